@@ -1,0 +1,1 @@
+"""The engine: from cells to verdicts, and from a grid to a result."""

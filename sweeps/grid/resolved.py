@@ -1,0 +1,69 @@
+"""A checked grid: every name known, every value a number."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sweeps.cells import Cells, Settings
+from sweeps.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One swept parameter or initial value."""
+
+    name: str  # of the parameter, or of the state
+    values: np.ndarray
+    initial: bool = False
+    log: bool = False
+
+    @property
+    def dim(self) -> str:
+        """The name of its dimension in a result."""
+        return f"initial_{self.name}" if self.initial else self.name
+
+
+@dataclass(frozen=True)
+class Starts:
+    """A box of initial values, searched from `count` starts per cell."""
+
+    count: int
+    box: Mapping[str, tuple[float, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A model and the cells to run it on."""
+
+    model: Model
+    axes: tuple[Axis, ...]
+    params: Mapping[str, float]  # every parameter, in the model's order; an axis overrides it
+    initial: Mapping[str, float]  # every state, likewise
+    settings: Settings = Settings()
+    starts: Starts | None = None
+    refine: bool = False
+    place: str = "grid"  # how messages name it, such as "fear.toml"
+    source_hash: str = ""  # of the model's source
+    spec: Mapping[str, Any] = field(default_factory=dict)  # in a grid file's shape, as plain JSON
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.values) for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def cells(self, index: np.ndarray) -> Cells:
+        """The cells at these flat indices (the last axis runs fastest)."""
+        ones = np.ones(len(index))
+        params = np.outer(list(self.params.values()), ones)
+        initial = np.outer(list(self.initial.values()), ones)
+        positions = np.unravel_index(index, self.shape) if self.axes else ()
+        for axis, position in zip(self.axes, positions, strict=True):
+            rows, names = (initial, self.initial) if axis.initial else (params, self.params)
+            rows[list(names).index(axis.name)] = axis.values[position]
+        return Cells(params, initial)

@@ -1,0 +1,61 @@
+"""The labels of a result. Their numbers are stored in files: add new ones, never renumber."""
+
+from enum import IntEnum
+
+
+class Label(IntEnum):
+    """What a cell ends up doing. `EXTINCTION` is a regime, never an attractor."""
+
+    MISSING = -1
+    UNDECIDED = 0
+    EQUILIBRIUM = 1
+    LIMIT_CYCLE = 2
+    TORUS = 3
+    CHAOS = 4
+    STATIONARY = 5
+    DIVERGED = 6
+    EXTINCTION = 7
+
+
+class Reason(IntEnum):
+    """The evidence behind a label, or why there is none."""
+
+    MISSING = -1
+    STEP_LIMIT = 0
+    STABLE_ROOT = 1
+    STABLE_MULTIPLIERS = 2
+    RETURNS_CONVERGED = 3
+    POSITIVE_EXPONENT = 4
+    ZERO_EXPONENT = 5
+    NEUTRAL = 6
+    MARGINAL = 7
+    UNBOUNDED = 8
+    HETEROCLINIC = 9
+    WENT_NEGATIVE = 10
+    NOT_FINITE = 11
+    UNSTABLE_ROOT = 12
+    STEP_UNDERFLOW = 13
+    STATISTICS_SETTLED = 14
+    WITHIN_ERROR_BAR = 15
+    NO_EQUILIBRIUM = 16
+    INFERRED = 17
+
+
+ADVICE: dict[Reason, str] = {
+    Reason.STEP_LIMIT: "still changing at the step limit: raise [solver] max_steps",
+    Reason.HETEROCLINIC: (
+        "it visits saddles for ever longer while populations dip ever lower, "
+        "so no finite run can say who survives"
+    ),
+    Reason.WENT_NEGATIVE: (
+        "a population crossed zero: check the equations, or declare the state signed"
+    ),
+    Reason.NOT_FINITE: "the model returned NaN or infinity: look for 0/0 or a root of a negative",
+    Reason.UNSTABLE_ROOT: "it rests on an unstable equilibrium: move the initial values a little",
+    Reason.STEP_UNDERFLOW: "the step shrank to nothing: look for a pole or a jump in the equations",
+    Reason.WITHIN_ERROR_BAR: (
+        "a growth rate is within its error bar of zero: raise [noise] paths or [solver] max_steps"
+    ),
+    Reason.NO_EQUILIBRIUM: "around_equilibrium noise needs a coexistence equilibrium: none found",
+}
+"""What a user can do about each kind of undecided cell."""
