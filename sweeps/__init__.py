@@ -1,6 +1,56 @@
 """Typed regime maps, bifurcation curves and sensitivities of dynamical systems."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from sweeps.errors import InputError
 from sweeps.model import Model, around_equilibrium, model, proportional
 
-__all__ = ["InputError", "Model", "around_equilibrium", "model", "proportional"]
+if TYPE_CHECKING:
+    from sweeps.analysis import bifurcations, equilibria, equilibrium, sensitivity
+    from sweeps.plots import plot
+    from sweeps.simulation import simulate
+    from sweeps.store import export, load
+    from sweeps.sweep import run
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "Model",
+    "around_equilibrium",
+    "bifurcations",
+    "equilibria",
+    "equilibrium",
+    "export",
+    "load",
+    "model",
+    "plot",
+    "proportional",
+    "run",
+    "sensitivity",
+    "simulate",
+]
+
+# Imported on first use, so that a model file or `sweeps --help` does not wait for JAX.
+_HOMES = {
+    "bifurcations": "analysis",
+    "equilibria": "analysis",
+    "equilibrium": "analysis",
+    "export": "store",
+    "load": "store",
+    "plot": "plots",
+    "run": "sweep",
+    "sensitivity": "analysis",
+    "simulate": "simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sweeps' has no attribute {name!r}")
+    return getattr(import_module(f"sweeps.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

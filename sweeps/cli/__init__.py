@@ -1,0 +1,83 @@
+"""The `sweeps` command. Exit status: 0 done, 2 bad input, 1 anything else."""
+
+from collections.abc import Callable
+from functools import wraps
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from sweeps import __version__
+from sweeps.cli.common import stderr
+from sweeps.errors import InputError
+
+app = typer.Typer(
+    name="sweeps",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"sweeps {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Regime maps, bifurcation curves and sensitivities of dynamical systems.
+
+    To begin: `sweeps init`, then `sweeps run`.
+    """
+
+
+def _stop(message: str, status: int) -> NoReturn:
+    stderr.print(message)
+    raise typer.Exit(status)
+
+
+def register(command: Callable[..., None]) -> None:
+    """Add a command whose expected failures end in one message, not a traceback."""
+
+    @wraps(command)
+    def guarded(*args: Any, **kwargs: Any) -> None:
+        try:
+            command(*args, **kwargs)
+        except InputError as error:
+            _stop(f"Error: {error}", 2)
+        except KeyboardInterrupt:
+            _stop("Interrupted.", 1)
+        except BrokenPipeError:
+            raise  # typer ends quietly
+        except OSError as error:
+            _stop(f"Error: {error}", 1)
+
+    app.command()(guarded)
+
+
+for _module, _names in {
+    "run": ("run",),
+    "figures": ("plot", "simulate"),
+    "analysis": ("equilibria", "bifurcations", "sensitivity"),
+    "files": ("export", "models", "init"),
+    "serve": ("serve",),
+}.items():
+    if find_spec(f"sweeps.cli.{_module}"):
+        for _name in _names:
+            if hasattr(import_module(f"sweeps.cli.{_module}"), _name):
+                register(getattr(import_module(f"sweeps.cli.{_module}"), _name))
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="sweeps")

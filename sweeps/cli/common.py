@@ -1,0 +1,153 @@
+"""Options and helpers that the commands share. Nothing here imports JAX.
+
+A command that needs a model starts like this:
+
+    def simulate(grid: GridOption = None, model: ModelOption = None, set_: SetOption = None):
+        resolved = load_grid(grid, model, set_)
+"""
+
+import json
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+
+from sweeps.errors import InputError
+from sweeps.grid import Grid, check_model, parse_toml, read_grid
+
+GridOption = Annotated[
+    Path | None,
+    typer.Option("--grid", metavar="FILE", help="A grid file. Default: the one in this folder."),
+]
+ModelOption = Annotated[
+    str | None,
+    typer.Option(
+        "--model", metavar="NAME", help="A built-in, or my_models.py:name, in place of a grid file."
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Fix a parameter (k=2), even a swept one, or an initial value (initial.x=1). "
+        "Repeatable.",
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print only JSON on stdout.")]
+
+# Users' text stays text: "[grid]" is not markup, and a path is never broken across lines.
+stdout = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+stderr = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+def parse_set(pairs: list[str] | None, option: str = "--set") -> dict[str, float]:
+    """The values of a repeated `name=value` option. The last one for a name counts."""
+    values = {}
+    for pair in pairs or ():
+        name, _, text = pair.partition("=")
+        try:
+            values[name.strip()] = float(text.replace("−", "-"))
+        except ValueError:
+            raise InputError(
+                f'{option} "{pair}" is not a name and a number. Write one such as {option} k=0.5, '
+                "and repeat the option for more."
+            ) from None
+    return values
+
+
+def grid_file(grid: Path | None) -> Path:
+    """The file named by `--grid`, or else the only grid file in this folder."""
+    if grid is not None:
+        return grid
+    files = [path for path in sorted(Path().glob("*.toml")) if _is_grid_file(path)]
+    if not files:
+        raise InputError(
+            "There is no grid file in this folder. Give --grid FILE or --model NAME, "
+            "or write one with `sweeps init`."
+        )
+    if len(files) > 1:
+        raise InputError(
+            f"This folder has several grid files ({', '.join(map(str, files))}). "
+            "Choose one with --grid FILE."
+        )
+    return files[0]
+
+
+def _is_grid_file(path: Path) -> bool:
+    if path.name == "pyproject.toml" or not path.is_file():
+        return False
+    try:
+        return bool(parse_toml(path.read_bytes(), str(path)).keys() & {"model", "grid"})
+    except InputError:
+        return True  # reading it again reports the line
+
+
+def read_options(grid: Path | None, model: str | None, set_: list[str] | None) -> Grid:
+    """The grid that `--grid` or `--model`, and `--set`, describe. Imports no JAX."""
+    if grid is not None and model is not None:
+        raise InputError("--grid and --model are both given. The grid file names its own model.")
+    values = parse_set(set_)
+    if model is None:
+        return read_grid(grid_file(grid), set=values)
+    from sweeps.grid.catalog import resolve
+
+    found = resolve(model, Path(), "--model")
+    return replace(read_grid({"model": found.model}, set=values), place=f"--model {model}")
+
+
+def load_grid(grid: Path | None, model: str | None, set_: list[str] | None) -> Grid:
+    """`read_options`, then `prepare`."""
+    resolved = read_options(grid, model, set_)
+    prepare(resolved)
+    return resolved
+
+
+def prepare(grid: Grid) -> None:
+    """Check the model's functions and turn on the compile cache. This imports JAX."""
+    check_model(grid)
+    try:
+        from sweeps.sweep import compile_cache
+    except ImportError:
+        return
+    compile_cache.enable()
+
+
+def default_out(grid: Grid) -> Path:
+    """`results/<stem of the grid file>`, or `results/<model>` without a file."""
+    return Path("results", grid.model.name if re.match("--", grid.place) else Path(grid.place).stem)
+
+
+def print_json(value: Any) -> None:
+    """Print strict JSON on stdout: NaN and infinity become null."""
+    print(json.dumps(_plain(value), indent=2, allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, complex):
+        return _plain([value.real, value.imag])
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar with time left on stderr. Yields the `progress(done, total)` that moves it."""
+    from rich.progress import Progress
+
+    with Progress(console=stderr) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

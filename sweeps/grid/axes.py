@@ -1,0 +1,133 @@
+"""The [grid] table: its axes, and the limits on their size."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sweeps.cells import variables
+from sweeps.errors import InputError
+from sweeps.grid.names import Target
+from sweeps.grid.resolved import Axis
+from sweeps.grid.values import number, shown, table, whole
+
+MAX_CELLS = 2_000_000_000
+MAX_AXIS_VALUES = 10_000_000
+MAX_AXES = 30
+
+RESULT_NAMES = frozenset(variables(noisy=True)) | {
+    "state", "inferred", "attractor_count", "attractor_id", "basin", "basin_kind",
+    "basin_fraction", "basin_survives", "basin_mean", "basin_period",
+}  # fmt: skip
+"""What a result holds besides its axes."""
+
+AxisSpec = dict[str, Any] | list[float]
+"""An axis as plain JSON: a range `{start, stop, num, scale}`, or its values."""
+
+_FORMS = "{ start = 0, stop = 1, num = 50 } or a list such as [0, 0.5, 1]"
+
+
+def flatten(given: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """The entries of a table, with those of a nested `initial` named `initial.x`."""
+    entries: list[tuple[str, Any]] = []
+    for key, value in given.items():
+        if key == "initial" and isinstance(value, Mapping):
+            entries += [(f"initial.{name}", entry) for name, entry in value.items()]
+        else:
+            entries.append((key, value))
+    return entries
+
+
+def axis_spec(value: Any, place: str) -> AxisSpec:
+    """Check one axis, without yet spelling out a range."""
+    if isinstance(value, Mapping):
+        return _range_spec(value, place)
+    listed = isinstance(value, Sequence) and not isinstance(value, str | bytes)
+    if not listed and getattr(value, "ndim", 0) != 1:
+        raise InputError(
+            f"{place} is {shown(value)}, which is not an axis. Write {_FORMS}; "
+            "a fixed value goes in [params] or [initial]."
+        )
+    if len(value) == 0:
+        raise InputError(f"{place} has no values. Write {_FORMS}.")
+    _check_length(len(value), place)
+    entries = value if listed else np.asarray(value).tolist()
+    return [number(entry, f"{place}, value {i},") for i, entry in enumerate(entries, 1)]
+
+
+def _range_spec(value: Mapping[str, Any], place: str) -> dict[str, Any]:
+    if "step" in value:
+        raise InputError(f'{place} has "step". Give num, the number of values, in its place.')
+    given = table(value, place, ("start", "stop", "num", "scale"))
+    for key in ("start", "stop", "num"):
+        if key not in given:
+            raise InputError(f"{place} has no {key}. Write {_FORMS}.")
+    start, stop = (number(given[key], f"{place}: {key}") for key in ("start", "stop"))
+    spec = {"start": start, "stop": stop, "num": whole(given["num"], f"{place}: num", 1)}
+    scale = str(given.get("scale", "linear")).strip().lower()
+    if scale not in ("linear", "log"):
+        raise InputError(f'{place}: scale is {shown(given["scale"])}. Write "linear" or "log".')
+    if scale == "log" and min(start, stop) <= 0:
+        raise InputError(
+            f"{place} is a log axis from {start:g} to {stop:g}. "
+            "Both ends must be above 0: start at a small number such as 1e-3, or drop the scale."
+        )
+    if not math.isfinite(stop - start):
+        raise InputError(f"{place} from {start:g} to {stop:g} is too wide. Narrow it.")
+    return spec | {"scale": "log"} if scale == "log" else spec
+
+
+def build_axes(specs: Mapping[Target, AxisSpec], place: str) -> tuple[Axis, ...]:
+    """The axes with their values, once the whole grid is known to be within the limits."""
+    if len(specs) > MAX_AXES:
+        raise InputError(f"{place} has {len(specs)} axes, and the limit is {MAX_AXES}. Fix some.")
+    shape = [spec["num"] if isinstance(spec, dict) else len(spec) for spec in specs.values()]
+    if math.prod(shape) > MAX_CELLS:
+        raise InputError(
+            f"{place} has {' x '.join(f'{n:,}' for n in shape)} cells, and the limit is "
+            f"{MAX_CELLS:,}. Lower num, or split the sweep."
+        )
+    for target, length in zip(specs, shape, strict=True):
+        _check_length(length, f"{place} {target}")
+    axes = tuple(_build(target, spec, f"{place} {target}") for target, spec in specs.items())
+    dims = [axis.dim for axis in axes]
+    for dim in dims:
+        if dim in RESULT_NAMES or dims.count(dim) > 1:
+            raise InputError(
+                f'{place} sweeps "{dim}", a name that the result uses for something else. '
+                f'Rename the parameter in the model, for instance to "{dim}_".'
+            )
+    return axes
+
+
+def _check_length(length: int, place: str) -> None:
+    if length > MAX_AXIS_VALUES:
+        raise InputError(
+            f"{place} has {length:,} values, and the limit for one axis is "
+            f"{MAX_AXIS_VALUES:,}. Give fewer."
+        )
+
+
+def _build(target: Target, spec: AxisSpec, place: str) -> Axis:
+    if isinstance(spec, dict):
+        log = spec.get("scale") == "log"
+        ends = spec["start"], spec["stop"], spec["num"]
+        values = np.geomspace(*ends) if log else np.linspace(*ends)
+        fix = "Move start and stop apart, or lower num."
+    else:
+        values = np.array(spec, dtype=np.float64)
+        log = _is_geometric(values)
+        fix = "Give each value once."
+    ordered = np.sort(values)
+    for twice in ordered[1:][ordered[1:] == ordered[:-1]][:1]:
+        raise InputError(f"{place} has the value {twice:.12g} more than once. {fix}")
+    return Axis(target.name, values, target.initial, log)
+
+
+def _is_geometric(values: np.ndarray) -> bool:
+    """Whether listed values stand in one ratio, as those of `numpy.geomspace` do."""
+    if len(values) < 3 or values.min() <= 0 or values.max() < 2 * values.min():
+        return False
+    steps = np.diff(np.log(values))
+    return bool(np.allclose(steps, steps.mean(), rtol=1e-4, atol=0))

@@ -1,0 +1,122 @@
+"""Where models and example grids come from: the built-ins, and users' own files."""
+
+import os
+import threading
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+from sweeps.errors import InputError, suggest
+from sweeps.grid.fingerprint import fingerprint
+from sweeps.grid.loading import ModelFile, load_file
+from sweeps.grid.values import shown
+from sweeps.model import Model
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+# A wheel carries models/ and the example grids inside the package; a checkout has them beside it.
+_ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
+
+
+class Found(NamedTuple):
+    """A model, the text that names it in a stored grid, and the hash of its source."""
+
+    model: Model
+    reference: str
+    source_hash: str
+
+
+_lock = threading.RLock()
+_files: dict[Path, ModelFile] = {}
+_origins: WeakKeyDictionary[Model, tuple[str, str]] = WeakKeyDictionary()
+_versions: WeakKeyDictionary[Model, dict[str, Model | None]] = WeakKeyDictionary()
+
+
+def builtin_models() -> dict[str, Model]:
+    """The built-in models by name."""
+    with _lock:
+        return dict(_builtins())
+
+
+@cache
+def _builtins() -> dict[str, Model]:
+    models = {}
+    for path in sorted((_ROOT / "models").glob("*.py")):
+        for name, model in models_in_file(path).items():
+            _origins[model] = name, _origins[model][1]
+            models[name] = model
+    return models
+
+
+def example_grids() -> dict[str, Path]:
+    """The example grid files by name."""
+    paths = [*_ROOT.glob("*.toml"), *sorted((_ROOT / "grids").glob("*.toml"))]
+    return {path.stem: path for path in paths if path.stem != "pyproject"}
+
+
+def models_in_file(path: str | Path) -> dict[str, Model]:
+    """The models that a Python file defines: the same objects until its source changes."""
+    full = Path(path).resolve()
+    with _lock:
+        if full not in _files or _files[full].changed():
+            loaded = _files[full] = load_file(Path(path))
+            for name, model in loaded.models.items():
+                _origins.setdefault(model, (f"{full}:{name}", fingerprint(model, loaded.sources)))
+        return dict(_files[full].models)
+
+
+def resolve(given: Any, folder: Path, place: str) -> Found:
+    """The model that a grid's `model` stands for. A file is looked for from `folder`."""
+    if isinstance(given, Model):
+        model = given
+    elif isinstance(given, str):
+        model = _named(given.strip(), folder, place)
+    elif callable(given):
+        raise InputError(f"{place}: model is a plain function. Put @model(states=...) above it.")
+    else:
+        raise InputError(
+            f'{place}: model is {shown(given)}. Name a built-in, or write "my_models.py:name".'
+        )
+    with _lock:
+        return Found(model, *_origins[model]) if model in _origins else _bare(model)
+
+
+def _bare(model: Model) -> Found:
+    """A model made in this process.
+
+    Compiled code is kept per model object, so once a value that the function reads from outside
+    has changed, as it does in a notebook, a copy takes the model's place.
+    """
+    source_hash = fingerprint(model)
+    versions = _versions.setdefault(model, {source_hash: None})
+    if source_hash not in versions:
+        versions[source_hash] = replace(model)
+    return Found(versions[source_hash] or model, model.name, source_hash)
+
+
+def _named(given: str, folder: Path, place: str) -> Model:
+    file, _, name = (given, "", "") if given.endswith(".py") else given.rpartition(":")
+    if not file:
+        builtins = builtin_models()
+        if given not in builtins:
+            raise InputError(
+                f'{place}: there is no built-in model "{given}". {suggest(given, builtins)} '
+                'For your own, write "my_models.py:name".'
+            )
+        return builtins[given]
+    path = folder / os.path.expanduser(file.strip().replace("\\", "/"))
+    models = models_in_file(path)
+    name = name.strip()
+    if name in models:
+        return models[name]
+    if not models:
+        raise InputError(f"{path} defines no model. Put @model(states=...) above the function.")
+    if name:
+        raise InputError(f'{place}: {path} has no @model named "{name}". {suggest(name, models)}')
+    if len(models) > 1:
+        raise InputError(
+            f"{place}: {path} has several models ({', '.join(models)}). "
+            f'Name one, as in "{file}:{next(iter(models))}".'
+        )
+    return next(iter(models.values()))

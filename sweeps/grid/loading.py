@@ -1,0 +1,90 @@
+"""Run a user's Python file, and report its errors by line."""
+
+import hashlib
+import importlib
+import sys
+import traceback
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
+
+from sweeps.errors import InputError
+from sweeps.grid.text import decode, read_bytes
+from sweeps.model import Model
+
+
+class ModelFile(NamedTuple):
+    """The models of a file, and the text of it and of the modules beside it that it imported."""
+
+    models: dict[str, Model]
+    sources: dict[str, str]  # by absolute path
+
+    def changed(self) -> bool:
+        try:
+            return any(decode(Path(p).read_bytes()) != text for p, text in self.sources.items())
+        except OSError:
+            return True
+
+
+def load_file(path: Path) -> ModelFile:
+    """Run the file as a module that cannot be imported, so that its models pickle by value."""
+    full = path.resolve()
+    sources = {str(full): decode(read_bytes(path, "model file"))}
+    module = ModuleType("sweeps_model_" + hashlib.sha256(bytes(full)).hexdigest()[:12])
+    module.__file__ = str(full)
+    try:
+        code = compile(sources[str(full)], str(full), "exec", dont_inherit=True)
+        with _importable(module, full.parent, sources), redirect_stdout(sys.stderr):
+            exec(code, vars(module))
+    except SyntaxError as error:
+        where = path if error.filename in (None, str(full)) else error.filename
+        line = f": `{error.text.strip()}`" if error.text else ""
+        raise InputError(f"{where}, line {error.lineno or 1}: {error.msg}{line}") from None
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{locate(error, sources) or path}: {describe(error)}") from error
+    models = {name: value for name, value in vars(module).items() if isinstance(value, Model)}
+    return ModelFile(models, sources)
+
+
+@contextmanager
+def _importable(module: ModuleType, folder: Path, sources: dict[str, str]) -> Iterator[None]:
+    """Let the module import its neighbours; afterwards add them to `sources` and forget them."""
+    before = set(sys.modules)
+    sys.modules[module.__name__] = module
+    sys.path.append(str(folder))
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+        del sys.modules[module.__name__]
+        for name in sorted(sys.modules.keys() - before):
+            top = name.partition(".")[0]
+            file = Path(getattr(sys.modules[name], "__file__", None) or "")
+            beside = file == folder / f"{top}.py" or file.is_relative_to(folder / top)
+            if beside and top not in before and file.suffix == ".py":
+                sources[str(file)] = decode(file.read_bytes())
+                del sys.modules[name]
+
+
+def locate(error: BaseException, files: Collection[str]) -> str | None:
+    """The file, line number and text at which `error` last passed through one of `files`."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in files]
+    if not frames:
+        return None
+    frame, path = frames[-1], Path(frames[-1].filename)
+    if path.is_relative_to(Path.cwd()):
+        path = path.relative_to(Path.cwd())
+    return f"{path}, line {frame.lineno}" + (f" (`{frame.line[:100]}`)" if frame.line else "")
+
+
+def describe(error: BaseException) -> str:
+    """An exception on one line."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, SystemExit):
+        return 'it exits. Put script code under `if __name__ == "__main__":`.'
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line}"

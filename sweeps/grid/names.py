@@ -1,0 +1,87 @@
+"""Names as users write them, matched to a model's. A Greek letter and its name are the same."""
+
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from sweeps.errors import InputError, suggest
+from sweeps.model import Model
+
+
+class Target(NamedTuple):
+    """A parameter, or the initial value of a state."""
+
+    name: str
+    initial: bool = False
+
+    def __str__(self) -> str:
+        return f"initial.{self.name}" if self.initial else self.name
+
+
+def spelled(name: str) -> str:
+    """The name with its Greek letters spelled out: τ is tau, σ₁ is sigma1 and Δ is Delta."""
+    return "".join(map(_letter, unicodedata.normalize("NFKC", name).strip()))
+
+
+def _letter(char: str) -> str:
+    words = unicodedata.name(char, "").split()
+    if words[:1] != ["GREEK"] or "LETTER" not in words or "WITH" in words:
+        return char
+    name = words[-1].lower().replace("lamda", "lambda")
+    return name.capitalize() if "CAPITAL" in words else name
+
+
+def find(name: str, known: Iterable[str]) -> str | None:
+    """The known name that `name` stands for."""
+    names = list(known)
+    if name in names:
+        return name
+    return next((other for other in names if spelled(other) == spelled(name)), None)
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to `name`."""
+    return suggest(spelled(name), map(spelled, known))
+
+
+def parameter(model: Model, key: str, place: str) -> Target:
+    """The parameter that `key` names."""
+    if name := find(key, model.params):
+        return Target(name)
+    if name := find(key.removeprefix("initial."), model.states):
+        raise InputError(
+            f'{place} has "{key}", which is a state of {model.name}. Give its value in [initial].'
+        )
+    raise _unknown(model, key, place, model.params)
+
+
+def state(model: Model, key: str, place: str) -> Target:
+    """The state that `key` names."""
+    if name := find(key, model.states):
+        return Target(name, initial=True)
+    if find(key, model.params):
+        raise InputError(
+            f'{place} has "{key}", which is a parameter of {model.name}, not a state. '
+            "Give its value in [params]."
+        )
+    raise _unknown(model, key, place, model.states)
+
+
+def either(model: Model, key: str, place: str) -> Target:
+    """The parameter that `key` names, or the initial value for `initial.x` or `initial_x`."""
+    if name := find(key, model.params):
+        return Target(name)
+    if key.startswith(("initial.", "initial_")):
+        return state(model, key[len("initial.") :], place)
+    if name := find(key, model.states):
+        raise InputError(
+            f'{place} has "{key}", which is a state of {model.name}. '
+            f'For its initial value write "initial.{name}".'
+        )
+    raise _unknown(model, key, place, model.params)
+
+
+def _unknown(model: Model, key: str, place: str, known: Iterable[str]) -> InputError:
+    return InputError(
+        f'{place} has "{key}", which {model.name} does not have. {nearest(key, known)}'
+    )

@@ -1,0 +1,88 @@
+"""The optional parts of a grid: [solver], [noise], [starts] and refine."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sweeps.cells import Settings
+from sweeps.errors import InputError
+from sweeps.grid import names
+from sweeps.grid.resolved import Starts
+from sweeps.grid.values import number, shown, table, whole
+from sweeps.model import Model
+
+SOLVER_KEYS = ("method", "rtol", "max_steps")
+NOISE_KEYS = ("paths", "seed")
+RTOL_RANGE = (1e-14, 0.1)
+MAX_STEPS = 2_000_000_000
+MAX_PATHS = 1_000_000
+MAX_SEED = 2**32 - 1
+MAX_STARTS = 100_000
+DEFAULT_STARTS = 64
+
+
+def read_settings(given: Mapping[str, Any], place: str) -> Settings:
+    """The [solver] and [noise] tables. The engine knows which methods there are."""
+    default = Settings()
+    at_solver, at_noise = f"{place}: [solver]", f"{place}: [noise]"
+    solver = table(given.get("solver"), at_solver, SOLVER_KEYS)
+    noise = table(given.get("noise"), at_noise, NOISE_KEYS)
+    method = solver.get("method")
+    if method is not None and not (isinstance(method, str) and method.strip()):
+        raise InputError(
+            f'{at_solver} method is {shown(method)}. Name a diffrax solver, such as "tsit5".'
+        )
+    rtol = number(solver.get("rtol", default.rtol), f"{at_solver} rtol")
+    if not RTOL_RANGE[0] <= rtol <= RTOL_RANGE[1]:
+        raise InputError(
+            f"{at_solver} rtol is {rtol:g}. Give a number from {RTOL_RANGE[0]} to {RTOL_RANGE[1]}."
+        )
+    steps = solver.get("max_steps", default.max_steps)
+    return Settings(
+        method=method and method.strip().lower(),
+        rtol=rtol,
+        max_steps=whole(steps, f"{at_solver} max_steps", 1, MAX_STEPS),
+        paths=whole(noise.get("paths", default.paths), f"{at_noise} paths", 1, MAX_PATHS),
+        seed=whole(noise.get("seed", default.seed), f"{at_noise} seed", 0, MAX_SEED),
+    )
+
+
+def read_starts(given: Any, model: Model, place: str) -> Starts | None:
+    """The [starts] table, with its box in the model's order of states."""
+    if given is None:
+        return None
+    entries = table(given, place)
+    count = whole(entries.pop("count", DEFAULT_STARTS), f"{place} count", 1, MAX_STARTS)
+    box = {}
+    for key, value in entries.items():
+        if not names.find(key, [*model.states, *model.params]):
+            known = ["count", *model.states]
+            raise InputError(f'{place} has an unknown key "{key}". {names.nearest(key, known)}')
+        name = names.state(model, key, place).name
+        if name in box:
+            raise InputError(f'{place} gives "{name}" twice. Keep one.')
+        box[name] = _interval(value, f"{place} {key}")
+    if not box:
+        raise InputError(
+            f"{place} has no box. Give at least one state a range, "
+            f"such as {next(iter(model.states))} = [0.01, 5]."
+        )
+    return Starts(count, {name: box[name] for name in model.states if name in box})
+
+
+def _interval(value: Any, place: str) -> tuple[float, float]:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple) and len(value) == 2:
+        low, high = (number(end, f"{place}: an end") for end in value)
+        if low < high:
+            return low, high
+    raise InputError(f"{place} is {shown(value)}. Give a range [low, high] with low below high.")
+
+
+def read_refine(value: Any, place: str) -> bool:
+    """The top-level `refine` key."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{place}: refine is {shown(value)}. Write true or false.")
+    return bool(value)

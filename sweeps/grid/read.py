@@ -1,0 +1,196 @@
+"""Check a grid against its model and resolve every name and number."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sweeps.errors import InputError, suggest
+from sweeps.grid import catalog, names, options
+from sweeps.grid.axes import AxisSpec, axis_spec, build_axes, flatten
+from sweeps.grid.names import Target
+from sweeps.grid.resolved import Grid
+from sweeps.grid.text import parse_toml, read_bytes
+from sweeps.grid.values import number, shown, table
+from sweeps.model import Model, NamedNoise
+
+TOP_KEYS = ("model", "refine", "grid", "params", "initial", "solver", "noise", "starts")
+
+
+def read_grid(
+    grid: str | Path | Mapping[str, Any] | Grid, *, set: Mapping[str, float] | None = None
+) -> Grid:
+    """Check a grid file, or a dict of the same shape, and resolve it.
+
+    `set` overrides parameters (`k`) and initial values (`initial.x`). An axis that it names is
+    fixed at that value and dropped.
+    """
+    if isinstance(grid, Grid):
+        if not set:
+            return grid
+        again = _resolve({**grid.spec, "model": grid.model}, grid.place, Path(), set)
+        return replace(again, refine=grid.refine)
+    if isinstance(grid, Mapping):
+        return _resolve(grid, "grid", Path(), set)
+    if not isinstance(grid, str | os.PathLike):
+        raise InputError(
+            f"The grid is {type(grid).__name__}. Give the path of a grid file, "
+            'or a dict such as {"model": "fear", "grid": {"k": [0, 1]}}.'
+        )
+    path = Path(os.path.expanduser(grid))
+    given = parse_toml(read_bytes(path, "grid file"), str(path))
+    return _resolve(given, str(path), path.parent, set)
+
+
+def _resolve(
+    given: Mapping[str, Any], place: str, folder: Path, overrides: Mapping[str, float] | None
+) -> Grid:
+    _check_layout(given, place)
+    model, reference, source_hash = catalog.resolve(given["model"], folder, place)
+    swept = _entries(given.get("grid"), f"{place}: [grid]", model, names.either, axis_spec)
+    fixed = _entries(given.get("params"), f"{place}: [params]", model, names.parameter, _fixed)
+    fixed |= _entries(given.get("initial"), f"{place}: [initial]", model, names.state, _fixed)
+    for both in (target for target in swept if target in fixed):
+        raise InputError(
+            f'{place}: "{both}" is both swept in [grid] and fixed in [{_table_of(both)}]. '
+            "Remove one of them."
+        )
+    chosen = _entries(overrides, "--set", model, names.either, number)
+    swept = {target: spec for target, spec in swept.items() if target not in chosen}
+    values = fixed | chosen
+    grid = Grid(
+        model=model,
+        axes=build_axes(swept, f"{place}: [grid]"),
+        params={name: values.get(Target(name), v) for name, v in model.params.items()},
+        initial={name: values.get(Target(name, True), v) for name, v in model.states.items()},
+        settings=options.read_settings(given, place),
+        starts=options.read_starts(given.get("starts"), model, f"{place}: [starts]"),
+        refine=options.read_refine(given.get("refine"), place),
+        place=place,
+        source_hash=source_hash,
+    )
+    origins = {target: f"{place}: [{_table_of(target)}]" for target in fixed}
+    _check_signs(grid, origins | dict.fromkeys(chosen, "--set"))
+    _check_starts(grid)
+    return replace(grid, spec=_spec(grid, reference, swept))
+
+
+def _table_of(target: Target) -> str:
+    return "initial" if target.initial else "params"
+
+
+def _check_layout(given: Mapping[str, Any], place: str) -> None:
+    homes = dict.fromkeys(options.SOLVER_KEYS, "solver") | dict.fromkeys(
+        options.NOISE_KEYS, "noise"
+    )
+    for key, value in given.items():
+        if key in TOP_KEYS:
+            continue
+        fix = suggest(str(key), TOP_KEYS)
+        if key in homes:
+            fix = f"It belongs in [{homes[key]}]."
+        elif not fix.startswith("Did"):
+            fix = f"An axis belongs in [grid] and a fixed value in [params]. {fix}"
+        name = f"table [{key}]" if isinstance(value, Mapping) else f'key "{key}"'
+        raise InputError(f"{place} has an unknown {name}. {fix}")
+    for section, entries in given.items():
+        if not isinstance(entries, Mapping):
+            continue
+        if isinstance(entries.get("refine"), bool) or isinstance(entries.get("model"), str):
+            key = "model" if "model" in entries else "refine"
+            raise InputError(f'{place}: "{key}" is inside [{section}]. Move it above every table.')
+    if "model" not in given:
+        raise InputError(
+            f'{place} names no model. Start it with a line such as model = "my_models.py:name"; '
+            "`sweeps models` lists the built-ins."
+        )
+
+
+def _entries(
+    given: Any,
+    place: str,
+    model: Model,
+    target_of: Callable[[Model, str, str], Target],
+    read: Callable[[Any, str], Any],
+) -> dict[Target, Any]:
+    """One table, with its keys matched to the model's names and its values read."""
+    entries = {}
+    for key, value in flatten(table(given, place)):
+        target = target_of(model, key, place)
+        if target in entries:
+            raise InputError(f'{place} gives "{target}" twice, once as "{key}". Keep one.')
+        entries[target] = read(value, f"{place} {key}")
+    return entries
+
+
+def _fixed(value: Any, place: str) -> float:
+    if isinstance(value, list | tuple | range | Mapping) or getattr(value, "ndim", 0):
+        raise InputError(f"{place} is {shown(value)}. Give one number, or sweep it in [grid].")
+    return number(value, place)
+
+
+def _lowest_values(grid: Grid, origins: Mapping[Target, str]) -> Iterable[tuple[str, str, float]]:
+    """For every parameter and state: its name, how to point at its lowest value, and that value."""
+    axes = {axis.name: axis for axis in grid.axes}
+    for name, value in {**grid.params, **grid.initial}.items():
+        target = Target(name, name in grid.initial)
+        if name in axes:
+            yield name, f"{grid.place}: [grid] {target} reaches", axes[name].values.min()
+        elif target in origins:
+            yield name, f"{origins[target]} {name} is", value
+        else:
+            yield name, f"{grid.model.name}: the default of {name} is", value
+        if grid.starts and name in grid.starts.box:
+            yield name, f"{grid.place}: [starts] {name} reaches", grid.starts.box[name][0]
+
+
+def _check_signs(grid: Grid, origins: Mapping[Target, str]) -> None:
+    model = grid.model
+    levels = model.noise.levels if isinstance(model.noise, NamedNoise) else ()
+    for name, where, value in _lowest_values(grid, origins):
+        if name == model.forcing_period and value <= 0:
+            rule = "a forcing period must be above 0. Give a positive period"
+        elif value >= 0:
+            continue
+        elif name in model.delays:
+            rule = "a delay cannot be negative. Give 0 or more"
+        elif name in levels:
+            rule = "a noise level cannot be negative. Give 0 or more"
+        elif name in model.states and name not in model.signed:
+            rule = (
+                "a population cannot be negative. Give 0 or more, "
+                f'or declare signed=("{name}",) in the model'
+            )
+        else:
+            continue
+        raise InputError(f"{where} {value:g}, but {rule}.")
+
+
+def _check_starts(grid: Grid) -> None:
+    for axis in grid.axes:
+        if grid.starts and axis.name in grid.starts.box:
+            raise InputError(
+                f'{grid.place}: "initial.{axis.name}" is both swept in [grid] and searched in '
+                "[starts]. Remove one of them."
+            )
+
+
+def _spec(grid: Grid, reference: str, swept: Mapping[Target, AxisSpec]) -> dict[str, Any]:
+    """The grid in a file's shape with every default filled in, so that equal grids read alike."""
+    axes = {target.name for target in swept}
+    settings = {key: value for key, value in vars(grid.settings).items() if value is not None}
+    spec: dict[str, Any] = {"model": reference, "refine": True} if grid.refine else {}
+    spec |= {
+        "model": reference,
+        "grid": {str(target): axis for target, axis in swept.items()},
+        "params": {name: value for name, value in grid.params.items() if name not in axes},
+        "initial": {name: value for name, value in grid.initial.items() if name not in axes},
+        "solver": {key: settings[key] for key in options.SOLVER_KEYS if key in settings},
+    }
+    if grid.model.noise is not None:
+        spec["noise"] = {key: settings[key] for key in options.NOISE_KEYS}
+    if grid.starts:
+        box = {name: list(ends) for name, ends in grid.starts.box.items()}
+        spec["starts"] = {"count": grid.starts.count, **box}
+    return spec

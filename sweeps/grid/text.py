@@ -1,0 +1,127 @@
+"""Files as people save them, read as TOML."""
+
+import codecs
+import re
+import tomllib
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from sweeps.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_UNREADABLE = "\ufffd"
+
+_TOKEN = re.compile(
+    r"""(?P<string>\"\"\".*?\"\"\"|'''.*?'''|"(?:\\[^\n]|[^"\\\n])*"|'[^'\n]*')
+      | (?P<comment>\#[^\n]*)
+      | (?P<curly>[“„‘][^\n"“”‘’]*[”“’])
+      | (?P<key>\w[\w-]*(?=[^\S\n]*[=.]))
+      | (?P<word>\w+)
+      | (?P<space>[^\S\n\t ]|[\ufeff\u200b])
+      | (?P<minus>[−–])""",
+    re.VERBOSE | re.DOTALL,
+)
+_INITIAL_KEY = re.compile(r"""^\s*initial\s*\.\s*["']?(\w+)["']?\s*=""")
+
+_HINTS = (
+    (r'"[^"]*\\', "Write a path with / in place of \\."),
+    (r"=\s*-?\d+,\d+\s*(#|$)", "Write numbers with a decimal point and no commas."),
+    (r"(?<![\w.])\.\d|\d\.(?!\w)", "Write a digit on each side of the point, as in 0.5 or 2.0."),
+    (r"=\s*(True|False)\b", "Write true or false in lower case."),
+    (r"\d\s*[/*^]+\s*\d", "Write the number itself: TOML has no arithmetic."),
+    (r"^[^=]*:|\{[^=]*:", "Write name = value."),
+    (r"=\s*(?!true|false|nan|inf)[A-Za-z]", 'Put text in quotes, as in "log".'),
+    (r"\{[^}]*$", "Close the { on the same line."),
+)
+
+
+def read_bytes(path: Path, what: str) -> bytes:
+    """The content of a user's file; `what` names its kind in the message."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a {what}.")
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        others = [other.name for other in path.parent.glob("*") if other.is_file()]
+        close = get_close_matches(path.name, others, n=1, cutoff=0.65)
+        fix = f'Did you mean "{path.with_name(close[0])}"?' if close else "Check the path."
+        raise InputError(f"{path}: there is no such {what}. {fix}") from None
+    except OSError as error:
+        raise InputError(f"{path}: the {what} cannot be read: {error.strerror}.") from None
+
+
+def decode(data: bytes) -> str:
+    """Text with plain newlines. Bytes of a code page become U+FFFD: they cannot be guessed."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 4:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return _plain_newlines(data.decode(encoding, errors="replace"))
+
+
+def _plain_newlines(text: str) -> str:
+    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0")
+
+
+def parse_toml(data: bytes | str, place: str) -> dict[str, Any]:
+    """The tables of a grid file. An axis `initial.x` comes back under the key "initial.x"."""
+    text = decode(data) if isinstance(data, bytes) else _plain_newlines(data)
+    lines = _TOKEN.sub(_mend, text).split("\n")
+    for number, line in enumerate(lines, 1):
+        if _UNREADABLE in line or "\0" in line:
+            raise InputError(
+                f"{place}, line {number}: a character outside a comment is not UTF-8 text. "
+                "Save the file as plain text in UTF-8."
+            )
+    try:
+        return tomllib.loads("\n".join(_keep_axis_order(lines)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(_explain(str(error), text, place)) from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{place}: a value is too long or too deeply nested.") from None
+
+
+def _mend(token: re.Match[str]) -> str:
+    """Make TOML of what has only one meaning: Greek keys, and a word processor's punctuation."""
+    text = token[0]
+    match token.lastgroup:
+        case "comment":
+            return ""
+        case "curly":
+            return f'"{text[1:-1]}"'
+        case "key" if not text.isascii():
+            return f'"{text}"'
+        case "space":
+            return " "
+        case "minus":
+            return "-"
+    return text
+
+
+def _keep_axis_order(lines: list[str]) -> list[str]:
+    """Quote `initial.x` in [grid], or TOML would gather all such axes at the first one's place."""
+    kept, inside = [], False
+    for line in lines:
+        if header := re.fullmatch(r"\s*\[\s*([A-Za-z][\w. ]*?)\s*\]\s*", line):
+            inside = header[1] == "grid"
+        kept.append(_INITIAL_KEY.sub(r'"initial.\1" =', line) if inside else line)
+    return kept
+
+
+def _explain(error: str, text: str, place: str) -> str:
+    lines = text.rstrip().split("\n")
+    problem, _, where = error.rpartition(" (at ")
+    found = re.match(r"line (\d+)", where)
+    number = min(int(found[1]), len(lines)) if found else len(lines)
+    line = lines[number - 1].strip()
+    if "overwrite" in problem or "twice" in problem or "Duplicate" in problem:
+        hint = "This name is given twice: keep one."
+    else:
+        code = line.partition("#")[0]
+        hint = next((hint for pattern, hint in _HINTS if re.search(pattern, code)), "")
+    return f"{place}, line {number}: not valid TOML ({problem}): `{line[:120]}`. {hint}".strip()
