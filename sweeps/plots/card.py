@@ -1,0 +1,62 @@
+"""The figure of a single cell: its verdict, and a table of what each state does."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from sweeps.labels import Reason
+from sweeps.plots import palette
+from sweeps.plots.canvas import new_figure
+from sweeps.plots.text import field_name, number, symbol
+from sweeps.plots.view import View
+
+_COLUMNS = ("state_min", "state_mean", "state_max", "state_std", "growth_rate")
+_ROW = 0.28  # inches
+
+
+def cell_class(cell: xr.Dataset) -> palette.RegimeClass:
+    """The legend class of one cell."""
+    return palette.regime_classes(cell["attractor"].values, cell["survives"].values)[1][0]
+
+
+def verdict_text(cell: xr.Dataset) -> str:
+    """One cell's verdict, such as "limit cycle: x, y (period 3.257)"."""
+    entry = cell_class(cell)
+    text = entry.label([str(name) for name in cell["state"].values], symbol)
+    if np.isfinite(cell["period"]):
+        return f"{text} (period {number(float(cell['period']))})"
+    reason = Reason(int(cell["reason"]))
+    if entry.survives or reason == Reason.MISSING:
+        return text
+    return f"{text} ({palette.label_name(reason)})"
+
+
+def draw_card(view: View, field: str) -> Figure:
+    """Draw the verdict on its colour, over a table with a row per state."""
+    cell = view.data
+    asked = [field] if cell[field].dims == ("state",) and field not in _COLUMNS else []
+    columns = [name for name in (*_COLUMNS, *asked) if name in cell and cell[name].notnull().any()]
+    rows = (len(view.states) + 1) * bool(columns)
+    figure = new_figure(max(5.0, 1.3 * len(columns) + 0.8), _ROW * rows + 1.3)
+    banner, body = figure.subplots(2, height_ratios=[0.6, _ROW * rows + 0.01])
+    banner.set(facecolor=cell_class(cell).colour, xticks=[], yticks=[])
+    text = verdict_text(cell)
+    if not cell[field].dims and "flag_values" not in cell[field].attrs and field != "period":
+        text += f"; {field_name(field)} {number(float(cell[field]))}"
+    box = {"facecolor": "white", "edgecolor": "none", "boxstyle": "round"}
+    banner.text(0.5, 0.5, text, ha="center", va="center", bbox=box)
+    body.set_axis_off()
+    if columns:
+        table = [
+            [symbol(state)] + [_entry(cell[name].sel(state=state).item()) for name in columns]
+            for state in view.states
+        ]
+        heads = ["state"] + [field_name(name) for name in columns]
+        body.table(table, colLabels=heads, cellLoc="center", edges="horizontal", bbox=(0, 0, 1, 1))  # type: ignore[arg-type]
+    return figure
+
+
+def _entry(value: float | bool) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return number(value, 6) if np.isfinite(value) else ""

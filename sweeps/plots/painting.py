@@ -1,0 +1,140 @@
+"""From a field of a result to colours and a legend."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize, TwoSlopeNorm, to_hex
+from matplotlib.patches import Patch
+
+from sweeps.labels import Label, Reason
+from sweeps.plots import palette
+from sweeps.plots.text import number, symbol
+
+NO_VALUE = "#e4e4e4"
+MOST_CLASSES = 16  # in a legend; the rest, which are the smallest, share a line
+_MOST_UNNUMBERED_SHADES = 2  # of one hue
+_LOG_RANGE = 300  # a positive field that spans this ratio gets a logarithmic colour bar
+_COUNTS = ("peaks", "attractor_count")
+
+
+@dataclass(frozen=True)
+class Painting:
+    """Values, NaN where there is none, and how to colour them."""
+
+    values: xr.DataArray
+    colours: Colormap
+    norm: Normalize
+    legend: Sequence[Patch] = ()  # empty for a continuous field, which has a colour bar
+    heading: str | None = None
+    numbers: Sequence[str] = ()  # per category, to write in its region
+
+
+def swatch(colour: str, label: str) -> Patch:
+    """A legend entry."""
+    return Patch(facecolor=colour, edgecolor="#666666", linewidth=0.4, label=label)
+
+
+def paint(data: xr.Dataset, field: str, state: str | None = None) -> Painting:
+    """Colour one field, for one state if it has a value per state."""
+    if field == "regime":
+        return paint_regimes(data)
+    values = data[field].sel(state=state) if "state" in data[field].dims else data[field]
+    computed = data["attractor"] != Label.MISSING
+    if "flag_values" in values.attrs:
+        return _labels(values.where(computed & (values >= 0)), field)
+    if values.dtype == bool:
+        known = data["attractor"].isin(list(palette.SHADES)) if "survives" in field else computed
+        colours = [palette.SERIES[1], palette.SERIES[0]]
+        return _categories(values.where(known), colours, ["no", "yes"])
+    values = numbers_of(data, values)
+    finite = values.values[np.isfinite(values.values)]
+    if field in _COUNTS and finite.size and finite.max() < MOST_CLASSES:
+        counts = np.arange(int(finite.max()) + 1)
+        shades = matplotlib.colormaps["viridis"](np.linspace(0, 1, len(counts)))
+        return _categories(values, [to_hex(c) for c in shades], [str(n) for n in counts])
+    return _continuous(values, finite)
+
+
+def numbers_of(data: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
+    """The values as floats, with NaN in cells that were not computed."""
+    known = (data["attractor"] != Label.MISSING) & np.isfinite(values)
+    if "inferred" in data and values.name != "attractor_count":
+        known &= ~data["inferred"]
+    return values.astype(float).where(known)
+
+
+def paint_regimes(data: xr.Dataset) -> Painting:
+    """Colour cells by their attractor and who survives on it."""
+    attractor = data["attractor"]
+    survives = data["survives"].transpose(*attractor.dims, "state")
+    index, classes = palette.regime_classes(attractor.values, survives.values)
+    states = [str(name) for name in data["state"].values]
+    present = [entry for entry in classes if entry.attractor != Label.MISSING]
+    by_size = sorted(present, key=lambda entry: (any(entry.survives), -entry.cells))
+    listed = [entry for entry in present if entry in by_size[:MOST_CLASSES]]
+    shaded = [entry.attractor for entry in present if any(entry.survives)]
+    numbered = any(shaded.count(kind) > _MOST_UNNUMBERED_SHADES for kind in set(shaded))
+    numbered |= len({entry.colour for entry in present}) < len(present)
+    keys = {entry: str(i) for i, entry in enumerate(listed, 1) if numbered}
+    legend = [
+        swatch(e.colour, f"{keys.get(e, '')}  {e.label(states, symbol)}".strip()) for e in listed
+    ]
+    if rest := by_size[MOST_CLASSES:]:
+        share = sum(entry.cells for entry in rest) / index.size
+        legend.append(
+            Patch(visible=False, label=f"and {len(rest)} smaller, in {share:.1%} of cells")
+        )
+    return Painting(
+        attractor.copy(data=index),
+        *_listed([entry.colour for entry in classes]),
+        legend,
+        "attractor: survivors",
+        [keys.get(entry, "") for entry in classes] if numbered else (),
+    )
+
+
+def paint_basins(data: xr.Dataset, descriptions: dict[int, str]) -> Painting:
+    """Colour cells by `attractor_id`. Attractors beyond the described ones share a colour."""
+    ids = data["attractor_id"]
+    index = xr.where(ids >= 0, len(descriptions), len(descriptions) + 1)
+    index = index.where(data["attractor"] != Label.DIVERGED, len(descriptions) + 2)
+    for position, attractor_id in enumerate(descriptions):
+        index = index.where(ids != attractor_id, position)
+    others = ["#555555", palette.COLOURS[Label.UNDECIDED], palette.COLOURS[Label.DIVERGED]]
+    colours = [*palette.SERIES[: len(descriptions)], *others]
+    labels = [*descriptions.values(), "other attractors", "undecided", "diverged"]
+    painting = _categories(index.where(data["attractor"] != Label.MISSING), colours, labels)
+    return replace(painting, heading="basin of")
+
+
+def _listed(colours: Sequence[str]) -> tuple[Colormap, Normalize]:
+    listed = ListedColormap(list(colours)).with_extremes(bad=NO_VALUE)
+    return listed, Normalize(-0.5, len(colours) - 0.5)
+
+
+def _categories(index: xr.DataArray, colours: Sequence[str], labels: Sequence[str]) -> Painting:
+    present = np.unique(index.values[np.isfinite(index.values)]).astype(int)
+    return Painting(index, *_listed(colours), [swatch(colours[i], labels[i]) for i in present])
+
+
+def _labels(values: xr.DataArray, field: str) -> Painting:
+    if field == "reason":
+        entries = [(palette.reason_colour(r), palette.label_name(r)) for r in Reason if r >= 0]
+    else:
+        entries = [(palette.COLOURS[k], palette.label_name(k)) for k in Label if k >= 0]
+    return _categories(values, *zip(*entries, strict=True))
+
+
+def _continuous(values: xr.DataArray, finite: np.ndarray) -> Painting:
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
+    name, norm = "viridis", Normalize(low, high)
+    if low < 0 < high and values.name in ("lyapunov", "growth_rate"):
+        name, norm = "RdBu_r", TwoSlopeNorm(0, low, high)
+    elif low > 0 and high > _LOG_RANGE * low:
+        norm = LogNorm(low, high)
+    elif np.isclose(low, high, rtol=1e-9, atol=0):  # or rounding errors would fill the colour bar
+        return _categories(values * 0, [palette.SERIES[0]], [number(low)])
+    return Painting(values, matplotlib.colormaps[name].with_extremes(bad=NO_VALUE), norm)
