@@ -1,0 +1,64 @@
+"""Cutting a grid into boxes of cells."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+Box = tuple[slice, ...]
+"""A box of cells: one slice, with its start and stop given, per axis."""
+
+Shape = tuple[int, ...]
+
+
+def whole(shape: Shape) -> Box:
+    """The box of all cells."""
+    return tuple(slice(0, length) for length in shape)
+
+
+def extent(box: Box) -> Shape:
+    """The shape of a box."""
+    return tuple(side.stop - side.start for side in box)
+
+
+def volume(box: Box) -> int:
+    """The number of cells in a box."""
+    return math.prod(extent(box))
+
+
+def block_shape(shape: Shape, cells: int) -> Shape:
+    """Halve the longest side until at most `cells` cells are left."""
+    sides = list(shape)
+    while math.prod(sides) > max(cells, 1):
+        longest = sides.index(max(sides))
+        sides[longest] = (sides[longest] + 1) // 2
+    return tuple(sides)
+
+
+def boxes(box: Box, block: Shape) -> Iterator[Box]:
+    """The blocks that cover a box, with the last axis running fastest."""
+    starts = [range(side.start, side.stop, step) for side, step in zip(box, block, strict=True)]
+    for corner in itertools.product(*starts):
+        yield tuple(
+            slice(start, min(start + step, side.stop))
+            for start, step, side in zip(corner, block, box, strict=True)
+        )
+
+
+def flat_indices(box: Box, shape: Shape) -> np.ndarray:
+    """The flat indices of a box's cells in a grid of this shape, in increasing order."""
+    index = np.zeros(1, np.int64)
+    for side, length in zip(box, shape, strict=True):
+        index = (index[:, None] * length + np.arange(side.start, side.stop)).ravel()
+    return index
+
+
+def as_box(values: np.ndarray, box: Box) -> np.ndarray:
+    """Turn the engine's order (..., cells) into a result's order (*axes, ...)."""
+    return np.moveaxis(values, -1, 0).reshape(extent(box) + values.shape[:-1])
+
+
+def as_cells(values: np.ndarray, box: Box) -> np.ndarray:
+    """The inverse of `as_box`."""
+    return np.moveaxis(values.reshape(volume(box), *values.shape[len(box) :]), 0, -1)

@@ -1,0 +1,134 @@
+"""A result as a Zarr store, written one block at a time.
+
+A block is one chunk of every variable. Zarr lays out the store and reads it, but the chunks are
+written here, because its writer costs several times as much and leaves out a chunk of fill values.
+Every chunk is renamed into place whole, so a block is finished exactly when its files all exist.
+"""
+
+import json
+import os
+import shutil
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sweeps.cells import Outcome
+from sweeps.grid.resolved import Grid
+from sweeps.store import schema
+from sweeps.store.blocks import Box, Shape, as_box, as_cells, extent, whole
+from sweeps.store.files import replacing
+from sweeps.store.journal import Journal
+from sweeps.store.reading import load
+
+if TYPE_CHECKING:
+    import xarray
+
+_CODEC, _LEVEL = "lz4", 5
+
+# Inside an array's folder, where no reader of Zarr looks.
+_JOURNALS = Path("inferred", "journal")
+
+
+def create(path: Path, grid: Grid, block: Shape, device: str) -> None:
+    """Lay out a store in which every cell is missing."""
+    import zarr
+    from zarr.codecs import BloscCodec
+
+    group = zarr.create_group(path, zarr_format=3, attributes=schema.attributes(grid, device))
+    for dim, (values, attributes) in schema.coordinates(grid).items():
+        coordinate = group.create_array(
+            dim,
+            shape=values.shape,
+            dtype=str if values.dtype.kind == "U" else values.dtype,
+            dimension_names=(dim,),
+            attributes=dict(attributes),
+        )
+        coordinate[:] = values
+    for name, field in schema.fields(grid).items():
+        inner = schema.inner_shape(grid, field)
+        group.create_array(
+            name,
+            shape=grid.shape + inner,
+            chunks=block + inner,
+            dtype=field.dtype,
+            fill_value=field.dtype(field.blank),
+            compressors=BloscCodec(cname=_CODEC, clevel=_LEVEL, shuffle="shuffle"),  # type: ignore
+            chunk_key_encoding={"name": "default", "separator": "."},
+            dimension_names=schema.dims(grid, field),
+            attributes=schema.field_attributes(name, field),
+        )
+    # Zarr warns that this is not yet in its standard; xarray warns every reader if it is absent.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(path)
+
+
+class DiskStore:
+    """The store that `create` laid out for this grid, as far as it has been written."""
+
+    def __init__(self, path: Path, grid: Grid) -> None:
+        self._path, self._grid = path, grid
+        # The headline label goes last: a cell that has it has everything.
+        self._fields = dict(sorted(schema.fields(grid).items(), key=lambda f: f[0] == "regime"))
+        layout = json.loads((path / "regime" / "zarr.json").read_bytes())
+        self.block: Shape = tuple(layout["chunk_grid"]["configuration"]["chunk_shape"])
+
+    def has(self, box: Box) -> bool:
+        """Whether this block is finished. A power failure can leave a file empty."""
+        try:
+            return all(os.path.getsize(self._chunk(name, box)) for name in reversed(self._fields))
+        except FileNotFoundError:
+            return False
+
+    def read(self, box: Box) -> Outcome:
+        """The outcome of a finished block."""
+        import zarr
+
+        group: Any = zarr.open_group(self._path, mode="r")
+        return {name: as_cells(group[name][(*box, ...)], box) for name in self._fields}
+
+    def write(self, box: Box, outcome: Outcome) -> None:
+        """Store the outcome of a block."""
+        from numcodecs import Blosc
+
+        codec = Blosc(_CODEC, _LEVEL, Blosc.SHUFFLE)
+        for name, field in self._fields.items():
+            stored = np.dtype(field.dtype).newbyteorder("<")
+            chunk = np.full(self.block + outcome[name].shape[:-1], field.blank, stored)
+            chunk[whole(extent(box))] = as_box(outcome[name], box)
+            with replacing(Path(self._chunk(name, box))) as draft:
+                draft.write_bytes(codec.encode(chunk.ravel()))
+
+    def journal(self, tile: Box) -> Journal:
+        """What earlier runs computed of this tile."""
+        return Journal(self._path / _JOURNALS / ".".join(str(side.start) for side in tile))
+
+    def record_device(self, device: str) -> None:
+        """Add to the devices that have worked on this result."""
+        devices = self._root()["attributes"]["device"].split("; ")
+        if device not in devices:
+            self._set("device", "; ".join([*devices, device]))
+
+    def finish(self) -> "xarray.Dataset":
+        """Mark the result as complete, and open it."""
+        shutil.rmtree(self._path / _JOURNALS, ignore_errors=True)
+        self._set("complete", 1)
+        return load(self._path)
+
+    def _chunk(self, name: str, box: Box) -> str:
+        place = [side.start // step for side, step in zip(box, self.block, strict=True)]
+        key = ".".join(map(str, ["c", *place, *[0] * len(self._fields[name].dims)]))
+        return os.path.join(self._path, name, key)
+
+    def _root(self) -> dict[str, Any]:
+        return json.loads((self._path / "zarr.json").read_bytes())
+
+    def _set(self, attribute: str, value: Any) -> None:
+        root = self._root()
+        root["attributes"][attribute] = value
+        with replacing(self._path / "zarr.json") as draft, draft.open("w") as stream:
+            json.dump(root, stream, indent=2)
+            stream.flush()
+            os.fsync(stream.fileno())

@@ -1,0 +1,123 @@
+"""Writing a result as CSV or NetCDF, a slab at a time."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sweeps.errors import InputError
+from sweeps.store.blocks import Box, boxes, extent, volume, whole
+from sweeps.store.files import replacing
+from sweeps.store.reading import load
+
+if TYPE_CHECKING:
+    import xarray
+
+SLAB_VALUES = 2**22
+"""How many values are in memory at once."""
+
+_WITHIN_A_CELL = ("state", "basin")
+
+
+def export(result: "xarray.Dataset | str | Path", file: str | Path) -> None:
+    """Write a result, or the one in a folder, as CSV (`.csv`) or NetCDF (`.nc`).
+
+    The CSV has a row per cell, a column per state of each variable, and labels by name.
+    """
+    path = Path(file).expanduser()
+    writer = _WRITERS.get(path.suffix.lower())
+    if writer is None:
+        raise InputError(f'{path}: cannot export to "{path.suffix}". End the name in .csv or .nc.')
+    dataset = load(result) if isinstance(result, str | Path) else result
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as draft:
+            writer(dataset, draft)
+    except (PermissionError, IsADirectoryError, NotADirectoryError, FileExistsError) as error:
+        raise InputError(f"{path}: cannot write here ({error.strerror}). Choose another.") from None
+
+
+def _slabs(shape: tuple[int, ...], size: int) -> Iterator[Box]:
+    """Boxes of at most `size` entries that pass through an array in its own order."""
+    sides = [max(1, min(n, size // math.prod(shape[i + 1 :]))) for i, n in enumerate(shape)]
+    return boxes(whole(shape), tuple(sides))
+
+
+def _write_csv(result: "xarray.Dataset", path: Path) -> None:
+    import pandas
+
+    widest = max(result.data_vars.values(), key=lambda variable: variable.ndim)
+    axes = [dim for dim in widest.dims if dim not in _WITHIN_A_CELL]
+    shape = tuple(result.sizes[dim] for dim in axes)
+    columns = max(1, sum(v.size for v in result.data_vars.values()) // math.prod(shape))
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        for number, box in enumerate(_slabs(shape, SLAB_VALUES // columns)):
+            slab = result.isel(dict(zip(axes, box, strict=True)))
+            table = pandas.DataFrame(dict(_columns(slab, axes, box)))
+            table.to_csv(stream, header=number == 0, index=False, lineterminator="\n")
+
+
+def _columns(slab: "xarray.Dataset", axes: list[Hashable], box: Box) -> Iterator[tuple[str, Any]]:
+    """The name and the values of each column of a slab."""
+    sizes = dict(zip(axes, extent(box), strict=True))
+    fixed = [name for name, coordinate in slab.coords.items() if not coordinate.ndim]
+    for name in [*axes, *fixed, *slab.data_vars]:
+        variable = slab[name].variable
+        inner = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
+        values = variable.set_dims(sizes | inner).values.reshape(volume(box), *inner.values())
+        for place in np.ndindex(*inner.values()):
+            labels = [str(slab[dim].values[i]) for dim, i in zip(inner, place, strict=True)]
+            yield "_".join([str(name), *labels]), _named(values[:, *place], variable.attrs)
+
+
+def _named(values: np.ndarray, attributes: dict[Any, Any]) -> Any:
+    """Labels by name. Anything else is left as it is."""
+    import pandas
+
+    if "flag_meanings" not in attributes:
+        return values
+    names = dict(zip(attributes["flag_values"], attributes["flag_meanings"].split(), strict=True))
+    return pandas.Series(values).map(names)
+
+
+def _write_netcdf(result: "xarray.Dataset", path: Path) -> None:
+    try:
+        import h5netcdf
+        import h5py  # noqa: F401
+    except ImportError:
+        raise InputError(
+            'NetCDF needs h5netcdf. Install it with: pip install "bifurcation-sweeps[netcdf]"'
+        ) from None
+
+    with h5netcdf.File(path, "w") as file:
+        file.attrs.update(result.attrs)
+        file.dimensions = dict(result.sizes)
+        for name, variable in result.variables.items():
+            _copy(variable, file, str(name))
+
+
+def _copy(variable: "xarray.Variable", file: Any, name: str) -> None:
+    """Copy one variable into a NetCDF file, encoded as xarray would."""
+    import h5py
+
+    attributes, dtype = dict(variable.attrs), variable.dtype
+    if dtype.kind == "b":
+        attributes["dtype"], dtype = "bool", np.dtype(np.int8)
+    elif dtype.kind not in "iuf":
+        dtype = h5py.string_dtype()
+    if "flag_values" in attributes:
+        attributes["flag_values"] = np.asarray(attributes["flag_values"], dtype)
+    target = file.create_variable(name, variable.dims, dtype)
+    target.attrs.update(attributes)
+    for box in _slabs(variable.shape, SLAB_VALUES):
+        target[box or ...] = variable[box].values.astype(dtype)
+
+
+_WRITERS: dict[str, Callable[["xarray.Dataset", Path], None]] = {
+    ".csv": _write_csv,
+    ".nc": _write_netcdf,
+    ".nc4": _write_netcdf,
+    ".netcdf": _write_netcdf,
+}

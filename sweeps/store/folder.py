@@ -1,0 +1,172 @@
+"""The output folder: who may write to it, and what becomes of a result that is already there."""
+
+import errno
+import json
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from sweeps.errors import InputError
+from sweeps.grid.resolved import Grid
+from sweeps.store import disk, schema
+from sweeps.store.blocks import Shape, boxes, whole
+from sweeps.store.reading import STORE_NAME, check_format, stored_attributes
+
+_WAYS_OUT = "Choose another folder with --out, or replace the result with --overwrite."
+
+
+class Folder:
+    """Where one grid's result goes."""
+
+    def __init__(self, out: str | Path, grid: Grid) -> None:
+        self._out, self._grid = Path(out).expanduser(), grid
+        self.path = (self._out / STORE_NAME).resolve()
+
+    def check(self, overwrite: bool) -> bool:
+        """Refuse to harm what is here, and say whether there is a result."""
+        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+            return False
+        attributes = stored_attributes(self.path)
+        if attributes is None:
+            raise InputError(
+                f"{self._out / STORE_NAME} is not a result of sweeps, or is damaged, so it is "
+                "never replaced. Move it away, or choose another folder with --out."
+            )
+        if overwrite:
+            self._check_nothing_added()
+        else:
+            check_format(self.path, attributes)
+            self._check_same_sweep(attributes)
+        return True
+
+    def is_finished(self) -> bool:
+        """Whether the result that is here has every block."""
+        if not (stored_attributes(self.path) or {}).get("complete"):
+            return False
+        if self._absent_variables():  # from an older version
+            return True
+        store = disk.DiskStore(self.path, self._grid)
+        return all(map(store.has, boxes(whole(self._grid.shape), store.block)))
+
+    def resume(self, device: str) -> disk.DiskStore:
+        """Open the unfinished result that is here."""
+        for name in self._absent_variables():
+            raise InputError(
+                f'{self._out}: the unfinished result here has no variable "{name}". Finish it '
+                f"with the version of sweeps that began it. {_WAYS_OUT}"
+            )
+        store = disk.DiskStore(self.path, self._grid)
+        store.record_device(device)
+        return store
+
+    def begin(self, block: Shape, device: str) -> disk.DiskStore:
+        """Put an empty result in place of whatever result is here."""
+        new, old = self._beside("new"), self._beside("old")
+        disk.create(new, self._grid, block, device)
+        if self.path.exists():
+            self.path.rename(old)
+        new.rename(self.path)
+        shutil.rmtree(old, ignore_errors=True)
+        return disk.DiskStore(self.path, self._grid)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock however this process ends."""
+        from filelock import FileLock, Timeout
+
+        lock = FileLock(self._beside("lock"), blocking=False)
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{self._out}: another run is writing here. "
+                "Wait for it to end, or choose another folder with --out."
+            ) from None
+        except OSError as error:
+            self._raise_if_full(error)
+            raise InputError(
+                f"{self._out}: cannot write a result in this folder ({error.strerror}). "
+                "Choose another with --out."
+            ) from None
+        try:
+            for left_by_a_crash in (self._beside("new"), self._beside("old")):
+                shutil.rmtree(left_by_a_crash, ignore_errors=True)
+            yield
+        except OSError as error:
+            self._raise_if_full(error)
+            raise
+        finally:
+            lock.release()
+
+    def _beside(self, purpose: str) -> Path:
+        return self.path.with_name(f".{self.path.name}.{purpose}")
+
+    def _raise_if_full(self, error: OSError) -> None:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise OSError(
+                error.errno,
+                f"{self._out}: cannot write the result ({error.strerror}). Finished blocks are "
+                "kept: free some space, and run again without --overwrite to resume.",
+            ) from error
+
+    def _absent_variables(self) -> list[str]:
+        names = schema.fields(self._grid)
+        return [name for name in names if not (self.path / name / "zarr.json").is_file()]
+
+    def _check_nothing_added(self) -> None:
+        for entry in self.path.iterdir():
+            if not (entry.name.startswith((".", "zarr.json")) or (entry / "zarr.json").is_file()):
+                raise InputError(
+                    f"{self._out / STORE_NAME / entry.name} is not part of the result, and "
+                    "--overwrite would delete it. Move it away first."
+                )
+
+    def _check_same_sweep(self, attributes: Mapping[str, Any]) -> None:
+        grid = self._grid
+        if attributes["model"] != grid.model.name:
+            change = f'the model was "{attributes["model"]}" and is now "{grid.model.name}"'
+        elif attributes["source_hash"] != grid.source_hash:
+            change = f'the source of the model "{grid.model.name}" has changed'
+        else:
+            change = _difference(json.loads(attributes["grid"]), json.loads(json.dumps(grid.spec)))
+        if change:
+            raise InputError(
+                f"{self._out} holds the result of a different sweep: {change}. {_WAYS_OUT}"
+            )
+
+
+def _difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+    """How two grids differ, in words. The place of the model's file does not matter."""
+    before, after = _entries(stored), _entries(wanted)
+    changes = [
+        f"{key} was {_shown(before.get(key))} and is now {_shown(after.get(key))}"
+        for key in before | after
+        if key != "model" and before.get(key) != after.get(key)
+    ]
+    if not changes and _axis_order(before) != _axis_order(after):
+        return "the axes are in another order"
+    more = [f"and {len(changes) - 3} more"] if len(changes) > 3 else []
+    return "; ".join(changes[:3] + more)
+
+
+def _entries(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """A grid's values by dotted key, without the switches that are off."""
+    entries = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            entries |= _entries(value, f"{prefix}{key}.")
+        elif value is not False:
+            entries[prefix + key] = value
+    return entries
+
+
+def _axis_order(entries: Mapping[str, Any]) -> list[str]:
+    return [key for key in entries if key.startswith("grid.")]
+
+
+def _shown(value: Any) -> str:
+    text = "not set" if value is None else json.dumps(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."

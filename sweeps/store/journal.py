@@ -1,0 +1,56 @@
+"""The computed cells of a refined tile, kept until the tile's blocks can be written."""
+
+import shutil
+from pathlib import Path
+from zipfile import BadZipFile
+
+import numpy as np
+
+from sweeps.cells import Outcome
+from sweeps.store.files import replacing
+
+
+class Journal:
+    """Outcomes by flat cell index. With a folder, they outlive a crash."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder
+        self._pieces: list[tuple[np.ndarray, Outcome]] = []
+        for file in sorted(folder.glob("*.npz")) if folder else ():
+            try:
+                with file.open("rb") as stream, np.load(stream) as saved:
+                    outcome = dict(saved)
+            except (BadZipFile, EOFError, ValueError):  # cut short by a power failure
+                continue
+            self._pieces.append((outcome.pop("index"), outcome))
+
+    def lacking(self, index: np.ndarray) -> np.ndarray:
+        """Those of these cells that have not been computed."""
+        if not self._pieces:
+            return index
+        return index[~np.isin(index, np.concatenate([held for held, _ in self._pieces]))]
+
+    def add(self, index: np.ndarray, outcome: Outcome) -> None:
+        """Keep the outcome of these cells, given in increasing order."""
+        if self._folder:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with replacing(self._folder / f"{index[0]}.npz") as draft, draft.open("wb") as stream:
+                np.savez(stream, index=index, allow_pickle=False, **outcome)
+        self._pieces.append((index, outcome))
+
+    def fill(self, index: np.ndarray, outcome: Outcome) -> np.ndarray:
+        """Copy what is known of these cells (in increasing order) into `outcome`, and say where."""
+        found = np.zeros(len(index), bool)
+        for held, values in self._pieces:
+            place = np.minimum(np.searchsorted(index, held), len(index) - 1)
+            wanted = np.flatnonzero(index[place] == held)
+            place = place[wanted]
+            found[place] = True
+            for name in values if len(wanted) else ():
+                outcome[name][..., place] = values[name][..., wanted]
+        return found
+
+    def discard(self) -> None:
+        """Free the disk space."""
+        if self._folder:
+            shutil.rmtree(self._folder, ignore_errors=True)

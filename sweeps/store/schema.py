@@ -1,0 +1,126 @@
+"""The variables, coordinates and attributes of a grid's result."""
+
+import json
+import platform
+from enum import IntEnum
+from functools import cache
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweeps.cells import Outcome, variables
+from sweeps.grid.resolved import Grid
+from sweeps.labels import Label, Reason
+
+FORMAT_VERSION = 1
+"""Raise it only when an older version would misread a result. New variables need no new version."""
+
+MOST_BASINS = 16
+"""How many of a cell's attractors are described, largest basin first. All are counted."""
+
+_FLAGS: dict[str, type[IntEnum]] = {
+    "attractor": Label,
+    "regime": Label,
+    "basin_kind": Label,
+    "reason": Reason,
+}
+
+
+class Field(NamedTuple):
+    """One variable of a result."""
+
+    dtype: type
+    blank: Any  # its value in a missing cell, and where it does not apply
+    dims: tuple[str, ...]  # those that follow the axes
+    meaning: str
+
+
+_INFERRED = Field(np.bool_, False, (), "labelled from its neighbours, not computed")
+_ATTRACTOR_ID = Field(np.int16, -1, (), "which of the distinct attractors, or -1 for none")
+BASIN_FIELDS = {
+    "attractor_count": Field(np.int32, -1, (), "distinct attractors reached from the starts"),
+    "undecided_fraction": Field(np.float64, np.nan, (), "share of starts left undecided"),
+    "diverged_fraction": Field(np.float64, np.nan, (), "share of starts that diverged"),
+    "basin_kind": Field(np.int8, Label.MISSING, ("basin",), "kind of each attractor"),
+    "basin_fraction": Field(np.float64, np.nan, ("basin",), "share of starts that reach it"),
+    "basin_survives": Field(np.bool_, False, ("basin", "state"), "who survives on it"),
+    "basin_mean": Field(np.float64, np.nan, ("basin", "state"), "time average on it"),
+    "basin_period": Field(np.float64, np.nan, ("basin",), "its least period"),
+}
+
+
+def fields(grid: Grid) -> dict[str, Field]:
+    """The variables of this grid's result."""
+    found = {
+        name: Field(v.dtype, v.blank, ("state",) if v.per_state else (), v.meaning)
+        for name, v in variables(grid.model.noise is not None).items()
+    }
+    if grid.refine:
+        found["inferred"] = _INFERRED
+    if grid.starts:
+        found |= BASIN_FIELDS
+    if grid.axes and all(axis.initial for axis in grid.axes):
+        found["attractor_id"] = _ATTRACTOR_ID
+    return found
+
+
+def inner_shape(grid: Grid, field: Field) -> tuple[int, ...]:
+    """The shape of a variable in one cell."""
+    basins = min(grid.starts.count, MOST_BASINS) if grid.starts else 0
+    sizes = {"state": len(grid.model.states), "basin": basins}
+    return tuple(sizes[dim] for dim in field.dims)
+
+
+def dims(grid: Grid, field: Field) -> tuple[str, ...]:
+    """The dimensions of a variable."""
+    return tuple(axis.dim for axis in grid.axes) + field.dims
+
+
+def blank(grid: Grid, cells: int, wanted: dict[str, Field]) -> Outcome:
+    """These variables for cells that are still missing."""
+    return {
+        name: np.full((*inner_shape(grid, field), cells), field.blank, field.dtype)
+        for name, field in wanted.items()
+    }
+
+
+def field_attributes(name: str, field: Field) -> dict[str, Any]:
+    """The CF attributes of a variable."""
+    attributes: dict[str, Any] = {"long_name": field.meaning}
+    if name in _FLAGS:
+        attributes["flag_values"] = [int(flag) for flag in _FLAGS[name]]
+        attributes["flag_meanings"] = " ".join(flag.name.lower() for flag in _FLAGS[name])
+    return attributes
+
+
+def coordinates(grid: Grid) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+    """Each coordinate's values and attributes."""
+    found = {
+        axis.dim: (axis.values, {"scale": "log" if axis.log else "linear"}) for axis in grid.axes
+    }
+    return found | {"state": (np.array(list(grid.model.states)), {})}
+
+
+def attributes(grid: Grid, device: str) -> dict[str, Any]:
+    """The attributes of a result that is still to be computed."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": grid.model.name,
+        "grid": json.dumps(grid.spec),
+        "source_hash": grid.source_hash,
+        "versions": _versions(),
+        "device": device,
+        "complete": 0,
+    }
+
+
+@cache
+def _versions() -> str:
+    found = {"python": platform.python_version()}
+    for package in ("bifurcation-sweeps", "jax", "jaxlib", "diffrax", "numpy", "scipy", "zarr"):
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "unknown"
+    return json.dumps(found)

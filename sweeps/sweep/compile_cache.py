@@ -1,0 +1,83 @@
+"""Keeping compiled functions between processes, in JAX's persistent cache."""
+
+import os
+import sys
+import warnings
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+LARGEST_BYTES = 2**30
+"""Beyond this, the entries that were used longest ago are deleted."""
+
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+
+
+def enable() -> None:
+    """Cache compiled functions in the user's cache folder, unless JAX has been told otherwise.
+
+    A folder that cannot be written costs only the time to compile.
+    """
+    import jax
+
+    if not jax.config.jax_enable_compilation_cache:
+        return
+    # By default JAX keeps only what took a second to compile, but the small functions add up.
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    try:
+        folder = _user_cache() / "sweeps" / "compiled"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tidy(folder)
+    except (OSError, RuntimeError):  # the latter if there is no home folder
+        return
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def tidy(folder: Path) -> None:
+    """Delete damaged entries, and the oldest if there are too many.
+
+    JAX writes an entry in place and never replaces it, so one that was cut short by a kill or a
+    full disk would be compiled again for ever. Only entries since the last tidying are read.
+    """
+    stamp = folder / "tidied"
+    since = stamp.stat().st_mtime_ns if stamp.exists() else 0
+    begun = folder / f"tidying-{os.getpid()}"
+    begun.touch()
+    entries = []
+    for path in folder.glob("*-cache"):
+        with suppress(FileNotFoundError):  # another process is tidying too
+            status = path.stat()
+            if status.st_mtime_ns >= since and not _is_whole(path.read_bytes()):
+                path.unlink()
+            else:
+                entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        total += size
+        if total > LARGEST_BYTES:
+            path.unlink(missing_ok=True)
+    begun.replace(stamp)
+
+
+def _is_whole(entry: bytes) -> bool:
+    try:
+        if entry.startswith(_ZSTD_MAGIC):
+            from numcodecs import Zstd
+
+            Zstd().decode(entry)
+        else:
+            zlib.decompress(entry)
+    except (zlib.error, RuntimeError, ValueError):
+        return False
+    return True
+
+
+def _user_cache() -> Path:
+    chosen = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    return Path(
+        chosen or Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+    )

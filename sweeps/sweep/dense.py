@@ -1,0 +1,33 @@
+"""Computing every cell of a grid, block by block."""
+
+from sweeps.store.blocks import boxes, flat_indices, volume, whole
+from sweeps.store.disk import DiskStore
+from sweeps.store.memory import MemoryStore
+from sweeps.sweep.batches import Calculator
+from sweeps.sweep.matching import catalogue_for
+
+Store = DiskStore | MemoryStore
+
+
+def fill_dense(store: Store, calculator: Calculator) -> None:
+    """Compute and write the blocks that the store lacks."""
+    grid = calculator.grid
+    everything = whole(grid.shape)
+    stored = bytes(map(store.has, boxes(everything, store.block)))
+
+    def blocks() -> zip:
+        return zip(boxes(everything, store.block), stored, strict=True)
+
+    done = sum(volume(box) for box, is_stored in blocks() if is_stored)
+    calculator.show(done)
+    requests = (flat_indices(box, grid.shape) for box, is_stored in blocks() if not is_stored)
+    outcomes = calculator.compute(requests, grid.size - done, (done, grid.size))
+    catalogue = catalogue_for(grid)
+    for box, is_stored in blocks():
+        if not is_stored:
+            outcome = next(outcomes)
+            if catalogue:
+                outcome["attractor_id"] = catalogue.identify(outcome)
+            store.write(box, outcome)
+        elif catalogue:  # to number the attractors as an undisturbed run would
+            catalogue.identify(store.read(box))

@@ -1,0 +1,106 @@
+"""`run`: from a grid to its result. Nothing heavy is imported until the input has been checked."""
+
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sweeps.errors import InputError, suggest
+from sweeps.grid import read_grid
+from sweeps.grid.resolved import Grid
+from sweeps.store import load, memory
+from sweeps.store.folder import Folder
+from sweeps.sweep import sizes
+from sweeps.sweep.batches import Calculator
+from sweeps.sweep.cluster import ClusterPool
+from sweeps.sweep.dense import Store, fill_dense
+from sweeps.sweep.pools import DEVICE_CHOICES, LocalPool, Pool
+from sweeps.sweep.refine import fill_refined
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def run(
+    grid: str | Path | Mapping[str, Any] | Grid,
+    out: str | Path | None = None,
+    *,
+    device: str = "auto",
+    refine: bool | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> "xarray.Dataset":
+    """Classify every cell of a grid.
+
+    Args:
+        grid: A grid file, or a dict of the same shape whose "model" may be a model object.
+        out: The folder for `sweep.zarr`. An unfinished result of the same grid there is resumed,
+            and a finished one is returned as it is. With None, nothing is written.
+        device: "auto" (the GPUs, if there are any), "cpu" or "gpu".
+        refine: Compute only near the boundaries between regimes. None follows the grid.
+        scheduler: The address of a dask scheduler, or a `distributed.Client`, to compute on.
+        overwrite: Start afresh, in place of the result in `out`.
+        progress: Called as `progress(done, total)`, in cells, from the calling thread. The first
+            call gives the cells that were already stored. Raising from it stops the run.
+    """
+    checked = _with_refine(read_grid(grid), refine)
+    if device not in DEVICE_CHOICES:
+        raise InputError(f'there is no device "{device}". {suggest(str(device), DEVICE_CHOICES)}')
+    report = progress or (lambda done, total: None)
+
+    folder = None if out is None else Folder(out, checked)
+    if folder is None:
+        memory.check_fits(checked)
+    elif folder.check(overwrite) and not overwrite and folder.is_finished():
+        report(checked.size, checked.size)
+        return load(folder.path)
+
+    _check_with_engine(checked)
+    with closing(_pool(checked, device, scheduler)) as pool:
+        calculator = Calculator(checked, pool, report)
+        if folder is None:
+            store = memory.MemoryStore(checked, sizes.block(checked), pool.name)
+            return _fill(store, calculator)
+        with folder.locked():
+            return _fill(_open(folder, calculator, overwrite), calculator)
+
+
+def _with_refine(grid: Grid, refine: bool | None) -> Grid:
+    if refine is not None and bool(refine) != grid.refine:
+        grid = replace(grid, refine=bool(refine), spec={**grid.spec, "refine": bool(refine)})
+    if grid.refine and len(grid.axes) < 2:
+        raise InputError(
+            f"{grid.place}: refine needs two or more axes, and this grid has {len(grid.axes)}. "
+            "Run it without refine."
+        )
+    return grid
+
+
+def _check_with_engine(grid: Grid) -> None:
+    from sweeps.engine.classify import check
+    from sweeps.grid import check_model
+
+    check_model(grid)
+    check(grid.model, sizes.extreme_cells(grid), grid.settings)
+
+
+def _pool(grid: Grid, device: str, scheduler: Any) -> Pool:
+    return LocalPool(grid, device) if scheduler is None else ClusterPool(grid, device, scheduler)
+
+
+def _open(folder: Folder, calculator: Calculator, overwrite: bool) -> Store:
+    """Resume or begin a result. The folder is checked again, now that no other run can write."""
+    if folder.check(overwrite):
+        if not overwrite:
+            return folder.resume(calculator.pool.name)
+        calculator.rehearse()
+    return folder.begin(sizes.block(calculator.grid), calculator.pool.name)
+
+
+def _fill(store: Store, calculator: Calculator) -> "xarray.Dataset":
+    (fill_refined if calculator.grid.refine else fill_dense)(store, calculator)
+    result = store.finish()
+    calculator.report(calculator.grid.size, calculator.grid.size)
+    return result

@@ -1,0 +1,118 @@
+"""Where batches of runs are classified: on threads of this process, one per core or device."""
+
+import math
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any, Protocol
+
+import numpy as np
+
+from sweeps.cells import Outcome
+from sweeps.errors import InputError
+from sweeps.grid.resolved import Grid
+from sweeps.sweep.starts import cells_of_runs
+
+DEVICE_CHOICES = ("auto", "cpu", "gpu")
+
+Tick = Callable[[int], None]
+
+
+class Pool(Protocol):
+    """Something that classifies several batches of one grid at once."""
+
+    name: str  # of the hardware, for the result's attributes
+    on_gpu: bool
+
+    def slots(self) -> int:
+        """How many batches it can work on at once, just now."""
+
+    def submit(self, runs: np.ndarray, tick: Tick) -> Future[Outcome]:
+        """Start on a batch. `tick` may be told of runs as they are decided, from any thread."""
+
+    def close(self) -> None:
+        """Abandon whatever is unfinished, without waiting for it."""
+
+
+class LocalPool:
+    """One thread per usable core, or one per device where there are several or a GPU."""
+
+    def __init__(self, grid: Grid, device: str) -> None:
+        devices = find_devices(device)
+        self.name, self.on_gpu = describe(devices), devices[0].platform != "cpu"
+        if len(devices) == 1 and not self.on_gpu:
+            devices = devices * usable_cores()
+        self._grid, self._slots = grid, len(devices)
+        self._idle: SimpleQueue[Any] = SimpleQueue()
+        for each in devices:
+            self._idle.put(each)
+        self._closed = threading.Event()
+        self._threads = ThreadPoolExecutor(len(devices), thread_name_prefix="sweeps")
+
+    def slots(self) -> int:
+        return self._slots
+
+    def submit(self, runs: np.ndarray, tick: Tick) -> Future[Outcome]:
+        return self._threads.submit(self._classify, runs, partial(self._tick, tick))
+
+    def close(self) -> None:
+        self._closed.set()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+    def _classify(self, runs: np.ndarray, tick: Tick) -> Outcome:
+        device = self._idle.get()
+        try:
+            return classify_runs(self._grid, runs, device, tick)
+        finally:
+            self._idle.put(device)
+
+    def _tick(self, tick: Tick, decided: int) -> None:
+        if self._closed.is_set():
+            raise CancelledError
+        tick(decided)
+
+
+def classify_runs(grid: Grid, runs: np.ndarray, device: Any, tick: Tick | None = None) -> Outcome:
+    """The engine's verdict on these runs."""
+    from sweeps.engine.classify import classify
+
+    return classify(grid.model, cells_of_runs(grid, runs), grid.settings, device, tick=tick)
+
+
+def find_devices(choice: str) -> list[Any]:
+    """This process's JAX devices of the chosen kind."""
+    import jax
+
+    if choice != "cpu":
+        try:
+            return jax.local_devices(backend="gpu")
+        except RuntimeError:
+            if choice == "gpu":
+                raise InputError(
+                    'device "gpu": JAX finds no GPU on this machine. For an NVIDIA card, install '
+                    'the cuda extra: pip install "bifurcation-sweeps[cuda]". '
+                    "Or use --device cpu."
+                ) from None
+    return jax.local_devices(backend="cpu")
+
+
+def describe(devices: list[Any]) -> str:
+    """Such as "cpu" or "gpu (2 x NVIDIA A100)"."""
+    first = devices[0]
+    if first.platform == "cpu":
+        return "cpu"
+    return f"gpu ({len(devices)} x {first.device_kind})"
+
+
+def usable_cores() -> int:
+    """The cores that this process may use: a batch system or a container may grant only some."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(cores or 1, math.ceil(int(quota) / int(period)))
+    except (OSError, ValueError):  # no container, or its quota is "max"
+        return cores or 1
