@@ -1,5 +1,7 @@
 """Typed regime maps, bifurcation curves and sensitivities of dynamical systems."""
 
+import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -7,10 +9,11 @@ from sweeps.errors import InputError
 from sweeps.model import Model, around_equilibrium, model, proportional
 
 if TYPE_CHECKING:
-    from sweeps.analysis import bifurcations, equilibria, equilibrium, sensitivity
+    from sweeps.analysis import bifurcations, equilibria, equilibrium
     from sweeps.plots import plot
     from sweeps.simulation import simulate
     from sweeps.store import export, load
+    from sweeps.studies import sensitivity
     from sweeps.sweep import run
 
 __version__ = "0.1.0"
@@ -32,6 +35,14 @@ __all__ = [
     "simulate",
 ]
 
+# `jax.grad` rounds its arguments before `equilibrium` is called, so float64 has to be on by then.
+# JAX_ENABLE_X64=0 keeps JAX's default; sweeps are in float64 either way.
+if "JAX_ENABLE_X64" not in os.environ:
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        os.environ["JAX_ENABLE_X64"] = "1"
+
 # Imported on first use, so that a model file or `sweeps --help` does not wait for JAX.
 _HOMES = {
     "bifurcations": "analysis",
@@ -41,7 +52,7 @@ _HOMES = {
     "load": "store",
     "plot": "plots",
     "run": "sweep",
-    "sensitivity": "analysis",
+    "sensitivity": "studies",
     "simulate": "simulation",
 }
 

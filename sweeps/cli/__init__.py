@@ -60,7 +60,8 @@ def register(command: Callable[..., None]) -> None:
         except BrokenPipeError:
             raise  # typer ends quietly
         except OSError as error:
-            _stop(f"Error: {error}", 1)
+            where = f"{error.filename}: " if error.filename else ""
+            _stop(f"Error: {where}{error.strerror or error}", 1)
 
     app.command()(guarded)
 

@@ -1,14 +1,8 @@
-"""Options and helpers that the commands share. Nothing here imports JAX.
-
-A command that needs a model starts like this:
-
-    def simulate(grid: GridOption = None, model: ModelOption = None, set_: SetOption = None):
-        resolved = load_grid(grid, model, set_)
-"""
+"""Options and helpers that the commands share. Importing this does not import JAX."""
 
 import json
 import math
-import re
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,9 +11,19 @@ from typing import Annotated, Any
 
 import typer
 from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 
 from sweeps.errors import InputError
-from sweeps.grid import Grid, check_model, parse_toml, read_grid
+from sweeps.grid import Grid, catalog, check_model, parse_toml, read_grid
+
+LOG_SECONDS = 30  # between progress lines when stderr is a file
 
 GridOption = Annotated[
     Path | None,
@@ -96,9 +100,7 @@ def read_options(grid: Path | None, model: str | None, set_: list[str] | None) -
     values = parse_set(set_)
     if model is None:
         return read_grid(grid_file(grid), set=values)
-    from sweeps.grid.catalog import resolve
-
-    found = resolve(model, Path(), "--model")
+    found = catalog.resolve(model, Path(), "--model")
     return replace(read_grid({"model": found.model}, set=values), place=f"--model {model}")
 
 
@@ -121,7 +123,8 @@ def prepare(grid: Grid) -> None:
 
 def default_out(grid: Grid) -> Path:
     """`results/<stem of the grid file>`, or `results/<model>` without a file."""
-    return Path("results", grid.model.name if re.match("--", grid.place) else Path(grid.place).stem)
+    from_file = not grid.place.startswith("--model ")
+    return Path("results", Path(grid.place).stem if from_file else grid.model.name)
 
 
 def print_json(value: Any) -> None:
@@ -146,8 +149,31 @@ def _plain(value: Any) -> Any:
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
     """A bar with time left on stderr. Yields the `progress(done, total)` that moves it."""
-    from rich.progress import Progress
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TextColumn("{task.completed:,.0f}"),
+        TimeElapsedColumn(),
+        TextColumn("left"),
+        TimeRemainingColumn(),
+        console=Console(stderr=True),
+        speed_estimate_period=600,  # cells differ in cost, so average over long
+    )
+    logged = time.monotonic()
 
-    with Progress(console=stderr) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    def progress(done: int, total: int) -> None:
+        nonlocal logged
+        if not bar.tasks:  # cells that were already stored must not count as speed
+            bar.add_task(description, completed=done, total=total)
+            bar.start()
+        bar.update(bar.task_ids[0], completed=done, total=total)
+        if not bar.console.is_terminal and time.monotonic() > logged + LOG_SECONDS:
+            logged = time.monotonic()
+            bar.console.print(bar.get_renderable())
+
+    try:
+        yield progress
+    finally:
+        if bar.tasks:
+            bar.stop()

@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 from sweeps.errors import InputError, suggest
 from sweeps.grid.fingerprint import fingerprint
 from sweeps.grid.loading import ModelFile, load_file
+from sweeps.grid.names import spelled
 from sweeps.grid.values import shown
 from sweeps.model import Model
 
@@ -99,12 +100,13 @@ def _named(given: str, folder: Path, place: str) -> Model:
     file, _, name = (given, "", "") if given.endswith(".py") else given.rpartition(":")
     if not file:
         builtins = builtin_models()
-        if given not in builtins:
+        builtin = spelled(given).lower()
+        if builtin not in builtins:
             raise InputError(
                 f'{place}: there is no built-in model "{given}". {suggest(given, builtins)} '
                 'For your own, write "my_models.py:name".'
             )
-        return builtins[given]
+        return builtins[builtin]
     path = folder / os.path.expanduser(file.strip().replace("\\", "/"))
     models = models_in_file(path)
     name = name.strip()

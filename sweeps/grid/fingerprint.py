@@ -27,7 +27,7 @@ def fingerprint(model: Model, sources: Mapping[str, str] | None = None) -> str:
 
     Code in one of `sources` (text by path) counts by that text, and other code by its bytecode.
     """
-    walk = _Walk(sources or {})
+    walk = _Walk(sources or {}, home=getattr(model.function, "__module__", None) or "")
     for text in walk.sources.values():
         walk.note(text)
     walk.add(vars(model), 0)
@@ -35,8 +35,9 @@ def fingerprint(model: Model, sources: Mapping[str, str] | None = None) -> str:
 
 
 class _Walk:
-    def __init__(self, sources: Mapping[str, str]) -> None:
+    def __init__(self, sources: Mapping[str, str], home: str) -> None:
         self.sources = sources
+        self.home = home  # the model's own module, which counts even if it is installed
         self.digest = hashlib.sha256()
         self.seen: dict[int, Any] = {}  # holds each value, so that no id is used twice
 
@@ -84,7 +85,8 @@ class _Walk:
 
     def function_parts(self, function: FunctionType) -> list[Any]:
         code = function.__code__
-        if is_library(code.co_filename) and code.co_filename not in self.sources:
+        own = code.co_filename in self.sources or function.__module__ == self.home
+        if is_library(code.co_filename) and (not own or hasattr(function, "__wrapped__")):
             return [function.__qualname__, getattr(function, "__wrapped__", None)]
         return [
             function.__qualname__ if code.co_filename in self.sources else code,
@@ -104,10 +106,12 @@ def _outside_values(function: FunctionType) -> Iterator[Any]:
             continue
     steps = list(_instructions(function.__code__))
     read, written = set(function.__code__.co_freevars), set()
-    for step, following in zip(steps, steps[1:], strict=False):
+    for step, second, third in zip(steps, steps[1:], steps[2:], strict=False):
         if step.opname == "LOAD_GLOBAL":
             read.add(step.argval)
-        if step.opname in ("STORE_GLOBAL", "STORE_DEREF") or following.argval == "append":
+        stored = step.opname in ("STORE_GLOBAL", "STORE_DEREF")
+        increased = third.opname == "COPY" and third.arg == 2 and "LOAD" in second.opname
+        if stored or increased or second.argval == "append":  # n += 1, n[0] += 1, n.append(t)
             written.add(step.argval)
     attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
     for name in sorted((read - written) & scope.keys()):

@@ -51,13 +51,15 @@ def load_file(path: Path) -> ModelFile:
 @contextmanager
 def _importable(module: ModuleType, folder: Path, sources: dict[str, str]) -> Iterator[None]:
     """Let the module import its neighbours; afterwards add them to `sources` and forget them."""
-    before = set(sys.modules)
+    before, no_bytecode = set(sys.modules), sys.dont_write_bytecode
+    sys.dont_write_bytecode = True  # cached bytecode can miss an edit made within a second
     sys.modules[module.__name__] = module
     sys.path.append(str(folder))
     importlib.invalidate_caches()
     try:
         yield
     finally:
+        sys.dont_write_bytecode = no_bytecode
         sys.path.remove(str(folder))
         del sys.modules[module.__name__]
         for name in sorted(sys.modules.keys() - before):

@@ -30,6 +30,7 @@ _TOKEN = re.compile(
 _INITIAL_KEY = re.compile(r"""^\s*initial\s*\.\s*["']?(\w+)["']?\s*=""")
 
 _HINTS = (
+    (r"^```", "Remove the ``` lines that came with the pasted text."),
     (r'"[^"]*\\', "Write a path with / in place of \\."),
     (r"=\s*-?\d+,\d+\s*(#|$)", "Write numbers with a decimal point and no commas."),
     (r"(?<![\w.])\.\d|\d\.(?!\w)", "Write a digit on each side of the point, as in 0.5 or 2.0."),

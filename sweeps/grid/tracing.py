@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweeps.errors import InputError
+from sweeps.grid import probes
 from sweeps.grid.fingerprint import is_library
 from sweeps.grid.loading import describe, locate
 from sweeps.grid.resolved import Grid
-from sweeps.model import Model, Names, state_tuple
+from sweeps.model import Model, NamedNoise, Names, state_tuple
 
 _FIXES: tuple[tuple[type | tuple[type, ...], str], ...] = (
     (
@@ -43,6 +44,7 @@ def check(grid: Grid) -> None:
         if model not in _sound:
             _check_functions(model)
             _sound.add(model)
+        probes.check(grid)
 
 
 def _check_functions(model: Model) -> None:
@@ -51,7 +53,7 @@ def _check_functions(model: Model) -> None:
     _refuse_time(model, model.name, _trace(model, model.name, model.function, len(model.delays)))
     for role in ("noise", "history"):
         function, who = getattr(model, role), f"the {role} function of {model.name}"
-        if function is None or (role == "noise" and hasattr(function, "levels")):
+        if function is None or isinstance(function, NamedNoise):
             continue
         _check_signature(model, who, function, ("t", "u", "p"))
         traced = _trace(model, who, function)
@@ -108,7 +110,7 @@ def _explain(error: Exception, who: str, function: Any) -> str:
         if isinstance(error, kind) or isinstance(error.__cause__, kind):
             return f"{start} {fix}"
     message = f"{start} fails with {describe(error)}"
-    if "'State'" in message or "State'" in message:
+    if "'State'" in message:
         message += ". The states come as a tuple: unpack them, or use jnp.array(u)."
     return message
 
