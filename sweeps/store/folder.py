@@ -154,7 +154,7 @@ def _difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
 
 def _entries(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """A grid's values by dotted key, without the switches that are off."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping):
             entries |= _entries(value, f"{prefix}{key}.")

@@ -49,7 +49,7 @@ class MemoryStore:
         return False
 
     def read(self, box: Box) -> Outcome:
-        return {name: as_cells(array[(*box, ...)], box) for name, array in self._arrays.items()}
+        return {name: as_cells(np.asarray(array[box]), box) for name, array in self._arrays.items()}
 
     def write(self, box: Box, outcome: Outcome) -> None:
         for name, array in self._arrays.items():

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import sweeps
+from sweeps.cells import blank_outcome
 from sweeps.errors import InputError
 from sweeps.grid import read_grid
 from sweeps.sweep import pools, sizes
@@ -50,8 +51,6 @@ def test_the_files_do_not_depend_on_the_number_of_cores(painter, tmp_path, monke
     ids=["ode", "delay", "noise"],
 )
 def test_a_map_is_split_evenly_for_two_cores(given, monkeypatch):
-    from sweeps.cells import blank_outcome
-
     calls = []
 
     def classify(model, cells, settings, device, tick):
