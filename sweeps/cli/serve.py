@@ -1,0 +1,69 @@
+"""The `serve` command."""
+
+import os
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sweeps.cli.common import parse_set, stderr
+from sweeps.cli.run import Device, DeviceOption
+from sweeps.errors import InputError
+from sweeps.service.access import TOKEN_VARIABLE, Access
+from sweeps.service.limits import Limits
+
+PortOption = Annotated[
+    int, typer.Option(metavar="N", min=0, max=65535, help="The port. 0 takes any free one.")
+]
+RootOption = Annotated[
+    Path, typer.Option(metavar="DIR", help="Holds the queue and the results to show.")
+]
+HostOption = Annotated[
+    str,
+    typer.Option(
+        metavar="ADDRESS", help=f"Where to listen. Any but loopback needs ${TOKEN_VARIABLE}."
+    ),
+]
+ModelsOption = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="Also offer the models in this Python file. Repeatable."),
+]
+LimitOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=VALUE",
+        help="Change a limit. Repeatable. Defaults: "
+        + ", ".join(f"{name}={value}" for name, value in vars(Limits()).items()),
+    ),
+]
+
+
+def serve(
+    port: PortOption = 8000,
+    root: RootOption = Path("results"),
+    host: HostOption = "127.0.0.1",
+    models: ModelsOption = None,
+    limit: LimitOption = None,
+    device: DeviceOption = Device.AUTO,
+) -> None:
+    """Run the job service and the explorer page, until Ctrl-C."""
+    access = Access(host, os.environ.get(TOKEN_VARIABLE) or None)
+    limits = Limits.from_options(parse_set(limit, "--limit"))
+    if not all(map(find_spec, ("fastapi", "uvicorn"))):
+        raise InputError(
+            "serve needs FastAPI and uvicorn. Install the serve extra, or: "
+            "pip install fastapi uvicorn"
+        )
+    from sweeps.service import app
+    from sweeps.service.registry import Registry
+    from sweeps.service.service import Service
+
+    registry = Registry(models or ())
+    with (
+        app.listen(access, port) as listener,
+        Service(root, registry, limits, device.value) as service,
+    ):
+        address = f"[{host}]" if ":" in host else host
+        stderr.print(f"Serving {root} at http://{address}:{listener.getsockname()[1]}")
+        app.serve(service, access, listener)

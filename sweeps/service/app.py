@@ -1,0 +1,122 @@
+"""The web application, and running it."""
+
+import asyncio
+import signal
+import socket
+from collections import defaultdict
+from pathlib import Path
+
+import uvicorn
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, JSONResponse
+from fastapi.staticfiles import StaticFiles
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from sweeps import __version__
+from sweeps.errors import InputError
+from sweeps.service import api, explorer
+from sweeps.service.access import Access, Refusal
+from sweeps.service.service import Service
+from sweeps.service.worker import Failed, Stopped
+
+STATIC = Path(__file__).parent / "static"
+FAREWELL_SECONDS = 2  # for requests under way when the server is told to stop
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+
+class Guard:
+    """Middleware that applies an `Access` to every request, before any of its body is read."""
+
+    def __init__(self, app: ASGIApp, access: Access) -> None:
+        self.app, self.access = app, access
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+            await send(message)
+
+        app = self.app
+        try:
+            self.access.check(scope["path"], Headers(scope=scope))
+        except Refusal as refusal:
+            app = _explain(None, refusal)
+        await app(scope, receive, send_with_headers)
+
+
+def _explain(request: Request | None, error: Exception) -> Response:
+    """Every error as `{"detail": message}`."""
+    status, message = 500, str(error)
+    if isinstance(error, Refusal):
+        status = error.status
+    elif isinstance(error, InputError):
+        status = 422
+    elif isinstance(error, RequestValidationError):
+        status = 422
+        message = " ".join(f"{fault['loc'][-1]}: {fault['msg']}." for fault in error.errors())
+    elif isinstance(error, Stopped):
+        status, message = 503, "The server is stopping."
+    headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
+    return JSONResponse({"detail": message}, status, headers)
+
+
+def create_app(service: Service, access: Access) -> FastAPI:
+    limits = ", ".join(f"{name} {value:,}" for name, value in vars(service.limits).items())
+    # FastAPI's documentation pages load scripts from the internet, so only the schema is served.
+    app = FastAPI(
+        title="sweeps",
+        version=__version__,
+        description=f"Submit sweeps and fetch their results. This server's limits: {limits}."
+        + (" Send its token as `Authorization: Bearer TOKEN`." if access.token else ""),
+        docs_url=None,
+        redoc_url=None,
+    )
+    app.state.service = service
+    app.state.turns = defaultdict(asyncio.Lock)  # by worker
+    app.add_middleware(Guard, access=access)
+    for kind in (Refusal, InputError, RequestValidationError, Failed, Stopped):
+        app.add_exception_handler(kind, _explain)
+    app.include_router(api.router)
+    app.include_router(explorer.router)
+    app.mount("/static", StaticFiles(directory=STATIC))
+
+    @app.get("/", include_in_schema=False)
+    def page() -> Response:
+        return FileResponse(STATIC / "index.html")
+
+    return app
+
+
+def listen(access: Access, port: int) -> socket.socket:
+    """Take the port now, so that a busy one is reported before anything else starts."""
+    family = socket.AF_INET6 if ":" in access.host else socket.AF_INET
+    try:
+        return socket.create_server((access.host, port), family=family)
+    except OSError as error:
+        why = str(error.strerror).partition(" (")[0]
+        raise InputError(
+            f"Cannot listen on {access.host}, port {port}: {why}. Choose another --port or --host."
+        ) from None
+
+
+def serve(service: Service, access: Access, listener: socket.socket) -> None:
+    """Answer requests until SIGINT or SIGTERM."""
+    config = uvicorn.Config(
+        create_app(service, access),
+        log_level="warning",
+        lifespan="off",
+        ws="none",
+        timeout_graceful_shutdown=FAREWELL_SECONDS,
+    )
+    server = uvicorn.Server(config)
+    # uvicorn raises the signal again when it has stopped, which must not skip the caller's cleanup.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, server.handle_exit)
+    server.run([listener])

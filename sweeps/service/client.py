@@ -1,0 +1,203 @@
+"""Running a grid on a `sweeps serve`. This needs only the standard library."""
+
+import json
+import os
+import shutil
+import tempfile
+import time
+import urllib.request
+import zipfile
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from http.client import HTTPException, HTTPResponse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.error import HTTPError
+from urllib.parse import urlencode, urlsplit
+
+from sweeps.errors import InputError, suggest
+from sweeps.grid import Grid, catalog, parse_toml, read_grid
+from sweeps.grid.text import read_bytes
+from sweeps.model import Model
+from sweeps.service.access import TOKEN_VARIABLE, check_token, is_loopback
+from sweeps.store import load
+from sweeps.store.folder import Folder
+from sweeps.store.reading import STORE_NAME
+
+if TYPE_CHECKING:
+    import xarray
+
+POLL_SECONDS = 0.25
+ANSWER_SECONDS = 60
+PATIENCE_SECONDS = 120  # for a server that goes away during a job, as it does to restart
+
+
+def run_remote(
+    grid: str | Path | Mapping[str, Any],
+    url: str,
+    out: str | Path,
+    *,
+    set: Mapping[str, float] | None = None,
+    refine: bool | None = None,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> "xarray.Dataset":
+    """Submit a grid, wait for it, and put its result in `out` as a local run would.
+
+    Raises InputError for what the server refuses, and OSError if it is out of reach or the job
+    fails. KeyboardInterrupt cancels the job.
+    """
+    server = _Server(url)
+    path = None if isinstance(grid, Mapping) else Path(grid).expanduser()
+    given = grid if path is None else parse_toml(read_bytes(path, "grid file"), str(path))
+    assert isinstance(given, Mapping)
+    if refine is not None:
+        given = {**given, "refine": refine}
+    checked = _read(given, path, set, server.ask("models"))
+    folder = Folder(out, checked)
+    if folder.check(overwrite) and not overwrite and folder.is_finished():
+        return load(folder.path)
+    with folder.locked():
+        name = path.stem[:100] if path else ""
+        job_id = server.ask(f"jobs?{urlencode({'name': name})}", checked.spec)["id"]
+        try:
+            _wait(server, job_id, progress or (lambda done, total: None))
+        except KeyboardInterrupt:
+            with suppress(OSError, InputError):
+                server.ask(f"jobs/{job_id}/cancel", {})
+            raise
+        _fetch(server, job_id, folder.path)
+    return load(folder.path)
+
+
+def _read(
+    given: Mapping[str, Any],
+    path: Path | None,
+    overrides: Mapping[str, float] | None,
+    offered: list[dict[str, Any]],
+) -> Grid:
+    """Check the grid against what the server says of its model, which need not exist here."""
+    place = str(path or "grid")
+    info = _choose_model(given.get("model"), path.parent if path else Path(), place, offered)
+    declared = Model(
+        name=info["name"],
+        function=_on_server,
+        states=info["states"],
+        params=info["params"],
+        signed=tuple(info["signed"]),
+        noise=_on_server if info["noisy"] else None,
+    )
+    try:
+        grid = read_grid({**given, "model": declared}, set=overrides)
+    except InputError as error:
+        message = str(error)
+        raise InputError(place + message[4:] if message.startswith("grid") else message) from None
+    return replace(grid, source_hash=info["source_hash"])
+
+
+def _on_server(*_: Any) -> None:
+    raise RuntimeError("Only the server has this model's equations.")
+
+
+def _choose_model(
+    name: Any, folder: Path, place: str, offered: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """A model file is never sent. It stands for the server's model with the same source."""
+    if isinstance(name, str) and (":" in name or name.endswith(".py")):
+        source_hash = catalog.resolve(name, folder, place).source_hash
+        for info in offered:
+            if info["source_hash"] == source_hash:
+                return info
+        raise InputError(
+            f'{place}: the server has no model with the source of "{name}", and takes no code from '
+            "a request. Have its operator register this file with sweeps serve --models FILE."
+        )
+    for info in offered:
+        if info["name"] == name:
+            return info
+    problem = f'the server has no model "{name}"' if name else "no model is named"
+    raise InputError(f"{place}: {problem}. {suggest(str(name), [m['name'] for m in offered])}")
+
+
+def _wait(server: "_Server", job_id: str, progress: Callable[[int, int], None]) -> None:
+    heard = time.monotonic()
+    while True:
+        try:
+            job = server.ask(f"jobs/{job_id}")
+        except OSError as error:
+            if time.monotonic() - heard > PATIENCE_SECONDS:
+                raise OSError(f"{error} Job {job_id} resumes when the server does.") from None
+        else:
+            heard = time.monotonic()
+            progress(round(job["progress"] * job["cells"]), job["cells"])
+            if job["status"] == "done":
+                return
+            if job["status"] == "cancelled":
+                raise OSError(f"Job {job_id} was cancelled on the server.")
+            if job["status"] == "failed":
+                kind = InputError if job["bad_input"] else OSError
+                raise kind(f"Job {job_id} failed on the server. {job['error']}")
+        time.sleep(POLL_SECONDS)
+
+
+def _fetch(server: "_Server", job_id: str, store: Path) -> None:
+    """What was at `store` stays until its replacement has arrived whole."""
+    with tempfile.TemporaryDirectory(prefix=".fetching-", dir=store.parent) as scratch:
+        archive = Path(scratch, "result.zip")
+        try:
+            with server.open(f"jobs/{job_id}/result") as answer, archive.open("wb") as file:
+                shutil.copyfileobj(answer, file)
+            with zipfile.ZipFile(archive) as packed:
+                packed.extractall(scratch)  # which keeps every name inside the folder
+        except (HTTPException, zipfile.BadZipFile):
+            raise OSError(f"The result of job {job_id} was cut short on its way here.") from None
+        load(scratch)
+        if store.exists():
+            store.rename(Path(scratch, "replaced"))
+        Path(scratch, STORE_NAME).rename(store)
+
+
+class _Server:
+    def __init__(self, url: str) -> None:
+        self.url = (url if "://" in url else f"http://{url}").rstrip("/")
+        try:
+            parts = urlsplit(self.url)
+            valid = parts.scheme in ("http", "https") and parts.port != 0 and parts.hostname
+        except ValueError:
+            valid = False
+        if not valid:
+            raise InputError(f'--server "{url}" is not a URL such as http://localhost:8000.')
+        self._token = os.environ.get(TOKEN_VARIABLE)
+        if self._token:
+            check_token(self._token)
+        # To a proxy, loopback is another machine.
+        proxies: dict[str, str] | None = {} if is_loopback(parts.hostname or "") else None
+        self._opener = urllib.request.build_opener(urllib.request.ProxyHandler(proxies))
+
+    def ask(self, route: str, body: Any = None) -> Any:
+        try:
+            with self.open(route, body) as answer:
+                return json.load(answer)
+        except InputError:
+            raise
+        except (ValueError, HTTPException):
+            raise OSError(f"{self.url} does not answer as sweeps serve does.") from None
+
+    def open(self, route: str, body: Any = None) -> HTTPResponse:
+        data = None if body is None else json.dumps(body).encode()
+        headers = {"Content-Type": "application/json"}
+        request = urllib.request.Request(f"{self.url}/api/{route}", data, headers)
+        if self._token:
+            request.add_unredirected_header("Authorization", f"Bearer {self._token}")
+        try:
+            return self._opener.open(request, timeout=ANSWER_SECONDS)
+        except HTTPError as error:
+            detail = error.reason
+            with error, suppress(ValueError, KeyError, TypeError):
+                detail = json.load(error)["detail"]
+            kind = InputError if error.code < 500 and error.code != 429 else OSError
+            raise kind(f"{self.url} answered {error.code}: {detail}") from None
+        except OSError as error:
+            why = getattr(error, "reason", error)
+            raise OSError(f"{self.url} is out of reach ({why}). Is sweeps serve running?") from None

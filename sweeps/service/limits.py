@@ -1,0 +1,43 @@
+"""How much one request may ask of the server."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from sweeps.errors import InputError
+from sweeps.grid import Grid
+from sweeps.grid.values import table, whole
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The operator changes one with `--limit name=value`."""
+
+    body: int = 256 * 1024  # bytes
+    cells: int = 4096 * 4096  # each start of a cell counts as one
+    paths: int = 4096
+    steps: int = 100_000_000  # per cell
+    queue: int = 100  # jobs that are queued or running
+
+    @classmethod
+    def from_options(cls, given: Mapping[str, float]) -> "Limits":
+        known = table(given, "--limit", vars(cls()))
+        return cls(**{name: whole(value, f"--limit {name}", 1) for name, value in known.items()})
+
+    def describe(self, name: str) -> str:
+        """The end of a refusal."""
+        return f"this server's {name} limit is {getattr(self, name):,}"
+
+    def check(self, grid: Grid) -> None:
+        """Raise InputError for a grid that asks too much."""
+        starts = grid.starts.count if grid.starts else 1
+        paths = grid.settings.paths if grid.model.noise is not None else 1
+        for name, what, asked in (
+            ("cells", "cells times starts" if grid.starts else "cells", grid.size * starts),
+            ("paths", "[noise] paths", paths),
+            ("steps", "[solver] max_steps", grid.settings.max_steps),
+        ):
+            if asked > getattr(self, name):
+                raise InputError(
+                    f"The grid asks for {asked:,} {what}, and {self.describe(name)}. "
+                    f"Ask for fewer, or have the operator raise --limit {name}."
+                )

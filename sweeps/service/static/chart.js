@@ -1,0 +1,55 @@
+// Small line charts in SVG.
+
+import { format, svg } from "./dom.js";
+import { digitsFor, linearTicks } from "./scales.js";
+
+const WIDTH = 352;
+const MARGIN = { left: 52, right: 10, top: 6, bottom: 32 };
+
+function scale(lists, from, to, padding) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const value of lists.flat().filter(Number.isFinite)) {
+    [low, high] = [Math.min(low, value), Math.max(high, value)];
+  }
+  if (low > high) [low, high] = [0, 1];
+  const size = Math.max(Math.abs(low), Math.abs(high));
+  const pad = high - low > 1e-9 * size ? padding * (high - low) : 0.1 * (size || 1);
+  [low, high] = [low - pad, high + pad];
+  const ticks = linearTicks(low, high, 4);
+  const place = (value) => from + ((value - low) / (high - low)) * (to - from);
+  return {
+    place,
+    covers: (value) => value >= low && value <= high,
+    ticks: ticks.map((tick) => [place(tick), format(tick, digitsFor(ticks))]),
+  };
+}
+
+function path({ xs, ys, colour, opacity = 1 }, x, y) {
+  const known = (i) => Number.isFinite(xs[i]) && Number.isFinite(ys[i]);
+  const step = (_, i) =>
+    known(i) ? `${known(i - 1) ? "L" : "M"}${x.place(xs[i]).toFixed(1)} ${y.place(ys[i]).toFixed(1)}` : "";
+  const d = xs.map(step).join("");
+  return svg("path", { d, fill: "none", stroke: colour, opacity, "stroke-width": 1.3, "stroke-linejoin": "round" });
+}
+
+/** Draw lines {xs, ys, colour, opacity}, and those of the dots {x, y, filled} that lie near them. */
+export function drawChart(node, { height, lines, dots = [], across, up = "" }) {
+  const [left, right] = [MARGIN.left, WIDTH - MARGIN.right];
+  const [top, bottom] = [MARGIN.top, height - MARGIN.bottom];
+  const x = scale(lines.map((line) => line.xs), left, right, up ? 0.08 : 0);
+  const y = scale(lines.map((line) => line.ys), bottom, top, 0.08);
+  const rule = (x1, y1, x2, y2) => svg("line", { x1, y1, x2, y2, stroke: "#e8ebef" });
+  const text = (x, y, anchor, words) => svg("text", { x, y, "text-anchor": anchor }, words);
+  const dot = (at) =>
+    svg("circle", { cx: x.place(at.x), cy: y.place(at.y), r: 3.5, stroke: "#1c2530", fill: at.filled ? "#1c2530" : "#fff" });
+  node.setAttribute("viewBox", `0 0 ${WIDTH} ${height}`);
+  node.replaceChildren(
+    ...x.ticks.flatMap(([at, label]) => [rule(at, top, at, bottom), text(at, bottom + 14, "middle", label)]),
+    ...y.ticks.flatMap(([at, label]) => [rule(left, at, right, at), text(left - 5, at + 4, "end", label)]),
+    svg("rect", { x: left, y: top, width: right - left, height: bottom - top, fill: "none", stroke: "#c3cad4" }),
+    text((left + right) / 2, height - 3, "middle", across),
+    svg("g", { transform: "rotate(-90)" }, text(-(top + bottom) / 2, 10, "middle", up)),
+    ...lines.map((line) => path(line, x, y)),
+    ...dots.filter((at) => x.covers(at.x) && y.covers(at.y)).map(dot),
+  );
+}

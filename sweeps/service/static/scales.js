@@ -1,0 +1,74 @@
+// Ticks, and the place of a value along a swept axis.
+
+import { format } from "./dom.js";
+
+/** About `count` round numbers from low to high. */
+export function linearTicks(low, high, count) {
+  const rough = (high - low) / count;
+  const unit = 10 ** Math.floor(Math.log10(rough));
+  const step = unit * [1, 2, 5, 10].find((factor) => factor * unit * 1.3 >= rough);
+  const first = Math.ceil(low / step - 1e-9);
+  const length = Math.floor(high / step + 1e-9) - first + 1;
+  return Array.from({ length }, (_, i) => (first + i) * step);
+}
+
+function logTicks(low, high, count) {
+  const [from, to] = [Math.log10(low), Math.log10(high)];
+  if (to - from < 1) return linearTicks(low, high, count);
+  if (to - from >= count) return linearTicks(from, to, count / 2).map((power) => 10 ** power);
+  const factors = to - from < count / 3 ? [1, 2, 5] : [1];
+  const ticks = [];
+  for (let power = Math.floor(from); power <= to; power++) {
+    ticks.push(...factors.map((factor) => factor * 10 ** power));
+  }
+  return ticks.filter((tick) => tick >= low * (1 - 1e-9) && tick <= high * (1 + 1e-9));
+}
+
+/** Enough significant digits to tell neighbouring values apart. */
+export function digitsFor(values) {
+  let digits = 4;
+  for (let i = 1; i < values.length; i++) {
+    const ratio = Math.abs(values[i] / (values[i] - values[i - 1]));
+    if (Number.isFinite(ratio)) digits = Math.max(digits, Math.ceil(Math.log10(ratio)) + 1);
+  }
+  return Math.min(digits, 15);
+}
+
+/** A swept axis. Its cells are drawn equally wide, and cell i is centred on position i. */
+export class Axis {
+  constructor(description) {
+    Object.assign(this, description);
+    this.size = this.values.length;
+    this.digits = digitsFor(this.values);
+    this.warp = this.log ? (value) => Math.log(Math.abs(value)) : (value) => value;
+    this.warped = this.values.map(this.warp);
+    const steps = this.warped.slice(1).map((value, i) => value - this.warped[i]);
+    this.ordered = this.size > 1 && steps.every((step) => step * steps[0] > 0);
+    this.even = this.ordered && steps.every((step) => Math.abs(step / steps[0] - 1) < 1e-3);
+  }
+
+  describe(index) {
+    return `${this.dim} = ${format(this.values[index], this.digits)}`;
+  }
+
+  /** The fractional position of a value on an ordered axis. */
+  position(value) {
+    const { warped } = this;
+    const target = this.warp(value);
+    const past = warped.findIndex((other) => (other - target) * (warped[1] - warped[0]) > 0);
+    const right = past < 0 ? this.size - 1 : Math.max(past, 1);
+    return right - (warped[right] - target) / (warped[right] - warped[right - 1]);
+  }
+
+  /** About `count` pairs of a position and its label. */
+  ticks(count) {
+    if (!this.even || this.size <= count) {
+      const stride = Math.ceil(this.size / count);
+      const labels = this.values.map((value, i) => [i, format(value, this.digits)]);
+      return labels.filter(([i]) => i % stride === 0);
+    }
+    const [low, high] = [this.values[0], this.values.at(-1)].sort((a, b) => a - b);
+    const ticks = (this.log && low > 0 ? logTicks : linearTicks)(low, high, count);
+    return ticks.map((value) => [this.position(value), format(value, this.digits)]);
+  }
+}
