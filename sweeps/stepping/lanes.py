@@ -1,0 +1,171 @@
+"""Run a compiled function over any number of cells, a pool of lanes at a time.
+
+A function is compiled once, for one pool. Each call packs the cells that still need work into
+full pools, so a decided cell gives its lane to another. This is also the only module that knows
+anything about XLA's options.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+CPU_LANES = 64  # wider pools gain little on a CPU, and make a lone slow cell cost more
+ACCELERATOR_LANES = 16_384
+CALL_BYTES = 1 << 20  # input of one call: as many pools as fit, and at least one
+POOL_BYTES = 1 << 26  # a pool of large lanes (long histories) is narrowed to this size
+MIN_LANES = 8
+
+_VECTOR_WIDTH = {"xla_cpu_prefer_vector_width": 512}
+# Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
+_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+
+
+def fence(values: Any) -> Any:
+    """Have these values computed once and stored, not fused into each of their uses."""
+    return lax.optimization_barrier(values)
+
+
+def take(tree: Any, index: np.ndarray) -> Any:
+    """The chosen cells (a mask or indices) of every array in a tree."""
+    if index.dtype == bool:
+        if index.all():
+            return tree
+        index = np.flatnonzero(index)
+    return jax.tree.map(lambda leaf: np.take(leaf, index, axis=-1), tree)
+
+
+def join(trees: list[Any]) -> Any:
+    """Trees of one shape, joined along their cells."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *trees)
+
+
+def choose(mask: Any, new: Any, old: Any) -> Any:
+    """`new` in the lanes of the mask and `old` elsewhere, for every array in a tree."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
+
+
+class _Layout:
+    """How a tree of per-lane arrays lies in the rows of one float64 matrix."""
+
+    def __init__(self, tree: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.leaves = [(leaf.shape[:-1], leaf.dtype) for leaf in leaves]
+        self.edges = np.cumsum([0] + [math.prod(shape) for shape, _ in self.leaves]).tolist()
+        self.rows = self.edges[-1]
+
+    def unpack(self, matrix: Any) -> Any:
+        lanes = matrix.shape[-1]
+        leaves = [
+            matrix[start:stop].reshape(*shape, lanes).astype(dtype, copy=False)
+            for (shape, dtype), start, stop in zip(
+                self.leaves, self.edges, self.edges[1:], strict=False
+            )
+        ]
+        return self.structure.unflatten(leaves)
+
+
+def _rows(tree: Any) -> list[Any]:
+    leaves = jax.tree.leaves(tree)
+    return [leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]) for leaf in leaves]
+
+
+class Kernel:
+    """A function of per-lane arrays, callable on NumPy arrays of any number of cells.
+
+    Its arguments must have the same tree and leading shapes in every call. `fenced` keeps the
+    function's barriers; `lanes` sets the width of a CPU pool.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], *, fenced: bool = False, lanes: int = CPU_LANES
+    ) -> None:
+        self._function = function
+        self._fenced = fenced
+        self._cpu_lanes = lanes
+        self._programs: dict[Any, Program] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, device: Any, *args: Any) -> Any:
+        return self.program(device, *args)(args)
+
+    def program(self, device: Any, *args: Any) -> "Program":
+        """The function as compiled for this device."""
+        with self._lock:
+            if device not in self._programs:
+                cpu = device.platform == "cpu"
+                options = _cpu_options(self._fenced) if cpu else {}
+                lanes = self._cpu_lanes if cpu else ACCELERATOR_LANES
+                self._programs[device] = Program(self._function, args, lanes, device, options)
+            return self._programs[device]
+
+
+class Program:
+    """A kernel compiled for one device. One call runs several pools, one after another."""
+
+    def __init__(
+        self, function: Callable[..., Any], args: Any, lanes: int, device: Any, options: dict
+    ) -> None:
+        self._function = function
+        self._given = _Layout(args)
+        while lanes > MIN_LANES and 8 * self._given.rows * lanes > POOL_BYTES:
+            lanes //= 2
+        self.lanes = lanes
+        self._cells = lanes * max(1, min(32, CALL_BYTES // (8 * self._given.rows * lanes)))
+        on_device = jax.sharding.SingleDeviceSharding(device)
+        with jax.enable_x64(True):
+            self.signature = (
+                jax.ShapeDtypeStruct((self._given.rows, self._cells), float, sharding=on_device),
+                jax.ShapeDtypeStruct((), int, sharding=on_device),
+            )
+            self._compiled = jax.jit(self.run).lower(*self.signature).compile(options)
+
+    def run(self, matrix: jax.Array, pools: jax.Array) -> jax.Array:
+        """Apply the function to the first `pools` pools of a packed matrix."""
+
+        def one_pool(pool: jax.Array) -> jax.Array:
+            result = self._function(*self._given.unpack(pool))
+            self._returned = _Layout(result)
+            return jnp.concatenate([rows.astype(float) for rows in _rows(result)])
+
+        traced = jax.jit(one_pool)  # traced once, for both its shape and its use
+        shape = traced.eval_shape(jax.ShapeDtypeStruct((len(matrix), self.lanes), float)).shape
+
+        def next_pool(i: jax.Array, results: jax.Array) -> jax.Array:
+            pool = lax.dynamic_slice_in_dim(matrix, i * self.lanes, self.lanes, axis=1)
+            return lax.dynamic_update_slice_in_dim(results, traced(pool), i * self.lanes, axis=1)
+
+        return lax.fori_loop(0, pools, next_pool, jnp.zeros((shape[0], self._cells)))
+
+    def __call__(self, args: Any) -> Any:
+        rows = _rows(args)
+        total = rows[0].shape[-1]
+        results = np.empty((self._returned.rows, total))
+        with jax.enable_x64(True):
+            for start in range(0, total, self._cells):
+                count = min(self._cells, total - start)
+                part = slice(start, start + count)
+                matrix = np.empty((self._given.rows, self._cells))
+                np.concatenate([row[:, part] for row in rows], out=matrix[:, :count])
+                pools = -(-count // self.lanes)
+                # Spare lanes repeat the last cell, so they never keep a pool running.
+                matrix[:, count : pools * self.lanes] = matrix[:, count - 1 : count]
+                results[:, part] = np.asarray(self._compiled(matrix, np.int64(pools)))[:, :count]
+        return self._returned.unpack(results)
+
+
+@cache
+def _cpu_options(fenced: bool) -> dict[str, Any]:
+    """The options that speed a CPU up, or none if this XLA does not know them."""
+    options = _VECTOR_WIDTH | _KEEP_BARRIERS if fenced else dict(_VECTOR_WIDTH)
+    try:
+        jax.jit(jnp.negative).lower(1.0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

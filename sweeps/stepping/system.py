@@ -1,0 +1,77 @@
+"""A strategy on a device: the compiled functions that the verdicts call with NumPy arrays."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from sweeps.model import Model
+from sweeps.stepping import solvers
+from sweeps.stepping.advance import Orders, Report, advance
+from sweeps.stepping.field import Linear, Traits, linearise, probe
+from sweeps.stepping.lanes import CPU_LANES, MIN_LANES, Kernel
+from sweeps.stepping.observers import Section
+from sweeps.stepping.stepper import Lane, Setup, Stepper
+
+_lock = threading.Lock()
+
+
+@lru_cache(maxsize=256)
+def _kernel(function: Callable[..., Any], static: tuple, fenced: bool, lanes: int) -> Kernel:
+    return Kernel(partial(function, *static), fenced=fenced, lanes=lanes)
+
+
+def kernel(
+    function: Callable[..., Any], *static: Any, fenced: bool = False, lanes: int = CPU_LANES
+) -> Kernel:
+    """The one kernel of a function with these leading, hashable arguments."""
+    with _lock:
+        return _kernel(function, static, fenced, lanes)
+
+
+def stepping_kernel(function: Callable[..., Any], stepper: Stepper, *static: Any) -> Kernel:
+    """The kernel of a step loop. Implicit steps gain nothing from a wide pool on a CPU."""
+    lanes = MIN_LANES if solvers.is_implicit(stepper.method) else CPU_LANES
+    return kernel(function, stepper, *static, fenced=stepper.method == solvers.DEFAULT, lanes=lanes)
+
+
+def traits(model: Model, delayed: bool, device: Any, initial: Any, params: Any) -> Traits:
+    """Probe the cells' equations."""
+    return kernel(probe, model, delayed)(device, initial, params)
+
+
+@dataclass(frozen=True)
+class System:
+    """A stepper bound to a device."""
+
+    stepper: Stepper
+    device: Any
+
+    @property
+    def populations(self) -> np.ndarray:
+        """A column that says which states are populations."""
+        return np.array(self.stepper.model.populations)[:, None]
+
+    @property
+    def delayed(self) -> bool:
+        return self.stepper.capacity > 0
+
+    @property
+    def implicit(self) -> bool:
+        return solvers.is_implicit(self.stepper.method)
+
+    def changed(self, **changes: Any) -> "System":
+        """The same device with another strategy."""
+        return System(replace(self.stepper, **changes), self.device)
+
+    def advance(
+        self, lane: Lane, setup: Setup, section: Section, orders: Orders, exact: bool = True
+    ) -> Report:
+        run = stepping_kernel(advance, self.stepper, exact)
+        return run(self.device, lane._replace(f=None), setup, section, orders)
+
+    def linearise(self, u: np.ndarray, params: np.ndarray) -> Linear:
+        return kernel(linearise, self.stepper.model, self.delayed)(self.device, u, params)

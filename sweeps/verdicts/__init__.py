@@ -1,0 +1,1 @@
+"""Verdicts: the evidence that decides a cell, weighed between rounds of steps."""
