@@ -64,7 +64,7 @@ def characteristic_roots(
     roots = np.full((len(now), count), _NAN)
     finite = np.isfinite(now).all(axis=(1, 2)) & np.isfinite(lagged).all(axis=(1, 2, 3))
     rows = np.flatnonzero(finite & np.isfinite(delays).all(axis=1))
-    if rows.size and now.shape[-1]:
+    if rows.size and count and now.shape[-1]:
         with np.errstate(all="ignore"):
             equations = _reduced(now[rows], lagged[rows], delays[rows])
             roots[rows] = _roots(equations, count, thorough)
@@ -182,12 +182,13 @@ def _column(equation: _Equations, count: int, thorough: bool) -> np.ndarray:
     left = 0.0
     while not (found := box(left)).size and -left * equation.span[0] < MAX_EXPONENT:
         left -= 0.9 * DEPTH / equation.span[0]
+    above = found
     for level in range(1, MAX_BOXES + 1):
         roots = _rightmost(found[None], count)
         edges = np.append(roots.real, np.minimum(roots.real[0, 0], 0.0))
         *proven, enough = _none_above(equation, edges[None], np.array([(2 * level - 1) * band]))[0]
-        wants_more = thorough and level <= EXTRA_BOXES and not all(proven)
-        if enough and not wants_more:
+        open_ = (np.isfinite(roots[0]) | bool(above.size)) & ~np.array(proven)
+        if enough and not (thorough and level <= EXTRA_BOXES and open_.any()):
             return np.where(proven, roots[0], _NAN)
         above = box(complex(left, 2 * level * band))
         found = np.concatenate([found, above, above.conj()])

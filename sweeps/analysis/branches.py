@@ -1,0 +1,236 @@
+"""Every branch of equilibria along one axis, with its bifurcations."""
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweeps.analysis import limits
+from sweeps.analysis.arclength import End, Path, trace
+from sweeps.analysis.critical import first_lyapunov
+from sweeps.analysis.crossings import Crossing, Survey
+from sweeps.analysis.search import search, typical_size, unstable_directions
+from sweeps.analysis.section import Section
+from sweeps.analysis.system import System, along
+from sweeps.grid import Axis
+
+SLICES = 13  # values of the axis at which equilibria are searched for
+_STARTS = 32
+_MANY_EQUILIBRIA = 64  # with more at one value, the ends and the middle are searched only
+_INSET = 1.3e-6  # of the axis: its very ends are often degenerate
+_OFFSETS = (0.3, 1e-2, 1e-3)  # steps from a branch point at which the other branch is sought
+_RARE = 10.0 ** -np.arange(3, 13, 2)  # sizes of an invader, relative to its typical one
+_SWITCH_CORRECTIONS = 20
+
+
+class Branch(NamedTuple):
+    """A branch as it is drawn."""
+
+    values: np.ndarray  # (points,)
+    states: np.ndarray  # (points, n)
+    stable: np.ndarray  # (points - 1,): of the piece between two points
+
+
+class _Seed(NamedTuple):
+    present: np.ndarray
+    state: np.ndarray
+    params: np.ndarray
+    towards: np.ndarray | None = None
+
+
+@dataclass
+class Diagram:
+    """What continuation along one axis found."""
+
+    surveys: list[Survey] = field(default_factory=list)
+    crossings: list[Crossing] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def follow_branches(system: System, axis: Axis, slices: int = SLICES) -> Diagram:
+    """Trace the branches through equilibria found along the axis, and those that cross them."""
+    diagram = Diagram()
+    seeds = deque(_search_slices(system, axis, slices, diagram.notes))
+    states = np.array([seed.state for seed in seeds]).reshape(-1, len(system.initial))
+    typical = typical_size(states, system.scale)
+    known: dict[bytes, list[Path]] = {}
+    while seeds:
+        seed = seeds.popleft()
+        section = Section(system, seed.present, (axis,), typical)
+        point, paths = section.join(seed.state, seed.params), known.setdefault(_key(section), [])
+        if any(path.passes(point) for path in paths):
+            continue
+        if len(diagram.surveys) == limits.MAX_BRANCHES:
+            diagram.notes.append(
+                f"Only {limits.MAX_BRANCHES} branches were followed, the most stable first."
+            )
+            break
+        if (path := trace(section.problem(), point, seed.towards)) is None:
+            if seed.towards is None:
+                diagram.notes.append(f"No branch could be followed from {place(section, point)}.")
+            continue
+        paths.append(path)
+        survey = Survey(section, path)
+        diagram.surveys.append(survey)
+        diagram.notes += loose_ends(section, path, "branch") + _survey_notes(survey)
+        for crossing in survey.crossings:
+            if not any(_same(crossing, other) for other in diagram.crossings):
+                diagram.crossings.append(crossing)
+                add = seeds.extendleft if crossing.changes_stability else seeds.extend
+                add(_switch(survey, crossing))
+    diagram.crossings.sort(key=lambda crossing: crossing.point[-1])
+    return diagram
+
+
+def describe(crossing: Crossing) -> dict[str, Any]:
+    """A bifurcation as plain JSON."""
+    section, system = crossing.section, crossing.section.system
+    state, params = section.split(crossing.point)
+    entry = {
+        "kind": crossing.kind,
+        "value": float(crossing.point[-1]),
+        "state": system.named(state),
+        "omega": None,
+        "l1": None,
+        "parameter": section.axes[0].name,
+        "present": system.names(section.present),
+        "changes_stability": crossing.changes_stability,
+    }
+    unstable, stable = ("above", "below") if crossing.unstable_above else ("below", "above")
+    if crossing.kind == "hopf":
+        linear, omega = section.linearised(crossing.point)[0], float(crossing.omega)
+        l1, verdict = first_lyapunov(system.field, linear, state, params, omega, section.present)
+        entry |= {"omega": omega, "l1": l1, "criticality": verdict, "stable_side": stable}
+    elif crossing.kind == "transcritical":
+        entry |= {"invader": ", ".join(system.names(crossing.block)), "invades": unstable}
+    return entry
+
+
+def drawn(survey: Survey) -> Branch:
+    """The surveyed points, with the bifurcations and the ends on the boundary put in."""
+    path, crossings = survey.path, survey.crossings
+    positions = [*survey.positions, *(c.position for c in crossings), -1, len(path.points)]
+    points = np.array([*survey.points, *(c.point for c in crossings), *map(path.limit, (0, -1))])
+    signs = survey.tests.signs
+    verdicts = (signs < 0).all(axis=1).astype(int) - (signs > 0).any(axis=1)
+    order = np.argsort(positions, kind="stable")
+    verdicts = np.append(verdicts, np.zeros(len(crossings) + 2))[order]
+    stable = verdicts[:-1] + verdicts[1:] > 0
+    return Branch(points[order, -1], survey.section.split(points[order])[0], stable)
+
+
+def place(section: Section, point: np.ndarray) -> str:
+    """A point in words."""
+    names = section.system.names(section.present) + [axis.name for axis in section.axes]
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, point, strict=False))
+
+
+def loose_ends(section: Section, path: Path, what: str) -> list[str]:
+    """Notes on the ends of a path that are not its true ends."""
+    why = {
+        End.STALLED: "Newton's method failed or the Jacobian is singular",
+        End.TOO_LONG: f"it has {limits.MAX_POINTS} points",
+    }
+    return [
+        f"A {what} was given up at {place(section, point)}: {why[end]}."
+        for end, point in zip(path.ends, path.points[[0, -1]], strict=True)
+        if end in why
+    ]
+
+
+def _key(section: Section) -> bytes:
+    return section.present.tobytes()
+
+
+def _survey_notes(survey: Survey) -> list[str]:
+    section, values = survey.section, survey.tests.values
+    notes = [
+        f"Stability jumps at {place(section, point)}, where the model is not smooth."
+        for point in survey.jumps
+    ]
+    if (unknown := np.isnan(values).any(axis=1)).any():
+        notes.append(
+            f"Stability could not be computed on the branch of {_members(section)} from "
+            f"{section.axes[0].name} = {survey.points[unknown, -1].min():.6g} to "
+            f"{survey.points[unknown, -1].max():.6g}."
+        )
+    if survey.roots > section.size and (values[:, survey.roots - 1].real > 0).any():
+        notes.append(f"Hopf points beyond {survey.roots} unstable roots are left out.")
+    return notes
+
+
+def _members(section: Section) -> str:
+    return ", ".join(section.system.names(section.present)) or "the origin"
+
+
+def _search_slices(system: System, axis: Axis, slices: int, notes: list[str]) -> list[_Seed]:
+    """Regular equilibria at values along the axis, the most stable first."""
+    inner = (np.arange(1, slices - 1) + 0.0618) / (slices - 1)
+    fractions = [*sorted(inner, key=lambda share: abs(share - 0.5))]
+    fractions[1:1] = [_INSET, 1 - _INSET]
+    ranked = []
+    for count, value in enumerate(along(axis, fractions), 1):
+        params = system.params.copy()
+        params[system.rows([axis])] = value
+        roots, found = search(replace(system, params=params), _STARTS)
+        notes += found
+        if not roots.isolated.all():
+            notes.append("Lines or surfaces of equilibria are not followed: they are singular.")
+        states = roots.state[~roots.singular]
+        ranks = unstable_directions(system, states, np.tile(params, (len(states), 1)))
+        faces = (states != 0) | ~system.field.populations
+        ranked += zip(ranks, map(_Seed, faces, states, [params] * len(states)), strict=True)
+        if count >= 3 and len(states) > _MANY_EQUILIBRIA:
+            break
+    return [seed for _, seed in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _same(one: Crossing, other: Crossing) -> bool:
+    """Two branches report the branch point that they share."""
+    if one.kind != other.kind or _key(one.section) != _key(other.section):
+        return False
+    gap = np.abs(one.point - other.point) / one.section.problem().unit(one.point)
+    same_root = np.isclose(one.omega, other.omega, atol=0) and (one.block == other.block).all()
+    return bool(same_root and gap.max() < limits.AT_ZERO)
+
+
+def _switch(survey: Survey, crossing: Crossing) -> list[_Seed]:
+    """A point on the branch that crosses this one."""
+    if crossing.kind == "transcritical":
+        return _invaded(crossing)
+    if crossing.kind != "branch":
+        return []
+    section, problem, point = survey.section, survey.path.problem, crossing.point
+    unit = problem.unit(point)
+    tangent = (survey.path.at(crossing.position + 0.1) - point) / unit
+    first, second = problem.directions(point, 2) / unit
+    across = (first * (second @ tangent) - second * (first @ tangent)) * unit
+    across /= np.linalg.norm(across / unit)
+    for offset in _OFFSETS:
+        found = problem.correct(point + offset * across, across, _SWITCH_CORRECTIONS)
+        if found and problem.holds(found[0]) and np.abs((found[0] - point) / unit).max() < 1:
+            return [_Seed(section.present, *section.split(found[0]), found[1])]
+    return []
+
+
+def _invaded(crossing: Crossing) -> list[_Seed]:
+    """An equilibrium beside a transcritical point, with the invader rare but present."""
+    system = crossing.section.system
+    state, params = crossing.section.split(crossing.point)
+    present = system.closure((crossing.section.present | crossing.block)[None], params)[0]
+    section = replace(crossing.section, present=present)
+    problem, point = section.problem(), section.join(state, params)
+    new, unit = present & ~crossing.section.present, problem.unit(point)
+    jacobian = section.linearised(point)[0].jacobian[np.ix_(new, new)]
+    if not np.isfinite(jacobian).all():
+        return []
+    rates, vectors = np.linalg.eig(jacobian)
+    mode = np.zeros(len(state))
+    mode[new] = np.abs(vectors[:, np.abs(rates).argmin()])
+    direction = section.join(mode / (mode / section.typical).max(), 0 * params)
+    for size in _RARE:
+        found = problem.correct(point + size * direction, direction, _SWITCH_CORRECTIONS)
+        if found and problem.holds(found[0]) and np.abs((found[0] - point) / unit).max() < 1:
+            return [_Seed(present, *section.split(found[0]), found[1])]
+    return []

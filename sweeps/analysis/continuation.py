@@ -1,0 +1,63 @@
+"""`bifurcations`: points along one axis, or curves in two."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sweeps.analysis.branches import Branch, describe, drawn, follow_branches
+from sweeps.analysis.curves import follow_curves
+from sweeps.analysis.findings import Findings
+from sweeps.analysis.steady import CONSERVED_NOTE
+from sweeps.analysis.system import (
+    GridLike,
+    fix_hint,
+    open_grid,
+    swept_axes,
+    system_of,
+    with_conserved_totals,
+)
+from sweeps.errors import InputError
+
+
+class Bifurcations(Findings):
+    """Bifurcation points or curves. For one axis, `branches` holds the branches of equilibria."""
+
+    def __init__(
+        self,
+        entries: Iterable[dict[str, Any]] = (),
+        notes: Iterable[str] = (),
+        branches: Iterable[Branch] = (),
+    ) -> None:
+        super().__init__(entries, notes)
+        self.branches = list(branches)
+
+
+def bifurcations(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Bifurcations:
+    """Locate the bifurcations of equilibria within the range of one axis, or trace them in two.
+
+    `grid` is what `sweeps.run` takes; only each axis's range and scale matter. `set` fixes
+    parameters, swept ones too. A point has `kind` ("hopf", "fold", "transcritical" or "branch"),
+    `value`, `state`, `omega` and `l1`; a curve has `kind` and `points`, with a list per axis.
+    """
+    resolved = open_grid(grid, set, "bifurcations")
+    axes = swept_axes(resolved)
+    if not axes:
+        raise InputError(
+            f"{resolved.place}: bifurcations needs one or two axes with a range, and there is "
+            "none. In a grid file, write name = { start = 0, stop = 1, num = 64 } under [grid]."
+        )
+    if len(axes) > 2:
+        raise InputError(
+            f"{resolved.place}: bifurcations takes one or two axes, and there are {len(axes)}. "
+            f"Fix the others, for instance with {fix_hint(axes[2:])}."
+        )
+    system = with_conserved_totals(system_of(resolved), axes)
+    notes = [] if system.hold is None else [CONSERVED_NOTE]
+    with np.errstate(all="ignore"):
+        if len(axes) == 2:
+            curves = follow_curves(system, (axes[0], axes[1]))
+            return Bifurcations(curves, notes + curves.notes)
+        diagram = follow_branches(system, axes[0])
+        points, branches = map(describe, diagram.crossings), map(drawn, diagram.surveys)
+        return Bifurcations(points, notes + diagram.notes, branches)

@@ -1,0 +1,16 @@
+"""What the analysis hands back: findings with their caveats, or a failure."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+class AnalysisError(RuntimeError):
+    """The input is valid, but what was asked for does not exist or could not be computed."""
+
+
+class Findings(list[dict[str, Any]]):
+    """A list of plain dicts, ready for JSON. `notes` says what the list may be missing."""
+
+    def __init__(self, entries: Iterable[dict[str, Any]] = (), notes: Iterable[str] = ()) -> None:
+        super().__init__(entries)
+        self.notes = list(dict.fromkeys(notes))

@@ -1,0 +1,53 @@
+"""Every threshold and work limit of the analysis. Thresholds are ratios, so units do not matter."""
+
+# The model at the boundary
+TINY = 1e-100  # stands for a zero population where the model is 0/0 or has no slope at zero
+VANISHES = 1e-40  # a derivative below this at TINY is zero at zero
+CONSERVED = 1e-13  # singular value of sampled derivatives below which a total is conserved
+
+# Newton's method; steps are relative to the state
+NEWTON_STEPS = 80
+ROUNDING = 5e-16  # a residual below this share of its terms is zero
+CONVERGED = 1e-9  # a step this small, and far smaller than the last, ends the iteration
+STALLED = 1e-7  # a step this small that no longer shrinks marks a multiple root
+SHRINK = 0.1  # a population keeps at least this share of itself in one step
+HOPELESS = 1e6  # a run stops when it aims this many times a population below zero
+FAR = 1e40  # or when a state is this many times larger or smaller than its scale
+
+# Telling equilibria apart, and singular from regular
+SAME = 1e-6  # relative distance within which two equilibria are one
+SAME_SINGULAR = 1e-3  # likewise for singular ones, which Newton's method finds less precisely
+STATE_NUDGE = 1e-7  # a little more than the error of a double root
+PARAMETER_NUDGE = 1e-13  # a little more than rounding
+SINGULAR_CHANGE = 0.1  # singular if those nudges change the determinant by this share
+SINGULAR_CONDITION = 1e12  # or if it cancels to this extent
+NEUTRAL = 1e-11  # a real part below this share of the system's rate has no sign
+TIED = 1e-6  # roots whose real parts are this close, relative to their size, are tied
+
+# The search
+MAX_FACES = 1024  # every face of ten populations
+MOST_STARTS = 96  # per face
+FEWEST_STARTS = 8
+RUNS = 4096  # Newton runs shared among the faces, within those two bounds
+MAX_PER_FACE = 64
+DECADES = 6.0  # the widest starts lie this far either side of the initial values
+
+# Continuation; distances are in units of the largest step
+STEPS_PER_AXIS = 64  # the largest step crosses an axis in this many
+STATE_STEP = 0.1  # and changes a state by this share
+STATE_FLOOR = 0.05  # of its typical size, below which a state's steps stop shrinking
+SMALLEST_STEP = 1e-9
+CORRECTED = 1e-7  # a corrector step this small ends the iteration
+AT_ZERO = 1e-4  # a branch ends this near to where a population vanishes
+UNBOUNDED = 1e7  # or when a state is this many times its typical and its starting size
+MAX_POINTS = 4000  # in each direction along a branch
+MAX_BRANCHES = 256
+MAX_CURVES = 128
+MAX_UNSTABLE_ROOTS = 64  # followed on a delayed branch
+DEGENERATE = 1e-9  # a Lyapunov coefficient below this share of its terms has no sign
+
+# Sensitivities
+MAX_MAP_VALUES = 2**26  # cells times quantities times parameters, held in memory
+ANCHORS = 48  # cells of a map that get the full search
+PERIOD_TOLERANCE = 1e-7  # change of a period's elasticities on a finer mesh
+MAX_CYCLE_UNKNOWNS = 60_000

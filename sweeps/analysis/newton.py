@@ -1,0 +1,144 @@
+"""Newton's method for many equilibria at once, each on its own face."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sweeps.analysis import limits
+from sweeps.analysis.field import Linear
+from sweeps.analysis.system import System
+from sweeps.spectrum import solve_each
+
+_LONGEST_SIGNED_STEP = 10.0  # times the state's size
+_WILD_STEP = 1e10  # relative; a longer one comes from a singular matrix
+_QUADRATIC = 1e-3  # a step this much shorter than the last shows fast convergence
+_CONSISTENT = 1e-5  # scaled residual above which a vanishing step is only a least-squares fit
+
+
+class Runs(NamedTuple):
+    """One Newton run per row."""
+
+    state: np.ndarray  # (runs, n): where it starts
+    params: np.ndarray  # (runs, parameters)
+    present: np.ndarray  # (runs, n): the other states stay zero
+    scale: np.ndarray  # (runs, n): the size of a signed state that is near zero
+    per_capita: np.ndarray  # (runs, n): solve f_i / u_i = 0, which has no root at u_i = 0
+    straight: np.ndarray  # (runs,): shorten a step as a whole, not state by state
+
+    def take(self, rows: np.ndarray) -> "Runs":
+        return Runs(*(part[rows] for part in self))
+
+
+def newton(system: System, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run ended, and whether that is an equilibrium. Populations stay positive."""
+    populations = system.field.populations
+    runs = runs._replace(state=runs.state * runs.present, per_capita=runs.per_capita & populations)
+    ends, params, converged = runs.state.copy(), runs.params, np.zeros(len(runs.state), bool)
+    rows, last = np.arange(len(ends)), np.full(len(ends), np.inf)
+    with np.errstate(all="ignore"):
+        for _ in range(limits.NEWTON_STEPS):
+            if not rows.size:
+                break
+            state, length, done, lost = _iterate(system, runs, last)
+            ends[rows], converged[rows] = state, done
+            going = ~(done | lost)
+            runs, rows, last = runs._replace(state=state).take(going), rows[going], length[going]
+    if system.hold is not None:
+        converged[converged] = _without_pull(
+            system, system.hold, ends[converged], params[converged]
+        )
+    return ends, converged
+
+
+def on_face(matrices: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """The matrices with the rows and columns of absent states taken from the identity."""
+    if present.all():
+        return matrices
+    inside = present[..., :, None] & present[..., None, :]
+    return np.where(inside, matrices, np.eye(present.shape[-1]))
+
+
+def nudges(count: int) -> np.ndarray:
+    """Numbers of order one, of mixed sign and in no simple ratio, so that they never cancel."""
+    index = np.arange(1, count + 1)
+    return (0.5 + index * 0.7548776662 % 1) * np.where(index % 3, 1, -1)
+
+
+def nudged(system: System, states: np.ndarray, params: np.ndarray, scale: np.ndarray) -> Linear:
+    """The linearisation at states and parameters that are moved by about their own error."""
+    size = np.where(system.field.populations, states, np.maximum(np.abs(states), scale))
+    return system.field.linear(
+        states + limits.STATE_NUDGE * nudges(states.shape[1]) * size,
+        params * (1 + limits.PARAMETER_NUDGE * nudges(params.shape[1])),
+    )
+
+
+def inverse_if_regular(matrices: np.ndarray, nearby: np.ndarray) -> np.ndarray:
+    """Each inverse, or NaN where the determinant is lost in rounding or differs much `nearby`.
+
+    Neither test changes when rows or columns are rescaled.
+    """
+    identity = np.broadcast_to(np.eye(matrices.shape[-1]), matrices.shape)
+    with np.errstate(all="ignore"):
+        inverse = solve_each(matrices, identity)
+        change = np.einsum("rij,rji->r", inverse, nearby - matrices)
+        condition = np.einsum("rij,rji->r", np.abs(inverse), np.abs(matrices))
+    regular = (np.abs(change) < limits.SINGULAR_CHANGE) & (condition < limits.SINGULAR_CONDITION)
+    return np.where(regular[:, None, None], inverse, np.nan)
+
+
+def _iterate(system: System, runs: Runs, last: np.ndarray) -> tuple[np.ndarray, ...]:
+    """One step of each run: the new state, the step's length, and whether it is done or lost."""
+    populations, state, present = system.field.populations, runs.state, runs.present
+    linear = system.held(system.field.linear(state, runs.params), state, present)
+    value, jacobian = np.where(present, linear.value, 0.0), on_face(linear.jacobian, present)
+    size = np.where(populations & present, state, np.maximum(np.abs(state), runs.scale))
+    matrix = jacobian * size[:, None, :]
+    terms = np.einsum("rij,rj->ri", np.abs(jacobian), np.abs(state))
+    exact = (np.abs(value) <= limits.ROUNDING * terms).all(axis=1) & np.isfinite(terms).all(axis=1)
+    np.einsum("rii->ri", matrix)[...] -= runs.per_capita * value
+    norm = np.einsum("rij->ri", np.abs(matrix)) + np.abs(value)
+    norm[norm == 0] = 1.0
+    step = _solve(matrix / norm[..., None], -value / norm)
+    step[exact] = 0.0
+    length = np.abs(step).max(axis=1)
+    settled = (length <= limits.CONVERGED) & (length <= _QUADRATIC * last)
+    settled |= (length <= limits.STALLED) & (length >= 0.9 * last) | (length < limits.ROUNDING)
+    done = settled & (np.abs(value) <= _CONSISTENT * norm).all(axis=1)
+    state = state + present * size * _limited(step, populations, runs.straight)
+    state[~populations & (np.abs(state) < limits.ROUNDING * size)] = 0.0
+    lost = populations & present & ((step < -limits.HOPELESS) | (state * limits.FAR < runs.scale))
+    lost |= ~(np.abs(state) < limits.FAR * runs.scale)
+    return state, length, done, settled | lost.any(axis=1)
+
+
+def _without_pull(
+    system: System, hold: np.ndarray, states: np.ndarray, params: np.ndarray
+) -> np.ndarray:
+    """Whether the totals are right, and the model itself rests: `hold` can mask a slow drift."""
+    drift = np.abs((states - system.initial) @ hold.T)
+    linear = system.field.linear(states, params)
+    terms = np.einsum("rij,rj->ri", np.abs(linear.jacobian), np.abs(states))
+    rests = (np.abs(linear.value) <= limits.SAME * terms + limits.VANISHES) | (states <= 0)
+    return (rests & (drift <= limits.SAME * (np.abs(hold) @ system.scale))).all(axis=1)
+
+
+def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve each system; by least squares if it is singular, as on a line of equilibria."""
+    step = solve_each(matrix, right[..., None])[..., 0]
+    wild = np.flatnonzero(~(np.abs(step) < _WILD_STEP).all(axis=1))
+    wild = wild[np.isfinite(matrix[wild]).all(axis=(1, 2))]
+    if wild.size:
+        # A row whose value dwarfs its slopes is far from its root, not singular.
+        norm = np.abs(matrix[wild]).sum(axis=2, keepdims=True)
+        norm[norm < 10 * limits.ROUNDING] = 1.0
+        inverse = np.linalg.pinv(matrix[wild] / norm, rtol=1 / limits.SINGULAR_CONDITION)
+        step[wild] = (inverse @ (right[wild, :, None] / norm))[..., 0]
+    return step
+
+
+def _limited(step: np.ndarray, populations: np.ndarray, straight: np.ndarray) -> np.ndarray:
+    lowest = np.where(populations, limits.SHRINK - 1, -_LONGEST_SIGNED_STEP)
+    clipped = np.clip(step, lowest, np.where(populations, np.inf, _LONGEST_SIGNED_STEP))
+    share = np.where(clipped == step, 1.0, clipped / step).min(axis=1, keepdims=True)
+    return np.where(straight[:, None], share * step, clipped)
