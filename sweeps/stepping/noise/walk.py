@@ -1,0 +1,210 @@
+"""The step loop of noisy paths: run a pool of lanes for a round, and sum up what they did.
+
+A step's length follows from what is known before its increment is drawn, and no step is ever
+rejected. Judging a step by its outcome would bias the noise.
+"""
+
+from enum import IntEnum
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sweeps.stepping.lanes import choose, fence
+from sweeps.stepping.noise import draws, solvers, trail
+from sweeps.stepping.noise.equation import Equation, Local, Setup
+
+GROW = 1.15  # from one step to the next, at most
+SHRINK = 0.5  # after a jump in the drift, which its slopes do not show
+JUMP = 0.3  # a drift jumps if it turns, and changes a step by this share of the step's noise
+FIRST = 1e-3  # the first step, as a share of what the rates allow
+SHORTEST_FIRST = 1e-30  # where nothing at the start sets a time scale
+ACCELERATOR_STRIDE = 16  # steps between two looks at whether any lane is active; each is a sync
+
+
+class Status(IntEnum):
+    """Why a path has stopped."""
+
+    RUNNING = 0
+    CROSSED = 1  # a population went through zero
+    NOT_FINITE = 2
+    STALLED = 3  # its steps no longer move the time on
+    DIVERGED = 4
+
+
+class Walker(NamedTuple):
+    """Where a path has got to."""
+
+    t: Any
+    y: Any
+    h: Any  # the last step that the rates allowed; zero at the start
+    last: Any  # the last step taken
+    drift: Any  # at its start
+    count: Any  # steps so far
+    status: Any
+    trail: trail.Trail | None
+
+
+class Orders(NamedTuple):
+    """How a lane is to step in this round."""
+
+    count: Any  # it stops at this count of steps
+    until: Any  # or at this time
+    fraction: Any  # a step, as a share of the fastest time constant
+    longest: Any
+    offset: Any  # per state: the origin, raised for a population too rare to represent
+    floor: Any  # per state: the density down to which steps follow noise like sqrt(u)
+    ceiling: Any  # a path has diverged beyond this size
+
+
+class Tally(NamedTuple):
+    """Integrals over a round, by the trapezoidal rule, and the range of the coordinates."""
+
+    time: Any
+    base: Any  # the states at its start
+    first: Any  # of the states less the base
+    second: Any  # of the square of that
+    drift: Any
+    noise: Any  # the Ito integral of the amplitudes
+    low: Any
+    high: Any
+
+
+def walk(equation: Equation, walker: Walker, setup: Setup, orders: Orders) -> tuple[Walker, Tally]:
+    """Step every lane until its orders say to stop. A path that fails stays where it failed."""
+    key = draws.stream(setup.seed, setup.path)
+
+    def is_active(walker: Walker) -> Array:
+        running = walker.status == Status.RUNNING
+        return running & (walker.count < orders.count) & (walker.t < orders.until)
+
+    def one_step(carry: tuple[Walker, Tally]) -> tuple[Walker, Tally]:
+        walker, tally = carry
+        active = fence(is_active(walker))
+        after, at, kick = _step(equation, walker, setup, orders, key, active)
+        weight = jnp.where(active, (walker.last + after.last) / 2, 0)
+        gap = at.u - tally.base
+        return after, Tally(
+            tally.time + weight,
+            tally.base,
+            tally.first + weight * gap,
+            tally.second + weight * gap**2,
+            tally.drift + weight * at.drift,
+            tally.noise + jnp.where(active, kick, 0),
+            jnp.where(after.y < tally.low, after.y, tally.low),
+            jnp.where(after.y > tally.high, after.y, tally.high),
+        )
+
+    def several_steps(carry: tuple[Walker, Tally]) -> tuple[Walker, Tally]:
+        return lax.fori_loop(0, ACCELERATOR_STRIDE, lambda _, c: one_step(c), carry)
+
+    y, zero = walker.y, jnp.zeros_like(walker.y)
+    base = equation.states(setup, orders.offset, y)
+    walker, tally = lax.while_loop(
+        lambda carry: jnp.any(is_active(carry[0])),
+        several_steps if len(walker.t) > 1024 else one_step,
+        (
+            walker._replace(trail=walker.trail and trail.opened(walker.trail)),
+            Tally(zero[0], base, zero, zero, zero, zero, y, y),
+        ),
+    )
+    return walker._replace(trail=walker.trail and trail.closed(walker.trail)), tally
+
+
+def _step(
+    equation: Equation, walker: Walker, setup: Setup, orders: Orders, key: Array, active: Array
+) -> tuple[Walker, Local, Array]:
+    """The walker after one step, the equation at its start, and its noise to first order."""
+    t, y = walker.t, walker.y
+    span = walker.trail and fence(trail.span(walker.trail, t, y))
+    past = _past(equation, setup, span, t, y)
+    at = equation.local(setup, orders.offset, t, y, past)
+    allowed = fence(_allowed(equation, walker, setup, orders, at, past))
+    h = jnp.minimum(allowed, orders.until - t)
+    if span is not None:
+        h = jnp.minimum(h, trail.longest_step(span, t, equation.delays(setup)))
+    h = fence(h)
+    normal, uniform = draws.draw(key, walker.count, equation.n)
+    dw = fence(jnp.sqrt(h) * normal)
+    # Below its floor a root is too steep for the solver: there its step is Euler's, as Ito's is.
+    frozen = setup.root & (at.u < orders.floor) & (not equation.all_log)
+
+    def read(local: Local, frozen: Array, noise: Array) -> tuple[Array, Array]:
+        drift = local.drift
+        if solvers.is_stratonovich(equation.method):
+            drift -= jnp.where(frozen, 0, local.noise * local.slope / 2)
+        return drift, jnp.where(frozen, noise, local.noise)
+
+    def terms(s: Array, stage: Array, args: tuple) -> tuple[Array, Array]:
+        setup, offset, span, t, h, frozen, noise = args
+        past = _past(equation, setup, span, t + s * h, stage)
+        return read(equation.local(setup, offset, t + s * h, stage, past), frozen, noise)
+
+    args = (setup, orders.offset, span, t, h, frozen, at.noise)
+    y1 = fence(solvers.step(equation.method, terms, y, read(at, frozen, at.noise), h, dw, args))
+    end = jnp.where(h < orders.until - t, t + h, orders.until)
+    status = jnp.where(end > t, Status.RUNNING, Status.STALLED)
+    if not equation.all_log and any(equation.model.populations):
+        y1, crossed = _at_zero(equation, setup, orders.offset, at, y1, h, uniform)
+        status = jnp.where(_any(crossed), Status.CROSSED, status)
+    level = y1 + orders.offset
+    size = jnp.where(
+        equation.log(setup), level - jnp.log(orders.ceiling), jnp.abs(level) - orders.ceiling
+    )
+    status = jnp.where(_any(size > 0), Status.DIVERGED, status)
+    status = jnp.where(_any(jnp.isnan(y1)), Status.NOT_FINITE, status)
+
+    moved = Walker(end, y1, allowed, h, at.drift, walker.count + 1, status, None)
+    after = choose(active, moved, walker._replace(trail=None))
+    if walker.trail is not None and span is not None:
+        kept = trail.append(walker.trail, span, active, after.t, after.y, equation.delays(setup))
+        after = after._replace(trail=kept)
+    return after, at, at.noise * dw
+
+
+def _any(rows: Array) -> Array:
+    return reduce(jnp.logical_or, rows)
+
+
+def _past(
+    equation: Equation, setup: Setup, span: trail.Span | None, t: Array, y: Array
+) -> Array | None:
+    if span is None:
+        return None
+    time = t - equation.delays(setup)
+    past = trail.look_up(span, time, t, y)
+    if equation.model.history is not None:  # or else the first point holds it
+        before = equation.before_start(setup, jnp.minimum(time, 0))
+        past = jnp.where(time[:, None] < 0, before, past)
+    return fence(past)
+
+
+def _allowed(
+    equation: Equation, walker: Walker, setup: Setup, orders: Orders, at: Local, past: Array | None
+) -> Array:
+    """The length of the next step."""
+    squared = equation.squared_rate(setup, orders.offset, orders.floor, walker.t, at, past)
+    h = orders.fraction / jnp.sqrt(squared)
+    turned = (at.drift * walker.drift < 0) & (at.noise != 0)
+    jumped = turned & (walker.h * (at.drift - walker.drift) ** 2 > (JUMP * at.noise) ** 2)
+    most = walker.h * jnp.where(_any(jumped), SHRINK, GROW)
+    first = jnp.where(squared > 0, FIRST * h, SHORTEST_FIRST)
+    return jnp.minimum(jnp.where(walker.h > 0, jnp.minimum(h, most), first), orders.longest)
+
+
+def _at_zero(
+    equation: Equation, setup: Setup, offset: Array, at: Local, y: Array, h: Array, uniform: Array
+) -> tuple[Array, Array]:
+    """Stop populations at a barrier, and find those that went through zero where there is none.
+
+    A path can dip below zero and return within a step, with the chance that a Brownian bridge has.
+    Whatever crossed is left negative.
+    """
+    plain = np.array(equation.model.populations)[:, None] & ~setup.log
+    u = y + offset
+    dipped = 2 * at.u * u < -jnp.log(uniform) * at.noise**2 * h
+    crossed = fence(plain & ~setup.barrier & ((u < 0) | dipped))
+    y = jnp.where(plain & setup.barrier & (u < 0), -offset, y)
+    return jnp.where(crossed & (u > 0), -u - offset, y), crossed
