@@ -39,6 +39,10 @@ class Reason(IntEnum):
     WITHIN_ERROR_BAR = 15
     NO_EQUILIBRIUM = 16
     INFERRED = 17
+    HISTORY_FULL = 18
+    MIXED_FATES = 20
+    ABSORBED = 21
+    LONG_NOISY_HISTORY = 22
 
 
 ADVICE: dict[Reason, str] = {
@@ -53,9 +57,14 @@ ADVICE: dict[Reason, str] = {
     Reason.NOT_FINITE: "the model returned NaN or infinity: look for 0/0 or a root of a negative",
     Reason.UNSTABLE_ROOT: "it rests on an unstable equilibrium: move the initial values a little",
     Reason.STEP_UNDERFLOW: "the step shrank to nothing: look for a pole or a jump in the equations",
+    Reason.HISTORY_FULL: "one delay spans more steps than are stored: raise [solver] rtol",
     Reason.WITHIN_ERROR_BAR: (
         "a growth rate is within its error bar of zero: raise [noise] paths or [solver] max_steps"
     ),
     Reason.NO_EQUILIBRIUM: "around_equilibrium noise needs a coexistence equilibrium: none found",
+    Reason.MIXED_FATES: (
+        "paths end in different ways, none in a clear majority: see extinction_probability"
+    ),
+    Reason.LONG_NOISY_HISTORY: "the paths' histories do not fit in memory: lower [noise] paths",
 }
 """What a user can do about each kind of undecided cell."""

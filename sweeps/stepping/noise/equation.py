@@ -74,7 +74,8 @@ class Equation:
         """What the model is shown. A solver's stage may overshoot zero: it is shown as zero."""
         level = y + offset
         plain = jnp.where(np.array(self.model.populations)[:, None], jnp.maximum(level, 0), level)
-        return jnp.where(self.log(setup), jnp.exp(jnp.maximum(level, LOWEST)), plain)
+        shown = jnp.where(level > chart.ABSENT / 2, jnp.exp(jnp.maximum(level, LOWEST)), 0)
+        return jnp.where(self.log(setup), shown, plain)
 
     def before_start(self, setup: Setup, time: Array) -> Array:
         """The coordinates (delays, states, lanes) at one time per delay, none above zero."""
@@ -86,7 +87,7 @@ class Equation:
         log = self.log(setup)
         u = fence(self.states(setup, offset, y))
         lagged = None if past is None else fence(self.states(setup, offset, past))
-        per = jnp.where(log, u, 1)
+        per = jnp.where(log & (u > 0), u, 1)
         drift = jnp.stack(field(self.model, t, u, setup.params, lagged))
         if is_centred(self.model) and not self.model.forcing_period:
             drift = self._near_centre(setup, offset, t, y, past, drift)
@@ -146,7 +147,8 @@ class Equation:
             at = jnp.maximum(u[i], TINY) if model.populations[i] else u[i]
             return jax.jvp(own, (at,), (jnp.ones_like(at),))[1]
 
-        noise = jnp.stack(amplitudes(model, t, u, setup.params)) / jnp.where(log, u, 1)
+        noise = jnp.stack(amplitudes(model, t, u, setup.params))
+        noise /= jnp.where(log & (u > 0), u, 1)
         slopes = jnp.stack([slope(i) for i in range(self.n)]) - jnp.where(log, noise, 0)
         return fence((noise, jnp.where(jnp.isfinite(slopes), slopes, 0)))
 

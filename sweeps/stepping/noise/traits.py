@@ -22,7 +22,8 @@ class Traits(NamedTuple):
     start: Any  # the state at t = 0
     growth: Any  # its drift there
     vanishes: Any  # the drift is proportional to a rare population
-    proportional: Any  # and so is the noise, if there is any
+    fed: Any  # or else it can be positive at zero
+    proportional: Any  # the noise, if there is any, is proportional to a rare population
     barrier: Any  # at zero there is no noise, and no drift that leads below
 
 
@@ -98,7 +99,8 @@ def probe(model: Model, delayed: bool, initial: Array, p: Array) -> Traits:
     if delayed and model.history is not None:  # it may be zero now and have been positive before
         vanishes &= never(f[3] > 0)
     growth = jnp.stack(field(model, zero, start, p, None))
-    return Traits(start, growth, vanishes, barrier & is_linear(g), barrier)
+    fed = ~never(f[0] > 0)
+    return Traits(start, growth, vanishes, fed, barrier & is_linear(g), barrier)
 
 
 def per_capita(model: Model, t: Array, u: Array, hidden: Array, p: Array) -> Array:

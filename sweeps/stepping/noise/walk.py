@@ -56,7 +56,7 @@ class Orders(NamedTuple):
     longest: Any
     offset: Any  # per state: the origin, raised for a population too rare to represent
     floor: Any  # per state: the density down to which steps follow noise like sqrt(u)
-    ceiling: Any  # a path has diverged beyond this size
+    ceiling: Any  # per state: a path has diverged beyond this size, or logarithm
 
 
 class Tally(NamedTuple):
@@ -150,10 +150,8 @@ def _step(
         y1, crossed = _at_zero(equation, setup, orders.offset, at, y1, h, uniform)
         status = jnp.where(_any(crossed), Status.CROSSED, status)
     level = y1 + orders.offset
-    size = jnp.where(
-        equation.log(setup), level - jnp.log(orders.ceiling), jnp.abs(level) - orders.ceiling
-    )
-    status = jnp.where(_any(size > 0), Status.DIVERGED, status)
+    size = jnp.where(equation.log(setup), level, jnp.abs(level))
+    status = jnp.where(_any(size > orders.ceiling), Status.DIVERGED, status)
     status = jnp.where(_any(jnp.isnan(y1)), Status.NOT_FINITE, status)
 
     moved = Walker(end, y1, allowed, h, at.drift, walker.count + 1, status, None)

@@ -1,0 +1,104 @@
+"""Whether the paths that speak for a cell have become stationary, and who survives on them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sweeps.verdicts import noise_thresholds as limits
+from sweeps.verdicts.noise_estimates import Estimate, average, share
+from sweeps.verdicts.noise_fates import Fates
+from sweeps.verdicts.noise_moments import (
+    Facts,
+    Moments,
+    agree,
+    has_collapsed,
+    holds_level,
+    holds_spread,
+    moments,
+)
+from sweeps.verdicts.noise_windows import Window
+
+PerCapita = Callable[[np.ndarray], np.ndarray]
+"""From a (states, cells) mask, each path's drift per head as it is and with those states hidden."""
+
+
+class Evidence(NamedTuple):
+    """What two windows say. Masks are (states, cells) up to `unsure`, and then (cells,)."""
+
+    moments: Moments
+    exponent: Estimate  # of the distance from the noise's centre
+    absorbed: np.ndarray
+    fading: np.ndarray  # it may be on its way to zero
+    lost: np.ndarray  # it is
+    unsure: np.ndarray  # its growth rate is within its error bar of zero
+    centred: np.ndarray  # the paths are falling onto the noise's centre
+    steady: np.ndarray  # every state is lost or stationary
+    precise: np.ndarray
+
+
+def weigh(
+    before: Window, now: Window, fates: Fates, facts: Facts, per_capita: PerCapita
+) -> Evidence:
+    """Weigh the last two windows of each cell's group."""
+    group = fates.group
+    absorbed = fates.of_group(fates.zero)
+    fading = (fates.suspect | fates.of_group(fates.lost)) & ~absorbed
+    found = moments(now, group, fading, facts)
+    recovers = _recovers(now, group, fates.suspect, found.growth, facts)
+    if recovers.any():
+        fading &= ~recovers
+        found = moments(now, group, fading, facts)
+    earlier = moments(before, group, fading, facts)
+
+    growth = found.growth
+    margin = growth.margin(limits.SIGNIFICANT) + facts.no_growth
+    lost = fading & (growth.value + margin < 0) & (average(now.growth, group).value < 0)
+    lost &= agree(earlier.growth, growth, limits.AGREEMENT * np.abs(growth.value))
+    if lost.any():
+        as_is, hidden = per_capita(fading)
+        lost &= share(hidden - as_is <= -limits.HARMLESS * growth.value[..., None], group) > 0.5
+
+    size, std = np.abs(found.mean.value), np.sqrt(found.variance.value)
+    rounding = limits.ROUNDING * size
+    stays = holds_level(before, now, group, facts)
+    stays &= agree(earlier.mean, found.mean, limits.AGREEMENT * std + rounding)
+    spread = holds_spread(before, now, group)
+    spread &= agree(earlier.variance, found.variance, 2 * limits.AGREEMENT * std**2 + rounding**2)
+    # The bursts of a population that only just persists take far longer to average out.
+    stays = stays & (spread | recovers.any(axis=0)) | recovers & (found.mean.value > 0)
+    collapsed = has_collapsed(before, now, group, facts)
+    steady = (absorbed | collapsed | np.where(fading, lost, stays)).all(axis=0)
+
+    scale = np.sqrt(limits.USUAL_PATHS / group.shape[-1])
+    size = np.where(facts.population, size, np.maximum(size, std))
+    sharp = found.mean.error <= scale * limits.MEAN_GOAL * size
+    sharp &= found.variance.error <= 2 * scale * limits.STD_GOAL * std**2 + rounding**2
+    sharp = np.where(fading, growth.error <= -scale * limits.GROWTH_GOAL * growth.value, sharp)
+    precise = (absorbed | collapsed | sharp).all(axis=0)
+
+    exponent = average(now.per_time(now.stretch), now.time * group)
+    near = fates.of_group((now.distance < limits.CENTRED) & (now.distance > 0))
+    centred = near & (exponent.value + exponent.margin(limits.SIGNIFICANT) < 0)
+    steady = np.where(near, centred, steady) & (group.sum(axis=-1) >= limits.FEWEST_ALIKE)
+    unsure = fading & (np.abs(growth.value) <= margin)
+    return Evidence(
+        found, exponent, absorbed, fading, lost, unsure, centred, steady, precise | centred
+    )
+
+
+def _recovers(
+    now: Window, group: np.ndarray, suspect: np.ndarray, growth: Estimate, facts: Facts
+) -> np.ndarray:
+    """The one suspect of a cell that comes and goes, and grows whenever it is rare.
+
+    Several at once may be taking turns on a heteroclinic cycle, which no average describes.
+    """
+    means = average(now.mean, group)
+    scatter = means.error * np.sqrt(group.sum(axis=-1))
+    grows = suspect & (growth.value > growth.margin(limits.SIGNIFICANT) + facts.no_growth)
+    # One that rises on every path is still on its way up.
+    returns = share(now.final < now.top + np.log(limits.RARE), group) >= 1 - limits.MOST
+    return (
+        grows & (grows.sum(axis=0) == 1) & (scatter > limits.INTERMITTENT * means.value) & returns
+    )
