@@ -30,6 +30,7 @@ class Report(NamedTuple):
     finite: Any  # the last trial step was
     extent: Extent
     returns: Returns
+    first_f: Any  # the derivative at its start
     strobe: Any  # forced models: the latest (t, y) on a multiple of the period
 
 
@@ -52,7 +53,7 @@ def advance(
         )
 
     def one_step(carry: tuple) -> tuple:
-        (lane, steps, finite, extent, returns, strobe), until, active = carry
+        (lane, steps, finite, extent, returns, _, strobe), until, active = carry
         step = stepper.step(lane, setup, until)
         piece = Segment(*(part[:n] for part in step.piece))
         if not exact:
@@ -72,7 +73,9 @@ def advance(
             distance += sum(observers.squared_distance(lag[:n], section.weight) for lag in moved)
         reach = observers.squared_distance(end - section.y, section.weight)
         reach = jnp.where(taken, jnp.maximum(returns.reach, reach), returns.reach)
-        allowed = section.near**2 * reach + stepper.forced * observers.STILL**2
+        allowed = section.near**2 * reach
+        if stepper.forced:  # its orbit may be a point
+            allowed += (observers.NOISE * setup.rtol) ** 2
         waiting = ~orders.stop_on_return | (returns.count == 0)
         near = fence(taken & met & waiting & (distance <= allowed))
         returns = observers.note_return(returns._replace(reach=reach), near, t, y, distance)
@@ -80,12 +83,14 @@ def advance(
         # To stop on a return, drop the step that passed it and aim the next one at it.
         until = jnp.where(near & orders.stop_on_return, t, until)
         taken = fence(taken & (step.end <= until))
+        tolerance = stepper.tolerance(setup, jnp.abs(end))
         report = Report(
             stepper.commit(lane, setup, step, active, taken),
             steps + active,
             jnp.where(active, step.finite, finite),
-            observers.extend(extent, piece, step.h, setup.log, taken),
+            observers.extend(extent, piece, step.h, setup.log, tolerance, taken),
             returns,
+            None,
             strobe,
         )
         return report, until, is_active(report, until)
@@ -99,6 +104,7 @@ def advance(
         jnp.ones_like(orders.stop_on_return),
         observers.start_extent(lane.y[:n], exact),
         observers.start_returns(section),
+        None,
         (section.t, section.y) if stepper.forced else None,
     )
     wide = len(lane.t) > 1024
@@ -108,5 +114,6 @@ def advance(
         (report, orders.until, is_active(report, orders.until)),
     )
     returns = report.returns
-    returns = returns._replace(reach=jnp.sqrt(returns.reach), worst=jnp.sqrt(returns.worst))
-    return report._replace(lane=stepper.stored(report.lane), returns=returns)
+    reach, worst, best = (jnp.sqrt(d) for d in (returns.reach, returns.worst, returns.best))
+    returns = returns._replace(reach=reach, worst=worst, best=best)
+    return report._replace(lane=stepper.stored(report.lane), returns=returns, first_f=lane.f[:n])

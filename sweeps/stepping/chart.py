@@ -28,6 +28,14 @@ def to_states(y: Any, log: Any) -> Any:
     return xp.where(log, xp.exp(xp.where(log, y, 0)), y)
 
 
+def lifted_together(y: Any, log: Any, top: Any) -> Any:
+    """Like `lifted`, for a model that depends on the ratios of rare populations: they are kept."""
+    rare = log & (top < DEEP / 3)
+    first = jnp.max(jnp.where(rare, top, 2 * ABSENT), axis=0)
+    raised = jnp.maximum((y - first) + jnp.maximum(first, 2 * DEEP / 3), DEEP)
+    return to_states(jnp.where(rare, raised, y), log)
+
+
 def lifted(y: Any, log: Any, top: Any = None) -> Any:
     """The states that the model is shown, with very rare populations raised to exp(DEEP).
 

@@ -1,6 +1,6 @@
 """A model's right-hand side on a pool of lanes, and what can be learnt by probing it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -143,10 +143,6 @@ def _cancelling(model: Model) -> tuple[int, ...]:
 
     Rounding would otherwise change, or even reverse, the growth rate of a rare population.
     """
-    rng = np.random.default_rng(0)
-
-    def generic(values: Any) -> np.ndarray:
-        return np.array([(v or 0.5) * rng.uniform(0.7, 1.0) for v in values])
 
     def slopes(u: Array, p: Array) -> Array:
         t = jnp.zeros(())
@@ -154,9 +150,33 @@ def _cancelling(model: Model) -> tuple[int, ...]:
             [_own_slope(model, i, TRACE + t, t, tuple(u), p, None) for i in range(len(u))]
         )
 
-    with jax.core.eval_context(), jax.enable_x64(True):
-        found = jax.jit(slopes)(generic(model.states.values()), generic(model.params.values()))
-    values, slope = np.asarray(found).T
+    values, slope = _at_generic_values(model, slopes).T
     expected = TRACE * slope
     lost = (np.abs(values) < np.sqrt(TRACE)) & (np.abs(values - expected) > 1e-6 * np.abs(expected))
     return tuple(np.flatnonzero(lost & model.populations).tolist())
+
+
+@lru_cache(maxsize=256)
+def is_ratio_dependent(model: Model) -> bool:
+    """Whether the model is 0/0 when two populations, or all, are zero."""
+    one = np.diag(model.populations)
+    zeros = np.concatenate([(one[:, None] | one).reshape(-1, len(one)), [model.populations]])
+
+    def rates(u: Array, p: Array) -> Array:
+        def without(zero: Array) -> Array:
+            return jnp.stack(_evaluate(model, jnp.zeros(()), jnp.where(zero, 0, u), p, None))
+
+        return jax.vmap(without)(zeros)
+
+    return bool(np.isnan(_at_generic_values(model, rates)).any())
+
+
+def _at_generic_values(model: Model, function: Callable[[Array, Array], Array]) -> np.ndarray:
+    """Evaluate near the defaults, but where no term cancels or vanishes by chance."""
+    rng = np.random.default_rng(0)
+    u, p = (
+        np.array([(value or 0.5) * rng.uniform(0.7, 1.0) for value in table.values()])
+        for table in (model.states, model.params)
+    )
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return np.asarray(jax.jit(function)(u, p))

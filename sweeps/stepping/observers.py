@@ -10,7 +10,7 @@ from sweeps.stepping.lanes import choose, fence
 from sweeps.stepping.segment import Segment
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
-STILL = 1e-9  # a forced orbit that spans less than this has no size to compare a return with
+NOISE = 30  # tolerances: a wiggle this small may be the solver's own
 
 
 class Extent(NamedTuple):
@@ -26,7 +26,9 @@ def start_extent(y: Array, exact: bool) -> Extent:
     return Extent(y, y, jnp.zeros_like(y), jnp.zeros_like(y)) if exact else Extent(y, y)
 
 
-def extend(extent: Extent, piece: Segment, h: Array, log: Array, taken: Array) -> Extent:
+def extend(
+    extent: Extent, piece: Segment, h: Array, log: Array, tolerance: Array, taken: Array
+) -> Extent:
     """Add a step. An exact extent looks between its ends too."""
     end = piece.start + piece.change
     if extent.integral is None:
@@ -41,7 +43,7 @@ def extend(extent: Extent, piece: Segment, h: Array, log: Array, taken: Array) -
         jnp.minimum(extent.low, jnp.minimum(end, turn)),
         jnp.maximum(extent.high, jnp.maximum(end, turn)),
         extent.integral + h * mean,
-        extent.peaks + ((first > 0) & (last <= 0)),
+        extent.peaks + ((first > 0) & (last <= 0) & (first - last > NOISE * tolerance)),
     )
     return choose(taken, grown, extent)
 
@@ -64,13 +66,14 @@ class Returns(NamedTuple):
     t: Any  # of the latest
     y: Any
     worst: Any  # the greatest distance among them
+    best: Any  # and the least
     shortest: Any  # time between two
     longest: Any
 
 
 def start_returns(section: Section) -> Returns:
     zero = jnp.zeros_like(section.t)
-    return Returns(zero, zero, section.t, section.y, zero, zero + jnp.inf, zero)
+    return Returns(zero, zero, section.t, section.y, zero, zero + jnp.inf, zero + jnp.inf, zero)
 
 
 def squared_distance(offset: Array, weight: Array) -> Any:
@@ -98,6 +101,7 @@ def note_return(returns: Returns, near: Array, t: Array, y: Array, distance: Arr
         t,
         y,
         jnp.maximum(returns.worst, distance),
+        jnp.minimum(returns.best, distance),
         jnp.minimum(returns.shortest, gap),
         jnp.maximum(returns.longest, gap),
     )

@@ -14,6 +14,7 @@ from jax import Array
 from sweeps.stepping.segment import Segment
 
 SPAN = 4
+CAPACITIES = (128, 2048, 65_536)  # segments; a cell moves up when its ring is full
 _PARTS = len(Segment._fields)
 
 
@@ -34,10 +35,25 @@ class Span(NamedTuple):
     end: Array  # (delays, lanes): where they stop, infinite if they reach the present
 
 
+def numbers_per_segment(rows: int) -> int:
+    return 2 + _PARTS * rows
+
+
 def empty(capacity: int, rows: int, delays: int, cells: int) -> Ring:
-    slots = np.zeros((capacity, 2 + _PARTS * rows, cells))
+    slots = np.zeros((capacity, numbers_per_segment(rows), cells))
     slots[:, 1] = 1
     return Ring(slots, np.zeros(cells, np.int64), np.zeros((delays, cells), np.int64))
+
+
+def enlarged(ring: Ring, capacity: int) -> Ring:
+    """A stored ring with room for more segments."""
+    old, rows, cells = ring.slots.shape
+    slots = np.zeros((capacity, rows, cells))
+    slots[:, 1] = 1
+    segment = np.maximum(ring.written - old, 0) + np.arange(old)[:, None]
+    cell = np.arange(cells)
+    slots[segment % capacity, :, cell] = ring.slots[segment % old, :, cell]
+    return ring._replace(slots=slots)
 
 
 def coefficients(ring: Ring) -> np.ndarray:
@@ -56,6 +72,7 @@ def recall(ring: Ring, time: np.ndarray) -> np.ndarray:
     """The coordinates (rows, cells) that a stored ring holds for one time per cell."""
     starts, cells = ring.slots[:, 0], np.arange(len(time))
     written = np.arange(len(starts))[:, None] < ring.written
+    written &= starts > 0  # also rules out the slots that an enlarged ring has not yet filled
     slot = np.argmax(np.where(written & (starts <= time), starts, -np.inf), axis=0)
     start, length = ring.slots[slot, :2, cells].T
     pieces = np.moveaxis(coefficients(ring)[slot, :, :, cells], 0, -1)

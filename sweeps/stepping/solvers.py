@@ -122,6 +122,7 @@ def ode_method(name: str | None) -> str:
     return plain
 
 
+@cache
 def is_implicit(method: str) -> bool:
     return issubclass(ode_solvers()[method], diffrax.AbstractImplicitSolver)
 
@@ -139,6 +140,7 @@ def _stock(method: str) -> Any:
     )
 
 
+@cache
 def error_order(method: str) -> float:
     """The power of the step to which a solver's error estimate is proportional."""
     return float(_stock(method).error_order(diffrax.ODETerm(lambda t, y, args: y)))
@@ -164,9 +166,14 @@ def attempt(
         z, s0, s1 = jnp.zeros_like(y), jnp.zeros(()), jnp.ones(())
         state = solver.init(terms, s0, s1, z, None)
         z1, error, dense, _, result = solver.step(terms, s0, s1, z, None, state, False)
-        half = solver.interpolation_cls(t0=s0, t1=s1, **dense).evaluate(s1 / 2)
+        curve = solver.interpolation_cls(t0=s0, t1=s1, **dense)
         error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
-        return y + unit * z1, unit * error, unit * half
+        return y + unit * z1, unit * error, unit * curve.evaluate(s1 / 2), curve.derivative(s1)
 
-    y1, error, half = jax.vmap(one_lane, -1, -1)(t, h, y, args, unit)
-    return Trial(y1, rates(t + h, y1, args), error, half)
+    y1, error, half, slope = jax.vmap(one_lane, -1, -1)(t, h, y, args, unit)
+    f1 = rates(t + h, y1, args)
+    if is_implicit(method):
+        # A stiff field magnifies the error in `y1`, and the solver's own last slope does not.
+        f1 = unit * slope / h + 0 * f1
+        half = (y1 - y) / 2 + h * (f - f1) / 8
+    return Trial(y1, f1, error, half)

@@ -9,7 +9,7 @@ from jax import Array
 
 from sweeps.model import Model, param_rows
 from sweeps.stepping import chart, ring, solvers
-from sweeps.stepping.field import field, history
+from sweeps.stepping.field import field, history, is_ratio_dependent
 from sweeps.stepping.lanes import choose, fence
 from sweeps.stepping.segment import Segment, through
 
@@ -79,6 +79,8 @@ class Stepper:
         lane = lane._replace(ring=lane.ring and ring.opened(lane.ring))
         span = lane.ring and ring.span(lane.ring)
         f = self._rates(lane.t, lane.y, (setup, span, jnp.zeros_like(lane.t)))
+        if solvers.is_implicit(self.method):  # its own last slope is less noisy
+            f = jnp.where(jnp.isnan(lane.h), f, lane.f)
         size = jnp.where(setup.log, 1, jnp.abs(lane.y[: self.n]))
         speed = jnp.max(jnp.where(size > 0, jnp.abs(f[: self.n]) / size, 0), axis=0)
         first = FIRST_CHANGE / jnp.where(speed > 0, speed, 1)
@@ -95,7 +97,7 @@ class Stepper:
         """Try one step, no further than `until`."""
         span = lane.ring and fence(ring.span(lane.ring))
         h, end, strobe = fence(self._length(lane, setup, span, until))
-        unit = self._tolerance(setup, jnp.abs(lane.y[: self.n]) + h * jnp.abs(lane.f[: self.n]))
+        unit = self.tolerance(setup, jnp.abs(lane.y[: self.n]) + h * jnp.abs(lane.f[: self.n]))
         if self.tangents:  # they have no error control of their own
             reach = jnp.abs(lane.y[self.n :]).max(axis=0) * jnp.ones_like(lane.y[self.n :])
             unit = jnp.concatenate([unit, setup.rtol * reach])
@@ -108,7 +110,7 @@ class Stepper:
             error += self._extrapolation_error(setup, span, h, end, trial.y)
         size = jnp.maximum(jnp.abs(lane.y[: self.n]), jnp.abs(trial.y[: self.n]))
         # A derivative that is not finite at the step's end spoils the error too.
-        squares = fence((error / self._tolerance(setup, size) + 0 * trial.f[: self.n]) ** 2)
+        squares = fence((error / self.tolerance(setup, size) + 0 * trial.f[: self.n]) ** 2)
         mean_square = fence(sum(squares) / self.n)
         good = mean_square <= 1
         exponent = -0.5 / solvers.error_order(self.method)
@@ -160,7 +162,7 @@ class Stepper:
         end = jnp.where(arrives, stop, lane.t + h)
         return jnp.where(arrives, stop - lane.t, h), end, end == tick
 
-    def _tolerance(self, setup: Setup, size: Array) -> Array:
+    def tolerance(self, setup: Setup, size: Array) -> Array:
         return setup.rtol * jnp.where(setup.log, 1, jnp.maximum(size, setup.floor))
 
     def _extrapolation_error(
@@ -187,7 +189,10 @@ class Stepper:
                 jnp.concatenate([points, jnp.where((2 * delays <= h)[:, None], recent, past)])
             )
         top = None if span is None else jnp.max(points[:, :n], axis=0)
-        states = fence(chart.lifted(points[:, :n], log, top))
+        if is_ratio_dependent(self.model):
+            states = fence(chart.lifted_together(points[:, :n], log, y[:n] if top is None else top))
+        else:
+            states = fence(chart.lifted(points[:, :n], log, top))
 
         def rates(*slots: tuple) -> tuple:
             u = slots[0]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from sweeps.model import Model
@@ -14,6 +15,7 @@ from sweeps.stepping.advance import Orders, Report, advance
 from sweeps.stepping.field import Linear, Traits, linearise, probe
 from sweeps.stepping.lanes import CPU_LANES, MIN_LANES, Kernel
 from sweeps.stepping.observers import Section
+from sweeps.stepping.record import Recording, record
 from sweeps.stepping.stepper import Lane, Setup, Stepper
 
 _lock = threading.Lock()
@@ -36,6 +38,11 @@ def stepping_kernel(function: Callable[..., Any], stepper: Stepper, *static: Any
     """The kernel of a step loop. Implicit steps gain nothing from a wide pool on a CPU."""
     lanes = MIN_LANES if solvers.is_implicit(stepper.method) else CPU_LANES
     return kernel(function, stepper, *static, fenced=stepper.method == solvers.DEFAULT, lanes=lanes)
+
+
+def default_device() -> Any:
+    """The CPU, which serves a few cells better than a GPU does."""
+    return jax.local_devices(backend="cpu")[0]
 
 
 def traits(model: Model, delayed: bool, device: Any, initial: Any, params: Any) -> Traits:
@@ -63,6 +70,11 @@ class System:
     def implicit(self) -> bool:
         return solvers.is_implicit(self.stepper.method)
 
+    @property
+    def shoots(self) -> bool:
+        """Whether cycles are found by shooting, which needs cheap steps and a finite state."""
+        return not (self.delayed or self.implicit) and self.stepper.n + self.stepper.forced > 1
+
     def changed(self, **changes: Any) -> "System":
         """The same device with another strategy."""
         return System(replace(self.stepper, **changes), self.device)
@@ -71,7 +83,13 @@ class System:
         self, lane: Lane, setup: Setup, section: Section, orders: Orders, exact: bool = True
     ) -> Report:
         run = stepping_kernel(advance, self.stepper, exact)
-        return run(self.device, lane._replace(f=None), setup, section, orders)
+        return run(self.device, lane, setup, section, orders)
+
+    def record(self, lane: Lane, setup: Setup, until: np.ndarray) -> Recording:
+        run = kernel(
+            record, self.stepper, fenced=self.stepper.method == solvers.DEFAULT, lanes=MIN_LANES
+        )
+        return run(self.device, lane, setup, until)
 
     def linearise(self, u: np.ndarray, params: np.ndarray) -> Linear:
         return kernel(linearise, self.stepper.model, self.delayed)(self.device, u, params)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sweeps.cells import Outcome, blank_outcome
-from sweeps.labels import Label
+from sweeps.labels import Label, Reason
 
 
 class Ledger:
@@ -27,6 +27,21 @@ class Ledger:
         known = (attractor != Label.UNDECIDED) & (attractor != Label.DIVERGED)
         outcome["regime"][index] = np.where(lost & known, Label.EXTINCTION, attractor)
         self.decided += len(index)
+
+    def give_up(self, index: np.ndarray, reason: Reason, label: Label = Label.UNDECIDED) -> None:
+        """Record that these cells have no attractor to describe. Nobody is known to be lost."""
+        if len(index):
+            self.settle(index, attractor=label, reason=reason, survives=self._present[:, index])
+
+    def is_open(self, index: np.ndarray) -> np.ndarray:
+        """Which of these cells have no verdict yet."""
+        return self.outcome["attractor"][index] == Label.MISSING
+
+    def spend(self, index: np.ndarray, steps: np.ndarray) -> None:
+        self.outcome["steps"][index] += steps
+
+    def spent(self, index: np.ndarray) -> np.ndarray:
+        return self.outcome["steps"][index]
 
 
 class Watch(Protocol):

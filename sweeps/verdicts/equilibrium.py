@@ -1,0 +1,121 @@
+"""Equilibrium: the trajectory is so near a stable root that it feels only the linear terms."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweeps.labels import Label, Reason
+from sweeps.stepping.lanes import take
+from sweeps.stepping.system import System
+from sweeps.verdicts import roots
+from sweeps.verdicts import thresholds as limits
+from sweeps.verdicts.ledger import Ledger
+from sweeps.verdicts.roots import Guess, Root
+from sweeps.verdicts.window import Window
+
+
+class Approach(NamedTuple):
+    """A trajectory that may be settling."""
+
+    index: Any
+    guess: Guess
+    velocity: Any
+    low: Any  # the range of whatever its future depends on
+    high: Any
+    dwindling: Any  # per state: it is dying out like a power of time
+    rested: Any  # the time for which it has not moved
+
+
+def judge(system: System, window: Window, ledger: Ledger) -> None:
+    """Settle the cells whose window ended on the way into an equilibrium."""
+    if system.stepper.forced:
+        return
+    track = window.track
+    scale = np.where(system.populations, track.size, track.peak) + limits.TRACE
+    slow = (np.abs(window.velocity) * track.lane.h <= limits.SLOW * scale).all(axis=0)
+    if system.delayed:
+        slow &= window.duration >= system.stepper.delays(track.setup).max(axis=0)
+    slow &= ledger.is_open(track.index)
+    if not slow.any():
+        return
+    guess = Guess(track.setup, track.lane.y, window.u, track.lane.f, track.peak)
+    low, high = (window.low, window.high) if system.delayed else (window.u, window.u)
+    dwindling = window.u <= limits.DWINDLED * track.peak
+    for each in (track, window.before):
+        power = -each.slope * each.lane.t
+        dwindling &= (power >= limits.POWERS[0]) & (power <= limits.POWERS[1])
+    still = window.high - window.low <= limits.AT_REST * track.peak
+    rising = system.populations & (window.u <= limits.AT_REST * track.peak) & (track.slope > 0)
+    rested = np.where((still & ~rising).all(axis=0), window.duration, 0)
+    approach = Approach(track.index, guess, window.velocity, low, high, dwindling, rested)
+    judge_approach(system, take(approach, slow), ledger)
+
+
+def judge_approach(system: System, approach: Approach, ledger: Ledger) -> None:
+    """Settle the trajectories that are contracting onto a root, or resting on one."""
+    u, missing = roots.newton(system, approach.guess)
+    offset = np.maximum(approach.high - u, u - approach.low)
+    distance = np.where(missing, 0, offset / roots.scale_of(system, approach.guess)).max(axis=0)
+    near = (distance <= limits.NEAR_ROOT) & np.isfinite(u).all(axis=0)
+    if not near.any():
+        return
+    approach, u, missing, distance = take((approach, u, missing, distance), near)
+    guess = approach.guess
+    root = roots.examine(system, guess, u, missing)
+
+    same_roots, same_growth = _is_linear(system, approach, root, distance)
+    falling = (root.growth < -root.zero) & same_growth
+    marginal = (np.abs(root.growth) <= root.zero) & approach.dwindling
+    repelled = (~root.lost | falling | marginal).all(axis=0)
+    rare = (~root.lost | marginal | (guess.u <= limits.AT_REST * guess.peak)).all(axis=0)
+    neutral = (np.abs(root.leading.real) <= root.zero) & (distance <= limits.AT_REST) & rare
+    contracting = (root.leading.real < -root.zero) & same_roots
+    reason = np.where(neutral, Reason.NEUTRAL, Reason.STABLE_ROOT)
+    reason = np.where(marginal.any(axis=0), Reason.MARGINAL, reason)
+    settle(ledger, *take((approach.index, root, reason), repelled & (neutral | contracting)))
+
+    overdue = (root.abscissa > root.zero) & (root.abscissa * approach.rested > limits.OVERDUE)
+    ledger.give_up(approach.index[overdue], Reason.UNSTABLE_ROOT)
+
+
+def settle(ledger: Ledger, index: np.ndarray, root: Root, reason: Any) -> None:
+    """Record these roots as the cells' attractors."""
+    state, exponent = np.where(root.missing, 0, root.u), root.abscissa
+    exponent = np.where(np.abs(exponent) <= root.zero, 0, exponent)
+    ledger.settle(
+        index,
+        attractor=Label.EQUILIBRIUM,
+        reason=reason,
+        survives=~root.missing,
+        state_min=state,
+        state_max=state,
+        state_mean=state,
+        lyapunov=np.where(np.isfinite(exponent), exponent, np.nan),
+        growth_rate=np.where(np.abs(root.growth) <= root.zero, 0, root.growth),
+    )
+
+
+def _is_linear(
+    system: System, approach: Approach, root: Root, distance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the root's rates also hold at the trajectory, and a quarter turn further on.
+
+    Returns that of the leading eigenvalue, and per state that of a lost population's growth.
+    """
+    guess, scale = approach.guess, roots.scale_of(system, approach.guess)
+    velocity = np.where(root.missing, 0, approach.velocity)
+    speed = np.abs(velocity / scale).max(axis=0)
+    here = np.where(root.missing, np.maximum(guess.u, root.u), guess.u)
+    ahead = np.where(
+        root.missing, here, root.u + velocity * np.where(speed > 0, distance / speed, 0)
+    )
+    alone = root.missing.all(axis=0)
+    same_roots, same_growth = np.ones_like(alone), np.ones_like(root.lost)
+    for sample in (here, ahead):
+        linear = system.linearise(sample, guess.setup.params)
+        shift = (roots.rightmost(system, guess.setup, linear, ~root.missing) - root.leading).real
+        same_roots &= alone | (np.abs(shift) <= -limits.SAME_RATE * root.leading.real)
+        change = np.abs(linear.rate / sample - root.own_rate)
+        negligible = (guess.u <= limits.NEGLIGIBLE * guess.peak) & ~guess.setup.log
+        same_growth &= negligible | (change <= -limits.SAME_RATE * root.growth)
+    return same_roots, same_growth

@@ -1,0 +1,234 @@
+"""Cycles by shooting: Newton's method on the return map, kept to where the orbit is heading.
+
+It is a trial on the side. If it fails, the cell goes on from where it really was.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweeps.labels import Reason
+from sweeps.stepping import solvers
+from sweeps.stepping.lanes import take
+from sweeps.stepping.observers import NOISE
+from sweeps.stepping.system import System
+from sweeps.verdicts import equilibrium, laps, matrices, orbits, roots, spiral
+from sweeps.verdicts import thresholds as limits
+from sweeps.verdicts.laps import Lap, Start
+from sweeps.verdicts.ledger import Ledger
+from sweeps.verdicts.window import Window
+
+SPARE_STEPS = 32  # a lap may take twice the steps expected, and these
+
+
+class Trial(NamedTuple):
+    """A cell that is being shot. The `true_` fields are of its last lap before any jump."""
+
+    index: Any
+    limit: Any
+    peak: Any
+    faint: Any  # per state: it is held at `FAINT`
+    start: Start
+    jumped: Any
+    true_multiplier: Any
+    true_radius: Any
+    true_u: Any
+
+
+class Aim(NamedTuple):
+    """Newton's step from one lap."""
+
+    step: Any  # to the fixed point
+    jump: Any  # the part of it that the lap has not already gone
+    period: Any  # there
+    multiplier: Any  # the largest
+    survives: Any
+    vanishing: Any
+    radius: Any
+    inward: Any  # the share of the way to the centre that the step goes
+
+
+def judge(system: System, window: Window, ledger: Ledger) -> None:
+    """Shoot the cells that came back near their anchor."""
+    track, count = window.track, window.report.returns.count
+    tried = (count > 0) & ledger.is_open(track.index)
+    if not system.shoots or not tried.any():
+        return
+    t, y = track.anchor
+    present, lane = (track.peak > 0) | ~system.populations, track.lane
+    setup = track.setup._replace(floor=np.where(system.populations, 1e-290, track.setup.floor))
+    steps = _allowance(system, window.report.steps / count, window.before.setup.rtol, setup.rtol)
+    scale = np.maximum(track.size, setup.floor)
+    near = track.memory.closeness
+    start = Start(t, lane.h, y, lane.f, setup, scale, track.weight, present, near, steps)
+    faint = system.populations & present & ~setup.log & (track.size <= limits.FAINT)
+    trial = Trial(track.index, track.limit, track.peak, faint, start, count < 0, t, t, y)
+    trial = take(trial, tried)
+    for _ in range(limits.MOST_LAPS):
+        trial = _lap(system, trial, ledger)
+        if not len(trial.index):
+            break
+    near[tried] = np.maximum(near[tried] * limits.CLOSENESS_CUT, limits.LEAST_CLOSENESS)
+
+
+def _allowance(system: System, steps: Any, rtol: Any, next_rtol: Any) -> np.ndarray:
+    order = solvers.error_order(system.stepper.method)
+    return 2 * steps * (rtol / next_rtol) ** (1 / order) + SPARE_STEPS
+
+
+def _lap(system: System, trial: Trial, ledger: Ledger) -> Trial:
+    """Run a lap, settle what it decides, and return the trials that go on."""
+    start = trial.start._replace(
+        y=_raised(trial.start.y, trial.faint),
+        steps=np.minimum(trial.start.steps, trial.limit - ledger.spent(trial.index)),
+    )
+    lap = laps.run(system, start)
+    ledger.spend(trial.index, lap.report.steps)
+    closed = (lap.report.returns.count > 0) & (lap.report.steps < start.steps.astype(int))
+    aim = _aim(system, start, lap)
+    trial = trial._replace(
+        start=start,
+        true_multiplier=np.where(trial.jumped, trial.true_multiplier, aim.multiplier),
+        true_radius=np.where(trial.jumped, trial.true_radius, aim.radius),
+        true_u=np.where(trial.jumped, trial.true_u, lap.u),
+    )
+    size = np.abs(aim.multiplier)
+    real = (aim.multiplier.imag == 0) & (aim.multiplier.real > 0)
+    going = closed & (size <= np.where(real, limits.MOST_REPELLING, 1 + NOISE * start.setup.rtol))
+    going &= ~_conclude(system, trial, lap, aim, going, ledger)
+    if not system.stepper.forced:
+        _try_focus(system, trial, lap, aim, going, ledger)
+    going &= ledger.is_open(trial.index)
+    return take(_moved(system, trial, lap, aim), going)
+
+
+def _aim(system: System, start: Start, lap: Lap) -> Aim:
+    extent = lap.report.extent
+    outward = np.where(lap.weight > 0, (lap.u - extent.integral / lap.period) / lap.unit, 0)
+    section = laps.on_section(lap, outward)
+    both = laps.split(lap, np.concatenate([section.carried, section.gap[:, None]], axis=1))[0]
+    derivative, gap = both[:, :-1], both[:, -1]
+    values = matrices.eigenvalues(derivative)
+    multiplier = matrices.best(values, np.abs(values))
+    # Newton would run to a repelling orbit; mirroring the multiplier about 1 sends it away.
+    one = 1 + 2 * np.maximum(multiplier.real - 1, 0)
+    coefficients = matrices.solve(one * np.eye(len(gap))[..., None] - derivative, gap)
+    step = (section.gap + (section.carried * coefficients).sum(axis=1)) / one
+    along = laps.split(lap, step[:, None])[1][0]
+    period = (
+        lap.period + section.delay[-1] + (section.delay[:-1] * coefficients).sum(axis=0) - along
+    )
+    vanishing = system.populations & (lap.growth < 0) & (np.abs(step + 1) <= limits.VANISHING)
+    survives = start.present & ~vanishing
+    span = np.where(survives, start.weight * (extent.high - extent.low), 0)
+    weight = lap.weight * survives
+    inward = -laps.dot(weight, step, outward) / laps.dot(weight, outward, outward)
+    radius = np.sqrt((span**2).sum(axis=0)) / 2
+    return Aim(step, step - section.gap, period, multiplier, survives, vanishing, radius, inward)
+
+
+def _length(system: System, lap: Lap, aim: Aim, offset: np.ndarray) -> np.ndarray:
+    """The largest part of an offset among the survivors, however rare they are."""
+    weight = np.where(system.populations, 1, lap.weight)
+    return np.where(aim.survives, np.abs(weight * offset), 0).max(axis=0)
+
+
+def _conclude(
+    system: System, trial: Trial, lap: Lap, aim: Aim, going: np.ndarray, ledger: Ledger
+) -> np.ndarray:
+    """Settle the laps that lie on a cycle that attracts. Returns all that lie on a cycle."""
+    setup, forced = trial.start.setup, system.stepper.forced
+    margin = 1 - np.abs(aim.multiplier)
+    still = forced & (aim.radius <= limits.STILL)
+    radius = np.where(still, limits.STILL / limits.CLOSED, np.minimum(aim.radius, 1))
+    gone = (~aim.vanishing | (np.abs(aim.step + 1) <= limits.VANISHED)).all(axis=0)
+    arrived = going & gone & (_length(system, lap, aim, aim.step) <= limits.CLOSED * radius)
+    arrived &= setup.rtol <= limits.CLOSED * radius * np.abs(margin)
+    # Unless the orbit creeps up on the cycle from one side, the map must be linear all the way.
+    creeps = (aim.multiplier.imag == 0) & (aim.multiplier.real > 0) & ~np.bool_(forced)
+    linear = np.abs(aim.multiplier - trial.true_multiplier) <= margin
+    stable = arrived & (margin > limits.NEUTRAL_MULTIPLIER) & (creeps | linear)
+
+    dwindling = system.populations & (lap.growth < 0) & (lap.u <= limits.SHRUNK * trial.true_u)
+    neutral = going & (np.abs(margin) <= limits.NEUTRAL_MULTIPLIER)
+    neutral &= _length(system, lap, aim, lap.gap) <= limits.NEUTRAL_GAP * radius
+    neutral &= (setup.rtol <= limits.NEUTRAL_GAP * radius) & (aim.radius >= trial.true_radius / 2)
+
+    rows = stable | neutral
+    if rows.any():
+        lost = aim.vanishing | (neutral & dwindling & trial.start.present)
+        rows &= roots.can_vanish(system, setup, lap.u, lost)
+        found = orbits.cycle(
+            lap.report.extent, lap.period, setup, trial.start.present & ~lost, still
+        )
+        found["period"] = np.where(stable & ~still, aim.period, found["period"])
+        other = np.where(trial.jumped, Reason.MARGINAL, Reason.NEUTRAL)
+        found["reason"] = np.where(stable, Reason.STABLE_MULTIPLIERS, other)
+        found["growth_rate"] = np.where(aim.vanishing, lap.growth / lap.period, np.nan)
+        found["growth_rate"][lost & ~aim.vanishing] = 0
+        exponent = np.log(np.abs(aim.multiplier)) / lap.period
+        found["lyapunov"] = np.where(stable & forced, exponent, 0)
+        ledger.settle(trial.index[rows], **take(found, rows))
+    return arrived | neutral
+
+
+def _try_focus(
+    system: System, trial: Trial, lap: Lap, aim: Aim, going: np.ndarray, ledger: Ledger
+) -> None:
+    """Settle the laps that are heading for the equilibrium inside them."""
+    setup = trial.start.setup
+    going = going & (np.abs(aim.multiplier) < 1) & (aim.inward > limits.INWARD)
+    if not going.any():
+        return
+    guess = roots.Guess(setup, trial.start.y, lap.u, lap.growth / lap.period, trial.peak)
+    mean = lap.report.extent.integral / lap.period
+    rows = going & (_length(system, lap, aim, lap.gap) >= NOISE * setup.rtol)
+    if rows.any():
+        spiral.judge(system, *take((trial.index, lap, guess._replace(u=mean)), rows), ledger)
+    rows = going & ledger.is_open(trial.index)
+    rows &= _length(system, lap, aim, (lap.u - mean) / lap.unit) <= limits.NEAR_ROOT
+    if rows.any():
+        velocity = lap.first_velocity * lap.unit
+        never = np.zeros(lap.u.shape, bool)
+        approach = equilibrium.Approach(trial.index, guess, velocity, lap.u, lap.u, never, never[0])
+        equilibrium.judge_approach(system, take(approach, rows), ledger)
+
+
+def _moved(system: System, trial: Trial, lap: Lap, aim: Aim) -> Trial:
+    """The next lap's start: this one's end, and the jump if the lap was accurate enough for it."""
+    start, lane = trial.start, lap.report.lane
+    rtol, margin = start.setup.rtol, np.abs(1 - np.abs(aim.multiplier))
+    accurate = _length(system, lap, aim, lap.gap) >= NOISE * rtol
+    accurate |= aim.vanishing.any(axis=0)
+    accurate &= (margin >= NOISE**2 * rtol) & np.isfinite(aim.jump).all(axis=0)
+    accurate &= (~aim.survives | ~system.populations | (np.abs(lap.growth) < 1)).all(axis=0)
+    room = np.maximum(aim.radius, limits.FORCED_RADIUS * system.stepper.forced)
+    weight = lap.weight * aim.survives
+    share = np.fmin(1, limits.LONGEST_JUMP * room / np.sqrt(laps.dot(weight, aim.jump, aim.jump)))
+    jump = np.where(accurate & start.present, share * aim.jump, 0)
+    factor = np.clip(1 + jump / (1 + lap.gap), np.where(aim.vanishing, limits.VANISHED, 0.3), 3)
+    factor = np.where(np.isnan(factor), 1, factor)
+    scaled = np.where(start.setup.log, lane.y + np.log(factor), lane.y * factor)
+    y = np.where(system.populations, scaled, lane.y + jump * lap.unit)
+
+    # The lap's own error, magnified by 1 / margin, must stay well below what counts as closed.
+    needed = limits.CLOSED / 5 * np.minimum(aim.radius, 1) * margin
+    next_rtol = np.fmin(rtol, np.maximum(needed, limits.TIGHTEST_RTOL))
+    start = start._replace(
+        t=lane.t,
+        h=lane.h,
+        y=y,
+        heading=lane.f,
+        setup=start.setup._replace(rtol=next_rtol),
+        weight=np.where(aim.vanishing, 0, start.weight),
+        steps=_allowance(system, lap.report.steps, rtol, next_rtol),
+    )
+    return trial._replace(start=start, jumped=trial.jumped | accurate)
+
+
+def _raised(y: np.ndarray, faint: np.ndarray) -> np.ndarray:
+    """Raise the faint populations together, so that their decline can still be measured."""
+    if not faint.any():
+        return y
+    level = np.maximum(y, 1e-290)
+    return np.where(faint, limits.FAINT * level / np.where(faint, level, 0).max(axis=0), y)

@@ -1,0 +1,27 @@
+"""Stiff cells: their steps are held short by stability, not by accuracy."""
+
+import numpy as np
+
+from sweeps.stepping import chart
+from sweeps.stepping.observers import NOISE
+from sweeps.stepping.stepper import Lane, Setup
+from sweeps.stepping.system import System
+from sweeps.verdicts import matrices
+from sweeps.verdicts import thresholds as limits
+
+
+def is_stiff(
+    system: System, lane: Lane, setup: Setup, weight: np.ndarray, reach: np.ndarray
+) -> np.ndarray:
+    """Whether each cell hardly moves in a step, though its fastest mode decays within one.
+
+    `reach` is how far the cell has lately ranged, in the distance that `weight` defines.
+    """
+    moved = np.abs(weight * lane.f).max(axis=0) * lane.h
+    creeping = moved <= np.maximum(limits.CREEPING * reach, NOISE * setup.rtol)
+    u = np.where(setup.log, np.maximum(chart.to_states(lane.y, setup.log), limits.TRACE), lane.y)
+    linear = system.linearise(u, setup.params)
+    # A steady decline costs nothing in logarithms.
+    jacobian = linear.now - np.eye(len(u))[..., None] * np.where(setup.log, linear.rate / u, 0)
+    fastest = -matrices.eigenvalues(jacobian).real.min(axis=0)
+    return creeping & (lane.h * fastest > limits.STIFF_STEP)

@@ -1,0 +1,139 @@
+"""What is remembered of an undecided cell, and what its latest window of steps showed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweeps.stepping import chart
+from sweeps.stepping.advance import Orders, Report
+from sweeps.stepping.observers import Section
+from sweeps.stepping.stepper import Lane, Setup
+from sweeps.stepping.system import System
+from sweeps.verdicts import thresholds as limits
+
+
+class Memory(NamedTuple):
+    """What the judges keep between windows. Each updates its own arrays in place."""
+
+    closeness: Any  # how near a return must be to count, as a share of the reach
+    drift: Any  # the worst of the last window's returns
+    depth: Any  # per state: the deepest dip that it has come back from
+    dips: Any
+    stuck: Any  # windows in a row
+    next_exponent: Any  # the steps after which to estimate it
+
+
+class Track(NamedTuple):
+    """An undecided cell between two windows."""
+
+    index: Any  # in the batch
+    limit: Any  # of its steps
+    lane: Lane
+    setup: Setup
+    anchor: Any  # the (t, y) from which returns are measured
+    peak: Any  # per state: the largest magnitude so far; zero for an absent population
+    size: Any  # the largest in the last window
+    weight: Any  # in distances; it fades for a state that is dying away
+    slope: Any  # the mean growth of its logarithm in the last window
+    reach: Any
+    memory: Memory
+
+
+class Window(NamedTuple):
+    """A track, and the steps that have just brought it there."""
+
+    track: Track
+    before: Track
+    report: Report
+    duration: Any
+    u: Any  # the states at its end
+    velocity: Any
+    low: Any
+    high: Any
+
+
+def begin(system: System, index: np.ndarray, lane: Lane, setup: Setup, limit: int) -> Track:
+    """The tracks of cells that have not yet moved."""
+    size, zero = np.abs(chart.to_states(lane.y, setup.log)), np.zeros(len(index))
+    setup = setup._replace(floor=floor(system, size))
+    memory = Memory(
+        closeness=zero + limits.FIRST_CLOSENESS,
+        drift=zero + np.inf,
+        depth=np.zeros_like(size),
+        dips=np.zeros_like(size),
+        stuck=zero.copy(),
+        next_exponent=zero + limits.FIRST_EXPONENT,
+    )
+    weight, limits_ = _weight(setup, size, size), np.full(len(index), limit)
+    anchor = (lane.t, lane.y)
+    return Track(
+        index, limits_, lane, setup, anchor, size, size, weight, 0 * size, zero + 1, memory
+    )
+
+
+def floor(system: System, peak: np.ndarray) -> np.ndarray:
+    """The size of each state below which its error is no longer relative."""
+    signed = np.maximum(limits.SIGNED_FLOOR * peak, limits.POPULATION_FLOOR)
+    return np.where(system.populations, limits.POPULATION_FLOOR, signed)
+
+
+def section_at(anchor: Any, weight: np.ndarray, near: Any) -> Section:
+    """The plane through an anchor that lies across the direction of motion."""
+    t, y = anchor
+    return Section(t, y, np.zeros_like(y), weight, near + np.zeros_like(t))
+
+
+def orders(steps: np.ndarray, until: Any = np.inf, stop_on_return: bool = False) -> Orders:
+    shape = steps.shape
+    return Orders(steps.astype(np.int64), until + np.zeros(shape), np.full(shape, stop_on_return))
+
+
+def observe(system: System, before: Track, steps: np.ndarray, rtol: float) -> Window:
+    """Step the tracks for one window."""
+    setup = before.setup
+    section = section_at(before.anchor, before.weight, before.memory.closeness)
+    exact = not system.shoots
+    report = system.advance(before.lane, setup, section, orders(steps), exact)
+    lane, log = report.lane, setup.log
+    u, low, high = (chart.to_states(y, log) for y in (lane.y, *report.extent[:2]))
+    size = np.maximum(high, -low)
+    peak = np.maximum(before.peak, size)
+    reach = report.returns.reach
+    # A small orbit is followed as accurately, for its size, as a large one.
+    tighter = 10 ** np.floor(np.log10(reach / limits.SMALL_ORBIT))
+    tighter = np.where(tighter < 1, np.maximum(tighter, limits.MOST_TIGHTENING), 1)
+    setup = setup._replace(
+        floor=floor(system, peak), rtol=np.maximum(rtol * tighter, min(rtol, limits.TIGHTEST_RTOL))
+    )
+    track = before._replace(
+        lane=lane,
+        setup=setup,
+        anchor=report.strobe or (lane.t, lane.y),
+        peak=peak,
+        size=size,
+        weight=_weight(setup, size, before.size),
+        slope=_slope(before, report),
+        reach=reach,
+    )
+    velocity = np.where(log, u * lane.f, lane.f)
+    return Window(track, before, report, lane.t - before.lane.t, u, velocity, low, high)
+
+
+def logarithm(y: np.ndarray, log: np.ndarray) -> np.ndarray:
+    """The logarithms of the states, from their coordinates; NaN where too rare to be known."""
+    return y if log.all() else np.where(log, y, np.log(np.where(y > limits.TRACE, y, np.nan)))
+
+
+def _weight(setup: Setup, size: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    fade = np.where(size > limits.TRACE, np.fmin(size / earlier, 1), 0)
+    return np.where(setup.log, fade, fade / np.maximum(size, setup.floor))
+
+
+def _slope(before: Track, report: Report) -> np.ndarray:
+    """Measured over whole periods if there were any. It stays as it was if it cannot be."""
+    returns, log = report.returns, before.setup.log
+    whole = returns.count > 0
+    t = np.where(whole, returns.t, report.lane.t)
+    y = np.where(whole, returns.y, report.lane.y)
+    slope = (logarithm(y, log) - logarithm(before.anchor[1], log)) / (t - before.anchor[0])
+    return np.where(np.isnan(slope), before.slope, slope)
