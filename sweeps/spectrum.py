@@ -135,8 +135,12 @@ def _reduced(now: np.ndarray, lagged: np.ndarray, delays: np.ndarray) -> _Equati
 def _roots(equations: _Equations, count: int, thorough: bool) -> np.ndarray:
     roots = np.full((len(equations.now), count), _NAN)
     span, n = equations.span, equations.now.shape[-1]
-    brief = (span == 0) | (span * equations.rate < NEGLIGIBLE_DELAY)
+    brief = span == 0
+    if not brief.all():
+        brief |= span * equations.rate < NEGLIGIBLE_DELAY
     roots[brief] = _nearly_undelayed(equations.take(brief), count)
+    if brief.all():
+        return roots
     pending = ~brief
     growth = np.diagonal(equations.now, axis1=1, axis2=2).max(axis=1) * span
     for degree in () if thorough else DEGREES:
@@ -155,9 +159,9 @@ def _roots(equations: _Equations, count: int, thorough: bool) -> np.ndarray:
 
 def _nearly_undelayed(equations: _Equations, count: int) -> np.ndarray:
     roots = np.linalg.eigvals(equations.now + equations.lagged.sum(axis=1)).astype(complex)
-    delayed = equations.span > 0
-    polished = _polish(equations.take(delayed), roots[delayed])
-    roots[delayed] = np.where(np.isnan(polished), roots[delayed], polished)
+    if (delayed := equations.span > 0).any():
+        polished = _polish(equations.take(delayed), roots[delayed])
+        roots[delayed] = np.where(np.isnan(polished), roots[delayed], polished)
     return _rightmost(roots, count)
 
 

@@ -48,7 +48,9 @@ class Diagram:
     notes: list[str] = field(default_factory=list)
 
 
-def follow_branches(system: System, axis: Axis, slices: int = SLICES) -> Diagram:
+def follow_branches(
+    system: System, axis: Axis, slices: int = SLICES, most: int = limits.MAX_BRANCHES
+) -> Diagram:
     """Trace the branches through equilibria found along the axis, and those that cross them."""
     diagram = Diagram()
     seeds = deque(_search_slices(system, axis, slices, diagram.notes))
@@ -61,10 +63,8 @@ def follow_branches(system: System, axis: Axis, slices: int = SLICES) -> Diagram
         point, paths = section.join(seed.state, seed.params), known.setdefault(_key(section), [])
         if any(path.passes(point) for path in paths):
             continue
-        if len(diagram.surveys) == limits.MAX_BRANCHES:
-            diagram.notes.append(
-                f"Only {limits.MAX_BRANCHES} branches were followed, the most stable first."
-            )
+        if len(diagram.surveys) == most:
+            diagram.notes.append(f"Only {most} branches were followed, the most stable first.")
             break
         if (path := trace(section.problem(), point, seed.towards)) is None:
             if seed.towards is None:
@@ -169,7 +169,7 @@ def _search_slices(system: System, axis: Axis, slices: int, notes: list[str]) ->
     inner = (np.arange(1, slices - 1) + 0.0618) / (slices - 1)
     fractions = [*sorted(inner, key=lambda share: abs(share - 0.5))]
     fractions[1:1] = [_INSET, 1 - _INSET]
-    ranked = []
+    ranked: list[tuple[int, _Seed]] = []
     for count, value in enumerate(along(axis, fractions), 1):
         params = system.params.copy()
         params[system.rows([axis])] = value

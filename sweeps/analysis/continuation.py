@@ -18,19 +18,21 @@ from sweeps.analysis.system import (
     with_conserved_totals,
 )
 from sweeps.errors import InputError
+from sweeps.grid import Grid
 
 
 class Bifurcations(Findings):
-    """Bifurcation points or curves. For one axis, `branches` holds the branches of equilibria."""
+    """Bifurcation points or curves of a `grid`. Along one axis, `branches` has the equilibria."""
 
     def __init__(
         self,
-        entries: Iterable[dict[str, Any]] = (),
-        notes: Iterable[str] = (),
+        grid: Grid,
+        entries: Iterable[dict[str, Any]],
+        notes: Iterable[str],
         branches: Iterable[Branch] = (),
     ) -> None:
         super().__init__(entries, notes)
-        self.branches = list(branches)
+        self.grid, self.branches = grid, list(branches)
 
 
 def bifurcations(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Bifurcations:
@@ -57,7 +59,7 @@ def bifurcations(grid: GridLike, *, set: Mapping[str, float] | None = None) -> B
     with np.errstate(all="ignore"):
         if len(axes) == 2:
             curves = follow_curves(system, (axes[0], axes[1]))
-            return Bifurcations(curves, notes + curves.notes)
+            return Bifurcations(resolved, curves, notes + curves.notes)
         diagram = follow_branches(system, axes[0])
         points, branches = map(describe, diagram.crossings), map(drawn, diagram.surveys)
-        return Bifurcations(points, notes + diagram.notes, branches)
+        return Bifurcations(resolved, points, notes + diagram.notes, branches)

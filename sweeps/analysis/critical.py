@@ -18,6 +18,7 @@ class Determinant(NamedTuple):
     by_root: np.ndarray  # (rows,)
     by_state: np.ndarray  # (rows, n)
     by_params: np.ndarray  # (rows, parameters)
+    by_now: np.ndarray  # (rows, n, n): by the entries of `Linear.now`
 
 
 def determinant(
@@ -44,7 +45,8 @@ def determinant(
     by_state, by_params = field.pullback(states, params, weights)
     by_delay = np.einsum("rij,rkji->rk", adjugate, lagged) * roots[:, None] * decay[:, 1:]
     by_params[:, field.delay_rows] += by_delay
-    return Determinant(value, np.einsum("rij,rji->r", adjugate, slope), by_state, by_params)
+    by_root = np.einsum("rij,rji->r", adjugate, slope)
+    return Determinant(value, by_root, by_state, by_params, weights[:, 0])
 
 
 def first_lyapunov(

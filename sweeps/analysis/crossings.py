@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from sweeps.analysis import limits
 from sweeps.analysis.arclength import End, Path
 from sweeps.analysis.section import Section
-from sweeps.analysis.steady import rate_of
+from sweeps.analysis.steady import abscissa, rate_of
 from sweeps.analysis.system import invader_groups
 from sweeps.spectrum import characteristic_roots
 
@@ -60,8 +60,7 @@ def tests_at(section: Section, points: np.ndarray, groups: list[np.ndarray]) -> 
     rate[~linear.smooth] = np.abs(np.nan_to_num(roots[~linear.smooth])).max(axis=1, initial=0)
     roots = np.where(np.isnan(roots) & np.isfinite(roots[:, :1]), -rate[:, None], roots)
     # Whether a rare group grows does not depend on its delays, since births are never negative.
-    undelayed = linear._replace(delays=0 * linear.delays)
-    invasion = [characteristic_roots(*undelayed.block(group)).real for group in groups]
+    invasion = [abscissa(linear.jacobian[:, group][..., group])[:, None] for group in groups]
     invasion = [np.where(linear.smooth[:, None], rates, np.nan) for rates in invasion]
     return Tests(np.hstack([roots, *invasion]), rate)
 
@@ -69,7 +68,7 @@ def tests_at(section: Section, points: np.ndarray, groups: list[np.ndarray]) -> 
 def otherwise_stable(tests: Tests, critical: int) -> np.ndarray:
     """Whether every test is negative, apart from the `critical` ones nearest to zero."""
     order = np.argsort(np.abs(tests.values.real), axis=1)[:, critical:]
-    return (np.take_along_axis(tests.signs, order, axis=1) < 0).all(axis=1)
+    return np.asarray((np.take_along_axis(tests.signs, order, axis=1) < 0).all(axis=1))
 
 
 class Survey:
@@ -160,7 +159,7 @@ class Survey:
         zeros = np.flatnonzero(np.abs(tests.values[0] - root) <= limits.TIED * tests.rate[0])
         zeros = np.union1d(zeros, np.flatnonzero(tests.values[0] == root.conjugate()))
         zeros = zeros[zeros < self.roots] if column < self.roots else np.array([column])
-        self._handled += [(column, position), *((other, position) for other in zeros)]
+        self._handled += [(column, position), *((int(other), position) for other in zeros)]
         beside = position + np.array([-_BESIDE, _BESIDE])
         self._sample(beside)
         if not abs(root.real) <= _JUMP * np.abs(values).max():

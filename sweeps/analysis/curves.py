@@ -12,7 +12,7 @@ import numpy as np
 from sweeps.analysis import limits
 from sweeps.analysis.arclength import End, Path, trace
 from sweeps.analysis.branches import follow_branches, loose_ends, place
-from sweeps.analysis.critical import determinant, first_lyapunov
+from sweeps.analysis.critical import Determinant, determinant, first_lyapunov
 from sweeps.analysis.crossings import Crossing, otherwise_stable, tests_at
 from sweeps.analysis.findings import Findings
 from sweeps.analysis.section import Section
@@ -45,8 +45,8 @@ class Locus:
         residual, jacobian, _ = self.linearised(point)
         return residual, jacobian
 
-    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The residual, its Jacobian by the unknowns, and its last rows' by all parameters."""
+    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, Determinant]:
+        """The residual, its Jacobian by the unknowns, and the determinant in its last rows."""
         section, hopf = self.section, self.kind == "hopf"
         linear, slopes = section.linearised(point)
         root = np.array([1j * point[-1] * hopf])
@@ -61,7 +61,7 @@ class Locus:
         return (
             np.append(linear.value[section.present], [part(det.value) for part in parts]),
             np.vstack([slopes, *(part(gradient) for part in parts)]),
-            np.vstack([part(det.by_params) for part in parts]),
+            det,
         )
 
 
@@ -107,7 +107,9 @@ def _search_lines(system: System, axes: tuple[Axis, Axis]) -> tuple[list[Crossin
         for value in along(fixed, _LINES):
             params = system.params.copy()
             params[system.rows([fixed])] = value
-            diagram = follow_branches(replace(system, params=params), moving, _SLICES)
+            diagram = follow_branches(
+                replace(system, params=params), moving, _SLICES, limits.MAX_BRANCHES_ON_LINE
+            )
             crossings += diagram.crossings
             notes += diagram.notes
     return crossings, notes

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweeps.analysis import limits
+from sweeps.analysis.damping import damp, undamped
 from sweeps.analysis.findings import AnalysisError
 from sweeps.analysis.newton import nudges
 from sweeps.errors import InputError
@@ -17,8 +18,8 @@ from sweeps.model import Model, derivatives, state_tuple
 
 _Function = Callable[[jax.Array], jax.Array]
 
-# Tried side by side, and preferred in this order: (per capita, keep the step's direction).
-_STYLES = np.array([(True, False), (True, True), (False, False)])
+# Tried side by side, and preferred in this order: (per capita, straight, wary), as in `damp`.
+_STYLES = np.array([(1, 0, 1), (1, 0, 0), (1, 1, 0), (0, 0, 1)], bool)
 _PLACE = "sweeps.equilibrium"
 
 
@@ -107,29 +108,28 @@ def _newton(
     populations: np.ndarray,
     per_capita: jax.Array,
     straight: jax.Array,
+    wary: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """One run. Only a per-capita run keeps populations positive; a plain one may reach zero."""
     positive = per_capita & populations & (start > 0)
     tolerance = _at_precision(limits.CONVERGED, start)
 
-    def advance(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        state, _, count = carry
+    def advance(carry: Any) -> Any:
+        state, _, count, damping = carry
         value = field(state)
         jacobian = jax.jacfwd(field)(state) - jnp.diag(jnp.where(positive, value / state, 0.0))
         absent = populations & (state == 0) & (value == 0)
         jacobian = jnp.where(absent[:, None] | absent, jnp.eye(len(state)), jacobian)
         size = jnp.where(positive, state, jnp.maximum(jnp.abs(state), scale))
         step = jnp.where(jnp.any(value != 0), -_scaled_solve(jacobian * size, value), 0.0)
-        clipped = jnp.where(positive, jnp.maximum(step, limits.SHRINK - 1), step)
-        share = jnp.where(clipped == step, 1.0, clipped / step).min()
-        moved = state + size * jnp.where(straight, share * step, clipped)
-        return moved, jnp.abs(step).max(), count + 1
+        taken, damping = damp(step, damping, positive, straight, wary)
+        return state + size * taken, jnp.abs(step).max(), count + 1, damping
 
-    def going(carry: tuple[jax.Array, ...]) -> jax.Array:
+    def going(carry: Any) -> jax.Array:
         return (carry[1] > tolerance) & (carry[2] < limits.NEWTON_STEPS)
 
-    first = (start, jnp.array(jnp.inf, start.dtype), jnp.array(0))
-    state, length, _ = jax.lax.while_loop(going, advance, first)
+    first = (start, jnp.array(jnp.inf, start.dtype), jnp.array(0), undamped(start))
+    state, length, *_ = jax.lax.while_loop(going, advance, first)
     nil = jnp.abs(state) < _at_precision(limits.PARAMETER_NUDGE, start) * scale
     state = jnp.where(populations & ~positive & nil, 0.0, state)
     converged = length <= _at_precision(limits.STALLED, start)

@@ -10,9 +10,9 @@ NEWTON_STEPS = 80
 ROUNDING = 5e-16  # a residual below this share of its terms is zero
 CONVERGED = 1e-9  # a step this small, and far smaller than the last, ends the iteration
 STALLED = 1e-7  # a step this small that no longer shrinks marks a multiple root
-SHRINK = 0.1  # a population keeps at least this share of itself in one step
 HOPELESS = 1e6  # a run stops when it aims this many times a population below zero
-FAR = 1e40  # or when a state is this many times larger or smaller than its scale
+FALLEN = 1e-4  # of which only this share is left
+FAR = 1e40  # it also stops when a state is this many times larger or smaller than its scale
 
 # Telling equilibria apart, and singular from regular
 SAME = 1e-6  # relative distance within which two equilibria are one
@@ -42,12 +42,17 @@ AT_ZERO = 1e-4  # a branch ends this near to where a population vanishes
 UNBOUNDED = 1e7  # or when a state is this many times its typical and its starting size
 MAX_POINTS = 4000  # in each direction along a branch
 MAX_BRANCHES = 256
-MAX_CURVES = 128
+MAX_BRANCHES_ON_LINE = 40  # on each line that is searched for curves
+MAX_CURVES = 64
 MAX_UNSTABLE_ROOTS = 64  # followed on a delayed branch
 DEGENERATE = 1e-9  # a Lyapunov coefficient below this share of its terms has no sign
 
 # Sensitivities
-MAX_MAP_VALUES = 2**26  # cells times quantities times parameters, held in memory
-ANCHORS = 48  # cells of a map that get the full search
-PERIOD_TOLERANCE = 1e-7  # change of a period's elasticities on a finer mesh
+MAX_MAP_VALUES = 2**27  # cells times quantities times parameters, held in memory
+ALL_SEARCHED = 256  # up to this many cells, each gets the full search
+ANCHORS = 64  # of more cells, this many do
+MAX_PER_CELL = 8  # equilibria of one face that are carried from cell to cell
+MAX_SETTLED_FACES = 64  # tried for the samples of a global study that lose a population
+PERIOD_TOLERANCE = 1e-7  # change of a period's elasticities on a mesh twice as fine
+SAME_PERIOD = 1e-3  # the collocated cycle must have the period that the sweep found
 MAX_CYCLE_UNKNOWNS = 60_000

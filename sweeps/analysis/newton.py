@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sweeps.analysis import limits
+from sweeps.analysis.damping import Damping, damp, undamped
 from sweeps.analysis.field import Linear
 from sweeps.analysis.system import System
 from sweeps.spectrum import solve_each
 
-_LONGEST_SIGNED_STEP = 10.0  # times the state's size
 _WILD_STEP = 1e10  # relative; a longer one comes from a singular matrix
 _QUADRATIC = 1e-3  # a step this much shorter than the last shows fast convergence
 _CONSISTENT = 1e-5  # scaled residual above which a vanishing step is only a least-squares fit
@@ -24,6 +24,7 @@ class Runs(NamedTuple):
     scale: np.ndarray  # (runs, n): the size of a signed state that is near zero
     per_capita: np.ndarray  # (runs, n): solve f_i / u_i = 0, which has no root at u_i = 0
     straight: np.ndarray  # (runs,): shorten a step as a whole, not state by state
+    wary: np.ndarray  # (runs,): shorten steps further after an overshoot
 
     def take(self, rows: np.ndarray) -> "Runs":
         return Runs(*(part[rows] for part in self))
@@ -34,15 +35,21 @@ def newton(system: System, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     populations = system.field.populations
     runs = runs._replace(state=runs.state * runs.present, per_capita=runs.per_capita & populations)
     ends, params, converged = runs.state.copy(), runs.params, np.zeros(len(runs.state), bool)
-    rows, last = np.arange(len(ends)), np.full(len(ends), np.inf)
+    rows, last, damping = np.arange(len(ends)), np.full(len(ends), np.inf), undamped(ends)
+    first = runs.state
     with np.errstate(all="ignore"):
         for _ in range(limits.NEWTON_STEPS):
             if not rows.size:
                 break
-            state, length, done, lost = _iterate(system, runs, last)
+            step, size, done, lost = _direction(system, runs, last)
+            taken, damping = damp(step, damping, populations, runs.straight, runs.wary)
+            state, length = runs.state + runs.present * size * taken, np.abs(step).max(axis=1)
+            state[~populations & (np.abs(state) < limits.ROUNDING * size)] = 0.0
+            lost |= _astray(runs, first[rows], state, step, populations)
             ends[rows], converged[rows] = state, done
             going = ~(done | lost)
             runs, rows, last = runs._replace(state=state).take(going), rows[going], length[going]
+            damping = Damping(*(part[going] for part in damping))
     if system.hold is not None:
         converged[converged] = _without_pull(
             system, system.hold, ends[converged], params[converged]
@@ -87,8 +94,8 @@ def inverse_if_regular(matrices: np.ndarray, nearby: np.ndarray) -> np.ndarray:
     return np.where(regular[:, None, None], inverse, np.nan)
 
 
-def _iterate(system: System, runs: Runs, last: np.ndarray) -> tuple[np.ndarray, ...]:
-    """One step of each run: the new state, the step's length, and whether it is done or lost."""
+def _direction(system: System, runs: Runs, last: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each run's full step, the sizes it is relative to, and whether the run is done or stuck."""
     populations, state, present = system.field.populations, runs.state, runs.present
     linear = system.held(system.field.linear(state, runs.params), state, present)
     value, jacobian = np.where(present, linear.value, 0.0), on_face(linear.jacobian, present)
@@ -105,11 +112,16 @@ def _iterate(system: System, runs: Runs, last: np.ndarray) -> tuple[np.ndarray, 
     settled = (length <= limits.CONVERGED) & (length <= _QUADRATIC * last)
     settled |= (length <= limits.STALLED) & (length >= 0.9 * last) | (length < limits.ROUNDING)
     done = settled & (np.abs(value) <= _CONSISTENT * norm).all(axis=1)
-    state = state + present * size * _limited(step, populations, runs.straight)
-    state[~populations & (np.abs(state) < limits.ROUNDING * size)] = 0.0
-    lost = populations & present & ((step < -limits.HOPELESS) | (state * limits.FAR < runs.scale))
-    lost |= ~(np.abs(state) < limits.FAR * runs.scale)
-    return state, length, done, settled | lost.any(axis=1)
+    return step, size, done, settled
+
+
+def _astray(
+    runs: Runs, first: np.ndarray, state: np.ndarray, step: np.ndarray, populations: np.ndarray
+) -> np.ndarray:
+    """Whether a run is heading for a negative population, or for infinity."""
+    sinking = (step < -limits.HOPELESS) & (state < limits.FALLEN * first)
+    lost = populations & runs.present & (sinking | (state * limits.FAR < runs.scale))
+    return (lost | ~(np.abs(state) < limits.FAR * runs.scale)).any(axis=1)
 
 
 def _without_pull(
@@ -119,7 +131,8 @@ def _without_pull(
     drift = np.abs((states - system.initial) @ hold.T)
     linear = system.field.linear(states, params)
     terms = np.einsum("rij,rj->ri", np.abs(linear.jacobian), np.abs(states))
-    rests = (np.abs(linear.value) <= limits.SAME * terms + limits.VANISHES) | (states <= 0)
+    rounding = limits.CONSERVED * np.trace(hold) * np.abs(states) + limits.VANISHES
+    rests = (np.abs(linear.value) <= limits.SAME * terms + rounding) | (states <= 0)
     return (rests & (drift <= limits.SAME * (np.abs(hold) @ system.scale))).all(axis=1)
 
 
@@ -135,10 +148,3 @@ def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
         inverse = np.linalg.pinv(matrix[wild] / norm, rtol=1 / limits.SINGULAR_CONDITION)
         step[wild] = (inverse @ (right[wild, :, None] / norm))[..., 0]
     return step
-
-
-def _limited(step: np.ndarray, populations: np.ndarray, straight: np.ndarray) -> np.ndarray:
-    lowest = np.where(populations, limits.SHRINK - 1, -_LONGEST_SIGNED_STEP)
-    clipped = np.clip(step, lowest, np.where(populations, np.inf, _LONGEST_SIGNED_STEP))
-    share = np.where(clipped == step, 1.0, clipped / step).min(axis=1, keepdims=True)
-    return np.where(straight[:, None], share * step, clipped)

@@ -56,7 +56,7 @@ def search(system: System, most_starts: int = limits.MOST_STARTS) -> tuple[Roots
     jobs = _jobs(system, faces)
     states = _reach(system, jobs, _starts(system, jobs, starts))
     typical = typical_size(states.reshape(-1, len(populations)), system.scale)
-    if np.abs(np.log(typical / system.scale)).max() > np.log(_OTHER_UNITS):
+    if in_other_units(system, typical):
         moved = _jobs(replace(system, initial=typical), faces)
         states = np.concatenate([states, _reach(system, moved, _starts(system, moved, starts))], 1)
     roots = _without_shadows(system, _distinct_roots(system, jobs, states), typical)
@@ -104,7 +104,8 @@ def by_job(roots: Roots, jobs: int) -> np.ndarray:
 
 def unstable_directions(system: System, states: np.ndarray, params: np.ndarray) -> np.ndarray:
     """How many eigenvalues have a positive real part when the delays are ignored."""
-    jacobian = np.nan_to_num(system.field.linear(states, params).jacobian, posinf=0, neginf=0)
+    linear = system.held(system.field.linear(states, params), states, np.ones(states.shape, bool))
+    jacobian = np.nan_to_num(linear.jacobian, posinf=0, neginf=0)
     return (np.linalg.eigvals(jacobian).real > 0).sum(axis=1)
 
 
@@ -113,6 +114,11 @@ def typical_size(states: np.ndarray, fallback: np.ndarray) -> np.ndarray:
     sizes = np.abs(states).T
     seen = (size[size > limits.ROUNDING * own] for size, own in zip(sizes, fallback, strict=True))
     return np.array([np.median(s) if s.size else f for s, f in zip(seen, fallback, strict=True)])
+
+
+def in_other_units(system: System, typical: np.ndarray) -> bool:
+    """Whether states of these sizes are far from the initial values."""
+    return bool(np.abs(np.log(typical / system.scale)).max() > np.log(_OTHER_UNITS))
 
 
 def _jobs(system: System, faces: np.ndarray) -> Jobs:
@@ -141,9 +147,8 @@ def _run(system: System, jobs: Jobs, starts: np.ndarray) -> tuple[np.ndarray, np
     per_capita = np.random.default_rng(0).random((count, n)) < 0.5
     per_capita[np.arange(count) % 4 != 2] = True
     params, present, initial = jobs.take(job)
-    runs = Runs(
-        starts.reshape(-1, n), params, present, scale_of(initial), per_capita[slot], slot % 2 == 1
-    )
+    style = per_capita[slot], slot % 2 == 1, slot % 3 == 0
+    runs = Runs(starts.reshape(-1, n), params, present, scale_of(initial), *style)
     ends, converged = newton(system, runs)
     return ends.reshape(starts.shape), converged.reshape(starts.shape[:2])
 

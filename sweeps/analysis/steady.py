@@ -25,7 +25,10 @@ from sweeps.errors import InputError
 from sweeps.model import Model, NamedNoise
 from sweeps.spectrum import characteristic_roots, spectral_radius
 
-CONSERVED_NOTE = "The model conserves a total of its states, which is held at its initial value."
+CONSERVED_NOTE = (
+    "The model conserves a total of its states. It is held at its initial value, and its zero "
+    "eigenvalue does not count against stability."
+)
 _SEARCH_NOTE = (
     "This is a search, by Newton's method from many starts on each face: it can miss an "
     "equilibrium, most easily one many orders of magnitude from the initial values."
@@ -78,19 +81,42 @@ def rate_of(linear: Linear) -> np.ndarray:
     return spectral_radius(np.abs(linear.now) + np.abs(linear.lagged).sum(axis=-3))
 
 
+def abscissa(matrices: np.ndarray) -> np.ndarray:
+    """The largest real part of each matrix's eigenvalues; NaN if it is not finite."""
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    values = np.linalg.eigvals(np.where(finite[:, None, None], matrices, 0.0))
+    return np.where(finite, values.real.max(axis=1, initial=-np.inf), np.nan)
+
+
+def regular_inverse(
+    system: System, linear: Linear, states: np.ndarray, params: np.ndarray
+) -> np.ndarray:
+    """The inverse of each whole Jacobian, with conserved totals held; NaN where it is singular."""
+    everyone = np.ones(states.shape[1], bool)
+    both = linear, nudged(system, states, params, system.scale)
+    return inverse_if_regular(*(system.held(one, states, everyone).jacobian for one in both))
+
+
+def without_totals(system: System, roots: np.ndarray) -> np.ndarray:
+    """Roots (..., m) in their order, less the zero that each conserved total gives."""
+    if not system.totals:
+        return roots
+    kept = np.argsort(np.abs(roots), axis=-1, kind="stable")[..., system.totals :]
+    return np.take_along_axis(roots, np.sort(kept, axis=-1), axis=-1)
+
+
 def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
     field, states = system.field, roots.state
     params = np.tile(system.params, (len(states), 1))
     linear = field.linear(states, params)
     count = states.shape[1] + _DELAYED_ROOTS * bool(field.delay_rows.size)
     spectra = characteristic_roots(linear.now, linear.lagged, linear.delays, count, thorough=True)
-    near = nudged(system, states, params, system.scale)
-    singular = np.isnan(inverse_if_regular(linear.jacobian, near.jacobian)[:, 0, 0])
+    singular = np.isnan(regular_inverse(system, linear, states, params)[:, 0, 0])
     entries = []
     for row, (state, rate) in enumerate(zip(states, rate_of(linear), strict=True)):
         present, own = (state != 0) | ~field.populations, linear.take(row)
         spectrum = spectra[row][np.isfinite(spectra[row]) & own.smooth]
-        stability = _stability(spectrum, rate, singular[row])
+        stability = stability_of(without_totals(system, spectrum), rate, singular[row])
         entries.append(
             {
                 "state": system.named(state),
@@ -107,7 +133,7 @@ def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
     return entries
 
 
-def _stability(spectrum: np.ndarray, rate: float, singular: bool) -> str:
+def stability_of(spectrum: np.ndarray, rate: float, singular: bool) -> str:
     if not spectrum.size:
         return "undetermined"
     neutral = np.abs(spectrum.real) <= limits.NEUTRAL * rate
@@ -142,5 +168,5 @@ def _mean_square(
     centre = coexistence(model, Cells(system.params[:, None], system.initial[:, None]))[:, 0]
     if not np.allclose(centre / system.scale, state / system.scale, limits.SAME, limits.CONVERGED):
         return {}
-    abscissa = mean_square.abscissa(linear, levels, spectrum)
-    return {"mean_square": {"abscissa": abscissa, "stable": abscissa < 0}}
+    growth = mean_square.abscissa(linear, levels, spectrum)
+    return {"mean_square": {"abscissa": growth, "stable": growth < 0}}

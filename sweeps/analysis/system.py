@@ -25,6 +25,8 @@ class System:
     params: np.ndarray
     initial: np.ndarray
     hold: np.ndarray | None = None  # see `held`
+    totals: int = 0  # how many weighted sums of states are conserved
+    hold_slopes: np.ndarray | None = None  # of `hold` by the parameters: (n, n, parameters)
 
     @property
     def scale(self) -> np.ndarray:
@@ -52,6 +54,12 @@ class System:
             return linear
         value = linear.value - present * ((states - self.initial) @ self.hold.T)
         return linear._replace(value=value, now=linear.now - present[..., None] * self.hold)
+
+    def pull_by_params(self, states: np.ndarray) -> np.ndarray | float:
+        """What `held` adds to the slopes by those parameters that weigh the totals."""
+        if self.hold_slopes is None:
+            return 0.0
+        return np.einsum("ijp,...j->...ip", self.hold_slopes, self.initial - states)
 
     def closure(self, faces: np.ndarray, params: np.ndarray) -> np.ndarray:
         """For each mask of present states, the smallest invariant face that holds it."""
@@ -125,7 +133,8 @@ def with_conserved_totals(system: System, axes: Iterable[Axis] = ()) -> System:
     for axis in axes:
         params[:, system.rows([axis])[0]] = along(axis, rng.random(len(params)))
     stack = system.field.stack(np.tile(scale, (len(params), 1)))
-    value = system.field.linear(stack * 10 ** rng.uniform(-2, 1, stack.shape), params).value
+    stack *= 10 ** rng.uniform(-2, 1, stack.shape)
+    value = system.field.linear(stack, params).value
     rates = value[np.isfinite(value).all(axis=1)] / scale
     if len(rates) <= n:
         return system
@@ -136,7 +145,22 @@ def with_conserved_totals(system: System, axes: Iterable[Axis] = ()) -> System:
     if not len(totals):
         return system
     basis = np.linalg.qr((totals / size).T)[0]
-    return replace(system, hold=rate * scale[:, None] * (basis @ basis.T) / scale)
+    hold = rate * scale[:, None] * (basis @ basis.T) / scale
+    return replace(system, hold=hold, totals=len(totals), hold_slopes=_slopes(system, hold, stack))
+
+
+def _slopes(system: System, hold: np.ndarray, stack: np.ndarray) -> np.ndarray:
+    """The slopes of `hold` that keep `hold @ f` zero at these states as the parameters move."""
+    params = np.tile(system.params, (len(stack), 1))
+    value = np.nan_to_num(system.field.linear(stack, params).value, posinf=0, neginf=0)
+    by_params = np.nan_to_num(system.field.by_params(stack, params), posinf=0, neginf=0)
+    change = hold @ by_params
+    change[np.abs(change) <= CONSERVED * (np.abs(hold) @ np.abs(by_params))] = 0.0
+    size = np.abs(value).mean(axis=0)
+    size[size == 0] = 1.0
+    return -np.einsum(
+        "sip,js->ijp", change, np.linalg.pinv(value / size, CONSERVED) / size[:, None]
+    )
 
 
 def invader_groups(linear: Linear, present: np.ndarray) -> list[np.ndarray]:

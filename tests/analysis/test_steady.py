@@ -112,7 +112,8 @@ def test_a_multiple_root_is_listed_once_and_not_called_stable(params):
 def test_a_conserved_total_keeps_its_initial_value():
     found = sweeps.equilibria({"model": examples.sis})
     np.testing.assert_allclose([states(entry) for entry in found], [[1, 0], [0.5, 0.5]])
-    assert [entry["stability"] for entry in found] == ["unstable", "non-hyperbolic"]
+    assert [entry["stability"] for entry in found] == ["unstable", "stable"]
+    np.testing.assert_allclose(found[1]["eigenvalues"], [[0, 0], [-1, 0]], atol=1e-12)
     assert "conserves" in found.notes[-1]
 
 

@@ -1,0 +1,132 @@
+"""Sensitivities over a grid, as a Dataset, and its place on disk."""
+
+import json
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from sweeps.analysis import choice, limits
+from sweeps.analysis.slopes import Gap, elasticity, slopes
+from sweeps.errors import InputError
+from sweeps.store import schema
+from sweeps.studies.question import Question
+
+_OWN_NAMES = ("equilibrium", "margin", "derivative", "elasticity", "parameter")
+_IDENTITY = ("of", "grid", "source_hash", "asked")
+_REASON = {
+    "long_name": "why the cell has no derivative",
+    "flag_values": [int(gap) for gap in Gap],
+    "flag_meanings": " ".join(gap.name.lower() for gap in Gap),
+}
+
+
+def store_path(out: str | Path, of: str) -> Path:
+    """Where the maps of this quantity are kept."""
+    stem = "sensitivity" if of == "equilibrium" else f"sensitivity_{of}"
+    return Path(out).expanduser() / f"{stem}.zarr"
+
+
+def maps(question: Question, out: str | Path | None, overwrite: bool) -> xr.Dataset:
+    """The derivatives in every cell of the grid, stored in `out` if that is given."""
+    _check_size(question)
+    asked = None if question.present is None else question.system.names(question.present)
+    attributes = schema.attributes(question.grid, "cpu") | {"of": question.of, "complete": 1}
+    attributes["asked"] = json.dumps({"by": list(question.by), "present": asked})
+    path = None if out is None else store_path(out, question.of)
+    if path is not None:
+        _check_place(path, attributes, overwrite)
+    result = _compute(question)
+    result.attrs = attributes | result.attrs
+    if path is not None:
+        _write(result, path)
+    return result
+
+
+def _compute(question: Question) -> xr.Dataset:
+    grid, system, of_margin = question.grid, question.system, question.of == "margin"
+    params = np.ascontiguousarray(grid.cells(np.arange(grid.size)).params.T)
+    ranks = [axis.values.argsort().argsort() / (len(axis.values) - 1) for axis in question.axes]
+    places = np.stack(np.meshgrid(*ranks, indexing="ij"), axis=-1).reshape(grid.size, -1)
+    states, face, notes = choice.in_cells(system, params, places, question.present)
+    found = slopes(system, states, params, question.rows, of_margin)
+    relative = elasticity(found.value, found.derivative, params[:, question.rows])
+    axes = tuple(axis.dim for axis in grid.axes)
+    coordinates = schema.coordinates(grid) | {"parameter": (np.array(question.by), {})}
+
+    def variable(values: np.ndarray, inner: tuple[str, ...], meaning: str) -> xr.Variable:
+        shape = [len(coordinates[dim][0]) for dim in axes + inner]
+        return xr.Variable(axes + inner, values.reshape(shape), {"long_name": meaning})
+
+    inner = ("parameter",) if of_margin else ("state", "parameter")
+    return xr.Dataset(
+        {
+            "equilibrium": variable(states, ("state",), "the states at the equilibrium"),
+            "margin": variable(found.margin, (), "minus the real part of the rightmost root"),
+            "derivative": variable(found.derivative, inner, f"derivative of the {question.of}"),
+            "elasticity": variable(relative, inner, f"elasticity of the {question.of}"),
+            "reason": (axes, found.gap.reshape(grid.shape), _REASON),
+        },
+        {dim: (dim, *coordinate) for dim, coordinate in coordinates.items()},
+        {"present": ", ".join(system.names(face)), "notes": " ".join(question.notes(notes))},
+    )
+
+
+def _check_size(question: Question) -> None:
+    grid = question.grid
+    for axis in (axis for axis in grid.axes if axis.dim in _OWN_NAMES):
+        raise InputError(
+            f'{grid.place} sweeps "{axis.dim}", a name that the maps use for something else. '
+            f'Rename the parameter in the model, for instance to "{axis.dim}_".'
+        )
+    per_cell = len(question.quantities) * len(question.by) + len(grid.params) + len(grid.initial)
+    if grid.size > (most := limits.MAX_MAP_VALUES // per_cell):
+        raise InputError(
+            f"{grid.place} has {grid.size:,} cells, and these maps can hold {most:,}. Lower num, "
+            "fix an axis with --set, name fewer parameters with --by, or use --sobol."
+        )
+
+
+def _check_place(path: Path, attributes: dict, overwrite: bool) -> None:
+    """Refuse a folder that cannot be written, and spare whatever else is there."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(
+            f"{path.parent}: {error.strerror}. Name another folder with --out."
+        ) from None
+    if not path.exists():
+        return
+    try:
+        stored = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        same = [stored[key] == attributes[key] for key in _IDENTITY]
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{path} does not hold sensitivity maps, so it is never replaced. Move it away, or "
+            "choose another folder with --out."
+        ) from None
+    if not (all(same) or overwrite):
+        raise InputError(
+            f"{path} holds the maps of another grid, model, --by or --present. Choose another "
+            "folder with --out, or replace them with --overwrite."
+        )
+
+
+def _write(result: xr.Dataset, path: Path) -> None:
+    """Write beside the old maps, which stay until the new are whole."""
+    path = path.resolve()
+    names = {dim: result[dim].astype(object) for dim in ("state", "parameter")}
+    beside = Path(tempfile.mkdtemp(prefix=f".{path.name}.", dir=path.parent))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            result.assign_coords(names).to_zarr(beside / "new", zarr_format=3)
+        if path.exists():
+            path.rename(beside / "old")
+        (beside / "new").rename(path)
+    finally:
+        shutil.rmtree(beside, ignore_errors=True)

@@ -1,0 +1,60 @@
+"""Sensitivities at one point: of an equilibrium, its margin, and the bifurcations on an axis."""
+
+from typing import Any
+
+import numpy as np
+
+from sweeps.analysis import choice, limits
+from sweeps.analysis.branches import describe, follow_branches
+from sweeps.analysis.findings import AnalysisError
+from sweeps.analysis.slopes import WHY, Gap, location_slopes, slopes
+from sweeps.analysis.steady import rate_of
+from sweeps.studies.question import Question
+
+
+def of_equilibrium(question: Question) -> dict[str, Any]:
+    """The derivatives of the equilibrium's states, or of its margin."""
+    system = question.system
+    state, notes = choice.at_point(system, question.present)
+    at = state[None], system.params[None]
+    found = slopes(system, *at, question.rows, question.of == "margin")
+    if gap := Gap(found.gap[0]):
+        place = ", ".join(f"{name} = {value:.6g}" for name, value in system.named(state).items())
+        raise AnalysisError(
+            f"There is no derivative at {place}, because {WHY[gap]}. Move a parameter a little "
+            "with --set, or choose another equilibrium with --present."
+        )
+    margin = float(found.margin[0])
+    body = {
+        "state": system.named(state),
+        "present": system.names(choice.face_of(system, state)),
+        "stable": bool(margin > limits.NEUTRAL * rate_of(system.field.linear(*at))[0]),
+        "margin": margin if np.isfinite(margin) else None,
+    }
+    tables = question.tables(question.quantities, found.value[0], found.derivative[0])
+    return question.answer(body | tables, notes)
+
+
+def of_bifurcations(question: Question) -> dict[str, Any]:
+    """The derivatives of each bifurcation's place on the axis, and of a Hopf point's omega."""
+    (axis,) = question.axes
+    with np.errstate(all="ignore"):
+        diagram = follow_branches(question.system, axis)
+        points = [(describe(one), location_slopes(one)) for one in diagram.crossings]
+    if not points:
+        raise AnalysisError(
+            f"No bifurcation was found for {axis.name} from {axis.values.min():g} to "
+            f"{axis.values.max():g}. Widen the axis."
+        )
+    for entry, moves in points:
+        if moves is None:
+            entry |= {"derivative": None, "elasticity": None}
+            diagram.notes.append(
+                f"The {entry['kind']} point at {axis.name} = {entry['value']:.8g} has no "
+                "derivative: its equations are singular."
+            )
+            continue
+        names = [axis.name, "omega_" if axis.name == "omega" else "omega"][: len(moves)]
+        value = np.array([entry["value"], entry["omega"]][: len(moves)])
+        entry |= question.tables(names, value, moves[:, question.rows])
+    return question.answer({"points": [entry for entry, _ in points]}, diagram.notes)

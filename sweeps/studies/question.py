@@ -1,0 +1,59 @@
+"""What a sensitivity study was asked, once checked, and the layout of its answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sweeps.analysis.slopes import elasticity
+from sweeps.analysis.steady import CONSERVED_NOTE
+from sweeps.analysis.system import System
+from sweeps.grid import Axis, Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The quantity `of`, by the parameters `by`, of a grid's model."""
+
+    grid: Grid
+    axes: Sequence[Axis]  # those with a range
+    system: System
+    of: str
+    by: Sequence[str]
+    present: np.ndarray | None  # the face that was asked for
+
+    @property
+    def rows(self) -> list[int]:
+        """Where `by` stands among the parameters."""
+        return [list(self.grid.params).index(name) for name in self.by]
+
+    @property
+    def quantities(self) -> list[str]:
+        """The names of what is differentiated at an equilibrium."""
+        return ["margin"] if self.of == "margin" else list(self.grid.initial)
+
+    def notes(self, more: Sequence[str]) -> list[str]:
+        return [CONSERVED_NOTE] * bool(self.system.totals) + list(dict.fromkeys(more))
+
+    def answer(self, body: dict[str, Any], notes: Sequence[str] = ()) -> dict[str, Any]:
+        """A result as plain JSON."""
+        swept = [axis.name for axis in self.axes]
+        values = zip(self.grid.params, self.system.params.tolist(), strict=True)
+        fixed = {name: value for name, value in values if name not in swept}
+        head = {"model": self.grid.model.name, "of": self.of, "params": fixed}
+        return head | body | {"notes": self.notes(notes)}
+
+    def tables(self, names: Sequence[str], value: np.ndarray, slopes: np.ndarray) -> dict[str, Any]:
+        """`derivative` and `elasticity` of the named quantities, from slopes by `by`."""
+        relative = elasticity(value, slopes, self.system.params[self.rows])
+        return {
+            "derivative": table(names, self.by, slopes),
+            "elasticity": table(names, self.by, relative),
+        }
+
+
+def table(rows: Sequence[str], columns: Sequence[str], values: np.ndarray) -> dict[str, Any]:
+    """A matrix as nested dicts, with None for what is not a number."""
+    plain = np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+    return {row: dict(zip(columns, own, strict=True)) for row, own in zip(rows, plain, strict=True)}

@@ -1,0 +1,119 @@
+"""`sensitivity`: the one entry point, which checks the question and picks the study."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sweeps.analysis.system import (
+    GridLike,
+    fix_hint,
+    open_grid,
+    swept_axes,
+    system_of,
+    with_conserved_totals,
+)
+from sweeps.errors import InputError, suggest
+from sweeps.grid import Axis, Grid
+from sweeps.grid.names import find, nearest
+from sweeps.studies import point
+from sweeps.studies.question import Question
+
+QUANTITIES = ("equilibrium", "margin", "period", "bifurcation")
+
+
+def sensitivity(
+    grid: GridLike,
+    out: str | Path | None = None,
+    *,
+    set: Mapping[str, float] | None = None,
+    of: str = "equilibrium",
+    by: str | Sequence[str] | None = None,
+    present: str | Sequence[str] | None = None,
+    sobol: bool = False,
+    samples: int = 1024,
+    overwrite: bool = False,
+) -> Any:
+    """Derivatives and elasticities by the parameters: a dict at a point, a Dataset over axes.
+
+    Args:
+        grid: What `sweeps.run` takes.
+        out: The folder in which to store maps as Zarr. With None, nothing is written.
+        set: Fixes parameters, swept ones too.
+        of: "equilibrium", its stability "margin", a cycle's "period", or the location of each
+            "bifurcation" along the grid's one axis.
+        by: The parameters; by default all.
+        present: The populations that the equilibrium has; by default those that start positive.
+        sobol: In place of maps, a dict of global indices over the axes' ranges.
+        samples: For `sobol`, the base sample size: a power of two.
+        overwrite: Replace the maps of another grid in `out`.
+
+    Raises:
+        AnalysisError: If there is nothing to differentiate, or it is singular.
+    """
+    if of not in QUANTITIES:
+        raise InputError(f'--of is "{of}". {suggest(str(of), QUANTITIES)}')
+    resolved = open_grid(grid, set, "sensitivity")
+    model, axes = resolved.model, swept_axes(resolved)
+    _check_shape(resolved, axes, of, sobol)
+    if present is not None and of in ("period", "bifurcation"):
+        raise InputError(f"--present chooses an equilibrium, and --of is {of}. Leave one out.")
+    if by is not None and sobol:
+        raise InputError("--sobol varies the grid's axes, so it takes no --by. Leave one out.")
+    free = [name for name in model.params if of != "bifurcation" or name != axes[0].name]
+    names = free if by is None else _listed(by, free, "--by", f"a free parameter of {model.name}")
+    if not names:
+        raise InputError(
+            f"{resolved.place}: there is no parameter to differentiate by. "
+            "Name one in the model's params, and in --by if that is given."
+        )
+    face = None
+    if present is not None:
+        chosen = _listed(present, list(model.states), "--present", f"a state of {model.name}")
+        face = np.isin(list(model.states), chosen)
+    system = with_conserved_totals(system_of(resolved), axes)
+    question = Question(resolved, axes, system, of, names, face)
+    if sobol:
+        from sweeps.studies.sobol import indices
+
+        return indices(question, samples)
+    if of == "period":
+        from sweeps.studies.period import of_period
+
+        return of_period(question)
+    if of == "bifurcation":
+        return point.of_bifurcations(question)
+    if axes:
+        from sweeps.studies.maps import maps
+
+        return maps(question, out, overwrite)
+    return point.of_equilibrium(question)
+
+
+def _check_shape(grid: Grid, axes: Sequence[Axis], of: str, sobol: bool) -> None:
+    if sobol and of in ("period", "bifurcation"):
+        raise InputError(f"--sobol takes --of equilibrium or margin, not {of}.")
+    if not axes and (sobol or of == "bifurcation"):
+        raise InputError(
+            f"{grid.place}: {'--sobol' if sobol else '--of bifurcation'} needs an axis with a "
+            "range. In a grid file, write name = { start = 0, stop = 1, num = 64 } under [grid]."
+        )
+    most = {"period": 0, "bifurcation": 1}.get(of, len(axes))
+    if len(axes) > most:
+        raise InputError(
+            f"{grid.place}: --of {of} takes {'one axis' if most else 'no axes'}, and this grid "
+            f"sweeps {', '.join(axis.name for axis in axes)}. Add {fix_hint(axes[most:])}."
+        )
+
+
+def _listed(given: str | Sequence[str], known: Sequence[str], option: str, what: str) -> list[str]:
+    """The different known names in a list, or in one string with commas."""
+    found = []
+    for name in filter(str.strip, given.split(",") if isinstance(given, str) else map(str, given)):
+        if (match := find(name, known)) is None:
+            raise InputError(
+                f'{option} names "{name}", which is not {what}. {nearest(name, known)}'
+            )
+        found.append(match)
+    return list(dict.fromkeys(found))
