@@ -17,6 +17,7 @@ from sweeps.stepping.system import kernel
 from sweeps.verdicts import noise_thresholds as limits
 from sweeps.verdicts.noise_windows import Window
 
+_LANES = 128  # of a CPU's pool: a step is short, so a narrower one is mostly overhead
 _GOLDEN = (5**0.5 - 1) / 2
 _LONGEST_STEP = 1e100
 _DEEP = -180.0  # no round can take a population from this level to one that matters
@@ -35,7 +36,7 @@ class Ensemble:
         self._population = np.array(model.populations)[:, None]
         lanes = take(start, np.repeat(np.arange(len(start.index)), paths))
         path = np.tile(np.arange(paths), len(start.index))
-        self.setup = lanes.setup._replace(path=path)
+        self.setup, self._fed = lanes.setup._replace(path=path), lanes.fed
         zero, count = np.zeros(len(path)), np.zeros(len(path), int)
         past = (
             trail.begin(equation.capacity, len(model.delays), lanes.y)
@@ -61,14 +62,18 @@ class Ensemble:
         """Drop the cells outside a mask. Returns the mask of their lanes."""
         lanes = np.repeat(cells, self.paths)
         self.walker, self.setup, self.orders = take((self.walker, self.setup, self.orders), lanes)
+        self._fed = take(self._fed, lanes)
         return lanes
 
     def states(self, y: np.ndarray) -> np.ndarray:
-        return chart.to_states(y + self.setup.origin, self.setup.log)
+        return chart.to_states(self._shifted(y, self.setup.origin), self.setup.log)
+
+    def _shifted(self, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        return np.where(self.setup.barrier & ~self.setup.log, np.maximum(y + offset, 0), y + offset)
 
     def levels(self, y: np.ndarray) -> np.ndarray:
         """The logarithms of the states' sizes, which stay exact where the states underflow."""
-        shifted = y + self.setup.origin
+        shifted = self._shifted(y, self.setup.origin)
         logs = np.where(shifted > chart.ABSENT / 2, shifted, -np.inf)
         return logs if self.equation.all_log else np.where(self.setup.log, logs, _log(shifted))
 
@@ -80,11 +85,18 @@ class Ensemble:
 
     def per_capita(self, hidden: np.ndarray) -> np.ndarray:
         """The drift per head of each path: as it is, and with a cell's `hidden` states removed."""
-        u = chart.to_states(self.walker.y + self._offset(), self.setup.log)
+        u = chart.to_states(self._shifted(self.walker.y, self._offset()), self.setup.log)
         rates = kernel(traits.per_capita, self.equation.model)(
             self.device, self.walker.t, u, np.repeat(hidden, self.paths, -1), self.setup.params
         )
         return rates.reshape(2, *hidden.shape, self.paths)
+
+    def lower(self, depth: np.ndarray) -> None:
+        """Lower some logarithms, given per cell, on all its paths and throughout their past."""
+        depth = np.repeat(depth, self.paths, -1)
+        self.walker = self.walker._replace(y=self.walker.y - depth)
+        if self.walker.trail is not None:
+            self.walker.trail.slots[:, 1:] -= depth
 
     def advance(self, count: Any, until: float = np.inf, refinement: float = 1.0) -> Window:
         """Step each path up to this count of steps, a round's worth at most, or to this time."""
@@ -99,15 +111,15 @@ class Ensemble:
         self.walker, tally = self._walk(orders)
         self._explain_stalls()
         window = self._window(before.y, tally, orders.offset)
-        floor = np.where(window.mean > 0, limits.ROOT_FLOOR * window.mean, orders.floor)
-        self.orders = self.orders._replace(floor=floor)
+        if self.setup.root.any():
+            self._move_floor(window)
         if traits.is_centred(self.equation.model):
             self._move_off_centre()
         return window
 
     def _walk(self, orders: Orders) -> tuple[Walker, Tally]:
         fenced = self.equation.method == solvers.DEFAULT
-        run = kernel(walk, self.equation, fenced=fenced)
+        run = kernel(walk, self.equation, fenced=fenced, lanes=_LANES)
         running = self.walker.status == Status.RUNNING
         moved = run(self.device, *take((self.walker, self.setup, orders), running))
         if running.all():
@@ -156,6 +168,13 @@ class Ensemble:
             h=np.where(stalled, 0, walker.h),
             status=np.where(escapes, Status.DIVERGED, status),
         )
+
+    def _move_floor(self, window: Window) -> None:
+        """Follow a population down to its absorption, but not one that is fed into every dip."""
+        share = np.where(self._fed, window.time / self.walker.t, 1)
+        depth = np.where(self._fed, limits.FED_FLOOR, limits.ROOT_FLOOR)
+        floor = (1 - share) * self.orders.floor + share * depth * window.mean
+        self.orders = self.orders._replace(floor=np.where(floor > 0, floor, self.orders.floor))
 
     def _move_off_centre(self) -> None:
         distance = self._distance(self.walker.y)

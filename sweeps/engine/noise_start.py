@@ -26,6 +26,7 @@ class Start(NamedTuple):
     setup: Setup
     u: np.ndarray
     y: np.ndarray
+    fed: np.ndarray  # per state: it can rise from zero
 
 
 def centres(model: Model, cells: Cells) -> np.ndarray:
@@ -84,4 +85,4 @@ def _start(
     root = found.barrier & ~found.proportional
     seeds = np.full(len(index), seed)
     setup = Setup(cells.params, cells.initial, log, found.barrier, root, origin, unit, seeds, seeds)
-    return Start(index, setup, u, y - origin)
+    return Start(index, setup, u, y - origin, found.fed)

@@ -69,8 +69,9 @@ class NoiseWatch:
         self._settings, self._device = settings, device
         self._paths = path_count(settings)
         self._ensemble: Ensemble | None = None
+        self._most = max(settings.max_steps // limits.STEP_SHARE, 1)
         self._steps = self._opened = 0
-        self._closes = min(limits.FIRST_WINDOW // 2, max(settings.max_steps // 4, 1))
+        self._closes = min(limits.FIRST_WINDOW // 2, max(self._most // 4, 1))
         self._before: Window | None = None
         self._now: Window | None = None
         self._peak = np.full(start.u.shape, -np.inf)
@@ -93,13 +94,13 @@ class NoiseWatch:
         cells = now.by_cell(self._paths)
         self._peak = np.fmax(self._peak, np.fmax.reduce(cells.top, axis=-1))
         others, going = self._outgrown(cells)
-        last = self._steps >= self._settings.max_steps
+        last = self._steps >= self._most
         if last or self._steps > limits.FIRST_WINDOW:
             going &= ~self._judge(ledger, ensemble, cells, going, last)
         self._before, self._now = take(now, ensemble.keep(going)), None
         self._start, self._peak = take((self._start, self._peak), going)
-        self._opened, most = self._steps, self._settings.max_steps
-        self._closes = 2 * self._steps if 3 * self._steps <= most else most
+        self._opened = self._steps
+        self._closes = 2 * self._steps if 3 * self._steps <= self._most else self._most
         return [self, *others] if going.any() else others
 
     def _slow_time(self, forcing: bool) -> np.ndarray:
@@ -144,7 +145,9 @@ class NoiseWatch:
             crossed=ensemble.crossed().reshape(now.mean.shape),
         )
         before = self._before.by_cell(self._paths) if self._before else now
-        done, outcome = judge(before, now, facts, progress, ensemble.per_capita)
+        done, outcome, doomed = judge(before, now, facts, progress, ensemble.per_capita)
+        if self._steps >= limits.BEFORE_HASTE:
+            ensemble.lower(doomed * limits.HASTE)
         done &= own
         if done.any():
             ledger.settle(start.index[done], **take(outcome, done))

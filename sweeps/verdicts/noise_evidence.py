@@ -13,6 +13,7 @@ from sweeps.verdicts.noise_moments import (
     Moments,
     agree,
     has_collapsed,
+    has_no_trend,
     holds_level,
     holds_spread,
     moments,
@@ -35,6 +36,7 @@ class Evidence(NamedTuple):
     centred: np.ndarray  # the paths are falling onto the noise's centre
     steady: np.ndarray  # every state is lost or stationary
     precise: np.ndarray
+    lingers: np.ndarray  # nothing has a trend but what is lost, whose last bursts stir the rest
 
 
 def weigh(
@@ -61,8 +63,8 @@ def weigh(
 
     size, std = np.abs(found.mean.value), np.sqrt(found.variance.value)
     rounding = limits.ROUNDING * size
-    stays = holds_level(before, now, group, facts)
-    stays &= agree(earlier.mean, found.mean, limits.AGREEMENT * std + rounding)
+    same_mean = agree(earlier.mean, found.mean, limits.AGREEMENT * std + rounding)
+    stays = same_mean & holds_level(before, now, group, facts)
     spread = holds_spread(before, now, group)
     spread &= agree(earlier.variance, found.variance, 2 * limits.AGREEMENT * std**2 + rounding**2)
     # The bursts of a population that only just persists take far longer to average out.
@@ -82,8 +84,11 @@ def weigh(
     centred = near & (exponent.value + exponent.margin(limits.SIGNIFICANT) < 0)
     steady = np.where(near, centred, steady) & (group.sum(axis=-1) >= limits.FEWEST_ALIKE)
     unsure = fading & (np.abs(growth.value) <= margin)
+    calm = same_mean & has_no_trend(now, group, facts)
+    lingers = lost.any(axis=0) & (absorbed | np.where(fading, lost & facts.log, calm)).all(axis=0)
+    precise |= centred
     return Evidence(
-        found, exponent, absorbed, fading, lost, unsure, centred, steady, precise | centred
+        found, exponent, absorbed, fading, lost, unsure, centred, steady, precise, lingers
     )
 
 

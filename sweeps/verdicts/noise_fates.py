@@ -28,7 +28,7 @@ class Fates(NamedTuple):
     zero: np.ndarray  # (states, cells, paths): absent, or absorbed
     lost: np.ndarray  # that, or certainly fading; suspects are left to be judged together
     group: np.ndarray  # (cells, paths): the running paths with the commonest fate
-    still: np.ndarray  # (cells,): paths have stopped failing and being absorbed
+    still: np.ndarray  # (cells,): paths have stopped failing and losing populations
 
     def of_group(self, holds: np.ndarray) -> np.ndarray:
         """Whether something holds on all of the group."""
@@ -50,7 +50,10 @@ def sort_paths(before: Window, now: Window, facts: Facts, present: np.ndarray) -
     gone = population & falls & (now.top < highest + np.log(limits.GONE))
     lost = running & (zero | gone & ~suspect[..., None])
 
-    newly = (zero & (before.top > -np.inf)).any(axis=0) & running
+    sinking = ~lost & (now.top < before.top - np.log(limits.PEAK_SHIFT))
+    sunk = lost & (before.top > highest + np.log(limits.RARE))
+    changing = population & ~suspect[..., None] & (sinking | sunk) | zero & (before.top > -np.inf)
+    newly = changing.any(axis=0) & running
     still = (newly | (now.status != before.status)).mean(axis=-1) <= limits.STRAYS
     return Fates(suspect, zero, lost, _commonest(lost, running, present), still)
 

@@ -58,16 +58,20 @@ def moments(window: Window, group: np.ndarray, fading: np.ndarray, facts: Facts)
     return Moments(better, variance, fit.at_zero(window.per_time(window.growth)))
 
 
-def holds_level(before: Window, now: Window, group: np.ndarray, facts: Facts) -> np.ndarray:
-    """Whether a state has stopped rising or falling, on average and path by path."""
-    slack = _slack(now)
-    rounding = np.where(facts.log, limits.ROUNDING, average(slack, group).value)
+def has_no_trend(now: Window, group: np.ndarray, facts: Facts) -> np.ndarray:
+    """Whether a state neither rises nor falls, on average over the paths."""
+    rounding = np.where(facts.log, limits.ROUNDING, average(_slack(now), group).value)
     holds = np.ones_like(facts.log)
     # The first shows a small trend in a well-regulated state, the second one hidden by noise.
     for change in (now.change, now.change - now.noise):
         trend = average(change, group)
         holds &= np.abs(trend.value) <= trend.margin(limits.COMPATIBLE) + rounding
+    return holds
 
+
+def holds_level(before: Window, now: Window, group: np.ndarray, facts: Facts) -> np.ndarray:
+    """Whether a state has stopped rising or falling, on average and path by path."""
+    slack, holds = _slack(now), has_no_trend(now, group, facts)
     population = facts.population[..., None]
     spread = np.sqrt(now.variance)
     allowed = limits.LEVEL_SHIFT * np.where(population, np.minimum(spread, now.mean), spread)

@@ -25,10 +25,18 @@ class Progress(NamedTuple):
     crossed: np.ndarray  # (states, cells, paths): those that went through zero
 
 
+class Ruling(NamedTuple):
+    """What is to become of each cell."""
+
+    done: np.ndarray
+    outcome: Outcome  # its variables as they stand
+    doomed: np.ndarray  # (states, cells): lost on every path, and only holding up the verdict
+
+
 def judge(
     before: Window, now: Window, facts: Facts, progress: Progress, per_capita: PerCapita
-) -> tuple[np.ndarray, Outcome]:
-    """Which cells are finished, and the variables of all cells as they stand."""
+) -> Ruling:
+    """Rule on each cell."""
     fates = sort_paths(before, now, facts, progress.present)
     evidence = weigh(before, now, fates, facts, per_capita)
     running = now.status == Status.RUNNING
@@ -41,7 +49,8 @@ def judge(
     waited = progress.last or progress.steps >= limits.PATIENCE
     settled = steady & (evidence.precise | waited)
     # Paths that keep failing can only add to a majority that has failed.
-    failed = settled | waited | ~running.any(axis=-1)
+    thin = fates.group.sum(axis=-1) < limits.FEWEST_ALIKE
+    failed = settled | progress.last | ~running.any(axis=-1) | waited & (thin | ~fates.still)
     growth = evidence.moments.growth
     on_threshold = evidence.unsure & (growth.margin(limits.SIGNIFICANT) < facts.no_growth)
     on_threshold &= (evidence.lost | ~evidence.fading | on_threshold).all(axis=0)
@@ -71,20 +80,21 @@ def judge(
         rate = average(per_capita(vanished | evidence.fading)[1], fates.group)
         outcome["growth_rate"] = np.where(vanished, rate.value, outcome["growth_rate"])
         outcome["growth_rate_error"] = np.where(vanished, rate.error, outcome["growth_rate_error"])
-    return done, outcome | {
+    ends_at_zero = (lost | fates.zero) & (facts.peak > -np.inf)[..., None]
+    outcome |= {
         "attractor": attractor,
         "reason": np.select(conditions, reasons, Reason.MISSING),
         "survives": ~(evidence.lost | evidence.absorbed | fates.zero.all(axis=-1)),
-        "extinction_probability": (
-            (lost | fates.zero) & progress.present[..., None] | progress.crossed
-        ).mean(axis=-1),
+        "extinction_probability": (ends_at_zero | progress.crossed).mean(axis=-1),
         "exit_probability": shares[Kind.CROSSED],
         "steps": np.full(len(done), progress.steps),
     }
+    doomed = evidence.lost & (evidence.lingers & (fates.suspect == evidence.lost).all(axis=0))
+    return Ruling(done, outcome, doomed)
 
 
 def _numbers(now: Window, fates: Fates, evidence: Evidence, bounded: np.ndarray) -> Outcome:
-    """The statistics of each cell's group, and NaN where it has too few paths."""
+    """The statistics of each cell's group, and NaN where they have not settled."""
     mean, variance, growth = evidence.moments
     std = np.where(evidence.centred, 0, np.sqrt(variance.value))
     rounding = limits.ROUNDING * np.abs(mean.value)
@@ -97,10 +107,14 @@ def _numbers(now: Window, fates: Fates, evidence: Evidence, bounded: np.ndarray)
         "state_max": np.where(fates.group, now.high, -np.inf).max(axis=-1),
     }
     gone = evidence.lost | evidence.absorbed
-    numbers = {name: np.where(gone, 0, values) for name, values in of_survivors.items()}
+    numbers = {
+        name: np.where(evidence.steady, np.where(gone, 0, values), np.nan)
+        for name, values in of_survivors.items()
+    }
+    rated = evidence.lost | evidence.unsure
     error = np.maximum(growth.error, limits.ROUNDING * np.abs(growth.value))
-    numbers["growth_rate"] = np.where(evidence.fading, growth.value, np.nan)
-    numbers["growth_rate_error"] = np.where(evidence.fading, error, np.nan)
+    numbers["growth_rate"] = np.where(rated, growth.value, np.nan)
+    numbers["growth_rate_error"] = np.where(rated, error, np.nan)
     numbers["lyapunov"] = np.where(evidence.centred, evidence.exponent.value, np.nan)
     numbers["lyapunov_error"] = np.where(evidence.centred, evidence.exponent.error, np.nan)
     known = bounded & (fates.group.sum(axis=-1) >= limits.FEWEST_ALIKE)

@@ -16,9 +16,13 @@ from sweeps.stepping.lanes import choose, fence
 from sweeps.stepping.noise import draws, solvers, trail
 from sweeps.stepping.noise.equation import Equation, Local, Setup
 
-GROW = 1.15  # from one step to the next, at most
+# Steps lengthen slowly, so they still suit the fastest states that a path has lately been in.
+# That stands in for the drift's curvature, which decides how far the noise may move a path.
+GROW = 1.02
+LEAP, FAR = 1.1, 8.0  # a step this far below what the rates allow lengthens faster
 SHRINK = 0.5  # after a jump in the drift, which its slopes do not show
-JUMP = 0.3  # a drift jumps if it turns, and changes a step by this share of the step's noise
+JUMP = 0.25  # the drift jumped if a step lost it, and by this share of the step's noise
+FLAT = 1e-6  # which shows only in noise that changes less than this over a step, squared
 FIRST = 1e-3  # the first step, as a share of what the rates allow
 SHORTEST_FIRST = 1e-30  # where nothing at the start sets a time scale
 ACCELERATOR_STRIDE = 16  # steps between two looks at whether any lane is active; each is a sync
@@ -126,7 +130,7 @@ def _step(
     if span is not None:
         h = jnp.minimum(h, trail.longest_step(span, t, equation.delays(setup)))
     h = fence(h)
-    normal, uniform = draws.draw(key, walker.count, equation.n)
+    normal, exponential = draws.draw(key, walker.count, equation.n)
     dw = fence(jnp.sqrt(h) * normal)
     # Below its floor a root is too steep for the solver: there its step is Euler's, as Ito's is.
     frozen = setup.root & (at.u < orders.floor) & (not equation.all_log)
@@ -147,19 +151,23 @@ def _step(
     end = jnp.where(h < orders.until - t, t + h, orders.until)
     status = jnp.where(end > t, Status.RUNNING, Status.STALLED)
     if not equation.all_log and any(equation.model.populations):
-        y1, crossed = _at_zero(equation, setup, orders.offset, at, y1, h, uniform)
+        y1, crossed = _at_zero(equation, setup, orders.offset, at, y1, h, exponential)
         status = jnp.where(_any(crossed), Status.CROSSED, status)
     level = y1 + orders.offset
     size = jnp.where(equation.log(setup), level, jnp.abs(level))
     status = jnp.where(_any(size > orders.ceiling), Status.DIVERGED, status)
     status = jnp.where(_any(jnp.isnan(y1)), Status.NOT_FINITE, status)
 
+    kick = at.noise * dw
+    missed = (y1 - y - kick - h * at.drift) ** 2
+    jumped = missed > jnp.maximum((0.9 * h * at.drift) ** 2, JUMP**2 * h * at.noise**2)
+    allowed *= jnp.where(_any(jumped & (at.noise != 0) & (h * at.slope**2 < FLAT)), SHRINK, 1)
     moved = Walker(end, y1, allowed, h, at.drift, walker.count + 1, status, None)
     after = choose(active, moved, walker._replace(trail=None))
     if walker.trail is not None and span is not None:
         kept = trail.append(walker.trail, span, active, after.t, after.y, equation.delays(setup))
         after = after._replace(trail=kept)
-    return after, at, at.noise * dw
+    return after, at, kick
 
 
 def _any(rows: Array) -> Array:
@@ -185,24 +193,28 @@ def _allowed(
     """The length of the next step."""
     squared = equation.squared_rate(setup, orders.offset, orders.floor, walker.t, at, past)
     h = orders.fraction / jnp.sqrt(squared)
-    turned = (at.drift * walker.drift < 0) & (at.noise != 0)
-    jumped = turned & (walker.h * (at.drift - walker.drift) ** 2 > (JUMP * at.noise) ** 2)
-    most = walker.h * jnp.where(_any(jumped), SHRINK, GROW)
+    most = walker.h * jnp.where(FAR * walker.h < h, LEAP, GROW)
     first = jnp.where(squared > 0, FIRST * h, SHORTEST_FIRST)
     return jnp.minimum(jnp.where(walker.h > 0, jnp.minimum(h, most), first), orders.longest)
 
 
 def _at_zero(
-    equation: Equation, setup: Setup, offset: Array, at: Local, y: Array, h: Array, uniform: Array
+    equation: Equation,
+    setup: Setup,
+    offset: Array,
+    at: Local,
+    y: Array,
+    h: Array,
+    exponential: Array,
 ) -> tuple[Array, Array]:
-    """Stop populations at a barrier, and find those that went through zero where there is none.
+    """Find the populations that went through zero, and leave them negative.
 
     A path can dip below zero and return within a step, with the chance that a Brownian bridge has.
-    Whatever crossed is left negative.
+    Behind a barrier only the coordinate is negative, and the state is zero: moving it back would
+    add to the population.
     """
     plain = np.array(equation.model.populations)[:, None] & ~setup.log
     u = y + offset
-    dipped = 2 * at.u * u < -jnp.log(uniform) * at.noise**2 * h
+    dipped = 2 * at.u * u < exponential * at.noise**2 * h
     crossed = fence(plain & ~setup.barrier & ((u < 0) | dipped))
-    y = jnp.where(plain & setup.barrier & (u < 0), -offset, y)
     return jnp.where(crossed & (u > 0), -u - offset, y), crossed
