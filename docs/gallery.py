@@ -1,21 +1,43 @@
-"""Draw the regime map of every example grid: python docs/gallery.py FOLDER [NAME ...]"""
+"""Rebuild the gallery: `python docs/gallery.py results/gallery [NAME ...]`."""
 
 import sys
+import time
 from pathlib import Path
 
 import sweeps
-from sweeps.cli.common import progress_bar
-from sweeps.grid.catalog import example_grids
+from sweeps.plots.canvas import save_compact
+from sweeps.sweep import compile_cache
+
+ROOT = Path(__file__).parents[1]
+DPI = 130
+DOUBLING = {"model": "two_prey", "grid": {"k1": {"start": 0, "stop": 1.6, "num": 400}}}
+
+# The name of each picture, its grid, and the options of `sweeps.plot`.
+PICTURES = {
+    "fear": (ROOT / "fear.toml", {"curves": True}),
+    "refuge": (ROOT / "grids/refuge.toml", {"curves": True}),
+    "two_prey": (ROOT / "grids/two_prey.toml", {}),
+    "food_chain": (ROOT / "grids/food_chain.toml", {}),
+    "fear_six_axes": (ROOT / "grids/fear_six_axes.toml", {}),
+    "orbit": (DOUBLING, {"orbit": True}),
+    "lorenz_basins": (ROOT / "grids/multistable/lorenz.toml", {}),
+    "lorenz84_basins": (ROOT / "grids/multistable/lorenz84.toml", {}),
+    "harvested": (ROOT / "grids/multistable/harvested.toml", {}),
+    "two_prey_basins": (ROOT / "grids/multistable/two_prey.toml", {}),
+    "two_prey_bistable": (ROOT / "grids/two_prey_bistable.toml", {}),
+}
 
 
-def main(folder: str, *names: str) -> None:
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    examples = example_grids()
-    for name in names or examples:
-        with progress_bar(name) as progress:
-            result = sweeps.run(examples[name], progress=progress)
-        sweeps.plot(result, Path(folder, f"{name}.png"))
+def main(arguments: list[str]) -> None:
+    if not arguments or not set(arguments[1:]) <= set(PICTURES):
+        sys.exit(f"{__doc__} The names are {', '.join(PICTURES)}.")
+    compile_cache.enable()
+    for name in arguments[1:] or PICTURES:
+        began, file = time.monotonic(), Path(arguments[0], f"{name}.png")
+        grid, options = PICTURES[name]
+        save_compact(sweeps.plot(sweeps.run(grid), **options), file, DPI)
+        print(f"{file} ({time.monotonic() - began:.0f} s)")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1:])

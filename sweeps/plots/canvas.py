@@ -11,6 +11,7 @@ import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from sweeps.errors import InputError
 
@@ -91,3 +92,12 @@ def save(figure: Figure, file: str | Path, dpi: float = DPI) -> None:
         figure.savefig(image, format=kind, dpi=dpi, metadata=undated)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(image.getvalue())
+
+
+def save_compact(figure: Figure, file: Path, dpi: float) -> None:
+    """Save a PNG of 256 colours for the screen: a third of the size, for a repository to keep."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=dpi)
+    indexed = Image.open(image).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    indexed.save(file, optimize=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 from matplotlib.figure import Figure
@@ -10,6 +11,7 @@ from sweeps.errors import InputError
 from sweeps.grid import Grid
 from sweeps.model import Model
 from sweeps.plots import basins, canvas, overlays
+from sweeps.plots.analysis import draw_analysis, is_analysis
 from sweeps.plots.card import draw_card
 from sweeps.plots.diagram import draw_diagram, is_numeric
 from sweeps.plots.maps import draw_maps
@@ -20,7 +22,7 @@ from sweeps.plots.view import View, choose_view, named
 
 
 def plot(
-    result: xr.Dataset | str | Path,
+    result: Any,
     file: str | Path | None = None,
     *,
     field: str = "regime",
@@ -34,10 +36,10 @@ def plot(
     """Draw a result: a map over two axes, a diagram over one, or the verdict of a single cell.
 
     Further axes get a panel per value. What `simulate` returns is drawn as time series and a
-    phase portrait.
+    phase portrait, and what `bifurcations` or `sensitivity` returns as those commands draw it.
 
     Args:
-        result: What `run`, `load` or `simulate` returned, or the folder of a run.
+        result: What one of those functions, `run` or `load` returned, or the folder of a run.
         file: Where to save the figure, as PNG, SVG or PDF by its extension.
         field: The variable to draw.
         state: The one state to draw, of a field that has a value per state.
@@ -51,7 +53,11 @@ def plot(
     if file is not None:
         canvas.check_file(file)
     data = _open(result)
-    if "trajectory" in data:
+    if is_analysis(data):
+        if state or axes or at or curves or orbit:
+            raise InputError("state, axes, at, curves and orbit need a sweep. Leave them out.")
+        figure = draw_analysis(data, None if field == "regime" else field)
+    elif "trajectory" in data:
         if field != "regime" or at or curves or orbit:
             raise InputError("field, at, curves and orbit need a sweep, and this is a simulation.")
         figure = draw_simulation(data, state, axes)
@@ -66,15 +72,17 @@ def plot(
     return figure
 
 
-def _open(result: xr.Dataset | str | Path) -> xr.Dataset:
+def _open(result: Any) -> Any:
     if isinstance(result, str | Path):
         from sweeps.store import load
 
         result = load(result)
+    if is_analysis(result):
+        return result
     if not isinstance(result, xr.Dataset) or not {"attractor", "survives"} <= set(result):
         raise InputError(
             f"This {type(result).__name__} is not a sweep: it has no attractor and survives. "
-            "Give what run, load or simulate returned, or the folder of a run."
+            "Give the folder of a run, or what a function of sweeps returned."
         )
     if "state" not in result.dims:
         raise InputError('The result has lost its "state" dimension. Use state=, not .sel(state=).')

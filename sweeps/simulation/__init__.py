@@ -1,0 +1,5 @@
+"""Trajectories to look at: one cell in time, and the peaks along an axis."""
+
+from sweeps.simulation.single import simulate
+
+__all__ = ["simulate"]
