@@ -75,7 +75,7 @@ def advance(
         reach = jnp.where(taken, jnp.maximum(returns.reach, reach), returns.reach)
         allowed = section.near**2 * reach
         if stepper.forced:  # its orbit may be a point
-            allowed += (observers.NOISE * setup.rtol) ** 2
+            allowed += (section.near**2 / 3 + observers.NOISE * setup.rtol) ** 2
         waiting = ~orders.stop_on_return | (returns.count == 0)
         near = fence(taken & met & waiting & (distance <= allowed))
         returns = observers.note_return(returns._replace(reach=reach), near, t, y, distance)

@@ -1,83 +1,19 @@
 """One trial step of any diffrax ODE solver, in every lane."""
 
-from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import lineax
-import numpy as np
 from jax import Array
 
 from sweeps.errors import InputError, suggest
-from sweeps.stepping.lanes import fence
+from sweeps.stepping.unrolled import PooledKvaerno5, Rates, Trial, UnrolledTsit5, hermite_half
 
 DEFAULT = "tsit5"
 STIFF = "kvaerno5"
-
-Rates = Callable[[Array, Array, Any], Array]
-
-
-class Trial(NamedTuple):
-    """A step that has been computed and not yet accepted."""
-
-    y: Array
-    f: Array  # the derivative at its end
-    error: Array
-    half: Array  # the change up to its midpoint
-
-
-class UnrolledTsit5(diffrax.Tsit5):
-    """diffrax's Tsit5 with its stages unrolled and fenced, which XLA runs several times faster.
-
-    It takes ODE terms on one array. `advance` broadcasts, so one call steps a whole pool.
-    """
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(  # type: ignore[override]
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple:
-        h = terms.contr(t0, t1)
-        f0 = jnp.where(made_jump, terms.vf(t0, y0, args), solver_state)
-        y1, slopes = self._stages(terms.vf, t0, h, y0, f0, args)
-        error = h * _combine(self.tableau.b_error, slopes)
-        dense = {"y0": y0, "y1": y1, "k": h * jnp.stack(slopes)}
-        return y1, error, dense, slopes[-1], diffrax.RESULTS.successful
-
-    def advance(self, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any) -> Trial:
-        """The same step, of length `h`, which stays exact when `t + h` rounds to `t`."""
-        y1, slopes = self._stages(rates, t, h, y, f, args)
-        error = h * _combine(self.tableau.b_error, slopes)
-        return Trial(y1, slopes[-1], error, h * _combine(_midpoint_weights(), slopes))
-
-    def _stages(self, rates: Rates, t: Any, h: Any, y: Any, f: Any, args: Any) -> tuple:
-        slopes = [f]
-        for weights, fraction in zip(self.tableau.a_lower, self.tableau.c, strict=True):
-            stage = y + h * _combine(weights, slopes)
-            slopes.append(fence(rates(t + float(fraction) * h, stage, args)))
-        return stage, slopes  # the last stage is the solution
-
-
-def _combine(weights: np.ndarray, slopes: list[Array]) -> Any:
-    return sum(float(weight) * slope for weight, slope in zip(weights, slopes, strict=True))
-
-
-@cache
-def _midpoint_weights() -> np.ndarray:
-    """The weight of each stage in Tsit5's own dense output, halfway through a step."""
-    stages = diffrax.Tsit5.tableau.num_stages
-
-    def weights() -> Array:
-        zero = jnp.zeros(stages)
-        dense = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zero, y1=zero, k=jnp.eye(stages))
-        return dense.evaluate(0.5)
-
-    with jax.core.eval_context(), jax.enable_x64(True):
-        return np.asarray(jax.jit(weights)())
 
 
 def solver_classes() -> dict[str, Any]:
@@ -152,6 +88,8 @@ def attempt(
     """Try a step of length `h` in every lane. `unit` is the error allowed in each coordinate."""
     if method == DEFAULT:
         return UnrolledTsit5().advance(rates, t, h, y, f, args)
+    if method == STIFF:
+        return PooledKvaerno5().advance(rates, t, h, y, f, args, unit)
     solver = _stock(method)
 
     def one_lane(t: Array, h: Array, y: Array, args: Any, unit: Array) -> tuple:
@@ -175,5 +113,5 @@ def attempt(
     if is_implicit(method):
         # A stiff field magnifies the error in `y1`, and the solver's own last slope does not.
         f1 = unit * slope / h + 0 * f1
-        half = (y1 - y) / 2 + h * (f - f1) / 8
+        half = hermite_half(y1 - y, h * f, h * f1)
     return Trial(y1, f1, error, half)

@@ -18,6 +18,8 @@ from sweeps.stepping.observers import Section
 from sweeps.stepping.record import Recording, record
 from sweeps.stepping.stepper import Lane, Setup, Stepper
 
+IMPLICIT_LANES = 16  # on a CPU: every lane of a pool waits for the slowest one's iterations
+
 _lock = threading.Lock()
 
 
@@ -35,8 +37,8 @@ def kernel(
 
 
 def stepping_kernel(function: Callable[..., Any], stepper: Stepper, *static: Any) -> Kernel:
-    """The kernel of a step loop. Implicit steps gain nothing from a wide pool on a CPU."""
-    lanes = MIN_LANES if solvers.is_implicit(stepper.method) else CPU_LANES
+    """The kernel of a step loop."""
+    lanes = IMPLICIT_LANES if solvers.is_implicit(stepper.method) else CPU_LANES
     return kernel(function, stepper, *static, fenced=stepper.method == solvers.DEFAULT, lanes=lanes)
 
 

@@ -11,6 +11,7 @@ from sweeps.verdicts import exponent, orbits, roots
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.exponent import Blocks, merged, rate_and_error
 from sweeps.verdicts.ledger import Ledger
+from sweeps.verdicts.returns import is_regular
 from sweeps.verdicts.window import Track, Window, orders, section_at
 
 _HALVES = (slice(0, limits.BLOCKS // 2), slice(limits.BLOCKS // 2, None))
@@ -20,16 +21,18 @@ def judge(system: System, window: Window, ledger: Ledger, due: np.ndarray) -> No
     """Estimate the exponent of the cells that are due, and settle those that it decides."""
     track, returns = window.track, window.report.returns
     spent = ledger.spent(track.index)
-    steps = np.minimum(np.maximum(spent, limits.EXPONENT_STEPS), track.limit - spent)
+    steps = np.minimum(track.memory.exponent_steps, track.limit - spent)
     rounds = np.maximum(steps // (limits.RENORMALISE * (limits.BLOCKS + 1)), 0)
     due = due & ledger.is_open(track.index) & (spent >= track.memory.next_exponent) & (rounds > 0)
     due &= (returns.count < limits.LEAST_RETURNS) | _are_irregular(returns)
+    due &= ~is_regular(window)
     if not due.any():
         return
     blocks, taken = exponent.measure(system, take(track, due), rounds[due])
     ledger.spend(track.index[due], taken)
     _weigh(system, take(window, due), blocks, taken, ledger)
-    track.memory.next_exponent[due] = 2 * ledger.spent(track.index[due])
+    track.memory.next_exponent[due] = ledger.spent(track.index[due]) + taken
+    track.memory.exponent_steps[due] *= 2
 
 
 def _weigh(
@@ -113,7 +116,7 @@ def _winds(
     track = window.track
     rtol = np.maximum(track.setup.rtol * limits.MOST_TIGHTENING, limits.TIGHTEST_RTOL)
     setup, lane, anchor = track.setup._replace(rtol=rtol), track.lane, track.anchor
-    recurs, extents = np.zeros(len(steps), bool), []
+    recurs, extents = _fill_a_curve(window.report.returns), []
     for near in (limits.LEAST_CLOSENESS, limits.TORUS_CLOSENESS):  # for thin tori, and for fat ones
         section = section_at(anchor, track.weight * survives, near)
         report = system.advance(lane, setup, section, orders(steps))

@@ -23,7 +23,8 @@ class Approach(NamedTuple):
     low: Any  # the range of whatever its future depends on
     high: Any
     dwindling: Any  # per state: it is dying out like a power of time
-    rested: Any  # the time for which it has not moved
+    still: Any  # per state: it has not moved lately
+    rested: Any  # for how long no population has been rising
 
 
 def judge(system: System, window: Window, ledger: Ledger) -> None:
@@ -40,20 +41,20 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
         return
     guess = Guess(track.setup, track.lane.y, window.u, track.lane.f, track.peak)
     low, high = (window.low, window.high) if system.delayed else (window.u, window.u)
-    dwindling = window.u <= limits.DWINDLED * track.peak
+    dwindling = system.populations & (window.u <= limits.DWINDLED * track.peak)
     for each in (track, window.before):
         power = -each.slope * each.lane.t
         dwindling &= (power >= limits.POWERS[0]) & (power <= limits.POWERS[1])
-    still = window.high - window.low <= limits.AT_REST * track.peak
-    rising = system.populations & (window.u <= limits.AT_REST * track.peak) & (track.slope > 0)
-    rested = np.where((still & ~rising).all(axis=0), window.duration, 0)
-    approach = Approach(track.index, guess, window.velocity, low, high, dwindling, rested)
+    still = window.high - window.low <= limits.UNMOVED * scale
+    rising = system.populations & (track.slope * window.duration > limits.UNMOVED)
+    rested = np.where(rising.any(axis=0), 0, window.duration)
+    approach = Approach(track.index, guess, window.velocity, low, high, dwindling, still, rested)
     judge_approach(system, take(approach, slow), ledger)
 
 
 def judge_approach(system: System, approach: Approach, ledger: Ledger) -> None:
     """Settle the trajectories that are contracting onto a root, or resting on one."""
-    u, missing = roots.newton(system, approach.guess)
+    u, missing = roots.newton(system, approach.guess, approach.dwindling)
     offset = np.maximum(approach.high - u, u - approach.low)
     distance = np.where(missing, 0, offset / roots.scale_of(system, approach.guess)).max(axis=0)
     near = (distance <= limits.NEAR_ROOT) & np.isfinite(u).all(axis=0)
@@ -64,24 +65,24 @@ def judge_approach(system: System, approach: Approach, ledger: Ledger) -> None:
     root = roots.examine(system, guess, u, missing)
 
     same_roots, same_growth = _is_linear(system, approach, root, distance)
-    falling = (root.growth < -root.zero) & same_growth
-    marginal = (np.abs(root.growth) <= root.zero) & approach.dwindling
+    falling = (root.growth < 0) & same_growth
+    marginal = (root.growth == 0) & approach.dwindling
     repelled = (~root.lost | falling | marginal).all(axis=0)
-    rare = (~root.lost | marginal | (guess.u <= limits.AT_REST * guess.peak)).all(axis=0)
-    neutral = (np.abs(root.leading.real) <= root.zero) & (distance <= limits.AT_REST) & rare
-    contracting = (root.leading.real < -root.zero) & same_roots
+    resting = np.where(root.missing, guess.u <= limits.AT_REST * guess.peak, approach.still)
+    resting = (resting | (guess.peak == 0)).all(axis=0) & (distance <= limits.AT_REST)
+    neutral = resting & (root.leading.real == 0)
+    contracting = (root.leading.real < 0) & same_roots
     reason = np.where(neutral, Reason.NEUTRAL, Reason.STABLE_ROOT)
     reason = np.where(marginal.any(axis=0), Reason.MARGINAL, reason)
     settle(ledger, *take((approach.index, root, reason), repelled & (neutral | contracting)))
 
-    overdue = (root.abscissa > root.zero) & (root.abscissa * approach.rested > limits.OVERDUE)
+    overdue = resting & (root.abscissa * approach.rested > limits.OVERDUE)
     ledger.give_up(approach.index[overdue], Reason.UNSTABLE_ROOT)
 
 
 def settle(ledger: Ledger, index: np.ndarray, root: Root, reason: Any) -> None:
     """Record these roots as the cells' attractors."""
     state, exponent = np.where(root.missing, 0, root.u), root.abscissa
-    exponent = np.where(np.abs(exponent) <= root.zero, 0, exponent)
     ledger.settle(
         index,
         attractor=Label.EQUILIBRIUM,
@@ -91,7 +92,7 @@ def settle(ledger: Ledger, index: np.ndarray, root: Root, reason: Any) -> None:
         state_max=state,
         state_mean=state,
         lyapunov=np.where(np.isfinite(exponent), exponent, np.nan),
-        growth_rate=np.where(np.abs(root.growth) <= root.zero, 0, root.growth),
+        growth_rate=np.where(root.growth > -limits.HUGE, root.growth, np.nan),
     )
 
 

@@ -22,8 +22,9 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
         waiting &= ledger.spent(track.index) >= limits.PATIENCE
     if not waiting.any():
         return
-    regular = (returns.count >= limits.LEAST_RETURNS) & is_regular(window)
     noise = NOISE * before.setup.rtol * np.maximum(returns.reach, 1)
+    regular = is_regular(window)
+    regular &= (returns.count >= limits.LEAST_RETURNS) | (returns.worst <= noise / NOISE)
     still = system.stepper.forced & (returns.reach <= noise) & (before.reach <= limits.SMALL_ORBIT)
     still &= noise <= NOISE * limits.STILL
     allowed = np.where(still, noise, limits.CLOSED * returns.reach)

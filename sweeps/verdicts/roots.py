@@ -27,7 +27,10 @@ class Guess(NamedTuple):
 
 
 class Root(NamedTuple):
-    """An equilibrium. A missing population stands at a trace, where its rates are defined."""
+    """An equilibrium. A missing population stands at a trace, where its rates are defined.
+
+    A rate that cannot be told from zero is exactly zero.
+    """
 
     u: Any
     missing: Any  # per state: it is zero there
@@ -35,7 +38,6 @@ class Root(NamedTuple):
     leading: Any  # the rightmost eigenvalue or characteristic root of the others
     growth: Any  # of each lost population
     own_rate: Any  # its derivative over its size
-    zero: Any  # a rate within this of zero is zero
 
     @property
     def abscissa(self) -> np.ndarray:
@@ -49,21 +51,21 @@ def scale_of(system: System, guess: Guess) -> np.ndarray:
     return np.where(scale > limits.TRACE, scale, 1)
 
 
-def newton(system: System, guess: Guess) -> tuple[np.ndarray, np.ndarray]:
-    """The root, or NaN, and which populations it lacks.
+def newton(system: System, guess: Guess, doomed: Any = False) -> tuple[np.ndarray, np.ndarray]:
+    """The root, or NaN, and which populations it lacks. The `doomed` are tried at zero.
 
     Each step is an implicit Euler step of a very long time. That is Newton's step, except that it
     stays on the level of any conserved quantity, whose Jacobian is singular.
     """
     start, scale = guess.u, scale_of(system, guess)
-    missing = system.populations & (start <= limits.TRACE)
-    u, found = _with_traces(guess, start, missing), np.zeros(start.shape[-1], bool)
+    missing = system.populations & ((start <= limits.TRACE) | doomed)
+    u, found = _with_traces(guess, start.copy(), missing), np.zeros(start.shape[-1], bool)
     identity = np.eye(len(u))[..., None]
     rows = np.arange(len(found))
     for _ in range(limits.NEWTON_STEPS):
         at, gone, unit, params = take((u, missing, scale, guess.setup.params), rows)
         linear = system.linearise(at, params)
-        shift = _zero_rate(linear, take(guess.peak, rows) > 0)
+        shift = _zero_rate(linear, ~gone)
         jacobian = (linear.now + linear.lagged.sum(axis=0)) * unit / unit[:, None]
         matrix = np.where(gone | gone[:, None], identity, shift * identity - jacobian)
         step = matrices.solve(matrix, np.where(gone, 0, linear.rate / unit))
@@ -90,14 +92,17 @@ def examine(system: System, guess: Guess, u: np.ndarray, missing: np.ndarray) ->
     lost = missing & (guess.peak > 0)
     own_rate = linear.rate / u
     growth = np.where(lost, own_rate, np.nan)
+    zero = _zero_rate(linear, ~missing)
     coupled = lost & (~guess.setup.log | system.delayed)
     if coupled.any():
         feeds = _feeders(linear, lost, guess.setup.log)
         for i in np.flatnonzero(coupled.any(axis=1)):
-            rows = coupled[i]
-            growth[i, rows] = rightmost(system, *take((guess.setup, linear, feeds[i]), rows)).real
+            setup, own, block = take((guess.setup, linear, feeds[i]), coupled[i])
+            rate = rightmost(system, setup, own, block).real
+            growth[i, coupled[i]] = np.where(np.abs(rate) <= _zero_rate(own, block), 0, rate)
     leading = rightmost(system, guess.setup, linear, ~missing)
-    return Root(u, missing, lost, leading, growth, own_rate, _zero_rate(linear, guess.peak > 0))
+    leading.real[np.abs(leading.real) <= zero] = 0
+    return Root(u, missing, lost, leading, np.where(np.abs(growth) <= zero, 0, growth), own_rate)
 
 
 def rightmost(system: System, setup: Setup, linear: Linear, kept: np.ndarray) -> np.ndarray:

@@ -144,6 +144,8 @@ def _conclude(
     gone = (~aim.vanishing | (np.abs(aim.step + 1) <= limits.VANISHED)).all(axis=0)
     arrived = going & gone & (_length(system, lap, aim, aim.step) <= limits.CLOSED * radius)
     arrived &= setup.rtol <= limits.CLOSED * radius * np.abs(margin)
+    gap = _length(system, lap, aim, lap.gap)
+    arrived &= NOISE * gap <= np.abs(margin)  # a multiplier is off by about the gap
     # Unless the orbit creeps up on the cycle from one side, the map must be linear all the way.
     creeps = (aim.multiplier.imag == 0) & (aim.multiplier.real > 0) & ~np.bool_(forced)
     linear = np.abs(aim.multiplier - trial.true_multiplier) <= margin
@@ -151,10 +153,12 @@ def _conclude(
 
     dwindling = system.populations & (lap.growth < 0) & (lap.u <= limits.SHRUNK * trial.true_u)
     neutral = going & (np.abs(margin) <= limits.NEUTRAL_MULTIPLIER)
-    neutral &= _length(system, lap, aim, lap.gap) <= limits.NEUTRAL_GAP * radius
+    neutral &= gap <= limits.NEUTRAL_GAP * radius
     neutral &= (setup.rtol <= limits.NEUTRAL_GAP * radius) & (aim.radius >= trial.true_radius / 2)
+    # Nothing draws an orbit to a neutral cycle, so one that was jumped to says nothing of it.
+    reached = ~trial.jumped | (dwindling & trial.start.present).any(axis=0)
 
-    rows = stable | neutral
+    rows = stable | (neutral & reached)
     if rows.any():
         lost = aim.vanishing | (neutral & dwindling & trial.start.present)
         rows &= roots.can_vanish(system, setup, lap.u, lost)
@@ -190,7 +194,9 @@ def _try_focus(
     if rows.any():
         velocity = lap.first_velocity * lap.unit
         never = np.zeros(lap.u.shape, bool)
-        approach = equilibrium.Approach(trial.index, guess, velocity, lap.u, lap.u, never, never[0])
+        approach = equilibrium.Approach(
+            trial.index, guess, velocity, lap.u, lap.u, never, never, never[0]
+        )
         equilibrium.judge_approach(system, take(approach, rows), ledger)
 
 
@@ -223,7 +229,8 @@ def _moved(system: System, trial: Trial, lap: Lap, aim: Aim) -> Trial:
         weight=np.where(aim.vanishing, 0, start.weight),
         steps=_allowance(system, lap.report.steps, rtol, next_rtol),
     )
-    return trial._replace(start=start, jumped=trial.jumped | accurate)
+    jumped = np.abs(jump).max(axis=0) > limits.CLOSED * aim.radius
+    return trial._replace(start=start, jumped=trial.jumped | jumped)
 
 
 def _raised(y: np.ndarray, faint: np.ndarray) -> np.ndarray:

@@ -37,11 +37,11 @@ def judge(system: System, index: np.ndarray, lap: Lap, centre: Guess, ledger: Le
 
     expected = root.leading * lap.period
     allowed = -limits.SPIRAL_FIT * np.minimum(change, expected.real)
-    spirals = (change < 0) & (root.leading.real <= root.zero)
+    spirals = (change < 0) & (root.leading.real <= 0)
     spirals &= np.abs(at_focus - expected.real) <= allowed
     spirals &= np.abs(expected.imag / (2 * np.pi) - 1) <= limits.SPIRAL_PERIOD
     misfit = np.abs(lap.growth / lap.period - root.growth)
-    falling = (root.growth < -root.zero) & (misfit <= -limits.SAME_RATE * root.growth)
+    falling = (root.growth < 0) & (misfit <= -limits.SAME_RATE * root.growth)
     spirals &= (~root.lost | falling).all(axis=0)
-    reason = np.where(root.leading.real < -root.zero, Reason.STABLE_ROOT, Reason.MARGINAL)
+    reason = np.where(root.leading.real < 0, Reason.STABLE_ROOT, Reason.MARGINAL)
     equilibrium.settle(ledger, *take((index, root, reason), spirals))

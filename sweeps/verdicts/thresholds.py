@@ -25,7 +25,8 @@ NEWTON_CONVERGED = 1e-6  # the last step; the error is about its square
 NEWTON_ASTRAY = 1.0  # a longer step gives up
 COLLAPSE = 0.9  # a population that Newton takes below this share is tried at zero
 NEAR_ROOT = 1e-2
-AT_REST = 1e-5
+AT_REST = 1e-5  # distance from a root that does not attract
+UNMOVED = 1e-3  # range over the window, as well
 SAME_RATE = 0.25  # share by which a rate at the trajectory may differ from that at the root
 ZERO_RATE = 1e-9  # of the fastest rate
 SLOWEST_RATE = 1e-60  # stands in where every rate is zero
@@ -68,7 +69,7 @@ HISTORY_SLACK = 10.0  # over `CLOSED`: those points also feel the error in the p
 
 # Chaos and tori.
 FIRST_EXPONENT = 2**15  # steps before the first estimate
-EXPONENT_STEPS = 70_000  # in an estimate, or as many as the cell has had
+EXPONENT_STEPS = 70_000  # in the first estimate; each further one has twice as many
 RENORMALISE = 2**10  # steps
 BLOCKS = 16  # whose spread gives the standard errors
 SIGNIFICANT = 4.0  # standard errors

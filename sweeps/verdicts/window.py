@@ -21,6 +21,7 @@ class Memory(NamedTuple):
     dips: Any
     stuck: Any  # windows in a row
     next_exponent: Any  # the steps after which to estimate it
+    exponent_steps: Any  # and over how many
 
 
 class Track(NamedTuple):
@@ -63,6 +64,7 @@ def begin(system: System, index: np.ndarray, lane: Lane, setup: Setup, limit: in
         dips=np.zeros_like(size),
         stuck=zero.copy(),
         next_exponent=zero + limits.FIRST_EXPONENT,
+        exponent_steps=zero + limits.EXPONENT_STEPS,
     )
     weight, limits_ = _weight(setup, size, size), np.full(len(index), limit)
     anchor = (lane.t, lane.y)
@@ -101,7 +103,8 @@ def observe(system: System, before: Track, steps: np.ndarray, rtol: float) -> Wi
     reach = report.returns.reach
     # A small orbit is followed as accurately, for its size, as a large one.
     tighter = 10 ** np.floor(np.log10(reach / limits.SMALL_ORBIT))
-    tighter = np.where(tighter < 1, np.maximum(tighter, limits.MOST_TIGHTENING), 1)
+    swings = True if report.extent.peaks is None else report.extent.peaks.any(axis=0)
+    tighter = np.where((tighter < 1) & swings, np.maximum(tighter, limits.MOST_TIGHTENING), 1)
     setup = setup._replace(
         floor=floor(system, peak), rtol=np.maximum(rtol * tighter, min(rtol, limits.TIGHTEST_RTOL))
     )

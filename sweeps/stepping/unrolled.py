@@ -1,0 +1,148 @@
+"""Two diffrax solvers, with their own tableaux laid out so that one call steps a pool of lanes."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sweeps.stepping.lanes import fence
+
+CHORD_STEPS = 10  # for one implicit stage, after which the step is rejected
+CHORD_CONVERGED = 0.03  # the last correction, in tolerances
+
+Rates = Callable[[Array, Array, Any], Array]
+
+
+class Trial(NamedTuple):
+    """A step that has been computed and not yet accepted."""
+
+    y: Array
+    f: Array  # the derivative at its end
+    error: Array
+    half: Array  # the change up to its midpoint
+
+
+class UnrolledTsit5(diffrax.Tsit5):
+    """diffrax's Tsit5 with its stages unrolled and fenced, which XLA runs several times faster.
+
+    It takes ODE terms on one array. `advance` broadcasts, so one call steps a whole pool.
+    """
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(  # type: ignore[override]
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple:
+        h = terms.contr(t0, t1)
+        f0 = jnp.where(made_jump, terms.vf(t0, y0, args), solver_state)
+        y1, slopes = self._stages(terms.vf, t0, h, y0, f0, args)
+        error = h * _combine(self.tableau.b_error, slopes)
+        dense = {"y0": y0, "y1": y1, "k": h * jnp.stack(slopes)}
+        return y1, error, dense, slopes[-1], diffrax.RESULTS.successful
+
+    def advance(self, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any) -> Trial:
+        """The same step, of length `h`, which stays exact when `t + h` rounds to `t`."""
+        y1, slopes = self._stages(rates, t, h, y, f, args)
+        error = h * _combine(self.tableau.b_error, slopes)
+        return Trial(y1, slopes[-1], error, h * _combine(_midpoint_weights(), slopes))
+
+    def _stages(self, rates: Rates, t: Any, h: Any, y: Any, f: Any, args: Any) -> tuple:
+        slopes = [f]
+        for weights, fraction in zip(self.tableau.a_lower, self.tableau.c, strict=True):
+            stage = y + h * _combine(weights, slopes)
+            slopes.append(fence(rates(t + float(fraction) * h, stage, args)))
+        return stage, slopes  # the last stage is the solution
+
+
+class PooledKvaerno5(diffrax.Kvaerno5):
+    """diffrax's Kvaerno5, with linear algebra across the lanes instead of a LAPACK call for each."""
+
+    def advance(
+        self, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any, unit: Array
+    ) -> Trial:
+        """A step of length `h`. Its stages are solved in `unit`s, the error allowed in each row."""
+        tableau, rows = self.tableau, len(y)
+        diagonal = float(tableau.a_diagonal[-1])
+        lower, predictor = (_square(part) for part in (tableau.a_lower, tableau.a_predictor))
+
+        def slope(fraction: Any, change: Array) -> Array:
+            return h * rates(t + fraction * h, y + unit * change, args) / unit
+
+        identity = jnp.eye(rows)[..., None] * jnp.ones_like(h)
+        push = jax.linearize(lambda change: slope(0.0, change), jnp.zeros_like(y))[1]
+        inverse = _inverse(identity - diagonal * jax.vmap(push, 1, 1)(identity))
+
+        def stage(i: Array, carry: tuple) -> tuple:
+            slopes, failed = carry
+            known = jnp.sum(lower[i][:, None, None] * slopes, axis=0)
+
+            def correct(carry: tuple) -> tuple:
+                guess, open_, count = carry
+                miss = slope(jnp.asarray(tableau.c)[i], known + diagonal * guess) - guess
+                step = jnp.sum(inverse * miss, axis=1)
+                small = jnp.max(jnp.abs(step), axis=0) <= CHORD_CONVERGED
+                return jnp.where(open_, guess + step, guess), open_ & ~small, count + 1
+
+            guess = jnp.sum(predictor[i][:, None, None] * slopes, axis=0)
+            found, open_, _ = lax.while_loop(
+                lambda carry: jnp.any(carry[1]) & (carry[2] < CHORD_STEPS),
+                correct,
+                (guess, ~failed, 0),
+            )
+            return slopes.at[i + 1].set(found), failed | open_
+
+        slopes = jnp.zeros((tableau.num_stages, *y.shape)).at[0].set(h * f / unit)
+        slopes, failed = lax.fori_loop(0, len(lower), stage, (slopes, ~(h > 0)))
+        change, last = unit * _combine(tableau.b_sol, list(slopes)), unit * slopes[-1]
+        error = unit * _combine(tableau.b_error, list(slopes)) + jnp.where(failed, jnp.inf, 0)
+        return Trial(y + change, last / h, error, hermite_half(change, h * f, last))
+
+
+def hermite_half(change: Array, first_slope: Array, last_slope: Array) -> Array:
+    """The change up to the midpoint of a cubic with these ends."""
+    return change / 2 + (first_slope - last_slope) / 8
+
+
+def _square(rows: tuple) -> Array:
+    """The rows of a tableau, padded to one weight per stage."""
+    return jnp.array([np.pad(row, (0, len(rows) + 1 - len(row))) for row in rows])
+
+
+def _inverse(matrix: Array) -> Array:
+    """Invert (n, n, lanes) by Gauss-Jordan elimination with partial pivoting."""
+    n = len(matrix)
+    row = jnp.arange(n)[:, None]
+
+    def eliminate(k: Array, both: Array) -> Array:
+        best = row == jnp.argmax(jnp.where(row >= k, jnp.abs(both[:, k]), -1), axis=0)
+        pivot = jnp.sum(jnp.where(best[:, None], both, 0), axis=0)
+        both = jnp.where(best[:, None], both[k], both)
+        pivot = pivot / pivot[k]
+        return (both - both[:, k, None] * pivot).at[k].set(pivot)
+
+    both = jnp.concatenate([matrix, jnp.eye(n)[..., None] * jnp.ones_like(matrix)], axis=1)
+    return lax.fori_loop(0, n, eliminate, both)[:, n:]
+
+
+def _combine(weights: np.ndarray, slopes: list[Array]) -> Any:
+    return sum(float(weight) * slope for weight, slope in zip(weights, slopes, strict=True))
+
+
+@cache
+def _midpoint_weights() -> np.ndarray:
+    """The weight of each stage in Tsit5's own dense output, halfway through a step."""
+    stages = diffrax.Tsit5.tableau.num_stages
+
+    def weights() -> Array:
+        zero = jnp.zeros(stages)
+        dense = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zero, y1=zero, k=jnp.eye(stages))
+        return dense.evaluate(0.5)
+
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return np.asarray(jax.jit(weights)())
