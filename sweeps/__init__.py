@@ -10,6 +10,7 @@ from sweeps.model import Model, around_equilibrium, model, proportional
 
 if TYPE_CHECKING:
     from sweeps.analysis import bifurcations, equilibria, equilibrium
+    from sweeps.papers import reproduce
     from sweeps.plots import plot
     from sweeps.simulation import simulate
     from sweeps.store import export, load
@@ -30,6 +31,7 @@ __all__ = [
     "model",
     "plot",
     "proportional",
+    "reproduce",
     "run",
     "sensitivity",
     "simulate",
@@ -51,6 +53,7 @@ _HOMES = {
     "export": "store",
     "load": "store",
     "plot": "plots",
+    "reproduce": "papers",
     "run": "sweep",
     "sensitivity": "studies",
     "simulate": "simulation",

@@ -71,6 +71,8 @@ for _module, _names in {
     "figures": ("plot", "simulate"),
     "analysis": ("equilibria", "bifurcations", "sensitivity"),
     "files": ("export", "models", "init"),
+    "reproduce": ("reproduce",),
+    "bench": ("bench",),
     "serve": ("serve",),
 }.items():
     if find_spec(f"sweeps.cli.{_module}"):

@@ -66,8 +66,12 @@ def parse_set(pairs: list[str] | None, option: str = "--set") -> dict[str, float
     return values
 
 
-def grid_file(grid: Path | None) -> Path:
-    """The file named by `--grid`, or else the only grid file in this folder."""
+def grid_source(grid: Path | None, model: str | None) -> Path | dict[str, str]:
+    """The file of `--grid`, the one cell of `--model`, or else this folder's only grid file."""
+    if grid is not None and model is not None:
+        raise InputError("--grid and --model are both given. The grid file names its own model.")
+    if model is not None:
+        return {"model": model}
     if grid is not None:
         return grid
     files = [path for path in sorted(Path().glob("*.toml")) if _is_grid_file(path)]
@@ -95,11 +99,9 @@ def _is_grid_file(path: Path) -> bool:
 
 def read_options(grid: Path | None, model: str | None, set_: list[str] | None) -> Grid:
     """The grid that `--grid` or `--model`, and `--set`, describe. Imports no JAX."""
-    if grid is not None and model is not None:
-        raise InputError("--grid and --model are both given. The grid file names its own model.")
-    values = parse_set(set_)
+    source, values = grid_source(grid, model), parse_set(set_)
     if model is None:
-        return read_grid(grid_file(grid), set=values)
+        return read_grid(source, set=values)
     found = catalog.resolve(model, Path(), "--model")
     return replace(read_grid({"model": found.model}, set=values), place=f"--model {model}")
 
@@ -113,11 +115,9 @@ def load_grid(grid: Path | None, model: str | None, set_: list[str] | None) -> G
 
 def prepare(grid: Grid) -> None:
     """Check the model's functions and turn on the compile cache. This imports JAX."""
+    from sweeps.sweep import compile_cache
+
     check_model(grid)
-    try:
-        from sweeps.sweep import compile_cache
-    except ImportError:
-        return
     compile_cache.enable()
 
 

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -70,63 +71,37 @@ def run(
     The same command resumes a run that was stopped.
     """
     started = time.monotonic()
-    with _resumable(overwrite):
+    with _resumable(overwrite, local=server is None):
         if server is None:
             resolved = common.load_grid(grid, model, set_)
             out = out or common.default_out(resolved)
-            with _progress(out) as progress:
-                result = sweeps.run(
-                    resolved,
-                    out,
-                    device=device.value,
-                    refine=refine,
-                    scheduler=scheduler,
-                    overwrite=overwrite,
-                    progress=progress,
-                )
+            sweep = partial(sweeps.run, resolved, device=device.value, scheduler=scheduler)
         else:
-            _check_remote(model, device, refine, scheduler)
-            out = _run_remotely(common.grid_file(grid), server, out, set_, overwrite)
-            result = sweeps.load(out)
+            if device is not Device.AUTO or scheduler is not None:
+                raise InputError(
+                    "--device and --scheduler do not go with --server, which chooses for itself."
+                )
+            from sweeps.service.client import run_remote
+
+            # Only the server checks the grid, since it may know models that this machine does not.
+            source = common.grid_source(grid, model)
+            out = out or Path("results", source.stem if isinstance(source, Path) else str(model))
+            sweep = partial(run_remote, source, server, set=common.parse_set(set_))
+        with _progress(out, local=server is None) as progress:
+            result = sweep(out=out, refine=refine, overwrite=overwrite, progress=progress)
         summary = summarise(result) | {"seconds": time.monotonic() - started}
         summary |= {"result": out / "sweep.zarr", "figure": out / "regimes.png"}
-        sweeps.plot(result, summary["figure"])
+        sweeps.plot(result, out / "regimes.png")
     if json_:
         common.print_json(summary)
     else:
         stdout.print(describe(summary))
 
 
-def _check_remote(
-    model: str | None, device: Device, refine: bool | None, scheduler: str | None
-) -> None:
-    for option, given, fix in (
-        ("--model", model is not None, "Name the model in a grid file."),
-        ("--device", device is not Device.AUTO, "The server chooses its device."),
-        ("--refine", refine is not None, "Put refine = true at the top of the grid file."),
-        ("--scheduler", scheduler is not None, "Give one of them."),
-    ):
-        if given:
-            raise InputError(f"{option} does not go with --server. {fix}")
-
-
-def _run_remotely(
-    file: Path, server: str, out: Path | None, set_: list[str] | None, overwrite: bool
-) -> Path:
-    """The server checks the grid, since it may know models that this machine does not."""
-    from sweeps.service.client import run_remote
-
-    out = out or Path("results", file.stem)
-    values = common.parse_set(set_)
-    with common.progress_bar("Cells") as progress:
-        run_remote(file, server, out, set=values, overwrite=overwrite, progress=progress)
-    return out
-
-
 @contextmanager
-def _progress(out: Path) -> Iterator[Callable[[int, int], None]]:
+def _progress(out: Path, local: bool) -> Iterator[Callable[[int, int], None]]:
     """A progress bar that first says what is already stored."""
-    fresh = True
+    fresh = local
     with common.progress_bar("Cells") as move:
 
         def progress(done: int, total: int) -> None:
@@ -142,7 +117,7 @@ def _progress(out: Path) -> Iterator[Callable[[int, int], None]]:
 
 
 @contextmanager
-def _resumable(overwrite: bool) -> Iterator[None]:
+def _resumable(overwrite: bool, local: bool) -> Iterator[None]:
     """End on Ctrl-C or a full disk with one message that says how to go on."""
     resume = f"the same command{' without --overwrite' if overwrite else ''} resumes the sweep."
 
@@ -154,7 +129,8 @@ def _resumable(overwrite: bool) -> Iterator[None]:
         os._exit(1)
 
     ours = (
-        threading.current_thread() is threading.main_thread()
+        local  # a server's job is cancelled by way of KeyboardInterrupt
+        and threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )
     if ours:

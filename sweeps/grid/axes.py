@@ -18,7 +18,8 @@ MAX_AXES = 30
 
 RESULT_NAMES = frozenset(variables(noisy=True)) | {
     "state", "inferred", "attractor_count", "attractor_id", "basin", "basin_kind",
-    "basin_fraction", "basin_survives", "basin_mean", "basin_period",
+    "basin_fraction", "basin_survives", "basin_mean", "basin_period", "undecided_fraction",
+    "diverged_fraction",
 }  # fmt: skip
 """What a result holds besides its axes."""
 

@@ -17,7 +17,7 @@ from sweeps.model import Model
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries models/ and the example grids inside the package; a checkout has them beside it.
-_ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
+ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
 
 
 class Found(NamedTuple):
@@ -43,7 +43,7 @@ def builtin_models() -> dict[str, Model]:
 @cache
 def _builtins() -> dict[str, Model]:
     models = {}
-    for path in sorted((_ROOT / "models").glob("*.py")):
+    for path in sorted((ROOT / "models").glob("*.py")):
         for name, model in models_in_file(path).items():
             _origins[model] = name, _origins[model][1]
             models[name] = model
@@ -52,7 +52,7 @@ def _builtins() -> dict[str, Model]:
 
 def example_grids() -> dict[str, Path]:
     """The example grid files by name."""
-    paths = [*_ROOT.glob("*.toml"), *sorted((_ROOT / "grids").glob("*.toml"))]
+    paths = [*ROOT.glob("*.toml"), *sorted((ROOT / "grids").glob("*.toml"))]
     return {path.stem: path for path in paths if path.stem != "pyproject"}
 
 

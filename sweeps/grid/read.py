@@ -125,7 +125,7 @@ def _entries(
 
 
 def _fixed(value: Any, place: str) -> float:
-    if isinstance(value, list | tuple | range | Mapping) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple | range | Mapping) or getattr(value, "ndim", 0) > 0:
         raise InputError(f"{place} is {shown(value)}. Give one number, or sweep it in [grid].")
     return number(value, place)
 

@@ -7,6 +7,8 @@ import pytest
 from sweeps import InputError, model
 from sweeps.cells import Settings
 from sweeps.grid import read_grid
+from sweeps.grid.axes import RESULT_NAMES
+from sweeps.store.schema import fields
 
 
 @model(
@@ -171,3 +173,8 @@ def test_a_missing_file_suggests_its_neighbour(tmp_path):
         read_grid(tmp_path / "faer.toml")
     with pytest.raises(InputError, match="is a folder"):
         read_grid(tmp_path)
+
+
+def test_every_name_in_a_result_is_kept_from_the_axes():
+    grid = read_grid(FULL | {"grid": {"initial.x": [1]}})
+    assert fields(grid).keys() <= RESULT_NAMES

@@ -1,0 +1,68 @@
+"""Follow docs/tutorial.md block by block, and check its map against the closed form."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+from typer.testing import CliRunner
+
+import sweeps
+from sweeps.cli import app
+from sweeps.grid import catalog, check_model, parse_toml, read_grid
+from sweeps.labels import Label
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def blocks(page):
+    text = (DOCS / page).read_text(encoding="utf-8")
+    return re.findall(r"(?ms)^```(python|toml|sh)\n(.*?)^```", text)
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    printed = []
+    for language, code in blocks("tutorial.md"):
+        if file := re.match(r"# (\w+\.(py|toml))\n", code):
+            Path(file[1]).write_text(code)
+        elif language == "python":
+            exec(code, {})
+        else:
+            for line in code.splitlines():
+                done = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
+                assert done.exit_code == 0, done.output
+                printed.append(done.stdout)
+    assert "limit cycle" in printed[0]
+    for name in ("map", "period", "diagram", "figure1"):
+        assert Path(f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert Path("results/rosenzweig/simulation.png").is_file()
+    assert Path("results/rosenzweig/regimes.png").is_file()
+    assert len(Path("cells.csv").read_text().splitlines()) == 1 + 40 * 40
+
+    result = sweeps.load("results/rosenzweig")
+    capacity, death = np.meshgrid(result.K, result.d, indexing="ij")
+    prey = death / (1.25 - death)
+    expected = np.select(
+        [capacity < prey, capacity < 1 + 2 * prey],
+        [Label.EXTINCTION, Label.EQUILIBRIUM],
+        Label.LIMIT_CYCLE,
+    )
+    decided = result.regime.values != Label.UNDECIDED
+    assert decided.mean() >= 0.99
+    np.testing.assert_array_equal(result.regime.values[decided], expected[decided])
+    assert re.search(
+        rf"extinction +{(result.regime.values == Label.EXTINCTION).sum()} ", printed[2]
+    )
+
+
+def test_the_models_of_the_manual_are_sound(tmp_path):
+    (tmp_path / "manual.py").write_text("\n".join(code for _, code in blocks("models.md")))
+    models = catalog.models_in_file(tmp_path / "manual.py")
+    assert len(models) == 5
+    for model in models.values():
+        check_model(read_grid({"model": model}))
+
+
+def test_the_grid_of_the_manual_reads():
+    assert read_grid(parse_toml(blocks("grids.md")[0][1], "grids.md")).shape == (64, 50, 3, 2)
