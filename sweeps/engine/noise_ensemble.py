@@ -37,13 +37,13 @@ class Ensemble:
         lanes = take(start, np.repeat(np.arange(len(start.index)), paths))
         path = np.tile(np.arange(paths), len(start.index))
         self.setup, self._fed = lanes.setup._replace(path=path), lanes.fed
-        zero, count = np.zeros(len(path)), np.zeros(len(path), int)
+        zero = np.zeros(len(path))
         past = (
             trail.begin(equation.capacity, len(model.delays), lanes.y)
             if equation.capacity
             else None
         )
-        self.walker = Walker(zero, lanes.y, zero, zero, 0 * lanes.y, count, count, past)
+        self.walker = Walker(lanes.y, past, zero, zero, zero, zero, zero)
 
         second_order = solvers.is_second_order(equation.method)
         fraction = limits.STEP_FRACTION if second_order else limits.FIRST_ORDER_FRACTION
@@ -56,7 +56,7 @@ class Ensemble:
         size = np.maximum(np.abs(lanes.u).max(axis=0), 1) * limits.UNBOUNDED
         ceiling = np.where(self.setup.log, np.log(size), size)
         floor = limits.ROOT_FLOOR * self.setup.unit
-        self.orders = Orders(count, zero, fraction * scale, longest, None, floor, ceiling)
+        self.orders = Orders(zero, zero, fraction * scale, longest, None, floor, ceiling)
 
     def keep(self, cells: np.ndarray) -> np.ndarray:
         """Drop the cells outside a mask. Returns the mask of their lanes."""
@@ -102,14 +102,14 @@ class Ensemble:
         """Step each path up to this count of steps, a round's worth at most, or to this time."""
         before = self.walker
         orders = self.orders._replace(
-            count=np.broadcast_to(count, before.t.shape),
+            count=count + np.zeros_like(before.t),
             until=np.full_like(before.t, until),
             fraction=refinement * self.orders.fraction,
             longest=refinement * self.orders.longest,
             offset=self._offset(),
         )
         self.walker, tally = self._walk(orders)
-        self._explain_stalls()
+        self._explain_stalls(tally)
         window = self._window(before.y, tally, orders.offset)
         if self.setup.root.any():
             self._move_floor(window)
@@ -149,7 +149,7 @@ class Ensemble:
         np.put_along_axis(level, order, lift, axis=0)
         return self.setup.origin + np.where(deep, level, 0)
 
-    def _explain_stalls(self) -> None:
+    def _explain_stalls(self, tally: Tally) -> None:
         """Steps shrink to nothing where a state reaches infinity, or zero, in a finite time."""
         walker, setup = self.walker, self.setup
         stalled = walker.status == Status.STALLED
@@ -158,8 +158,7 @@ class Ensemble:
         ceiling = np.where(setup.log, self.orders.ceiling, _log(self.orders.ceiling))
         huge = self.levels(walker.y) > ceiling + np.log(limits.BLOW_UP / limits.UNBOUNDED)
         escapes = stalled & huge.any(axis=0)
-        size = np.where(setup.log, 1, self.states(walker.y))
-        falls = -walker.drift * walker.last > size * self.orders.fraction / 100
+        falls = self.levels(walker.y) < self.levels(tally.high) - np.log(limits.BLOW_UP)
         empties = falls & setup.barrier & stalled & ~escapes
         status = np.where(empties.any(axis=0), Status.RUNNING, walker.status)
         status = np.where((empties & setup.log).any(axis=0), Status.CROSSED, status)

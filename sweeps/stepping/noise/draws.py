@@ -11,8 +11,11 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from sweeps.stepping.lanes import fence
+
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BITS = 14  # of a draw: the normal's variance is exact, and its kurtosis within 0.1%
+_PER_WORD = 64 // _BITS
 _CHANCES = (np.arange(2**_BITS) + 0.5) / 2**_BITS
 _NORMAL = (ndtri(_CHANCES) / ndtri(_CHANCES).std()).astype(np.float32)
 _EXPONENTIAL = -np.log(_CHANCES).astype(np.float32)
@@ -25,19 +28,23 @@ def stream(seed: Array, path: Array) -> Array:
 
 def draw(key: Array, step: Array, states: int) -> tuple[Array, Array]:
     """A standard normal and an independent standard exponential number per state and lane."""
-    place = step.astype(jnp.uint64) * states + np.arange(states, dtype=np.uint64)[:, None]
-    bits = _mix(key + place * _GOLDEN)
-    return _pick(_NORMAL, bits), _pick(_EXPONENTIAL, bits << 32)
+    words = -(-states // _PER_WORD)
+    place = (
+        step.astype(jnp.int64).astype(jnp.uint64) * words
+        + np.arange(words, dtype=np.uint64)[:, None]
+    )
+
+    def pick(table: np.ndarray, key: Array) -> Array:
+        bits = fence(_mix(key + place * _GOLDEN))
+        shifts = (np.arange(_PER_WORD, dtype=np.uint64) * _BITS)[:, None]
+        index = (bits[:, None] >> shifts).reshape(-1, len(key))[:states] & (2**_BITS - 1)
+        entries = jnp.asarray(table).at[index.astype(jnp.int32)]
+        return entries.get(mode="promise_in_bounds", wrap_negative_indices=False).astype(float)
+
+    return pick(_NORMAL, key), pick(_EXPONENTIAL, ~key)
 
 
 def _mix(z: Array) -> Array:
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> 31)
-
-
-def _pick(table: np.ndarray, bits: Array) -> Array:
-    """The entry that the highest bits name."""
-    index = (bits >> (64 - _BITS)).astype(jnp.int32)
-    entry = jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return entry.astype(float)

@@ -62,6 +62,11 @@ class Equation:
     def n(self) -> int:
         return len(self.model.states)
 
+    @property
+    def additive(self) -> bool:
+        """Whether the noise is known not to depend on the coordinates."""
+        return self.all_log and isinstance(self.model.noise, NamedNoise)
+
     def delays(self, setup: Setup) -> Any:
         return setup.params[param_rows(self.model, self.model.delays), :]
 
@@ -99,7 +104,7 @@ class Equation:
     ) -> Array:
         """The square of the fastest rate at a point, whatever the units of the states.
 
-        The drift's part is the sum of `|J_ij J_ji|`, which rescaling a state leaves alone.
+        The drift's part is the sum of `|J_ij J_ji|`, which no change of units or to logarithms alters.
         Noise like sqrt(u) is followed down to the density `floor`.
         """
         log, n = self.log(setup), self.n
@@ -108,30 +113,34 @@ class Equation:
             slots += [tuple(state) for state in self.states(setup, offset, past)]
         own = at.drift + jnp.where(log, at.noise**2 / 2, 0)
         sizes = [self._column(j, setup, t, slots, own) for j in range(n)]
-        total = sum(
-            (1 + (i != j)) * sizes[i][j] * sizes[j][i] for i in range(n) for j in range(i + 1)
-        )
-        resting = (at.u == 0) & (at.drift == 0)
-        resolved = jnp.where(setup.root, jnp.minimum(jnp.maximum(at.u, TINY) / floor, 1), 1)
-        rough = SLOPE_WEIGHT * at.slope**2 * jnp.where(setup.root & resting, 0, resolved)
-        rough += jnp.where(log, LOG_NOISE_WEIGHT * at.noise**2, 0)
-        return total + sum(rough**2 + jnp.where(log, at.drift**2, 0))
+        products = [
+            sizes[i][j] * sizes[j][i] * (1 + (i > j)) for i in range(n) for j in range(i + 1)
+        ]
+        total = sum(jnp.where(product < jnp.inf, product, 0) for product in products)
+        rough = jnp.where(log, LOG_NOISE_WEIGHT * at.noise**2, 0)
+        if not self.additive:
+            resting = (at.u == 0) & (at.drift == 0)
+            resolved = jnp.where(resting, 0, jnp.minimum(jnp.maximum(at.u, TINY) / floor, 1))
+            rough += SLOPE_WEIGHT * at.slope**2 * jnp.where(setup.root, resolved, 1)
+        return total + sum(rough[i] ** 2 + jnp.where(log[i], at.drift[i] ** 2, 0) for i in range(n))
 
     def _column(self, j: int, setup: Setup, t: Array, slots: list, own: Array) -> list[Array]:
-        """The size of each drift's slope by coordinate j, now and in the past together."""
-        log, sizes = self.log(setup), [jnp.zeros_like(t)] * self.n
+        """The size of each drift's slope by state j, now and in the past together."""
+        log = self.log(setup)[j]
 
         def drift(k: int, value: Array) -> tuple:
             moved = [*slots[:k], (*slots[k][:j], value, *slots[k][j + 1 :]), *slots[k + 1 :]]
             return field(self.model, t, moved[0], setup.params, moved[1:] or None)
 
-        for k, slot in enumerate(slots):
-            column = jax.jvp(partial(drift, k), (slot[j],), (jnp.where(log[j], slot[j], 1),))[1]
-            for i in range(self.n):
-                entry = column[i] / jnp.where(log[i], slots[0][i], 1)
-                if i == j and k == 0:
-                    entry -= jnp.where(log[i], own[i], 0)
-                sizes[i] += jnp.where(jnp.isfinite(entry), jnp.abs(entry), 0)
+        def column(k: int, tangent: Array) -> list[Array]:
+            return list(jax.jvp(partial(drift, k), (slots[k][j],), (tangent,))[1])
+
+        now = column(0, jnp.ones_like(t))
+        now[j] -= jnp.where(log, own[j], 0)
+        sizes = [jnp.abs(entry) for entry in now]
+        for k in range(1, len(slots)):
+            lagged = column(k, jnp.where(log & (slots[0][j] > 0), slots[k][j] / slots[0][j], 1))
+            sizes = [size + jnp.abs(entry) for size, entry in zip(sizes, lagged, strict=True)]
         return sizes
 
     def _noise(self, setup: Setup, t: Array, y: Array, u: Array) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ JUMP = 0.25  # the drift jumped if a step lost it, and by this share of the step
 FLAT = 1e-6  # which shows only in noise that changes less than this over a step, squared
 FIRST = 1e-3  # the first step, as a share of what the rates allow
 SHORTEST_FIRST = 1e-30  # where nothing at the start sets a time scale
-ACCELERATOR_STRIDE = 16  # steps between two looks at whether any lane is active; each is a sync
+STRIDE = 16  # steps between two looks at whether any lane is active; on a GPU each is a sync
 
 
 class Status(IntEnum):
@@ -41,14 +41,13 @@ class Status(IntEnum):
 class Walker(NamedTuple):
     """Where a path has got to."""
 
-    t: Any
     y: Any
+    trail: trail.Trail | None
+    t: Any
     h: Any  # the last step that the rates allowed; zero at the start
     last: Any  # the last step taken
-    drift: Any  # at its start
     count: Any  # steps so far
     status: Any
-    trail: trail.Trail | None
 
 
 class Orders(NamedTuple):
@@ -77,51 +76,69 @@ class Tally(NamedTuple):
 
 
 def walk(equation: Equation, walker: Walker, setup: Setup, orders: Orders) -> tuple[Walker, Tally]:
-    """Step every lane until its orders say to stop. A path that fails stays where it failed."""
+    """Step every lane until its orders say to stop. A path that fails stays where it failed.
+
+    The loop carries few, stacked arrays: on a CPU each costs as much to launch as to compute.
+    """
     key = draws.stream(setup.seed, setup.path)
+    base = equation.states(setup, orders.offset, walker.y)
 
-    def is_active(walker: Walker) -> Array:
-        running = walker.status == Status.RUNNING
-        return running & (walker.count < orders.count) & (walker.t < orders.until)
+    def one_step(_: Array, carry: tuple) -> tuple:
+        clock, y, past, sums, extremes = carry
+        before = Walker(y, past, *clock[:-1])
+        after, at, kick = _step(equation, before, setup, orders, key)
+        weight = jnp.where(_is_active(before, orders), (before.last + after.last) / 2, 0)
+        gap = at.u - base
+        sums += jnp.stack([weight * gap, weight * gap**2, weight * at.drift, kick])
+        reached = jnp.array([-1, 1])[:, None, None] * after.y
+        extremes = jnp.where(reached > extremes, reached, extremes)
+        return jnp.stack([*after[2:], clock[-1] + weight]), after.y, after.trail, sums, extremes
 
-    def one_step(carry: tuple[Walker, Tally]) -> tuple[Walker, Tally]:
-        walker, tally = carry
-        active = fence(is_active(walker))
-        after, at, kick = _step(equation, walker, setup, orders, key, active)
-        weight = jnp.where(active, (walker.last + after.last) / 2, 0)
-        gap = at.u - tally.base
-        return after, Tally(
-            tally.time + weight,
-            tally.base,
-            tally.first + weight * gap,
-            tally.second + weight * gap**2,
-            tally.drift + weight * at.drift,
-            tally.noise + jnp.where(active, kick, 0),
-            jnp.where(after.y < tally.low, after.y, tally.low),
-            jnp.where(after.y > tally.high, after.y, tally.high),
-        )
+    def stride(carry: tuple) -> tuple:
+        clock, y, *others = lax.fori_loop(0, STRIDE, one_step, carry)
+        status = _status(equation, Walker(y, None, *clock[:-1]), setup, orders)
+        return clock.at[-2].set(status), y, *others
 
-    def several_steps(carry: tuple[Walker, Tally]) -> tuple[Walker, Tally]:
-        return lax.fori_loop(0, ACCELERATOR_STRIDE, lambda _, c: one_step(c), carry)
-
-    y, zero = walker.y, jnp.zeros_like(walker.y)
-    base = equation.states(setup, orders.offset, y)
-    walker, tally = lax.while_loop(
-        lambda carry: jnp.any(is_active(carry[0])),
-        several_steps if len(walker.t) > 1024 else one_step,
+    clock, y, past, sums, extremes = lax.while_loop(
+        lambda carry: jnp.any(_is_active(Walker(None, None, *carry[0][:-1]), orders)),
+        stride,
         (
-            walker._replace(trail=walker.trail and trail.opened(walker.trail)),
-            Tally(zero[0], base, zero, zero, zero, zero, y, y),
+            jnp.stack([*walker[2:], jnp.zeros_like(walker.t)]),
+            walker.y,
+            walker.trail and trail.opened(walker.trail),
+            jnp.zeros((4, *base.shape)),
+            jnp.stack([-walker.y, walker.y]),
         ),
     )
-    return walker._replace(trail=walker.trail and trail.closed(walker.trail)), tally
+    tally = Tally(clock[-1], base, *sums, -extremes[0], extremes[1])
+    return Walker(y, past and trail.closed(past), *clock[:-1]), tally
+
+
+def _is_active(walker: Walker, orders: Orders) -> Array:
+    running = walker.status == Status.RUNNING
+    return running & (walker.count < orders.count) & (walker.t < orders.until)
+
+
+def _status(equation: Equation, walker: Walker, setup: Setup, orders: Orders) -> Array:
+    """The failures that last, and so need not be looked for after every step."""
+    level = walker.y + orders.offset
+    size = jnp.where(equation.log(setup), level, jnp.abs(level))
+    failures = {
+        Status.DIVERGED: _any(size > orders.ceiling),
+        Status.NOT_FINITE: _any(jnp.isnan(walker.y)),
+        Status.STALLED: (walker.t + walker.h == walker.t) & (walker.count > 0),
+    }
+    status = walker.status
+    for failure, holds in failures.items():
+        status = jnp.where((status == Status.RUNNING) & holds, failure, status)
+    return status
 
 
 def _step(
-    equation: Equation, walker: Walker, setup: Setup, orders: Orders, key: Array, active: Array
+    equation: Equation, walker: Walker, setup: Setup, orders: Orders, key: Array
 ) -> tuple[Walker, Local, Array]:
     """The walker after one step, the equation at its start, and its noise to first order."""
-    t, y = walker.t, walker.y
+    t, y, active = walker.t, walker.y, _is_active(walker, orders)
     span = walker.trail and fence(trail.span(walker.trail, t, y))
     past = _past(equation, setup, span, t, y)
     at = equation.local(setup, orders.offset, t, y, past)
@@ -129,15 +146,16 @@ def _step(
     h = jnp.minimum(allowed, orders.until - t)
     if span is not None:
         h = jnp.minimum(h, trail.longest_step(span, t, equation.delays(setup)))
-    h = fence(h)
+    h = jnp.where(active, h, 0)
+    h, root_h = fence(jnp.stack([h, jnp.sqrt(h)]))
     normal, exponential = draws.draw(key, walker.count, equation.n)
-    dw = fence(jnp.sqrt(h) * normal)
-    # Below its floor a root is too steep for the solver: there its step is Euler's, as Ito's is.
-    frozen = setup.root & (at.u < orders.floor) & (not equation.all_log)
+    dw = fence(root_h * normal)
+    # Below its floor a root is too steep to correct for: its amplitude is held, as in Euler's step.
+    frozen = False if equation.all_log else setup.root & (at.u < orders.floor)
 
-    def read(local: Local, frozen: Array, noise: Array) -> tuple[Array, Array]:
+    def read(local: Local, frozen: Any, noise: Array) -> tuple[Array, Array]:
         drift = local.drift
-        if solvers.is_stratonovich(equation.method):
+        if solvers.is_stratonovich(equation.method) and not equation.additive:
             drift -= jnp.where(frozen, 0, local.noise * local.slope / 2)
         return drift, jnp.where(frozen, noise, local.noise)
 
@@ -146,28 +164,24 @@ def _step(
         past = _past(equation, setup, span, t + s * h, stage)
         return read(equation.local(setup, offset, t + s * h, stage, past), frozen, noise)
 
-    args = (setup, orders.offset, span, t, h, frozen, at.noise)
-    y1 = fence(solvers.step(equation.method, terms, y, read(at, frozen, at.noise), h, dw, args))
+    args = (setup, orders.offset, span, t, h, jnp.broadcast_to(frozen, y.shape), at.noise)
+    y1 = solvers.step(equation.method, terms, y, read(at, frozen, at.noise), h, dw, args)
+    y1 = fence(jnp.where(active, y1, y))
     end = jnp.where(h < orders.until - t, t + h, orders.until)
-    status = jnp.where(end > t, Status.RUNNING, Status.STALLED)
+    status = walker.status
     if not equation.all_log and any(equation.model.populations):
         y1, crossed = _at_zero(equation, setup, orders.offset, at, y1, h, exponential)
         status = jnp.where(_any(crossed), Status.CROSSED, status)
-    level = y1 + orders.offset
-    size = jnp.where(equation.log(setup), level, jnp.abs(level))
-    status = jnp.where(_any(size > orders.ceiling), Status.DIVERGED, status)
-    status = jnp.where(_any(jnp.isnan(y1)), Status.NOT_FINITE, status)
 
     kick = at.noise * dw
     missed = (y1 - y - kick - h * at.drift) ** 2
     jumped = missed > jnp.maximum((0.9 * h * at.drift) ** 2, JUMP**2 * h * at.noise**2)
     allowed *= jnp.where(_any(jumped & (at.noise != 0) & (h * at.slope**2 < FLAT)), SHRINK, 1)
-    moved = Walker(end, y1, allowed, h, at.drift, walker.count + 1, status, None)
-    after = choose(active, moved, walker._replace(trail=None))
+    clock = choose(active, (end, allowed, h, walker.count + 1, status), tuple(walker[2:]))
+    kept = None
     if walker.trail is not None and span is not None:
-        kept = trail.append(walker.trail, span, active, after.t, after.y, equation.delays(setup))
-        after = after._replace(trail=kept)
-    return after, at, kick
+        kept = trail.append(walker.trail, span, active, end, y1, equation.delays(setup))
+    return Walker(y1, kept, *clock), at, kick
 
 
 def _any(rows: Array) -> Array:
