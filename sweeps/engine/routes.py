@@ -52,7 +52,7 @@ def with_longer_history(system: System) -> System | None:
 
 
 def check_history(model: Model, cells: Cells, device: Any) -> None:
-    """Refuse a delay that spans more steps than can be stored, even if each is as long as can be."""
+    """Refuse a delay that spans more steps than can be stored, however long each is."""
     delays = cells.params[param_rows(model, model.delays)]
     if not (delays > 0).any():
         return

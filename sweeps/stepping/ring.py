@@ -108,7 +108,7 @@ def span(ring: Ring) -> Span:
 
 
 def look_up(span: Span, time: Array) -> Array:
-    """The coordinates (delays, rows, lanes) at one time per delay, extrapolated past the present."""
+    """The coordinates (delays, rows, lanes) at one time per delay; it may lie ahead."""
     start, length, pieces = span.times[:, 0], span.lengths[:, 0], span.pieces[:, 0]
     for i in range(1, SPAN):
         later = time >= span.times[:, i]

@@ -1,6 +1,7 @@
 """Adaptive steps of ordinary, delayed and forced equations, with optional tangent vectors."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from sweeps.stepping import chart, ring, solvers
 from sweeps.stepping.field import field, history, is_ratio_dependent
 from sweeps.stepping.lanes import choose, fence
 from sweeps.stepping.segment import Segment, through
+from sweeps.stepping.sharing import dividing_once
 
 SAFETY, SHRINK, GROW = 0.88, 0.2, 5.0  # of the step-size controller
 LONGEST_STEP = 1e100
@@ -194,21 +196,20 @@ class Stepper:
         else:
             states = fence(chart.lifted(points[:, :n], log, top))
 
-        def rates(*slots: tuple) -> tuple:
-            u = slots[0]
-            values = field(self.model, t, u, setup.params, slots[1:] or None)
-            return tuple(
-                jnp.where(y[i] <= chart.ABSENT, 0, value / jnp.where(log[i], u[i], 1))
-                if self.model.populations[i]
-                else value
-                for i, value in enumerate(values)
-            )
+        def plain(t: Array, params: tuple, slots: tuple) -> tuple:
+            return field(self.model, t, slots[0], params, slots[1:] or None)
 
-        slots = [tuple(state) for state in states]
+        slots, params = tuple(tuple(state) for state in states), tuple(setup.params)
+        unit, absent = jnp.where(log, states, 1), log & (y[:n] <= chart.ABSENT)
         if not self.tangents:
-            return jnp.stack(rates(*slots))
-        values, push = jax.linearize(rates, *slots)
-        vectors = points[:, n:].reshape(len(points), n, self.tangents, -1)
-        vectors = fence(vectors * jnp.where(log, states, 1)[:, :, None])
-        pushed = jax.vmap(push)(*[tuple(slot) for slot in vectors])
-        return jnp.concatenate([jnp.stack(values), *pushed])
+            values = plain(t, params, slots)
+            return jnp.stack([jnp.where(absent[i], 0, values[i] / unit[0, i]) for i in range(n)])
+
+        values, push = jax.linearize(partial(dividing_once, plain, t, params), slots)
+        inverse = fence(jnp.where(absent, 0, 1 / unit[0]))
+        f = fence(jnp.stack([values[i] * inverse[i] for i in range(n)]))
+        vectors = fence(points[:, n:].reshape(len(points), n, self.tangents, -1))
+        pushed = jax.vmap(push)(tuple(tuple(slot) for slot in vectors * unit[:, :, None]))
+        own = jnp.where(log, f, 0)
+        carried = [pushed[i] * inverse[i] - own[i] * vectors[0, i] for i in range(n)]
+        return jnp.concatenate([f, *carried])

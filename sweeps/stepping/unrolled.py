@@ -61,7 +61,7 @@ class UnrolledTsit5(diffrax.Tsit5):
 
 
 class PooledKvaerno5(diffrax.Kvaerno5):
-    """diffrax's Kvaerno5, with linear algebra across the lanes instead of a LAPACK call for each."""
+    """diffrax's Kvaerno5, with its linear algebra across the lanes instead of in LAPACK."""
 
     def advance(
         self, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any, unit: Array

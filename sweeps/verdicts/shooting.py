@@ -204,11 +204,10 @@ def _moved(system: System, trial: Trial, lap: Lap, aim: Aim) -> Trial:
     """The next lap's start: this one's end, and the jump if the lap was accurate enough for it."""
     start, lane = trial.start, lap.report.lane
     rtol, margin = start.setup.rtol, np.abs(1 - np.abs(aim.multiplier))
-    accurate = _length(system, lap, aim, lap.gap) >= NOISE * rtol
-    accurate |= aim.vanishing.any(axis=0)
-    accurate &= (margin >= NOISE**2 * rtol) & np.isfinite(aim.jump).all(axis=0)
-    accurate &= (~aim.survives | ~system.populations | (np.abs(lap.growth) < 1)).all(axis=0)
     room = np.maximum(aim.radius, limits.FORCED_RADIUS * system.stepper.forced)
+    accurate = rtol <= limits.JUMP_ERROR * margin * np.minimum(room, 1)
+    accurate &= np.isfinite(aim.jump).all(axis=0)
+    accurate &= (~aim.survives | ~system.populations | (np.abs(lap.growth) < 1)).all(axis=0)
     weight = lap.weight * aim.survives
     share = np.fmin(1, limits.LONGEST_JUMP * room / np.sqrt(laps.dot(weight, aim.jump, aim.jump)))
     jump = np.where(accurate & start.present, share * aim.jump, 0)

@@ -46,6 +46,7 @@ CLOSENESS_CUT = 0.3  # after each failed trial
 LEAST_CLOSENESS = 1e-3
 MOST_LAPS = 40
 LONGEST_JUMP = 0.5  # of the orbit's radius
+JUMP_ERROR = 1e-3  # of the radius: a lap whose error could move the jump further makes none
 FORCED_RADIUS = 0.2  # the least radius that limits a forced orbit's jump
 MOST_REPELLING = 1.2  # a real multiplier beyond this ends the trial
 CLOSED = 1e-4  # the remaining distance to the cycle, as a share of its radius
