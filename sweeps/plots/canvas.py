@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -98,6 +99,12 @@ def save_compact(figure: Figure, file: Path, dpi: float) -> None:
     """Save a PNG of 256 colours for the screen: a third of the size, for a repository to keep."""
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=dpi)
-    indexed = Image.open(image).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
+    full = Image.open(image).convert("RGB")
+    indexed = full.quantize(256, Image.Quantize.FASTOCTREE)
+    # Each group of colours takes its commonest one, so white and the legend's colours stay exact.
+    colours, first, counts = np.unique(np.asarray(full) @ [1 << 16, 1 << 8, 1], True, False, True)
+    table, rising = np.zeros(256, int), np.argsort(counts, kind="stable")
+    table[np.asarray(indexed).ravel()[first[rising]]] = colours[rising]
+    indexed.putpalette(b"".join(int(colour).to_bytes(3) for colour in table))
     file.parent.mkdir(parents=True, exist_ok=True)
     indexed.save(file, optimize=True)

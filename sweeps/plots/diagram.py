@@ -18,6 +18,7 @@ from sweeps.plots.text import field_name, symbol
 from sweeps.plots.view import View
 
 _MOST_ROWS = 6
+_FEW_PEAKS = 32
 _STRIP = 0.2  # inches
 _WIDTH = 5.2
 _OTHER_ATTRACTOR = "#cc3311"
@@ -39,7 +40,7 @@ def draw_diagram(
         label = symbol(state)
         if peaks is not None:
             label = f"peaks of {label}"
-            ax.plot(*peaks[state], ".", color=INK, ms=1.1, mew=0, rasterized=True)
+            _draw_peaks(ax, *peaks[state], data.sizes[view.axes[0]])
         elif ranges:
             entries |= {line.get_label(): line for line in _draw_range(ax, one, view, painting)}
         else:
@@ -115,9 +116,20 @@ def _draw_range(ax: Axes, one: xr.Dataset, view: View, painting: Painting) -> li
     return [_dots(ax, axis, xr.concat([low, high], "end"), INK, label), *lines]
 
 
+def _draw_peaks(ax: Axes, x: np.ndarray, heights: np.ndarray, cells: int) -> None:
+    """Dots that join into lines where a cell has few peaks, and finer ones that show density."""
+    _, cell, counts = np.unique(x, return_inverse=True, return_counts=True)
+    few = counts[cell] <= _FEW_PEAKS
+    for part, size in ((few, _dot_size(cells)), (~few, _dot_size(cells) / 2)):
+        ax.plot(x[part], heights[part], ".", color=INK, ms=size, mew=0, rasterized=True)
+
+
+def _dot_size(cells: int) -> float:
+    return float(np.clip(40 / math.sqrt(cells), 2.2, 8))
+
+
 def _dots(ax: Axes, axis: xr.DataArray, values: xr.DataArray, colour: str, label: str) -> Line2D:
     """Dots rather than a line, which would bridge the jumps."""
     x, y = (array.values.ravel() for array in xr.broadcast(axis, values))
-    size = float(np.clip(40 / math.sqrt(axis.size), 2.5, 8))
-    ax.plot(x, y, ".", color=colour, ms=size, mew=0, label=label)
+    ax.plot(x, y, ".", color=colour, ms=_dot_size(axis.size), mew=0, label=label)
     return Line2D([], [], marker=".", ls="", color=colour, label=label)

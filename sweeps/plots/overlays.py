@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -12,12 +12,15 @@ from matplotlib.axes import Axes
 from sweeps.errors import InputError
 from sweeps.grid import Grid, check_model, read_grid
 from sweeps.model import Model
+from sweeps.plots.analysis_curves import draw_curves, kind_name, pieces
 from sweeps.plots.canvas import INK
 from sweeps.plots.diagram import Peaks
 from sweeps.plots.maps import Panel
 from sweeps.plots.view import MOST_FACETS_ALONE, View
 
 _DASHES = {"hopf": "-", "fold": "-.", "transcritical": "--", "branch": ":"}
+_SPECK = 0.01  # of a panel: a shorter curve is no longer than its line is wide
+_NONE_FOUND = "No bifurcation of a stable equilibrium was found here."
 
 
 def check(view: View, field: str, curves: bool, orbit: bool) -> None:
@@ -64,7 +67,6 @@ def stored_grid(result: xr.Dataset, view: View, model: Model | None) -> Grid:
 def add_curves(panels: Sequence[Panel], view: View, grid: Grid) -> list[Artist]:
     """Lay the bifurcation curves over each map. Returns their legend entries."""
     from sweeps.analysis import bifurcations
-    from sweeps.plots.analysis_curves import draw_curves
 
     traced: dict[tuple, list] = {}
     entries = {}
@@ -72,14 +74,24 @@ def add_curves(panels: Sequence[Panel], view: View, grid: Grid) -> list[Artist]:
         held = {dim: float(value) for dim, value in at.items() if dim not in ("state", "basin")}
         if (key := tuple(held.values())) not in traced:
             traced[key] = bifurcations(read_grid(grid, set=held))
-        turned = [c | {"points": {d: c["points"][d] for d in view.axes}} for c in traced[key]]
-        draw_curves(ax, turned)
+        draw_curves(ax, _boundaries(ax, traced[key], view.axes))
         entries |= {
             label: line for line, label in zip(*ax.get_legend_handles_labels(), strict=True)
         }
-    if not entries:
-        view.notes.append("No bifurcation of an equilibrium was found here.")
+    view.notes.append("Curves: where a stable equilibrium bifurcates." if entries else _NONE_FOUND)
     return list(entries.values())
+
+
+def _boundaries(ax: Axes, curves: Iterable[dict], axes: Sequence[str]) -> Iterator[dict]:
+    """The visible pieces that bound a stable equilibrium. Others would look like regions' edges."""
+    for curve in curves:
+        points = np.array([curve["points"][dim] for dim in axes])
+        flags = np.asarray(curve["stable"])
+        for stable, piece in pieces(flags[:-1] | flags[1:]) if len(flags) > 1 else ():
+            in_panel = (ax.transData - ax.transAxes).transform(points[:, piece].T).clip(0, 1)
+            if stable and np.ptp(in_panel, axis=0).max() > _SPECK:
+                own = dict(zip(axes, points[:, piece], strict=True))
+                yield curve | {"points": own, "stable": flags[piece]}
 
 
 def add_points(panels: Sequence[Axes], view: View, grid: Grid) -> list[Artist]:
@@ -87,13 +99,12 @@ def add_points(panels: Sequence[Axes], view: View, grid: Grid) -> list[Artist]:
     from sweeps.analysis import bifurcations
 
     entries: dict[str, Artist] = {}
-    for point in bifurcations(grid):
+    for point in (point for point in bifurcations(grid) if point["changes_stability"]):
         kind = point["kind"]
         for ax in panels:
-            label = kind.replace("hopf", "Hopf")
-            entries[kind] = ax.axvline(point["value"], c=INK, lw=0.7, ls=_DASHES[kind], label=label)
-    if not entries:
-        view.notes.append("No bifurcation of an equilibrium was found here.")
+            entries[kind] = ax.axvline(point["value"], c=INK, lw=0.7, ls=_DASHES[kind])
+            entries[kind].set_label(kind_name(kind))
+    view.notes.append("Lines: where a stable equilibrium bifurcates." if entries else _NONE_FOUND)
     return list(entries.values())
 
 

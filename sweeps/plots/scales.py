@@ -91,6 +91,6 @@ def set_axis(ax: Axes, which: str, axis: xr.DataArray, ticks: int = 7) -> None:
 def set_ylabel(ax: Axes, label: str) -> None:
     """Label the vertical axis. A lone symbol stands upright, since a turned l reads as a slash."""
     if label.startswith("$"):
-        ax.set_ylabel(label, rotation=0, ha="right", va="center")
+        ax.set_ylabel(label, rotation=0, ha="right", va="center", labelpad=8)
     else:
         ax.set_ylabel(label)

@@ -9,10 +9,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from sweeps.plots import canvas, palette
 from sweeps.plots.card import verdict_text
+from sweeps.plots.portrait import draw_portrait, portrait_states
 from sweeps.plots.scales import set_ylabel
 from sweeps.plots.text import settings, symbol
 from sweeps.plots.view import listed, named
@@ -20,19 +21,16 @@ from sweeps.plots.view import listed, named
 _MOST_ROWS = 6  # of time series; more states share one panel
 _SHOWN_PATHS = 3
 _MOST_SETTINGS = 8  # named in the title
-_TAIL = 0.25  # of the run, drawn dark in the portrait
+_SLIVER = 0.03  # of a panel's width or height: too little to read anything in
+_DEEPEST = 1e-30  # of a log scale, relative to its top
 _BINS = 40
-_TRANSIENT = "#9fb4c7"
 
 
 def draw_simulation(run: xr.Dataset, state: str | None, axes: str | Sequence[str] | None) -> Figure:
     """Draw what `simulate` returned. `axes` names the states of the phase portrait."""
     every = [str(name) for name in run["state"].values]
     states = every if state is None else [named(state, every, "state", "a state of this model")]
-    by_survival = sorted(every, key=lambda name: not run["survives"].sel(state=name))[:3]
-    portrait = [name for name in every if name in by_survival]
-    if axes:
-        portrait = listed(axes, every, "a state of this model", 3)
+    portrait = listed(axes, every, "a state of this model", 3) if axes else portrait_states(run)
     noisy, notes = "paths" in run, []
     if noisy and len(states) > _MOST_ROWS:
         notes.append(f"Showing the first {_MOST_ROWS} of {len(states)} states.")
@@ -44,7 +42,7 @@ def draw_simulation(run: xr.Dataset, state: str | None, axes: str | Sequence[str
         notes += _draw_ensemble(figure, left, run, states)
     else:
         _draw_series(figure, left, run, states, rows)
-    _draw_portrait(figure, right, run, portrait)
+    draw_portrait(figure, right, run, portrait)
     if run["trajectory"].isnull().any() and not noisy:
         last = run["time"].where(run["trajectory"].notnull().all("state")).max()
         notes.append(f"The run could not be continued past {settings({'t': float(last)})}.")
@@ -71,6 +69,16 @@ def _finish_rows(figure: Figure, panels: Sequence[Axes], run: xr.Dataset) -> Non
     figure.align_ylabels(panels)
 
 
+def _choose_scale(ax: Axes, values: np.ndarray) -> None:
+    """A log scale where a positive state drops at once, and would then lie on the axis."""
+    later = values[int(_SLIVER * len(values)) :]
+    if (values >= 0).all() and 0 < later.max() < _SLIVER * values.max():
+        ax.set_yscale("log", nonpositive="mask")
+        ax.yaxis.set_major_locator(LogLocator(numticks=4))
+        ax.yaxis.set_minor_locator(NullLocator())
+        ax.set_ylim(max(ax.dataLim.minposy, _DEEPEST * values.max()) / 2, 2 * ax.dataLim.ymax)
+
+
 def _draw_series(
     figure: Figure, place: SubplotSpec, run: xr.Dataset, states: list[str], rows: int
 ) -> None:
@@ -80,6 +88,8 @@ def _draw_series(
         values = run["trajectory"].sel(state=state)
         ax.plot(run["time"], values, dashes, c=_colour(run, state), lw=1.1, label=symbol(state))
         set_ylabel(ax, symbol(state) if rows == len(states) else "state")
+        if rows == len(states):
+            _choose_scale(ax, values.values)
     _finish_rows(figure, panels, run)
     if rows < len(states):
         canvas.add_legend(figure, panels[0].get_lines())
@@ -92,11 +102,8 @@ def _draw_ensemble(
     cells = place.subgridspec(len(states), 2, width_ratios=[4.5, 1], wspace=0)
     time, panels = run["time"].values, []
     for row, state in enumerate(states):
-        ax, one, colour = (
-            figure.add_subplot(cells[row, 0]),
-            run.sel(state=state),
-            _colour(run, state),
-        )
+        ax, one = figure.add_subplot(cells[row, 0]), run.sel(state=state)
+        colour = _colour(run, state)
         lowest, low, median, high, highest = one["quantiles"].transpose("quantile", "time").values
         band: dict[str, Any] = {"color": colour, "lw": 0, "rasterized": True}
         ax.fill_between(time, lowest, highest, alpha=0.2, **band)
@@ -105,6 +112,7 @@ def _draw_ensemble(
         ax.plot(time, paths[:, :_SHOWN_PATHS], c="#555555", lw=0.35, alpha=0.7, rasterized=True)
         ax.plot(time, median, c=colour, lw=1.3)
         set_ylabel(ax, symbol(state))
+        _choose_scale(ax, median)
         late = paths[len(time) // 2 :, ~run["crossed_zero"].values]
         _draw_histogram(figure.add_subplot(cells[row, 1], sharey=ax), late, colour)
         panels.append(ax)
@@ -112,45 +120,15 @@ def _draw_ensemble(
     count, crossed = run.sizes["path"], int(run["crossed_zero"].sum())
     return [
         f"Median, 25–75% and 5–95% of {count:,} paths, with {min(count, _SHOWN_PATHS)} in grey; "
-        f"histograms of the second half. {crossed:,} of {count:,} paths crossed zero"
-        + (" and are left out from there on." if crossed else ".")
+        "histograms of the second half; portrait of one path.",
+        *[f"Paths that crossed zero, and end there: {crossed:,}."] * bool(crossed),
     ]
 
 
 def _draw_histogram(ax: Axes, values: np.ndarray, colour: str) -> None:
     low, high = ax.get_ylim()
-    counts, edges = np.histogram(values[np.isfinite(values)], _BINS, (low, high))
+    edges = (np.geomspace if ax.get_yscale() == "log" else np.linspace)(low, high, _BINS + 1)
+    counts, _ = np.histogram(values[np.isfinite(values)], edges)
     ax.stairs(counts, edges, orientation="horizontal", fill=True, color=colour, alpha=0.7)
     ax.set_ylim(low, high)
     ax.set_axis_off()
-
-
-def _draw_portrait(figure: Figure, place: SubplotSpec, run: xr.Dataset, states: list[str]) -> None:
-    """The path through two or three states, or one state against its rate of change."""
-    noisy = "paths" in run
-    path = (
-        run["paths"].isel(path=int(run["crossed_zero"].values.argmin()))
-        if noisy
-        else run["trajectory"]
-    )
-    points = path.sel(state=states).transpose("state", "time").values
-    labels = [symbol(state) for state in states]
-    if len(states) == 1 and noisy:
-        points, labels = np.array([points[0, :-1], points[0, 1:]]), [labels[0], f"next {labels[0]}"]
-    elif len(states) == 1:
-        points = np.array([points[0], np.gradient(points[0], run["time"].values)])
-        labels.append(f"d{labels[0]}/d$t$")
-    ax: Any = figure.add_subplot(place, projection="3d" if len(points) == 3 else None)
-    tail, width = int(points.shape[1] * (1 - _TAIL)), 0.4 if noisy else 1.0
-    ax.plot(*points[:, : tail + 1], c=_TRANSIENT, lw=0.7 * width, rasterized=noisy)
-    ax.plot(*points[:, tail:], c=canvas.INK, lw=width, rasterized=noisy)
-    ax.plot(*points[:, :1], "o", mfc="white", mec=canvas.INK, ms=5, label="start")
-    ax.plot(*points[:, -1:], "o", c=palette.SERIES[5], ms=4.5, label="end")
-    for side, label in zip("xyz", labels, strict=False):
-        axis = getattr(ax, f"{side}axis")
-        axis.set_label_text(label)
-        axis.set_major_locator(MaxNLocator(4))
-    if len(points) == 3:
-        ax.set_box_aspect(None, zoom=0.86)
-        ax.tick_params(labelsize=8, pad=0)
-    ax.legend(frameon=False, fontsize=8, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98))

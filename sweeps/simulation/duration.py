@@ -84,6 +84,8 @@ def _settling_time(times: np.ndarray, states: np.ndarray, verdict: Outcome) -> f
         return math.inf
     known = kind in (Label.EQUILIBRIUM, Label.LIMIT_CYCLE)
     low, high = (verdict["state_min"], verdict["state_max"]) if known else (states[-1],) * 2
+    if known:  # a small population has to be near its own size, not just near zero
+        slack = np.where(low > 0, np.minimum(slack, _REACHED * high), slack)
     away = np.flatnonzero(((states < low - slack) | (states > high + slack)).any(axis=1))
     near = slack + _REACHED * (high - low)
     short = (np.maximum.accumulate(states) < high - near) | (

@@ -1,12 +1,12 @@
 """The sample paths of one noisy cell."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from sweeps.cells import Cells, Outcome, Settings
+from sweeps.engine.paths import sample_paths
 from sweeps.model import Model
 from sweeps.simulation import duration
 
@@ -15,15 +15,6 @@ MOST_NUMBERS = 2**25  # in all paths together: fewer paths are kept of a larger 
 TRANSIENTS = 3  # how many times longer than the run without noise, so that half is stationary
 DECAYS = 8  # time constants of the slowest population that is lost
 MOST_WAIT = 10  # for that loss, in such runs
-
-
-def has_noise(model: Model, cell: Cells) -> bool:
-    """Whether the model's noise acts in this cell."""
-    if model.noise is None:
-        return False
-    from sweeps.engine.paths import is_noisy
-
-    return bool(is_noisy(model, cell)[0])
 
 
 def default_duration(model: Model, cell: Cells, settings: Settings, verdict: Outcome) -> float:
@@ -38,17 +29,25 @@ def default_duration(model: Model, cell: Cells, settings: Settings, verdict: Out
 
 def sample(model: Model, cell: Cells, settings: Settings, times: np.ndarray) -> xr.Dataset:
     """The paths, their quantiles, and which of them took a population below zero."""
-    from sweeps.engine.paths import sample_paths
-
     count = min(settings.paths, MOST_NUMBERS // (len(times) * len(model.states)))
     paths = sample_paths(model, cell, replace(settings, paths=count), times)
     negative = (paths[:, np.array(model.populations)] < 0).any(axis=1)
     crossed = np.logical_or.accumulate(negative, axis=0)
-    with warnings.catch_warnings(action="ignore"):  # at a time when no path is left
-        quantiles = np.nanquantile(np.where(crossed[:, None], np.nan, paths), QUANTILES, axis=2)
+    quantiles = _quantiles(np.where(crossed[:, None], np.nan, paths))
     variables = {
         "paths": (("time", "state", "path"), paths),
         "quantiles": (("quantile", "time", "state"), quantiles),
         "crossed_zero": ("path", crossed[-1]),
     }
     return xr.Dataset(variables, {"quantile": list(QUANTILES)})
+
+
+def _quantiles(paths: np.ndarray) -> np.ndarray:
+    """`np.nanquantile` over the last axis, without its loop in Python."""
+    ordered, last = (
+        np.sort(paths),
+        np.maximum((~np.isnan(paths)).sum(axis=-1, keepdims=True) - 1, 0),
+    )
+    rank = last * np.array(QUANTILES)
+    low, high = (np.take_along_axis(ordered, f(rank).astype(int), -1) for f in (np.floor, np.ceil))
+    return np.moveaxis(low + (high - low) * (rank % 1), -1, 0)

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sweeps.cells import Cells, Outcome
+from sweeps.cells import Cells, Outcome, Settings
 from sweeps.engine.classify import check, classify
+from sweeps.engine.paths import is_noisy, sample_paths
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import InputError
 from sweeps.grid import Grid, check_model, read_grid
@@ -22,6 +23,8 @@ from sweeps.store import schema
 
 SAMPLES = 4001
 NOISY_SAMPLES = 1001
+PREVIEW_NOISY_SAMPLES = 501
+PREVIEW_STEPS = 6000
 
 
 def simulate(
@@ -45,16 +48,39 @@ def simulate(
         raise InputError(f"until is {until!r}. Give a time above 0, or leave it out.")
     one = _one_cell(read_grid(grid, set=set))
     model, cell = one.model, one.cells(np.zeros(1, int))
-    check_model(one)
-    check(model, cell, one.settings)
-    verdict = {name: values[..., 0] for name, values in classify(model, cell, one.settings).items()}
-    noisy = ensemble.has_noise(model, cell)
-    if until is None:
-        choose = ensemble.default_duration if noisy else default_duration
-        until = choose(model, cell, one.settings, verdict)
+    verdict, noisy = _verdict(one, cell, one.settings), bool(is_noisy(model, cell)[0])
+    until = until or _duration(one, cell, verdict, noisy)
     times = np.linspace(0, until, NOISY_SAMPLES if noisy else SAMPLES)
     run = _dataset(one, cell, times, verdict)
     return run.assign(ensemble.sample(model, cell, one.settings, times)) if noisy else run
+
+
+def preview(grid: Grid) -> xr.DataArray:
+    """One cell's states (time, state), quickly: under noise (`attrs["noisy"]`), its first path.
+
+    The verdict serves only to choose the duration, so one that takes long is not waited for.
+    """
+    one = _one_cell(grid)
+    model, cell = one.model, one.cells(np.zeros(1, int))
+    brief = replace(one.settings, max_steps=min(one.settings.max_steps, PREVIEW_STEPS))
+    noisy = bool(is_noisy(model, cell)[0])
+    until = _duration(one, cell, _verdict(one, cell, brief), noisy)
+    times = np.linspace(0, until, PREVIEW_NOISY_SAMPLES if noisy else SAMPLES)
+    run = sample_paths if noisy else trajectory
+    states = run(model, cell, replace(one.settings, paths=1), times)[:, :, 0]
+    coordinates = {"time": times, "state": list(model.states)}
+    return xr.DataArray(states, coordinates, ("time", "state"), attrs={"noisy": noisy})
+
+
+def _verdict(grid: Grid, cell: Cells, settings: Settings) -> Outcome:
+    check_model(grid)
+    check(grid.model, cell, settings)
+    return {name: values[..., 0] for name, values in classify(grid.model, cell, settings).items()}
+
+
+def _duration(grid: Grid, cell: Cells, verdict: Outcome, noisy: bool) -> float:
+    choose = ensemble.default_duration if noisy else default_duration
+    return choose(grid.model, cell, grid.settings, verdict)
 
 
 def _one_cell(grid: Grid) -> Grid:

@@ -1,0 +1,107 @@
+"""The report of printed against computed values, as Markdown."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from sweeps.papers.claims import FAILS, HOLDS, UNDECIDED
+from sweeps.papers.finding import described, shown
+
+Section = Mapping[str, Any]
+"""One paper's `citation`, `remarks`, `defaults`, `rows`, `examples` and `diagrams`."""
+
+_INTRODUCTION = """\
+# The papers' examples, printed and computed
+
+`sweeps reproduce` wrote this report. Each printed value is read from `models/papers/`, and each
+computed value comes from the paper's equations and parameters through the public functions of
+`sweeps`. `report.json` holds the same values with all their digits.
+
+A rounded number holds if it is within one unit of its last digit. Some printed values do not hold.
+They range from slips in a last digit to a different long-run outcome, and each is listed with
+evidence that a reader can check. One printed statement can fill several rows, so the counts below
+are no measure of a paper. The comparison rests on our reading of the papers' text, without their
+plotted curves, and takes noise in the sense of Itô."""
+
+
+def markdown(sections: Mapping[str, Section]) -> str:
+    """The whole report."""
+    counts = {name: tally(section["rows"]) for name, section in sections.items()}
+    summary = _table(
+        ["Model", "Checks", "Hold", "Do not hold", "Undecided"],
+        ([f"[{name}](#{name})", sum(count), *count] for name, count in counts.items()),
+    )
+    parts = [_INTRODUCTION, summary]
+    for name, section in sections.items():
+        parts += _section(name, section)
+    return "\n\n".join(parts) + "\n"
+
+
+def tally(rows: Iterable[Mapping[str, Any]]) -> list[int]:
+    """How many rows hold, do not hold and are undecided."""
+    counts = Counter(row["verdict"] for row in rows)
+    return [counts[verdict] for verdict in (HOLDS, FAILS, UNDECIDED)]
+
+
+def comparison(row: Mapping[str, Any]) -> list[str]:
+    """A row's place in the paper, its subject, and the printed and computed values, in words."""
+    subject = row["what"] + (f" ({row['setting']})" if row["setting"] else "")
+    printed, computed = row["printed"], row["computed"]
+    keys = [*printed, *(["kind"] if "survivors" not in computed else [])]
+    return [row["source"], subject, described(printed, printed), described(computed, keys)]
+
+
+def _section(name: str, section: Section) -> list[str]:
+    parts = [f"## {name}", section["citation"], section["remarks"]]
+    parts.append(f"Unless a row says otherwise: {section['defaults']}.")
+    for verdict, heading in (
+        (FAILS, "Where print and computation differ"),
+        (UNDECIDED, "What the computation left undecided"),
+        (HOLDS, "Where they agree"),
+    ):
+        if rows := [row for row in section["rows"] if row["verdict"] == verdict]:
+            heads = ["Place", "What", "Printed", "Computed", "Evidence"]
+            lines = ([*comparison(row), row["evidence"]] for row in rows)
+            parts += [f"### {heading}", _table(heads, lines)]
+    parts.append("### Time series and phase portraits")
+    for example in section["examples"]:
+        parts += [f"{_caption(example)} {example['text']}", _image(example)]
+    parts.append("### Bifurcation diagrams")
+    for diagram in section["diagrams"]:
+        parts += [f"{_caption(diagram)} Along {diagram['axis']}.", _image(diagram)]
+        parts.append(_points(diagram["axis"], diagram["points"]))
+    return parts
+
+
+def _caption(picture: Mapping[str, Any]) -> str:
+    return f"**{picture['source']}**" + (f" ({picture['setting']})." if picture["setting"] else ".")
+
+
+def _image(picture: Mapping[str, Any]) -> str:
+    return f"![{picture['source']}]({picture['file']})"
+
+
+def _points(axis: str, points: Sequence[Mapping[str, Any]]) -> str:
+    if not points:
+        return "No equilibrium changes its stability in this range."
+    return _table(
+        [axis, "Bifurcation", "Present", "Detail"],
+        (
+            [shown(p["value"], 8), p["kind"].capitalize(), ", ".join(p["present"]), _detail(p)]
+            for p in points
+        ),
+    )
+
+
+def _detail(point: Mapping[str, Any]) -> str:
+    if point["kind"] == "hopf":
+        return (
+            f"stable {point['stable_side']}; {point['criticality']}, "
+            f"ω = {shown(point['omega'])}, l1 = {shown(point['l1'], 4)}"
+        )
+    return f"{point['invader']} invades {point['invades']}" if "invader" in point else ""
+
+
+def _table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [heads, ["---"] * len(heads), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
