@@ -1,0 +1,1 @@
+"""Benchmarks: each compares `sweeps` with another way of doing the job, within one run."""

@@ -1,0 +1,57 @@
+"""`sweeps bench`."""
+
+from typing import Annotated, Any
+
+import typer
+from rich.table import Table
+
+from sweeps.cli.common import JsonOption, print_json, stderr, stdout
+from sweeps.errors import InputError, suggest
+
+
+def bench(
+    size: Annotated[int, typer.Option(min=2, max=4096, help="Cells a side of the map.")] = 256,
+    refined: Annotated[
+        int, typer.Option(min=0, max=8192, help="Cells a side of the refined map; 0 for none.")
+    ] = 1024,
+    rounds: Annotated[int, typer.Option(min=1, help="Timings, of which the median counts.")] = 3,
+    device: Annotated[str, typer.Option(metavar="auto|cpu|gpu")] = "auto",
+    json_: JsonOption = False,
+) -> None:
+    """Time the fear map on this machine, against the usual ways to draw it."""
+    from sweeps.sweep.pools import DEVICE_CHOICES
+
+    if device not in DEVICE_CHOICES:
+        raise InputError(f'--device "{device}" is not a device. {suggest(device, DEVICE_CHOICES)}')
+    from sweeps.bench.fear import measure
+
+    report = measure(size, refined, device, rounds, stderr.print)
+    if json_:
+        print_json(report)
+    else:
+        _print(report)
+
+
+def _print(report: dict[str, Any]) -> None:
+    size = report["size"]
+    stdout.print(f"Fear map, {size} x {size}, on {report['device']} with {report['cores']} cores")
+    table = Table(box=None)
+    table.add_column("")
+    for heading in ("seconds", "sweeps is faster by", "labels that agree"):
+        table.add_column(heading, justify="right")
+    table.add_row("sweeps, warm", f"{report['seconds']:.2f}")
+    for name, peer in report["peers"].items():
+        table.add_row(
+            name, f"{peer['seconds']:.1f}", f"{peer['ratio']:.1f}", f"{peer['labels_right']:.1%}"
+        )
+    stdout.print(table)
+    stdout.print(
+        f"Compiling took {report['compile_seconds']:.1f} s more. "
+        f"{report['steps_per_cell']:.0f} steps a cell, {report['ns_per_step']:.0f} ns a step, "
+        f"lanes {report['lane_occupancy']:.0%} full."
+    )
+    if found := report.get("refined"):
+        stdout.print(
+            f"Refined, {found['size']} x {found['size']}, as a whole process: "
+            f"{found['seconds']:.1f} s, {found['ratio']:.0f} times faster than the recipe."
+        )
