@@ -9,12 +9,14 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from sweeps.analysis import limits
+from sweeps.analysis.chunks import in_chunks
 from sweeps.analysis.search import Jobs, by_job, polish, preferred, search_jobs
 from sweeps.analysis.system import System, scale_of
 
 _STARTS = 32
-_RUNS_AT_ONCE = 8192
 _ROUNDS = 64
+_STEPS_FROM_NEIGHBOUR = 16
+_CANDIDATES = 4096  # cells from which the anchors are picked
 _NEARER = 0.6  # a cell tries again once a richer cell is this much nearer than the last
 _ROUGHLY = 0.5  # a neighbour this much farther than the nearest will do, and is far sooner found
 
@@ -33,13 +35,16 @@ def atlas(
     known = np.full((cells, min(found.shape[1], limits.MAX_PER_CELL), len(face)), np.nan)
     known[anchors] = found[:, : limits.MAX_PER_CELL]
     book = _Book(system, jobs, places, known)
-    book.share()
+    book.share(np.inf, most=1)
     # A narrow window of coexistence can lie between all the anchors.
     empty = np.flatnonzero(book.counts == 0)
     own = np.where(system.field.populations, scale_of(around), around)
-    book.add(empty, np.broadcast_to(own, (len(empty), len(face))))
-    while book.share():
-        pass
+    book.add(empty, np.broadcast_to(own, (len(empty), len(face))), limits.NEWTON_STEPS)
+    power = 1 / places.shape[1]
+    reach = max(limits.ANCHORS**-power / 3, 2 * cells**-power)
+    for _ in range(_ROUNDS):
+        if not book.share(reach, most=limits.MAX_PER_CELL):
+            break
     return preferred(
         system, jobs._replace(initial=np.broadcast_to(system.initial, shape)), book.known
     )
@@ -48,7 +53,8 @@ def atlas(
 def _spread(places: np.ndarray) -> np.ndarray:
     """The cells nearest to an even scatter of points."""
     targets = qmc.Halton(places.shape[1], scramble=False).random(limits.ANCHORS)
-    return np.unique([np.einsum("cd,cd->c", *[places - at] * 2).argmin() for at in targets])
+    some = np.random.default_rng(0).permutation(len(places))[:_CANDIDATES]
+    return np.unique(some[KDTree(places[some]).query(targets)[1]])
 
 
 class _Book:
@@ -58,32 +64,36 @@ class _Book:
         self.system, self.jobs, self.places, self.known = system, jobs, places, known
         self.counts = np.isfinite(known[..., 0]).sum(axis=1)
         self._tried = np.full((limits.MAX_PER_CELL, len(known)), np.inf)  # distances, by count
-        self._rounds = 0
 
-    def share(self) -> bool:
-        """Start cells from the equilibria of a cell that has more. Says whether any gained."""
-        self._rounds += 1
+    def share(self, reach: float, most: int) -> bool:
+        """Start cells with fewer than `most` equilibria from those of a richer cell within reach.
+
+        Says whether any gained.
+        """
         gained = False
-        for count in range(self.counts.max()) if self._rounds <= _ROUNDS else ():
+        for count in range(min(self.counts.max(), most)):
             poor, rich = np.flatnonzero(self.counts == count), np.flatnonzero(self.counts > count)
             if not poor.size:
                 continue
             tree = KDTree(self.places[rich], balanced_tree=False)
-            distance, nearest = tree.query(self.places[poor], eps=_ROUGHLY)
+            distance, nearest = tree.query(self.places[poor], eps=_ROUGHLY, distance_upper_bound=reach)
             nearer = distance < _NEARER * self._tried[count, poor]
             poor, donors = poor[nearer], rich[nearest[nearer]]
             self._tried[count, poor] = distance[nearer]
             for starts in self.known[donors].swapaxes(0, 1):
                 given = np.isfinite(starts[:, 0])
-                gained |= self.add(poor[given], starts[given])
+                gained |= self.add(poor[given], starts[given], _STEPS_FROM_NEIGHBOUR)
         return gained
 
-    def add(self, cells: np.ndarray, starts: np.ndarray) -> bool:
+    def add(self, cells: np.ndarray, starts: np.ndarray, steps: int) -> bool:
         """Run Newton's method once in each of these cells. Says whether any found something new."""
         before = self.counts.sum()
-        for first in range(0, len(cells), _RUNS_AT_ONCE):
-            part = slice(first, first + _RUNS_AT_ONCE)
-            self._keep(cells[part], polish(self.system, self.jobs.take(cells[part]), starts[part]))
+
+        def work(part: np.ndarray) -> np.ndarray:
+            return polish(self.system, self.jobs.take(cells[part]), starts[part], steps)
+
+        for part, states in in_chunks(work, np.arange(len(cells))):
+            self._keep(cells[part], states)
         return bool(self.counts.sum() > before)
 
     def _keep(self, cells: np.ndarray, states: np.ndarray) -> None:

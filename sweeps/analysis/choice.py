@@ -38,9 +38,14 @@ def in_cells(
     system: System, params: np.ndarray, places: np.ndarray, asked: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """One face's equilibrium in each cell or NaN, that face, and notes on the choice."""
+    face = _face(system, asked)
+    states = atlas(system, params, places, face, system.initial)
+    if np.isfinite(states).any():
+        return states, face, []
     middle = replace(system, params=params[np.abs(places - 0.5).sum(axis=1).argmin()])
-    face, everywhere = _face(system, asked), search(middle)[0].state
-    states = atlas(system, params, places, face, _around(system, everywhere))
+    everywhere = search(middle)[0].state
+    if (around := _around(system, everywhere)) is not system.initial:
+        states = atlas(system, params, places, face, around)
     if asked is not None or np.isfinite(states).any():
         return states, face, []
     if not len(others := _uninvadable(middle, everywhere)):

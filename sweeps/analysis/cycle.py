@@ -12,10 +12,12 @@ from scipy.interpolate import PchipInterpolator
 from scipy.sparse.linalg import SuperLU, splu
 
 from sweeps.analysis import limits
-from sweeps.analysis.mesh import DEGREE, Mesh
+from sweeps.analysis.mesh import DEGREE, RADAU, Mesh, Stencil
 from sweeps.analysis.system import System
 
-_FIRST_INTERVALS = 128
+_STRIDES = (16, 4, 1)  # samples per interval of the first mesh, tried in turn
+_NEGLIGIBLE = 1e-3  # of the largest error: an interval with less is left whole
+_LEAST_HALVED = 0.25  # share of the intervals
 _NEWTON_STEPS = 16
 _LONGEST_STEP = 0.5  # in logarithms, or in units of a signed state's size
 
@@ -57,21 +59,24 @@ def period_slopes(
         guess = PchipInterpolator(
             phases, coordinates - phases[:, None] * (coordinates[-1] - coordinates[0])
         )
-        mesh = Mesh(phases[:: (len(phases) - 1) // _FIRST_INTERVALS])
-        values, last = guess(mesh.nodes), None
-        while values.size <= limits.MAX_CYCLE_UNKNOWNS:
-            cycle = _solve(system, chart, mesh, values, last.period if last else period)
-            if cycle and last and _agree(cycle, last, system.params):
+        for stride in _STRIDES:
+            mesh = Mesh(phases[::stride])
+            if cycle := _refine(system, chart, mesh, guess(mesh.nodes), period):
                 return cycle
-            if cycle:
-                finer = mesh.adapted(cycle.coordinates, 2 * len(mesh.widths))
-                values = mesh.stencil(finer.nodes).values(cycle.coordinates)
-            elif 2 * len(mesh.widths) < len(phases):
-                finer = Mesh(phases[:: (len(phases) - 1) // (2 * len(mesh.widths))])
-                values = guess(finer.nodes)
-            else:
-                break
-            mesh, last = finer, cycle
+    return None
+
+
+def _refine(
+    system: System, chart: Chart, mesh: Mesh, values: np.ndarray, period: float
+) -> Cycle | None:
+    last = None
+    while values.size <= limits.MAX_CYCLE_UNKNOWNS:
+        cycle = _solve(system, chart, mesh, values, period)
+        if cycle is None or (last and _agree(cycle, last, system.params)):
+            return cycle
+        finer = mesh.halved(_coarse(system, chart, mesh, cycle))
+        values = mesh.stencil(finer.nodes).values(cycle.coordinates)
+        mesh, period, last = finer, cycle.period, cycle
     return None
 
 
@@ -79,6 +84,25 @@ def _agree(one: Cycle, other: Cycle, params: np.ndarray) -> bool:
     change = np.append((one.derivative - other.derivative) * params, one.period - other.period)
     size = max(one.period, np.abs(one.derivative * params).max(initial=0))
     return bool(np.abs(change).max() <= limits.PERIOD_TOLERANCE * size)
+
+
+def _coarse(system: System, chart: Chart, mesh: Mesh, cycle: Cycle) -> np.ndarray:
+    """The intervals at whose start the solution misses the equations most."""
+    _, stencils = _stencils(system, mesh, np.zeros(1), cycle.period)
+    stack = np.stack([stencil.values(cycle.coordinates) for stencil in stencils], axis=1)
+    rate, by_stack, _ = _rates(system, chart, stack)
+    miss = np.abs(stencils[0].slopes(cycle.coordinates) - cycle.period * rate)
+    stiffness = cycle.period * np.abs(np.einsum("qii->qi", by_stack[:, 0]))
+    error = (miss / (1 / mesh.widths[:, None] + stiffness)).max(axis=1)
+    return ~(error < min(_NEGLIGIBLE * error.max(), np.quantile(error, 1 - _LEAST_HALVED)))
+
+
+def _stencils(
+    system: System, mesh: Mesh, shares: np.ndarray, period: float
+) -> tuple[np.ndarray, list[Stencil]]:
+    """The delays, with 0 for the present, and the stencil of each."""
+    delays = np.append(0.0, system.params[system.field.delay_rows])
+    return delays, [mesh.within(shares, delay / period) for delay in delays]
 
 
 def _solve(
@@ -97,7 +121,7 @@ def _solve(
             return None
         step *= min(1.0, _LONGEST_STEP / length)
         values, period = values + step[:-1].reshape(values.shape), period * np.exp(step[-1])
-        if length < limits.CONVERGED:
+        if length < limits.CYCLE_CONVERGED:
             adjoint = factors.solve(np.append(np.zeros(values.size), 1.0), trans="T")
             return Cycle(values, float(period), 0.0 - period * adjoint[:-1] @ by_params)
     return None
@@ -113,9 +137,8 @@ def _factorised(matrix: sparse.sparray) -> SuperLU | None:
 def _equations(
     system: System, chart: Chart, mesh: Mesh, values: np.ndarray, period: float
 ) -> tuple[np.ndarray, sparse.sparray, np.ndarray]:
-    """`slope - period * rate` at the Gauss points, and its slopes by unknowns and parameters."""
-    delays = np.append(0.0, system.params[system.field.delay_rows])
-    stencils = [mesh.stencil(mesh.gauss - delay / period) for delay in delays]
+    """`slope - period * rate` at the Radau points, and its slopes by unknowns and parameters."""
+    delays, stencils = _stencils(system, mesh, RADAU, period)
     stack = np.stack([stencil.values(values) for stencil in stencils], axis=1)
     slopes = np.stack([stencil.slopes(values) for stencil in stencils], axis=1)
     rate, by_stack, by_params = _rates(system, chart, stack)

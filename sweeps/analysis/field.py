@@ -1,7 +1,7 @@
 """A model's derivatives by autodiff, as NumPy functions. Rows come first in every array.
 
 The model is differentiated as a function of a stack: the present state, then one state per delay.
-Each function is compiled on first use, once per model, for one batch size.
+Each function is compiled on first use, once per model, for a small batch and for a large one.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,8 @@ import numpy as np
 from sweeps.analysis.limits import TINY
 from sweeps.model import Model, derivatives, param_rows
 
+LARGE_BATCH = 4096
+"""Fewer rows than this all go through one compiled function, so they round the same way."""
 _BATCH = 256
 
 
@@ -159,14 +161,14 @@ def field_of(model: Model) -> Field:
 
 def _in_batches(function: Callable[..., Any], *arrays: np.ndarray) -> list[np.ndarray]:
     rows = len(arrays[0])
-    padded = []
+    padded, size = [], LARGE_BATCH if rows >= LARGE_BATCH else _BATCH
     for array in arrays:
-        padded.append(np.empty((max(-(-rows // _BATCH), 1) * _BATCH, *array.shape[1:])))
+        padded.append(np.empty((max(-(-rows // size), 1) * size, *array.shape[1:])))
         padded[-1][:rows], padded[-1][rows:] = array, 1.0
     with jax.enable_x64(True):
         batches = [
-            function(*(array[start : start + _BATCH] for array in padded))
-            for start in range(0, len(padded[0]), _BATCH)
+            function(*(array[start : start + size] for array in padded))
+            for start in range(0, len(padded[0]), size)
         ]
     columns = zip(*batches, strict=True)
     return [np.concatenate([np.asarray(part) for part in parts])[:rows] for parts in columns]

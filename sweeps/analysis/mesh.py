@@ -7,7 +7,8 @@ import numpy as np
 DEGREE = 4
 _OWN_NODES = np.linspace(0, 1, DEGREE + 1)
 _COEFFICIENTS = np.linalg.inv(np.vander(_OWN_NODES, increasing=True))
-_GAUSS = (np.polynomial.legendre.leggauss(DEGREE)[0] + 1) / 2
+RADAU = (np.polynomial.legendre.legroots([0] * (DEGREE - 1) + [-1, 1]) + 1) / 2
+"""The collocation points within an interval. Unlike Gauss's, they damp stiff components."""
 _EVEN_SHARE = 0.25  # of the intervals are spread evenly, whatever the function does
 
 
@@ -30,26 +31,32 @@ class Mesh:
 
     def __init__(self, edges: np.ndarray) -> None:
         self.edges, self.widths = edges, np.diff(edges)
-        self.nodes, self.gauss = (
-            (edges[:-1, None] + self.widths[:, None] * own).ravel()
-            for own in (_OWN_NODES[:-1], _GAUSS)
-        )
+        self.nodes = self.phases(_OWN_NODES[:-1])
+
+    def phases(self, shares: np.ndarray) -> np.ndarray:
+        """The phases at these shares of every interval."""
+        return (self.edges[:-1, None] + self.widths[:, None] * shares).ravel()
+
+    def within(self, shares: np.ndarray, lag: float = 0.0) -> Stencil:
+        """The stencil at `phases(shares) - lag`. Without a lag, an end has its own side's slope."""
+        if lag:
+            return self.stencil(self.phases(shares) - lag)
+        count = len(self.widths)
+        return self._stencil(np.repeat(np.arange(count), len(shares)), np.tile(shares, count))
 
     def stencil(self, phases: np.ndarray) -> Stencil:
-        phases = phases % 1
-        interval = np.searchsorted(self.edges[1:-1], phases, side="right")
-        width = self.widths[interval]
-        powers = np.vander((phases - self.edges[interval]) / width, DEGREE + 1, increasing=True)
-        slope = (powers[:, :-1] * np.arange(1, DEGREE + 1)) @ _COEFFICIENTS[1:] / width[:, None]
-        nodes = (interval[:, None] * DEGREE + np.arange(DEGREE + 1)) % len(self.nodes)
-        return Stencil(nodes, powers @ _COEFFICIENTS, slope)
+        interval = np.searchsorted(self.edges[1:-1], phases % 1, side="right")
+        return self._stencil(interval, (phases % 1 - self.edges[interval]) / self.widths[interval])
 
-    def adapted(self, at_nodes: np.ndarray, intervals: int) -> "Mesh":
-        """A mesh on which the highest term of these functions is the same in each interval."""
-        own = at_nodes[self.stencil(self.edges[:-1]).nodes]
-        need = np.abs(np.einsum("k,qkn->qn", _COEFFICIENTS[-1], own)).max(axis=1) ** (1 / DEGREE)
-        need = (np.roll(need, 1) + 2 * need + np.roll(need, -1)) / 4
-        return Mesh(equidistribute(self.edges, need, intervals))
+    def halved(self, intervals: np.ndarray) -> "Mesh":
+        """The mesh with the intervals in this mask cut in two."""
+        return Mesh(np.union1d(self.edges, (self.edges[:-1] + self.widths / 2)[intervals]))
+
+    def _stencil(self, interval: np.ndarray, shares: np.ndarray) -> Stencil:
+        powers = np.vander(shares, DEGREE + 1, increasing=True)
+        slope = (powers[:, :-1] * np.arange(1, DEGREE + 1)) @ _COEFFICIENTS[1:]
+        nodes = (interval[:, None] * DEGREE + np.arange(DEGREE + 1)) % len(self.nodes)
+        return Stencil(nodes, powers @ _COEFFICIENTS, slope / self.widths[interval, None])
 
 
 def equidistribute(edges: np.ndarray, need: np.ndarray, intervals: int) -> np.ndarray:

@@ -30,7 +30,7 @@ class Runs(NamedTuple):
         return Runs(*(part[rows] for part in self))
 
 
-def newton(system: System, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
+def newton(system: System, runs: Runs, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Where each run ended, and whether that is an equilibrium. Populations stay positive."""
     populations = system.field.populations
     runs = runs._replace(state=runs.state * runs.present, per_capita=runs.per_capita & populations)
@@ -38,7 +38,7 @@ def newton(system: System, runs: Runs) -> tuple[np.ndarray, np.ndarray]:
     rows, last, damping = np.arange(len(ends)), np.full(len(ends), np.inf), undamped(ends)
     first = runs.state
     with np.errstate(all="ignore"):
-        for _ in range(limits.NEWTON_STEPS):
+        for _ in range(steps):
             if not rows.size:
                 break
             step, size, done, lost = _direction(system, runs, last)

@@ -72,9 +72,10 @@ def search_jobs(system: System, jobs: Jobs, starts: int) -> Roots:
     return _distinct_roots(system, jobs, _reach(system, jobs, _starts(system, jobs, starts)))
 
 
-def polish(system: System, jobs: Jobs, starts: np.ndarray) -> np.ndarray:
+def polish(system: System, jobs: Jobs, starts: np.ndarray, steps: int) -> np.ndarray:
     """The equilibrium that one run from each job's start reaches, or NaN."""
-    return _reach(system, jobs, starts[:, None])[:, 0]
+    ends, converged = _run(system, jobs, starts[:, None], steps)
+    return np.where(converged, ends[:, 0], np.nan)
 
 
 def preferred(system: System, jobs: Jobs, states: np.ndarray) -> np.ndarray:
@@ -140,7 +141,7 @@ def _starts(system: System, jobs: Jobs, count: int) -> np.ndarray:
     return starts
 
 
-def _run(system: System, jobs: Jobs, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _run(system: System, jobs: Jobs, starts: np.ndarray, steps: int = limits.NEWTON_STEPS) -> tuple[np.ndarray, np.ndarray]:
     """Newton's method from starts (jobs, count, n), in styles that fail on different models."""
     count, n = starts.shape[1:]
     job, slot = np.divmod(np.arange(len(starts) * count), count)
@@ -149,7 +150,7 @@ def _run(system: System, jobs: Jobs, starts: np.ndarray) -> tuple[np.ndarray, np
     params, present, initial = jobs.take(job)
     style = per_capita[slot], slot % 2 == 1, slot % 3 == 0
     runs = Runs(starts.reshape(-1, n), params, present, scale_of(initial), *style)
-    ends, converged = newton(system, runs)
+    ends, converged = newton(system, runs, steps)
     return ends.reshape(starts.shape), converged.reshape(starts.shape[:2])
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sweeps.analysis import limits
+from sweeps.analysis.chunks import in_chunks
 from sweeps.analysis.critical import determinant
 from sweeps.analysis.crossings import Crossing
 from sweeps.analysis.curves import locus_of
@@ -14,8 +15,6 @@ from sweeps.analysis.newton import inverse_if_regular
 from sweeps.analysis.steady import regular_inverse, without_totals
 from sweeps.analysis.system import System
 from sweeps.spectrum import characteristic_roots
-
-_ROWS_AT_ONCE = 4096
 
 
 class Gap(IntEnum):
@@ -56,11 +55,12 @@ def slopes(
     blank = (np.full(shape, np.nan) for shape in ((rows, width), (rows, width, len(by)), rows))
     value, derivative, margin = blank
     gap = np.full(rows, Gap.NOT_FOUND, np.int8)
-    found = np.flatnonzero(np.isfinite(states).all(axis=1))
-    for start in range(0, len(found), _ROWS_AT_ONCE):
-        part = found[start : start + _ROWS_AT_ONCE]
+
+    def work(part: np.ndarray) -> Slopes:
         with np.errstate(all="ignore"):
-            own = _slopes(system, states[part], params[part], of_margin)
+            return _slopes(system, states[part], params[part], of_margin)
+
+    for part, own in in_chunks(work, np.flatnonzero(np.isfinite(states).all(axis=1))):
         value[part], margin[part], gap[part] = own.value, own.margin, own.gap
         derivative[part] = own.derivative[..., by]
     derivative[gap != Gap.NONE] = np.nan

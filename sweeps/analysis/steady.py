@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweeps.analysis import limits, mean_square
-from sweeps.analysis.field import Linear, field_of
+from sweeps.analysis.field import LARGE_BATCH, Linear, field_of
 from sweeps.analysis.findings import Findings
 from sweeps.analysis.newton import inverse_if_regular, nudged
 from sweeps.analysis.search import Jobs, Roots, by_job, preferred, search, search_jobs
@@ -34,8 +34,8 @@ _SEARCH_NOTE = (
     "equilibrium, most easily one many orders of magnitude from the initial values."
 )
 _DELAYED_ROOTS = 3  # listed beyond the number of states
-_CELLS_AT_ONCE = 256
 _COEXISTENCE_STARTS = 32
+_CELLS_AT_ONCE = (LARGE_BATCH - 1) // _COEXISTENCE_STARTS
 
 
 def equilibria(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Findings:

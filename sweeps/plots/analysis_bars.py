@@ -14,9 +14,10 @@ from sweeps.plots import canvas
 from sweeps.plots.analysis_curves import kind_name
 from sweeps.plots.text import number, symbol
 
-_MOST_BARS = 16
+_MOST_BARS = 20
 _MOST_POINTS = 12
 _COLUMNS = 4
+_OFF_SCALE = 1.25  # a share of variance
 _UP, _DOWN, _PALE = "#b2182b", "#2166ac", "#92c5de"
 _SUBJECTS = {
     "equilibrium": "the equilibrium",
@@ -45,13 +46,16 @@ def draw_tornado(result: Mapping[str, Any], field: str | None = None) -> Figure:
     if len(panels) > _MOST_POINTS and "points" in result:
         notes.append(f"Showing {_MOST_POINTS} of {len(panels)} points.")
         panels = panels[:_MOST_POINTS]
-    ranked = []
+    ranked, unranked = [], set[str]()
     for head, entry, name in panels:
         kind = field or "elasticity"
         if not any(entry[kind][name].values()):
             kind = "derivative"
         bars = {by: value for by, value in entry[kind][name].items() if value}
+        unranked |= {by for by, slope in entry["derivative"][name].items() if slope} - set(bars)
         ranked.append((head, kind, sorted(bars.items(), key=lambda bar: -abs(bar[1]))))
+    if unranked:
+        notes.append(f"At 0, so without an elasticity: {', '.join(map(symbol, sorted(unranked)))}.")
     longest = max((len(bars) for *_, bars in ranked), default=0)
     if longest > _MOST_BARS:
         notes.append(f"Showing the {_MOST_BARS} largest.")
@@ -83,9 +87,14 @@ def draw_sobol(result: Mapping[str, Any]) -> Figure:
         ):
             bars: dict[str, Any] = {"xerr": column[f"{key}_error"], "color": colour} | style
             ax.barh(rows + shift, column[key], label=label if shown else None, **bars)
-        bound = "bound on the total,\nfrom derivatives"
-        ax.plot(column["derivative_bound"], rows + 0.19, "D", c=_UP, ms=4, label=bound)
-        ax.set_xlim(0, 1.3)
+        bound = np.minimum(column["derivative_bound"], _OFF_SCALE)
+        for marker, here, label in (
+            ("D", bound < _OFF_SCALE, "bound on the total,\nfrom derivatives"),
+            (">", bound == _OFF_SCALE, "bound off the scale"),
+        ):
+            if here.any():
+                ax.plot(bound[here], rows[here] + 0.19, marker, c=_UP, ms=4, label=label)
+        ax.set_xlim(0, _OFF_SCALE + 0.05)
         _label(ax, shown, symbol(quantity), "share of variance", "constant")
     entries = {}
     for ax in axes:

@@ -26,7 +26,8 @@ _CELLS = (96, 256)  # of the sweep that gives the ranges
 _MARKERS = {"hopf": "o", "fold": "s", "transcritical": "D", "branch": "^"}
 _RANGES = (Label.LIMIT_CYCLE, Label.TORUS, Label.CHAOS)
 _STABLE = {"c": palette.COLOURS[Label.EQUILIBRIUM], "lw": 1.8, "zorder": 3, "label": "stable"}
-_UNSTABLE = {"c": "#666666", "lw": 0.9, "ls": "--", "zorder": 2, "label": "unstable"}
+# White gaps keep two dashed lines on top of each other from looking solid.
+_UNSTABLE = {"c": "#666666", "lw": 0.9, "ls": "--", "gapcolor": "white", "label": "unstable"}
 _HEADROOM = 2.5  # unstable branches may stretch a panel to this many times what is stable
 _RUNAWAY = 4.0  # a branch this many times beyond its usual extent is cut off
 

@@ -89,3 +89,10 @@ def cubic(t, u, p):
 @model(states={"J": 1, "A": 1}, params={"b": 2, "g": 1, "m": 0.5})
 def stages(t, u, p):
     return p.b * u.A - (p.g + p.m) * u.J, p.g * u.J - u.A * (p.m + u.A)
+
+
+@model(states={"N": 4, "P": 2.5, "Z": 0.5}, params={"g": 1.5, "m": 0.1, "d": 0.2, "q": 2})
+def plankton(t, u, p):
+    """It conserves N + q (P + Z), so a parameter weighs the total."""
+    growth, grazed = u.N / (1 + u.N) * u.P - p.m * u.P, p.g * u.P / (3 + u.P) * u.Z
+    return p.q * (p.d * u.Z + 0.7 * grazed - growth), growth - grazed, 0.3 * grazed - p.d * u.Z

@@ -76,3 +76,7 @@ def test_precision_in_a_fresh_process(setting, error):
     clean = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
     output = subprocess.check_output([sys.executable, "-c", code], env=clean | setting)
     assert float(output) == pytest.approx(0.5 / 0.3**0.5, rel=error)
+
+
+def test_a_guess_on_the_flat_side_of_a_sigmoid():
+    assert sweeps.equilibrium(examples.mackey_glass, {}, {"x": 0.3}).x == pytest.approx(1)

@@ -179,3 +179,15 @@ def test_axes_and_forcing_are_refused_with_the_fix():
     forced = model(states={"x": 1}, params={"T": 1}, forcing_period="T")(lambda t, u, p: t - u.x)
     with pytest.raises(InputError, match="forced"):
         sweeps.equilibria({"model": forced})
+
+
+def test_a_conserved_total_whose_rate_cancels_only_to_rounding():
+    @model(states={"S": 6e7, "I": 10, "R": 0}, params={"beta": 500, "mu": 0.02, "gamma": 50})
+    def epidemic(t, u, p):
+        infected = p.beta * u.S * u.I / sum(u)
+        births = p.mu * (sum(u) - u.S)
+        return births - infected, infected - (p.gamma + p.mu) * u.I, p.gamma * u.I - p.mu * u.R
+
+    free, endemic = sweeps.equilibria({"model": epidemic})
+    assert states(free) == pytest.approx([60_000_010, 0, 0])
+    assert endemic["state"]["S"] == pytest.approx(60_000_010 * 50.02 / 500) and endemic["stable"]
