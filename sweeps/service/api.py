@@ -1,8 +1,11 @@
 """The public routes, under /api."""
 
+import asyncio
 import json
+import threading
 import zipfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,6 +26,7 @@ from sweeps.service.worker import Worker
 
 LONGEST_NAME = 100
 ANSWER_SECONDS = 600  # that a worker may spend on a cell, a figure or curves
+ABANDONED_SECONDS = 20  # on one that nobody waits for: less would cut off a first compilation
 _PIECE = 1 << 20
 
 
@@ -114,11 +118,17 @@ def download_result(id: str, service: TheService) -> Response:
 
 
 async def ask(request: Request, worker: Worker, task: Callable[..., Any], *args: Any) -> Any:
-    """Have a worker answer a request, unless its sender leaves while it waits for its turn."""
+    """Have a worker answer a request. One whose sender has left does not hold up the next."""
     async with request.app.state.turns[worker]:
         if await request.is_disconnected():
             raise Refusal(408, "The request was abandoned.")
-        return await run_in_threadpool(worker.call, task, *args, timeout=ANSWER_SECONDS)
+        left = threading.Event()
+        call = partial(worker.call, task, *args, stop=left.is_set, timeout=ANSWER_SECONDS)
+        answer = asyncio.ensure_future(run_in_threadpool(call))
+        while not (await asyncio.wait([answer], timeout=ABANDONED_SECONDS))[0]:
+            if await request.is_disconnected():
+                left.set()
+        return answer.result()
 
 
 async def _read_body(request: Request, limits: Limits) -> bytes:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import JSONResponse
+from pydantic_core import to_json
 
 from sweeps.errors import InputError
 from sweeps.service import tasks
@@ -94,7 +94,8 @@ async def _compute(
     request: Request, worker: Worker, task: Callable[..., Any], job_id: str, place: Place
 ) -> Response:
     order, held = await run_in_threadpool(_order, request.app.state.service, job_id, place)
-    return JSONResponse(await ask(request, worker, task, order, held))
+    answer = await ask(request, worker, task, order, held)
+    return Response(to_json(answer, inf_nan_mode="null"), media_type="application/json")
 
 
 def _order(service: Service, job_id: str, place: Place) -> tuple[Order, dict[str, float]]:

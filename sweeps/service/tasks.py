@@ -1,13 +1,12 @@
-"""What the worker processes do. Each task is a thin call of the public API."""
+"""What the worker processes do. Each task is a thin call of the library."""
 
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import sweeps
+from sweeps.errors import InputError
 from sweeps.plots.palette import SERIES
 from sweeps.service.registry import Order
 from sweeps.service.results import FIGURE_NAME
@@ -40,29 +39,40 @@ def figure(folder: Path) -> bytes:
 
 def trajectory(order: Order, held: Held) -> dict[str, Any]:
     """One cell in time: under noise, its first sample path."""
-    simulated = sweeps.simulate(order.read(held))
-    noisy = "paths" in simulated
-    run = simulated["paths"].isel(path=0) if noisy else simulated["trajectory"]
+    from sweeps.simulation import preview
+
+    run = preview(order.read(held))
     states = [
         {
             "name": str(name),
             "colour": SERIES[i % len(SERIES)],
-            "values": _listed(run.sel(state=name)),
+            "values": run.sel(state=name).values.tolist(),
         }
         for i, name in enumerate(run["state"].values)
     ]
-    return {"time": _listed(run["time"]), "states": states, "noisy": noisy}
+    return {"time": run["time"].values.tolist(), "states": states, "noisy": run.attrs["noisy"]}
 
 
 def equilibria(order: Order, held: Held) -> list[dict[str, Any]]:
     """The equilibria of one cell."""
-    return list(sweeps.equilibria(order.read(held)))
+    grid = order.read(held)
+    if grid.model.forcing_period is not None:
+        raise InputError("A forced model has no equilibria.")
+    return list(sweeps.equilibria(grid))
 
 
-def curves(order: Order, held: Held) -> list[dict[str, Any]]:
-    """The bifurcations over the one or two axes that are not held."""
-    return list(sweeps.bifurcations(order.read(held)))
+def curves(order: Order, held: Held) -> dict[str, Any]:
+    """The bifurcations over the axes that are not held: curves in two parameters, points in one."""
+    from sweeps.analysis.steady import CONSERVED_NOTE
 
-
-def _listed(values: Any) -> list[float | None]:
-    return [value if np.isfinite(value) else None for value in np.asarray(values).tolist()]
+    grid = order.read(held)
+    if grid.model.forcing_period is not None:
+        raise InputError("A forced model has no equilibria, and so no curves.")
+    if all(axis.initial or len(axis.values) == 1 for axis in grid.axes):
+        raise InputError("Curves need an axis that sweeps a parameter.")
+    # An initial value moves no bifurcation, unless it sets a total that the model conserves.
+    starts = {axis.dim: float(axis.values.max()) for axis in grid.axes if axis.initial}
+    found = sweeps.bifurcations(order.read({**held, **starts}))
+    if starts and CONSERVED_NOTE in found.notes:
+        raise InputError("This model conserves a total, so its curves need parameters as axes.")
+    return {"found": list(found), "notes": found.notes}

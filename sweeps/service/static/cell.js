@@ -10,6 +10,16 @@ let equilibria = [];
 
 byId("phase-x").onchange = byId("phase-y").onchange = drawPhase;
 
+/** Have the server compile the model while the user is still looking at the map. */
+export async function prepareCells(id, at) {
+  const signal = nextSignal();
+  try {
+    for (const part of ["trajectory", "equilibria"]) await get(`explorer/${id}/${part}?at=${at}`, signal);
+  } catch {
+    // A click will say what is wrong.
+  }
+}
+
 export function closeCell() {
   nextSignal();
   byId("cell").hidden = true;

@@ -13,27 +13,39 @@ export async function updateCurves(map, url, x, y) {
   const signal = nextSignal();
   show(map, [], "");
   if (!byId("curves").checked || !x) return;
-  if (!x.ordered || (y && !y.ordered)) return show(map, [], "Curves need axes whose values are in order.");
+  if ([x, y].some((axis) => axis?.size > 1 && !axis.initial && !axis.ordered)) return show(map, [], "Curves need axes whose values are in order.");
   show(map, [], "Tracing…");
   try {
     if (!traced.has(url)) traced.set(url, await get(url, signal));
-    const curves = traced.get(url).flatMap((curve) => place(curve, x, y));
-    show(map, curves, curves.length ? "" : "None found in this range.");
+    const { found, notes } = traced.get(url);
+    const curves = found.flatMap((entry) => (entry.points ? placeCurve : placePoint)(entry, x, y));
+    show(map, curves, [curves.length ? "" : "None found in this range.", ...notes].join(" ").trim());
   } catch (error) {
     if (!signal.aborted) show(map, [], error.message);
   }
 }
 
+const style = (kind, stable) => ({ kind, dashes: DASHES[kind] ?? DASHES.branch, faint: !stable });
+
+/** A point along one parameter, as a line across the whole map. */
+function placePoint({ kind, parameter, value, changes_stability }, x, y) {
+  const ends = (axis) => [-0.5, (axis?.size ?? 1) - 0.5];
+  const positions =
+    x.dim === parameter
+      ? ends(y).map((row) => [x.position(value), row])
+      : ends(x).map((column) => [column, y.position(value)]);
+  return { ...style(kind, changes_stability), positions };
+}
+
 /** A curve in pieces. Those that bound no stable equilibrium leave the map as it is, so are faint. */
-function place({ kind, points, value, stable }, x, y) {
-  const style = { kind, dashes: DASHES[kind] ?? DASHES.branch };
-  if (!y) return { ...style, positions: [-0.5, 0.5].map((row) => [x.position(value), row]) };
+function placeCurve({ kind, points, stable }, x, y) {
+  const positions = points[x.dim].map((across, i) => [x.position(across), y.position(points[y.dim][i])]);
   const pieces = [];
-  points[x.dim].forEach((across, i) => {
-    const position = [x.position(across), y.position(points[y.dim][i])];
-    pieces.at(-1)?.positions.push(position);
-    if (stable[i] !== stable[i - 1]) pieces.push({ ...style, faint: !stable[i], positions: [position] });
-  });
+  for (let i = 1; i < positions.length; i++) {
+    const look = style(kind, stable[i - 1] || stable[i]);
+    if (look.faint !== pieces.at(-1)?.faint) pieces.push({ ...look, positions: [positions[i - 1]] });
+    pieces.at(-1).positions.push(positions[i]);
+  }
   return pieces;
 }
 

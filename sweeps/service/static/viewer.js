@@ -2,7 +2,7 @@
 
 import { get, getSlice, latestOnly } from "./api.js";
 import { closeBox, openBox } from "./box.js";
-import { closeCell, openCell } from "./cell.js";
+import { closeCell, openCell, prepareCells } from "./cell.js";
 import { updateCurves } from "./curves.js";
 import { byId, element, format, legendEntry, offer } from "./dom.js";
 import { finerGrid } from "./grids.js";
@@ -81,6 +81,7 @@ export class Viewer {
     offer(byId("state"), layout.states);
     this.arrangeAxes();
     byId("viewer").hidden = false;
+    prepareCells(this.job.id, this.axes.map(({ size }) => size >> 1));
   }
 
   arrangeAxes() {
