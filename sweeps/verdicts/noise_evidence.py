@@ -47,7 +47,7 @@ def weigh(
     absorbed = fates.of_group(fates.zero)
     fading = (fates.suspect | fates.of_group(fates.lost)) & ~absorbed
     found = moments(now, group, fading, facts)
-    recovers = _recovers(now, group, fates.suspect, found.growth, facts)
+    recovers = _recovers(now, fates, fading, found.growth, facts)
     if recovers.any():
         fading &= ~recovers
         found = moments(now, group, fading, facts)
@@ -93,17 +93,23 @@ def weigh(
 
 
 def _recovers(
-    now: Window, group: np.ndarray, suspect: np.ndarray, growth: Estimate, facts: Facts
+    now: Window, fates: Fates, fading: np.ndarray, growth: Estimate, facts: Facts
 ) -> np.ndarray:
     """The one suspect of a cell that comes and goes, and grows whenever it is rare.
 
-    Several at once may be taking turns on a heteroclinic cycle, which no average describes.
+    Where several would, it is the one that holds the others down. If none does, they may be taking
+    turns on a heteroclinic cycle, which no average describes.
     """
+    group = fates.group
     means = average(now.mean, group)
     scatter = means.error * np.sqrt(group.sum(axis=-1))
-    grows = suspect & (growth.value > growth.margin(limits.SIGNIFICANT) + facts.no_growth)
+    grows = fates.suspect & (growth.value > growth.margin(limits.SIGNIFICANT) + facts.no_growth)
     # One that rises on every path is still on its way up.
     returns = share(now.final < now.top + np.log(limits.RARE), group) >= 1 - limits.MOST
-    return (
-        grows & (grows.sum(axis=0) == 1) & (scatter > limits.INTERMITTENT * means.value) & returns
-    )
+    candidates = grows & (scatter > limits.INTERMITTENT * means.value) & returns
+    rivals = grows.sum(axis=0) > 1
+    for i in np.flatnonzero((candidates & rivals).any(axis=1)):
+        others = fading & (np.arange(len(fading)) != i)[:, None]
+        held_down = (moments(now, group, others, facts).growth.value < 0) | ~others
+        candidates[i] &= held_down.all(axis=0) | ~rivals
+    return candidates & (candidates.sum(axis=0) == 1)

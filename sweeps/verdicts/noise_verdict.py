@@ -49,12 +49,14 @@ def judge(
     waited = progress.last or progress.steps >= limits.PATIENCE
     settled = steady & (evidence.precise | waited)
     # Paths that keep failing can only add to a majority that has failed.
+    stopped = ~running.any(axis=-1)
     thin = fates.group.sum(axis=-1) < limits.FEWEST_ALIKE
-    failed = settled | progress.last | ~running.any(axis=-1) | waited & (thin | ~fates.still)
+    failed = settled | progress.last | stopped | waited & (thin | ~fates.still)
     growth = evidence.moments.growth
     on_threshold = evidence.unsure & (growth.margin(limits.SIGNIFICANT) < facts.no_growth)
     on_threshold &= (evidence.lost | ~evidence.fading | on_threshold).all(axis=0)
     alike = fates.group.all(axis=-1)
+    vanished = evidence.absorbed & (facts.peak > -np.inf)
     everywhere = np.ones_like(settled)
 
     verdicts = [
@@ -62,10 +64,10 @@ def judge(
         ((now.status == Status.STALLED).any(axis=-1), Label.UNDECIDED, Reason.STEP_UNDERFLOW),
         (failed & clear[Kind.DIVERGED], Label.DIVERGED, Reason.UNBOUNDED),
         (failed & clear[Kind.CROSSED], Label.UNDECIDED, Reason.WENT_NEGATIVE),
-        ((settled | ~running.any(axis=-1)) & ~clear.any(axis=0), Label.UNDECIDED, Reason.MIXED_FATES),
+        ((settled | stopped) & ~clear.any(axis=0), Label.UNDECIDED, Reason.MIXED_FATES),
         (settled & ~alike, Label.STATIONARY, Reason.MIXED_FATES),
         (settled & evidence.centred, Label.STATIONARY, Reason.STABLE_ROOT),
-        (settled & (evidence.absorbed & progress.present).any(axis=0), Label.STATIONARY, Reason.ABSORBED),
+        (settled & vanished.any(axis=0), Label.STATIONARY, Reason.ABSORBED),
         (settled, Label.STATIONARY, Reason.STATISTICS_SETTLED),
         (waited & on_threshold.any(axis=0), Label.UNDECIDED, Reason.WITHIN_ERROR_BAR),
         (progress.last & evidence.unsure.any(axis=0), Label.UNDECIDED, Reason.WITHIN_ERROR_BAR),
@@ -75,7 +77,7 @@ def judge(
     done = np.any(conditions, axis=0)
     attractor = np.select(conditions, labels, Label.MISSING)
     outcome = _numbers(now, fates, evidence, attractor != Label.DIVERGED)
-    vanished = evidence.absorbed & progress.present & (attractor != Label.DIVERGED)
+    vanished &= attractor != Label.DIVERGED
     if (vanished & done).any():  # in finite time, so its growth rate is that of its drift alone
         rate = average(per_capita(vanished | evidence.fading)[1], fates.group)
         outcome["growth_rate"] = np.where(vanished, rate.value, outcome["growth_rate"])

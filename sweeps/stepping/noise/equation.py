@@ -104,7 +104,7 @@ class Equation:
     ) -> Array:
         """The square of the fastest rate at a point, whatever the units of the states.
 
-        The drift's part is the sum of `|J_ij J_ji|`, which no change of units or to logarithms alters.
+        The drift's part is the sum of `|J_ij J_ji|`, which rescaling a state leaves alone.
         Noise like sqrt(u) is followed down to the density `floor`.
         """
         log, n = self.log(setup), self.n

@@ -90,8 +90,8 @@ def is_stratonovich(method: str) -> bool:
 
 
 def is_second_order(method: str) -> bool:
-    """Whether the solver has order two without noise."""
-    return sde_solvers()[method]().order(None) >= 2
+    """Whether the solver is a Runge-Kutta method, of order two without noise."""
+    return issubclass(sde_solvers()[method], diffrax.AbstractERK)
 
 
 def step(

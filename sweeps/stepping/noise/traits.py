@@ -40,7 +40,7 @@ def levels(model: Model, p: Any) -> list[Any]:
 
 
 def amplitudes(model: Model, t: Array, u: Sequence, p: Sequence) -> tuple:
-    """The amplitudes in every lane. For ready-made noise, `u` is measured from where it vanishes."""
+    """The amplitudes in every lane. Ready-made noise takes `u` from where it vanishes."""
     noise = model.noise
     if not callable(noise):
         return tuple(level * state for level, state in zip(levels(model, p), u, strict=True))

@@ -25,6 +25,7 @@ JUMP = 0.25  # the drift jumped if a step lost it, and by this share of the step
 FLAT = 1e-6  # which shows only in noise that changes less than this over a step, squared
 FIRST = 1e-3  # the first step, as a share of what the rates allow
 SHORTEST_FIRST = 1e-30  # where nothing at the start sets a time scale
+ROUNDING = 1e-14  # of a coordinate: a smaller loss is no jump
 STRIDE = 16  # steps between two looks at whether any lane is active; on a GPU each is a sync
 
 
@@ -150,8 +151,8 @@ def _step(
     h, root_h = fence(jnp.stack([h, jnp.sqrt(h)]))
     normal, exponential = draws.draw(key, walker.count, equation.n)
     dw = fence(root_h * normal)
-    # Below its floor a root is too steep to correct for: its amplitude is held, as in Euler's step.
-    frozen = False if equation.all_log else setup.root & (at.u < orders.floor)
+    # A root is too steep near zero to correct for: its amplitude is held, as in Euler's step.
+    frozen = False if equation.all_log else setup.root
 
     def read(local: Local, frozen: Any, noise: Array) -> tuple[Array, Array]:
         drift = local.drift
@@ -176,6 +177,7 @@ def _step(
     kick = at.noise * dw
     missed = (y1 - y - kick - h * at.drift) ** 2
     jumped = missed > jnp.maximum((0.9 * h * at.drift) ** 2, JUMP**2 * h * at.noise**2)
+    jumped &= missed > (ROUNDING * y) ** 2
     allowed *= jnp.where(_any(jumped & (at.noise != 0) & (h * at.slope**2 < FLAT)), SHRINK, 1)
     clock = choose(active, (end, allowed, h, walker.count + 1, status), tuple(walker[2:]))
     kept = None
