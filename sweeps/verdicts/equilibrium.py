@@ -24,7 +24,7 @@ class Approach(NamedTuple):
     high: Any
     dwindling: Any  # per state: it is dying out like a power of time
     still: Any  # per state: it has not moved lately
-    rested: Any  # for how long no population has been rising
+    rested: Any  # the window's duration, unless a rare population is on its way back
 
 
 def judge(system: System, window: Window, ledger: Ledger) -> None:
@@ -46,7 +46,7 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
         power = -each.slope * each.lane.t
         dwindling &= (power >= limits.POWERS[0]) & (power <= limits.POWERS[1])
     still = window.high - window.low <= limits.UNMOVED * scale
-    rising = system.populations & (track.slope * window.duration > limits.UNMOVED)
+    rising = system.populations & (window.u < limits.AT_REST * track.peak) & (track.lane.f > 0)
     rested = np.where(rising.any(axis=0), 0, window.duration)
     approach = Approach(track.index, guess, window.velocity, low, high, dwindling, still, rested)
     judge_approach(system, take(approach, slow), ledger)
@@ -76,7 +76,9 @@ def judge_approach(system: System, approach: Approach, ledger: Ledger) -> None:
     reason = np.where(marginal.any(axis=0), Reason.MARGINAL, reason)
     settle(ledger, *take((approach.index, root, reason), repelled & (neutral | contracting)))
 
-    overdue = resting & (root.abscissa * approach.rested > limits.OVERDUE)
+    underflowed = np.where(root.lost & (guess.growth == 0), root.growth, 0).max(axis=0)
+    overdue = np.maximum(root.leading.real, underflowed) * approach.rested > limits.OVERDUE
+    overdue &= resting
     ledger.give_up(approach.index[overdue], Reason.UNSTABLE_ROOT)
 
 
