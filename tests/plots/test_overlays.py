@@ -1,0 +1,58 @@
+"""Figures of real sweeps, with what is computed afresh for them."""
+
+import numpy as np
+import pytest
+from PIL import Image
+from typer.testing import CliRunner
+
+import sweeps
+from sweeps.cli import app
+from sweeps.labels import Label
+from sweeps.plots.canvas import save_compact
+from sweeps.plots.palette import COLOURS
+from tests.engine.support import PAPERS
+
+HOPF_K = next(e["true"]["value"] for e in PAPERS if e["id"] == "two_predators.hopf_k")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    out = tmp_path_factory.mktemp("run")
+    axes = {"k": np.linspace(1, 3, 9).tolist(), "l": np.linspace(0.25, 1.75, 7).tolist()}
+    sweeps.run({"model": "two_predators", "grid": axes}, out)
+    return out
+
+
+@pytest.mark.parametrize("axes", ["k,l", "l,k"])
+def test_the_hopf_curve_parts_the_cycles_from_the_equilibria(folder, axes):
+    [line] = sweeps.plot(folder, axes=axes, curves=True).axes[0].lines
+    curve = dict(zip(axes.split(","), line.get_xydata().T, strict=True))
+    result, order = sweeps.load(folder), np.argsort(curve["l"])
+    edge = np.interp(result.l, curve["l"][order], curve["k"][order])
+    assert line.get_label() == "Hopf" and edge[1] == pytest.approx(HOPF_K, 1e-3)
+    assert np.array_equal(result.attractor == Label.LIMIT_CYCLE, result.k.values[:, None] < edge)
+
+
+def test_a_slice_gets_the_bifurcation_of_that_slice(folder):
+    line = sweeps.plot(folder, at={"l": 0.5}, curves=True).axes[1].lines[-1]
+    assert line.get_xdata()[0] == pytest.approx(HOPF_K, 1e-8)
+
+
+def test_curves_refuse_another_model(folder):
+    other = sweeps.model(states={"x": 1, "y": 1, "z": 1}, params={"k": 1, "l": 1})(lambda *_: 0)
+    with pytest.raises(sweeps.InputError, match="result's model|source differs"):
+        sweeps.plot(folder, curves=True, model=other)
+
+
+def test_the_command_names_the_file_after_its_options(folder):
+    words = ["plot", str(folder), "--field", "state_max", "--state", "x", "--at", "l=0.5"]
+    assert CliRunner().invoke(app, words, catch_exceptions=False).exit_code == 0
+    assert (folder / "state_max_x_l=0.5.png").exists()
+    assert CliRunner().invoke(app, ["plot", str(folder / "none")]).exit_code == 2
+
+
+def test_a_compact_picture_keeps_its_colours(folder, tmp_path):
+    save_compact(sweeps.plot(folder), tmp_path / "map.png", 60)
+    counts = sorted(Image.open(tmp_path / "map.png").convert("RGB").getcolors())
+    commonest = {"#" + bytes(colour).hex() for _, colour in counts[-3:]}
+    assert commonest == {"#ffffff", COLOURS[Label.EQUILIBRIUM], COLOURS[Label.LIMIT_CYCLE]}
