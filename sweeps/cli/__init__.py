@@ -1,14 +1,14 @@
 """The `sweeps` command. Exit status: 0 done, 2 bad input, 1 anything else."""
 
+import gc
 from collections.abc import Callable
 from functools import wraps
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any, NoReturn
 
 import typer
 
 from sweeps import __version__
+from sweeps.cli import analysis, bench, figures, files, reproduce, run, serve
 from sweeps.cli.common import stderr
 from sweeps.errors import InputError
 
@@ -66,21 +66,29 @@ def register(command: Callable[..., None]) -> None:
     app.command()(guarded)
 
 
-for _module, _names in {
-    "run": ("run",),
-    "figures": ("plot", "simulate"),
-    "analysis": ("equilibria", "bifurcations", "sensitivity"),
-    "files": ("export", "models", "init"),
-    "reproduce": ("reproduce",),
-    "bench": ("bench",),
-    "serve": ("serve",),
-}.items():
-    if find_spec(f"sweeps.cli.{_module}"):
-        for _name in _names:
-            if hasattr(import_module(f"sweeps.cli.{_module}"), _name):
-                register(getattr(import_module(f"sweeps.cli.{_module}"), _name))
+for _command in (
+    run.run,
+    figures.plot,
+    figures.simulate,
+    analysis.equilibria,
+    analysis.bifurcations,
+    analysis.sensitivity,
+    files.export,
+    files.models,
+    files.init,
+    reproduce.reproduce,
+    bench.bench,
+    serve.serve,
+):
+    register(_command)
 
 
 def main() -> None:
     """Run the command line."""
-    app(prog_name="sweeps")
+    # Importing and tracing make millions of objects that last, which the collector would search
+    # again and again, and once more at the exit.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="sweeps")
+    finally:
+        gc.freeze()

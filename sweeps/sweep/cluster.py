@@ -22,6 +22,7 @@ from sweeps.errors import InputError
 from sweeps.grid.fingerprint import is_library
 from sweeps.grid.resolved import Grid
 from sweeps.model import Model
+from sweeps.sweep import compile_cache
 from sweeps.sweep.pools import Tick, classify_runs, describe, find_devices
 
 Parcel = tuple[bytes, bytes]
@@ -112,6 +113,7 @@ _thread = threading.local()
 @lru_cache(maxsize=16)
 def _model(pickled: bytes) -> Model:
     """One object for all batches of a model, because the engine compiles once per object."""
+    compile_cache.enable()
     return pickle.loads(pickled)
 
 

@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+from typer.main import get_command
 from typer.testing import CliRunner
 
 import sweeps
@@ -66,3 +67,15 @@ def test_the_models_of_the_manual_are_sound(tmp_path):
 
 def test_the_grid_of_the_manual_reads():
     assert read_grid(parse_toml(blocks("grids.md")[0][1], "grids.md")).shape == (64, 50, 3, 2)
+
+
+def test_the_manual_has_every_command_and_exactly_its_options():
+    text = (DOCS / "commands.md").read_text(encoding="utf-8")
+    sections = dict(re.findall(r"(?ms)^## `(\w+)`\n(.*?)(?=^## )", text))
+    commands = get_command(app).commands
+    assert list(sections) == list(commands)
+    shared = {"--grid", "--model", "--set", "--json"}
+    for name, command in commands.items():
+        real = {flag for p in command.params for flag in p.opts + p.secondary_opts if "--" in flag}
+        listed = re.findall(r"(?m)(?:^\| |(?<=`, ))`(--[\w-]+)", sections[name])
+        assert set(listed) - shared == real - shared, name

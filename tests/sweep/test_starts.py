@@ -1,38 +1,17 @@
-import json
-from pathlib import Path
-
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sweeps
-from sweeps import model
 from sweeps.cells import blank_outcome
-from sweeps.grid import read_grid
+from sweeps.grid import catalog, read_grid
 from sweeps.labels import Label
 from sweeps.sweep.starts import cells_of_runs, runs_of_cells
+from tests.engine.support import PAPERS
 from tests.sweep.painting import grid
 
-PAPERS = json.loads((Path(__file__).parents[1] / "data" / "papers.json").read_text())
+MODELS = catalog.models_in_file(catalog.ROOT / "grids" / "multistable" / "models.py")
+lorenz, lorenz84, harvested = (MODELS[name] for name in ("lorenz", "lorenz84", "harvested"))
 COUNTS = [entry for entry in PAPERS if entry["check"] == "attractor_count"]
-
-
-@model(states={"x": 2, "y": 1, "z": 0}, params={"a": 0.255, "F": 6.886, "G": 1.347}, signed=True)
-def lorenz84(t, u, p):
-    x, y, z = u
-    return -(y**2) - z**2 - p.a * x + p.a * p.F, x * y - y - 4 * x * z + p.G, 4 * x * y + x * z - z
-
-
-@model(states={"x": 1, "y": 1, "z": 1}, params={"r": 24.4}, signed=True)
-def lorenz(t, u, p):
-    x, y, z = u
-    return 10 * (y - x), x * (p.r - z) - y, x * y - 8 / 3 * z
-
-
-@model(states={"x": 0.35, "y": 0.35}, params={"q": 0.65})
-def harvested(t, u, p):
-    x, y = u
-    return 3 * x * (1 - x) - x * y - p.q * (1 - jnp.exp(-5 * x)), -y + 3 * x * y
 
 
 def basins(result):
