@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sweeps.errors import InputError
+from sweeps.errors import AnalysisError, InputError
 from sweeps.model import Model, around_equilibrium, model, proportional
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AnalysisError",
     "InputError",
     "Model",
     "around_equilibrium",

@@ -1,4 +1,4 @@
-"""The error for bad input."""
+"""The errors that a user is meant to read."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Bad input. The message names the place, the value and the fix."""
+
+
+class AnalysisError(RuntimeError):
+    """The input is valid, but what was asked for does not exist or could not be computed."""
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -76,7 +76,9 @@ class _Book:
             if not poor.size:
                 continue
             tree = KDTree(self.places[rich], balanced_tree=False)
-            distance, nearest = tree.query(self.places[poor], eps=_ROUGHLY, distance_upper_bound=reach)
+            distance, nearest = tree.query(
+                self.places[poor], eps=_ROUGHLY, distance_upper_bound=reach
+            )
             nearer = distance < _NEARER * self._tried[count, poor]
             poor, donors = poor[nearer], rich[nearest[nearer]]
             self._tried[count, poor] = distance[nearer]

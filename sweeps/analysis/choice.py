@@ -10,10 +10,10 @@ import numpy as np
 
 from sweeps.analysis import limits
 from sweeps.analysis.atlas import atlas
-from sweeps.analysis.findings import AnalysisError
 from sweeps.analysis.search import Jobs, in_other_units, preferred, search, typical_size
 from sweeps.analysis.steady import abscissa, rate_of
 from sweeps.analysis.system import System
+from sweeps.errors import AnalysisError
 
 
 def at_point(system: System, asked: np.ndarray | None) -> tuple[np.ndarray, list[str]]:

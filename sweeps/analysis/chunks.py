@@ -13,7 +13,9 @@ _T = TypeVar("_T")
 _MOST_THREADS = 8
 
 
-def in_chunks(work: Callable[[np.ndarray], _T], rows: np.ndarray) -> Iterator[tuple[np.ndarray, _T]]:
+def in_chunks(
+    work: Callable[[np.ndarray], _T], rows: np.ndarray
+) -> Iterator[tuple[np.ndarray, _T]]:
     """Each chunk of these row numbers in turn, with what `work` gives for it."""
     chunks = [rows[start : start + LARGE_BATCH] for start in range(0, len(rows), LARGE_BATCH)]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -1,11 +1,7 @@
-"""What the analysis hands back: findings with their caveats, or a failure."""
+"""What the analysis hands back: findings with their caveats."""
 
 from collections.abc import Iterable
 from typing import Any
-
-
-class AnalysisError(RuntimeError):
-    """The input is valid, but what was asked for does not exist or could not be computed."""
 
 
 class Findings(list[dict[str, Any]]):

@@ -10,9 +10,8 @@ import numpy as np
 
 from sweeps.analysis import limits
 from sweeps.analysis.damping import damp, undamped
-from sweeps.analysis.findings import AnalysisError
 from sweeps.analysis.newton import nudges
-from sweeps.errors import InputError
+from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import names, read_grid
 from sweeps.model import Model, derivatives, state_tuple
 

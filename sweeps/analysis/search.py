@@ -141,7 +141,9 @@ def _starts(system: System, jobs: Jobs, count: int) -> np.ndarray:
     return starts
 
 
-def _run(system: System, jobs: Jobs, starts: np.ndarray, steps: int = limits.NEWTON_STEPS) -> tuple[np.ndarray, np.ndarray]:
+def _run(
+    system: System, jobs: Jobs, starts: np.ndarray, steps: int = limits.NEWTON_STEPS
+) -> tuple[np.ndarray, np.ndarray]:
     """Newton's method from starts (jobs, count, n), in styles that fail on different models."""
     count, n = starts.shape[1:]
     job, slot = np.divmod(np.arange(len(starts) * count), count)

@@ -10,7 +10,7 @@ import typer
 from sweeps import __version__
 from sweeps.cli import analysis, bench, figures, files, reproduce, run, serve
 from sweeps.cli.common import stderr
-from sweeps.errors import InputError
+from sweeps.errors import AnalysisError, InputError
 
 app = typer.Typer(
     name="sweeps",
@@ -55,6 +55,8 @@ def register(command: Callable[..., None]) -> None:
             command(*args, **kwargs)
         except InputError as error:
             _stop(f"Error: {error}", 2)
+        except AnalysisError as error:
+            _stop(f"Error: {error}", 1)
         except KeyboardInterrupt:
             _stop("Interrupted.", 1)
         except BrokenPipeError:

@@ -1,7 +1,6 @@
 """`sweeps equilibria`, `sweeps bifurcations` and `sweeps sensitivity`."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -97,23 +96,11 @@ def sensitivity(
     folder, file = _places(resolved, out, stem, as_json)
     common.prepare(resolved)
     options: dict[str, Any] = {"of": of, "by": by, "present": present, "samples": samples}
-    with _failures_reported():
-        found = sweeps.sensitivity(resolved, folder, sobol=sobol, overwrite=overwrite, **options)
+    found = sweeps.sensitivity(resolved, folder, sobol=sobol, overwrite=overwrite, **options)
     shown = found if isinstance(found, dict) else tables.summarise_maps(found, folder)
     (common.print_json if as_json else tables.print_sensitivity)(shown)
     _print_notes(shown["notes"], as_json)
     _save(found, file, as_json)
-
-
-@contextmanager
-def _failures_reported() -> Iterator[None]:
-    from sweeps.analysis import AnalysisError
-
-    try:
-        yield
-    except AnalysisError as error:
-        stderr.print(f"Error: {error}")
-        raise typer.Exit(1) from None
 
 
 def _places(grid: Grid, out: Path | None, stem: str, as_json: bool) -> tuple[Path, Path | None]:

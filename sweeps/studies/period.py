@@ -6,11 +6,10 @@ import numpy as np
 
 from sweeps.analysis import limits
 from sweeps.analysis.cycle import Chart, period_slopes
-from sweeps.analysis.findings import AnalysisError
 from sweeps.analysis.mesh import equidistribute
 from sweeps.engine.classify import check, classify
 from sweeps.engine.trajectory import trajectory
-from sweeps.errors import InputError
+from sweeps.errors import AnalysisError, InputError
 from sweeps.labels import Label, Reason
 from sweeps.studies.question import Question
 

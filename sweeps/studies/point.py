@@ -6,9 +6,9 @@ import numpy as np
 
 from sweeps.analysis import choice, limits
 from sweeps.analysis.branches import describe, follow_branches
-from sweeps.analysis.findings import AnalysisError
 from sweeps.analysis.slopes import WHY, Gap, location_slopes, slopes
 from sweeps.analysis.steady import rate_of
+from sweeps.errors import AnalysisError
 from sweeps.studies.question import Question
 
 

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from sweeps.analysis import choice, limits
-from sweeps.analysis.findings import AnalysisError
 from sweeps.analysis.slopes import WHY, Gap, Slopes, elasticity, slopes
 from sweeps.analysis.system import along
-from sweeps.errors import InputError
+from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import Axis
 from sweeps.studies.question import Question, table
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sweeps
-from sweeps.analysis import AnalysisError
+from sweeps import AnalysisError
 from tests.analysis import examples
 from tests.analysis.examples import assert_matches, by_id, papers
 

@@ -3,8 +3,7 @@ import pytest
 import xarray as xr
 
 import sweeps
-from sweeps import InputError, model
-from sweeps.analysis import AnalysisError
+from sweeps import AnalysisError, InputError, model
 from sweeps.analysis.slopes import Gap
 from tests.analysis import examples
 from tests.analysis.examples import span

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import sweeps
-from sweeps import InputError
-from sweeps.analysis import AnalysisError
+from sweeps import AnalysisError, InputError
 from tests.analysis import examples
 from tests.analysis.examples import assert_matches, at_point, by_id, papers, span
 

@@ -1,0 +1,75 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from sweeps import InputError
+from sweeps.cells import Settings
+from sweeps.stepping import solvers
+from sweeps.stepping.sharing import dividing_once
+from sweeps.stepping.unrolled import PooledKvaerno5, UnrolledTsit5
+from tests.engine import outside
+from tests.engine.support import verdicts
+
+
+def rates(t, y, args):
+    return jnp.stack([y[1], jnp.sin(t) - y[0] / (1 + y[1] ** 2)])
+
+
+def solve(solver, **options):
+    saved = diffrax.SaveAt(ts=jnp.linspace(0, 2, 9))
+    start = jnp.array([1.0, 0.5])
+    term = diffrax.ODETerm(rates)
+    return diffrax.diffeqsolve(term, solver, 0, 2, 0.3, start, saveat=saved, **options).ys
+
+
+def test_the_unrolled_solver_takes_the_stock_one_s_steps():
+    controller = diffrax.PIDController(rtol=1e-7, atol=1e-9)
+    ours, stock = (
+        solve(solver, stepsize_controller=controller)
+        for solver in (UnrolledTsit5(), diffrax.Tsit5())
+    )
+    np.testing.assert_allclose(ours, stock, rtol=1e-11)
+
+
+def test_the_pooled_solver_takes_the_stock_one_s_step():
+    y, zero, h = jnp.array([[1.0], [0.5]]), jnp.zeros(1), 0.3
+    trial = PooledKvaerno5().advance(
+        rates, zero, zero + h / 10, y, rates(zero, y, None), None, 0 * y + 1e-12
+    )
+    stock = diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=1e-13, atol=1e-13))
+    term = diffrax.ODETerm(rates)
+    state = stock.init(term, 0.0, h / 10, y[:, 0], None)
+    end, error, *_ = stock.step(term, 0.0, h / 10, y[:, 0], None, state, False)
+    np.testing.assert_allclose(trial.y[:, 0], end, rtol=1e-12)
+    np.testing.assert_allclose(trial.error[:, 0], error, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", sorted(solvers.ode_solvers()))
+def test_every_solver_can_be_traced_for_a_pool(method):
+    y, h = jnp.ones((2, 4)), jnp.ones(4)
+    trial = jax.eval_shape(lambda: solvers.attempt(method, rates, h, h, y, y, None, y))
+    assert {part.shape for part in trial} == {y.shape} and solvers.error_order(method) >= 1
+
+
+@pytest.mark.parametrize("method", ["Dopri5", "kvaerno3"])
+def test_a_named_solver_reaches_the_same_verdicts(method):
+    cycle, rest = verdicts(outside.hopf, Settings(method=method), mu=[1, -1])
+    assert (cycle.regime, rest.regime) == ("limit_cycle", "equilibrium")
+    assert cycle.period == pytest.approx(1, rel=1e-4)
+
+
+def test_an_unknown_solver_is_refused_with_the_nearest():
+    with pytest.raises(InputError, match='"tsit4".*Did you mean "tsit5"'):
+        solvers.ode_method("tsit4")
+
+
+def test_dividing_once_changes_neither_values_nor_slopes():
+    def function(x):
+        return x[0] / (1 + x[1]), jnp.where(x[0] > 0, jax.nn.softplus(x[1]) / x[0], 0) / 3
+
+    x = jnp.array([0.7, 1.3])
+    for apply in (lambda f: f, jax.jacfwd):
+        ours = apply(lambda x: dividing_once(function, x))(x)
+        np.testing.assert_allclose(ours, apply(function)(x), rtol=1e-14)
