@@ -31,7 +31,7 @@ addEventListener("pointerup", () => (window.clicked = performance.now()), true);
 """
 LOAD = "until(() => has('#legend li'))"
 SWITCH = """async (field) => {
-  const [select, old] = ["#field", "#legend li"].map((selector) => document.querySelector(selector));
+  const [select, old] = ["#field", "#legend li"].map((name) => document.querySelector(name));
   const start = performance.now();
   select.value = field;
   select.dispatchEvent(new Event("change"));

@@ -25,6 +25,12 @@ def undamped(state: Any) -> Damping:
     return Damping(xp.full_like(state, math.inf), xp.zeros_like(state))
 
 
+def cautious(state: Any, wary: Any) -> Damping:
+    """The same, but a `wary` run may not leap to where a sigmoid is flat to the last digit."""
+    first = undamped(state)
+    return first._replace(reach=state.__array_namespace__().where(wary, _LONGEST, first.reach))
+
+
 def damp(step: Any, last: Damping, positive: Any, straight: Any, wary: Any) -> tuple[Any, Damping]:
     """The step to take, in which `positive` states stay so.
 

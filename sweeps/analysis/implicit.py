@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweeps.analysis import limits
-from sweeps.analysis.damping import damp, undamped
+from sweeps.analysis.damping import cautious, damp
 from sweeps.analysis.newton import nudges
 from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import names, read_grid
@@ -127,7 +127,7 @@ def _newton(
     def going(carry: Any) -> jax.Array:
         return (carry[1] > tolerance) & (carry[2] < limits.NEWTON_STEPS)
 
-    first = (start, jnp.array(jnp.inf, start.dtype), jnp.array(0), undamped(start))
+    first = (start, jnp.array(jnp.inf, start.dtype), jnp.array(0), cautious(start, wary))
     state, length, *_ = jax.lax.while_loop(going, advance, first)
     nil = jnp.abs(state) < _at_precision(limits.PARAMETER_NUDGE, start) * scale
     state = jnp.where(populations & ~positive & nil, 0.0, state)

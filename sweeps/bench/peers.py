@@ -55,7 +55,7 @@ def recipe(model: Model, device: Any) -> Peer:
             dt0=None,
             y0=initial,
             args=params,
-            saveat=diffrax.SaveAt(ts=TIMES),
+            saveat=diffrax.SaveAt(ts=jnp.asarray(TIMES)),
             stepsize_controller=diffrax.PIDController(rtol=RTOL, atol=ATOL),
             max_steps=100_000,
             throw=False,

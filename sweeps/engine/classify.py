@@ -1,6 +1,6 @@
 """The driver: it runs watches, round by round, until every cell of a batch has a verdict."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import Any
 
@@ -37,7 +37,7 @@ def classify(
     """The verdict on each cell. `tick` is told after each round how many more are decided."""
     device = device or default_device()
     noisy, drift = np.zeros(cells.initial.shape[-1], bool), settings
-    others = []
+    others: Iterable[Watch] = ()
     if model.noise is not None:
         noisy, drift = paths.is_noisy(model, cells), paths.drift_settings(settings)
         if noisy.any():

@@ -22,7 +22,7 @@ _SEED_DENSITY = 1e-30  # of the largest state: where a population starts that is
 class Start(NamedTuple):
     """Some cells at time zero. Their `setup` has one lane per cell, and no path yet."""
 
-    index: np.ndarray  # positions in the batch
+    index: Any  # positions in the batch
     setup: Setup
     u: np.ndarray
     y: np.ndarray

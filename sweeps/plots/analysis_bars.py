@@ -60,8 +60,8 @@ def draw_tornado(result: Mapping[str, Any], field: str | None = None) -> Figure:
     if longest > _MOST_BARS:
         notes.append(f"Showing the {_MOST_BARS} largest.")
     figure, axes = _sheet(len(ranked), min(longest, _MOST_BARS))
-    for ax, (head, kind, bars) in zip(axes, ranked, strict=True):
-        names, values = [by for by, _ in bars[:_MOST_BARS]], [v for _, v in bars[:_MOST_BARS]]
+    for ax, (head, kind, shown) in zip(axes, ranked, strict=True):
+        names, values = [by for by, _ in shown[:_MOST_BARS]], [v for _, v in shown[:_MOST_BARS]]
         ax.barh(range(len(values)), values, 0.72, color=[_UP if v > 0 else _DOWN for v in values])
         ax.axvline(0, c=canvas.INK, lw=0.7)
         reach = 1.08 * abs(values[0]) if values else 1.0
@@ -96,7 +96,7 @@ def draw_sobol(result: Mapping[str, Any]) -> Figure:
                 ax.plot(bound[here], rows[here] + 0.19, marker, c=_UP, ms=4, label=label)
         ax.set_xlim(0, _OFF_SCALE + 0.05)
         _label(ax, shown, symbol(quantity), "share of variance", "constant")
-    entries = {}
+    entries: dict = {}
     for ax in axes:
         entries |= {name: line for line, name in zip(*ax.get_legend_handles_labels(), strict=True)}
     canvas.add_legend(figure, list(entries.values())[::-1])

@@ -45,7 +45,7 @@ def draw_bifurcations(found: Bifurcations) -> Figure:
         figure = _draw_diagram(found, axes[0], notes)
     if not found:
         notes.append("No bifurcation of an equilibrium was found here.")
-    entries = {}
+    entries: dict = {}
     for ax in figure.axes:
         entries |= {name: line for line, name in zip(*ax.get_legend_handles_labels(), strict=True)}
     canvas.add_legend(figure, [entries[name] for name in sorted(entries, key=_legend_order)])
@@ -118,8 +118,8 @@ def _draw_ranges(ax: Axes, one: xr.Dataset, axis: Axis) -> list[float]:
         if (here := one["attractor"].values == kind).any():
             colour, label = palette.COLOURS[kind], f"{palette.label_name(kind)} range"
             edges = np.repeat(scales.cell_edges(one[axis.dim]), 2)[1:-1]
-            bounds = (np.repeat(end, 2) for end in (*ends, here))
-            ax.fill_between(edges, *bounds, color=colour, alpha=0.25, lw=0, label=label)  # type: ignore[misc]
+            low, high, where = (np.repeat(end, 2).tolist() for end in (*ends, here))
+            ax.fill_between(edges, low, high, where, color=colour, alpha=0.25, lw=0, label=label)
             for end in ends:
                 ax.plot(x[here], end[here], ".", c=colour, ms=3.5, mew=0, scalex=False)
                 heights += list(end[here])

@@ -130,7 +130,7 @@ def _draw_maps(
         bar = figure.colorbar(ScalarMappable(paint.norm, paint.colours), ax=ax, extend="both")
         bar.set_ticks(MaxNLocator(5, steps=[1, 2, 5, 10], symmetric=True))
         bar.ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
-        bar.ax.yaxis.get_offset_text().set_size(8)
+        bar.ax.yaxis.get_offset_text().set_fontsize(8)
         for part in (ax, bar.ax):
             part.tick_params(labelsize=8)
         names = (symbol(str(one[dim].item())) for dim in ("state", "parameter"))

@@ -31,7 +31,8 @@ def draw_diagram(
     view: View, field: str, painting: Painting, peaks: Peaks | None = None
 ) -> tuple[Figure, list[Axes], list[Artist]]:
     """Draw ranges, peaks or a numeric field under a strip coloured by `painting`."""
-    data, entries = view.data, {}
+    data = view.data
+    entries: dict = {}
     ranges = not is_numeric(data[field])
     states = view.states if ranges or "state" in data[field].dims else [""]
     figure, panels = _stack(view, painting, len(states))

@@ -75,9 +75,8 @@ def _lay_out(view: View, states: list[Any]) -> _Sheet:
     varied = {dim: len(along) for dim, along in values.items() if len(along) > 1}
     across, down = split_facets(varied)
     order = [*down, *across, *(dim for dim in values if dim not in varied)]
-    places = [
-        dict(zip(order, at, strict=True)) for at in itertools.product(*map(values.get, order))
-    ]  # type: ignore[arg-type]
+    corners = itertools.product(*(values[dim] for dim in order))
+    places = [dict(zip(order, at, strict=True)) for at in corners]
     if down:
         return _Sheet(places, math.prod(varied[dim] for dim in across), across, down)
     count = len(places)

@@ -69,7 +69,7 @@ def add_curves(panels: Sequence[Panel], view: View, grid: Grid) -> list[Artist]:
     from sweeps.analysis import bifurcations
 
     traced: dict[tuple, list] = {}
-    entries = {}
+    entries: dict = {}
     for ax, at in panels:
         held = {dim: float(value) for dim, value in at.items() if dim not in ("state", "basin")}
         if (key := tuple(held.values())) not in traced:

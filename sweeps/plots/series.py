@@ -37,7 +37,8 @@ def draw_simulation(run: xr.Dataset, state: str | None, axes: str | Sequence[str
         states = states[:_MOST_ROWS]
     rows = len(states) if len(states) <= _MOST_ROWS else 1
     figure = canvas.new_figure(9.6 if noisy else 8.6, max(3.9, 1.05 * rows + 0.8))
-    left, right = figure.add_gridspec(1, 2, width_ratios=[1.6 if noisy else 1.3, 1])  # type: ignore[misc]
+    halves = figure.add_gridspec(1, 2, width_ratios=[1.6 if noisy else 1.3, 1])
+    left, right = halves[0], halves[1]
     if noisy:
         notes += _draw_ensemble(figure, left, run, states)
     else:

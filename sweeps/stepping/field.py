@@ -1,6 +1,6 @@
 """A model's right-hand side on a pool of lanes, and what can be learnt by probing it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ class Linear(NamedTuple):
     lagged: Any  # one matrix per delay
 
 
-def field(model: Model, t: Array, u: Sequence, p: Sequence, past: Sequence | None) -> tuple:
+def field(model: Model, t: Array, u: Iterable, p: Iterable, past: Iterable | None) -> tuple:
     """The derivatives in every lane, as one array per state."""
 
     def one_lane(t: Array, u: tuple, p: tuple, past: tuple | None) -> tuple:
@@ -91,7 +91,7 @@ def probe(model: Model, delayed: bool, initial: Array, p: Array) -> Traits:
     def rates(t: Array, u: Array, past: Array) -> Array:
         return jnp.stack(field(model, t, u, p, [past] * len(model.delays) if delayed else None))
 
-    def own_rate(t: Array, u: Array, own: Array, now: Array, then: Array) -> Array:
+    def own_rate(t: Any, u: Any, own: Any, now: Array, then: Array) -> Array:
         changed = rates(t, jnp.where(own, now, u), jnp.where(own, then, u))
         return jnp.sum(jnp.where(own, changed, 0), axis=0)
 
@@ -163,7 +163,7 @@ def is_ratio_dependent(model: Model) -> bool:
     zeros = np.concatenate([(one[:, None] | one).reshape(-1, len(one)), [model.populations]])
 
     def rates(u: Array, p: Array) -> Array:
-        def without(zero: Array) -> Array:
+        def without(zero: Any) -> Array:
             return jnp.stack(_evaluate(model, jnp.zeros(()), jnp.where(zero, 0, u), p, None))
 
         return jax.vmap(without)(zeros)

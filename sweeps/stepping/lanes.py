@@ -68,7 +68,7 @@ class _Layout:
                 self.leaves, self.edges, self.edges[1:], strict=False
             )
         ]
-        return self.structure.unflatten(leaves)
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def _rows(tree: Any) -> list[Any]:
@@ -163,7 +163,7 @@ class Program:
 @cache
 def _cpu_options(fenced: bool) -> dict[str, Any]:
     """The options that speed a CPU up, or none if this XLA does not know them."""
-    options = _VECTOR_WIDTH | _KEEP_BARRIERS if fenced else dict(_VECTOR_WIDTH)
+    options: dict[str, Any] = {**_VECTOR_WIDTH, **(_KEEP_BARRIERS if fenced else {})}
     try:
         jax.jit(jnp.negative).lower(1.0).compile(options)
     except jax.errors.JaxRuntimeError:

@@ -23,7 +23,7 @@ class Recording(NamedTuple):
 def record(stepper: Stepper, lane: Lane, setup: Setup, until: Array) -> Recording:
     """Step every lane, no further than `until`."""
 
-    def one_step(lane: Lane, _: None) -> tuple:
+    def one_step(lane: Lane, _: None) -> tuple[Lane, tuple[Array, Array, Array]]:
         active = (lane.t < until) & stepper.has_room(lane)
         step = stepper.step(lane, setup, until)
         lane = stepper.commit(lane, setup, step, active, active & step.good)

@@ -169,7 +169,7 @@ class Stepper:
 
     def _extrapolation_error(
         self, setup: Setup, span: ring.Span, h: Array, end: Array, y: Array
-    ) -> Array:
+    ) -> Any:
         """What a delay shorter than the step adds to its error, by reading ahead of the past."""
         share = self.delays(setup) / h
         miss = jnp.abs(ring.look_up(span, end * jnp.ones_like(share)) - y)[:, : self.n]

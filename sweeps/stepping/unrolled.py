@@ -67,7 +67,8 @@ class PooledKvaerno5(diffrax.Kvaerno5):
         self, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any, unit: Array
     ) -> Trial:
         """A step of length `h`. Its stages are solved in `unit`s, the error allowed in each row."""
-        tableau, rows = self.tableau, len(y)
+        tableau: Any = self.tableau
+        rows = len(y)
         diagonal = float(tableau.a_diagonal[-1])
         lower, predictor = (_square(part) for part in (tableau.a_lower, tableau.a_predictor))
 

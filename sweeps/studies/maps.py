@@ -55,7 +55,7 @@ def _compute(question: Question) -> xr.Dataset:
     found = slopes(system, states, params, question.rows, of_margin)
     relative = elasticity(found.value, found.derivative, params[:, question.rows])
     axes = tuple(axis.dim for axis in grid.axes)
-    coordinates = schema.coordinates(grid) | {"parameter": (np.array(question.by), {})}
+    coordinates: dict = schema.coordinates(grid) | {"parameter": (np.array(question.by), {})}
 
     def variable(values: np.ndarray, inner: tuple[str, ...], meaning: str) -> xr.Variable:
         shape = [len(coordinates[dim][0]) for dim in axes + inner]

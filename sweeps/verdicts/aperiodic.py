@@ -56,7 +56,7 @@ def _weigh(
     torus = settled & ~chaos & (np.abs(rise) <= limits.BOUNDED_GROWTH)
     torus &= ledger.spent(track.index) + 2 * steps <= track.limit
     if torus.any():
-        torus[torus] = _winds(system, *take((window, survives, steps), torus), ledger)
+        torus[torus] = _winds(system, ledger, *take((window, survives, steps), torus))
 
     time = blocks.duration.sum(axis=0)
     found = orbits.ranges(merged(blocks.extent), time, track.setup, survives) | {
@@ -107,7 +107,7 @@ def _fill_a_curve(returns: Returns) -> np.ndarray:
 
 
 def _winds(
-    system: System, window: Window, survives: np.ndarray, steps: np.ndarray, ledger: Ledger
+    system: System, ledger: Ledger, window: Window, survives: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """Whether the orbit covers the same range twice, and recurs without closing.
 

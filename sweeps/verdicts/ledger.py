@@ -13,7 +13,7 @@ class Ledger:
     """Collects verdicts. `present` (states, cells) marks the populations that start positive."""
 
     def __init__(self, present: np.ndarray, noisy: bool) -> None:
-        self.outcome: Outcome = blank_outcome(*present.shape, noisy)
+        self.outcome: Outcome = blank_outcome(len(present), present.shape[1], noisy)
         self.decided = 0
         self._present = present
 

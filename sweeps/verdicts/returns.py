@@ -44,8 +44,8 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
     if closed.any():
         closed &= roots.can_vanish(system, track.setup, window.u, lost)
         period = (returns.t - before.anchor[0]) / returns.count
-        found = take((track, period, present & ~lost, lost, still, allowed), closed)
-        _survey(system, *found, window.report.steps[closed], ledger)
+        found = track, period, present & ~lost, lost, still, allowed, window.report.steps
+        _survey(system, ledger, *take(found, closed))
 
     track.memory.drift[:] = np.where(regular, returns.worst, np.inf)
     exact = (returns.count >= 2) & (returns.best <= limits.CLOSED / 10 * returns.reach) & ~regular
@@ -62,6 +62,7 @@ def is_regular(window: Window) -> np.ndarray:
 
 def _survey(
     system: System,
+    ledger: Ledger,
     track: Track,
     period: np.ndarray,
     survives: np.ndarray,
@@ -69,7 +70,6 @@ def _survey(
     still: np.ndarray,
     allowed: np.ndarray,
     steps: np.ndarray,
-    ledger: Ledger,
 ) -> None:
     """Measure one more period, and record it if the whole history closes."""
     if not len(period):

@@ -188,7 +188,7 @@ def _try_focus(
     mean = lap.report.extent.integral / lap.period
     rows = going & (_length(system, lap, aim, lap.gap) >= NOISE * setup.rtol)
     if rows.any():
-        spiral.judge(system, *take((trial.index, lap, guess._replace(u=mean)), rows), ledger)
+        spiral.judge(system, ledger, *take((trial.index, lap, guess._replace(u=mean)), rows))
     rows = going & ledger.is_open(trial.index)
     rows &= _length(system, lap, aim, (lap.u - mean) / lap.unit) <= limits.NEAR_ROOT
     if rows.any():

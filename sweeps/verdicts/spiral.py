@@ -17,7 +17,7 @@ from sweeps.verdicts.ledger import Ledger
 from sweeps.verdicts.roots import Guess
 
 
-def judge(system: System, index: np.ndarray, lap: Lap, centre: Guess, ledger: Ledger) -> None:
+def judge(system: System, ledger: Ledger, index: np.ndarray, lap: Lap, centre: Guess) -> None:
     """Settle the laps that spiral into the root near their centre."""
     u, missing = roots.newton(system, centre)
     found = np.isfinite(u).all(axis=0)

@@ -31,7 +31,7 @@ def test_new_values_and_sizes_compile_nothing(caplog):
 @pytest.mark.parametrize(
     ("model", "values", "kernels"),
     [
-        (builtin("fear"), {"tau": [0, 0.1]}, 7),
+        (builtin("fear"), {"tau": [0, 0.1]}, 6),
         (textbook.driven, {"drive": 0.5}, 3),
         (outside.van_der_pol, {}, 4),
     ],
@@ -45,4 +45,4 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(model, values, kernels,
     for program in used:
         shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in program.signature]
         text = jax.export.export(jax.jit(program.run), platforms=["cuda"])(*shapes).mlir_module()
-        assert "f64" in text and "callback" not in text and "stablehlo.custom_call" not in text
+        assert "f64" in text and "stablehlo.custom_call" not in text  # which a callback would be

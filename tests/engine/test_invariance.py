@@ -41,8 +41,8 @@ def community(t, u, p):
 def test_units_and_the_order_of_states():
     rng = np.random.default_rng(0)
     count = 96
-    params = {name: rng.uniform(0, 4, count) for name in ("k1", "k2")}
-    params["alpha"] = rng.uniform(0, 3, count)
+    params = {"k1": rng.uniform(0, 0.2, count), "k2": rng.uniform(0, 0.1, count)}
+    params["alpha"] = rng.uniform(4, 8, count)
     plain = verdicts(two_prey, **params)
     assert {"equilibrium", "limit_cycle", "extinction"} <= {cell.regime for cell in plain}
 

@@ -88,7 +88,7 @@ def test_trajectories(entry):
 
 
 def test_fear_is_the_refuge_model_under_other_names():
-    refuge, crowding = builtin("refuge"), np.array([1e-4, 9e-4, 9e-4, 4e-3])
+    refuge, crowding = builtin("refuge"), np.array([1e-4, 9e-4, 9e-4, 1e-2])
     own = refuge.params | {"s": crowding, "m1": np.array([0.3, 0.603, 0.7, 0.3])}
     names = {
         "r": "b", "alpha": "d", "k": "e1", "l": "e2", "p": "b1", "q": "b2", "m": "alpha1",

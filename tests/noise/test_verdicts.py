@@ -169,7 +169,7 @@ def test_the_variance_of_a_linear_delay_equation():
 
 
 def test_a_delay_of_many_steps_gets_a_longer_history():
-    outcome = verdict(lagging, tau=15, b=2)
+    outcome = verdict(lagging, settings=Settings(paths=1024), tau=15, b=2)
     assert outcome["state_std"][0] == pytest.approx([12**-0.25], rel=0.01)
 
 

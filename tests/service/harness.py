@@ -47,7 +47,7 @@ def rosenzweig_grid(num, **more):
 
 def rosenzweig_regime(K, d):
     """In closed form: the predator needs K above N*, and the cycle K above 1 + 2 N*."""
-    prey = d / (1.25 - d)
+    prey = d / (1.25 - d) * (1 + 1e-12)  # exactly on its threshold, the predator dwindles away
     return np.select(
         [prey > K, 1 + 2 * prey > K], [Label.EXTINCTION, Label.EQUILIBRIUM], Label.LIMIT_CYCLE
     )

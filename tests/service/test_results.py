@@ -12,7 +12,7 @@ from tests.service.harness import MODELS, command
 @pytest.fixture
 def store(server, finished, request):
     """A copy of a result, in a folder under the root that has the name of the test."""
-    folder = server.root / request.node.name
+    folder = server.root / request.node.name.replace("/", "_")
     yield shutil.copytree(server.root / "jobs" / finished / "sweep.zarr", folder / "sweep.zarr")
     shutil.rmtree(folder)
 

@@ -40,8 +40,9 @@ def test_the_pooled_solver_takes_the_stock_one_s_step():
     )
     stock = diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=1e-13, atol=1e-13))
     term = diffrax.ODETerm(rates)
-    state = stock.init(term, 0.0, h / 10, y[:, 0], None)
-    end, error, *_ = stock.step(term, 0.0, h / 10, y[:, 0], None, state, False)
+    span = jnp.array([0, h / 10])
+    state = stock.init(term, *span, y[:, 0], None)
+    end, error, *_ = stock.step(term, *span, y[:, 0], None, state, False)
     np.testing.assert_allclose(trial.y[:, 0], end, rtol=1e-12)
     np.testing.assert_allclose(trial.error[:, 0], error, atol=1e-12)
 

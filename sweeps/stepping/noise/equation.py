@@ -122,7 +122,8 @@ class Equation:
             resting = (at.u == 0) & (at.drift == 0)
             resolved = jnp.where(resting, 0, jnp.minimum(jnp.maximum(at.u, TINY) / floor, 1))
             rough += SLOPE_WEIGHT * at.slope**2 * jnp.where(setup.root, resolved, 1)
-        return total + sum(rough[i] ** 2 + jnp.where(log[i], at.drift[i] ** 2, 0) for i in range(n))
+        terms = (rough[i] ** 2 + jnp.where(log[i], at.drift[i] ** 2, 0) for i in range(n))
+        return jnp.asarray(total + sum(terms))
 
     def _column(self, j: int, setup: Setup, t: Array, slots: list, own: Array) -> list[Array]:
         """The size of each drift's slope by state j, now and in the past together."""
@@ -173,5 +174,5 @@ class Equation:
             return jnp.stack(field(self.model, t, states[0], setup.params, lagged))
 
         linear = jax.jvp(at, (centre,), (points * jnp.where(self.log(setup), centre, 1),))[1]
-        near = fence(sum(sum((points / setup.unit) ** 2)) < LINEAR**2)
+        near = fence(sum(((points / setup.unit) ** 2).reshape(-1, len(t))) < LINEAR**2)
         return jnp.where(near, linear, drift)

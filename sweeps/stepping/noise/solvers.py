@@ -114,7 +114,8 @@ def step(
         noise: Any = diffrax.ControlTerm(
             lambda t, y, args: jnp.diag(narrow(t / h, y, args)[1]), lambda t0, t1: dw
         )
-        solver, both = sde_solvers()[method](), diffrax.MultiTerm(drift, noise)
+        both: Any = diffrax.MultiTerm(drift, noise)
+        solver = sde_solvers()[method]()
         state = solver.init(both, zero, h, y, args)
         return solver.step(both, zero, h, y, args, state, False)[0]
 

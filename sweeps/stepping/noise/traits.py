@@ -1,6 +1,6 @@
 """A model's noise on a pool of lanes, and what probing says of it near zero."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +39,7 @@ def levels(model: Model, p: Any) -> list[Any]:
     return [p[param_rows(model, [name])[0]] if name else np.zeros(p[0].shape) for name in names]
 
 
-def amplitudes(model: Model, t: Array, u: Sequence, p: Sequence) -> tuple:
+def amplitudes(model: Model, t: Array, u: Iterable, p: Iterable) -> tuple:
     """The amplitudes in every lane. Ready-made noise takes `u` from where it vanishes."""
     noise = model.noise
     if not callable(noise):
@@ -69,7 +69,7 @@ def probe(model: Model, delayed: bool, initial: Array, p: Array) -> Traits:
     start = history(model, zero, initial, p)
     states, times = _probes(model, start, p)
 
-    def own(t: Array, u: Array, mask: Array, now: Array, then: Array) -> Array:
+    def own(t: Array, u: Array, mask: Any, now: Array, then: Array) -> Array:
         present = jnp.where(mask, now, u)
         past = [jnp.where(mask, then, u)] * len(model.delays) if delayed else None
         drift, noise = field(model, t, present, p, past), amplitudes(model, t, present, p)
@@ -113,7 +113,7 @@ def per_capita(model: Model, t: Array, u: Array, hidden: Array, p: Array) -> Arr
     return jax.vmap(at)(jnp.stack([u, jnp.where(hidden, HIDDEN * u, u)]))
 
 
-def _probes(model: Model, start: Array, p: Array) -> tuple[Array, Array]:
+def _probes(model: Model, start: Array, p: Array) -> tuple[Any, Any]:
     """States around the start, and times throughout the forcing period."""
     n, lanes = start.shape
     rng = np.random.default_rng(0)

@@ -111,7 +111,7 @@ def walk(equation: Equation, walker: Walker, setup: Setup, orders: Orders) -> tu
             jnp.stack([-walker.y, walker.y]),
         ),
     )
-    tally = Tally(clock[-1], base, *sums, -extremes[0], extremes[1])
+    tally = Tally._make([clock[-1], base, *sums, -extremes[0], extremes[1]])
     return Walker(y, past and trail.closed(past), *clock[:-1]), tally
 
 
