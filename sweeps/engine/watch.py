@@ -13,12 +13,21 @@ from sweeps.model import Model
 from sweeps.stepping import ring, solvers
 from sweeps.stepping.lanes import take
 from sweeps.stepping.system import System
-from sweeps.verdicts import aperiodic, equilibrium, failures, returns, shooting, stiffness, window
+from sweeps.verdicts import (
+    amplitude,
+    aperiodic,
+    equilibrium,
+    failures,
+    returns,
+    shooting,
+    stiffness,
+    window,
+)
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.ledger import Ledger
 from sweeps.verdicts.window import Track
 
-JUDGES = (failures.judge, equilibrium.judge, shooting.judge, returns.judge)
+JUDGES = (failures.judge, equilibrium.judge, shooting.judge, returns.judge, amplitude.judge)
 
 
 @dataclass(frozen=True)
@@ -43,7 +52,7 @@ class TrackWatch:
         steps = np.minimum(
             min(length, limits.LONGEST_WINDOW), track.limit - ledger.spent(track.index)
         )
-        seen = window.observe(system, track, steps, self.rtol)
+        seen = window.tightened(window.observe(system, track, steps), self.rtol)
         track = seen.track
         ledger.spend(track.index, seen.report.steps)
         if self.windows == 0:  # its anchor is the initial state, which need not be on any orbit

@@ -19,6 +19,7 @@ from sweeps.stepping.record import Recording, record
 from sweeps.stepping.stepper import Lane, Setup, Stepper
 
 IMPLICIT_LANES = 16  # on a CPU: every lane of a pool waits for the slowest one's iterations
+DELAY_LANES = 32  # a step of fewer lanes takes no less time
 
 _lock = threading.Lock()
 
@@ -38,7 +39,8 @@ def kernel(
 
 def stepping_kernel(function: Callable[..., Any], stepper: Stepper, *static: Any) -> Kernel:
     """The kernel of a step loop."""
-    lanes = IMPLICIT_LANES if solvers.is_implicit(stepper.method) else CPU_LANES
+    lanes = DELAY_LANES if stepper.capacity else CPU_LANES
+    lanes = IMPLICIT_LANES if solvers.is_implicit(stepper.method) else lanes
     return kernel(function, stepper, *static, fenced=stepper.method == solvers.DEFAULT, lanes=lanes)
 
 

@@ -4,8 +4,9 @@ import numpy as np
 
 from sweeps.labels import Label, Reason
 from sweeps.stepping import chart
+from sweeps.stepping.advance import Report
 from sweeps.stepping.lanes import take
-from sweeps.stepping.observers import Extent, Returns
+from sweeps.stepping.observers import NOISE, Extent, Returns
 from sweeps.stepping.system import System
 from sweeps.verdicts import exponent, orbits, roots
 from sweeps.verdicts import thresholds as limits
@@ -26,6 +27,7 @@ def judge(system: System, window: Window, ledger: Ledger, due: np.ndarray) -> No
     due = due & ledger.is_open(track.index) & (spent >= track.memory.next_exponent) & (rounds > 0)
     due &= (returns.count < limits.LEAST_RETURNS) | _are_irregular(returns)
     due &= ~is_regular(window)
+    due &= returns.reach >= NOISE**2 * window.before.setup.rtol  # or the solver may be the cause
     if not due.any():
         return
     blocks, taken = exponent.measure(system, take(track, due), rounds[due])
@@ -100,10 +102,15 @@ def _are_irregular(returns: Returns) -> np.ndarray:
     return (returns.count >= 3) & (returns.longest > limits.IRREGULAR * returns.shortest)
 
 
-def _fill_a_curve(returns: Returns) -> np.ndarray:
-    """Whether the returns keep coming near, at uneven times, and never close."""
-    expected = returns.worst / returns.count
-    return _are_irregular(returns) & (returns.best >= limits.EXACT_RETURN * expected)
+def _fills_a_curve(report: Report) -> np.ndarray:
+    """Whether the returns come near at uneven times, to the end of the run, and never close.
+
+    Those of a cycle that is still drifting are uneven too, for a moment, and then stop.
+    """
+    returns = report.returns
+    lasting = report.lane.t - returns.t <= limits.LAST_GAP * returns.longest
+    apart = returns.best >= limits.EXACT_RETURN * returns.worst / returns.count
+    return _are_irregular(returns) & lasting & apart
 
 
 def _winds(
@@ -116,13 +123,14 @@ def _winds(
     track = window.track
     rtol = np.maximum(track.setup.rtol * limits.MOST_TIGHTENING, limits.TIGHTEST_RTOL)
     setup, lane, anchor = track.setup._replace(rtol=rtol), track.lane, track.anchor
-    recurs, extents = _fill_a_curve(window.report.returns), []
-    for near in (limits.LEAST_CLOSENESS, limits.TORUS_CLOSENESS):  # for thin tori, and for fat ones
+    recurs, extents = np.zeros(len(steps), bool), []
+    thin = np.minimum(track.memory.closeness, limits.LEAST_CLOSENESS)
+    for near in (thin, limits.TORUS_CLOSENESS):
         section = section_at(anchor, track.weight * survives, near)
         report = system.advance(lane, setup, section, orders(steps))
         ledger.spend(track.index, report.steps)
         lane, anchor = report.lane, report.strobe or (report.lane.t, report.lane.y)
-        recurs |= _fill_a_curve(report.returns) & (report.steps == steps)
+        recurs |= _fills_a_curve(report) & (report.steps == steps)
         extents.append(report.extent)
     moved, span = _movement(extents[0], extents[1], track)
     return recurs & (~survives | (moved <= limits.TORUS_RANGE * span)).all(axis=0)

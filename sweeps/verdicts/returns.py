@@ -16,21 +16,34 @@ from sweeps.verdicts.window import Track, Window, orders, section_at
 
 def judge(system: System, window: Window, ledger: Ledger) -> None:
     """Settle the cells whose whole window lay on one closed orbit."""
-    track, before, returns = window.track, window.before, window.report.returns
+    track, returns = window.track, window.report.returns
     waiting = ledger.is_open(track.index)
     if system.shoots:
         waiting &= ledger.spent(track.index) >= limits.PATIENCE
     if not waiting.any():
         return
-    noise = NOISE * before.setup.rtol * np.maximum(returns.reach, 1)
-    regular = is_regular(window)
-    regular &= (returns.count >= limits.LEAST_RETURNS) | (returns.worst <= noise / NOISE)
+    close(system, window, ledger, waiting)
+    regular = _has_enough_returns(window)
+    track.memory.drift[:] = np.where(regular, returns.worst, np.inf)
+    exact = (returns.count >= 2) & (returns.best <= limits.CLOSED / 10 * returns.reach) & ~regular
+    closeness = np.where(exact, limits.CLOSED, limits.LEAST_CLOSENESS)
+    track.memory.closeness[waiting] = closeness[waiting]
+
+
+def close(
+    system: System, window: Window, ledger: Ledger, chosen: np.ndarray, converged: bool = False
+) -> None:
+    """Settle the chosen cells whose returns close. Unless `converged`, their drift must fall."""
+    track, before, returns = window.track, window.before, window.report.returns
+    noise = _noise(window)
     still = system.stepper.forced & (returns.reach <= noise) & (before.reach <= limits.SMALL_ORBIT)
     still &= noise <= NOISE * limits.STILL
     allowed = np.where(still, noise, limits.CLOSED * returns.reach)
-    closed = waiting & regular & (returns.worst <= allowed)
-    closed &= returns.worst <= np.maximum(limits.DRIFT_FALL * track.memory.drift, noise)
-    closed &= np.isfinite(track.memory.drift) & (still | (returns.reach >= NOISE * noise))
+    closed = chosen & _has_enough_returns(window) & (returns.worst <= allowed)
+    closed &= still | (returns.reach >= NOISE * noise)
+    if not converged:
+        closed &= returns.worst <= np.maximum(limits.DRIFT_FALL * track.memory.drift, noise)
+        closed &= np.isfinite(track.memory.drift)
     if system.delayed:
         closed &= window.duration >= system.stepper.delays(track.setup).max(axis=0)
 
@@ -47,17 +60,22 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
         found = track, period, present & ~lost, lost, still, allowed, window.report.steps
         _survey(system, ledger, *take(found, closed))
 
-    track.memory.drift[:] = np.where(regular, returns.worst, np.inf)
-    exact = (returns.count >= 2) & (returns.best <= limits.CLOSED / 10 * returns.reach) & ~regular
-    closeness = np.where(exact, limits.CLOSED, limits.LEAST_CLOSENESS)
-    track.memory.closeness[waiting] = closeness[waiting]
-
 
 def is_regular(window: Window) -> np.ndarray:
     """Whether the returns came evenly, up to the end of the window."""
     returns = window.report.returns
     longest = np.maximum(returns.longest, window.track.lane.t - returns.t)
     return (returns.count > 0) & (longest <= limits.REGULAR * returns.shortest)
+
+
+def _noise(window: Window) -> np.ndarray:
+    return NOISE * window.before.setup.rtol * np.maximum(window.report.returns.reach, 1)
+
+
+def _has_enough_returns(window: Window) -> np.ndarray:
+    returns = window.report.returns
+    exact = returns.worst <= _noise(window) / NOISE
+    return is_regular(window) & ((returns.count >= limits.LEAST_RETURNS) | exact)
 
 
 def _survey(

@@ -9,9 +9,7 @@ solver steps, which follow the model's own time scale.
 FIRST_WINDOW = 64  # steps
 WINDOW_GROWTH = 1.5
 LONGEST_WINDOW = 2**18
-SIGNED_FLOOR = (
-    1e-6  # of its largest magnitude so far: below this a signed state's error is absolute
-)
+SIGNED_FLOOR = 1e-6  # of its largest magnitude: below this a signed state's error is absolute
 POPULATION_FLOOR = 1e-110  # the same, for a population that is not integrated as a logarithm
 TRACE = 1e-100  # stands for a population of zero where the model must be evaluated
 VANISHING_RATE = 1e-40  # a derivative this small at a trace is zero at zero
@@ -39,6 +37,17 @@ OVERDUE = 50.0  # e-folds by which a trajectory should have left an unstable roo
 INWARD = 0.25  # share of the way to the centre that Newton must point, for a focus to be sought
 SPIRAL_FIT = 0.2  # misfit of the amplitude equation, as a share of the decay
 SPIRAL_PERIOD = 0.02  # relative gap between the lap's period and the focus's
+
+# Spirals of cells that are not shot, judged from stretches of several laps.
+FIRST_SPIRAL = 2**11  # steps before the first trial
+SLOW_SPIRAL = 0.05  # the focus's growth or decay in one lap, at most
+SPIRAL_LAPS = 6  # in a stretch, and as many more as the delay lasts
+SPIRAL_OVERRUN = 0.02  # of a lap, so that the last return is seen
+SPIRAL_CLOSENESS = 0.5  # of the orbit's reach: a return this near counts as a lap
+LAP_STEPS = 1024  # at most
+MOST_STRETCHES = 40
+MOST_SCALING = 2.0  # of the radius, in one jump
+CYCLE_PERIOD = 0.1  # relative gap between a cycle's period and its focus's
 
 # Shooting.
 FIRST_CLOSENESS = 0.15  # of the orbit's reach: a return this near starts a trial
@@ -82,6 +91,7 @@ CONSTANT = 1e-2  # of its size: the least range that those shares are taken of
 TORUS_RANGE = 5e-4  # share of the range by which a torus's extremes may move
 TORUS_CLOSENESS = 2e-2
 IRREGULAR = 1.05  # longest time between returns, over the shortest
+LAST_GAP = 2.0  # time since the last return, over the longest between two
 EXACT_RETURN = 1e-3  # of the distance expected on a torus: a return this near is a long cycle's
 
 # Failures and stiffness.

@@ -20,7 +20,8 @@ class Memory(NamedTuple):
     depth: Any  # per state: the deepest dip that it has come back from
     dips: Any
     stuck: Any  # windows in a row
-    next_exponent: Any  # the steps after which to estimate it
+    next_spiral: Any  # the steps after which to try for one
+    next_exponent: Any  # and to estimate the exponent
     exponent_steps: Any  # and over how many
 
 
@@ -63,6 +64,7 @@ def begin(system: System, index: np.ndarray, lane: Lane, setup: Setup, limit: in
         depth=np.zeros_like(size),
         dips=np.zeros_like(size),
         stuck=zero.copy(),
+        next_spiral=zero + limits.FIRST_SPIRAL,
         next_exponent=zero + limits.FIRST_EXPONENT,
         exponent_steps=zero + limits.EXPONENT_STEPS,
     )
@@ -90,36 +92,38 @@ def orders(steps: np.ndarray, until: Any = np.inf, stop_on_return: bool = False)
     return Orders(steps.astype(np.int64), until + np.zeros(shape), np.full(shape, stop_on_return))
 
 
-def observe(system: System, before: Track, steps: np.ndarray, rtol: float) -> Window:
+def observe(system: System, before: Track, steps: np.ndarray, until: Any = np.inf) -> Window:
     """Step the tracks for one window."""
     setup = before.setup
     section = section_at(before.anchor, before.weight, before.memory.closeness)
     exact = not system.shoots
-    report = system.advance(before.lane, setup, section, orders(steps), exact)
+    report = system.advance(before.lane, setup, section, orders(steps, until), exact)
     lane, log = report.lane, setup.log
     u, low, high = (chart.to_states(y, log) for y in (lane.y, *report.extent[:2]))
     size = np.maximum(high, -low)
     peak = np.maximum(before.peak, size)
-    reach = report.returns.reach
-    # A small orbit is followed as accurately, for its size, as a large one.
-    tighter = 10 ** np.floor(np.log10(reach / limits.SMALL_ORBIT))
-    swings = True if report.extent.peaks is None else report.extent.peaks.any(axis=0)
-    tighter = np.where((tighter < 1) & swings, np.maximum(tighter, limits.MOST_TIGHTENING), 1)
-    setup = setup._replace(
-        floor=floor(system, peak), rtol=np.maximum(rtol * tighter, min(rtol, limits.TIGHTEST_RTOL))
-    )
     track = before._replace(
         lane=lane,
-        setup=setup,
+        setup=setup._replace(floor=floor(system, peak)),
         anchor=report.strobe or (lane.t, lane.y),
         peak=peak,
         size=size,
         weight=_weight(setup, size, before.size),
         slope=_slope(before, report),
-        reach=reach,
+        reach=report.returns.reach,
     )
     velocity = np.where(log, u * lane.f, lane.f)
     return Window(track, before, report, lane.t - before.lane.t, u, velocity, low, high)
+
+
+def tightened(window: Window, rtol: float) -> Window:
+    """Follow a small orbit as accurately, for its size, as `rtol` follows a large one."""
+    track, peaks = window.track, window.report.extent.peaks
+    tighter = 10 ** np.floor(np.log10(track.reach / limits.SMALL_ORBIT))
+    swings = True if peaks is None else peaks.any(axis=0)
+    tighter = np.where((tighter < 1) & swings, np.maximum(tighter, limits.MOST_TIGHTENING), 1)
+    setup = track.setup._replace(rtol=np.maximum(rtol * tighter, min(rtol, limits.TIGHTEST_RTOL)))
+    return window._replace(track=track._replace(setup=setup))
 
 
 def logarithm(y: np.ndarray, log: np.ndarray) -> np.ndarray:
