@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweeps.labels import Reason
 from sweeps.stepping import chart, ring
 from sweeps.stepping.lanes import take
 from sweeps.stepping.system import System
-from sweeps.verdicts import equilibrium, returns, roots
+from sweeps.verdicts import returns, roots, spiral
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.ledger import Ledger
 from sweeps.verdicts.roots import Root
@@ -91,7 +90,9 @@ def _stretch(system: System, trial: Trial, ledger: Ledger) -> Trial:
     arrived = np.maximum(np.abs(rate), np.abs(trial.rate)) <= 2 * limits.CLOSED * own
     arrived &= going & (before.setup.rtol <= 2 * needed)
     returns.close(system, seen, ledger, arrived, converged=True)
-    going &= ~_end_inwards(trial, seen, radius, rate, steady & (own <= 0), ledger)
+    _try_focus(trial, seen, radius, rate, steady, ledger)
+    # About a stable focus it jumps once: a second jump could pass a cycle that spoiled the fit.
+    going &= ~(steady & (own <= 0) & ((rate >= 0) | np.isfinite(trial.outer_radius)))
 
     jumps = steady & ~arrived
     factor = np.where(own > 0, np.sqrt(own / np.maximum(own - rate, 0)), 0)
@@ -114,21 +115,16 @@ def _tolerance(radius: np.ndarray, change: np.ndarray) -> np.ndarray:
     return np.maximum(limits.CLOSED * np.minimum(radius, 1) * change, limits.TIGHTEST_RTOL)
 
 
-def _end_inwards(
-    trial: Trial, seen: Window, radius: Any, rate: Any, measured: Any, ledger: Ledger
-) -> np.ndarray:
-    """Settle the spirals whose rates at two radii lead to the focus's. Returns all that end."""
-    root, own = trial.root, trial.root.leading.real
+def _try_focus(
+    trial: Trial, seen: Window, radius: Any, rate: Any, steady: Any, ledger: Ledger
+) -> None:
+    """Settle the spirals whose rates at two radii lead to the focus's own."""
+    track, own = seen.track, trial.root.leading.real
     share = (radius / trial.outer_radius) ** 2
     at_focus = (rate - share * trial.outer_rate) / (1 - share)
-    allowed = -limits.SPIRAL_FIT / 2 * np.minimum(trial.outer_rate, own)
-    spirals = measured & (rate < 0) & (np.abs(at_focus - own) <= allowed)
-    misfit = np.abs(seen.track.slope - root.growth)
-    falling = (root.growth < 0) & (misfit <= -limits.SAME_RATE * root.growth)
-    spirals &= (~root.lost | falling).all(axis=0)
-    reason = np.where(own < 0, Reason.STABLE_ROOT, Reason.MARGINAL)
-    equilibrium.settle(ledger, *take((seen.track.index, root, reason), spirals))
-    return measured & ((rate >= 0) | np.isfinite(share))
+    fits = np.abs(at_focus - own) <= -limits.SPIRAL_FIT / 2 * np.minimum(trial.outer_rate, own)
+    found = spiral.Spiral(track.index, trial.root, radius, seen.high - seen.low, rate, track.slope)
+    spiral.settle(ledger, take(found, steady & fits & ledger.is_open(track.index)))
 
 
 def _scaled(seen: Window, root: Root, factor: np.ndarray) -> Track:

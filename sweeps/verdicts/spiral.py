@@ -5,16 +5,30 @@ eigenvalue gives `a`, and a lap gives the change and its derivative by the radiu
 that curve are negative and `c` is small, it is negative throughout: no cycle lies in between.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from sweeps.labels import Reason
+from sweeps.labels import Label, Reason
+from sweeps.stepping import chart
 from sweeps.stepping.lanes import take
 from sweeps.stepping.system import System
 from sweeps.verdicts import equilibrium, laps, roots
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.laps import Lap
 from sweeps.verdicts.ledger import Ledger
-from sweeps.verdicts.roots import Guess
+from sweeps.verdicts.roots import Guess, Root
+
+
+class Spiral(NamedTuple):
+    """An orbit around a focus."""
+
+    index: Any
+    root: Root
+    radius: Any
+    span: Any  # per state
+    rate: Any  # of the radius
+    growth: Any  # of each population, along the orbit
 
 
 def judge(system: System, ledger: Ledger, index: np.ndarray, lap: Lap, centre: Guess) -> None:
@@ -37,11 +51,39 @@ def judge(system: System, ledger: Ledger, index: np.ndarray, lap: Lap, centre: G
 
     expected = root.leading * lap.period
     allowed = -limits.SPIRAL_FIT * np.minimum(change, expected.real)
-    spirals = (change < 0) & (root.leading.real <= 0)
-    spirals &= np.abs(at_focus - expected.real) <= allowed
-    spirals &= np.abs(expected.imag / (2 * np.pi) - 1) <= limits.SPIRAL_PERIOD
-    misfit = np.abs(lap.growth / lap.period - root.growth)
+    fits = np.abs(at_focus - expected.real) <= allowed
+    fits &= np.abs(expected.imag / (2 * np.pi) - 1) <= limits.SPIRAL_PERIOD
+    extent, log = lap.report.extent, centre.setup.log
+    span = chart.to_states(extent.high, log) - chart.to_states(extent.low, log)
+    found = Spiral(index, root, np.sqrt(square), span, change / lap.period, centre.growth)
+    settle(ledger, take(found, fits))
+
+
+def settle(ledger: Ledger, spiral: Spiral) -> None:
+    """Settle spirals that fit the amplitude equation: on the focus, or on a cycle close around it.
+
+    Such a cycle is taken from the equation only if it attracts too weakly for laps to find it.
+    """
+    root, own = spiral.root, spiral.root.leading.real
+    misfit = np.abs(spiral.growth - root.growth)
     falling = (root.growth < 0) & (misfit <= -limits.SAME_RATE * root.growth)
-    spirals &= (~root.lost | falling).all(axis=0)
-    reason = np.where(root.leading.real < 0, Reason.STABLE_ROOT, Reason.MARGINAL)
-    equilibrium.settle(ledger, *take((index, root, reason), spirals))
+    inwards = (spiral.rate < 0) & (~root.lost | falling).all(axis=0)
+    reason = np.where(own < 0, Reason.STABLE_ROOT, Reason.MARGINAL)
+    equilibrium.settle(ledger, *take((spiral.index, root, reason), inwards & (own <= 0)))
+
+    share, period = np.sqrt(own / (own - spiral.rate)), 2 * np.pi / root.leading.imag
+    faint = limits.CLOSED * share * spiral.radius * own * period <= 2 * limits.TIGHTEST_RTOL
+    near = (share >= limits.LEAST_SCALING) | (spiral.radius <= limits.SMALL_ORBIT)
+    mean, half = (np.where(root.missing, 0, part) for part in (root.u, share * spiral.span / 2))
+    cycle = {
+        "survives": ~root.missing,
+        "state_min": mean - half,
+        "state_max": mean + half,
+        "state_mean": mean,
+        "period": period,
+        "peaks": half > 0,
+        "growth_rate": root.growth,
+    }
+    rows = inwards & (own > 0) & faint & near
+    verdict = {"attractor": Label.LIMIT_CYCLE, "reason": Reason.MARGINAL, "lyapunov": 0.0}
+    ledger.settle(spiral.index[rows], **verdict, **take(cycle, rows))

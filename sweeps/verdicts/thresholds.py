@@ -37,6 +37,7 @@ OVERDUE = 50.0  # e-folds by which a trajectory should have left an unstable roo
 INWARD = 0.25  # share of the way to the centre that Newton must point, for a focus to be sought
 SPIRAL_FIT = 0.2  # misfit of the amplitude equation, as a share of the decay
 SPIRAL_PERIOD = 0.02  # relative gap between the lap's period and the focus's
+LEAST_SCALING = 0.2  # of a lap, to the size of a cycle that is too faint to find
 
 # Spirals of cells that are not shot, judged from stretches of several laps.
 FIRST_SPIRAL = 2**11  # steps before the first trial

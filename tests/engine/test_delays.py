@@ -25,6 +25,11 @@ def linear(t, u, p, past):
     return p.a * past.tau.x + p.b * past.lag.x
 
 
+@sweeps.model(states={"x": 0.5}, params={"a": 1, "tau": 1}, delays=("tau",))
+def hutchinson(t, u, p, past):
+    return p.a * u.x * (1 - past.tau.x)
+
+
 def by_steps(t, tau):
     """x' = -x(t - tau) from a history of 1, by the method of steps."""
     terms = range(int(t / tau) + 2)
@@ -54,6 +59,17 @@ def test_a_delay_moves_the_hopf_point_of_fear():
     assert kinds(found) == ["equilibrium"] * 3 + ["limit_cycle"] * 2
     assert found[-1].period == pytest.approx(3.62304, rel=1e-4)
     assert found[1].lyapunov == pytest.approx(found[0].lyapunov, abs=1e-5)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-7])
+def test_cells_very_near_a_hopf_point_are_decided_without_waiting(gap):
+    """Hutchinson's cycle has the amplitude sqrt(40 (a - pi/2) / (3 pi - 2))."""
+    rests, cycles = found = verdicts(hutchinson, a=np.pi / 2 + np.array([-gap, gap]))
+    assert kinds(found) == ["equilibrium", "limit_cycle"]
+    assert max(rests.steps, cycles.steps) < 50_000
+    amplitude = (cycles.state_max - cycles.state_min) / 2
+    assert amplitude == pytest.approx(np.sqrt(40 * gap / (3 * np.pi - 2)), rel=1e-2)
+    assert cycles.period == pytest.approx(4, rel=1e-3)
 
 
 def test_a_delay_of_zero_costs_nothing_and_a_tiny_one_changes_little():

@@ -93,11 +93,12 @@ def test_a_start_on_an_unstable_equilibrium_is_undecided():
 
 
 def test_the_hopf_normal_form_very_near_its_bifurcation():
-    mu = np.array([1, 1e-2, 1e-5, -1e-5, -1])
+    mu = np.array([1, 1e-2, 1e-5, 1e-8, -1e-8, -1])
     found = verdicts(outside.hopf, mu=mu)
-    assert kinds(found) == ["limit_cycle"] * 3 + ["equilibrium"] * 2
-    np.testing.assert_allclose([cell.period for cell in found[:3]], 1, rtol=1e-5)
-    np.testing.assert_allclose([cell.state_max[0] for cell in found[:3]], mu[:3] ** 0.5, rtol=1e-3)
+    assert kinds(found) == ["limit_cycle"] * 4 + ["equilibrium"] * 2
+    assert max(cell.steps for cell in found) < 10_000
+    np.testing.assert_allclose([cell.period for cell in found[:4]], 1, rtol=1e-5)
+    np.testing.assert_allclose([cell.state_max[0] for cell in found[:4]], mu[:4] ** 0.5, rtol=1e-3)
 
 
 def test_a_tiny_basin_beside_a_subcritical_hopf_point():

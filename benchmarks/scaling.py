@@ -1,0 +1,89 @@
+"""How time and memory grow with cells and states, what a start costs, and what refining keeps.
+
+python benchmarks/scaling.py [cells] [states] [start] [refine]
+"""
+
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import sweeps
+from sweeps.bench.fear import write_grid
+from sweeps.bench.timing import as_process, seconds
+
+
+def run_fear(folder, size, *options):
+    """The seconds and megabytes of a whole `sweeps run`, and its result."""
+    grid, out = write_grid(folder, size), Path(tempfile.mkdtemp(dir=folder))
+    command = ["run", "--grid", str(grid), "--out", str(out), *options]
+    return *as_process(command, XDG_CACHE_HOME=str(folder / "cache")), out
+
+
+def cells(folder):
+    run_fear(folder, 16)
+    for size in (16, 256, 1024, 2048):
+        took, megabytes, out = run_fear(folder, size)
+        stored = sum(file.stat().st_size for file in (out / "sweep.zarr").rglob("*")) / size**2
+        print(
+            f"{size**2:>9,} cells: {took:5.1f} s, {megabytes:.0f} MB, "
+            f"{stored:.0f} bytes a cell on disk"
+        )
+
+
+def community(species):
+    """Random Lotka-Volterra competitors: a sets their overlap, and b the spread of their rates."""
+    rng = np.random.default_rng(0)
+    overlap = rng.uniform(0, 4 / species, (species, species)) * (1 - np.eye(species))
+    overlap, spread = (overlap + overlap.T) / 2, rng.uniform(-1, 1, species)
+
+    @sweeps.model(states={f"x{i}": 0.1 for i in range(species)}, params={"a": 0.5, "b": 0.5})
+    def competitors(t, u, p):
+        x = jnp.array(u)
+        return x * (1 + p.b * spread - x - p.a * overlap @ x)
+
+    return competitors
+
+
+def states(_):
+    axis = {"start": 0.05, "stop": 0.95, "num": 64}
+    for species in (3, 10, 30):
+        run = partial(sweeps.run, {"model": community(species), "grid": {"a": axis, "b": axis}})
+        cold, result, warm = seconds(run), run(), seconds(run)
+        print(
+            f"{species:>2} states: {1e6 * warm / result.regime.size:.0f} us a cell, "
+            f"{float(result.steps.mean()):.0f} steps a cell, {cold - warm:.0f} s to compile, "
+            f"{int((result.regime == 0).sum())} undecided"
+        )
+
+
+def start(folder):
+    first, second = (run_fear(folder, 16)[0] for _ in range(2))
+    print(f"16 x 16: first {first:.1f} s, second {second:.1f} s, {second / first:.0%} of the first")
+    print(f"--help: {as_process(['--help'])[0]:.2f} s")
+
+
+def refine(folder):
+    run_fear(folder, 16)
+    (dense_time, _, dense), (took, _, refined) = (
+        run_fear(folder, 1024, option) for option in ("--no-refine", "--refine")
+    )
+    dense, refined = sweeps.load(dense), sweeps.load(refined)
+    print(
+        f"1024 x 1024: dense {dense_time:.1f} s, refined {took:.1f} s, "
+        f"{1 - float(refined.inferred.mean()):.1%} of cells computed, "
+        f"{int((dense.regime != refined.regime).sum())} labels differ, "
+        f"{int((dense.regime == 0).sum())} undecided"
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (cells, states, start, refine)}
+    if not set(sys.argv[1:]) <= set(parts):
+        sys.exit(__doc__)
+    for name in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            parts[name](Path(scratch))
