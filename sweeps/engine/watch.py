@@ -16,6 +16,7 @@ from sweeps.stepping.system import System
 from sweeps.verdicts import (
     amplitude,
     aperiodic,
+    creep,
     equilibrium,
     failures,
     returns,
@@ -27,7 +28,14 @@ from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.ledger import Ledger
 from sweeps.verdicts.window import Track
 
-JUDGES = (failures.judge, equilibrium.judge, shooting.judge, returns.judge, amplitude.judge)
+JUDGES = (
+    failures.judge,
+    equilibrium.judge,
+    creep.judge,
+    shooting.judge,
+    returns.judge,
+    amplitude.judge,
+)
 
 
 @dataclass(frozen=True)

@@ -32,11 +32,7 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
     if system.stepper.forced:
         return
     track = window.track
-    scale = np.where(system.populations, track.size, track.peak) + limits.TRACE
-    slow = (np.abs(window.velocity) * track.lane.h <= limits.SLOW * scale).all(axis=0)
-    if system.delayed:
-        slow &= window.duration >= system.stepper.delays(track.setup).max(axis=0)
-    slow &= ledger.is_open(track.index)
+    slow = is_slow(system, window) & ledger.is_open(track.index)
     if not slow.any():
         return
     guess = Guess(track.setup, track.lane.y, window.u, track.lane.f, track.peak)
@@ -45,11 +41,26 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
     for each in (track, window.before):
         power = -each.slope * each.lane.t
         dwindling &= (power >= limits.POWERS[0]) & (power <= limits.POWERS[1])
-    still = window.high - window.low <= limits.UNMOVED * scale
+    still = window.high - window.low <= limits.UNMOVED * _scale(system, window)
     rising = system.populations & (window.u < limits.AT_REST * track.peak) & (track.lane.f > 0)
     rested = np.where(rising.any(axis=0), 0, window.duration)
     approach = Approach(track.index, guess, window.velocity, low, high, dwindling, still, rested)
     judge_approach(system, take(approach, slow), ledger)
+
+
+def is_slow(system: System, window: Window) -> np.ndarray:
+    """Whether every state changes little in a step. With a delay, the window must span it."""
+    track = window.track
+    slow = np.abs(window.velocity) * track.lane.h <= limits.SLOW * _scale(system, window)
+    if system.delayed:
+        slow &= window.duration >= system.stepper.delays(track.setup).max(axis=0)
+    return slow.all(axis=0)
+
+
+def passing(index: np.ndarray, guess: Guess, velocity: np.ndarray) -> Approach:
+    """The approach of a trajectory of which only one point is known."""
+    never = np.zeros(guess.u.shape, bool)
+    return Approach(index, guess, velocity, guess.u, guess.u, never, never, never[0])
 
 
 def judge_approach(system: System, approach: Approach, ledger: Ledger) -> None:
@@ -96,6 +107,10 @@ def settle(ledger: Ledger, index: np.ndarray, root: Root, reason: Any) -> None:
         lyapunov=np.where(np.isfinite(exponent), exponent, np.nan),
         growth_rate=np.where(root.growth > -limits.HUGE, root.growth, np.nan),
     )
+
+
+def _scale(system: System, window: Window) -> np.ndarray:
+    return np.where(system.populations, window.track.size, window.track.peak) + limits.TRACE
 
 
 def _is_linear(

@@ -107,6 +107,14 @@ def examine(system: System, guess: Guess, u: np.ndarray, missing: np.ndarray) ->
 
 def rightmost(system: System, setup: Setup, linear: Linear, kept: np.ndarray) -> np.ndarray:
     """The rightmost root of the equations of the kept states; minus infinity if there are none."""
+    values = spectrum(system, setup, linear, kept, 1)
+    return np.where(kept.any(axis=0), matrices.best(values, values.real), -np.inf)
+
+
+def spectrum(
+    system: System, setup: Setup, linear: Linear, kept: np.ndarray, count: int
+) -> np.ndarray:
+    """At least the `count` rightmost roots, in no order. The other states' lie far to the left."""
     now, lagged = linear.now, linear.lagged
     if not kept.all():
         both = kept & kept[:, None]
@@ -114,11 +122,10 @@ def rightmost(system: System, setup: Setup, linear: Linear, kept: np.ndarray) ->
         fast = len(now) * _fastest(Linear(None, now, lagged), kept) + limits.SLOWEST_RATE
         now = now - MASKED * fast * (np.eye(len(now))[..., None] * ~kept)
     if system.delayed:
-        parts = (np.moveaxis(part, -1, 0) for part in (now, lagged, system.stepper.delays(setup)))
-        values = characteristic_roots(*parts).T
-    else:
-        values = matrices.eigenvalues(now)
-    return np.where(kept.any(axis=0), matrices.best(values, values.real), -np.inf)
+        delays = system.stepper.delays(setup)
+        now, lagged, delays = (np.moveaxis(part, -1, 0) for part in (now, lagged, delays))
+        return characteristic_roots(now, lagged, delays, count).T
+    return matrices.eigenvalues(now)
 
 
 def can_vanish(system: System, setup: Setup, u: np.ndarray, lost: np.ndarray) -> np.ndarray:

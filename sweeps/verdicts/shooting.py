@@ -192,11 +192,7 @@ def _try_focus(
     rows = going & ledger.is_open(trial.index)
     rows &= _length(system, lap, aim, (lap.u - mean) / lap.unit) <= limits.NEAR_ROOT
     if rows.any():
-        velocity = lap.first_velocity * lap.unit
-        never = np.zeros(lap.u.shape, bool)
-        approach = equilibrium.Approach(
-            trial.index, guess, velocity, lap.u, lap.u, never, never, never[0]
-        )
+        approach = equilibrium.passing(trial.index, guess, lap.first_velocity * lap.unit)
         equilibrium.judge_approach(system, take(approach, rows), ledger)
 
 

@@ -13,7 +13,7 @@ from sweeps.verdicts import thresholds as limits
 def is_stiff(
     system: System, lane: Lane, setup: Setup, weight: np.ndarray, reach: np.ndarray
 ) -> np.ndarray:
-    """Whether each cell hardly moves in a step, though its fastest mode decays within one.
+    """Whether each cell hardly moves in a step, though a decaying mode changes much within one.
 
     `reach` is how far the cell has lately ranged, in the distance that `weight` defines.
     """
@@ -23,5 +23,6 @@ def is_stiff(
     linear = system.linearise(u, setup.params)
     # A steady decline costs nothing in logarithms.
     jacobian = linear.now - np.eye(len(u))[..., None] * np.where(setup.log, linear.rate / u, 0)
-    fastest = -matrices.eigenvalues(jacobian).real.min(axis=0)
+    values = matrices.eigenvalues(jacobian)
+    fastest = np.where(values.real < 0, np.abs(values), 0).max(axis=0)
     return creeping & (lane.h * fastest > limits.STIFF_STEP)

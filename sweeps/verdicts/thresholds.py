@@ -33,6 +33,13 @@ DWINDLED = 1e-3  # of its largest size, for a population that dies out like a po
 POWERS = (0.2, 5.0)  # the range of that power
 OVERDUE = 50.0  # e-folds by which a trajectory should have left an unstable root
 
+# Creeping along one slow mode.
+FIRST_CREEP = 2**9  # steps before the first trial
+SLOW_MODE = 0.1  # its rate, as a share of the next slowest
+STRIDE = 0.25  # of the mode's time constant, and of each state
+MOST_STRIDES = 96
+STRIDES_PER_LOOK = 4  # for a root
+
 # Spirals onto a focus, judged from one lap.
 INWARD = 0.25  # share of the way to the centre that Newton must point, for a focus to be sought
 SPIRAL_FIT = 0.2  # misfit of the amplitude equation, as a share of the decay
