@@ -29,6 +29,7 @@ class Trial(NamedTuple):
     peak: Any
     faint: Any  # per state: it is held at `FAINT`
     start: Start
+    growth: Any  # of each population in the last lap
     jumped: Any
     true_multiplier: Any
     true_radius: Any
@@ -62,7 +63,7 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
     near = track.memory.closeness
     start = Start(t, lane.h, y, lane.f, setup, scale, track.weight, present, near, steps)
     faint = system.populations & present & ~setup.log & (track.size <= limits.FAINT)
-    trial = Trial(track.index, track.limit, track.peak, faint, start, count < 0, t, t, y)
+    trial = Trial(track.index, track.limit, track.peak, faint, start, 0 * y, count < 0, t, t, y)
     trial = take(trial, tried)
     for _ in range(limits.MOST_LAPS):
         trial = _lap(system, trial, ledger)
@@ -141,7 +142,9 @@ def _conclude(
     margin = 1 - np.abs(aim.multiplier)
     still = forced & (aim.radius <= limits.STILL)
     radius = np.where(still, limits.STILL / limits.CLOSED, np.minimum(aim.radius, 1))
-    gone = (~aim.vanishing | (np.abs(aim.step + 1) <= limits.VANISHED)).all(axis=0)
+    # One lap can end in a deeper trough than it began in, though the population peaks on the way.
+    steady = np.abs(lap.growth - trial.growth) <= -limits.STEADY_DECLINE * lap.growth
+    gone = (~aim.vanishing | steady & (np.abs(aim.step + 1) <= limits.VANISHED)).all(axis=0)
     arrived = going & gone & (_length(system, lap, aim, aim.step) <= limits.CLOSED * radius)
     arrived &= setup.rtol <= limits.CLOSED * radius * np.abs(margin)
     gap = _length(system, lap, aim, lap.gap)
@@ -225,7 +228,7 @@ def _moved(system: System, trial: Trial, lap: Lap, aim: Aim) -> Trial:
         steps=_allowance(system, lap.report.steps, rtol, next_rtol),
     )
     jumped = np.abs(jump).max(axis=0) > limits.CLOSED * aim.radius
-    return trial._replace(start=start, jumped=trial.jumped | jumped)
+    return trial._replace(start=start, growth=lap.growth, jumped=trial.jumped | jumped)
 
 
 def _raised(y: np.ndarray, faint: np.ndarray) -> np.ndarray:

@@ -102,3 +102,21 @@ def test_fear_is_the_refuge_model_under_other_names():
     for ours, theirs in pairs:
         assert (ours.attractor, list(ours.survives)) == (theirs.attractor, list(theirs.survives))
         np.testing.assert_allclose(ours.state_mean, theirs.state_mean, rtol=1e-4)
+
+
+def test_a_predator_is_not_lost_because_its_troughs_deepen_at_first():
+    params = {
+        "b": 0.493, "d": 0.186, "s": 0.000105, "b1": 0.0649, "alpha1": 0.00111, "b2": 0.0661,
+        "alpha2": 0.00129, "gamma": 0.00236, "c1": 0.0935, "c2": 0.104, "e1": 0.00359,
+        "e2": 0.00398, "lambda3": 0.198, "lambda4": 0.0517, "m1": 0.301, "m2": 0.512,
+    }  # fmt: skip
+    (cell,) = verdicts(builtin("refuge"), **params)
+    assert (cell.attractor, cell.survivors) == ("limit_cycle", ["N", "P1"])
+
+
+def test_cells_very_near_a_transcritical_point_are_decided_without_waiting():
+    (entry,) = (entry for entry in PAPERS if entry["id"] == "two_predators.z_lost_k")
+    k = entry["true"]["value"] * (1 + np.array([-1e-5, 1e-5]))
+    kept, lost = verdicts(builtin("two_predators"), **entry["params"] | {"k": k})
+    assert (kept.regime, lost.regime) == ("equilibrium", "extinction")
+    assert max(kept.steps, lost.steps) < 10_000
