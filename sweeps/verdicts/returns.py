@@ -11,7 +11,7 @@ from sweeps.stepping.system import System
 from sweeps.verdicts import orbits, roots
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.ledger import Ledger
-from sweeps.verdicts.window import Track, Window, orders, section_at
+from sweeps.verdicts.window import Track, Window, closure, orders, section_at
 
 
 def judge(system: System, window: Window, ledger: Ledger) -> None:
@@ -25,7 +25,10 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
     close(system, window, ledger, waiting)
     regular = _has_enough_returns(window)
     track.memory.drift[:] = np.where(regular, returns.worst, np.inf)
-    exact = (returns.count >= 2) & (returns.best <= limits.CLOSED / 10 * returns.reach) & ~regular
+    # Some returns are exact and others only near: a longer cycle passes close by itself.
+    exact = (returns.count >= 2) & (returns.best <= limits.CLOSED / 10 * returns.reach)
+    exact &= ~regular | (10 * returns.count * returns.best <= returns.worst)
+    exact |= regular & (track.memory.closeness < limits.LEAST_CLOSENESS)
     closeness = np.where(exact, limits.CLOSED, limits.LEAST_CLOSENESS)
     track.memory.closeness[waiting] = closeness[waiting]
 
@@ -38,8 +41,9 @@ def close(
     noise = _noise(window)
     still = system.stepper.forced & (returns.reach <= noise) & (before.reach <= limits.SMALL_ORBIT)
     still &= noise <= NOISE * limits.STILL
-    allowed = np.where(still, noise, limits.CLOSED * returns.reach)
+    allowed = np.where(still, noise, closure(track.memory.closeness) * returns.reach)
     closed = chosen & _has_enough_returns(window) & (returns.worst <= allowed)
+    closed &= returns.longest <= (1 + limits.CLOSED) * returns.shortest
     closed &= still | (returns.reach >= NOISE * noise)
     if not converged:
         closed &= returns.worst <= np.maximum(limits.DRIFT_FALL * track.memory.drift, noise)

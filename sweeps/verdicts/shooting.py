@@ -1,6 +1,7 @@
 """Cycles by shooting: Newton's method on the return map, kept to where the orbit is heading.
 
-It is a trial on the side. If it fails, the cell goes on from where it really was.
+It is a trial on the side. If it fails, the cell goes on from where it really was, unless the
+trial followed a slow drift to where the orbit leaves quickly.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from sweeps.verdicts import equilibrium, laps, matrices, orbits, roots, spiral
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.laps import Lap, Start
 from sweeps.verdicts.ledger import Ledger
-from sweeps.verdicts.window import Window
+from sweeps.verdicts.window import Window, closure
 
 SPARE_STEPS = 32  # a lap may take twice the steps expected, and these
 
@@ -30,6 +31,7 @@ class Trial(NamedTuple):
     faint: Any  # per state: it is held at `FAINT`
     start: Start
     growth: Any  # of each population in the last lap
+    multiplier: Any  # likewise
     jumped: Any
     true_multiplier: Any
     true_radius: Any
@@ -57,18 +59,24 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
         return
     t, y = track.anchor
     present, lane = (track.peak > 0) | ~system.populations, track.lane
-    setup = track.setup._replace(floor=np.where(system.populations, 1e-290, track.setup.floor))
+    near = track.memory.closeness
+    finer = np.minimum(near / limits.LEAST_CLOSENESS, 1) ** 2  # or noise would hide a return
+    setup = track.setup._replace(
+        floor=np.where(system.populations, 1e-290, track.setup.floor),
+        rtol=np.fmin(track.setup.rtol, np.maximum(track.setup.rtol * finer, limits.TIGHTEST_RTOL)),
+    )
     steps = _allowance(system, window.report.steps / count, window.before.setup.rtol, setup.rtol)
     scale = np.maximum(track.size, setup.floor)
-    near = track.memory.closeness
     start = Start(t, lane.h, y, lane.f, setup, scale, track.weight, present, near, steps)
     faint = system.populations & present & ~setup.log & (track.size <= limits.FAINT)
-    trial = Trial(track.index, track.limit, track.peak, faint, start, 0 * y, count < 0, t, t, y)
+    last = 0 * y, t + np.inf
+    trial = Trial(track.index, track.limit, track.peak, faint, start, *last, count < 0, t, t, y)
     trial = take(trial, tried)
     for _ in range(limits.MOST_LAPS):
-        trial = _lap(system, trial, ledger)
+        trial = _lap(system, trial, window, ledger)
         if not len(trial.index):
             break
+    tried &= near > limits.LEAST_CLOSENESS
     near[tried] = np.maximum(near[tried] * limits.CLOSENESS_CUT, limits.LEAST_CLOSENESS)
 
 
@@ -77,7 +85,7 @@ def _allowance(system: System, steps: Any, rtol: Any, next_rtol: Any) -> np.ndar
     return 2 * steps * (rtol / next_rtol) ** (1 / order) + SPARE_STEPS
 
 
-def _lap(system: System, trial: Trial, ledger: Ledger) -> Trial:
+def _lap(system: System, trial: Trial, window: Window, ledger: Ledger) -> Trial:
     """Run a lap, settle what it decides, and return the trials that go on."""
     start = trial.start._replace(
         y=_raised(trial.start.y, trial.faint),
@@ -99,6 +107,7 @@ def _lap(system: System, trial: Trial, ledger: Ledger) -> Trial:
     going &= ~_conclude(system, trial, lap, aim, going, ledger)
     if not system.stepper.forced:
         _try_focus(system, trial, lap, aim, going, ledger)
+        _escape(trial, lap, aim, closed & real & (size > limits.MOST_REPELLING), window)
     going &= ledger.is_open(trial.index)
     return take(_moved(system, trial, lap, aim), going)
 
@@ -145,10 +154,13 @@ def _conclude(
     # One lap can end in a deeper trough than it began in, though the population peaks on the way.
     steady = np.abs(lap.growth - trial.growth) <= -limits.STEADY_DECLINE * lap.growth
     gone = (~aim.vanishing | steady & (np.abs(aim.step + 1) <= limits.VANISHED)).all(axis=0)
-    arrived = going & gone & (_length(system, lap, aim, aim.step) <= limits.CLOSED * radius)
+    arrived = going & gone
+    arrived &= _length(system, lap, aim, aim.step) <= closure(trial.start.near) * radius
     arrived &= setup.rtol <= limits.CLOSED * radius * np.abs(margin)
     gap = _length(system, lap, aim, lap.gap)
     arrived &= NOISE * gap <= np.abs(margin)  # a multiplier is off by about the gap
+    # Half of a doubled cycle can all but close, and then the other half has another multiplier.
+    arrived &= np.abs(aim.multiplier - trial.multiplier) <= np.abs(margin) / 2
     # Unless the orbit creeps up on the cycle from one side, the map must be linear all the way.
     creeps = (aim.multiplier.imag == 0) & (aim.multiplier.real > 0) & ~np.bool_(forced)
     linear = np.abs(aim.multiplier - trial.true_multiplier) <= margin
@@ -199,6 +211,19 @@ def _try_focus(
         equilibrium.judge_approach(system, take(approach, rows), ledger)
 
 
+def _escape(trial: Trial, lap: Lap, aim: Aim, repelled: np.ndarray, window: Window) -> None:
+    """Move on the cells whose jumps only hastened a slow drift away from a cycle or a focus."""
+    first = trial.true_multiplier
+    rows = repelled & trial.jumped & (first.imag == 0) & ~trial.faint.any(axis=0)
+    rows &= np.abs(first.real - 1) <= limits.SLOW_DRIFT
+    if rows.any():
+        track = window.track
+        own = np.searchsorted(track.index, trial.index[rows])
+        y = np.where(aim.survives[:, rows], lap.report.lane.y[:, rows], track.lane.y[:, own])
+        track.lane.y[:, own] = track.anchor[1][:, own] = y
+        window.report.returns.count[own] = 0  # they were of the orbit that it has left
+
+
 def _moved(system: System, trial: Trial, lap: Lap, aim: Aim) -> Trial:
     """The next lap's start: this one's end, and the jump if the lap was accurate enough for it."""
     start, lane = trial.start, lap.report.lane
@@ -228,7 +253,9 @@ def _moved(system: System, trial: Trial, lap: Lap, aim: Aim) -> Trial:
         steps=_allowance(system, lap.report.steps, rtol, next_rtol),
     )
     jumped = np.abs(jump).max(axis=0) > limits.CLOSED * aim.radius
-    return trial._replace(start=start, growth=lap.growth, jumped=trial.jumped | jumped)
+    return trial._replace(
+        start=start, growth=lap.growth, multiplier=aim.multiplier, jumped=trial.jumped | jumped
+    )
 
 
 def _raised(y: np.ndarray, faint: np.ndarray) -> np.ndarray:

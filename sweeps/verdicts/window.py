@@ -126,6 +126,11 @@ def tightened(window: Window, rtol: float) -> Window:
     return window._replace(track=track._replace(setup=setup))
 
 
+def closure(closeness: np.ndarray) -> np.ndarray:
+    """How well an orbit must close: well within a return, or it may be two laps of a cycle."""
+    return np.minimum(limits.CLOSED, limits.WITHIN_RETURN * closeness)
+
+
 def logarithm(y: np.ndarray, log: np.ndarray) -> np.ndarray:
     """The logarithms of the states, from their coordinates; NaN where too rare to be known."""
     return y if log.all() else np.where(log, y, np.log(np.where(y > limits.TRACE, y, np.nan)))

@@ -79,3 +79,17 @@ def test_the_manual_has_every_command_and_exactly_its_options():
         real = {flag for p in command.params for flag in p.opts + p.secondary_opts if "--" in flag}
         listed = re.findall(r"(?m)(?:^\| |(?<=`, ))`(--[\w-]+)", sections[name])
         assert set(listed) - shared == real - shared, name
+
+
+def test_the_readme_s_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = (code for language, code in blocks("../README.md") if language == "python")
+    exec(code, names := {})
+    regimes = {Label.EXTINCTION, Label.EQUILIBRIUM, Label.LIMIT_CYCLE}
+    assert set(np.unique(names["result"].regime)) == regimes and Path("map.pdf").is_file()
+
+
+def test_gradient_descent_finds_the_fear_level():
+    (code,) = (code for language, code in blocks("analysis.md") if language == "python")
+    exec(code, names := {})
+    assert abs(names["prey"](names["k"]) - 0.25) < 1e-6

@@ -104,7 +104,7 @@ def test_the_hopf_normal_form_very_near_its_bifurcation():
 def test_a_tiny_basin_beside_a_subcritical_hopf_point():
     inside, beyond = verdicts(outside.hopf, mu=-1e-4, a=1, b=-1, x=[0.009, 0.011])
     assert (inside.regime, beyond.regime) == ("equilibrium", "limit_cycle")
-    assert beyond.state_max[0] == pytest.approx(1, rel=1e-3)
+    assert beyond.state_max[0] == pytest.approx(1, rel=1e-3) and beyond.steps < 10_000
 
 
 def test_robertson_kinetics_end():

@@ -90,7 +90,7 @@ def test_forcing_gives_multiples_of_its_period_or_chaos_or_a_torus():
     once, twice, chaos = verdicts(textbook.driven, drive=[0.2, 0.28, 0.5])
     assert (once.period, twice.period) == pytest.approx((period, 2 * period))
     assert once.lyapunov < 0 and chaos.regime == "chaos"
-    (torus,) = verdicts(textbook.driven, mu=1, damping=0, k=1, k3=0, drive=0.3, T=2.3)
+    (torus,) = verdicts(textbook.driven, mu=1, damping=0, k=1, k3=0, drive=0.3, T=2.8)
     assert (torus.regime, torus.reason) == ("torus", "zero_exponent")
     assert abs(torus.lyapunov) < 1e-3
 

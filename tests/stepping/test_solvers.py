@@ -2,6 +2,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 
 from sweeps import InputError
@@ -38,7 +39,7 @@ def test_the_pooled_solver_takes_the_stock_one_s_step():
     trial = PooledKvaerno5().advance(
         rates, zero, zero + h / 10, y, rates(zero, y, None), None, 0 * y + 1e-12
     )
-    stock = diffrax.Kvaerno5(root_finder=diffrax.VeryChord(rtol=1e-13, atol=1e-13))
+    stock = diffrax.Kvaerno5(root_finder=optimistix.Newton(rtol=1e-11, atol=1e-11))
     term = diffrax.ODETerm(rates)
     span = jnp.array([0, h / 10])
     state = stock.init(term, *span, y[:, 0], None)
