@@ -3,12 +3,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run test lint results bench
+.PHONY: run test test-all lint results bench
 
 run: .venv/.core
 	$(BIN)/sweeps run --grid fear.toml
 
 test: .venv/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: .venv/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/.dev

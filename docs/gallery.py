@@ -11,14 +11,16 @@ from sweeps.sweep import compile_cache
 ROOT = Path(__file__).parents[1]
 DPI = 130
 DOUBLING = {"model": "two_prey", "grid": {"k1": {"start": 0, "stop": 1.6, "num": 400}}}
+ALONG_K = {"model": "fear", "grid": {"k": {"start": 0, "stop": 12, "num": 240}}}
 
 # The name of each picture, its grid, and the options of `sweeps.plot`.
 PICTURES = {
     "fear": (ROOT / "fear.toml", {"curves": True}),
     "refuge": (ROOT / "grids/refuge.toml", {"curves": True}),
     "two_prey": (ROOT / "grids/two_prey.toml", {}),
-    "food_chain": (ROOT / "grids/food_chain.toml", {}),
+    "food_chain_noise": (ROOT / "grids/food_chain_noise.toml", {}),
     "fear_six_axes": (ROOT / "grids/fear_six_axes.toml", {}),
+    "diagram": (ALONG_K, {}),
     "orbit": (DOUBLING, {"orbit": True}),
     "lorenz_basins": (ROOT / "grids/multistable/lorenz.toml", {}),
     "lorenz84_basins": (ROOT / "grids/multistable/lorenz84.toml", {}),
@@ -35,7 +37,8 @@ def main(arguments: list[str]) -> None:
     for name in arguments[1:] or PICTURES:
         began, file = time.monotonic(), Path(arguments[0], f"{name}.png")
         grid, options = PICTURES[name]
-        save_compact(sweeps.plot(sweeps.run(grid), **options), file, DPI)
+        result = (sweeps.bifurcations if grid is ALONG_K else sweeps.run)(grid)
+        save_compact(sweeps.plot(result, **options), file, DPI)
         print(f"{file} ({time.monotonic() - began:.0f} s)")
 
 

@@ -23,4 +23,4 @@ def lorenz84(t, u, p):
 def harvested(t, u, p):
     """Prey x, harvested at a rate of up to q, and a predator y: AUTO-07p's demo pp2."""
     x, y = u
-    return 3 * x * (1 - x) - x * y + p.q * jnp.expm1(-5 * x), y * (3 * x - 1)
+    return 3 * x * (1 - x) - x * y - p.q * (1 - jnp.exp(-5 * x)), y * (3 * x - 1)

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
 from sweeps.bench import peers
@@ -14,6 +15,7 @@ def test_the_peers_label_by_amplitude():
     assert peers.labels(states).tolist() == [Label.EQUILIBRIUM, Label.LIMIT_CYCLE]
 
 
+@pytest.mark.slow
 def test_every_peer_solves_the_same_equations(monkeypatch):
     """On a map of four corners, to a horizon that is long enough for them."""
     monkeypatch.setattr(peers, "CALL", 4)

@@ -3,12 +3,10 @@
 import jax.numpy as jnp
 
 from sweeps import model
+from sweeps.grid import catalog
 
-
-@model(states={"x": 0.35, "y": 0.35}, params={"q": 0.65})
-def harvested(t, u, p):
-    x, y = u
-    return 3 * x * (1 - x) - x * y - p.q * (1 - jnp.exp(-5 * x)), -y + 3 * x * y
+_SHOWN = catalog.models_in_file(catalog.ROOT / "grids" / "multistable" / "models.py")
+harvested, lorenz84 = _SHOWN["harvested"], _SHOWN["lorenz84"]
 
 
 @model(
@@ -40,12 +38,6 @@ def lorenz(t, u, p):
     x, y, z = (value / p.unit for value in u)
     rates = 10 * (y - x), x * (p.r - z) - y, x * y - 8 / 3 * z
     return [p.pace * p.unit * rate for rate in rates]
-
-
-@model(states={"x": 2, "y": 1, "z": 0}, params={"a": 0.255, "F": 6.886, "G": 1.347}, signed=True)
-def lorenz84(t, u, p):
-    x, y, z = u
-    return -(y**2) - z**2 - p.a * x + p.a * p.F, x * y - y - 4 * x * z + p.G, 4 * x * y + x * z - z
 
 
 @model(states={"x": 0.5}, params={"tau": 2, "a": 2, "c": 0, "n": 10}, delays=("tau",))

@@ -97,6 +97,7 @@ def test_each_delay_of_a_sweep_equals_its_own_run():
         np.testing.assert_equal(vars(cell), vars(alone))
 
 
+@pytest.mark.slow
 def test_a_delay_of_many_periods():
     """Where the lagged term is weak, the cycle is that of the ordinary equations."""
 

@@ -8,7 +8,7 @@ from tests.engine.support import kinds, verdicts
 
 
 def test_harvested_prey():
-    rests, cycles, collapses = verdicts(outside.harvested, q=[0.65, 0.694676, 0.75])
+    rests, cycles, collapses = verdicts(outside.harvested, q=[0.65, 0.694676, 0.75], x=0.35, y=0.35)
     assert (rests.regime, cycles.regime) == ("equilibrium", "limit_cycle")
     assert cycles.period == pytest.approx(14.7958, rel=1e-4)
     assert (collapses.regime, collapses.survivors) == ("extinction", [])

@@ -10,6 +10,8 @@ from sweeps.model import derivatives
 from tests.engine import textbook
 from tests.engine.support import verdicts
 
+slow = pytest.mark.slow
+
 
 def solve(model, values, until, start=None, since=0):
     """SciPy's dense solution."""
@@ -28,9 +30,9 @@ def solve(model, values, until, start=None, since=0):
     )
 
 
-def case(model, kind, until, **values):
+def case(model, kind, until, marks=(), **values):
     label = "-".join([model.name, *(f"{name}={value}" for name, value in values.items())])
-    return pytest.param(model, values, kind, until, id=label)
+    return pytest.param(model, values, kind, until, id=label, marks=marks)
 
 
 @pytest.mark.parametrize(
@@ -38,18 +40,18 @@ def case(model, kind, until, **values):
     [
         case(textbook.brusselator, "equilibrium", 200, b=1.5),
         case(textbook.brusselator, "limit_cycle", 60),
-        case(textbook.rossler, "limit_cycle", 300, c=2.5),
-        case(textbook.rossler, "limit_cycle", 600, c=3.5),
-        case(textbook.oregonator, "limit_cycle", 400),
-        case(textbook.measles, "limit_cycle", 250, season=0.02),
+        case(textbook.rossler, "limit_cycle", 300, slow, c=2.5),
+        case(textbook.rossler, "limit_cycle", 600, slow, c=3.5),
+        case(textbook.oregonator, "limit_cycle", 400, slow),
+        case(textbook.measles, "limit_cycle", 250, slow, season=0.02),
         case(textbook.driven, "limit_cycle", 150, drive=0.2),
         case(textbook.driven, "limit_cycle", 300, drive=0.28),
         case(textbook.arditi_ginzburg, "equilibrium", 400),
         case(textbook.stages, "limit_cycle", 1500),
         case(textbook.stages, "equilibrium", 1500, death=0.7),
-        case(textbook.morris_lecar, "limit_cycle", 1000),
-        case(textbook.morris_lecar, "equilibrium", 2000, I=50),
-        case(textbook.hindmarsh_rose, "limit_cycle", 2000),
+        case(textbook.morris_lecar, "limit_cycle", 1000, slow),
+        case(textbook.morris_lecar, "equilibrium", 2000, slow, I=50),
+        case(textbook.hindmarsh_rose, "limit_cycle", 2000, slow),
         case(textbook.epidemic, "equilibrium", 1000),
         case(textbook.herd, "equilibrium", 600),
     ],
@@ -79,6 +81,7 @@ def test_against_scipy(model, values, kind, until):
         assert (np.abs(lap.sol(until + cell.period / parts) - end) > slack).any()
 
 
+@slow
 def test_rossler_chaos_has_its_published_exponent():
     (cell,) = verdicts(textbook.rossler)
     assert cell.regime == "chaos"
@@ -95,11 +98,13 @@ def test_forcing_gives_multiples_of_its_period_or_chaos_or_a_torus():
     assert abs(torus.lyapunov) < 1e-3
 
 
+@slow
 def test_forcing_that_is_switched_off_leaves_an_equilibrium():
     (cell,) = verdicts(textbook.measles, season=0)
     assert cell.regime == "equilibrium" and cell.state_mean[0] == pytest.approx(73.02 / 1250)
 
 
+@slow
 def test_a_conservative_system_winds_round_a_torus():
     assert verdicts(textbook.henon_heiles)[0].regime == "torus"
 

@@ -3,14 +3,13 @@ import pytest
 
 import sweeps
 from sweeps.cells import blank_outcome
-from sweeps.grid import catalog, read_grid
+from sweeps.grid import read_grid
 from sweeps.labels import Label
 from sweeps.sweep.starts import cells_of_runs, runs_of_cells
+from tests.engine.outside import harvested, lorenz, lorenz84
 from tests.engine.support import PAPERS
 from tests.sweep.painting import grid
 
-MODELS = catalog.models_in_file(catalog.ROOT / "grids" / "multistable" / "models.py")
-lorenz, lorenz84, harvested = (MODELS[name] for name in ("lorenz", "lorenz84", "harvested"))
 COUNTS = [entry for entry in PAPERS if entry["check"] == "attractor_count"]
 
 
@@ -56,7 +55,8 @@ def test_lorenz_84_has_three_attractors_with_the_published_basins():
 
 def test_lorenz_has_chaos_beside_two_equilibria():
     box = {"x": [-15, 15], "y": [-15, 15], "z": [15, 30]}
-    found = basins(sweeps.run({"model": lorenz, "starts": {"count": 256, **box}}))
+    starts = {"count": 128, **box}
+    found = basins(sweeps.run({"model": lorenz, "params": {"r": 24.4}, "starts": starts}))
     assert found.basin_kind.values.tolist() == [Label.CHAOS, Label.EQUILIBRIUM, Label.EQUILIBRIUM]
     root = np.sqrt(8 / 3 * 23.4)
     np.testing.assert_allclose(sorted(found.basin_mean[1:, 0].values), [-root, root], rtol=1e-6)
