@@ -104,7 +104,8 @@ def paint_basins(data: xr.Dataset, descriptions: dict[int, str]) -> Painting:
     for position, attractor_id in enumerate(descriptions):
         index = index.where(ids != attractor_id, position)
     others = ["#555555", palette.COLOURS[Label.UNDECIDED], palette.COLOURS[Label.DIVERGED]]
-    colours = [*palette.SERIES[: len(descriptions)], *others]
+    kinds = [Label(data["attractor"].values[ids.values == each][0]) for each in descriptions]
+    colours = [*palette.basin_colours(kinds), *others]
     labels = [*descriptions.values(), "other attractors", "undecided", "diverged"]
     painting = _categories(index.where(data["attractor"] != Label.MISSING), colours, labels)
     return replace(painting, heading="basin of")

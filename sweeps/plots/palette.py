@@ -50,6 +50,7 @@ _PALE_SERIES = (
 )  # fmt: skip
 
 _SHADE_OF_REMAINDER = (7, 1, 2, 4, 3, 5, 6)
+_SHADES_APART = (0, 5, 2)
 _MOST_NAMES = 4  # in a legend entry, before "all but" is tried
 _STATES_PER_PASS = 30  # so that a class number and a bit per state fit in 64 bits
 
@@ -97,6 +98,13 @@ def reason_colour(reason: Reason) -> str:
         return COLOURS[Label.MISSING]
     colours = (COLOURS[Label.UNDECIDED], *SERIES, *_PALE_SERIES)
     return colours[reason % len(colours)]
+
+
+def basin_colours(kinds: Sequence[Label]) -> list[str]:
+    """A colour for each attractor: a shade of its kind's hue, unless there are too many alike."""
+    if max(map(kinds.count, kinds), default=0) > len(_SHADES_APART):
+        return list(SERIES[: len(kinds)])
+    return [SHADES[kind][_SHADES_APART[kinds[:i].count(kind)]] for i, kind in enumerate(kinds)]
 
 
 def regime_classes(

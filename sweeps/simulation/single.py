@@ -21,8 +21,9 @@ from sweeps.simulation import ensemble
 from sweeps.simulation.duration import default_duration
 from sweeps.store import schema
 
-SAMPLES = 4001
-NOISY_SAMPLES = 1001
+SAMPLES = 8001
+NOISY_SAMPLES = 2001
+PREVIEW_SAMPLES = 4001
 PREVIEW_NOISY_SAMPLES = 501
 PREVIEW_STEPS = 6000
 
@@ -65,7 +66,7 @@ def preview(grid: Grid) -> xr.DataArray:
     brief = replace(one.settings, max_steps=min(one.settings.max_steps, PREVIEW_STEPS))
     noisy = bool(is_noisy(model, cell)[0])
     until = _duration(one, cell, _verdict(one, cell, brief), noisy)
-    times = np.linspace(0, until, PREVIEW_NOISY_SAMPLES if noisy else SAMPLES)
+    times = np.linspace(0, until, PREVIEW_NOISY_SAMPLES if noisy else PREVIEW_SAMPLES)
     run = sample_paths if noisy else trajectory
     states = run(model, cell, replace(one.settings, paths=1), times)[:, :, 0]
     coordinates = {"time": times, "state": list(model.states)}
