@@ -19,6 +19,8 @@ from functools import cache, partial
 from multiprocessing import get_context
 
 import numpy as np
+import symengine
+from jitcdde import UnsuccessfulIntegration, jitcdde, t, y
 
 import sweeps
 from sweeps.bench import peers
@@ -34,9 +36,6 @@ AS_WELL = 0.99  # the share of labels at which the loop is taken to label as wel
 
 @cache
 def integrator():
-    import symengine
-    from jitcdde import jitcdde, t, y
-
     grid, (k, tau) = read_grid(GRID), symengine.symbols("k tau")
     params = list((dict(grid.params) | {"k": k, "tau": tau}).values())
     now, then = [y(i) for i in range(3)], [y(i, t - tau) for i in range(3)]
@@ -55,8 +54,12 @@ def one_cell(horizon, cell):
     solver.set_parameters(*cell)
     solver.set_integration_parameters(rtol=peers.RTOL, atol=peers.ATOL, first_step=1e-3)
     solver.adjust_diff()
+    times = np.linspace(0.9 * horizon, horizon, len(peers.TIMES))
     with warnings.catch_warnings(action="ignore"):
-        return [solver.integrate(t) for t in np.linspace(0.9 * horizon, horizon, len(peers.TIMES))]
+        try:
+            return [solver.integrate(moment) for moment in times]
+        except UnsuccessfulIntegration:
+            return np.full((len(times), len(start)), np.nan)
 
 
 def ready(_):
@@ -82,10 +85,11 @@ def main(sample):
             began = time.perf_counter()
             states = np.array(list(pool.map(partial(one_cell, horizon), cells.index)))
             took = (time.perf_counter() - began) * grid.size / sample
-            agree = np.mean(peers.labels(states) == cells.values)
+            ran = np.isfinite(states).all(axis=(1, 2))
+            agree = np.mean((peers.labels(states) == cells.values)[ran])
             print(
                 f"jitcdde to t = {horizon}: {took:.0f} s, {took / warm:.1f} times as long, "
-                f"{agree:.1%} of labels agree",
+                f"{agree:.1%} of labels agree, {(~ran).sum()} of {sample} cells failed",
                 flush=True,
             )
             if agree >= AS_WELL:

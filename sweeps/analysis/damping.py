@@ -5,6 +5,7 @@ reach, which halves when it swings back, as in bisection, and recovers when it d
 """
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 _LONGEST = math.log(10)  # but a population may grow freely until it first overshoots
@@ -49,6 +50,6 @@ def damp(step: Any, last: Damping, positive: Any, straight: Any, wary: Any) -> t
     bounded = xp.minimum(reach, _LONGEST)
     lowest = xp.where(positive, xp.expm1(-bounded), -xp.expm1(bounded))
     clipped = xp.clip(step, lowest, xp.expm1(xp.where(positive, reach, bounded)))
-    share = xp.where(clipped == step, 1.0, clipped / step).min(axis=-1, keepdims=True)
+    share = reduce(xp.minimum, xp.where(clipped == step, 1.0, clipped / step).T)[..., None]
     taken = xp.where(straight[..., None], share * step, clipped)
     return taken, Damping(reach, logarithm(taken))

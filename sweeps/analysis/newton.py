@@ -27,7 +27,7 @@ class Runs(NamedTuple):
     wary: np.ndarray  # (runs,): shorten steps further after an overshoot
 
     def take(self, rows: np.ndarray) -> "Runs":
-        return Runs(*(part[rows] for part in self))
+        return Runs(*(part.take(rows, axis=0) for part in self))
 
 
 def newton(system: System, runs: Runs, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -43,13 +43,16 @@ def newton(system: System, runs: Runs, steps: int) -> tuple[np.ndarray, np.ndarr
                 break
             step, size, done, lost = _direction(system, runs, last)
             taken, damping = damp(step, damping, populations, runs.straight, runs.wary)
-            state, length = runs.state + runs.present * size * taken, np.abs(step).max(axis=1)
+            state, length = runs.state + runs.present * size * taken, _longest(step)
             state[~populations & (np.abs(state) < limits.ROUNDING * size)] = 0.0
             lost |= _astray(runs, first[rows], state, step, populations)
             ends[rows], converged[rows] = state, done
             going = ~(done | lost)
-            runs, rows, last = runs._replace(state=state).take(going), rows[going], length[going]
-            damping = Damping(*(part[going] for part in damping))
+            runs, last = runs._replace(state=state), length
+            if not going.all():
+                kept = np.flatnonzero(going)
+                runs, rows, last = runs.take(kept), rows[kept], last[kept]
+                damping = Damping(*(part[kept] for part in damping))
     if system.hold is not None:
         converged[converged] = _without_pull(
             system, system.hold, ends[converged], params[converged]
@@ -94,6 +97,11 @@ def inverse_if_regular(matrices: np.ndarray, nearby: np.ndarray) -> np.ndarray:
     return np.where(regular[:, None, None], inverse, np.nan)
 
 
+def _longest(step: np.ndarray) -> np.ndarray:
+    """The largest size in each row. NumPy reduces a short last axis far more slowly."""
+    return np.abs(step.T, order="C").max(axis=0)
+
+
 def _direction(system: System, runs: Runs, last: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each run's full step, the sizes it is relative to, and whether the run is done or stuck."""
     populations, state, present = system.field.populations, runs.state, runs.present
@@ -108,7 +116,7 @@ def _direction(system: System, runs: Runs, last: np.ndarray) -> tuple[np.ndarray
     norm[norm == 0] = 1.0
     step = _solve(matrix / norm[..., None], -value / norm)
     step[exact] = 0.0
-    length = np.abs(step).max(axis=1)
+    length = _longest(step)
     settled = (length <= limits.CONVERGED) & (length <= _QUADRATIC * last)
     settled |= (length <= limits.STALLED) & (length >= 0.9 * last) | (length < limits.ROUNDING)
     done = settled & (np.abs(value) <= _CONSISTENT * norm).all(axis=1)

@@ -58,18 +58,21 @@ def slopes(
 
     def work(part: np.ndarray) -> Slopes:
         with np.errstate(all="ignore"):
-            return _slopes(system, states[part], params[part], of_margin)
+            own = _slopes(system, states[part], params[part], of_margin)
+        return own._replace(derivative=own.derivative.take(by, axis=-1))
 
     for part, own in in_chunks(work, np.flatnonzero(np.isfinite(states).all(axis=1))):
-        value[part], margin[part], gap[part] = own.value, own.margin, own.gap
-        derivative[part] = own.derivative[..., by]
+        value[part], derivative[part], margin[part], gap[part] = own
     derivative[gap != Gap.NONE] = np.nan
     return Slopes(value, derivative, margin, gap)
 
 
 def elasticity(value: np.ndarray, derivative: np.ndarray, params: np.ndarray) -> np.ndarray:
     """`(p / y) dy/dp`, or NaN where y is zero. Shapes are as in `Slopes`."""
-    return derivative * params[..., None, :] / np.where(value == 0, np.nan, value)[..., None] + 0.0
+    relative = derivative * params[..., None, :]
+    relative /= np.where(value == 0, np.nan, value)[..., None]
+    relative += 0.0  # no negative zeros
+    return relative
 
 
 def location_slopes(crossing: Crossing) -> np.ndarray | None:

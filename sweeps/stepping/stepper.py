@@ -176,6 +176,7 @@ class Stepper:
         weight = (jnp.minimum(share, 1 - share) / 2)[:, None]
         return sum(jnp.where(weight > 0, weight * miss, 0))
 
+    @partial(jax.jit, static_argnums=0)  # traced once, for all the stages
     def _rates(self, t: Array, y: Array, args: tuple) -> Array:
         """The derivatives of the coordinates and tangents."""
         setup, span, h = args

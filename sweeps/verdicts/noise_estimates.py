@@ -6,7 +6,6 @@ Paths are independent, so their scatter gives the error, whatever the correlatio
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
 
 _RIDGE = 1e-12  # keeps a regression on dependent controls solvable
 
@@ -20,6 +19,8 @@ class Estimate(NamedTuple):
 
     def margin(self, errors: float) -> np.ndarray:
         """The half-width that is as sure as this many errors of a normal estimate."""
+        from scipy.special import ndtr, stdtrit  # slow to import, and only noise needs it
+
         return self.error * stdtrit(np.maximum(self.freedom, 1), ndtr(errors))
 
     def or_better(self, other: "Estimate") -> "Estimate":

@@ -6,10 +6,11 @@ SplitMix64, and its bits pick from a table of quantiles: `jax.random.normal` wou
 times the rest of a step on a CPU.
 """
 
+from statistics import NormalDist
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
 
 from sweeps.stepping.lanes import fence
 
@@ -17,7 +18,8 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BITS = 14  # of a draw: the normal's variance is exact, and its kurtosis within 0.1%
 _PER_WORD = 64 // _BITS
 _CHANCES = (np.arange(2**_BITS) + 0.5) / 2**_BITS
-_NORMAL = (ndtri(_CHANCES) / ndtri(_CHANCES).std()).astype(np.float32)
+_QUANTILES = np.array([*map(NormalDist().inv_cdf, _CHANCES.tolist())])
+_NORMAL = (_QUANTILES / _QUANTILES.std()).astype(np.float32)
 _EXPONENTIAL = -np.log(_CHANCES).astype(np.float32)
 
 
