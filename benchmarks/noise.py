@@ -12,8 +12,7 @@ import argparse
 import json
 import resource
 import sys
-import time
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import diffrax
 import jax
@@ -22,13 +21,15 @@ import lineax
 import numpy as np
 
 import sweeps
+from sweeps.bench.timing import in_turns, on_every_core
 from sweeps.sweep.pools import usable_cores
 
 PATHS = 64
 SAMPLE_STEPS = 1024
-SAMPLE_PATHS = 8192
+SAMPLE_PATHS = 32_768
 BATCHES = (256, 2048)  # paths in one call
 STEP = 0.05
+ROUNDS = 3
 TARGET = 5
 
 
@@ -76,23 +77,17 @@ def final_state(key, sigma):
     ).ys
 
 
-def baseline_seconds_per_step(batch):
-    """Wall time per step of one path, with every core busy."""
+def baseline(batch):
+    """A function that runs the sample, with every core busy."""
     keys = jax.random.split(jax.random.key(0), SAMPLE_PATHS).reshape(-1, batch)
     sigma = np.random.default_rng(0).uniform(0, 1.6, (batch, 3)) * [1, 0, 1]
     solve = jax.jit(jax.vmap(final_state)).lower(keys[0], sigma).compile()
-    calls = list(keys)
-    began = time.perf_counter()
-    with ThreadPoolExecutor(usable_cores()) as threads:
-        list(threads.map(lambda own: solve(own, sigma).block_until_ready(), calls))
-    return (time.perf_counter() - began) / (SAMPLE_PATHS * SAMPLE_STEPS)
+    return partial(on_every_core, lambda own: solve(own, sigma).block_until_ready(), list(keys))
 
 
 def measure(size):
-    sweeps.run(grid(2), device="cpu")  # compiles
-    began = time.perf_counter()
-    result = sweeps.run(grid(size), device="cpu")
-    seconds = time.perf_counter() - began
+    sweep = partial(sweeps.run, grid(size), device="cpu")
+    result = sweep()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     steps = PATHS * int(result.steps.sum())
 
@@ -105,7 +100,9 @@ def measure(size):
         for i, j in np.argwhere(decided)
     )
     jax.config.update("jax_enable_x64", True)
-    baseline = steps * min(baseline_seconds_per_step(batch) for batch in BATCHES)
+    times = in_turns({"sweeps": sweep} | {batch: baseline(batch) for batch in BATCHES}, ROUNDS)
+    seconds = times.pop("sweeps")
+    plain = steps * min(times.values()) / (SAMPLE_PATHS * SAMPLE_STEPS)
     return {
         "cells": size**2,
         "cores": usable_cores(),
@@ -113,8 +110,8 @@ def measure(size):
         "undecided": int((~decided).sum()),
         "wrong": int(wrong),
         "seconds": round(seconds, 2),
-        "baseline_seconds": round(baseline, 1),
-        "ratio": round(baseline / seconds, 1),
+        "baseline_seconds": round(plain, 1),
+        "ratio": round(plain / seconds, 1),
         "target_ratio": TARGET,
         "peak_megabytes": round(peak / (2**20 if sys.platform == "darwin" else 2**10)),
     }

@@ -61,7 +61,8 @@ def states(_):
 
 
 def start(folder):
-    first, second = (run_fear(folder, 16)[0] for _ in range(2))
+    fresh = (Path(tempfile.mkdtemp(dir=folder)) for _ in range(3))
+    first, second = np.median([[run_fear(own, 16)[0] for _ in range(2)] for own in fresh], axis=0)
     print(f"16 x 16: first {first:.1f} s, second {second:.1f} s, {second / first:.0%} of the first")
     print(f"--help: {as_process(['--help'])[0]:.2f} s")
 

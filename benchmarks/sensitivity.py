@@ -21,7 +21,7 @@ import sweeps
 from sweeps.grid import read_grid
 
 NAMES = "r k l alpha beta p q m n b c d delta h mu rho sigma".split()  # noqa: SIM905
-SAMPLE_ROWS = 4
+SAMPLE_ROWS = 8
 STEP = 1e-6
 
 
