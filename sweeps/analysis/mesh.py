@@ -7,7 +7,7 @@ import numpy as np
 DEGREE = 4
 _OWN_NODES = np.linspace(0, 1, DEGREE + 1)
 _COEFFICIENTS = np.linalg.inv(np.vander(_OWN_NODES, increasing=True))
-RADAU = (np.polynomial.legendre.legroots([0] * (DEGREE - 1) + [-1, 1]) + 1) / 2
+RADAU = (np.polynomial.legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real + 1) / 2
 """The collocation points within an interval. Unlike Gauss's, they damp stiff components."""
 _EVEN_SHARE = 0.25  # of the intervals are spread evenly, whatever the function does
 

@@ -1,5 +1,7 @@
 """Naming the attractors of a map over initial values."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import xarray as xr
 
@@ -34,6 +36,12 @@ def describe_attractors(data: xr.Dataset, result: xr.Dataset) -> dict[int, str]:
         cell = result.sel({dim: place[dim].item() for dim in result["attractor"].dims})
         descriptions[int(found[i])] = _describe(cell)
     return descriptions
+
+
+def colours(data: xr.Dataset, ids: Iterable[int]) -> list[str]:
+    """The colours of these attractors of `data`."""
+    kinds = data["attractor"].values
+    return palette.basin_colours([Label(kinds[data["attractor_id"].values == i][0]) for i in ids])
 
 
 def _describe(cell: xr.Dataset) -> str:

@@ -117,5 +117,6 @@ def _draw(
 
 def _paint(result: xr.Dataset, view: View, field: str, state: str | None = None) -> Painting:
     if field == "attractor_id" or (field == "regime" and basins.needs_basins(view.data)):
-        return paint_basins(view.data, basins.describe_attractors(view.data, result))
+        described = basins.describe_attractors(view.data, result)
+        return paint_basins(view.data, described, basins.colours(view.data, described))
     return paint(view.data, field, state)

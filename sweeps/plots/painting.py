@@ -96,7 +96,9 @@ def paint_regimes(data: xr.Dataset) -> Painting:
     )
 
 
-def paint_basins(data: xr.Dataset, descriptions: dict[int, str]) -> Painting:
+def paint_basins(
+    data: xr.Dataset, descriptions: dict[int, str], own: Sequence[str] = ()
+) -> Painting:
     """Colour cells by `attractor_id`. Attractors beyond the described ones share a colour."""
     ids = data["attractor_id"]
     index = xr.where(ids >= 0, len(descriptions), len(descriptions) + 1)
@@ -104,8 +106,7 @@ def paint_basins(data: xr.Dataset, descriptions: dict[int, str]) -> Painting:
     for position, attractor_id in enumerate(descriptions):
         index = index.where(ids != attractor_id, position)
     others = ["#555555", palette.COLOURS[Label.UNDECIDED], palette.COLOURS[Label.DIVERGED]]
-    kinds = [Label(data["attractor"].values[ids.values == each][0]) for each in descriptions]
-    colours = [*palette.basin_colours(kinds), *others]
+    colours = [*(own or palette.SERIES[: len(descriptions)]), *others]
     labels = [*descriptions.values(), "other attractors", "undecided", "diverged"]
     painting = _categories(index.where(data["attractor"] != Label.MISSING), colours, labels)
     return replace(painting, heading="basin of")

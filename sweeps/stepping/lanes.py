@@ -118,7 +118,7 @@ class Program:
             lanes //= 2
         self.lanes = lanes
         self._cells = lanes * max(1, min(32, CALL_BYTES // (8 * self._given.rows * lanes)))
-        on_device = jax.sharding.SingleDeviceSharding(device)
+        on_device = _on(device)
         with jax.enable_x64(True):
             self.signature = (
                 jax.ShapeDtypeStruct((self._given.rows, self._cells), float, sharding=on_device),
@@ -158,6 +158,12 @@ class Program:
                 matrix[:, count : pools * self.lanes] = matrix[:, count - 1 : count]
                 results[:, part] = np.asarray(self._compiled(matrix, np.int64(pools)))[:, :count]
         return self._returned.unpack(results)
+
+
+def _on(device: Any) -> Any:
+    """The sharding that puts an array on one device, by whichever name this JAX has for it."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 @cache

@@ -43,8 +43,8 @@ def named(model, outcome):
     found = []
     for i in range(len(outcome["regime"])):
         cell = SimpleNamespace(**{name: values[..., i] for name, values in outcome.items()})
-        cell.attractor, cell.regime = (Label(v).name.lower() for v in (cell.attractor, cell.regime))
-        cell.reason = Reason(cell.reason).name.lower()
+        for name, flags in (("attractor", Label), ("regime", Label), ("reason", Reason)):
+            setattr(cell, name, flags(outcome[name][i]).name.lower())
         cell.survivors = [name for name, ok in zip(model.states, cell.survives, strict=True) if ok]
         found.append(cell)
     return found

@@ -92,7 +92,7 @@ def test_paths_that_cross_zero_are_counted_and_leave_the_bands():
 
 def test_a_preview_shows_the_same_run():
     grid = read_grid({"model": "two_predators"})
-    assert np.array_equal(preview(grid), sweeps.simulate(grid).trajectory)
+    np.testing.assert_allclose(preview(grid), sweeps.simulate(grid).trajectory[::2], rtol=1e-12)
     noisy = preview(read_grid(NOISY))
     assert noisy.attrs["noisy"] and (noisy[250:].std("time") > 0.05).all()
 

@@ -129,7 +129,7 @@ export class MapView {
     pen.save();
     Object.assign(pen, { font: "600 14px system-ui", textAlign: "center" });
     pen.translate(8, frame.top + frame.height / 2);
-    pen.rotate(-Math.PI / 2);
+    if (this.y.dim.length > 2) pen.rotate(-Math.PI / 2); // on its side, an l reads as a dash
     pen.fillText(this.y.dim, 0, 0);
     pen.restore();
   }
