@@ -69,8 +69,11 @@ def advance(
             t, y = lane.t + s * step.h, fence(piece.at(s))
         distance = observers.squared_distance(y - section.y, section.weight)
         if anchor_past is not None and step.span is not None:
-            moved = stepper.past(setup, step.span, t - stepper.delays(setup)) - anchor_past
-            distance += sum(observers.squared_distance(lag[:n], section.weight) for lag in moved)
+            then = t - stepper.delays(setup)
+            within = ((then - lane.t) / step.h)[:, None]  # a short delay ends within this step
+            past = stepper.past(setup, step.span, then)[:, :n]
+            moved = jnp.where(within > 0, piece.at(within), past) - anchor_past[:, :n]
+            distance += sum(observers.squared_distance(lag, section.weight) for lag in moved)
         reach = observers.squared_distance(end - section.y, section.weight)
         reach = jnp.where(taken, jnp.maximum(returns.reach, reach), returns.reach)
         allowed = section.near**2 * reach

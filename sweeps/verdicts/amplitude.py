@@ -80,11 +80,13 @@ def _stretch(system: System, trial: Trial, ledger: Ledger) -> Trial:
     extent, back = seen.report.extent, seen.report.returns
     radius = np.sqrt(((trial.weight * (extent.high - extent.low)) ** 2).sum(axis=0)) / 2
     rate = np.log(radius / trial.radius) / seen.duration
-    period = (back.t - before.anchor[0]) / back.count
+    # A section near a turning point can miss its returns. The next stretch starts elsewhere.
+    regular = returns.is_regular(seen)
+    period = np.where(regular, (back.t - before.anchor[0]) / back.count, trial.period)
     detuned = np.abs(root.leading.imag * period / (2 * np.pi) - 1)
-    going = (seen.track.lane.t >= until) & returns.is_regular(seen)
+    going = (seen.track.lane.t >= until) & (np.abs(extent.peaks.max(axis=0) - laps) <= 1)
     going &= detuned <= np.where(own > 0, limits.CYCLE_PERIOD, limits.SPIRAL_PERIOD)
-    steady = going & (np.abs(rate - trial.rate) <= limits.SAME_RATE * np.abs(rate))
+    steady = going & regular & (np.abs(rate - trial.rate) <= limits.SAME_RATE * np.abs(rate))
 
     needed = _tolerance(radius, np.fmax(np.abs(own), np.abs(rate)) * period)
     arrived = np.maximum(np.abs(rate), np.abs(trial.rate)) <= 2 * limits.CLOSED * own
