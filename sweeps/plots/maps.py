@@ -135,5 +135,5 @@ def _add_colour_bar(figure: Figure, axes: list[Axes], painting: Painting, label:
     if "state" in painting.values.coords:
         label += f" of {symbol(str(painting.values['state'].item()))}"
     shades = ScalarMappable(painting.norm, painting.colours)
-    bar = figure.colorbar(shades, ax=axes, label=label, aspect=25, pad=0.03)
+    bar = figure.colorbar(shades, ax=axes, label=label, aspect=25, pad=0.03, extend=painting.extend)
     bar.ax.tick_params(labelsize=8)

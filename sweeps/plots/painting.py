@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import matplotlib
 import numpy as np
@@ -17,6 +18,7 @@ NO_VALUE = "#e4e4e4"
 MOST_CLASSES = 16  # in a legend; the rest, which are the smallest, share a line
 _MOST_UNNUMBERED_SHADES = 2  # of one hue
 _LOG_RANGE = 300  # a positive field that spans this ratio gets a logarithmic colour bar
+_OUTLYING = 1e-3  # the share of cells at each end that may not take up half of a colour bar
 _COUNTS = ("peaks", "attractor_count")
 
 
@@ -30,6 +32,7 @@ class Painting:
     legend: Sequence[Patch] = ()  # empty for a continuous field, which has a colour bar
     heading: str | None = None
     numbers: Sequence[str] = ()  # per category, to write in its region
+    extend: str = "neither"  # the ends of the colour bar that values lie beyond
 
 
 def swatch(colour: str, label: str) -> Patch:
@@ -139,4 +142,10 @@ def _continuous(values: xr.DataArray, finite: np.ndarray) -> Painting:
         norm = LogNorm(low, high)
     elif np.isclose(low, high, rtol=1e-9, atol=0):  # or rounding errors would fill the colour bar
         return _categories(values * 0, [palette.SERIES[0]], [number(low)])
-    return Painting(values, matplotlib.colormaps[name].with_extremes(bad=NO_VALUE), norm)
+    elif finite.size:
+        most = np.quantile(finite, [_OUTLYING, 1 - _OUTLYING], method="nearest")
+        if not np.isclose(*most, rtol=1e-6, atol=0) and np.ptp(most) < (high - low) / 2:
+            norm = Normalize(*most)
+    colours = matplotlib.colormaps[name].with_extremes(bad=NO_VALUE)
+    beyond = int(low < cast(float, norm.vmin)) + 2 * int(high > cast(float, norm.vmax))
+    return Painting(values, colours, norm, extend=("neither", "min", "max", "both")[beyond])

@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm, to_hex
 from sweeps import InputError
 from sweeps.labels import Label
 from sweeps.plots import plot, view
+from sweeps.plots.painting import paint
 from sweeps.plots.palette import COLOURS, RegimeClass
 from sweeps.plots.text import symbol
 
@@ -255,3 +256,12 @@ def test_bad_input_names_the_fix(make, options, message):
 )
 def test_names_become_symbols(name, shown):
     assert symbol(name) == shown
+
+
+def test_one_outlier_does_not_flatten_a_colour_bar():
+    periods = np.linspace(3, 4, 4000)
+    periods[0] = 50
+    data = xr.Dataset({"period": ("k", periods), "attractor": ("k", np.full(4000, 2))})
+    painted = paint(data, "period")
+    assert painted.norm.vmax == pytest.approx(4, abs=0.01) and painted.extend == "both"
+    assert paint(data.isel(k=slice(1, None)), "period").extend == "neither"
