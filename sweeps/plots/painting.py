@@ -144,7 +144,7 @@ def _continuous(values: xr.DataArray, finite: np.ndarray) -> Painting:
         return _categories(values * 0, [palette.SERIES[0]], [number(low)])
     elif finite.size:
         most = np.quantile(finite, [_OUTLYING, 1 - _OUTLYING], method="nearest")
-        if not np.isclose(*most, rtol=1e-6, atol=0) and np.ptp(most) < (high - low) / 2:
+        if not np.isclose(most[0], most[1], rtol=1e-6, atol=0) and np.ptp(most) < (high - low) / 2:
             norm = Normalize(*most)
     colours = matplotlib.colormaps[name].with_extremes(bad=NO_VALUE)
     beyond = int(low < cast(float, norm.vmin)) + 2 * int(high > cast(float, norm.vmax))
