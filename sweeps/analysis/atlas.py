@@ -35,6 +35,8 @@ def atlas(
     known = np.full((cells, min(found.shape[1], limits.MAX_PER_CELL), len(face)), np.nan)
     known[anchors] = found[:, : limits.MAX_PER_CELL]
     book = _Book(system, jobs, places, known)
+    if cells > 4 * _CANDIDATES:  # a scatter first, so that the others start near their answer
+        book.share(np.inf, most=1, among=_scatter(cells))
     book.share(np.inf, most=1)
     # A narrow window of coexistence can lie between all the anchors.
     empty = np.flatnonzero(book.counts == 0)
@@ -50,10 +52,14 @@ def atlas(
     )
 
 
+def _scatter(cells: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(cells)[:_CANDIDATES]
+
+
 def _spread(places: np.ndarray) -> np.ndarray:
     """The cells nearest to an even scatter of points."""
     targets = qmc.Halton(places.shape[1], scramble=False).random(limits.ANCHORS)
-    some = np.random.default_rng(0).permutation(len(places))[:_CANDIDATES]
+    some = _scatter(len(places))
     return np.unique(some[KDTree(places[some]).query(targets)[1]])
 
 
@@ -65,7 +71,7 @@ class _Book:
         self.counts = np.isfinite(known[..., 0]).sum(axis=1)
         self._tried = np.full((limits.MAX_PER_CELL, len(known)), np.inf)  # distances, by count
 
-    def share(self, reach: float, most: int) -> bool:
+    def share(self, reach: float, most: int, among: np.ndarray | None = None) -> bool:
         """Start cells with fewer than `most` equilibria from those of a richer cell within reach.
 
         Says whether any gained.
@@ -73,6 +79,7 @@ class _Book:
         gained = False
         for count in range(min(self.counts.max(), most)):
             poor, rich = np.flatnonzero(self.counts == count), np.flatnonzero(self.counts > count)
+            poor = poor if among is None else np.intersect1d(poor, among)
             if not poor.size:
                 continue
             tree = KDTree(self.places[rich], balanced_tree=False)

@@ -10,11 +10,12 @@ from sweeps.analysis.chunks import in_chunks
 from sweeps.analysis.critical import determinant
 from sweeps.analysis.crossings import Crossing
 from sweeps.analysis.curves import locus_of
-from sweeps.analysis.field import Linear
+from sweeps.analysis.field import LARGE_BATCH, Linear
 from sweeps.analysis.newton import inverse_if_regular
 from sweeps.analysis.steady import regular_inverse, without_totals
 from sweeps.analysis.system import System
 from sweeps.spectrum import characteristic_roots
+from sweeps.verdicts import matrices
 
 
 class Gap(IntEnum):
@@ -105,7 +106,11 @@ def _slopes(system: System, states: np.ndarray, params: np.ndarray, of_margin: b
     regular = np.isfinite(moves).all(axis=(1, 2)) & linear.smooth
     gap = np.where(regular, Gap.NONE, Gap.SINGULAR)
     count = system.totals + (3 if of_margin else 1)
-    roots = characteristic_roots(linear.now, linear.lagged, linear.delays, count)
+    if count == 1 and len(states) >= LARGE_BATCH and not linear.delays.any():
+        values = matrices.eigenvalues(np.moveaxis(linear.jacobian, 0, -1).copy())
+        roots = matrices.best(values, values.real)[:, None]
+    else:
+        roots = characteristic_roots(linear.now, linear.lagged, linear.delays, count)
     roots = np.where(linear.smooth[:, None], without_totals(system, roots), np.nan)
     margin = 0.0 - roots[:, 0].real
     if not of_margin:

@@ -84,3 +84,14 @@ def test_sobol_where_a_population_is_lost_or_the_equilibrium_is():
     assert "nobody can invade" in found["notes"][0]
     with pytest.raises(AnalysisError, match="found no such equilibrium"):
         sweeps.sensitivity(grid, sobol=True, samples=128, present="x,y,z")
+
+
+def test_a_large_map_equals_a_small_one_where_they_meet():
+    def maps(num):
+        axis = {"start": 0.1, "stop": 12.9, "num": num}
+        return sweeps.sensitivity({"model": "two_predators", "grid": {"k": axis, "l": axis}})
+
+    large, small = maps(129).isel(k=slice(None, None, 16), l=slice(None, None, 16)), maps(9)
+    assert small.reason.any() and not small.reason.all()
+    for name in ("reason", "equilibrium", "margin", "derivative"):
+        np.testing.assert_allclose(large[name], small[name], rtol=1e-8, atol=1e-12)
