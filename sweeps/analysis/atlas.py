@@ -84,7 +84,7 @@ class _Book:
                 continue
             tree = KDTree(self.places[rich], balanced_tree=False)
             distance, nearest = tree.query(
-                self.places[poor], eps=_ROUGHLY, distance_upper_bound=reach
+                self.places[poor], eps=_ROUGHLY, distance_upper_bound=reach, workers=-1
             )
             nearer = distance < _NEARER * self._tried[count, poor]
             poor, donors = poor[nearer], rich[nearest[nearer]]
@@ -107,10 +107,10 @@ class _Book:
 
     def _keep(self, cells: np.ndarray, states: np.ndarray) -> None:
         floor = np.where(self.system.field.populations, 0.0, self.system.scale)
-        reach = limits.SAME * (np.abs(states) + floor)
-        seen = (
-            (np.abs(self.known[cells] - states[:, None]) <= reach[:, None]).all(axis=2).any(axis=1)
-        )
+        seen = self.counts[cells] > 0  # only these have anything to compare with
+        own = states[seen, None]
+        near = np.abs(self.known[cells[seen]] - own) <= limits.SAME * (np.abs(own) + floor)
+        seen[seen] = near.all(axis=2).any(axis=1)
         new = np.isfinite(states[:, 0]) & ~seen & (self.counts[cells] < limits.MAX_PER_CELL)
         cells = cells[new]
         if self.counts[cells].max(initial=0) == self.known.shape[1]:

@@ -53,8 +53,8 @@ def slopes(
 ) -> Slopes:
     """The slopes of the states, or of the margin, by these parameters. A state may be NaN."""
     rows, width = len(states), 1 if of_margin else states.shape[1]
-    blank = (np.full(shape, np.nan) for shape in ((rows, width), (rows, width, len(by)), rows))
-    value, derivative, margin = blank
+    value, margin = np.full((rows, width), np.nan), np.full(rows, np.nan)
+    derivative = np.empty((rows, width, len(by)))
     gap = np.full(rows, Gap.NOT_FOUND, np.int8)
 
     def work(part: np.ndarray) -> Slopes:
