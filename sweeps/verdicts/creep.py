@@ -5,6 +5,7 @@ root on it. Implicit Euler steps follow that curve, each well short of where New
 root. It is a trial on the side, which ends if any other mode comes alive.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from sweeps.stepping import chart
 from sweeps.stepping.lanes import take
 from sweeps.stepping.system import System
-from sweeps.verdicts import equilibrium, matrices, roots
+from sweeps.verdicts import equilibrium, roots
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.ledger import Ledger
 from sweeps.verdicts.roots import Guess
@@ -57,13 +58,7 @@ def _stride(system: System, trial: Trial) -> Trial:
     values = roots.spectrum(system, guess.setup, linear, ~gone, 2)
     slow, fast = -np.sort(-values.real, axis=0)[:2]
 
-    identity = np.eye(len(at))[..., None]
-    jacobian = (linear.now + linear.lagged.sum(axis=0)) * unit / unit[:, None]
-
-    def step(rate: np.ndarray) -> np.ndarray:
-        matrix = np.where(gone | gone[:, None], identity, rate * identity - jacobian)
-        return matrices.solve(matrix, np.where(gone, 0, linear.rate / unit))
-
+    step = partial(roots.implicit_step, linear, unit, gone)
     going = (fast < 0) & ((~gone).sum(axis=0) > 1) & (np.abs(slow) <= -limits.SLOW_MODE * fast)
     going &= np.abs(step(-fast)).max(axis=0) <= limits.NEAR_ROOT
     move = step(np.abs(slow) / limits.STRIDE - limits.ZERO_RATE * fast)

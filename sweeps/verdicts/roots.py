@@ -51,6 +51,16 @@ def scale_of(system: System, guess: Guess) -> np.ndarray:
     return np.where(scale > limits.TRACE, scale, 1)
 
 
+def implicit_step(
+    linear: Linear, unit: np.ndarray, gone: np.ndarray, rate: np.ndarray
+) -> np.ndarray:
+    """An implicit Euler step of the time 1 / `rate`, in `unit`s. The `gone` states stay still."""
+    identity = np.eye(len(unit))[..., None]
+    jacobian = (linear.now + linear.lagged.sum(axis=0)) * unit / unit[:, None]
+    matrix = np.where(gone | gone[:, None], identity, rate * identity - jacobian)
+    return matrices.solve(matrix, np.where(gone, 0, linear.rate / unit))
+
+
 def newton(system: System, guess: Guess, doomed: Any = False) -> tuple[np.ndarray, np.ndarray]:
     """The root, or NaN, and which populations it lacks. The `doomed` are tried at zero.
 
@@ -60,15 +70,11 @@ def newton(system: System, guess: Guess, doomed: Any = False) -> tuple[np.ndarra
     start, scale = guess.u, scale_of(system, guess)
     missing = system.populations & ((start <= limits.TRACE) | doomed)
     u, found = _with_traces(guess, start.copy(), missing), np.zeros(start.shape[-1], bool)
-    identity = np.eye(len(u))[..., None]
     rows = np.arange(len(found))
     for _ in range(limits.NEWTON_STEPS):
         at, gone, unit, params = take((u, missing, scale, guess.setup.params), rows)
         linear = system.linearise(at, params)
-        shift = _zero_rate(linear, ~gone)
-        jacobian = (linear.now + linear.lagged.sum(axis=0)) * unit / unit[:, None]
-        matrix = np.where(gone | gone[:, None], identity, shift * identity - jacobian)
-        step = matrices.solve(matrix, np.where(gone, 0, linear.rate / unit))
+        step = implicit_step(linear, unit, gone, _zero_rate(linear, ~gone))
         moved = at + step * unit
         collapsed = system.populations & ~gone & (moved < limits.COLLAPSE * unit)
         u[:, rows], missing[:, rows] = moved, gone | collapsed
