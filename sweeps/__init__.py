@@ -5,6 +5,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sweeps import devices
 from sweeps.errors import AnalysisError, InputError
 from sweeps.model import Model, around_equilibrium, model, proportional
 
@@ -45,6 +46,8 @@ if "JAX_ENABLE_X64" not in os.environ:
         sys.modules["jax"].config.update("jax_enable_x64", True)
     else:
         os.environ["JAX_ENABLE_X64"] = "1"
+
+devices.set_defaults()
 
 # Imported on first use, so that a model file or `sweeps --help` does not wait for JAX.
 _HOMES = {

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from sweeps.cells import Cells, Outcome, Settings
+from sweeps.devices import cpu_device
 from sweeps.engine import paths, routes
 from sweeps.engine.watch import track_watches
 from sweeps.labels import Label
 from sweeps.model import Model
 from sweeps.stepping import solvers
-from sweeps.stepping.system import default_device, traits
+from sweeps.stepping.system import traits
 from sweeps.verdicts.ledger import Ledger, Watch
 
 
@@ -23,7 +24,7 @@ def check(model: Model, cells: Cells, settings: Settings) -> None:
         paths.check_noise(model, cells, settings)
         settings = paths.drift_settings(settings)
     solvers.ode_method(settings.method)
-    routes.check_history(model, cells, default_device())
+    routes.check_history(model, cells, cpu_device())
 
 
 def classify(
@@ -35,7 +36,7 @@ def classify(
     tick: Callable[[int], None] | None = None,
 ) -> Outcome:
     """The verdict on each cell. `tick` is told after each round how many more are decided."""
-    device = device or default_device()
+    device = device or cpu_device()
     noisy, drift = np.zeros(cells.initial.shape[-1], bool), settings
     others: Iterable[Watch] = ()
     if model.noise is not None:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from sweeps.cells import Cells, Settings
+from sweeps.devices import cpu_device
 from sweeps.engine.noise_ensemble import Ensemble
 from sweeps.engine.noise_start import (
     CAPACITY_FACTOR,
@@ -40,7 +40,7 @@ def is_noisy(model: Model, cells: Cells) -> np.ndarray:
         return np.zeros(cells.initial.shape[-1], bool)
     if isinstance(model.noise, NamedNoise):
         return np.any(traits.levels(model, cells.params), axis=0)
-    return kernel(traits.acts, model)(_default_device(), cells.initial, cells.params)
+    return kernel(traits.acts, model)(cpu_device(), cells.initial, cells.params)
 
 
 def drift_settings(settings: Settings) -> Settings:
@@ -73,7 +73,7 @@ def check_noise(model: Model, cells: Cells, settings: Settings) -> None:
         return
     row, cell = np.unravel_index(delays.argmax(), delays.shape)
     one = take(noisy, np.array([cell]))
-    for equation, start in starts(model, one, centres(model, one), settings, _default_device()):
+    for equation, start in starts(model, one, centres(model, one), settings, cpu_device()):
         steps = _steps_per_delay(equation, start, settings)
         needed = replace(equation, capacity=capacity_for(equation, steps))
         if paths * path_bytes(needed) > CELL_BYTES:
@@ -93,7 +93,7 @@ def noise_watches(
     """Watches over the noisy cells at `index` of the batch `cells`."""
     if not len(index):
         return
-    own, device = take(cells, index), device or _default_device()
+    own, device = take(cells, index), device or cpu_device()
     centre = centres(model, own)
     without = ~np.isfinite(centre).all(axis=0)
     if without.any():
@@ -109,7 +109,7 @@ def sample_paths(model: Model, cell: Cells, settings: Settings, times: np.ndarra
     zero shows that population negative at the next time, and is NaN from then on.
     """
     check_noise(model, cell, settings)
-    found = list(starts(model, cell, centres(model, cell), settings, _default_device()))
+    found = list(starts(model, cell, centres(model, cell), settings, cpu_device()))
     if not found:
         raise InputError(
             f"{model.name}: around_equilibrium noise needs an equilibrium with every population "
@@ -120,7 +120,7 @@ def sample_paths(model: Model, cell: Cells, settings: Settings, times: np.ndarra
         steps = _steps_per_delay(equation, start, settings)
         equation = replace(equation, capacity=capacity_for(equation, steps))
     with np.errstate(all="ignore"):
-        ensemble = Ensemble(equation, start, settings, settings.paths, _default_device())
+        ensemble = Ensemble(equation, start, settings, settings.paths, cpu_device())
         return np.array([_sample(ensemble, start, float(t), settings.max_steps) for t in times])
 
 
@@ -142,12 +142,8 @@ def _sample(ensemble: Ensemble, start: Start, time: float, max_steps: int) -> np
 def _steps_per_delay(equation: Equation, start: Start, settings: Settings) -> float:
     """Of one cell's longest delay, once a few paths have left their first transient."""
     with np.errstate(all="ignore"):
-        pilot = Ensemble(equation, start, settings, limits.FEWEST_PATHS, _default_device())
+        pilot = Ensemble(equation, start, settings, limits.FEWEST_PATHS, cpu_device())
         for rounds in range(_PILOT_ROUNDS):
             window = pilot.advance((rounds + 1) * limits.ROUND)
     time = window.time[window.status == Status.RUNNING]
     return equation.delays(start.setup).max() * limits.ROUND / time.mean() if time.size else 0.0
-
-
-def _default_device() -> Any:
-    return jax.local_devices()[0]

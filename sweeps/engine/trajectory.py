@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from sweeps.cells import Cells, Settings
+from sweeps.devices import cpu_device
 from sweeps.engine import routes
 from sweeps.engine.paths import drift_settings
 from sweeps.model import Model
@@ -13,7 +14,7 @@ from sweeps.stepping import chart, record, ring, solvers
 from sweeps.stepping.lanes import take
 from sweeps.stepping.segment import Segment
 from sweeps.stepping.stepper import Lane, Setup
-from sweeps.stepping.system import System, default_device
+from sweeps.stepping.system import System
 from sweeps.verdicts import stiffness, window
 from sweeps.verdicts import thresholds as limits
 
@@ -44,7 +45,7 @@ def trajectory(model: Model, cells: Cells, settings: Settings, times: np.ndarray
     with np.errstate(all="ignore"), jax.enable_x64(True):
         for part in np.array_split(np.arange(count), -(-count // MOST_CELLS)):
             for system, index, lane, setup in routes.routes(
-                model, cells, part, settings, default_device()
+                model, cells, part, settings, cpu_device()
             ):
                 start = chart.to_states(lane.y, setup.log)
                 states[..., index] = np.where(times[:, None, index] <= 0, start, np.nan)

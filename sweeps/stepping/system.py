@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from sweeps.model import Model
@@ -42,11 +41,6 @@ def stepping_kernel(function: Callable[..., Any], stepper: Stepper, *static: Any
     lanes = DELAY_LANES if stepper.capacity else CPU_LANES
     lanes = IMPLICIT_LANES if solvers.is_implicit(stepper.method) else lanes
     return kernel(function, stepper, *static, fenced=stepper.method == solvers.DEFAULT, lanes=lanes)
-
-
-def default_device() -> Any:
-    """The CPU, which serves a few cells better than a GPU does."""
-    return jax.local_devices(backend="cpu")[0]
 
 
 def traits(model: Model, delayed: bool, device: Any, initial: Any, params: Any) -> Traits:

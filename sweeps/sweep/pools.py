@@ -1,23 +1,28 @@
 """Where batches of runs are classified: on threads of this process, one per core or device."""
 
-import math
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, Protocol
 
 import numpy as np
 
 from sweeps.cells import Outcome
-from sweeps.errors import InputError
+from sweeps.devices import DEVICE_CHOICES, describe, find_devices, usable_cores
 from sweeps.grid.resolved import Grid
 from sweeps.sweep.starts import cells_of_runs
 
-DEVICE_CHOICES = ("auto", "cpu", "gpu")
+__all__ = [
+    "DEVICE_CHOICES",
+    "LocalPool",
+    "Pool",
+    "Tick",
+    "classify_runs",
+    "describe",
+    "find_devices",
+]
 
 Tick = Callable[[int], None]
 
@@ -81,38 +86,3 @@ def classify_runs(grid: Grid, runs: np.ndarray, device: Any, tick: Tick | None =
     from sweeps.engine.classify import classify
 
     return classify(grid.model, cells_of_runs(grid, runs), grid.settings, device, tick=tick)
-
-
-def find_devices(choice: str) -> list[Any]:
-    """This process's JAX devices of the chosen kind."""
-    import jax
-
-    if choice != "cpu":
-        try:
-            return jax.local_devices(backend="gpu")
-        except RuntimeError:
-            if choice == "gpu":
-                raise InputError(
-                    'device "gpu": JAX finds no GPU on this machine. For an NVIDIA card, install '
-                    'the cuda extra: pip install "bifurcation-sweeps[cuda]". '
-                    "Or use --device cpu."
-                ) from None
-    return jax.local_devices(backend="cpu")
-
-
-def describe(devices: list[Any]) -> str:
-    """Such as "cpu" or "gpu (2 x NVIDIA A100)"."""
-    first = devices[0]
-    if first.platform == "cpu":
-        return "cpu"
-    return f"gpu ({len(devices)} x {first.device_kind})"
-
-
-def usable_cores() -> int:
-    """The cores that this process may use: a batch system or a container may grant only some."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(cores or 1, math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):  # no container, or its quota is "max"
-        return cores or 1

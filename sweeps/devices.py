@@ -1,0 +1,221 @@
+"""The hardware that this process computes on: JAX's devices, and the cores that it may use.
+
+JAX starts all its backends together, the first time that anything needs one, and fails if any of
+them does. So whatever needs a device asks here first. JAX itself is imported only on demand.
+"""
+
+import logging
+import math
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, TypeAlias
+
+from sweeps.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    import jax
+
+Device: TypeAlias = "jax.Device"  # type: ignore[valid-type]
+
+DEVICE_CHOICES = ("auto", "cpu", "gpu")
+
+_ASKS_FOR_MEMORY = (
+    "XLA_PYTHON_CLIENT_PREALLOCATE",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_CLIENT_MEM_FRACTION",
+)
+
+
+@dataclass
+class _Backends:
+    """What has come of starting JAX."""
+
+    started: bool = False
+    gpu_held_back: bool = False  # started for the CPU alone, so a GPU has not been looked for
+    fault: str = ""  # why a plugin or its backend failed
+
+
+_backends = _Backends()
+_lock = threading.RLock()
+
+
+def set_defaults() -> None:
+    """Keep a CPU among JAX's platforms, and have it take a GPU's memory only as it needs it.
+
+    This starts nothing, and leaves JAX's default device as it is.
+    """
+    if not any(name in os.environ for name in _ASKS_FOR_MEMORY):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    if "jax" in sys.modules:
+        config = sys.modules["jax"].config
+        config.update("jax_platforms", _with_cpu(config.values["jax_platforms"]))
+    elif platforms := _with_cpu(os.environ.get("JAX_PLATFORMS")):
+        os.environ["JAX_PLATFORMS"] = platforms
+
+
+def start(choice: str = "auto") -> None:
+    """Start JAX, before a model's own code can. For "cpu", no other backend is started."""
+    if choice not in DEVICE_CHOICES:
+        raise InputError(f'there is no device "{choice}". {suggest(str(choice), DEVICE_CHOICES)}')
+    import jax
+
+    with _lock:
+        cpu_only = choice == "cpu"
+        if _backends.started and (cpu_only or not _backends.gpu_held_back):
+            return
+        set_defaults()
+        platforms = jax.config.values["jax_platforms"]
+        if _backends.started:
+            _reopen()
+        if not _open("cpu" if cpu_only else platforms):
+            _open("cpu")
+        if "cpu" not in _running():  # the user's code started JAX, for a GPU alone
+            _reopen()
+            _open(platforms)
+        _backends.gpu_held_back = cpu_only and platforms != "cpu" and _running() == ["cpu"]
+        _backends.started = True
+
+
+def cpu_device() -> Device:
+    """Where small jobs run: they are too small for a GPU to pay."""
+    import jax
+
+    if not _backends.started:
+        start()
+    return jax.local_devices(backend="cpu")[0]
+
+
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """Keep this thread's arrays and computations on the CPU, unless they name another device."""
+    import jax
+
+    with jax.default_device(cpu_device()):
+        yield
+
+
+def find_devices(choice: str) -> list[Device]:
+    """This process's JAX devices of the chosen kind."""
+    import jax
+
+    start(choice)
+    if choice != "cpu":
+        try:
+            return jax.local_devices(backend="gpu")
+        except RuntimeError:
+            if choice == "gpu":
+                raise InputError(f'device "gpu": {_why_no_gpu()} Or use --device cpu.') from None
+            if _backends.fault:
+                warnings.warn(f"{_why_no_gpu()} Running on the CPU.", stacklevel=2)
+    return jax.local_devices(backend="cpu")
+
+
+def describe(devices: list[Device]) -> str:
+    """Such as "cpu" or "gpu (2 x NVIDIA A100)"."""
+    first = devices[0]
+    if first.platform == "cpu":
+        return "cpu"
+    return f"gpu ({len(devices)} x {first.device_kind})"
+
+
+def _with_cpu(platforms: str | None) -> str | None:
+    """A list of platforms with the CPU in it. JAX's default is the first, so the CPU goes last."""
+    return f"{platforms},cpu" if platforms and "cpu" not in platforms.split(",") else platforms
+
+
+def _running() -> list[str]:
+    from jax.extend.backend import backends
+
+    return list(backends())
+
+
+def _open(platforms: str | None) -> bool:
+    """Start these backends, unless some are running. A failure is noted, and not printed."""
+    import jax
+
+    def note(record: logging.LogRecord) -> bool:
+        if record.exc_info:
+            _backends.fault = str(record.exc_info[1])
+        return not record.exc_info
+
+    log, before = logging.getLogger("jax._src.xla_bridge"), jax.config.values["jax_platforms"]
+    log.addFilter(note)
+    jax.config.update("jax_platforms", platforms)
+    try:
+        _running()
+    except RuntimeError as error:
+        _backends.fault = _backends.fault or str(error)
+        return False
+    finally:
+        jax.config.update("jax_platforms", before)
+        log.removeFilter(note)
+    return True
+
+
+def _reopen() -> None:
+    """Let JAX start more backends. It gets the running ones back, so their arrays stay valid."""
+    from jax.extend import backend
+
+    running = dict(backend.backends())
+    backend.clear_backends()
+    for name, client in running.items():
+        backend.register_backend_factory(name, lambda kept=client: kept)  # type: ignore[misc]
+
+
+def _why_no_gpu() -> str:
+    import jax
+
+    if jax.config.values["jax_platforms"] == "cpu":
+        return "JAX finds no GPU, because JAX_PLATFORMS is cpu. Unset it."
+    if _backends.fault:
+        return f"JAX finds no GPU that works: {_backends.fault.rstrip('.')}."
+    return 'JAX finds no GPU on this machine. For an NVIDIA card: pip install "jax[cuda12]".'
+
+
+def usable_cores(root: Path = Path("/")) -> int:
+    """The cores that this process may use: a batch system or a container may grant only some."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([cores or 1, *(math.ceil(quota) for quota in _quotas(root))])
+
+
+def _quotas(root: Path) -> Iterator[float]:
+    """The CPU quota, in cores, of each control group that has one."""
+    for folder in _control_groups(root):
+        words = _read(folder / "cpu.max").split() or [  # version 2, or else version 1
+            _read(folder / name).strip() for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+        ]
+        if len(words) == 2 and all(word.isdigit() and int(word) for word in words):  # not max, -1
+            yield int(words[0]) / int(words[1])
+
+
+def _control_groups(root: Path) -> Iterator[Path]:
+    """The folders of this process's control group and of those above it, whose quotas all bind."""
+    groups = [PurePosixPath("/")]
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "cpu" in controllers.split(","):
+            groups.append(PurePosixPath(path))
+    for top, place in _mounts(root):
+        for group in groups:
+            own = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
+            yield from (root / place.lstrip("/") / each for each in (own, *own.parents))
+
+
+def _mounts(root: Path) -> list[tuple[str, str]]:
+    """The group at the top of each mounted hierarchy, and where it is mounted."""
+    lines = _read(root / "proc/self/mountinfo").splitlines()
+    found = [(line.split()[3], line.split()[4]) for line in lines if " - cgroup" in line]
+    return found or [("/", f"/sys/fs/cgroup/{name}") for name in ("", "cpu", "cpu,cpuacct")]
+
+
+def _read(file: Path) -> str:
+    try:
+        return file.read_text("utf-8", "replace")
+    except OSError:
+        return ""
