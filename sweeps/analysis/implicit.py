@@ -12,7 +12,7 @@ from sweeps.analysis import limits
 from sweeps.analysis.damping import cautious, damp
 from sweeps.analysis.newton import nudges
 from sweeps.errors import AnalysisError, InputError
-from sweeps.grid import names, read_grid
+from sweeps.grid import freeze_drift, names, read_grid
 from sweeps.model import Model, derivatives, state_tuple
 
 _Function = Callable[[jax.Array], jax.Array]
@@ -42,7 +42,7 @@ def equilibrium(
         raise InputError(f"{_PLACE}: {model.name} is forced, so it has no equilibria.")
     values = _values(model, "params", model.params, params, names.parameter)
     start = _values(model, "guess", model.states, guess, names.state)
-    state, converged, regular = _solve(model, values, start)
+    state, converged, regular = _solve(freeze_drift(model), values, start)
     if not isinstance(state, jax.core.Tracer) and not (converged and regular):
         raise AnalysisError(
             f"{_PLACE}: the Jacobian of {model.name} is singular at this equilibrium, so it is "

@@ -10,7 +10,7 @@ import numpy as np
 from sweeps.analysis.field import Field, Linear, field_of
 from sweeps.analysis.limits import CONSERVED, VANISHES
 from sweeps.errors import InputError
-from sweeps.grid import Axis, Grid, check_model, read_grid
+from sweeps.grid import Axis, Grid, freeze, read_grid
 from sweeps.model import param_rows
 from sweeps.spectrum import in_one_loop
 
@@ -90,8 +90,7 @@ def open_grid(grid: GridLike, values: Mapping[str, float] | None, task: str) -> 
                 f"{resolved.place}: initial.{axis.name} is an axis, and {task} takes only "
                 f"parameters as axes. Fix it with --set initial.{axis.name}=VALUE."
             )
-    check_model(resolved)
-    return resolved
+    return freeze(resolved)
 
 
 def swept_axes(grid: Grid) -> list[Axis]:

@@ -1,14 +1,41 @@
-"""From a grid file or dict to a checked `Grid`. Only `check_model` imports JAX."""
+"""From a grid file or dict to a checked `Grid`. Reading one does not import JAX."""
+
+from dataclasses import replace
 
 from sweeps.grid.read import read_grid
 from sweeps.grid.resolved import Axis, Grid, Starts
 from sweeps.grid.text import parse_toml
+from sweeps.model import Model
 
-__all__ = ["Axis", "Grid", "Starts", "check_model", "parse_toml", "read_grid"]
+__all__ = [
+    "Axis",
+    "Grid",
+    "Starts",
+    "check_model",
+    "freeze",
+    "freeze_drift",
+    "parse_toml",
+    "read_grid",
+]
+
+
+def freeze(grid: Grid) -> Grid:
+    """The grid with a snapshot of what its model computes now. Only a snapshot is ever compiled.
+
+    Raises InputError for a model that the engine could not run.
+    """
+    from sweeps.grid import tracing
+
+    return tracing.freeze(grid)
+
+
+def freeze_drift(model: Model) -> Model:
+    """A snapshot of the model without its history and noise, at JAX's current precision."""
+    from sweeps.grid import tracing
+
+    return tracing.take_snapshot(replace(model, history=None, noise=None))
 
 
 def check_model(grid: Grid) -> None:
-    """Trace the model's functions, and raise InputError for what the engine could not run."""
-    from sweeps.grid import tracing
-
-    tracing.check(grid)
+    """Raise InputError for a model that the engine could not run."""
+    freeze(grid)

@@ -69,6 +69,8 @@ def models_in_file(path: str | Path) -> dict[str, Model]:
 
 def resolve(given: Any, folder: Path, place: str) -> Found:
     """The model that a grid's `model` stands for. A file is looked for from `folder`."""
+    if isinstance(given, Found):
+        return given
     if isinstance(given, Model):
         model = given
     elif isinstance(given, str):

@@ -29,8 +29,9 @@ def read_grid(
     if isinstance(grid, Grid):
         if not set:
             return grid
-        again = _resolve({**grid.spec, "model": grid.model}, grid.place, Path(), set)
-        return replace(again, refine=grid.refine)
+        found = catalog.Found(grid.model, grid.spec["model"], grid.source_hash)
+        again = _resolve({**grid.spec, "model": found}, grid.place, Path(), set)
+        return replace(again, refine=grid.refine, trace_hash=grid.trace_hash, doubt=grid.doubt)
     if isinstance(grid, Mapping):
         return _resolve(grid, "grid", Path(), set)
     if not isinstance(grid, str | os.PathLike):

@@ -47,6 +47,8 @@ class Grid:
     refine: bool = False
     place: str = "grid"  # how messages name it, such as "fear.toml"
     source_hash: str = ""  # of the model's source
+    trace_hash: str = ""  # of what the model computes, once `freeze` has made it a snapshot
+    doubt: str = ""  # what the model uses that this hash cannot vouch for, such as a callback
     spec: Mapping[str, Any] = field(default_factory=dict)  # in a grid file's shape, as plain JSON
 
     @property

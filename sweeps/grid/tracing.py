@@ -1,20 +1,21 @@
-"""Trace a model's functions once, so that a fault in them is reported before any work."""
+"""Trace a model's functions into a snapshot, and report any fault in them before any work."""
 
 import inspect
 import traceback
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
-from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sweeps.errors import InputError
-from sweeps.grid import probes
+from sweeps.grid import probes, snapshot, tape
 from sweeps.grid.fingerprint import is_library
 from sweeps.grid.loading import describe, locate
 from sweeps.grid.resolved import Grid
+from sweeps.grid.snapshot import Taped
 from sweeps.model import Model, NamedNoise, Names, state_tuple
 
 _FIXES: tuple[tuple[type | tuple[type, ...], str], ...] = (
@@ -34,31 +35,34 @@ _FIXES: tuple[tuple[type | tuple[type, ...], str], ...] = (
     ),
 )
 
-_sound: WeakSet[Model] = WeakSet()
 
-
-def check(grid: Grid) -> None:
-    """Raise InputError unless every function of the model can be compiled as declared."""
-    model = grid.model
+def freeze(grid: Grid) -> Grid:
+    """The grid with a snapshot of its model, which must be fit to compile as declared."""
     with jax.enable_x64(True):
-        if model not in _sound:
-            _check_functions(model)
-            _sound.add(model)
-        probes.check(grid)
+        model = take_snapshot(grid.model)
+        if not snapshot.is_snapshot(grid.model):
+            _refuse_time(grid.model, model)
+            probes.check(grid)
+    return replace(
+        grid, model=model, trace_hash=snapshot.trace_hash(model), doubt=snapshot.doubt(model)
+    )
 
 
-def _check_functions(model: Model) -> None:
-    past = ("past",) if model.delays else ()
-    _check_signature(model, model.name, model.function, ("t", "u", "p", *past))
-    _refuse_time(model, model.name, _trace(model, model.name, model.function, len(model.delays)))
-    for role in ("noise", "history"):
-        function, who = getattr(model, role), f"the {role} function of {model.name}"
-        if function is None or isinstance(function, NamedNoise):
-            continue
-        _check_signature(model, who, function, ("t", "u", "p"))
-        traced = _trace(model, who, function)
-        if role == "noise":
-            _refuse_time(model, who, traced)
+def take_snapshot(model: Model) -> Model:
+    """What the model computes just now, at the precision that JAX is set to."""
+    taped: dict[str, Any] = {}
+    for role in snapshot.ROLES:
+        function = getattr(model, role)
+        if function is not None and not isinstance(function, NamedNoise | Taped):
+            delays = model.delays if role == "function" else ()
+            who, past = _who(model, role), ("past",) if delays else ()
+            _check_signature(model, who, function, ("t", "u", "p", *past))
+            taped[role] = _trace(model, who, function, delays)
+    return snapshot.interned(replace(model, **taped) if taped else model)
+
+
+def _who(model: Model, role: str) -> str:
+    return model.name if role == "function" else f"the {role} function of {model.name}"
 
 
 def _check_signature(model: Model, who: str, function: Any, wanted: Sequence[str]) -> None:
@@ -83,21 +87,21 @@ def _at(function: Any) -> str:
     return f"{code.co_filename}, line {code.co_firstlineno}: " if code else ""
 
 
-def _trace(model: Model, who: str, function: Callable[..., Any], delays: int = 0) -> Any:
-    """The jaxpr of a function whose inputs are t, then the states, then the parameters."""
+def _trace(model: Model, who: str, function: Callable[..., Any], delays: tuple[str, ...]) -> Taped:
+    states, params = len(model.states), len(model.params)
 
-    def flat(t: Any, u: Any, p: Any, past: Any) -> list[jax.Array]:
-        lagged = Names("delay", model.delays[:delays], (state_tuple(model, v) for v in past))
-        more = (lagged,) if delays else ()
+    def flat(t: jax.Array, *rest: jax.Array) -> list[jax.Array]:
+        u, p, past = rest[:states], rest[states : states + params], rest[states + params :]
+        lagged = (state_tuple(model, past[i : i + states]) for i in range(0, len(past), states))
+        more = (Names("delay", delays, lagged),) if delays else ()
         try:
             values = function(t, state_tuple(model, u), Names("parameter", model.params, p), *more)
         except Exception as error:
             raise InputError(_explain(error, who, function)) from None
         return _returned(model, _at(function) + who, values)
 
-    scalar = jax.ShapeDtypeStruct((), jnp.float64)
-    u = [scalar] * len(model.states)
-    return jax.make_jaxpr(flat)(scalar, u, [scalar] * len(model.params), [u] * delays).jaxpr
+    inputs = [tape.Shape((), jnp.result_type(float))] * (1 + params + states * (1 + len(delays)))
+    return Taped(tape.record(flat, inputs), tuple(model.params), delays)
 
 
 def _explain(error: Exception, who: str, function: Any) -> str:
@@ -139,18 +143,12 @@ def _returned(model: Model, who: str, values: Any) -> list[jax.Array]:
     return arrays
 
 
-def _depends_on_time(jaxpr: Any) -> bool:
-    """Whether any output of a jaxpr is computed from its first input."""
-    reached = {id(jaxpr.invars[0])}
-    for equation in jaxpr.eqns:
-        if any(id(variable) in reached for variable in equation.invars):
-            reached.update(map(id, equation.outvars))
-    return any(id(variable) in reached for variable in jaxpr.outvars)
-
-
-def _refuse_time(model: Model, who: str, jaxpr: Any) -> None:
-    if model.forcing_period is None and _depends_on_time(jaxpr):
-        raise InputError(
-            f"{_at(model.function)}{who} depends on t, but no forcing period is declared. Put the "
-            'period in params and name it, as in @model(..., forcing_period="T").'
-        )
+def _refuse_time(model: Model, traced: Model) -> None:
+    for role in ("function", "noise") if model.forcing_period is None else ():
+        function = getattr(traced, role)
+        if isinstance(function, Taped) and any(0 in used for used in function.tape.sources):
+            raise InputError(
+                f"{_at(model.function)}{_who(model, role)} depends on t, but no forcing period is "
+                "declared. Put the period in params and name it, as in "
+                '@model(..., forcing_period="T").'
+            )

@@ -16,7 +16,7 @@ from sweeps.engine.classify import check, classify
 from sweeps.engine.paths import is_noisy, sample_paths
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import InputError
-from sweeps.grid import Grid, check_model, read_grid
+from sweeps.grid import Grid, freeze, read_grid
 from sweeps.simulation import ensemble
 from sweeps.simulation.duration import default_duration
 from sweeps.store import schema
@@ -74,7 +74,6 @@ def preview(grid: Grid) -> xr.DataArray:
 
 
 def _verdict(grid: Grid, cell: Cells, settings: Settings) -> Outcome:
-    check_model(grid)
     check(grid.model, cell, settings)
     return {name: values[..., 0] for name, values in classify(grid.model, cell, settings).items()}
 
@@ -90,7 +89,7 @@ def _one_cell(grid: Grid) -> Grid:
     for axis in grid.axes:
         defaults = grid.initial if axis.initial else grid.params
         held[axis.dim] = float(axis.values[0]) if len(axis.values) == 1 else defaults[axis.name]
-    return replace(read_grid(grid, set=held), starts=None, refine=False)
+    return freeze(replace(read_grid(grid, set=held), starts=None, refine=False))
 
 
 def _dataset(grid: Grid, cell: Cells, times: np.ndarray, verdict: Outcome) -> xr.Dataset:
@@ -107,6 +106,7 @@ def _dataset(grid: Grid, cell: Cells, times: np.ndarray, verdict: Outcome) -> xr
         "model": model.name,
         "grid": json.dumps(grid.spec),
         "source_hash": grid.source_hash,
+        "trace_hash": grid.trace_hash,
         "changed": json.dumps(changed),
     }
     return xr.Dataset(variables, {"time": times, "state": list(model.states)}, attributes)

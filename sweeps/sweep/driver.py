@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweeps.errors import InputError, suggest
-from sweeps.grid import read_grid
+from sweeps.grid import freeze, read_grid
 from sweeps.grid.resolved import Grid
 from sweeps.store import load, memory
 from sweeps.store.folder import Folder
@@ -50,6 +50,7 @@ def run(
         raise InputError(f'there is no device "{device}". {suggest(str(device), DEVICE_CHOICES)}')
     report = progress or (lambda done, total: None)
 
+    checked = freeze(checked)
     folder = None if out is None else Folder(out, checked)
     if folder is None:
         memory.check_fits(checked)
@@ -80,9 +81,7 @@ def _with_refine(grid: Grid, refine: bool | None) -> Grid:
 
 def _check_with_engine(grid: Grid) -> None:
     from sweeps.engine.classify import check
-    from sweeps.grid import check_model
 
-    check_model(grid)
     check(grid.model, sizes.extreme_cells(grid), grid.settings)
 
 
