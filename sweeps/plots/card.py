@@ -41,6 +41,9 @@ def draw_card(view: View, field: str) -> Figure:
     banner, body = figure.subplots(2, height_ratios=[0.6, _ROW * rows + 0.01])
     banner.set(facecolor=cell_class(cell).colour, xticks=[], yticks=[])
     text = verdict_text(cell)
+    reason = palette.label_name(Reason(int(cell["reason"])))
+    if field == "reason" and reason not in text:
+        text += f"; {reason}"
     if not cell[field].dims and "flag_values" not in cell[field].attrs and field != "period":
         text += f"; {field_name(field)} {number(float(cell[field]))}"
     box = {"facecolor": "white", "edgecolor": "none", "boxstyle": "round"}

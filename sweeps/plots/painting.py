@@ -126,11 +126,12 @@ def _categories(index: xr.DataArray, colours: Sequence[str], labels: Sequence[st
 
 
 def _labels(values: xr.DataArray, field: str) -> Painting:
-    if field == "reason":
-        entries = [(palette.reason_colour(r), palette.label_name(r)) for r in Reason if r >= 0]
-    else:
-        entries = [(palette.COLOURS[k], palette.label_name(k)) for k in Label if k >= 0]
-    return _categories(values, *zip(*entries, strict=True))
+    """Colour by code. Codes have gaps, and a later release may have stored ones unknown here."""
+    names = {int(k): palette.label_name(k) for k in (Reason if field == "reason" else Label)}
+    own = {} if field == "reason" else {int(k): palette.COLOURS[k] for k in Label}
+    codes = range(int(values.fillna(0).max()) + 1)
+    colours = [own.get(code) or palette.reason_colour(code) for code in codes]
+    return _categories(values, colours, [names.get(code, f"code {code}") for code in codes])
 
 
 def _continuous(values: xr.DataArray, finite: np.ndarray) -> Painting:

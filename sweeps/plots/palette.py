@@ -7,6 +7,8 @@ in every map. Shades differ in lightness, which colour-blind readers and grey pr
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -92,12 +94,19 @@ def label_name(label: Label | Reason) -> str:
     return "not computed" if label.name == "MISSING" else label.name.lower().replace("_", " ")
 
 
-def reason_colour(reason: Reason) -> str:
-    """The fixed colour of a reason."""
-    if reason == Reason.MISSING:
-        return COLOURS[Label.MISSING]
-    colours = (COLOURS[Label.UNDECIDED], *SERIES, *_PALE_SERIES)
-    return colours[reason % len(colours)]
+@cache
+def reason_colour(reason: int) -> str:
+    """The colour of a reason, fixed by its code and shared with no other.
+
+    Past the chosen colours, each code takes the one that is farthest from all before it.
+    """
+    chosen = (COLOURS[Label.MISSING], COLOURS[Label.UNDECIDED], *SERIES, *_PALE_SERIES)
+    if reason + 1 < len(chosen):
+        return chosen[reason + 1]
+    taken = [list(bytes.fromhex(reason_colour(code)[1:])) for code in range(Reason.MISSING, reason)]
+    free = np.array(list(product(range(25, 216, 38), repeat=3)))
+    distance = np.linalg.norm(free[:, None] - taken, axis=-1).min(axis=1)
+    return "#" + bytes(free[distance.argmax()].tolist()).hex()
 
 
 def basin_colours(kinds: Sequence[Label]) -> list[str]:

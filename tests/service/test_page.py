@@ -7,8 +7,9 @@ import zipfile
 
 import pytest
 
-from sweeps.labels import Label
+from sweeps.labels import Label, Reason
 from sweeps.plots import palette
+from tests.plots.codes import CELLS, every_code, words
 from tests.service.harness import TOKEN, rosenzweig_grid
 
 playwright = pytest.importorskip("playwright.sync_api", reason="browser tests need playwright")
@@ -165,3 +166,22 @@ def test_the_page_asks_for_the_token_and_shows_a_refusal(page, strict):
     page.select_option("#model", "fear")
     page.click("#submit")
     expect(page.locator("#form-error")).to_contain_text("cells limit is 100")
+
+
+def test_every_code_is_named_in_the_legend_and_under_the_pointer(page, server):
+    every_code(server.root / "codes")
+    open_job(page, server, server.named("codes")["id"])
+    for field, codes in (("attractor", Label), ("reason", Reason)):
+        names = [words(code) for code in codes if code >= 0]
+        page.select_option("#field", field)
+        expect(page.locator("#legend li")).to_have_text(["no value", *names])
+    seen = {}
+    for step in range(3 * CELLS):
+        point = spot(page, step / (3 * CELLS), 0.4)
+        page.mouse.move(*point)
+        lines = page.locator("#tooltip:visible > *").all_inner_texts()
+        if len(lines) == 4:
+            assert lines[3] == f"reason: {lines[2].partition(':')[0]}"
+            seen.setdefault(lines[3], set()).add(page.evaluate(PIXEL, point))
+    for reason in Reason:
+        assert reason < 0 or palette.reason_colour(reason) in seen[f"reason: {words(reason)}"]
