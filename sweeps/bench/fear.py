@@ -11,15 +11,15 @@ import numpy as np
 from sweeps.bench import peers
 from sweeps.bench.meter import metered
 from sweeps.bench.timing import as_process, in_turns, seconds
+from sweeps.devices import describe, find_devices, usable_cores
 from sweeps.grid import read_grid
 from sweeps.sweep import run
-from sweeps.sweep.pools import describe, find_devices, usable_cores
 
 
 def write_grid(folder: Path, size: int) -> Path:
     """The fear map with `size` cells a side."""
     path, axis = folder / f"fear{size}.toml", f"{{ start = 0, stop = 3, num = {size} }}"
-    path.write_text(f'model = "fear"\n[grid]\nk = {axis}\nl = {axis}\n')
+    path.write_text(f'model = "fear"\n[grid]\nk = {axis}\nl = {axis}\n', "utf-8")
     return path
 
 
@@ -44,7 +44,7 @@ def measure(
             try:
                 solve = make()
             except ImportError:
-                say(f'No {peer}: pip install "bifurcation-sweeps[bench]" to compare with it')
+                say(f"No {peer}. To compare with it: pip install {peer}")
                 continue
             index = np.random.default_rng(0).integers(grid.size, size=sample)
             work[peer] = partial(solve, grid.cells(index))
