@@ -2,6 +2,8 @@
 
 import os
 import sys
+from collections.abc import Callable
+from functools import cache, wraps
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -63,11 +65,28 @@ _HOMES = {
     "simulate": "simulation",
 }
 
+# `equilibrium` is a JAX function, which runs where its arguments are. `plot` seldom needs JAX.
+_JOBS = ("bifurcations", "equilibria", "reproduce", "run", "sensitivity", "simulate")
+
+
+@cache
+def _with_devices(job: Callable[..., Any]) -> Callable[..., Any]:
+    """Settle the devices before the job reads its model."""
+
+    @wraps(job)
+    def placed(*args: Any, **kwargs: Any) -> Any:
+        with devices.using(kwargs.get("device")):
+            return job(*args, **kwargs)
+
+    placed.__module__ = __name__  # where pickle looks for it
+    return placed
+
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'sweeps' has no attribute {name!r}")
-    return getattr(import_module(f"sweeps.{_HOMES[name]}"), name)
+    found = getattr(import_module(f"sweeps.{_HOMES[name]}"), name)
+    return _with_devices(found) if name in _JOBS else found
 
 
 def __dir__() -> list[str]:

@@ -9,14 +9,14 @@ import math
 import os
 import sys
 import threading
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, TypeAlias
 
-from sweeps.errors import InputError, suggest
+from sweeps.errors import AnalysisError, InputError, suggest
 
 if TYPE_CHECKING:
     import jax
@@ -39,6 +39,7 @@ class _Backends:
     started: bool = False
     gpu_held_back: bool = False  # started for the CPU alone, so a GPU has not been looked for
     fault: str = ""  # why a plugin or its backend failed
+    warned: bool = False
 
 
 _backends = _Backends()
@@ -59,8 +60,24 @@ def set_defaults() -> None:
         os.environ["JAX_PLATFORMS"] = platforms
 
 
+@contextmanager
+def using(choice: str | None = None) -> Iterator[None]:
+    """Around a whole job, from reading its model on: a model's file may make arrays of its own.
+
+    Only a sweep's pools go to the chosen device, and all else to the CPU. None takes JAX as it
+    is running. Where it could only find a CPU, bad input need not wait for it to be imported.
+    """
+    if "jax" not in sys.modules and not _may_find_gpu():
+        yield
+        return
+    if choice is not None:
+        start(choice)
+    with on_cpu():
+        yield
+
+
 def start(choice: str = "auto") -> None:
-    """Start JAX, before a model's own code can. For "cpu", no other backend is started."""
+    """Start JAX. For "cpu" no other backend is started, until a later choice needs one."""
     if choice not in DEVICE_CHOICES:
         raise InputError(f'there is no device "{choice}". {suggest(str(choice), DEVICE_CHOICES)}')
     import jax
@@ -76,8 +93,11 @@ def start(choice: str = "auto") -> None:
         if not _open("cpu" if cpu_only else platforms):
             _open("cpu")
         if "cpu" not in _running():  # the user's code started JAX, for a GPU alone
+            wanted = ",".join([*_running(), "cpu"])
             _reopen()
-            _open(platforms)
+            _open(wanted)
+        if _running() == ["cpu"] and jax.config.values.get("jax_platform_name"):
+            jax.config.update("jax_platform_name", "")  # an older way to demand a GPU
         _backends.gpu_held_back = cpu_only and platforms != "cpu" and _running() == ["cpu"]
         _backends.started = True
 
@@ -91,13 +111,14 @@ def cpu_device() -> Device:
     return jax.local_devices(backend="cpu")[0]
 
 
-@contextmanager
-def on_cpu() -> Iterator[None]:
+def on_cpu() -> AbstractContextManager[object]:
     """Keep this thread's arrays and computations on the CPU, unless they name another device."""
     import jax
 
-    with jax.default_device(cpu_device()):
-        yield
+    cpu = cpu_device()
+    if jax.config.values["jax_default_device"] is None and _running() == ["cpu"]:
+        return nullcontext()  # a new default would have every function traced again
+    return jax.default_device(cpu)
 
 
 def find_devices(choice: str) -> list[Device]:
@@ -111,8 +132,10 @@ def find_devices(choice: str) -> list[Device]:
         except RuntimeError:
             if choice == "gpu":
                 raise InputError(f'device "gpu": {_why_no_gpu()} Or use --device cpu.') from None
-            if _backends.fault:
-                warnings.warn(f"{_why_no_gpu()} Running on the CPU.", stacklevel=2)
+            hidden = jax.config.values["jax_platforms"] == "cpu"
+            if _backends.fault and not (hidden or _backends.warned):
+                _backends.warned = True
+                logging.getLogger("sweeps").warning("%s Running on the CPU.", _why_no_gpu())
     return jax.local_devices(backend="cpu")
 
 
@@ -122,6 +145,37 @@ def describe(devices: list[Device]) -> str:
     if first.platform == "cpu":
         return "cpu"
     return f"gpu ({len(devices)} x {first.device_kind})"
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether an allocation failed. XLA tells that only in its message."""
+    if isinstance(error, AnalysisError | InputError):
+        return False
+    text = str(error).lower().replace("_", " ")
+    return isinstance(error, MemoryError) or "resource exhausted" in text or "out of memory" in text
+
+
+def out_of_memory(device: Device, least: str) -> AnalysisError:
+    """The error for when even the `least` work does not fit."""
+    fix = "Close other programs"
+    if device.platform != "cpu":
+        fix = "Use --device cpu, stop other programs on the GPU"
+    return AnalysisError(
+        f"The {device.platform.upper()} is out of memory, even for {least}. "
+        f"{fix}, or lower [noise] paths if the model has noise."
+    )
+
+
+def _may_find_gpu() -> bool:
+    """Whether JAX has a plugin to load, or has been told to start more than the CPU."""
+    from importlib.metadata import entry_points
+
+    return bool(
+        os.environ.get("JAX_PLATFORMS", "") not in ("", "cpu")
+        or os.environ.get("PJRT_NAMES_AND_LIBRARY_PATHS")
+        or find_spec("jax_plugins")
+        or entry_points(group="jax_plugins")
+    )
 
 
 def _with_cpu(platforms: str | None) -> str | None:
@@ -171,11 +225,12 @@ def _reopen() -> None:
 def _why_no_gpu() -> str:
     import jax
 
+    install = 'An NVIDIA card needs: pip install "jax[cuda12]".'
     if jax.config.values["jax_platforms"] == "cpu":
-        return "JAX finds no GPU, because JAX_PLATFORMS is cpu. Unset it."
+        return f"JAX looks for no GPU, because JAX_PLATFORMS is cpu. Unset it. {install}"
     if _backends.fault:
         return f"JAX finds no GPU that works: {_backends.fault.rstrip('.')}."
-    return 'JAX finds no GPU on this machine. For an NVIDIA card: pip install "jax[cuda12]".'
+    return f"JAX finds no GPU on this machine. {install}"
 
 
 def usable_cores(root: Path = Path("/")) -> int:

@@ -1,13 +1,16 @@
 """The `sweeps` command. Exit status: 0 done, 2 bad input, 1 anything else."""
 
 import gc
+import io
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Annotated, Any, NoReturn
 
 import typer
 
-from sweeps import __version__
+from sweeps import __version__, devices
 from sweeps.cli import analysis, bench, figures, files, reproduce, run, serve
 from sweeps.cli.common import stderr
 from sweeps.errors import AnalysisError, InputError
@@ -39,11 +42,25 @@ def _options(
 
     To begin: `sweeps init`, then `sweeps run`.
     """
+    # A name that the console's encoding lacks, such as a Greek one, is printed as its escape.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _stop(message: str, status: int) -> NoReturn:
     stderr.print(message)
     raise typer.Exit(status)
+
+
+def _devices(command: Callable[..., None], options: dict[str, Any]) -> AbstractContextManager[None]:
+    """Only a command that sweeps in this process may start a GPU."""
+    only_draws = command is figures.plot and not (options["curves"] or options["orbit"])
+    if only_draws or command is files.export or options.get("server"):
+        return nullcontext()
+    if command in (run.run, bench.bench):
+        return devices.using(str(options["device"]))
+    return devices.using("auto" if command is reproduce.reproduce else "cpu")
 
 
 def register(command: Callable[..., None]) -> None:
@@ -52,7 +69,8 @@ def register(command: Callable[..., None]) -> None:
     @wraps(command)
     def guarded(*args: Any, **kwargs: Any) -> None:
         try:
-            command(*args, **kwargs)
+            with _devices(command, kwargs):
+                command(*args, **kwargs)
         except InputError as error:
             _stop(f"Error: {error}", 2)
         except AnalysisError as error:

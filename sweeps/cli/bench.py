@@ -6,6 +6,7 @@ import typer
 from rich.table import Table
 
 from sweeps.cli.common import JsonOption, print_json, stderr, stdout
+from sweeps.devices import DEVICE_CHOICES
 from sweeps.errors import InputError, suggest
 
 
@@ -19,8 +20,6 @@ def bench(
     json_: JsonOption = False,
 ) -> None:
     """Time the fear map on this machine, against the usual ways to draw it."""
-    from sweeps.sweep.pools import DEVICE_CHOICES
-
     if device not in DEVICE_CHOICES:
         raise InputError(f'--device "{device}" is not a device. {suggest(device, DEVICE_CHOICES)}')
     from sweeps.bench.fear import measure

@@ -51,10 +51,9 @@ def serve(
     access = Access(host, os.environ.get(TOKEN_VARIABLE) or None)
     limits = Limits.from_options(parse_set(limit, "--limit"))
     if not all(map(find_spec, ("fastapi", "uvicorn"))):
-        raise InputError(
-            "serve needs FastAPI and uvicorn. Install the serve extra, or: "
-            "pip install fastapi uvicorn"
-        )
+        raise InputError("serve needs FastAPI and uvicorn: pip install fastapi uvicorn")
+    if device is Device.CPU:  # for the workers, which load a model before they are given a device
+        os.environ["JAX_PLATFORMS"] = "cpu"
     from sweeps.service import app
     from sweeps.service.registry import Registry
     from sweeps.service.service import Service

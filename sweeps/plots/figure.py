@@ -1,12 +1,14 @@
 """`plot`: the one entry point, which picks the kind of figure from the shape of the result."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from matplotlib.figure import Figure
 
+from sweeps import devices
 from sweeps.errors import InputError
 from sweeps.grid import Grid
 from sweeps.model import Model
@@ -65,8 +67,9 @@ def plot(
         field = named(field, [str(name) for name in data], "field", "in this result")
         view = choose_view(data, field, state, axes, at)
         overlays.check(view, field, curves, orbit)
-        sweep = overlays.stored_grid(data, view, model) if curves or orbit else None
-        figure = _draw(data, view, field, sweep if curves else None, sweep if orbit else None)
+        with devices.using() if curves or orbit else nullcontext():
+            sweep = overlays.stored_grid(data, view, model) if curves or orbit else None
+            figure = _draw(data, view, field, sweep if curves else None, sweep if orbit else None)
     if file is not None:
         canvas.save(figure, file)
     return figure

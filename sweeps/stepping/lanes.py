@@ -1,8 +1,8 @@
 """Run a compiled function over any number of cells, a pool of lanes at a time.
 
 A function is compiled once, for one pool. Each call packs the cells that still need work into
-full pools, so a decided cell gives its lane to another. This is also the only module that knows
-anything about XLA's options.
+full pools, so a decided cell gives its lane to another. A pool that does not fit in memory is
+halved until it does. This is also the only module that knows anything about XLA's options.
 """
 
 import math
@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from sweeps.devices import Device, is_out_of_memory, on_cpu, out_of_memory
 
 CPU_LANES = 64  # wider pools gain little on a CPU, and make a lone slow cell cost more
 ACCELERATOR_LANES = 16_384
@@ -89,35 +91,74 @@ class Kernel:
         self._function = function
         self._fenced = fenced
         self._cpu_lanes = lanes
-        self._programs: dict[Any, Program] = {}
+        self._programs: dict[Device, Program] = {}
+        self._narrowed: dict[Device, int] = {}  # the lanes to try where memory has run out
         self._lock = threading.Lock()
 
-    def __call__(self, device: Any, *args: Any) -> Any:
-        return self.program(device, *args)(args)
+    def __call__(self, device: Device, *args: Any) -> Any:
+        while True:
+            program = self._program(device, args)
+            try:
+                return program(args)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                with self._lock:
+                    if self._programs.get(device) is program:  # or another thread has seen to it
+                        del self._programs[device]
+                        self._narrow(device, program.lanes, error)
 
-    def program(self, device: Any, *args: Any) -> "Program":
+    def _program(self, device: Device, args: Any) -> "Program":
         """The function as compiled for this device."""
         with self._lock:
-            if device not in self._programs:
+            while device not in self._programs:
                 cpu = device.platform == "cpu"
-                options = _cpu_options(self._fenced) if cpu else {}
-                lanes = self._cpu_lanes if cpu else ACCELERATOR_LANES
-                self._programs[device] = Program(self._function, args, lanes, device, options)
+                widest = self._narrowed.get(device, self._cpu_lanes if cpu else ACCELERATOR_LANES)
+                lanes, pools = _pool_sizes(_Layout(args).rows, widest)
+                if device in self._narrowed:
+                    pools = 1
+                try:
+                    options = _cpu_options(self._fenced, device) if cpu else {}
+                    with on_cpu():  # for the constants that tracing computes
+                        program = Program(self._function, args, lanes, pools, device, options)
+                    self._programs[device] = program
+                except Exception as error:
+                    if not is_out_of_memory(error):
+                        raise
+                    self._narrow(device, lanes, error)
             return self._programs[device]
+
+    def _narrow(self, device: Device, lanes: int, error: Exception) -> None:
+        """Halve a pool that did not fit. Lanes are independent, so only rounding can change."""
+        if lanes <= MIN_LANES and device in self._narrowed:
+            del self._narrowed[device]  # a later run may find more room
+            raise out_of_memory(device, f"{lanes} trajectories at a time") from error
+        self._narrowed[device] = max(lanes // 2, MIN_LANES)
+
+
+def _pool_sizes(rows: int, lanes: int) -> tuple[int, int]:
+    """The lanes of a pool, up to this many, and the pools of a call."""
+    while lanes > MIN_LANES and 8 * rows * lanes > POOL_BYTES:
+        lanes //= 2
+    return lanes, max(1, min(32, CALL_BYTES // (8 * rows * lanes)))
 
 
 class Program:
     """A kernel compiled for one device. One call runs several pools, one after another."""
 
     def __init__(
-        self, function: Callable[..., Any], args: Any, lanes: int, device: Any, options: dict
+        self,
+        function: Callable[..., Any],
+        args: Any,
+        lanes: int,
+        pools: int,
+        device: Device,
+        options: dict,
     ) -> None:
         self._function = function
         self._given = _Layout(args)
-        while lanes > MIN_LANES and 8 * self._given.rows * lanes > POOL_BYTES:
-            lanes //= 2
         self.lanes = lanes
-        self._cells = lanes * max(1, min(32, CALL_BYTES // (8 * self._given.rows * lanes)))
+        self._cells = lanes * pools
         on_device = _on(device)
         with jax.enable_x64(True):
             self.signature = (
@@ -160,18 +201,21 @@ class Program:
         return self._returned.unpack(results)
 
 
-def _on(device: Any) -> Any:
+def _on(device: Device) -> Any:
     """The sharding that puts an array on one device, by whichever name this JAX has for it."""
     make = getattr(jax.sharding, "make_single_device_sharding", None)
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
 @cache
-def _cpu_options(fenced: bool) -> dict[str, Any]:
+def _cpu_options(fenced: bool, device: Device) -> dict[str, Any]:
     """The options that speed a CPU up, or none if this XLA does not know them."""
     options: dict[str, Any] = {**_VECTOR_WIDTH, **(_KEEP_BARRIERS if fenced else {})}
+    probe = jax.ShapeDtypeStruct((), np.float32, sharding=_on(device))
     try:
-        jax.jit(jnp.negative).lower(1.0).compile(options)
-    except jax.errors.JaxRuntimeError:
+        jax.jit(jnp.negative).lower(probe).compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if is_out_of_memory(error):
+            raise
         return {}
     return options

@@ -5,12 +5,22 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from functools import partial
 from queue import SimpleQueue
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from sweeps.cells import Outcome
-from sweeps.devices import DEVICE_CHOICES, describe, find_devices, usable_cores
+from sweeps.devices import (
+    DEVICE_CHOICES,
+    Device,
+    cpu_device,
+    describe,
+    find_devices,
+    is_out_of_memory,
+    on_cpu,
+    out_of_memory,
+    usable_cores,
+)
 from sweeps.grid.resolved import Grid
 from sweeps.sweep.starts import cells_of_runs
 
@@ -52,7 +62,7 @@ class LocalPool:
         if len(devices) == 1 and not self.on_gpu:
             devices = devices * usable_cores()
         self._grid, self._slots = grid, len(devices)
-        self._idle: SimpleQueue[Any] = SimpleQueue()
+        self._idle: SimpleQueue[Device] = SimpleQueue()
         for each in devices:
             self._idle.put(each)
         self._closed = threading.Event()
@@ -81,8 +91,22 @@ class LocalPool:
         tick(decided)
 
 
-def classify_runs(grid: Grid, runs: np.ndarray, device: Any, tick: Tick | None = None) -> Outcome:
-    """The engine's verdict on these runs."""
+def classify_runs(
+    grid: Grid, runs: np.ndarray, device: Device, tick: Tick | None = None
+) -> Outcome:
+    """The engine's verdict on these runs. A batch that the host cannot hold is done in halves."""
     from sweeps.engine.classify import classify
 
-    return classify(grid.model, cells_of_runs(grid, runs), grid.settings, device, tick=tick)
+    try:
+        with on_cpu():
+            return classify(grid.model, cells_of_runs(grid, runs), grid.settings, device, tick=tick)
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        if len(runs) == 1:
+            raise out_of_memory(
+                cpu_device() if isinstance(error, MemoryError) else device, "one cell"
+            ) from error
+    # Out here, the failed attempt's arrays have been freed.
+    halves = [classify_runs(grid, half, device, tick) for half in np.array_split(runs, 2)]
+    return {name: np.concatenate([half[name] for half in halves], -1) for name in halves[0]}

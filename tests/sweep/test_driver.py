@@ -139,6 +139,6 @@ def test_an_unknown_device_is_refused():
 def test_a_missing_gpu_says_how_to_get_one(tmp_path):
     if jax.default_backend() == "gpu":
         pytest.skip("this machine has a GPU")
-    with pytest.raises(InputError, match=r"bifurcation-sweeps\[cuda\]"):
+    with pytest.raises(InputError, match=r"jax\[cuda12\]"):
         sweeps.run(grid(), tmp_path / "out", device="gpu")
     assert not (tmp_path / "out").exists()
