@@ -1,0 +1,157 @@
+"""A function as a graph of scalar operations, in which equal expressions are one node."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+
+INPUTS = ("t", "state", "param")
+SMOOTH: dict[str, Callable[..., Any]] = {
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log": np.log,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "cbrt": np.cbrt,
+    "tanh": np.tanh,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "asinh": np.arcsinh,
+    "atanh": np.arctanh,
+    "logistic": scipy.special.expit,
+    "erf": scipy.special.erf,
+    "erfc": scipy.special.erfc,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+}
+"""Functions of one argument, by their names in `jax.lax`."""
+
+OPERATIONS: dict[str, Callable[..., Any]] = SMOOTH | {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "abs": np.abs,
+    "max": np.maximum,
+    "min": np.minimum,
+    "floor": np.floor,
+    "mod": np.mod,
+    "lt": np.less,
+    "eq": np.equal,
+}
+
+
+class Node(NamedTuple):
+    """One scalar. Truth values are 0 and 1, and integers are floats.
+
+    Besides `OPERATIONS`, `op` is one of:
+    - "const", with its number as `value`;
+    - "t", "param" (`value` is its row) or "state" (`value` is the slot, 0 for the present and one
+      per delay, and the row);
+    - "select", whose first argument counts among the others;
+    - "opaque", anything else. Its `value` is a function of a list of JAX scalars that returns a
+      list, and a position in that.
+    """
+
+    op: str
+    args: tuple[int, ...] = ()
+    value: Any = None
+
+
+class Graph:
+    """Nodes by number. A node's arguments have lower numbers than it has."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._numbers: dict[Hashable, int] = {}
+        self._inputs: list[frozenset[int]] = []
+
+    def constant(self, value: float) -> int:
+        number = float(value) + 0.0  # without a negative zero
+        return self._intern(Node("const", (), number if number == number else np.nan))
+
+    def add(self, op: str, *args: int, value: Any = None) -> int:
+        """The node of an operation, after identities such as `x * 1 = x` and `x - x = 0`."""
+        known = [self.number(arg) for arg in args]
+        if op in OPERATIONS and None not in known:
+            with np.errstate(all="ignore"):
+                return self.constant(OPERATIONS[op](*known))
+        if op == "select":
+            if known[0] is not None:
+                return args[1 + int(np.clip(known[0], 0, len(args) - 2))]
+            if len(set(args[1:])) == 1:
+                return args[1]
+            if known[1:] == [0, 1] and self.nodes[args[0]].op in ("lt", "eq"):
+                return args[0]
+        elif op in ("add", "mul"):
+            neutral = float(op == "mul")
+            if neutral in known:
+                return args[1 - known.index(neutral)]
+            if op == "mul" and 0 in known:
+                return self.constant(0)
+            if op == "mul" and args[0] == args[1]:
+                return self.add("pow", args[0], self.constant(2))
+            args = tuple(sorted(args))
+        elif op in ("sub", "lt") and args[0] == args[1] or op == "div" and known[0] == 0:
+            return self.constant(0)
+        elif op == "sub" and known[1] == 0 or op in ("div", "pow") and known[1] == 1:
+            return args[0]
+        return self._intern(Node(op, args, value))
+
+    def number(self, node: int) -> float | None:
+        """The value of a constant node, and None of any other."""
+        return self.nodes[node].value if self.nodes[node].op == "const" else None
+
+    def inputs(self, node: int) -> list[Node]:
+        """The time, states and parameters from which a node is computed."""
+        return [self.nodes[each] for each in self._inputs[node]]
+
+    def depends_on(self, node: int, kind: str) -> bool:
+        """Whether a node is computed from any input of this kind."""
+        return any(self.nodes[each].op == kind for each in self._inputs[node])
+
+    def needed_for(self, targets: Iterable[int]) -> list[int]:
+        """The targets and all that they are computed from, arguments first."""
+        found, waiting = set(), list(targets)
+        while waiting:
+            if (node := waiting.pop()) not in found:
+                found.add(node)
+                waiting.extend(self.nodes[node].args)
+        return sorted(found)
+
+    def rewritten(
+        self, targets: Sequence[int], rule: Callable[[int, Node], int | None]
+    ) -> dict[int, int]:
+        """What each node behind the targets becomes, if `rule` may replace any.
+
+        The rule gets a node's number, and the node with its arguments already rewritten.
+        """
+        new: dict[int, int] = {}
+        for number in self.needed_for(targets):
+            op, args, value = self.nodes[number]
+            node = Node(op, tuple(new[arg] for arg in args), value)
+            if (replaced := rule(number, node)) is None:
+                replaced = number if node.args == args else self.add(op, *node.args, value=value)
+            new[number] = replaced
+        return new
+
+    def copy(self) -> "Graph":
+        """A graph to rewrite, so that one that threads share never changes."""
+        other = Graph()
+        other.nodes, other._inputs = self.nodes.copy(), self._inputs.copy()
+        other._numbers = self._numbers.copy()
+        return other
+
+    def _intern(self, node: Node) -> int:
+        if node not in self._numbers:
+            number = self._numbers[node] = len(self.nodes)
+            own = frozenset([number] if node.op in INPUTS else [])
+            self._inputs.append(own.union(*(self._inputs[arg] for arg in node.args)))
+            self.nodes.append(node)
+        return self._numbers[node]

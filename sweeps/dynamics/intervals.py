@@ -1,0 +1,177 @@
+"""Interval arithmetic on a graph (Moore, Interval Analysis, 1966), in NumPy.
+
+An interval holds every value that a node takes while its inputs range over theirs. Ends are
+rounded to nearest, not outwards, so that an exact zero stays one. Values are finite numbers: an
+infinite end only says that they have no bound, and zero times any of them is zero.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sweeps.dynamics.graph import INPUTS, OPERATIONS, Graph, Node
+
+_DOMAINS = {
+    "log": (0, np.inf),
+    "log1p": (-1, np.inf),
+    "sqrt": (0, np.inf),
+    "asin": (-1, 1),
+    "acos": (-1, 1),
+    "atanh": (-1, 1),
+}
+
+
+class Interval(NamedTuple):
+    """The two ends: numbers, or arrays that broadcast."""
+
+    low: Any
+    high: Any
+
+    @property
+    def is_zero(self) -> Any:
+        return (self.low == 0) & (self.high == 0)
+
+    @property
+    def is_point(self) -> Any:
+        return self.low == self.high
+
+    def holds(self, value: Any) -> Any:
+        return (self.low <= value) & (value <= self.high)
+
+    def unless(self, mask: Any, other: "Interval") -> "Interval":
+        """The other interval where the mask is set, and this one elsewhere."""
+        return Interval(np.where(mask, other.low, self.low), np.where(mask, other.high, self.high))
+
+
+ANYTHING = Interval(-np.inf, np.inf)
+
+
+def point(value: Any) -> Interval:
+    return Interval(value, value)
+
+
+def enclose(
+    graph: Graph, nodes: Iterable[int], given: Callable[[Node], Interval]
+) -> dict[int, Interval]:
+    """The intervals of nodes, listed arguments first. `given` has those of the inputs."""
+    found: dict[int, Interval] = {}
+    with np.errstate(all="ignore"):
+        for number in nodes:
+            node = graph.nodes[number]
+            args = [found[arg] for arg in node.args]
+            found[number] = given(node) if node.op in INPUTS else apply(node, args)
+    return found
+
+
+def apply(node: Node, args: Sequence[Interval]) -> Interval:
+    """The interval of an operation."""
+    if node.op == "const":
+        return point(node.value) if node.value == node.value else ANYTHING
+    if node.op == "opaque":
+        return ANYTHING
+    if node.op == "eq" and node.args[0] == node.args[1]:  # a test for NaN
+        return point(1.0)
+    rule = _RULES.get(node.op)
+    low, high = rule(*args) if rule else _monotone(node.op, *args)
+    return Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf))  # NaN says nothing
+
+
+def _hull(values: Sequence[Any]) -> Interval:
+    return Interval(reduce(np.minimum, values), reduce(np.maximum, values))
+
+
+def _monotone(op: str, a: Interval) -> Interval:
+    ends = np.clip(np.broadcast_arrays(*a), *_DOMAINS[op]) if op in _DOMAINS else a
+    return _hull([OPERATIONS[op](end) for end in ends])
+
+
+def _product(a: Interval, b: Interval) -> Interval:
+    products = (x * y for x in a for y in b)
+    return _hull([np.where(value == value, value, 0.0) for value in products])
+
+
+def _inverse(a: Interval) -> Interval:
+    found = Interval(
+        np.where(a.high == 0, -np.inf, np.divide(1, a.high)),
+        np.where(a.low == 0, np.inf, np.divide(1, a.low)),
+    )
+    return found.unless((a.low < 0) & (a.high > 0), ANYTHING)
+
+
+def _quotient(a: Interval, b: Interval) -> Interval:
+    exact = a.is_point & b.is_point & (b.low != 0)  # a product with the inverse rounds otherwise
+    return _product(a, _inverse(b)).unless(exact, point(np.divide(a.low, b.low)))
+
+
+def _magnitude(a: Interval) -> Interval:
+    low, high = _hull([np.abs(a.low), np.abs(a.high)])
+    return Interval(np.where(a.holds(0), 0.0, low), high)
+
+
+def _power(a: Interval, b: Interval) -> Interval:
+    """Only a whole exponent takes a negative base."""
+    whole = b.is_point & (b.low == np.round(b.low))
+    odd = whole & (np.mod(b.low, 2) == 1)
+    base = Interval(*(np.maximum(end, 0) for end in a)).unless(whole, _magnitude(a)).unless(odd, a)
+    found = _hull([np.power(x, y) for x in base for y in b])
+    return found.unless(odd & (b.low < 0) & (a.low < 0) & (a.high >= 0), ANYTHING)
+
+
+def _reaches(a: Interval, phase: float, period: float) -> Any:
+    """Whether the interval holds the phase, give or take whole periods."""
+    return np.ceil((a.low - phase) / period) <= (a.high - phase) / period
+
+
+def _wave(function: Callable[[Any], Any], crest: float, a: Interval) -> Interval:
+    low, high = _hull([function(end) for end in a])
+    return Interval(
+        np.where(_reaches(a, crest + np.pi, 2 * np.pi), -1.0, low),
+        np.where(_reaches(a, crest, 2 * np.pi), 1.0, high),
+    )
+
+
+def _remainder(a: Interval, b: Interval) -> Interval:
+    found = Interval(np.mod(a.low, b.low), np.mod(a.high, b.low))
+    smooth = b.is_point & (np.floor_divide(a.low, b.low) == np.floor_divide(a.high, b.low))
+    return _hull([0.0, *b]).unless(smooth, found)
+
+
+def _equality(a: Interval, b: Interval) -> Interval:
+    overlap = (a.low <= b.high) & (b.low <= a.high)
+    return Interval(1.0 * (overlap & a.is_point & b.is_point), 1.0 * overlap)
+
+
+def _selection(index: Interval, *cases: Interval) -> Interval:
+    first, last = (np.clip(end, 0, len(cases) - 1) for end in index)
+    if len(cases) > 2 and not any(np.ndim(end) for case in cases for end in case):  # a table
+        low, high = np.array(cases).T
+        one = Interval(low[first.astype(int)], high[first.astype(int)])
+        return one.unless(first != last, Interval(low.min(), high.max()))
+    low, high = np.inf, -np.inf
+    for i, case in enumerate(cases):
+        possible = (first <= i) & (i <= last)
+        low = np.where(possible, np.minimum(low, case.low), low)
+        high = np.where(possible, np.maximum(high, case.high), high)
+    return Interval(low, high)
+
+
+_RULES: dict[str, Callable[..., Interval]] = {
+    "add": lambda a, b: Interval(a.low + b.low, a.high + b.high),
+    "sub": lambda a, b: Interval(a.low - b.high, a.high - b.low),
+    "mul": _product,
+    "div": _quotient,
+    "pow": _power,
+    "abs": _magnitude,
+    "cosh": lambda a: _monotone("cosh", _magnitude(a)),
+    "sin": lambda a: _wave(np.sin, np.pi / 2, a),
+    "cos": lambda a: _wave(np.cos, 0.0, a),
+    "tan": lambda a: _monotone("tan", a).unless(_reaches(a, np.pi / 2, np.pi), ANYTHING),
+    "max": lambda a, b: Interval(np.maximum(a.low, b.low), np.maximum(a.high, b.high)),
+    "min": lambda a, b: Interval(np.minimum(a.low, b.low), np.minimum(a.high, b.high)),
+    "mod": _remainder,
+    "lt": lambda a, b: Interval(1.0 * (a.high < b.low), 1.0 * (a.low < b.high)),
+    "eq": _equality,
+    "select": _selection,
+}
