@@ -3,6 +3,7 @@
 import json
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -103,7 +104,7 @@ def read_options(grid: Path | None, model: str | None, set_: list[str] | None) -
     if model is None:
         return read_grid(source, set=values)
     found = catalog.resolve(model, Path(), "--model")
-    return replace(read_grid({"model": found.model}, set=values), place=f"--model {model}")
+    return replace(read_grid({"model": found}, set=values), place=f"--model {model}")
 
 
 def load_grid(grid: Path | None, model: str | None, set_: list[str] | None) -> Grid:
@@ -117,8 +118,14 @@ def prepare(grid: Grid) -> None:
     """Check the model's functions and turn on the compile cache. This imports JAX."""
     from sweeps.sweep import compile_cache
 
+    warnings.showwarning = _show_warning
     check_model(grid)
     compile_cache.enable()
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """A warning as one message, without the line of our source that gave it."""
+    stderr.print(f"Warning: {message}")
 
 
 def default_out(grid: Grid) -> Path:

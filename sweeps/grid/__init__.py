@@ -14,19 +14,34 @@ __all__ = [
     "check_model",
     "freeze",
     "freeze_drift",
+    "freeze_model",
     "parse_toml",
     "read_grid",
 ]
 
 
-def freeze(grid: Grid) -> Grid:
+def freeze(grid: Grid, *, integrating: bool = False) -> Grid:
     """The grid with a snapshot of what its model computes now. Only a snapshot is ever compiled.
 
-    Raises InputError for a model that the engine could not run.
+    Raises InputError for a model that the engine could not run. If the caller is `integrating`
+    from the grid's initial values, it warns of those that the model's history ignores.
     """
+    from sweeps.grid import tracing, unused
+
+    frozen = tracing.freeze(grid)
+    if integrating and frozen.model is not grid.model:
+        unused.warn(grid, frozen.model)
+    return frozen
+
+
+def freeze_model(model: Model) -> Model:
+    """A snapshot of a model in float64, without the checks that need a grid."""
+    import jax
+
     from sweeps.grid import tracing
 
-    return tracing.freeze(grid)
+    with jax.enable_x64(True):
+        return tracing.take_snapshot(model)
 
 
 def freeze_drift(model: Model) -> Model:

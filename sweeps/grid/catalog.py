@@ -2,7 +2,6 @@
 
 import os
 import threading
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 from sweeps.errors import InputError, suggest
 from sweeps.grid.fingerprint import fingerprint
-from sweeps.grid.loading import ModelFile, load_file
+from sweeps.grid.loading import load_file
 from sweeps.grid.names import spelled
 from sweeps.grid.values import shown
 from sweeps.model import Model
@@ -29,9 +28,7 @@ class Found(NamedTuple):
 
 
 _lock = threading.RLock()
-_files: dict[Path, ModelFile] = {}
 _origins: WeakKeyDictionary[Model, tuple[str, str]] = WeakKeyDictionary()
-_versions: WeakKeyDictionary[Model, dict[str, Model | None]] = WeakKeyDictionary()
 
 
 def builtin_models() -> dict[str, Model]:
@@ -50,6 +47,11 @@ def _builtins() -> dict[str, Model]:
     return models
 
 
+def is_builtin(source_hash: str) -> bool:
+    """Whether this is the hash of a built-in model's source."""
+    return any(_origins[model][1] == source_hash for model in builtin_models().values())
+
+
 def example_grids() -> dict[str, Path]:
     """The example grid files by name."""
     paths = [*ROOT.glob("*.toml"), *sorted((ROOT / "grids").glob("*.toml"))]
@@ -57,14 +59,13 @@ def example_grids() -> dict[str, Path]:
 
 
 def models_in_file(path: str | Path) -> dict[str, Model]:
-    """The models that a Python file defines: the same objects until its source changes."""
-    full = Path(path).resolve()
+    """The models that a Python file defines. It is run anew, as what it reads may have changed."""
     with _lock:
-        if full not in _files or _files[full].changed():
-            loaded = _files[full] = load_file(Path(path))
-            for name, model in loaded.models.items():
-                _origins.setdefault(model, (f"{full}:{name}", fingerprint(model, loaded.sources)))
-        return dict(_files[full].models)
+        models, sources = load_file(Path(path))
+        for name, model in models.items():
+            origin = f"{Path(path).resolve()}:{name}", fingerprint(model, sources)
+            _origins.setdefault(model, origin)
+        return models
 
 
 def resolve(given: Any, folder: Path, place: str) -> Found:
@@ -82,20 +83,7 @@ def resolve(given: Any, folder: Path, place: str) -> Found:
             f'{place}: model is {shown(given)}. Name a built-in, or write "my_models.py:name".'
         )
     with _lock:
-        return Found(model, *_origins[model]) if model in _origins else _bare(model)
-
-
-def _bare(model: Model) -> Found:
-    """A model made in this process.
-
-    Compiled code is kept per model object, so once a value that the function reads from outside
-    has changed, as it does in a notebook, a copy takes the model's place.
-    """
-    source_hash = fingerprint(model)
-    versions = _versions.setdefault(model, {source_hash: None})
-    if source_hash not in versions:
-        versions[source_hash] = replace(model)
-    return Found(versions[source_hash] or model, model.name, source_hash)
+        return Found(model, *(_origins.get(model) or (model.name, fingerprint(model))))
 
 
 def _named(given: str, folder: Path, place: str) -> Model:

@@ -1,4 +1,8 @@
-"""A hash of a model that changes with its source, and is the same in every process."""
+"""A hash of a model's source, which needs no JAX and is the same in every process.
+
+It finds a model on a server, and is all that results of version 0.1.0 know of theirs. So its value
+for a given model must not change. Whether a model computes the same thing is for `snapshot` to say.
+"""
 
 import dis
 import hashlib
@@ -75,7 +79,10 @@ class _Walk:
             members = {k: v for k, v in vars(value).items() if k == "__call__" or k[0] != "_"}
             return [value.__qualname__, members, *value.__bases__]
         if hasattr(value, "__array__"):
-            array = np.asarray(value)
+            try:
+                array = np.asarray(value)
+            except TypeError:  # a random key, or a value that JAX is tracing
+                return [type(value).__name__]
             if array.dtype == object:
                 return array.ravel().tolist()
             return [array.shape, array.dtype.str, hashlib.sha256(array.tobytes()).hexdigest()]

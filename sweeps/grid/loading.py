@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 from sweeps.errors import InputError
+from sweeps.grid.fingerprint import is_library
 from sweeps.grid.text import decode, read_bytes
 from sweeps.model import Model
 
@@ -20,12 +21,6 @@ class ModelFile(NamedTuple):
 
     models: dict[str, Model]
     sources: dict[str, str]  # by absolute path
-
-    def changed(self) -> bool:
-        try:
-            return any(decode(Path(p).read_bytes()) != text for p, text in self.sources.items())
-        except OSError:
-            return True
 
 
 def load_file(path: Path) -> ModelFile:
@@ -50,7 +45,11 @@ def load_file(path: Path) -> ModelFile:
 
 @contextmanager
 def _importable(module: ModuleType, folder: Path, sources: dict[str, str]) -> Iterator[None]:
-    """Let the module import its neighbours; afterwards add them to `sources` and forget them."""
+    """Let the module import its neighbours; afterwards add them to `sources`.
+
+    They and the user's other modules that it was first to import are then forgotten, so that the
+    next load reads them again.
+    """
     before, no_bytecode = set(sys.modules), sys.dont_write_bytecode
     sys.dont_write_bytecode = True  # cached bytecode can miss an edit made within a second
     sys.modules[module.__name__] = module
@@ -61,6 +60,7 @@ def _importable(module: ModuleType, folder: Path, sources: dict[str, str]) -> It
     finally:
         sys.dont_write_bytecode = no_bytecode
         sys.path.remove(str(folder))
+        sys.path[:] = dict.fromkeys(sys.path)  # the file may add a folder each time it is run
         del sys.modules[module.__name__]
         for name in sorted(sys.modules.keys() - before):
             top = name.partition(".")[0]
@@ -69,6 +69,25 @@ def _importable(module: ModuleType, folder: Path, sources: dict[str, str]) -> It
             if beside and top not in before and file.suffix == ".py":
                 sources[str(file)] = decode(file.read_bytes())
                 del sys.modules[name]
+        for top in {name.partition(".")[0] for name in sys.modules.keys() - before} - before:
+            package = [name for name in list(sys.modules) if name.partition(".")[0] == top]
+            if all(_is_users_source(name) for name in package):
+                for name in package:
+                    del sys.modules[name]
+
+
+def _is_users_source(name: str) -> bool:
+    """Whether a module is plain Python that was not installed, and so is safe to run again."""
+    spec = getattr(sys.modules[name], "__dict__", {}).get("__spec__")
+    if spec is None or name == "jax":
+        return False
+    if spec.origin is None:  # a folder without an __init__.py
+        return not any(map(is_library, spec.submodule_search_locations or ["<frozen"]))
+    file = Path(spec.origin)
+    if file.suffix != ".py" or is_library(spec.origin):
+        return False
+    depth = name.count(".") + (file.stem == "__init__")
+    return not any(file.parents[min(depth, len(file.parents) - 1)].glob("*.dist-info"))
 
 
 def locate(error: BaseException, files: Collection[str]) -> str | None:

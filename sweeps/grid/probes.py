@@ -28,6 +28,26 @@ def check(grid: Grid) -> None:
                 _check_levels(grid, u, p)
 
 
+def moves_history(grid: Grid, row: int, values: np.ndarray) -> bool:
+    """Whether the history changes as one initial value goes through `values` and beyond them."""
+    model = grid.model
+    assert model.history is not None
+    tried = [*values, 2 * np.abs(values).max() + 1, list(model.states.values())[row]]
+    with np.errstate(all="ignore"):
+        for u, p in _some_cells(grid):
+            starts = [np.where(np.arange(len(u)) == row, value, u) for value in tried]
+            for t in _history_times(grid, p):
+                found = np.array([_floats(call(model, model.history, t, v, p)) for v in starts])
+                if (found != found[0]).any():
+                    return True
+    return False
+
+
+def _history_times(grid: Grid, p: np.ndarray) -> np.ndarray:
+    """From 0 back to the longest delay."""
+    return -p[param_rows(grid.model, grid.model.delays)].max() * np.array([0, *PHASES, 1])
+
+
 def _some_cells(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The initial values and parameters of cells along the diagonal, from lowest to highest."""
     shares = np.linspace(0, 1, CELLS if grid.axes else 1)
@@ -66,13 +86,13 @@ def _check_period(grid: Grid, name: str, u: np.ndarray, p: np.ndarray) -> None:
 def _check_history(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
     model = grid.model
     assert model.history is not None
-    longest = p[param_rows(model, model.delays)].max()
-    for t in -longest * np.array([0, *PHASES, 1]):
+    times = _history_times(grid, p)
+    for t in times:
         values = _floats(call(model, model.history, t, u, p))
         for name, value in zip(model.states, values, strict=True):
             where = f"the history function of {model.name} gives {name} = {value:g} at t = {t:g}"
             if not np.isfinite(value):
-                raise InputError(f"{where}. It must be finite back to t = {-longest:g}.")
+                raise InputError(f"{where}. It must be finite back to t = {times[-1]:g}.")
             if value < 0 and name not in model.signed:
                 raise InputError(
                     f"{where}, but a population cannot be negative. "

@@ -5,7 +5,7 @@ same thing, which makes that safe.
 """
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakValueDictionary
@@ -29,6 +29,7 @@ class Taped:
     tape: Tape
     params: tuple[str, ...]
     delays: tuple[str, ...]
+    original: Callable[..., Any] | None  # kept only if the tape has a doubt
 
     def __call__(self, t: Any, u: Sequence[Any], p: Names, past: Any = None) -> tuple[Any, ...]:
         lagged = (value for name in self.delays for value in past[name])
@@ -75,6 +76,12 @@ def interned(snapshot: Model) -> Model:
     key = digest_of(trace_hash(snapshot), snapshot.name, states, params)
     with _lock:
         return _snapshots.setdefault(key, replace(snapshot, states=states, params=params))
+
+
+def portable(snapshot: Model) -> Model:
+    """The snapshot for pickling. A tape with a doubt holds live objects, so its function goes."""
+    parts = {role: getattr(snapshot, role) for role in ROLES}
+    return replace(snapshot, **{r: getattr(f, "original", None) or f for r, f in parts.items()})
 
 
 def _tapes(snapshot: Model) -> Iterator[Tape]:

@@ -101,7 +101,8 @@ def _trace(model: Model, who: str, function: Callable[..., Any], delays: tuple[s
         return _returned(model, _at(function) + who, values)
 
     inputs = [tape.Shape((), jnp.result_type(float))] * (1 + params + states * (1 + len(delays)))
-    return Taped(tape.record(flat, inputs), tuple(model.params), delays)
+    recorded = tape.record(flat, inputs)
+    return Taped(recorded, tuple(model.params), delays, function if recorded.doubt else None)
 
 
 def _explain(error: Exception, who: str, function: Any) -> str:

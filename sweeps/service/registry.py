@@ -10,6 +10,8 @@ from pydantic import BaseModel
 from sweeps.errors import InputError, suggest
 from sweeps.grid import Grid, catalog, read_grid
 from sweeps.grid.values import shown
+from sweeps.model import Model
+from sweeps.store.identity import frozen_as_stored
 
 
 class ModelInfo(BaseModel):
@@ -29,6 +31,7 @@ class Order(NamedTuple):
 
     spec: dict[str, Any]
     source_hash: str
+    trace_hash: str = ""  # of the result that it is about, if there is one
 
     def read(self, held: Mapping[str, float] | None = None) -> Grid:
         """The grid, with the `held` axes fixed at these values."""
@@ -38,7 +41,13 @@ class Order(NamedTuple):
                 f'The source of the model "{grid.model.name}" has changed since the server '
                 "started. Have the operator restart it."
             )
-        return grid
+        if not self.trace_hash:
+            return grid
+        return frozen_as_stored(self._asdict(), grid)
+
+
+def _source(model: Model) -> str:
+    return catalog.resolve(model, Path(), "--models").source_hash
 
 
 class Registry:
@@ -53,7 +62,7 @@ class Registry:
                     f"--models {file} defines no model. Put @model(states=...) above the function."
                 )
             for name, model in defined.items():
-                if models.setdefault(name, model) is not model:
+                if _source(models.setdefault(name, model)) != _source(model):
                     raise InputError(
                         f'--models {file} defines "{name}", and so does a built-in or an earlier '
                         "file. Rename it."
@@ -82,9 +91,9 @@ class Registry:
         """Check a submitted grid."""
         return read_grid({**given, "model": self._find(given.get("model")).model})
 
-    def order(self, spec: Mapping[str, Any]) -> Order:
+    def order(self, spec: Mapping[str, Any], trace_hash: str = "") -> Order:
         found = self._find(spec.get("model"))
-        return Order({**spec, "model": found.reference}, found.source_hash)
+        return Order({**spec, "model": found.reference}, found.source_hash, trace_hash)
 
     def _find(self, name: Any) -> catalog.Found:
         if isinstance(name, str) and name in self._found:

@@ -7,6 +7,7 @@ from typing import Any
 
 import sweeps
 from sweeps.errors import InputError
+from sweeps.grid import freeze
 from sweeps.plots.palette import SERIES
 from sweeps.service.registry import Order
 from sweeps.service.results import FIGURE_NAME
@@ -28,6 +29,12 @@ def sweep(order: Order, folder: Path, device: str, progress: Progress) -> None:
     sweeps.run(order.read(), folder, device=device, progress=progress)
     with replacing(folder / FIGURE_NAME) as draft:
         draft.write_bytes(figure(folder))
+
+
+def identity(order: Order) -> dict[str, str]:
+    """What the model computes just now."""
+    grid = freeze(order.read())
+    return {"trace_hash": grid.trace_hash, "doubt": grid.doubt}
 
 
 def figure(folder: Path) -> bytes:

@@ -5,6 +5,7 @@ import xarray as xr
 
 from sweeps.cells import Cells, Settings
 from sweeps.engine.trajectory import trajectory
+from sweeps.grid import freeze_model
 from sweeps.labels import Label
 from sweeps.model import Model
 from sweeps.simulation.duration import GROWTH, MOST_TRIALS, swing_times, time_scale
@@ -27,6 +28,7 @@ def orbit_peaks(
     `verdicts` is a result with one axis, in the order of `cells`. Only the cells whose peaks it
     does not already hold are run again.
     """
+    model = freeze_model(model)
     kind, period = verdicts["attractor"].values, verdicts["period"].values
     tops, counts = (
         verdicts[name].transpose("state", ...).values for name in ("state_max", "peaks")

@@ -89,7 +89,7 @@ def _one_cell(grid: Grid) -> Grid:
     for axis in grid.axes:
         defaults = grid.initial if axis.initial else grid.params
         held[axis.dim] = float(axis.values[0]) if len(axis.values) == 1 else defaults[axis.name]
-    return freeze(replace(read_grid(grid, set=held), starts=None, refine=False))
+    return freeze(replace(read_grid(grid, set=held), starts=None, refine=False), integrating=True)
 
 
 def _dataset(grid: Grid, cell: Cells, times: np.ndarray, verdict: Outcome) -> xr.Dataset:

@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweeps.cells import Outcome
+from sweeps.grid.axes import RESULT_NAMES
 from sweeps.grid.resolved import Grid
-from sweeps.store import schema
+from sweeps.store import entries, schema
 from sweeps.store.blocks import Box, Shape, as_box, as_cells, extent, whole
 from sweeps.store.files import replacing
 from sweeps.store.journal import Journal
@@ -37,13 +38,15 @@ def create(path: Path, grid: Grid, block: Shape, device: str) -> None:
     from zarr.codecs import BloscCodec
 
     group = zarr.create_group(path, zarr_format=3, attributes=schema.attributes(grid, device))
+    names = entries.stored_names((axis.dim for axis in grid.axes), RESULT_NAMES)
     for dim, (values, attributes) in schema.coordinates(grid).items():
+        name = names.get(dim, dim)
         coordinate = group.create_array(
-            dim,
+            name,
             shape=values.shape,
             dtype=str if values.dtype.kind == "U" else values.dtype,
             dimension_names=(dim,),
-            attributes=dict(attributes),
+            attributes={**attributes, **({} if name == dim else {entries.AXIS_ATTRIBUTE: dim})},
         )
         coordinate[:] = values
     for name, field in schema.fields(grid).items():
@@ -110,6 +113,13 @@ class DiskStore:
         devices = self._root()["attributes"]["device"].split("; ")
         if device not in devices:
             self._set("device", "; ".join([*devices, device]))
+
+    def record_model(self) -> None:
+        """Note the model that goes on with this result. Its source may have a new comment."""
+        stored = self._root()["attributes"]
+        for attribute in () if self._grid.doubt else ("trace_hash", "source_hash"):
+            if stored.get(attribute) != getattr(self._grid, attribute):
+                self._set(attribute, getattr(self._grid, attribute))
 
     def finish(self) -> "xarray.Dataset":
         """Mark the result as complete, and open it."""

@@ -88,7 +88,7 @@ def _write_netcdf(result: "xarray.Dataset", path: Path) -> None:
         import h5py  # noqa: F401
     except ImportError:
         raise InputError(
-            'NetCDF needs h5netcdf. Install it with: pip install "bifurcation-sweeps[netcdf]"'
+            "NetCDF needs h5netcdf. Install it with: pip install h5netcdf h5py"
         ) from None
 
     with h5netcdf.File(path, "w") as file:

@@ -12,6 +12,7 @@ from sweeps.errors import InputError
 from sweeps.grid.resolved import Grid
 from sweeps.store import disk, schema
 from sweeps.store.blocks import Shape, boxes, whole
+from sweeps.store.identity import model_change
 from sweeps.store.reading import STORE_NAME, check_format, stored_attributes
 
 _WAYS_OUT = "Choose another folder with --out, or replace the result with --overwrite."
@@ -59,6 +60,7 @@ class Folder:
             )
         store = disk.DiskStore(self.path, self._grid)
         store.record_device(device)
+        store.record_model()
         return store
 
     def begin(self, block: Shape, device: str) -> disk.DiskStore:
@@ -128,13 +130,18 @@ class Folder:
         grid = self._grid
         if attributes["model"] != grid.model.name:
             change = f'the model was "{attributes["model"]}" and is now "{grid.model.name}"'
-        elif attributes["source_hash"] != grid.source_hash:
-            change = f'the source of the model "{grid.model.name}" has changed'
         else:
-            change = _difference(json.loads(attributes["grid"]), json.loads(json.dumps(grid.spec)))
+            change = model_change(attributes, grid) or _difference(
+                json.loads(attributes["grid"]), json.loads(json.dumps(grid.spec))
+            )
         if change:
             raise InputError(
                 f"{self._out} holds the result of a different sweep: {change}. {_WAYS_OUT}"
+            )
+        if grid.doubt and "trace_hash" in attributes:
+            raise InputError(
+                f'{self._out} holds a result, but the model "{grid.model.name}" uses {grid.doubt}, '
+                f"so there is no telling whether it still computes the same thing. {_WAYS_OUT}"
             )
 
 

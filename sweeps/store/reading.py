@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweeps.errors import InputError
+from sweeps.store.entries import restored
 from sweeps.store.schema import FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def load(folder: str | Path) -> "xarray.Dataset":
 
     import xarray
 
-    result = xarray.open_zarr(path, chunks=None)
+    result = restored(xarray.open_zarr(path, chunks=None))
     if "state" not in result.coords:
         return result
     return result.assign_coords(state=[str(name) for name in result["state"].values])
@@ -58,5 +59,5 @@ def check_format(path: Path, attributes: dict[str, Any]) -> None:
     if attributes["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{path}: its format version is {attributes['format_version']}, and this sweeps reads "
-            f"up to {FORMAT_VERSION}. Upgrade with: pip install --upgrade bifurcation-sweeps"
+            f"up to {FORMAT_VERSION}. Upgrade sweeps from where you installed it."
         )

@@ -109,6 +109,7 @@ def attributes(grid: Grid, device: str) -> dict[str, Any]:
         "model": grid.model.name,
         "grid": json.dumps(grid.spec),
         "source_hash": grid.source_hash,
+        "trace_hash": grid.trace_hash,
         "versions": _versions(),
         "device": device,
         "complete": 0,

@@ -50,7 +50,7 @@ def run(
         raise InputError(f'there is no device "{device}". {suggest(str(device), DEVICE_CHOICES)}')
     report = progress or (lambda done, total: None)
 
-    checked = freeze(checked)
+    checked = freeze(checked, integrating=True)
     folder = None if out is None else Folder(out, checked)
     if folder is None:
         memory.check_fits(checked)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sweeps import InputError, model
-from sweeps.grid import catalog, read_grid
+from sweeps.grid import catalog, freeze, read_grid
 from sweeps.model import derivatives
 
 SOURCE = """from sweeps import model
@@ -43,11 +43,34 @@ def test_the_commented_lines_of_fear_toml_work(tmp_path):
     assert [axis.name for axis in axes] == ["k", "l", "s", "m1", "m2", "tau"]
 
 
-def test_a_model_file_is_found_beside_the_grid_and_loaded_once(tmp_path):
+def compiled(grid):
+    """The object by which compiled code is kept."""
+    return freeze(read_grid(grid)).model
+
+
+def test_a_model_file_is_found_beside_the_grid_and_compiled_once(tmp_path):
     grid = read_grid(write(tmp_path))
     assert slope(grid) == -2
-    assert read_grid(write(tmp_path, reference="mine.py")).model is grid.model
-    assert read_grid(grid.spec).model is grid.model
+    first = compiled(grid)
+    assert compiled(write(tmp_path, SOURCE + "# a comment", "mine.py")) is first
+    assert compiled(grid.spec) is first
+
+
+@pytest.mark.parametrize("module", ["far_rates", "far_package.rates"])
+def test_what_a_file_reads_as_it_is_run_is_read_again(tmp_path, monkeypatch, module):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    helper = tmp_path / "elsewhere" / f"{module.replace('.', '/')}.py"
+    helper.parent.mkdir(parents=True)
+    top = (
+        f"import sys; sys.path.insert(0, {str(tmp_path / 'elsewhere')!r})\n"
+        f"from {module} import LOSS\n"
+        f"import numpy; GAIN = numpy.loadtxt({str(tmp_path / 'gain.txt')!r})\n"
+    )
+    file = write(tmp_path, top + SOURCE.replace("-p.a", "(GAIN - LOSS)"))
+    for gain, loss in ((1, 5), (1, 7), (3, 7)):
+        (tmp_path / "gain.txt").write_text(str(gain))
+        helper.write_text(f"LOSS = {loss}")
+        assert slope(read_grid(file)) == gain - loss
 
 
 def test_an_edit_gives_a_new_model_and_hash(tmp_path):
@@ -123,11 +146,12 @@ def test_the_hash_of_an_object_follows_its_code_and_values():
 def test_a_changed_outside_value_is_not_served_from_compiled_code():
     rates = [1.0]
     built = closure(rates)
-    assert read_grid({"model": built}).model is built
+    first = compiled({"model": built})
+    assert compiled({"model": built}) is first
     rates[0] = 2.0
-    changed = read_grid({"model": built}).model
-    assert changed is not built
-    assert read_grid({"model": built}).model is changed
+    changed = compiled({"model": built})
+    assert changed is not first
+    assert compiled({"model": built}) is changed
 
 
 def test_a_model_that_logs_its_calls_stays_the_same_model():

@@ -93,10 +93,14 @@ def test_a_snapshot_follows_outside_values_and_is_then_immune_to_them(way, tmp_p
     assert snapshot.interned(sent) is after.model
 
 
+KEY = jax.random.key(1)
+
+
 def medley(x):
     matrix = jnp.eye(2) + x * jax.random.uniform(jax.random.key(0), (2, 2))
     return (
-        jnp.linalg.solve(matrix, jnp.ones(2).at[0].add(x)) @ np.array([1, 2])
+        jax.random.uniform(KEY)
+        + jnp.linalg.solve(matrix, jnp.ones(2).at[0].add(x)) @ np.array([1, 2])
         + jnp.interp(x, np.arange(3.0), np.array([1.0, 4, 2]))
         + jax.nn.softplus(x) * jax.nn.relu(x) * jnp.where(x % 0.5 < 0.3, x**2, 1)
         + lax.fori_loop(0, 3, lambda i, y: y * x + i, 1.0)

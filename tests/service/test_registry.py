@@ -1,6 +1,7 @@
 import pytest
 
 from sweeps.errors import InputError
+from sweeps.service import tasks
 from sweeps.service.registry import Registry
 
 SOURCE = """
@@ -41,4 +42,17 @@ def test_a_file_edited_under_a_running_server_is_not_mistaken_for_the_old(tmp_pa
     assert order.read().model.name == "decay"
     (tmp_path / "mine.py").write_text(SOURCE.replace("-u.x", "-2 * u.x"))
     with pytest.raises(InputError, match="changed since the server started"):
+        order.read()
+
+
+def test_a_result_is_not_explored_with_a_model_whose_data_have_changed(tmp_path):
+    rate = tmp_path / "rate.txt"
+    rate.write_text("1")
+    reads = f"-float(Path({str(rate)!r}).read_text()) * u.x"
+    (tmp_path / "mine.py").write_text("from pathlib import Path" + SOURCE.replace("-u.x", reads))
+    registry, spec = Registry([tmp_path / "mine.py"]), {"model": "decay"}
+    order = registry.order(spec, tasks.identity(registry.order(spec))["trace_hash"])
+    assert order.read().model.name == "decay"
+    rate.write_text("2")
+    with pytest.raises(InputError, match="not the result's model"):
         order.read()

@@ -1,0 +1,41 @@
+"""Whether a stored result was made by a grid's model."""
+
+import json
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+from sweeps.errors import InputError
+from sweeps.grid import catalog, freeze
+from sweeps.grid.resolved import Grid
+
+
+def frozen_as_stored(attributes: Mapping[str, Any], grid: Grid) -> Grid:
+    """The grid with a snapshot of its model, which must be the one that made the result."""
+    frozen = freeze(grid)
+    if change := model_change(attributes, frozen):
+        raise InputError(
+            f"This is not the result's model: {change}. Restore it, or run the sweep again."
+        )
+    return frozen
+
+
+def model_change(attributes: Mapping[str, Any], grid: Grid) -> str:
+    """In words, how the grid's model differs from the one that made a result; "" if it does not.
+
+    The hash of the trace decides. The hash of the source stands in where there is none, as in the
+    results of version 0.1.0, and adds to it where a part of the model cannot be traced.
+    """
+    change = f'the source of the model "{grid.model.name}" has changed'
+    same_source = attributes.get("source_hash") == grid.source_hash
+    if not (attributes.get("trace_hash") and grid.trace_hash):
+        return "" if same_source else change
+    if attributes["trace_hash"] == grid.trace_hash:
+        return change if grid.doubt and not same_source else ""
+    if same_source and catalog.is_builtin(grid.source_hash):  # which reads nothing from outside
+        return ""
+    change += ", or a value, file or module that it reads"
+    made_with = json.loads(attributes.get("versions", "{}")).get("jax")
+    if made_with not in (None, metadata.version("jax")):
+        change += f", or JAX {made_with} traced it in another way"
+    return change
