@@ -1,32 +1,38 @@
 """Classifying batches on a dask.distributed cluster.
 
-Workers need sweeps installed and nothing else: the model travels by value, and the outcomes come
-back to the client, which alone writes the result.
+Workers need sweeps installed and nothing else: a snapshot of the model is sent to them, and the
+outcomes come back to the client, which alone writes the result.
 """
 
+import asyncio
 import itertools
 import pickle
 import sys
 import threading
+import uuid
+import warnings
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from sweeps.cells import Outcome
+from sweeps.devices import describe, find_devices
 from sweeps.errors import InputError
+from sweeps.grid import freeze, freeze_model
 from sweeps.grid.fingerprint import is_library
 from sweeps.grid.resolved import Grid
 from sweeps.model import Model
-from sweeps.sweep import compile_cache
-from sweeps.sweep.pools import Tick, classify_runs, describe, find_devices
+from sweeps.sweep import compile_cache, gpus
+from sweeps.sweep.pools import Tick, classify_runs
 
-Parcel = tuple[bytes, bytes]
-"""A pickled model, and the pickled rest of its grid."""
+Parcel = tuple[bytes, str, bytes]
+"""A pickled model, a mark that keeps a doubtful one to one run, and the rest of its grid."""
 
 
 class ClusterPool:
@@ -37,18 +43,40 @@ class ClusterPool:
             self._client = client = _connect(scheduler, stack)
             # As a task's result rather than scattered data, it outlives the worker that holds it.
             self._parcel = client.submit(tuple, _pack(grid), pure=False)
+            stack.callback(self._parcel.cancel)
             hardware = client.submit(_prepare, self._parcel, device, pure=False).result()
             self._executor = client.get_executor(pure=False)
             stack.callback(self._executor.shutdown, wait=False)
             self._cleanup = stack.pop_all()
         self._device = device
         self.name, self.on_gpu = f"{hardware} on dask", hardware != "cpu"
+        self._visible: dict[str, list[gpus.Gpu]] = {}
+        self._hands: dict[str, list[gpus.Gpu]] = {}
 
     def slots(self) -> int:
-        return max(1, sum(self._client.nthreads().values()))
+        threads = self._client.nthreads()
+        if self.on_gpu and threads.keys() != self._visible.keys():
+            self._deal_gpus(threads)
+        return max(1, sum(threads.values()))
 
     def submit(self, runs: np.ndarray, tick: Tick) -> Future[Outcome]:
-        return self._executor.submit(_classify, self._parcel, runs, self._device)
+        places = {
+            worker: [self._visible[worker].index(gpu) for gpu in hand]
+            for worker, hand in self._hands.items()
+        }
+        return self._executor.submit(
+            partial(_classify, places=places), self._parcel, runs, self._device
+        )
+
+    def _deal_gpus(self, threads: Mapping[str, int]) -> None:
+        """Give GPUs to the workers that have joined, and take back those of any that have left."""
+        if new := [worker for worker in threads if worker not in self._visible]:
+            answers = self._client.run(_visible_gpus, self._device, workers=new, on_error="ignore")
+            self._visible |= answers
+        self._visible = {worker: self._visible.get(worker, []) for worker in threads}
+        before, self._hands = self._hands, gpus.deal(self._visible, threads, self._hands)
+        if (message := gpus.sharing(self._hands)) not in ("", gpus.sharing(before)):
+            warnings.warn(message, stacklevel=2)
 
     def close(self) -> None:
         self._cleanup.close()
@@ -60,7 +88,7 @@ def _connect(scheduler: Any, stack: ExitStack) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError(
-            '--scheduler needs dask. Install it with: pip install "bifurcation-sweeps[dask]"'
+            "--scheduler needs dask. Install it with: pip install dask distributed"
         ) from None
     if isinstance(scheduler, Client):
         return scheduler
@@ -76,6 +104,9 @@ def _connect(scheduler: Any, stack: ExitStack) -> Any:
 def _pack(grid: Grid) -> Parcel:
     import cloudpickle
 
+    from sweeps.grid.snapshot import portable
+
+    grid = freeze(grid)
     already = cloudpickle.list_registry_pickle_by_value()
     modules = [module for module in _users_modules() if module.__name__ not in already]
     with ExitStack() as stack:
@@ -83,13 +114,14 @@ def _pack(grid: Grid) -> Parcel:
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
-            model = cloudpickle.dumps(grid.model)
+            model = cloudpickle.dumps(portable(grid.model))
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"{grid.model.name}: the model cannot be sent to the workers ({error}). "
                 "Let its function use only numbers, arrays and other functions."
             ) from None
-    return model, pickle.dumps({**vars(grid), "model": None, "spec": {}})
+    mark = uuid.uuid4().hex if grid.doubt else ""
+    return model, mark, pickle.dumps({**vars(grid), "model": None, "spec": {}})
 
 
 def _users_modules() -> list[ModuleType]:
@@ -111,25 +143,54 @@ _thread = threading.local()
 
 
 @lru_cache(maxsize=16)
-def _model(pickled: bytes) -> Model:
+def _model(pickled: bytes, mark: str) -> Model:
     """One object for all batches of a model, because the engine compiles once per object."""
     compile_cache.enable()
-    return pickle.loads(pickled)
+    return freeze_model(pickle.loads(pickled))
 
 
 def _unpack(parcel: Parcel) -> Grid:
+    from sweeps.grid.snapshot import trace_hash
+
     with _unpacking:
-        return replace(Grid(**pickle.loads(parcel[1])), model=_model(parcel[0]))
+        grid = replace(Grid(**pickle.loads(parcel[2])), model=_model(*parcel[:2]))
+    if trace_hash(grid.model) != grid.trace_hash:
+        raise InputError(
+            f"{grid.model.name} uses {grid.doubt}, so each worker traces it for itself, and one "
+            "got other equations. Give the workers the same files and packages, and restart them."
+        )
+    return grid
 
 
 def _prepare(parcel: Parcel, device: str) -> str:
     """Fail early if a worker cannot do the work, and else name its hardware."""
+    devices = find_devices(device)  # first, or tracing would start every backend
     _unpack(parcel)
-    return describe(find_devices(device))
+    return describe(devices)
 
 
-def _classify(parcel: Parcel, runs: np.ndarray, device: str) -> Outcome:
+async def _visible_gpus(device: str) -> list[gpus.Gpu]:
+    devices = await asyncio.to_thread(find_devices, device)  # the worker must keep answering
+    return [] if devices[0].platform == "cpu" else gpus.name_gpus(len(devices))
+
+
+def _classify(
+    parcel: Parcel, runs: np.ndarray, device: str, places: Mapping[str, Sequence[int]]
+) -> Outcome:
+    """`places` holds, for each worker, which of the devices that it sees are its own."""
+    from distributed import Reschedule, get_worker
+
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+
+    def stop_if_abandoned(decided: int) -> None:
+        # Dask cannot end a running task. It marks one whose client has cancelled it or is gone.
+        if task.state == "cancelled":
+            raise Reschedule  # which does nothing, unless the task is wanted again by now
+
     devices = find_devices(device)
+    own = places.get(worker.address) or range(len(devices))
     if not hasattr(_thread, "number"):
         _thread.number = next(_turn)
-    return classify_runs(_unpack(parcel), runs, devices[_thread.number % len(devices)])
+    chosen = devices[own[_thread.number % len(own)]]
+    return classify_runs(_unpack(parcel), runs, chosen, stop_if_abandoned)
