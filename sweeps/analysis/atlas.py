@@ -12,6 +12,7 @@ from sweeps.analysis import limits
 from sweeps.analysis.chunks import in_chunks
 from sweeps.analysis.search import Jobs, by_job, polish, preferred, search_jobs
 from sweeps.analysis.system import System, scale_of
+from sweeps.devices import usable_cores
 
 _STARTS = 32
 _ROUNDS = 64
@@ -84,7 +85,7 @@ class _Book:
                 continue
             tree = KDTree(self.places[rich], balanced_tree=False)
             distance, nearest = tree.query(
-                self.places[poor], eps=_ROUGHLY, distance_upper_bound=reach, workers=-1
+                self.places[poor], eps=_ROUGHLY, distance_upper_bound=reach, workers=usable_cores()
             )
             nearer = distance < _NEARER * self._tried[count, poor]
             poor, donors = poor[nearer], rich[nearest[nearer]]

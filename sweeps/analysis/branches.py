@@ -12,7 +12,7 @@ from sweeps.analysis.critical import first_lyapunov
 from sweeps.analysis.crossings import Crossing, Survey
 from sweeps.analysis.search import search, typical_size, unstable_directions
 from sweeps.analysis.section import Section
-from sweeps.analysis.system import System, along
+from sweeps.analysis.system import System, along, is_fed
 from sweeps.grid import Axis
 
 SLICES = 13  # values of the axis at which equilibria are searched for
@@ -132,11 +132,19 @@ def loose_ends(section: Section, path: Path, what: str) -> list[str]:
         End.STALLED: "Newton's method failed or the Jacobian is singular",
         End.TOO_LONG: f"it has {limits.MAX_POINTS} points",
     }
-    return [
-        f"A {what} was given up at {place(section, point)}: {why[end]}."
-        for end, point in zip(path.ends, path.points[[0, -1]], strict=True)
-        if end in why
-    ]
+    notes = []
+    for end, index, outward in zip(path.ends, (0, -1), (-1, 1), strict=True):
+        if end not in why:
+            continue
+        point = path.points[index]
+        beyond = point + outward * limits.AT_ZERO * path.tangents[index]
+        fed = section.system.names(is_fed(section.linearised(beyond)[0], section.present))
+        notes.append(
+            f"A {what} ends at {place(section, point)}, where an inflow to {', '.join(fed)} starts."
+            if fed
+            else f"A {what} was given up at {place(section, point)}: {why[end]}."
+        )
+    return notes
 
 
 def _key(section: Section) -> bytes:
@@ -217,8 +225,15 @@ def _switch(survey: Survey, crossing: Crossing) -> list[_Seed]:
 def _invaded(crossing: Crossing) -> list[_Seed]:
     """An equilibrium beside a transcritical point, with the invader rare but present."""
     system = crossing.section.system
+    params = crossing.section.split(crossing.point)[1]
+    invaded = crossing.section.present | crossing.block
+    fewest, most = system.closure(invaded[None], params)[0], system.reach(invaded, params)
+    seeds = _invaded_on(crossing, fewest)
+    return seeds if seeds or (fewest == most).all() else _invaded_on(crossing, most)
+
+
+def _invaded_on(crossing: Crossing, present: np.ndarray) -> list[_Seed]:
     state, params = crossing.section.split(crossing.point)
-    present = system.closure((crossing.section.present | crossing.block)[None], params)[0]
     section = replace(crossing.section, present=present)
     problem, point = section.problem(), section.join(state, params)
     new, unit = present & ~crossing.section.present, problem.unit(point)

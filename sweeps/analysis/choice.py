@@ -20,7 +20,8 @@ def at_point(system: System, asked: np.ndarray | None) -> tuple[np.ndarray, list
     """The equilibrium, on the face `asked` for if there is one, and notes on the choice."""
     face, notes = _face(system, asked), []
     everywhere = search(system)[0].state
-    states = everywhere[(face_of(system, everywhere) == face).all(axis=1)]
+    faces = face_of(system, everywhere)
+    states = everywhere[((_fewest(system, asked) <= faces) & (faces <= face)).all(axis=1)]
     if not len(states) and asked is None:
         states = _uninvadable(system, everywhere)
         notes.append(f"{_none_with(system, face)}, so this is the one that nobody can invade.")
@@ -39,13 +40,13 @@ def in_cells(
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """One face's equilibrium in each cell or NaN, that face, and notes on the choice."""
     face = _face(system, asked)
-    states = atlas(system, params, places, face, system.initial)
+    states = _atlas(system, params, places, asked, system.initial)
     if np.isfinite(states).any():
         return states, face, []
     middle = replace(system, params=params[np.abs(places - 0.5).sum(axis=1).argmin()])
     everywhere = search(middle)[0].state
     if (around := _around(system, everywhere)) is not system.initial:
-        states = atlas(system, params, places, face, around)
+        states = _atlas(system, params, places, asked, around)
     if asked is not None or np.isfinite(states).any():
         return states, face, []
     if not len(others := _uninvadable(middle, everywhere)):
@@ -81,8 +82,28 @@ def face_of(system: System, states: np.ndarray) -> np.ndarray:
 
 
 def _face(system: System, asked: np.ndarray | None) -> np.ndarray:
+    """Those asked for or there at the start, and all that they can feed."""
+    return system.reach(system.initial != 0 if asked is None else asked, system.params)
+
+
+def _fewest(system: System, asked: np.ndarray | None) -> np.ndarray:
+    """That face, less the populations whose inflow may be off."""
     present = system.initial != 0 if asked is None else asked
     return system.closure(present[None], system.params)[0]
+
+
+def _atlas(
+    system: System,
+    params: np.ndarray,
+    places: np.ndarray,
+    asked: np.ndarray | None,
+    around: np.ndarray,
+) -> np.ndarray:
+    face, fewest = _face(system, asked), _fewest(system, asked)
+    states = atlas(system, params, places, face, around)
+    if (fewest != face).any() and (gaps := np.isnan(states[:, 0])).any():
+        states[gaps] = atlas(system, params[gaps], places[gaps], fewest, around)
+    return states
 
 
 def _none_with(system: System, face: np.ndarray) -> str:

@@ -1,12 +1,12 @@
 """Work on many rows in chunks, a thread per core: NumPy, LAPACK and XLA all release the lock."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
 
+from sweeps import devices
 from sweeps.analysis.field import LARGE_BATCH
 
 _T = TypeVar("_T")
@@ -19,9 +19,13 @@ def in_chunks(
 ) -> Iterator[tuple[np.ndarray, _T]]:
     """Each chunk of these row numbers in turn, with what `work` gives for it."""
     chunks = [rows[start : start + _ROWS] for start in range(0, len(rows), _ROWS)]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS))
+
+    def on_cpu(chunk: np.ndarray) -> _T:
+        with devices.on_cpu():  # each thread has its own default device
+            return work(chunk)
+
+    pool = ThreadPoolExecutor(min(devices.usable_cores(), _MOST_THREADS))
     try:
-        yield from zip(chunks, pool.map(work, chunks), strict=True)
+        yield from zip(chunks, pool.map(on_cpu, chunks), strict=True)
     finally:
         pool.shutdown(cancel_futures=True)

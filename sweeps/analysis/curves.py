@@ -59,7 +59,7 @@ class Locus:
             slopes = np.pad(slopes, ((0, 0), (0, 1)))
         parts = (np.real, np.imag) if hopf else (np.real,)
         return (
-            np.append(linear.value[section.present], [part(det.value) for part in parts]),
+            np.append(section.residual(linear), [part(det.value) for part in parts]),
             np.vstack([slopes, *(part(gradient) for part in parts)]),
             det,
         )

@@ -3,7 +3,6 @@
 # The model at the boundary
 TINY = 1e-100  # stands for a zero population where the model is 0/0 or has no slope at zero
 VANISHES = 1e-40  # a derivative below this at TINY is zero at zero
-CONSERVED = 1e-13  # singular value of sampled derivatives below which a total is conserved
 
 # Newton's method; steps are relative to the state
 NEWTON_STEPS = 80
@@ -48,6 +47,7 @@ MAX_UNSTABLE_ROOTS = 64  # followed on a delayed branch
 DEGENERATE = 1e-9  # a Lyapunov coefficient below this share of its terms has no sign
 
 # Sensitivities
+WEIGHT_STEP = 6e-6  # of central differences of a total's weights: the cube root of rounding
 MAX_MAP_VALUES = 2**27  # cells times quantities times parameters, held in memory
 ALL_SEARCHED = 256  # up to this many cells, each gets the full search
 ANCHORS = 64  # of more cells, this many do

@@ -7,7 +7,7 @@ import numpy as np
 from sweeps.analysis import limits
 from sweeps.analysis.damping import Damping, damp, undamped
 from sweeps.analysis.field import Linear
-from sweeps.analysis.system import System
+from sweeps.analysis.system import System, is_fed
 from sweeps.spectrum import solve_each
 
 _WILD_STEP = 1e10  # relative; a longer one comes from a singular matrix
@@ -34,9 +34,8 @@ def newton(system: System, runs: Runs, steps: int) -> tuple[np.ndarray, np.ndarr
     """Where each run ended, and whether that is an equilibrium. Populations stay positive."""
     populations = system.field.populations
     runs = runs._replace(state=runs.state * runs.present, per_capita=runs.per_capita & populations)
-    ends, params, converged = runs.state.copy(), runs.params, np.zeros(len(runs.state), bool)
+    ends, given, converged = runs.state.copy(), runs, np.zeros(len(runs.state), bool)
     rows, last, damping = np.arange(len(ends)), np.full(len(ends), np.inf), undamped(ends)
-    first = runs.state
     with np.errstate(all="ignore"):
         for _ in range(steps):
             if not rows.size:
@@ -45,7 +44,7 @@ def newton(system: System, runs: Runs, steps: int) -> tuple[np.ndarray, np.ndarr
             taken, damping = damp(step, damping, populations, runs.straight, runs.wary)
             state, length = runs.state + runs.present * size * taken, _longest(step)
             state[~populations & (np.abs(state) < limits.ROUNDING * size)] = 0.0
-            lost |= _astray(runs, first[rows], state, step, populations)
+            lost |= _astray(runs, given.state[rows], state, step, populations)
             ends[rows], converged[rows] = state, done
             going = ~(done | lost)
             runs, last = runs._replace(state=state), length
@@ -53,10 +52,8 @@ def newton(system: System, runs: Runs, steps: int) -> tuple[np.ndarray, np.ndarr
                 kept = np.flatnonzero(going)
                 runs, rows, last = runs.take(kept), rows[kept], last[kept]
                 damping = Damping(*(part[kept] for part in damping))
-    if system.hold is not None:
-        converged[converged] = _without_pull(
-            system, system.hold, ends[converged], params[converged]
-        )
+    roots = np.flatnonzero(converged)
+    converged[roots] = _at_rest(system, given._replace(state=ends).take(roots))
     return ends, converged
 
 
@@ -132,16 +129,20 @@ def _astray(
     return (lost | ~(np.abs(state) < limits.FAR * runs.scale)).any(axis=1)
 
 
-def _without_pull(
-    system: System, hold: np.ndarray, states: np.ndarray, params: np.ndarray
-) -> np.ndarray:
-    """Whether the totals are right, and the model itself rests: `hold` can mask a slow drift."""
-    drift = np.abs((states - system.initial) @ hold.T)
-    linear = system.field.linear(states, params)
-    terms = np.einsum("rij,rj->ri", np.abs(linear.jacobian), np.abs(states))
-    rounding = limits.CONSERVED * np.trace(hold) * np.abs(states) + limits.VANISHES
-    rests = (np.abs(linear.value) <= limits.SAME * terms + rounding) | (states <= 0)
-    return (rests & (drift <= limits.SAME * (np.abs(hold) @ system.scale))).all(axis=1)
+def _at_rest(system: System, runs: Runs) -> np.ndarray:
+    """Whether roots on their faces are equilibria: nothing absent is fed, and totals are right."""
+    hold, states = system.hold, runs.state
+    if hold is None and runs.present.all():
+        return np.ones(len(states), bool)
+    linear = system.field.linear(states, runs.params)
+    found = ~is_fed(linear, runs.present)
+    if hold is not None:  # its own rounding can balance the rate of a very rare population
+        drift = np.abs((states - system.initial) @ hold.T)
+        terms = np.einsum("rij,rj->ri", np.abs(linear.jacobian), np.abs(states))
+        rounding = limits.PARAMETER_NUDGE * np.trace(hold) * np.abs(states) + limits.VANISHES
+        found &= (np.abs(linear.value) <= limits.SAME * terms + rounding) | (states <= 0)
+        found &= drift <= limits.SAME * (np.abs(hold) @ system.scale)
+    return np.asarray(found.all(axis=1))
 
 
 def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The search for equilibria: Newton's method from many starts on each invariant face."""
+"""The search for equilibria: Newton's method from many starts on each face."""
 
 from dataclasses import replace
 from itertools import product
@@ -8,7 +8,7 @@ import numpy as np
 
 from sweeps.analysis import limits
 from sweeps.analysis.newton import Runs, inverse_if_regular, newton, nudged, on_face
-from sweeps.analysis.system import System, scale_of
+from sweeps.analysis.system import System, is_fed, scale_of
 
 _OTHER_UNITS = 100.0  # equilibria this far from the initial values prompt a search around them
 _CONTINUUM = 3  # this many singular equilibria on one face are taken for a line or surface
@@ -153,7 +153,34 @@ def _run(
     style = per_capita[slot], slot % 2 == 1, slot % 3 == 0
     runs = Runs(starts.reshape(-1, n), params, present, scale_of(initial), *style)
     ends, converged = newton(system, runs, steps)
+    rows, again = _from_trickles(system, runs, ends, converged)
+    if rows.size:
+        ends[rows], converged[rows] = newton(system, again, steps)
     return ends.reshape(starts.shape), converged.reshape(starts.shape[:2])
+
+
+def _from_trickles(
+    system: System, runs: Runs, ends: np.ndarray, converged: np.ndarray
+) -> tuple[np.ndarray, Runs]:
+    """New starts for the runs that gave up on a population whose inflow is faint but not nil.
+
+    A step lowers a population by a decade at most. Here it starts where inflow balances loss.
+    """
+    fallen = system.field.populations & runs.present & (ends < limits.FALLEN * runs.state)
+    rows = np.flatnonzero(~converged & fallen.any(axis=1))
+    states, waiting = np.where(fallen, 0.0, ends), rows
+    while waiting.size:
+        linear = system.field.linear(states[waiting], runs.params[waiting])
+        with np.errstate(all="ignore"):
+            balance = linear.value / np.abs(np.einsum("rii->ri", linear.jacobian))
+        fed = is_fed(linear, ~fallen[waiting]) & (balance > 0) & np.isfinite(balance)
+        states[waiting] = np.where(fed, balance, states[waiting])
+        fallen[waiting] &= ~fed
+        waiting = waiting[fed.any(axis=1) & fallen[waiting].any(axis=1)]
+    rows = rows[~fallen[rows].any(axis=1)]
+    again, states = runs.take(rows), states[rows]
+    scale = np.where(system.field.populations & (states < ends[rows]), states, again.scale)
+    return rows, again._replace(state=states, scale=scale)
 
 
 def _reach(system: System, jobs: Jobs, starts: np.ndarray) -> np.ndarray:
@@ -258,9 +285,10 @@ def _leads(system: System, jobs: Jobs) -> tuple[np.ndarray, list[float]]:
     """Faces to try after these, ranked by how many populations were in the wrong place."""
     ends, converged = _run(system, jobs, _starts(system, jobs, 2)[:, :1])
     states, populations = ends[:, 0], system.field.populations
-    rates = np.einsum("rii->ri", system.field.linear(states, jobs.params).jacobian)
+    linear = system.field.linear(states, jobs.params)
+    rates = np.einsum("rii->ri", linear.jacobian)
     dying = populations & jobs.present & ~converged & ~(states > _DYING * system.scale)
-    wrong = dying | (~jobs.present & converged & (rates > 0))
+    wrong = dying | (~jobs.present & converged & (rates > 0)) | is_fed(linear, jobs.present)
     faces, ranks = [], []
     for face, flips in zip(jobs.present, wrong, strict=True):
         faces += [face ^ flips, *(face ^ np.diag(flips)[flips])]

@@ -8,7 +8,7 @@ import numpy as np
 from sweeps.analysis import limits
 from sweeps.analysis.arclength import Equations, Problem
 from sweeps.analysis.field import Linear
-from sweeps.analysis.system import System
+from sweeps.analysis.system import System, is_fed
 from sweeps.grid import Axis
 
 
@@ -57,7 +57,11 @@ class Section:
 
     def equations(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         linear, slopes = self.linearised(point)
-        return linear.value[self.present], slopes
+        return self.residual(linear), slopes
+
+    def residual(self, linear: Linear) -> np.ndarray:
+        """The rates of the present states, or NaN where an absent one has an inflow."""
+        return np.where(is_fed(linear, self.present).any(), np.nan, linear.value[self.present])
 
     def problem(self, equations: Equations | None = None, frequency: float = 0.0) -> Problem:
         """The continuation problem; with a typical `frequency`, that is one more unknown."""

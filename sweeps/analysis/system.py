@@ -2,17 +2,20 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sweeps.analysis.field import Field, Linear, field_of
-from sweeps.analysis.limits import CONSERVED, VANISHES
+from sweeps.analysis.limits import FAR, VANISHES, WEIGHT_STEP
+from sweeps.dynamics import conservation, feeding
+from sweeps.dynamics.intervals import Interval
 from sweeps.errors import InputError
 from sweeps.grid import Axis, Grid, freeze, read_grid
 from sweeps.model import param_rows
-from sweeps.spectrum import in_one_loop
+from sweeps.spectrum import in_one_loop, spectral_radius
 
 GridLike = str | Path | Mapping[str, Any] | Grid
 
@@ -26,7 +29,6 @@ class System:
     initial: np.ndarray
     hold: np.ndarray | None = None  # see `held`
     totals: int = 0  # how many weighted sums of states are conserved
-    hold_slopes: np.ndarray | None = None  # of `hold` by the parameters: (n, n, parameters)
 
     @property
     def scale(self) -> np.ndarray:
@@ -61,18 +63,39 @@ class System:
             return 0.0
         return np.einsum("ijp,...j->...ip", self.hold_slopes, self.initial - states)
 
+    @cached_property
+    def hold_slopes(self) -> np.ndarray | None:
+        """The slopes of `hold` by the parameters that weigh the totals: (n, n, parameters)."""
+        if self.hold is None:
+            return None
+        model, slopes = self.field.model, np.zeros((*self.hold.shape, len(self.params)))
+        rate = np.trace(self.hold) / self.totals
+        for row in conservation.deciding(model, self.params):
+            step = WEIGHT_STEP * (abs(self.params[row]) or 1.0)
+            shift = step * (np.arange(len(self.params)) == row)
+            ends = [conservation.laws(model, (self.params + s)[:, None]) for s in (shift, -shift)]
+            if all(len(weights) == self.totals for weights in ends):
+                above, below = (_projection(weights, self.scale) for weights in ends)
+                slopes[..., row] = rate * (above - below) / (2 * step)
+        return slopes
+
     def closure(self, faces: np.ndarray, params: np.ndarray) -> np.ndarray:
-        """For each mask of present states, the smallest invariant face that holds it."""
-        faces = faces | ~self.field.populations
-        params = np.tile(params, (len(faces), 1))
-        rng = np.random.default_rng(0)
-        while True:
-            stack = self.field.stack(faces * self.scale)
-            value = self.field.linear(stack * rng.uniform(0.3, 1, stack.shape), params).value
-            wider = faces | (np.abs(value) > VANISHES)
-            if np.array_equal(wider, faces):
-                return faces
-            faces = wider
+        """Each mask of present states, with those added that they feed wherever they are.
+
+        No equilibrium has the first without the others. The rest may still be fed in places.
+        """
+        sizes = Interval(self.scale / FAR, self.scale * FAR)
+        return feeding.always_fed(self.field.model, params, faces, sizes)
+
+    def reach(self, face: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """The smallest invariant face that holds this mask of present states."""
+        return feeding.ever_fed(self.field.model, params, face)
+
+
+def is_fed(linear: Linear, present: np.ndarray) -> np.ndarray:
+    """Which absent populations have an inflow at the very states of this linearisation."""
+    floor = np.where(linear.smooth, 0.0, VANISHES)[..., None]
+    return ~present & (np.abs(linear.value) > floor)
 
 
 def open_grid(grid: GridLike, values: Mapping[str, float] | None, task: str) -> Grid:
@@ -126,40 +149,23 @@ def along(axis: Axis, fractions: Any) -> np.ndarray:
 
 def with_conserved_totals(system: System, axes: Iterable[Axis] = ()) -> System:
     """The system with `hold` set, if weighted sums of states stay constant over the axes."""
-    rng = np.random.default_rng(0)
-    n, scale = len(system.initial), system.scale
-    params = np.tile(system.params, (4 * n + 16, 1))
-    for axis in axes:
-        params[:, system.rows([axis])[0]] = along(axis, rng.random(len(params)))
-    stack = system.field.stack(np.tile(scale, (len(params), 1)))
-    stack *= 10 ** rng.uniform(-2, 1, stack.shape)
-    value = system.field.linear(stack, params).value
-    rates = value[np.isfinite(value).all(axis=1)] / scale
-    if len(rates) <= n:
+    swept = tuple(axes)
+    box = np.tile(system.params, (2, 1)).T
+    for row, axis in zip(system.rows(swept), swept, strict=True):
+        box[row] = along(axis, [0, 1])
+    weights = conservation.laws(system.field.model, box)
+    if not len(weights):
         return system
-    size = np.abs(rates).mean(axis=0)
-    rate, size = np.median(size) or size.max() or 1.0, np.where(size > 0, size, 1.0)
-    _, singular, directions = np.linalg.svd(rates / size)
-    totals = directions[singular <= CONSERVED * singular[0]]
-    if not len(totals):
-        return system
-    basis = np.linalg.qr((totals / size).T)[0]
-    hold = rate * scale[:, None] * (basis @ basis.T) / scale
-    return replace(system, hold=hold, totals=len(totals), hold_slopes=_slopes(system, hold, stack))
+    # Any rate would do for the pull. One of the model's own keeps the Jacobian well scaled.
+    linear = system.field.linear(system.scale[None], box.mean(axis=1)[None])
+    rate = spectral_radius(np.abs(np.nan_to_num(linear.jacobian, posinf=0, neginf=0)))[0] or 1.0
+    return replace(system, hold=rate * _projection(weights, system.scale), totals=len(weights))
 
 
-def _slopes(system: System, hold: np.ndarray, stack: np.ndarray) -> np.ndarray:
-    """The slopes of `hold` that keep `hold @ f` zero at these states as the parameters move."""
-    params = np.tile(system.params, (len(stack), 1))
-    value = np.nan_to_num(system.field.linear(stack, params).value, posinf=0, neginf=0)
-    by_params = np.nan_to_num(system.field.by_params(stack, params), posinf=0, neginf=0)
-    change = hold @ by_params
-    change[np.abs(change) <= CONSERVED * (np.abs(hold) @ np.abs(by_params))] = 0.0
-    size = np.abs(value).mean(axis=0)
-    size[size == 0] = 1.0
-    return -np.einsum(
-        "sip,js->ijp", change, np.linalg.pinv(value / size, CONSERVED) / size[:, None]
-    )
+def _projection(weights: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The matrix that keeps only that part of a change of state which moves these totals."""
+    basis = np.linalg.qr((weights * scale).T)[0]
+    return scale[:, None] * (basis @ basis.T) / scale
 
 
 def invader_groups(linear: Linear, present: np.ndarray) -> list[np.ndarray]:

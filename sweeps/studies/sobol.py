@@ -28,7 +28,7 @@ def indices(question: Question, samples: int) -> dict[str, Any]:
         from SALib.analyze.sobol import analyze
         from SALib.sample.sobol import sample
     except ImportError:
-        raise InputError("--sobol needs SALib: pip install 'bifurcation-sweeps[sobol]'") from None
+        raise InputError("--sobol needs SALib: pip install SALib") from None
     axes, names = question.axes, [axis.name for axis in question.axes]
     problem = {"num_vars": len(axes), "names": names, "bounds": [[0, 1]] * len(axes)}
     places = sample(problem, int(samples), calc_second_order=False, seed=_SEED)
