@@ -15,7 +15,8 @@ import numpy as np
 from sweeps.dynamics.graph import INPUTS, OPERATIONS, Graph, Node
 from sweeps.dynamics.intervals import Interval, enclose
 
-MOST_TERMS = 4096  # the factors of a longer product become atoms
+MOST_TERMS = 1024  # the factors of a longer product become atoms
+MOST_REPLACED = 64 * MOST_TERMS  # a sum that the rules make longer is left as it was
 HIGHEST_POWER = 12  # that is multiplied out
 _LAST_DIGIT = 2.0**-51  # relative: what one or two operations on floats round away
 
@@ -145,7 +146,7 @@ class _Expansion:
         done: list[Terms] = [{}]
         waiting = a
         while waiting:
-            if len(waiting) > len(a) + MOST_TERMS:
+            if len(waiting) > MOST_REPLACED:
                 return a
             replaced: list[Terms] = [{}]
             for product, own in waiting.items():
@@ -228,8 +229,8 @@ class _Expansion:
 
     def _product(self, a: Terms, b: Terms) -> Terms:
         a, b = sorted((a, b), key=len)
-        if len(a) > 1 and len(a) * len(b) > MOST_TERMS:
-            a, b = self._atom("sum", a), self._atom("sum", b)
+        if any(a) and len(a) * len(b) > MOST_TERMS:
+            a, b = self._atom("sum", a) if len(a) > 1 else a, self._atom("sum", b)
         return _sum([{}, *(_scaled(b, own, product) for product, own in a.items())])
 
     def _inverse_of(self, number: int) -> Terms:
