@@ -13,7 +13,7 @@ from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.exponent import Blocks, merged, rate_and_error
 from sweeps.verdicts.ledger import Ledger
 from sweeps.verdicts.returns import is_regular
-from sweeps.verdicts.window import Track, Window, orders, section_at
+from sweeps.verdicts.window import Track, Window, floor, orders, section_at
 
 _HALVES = (slice(0, limits.BLOCKS // 2), slice(limits.BLOCKS // 2, None))
 
@@ -49,13 +49,15 @@ def _weigh(
     lost = system.populations & present & (lost | faded)
     survives = present & ~lost
     settled = roots.can_vanish(system, track.setup, window.u, lost)
-    settled &= (~survives | _has_no_trend(blocks, track)).all(axis=0)
+    settled &= (~survives | _has_no_trend(system, blocks, track)).all(axis=0)
 
     rate, error = rate_and_error(blocks.growth, blocks.duration)
     chaos = settled & (rate > limits.SIGNIFICANT * error)
     chaos &= (_quarters(blocks.growth) >= limits.CHAOTIC_GROWTH / 4).all(axis=0)
     rise = blocks.highest[_HALVES[1]].max(axis=0) - blocks.highest[_HALVES[0]].max(axis=0)
     torus = settled & ~chaos & (np.abs(rise) <= limits.BOUNDED_GROWTH)
+    if not system.stepper.forced:  # on a cycle, however long, all that lasts is a shift along it
+        torus &= np.median(blocks.sine[_HALVES[1]], axis=0) >= limits.ACROSS_FLOW
     torus &= ledger.spent(track.index) + 2 * steps <= track.limit
     if torus.any():
         torus[torus] = _winds(system, ledger, *take((window, survives, steps), torus))
@@ -75,26 +77,28 @@ def _quarters(amounts: np.ndarray) -> np.ndarray:
     return amounts.reshape(4, -1, *amounts.shape[1:]).sum(axis=1)
 
 
-def _has_no_trend(blocks: Blocks, track: Track) -> np.ndarray:
+def _has_no_trend(system: System, blocks: Blocks, track: Track) -> np.ndarray:
     """Whether each state has the same range and mean in both halves of the run."""
     halves = [Extent(*(part[half] for part in blocks.extent)) for half in _HALVES]
     (first, first_error), (second, second_error) = (
         rate_and_error(extent.integral, blocks.duration[half, None])
         for extent, half in zip(halves, _HALVES, strict=True)
     )
-    moved, span = _movement(merged(halves[0]), merged(halves[1]), track)
+    moved, span = _movement(system, merged(halves[0]), merged(halves[1]), track)
     allowed = limits.SIGNIFICANT * np.hypot(first_error, second_error) + limits.SAME_MEAN * span
     return (moved <= limits.SAME_RANGE * span) & (np.abs(first - second) <= allowed)
 
 
-def _movement(first: Extent, second: Extent, track: Track) -> tuple[np.ndarray, np.ndarray]:
+def _movement(
+    system: System, first: Extent, second: Extent, track: Track
+) -> tuple[np.ndarray, np.ndarray]:
     """How far each state's extremes moved from one run to the next, and its range."""
     low, high, next_low, next_high = (
         chart.to_states(y, track.setup.log) for y in (*first[:2], *second[:2])
     )
     span = np.maximum(high, next_high) - np.minimum(low, next_low)
     # A state that is constant on the attractor has no range to compare with.
-    least = np.maximum(np.abs(high) * limits.CONSTANT, track.setup.floor)
+    least = np.maximum(np.abs(high) * limits.CONSTANT, floor(system, track.peak))
     return np.maximum(np.abs(high - next_high), np.abs(low - next_low)), np.maximum(span, least)
 
 
@@ -106,11 +110,14 @@ def _fills_a_curve(report: Report) -> np.ndarray:
     """Whether the returns come near at uneven times, to the end of the run, and never close.
 
     Those of a cycle that is still drifting are uneven too, for a moment, and then stop.
+    Where doublings end, one wait is twice or four times another; on a torus they share no factor.
     """
     returns = report.returns
     lasting = report.lane.t - returns.t <= limits.LAST_GAP * returns.longest
     apart = returns.best >= limits.EXACT_RETURN * returns.worst / returns.count
-    return _are_irregular(returns) & lasting & apart
+    octaves = np.log2(returns.longest / returns.shortest)
+    doubled = np.minimum(np.abs(octaves - 1), np.abs(octaves - 2)) <= np.log2(limits.REGULAR)
+    return _are_irregular(returns) & lasting & apart & ~doubled
 
 
 def _winds(
@@ -132,5 +139,5 @@ def _winds(
         lane, anchor = report.lane, report.strobe or (report.lane.t, report.lane.y)
         recurs |= _fills_a_curve(report) & (report.steps == steps)
         extents.append(report.extent)
-    moved, span = _movement(extents[0], extents[1], track)
+    moved, span = _movement(system, extents[0], extents[1], track)
     return recurs & (~survives | (moved <= limits.TORUS_RANGE * span)).all(axis=0)

@@ -9,7 +9,7 @@ from sweeps.stepping.observers import Extent
 from sweeps.stepping.stepper import Lane
 from sweeps.stepping.system import System
 from sweeps.verdicts import thresholds as limits
-from sweeps.verdicts.window import Track, logarithm, orders, section_at
+from sweeps.verdicts.window import Track, across, logarithm, orders, section_at, with_past
 
 
 class Blocks(NamedTuple):
@@ -18,6 +18,7 @@ class Blocks(NamedTuple):
     duration: Any
     growth: Any  # of the tangent's logarithm
     highest: Any  # that logarithm's largest value, counted from the start of the run
+    sine: Any  # of the angle between the tangent and the flow, at the end
     change: Any  # per state, of its logarithm
     extent: Extent
 
@@ -44,9 +45,10 @@ def measure(system: System, track: Track, rounds: np.ndarray) -> tuple[Blocks, n
         if block >= 0:
             change = logarithm(lane.y[:n], log) - logarithm(first.y[:n], log)
             extent = merged(Extent(*map(np.stack, zip(*extents, strict=True))))
-            blocks.append((lane.t - first.t, total - earlier, highest, change, *extent))
+            sine = _sine(tangent, lane, track)
+            blocks.append((lane.t - first.t, total - earlier, highest, sine, change, *extent))
     columns = [np.stack(column) for column in zip(*blocks, strict=True)]
-    return Blocks(columns[0], columns[1], columns[2], columns[3], Extent(*columns[4:])), steps
+    return Blocks._make([*columns[:5], Extent(*columns[5:])]), steps
 
 
 def merged(extent: Extent) -> Extent:
@@ -61,6 +63,13 @@ def rate_and_error(amounts: np.ndarray, durations: np.ndarray) -> tuple[np.ndarr
     rate = amounts.sum(axis=0) / time
     spread = ((amounts - rate * durations) ** 2).sum(axis=0)
     return rate, np.sqrt(spread * count / (count - 1)) / time
+
+
+def _sine(system: System, lane: Lane, track: Track) -> np.ndarray:
+    n = len(track.weight)
+    y, f = with_past(system, lane, track.setup)
+    tangent, flow = track.weight * y[:, n:], track.weight * f[:, :n]
+    return np.sqrt((across(flow, tangent) ** 2).sum(axis=(0, 1)) / (tangent**2).sum(axis=(0, 1)))
 
 
 def _with_tangent(track: Track) -> Lane:

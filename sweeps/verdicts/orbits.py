@@ -20,6 +20,11 @@ def ranges(extent: Extent, duration: np.ndarray, setup: Setup, survives: np.ndar
     }
 
 
+def loops(extent: Extent, survives: np.ndarray) -> np.ndarray:
+    """The most maxima that a survivor has in a run, and at least one."""
+    return np.where(survives, extent.peaks, 0).max(axis=0, initial=1)
+
+
 def cycle(
     extent: Extent, period: np.ndarray, setup: Setup, survives: np.ndarray, still: np.ndarray
 ) -> dict[str, Any]:

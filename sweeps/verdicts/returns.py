@@ -7,11 +7,12 @@ from sweeps.stepping import ring
 from sweeps.stepping.advance import Report
 from sweeps.stepping.lanes import take
 from sweeps.stepping.observers import NOISE
+from sweeps.stepping.stepper import Lane
 from sweeps.stepping.system import System
 from sweeps.verdicts import orbits, roots
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.ledger import Ledger
-from sweeps.verdicts.window import Track, Window, closure, orders, section_at
+from sweeps.verdicts.window import Track, Window, across, closure, orders, section_at, with_past
 
 
 def judge(system: System, window: Window, ledger: Ledger) -> None:
@@ -60,9 +61,11 @@ def close(
     closed &= (lost | kept).all(axis=0)
     if closed.any():
         closed &= roots.can_vanish(system, track.setup, window.u, lost)
+    if closed.any():
         period = (returns.t - before.anchor[0]) / returns.count
         found = track, period, present & ~lost, lost, still, allowed, window.report.steps
-        _survey(system, ledger, *take(found, closed))
+        split = _survey(system, ledger, *take(found, closed))
+        track.memory.finer[np.flatnonzero(closed)[split]] = limits.FINER
 
 
 def is_regular(window: Window) -> np.ndarray:
@@ -92,10 +95,8 @@ def _survey(
     still: np.ndarray,
     allowed: np.ndarray,
     steps: np.ndarray,
-) -> None:
-    """Measure one more period, and record it if the whole history closes."""
-    if not len(period):
-        return
+) -> np.ndarray:
+    """Measure one more period, and record it if all of it closes. Returns those that are split."""
     end = track.lane.t + period
     section = section_at(track.anchor, track.weight, 0.0)
     report = system.advance(track.lane, track.setup, section, orders(steps, end))
@@ -103,6 +104,13 @@ def _survey(
     closed = report.lane.t >= end
     if system.delayed:
         closed &= _history_gap(system, track, report, survives) <= allowed * limits.HISTORY_SLACK
+    # Each doubling splits the orbit by less than the last, and at most phases by far less still.
+    loops = orbits.loops(report.extent, survives)
+    split = closed & ~still & (loops > 1)
+    if split.any():
+        gap = _widest_gap(system, ledger, *take((track, report.lane, survives, steps), split))
+        split[split] = ~(gap <= (allowed / loops)[split])
+    closed &= ~split
     found = orbits.cycle(report.extent, period, track.setup, survives, still)
     found["growth_rate"] = np.where(lost, track.slope, np.nan)
     ledger.settle(
@@ -111,6 +119,36 @@ def _survey(
         lyapunov=np.nan if system.stepper.forced else 0.0,
         **take(found, closed),
     )
+    return split
+
+
+def _widest_gap(
+    system: System,
+    ledger: Ledger,
+    track: Track,
+    later: Lane,
+    survives: np.ndarray,
+    steps: np.ndarray,
+) -> np.ndarray:
+    """The greatest distance, across the flow, between one period of the orbit and the next.
+
+    The second is run at a tighter tolerance, so a cycle that the solver's error made is split too.
+    """
+    finer = np.clip(limits.TIGHTEST_RTOL, limits.FINER * track.setup.rtol, track.setup.rtol)
+    setups = track.setup, track.setup._replace(rtol=finer)
+    lanes, stride = [track.lane, later], (later.t - track.lane.t) / limits.PHASES
+    section, gaps = section_at(track.anchor, track.weight, 0.0), []
+    for _ in range(limits.PHASES):
+        for i, lane in enumerate(lanes):
+            report = system.advance(lane, setups[i], section, orders(steps, lane.t + stride))
+            ledger.spend(track.index, report.steps)
+            lanes[i] = report.lane
+        (first, flow), (second, _) = (with_past(system, lane, track.setup) for lane in lanes)
+        offset, flow = (track.weight * survives * part for part in (second - first, flow))
+        if not system.stepper.forced:
+            offset = across(flow, offset)
+        gaps.append(np.abs(offset).max(axis=(0, 1)))
+    return np.max(gaps, axis=0)
 
 
 def _history_gap(system: System, track: Track, report: Report, survives: np.ndarray) -> np.ndarray:

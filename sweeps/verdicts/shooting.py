@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.labels import Reason
-from sweeps.stepping import solvers
-from sweeps.stepping.lanes import take
+from sweeps.stepping import chart, solvers
+from sweeps.stepping.lanes import join, take
 from sweeps.stepping.observers import NOISE
 from sweeps.stepping.system import System
 from sweeps.verdicts import equilibrium, laps, matrices, orbits, roots, spiral
@@ -32,7 +32,13 @@ class Trial(NamedTuple):
     start: Start
     growth: Any  # of each population in the last lap
     multiplier: Any  # likewise
+    period: Any  # of the cycle, as the last lap estimated it
+    drift: Any  # of the last lap, in lengths of the jump that followed it
+    jump: Any
+    held: Any  # the last lap's rtol if it lay on a stable cycle, or else zero
+    creeps: Any  # every lap's multiplier was real and positive
     jumped: Any
+    true_period: Any
     true_multiplier: Any
     true_radius: Any
     true_u: Any
@@ -62,15 +68,17 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
     near = track.memory.closeness
     finer = np.minimum(near / limits.LEAST_CLOSENESS, 1) ** 2  # or noise would hide a return
     setup = track.setup._replace(
-        floor=np.where(system.populations, 1e-290, track.setup.floor),
+        floor=np.where(system.populations, limits.LEAST_FLOOR, track.setup.floor),
         rtol=np.fmin(track.setup.rtol, np.maximum(track.setup.rtol * finer, limits.TIGHTEST_RTOL)),
     )
     steps = _allowance(system, window.report.steps / count, window.before.setup.rtol, setup.rtol)
     scale = np.maximum(track.size, setup.floor)
     start = Start(t, lane.h, y, lane.f, setup, scale, track.weight, present, near, steps)
     faint = system.populations & present & ~setup.log & (track.size <= limits.FAINT)
-    last = 0 * y, t + np.inf
-    trial = Trial(track.index, track.limit, track.peak, faint, start, *last, count < 0, t, t, y)
+    unknown = t + np.nan
+    last = 0 * y, t + np.inf, unknown, unknown, 0 * y, 0 * t, count > 0, count < 0
+    true = unknown, unknown, unknown, y
+    trial = Trial(track.index, track.limit, track.peak, faint, start, *last, *true)
     trial = take(trial, tried)
     for _ in range(limits.MOST_LAPS):
         trial = _lap(system, trial, window, ledger)
@@ -95,21 +103,28 @@ def _lap(system: System, trial: Trial, window: Window, ledger: Ledger) -> Trial:
     ledger.spend(trial.index, lap.report.steps)
     closed = (lap.report.returns.count > 0) & (lap.report.steps < start.steps.astype(int))
     aim = _aim(system, start, lap)
+    size = np.abs(aim.multiplier)
+    real = (aim.multiplier.imag == 0) & (aim.multiplier.real > 0)
     trial = trial._replace(
         start=start,
+        creeps=real & (trial.creeps | ~trial.jumped),
+        true_period=np.where(trial.jumped, trial.true_period, lap.period),
         true_multiplier=np.where(trial.jumped, trial.true_multiplier, aim.multiplier),
         true_radius=np.where(trial.jumped, trial.true_radius, aim.radius),
         true_u=np.where(trial.jumped, trial.true_u, lap.u),
     )
-    size = np.abs(aim.multiplier)
-    real = (aim.multiplier.imag == 0) & (aim.multiplier.real > 0)
+    overshot = closed & _overshot(trial, lap, aim)
+    closed &= ~overshot
     going = closed & (size <= np.where(real, limits.MOST_REPELLING, 1 + NOISE * start.setup.rtol))
-    going &= ~_conclude(system, trial, lap, aim, going, ledger)
+    done, holds = _conclude(system, trial, lap, aim, going, ledger)
+    going &= ~done
+    trial = trial._replace(held=np.where(holds, start.setup.rtol, 0))
     if not system.stepper.forced:
         _try_focus(system, trial, lap, aim, going, ledger)
         _escape(trial, lap, aim, closed & real & (size > limits.MOST_REPELLING), window)
     going &= ledger.is_open(trial.index)
-    return take(_moved(system, trial, lap, aim), going)
+    following = take(_moved(system, trial, lap, aim), going)
+    return join([following, _shortened(take(trial, overshot))]) if overshot.any() else following
 
 
 def _aim(system: System, start: Start, lap: Lap) -> Aim:
@@ -138,15 +153,55 @@ def _aim(system: System, start: Start, lap: Lap) -> Aim:
 
 
 def _length(system: System, lap: Lap, aim: Aim, offset: np.ndarray) -> np.ndarray:
-    """The largest part of an offset among the survivors, however rare they are."""
-    weight = np.where(system.populations, 1, lap.weight)
+    """The largest part of an offset among the survivors, however rare they are.
+
+    A signed state that keeps its sign is measured by its own size too, unless it is dying away:
+    an offset that is nothing beside its peak may be many times what is left of it in a trough.
+    """
+    extent = lap.report.extent
+    size = np.maximum(extent.high, -extent.low)
+    own = _keeps_sign(lap) & (size > np.maximum(limits.CLOSED * lap.unit, limits.TRACE))
+    weight = np.where(system.populations, 1, np.where(own, lap.unit / lap.u, lap.weight))
     return np.where(aim.survives, np.abs(weight * offset), 0).max(axis=0)
+
+
+def _keeps_sign(lap: Lap) -> np.ndarray:
+    return (lap.report.extent.low > 0) | (lap.report.extent.high < 0)
+
+
+def _drift(lap: Lap, aim: Aim, jump: np.ndarray) -> np.ndarray:
+    """How far a lap moves along its slowest mode, in lengths of `jump`."""
+    weight = lap.weight * aim.survives
+    along = laps.dot(weight, aim.step, jump) / laps.dot(weight, jump, jump)
+    return np.abs(1 - aim.multiplier) * along
+
+
+def _overshot(trial: Trial, lap: Lap, aim: Aim) -> np.ndarray:
+    """Whether the last jump may have passed a cycle: the drift along it is no gentle parabola."""
+    drift = _drift(lap, aim, trial.jump / lap.unit)
+    first, last = trial.multiplier.real - 1, aim.multiplier.real - 1  # the drift's slopes
+    misfit = np.abs(drift - trial.drift - (first + last) / 2)
+    bend = np.abs(last - first) / 4  # twice its height above its chord
+    allowed = limits.JUMP_MISFIT * np.maximum(np.abs(trial.drift), np.abs(drift))
+    return trial.creeps & (np.maximum(misfit, bend) > allowed)
+
+
+def _shortened(trial: Trial) -> Trial:
+    """The same trials, with most of their last jump taken back."""
+    start, share = trial.start, limits.SHORTER_JUMP
+    u = chart.to_states(start.y, start.setup.log)
+    back = chart.to_chart(u - (1 - share) * trial.jump, start.setup.log)
+    start = start._replace(y=np.where(start.setup.log & (u <= limits.TRACE), start.y, back))
+    return trial._replace(start=start, jump=share * trial.jump, drift=trial.drift / share)
 
 
 def _conclude(
     system: System, trial: Trial, lap: Lap, aim: Aim, going: np.ndarray, ledger: Ledger
-) -> np.ndarray:
-    """Settle the laps that lie on a cycle that attracts. Returns all that lie on a cycle."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Settle the laps that lie on a cycle that attracts.
+
+    Returns those that need no further lap, and those that lie on such a cycle.
+    """
     setup, forced = trial.start.setup, system.stepper.forced
     margin = 1 - np.abs(aim.multiplier)
     still = forced & (aim.radius <= limits.STILL)
@@ -161,10 +216,17 @@ def _conclude(
     arrived &= NOISE * gap <= np.abs(margin)  # a multiplier is off by about the gap
     # Half of a doubled cycle can all but close, and then the other half has another multiplier.
     arrived &= np.abs(aim.multiplier - trial.multiplier) <= np.abs(margin) / 2
+    # Beside a saddle, an offset too small to see still changes the time that a lap takes.
+    arrived &= np.abs(aim.period - trial.period) <= limits.SAME_PERIOD * aim.period
     # Unless the orbit creeps up on the cycle from one side, the map must be linear all the way.
-    creeps = (aim.multiplier.imag == 0) & (aim.multiplier.real > 0) & ~np.bool_(forced)
+    creeps = trial.creeps & ~np.bool_(forced)
+    loops = orbits.loops(lap.report.extent, aim.survives)
     linear = np.abs(aim.multiplier - trial.true_multiplier) <= margin
-    stable = arrived & (margin > limits.NEUTRAL_MULTIPLIER) & (creeps | linear)
+    linear &= np.abs(aim.period - trial.true_period) <= limits.CYCLE_PERIOD * aim.period / loops
+    holds = arrived & (margin > limits.NEUTRAL_MULTIPLIER) & (creeps | linear)
+    # One loop can magnify the solver's error for the next to hide, which no multiplier shows.
+    confirmed = setup.rtol <= np.maximum(limits.FINER * trial.held, limits.TIGHTEST_RTOL)
+    stable = holds & ((loops == 1) | still | confirmed)
 
     dwindling = system.populations & (lap.growth < 0) & (lap.u <= limits.SHRUNK * trial.true_u)
     neutral = going & (np.abs(margin) <= limits.NEUTRAL_MULTIPLIER)
@@ -188,7 +250,7 @@ def _conclude(
         exponent = np.log(np.abs(aim.multiplier)) / lap.period
         found["lyapunov"] = np.where(stable & forced, exponent, 0)
         ledger.settle(trial.index[rows], **take(found, rows))
-    return arrived | neutral
+    return (arrived & ~holds) | neutral, holds
 
 
 def _try_focus(
@@ -238,10 +300,14 @@ def _moved(system: System, trial: Trial, lap: Lap, aim: Aim) -> Trial:
     factor = np.clip(1 + jump / (1 + lap.gap), np.where(aim.vanishing, limits.VANISHED, 0.3), 3)
     factor = np.where(np.isnan(factor), 1, factor)
     scaled = np.where(start.setup.log, lane.y + np.log(factor), lane.y * factor)
-    y = np.where(system.populations, scaled, lane.y + jump * lap.unit)
+    # A signed state that keeps its sign may be unable to change it, so no jump does.
+    shifted = lane.y + jump * lap.unit
+    crosses = _keeps_sign(lap) & (shifted / lane.y < limits.VANISHED)
+    y = np.where(system.populations, scaled, np.where(crosses, limits.VANISHED * lane.y, shifted))
 
     # The lap's own error, magnified by 1 / margin, must stay well below what counts as closed.
     needed = limits.CLOSED / 5 * np.minimum(aim.radius, 1) * margin
+    needed = np.where(trial.held > 0, np.minimum(needed, limits.FINER * trial.held), needed)
     next_rtol = np.fmin(rtol, np.maximum(needed, limits.TIGHTEST_RTOL))
     start = start._replace(
         t=lane.t,
@@ -252,9 +318,17 @@ def _moved(system: System, trial: Trial, lap: Lap, aim: Aim) -> Trial:
         weight=np.where(aim.vanishing, 0, start.weight),
         steps=_allowance(system, lap.report.steps, rtol, next_rtol),
     )
+    moved = (chart.to_states(y, start.setup.log) - lap.u) / lap.unit
+    far = np.sqrt(laps.dot(weight, jump, jump)) > limits.SHORT_JUMP * room
     jumped = np.abs(jump).max(axis=0) > limits.CLOSED * aim.radius
     return trial._replace(
-        start=start, growth=lap.growth, multiplier=aim.multiplier, jumped=trial.jumped | jumped
+        start=start,
+        growth=lap.growth,
+        multiplier=aim.multiplier,
+        period=aim.period,
+        drift=np.where(far, _drift(lap, aim, moved), np.nan),
+        jump=moved * lap.unit,
+        jumped=trial.jumped | jumped,
     )
 
 
@@ -262,5 +336,5 @@ def _raised(y: np.ndarray, faint: np.ndarray) -> np.ndarray:
     """Raise the faint populations together, so that their decline can still be measured."""
     if not faint.any():
         return y
-    level = np.maximum(y, 1e-290)
+    level = np.maximum(y, limits.LEAST_FLOOR)
     return np.where(faint, limits.FAINT * level / np.where(faint, level, 0).max(axis=0), y)

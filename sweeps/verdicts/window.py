@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweeps.stepping import chart
+from sweeps.stepping import chart, ring
 from sweeps.stepping.advance import Orders, Report
 from sweeps.stepping.observers import Section
 from sweeps.stepping.stepper import Lane, Setup
@@ -17,6 +17,7 @@ class Memory(NamedTuple):
 
     closeness: Any  # how near a return must be to count, as a share of the reach
     drift: Any  # the worst of the last window's returns
+    finer: Any  # the factor on rtol, once a cycle of several loops has failed to close
     depth: Any  # per state: the deepest dip that it has come back from
     dips: Any
     stuck: Any  # windows in a row
@@ -61,6 +62,7 @@ def begin(system: System, index: np.ndarray, lane: Lane, setup: Setup, limit: in
     memory = Memory(
         closeness=zero + limits.FIRST_CLOSENESS,
         drift=zero + np.inf,
+        finer=zero + 1,
         depth=np.zeros_like(size),
         dips=np.zeros_like(size),
         stuck=zero.copy(),
@@ -79,6 +81,22 @@ def floor(system: System, peak: np.ndarray) -> np.ndarray:
     """The size of each state below which its error is no longer relative."""
     signed = np.maximum(limits.SIGNED_FLOOR * peak, limits.POPULATION_FLOOR)
     return np.where(system.populations, limits.POPULATION_FLOOR, signed)
+
+
+def followed_down(system: System, setup: Setup, u: np.ndarray, one_sided: np.ndarray) -> Setup:
+    """Keep the error relative for the `one_sided` signed states that cannot cross zero from `u`.
+
+    The depth of such a state's trough sets the time that it takes to come back.
+    """
+    state, cell = np.nonzero(one_sided & ~system.populations)
+    if not len(cell):
+        return setup
+    each, side, beside = np.arange(len(cell)), np.sign(u[state, cell]), u[:, cell]
+    beside[state, each] = side * limits.TRACE
+    outward = side * system.linearise(beside, setup.params[:, cell]).rate[state, each]
+    barred, least = outward >= -limits.VANISHING_RATE, setup.floor.copy()
+    least[state[barred], cell[barred]] = limits.LEAST_FLOOR
+    return setup._replace(floor=least)
 
 
 def section_at(anchor: Any, weight: np.ndarray, near: Any) -> Section:
@@ -102,9 +120,11 @@ def observe(system: System, before: Track, steps: np.ndarray, until: Any = np.in
     u, low, high = (chart.to_states(y, log) for y in (lane.y, *report.extent[:2]))
     size = np.maximum(high, -low)
     peak = np.maximum(before.peak, size)
+    setup = setup._replace(floor=floor(system, peak))
+    setup = followed_down(system, setup, u, (low > 0) | (high < 0))
     track = before._replace(
         lane=lane,
-        setup=setup._replace(floor=floor(system, peak)),
+        setup=setup,
         anchor=report.strobe or (lane.t, lane.y),
         peak=peak,
         size=size,
@@ -122,6 +142,7 @@ def tightened(window: Window, rtol: float) -> Window:
     tighter = 10 ** np.floor(np.log10(track.reach / limits.SMALL_ORBIT))
     swings = True if peaks is None else peaks.any(axis=0)
     tighter = np.where((tighter < 1) & swings, np.maximum(tighter, limits.MOST_TIGHTENING), 1)
+    tighter = np.minimum(tighter, track.memory.finer)
     setup = track.setup._replace(rtol=np.maximum(rtol * tighter, min(rtol, limits.TIGHTEST_RTOL)))
     return window._replace(track=track._replace(setup=setup))
 
@@ -129,6 +150,23 @@ def tightened(window: Window, rtol: float) -> Window:
 def closure(closeness: np.ndarray) -> np.ndarray:
     """How well an orbit must close: well within a return, or it may be two laps of a cycle."""
     return np.minimum(limits.CLOSED, limits.WITHIN_RETURN * closeness)
+
+
+def with_past(system: System, lane: Lane, setup: Setup) -> tuple[np.ndarray, np.ndarray]:
+    """A lane's rows and their derivatives, now and each delay ago: (times, rows, cells)."""
+    y, f = [lane.y], [lane.f]
+    if lane.ring is not None:
+        for delay in system.stepper.delays(setup):
+            moment = limits.CLOSED * np.minimum(delay, lane.h)
+            then, next_ = (ring.recall(lane.ring, lane.t - delay + on) for on in (0, moment))
+            y.append(np.where(delay > 0, then, lane.y))
+            f.append(np.where(delay > 0, (next_ - then) / moment, lane.f))
+    return np.stack(y), np.stack(f)
+
+
+def across(flow: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """The part of an offset (times, states, cells) that is no mere shift along the orbit."""
+    return offset - flow * (offset * flow).sum(axis=(0, 1)) / (flow**2).sum(axis=(0, 1))
 
 
 def logarithm(y: np.ndarray, log: np.ndarray) -> np.ndarray:

@@ -53,8 +53,7 @@ def test_units_and_the_order_of_states():
     found = verdicts(disguised, pace=pace, **params, **scaled)
     for i, (one, other) in enumerate(zip(plain, found, strict=True)):
         assert (one.attractor, set(one.survivors)) == (other.attractor, set(other.survivors))
-        if one.peaks.max() <= 8:  # later doublings split the orbit by less than is resolved
-            np.testing.assert_allclose(other.period * pace[i], one.period, rtol=1e-4)
+        np.testing.assert_allclose(other.period * pace[i], one.period, rtol=1e-4)
         if one.attractor != "chaos":
             means = np.roll(other.state_mean, -1) / units[:, i]
             np.testing.assert_allclose(means, one.state_mean, rtol=1e-3)
