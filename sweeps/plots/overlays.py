@@ -10,13 +10,14 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from sweeps.errors import InputError
-from sweeps.grid import Grid, check_model, read_grid
+from sweeps.grid import Grid, read_grid
 from sweeps.model import Model
 from sweeps.plots.analysis_curves import draw_curves, kind_name, pieces
 from sweeps.plots.canvas import INK
 from sweeps.plots.diagram import Peaks
 from sweeps.plots.maps import Panel
 from sweeps.plots.view import MOST_FACETS_ALONE, View
+from sweeps.store.identity import frozen_as_stored
 
 _DASHES = {"hopf": "-", "fold": "-.", "transcritical": "--", "branch": ":"}
 _SPECK = 0.01  # of a panel: a shorter curve is no longer than its line is wide
@@ -54,12 +55,7 @@ def stored_grid(result: xr.Dataset, view: View, model: Model | None) -> Grid:
             f"Curves and orbits need the result's model, {spec['model']}. Put its file back, or "
             f"give it with --model (in Python, model=). {error}"
         ) from None
-    if grid.source_hash != result.attrs.get("source_hash"):
-        raise InputError(
-            f"The model {spec['model']} is not the one that made this result: its source differs. "
-            "Restore it, or run the sweep again."
-        )
-    check_model(grid)
+    grid = frozen_as_stored(result.attrs, grid)
     held = [axis.dim for axis in grid.axes if axis.dim not in view.axes + view.facets]
     return read_grid(grid, set={dim: float(view.data[dim]) for dim in held})
 

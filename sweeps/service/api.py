@@ -68,6 +68,13 @@ def list_models(service: TheService) -> list[ModelInfo]:
     return service.registry.describe()
 
 
+@router.get("/models/{name}/identity", include_in_schema=False)
+async def model_identity(name: str, request: Request, service: TheService) -> dict[str, str]:
+    """What a model computes just now, for a client that holds an earlier result of it."""
+    order = service.registry.order({"model": name})
+    return await ask(request, service.quick, tasks.identity, order)
+
+
 @router.post("/jobs", status_code=202, openapi_extra={"requestBody": _GRID_BODY})
 async def submit_job(
     request: Request,

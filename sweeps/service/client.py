@@ -14,7 +14,7 @@ from http.client import HTTPException, HTTPResponse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.error import HTTPError
-from urllib.parse import urlencode, urlsplit
+from urllib.parse import quote, urlencode, urlsplit
 
 from sweeps.errors import InputError, suggest
 from sweeps.grid import Grid, catalog, parse_toml, read_grid
@@ -23,7 +23,7 @@ from sweeps.model import Model
 from sweeps.service.access import TOKEN_VARIABLE, check_token, is_loopback
 from sweeps.store import load
 from sweeps.store.folder import Folder
-from sweeps.store.reading import STORE_NAME
+from sweeps.store.reading import STORE_NAME, stored_attributes
 
 if TYPE_CHECKING:
     import xarray
@@ -55,6 +55,10 @@ def run_remote(
     if refine is not None:
         given = {**given, "refine": refine}
     checked = _read(given, path, set, server.ask("models"))
+    stored = stored_attributes(Folder(out, checked).path) or {}
+    if stored.get("trace_hash") and not overwrite:
+        now = server.ask(f"models/{quote(checked.model.name)}/identity")
+        checked = replace(checked, trace_hash=now["trace_hash"], doubt=now["doubt"])
     folder = Folder(out, checked)
     if folder.check(overwrite) and not overwrite and folder.is_finished():
         return load(folder.path)

@@ -111,4 +111,5 @@ def _order(service: Service, job_id: str, place: Place) -> tuple[Order, dict[str
             "this result. Its operator can register the model's file with --models.",
         )
     spec = {key: value for key, value in job.grid.items() if key not in ("starts", "refine")}
-    return service.registry.order(spec | {"model": name}), held
+    trace_hash = str(result.data.attrs.get("trace_hash", ""))
+    return service.registry.order(spec | {"model": name}, trace_hash), held

@@ -44,6 +44,13 @@ def test_curves_refuse_another_model(folder):
         sweeps.plot(folder, curves=True, model=other)
 
 
+def test_curves_follow_what_the_model_computes_and_not_its_source(folder):
+    result = sweeps.load(folder)
+    assert sweeps.plot(result.assign_attrs(source_hash="with a comment"), curves=True).axes[0].lines
+    with pytest.raises(sweeps.InputError, match="not the result's model"):
+        sweeps.plot(result.assign_attrs(source_hash="edited", trace_hash="other"), curves=True)
+
+
 def test_the_command_names_the_file_after_its_options(folder):
     words = ["plot", str(folder), "--field", "state_max", "--state", "x", "--at", "l=0.5"]
     assert CliRunner().invoke(app, words, catch_exceptions=False).exit_code == 0

@@ -42,6 +42,14 @@ def test_a_result_is_replaced_only_when_asked(server, tmp_path):
     assert replaced["regime"].shape == (3, 3)
 
 
+def test_a_result_of_what_the_model_once_computed_is_not_returned(server, tmp_path):
+    made = run_remote(rosenzweig_grid(2), server.url, tmp_path).trace_hash
+    index = tmp_path / "sweep.zarr" / "zarr.json"
+    index.write_text(index.read_text().replace(made, "with other data"))
+    with pytest.raises(InputError, match="has changed"):
+        run_remote(rosenzweig_grid(2), server.url, tmp_path)
+
+
 def test_a_model_file_stands_for_the_same_source_on_the_server(server, tmp_path):
     copy = tmp_path / "copy.py"
     copy.write_text(MODELS.read_text())
