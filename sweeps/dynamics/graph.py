@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-INPUTS = ("t", "state", "param")
+INPUTS = ("t", "state", "param", "side")
 SMOOTH: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
     "expm1": np.expm1,
@@ -55,6 +55,7 @@ class Node(NamedTuple):
     - "t", "param" (`value` is its row) or "state" (`value` is the slot, 0 for the present and one
       per delay, and the row);
     - "select", whose first argument counts among the others;
+    - "side" and "blend", which `surfaces` adds;
     - "opaque", anything else. Its `value` is a function of a list of JAX scalars that returns a
       list, and a position in that.
     """

@@ -77,10 +77,10 @@ def is_invariant(model: Model, params: Floats, zero: Mask) -> Mask:
 
 
 def is_forced(model: Model, params: Floats) -> Mask:
-    """Whether each cell's rates depend on time."""
+    """Whether each cell's rates or noise depend on time."""
     if model.forcing_period is None:
         return np.zeros(params.shape[1], bool)
-    graph, rates = read(model)[:2]
+    graph, rates = read(model).graph, read(model).rates + read(model).noise
 
     def autonomous(p: Params) -> Any:
         def given(node: Node) -> Limit:

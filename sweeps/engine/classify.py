@@ -14,7 +14,7 @@ from sweeps.engine.watch import track_watches
 from sweeps.labels import Label
 from sweeps.model import Model
 from sweeps.stepping import solvers
-from sweeps.stepping.system import traits
+from sweeps.stepping.system import first_states
 from sweeps.verdicts.ledger import Ledger, Watch
 
 
@@ -43,9 +43,7 @@ def classify(
         noisy, drift = paths.is_noisy(model, cells), paths.drift_settings(settings)
         if noisy.any():
             others = paths.noise_watches(model, cells, np.flatnonzero(noisy), settings, device)
-    start = cells.initial
-    if model.history is not None:
-        start = traits(model, True, device, cells.initial, cells.params).start
+    start = first_states(model, device, cells.initial, cells.params)
     ledger = Ledger((start > 0) | ~np.array(model.populations)[:, None], model.noise is not None)
 
     # Lanes that have failed hold NaN and infinity, which every judge reads as "no".

@@ -8,6 +8,7 @@ import numpy as np
 
 from sweeps.cells import Cells, Settings
 from sweeps.devices import cpu_device
+from sweeps.dynamics.structure import has_noise
 from sweeps.engine.noise_ensemble import Ensemble
 from sweeps.engine.noise_start import (
     CAPACITY_FACTOR,
@@ -27,7 +28,6 @@ from sweeps.stepping.noise import solvers, traits
 from sweeps.stepping.noise.equation import Equation
 from sweeps.stepping.noise.walk import Status
 from sweeps.stepping.solvers import plain_name
-from sweeps.stepping.system import kernel
 from sweeps.verdicts import noise_thresholds as limits
 from sweeps.verdicts.ledger import Watch
 
@@ -40,7 +40,7 @@ def is_noisy(model: Model, cells: Cells) -> np.ndarray:
         return np.zeros(cells.initial.shape[-1], bool)
     if isinstance(model.noise, NamedNoise):
         return np.any(traits.levels(model, cells.params), axis=0)
-    return kernel(traits.acts, model)(cpu_device(), cells.initial, cells.params)
+    return has_noise(model, cells.params)
 
 
 def drift_settings(settings: Settings) -> Settings:

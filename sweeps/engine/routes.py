@@ -1,18 +1,19 @@
 """Which strategy steps each cell without noise, and the state that it starts from."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sweeps.cells import Cells, Settings
+from sweeps.dynamics import inputs, structure
 from sweeps.errors import InputError
 from sweeps.model import Model, param_rows
 from sweeps.spectrum import spectral_radius
-from sweeps.stepping import chart, ring, solvers
+from sweeps.stepping import chart, clock, ring, solvers
 from sweeps.stepping.lanes import take
 from sweeps.stepping.stepper import Lane, Setup, Stepper
-from sweeps.stepping.system import System, traits
+from sweeps.stepping.system import System, first_states
 from sweeps.verdicts.window import floor
 
 GROUP_BYTES = 1 << 25  # of histories or tangents, in the cells that are stepped together
@@ -24,24 +25,68 @@ def routes(
 ) -> Iterator[tuple[System, np.ndarray, Lane, Setup]]:
     """Group the cells at `index` by strategy. A cell pays for no delay or forcing that is off."""
     method = solvers.ode_method(settings.method)
-    lagging = (cells.params[param_rows(model, model.delays)][:, index] > 0).any(axis=0)
-    for delayed in np.unique(lagging).tolist():
-        rows = index[lagging == delayed]
-        params, initial = take(cells, rows)
-        found = traits(model, delayed, device, initial, params)
-        for forced in np.unique(found.forced).tolist():
-            system = System(Stepper(model, method, delayed * ring.CAPACITIES[0], forced), device)
-            for part in groups(system, np.flatnonzero(found.forced == forced)):
-                start, log, *given = take((found.start, found.log, params, initial), part)
-                rtol = np.full(len(part), settings.rtol)
-                setup = Setup(given[0], given[1], log, floor(system, np.abs(start)), rtol)
-                yield system, rows[part], _first_lane(system, chart.to_chart(start, log)), setup
+    for group in alike(model, cells, index, device):
+        own, stops = take(cells, group.rows), (group.stops, group.history_stops)
+        sizes = (len(group.stops), len(group.history_stops))
+        stepper = Stepper(model, method, group.delayed * ring.CAPACITIES[0], group.forced, 0, sizes)
+        system, log = (
+            System(stepper, device),
+            structure.logarithmic(model, own.params, group.delayed),
+        )
+        rtol = np.full(len(group.rows), settings.rtol)
+        setup = Setup(
+            own.params,
+            own.initial,
+            log,
+            floor(system, np.abs(group.start)),
+            rtol,
+            *(s if len(s) else None for s in stops),
+        )
+        for part in groups(system, np.arange(len(group.rows))):
+            y = chart.to_chart(*take((group.start, log), part))
+            yield system, group.rows[part], _first_lane(system, y), take(setup, part)
+
+
+class Group(NamedTuple):
+    """Cells that one compiled loop can step."""
+
+    rows: np.ndarray
+    delayed: bool
+    forced: bool
+    start: np.ndarray
+    stops: np.ndarray
+    history_stops: np.ndarray
+
+
+def alike(model: Model, cells: Cells, index: np.ndarray, device: Any) -> Iterator[Group]:
+    """The cells at `index`, by whether they have a delay or forcing, and by how many stops."""
+    if not len(index):
+        return
+    params, initial = take(cells, index)
+    start = first_states(model, device, initial, params)
+    delayed = (params[param_rows(model, model.delays)] > 0).any(axis=0)
+    forced = structure.is_forced(model, params)
+    tables = [np.zeros((0, len(index)))] * 2
+    if forced.any():
+        tables[0] = np.where(forced, inputs.forcing_stops(model, params), np.inf)
+    if delayed.any() and model.history is not None:
+        tables[1] = np.where(delayed, inputs.history_stops(model, params, initial), np.inf)
+    kinds = np.array([delayed, forced, *map(clock.table_size, tables)])
+    code = np.array(np.ravel_multi_index(kinds, kinds.max(axis=1) + 1))
+    for first in np.unique(code, return_index=True)[1].tolist():
+        own, (lags, is_forced, *sizes) = code == code[first], kinds[:, first].tolist()
+        stops = map(clock.table, take(tables, own), sizes)
+        yield Group(index[own], bool(lags), bool(is_forced), take(start, own), *stops)
 
 
 def groups(system: System, rows: np.ndarray) -> list[np.ndarray]:
     """Split cells into groups that take a bounded amount of memory."""
     n = system.stepper.n
-    cell_bytes = 8 * (system.stepper.capacity * ring.numbers_per_segment(n) + 4 * n * n)
+    cell_bytes = 8 * (
+        system.stepper.capacity * ring.numbers_per_segment(n)
+        + 4 * n * n
+        + sum(system.stepper.stops)
+    )
     return np.array_split(rows, min(len(rows), 1 + len(rows) * cell_bytes // GROUP_BYTES))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sweeps.dynamics.inputs import rates_over_period
 from sweeps.errors import InputError
 from sweeps.grid.resolved import Grid
 from sweeps.model import call, derivatives, param_rows
@@ -12,6 +13,8 @@ from sweeps.model import call, derivatives, param_rows
 CELLS = 8
 PHASES = (np.arange(1, 7) * (np.sqrt(5) - 1) / 2) % 1  # irrational, so none sits on a jump
 PERIOD_MISMATCH = 1e-3  # of the forcing's swing; lets a period be typed to five digits
+LATER_PERIODS = (0, 1, 2, 4096)  # over which the rates must have the same mean and spread
+MEAN_MISMATCH = 1e-2  # of that spread
 ROUNDING = 1e-12  # of a derivative's size
 
 
@@ -75,7 +78,12 @@ def _check_period(grid: Grid, name: str, u: np.ndarray, p: np.ndarray) -> None:
         for phases in (PHASES, PHASES + 1)
     )
     allowed = PERIOD_MISMATCH * np.ptp(now, axis=0) + ROUNDING * np.abs(now).max(axis=0)
-    if (np.abs(later - now) > allowed).any():
+    # Those few times would miss a pulse, or a change that comes late.
+    first, *others = (rates_over_period(grid.model, p, _off_zero(u), k) for k in LATER_PERIODS)
+    drifts = np.abs(np.array(others) - first) > MEAN_MISMATCH * first[1] + ROUNDING * np.abs(
+        first[0]
+    )
+    if (np.abs(later - now) > allowed).any() or drifts.any():
         raise InputError(
             f"{grid.place}: {grid.model.name} does not repeat after its forcing period "
             f"{name} = {period:g}. Write the forcing in terms of that period, "

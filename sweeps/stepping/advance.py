@@ -12,6 +12,9 @@ from sweeps.stepping.segment import Segment
 from sweeps.stepping.stepper import Lane, Setup, Stepper
 
 ACCELERATOR_STRIDE = 16  # steps between two looks at whether any lane is active; each is a sync
+# A round's last steps stop short of a surface: a return map has no derivative at a corner.
+SHORT_OF_CORNER = 2
+FLAT = 1e-3  # of the tolerance: a state that changes less in a step is sliding
 
 
 class Orders(NamedTuple):
@@ -32,6 +35,7 @@ class Report(NamedTuple):
     returns: Returns
     first_f: Any  # the derivative at its start
     strobe: Any  # forced models: the latest (t, y) on a multiple of the period
+    sides: Any = None  # of the model's surfaces, at the end
 
 
 def advance(
@@ -53,8 +57,8 @@ def advance(
         )
 
     def one_step(carry: tuple) -> tuple:
-        (lane, steps, finite, extent, returns, _, strobe), until, active = carry
-        step = stepper.step(lane, setup, until)
+        (lane, steps, finite, extent, returns, _, strobe, _), until, active = carry
+        step = stepper.step(lane, setup, until, steps + SHORT_OF_CORNER < orders.steps)
         piece = Segment(*(part[:n] for part in step.piece))
         if not exact:
             piece = piece._replace(bulge=jnp.zeros_like(piece.start))
@@ -87,11 +91,20 @@ def advance(
         until = jnp.where(near & orders.stop_on_return, t, until)
         taken = fence(taken & (step.end <= until))
         tolerance = stepper.tolerance(setup, jnp.abs(end))
+        if exact and stepper.jumps:  # a maximum may be a corner, or the start of a plateau
+            slopes = piece.first_slope, piece.last_slope, step.h * step.trial.f[:n]
+            first, last, after = (jnp.where(jnp.abs(s) > FLAT * tolerance, s, 0) for s in slopes)
+            piece = piece._replace(first_slope=first, last_slope=last)
+            corner = (
+                (jnp.maximum(first, last) > observers.NOISE * tolerance) & (last > 0) & (after <= 0)
+            )
+            extent = extent._replace(peaks=extent.peaks + (taken & corner))
+        extent = observers.extend(extent, piece, step.h, setup.log, tolerance, taken)
         report = Report(
             stepper.commit(lane, setup, step, active, taken),
             steps + active,
             jnp.where(active, step.finite, finite),
-            observers.extend(extent, piece, step.h, setup.log, tolerance, taken),
+            extent,
             returns,
             None,
             strobe,
@@ -119,4 +132,5 @@ def advance(
     returns = report.returns
     reach, worst, best = (jnp.sqrt(d) for d in (returns.reach, returns.worst, returns.best))
     returns = returns._replace(reach=reach, worst=worst, best=best)
-    return report._replace(lane=stepper.stored(report.lane), returns=returns, first_f=lane.f[:n])
+    report = report._replace(returns=returns, first_f=lane.f[:n], sides=report.lane.sides)
+    return report._replace(lane=stepper.stored(report.lane))

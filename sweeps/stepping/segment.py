@@ -34,6 +34,12 @@ class Segment(NamedTuple):
         early, late = self.first_slope - self.change, self.last_slope - self.change
         return (6 * s - 4) * early + (6 * s - 2) * late + (2 - 12 * s * (1 - s)) * self.bulge
 
+    def up_to(self, s: Any) -> "Segment":
+        """Its first part, as a segment of its own."""
+        return Segment(
+            self.start, self.rise(s), s * self.first_slope, s * self.slope(s), s**4 * self.bulge
+        )
+
 
 def through(start: Any, change: Any, first_slope: Any, last_slope: Any, half: Any) -> Segment:
     """The segment with these ends that has changed by `half` at its midpoint."""

@@ -8,9 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweeps.dynamics.inputs import PIECES, has_switches
+from sweeps.dynamics.structure import is_ratio_dependent
+from sweeps.dynamics.surfaces import Point, Surfaces, surfaces
 from sweeps.model import Model, param_rows
-from sweeps.stepping import chart, ring, solvers
-from sweeps.stepping.field import field, history, is_ratio_dependent
+from sweeps.stepping import chart, clock, ring, solvers, switching
+from sweeps.stepping.field import field, history, point
+from sweeps.stepping.filippov import Sides
 from sweeps.stepping.lanes import choose, fence
 from sweeps.stepping.segment import Segment, through
 from sweeps.stepping.sharing import dividing_once
@@ -18,7 +22,6 @@ from sweeps.stepping.sharing import dividing_once
 SAFETY, SHRINK, GROW = 0.88, 0.2, 5.0  # of the step-size controller
 LONGEST_STEP = 1e100
 FIRST_CHANGE = 1e-2  # the relative change that a first step aims at
-STEPS_PER_FORCING = 16  # at least, so that a short pulse is not stepped over
 KINKS = 4  # steps land on this many multiples of a delay, where the solution is not smooth
 
 
@@ -30,6 +33,9 @@ class Setup(NamedTuple):
     log: Any  # per state: it is integrated as its logarithm
     floor: Any  # per state: errors are relative to the state, down to this size
     rtol: Any
+    stops: Any = None  # in the forcing period
+    history_stops: Any = None
+    share: Any = None  # the sides on which a root is sought
 
 
 class Lane(NamedTuple):
@@ -40,6 +46,17 @@ class Lane(NamedTuple):
     y: Any  # the coordinates, then each state's entry of every tangent vector
     f: Any
     ring: ring.Ring | None
+    sides: Sides | None = None  # only within the step loop
+
+
+class Frame(NamedTuple):
+    """What all the stages of a step share."""
+
+    setup: Setup
+    span: ring.Span | None
+    h: Array
+    piece: clock.Piece | None  # if there is one, stages are timed by the phase
+    sides: Sides | None
 
 
 class Step(NamedTuple):
@@ -54,6 +71,7 @@ class Step(NamedTuple):
     strobe: Array  # it ends on a multiple of the forcing period
     next_h: Array
     span: ring.Span | None
+    sides: Sides | None  # at its end
 
 
 @dataclass(frozen=True)
@@ -65,10 +83,20 @@ class Stepper:
     capacity: int = 0  # segments of history; 0 makes the past equal the present
     forced: bool = False
     tangents: int = 0
+    stops: tuple[int, int] = (0, 0)  # the rows of the two tables of stops
 
     @property
     def n(self) -> int:
         return len(self.model.states)
+
+    @property
+    def surfaces(self) -> Surfaces | None:
+        return surfaces(self.model, self.capacity > 0)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the derivative may differ on the two sides of a step's end."""
+        return self.surfaces is not None or self.forced and has_switches(self.model)
 
     def delays(self, setup: Setup) -> Any:
         return setup.params[param_rows(self.model, self.model.delays), :]
@@ -79,8 +107,11 @@ class Stepper:
     def init(self, lane: Lane, setup: Setup) -> Lane:
         """Make a stored lane ready to step."""
         lane = lane._replace(ring=lane.ring and ring.opened(lane.ring))
-        span = lane.ring and ring.span(lane.ring)
-        f = self._rates(lane.t, lane.y, (setup, span, jnp.zeros_like(lane.t)))
+        t, frame = self._frame(lane.t, setup, lane.ring and ring.span(lane.ring), None)
+        if self.surfaces is not None:
+            y, sides = switching.begin(self.surfaces, self._view(frame), t, lane.y)
+            lane, frame = lane._replace(y=y, sides=sides), frame._replace(sides=sides)
+        f = self._rates(t, lane.y, frame)
         if solvers.is_implicit(self.method):  # its own last slope is less noisy
             f = jnp.where(jnp.isnan(lane.h), f, lane.f)
         size = jnp.where(setup.log, 1, jnp.abs(lane.y[: self.n]))
@@ -90,27 +121,33 @@ class Stepper:
 
     def stored(self, lane: Lane) -> Lane:
         """The inverse of `init`."""
-        return lane._replace(ring=lane.ring and ring.closed(lane.ring))
+        return lane._replace(ring=lane.ring and ring.closed(lane.ring), sides=None)
 
     def has_room(self, lane: Lane) -> Any:
         return True if lane.ring is None else ~ring.is_full(lane.ring, self.capacity)
 
-    def step(self, lane: Lane, setup: Setup, until: Array) -> Step:
-        """Try one step, no further than `until`."""
+    def step(self, lane: Lane, setup: Setup, until: Array, cornered: Any = True) -> Step:
+        """Try one step, no further than `until`. Unless `cornered`, it stops short of a surface."""
         span = lane.ring and fence(ring.span(lane.ring))
-        h, end, strobe = fence(self._length(lane, setup, span, until))
+        t, frame = self._frame(lane.t, setup, span, lane.sides)
+        h, end = fence(self._length(lane, frame, until))
         unit = self.tolerance(setup, jnp.abs(lane.y[: self.n]) + h * jnp.abs(lane.f[: self.n]))
         if self.tangents:  # they have no error control of their own
             reach = jnp.abs(lane.y[self.n :]).max(axis=0) * jnp.ones_like(lane.y[self.n :])
             unit = jnp.concatenate([unit, setup.rtol * reach])
-        args = (setup, span, h)
-        trial = solvers.attempt(self.method, self._rates, lane.t, h, lane.y, lane.f, args, unit)
+        frame = frame._replace(h=h)
+        trial = solvers.attempt(self.method, self._rates, t, h, lane.y, lane.f, frame, unit)
         piece = through(lane.y, trial.y - lane.y, h * lane.f, h * trial.f, trial.half)
 
         error = jnp.abs(trial.error[: self.n])
         if span is not None:
             error += self._extrapolation_error(setup, span, h, end, trial.y)
-        size = jnp.maximum(jnp.abs(lane.y[: self.n]), jnp.abs(trial.y[: self.n]))
+        old, new = jnp.abs(lane.y[: self.n]), jnp.abs(trial.y[: self.n])
+        size = jnp.maximum(old, new)
+        if self.forced or self.capacity or self.surfaces:
+            # A state that is switched on from zero is known only as well as the time is.
+            blur = clock.ROUNDING * end * jnp.abs(trial.f[: self.n]) / setup.rtol
+            size = jnp.where(new > old, jnp.maximum(size, blur), size)
         # A derivative that is not finite at the step's end spoils the error too.
         squares = fence((error / self.tolerance(setup, size) + 0 * trial.f[: self.n]) ** 2)
         mean_square = fence(sum(squares) / self.n)
@@ -123,7 +160,47 @@ class Stepper:
             good & (h < lane.h) & (factor > 1), jnp.maximum(lane.h, h * factor), h * factor
         )
         next_h = jnp.minimum(next_h, LONGEST_STEP)
-        return Step(h, end, trial, piece, good, ~jnp.isnan(mean_square), strobe, next_h, span)
+        step = Step(
+            h, end, trial, piece, good, ~jnp.isnan(mean_square), end < 0, next_h, span, None
+        )
+        if self.jumps:
+            step = self._switched(lane, step, t, frame, cornered)
+        if frame.piece is None:
+            return step
+        return step._replace(strobe=frame.piece.closes & (step.end == frame.piece.end_time))
+
+    def _switched(self, lane: Lane, step: Step, t: Array, frame: Frame, cornered: Any) -> Step:
+        """Cut a step at the first surface that it meets, and find the derivative that follows."""
+        y, jumped, arrival = step.trial.y, step.end < 0, None
+        if self.surfaces is not None and lane.sides is not None:
+            view = self._view(frame)
+            arrival = switching.cut(
+                self.surfaces, view, t, step.h, step.piece, lane.sides, cornered
+            )
+            y, cut = arrival.piece.at(1.0), arrival.fraction < 1
+            h = step.h * arrival.fraction
+            # Steps follow the spacing of the crossings, or they might pass over two.
+            next_h = jnp.minimum(step.next_h, jnp.maximum(GROW * h, SHRINK * step.h))
+            step = step._replace(
+                h=h,
+                end=jnp.where(cut, lane.t + h, step.end),
+                piece=arrival.piece,
+                next_h=jnp.where(cut, next_h, step.next_h),
+            )
+        t, after = self._frame(step.end, frame.setup, frame.span, lane.sides)
+        after = after._replace(h=step.h)
+        if frame.piece is not None:
+            jumped = step.end == frame.piece.end_time
+        if self.surfaces is not None and lane.sides is not None and arrival is not None:
+            y, sides = switching.go_on(
+                self.surfaces, self._view(after), t, y, lane.sides, arrival.met
+            )
+            jumped |= cut | (sides.sliding != lane.sides.sliding).any(axis=0)
+            step, after = step._replace(sides=sides), after._replace(sides=sides)
+        if self.surfaces is not None and not solvers.is_implicit(self.method):
+            jumped = jnp.ones_like(jumped)  # it has been moved onto its surfaces
+        f = jnp.where(jumped, self._rates(t, y, after), step.trial.f)
+        return step._replace(trial=step.trial._replace(y=y, f=f))
 
     def commit(self, lane: Lane, setup: Setup, step: Step, active: Array, taken: Array) -> Lane:
         """Move the lanes that take their step; all active lanes learn from its error."""
@@ -132,7 +209,14 @@ class Stepper:
         if past is not None and step.span is not None:
             delays = self.delays(setup)
             past = ring.append(past, step.span, taken, lane.t, step.h, step.piece, delays)
-        return Lane(t, jnp.where(active, step.next_h, lane.h), y, f, past)
+        return Lane(
+            t,
+            jnp.where(active, step.next_h, lane.h),
+            y,
+            f,
+            past,
+            choose(taken, step.sides, lane.sides),
+        )
 
     def past(self, setup: Setup, span: ring.Span, time: Array) -> Array:
         """The coordinates (delays, rows, lanes) at one time per delay."""
@@ -146,13 +230,33 @@ class Stepper:
     def _start(self, setup: Setup) -> Array:
         return chart.to_chart(setup.initial, setup.log)[None]
 
-    def _length(self, lane: Lane, setup: Setup, span: ring.Span | None, until: Array) -> tuple:
-        """The step's length and end, and whether that is a multiple of the forcing period."""
-        h, stop, tick = lane.h, until, jnp.full_like(until, jnp.inf)
-        if self.forced:
-            period = self.period(setup)
-            tick = (jnp.floor(lane.t / period + 1e-9) + 1) * period
-            h, stop = jnp.minimum(h, period / STEPS_PER_FORCING), jnp.minimum(stop, tick)
+    def _frame(
+        self, t: Array, setup: Setup, span: ring.Span | None, sides: Sides | None
+    ) -> tuple[Array, Frame]:
+        """The frame of a step from `t`, and that time as its stages count it."""
+        piece = fence(clock.locate(t, self.period(setup), setup.stops)) if self.forced else None
+        return t if piece is None else piece.phase, Frame(setup, span, 0 * t, piece, sides)
+
+    def _view(self, frame: Frame) -> switching.View:
+        def at(t: Array, y: Array) -> Point:
+            states = self._states(t, y, frame)[1]
+            shown = t if frame.piece is None else frame.piece.shown(t)
+            return point(
+                shown, states[0], frame.setup.params, states[1:] if self.capacity else None
+            )
+
+        return switching.View(at, frame.setup.log, frame.setup.floor, frame.setup.rtol)
+
+    def _length(self, lane: Lane, frame: Frame, until: Array) -> tuple[Array, Array]:
+        """The step's length and its end."""
+        setup, span, _, piece, _ = frame
+        h, stop = lane.h, until
+        if piece is not None:
+            h, stop = jnp.minimum(h, self.period(setup) / PIECES), jnp.minimum(stop, piece.end_time)
+        if setup.history_stops is not None:
+            stop = jnp.minimum(
+                stop, clock.history_piece(setup.history_stops, lane.t, self.delays(setup))[0]
+            )
         if span is not None:
             delays = self.delays(setup)
             kinks = jnp.concatenate([k * delays for k in range(1, KINKS + 1)])
@@ -161,8 +265,11 @@ class Stepper:
             # Two even steps rather than a long one and a sliver, which would extrapolate badly.
             h = jnp.where((h < stop - lane.t) & (stop - lane.t < 2 * h), (stop - lane.t) / 2, h)
         arrives = lane.t + h >= stop
-        end = jnp.where(arrives, stop, lane.t + h)
-        return jnp.where(arrives, stop - lane.t, h), end, end == tick
+        left = stop - lane.t
+        if piece is not None:  # a phase has more digits than a time
+            arrives = lane.t + h >= stop * (1 - 2 * clock.ROUNDING)
+            left = jnp.where(stop == piece.end_time, piece.end - piece.phase, left)
+        return jnp.where(arrives, left, h), jnp.where(arrives, stop, lane.t + h)
 
     def tolerance(self, setup: Setup, size: Array) -> Array:
         return setup.rtol * jnp.where(setup.log, 1, jnp.maximum(size, setup.floor))
@@ -176,13 +283,13 @@ class Stepper:
         weight = (jnp.minimum(share, 1 - share) / 2)[:, None]
         return sum(jnp.where(weight > 0, weight * miss, 0))
 
-    @partial(jax.jit, static_argnums=0)  # traced once, for all the stages
-    def _rates(self, t: Array, y: Array, args: tuple) -> Array:
-        """The derivatives of the coordinates and tangents."""
-        setup, span, h = args
+    def _states(self, t: Array, y: Array, frame: Frame) -> tuple[Array, Array]:
+        """The coordinates now and one delay ago, and the states that the model is shown."""
+        setup, span, h, piece, _ = frame
         n, log = self.n, setup.log
         points = y[None]
         if span is not None:
+            t = t if piece is None else piece.origin + t
             delays = self.delays(setup)
             past = self.past(setup, span, t - delays)
             # Well inside a step, take only the change over the delay from the extrapolated past.
@@ -193,12 +300,18 @@ class Stepper:
             )
         top = None if span is None else jnp.max(points[:, :n], axis=0)
         if is_ratio_dependent(self.model):
-            states = fence(chart.lifted_together(points[:, :n], log, y[:n] if top is None else top))
-        else:
-            states = fence(chart.lifted(points[:, :n], log, top))
+            return points, chart.lifted_together(points[:, :n], log, y[:n] if top is None else top)
+        return points, chart.lifted(points[:, :n], log, top)
+
+    @partial(jax.jit, static_argnums=0)  # traced once, for all the stages
+    def _rates(self, t: Array, y: Array, frame: Frame) -> Array:
+        """The derivatives of the coordinates and tangents."""
+        n, setup, log = self.n, frame.setup, frame.setup.log
+        points, states = self._states(t, y, frame)
+        t, states = t if frame.piece is None else frame.piece.shown(t), fence(states)
 
         def plain(t: Array, params: tuple, slots: tuple) -> tuple:
-            return field(self.model, t, slots[0], params, slots[1:] or None)
+            return field(self.model, t, slots[0], params, slots[1:] or None, frame.sides)
 
         slots, params = tuple(tuple(state) for state in states), tuple(setup.params)
         unit, absent = jnp.where(log, states, 1), log & (y[:n] <= chart.ABSENT)

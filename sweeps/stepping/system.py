@@ -11,7 +11,7 @@ import numpy as np
 from sweeps.model import Model
 from sweeps.stepping import solvers
 from sweeps.stepping.advance import Orders, Report, advance
-from sweeps.stepping.field import Linear, Traits, linearise, probe
+from sweeps.stepping.field import Linear, history, linearise, linearise_on_sides
 from sweeps.stepping.lanes import CPU_LANES, MIN_LANES, Kernel
 from sweeps.stepping.observers import Section
 from sweeps.stepping.record import Recording, record
@@ -43,9 +43,11 @@ def stepping_kernel(function: Callable[..., Any], stepper: Stepper, *static: Any
     return kernel(function, stepper, *static, fenced=stepper.method == solvers.DEFAULT, lanes=lanes)
 
 
-def traits(model: Model, delayed: bool, device: Any, initial: Any, params: Any) -> Traits:
-    """Probe the cells' equations."""
-    return kernel(probe, model, delayed)(device, initial, params)
+def first_states(model: Model, device: Any, initial: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """The states at time zero, which a history has the last word on."""
+    if model.history is None:
+        return initial
+    return kernel(history, model)(device, np.zeros(initial.shape[-1]), initial, params)
 
 
 @dataclass(frozen=True)
@@ -89,5 +91,11 @@ class System:
         )
         return run(self.device, lane, setup, until)
 
-    def linearise(self, u: np.ndarray, params: np.ndarray) -> Linear:
+    def linearise(
+        self, u: np.ndarray, params: np.ndarray, share: np.ndarray | None = None
+    ) -> Linear:
+        if share is not None:
+            return kernel(linearise_on_sides, self.stepper.model, self.delayed)(
+                self.device, u, params, share
+            )
         return kernel(linearise, self.stepper.model, self.delayed)(self.device, u, params)

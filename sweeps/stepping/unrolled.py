@@ -77,7 +77,7 @@ class PooledKvaerno5(diffrax.Kvaerno5):
 
         identity = jnp.eye(rows)[..., None] * jnp.ones_like(h)
         push = jax.linearize(lambda change: slope(0.0, change), jnp.zeros_like(y))[1]
-        inverse = _inverse(identity - diagonal * jax.vmap(push, 1, 1)(identity))
+        inverted = inverse(identity - diagonal * jax.vmap(push, 1, 1)(identity))
 
         def stage(i: Array, carry: tuple) -> tuple:
             slopes, failed = carry
@@ -86,7 +86,7 @@ class PooledKvaerno5(diffrax.Kvaerno5):
             def correct(carry: tuple) -> tuple:
                 guess, open_, count = carry
                 miss = slope(jnp.asarray(tableau.c)[i], known + diagonal * guess) - guess
-                step = jnp.sum(inverse * miss, axis=1)
+                step = jnp.sum(inverted * miss, axis=1)
                 small = jnp.max(jnp.abs(step), axis=0) <= CHORD_CONVERGED
                 return jnp.where(open_, guess + step, guess), open_ & ~small, count + 1
 
@@ -115,7 +115,7 @@ def _square(rows: tuple) -> Array:
     return jnp.array([np.pad(row, (0, len(rows) + 1 - len(row))) for row in rows])
 
 
-def _inverse(matrix: Array) -> Array:
+def inverse(matrix: Array) -> Array:
     """Invert (n, n, lanes) by Gauss-Jordan elimination with partial pivoting."""
     n = len(matrix)
     row = jnp.arange(n)[:, None]

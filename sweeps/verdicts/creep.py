@@ -32,7 +32,7 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
     """Try the cells that have long been almost still."""
     track = window.track
     due = ledger.is_open(track.index) & (ledger.spent(track.index) >= limits.FIRST_CREEP)
-    if system.stepper.forced or system.stepper.n < 2 or not due.any():
+    if system.stepper.forced or system.stepper.n < 2 or system.stepper.surfaces or not due.any():
         return
     guess = Guess(track.setup, track.lane.y, window.u, track.lane.f, track.peak)
     trial = Trial(track.index, guess, window.velocity)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sweeps.labels import Label, Reason
 from sweeps.stepping.lanes import take
+from sweeps.stepping.stepper import Setup
 from sweeps.stepping.system import System
 from sweeps.verdicts import roots
 from sweeps.verdicts import thresholds as limits
@@ -32,20 +33,39 @@ def judge(system: System, window: Window, ledger: Ledger) -> None:
     if system.stepper.forced:
         return
     track = window.track
-    slow = is_slow(system, window) & ledger.is_open(track.index)
+    still = window.high - window.low <= limits.UNMOVED * _scale(system, window)
+    setup, chatters = _on_sides(window, still)
+    slow = (is_slow(system, window) | chatters) & ledger.is_open(track.index)
     if not slow.any():
         return
-    guess = Guess(track.setup, track.lane.y, window.u, track.lane.f, track.peak)
-    low, high = (window.low, window.high) if system.delayed else (window.u, window.u)
+    guess = Guess(setup, track.lane.y, window.u, track.lane.f, track.peak)
+    low, high = np.where(system.delayed | chatters, (window.low, window.high), window.u)
+    velocity = np.where(chatters, 0, window.velocity)
     dwindling = system.populations & (window.u <= limits.DWINDLED * track.peak)
     for each in (track, window.before):
         power = -each.slope * each.lane.t
         dwindling &= (power >= limits.POWERS[0]) & (power <= limits.POWERS[1])
-    still = window.high - window.low <= limits.UNMOVED * _scale(system, window)
     rising = system.populations & (window.u < limits.AT_REST * track.peak) & (track.lane.f > 0)
     rested = np.where(rising.any(axis=0), 0, window.duration)
-    approach = Approach(track.index, guess, window.velocity, low, high, dwindling, still, rested)
+    approach = Approach(track.index, guess, velocity, low, high, dwindling, still, rested)
     judge_approach(system, take(approach, slow), ledger)
+
+
+def _on_sides(window: Window, still: np.ndarray) -> tuple[Setup, np.ndarray]:
+    """The setup that holds a cell to the surfaces that it slides along, or that it chatters into.
+
+    Also which cells chatter: they cross a surface ever more often, in a tiny and shrinking range.
+    """
+    track, sides = window.track, window.report.sides
+    if sides is None:
+        return track.setup, np.zeros(len(track.index), bool)
+    swing = ((window.high - window.low) / np.maximum(track.peak, limits.TRACE)).max(axis=0)
+    closing = still | (window.high - window.low <= limits.UNMOVED * track.peak) & (track.slope < 0)
+    chatter = (sides.crossings >= limits.LEAST_RETURNS) & closing.all(axis=0)
+    chatter &= swing <= limits.CLOSING_IN * track.memory.swing
+    track.memory.swing[:] = swing
+    share = np.where(sides.sliding | chatter, 0.5, sides.share)
+    return track.setup._replace(share=share), chatter.any(axis=0)
 
 
 def is_slow(system: System, window: Window) -> np.ndarray:
@@ -130,7 +150,7 @@ def _is_linear(
     alone = root.missing.all(axis=0)
     same_roots, same_growth = np.ones_like(alone), np.ones_like(root.lost)
     for sample in (here, ahead):
-        linear = system.linearise(sample, guess.setup.params)
+        linear = system.linearise(sample, guess.setup.params, guess.setup.share)
         shift = (roots.rightmost(system, guess.setup, linear, ~root.missing) - root.leading).real
         same_roots &= alone | (np.abs(shift) <= -limits.SAME_RATE * root.leading.real)
         change = np.abs(linear.rate / sample - root.own_rate)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweeps.dynamics.structure import is_invariant
 from sweeps.spectrum import characteristic_roots
 from sweeps.stepping.field import Linear
 from sweeps.stepping.lanes import take
@@ -72,8 +73,8 @@ def newton(system: System, guess: Guess, doomed: Any = False) -> tuple[np.ndarra
     u, found = _with_traces(guess, start.copy(), missing), np.zeros(start.shape[-1], bool)
     rows = np.arange(len(found))
     for _ in range(limits.NEWTON_STEPS):
-        at, gone, unit, params = take((u, missing, scale, guess.setup.params), rows)
-        linear = system.linearise(at, params)
+        at, gone, unit, setup = take((u, missing, scale, guess.setup), rows)
+        linear = system.linearise(at, setup.params, setup.share)
         step = implicit_step(linear, unit, gone, _zero_rate(linear, ~gone))
         moved = at + step * unit
         collapsed = system.populations & ~gone & (moved < limits.COLLAPSE * unit)
@@ -94,7 +95,7 @@ def newton(system: System, guess: Guess, doomed: Any = False) -> tuple[np.ndarra
 
 def examine(system: System, guess: Guess, u: np.ndarray, missing: np.ndarray) -> Root:
     """The stability of a root. Populations that the cell never had cannot invade it."""
-    linear = system.linearise(u, guess.setup.params)
+    linear = system.linearise(u, guess.setup.params, guess.setup.share)
     lost = missing & (guess.peak > 0)
     own_rate = linear.rate / u
     growth = np.where(lost, own_rate, np.nan)
@@ -135,11 +136,11 @@ def spectrum(
 
 
 def can_vanish(system: System, setup: Setup, u: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Whether nothing feeds the lost populations once they are all gone."""
-    fine = ~(lost & ~setup.log).any(axis=0)
+    """Whether nothing can feed the lost populations once they are gone, or nothing has for long."""
+    fine = ~(lost & ~setup.log & (u > 2 * limits.FAINT)).any(axis=0)
     if not fine.all():
-        rate = system.linearise(np.where(lost, limits.TRACE, u), setup.params).rate
-        fine |= ~(lost & (np.abs(rate) > limits.VANISHING_RATE)).any(axis=0)
+        zero = lost | system.populations & (u == 0)
+        fine[~fine] = is_invariant(system.stepper.model, *take((setup.params, zero), ~fine))
     return fine
 
 

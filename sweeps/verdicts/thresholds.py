@@ -32,6 +32,7 @@ SLOWEST_RATE = 1e-60  # stands in where every rate is zero
 NEGLIGIBLE = 1e-9  # of its largest size so far: such a population no longer crowds itself
 DWINDLED = 1e-3  # of its largest size, for a population that dies out like a power of time
 POWERS = (0.2, 5.0)  # the range of that power
+CLOSING_IN = 0.8  # of the last window's range; a fused focus gives 1 / WINDOW_GROWTH
 OVERDUE = 50.0  # e-folds by which a trajectory should have left an unstable root
 
 # Creeping along one slow mode.

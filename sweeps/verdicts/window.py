@@ -24,6 +24,7 @@ class Memory(NamedTuple):
     next_spiral: Any  # the steps after which to try for one
     next_exponent: Any  # and to estimate the exponent
     exponent_steps: Any  # and over how many
+    swing: Any  # the last window's range, if there are surfaces
 
 
 class Track(NamedTuple):
@@ -64,6 +65,7 @@ def begin(system: System, index: np.ndarray, lane: Lane, setup: Setup, limit: in
         drift=zero + np.inf,
         finer=zero + 1,
         depth=np.zeros_like(size),
+        swing=zero.copy(),
         dips=np.zeros_like(size),
         stuck=zero.copy(),
         next_spiral=zero + limits.FIRST_SPIRAL,

@@ -94,8 +94,6 @@ def test_kernels_lower_for_cuda_without_callbacks(of):
     setup, hidden = run.setup, run.setup.log
     kernels = [
         (partial(walk, run.equation), run.walker, setup, run.orders._replace(offset=setup.origin)),
-        (partial(traits.probe, of, bool(of.delays)), *cell[::-1]),
-        (partial(traits.acts, of), *cell[::-1]),
         (partial(traits.per_capita, of), run.walker.t, setup.initial, hidden, setup.params),
     ]
     for function, *args in kernels:

@@ -38,6 +38,8 @@ class Setup(NamedTuple):
     unit: Any  # per state: the size of a coordinate, for distances from the centre
     seed: Any
     path: Any
+    stops: Any = None  # in the forcing period
+    history_stops: Any = None
 
 
 class Local(NamedTuple):
@@ -57,6 +59,7 @@ class Equation:
     method: str = solvers.DEFAULT
     all_log: bool = False  # every state is a logarithm, which spares the tests at zero
     capacity: int = 0  # points of history; 0 makes the past equal the present
+    stops: tuple[int, int] = (0, 0)  # the rows of the two tables of stops
 
     @property
     def n(self) -> int:

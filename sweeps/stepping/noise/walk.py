@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweeps.model import param_rows
+from sweeps.stepping import clock as clocks
 from sweeps.stepping.lanes import choose, fence
 from sweeps.stepping.noise import draws, solvers, trail
 from sweeps.stepping.noise.equation import Equation, Local, Setup
@@ -26,6 +28,7 @@ FLAT = 1e-6  # which shows only in noise that changes less than this over a step
 FIRST = 1e-3  # the first step, as a share of what the rates allow
 SHORTEST_FIRST = 1e-30  # where nothing at the start sets a time scale
 ROUNDING = 1e-14  # of a coordinate: a smaller loss is no jump
+STEPS_PER_PIECE = 8  # at least, between two stops of the inputs
 STRIDE = 16  # steps between two looks at whether any lane is active; on a GPU each is a sync
 
 
@@ -142,9 +145,15 @@ def _step(
     t, y, active = walker.t, walker.y, _is_active(walker, orders)
     span = walker.trail and fence(trail.span(walker.trail, t, y))
     past = _past(equation, setup, span, t, y)
-    at = equation.local(setup, orders.offset, t, y, past)
-    allowed = fence(_allowed(equation, walker, setup, orders, at, past))
-    h = jnp.minimum(allowed, orders.until - t)
+    piece, until, longest = _next_stop(equation, setup, t, orders.until)
+
+    def shown(piece: clocks.Piece | None, t: Array, elapsed: Any) -> Array:
+        return t + elapsed if piece is None else piece.shown(piece.phase + elapsed)
+
+    at = equation.local(setup, orders.offset, shown(piece, t, 0), y, past)
+    now = walker._replace(t=shown(piece, t, 0))
+    allowed = fence(_allowed(equation, now, setup, orders, at, past))
+    h = jnp.minimum(jnp.minimum(allowed, longest), until - t)
     if span is not None:
         h = jnp.minimum(h, trail.longest_step(span, t, equation.delays(setup)))
     h = jnp.where(active, h, 0)
@@ -161,14 +170,16 @@ def _step(
         return drift, jnp.where(frozen, noise, local.noise)
 
     def terms(s: Array, stage: Array, args: tuple) -> tuple[Array, Array]:
-        setup, offset, span, t, h, frozen, noise = args
+        setup, offset, span, t, h, frozen, noise, piece = args
         past = _past(equation, setup, span, t + s * h, stage)
-        return read(equation.local(setup, offset, t + s * h, stage, past), frozen, noise)
+        return read(
+            equation.local(setup, offset, shown(piece, t, s * h), stage, past), frozen, noise
+        )
 
-    args = (setup, orders.offset, span, t, h, jnp.broadcast_to(frozen, y.shape), at.noise)
+    args = (setup, orders.offset, span, t, h, jnp.broadcast_to(frozen, y.shape), at.noise, piece)
     y1 = solvers.step(equation.method, terms, y, read(at, frozen, at.noise), h, dw, args)
     y1 = fence(jnp.where(active, y1, y))
-    end = jnp.where(h < orders.until - t, t + h, orders.until)
+    end = jnp.where(h < until - t, t + h, until)
     status = walker.status
     if not equation.all_log and any(equation.model.populations):
         y1, crossed = _at_zero(equation, setup, orders.offset, at, y1, h, exponential)
@@ -184,6 +195,22 @@ def _step(
     if walker.trail is not None and span is not None:
         kept = trail.append(walker.trail, span, active, end, y1, equation.delays(setup))
     return Walker(y1, kept, *clock), at, kick
+
+
+def _next_stop(
+    equation: Equation, setup: Setup, t: Array, until: Array
+) -> tuple[clocks.Piece | None, Array, Array]:
+    """The piece of the forcing period, the time that a step must not pass, and its longest."""
+    model, piece, longest = equation.model, None, jnp.full_like(t, jnp.inf)
+    if model.forcing_period:
+        piece = clocks.locate(
+            t, setup.params[param_rows(model, [model.forcing_period])[0]], setup.stops
+        )
+        until, longest = jnp.minimum(until, piece.end_time), piece.end - piece.start
+    if setup.history_stops is not None:
+        stop, length = clocks.history_piece(setup.history_stops, t, equation.delays(setup))
+        until, longest = jnp.minimum(until, stop), jnp.minimum(longest, length)
+    return piece, until, longest / STEPS_PER_PIECE
 
 
 def _any(rows: Array) -> Array:
