@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import sweeps
+from sweeps.devices import using
 from sweeps.errors import InputError
 from sweeps.grid import freeze
 from sweeps.plots.palette import SERIES
@@ -26,7 +27,8 @@ def prepare() -> None:
 
 def sweep(order: Order, folder: Path, device: str, progress: Progress) -> None:
     """Run or resume a job."""
-    sweeps.run(order.read(), folder, device=device, progress=progress)
+    with using(device):
+        sweeps.run(order.read(), folder, device=device, progress=progress)
     with replacing(folder / FIGURE_NAME) as draft:
         draft.write_bytes(figure(folder))
 

@@ -138,7 +138,10 @@ class DiskStore:
     def _set(self, attribute: str, value: Any) -> None:
         root = self._root()
         root["attributes"][attribute] = value
-        with replacing(self._path / "zarr.json") as draft, draft.open("w") as stream:
+        with (
+            replacing(self._path / "zarr.json") as draft,
+            draft.open("w", encoding="utf-8") as stream,
+        ):
             json.dump(root, stream, indent=2)
             stream.flush()
             os.fsync(stream.fileno())

@@ -12,7 +12,7 @@ import xarray as xr
 from sweeps.analysis import choice, limits
 from sweeps.analysis.slopes import Gap, elasticity, slopes
 from sweeps.errors import InputError
-from sweeps.store import schema
+from sweeps.store import entries, schema
 from sweeps.studies.question import Question
 
 _OWN_NAMES = ("equilibrium", "margin", "derivative", "elasticity", "parameter")
@@ -124,7 +124,7 @@ def _write(result: xr.Dataset, path: Path) -> None:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            result.assign_coords(names).to_zarr(beside / "new", zarr_format=3)
+            entries.for_storing(result.assign_coords(names)).to_zarr(beside / "new", zarr_format=3)
         if path.exists():
             path.rename(beside / "old")
         (beside / "new").rename(path)

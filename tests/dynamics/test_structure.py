@@ -127,7 +127,8 @@ def test_a_history_can_revive_a_population():
 
 def test_each_cell_has_its_own_answer():
     example = of(
-        lambda t, u, p, _: (p.a - 2) * bump(t) - u.x, noise=lambda t, u, p: [p.a * bump(t)] * 3
+        lambda t, u, p, _: (p.a - 2) * bump(t) - u.x,
+        noise=lambda t, u, p: [p.a * jnp.exp(-1e9 * (u.y - 5) ** 2)] * 3,
     )
     params = cells(example, a=[0, 2, 3]).params
     assert structure.logarithmic(example, params, False)[0].tolist() == [False, True, False]

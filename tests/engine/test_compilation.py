@@ -31,9 +31,9 @@ def test_new_values_and_sizes_compile_nothing(caplog):
 @pytest.mark.parametrize(
     ("model", "values", "kernels"),
     [
-        (builtin("fear"), {"tau": [0, 0.1]}, 6),
+        (builtin("fear"), {"tau": [0, 0.1]}, 4),
         (textbook.driven, {"drive": 0.5}, 3),
-        (outside.van_der_pol, {}, 4),
+        (outside.van_der_pol, {}, 3),
     ],
     ids=["plain and delayed", "forced and chaotic", "stiff"],
 )
