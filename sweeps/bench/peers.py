@@ -18,7 +18,7 @@ from sweeps.bench.timing import on_every_core
 from sweeps.cells import Cells
 from sweeps.labels import Label
 from sweeps.model import Model, derivatives
-from sweeps.stepping.lanes import take
+from sweeps.numerics.lanes import take
 
 HORIZON = 1000.0
 TIMES = np.linspace(0.9 * HORIZON, HORIZON, 64)

@@ -8,8 +8,8 @@ import numpy as np
 from sweeps.cells import Settings
 from sweeps.engine.noise_start import Start
 from sweeps.model import param_rows
+from sweeps.numerics.lanes import take
 from sweeps.stepping import chart
-from sweeps.stepping.lanes import take
 from sweeps.stepping.noise import solvers, trail, traits
 from sweeps.stepping.noise.equation import Equation
 from sweeps.stepping.noise.walk import Orders, Status, Tally, Walker, walk

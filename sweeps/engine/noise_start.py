@@ -9,8 +9,8 @@ from sweeps.cells import Cells, Settings
 from sweeps.dynamics import structure
 from sweeps.engine.routes import Group, alike
 from sweeps.model import Model
+from sweeps.numerics.lanes import take
 from sweeps.stepping import chart
-from sweeps.stepping.lanes import take
 from sweeps.stepping.noise import solvers, traits
 from sweeps.stepping.noise.equation import Equation, Setup
 

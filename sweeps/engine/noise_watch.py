@@ -11,7 +11,7 @@ from sweeps.engine.noise_ensemble import Ensemble
 from sweeps.engine.noise_start import CAPACITY_FACTOR, CELL_BYTES, Start, path_bytes
 from sweeps.labels import Label, Reason
 from sweeps.model import param_rows
-from sweeps.stepping.lanes import take
+from sweeps.numerics.lanes import take
 from sweeps.stepping.noise.equation import Equation
 from sweeps.stepping.noise.walk import Status
 from sweeps.verdicts import noise_thresholds as limits

@@ -23,7 +23,7 @@ from sweeps.engine.noise_watch import Undecidable, capacity_for, path_count, wat
 from sweeps.errors import InputError
 from sweeps.labels import Reason
 from sweeps.model import Model, NamedNoise, param_rows
-from sweeps.stepping.lanes import take
+from sweeps.numerics.lanes import take
 from sweeps.stepping.noise import solvers, traits
 from sweeps.stepping.noise.equation import Equation
 from sweeps.stepping.noise.walk import Status

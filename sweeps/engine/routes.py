@@ -9,9 +9,9 @@ from sweeps.cells import Cells, Settings
 from sweeps.dynamics import inputs, structure
 from sweeps.errors import InputError
 from sweeps.model import Model, param_rows
+from sweeps.numerics.lanes import take
 from sweeps.spectrum import spectral_radius
 from sweeps.stepping import chart, clock, ring, solvers
-from sweeps.stepping.lanes import take
 from sweeps.stepping.stepper import Lane, Setup, Stepper
 from sweeps.stepping.system import System, first_states
 from sweeps.verdicts.window import floor

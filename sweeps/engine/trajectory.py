@@ -10,8 +10,8 @@ from sweeps.devices import cpu_device
 from sweeps.engine import routes
 from sweeps.engine.paths import drift_settings
 from sweeps.model import Model
+from sweeps.numerics.lanes import take
 from sweeps.stepping import chart, record, ring, solvers
-from sweeps.stepping.lanes import take
 from sweeps.stepping.segment import Segment
 from sweeps.stepping.stepper import Lane, Setup
 from sweeps.stepping.system import System

@@ -10,8 +10,8 @@ from sweeps.cells import Cells, Settings
 from sweeps.engine import routes
 from sweeps.labels import Reason
 from sweeps.model import Model
+from sweeps.numerics.lanes import take
 from sweeps.stepping import ring, solvers
-from sweeps.stepping.lanes import take
 from sweeps.stepping.system import System
 from sweeps.verdicts import (
     amplitude,

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sweeps.numerics.lanes import choose, fence
 from sweeps.stepping import observers, ring
-from sweeps.stepping.lanes import choose, fence
 from sweeps.stepping.observers import Extent, Returns, Section
 from sweeps.stepping.segment import Segment
 from sweeps.stepping.stepper import Lane, Setup, Stepper

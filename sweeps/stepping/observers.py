@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sweeps.numerics.lanes import choose, fence
 from sweeps.stepping import chart
-from sweeps.stepping.lanes import choose, fence
 from sweeps.stepping.segment import Segment
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)

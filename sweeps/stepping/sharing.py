@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from sweeps.stepping.lanes import fence
+from sweeps.numerics.lanes import fence
 
 
 @jax.custom_jvp

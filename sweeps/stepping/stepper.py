@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweeps.dynamics.field import field, history, point
+from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.inputs import PIECES, has_switches
 from sweeps.dynamics.structure import is_ratio_dependent
 from sweeps.dynamics.surfaces import Point, Surfaces, surfaces
 from sweeps.model import Model, param_rows
+from sweeps.numerics.lanes import choose, fence
 from sweeps.stepping import chart, clock, ring, solvers, switching
-from sweeps.stepping.field import field, history, point
-from sweeps.stepping.filippov import Sides
-from sweeps.stepping.lanes import choose, fence
 from sweeps.stepping.segment import Segment, through
 from sweeps.stepping.sharing import dividing_once
 

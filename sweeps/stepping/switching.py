@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweeps.dynamics import filippov
+from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.surfaces import Point, Surfaces
-from sweeps.stepping import filippov
-from sweeps.stepping.filippov import Sides
 from sweeps.stepping.segment import Segment
 
 SHORT = 0.5  # of the way to a surface, for a step that must not end on it

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from sweeps.dynamics.field import Linear, history, linearise, linearise_on_sides
 from sweeps.model import Model
+from sweeps.numerics.lanes import CPU_LANES, MIN_LANES, Kernel
 from sweeps.stepping import solvers
 from sweeps.stepping.advance import Orders, Report, advance
-from sweeps.stepping.field import Linear, history, linearise, linearise_on_sides
-from sweeps.stepping.lanes import CPU_LANES, MIN_LANES, Kernel
 from sweeps.stepping.observers import Section
 from sweeps.stepping.record import Recording, record
 from sweeps.stepping.stepper import Lane, Setup, Stepper

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.stepping.lanes import fence
+from sweeps.numerics.lanes import fence
+from sweeps.numerics.linear import inverse
 
 CHORD_STEPS = 10  # for one implicit stage, after which the step is rejected
 CHORD_CONVERGED = 0.03  # the last correction, in tolerances
@@ -113,22 +114,6 @@ def hermite_half(change: Array, first_slope: Array, last_slope: Array) -> Array:
 def _square(rows: tuple) -> Array:
     """The rows of a tableau, padded to one weight per stage."""
     return jnp.array([np.pad(row, (0, len(rows) + 1 - len(row))) for row in rows])
-
-
-def inverse(matrix: Array) -> Array:
-    """Invert (n, n, lanes) by Gauss-Jordan elimination with partial pivoting."""
-    n = len(matrix)
-    row = jnp.arange(n)[:, None]
-
-    def eliminate(k: Array, both: Array) -> Array:
-        best = row == jnp.argmax(jnp.where(row >= k, jnp.abs(both[:, k]), -1), axis=0)
-        pivot = jnp.sum(jnp.where(best[:, None], both, 0), axis=0)
-        both = jnp.where(best[:, None], both[k], both)
-        pivot = pivot / pivot[k]
-        return (both - both[:, k, None] * pivot).at[k].set(pivot)
-
-    both = jnp.concatenate([matrix, jnp.eye(n)[..., None] * jnp.ones_like(matrix)], axis=1)
-    return lax.fori_loop(0, n, eliminate, both)[:, n:]
 
 
 def _combine(weights: np.ndarray, slopes: list[Array]) -> Any:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweeps.numerics.lanes import take
 from sweeps.stepping import chart, ring
-from sweeps.stepping.lanes import take
 from sweeps.stepping.system import System
 from sweeps.verdicts import returns, roots, spiral
 from sweeps.verdicts import thresholds as limits

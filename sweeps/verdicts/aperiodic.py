@@ -3,9 +3,9 @@
 import numpy as np
 
 from sweeps.labels import Label, Reason
+from sweeps.numerics.lanes import take
 from sweeps.stepping import chart
 from sweeps.stepping.advance import Report
-from sweeps.stepping.lanes import take
 from sweeps.stepping.observers import NOISE, Extent, Returns
 from sweeps.stepping.system import System
 from sweeps.verdicts import exponent, orbits, roots

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweeps.numerics.lanes import take
 from sweeps.stepping import chart
-from sweeps.stepping.lanes import take
 from sweeps.stepping.system import System
 from sweeps.verdicts import equilibrium, roots
 from sweeps.verdicts import thresholds as limits

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.labels import Label, Reason
-from sweeps.stepping.lanes import take
+from sweeps.numerics.lanes import take
 from sweeps.stepping.stepper import Setup
 from sweeps.stepping.system import System
 from sweeps.verdicts import roots

@@ -3,9 +3,9 @@
 import numpy as np
 
 from sweeps.labels import Reason
+from sweeps.numerics.lanes import take
 from sweeps.stepping import ring
 from sweeps.stepping.advance import Report
-from sweeps.stepping.lanes import take
 from sweeps.stepping.observers import NOISE
 from sweeps.stepping.stepper import Lane
 from sweeps.stepping.system import System

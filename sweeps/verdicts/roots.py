@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweeps.dynamics.field import Linear
 from sweeps.dynamics.structure import is_invariant
+from sweeps.numerics.lanes import take
 from sweeps.spectrum import characteristic_roots
-from sweeps.stepping.field import Linear
-from sweeps.stepping.lanes import take
 from sweeps.stepping.stepper import Setup
 from sweeps.stepping.system import System
 from sweeps.verdicts import matrices

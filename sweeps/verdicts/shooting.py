@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.labels import Reason
+from sweeps.numerics.lanes import join, take
 from sweeps.stepping import chart, solvers
-from sweeps.stepping.lanes import join, take
 from sweeps.stepping.observers import NOISE
 from sweeps.stepping.system import System
 from sweeps.verdicts import equilibrium, laps, matrices, orbits, roots, spiral

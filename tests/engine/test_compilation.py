@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import sweeps
-from sweeps.stepping.lanes import Program
+from sweeps.numerics.lanes import Program
 from tests.engine import outside, textbook
 from tests.engine.support import builtin, verdicts
 

@@ -9,7 +9,7 @@ from sweeps import model
 from sweeps.cells import Cells, Settings
 from sweeps.engine.classify import classify
 from sweeps.labels import Label
-from sweeps.stepping.lanes import take
+from sweeps.numerics.lanes import take
 from tests.engine import outside
 from tests.engine.support import builtin, cells, kinds, verdicts
 

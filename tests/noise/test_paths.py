@@ -15,7 +15,7 @@ from sweeps.cells import Settings
 from sweeps.engine.classify import check, classify
 from sweeps.engine.paths import drift_settings, is_noisy, sample_paths
 from sweeps.errors import InputError
-from sweeps.stepping.lanes import join, take
+from sweeps.numerics.lanes import join, take
 from tests.noise.examples import cells, feller, lagging, logistic, seasonal
 
 ON_A_SECOND_DEVICE = """

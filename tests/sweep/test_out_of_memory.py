@@ -8,7 +8,7 @@ import xarray as xr
 import sweeps
 from sweeps.devices import cpu_device
 from sweeps.engine import classify
-from sweeps.stepping.lanes import MIN_LANES, Kernel, Program
+from sweeps.numerics.lanes import MIN_LANES, Kernel, Program
 from tests.sweep.painting import Painter, disc, grid
 
 EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8589934592 bytes."

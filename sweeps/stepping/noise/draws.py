@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.stepping.lanes import fence
+from sweeps.numerics.lanes import fence
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _BITS = 14  # of a draw: the normal's variance is exact, and its kurtosis within 0.1%

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweeps.dynamics.field import field, history
 from sweeps.model import Model, NamedNoise, param_rows
+from sweeps.numerics.lanes import fence
 from sweeps.stepping import chart
-from sweeps.stepping.field import field, history
-from sweeps.stepping.lanes import fence
 from sweeps.stepping.noise import solvers
 from sweeps.stepping.noise.traits import amplitudes, is_centred, levels
 

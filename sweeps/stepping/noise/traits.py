@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweeps.dynamics.field import field
 from sweeps.model import Model, NamedNoise, call, param_rows
-from sweeps.stepping.field import field
 
 TRACE = 1e-100  # a density too small to matter in any units
 HIDDEN = 1e-40  # the factor that takes a population out of play

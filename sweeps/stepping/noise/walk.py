@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from sweeps.model import param_rows
+from sweeps.numerics.lanes import choose, fence
 from sweeps.stepping import clock as clocks
-from sweeps.stepping.lanes import choose, fence
 from sweeps.stepping.noise import draws, solvers, trail
 from sweeps.stepping.noise.equation import Equation, Local, Setup
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweeps.dynamics.surfaces import Point, Surfaces
-from sweeps.stepping.unrolled import inverse
+from sweeps.numerics.linear import inverse
 
 ON = 1e-11  # of a level's scale: well above rounding, and below any tolerance that matters
 TANGENT = 1e-9  # a blend may lie this far outside [0, 1] and still slide: one side is at rest

@@ -1,18 +1,20 @@
 """A model's right-hand side on a pool of lanes."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from sweeps.dynamics import filippov
+from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.structure import cancelling
 from sweeps.dynamics.surfaces import Point, surfaces
-from sweeps.model import Model, call, derivatives
-from sweeps.stepping import filippov
-from sweeps.stepping.filippov import Sides
+from sweeps.model import Model, call, derivatives, param_rows
 
 LINEAR = 1e-5  # a slope that changes by less than this, relatively, counts as constant
 
@@ -23,6 +25,35 @@ class Linear(NamedTuple):
     rate: Any
     now: Any
     lagged: Any  # one matrix per delay
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A model's equations on a pool of lanes. Unless `delayed`, its past is its present."""
+
+    model: Model
+    delayed: bool = False
+
+    @property
+    def n(self) -> int:
+        return len(self.model.states)
+
+    @property
+    def populations(self) -> np.ndarray:
+        """A column that says which states are populations."""
+        return np.array(self.model.populations)[:, None]
+
+    def delays(self, p: Array) -> Array:
+        """The delays that count, as (delays, lanes)."""
+        return p[np.array(param_rows(self.model, self.model.delays * self.delayed), int)]
+
+    def rates(self, t: Array, u: Array, p: Array, past: Array | None = None) -> Array:
+        """The derivatives (states, lanes). `past` is (delays, states, lanes)."""
+        return jnp.stack(field(self.model, t, u, p, past))
+
+    def linearise(self, u: Array, p: Array) -> Linear:
+        """The rates and Jacobians at a constant state."""
+        return linearise(self.model, self.delayed, u, p)
 
 
 def field(
