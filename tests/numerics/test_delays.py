@@ -1,8 +1,34 @@
+from contextlib import nullcontext
+from functools import cache, partial
+
+import jax
 import numpy as np
 import pytest
 from scipy.special import lambertw
 
-from sweeps.spectrum import characteristic_roots, polish_roots
+from sweeps.numerics import spectrum
+from sweeps.numerics.backend import as_accelerator
+
+
+@cache
+def compiled(where, function, **options):
+    return jax.jit(partial(function, **options))
+
+
+def run(where, function, *arrays, **options):
+    """Call a function with the rows first: in NumPy, or compiled for a CPU or an accelerator."""
+    arrays = [np.moveaxis(array, 0, -1) for array in arrays]
+    if where == "host":
+        return function(*arrays, **options).T
+    with jax.enable_x64(True), as_accelerator() if where == "accelerator" else nullcontext():
+        return np.asarray(compiled(where, function, **options)(*arrays)).T
+
+
+def characteristic_roots(now, lagged, delays, count, where="host", **options):
+    return run(where, spectrum.characteristic_roots, now, lagged, delays, count=count, **options)
+
+
+polish_roots = partial(run, "host", spectrum.polish_roots)
 
 
 def scalar_roots(a, b, tau, count):
@@ -23,8 +49,9 @@ def assert_same(got, expected, tolerance=1e-9):
 
 @pytest.mark.parametrize("tau", [1e-14, 1e-9, 1e-7, 1e-3, 0.3, 2, 20, 300])
 @pytest.mark.parametrize(("a", "b"), [(-1, -4), (-1, 0.5), (0, -1), (0.7, -0.2), (-2, 1e-12)])
-def test_rightmost_root_of_a_scalar_equation(a, b, tau):
-    assert_same(one([[a]], [[[b]]], [tau]), scalar_roots(a, b, tau, 1))
+@pytest.mark.parametrize("where", ["host", "cpu"])
+def test_rightmost_root_of_a_scalar_equation(a, b, tau, where):
+    assert_same(one([[a]], [[[b]]], [tau], where=where), scalar_roots(a, b, tau, 1))
 
 
 def test_thorough_search_gives_the_roots_behind_the_rightmost():
@@ -84,3 +111,22 @@ def test_polishing_reaches_the_nearby_root():
     roots = polish_roots(-np.ones((1, 1, 1)), np.full((1, 1, 1, 1), -4.0), np.array([[2]]), guesses)
     assert_same(roots[0, :4], exact)
     assert np.isnan(roots[0, 4])
+
+
+@pytest.mark.parametrize("where", ["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
+def test_compiled_roots_are_the_hosts_whatever_the_neighbours(where):
+    rng = np.random.default_rng(2)
+    now, lagged = rng.normal(size=(24, 3, 3)), rng.normal(size=(24, 2, 3, 3))
+    delays = 10 ** rng.uniform(-3, 1, (24, 2))
+    now[0], lagged[0], now[1], delays[2], delays[3, 0] = 0, 0, np.nan, 0, 0
+    roots = characteristic_roots(now, lagged, delays, 2, where)
+    np.testing.assert_allclose(roots, characteristic_roots(now, lagged, delays, 2), rtol=1e-9)
+    turned = characteristic_roots(now[::-1], lagged[::-1], delays[::-1], 2, where)
+    np.testing.assert_array_equal(turned[::-1], roots)
+
+
+def test_a_wide_pool_lowers_for_cuda_without_library_calls():
+    shapes = [jax.ShapeDtypeStruct((*s, 3000), float) for s in ((2, 2), (1, 2, 2), (1,))]
+    with jax.enable_x64(True):
+        traced = jax.jit(spectrum.characteristic_roots).trace(*shapes)
+        assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()

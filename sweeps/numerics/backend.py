@@ -1,0 +1,69 @@
+"""Where a method runs: traced for a CPU, traced for an accelerator, or at once in NumPy.
+
+The numerics are written once for all three. Given JAX arrays they are traced. Given only NumPy
+arrays they run on the host, which spares a few small problems a second or more of compilation.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from types import ModuleType
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Array: TypeAlias = jax.Array | np.ndarray
+Same = TypeVar("Same", bound=Array)  # a result is of the same library as the arguments
+_T = TypeVar("_T")
+
+_lapack = True
+
+
+def namespace(*trees: object) -> ModuleType:
+    """`jax.numpy` if any array in these trees is JAX's, and otherwise `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def while_loop(going: Callable[[_T], Array], advance: Callable[[_T], _T], state: _T) -> _T:
+    """`lax.while_loop`, or Python's own on NumPy arrays."""
+    if namespace(state) is jnp:
+        return lax.while_loop(going, advance, state)
+    while going(state):
+        state = advance(state)
+    return state
+
+
+def for_loop(count: int, advance: Callable[[int, _T], _T], state: _T) -> _T:
+    """`lax.fori_loop` from zero, or Python's own on NumPy arrays."""
+    if namespace(state) is jnp:
+        return lax.fori_loop(0, count, advance, state)
+    for index in range(count):
+        state = advance(index, state)
+    return state
+
+
+def switch(index: Array, branches: Sequence[Callable[[], _T]]) -> _T:
+    """Run only the branch with this index, which may be a boolean."""
+    if namespace(index) is jnp:
+        return lax.switch(index.astype(int), branches)
+    return branches[int(index)]()
+
+
+def by_platform(cpu: Callable[..., _T], accelerator: Callable[..., _T], *arrays: Array) -> _T:
+    """LAPACK is for a CPU: elsewhere it would be a library call per matrix, or a trip home."""
+    if not _lapack:
+        return accelerator(*arrays)
+    return lax.platform_dependent(*arrays, cpu=cpu, default=accelerator)
+
+
+@contextmanager
+def as_accelerator() -> Iterator[None]:
+    """For tests: whatever is first traced in here uses an accelerator's algorithms on a CPU too."""
+    global _lapack
+    before, _lapack = _lapack, False
+    try:
+        yield
+    finally:
+        _lapack = before

@@ -1,0 +1,107 @@
+"""Eigenvalues of many small matrices.
+
+LAPACK takes microseconds a matrix, as long as a hundred steps of a cell. The smallest sizes
+therefore have closed forms, and only what those cannot do accurately is left to the QR algorithm.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Bool, Complex, Float, Inexact
+
+from sweeps.numerics.backend import Array, Same, by_platform, for_loop, namespace, switch
+from sweeps.numerics.spectrum.qr import shifted_qr
+
+_APART = 1e-2  # of their size: roots of a cubic that are this far apart lose at most four digits
+
+
+def eigenvalues(matrix: Inexact[Same, "n n lanes"]) -> Complex[Same, "n lanes"]:
+    """The eigenvalues in no order; NaN for a matrix that is not finite.
+
+    Those of a real matrix are exactly real, or come in exactly conjugate pairs.
+    """
+    xp, n = namespace(matrix), len(matrix)
+    finite = xp.isfinite(matrix).all(axis=(0, 1))
+    if xp is np or n > 3 or xp.iscomplexobj(matrix):
+        values = _general(xp.where(finite, matrix, 0))
+    elif n == 3:
+        closed, trusted = _of_three(matrix)
+        rest = finite & ~trusted
+
+        def mended() -> Array:
+            return jnp.where(rest, _general(jnp.where(rest, matrix, 0)), closed)
+
+        values = switch(rest.any(), [lambda: closed, mended])
+    else:
+        values = matrix[0] + 0j if n == 1 else _of_two(*matrix[0], *matrix[1])
+    return xp.where(finite, values, complex(np.nan, np.nan))
+
+
+def spectral_radius(matrix: Inexact[Same, "n n lanes"]) -> Float[Same, " lanes"]:
+    """The largest modulus of an eigenvalue."""
+    return namespace(matrix).abs(eigenvalues(matrix)).max(axis=0, initial=0.0)
+
+
+def in_one_loop(acts_on: Bool[Array, "n n *lanes"]) -> Bool[Array, "n n *lanes"]:
+    """Whether states i and j share a feedback loop, by Warshall's transitive closure."""
+    n = len(acts_on)
+    itself = np.eye(n, dtype=bool).reshape(n, n, *[1] * (acts_on.ndim - 2))
+    reach = for_loop(n, lambda k, reach: reach | reach[:, k][:, None] & reach[k], acts_on | itself)
+    return reach & reach.swapaxes(0, 1)
+
+
+def _general(matrix: Array) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.eigvals(matrix.transpose(2, 0, 1)).T.astype(complex)
+    return by_platform(
+        lambda matrix: jnp.linalg.eigvals(matrix.transpose(2, 0, 1)).T,
+        # Couplings that close no loop move no eigenvalue, and cannot be balanced.
+        lambda matrix: shifted_qr(jnp.where(in_one_loop(matrix != 0), matrix, 0)),
+        matrix,
+    )
+
+
+def _pair(first: Array, second: Array, imaginary: Array) -> Array:
+    return lax.complex(jnp.stack([first, second]), jnp.stack([imaginary, -imaginary]))
+
+
+def _of_two(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """As corrections to the diagonal, which cancel nothing and vanish for a triangular matrix."""
+    half = (a - d) / 2
+    square = half**2 + b * c
+    root = jnp.sqrt(jnp.abs(square))
+    far = half + jnp.copysign(root, half)
+    change, spiral = b * c / jnp.where(far == 0, 1, far), square < 0
+    first, second = (jnp.where(spiral, (a + d) / 2, real) for real in (a + change, d - change))
+    return _pair(first, second, jnp.where(spiral, root, 0))
+
+
+def _of_three(matrix: Array) -> tuple[Array, Array]:
+    """One real eigenvalue and then the other two, and whether they are accurate."""
+    (a, b, c), (d, e, f), (g, h, i) = matrix
+    trace, minor = a + e + i, e * i - f * h
+    pairs = a * (e + i) - b * d - c * g + minor
+    determinant = a * minor - b * (d * i - f * g) + c * (d * h - e * g)
+    mean = trace / 3
+    p, q = mean**2 - pairs / 3, mean**3 - mean * pairs / 2 + determinant / 2
+    single = jnp.cbrt(q + jnp.copysign(jnp.sqrt(q**2 - p**3), q))
+    outer = 2 * jnp.copysign(jnp.sqrt(p), q) * jnp.cos(jnp.arccos(jnp.abs(q) / p**1.5) / 3)
+    real = mean + jnp.where(q**2 > p**3, single + p / single, outer)
+    # The others are those of a companion matrix, unless a state shares no loop with them.
+    parts = [real, trace - real, real * (trace - real) - pairs, jnp.ones(()), jnp.zeros(())]
+    splits = jnp.zeros(a.shape, bool)
+    for row, column, own in (
+        ((b, c), (d, g), (a, e, f, h, i)),
+        ((d, f), (b, h), (e, a, c, g, i)),
+        ((g, h), (c, f), (i, a, b, d, e)),
+    ):
+        alone = (row[0] == 0) & (row[1] == 0) | (column[0] == 0) & (column[1] == 0)
+        parts = [jnp.where(alone, new, old) for new, old in zip(own, parts, strict=True)]
+        splits |= alone
+    real, (one, other) = parts[0], _of_two(*parts[1:])
+    size = abs(a) + abs(e) + abs(i) + jnp.sqrt(abs(b * d) + abs(c * g) + abs(f * h)) + abs(real)
+    gap = jnp.minimum(jnp.minimum(abs(real - one), abs(real - other)), abs(one - other))
+    least = jnp.minimum(jnp.minimum(abs(one), abs(other)), abs(real))
+    return jnp.stack([real, one, other]), splits | (gap > _APART * size) & (
+        least > _APART**2 * size
+    )

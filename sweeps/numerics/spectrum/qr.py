@@ -1,0 +1,98 @@
+"""The shifted QR algorithm in every lane at once, for devices without LAPACK.
+
+Balancing, reduction to Hessenberg form and implicit single-shift sweeps, in complex arithmetic.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Complex, Inexact
+
+_SWEEPS = 30  # per eigenvalue, of which about three are needed
+_EXCEPTIONAL = 10  # every so many sweeps another shift breaks the symmetry of a cyclic matrix
+
+
+def shifted_qr(matrix: Inexact[Array, "n n lanes"]) -> Complex[Array, "n lanes"]:
+    """The eigenvalues of finite matrices whose couplings all lie in loops; NaN if it fails."""
+    n = len(matrix)
+    index = jnp.arange(n)[:, None]
+
+    def clear_column(j: Array, h: Array) -> Array:
+        def clear(i: Array, h: Array) -> Array:
+            k = n - 2 - i
+            return _rotate(h, k, h[k, j], h[k + 1, j], h[k + 1, j] != 0)
+
+        return lax.fori_loop(0, n - 2 - j, clear, h)
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        h, coupled, count = carry
+        diagonal, below, above = (jnp.diagonal(h, offset).T for offset in (0, -1, 1))
+        beside = abs(diagonal[:-1]) + abs(diagonal[1:])
+        coupled &= abs(below) > jnp.finfo(h.dtype).eps * beside
+        # The lowest block that is still coupled has the rows from `first` to `last + 1`.
+        last = jnp.where(coupled, index[:-1], -1).max(axis=0)
+        first = jnp.where(~coupled & (index[:-1] < last), index[1:], 0).max(axis=0)
+        a, b, c, d = (
+            jnp.where(index[:-1] == last, band, 0).sum(axis=0)
+            for band in (diagonal[:-1], above, below, diagonal[1:])
+        )
+        half, root = (a - d) / 2, jnp.sqrt((a - d) ** 2 / 4 + b * c)
+        far = half + jnp.where((half.conj() * root).real < 0, -root, root)
+        shift = d - b * c / jnp.where(far == 0, 1, far)  # Wilkinson's
+        shift += jnp.where(count % _EXCEPTIONAL == _EXCEPTIONAL - 1, (0.6 + 0.4j) * abs(c), 0)
+
+        def chase(k: Array, h: Array) -> Array:
+            x = jnp.where(k == first, h[k, k] - shift, h[k, k - 1])
+            y = jnp.where(k == first, h[k + 1, k], h[k + 1, k - 1])
+            return _rotate(h, k, x, y, (first <= k) & (k <= last) & (y != 0))
+
+        h = jnp.where((index[:, None] > index + 1), 0, h)
+        return lax.fori_loop(0, last.max() + 1, chase, h), coupled, count + 1
+
+    if n == 1:
+        return matrix[0] + 0j
+    h = lax.fori_loop(0, n - 2, clear_column, _balanced(matrix) + 0j)
+    start = h, jnp.ones(h.shape[1:], bool)[1:], jnp.array(0)
+    h, coupled, _ = lax.while_loop(lambda c: c[1].any() & (c[2] < _SWEEPS * n), sweep, start)
+    values = jnp.where(coupled.any(axis=0), jnp.nan, jnp.diagonal(h).T)
+    return values if jnp.iscomplexobj(matrix) else _conjugate_pairs(values)
+
+
+def _balanced(matrix: Array) -> Array:
+    """Osborne's scaling by powers of two, which makes the result independent of units."""
+    index = jnp.arange(len(matrix))[:, None]
+
+    def scale(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        h, changed = carry
+        row, column = (jnp.where(index == k, 0, abs(line)).sum(axis=0) for line in (h[k], h[:, k]))
+        power = jnp.nan_to_num(
+            jnp.trunc((jnp.log2(row) - jnp.log2(column)) / 2), posinf=0, neginf=0
+        )
+        factor = jnp.ldexp(jnp.ones_like(row), power.astype(int))
+        return h.at[k].divide(factor).at[:, k].multiply(factor), changed | (power != 0).any()
+
+    def each(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.fori_loop(0, len(matrix), scale, (carry[0], jnp.array(False)))
+
+    # It ends, since each change lowers the sum of the couplings by a share of its row's.
+    return lax.while_loop(lambda carry: carry[1], each, (matrix, jnp.array(True)))[0]
+
+
+def _rotate(h: Array, k: Array, x: Array, y: Array, lanes: Array) -> Array:
+    """In these lanes, the similarity by the Givens rotation of k and k + 1 that clears y."""
+    norm = jnp.hypot(abs(x), abs(y))
+    for axis, c, s in ((0, x.conj() / norm, y.conj() / norm), (1, x / norm, y / norm)):
+        old = lax.dynamic_slice_in_dim(h, k, 2, axis)
+        one, other = jnp.moveaxis(old, axis, 0)
+        new = jnp.stack([c * one + s * other, c.conj() * other - s.conj() * one], axis)
+        h = lax.dynamic_update_slice_in_dim(h, jnp.where(lanes, new, old), k, axis)
+    return h
+
+
+def _conjugate_pairs(values: Array) -> Array:
+    """Restore a real matrix's symmetry. A value that no other mirrors is real."""
+    partner = jnp.argmin(abs(values[:, None] - values.conj()), axis=1)
+    mutual = jnp.take_along_axis(partner, partner, axis=0) == jnp.arange(len(values))[:, None]
+    mirrored = jnp.take_along_axis(values, partner, axis=0).conj()
+    # In a cluster the nearest need not be mutual, and then only rounding is taken for real.
+    rounding = abs(values.imag) < jnp.sqrt(jnp.finfo(values.dtype).eps) * abs(values).max(axis=0)
+    return jnp.where(mutual, (values + mirrored) / 2, jnp.where(rounding, values.real, values))

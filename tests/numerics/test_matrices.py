@@ -1,0 +1,89 @@
+from contextlib import nullcontext
+
+import jax
+import numpy as np
+import pytest
+from scipy.optimize import linear_sum_assignment
+
+from sweeps.numerics.backend import as_accelerator
+from sweeps.numerics.linear import solve
+from sweeps.numerics.spectrum import eigenvalues
+
+
+def prepared(function, where):
+    """The function on NumPy arrays: as it is, or compiled for a CPU or an accelerator."""
+    jitted = jax.jit(lambda *arrays: function(*arrays))
+
+    def run(*arrays):
+        with jax.enable_x64(True), as_accelerator() if where == "accelerator" else nullcontext():
+            return np.asarray(jitted(*arrays))
+
+    return function if where == "host" else run
+
+
+@pytest.mark.parametrize(
+    ("n", "kind", "where"),
+    [
+        (1, float, "cpu"),
+        (3, float, "cpu"),
+        (4, complex, "cpu"),
+        (40, float, "cpu"),
+        (40, complex, "accelerator"),
+        (3, complex, "host"),
+    ],
+)
+def test_solve_pivots_and_gives_nan_where_it_cannot(n, kind, where):
+    rng = np.random.default_rng(n)
+    matrix = rng.normal(size=(n, n, 16)) * (1 if kind is float else np.exp(1j * rng.random((n, 1))))
+    exact = rng.normal(size=(n, 2, 16))
+    matrix[..., 3] = np.roll(np.eye(n), 1, axis=0) + 1e-20
+    right = np.einsum("ijl,jkl->ikl", matrix, exact)
+    matrix[-1, :, 0], matrix[0, -1, 1], matrix[0, 0, 2] = 0, np.nan, np.inf
+    run = prepared(solve, where)
+    found = run(matrix, right)
+    assert np.isnan(found[..., :3]).all()
+    np.testing.assert_allclose(found[..., 3:], exact[..., 3:], atol=1e-10)
+    np.testing.assert_array_equal(run(matrix[..., ::-1], right[..., ::-1])[..., ::-1], found)
+
+
+def problems(n):
+    """Matrices with their eigenvalues, and the relative error that their condition allows."""
+    rng = np.random.default_rng(n)
+    for _ in range(40):
+        matrix, units = rng.normal(size=(n, n)), 10 ** rng.uniform(-30, 30, n)
+        yield matrix * units / units[:, None], np.linalg.eigvals(matrix), 1e-9
+    rates, order = -(1e-9 ** np.arange(n)), rng.permutation(n)
+    yield (np.diag(rates) + np.triu(rng.normal(size=(n, n)), 1))[order][:, order], rates, 0
+    yield np.zeros((n, n)), np.zeros(n), 0
+    yield np.roll(np.eye(n), 1, axis=0), np.exp(2j * np.pi * np.arange(n) / n), 1e-12
+    jordan, turn = np.eye(n, k=1) - np.eye(n), np.linalg.qr(rng.normal(size=(n, n)))[0]
+    yield jordan, -np.ones(n), 0
+    yield turn @ jordan @ turn.T, -np.ones(n), 1e-14 ** (1 / n)
+    for rates in ([2.0] * (n - 1) + [-1.0], np.geomspace(1e-7, 1, n)):
+        yield turn @ np.diag(rates) @ turn.T, np.array(rates), 1e-15 / np.abs(rates).min() + 1e-14
+
+
+@pytest.mark.parametrize(
+    ("n", "where"),
+    [(1, "cpu"), (2, "cpu"), (3, "cpu"), (7, "cpu"), (3, "host"), (7, "accelerator")],
+)
+def test_eigenvalues_of_badly_scaled_triangular_and_defective_matrices(n, where):
+    matrices, spectra, errors = zip(*problems(n), strict=True)
+    matrices = np.stack([*matrices, np.full((n, n), np.inf)], axis=-1)
+    run = prepared(eigenvalues, where)
+    found = run(matrices)
+    assert np.isnan(found[:, -1]).all()
+    for values, exact, error in zip(found.T[:-1], spectra, errors, strict=True):
+        order = linear_sum_assignment(np.abs(exact[:, None] - values))[1]
+        np.testing.assert_allclose(values[order], exact, rtol=error)
+    np.testing.assert_array_equal(np.sort(found[:, :40], 0), np.sort(found[:, :40].conj(), 0))
+    alone = np.repeat(matrices[..., :1], matrices.shape[-1], axis=-1)
+    np.testing.assert_array_equal(run(alone)[:, 0], found[:, 0])
+
+
+@pytest.mark.parametrize("n", [3, 20])
+def test_nothing_calls_a_library_on_cuda(n):
+    with jax.enable_x64(True):
+        both = jax.jit(lambda matrix: eigenvalues(solve(matrix, matrix)))
+        lowered = both.trace(np.ones((n, n, 8))).lower(lowering_platforms=("cuda",))
+    assert "custom_call" not in lowered.as_text()
