@@ -8,8 +8,8 @@ from unittest.mock import patch
 
 import numpy as np
 
+from sweeps.integrate.advance import Report
 from sweeps.numerics.lanes import Program
-from sweeps.stepping.advance import Report
 
 
 @contextmanager

@@ -11,10 +11,10 @@ from sweeps.cells import Cells, Outcome, Settings
 from sweeps.devices import cpu_device
 from sweeps.engine import paths, routes
 from sweeps.engine.watch import track_watches
+from sweeps.integrate import solvers
+from sweeps.integrate.system import first_states
 from sweeps.labels import Label
 from sweeps.model import Model
-from sweeps.stepping import solvers
-from sweeps.stepping.system import first_states
 from sweeps.verdicts.ledger import Ledger, Watch
 
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from sweeps.cells import Settings
 from sweeps.engine.noise_start import Start
+from sweeps.integrate import chart
+from sweeps.integrate.noise import solvers, trail, traits
+from sweeps.integrate.noise.equation import Equation
+from sweeps.integrate.noise.walk import Orders, Status, Tally, Walker, walk
+from sweeps.integrate.system import kernel
 from sweeps.model import param_rows
 from sweeps.numerics.lanes import take
-from sweeps.stepping import chart
-from sweeps.stepping.noise import solvers, trail, traits
-from sweeps.stepping.noise.equation import Equation
-from sweeps.stepping.noise.walk import Orders, Status, Tally, Walker, walk
-from sweeps.stepping.system import kernel
 from sweeps.verdicts import noise_thresholds as limits
 from sweeps.verdicts.noise_windows import Window
 

@@ -8,11 +8,11 @@ import numpy as np
 from sweeps.cells import Cells, Settings
 from sweeps.dynamics import structure
 from sweeps.engine.routes import Group, alike
+from sweeps.integrate import chart
+from sweeps.integrate.noise import solvers, traits
+from sweeps.integrate.noise.equation import Equation, Setup
 from sweeps.model import Model
 from sweeps.numerics.lanes import take
-from sweeps.stepping import chart
-from sweeps.stepping.noise import solvers, traits
-from sweeps.stepping.noise.equation import Equation, Setup
 
 FIRST_CAPACITY = 64  # points of history
 CAPACITY_FACTOR = 4  # between the sizes that are compiled

@@ -9,11 +9,11 @@ import numpy as np
 from sweeps.cells import Settings
 from sweeps.engine.noise_ensemble import Ensemble
 from sweeps.engine.noise_start import CAPACITY_FACTOR, CELL_BYTES, Start, path_bytes
+from sweeps.integrate.noise.equation import Equation
+from sweeps.integrate.noise.walk import Status
 from sweeps.labels import Label, Reason
 from sweeps.model import param_rows
 from sweeps.numerics.lanes import take
-from sweeps.stepping.noise.equation import Equation
-from sweeps.stepping.noise.walk import Status
 from sweeps.verdicts import noise_thresholds as limits
 from sweeps.verdicts.ledger import Ledger, Watch
 from sweeps.verdicts.noise_moments import Facts

@@ -21,13 +21,13 @@ from sweeps.engine.noise_start import (
 )
 from sweeps.engine.noise_watch import Undecidable, capacity_for, path_count, watches
 from sweeps.errors import InputError
+from sweeps.integrate.noise import solvers, traits
+from sweeps.integrate.noise.equation import Equation
+from sweeps.integrate.noise.walk import Status
+from sweeps.integrate.solvers import plain_name
 from sweeps.labels import Reason
 from sweeps.model import Model, NamedNoise, param_rows
 from sweeps.numerics.lanes import take
-from sweeps.stepping.noise import solvers, traits
-from sweeps.stepping.noise.equation import Equation
-from sweeps.stepping.noise.walk import Status
-from sweeps.stepping.solvers import plain_name
 from sweeps.verdicts import noise_thresholds as limits
 from sweeps.verdicts.ledger import Watch
 

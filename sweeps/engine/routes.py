@@ -8,12 +8,12 @@ import numpy as np
 from sweeps.cells import Cells, Settings
 from sweeps.dynamics import inputs, structure
 from sweeps.errors import InputError
+from sweeps.integrate import chart, clock, ring, solvers
+from sweeps.integrate.stepper import Lane, Setup, Stepper
+from sweeps.integrate.system import System, first_states
 from sweeps.model import Model, param_rows
 from sweeps.numerics.lanes import take
 from sweeps.spectrum import spectral_radius
-from sweeps.stepping import chart, clock, ring, solvers
-from sweeps.stepping.stepper import Lane, Setup, Stepper
-from sweeps.stepping.system import System, first_states
 from sweeps.verdicts.window import floor
 
 GROUP_BYTES = 1 << 25  # of histories or tangents, in the cells that are stepped together

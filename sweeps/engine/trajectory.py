@@ -9,12 +9,12 @@ from sweeps.cells import Cells, Settings
 from sweeps.devices import cpu_device
 from sweeps.engine import routes
 from sweeps.engine.paths import drift_settings
+from sweeps.integrate import chart, record, ring, solvers
+from sweeps.integrate.segment import Segment
+from sweeps.integrate.stepper import Lane, Setup
+from sweeps.integrate.system import System
 from sweeps.model import Model
 from sweeps.numerics.lanes import take
-from sweeps.stepping import chart, record, ring, solvers
-from sweeps.stepping.segment import Segment
-from sweeps.stepping.stepper import Lane, Setup
-from sweeps.stepping.system import System
 from sweeps.verdicts import stiffness, window
 from sweeps.verdicts import thresholds as limits
 

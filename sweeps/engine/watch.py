@@ -8,11 +8,11 @@ import numpy as np
 
 from sweeps.cells import Cells, Settings
 from sweeps.engine import routes
+from sweeps.integrate import ring, solvers
+from sweeps.integrate.system import System
 from sweeps.labels import Reason
 from sweeps.model import Model
 from sweeps.numerics.lanes import take
-from sweeps.stepping import ring, solvers
-from sweeps.stepping.system import System
 from sweeps.verdicts import (
     amplitude,
     aperiodic,

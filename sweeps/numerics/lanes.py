@@ -9,7 +9,7 @@ import math
 import threading
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,81 @@ MIN_LANES = 8
 _VECTOR_WIDTH = {"xla_cpu_prefer_vector_width": 512}
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
 _KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+
+
+class Tuning(NamedTuple):
+    """How the engine's work is sized for a kind of device."""
+
+    lanes: int  # of a pool
+    narrow: int  # of a pool for a few slow cells, or for costly lanes
+    slots: int  # cells on the device at once
+    table_bytes: int  # that they may take
+    stride: int  # steps between two looks at whether a pool is done; on a GPU each is a sync
+
+    def sizes(self, cell_bytes: int, paths: int) -> tuple[int, int, int, int]:
+        """In cells: the slots, the block that is exchanged at once, and the two widths of pool."""
+        fit = 1 << max(self.table_bytes // max(cell_bytes, 1), 1).bit_length() - 1
+        slots = min(self.slots, fit)
+        wide, narrow = (min(slots, max(lanes // paths, 1)) for lanes in (self.lanes, self.narrow))
+        return slots, max(slots // 4, 1), wide, narrow
+
+    def halved(self) -> "Tuning":
+        lanes, slots, room = (size // 2 for size in (self.lanes, self.slots, self.table_bytes))
+        return Tuning(lanes, min(self.narrow, lanes), slots, room, self.stride)
+
+
+# On a CPU a pool fits the first-level cache, and the table the last.
+CPU = Tuning(lanes=128, narrow=8, slots=4096, table_bytes=1 << 25, stride=1)
+ACCELERATOR = Tuning(lanes=32_768, narrow=1024, slots=1 << 18, table_bytes=1 << 31, stride=16)
+
+
+def tuning_for(device: Device) -> Tuning:
+    return CPU if device.platform == "cpu" else ACCELERATOR
+
+
+class Compiled:
+    """A function lowered for one device, which `ready` compiles. It may reuse `donated` arguments."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        args: tuple,
+        device: Device,
+        lanes: int = 0,
+        *,
+        fenced: bool = True,
+        donated: int = 0,
+    ) -> None:
+        self.function, self.lanes = function, lanes
+        self.signature = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_on(device)), args
+        )
+        self._options = _cpu_options(fenced, device) if device.platform == "cpu" else {}
+        jitted = jax.jit(function, donate_argnums=range(donated), keep_unused=True)
+        self._program: Any = jitted.lower(*self.signature)
+
+    def ready(self) -> "Compiled":
+        with jax.enable_x64(True):
+            self._program = self._program.compile(self._options)
+        return self
+
+    def __call__(self, *args: Any) -> Any:
+        return self._program(*args)
+
+
+_small_programs: dict[tuple, Compiled] = {}
+_small_lock = threading.Lock()
+
+
+def compiled_like(
+    function: Callable[..., Any], args: tuple, device: Device, donated: int = 0
+) -> Compiled:
+    """The function, compiled once for arguments of these shapes."""
+    key = function, device, *(leaf.shape for leaf in jax.tree.leaves(args))
+    with _small_lock:
+        if key not in _small_programs:
+            _small_programs[key] = Compiled(function, args, device, donated=donated).ready()
+        return _small_programs[key]
 
 
 def fence(values: Any) -> Any:

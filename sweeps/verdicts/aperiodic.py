@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from sweeps.integrate import chart
+from sweeps.integrate.advance import Report
+from sweeps.integrate.observers import NOISE, Extent, Returns
+from sweeps.integrate.system import System
 from sweeps.labels import Label, Reason
 from sweeps.numerics.lanes import take
-from sweeps.stepping import chart
-from sweeps.stepping.advance import Report
-from sweeps.stepping.observers import NOISE, Extent, Returns
-from sweeps.stepping.system import System
 from sweeps.verdicts import exponent, orbits, roots
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.exponent import Blocks, merged, rate_and_error

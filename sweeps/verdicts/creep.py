@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweeps.integrate import chart
+from sweeps.integrate.system import System
 from sweeps.numerics.lanes import take
-from sweeps.stepping import chart
-from sweeps.stepping.system import System
 from sweeps.verdicts import equilibrium, roots
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.ledger import Ledger

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweeps.integrate.stepper import Setup
+from sweeps.integrate.system import System
 from sweeps.labels import Label, Reason
 from sweeps.numerics.lanes import take
-from sweeps.stepping.stepper import Setup
-from sweeps.stepping.system import System
 from sweeps.verdicts import roots
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.ledger import Ledger

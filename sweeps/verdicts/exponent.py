@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweeps.stepping import ring
-from sweeps.stepping.observers import Extent
-from sweeps.stepping.stepper import Lane
-from sweeps.stepping.system import System
+from sweeps.integrate import ring
+from sweeps.integrate.observers import Extent
+from sweeps.integrate.stepper import Lane
+from sweeps.integrate.system import System
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.window import Track, across, logarithm, orders, section_at, with_past
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from sweeps.integrate.system import System
 from sweeps.labels import Label, Reason
-from sweeps.stepping.system import System
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.ledger import Ledger
 from sweeps.verdicts.window import Window

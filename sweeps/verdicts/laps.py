@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweeps.stepping import chart
-from sweeps.stepping.advance import Report
-from sweeps.stepping.stepper import Lane, Setup
-from sweeps.stepping.system import System
+from sweeps.integrate import chart
+from sweeps.integrate.advance import Report
+from sweeps.integrate.stepper import Lane, Setup
+from sweeps.integrate.system import System
 from sweeps.verdicts.window import orders, section_at
 
 GRAZING = 0.05  # the least sine of the angle at which an orbit may cross a radial section

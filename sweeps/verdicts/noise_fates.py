@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.stepping.noise.walk import Status
+from sweeps.integrate.noise.walk import Status
 from sweeps.verdicts import noise_thresholds as limits
 from sweeps.verdicts.noise_estimates import share
 from sweeps.verdicts.noise_moments import Facts, holds_level

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sweeps.cells import Outcome
+from sweeps.integrate.noise.walk import Status
 from sweeps.labels import Label, Reason
-from sweeps.stepping.noise.walk import Status
 from sweeps.verdicts import noise_thresholds as limits
 from sweeps.verdicts.noise_estimates import average
 from sweeps.verdicts.noise_evidence import Evidence, PerCapita, weigh

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from sweeps.integrate import chart
+from sweeps.integrate.observers import NOISE, Extent
+from sweeps.integrate.stepper import Setup
 from sweeps.labels import Label
-from sweeps.stepping import chart
-from sweeps.stepping.observers import NOISE, Extent
-from sweeps.stepping.stepper import Setup
 
 
 def ranges(extent: Extent, duration: np.ndarray, setup: Setup, survives: np.ndarray) -> dict:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from sweeps.integrate import ring
+from sweeps.integrate.advance import Report
+from sweeps.integrate.observers import NOISE
+from sweeps.integrate.stepper import Lane
+from sweeps.integrate.system import System
 from sweeps.labels import Reason
 from sweeps.numerics.lanes import take
-from sweeps.stepping import ring
-from sweeps.stepping.advance import Report
-from sweeps.stepping.observers import NOISE
-from sweeps.stepping.stepper import Lane
-from sweeps.stepping.system import System
 from sweeps.verdicts import orbits, roots
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.ledger import Ledger

@@ -6,10 +6,10 @@ import numpy as np
 
 from sweeps.dynamics.field import Linear
 from sweeps.dynamics.structure import is_invariant
+from sweeps.integrate.stepper import Setup
+from sweeps.integrate.system import System
 from sweeps.numerics.lanes import take
 from sweeps.spectrum import characteristic_roots
-from sweeps.stepping.stepper import Setup
-from sweeps.stepping.system import System
 from sweeps.verdicts import matrices
 from sweeps.verdicts import thresholds as limits
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweeps.integrate import chart, solvers
+from sweeps.integrate.observers import NOISE
+from sweeps.integrate.system import System
 from sweeps.labels import Reason
 from sweeps.numerics.lanes import join, take
-from sweeps.stepping import chart, solvers
-from sweeps.stepping.observers import NOISE
-from sweeps.stepping.system import System
 from sweeps.verdicts import equilibrium, laps, matrices, orbits, roots, spiral
 from sweeps.verdicts import thresholds as limits
 from sweeps.verdicts.laps import Lap, Start

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sweeps.stepping import chart
-from sweeps.stepping.observers import NOISE
-from sweeps.stepping.stepper import Lane, Setup
-from sweeps.stepping.system import System
+from sweeps.integrate import chart
+from sweeps.integrate.observers import NOISE
+from sweeps.integrate.stepper import Lane, Setup
+from sweeps.integrate.system import System
 from sweeps.verdicts import matrices
 from sweeps.verdicts import thresholds as limits
 

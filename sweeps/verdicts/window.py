@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweeps.stepping import chart, ring
-from sweeps.stepping.advance import Orders, Report
-from sweeps.stepping.observers import Section
-from sweeps.stepping.stepper import Lane, Setup
-from sweeps.stepping.system import System
+from sweeps.integrate import chart, ring
+from sweeps.integrate.advance import Orders, Report
+from sweeps.integrate.observers import Section
+from sweeps.integrate.stepper import Lane, Setup
+from sweeps.integrate.system import System
 from sweeps.verdicts import thresholds as limits
 
 

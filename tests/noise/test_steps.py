@@ -13,8 +13,8 @@ from models.two_predators import two_predators
 from sweeps.cells import Settings
 from sweeps.engine.noise_ensemble import Ensemble
 from sweeps.engine.noise_start import starts
-from sweeps.stepping.noise import draws, solvers, traits
-from sweeps.stepping.noise.walk import walk
+from sweeps.integrate.noise import draws, solvers, traits
+from sweeps.integrate.noise.walk import walk
 from tests.noise.examples import cells, feller, logistic, seasonal, signed
 
 

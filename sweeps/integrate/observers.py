@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sweeps.integrate import chart
+from sweeps.integrate.segment import Segment
 from sweeps.numerics.lanes import choose, fence
-from sweeps.stepping import chart
-from sweeps.stepping.segment import Segment
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 NOISE = 30  # tolerances: a wiggle this small may be the solver's own

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweeps.integrate import clock as clocks
+from sweeps.integrate.noise import draws, solvers, trail
+from sweeps.integrate.noise.equation import Equation, Local, Setup
 from sweeps.model import param_rows
 from sweeps.numerics.lanes import choose, fence
-from sweeps.stepping import clock as clocks
-from sweeps.stepping.noise import draws, solvers, trail
-from sweeps.stepping.noise.equation import Equation, Local, Setup
 
 # Steps lengthen slowly, so they still suit the fastest states that a path has lately been in.
 # That stands in for the drift's curvature, which decides how far the noise may move a path.

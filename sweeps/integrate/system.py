@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from sweeps.dynamics.field import Linear, history, linearise, linearise_on_sides
+from sweeps.integrate import solvers
+from sweeps.integrate.advance import Orders, Report, advance
+from sweeps.integrate.observers import Section
+from sweeps.integrate.record import Recording, record
+from sweeps.integrate.stepper import Lane, Setup, Stepper
 from sweeps.model import Model
 from sweeps.numerics.lanes import CPU_LANES, MIN_LANES, Kernel
-from sweeps.stepping import solvers
-from sweeps.stepping.advance import Orders, Report, advance
-from sweeps.stepping.observers import Section
-from sweeps.stepping.record import Recording, record
-from sweeps.stepping.stepper import Lane, Setup, Stepper
 
 IMPLICIT_LANES = 16  # on a CPU: every lane of a pool waits for the slowest one's iterations
 DELAY_LANES = 32  # a step of fewer lanes takes no less time

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from sweeps.dynamics.field import field, history
+from sweeps.integrate import chart
+from sweeps.integrate.noise import solvers
+from sweeps.integrate.noise.traits import amplitudes, is_centred, levels
 from sweeps.model import Model, NamedNoise, param_rows
 from sweeps.numerics.lanes import fence
-from sweeps.stepping import chart
-from sweeps.stepping.noise import solvers
-from sweeps.stepping.noise.traits import amplitudes, is_centred, levels
 
 LOWEST = -600.0  # the logarithm of the rarest population that a model is shown
 TINY = 1e-200  # where the slope of a root is taken, in place of zero

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweeps.errors import InputError, suggest
-from sweeps.stepping.solvers import ode_solvers, plain_name, solver_classes
+from sweeps.integrate.solvers import ode_solvers, plain_name, solver_classes
 
 DEFAULT = "heun"
 

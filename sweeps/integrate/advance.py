@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sweeps.integrate import observers, ring
+from sweeps.integrate.observers import Extent, Returns, Section
+from sweeps.integrate.segment import Segment
+from sweeps.integrate.stepper import Lane, Setup, Stepper
 from sweeps.numerics.lanes import choose, fence
-from sweeps.stepping import observers, ring
-from sweeps.stepping.observers import Extent, Returns, Section
-from sweeps.stepping.segment import Segment
-from sweeps.stepping.stepper import Lane, Setup, Stepper
 
 ACCELERATOR_STRIDE = 16  # steps between two looks at whether any lane is active; each is a sync
 # A round's last steps stop short of a surface: a return map has no derivative at a corner.

@@ -7,9 +7,9 @@ import pytest
 
 from sweeps import InputError
 from sweeps.cells import Settings
-from sweeps.stepping import solvers
-from sweeps.stepping.sharing import dividing_once
-from sweeps.stepping.unrolled import PooledKvaerno5, UnrolledTsit5
+from sweeps.integrate import solvers
+from sweeps.integrate.sharing import dividing_once
+from sweeps.integrate.unrolled import PooledKvaerno5, UnrolledTsit5
 from tests.engine import outside
 from tests.engine.support import verdicts
 

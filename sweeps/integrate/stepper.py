@@ -13,11 +13,11 @@ from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.inputs import PIECES, has_switches
 from sweeps.dynamics.structure import is_ratio_dependent
 from sweeps.dynamics.surfaces import Point, Surfaces, surfaces
+from sweeps.integrate import chart, clock, ring, solvers, switching
+from sweeps.integrate.segment import Segment, through
+from sweeps.integrate.sharing import dividing_once
 from sweeps.model import Model, param_rows
 from sweeps.numerics.lanes import choose, fence
-from sweeps.stepping import chart, clock, ring, solvers, switching
-from sweeps.stepping.segment import Segment, through
-from sweeps.stepping.sharing import dividing_once
 
 SAFETY, SHRINK, GROW = 0.88, 0.2, 5.0  # of the step-size controller
 LONGEST_STEP = 1e100

@@ -10,7 +10,7 @@ import lineax
 from jax import Array
 
 from sweeps.errors import InputError, suggest
-from sweeps.stepping.unrolled import PooledKvaerno5, Rates, Trial, UnrolledTsit5, hermite_half
+from sweeps.integrate.unrolled import PooledKvaerno5, Rates, Trial, UnrolledTsit5, hermite_half
 
 DEFAULT = "tsit5"
 STIFF = "kvaerno5"

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.stepping.segment import Segment
+from sweeps.integrate.segment import Segment
 
 SPAN = 4
 CAPACITIES = (128, 2048, 65_536)  # segments; a cell moves up when its ring is full

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from sweeps import model
-from sweeps.stepping import ring
-from sweeps.stepping.stepper import Lane, Setup, Stepper
+from sweeps.integrate import ring
+from sweeps.integrate.stepper import Lane, Setup, Stepper
 
 END = 6.0
 COUNTS = np.array([12, 24, 48, 96])

@@ -11,7 +11,7 @@ from jax import Array
 from sweeps.dynamics import filippov
 from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.surfaces import Point, Surfaces
-from sweeps.stepping.segment import Segment
+from sweeps.integrate.segment import Segment
 
 SHORT = 0.5  # of the way to a surface, for a step that must not end on it
 

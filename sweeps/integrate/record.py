@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweeps.stepping.segment import Segment
-from sweeps.stepping.stepper import Lane, Setup, Stepper
+from sweeps.integrate.segment import Segment
+from sweeps.integrate.stepper import Lane, Setup, Stepper
 
 STEPS = 256  # attempts in one call
 

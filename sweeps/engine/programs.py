@@ -1,0 +1,195 @@
+"""A strategy's stages as compiled programs, each of which serves all the cells that wait for it."""
+
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sweeps.devices import Device, on_cpu
+from sweeps.engine.records import Layout, Parts, gather, scatter
+from sweeps.numerics.lanes import Compiled, Tuning, fence
+from sweeps.stages import Cases, Go, Stage, Strategy
+
+DONE, EMPTY = 0, 1  # the codes of slots; those of the stages follow
+_FIRST = 2
+_AGENDA = -1
+
+
+class Places(NamedTuple):
+    """Where each slot's cell is."""
+
+    code: Array
+    agenda: Array  # a bit for each stage's code
+
+
+class Queue(NamedTuple):
+    """The slots that wait for one stage."""
+
+    slots: Array  # in the first `count` entries
+    count: Array
+    code: Array
+
+
+class Program(NamedTuple):
+    """A stage's function, compiled for pools of one width."""
+
+    compiled: Future[Compiled]
+    writes: dict[str, Layout]
+    changes: dict[str, tuple[int, ...]]  # the parts of each record that it writes
+
+
+class Programs:
+    """All that is compiled for one strategy on one device. Threads share it."""
+
+    def __init__(self, strategy: Strategy, inputs: Layout, device: Device, tuning: Tuning) -> None:
+        self.strategy, self.device = strategy, device
+        self.slots, self.block, self.wide, self.narrow = tuning.sizes(
+            strategy.cell_bytes, strategy.paths
+        )
+        self.layouts = {"inputs": inputs, "spent": Layout.of(np.zeros(1, np.int64))}
+        self.codes = {stage: code for code, stage in enumerate(strategy.stages, _FIRST)}
+        self._programs: dict[Hashable, Program] = {}
+        self._by_stage: dict[tuple[Stage, int], Program] = {}
+        self._lock = threading.RLock()
+        self.idle_rounds = 0  # in which a wide pool of some step loop was nearly empty
+
+    def stage(self, code: int) -> Stage:
+        return self.strategy.stages[code - _FIRST]
+
+    def program(self, stage: Stage, lanes: int) -> Program:
+        """A stage's program. It is traced at once, and compiled in the background."""
+        if (stage, lanes) not in self._by_stage:
+            with self._lock, on_cpu(), jax.enable_x64(True):
+                reads = {name: self.layouts[stage.records.get(name, name)] for name in stage.reads}
+                key = stage.function, tuple(reads.values()), lanes
+                if key not in self._programs:
+                    self._programs[key] = self._traced(stage, reads, lanes)
+                for name, layout in self._programs[key].writes.items():
+                    known = self.layouts.setdefault(stage.records.get(name, name), layout)
+                    assert known == layout, f"{stage.function.__name__} reshapes {name}"
+                self._by_stage[stage, lanes] = self._programs[key]
+        return self._by_stage[stage, lanes]
+
+    def width(self, stage: Stage) -> int:
+        return self.narrow if stage.heavy(self.strategy.system) else self.wide
+
+    def _traced(self, stage: Stage, reads: dict[str, Layout], lanes: int) -> Program:
+        writes: dict[str, Layout] = {}
+
+        @jax.jit  # traced once, both to learn what it writes and to use it
+        def one_pool(parts: dict[str, Parts], agenda: Array, own: Array, then: Array) -> tuple:
+            given = {name: layout.unpack(parts[name]) for name, layout in reads.items()}
+            decided = stage.function(self.strategy.system, **given)
+            changed: dict[str, dict[int, Array]] = {}
+            for name, record in decided.records.items():
+                writes[name] = Layout.of(record)
+                small, large = writes[name].split(record)
+                before = reads[name].split(given[name])[1] if name in reads else []
+                changed[name] = {0: fence(jnp.concatenate([rows.astype(float) for rows in small]))}
+                changed[name] |= {
+                    i: leaf
+                    for i, leaf in enumerate(large, 1)
+                    if not any(leaf is old for old in before)
+                }
+            return changed, self._places(decided.to, decided.agenda, agenda, own, then)
+
+        def shapes(layout: Layout, cells: int) -> list[jax.ShapeDtypeStruct]:
+            return [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes(cells)]
+
+        def integers(*shape: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(shape, np.int64)
+
+        pool = {
+            name: tuple(
+                jax.ShapeDtypeStruct((*shape[1:], lanes), float) for shape in layout.shapes(lanes)
+            )
+            for name, layout in reads.items()
+        }
+        changed = one_pool.eval_shape(pool, integers(lanes), integers(), integers())[0]
+        changes = {name: tuple(parts) for name, parts in changed.items()}
+
+        def run(written: dict, places: Places, kept: dict, queue: Queue) -> tuple[dict, Places]:
+            then = jnp.array(self._thens())[queue.code]
+
+            def next_pool(i: Array, carry: tuple[dict, Places]) -> tuple[dict, Places]:
+                written, places = carry
+                # Spare lanes repeat the last cell, so they never keep a pool running.
+                index = fence(
+                    queue.slots[jnp.minimum(i * lanes + jnp.arange(lanes), queue.count - 1)]
+                )
+                parts = {name: kept[name] | written.get(name, {}) for name in reads}
+                pool = {
+                    name: gather(tuple(own[k] for k in sorted(own)), index)
+                    for name, own in parts.items()
+                }
+                new, moved = one_pool(pool, places.agenda[index], queue.code, then)
+                return jax.tree.map(
+                    lambda all, part: scatter(all, index, part), carry, (new, moved)
+                )
+
+            return lax.fori_loop(0, -(-queue.count // lanes), next_pool, (written, places))
+
+        written, kept = divided(
+            {name: shapes(layout, self.slots) for name, layout in (reads | writes).items()}, changes
+        )
+        places = Places(integers(self.slots), integers(self.slots))
+        signature = written, places, kept, Queue(integers(self.slots), integers(), integers())
+        fenced = self.strategy.fenced or not stage.integrates
+        run.__name__ = stage.function.__name__
+        compiled = Compiled(run, signature, self.device, lanes, fenced=fenced, donated=2)
+        return Program(_compilers().submit(compiled.ready), writes, changes)
+
+    def _code(self, target: Stage | Go) -> int:
+        return (
+            self.codes[target]
+            if isinstance(target, Stage)
+            else {Go.DONE: DONE, Go.AGENDA: _AGENDA}[target]
+        )
+
+    def _thens(self) -> list[int]:
+        return [_AGENDA] * _FIRST + [self._code(stage.then) for stage in self.strategy.stages]
+
+    def _places(
+        self, to: Cases, new: Cases | None, agenda: Array, own: Array, then: Array
+    ) -> Places:
+        if new is not None:
+            agenda = sum(
+                (jnp.where(due, 1 << self._code(stage), 0) for due, stage in new), 0 * agenda
+            )
+        code = jnp.full_like(agenda, _AGENDA)
+        for holds, target in reversed(to):
+            named = own if target is Go.AGAIN else then if target is Go.THEN else self._code(target)
+            code = jnp.where(holds, named, code)
+        first = jnp.where(code == _AGENDA, agenda & -agenda, 0)
+        return Places(
+            jnp.where(code == _AGENDA, lax.population_count(first - 1), code), agenda - first
+        )
+
+
+def divided(records: dict[str, Any], changes: dict[str, tuple[int, ...]]) -> tuple[dict, dict]:
+    """The parts of some records that a program writes, and the others."""
+    written = {name: {i: records[name][i] for i in parts} for name, parts in changes.items()}
+    kept = {
+        name: {i: part for i, part in enumerate(parts) if i not in changes.get(name, ())}
+        for name, parts in records.items()
+    }
+    return written, kept
+
+
+_lock = threading.Lock()
+_programs: Callable[..., Programs] = lru_cache(maxsize=128)(Programs)
+
+
+def programs_for(strategy: Strategy, inputs: Layout, device: Device, tuning: Tuning) -> Programs:
+    """The one set of programs, so that new values never recompile."""
+    with _lock:
+        return _programs(strategy, inputs, device, tuning)
+
+
+_compilers = lru_cache(maxsize=1)(partial(ThreadPoolExecutor, 4, thread_name_prefix="sweeps-xla"))
