@@ -38,9 +38,7 @@ class Stage:
     then: "Stage | Go" = Go.AGENDA
     records: Mapping[str, str] = field(default_factory=dict)  # the function's names, to the cell's
     integrates: bool = False  # a visit is long, so full pools are worth waiting for
-    heavy: Callable[[Any], bool] = lambda system: (
-        False
-    )  # a lane costs so much that pools are narrow
+    heavy: Callable[[Any], bool] | None = None  # whether lanes cost so much that pools are narrow
 
     @property
     def reads(self) -> list[str]:

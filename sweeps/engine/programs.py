@@ -31,8 +31,8 @@ class Places(NamedTuple):
 class Queue(NamedTuple):
     """The slots that wait for one stage."""
 
-    slots: Array  # in the first `count` entries
-    count: Array
+    slots: Array  # in the first `length` entries
+    length: Array
     code: Array
 
 
@@ -77,7 +77,7 @@ class Programs:
         return self._by_stage[stage, lanes]
 
     def width(self, stage: Stage) -> int:
-        return self.narrow if stage.heavy(self.strategy.system) else self.wide
+        return self.narrow if stage.heavy and stage.heavy(self.strategy.system) else self.wide
 
     def _traced(self, stage: Stage, reads: dict[str, Layout], lanes: int) -> Program:
         writes: dict[str, Layout] = {}
@@ -102,7 +102,7 @@ class Programs:
         def shapes(layout: Layout, cells: int) -> list[jax.ShapeDtypeStruct]:
             return [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes(cells)]
 
-        def integers(*shape: int) -> jax.ShapeDtypeStruct:
+        def integers(*shape: int) -> Any:
             return jax.ShapeDtypeStruct(shape, np.int64)
 
         pool = {
@@ -121,7 +121,7 @@ class Programs:
                 written, places = carry
                 # Spare lanes repeat the last cell, so they never keep a pool running.
                 index = fence(
-                    queue.slots[jnp.minimum(i * lanes + jnp.arange(lanes), queue.count - 1)]
+                    queue.slots[jnp.minimum(i * lanes + jnp.arange(lanes), queue.length - 1)]
                 )
                 parts = {name: kept[name] | written.get(name, {}) for name in reads}
                 pool = {
@@ -133,7 +133,7 @@ class Programs:
                     lambda all, part: scatter(all, index, part), carry, (new, moved)
                 )
 
-            return lax.fori_loop(0, -(-queue.count // lanes), next_pool, (written, places))
+            return lax.fori_loop(0, -(-queue.length // lanes), next_pool, (written, places))
 
         written, kept = divided(
             {name: shapes(layout, self.slots) for name, layout in (reads | writes).items()}, changes

@@ -35,9 +35,15 @@ class Layout:
 
     def shapes(self, cells: int) -> list[tuple[int, ...]]:
         """Those of the parts."""
-        own = [(cells, *shape) for (shape, _), large in zip(self.leaves, self.large, strict=False) if large]
+        own = [
+            (cells, *shape)
+            for (shape, _), large in zip(self.leaves, self.large, strict=False)
+            if large
+        ]
         rows = sum(
-            math.prod(shape) for (shape, _), large in zip(self.leaves, self.large, strict=False) if not large
+            math.prod(shape)
+            for (shape, _), large in zip(self.leaves, self.large, strict=False)
+            if not large
         )
         return [(cells, rows), *own]
 

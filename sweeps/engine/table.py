@@ -59,7 +59,7 @@ class _Table:
         self._device, self._records = programs.device, dict[str, list[Array]]()
         self._unused = min(cells, programs.slots)  # slots that have had no cell yet
         code = np.where(np.arange(programs.slots) < cells, DONE, EMPTY)
-        self._places = jax.device_put(Places(code, 0 * code), self._device)
+        self._places = Places(*jax.device_put((code, 0 * code), self._device))
         self._cell = self._zeros((programs.slots, 1))
         self._results = np.empty((0, cells))
         # A stage that only judges goes before a step loop whose pool it may fill.

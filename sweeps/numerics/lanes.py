@@ -60,7 +60,7 @@ def tuning_for(device: Device) -> Tuning:
 
 
 class Compiled:
-    """A function lowered for one device, which `ready` compiles. It may reuse `donated` arguments."""
+    """A function lowered for one device, which `ready` compiles. It reuses `donated` arguments."""
 
     def __init__(
         self,
