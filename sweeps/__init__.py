@@ -12,7 +12,9 @@ from sweeps.errors import AnalysisError, InputError
 from sweeps.model import Model, around_equilibrium, model, proportional
 
 if TYPE_CHECKING:
-    from sweeps.analysis import bifurcations, equilibria, equilibrium
+    from sweeps.analysis.continuation import bifurcations
+    from sweeps.analysis.equilibria.implicit import equilibrium
+    from sweeps.analysis.equilibria.listing import equilibria
     from sweeps.papers import reproduce
     from sweeps.plots import plot
     from sweeps.simulation import simulate
@@ -53,9 +55,9 @@ devices.set_defaults()
 
 # Imported on first use, so that a model file or `sweeps --help` does not wait for JAX.
 _HOMES = {
-    "bifurcations": "analysis",
-    "equilibria": "analysis",
-    "equilibrium": "analysis",
+    "bifurcations": "analysis.continuation",
+    "equilibria": "analysis.equilibria.listing",
+    "equilibrium": "analysis.equilibria.implicit",
     "export": "store",
     "load": "store",
     "plot": "plots",

@@ -1,7 +1,9 @@
-"""Equilibria, their bifurcations and their sensitivities, by autodiff of the model."""
+"""Equilibria, their continuation and their sensitivities, by autodiff of the model.
 
-from sweeps.analysis.continuation import bifurcations
-from sweeps.analysis.implicit import equilibrium
-from sweeps.analysis.steady import coexistence, equilibria
+As in `numerics`, arrays have their lanes last, and what works lane by lane can run in NumPy or be
+traced. Small jobs compile only the model's derivatives. Large maps compile all of it: see `pools`.
+"""
 
-__all__ = ["bifurcations", "coexistence", "equilibria", "equilibrium"]
+from sweeps.analysis.equilibria.search import coexistence
+
+__all__ = ["coexistence"]

@@ -1,175 +1,216 @@
 """A model at a grid's values: its scales, its invariant faces and its conserved totals."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
-from sweeps.analysis.field import Field, Linear, field_of
-from sweeps.analysis.limits import FAR, VANISHES, WEIGHT_STEP
+from sweeps.analysis import derivatives
+from sweeps.analysis.grids import along
 from sweeps.dynamics import conservation, feeding
+from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.intervals import Interval
-from sweeps.errors import InputError
-from sweeps.grid import Axis, Grid, freeze, read_grid
-from sweeps.model import param_rows
-from sweeps.spectrum import in_one_loop, spectral_radius
+from sweeps.grid import Axis, Grid
+from sweeps.model import Model, param_rows
+from sweeps.numerics.backend import Array, namespace
+from sweeps.numerics.spectrum import spectral_radius
 
-GridLike = str | Path | Mapping[str, Any] | Grid
+FAR = 1e40  # no state is this many times larger or smaller than its scale
+CONSERVED_NOTE = (
+    "The model conserves a total of its states. It is held at its initial value, and its zero "
+    "eigenvalue does not count against stability."
+)
+_WEIGHT_STEP = 6e-6  # of central differences of a total's weights: the cube root of rounding
+
+States = Float[Array, "n lanes"]
+Values = Float[Array, "swept lanes"]  # of the parameters that a system sweeps
+Faces = Bool[Array, "n #lanes"]  # which states are present
 
 
-@dataclass(frozen=True, eq=False)
-class System:
-    """What the searches need to know of a model besides its derivatives."""
+class Linear(NamedTuple):
+    """The rates at some states, and their slopes by the present and the past."""
 
-    field: Field
-    params: np.ndarray
-    initial: np.ndarray
-    hold: np.ndarray | None = None  # see `held`
-    totals: int = 0  # how many weighted sums of states are conserved
+    rate: States
+    now: Float[Array, "n n lanes"]
+    lagged: Float[Array, "k n n lanes"]
+    delays: Float[Array, "k lanes"]
+    smooth: Bool[Array, " lanes"]  # false where the slopes exist only just off the boundary
 
     @property
-    def scale(self) -> np.ndarray:
-        return scale_of(self.initial)
+    def jacobian(self) -> Float[Array, "n n lanes"]:
+        """The slope when the past moves with the present, as it does along equilibria."""
+        return sum(self.lagged, self.now)
 
-    def named(self, state: Iterable[Any]) -> dict[str, Any]:
+    @property
+    def fastest(self) -> Float[Array, " lanes"]:
+        """The fastest rate, whatever the states' units."""
+        xp = namespace(self)
+        return spectral_radius(sum(xp.abs(self.lagged), xp.abs(self.now)))
+
+    def block(self, states: np.ndarray | slice = slice(None)) -> tuple[Array, Array, Array]:
+        """`now`, `lagged` and `delays` of the states in this mask, as `spectrum` takes them."""
+        return self.now[states][:, states], self.lagged[:, states][:, :, states], self.delays
+
+    def fed(self, present: Faces) -> Faces:
+        """Which absent populations have an inflow. Off the boundary, a faint one is none."""
+        return ~present & (namespace(self).abs(self.rate) > ~self.smooth / FAR)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class System:
+    """A model with its values. Each lane has `Values` of its own for the `swept` parameters.
+
+    In a traced function its arrays are JAX's.
+    """
+
+    dynamics: Dynamics = field(metadata={"static": True})
+    params: Float[np.ndarray, " params"]
+    initial: Float[np.ndarray, " n"]
+    swept: tuple[int, ...] = field(default=(), metadata={"static": True})
+    totals: int = field(default=0, metadata={"static": True})  # conserved weighted sums of states
+    hold: Float[np.ndarray, "n n"] | None = None  # see `held`
+    hold_slopes: Float[np.ndarray, "n n params"] | None = None  # see `with_weight_slopes`
+    compiled: bool = field(default=False, metadata={"static": True})  # see `pools`
+
+    @property
+    def model(self) -> Model:
+        return self.dynamics.model
+
+    @property
+    def populations(self) -> Bool[np.ndarray, "n 1"]:
+        return self.dynamics.populations
+
+    @property
+    def scale(self) -> Float[np.ndarray, "n 1"]:
+        return scale_of(self.initial[:, None])
+
+    @property
+    def delay_rows(self) -> np.ndarray:
+        return np.array(param_rows(self.model, self.model.delays), int)
+
+    def named(self, state: Iterable[ArrayLike]) -> dict[str, float | list[float]]:
         """One value or list of values per state, as plain Python under the states' names."""
         values = (np.asarray(value).tolist() for value in state)
-        return dict(zip(self.field.model.states, values, strict=True))
+        return dict(zip(self.model.states, values, strict=True))
 
-    def names(self, mask: np.ndarray) -> list[str]:
-        return [name for name, on in zip(self.field.model.states, mask, strict=True) if on]
+    def names(self, mask: Array) -> list[str]:
+        return [name for name, on in zip(self.model.states, mask, strict=True) if on]
 
-    def rows(self, axes: Iterable[Axis]) -> list[int]:
-        """Where the axes stand among the parameters."""
-        return param_rows(self.field.model, (axis.name for axis in axes))
+    def sweeping(self, axes: Iterable[Axis]) -> "System":
+        return replace(self, swept=tuple(param_rows(self.model, (axis.name for axis in axes))))
 
-    def held(self, linear: Linear, states: np.ndarray, present: np.ndarray) -> Linear:
-        """Add a pull of the conserved totals towards their initial values.
+    def at(self, values: Float[np.ndarray, " swept"]) -> "System":
+        """The system at one point, which is too little work to compile."""
+        params = np.asarray(self.all_params(values[:, None]))[:, 0]
+        return replace(self, params=params, swept=(), compiled=False)
+
+    def all_params(self, values: Values) -> Float[Array, "params lanes"]:
+        xp, rows = namespace(self.params, values), np.arange(len(self.params))
+        rows[list(self.swept)] = np.arange(len(values)) + len(rows)
+        return xp.concatenate([self.params[:, None].repeat(values.shape[1], 1), values])[rows]
+
+    def face_of(self, states: States) -> Faces:
+        """Which states are present. A signed one always is."""
+        return (states != 0) | ~self.populations
+
+    def linearise(self, states: States, values: Values | None = None) -> Linear:
+        """The linearisation at constant states."""
+        params = self.all_params(states[:0] if values is None else values)
+        (rate, now, lagged), smooth = derivatives.by_state(self.dynamics, states, params)
+        return Linear(rate, now, lagged, params[self.delay_rows], smooth)
+
+    def differentiate(
+        self, states: Float[Array, "*stack n lanes"], values: Values, weight: States | float = 1.0
+    ) -> tuple[Linear, Float[Array, "n params lanes"]]:
+        """The linearisation, also with a past that differs, and the slopes by the parameters.
+
+        Those include the pull of `held`, at this `weight`.
+        """
+        xp, params = namespace(states), self.all_params(values)
+        stack = xp.broadcast_to(states, (1 + len(self.model.delays), *states.shape[-2:]))
+        (rate, slopes, by_params), smooth = derivatives.by_all(self.dynamics, stack, params)
+        if self.hold_slopes is not None:
+            pull = xp.einsum("ijp,jl->pil", self.hold_slopes, stack[0] - self.initial[:, None])
+            by_params = by_params - (weight * pull).swapaxes(0, 1)
+        return Linear(rate, slopes[0], slopes[1:], params[self.delay_rows], smooth), by_params
+
+    def held(self, linear: Linear, states: States, weight: Faces | States | float = 1.0) -> Linear:
+        """Add a pull of the conserved totals towards their initial values, weighted by state.
 
         It leaves the equilibria with those totals, and turns each total's zero eigenvalue into a
         negative one without moving any other.
         """
         if self.hold is None:
             return linear
-        value = linear.value - present * ((states - self.initial) @ self.hold.T)
-        return linear._replace(value=value, now=linear.now - present[..., None] * self.hold)
+        rate = linear.rate - weight * (self.hold @ (states - self.initial[:, None]))
+        pull = (weight * self.hold.T[..., None]).swapaxes(0, 1)
+        return linear._replace(rate=rate, now=linear.now - pull)
 
-    def pull_by_params(self, states: np.ndarray) -> np.ndarray | float:
-        """What `held` adds to the slopes by those parameters that weigh the totals."""
-        if self.hold_slopes is None:
-            return 0.0
-        return np.einsum("ijp,...j->...ip", self.hold_slopes, self.initial - states)
-
-    @cached_property
-    def hold_slopes(self) -> np.ndarray | None:
-        """The slopes of `hold` by the parameters that weigh the totals: (n, n, parameters)."""
-        if self.hold is None:
-            return None
-        model, slopes = self.field.model, np.zeros((*self.hold.shape, len(self.params)))
-        rate = np.trace(self.hold) / self.totals
-        for row in conservation.deciding(model, self.params):
-            step = WEIGHT_STEP * (abs(self.params[row]) or 1.0)
-            shift = step * (np.arange(len(self.params)) == row)
-            ends = [conservation.laws(model, (self.params + s)[:, None]) for s in (shift, -shift)]
-            if all(len(weights) == self.totals for weights in ends):
-                above, below = (_projection(weights, self.scale) for weights in ends)
-                slopes[..., row] = rate * (above - below) / (2 * step)
-        return slopes
-
-    def closure(self, faces: np.ndarray, params: np.ndarray) -> np.ndarray:
-        """Each mask of present states, with those added that they feed wherever they are.
+    def closure(self, faces: Bool[np.ndarray, "*faces n"]) -> Bool[np.ndarray, "*faces n"]:
+        """Each face, with those states added that it feeds wherever it is.
 
         No equilibrium has the first without the others. The rest may still be fed in places.
         """
-        sizes = Interval(self.scale / FAR, self.scale * FAR)
-        return feeding.always_fed(self.field.model, params, faces, sizes)
+        sizes = Interval(self.scale[:, 0] / FAR, self.scale[:, 0] * FAR)
+        closed = feeding.always_fed(self.model, self.params, np.atleast_2d(faces), sizes)
+        return closed.reshape(faces.shape)
 
-    def reach(self, face: np.ndarray, params: np.ndarray) -> np.ndarray:
-        """The smallest invariant face that holds this mask of present states."""
-        return feeding.ever_fed(self.field.model, params, face)
-
-
-def is_fed(linear: Linear, present: np.ndarray) -> np.ndarray:
-    """Which absent populations have an inflow at the very states of this linearisation."""
-    floor = np.where(linear.smooth, 0.0, VANISHES)[..., None]
-    return ~present & (np.abs(linear.value) > floor)
+    def reach(self, face: Bool[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+        """The smallest invariant face that holds this one."""
+        return feeding.ever_fed(self.model, self.params, face)
 
 
-def open_grid(grid: GridLike, values: Mapping[str, float] | None, task: str) -> Grid:
-    """Read a grid, and refuse what has no equilibria to analyse."""
-    resolved = read_grid(grid, set=values)
-    model = resolved.model
-    if model.forcing_period is not None:
-        raise InputError(
-            f"{resolved.place}: {model.name} is forced, so it has no equilibria for {task}. "
-            "Use `sweeps run`, or write the model without t and forcing_period."
-        )
-    for axis in resolved.axes:
-        if axis.initial:
-            raise InputError(
-                f"{resolved.place}: initial.{axis.name} is an axis, and {task} takes only "
-                f"parameters as axes. Fix it with --set initial.{axis.name}=VALUE."
-            )
-    return freeze(resolved)
-
-
-def swept_axes(grid: Grid) -> list[Axis]:
-    """The axes that have a range."""
-    return [axis for axis in grid.axes if np.ptp(axis.values) > 0]
-
-
-def fix_hint(axes: Iterable[Axis]) -> str:
-    """The options that would turn these axes into fixed values."""
-    return " ".join(f"--set {axis.name}=VALUE" for axis in axes)
+def dynamics_of(model: Model) -> Dynamics:
+    return Dynamics(model, delayed=bool(model.delays))
 
 
 def system_of(grid: Grid) -> System:
     """The grid's model at its fixed values, with each axis at its first."""
     cell = grid.cells(np.zeros(1, int))
-    return System(field_of(grid.model), cell.params[:, 0], cell.initial[:, 0])
+    return System(dynamics_of(grid.model), cell.params[:, 0], cell.initial[:, 0])
 
 
-def scale_of(initial: np.ndarray) -> np.ndarray:
-    """The states' sizes as initial values (..., n) show them; a zero borrows from the others."""
-    size = np.abs(initial)
-    logs = np.log(np.where(size > 0, size, 1.0)).sum(axis=-1, keepdims=True)
-    borrowed = np.exp(logs / np.maximum((size > 0).sum(axis=-1, keepdims=True), 1))
-    return np.where(size > 0, size, borrowed)
+def scale_of(initial: States) -> np.ndarray:
+    """The states' sizes as initial values show them; a zero borrows from the others."""
+    xp, given = namespace(initial), initial != 0
+    logs = xp.log(xp.where(given, xp.abs(initial), 1.0)).sum(axis=0)
+    return xp.where(given, xp.abs(initial), xp.exp(logs / xp.maximum(given.sum(axis=0), 1)))
 
 
-def along(axis: Axis, fractions: Any) -> np.ndarray:
-    """The values at these fractions of an axis's range, on its own scale."""
-    low, high = axis.values.min(), axis.values.max()
-    fractions = np.asarray(fractions)
-    return low * (high / low) ** fractions if axis.log else low + (high - low) * fractions
-
-
-def with_conserved_totals(system: System, axes: Iterable[Axis] = ()) -> System:
-    """The system with `hold` set, if weighted sums of states stay constant over the axes."""
-    swept = tuple(axes)
-    box = np.tile(system.params, (2, 1)).T
-    for row, axis in zip(system.rows(swept), swept, strict=True):
-        box[row] = along(axis, [0, 1])
-    weights = conservation.laws(system.field.model, box)
+def with_conserved_totals(system: System, axes: Sequence[Axis] = ()) -> System:
+    """The system that sweeps these axes, and holds the sums of states that stay constant."""
+    system = system.sweeping(axes)
+    ranges = np.array([along(axis, [0, 1]) for axis in axes]).reshape(-1, 2)
+    weights = conservation.laws(system.model, np.asarray(system.all_params(ranges)))
     if not len(weights):
         return system
     # Any rate would do for the pull. One of the model's own keeps the Jacobian well scaled.
-    linear = system.field.linear(system.scale[None], box.mean(axis=1)[None])
-    rate = spectral_radius(np.abs(np.nan_to_num(linear.jacobian, posinf=0, neginf=0)))[0] or 1.0
+    jacobian = system.linearise(system.scale, ranges.mean(axis=1, keepdims=True)).jacobian
+    rate = spectral_radius(np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)))[0] or 1.0
     return replace(system, hold=rate * _projection(weights, system.scale), totals=len(weights))
+
+
+def with_weight_slopes(system: System) -> System:
+    """The system with the slopes of `hold` by those parameters that weigh the totals."""
+    if system.hold is None:
+        return system
+    params, slopes = system.params, np.zeros((*system.hold.shape, len(system.params)))
+    for row in conservation.deciding(system.model, params):
+        step = _WEIGHT_STEP * (abs(params[row]) or 1.0)
+        shift = step * (np.arange(len(params)) == row)
+        ends = [conservation.laws(system.model, (params + s)[:, None]) for s in (shift, -shift)]
+        if all(len(weights) == system.totals for weights in ends):
+            above, below = (_projection(weights, system.scale) for weights in ends)
+            slopes[..., row] = (above - below) / (2 * step)
+    return replace(system, hold_slopes=slopes * np.trace(system.hold) / system.totals)
 
 
 def _projection(weights: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The matrix that keeps only that part of a change of state which moves these totals."""
-    basis = np.linalg.qr((weights * scale).T)[0]
-    return scale[:, None] * (basis @ basis.T) / scale
-
-
-def invader_groups(linear: Linear, present: np.ndarray) -> list[np.ndarray]:
-    """Masks of the absent states that can only invade together, such as a species' stages."""
-    acts_on = (linear.now != 0) | (linear.lagged != 0).any(axis=-3)
-    acts_on = acts_on.reshape(-1, *acts_on.shape[-2:]).any(axis=0) & np.outer(~present, ~present)
-    return list(np.unique(in_one_loop(acts_on)[~present], axis=0)[::-1])
+    basis = np.linalg.qr(weights.T * scale)[0]
+    return scale * (basis @ basis.T) / scale.T

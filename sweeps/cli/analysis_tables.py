@@ -104,8 +104,8 @@ def _print_curves(found: Sequence[Mapping[str, Any]]) -> None:
 
 def summarise_maps(maps: "xr.Dataset", folder: Path) -> dict[str, Any]:
     """What is printed of maps, which are themselves stored."""
-    from sweeps.analysis.slopes import Gap
-    from sweeps.plots.analysis_maps import typical_elasticity
+    from sweeps.analysis.sensitivity.slopes import Gap
+    from sweeps.plots.analysis.maps import typical_elasticity
     from sweeps.studies.maps import store_path
 
     sizes = zip(maps["parameter"].values.tolist(), typical_elasticity(maps).tolist(), strict=True)

@@ -18,12 +18,13 @@ Array: TypeAlias = jax.Array | np.ndarray
 Same = TypeVar("Same", bound=Array)  # a result is of the same library as the arguments
 _T = TypeVar("_T")
 
+_ON_HOST = frozenset({np.ndarray, *np.ScalarType})
 _lapack = True
 
 
 def namespace(*trees: object) -> ModuleType:
-    """`jax.numpy` if any array in these trees is JAX's, and otherwise `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    """`numpy` if these trees hold only its arrays and plain numbers, and otherwise `jax.numpy`."""
+    return np if _ON_HOST.issuperset(map(type, jax.tree.leaves(trees))) else jnp
 
 
 def while_loop(going: Callable[[_T], Array], advance: Callable[[_T], _T], state: _T) -> _T:

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from sweeps.errors import InputError
 from sweeps.grid import Grid, read_grid
 from sweeps.model import Model
-from sweeps.plots.analysis_curves import draw_curves, kind_name, pieces
+from sweeps.plots.analysis.curves import draw_curves, kind_name, pieces
 from sweeps.plots.canvas import INK
 from sweeps.plots.diagram import Peaks
 from sweeps.plots.maps import Panel
@@ -62,7 +62,7 @@ def stored_grid(result: xr.Dataset, view: View, model: Model | None) -> Grid:
 
 def add_curves(panels: Sequence[Panel], view: View, grid: Grid) -> list[Artist]:
     """Lay the bifurcation curves over each map. Returns their legend entries."""
-    from sweeps.analysis import bifurcations
+    from sweeps.analysis.continuation import bifurcations
 
     traced: dict[tuple, list] = {}
     entries: dict = {}
@@ -92,7 +92,7 @@ def _boundaries(ax: Axes, curves: Iterable[dict], axes: Sequence[str]) -> Iterat
 
 def add_points(panels: Sequence[Axes], view: View, grid: Grid) -> list[Artist]:
     """Rule a line at each bifurcation along the one axis. Returns their legend entries."""
-    from sweeps.analysis import bifurcations
+    from sweeps.analysis.continuation import bifurcations
 
     entries: dict[str, Artist] = {}
     for point in (point for point in bifurcations(grid) if point["changes_stability"]):

@@ -72,7 +72,7 @@ def equilibria(order: Order, held: Held) -> list[dict[str, Any]]:
 
 def curves(order: Order, held: Held) -> dict[str, Any]:
     """The bifurcations over the axes that are not held: curves in two parameters, points in one."""
-    from sweeps.analysis.steady import CONSERVED_NOTE
+    from sweeps.analysis.system import CONSERVED_NOTE
 
     grid = order.read(held)
     if grid.model.forcing_period is not None:

@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from sweeps.analysis import choice, limits
-from sweeps.analysis.slopes import Gap, elasticity, slopes
+from sweeps.analysis.equilibria import choice
+from sweeps.analysis.pools import for_cells
+from sweeps.analysis.sensitivity.slopes import Gap, slopes
 from sweeps.errors import InputError
 from sweeps.store import entries, schema
 from sweeps.studies.question import Question
 
+_MAX_VALUES = 2**27  # cells times quantities times parameters, held in memory
 _OWN_NAMES = ("equilibrium", "margin", "derivative", "elasticity", "parameter")
 _IDENTITY = ("of", "grid", "source_hash", "asked")
 _REASON = {
@@ -47,19 +49,19 @@ def maps(question: Question, out: str | Path | None, overwrite: bool) -> xr.Data
 
 
 def _compute(question: Question) -> xr.Dataset:
-    grid, system, of_margin = question.grid, question.system, question.of == "margin"
-    params = np.ascontiguousarray(grid.cells(np.arange(grid.size)).params.T)
-    ranks = [axis.values.argsort().argsort() / (len(axis.values) - 1) for axis in question.axes]
-    places = np.stack(np.meshgrid(*ranks, indexing="ij"), axis=-1).reshape(grid.size, -1)
-    states, face, notes = choice.in_cells(system, params, places, question.present)
-    found = slopes(system, states, params, question.rows, of_margin)
-    relative = elasticity(found.value, found.derivative, params[:, question.rows])
+    grid, of_margin = question.grid, question.of == "margin"
+    system, swept = for_cells(question.system, grid.size), [axis.values for axis in question.axes]
+    values = np.stack(np.meshgrid(*swept, indexing="ij", copy=False))
+    layout = np.arange(grid.size).reshape(values.shape[1:])[np.ix_(*map(np.argsort, swept))]
+    values = values.reshape(len(swept), -1)
+    states, face, notes = choice.in_cells(system, values, layout, question.present)
+    found = slopes(system, states, values, question.rows, question.of)
     axes = tuple(axis.dim for axis in grid.axes)
     coordinates: dict = schema.coordinates(grid) | {"parameter": (np.array(question.by), {})}
 
     def variable(values: np.ndarray, inner: tuple[str, ...], meaning: str) -> xr.Variable:
         shape = [len(coordinates[dim][0]) for dim in axes + inner]
-        return xr.Variable(axes + inner, values.reshape(shape), {"long_name": meaning})
+        return xr.Variable(axes + inner, values.T.reshape(shape), {"long_name": meaning})
 
     inner = ("parameter",) if of_margin else ("state", "parameter")
     return xr.Dataset(
@@ -67,7 +69,7 @@ def _compute(question: Question) -> xr.Dataset:
             "equilibrium": variable(states, ("state",), "the states at the equilibrium"),
             "margin": variable(found.margin, (), "minus the real part of the rightmost root"),
             "derivative": variable(found.derivative, inner, f"derivative of the {question.of}"),
-            "elasticity": variable(relative, inner, f"elasticity of the {question.of}"),
+            "elasticity": variable(found.elasticity, inner, f"elasticity of the {question.of}"),
             "reason": (axes, found.gap.reshape(grid.shape), _REASON),
         },
         {dim: (dim, *coordinate) for dim, coordinate in coordinates.items()},
@@ -83,7 +85,7 @@ def _check_size(question: Question) -> None:
             f'Rename the parameter in the model, for instance to "{axis.dim}_".'
         )
     per_cell = len(question.quantities) * len(question.by) + len(grid.params) + len(grid.initial)
-    if grid.size > (most := limits.MAX_MAP_VALUES // per_cell):
+    if grid.size > (most := _MAX_VALUES // per_cell):
         raise InputError(
             f"{grid.place} has {grid.size:,} cells, and these maps can hold {most:,}. Lower num, "
             "fix an axis with --set, name fewer parameters with --by, or use --sobol."

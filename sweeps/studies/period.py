@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis import limits
-from sweeps.analysis.cycle import Chart, period_slopes
-from sweeps.analysis.mesh import equidistribute
+from sweeps.analysis.equilibria.runs import SAME
+from sweeps.analysis.sensitivity.collocation import Chart, period_slopes
+from sweeps.analysis.sensitivity.mesh import equidistribute
 from sweeps.engine.classify import check, classify
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import AnalysisError, InputError
@@ -15,6 +15,7 @@ from sweeps.studies.question import Question
 
 _WAITS = (10, 100, 1000)  # periods of transient, tried in turn
 _SAMPLES = 2048
+_SAME_PERIOD = 1e-3  # the collocated cycle must have the period that the sweep found
 _RESAMPLINGS = 4  # each puts the samples where the last shows the cycle to move
 
 
@@ -26,8 +27,8 @@ def of_period(question: Question) -> dict[str, Any]:
         if (sampled := _sample(question, present, period, wait)) is None:
             break
         cycle = period_slopes(system, *sampled, period)
-        if cycle and abs(cycle.period - period) <= limits.SAME_PERIOD * period:
-            slopes = cycle.derivative[None, question.rows]
+        if cycle and abs(cycle.period - period) <= _SAME_PERIOD * period:
+            slopes = cycle.derivative[question.rows, None]
             body = {"period": cycle.period, "present": system.names(present)}
             return question.answer(
                 body | question.tables(["period"], np.array([cycle.period]), slopes)
@@ -60,7 +61,7 @@ def _find_cycle(question: Question) -> tuple[float, np.ndarray]:
         raise AnalysisError(
             "This orbit is one of a neutral family, so the equations of its period are singular."
         )
-    return float(outcome["period"][0]), outcome["survives"][:, 0] | ~system.field.populations
+    return float(outcome["period"][0]), outcome["survives"][:, 0] | ~system.populations[:, 0]
 
 
 def _sample(
@@ -75,6 +76,6 @@ def _sample(
             return None
         sampled = Chart(question.system, present, states), phases, states
         path = sampled[0].coordinates(states)
-        moves = np.abs(np.diff(path, axis=0)) / np.maximum(np.ptp(path, axis=0), limits.SAME)
+        moves = np.abs(np.diff(path, axis=0)) / np.maximum(np.ptp(path, axis=0), SAME)
         phases = equidistribute(phases, np.sqrt(moves.max(axis=1)), _SAMPLES)
     return sampled

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis import choice, limits
-from sweeps.analysis.branches import describe, follow_branches
-from sweeps.analysis.slopes import WHY, Gap, location_slopes, slopes
-from sweeps.analysis.steady import rate_of
+from sweeps.analysis.continuation.branches import describe, follow_branches
+from sweeps.analysis.equilibria import choice
+from sweeps.analysis.sensitivity.slopes import WHY, Gap, location_slopes, slopes
+from sweeps.analysis.stability import NEUTRAL
 from sweeps.errors import AnalysisError
 from sweeps.studies.question import Question
 
@@ -16,22 +16,22 @@ def of_equilibrium(question: Question) -> dict[str, Any]:
     """The derivatives of the equilibrium's states, or of its margin."""
     system = question.system
     state, notes = choice.at_point(system, question.present)
-    at = state[None], system.params[None]
-    found = slopes(system, *at, question.rows, question.of == "margin")
+    found = slopes(system, state, state[:0], question.rows, question.of)
+    named = system.named(state[:, 0])
     if gap := Gap(found.gap[0]):
-        place = ", ".join(f"{name} = {value:.6g}" for name, value in system.named(state).items())
+        place = ", ".join(f"{name} = {value:.6g}" for name, value in named.items())
         raise AnalysisError(
             f"There is no derivative at {place}, because {WHY[gap]}. Move a parameter a little "
             "with --set, or choose another equilibrium with --present."
         )
     margin = float(found.margin[0])
     body = {
-        "state": system.named(state),
-        "present": system.names(choice.face_of(system, state)),
-        "stable": bool(margin > limits.NEUTRAL * rate_of(system.field.linear(*at))[0]),
+        "state": named,
+        "present": system.names(system.face_of(state)[:, 0]),
+        "stable": bool(margin > NEUTRAL * system.linearise(state).fastest[0]),
         "margin": margin if np.isfinite(margin) else None,
     }
-    tables = question.tables(question.quantities, found.value[0], found.derivative[0])
+    tables = question.tables(question.quantities, found.value[:, 0], found.derivative[..., 0])
     return question.answer(body | tables, notes)
 
 
@@ -54,7 +54,7 @@ def of_bifurcations(question: Question) -> dict[str, Any]:
                 "derivative: its equations are singular."
             )
             continue
-        names = [axis.name, "omega_" if axis.name == "omega" else "omega"][: len(moves)]
-        value = np.array([entry["value"], entry["omega"]][: len(moves)])
-        entry |= question.tables(names, value, moves[:, question.rows])
+        names = [axis.name, "omega_" if axis.name == "omega" else "omega"][: moves.shape[1]]
+        value = np.array([entry["value"], entry["omega"]][: moves.shape[1]])
+        entry |= question.tables(names, value, moves[question.rows])
     return question.answer({"points": [entry for entry, _ in points]}, diagram.notes)

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis.slopes import elasticity
-from sweeps.analysis.steady import CONSERVED_NOTE
-from sweeps.analysis.system import System
+from sweeps.analysis.sensitivity.slopes import elasticity
+from sweeps.analysis.system import CONSERVED_NOTE, System
 from sweeps.grid import Axis, Grid
 
 
@@ -45,7 +44,7 @@ class Question:
         return head | body | {"notes": self.notes(notes)}
 
     def tables(self, names: Sequence[str], value: np.ndarray, slopes: np.ndarray) -> dict[str, Any]:
-        """`derivative` and `elasticity` of the named quantities, from slopes by `by`."""
+        """`derivative` and `elasticity` of the named quantities, from slopes (by, names)."""
         relative = elasticity(value, slopes, self.system.params[self.rows])
         return {
             "derivative": table(names, self.by, slopes),
@@ -54,6 +53,6 @@ class Question:
 
 
 def table(rows: Sequence[str], columns: Sequence[str], values: np.ndarray) -> dict[str, Any]:
-    """A matrix as nested dicts, with None for what is not a number."""
-    plain = np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+    """A matrix (columns, rows) as nested dicts, with None for what is not a number."""
+    plain = np.where(np.isfinite(values), values, None).T.tolist()  # type: ignore[call-overload]
     return {row: dict(zip(columns, own, strict=True)) for row, own in zip(rows, plain, strict=True)}

@@ -3,10 +3,13 @@
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from sweeps.analysis import choice, limits
-from sweeps.analysis.slopes import WHY, Gap, Slopes, elasticity, slopes
-from sweeps.analysis.system import along
+from sweeps.analysis.equilibria import choice
+from sweeps.analysis.equilibria.runs import CONVERGED
+from sweeps.analysis.grids import along
+from sweeps.analysis.pools import for_cells
+from sweeps.analysis.sensitivity.slopes import WHY, Gap, Slopes, slopes
 from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import Axis
 from sweeps.studies.question import Question, table
@@ -32,23 +35,20 @@ def indices(question: Question, samples: int) -> dict[str, Any]:
     axes, names = question.axes, [axis.name for axis in question.axes]
     problem = {"num_vars": len(axes), "names": names, "bounds": [[0, 1]] * len(axes)}
     places = sample(problem, int(samples), calc_second_order=False, seed=_SEED)
-    values = np.stack([along(axis, at) for axis, at in zip(axes, places.T, strict=True)], axis=1)
-    found, notes = _evaluate(question, places, values)
-    varies = np.ptp(found.value, axis=0) > limits.CONVERGED * np.abs(found.value).max(axis=0)
-    columns = {key: np.full((len(varies), len(axes)), np.nan) for key in _INDICES}
+    values = np.stack([along(axis, at) for axis, at in zip(axes, places.T, strict=True)])
+    # In the order of a k-d tree's leaves, neighbours are near each other.
+    found, notes = _evaluate(question, values, KDTree(places, leafsize=1).indices)
+    varies = np.ptp(found.value, axis=1) > CONVERGED * np.abs(found.value).max(axis=1)
+    columns = {key: np.full((len(axes), len(varies)), np.nan) for key in _INDICES}
     for row in np.flatnonzero(varies):
-        shares = analyze(problem, found.value[:, row], False, _RESAMPLES, seed=_SEED)
+        shares = analyze(problem, found.value[row], False, _RESAMPLES, seed=_SEED)
         for key, theirs in _INDICES.items():
-            columns[key][row] = shares[theirs]
-    stretch = np.stack(
-        [_stretch(axis, at) for axis, at in zip(axes, values.T, strict=True)], axis=1
-    )
-    regular = found.gap == Gap.NONE
-    squares = ((found.derivative * stretch[:, None])[regular] ** 2).mean(axis=0)
-    variance = np.where(varies, found.value.var(axis=0), np.nan)
-    columns["derivative_bound"] = squares / (np.pi**2 * variance[:, None])
-    relative = np.ma.masked_invalid(elasticity(found.value, found.derivative, values))
-    columns["mean_elasticity"] = relative.mean(axis=0).filled(np.nan)
+            columns[key][:, row] = shares[theirs]
+    stretch = np.stack([_stretch(axis, at) for axis, at in zip(axes, values, strict=True)])
+    squares = (found.derivative * stretch[:, None])[..., found.gap == Gap.NONE] ** 2
+    variance = np.where(varies, found.value.var(axis=1), np.nan)
+    columns["derivative_bound"] = squares.mean(axis=-1) / (np.pi**2 * variance)
+    columns["mean_elasticity"] = np.ma.masked_invalid(found.elasticity).mean(axis=-1).filled(np.nan)
     quantities = question.quantities
     constant = [name for name, moves in zip(quantities, varies, strict=True) if not moves]
     if constant:
@@ -64,25 +64,23 @@ def indices(question: Question, samples: int) -> dict[str, Any]:
 
 
 def _evaluate(
-    question: Question, places: np.ndarray, values: np.ndarray
+    question: Question, values: np.ndarray, layout: np.ndarray
 ) -> tuple[Slopes, list[str]]:
     """The quantities at every sample: the estimators allow none to be left out."""
-    system, rows = question.system, question.system.rows(question.axes)
-    params = np.tile(system.params, (len(places), 1))
-    params[:, rows] = values
-    states, face, notes = choice.in_cells(system, params, places, question.present)
-    if question.present is None and (lost := np.isnan(states[:, 0]).mean()):
-        choice.fill_gaps(system, params, places, states)
+    system = for_cells(question.system, len(layout))
+    states, face, notes = choice.in_cells(system, values, layout, question.present)
+    if question.present is None and (lost := np.isnan(states[0]).mean()):
+        choice.fill_gaps(system, values, layout, states)
         notes.append(
             f"In {lost:.1%} of the samples no equilibrium has {', '.join(system.names(face))}. "
             "There the one that nobody can invade stands in, with its lost populations at 0."
         )
-    found = slopes(system, states, params, rows, question.of == "margin")
-    failed = np.isnan(found.value).any(axis=1)
+    found = slopes(system, states, values, list(system.swept), question.of)
+    failed = np.isnan(found.value).any(axis=0)
     if (found.gap != Gap.NONE).mean() > _MOSTLY or failed.any():
         row = np.flatnonzero(failed if failed.any() else found.gap)[0]
         place = ", ".join(
-            f"{a.name} = {v:.6g}" for a, v in zip(question.axes, values[row], strict=True)
+            f"{a.name} = {v:.6g}" for a, v in zip(question.axes, values[:, row], strict=True)
         )
         raise AnalysisError(
             f"There are no Sobol indices, because in {(found.gap == found.gap[row]).mean():.1%} of "

@@ -6,14 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis.system import (
-    GridLike,
-    fix_hint,
-    open_grid,
-    swept_axes,
-    system_of,
-    with_conserved_totals,
-)
+from sweeps.analysis.grids import GridLike, fix_hint, open_grid, swept_axes
+from sweeps.analysis.system import system_of, with_conserved_totals, with_weight_slopes
 from sweeps.errors import InputError, suggest
 from sweeps.grid import Axis, Grid
 from sweeps.grid.names import find, nearest
@@ -72,7 +66,7 @@ def sensitivity(
     if present is not None:
         chosen = _listed(present, list(model.states), "--present", f"a state of {model.name}")
         face = np.isin(list(model.states), chosen)
-    system = with_conserved_totals(system_of(resolved), axes)
+    system = with_weight_slopes(with_conserved_totals(system_of(resolved), axes))
     question = Question(resolved, axes, system, of, names, face)
     if sobol:
         from sweeps.studies.sobol import indices

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from sweeps.numerics.newton import Equations, implicit_step, newton
+from sweeps.numerics.newton import Equations, implicit_step, least_squares_step, newton
 
 
 def square_roots(a, active):
@@ -35,3 +35,19 @@ def test_a_shifted_step_is_implicit_euler_and_keeps_a_conserved_total():
     euler = np.linalg.solve(np.eye(2) - jacobian[:2, :2, 0] / 2, u[:2, 0])
     np.testing.assert_allclose(moved[:, 0], [*euler, 1])
     np.testing.assert_allclose(moved[:, 1], [3.001 * 2 / 3, 3.001 / 3, 1], rtol=1e-6)
+
+
+def test_dropping_stopped_lanes_changes_no_lane():
+    a = np.geomspace(1e-14, 1e14, 500)[None]
+    (x, _, steps), converged = square_roots(a, np.arange(500) != 250)
+    assert 0 < converged.sum() < 499 and steps[0, 250] == 0
+    for lane in range(1, 500, 37):
+        (alone, _, own), found = square_roots(a[:, [lane]], None)
+        assert (alone[0, 0], own[0, 0], found[0]) == (x[0, lane], steps[0, lane], converged[lane])
+
+
+def test_on_a_line_of_roots_the_step_goes_to_the_nearest():
+    jacobian = np.array([[[1, 1], [1, 0]], [[2, 0], [2, 4.0]]])
+    step = least_squares_step(Equations(np.array([[1, 1], [2, 2.0]]), jacobian, np.ones((2, 2))))
+    np.testing.assert_allclose(step, [[-0.5, -1], [-0.5, -0.5]], rtol=1e-2)
+    np.testing.assert_allclose(step[:, 0].sum(), -1, rtol=1e-12)

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.colors import to_hex
 
 import sweeps
-from sweeps.analysis.slopes import Gap
+from sweeps.analysis.sensitivity.slopes import Gap
 from sweeps.labels import Label, Reason
 from sweeps.plots import palette
 from sweeps.plots.painting import paint

@@ -4,7 +4,11 @@ import xarray as xr
 
 import sweeps
 from sweeps import AnalysisError, InputError, model
-from sweeps.analysis.slopes import Gap
+from sweeps.analysis.equilibria.runs import Runs, converge
+from sweeps.analysis.pools import over_chunk
+from sweeps.analysis.sensitivity.slopes import Gap, of_margin, of_states
+from sweeps.analysis.system import system_of
+from sweeps.grid import read_grid
 from tests.analysis import examples
 from tests.analysis.examples import span
 
@@ -95,3 +99,32 @@ def test_a_large_map_equals_a_small_one_where_they_meet():
     assert small.reason.any() and not small.reason.all()
     for name in ("reason", "equilibrium", "margin", "derivative"):
         np.testing.assert_allclose(large[name], small[name], rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["two_predators", "delayed_predator"])
+def test_the_kernels_of_a_map_lower_for_cuda_without_library_calls(name):
+    system = system_of(read_grid({"model": name}))
+    states = np.ones((len(system.initial), 8192))
+    on, values = states > 0, states[:0]
+    runs = Runs(states, values, on, states, on, on, on[0], on[0])
+    for function, lanes, shared in (
+        (converge, runs, 16),
+        (of_states, (states, values), np.arange(2)),
+        (of_margin, (states, values), np.arange(2)),
+    ):
+        traced = over_chunk.trace(function, system, lanes, 100, shared)
+        assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize("of", ["equilibrium", pytest.param("margin", marks=pytest.mark.slow)])
+def test_a_compiled_map_with_several_roots_and_a_shuffled_axis(of):
+    a = np.random.default_rng(0).permutation(np.linspace(-1, 1, 128))
+    axes = {"a": a.tolist(), "b": span(-0.5, 1.5, 128)}
+    maps = sweeps.sensitivity({"model": examples.cubic, "grid": axes, "initial": {"x": 5}}, of=of)
+    x, a, b = xr.broadcast(maps["equilibrium"].sel(state="x"), maps["a"], maps["b"])
+    np.testing.assert_allclose(x**3, a + b * x, atol=1e-12)
+    # It is the largest root: the other two solve y^2 + x y + x^2 = b.
+    assert ((4 * b < 3 * x**2) | (x > 0) & (3 * x**2 > b)).all()
+    np.testing.assert_allclose(maps["margin"], 3 * x**2 - b, atol=1e-12)
+    slope = (6 * x if of == "margin" else 1) / (3 * x**2 - b)
+    np.testing.assert_allclose(maps["derivative"].sel(parameter="a").squeeze(), slope)

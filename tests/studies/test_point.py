@@ -145,3 +145,16 @@ def test_a_branch_point_has_no_derivative():
 def test_bad_questions_are_refused_with_the_fix(axes, options, words):
     with pytest.raises(InputError, match=words):
         sweeps.sensitivity({"model": "fear", "grid": axes}, **options)
+
+
+def test_the_period_of_a_cycle_with_a_total_that_a_parameter_weighs():
+    @sweeps.model(states={"N": 2, "P": 1, "Z": 0.5}, params={"g": 1, "V": 2})
+    def plankton(t, u, p):
+        """It conserves N + P + V Z."""
+        taken, grazed = u.N * u.P / (1 + u.N), p.g * u.P * u.Z / (1 + u.P)
+        return 0.2 * p.V * u.Z - taken, taken - p.V * grazed, grazed - 0.2 * u.Z
+
+    def at(**values):
+        return sweeps.sensitivity({"model": plankton}, of="period", set=values)
+
+    assert_slopes(at(), "period", lambda name, value: at(**{name: value})["period"], ["g", "V"])

@@ -14,10 +14,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from sweeps.analysis.slopes import Gap
+from sweeps.analysis.sensitivity.slopes import Gap
 from sweeps.errors import InputError
 from sweeps.plots import canvas, palette, scales
-from sweeps.plots.analysis_bars import check_field, title_of
+from sweeps.plots.analysis.bars import check_field, title_of
 from sweeps.plots.maps import draw_cells
 from sweeps.plots.painting import Painting, swatch
 from sweeps.plots.text import settings, symbol

@@ -17,13 +17,13 @@ def is_analysis(result: Any) -> bool:
 def draw_analysis(result: Any, field: str | None = None) -> Figure:
     """A bifurcation diagram, a tornado plot or maps. `field` picks derivative or elasticity."""
     if isinstance(result, xr.Dataset):
-        from sweeps.plots.analysis_maps import draw_sensitivity_maps
+        from sweeps.plots.analysis.maps import draw_sensitivity_maps
 
         return draw_sensitivity_maps(result, field)
     if isinstance(result, Mapping):
-        from sweeps.plots.analysis_bars import draw_sobol, draw_tornado
+        from sweeps.plots.analysis.bars import draw_sobol, draw_tornado
 
         return draw_sobol(result) if "sobol" in result else draw_tornado(result, field)
-    from sweeps.plots.analysis_diagram import draw_bifurcations
+    from sweeps.plots.analysis.diagram import draw_bifurcations
 
     return draw_bifurcations(result)

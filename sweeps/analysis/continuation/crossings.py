@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from sweeps.analysis import limits
-from sweeps.analysis.arclength import End, Path
-from sweeps.analysis.section import Section
-from sweeps.analysis.steady import abscissa, rate_of
-from sweeps.analysis.system import invader_groups
-from sweeps.spectrum import characteristic_roots
+from sweeps.analysis.continuation.arclength import End, Path
+from sweeps.analysis.continuation.section import Section
+from sweeps.analysis.stability import NEUTRAL, ROUNDING, TIED, abscissa, invader_groups
+from sweeps.numerics.spectrum import characteristic_roots
 
+_MAX_UNSTABLE_ROOTS = 64  # followed on a delayed branch
 _BESIDE = 0.02  # of a step: how far either side of a point its neighbourhood is sampled
 _DIP_ROUNDS = 8
 _JUMP = 1e-3  # a located zero must be this much smaller than the values that bracket it
@@ -33,7 +32,7 @@ class Tests(NamedTuple):
     @property
     def signs(self) -> np.ndarray:
         real = self.values.real
-        return np.where(np.abs(real) > limits.NEUTRAL * self.rate[:, None], np.sign(real), 0)
+        return np.where(np.abs(real) > NEUTRAL * self.rate[:, None], np.sign(real), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +51,17 @@ class Crossing:
 
 def tests_at(section: Section, points: np.ndarray, groups: list[np.ndarray]) -> Tests:
     """The tests at these points. A delay leaves far roots unresolved: they count as stable."""
-    linear = section.linear(points)
-    delayed = section.size and section.system.field.delay_rows.size
-    count = max(limits.MAX_UNSTABLE_ROOTS, section.size) if delayed else section.size
+    linear = section.linearise(points)
+    delayed = section.size and section.system.dynamics.delayed
+    count = max(_MAX_UNSTABLE_ROOTS, section.size) if delayed else section.size
     roots = characteristic_roots(*linear.block(section.present), count)
-    rate = rate_of(linear)
-    rate[~linear.smooth] = np.abs(np.nan_to_num(roots[~linear.smooth])).max(axis=1, initial=0)
-    roots = np.where(np.isnan(roots) & np.isfinite(roots[:, :1]), -rate[:, None], roots)
+    rate = np.where(linear.smooth, linear.fastest, np.abs(np.nan_to_num(roots)).max(0, initial=0))
+    roots = np.where(np.isnan(roots) & np.isfinite(roots[:1]), -rate, roots)
     # Whether a rare group grows does not depend on its delays, since births are never negative.
-    invasion = [abscissa(linear.jacobian[:, group][..., group])[:, None] for group in groups]
-    invasion = [np.where(linear.smooth[:, None], rates, np.nan) for rates in invasion]
-    return Tests(np.hstack([roots, *invasion]), rate)
+    invasion = [abscissa(linear.jacobian[group][:, group]) for group in groups]
+    return Tests(
+        np.vstack([roots, *(np.where(linear.smooth, r, np.nan) for r in invasion)]).T, rate
+    )
 
 
 def otherwise_stable(tests: Tests, critical: int) -> np.ndarray:
@@ -76,7 +75,7 @@ class Survey:
 
     def __init__(self, section: Section, path: Path) -> None:
         self.section, self.path = section, path
-        self.groups = invader_groups(section.linear(path.points), section.present)
+        self.groups = invader_groups(section.linearise(path.points), section.present)
         self.positions = np.arange(len(path.points), dtype=float)
         self.points = path.points
         self.tests = tests_at(section, path.points, self.groups)
@@ -156,7 +155,7 @@ class Survey:
         point = self.path.at(position)
         tests = tests_at(self.section, point[None], self.groups)
         root = tests.values[0, column]
-        zeros = np.flatnonzero(np.abs(tests.values[0] - root) <= limits.TIED * tests.rate[0])
+        zeros = np.flatnonzero(np.abs(tests.values[0] - root) <= TIED * tests.rate[0])
         zeros = np.union1d(zeros, np.flatnonzero(tests.values[0] == root.conjugate()))
         zeros = zeros[zeros < self.roots] if column < self.roots else np.array([column])
         self._handled += [(column, position), *((int(other), position) for other in zeros)]
@@ -168,9 +167,7 @@ class Survey:
         block, omega = self.section.present, 0.0
         if column >= self.roots:
             kind, block = "transcritical", self.groups[column - self.roots]
-        elif (
-            abs(root.imag) > limits.TIED * tests.rate[0] or len(zeros) == 2 and _pair(tests, zeros)
-        ):
+        elif abs(root.imag) > TIED * tests.rate[0] or len(zeros) == 2 and _pair(tests, zeros):
             kind, omega = "hopf", abs(root.imag)
         elif at_axis_end:
             return
@@ -191,11 +188,11 @@ class Survey:
         curves = [np.polynomial.Chebyshev.fit(axis, y, len(axis) - 1) for y in (values, *points.T)]
         if values[0] * values[-1] >= 0:
             return self.path.at(position)
-        value = brentq(curves[0], axis[0], axis[-1], xtol=limits.ROUNDING * np.ptp(axis))
+        value = brentq(curves[0], axis[0], axis[-1], xtol=ROUNDING * np.ptp(axis))
         return np.array([curve(value) for curve in curves[1:]])
 
 
 def _pair(tests: Tests, zeros: np.ndarray) -> bool:
     """Whether two roots near zero are a slow oscillation rather than a double real root."""
     root = tests.values[0, zeros[0]]
-    return bool(abs(root.imag) > max(limits.NEUTRAL * tests.rate[0], abs(root.real) / limits.TIED))
+    return bool(abs(root.imag) > max(NEUTRAL * tests.rate[0], abs(root.real) / TIED))

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from sweeps.analysis.field import Linear
-from sweeps.analysis.limits import NEUTRAL
-from sweeps.spectrum import characteristic_matrix, spectral_radius
+from sweeps.analysis import stability
+from sweeps.analysis.system import Linear
+from sweeps.numerics.linear import inverse
+from sweeps.numerics.spectrum import characteristic_matrix, spectral_radius
 
 _GAUSS_POINTS = 8
 _RIPPLE_PANELS = 400  # half-periods of exp(i w delay) that the quadrature resolves
@@ -18,22 +19,22 @@ def abscissa(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> float:
     Without delay it is the rightmost eigenvalue of the second moments' linear equation. `roots`
     are the equilibrium's characteristic roots, rightmost first.
     """
-    if linear.lagged[linear.delays > 0].any():
+    if linear.lagged[linear.delays[:, 0] > 0].any():
         return _delayed(linear, levels, roots)
-    jacobian, identity = linear.jacobian, np.eye(len(levels))
+    jacobian, identity = linear.jacobian[..., 0], np.eye(len(levels))
     moments = np.kron(jacobian, identity) + np.kron(identity, jacobian)
-    return float(np.linalg.eigvals(moments + np.diag(np.diag(levels**2).ravel())).real.max())
+    return float(stability.abscissa((moments + np.diag(np.diag(levels**2).ravel()))[..., None])[0])
 
 
 def _delayed(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> float:
     """The variances obey a renewal equation, whose growth rate gives its kernel a gain of one."""
     slowest = 2 * roots[0].real
-    rate = spectral_radius(np.abs(linear.now) + np.abs(linear.lagged).sum(axis=0)) + levels @ levels
+    rate = float(linear.fastest[0] + levels @ levels)
 
     def excess(log_gap: float) -> float:
         return float(np.log(_gain(linear, levels, roots, slowest + np.exp(log_gap), rate)))
 
-    low, high = np.log(NEUTRAL * rate), np.log(rate)
+    low, high = np.log(stability.NEUTRAL * rate), np.log(rate)
     if excess(low) <= 0:
         return float(slowest)
     while excess(high) > 0:
@@ -55,6 +56,6 @@ def _gain(
     nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
     half = np.diff(panels)[:, None] / 2
     z = growth / 2 + 1j * (panels[:-1, None] + half * (1 + nodes)).ravel()
-    matrix, _ = characteristic_matrix(linear.now, linear.lagged, linear.delays, z)
-    power = np.tensordot((half * weights).ravel(), np.abs(np.linalg.inv(matrix)) ** 2, 1)
-    return float(spectral_radius((power + np.eye(len(levels)) / top) * levels**2 / np.pi))
+    response = np.abs(inverse(characteristic_matrix(*linear.block(), z)[0])) ** 2
+    power = response @ (half * weights).ravel() + np.eye(len(levels)) / top
+    return float(spectral_radius((power * levels**2 / np.pi)[..., None])[0])

@@ -5,18 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis.branches import Branch, describe, drawn, follow_branches
-from sweeps.analysis.curves import follow_curves
+from sweeps.analysis.continuation.branches import Branch, describe, drawn, follow_branches
+from sweeps.analysis.continuation.curves import follow_curves
 from sweeps.analysis.findings import Findings
-from sweeps.analysis.steady import CONSERVED_NOTE
-from sweeps.analysis.system import (
-    GridLike,
-    fix_hint,
-    open_grid,
-    swept_axes,
-    system_of,
-    with_conserved_totals,
-)
+from sweeps.analysis.grids import GridLike, fix_hint, open_grid, swept_axes
+from sweeps.analysis.system import CONSERVED_NOTE, system_of, with_conserved_totals
 from sweeps.errors import InputError
 from sweeps.grid import Grid
 

@@ -11,14 +11,16 @@ from scipy import sparse
 from scipy.interpolate import PchipInterpolator
 from scipy.sparse.linalg import SuperLU, splu
 
-from sweeps.analysis import limits
-from sweeps.analysis.mesh import DEGREE, RADAU, Mesh, Stencil
+from sweeps.analysis.sensitivity.mesh import DEGREE, RADAU, Mesh, Stencil
 from sweeps.analysis.system import System
 
 _STRIDES = (16, 4, 1)  # samples per interval of the first mesh, tried in turn
 _NEGLIGIBLE = 1e-3  # of the largest error: an interval with less is left whole
 _LEAST_HALVED = 0.25  # share of the intervals
 _NEWTON_STEPS = 16
+_CONVERGED = 1e-6  # Newton step; rounding moves the jump of a relaxation cycle by 1e-8
+_TOLERANCE = 1e-7  # change of the period's elasticities when the mesh is refined
+_MAX_UNKNOWNS = 60_000
 _LONGEST_STEP = 0.5  # in logarithms, or in units of a signed state's size
 
 
@@ -26,9 +28,9 @@ class Chart:
     """The coordinates of a cycle's present states: a logarithm, or a share of the state's size."""
 
     def __init__(self, system: System, present: np.ndarray, samples: np.ndarray) -> None:
-        self.present, self.log = present, system.field.populations[present]
+        self.present, self.log = present, system.populations[present, 0]
         size = np.abs(samples[:, present]).max(axis=0)
-        self.size = np.where(size > 0, size, system.scale[present])
+        self.size = np.where(size > 0, size, system.scale[present, 0])
 
     def coordinates(self, states: np.ndarray) -> np.ndarray:
         shares = states[..., self.present] / self.size
@@ -70,7 +72,7 @@ def _refine(
     system: System, chart: Chart, mesh: Mesh, values: np.ndarray, period: float
 ) -> Cycle | None:
     last = None
-    while values.size <= limits.MAX_CYCLE_UNKNOWNS:
+    while values.size <= _MAX_UNKNOWNS:
         cycle = _solve(system, chart, mesh, values, period)
         if cycle is None or (last and _agree(cycle, last, system.params)):
             return cycle
@@ -83,7 +85,7 @@ def _refine(
 def _agree(one: Cycle, other: Cycle, params: np.ndarray) -> bool:
     change = np.append((one.derivative - other.derivative) * params, one.period - other.period)
     size = max(one.period, np.abs(one.derivative * params).max(initial=0))
-    return bool(np.abs(change).max() <= limits.PERIOD_TOLERANCE * size)
+    return bool(np.abs(change).max() <= _TOLERANCE * size)
 
 
 def _coarse(system: System, chart: Chart, mesh: Mesh, cycle: Cycle) -> np.ndarray:
@@ -101,7 +103,7 @@ def _stencils(
     system: System, mesh: Mesh, shares: np.ndarray, period: float
 ) -> tuple[np.ndarray, list[Stencil]]:
     """The delays, with 0 for the present, and the stencil of each."""
-    delays = np.append(0.0, system.params[system.field.delay_rows])
+    delays = np.append(0.0, system.params[system.delay_rows])
     return delays, [mesh.within(shares, delay / period) for delay in delays]
 
 
@@ -121,7 +123,7 @@ def _solve(
             return None
         step *= min(1.0, _LONGEST_STEP / length)
         values, period = values + step[:-1].reshape(values.shape), period * np.exp(step[-1])
-        if length < limits.CYCLE_CONVERGED:
+        if length < _CONVERGED:
             adjoint = factors.solve(np.append(np.zeros(values.size), 1.0), trans="T")
             return Cycle(values, float(period), 0.0 - period * adjoint[:-1] @ by_params)
     return None
@@ -144,7 +146,7 @@ def _equations(
     rate, by_stack, by_params = _rates(system, chart, stack)
     drift = np.einsum("qkij,qkj->qik", by_stack, slopes)
     by_params *= -period
-    by_params[..., system.field.delay_rows] += drift[..., 1:]
+    by_params[..., system.delay_rows] += drift[..., 1:]
     count, n = values.shape
     weight = np.repeat(mesh.widths, DEGREE * n)
     rows = np.arange(values.size).reshape(count, 1, n, 1)
@@ -167,20 +169,16 @@ def _equations(
 def _rates(system: System, chart: Chart, stack: np.ndarray) -> tuple[np.ndarray, ...]:
     """The coordinates' time derivatives, and their slopes by the stack and by the parameters."""
     (states, stretch), present = chart.states(stack), chart.present
-    params = np.tile(system.params, (len(stack), 1))
-    linear, own = system.field.linear(states, params), stretch[:, 0]
+    lanes, own = states.transpose(1, 2, 0), stretch[:, 0]
+    # Each total has a cycle of its own: pull towards the initial one, but gently in a trough.
+    weight = np.zeros(lanes.shape[1:])
+    weight[present] = (own / chart.size).T
+    linear, by_params = system.differentiate(lanes, lanes[0, :0], weight)
+    linear = system.held(linear, lanes[0], weight)
     now, lagged, _ = linear.block(present)
-    rate = linear.value[:, present] / own
-    by_stack = np.concatenate([now[:, None], lagged], axis=1)
+    rate = linear.rate[present].T / own
+    by_stack = np.concatenate([now[None], lagged]).transpose(3, 0, 1, 2)
     by_stack *= stretch[:, :, None, :] / own[:, None, :, None]
     by_stack[:, 0] -= (chart.log * rate)[..., None] * np.eye(len(chart.size))
-    by_params = system.field.by_params(states, params)[:, present] / own[..., None]
-    if system.hold is not None:
-        # Each total has a cycle of its own: pull towards the initial one.
-        hold = system.hold[present] / chart.size[:, None]
-        rate -= (states[:, 0] - system.initial) @ hold.T
-        by_stack[:, 0] -= hold[:, present] * own[:, None, :]
-        by_params += (
-            np.asarray(system.pull_by_params(states[:, 0]))[:, present] / chart.size[:, None]
-        )
-    return rate, by_stack, by_params
+    by_params = by_params[present].transpose(2, 0, 1) / own[..., None]
+    return np.asarray(rate), by_stack, np.asarray(by_params)

@@ -4,29 +4,28 @@ Each is the set of equilibria at which a characteristic determinant vanishes: at
 (fold), at zero among absent states (transcritical), or at an imaginary root (Hopf).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sweeps.analysis import limits
-from sweeps.analysis.arclength import End, Path, trace
-from sweeps.analysis.branches import follow_branches, loose_ends, place
-from sweeps.analysis.critical import Determinant, determinant, first_lyapunov
-from sweeps.analysis.crossings import Crossing, otherwise_stable, tests_at
+from sweeps.analysis.continuation.arclength import End, Path, trace
+from sweeps.analysis.continuation.branches import follow_branches, loose_ends, place
+from sweeps.analysis.continuation.crossings import Crossing, otherwise_stable, tests_at
+from sweeps.analysis.continuation.normal_form import first_lyapunov
+from sweeps.analysis.continuation.section import Section
 from sweeps.analysis.findings import Findings
-from sweeps.analysis.section import Section
-from sweeps.analysis.system import System, along, invader_groups
+from sweeps.analysis.grids import along
+from sweeps.analysis.stability import determinant, invader_groups
+from sweeps.analysis.system import System
 from sweeps.grid import Axis
 
-_LINES = (
-    1.1e-4,
-    0.2618,
-    0.5118,
-    0.7618,
-    1 - 1.1e-4,
-)  # shares of one axis, searched along the other
-_SLICES = 4
+# Shares of one axis at which the other is searched: off round numbers, which are often degenerate.
+_LINES = (1.1e-4, 0.2618, 0.5118, 0.7618, 1 - 1.1e-4)
+_SLICES = 4  # values on each line at which equilibria are searched for
+_MAX_BRANCHES = 40  # on each line
+_MAX_CURVES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,32 +41,36 @@ class Locus:
         return self.kind, self.section.present.tobytes(), self.block.tobytes()
 
     def equations(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        residual, jacobian, _ = self.linearised(point)
-        return residual, jacobian
+        return self.linearised(point)[:2]
 
-    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, Determinant]:
-        """The residual, its Jacobian by the unknowns, and the determinant in its last rows."""
-        section, hopf = self.section, self.kind == "hopf"
-        linear, slopes = section.linearised(point)
-        root = np.array([1j * point[-1] * hopf])
-        det = determinant(
-            section.system.field, linear.take(None), *section.split(point[None]), root, self.block
-        )
-        gradient = section.join(det.by_state[0], det.by_params[0])
+    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The residual, and its Jacobians by the unknowns and by all parameters."""
+        section, system, hopf = self.section, self.section.system, self.kind == "hopf"
+        linear, by_params = section.differentiate(point)
+        rates, slopes = section.residual(linear, by_params)
+        z = 1j * point[-1:] * hopf
+        det = determinant(system, linear, *section.split(point), z, self.block[:, None])
+        of_det = det.by_params[:, 0]
+        if (hold := system.hold_slopes) is not None:
+            of_det -= np.tensordot(det.by_now[section.present, :, 0], hold[section.present])
+        gradient = np.append(det.by_state[section.present], of_det[list(system.swept)])
         if hopf:
             gradient = np.append(gradient, 1j * det.by_root)
-            slopes = np.pad(slopes, ((0, 0), (0, 1)))
-        parts = (np.real, np.imag) if hopf else (np.real,)
+            slopes = np.hstack([slopes, np.zeros((len(slopes), 1))])
+        parts: tuple[Callable, ...] = (np.real, np.imag) if hopf else (np.real,)
         return (
-            np.append(section.residual(linear), [part(det.value) for part in parts]),
+            np.append(rates, [part(det.value) for part in parts]),
             np.vstack([slopes, *(part(gradient) for part in parts)]),
-            det,
+            np.vstack([by_params[section.present, :, 0], *(part(of_det) for part in parts)]),
         )
 
 
-def locus_of(crossing: Crossing, section: Section) -> tuple[Locus, np.ndarray]:
-    """A bifurcation's equations on a section of its face, and its point there."""
-    point = section.join(*crossing.section.split(crossing.point))
+def locus_of(crossing: Crossing, axes: tuple[Axis, ...]) -> tuple[Locus, np.ndarray]:
+    """A bifurcation's equations with these axes set free, and its point there."""
+    states, values = crossing.section.split(crossing.point)
+    system = crossing.section.system.at(values[:, 0]).sweeping(axes)
+    section = replace(crossing.section, system=system, axes=axes)
+    point = section.join(states, system.params[list(system.swept)])
     if crossing.kind == "hopf":
         point = np.append(point, crossing.omega)
     return Locus(crossing.kind, section, crossing.block), point
@@ -82,12 +85,12 @@ def follow_curves(system: System, axes: tuple[Axis, Axis]) -> Findings:
         if crossing.kind == "branch":
             notes.append("Curves of branch points are not traced: their equations are singular.")
             continue
-        locus, point = locus_of(crossing, replace(crossing.section, axes=axes))
+        locus, point = locus_of(crossing, axes)
         paths = known.setdefault(locus.key, [])
         if any(path.passes(point) for path in paths):
             continue
-        if len(curves) == limits.MAX_CURVES:
-            notes.append(f"Only {limits.MAX_CURVES} curves were traced, the most stable first.")
+        if len(curves) == _MAX_CURVES:
+            notes.append(f"Only {_MAX_CURVES} curves were traced, the most stable first.")
             break
         path = trace(locus.section.problem(locus.equations, crossing.omega), point)
         if path is None:
@@ -105,11 +108,8 @@ def _search_lines(system: System, axes: tuple[Axis, Axis]) -> tuple[list[Crossin
     crossings, notes = [], []
     for moving, fixed in (axes, axes[::-1]):
         for value in along(fixed, _LINES):
-            params = system.params.copy()
-            params[system.rows([fixed])] = value
-            diagram = follow_branches(
-                replace(system, params=params), moving, _SLICES, limits.MAX_BRANCHES_ON_LINE
-            )
+            line = system.sweeping([fixed]).at(value[None])
+            diagram = follow_branches(line, moving, _SLICES, _MAX_BRANCHES)
             crossings += diagram.crossings
             notes += diagram.notes
     return crossings, notes
@@ -117,30 +117,22 @@ def _search_lines(system: System, axes: tuple[Axis, Axis]) -> tuple[list[Crossin
 
 def _describe(locus: Locus, path: Path) -> dict[str, Any]:
     section, system, hopf = locus.section, locus.section.system, locus.kind == "hopf"
-    linear = section.linear(path.points)
+    linear = section.linearise(path.points)
     tests = tests_at(section, path.points, invader_groups(linear, section.present))
     # An end that stops just short of a zero is extended to it, and shares its neighbour's labels.
     first, last = (int(end == End.ZERO) for end in path.ends)
     points = np.array([path.limit(0)] * first + [*path.points] + [path.limit(-1)] * last)
-    states, params = section.split(np.clip(points, path.problem.lower, path.problem.upper))
+    states, values = section.split(np.clip(points, path.problem.lower, path.problem.upper))
     curve = {
         "kind": locus.kind,
-        "points": {
-            axis.name: params[:, row].tolist()
-            for axis, row in zip(section.axes, section.rows, strict=True)
-        },
-        "state": system.named(states.T),
+        "points": {a.name: row.tolist() for a, row in zip(section.axes, values, strict=True)},
+        "state": system.named(states),
         "present": system.names(section.present),
         "stable": np.pad(otherwise_stable(tests, 1 + hopf), (first, last), "edge").tolist(),
     }
     if locus.kind == "transcritical":
         curve["invader"] = ", ".join(system.names(locus.block))
     if hopf:
-        l1 = [
-            first_lyapunov(
-                system.field, linear.take(row), *section.split(point), point[-1], section.present
-            )[0]
-            for row, point in enumerate(path.points)
-        ]
+        l1 = first_lyapunov(section, path.points, path.points[:, -1])
         curve |= {"omega": points[:, -1].tolist(), "l1": [None] * first + l1 + [None] * last}
     return curve

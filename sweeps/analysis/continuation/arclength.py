@@ -9,20 +9,23 @@ from enum import Enum, auto
 
 import numpy as np
 
-from sweeps.analysis import limits
-
 Equations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """The residual and its Jacobian at a point."""
 
+STATE_STEP = 0.1  # the unit of a state: the share of it that one step may change
+AT_ZERO = 1e-4  # units: a path ends this near to where a positive unknown vanishes
+MAX_POINTS = 4000  # in each direction along a path
+_UNBOUNDED = 1e7  # a path ends when a state is this many times its typical and its starting size
+_CORRECTED = 1e-7  # a corrector step this small leaves an error of about its square
 _CORRECTIONS = 8
+_SWITCH_CORRECTIONS = 20  # Newton's method is slow beside a singular point
 _FIRST_STEP = 0.25
 _MISS = 0.1  # the corrector may move a point by this share of the step
 _TURN = 0.985  # the least cosine between successive tangents
 _TOWARDS_ZERO = 0.8  # the share of a positive unknown that one step may remove
-_ON_EDGE = 1e-9
+_NO_LENGTH = 1e-9  # a shorter step, or way to an edge, is lost in rounding
 _NEAR_EDGE = 1e-3  # a path that stalls this close to an axis's end has reached it
 _NEAR_PATH = 0.3  # farther than this from its chords, a point cannot be on a path
-_SAME_POINT = 1e-4
 
 
 class End(Enum):
@@ -52,7 +55,7 @@ class Problem:
 
     def holds(self, point: np.ndarray) -> bool:
         """Whether the point is within bounds."""
-        slack = _ON_EDGE * self.unit(point)
+        slack = _NO_LENGTH * self.unit(point)
         inside = (point >= self.lower - slack) & (point <= self.upper + slack)
         return bool(inside.all() and (point[self.positive] > 0).all())
 
@@ -75,9 +78,15 @@ class Problem:
             if not np.isfinite(step).all():
                 return None
             point = point + step * unit
-            if np.abs(step).max() < limits.CORRECTED:
+            if np.abs(step).max() < _CORRECTED:
                 return point, _normalised(tangent) * unit
         return None
+
+    def beside(self, point: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, ...] | None:
+        """A solution within one unit of a singular point and this far from it, and its tangent."""
+        found = self.correct(point + direction, direction, _SWITCH_CORRECTIONS)
+        near = found and np.abs((found[0] - point) / self.unit(point)).max() < 1
+        return found if found and near and self.holds(found[0]) else None
 
     def directions(self, point: np.ndarray, count: int) -> np.ndarray:
         """The `count` directions that change the residual least, of length one; NaN if unknown."""
@@ -126,7 +135,7 @@ class Path:
             across = near - chord * (near @ chord) / (chord @ chord)
             corrected = self.problem.correct(point + across * unit, chord * unit)
             landed = near if corrected is None else (corrected[0] - point) / unit
-            if np.abs(landed).max() < _SAME_POINT:
+            if np.abs(landed).max() < AT_ZERO:
                 return True
         return False
 
@@ -159,18 +168,18 @@ def _march(
     problem: Problem, start: np.ndarray, heading: np.ndarray
 ) -> tuple[list[np.ndarray], list[np.ndarray], End]:
     points, tangents, step = [start], [heading], _FIRST_STEP
-    huge = limits.UNBOUNDED * problem.unit(start) / limits.STATE_STEP
-    while len(points) < limits.MAX_POINTS:
+    huge = _UNBOUNDED * problem.unit(start) / STATE_STEP
+    while len(points) < MAX_POINTS:
         point, tangent = points[-1], tangents[-1]
         to_zero = _room_to_zero(problem, point, tangent).min()
         to_edge = _room_to_edge(problem, point, tangent)
-        if to_edge.min() < _ON_EDGE:
+        if to_edge.min() < _NO_LENGTH:
             return points, tangents, End.EDGE
-        if to_zero < limits.AT_ZERO:
+        if to_zero < AT_ZERO:
             return points, tangents, End.ZERO
         if (np.isinf(problem.upper) & (np.abs(point) > huge)).any():
             return points, tangents, End.INFINITY
-        if step < limits.SMALLEST_STEP:
+        if step < _NO_LENGTH:
             return points, tangents, End.EDGE if to_edge.min() < _NEAR_EDGE else End.STALLED
         length = min(step, _TOWARDS_ZERO * to_zero, to_edge.min())
         normal = tangent * (to_edge == length) if length == to_edge.min() else tangent
@@ -214,7 +223,7 @@ def _room_to_zero(problem: Problem, point: np.ndarray, tangent: np.ndarray) -> n
 
 
 def _room_to_edge(problem: Problem, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
-    moving = np.abs(tangent) > _ON_EDGE * problem.unit(point)
+    moving = np.abs(tangent) > _NO_LENGTH * problem.unit(point)
     edge = np.where(tangent > 0, problem.upper, problem.lower)
     return np.where(moving, (edge - point) / tangent, np.inf)
 

@@ -1,27 +1,28 @@
 """Every branch of equilibria along one axis, with its bifurcations."""
 
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweeps.analysis import limits
-from sweeps.analysis.arclength import End, Path, trace
-from sweeps.analysis.critical import first_lyapunov
-from sweeps.analysis.crossings import Crossing, Survey
-from sweeps.analysis.search import search, typical_size, unstable_directions
-from sweeps.analysis.section import Section
-from sweeps.analysis.system import System, along, is_fed
+from sweeps.analysis.continuation.arclength import AT_ZERO, MAX_POINTS, End, Path, trace
+from sweeps.analysis.continuation.crossings import Crossing, Survey
+from sweeps.analysis.continuation.normal_form import criticality, first_lyapunov
+from sweeps.analysis.continuation.section import Section
+from sweeps.analysis.equilibria.search import SOME_STARTS, search, typical_size
+from sweeps.analysis.grids import along
+from sweeps.analysis.stability import unstable_directions
+from sweeps.analysis.system import System
 from sweeps.grid import Axis
 
-SLICES = 13  # values of the axis at which equilibria are searched for
-_STARTS = 32
+_SLICES = 13  # values of the axis at which equilibria are searched for
+_MAX_BRANCHES = 256
 _MANY_EQUILIBRIA = 64  # with more at one value, the ends and the middle are searched only
 _INSET = 1.3e-6  # of the axis: its very ends are often degenerate
 _OFFSETS = (0.3, 1e-2, 1e-3)  # steps from a branch point at which the other branch is sought
 _RARE = 10.0 ** -np.arange(3, 13, 2)  # sizes of an invader, relative to its typical one
-_SWITCH_CORRECTIONS = 20
 
 
 class Branch(NamedTuple):
@@ -34,8 +35,7 @@ class Branch(NamedTuple):
 
 class _Seed(NamedTuple):
     present: np.ndarray
-    state: np.ndarray
-    params: np.ndarray
+    point: np.ndarray
     towards: np.ndarray | None = None
 
 
@@ -49,18 +49,16 @@ class Diagram:
 
 
 def follow_branches(
-    system: System, axis: Axis, slices: int = SLICES, most: int = limits.MAX_BRANCHES
+    system: System, axis: Axis, slices: int = _SLICES, most: int = _MAX_BRANCHES
 ) -> Diagram:
     """Trace the branches through equilibria found along the axis, and those that cross them."""
-    diagram = Diagram()
-    seeds = deque(_search_slices(system, axis, slices, diagram.notes))
-    states = np.array([seed.state for seed in seeds]).reshape(-1, len(system.initial))
-    typical = typical_size(states, system.scale)
+    diagram, system = Diagram(), system.sweeping([axis])
+    seeds, typical = _search_slices(system, axis, slices, diagram.notes)
     known: dict[bytes, list[Path]] = {}
     while seeds:
         seed = seeds.popleft()
         section = Section(system, seed.present, (axis,), typical)
-        point, paths = section.join(seed.state, seed.params), known.setdefault(_key(section), [])
+        point, paths = seed.point, known.setdefault(_key(section), [])
         if any(path.passes(point) for path in paths):
             continue
         if len(diagram.surveys) == most:
@@ -86,11 +84,10 @@ def follow_branches(
 def describe(crossing: Crossing) -> dict[str, Any]:
     """A bifurcation as plain JSON."""
     section, system = crossing.section, crossing.section.system
-    state, params = section.split(crossing.point)
     entry = {
         "kind": crossing.kind,
         "value": float(crossing.point[-1]),
-        "state": system.named(state),
+        "state": system.named(section.split(crossing.point)[0][:, 0]),
         "omega": None,
         "l1": None,
         "parameter": section.axes[0].name,
@@ -99,9 +96,9 @@ def describe(crossing: Crossing) -> dict[str, Any]:
     }
     unstable, stable = ("above", "below") if crossing.unstable_above else ("below", "above")
     if crossing.kind == "hopf":
-        linear, omega = section.linearised(crossing.point)[0], float(crossing.omega)
-        l1, verdict = first_lyapunov(system.field, linear, state, params, omega, section.present)
-        entry |= {"omega": omega, "l1": l1, "criticality": verdict, "stable_side": stable}
+        omega = float(crossing.omega)
+        (l1,) = first_lyapunov(section, crossing.point, np.array([omega]))
+        entry |= {"omega": omega, "l1": l1, "criticality": criticality(l1), "stable_side": stable}
     elif crossing.kind == "transcritical":
         entry |= {"invader": ", ".join(system.names(crossing.block)), "invades": unstable}
     return entry
@@ -117,7 +114,7 @@ def drawn(survey: Survey) -> Branch:
     order = np.argsort(positions, kind="stable")
     verdicts = np.append(verdicts, np.zeros(len(crossings) + 2))[order]
     stable = verdicts[:-1] + verdicts[1:] > 0
-    return Branch(points[order, -1], survey.section.split(points[order])[0], stable)
+    return Branch(points[order, -1], survey.section.split(points[order])[0].T, stable)
 
 
 def place(section: Section, point: np.ndarray) -> str:
@@ -130,15 +127,15 @@ def loose_ends(section: Section, path: Path, what: str) -> list[str]:
     """Notes on the ends of a path that are not its true ends."""
     why = {
         End.STALLED: "Newton's method failed or the Jacobian is singular",
-        End.TOO_LONG: f"it has {limits.MAX_POINTS} points",
+        End.TOO_LONG: f"it has {MAX_POINTS} points",
     }
     notes = []
     for end, index, outward in zip(path.ends, (0, -1), (-1, 1), strict=True):
         if end not in why:
             continue
         point = path.points[index]
-        beyond = point + outward * limits.AT_ZERO * path.tangents[index]
-        fed = section.system.names(is_fed(section.linearised(beyond)[0], section.present))
+        beyond = point + outward * AT_ZERO * path.tangents[index]
+        fed = section.system.names(section.fed(section.linearise(beyond)))
         notes.append(
             f"A {what} ends at {place(section, point)}, where an inflow to {', '.join(fed)} starts."
             if fed
@@ -158,8 +155,9 @@ def _survey_notes(survey: Survey) -> list[str]:
         for point in survey.jumps
     ]
     if (unknown := np.isnan(values).any(axis=1)).any():
+        members = ", ".join(section.system.names(section.present)) or "the origin"
         notes.append(
-            f"Stability could not be computed on the branch of {_members(section)} from "
+            f"Stability could not be computed on the branch of {members} from "
             f"{section.axes[0].name} = {survey.points[unknown, -1].min():.6g} to "
             f"{survey.points[unknown, -1].max():.6g}."
         )
@@ -168,30 +166,27 @@ def _survey_notes(survey: Survey) -> list[str]:
     return notes
 
 
-def _members(section: Section) -> str:
-    return ", ".join(section.system.names(section.present)) or "the origin"
-
-
-def _search_slices(system: System, axis: Axis, slices: int, notes: list[str]) -> list[_Seed]:
-    """Regular equilibria at values along the axis, the most stable first."""
+def _search_slices(
+    system: System, axis: Axis, slices: int, notes: list[str]
+) -> tuple[deque[_Seed], np.ndarray]:
+    """Regular equilibria along the axis, the most stable first, and the states' typical sizes."""
     inner = (np.arange(1, slices - 1) + 0.0618) / (slices - 1)
     fractions = [*sorted(inner, key=lambda share: abs(share - 0.5))]
     fractions[1:1] = [_INSET, 1 - _INSET]
-    ranked: list[tuple[int, _Seed]] = []
+    columns = []
     for count, value in enumerate(along(axis, fractions), 1):
-        params = system.params.copy()
-        params[system.rows([axis])] = value
-        roots, found = search(replace(system, params=params), _STARTS)
+        roots, found = search(system.at(value[None]), SOME_STARTS)
         notes += found
         if not roots.isolated.all():
             notes.append("Lines or surfaces of equilibria are not followed: they are singular.")
-        states = roots.state[~roots.singular]
-        ranks = unstable_directions(system, states, np.tile(params, (len(states), 1)))
-        faces = (states != 0) | ~system.field.populations
-        ranked += zip(ranks, map(_Seed, faces, states, [params] * len(states)), strict=True)
-        if count >= 3 and len(states) > _MANY_EQUILIBRIA:
+        columns.append(np.insert(roots.state[:, ~roots.singular], len(roots.state), value, axis=0))
+        if count >= 3 and columns[-1].shape[1] > _MANY_EQUILIBRIA:
             break
-    return [seed for _, seed in sorted(ranked, key=lambda pair: pair[0])]
+    states, values = np.split(np.hstack(columns), [-1])
+    order = np.argsort(unstable_directions(system, states, values), kind="stable")
+    faces = np.asarray(system.face_of(states)).T
+    seeds = (_Seed(faces[i], np.append(states[faces[i], i], values[:, i])) for i in order)
+    return deque(seeds), typical_size(system, states)
 
 
 def _same(one: Crossing, other: Crossing) -> bool:
@@ -200,7 +195,7 @@ def _same(one: Crossing, other: Crossing) -> bool:
         return False
     gap = np.abs(one.point - other.point) / one.section.problem().unit(one.point)
     same_root = np.isclose(one.omega, other.omega, atol=0) and (one.block == other.block).all()
-    return bool(same_root and gap.max() < limits.AT_ZERO)
+    return bool(same_root and gap.max() < AT_ZERO)
 
 
 def _switch(survey: Survey, crossing: Crossing) -> list[_Seed]:
@@ -215,37 +210,34 @@ def _switch(survey: Survey, crossing: Crossing) -> list[_Seed]:
     first, second = problem.directions(point, 2) / unit
     across = (first * (second @ tangent) - second * (first @ tangent)) * unit
     across /= np.linalg.norm(across / unit)
-    for offset in _OFFSETS:
-        found = problem.correct(point + offset * across, across, _SWITCH_CORRECTIONS)
-        if found and problem.holds(found[0]) and np.abs((found[0] - point) / unit).max() < 1:
-            return [_Seed(section.present, *section.split(found[0]), found[1])]
-    return []
+    return _first_beside(section, point, (offset * across for offset in _OFFSETS))
 
 
 def _invaded(crossing: Crossing) -> list[_Seed]:
     """An equilibrium beside a transcritical point, with the invader rare but present."""
-    system = crossing.section.system
-    params = crossing.section.split(crossing.point)[1]
+    system = crossing.section.system.at(crossing.point[-1:])
     invaded = crossing.section.present | crossing.block
-    fewest, most = system.closure(invaded[None], params)[0], system.reach(invaded, params)
+    fewest, most = system.closure(invaded), system.reach(invaded)
     seeds = _invaded_on(crossing, fewest)
     return seeds if seeds or (fewest == most).all() else _invaded_on(crossing, most)
 
 
 def _invaded_on(crossing: Crossing, present: np.ndarray) -> list[_Seed]:
-    state, params = crossing.section.split(crossing.point)
     section = replace(crossing.section, present=present)
-    problem, point = section.problem(), section.join(state, params)
-    new, unit = present & ~crossing.section.present, problem.unit(point)
-    jacobian = section.linearised(point)[0].jacobian[np.ix_(new, new)]
+    point = section.join(*crossing.section.split(crossing.point))
+    new = present & ~crossing.section.present
+    jacobian = section.linearise(point).jacobian[new][:, new, 0]
     if not np.isfinite(jacobian).all():
         return []
     rates, vectors = np.linalg.eig(jacobian)
-    mode = np.zeros(len(state))
+    mode = np.zeros(len(present))
     mode[new] = np.abs(vectors[:, np.abs(rates).argmin()])
-    direction = section.join(mode / (mode / section.typical).max(), 0 * params)
-    for size in _RARE:
-        found = problem.correct(point + size * direction, direction, _SWITCH_CORRECTIONS)
-        if found and problem.holds(found[0]) and np.abs((found[0] - point) / unit).max() < 1:
-            return [_Seed(present, *section.split(found[0]), found[1])]
+    direction = section.join(mode / (mode / section.typical).max(), np.zeros(1))
+    return _first_beside(section, point, (size * direction for size in _RARE))
+
+
+def _first_beside(section: Section, point: np.ndarray, moves: Iterable[np.ndarray]) -> list[_Seed]:
+    for move in moves:
+        if found := section.problem().beside(point, move):
+            return [_Seed(section.present, *found)]
     return []

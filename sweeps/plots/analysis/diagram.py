@@ -10,14 +10,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sweeps.analysis.branches import Branch
 from sweeps.analysis.continuation import Bifurcations
-from sweeps.analysis.system import along, swept_axes
+from sweeps.analysis.continuation.branches import Branch
+from sweeps.analysis.grids import along, swept_axes
 from sweeps.grid import Axis, Grid
 from sweeps.labels import Label
 from sweeps.model import Model
 from sweeps.plots import canvas, palette, scales
-from sweeps.plots.analysis_curves import draw_curves, kind_name, pieces
+from sweeps.plots.analysis.curves import draw_curves, kind_name, pieces
 from sweeps.plots.text import symbol
 
 _MOST_ROWS = 5

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from sweeps.errors import InputError
 from sweeps.plots import canvas
-from sweeps.plots.analysis_curves import kind_name
+from sweeps.plots.analysis.curves import kind_name
 from sweeps.plots.text import number, symbol
 
 _MOST_BARS = 20

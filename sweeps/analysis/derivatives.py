@@ -1,0 +1,107 @@
+"""Derivatives of a model's rates, by its parameters and to third order.
+
+A `stack` is the present state and then one state per delay: (1 + delays, n, lanes).
+"""
+
+from collections.abc import Callable
+from functools import partial, wraps
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweeps.dynamics.field import Dynamics
+from sweeps.numerics.backend import Array, namespace, switch
+
+TINY = 1e-100  # stands for a zero population where the model is 0/0 or has no slope at zero
+_BATCH = 256  # lanes of one call from the host: one width, so one compilation and one rounding
+
+_Arrays = tuple[Array, ...]
+
+
+def _anywhere(
+    function: Callable[..., _Arrays], alone: bool = False
+) -> Callable[..., tuple[_Arrays, Array]]:
+    """Let `function(dynamics, stack, params, ...)` take NumPy arrays too, and reach the boundary.
+
+    Its results come with the lanes that are smooth. The others are evaluated just off the boundary.
+    With `alone`, a single lane has a program of its own, for the many steps of a continuation.
+    """
+    compiled = jax.jit(function, static_argnums=0)
+
+    def on_host(dynamics: Dynamics, *arrays: Array) -> _Arrays:
+        lanes = arrays[0].shape[-1]
+        with jax.enable_x64(True):
+            if alone and lanes == 1:
+                return tuple(map(np.asarray, compiled(dynamics, *arrays)))
+            batches = [
+                compiled(
+                    dynamics, *(padded(a[..., start : start + _BATCH], _BATCH) for a in arrays)
+                )
+                for start in range(0, max(lanes, 1), _BATCH)
+            ]
+        return tuple(np.concatenate(parts, -1)[..., :lanes] for parts in zip(*batches, strict=True))
+
+    @wraps(function)
+    def call(dynamics: Dynamics, stack: Array, *rest: Array) -> tuple[_Arrays, Array]:
+        xp = namespace(stack, rest)
+        run = partial(on_host if xp is np else compiled, dynamics)
+        results = run(stack, *rest)
+        smooth = xp.isfinite(sum(a.sum(axis=tuple(range(a.ndim - 1))) for a in results))
+        edge = dynamics.populations & (stack == 0) & ~smooth
+        again = [lambda: results, lambda: run(xp.where(edge, TINY, stack), *rest)]
+        return switch(edge.any(), again), smooth
+
+    return np.errstate(all="ignore")(call)
+
+
+def padded(array: Array, lanes: int) -> np.ndarray:
+    """The array with zeros added, up to this many lanes."""
+    wider = np.zeros((*array.shape[:-1], lanes), array.dtype)
+    wider[..., : array.shape[-1]] = array
+    return wider
+
+
+@_anywhere
+def by_state(dynamics: Dynamics, state: jax.Array, params: jax.Array) -> tuple[jax.Array, ...]:
+    """The rates at a constant state, and their slopes by the present and by each delay's past."""
+    return tuple(dynamics.linearise(state, params))
+
+
+@partial(_anywhere, alone=True)
+def by_all(dynamics: Dynamics, stack: jax.Array, params: jax.Array) -> tuple[jax.Array, ...]:
+    """The rates, their slopes (1 + delays, n, n, lanes), and those by the parameters."""
+    n, lanes = stack.shape[1:]
+    both = jnp.concatenate([stack.reshape(-1, lanes), params])
+    count = len(stack) * n
+    rate, push = jax.linearize(
+        lambda at: _rates(dynamics, at[:count].reshape(stack.shape), at[count:]), both
+    )
+    slopes = jax.vmap(push, out_axes=1)(jnp.eye(len(both))[..., None] * jnp.ones(lanes))
+    return rate, slopes[:, :count].reshape(n, -1, n, lanes).swapaxes(0, 1), slopes[:, count:]
+
+
+@partial(_anywhere, alone=True)
+def of_slopes(
+    dynamics: Dynamics, state: jax.Array, params: jax.Array, weights: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The gradients by state and by parameters of sums of the slopes, one for each of `weights`."""
+    pull = jax.vjp(lambda u, p: dynamics.linearise(u, p)[1:], state, params)[1]
+    return jax.vmap(lambda weight: pull((weight[0], weight[1:])))(weights)
+
+
+@_anywhere
+def along(
+    dynamics: Dynamics, stack: jax.Array, params: jax.Array, *directions: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The second derivative along the first two of three stacks, and the third along all."""
+
+    def first(at: jax.Array) -> jax.Array:
+        return jax.jvp(lambda at: _rates(dynamics, at, params), (at,), directions[:1])[1]
+
+    return jax.jvp(lambda at: jax.jvp(first, (at,), directions[1:2])[1], (stack,), directions[2:])
+
+
+def _rates(dynamics: Dynamics, stack: jax.Array, params: jax.Array) -> jax.Array:
+    past = stack[1:] if dynamics.delayed else None
+    return dynamics.rates(jnp.zeros(stack.shape[-1]), stack[0], params, past)

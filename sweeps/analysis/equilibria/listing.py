@@ -1,0 +1,112 @@
+"""`equilibria`: every equilibrium at one point, with its stability."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sweeps.analysis.equilibria import mean_square
+from sweeps.analysis.equilibria.runs import CONVERGED, SAME
+from sweeps.analysis.equilibria.search import Roots, coexistence, search
+from sweeps.analysis.findings import Findings
+from sweeps.analysis.grids import GridLike, fix_hint, open_grid, swept_axes
+from sweeps.analysis.stability import NEUTRAL, invader_groups, regular_inverse, without_totals
+from sweeps.analysis.system import CONSERVED_NOTE, Linear, System, system_of, with_conserved_totals
+from sweeps.cells import Cells
+from sweeps.errors import InputError
+from sweeps.model import NamedNoise
+from sweeps.numerics.backend import Array
+from sweeps.numerics.lanes import take
+from sweeps.numerics.spectrum import characteristic_roots
+
+_SEARCH_NOTE = (
+    "This is a search, by Newton's method from many starts on each face: it can miss an "
+    "equilibrium, most easily one many orders of magnitude from the initial values."
+)
+_DELAYED_ROOTS = 3  # listed beyond the number of states
+
+
+def equilibria(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Findings:
+    """Search for every equilibrium with no negative population, on each face and inside.
+
+    `grid` is what `sweeps.run` takes, without axes; `set` fixes parameters, swept ones too.
+    Each entry has `state`, `present`, `stable`, `stability`, `eigenvalues` (`[re, im]`, rightmost
+    first; characteristic roots under delay), `invasion_rates` and `isolated`. Under
+    `around_equilibrium` noise, the coexistence equilibrium also has `mean_square`.
+    """
+    resolved = open_grid(grid, set, "equilibria")
+    if axes := swept_axes(resolved):
+        raise InputError(
+            f"{resolved.place}: equilibria are found at one point, and this grid sweeps "
+            f"{', '.join(axis.name for axis in axes)}. Choose the point with {fix_hint(axes)}."
+        )
+    system = with_conserved_totals(system_of(resolved))
+    roots, notes = search(system)
+    if system.hold is not None:
+        notes.append(CONSERVED_NOTE)
+    return Findings(_describe(system, roots), [_SEARCH_NOTE, *notes])
+
+
+def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
+    states, linear = roots.state, system.linearise(roots.state)
+    count = len(states) + _DELAYED_ROOTS * system.dynamics.delayed
+    spectra = np.asarray(characteristic_roots(*linear.block(), count, thorough=True)).T
+    singular = np.isnan(regular_inverse(system, linear, states, states[:0])[0, 0])
+    faces, rates, entries = np.asarray(system.face_of(states)), np.asarray(linear.fastest), []
+    for row, (state, present) in enumerate(zip(states.T, faces.T, strict=True)):
+        own = take(linear, np.array([row]))
+        spectrum = spectra[row][np.isfinite(spectra[row]) & own.smooth]
+        stability = _stability(without_totals(system, spectrum), rates[row], singular[row])
+        entries.append(
+            {
+                "state": system.named(state),
+                "present": system.names(present),
+                "stable": stability == "stable",
+                "stability": stability,
+                "eigenvalues": [[float(z.real) + 0.0, float(z.imag) + 0.0] for z in spectrum],
+                "invasion_rates": _invasion_rates(system, own, present),
+                "isolated": bool(roots.isolated[row]),
+            }
+        )
+        if present.all() and spectrum.size:
+            entries[-1] |= _mean_square(system, state, own, spectrum)
+    return entries
+
+
+def _stability(spectrum: Array, rate: float, singular: bool) -> str:
+    if not spectrum.size:
+        return "undetermined"
+    neutral = np.abs(spectrum.real) <= NEUTRAL * rate
+    neutral[np.abs(spectrum).argmin()] |= singular
+    if (spectrum.real[~neutral] > 0).any():
+        return "unstable"
+    return "non-hyperbolic" if neutral.any() else "stable"
+
+
+def _invasion_rates(system: System, linear: Linear, present: np.ndarray) -> dict[str, Any]:
+    rates: dict[str, float | None] = dict.fromkeys(system.names(~present))
+    for group in invader_groups(linear, present) if linear.smooth else ():
+        now, lagged, delays = linear.block(group)
+        delayed = lagged.any() or group.sum() > 1
+        rate = characteristic_roots(now, lagged, delays)[0, 0].real if delayed else now.item()
+        if np.isfinite(rate):
+            rates |= dict.fromkeys(system.names(group), float(rate) + 0.0)
+    return rates
+
+
+def _mean_square(
+    system: System, state: np.ndarray, linear: Linear, spectrum: np.ndarray
+) -> dict[str, Any]:
+    """The entry for the one equilibrium at which `around_equilibrium` noise vanishes."""
+    model = system.model
+    if not isinstance(model.noise, NamedNoise) or model.noise.kind != "around_equilibrium":
+        return {}
+    values = dict(zip(model.params, system.params, strict=True))
+    levels = np.array([values[name] if name else 0.0 for name in model.noise.levels])
+    if not levels.any():
+        return {}
+    centre = coexistence(model, Cells(system.params[:, None], system.initial[:, None]))[:, 0]
+    if not np.allclose(centre / system.scale[:, 0], state / system.scale[:, 0], SAME, CONVERGED):
+        return {}
+    growth = mean_square.abscissa(linear, levels, spectrum)
+    return {"mean_square": {"abscissa": growth, "stable": growth < 0}}
