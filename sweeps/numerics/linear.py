@@ -63,7 +63,7 @@ def _gauss_jordan(matrix: Array, right: Array) -> Array:
 
 
 def _lapack(matrix: Array, right: Array) -> Array:
-    # One at a time: a batch waits on XLA's thread pool, from a thread of that same pool.
+    # One at a time, so that no lane waits for another thread.
     lanes = jnp.moveaxis(matrix, -1, 0), jnp.moveaxis(right, -1, 0)
     return jnp.moveaxis(lax.map(lambda lane: jnp.linalg.solve(*lane), lanes), 0, -1)
 

@@ -258,8 +258,10 @@ def _generator(equation: _Equation, degree: int, centre: Array) -> Array:
         basis = xp.cos(np.arange(degree + 1)[:, None] * xp.arccos(1 - 2 * share))
         weights = (fit[..., None] * basis[:, None]).sum(axis=0) * _decay(centre * share) * span
         first = first + term[:, None] * weights[:, None]
-    rest = np.kron(2 * slopes[1:], np.eye(n))
-    rest = xp.broadcast_to(rest[..., None], (*rest.shape, len(span)))
+    # A past that nothing reads is cut loose, left of the box, and costs the QR algorithm nothing.
+    read = xp.tile((lagged != 0).any(axis=(0, 1)), (degree, 1))[:, None]
+    loose = -2 * _DEPTH * np.eye(n * degree, n * (degree + 1), n)
+    rest = xp.where(read, np.kron(2 * slopes[1:], np.eye(n))[..., None], loose[..., None])
     return xp.concatenate([first.reshape(n, -1, len(span)), rest])
 
 
