@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from sweeps.analysis import derivatives
-from sweeps.analysis.system import Faces, Linear, States, System, Values
+from sweeps.analysis.system import Faces, Linear, Mask, States, System, Values
 from sweeps.numerics.backend import Array, namespace, switch
 from sweeps.numerics.linear import inverse
 from sweeps.numerics.spectrum import characteristic_matrix, eigenvalues, in_one_loop
@@ -97,7 +97,7 @@ def without_totals(system: System, roots: Complex[Array, "m *lanes"]) -> Array:
     return xp.take_along_axis(roots, xp.sort(kept, axis=0), axis=0)
 
 
-def invader_groups(linear: Linear, present: np.ndarray) -> list[np.ndarray]:
+def invader_groups(linear: Linear, present: Mask) -> list[np.ndarray]:
     """Masks of the absent states that can only invade together, such as a species' stages."""
     acts_on = (linear.now != 0).any(axis=-1) | (linear.lagged != 0).any(axis=(0, -1))
     loops = in_one_loop(acts_on & np.outer(~present, ~present))

@@ -29,6 +29,7 @@ _WEIGHT_STEP = 6e-6  # of central differences of a total's weights: the cube roo
 States = Float[Array, "n lanes"]
 Values = Float[Array, "swept lanes"]  # of the parameters that a system sweeps
 Faces = Bool[Array, "n #lanes"]  # which states are present
+Mask = Bool[np.ndarray, " n"]  # one set of states
 
 
 class Linear(NamedTuple):
@@ -160,7 +161,7 @@ class System:
         closed = feeding.always_fed(self.model, self.params, np.atleast_2d(faces), sizes)
         return closed.reshape(faces.shape)
 
-    def reach(self, face: Bool[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    def reach(self, face: Mask) -> Mask:
         """The smallest invariant face that holds this one."""
         return feeding.ever_fed(self.model, self.params, face)
 

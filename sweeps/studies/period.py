@@ -7,6 +7,7 @@ import numpy as np
 from sweeps.analysis.equilibria.runs import SAME
 from sweeps.analysis.sensitivity.collocation import Chart, period_slopes
 from sweeps.analysis.sensitivity.mesh import equidistribute
+from sweeps.analysis.system import Mask
 from sweeps.engine.classify import check, classify
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import AnalysisError, InputError
@@ -65,7 +66,7 @@ def _find_cycle(question: Question) -> tuple[float, np.ndarray]:
 
 
 def _sample(
-    question: Question, present: np.ndarray, period: float, wait: int
+    question: Question, present: Mask, period: float, wait: int
 ) -> tuple[Chart, np.ndarray, np.ndarray] | None:
     """A chart, phases, and the states then in the period after the wait; None if the run fails."""
     grid, phases = question.grid, np.linspace(0, 1, _SAMPLES + 1)

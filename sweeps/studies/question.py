@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sweeps.analysis.sensitivity.slopes import elasticity
-from sweeps.analysis.system import CONSERVED_NOTE, System
+from sweeps.analysis.system import CONSERVED_NOTE, Mask, System
 from sweeps.grid import Axis, Grid
 
 
@@ -20,7 +20,7 @@ class Question:
     system: System
     of: str
     by: Sequence[str]
-    present: np.ndarray | None  # the face that was asked for
+    present: Mask | None  # the face that was asked for
 
     @property
     def rows(self) -> list[int]:

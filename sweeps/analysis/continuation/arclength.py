@@ -8,8 +8,11 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
+from jaxtyping import Float
 
-Equations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Point = Float[np.ndarray, " unknowns"]  # or a direction, or a number for each unknown
+Points = Float[np.ndarray, "points unknowns"]
+Equations = Callable[[Point], tuple[np.ndarray, np.ndarray]]
 """The residual and its Jacobian at a point."""
 
 STATE_STEP = 0.1  # the unit of a state: the share of it that one step may change
@@ -44,23 +47,23 @@ class Problem:
     """Equations, and for each unknown its unit and where it may go."""
 
     equations: Equations
-    relative: np.ndarray  # the unit is relative * |unknown| + absolute
-    absolute: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+    relative: Point  # the unit is relative * |unknown| + absolute
+    absolute: Point
+    lower: Point
+    upper: Point
     positive: np.ndarray
 
-    def unit(self, point: np.ndarray) -> np.ndarray:
+    def unit(self, point: Point) -> np.ndarray:
         return self.relative * np.abs(point) + self.absolute
 
-    def holds(self, point: np.ndarray) -> bool:
+    def holds(self, point: Point) -> bool:
         """Whether the point is within bounds."""
         slack = _NO_LENGTH * self.unit(point)
         inside = (point >= self.lower - slack) & (point <= self.upper + slack)
         return bool(inside.all() and (point[self.positive] > 0).all())
 
     def correct(
-        self, guess: np.ndarray, normal: np.ndarray, corrections: int = _CORRECTIONS
+        self, guess: Point, normal: Point, corrections: int = _CORRECTIONS
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """The solution on the plane through `guess` across `normal`, and a tangent there."""
         unit, point = self.unit(guess), guess
@@ -82,13 +85,13 @@ class Problem:
                 return point, _normalised(tangent) * unit
         return None
 
-    def beside(self, point: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    def beside(self, point: Point, direction: Point) -> tuple[np.ndarray, ...] | None:
         """A solution within one unit of a singular point and this far from it, and its tangent."""
         found = self.correct(point + direction, direction, _SWITCH_CORRECTIONS)
         near = found and np.abs((found[0] - point) / self.unit(point)).max() < 1
         return found if found and near and self.holds(found[0]) else None
 
-    def directions(self, point: np.ndarray, count: int) -> np.ndarray:
+    def directions(self, point: Point, count: int) -> np.ndarray:
         """The `count` directions that change the residual least, of length one; NaN if unknown."""
         unit = self.unit(point)
         scaled = self.equations(point)[1] * unit
@@ -102,8 +105,8 @@ class Path:
     """A traced curve. A position along it is a number from 0 to the index of its last point."""
 
     problem: Problem
-    points: np.ndarray
-    tangents: np.ndarray
+    points: Points
+    tangents: Points
     ends: tuple[End, End]
 
     def at(self, position: float) -> np.ndarray:
@@ -121,7 +124,7 @@ class Path:
         corrected = self.problem.correct(guess, chord)
         return guess if corrected is None else corrected[0]
 
-    def passes(self, point: np.ndarray) -> bool:
+    def passes(self, point: Point) -> bool:
         """Whether a solution lies on this path."""
         unit = self.problem.unit(point)
         starts, chords = (self.points[:-1] - point) / unit, np.diff(self.points, axis=0) / unit
@@ -148,7 +151,7 @@ class Path:
         return np.where(room <= 1.5 * room.min(), 0.0, point + room.min() * outward)
 
 
-def trace(problem: Problem, seed: np.ndarray, towards: np.ndarray | None = None) -> Path | None:
+def trace(problem: Problem, seed: Point, towards: Point | None = None) -> Path | None:
     """The whole path through a solution, or None if the equations are singular there."""
     start = problem.correct(seed, problem.directions(seed, 1)[0] if towards is None else towards)
     if start is None or not problem.holds(start[0]):
@@ -165,7 +168,7 @@ def trace(problem: Problem, seed: np.ndarray, towards: np.ndarray | None = None)
 
 
 def _march(
-    problem: Problem, start: np.ndarray, heading: np.ndarray
+    problem: Problem, start: Point, heading: Point
 ) -> tuple[list[np.ndarray], list[np.ndarray], End]:
     points, tangents, step = [start], [heading], _FIRST_STEP
     huge = _UNBOUNDED * problem.unit(start) / STATE_STEP
@@ -197,7 +200,7 @@ def _march(
 
 
 def _step(
-    problem: Problem, point: np.ndarray, tangent: np.ndarray, length: float, normal: np.ndarray
+    problem: Problem, point: Point, tangent: Point, length: float, normal: Point
 ) -> tuple[np.ndarray, np.ndarray, float] | None:
     """The next point, its tangent and the corrector's share of the step; None if in doubt."""
     guess = point + length * tangent
@@ -211,22 +214,22 @@ def _step(
     return None if miss > _MISS or turn < _TURN or fell_to_boundary else (new, heading, miss)
 
 
-def _closes(last_step: Path, start: np.ndarray, heading: np.ndarray) -> bool:
+def _closes(last_step: Path, start: Point, heading: Point) -> bool:
     unit = last_step.problem.unit(start)
     offsets = (last_step.points - start) / unit
     before, after = offsets @ (heading / unit)
     return bool(before < 0 <= after and np.abs(offsets).max() < 2 and last_step.passes(start))
 
 
-def _room_to_zero(problem: Problem, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+def _room_to_zero(problem: Problem, point: Point, tangent: Point) -> np.ndarray:
     return np.where(problem.positive & (tangent < 0), -point / tangent, np.inf)
 
 
-def _room_to_edge(problem: Problem, point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+def _room_to_edge(problem: Problem, point: Point, tangent: Point) -> np.ndarray:
     moving = np.abs(tangent) > _NO_LENGTH * problem.unit(point)
     edge = np.where(tangent > 0, problem.upper, problem.lower)
     return np.where(moving, (edge - point) / tangent, np.inf)
 
 
-def _normalised(vector: np.ndarray) -> np.ndarray:
+def _normalised(vector: Point) -> np.ndarray:
     return vector / np.linalg.norm(vector)

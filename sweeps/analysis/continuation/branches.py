@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweeps.analysis.continuation.arclength import AT_ZERO, MAX_POINTS, End, Path, trace
-from sweeps.analysis.continuation.crossings import Crossing, Survey
+from sweeps.analysis.continuation.arclength import AT_ZERO, MAX_POINTS, End, Path, Point, trace
+from sweeps.analysis.continuation.detection import Crossing, Survey
+from sweeps.analysis.continuation.face import Face
 from sweeps.analysis.continuation.normal_form import criticality, first_lyapunov
-from sweeps.analysis.continuation.section import Section
 from sweeps.analysis.equilibria.search import SOME_STARTS, search, typical_size
 from sweeps.analysis.grids import along
 from sweeps.analysis.stability import unstable_directions
-from sweeps.analysis.system import System
+from sweeps.analysis.system import Mask, System
 from sweeps.grid import Axis
 
 _SLICES = 13  # values of the axis at which equilibria are searched for
@@ -34,9 +34,9 @@ class Branch(NamedTuple):
 
 
 class _Seed(NamedTuple):
-    present: np.ndarray
-    point: np.ndarray
-    towards: np.ndarray | None = None
+    present: Mask
+    point: Point
+    towards: Point | None = None
 
 
 @dataclass
@@ -57,21 +57,21 @@ def follow_branches(
     known: dict[bytes, list[Path]] = {}
     while seeds:
         seed = seeds.popleft()
-        section = Section(system, seed.present, (axis,), typical)
-        point, paths = seed.point, known.setdefault(_key(section), [])
+        face = Face(system, seed.present, (axis,), typical)
+        point, paths = seed.point, known.setdefault(_key(face), [])
         if any(path.passes(point) for path in paths):
             continue
         if len(diagram.surveys) == most:
             diagram.notes.append(f"Only {most} branches were followed, the most stable first.")
             break
-        if (path := trace(section.problem(), point, seed.towards)) is None:
+        if (path := trace(face.problem(), point, seed.towards)) is None:
             if seed.towards is None:
-                diagram.notes.append(f"No branch could be followed from {place(section, point)}.")
+                diagram.notes.append(f"No branch could be followed from {place(face, point)}.")
             continue
         paths.append(path)
-        survey = Survey(section, path)
+        survey = Survey(face, path)
         diagram.surveys.append(survey)
-        diagram.notes += loose_ends(section, path, "branch") + _survey_notes(survey)
+        diagram.notes += loose_ends(face, path, "branch") + _survey_notes(survey)
         for crossing in survey.crossings:
             if not any(_same(crossing, other) for other in diagram.crossings):
                 diagram.crossings.append(crossing)
@@ -83,21 +83,21 @@ def follow_branches(
 
 def describe(crossing: Crossing) -> dict[str, Any]:
     """A bifurcation as plain JSON."""
-    section, system = crossing.section, crossing.section.system
+    face, system = crossing.face, crossing.face.system
     entry = {
         "kind": crossing.kind,
         "value": float(crossing.point[-1]),
-        "state": system.named(section.split(crossing.point)[0][:, 0]),
+        "state": system.named(face.split(crossing.point)[0][:, 0]),
         "omega": None,
         "l1": None,
-        "parameter": section.axes[0].name,
-        "present": system.names(section.present),
+        "parameter": face.axes[0].name,
+        "present": system.names(face.present),
         "changes_stability": crossing.changes_stability,
     }
     unstable, stable = ("above", "below") if crossing.unstable_above else ("below", "above")
     if crossing.kind == "hopf":
         omega = float(crossing.omega)
-        (l1,) = first_lyapunov(section, crossing.point, np.array([omega]))
+        (l1,) = first_lyapunov(face, crossing.point, np.array([omega]))
         entry |= {"omega": omega, "l1": l1, "criticality": criticality(l1), "stable_side": stable}
     elif crossing.kind == "transcritical":
         entry |= {"invader": ", ".join(system.names(crossing.block)), "invades": unstable}
@@ -114,16 +114,16 @@ def drawn(survey: Survey) -> Branch:
     order = np.argsort(positions, kind="stable")
     verdicts = np.append(verdicts, np.zeros(len(crossings) + 2))[order]
     stable = verdicts[:-1] + verdicts[1:] > 0
-    return Branch(points[order, -1], survey.section.split(points[order])[0].T, stable)
+    return Branch(points[order, -1], survey.face.split(points[order])[0].T, stable)
 
 
-def place(section: Section, point: np.ndarray) -> str:
+def place(face: Face, point: Point) -> str:
     """A point in words."""
-    names = section.system.names(section.present) + [axis.name for axis in section.axes]
+    names = face.system.names(face.present) + [axis.name for axis in face.axes]
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, point, strict=False))
 
 
-def loose_ends(section: Section, path: Path, what: str) -> list[str]:
+def loose_ends(face: Face, path: Path, what: str) -> list[str]:
     """Notes on the ends of a path that are not its true ends."""
     why = {
         End.STALLED: "Newton's method failed or the Jacobian is singular",
@@ -135,33 +135,33 @@ def loose_ends(section: Section, path: Path, what: str) -> list[str]:
             continue
         point = path.points[index]
         beyond = point + outward * AT_ZERO * path.tangents[index]
-        fed = section.system.names(section.fed(section.linearise(beyond)))
+        fed = face.system.names(face.fed(face.linearise(beyond)))
         notes.append(
-            f"A {what} ends at {place(section, point)}, where an inflow to {', '.join(fed)} starts."
+            f"A {what} ends at {place(face, point)}, where an inflow to {', '.join(fed)} starts."
             if fed
-            else f"A {what} was given up at {place(section, point)}: {why[end]}."
+            else f"A {what} was given up at {place(face, point)}: {why[end]}."
         )
     return notes
 
 
-def _key(section: Section) -> bytes:
-    return section.present.tobytes()
+def _key(face: Face) -> bytes:
+    return face.present.tobytes()
 
 
 def _survey_notes(survey: Survey) -> list[str]:
-    section, values = survey.section, survey.tests.values
+    face, values = survey.face, survey.tests.values
     notes = [
-        f"Stability jumps at {place(section, point)}, where the model is not smooth."
+        f"Stability jumps at {place(face, point)}, where the model is not smooth."
         for point in survey.jumps
     ]
     if (unknown := np.isnan(values).any(axis=1)).any():
-        members = ", ".join(section.system.names(section.present)) or "the origin"
+        members = ", ".join(face.system.names(face.present)) or "the origin"
         notes.append(
             f"Stability could not be computed on the branch of {members} from "
-            f"{section.axes[0].name} = {survey.points[unknown, -1].min():.6g} to "
+            f"{face.axes[0].name} = {survey.points[unknown, -1].min():.6g} to "
             f"{survey.points[unknown, -1].max():.6g}."
         )
-    if survey.roots > section.size and (values[:, survey.roots - 1].real > 0).any():
+    if survey.roots > face.size and (values[:, survey.roots - 1].real > 0).any():
         notes.append(f"Hopf points beyond {survey.roots} unstable roots are left out.")
     return notes
 
@@ -191,9 +191,9 @@ def _search_slices(
 
 def _same(one: Crossing, other: Crossing) -> bool:
     """Two branches report the branch point that they share."""
-    if one.kind != other.kind or _key(one.section) != _key(other.section):
+    if one.kind != other.kind or _key(one.face) != _key(other.face):
         return False
-    gap = np.abs(one.point - other.point) / one.section.problem().unit(one.point)
+    gap = np.abs(one.point - other.point) / one.face.problem().unit(one.point)
     same_root = np.isclose(one.omega, other.omega, atol=0) and (one.block == other.block).all()
     return bool(same_root and gap.max() < AT_ZERO)
 
@@ -204,40 +204,40 @@ def _switch(survey: Survey, crossing: Crossing) -> list[_Seed]:
         return _invaded(crossing)
     if crossing.kind != "branch":
         return []
-    section, problem, point = survey.section, survey.path.problem, crossing.point
+    face, problem, point = survey.face, survey.path.problem, crossing.point
     unit = problem.unit(point)
     tangent = (survey.path.at(crossing.position + 0.1) - point) / unit
     first, second = problem.directions(point, 2) / unit
     across = (first * (second @ tangent) - second * (first @ tangent)) * unit
     across /= np.linalg.norm(across / unit)
-    return _first_beside(section, point, (offset * across for offset in _OFFSETS))
+    return _first_beside(face, point, (offset * across for offset in _OFFSETS))
 
 
 def _invaded(crossing: Crossing) -> list[_Seed]:
     """An equilibrium beside a transcritical point, with the invader rare but present."""
-    system = crossing.section.system.at(crossing.point[-1:])
-    invaded = crossing.section.present | crossing.block
+    system = crossing.face.system.at(crossing.point[-1:])
+    invaded = crossing.face.present | crossing.block
     fewest, most = system.closure(invaded), system.reach(invaded)
     seeds = _invaded_on(crossing, fewest)
     return seeds if seeds or (fewest == most).all() else _invaded_on(crossing, most)
 
 
-def _invaded_on(crossing: Crossing, present: np.ndarray) -> list[_Seed]:
-    section = replace(crossing.section, present=present)
-    point = section.join(*crossing.section.split(crossing.point))
-    new = present & ~crossing.section.present
-    jacobian = section.linearise(point).jacobian[new][:, new, 0]
+def _invaded_on(crossing: Crossing, present: Mask) -> list[_Seed]:
+    face = replace(crossing.face, present=present)
+    point = face.join(*crossing.face.split(crossing.point))
+    new = present & ~crossing.face.present
+    jacobian = face.linearise(point).jacobian[new][:, new, 0]
     if not np.isfinite(jacobian).all():
         return []
     rates, vectors = np.linalg.eig(jacobian)
     mode = np.zeros(len(present))
     mode[new] = np.abs(vectors[:, np.abs(rates).argmin()])
-    direction = section.join(mode / (mode / section.typical).max(), np.zeros(1))
-    return _first_beside(section, point, (size * direction for size in _RARE))
+    direction = face.join(mode / (mode / face.typical).max(), np.zeros(1))
+    return _first_beside(face, point, (size * direction for size in _RARE))
 
 
-def _first_beside(section: Section, point: np.ndarray, moves: Iterable[np.ndarray]) -> list[_Seed]:
+def _first_beside(face: Face, point: Point, moves: Iterable[np.ndarray]) -> list[_Seed]:
     for move in moves:
-        if found := section.problem().beside(point, move):
-            return [_Seed(section.present, *found)]
+        if found := face.problem().beside(point, move):
+            return [_Seed(face.present, *found)]
     return []

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis.continuation.arclength import End, Path, trace
+from sweeps.analysis.continuation.arclength import End, Path, Point, trace
 from sweeps.analysis.continuation.branches import follow_branches, loose_ends, place
-from sweeps.analysis.continuation.crossings import Crossing, otherwise_stable, tests_at
+from sweeps.analysis.continuation.detection import Crossing, otherwise_stable, tests_at
+from sweeps.analysis.continuation.face import Face
 from sweeps.analysis.continuation.normal_form import first_lyapunov
-from sweeps.analysis.continuation.section import Section
 from sweeps.analysis.findings import Findings
 from sweeps.analysis.grids import along
 from sweeps.analysis.stability import determinant, invader_groups
-from sweeps.analysis.system import System
+from sweeps.analysis.system import Mask, System
 from sweeps.grid import Axis
 
 # Shares of one axis at which the other is searched: off round numbers, which are often degenerate.
@@ -33,27 +33,27 @@ class Locus:
     """The equations of one kind of bifurcation on one face."""
 
     kind: str
-    section: Section
-    block: np.ndarray
+    face: Face
+    block: Mask
 
     @property
     def key(self) -> tuple[str, bytes, bytes]:
-        return self.kind, self.section.present.tobytes(), self.block.tobytes()
+        return self.kind, self.face.present.tobytes(), self.block.tobytes()
 
-    def equations(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def equations(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         return self.linearised(point)[:2]
 
-    def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def linearised(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residual, and its Jacobians by the unknowns and by all parameters."""
-        section, system, hopf = self.section, self.section.system, self.kind == "hopf"
-        linear, by_params = section.differentiate(point)
-        rates, slopes = section.residual(linear, by_params)
+        face, system, hopf = self.face, self.face.system, self.kind == "hopf"
+        linear, by_params = face.differentiate(point)
+        rates, slopes = face.residual(linear, by_params)
         z = 1j * point[-1:] * hopf
-        det = determinant(system, linear, *section.split(point), z, self.block[:, None])
+        det = determinant(system, linear, *face.split(point), z, self.block[:, None])
         of_det = det.by_params[:, 0]
         if (hold := system.hold_slopes) is not None:
-            of_det -= np.tensordot(det.by_now[section.present, :, 0], hold[section.present])
-        gradient = np.append(det.by_state[section.present], of_det[list(system.swept)])
+            of_det -= np.tensordot(det.by_now[face.present, :, 0], hold[face.present])
+        gradient = np.append(det.by_state[face.present], of_det[list(system.swept)])
         if hopf:
             gradient = np.append(gradient, 1j * det.by_root)
             slopes = np.hstack([slopes, np.zeros((len(slopes), 1))])
@@ -61,19 +61,19 @@ class Locus:
         return (
             np.append(rates, [part(det.value) for part in parts]),
             np.vstack([slopes, *(part(gradient) for part in parts)]),
-            np.vstack([by_params[section.present, :, 0], *(part(of_det) for part in parts)]),
+            np.vstack([by_params[face.present, :, 0], *(part(of_det) for part in parts)]),
         )
 
 
 def locus_of(crossing: Crossing, axes: tuple[Axis, ...]) -> tuple[Locus, np.ndarray]:
     """A bifurcation's equations with these axes set free, and its point there."""
-    states, values = crossing.section.split(crossing.point)
-    system = crossing.section.system.at(values[:, 0]).sweeping(axes)
-    section = replace(crossing.section, system=system, axes=axes)
-    point = section.join(states, system.params[list(system.swept)])
+    states, values = crossing.face.split(crossing.point)
+    system = crossing.face.system.at(values[:, 0]).sweeping(axes)
+    face = replace(crossing.face, system=system, axes=axes)
+    point = face.join(states, system.params[list(system.swept)])
     if crossing.kind == "hopf":
         point = np.append(point, crossing.omega)
-    return Locus(crossing.kind, section, crossing.block), point
+    return Locus(crossing.kind, face, crossing.block), point
 
 
 def follow_curves(system: System, axes: tuple[Axis, Axis]) -> Findings:
@@ -92,14 +92,12 @@ def follow_curves(system: System, axes: tuple[Axis, Axis]) -> Findings:
         if len(curves) == _MAX_CURVES:
             notes.append(f"Only {_MAX_CURVES} curves were traced, the most stable first.")
             break
-        path = trace(locus.section.problem(locus.equations, crossing.omega), point)
+        path = trace(locus.face.problem(locus.equations, crossing.omega), point)
         if path is None:
-            notes.append(
-                f"No {locus.kind} curve could be traced from {place(locus.section, point)}."
-            )
+            notes.append(f"No {locus.kind} curve could be traced from {place(locus.face, point)}.")
             continue
         paths.append(path)
-        notes += loose_ends(locus.section, path, f"{locus.kind} curve")
+        notes += loose_ends(locus.face, path, f"{locus.kind} curve")
         curves.append(_describe(locus, path))
     return Findings(sorted(curves, key=lambda curve: curve["kind"]), notes)
 
@@ -116,23 +114,23 @@ def _search_lines(system: System, axes: tuple[Axis, Axis]) -> tuple[list[Crossin
 
 
 def _describe(locus: Locus, path: Path) -> dict[str, Any]:
-    section, system, hopf = locus.section, locus.section.system, locus.kind == "hopf"
-    linear = section.linearise(path.points)
-    tests = tests_at(section, path.points, invader_groups(linear, section.present))
+    face, system, hopf = locus.face, locus.face.system, locus.kind == "hopf"
+    linear = face.linearise(path.points)
+    tests = tests_at(face, path.points, invader_groups(linear, face.present))
     # An end that stops just short of a zero is extended to it, and shares its neighbour's labels.
     first, last = (int(end == End.ZERO) for end in path.ends)
     points = np.array([path.limit(0)] * first + [*path.points] + [path.limit(-1)] * last)
-    states, values = section.split(np.clip(points, path.problem.lower, path.problem.upper))
+    states, values = face.split(np.clip(points, path.problem.lower, path.problem.upper))
     curve = {
         "kind": locus.kind,
-        "points": {a.name: row.tolist() for a, row in zip(section.axes, values, strict=True)},
+        "points": {a.name: row.tolist() for a, row in zip(face.axes, values, strict=True)},
         "state": system.named(states),
-        "present": system.names(section.present),
+        "present": system.names(face.present),
         "stable": np.pad(otherwise_stable(tests, 1 + hopf), (first, last), "edge").tolist(),
     }
     if locus.kind == "transcritical":
         curve["invader"] = ", ".join(system.names(locus.block))
     if hopf:
-        l1 = first_lyapunov(section, path.points, path.points[:, -1])
+        l1 = first_lyapunov(face, path.points, path.points[:, -1])
         curve |= {"omega": points[:, -1].tolist(), "l1": [None] * first + l1 + [None] * last}
     return curve

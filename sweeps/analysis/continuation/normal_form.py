@@ -5,21 +5,22 @@ from itertools import product
 import numpy as np
 
 from sweeps.analysis import derivatives
-from sweeps.analysis.continuation.section import Section
+from sweeps.analysis.continuation.arclength import Points
+from sweeps.analysis.continuation.face import Face
 from sweeps.analysis.stability import resolvent
 
 _DEGENERATE = 1e-9  # a coefficient below this share of its terms has no sign
 _PARTS = np.array(list(product((0, 1), repeat=3)))  # real or imaginary, of three directions
 
 
-def first_lyapunov(section: Section, points: np.ndarray, omega: np.ndarray) -> list[float | None]:
+def first_lyapunov(face: Face, points: Points, omega: np.ndarray) -> list[float | None]:
     """The first Lyapunov coefficient at each Hopf point: 0 if degenerate, None if unknown.
 
     This is the projection formula, which holds with delays too, in the model's own coordinates
     with a unit eigenvector and the factor 1 / (2 omega).
     """
-    system, present, lanes = section.system, section.present[:, None], np.arange(len(omega))
-    (states, values), linear = section.split(points), section.linearise(points)
+    system, present, lanes = face.system, face.present[:, None], np.arange(len(omega))
+    (states, values), linear = face.split(points), face.linearise(points)
     delays = np.vstack([0 * omega, linear.delays])[:, None]
     at = [np.tile(a, len(_PARTS)) for a in (states + 0 * delays, system.all_params(values))]
 

@@ -9,13 +9,13 @@ import numpy as np
 from sweeps.analysis.equilibria.search import in_other_units, preferred, search, typical_size
 from sweeps.analysis.equilibria.tracking import Layout, track
 from sweeps.analysis.stability import NEUTRAL, abscissa
-from sweeps.analysis.system import System
+from sweeps.analysis.system import Mask, System
 from sweeps.errors import AnalysisError
 
 _MAX_FACES = 64  # tried for the samples of a global study that lose a population
 
 
-def at_point(system: System, asked: np.ndarray | None) -> tuple[np.ndarray, list[str]]:
+def at_point(system: System, asked: Mask | None) -> tuple[np.ndarray, list[str]]:
     """The equilibrium (n, 1), on the face `asked` for if there is one, and notes on the choice."""
     (fewest, face), notes = _faces(system, asked), []
     everywhere = search(system)[0].state
@@ -35,7 +35,7 @@ def at_point(system: System, asked: np.ndarray | None) -> tuple[np.ndarray, list
 
 
 def in_cells(
-    system: System, values: np.ndarray, layout: Layout, asked: np.ndarray | None
+    system: System, values: np.ndarray, layout: Layout, asked: Mask | None
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """One face's equilibrium in each cell or NaN, that face, and notes on the choice."""
     fewest, face = _faces(system, asked)
@@ -78,13 +78,13 @@ def fill_gaps(system: System, values: np.ndarray, layout: Layout, states: np.nda
         states[:, gaps[:1]] = state
 
 
-def _faces(system: System, asked: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _faces(system: System, asked: Mask | None) -> tuple[np.ndarray, np.ndarray]:
     """Those asked for or there at the start: with all that they must feed, and that they can."""
     present = system.initial != 0 if asked is None else asked
     return system.closure(present), system.reach(present)
 
 
-def _none_with(system: System, face: np.ndarray) -> str:
+def _none_with(system: System, face: Mask) -> str:
     names = system.names(face & system.populations[:, 0])
     having = f" with {', '.join(names)} present" if names else ""
     return f"Newton's method found no equilibrium{having}"

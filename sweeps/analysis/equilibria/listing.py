@@ -11,7 +11,14 @@ from sweeps.analysis.equilibria.search import Roots, coexistence, search
 from sweeps.analysis.findings import Findings
 from sweeps.analysis.grids import GridLike, fix_hint, open_grid, swept_axes
 from sweeps.analysis.stability import NEUTRAL, invader_groups, regular_inverse, without_totals
-from sweeps.analysis.system import CONSERVED_NOTE, Linear, System, system_of, with_conserved_totals
+from sweeps.analysis.system import (
+    CONSERVED_NOTE,
+    Linear,
+    Mask,
+    System,
+    system_of,
+    with_conserved_totals,
+)
 from sweeps.cells import Cells
 from sweeps.errors import InputError
 from sweeps.model import NamedNoise
@@ -83,7 +90,7 @@ def _stability(spectrum: Array, rate: float, singular: bool) -> str:
     return "non-hyperbolic" if neutral.any() else "stable"
 
 
-def _invasion_rates(system: System, linear: Linear, present: np.ndarray) -> dict[str, Any]:
+def _invasion_rates(system: System, linear: Linear, present: Mask) -> dict[str, Any]:
     rates: dict[str, float | None] = dict.fromkeys(system.names(~present))
     for group in invader_groups(linear, present) if linear.smooth else ():
         now, lagged, delays = linear.block(group)

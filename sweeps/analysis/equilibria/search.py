@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from sweeps.analysis.equilibria.runs import SAME, STEPS, Runs, converge_all
 from sweeps.analysis.pools import in_pools
 from sweeps.analysis.stability import ROUNDING, regular_inverse, unstable_directions
-from sweeps.analysis.system import States, System, Values, dynamics_of, scale_of
+from sweeps.analysis.system import Mask, States, System, Values, dynamics_of, scale_of
 from sweeps.cells import Cells
 from sweeps.model import Model
 from sweeps.numerics.backend import Array, namespace
@@ -83,7 +83,7 @@ def search(system: System, most_starts: int = _MOST_STARTS) -> tuple[Roots, list
     return take(roots, np.lexsort((*roots.state[::-1], *~present[::-1], sum(present)))), notes
 
 
-def search_face(system: System, values: np.ndarray, face: np.ndarray, initial: np.ndarray) -> Roots:
+def search_face(system: System, values: np.ndarray, face: Mask, initial: np.ndarray) -> Roots:
     """The equilibria inside one face at each of these values. None depends on another lane."""
     shape = len(face), values.shape[1]
     jobs = Jobs(values, np.broadcast_to(face[:, None], shape), np.broadcast_to(initial, shape))

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from sweeps.analysis.equilibria.runs import SAME, STEPS
 from sweeps.analysis.equilibria.search import Jobs, preferred, reached, search_face
-from sweeps.analysis.system import System, scale_of
+from sweeps.analysis.system import Mask, System, scale_of
 
 _ALL_SEARCHED = 256  # up to this many cells, each gets the full search
 _BLOCKS = 64  # of more cells, this many do
@@ -20,7 +20,7 @@ Layout = Int[np.ndarray, "..."]  # cells' numbers, arranged so that neighbours h
 
 
 def track(
-    system: System, values: np.ndarray, layout: Layout, face: np.ndarray, around: np.ndarray
+    system: System, values: np.ndarray, layout: Layout, face: Mask, around: np.ndarray
 ) -> Float[np.ndarray, "n cells"]:
     """The `preferred` equilibrium in each cell of `layout`, or NaN. Searches start `around`."""
     shape, blocks = np.array(layout.shape), np.ones(layout.ndim, int)

@@ -12,7 +12,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.sparse.linalg import SuperLU, splu
 
 from sweeps.analysis.sensitivity.mesh import DEGREE, RADAU, Mesh, Stencil
-from sweeps.analysis.system import System
+from sweeps.analysis.system import Mask, System
 
 _STRIDES = (16, 4, 1)  # samples per interval of the first mesh, tried in turn
 _NEGLIGIBLE = 1e-3  # of the largest error: an interval with less is left whole
@@ -27,7 +27,7 @@ _LONGEST_STEP = 0.5  # in logarithms, or in units of a signed state's size
 class Chart:
     """The coordinates of a cycle's present states: a logarithm, or a share of the state's size."""
 
-    def __init__(self, system: System, present: np.ndarray, samples: np.ndarray) -> None:
+    def __init__(self, system: System, present: Mask, samples: np.ndarray) -> None:
         self.present, self.log = present, system.populations[present, 0]
         size = np.abs(samples[:, present]).max(axis=0)
         self.size = np.where(size > 0, size, system.scale[present, 0])

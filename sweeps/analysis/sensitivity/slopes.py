@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from sweeps.analysis.continuation.crossings import Crossing
 from sweeps.analysis.continuation.curves import locus_of
+from sweeps.analysis.continuation.detection import Crossing
 from sweeps.analysis.pools import in_pools
 from sweeps.analysis.stability import (
     TIED,
@@ -75,10 +75,10 @@ def location_slopes(crossing: Crossing) -> Float[np.ndarray, "params quantities"
     """
     if crossing.kind == "branch":
         return None
-    locus, point = locus_of(crossing, crossing.section.axes)
+    locus, point = locus_of(crossing, crossing.face.axes)
     _, jacobian, by_params = locus.linearised(point)
     inverse = inverse_if_regular(jacobian[..., None], jacobian[..., None])[..., 0]
-    moves = np.asarray(0.0 - inverse @ by_params)[crossing.section.size :]
+    moves = np.asarray(0.0 - inverse @ by_params)[crossing.face.size :]
     return moves.T if np.isfinite(moves).all() else None
 
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sweeps.analysis.continuation.arclength import STATE_STEP, Equations, Problem
-from sweeps.analysis.system import Linear, System
+from sweeps.analysis.continuation.arclength import STATE_STEP, Equations, Point, Points, Problem
+from sweeps.analysis.system import Linear, Mask, System
 from sweeps.grid import Axis
 
 _STEPS_PER_AXIS = 64  # the largest step crosses an axis in this many
@@ -14,11 +14,11 @@ _STATE_FLOOR = 0.05  # of its typical size, below which a state's steps stop shr
 
 
 @dataclass(frozen=True, eq=False)
-class Section:
+class Face:
     """A point lists the present states, then the axes' values, then perhaps a frequency."""
 
     system: System  # which sweeps these axes
-    present: np.ndarray
+    present: Mask
     axes: tuple[Axis, ...]
     typical: np.ndarray  # size of each state
 
@@ -30,21 +30,21 @@ class Section:
     def join(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.append(state[self.present], values)
 
-    def split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The states and values of one point, or of rows of points, as lanes."""
         points = np.atleast_2d(points).T
         states = np.zeros((len(self.present), points.shape[1]))
         states[self.present] = points[: self.size]
         return states, points[self.size : self.size + len(self.axes)]
 
-    def linearise(self, points: np.ndarray) -> Linear:
+    def linearise(self, points: Points) -> Linear:
         """The linearisation, with conserved totals held."""
         states, values = self.split(points)
         return self.system.held(
             self.system.linearise(states, values), states, self.present[:, None]
         )
 
-    def differentiate(self, point: np.ndarray) -> tuple[Linear, np.ndarray]:
+    def differentiate(self, point: Point) -> tuple[Linear, np.ndarray]:
         """The same at one point, and the slopes by all parameters."""
         states, values = self.split(point)
         linear, by_params = self.system.differentiate(states, values)
@@ -60,7 +60,7 @@ class Section:
         rates = np.where(self.fed(linear).any(), np.nan, linear.rate[self.present, 0])
         return rates, slopes[self.present, :, 0]
 
-    def equations(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def equations(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         return self.residual(*self.differentiate(point))
 
     def problem(self, equations: Equations | None = None, frequency: float = 0.0) -> Problem:

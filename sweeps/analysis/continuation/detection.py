@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from sweeps.analysis.continuation.arclength import End, Path
-from sweeps.analysis.continuation.section import Section
+from sweeps.analysis.continuation.arclength import End, Path, Point, Points
+from sweeps.analysis.continuation.face import Face
 from sweeps.analysis.stability import NEUTRAL, ROUNDING, TIED, abscissa, invader_groups
+from sweeps.analysis.system import Mask
 from sweeps.numerics.spectrum import characteristic_roots
 
 _MAX_UNSTABLE_ROOTS = 64  # followed on a delayed branch
@@ -40,21 +41,21 @@ class Crossing:
     """A located bifurcation."""
 
     kind: str
-    section: Section
-    point: np.ndarray
+    face: Face
+    point: Point
     position: float
-    block: np.ndarray  # mask of the states whose characteristic determinant vanishes
+    block: Mask  # mask of the states whose characteristic determinant vanishes
     omega: float
     unstable_above: bool  # the crossing root, at larger values of the axis
     changes_stability: bool  # every other root is stable
 
 
-def tests_at(section: Section, points: np.ndarray, groups: list[np.ndarray]) -> Tests:
+def tests_at(face: Face, points: Points, groups: list[np.ndarray]) -> Tests:
     """The tests at these points. A delay leaves far roots unresolved: they count as stable."""
-    linear = section.linearise(points)
-    delayed = section.size and section.system.dynamics.delayed
-    count = max(_MAX_UNSTABLE_ROOTS, section.size) if delayed else section.size
-    roots = characteristic_roots(*linear.block(section.present), count)
+    linear = face.linearise(points)
+    delayed = face.size and face.system.dynamics.delayed
+    count = max(_MAX_UNSTABLE_ROOTS, face.size) if delayed else face.size
+    roots = characteristic_roots(*linear.block(face.present), count)
     rate = np.where(linear.smooth, linear.fastest, np.abs(np.nan_to_num(roots)).max(0, initial=0))
     roots = np.where(np.isnan(roots) & np.isfinite(roots[:1]), -rate, roots)
     # Whether a rare group grows does not depend on its delays, since births are never negative.
@@ -73,12 +74,12 @@ def otherwise_stable(tests: Tests, critical: int) -> np.ndarray:
 class Survey:
     """A branch, sampled finely enough to show every sign change of its tests."""
 
-    def __init__(self, section: Section, path: Path) -> None:
-        self.section, self.path = section, path
-        self.groups = invader_groups(section.linearise(path.points), section.present)
+    def __init__(self, face: Face, path: Path) -> None:
+        self.face, self.path = face, path
+        self.groups = invader_groups(face.linearise(path.points), face.present)
         self.positions = np.arange(len(path.points), dtype=float)
         self.points = path.points
-        self.tests = tests_at(section, path.points, self.groups)
+        self.tests = tests_at(face, path.points, self.groups)
         self.roots = self.tests.values.shape[1] - len(self.groups)
         self.crossings: list[Crossing] = []
         self.jumps: list[np.ndarray] = []  # points where a sign changes without a zero
@@ -94,7 +95,7 @@ class Survey:
         if not positions.size:
             return
         points = np.array([self.path.at(position) for position in positions])
-        tests = tests_at(self.section, points, self.groups)
+        tests = tests_at(self.face, points, self.groups)
         slots = np.searchsorted(self.positions, positions)
         self.positions = np.insert(self.positions, slots, positions)
         self.points = np.insert(self.points, slots, points, axis=0)
@@ -140,7 +141,7 @@ class Survey:
         return None
 
     def _test(self, column: int, position: float) -> float:
-        tests = tests_at(self.section, self.path.at(position)[None], self.groups)
+        tests = tests_at(self.face, self.path.at(position)[None], self.groups)
         return float(np.nan_to_num(tests.values[0, column].real))
 
     def _locate(self, column: int, low: int, high: int) -> None:
@@ -153,7 +154,7 @@ class Survey:
         else:
             position = brentq(lambda s: self._test(column, s), *bracket, xtol=1e-13, disp=False)
         point = self.path.at(position)
-        tests = tests_at(self.section, point[None], self.groups)
+        tests = tests_at(self.face, point[None], self.groups)
         root = tests.values[0, column]
         zeros = np.flatnonzero(np.abs(tests.values[0] - root) <= TIED * tests.rate[0])
         zeros = np.union1d(zeros, np.flatnonzero(tests.values[0] == root.conjugate()))
@@ -164,7 +165,7 @@ class Survey:
         if not abs(root.real) <= _JUMP * np.abs(values).max():
             self.jumps.append(point)
             return
-        block, omega = self.section.present, 0.0
+        block, omega = self.face.present, 0.0
         if column >= self.roots:
             kind, block = "transcritical", self.groups[column - self.roots]
         elif abs(root.imag) > TIED * tests.rate[0] or len(zeros) == 2 and _pair(tests, zeros):
@@ -177,13 +178,13 @@ class Survey:
             kind, point = "branch", self._branch_point(column, position)
         stable = bool(otherwise_stable(tests, len(zeros))[0])
         self.crossings.append(
-            Crossing(kind, self.section, point, position, block, omega, bool(rising), stable)
+            Crossing(kind, self.face, point, position, block, omega, bool(rising), stable)
         )
 
     def _branch_point(self, column: int, position: float) -> np.ndarray:
         """Newton's method is singular at a branch point, so interpolate from either side."""
         points = np.array([self.path.at(position + node) for node in _NODES])
-        values = tests_at(self.section, points, self.groups).values[:, column].real
+        values = tests_at(self.face, points, self.groups).values[:, column].real
         axis = points[:, -1]
         curves = [np.polynomial.Chebyshev.fit(axis, y, len(axis) - 1) for y in (values, *points.T)]
         if values[0] * values[-1] >= 0:
