@@ -8,27 +8,32 @@ from unittest.mock import patch
 
 import numpy as np
 
-from sweeps.integrate.advance import Report
-from sweeps.numerics.lanes import Program
+from sweeps.engine.programs import Queue
+from sweeps.engine.table import Table
+from sweeps.stages import Stage
 
 
 @contextmanager
 def metered() -> Iterator[dict[str, float]]:
-    """Yields a dict, which is filled in when the block ends."""
-    calls: list[tuple[float, int, int]] = []
-    plain = Program.__call__
+    """Yields a dict, which is filled in when the block ends. It waits after every visit."""
+    visits: list[tuple[float, float, float]] = []
+    plain = Table.visit
 
-    def counted(program: Program, args: Any) -> Any:
-        start = time.perf_counter()
-        result = plain(program, args)
-        if isinstance(result, Report):
-            pools = np.pad(result.steps, (0, -len(result.steps) % program.lanes))
-            slots = pools.reshape(-1, program.lanes).max(axis=1).sum() * program.lanes
-            calls.append((time.perf_counter() - start, result.steps.sum(), slots))
-        return result
+    def counted(table: Any, stage: Stage, queue: Queue, count: int, lanes: int) -> None:
+        if not stage.integrates:
+            return plain(table, stage, queue, count, lanes)
+        before, start = np.array(table.record("spent")[0]), time.perf_counter()
+        plain(table, stage, queue, count, lanes)
+        after = np.array(table.record("spent")[0])
+        seconds, steps = (
+            time.perf_counter() - start,
+            (after - before)[np.array(queue.slots)[:count], 0],
+        )
+        pools = np.pad(steps, (0, -count % lanes)).reshape(-1, lanes)
+        visits.append((seconds, steps.sum(), pools.max(axis=1).sum() * lanes))
 
     figures: dict[str, float] = {}
-    with patch.object(Program, "__call__", counted):
+    with patch.object(Table, "visit", counted):
         yield figures
-    busy, steps, slots = np.sum(calls, axis=0)
+    busy, steps, slots = np.sum(visits, axis=0)
     figures.update(lane_occupancy=steps / slots, ns_per_step=1e9 * busy / steps, stepping=busy)

@@ -2,29 +2,33 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from sweeps.dynamics import filippov
 from sweeps.dynamics.filippov import Sides
+from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import cancelling
-from sweeps.dynamics.surfaces import Point, surfaces
+from sweeps.dynamics.surfaces import Point, Surfaces, surfaces
 from sweeps.model import Model, call, derivatives, param_rows
 
 LINEAR = 1e-5  # a slope that changes by less than this, relatively, counts as constant
+_ZERO_AT_ZERO = ("add", "sub", "max", "min", "select", "abs", "sqrt", "tanh", "expm1", "log1p")
 
 
 class Linear(NamedTuple):
     """The equations at a constant state, and their Jacobians (output, input)."""
 
-    rate: Any
-    now: Any
-    lagged: Any  # one matrix per delay
+    rate: Float[Array, "n lanes"]
+    now: Float[Array, "n n lanes"]
+    lagged: Float[Array, "delays n n lanes"]
 
 
 @dataclass(frozen=True)
@@ -45,15 +49,61 @@ class Dynamics:
 
     def delays(self, p: Array) -> Array:
         """The delays that count, as (delays, lanes)."""
-        return p[np.array(param_rows(self.model, self.model.delays * self.delayed), int)]
+        rows = param_rows(self.model, self.model.delays * self.delayed)
+        return (
+            jnp.stack([p[row] for row in rows])
+            if rows
+            else jnp.zeros((0, p[0].shape[-1]) if len(p) else (0, 1))
+        )
 
     def rates(self, t: Array, u: Array, p: Array, past: Array | None = None) -> Array:
         """The derivatives (states, lanes). `past` is (delays, states, lanes)."""
         return jnp.stack(field(self.model, t, u, p, past))
 
-    def linearise(self, u: Array, p: Array) -> Linear:
-        """The rates and Jacobians at a constant state."""
-        return linearise(self.model, self.delayed, u, p)
+    def linearise(self, u: Array, p: Array, share: Array | None = None) -> Linear:
+        """The rates and Jacobians at a constant state.
+
+        `share` names the sides of the model's surfaces, or holds it to them: see `filippov`.
+        """
+        t, slots = jnp.zeros(u.shape[-1]), 1 + self.delayed * len(self.model.delays)
+        if share is not None and self.surfaces is not None:
+            at = point(t, u, p, [u] * (slots - 1) or None)
+            rate, slopes = jax.vmap(partial(filippov.linearised, self.surfaces), -1, -1)(at, share)
+            return Linear(rate, slopes[0], slopes[1:])
+
+        def rates(states: Array) -> Array:
+            return self.rates(t, states[0], p, states[1:] if self.delayed else None)
+
+        rate, push = jax.linearize(rates, jnp.broadcast_to(u, (slots, *u.shape)))
+        basis = jnp.eye(slots * len(u)).reshape(-1, slots, len(u), 1) * jnp.ones_like(t)
+        columns = jax.vmap(push)(basis).reshape(slots, len(u), *u.shape).swapaxes(1, 2)
+        return Linear(rate, columns[0], columns[1:])
+
+    @property
+    def surfaces(self) -> Surfaces | None:
+        return surfaces(self.model, self.delayed)
+
+    def stays_zero(self, zero: Array, p: Array) -> Array:
+        """Whether the states marked in (states, lanes) feed none of their number, by their form."""
+        graph, rates = read(self.model)[:2]
+        vanishes: dict[int, Any] = {}
+        for number in graph.needed_for(rates):
+            op, args, value = graph.nodes[number]
+            own = [vanishes[arg] for arg in args]
+            if op in ("const", "param", "state"):
+                given = (
+                    zero[value[1]] if op == "state" else (p[value] if op == "param" else value) == 0
+                )
+                vanishes[number] = given
+            elif op == "pow":
+                exponent = graph.nodes[args[1]]
+                power = p[exponent.value] if exponent.op == "param" else graph.number(args[1]) or 0
+                vanishes[number] = own[0] & (power > 0)
+            elif op in ("mul", "div"):
+                vanishes[number] = own[0] | (own[1] & (op == "mul"))
+            else:
+                vanishes[number] = reduce(and_, own[op == "select" :], op in _ZERO_AT_ZERO)
+        return reduce(and_, (~zero[i] | vanishes[rate] for i, rate in enumerate(rates)))
 
 
 def field(
@@ -96,29 +146,6 @@ def history(model: Model, t: Array, initial: Array, p: Array) -> Array:
         return jnp.stack([jnp.asarray(v, float) for v in call(model, function, t, u, p)])
 
     return jax.vmap(one_lane, -1, -1)(t, initial, p)
-
-
-def linearise(model: Model, delayed: bool, u: Array, p: Array) -> Linear:
-    """Linearise about a constant state. Unless `delayed`, the past is the present."""
-    t = jnp.zeros(u.shape[-1])
-    slots = 1 + delayed * len(model.delays)
-
-    def at(states: Array) -> Array:
-        return jnp.stack(field(model, t, states[0], p, states[1:] if delayed else None))
-
-    rate, push = jax.linearize(at, jnp.broadcast_to(u, (slots, *u.shape)))
-    basis = jnp.eye(slots * len(u)).reshape(-1, slots, len(u), 1) * jnp.ones_like(t)
-    columns = jax.vmap(push)(basis).reshape(slots, len(u), *u.shape).swapaxes(1, 2)
-    return Linear(rate, columns[0], columns[1:])
-
-
-def linearise_on_sides(model: Model, delayed: bool, u: Array, p: Array, share: Array) -> Linear:
-    """The same on the given sides of the model's surfaces, or held to them: see `filippov`."""
-    switches = surfaces(model, delayed)
-    assert switches is not None
-    at = point(jnp.zeros(u.shape[-1]), u, p, [u] * len(model.delays) if delayed else None)
-    rate, slopes = jax.vmap(partial(filippov.linearised, switches), -1, -1)(at, share)
-    return Linear(rate, slopes[0], slopes[1:])
 
 
 def _without_cancellation(

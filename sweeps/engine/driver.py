@@ -10,7 +10,8 @@ from sweeps.cells import Outcome
 from sweeps.devices import Device, is_out_of_memory, out_of_memory
 from sweeps.engine import table
 from sweeps.labels import Label
-from sweeps.numerics.lanes import MIN_LANES, take, tuning_for
+from sweeps.numerics import compiling
+from sweeps.numerics.lanes import MIN_LANES, take
 from sweeps.stages import Strategy
 
 
@@ -52,14 +53,14 @@ def run(jobs: Iterable[Job], outcome: Outcome, device: Device, tick: table.Tick)
 
 def _decided(job: Job, device: Device, tick: table.Tick) -> tuple[Outcome, np.ndarray]:
     """A job's verdicts. Pools that do not fit in memory are halved, which changes only rounding."""
-    tuning = tuning_for(device)
+    tunings = compiling.tunings(device, len(job.rows) * job.strategy.paths)
     while True:
         try:
             with jax.enable_x64(True):
-                return table.decide(job.strategy, job.inputs, job.spent, device, tuning, tick)
+                return table.decide(job.strategy, job.inputs, job.spent, device, tunings, tick)
         except Exception as error:
             if not is_out_of_memory(error):
                 raise
-            if tuning.lanes <= MIN_LANES:
-                raise out_of_memory(device, f"{tuning.lanes} trajectories at a time") from error
-        tuning = tuning.halved()
+            if (lanes := tunings[-1].widths[0]) <= MIN_LANES:
+                raise out_of_memory(device, f"{lanes} trajectories at a time") from error
+        tunings = [tunings[-1].halved()]

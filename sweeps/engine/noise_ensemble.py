@@ -11,9 +11,8 @@ from sweeps.integrate import chart
 from sweeps.integrate.noise import solvers, trail, traits
 from sweeps.integrate.noise.equation import Equation
 from sweeps.integrate.noise.walk import Orders, Status, Tally, Walker, walk
-from sweeps.integrate.system import kernel
 from sweeps.model import param_rows
-from sweeps.numerics.lanes import take
+from sweeps.numerics.lanes import kernel, take
 from sweeps.verdicts import noise_thresholds as limits
 from sweeps.verdicts.noise_windows import Window
 

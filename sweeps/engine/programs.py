@@ -1,7 +1,7 @@
 """A strategy's stages as compiled programs, each of which serves all the cells that wait for it."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from sweeps.devices import Device, on_cpu
 from sweeps.engine.records import Layout, Parts, gather, scatter
-from sweeps.numerics.lanes import Compiled, Tuning, fence
+from sweeps.numerics.compiling import Compiled, Effort, Tuning
+from sweeps.numerics.lanes import fence
 from sweeps.stages import Cases, Go, Stage, Strategy
 
 DONE, EMPTY = 0, 1  # the codes of slots; those of the stages follow
@@ -49,15 +50,13 @@ class Programs:
 
     def __init__(self, strategy: Strategy, inputs: Layout, device: Device, tuning: Tuning) -> None:
         self.strategy, self.device = strategy, device
-        self.slots, self.block, self.wide, self.narrow = tuning.sizes(
-            strategy.cell_bytes, strategy.paths
-        )
+        self.tuning = tuning.fitted(strategy.cell_bytes, strategy.paths)
+        self.slots = self.tuning.slots
         self.layouts = {"inputs": inputs, "spent": Layout.of(np.zeros(1, np.int64))}
         self.codes = {stage: code for code, stage in enumerate(strategy.stages, _FIRST)}
         self._programs: dict[Hashable, Program] = {}
         self._by_stage: dict[tuple[Stage, int], Program] = {}
         self._lock = threading.RLock()
-        self.idle_rounds = 0  # in which a wide pool of some step loop was nearly empty
 
     def stage(self, code: int) -> Stage:
         return self.strategy.stages[code - _FIRST]
@@ -66,10 +65,8 @@ class Programs:
         """A stage's program. It is traced at once, and compiled in the background."""
         if (stage, lanes) not in self._by_stage:
             with self._lock, on_cpu(), jax.enable_x64(True):
-                reads = {name: self.layouts[stage.records.get(name, name)] for name in stage.reads}
-                key = stage.function, tuple(reads.values()), lanes
-                if key not in self._programs:
-                    self._programs[key] = self._traced(stage, reads, lanes)
+                if (key := self._key(stage, lanes)) not in self._programs:
+                    self._programs[key] = self._traced(stage, self._reads(stage), lanes)
                 for name, layout in self._programs[key].writes.items():
                     known = self.layouts.setdefault(stage.records.get(name, name), layout)
                     assert known == layout, f"{stage.function.__name__} reshapes {name}"
@@ -77,7 +74,17 @@ class Programs:
         return self._by_stage[stage, lanes]
 
     def width(self, stage: Stage) -> int:
-        return self.narrow if stage.heavy and stage.heavy(self.strategy.system) else self.wide
+        return self.tuning.widths[-bool(stage.heavy and stage.heavy(self.strategy.system))]
+
+    def has(self, stage: Stage, lanes: int) -> bool:
+        """Whether a program is compiled, or is being."""
+        return (stage, lanes) in self._by_stage or self._key(stage, lanes) in self._programs
+
+    def _reads(self, stage: Stage) -> dict[str, Layout]:
+        return {name: self.layouts[stage.records.get(name, name)] for name in stage.reads}
+
+    def _key(self, stage: Stage, lanes: int) -> Hashable:
+        return stage.function, tuple(self._reads(stage).values()), lanes
 
     def _traced(self, stage: Stage, reads: dict[str, Layout], lanes: int) -> Program:
         writes: dict[str, Layout] = {}
@@ -140,9 +147,11 @@ class Programs:
         )
         places = Places(integers(self.slots), integers(self.slots))
         signature = written, places, kept, Queue(integers(self.slots), integers(), integers())
-        fenced = self.strategy.fenced or not stage.integrates
+        effort = self.tuning.judging
+        if stage.integrates:
+            effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
         run.__name__ = stage.function.__name__
-        compiled = Compiled(run, signature, self.device, lanes, fenced=fenced, donated=2)
+        compiled = Compiled(run, signature, self.device, lanes, effort=effort, donated=2)
         return Program(_compilers().submit(compiled.ready), writes, changes)
 
     def _code(self, target: Stage | Go) -> int:
@@ -183,13 +192,21 @@ def divided(records: dict[str, Any], changes: dict[str, tuple[int, ...]]) -> tup
 
 
 _lock = threading.Lock()
-_programs: Callable[..., Programs] = lru_cache(maxsize=128)(Programs)
+_kept: dict[Hashable, Programs] = {}
+_MOST_KEPT = 64
 
 
-def programs_for(strategy: Strategy, inputs: Layout, device: Device, tuning: Tuning) -> Programs:
-    """The one set of programs, so that new values never recompile."""
+def programs_for(
+    strategy: Strategy, inputs: Layout, device: Device, tunings: Sequence[Tuning]
+) -> Programs:
+    """Those of the first tuning that has any, or else of the last: new values never recompile."""
     with _lock:
-        return _programs(strategy, inputs, device, tuning)
+        keys = [(strategy, inputs, device, tuning) for tuning in tunings]
+        key = next((key for key in keys if key in _kept), keys[-1])
+        _kept[key] = found = _kept.pop(key, None) or Programs(*key)
+        if len(_kept) > _MOST_KEPT:
+            del _kept[next(iter(_kept))]
+        return found
 
 
 _compilers = lru_cache(maxsize=1)(partial(ThreadPoolExecutor, 4, thread_name_prefix="sweeps-xla"))

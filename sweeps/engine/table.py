@@ -5,8 +5,10 @@ stage's program on them. The host reads three numbers a round, sends each cell's
 gets its verdict back once. A decided cell's slot goes to a new one.
 """
 
+import time
+from collections import defaultdict
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -17,23 +19,26 @@ from jax import Array
 from sweeps.devices import Device
 from sweeps.engine.programs import DONE, EMPTY, Places, Programs, Queue, divided, programs_for
 from sweeps.engine.records import Layout, gather, scatter
-from sweeps.numerics.lanes import Tuning, compiled_like
+from sweeps.numerics.compiling import Tuning, compiled_like
 from sweeps.stages import Stage, Strategy
 
 Tick = Callable[[int], None]
 
 FORESEEN = 64  # with this many cells, the usual stages are compiled side by side from the start
-# Few cells move to narrow pools, whose steps cost less, once they have wasted about as much time in
-# wide ones as compiling takes.
-NARROW_POOLS = 3
-IDLE_ROUNDS = 64
+COMPILE_SECONDS = 1.0  # once so much is wasted on half-empty pools, narrower ones are compiled
+BLOCKS = 4  # of the table, each exchanged with the host at once
 
 
 def decide(
-    strategy: Strategy, inputs: Any, spent: np.ndarray, device: Device, tuning: Tuning, tick: Tick
+    strategy: Strategy,
+    inputs: Any,
+    spent: np.ndarray,
+    device: Device,
+    tunings: list[Tuning],
+    tick: Tick,
 ) -> tuple[Any, np.ndarray]:
     """The record `verdict` of each cell of `inputs`, and the steps that it has `spent` by then."""
-    table = _Table(programs_for(strategy, Layout.of(inputs), device, tuning), len(spent))
+    table = Table(programs_for(strategy, Layout.of(inputs), device, tunings), len(spent))
     if len(spent) >= FORESEEN:
         for stage in strategy.usual:
             table.programs.program(stage, table.programs.width(stage))
@@ -45,12 +50,13 @@ def decide(
         if code == DONE:
             table.exchange(queue, count, rows, large)
         else:
-            table.visit(table.programs.stage(code), queue, count)
+            stage = table.programs.stage(code)
+            table.visit(stage, queue, count, table.width(stage, count))
         tick(table.decided - before)
     return table.verdicts()
 
 
-class _Table:
+class Table:
     """Some cells of one strategy, on their way through a fixed number of slots."""
 
     def __init__(self, programs: Programs, cells: int) -> None:
@@ -59,43 +65,64 @@ class _Table:
         self._device, self._records = programs.device, dict[str, list[Array]]()
         self._unused = min(cells, programs.slots)  # slots that have had no cell yet
         code = np.where(np.arange(programs.slots) < cells, DONE, EMPTY)
-        self._places = Places(*jax.device_put((code, 0 * code), self._device))
+        self._places = Places(*send([code, 0 * code], self._device))
         self._cell = self._zeros((programs.slots, 1))
-        self._results = np.empty((0, cells))
+        self._results, self._block = np.empty((0, cells)), max(programs.slots // BLOCKS, 1)
+        self._wasted: defaultdict[Stage, float] = defaultdict(float)
+        self._wasting: tuple[Stage, float, float] | None = None  # what share, since when
         # A stage that only judges goes before a step loop whose pool it may fill.
-        bonus = [programs.wide * (not stage.integrates) for stage in programs.strategy.stages]
-        self._bonus = jax.device_put(np.array([0, -programs.slots, *bonus]), self._device)
+        bonus = [
+            programs.tuning.widths[0] * (not stage.integrates) for stage in programs.strategy.stages
+        ]
+        self._bonus = send(np.array([0, -programs.slots, *bonus]), self._device)
+        self._number = cache(lambda number: send(np.int64(number), self._device))
 
     def schedule(self) -> tuple[Queue, int, int]:
         """The next queue, its stage's code and its length."""
-        args = self._places.code, self._bonus, np.int64(self._least_to_exchange())
+        args = self._places.code, self._bonus, self._number(self._least_to_exchange())
         queue, numbers = compiled_like(_schedule, args, self._device)(*args)
         code, count, done = fetch(numbers).tolist()
         self.decided = self.received + done - self._unused
+        if self._wasting:
+            (stage, share, since), self._wasting = self._wasting, None
+            self._wasted[stage] += share * (time.perf_counter() - since)
         return queue, code, count
 
     def _least_to_exchange(self) -> int:
         """Decided cells wait for a full block, since each exchange moves one."""
-        return 1 if self._unused else min(self.programs.block, self.cells - self.received)
+        return 1 if self._unused else min(self._block, self.cells - self.received)
 
-    def visit(self, stage: Stage, queue: Queue, count: int) -> None:
+    def visit(self, stage: Stage, queue: Queue, count: int, lanes: int) -> None:
         """Apply a stage to the cells that wait for it."""
-        programs, lanes = self.programs, self.programs.width(stage)
-        if stage.integrates and count <= NARROW_POOLS * programs.narrow:
-            programs.idle_rounds += 1
-            lanes = programs.narrow if programs.idle_rounds > IDLE_ROUNDS else lanes
-        program = programs.program(stage, lanes)
+        program = self.programs.program(stage, lanes)
         names = (*stage.reads, *program.writes)
-        records = {name: self._record(stage.records.get(name, name)) for name in names}
+        records = {name: self.record(stage.records.get(name, name)) for name in names}
         written, kept = divided(records, program.changes)
         written, self._places = program.compiled.result()(written, self._places, kept, queue)
         for name, parts in written.items():
             for i, part in parts.items():
                 records[name][i] = part
 
+    def width(self, stage: Stage, count: int) -> int:
+        """The fastest for this many cells, among those that are compiled or by now worth it."""
+        programs, usual = self.programs, self.programs.width(stage)
+        if not stage.integrates:
+            return usual
+        widths, idle = programs.tuning[:2]
+        cost = {lanes: -(-count // lanes) * (idle + lanes) for lanes in widths}
+        ready = [lanes for lanes in widths if lanes == usual or programs.has(stage, lanes)]
+        best, chosen = min(widths, key=cost.__getitem__), min(ready, key=cost.__getitem__)
+        if self._wasted[stage] > COMPILE_SECONDS:
+            self._wasted[stage] = 0
+            return best
+        if best != chosen:
+            programs.program(stage, chosen).compiled.result()
+            self._wasting = stage, 1 - cost[best] / cost[chosen], time.perf_counter()
+        return chosen
+
     def exchange(self, queue: Queue, count: int, rows: list[np.ndarray], large: list) -> None:
         """Fetch a block of verdicts, and give their slots to new cells."""
-        block = self.programs.block
+        block = self._block
         count = min(count, block)
         if self._unused:
             self._unused -= count
@@ -104,7 +131,7 @@ class _Table:
         new = slice(self.sent, min(self.sent + count, self.cells))
         self.sent, fresh = new.stop, new.stop - new.start
         if not fresh:
-            args: tuple = self._places, queue, np.int64(count)
+            args: tuple = self._places, queue, self._number(count)
             self._places = compiled_like(_vacate, args, self._device, 1)(*args)
             return
         parts = [
@@ -114,16 +141,16 @@ class _Table:
         np.concatenate([row[:, new] for row in rows], out=parts[0][:, :fresh])
         for part, leaf in zip(parts[1:], large, strict=True):
             part[..., :fresh] = leaf[..., new]
-        inputs, spent = self._record("inputs"), self._record("spent")
+        inputs, spent = self.record("inputs"), self.record("spent")
         table = self._places, self._cell, spent[0], inputs
-        args = table, queue, np.array([count, fresh]), send(parts, self._device)
+        args = table, queue, (self._number(count), self._number(fresh)), send(parts, self._device)
         self._places, self._cell, spent[0], inputs[:] = compiled_like(
             _admit, args, self._device, 1
         )(*args)
 
     def _receive(self, queue: Queue, count: int) -> None:
-        args = [self._cell, *self._record("spent"), *self._record("verdict")], queue.slots
-        found = fetch(compiled_like(_leaving(self.programs.block), args, self._device)(*args))
+        args = [self._cell, *self.record("spent"), *self.record("verdict")], queue.slots
+        found = fetch(compiled_like(_leaving(self._block), args, self._device)(*args))
         if not len(self._results):
             self._results = np.empty((len(found) - 1, self.cells))
         self._results[:, found[0, :count].astype(np.intp)] = found[1:, :count]
@@ -134,14 +161,17 @@ class _Table:
         sizes = np.cumsum([np.prod(shape[1:]) for shape in layout.shapes(0)])
         return layout.unpack(np.split(rows, sizes[:-1])), self._results[0].astype(np.int64)
 
-    def _record(self, name: str) -> list[Array]:
+    def record(self, name: str) -> list[Array]:
+        """The parts of a record, for all slots."""
         if name not in self._records:
             shapes = self.programs.layouts[name].shapes(self.programs.slots)
             self._records[name] = list(map(self._zeros, shapes))
         return self._records[name]
 
     def _zeros(self, shape: tuple[int, ...]) -> Array:
-        if self._device.platform == "cpu":  # compiling a program for each shape takes longer
+        if (
+            self._device.platform == "cpu"
+        ):  # its memory is the host's, and a program must be compiled
             return jax.device_put(np.zeros(shape), self._device)
         return jnp.zeros(shape, device=self._device)
 
@@ -151,8 +181,8 @@ def fetch(array: Array) -> np.ndarray:
     return np.asarray(array)
 
 
-def send(arrays: list[np.ndarray], device: Device) -> list[Array]:
-    """And all that it sends of the cells."""
+def send(arrays: Any, device: Device) -> Any:
+    """And all that it sends."""
     return jax.device_put(arrays, device)
 
 
@@ -185,7 +215,7 @@ def _vacate(places: Places, queue: Queue, count: Array) -> Places:
     return places._replace(code=places.code.at[slots].set(EMPTY, mode="drop"))
 
 
-def _admit(table: tuple, queue: Queue, counts: Array, new: list[Array]) -> tuple:
+def _admit(table: tuple, queue: Queue, counts: tuple[Array, Array], new: list[Array]) -> tuple:
     """Free `counts[0]` slots, and put new cells in `counts[1]` of them."""
     places, cell, spent, inputs = table
     index = _first(queue, counts[1], new[0].shape[-1])

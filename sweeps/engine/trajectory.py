@@ -1,35 +1,34 @@
 """The states of cells without noise at chosen times."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sweeps.cells import Cells, Settings
+from sweeps.classify import failures, stiffness, windows
 from sweeps.devices import cpu_device
-from sweeps.engine import routes
+from sweeps.engine import flows
 from sweeps.engine.paths import drift_settings
-from sweeps.integrate import chart, record, ring, solvers
+from sweeps.engine.routes import first_states
+from sweeps.integrate import chart, record, ring, solvers, stepper
+from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.segment import Segment
-from sweeps.integrate.stepper import Lane, Setup
-from sweeps.integrate.system import System
+from sweeps.integrate.stepper import Lane, Tolerance
 from sweeps.model import Model
-from sweeps.numerics.lanes import take
-from sweeps.verdicts import stiffness, window
-from sweeps.verdicts import thresholds as limits
+from sweeps.numerics.lanes import MIN_LANES, choose, kernel, take
+from sweeps.stages import Flags, Lanes, PerState
 
 MOST_CELLS = 256  # whose recorded steps are held at once
-STIFF_EVERY = 2**12  # steps between two looks for stiffness
+STIFF_EVERY = 2**12  # steps between two looks for stiffness: a trajectory is soon drawn without
 
 
 class Flight(NamedTuple):
     """Cells on their way."""
 
-    index: Any
     lane: Lane
-    setup: Setup
-    peak: Any
-    left: Any  # steps
+    peak: PerState
+    one_sided: PerState
 
 
 def trajectory(model: Model, cells: Cells, settings: Settings, times: np.ndarray) -> np.ndarray:
@@ -39,67 +38,96 @@ def trajectory(model: Model, cells: Cells, settings: Settings, times: np.ndarray
     """
     if model.noise is not None:
         settings = drift_settings(settings)
-    n, count = cells.initial.shape
+    count, device = cells.initial.shape[-1], cpu_device()
     times = np.broadcast_to(np.asarray(times, float).reshape(len(times), -1), (len(times), count))
-    states = np.full((len(times), n, count), np.nan)
-    with np.errstate(all="ignore"), jax.enable_x64(True):
+    states = np.where(times[:, None] <= 0, first_states(model, cells, device), np.nan)
+    with np.errstate(all="ignore"):
         for part in np.array_split(np.arange(count), -(-count // MOST_CELLS)):
-            for system, index, lane, setup in routes.routes(
-                model, cells, part, settings, cpu_device()
-            ):
-                start = chart.to_states(lane.y, setup.log)
-                states[..., index] = np.where(times[:, None, index] <= 0, start, np.nan)
-                left = np.full(len(index), settings.max_steps)
-                _fly(system, Flight(index, lane, setup, np.abs(start), left), times, states)
+            for job in flows.jobs(model, cells, part, settings, device):
+                assert isinstance(job.strategy.system, Flow)
+                _fly(job.strategy.system, job.rows, job.inputs, times, states)
     return states
 
 
-def _fly(system: System, flight: Flight, times: np.ndarray, states: np.ndarray) -> None:
-    """Step to the last time, handing on the cells that need another strategy."""
-    steps = 0
-    while len(flight.index):
-        before, setup = flight.lane, flight.setup
-        recording = system.record(before, setup, times[-1, flight.index])
-        _read_off(recording, flight, times, states)
-        lane, steps = recording.lane, steps + record.STEPS
-        size = np.abs(chart.to_states(lane.y, setup.log))
-        peak = np.maximum(flight.peak, size)
-        setup = setup._replace(floor=window.floor(system, peak))
-        flight = Flight(flight.index, lane, setup, peak, flight.left - record.STEPS)
-        going = (lane.t < times[-1, flight.index]) & (flight.left > 0)
-
+def _fly(
+    flow: Flow, rows: np.ndarray, inputs: Inputs, times: np.ndarray, states: np.ndarray
+) -> None:
+    """Step to the last time. A cell that needs another flow starts afresh under it."""
+    device, fenced = cpu_device(), flow.method in (solvers.DEFAULT, solvers.STIFF)
+    flight, steps = kernel(_begin, flow, lanes=MIN_LANES)(device, inputs), 0
+    while len(rows):
+        before, until = flight.lane, times[-1, rows]
+        flight, recording = kernel(_onward, flow, fenced=fenced, lanes=MIN_LANES)(
+            device, inputs, flight, until
+        )
+        _read_off(recording, before.t, flow.log(inputs), rows, times, states)
+        lane, steps = flight.lane, steps + record.STEPS
+        going = (lane.t < until) & (steps < inputs.limit)
+        handed = {}
         if lane.ring is not None:
-            full = going & ring.is_full(lane.ring, system.stepper.capacity)
-            if full.any() and (larger := routes.with_longer_history(system)):
-                for part in routes.groups(larger, np.flatnonzero(full)):
-                    _fly(larger, _with_ring(take(flight, part), larger), times, states)
+            full = ring.is_full(lane.ring, flow.capacity)
+            handed[failures.LONGER_HISTORY] = (
+                going & full & (flow.capacity < ring.CAPACITIES[-1]),
+                inputs,
+            )
             going &= ~full
         if steps % STIFF_EVERY == 0:
             going &= lane.t > before.t
-            if steps >= limits.STIFF_AFTER and not system.implicit:
-                weight = np.where(setup.log, 1, 1 / np.maximum(peak, limits.TRACE))
-                stiff = going & stiffness.is_stiff(system, lane, setup, weight, np.ones(len(going)))
-                own = take(flight._replace(left=flight.left // limits.IMPLICIT_COST), stiff)
-                _fly(system.changed(method=solvers.STIFF), own, times, states)
+            if not flow.implicit:
+                stiff = going & kernel(_is_stiff, flow, lanes=MIN_LANES)(device, inputs, flight)
+                handed[stiffness.IMPLICIT] = (
+                    stiff,
+                    inputs._replace(limit=inputs.limit // stiffness.IMPLICIT_COST),
+                )
                 going &= ~stiff
-        flight = take(flight, going)
+        for which, (cells, given) in handed.items():
+            if cells.any():
+                _fly(flows.successor(flow, which), rows[cells], take(given, cells), times, states)
+        rows, inputs, flight = take((rows, inputs, flight), going)
 
 
-def _with_ring(flight: Flight, system: System) -> Flight:
-    past = flight.lane.ring and ring.enlarged(flight.lane.ring, system.stepper.capacity)
-    return flight._replace(lane=flight.lane._replace(ring=past))
+def _begin(flow: Flow, inputs: Inputs) -> Flight:
+    lane = stepper.first_lane(flow, inputs)
+    return Flight(lane, jnp.abs(flow.states(inputs, lane.y)), lane.y != 0)
+
+
+def _onward(
+    flow: Flow, inputs: Inputs, flight: Flight, until: Lanes
+) -> tuple[Flight, record.Recording]:
+    lane = flight.lane
+    least = windows.floor_beside(
+        flow, inputs, flight.peak, flow.states(inputs, lane.y), flight.one_sided
+    )
+    lane, recording = record.record(flow, inputs, Tolerance(inputs.rtol, least), lane, until)
+    u = flow.states(inputs, recording.piece.start)
+    peak = jnp.maximum(flight.peak, jnp.abs(u).max(axis=0))
+    return Flight(lane, peak, (u > 0).all(axis=0) | (u < 0).all(axis=0)), recording
+
+
+def _is_stiff(flow: Flow, inputs: Inputs, flight: Flight) -> Flags:
+    lane = flight.lane
+    moved = jnp.abs(choose(flow.log(inputs), lane.f, lane.f / flight.peak)) * lane.h
+    creeping = stiffness.is_creeping(
+        jnp.nanmax(moved, axis=0), 1 + 0 * lane.t, STIFF_EVERY, inputs.rtol
+    )
+    return creeping & stiffness.is_held_short(flow, inputs, lane)
 
 
 def _read_off(
-    recording: record.Recording, flight: Flight, times: np.ndarray, states: np.ndarray
+    recording: record.Recording,
+    began: np.ndarray,
+    log: chart.Log,
+    rows: np.ndarray,
+    times: np.ndarray,
+    states: np.ndarray,
 ) -> None:
     """Fill in the times that these steps passed."""
-    for lane, cell in enumerate(flight.index):
+    log = np.broadcast_to(log, (states.shape[1], len(rows)))
+    for lane, cell in enumerate(rows):
         end, wanted = recording.end[:, lane], times[:, cell]
-        first, last = np.searchsorted(wanted, [flight.lane.t[lane], end[-1]], side="right")
+        first, last = np.searchsorted(wanted, [began[lane], end[-1]], side="right")
         if first < last:
             step = np.searchsorted(end, wanted[first:last])
             fraction = 1 - (end[step] - wanted[first:last]) / recording.h[step, lane]
             piece = Segment(*(part[step, :, lane] for part in recording.piece))
-            log = flight.setup.log[:, lane]
-            states[first:last, :, cell] = chart.to_states(piece.at(fraction[:, None]), log)
+            states[first:last, :, cell] = chart.to_states(piece.at(fraction[:, None]), log[:, lane])

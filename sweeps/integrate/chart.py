@@ -1,48 +1,49 @@
 """The coordinates that are integrated: the logarithm of some states, the others as they are.
 
-These functions take NumPy or JAX arrays. `log` says, per state and lane, which are logarithms.
+`log` says which are logarithms: per state and lane, or as one boolean for all.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from sweeps.numerics.backend import Array as Either
+from sweeps.numerics.backend import Same, namespace
+from sweeps.numerics.elementary import exp
+
+Log = Either | bool
 
 ABSENT = -1e30  # the logarithm that stands for a population of exactly zero
 DEEP = -300.0  # the model sees no rarer population than exp(DEEP), so that f / u never underflows
 
 
-def _library(*arrays: Any) -> Any:
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
-
-
-def to_chart(u: Any, log: Any) -> Any:
+def to_chart(u: Same, log: Log) -> Same:
     """Coordinates from states."""
-    xp = _library(u, log)
+    xp = namespace(u, log)
     return xp.where(log, xp.where(u > 0, xp.log(xp.where(u > 0, u, 1)), ABSENT), u)
 
 
-def to_states(y: Any, log: Any) -> Any:
+def to_states(y: Same, log: Log) -> Same:
     """States from coordinates."""
-    xp = _library(y, log)
-    return xp.where(log, xp.exp(xp.where(log, y, 0)), y)
+    xp = namespace(y, log)
+    return y if log is False else xp.where(log, np.exp(y * log) if xp is np else exp(y), y)
 
 
-def lifted_together(y: Any, log: Any, top: Any) -> Any:
-    """Like `lifted`, for a model that depends on the ratios of rare populations: they are kept."""
-    rare = log & (top < DEEP / 3)
-    first = jnp.max(jnp.where(rare, top, 2 * ABSENT), axis=0)
-    raised = jnp.maximum((y - first) + jnp.maximum(first, 2 * DEEP / 3), DEEP)
-    return to_states(jnp.where(rare, raised, y), log)
+def lifted(y: Array, log: Log, together: bool) -> Array:
+    """The states (times, states, lanes) that the model is shown, none rarer than about exp(DEEP).
 
-
-def lifted(y: Any, log: Any, top: Any = None) -> Any:
-    """The states that the model is shown, with very rare populations raised to exp(DEEP).
-
-    With delays, `top` is the largest of a state's present and past coordinates. All are raised
-    by one factor, which keeps their ratios and so the growth rate.
+    A population's present and past are raised by one factor, which keeps its growth rate. Rare
+    populations are raised `together` for a model that depends on their ratios.
     """
-    if top is None:
-        return jnp.where(log, jnp.exp(jnp.where(log, jnp.maximum(y, DEEP), 0)), y)
-    raised = jnp.maximum((y - top) + jnp.maximum(top, DEEP), 2 * DEEP)
+    top = y[0] if len(y) == 1 else y.max(axis=0)
+    if together:
+        rare = log & (top < DEEP / 3)
+        first = jnp.max(jnp.where(rare, top, 2 * ABSENT), axis=0)
+        raised = jnp.where(
+            rare, jnp.maximum((y - first) + jnp.maximum(first, 2 * DEEP / 3), DEEP), y
+        )
+    elif len(y) == 1:
+        raised = jnp.maximum(y, DEEP)
+    else:
+        raised = jnp.maximum((y - top) + jnp.maximum(top, DEEP), 2 * DEEP)
     return to_states(jnp.where(log, raised, y), log)

@@ -1,6 +1,6 @@
-"""What is noted at every step: the range covered, and returns to a starting point."""
+"""What is noted at every step: the range covered, and the returns to a Poincare section."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,7 @@ from jax import Array
 from sweeps.integrate import chart
 from sweeps.integrate.segment import Segment
 from sweeps.numerics.lanes import choose, fence
+from sweeps.stages import Flags, Lanes, PerState
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 NOISE = 30  # tolerances: a wiggle this small may be the solver's own
@@ -16,59 +17,68 @@ NOISE = 30  # tolerances: a wiggle this small may be the solver's own
 class Extent(NamedTuple):
     """The range of each coordinate; when measured exactly, also its integral and its maxima."""
 
-    low: Any
-    high: Any
-    integral: Any = None  # of the states, not of their logarithms
-    peaks: Any = None
+    low: PerState
+    high: PerState
+    integral: PerState = None  # type: ignore[assignment]  # of the states, not of their logarithms
+    peaks: PerState = None  # type: ignore[assignment]
+
+    def merged(self, other: "Extent") -> "Extent":
+        """Of two exact runs."""
+        low, high = jnp.minimum(self.low, other.low), jnp.maximum(self.high, other.high)
+        return Extent(low, high, self.integral + other.integral, self.peaks + other.peaks)
 
 
-def start_extent(y: Array, exact: bool) -> Extent:
+def start_extent(y: PerState, exact: bool) -> Extent:
     return Extent(y, y, jnp.zeros_like(y), jnp.zeros_like(y)) if exact else Extent(y, y)
 
 
 def extend(
-    extent: Extent, piece: Segment, h: Array, log: Array, tolerance: Array, taken: Array
+    extent: Extent, piece: Segment, h: Lanes, log: chart.Log, tolerance: PerState, taken: Flags
 ) -> Extent:
     """Add a step. An exact extent looks between its ends too."""
     end = piece.start + piece.change
     if extent.integral is None:
-        grown = Extent(jnp.minimum(extent.low, end), jnp.maximum(extent.high, end))
-        return choose(taken, grown, extent)
+        return choose(
+            taken, Extent(jnp.minimum(extent.low, end), jnp.maximum(extent.high, end)), extent
+        )
     first, last = piece.first_slope, piece.last_slope
-    s = first / (first - last)
-    s = jnp.clip(s - piece.slope(s) / piece.curvature(s), 0, 1)
+    s = fence(first / (first - last))
+    s = fence(jnp.clip(s - piece.slope(s) / piece.curvature(s), 0, 1))
     turn = fence(jnp.where((first * last < 0) & (s == s), piece.at(s), end))
     mean = sum(chart.to_states(piece.at(node), log) for node in _GAUSS) / 2
-    grown = Extent(
-        jnp.minimum(extent.low, jnp.minimum(end, turn)),
-        jnp.maximum(extent.high, jnp.maximum(end, turn)),
-        extent.integral + h * mean,
-        extent.peaks + ((first > 0) & (last <= 0) & (first - last > NOISE * tolerance)),
-    )
-    return choose(taken, grown, extent)
+    peak = (first > 0) & (last <= 0) & (first - last > NOISE * tolerance)
+    own = Extent(jnp.minimum(end, turn), jnp.maximum(end, turn), h * mean, peak)
+    return choose(taken, extent.merged(own), extent)
 
 
 class Section(NamedTuple):
-    """A plane through an anchor point, or for a forced model the multiples of its period."""
+    """The plane across the flow through an anchor; if forced, the multiples of the period."""
 
-    t: Any
-    y: Any
-    normal: Any  # all zero for the direction of motion
-    weight: Any  # per state, in distances
-    near: Any  # a return counts if it is within this share of the orbit's reach
+    t: Lanes
+    y: PerState
+    weight: PerState  # in distances
+    near: Lanes  # a return counts if it is within this share of the orbit's reach
+    past: Array | None = None  # the anchor's, one delay ago
+
+    def squared_distance(self, offset: PerState) -> Lanes:
+        return sum((self.weight * offset) ** 2)  # type: ignore[return-value]
 
 
 class Returns(NamedTuple):
-    """The near returns to a section's anchor. Distances are squared while stepping."""
+    """The near returns to a section's anchor. A run holds the distances squared."""
 
-    reach: Any  # the greatest distance from the anchor
-    count: Any
-    t: Any  # of the latest
-    y: Any
-    worst: Any  # the greatest distance among them
-    best: Any  # and the least
-    shortest: Any  # time between two
-    longest: Any
+    reach: Lanes  # the greatest distance from the anchor
+    count: Lanes  # type: ignore[assignment]
+    t: Lanes  # of the latest
+    y: PerState
+    worst: Lanes  # the greatest distance among them
+    best: Lanes  # and the least
+    shortest: Lanes  # time between two
+    longest: Lanes
+
+    def rooted(self) -> "Returns":
+        reach, worst, best = (jnp.sqrt(d) for d in (self.reach, self.worst, self.best))
+        return self._replace(reach=reach, worst=worst, best=best)
 
 
 def start_returns(section: Section) -> Returns:
@@ -76,23 +86,18 @@ def start_returns(section: Section) -> Returns:
     return Returns(zero, zero, section.t, section.y, zero, zero + jnp.inf, zero + jnp.inf, zero)
 
 
-def squared_distance(offset: Array, weight: Array) -> Any:
-    return sum((weight * offset) ** 2)
-
-
-def crossing(section: Section, piece: Segment) -> tuple[Array, Array]:
-    """Whether a step crosses the plane forwards, and at what fraction of its length."""
+def crossing(section: Section, normal: PerState, piece: Segment) -> Lanes:
+    """The fraction of a step at which it crosses the plane forwards, or NaN."""
     moved = piece._replace(start=piece.start - section.y)
-    side = Segment(*(sum(section.normal * part) for part in moved))
-    after = sum(section.normal * (piece.start + piece.change - section.y))
+    side = Segment(*(sum(normal * part) for part in moved))
+    after = sum(normal * (piece.start + piece.change - section.y))
     s = -side.start / side.change
     for _ in range(2):
         s = jnp.clip(s - side.at(s) / side.slope(s), 0, 1)
-    s = fence(jnp.where((side.start < 0) & (after >= 0), s, jnp.nan))
-    return s == s, s
+    return fence(jnp.where((side.start < 0) & (after >= 0), s, jnp.nan))
 
 
-def note_return(returns: Returns, near: Array, t: Array, y: Array, distance: Array) -> Returns:
+def note_return(returns: Returns, near: Flags, t: Lanes, y: PerState, distance: Lanes) -> Returns:
     """Count a return in the lanes where it is near."""
     gap = t - returns.t
     noted = Returns(

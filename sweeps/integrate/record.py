@@ -1,12 +1,15 @@
 """A step loop that keeps every step's interpolant, for drawing a trajectory."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sweeps.integrate import ring, stepper
+from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.segment import Segment
-from sweeps.integrate.stepper import Lane, Setup, Stepper
+from sweeps.integrate.stepper import Lane, Tolerance
+from sweeps.stages import Lanes
 
 STEPS = 256  # attempts in one call
 
@@ -14,20 +17,25 @@ STEPS = 256  # attempts in one call
 class Recording(NamedTuple):
     """The attempts of one call, along the first axis. A rejected one ends where it began."""
 
-    lane: Lane
-    end: Any
-    h: Any
+    end: Array
+    h: Array
     piece: Segment
 
 
-def record(stepper: Stepper, lane: Lane, setup: Setup, until: Array) -> Recording:
+def record(
+    flow: Flow, inputs: Inputs, tolerance: Tolerance, lane: Lane, until: Lanes
+) -> tuple[Lane, Recording]:
     """Step every lane, no further than `until`."""
 
     def one_step(lane: Lane, _: None) -> tuple[Lane, tuple[Array, Array, Array]]:
-        active = (lane.t < until) & stepper.has_room(lane)
-        step = stepper.step(lane, setup, until)
-        lane = stepper.commit(lane, setup, step, active, active & step.good)
+        active = (lane.t < until) & (lane.ring is None or ~ring.is_full(lane.ring, flow.capacity))
+        step = stepper.step(flow, inputs, tolerance, lane, until)
+        lane = stepper.commit(flow, lane, step, active, active & (step.error <= 1))
         return lane, (lane.t, step.h, jnp.stack(step.piece))
 
-    lane, (end, h, pieces) = lax.scan(one_step, stepper.init(lane, setup), length=STEPS)
-    return Recording(stepper.stored(lane), end, h, Segment(*pieces.swapaxes(0, 1)))
+    lane = stepper.init(
+        flow, inputs, tolerance, lane._replace(ring=lane.ring and ring.opened(lane.ring))
+    )
+    lane, (end, h, pieces) = lax.scan(one_step, lane, length=STEPS)
+    lane = lane._replace(ring=lane.ring and ring.closed(lane.ring))
+    return lane, Recording(end, h, Segment(*pieces.swapaxes(0, 1)))

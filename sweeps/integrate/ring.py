@@ -4,79 +4,71 @@ A step reads only `SPAN` consecutive segments per delay, gathered once before it
 shortened if it would need more, which keeps searches out of the step loop.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from sweeps.integrate.segment import Segment
+from sweeps.numerics.lanes import fence
 
 SPAN = 4
-CAPACITIES = (128, 2048, 65_536)  # segments; a cell moves up when its ring is full
+CAPACITIES = (
+    128,
+    2048,
+    65_536,
+)  # powers of two; a cell starts afresh in the next if its ring fills
+_FOR_EVER = 1e150
 _PARTS = len(Segment._fields)
 
 
 class Ring(NamedTuple):
     """Segment i lies in slot i modulo the capacity, as its start time, length and coefficients."""
 
-    slots: Any  # (capacity, 2 + 5 rows, lanes); within the step loop, lanes come first
-    written: Any  # segments so far
-    reading: Any  # per delay, the segment that holds t - tau
+    slots: Array  # (capacity, 2 + 5 rows, lanes); within the step loop, lanes come first
+    written: Array  # segments so far
+    reading: Array  # per delay, the segment that holds t - tau
 
 
 class Span(NamedTuple):
     """The segments that one step can read, per delay."""
 
     times: Array  # (delays, SPAN, lanes): their starts, infinite where not yet written
-    lengths: Array
-    pieces: Array  # (delays, SPAN, 5, rows, lanes)
+    slots: Array  # (delays, SPAN, 2 + 5 rows, lanes)
     end: Array  # (delays, lanes): where they stop, infinite if they reach the present
+    latest: Array  # (2 + 5 rows, lanes): the newest segment
 
 
 def numbers_per_segment(rows: int) -> int:
     return 2 + _PARTS * rows
 
 
-def empty(capacity: int, rows: int, delays: int, cells: int) -> Ring:
-    slots = np.zeros((capacity, numbers_per_segment(rows), cells))
-    slots[:, 1] = 1
-    return Ring(slots, np.zeros(cells, np.int64), np.zeros((delays, cells), np.int64))
+def constant(capacity: int, delays: int, y: Array) -> Ring:
+    """A ring whose one segment says that the coordinates were `y` at all times before zero."""
+    zero = jnp.zeros_like(y[:1])
+    first = jnp.concatenate([zero - _FOR_EVER, zero + _FOR_EVER, y, *[0 * y] * (_PARTS - 1)])
+    slots = jnp.broadcast_to(first, (capacity, *first.shape))
+    return Ring(slots, jnp.ones(y.shape[-1], int), jnp.zeros((delays, y.shape[-1]), int))
 
 
-def enlarged(ring: Ring, capacity: int) -> Ring:
-    """A stored ring with room for more segments."""
-    old, rows, cells = ring.slots.shape
-    slots = np.zeros((capacity, rows, cells))
-    slots[:, 1] = 1
-    segment = np.maximum(ring.written - old, 0) + np.arange(old)[:, None]
-    cell = np.arange(cells)
-    slots[segment % capacity, :, cell] = ring.slots[segment % old, :, cell]
+def transformed(ring: Ring, change: Callable[[Array], Array]) -> Ring:
+    """A ring with the same times, whose segments (capacity, 5, rows, lanes) have been changed."""
+    capacity, _, lanes = ring.slots.shape
+    pieces = change(ring.slots[:, 2:].reshape(capacity, _PARTS, -1, lanes))
+    slots = jnp.concatenate([ring.slots[:, :2], pieces.reshape(capacity, -1, lanes)], axis=1)
     return ring._replace(slots=slots)
 
 
-def coefficients(ring: Ring) -> np.ndarray:
-    """A stored ring's segments, as (capacity, 5, rows, cells)."""
-    capacity, _, cells = ring.slots.shape
-    return ring.slots[:, 2:].reshape(capacity, _PARTS, -1, cells)
-
-
-def with_coefficients(ring: Ring, pieces: np.ndarray) -> Ring:
-    """A stored ring with the same times and other segments."""
-    flat = pieces.reshape(len(pieces), -1, pieces.shape[-1])
-    return ring._replace(slots=np.concatenate([ring.slots[:, :2], flat], axis=1))
-
-
-def recall(ring: Ring, time: np.ndarray) -> np.ndarray:
-    """The coordinates (rows, cells) that a stored ring holds for one time per cell."""
-    starts, cells = ring.slots[:, 0], np.arange(len(time))
-    written = np.arange(len(starts))[:, None] < ring.written
-    written &= starts > 0  # also rules out the slots that an enlarged ring has not yet filled
-    slot = np.argmax(np.where(written & (starts <= time), starts, -np.inf), axis=0)
-    start, length = ring.slots[slot, :2, cells].T
-    pieces = np.moveaxis(coefficients(ring)[slot, :, :, cells], 0, -1)
-    return Segment(*pieces).at((time - start) / length)
+def recall(ring: Ring, times: Array) -> tuple[Array, Array]:
+    """The coordinates (times, rows, lanes) that a ring holds, and their derivatives."""
+    starts = ring.slots[:, 0]
+    written = jnp.arange(len(starts))[:, None] < ring.written
+    slot = jnp.where(written & (starts <= times[:, None]), starts, -jnp.inf).argmax(axis=1)
+    found = jnp.take_along_axis(ring.slots, slot[:, None], axis=0)
+    piece = Segment(*jnp.split(found[:, 2:], _PARTS, axis=1))
+    s = (times[:, None] - found[:, :1]) / found[:, 1:2]
+    return piece.at(s), piece.slope(s) / found[:, 1:2]
 
 
 def opened(ring: Ring) -> Ring:
@@ -88,35 +80,42 @@ def closed(ring: Ring) -> Ring:
     return ring._replace(slots=jnp.moveaxis(ring.slots, 0, -1))
 
 
-def is_full(ring: Ring, capacity: int) -> Any:
+def is_full(ring: Ring, capacity: int) -> Array:
     """Whether the next segment would overwrite one that is still needed."""
     return ring.written - ring.reading.min(axis=0) >= capacity
 
 
 def span(ring: Ring) -> Span:
     """Gather what the next step can read."""
-    capacity = ring.slots.shape[1]
+    lanes, capacity, _ = ring.slots.shape
     index = ring.reading[:, None] + jnp.arange(SPAN)[:, None]
-    slots = jax.vmap(lambda own, at: own.at[at].get(mode="promise_in_bounds"), (0, -1), -1)(
-        ring.slots, index % capacity
-    )
+    wanted = jnp.concatenate([index.reshape(-1, lanes), ring.written[None] - 1]) & capacity - 1
+    found = ring.slots.at[jnp.arange(lanes), wanted].get(mode="promise_in_bounds")
+    found = fence(fence(found).swapaxes(1, 2))
+    slots = found[:-1].reshape(*index.shape[:2], -1, lanes)
     times = jnp.where(index < ring.written, slots[:, :, 0], jnp.inf)
-    lengths = slots[:, :, 1]
-    end = jnp.where(index[:, -1] + 1 < ring.written, times[:, -1] + lengths[:, -1], jnp.inf)
-    pieces = slots[:, :, 2:].reshape(*times.shape[:2], _PARTS, -1, times.shape[-1])
-    return Span(times, lengths, pieces, end)
+    end = jnp.where(index[:, -1] + 1 < ring.written, times[:, -1] + slots[:, -1, 1], jnp.inf)
+    return Span(fence(times), slots, end, found[-1])
 
 
 def look_up(span: Span, time: Array) -> Array:
     """The coordinates (delays, rows, lanes) at one time per delay; it may lie ahead."""
-    start, length, pieces = span.times[:, 0], span.lengths[:, 0], span.pieces[:, 0]
-    for i in range(1, SPAN):
-        later = time >= span.times[:, i]
-        start = jnp.where(later, span.times[:, i], start)
-        length = jnp.where(later, span.lengths[:, i], length)
-        pieces = jnp.where(later[:, None, None], span.pieces[:, i], pieces)
-    fraction = jnp.where(jnp.isfinite(start), (time - start) / length, 0)
-    return Segment(*pieces.swapaxes(0, 1)).at(fraction[:, None])
+
+    def chosen(rows: slice) -> Array:
+        found = span.slots[:, 0, rows]
+        for i in range(1, SPAN):
+            found = jnp.where((time >= span.times[:, i])[:, None], span.slots[:, i, rows], found)
+        return found
+
+    n = (span.slots.shape[2] - 2) // _PARTS
+    fraction = fence((time[:, None] - chosen(slice(0, 1))) / chosen(slice(1, 2)))
+    return Segment(*(chosen(slice(2 + i * n, 2 + (i + 1) * n)) for i in range(_PARTS))).at(fraction)
+
+
+def ahead(span: Span, time: Array) -> Array:
+    """The coordinates (rows, lanes) to which the newest segment leads."""
+    fraction = (time - span.latest[0]) / span.latest[1]
+    return Segment(*jnp.split(span.latest[2:], _PARTS)).at(fraction)
 
 
 def append(
@@ -125,7 +124,7 @@ def append(
     """Add the step from `t` to `t + h` in the lanes that took it, and move the readers on."""
     lanes, capacity, _ = ring.slots.shape
     record = jnp.concatenate([t[None], h[None], *piece]).T
-    slot = jnp.where(taken, ring.written % capacity, capacity)
+    slot = jnp.where(taken, ring.written & capacity - 1, capacity)
     slots = ring.slots.at[jnp.arange(lanes), slot].set(record, mode="drop", unique_indices=True)
     needed = t + h - delays
     passed = sum((needed >= span.times[:, i]).astype(int) for i in range(1, SPAN))

@@ -10,10 +10,12 @@ import lineax
 from jax import Array
 
 from sweeps.errors import InputError, suggest
+from sweeps.integrate import rosenbrock
 from sweeps.integrate.unrolled import PooledKvaerno5, Rates, Trial, UnrolledTsit5, hermite_half
 
 DEFAULT = "tsit5"
-STIFF = "kvaerno5"
+STIFF = "rodas4"
+TANGENT_ERROR = 1e-6  # of its size, in the stages of an implicit solver
 
 
 def solver_classes() -> dict[str, Any]:
@@ -48,7 +50,7 @@ def ode_solvers() -> dict[str, Any]:
 
 def ode_method(name: str | None) -> str:
     """The checked, plain name of an ODE solver."""
-    known = ode_solvers()
+    known = [*ode_solvers(), STIFF]
     plain = plain_name(name or DEFAULT)
     if plain not in known:
         raise InputError(
@@ -60,7 +62,7 @@ def ode_method(name: str | None) -> str:
 
 @cache
 def is_implicit(method: str) -> bool:
-    return issubclass(ode_solvers()[method], diffrax.AbstractImplicitSolver)
+    return method == STIFF or issubclass(ode_solvers()[method], diffrax.AbstractImplicitSolver)
 
 
 def _stock(method: str) -> Any:
@@ -79,16 +81,23 @@ def _stock(method: str) -> Any:
 @cache
 def error_order(method: str) -> float:
     """The power of the step to which a solver's error estimate is proportional."""
+    if method == STIFF:
+        return rosenbrock.ERROR_ORDER
     return float(_stock(method).error_order(diffrax.ODETerm(lambda t, y, args: y)))
 
 
 def attempt(
     method: str, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any, unit: Array
 ) -> Trial:
-    """Try a step of length `h` in every lane. `unit` is the error allowed in each coordinate."""
+    """Try a step of length `h` in every lane. `unit` is the error allowed in each state."""
     if method == DEFAULT:
         return UnrolledTsit5().advance(rates, t, h, y, f, args)
     if method == STIFF:
+        return rosenbrock.advance(rates, t, h, y, args, unit)
+    if len(y) > len(unit):  # tangents have no error control of their own
+        reach = TANGENT_ERROR * jnp.abs(y[len(unit) :]).max(axis=0)
+        unit = jnp.concatenate([unit, jnp.broadcast_to(reach, y[len(unit) :].shape)])
+    if method == "kvaerno5":
         return PooledKvaerno5().advance(rates, t, h, y, f, args, unit)
     solver = _stock(method)
 

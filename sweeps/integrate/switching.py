@@ -20,7 +20,7 @@ class View(NamedTuple):
     """How the model sees a pool's coordinates."""
 
     at: Callable[[Array, Array], Point]
-    log: Array
+    log: Array | bool
     floor: Array
     rtol: Array
 
@@ -50,7 +50,7 @@ def cut(
     surfaces: Surfaces, view: View, t: Array, h: Array, piece: Segment, sides: Sides, cornered: Any
 ) -> Arrival:
     """End each step on the first surface that it meets, and on those that it slides along."""
-    n, first = len(view.log), view.at(t, piece.start)
+    n, first = len(view.floor), view.at(t, piece.start)
     size = jnp.maximum(view.size(first), view.unit(first) * jnp.abs(piece.change[:n]))
     scale = _each(filippov.level_scale, surfaces, first, sides.share, size)
 
@@ -78,7 +78,7 @@ def go_on(
     surfaces: Surfaces, view: View, t: Array, y: Array, old: Sides, met: Array
 ) -> tuple[Array, Sides]:
     """The sides at the end of a step, and the coordinates with their tangents carried over."""
-    n, at = len(view.log), view.at(t, y)
+    n, at = len(view.floor), view.at(t, y)
     scale = _each(filippov.level_scale, surfaces, at, old.share, view.size(at))
     width = scale * jnp.where(old.sliding | met, view.rtol, filippov.ON)
     sides = _each(filippov.sides_at, surfaces, at, old, width)

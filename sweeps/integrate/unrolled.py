@@ -1,6 +1,6 @@
 """Two diffrax solvers, with their own tableaux laid out so that one call steps a pool of lanes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -43,20 +43,20 @@ class UnrolledTsit5(diffrax.Tsit5):
         h = terms.contr(t0, t1)
         f0 = jnp.where(made_jump, terms.vf(t0, y0, args), solver_state)
         y1, slopes = self._stages(terms.vf, t0, h, y0, f0, args)
-        error = h * _combine(self.tableau.b_error, slopes)
+        error = h * combine(self.tableau.b_error, slopes)
         dense = {"y0": y0, "y1": y1, "k": h * jnp.stack(slopes)}
         return y1, error, dense, slopes[-1], diffrax.RESULTS.successful
 
     def advance(self, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any) -> Trial:
         """The same step, of length `h`, which stays exact when `t + h` rounds to `t`."""
         y1, slopes = self._stages(rates, t, h, y, f, args)
-        error = h * _combine(self.tableau.b_error, slopes)
-        return Trial(y1, slopes[-1], error, h * _combine(_midpoint_weights(), slopes))
+        error = h * combine(self.tableau.b_error, slopes)
+        return Trial(y1, slopes[-1], error, h * combine(_midpoint_weights(), slopes))
 
     def _stages(self, rates: Rates, t: Any, h: Any, y: Any, f: Any, args: Any) -> tuple:
         slopes = [f]
         for weights, fraction in zip(self.tableau.a_lower, self.tableau.c, strict=True):
-            stage = y + h * _combine(weights, slopes)
+            stage = y + h * combine(weights, slopes)
             slopes.append(fence(rates(t + float(fraction) * h, stage, args)))
         return stage, slopes  # the last stage is the solution
 
@@ -101,8 +101,8 @@ class PooledKvaerno5(diffrax.Kvaerno5):
 
         slopes = jnp.zeros((tableau.num_stages, *y.shape)).at[0].set(h * f / unit)
         slopes, failed = lax.fori_loop(0, len(lower), stage, (slopes, ~(h > 0)))
-        change, last = unit * _combine(tableau.b_sol, list(slopes)), unit * slopes[-1]
-        error = unit * _combine(tableau.b_error, list(slopes)) + jnp.where(failed, jnp.inf, 0)
+        change, last = unit * combine(tableau.b_sol, list(slopes)), unit * slopes[-1]
+        error = unit * combine(tableau.b_error, list(slopes)) + jnp.where(failed, jnp.inf, 0)
         return Trial(y + change, last / h, error, hermite_half(change, h * f, last))
 
 
@@ -116,7 +116,7 @@ def _square(rows: tuple) -> Array:
     return jnp.array([np.pad(row, (0, len(rows) + 1 - len(row))) for row in rows])
 
 
-def _combine(weights: np.ndarray, slopes: list[Array]) -> Any:
+def combine(weights: Sequence[float] | np.ndarray, slopes: list[Array]) -> Any:
     return sum(float(weight) * slope for weight, slope in zip(weights, slopes, strict=True))
 
 

@@ -2,14 +2,14 @@
 
 A function is compiled once, for one pool. Each call packs the cells that still need work into
 full pools, so a decided cell gives its lane to another. A pool that does not fit in memory is
-halved until it does. This is also the only module that knows anything about XLA's options.
+halved until it does.
 """
 
 import math
 import threading
-from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 
 from sweeps.devices import Device, is_out_of_memory, on_cpu, out_of_memory
+from sweeps.numerics.compiling import Compiled, Effort
 
 CPU_LANES = 64  # wider pools gain little on a CPU, and make a lone slow cell cost more
 ACCELERATOR_LANES = 16_384
@@ -24,89 +25,15 @@ CALL_BYTES = 1 << 20  # input of one call: as many pools as fit, and at least on
 POOL_BYTES = 1 << 26  # a pool of large lanes (long histories) is narrowed to this size
 MIN_LANES = 8
 
-_VECTOR_WIDTH = {"xla_cpu_prefer_vector_width": 512}
-# Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
-_KEEP_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
-
-
-class Tuning(NamedTuple):
-    """How the engine's work is sized for a kind of device."""
-
-    lanes: int  # of a pool
-    narrow: int  # of a pool for a few slow cells, or for costly lanes
-    slots: int  # cells on the device at once
-    table_bytes: int  # that they may take
-    stride: int  # steps between two looks at whether a pool is done; on a GPU each is a sync
-
-    def sizes(self, cell_bytes: int, paths: int) -> tuple[int, int, int, int]:
-        """In cells: the slots, the block that is exchanged at once, and the two widths of pool."""
-        fit = 1 << max(self.table_bytes // max(cell_bytes, 1), 1).bit_length() - 1
-        slots = min(self.slots, fit)
-        wide, narrow = (min(slots, max(lanes // paths, 1)) for lanes in (self.lanes, self.narrow))
-        return slots, max(slots // 4, 1), wide, narrow
-
-    def halved(self) -> "Tuning":
-        lanes, slots, room = (size // 2 for size in (self.lanes, self.slots, self.table_bytes))
-        return Tuning(lanes, min(self.narrow, lanes), slots, room, self.stride)
-
-
-# On a CPU a pool fits the first-level cache, and the table the last.
-CPU = Tuning(lanes=128, narrow=8, slots=4096, table_bytes=1 << 25, stride=1)
-ACCELERATOR = Tuning(lanes=32_768, narrow=1024, slots=1 << 18, table_bytes=1 << 31, stride=16)
-
-
-def tuning_for(device: Device) -> Tuning:
-    return CPU if device.platform == "cpu" else ACCELERATOR
-
-
-class Compiled:
-    """A function lowered for one device, which `ready` compiles. It reuses `donated` arguments."""
-
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        args: tuple,
-        device: Device,
-        lanes: int = 0,
-        *,
-        fenced: bool = True,
-        donated: int = 0,
-    ) -> None:
-        self.function, self.lanes = function, lanes
-        self.signature = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_on(device)), args
-        )
-        self._options = _cpu_options(fenced, device) if device.platform == "cpu" else {}
-        jitted = jax.jit(function, donate_argnums=range(donated), keep_unused=True)
-        self._program: Any = jitted.lower(*self.signature)
-
-    def ready(self) -> "Compiled":
-        with jax.enable_x64(True):
-            self._program = self._program.compile(self._options)
-        return self
-
-    def __call__(self, *args: Any) -> Any:
-        return self._program(*args)
-
-
-_small_programs: dict[tuple, Compiled] = {}
-_small_lock = threading.Lock()
-
-
-def compiled_like(
-    function: Callable[..., Any], args: tuple, device: Device, donated: int = 0
-) -> Compiled:
-    """The function, compiled once for arguments of these shapes."""
-    key = function, device, *(leaf.shape for leaf in jax.tree.leaves(args))
-    with _small_lock:
-        if key not in _small_programs:
-            _small_programs[key] = Compiled(function, args, device, donated=donated).ready()
-        return _small_programs[key]
-
 
 def fence(values: Any) -> Any:
     """Have these values computed once and stored, not fused into each of their uses."""
     return lax.optimization_barrier(values)
+
+
+def stacked(rows: Sequence[Any]) -> Any:
+    """Rows as one array, computed in one kernel. XLA vectorises a stack only where it is stored."""
+    return fence(jnp.stack(rows))
 
 
 def take(tree: Any, index: np.ndarray) -> Any:
@@ -115,6 +42,12 @@ def take(tree: Any, index: np.ndarray) -> Any:
         if index.all():
             return tree
         index = np.flatnonzero(index)
+    elif (
+        (leaves := jax.tree.leaves(tree))
+        and len(index) == leaves[0].shape[-1]
+        and (np.diff(index) == 1).all()
+    ):
+        return tree
     return jax.tree.map(lambda leaf: np.take(leaf, index, axis=-1), tree)
 
 
@@ -193,9 +126,9 @@ class Kernel:
                 if device in self._narrowed:
                     pools = 1
                 try:
-                    options = _cpu_options(self._fenced, device) if cpu else {}
+                    effort = Effort.FULL if self._fenced else Effort.PLAIN
                     with on_cpu():  # for the constants that tracing computes
-                        program = Program(self._function, args, lanes, pools, device, options)
+                        program = Program(self._function, args, lanes, pools, device, effort)
                     self._programs[device] = program
                 except Exception as error:
                     if not is_out_of_memory(error):
@@ -209,6 +142,20 @@ class Kernel:
             del self._narrowed[device]  # a later run may find more room
             raise out_of_memory(device, f"{lanes} trajectories at a time") from error
         self._narrowed[device] = max(lanes // 2, MIN_LANES)
+
+
+_lock = threading.Lock()
+_kernels = lru_cache(maxsize=256)(
+    lambda function, static, **options: Kernel(partial(function, *static), **options)
+)
+
+
+def kernel(
+    function: Callable[..., Any], *static: Hashable, fenced: bool = False, lanes: int = CPU_LANES
+) -> Kernel:
+    """The one kernel of a function with these leading arguments."""
+    with _lock:
+        return _kernels(function, static, fenced=fenced, lanes=lanes)
 
 
 def _pool_sizes(rows: int, lanes: int) -> tuple[int, int]:
@@ -228,19 +175,18 @@ class Program:
         lanes: int,
         pools: int,
         device: Device,
-        options: dict,
+        effort: Effort,
     ) -> None:
         self._function = function
         self._given = _Layout(args)
         self.lanes = lanes
         self._cells = lanes * pools
-        on_device = _on(device)
         with jax.enable_x64(True):
             self.signature = (
-                jax.ShapeDtypeStruct((self._given.rows, self._cells), float, sharding=on_device),
-                jax.ShapeDtypeStruct((), int, sharding=on_device),
+                jax.ShapeDtypeStruct((self._given.rows, self._cells), float),
+                jax.ShapeDtypeStruct((), int),
             )
-            self._compiled = jax.jit(self.run).lower(*self.signature).compile(options)
+            self._compiled = Compiled(self.run, self.signature, device, effort=effort).ready()
 
     def run(self, matrix: jax.Array, pools: jax.Array) -> jax.Array:
         """Apply the function to the first `pools` pools of a packed matrix."""
@@ -274,23 +220,3 @@ class Program:
                 matrix[:, count : pools * self.lanes] = matrix[:, count - 1 : count]
                 results[:, part] = np.asarray(self._compiled(matrix, np.int64(pools)))[:, :count]
         return self._returned.unpack(results)
-
-
-def _on(device: Device) -> Any:
-    """The sharding that puts an array on one device, by whichever name this JAX has for it."""
-    make = getattr(jax.sharding, "make_single_device_sharding", None)
-    return (make or jax.sharding.SingleDeviceSharding)(device)
-
-
-@cache
-def _cpu_options(fenced: bool, device: Device) -> dict[str, Any]:
-    """The options that speed a CPU up, or none if this XLA does not know them."""
-    options: dict[str, Any] = {**_VECTOR_WIDTH, **(_KEEP_BARRIERS if fenced else {})}
-    probe = jax.ShapeDtypeStruct((), np.float32, sharding=_on(device))
-    try:
-        jax.jit(jnp.negative).lower(probe).compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        if is_out_of_memory(error):
-            raise
-        return {}
-    return options

@@ -3,12 +3,18 @@
 import logging
 
 import jax
+import numpy as np
 import pytest
 
 import sweeps
-from sweeps.numerics.lanes import Program
+from sweeps.cells import Settings
+from sweeps.engine import table
+from sweeps.engine.classify import classify
+from sweeps.numerics import compiling
+from sweeps.numerics.backend import as_accelerator
+from sweeps.numerics.compiling import Compiled
 from tests.engine import outside, textbook
-from tests.engine.support import builtin, verdicts
+from tests.engine.support import builtin, cells, verdicts
 
 
 def test_new_values_and_sizes_compile_nothing(caplog):
@@ -31,18 +37,63 @@ def test_new_values_and_sizes_compile_nothing(caplog):
 @pytest.mark.parametrize(
     ("model", "values", "kernels"),
     [
-        (builtin("fear"), {"tau": [0, 0.1]}, 4),
+        (builtin("fear"), {"tau": [0, 0.1]}, 6),
         (textbook.driven, {"drive": 0.5}, 3),
-        (outside.van_der_pol, {}, 3),
+        (outside.van_der_pol, {}, 4),
     ],
     ids=["plain and delayed", "forced and chaotic", "stiff"],
 )
 def test_every_kernel_lowers_for_cuda_without_a_callback(model, values, kernels, monkeypatch):
-    used, call = set(), Program.__call__
-    monkeypatch.setattr(Program, "__call__", lambda self, args: used.add(self) or call(self, args))
+    used, call = set(), Compiled.__call__
+    monkeypatch.setattr(
+        Compiled, "__call__", lambda self, *args: used.add(self) or call(self, *args)
+    )
     verdicts(model, **values)
     assert len(used) >= kernels
     for program in used:
-        shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in program.signature]
-        text = jax.export.export(jax.jit(program.run), platforms=["cuda"])(*shapes).mlir_module()
-        assert "f64" in text and "stablehlo.custom_call" not in text  # which a callback would be
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), program.signature)
+        text = jax.export.export(jax.jit(program.function), platforms=["cuda"])(
+            *shapes
+        ).mlir_module()
+        assert "64" in text and "stablehlo.custom_call" not in text  # which a callback would be
+
+
+def fear_cells(side):
+    k, fear_of_z = np.meshgrid(*[np.linspace(0, 3, side)] * 2)
+    return cells(builtin("fear"), k=k, l=fear_of_z)
+
+
+def test_a_gpu_s_settings_give_the_same_labels(monkeypatch):
+    batch = fear_cells(24)
+    usual = classify(builtin("fear"), batch, Settings())
+    wide = compiling.ACCELERATOR._replace(
+        slots=compiling.ACCELERATOR.widths[0], judging=compiling.Effort.LIGHT
+    )
+    monkeypatch.setattr(compiling, "tunings", lambda device, lanes: [wide])
+    with as_accelerator():
+        found = classify(builtin("fear"), batch, Settings())
+    assert wide.widths[0] > 10_000 and len(set(usual["regime"])) > 1
+    for name in ("regime", "reason", "survives"):
+        np.testing.assert_array_equal(found[name], usual[name])
+    np.testing.assert_allclose(found["period"], usual["period"], rtol=1e-6)
+
+
+def test_only_inputs_and_results_travel_and_a_round_waits_once(monkeypatch):
+    batch, moved, rounds = fear_cells(128), {"sent": [], "fetched": []}, []
+    classify(builtin("fear"), fear_cells(24), Settings())
+    send, fetch = table.send, table.fetch
+
+    def counted_send(arrays, device):
+        moved["sent"] += [array.nbytes for array in jax.tree.leaves(arrays)]
+        with jax.transfer_guard("allow"):
+            return send(arrays, device)
+
+    monkeypatch.setattr(table, "send", counted_send)
+    monkeypatch.setattr(table, "fetch", lambda x: moved["fetched"].append(x.nbytes) or fetch(x))
+    with jax.transfer_guard_host_to_device("disallow"):  # so all that is sent is counted
+        outcome = classify(builtin("fear"), batch, Settings(), tick=rounds.append)
+    results = 8 * sum(values.size for values in outcome.values())
+    assert sum(moved["sent"]) <= 1.3 * (batch.params.nbytes + batch.initial.nbytes)
+    assert sum(moved["fetched"]) <= 1.1 * results and sum(rounds) == 128**2
+    blocks = 128**2 // (compiling.CPU.slots // table.BLOCKS)
+    assert len(moved["fetched"]) <= len(rounds) + blocks < 400

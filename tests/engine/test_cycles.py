@@ -54,7 +54,7 @@ def test_no_near_return_in_a_trough_passes_for_a_cycle(origin):
 @pytest.mark.parametrize(
     ("original", "values", "trough"),
     [
-        (outside.rosenzweig, {"K": np.geomspace(0.3, 60, 24)}, 1e-60),
+        (outside.rosenzweig, {"K": np.geomspace(0.3, 150, 24)}, 1e-60),
         pytest.param(
             textbook.measles, {"season": np.linspace(0, 0.1, 9)}, 1e-4, marks=pytest.mark.slow
         ),

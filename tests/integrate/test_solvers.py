@@ -7,7 +7,7 @@ import pytest
 
 from sweeps import InputError
 from sweeps.cells import Settings
-from sweeps.integrate import solvers
+from sweeps.integrate import rosenbrock, solvers
 from sweeps.integrate.sharing import dividing_once
 from sweeps.integrate.unrolled import PooledKvaerno5, UnrolledTsit5
 from tests.engine import outside
@@ -48,7 +48,24 @@ def test_the_pooled_solver_takes_the_stock_one_s_step():
     np.testing.assert_allclose(trial.error[:, 0], error, atol=1e-12)
 
 
-@pytest.mark.parametrize("method", sorted(solvers.ode_solvers()))
+def test_rodas_has_order_four_and_carries_tangents_as_well():
+    def with_tangent(t, y, args):
+        return jnp.concatenate(jax.jvp(lambda u: rates(t, u, args), (y[:2],), (y[2:],)))
+
+    y, h = jnp.array([[1.0], [0.5], [0.3], [-1.0]]) * jnp.ones(3), jnp.array([0.04, 0.02, 0.01])
+
+    @jax.jit
+    def errors(t):
+        trial = rosenbrock.advance(with_tangent, t, h, y, None, 1e-6 + 0 * y[:2])
+        true = UnrolledTsit5().advance(with_tangent, t, h, y, with_tangent(t, y, None), None)
+        return jnp.abs(jnp.stack([trial.y - true.y, trial.half - true.half, trial.error]))
+
+    end, half, estimate = np.log2(errors(0.7 + 0 * h).reshape(3, 2, 2, 3).max(axis=2))
+    for found, order in ((end, 5), (half, 4), (estimate, 4)):  # of one step
+        np.testing.assert_allclose(-np.diff(found), order, atol=0.35)
+
+
+@pytest.mark.parametrize("method", [*sorted(solvers.ode_solvers()), solvers.STIFF])
 def test_every_solver_can_be_traced_for_a_pool(method):
     y, h = jnp.ones((2, 4)), jnp.ones(4)
     trial = jax.eval_shape(lambda: solvers.attempt(method, rates, h, h, y, y, None, y))

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from sweeps import model
-from sweeps.integrate import ring
-from sweeps.integrate.stepper import Lane, Setup, Stepper
+from sweeps.integrate import ring, stepper
+from sweeps.integrate.flow import Flow, Inputs
+from sweeps.integrate.stepper import Tolerance
 
 END = 6.0
 COUNTS = np.array([12, 24, 48, 96])
@@ -27,17 +28,19 @@ def sine(t, u, p, past):
 
 @jax.jit
 def errors(tau):
-    stepper, zero = Stepper(sine, capacity=128), jnp.zeros(len(COUNTS))
-    setup = Setup(zero[None] + tau, zero[None], zero[None] > 0, zero[None] + 1, zero + 1)
-    past = jax.tree.map(jnp.asarray, ring.empty(128, 1, 1, len(COUNTS)))
-    lane = stepper.init(Lane(zero, END / COUNTS, zero[None], zero[None], past), setup)
+    flow, zero = Flow(sine, capacity=128), jnp.zeros(len(COUNTS))
+    inputs, loose = (
+        Inputs(zero[None] + tau, zero[None], zero + 1, zero),
+        Tolerance(zero + 1, zero[None] + 1),
+    )
+    lane = stepper.first_lane(flow, inputs)
+    lane = stepper.init(flow, inputs, loose, lane._replace(ring=ring.opened(lane.ring)))
 
     def one_step(_, carry):
         lane, worst = carry
         lane = lane._replace(h=jnp.asarray(END / COUNTS))
-        lane = stepper.commit(
-            lane, setup, stepper.step(lane, setup, zero + END), *[lane.t < END] * 2
-        )
+        step = stepper.step(flow, inputs, loose, lane, zero + END)
+        lane = stepper.commit(flow, lane, step, *[lane.t < END] * 2)
         return lane, jnp.maximum(worst, jnp.abs(lane.y[0] - jnp.sin(lane.t)))
 
     return jax.lax.fori_loop(0, 2 * COUNTS[-1], one_step, (lane, zero))[1]

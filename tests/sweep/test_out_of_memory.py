@@ -8,15 +8,16 @@ import xarray as xr
 import sweeps
 from sweeps.devices import cpu_device
 from sweeps.engine import classify
+from sweeps.numerics.compiling import Compiled
 from sweeps.numerics.lanes import MIN_LANES, Kernel, Program
 from tests.sweep.painting import Painter, disc, grid
 
 EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8589934592 bytes."
 
 
-def limit(monkeypatch, stage, most, message=EXHAUSTED):
+def limit(monkeypatch, stage, most, message=EXHAUSTED, kind=Program):
     """Make wider pools fail, as they are compiled or as they run. Returns the widths tried."""
-    plain, tried = getattr(Program, stage), []
+    plain, tried = getattr(kind, stage), []
 
     def limited(program, *args):
         result = plain(program, *args)
@@ -25,7 +26,7 @@ def limit(monkeypatch, stage, most, message=EXHAUSTED):
             raise jax.errors.JaxRuntimeError(message)
         return result
 
-    monkeypatch.setattr(Program, stage, limited)
+    monkeypatch.setattr(kind, stage, limited)
     return tried
 
 
@@ -63,9 +64,9 @@ def test_a_narrowed_sweep_has_the_same_result(monkeypatch):
 
     line = {"model": rosenzweig, "grid": {"K": {"start": 0.3, "stop": 3, "num": 100}}}
     wide = sweeps.run(line, device="cpu")
-    tried = limit(monkeypatch, "__call__", 32)
+    tried = limit(monkeypatch, "__call__", 16, kind=Compiled)
     narrow = sweeps.run(line, device="cpu")
-    assert {64, 32} <= set(tried) and len(np.unique(wide["regime"])) == 3
+    assert {32, 16} <= set(tried) and len(np.unique(wide["regime"])) == 3
     # XLA compiles each width to code of its own, which can round the last bit differently.
     xr.testing.assert_allclose(narrow, wide, rtol=1e-12, atol=0)
 

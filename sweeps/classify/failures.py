@@ -1,0 +1,102 @@
+"""Cells that cannot go on: they diverge, go negative, get stuck, or wander between saddles."""
+
+import jax.numpy as jnp
+
+from sweeps.classify.scales import HUGE, TRACE
+from sweeps.classify.verdicts import verdict
+from sweeps.classify.windows import Criterion, Window, is_present
+from sweeps.integrate import ring
+from sweeps.integrate.flow import Flow, Inputs
+from sweeps.labels import Label, Reason
+from sweeps.stages import Flags, Go, Lanes, Move, PerState, move
+
+STUCK = 1e-13  # of the time so far: a window that is shorter is lost in its rounding
+STUCK_WINDOWS = 2  # one may be a sharp turn
+BLOWING_UP = 1.1  # growth in a stuck window, which no finite rate could make
+ABSORBED = 1e-12  # of its largest size: a stuck population this rare has reached zero
+DEEP_DIP = -700.0  # a logarithm that no float can show
+DEEPER = 1.2  # than the last dip; those of a cycle stop deepening
+DIPS = 3
+
+LONGER_HISTORY = 0  # the successor to which a cell with a full ring is handed on
+
+
+def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
+    """Settle the cells that have failed, each with its reason."""
+    window, stuck = _is_stuck(flow, inputs, window)
+    track, now = window.track, window.run.now
+    negative = flow.populations & (window.low < -window.run.tolerance.rtol * track.peak - TRACE)
+    growing = (track.size >= track.peak) & (track.size >= BLOWING_UP * window.before.size)
+    start = jnp.maximum(jnp.abs(inputs.initial).max(axis=0), 1)
+    low = jnp.where(flow.log(inputs), now.extent.low, 0)
+    dips, heteroclinic = deepening(track.memory["dips"], low, window.lane.y)
+    full = window.lane.ring is not None and ring.is_full(window.lane.ring, flow.capacity)
+    failures = {
+        Reason.WENT_NEGATIVE: negative.any(axis=0),
+        Reason.UNBOUNDED: (track.size.max(axis=0) >= HUGE * start) | stuck & growing.any(axis=0),
+        Reason.NOT_FINITE: stuck & jnp.isnan(now.failed),
+        Reason.STEP_UNDERFLOW: stuck,
+        Reason.HETEROCLINIC: heteroclinic,
+        Reason.HISTORY_FULL: full,
+        Reason.STEP_LIMIT: (now.steps == 0) & (window.spent >= inputs.limit),
+    }
+    reason = jnp.full_like(inputs.limit, Reason.MISSING)
+    for cause, holds in reversed(failures.items()):
+        reason = jnp.where(holds, cause, reason)
+    failed, label = (
+        reason != Reason.MISSING,
+        jnp.where(reason == Reason.UNBOUNDED, Label.DIVERGED, Label.UNDECIDED),
+    )
+    if 0 < flow.capacity < ring.CAPACITIES[-1]:
+        handed = reason == Reason.HISTORY_FULL
+        label, reason = (
+            jnp.where(handed, Label.MISSING, label),
+            jnp.where(handed, LONGER_HISTORY, reason),
+        )
+    # Nobody is known to be lost.
+    present = is_present(flow, flow.states(inputs, flow.history(inputs, 0 * inputs.rtol)))
+    found = verdict(present, attractor=label, reason=reason)
+    return window._replace(track=track.remember(dips=dips)), move((failed, Go.DONE), verdict=found)
+
+
+def deepening(
+    dips: tuple[PerState, PerState], low: PerState, last: PerState
+) -> tuple[tuple[PerState, PerState], Flags]:
+    """Whether a logarithm keeps coming back from dips that are each far deeper than the last.
+
+    That marks an attracting heteroclinic cycle (May and Leonard, 1975). Also returns the deepest
+    dip that each has come back from, and how many such records it has set.
+    """
+    depth, count = dips
+    record = (low < DEEP_DIP) & (low < DEEPER * depth) & (last > low / 2)
+    return (jnp.where(record, low, depth), count + record), (count + record >= DIPS).any(axis=0)
+
+
+def _is_stuck(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Flags]:
+    """Whether time has stood still for some windows. A population that reaches zero is let go."""
+    track, lane, now = window.track, window.lane, window.run.now
+    still = ~(window.duration > STUCK * lane.t) & (now.steps > 0)
+    count = jnp.where(still, track.memory["stuck"] + 1, 0)
+    # Rare populations that are far from recovering make time long, not steps short.
+    count *= jnp.where((now.extent.low < DEEP_DIP).any(axis=0) & (now.failed == 0), 0.5, 1)
+    if inputs.log is not None:
+        absorbed = flow.populations & ~inputs.log & still & (window.velocity < 0)
+        absorbed &= window.u <= ABSORBED * track.peak
+        absorbed &= (
+            flow.dynamics.rates(0 * lane.t, jnp.where(absorbed, 0, window.u), inputs.params) == 0
+        )
+        y, peak, size = jnp.where(absorbed, 0, jnp.stack([lane.y, track.peak, track.size]))
+        freed = absorbed.any(axis=0)
+        lane, count = (
+            lane._replace(y=y, h=jnp.where(freed, jnp.nan, lane.h)),
+            jnp.where(freed, 0, count),
+        )
+        track = track._replace(peak=peak, size=size)
+    return window._replace(track=track.remember(stuck=count), lane=lane), count >= STUCK_WINDOWS
+
+
+def _memory(lanes: Lanes, states: PerState) -> dict:
+    return {"stuck": lanes, "dips": (states, states)}
+
+
+CRITERION = Criterion(look, memory=_memory)

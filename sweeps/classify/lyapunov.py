@@ -1,0 +1,300 @@
+"""Chaos and tori, by the largest Lyapunov exponent, for cells that have long been nothing else.
+
+A tangent vector is carried along and rescaled (Benettin, Galgani, Giorgilli and Strelcyn, 1980).
+Standard errors come from the spread among blocks of the run, by the method of batch means.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from sweeps.classify import verdicts
+from sweeps.classify.scales import LEAST_LAPS, SMALL, TIGHTEST_RTOL, TRACE
+from sweeps.classify.windows import (
+    LEAST_NEAR,
+    MOST_TIGHTENING,
+    REGULAR,
+    Criterion,
+    Track,
+    Window,
+    across,
+    floor,
+    is_present,
+    logarithm,
+    with_past,
+)
+from sweeps.integrate import ring, runs
+from sweeps.integrate.flow import Flow, Inputs
+from sweeps.integrate.observers import NOISE, Extent, Returns, Section
+from sweeps.integrate.runs import Run
+from sweeps.labels import Label, Reason
+from sweeps.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
+
+FIRST_ESTIMATE = 2**15  # steps, in which a cycle has had its chance and most transients have died
+STEPS = (
+    70_000  # in the first estimate, for an error of about a percent; each next has twice as many
+)
+RESCALE = 2**10  # steps, in which no tangent can overflow
+BLOCKS = 16  # after one that lets the tangent turn
+SIGNIFICANT = 4.0  # standard errors
+CHAOTIC_GROWTH = 30.0  # e-folds over the estimate: more than shear or a passing saddle can give
+BOUNDED_GROWTH = 1.5  # e-folds from its first half to its second; shear alone gives log 2
+SAME_RANGE = 0.3  # of the range, by which a chaotic state's rare extremes may move
+SAME_MEAN = 1e-3  # of the range: a smaller shift of the mean is no trend
+TORUS_RANGE = 5e-4  # of the range, by which a torus's extremes may move
+TORUS_NEAR = 2e-2  # of its reach: even a slowly winding torus comes back so near
+IRREGULAR = 1.05  # longest time between returns, over the shortest: well beyond a cycle's
+LAST_GAP = 2.0  # time since the last return, over the longest between two
+EXACT_RETURN = 1e-3  # of the distance expected on a torus: a return this near is a long cycle's
+
+
+class Blocks(NamedTuple):
+    """A run cut into equal numbers of steps. Every array has the blocks first."""
+
+    duration: Float[Array, "blocks lanes"]
+    growth: Float[Array, "blocks lanes"]  # of the tangent's logarithm
+    highest: Float[Array, "blocks lanes"]  # that logarithm's largest value, from the run's start
+    sine: Float[Array, "blocks lanes"]  # of the angle between the tangent and the flow, at the end
+    change: Float[Array, "blocks states lanes"]  # of each state's logarithm
+    extent: Extent
+
+
+class Estimate(NamedTuple):
+    """Where a run with a tangent has got to."""
+
+    rescaled: Lanes  # times
+    per_block: Lanes
+    total: Lanes  # growth of the tangent's logarithm
+    y: PerState  # at the last rescaling
+    blocks: Blocks
+
+
+class Winding(NamedTuple):
+    """A cell that may be on a torus, and is followed for two more runs."""
+
+    second: Flags
+    recurs: Flags
+    survives: StateFlags
+    extent: Extent  # of the first
+
+
+def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
+    """Estimate the exponent of the cells that are due, and whose returns are not a cycle's."""
+    track, returns, (after, steps) = window.track, window.returns, window.track.memory["exponent"]
+    per_block = jnp.floor(
+        jnp.minimum(steps, inputs.limit - window.spent) / (RESCALE * (BLOCKS + 1))
+    )
+    due = (window.spent >= after) & (per_block > 0) & ~window.is_regular
+    due &= (returns.count < LEAST_LAPS) | _are_irregular(returns)
+    due &= returns.reach >= NOISE**2 * window.run.tolerance.rtol  # or the solver may be the cause
+    taken = per_block * RESCALE * (BLOCKS + 1)
+    later = jnp.where(due, window.spent + 2 * taken, after), jnp.where(due, 2 * steps, steps)
+    return window._replace(track=track.remember(exponent=later)), move(
+        agenda=[(due, BEGIN)], per_block=per_block
+    )
+
+
+def begin(flow: Flow, main: Run, per_block: Lanes) -> Move:
+    """Give the lane a generic tangent, which is zero in the past."""
+    lane, weight, zero = main.now.lane, main.section.weight, 0 * per_block
+    direction = np.random.default_rng(0).uniform(0.5, 1.5, (flow.n, 1))
+    tangent = jnp.where(weight > 0, direction / weight, 0)
+    past = lane.ring and ring.transformed(lane.ring, lambda x: jnp.concatenate([x, 0 * x], axis=2))
+    moved = lane._replace(
+        y=jnp.concatenate([lane.y, tangent]), f=jnp.concatenate([lane.f, 0 * tangent]), ring=past
+    )
+    none, each = jnp.zeros((BLOCKS, len(zero))), jnp.zeros((BLOCKS, *tangent.shape))
+    blocks = Blocks(
+        none, none, none - jnp.inf, none, each, Extent(each + jnp.inf, each - jnp.inf, each, each)
+    )
+    run = runs.start(flow, moved, main.tolerance, main.section._replace(near=zero), RESCALE)
+    return move(
+        (True, CARRY), tangent=run, estimate=Estimate(zero, per_block, zero, lane.y, blocks)
+    )
+
+
+def rescale(flow: Flow, inputs: Inputs, tangent: Run, estimate: Estimate) -> Move:
+    """Add a run to its block, and bring the tangent back to length one."""
+    n, log, lane, weight = flow.n, flow.log(inputs), tangent.now.lane, tangent.section.weight
+    length = jnp.sqrt(tangent.section.squared_distance(lane.y[n:]))
+    growth = jnp.where(tangent.now.steps == RESCALE, jnp.log(length), jnp.nan)
+    y, f = with_past(flow, inputs, lane)
+    vector = weight * y[:, n:]
+    sine = jnp.sqrt(
+        (across(weight * f[:, :n], vector) ** 2).sum(axis=(0, 1)) / (vector**2).sum(axis=(0, 1))
+    )
+    old, total = estimate.blocks, estimate.total + growth
+    new = Blocks(
+        old.duration + (lane.t - tangent.began),
+        old.growth + growth,
+        jnp.maximum(old.highest, total),
+        sine + 0 * old.duration,
+        old.change + (logarithm(lane.y[:n], log) - logarithm(estimate.y, log)),
+        old.extent.merged(tangent.now.extent),
+    )
+    own = jnp.arange(1, BLOCKS + 1)[:, None] == estimate.rescaled // estimate.per_block
+    blocks = jax.tree.map(
+        lambda a, b: jnp.where(own if a.ndim == 2 else own[:, None], a, b), new, old
+    )
+
+    factor = jnp.concatenate([jnp.ones_like(weight), jnp.where(weight > 0, 1 / length, 0)])
+    past = lane.ring and ring.transformed(lane.ring, lambda pieces: pieces * factor)
+    scaled = lane._replace(y=lane.y * factor, f=lane.f * factor, ring=past)
+    count = estimate.rescaled + 1
+    return move(
+        (count == (BLOCKS + 1) * estimate.per_block, WEIGH),
+        (total == total, CARRY),
+        tangent=runs.start(flow, scaled, tangent.tolerance, tangent.section, RESCALE),
+        estimate=Estimate(count, estimate.per_block, total, lane.y[:n], blocks),
+    )
+
+
+def weigh(
+    flow: Flow, inputs: Inputs, estimate: Estimate, main: Run, track: Track, spent: Counts
+) -> Move:
+    """Settle chaos, and follow further what may be a torus."""
+    blocks, present = estimate.blocks, is_present(flow, track.peak)
+    blocks = blocks._replace(extent=_in_states(flow, inputs, blocks.extent))
+    decline, error = rate_and_error(blocks.change, blocks.duration[:, None])
+    lost = (decline < -SIGNIFICANT * error) & (_quarters(blocks.change) < -1).all(axis=0)
+    faded = ~jnp.asarray(flow.log(inputs)) & (blocks.extent.high[-1] <= TRACE)
+    lost = flow.populations & present & (lost | faded)
+    survives = present & ~lost
+    settled = (~survives | has_no_trend(blocks, floor(flow, track.peak))).all(axis=0)
+    settled &= verdicts.can_vanish(flow, inputs, flow.states(inputs, estimate.y), lost)
+    chaos, bounded = judge(blocks, flow.forced)
+
+    rate, rate_error = rate_and_error(blocks.growth, blocks.duration)
+    found = verdicts.verdict(
+        survives,
+        attractor=jnp.where(chaos, Label.CHAOS, Label.TORUS),
+        reason=jnp.where(chaos, Reason.POSITIVE_EXPONENT, Reason.ZERO_EXPONENT),
+        lyapunov=rate,
+        lyapunov_error=rate_error,
+        growth_rate=jnp.where(lost, jnp.where(jnp.isnan(decline), track.slope, decline), jnp.nan),
+        **verdicts.ranges(
+            flow, inputs, _merged(estimate.blocks.extent), blocks.duration.sum(axis=0), survives
+        ),
+    )
+    # The tolerance is tightened, or the solver's drift would cross a conservative system's tori.
+    steps, rtol = RESCALE * estimate.rescaled, main.tolerance.rtol
+    tolerance = main.tolerance._replace(rtol=jnp.maximum(rtol * MOST_TIGHTENING, TIGHTEST_RTOL))
+    section = Section(
+        *main.section[:2], track.weight * survives, jnp.minimum(track.near, LEAST_NEAR)
+    )
+    side = runs.start(flow, main.now.lane, tolerance, section, steps)
+    winding = Winding(steps < 0, steps < 0, survives, side.now.extent)
+    bounded &= settled & (spent + 2 * steps <= inputs.limit)
+    return move(
+        (settled & chaos, Go.DONE), (bounded, WIND), verdict=found, side=side, winding=winding
+    )
+
+
+def after_winding(flow: Flow, inputs: Inputs, side: Run, winding: Winding, track: Track) -> Move:
+    """Settle the orbits that cover the same range twice, and recur without closing."""
+    now = side.now
+    recurs = winding.recurs | fills_a_curve(now.returns.rooted(), now.lane.t) & (
+        now.steps == side.most
+    )
+    first, second = (_in_states(flow, inputs, extent) for extent in (winding.extent, now.extent))
+    moved, span = _movement(first, second, floor(flow, track.peak))
+    torus = (
+        winding.second & recurs & (~winding.survives | (moved <= TORUS_RANGE * span)).all(axis=0)
+    )
+    section = Section(
+        *(now.strobe or (now.lane.t, now.lane.y)), side.section.weight, TORUS_NEAR + 0 * side.most
+    )
+    return move(
+        (torus, Go.DONE),
+        (~winding.second, WIND),
+        side=runs.start(flow, now.lane, side.tolerance, section, side.most),
+        winding=Winding(side.most >= 0, recurs, winding.survives, now.extent),
+    )
+
+
+def judge(blocks: Blocks, forced: bool) -> tuple[Flags, Flags]:
+    """Whether the tangent grows throughout the run, and whether it neither grows nor dies."""
+    rate, error = rate_and_error(blocks.growth, blocks.duration)
+    chaos = (rate > SIGNIFICANT * error) & (_quarters(blocks.growth) >= CHAOTIC_GROWTH / 4).all(
+        axis=0
+    )
+    first, second = _halves(blocks.highest).max(axis=1)
+    # On a cycle, however long, all that lasts is a shift along it.
+    lasts = ((_halves(blocks.sine)[1] >= SMALL).mean(axis=0) >= 0.5) | forced
+    return chaos, ~chaos & (jnp.abs(second - first) <= BOUNDED_GROWTH) & lasts
+
+
+def has_no_trend(blocks: Blocks, least: PerState) -> StateFlags:
+    """Whether each state has the same range and mean in both halves of the run."""
+    halves = jax.tree.map(_halves, blocks.extent)
+    means, errors = jax.vmap(rate_and_error)(halves.integral, _halves(blocks.duration)[:, :, None])
+    first, second = (_merged(Extent(*(x[i] for x in halves))) for i in (0, 1))
+    moved, span = _movement(first, second, least)
+    allowed = SIGNIFICANT * jnp.hypot(*errors) + SAME_MEAN * span
+    return (moved <= SAME_RANGE * span) & (jnp.abs(means[0] - means[1]) <= allowed)
+
+
+def fills_a_curve(returns: Returns, t: Lanes) -> Flags:
+    """Whether the returns come near at uneven times, up to the time `t`, and never close.
+
+    Those of a cycle that is still drifting are uneven too, for a moment, and then stop.
+    Where doublings end, one wait is twice or four times another; on a torus they share no factor.
+    """
+    lasting = t - returns.t <= LAST_GAP * returns.longest
+    apart = returns.best >= EXACT_RETURN * returns.worst / returns.count
+    octaves = jnp.log2(returns.longest / returns.shortest)
+    doubled = jnp.minimum(jnp.abs(octaves - 1), jnp.abs(octaves - 2)) <= np.log2(REGULAR)
+    return _are_irregular(returns) & lasting & apart & ~doubled
+
+
+def rate_and_error(amounts: Array, durations: Array) -> tuple[Array, Array]:
+    """An amount per unit of time, and its standard error from the spread among the blocks."""
+    count, time = len(durations), durations.sum(axis=0)
+    rate = amounts.sum(axis=0) / time
+    spread = ((amounts - rate * durations) ** 2).sum(axis=0)
+    return rate, jnp.sqrt(spread * count / (count - 1)) / time
+
+
+def _are_irregular(returns: Returns) -> Flags:
+    return (returns.count >= 3) & (returns.longest > IRREGULAR * returns.shortest)
+
+
+def _halves(amounts: Array) -> Array:
+    return amounts.reshape(2, -1, *amounts.shape[1:])
+
+
+def _quarters(amounts: Array) -> Array:
+    return amounts.reshape(4, -1, *amounts.shape[1:]).sum(axis=1)
+
+
+def _merged(extent: Extent) -> Extent:
+    low, high, integral, peaks = extent
+    return Extent(low.min(axis=0), high.max(axis=0), integral.sum(axis=0), peaks.sum(axis=0))
+
+
+def _in_states(flow: Flow, inputs: Inputs, extent: Extent) -> Extent:
+    return extent._replace(
+        low=flow.states(inputs, extent.low), high=flow.states(inputs, extent.high)
+    )
+
+
+def _movement(first: Extent, second: Extent, least: PerState) -> tuple[PerState, PerState]:
+    """How far each state's extremes moved from one run to the next, and its range."""
+    moved = jnp.maximum(jnp.abs(first.high - second.high), jnp.abs(first.low - second.low))
+    span = jnp.maximum(first.high, second.high) - jnp.minimum(first.low, second.low)
+    # A state that is constant on the attractor has no range to compare with.
+    return moved, jnp.maximum(span, jnp.maximum(SMALL * jnp.abs(first.high), least))
+
+
+BEGIN, RESCALING = Stage(begin), Stage(rescale, heavy=lambda flow: True)
+WEIGH, AFTER_WINDING = Stage(weigh), Stage(after_winding)
+CARRY, WIND = runs.integration("tangent", RESCALING), runs.integration("side", AFTER_WINDING)
+CRITERION = Criterion(
+    look,
+    (BEGIN, CARRY, RESCALING, WEIGH, WIND, AFTER_WINDING),
+    memory=lambda lanes, _: {"exponent": (lanes + FIRST_ESTIMATE, lanes + STEPS)},
+)

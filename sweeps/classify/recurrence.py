@@ -1,0 +1,193 @@
+"""Cycles by waiting: the returns to a Poincare section are regular, near, and no longer drift.
+
+This serves where there is no shooting, or where it has failed.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from sweeps.classify import verdicts
+from sweeps.classify.scales import CLOSED, FINER, LEAST_LAPS, STEADY, STILL
+from sweeps.classify.windows import (
+    LEAST_NEAR,
+    SMALL_ORBIT,
+    Criterion,
+    Track,
+    Window,
+    across,
+    closure,
+    is_present,
+    with_past,
+)
+from sweeps.integrate import ring, runs
+from sweeps.integrate.flow import Flow, Inputs
+from sweeps.integrate.observers import NOISE
+from sweeps.integrate.runs import Run
+from sweeps.labels import Reason
+from sweeps.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
+
+PATIENCE = 2**14  # steps after which a cell that could be shot is also waited for
+DRIFT_FALL = 0.5  # from one window to the next: all the drift to come is then less than the last
+HISTORY_POINTS = 16  # at which a delay's history must close too
+HISTORY_SLACK = 10.0  # over the returns' gap: those points also feel the error in the period
+PHASES = 17  # at which a cycle of several loops must close; odd, to meet each band of a cascade
+
+
+class Closed(NamedTuple):
+    """An orbit whose returns close."""
+
+    period: Lanes
+    survives: StateFlags
+    growth: PerState  # of the lost populations
+    still: Flags  # a forced orbit that is a point
+    allowed: Lanes  # gap
+    steps: Lanes  # that a period may take
+
+
+class Comparison(NamedTuple):
+    """One period of a cycle of several loops, and how far the next is from it."""
+
+    passed: Lanes  # phases
+    first: Float[Array, "phases times states lanes"]
+    widest: Lanes
+    allowed: Lanes
+
+
+def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
+    """Try the cells whose whole window lay on one closed orbit."""
+    track, returns, regular = window.track, window.returns, _has_enough_returns(window)
+    waiting = (window.spent >= PATIENCE) | (not flow.shoots)
+    due, closed = closes(flow, inputs, window)
+    drift = track.memory["drift"]
+    due &= (returns.worst <= jnp.maximum(DRIFT_FALL * drift, _noise(window))) & (drift < jnp.inf)
+    # Some returns are exact and others only near: a longer cycle passes close by itself.
+    exact = (returns.count >= 2) & (returns.best <= CLOSED / 10 * returns.reach)
+    exact &= ~regular | (10 * returns.count * returns.best <= returns.worst)
+    exact |= regular & (track.near < LEAST_NEAR)
+    track = track._replace(
+        near=jnp.where(waiting, jnp.where(exact, CLOSED, LEAST_NEAR), track.near)
+    )
+    track = track.remember(drift=jnp.where(waiting & regular, returns.worst, jnp.inf))
+    return window._replace(track=track), move(agenda=[(waiting & due, BEGIN)], closed=closed)
+
+
+def closes(flow: Flow, inputs: Inputs, window: Window) -> tuple[Flags, Closed]:
+    """Whether the returns close, with every population either back at its level or lost."""
+    track, before, returns, noise = window.track, window.before, window.returns, _noise(window)
+    still = (
+        (returns.reach <= noise)
+        & (before.reach <= SMALL_ORBIT)
+        & (noise <= NOISE * STILL)
+        & flow.forced
+    )
+    allowed = jnp.where(still, noise, closure(window.run.section.near) * returns.reach)
+    closed = _has_enough_returns(window) & (returns.worst <= allowed)
+    closed &= returns.longest <= (1 + CLOSED) * returns.shortest
+    closed &= still | (returns.reach >= NOISE * noise)
+    closed &= window.duration >= flow.delays(inputs).max(axis=0, initial=0)
+
+    # Distances hardly see a rare population, so each is looked at by itself.
+    present, elapsed = is_present(flow, track.peak), returns.t - window.run.section.t
+    steady = jnp.abs(track.slope - before.slope) <= -STEADY * track.slope
+    lost = flow.populations & present & steady & (track.slope * elapsed < -1)
+    kept = (
+        ~flow.populations
+        | ~present
+        | (jnp.abs(track.slope * elapsed) <= jnp.maximum(allowed, CLOSED))
+    )
+    closed &= (lost | kept).all(axis=0) & verdicts.can_vanish(flow, inputs, window.u, lost)
+    growth = jnp.where(lost, track.slope, jnp.nan)
+    return closed, Closed(
+        elapsed / returns.count, present & ~lost, growth, still, allowed, window.run.now.steps
+    )
+
+
+def begin(flow: Flow, inputs: Inputs, main: Run, closed: Closed) -> Move:
+    """Measure one more period, from where a run stands."""
+    return move(
+        (True, SURVEY), side=_on(flow, main, closed, 1), history=_history(flow, inputs, main)
+    )
+
+
+def after_survey(flow: Flow, inputs: Inputs, side: Run, closed: Closed, history: Array) -> Move:
+    """Settle the orbits of one loop if all their history closes, and look closer at the others."""
+    now, (period, survives, growth, still, allowed, _) = side.now, closed
+    gap = jnp.where(survives, side.section.weight * (_history(flow, inputs, side) - history), 0)
+    closes = (now.lane.t >= now.until) & (jnp.abs(gap) <= HISTORY_SLACK * allowed).all(axis=(0, 1))
+    found = verdicts.cycle(flow, inputs, now.extent, side.tolerance, period, survives, still)
+    exponent = jnp.nan if flow.forced else 0.0
+    found = verdicts.verdict(
+        survives, reason=Reason.RETURNS_CONVERGED, lyapunov=exponent, growth_rate=growth, **found
+    )
+    loops = verdicts.loops(now.extent, survives)
+    return move((closes & (still | (loops == 1)), Go.DONE), (closes, BEGIN_PHASES), verdict=found)
+
+
+def begin_phases(flow: Flow, inputs: Inputs, side: Run, closed: Closed) -> Move:
+    """Each doubling splits an orbit by less than the last, and at most phases by far less still."""
+    zero, y = jnp.zeros_like(closed.period), with_past(flow, inputs, side.now.lane)[0]
+    allowed = closed.allowed / verdicts.loops(side.now.extent, closed.survives)
+    comparison = Comparison(zero, jnp.zeros((PHASES, *y.shape)), zero, allowed)
+    return move((True, PHASE), side=_on(flow, side, closed, PHASES), comparison=comparison)
+
+
+def after_phase(
+    flow: Flow, inputs: Inputs, side: Run, closed: Closed, comparison: Comparison, track: Track
+) -> Move:
+    """Note a phase of one period, or compare that of the next with it, across the flow."""
+    count, first, widest, allowed = comparison
+    y, f = (
+        side.section.weight * closed.survives * part
+        for part in with_past(flow, inputs, side.now.lane)
+    )
+    own = jnp.arange(PHASES)[:, None, None, None] == count % PHASES
+    offset = y - jnp.where(own, first, 0).sum(axis=0)
+    gap = jnp.abs(offset if flow.forced else across(f, offset)).max(axis=(0, 1))
+    widest = jnp.where(count < PHASES, 0, jnp.maximum(widest, gap))
+    split, last = ~(widest <= allowed), count == 2 * PHASES - 1
+    return move(
+        (~split & last, Go.DONE),
+        (~split, PHASE),
+        side=_on(flow, side, closed, PHASES),
+        comparison=Comparison(count + 1, jnp.where(own, y, first), widest, allowed),
+        track=track._replace(finer=jnp.where(split, FINER, track.finer)),
+    )
+
+
+def _on(flow: Flow, run: Run, closed: Closed, parts: int) -> Run:
+    """A run over this part of a period."""
+    lane, section = run.now.lane, run.section._replace(near=0 * run.section.near)
+    return runs.start(
+        flow, lane, run.tolerance, section, closed.steps, lane.t + closed.period / parts
+    )
+
+
+def _history(flow: Flow, inputs: Inputs, run: Run) -> Array:
+    """The coordinates (times, states, lanes) back to the longest delay."""
+    lane = run.now.lane
+    if lane.ring is None:
+        return lane.y[None]
+    shares = jnp.arange(HISTORY_POINTS)[:, None] / HISTORY_POINTS
+    return ring.recall(lane.ring, lane.t - shares * flow.delays(inputs).max(axis=0))[0]
+
+
+def _noise(window: Window) -> Lanes:
+    return NOISE * window.run.tolerance.rtol * jnp.maximum(window.returns.reach, 1)
+
+
+def _has_enough_returns(window: Window) -> Flags:
+    exact = window.returns.worst <= _noise(window) / NOISE
+    return window.is_regular & ((window.returns.count >= LEAST_LAPS) | exact)
+
+
+BEGIN, AFTER_SURVEY = Stage(begin), Stage(after_survey)
+BEGIN_PHASES, AFTER_PHASE = Stage(begin_phases), Stage(after_phase)
+SURVEY, PHASE = runs.integration("side", AFTER_SURVEY), runs.integration("side", AFTER_PHASE)
+CRITERION = Criterion(
+    look,
+    (BEGIN, SURVEY, AFTER_SURVEY, BEGIN_PHASES, PHASE, AFTER_PHASE),
+    memory=lambda lanes, _: {"drift": lanes + jnp.inf},
+)

@@ -1,0 +1,385 @@
+"""Cycles by shooting: Newton's method on the Poincare map, kept to where the orbit is heading.
+
+See Kuznetsov, Elements of Applied Bifurcation Theory, section 10.3. It is a trial on the side. If
+it fails, the cell goes on from where it really was, unless the trial followed a slow drift to where
+the orbit leaves quickly.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sweeps.classify import equilibrium, focus, monodromy, verdicts
+from sweeps.classify.monodromy import Aim, Lap
+from sweeps.classify.roots import Guess, Root
+from sweeps.classify.scales import CLOSED, FAINT, FINER, SMALL, STEADY, STILL, TIGHTEST_RTOL, TRACE
+from sweeps.classify.windows import LEAST_FLOOR, LEAST_NEAR, Criterion, Window, closure, is_present
+from sweeps.integrate import chart, runs, solvers
+from sweeps.integrate.flow import Flow, Inputs
+from sweeps.integrate.observers import NOISE, Section
+from sweeps.integrate.runs import Run
+from sweeps.integrate.stepper import Lane, Tolerance
+from sweeps.labels import Reason
+from sweeps.numerics.lanes import choose, fence
+from sweeps.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
+
+MOST_LAPS = 40  # enough to halve a radius down to rounding
+SPARE_STEPS = 32  # a lap may take twice the steps expected, and these
+NEARER = 0.3  # a return must be so much nearer after each trial: it may have been half of a cycle
+MOST_REPELLING = 1.2  # a real multiplier beyond this takes the orbit away unaided
+LONGEST_JUMP = 0.5  # of the orbit's radius, so that none passes its centre
+FORCED_RADIUS = 0.2  # the least radius that limits a jump, as a forced orbit may be a point
+JUMP_ERROR = 1e-3  # of the radius: a lap whose error could move the jump further makes none
+SHORT_JUMP = 0.05  # of the radius: a longer one is checked for cycles that it may have passed
+JUMP_MISFIT = 0.5  # of the drift, which must bend by its whole size to hide a pair of cycles
+SHORTER_JUMP = 0.25  # of one that fails that check
+NEUTRAL_MULTIPLIER = 1e-7  # from the unit circle: no nearer one can be told from it in float64
+NEUTRAL_GAP = 1e-8  # of the radius: a tenth of that
+INWARD = 0.25  # of the way to the centre; Newton points a third of it even at a Hopf point
+
+
+class Orbit(NamedTuple):
+    """What one lap says of the cycle that it is near."""
+
+    multiplier: Lanes  # the real part
+    turn: Lanes  # and the imaginary
+    period: Lanes
+    radius: Lanes
+    u: PerState  # at the lap's start
+    growth: PerState  # of each population's logarithm
+
+    def differs(self, other: "Orbit") -> Lanes:
+        """By how much the multipliers do."""
+        return jnp.sqrt((self.multiplier - other.multiplier) ** 2 + (self.turn - other.turn) ** 2)
+
+    @property
+    def margin(self) -> Lanes:
+        return 1 - jnp.sqrt(self.multiplier**2 + self.turn**2)
+
+    @property
+    def is_monotone(self) -> Flags:
+        return (self.turn == 0) & (self.multiplier > 0)
+
+
+class Trial(NamedTuple):
+    """A cell that is being shot."""
+
+    laps: Lanes
+    peak: PerState
+    scale: PerState  # of the signed states
+    basis: Array
+    faint: StateFlags  # it is held at `FAINT`
+    last: Orbit
+    true: Orbit  # the last before any jump
+    jumped: Flags
+    creeps: Flags  # every lap's multiplier was real and positive
+    jump: PerState  # the last
+    drift: Lanes  # of the lap before it, in lengths of that jump
+    held: Lanes  # the last lap's rtol if it lay on a stable cycle, or else zero
+
+
+class Evidence(NamedTuple):
+    """How well a lap closes. Lengths are the largest part of an offset among the survivors."""
+
+    step: Lanes  # Newton's
+    gap: Lanes
+    rtol: Lanes
+    near: Lanes
+    loops: Lanes
+    losses_settled: Flags
+    still: Flags  # a forced orbit that is a point
+
+
+def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
+    """Shoot the cells that came back near their anchor."""
+    track, lane, count = window.track, window.lane, window.returns.count
+    finer = jnp.minimum(track.near / LEAST_NEAR, 1) ** 2  # or noise would hide a return
+    rtol, least = window.tolerance
+    rtol = jnp.fmin(rtol, jnp.maximum(rtol * finer, TIGHTEST_RTOL))
+    tolerance = Tolerance(rtol, jnp.where(flow.populations, LEAST_FLOOR, least))
+    faint = (
+        flow.populations & (track.peak > 0) & ~jnp.asarray(flow.log(inputs)) & (track.size <= FAINT)
+    )
+    unknown, zero = count + jnp.nan, jnp.zeros_like(window.u)
+    none = Orbit(unknown, unknown, unknown, unknown, zero, zero)
+    basis = monodromy.basis_across(flow, track.weight * lane.f)
+    scale = jnp.maximum(track.size, tolerance.floor)
+    trial = Trial(
+        0 * count,
+        track.peak,
+        scale,
+        basis,
+        faint,
+        none,
+        none,
+        count < 0,
+        count >= 0,
+        zero,
+        unknown,
+        0 * count,
+    )
+    steps = _allowance(flow, window.run.now.steps / count, window.run.tolerance.rtol, rtol)
+    lap = _start(flow, inputs, trial, lane, tolerance, window.section(track.near), steps)
+
+    nearer = jnp.where(count > 0, jnp.clip(LEAST_NEAR, NEARER * track.near, track.near), track.near)
+    window = window._replace(track=track._replace(near=nearer))
+    return window, move(agenda=[(count > 0, LAP)], trial=trial, lap=lap)
+
+
+def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
+    """Settle what a lap decides, or else aim the next."""
+    run, extent, present = lap, lap.now.extent, is_present(flow, trial.peak)
+    own = monodromy.measure(flow, inputs, run, trial.scale, present, trial.basis)
+    mean = extent.integral / own.period
+    outward = fence(jnp.where(own.weight > 0, (own.u - mean) / own.unit, 0))
+    aim = fence(monodromy.aim(own, outward, flow.populations))
+    survives = present & ~aim.vanishing
+    span = jnp.where(survives, run.section.weight * (extent.high - extent.low), 0)
+    radius = fence(jnp.sqrt((span**2).sum(axis=0)) / 2)
+    orbit = Orbit(aim.multiplier.real, aim.multiplier.imag, aim.period, radius, own.u, own.growth)
+
+    # A signed state that keeps its sign is measured by its own size too, unless it is dying away:
+    # an offset that is nothing beside its peak may be many times what is left of it in a trough.
+    one_sided = (extent.low > 0) | (extent.high < 0)
+    sizeable = jnp.maximum(extent.high, -extent.low) > jnp.maximum(CLOSED * own.unit, TRACE)
+    weight = jnp.where(
+        flow.populations, 1, jnp.where(one_sided & sizeable, own.unit / own.u, own.weight)
+    )
+    step, gap, size = fence(
+        jnp.where(survives, jnp.abs(weight * jnp.stack([aim.step, own.gap, outward])), 0).max(
+            axis=1
+        )
+    )
+    # One lap can end in a deeper trough than it began in, though the population peaks on the way.
+    steady = jnp.abs(own.growth - trial.last.growth) <= -STEADY * own.growth
+    settled = (~aim.vanishing | steady & (jnp.abs(aim.step + 1) <= SMALL)).all(axis=0)
+    rtol, still = run.tolerance.rtol, (radius <= STILL) & flow.forced
+    seen = Evidence(
+        step, gap, rtol, run.section.near, verdicts.loops(extent, survives), settled, still
+    )
+
+    before = trial
+    trial = trial._replace(
+        creeps=orbit.is_monotone & (trial.creeps | ~trial.jumped),
+        true=choose(trial.jumped, trial.true, orbit._replace(period=own.period)),
+    )
+    revived = (~present & (flow.states(inputs, extent.high) > 0)).any(axis=0)
+    closed = (run.now.returns.count > 0) & (run.now.steps < run.most) & ~revived
+    overshot = (
+        closed
+        & trial.creeps
+        & _overshot(trial, orbit, _drift(own, aim, orbit, survives, trial.jump))
+    )
+    closed = fence(closed & ~overshot)
+    repelled = orbit.margin < jnp.where(orbit.is_monotone, 1 - MOST_REPELLING, -NOISE * rtol)
+    going = closed & ~repelled & (orbit.margin == orbit.margin)
+    arrived, holds, stable, neutral = fence(
+        [going & each for each in judge(trial, orbit, seen, flow.forced)]
+    )
+
+    dwindling = flow.populations & present & (own.growth < 0) & (own.u <= SMALL * trial.true.u)
+    lost = aim.vanishing | neutral & dwindling
+    # Nothing draws an orbit to a neutral cycle, so one that was jumped to says nothing of it.
+    decided = stable | neutral & (~trial.jumped | dwindling.any(axis=0))
+    found = verdicts.cycle(flow, inputs, extent, run.tolerance, own.period, present & ~lost, still)
+    found |= {
+        "period": jnp.where(stable & ~still, aim.period, found["period"]),
+        "reason": jnp.where(
+            stable,
+            Reason.STABLE_MULTIPLIERS,
+            jnp.where(trial.jumped, Reason.MARGINAL, Reason.NEUTRAL),
+        ),
+        "growth_rate": jnp.where(
+            aim.vanishing, own.growth / own.period, jnp.where(lost, 0, jnp.nan)
+        ),
+        "lyapunov": jnp.where(stable & flow.forced, jnp.log(1 - orbit.margin) / own.period, 0),
+    }
+    going &= ~(arrived & ~holds | neutral) & (trial.laps + 1 < MOST_LAPS)
+
+    trial = trial._replace(laps=trial.laps + 1, held=jnp.where(holds, rtol, 0))
+    trial, following = _following(
+        flow, inputs, run, trial, own, aim, orbit, survives, one_sided, going
+    )
+    # After a jump that may have passed a cycle, most of it is taken back.
+    retry = before._replace(
+        laps=trial.laps, jump=SHORTER_JUMP * before.jump, drift=before.drift / SHORTER_JUMP
+    )
+    y = chart.to_chart(own.u - (1 - SHORTER_JUMP) * before.jump, flow.log(inputs))
+    back = run.section._replace(y=jnp.where(flow.log(inputs) & (own.u <= TRACE), run.section.y, y))
+    trial, following = choose(
+        overshot, (retry, (run.tolerance, back, run.most)), (trial, following)
+    )
+    decided &= verdicts.can_vanish(flow, inputs, own.u, lost)
+    to: list = [(decided, Go.DONE), (overshot & (trial.laps < MOST_LAPS), LAP)]
+    lane = run.now.lane._replace(f=run.now.lane.f[: flow.n])
+    records = {"trial": trial, "lap": _start(flow, inputs, trial, lane, *following)}
+
+    if not flow.forced:
+        inward = -own.dot(aim.step, outward, survives) / own.dot(outward, outward, survives)
+        spirals, close = gap >= NOISE * rtol, size <= SMALL
+        to += [(going & (orbit.margin > 0) & (inward > INWARD) & (spirals | close), SEEK)]
+        to += [(closed & repelled & orbit.is_monotone & _hastened(before), ESCAPE)]
+        guess = Guess(
+            run.section.y,
+            mean,
+            own.growth / own.period,
+            trial.peak,
+            lane.sides and jnp.where(lane.sides.sliding, 0.5, lane.sides.share),
+        )
+        approach = equilibrium.passing(guess, own.u, own.first_velocity * own.unit)
+        swing = flow.states(inputs, extent.high) - flow.states(inputs, extent.low)
+        records |= {
+            "approach": approach._replace(low=jnp.where(close, own.u, jnp.nan)),
+            "spiral": (own._replace(period=jnp.where(spirals, own.period, jnp.nan)), swing),
+        }
+    return move(*to, (going, LAP), verdict=verdicts.verdict(present & ~lost, **found), **records)
+
+
+def judge(
+    trial: Trial, orbit: Orbit, seen: Evidence, forced: bool
+) -> tuple[Flags, Flags, Flags, Flags]:
+    """Whether a lap lies on a cycle; one that attracts the cell; that, confirmed; a neutral one."""
+    margin, last, true = orbit.margin, trial.last, trial.true
+    radius = jnp.where(seen.still, STILL / CLOSED, jnp.minimum(orbit.radius, 1))
+    arrived = seen.losses_settled & (seen.step <= closure(seen.near) * radius)
+    arrived &= seen.rtol <= CLOSED * radius * jnp.abs(margin)
+    arrived &= NOISE * seen.gap <= jnp.abs(margin)  # a multiplier is off by about the gap
+    # Half of a doubled cycle can all but close, and then the other half has another multiplier.
+    arrived &= orbit.differs(last) <= jnp.abs(margin) / 2
+    # Beside a saddle, an offset too small to see still changes the time that a lap takes.
+    arrived &= jnp.abs(orbit.period - last.period) <= SMALL * orbit.period
+    # Unless the orbit creeps up on the cycle from one side, the map must be linear all the way.
+    linear = orbit.differs(true) <= margin
+    linear &= jnp.abs(orbit.period - true.period) <= focus.DETUNED * orbit.period / seen.loops
+    holds = arrived & (margin > NEUTRAL_MULTIPLIER) & (trial.creeps & (not forced) | linear)
+    # One loop can magnify the solver's error for the next to hide, which no multiplier shows.
+    confirmed = seen.rtol <= jnp.maximum(FINER * trial.held, TIGHTEST_RTOL)
+    neutral = (jnp.abs(margin) <= NEUTRAL_MULTIPLIER) & (orbit.radius >= true.radius / 2)
+    neutral &= jnp.maximum(seen.gap, seen.rtol) <= NEUTRAL_GAP * radius
+    return arrived, holds, holds & ((seen.loops == 1) | seen.still | confirmed), neutral
+
+
+def after_root(flow: Flow, spiral: tuple[Lap, PerState], root: Root) -> Move:
+    """Settle the laps that spiral into the root inside them."""
+    decided, found = focus.judge(focus.from_lap(*spiral, root), root)
+    return move((decided, Go.DONE), (True, LAP), verdict=found)
+
+
+def escape(flow: Flow, lap: Run, main: Run) -> Move:
+    """Move a cell on to where its trial ended."""
+    y = jnp.where(lap.section.weight > 0, lap.section.y, main.section.y)
+    moved = main.section._replace(y=y)
+    lane = main.now.lane._replace(y=y)
+    return move(main=runs.start(flow, lane, main.tolerance, moved, main.most, exact=False))
+
+
+def _hastened(trial: Trial) -> Flags:
+    """Whether the jumps only hastened a slow drift away from a cycle or a focus."""
+    slow = (trial.true.turn == 0) & (jnp.abs(trial.true.multiplier - 1) <= SMALL)
+    return trial.jumped & slow & ~trial.faint.any(axis=0)
+
+
+def _drift(lap: Lap, aim: Aim, orbit: Orbit, survives: StateFlags, jump: PerState) -> Lanes:
+    """How far a lap moves along its slowest mode, in lengths of a jump in the states."""
+    jump = jump / lap.unit
+    along = lap.dot(aim.step, jump, survives) / lap.dot(jump, jump, survives)
+    return jnp.sqrt((1 - orbit.multiplier) ** 2 + orbit.turn**2) * along
+
+
+def _overshot(trial: Trial, orbit: Orbit, drift: Lanes) -> Flags:
+    """Whether the last jump may have passed a cycle: the drift along it is no gentle parabola."""
+    first, last = trial.last.multiplier - 1, orbit.multiplier - 1  # the drift's slopes
+    misfit = jnp.abs(drift - trial.drift - (first + last) / 2)
+    bend = jnp.abs(last - first) / 4  # twice its height above its chord
+    return jnp.maximum(misfit, bend) > JUMP_MISFIT * jnp.maximum(
+        jnp.abs(trial.drift), jnp.abs(drift)
+    )
+
+
+def _following(
+    flow: Flow,
+    inputs: Inputs,
+    run: Run,
+    trial: Trial,
+    lap: Lap,
+    aim: Aim,
+    orbit: Orbit,
+    survives: StateFlags,
+    one_sided: StateFlags,
+    going: Flags,
+) -> tuple[Trial, tuple[Tolerance, Section, Lanes]]:
+    """The next lap starts from this one's end, and jumps if this one was accurate enough."""
+    end, log, rtol = run.now.lane.y[: flow.n], flow.log(inputs), run.tolerance.rtol
+    margin, room = jnp.abs(orbit.margin), jnp.maximum(orbit.radius, FORCED_RADIUS * flow.forced)
+    length = jnp.sqrt(lap.dot(aim.jump, aim.jump, survives))
+    tame = jnp.isfinite(aim.jump) & (~survives | ~flow.populations | (jnp.abs(lap.growth) < 1))
+    accurate = going & (rtol <= JUMP_ERROR * margin * jnp.minimum(room, 1)) & tame.all(axis=0)
+    share = fence(jnp.where(accurate, jnp.fmin(1, LONGEST_JUMP * room / length), 0))
+    jump = jnp.where((share > 0) & is_present(flow, trial.peak), share * aim.jump, 0)
+    factor = jnp.clip(1 + jump / (1 + lap.gap), jnp.where(aim.vanishing, SMALL, 0.3), 3)
+    factor = jnp.where(jnp.isnan(factor), 1, factor)
+    # A signed state that keeps its sign may be unable to change it, so no jump does.
+    shifted = end + jump * lap.unit
+    shifted = jnp.where(one_sided & (shifted / end < SMALL), SMALL * end, shifted)
+    y = fence(
+        jnp.where(flow.populations, jnp.where(log, end + jnp.log(factor), end * factor), shifted)
+    )
+
+    # The lap's own error, magnified by 1 / margin, must stay well below what counts as closed.
+    needed = CLOSED / 5 * jnp.minimum(orbit.radius, 1) * margin
+    needed = jnp.where(trial.held > 0, jnp.minimum(needed, FINER * trial.held), needed)
+    finer = jnp.fmin(rtol, jnp.maximum(needed, TIGHTEST_RTOL))
+    moved = fence(flow.states(inputs, y) - lap.u)
+    trial = trial._replace(
+        basis=monodromy.basis_across(
+            flow, jnp.where(survives, run.section.weight * run.now.lane.f[: flow.n], 0)
+        ),
+        last=orbit,
+        drift=jnp.where(
+            share * length > SHORT_JUMP * room, _drift(lap, aim, orbit, survives, moved), jnp.nan
+        ),
+        jump=moved,
+        jumped=trial.jumped | (jnp.abs(jump) > CLOSED * orbit.radius).any(axis=0),
+    )
+    section = Section(
+        run.now.lane.t, y, jnp.where(aim.vanishing, 0, run.section.weight), run.section.near
+    )
+    return trial, (
+        run.tolerance._replace(rtol=finer),
+        section,
+        _allowance(flow, run.now.steps, rtol, finer),
+    )
+
+
+def _start(
+    flow: Flow,
+    inputs: Inputs,
+    trial: Trial,
+    lane: Lane,
+    tolerance: Tolerance,
+    section: Section,
+    steps: Lanes,
+) -> Run:
+    """A lap from a section's anchor. Faint populations are raised, to measure their decline."""
+    y = section.y
+    if inputs.log is not None:
+        level = jnp.maximum(y, LEAST_FLOOR)
+        y = jnp.where(trial.faint, FAINT * level / jnp.where(trial.faint, level, 0).max(axis=0), y)
+    rows = monodromy.with_tangents(
+        flow, inputs, y, trial.scale, is_present(flow, trial.peak), trial.basis
+    )
+    lane = lane._replace(t=section.t, y=rows, f=jnp.pad(lane.f, ((0, len(rows) - flow.n), (0, 0))))
+    return runs.start(flow, lane, tolerance, section._replace(y=y), steps, stops=True)
+
+
+def _allowance(flow: Flow, steps: Lanes, rtol: Lanes, next_rtol: Lanes) -> Lanes:
+    more = jnp.exp(
+        jnp.log((rtol / next_rtol).astype(jnp.float32)) / solvers.error_order(flow.method)
+    )
+    return 2 * steps * more + SPARE_STEPS
+
+
+AFTER_LAP, AFTER_ROOT, ESCAPE = Stage(after_lap), Stage(after_root), Stage(escape)
+LAP, SEEK = runs.integration("lap", AFTER_LAP), equilibrium.seeking("approach", AFTER_ROOT)
+CRITERION = Criterion(look, (LAP, AFTER_LAP, SEEK, AFTER_ROOT, ESCAPE), lambda flow: flow.shoots)

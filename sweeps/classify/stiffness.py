@@ -1,0 +1,60 @@
+"""Stiff cells: their steps are held short by stability, not by accuracy.
+
+Such a cell is handed on to an implicit method (Hairer and Wanner, section IV.2).
+"""
+
+import jax.numpy as jnp
+
+from sweeps.classify.scales import TRACE
+from sweeps.classify.verdicts import verdict
+from sweeps.classify.windows import Criterion, Window
+from sweeps.integrate.flow import Flow, Inputs
+from sweeps.integrate.observers import NOISE
+from sweeps.integrate.runs import Run
+from sweeps.integrate.stepper import Lane
+from sweeps.labels import Label
+from sweeps.numerics.spectrum import eigenvalues
+from sweeps.stages import Flags, Go, Lanes, Move, Stage, move
+
+FIRST_LOOK = 2**8  # steps, within which a root that attracts at an ordinary rate has been found
+TURNS = 2.0  # a window's path over its reach; without stiffness it would hold several whole laps
+CREEPING = 2e-3  # of a state, or of the window's reach, per step: a hundredth of the usual
+STIFF_STEP = 1.0  # times the fastest rate of decay; accuracy would allow a third of that
+IMPLICIT_COST = 4  # an implicit step counts as so many against the limit
+
+IMPLICIT = 1  # the successor
+
+
+def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
+    """Try the cells that hardly move in a step."""
+    lane, run = window.lane, window.run
+    moved = jnp.abs(window.track.weight * lane.f).max(axis=0) * lane.h
+    due = is_creeping(moved, window.track.reach, run.now.steps, run.tolerance.rtol)
+    return window, move(agenda=[(due & (window.spent >= FIRST_LOOK), CHECK)])
+
+
+def is_creeping(moved: Lanes, reach: Lanes, steps: Lanes | int, rtol: Lanes) -> Flags:
+    """Whether a step moves so little that a longer one would be accurate enough."""
+    straight = jnp.minimum(TURNS * reach / steps, CREEPING)
+    return moved <= jnp.maximum(jnp.maximum(CREEPING * reach, straight), NOISE * rtol)
+
+
+def is_held_short(flow: Flow, inputs: Inputs, lane: Lane) -> Flags:
+    """Whether a decaying mode changes much within one step."""
+    log, u = flow.log(inputs), flow.states(inputs, lane.y)
+    u = jnp.where(log, jnp.maximum(u, TRACE), u)
+    linear = flow.dynamics.linearise(u, inputs.params)
+    # A steady decline costs nothing in logarithms.
+    values = eigenvalues(
+        linear.now - jnp.eye(flow.n)[..., None] * jnp.where(log, linear.rate / u, 0)
+    )
+    return lane.h * jnp.where(values.real < 0, jnp.abs(values), 0).max(axis=0) > STIFF_STEP
+
+
+def check(flow: Flow, inputs: Inputs, main: Run) -> Move:
+    handed = verdict(main.first_f == 0, attractor=Label.MISSING, reason=IMPLICIT)
+    return move((is_held_short(flow, inputs, main.now.lane), Go.DONE), verdict=handed)
+
+
+CHECK = Stage(check, heavy=lambda flow: flow.n > 3)
+CRITERION = Criterion(look, (CHECK,), lambda flow: not flow.implicit)

@@ -1,0 +1,82 @@
+"""Cells without noise: which flow integrates each, and where it goes if that will not do."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sweeps.cells import Cells, Settings
+from sweeps.classify import stiffness
+from sweeps.classify.flows import strategy
+from sweeps.devices import Device, cpu_device
+from sweeps.dynamics import structure
+from sweeps.dynamics.field import Dynamics
+from sweeps.engine.driver import Job
+from sweeps.engine.routes import alike
+from sweeps.errors import InputError
+from sweeps.integrate import ring, solvers
+from sweeps.integrate.flow import Flow, Inputs
+from sweeps.model import Model, param_rows
+from sweeps.numerics.lanes import kernel, take
+from sweeps.numerics.spectrum import spectral_radius
+
+LONGEST_STABLE_STEP = 3.5  # of an explicit solver, times the fastest rate
+
+
+def jobs(
+    model: Model, cells: Cells, rows: np.ndarray, settings: Settings, device: Device
+) -> Iterator[Job]:
+    """The cells at `rows`, by flow. A cell pays for no delay or forcing that is off."""
+    method = solvers.ode_method(settings.method)
+    for group in alike(model, cells, rows, device):
+        own, count = take(cells, group.rows), len(group.rows)
+        log = structure.logarithmic(model, own.params, group.delayed)
+        stops = (table if len(table) else None for table in (group.stops, group.history_stops))
+        limits = np.full(count, settings.rtol), np.full(count, settings.max_steps)
+        inputs = Inputs._make([*own, *limits, log, *stops])
+        for all_log in np.unique(logs := log.all(axis=0)).tolist():
+            flow = Flow(model, method, group.delayed * ring.CAPACITIES[0], group.forced, all_log)
+            known = all_log or not any(model.populations)
+            given = inputs._replace(log=None) if known else inputs
+            yield _job(flow, group.rows, given, np.zeros(count, np.int64)).of(logs == all_log)
+
+
+def successor(flow: Flow, which: int) -> Flow:
+    """The flow under which a cell starts afresh: an implicit one, or one with a longer history."""
+    if which == stiffness.IMPLICIT:
+        return replace(flow, method=solvers.STIFF)
+    return replace(flow, capacity=ring.CAPACITIES[ring.CAPACITIES.index(flow.capacity) + 1])
+
+
+def check(model: Model, cells: Cells, settings: Settings) -> None:
+    """Refuse an unknown solver, and a delay that spans more steps than can be stored."""
+    solvers.ode_method(settings.method)
+    delays = cells.params[param_rows(model, model.delays)]
+    if not (delays > 0).any():
+        return
+    linear = kernel(Dynamics.linearise, Dynamics(model, True))(
+        cpu_device(), cells.initial, cells.params
+    )
+    rate = spectral_radius(np.abs(linear.now) + np.abs(linear.lagged).sum(axis=0))
+    steps = delays * np.where(np.isfinite(rate), rate, 0) / LONGEST_STABLE_STEP
+    which, cell = np.unravel_index(np.argmax(steps), steps.shape)
+    if steps[which, cell] > (most := ring.CAPACITIES[-1]):
+        delay = delays[which, cell]
+        raise InputError(
+            f"{model.name}: the delay {model.delays[which]} = {delay:g} spans at least "
+            f"{steps[which, cell]:,.0f} solver steps, and the limit of a cell's history is "
+            f"{most:,} steps. Keep it well below {delay * most / steps[which, cell]:.2g}."
+        )
+
+
+def _job(flow: Flow, rows: np.ndarray, inputs: Inputs, spent: np.ndarray) -> Job:
+    def handed_on(which: int, job: Job) -> Job:
+        left = (job.inputs.limit - job.spent) // (
+            stiffness.IMPLICIT_COST if which == stiffness.IMPLICIT else 1
+        )
+        return _job(
+            successor(flow, which), job.rows, job.inputs._replace(limit=job.spent + left), job.spent
+        )
+
+    stops = sum(len(table) for table in (inputs.stops, inputs.history_stops) if table is not None)
+    return Job(strategy(flow, stops), rows, inputs, spent, handed_on)

@@ -1,0 +1,173 @@
+"""An ordinary, delayed or forced equation in the coordinates that are integrated."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from sweeps.dynamics.field import Dynamics, field, history
+from sweeps.dynamics.filippov import Sides
+from sweeps.dynamics.inputs import has_switches
+from sweeps.dynamics.structure import is_ratio_dependent
+from sweeps.integrate import chart, clock, ring, solvers
+from sweeps.integrate.sharing import dividing_once
+from sweeps.model import Model, param_rows
+from sweeps.numerics.lanes import fence
+from sweeps.stages import Counts, Lanes, PerState, StateFlags
+
+Rows = Float[Array, "rows lanes"]
+"""The coordinates, then each state's entry of every tangent vector."""
+
+
+class Inputs(NamedTuple):
+    """What a cell is given. It never changes."""
+
+    params: Float[Array, "parameters lanes"]
+    initial: PerState
+    rtol: Lanes
+    limit: Counts  # of its steps
+    log: StateFlags | None = None  # integrated as a logarithm; None if the `Flow` knows
+    stops: Float[Array, "stops lanes"] | None = None  # in the forcing period
+    history_stops: Float[Array, "stops lanes"] | None = None
+
+
+class Frame(NamedTuple):
+    """What all the stages of a step share."""
+
+    inputs: Inputs
+    span: ring.Span | None
+    h: Lanes
+    piece: clock.Piece | None  # if there is one, stages are timed by the phase
+    sides: Sides | None
+    absent: StateFlags
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A model without noise, and how it is integrated. Each distinct one is compiled once."""
+
+    model: Model
+    method: str = solvers.DEFAULT
+    capacity: int = 0  # segments of history; 0 makes the past equal the present
+    forced: bool = False
+    all_log: bool = False
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.model, self.delayed)
+
+    @property
+    def n(self) -> int:
+        return len(self.model.states)
+
+    @property
+    def populations(self) -> np.ndarray:
+        return self.dynamics.populations
+
+    @property
+    def delayed(self) -> bool:
+        return self.capacity > 0
+
+    @property
+    def implicit(self) -> bool:
+        return solvers.is_implicit(self.method)
+
+    @property
+    def shoots(self) -> bool:
+        """Whether cycles are found by shooting, which needs cheap tangents and a finite state."""
+        cheap = self.method == solvers.STIFF or not self.implicit
+        return cheap and not self.delayed and self.n + self.forced > 1
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the derivative may differ on the two sides of a step's end."""
+        return self.dynamics.surfaces is not None or self.forced and has_switches(self.model)
+
+    def log(self, inputs: Inputs) -> StateFlags | bool:
+        return self.all_log if inputs.log is None else inputs.log
+
+    def delays(self, inputs: Inputs) -> Float[Array, "delays lanes"]:
+        return self.dynamics.delays(inputs.params)
+
+    def period(self, inputs: Inputs) -> Lanes:
+        return inputs.params[param_rows(self.model, [str(self.model.forcing_period)])[0]]
+
+    def states(self, inputs: Inputs, y: Array) -> Array:
+        return chart.to_states(y, self.log(inputs))
+
+    def history(self, inputs: Inputs, t: Lanes) -> PerState:
+        """The coordinates at times up to zero."""
+        return chart.to_chart(
+            history(self.model, t, inputs.initial, inputs.params), self.log(inputs)
+        )
+
+    def frame(
+        self, t: Lanes, y: Rows, inputs: Inputs, span: ring.Span | None, sides: Sides | None
+    ) -> tuple[Lanes, Frame]:
+        """The frame of a step from `t`, and that time as its stages count it."""
+        piece = fence(clock.locate(t, self.period(inputs), inputs.stops)) if self.forced else None
+        absent = self.log(inputs) & (y[: self.n] <= chart.ABSENT)
+        return t if piece is None else piece.phase, Frame(inputs, span, 0 * t, piece, sides, absent)
+
+    def past(self, inputs: Inputs, span: ring.Span, time: Array) -> Array:
+        """The coordinates (delays, rows, lanes) at one time per delay."""
+        found = ring.look_up(span, time)
+        if self.model.history is None:  # the ring's first segment holds it
+            return found
+        before = jax.vmap(partial(self.history, inputs))(jnp.minimum(time, 0))
+        before = jnp.pad(before, ((0, 0), (0, found.shape[1] - self.n), (0, 0)))
+        return jnp.where(time[:, None] <= 0, before, found)
+
+    def shown(self, t: Lanes, y: Rows, frame: Frame) -> tuple[Lanes, Array, Array]:
+        """The time and the states (times, n, lanes) that the model is shown, and those rows."""
+        inputs, span, h, piece, *_ = frame
+        rows = y[None]
+        if span is not None:
+            now, delays = t if piece is None else piece.origin + t, self.delays(inputs)
+            past = self.past(inputs, span, now - delays)
+            # Well inside a step, take only the change over the delay from the extrapolated past.
+            # That tends to the ordinary equation as the delay tends to zero.
+            short = (2 * delays <= h)[:, None]
+            past = fence(jnp.where(short, past - ring.ahead(span, now), past))
+            rows = fence(jnp.concatenate([rows, jnp.where(short, y + past, past)]))
+        states = chart.lifted(rows[:, : self.n], self.log(inputs), is_ratio_dependent(self.model))
+        return t if piece is None else piece.shown(t), states, rows
+
+    @partial(jax.jit, static_argnums=0)  # traced once, for all the stages
+    def rates(self, t: Lanes, y: Rows, frame: Frame) -> Rows:
+        """The derivatives of the coordinates and tangents."""
+        n, log = self.n, self.log(frame.inputs)
+        y = y if len(y) == n else fence(y)
+        t, states, rows = self.shown(t, y, frame)
+        states, absent = fence(states), frame.absent
+
+        def in_chart(slots: Array) -> list[Array]:
+            own = [tuple(slot) for slot in slots]
+            values = field(self.model, t, own[0], frame.inputs.params, own[1:] or None, frame.sides)
+            if log is False:
+                return list(values)
+            return [
+                values[i] / (own[0][i] if log is True else jnp.where(log[i], own[0][i], 1))
+                for i in range(n)
+            ]
+
+        if len(y) == n:
+            return jnp.stack(
+                [jnp.where(gone, 0, f) for gone, f in zip(absent, in_chart(states), strict=True)]
+            )
+        values, push = jax.linearize(partial(dividing_once, in_chart), states)
+        vectors = (
+            rows[:, n:].reshape(len(rows), n, -1, len(t)) * jnp.where(log, states, 1)[:, :, None]
+        )
+        pushed = jax.vmap(push, 2)(vectors)
+        return jnp.concatenate(
+            [
+                jnp.where(absent[i % n], 0, x)
+                for i, x in enumerate([*(f[None] for f in values), *pushed])
+            ]
+        )

@@ -1,0 +1,96 @@
+"""Rodas4, the linearly implicit method for stiff cells.
+
+It is L-stable and of order 4, and needs one inverse a step and no iteration, so all lanes of a pool
+do the same work (Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sweeps.integrate.unrolled import Rates, Trial, combine
+from sweeps.numerics.lanes import fence
+from sweeps.numerics.linear import inverse
+
+ERROR_ORDER = 4.0
+
+_GAMMA = 0.25
+_TIMES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
+_BY_TIME = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
+_LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+_POINTS = (
+    (),
+    (1.544,),
+    (0.9466785280815826, 0.2557011698983284),
+    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+    _LAST,
+    (*_LAST, 1.0),
+)
+_COUPLINGS = (
+    (),
+    (-5.6688,),
+    (-2.430093356833875, -0.2063599157091915),
+    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
+    (
+        8.083246795921522,
+        -7.981132988064893,
+        -31.52159432874371,
+        16.31930543123136,
+        -6.058818238834054,
+    ),
+)
+_DENSE = (
+    (
+        10.12623508344586,
+        -7.487995877610167,
+        -34.80091861555747,
+        -7.992771707568823,
+        1.025137723295662,
+    ),
+    (
+        -0.6762803392801253,
+        6.087714651680015,
+        16.43084320892478,
+        24.76722511418386,
+        -6.594389125716872,
+    ),
+)
+
+
+def advance(rates: Rates, t: Array, h: Array, y: Array, args: Any, unit: Array) -> Trial:
+    """A step of length `h`. The rows of `y` beyond those of `unit` are tangent vectors.
+
+    Their Jacobian is block triangular with the states' own on its diagonal, so one inverse serves.
+    """
+    n, lanes = unit.shape
+    f, push = jax.linearize(lambda t, y: rates(t, y, args), t, y)
+
+    def along(change: Array) -> Array:
+        return push(0 * t, jnp.pad(change, ((0, len(y) - n), (0, 0))))
+
+    identity = jnp.eye(n)[..., None]
+    jacobian = jax.vmap(along, 1, 1)(identity * unit)[:n] / unit[:, None]  # free of the units
+    matrix = fence(inverse(identity / _GAMMA - h * jacobian) * unit[:, None] / unit)
+    f, by_time = fence((f, h * push(jnp.ones_like(t), jnp.zeros_like(y))))
+
+    def solved(right: Array) -> Array:
+        own = fence((matrix * right[:n]).sum(axis=1))
+        if len(y) == n:
+            return own
+        rest = fence(right[n:] + h * along(own)[n:]).reshape(n, -1, lanes)
+        return jnp.concatenate([own, (matrix[:, :, None] * rest).sum(axis=1).reshape(-1, lanes)])
+
+    stages: list[Array] = []
+    for time, weight, point, coupling in zip(_TIMES, _BY_TIME, _POINTS, _COUPLINGS, strict=True):
+        if stages:
+            f = rates(t + time * h, y + combine(point, stages), args)
+        stages.append(fence(solved(fence(h * (f + weight * by_time) + combine(coupling, stages)))))
+    change = combine((*_LAST, 1.0, 1.0), stages)
+    bend, twist = (combine(weights, stages[:5]) for weights in _DENSE)
+    # A stiff field magnifies the error in the end point, and the interpolant's slope does not.
+    return Trial(
+        y + change, (change - bend - twist) / h, stages[-1], change / 2 + bend / 4 + twist / 8
+    )

@@ -1,0 +1,193 @@
+"""A run: a lane stepped until its orders say to stop, and the summary that criteria read."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sweeps.integrate import observers, ring, stepper
+from sweeps.integrate.flow import Flow, Inputs
+from sweeps.integrate.observers import NOISE, Extent, Returns, Section
+from sweeps.integrate.segment import Segment
+from sweeps.integrate.stepper import Lane, Step, Tolerance
+from sweeps.numerics.compiling import stride
+from sweeps.numerics.lanes import choose, fence, stacked
+from sweeps.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, move
+
+LONGEST_VISIT = 2**12  # steps, after which the host gets a turn
+IDLE_STEPS = 6  # a pool is refilled once it has wasted as many, which is about what that costs
+# A run's last steps stop short of a surface: a return map has no derivative at a corner.
+SHORT_OF_CORNER = 2
+FLAT = 1e-3  # of the tolerance: a state that changes less in a step is sliding
+
+
+class Summary(NamedTuple):
+    """What changes in a run."""
+
+    lane: Lane
+    until: Lanes
+    steps: Lanes
+    failed: Lanes  # NaN if the last trial step was not finite
+    extent: Extent
+    returns: Returns
+    strobe: tuple[Lanes, PerState] | None  # if forced, the latest multiple of the period
+
+
+class Run(NamedTuple):
+    """It ends after `most` attempts, at its time `until`, or if it `stops` at its first return."""
+
+    now: Summary
+    section: Section
+    tolerance: Tolerance
+    most: Lanes
+    stops: Flags
+    began: Lanes
+    first_f: PerState
+
+
+def start(
+    flow: Flow,
+    lane: Lane,
+    tolerance: Tolerance,
+    section: Section,
+    most: Array | float,
+    until: Array | float = jnp.inf,
+    *,
+    stops: bool = False,
+    exact: bool = True,
+) -> Run:
+    """A run from this lane. An `exact` one measures the extent between the steps' ends too."""
+    zero, y = jnp.zeros_like(lane.t), lane.y[: flow.n]
+    strobe = (section.t, section.y) if flow.forced else None
+    extent, returns = observers.start_extent(y, exact), observers.start_returns(section)
+    if flow.delayed and not flow.forced:
+        section = section._replace(past=jnp.zeros((len(flow.model.delays), *y.shape)))
+    now = Summary(lane, zero + until, zero, zero, extent, returns, strobe)
+    return Run(now, section, tolerance, zero + jnp.floor(most), (zero == 0) & stops, lane.t, y)
+
+
+def integration(record: str, then: Stage) -> Stage:
+    """The stage that carries out the run in this record."""
+    return Stage(advance, then, {"run": record}, integrates=True)
+
+
+def advance(flow: Flow, inputs: Inputs, run: Run, spent: Counts) -> Move:
+    """Step a pool for a while. Where a run is interrupted changes nothing in it."""
+    # XLA runs a loop's kernels in order, at a third of the cost, if all its arrays are small.
+    inputs = inputs._replace(params=fence(tuple(inputs.params)))  # type: ignore[arg-type]
+    lane, fresh = run.now.lane, run.now.steps == 0
+    lane = lane._replace(ring=lane.ring and ring.opened(lane.ring))
+    ready = stepper.init(flow, inputs, run.tolerance, lane)
+    ready = choose(fresh, ready._replace(ring=None), lane._replace(ring=None))._replace(
+        ring=lane.ring
+    )
+    section = run.section
+    if section.past is not None and lane.ring is not None:
+        past = flow.past(inputs, ring.span(lane.ring), lane.t - flow.delays(inputs))
+        section = section._replace(past=jnp.where(fresh, past[:, : flow.n], section.past))
+    first_f = jnp.where(fresh, ready.f[: flow.n], run.first_f)
+    run = run._replace(now=run.now._replace(lane=ready), section=section, first_f=first_f)
+    run = run._replace(most=jnp.minimum(run.most, run.now.steps + inputs.limit - spent))
+    normal = fence(section.weight**2 * first_f)
+
+    def is_active(now: Summary) -> Flags:
+        room = now.lane.ring is None or ~ring.is_full(now.lane.ring, flow.capacity)
+        return (now.steps < run.most) & (now.lane.t < now.until) & room
+
+    def one_step(_: Array | int, carry: tuple) -> tuple:
+        now, active = _unpacked(carry)
+        now = _observed(flow, inputs, run._replace(now=now), normal, active > 0)
+        return _packed(now, is_active(now))
+
+    def look(carry: tuple[tuple, Array]) -> tuple[tuple, Array]:
+        now = lax.fori_loop(0, every, one_step, carry[0]) if every > 1 else one_step(0, carry[0])
+        idle = 1 - now[0][-1].mean()
+        return now, carry[1] + jnp.where(idle < 1, idle / IDLE_STEPS + every / LONGEST_VISIT, 1)
+
+    every, first = stride(len(fresh)), _packed(run.now, is_active(run.now))
+    now = _unpacked(lax.while_loop(lambda carry: carry[1] < 1, look, (first, jnp.zeros(())))[0])[0]
+    going = is_active(now)
+    lane = now.lane._replace(ring=now.lane.ring and ring.closed(now.lane.ring))
+    spent += (now.steps - run.now.steps).astype(int)
+    run = run._replace(now=now._replace(lane=lane))
+    return move((going, Go.AGAIN), (True, Go.THEN), run=run, spent=spent)
+
+
+def _packed(now: Summary, active: Flags) -> tuple:
+    """The loop's carry, in few arrays: each costs a kernel, and many would wake other cores."""
+    lane, returns = now.lane, now.returns
+    clock = stacked([lane.t, lane.h, now.until, now.steps, now.failed, returns.reach, 1.0 * active])
+    extent = stacked([part for part in now.extent if part is not None])
+    noted = fence(jnp.concatenate([*(x[None] for x in (*returns[1:3], *returns[4:])), returns.y]))
+    return clock, extent, noted, lane[2:], now.strobe
+
+
+def _unpacked(carry: tuple) -> tuple[Summary, Lanes]:
+    (t, h, until, steps, failed, reach, active), extent, noted, lane, strobe = carry
+    returns = Returns._make([reach, *noted[:2], noted[6:], *noted[2:6]])
+    return Summary(
+        Lane(t, h, *lane), until, steps, failed, Extent(*extent), returns, strobe
+    ), active
+
+
+def _observed(flow: Flow, inputs: Inputs, run: Run, normal: PerState, active: Flags) -> Summary:
+    """The summary after one more attempt."""
+    (lane, until, steps, failed, extent, returns, strobe), section, n = run.now, run.section, flow.n
+    step = stepper.step(
+        flow, inputs, run.tolerance, lane, until, steps + SHORT_OF_CORNER < run.most
+    )
+    piece, end = Segment(*(part[:n] for part in step.piece)), step.y[:n]
+    if extent.integral is None:
+        piece = piece._replace(bulge=0.0)
+    piece, taken = jax.tree.map(fence, piece), active & (step.error <= 1)
+
+    if (clock := step.frame.piece) is not None:
+        met, t, y = clock.closes & (step.end == clock.end_time), step.end, end
+        strobe = choose(taken & met, (t, y), strobe)
+    else:
+        s = observers.crossing(section, normal, piece)
+        met, t, y = s == s, lane.t + s * step.h, fence(piece.at(s))
+    distance = section.squared_distance(y - section.y)
+    if section.past is not None:
+        distance += sum(
+            map(section.squared_distance, _past(flow, lane, step, piece, t) - section.past)
+        )
+    reach = jnp.maximum(
+        returns.reach, jnp.where(taken, section.squared_distance(end - section.y), 0)
+    )
+    distance, reach = fence((distance, reach))
+    allowed = section.near**2 * reach
+    if flow.forced:  # its orbit may be a point
+        allowed += (section.near**2 / 3 + NOISE * run.tolerance.rtol) ** 2
+    near = taken & met & (~run.stops | (returns.count == 0)) & (distance <= allowed)
+    # To stop on a return, drop the step that passed it and aim the next one at it.
+    near, taken = fence((near, taken & ~(near & run.stops & (t < step.end))))
+    returns = observers.note_return(returns._replace(reach=reach), near, t, y, distance)
+
+    log = flow.log(inputs)
+    tolerance = run.tolerance.at(end, log)
+    if extent.peaks is not None and flow.jumps:  # a maximum may be a corner, or begin a plateau
+        slopes = piece.first_slope, piece.last_slope, step.h * step.f[:n]
+        first, last, after = (jnp.where(jnp.abs(s) > FLAT * tolerance, s, 0) for s in slopes)
+        piece = piece._replace(first_slope=first, last_slope=last)
+        corner = (jnp.maximum(first, last) > NOISE * tolerance) & (last > 0) & (after <= 0)
+        extent = extent._replace(peaks=extent.peaks + (taken & corner))
+    return Summary(
+        stepper.commit(flow, lane, step, active, taken),
+        jnp.where(near & run.stops, t, until),
+        steps + active,
+        jnp.where(active, 0 * jnp.minimum(step.error, 1), failed),
+        observers.extend(extent, piece, step.h, log, tolerance, taken),
+        returns,
+        strobe,
+    )
+
+
+def _past(flow: Flow, lane: Lane, step: Step, piece: Segment, t: Lanes) -> Array:
+    """The coordinates one delay before a time within a step, which a short delay does not leave."""
+    assert step.frame.span is not None
+    then = t - flow.delays(step.frame.inputs)
+    within = ((then - lane.t) / step.h)[:, None]
+    before = flow.past(step.frame.inputs, step.frame.span, then)[:, : flow.n]
+    return fence(jnp.where(within > 0, piece.at(within), before))
