@@ -1,0 +1,137 @@
+"""Made-up summaries of one cell, and a way to try many variations of them as lanes of one call."""
+
+from enum import Enum
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweeps import model
+from sweeps.classify.flows import CRITERIA
+from sweeps.classify.monodromy import Lap
+from sweeps.classify.roots import Root
+from sweeps.classify.windows import Track, Window
+from sweeps.integrate.flow import Flow, Inputs
+from sweeps.integrate.observers import Extent, Returns, Section
+from sweeps.integrate.runs import Run, Summary
+from sweeps.integrate.stepper import Lane, Tolerance
+from sweeps.stages import Go, Move, Stage
+
+NAN = float("nan")
+
+
+def pair(first, second=None):
+    return np.array([first, first if second is None else second])
+
+
+@model(states={"x": 1, "y": 1}, params={"slow": 1e-3, "fast": 1})
+def follower(t, u, p):
+    return p.slow * u.x * (2 - u.x), p.fast * u.y * (u.x - u.y)
+
+
+FLOW = Flow(follower, all_log=True)
+INPUTS = Inputs(pair(1e-3, 1.0), pair(1.0), 1e-6, 10**6)
+
+# Ten laps of a cycle of period 1, from time 100, that all close.
+_LANE = Lane(110.0, 0.05, pair(0.0), pair(1.0, 0.0), None, None)
+_RETURNS = Returns(1.0, 10.0, 110.0, pair(0.0), 1e-6, 1e-6, 1.0, 1.0)
+_TOLERANCE = Tolerance(1e-6, pair(1e-110))
+_EXTENT = Extent(pair(-0.5), pair(0.5), pair(10.0), pair(10.0))
+_MEMORY = {k: v for each in CRITERIA for k, v in each.memory(0.0, pair(0.0)).items()}
+TRACK = Track(5.0, pair(2.0), pair(1.6), pair(1.0), pair(0.0), 1.0, 1e-3, 1.0, _MEMORY)
+RUN = Run(
+    Summary(_LANE, np.inf, 200.0, 0.0, _EXTENT, _RETURNS, None),
+    Section(100.0, pair(0.0), pair(1.0), 1e-3),
+    _TOLERANCE,
+    most=200.0,
+    stops=False,
+    began=100.0,
+    first_f=_LANE.f,
+)
+WINDOW = Window(
+    RUN,
+    TRACK,
+    TRACK,
+    _LANE,
+    _TOLERANCE,
+    spent=50_000,
+    returns=_RETURNS,
+    duration=10.0,
+    u=pair(1.0),
+    velocity=_LANE.f,
+    low=pair(0.6),
+    high=pair(1.6),
+)
+
+# A focus that hardly attracts, and a lap that starts to its right, heading up.
+FOCUS = Root(pair(1.0), pair(False), pair(False), -1e-3, 2 * np.pi, pair(NAN))
+LAP = Lap(
+    period=1.0,
+    u=pair(1.1, 1.0),
+    unit=pair(1.0),
+    weight=pair(1.0),
+    growth=pair(0.0),
+    gap=pair(0.0),
+    basis=pair([True], [False]),
+    carried=pair([0.5], [0.0]),
+    first_velocity=pair(0.0, 1.0),
+    last_velocity=pair(0.0, 1.0),
+)
+
+
+def changed(tree, changes):
+    """A copy in which each leaf that is named by a dotted path has a new value."""
+    for path, value in changes.items():
+        tree = _put(tree, path.split("."), value)
+    return tree
+
+
+def _put(tree, path, value):
+    if not path:
+        return np.broadcast_to(value, np.shape(tree)).astype(np.asarray(tree).dtype)
+    name, *rest = path
+    if isinstance(tree, dict):
+        return tree | {name: _put(tree[name], rest, value)}
+    return tree._replace(**{name: _put(getattr(tree, name), rest, value)})
+
+
+def stage(function, records, flow=FLOW):
+    """Apply a stage's function to the records that it reads."""
+    return function(flow, **{name: records[name] for name in Stage(function).reads})
+
+
+def results(function, given, variations):
+    """The function's result for each variation of its arguments. A `Move` gives where it leads."""
+    lanes = [changed(given, changes) for changes in variations]
+    targets = []
+
+    def traced(arguments):
+        found = function(**arguments)
+        if not isinstance(found, Move):
+            return found
+        holds, places = zip(*found.to, *(found.agenda or ()), (True, Go.AGENDA), strict=True)
+        targets.extend(places)
+        return jnp.stack([jnp.broadcast_to(each, len(lanes)) for each in holds]).argmax(axis=0)
+
+    with jax.enable_x64(True):
+        arguments = jax.tree.map(lambda *leaves: np.stack(leaves, axis=-1), *lanes)
+        found = jax.device_get(jax.jit(traced)(arguments))
+    each = [jax.tree.map(lambda leaf, i=i: leaf[..., i].tolist(), found) for i in range(len(lanes))]
+    return [targets[i] for i in each] if targets else each
+
+
+def check(function, given, cases):
+    """Each case has a name, what is expected, and how its arguments differ from those given."""
+    found = results(function, given, [changes for _, changes in cases.values()])
+    wrong = {
+        name: (_shown(own), "should be", _shown(expected))
+        for (name, (expected, _)), own in zip(cases.items(), found, strict=True)
+        if own != expected
+    }
+    assert not wrong, wrong
+
+
+def _shown(value):
+    if isinstance(value, Stage):
+        return value.function.__name__
+    return value.name if isinstance(value, Enum) else value

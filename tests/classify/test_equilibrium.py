@@ -1,0 +1,51 @@
+from sweeps.classify import equilibrium
+from sweeps.classify.roots import Guess
+from sweeps.labels import Reason
+from sweeps.stages import Go
+from tests.classify.summaries import FLOW, FOCUS, INPUTS, NAN, WINDOW, check, pair
+
+GUESS = Guess(pair(0.0), pair(1.0), pair(0.0, -1.0), pair(2.0), None)
+APPROACH = equilibrium.Approach(
+    GUESS, GUESS.u, pair(0.0), GUESS.u, GUESS.u, pair(False), pair(False), 0.0
+)
+
+
+def test_a_root_is_sought_only_when_every_state_is_slow():
+    cases = {
+        "slow": (equilibrium.SEEK, {"window.velocity": 1e-3}),
+        "one state moves": (Go.AGENDA, {"window.velocity": (1e-3, 5)}),
+        "slow, but far in a step": (Go.AGENDA, {"window.velocity": 1e-3, "window.lane.h": 1e3}),
+        "not finite": (Go.AGENDA, {"window.velocity": NAN}),
+    }
+    given = {"inputs": INPUTS, "window": WINDOW}
+    check(lambda inputs, window: equilibrium.look(FLOW, inputs, window)[1], given, cases)
+
+
+def test_the_reason_for_a_verdict_near_a_root():
+    given = {"approach": APPROACH, "root": FOCUS, "distance": 1e-3}
+    given |= {"linear": True, "same_growth": pair(True)}
+    resting = {"approach.still": True, "distance": 1e-7}
+    lost = {"root.missing": (0, 1), "root.lost": (0, 1), "approach.u": (1, 1e-9)}
+    lost |= {"root.growth": (NAN, -1)}
+    unstable = resting | {"root.rate": 1, "approach.rested": 100}
+    none = Reason.MISSING
+    cases = {
+        "contracting": (Reason.STABLE_ROOT, {}),
+        "beyond the linear terms": (none, {"linear": False}),
+        "repelling": (none, {"root.rate": 1e-3}),
+        "no root": (none, {"root.rate": NAN}),
+        "resting on a neutral root": (Reason.NEUTRAL, resting | {"root.rate": 0}),
+        "circling a neutral root": (none, {"root.rate": 0, "distance": 1e-7}),
+        "still, but beside it": (none, {"root.rate": 0, "approach.still": True}),
+        "a population cannot invade": (Reason.STABLE_ROOT, lost),
+        "it can": (none, lost | {"root.growth": (NAN, 1e-3)}),
+        "its decline is not the root's": (none, lost | {"same_growth": False}),
+        "it neither grows nor falls": (none, lost | {"root.growth": (NAN, 0)}),
+        "it dwindles": (
+            Reason.MARGINAL,
+            lost | {"root.growth": (NAN, 0), "approach.dwindling": (0, 1)},
+        ),
+        "overdue to leave": (Reason.UNSTABLE_ROOT, unstable),
+        "it may yet leave": (none, unstable | {"approach.rested": 10}),
+    }
+    check(equilibrium.judge, given, cases)

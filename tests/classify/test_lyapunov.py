@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from sweeps.classify import lyapunov
+from sweeps.classify.lyapunov import BLOCKS, Blocks
+from sweeps.integrate.observers import Extent, Returns
+from sweeps.stages import Go
+from tests.classify.summaries import FLOW, INPUTS, NAN, WINDOW, check, pair
+
+EACH, ONE = np.ones(BLOCKS), np.ones((BLOCKS, 1))
+LATE, ODD = np.arange(BLOCKS) >= BLOCKS // 2, (-1.0) ** np.arange(BLOCKS)
+STEADY = Blocks(
+    100 * EACH, 0 * EACH, 0 * EACH, EACH / 2, 0 * ONE, Extent(ONE, 3 * ONE, 200 * ONE, ONE)
+)
+
+
+def test_an_estimate_is_for_long_irregular_runs():
+    irregular = {"window.returns.longest": 3}
+    cases = {
+        "irregular": (lyapunov.BEGIN, irregular),
+        "no returns": (lyapunov.BEGIN, {"window.returns.count": 0}),
+        "regular": (Go.AGENDA, {}),
+        "nearly regular": (Go.AGENDA, {"window.returns.longest": 1.02}),
+        "too early": (Go.AGENDA, irregular | {"window.spent": 1000}),
+        "too few steps left": (Go.AGENDA, irregular | {"inputs.limit": WINDOW.spent + 1000}),
+        "the solver's noise": (Go.AGENDA, irregular | {"window.returns.reach": 1e-5}),
+    }
+    given = {"inputs": INPUTS, "window": WINDOW}
+    check(lambda inputs, window: lyapunov.look(FLOW, inputs, window)[1], given, cases)
+
+
+@pytest.mark.parametrize("forced", [False, True])
+def test_a_tangent_grows_throughout_or_stays_bounded(forced):
+    def growing(growth):
+        return {"blocks.growth": growth, "blocks.highest": np.cumsum(growth * EACH)}
+
+    chaos, bounded, neither = (True, False), (False, True), (False, False)
+    cases = {
+        "steady growth": (chaos, growing(10 + ODD)),
+        "growth within its error": (neither, growing(10 + 40 * ODD)),
+        "too little growth": (neither, growing(1)),
+        "transient chaos": (neither, growing(20.0 * (np.arange(BLOCKS) < 12))),
+        "decay": (neither, growing(-1)),
+        "cut short": (neither, growing(np.where(LATE, NAN, 10))),
+        "shear": (bounded, growing(np.diff(np.log(np.arange(1, BLOCKS + 2))))),
+        "only along the flow": (bounded if forced else neither, {"blocks.sine": 1e-5}),
+    }
+    check(lambda blocks: lyapunov.judge(blocks, forced), {"blocks": STEADY}, cases)
+
+
+def test_both_halves_have_one_range_and_mean():
+    late, odd = LATE[:, None], ODD[:, None]
+    constant = {"blocks.extent.low": 2, "blocks.extent.high": 2 + 1e-7 * late}
+    cases = {
+        "the same": ([True], {}),
+        "a rare extreme": ([True], {"blocks.extent.high": 3 + 0.2 * late}),
+        "a shrinking range": ([False], {"blocks.extent.high": 3 - 0.9 * late}),
+        "a drifting mean": ([False], {"blocks.extent.integral": 200 + 5 * late}),
+        "within its error": ([True], {"blocks.extent.integral": 200 + 5 * late + 20 * odd}),
+        "a constant state": ([True], constant),
+    }
+    check(lyapunov.has_no_trend, {"blocks": STEADY, "least": np.array([1e-110])}, cases)
+
+
+def test_returns_on_a_torus_are_uneven_and_never_exact():
+    returns = Returns(1.0, 50.0, 990.0, pair(0.0), 1e-2, 1e-4, shortest=13.0, longest=21.0)
+    cases = {
+        "Fibonacci's waits": (True, {}),
+        "even waits": (False, {"returns.longest": 13.1}),
+        "too few": (False, {"returns.count": 2}),
+        "they stopped": (False, {"t": 1100}),
+        "one is exact": (False, {"returns.best": 1e-9}),
+        "a doubled wait": (False, {"returns.longest": 26}),
+        "twice doubled": (False, {"returns.longest": 52}),
+    }
+    check(lyapunov.fills_a_curve, {"returns": returns, "t": 1000.0}, cases)
