@@ -18,7 +18,7 @@ from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.observers import Section
 from sweeps.integrate.runs import Run
 from sweeps.integrate.stepper import Lane, Tolerance
-from sweeps.stages import Counts, Go, Lanes, Move, Stage, move
+from sweeps.stages import Counts, Go, Lanes, Move, PerState, Stage, move
 
 FIRST_TRIAL = 2**11  # steps; an orbit that attracts at an ordinary rate has closed by then
 SLOW_SPIRAL = 0.05  # the focus's growth or decay in one lap: a faster one is waited for
@@ -35,6 +35,7 @@ class Trial(NamedTuple):
 
     stretches: Lanes
     track: Track
+    weight: PerState  # in the radius
     period: Lanes
     radius: Lanes  # in the last stretch, unless it has jumped since
     rate: Lanes  # of the radius, from the stretch before
@@ -58,7 +59,9 @@ def begin(flow: Flow, inputs: Inputs, main: Run, track: Track, root: Root) -> Mo
     """Go on with those whose focus hardly attracts or repels."""
     period, unknown = 2 * jnp.pi / root.frequency, root.rate + jnp.nan
     slow = (jnp.abs(root.rate) * period <= SLOW_SPIRAL) & (root.frequency > 0)
-    trial = Trial(0 * track.windows, track, period, *[unknown] * 4)
+    trial = Trial(
+        0 * track.windows, track, jnp.where(root.missing, 0, track.weight), period, *[unknown] * 4
+    )
     return move(
         (slow, STRETCH),
         stretch=trial,
@@ -67,13 +70,12 @@ def begin(flow: Flow, inputs: Inputs, main: Run, track: Track, root: Root) -> Mo
 
 
 def after_stretch(
-    flow: Flow, inputs: Inputs, side: Run, stretch: Trial, root: Root, spent: Counts
+    flow: Flow, inputs: Inputs, side: Run, stretch: Trial, root: Root, track: Track, spent: Counts
 ) -> Move:
     """Settle what some laps decide, and scale the orbits that go on."""
     trial, own, extent = stretch, root.rate, side.now.extent
     seen = windows.summarise(flow, inputs, side, trial.track, spent)
-    swing = jnp.where(root.missing, 0, side.section.weight * (extent.high - extent.low))
-    radius = jnp.sqrt((swing**2).sum(axis=0)) / 2
+    radius = jnp.sqrt(((trial.weight * (extent.high - extent.low)) ** 2).sum(axis=0)) / 2
     rate = jnp.log(radius / trial.radius) / seen.duration
     # A section near a turning point can miss its returns. The next stretch starts elsewhere.
     period = jnp.where(
@@ -108,11 +110,12 @@ def after_stretch(
     factor = jnp.where(jumps, jnp.clip(factor, 1 / MOST_SCALING, MOST_SCALING), 1)
     last = jnp.where(jumps, jnp.nan, radius), jnp.where(jumps, jnp.nan, rate)
     outer = jnp.where(jumps, radius, trial.outer_radius), jnp.where(jumps, rate, trial.outer_rate)
-    trial = Trial(trial.stretches + 1, seen.track, period, *last, *outer)
+    trial = Trial(trial.stretches + 1, seen.track, trial.weight, period, *last, *outer)
     tolerance = seen.tolerance._replace(rtol=jnp.fmin(side.tolerance.rtol, needed))
     side = _run(flow, inputs, trial, _scaled(flow, inputs, seen, root, factor), tolerance)
     to = (arrived & closes, SURVEY), (decided, Go.DONE), (going, STRETCH)
-    return move(*to, verdict=found, stretch=trial, side=side, closed=closed)
+    track = track.remember(next_spiral=2.0 * spent)
+    return move(*to, verdict=found, stretch=trial, side=side, closed=closed, track=track)
 
 
 def survey(flow: Flow, inputs: Inputs, side: Run, closed: recurrence.Closed) -> Move:
@@ -150,5 +153,5 @@ CRITERION = Criterion(
     look,
     (SEEK, BEGIN, STRETCH, AFTER_STRETCH, SURVEY),
     lambda flow: not flow.shoots and not flow.forced,
-    lambda lanes, _: {"next_spiral": lanes + FIRST_TRIAL},
+    lambda spent, _: {"next_spiral": spent + FIRST_TRIAL},
 )

@@ -169,5 +169,5 @@ def _scale(flow: Flow, window: Window) -> PerState:
 
 SEEK = seeking("approach", Go.AGENDA)
 CRITERION = Criterion(
-    look, (SEEK,), lambda flow: not flow.forced, lambda lanes, _: {"swing": lanes}
+    look, (SEEK,), lambda flow: not flow.forced, lambda spent, _: {"swing": 0 * spent}
 )

@@ -95,8 +95,8 @@ def _is_stuck(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Flags
     return window._replace(track=track.remember(stuck=count), lane=lane), count >= STUCK_WINDOWS
 
 
-def _memory(lanes: Lanes, states: PerState) -> dict:
-    return {"stuck": lanes, "dips": (states, states)}
+def _memory(spent: Lanes, states: PerState) -> dict:
+    return {"stuck": 0 * spent, "dips": (states, states)}
 
 
 CRITERION = Criterion(look, memory=_memory)

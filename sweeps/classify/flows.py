@@ -55,9 +55,11 @@ def strategy(flow: Flow, stops: int = 0) -> Strategy:
     return Strategy(flow, (BEGIN, *own, AFTER_WINDOW, WINDOW), tuple(usual), 1, 8 * numbers, fenced)
 
 
-def begin(flow: Flow, inputs: Inputs) -> Move:
-    lane, zero = stepper.first_lane(flow, inputs), jnp.zeros_like(inputs.rtol)
-    memory = [criterion.memory(zero, jnp.zeros_like(lane.y)) for criterion in _criteria(flow)]
+def begin(flow: Flow, inputs: Inputs, spent: Counts) -> Move:
+    lane = stepper.first_lane(flow, inputs)
+    memory = [
+        criterion.memory(1.0 * spent, jnp.zeros_like(lane.y)) for criterion in _criteria(flow)
+    ]
     track, tolerance = windows.first_track(
         flow, inputs, lane, {k: v for m in memory for k, v in m.items()}
     )

@@ -194,7 +194,9 @@ def weigh(
     )
 
 
-def after_winding(flow: Flow, inputs: Inputs, side: Run, winding: Winding, track: Track) -> Move:
+def after_winding(
+    flow: Flow, inputs: Inputs, side: Run, winding: Winding, track: Track, spent: Counts
+) -> Move:
     """Settle the orbits that cover the same range twice, and recur without closing."""
     now = side.now
     recurs = winding.recurs | fills_a_curve(now.returns.rooted(), now.lane.t) & (
@@ -213,6 +215,7 @@ def after_winding(flow: Flow, inputs: Inputs, side: Run, winding: Winding, track
         (~winding.second, WIND),
         side=runs.start(flow, now.lane, side.tolerance, section, side.most),
         winding=Winding(side.most >= 0, recurs, winding.survives, now.extent),
+        track=track.remember(exponent=(spent + side.most, track.memory["exponent"][1])),
     )
 
 
@@ -296,5 +299,5 @@ CARRY, WIND = runs.integration("tangent", RESCALING), runs.integration("side", A
 CRITERION = Criterion(
     look,
     (BEGIN, CARRY, RESCALING, WEIGH, WIND, AFTER_WINDING),
-    memory=lambda lanes, _: {"exponent": (lanes + FIRST_ESTIMATE, lanes + STEPS)},
+    memory=lambda spent, _: {"exponent": (spent + FIRST_ESTIMATE, 0 * spent + STEPS)},
 )

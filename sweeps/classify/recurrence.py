@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from sweeps.classify import verdicts
-from sweeps.classify.scales import CLOSED, FINER, LEAST_LAPS, STEADY, STILL
+from sweeps.classify.scales import CLOSED, FINER, LEAST_LAPS, STEADY, STILL, TIGHTEST_RTOL
 from sweeps.classify.windows import (
     LEAST_NEAR,
     SMALL_ORBIT,
@@ -147,7 +147,10 @@ def after_phase(
     offset = y - jnp.where(own, first, 0).sum(axis=0)
     gap = jnp.abs(offset if flow.forced else across(f, offset)).max(axis=(0, 1))
     widest = jnp.where(count < PHASES, 0, jnp.maximum(widest, gap))
-    split, last = ~(widest <= allowed), count == 2 * PHASES - 1
+    split, last = ~(widest <= allowed) | (side.now.lane.t < side.now.until), count == 2 * PHASES - 1
+    rtol = side.tolerance.rtol  # the second period is finer, to tell what the solver's error made
+    rtol = jnp.where(count == PHASES - 1, jnp.clip(TIGHTEST_RTOL, FINER * rtol, rtol), rtol)
+    side = side._replace(tolerance=side.tolerance._replace(rtol=rtol))
     return move(
         (~split & last, Go.DONE),
         (~split, PHASE),
@@ -189,5 +192,5 @@ SURVEY, PHASE = runs.integration("side", AFTER_SURVEY), runs.integration("side",
 CRITERION = Criterion(
     look,
     (BEGIN, SURVEY, AFTER_SURVEY, BEGIN_PHASES, PHASE, AFTER_PHASE),
-    memory=lambda lanes, _: {"drift": lanes + jnp.inf},
+    memory=lambda spent, _: {"drift": spent + jnp.inf},
 )

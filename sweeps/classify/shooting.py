@@ -193,7 +193,9 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
         "growth_rate": jnp.where(
             aim.vanishing, own.growth / own.period, jnp.where(lost, 0, jnp.nan)
         ),
-        "lyapunov": jnp.where(stable & flow.forced, jnp.log(1 - orbit.margin) / own.period, 0),
+        "lyapunov": jnp.where(
+            stable & flow.forced, jnp.log(jnp.abs(aim.multiplier)) / own.period, 0
+        ),
     }
     going &= ~(arrived & ~holds | neutral) & (trial.laps + 1 < MOST_LAPS)
 

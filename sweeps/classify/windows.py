@@ -82,7 +82,8 @@ class Criterion(NamedTuple):
     look: Callable[[Flow, Inputs, Window], tuple[Window, Move]]
     stages: tuple[Stage, ...] = ()
     applies: Callable[[Flow], bool] = lambda flow: True
-    memory: Callable[[Lanes, PerState], dict[str, Any]] = lambda lanes, states: {}  # from zeros
+    # Its first entries, from the steps spent under earlier flows and a zero per state.
+    memory: Callable[[Lanes, PerState], dict[str, Any]] = lambda spent, zeros: {}
 
 
 def first_track(

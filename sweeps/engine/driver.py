@@ -54,13 +54,20 @@ def run(jobs: Iterable[Job], outcome: Outcome, device: Device, tick: table.Tick)
 def _decided(job: Job, device: Device, tick: table.Tick) -> tuple[Outcome, np.ndarray]:
     """A job's verdicts. Pools that do not fit in memory are halved, which changes only rounding."""
     tunings = compiling.tunings(device, len(job.rows) * job.strategy.paths)
+    given: list[int] = []
+
+    def counted(decided: int) -> None:
+        given.append(decided)
+        tick(decided)
+
     while True:
         try:
             with jax.enable_x64(True):
-                return table.decide(job.strategy, job.inputs, job.spent, device, tunings, tick)
+                return table.decide(job.strategy, job.inputs, job.spent, device, tunings, counted)
         except Exception as error:
             if not is_out_of_memory(error):
                 raise
             if (lanes := tunings[-1].widths[0]) <= MIN_LANES:
                 raise out_of_memory(device, f"{lanes} trajectories at a time") from error
+        counted(-sum(given))
         tunings = [tunings[-1].halved()]

@@ -102,7 +102,7 @@ class Programs:
                 changed[name] |= {
                     i: leaf
                     for i, leaf in enumerate(large, 1)
-                    if not any(leaf is old for old in before)
+                    if not (before and leaf is before[i - 1])
                 }
             return changed, self._places(decided.to, decided.agenda, agenda, own, then)
 
@@ -193,7 +193,8 @@ def divided(records: dict[str, Any], changes: dict[str, tuple[int, ...]]) -> tup
 
 _lock = threading.Lock()
 _kept: dict[Hashable, Programs] = {}
-_MOST_KEPT = 64
+# Each holds a thousand memory maps or more, and Linux lets a process have 65,530.
+_MOST_KEPT = 16
 
 
 def programs_for(

@@ -82,6 +82,7 @@ class Table:
         args = self._places.code, self._bonus, self._number(self._least_to_exchange())
         queue, numbers = compiled_like(_schedule, args, self._device)(*args)
         code, count, done = fetch(numbers).tolist()
+        assert count and code != EMPTY, "a cell has no stage to go to"
         self.decided = self.received + done - self._unused
         if self._wasting:
             (stage, share, since), self._wasting = self._wasting, None
@@ -220,7 +221,12 @@ def _admit(table: tuple, queue: Queue, counts: tuple[Array, Array], new: list[Ar
     places, cell, spent, inputs = table
     index = _first(queue, counts[1], new[0].shape[-1])
     places = _vacate(places, queue, counts[0])
-    places = places._replace(code=places.code.at[index].set(EMPTY + 1, mode="drop"))
+    places = Places(
+        *(
+            x.at[index].set(new_, mode="drop")
+            for x, new_ in zip(places, (EMPTY + 1, 0), strict=True)
+        )
+    )
     put = partial(scatter, index=index)
     parts = [
         put(old, lanes=lanes) for old, lanes in zip(inputs, [new[0][2:], *new[1:]], strict=True)

@@ -28,7 +28,7 @@ _ONE_CORE = "cpu-parallel-task-assigner"
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
 _FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander"}
 # Without fused multiply-adds, code rounds the same whether it is optimised or not.
-_LIGHT = _FENCED | {"xla_cpu_use_fusion_emitters": False}
+_LIGHT = _FENCED | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 _LIGHT |= {"xla_cpu_max_isa": "AVX"} if platform.machine() in ("x86_64", "AMD64") else {}
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     Effort.PLAIN: {"xla_disable_hlo_passes": _ONE_CORE, "xla_cpu_prefer_vector_width": 512},
