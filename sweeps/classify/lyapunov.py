@@ -15,6 +15,7 @@ from jaxtyping import Float
 from sweeps.classify import verdicts
 from sweeps.classify.scales import LEAST_LAPS, SMALL, TIGHTEST_RTOL, TRACE
 from sweeps.classify.windows import (
+    LEAST_FLOOR,
     LEAST_NEAR,
     MOST_TIGHTENING,
     REGULAR,
@@ -120,7 +121,12 @@ def begin(flow: Flow, main: Run, per_block: Lanes) -> Move:
 def rescale(flow: Flow, inputs: Inputs, tangent: Run, estimate: Estimate) -> Move:
     """Add a run to its block, and bring the tangent back to length one."""
     n, log, lane, weight = flow.n, flow.log(inputs), tangent.now.lane, tangent.section.weight
-    length = jnp.sqrt(tangent.section.squared_distance(lane.y[n:]))
+    # A signed state that keeps its sign counts like a logarithm, or its troughs would add noise.
+    size = weight * jnp.maximum(tangent.now.extent.high, -tangent.now.extent.low)
+    one_sided = (tangent.tolerance.floor <= LEAST_FLOOR) & (size >= SMALL)
+    length = jnp.sqrt(
+        (jnp.where(one_sided, lane.y[n:] / lane.y[:n], weight * lane.y[n:]) ** 2).sum(axis=0)
+    )
     growth = jnp.where(tangent.now.steps == RESCALE, jnp.log(length), jnp.nan)
     y, f = with_past(flow, inputs, lane)
     vector = weight * y[:, n:]
