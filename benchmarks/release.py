@@ -107,6 +107,10 @@ def host_share(worker, folder):
     return sum(float(line.split("%")[0]) for line in lines if HOST.search(line))
 
 
+def compared(old, new):
+    return f"{old:.2f} s -> {new:.2f} s, {old / new:.2f} times"
+
+
 def environment(tree, **more):
     return os.environ | {"PYTHONPATH": str(tree), **more}
 
@@ -128,9 +132,7 @@ def warm(job, trees, folder, rounds, profile):
         runs = np.array([[once(worker) for worker in workers] for _ in range(1 + rounds)])
         share = f", Python and NumPy {host_share(workers[1], folder):.1f}%" if profile else ""
     (old, new), (old_mb, new_mb) = np.median(runs[1:, :, 0], axis=0), runs[-1, :, 1]
-    print(
-        f"{job}: {old:.2f} s -> {new:.2f} s, {old / new:.2f} times; {old_mb:.0f} -> {new_mb:.0f} MB{share}"
-    )
+    print(f"{job}: {compared(old, new)}; {old_mb:.0f} -> {new_mb:.0f} MB{share}")
     print(f"  first run: {runs[0, 0, 0]:.1f} s -> {runs[0, 1, 0]:.1f} s")
     if saved[0].exists():
         old, new = (np.load(path) for path in saved)
@@ -160,9 +162,7 @@ def cold(job, trees, folder, rounds):
 
     runs = np.array([[twice(tree) for tree in trees] for _ in range(rounds)])
     for name, (old, new) in zip((job, "  again, from the compile cache"), runs.T, strict=True):
-        print(
-            f"{name}: {median(old):.2f} s -> {median(new):.2f} s, {median(old) / median(new):.2f} times"
-        )
+        print(f"{name}: {compared(median(old), median(new))}")
 
 
 def main():
@@ -182,9 +182,8 @@ def main():
         archive = subprocess.run(
             ["git", "archive", options.release], cwd=ROOT, capture_output=True, check=True
         )
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(
-            folder / "release", filter="data"
-        )
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder / "release", filter="data")
         trees = folder / "release", ROOT
         for job in options.jobs or [*JOBS, *COLD]:
             if job in COLD:
