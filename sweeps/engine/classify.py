@@ -2,23 +2,21 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from sweeps.cells import Cells, Outcome, Settings, blank_outcome
 from sweeps.devices import Device, cpu_device
-from sweeps.engine import driver, flows, paths
+from sweeps.engine import driver, flows, noise
 from sweeps.engine.routes import first_states
 from sweeps.labels import Label
 from sweeps.model import Model
-from sweeps.verdicts.ledger import Ledger, Watch
 
 
 def check(model: Model, cells: Cells, settings: Settings) -> None:
     """Refuse, before any work, settings or cells that the engine cannot serve."""
     if model.noise is not None:
-        paths.check_noise(model, cells, settings)
-        settings = paths.drift_settings(settings)
+        noise.check(model, cells, settings)
+        settings = noise.drift_settings(settings)
     flows.check(model, cells, settings)
 
 
@@ -32,23 +30,16 @@ def classify(
 ) -> Outcome:
     """The verdict on each cell. `tick` is told after each round how many more are decided."""
     device, tick = device or cpu_device(), tick or (lambda decided: None)
-    noisy, drift = paths.is_noisy(model, cells), settings
+    noisy = noise.is_noisy(model, cells)
+    drift = settings if model.noise is None else noise.drift_settings(settings)
     start = first_states(model, cells, device)
     present = (start > 0) | ~np.array(model.populations)[:, None]
     outcome = blank_outcome(len(start), len(noisy), model.noise is not None)
-    if model.noise is not None:
-        drift, ledger = paths.drift_settings(settings), Ledger(present, True)
-        outcome = ledger.outcome
-        with np.errstate(all="ignore"), jax.enable_x64(True):
-            for first in paths.noise_watches(model, cells, np.flatnonzero(noisy), settings, device):
-                waiting: list[Watch] = [first]
-                while waiting:
-                    before = ledger.decided
-                    waiting.extend(waiting.pop().round(ledger))
-                    tick(ledger.decided - before)
-    driver.run(
-        flows.jobs(model, cells, np.flatnonzero(~noisy), drift, device), outcome, device, tick
-    )
+    for jobs in (
+        flows.jobs(model, cells, np.flatnonzero(~noisy), drift, device),
+        noise.jobs(model, cells, np.flatnonzero(noisy), settings, device),
+    ):
+        driver.run(jobs, outcome, device, tick)
 
     attractor = outcome["attractor"]
     known = (attractor != Label.UNDECIDED) & (attractor != Label.DIVERGED)

@@ -9,7 +9,7 @@ from sweeps.cells import Cells, Settings
 from sweeps.classify import failures, stiffness, windows
 from sweeps.devices import cpu_device
 from sweeps.engine import flows
-from sweeps.engine.paths import drift_settings
+from sweeps.engine.noise import drift_settings
 from sweeps.engine.routes import first_states
 from sweeps.integrate import chart, record, ring, solvers, stepper
 from sweeps.integrate.flow import Flow, Inputs

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from sweeps.cells import Cells, Outcome, Settings
-from sweeps.engine.paths import sample_paths
+from sweeps.engine.noise import sample_paths
 from sweeps.model import Model
 from sweeps.simulation import duration
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from sweeps.cells import Cells, Outcome, Settings
 from sweeps.engine.classify import check, classify
-from sweeps.engine.paths import is_noisy, sample_paths
+from sweeps.engine.noise import is_noisy, sample_paths
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import InputError
 from sweeps.grid import Grid, freeze, read_grid

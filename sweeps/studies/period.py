@@ -45,7 +45,7 @@ def _find_cycle(question: Question) -> tuple[float, np.ndarray]:
     grid, system = question.grid, question.system
     cell = grid.cells(np.zeros(1, int))
     if grid.model.noise is not None:
-        from sweeps.engine.paths import is_noisy
+        from sweeps.engine.noise import is_noisy
 
         if is_noisy(grid.model, cell).any():
             raise InputError(

@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from models.food_chain import food_chain
 from models.two_predators import two_predators
 from sweeps.cells import Settings
-from sweeps.engine.noise_ensemble import Ensemble
-from sweeps.engine.noise_start import starts
-from sweeps.integrate.noise import draws, solvers, traits
-from sweeps.integrate.noise.walk import walk
+from sweeps.engine import noise
+from sweeps.engine.programs import Programs
+from sweeps.engine.records import Layout
+from sweeps.integrate.noise import draws, rounds, solvers
+from sweeps.numerics import compiling
 from tests.noise.examples import cells, feller, logistic, seasonal, signed
 
 
@@ -28,14 +30,13 @@ def as_in_the_driver():
 def drawn(seed, paths, steps, states):
     """Normal and exponential numbers as (steps, states, paths)."""
     key = draws.stream(jnp.full(paths, seed), jnp.arange(paths))
-    return jax.vmap(lambda step: draws.draw(key, jnp.full(paths, step), states))(jnp.arange(steps))
+    pairs = jax.vmap(lambda step: draws.draw(key, jnp.full(paths, step), states))
+    return [each.reshape(steps, states, paths) for each in pairs(jnp.arange(0.0, steps, 2))]
 
 
 def ensemble(of, cell, paths, method=None):
-    device, settings = jax.local_devices()[0], Settings(method=method)
-    centre = np.full_like(cell.initial, traits.is_centred(of))
-    equation, start = next(starts(of, cell, centre, settings, device))
-    return Ensemble(equation, start, settings, paths, device)
+    equation, _, setup = next(noise.setups(of, cell, Settings(method), jax.local_devices()[0]))
+    return noise.Sample(equation, setup, paths)
 
 
 def test_draws_are_normal_and_independent():
@@ -51,6 +52,34 @@ def test_draws_are_normal_and_independent():
         )
 
 
+def test_the_tails_are_normal():
+    levels, beyond = np.array([-5, -4.5, -4, -3, 3, 4, 4.5, 5]), 0
+    for seed in range(16):
+        normal = np.array(drawn(seed, 1024, 1024, 2)[0])
+        far = normal[np.abs(normal) > 3]
+        beyond += (far[:, None] / levels > 1).sum(axis=0)
+    expected = 16 * normal.size * stats.norm.sf(np.abs(levels))
+    assert (np.abs(beyond - expected) < 3 * np.sqrt(expected)).all()
+    assert beyond.all()
+
+
+def test_even_the_rarest_bits_give_box_and_mullers_numbers():
+    rng = np.random.default_rng(0)
+    radial, angular = 2 ** np.arange(44, dtype=np.uint64) - 1, rng.integers(2**20, size=44)
+    bits = radial << 20 | angular.astype(np.uint64)
+    exponential, angle = -np.log((radial + 0.5) / 2**44), 2 * np.pi * (angular + 0.5) / 2**20
+    true = -np.sqrt(2 * exponential) * np.array([np.cos(angle), -np.sin(angle)])
+    assert np.array(jax.jit(draws.normals)(bits[None]))[:, 0] == pytest.approx(true, abs=1e-5)
+    assert np.array(jax.jit(draws.exponentials)(bits)) == pytest.approx(exponential, rel=1e-6)
+
+
+def test_rare_populations_are_raised_in_their_order():
+    run = ensemble(food_chain, cells(food_chain, sigma1=0.1), 3)
+    y = np.array([[0, -1000, -1005], [-500, -200, -3000], [-900, -900, -170]], float).T
+    shown = y + rounds.lifted(run.equation, run.setup, jnp.array(y)).offset
+    assert shown.T.tolist() == [[0, -180, -185], [-220, -180, -260], [-210, -210, -170]]
+
+
 @pytest.mark.parametrize("method", list(solvers.sde_solvers()))
 def test_every_solver_converges_to_itos_solution_at_its_order(method):
     paths, counts, errors = 128, np.array([16, 64, 256]), []
@@ -59,7 +88,7 @@ def test_every_solver_converges_to_itos_solution_at_its_order(method):
         run = ensemble(signed, cells(signed, [1], a=0.5, s=0, m=1), paths, method)
         h = np.full(paths, 1 / count)
         run.walker = run.walker._replace(h=h)
-        run.orders = run.orders._replace(longest=h, fraction=1e9 * h)
+        run.setup = run.setup._replace(longest=h, scale=1e11 * h)
         run.advance(count)
         assert run.walker.t == pytest.approx(np.ones(paths))
         exact = np.exp(increments[:count].sum(axis=0) / np.sqrt(count))
@@ -88,20 +117,17 @@ def test_a_users_proportional_noise_is_integrated_in_logarithms():
 
 
 @pytest.mark.parametrize("of", [feller, seasonal, two_predators], ids=lambda of: of.name)
-def test_kernels_lower_for_cuda_without_callbacks(of):
+def test_kernels_lower_for_cuda_without_callbacks(of, monkeypatch):
     cell = cells(of, **{name: 0.1 for name in of.params if name in ("sigma1", "sigma2")})
-    run = ensemble(of, cell, 2048)
-    setup, hidden = run.setup, run.setup.log
-    kernels = [
-        (partial(walk, run.equation), run.walker, setup, run.orders._replace(offset=setup.origin)),
-        (partial(traits.per_capita, of), run.walker.t, setup.initial, hidden, setup.params),
-    ]
-    for function, *args in kernels:
-        leaves, tree = jax.tree.flatten(args)
-
-        def flat(*leaves, function=function, tree=tree):
-            return jax.tree.leaves(function(*tree.unflatten(leaves)))
-
-        text = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+    device = jax.local_devices()[0]
+    job = next(noise.jobs(of, cell, np.arange(1), Settings(), device))
+    monkeypatch.setattr(compiling.Compiled, "ready", lambda self: self)  # lowered, but not compiled
+    programs = Programs(job.strategy, Layout.of(job.inputs), device, compiling.ACCELERATOR)
+    for stage in job.strategy.stages:
+        program = programs.program(stage, programs.width(stage)).compiled.result()
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), program.signature)
+        text = (
+            jax.jit(program.function).trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()
+        )
         assert "stablehlo" in text
         assert "stablehlo.custom_call" not in text

@@ -1,49 +1,68 @@
 """Random numbers as a pure function of the seed, the path, the step and the state.
 
-Nothing is drawn in sequence, so no batch, order or device can change a path. The cell is not part
-of the key: all cells share their random numbers, which keeps a map smooth. The generator is
-SplitMix64, and its bits pick from a table of quantiles: `jax.random.normal` would cost several
-times the rest of a step on a CPU.
+Nothing is drawn in sequence, so no batch or order can change a path. The cell is not part of the
+key: all cells share their random numbers, which keeps a map smooth. The bits are SplitMix64's
+(Steele, Lea and Flood, 2014), and the normals Box and Muller's (1958), in single precision:
+`jax.random.normal` would cost several times the rest of a step on a CPU.
 """
 
-from statistics import NormalDist
+import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jaxtyping import Float32, UInt64
 
 from sweeps.numerics.lanes import fence
+from sweeps.stages import Lanes
+
+Keys = UInt64[Array, " lanes"]
+Draws = Float32[Array, "2 states lanes"]
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_BITS = 14  # of a draw: the normal's variance is exact, and its kurtosis within 0.1%
-_PER_WORD = 64 // _BITS
-_CHANCES = (np.arange(2**_BITS) + 0.5) / 2**_BITS
-_QUANTILES = np.array([*map(NormalDist().inv_cdf, _CHANCES.tolist())])
-_NORMAL = (_QUANTILES / _QUANTILES.std()).astype(np.float32)
-_EXPONENTIAL = -np.log(_CHANCES).astype(np.float32)
+_ONE = np.float64(1).view(np.uint64)
+_ANGLE_BITS = 20  # the other 44 set the radius, which so reaches 7.9: a chance of 1e-14
 
 
-def stream(seed: Array, path: Array) -> Array:
+def stream(seed: Lanes, path: Lanes) -> Keys:
     """The key of one path."""
     return _mix(((seed.astype(jnp.uint64) << 32) | path.astype(jnp.uint64)) * _GOLDEN + _GOLDEN)
 
 
-def draw(key: Array, step: Array, states: int) -> tuple[Array, Array]:
-    """A standard normal and an independent standard exponential number per state and lane."""
-    words = -(-states // _PER_WORD)
-    place = (
-        step.astype(jnp.int64).astype(jnp.uint64) * words
-        + np.arange(words, dtype=np.uint64)[:, None]
-    )
+def draw(key: Keys, step: Lanes, states: int) -> tuple[Draws, Draws]:
+    """Standard normal and exponential numbers, all independent, for this step and the next."""
+    place = _whole(step) * states + np.arange(states, dtype=np.uint64)[:, None]
+    others = ~key + (2 * place + np.arange(2, dtype=np.uint64)[:, None, None]) * _GOLDEN
+    return normals(fence(_mix(key + place * _GOLDEN))), exponentials(_mix(others))
 
-    def pick(table: np.ndarray, key: Array) -> Array:
-        bits = fence(_mix(key + place * _GOLDEN))
-        shifts = (np.arange(_PER_WORD, dtype=np.uint64) * _BITS)[:, None]
-        index = (bits[:, None] >> shifts).reshape(-1, len(key))[:states] & (2**_BITS - 1)
-        entries = jnp.asarray(table).at[index.astype(jnp.int32)]
-        return entries.get(mode="promise_in_bounds", wrap_negative_indices=False).astype(float)
 
-    return pick(_NORMAL, key), pick(_EXPONENTIAL, ~key)
+def exponentials(bits: UInt64[Array, "*words"]) -> Float32[Array, "*words"]:
+    """Minus the logarithm of a uniform number, which keeps all its digits near zero."""
+    return -jnp.log(fence(_uniform(bits >> _ANGLE_BITS, 64 - _ANGLE_BITS)))
+
+
+def normals(bits: UInt64[Array, "states lanes"]) -> Draws:
+    """Two independent normal numbers from each word."""
+    radius = fence(jnp.sqrt(2 * exponentials(bits)))
+    turn = fence(_uniform(bits & (2**_ANGLE_BITS - 1), _ANGLE_BITS))
+    # A sine is a cosine a quarter turn on. Both fold to where Taylor's series is short.
+    turns = turn + np.array([0, 0.25], np.float32)[:, None, None]
+    x = 2 * math.pi * (0.25 - jnp.abs(turns - jnp.floor(turns) - 0.5))
+    series = jnp.ones_like(x)
+    for k in range(10, 0, -2):
+        series = 1 - series * (x * x) * (1 / (k * (k + 1)))
+    return fence(radius * x * series)
+
+
+def _uniform(whole: Array, bits: int) -> Array:
+    """The middle of one of 2**bits parts of (0, 1), by way of a float's own bits."""
+    ones = lax.bitcast_convert_type(whole << (52 - bits) | _ONE, jnp.float64)
+    return (ones - (1 - 2.0 ** -(bits + 1))).astype(jnp.float32)
+
+
+def _whole(count: Lanes) -> Array:
+    """A count as an integer; a cast would not be vectorised."""
+    return lax.bitcast_convert_type(count + 2.0**52, jnp.uint64) & (2**52 - 1)
 
 
 def _mix(z: Array) -> Array:

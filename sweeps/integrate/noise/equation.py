@@ -5,50 +5,73 @@ A state is `exp(y + offset)` where it is integrated as its logarithm, and `y + o
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from sweeps.dynamics.field import field, history
 from sweeps.integrate import chart
 from sweeps.integrate.noise import solvers
-from sweeps.integrate.noise.traits import amplitudes, is_centred, levels
-from sweeps.model import Model, NamedNoise, param_rows
+from sweeps.model import Model, NamedNoise, call, param_rows
+from sweeps.numerics.backend import Same
+from sweeps.numerics.elementary import exp
 from sweeps.numerics.lanes import fence
+from sweeps.stages import Lanes, PerState, StateFlags
+
+Past = Float[Array, "delays states lanes"]
 
 LOWEST = -600.0  # the logarithm of the rarest population that a model is shown
 TINY = 1e-200  # where the slope of a root is taken, in place of zero
 LINEAR = 1e-7  # this near its centre, relatively, the drift is linearised to keep its digits
 SLOPE_WEIGHT = 10.0  # steps have only order one where the noise depends on the coordinates
-LOG_NOISE_WEIGHT = 0.5
+LAG_WEIGHT = 2**0.5  # joining the past by lines doubles a step's error, which goes as its square
+LOG_NOISE_WEIGHT = 0.5  # noise moves a logarithm's drift by half its variance
 
 
 class Setup(NamedTuple):
-    """What a lane needs and never changes."""
+    """What a lane needs, and does not change within a round."""
 
-    params: Any
-    initial: Any
-    log: Any  # per state: it is integrated as its logarithm
-    barrier: Any  # per state: it cannot fall below zero
-    root: Any  # per state: its noise vanishes at zero more slowly than it does, as sqrt(u)
-    origin: Any  # per state: the offset at which the coordinates are true
-    unit: Any  # per state: the size of a coordinate, for distances from the centre
-    seed: Any
-    path: Any
-    stops: Any = None  # in the forcing period
-    history_stops: Any = None
+    params: Float[Array, "params lanes"]
+    initial: PerState
+    start: PerState  # the states at time zero, which a history has the last word on
+    log: StateFlags  # it is integrated as its logarithm
+    barrier: StateFlags  # it cannot fall below zero
+    root: StateFlags  # its noise vanishes at zero more slowly than it does, as sqrt(u)
+    fed: StateFlags  # it can rise from zero
+    origin: PerState  # the offset at which the coordinates are true
+    offset: PerState  # the origin, raised for a population too rare to represent
+    unit: PerState  # the size of a coordinate, for distances from the centre
+    scale: Lanes  # of the steps, against their default
+    longest: Lanes  # step
+    seed: Lanes
+    path: Lanes
+    stops: Float[Array, "stops lanes"] | None = None  # in the forcing period
+    history_stops: Float[Array, "history_stops lanes"] | None = None
 
 
 class Local(NamedTuple):
     """The equation at one point."""
 
-    u: Array
-    drift: Array  # in Ito's sense
-    noise: Array
-    slope: Array  # of each amplitude, by its own coordinate
+    u: PerState
+    drift: PerState  # in Ito's sense
+    noise: PerState
+    slope: PerState  # of each amplitude, by its own coordinate
+
+
+def is_centred(model: Model) -> bool:
+    """Whether the noise is measured from an equilibrium."""
+    return isinstance(model.noise, NamedNoise) and model.noise.kind == "around_equilibrium"
+
+
+def noise_levels(model: Model, p: Same) -> list[Same]:
+    """The level of ready-made noise on each state."""
+    assert isinstance(model.noise, NamedNoise)
+    rows = [param_rows(model, [name])[0] if name else None for name in model.noise.levels]
+    return [np.zeros(p.shape[1:]) if row is None else p[row] for row in rows]  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
@@ -70,41 +93,60 @@ class Equation:
         """Whether the noise is known not to depend on the coordinates."""
         return self.all_log and isinstance(self.model.noise, NamedNoise)
 
-    def delays(self, setup: Setup) -> Any:
+    @property
+    def populations(self) -> np.ndarray:
+        """A column that says which states are populations."""
+        return np.array(self.model.populations)[:, None]
+
+    def delays(self, setup: Setup) -> Float[Array, "delays lanes"]:
         return setup.params[param_rows(self.model, self.model.delays), :]
 
-    def log(self, setup: Setup) -> Any:
+    def log(self, setup: Setup) -> StateFlags | np.ndarray:
         if self.all_log or not any(self.model.populations):
             return np.full((self.n, 1), self.all_log)
         return setup.log
 
-    def states(self, setup: Setup, offset: Array, y: Array) -> Array:
+    def states(self, setup: Setup, y: Array) -> Array:
         """What the model is shown. A solver's stage may overshoot zero: it is shown as zero."""
-        level = y + offset
-        plain = jnp.where(np.array(self.model.populations)[:, None], jnp.maximum(level, 0), level)
-        shown = jnp.where(level > chart.ABSENT / 2, jnp.exp(jnp.maximum(level, LOWEST)), 0)
+        level = y + setup.offset
+        plain = jnp.where(self.populations, jnp.maximum(level, 0), level)
+        shown = jnp.where(level > chart.ABSENT / 2, exp(jnp.maximum(level, LOWEST)), 0)
         return jnp.where(self.log(setup), shown, plain)
 
-    def before_start(self, setup: Setup, time: Array) -> Array:
+    def true_states(self, setup: Setup, y: PerState) -> PerState:
+        """The states as they are reported. A population that crossed zero is negative."""
+        return chart.to_states(self._true(setup, y), self.log(setup))
+
+    def levels(self, setup: Setup, y: PerState) -> PerState:
+        """The logarithms of the states' sizes, which stay exact where the states underflow."""
+        true = self._true(setup, y)
+        logs = jnp.where(true > chart.ABSENT / 2, true, -jnp.inf)
+        return logs if self.all_log else jnp.where(setup.log, logs, jnp.log(jnp.abs(true)))
+
+    def _true(self, setup: Setup, y: PerState) -> PerState:
+        level = y + setup.origin
+        return jnp.where(setup.barrier & ~self.log(setup), jnp.maximum(level, 0), level)
+
+    def before_start(self, setup: Setup, time: Float[Array, "delays lanes"]) -> Past:
         """The coordinates (delays, states, lanes) at one time per delay, none above zero."""
         u = jax.vmap(lambda t: history(self.model, t, setup.initial, setup.params))(time)
         return chart.to_chart(u, self.log(setup)) - setup.origin
 
-    def local(self, setup: Setup, offset: Array, t: Array, y: Array, past: Array | None) -> Local:
+    def local(self, setup: Setup, t: Lanes, y: PerState, past: Past | None) -> Local:
         """The equation at the coordinates `y`, with one row of `past` per delay."""
         log = self.log(setup)
-        u = fence(self.states(setup, offset, y))
-        lagged = None if past is None else fence(self.states(setup, offset, past))
+        u = fence(self.states(setup, y))
+        lagged = None if past is None else fence(self.states(setup, past))
         per = jnp.where(log & (u > 0), u, 1)
         drift = jnp.stack(field(self.model, t, u, setup.params, lagged))
         if is_centred(self.model) and not self.model.forcing_period:
-            drift = self._near_centre(setup, offset, t, y, past, drift)
+            drift = self._near_centre(setup, t, y, past, drift)
         noise, slope = self._noise(setup, t, y, u)
         return Local(u, fence(drift / per - jnp.where(log, noise**2 / 2, 0)), noise, slope)
 
     def squared_rate(
-        self, setup: Setup, offset: Array, floor: Array, t: Array, at: Local, past: Array | None
-    ) -> Array:
+        self, setup: Setup, floor: PerState, t: Lanes, at: Local, past: Past | None
+    ) -> Lanes:
         """The square of the fastest rate at a point, whatever the units of the states.
 
         The drift's part is the sum of `|J_ij J_ji|`, which rescaling a state leaves alone.
@@ -113,7 +155,7 @@ class Equation:
         log, n = self.log(setup), self.n
         slots = [tuple(at.u)]
         if past is not None:
-            slots += [tuple(state) for state in self.states(setup, offset, past)]
+            slots += [tuple(state) for state in self.states(setup, past)]
         own = at.drift + jnp.where(log, at.noise**2 / 2, 0)
         sizes = [self._column(j, setup, t, slots, own) for j in range(n)]
         products = [
@@ -144,33 +186,40 @@ class Equation:
         sizes = [jnp.abs(entry) for entry in now]
         for k in range(1, len(slots)):
             lagged = column(k, jnp.where(log & (slots[0][j] > 0), slots[k][j] / slots[0][j], 1))
-            sizes = [size + jnp.abs(entry) for size, entry in zip(sizes, lagged, strict=True)]
+            sizes = [size + LAG_WEIGHT * abs(lag) for size, lag in zip(sizes, lagged, strict=True)]
         return sizes
 
     def _noise(self, setup: Setup, t: Array, y: Array, u: Array) -> tuple[Array, Array]:
         model, log = self.model, self.log(setup)
         if isinstance(model.noise, NamedNoise):
-            level = jnp.stack(levels(model, setup.params))
+            level = jnp.stack(noise_levels(model, setup.params))
             return jnp.where(log, level, level * y), jnp.where(log, 0, level)
+
+        def one_lane(t: Array, u: tuple, p: tuple) -> tuple:
+            assert callable(model.noise)
+            return tuple(jnp.asarray(value, float) for value in call(model, model.noise, t, u, p))
+
+        def amplitudes(u: tuple) -> tuple:
+            return jax.vmap(one_lane)(t, u, tuple(setup.params))
 
         def slope(i: int) -> Array:
             def own(value: Array) -> Array:
-                return amplitudes(model, t, (*u[:i], value, *u[i + 1 :]), setup.params)[i]
+                return amplitudes((*u[:i], value, *u[i + 1 :]))[i]
 
             at = jnp.maximum(u[i], TINY) if model.populations[i] else u[i]
             return jax.jvp(own, (at,), (jnp.ones_like(at),))[1]
 
-        noise = jnp.stack(amplitudes(model, t, u, setup.params))
+        noise = jnp.stack(amplitudes(tuple(u)))
         noise /= jnp.where(log & (u > 0), u, 1)
         slopes = jnp.stack([slope(i) for i in range(self.n)]) - jnp.where(log, noise, 0)
         return fence((noise, jnp.where(jnp.isfinite(slopes), slopes, 0)))
 
     def _near_centre(
-        self, setup: Setup, offset: Array, t: Array, y: Array, past: Array | None, drift: Array
+        self, setup: Setup, t: Lanes, y: PerState, past: Past | None, drift: Array
     ) -> Array:
         """Paths fall onto the centre far beyond the digits of a state: there, use the slopes."""
         points = y[None] if past is None else jnp.concatenate([y[None], past])
-        centre = self.states(setup, offset, jnp.zeros_like(points))
+        centre = self.states(setup, jnp.zeros_like(points))
 
         def at(states: Array) -> Array:
             lagged = None if past is None else states[1:]

@@ -4,12 +4,14 @@ A path is too rough for a higher order to help. A point is kept once enough time
 the last, so the ring always spans the longest delay, however short the steps.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from sweeps.stages import Counts, Lanes, PerState
 
 SPAN = 4  # points that one step can read, per delay; a step that would need more is shortened
 
@@ -17,26 +19,25 @@ SPAN = 4  # points that one step can read, per delay; a step that would need mor
 class Trail(NamedTuple):
     """Point i lies in slot i modulo the capacity, as its time and its coordinates."""
 
-    slots: Any  # (capacity, 1 + states, lanes); within the step loop, lanes come first
-    written: Any  # points so far
-    latest: Any  # the time of the last
-    reading: Any  # per delay, the last point at or before t - tau
+    slots: Float[Array, "capacity 1+states lanes"]  # within the step loop, lanes come first
+    written: Counts  # points so far
+    latest: Lanes  # the time of the last
+    reading: Int[Array, "delays lanes"]  # the last point at or before t - tau
 
 
 class Span(NamedTuple):
     """The points that one step can read. The present stands in for those not yet written."""
 
-    times: Array  # (delays, SPAN, lanes)
-    points: Array  # (delays, SPAN, states, lanes)
-    written: Array
+    times: Float[Array, "delays span lanes"]
+    points: Float[Array, "delays span states lanes"]
+    written: Bool[Array, "delays span lanes"]
 
 
-def begin(capacity: int, delays: int, y: np.ndarray) -> Trail:
+def begin(capacity: int, delays: int, y: PerState) -> Trail:
     """A trail that holds the coordinates `y` at time zero."""
     states, lanes = y.shape
-    slots = np.zeros((capacity, 1 + states, lanes))
-    slots[0, 1:] = y
-    return Trail(slots, np.ones(lanes, int), np.zeros(lanes), np.zeros((delays, lanes), int))
+    slots = jnp.zeros((capacity, 1 + states, lanes)).at[0, 1:].set(y)
+    return Trail(slots, jnp.ones(lanes, int), jnp.zeros(lanes), jnp.zeros((delays, lanes), int))
 
 
 def opened(trail: Trail) -> Trail:

@@ -101,7 +101,7 @@ def _without_noise(model: Model) -> Model:
 
 def _sweep(grid: Grid, axis: Axis) -> xr.Dataset:
     """The attractors along the axis. The branches are those of the drift, so noise is left out."""
-    from sweeps.engine.paths import drift_settings
+    from sweeps.engine.noise import drift_settings
     from sweeps.sweep import run
 
     cells = along(axis, np.linspace(0, 1, int(np.clip(len(axis.values), *_CELLS))))

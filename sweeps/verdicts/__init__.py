@@ -1,1 +1,0 @@
-"""Verdicts: the evidence that decides a cell, weighed between rounds of steps."""
