@@ -58,6 +58,7 @@ def test_rates_at_two_radii_must_lead_to_the_focus():
     first = {"known.outer_radius": NAN, "known.outer_rate": NAN}
     cases = {
         "they do": (Go.DONE, {}),
+        "whatever the latest weights": (Go.DONE, {"side.section.weight": 0.9}),
         "they lead elsewhere": (Go.AGENDA, {"known.outer_rate": -2e-3}),
         "one radius so far": (amplitude.STRETCH, first),
         "the rate is not yet steady": (amplitude.STRETCH, {"known.rate": -4e-3}),

@@ -80,6 +80,7 @@ def test_several_loops_must_close_at_every_phase():
         "split": (Go.AGENDA, aside),
         "shifted along the orbit": (Go.DONE, {"side.now.lane.y": (1e-3, 0)}),
         "not finite": (Go.AGENDA, {"side.now.lane.y": np.nan}),
+        "cut short": (Go.AGENDA, {"side.now.until": 111}),
     }
     given = RECORDS | {"comparison": comparison}
     check(lambda **records: stage(recurrence.after_phase, records), given, cases)
