@@ -8,14 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweeps.cells import Cells, Settings
-from sweeps.classify.noise.strategy import (
-    CAPACITY_FACTOR,
-    STAGES,
-    STEPS_PER_POINT,
-    Ensemble,
-    Inputs,
-    enlargements,
-)
+from sweeps.classify.noise import strategy
+from sweeps.classify.noise.strategy import STAGES, Ensemble, Inputs, enlargements
 from sweeps.devices import Device, cpu_device
 from sweeps.dynamics import structure
 from sweeps.engine.driver import Job
@@ -82,8 +76,8 @@ def _job(ensemble: Ensemble, rows: np.ndarray, inputs: Inputs, spent: np.ndarray
     def with_longer_history(times: int, job: Job) -> Job:
         return _job(Ensemble(_enlarged(equation, times), paths), job.rows, job.inputs, job.spent)
 
-    strategy = Strategy(ensemble, STAGES, STAGES, paths, size)
-    return Job(strategy, rows, inputs, spent, with_longer_history)
+    own = Strategy(ensemble, STAGES, STAGES, paths, size, equation.method == solvers.DEFAULT)
+    return Job(own, rows, inputs, spent, with_longer_history)
 
 
 def _give_up(states: int, inputs: Counts) -> Move:
@@ -110,9 +104,10 @@ def setups(
         centre = coexistence(model, cells)
     for group in alike(model, cells, np.flatnonzero(np.isfinite(centre).all(axis=0)), device):
         setup = _setup(model, take(cells, group.rows), group, centre[:, group.rows], settings)
-        logs, sizes = np.all(setup.log, axis=0), (len(group.stops), len(group.history_stops))
+        logs, sizes = np.all(setup.log, axis=0), len(group.stops) + len(group.history_stops)
+        capacity = FIRST_CAPACITY * group.delayed
         for all_log in np.unique(logs).tolist():
-            equation = Equation(model, method, all_log, FIRST_CAPACITY * group.delayed, sizes)
+            equation = Equation(model, group.delayed, method, all_log, capacity, sizes)
             yield equation, group.rows[logs == all_log], take(setup, logs == all_log)
 
 
@@ -145,12 +140,12 @@ def _setup(
 
 def _path_bytes(equation: Equation) -> int:
     """The memory that one path needs at the peak: its windows, its history and their copies."""
-    n, fixed = equation.n, len(equation.model.params) + sum(equation.stops)
+    n, fixed = equation.n, len(equation.model.params) + equation.stops
     return 8 * (64 + 80 * n + 3 * fixed + 6 * equation.capacity * (1 + n))
 
 
 def _enlarged(equation: Equation, times: int) -> Equation:
-    return replace(equation, capacity=equation.capacity * CAPACITY_FACTOR**times)
+    return replace(equation, capacity=equation.capacity * strategy.CAPACITY_FACTOR**times)
 
 
 def check(model: Model, cells: Cells, settings: Settings) -> None:
@@ -176,11 +171,11 @@ def check(model: Model, cells: Cells, settings: Settings) -> None:
         while times and paths * _path_bytes(_enlarged(equation, times)) > CELL_BYTES:
             times -= 1
         if times < needed:
-            longest = delays.max() * _enlarged(equation, times).capacity * STEPS_PER_POINT / steps
+            fits = _enlarged(equation, times).capacity * strategy.STEPS_PER_POINT / steps
             raise InputError(
                 f"{model.name}: the delay {model.delays[row]} = {delays.max():g} is about "
                 f"{steps:.2g} steps long, and its history on {paths} paths would pass {limit}. "
-                f"Keep it below about {longest:.2g}, or lower [noise] paths."
+                f"Keep it below about {delays.max() * fits:.2g}, or lower [noise] paths."
             )
 
 
@@ -214,7 +209,7 @@ class Sample:
     def advance(self, count: np.ndarray | int, until: float = np.inf) -> Window:
         """Step each path up to this count of steps, a round's worth at most, or to this time."""
         zero = np.zeros(len(self.walker.t))
-        run = kernel(_advance, self.equation, fenced=True)
+        run = kernel(_advance, self.equation, fenced=self.equation.method == solvers.DEFAULT)
         goal = Goal._make([zero + count, zero + until])
         self.walker, window, self._states = run(cpu_device(), self.walker, self.setup, goal)
         return window
@@ -245,4 +240,5 @@ def _steps_per_delay(equation: Equation, setup: Setup) -> float:
     for done in range(PILOT_ROUNDS):
         window = pilot.advance((done + 1) * rounds.ROUND)
     time = window.time[window.status == Status.RUNNING]
-    return float(equation.delays(setup).max() * rounds.ROUND / time.mean()) if time.size else 0.0
+    delay = setup.params[param_rows(equation.model, equation.model.delays), :].max()
+    return float(delay * rounds.ROUND / time.mean()) if time.size else 0.0

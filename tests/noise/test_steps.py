@@ -102,12 +102,15 @@ def test_the_unrolled_solver_takes_heuns_step():
     terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: jnp.sin(t * y[::-1])), noise)
     y = jnp.array([1.0, 2.0])
 
-    def step(solver):
-        return solver.step(terms, 1.0, 1.1, y, None, solver.init(terms, 1.0, 1.1, y, None), False)[
-            0
-        ]
+    def field(share, y, _):
+        return jnp.sin((1 + 0.1 * share) * y[::-1]), y + 1 + 0.1 * share
 
-    stock, unrolled = jax.jit(lambda: (step(diffrax.Heun()), step(solvers.UnrolledHeun())))()
+    def both():
+        heun, dw = diffrax.Heun(), jnp.array([0.2, -0.4])
+        stock = heun.step(terms, 1.0, 1.1, y, None, heun.init(terms, 1.0, 1.1, y, None), False)[0]
+        return stock, solvers.step("heun", field, y, field(0, y, None), 0.1, dw, None)
+
+    stock, unrolled = jax.jit(both)()
     assert np.array(unrolled) == pytest.approx(np.array(stock), rel=1e-14)
 
 

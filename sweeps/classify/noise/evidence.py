@@ -7,16 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweeps.classify.noise import invasion, stationarity
-from sweeps.classify.noise.estimates import (
-    ROUNDING,
-    SIGNIFICANT,
-    Estimate,
-    Flag,
-    States,
-    average,
-    total,
-)
+from sweeps.classify.noise import estimates, invasion, stationarity
+from sweeps.classify.noise.estimates import ROUNDING, Estimate, Flag, States, average
 from sweeps.classify.noise.fates import Fates
 from sweeps.classify.noise.moments import Moments, moments
 from sweeps.classify.noise.stationarity import RARE, Facts
@@ -65,7 +57,7 @@ def weigh(before: Window, now: Window, fates: Fates, facts: Facts, probe: Probe)
 
     exponent = average(now.per_time(now.stretch), now.time * group)
     near = fates.of_group((now.distance < RARE) & (now.distance > 0))
-    centred = near & (exponent.value + exponent.margin(SIGNIFICANT) < 0)
+    centred = near & (exponent.value + exponent.margin(estimates.SIGNIFICANT) < 0)
     calm = same_mean & stationarity.has_no_trend(now, group, facts)
     return Evidence(
         moments=found,
@@ -76,7 +68,7 @@ def weigh(before: Window, now: Window, fates: Fates, facts: Facts, probe: Probe)
         lost=lost,
         unsure=fading & ~invasion.has_sign(found.growth, facts),
         centred=centred,
-        steady=fence(jnp.where(near, centred, steady) & (total(group) >= FEWEST_ALIKE)),
+        steady=fence(jnp.where(near, centred, steady) & (estimates.total(group) >= FEWEST_ALIKE)),
         precise=centred | (at_rest | _meets_goals(found, fading, facts, len(group))).all(),
         calm=(absorbed | jnp.where(fading, lost, calm)).all(),
     )

@@ -13,9 +13,8 @@ from jaxtyping import Float
 
 from sweeps.classify.noise.estimates import SIGNIFICANT, Estimate, Paths, States, average, share
 from sweeps.classify.noise.stationarity import AGREEMENT, MOST, RARE, Facts
-from sweeps.dynamics.field import field
+from sweeps.dynamics.field import Dynamics
 from sweeps.integrate.noise.window import Window
-from sweeps.model import Model
 from sweeps.stages import Lanes, PerState
 
 PerCapita = Float[Array, "2 states paths"]  # as it is, and with the fading populations removed
@@ -26,11 +25,11 @@ HARMLESS = 0.1  # of its decline: one that gains more by being rarer is only cro
 INTERMITTENT = 0.2  # scatter of the paths' means, relative, from which they reach down to zero
 
 
-def per_capita(model: Model, t: Lanes, u: PerState, p: Array, hidden: States) -> PerCapita:
+def per_capita(model: Dynamics, t: Lanes, u: PerState, p: Array, hidden: States) -> PerCapita:
     """The drift per head at these states, and with the `hidden` ones made very rare together."""
     u = jnp.where(hidden[:, None], jnp.maximum(u, TRACE), u)
     both = jnp.stack([u, jnp.where(hidden[:, None], HIDDEN * u, u)])
-    return jax.vmap(lambda u: jnp.stack(field(model, t, u, p, None)) / u)(both)
+    return jax.vmap(lambda u: model.rates(t, u, p) / u)(both)
 
 
 def has_sign(growth: Estimate, facts: Facts) -> States:

@@ -13,16 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.classify.noise.estimates import (
-    ROUNDING,
-    Estimate,
-    Paths,
-    States,
-    average,
-    controlled,
-    highest,
-    total,
-)
+from sweeps.classify.noise import estimates
+from sweeps.classify.noise.estimates import ROUNDING, Estimate, Paths, States, average
 from sweeps.integrate.noise.window import Window
 
 NO_EFFECT = 1e-20  # of its highest density ever: a population below this moves no digit
@@ -45,11 +37,11 @@ def moments(window: Window, group: Paths, fading: States, peak: Float[Array, " s
     values = jnp.stack([window.mean, squares, window.per_time(window.growth)])
     plain = average(values, weights)
 
-    matters = fading & (highest(window.top, group) > peak + np.log(NO_EFFECT))
+    matters = fading & (estimates.highest(window.top, group) > peak + np.log(NO_EFFECT))
     moves = ~fading & (plain.value[1] > (ROUNDING * centre) ** 2)
-    moves &= total(group) >= SPARE_PATHS + 2 * (moves | matters).sum()
+    moves &= estimates.total(group) >= SPARE_PATHS + 2 * (moves | matters).sum()
     drifts = jnp.where(moves[:, None], window.per_time(window.drift), 0)
-    fit = controlled(values, jnp.where(matters[:, None], window.mean, drifts), weights)
+    fit = estimates.controlled(values, jnp.where(matters[:, None], window.mean, drifts), weights)
 
     mean = plain.row(0).or_better(fit.row(0))
     shift = (mean.value - centre) ** 2  # the squares are to be about the better mean

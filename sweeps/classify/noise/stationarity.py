@@ -7,16 +7,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.classify.noise.estimates import (
-    COMPATIBLE,
-    ROUNDING,
-    Number,
-    Paths,
-    States,
-    average,
-    highest,
-    share,
-)
+from sweeps.classify.noise import estimates
+from sweeps.classify.noise.estimates import ROUNDING, Paths, States, average, highest, share
 from sweeps.classify.noise.moments import Moments
 from sweeps.integrate.noise.window import Window
 
@@ -39,7 +31,7 @@ class Facts(NamedTuple):
     present: States  # the populations that started positive
     log: States
     peak: Float[Array, " states"]  # the highest level of any path so far
-    no_growth: Number  # a rate too small to have a sign
+    no_growth: estimates.Number  # a rate too small to have a sign
 
 
 def has_no_trend(now: Window, group: Paths, facts: Facts) -> States:
@@ -47,7 +39,7 @@ def has_no_trend(now: Window, group: Paths, facts: Facts) -> States:
     # The first shows a small trend in a well-regulated state, the second one hidden by noise.
     found = average(jnp.stack([now.change, now.change - now.noise, jnp.abs(now.mean)]), group)
     rounding = ROUNDING * jnp.where(facts.log, 1, found.value[2])
-    flat = jnp.abs(found.value) <= found.margin(COMPATIBLE) + rounding
+    flat = jnp.abs(found.value) <= found.margin(estimates.COMPATIBLE) + rounding
     return flat[0] & flat[1]
 
 

@@ -66,8 +66,8 @@ class Progress(NamedTuple):
 class Windows(NamedTuple):
     """What the closed stretches showed."""
 
-    halves: Float[Array, "3 rows paths lanes"]  # of the run, at the end of each of the last three
-    stretch: Packed  # the last
+    # The last halves of the run at the ends of three stretches, and then the last stretch.
+    packed: Float[Array, "4 rows paths lanes"]
     peak: PerState  # the highest level so far
 
 
@@ -80,7 +80,7 @@ def begin(ensemble: Ensemble, inputs: Inputs) -> Move:
     return move(
         (True, WALK),
         progress=Progress(zero, ends, empty, walker, nobody[0], nobody),
-        windows=Windows(jnp.stack([empty] * 3), empty, jnp.full(nobody.shape, -jnp.inf)),
+        windows=Windows(jnp.stack([empty] * 4), jnp.full(nobody.shape, -jnp.inf)),
     )
 
 
@@ -110,7 +110,7 @@ def close(ensemble: Ensemble, inputs: Inputs, progress: Progress, windows: Windo
     steps, (_, earlier, opened, _), stretch = progress[:3]
     first = _first_end(inputs)
     # The first stretch holds the transient, and joins no window.
-    now = jnp.where(earlier > 0, joined(windows.stretch, stretch), stretch)
+    now = jnp.where(earlier > 0, joined(windows.packed[3], stretch), stretch)
     end = steps + jnp.maximum(first * _octave(jnp.round(steps / first)) / 2, first)
     end = jnp.where(end + (end - steps) / 2 > inputs.most, inputs.most, end)  # no short last one
     progress = progress._replace(ends=jnp.stack([earlier, opened, steps, end]))
@@ -120,16 +120,12 @@ def close(ensemble: Ensemble, inputs: Inputs, progress: Progress, windows: Windo
         (_counts(inputs, progress) | (ensemble.equation.capacity > 0), LOOK),
         (True, WALK),
         progress=progress,
-        windows=Windows(jnp.concatenate([windows.halves[1:], now[None]]), stretch, peak),
+        windows=Windows(jnp.stack([*windows.packed[1:3], now, stretch]), peak),
     )
 
 
 def look(
-    ensemble: Ensemble,
-    inputs: Inputs,
-    progress: Progress,
-    windows: Windows,
-    spent: Counts,
+    ensemble: Ensemble, inputs: Inputs, progress: Progress, windows: Windows, spent: Counts
 ) -> Move:
     """Give a verdict, hand the cell on to a longer history, or let it run on."""
     cells = inputs, progress, windows
@@ -152,7 +148,7 @@ def _look_at(
     """The verdict on one cell, whether it is final, and whether the cell is calm or doomed."""
     model, steps, walker, own = equation.model, progress.steps, progress.walker, inputs.setup
     setup = rounds.per_path(jax.tree.map(lambda leaf: leaf[..., None], own), len(walker.t))
-    before, now = map(Window.of, fence(windows.halves[::2]))
+    before, now = map(Window.of, fence(windows.packed[::2]))
 
     def longest(*names: str) -> Array:
         return own.params[np.array(param_rows(model, names), int)].max(initial=0)
@@ -166,7 +162,7 @@ def _look_at(
     shortest = jnp.where(steps >= 4 * _first_end(inputs), shortest, np.inf)  # two windows
     patience = Patience(shortest, last | (steps >= PATIENCE), last)
     u = equation.states(rounds.lifted(equation, setup, walker.y), walker.y)
-    probe = partial(per_capita, model, walker.t, fence(u), setup.params)
+    probe = partial(per_capita, equation, walker.t, fence(u), setup.params)
     crossed = rounds.crossed(equation, walker, setup)
     verdict, calm, doomed = rule(before, now, crossed, facts, patience, probe)
 

@@ -31,9 +31,10 @@ def stream(seed: Lanes, path: Lanes) -> Keys:
 
 def draw(key: Keys, step: Lanes, states: int) -> tuple[Draws, Draws]:
     """Standard normal and exponential numbers, all independent, for this step and the next."""
-    place = _whole(step) * states + np.arange(states, dtype=np.uint64)[:, None]
-    others = ~key + (2 * place + np.arange(2, dtype=np.uint64)[:, None, None]) * _GOLDEN
-    return normals(fence(_mix(key + place * _GOLDEN))), exponentials(_mix(others))
+    passed = fence(_whole(step) * np.uint64(states * int(_GOLDEN) % 2**64))
+    place = passed + np.arange(states, dtype=np.uint64)[:, None] * _GOLDEN
+    others = ~key + 2 * place + np.arange(2, dtype=np.uint64)[:, None, None] * _GOLDEN
+    return normals(fence(_mix(key + place))), exponentials(_mix(others))
 
 
 def exponentials(bits: UInt64[Array, "*words"]) -> Float32[Array, "*words"]:

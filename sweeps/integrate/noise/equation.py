@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.dynamics.field import field, history
+from sweeps.dynamics.field import Dynamics, field, history
 from sweeps.integrate import chart
 from sweeps.integrate.noise import solvers
 from sweeps.model import Model, NamedNoise, call, param_rows
@@ -28,6 +28,8 @@ LOWEST = -600.0  # the logarithm of the rarest population that a model is shown
 TINY = 1e-200  # where the slope of a root is taken, in place of zero
 LINEAR = 1e-7  # this near its centre, relatively, the drift is linearised to keep its digits
 SLOPE_WEIGHT = 10.0  # steps have only order one where the noise depends on the coordinates
+NEGLIGIBLE = 1e-30  # of its start
+LOOSE_WEIGHT = 1 / 3  # its logarithm then still takes dozens of steps to come back
 LAG_WEIGHT = 2**0.5  # joining the past by lines doubles a step's error, which goes as its square
 LOG_NOISE_WEIGHT = 0.5  # noise moves a logarithm's drift by half its variance
 
@@ -75,31 +77,18 @@ def noise_levels(model: Model, p: Same) -> list[Same]:
 
 
 @dataclass(frozen=True)
-class Equation:
+class Equation(Dynamics):
     """One way to integrate a noisy model. Each distinct one is compiled once."""
 
-    model: Model
     method: str = solvers.DEFAULT
     all_log: bool = False  # every state is a logarithm, which spares the tests at zero
-    capacity: int = 0  # points of history; 0 makes the past equal the present
-    stops: tuple[int, int] = (0, 0)  # the rows of the two tables of stops
-
-    @property
-    def n(self) -> int:
-        return len(self.model.states)
+    capacity: int = 0  # points of history; 0 unless it is delayed
+    stops: int = 0  # rows in the tables of stops
 
     @property
     def additive(self) -> bool:
         """Whether the noise is known not to depend on the coordinates."""
         return self.all_log and isinstance(self.model.noise, NamedNoise)
-
-    @property
-    def populations(self) -> np.ndarray:
-        """A column that says which states are populations."""
-        return np.array(self.model.populations)[:, None]
-
-    def delays(self, setup: Setup) -> Float[Array, "delays lanes"]:
-        return setup.params[param_rows(self.model, self.model.delays), :]
 
     def log(self, setup: Setup) -> StateFlags | np.ndarray:
         if self.all_log or not any(self.model.populations):
@@ -110,7 +99,9 @@ class Equation:
         """What the model is shown. A solver's stage may overshoot zero: it is shown as zero."""
         level = y + setup.offset
         plain = jnp.where(self.populations, jnp.maximum(level, 0), level)
-        shown = jnp.where(level > chart.ABSENT / 2, exp(jnp.maximum(level, LOWEST)), 0)
+        shown = jnp.where(
+            level > chart.ABSENT / 2, exp(jnp.where(level > LOWEST, level, LOWEST)), 0
+        )
         return jnp.where(self.log(setup), shown, plain)
 
     def true_states(self, setup: Setup, y: PerState) -> PerState:
@@ -138,7 +129,7 @@ class Equation:
         u = fence(self.states(setup, y))
         lagged = None if past is None else fence(self.states(setup, past))
         per = jnp.where(log & (u > 0), u, 1)
-        drift = jnp.stack(field(self.model, t, u, setup.params, lagged))
+        drift = self.rates(t, u, setup.params, lagged)
         if is_centred(self.model) and not self.model.forcing_period:
             drift = self._near_centre(setup, t, y, past, drift)
         noise, slope = self._noise(setup, t, y, u)
@@ -167,8 +158,10 @@ class Equation:
             resting = (at.u == 0) & (at.drift == 0)
             resolved = jnp.where(resting, 0, jnp.minimum(jnp.maximum(at.u, TINY) / floor, 1))
             rough += SLOPE_WEIGHT * at.slope**2 * jnp.where(setup.root, resolved, 1)
-        terms = (rough[i] ** 2 + jnp.where(log[i], at.drift[i] ** 2, 0) for i in range(n))
-        return jnp.asarray(total + sum(terms))
+        # A population far too rare to matter is followed loosely, unless it is on its way back.
+        loose = jnp.where(log & (at.u <= NEGLIGIBLE * setup.start), LOOSE_WEIGHT, 1)
+        rise = jnp.where(log, jnp.where(at.drift > 0, 1, loose) * at.drift, 0)
+        return jnp.asarray(total + sum((loose * rough)[i] ** 2 + rise[i] ** 2 for i in range(n)))
 
     def _column(self, j: int, setup: Setup, t: Array, slots: list, own: Array) -> list[Array]:
         """The size of each drift's slope by state j, now and in the past together."""
@@ -222,8 +215,7 @@ class Equation:
         centre = self.states(setup, jnp.zeros_like(points))
 
         def at(states: Array) -> Array:
-            lagged = None if past is None else states[1:]
-            return jnp.stack(field(self.model, t, states[0], setup.params, lagged))
+            return self.rates(t, states[0], setup.params, None if past is None else states[1:])
 
         linear = jax.jvp(at, (centre,), (points * jnp.where(self.log(setup), centre, 1),))[1]
         near = fence(sum(((points / setup.unit) ** 2).reshape(-1, len(t))) < LINEAR**2)

@@ -1,4 +1,4 @@
-"""One step of a diffrax SDE solver, in every lane."""
+"""One step of an SDE solver, in every lane."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,48 +10,12 @@ from jax import Array
 
 from sweeps.errors import InputError, suggest
 from sweeps.integrate.solvers import ode_solvers, plain_name, solver_classes
+from sweeps.stages import Lanes, PerState
 
 DEFAULT = "heun"
 
-Terms = Callable[[Array, Array, Any], tuple[Array, Array]]
+Terms = Callable[[Array | float, PerState, Any], tuple[PerState, PerState]]
 """The drift and the amplitudes, from a fraction of the step, the coordinates and lane data."""
-
-
-class UnrolledHeun(diffrax.Heun):
-    """diffrax's Heun without its loop over stages. It broadcasts: one call steps a whole pool.
-
-    Its solver state is the vector field at the start of the step.
-    """
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(  # type: ignore[override]
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple:
-        control = terms.contr(t0, t1)
-        first = terms.prod(solver_state, control)
-        second = terms.vf_prod(t1, y0 + first, args, control)
-        y1 = y0 + (first + second) / 2
-        dense = {"y0": y0, "y1": y1, "k": jnp.stack([first, second])}
-        return y1, (first - second) / 2, dense, None, diffrax.RESULTS.successful
-
-
-class _Increments(diffrax.AbstractTerm):
-    """Drift and diagonal noise as one term, over a step whose increments are known."""
-
-    field: Terms
-    h: Array
-    dw: Array
-
-    def vf(self, t: Any, y: Any, args: Any) -> tuple[Array, Array]:
-        return self.field(t, y, args)
-
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> tuple[Array, Array]:
-        return self.h, self.dw
-
-    def prod(self, vf: tuple[Array, Array], control: tuple[Array, Array]) -> Array:
-        return vf[0] * control[0] + vf[1] * control[1]
 
 
 def sde_solvers() -> dict[str, Any]:
@@ -95,15 +59,13 @@ def is_second_order(method: str) -> bool:
 
 
 def step(
-    method: str, terms: Terms, y: Array, first: tuple[Array, Array], h: Array, dw: Array, args: Any
-) -> Array:
+    method: str, terms: Terms, y: PerState, first: tuple, h: Lanes, dw: PerState, args: Any
+) -> PerState:
     """The coordinates after a step of length `h`. `first` is what `terms` gives at its start."""
-    zero, one = jnp.zeros(()), jnp.ones(())
-
-    if method == DEFAULT:
-        # This solver sees a step from 0 to 1, so that every lane can have its own length.
-        term = _Increments(terms, h, dw)
-        return UnrolledHeun().step(term, zero, one, y, args, first, False)[0]
+    if method == DEFAULT:  # diffrax's Heun without its loop over stages, on a whole pool at once
+        change = first[0] * h + first[1] * dw
+        drift, amplitudes = terms(1.0, y + change, args)
+        return y + (change + (drift * h + amplitudes * dw)) / 2
 
     def narrow(s: Any, y: Array, args: Any) -> tuple[Array, Array]:
         drift, amplitudes = terms(s, *jax.tree.map(lambda leaf: leaf[..., None], (y, args)))
@@ -115,7 +77,7 @@ def step(
             lambda t, y, args: jnp.diag(narrow(t / h, y, args)[1]), lambda t0, t1: dw
         )
         both: Any = diffrax.MultiTerm(drift, noise)
-        solver = sde_solvers()[method]()
+        solver, zero = sde_solvers()[method](), jnp.zeros(())
         state = solver.init(both, zero, h, y, args)
         return solver.step(both, zero, h, y, args, state, False)[0]
 

@@ -147,7 +147,7 @@ def _pair(
     normal, exponential = draws.draw(key, count, equation.n)
     piece, until, longest = _next_stop(equation, setup, t, goal.until)
     active = started = _is_active(walker, goal)
-    delays, elapsed = equation.delays(setup), jnp.zeros_like(t)
+    delays, elapsed = equation.delays(setup.params), jnp.zeros_like(t)
     for i in range(2):
         span = kept and fence(trail.span(kept, t + elapsed, y))
         view = _View(setup, span, piece, t, elapsed)
@@ -197,7 +197,7 @@ class _View(NamedTuple):
         if self.span is None:
             return None
         t = self.start + self.elapsed
-        time = t - equation.delays(self.setup)
+        time = t - equation.delays(self.setup.params)
         past = trail.look_up(self.span, time, t, y)
         if equation.model.history is not None:  # or else the first point holds it
             before = equation.before_start(self.setup, jnp.minimum(time, 0))
@@ -217,7 +217,7 @@ def _step(
             drift -= jnp.where(frozen, 0, local.noise * local.slope / 2)
         return drift, jnp.where(frozen, first_noise, local.noise)
 
-    def terms(s: Array, stage: PerState, args: tuple) -> tuple[PerState, PerState]:
+    def terms(s: Array | float, stage: PerState, args: tuple) -> tuple[PerState, PerState]:
         view, h, noise = args
         view = view._replace(elapsed=view.elapsed + s * h)
         local = equation.local(view.setup, view.shown(), stage, view.past(equation, stage))
@@ -245,7 +245,7 @@ def _next_stop(
         )
         until, longest = jnp.minimum(until, piece.end_time), piece.end - piece.start
     if setup.history_stops is not None:
-        stop, length = clocks.history_piece(setup.history_stops, t, equation.delays(setup))
+        stop, length = clocks.history_piece(setup.history_stops, t, equation.delays(setup.params))
         until, longest = jnp.minimum(until, stop), jnp.minimum(longest, length)
     return piece, until, longest / STEPS_PER_PIECE
 
