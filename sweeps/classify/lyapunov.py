@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from sweeps.classify import verdicts
-from sweeps.classify.scales import LEAST_LAPS, SMALL, TIGHTEST_RTOL, TRACE
+from sweeps.classify.scales import FINER, LEAST_LAPS, SMALL, TIGHTEST_RTOL, TRACE
 from sweeps.classify.windows import (
     LEAST_FLOOR,
     LEAST_NEAR,
@@ -195,9 +195,10 @@ def weigh(
     side = runs.start(flow, main.now.lane, tolerance, section, steps)
     winding = Winding(steps < 0, steps < 0, survives, side.now.extent)
     bounded &= settled & (spent + 2 * steps <= inputs.limit)
-    return move(
-        (settled & chaos, Go.DONE), (bounded, WIND), verdict=found, side=side, winding=winding
-    )
+    # A tangent that does not grow is on a long cycle, which the solver's error may have made.
+    track = track._replace(finer=jnp.where(rate <= SIGNIFICANT * rate_error, FINER, track.finer))
+    to = (settled & chaos, Go.DONE), (bounded, WIND)
+    return move(*to, verdict=found, side=side, winding=winding, track=track)
 
 
 def after_winding(

@@ -14,7 +14,15 @@ from sweeps.classify import equilibrium, focus, monodromy, verdicts
 from sweeps.classify.monodromy import Aim, Lap
 from sweeps.classify.roots import Guess, Root
 from sweeps.classify.scales import CLOSED, FAINT, FINER, SMALL, STEADY, STILL, TIGHTEST_RTOL, TRACE
-from sweeps.classify.windows import LEAST_FLOOR, LEAST_NEAR, Criterion, Window, closure, is_present
+from sweeps.classify.windows import (
+    FIRST_NEAR,
+    LEAST_FLOOR,
+    LEAST_NEAR,
+    Criterion,
+    Window,
+    closure,
+    is_present,
+)
 from sweeps.integrate import chart, runs, solvers
 from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.observers import NOISE, Section
@@ -26,6 +34,8 @@ from sweeps.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, m
 
 MOST_LAPS = 40  # enough to halve a radius down to rounding
 SPARE_STEPS = 32  # a lap may take twice the steps expected, and these
+ROUGH = 3e-5  # rtol while Newton's method is far off: half the steps, and still enough to aim by
+FAR = 0.03  # of the radius: after a longer jump the next is still above `CLOSED`
 NEARER = 0.3  # a return must be so much nearer after each trial: it may have been half of a cycle
 MOST_REPELLING = 1.2  # a real multiplier beyond this takes the orbit away unaided
 LONGEST_JUMP = 0.5  # of the orbit's radius, so that none passes its centre
@@ -66,6 +76,7 @@ class Trial(NamedTuple):
     """A cell that is being shot."""
 
     laps: Lanes
+    rtol: Lanes  # that a cycle must be found at, or finer
     peak: PerState
     scale: PerState  # of the signed states
     basis: Array
@@ -97,7 +108,9 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     finer = jnp.minimum(track.near / LEAST_NEAR, 1) ** 2  # or noise would hide a return
     rtol, least = window.tolerance
     rtol = jnp.fmin(rtol, jnp.maximum(rtol * finer, TIGHTEST_RTOL))
-    tolerance = Tolerance(rtol, jnp.where(flow.populations, LEAST_FLOOR, least))
+    first = (track.near == FIRST_NEAR) & (rtol == inputs.rtol)  # try, on an orbit that is not small
+    rough = jnp.where(first, jnp.maximum(rtol, ROUGH), rtol)
+    tolerance = Tolerance(rough, jnp.where(flow.populations, LEAST_FLOOR, least))
     faint = (
         flow.populations & (track.peak > 0) & ~jnp.asarray(flow.log(inputs)) & (track.size <= FAINT)
     )
@@ -107,6 +120,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     scale = jnp.maximum(track.size, tolerance.floor)
     trial = Trial(
         0 * count,
+        rtol,
         track.peak,
         scale,
         basis,
@@ -119,7 +133,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
         unknown,
         0 * count,
     )
-    steps = _allowance(flow, window.run.now.steps / count, window.run.tolerance.rtol, rtol)
+    steps = _allowance(flow, window.run.now.steps / count, window.run.tolerance.rtol, rough)
     lap = _start(flow, inputs, trial, lane, tolerance, window.section(track.near), steps)
 
     nearer = jnp.where(count > 0, jnp.clip(LEAST_NEAR, NEARER * track.near, track.near), track.near)
@@ -245,7 +259,7 @@ def judge(
     margin, last, true = orbit.margin, trial.last, trial.true
     radius = jnp.where(seen.still, STILL / CLOSED, jnp.minimum(orbit.radius, 1))
     arrived = seen.losses_settled & (seen.step <= closure(seen.near) * radius)
-    arrived &= seen.rtol <= CLOSED * radius * jnp.abs(margin)
+    arrived &= seen.rtol <= jnp.minimum(CLOSED * radius * jnp.abs(margin), trial.rtol)
     arrived &= NOISE * seen.gap <= jnp.abs(margin)  # a multiplier is off by about the gap
     # Half of a doubled cycle can all but close, and then the other half has another multiplier.
     arrived &= orbit.differs(last) <= jnp.abs(margin) / 2
@@ -331,7 +345,8 @@ def _following(
     # The lap's own error, magnified by 1 / margin, must stay well below what counts as closed.
     needed = CLOSED / 5 * jnp.minimum(orbit.radius, 1) * margin
     needed = jnp.where(trial.held > 0, jnp.minimum(needed, FINER * trial.held), needed)
-    finer = jnp.fmin(rtol, jnp.maximum(needed, TIGHTEST_RTOL))
+    finer = jnp.fmin(jnp.minimum(rtol, trial.rtol), jnp.maximum(needed, TIGHTEST_RTOL))
+    finer = jnp.where((rtol > trial.rtol) & (share * length > FAR * room), rtol, finer)
     moved = fence(flow.states(inputs, y) - lap.u)
     trial = trial._replace(
         basis=monodromy.basis_across(
