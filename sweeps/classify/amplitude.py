@@ -60,7 +60,7 @@ def begin(flow: Flow, inputs: Inputs, main: Run, track: Track, root: Root) -> Mo
     period, unknown = 2 * jnp.pi / root.frequency, root.rate + jnp.nan
     slow = (jnp.abs(root.rate) * period <= SLOW_SPIRAL) & (root.frequency > 0)
     trial = Trial(
-        0 * track.windows, track, jnp.where(root.missing, 0, track.weight), period, *[unknown] * 4
+        0 * track.length, track, jnp.where(root.missing, 0, track.weight), period, *[unknown] * 4
     )
     return move(
         (slow, STRETCH),

@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import jax.numpy as jnp
-from jax import Array
 
 from sweeps.classify import (
     amplitude,
@@ -34,10 +33,6 @@ CRITERIA = (
     lyapunov.CRITERION,
 )
 
-FIRST_WINDOW = 64  # steps: two or three laps of a simple cycle
-GROWTH = 1.5  # of each window after the second, so that no period is too long to be seen
-LONGEST_WINDOW = 2**18
-
 
 @lru_cache(maxsize=256)
 def strategy(flow: Flow, stops: int = 0) -> Strategy:
@@ -64,7 +59,7 @@ def begin(flow: Flow, inputs: Inputs, spent: Counts) -> Move:
         flow, inputs, lane, {k: v for m in memory for k, v in m.items()}
     )
     section = Section(lane.t, lane.y, track.weight, track.near)
-    main = runs.start(flow, lane, tolerance, section, FIRST_WINDOW, exact=not flow.shoots)
+    main = runs.start(flow, lane, tolerance, section, track.length, exact=not flow.shoots)
     return move((True, WINDOW), main=main, track=track)
 
 
@@ -72,7 +67,7 @@ def after_window(flow: Flow, inputs: Inputs, main: Run, track: Track, spent: Cou
     """Let each criterion look, and make ready the next window for when their trials have failed."""
     window = windows.tightened(windows.summarise(flow, inputs, main, track, spent), inputs.rtol)
     # The first window's anchor is the initial state, which need not be on any orbit.
-    count = jnp.where(track.windows > 0, window.returns.count, 0)
+    count = jnp.where(main.began > 0, window.returns.count, 0)
     window = window._replace(returns=window.returns._replace(count=count))
     to: list = []
     agenda: list = []
@@ -82,14 +77,11 @@ def after_window(flow: Flow, inputs: Inputs, main: Run, track: Track, spent: Cou
         to += decided.to
         agenda += decided.agenda or ()
         records.update(decided.records)
-    steps = _length(track.windows, main.most)
     section = window.section(window.track.near)
-    main = runs.start(flow, window.lane, window.tolerance, section, steps, exact=not flow.shoots)
+    main = runs.start(
+        flow, window.lane, window.tolerance, section, window.track.length, exact=not flow.shoots
+    )
     return move(*to, agenda=[*agenda, (True, WINDOW)], main=main, track=window.track, **records)
-
-
-def _length(done: Array, last: Array) -> Array:
-    return jnp.where(done > 0, jnp.clip(GROWTH * last, FIRST_WINDOW, LONGEST_WINDOW), FIRST_WINDOW)
 
 
 def _criteria(flow: Flow) -> list[Criterion]:

@@ -67,9 +67,11 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     exact = (returns.count >= 2) & (returns.best <= CLOSED / 10 * returns.reach)
     exact &= ~regular | (10 * returns.count * returns.best <= returns.worst)
     exact |= regular & (track.near < LEAST_NEAR)
-    track = track._replace(
-        near=jnp.where(waiting, jnp.where(exact, CLOSED, LEAST_NEAR), track.near)
-    )
+    # While the drift keeps falling, a longer window or a nearer return would only delay the verdict.
+    closing = regular & (returns.worst <= DRIFT_FALL * drift) & (not flow.shoots)
+    near = jnp.where(exact, CLOSED, jnp.where(closing, track.near, LEAST_NEAR))
+    length = jnp.where(closing, window.before.length, track.length)
+    track = track._replace(near=jnp.where(waiting, near, track.near), length=length)
     track = track.remember(drift=jnp.where(waiting & regular, returns.worst, jnp.inf))
     return window._replace(track=track), move(agenda=[(waiting & due, BEGIN)], closed=closed)
 

@@ -138,7 +138,9 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
 
     nearer = jnp.where(count > 0, jnp.clip(LEAST_NEAR, NEARER * track.near, track.near), track.near)
     window = window._replace(track=track._replace(near=nearer))
-    return window, move(agenda=[(count > 0, LAP)], trial=trial, lap=lap)
+    return window, move(
+        agenda=[((count > 0) & first, ROUGH_LAP), ((count > 0) & ~first, LAP)], trial=trial, lap=lap
+    )
 
 
 def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
@@ -227,6 +229,7 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
         overshot, (retry, (run.tolerance, back, run.most)), (trial, following)
     )
     decided &= verdicts.can_vanish(flow, inputs, own.u, lost)
+    rough = following[0].rtol > trial.rtol
     to: list = [(decided, Go.DONE), (overshot & (trial.laps < MOST_LAPS), LAP)]
     lane = run.now.lane._replace(f=run.now.lane.f[: flow.n])
     records = {"trial": trial, "lap": _start(flow, inputs, trial, lane, *following)}
@@ -247,9 +250,15 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
         swing = flow.states(inputs, extent.high) - flow.states(inputs, extent.low)
         records |= {
             "approach": approach._replace(low=jnp.where(close, own.u, jnp.nan)),
-            "spiral": (own._replace(period=jnp.where(spirals, own.period, jnp.nan)), swing),
+            "spiral": (own._replace(period=jnp.where(spirals, own.period, jnp.nan)), swing, rough),
         }
-    return move(*to, (going, LAP), verdict=verdicts.verdict(present & ~lost, **found), **records)
+    return move(
+        *to,
+        (going & rough, ROUGH_LAP),
+        (going, LAP),
+        verdict=verdicts.verdict(present & ~lost, **found),
+        **records,
+    )
 
 
 def judge(
@@ -276,10 +285,11 @@ def judge(
     return arrived, holds, holds & ((seen.loops == 1) | seen.still | confirmed), neutral
 
 
-def after_root(flow: Flow, spiral: tuple[Lap, PerState], root: Root) -> Move:
+def after_root(flow: Flow, spiral: tuple[Lap, PerState, Flags], root: Root) -> Move:
     """Settle the laps that spiral into the root inside them."""
-    decided, found = focus.judge(focus.from_lap(*spiral, root), root)
-    return move((decided, Go.DONE), (True, LAP), verdict=found)
+    lap, swing, rough = spiral
+    decided, found = focus.judge(focus.from_lap(lap, swing, root), root)
+    return move((decided, Go.DONE), (rough, ROUGH_LAP), (True, LAP), verdict=found)
 
 
 def escape(flow: Flow, lap: Run, main: Run) -> Move:
@@ -399,4 +409,7 @@ def _allowance(flow: Flow, steps: Lanes, rtol: Lanes, next_rtol: Lanes) -> Lanes
 
 AFTER_LAP, AFTER_ROOT, ESCAPE = Stage(after_lap), Stage(after_root), Stage(escape)
 LAP, SEEK = runs.integration("lap", AFTER_LAP), equilibrium.seeking("approach", AFTER_ROOT)
-CRITERION = Criterion(look, (LAP, AFTER_LAP, SEEK, AFTER_ROOT, ESCAPE), lambda flow: flow.shoots)
+ROUGH_LAP = runs.integration("lap", AFTER_LAP)  # a queue of its own keeps a pool's laps alike
+CRITERION = Criterion(
+    look, (ROUGH_LAP, LAP, AFTER_LAP, SEEK, AFTER_ROOT, ESCAPE), lambda flow: flow.shoots
+)

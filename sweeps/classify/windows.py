@@ -18,6 +18,9 @@ from sweeps.integrate.runs import Run
 from sweeps.integrate.stepper import Lane, Tolerance
 from sweeps.stages import Counts, Flags, Lanes, Move, PerState, Stage, StateFlags
 
+FIRST_WINDOW = 64  # steps: two or three laps of a simple cycle
+GROWTH = 1.5  # of each window after the second, so that no period is too long to be seen
+LONGEST_WINDOW = 2**18
 SIGNED_FLOOR = 1e-6  # of its largest magnitude: below this a signed state's error is absolute
 POPULATION_FLOOR = 1e-110  # the same for a population: well below a trace
 LEAST_FLOOR = 1e-290  # and where a trough's depth must be exact: rtol times it is still a float
@@ -31,7 +34,7 @@ REGULAR = 1.01  # longest time between returns over the shortest, on one cycle
 class Track(NamedTuple):
     """An undecided cell between two windows."""
 
-    windows: Lanes
+    length: Lanes  # of the next window, in steps
     peak: PerState  # the largest magnitude so far; zero for an absent population
     size: PerState  # the largest in the last window
     weight: PerState  # in distances; it fades for a state that is dying away
@@ -94,7 +97,15 @@ def first_track(
     tolerance = Tolerance(inputs.rtol, floor(flow, size))
     weight = _weight(flow.log(inputs), tolerance.floor, size, size)
     return Track(
-        zero, size, size, weight, 0 * size, zero + 1, zero + FIRST_NEAR, zero + 1, memory
+        zero + FIRST_WINDOW,
+        size,
+        size,
+        weight,
+        0 * size,
+        zero + 1,
+        zero + FIRST_NEAR,
+        zero + 1,
+        memory,
     ), tolerance
 
 
@@ -111,7 +122,7 @@ def summarise(flow: Flow, inputs: Inputs, run: Run, before: Track, spent: Counts
     t, y = jnp.where(whole, returns.t, lane.t), jnp.where(whole, returns.y, lane.y)
     slope = (logarithm(y, log) - logarithm(run.section.y, log)) / (t - run.section.t)
     track = before._replace(
-        windows=before.windows + 1,
+        length=jnp.minimum(jnp.where(run.began > 0, GROWTH, 1) * before.length, LONGEST_WINDOW),
         peak=peak,
         size=size,
         weight=_weight(log, least, size, before.size),

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from sweeps.devices import Device, on_cpu
-from sweeps.engine.records import Layout, Parts, gather, scatter
+from sweeps.engine.records import Layout, Parts, gather, scatter, store_in_turn
 from sweeps.numerics.compiling import Compiled, Effort, Tuning
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Cases, Go, Stage, Strategy
@@ -88,6 +88,9 @@ class Programs:
 
     def _traced(self, stage: Stage, reads: dict[str, Layout], lanes: int) -> Program:
         writes: dict[str, Layout] = {}
+        effort = self.tuning.judging
+        if stage.integrates:
+            effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
 
         @jax.jit  # traced once, both to learn what it writes and to use it
         def one_pool(parts: dict[str, Parts], agenda: Array, own: Array, then: Array) -> tuple:
@@ -136,9 +139,9 @@ class Programs:
                     for name, own in parts.items()
                 }
                 new, moved = one_pool(pool, places.agenda[index], queue.code, then)
-                return jax.tree.map(
-                    lambda all, part: scatter(all, index, part), carry, (new, moved)
-                )
+                if effort in (Effort.LIGHT, Effort.QUICK):
+                    return store_in_turn(carry, index, (new, moved), queue.length - i * lanes)
+                return jax.tree.map(lambda old, own: scatter(old, index, own), carry, (new, moved))
 
             return lax.fori_loop(0, -(-queue.length // lanes), next_pool, (written, places))
 
@@ -147,9 +150,6 @@ class Programs:
         )
         places = Places(integers(self.slots), integers(self.slots))
         signature = written, places, kept, Queue(integers(self.slots), integers(), integers())
-        effort = self.tuning.judging
-        if stage.integrates:
-            effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
         run.__name__ = stage.function.__name__
         compiled = Compiled(run, signature, self.device, lanes, effort=effort, donated=2)
         return Program(_compilers().submit(compiled.ready), writes, changes)

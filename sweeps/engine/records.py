@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sweeps.numerics.lanes import fence
 
@@ -77,3 +77,20 @@ def gather(parts: Parts, index: Array) -> Parts:
 def scatter(part: Array, index: Array, lanes: Array) -> Array:
     """The inverse, for one part."""
     return part.at[index].set(jnp.moveaxis(lanes, -1, 0).astype(part.dtype), mode="drop")
+
+
+def store_in_turn(parts: Any, index: Array, lanes: Any, count: Array) -> Any:
+    """Scatter the first lanes of a tree in one loop: XLA's lighter CPU compiler makes one a part."""
+
+    def store(i: Array, parts: Any) -> Any:
+        def one(part: Array, own: Array) -> Array:
+            row = lax.dynamic_index_in_dim(own, i.astype(np.uint32), own.ndim - 1, False).astype(
+                part.dtype
+            )
+            return lax.dynamic_update_index_in_dim(
+                part, row, index[i.astype(np.uint32)].astype(np.uint32), 0
+            )
+
+        return jax.tree.map(one, parts, lanes)
+
+    return lax.fori_loop(0, jnp.minimum(count, len(index)), store, parts)

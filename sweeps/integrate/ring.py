@@ -89,13 +89,17 @@ def span(ring: Ring) -> Span:
     """Gather what the next step can read."""
     lanes, capacity, _ = ring.slots.shape
     index = ring.reading[:, None] + jnp.arange(SPAN)[:, None]
-    wanted = jnp.concatenate([index.reshape(-1, lanes), ring.written[None] - 1]) & capacity - 1
-    found = ring.slots.at[jnp.arange(lanes), wanted].get(mode="promise_in_bounds")
-    found = fence(fence(found).swapaxes(1, 2))
-    slots = found[:-1].reshape(*index.shape[:2], -1, lanes)
+    slots, latest = (
+        fence(
+            ring.slots.at[jnp.arange(lanes), at & capacity - 1]
+            .get(mode="promise_in_bounds")
+            .swapaxes(-1, -2)
+        )
+        for at in (index, ring.written - 1)
+    )
     times = jnp.where(index < ring.written, slots[:, :, 0], jnp.inf)
     end = jnp.where(index[:, -1] + 1 < ring.written, times[:, -1] + slots[:, -1, 1], jnp.inf)
-    return Span(fence(times), slots, end, found[-1])
+    return Span(fence(times), slots, end, latest)
 
 
 def look_up(span: Span, time: Array) -> Array:

@@ -16,7 +16,8 @@ from sweeps.numerics.lanes import choose, fence, stacked
 from sweeps.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, move
 
 LONGEST_VISIT = 2**12  # steps, after which the host gets a turn
-IDLE_STEPS = 6  # a pool is refilled once it has wasted as many, which is about what that costs
+SMALL_POOL = 8  # if each of its arrays is as small, XLA launches kernels at half the cost
+IDLE_STEPS = 3  # a pool is refilled once it has wasted as many, which is about what that costs
 # A run's last steps stop short of a surface: a return map has no derivative at a corner.
 SHORT_OF_CORNER = 2
 FLAT = 1e-3  # of the tolerance: a state that changes less in a step is sliding
@@ -74,8 +75,8 @@ def integration(record: str, then: Stage) -> Stage:
 
 def advance(flow: Flow, inputs: Inputs, run: Run, spent: Counts) -> Move:
     """Step a pool for a while. Where a run is interrupted changes nothing in it."""
-    # XLA runs a loop's kernels in order, at a third of the cost, if all its arrays are small.
-    inputs = inputs._replace(params=fence(tuple(inputs.params)))  # type: ignore[arg-type]
+    if len(spent) <= SMALL_POOL:
+        inputs = inputs._replace(params=fence(tuple(inputs.params)))
     lane, fresh = run.now.lane, run.now.steps == 0
     lane = lane._replace(ring=lane.ring and ring.opened(lane.ring))
     ready = stepper.init(flow, inputs, run.tolerance, lane)

@@ -71,7 +71,7 @@ class Calculator:
 
     def __init__(self, grid: Grid, pool: Pool, report: Callable[[int, int], None]) -> None:
         self.grid, self.pool, self.report = grid, pool, report
-        self._batch = sizes.batch(grid) * (sizes.GPU_BATCH_FACTOR if pool.on_gpu else 1)
+        self._batch = sizes.batch(grid) * sizes.BATCH_FACTORS[pool.on_gpu]
         self._runs_per_cell = sizes.runs_per_cell(grid)
         self._shown = 0
 

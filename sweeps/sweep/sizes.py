@@ -18,8 +18,8 @@ DELAY_BATCH = 1024
 NOISE_BATCH_PATHS = 4096
 FEW_STATES = 4
 
-GPU_BATCH_FACTOR = 16
-"""A GPU needs far more lanes than a core to be busy."""
+BATCH_FACTORS = {False: 2, True: 16}
+"""Blocks in a batch, on a core and on a GPU, which needs far more lanes to be busy."""
 
 MOST_BLOCKS = 2**16
 """Blocks of slow cells grow beyond one batch rather than make millions of files."""
