@@ -67,11 +67,16 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     exact = (returns.count >= 2) & (returns.best <= CLOSED / 10 * returns.reach)
     exact &= ~regular | (10 * returns.count * returns.best <= returns.worst)
     exact |= regular & (track.near < LEAST_NEAR)
-    # While the drift keeps falling, a longer window or a nearer return would only delay the verdict.
+    # While the drift keeps falling, a longer window or a nearer return would only delay a verdict.
     closing = regular & (returns.worst <= DRIFT_FALL * drift) & (not flow.shoots)
     near = jnp.where(exact, CLOSED, jnp.where(closing, track.near, LEAST_NEAR))
-    length = jnp.where(closing, window.before.length, track.length)
-    track = track._replace(near=jnp.where(waiting, near, track.near), length=length)
+    # If not even the nearest returns close, the solver's error may be all that parts them.
+    blurred = waiting & (track.near < LEAST_NEAR) & ~due
+    track = track._replace(
+        length=jnp.where(closing, window.before.length, track.length),
+        near=jnp.where(waiting, near, track.near),
+        finer=jnp.where(blurred, FINER, track.finer),
+    )
     track = track.remember(drift=jnp.where(waiting & regular, returns.worst, jnp.inf))
     return window._replace(track=track), move(agenda=[(waiting & due, BEGIN)], closed=closed)
 
@@ -125,7 +130,10 @@ def after_survey(flow: Flow, inputs: Inputs, side: Run, closed: Closed, history:
         survives, reason=Reason.RETURNS_CONVERGED, lyapunov=exponent, growth_rate=growth, **found
     )
     loops = verdicts.loops(now.extent, survives)
-    return move((closes & (still | (loops == 1)), Go.DONE), (closes, BEGIN_PHASES), verdict=found)
+    # The window may have missed returns, and so taken several periods for one.
+    least = (now.returns.shortest > 0.75 * period) & ~_is_turning(side) | flow.forced
+    to = (closes & (still | (loops == 1)), Go.DONE), (closes & least, BEGIN_PHASES)
+    return move(*to, verdict=found)
 
 
 def begin_phases(flow: Flow, inputs: Inputs, side: Run, closed: Closed) -> Move:
@@ -164,10 +172,19 @@ def after_phase(
 
 def _on(flow: Flow, run: Run, closed: Closed, parts: int) -> Run:
     """A run over this part of a period."""
-    lane, section = run.now.lane, run.section._replace(near=0 * run.section.near)
+    lane, section = run.now.lane, run.section._replace(near=closure(run.section.near))
     return runs.start(
         flow, lane, run.tolerance, section, closed.steps, lane.t + closed.period / parts
     )
+
+
+def _is_turning(run: Run) -> Flags:
+    """Whether a delayed orbit turns back within a step, in which it may cross a section unseen."""
+    lane = run.now.lane
+    if lane.ring is None:
+        return jnp.zeros(len(lane.t), bool)
+    change = lane.f - ring.recall(lane.ring, (lane.t - lane.h)[None])[1][0]
+    return run.section.squared_distance(change) > run.section.squared_distance(lane.f)
 
 
 def _history(flow: Flow, inputs: Inputs, run: Run) -> Array:

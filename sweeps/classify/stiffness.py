@@ -17,8 +17,9 @@ from sweeps.numerics.spectrum import eigenvalues
 from sweeps.stages import Flags, Go, Lanes, Move, Stage, move
 
 FIRST_LOOK = 2**8  # steps, within which a root that attracts at an ordinary rate has been found
-TURNS = 2.0  # a window's path over its reach; without stiffness it would hold several whole laps
+LATE = 2**13  # steps, from which a cell that only creeps at times is worth handing on too
 CREEPING = 2e-3  # of a state, or of the window's reach, per step: a hundredth of the usual
+EVEN = 2.0  # the factor by which a window's last speed may differ from its mean
 STIFF_STEP = 1.0  # times the fastest rate of decay; accuracy would allow a third of that
 IMPLICIT_COST = 4  # an implicit step counts as so many against the limit
 
@@ -26,17 +27,19 @@ IMPLICIT = 1  # the successor
 
 
 def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
-    """Try the cells that hardly move in a step."""
+    """Try the cells that hardly move in a step, and went straight on at that pace all the window."""
     lane, run = window.lane, window.run
     moved = jnp.abs(window.track.weight * lane.f).max(axis=0) * lane.h
-    due = is_creeping(moved, window.track.reach, run.now.steps, run.tolerance.rtol)
+    reach, steps = window.track.reach, run.now.steps
+    due = (moved <= CREEPING) & (moved * steps <= EVEN * reach) & (reach <= EVEN * moved * steps)
+    due |= (moved <= NOISE * run.tolerance.rtol) & (reach <= NOISE * run.tolerance.rtol)
+    due |= is_creeping(moved, reach, run.tolerance.rtol) & (window.spent >= LATE)
     return window, move(agenda=[(due & (window.spent >= FIRST_LOOK), CHECK)])
 
 
-def is_creeping(moved: Lanes, reach: Lanes, steps: Lanes | int, rtol: Lanes) -> Flags:
+def is_creeping(moved: Lanes, reach: Lanes | float, rtol: Lanes) -> Flags:
     """Whether a step moves so little that a longer one would be accurate enough."""
-    straight = jnp.minimum(TURNS * reach / steps, CREEPING)
-    return moved <= jnp.maximum(jnp.maximum(CREEPING * reach, straight), NOISE * rtol)
+    return moved <= jnp.maximum(CREEPING * reach, NOISE * rtol)
 
 
 def is_held_short(flow: Flow, inputs: Inputs, lane: Lane) -> Flags:

@@ -107,9 +107,7 @@ def _onward(
 def _is_stiff(flow: Flow, inputs: Inputs, flight: Flight) -> Flags:
     lane = flight.lane
     moved = jnp.abs(choose(flow.log(inputs), lane.f, lane.f / flight.peak)) * lane.h
-    creeping = stiffness.is_creeping(
-        jnp.nanmax(moved, axis=0), 1 + 0 * lane.t, STIFF_EVERY, inputs.rtol
-    )
+    creeping = stiffness.is_creeping(jnp.nanmax(moved, axis=0), 1.0, inputs.rtol)
     return creeping & stiffness.is_held_short(flow, inputs, lane)
 
 

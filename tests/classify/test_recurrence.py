@@ -61,6 +61,7 @@ def test_one_more_period_must_end_where_it_began():
     cases = {
         "one loop": (Go.DONE, {}),
         "two loops": (recurrence.BEGIN_PHASES, {"side.now.extent.peaks": (1, 2)}),
+        "two laps of one": (Go.AGENDA, {"side.now.extent.peaks": 2, "closed.period": 2}),
         "a gap": (Go.AGENDA, {"history": 0.1}),
         "a gap in a lost population": (Go.DONE, {"history": (0, 5), "closed.survives": (1, 0)}),
         "cut short": (Go.AGENDA, {"side.now.until": 111}),
