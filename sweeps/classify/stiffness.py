@@ -27,7 +27,7 @@ IMPLICIT = 1  # the successor
 
 
 def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
-    """Try the cells that hardly move in a step, and went straight on at that pace all the window."""
+    """Try the cells that hardly move in a step, and have gone straight on at that pace."""
     lane, run = window.lane, window.run
     moved = jnp.abs(window.track.weight * lane.f).max(axis=0) * lane.h
     reach, steps = window.track.reach, run.now.steps

@@ -80,7 +80,7 @@ def scatter(part: Array, index: Array, lanes: Array) -> Array:
 
 
 def store_in_turn(parts: Any, index: Array, lanes: Any, count: Array) -> Any:
-    """Scatter the first lanes of a tree in one loop: XLA's lighter CPU compiler makes one a part."""
+    """Scatter a tree's first lanes in one loop, where XLA's lighter compiler would make many."""
 
     def store(i: Array, parts: Any) -> Any:
         def one(part: Array, own: Array) -> Array:

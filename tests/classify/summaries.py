@@ -38,7 +38,7 @@ _RETURNS = Returns(1.0, 10.0, 110.0, pair(0.0), 1e-6, 1e-6, 1.0, 1.0)
 _TOLERANCE = Tolerance(1e-6, pair(1e-110))
 _EXTENT = Extent(pair(-0.5), pair(0.5), pair(10.0), pair(10.0))
 _MEMORY = {k: v for each in CRITERIA for k, v in each.memory(0.0, pair(0.0)).items()}
-TRACK = Track(5.0, pair(2.0), pair(1.6), pair(1.0), pair(0.0), 1.0, 1e-3, 1.0, _MEMORY)
+TRACK = Track(324.0, pair(2.0), pair(1.6), pair(1.0), pair(0.0), 1.0, 1e-3, 1.0, _MEMORY)
 RUN = Run(
     Summary(_LANE, np.inf, 200.0, 0.0, _EXTENT, _RETURNS, None),
     Section(100.0, pair(0.0), pair(1.0), 1e-3),

@@ -6,6 +6,7 @@ ORBIT = Orbit(multiplier=0.5, turn=0.0, period=1.0, radius=0.5, u=pair(1.0), gro
 GIVEN = {
     "trial": Trial(
         laps=2.0,
+        rtol=1e-6,
         peak=pair(2.0),
         scale=pair(1.0),
         basis=LAP.basis,

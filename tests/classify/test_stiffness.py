@@ -7,9 +7,13 @@ from tests.classify.summaries import FLOW, INPUTS, WINDOW, check
 
 def test_only_a_cell_that_hardly_moves_in_a_step_is_checked():
     creeping = {"window.lane.f": 1e-3}
+    early = creeping | {"window.spent": 368}
     cases = {
         "creeping": (stiffness.CHECK, creeping),
         "too early": (Go.AGENDA, creeping | {"window.spent": 64}),
+        "early, at one pace": (stiffness.CHECK, early | {"window.track.reach": 0.01}),
+        "early, after a faster stretch": (Go.AGENDA, early),
+        "early, round and round": (Go.AGENDA, early | {"window.track.reach": 1e-3}),
         "moving": (Go.AGENDA, {}),
         "within the solver's noise": (
             stiffness.CHECK,
