@@ -27,8 +27,12 @@ def classify(
     device: "Device | None" = None,
     *,
     tick: Callable[[int], None] | None = None,
+    size: int = 0,
 ) -> Outcome:
-    """The verdict on each cell. `tick` is told after each round how many more are decided."""
+    """The verdict on each cell. `tick` is told after each round how many more are decided.
+
+    `size` is that of the grid, if these cells are only a batch of it.
+    """
     device, tick = device or cpu_device(), tick or (lambda decided: None)
     noisy = noise.is_noisy(model, cells)
     drift = settings if model.noise is None else noise.drift_settings(settings)
@@ -39,7 +43,7 @@ def classify(
         flows.jobs(model, cells, np.flatnonzero(~noisy), drift, device),
         noise.jobs(model, cells, np.flatnonzero(noisy), settings, device),
     ):
-        driver.run(jobs, outcome, device, tick)
+        driver.run(jobs, outcome, device, tick, size)
 
     attractor = outcome["attractor"]
     known = (attractor != Label.UNDECIDED) & (attractor != Label.DIVERGED)

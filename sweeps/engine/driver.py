@@ -33,13 +33,15 @@ class Job(NamedTuple):
         return self._replace(rows=rows, inputs=inputs, spent=spent)
 
 
-def run(jobs: Iterable[Job], outcome: Outcome, device: Device, tick: table.Tick) -> None:
-    """Fill in the outcome of the jobs' cells."""
+def run(
+    jobs: Iterable[Job], outcome: Outcome, device: Device, tick: table.Tick, size: int = 0
+) -> None:
+    """Fill in the outcome of the jobs' cells, which are some of a grid of this `size`."""
     for first in jobs:
         waiting = [first]
         while waiting:
             job = waiting.pop()
-            verdict, spent = _decided(job, device, tick)
+            verdict, spent = _decided(job, device, tick, size or len(outcome["steps"]))
             rows = job.rows if len(job.rows) < len(outcome["steps"]) else slice(None)
             for name, values in (verdict | {"steps": spent}).items():
                 outcome[name][..., rows] = values
@@ -51,9 +53,9 @@ def run(jobs: Iterable[Job], outcome: Outcome, device: Device, tick: table.Tick)
                 waiting.append(job.successors(which, own))
 
 
-def _decided(job: Job, device: Device, tick: table.Tick) -> tuple[Outcome, np.ndarray]:
+def _decided(job: Job, device: Device, tick: table.Tick, size: int) -> tuple[Outcome, np.ndarray]:
     """A job's verdicts. Pools that do not fit in memory are halved, which changes only rounding."""
-    tunings = compiling.tunings(device, len(job.rows) * job.strategy.paths)
+    tuning = compiling.tuning_for(device, size * job.strategy.paths)
     given: list[int] = []
 
     def counted(decided: int) -> None:
@@ -63,11 +65,11 @@ def _decided(job: Job, device: Device, tick: table.Tick) -> tuple[Outcome, np.nd
     while True:
         try:
             with jax.enable_x64(True):
-                return table.decide(job.strategy, job.inputs, job.spent, device, tunings, counted)
+                return table.decide(job.strategy, job.inputs, job.spent, device, tuning, counted)
         except Exception as error:
             if not is_out_of_memory(error):
                 raise
-            if (lanes := tunings[-1].widths[0]) <= MIN_LANES:
+            if (lanes := tuning.widths[0]) <= MIN_LANES:
                 raise out_of_memory(device, f"{lanes} trajectories at a time") from error
         counted(-sum(given))
-        tunings = [tunings[-1].halved()]
+        tuning = tuning.halved()

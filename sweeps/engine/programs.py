@@ -1,7 +1,7 @@
 """A strategy's stages as compiled programs, each of which serves all the cells that wait for it."""
 
 import threading
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -90,7 +90,7 @@ class Programs:
         writes: dict[str, Layout] = {}
         effort = self.tuning.judging
         if stage.integrates:
-            effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
+            effort = self.tuning.stepping if self.strategy.fenced else Effort.PLAIN
 
         @jax.jit  # traced once, both to learn what it writes and to use it
         def one_pool(parts: dict[str, Parts], agenda: Array, own: Array, then: Array) -> tuple:
@@ -101,7 +101,8 @@ class Programs:
                 writes[name] = Layout.of(record)
                 small, large = writes[name].split(record)
                 before = reads[name].split(given[name])[1] if name in reads else []
-                changed[name] = {0: fence(jnp.concatenate([rows.astype(float) for rows in small]))}
+                rows = [jnp.zeros((0, lanes)), *(block.astype(float) for block in small)]
+                changed[name] = {0: fence(jnp.concatenate(rows))}
                 changed[name] |= {
                     i: leaf
                     for i, leaf in enumerate(large, 1)
@@ -140,8 +141,10 @@ class Programs:
                 }
                 new, moved = one_pool(pool, places.agenda[index], queue.code, then)
                 if effort in (Effort.LIGHT, Effort.QUICK):
-                    return store_in_turn(carry, index, (new, moved), queue.length - i * lanes)
-                return jax.tree.map(lambda old, own: scatter(old, index, own), carry, (new, moved))
+                    written = store_in_turn(written, index, new, queue.length - i * lanes)
+                else:
+                    written = jax.tree.map(lambda old, own: scatter(old, index, own), written, new)
+                return written, Places(*map(scatter, places, (index, index), moved))
 
             return lax.fori_loop(0, -(-queue.length // lanes), next_pool, (written, places))
 
@@ -192,22 +195,14 @@ def divided(records: dict[str, Any], changes: dict[str, tuple[int, ...]]) -> tup
 
 
 _lock = threading.Lock()
-_kept: dict[Hashable, Programs] = {}
 # Each holds a thousand memory maps or more, and Linux lets a process have 65,530.
-_MOST_KEPT = 16
+_kept = lru_cache(maxsize=16)(Programs)
 
 
-def programs_for(
-    strategy: Strategy, inputs: Layout, device: Device, tunings: Sequence[Tuning]
-) -> Programs:
-    """Those of the first tuning that has any, or else of the last: new values never recompile."""
+def programs_for(strategy: Strategy, inputs: Layout, device: Device, tuning: Tuning) -> Programs:
+    """The one set of programs, so that new values never recompile."""
     with _lock:
-        keys = [(strategy, inputs, device, tuning) for tuning in tunings]
-        key = next((key for key in keys if key in _kept), keys[-1])
-        _kept[key] = found = _kept.pop(key, None) or Programs(*key)
-        if len(_kept) > _MOST_KEPT:
-            del _kept[next(iter(_kept))]
-        return found
+        return _kept(strategy, inputs, device, tuning)
 
 
 _compilers = lru_cache(maxsize=1)(partial(ThreadPoolExecutor, 4, thread_name_prefix="sweeps-xla"))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array, lax
 from sweeps.numerics.lanes import fence
 
 LARGE = 256  # numbers per cell: such a leaf is an array of its own, moved only where it is used
+_IN_ONE_LOOP = 5  # parts: XLA launches up to eight kernels of a loop without scheduling them
 
 Parts = tuple[Array, ...]
 """A record's arrays, with the cells first: a matrix of the small leaves, then each large one."""
@@ -80,17 +82,20 @@ def scatter(part: Array, index: Array, lanes: Array) -> Array:
 
 
 def store_in_turn(parts: Any, index: Array, lanes: Any, count: Array) -> Any:
-    """Scatter a tree's first lanes in one loop, where XLA's lighter compiler would make many."""
+    """Scatter a tree's first lanes row by row, in fewer kernels than XLA's lighter compiler would."""
+    old, structure = jax.tree.flatten(parts)
+    new = [fence(jnp.moveaxis(own, -1, 0)) for own in jax.tree.leaves(lanes)]
 
-    def store(i: Array, parts: Any) -> Any:
-        def one(part: Array, own: Array) -> Array:
-            row = lax.dynamic_index_in_dim(own, i.astype(np.uint32), own.ndim - 1, False).astype(
-                part.dtype
-            )
-            return lax.dynamic_update_index_in_dim(
-                part, row, index[i.astype(np.uint32)].astype(np.uint32), 0
-            )
+    def store(own: list[Array], i: Array, parts: list[Array]) -> list[Array]:
+        rows = (lax.dynamic_index_in_dim(x, i, 0, False) for x in own)
+        at = lax.dynamic_index_in_dim(index, i, 0, False).astype(np.uint32)
+        return [
+            lax.dynamic_update_index_in_dim(x, row, at, 0)
+            for x, row in zip(parts, rows, strict=True)
+        ]
 
-        return jax.tree.map(one, parts, lanes)
-
-    return lax.fori_loop(0, jnp.minimum(count, len(index)), store, parts)
+    ends = np.uint32(0), jnp.minimum(count, len(index)).astype(np.uint32)
+    for first in range(0, len(old), _IN_ONE_LOOP):
+        some = slice(first, first + _IN_ONE_LOOP)
+        old[some] = lax.fori_loop(*ends, partial(store, new[some]), old[some])
+    return jax.tree.unflatten(structure, old)

@@ -34,11 +34,11 @@ def decide(
     inputs: Any,
     spent: np.ndarray,
     device: Device,
-    tunings: list[Tuning],
+    tuning: Tuning,
     tick: Tick,
 ) -> tuple[Any, np.ndarray]:
     """The record `verdict` of each cell of `inputs`, and the steps that it has `spent` by then."""
-    table = Table(programs_for(strategy, Layout.of(inputs), device, tunings), len(spent))
+    table = Table(programs_for(strategy, Layout.of(inputs), device, tuning), len(spent))
     if len(spent) >= FORESEEN:
         for stage in strategy.usual:
             table.programs.program(stage, table.programs.width(stage))

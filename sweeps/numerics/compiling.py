@@ -1,6 +1,5 @@
 """How work is sized and compiled for each kind of device. Only this module knows XLA's options."""
 
-import platform
 import threading
 from collections.abc import Callable
 from enum import Enum
@@ -18,18 +17,20 @@ class Effort(Enum):
     """What a CPU's compiler spends on a program. A GPU's is left to its defaults."""
 
     PLAIN = "its defaults, for other libraries' code"
-    FULL = "our step loops"
-    LIGHT = "two thirds of the time, for code that runs once in many steps"
-    QUICK = "a quarter, for the same code on a few cells"
+    FULL = "all that speeds up our own code"
+    LIGHT = "half the time, for a fifth more at run time"
+    QUICK = "a quarter, for code that runs once in many steps of a few cells"
 
 
 # A pool is one core's work: XLA would split its larger kernels among threads, which only wait.
 _ONE_CORE = "cpu-parallel-task-assigner"
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
 _FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander"}
-# Without fused multiply-adds, code rounds the same whether it is optimised or not.
-_LIGHT = _FENCED | {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-_LIGHT |= {"xla_cpu_max_isa": "AVX"} if platform.machine() in ("x86_64", "AMD64") else {}
+_LIGHT = _FENCED | {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     Effort.PLAIN: {"xla_disable_hlo_passes": _ONE_CORE, "xla_cpu_prefer_vector_width": 512},
     Effort.FULL: _FENCED | {"xla_cpu_prefer_vector_width": 512},
@@ -45,6 +46,7 @@ class Tuning(NamedTuple):
     idle_lanes: int  # as many as would take the time that launching a step's kernels does
     slots: int  # cells on the device at once
     table_bytes: int  # that they may take
+    stepping: Effort
     judging: Effort
 
     def fitted(self, cell_bytes: int, paths: int) -> "Tuning":
@@ -64,16 +66,19 @@ class Tuning(NamedTuple):
         )
 
 
-# On a CPU a pool fits the second-level cache, and the table the third.
-CPU = Tuning((256, 32, 4), 28, 4096, 1 << 25, Effort.LIGHT)
-FEW_ON_CPU = Tuning((32, 4), 28, 512, 1 << 25, Effort.QUICK)
-ACCELERATOR = Tuning((32_768, 1024), 16_384, 1 << 18, 1 << 31, Effort.FULL)
-FEW = 384  # lanes of work, which take less time than optimising their criteria would
+# On a CPU a pool fits the second-level cache. Its width is no power of two, whose rows would
+# collide there.
+CPU = Tuning((136, 32, 4), 28, 8192, 1 << 25, Effort.FULL, Effort.LIGHT)
+FEW_ON_CPU = Tuning((32, 4), 28, 512, 1 << 25, Effort.LIGHT, Effort.QUICK)
+ACCELERATOR = Tuning((32_768, 1024), 16_384, 1 << 18, 1 << 31, Effort.FULL, Effort.FULL)
+FEW = 768  # lanes of work, which take less time than optimising their code would
 
 
-def tunings(device: Device, lanes: int) -> list[Tuning]:
-    """Those that would serve this many lanes of work, the fastest first and the cheapest last."""
-    return [CPU, FEW_ON_CPU][: 1 + (lanes < FEW)] if device.platform == "cpu" else [ACCELERATOR]
+def tuning_for(device: Device, lanes: int) -> Tuning:
+    """For a whole grid of so many lanes of work: efforts round differently, so batches share one."""
+    if device.platform != "cpu":
+        return ACCELERATOR
+    return FEW_ON_CPU if lanes < FEW else CPU
 
 
 def stride(lanes: int) -> int:

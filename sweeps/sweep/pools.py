@@ -22,6 +22,7 @@ from sweeps.devices import (
     usable_cores,
 )
 from sweeps.grid.resolved import Grid
+from sweeps.sweep.sizes import runs_per_cell
 from sweeps.sweep.starts import cells_of_runs
 
 __all__ = [
@@ -99,7 +100,8 @@ def classify_runs(
 
     try:
         with on_cpu():
-            return classify(grid.model, cells_of_runs(grid, runs), grid.settings, device, tick=tick)
+            cells, size = cells_of_runs(grid, runs), grid.size * runs_per_cell(grid)
+            return classify(grid.model, cells, grid.settings, device, tick=tick, size=size)
     except Exception as error:
         if not is_out_of_memory(error):
             raise

@@ -1,6 +1,7 @@
 """What is compiled, and that a GPU could run it."""
 
 import logging
+from functools import partialmethod
 
 import jax
 import numpy as np
@@ -64,12 +65,14 @@ def fear_cells(side):
 
 
 def test_a_gpu_s_settings_give_the_same_labels(monkeypatch):
-    batch = fear_cells(24)
+    batch = fear_cells(32)
     usual = classify(builtin("fear"), batch, Settings())
     wide = compiling.ACCELERATOR._replace(
-        slots=compiling.ACCELERATOR.widths[0], judging=compiling.Effort.LIGHT
+        slots=compiling.ACCELERATOR.widths[0],
+        stepping=compiling.Effort.LIGHT,
+        judging=compiling.Effort.LIGHT,
     )
-    monkeypatch.setattr(compiling, "tunings", lambda device, lanes: [wide])
+    monkeypatch.setattr(compiling, "tuning_for", lambda device, lanes: wide)
     with as_accelerator():
         found = classify(builtin("fear"), batch, Settings())
     assert wide.widths[0] > 10_000 and len(set(usual["regime"])) > 1
@@ -80,7 +83,7 @@ def test_a_gpu_s_settings_give_the_same_labels(monkeypatch):
 
 def test_only_inputs_and_results_travel_and_a_round_waits_once(monkeypatch):
     batch, moved, rounds = fear_cells(128), {"sent": [], "fetched": []}, []
-    classify(builtin("fear"), fear_cells(24), Settings())
+    classify(builtin("fear"), fear_cells(32), Settings())
     send, fetch = table.send, table.fetch
 
     def counted_send(arrays, device):
@@ -97,3 +100,20 @@ def test_only_inputs_and_results_travel_and_a_round_waits_once(monkeypatch):
     assert sum(moved["fetched"]) <= 1.1 * results and sum(rounds) == 128**2
     blocks = 128**2 // (compiling.CPU.slots // table.BLOCKS)
     assert len(moved["fetched"]) <= len(rounds) + blocks < 400
+
+
+@pytest.mark.parametrize("size", [1, pytest.param(compiling.FEW, marks=pytest.mark.slow)])
+def test_the_width_of_a_pool_changes_no_bit(size, monkeypatch):
+    """Narrower pools are compiled as time is wasted, so a result must not depend on when."""
+    batch, found, widths = cells(outside.lorenz, r=[28, 160, 10]), [], set()
+    visit = table.Table.visit
+    monkeypatch.setattr(table.Table, "visit", lambda *args: widths.add(args[-1]) or visit(*args))
+    for choose in (max, min):
+        monkeypatch.setattr(table.Table, "width", partialmethod(usual_or, choose))
+        found.append(classify(outside.lorenz, batch, Settings(), size=size))
+    np.testing.assert_equal(*found)
+    assert len(widths) > 1
+
+
+def usual_or(self, choose, stage, count):
+    return choose(self.programs.tuning.widths) if stage.integrates else self.programs.width(stage)

@@ -75,7 +75,7 @@ def steps(number, ceiling=LOW):
 @pytest.fixture(autouse=True)
 def small_table(monkeypatch):
     tuning = compiling.FEW_ON_CPU._replace(widths=(4,), slots=SLOTS)
-    monkeypatch.setattr(compiling, "tunings", lambda *_: [tuning])
+    monkeypatch.setattr(compiling, "tuning_for", lambda *_: tuning)
 
 
 @pytest.mark.parametrize("cells", [1, 3, SLOTS, SLOTS + 1, 70])
