@@ -21,6 +21,13 @@ PerState = Float[Array, "states lanes"]
 StateFlags = Bool[Array, "states lanes"]
 
 
+class Resident(NamedTuple):
+    """A large leaf that a stage reads and writes where it lies, rather than have it copied."""
+
+    table: Float[Array, "slots *shape"]
+    slot: Counts  # of each lane
+
+
 class Go(Enum):
     """Where a lane can go, besides a named stage."""
 
@@ -38,6 +45,7 @@ class Stage:
     then: "Stage | Go" = Go.AGENDA
     records: Mapping[str, str] = field(default_factory=dict)  # the function's names, to the cell's
     integrates: bool = False  # a visit is long, so full pools are worth waiting for
+    resident: str | None = None  # the name of the leaves that it takes as `Resident`
     heavy: Callable[[Any], bool] | None = None  # whether lanes cost so much that pools are narrow
 
     @property

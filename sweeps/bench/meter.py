@@ -29,7 +29,7 @@ def metered() -> Iterator[dict[str, float]]:
             time.perf_counter() - start,
             (after - before)[np.array(queue.slots)[:count], 0],
         )
-        pools = np.pad(steps, (0, -count % lanes)).reshape(-1, lanes)
+        pools = np.pad(steps, (0, -count % lanes)).reshape(-1, lanes)  # an unserved one is zero
         visits.append((seconds, steps.sum(), pools.max(axis=1).sum() * lanes))
 
     figures: dict[str, float] = {}

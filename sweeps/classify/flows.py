@@ -43,8 +43,8 @@ def strategy(flow: Flow, stops: int = 0) -> Strategy:
         usual += [shooting.LAP, shooting.AFTER_LAP]
     if not flow.forced:
         usual += [equilibrium.SEEK, *[shooting.AFTER_ROOT] * flow.shoots]
-    # Three rings: the cell's own, a trial's, and twice the rows with a tangent.
-    numbers = 4 * flow.capacity * ring.numbers_per_segment(flow.n) + 4 * flow.n**2 + 100 * flow.n
+    # Two rings: the cell's own and a trial's. A map with chaos adds one of twice the size.
+    numbers = 2 * flow.capacity * ring.numbers_per_segment(flow.n) + 4 * flow.n**2 + 100 * flow.n
     numbers += len(flow.model.params) + stops
     fenced = flow.method in (solvers.DEFAULT, solvers.STIFF)
     return Strategy(flow, (BEGIN, *own, AFTER_WINDOW, WINDOW), tuple(usual), 1, 8 * numbers, fenced)

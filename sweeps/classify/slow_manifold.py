@@ -7,11 +7,11 @@ if any other mode comes alive.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from sweeps.classify import equilibrium, roots
 from sweeps.classify.equilibrium import NEGLIGIBLE, Approach
-from sweeps.classify.scales import SMALL, TRACE
+from sweeps.classify.scales import LEAST_LAPS, SMALL, TRACE
 from sweeps.classify.windows import Criterion, Window
 from sweeps.integrate import chart
 from sweeps.integrate.flow import Flow, Inputs
@@ -28,15 +28,18 @@ MOST_LOOKS = 24  # enough for a state to change by nine orders of magnitude
 def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     """Try the cells that have long been almost still. They start from the record `approach`."""
     due = (window.spent >= FIRST_TRIAL) & equilibrium.is_slow(flow, inputs, window)
+    if (peaks := window.run.now.extent.peaks) is not None:  # it is still swinging
+        due &= (peaks < LEAST_LAPS).all(axis=0)
     return window, move(agenda=[(due, STRIDE_ON)], looks=jnp.zeros_like(window.duration))
 
 
 def stride_on(flow: Flow, inputs: Inputs, approach: Approach, looks: Lanes) -> Move:
-    def once(_: Array, carry: tuple[Approach, Flags]) -> tuple[Approach, Flags]:
-        moved, going = stride(flow, inputs, carry[0])
-        return moved, going & carry[1]
+    def once(carry: tuple[int, Approach, Flags]) -> tuple[int, Approach, Flags]:
+        moved, going = stride(flow, inputs, carry[1])
+        return carry[0] + 1, moved, going & carry[2]
 
-    approach, going = lax.fori_loop(0, STRIDES, once, (approach, looks < MOST_LOOKS))
+    first = 0, approach, looks < MOST_LOOKS
+    _, approach, going = lax.while_loop(lambda c: (c[0] < STRIDES) & c[2].any(), once, first)
     return move((going, SEEK), approach=approach, looks=looks + 1)
 
 

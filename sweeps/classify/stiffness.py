@@ -32,6 +32,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     moved = jnp.abs(window.track.weight * lane.f).max(axis=0) * lane.h
     reach, steps = window.track.reach, run.now.steps
     due = (moved <= CREEPING) & (moved * steps <= EVEN * reach) & (reach <= EVEN * moved * steps)
+    due &= not flow.delayed  # a delay may hold the steps as short under any solver
     due |= (moved <= NOISE * run.tolerance.rtol) & (reach <= NOISE * run.tolerance.rtol)
     due |= is_creeping(moved, reach, run.tolerance.rtol) & (window.spent >= LATE)
     return window, move(agenda=[(due & (window.spent >= FIRST_LOOK), CHECK)])

@@ -89,6 +89,11 @@ class Criterion(NamedTuple):
     memory: Callable[[Lanes, PerState], dict[str, Any]] = lambda spent, zeros: {}
 
 
+def moves_history(flow: Flow) -> bool:
+    """For `Stage.heavy`: a stage that reads a whole ring has no use for spare lanes."""
+    return flow.delayed
+
+
 def first_track(
     flow: Flow, inputs: Inputs, lane: Lane, memory: dict[str, Any]
 ) -> tuple[Track, Tolerance]:

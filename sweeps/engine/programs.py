@@ -1,7 +1,7 @@
 """A strategy's stages as compiled programs, each of which serves all the cells that wait for it."""
 
 import threading
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from sweeps.devices import Device, on_cpu
-from sweeps.engine.records import Layout, Parts, gather, scatter, store_in_turn
+from sweeps.engine.records import Layout, gather, scatter, store
 from sweeps.numerics.compiling import Compiled, Effort, Tuning
 from sweeps.numerics.lanes import fence
-from sweeps.stages import Cases, Go, Stage, Strategy
+from sweeps.stages import Cases, Go, Resident, Stage, Strategy
 
 DONE, EMPTY = 0, 1  # the codes of slots; those of the stages follow
 _FIRST = 2
@@ -92,23 +92,26 @@ class Programs:
         if stage.integrates:
             effort = self.tuning.stepping if self.strategy.fenced else Effort.PLAIN
 
+        def pooled(name: str, parts: Sequence[Array], index: Array) -> list:
+            own = zip(parts[1:], reads[name].names, strict=True)
+            large = (
+                Resident(x, index) if key == stage.resident else gather(x, index) for x, key in own
+            )
+            return [fence(gather(parts[0], index)), *large]
+
         @jax.jit  # traced once, both to learn what it writes and to use it
-        def one_pool(parts: dict[str, Parts], agenda: Array, own: Array, then: Array) -> tuple:
-            given = {name: layout.unpack(parts[name]) for name, layout in reads.items()}
+        def one_pool(parts: dict[str, list], index: Array, agenda: Array, own: Array) -> tuple:
+            given = {name: reads[name].unpack(pooled(name, parts[name], index)) for name in reads}
             decided = stage.function(self.strategy.system, **given)
-            changed: dict[str, dict[int, Array]] = {}
+            changed: dict[str, dict[int, Any]] = {}
             for name, record in decided.records.items():
                 writes[name] = Layout.of(record)
                 small, large = writes[name].split(record)
-                before = reads[name].split(given[name])[1] if name in reads else []
+                before = reads[name].split(given[name])[1] if name in reads else [None] * len(large)
                 rows = [jnp.zeros((0, lanes)), *(block.astype(float) for block in small)]
-                changed[name] = {0: fence(jnp.concatenate(rows))}
-                changed[name] |= {
-                    i: leaf
-                    for i, leaf in enumerate(large, 1)
-                    if not (before and leaf is before[i - 1])
-                }
-            return changed, self._places(decided.to, decided.agenda, agenda, own, then)
+                changed[name] = {i: x for i, x in enumerate(large, 1) if x is not before[i - 1]}
+                changed[name][0] = fence(jnp.concatenate(rows))
+            return changed, self._places(decided.to, decided.agenda, agenda, own)
 
         def shapes(layout: Layout, cells: int) -> list[jax.ShapeDtypeStruct]:
             return [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes(cells)]
@@ -116,37 +119,28 @@ class Programs:
         def integers(*shape: int) -> Any:
             return jax.ShapeDtypeStruct(shape, np.int64)
 
-        pool = {
-            name: tuple(
-                jax.ShapeDtypeStruct((*shape[1:], lanes), float) for shape in layout.shapes(lanes)
-            )
-            for name, layout in reads.items()
-        }
-        changed = one_pool.eval_shape(pool, integers(lanes), integers(), integers())[0]
+        table = {name: shapes(layout, self.slots) for name, layout in reads.items()}
+        changed = one_pool.eval_shape(table, integers(lanes), integers(lanes), integers())[0]
         changes = {name: tuple(parts) for name, parts in changed.items()}
 
         def run(written: dict, places: Places, kept: dict, queue: Queue) -> tuple[dict, Places]:
-            then = jnp.array(self._thens())[queue.code]
-
             def next_pool(i: Array, carry: tuple[dict, Places]) -> tuple[dict, Places]:
                 written, places = carry
                 # Spare lanes repeat the last cell, so they never keep a pool running.
                 index = fence(
                     queue.slots[jnp.minimum(i * lanes + jnp.arange(lanes), queue.length - 1)]
                 )
-                parts = {name: kept[name] | written.get(name, {}) for name in reads}
-                pool = {
-                    name: gather(tuple(own[k] for k in sorted(own)), index)
-                    for name, own in parts.items()
-                }
-                new, moved = one_pool(pool, places.agenda[index], queue.code, then)
-                if effort in (Effort.LIGHT, Effort.QUICK):
-                    written = store_in_turn(written, index, new, queue.length - i * lanes)
-                else:
-                    written = jax.tree.map(lambda old, own: scatter(old, index, own), written, new)
-                return written, Places(*map(scatter, places, (index, index), moved))
+                merged = {name: kept[name] | written.get(name, {}) for name in reads}
+                parts = {name: [own[k] for k in sorted(own)] for name, own in merged.items()}
+                new, moved = one_pool(parts, index, places.agenda[index], queue.code)
+                count = queue.length - i * lanes if effort in (Effort.LIGHT, Effort.QUICK) else None
+                return store(written, index, new, count), Places(
+                    *map(scatter, places, (index, index), moved)
+                )
 
-            return lax.fori_loop(0, -(-queue.length // lanes), next_pool, (written, places))
+            # The cells that would leave a step loop's last pool half empty wait for more.
+            pools = (queue.length + (0 if stage.integrates else lanes - 1)) // lanes
+            return lax.fori_loop(0, jnp.maximum(pools, 1), next_pool, (written, places))
 
         written, kept = divided(
             {name: shapes(layout, self.slots) for name, layout in (reads | writes).items()}, changes
@@ -164,17 +158,13 @@ class Programs:
             else {Go.DONE: DONE, Go.AGENDA: _AGENDA}[target]
         )
 
-    def _thens(self) -> list[int]:
-        return [_AGENDA] * _FIRST + [self._code(stage.then) for stage in self.strategy.stages]
-
-    def _places(
-        self, to: Cases, new: Cases | None, agenda: Array, own: Array, then: Array
-    ) -> Places:
+    def _places(self, to: Cases, new: Cases | None, agenda: Array, own: Array) -> Places:
         if new is not None:
             agenda = sum(
                 (jnp.where(due, 1 << self._code(stage), 0) for due, stage in new), 0 * agenda
             )
         code = jnp.full_like(agenda, _AGENDA)
+        then = jnp.array([self._code(stage.then) for stage in self.strategy.stages])[own - _FIRST]
         for holds, target in reversed(to):
             named = own if target is Go.AGAIN else then if target is Go.THEN else self._code(target)
             code = jnp.where(holds, named, code)
@@ -205,4 +195,4 @@ def programs_for(strategy: Strategy, inputs: Layout, device: Device, tuning: Tun
         return _kept(strategy, inputs, device, tuning)
 
 
-_compilers = lru_cache(maxsize=1)(partial(ThreadPoolExecutor, 4, thread_name_prefix="sweeps-xla"))
+_compilers = lru_cache(maxsize=1)(partial(ThreadPoolExecutor, 2, thread_name_prefix="sweeps-xla"))

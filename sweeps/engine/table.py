@@ -201,7 +201,7 @@ def _schedule(codes: Array, bonus: Array, least: Array) -> tuple[Queue, Array]:
 @lru_cache
 def _leaving(block: int) -> Callable[[list[Array], Array], Array]:
     def leaving(parts: list[Array], slots: Array) -> Array:
-        return jnp.concatenate([x.reshape(-1, block) for x in gather(tuple(parts), slots[:block])])
+        return jnp.concatenate([gather(part, slots[:block]).reshape(-1, block) for part in parts])
 
     return leaving
 

@@ -5,13 +5,14 @@ shortened if it would need more, which keeps searches out of the step loop.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from sweeps.integrate.segment import Segment
 from sweeps.numerics.lanes import fence
+from sweeps.stages import Resident
 
 SPAN = 4
 CAPACITIES = (
@@ -26,7 +27,7 @@ _PARTS = len(Segment._fields)
 class Ring(NamedTuple):
     """Segment i lies in slot i modulo the capacity, as its start time, length and coefficients."""
 
-    slots: Array  # (capacity, 2 + 5 rows, lanes); within the step loop, lanes come first
+    slots: Any  # an array (capacity, 2 + 5 rows, lanes); within the step loop, a `Resident`
     written: Array  # segments so far
     reading: Array  # per delay, the segment that holds t - tau
 
@@ -72,12 +73,14 @@ def recall(ring: Ring, times: Array) -> tuple[Array, Array]:
 
 
 def opened(ring: Ring) -> Ring:
-    """The ring as the step loop holds it, with each lane's segments contiguous."""
-    return ring._replace(slots=jnp.moveaxis(ring.slots, -1, 0))
+    """The ring as the step loop takes it, with each lane's segments contiguous."""
+    return ring._replace(
+        slots=Resident(jnp.moveaxis(ring.slots, -1, 0), jnp.arange(len(ring.written)))
+    )
 
 
 def closed(ring: Ring) -> Ring:
-    return ring._replace(slots=jnp.moveaxis(ring.slots, 0, -1))
+    return ring._replace(slots=jnp.moveaxis(ring.slots.table, 0, -1))
 
 
 def is_full(ring: Ring, capacity: int) -> Array:
@@ -87,14 +90,10 @@ def is_full(ring: Ring, capacity: int) -> Array:
 
 def span(ring: Ring) -> Span:
     """Gather what the next step can read."""
-    lanes, capacity, _ = ring.slots.shape
+    (table, own), capacity = ring.slots, ring.slots.table.shape[1]
     index = ring.reading[:, None] + jnp.arange(SPAN)[:, None]
     slots, latest = (
-        fence(
-            ring.slots.at[jnp.arange(lanes), at & capacity - 1]
-            .get(mode="promise_in_bounds")
-            .swapaxes(-1, -2)
-        )
+        fence(table.at[own, at & capacity - 1].get(mode="promise_in_bounds").swapaxes(-1, -2))
         for at in (index, ring.written - 1)
     )
     times = jnp.where(index < ring.written, slots[:, :, 0], jnp.inf)
@@ -126,10 +125,10 @@ def append(
     ring: Ring, span: Span, taken: Array, t: Array, h: Array, piece: Segment, delays: Array
 ) -> Ring:
     """Add the step from `t` to `t + h` in the lanes that took it, and move the readers on."""
-    lanes, capacity, _ = ring.slots.shape
+    (table, own), capacity = ring.slots, ring.slots.table.shape[1]
     record = jnp.concatenate([t[None], h[None], *piece]).T
     slot = jnp.where(taken, ring.written & capacity - 1, capacity)
-    slots = ring.slots.at[jnp.arange(lanes), slot].set(record, mode="drop", unique_indices=True)
+    slots = Resident(table.at[own, slot].set(record, mode="drop"), own)
     needed = t + h - delays
     passed = sum((needed >= span.times[:, i]).astype(int) for i in range(1, SPAN))
     reading = jnp.where(needed >= t, ring.written, ring.reading + passed)

@@ -70,7 +70,7 @@ def start(
 
 def integration(record: str, then: Stage) -> Stage:
     """The stage that carries out the run in this record."""
-    return Stage(advance, then, {"run": record}, integrates=True)
+    return Stage(advance, then, {"run": record}, integrates=True, resident="slots")
 
 
 def advance(flow: Flow, inputs: Inputs, run: Run, spent: Counts) -> Move:
@@ -78,7 +78,6 @@ def advance(flow: Flow, inputs: Inputs, run: Run, spent: Counts) -> Move:
     if len(spent) <= SMALL_POOL:
         inputs = inputs._replace(params=fence(tuple(inputs.params)))
     lane, fresh = run.now.lane, run.now.steps == 0
-    lane = lane._replace(ring=lane.ring and ring.opened(lane.ring))
     ready = stepper.init(flow, inputs, run.tolerance, lane)
     ready = choose(fresh, ready._replace(ring=None), lane._replace(ring=None))._replace(
         ring=lane.ring
@@ -109,9 +108,8 @@ def advance(flow: Flow, inputs: Inputs, run: Run, spent: Counts) -> Move:
     every, first = stride(len(fresh)), _packed(run.now, is_active(run.now))
     now = _unpacked(lax.while_loop(lambda carry: carry[1] < 1, look, (first, jnp.zeros(())))[0])[0]
     going = is_active(now)
-    lane = now.lane._replace(ring=now.lane.ring and ring.closed(now.lane.ring))
     spent += (now.steps - run.now.steps).astype(int)
-    run = run._replace(now=now._replace(lane=lane))
+    run = run._replace(now=now)
     return move((going, Go.AGAIN), (True, Go.THEN), run=run, spent=spent)
 
 

@@ -68,14 +68,14 @@ class Tuning(NamedTuple):
 
 # On a CPU a pool fits the second-level cache. Its width is no power of two, whose rows would
 # collide there.
-CPU = Tuning((136, 32, 4), 28, 8192, 1 << 25, Effort.FULL, Effort.LIGHT)
+CPU = Tuning((136, 32, 4), 28, 8192, 1 << 26, Effort.FULL, Effort.LIGHT)
 FEW_ON_CPU = Tuning((32, 4), 28, 512, 1 << 25, Effort.LIGHT, Effort.QUICK)
 ACCELERATOR = Tuning((32_768, 1024), 16_384, 1 << 18, 1 << 31, Effort.FULL, Effort.FULL)
 FEW = 768  # lanes of work, which take less time than optimising their code would
 
 
 def tuning_for(device: Device, lanes: int) -> Tuning:
-    """For a whole grid of so many lanes of work: efforts round differently, so batches share one."""
+    """For a whole grid of so many lanes: efforts round differently, so its batches share one."""
     if device.platform != "cpu":
         return ACCELERATOR
     return FEW_ON_CPU if lanes < FEW else CPU
