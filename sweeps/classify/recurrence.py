@@ -28,6 +28,7 @@ from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.observers import NOISE
 from sweeps.integrate.runs import Run
 from sweeps.labels import Reason
+from sweeps.numerics.lanes import choose
 from sweeps.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 
 PATIENCE = 2**14  # steps after which a cell that could be shot is also waited for
@@ -162,12 +163,15 @@ def after_phase(
     rtol = side.tolerance.rtol  # the second period is finer, to tell what the solver's error made
     rtol = jnp.where(count == PHASES - 1, jnp.clip(TIGHTEST_RTOL, FINER * rtol, rtol), rtol)
     side = side._replace(tolerance=side.tolerance._replace(rtol=rtol))
+    # It may be half of a cycle, which a lap that asks for a nearer return will find.
     return move(
         (~split & last, Go.DONE),
         (~split, PHASE),
         side=_on(flow, side, closed, PHASES),
         comparison=Comparison(count + 1, jnp.where(own, y, first), widest, allowed),
-        track=track._replace(finer=jnp.where(split, FINER, track.finer)),
+        track=choose(
+            split, track._replace(finer=FINER + 0 * rtol, near=FINER * CLOSED + 0 * rtol), track
+        ),
     )
 
 
