@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
-from functools import partial
+from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated
 
@@ -106,6 +107,8 @@ def _progress(out: Path, local: bool) -> Iterator[Callable[[int, int], None]]:
 
         def progress(done: int, total: int) -> None:
             nonlocal fresh
+            if not fresh:  # the calling thread only waits, so it may as well import
+                _import_for_figure()
             if fresh and done == total:
                 stderr.print(f"{out} already holds this sweep. --overwrite computes it again.")
             elif fresh and done:
@@ -114,6 +117,11 @@ def _progress(out: Path, local: bool) -> Iterator[Callable[[int, int], None]]:
             move(done, total)
 
         yield progress
+
+
+@cache
+def _import_for_figure() -> None:
+    import_module("sweeps.plots.figure")
 
 
 @contextmanager

@@ -88,7 +88,7 @@ def store(parts: Any, index: Array, lanes: Any, count: Array | None) -> Any:
     Given their `count`, it goes by rows, in fewer kernels than XLA's lighter compiler would.
     """
     found, structure = jax.tree.flatten(parts)
-    own = structure.flatten_up_to(lanes)
+    own = jax.tree.leaves(lanes, lambda x: isinstance(x, Resident))
     found = [
         x.table if isinstance(x, Resident) else part for part, x in zip(found, own, strict=True)
     ]
