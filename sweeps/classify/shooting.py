@@ -1,105 +1,40 @@
-"""Cycles by shooting: Newton's method on the Poincare map, kept to where the orbit is heading.
+"""Cycles by shooting: Newton's method on the Poincare map.
 
 See Kuznetsov, Elements of Applied Bifurcation Theory, section 10.3. It is a trial on the side. If
 it fails, the cell goes on from where it really was, unless the trial followed a slow drift to where
 the orbit leaves quickly.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array
 
-from sweeps.classify import equilibrium, focus, monodromy, verdicts
-from sweeps.classify.monodromy import Aim, Lap
+from sweeps.classify import equilibrium, floquet, focus, jumps, monodromy, verdicts
+from sweeps.classify.floquet import Evidence, Orbit, Trial
+from sweeps.classify.monodromy import Lap
 from sweeps.classify.roots import Guess, Root
-from sweeps.classify.scales import CLOSED, FAINT, FINER, SMALL, STEADY, STILL, TIGHTEST_RTOL, TRACE
+from sweeps.classify.scales import CLOSED, FAINT, SMALL, STEADY, STILL, TIGHTEST_RTOL, TRACE
 from sweeps.classify.windows import (
     FIRST_NEAR,
     LEAST_FLOOR,
     LEAST_NEAR,
     Criterion,
     Window,
-    closure,
     is_present,
 )
-from sweeps.integrate import chart, runs, solvers
+from sweeps.integrate import chart, runs
 from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.observers import NOISE, Section
 from sweeps.integrate.runs import Run
 from sweeps.integrate.stepper import Lane, Tolerance
 from sweeps.labels import Reason
 from sweeps.numerics.lanes import choose, fence
-from sweeps.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
+from sweeps.stages import Flags, Go, Lanes, Move, PerState, Stage, move
 
 MOST_LAPS = 40  # enough to halve a radius down to rounding
-SPARE_STEPS = 32  # a lap may take twice the steps expected, and these
-ROUGH = 3e-5  # rtol while Newton's method is far off: half the steps, and still enough to aim by
-FAR = 0.03  # of the radius: after a longer jump the next is still above `CLOSED`
+ROUGH = 30  # times rtol, while Newton's method is far off: half the steps, and enough to aim by
 NEARER = 0.3  # a return must be so much nearer after each trial: it may have been half of a cycle
 MOST_REPELLING = 1.2  # a real multiplier beyond this takes the orbit away unaided
-LONGEST_JUMP = 0.5  # of the orbit's radius, so that none passes its centre
-FORCED_RADIUS = 0.2  # the least radius that limits a jump, as a forced orbit may be a point
-JUMP_ERROR = 1e-3  # of the radius: a lap whose error could move the jump further makes none
-SHORT_JUMP = 0.05  # of the radius: a longer one is checked for cycles that it may have passed
-JUMP_MISFIT = 0.5  # of the drift, which must bend by its whole size to hide a pair of cycles
 SHORTER_JUMP = 0.25  # of one that fails that check
-NEUTRAL_MULTIPLIER = 1e-7  # from the unit circle: no nearer one can be told from it in float64
-NEUTRAL_GAP = 1e-8  # of the radius: a tenth of that
 INWARD = 0.25  # of the way to the centre; Newton points a third of it even at a Hopf point
-
-
-class Orbit(NamedTuple):
-    """What one lap says of the cycle that it is near."""
-
-    multiplier: Lanes  # the real part
-    turn: Lanes  # and the imaginary
-    period: Lanes
-    radius: Lanes
-    u: PerState  # at the lap's start
-    growth: PerState  # of each population's logarithm
-
-    def differs(self, other: "Orbit") -> Lanes:
-        """By how much the multipliers do."""
-        return jnp.sqrt((self.multiplier - other.multiplier) ** 2 + (self.turn - other.turn) ** 2)
-
-    @property
-    def margin(self) -> Lanes:
-        return 1 - jnp.sqrt(self.multiplier**2 + self.turn**2)
-
-    @property
-    def is_monotone(self) -> Flags:
-        return (self.turn == 0) & (self.multiplier > 0)
-
-
-class Trial(NamedTuple):
-    """A cell that is being shot."""
-
-    laps: Lanes
-    rtol: Lanes  # that a cycle must be found at, or finer
-    peak: PerState
-    scale: PerState  # of the signed states
-    basis: Array
-    faint: StateFlags  # it is held at `FAINT`
-    last: Orbit
-    true: Orbit  # the last before any jump
-    jumped: Flags
-    creeps: Flags  # every lap's multiplier was real and positive
-    jump: PerState  # the last
-    drift: Lanes  # of the lap before it, in lengths of that jump
-    held: Lanes  # the last lap's rtol if it lay on a stable cycle, or else zero
-
-
-class Evidence(NamedTuple):
-    """How well a lap closes. Lengths are the largest part of an offset among the survivors."""
-
-    step: Lanes  # Newton's
-    gap: Lanes
-    rtol: Lanes
-    near: Lanes
-    loops: Lanes
-    losses_settled: Flags
-    still: Flags  # a forced orbit that is a point
 
 
 def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
@@ -109,7 +44,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     rtol, least = window.tolerance
     rtol = jnp.fmin(rtol, jnp.maximum(rtol * finer, TIGHTEST_RTOL))
     first = (track.near == FIRST_NEAR) & (rtol == inputs.rtol)  # try, on an orbit that is not small
-    rough = jnp.where(first, jnp.maximum(rtol, ROUGH), rtol)
+    rough = jnp.where(first, jnp.maximum(rtol, jnp.minimum(ROUGH * rtol, CLOSED)), rtol)
     tolerance = Tolerance(rough, jnp.where(flow.populations, LEAST_FLOOR, least))
     faint = (
         flow.populations & (track.peak > 0) & ~jnp.asarray(flow.log(inputs)) & (track.size <= FAINT)
@@ -133,7 +68,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
         unknown,
         0 * count,
     )
-    steps = _allowance(flow, window.run.now.steps / count, window.run.tolerance.rtol, rough)
+    steps = jumps.allowance(flow, window.run.now.steps / count, window.run.tolerance.rtol, rough)
     lap = _start(flow, inputs, trial, lane, tolerance, window.section(track.near), steps)
 
     nearer = jnp.where(count > 0, jnp.clip(LEAST_NEAR, NEARER * track.near, track.near), track.near)
@@ -185,13 +120,13 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     overshot = (
         closed
         & trial.creeps
-        & _overshot(trial, orbit, _drift(own, aim, orbit, survives, trial.jump))
+        & jumps.has_overshot(trial, orbit, jumps.drift_along(own, aim, orbit, survives, trial.jump))
     )
     closed = fence(closed & ~overshot)
     repelled = orbit.margin < jnp.where(orbit.is_monotone, 1 - MOST_REPELLING, -NOISE * rtol)
     going = closed & ~repelled & (orbit.margin == orbit.margin)
     arrived, holds, stable, neutral = fence(
-        [going & each for each in judge(trial, orbit, seen, flow.forced)]
+        [going & each for each in floquet.judge(trial, orbit, seen, flow.forced)]
     )
 
     dwindling = flow.populations & present & (own.growth < 0) & (own.u <= SMALL * trial.true.u)
@@ -216,7 +151,7 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     going &= ~(arrived & ~holds | neutral) & (trial.laps + 1 < MOST_LAPS)
 
     trial = trial._replace(laps=trial.laps + 1, held=jnp.where(holds, rtol, 0))
-    trial, following = _following(
+    trial, following = jumps.following(
         flow, inputs, run, trial, own, aim, orbit, survives, one_sided, going
     )
     # After a jump that may have passed a cycle, most of it is taken back.
@@ -261,30 +196,6 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     )
 
 
-def judge(
-    trial: Trial, orbit: Orbit, seen: Evidence, forced: bool
-) -> tuple[Flags, Flags, Flags, Flags]:
-    """Whether a lap lies on a cycle; one that attracts the cell; that, confirmed; a neutral one."""
-    margin, last, true = orbit.margin, trial.last, trial.true
-    radius = jnp.where(seen.still, STILL / CLOSED, jnp.minimum(orbit.radius, 1))
-    arrived = seen.losses_settled & (seen.step <= closure(seen.near) * radius)
-    arrived &= seen.rtol <= jnp.minimum(CLOSED * radius * jnp.abs(margin), trial.rtol)
-    arrived &= NOISE * seen.gap <= jnp.abs(margin)  # a multiplier is off by about the gap
-    # Half of a doubled cycle can all but close, and then the other half has another multiplier.
-    arrived &= orbit.differs(last) <= jnp.abs(margin) / 2
-    # Beside a saddle, an offset too small to see still changes the time that a lap takes.
-    arrived &= jnp.abs(orbit.period - last.period) <= SMALL * orbit.period
-    # Unless the orbit creeps up on the cycle from one side, the map must be linear all the way.
-    linear = orbit.differs(true) <= margin
-    linear &= jnp.abs(orbit.period - true.period) <= focus.DETUNED * orbit.period / seen.loops
-    holds = arrived & (margin > NEUTRAL_MULTIPLIER) & (trial.creeps & (not forced) | linear)
-    # One loop can magnify the solver's error for the next to hide, which no multiplier shows.
-    confirmed = seen.rtol <= jnp.maximum(FINER * trial.held, TIGHTEST_RTOL)
-    neutral = (jnp.abs(margin) <= NEUTRAL_MULTIPLIER) & (orbit.radius >= true.radius / 2)
-    neutral &= jnp.maximum(seen.gap, seen.rtol) <= NEUTRAL_GAP * radius
-    return arrived, holds, holds & ((seen.loops == 1) | seen.still | confirmed), neutral
-
-
 def after_root(flow: Flow, spiral: tuple[Lap, PerState, Flags], root: Root) -> Move:
     """Settle the laps that spiral into the root inside them."""
     lap, swing, rough = spiral
@@ -306,79 +217,6 @@ def _hastened(trial: Trial) -> Flags:
     return trial.jumped & slow & ~trial.faint.any(axis=0)
 
 
-def _drift(lap: Lap, aim: Aim, orbit: Orbit, survives: StateFlags, jump: PerState) -> Lanes:
-    """How far a lap moves along its slowest mode, in lengths of a jump in the states."""
-    jump = jump / lap.unit
-    along = lap.dot(aim.step, jump, survives) / lap.dot(jump, jump, survives)
-    return jnp.sqrt((1 - orbit.multiplier) ** 2 + orbit.turn**2) * along
-
-
-def _overshot(trial: Trial, orbit: Orbit, drift: Lanes) -> Flags:
-    """Whether the last jump may have passed a cycle: the drift along it is no gentle parabola."""
-    first, last = trial.last.multiplier - 1, orbit.multiplier - 1  # the drift's slopes
-    misfit = jnp.abs(drift - trial.drift - (first + last) / 2)
-    bend = jnp.abs(last - first) / 4  # twice its height above its chord
-    return jnp.maximum(misfit, bend) > JUMP_MISFIT * jnp.maximum(
-        jnp.abs(trial.drift), jnp.abs(drift)
-    )
-
-
-def _following(
-    flow: Flow,
-    inputs: Inputs,
-    run: Run,
-    trial: Trial,
-    lap: Lap,
-    aim: Aim,
-    orbit: Orbit,
-    survives: StateFlags,
-    one_sided: StateFlags,
-    going: Flags,
-) -> tuple[Trial, tuple[Tolerance, Section, Lanes]]:
-    """The next lap starts from this one's end, and jumps if this one was accurate enough."""
-    end, log, rtol = run.now.lane.y[: flow.n], flow.log(inputs), run.tolerance.rtol
-    margin, room = jnp.abs(orbit.margin), jnp.maximum(orbit.radius, FORCED_RADIUS * flow.forced)
-    length = jnp.sqrt(lap.dot(aim.jump, aim.jump, survives))
-    tame = jnp.isfinite(aim.jump) & (~survives | ~flow.populations | (jnp.abs(lap.growth) < 1))
-    accurate = going & (rtol <= JUMP_ERROR * margin * jnp.minimum(room, 1)) & tame.all(axis=0)
-    share = fence(jnp.where(accurate, jnp.fmin(1, LONGEST_JUMP * room / length), 0))
-    jump = jnp.where((share > 0) & is_present(flow, trial.peak), share * aim.jump, 0)
-    factor = jnp.clip(1 + jump / (1 + lap.gap), jnp.where(aim.vanishing, SMALL, 0.3), 3)
-    factor = jnp.where(jnp.isnan(factor), 1, factor)
-    # A signed state that keeps its sign may be unable to change it, so no jump does.
-    shifted = end + jump * lap.unit
-    shifted = jnp.where(one_sided & (shifted / end < SMALL), SMALL * end, shifted)
-    y = fence(
-        jnp.where(flow.populations, jnp.where(log, end + jnp.log(factor), end * factor), shifted)
-    )
-
-    # The lap's own error, magnified by 1 / margin, must stay well below what counts as closed.
-    needed = CLOSED / 5 * jnp.minimum(orbit.radius, 1) * margin
-    needed = jnp.where(trial.held > 0, jnp.minimum(needed, FINER * trial.held), needed)
-    finer = jnp.fmin(jnp.minimum(rtol, trial.rtol), jnp.maximum(needed, TIGHTEST_RTOL))
-    finer = jnp.where((rtol > trial.rtol) & (share * length > FAR * room), rtol, finer)
-    moved = fence(flow.states(inputs, y) - lap.u)
-    trial = trial._replace(
-        basis=monodromy.basis_across(
-            flow, jnp.where(survives, run.section.weight * run.now.lane.f[: flow.n], 0)
-        ),
-        last=orbit,
-        drift=jnp.where(
-            share * length > SHORT_JUMP * room, _drift(lap, aim, orbit, survives, moved), jnp.nan
-        ),
-        jump=moved,
-        jumped=trial.jumped | (jnp.abs(jump) > CLOSED * orbit.radius).any(axis=0),
-    )
-    section = Section(
-        run.now.lane.t, y, jnp.where(aim.vanishing, 0, run.section.weight), run.section.near
-    )
-    return trial, (
-        run.tolerance._replace(rtol=finer),
-        section,
-        _allowance(flow, run.now.steps, rtol, finer),
-    )
-
-
 def _start(
     flow: Flow,
     inputs: Inputs,
@@ -398,13 +236,6 @@ def _start(
     )
     lane = lane._replace(t=section.t, y=rows, f=jnp.pad(lane.f, ((0, len(rows) - flow.n), (0, 0))))
     return runs.start(flow, lane, tolerance, section._replace(y=y), steps, stops=True)
-
-
-def _allowance(flow: Flow, steps: Lanes, rtol: Lanes, next_rtol: Lanes) -> Lanes:
-    more = jnp.exp(
-        jnp.log((rtol / next_rtol).astype(jnp.float32)) / solvers.error_order(flow.method)
-    )
-    return 2 * steps * more + SPARE_STEPS
 
 
 AFTER_LAP, AFTER_ROOT, ESCAPE = Stage(after_lap), Stage(after_root), Stage(escape)

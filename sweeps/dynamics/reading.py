@@ -310,7 +310,8 @@ class _Reader:
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
 
     def _constants(self, values: Any) -> Nodes:
-        if _is_real(getattr(values, "dtype", np.result_type(type(values)))):
+        dtype = getattr(values, "dtype", np.result_type(type(values)))
+        if _is_real(dtype) and not isinstance(values, jax.core.Tracer):
             return _each(self.graph.constant, np.asarray(values, float))
         return np.reshape(
             [

@@ -1,5 +1,5 @@
-from sweeps.classify import shooting
-from sweeps.classify.shooting import Evidence, Orbit, Trial
+from sweeps.classify import floquet, shooting
+from sweeps.classify.floquet import Evidence, Orbit, Trial
 from tests.classify.summaries import FLOW, INPUTS, LAP, NAN, WINDOW, check, pair
 
 ORBIT = Orbit(multiplier=0.5, turn=0.0, period=1.0, radius=0.5, u=pair(1.0), growth=pair(0.0))
@@ -35,7 +35,7 @@ def multiplier(value):
 
 
 def judge(forced):
-    return lambda **given: list(shooting.judge(**given, forced=forced))
+    return lambda **given: list(floquet.judge(**given, forced=forced))
 
 
 def test_a_return_starts_a_trial_and_the_next_must_be_nearer():

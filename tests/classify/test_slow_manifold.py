@@ -5,11 +5,12 @@ from tests.classify.summaries import FLOW, INPUTS, WINDOW, check, pair, results
 
 
 def test_a_trial_waits_for_a_long_slow_run():
-    slow = {"window.velocity": 1e-3}
+    slow = {"window.velocity": 1e-3, "window.run.now.extent.peaks": 0}
     cases = {
         "creeping": (slow_manifold.STRIDE_ON, slow),
         "too early": (Go.AGENDA, slow | {"window.spent": 64}),
-        "moving": (Go.AGENDA, {}),
+        "moving": (Go.AGENDA, slow | {"window.velocity": 1}),
+        "swinging": (Go.AGENDA, slow | {"window.run.now.extent.peaks": 10}),
     }
     given = {"inputs": INPUTS, "window": WINDOW}
     check(lambda inputs, window: slow_manifold.look(FLOW, inputs, window)[1], given, cases)

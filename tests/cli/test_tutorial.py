@@ -60,7 +60,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
 def test_the_models_of_the_manual_are_sound(tmp_path):
     (tmp_path / "manual.py").write_text("\n".join(code for _, code in blocks("models.md")))
     models = catalog.models_in_file(tmp_path / "manual.py")
-    assert len(models) == 5
+    assert len(models) == 6
     for model in models.values():
         check_model(read_grid({"model": model}))
 
