@@ -36,9 +36,7 @@ from sweeps.labels import Label, Reason
 from sweeps.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 
 FIRST_ESTIMATE = 2**15  # steps, in which a cycle has had its chance and most transients have died
-STEPS = (
-    70_000  # in the first estimate, for an error of about a percent; each next has twice as many
-)
+STEPS = 70_000  # in the first estimate, for an error of about a percent; the next has twice that
 RESCALE = 2**10  # steps, in which no tangent can overflow
 BLOCKS = 16  # after one that lets the tangent turn
 SIGNIFICANT = 4.0  # standard errors
@@ -86,21 +84,18 @@ class Winding(NamedTuple):
 def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     """Estimate the exponent of the cells that are due, and whose returns are not a cycle's."""
     track, returns, (after, steps) = window.track, window.returns, window.track.memory["exponent"]
-    per_block = jnp.floor(
-        jnp.minimum(steps, inputs.limit - window.spent) / (RESCALE * (BLOCKS + 1))
-    )
-    due = (window.spent >= after) & (per_block > 0) & ~window.is_regular
+    due = (window.spent >= after) & ~window.is_regular
+    due &= _per_block(inputs, window.spent, steps) > 0
     due &= (returns.count < LEAST_LAPS) | _are_irregular(returns)
     due &= returns.reach >= NOISE**2 * window.run.tolerance.rtol  # or the solver may be the cause
-    taken = per_block * RESCALE * (BLOCKS + 1)
-    later = jnp.where(due, window.spent + 2 * taken, after), jnp.where(due, 2 * steps, steps)
-    return window._replace(track=track.remember(exponent=later)), move(
-        agenda=[(due, BEGIN)], per_block=per_block
-    )
+    later = jnp.where(due, window.spent + 2 * steps, after), jnp.where(due, 2 * steps, steps)
+    window = window._replace(track=track.remember(exponent=later))
+    return window, move(agenda=[(due, BEGIN)], wanted=steps)
 
 
-def begin(flow: Flow, main: Run, per_block: Lanes) -> Move:
+def begin(flow: Flow, inputs: Inputs, main: Run, spent: Counts, wanted: Lanes) -> Move:
     """Give the lane a generic tangent, which is zero in the past."""
+    per_block = _per_block(inputs, spent, wanted)  # other trials may have spent steps since `look`
     lane, weight, zero = main.now.lane, main.section.weight, 0 * per_block
     direction = np.random.default_rng(0).uniform(0.5, 1.5, (flow.n, 1))
     tangent = jnp.where(weight > 0, direction / weight, 0)
@@ -113,9 +108,8 @@ def begin(flow: Flow, main: Run, per_block: Lanes) -> Move:
         none, none, none - jnp.inf, none, each, Extent(each + jnp.inf, each - jnp.inf, each, each)
     )
     run = runs.start(flow, moved, main.tolerance, main.section._replace(near=zero), RESCALE)
-    return move(
-        (True, CARRY), tangent=run, estimate=Estimate(zero, per_block, zero, lane.y, blocks)
-    )
+    estimate = Estimate(zero, per_block, zero, lane.y, blocks)
+    return move((per_block > 0, CARRY), tangent=run, estimate=estimate)
 
 
 def rescale(flow: Flow, inputs: Inputs, tangent: Run, estimate: Estimate) -> Move:
@@ -267,6 +261,11 @@ def rate_and_error(amounts: Array, durations: Array) -> tuple[Array, Array]:
     rate = amounts.sum(axis=0) / time
     spread = ((amounts - rate * durations) ** 2).sum(axis=0)
     return rate, jnp.sqrt(spread * count / (count - 1)) / time
+
+
+def _per_block(inputs: Inputs, spent: Counts, wanted: Lanes) -> Lanes:
+    """Rescalings in each block of an estimate that ends before the step limit."""
+    return jnp.floor(jnp.minimum(wanted, inputs.limit - spent - 1) / (RESCALE * (BLOCKS + 1)))
 
 
 def _are_irregular(returns: Returns) -> Flags:

@@ -34,6 +34,7 @@ ROUGH = 30  # times rtol, while Newton's method is far off: half the steps, and 
 NEARER = 0.3  # a return must be so much nearer after each trial: it may have been half of a cycle
 MOST_REPELLING = 1.2  # a real multiplier beyond this takes the orbit away unaided
 SHORTER_JUMP = 0.25  # of one that fails that check
+DEEPEST = 700.0  # e-folds: a deeper trough is stored as zero
 INWARD = 0.25  # of the way to the centre; Newton points a third of it even at a Hopf point
 
 
@@ -97,11 +98,12 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     weight = jnp.where(
         flow.populations, 1, jnp.where(one_sided & sizeable, own.unit / own.u, own.weight)
     )
-    step, gap, size = fence(
-        jnp.where(survives, jnp.abs(weight * jnp.stack([aim.step, own.gap, outward])), 0).max(
-            axis=1
-        )
-    )
+    offsets = weight * jnp.stack([aim.step, own.gap, outward])
+    step, gap, size = fence(jnp.where(survives, jnp.abs(offsets), 0).max(axis=1))
+    # An offset moves a trough by its depth in e-folds times as much, which must stay small too.
+    ratio = jnp.where(one_sided, jnp.abs(jnp.log(extent.high / extent.low)), 0)
+    depth = jnp.where(survives, jnp.where(flow.log(inputs), extent.high - extent.low, ratio), 0)
+    step *= jnp.maximum(1, jnp.minimum(depth.max(axis=0), DEEPEST) * CLOSED / SMALL)
     # One lap can end in a deeper trough than it began in, though the population peaks on the way.
     steady = jnp.abs(own.growth - trial.last.growth) <= -STEADY * own.growth
     settled = (~aim.vanishing | steady & (jnp.abs(aim.step + 1) <= SMALL)).all(axis=0)

@@ -6,6 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from sweeps import model
+from sweeps.cells import Settings
 from tests.engine.support import kinds, verdicts
 
 slow = pytest.mark.slow
@@ -31,7 +32,7 @@ def stick_slip(t, u, p):
 
 
 def test_a_cycle_that_slides():
-    (cell,) = verdicts(stick_slip)
+    (cell,) = verdicts(stick_slip, Settings(rtol=1e-8))
 
     def sticks(t, z):
         return z[1] - 0.2 if t > 1 else -1
@@ -46,7 +47,7 @@ def test_a_cycle_that_slides():
         atol=1e-12,
     )
     assert (cell.regime, cell.reason) == ("limit_cycle", "stable_multipliers")
-    assert cell.period == pytest.approx(slip.t[-1] + (1 - slip.y[0, -1]) / 0.2, rel=1e-5)
+    assert cell.period == pytest.approx(slip.t[-1] + (1 - slip.y[0, -1]) / 0.2, rel=1e-6)
     assert cell.state_max[1] == pytest.approx(0.2) and cell.peaks.tolist() == [1, 1]
     assert cell.steps < 600
 
