@@ -68,3 +68,13 @@ def as_accelerator() -> Iterator[None]:
         yield
     finally:
         _lapack = before
+
+
+def one_by_one(routine: Callable[..., jax.Array], *arrays: Array) -> jax.Array:
+    """Call a LAPACK routine on each lane in turn.
+
+    Given a batch of large matrices, JAX hands parts to XLA's threads and waits for them. When each
+    of those threads runs a pool that does so, they all wait for ever.
+    """
+    lanes = [jnp.moveaxis(array, -1, 0) for array in arrays]
+    return jnp.moveaxis(lax.map(lambda lane: routine(*lane), lanes), 0, -1)

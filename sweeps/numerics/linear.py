@@ -1,11 +1,13 @@
 """Linear equations in many small matrices. A lane that is singular or not finite gives NaN."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Inexact
 
-from sweeps.numerics.backend import Array, Same, by_platform, namespace
+from sweeps.numerics.backend import Array, Same, by_platform, namespace, one_by_one
 
 _COMPARED = 4  # among this many rows, comparing each in turn finds the pivot sooner than argmax
 _ELIMINATED = 10  # LAPACK is faster on larger matrices
@@ -24,7 +26,7 @@ def solve(
     elif len(matrix) <= _ELIMINATED:
         return xp.asarray(_gauss_jordan(matrix, right))
     else:
-        solution = by_platform(_lapack, _gauss_jordan, matrix, right)
+        solution = by_platform(partial(one_by_one, jnp.linalg.solve), _gauss_jordan, matrix, right)
     finite = xp.isfinite(solution).all(axis=0) & xp.isfinite(matrix).all(axis=(0, 1))
     return xp.where(finite, solution, np.nan)
 
@@ -60,12 +62,6 @@ def _gauss_jordan(matrix: Array, right: Array) -> Array:
         return jnp.where(row == k, pivot, both - column * pivot)
 
     return lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, right], axis=1))[:, n:]
-
-
-def _lapack(matrix: Array, right: Array) -> Array:
-    # One at a time, so that no lane waits for another thread.
-    lanes = jnp.moveaxis(matrix, -1, 0), jnp.moveaxis(right, -1, 0)
-    return jnp.moveaxis(lax.map(lambda lane: jnp.linalg.solve(*lane), lanes), 0, -1)
 
 
 def _on_host(matrix: np.ndarray, right: np.ndarray) -> Array:

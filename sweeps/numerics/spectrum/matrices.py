@@ -9,7 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Complex, Float, Inexact
 
-from sweeps.numerics.backend import Array, Same, by_platform, for_loop, namespace, switch
+from sweeps.numerics.backend import (
+    Array,
+    Same,
+    by_platform,
+    for_loop,
+    namespace,
+    one_by_one,
+    switch,
+)
 from sweeps.numerics.spectrum.qr import shifted_qr
 
 _APART = 1e-2  # of their size: roots of a cubic that are this far apart lose at most four digits
@@ -54,7 +62,7 @@ def _general(matrix: Array) -> Array:
     if isinstance(matrix, np.ndarray):
         return np.linalg.eigvals(matrix.transpose(2, 0, 1)).T.astype(complex)
     return by_platform(
-        lambda matrix: jnp.linalg.eigvals(matrix.transpose(2, 0, 1)).T,
+        lambda matrix: one_by_one(jnp.linalg.eigvals, matrix),
         # Couplings that close no loop move no eigenvalue, and cannot be balanced.
         lambda matrix: shifted_qr(jnp.where(in_one_loop(matrix != 0), matrix, 0)),
         matrix,
