@@ -92,7 +92,7 @@ def test_nothing_calls_a_library_on_cuda(n):
 def test_lapack_is_given_one_matrix_at_a_time():
     """Batches of large matrices on several threads would deadlock."""
     both = jax.jit(lambda matrix: (eigenvalues(matrix), solve(matrix, matrix[0])))
-    lines = both.lower(jnp.ones((30, 30, 7))).as_text().splitlines()
+    lines = both.lower(np.ones((30, 30, 7))).as_text().splitlines()
     calls = [line for line in lines if "custom_call @lapack" in line]
     assert any("geev" in line for line in calls) and any("getrf" in line for line in calls)
     assert not any("7x" in line for line in calls)
