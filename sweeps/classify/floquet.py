@@ -68,7 +68,7 @@ class Evidence(NamedTuple):
     rtol: Lanes
     near: Lanes
     loops: Lanes
-    losses_settled: Flags
+    settled: Flags  # no state is still drifting, but for populations that are steadily lost
     still: Flags  # a forced orbit that is a point
 
 
@@ -78,7 +78,7 @@ def judge(
     """Whether a lap lies on a cycle; one that attracts the cell; that, confirmed; a neutral one."""
     margin, last, true = orbit.margin, trial.last, trial.true
     radius = jnp.where(seen.still, STILL / CLOSED, jnp.minimum(orbit.radius, 1))
-    arrived = seen.losses_settled & (seen.step <= closure(seen.near) * radius)
+    arrived = seen.settled & (seen.step <= closure(seen.near) * radius)
     arrived &= seen.rtol <= jnp.minimum(CLOSED * radius * jnp.abs(margin), trial.rtol)
     arrived &= NOISE * seen.gap <= jnp.abs(margin)  # a multiplier is off by about the gap
     # Half of a doubled cycle can all but close, and then the other half has another multiplier.

@@ -107,6 +107,10 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     # One lap can end in a deeper trough than it began in, though the population peaks on the way.
     steady = jnp.abs(own.growth - trial.last.growth) <= -STEADY * own.growth
     settled = (~aim.vanishing | steady & (jnp.abs(aim.step + 1) <= SMALL)).all(axis=0)
+    # Beside a state that has grown for long, one more lap's growth looks like no gap at all.
+    change = jnp.abs(own.gap * own.unit)
+    grows = (change > (extent.high - extent.low) / 2) & ~flow.populations
+    settled &= ~(grows & (change * run.began > SMALL * own.unit * own.period)).any(axis=0)
     rtol, still = run.tolerance.rtol, (radius <= STILL) & flow.forced
     seen = Evidence(
         step, gap, rtol, run.section.near, verdicts.loops(extent, survives), settled, still

@@ -21,7 +21,7 @@ GIVEN = {
     ),
     "orbit": ORBIT,
     "seen": Evidence(
-        step=1e-6, gap=1e-6, rtol=1e-6, near=0.15, loops=1.0, losses_settled=True, still=False
+        step=1e-6, gap=1e-6, rtol=1e-6, near=0.15, loops=1.0, settled=True, still=False
     ),
 }
 # It has arrived; the cycle attracts this cell; that is confirmed; it is neutral.
@@ -58,7 +58,7 @@ def test_what_a_lap_proves():
         "closed": (STABLE, {}),
         "Newton has far to go": (NOTHING, {"seen.step": 1e-3}),
         "far for so small an orbit": (NOTHING, exact | {"orbit.radius": 1e-3}),
-        "a loss is not settled": (NOTHING, {"seen.losses_settled": False}),
+        "a loss is not settled": (NOTHING, {"seen.settled": False}),
         "too coarse for its multiplier": (NOTHING, multiplier(0.999)),
         "fine enough for it": (STABLE, multiplier(0.999) | exact),
         "the gap blurs the multiplier": (NOTHING, multiplier(0.999) | exact | {"seen.gap": 1e-4}),

@@ -108,3 +108,11 @@ def test_a_cycle_of_32_loops_is_not_halved():
     (cell,) = verdicts(two_prey, **values)
     assert cell.peaks.max() == 32
     assert cell.period == pytest.approx(186.5265, rel=1e-4)
+
+
+def test_a_state_that_grows_for_ever_is_on_no_cycle():
+    @model(states={"angle": 0, "x": 1}, params={"w": 1.5}, signed=True)
+    def adler(t, u, p):
+        return p.w - jnp.sin(u.angle), jnp.cos(u.angle) - u.x
+
+    assert set(kinds(verdicts(adler, w=[1.1, 1.5, 2.5]))) == {"undecided"}
