@@ -107,7 +107,9 @@ def _progress(out: Path, local: bool) -> Iterator[Callable[[int, int], None]]:
 
         def progress(done: int, total: int) -> None:
             nonlocal fresh
-            if not fresh:  # the calling thread only waits, so it may as well import
+            # The calling thread only waits, so it may as well import. Not so for a server's job:
+            # its Ctrl-C is an exception, which would abort a compiled module in mid-import.
+            if local and not fresh:
                 _import_for_figure()
             if fresh and done == total:
                 stderr.print(f"{out} already holds this sweep. --overwrite computes it again.")
