@@ -22,7 +22,7 @@ import numpy as np
 
 import sweeps
 from sweeps.bench.timing import in_turns, on_every_core
-from sweeps.sweep.pools import usable_cores
+from sweeps.devices import usable_cores
 
 PATHS = 64
 SAMPLE_STEPS = 1024

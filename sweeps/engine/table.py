@@ -38,12 +38,13 @@ def decide(
     tick: Tick,
 ) -> tuple[Any, np.ndarray]:
     """The record `verdict` of each cell of `inputs`, and the steps that it has `spent` by then."""
-    table = Table(programs_for(strategy, Layout.of(inputs), device, tuning), len(spent))
+    layout = Layout.of(inputs)
+    table = Table(programs_for(strategy, layout, device, tuning), len(spent))
     if len(spent) >= FORESEEN:
         for stage in strategy.usual:
             table.programs.program(stage, table.programs.width(stage))
-    rows = [np.arange(len(spent))[None], spent[None], *Layout.of(inputs).split(inputs)[0]]
-    large = Layout.of(inputs).split(inputs)[1]
+    small, large = layout.split(inputs)
+    rows = [np.arange(len(spent))[None], spent[None], *small]
     while table.sent < min(len(spent), table.programs.slots) or table.received < len(spent):
         before = table.decided
         queue, code, count = table.schedule()

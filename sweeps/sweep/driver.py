@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sweeps.devices import DEVICE_CHOICES
 from sweeps.errors import InputError, suggest
 from sweeps.grid import freeze, read_grid
 from sweeps.grid.resolved import Grid
@@ -15,7 +16,7 @@ from sweeps.sweep import sizes
 from sweeps.sweep.batches import Calculator
 from sweeps.sweep.cluster import ClusterPool
 from sweeps.sweep.dense import Store, fill_dense
-from sweeps.sweep.pools import DEVICE_CHOICES, LocalPool, Pool
+from sweeps.sweep.pools import LocalPool, Pool
 from sweeps.sweep.refine import fill_refined
 
 if TYPE_CHECKING:

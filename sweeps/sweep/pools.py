@@ -11,7 +11,6 @@ import numpy as np
 
 from sweeps.cells import Outcome
 from sweeps.devices import (
-    DEVICE_CHOICES,
     Device,
     cpu_device,
     describe,
@@ -24,16 +23,6 @@ from sweeps.devices import (
 from sweeps.grid.resolved import Grid
 from sweeps.sweep.sizes import runs_per_cell
 from sweeps.sweep.starts import cells_of_runs
-
-__all__ = [
-    "DEVICE_CHOICES",
-    "LocalPool",
-    "Pool",
-    "Tick",
-    "classify_runs",
-    "describe",
-    "find_devices",
-]
 
 Tick = Callable[[int], None]
 
