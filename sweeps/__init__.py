@@ -8,8 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from sweeps import devices
+from sweeps.declaration import model
 from sweeps.errors import AnalysisError, InputError
-from sweeps.model import Model, around_equilibrium, model, proportional
+from sweeps.events import at, every, when
+from sweeps.model import Model, around_equilibrium, proportional
 
 if TYPE_CHECKING:
     from sweeps.analysis.continuation import bifurcations
@@ -29,9 +31,11 @@ __all__ = [
     "InputError",
     "Model",
     "around_equilibrium",
+    "at",
     "bifurcations",
     "equilibria",
     "equilibrium",
+    "every",
     "export",
     "load",
     "model",
@@ -41,6 +45,7 @@ __all__ = [
     "run",
     "sensitivity",
     "simulate",
+    "when",
 ]
 
 # `jax.grad` rounds its arguments before `equilibrium` is called, so float64 has to be on by then.

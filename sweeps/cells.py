@@ -65,18 +65,21 @@ NOISE_VARIABLES: dict[str, Variable] = {
 }
 """The further variables of a model that has noise."""
 
+WINDING = _number("mean turns of an angle per unit of time", True)
+"""And that of a model that has angles."""
+
 Outcome = dict[str, np.ndarray]
 """Result variables by name, each of shape (cells,) or (states, cells)."""
 
 
-def variables(noisy: bool) -> dict[str, Variable]:
-    """The variables of a model with or without noise."""
-    return VARIABLES | NOISE_VARIABLES if noisy else VARIABLES
+def variables(noisy: bool, angles: bool = False) -> dict[str, Variable]:
+    """The variables of a model with or without noise and angles."""
+    return VARIABLES | (NOISE_VARIABLES if noisy else {}) | ({"winding": WINDING} if angles else {})
 
 
-def blank_outcome(states: int, cells: int, noisy: bool = False) -> Outcome:
+def blank_outcome(states: int, cells: int, noisy: bool = False, angles: bool = False) -> Outcome:
     """An outcome in which every cell is still missing."""
     return {
         name: np.full((states, cells) if v.per_state else cells, v.blank, v.dtype)
-        for name, v in variables(noisy).items()
+        for name, v in variables(noisy, angles).items()
     }

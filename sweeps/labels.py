@@ -43,6 +43,8 @@ class Reason(IntEnum):
     MIXED_FATES = 20
     ABSORBED = 21
     LONG_NOISY_HISTORY = 22
+    EVENTS_PILE_UP = 23
+    UNDECLARED_ANGLE = 24
 
 
 ADVICE: dict[Reason, str] = {
@@ -66,5 +68,9 @@ ADVICE: dict[Reason, str] = {
         "paths end in different ways, none in a clear majority: see extinction_probability"
     ),
     Reason.LONG_NOISY_HISTORY: "the paths' histories do not fit in memory: lower [noise] paths",
+    Reason.EVENTS_PILE_UP: (
+        "infinitely many events in a finite time (Zeno behaviour): let the model come to rest there"
+    ),
+    Reason.UNDECLARED_ANGLE: 'a state turns for ever: declare it, as in angles=("theta",)',
 }
 """What a user can do about each kind of undecided cell."""

@@ -1,18 +1,20 @@
-"""The `model` decorator: a user's equations, with names and defaults.
+"""A model: a user's equations, with names and defaults, and how to call them.
 
-Nothing here imports JAX, so that a grid file can be checked against a model at once.
+Nothing here imports JAX at once, so that a grid file can be checked against a model quickly.
 """
 
-import math
-import unicodedata
 from collections import namedtuple
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
-from keyword import iskeyword
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 from typing import Any, Literal
 
-from sweeps.errors import InputError, suggest
+import numpy as np
+
+from sweeps.devices import on_cpu
+from sweeps.entries import Block, Shapes, blocks, grouped, in_rows
+from sweeps.errors import suggest
+from sweeps.events import Event, Time
 
 
 class Names:
@@ -50,7 +52,7 @@ def around_equilibrium(*levels: str | None) -> NamedNoise:
 
 @cache
 def _state_type(names: tuple[str, ...]) -> Any:
-    return namedtuple("State", names)
+    return namedtuple("State", names, rename=True)  # a model file may call a state "lambda"
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,15 @@ class Model:
     delays: tuple[str, ...] = ()
     history: Callable[..., Any] | None = None
     noise: Callable[..., Any] | NamedNoise | None = None
-    forcing_period: str | None = None
+    forcing_period: Time | None = None
+    events: tuple[Event, ...] = ()
+    discrete: bool = False
+    angles: tuple[str, ...] = ()
+    inputs_end: Time | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    shapes: Shapes = field(default_factory=dict)  # of arrays, whose entries are states and params
+    # Initial values that are functions `(t, u, p)` of the parameters and of those before them.
+    derived: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
@@ -73,12 +83,38 @@ class Model:
     @property
     def populations(self) -> tuple[bool, ...]:
         """For each state, whether it is a population: never negative, and able to die out."""
-        return tuple(name not in self.signed for name in self.states)
+        others = {*self.signed, *self.angles}
+        return tuple(name not in others for name in self.states)
+
+    @property
+    def periods(self) -> tuple[Time, ...]:
+        """Those of the forcing and of the periodic events."""
+        declared = self.forcing_period, *(event.period for event in self.events)
+        return tuple(dict.fromkeys(period for period in declared if period is not None))
+
+    @cached_property
+    def state_blocks(self) -> tuple[Block, ...]:
+        return blocks(list(self.states), self.shapes)
+
+    @cached_property
+    def param_blocks(self) -> tuple[Block, ...]:
+        return blocks(list(self.params), self.shapes)
 
 
 def state_tuple(model: Model, u: Iterable[Any]) -> Any:
     """The states as the named tuple that a model's function receives."""
-    return _state_type(tuple(model.states))(*u)
+    return as_state(model, grouped(model.state_blocks, u))
+
+
+def as_state(model: Model, values: Iterable[Any]) -> Any:
+    """The same from one value for each state as it was declared."""
+    return _state_type(tuple(block.name for block in model.state_blocks))(*values)
+
+
+def named_params(model: Model, p: Iterable[Any]) -> Names:
+    """The parameters as it receives them."""
+    own = model.param_blocks
+    return Names("parameter", (block.name for block in own), grouped(own, p))
 
 
 def param_rows(model: Model, names: Iterable[str]) -> list[int]:
@@ -86,15 +122,45 @@ def param_rows(model: Model, names: Iterable[str]) -> list[int]:
     return [list(model.params).index(name) for name in names]
 
 
-def call(model: Model, function: Callable[..., Any], t: Any, u: Any, p: Any, *more: Any) -> tuple:
-    """Call one of the user's `(t, u, p)` functions on plain sequences: one value per state."""
-    values = function(t, state_tuple(model, u), Names("parameter", model.params, p), *more)
-    if not isinstance(values, tuple | list) and getattr(values, "ndim", 0) == 0:
-        return (values,)
-    return tuple(values)
+def time_of(model: Model, time: Time, params: Any) -> Any:
+    """The value of a time, for parameters (parameters, *cells) in NumPy or in JAX."""
+    if isinstance(time, str):
+        return params[param_rows(model, [time])[0]]
+    if not callable(time):
+        return np.full(np.shape(params)[1:], float(time))
+    import jax
+
+    def one(p: Any) -> Any:
+        return jax.numpy.asarray(time(named_params(model, p)), float)
+
+    each = jax.vmap(one, -1) if len(np.shape(params)) > 1 else one
+    if not isinstance(params, np.ndarray):
+        return each(params)
+    with jax.enable_x64(True), on_cpu():
+        return np.asarray(each(params))
 
 
-def derivatives(model: Model, t: Any, u: Any, p: Any, past: Sequence[Any] | None = None) -> tuple:
+def call(model: Model, function: Callable[..., Any], t: Any, u: Any, p: Any, *more: Any) -> Any:
+    """Call one of the user's `(t, u, p)` functions on plain sequences: one value per state.
+
+    They come as a tuple, or as one array if the model has arrays among its states.
+    """
+    values = function(t, state_tuple(model, u), named_params(model, p), *more)
+    values = by_block(model, values)
+    own = model.state_blocks
+    return in_rows(own, values) if any(block.shape for block in own) else tuple(values)
+
+
+def by_block(model: Model, values: Any) -> list[Any]:
+    """What a function returned, as a value for each state as it was declared, if it can be."""
+    own, listed = model.state_blocks, isinstance(values, tuple | list)
+    if not listed and (getattr(values, "ndim", 0) == 0 or np.shape(values) == own[0].shape):
+        return [values]
+    one_per_row = len(values) == len(model.states) and all(np.ndim(x) == 0 for x in values[:1])
+    return grouped(own, values) if one_per_row and len(own) < len(values) else list(values)
+
+
+def derivatives(model: Model, t: Any, u: Any, p: Any, past: Sequence[Any] | None = None) -> Any:
     """The time derivatives, from states `u` and parameters `p` in the model's order.
 
     `past` holds one state per delay. Without it the past equals the present, as it does at an
@@ -107,102 +173,18 @@ def derivatives(model: Model, t: Any, u: Any, p: Any, past: Sequence[Any] | None
     return call(model, model.function, t, u, p, named)
 
 
-def model(
-    *,
-    states: Mapping[str, float],
-    params: Mapping[str, float] | None = None,
-    signed: bool | Sequence[str] = False,
-    delays: Sequence[str] = (),
-    history: Callable[..., Any] | None = None,
-    noise: Callable[..., Any] | NamedNoise | None = None,
-    forcing_period: str | None = None,
-) -> Callable[[Callable[..., Any]], Model]:
-    """Turn a function `(t, u, p)` that returns the time derivatives into a model.
-
-    Args:
-        states: Names and default initial values.
-        params: Names and default values.
-        signed: The states (True for all) that are not populations: they may be negative and never
-            go extinct.
-        delays: The parameters that are delays. The function is then `(t, u, p, past)`, and
-            `past.tau` is the state at `t - tau`.
-        history: `history(t, u, p)` gives the states at times `t <= 0` from the initial values `u`.
-            By default they are constant.
-        noise: Ito noise with one Brownian motion per state: `g(t, u, p)` returns the amplitudes.
-            `proportional` and `around_equilibrium` are ready-made.
-        forcing_period: The parameter that holds the period of a model that depends on `t`.
-    """
-
-    def decorate(function: Callable[..., Any]) -> Model:
-        name = getattr(function, "__name__", "model")
-        named_states = _defaults(name, "states", states)
-        built = Model(
-            name=name,
-            function=function,
-            states=named_states,
-            params=_defaults(name, "params", params or {}),
-            signed=tuple(named_states) if signed is True else _names(signed or ()),
-            delays=_names(delays),
-            history=history,
-            noise=noise,
-            forcing_period=forcing_period,
-        )
-        _check_declaration(built)
-        return built
-
-    return decorate
+def scalar(model: Model, function: Callable[..., Any], t: Any, u: Any, p: Any) -> Any:
+    """Call an event's condition, or the function of a derived initial value."""
+    return function(t, state_tuple(model, u), named_params(model, p))
 
 
-def _names(names: str | Sequence[str]) -> tuple[str, ...]:
-    # Python reads identifiers in NFKC form, so `p.µ` asks for the Greek letter.
-    listed = [names] if isinstance(names, str) else names
-    return tuple(unicodedata.normalize("NFKC", str(name)) for name in listed)
-
-
-def _defaults(name: str, keyword: str, given: Mapping[str, float]) -> dict[str, float]:
-    if not isinstance(given, Mapping):
-        raise InputError(
-            f'{name}: {keyword}={given!r} has no values. Write {keyword}={{"name": 1.0, ...}}.'
-        )
-    values = {}
-    for key, value in zip(_names(list(given)), given.values(), strict=True):
-        if not key.isidentifier() or key[0] == "_" or (keyword == "states" and iskeyword(key)):
-            raise InputError(
-                f'{name}: {keyword} has "{key}", which cannot be a name. '
-                "Use a Python identifier that starts with a letter."
-            )
-        try:
-            values[key] = float(value)
-        except (TypeError, ValueError):
-            values[key] = math.nan
-        if not math.isfinite(values[key]):
-            raise InputError(f"{name}: {keyword} has {key} = {value!r}. Give one finite number.")
-    return values
-
-
-def _check_declaration(model: Model) -> None:
-    if not model.states:
-        raise InputError(f'{model.name}: states is empty. Write states={{"x": 1.0, ...}}.')
-    for both in model.states.keys() & model.params.keys():
-        raise InputError(f'{model.name}: "{both}" is a state and a parameter. Rename one.')
-    levels = model.noise.levels if isinstance(model.noise, NamedNoise) else ()
-    for keyword, used, table in (
-        ("signed", model.signed, "states"),
-        ("delays", model.delays, "params"),
-        ("noise", levels, "params"),
-        ("forcing_period", (model.forcing_period,), "params"),
-    ):
-        known = getattr(model, table)
-        for name in used:
-            if name is not None and name not in known:
-                raise InputError(
-                    f'{model.name}: {keyword} names "{name}", which is not in {table}. '
-                    + suggest(str(name), known)
-                )
-    if isinstance(model.noise, NamedNoise) and len(levels) != len(model.states):
-        raise InputError(
-            f"{model.name}: noise names {len(levels)} levels for {len(model.states)} states. "
-            "Name one per state, or None for a state without noise."
-        )
-    if model.history is not None and not model.delays:
-        raise InputError(f"{model.name}: history is given but no delay. Add delays=(...).")
+def times(model: Model) -> list[tuple[str, Time, bool]]:
+    """Every time that a model declares: what to call it, itself, and whether it is a period."""
+    found = [
+        ("forcing_period", model.forcing_period, True),
+        ("inputs_end", model.inputs_end, False),
+    ]
+    for number, event in enumerate(model.events, 1):
+        found.append((f"the period of event {number}", event.period, True))
+        found.append((f"the time of event {number}", event.first, False))
+    return [(what, time, is_period) for what, time, is_period in found if time is not None]

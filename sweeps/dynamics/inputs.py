@@ -16,6 +16,7 @@ from sweeps.dynamics.graph import SMOOTH, Graph, Node
 from sweeps.dynamics.intervals import Interval, enclose, point
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import Floats, Mask
+from sweeps.dynamics.timetable import common_period
 from sweeps.errors import InputError
 from sweeps.model import Model, param_rows
 
@@ -58,7 +59,7 @@ class _TooMany(Exception):
 def forcing_stops(model: Model, params: Floats, period: int = 0) -> Floats:
     """The stops (stops, cells) within a forcing period, the first by default, padded with inf."""
     graph, rates, noise, _ = read(model)
-    length = params[param_rows(model, [str(model.forcing_period)])[0]]
+    length = common_period(model, params)
     terms = _Terms(graph, [*rates, *noise], states_vary=True)
     return terms.stops(model, params, params[:0], period * length, (period + 1) * length)
 
@@ -84,7 +85,7 @@ def rates_over_period(model: Model, params: Floats, state: Floats, period: int) 
     They are NaN where a rate is opaque.
     """
     graph, rates = read(model)[:2]
-    length = params[param_rows(model, [str(model.forcing_period)])[0]]
+    length = common_period(model, params[:, None])[0]
     even = length * np.linspace(period, period + 1, PIECES + 1)
     edges = np.union1d(even, forcing_stops(model, params[:, None], period))
     edges = edges[np.isfinite(edges)]

@@ -38,7 +38,7 @@ def classify(
     drift = settings if model.noise is None else noise.drift_settings(settings)
     start = first_states(model, cells, device)
     present = (start > 0) | ~np.array(model.populations)[:, None]
-    outcome = blank_outcome(len(start), len(noisy), model.noise is not None)
+    outcome = blank_outcome(len(start), len(noisy), model.noise is not None, bool(model.angles))
     for jobs in (
         flows.jobs(model, cells, np.flatnonzero(~noisy), drift, device),
         noise.jobs(model, cells, np.flatnonzero(noisy), settings, device),

@@ -22,7 +22,7 @@ from sweeps.integrate.noise.walk import Goal, Status, Walker
 from sweeps.integrate.noise.window import Window
 from sweeps.integrate.solvers import plain_name
 from sweeps.labels import Label, Reason
-from sweeps.model import Model, NamedNoise, param_rows
+from sweeps.model import Model, NamedNoise, param_rows, time_of
 from sweeps.numerics.lanes import kernel, take
 from sweeps.stages import Counts, Go, Move, PerState, Stage, Strategy, move
 
@@ -130,7 +130,7 @@ def _setup(
     each = partial(np.full, len(group.rows))
     scale, longest = min(1.0, settings.rtol / Settings.rtol) ** RTOL_POWER, each(LONGEST_STEP)
     if model.forcing_period:
-        period = cells.params[param_rows(model, [model.forcing_period])[0]]
+        period = time_of(model, model.forcing_period, cells.params)
         longest = scale * period / STEPS_PER_FORCING
     kinds = log, barrier, barrier & ~proportional, edge.fed
     per_lane = each(scale), longest, each(settings.seed), each(0)

@@ -79,8 +79,13 @@ def _range_spec(value: Mapping[str, Any], place: str) -> dict[str, Any]:
     return spec | {"scale": "log"} if scale == "log" else spec
 
 
-def build_axes(specs: Mapping[Target, AxisSpec], place: str) -> tuple[Axis, ...]:
-    """The axes with their values, once the whole grid is known to be within the limits."""
+def build_axes(
+    specs: Mapping[Target, AxisSpec], place: str, taken: Sequence[str] = ()
+) -> tuple[Axis, ...]:
+    """The axes with their values, once the whole grid is known to be within the limits.
+
+    `taken` has the further variables of this model's results.
+    """
     if len(specs) > MAX_AXES:
         raise InputError(f"{place} has {len(specs)} axes, and the limit is {MAX_AXES}. Fix some.")
     shape = [spec["num"] if isinstance(spec, dict) else len(spec) for spec in specs.values()]
@@ -94,7 +99,7 @@ def build_axes(specs: Mapping[Target, AxisSpec], place: str) -> tuple[Axis, ...]
     axes = tuple(_build(target, spec, f"{place} {target}") for target, spec in specs.items())
     dims = [axis.dim for axis in axes]
     for dim in dims:
-        if dim in RESULT_NAMES or dims.count(dim) > 1:
+        if dim in RESULT_NAMES or dim in taken or dims.count(dim) > 1:
             raise InputError(
                 f'{place} sweeps "{dim}", a name that the result uses for something else. '
                 f'Rename the parameter in the model, for instance to "{dim}_".'

@@ -8,6 +8,7 @@ import dis
 import hashlib
 import sysconfig
 from collections.abc import Iterator, Mapping
+from dataclasses import fields
 from functools import partial
 from numbers import Number
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -18,6 +19,7 @@ import numpy as np
 from sweeps.model import Model
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_FIRST_FIELDS = 9  # of a model. The others count only where they are used, to keep older hashes
 _MAX_DEPTH = 12  # of helpers that call helpers, and of containers within containers
 
 
@@ -34,7 +36,10 @@ def fingerprint(model: Model, sources: Mapping[str, str] | None = None) -> str:
     walk = _Walk(sources or {}, home=getattr(model.function, "__module__", None) or "")
     for text in walk.sources.values():
         walk.note(text)
-    walk.add(vars(model), 0)
+    declared = {field.name: getattr(model, field.name) for field in fields(model)}
+    later = list(declared)[_FIRST_FIELDS:]
+    unused = {"labels", *(name for name in later if declared[name] in (None, False, (), {}))}
+    walk.add({name: value for name, value in declared.items() if name not in unused}, 0)
     return walk.digest.hexdigest()
 
 

@@ -1,9 +1,10 @@
 """Names as users write them, matched to a model's. A Greek letter and its name are the same."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+from sweeps.entries import entries
 from sweeps.errors import InputError, suggest
 from sweeps.model import Model
 
@@ -20,7 +21,7 @@ class Target(NamedTuple):
 
 def spelled(name: str) -> str:
     """The name with its Greek letters spelled out: τ is tau, σ₁ is sigma1 and Δ is Delta."""
-    return "".join(map(_letter, unicodedata.normalize("NFKC", name).strip()))
+    return "".join(map(_letter, unicodedata.normalize("NFKC", name).strip().replace(" ", "")))
 
 
 def _letter(char: str) -> str:
@@ -31,12 +32,12 @@ def _letter(char: str) -> str:
     return name.capitalize() if "CAPITAL" in words else name
 
 
-def find(name: str, known: Iterable[str]) -> str | None:
+def find(name: str, known: Collection[str]) -> str | None:
     """The known name that `name` stands for."""
-    names = list(known)
-    if name in names:
+    if name in known:
         return name
-    return next((other for other in names if spelled(other) == spelled(name)), None)
+    wanted = spelled(name)
+    return next((other for other in known if spelled(other) == wanted), None)
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
@@ -82,6 +83,12 @@ def either(model: Model, key: str, place: str) -> Target:
 
 
 def _unknown(model: Model, key: str, place: str, known: Iterable[str]) -> InputError:
+    if array := find(key.partition("[")[0], model.shapes):
+        first, *_, last = 2 * entries(array, model.shapes[array])
+        return InputError(
+            f'{place} has "{key}", but {array} is an array. '
+            f'Name one entry, from "{first}" to "{last}".'
+        )
     return InputError(
         f'{place} has "{key}", which {model.name} does not have. {nearest(key, known)}'
     )

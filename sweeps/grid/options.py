@@ -1,4 +1,4 @@
-"""The optional parts of a grid: [solver], [noise], [starts] and refine."""
+"""The optional parts of a grid: [solver], [noise], [starts], [labels] and refine."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -79,6 +79,21 @@ def _interval(value: Any, place: str) -> tuple[float, float]:
         if low < high:
             return low, high
     raise InputError(f"{place} is {shown(value)}. Give a range [low, high] with low below high.")
+
+
+def read_labels(given: Any, model: Model, place: str) -> dict[str, str]:
+    """The [labels] table."""
+    known, labels = ["t", *model.shapes, *model.states, *model.params], {}
+    for key, text in table(given, f"{place}: [labels]").items():
+        if not (name := names.find(key, known)):
+            raise InputError(
+                f'{place}: [labels] has "{key}", which {model.name} does not have. '
+                + names.nearest(key, known)
+            )
+        if not isinstance(text, str):
+            raise InputError(f"{place}: [labels] {key} is {shown(text)}. Give words, in quotes.")
+        labels[name] = text
+    return labels
 
 
 def read_refine(value: Any, place: str) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweeps.dynamics.inputs import rates_over_period
+from sweeps.dynamics.timetable import common_period
 from sweeps.errors import InputError
 from sweeps.grid.resolved import Grid
 from sweeps.model import call, derivatives, param_rows
@@ -23,8 +24,8 @@ def check(grid: Grid) -> None:
     model = grid.model
     with np.errstate(all="ignore"):
         for u, p in _some_cells(grid):
-            if model.forcing_period is not None:
-                _check_period(grid, model.forcing_period, u, p)
+            if model.periods and model.inputs_end is None:
+                _check_period(grid, u, p)
             if model.history is not None:
                 _check_history(grid, u, p)
             if callable(model.noise):
@@ -71,8 +72,9 @@ def _off_zero(u: np.ndarray) -> np.ndarray:
     return np.where(u == 0, np.abs(u).max() or 1.0, u)
 
 
-def _check_period(grid: Grid, name: str, u: np.ndarray, p: np.ndarray) -> None:
-    period = p[param_rows(grid.model, [name])[0]]
+def _check_period(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
+    period = common_period(grid.model, p[:, None])[0]
+    name = grid.model.periods[0] if isinstance(grid.model.periods[0], str) else "T"
     now, later = (
         np.array([_floats(derivatives(grid.model, t, _off_zero(u), p)) for t in phases * period])
         for phases in (PHASES, PHASES + 1)

@@ -6,6 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from sweeps.entries import entries
 from sweeps.errors import InputError, suggest
 from sweeps.grid import catalog, names, options
 from sweeps.grid.axes import AxisSpec, axis_spec, build_axes, flatten
@@ -13,9 +16,9 @@ from sweeps.grid.names import Target
 from sweeps.grid.resolved import Grid
 from sweeps.grid.text import parse_toml, read_bytes
 from sweeps.grid.values import number, shown, table
-from sweeps.model import Model, NamedNoise
+from sweeps.model import Model, NamedNoise, times
 
-TOP_KEYS = ("model", "refine", "grid", "params", "initial", "solver", "noise", "starts")
+TOP_KEYS = ("model", "refine", "grid", "params", "initial", "solver", "noise", "starts", "labels")
 
 
 def read_grid(
@@ -50,24 +53,35 @@ def _resolve(
     _check_layout(given, place)
     model, reference, source_hash = catalog.resolve(given["model"], folder, place)
     swept = _entries(given.get("grid"), f"{place}: [grid]", model, names.either, axis_spec)
-    fixed = _entries(given.get("params"), f"{place}: [params]", model, names.parameter, _fixed)
-    fixed |= _entries(given.get("initial"), f"{place}: [initial]", model, names.state, _fixed)
+    fixed: dict[Target, float] = {}
+    whole: dict[
+        Target, float
+    ] = {}  # an array's entries, which an axis or a line of its own overrides
+    for key, target_of in (("params", names.parameter), ("initial", names.state)):
+        at = f"{place}: [{key}]"
+        single, arrays = _without_arrays(table(given.get(key), at), at, model)
+        fixed |= _entries(single, at, model, target_of, _fixed)
+        whole |= _entries(arrays, at, model, target_of, _fixed)
     for both in (target for target in swept if target in fixed):
         raise InputError(
             f'{place}: "{both}" is both swept in [grid] and fixed in [{_table_of(both)}]. '
             "Remove one of them."
         )
-    chosen = _entries(overrides, "--set", model, names.either, number)
+    single, arrays = _without_arrays(dict(flatten(table(overrides, "--set"))), "--set", model)
+    chosen = _entries(arrays, "--set", model, names.either, number)
+    chosen |= _entries(single, "--set", model, names.either, number)
+    fixed = whole | fixed
     swept = {target: spec for target, spec in swept.items() if target not in chosen}
     values = fixed | chosen
     grid = Grid(
         model=model,
-        axes=build_axes(swept, f"{place}: [grid]"),
+        axes=build_axes(swept, f"{place}: [grid]", ["winding"] * bool(model.angles)),
         params={name: values.get(Target(name), v) for name, v in model.params.items()},
         initial={name: values.get(Target(name, True), v) for name, v in model.states.items()},
         settings=options.read_settings(given, place),
         starts=options.read_starts(given.get("starts"), model, f"{place}: [starts]"),
         refine=options.read_refine(given.get("refine"), place),
+        labels={**model.labels, **options.read_labels(given.get("labels"), model, place)},
         place=place,
         source_hash=source_hash,
     )
@@ -95,11 +109,11 @@ def _check_layout(given: Mapping[str, Any], place: str) -> None:
             fix = f"An axis belongs in [grid] and a fixed value in [params]. {fix}"
         name = f"table [{key}]" if isinstance(value, Mapping) else f'key "{key}"'
         raise InputError(f"{place} has an unknown {name}. {fix}")
-    for section, entries in given.items():
-        if not isinstance(entries, Mapping):
+    for section, own in given.items():
+        if not isinstance(own, Mapping):
             continue
-        if isinstance(entries.get("refine"), bool) or isinstance(entries.get("model"), str):
-            key = "model" if "model" in entries else "refine"
+        if isinstance(own.get("refine"), bool) or isinstance(own.get("model"), str):
+            key = "model" if "model" in own else "refine"
             raise InputError(f'{place}: "{key}" is inside [{section}]. Move it above every table.')
     if "model" not in given:
         raise InputError(
@@ -116,13 +130,35 @@ def _entries(
     read: Callable[[Any, str], Any],
 ) -> dict[Target, Any]:
     """One table, with its keys matched to the model's names and its values read."""
-    entries = {}
+    found = {}
     for key, value in flatten(table(given, place)):
         target = target_of(model, key, place)
-        if target in entries:
+        if target in found:
             raise InputError(f'{place} gives "{target}" twice, once as "{key}". Keep one.')
-        entries[target] = read(value, f"{place} {key}")
-    return entries
+        found[target] = read(value, f"{place} {key}")
+    return found
+
+
+def _without_arrays(
+    given: Mapping[str, Any], place: str, model: Model
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A table's single values, and the entries of its whole arrays. One number fills an array."""
+    single, filled = {}, dict[str, Any]()
+    for key, value in given.items():
+        prefix = "initial." * key.startswith("initial.")
+        if not (name := names.find(key.removeprefix(prefix), model.shapes)):
+            single[key] = value
+            continue
+        shape, array = model.shapes[name], np.array(value, object)
+        if array.ndim and array.shape != shape:
+            raise InputError(
+                f"{place} {key} is {shown(value)}, but {name} has the shape {shape}. "
+                "Give all its entries, or one number for all."
+            )
+        filled |= zip(
+            entries(prefix + name, shape), np.broadcast_to(array, shape).flat, strict=True
+        )
+    return single, filled
 
 
 def _fixed(value: Any, place: str) -> float:
@@ -149,16 +185,20 @@ def _lowest_values(grid: Grid, origins: Mapping[Target, str]) -> Iterable[tuple[
 def _check_signs(grid: Grid, origins: Mapping[Target, str]) -> None:
     model = grid.model
     levels = model.noise.levels if isinstance(model.noise, NamedNoise) else ()
+    periods, moments = model.periods, [time for _, time, _ in times(model)]
     for name, where, value in _lowest_values(grid, origins):
-        if name == model.forcing_period and value <= 0:
-            rule = "a forcing period must be above 0. Give a positive period"
+        if name in periods and value <= 0:
+            whose = "a forcing period" if name == model.forcing_period else "an event's period"
+            rule = f"{whose} must be above 0. Give a positive period"
         elif value >= 0:
             continue
+        elif name in moments:
+            rule = "a run starts at t = 0. Give a time of 0 or more"
         elif name in model.delays:
             rule = "a delay cannot be negative. Give 0 or more"
         elif name in levels:
             rule = "a noise level cannot be negative. Give 0 or more"
-        elif name in model.states and name not in model.signed:
+        elif name in model.states and name not in model.signed + model.angles:
             rule = (
                 "a population cannot be negative. Give 0 or more, "
                 f'or declare signed=("{name}",) in the model'
@@ -194,4 +234,6 @@ def _spec(grid: Grid, reference: str, swept: Mapping[Target, AxisSpec]) -> dict[
     if grid.starts:
         box = {name: list(ends) for name, ends in grid.starts.box.items()}
         spec["starts"] = {"count": grid.starts.count, **box}
+    if own := dict(grid.labels.items() - grid.model.labels.items()):
+        spec["labels"] = dict(sorted(own.items()))
     return spec

@@ -45,6 +45,7 @@ class Grid:
     settings: Settings = Settings()
     starts: Starts | None = None
     refine: bool = False
+    labels: Mapping[str, str] = field(default_factory=dict)  # the model's, and over them its own
     place: str = "grid"  # how messages name it, such as "fear.toml"
     source_hash: str = ""  # of the model's source
     trace_hash: str = ""  # of what the model computes, once `freeze` has made it a snapshot

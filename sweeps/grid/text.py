@@ -21,13 +21,13 @@ _TOKEN = re.compile(
     r"""(?P<string>\"\"\".*?\"\"\"|'''.*?'''|"(?:\\[^\n]|[^"\\\n])*"|'[^'\n]*')
       | (?P<comment>\#[^\n]*)
       | (?P<curly>[“„‘][^\n"“”‘’]*[”“’])
-      | (?P<key>\w[\w-]*(?=[^\S\n]*[=.]))
+      | (?P<key>\w[\w-]*(?:\[[\d, ]+\](?=[^\S\n]*=)|(?=[^\S\n]*[=.])))
       | (?P<word>\w+)
       | (?P<space>[^\S\n\t ]|[\ufeff\u200b])
       | (?P<minus>[−–])""",
     re.VERBOSE | re.DOTALL,
 )
-_INITIAL_KEY = re.compile(r"""^\s*initial\s*\.\s*["']?(\w+)["']?\s*=""")
+_INITIAL_KEY = re.compile(r"""^\s*initial\s*\.\s*["']?(\w+(?:\[[\d, ]+\])?)["']?\s*=""")
 
 _HINTS = (
     (r"^```", "Remove the ``` lines that came with the pasted text."),
@@ -88,14 +88,14 @@ def parse_toml(data: bytes | str, place: str) -> dict[str, Any]:
 
 
 def _mend(token: re.Match[str]) -> str:
-    """Make TOML of what has only one meaning: Greek keys, and a word processor's punctuation."""
+    """Make TOML of what has only one meaning: keys like τ or A[0,1], and typeset punctuation."""
     text = token[0]
     match token.lastgroup:
         case "comment":
             return ""
         case "curly":
             return f'"{text[1:-1]}"'
-        case "key" if not text.isascii():
+        case "key" if not text.isascii() or "[" in text:
             return f'"{text}"'
         case "space":
             return " "

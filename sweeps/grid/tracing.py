@@ -2,21 +2,23 @@
 
 import inspect
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from sweeps.entries import Block
 from sweeps.errors import InputError
-from sweeps.grid import probes, snapshot, tape
+from sweeps.grid import probes, returned, snapshot, tape
 from sweeps.grid.fingerprint import is_library
 from sweeps.grid.loading import describe, locate
 from sweeps.grid.resolved import Grid
-from sweeps.grid.snapshot import Taped
-from sweeps.model import Model, NamedNoise, Names, state_tuple
+from sweeps.grid.snapshot import Role, Taped
+from sweeps.model import Model, Names, as_state
 
 _FIXES: tuple[tuple[type | tuple[type, ...], str], ...] = (
     (
@@ -50,19 +52,9 @@ def freeze(grid: Grid) -> Grid:
 
 def take_snapshot(model: Model) -> Model:
     """What the model computes just now, at the precision that JAX is set to."""
-    taped: dict[str, Any] = {}
-    for role in snapshot.ROLES:
-        function = getattr(model, role)
-        if function is not None and not isinstance(function, NamedNoise | Taped):
-            delays = model.delays if role == "function" else ()
-            who, past = _who(model, role), ("past",) if delays else ()
-            _check_signature(model, who, function, ("t", "u", "p", *past))
-            taped[role] = _trace(model, who, function, delays)
-    return snapshot.interned(replace(model, **taped) if taped else model)
-
-
-def _who(model: Model, role: str) -> str:
-    return model.name if role == "function" else f"the {role} function of {model.name}"
+    if snapshot.is_snapshot(model):
+        return snapshot.interned(model)
+    return snapshot.interned(snapshot.with_functions(model, partial(_trace, model)))
 
 
 def _check_signature(model: Model, who: str, function: Any, wanted: Sequence[str]) -> None:
@@ -87,22 +79,44 @@ def _at(function: Any) -> str:
     return f"{code.co_filename}, line {code.co_firstlineno}: " if code else ""
 
 
-def _trace(model: Model, who: str, function: Callable[..., Any], delays: tuple[str, ...]) -> Taped:
-    states, params = len(model.states), len(model.params)
+def _trace(model: Model, function: Any, role: Role, who: str) -> Taped:
+    if isinstance(function, Taped):
+        return function
+    delays = model.delays if role == "function" else ()
+    wanted = ("p",) if role == "time" else ("t", "u", "p", *["past"] * bool(delays))
+    _check_signature(model, who, function, wanted)
+    states, params = model.state_blocks, model.param_blocks
+    names, n = tuple(block.name for block in params), len(states)
 
-    def flat(t: jax.Array, *rest: jax.Array) -> list[jax.Array]:
-        u, p, past = rest[:states], rest[states : states + params], rest[states + params :]
-        lagged = (state_tuple(model, past[i : i + states]) for i in range(0, len(past), states))
-        more = (Names("delay", delays, lagged),) if delays else ()
+    def flat(*given: jax.Array) -> list[jax.Array]:
+        if role == "time":
+            args: tuple = (Names("parameter", names, given),)
+        else:
+            t, u, p, past = (
+                given[0],
+                *(given[a:b] for a, b in pairwise([1, 1 + n, 1 + n + len(names), None])),
+            )
+            lagged = (as_state(model, past[i : i + n]) for i in range(0, len(past), n))
+            args = (
+                t,
+                as_state(model, u),
+                Names("parameter", names, p),
+                Names("delay", delays, lagged),
+            )
         try:
-            values = function(t, state_tuple(model, u), Names("parameter", model.params, p), *more)
+            values = function(*args[: len(wanted)])
         except Exception as error:
             raise InputError(_explain(error, who, function)) from None
-        return _returned(model, _at(function) + who, values)
+        place = _at(function) + who
+        if role == "change":
+            return returned.changed(model, place, values, args[1])
+        if role in ("function", "noise", "history"):
+            return returned.per_state(model, place, values)
+        return [returned.one_number(place, values, role == "condition")]
 
-    inputs = [tape.Shape((), jnp.result_type(float))] * (1 + params + states * (1 + len(delays)))
-    recorded = tape.record(flat, inputs)
-    return Taped(recorded, tuple(model.params), delays, function if recorded.doubt else None)
+    own = params if role == "time" else (Block("t", 0, ()), *states, *params, *states * len(delays))
+    recorded = tape.record(flat, [tape.Shape(block.shape, jnp.result_type(float)) for block in own])
+    return Taped(recorded, names, delays, function if recorded.doubt else None, role)
 
 
 def _explain(error: Exception, who: str, function: Any) -> str:
@@ -120,36 +134,18 @@ def _explain(error: Exception, who: str, function: Any) -> str:
     return message
 
 
-def _returned(model: Model, who: str, values: Any) -> list[jax.Array]:
-    """What a function returned, as one real scalar per state."""
-    fix = f"Return one number for each of {', '.join(model.states)}, as a tuple, list or array."
-    if values is None or isinstance(values, dict | set | str):
-        kind = "nothing" if values is None else f"a {type(values).__name__}"
-        raise InputError(f"{who} returns {kind}. {fix}")
-    single = not isinstance(values, tuple | list) and getattr(values, "ndim", 0) == 0
-    entries = [values] if single else list(values)
-    arrays = []
-    for entry in entries:
-        if not isinstance(entry, int | float | np.generic | np.ndarray | jax.Array):
-            raise InputError(f"{who} returns a {type(entry).__name__} among its values. {fix}")
-        arrays.append(jnp.asarray(entry))
-        if arrays[-1].ndim:
-            raise InputError(f"{who} returns a value of shape {arrays[-1].shape}. {fix}")
-        if jnp.iscomplexobj(arrays[-1]):
-            raise InputError(f"{who} returns a complex number. Make its two parts two states.")
-    if len(arrays) != len(model.states):
-        count = f"{len(arrays)} value{'s' * (len(arrays) != 1)}"
-        states = f"{len(model.states)} state{'s' * (len(model.states) != 1)}"
-        raise InputError(f"{who} returns {count} for {states}. {fix}")
-    return arrays
-
-
 def _refuse_time(model: Model, traced: Model) -> None:
-    for role in ("function", "noise") if model.forcing_period is None else ():
-        function = getattr(traced, role)
-        if isinstance(function, Taped) and any(0 in used for used in function.tape.sources):
-            raise InputError(
-                f"{_at(model.function)}{_who(model, role)} depends on t, but no forcing period is "
-                "declared. Put the period in params and name it, as in "
-                '@model(..., forcing_period="T").'
+    if model.periods or model.inputs_end is not None:
+        return
+    pairs = zip(snapshot.functions(model), snapshot.functions(traced), strict=True)
+    once = [event.change for event in traced.events if event.kind == "at"]
+    for (own, role, who), (taped, *_) in pairs:
+        timed = role in ("function", "noise", "condition", "change") and taped not in once
+        if timed and any(0 in used for used in taped.tape.sources):
+            fix = (
+                "but no forcing period is declared. Put the period in params and name it, as in "
+                '@model(..., forcing_period="T"), or say when the inputs end, as in inputs_end=100'
             )
+            if model.discrete:
+                fix = "which a map may not. Carry a season or a count in a state of its own"
+            raise InputError(f"{_at(own)}{who} depends on t, {fix}.")

@@ -5,6 +5,7 @@ import warnings
 import jax
 import numpy as np
 
+from sweeps.entries import entries
 from sweeps.grid import probes
 from sweeps.grid.resolved import Grid
 from sweeps.grid.snapshot import Taped
@@ -17,12 +18,13 @@ def warn(grid: Grid, snapshot: Model) -> None:
     if not isinstance(snapshot.history, Taped):
         return
     used = frozenset().union(*snapshot.history.tape.sources)
+    inputs = [1 + i for i, block in enumerate(model.state_blocks) for _ in entries(*block[::2])]
     ignored = []
     for row, name in enumerate(model.states):
         how, values = _choice(grid, name)
         # The trace follows whole arrays: by it, `jnp.array(u).at[0].set(1)` uses every state.
         with jax.enable_x64(True):
-            if how and (1 + row not in used or not probes.moves_history(grid, row, values)):
+            if how and (inputs[row] not in used or not probes.moves_history(grid, row, values)):
                 ignored.append((name, f"initial.{name} is {how}"))
     if ignored:
         names, choices = zip(*ignored, strict=True)

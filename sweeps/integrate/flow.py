@@ -16,7 +16,7 @@ from sweeps.dynamics.inputs import has_switches
 from sweeps.dynamics.structure import is_ratio_dependent
 from sweeps.integrate import chart, clock, ring, solvers
 from sweeps.integrate.sharing import dividing_once
-from sweeps.model import Model, param_rows
+from sweeps.model import Model, time_of
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Counts, Lanes, PerState, StateFlags
 
@@ -95,7 +95,7 @@ class Flow:
         return self.dynamics.delays(inputs.params)
 
     def period(self, inputs: Inputs) -> Lanes:
-        return inputs.params[param_rows(self.model, [str(self.model.forcing_period)])[0]]
+        return time_of(self.model, self.model.periods[0], inputs.params)
 
     def states(self, inputs: Inputs, y: Array) -> Array:
         return chart.to_states(y, self.log(inputs))

@@ -11,7 +11,7 @@ import numpy as np
 from sweeps.cells import Cells, Outcome, Settings
 from sweeps.engine.trajectory import trajectory
 from sweeps.labels import Label
-from sweeps.model import Model, derivatives, param_rows
+from sweeps.model import Model, derivatives, time_of
 
 MOST_SWINGS = 60  # more run together in a figure
 PERIODS_SHOWN = 6  # after the transient
@@ -37,7 +37,7 @@ def time_scale(model: Model, params: np.ndarray, state: np.ndarray) -> float:
     with jax.enable_x64(True):
         jacobian = np.nan_to_num(np.asarray(_jacobian(model)(state, params)), posinf=0, neginf=0)
     rate = float(np.abs(np.linalg.eigvals(jacobian)).max())
-    own = params[param_rows(model, filter(None, [*model.delays, model.forcing_period]))]
+    own = np.array([time_of(model, time, params) for time in (*model.delays, *model.periods)])
     return 1 / rate if rate > 0 else float(own.max(initial=0)) or 1.0
 
 

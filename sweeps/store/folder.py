@@ -146,12 +146,12 @@ class Folder:
 
 
 def _difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    """How two grids differ, in words. The place of the model's file does not matter."""
+    """How two grids differ, in words. Labels and the place of the model's file do not matter."""
     before, after = _entries(stored), _entries(wanted)
     changes = [
         f"{key} was {_shown(before.get(key))} and is now {_shown(after.get(key))}"
         for key in before | after
-        if key != "model" and before.get(key) != after.get(key)
+        if key.partition(".")[0] not in ("model", "labels") and before.get(key) != after.get(key)
     ]
     if not changes and _axis_order(before) != _axis_order(after):
         return "the axes are in another order"

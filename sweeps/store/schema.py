@@ -54,7 +54,7 @@ def fields(grid: Grid) -> dict[str, Field]:
     """The variables of this grid's result."""
     found = {
         name: Field(v.dtype, v.blank, ("state",) if v.per_state else (), v.meaning)
-        for name, v in variables(grid.model.noise is not None).items()
+        for name, v in variables(grid.model.noise is not None, bool(grid.model.angles)).items()
     }
     if grid.refine:
         found["inferred"] = _INFERRED
@@ -108,6 +108,7 @@ def attributes(grid: Grid, device: str) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "model": grid.model.name,
         "grid": json.dumps(grid.spec),
+        "labels": json.dumps(dict(grid.labels)),
         "source_hash": grid.source_hash,
         "trace_hash": grid.trace_hash,
         "versions": _versions(),

@@ -158,7 +158,7 @@ def _look_at(
     rate = jnp.nan_to_num(length * total(running) / total(jnp.where(running, now.time, 0)))
     population, no_growth = jnp.array(model.populations), ON_THRESHOLD * FRACTION * rate
     facts = Facts(population, population & (own.start > 0), own.log, windows.peak, no_growth)
-    shortest = SLOW_TIMES * longest(*model.delays, *filter(None, [model.forcing_period]))
+    shortest = SLOW_TIMES * longest(*model.delays, *map(str, model.periods))
     shortest = jnp.where(steps >= 4 * _first_end(inputs), shortest, np.inf)  # two windows
     patience = Patience(shortest, last | (steps >= PATIENCE), last)
     u = equation.states(rounds.lifted(equation, setup, walker.y), walker.y)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from sweeps.integrate import clock as clocks
 from sweeps.integrate.noise import draws, solvers, trail
 from sweeps.integrate.noise.equation import Equation, Local, Past, Setup
-from sweeps.model import param_rows
+from sweeps.model import time_of
 from sweeps.numerics.lanes import choose, fence
 from sweeps.stages import Flags, Lanes, PerState, StateFlags
 
@@ -240,9 +240,7 @@ def _next_stop(
     """The piece of the forcing period, the time that a step must not pass, and its longest."""
     model, piece, longest = equation.model, None, jnp.full_like(t, jnp.inf)
     if model.forcing_period:
-        piece = clocks.locate(
-            t, setup.params[param_rows(model, [model.forcing_period])[0]], setup.stops
-        )
+        piece = clocks.locate(t, time_of(model, model.forcing_period, setup.params), setup.stops)
         until, longest = jnp.minimum(until, piece.end_time), piece.end - piece.start
     if setup.history_stops is not None:
         stop, length = clocks.history_piece(setup.history_stops, t, equation.delays(setup.params))
