@@ -1,7 +1,25 @@
 """What the analysis hands back: findings with their caveats."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+
+CYCLE_KINDS = (
+    "period_doubling",
+    "cycle_fold",
+    "neimark_sacker",
+    "cycle_transcritical",
+    "cycle_branch",
+    "homoclinic",
+)
+"""The bifurcations of cycles. An entry for one has a `period`, which one of an equilibrium lacks.
+
+A point has `kind`, `parameter`, `value`, `period`, `multipliers` (pairs of real and imaginary
+part), `present` and `changes_stability`. `state` is the cycle's mean, and `state_min` and
+`state_max` are its range. A curve has `points`, and `period`, `stable` and those three for each
+of them. An invasion also names its `invader`.
+"""
 
 
 class Findings(list[dict[str, Any]]):
@@ -10,3 +28,15 @@ class Findings(list[dict[str, Any]]):
     def __init__(self, entries: Iterable[dict[str, Any]] = (), notes: Iterable[str] = ()) -> None:
         super().__init__(entries)
         self.notes = list(dict.fromkeys(notes))
+
+
+class CycleBranch(NamedTuple):
+    """A branch of cycles along one axis as it is drawn, with its bifurcations among its points."""
+
+    values: np.ndarray  # (points,)
+    periods: np.ndarray  # (points,)
+    state_min: np.ndarray  # (points, n)
+    state_max: np.ndarray  # (points, n)
+    state_mean: np.ndarray  # (points, n)
+    stable: np.ndarray  # (points - 1,): of the piece between two points
+    ends: tuple[str, str]  # why it stops at its first and at its last point, in words

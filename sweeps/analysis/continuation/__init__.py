@@ -7,7 +7,7 @@ import numpy as np
 
 from sweeps.analysis.continuation.branches import Branch, describe, drawn, follow_branches
 from sweeps.analysis.continuation.curves import follow_curves
-from sweeps.analysis.findings import Findings
+from sweeps.analysis.findings import CycleBranch, Findings
 from sweeps.analysis.grids import GridLike, fix_hint, open_grid, swept_axes
 from sweeps.analysis.system import CONSERVED_NOTE, system_of, with_conserved_totals
 from sweeps.errors import InputError
@@ -15,7 +15,10 @@ from sweeps.grid import Grid
 
 
 class Bifurcations(Findings):
-    """Bifurcation points or curves of a `grid`. Along one axis, `branches` has the equilibria."""
+    """Bifurcation points or curves of a `grid`.
+
+    Along one axis, `branches` has the branches of equilibria and `cycles` those of cycles.
+    """
 
     def __init__(
         self,
@@ -23,9 +26,10 @@ class Bifurcations(Findings):
         entries: Iterable[dict[str, Any]],
         notes: Iterable[str],
         branches: Iterable[Branch] = (),
+        cycles: Iterable[CycleBranch] = (),
     ) -> None:
         super().__init__(entries, notes)
-        self.grid, self.branches = grid, list(branches)
+        self.grid, self.branches, self.cycles = grid, list(branches), list(cycles)
 
 
 def bifurcations(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Bifurcations:
