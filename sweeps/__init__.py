@@ -14,9 +14,9 @@ from sweeps.events import at, every, when
 from sweeps.model import Model, around_equilibrium, proportional
 
 if TYPE_CHECKING:
-    from sweeps.analysis.continuation import bifurcations
     from sweeps.analysis.equilibria.implicit import equilibrium
     from sweeps.analysis.equilibria.listing import equilibria
+    from sweeps.borders import bifurcations
     from sweeps.papers import reproduce
     from sweeps.plots import plot
     from sweeps.simulation import simulate
@@ -60,7 +60,7 @@ devices.set_defaults()
 
 # Imported on first use, so that a model file or `sweeps --help` does not wait for JAX.
 _HOMES = {
-    "bifurcations": "analysis.continuation",
+    "bifurcations": "borders",
     "equilibria": "analysis.equilibria.listing",
     "equilibrium": "analysis.equilibria.implicit",
     "export": "store",
