@@ -1,10 +1,12 @@
 """The colours of regime maps, and the classes that their legends list.
 
 The hue is the kind of attractor. The full colour means that every state survives, and each paler
-shade stands for a set of lost populations. A colour depends on nothing else, so it means the same
-in every map. Shades differ in lightness, which colour-blind readers and grey printers both keep.
+shade stands for a set of lost populations. A cycle with several peaks has a colour of its own. A
+colour depends on nothing else, so it means the same in every map. The kinds differ in lightness,
+which colour-blind readers and grey printers both keep.
 """
 
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -23,23 +25,29 @@ SHADES: dict[Label, tuple[str, ...]] = {
         "#e07b00", "#d0995c", "#eaa711", "#eab67f", "#edd142", "#f2e095", "#fdecdc", "#d2c29e",
     ),
     Label.TORUS: (
-        "#0e4c1c", "#3d7330", "#5f8d29", "#80a756", "#9cd152", "#c0da9c", "#e3eac1", "#a4ba9c",
+        "#0d8a6a", "#34a38c", "#47c18c", "#79d4ce", "#a3c6b1", "#a5e7be", "#cdeadf", "#50807e",
     ),
     Label.CHAOS: (
         "#7e1248", "#a03060", "#c462a0", "#e07c93", "#c69ec0", "#f0b2ca", "#f4ddeb", "#946d7f",
     ),
     Label.STATIONARY: (
-        "#0d8a6a", "#34a38c", "#47c18c", "#79d4ce", "#a3c6b1", "#a5e7be", "#cdeadf", "#50807e",
+        "#0e4c1c", "#3d7330", "#5f8d29", "#80a756", "#9cd152", "#c0da9c", "#e3eac1", "#a4ba9c",
     ),
 }  # fmt: skip
 
 COLOURS: dict[Label, str] = {kind: shades[0] for kind, shades in SHADES.items()} | {
     Label.MISSING: "#ffffff",
-    Label.UNDECIDED: "#a6a6a6",
-    Label.DIVERGED: "#7e5504",
-    Label.EXTINCTION: "#1c1c1c",
+    Label.UNDECIDED: "#c2c2c2",
+    Label.DIVERGED: "#3c0c54",
+    Label.EXTINCTION: "#000000",
 }
 """One colour per label. In a regime map, that of `EXTINCTION` means that nothing survives."""
+
+PEAKS = {
+    1: COLOURS[Label.LIMIT_CYCLE], 2: "#ffd92e", 3: "#f7ab8a", 4: "#d32f14", 5: "#fff0b8",
+    9: "#a8906a",
+}  # fmt: skip
+"""The colour of a cycle with at least so many peaks. Along a cascade, dark and light take turns."""
 
 SERIES = (
     "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9",
@@ -53,45 +61,99 @@ _PALE_SERIES = (
 
 _SHADE_OF_REMAINDER = (7, 1, 2, 4, 3, 5, 6)
 _SHADES_APART = (0, 5, 2)
-_MOST_NAMES = 4  # in a legend entry, before "all but" is tried
+_MOST_NAMES = 4  # in a legend entry; more are counted
 _STATES_PER_PASS = 30  # so that a class number and a bit per state fit in 64 bits
 
 
 @dataclass(frozen=True)
 class RegimeClass:
-    """One entry of a legend: a kind of attractor and who survives on it."""
+    """One entry of a legend: a kind of attractor, who survives on it, and a cycle's peaks."""
 
     attractor: Label
     survives: tuple[bool, ...]  # empty where the label says nothing about survival
     cells: int
+    peaks: int = 0  # a key of `PEAKS`, or 0 where they are not told apart
+    iterates: bool = False  # whether `peaks` is the period of a map's cycle
 
     @property
     def colour(self) -> str:
         """Its colour as "#rrggbb". Losing one more state always changes the shade."""
         if all(self.survives):
-            return COLOURS[self.attractor]
+            return PEAKS[self.peaks] if self.peaks else COLOURS[self.attractor]
         if not any(self.survives):
             return COLOURS[Label.EXTINCTION]
         lost = sum(1 << i for i, alive in enumerate(self.survives) if not alive)
-        return SHADES[self.attractor][_SHADE_OF_REMAINDER[lost % 7]]
+        shade = SHADES[self.attractor][_SHADE_OF_REMAINDER[lost % 7]]
+        return blend(shade, PEAKS[self.peaks], 0.6) if self.peaks > 1 else shade
 
     def label(self, states: Sequence[str], show: Callable[[str], str] = str) -> str:
-        """Its text, such as "limit cycle: x, y". `show` typesets a state's name."""
+        """A cell's verdict with its survivors, such as "limit cycle: x, y".
+
+        `show` typesets a state's name.
+        """
         if not self.survives:
             return label_name(self.attractor)
-        if not any(self.survives):
+        alive, lost = self._parted(states)
+        if not alive:
             return "all extinct"
-        alive = [show(s) for s, flag in zip(states, self.survives, strict=True) if flag]
-        lost = [show(s) for s, flag in zip(states, self.survives, strict=True) if not flag]
-        who = ", ".join(alive)
-        if len(alive) > _MOST_NAMES and len(lost) < len(alive):
-            who = f"all but {', '.join(lost)}" if lost else "all"
-        return f"{label_name(self.attractor)}: {who}"
+        if len(alive) <= _MOST_NAMES:
+            who = ", ".join(map(show, alive))
+        elif len(lost) <= _MOST_NAMES:
+            who = f"all but {', '.join(map(show, lost))}" if lost else "all"
+        else:
+            who = f"{len(alive)} of {len(states)} survive"
+        return f"{self._kind()}: {who}"
+
+    def legend(self, states: Sequence[str], show: Callable[[str], str] = str) -> str:
+        """A region's name, which speaks of states only if some are lost: "chaos: z extinct"."""
+        if all(self.survives):
+            return self._kind()
+        alive, lost = self._parted(states)
+        if not alive:
+            return "all extinct"
+        if len(lost) <= _MOST_NAMES:
+            who = ", ".join(map(show, lost))
+        elif len(alive) <= _MOST_NAMES:
+            who = f"all but {', '.join(map(show, alive))}"
+        else:
+            who = f"{len(lost)} of {len(states)}"
+        return f"{self._kind()}: {who} extinct"
+
+    def _parted(self, states: Sequence[str]) -> tuple[list[str], list[str]]:
+        flags = dict(zip(states, self.survives, strict=True))
+        return [s for s in states if flags[s]], [s for s in states if not flags[s]]
+
+    def _kind(self) -> str:
+        if not self.peaks:
+            return label_name(self.attractor)
+        last = min((least - 1 for least in PEAKS if least > self.peaks), default=None)
+        count = str(self.peaks)
+        count += " or more" if last is None else f"–{last}" * (last > self.peaks)
+        how = f"period {count}" if self.iterates else f"{count} peak{'s' * (self.peaks > 1)}"
+        return f"{label_name(self.attractor)}, {how}"
 
 
 def label_name(label: Label | Reason) -> str:
     """A label or a reason in words."""
     return "not computed" if label.name == "MISSING" else label.name.lower().replace("_", " ")
+
+
+def _rgb(colour: str) -> np.ndarray:
+    return np.array(list(bytes.fromhex(colour[1:])))
+
+
+def blend(colour: str, other: str, share: float) -> str:
+    """A colour moved this share of the way to another."""
+    mixed = (1 - share) * _rgb(colour) + share * _rgb(other)
+    return "#" + bytes(mixed.round().astype(int).tolist()).hex()
+
+
+def lightness(colour: str) -> float:
+    """The CIE lightness, from 0 to 100: all that a grey print keeps of a colour."""
+    rgb = _rgb(colour) / 255
+    linear = np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
+    luminance = float(linear @ [0.2126, 0.7152, 0.0722])
+    return 116 * luminance ** (1 / 3) - 16 if luminance > 0.008856 else 903.3 * luminance
 
 
 @cache
@@ -103,7 +165,7 @@ def reason_colour(reason: int) -> str:
     chosen = (COLOURS[Label.MISSING], COLOURS[Label.UNDECIDED], *SERIES, *_PALE_SERIES)
     if reason + 1 < len(chosen):
         return chosen[reason + 1]
-    taken = [list(bytes.fromhex(reason_colour(code)[1:])) for code in range(Reason.MISSING, reason)]
+    taken = [_rgb(reason_colour(code)) for code in range(Reason.MISSING, reason)]
     free = np.array(list(product(range(25, 216, 38), repeat=3)))
     distance = np.linalg.norm(free[:, None] - taken, axis=-1).min(axis=1)
     return "#" + bytes(free[distance.argmax()].tolist()).hex()
@@ -117,24 +179,41 @@ def basin_colours(kinds: Sequence[Label]) -> list[str]:
 
 
 def regime_classes(
-    attractor: np.ndarray, survives: np.ndarray
+    attractor: np.ndarray,
+    survives: np.ndarray,
+    peaks: np.ndarray | None = None,
+    iterates: bool = False,
 ) -> tuple[np.ndarray, list[RegimeClass]]:
     """Sort cells into classes: each cell's index into the list, and the list in legend order.
 
-    `survives` has the shape of `attractor` and then one entry per state.
+    `survives` has the shape of `attractor` and then one entry per state. `peaks`, which
+    `regimes.peak_counts` gives, tells cycles apart if any has more than one; they are the periods
+    of a map if `iterates`.
     """
     kinds = np.asarray(attractor).ravel().astype(np.int64)
     judged = np.isin(kinds, list(SHADES))
     alive = np.asarray(survives, bool).reshape(kinds.size, np.shape(survives)[-1])
     alive = alive & judged[:, None]
     index = np.where(judged & ~alive.any(axis=1), int(Label.EXTINCTION), kinds)
+    counts = np.zeros(kinds.size, np.int64)
+    if peaks is not None and (np.ravel(peaks)[index == Label.LIMIT_CYCLE] > 1).any():
+        most = max(PEAKS)
+        least = np.array([list(PEAKS)[bisect_right(list(PEAKS), n) - 1] for n in range(most + 1)])
+        counts = least[np.clip(np.ravel(peaks), 1, most)] * (index == Label.LIMIT_CYCLE)
+        index = index * (most + 1) + counts
     for start in range(0, alive.shape[1], _STATES_PER_PASS):
         for column in alive.T[start : start + _STATES_PER_PASS]:
             index = 2 * index + column
-        _, first, index, counts = np.unique(index, True, True, True)
+        _, first, index, sizes = np.unique(index, True, True, True)
     classes = [
-        RegimeClass(Label(kinds[i]), tuple(alive[i].tolist()) if judged[i] else (), int(count))
-        for i, count in zip(first, counts, strict=True)
+        RegimeClass(
+            Label(kinds[i]),
+            tuple(alive[i].tolist()) if judged[i] else (),
+            int(size),
+            int(counts[i]),
+            iterates,
+        )
+        for i, size in zip(first, sizes, strict=True)
     ]
     order = sorted(range(len(classes)), key=lambda i: _legend_order(classes[i]))
     return np.argsort(order)[index].reshape(np.shape(attractor)), [classes[i] for i in order]
@@ -143,4 +222,5 @@ def regime_classes(
 def _legend_order(entry: RegimeClass) -> tuple:
     if not any(entry.survives):
         return (1, not entry.survives, -entry.attractor)
-    return (0, entry.attractor, -sum(entry.survives), [not alive for alive in entry.survives])
+    lost = [not alive for alive in entry.survives]
+    return (0, entry.attractor, sum(lost), lost, entry.peaks)

@@ -1,7 +1,9 @@
 """Names and numbers as a paper would print them."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
+from functools import cache
 
 from sweeps.grid.names import spelled
 
@@ -9,25 +11,89 @@ _GREEK = frozenset(
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "  # noqa: SIM905
     "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega".split()
 )
+_FIELDS = {"min": "minimum", "max": "maximum", "std": "standard deviation"}
 _SHORT_FOR = {"eps": "epsilon"}
-_STEM_AND_SUBSCRIPT = re.compile(r"([A-Za-z]+)(?:_?([0-9]+)|_([A-Za-z0-9]{1,4})|_)?")
+_STEM_AND_SUBSCRIPT = re.compile(
+    r"([A-Za-z]+)(?:_?([0-9]+)|_([A-Za-z0-9]{1,4})|_)?(?:\[([0-9,]+)])?"
+)
+_LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+Labels = Mapping[str, str]
+"""Words or units, by the name of a state, a parameter, an array or `t`."""
+
+
+def _parts(name: str) -> tuple[str, list[str]] | None:
+    """The letter and the subscripts of a name that is written as a symbol."""
+    match = _STEM_AND_SUBSCRIPT.fullmatch(spelled(name))
+    if match is None:
+        return None
+    stem = _SHORT_FOR.get(match[1], match[1])
+    return (
+        (stem, list(filter(None, match.groups()[1:]))) if stem in _GREEK or not stem[1:] else None
+    )
 
 
 def symbol(name: str) -> str:
-    """A name in matplotlib's mathtext: `tau`, `m1`, `K_x` and `initial_x` become symbols."""
+    """A name in matplotlib's mathtext: `tau`, `m1`, `K_x`, `A[0,1]` and `initial_x` are symbols."""
     if name.startswith("initial_"):
         return symbol(name.removeprefix("initial_")) + "(0)"
-    match = _STEM_AND_SUBSCRIPT.fullmatch(spelled(name))
-    if match is None:
+    if not (parts := _parts(name)):
         return name
-    stem, subscript = _SHORT_FOR.get(match[1], match[1]), match[2] or match[3]
-    if stem in _GREEK:
-        stem = "\\" + stem
-    elif len(stem) > 1:
+    stem, *lower = ("\\" * (part in _GREEK) + part for part in (parts[0], *parts[1]))
+    return f"${stem}_{{{','.join(lower)}}}$" if lower else f"${stem}$"
+
+
+def plain_symbol(name: str) -> str:
+    """The same in plain text, as far as Unicode goes: τ, m₁, K_x, A₀,₁ and x(0)."""
+    if name.startswith("initial_"):
+        return plain_symbol(name.removeprefix("initial_")) + "(0)"
+    if not (parts := _parts(name)):
         return name
-    if subscript in _GREEK:
-        subscript = "\\" + subscript
-    return f"${stem}_{{{subscript}}}$" if subscript else f"${stem}$"
+    stem, lower = _letter(parts[0]), ",".join(map(_letter, parts[1]))
+    return stem + (lower.translate(_LOWERED) if re.fullmatch("[0-9,]*", lower) else f"_{lower}")
+
+
+def _letter(name: str) -> str:
+    if name not in _GREEK:
+        return name
+    case = "SMALL" if name.islower() else "CAPITAL"
+    return unicodedata.lookup(f"GREEK {case} LETTER {name.upper().replace('LAMBDA', 'LAMDA')}")
+
+
+def label_of(name: str, labels: Labels) -> str:
+    """A name's label, or "". An entry has that of its array, and `initial_x` that of `x`."""
+    state = name.removeprefix("initial_")
+    found = (labels.get(key) for key in (name, state, state.partition("[")[0]))
+    return next((label for label in found if label is not None), "")
+
+
+def titled(name: str, labels: Labels) -> str:
+    """A name with its label, for an axis or a legend: "k (fear of y)", or "predator y" alone."""
+    if not (label := label_of(name, labels).strip()):
+        return symbol(name)
+    if name in label.split() and len(name) == 1 and name not in "aAI" or label == name:
+        return typeset(label)
+    return (
+        f"{symbol(name)}, {typeset(label)}"
+        if "(" in label
+        else f"{symbol(name)} ({typeset(label)})"
+    )
+
+
+@cache
+def typeset(text: str) -> str:
+    """A user's words, with their dollar signs escaped unless they enclose valid mathtext."""
+    if "$" not in text:
+        return text
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        if len(re.findall(r"(?<!\\)\$", text)) % 2 == 0:
+            MathTextParser("path").parse(text)
+            return text
+    except ValueError:
+        pass
+    return re.sub(r"(?<!\\)\$", r"\\$", text)
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -48,4 +114,4 @@ def field_name(field: str) -> str:
     """A variable of a result, in words."""
     words = field.removeprefix("state_").replace("_", " ")
     words = words.replace("lyapunov", "Lyapunov exponent")
-    return {"min": "minimum", "max": "maximum", "std": "standard deviation"}.get(words, words)
+    return _FIELDS.get(words, words)

@@ -17,7 +17,7 @@ import numpy as np
 from sweeps.cells import Outcome
 from sweeps.grid.axes import RESULT_NAMES
 from sweeps.grid.resolved import Grid
-from sweeps.store import entries, schema
+from sweeps.store import describing, entries, schema
 from sweeps.store.blocks import Box, Shape, as_box, as_cells, extent, whole
 from sweeps.store.files import replacing
 from sweeps.store.journal import Journal
@@ -120,6 +120,12 @@ class DiskStore:
         for attribute in () if self._grid.doubt else ("trace_hash", "source_hash"):
             if stored.get(attribute) != getattr(self._grid, attribute):
                 self._set(attribute, getattr(self._grid, attribute))
+
+    def record_labels(self) -> None:
+        """Take on the grid's labels, which may change without changing what is computed."""
+        stored = self._root()["attributes"]
+        for attribute, value in describing.relabelled(stored, self._grid).items():
+            self._set(attribute, value)
 
     def finish(self) -> "xarray.Dataset":
         """Mark the result as complete, and open it."""

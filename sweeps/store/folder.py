@@ -4,13 +4,13 @@ import errno
 import json
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from sweeps.errors import InputError
 from sweeps.grid.resolved import Grid
-from sweeps.store import disk, schema
+from sweeps.store import describing, disk, schema
 from sweeps.store.blocks import Shape, boxes, whole
 from sweeps.store.identity import model_change
 from sweeps.store.reading import STORE_NAME, check_format, stored_attributes
@@ -26,7 +26,10 @@ class Folder:
         self.path = (self._out / STORE_NAME).resolve()
 
     def check(self, overwrite: bool) -> bool:
-        """Refuse to harm what is here, and say whether there is a result."""
+        """Refuse to harm what is here, and say whether there is a result.
+
+        One of the same sweep takes on the grid's labels.
+        """
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             return False
         attributes = stored_attributes(self.path)
@@ -40,6 +43,7 @@ class Folder:
         else:
             check_format(self.path, attributes)
             self._check_same_sweep(attributes)
+            self._relabel(attributes)
         return True
 
     def is_finished(self) -> bool:
@@ -61,6 +65,7 @@ class Folder:
         store = disk.DiskStore(self.path, self._grid)
         store.record_device(device)
         store.record_model()
+        store.record_labels()
         return store
 
     def begin(self, block: Shape, device: str) -> disk.DiskStore:
@@ -102,6 +107,12 @@ class Folder:
             raise
         finally:
             lock.release()
+
+    def _relabel(self, attributes: Mapping[str, Any]) -> None:
+        if describing.relabelled(attributes, self._grid):
+            # A result that is read-only, or that a run is writing, keeps the labels that it has.
+            with suppress(InputError, PermissionError), self.locked():
+                disk.DiskStore(self.path, self._grid).record_labels()
 
     def _beside(self, purpose: str) -> Path:
         return self.path.with_name(f".{self.path.name}.{purpose}")

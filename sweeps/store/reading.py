@@ -37,6 +37,7 @@ def load(folder: str | Path) -> "xarray.Dataset":
     import xarray
 
     result = restored(xarray.open_zarr(path, chunks=None))
+    result.encoding["source"] = str(path.absolute())
     if "state" not in result.coords:
         return result
     return result.assign_coords(state=[str(name) for name in result["state"].values])

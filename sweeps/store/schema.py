@@ -12,6 +12,7 @@ import numpy as np
 from sweeps.cells import Outcome, variables
 from sweeps.grid.resolved import Grid
 from sweeps.labels import Label, Reason
+from sweeps.store import describing
 
 FORMAT_VERSION = 1
 """Raise it only when an older version would misread a result. New variables need no new version."""
@@ -108,7 +109,8 @@ def attributes(grid: Grid, device: str) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "model": grid.model.name,
         "grid": json.dumps(grid.spec),
-        "labels": json.dumps(dict(grid.labels)),
+        "labels": json.dumps(describing.grid_labels(grid)),
+        "declared": json.dumps(describing.declared(grid.model)),
         "source_hash": grid.source_hash,
         "trace_hash": grid.trace_hash,
         "versions": _versions(),

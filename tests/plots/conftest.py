@@ -39,7 +39,7 @@ def synthetic(axes, states=("x", "y", "z"), log=()):
         "state_min": mean - swing,
         "state_max": mean + swing,
         "period": np.where(cycle, 3 + total, np.nan),
-        "peaks": np.where(swing > 0, 1 + (swing > 0.5), np.nan),
+        "peaks": np.where(swing > 0, 1, np.nan),
         "lyapunov": np.minimum(0.7 - total, 0),
         "steps": 100 + 900 * total,
     }.items():

@@ -6,7 +6,8 @@ import xarray as xr
 import sweeps
 from sweeps.grid import catalog, read_grid
 
-FEAR = read_grid(catalog.example_grids()["fear"])
+AXIS = {"start": 0, "stop": 3, "num": 256}
+FEAR = read_grid({"model": "fear", "grid": {"k": AXIS, "l": AXIS}})
 
 
 def test_the_refined_fear_map_equals_the_dense_one():
