@@ -11,6 +11,7 @@ from sweeps import devices
 from sweeps.declaration import model
 from sweeps.errors import AnalysisError, InputError
 from sweeps.events import at, every, when
+from sweeps.formats import read_model
 from sweeps.model import Model, around_equilibrium, proportional
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ __all__ = [
     "model",
     "plot",
     "proportional",
+    "read_model",
     "reproduce",
     "run",
     "sensitivity",

@@ -33,7 +33,10 @@ GridOption = Annotated[
 ModelOption = Annotated[
     str | None,
     typer.Option(
-        "--model", metavar="NAME", help="A built-in, or my_models.py:name, in place of a grid file."
+        "--model",
+        metavar="NAME",
+        help="In place of a grid file: a built-in, my_models.py:name, or an SBML, Antimony or "
+        "XPPAUT file.",
     ),
 ]
 SetOption = Annotated[
@@ -100,6 +103,7 @@ def _is_grid_file(path: Path) -> bool:
 
 def read_options(grid: Path | None, model: str | None, set_: list[str] | None) -> Grid:
     """The grid that `--grid` or `--model`, and `--set`, describe. Imports no JAX."""
+    show_warnings()
     source, values = grid_source(grid, model), parse_set(set_)
     if model is None:
         return read_grid(source, set=values)
@@ -118,9 +122,13 @@ def prepare(grid: Grid) -> None:
     """Check the model's functions and turn on the compile cache. This imports JAX."""
     from sweeps.sweep import compile_cache
 
-    warnings.showwarning = _show_warning
+    show_warnings()
     check_model(grid)
     compile_cache.enable()
+
+
+def show_warnings() -> None:
+    warnings.showwarning = _show_warning
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from sweeps.errors import InputError, suggest
+from sweeps.formats import is_model_file, read_model
 from sweeps.grid.fingerprint import fingerprint
 from sweeps.grid.loading import load_file
 from sweeps.grid.names import spelled
@@ -59,8 +60,12 @@ def example_grids() -> dict[str, Path]:
 
 
 def models_in_file(path: str | Path) -> dict[str, Model]:
-    """The models that a Python file defines. It is run anew, as what it reads may have changed."""
+    """The models of a file. It is read, or run, anew, as it or what it reads may have changed."""
     with _lock:
+        if is_model_file(path):
+            model = read_model(path)
+            _origins[model] = str(Path(path).resolve()), fingerprint(model)
+            return {model.name: model}
         models, sources = load_file(Path(path))
         for name, model in models.items():
             origin = f"{Path(path).resolve()}:{name}", fingerprint(model, sources)
@@ -74,8 +79,8 @@ def resolve(given: Any, folder: Path, place: str) -> Found:
         return given
     if isinstance(given, Model):
         model = given
-    elif isinstance(given, str):
-        model = _named(given.strip(), folder, place)
+    elif isinstance(given, str | os.PathLike):
+        model = _named(os.fsdecode(given).strip(), folder, place)
     elif callable(given):
         raise InputError(f"{place}: model is a plain function. Put @model(states=...) above it.")
     else:
@@ -86,15 +91,22 @@ def resolve(given: Any, folder: Path, place: str) -> Found:
         return Found(model, *(_origins.get(model) or (model.name, fingerprint(model))))
 
 
+def is_file(given: str) -> bool:
+    """Whether a model's name is that of a whole file."""
+    return given.endswith(".py") or is_model_file(given)
+
+
 def _named(given: str, folder: Path, place: str) -> Model:
-    file, _, name = (given, "", "") if given.endswith(".py") else given.rpartition(":")
+    file, _, name = (given, "", "") if is_file(given) else given.rpartition(":")
     if not file:
+        if "." in given and (folder / given).is_file():
+            return read_model(folder / given)  # which says what suffixes there are
         builtins = builtin_models()
         builtin = spelled(given).lower()
         if builtin not in builtins:
             raise InputError(
                 f'{place}: there is no built-in model "{given}". {suggest(given, builtins)} '
-                'For your own, write "my_models.py:name".'
+                'For your own, write "my_models.py:name", or name an SBML, Antimony or XPPAUT file.'
             )
         return builtins[builtin]
     path = folder / os.path.expanduser(file.strip().replace("\\", "/"))

@@ -66,6 +66,8 @@ class _Walk:
 
     def parts(self, value: Any) -> list[Any]:
         """What stands for a compound value."""
+        if type(value).__module__.startswith("sweeps.formats.") and hasattr(value, "digest"):
+            return [value.digest]  # the formulas of a model file, whatever runs them
         if isinstance(value, Mapping):
             return [len(value), *(part for item in value.items() for part in item)]
         if isinstance(value, list | tuple):

@@ -1,4 +1,4 @@
-"""The optional parts of a grid: [solver], [noise], [starts], [labels] and refine."""
+"""The optional parts of a grid: [solver], [noise], [starts], [labels] and the top-level keys."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sweeps.cells import Settings
+from sweeps.entries import spread
 from sweeps.errors import InputError
 from sweeps.grid import names
 from sweeps.grid.resolved import Starts
@@ -14,6 +15,7 @@ from sweeps.model import Model
 
 SOLVER_KEYS = ("method", "rtol", "max_steps")
 NOISE_KEYS = ("paths", "seed")
+DECLARED_KEYS = ("signed", "angles", "forcing_period", "inputs_end")
 RTOL_RANGE = (1e-14, 0.1)
 MAX_STEPS = 2_000_000_000
 MAX_PATHS = 1_000_000
@@ -94,6 +96,46 @@ def read_labels(given: Any, model: Model, place: str) -> dict[str, str]:
             raise InputError(f"{place}: [labels] {key} is {shown(text)}. Give words, in quotes.")
         labels[name] = text
     return labels
+
+
+def read_declared(given: Mapping[str, Any], model: Model, place: str) -> dict[str, Any]:
+    """The keys that override the model's own, as plain JSON. False is none."""
+    return {
+        key: (_states if key in ("signed", "angles") else _time)(
+            given[key], model, f"{place}: {key}"
+        )
+        for key in DECLARED_KEYS
+        if given.get(key) is not None
+    }
+
+
+def _states(value: Any, model: Model, place: str) -> list[str]:
+    if isinstance(value, bool | np.bool_):
+        return list(model.states) if value else []
+    listed = [value] if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple) or not all(isinstance(x, str) for x in listed):
+        example = next(iter(model.states))
+        raise InputError(f'{place} is {shown(value)}. Write true, false, or states: ["{example}"].')
+    known, found = [*(block.name for block in model.state_blocks), *model.states], set[str]()
+    for key in listed:
+        if not (name := names.find(key, known)):
+            fix = names.nearest(key, dict.fromkeys(known))
+            raise InputError(f'{place} has "{key}", which is no state of {model.name}. {fix}')
+        found.update(spread([name], model.shapes))
+    return [name for name in model.states if name in found]
+
+
+def _time(value: Any, model: Model, place: str) -> str | float | bool:
+    if value is False:
+        return False
+    if not isinstance(value, str):
+        return number(value, place)
+    if not (name := names.find(value, model.params)):
+        raise InputError(
+            f'{place} is "{value}", which is no parameter of {model.name}. '
+            f"Give a number without quotes, or a parameter. {names.nearest(value, model.params)}"
+        )
+    return name
 
 
 def read_refine(value: Any, place: str) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sweeps.entries import entries
 from sweeps.errors import InputError, suggest
-from sweeps.grid import catalog, names, options
+from sweeps.grid import catalog, fitting, names, options
 from sweeps.grid.axes import AxisSpec, axis_spec, build_axes, flatten
 from sweeps.grid.names import Target
 from sweeps.grid.resolved import Grid
@@ -18,7 +18,8 @@ from sweeps.grid.text import parse_toml, read_bytes
 from sweeps.grid.values import number, shown, table
 from sweeps.model import Model, NamedNoise, times
 
-TOP_KEYS = ("model", "refine", "grid", "params", "initial", "solver", "noise", "starts", "labels")
+TABLES = ("grid", "params", "initial", "solver", "noise", "starts", "labels")
+TOP_KEYS = ("model", "refine", *options.DECLARED_KEYS, *TABLES)
 
 
 def read_grid(
@@ -32,9 +33,12 @@ def read_grid(
     if isinstance(grid, Grid):
         if not set:
             return grid
-        found = catalog.Found(grid.model, grid.spec["model"], grid.source_hash)
+        found = catalog.Found(grid.original or grid.model, grid.spec["model"], grid.source_hash)
         again = _resolve({**grid.spec, "model": found}, grid.place, Path(), set)
-        return replace(again, refine=grid.refine, trace_hash=grid.trace_hash, doubt=grid.doubt)
+        again = replace(again, refine=grid.refine)
+        if not fitting.are_alike(again.model, grid.model):
+            return again
+        return replace(again, model=grid.model, trace_hash=grid.trace_hash, doubt=grid.doubt)
     if isinstance(grid, Mapping):
         return _resolve(grid, "grid", Path(), set)
     if not isinstance(grid, str | os.PathLike):
@@ -51,7 +55,9 @@ def _resolve(
     given: Mapping[str, Any], place: str, folder: Path, overrides: Mapping[str, float] | None
 ) -> Grid:
     _check_layout(given, place)
-    model, reference, source_hash = catalog.resolve(given["model"], folder, place)
+    original, reference, source_hash = catalog.resolve(given["model"], folder, place)
+    model = fitting.with_followers(original)
+    _check_declared_on_top(given, model, place)
     swept = _entries(given.get("grid"), f"{place}: [grid]", model, names.either, axis_spec)
     fixed: dict[Target, float] = {}
     whole: dict[
@@ -73,22 +79,37 @@ def _resolve(
     fixed = whole | fixed
     swept = {target: spec for target, spec in swept.items() if target not in chosen}
     values = fixed | chosen
+    declared = options.read_declared(given, model, place)
+    turns = declared.get("angles", model.angles)
+    axes = build_axes(swept, f"{place}: [grid]", ["winding"] * bool(turns))
+    starts = options.read_starts(given.get("starts"), model, f"{place}: [starts]")
+    labels = {**model.labels, **options.read_labels(given.get("labels"), model, place)}
+    ranges = {target.name: (value, value) for target, value in values.items()}
+    ranges |= {axis.name: (axis.values.min(), axis.values.max()) for axis in axes}
+    for name, (low, high) in starts.box.items() if starts else ():
+        own = values.get(Target(name, True), model.states[name])
+        ranges[name] = min(low, own), max(high, own)
+    model, declared = fitting.fit(original, ranges, declared, place)
     grid = Grid(
         model=model,
-        axes=build_axes(swept, f"{place}: [grid]", ["winding"] * bool(model.angles)),
+        axes=axes,
         params={name: values.get(Target(name), v) for name, v in model.params.items()},
         initial={name: values.get(Target(name, True), v) for name, v in model.states.items()},
         settings=options.read_settings(given, place),
-        starts=options.read_starts(given.get("starts"), model, f"{place}: [starts]"),
+        starts=starts,
         refine=options.read_refine(given.get("refine"), place),
-        labels={**model.labels, **options.read_labels(given.get("labels"), model, place)},
+        labels={key: text for key, text in labels.items() if key in fitting.names_of(model)},
         place=place,
         source_hash=source_hash,
+        derived={name: own for name, own in model.derived.items() if name not in ranges},
+        original=original if fitting.is_pliable(original) else None,
+        unending=fitting.unending(model, declared),
     )
+    grid = fitting.with_derived_values(grid)
     origins = {target: f"{place}: [{_table_of(target)}]" for target in fixed}
     _check_signs(grid, origins | dict.fromkeys(chosen, "--set"))
     _check_starts(grid)
-    return replace(grid, spec=_spec(grid, reference, swept))
+    return replace(grid, spec=_spec(grid, reference, swept) | declared)
 
 
 def _table_of(target: Target) -> str:
@@ -120,6 +141,16 @@ def _check_layout(given: Mapping[str, Any], place: str) -> None:
             f'{place} names no model. Start it with a line such as model = "my_models.py:name"; '
             "`sweeps models` lists the built-ins."
         )
+
+
+def _check_declared_on_top(given: Mapping[str, Any], model: Model, place: str) -> None:
+    """TOML puts a key that is added at the end of a file into its last table."""
+    for section in (section for section in TABLES if isinstance(given.get(section), Mapping)):
+        for key in options.DECLARED_KEYS:
+            if key in given[section] and key not in fitting.names_of(model):
+                raise InputError(
+                    f'{place}: "{key}" is inside [{section}]. Move it above every table.'
+                )
 
 
 def _entries(
@@ -199,10 +230,12 @@ def _check_signs(grid: Grid, origins: Mapping[Target, str]) -> None:
         elif name in levels:
             rule = "a noise level cannot be negative. Give 0 or more"
         elif name in model.states and name not in model.signed + model.angles:
-            rule = (
-                "a population cannot be negative. Give 0 or more, "
-                f'or declare signed=("{name}",) in the model'
+            fix = (
+                f'add "{name}" to signed'
+                if grid.original
+                else f'declare signed=("{name}",) in the model'
             )
+            rule = f"a population cannot be negative. Give 0 or more, or {fix}"
         else:
             continue
         raise InputError(f"{where} {value:g}, but {rule}.")
@@ -219,14 +252,14 @@ def _check_starts(grid: Grid) -> None:
 
 def _spec(grid: Grid, reference: str, swept: Mapping[Target, AxisSpec]) -> dict[str, Any]:
     """The grid in a file's shape with every default filled in, so that equal grids read alike."""
-    axes = {target.name for target in swept}
+    apart = {*(target.name for target in swept), *grid.derived}
     settings = {key: value for key, value in vars(grid.settings).items() if value is not None}
     spec: dict[str, Any] = {"model": reference, "refine": True} if grid.refine else {}
     spec |= {
         "model": reference,
         "grid": {str(target): axis for target, axis in swept.items()},
-        "params": {name: value for name, value in grid.params.items() if name not in axes},
-        "initial": {name: value for name, value in grid.initial.items() if name not in axes},
+        "params": {name: value for name, value in grid.params.items() if name not in apart},
+        "initial": {name: value for name, value in grid.initial.items() if name not in apart},
         "solver": {key: settings[key] for key in options.SOLVER_KEYS if key in settings},
     }
     if grid.model.noise is not None:

@@ -1,14 +1,14 @@
 """A checked grid: every name known, every value a number."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sweeps.cells import Cells, Settings
-from sweeps.model import Model
+from sweeps.model import Model, scalar
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,10 @@ class Grid:
     trace_hash: str = ""  # of what the model computes, once `freeze` has made it a snapshot
     doubt: str = ""  # what the model uses that this hash cannot vouch for, such as a callback
     spec: Mapping[str, Any] = field(default_factory=dict)  # in a grid file's shape, as plain JSON
+    # Those of the model's derived values that the grid neither sets, sweeps nor searches.
+    derived: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    original: Model | None = None  # before it was fitted to this grid, if it may have been
+    unending: str = ""  # if its inputs neither end nor repeat, the message that says so
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,4 +73,15 @@ class Grid:
         for axis, position in zip(self.axes, positions, strict=True):
             rows, names = (initial, self.initial) if axis.initial else (params, self.params)
             rows[list(names).index(axis.name)] = axis.values[position]
-        return Cells(params, initial)
+        return self.derive(Cells(params, initial))
+
+    def derive(self, cells: Cells) -> Cells:
+        """The same cells, once their derived values have been made to follow the others."""
+        for name, function in self.derived.items():
+            rows, names = (
+                (cells.initial, self.initial)
+                if name in self.initial
+                else (cells.params, self.params)
+            )
+            rows[list(names).index(name)] = scalar(self.model, function, 0.0, *cells[::-1])
+        return cells

@@ -1,0 +1,223 @@
+"""Formulas as nodes of one graph, and what can be done with them before JAX sees them.
+
+Inputs go by name: the value of a "param" node is its name, and that of a "state" node is a pair of
+when it is taken (`NOW`, `BEFORE` or the name of a delay) and its name.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from sweeps.dynamics.graph import OPERATIONS, Graph, Node
+
+NOW, BEFORE = "", "<"
+IN_NUMPY: dict[str, Callable[..., Any]] = OPERATIONS | {
+    "select": lambda test, no, yes: np.where(test, yes, no),
+    "opaque": scipy.special.gammaln,  # the only function that a graph has no name for
+}
+
+
+class NotSmooth(Exception):
+    """A formula may jump, or its derivative is not known."""
+
+
+class Algebra(Graph):
+    """A graph with the operations that model files use."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.zero, self.one, self.t = self.constant(0), self.constant(1), self.add("t")
+
+    def copy(self) -> "Algebra":
+        other = Algebra()
+        vars(other).update(vars(super().copy()))
+        return other
+
+    def state(self, name: str, when: str = NOW) -> int:
+        return self.add("state", value=(when, name))
+
+    def param(self, name: str) -> int:
+        return self.add("param", value=name)
+
+    def names(self, node: int, kind: str) -> list[str]:
+        """The states, or the parameters, from which a node is computed."""
+        own = (each.value for each in self.inputs(node) if each.op == kind)
+        return sorted({value[1] if kind == "state" else value for value in own})
+
+    def is_fixed(self, node: int) -> bool:
+        """Whether a node depends on parameters alone."""
+        return all(each.op == "param" for each in self.inputs(node))
+
+    def negative(self, a: int) -> int:
+        op, args, _ = self.nodes[a]
+        return args[1] if op == "sub" and args[0] == self.zero else self.add("sub", self.zero, a)
+
+    def fold(self, op: str, nodes: Iterable[int]) -> int:
+        return reduce(lambda a, b: self.add(op, a, b), nodes)
+
+    def where(self, test: int, yes: int, no: int) -> int:
+        return self.add("select", test, no, yes)
+
+    def no(self, test: int) -> int:
+        op, args, _ = self.nodes[test]
+        if op == "select" and args[1:] == (self.one, self.zero):
+            return args[0]
+        return self.where(test, self.zero, self.one)
+
+    def both(self, *tests: int) -> int:
+        return reduce(lambda a, b: a if b == self.one else self.where(a, b, self.zero), tests)
+
+    def either(self, *tests: int) -> int:
+        return reduce(lambda a, b: a if b == self.zero else self.where(a, self.one, b), tests)
+
+    def truth(self, a: int) -> int:
+        """A number as a test: all but 0 is true."""
+        waiting, seen = [a], {self.zero, self.one}
+        while waiting:
+            op, args, _ = self.nodes[node := waiting.pop()]
+            if node in seen or op in ("lt", "eq"):
+                continue
+            if op != "select":
+                return self.no(self.add("eq", a, self.zero))
+            seen.add(node)
+            waiting += args[1:]
+        return a
+
+    def substituted(self, targets: Sequence[int], new: Mapping[int, int]) -> list[int]:
+        """The targets with some nodes replaced, all at once."""
+        found = self.rewritten(targets, lambda number, _: new.get(number))
+        return [found[target] for target in targets]
+
+    def at_time(self, node: int, time: int) -> int:
+        return self.substituted([node], {self.t: time})[0]
+
+    def value(self, node: int, values: Mapping[str, float]) -> float:
+        """A node's value at t = 0, from those of the states and parameters."""
+        found: dict[int, float] = {}
+        with np.errstate(all="ignore"):
+            for number in self.needed_for([node]):
+                op, args, own = self.nodes[number]
+                if op in ("state", "param"):
+                    found[number] = values[own[1] if op == "state" else own]
+                elif op in ("const", "t"):
+                    found[number] = own or 0.0
+                else:
+                    found[number] = float(IN_NUMPY[op](*(found[arg] for arg in args)))
+        return found[node]
+
+    def operation(self, op: str, args: Sequence[int]) -> int:
+        """The node of one of a description's operations."""
+        add, number, one = self.add, self.constant, self.one
+        if op in ("and", "or", "xor", "not"):
+            args = [self.truth(arg) for arg in args]
+
+        def ceiling(a: int) -> int:
+            return self.negative(add("floor", self.negative(a)))
+
+        def log_factorial(a: int) -> int:
+            return add("opaque", add("add", a, one))
+
+        match op, args:
+            case "add", _:
+                return self.fold(op, [self.zero, *args])
+            case "mul", _:
+                return self.fold(op, [one, *args])
+            case (("min" | "max"), _):
+                return self.fold(op, args)
+            case "and", _:
+                return self.both(one, *args)
+            case "or", _:
+                return self.either(self.zero, *args)
+            case "xor", _:
+                return reduce(lambda a, b: self.where(a, self.no(b), b), args, self.zero)
+            case "not", [a]:
+                return self.no(a)
+            case "gt", [a, b]:
+                return add("lt", b, a)
+            case "ge", [a, b]:
+                return self.no(add("lt", a, b))
+            case "le", [a, b]:
+                return self.no(add("lt", b, a))
+            case "ne", [a, b]:
+                return self.no(add("eq", a, b))
+            case "if", [test, yes, no]:
+                return self.where(self.truth(test), yes, no)
+            case "neg", [a]:
+                return self.negative(a)
+            case "sign", [a]:
+                return add("sub", add("lt", self.zero, a), add("lt", a, self.zero))
+            case "ceil", [a]:
+                return ceiling(a)
+            case "trunc", [a]:
+                return self.where(add("lt", a, self.zero), ceiling(a), add("floor", a))
+            case "log10", [a]:
+                if (known := self.number(a)) is not None and known > 0:
+                    return number(math.log10(known))
+                return add("div", add("log", a), number(math.log(10)))
+            case "acosh", [a]:
+                return add("log", add("add", a, add("sqrt", add("sub", add("mul", a, a), one))))
+            case "atan2", [y, x]:
+                half_turn = self.where(add("lt", y, self.zero), number(-math.pi), number(math.pi))
+                slope = self.where(add("eq", y, self.zero), self.zero, add("div", y, x))
+                turn = self.where(add("lt", x, self.zero), half_turn, self.zero)
+                return add("add", add("atan", slope), turn)
+            case "lgamma", [a]:
+                return add("opaque", a)
+            case "factorial", [a]:  # rounded, so that it is exact for whole numbers
+                near = add("exp", log_factorial(a))
+                whole = add("floor", add("add", near, number(0.5)))
+                found = self.where(add("eq", a, add("floor", a)), whole, near)
+                return found if self.inputs(a) else number(self.value(found, {}))
+        return add(op, *args)
+
+    def derivative(self, target: int, rate_of: Callable[[Node], int]) -> int:
+        """By the chain rule, from the derivatives of the inputs. Raises NotSmooth."""
+        found: dict[int, int] = {}
+        for number in self.needed_for([target]):
+            node = self.nodes[number]
+            slopes = [found[arg] for arg in node.args]
+            if node.op in ("t", "state", "param"):
+                found[number] = rate_of(node)
+            elif all(slope == self.zero for slope in slopes):
+                found[number] = self.zero
+            else:
+                found[number] = self._chained(number, slopes)
+        return found[target]
+
+    def _chained(self, number: int, slopes: Sequence[int]) -> int:
+        add, one, (op, args, _) = self.add, self.one, self.nodes[number]
+        a, b, da, db = args[0], args[-1], slopes[0], slopes[-1]
+        if op in ("add", "sub"):
+            return add(op, da, db)
+        if op == "mul":
+            return add("add", add("mul", da, b), add("mul", a, db))
+        if op == "div":
+            return add("div", add("sub", da, add("mul", number, db)), b)
+        if op == "pow":
+            by_base = self.fold("mul", [da, b, add("pow", a, add("sub", b, one))])
+            return add("add", by_base, self.fold("mul", [db, number, add("log", a)]))
+        if op in ("max", "min"):
+            return self.where(add("lt", a, b), *((db, da) if op == "max" else (da, db)))
+        if op == "select":
+            return self.where(a, db, slopes[1])
+        square, half = add("mul", a, a), self.constant(0.5)
+        outer: dict[str, Callable[[], int]] = {
+            "exp": lambda: number,
+            "log": lambda: add("div", one, a),
+            "sqrt": lambda: add("div", half, number),
+            "abs": lambda: self.operation("sign", [a]),
+            "sin": lambda: add("cos", a),
+            "cos": lambda: self.negative(add("sin", a)),
+            "tan": lambda: add("add", one, add("mul", number, number)),
+            "sinh": lambda: add("cosh", a),
+            "cosh": lambda: add("sinh", a),
+            "tanh": lambda: add("sub", one, add("mul", number, number)),
+            "atan": lambda: add("div", one, add("add", one, square)),
+        }
+        if op not in outer:
+            raise NotSmooth
+        return add("mul", outer[op](), da)

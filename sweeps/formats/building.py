@@ -1,0 +1,139 @@
+"""From a description to a model, and from that to the model that one grid needs."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+
+from sweeps.declaration import check_declaration
+from sweeps.events import Event, Time
+from sweeps.formats import signs
+from sweeps.formats.description import Description, refusal
+from sweeps.formats.equations import Equations, resolve
+from sweeps.formats.formulas import Formulas
+from sweeps.formats.inputs import as_time, inputs
+from sweeps.formats.triggers import Firing, firings
+from sweeps.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What a model keeps of its file."""
+
+    equations: Equations  # before they are settled
+    title: str
+    warnings: tuple[str, ...]
+    unending: str = ""  # where it depends on t in a way that neither ends nor repeats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rates(Formulas):
+    """The function of a model that was read from a file."""
+
+    source: Source
+
+
+def source_of(model: Model) -> Source | None:
+    """None for a model that was written in Python, and for a snapshot."""
+    return model.function.source if isinstance(model.function, Rates) else None
+
+
+def build(description: Description, name: str) -> Model:
+    """The model. Gives the description's warnings, once it is known to be readable."""
+    source = Source(resolve(description), description.title, tuple(description.warnings))
+    model = _model(source, source.equations.settled(), name)
+    for warning in source.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return model
+
+
+def followers(model: Model) -> dict[str, float]:
+    """The values of the parameters that are formulas unless a grid gives them one."""
+    source = source_of(model)
+    own = source.equations.followers if source else ()
+    return {name: source.equations.defaults[name] for name in own if source}
+
+
+def follower_as_time(model: Model, name: str) -> Time:
+    """A parameter as a time: by its name, or else by the formula that it follows."""
+    source = source_of(model)
+    if source is None or name in model.params:
+        return name
+    equations = source.equations.settled(model.params.keys() & set(source.equations.followers))
+    return as_time(equations, equations.inlined[name])
+
+
+def fitted(model: Model, ranges: signs.Ranges) -> Model:
+    """The model for a grid that gives these states and parameters values in these ranges."""
+    source = source_of(model)
+    if source is None:
+        return model
+    whole = source.equations
+    # A value that is the default changes nothing, unless it stands in for a formula.
+    ranges = {
+        name: ends
+        for name, ends in ranges.items()
+        if ends != (whole.defaults[name],) * 2 or whole.graph.inputs(whole.starts[name])
+    }
+    if not ranges:
+        return model
+    equations = whole.settled(ranges)
+    reshaped = (tuple(equations.rates), equations.params) != (
+        tuple(model.states),
+        tuple(model.params),
+    )
+    counts = any(name in ranges for jump in whole.jumps for name in jump.values)
+    own = _model(source, equations, model.name) if reshaped or counts else model
+    signed = {*own.signed, *signs.signed(equations, ranges, own.angles)} - {*own.angles}
+    if signed == set(own.signed):
+        return own
+    return replace(own, signed=tuple(name for name in own.states if name in signed))
+
+
+def _model(source: Source, equations: Equations, name: str) -> Model:
+    graph, states, defaults = equations.graph, equations.rates, equations.defaults
+    formulas, time = partial(Formulas.of, equations), partial(as_time, equations)
+    events = firings(equations)
+    lines = {
+        node: equations.lines.get(state, 0)
+        for state, node in (*states.items(), *equations.noise.items())
+    }
+    for event in events:
+        if event.kind != "at":
+            own = [*event.values.values(), *[event.condition] * (event.kind == "when")]
+            lines |= {node: event.line for node in own if node is not None}
+    timing = inputs(equations, list(lines))
+    for node in timing.unending[:1]:
+        message = "this depends on t in a way that neither ends nor repeats"
+        source = replace(source, unending=str(refusal(equations.place, lines[node], message)))
+    read = [*lines, *(x for event in events for x in event.values.values())]
+    angles = signs.angles(equations, read)
+    rates = formulas(list(states.values()))
+
+    def declared(event: Firing) -> Event:
+        first, period = (None if x is None else time(x) for x in (event.first, event.period))
+        condition = None if event.condition is None else formulas(event.condition)
+        first = period if event.first == event.period else first
+        return Event(event.kind, formulas(event.values), condition, first, period)
+
+    noise = [equations.noise.get(state, graph.zero) for state in states]
+    history = [equations.history.get(state, graph.state(state)) for state in states]
+    names = {"t", *states, *equations.params}
+    model = Model(
+        name=name,
+        function=Rates(rates.steps, rates.outputs, source),
+        states={state: defaults[state] for state in states},
+        params={param: defaults[param] for param in equations.params},
+        signed=tuple(x for x in signs.signed(equations, {}, angles) if x not in angles),
+        delays=equations.delays,
+        history=formulas(history) if equations.history else None,
+        noise=formulas(noise) if equations.noise else None,
+        forcing_period=timing.forcing_period,
+        events=tuple(map(declared, events)),
+        discrete=equations.discrete,
+        angles=angles,
+        inputs_end=timing.inputs_end,
+        labels={key: text for key, text in equations.labels.items() if key in names},
+        derived={x: formulas(node) for x, node in equations.starts.items() if graph.inputs(node)},
+    )
+    check_declaration(replace(model, name=equations.place))
+    return model

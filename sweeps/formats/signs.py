@@ -1,0 +1,92 @@
+"""Which states are populations, which are signed, and which are angles."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from sweeps.dynamics.graph import Node
+from sweeps.dynamics.intervals import ANYTHING, Interval, enclose, point
+from sweeps.formats.equations import Equations
+from sweeps.formats.trends import SAME, Trends
+
+Ranges = Mapping[str, tuple[float, float]]
+_NOT_NEGATIVE = Interval(0.0, np.inf)
+
+
+def angles(equations: Equations, targets: Sequence[int]) -> tuple[str, ...]:
+    """The states that the file calls angles, and those that enter only by sine and cosine."""
+    graph = equations.graph
+    if equations.noise:
+        return ()
+    waves = [x for x in graph.needed_for(targets) if graph.nodes[x].op in ("sin", "cos", "tan")]
+    candidates = {name for wave in waves for name in graph.names(wave, "state")}
+    candidates -= {name for jump in equations.jumps for name in jump.values}
+
+    def is_angle(name: str) -> bool:
+        if equations.discrete or equations.delays or equations.rates[name] == graph.zero:
+            return False
+        trends = Trends(equations, graph.state(name))
+        periods = trends.periods(targets)
+        turns = [2 * math.pi / (trends.value(period) or math.nan) for period in periods or ()]
+        return bool(turns) and all(abs(turn - np.rint(turn)) <= SAME * turn for turn in turns)
+
+    declared = equations.angles
+    return tuple(x for x in equations.rates if x in declared or x in candidates and is_angle(x))
+
+
+def signed(equations: Equations, ranges: Ranges, others: Collection[str]) -> tuple[str, ...]:
+    """The states that are not shown to stay at 0 or above, with each value in its range.
+
+    The rest cannot leave the positive orthant: on each face, the rate points inwards (Nagumo's
+    condition). `others` are known not to be populations.
+    """
+    graph, rates = equations.graph, equations.rates
+    values = {name: point(value) for name, value in equations.defaults.items()}
+    for name, formula in equations.starts.items():
+        if name in ranges:
+            values[name] = Interval(*ranges[name])
+        elif graph.inputs(formula):
+            values[name] = _over(equations, formula, values, {})
+    # A switch or a counter that only events change is no population: at 0 it is not extinct.
+    still = {x for x in rates if rates[x] == (graph.state(x) if equations.discrete else graph.zero)}
+    positive = {name for name in rates if name not in others and values[name].low >= 0}
+    while True:
+        now = {name: _NOT_NEGATIVE if name in positive else ANYTHING for name in rates}
+        lost = {x for x in positive if not all(_stays_positive(equations, x, values, now))}
+        if not lost:
+            return tuple(x for x in rates if x not in positive or x in still - equations.amounts)
+        positive -= lost
+
+
+def _stays_positive(
+    equations: Equations, name: str, starts: Mapping[str, Interval], now: Mapping[str, Interval]
+) -> Iterator[bool]:
+    anywhere = {**starts, **now}
+    face = {} if equations.discrete else {name: point(0.0)}
+    yield _over(equations, equations.rates[name], anywhere, face).low >= 0
+    if name in equations.noise:
+        yield _over(equations, equations.noise[name], anywhere, face).is_zero
+    if name in equations.history:
+        yield _over(equations, equations.history[name], starts, {}, Interval(-np.inf, 0.0)).low >= 0
+    for jump in equations.jumps:
+        if name in jump.values:
+            yield _over(equations, jump.values[name], anywhere, {}).low >= 0
+
+
+def _over(
+    equations: Equations,
+    target: int,
+    values: Mapping[str, Interval],
+    present: Mapping[str, Interval],
+    times: Interval = _NOT_NEGATIVE,
+) -> Interval:
+    """All that a formula can be. `present` overrides `values`, but not for delayed states."""
+
+    def given(node: Node) -> Interval:
+        if node.op != "state":
+            return times if node.op == "t" else values[node.value]
+        when, name = node.value
+        return values[name] if when or name not in present else present[name]
+
+    return enclose(equations.graph, equations.graph.needed_for([target]), given)[target]

@@ -1,0 +1,274 @@
+"""From an event's trigger, which is true or false, to `at`, `every` and `when`."""
+
+from collections.abc import Iterator, Mapping
+from typing import Literal, NamedTuple
+
+from sweeps.formats.equations import Equations, Jump
+from sweeps.formats.trends import SAME, Line, Trends
+
+MOMENT = 1e-9  # of the times in a trigger: what comes within this is simultaneous
+BELOW_ZERO = -1e-300  # the margin of a strict inequality whose two sides are equal
+
+
+class Firing(NamedTuple):
+    """An event as a model declares it, in nodes."""
+
+    kind: Literal["when", "every", "at"]
+    values: Mapping[str, int]
+    line: int
+    condition: int | None = None
+    first: int | None = None
+    period: int | None = None
+
+
+class _Moment(NamedTuple):
+    """When a comparison of time may change: once, or also after each period."""
+
+    time: int
+    period: int | None = None
+
+
+def firings(equations: Equations) -> list[Firing]:
+    """The events, in the file's order."""
+    jumps = _merged(equations)
+    return [each for jump in jumps for each in _Trigger(equations, jump, jumps).firings()]
+
+
+def _merged(equations: Equations) -> list[Jump]:
+    """One jump for each trigger, so that its events can all use the values before any of them."""
+    graph, merged = equations.graph, dict[tuple[int, bool], Jump]()
+    for jump in equations.jumps:
+        if (earlier := merged.get((jump.trigger, jump.at_start))) is not None:
+            done = {} if jump.from_trigger_time else earlier.values
+            new = {graph.state(name): node for name, node in done.items()}
+            nodes = graph.substituted(list(jump.values.values()), new)
+            jump = earlier._replace(
+                values={**earlier.values, **dict(zip(jump.values, nodes, strict=True))}
+            )
+        merged[jump.trigger, jump.at_start] = jump
+    return [jump for jump in merged.values() if jump.values and jump.trigger != graph.zero]
+
+
+class _Trigger:
+    def __init__(self, equations: Equations, jump: Jump, jumps: list[Jump]) -> None:
+        self.equations, self.graph, self.jump, self.jumps = equations, equations.graph, jump, jumps
+        self.time = Trends(equations, self.graph.t)
+        self.logic = self._logic()
+        self.tests = [x for x in self.logic if self.graph.nodes[x].op in ("lt", "eq")]
+
+    def _logic(self) -> list[int]:
+        """The trigger's comparisons and all that combines them, arguments first."""
+        found, waiting = set(), [self.jump.trigger]
+        while waiting:
+            if (number := waiting.pop()) not in found:
+                found.add(number)
+                op, args, _ = self.graph.nodes[number]
+                waiting += args if op == "select" else ()
+        return sorted(found)
+
+    def firings(self) -> Iterator[Firing]:
+        graph, jump = self.graph, self.jump
+        timed = {test: self._moments(test) for test in self.tests if self.time.depends(test)}
+        instants = {test: graph.zero for test in timed if graph.nodes[test].op == "eq"}
+        at_instants = instants and graph.substituted([jump.trigger], instants) == [graph.zero]
+        if all(timed.values()) and (at_instants or not graph.depends_on(jump.trigger, "state")):
+            yield from self._scheduled(timed)
+        elif counted := self._counted():
+            yield counted
+        else:
+            if jump.at_start:
+                yield from self._guarded(
+                    _Moment(graph.zero), graph.at_time(jump.trigger, graph.zero)
+                )
+            # These change nothing. They end a step, which could else pass over a short window.
+            for moment in dict.fromkeys(x for moments in timed.values() for x in moments):
+                yield self._firing(moment, {})
+            yield Firing("when", jump.values, jump.line, self._margin())
+
+    def _firing(self, moment: _Moment, values: Mapping[str, int]) -> Firing:
+        graph, (time, period) = self.graph, moment
+        if period is None:
+            return Firing("at", values, self.jump.line, None, graph.add("max", time, graph.zero))
+        return Firing("every", values, self.jump.line, None, graph.add("mod", time, period), period)
+
+    def _guarded(self, moment: _Moment, fires: int) -> Iterator[Firing]:
+        graph = self.graph
+        if fires != graph.zero:
+            values = self.jump.values.items()
+            yield self._firing(
+                moment, {k: graph.where(fires, x, graph.state(k)) for k, x in values}
+            )
+
+    def _crossing(self, test: int) -> Line | None:
+        """Where a comparison of straight lines in time changes."""
+        op, args, _ = self.graph.nodes[test]
+        found = self.time.crossing(*args) if op in ("lt", "eq") else None
+        return found if found and found.slack == self.graph.zero else None
+
+    def _tooth(self, test: int) -> tuple[Line, _Moment] | None:
+        """For a comparison with a sawtooth: where it changes within a tooth, and the teeth."""
+        graph = self.graph
+        own = graph.needed_for([test])
+        saws = [x for x in own if graph.nodes[x].op in ("floor", "mod") and self.time.depends(x)]
+        periods = self.time.periods([test]) if len(saws) == 1 else None
+        if not periods:
+            return None
+        op, args, _ = graph.nodes[saws[0]]
+        origin = self.time.crossing(args[0], graph.zero)
+        within = graph.substituted([test], {saws[0]: args[0] if op == "mod" else graph.zero})[0]
+        crossing = self._crossing(within)
+        if not (origin and crossing) or origin.slack != graph.zero:
+            return None
+        return crossing, _Moment(origin.offset, periods[0])
+
+    def _moments(self, test: int) -> list[_Moment]:
+        """All times at which a comparison may change, or none if they are not known."""
+        if crossing := self._crossing(test):
+            return [_Moment(crossing.offset)]
+        if tooth := self._tooth(test):
+            return [tooth[1], _Moment(tooth[0].offset, tooth[1].period)]
+        return []
+
+    def _scheduled(self, timed: Mapping[int, list[_Moment]]) -> Iterator[Firing]:
+        """The events of a trigger that can only turn true at known times."""
+        graph, jump = self.graph, self.jump
+        add, zero = graph.add, graph.zero
+        rising = [x for test, own in timed.items() if self._may_rise(test) for x in own]
+        if (
+            len(self.tests) == len(timed) == len(rising) == 1
+            and graph.nodes[self.tests[0]].op == "lt"
+        ):
+            time, strict = rising[0].time, jump.trigger == self.tests[0]
+            later = graph.no(add("lt", time, zero)) if strict else add("lt", zero, time)
+            yield from self._guarded(rising[0], graph.one if jump.at_start else later)
+            return
+        sizes = [x for own in timed.values() for moment in own for x in moment if x is not None]
+        longest = graph.fold("max", [graph.constant(-BELOW_ZERO), *(add("abs", x) for x in sizes)])
+        moment = add("mul", longest, graph.constant(MOMENT))
+        trigger = graph.substituted([jump.trigger], {x: self._widened(x, moment) for x in timed})[0]
+        before, now, after = (
+            graph.at_time(trigger, add("add", graph.t, add("mul", moment, graph.constant(shift))))
+            for shift in (-1, 0.25, 1)
+        )
+        seen: list[_Moment] = []
+        for own in dict.fromkeys([_Moment(zero)] * jump.at_start + rising):
+            first = self._firing(own, {}).first
+            assert first is not None
+            starts = graph.no(add("lt", moment, graph.t))
+            was = graph.where(starts, graph.constant(not jump.at_start), before)
+            fires = graph.where(now, graph.no(was), after)
+            fires = graph.both(fires, *(self._apart(other, moment) for other in seen))
+            yield from self._guarded(own, fires if own.period else graph.at_time(fires, first))
+            seen.append(own._replace(time=first))
+
+    def _may_rise(self, test: int) -> bool:
+        """False where a comparison plainly can only end the trigger, as t < 5 does."""
+        graph, crossing = self.graph, self._crossing(test)
+        if crossing is None or graph.nodes[test].op == "eq":
+            return True
+        ends_true = self.time.value(crossing.slope) < 0
+        before, after = (
+            graph.substituted([self.jump.trigger], {test: graph.constant(value)})[0]
+            for value in (not ends_true, ends_true)
+        )
+        return before != graph.one and after != graph.zero
+
+    def _widened(self, test: int, moment: int) -> int:
+        """A comparison whose sides count as equal for a moment, so that rounding cannot skip it."""
+        graph, (op, (a, b), _) = self.graph, self.graph.nodes[test]
+        add, tooth = graph.add, self._tooth(test)
+        crossing = tooth[0] if tooth else self._crossing(test)
+        assert crossing is not None
+        near = graph.fold("mul", [add("abs", crossing.slope), moment, graph.constant(0.5)])
+        gap = add("sub", b, a)
+        return add("lt", near, gap) if op == "lt" else add("lt", add("abs", gap), near)
+
+    def _apart(self, other: _Moment, moment: int) -> int:
+        """Whether it is not the time of another event, which has then made the jump already."""
+        add = self.graph.add
+        since = add("sub", self.graph.t, other.time)
+        if other.period is not None:
+            since = add("sub", add("mod", add("add", since, moment), other.period), moment)
+        return add("lt", add("mul", moment, self.graph.constant(0.5)), add("abs", since))
+
+    def _counted(self) -> Firing | None:
+        """A dose whose event moves its own next time, as in `at t > next: next = next + T`."""
+        graph, jump, equations = self.graph, self.jump, self.equations
+        counters = graph.names(jump.trigger, "state")
+        if len(self.tests) != 1 or len(counters) != 1 or graph.nodes[self.tests[0]].op != "lt":
+            return None
+        name, test = counters[0], self.tests[0]
+        counter, start = graph.state(name), equations.starts[name]
+        setters = [other for other in self.jumps if name in other.values]
+        if setters != [jump] or equations.rates[name] != graph.zero or name in equations.chosen:
+            return None
+        gap = graph.add("sub", *graph.nodes[test].args)
+        count = Trends(equations, counter)
+        step = count.line(graph.at_time(gap, graph.zero))
+        held = graph.substituted([test], {counter: start})[0]
+        crossing = self._crossing(held)
+        if not (step and crossing) or step.slack != graph.zero or not self._is_sum(gap, counter):
+            return None
+        time = graph.add("div", graph.negative(graph.at_time(gap, graph.zero)), crossing.slope)
+        following = graph.substituted([time], {counter: graph.at_time(jump.values[name], time)})[0]
+        period = count.line(graph.add("sub", following, time))
+        rises = (self.time.value(crossing.slope) < 0) == (jump.trigger == test)
+        if not (period and rises) or (period.slope, period.slack) != (graph.zero, graph.zero):
+            return None
+        first, length = (
+            graph.value(x, equations.defaults) for x in (crossing.offset, period.offset)
+        )
+        starts = first > 0 or first == 0 and (jump.at_start or jump.trigger == test)
+        if not (starts and length > SAME * first):
+            return None
+        return Firing("every", jump.values, jump.line, None, crossing.offset, period.offset)
+
+    def _is_sum(self, gap: int, counter: int) -> bool:
+        """Whether time enters with a slope that does not depend on the counter."""
+        graph = self.graph
+        lines = [
+            self.time.line(graph.substituted([gap], {counter: graph.constant(x)})[0])
+            for x in (2, 3)
+        ]
+        return lines[0] is not None and lines[1] is not None and lines[0].slope == lines[1].slope
+
+    def _margin(self) -> int:
+        """A number that is 0 or more just where the trigger holds, and passes 0 continuously."""
+        graph, margins = self.graph, dict[tuple[int, bool], int]()
+        always, never = graph.constant(float("inf")), graph.constant(-float("inf"))
+
+        def combined(op: str, a: int, b: int) -> int:
+            neutral, decisive = (always, never) if op == "min" else (never, always)
+            if decisive in (a, b):
+                return decisive
+            return b if a == neutral else a if b == neutral else graph.add(op, a, b)
+
+        for number in self.logic:
+            op, args, value = graph.nodes[number]
+            for wanted in (True, False):
+                if op == "const":
+                    found = always if bool(value) == wanted else never
+                elif op != "select":
+                    found = self._margin_of(number, wanted)
+                else:
+                    no, yes = (margins[case, wanted] for case in args[1:])
+                    off, on = margins[args[0], False], margins[args[0], True]
+                    if always in (no, yes):  # an `or`, whose margin stays above 0 between its parts
+                        found = combined("max", *((on, no) if yes == always else (off, yes)))
+                    else:
+                        found = combined("max", combined("min", off, no), combined("min", on, yes))
+                margins[number, wanted] = found
+        return margins[self.jump.trigger, True]
+
+    def _margin_of(self, test: int, wanted: bool) -> int:
+        graph, (op, (a, b), _) = self.graph, self.graph.nodes[test]
+        rates = (self.equations.rates[name] for name in graph.names(test, "state"))
+        if not self.time.depends(test) and all(rate == graph.zero for rate in rates):
+            signs = graph.one, graph.constant(-1)  # a flag changes only at events
+            return graph.where(test, *(signs if wanted else signs[::-1]))
+        gap = graph.add("sub", *((b, a) if wanted else (a, b)))
+        if op == "eq":
+            gap = graph.negative(graph.add("abs", gap)) if wanted else graph.add("abs", gap)
+        if (op == "lt") == wanted:
+            return graph.where(graph.add("eq", gap, graph.zero), graph.constant(BELOW_ZERO), gap)
+        return gap
