@@ -1,12 +1,13 @@
 """From a batch of cells to their verdicts."""
 
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 
 from sweeps.cells import Cells, Outcome, Settings, blank_outcome
 from sweeps.devices import Device, cpu_device
-from sweeps.engine import driver, flows, noise
+from sweeps.engine import driver, flows, maps, noise
 from sweeps.engine.routes import first_states
 from sweeps.labels import Label
 from sweeps.model import Model
@@ -14,6 +15,8 @@ from sweeps.model import Model
 
 def check(model: Model, cells: Cells, settings: Settings) -> None:
     """Refuse, before any work, settings or cells that the engine cannot serve."""
+    if model.discrete:
+        return maps.check(model, settings)
     if model.noise is not None:
         noise.check(model, cells, settings)
         settings = noise.drift_settings(settings)
@@ -39,11 +42,12 @@ def classify(
     start = first_states(model, cells, device)
     present = (start > 0) | ~np.array(model.populations)[:, None]
     outcome = blank_outcome(len(start), len(noisy), model.noise is not None, bool(model.angles))
-    for jobs in (
+    in_time = chain(
         flows.jobs(model, cells, np.flatnonzero(~noisy), drift, device),
         noise.jobs(model, cells, np.flatnonzero(noisy), settings, device),
-    ):
-        driver.run(jobs, outcome, device, tick, size)
+    )
+    jobs = maps.jobs(model, cells, settings) if model.discrete else in_time
+    driver.run(jobs, outcome, device, tick, size)
 
     attractor = outcome["attractor"]
     known = (attractor != Label.UNDECIDED) & (attractor != Label.DIVERGED)

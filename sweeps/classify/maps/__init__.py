@@ -1,0 +1,1 @@
+"""The strategy for discrete maps, and its criteria."""

@@ -1,0 +1,1 @@
+"""Iterating a discrete map on a pool of lanes."""
