@@ -13,14 +13,18 @@ from sweeps.grid import Axis, Grid, freeze, read_grid
 GridLike = str | Path | Mapping[str, Any] | Grid
 
 
-def open_grid(grid: GridLike, values: Mapping[str, float] | None, task: str) -> Grid:
-    """Read a grid, and refuse what has no equilibria to analyse."""
+def open_grid(
+    grid: GridLike, values: Mapping[str, float] | None, task: str, *, forced: bool = False
+) -> Grid:
+    """Read a grid, and refuse what has no equilibria, unless the task takes `forced` models."""
     resolved = read_grid(grid, set=values)
     model = resolved.model
-    if model.forcing_period is not None:
+    if model.periods and not forced:
+        how = "is forced" if model.forcing_period is not None else "is forced by an `every` event"
+        without = "t and forcing_period" if model.forcing_period is not None else "that event"
         raise InputError(
-            f"{resolved.place}: {model.name} is forced, so it has no equilibria for {task}. "
-            "Use `sweeps run`, or write the model without t and forcing_period."
+            f"{resolved.place}: {model.name} {how}, so it has no equilibria for {task}. "
+            f"Use `sweeps run`, or write the model without {without}."
         )
     for axis in resolved.axes:
         if axis.initial:
@@ -46,3 +50,9 @@ def along(axis: Axis, fractions: ArrayLike) -> np.ndarray:
     low, high = axis.values.min(), axis.values.max()
     fractions = np.asarray(fractions)
     return low * (high / low) ** fractions if axis.log else low + (high - low) * fractions
+
+
+def share_of(axis: Axis, values: np.ndarray) -> np.ndarray:
+    """The inverse of `along`."""
+    low, high = axis.values.min(), axis.values.max()
+    return np.log(values / low) / np.log(high / low) if axis.log else (values - low) / (high - low)

@@ -81,11 +81,16 @@ def abscissa(matrices: Matrices) -> Float[Array, " lanes"]:
     return eigenvalues(matrices).real.max(axis=0, initial=-np.inf)
 
 
+def growth(system: System, jacobians: Matrices) -> Float[Array, " lanes"]:
+    """The fastest rate of growth under these Jacobians; in a map, per step."""
+    return system.exponents(eigenvalues(jacobians)).real.max(axis=0, initial=-np.inf)
+
+
 def unstable_directions(system: System, states: States, values: Values | None = None) -> Array:
-    """How many eigenvalues have a positive real part when the delays are ignored."""
+    """How many eigenvalues are unstable when the delays are ignored."""
     jacobian = system.held(system.linearise(states, values), states).jacobian
     finite = namespace(jacobian).nan_to_num(jacobian, posinf=0, neginf=0)
-    return (eigenvalues(finite).real > 0).sum(axis=0)
+    return (system.exponents(eigenvalues(finite)).real > 0).sum(axis=0)
 
 
 def without_totals(system: System, roots: Complex[Array, "m *lanes"]) -> Array:

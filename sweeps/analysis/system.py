@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
 from sweeps.analysis import derivatives
 from sweeps.analysis.grids import along
+from sweeps.analysis.steady import TURN, steady_model
 from sweeps.dynamics import conservation, feeding
 from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.intervals import Interval
@@ -24,6 +25,8 @@ CONSERVED_NOTE = (
     "The model conserves a total of its states. It is held at its initial value, and its zero "
     "eigenvalue does not count against stability."
 )
+_MAP_PULL = 0.5  # of a map's totals in one step, so that their multipliers are stable
+_PAST_PI = 1e-7  # turns: an angle that is pi but for its error is not wrapped to -pi
 _WEIGHT_STEP = 6e-6  # of central differences of a total's weights: the cube root of rounding
 
 States = Float[Array, "n lanes"]
@@ -66,7 +69,7 @@ class Linear(NamedTuple):
 class System:
     """A model with its values. Each lane has `Values` of its own for the `swept` parameters.
 
-    In a traced function its arrays are JAX's.
+    Its `model` is a `steady_model`. In a traced function its arrays are JAX's.
     """
 
     dynamics: Dynamics = field(metadata={"static": True})
@@ -77,6 +80,8 @@ class System:
     hold: Float[np.ndarray, "n n"] | None = None  # see `held`
     hold_slopes: Float[np.ndarray, "n n params"] | None = None  # see `with_weight_slopes`
     compiled: bool = field(default=False, metadata={"static": True})  # see `pools`
+    discrete: bool = field(default=False, metadata={"static": True})  # rates are changes in a step
+    unwound: tuple[str, ...] = field(default=(), metadata={"static": True})  # angles in a total
 
     @property
     def model(self) -> Model:
@@ -88,15 +93,54 @@ class System:
 
     @property
     def scale(self) -> Float[np.ndarray, "n 1"]:
-        return scale_of(self.initial[:, None])
+        return self.scale_of(self.initial[:, None])
+
+    @property
+    def angles(self) -> Bool[np.ndarray, "n 1"]:
+        return self._among(self.model.angles)
+
+    @property
+    def turning(self) -> Bool[np.ndarray, "n 1"]:
+        """The angles of which a whole turn changes nothing: not even a conserved total."""
+        return self.angles & ~self._among(self.unwound)
+
+    def _among(self, names: tuple[str, ...]) -> Bool[np.ndarray, "n 1"]:
+        return np.array([name in names for name in self.model.states])[:, None]
 
     @property
     def delay_rows(self) -> np.ndarray:
         return np.array(param_rows(self.model, self.model.delays), int)
 
+    def scale_of(self, initial: States) -> np.ndarray:
+        """The states' sizes as initial values show them; a zero borrows from the others."""
+        xp, angles = namespace(initial), self.angles.reshape(-1, *[1] * (initial.ndim - 1))
+        given = (initial != 0) & ~angles
+        logs = xp.log(xp.where(given, xp.abs(initial), 1.0)).sum(axis=0)
+        borrowed = xp.where(angles, 1.0, xp.exp(logs / xp.maximum(given.sum(axis=0), 1)))
+        return xp.where(given, xp.abs(initial), borrowed)
+
+    def wrapped(self, states: Array, angles: np.ndarray | None = None) -> Array:
+        """States (n, ...) or their differences, with these angles, or all, in (-pi, pi]."""
+        if not self.model.angles:
+            return states
+        xp, mask = namespace(states), (self.angles if angles is None else angles)[:, 0]
+        return states - TURN * (xp.ceil(states.T / TURN - 0.5 - _PAST_PI) * mask).T
+
+    def neutral_root(self, omega: np.ndarray) -> np.ndarray:
+        """The root of the rates' linearisation that turns at this frequency and does not grow."""
+        return np.expm1(1j * omega) if self.discrete else 1j * omega
+
+    def exponents(self, roots: Complex[Array, "m *lanes"]) -> Array:
+        """Roots as rates of growth and turning. A map's are its multipliers' logarithms, sorted."""
+        if not self.discrete:
+            return roots
+        xp = namespace(roots)
+        with np.errstate(divide="ignore"):
+            return -xp.sort(-xp.log(1 + roots), axis=0)
+
     def named(self, state: Iterable[ArrayLike]) -> dict[str, float | list[float]]:
         """One value or list of values per state, as plain Python under the states' names."""
-        values = (np.asarray(value).tolist() for value in state)
+        values = np.asarray(self.wrapped(np.array(list(state)))).tolist()
         return dict(zip(self.model.states, values, strict=True))
 
     def names(self, mask: Array) -> list[str]:
@@ -173,14 +217,8 @@ def dynamics_of(model: Model) -> Dynamics:
 def system_of(grid: Grid) -> System:
     """The grid's model at its fixed values, with each axis at its first."""
     cell = grid.cells(np.zeros(1, int))
-    return System(dynamics_of(grid.model), cell.params[:, 0], cell.initial[:, 0])
-
-
-def scale_of(initial: States) -> np.ndarray:
-    """The states' sizes as initial values show them; a zero borrows from the others."""
-    xp, given = namespace(initial), initial != 0
-    logs = xp.log(xp.where(given, xp.abs(initial), 1.0)).sum(axis=0)
-    return xp.where(given, xp.abs(initial), xp.exp(logs / xp.maximum(given.sum(axis=0), 1)))
+    dynamics = dynamics_of(steady_model(grid.model))
+    return System(dynamics, cell.params[:, 0], cell.initial[:, 0], discrete=grid.model.discrete)
 
 
 def with_conserved_totals(system: System, axes: Sequence[Axis] = ()) -> System:
@@ -193,7 +231,9 @@ def with_conserved_totals(system: System, axes: Sequence[Axis] = ()) -> System:
     # Any rate would do for the pull. One of the model's own keeps the Jacobian well scaled.
     jacobian = system.linearise(system.scale, ranges.mean(axis=1, keepdims=True)).jacobian
     rate = spectral_radius(np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)))[0] or 1.0
-    return replace(system, hold=rate * _projection(weights, system.scale), totals=len(weights))
+    hold = (_MAP_PULL if system.discrete else rate) * _projection(weights, system.scale)
+    unwound = tuple(system.names(system.angles[:, 0] & weights.any(axis=0)))
+    return replace(system, hold=hold, totals=len(weights), unwound=unwound)
 
 
 def with_weight_slopes(system: System) -> System:

@@ -8,18 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.analysis.continuation.arclength import AT_ZERO, MAX_POINTS, End, Path, Point, trace
-from sweeps.analysis.continuation.detection import Crossing, Survey
+from sweeps.analysis.continuation.detection import OSCILLATING, Crossing, Survey
 from sweeps.analysis.continuation.face import Face
 from sweeps.analysis.continuation.normal_form import criticality, first_lyapunov
-from sweeps.analysis.equilibria.search import SOME_STARTS, search, typical_size
+from sweeps.analysis.equilibria.search import search_at, typical_size
 from sweeps.analysis.grids import along
-from sweeps.analysis.stability import unstable_directions
+from sweeps.analysis.stability import unstable_directions, without_totals
 from sweeps.analysis.system import Mask, System
 from sweeps.grid import Axis
+from sweeps.numerics.spectrum import eigenvalues
 
 _SLICES = 13  # values of the axis at which equilibria are searched for
 _MAX_BRANCHES = 256
-_MANY_EQUILIBRIA = 64  # with more at one value, the ends and the middle are searched only
+_FIRST_SLICES = 4  # the ends and two in the middle
+_MANY_EQUILIBRIA = 64  # with more at one of those, no others are searched
 _INSET = 1.3e-6  # of the axis: its very ends are often degenerate
 _OFFSETS = (0.3, 1e-2, 1e-3)  # steps from a branch point at which the other branch is sought
 _RARE = 10.0 ** -np.arange(3, 13, 2)  # sizes of an invader, relative to its typical one
@@ -69,6 +71,7 @@ def follow_branches(
                 diagram.notes.append(f"No branch could be followed from {place(face, point)}.")
             continue
         paths.append(path)
+        seeds.extendleft(_Seed(face.present, onward) for onward in face.a_turn_away(path))
         survey = Survey(face, path)
         diagram.surveys.append(survey)
         diagram.notes += loose_ends(face, path, "branch") + _survey_notes(survey)
@@ -95,12 +98,16 @@ def describe(crossing: Crossing) -> dict[str, Any]:
         "changes_stability": crossing.changes_stability,
     }
     unstable, stable = ("above", "below") if crossing.unstable_above else ("below", "above")
-    if crossing.kind == "hopf":
-        omega = float(crossing.omega)
-        (l1,) = first_lyapunov(face, crossing.point, np.array([omega]))
+    if crossing.kind in (*OSCILLATING, "period_doubling"):
+        omega, on_face = float(crossing.omega), (crossing.block == face.present).all()
+        (l1,) = first_lyapunov(face, crossing.point, np.array([omega])) if on_face else (None,)
         entry |= {"omega": omega, "l1": l1, "criticality": criticality(l1), "stable_side": stable}
     elif crossing.kind == "transcritical":
         entry |= {"invader": ", ".join(system.names(crossing.block)), "invades": unstable}
+    if system.discrete:
+        roots = eigenvalues(system.linearise(*face.split(crossing.point)).jacobian)[:, 0]
+        multipliers = sorted(1 + without_totals(system, roots), key=lambda z: (-abs(z), -z.imag))
+        entry["multipliers"] = [[float(z.real), float(z.imag)] for z in multipliers]
     return entry
 
 
@@ -173,20 +180,25 @@ def _search_slices(
     inner = (np.arange(1, slices - 1) + 0.0618) / (slices - 1)
     fractions = [*sorted(inner, key=lambda share: abs(share - 0.5))]
     fractions[1:1] = [_INSET, 1 - _INSET]
-    columns = []
-    for count, value in enumerate(along(axis, fractions), 1):
-        roots, found = search(system.at(value[None]), SOME_STARTS)
-        notes += found
-        if not roots.isolated.all():
-            notes.append("Lines or surfaces of equilibria are not followed: they are singular.")
-        columns.append(np.insert(roots.state[:, ~roots.singular], len(roots.state), value, axis=0))
-        if count >= 3 and columns[-1].shape[1] > _MANY_EQUILIBRIA:
+    columns: list[np.ndarray] = []
+    for some in np.split(along(axis, fractions), [_FIRST_SLICES]):
+        if not some.size or any(column.shape[1] > _MANY_EQUILIBRIA for column in columns):
             break
+        found, remarks = search_at(system, some[None])
+        notes += remarks
+        for roots, value in zip(found, some, strict=True):
+            if not roots.isolated.all():
+                notes.append("Lines or surfaces of equilibria are not followed: they are singular.")
+            regular = roots.state[:, ~roots.singular]
+            columns.append(np.insert(regular, len(regular), value, axis=0))
     states, values = np.split(np.hstack(columns), [-1])
     order = np.argsort(unstable_directions(system, states, values), kind="stable")
     faces = np.asarray(system.face_of(states)).T
-    seeds = (_Seed(faces[i], np.append(states[faces[i], i], values[:, i])) for i in order)
-    return deque(seeds), typical_size(system, states)
+    typical = typical_size(system, states)
+    points = (
+        Face(system, faces[i], (axis,), typical).join(states[:, i], values[:, i]) for i in order
+    )
+    return deque(map(_Seed, faces[order], points)), typical
 
 
 def _same(one: Crossing, other: Crossing) -> bool:
@@ -232,7 +244,7 @@ def _invaded_on(crossing: Crossing, present: Mask) -> list[_Seed]:
     rates, vectors = np.linalg.eig(jacobian)
     mode = np.zeros(len(present))
     mode[new] = np.abs(vectors[:, np.abs(rates).argmin()])
-    direction = face.join(mode / (mode / face.typical).max(), np.zeros(1))
+    direction = np.append(mode[present] / (mode / face.typical).max(), 0.0)
     return _first_beside(face, point, (size * direction for size in _RARE))
 
 

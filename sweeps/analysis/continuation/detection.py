@@ -2,6 +2,7 @@
 
 Each test is a continuous function of position: the j-th largest real part of the face's roots, or
 the growth rate of a group of absent states. What kind of point a zero is shows once it is located.
+The roots of a map are the logarithms of its multipliers.
 """
 
 from dataclasses import dataclass
@@ -12,10 +13,11 @@ from scipy.optimize import brentq
 
 from sweeps.analysis.continuation.arclength import End, Path, Point, Points
 from sweeps.analysis.continuation.face import Face
-from sweeps.analysis.stability import NEUTRAL, ROUNDING, TIED, abscissa, invader_groups
+from sweeps.analysis.stability import NEUTRAL, ROUNDING, TIED, invader_groups
 from sweeps.analysis.system import Mask
-from sweeps.numerics.spectrum import characteristic_roots
+from sweeps.numerics.spectrum import characteristic_roots, eigenvalues
 
+OSCILLATING = ("hopf", "neimark_sacker")  # the kinds at which a complex pair crosses
 _MAX_UNSTABLE_ROOTS = 64  # followed on a delayed branch
 _BESIDE = 0.02  # of a step: how far either side of a point its neighbourhood is sampled
 _DIP_ROUNDS = 8
@@ -52,17 +54,19 @@ class Crossing:
 
 def tests_at(face: Face, points: Points, groups: list[np.ndarray]) -> Tests:
     """The tests at these points. A delay leaves far roots unresolved: they count as stable."""
-    linear = face.linearise(points)
+    linear, exponents = face.linearise(points), face.system.exponents
     delayed = face.size and face.system.dynamics.delayed
     count = max(_MAX_UNSTABLE_ROOTS, face.size) if delayed else face.size
     roots = characteristic_roots(*linear.block(face.present), count)
     rate = np.where(linear.smooth, linear.fastest, np.abs(np.nan_to_num(roots)).max(0, initial=0))
-    roots = np.where(np.isnan(roots) & np.isfinite(roots[:1]), -rate, roots)
+    roots = exponents(np.where(np.isnan(roots) & np.isfinite(roots[:1]), -rate, roots))
     # Whether a rare group grows does not depend on its delays, since births are never negative.
-    invasion = [abscissa(linear.jacobian[group][:, group]) for group in groups]
-    return Tests(
-        np.vstack([roots, *(np.where(linear.smooth, r, np.nan) for r in invasion)]).T, rate
-    )
+    jacobian = linear.jacobian
+    invasion = [exponents(eigenvalues(jacobian[group][:, group])).max(axis=0) for group in groups]
+    values = np.vstack([roots, *(np.where(linear.smooth, r, np.nan) for r in invasion)]).T
+    if face.system.discrete:  # a multiplier may be zero
+        values.real, rate = np.maximum(values.real, np.log(ROUNDING)), np.ones(len(rate))
+    return Tests(values, rate)
 
 
 def otherwise_stable(tests: Tests, critical: int) -> np.ndarray:
@@ -165,11 +169,14 @@ class Survey:
         if not abs(root.real) <= _JUMP * np.abs(values).max():
             self.jumps.append(point)
             return
-        block, omega = self.face.present, 0.0
-        if column >= self.roots:
-            kind, block = "transcritical", self.groups[column - self.roots]
+        omega, discrete = 0.0, self.face.system.discrete
+        block = self.face.present if column < self.roots else self.groups[column - self.roots]
+        if discrete and np.pi - abs(root.imag) < TIED:
+            kind, omega = "period_doubling", np.pi
+        elif column >= self.roots:
+            kind = "transcritical"
         elif abs(root.imag) > TIED * tests.rate[0] or len(zeros) == 2 and _pair(tests, zeros):
-            kind, omega = "hopf", abs(root.imag)
+            kind, omega = OSCILLATING[discrete], abs(root.imag)
         elif at_axis_end:
             return
         elif np.prod([self.path.at(s)[-1] - point[-1] for s in beside]) > 0:

@@ -5,12 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
-from sweeps.analysis.continuation.arclength import STATE_STEP, Equations, Point, Points, Problem
+from sweeps.analysis.continuation.arclength import (
+    STATE_STEP,
+    End,
+    Equations,
+    Path,
+    Point,
+    Points,
+    Problem,
+)
+from sweeps.analysis.steady import TURN
 from sweeps.analysis.system import Linear, Mask, System
 from sweeps.grid import Axis
 
-_STEPS_PER_AXIS = 64  # the largest step crosses an axis in this many
+STEPS_PER_AXIS = 64  # the largest step crosses an axis in this many
 _STATE_FLOOR = 0.05  # of its typical size, below which a state's steps stop shrinking
+_CUT = np.pi + 0.0123  # paths are cut where an angle is this; not at pi, where equilibria often lie
+_HALF_TURN = np.pi - 1e-4  # where a map's pair of multipliers counts as having met at -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +39,19 @@ class Face:
         return int(self.present.sum())
 
     def join(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.append(state[self.present], values)
+        turns = np.where(self.system.turning[:, 0], np.ceil((state.ravel() - _CUT) / TURN), 0)
+        return np.append((state.ravel() - TURN * turns)[self.present], values)
+
+    def a_turn_away(self, path: Path) -> list[Point]:
+        """Where a path goes on, if it was cut because an angle reached the end of its range."""
+        found, turning = [], np.flatnonzero(self.system.turning[self.present, 0])
+        for end in (end for end in (0, -1) if path.ends[end] == End.EDGE):
+            point = path.points[end].copy()
+            half_turns = (point[turning] - _CUT) / np.pi + 1
+            cut = np.isclose(np.abs(half_turns), 1, rtol=1e-9)
+            point[turning] -= TURN * np.sign(half_turns) * cut
+            found += [point] * bool(cut.any())
+        return found
 
     def split(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The states and values of one point, or of rows of points, as lanes."""
@@ -66,15 +89,19 @@ class Face:
     def problem(self, equations: Equations | None = None, frequency: float = 0.0) -> Problem:
         """The continuation problem; with a typical `frequency`, that is one more unknown."""
 
-        def free(size: float, positive: bool) -> tuple[float, ...]:
+        def free(size: float, positive: bool, most: float = np.inf) -> tuple[float, ...]:
             floor = STATE_STEP * _STATE_FLOOR * size
-            return STATE_STEP, floor, -np.inf, np.inf, positive
+            return STATE_STEP, floor, -np.inf, most, positive
 
         populations = self.system.populations[self.present, 0]
         unknowns = list(map(free, self.typical[self.present], populations))
+        for row in np.flatnonzero(self.system.angles[self.present, 0]):
+            cut = self.system.turning[self.present, 0][row]
+            ends = (_CUT - TURN, _CUT) if cut else (-np.inf, np.inf)
+            unknowns[row] = 0.0, STATE_STEP, *ends, False
         unknowns += map(_bounded, self.axes)
         if frequency:
-            unknowns.append(free(frequency, True))
+            unknowns.append(free(frequency, True, _HALF_TURN if self.system.discrete else np.inf))
         relative, absolute, lower, upper, positive = np.array(unknowns).T
         return Problem(equations or self.equations, relative, absolute, lower, upper, positive > 0)
 
@@ -82,6 +109,6 @@ class Face:
 def _bounded(axis: Axis) -> tuple[float, ...]:
     low, high = axis.values.min(), axis.values.max()
     if axis.log:
-        share = min(abs(np.log(high / low)) / _STEPS_PER_AXIS, STATE_STEP)
+        share = min(abs(np.log(high / low)) / STEPS_PER_AXIS, STATE_STEP)
         return share, 0.0, low, high, False
-    return 0.0, (high - low) / _STEPS_PER_AXIS, low, high, False
+    return 0.0, (high - low) / STEPS_PER_AXIS, low, high, False

@@ -1,4 +1,4 @@
-"""The normal form at a Hopf point."""
+"""The normal form at a Hopf point, and at a map's Neimark-Sacker point or period doubling."""
 
 from itertools import product
 
@@ -17,7 +17,8 @@ def first_lyapunov(face: Face, points: Points, omega: np.ndarray) -> list[float 
     """The first Lyapunov coefficient at each Hopf point: 0 if degenerate, None if unknown.
 
     This is the projection formula, which holds with delays too, in the model's own coordinates
-    with a unit eigenvector and the factor 1 / (2 omega).
+    with a unit eigenvector and the factor 1 / (2 omega). In a map `omega` is an angle, and a small
+    amplitude r is multiplied by `1 + l1 r^2` in each step.
     """
     system, present, lanes = face.system, face.present[:, None], np.arange(len(omega))
     (states, values), linear = face.split(points), face.linearise(points)
@@ -38,19 +39,23 @@ def first_lyapunov(face: Face, points: Points, omega: np.ndarray) -> list[float 
     def response(force: np.ndarray, z: np.ndarray) -> np.ndarray:
         return np.exp(-z * delays) * (resolvent(linear, z, present)[0] * force).sum(axis=1)
 
-    inverse, slope = map(np.asarray, resolvent(linear, 1j * omega, present))
+    inverse, slope = map(np.asarray, resolvent(linear, system.neutral_root(omega), present))
     row, column = np.divmod(np.abs(inverse).reshape(-1, len(lanes)).argmax(axis=0), len(present))
     left, right = inverse[row, :, lanes].T, inverse[:, column, lanes]
     right /= np.linalg.norm(right, axis=0)
     left /= (left[:, None] * slope * right).sum(axis=(0, 1))
+    factor = (
+        np.exp(-1j * omega) / np.where(omega == np.pi, 6, 2) if system.discrete else 0.5 / omega
+    )
     mode = np.exp(-1j * omega * delays) * right
     square, cube = forms(mode, mode, mode.conj())
-    harmonic = response(square, 2j * omega)
+    harmonic = response(square, system.neutral_root(2 * omega))
     mean = response(forms(mode, mode.conj(), mode)[0], 0j * omega)
-    terms = left * [cube, forms(mode.conj(), harmonic, mode)[0], 2 * forms(mode, mean, mode)[0]]
+    fed_back = forms(mode.conj(), harmonic, mode)[0], 2 * forms(mode, mean, mode)[0]
+    terms = factor * left * [cube, *fed_back]
     total = terms.sum(axis=(0, 1)).real
     total[np.abs(total) <= _DEGENERATE * np.abs(terms).sum(axis=(0, 1))] = 0.0
-    return [float(l1) if np.isfinite(l1) else None for l1 in total / (2 * omega)]
+    return [float(l1) if np.isfinite(l1) else None for l1 in total]
 
 
 def criticality(l1: float | None) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sweeps.analysis.equilibria.search import in_other_units, preferred, search, typical_size
 from sweeps.analysis.equilibria.tracking import Layout, track
-from sweeps.analysis.stability import NEUTRAL, abscissa
+from sweeps.analysis.stability import NEUTRAL, growth
 from sweeps.analysis.system import Mask, System
 from sweeps.errors import AnalysisError
 
@@ -109,4 +109,4 @@ def _resists(system: System, states: np.ndarray, values: np.ndarray | None = Non
     linear = system.linearise(states, values)
     absent = ~system.face_of(states) & system.reach(system.initial != 0)[:, None]
     invaders = np.where(absent & absent[:, None], linear.jacobian, 0.0)
-    return np.less_equal(abscissa(invaders), NEUTRAL * linear.fastest)
+    return np.less_equal(growth(system, invaders), NEUTRAL * linear.fastest)

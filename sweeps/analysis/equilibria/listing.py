@@ -10,7 +10,13 @@ from sweeps.analysis.equilibria.runs import CONVERGED, SAME
 from sweeps.analysis.equilibria.search import Roots, coexistence, search
 from sweeps.analysis.findings import Findings
 from sweeps.analysis.grids import GridLike, fix_hint, open_grid, swept_axes
-from sweeps.analysis.stability import NEUTRAL, invader_groups, regular_inverse, without_totals
+from sweeps.analysis.stability import (
+    NEUTRAL,
+    growth,
+    invader_groups,
+    regular_inverse,
+    without_totals,
+)
 from sweeps.analysis.system import (
     CONSERVED_NOTE,
     Linear,
@@ -39,7 +45,8 @@ def equilibria(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Fin
     `grid` is what `sweeps.run` takes, without axes; `set` fixes parameters, swept ones too.
     Each entry has `state`, `present`, `stable`, `stability`, `eigenvalues` (`[re, im]`, rightmost
     first; characteristic roots under delay), `invasion_rates` and `isolated`. Under
-    `around_equilibrium` noise, the coexistence equilibrium also has `mean_square`.
+    `around_equilibrium` noise, the coexistence equilibrium also has `mean_square`. The
+    eigenvalues of a map are its `multipliers`, largest first.
     """
     resolved = open_grid(grid, set, "equilibria")
     if axes := swept_axes(resolved):
@@ -63,7 +70,10 @@ def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
     for row, (state, present) in enumerate(zip(states.T, faces.T, strict=True)):
         own = take(linear, np.array([row]))
         spectrum = spectra[row][np.isfinite(spectra[row]) & own.smooth]
-        stability = _stability(without_totals(system, spectrum), rates[row], singular[row])
+        exponents = system.exponents(without_totals(system, spectrum))
+        stability = _stability(exponents, rates[row], singular[row])
+        if system.discrete:
+            spectrum = np.array(sorted(1 + spectrum, key=lambda z: (-abs(z), -z.imag)))
         entries.append(
             {
                 "state": system.named(state),
@@ -75,6 +85,8 @@ def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
                 "isolated": bool(roots.isolated[row]),
             }
         )
+        if system.discrete:
+            entries[-1]["multipliers"] = entries[-1]["eigenvalues"]
         if present.all() and spectrum.size:
             entries[-1] |= _mean_square(system, state, own, spectrum)
     return entries
@@ -96,6 +108,8 @@ def _invasion_rates(system: System, linear: Linear, present: Mask) -> dict[str, 
         now, lagged, delays = linear.block(group)
         delayed = lagged.any() or group.sum() > 1
         rate = characteristic_roots(now, lagged, delays)[0, 0].real if delayed else now.item()
+        if system.discrete:
+            rate = growth(system, now)[0]
         if np.isfinite(rate):
             rates |= dict.fromkeys(system.names(group), float(rate) + 0.0)
     return rates
@@ -115,5 +129,5 @@ def _mean_square(
     centre = coexistence(model, Cells(system.params[:, None], system.initial[:, None]))[:, 0]
     if not np.allclose(centre / system.scale[:, 0], state / system.scale[:, 0], SAME, CONVERGED):
         return {}
-    growth = mean_square.abscissa(linear, levels, spectrum)
-    return {"mean_square": {"abscissa": growth, "stable": growth < 0}}
+    rate = mean_square.abscissa(linear, levels, spectrum)
+    return {"mean_square": {"abscissa": rate, "stable": rate < 0}}

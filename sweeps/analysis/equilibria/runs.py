@@ -49,7 +49,8 @@ def converge(system: System, runs: Runs, steps: int = STEPS) -> tuple[States, Ar
     xp, start = namespace(runs), runs.state * runs.present
     runs = runs._replace(positive=runs.positive & runs.present)
     first = _Progress(runs, start, xp.full_like(start[0], np.inf), first_damping(start, runs.wary))
-    last, found = newton(partial(_equations, system), _move, first, steps, step=least_squares_step)
+    equations, move = partial(_equations, system), partial(_move, system)
+    last, found = newton(equations, move, first, steps, step=least_squares_step)
     return last.state, found & _at_rest(system, runs, last.state)
 
 
@@ -102,7 +103,9 @@ def _equations(system: System, progress: _Progress) -> Equations:
     )
 
 
-def _move(last: _Progress, equations: Equations, step: States) -> tuple[_Progress, Array, Array]:
+def _move(
+    system: System, last: _Progress, equations: Equations, step: States
+) -> tuple[_Progress, Array, Array]:
     runs, xp, (rate, jacobian, unit, *_) = last.runs, namespace(last), equations
     rounding, small, stalled, far = (
         at_precision(threshold, step) for threshold in (ROUNDING, CONVERGED, DOUBLE_ROOT, FAR)
@@ -110,6 +113,7 @@ def _move(last: _Progress, equations: Equations, step: States) -> tuple[_Progres
     taken, damping = damp(step, last.damping, runs.positive, runs.straight, runs.wary)
     state, length = last.state + unit * taken, xp.abs(step).max(axis=0)
     state = xp.where(xp.abs(state) < rounding * unit, 0.0, state)
+    state = system.wrapped(state, system.turning)
     settled = (length <= small) & (length <= _QUADRATIC * last.length) | (length < rounding)
     settled |= (length <= stalled) & (length >= 0.9 * last.length)  # at a multiple root
     solved = (xp.abs(rate) <= _CONSISTENT * xp.abs(jacobian * unit).sum(axis=1)).all(axis=0)

@@ -10,13 +10,13 @@ from jaxtyping import Bool, Float, Int
 from sweeps.analysis.equilibria.runs import SAME, STEPS, Runs, converge_all
 from sweeps.analysis.pools import in_pools
 from sweeps.analysis.stability import ROUNDING, regular_inverse, unstable_directions
-from sweeps.analysis.system import Mask, States, System, Values, dynamics_of, scale_of
+from sweeps.analysis.system import Mask, States, System, Values, dynamics_of
 from sweeps.cells import Cells
 from sweeps.model import Model
 from sweeps.numerics.backend import Array, namespace
 from sweeps.numerics.lanes import join, take
 
-SOME_STARTS = 32  # per face, where many values of the parameters are searched
+_SOME_STARTS = 32  # per face, where many values of the parameters are searched
 _MOST_STARTS = 96
 _FEWEST_STARTS = 8
 _RUNS = 4096  # shared among the faces, within those two bounds
@@ -56,38 +56,44 @@ class Roots(NamedTuple):
         return states
 
 
-def search(system: System, most_starts: int = _MOST_STARTS) -> tuple[Roots, list[str]]:
+def search(system: System) -> tuple[Roots, list[str]]:
     """The non-negative equilibria of a system that sweeps nothing, and notes on any left out."""
-    populations, notes = system.populations[:, 0], []
-    if 2 ** int(populations.sum()) <= _MAX_FACES:
-        subsets = np.array(list(product(*((False, True) if p else (True,) for p in populations))))
-        faces = np.unique(system.closure(subsets), axis=0)
-    else:
-        faces, complete = _assemble(system)
-        if not complete:
-            notes.append(
-                f"With {populations.sum()} populations, only {len(faces)} faces were searched: "
-                "those that invasions and exclusions lead to, the most stable first."
-            )
-    starts = int(np.clip(_RUNS // len(faces), _FEWEST_STARTS, most_starts))
-    jobs = _jobs(faces, system.initial)
+    (roots,), notes = search_at(system, np.empty((0, 1)), _MOST_STARTS)
+    return roots, notes
+
+
+def search_at(
+    system: System, values: np.ndarray, most_starts: int = _SOME_STARTS
+) -> tuple[list[Roots], list[str]]:
+    """The same at each of a few values. Together they take little longer than one does."""
+    points, notes = [system.at(own) for own in values.T], list[str]()
+    faces = [_faces(point, notes) for point in points]
+    owner = np.repeat(np.arange(len(points)), list(map(len, faces)))
+    starts = int(np.clip(_RUNS // max(map(len, faces)), _FEWEST_STARTS, most_starts))
+    initial = np.transpose([point.initial for point in points])
+    jobs = Jobs(values[:, owner], np.vstack(faces).T, initial[:, owner])
     states = reached(system, jobs, _starts(system, jobs, starts))
-    typical = typical_size(system, states)
-    if in_other_units(system, typical):
-        moved = _jobs(faces, typical)
-        states = np.hstack([states, reached(system, moved, _starts(system, moved, starts))])
-    roots = _without_shadows(system, _with_saddles(system, jobs, states), typical)
-    if np.bincount(roots.job, minlength=1).max() >= _MAX_PER_FACE:
+    typical = [typical_size(point, states[..., owner == i]) for i, point in enumerate(points)]
+    if (far := np.flatnonzero(np.array(list(map(in_other_units, points, typical)))[owner])).size:
+        moved = take(jobs._replace(initial=np.transpose(typical)[:, owner]), far)
+        again = np.full(states.shape, np.nan)
+        again[..., far] = reached(system, moved, _starts(system, moved, starts))
+        states = np.hstack([states, again])
+    every, found = _with_saddles(system, jobs, states), []
+    if np.bincount(every.job, minlength=1).max() >= _MAX_PER_FACE:
         notes.append(f"Only {_MAX_PER_FACE} equilibria of a face are listed.")
-    present = jobs.present[:, roots.job]
-    return take(roots, np.lexsort((*roots.state[::-1], *~present[::-1], sum(present)))), notes
+    for i, point in enumerate(points):
+        roots = _without_shadows(point, take(every, owner[every.job] == i), typical[i])
+        present = jobs.present[:, roots.job]
+        found.append(take(roots, np.lexsort((*roots.state[::-1], *~present[::-1], sum(present)))))
+    return found, notes
 
 
 def search_face(system: System, values: np.ndarray, face: Mask, initial: np.ndarray) -> Roots:
     """The equilibria inside one face at each of these values. None depends on another lane."""
     shape = len(face), values.shape[1]
     jobs = Jobs(values, np.broadcast_to(face[:, None], shape), np.broadcast_to(initial, shape))
-    return _with_saddles(system, jobs, reached(system, jobs, _starts(system, jobs, SOME_STARTS)))
+    return _with_saddles(system, jobs, reached(system, jobs, _starts(system, jobs, _SOME_STARTS)))
 
 
 def coexistence(model: Model, cells: Cells) -> Float[np.ndarray, "n cells"]:
@@ -131,12 +137,28 @@ def typical_size(system: System, states: np.ndarray) -> Float[np.ndarray, " n"]:
     """Each state's median size over the lanes where it is neither missing nor nil."""
     scales = system.scale[:, 0]
     seen = (size[size > ROUNDING * own] for size, own in zip(np.abs(states), scales, strict=True))
-    return np.array([np.median(s) if s.size else own for s, own in zip(seen, scales, strict=True)])
+    sizes = [np.median(s) if s.size else own for s, own in zip(seen, scales, strict=True)]
+    return np.where(system.angles[:, 0], scales, sizes)
 
 
 def in_other_units(system: System, typical: np.ndarray) -> bool:
     """Whether states of these sizes are far from the initial values."""
     return bool(np.abs(np.log(typical / system.scale[:, 0])).max() > np.log(_OTHER_UNITS))
+
+
+def _faces(system: System, notes: list[str]) -> Bool[np.ndarray, "faces n"]:
+    """Those to search: all, or of many populations the likeliest."""
+    populations = system.populations[:, 0]
+    if 2 ** int(populations.sum()) <= _MAX_FACES:
+        subsets = np.array(list(product(*((False, True) if p else (True,) for p in populations))))
+        return np.unique(system.closure(subsets), axis=0)
+    faces, complete = _assemble(system)
+    if not complete:
+        notes.append(
+            f"With {populations.sum()} populations, only {len(faces)} faces were searched: "
+            "those that invasions and exclusions lead to, the most stable first."
+        )
+    return faces
 
 
 def _jobs(faces: np.ndarray, initial: np.ndarray) -> Jobs:
@@ -146,12 +168,13 @@ def _jobs(faces: np.ndarray, initial: np.ndarray) -> Jobs:
 def _starts(system: System, jobs: Jobs, count: int) -> Several:
     """The initial values, then ever wider random multiples of them."""
     rng = np.random.default_rng(0)
-    populations, scale = system.populations, scale_of(jobs.initial)
+    populations, scale = system.populations, system.scale_of(jobs.initial)
     width = np.geomspace(0.1, 1, count)[:, None] * _DECADES
     together, apart = rng.uniform(-1, 1, (count, 1)), rng.uniform(-1, 1, (count, len(populations)))
     share = rng.random((count, 1))
     factor = 10 ** (width * (share * together + (1 - share) * apart))
     factor *= np.where(populations.T, 1, rng.normal(0, 2, factor.shape))
+    factor = np.where(system.angles.T, rng.uniform(-np.pi, np.pi, factor.shape), factor)
     starts = scale[:, None] * factor.T[..., None]
     starts[:, 0] = np.where(populations, scale, jobs.initial)
     starts[:, -1] *= populations
@@ -169,7 +192,9 @@ def _run(system: System, jobs: Jobs, starts: Several, steps: int) -> tuple[Sever
         )
         jobs = take(jobs, job)
     style = system.populations, per_capita, slot % 2 == 1, slot % 3 == 0
-    runs = Runs(starts.reshape(n, -1), jobs.values, jobs.present, scale_of(jobs.initial), *style)
+    runs = Runs(
+        starts.reshape(n, -1), jobs.values, jobs.present, system.scale_of(jobs.initial), *style
+    )
     ends, found = converge_all(system, runs, steps)
     return ends.reshape(starts.shape), found.reshape(count, width)
 
@@ -193,7 +218,7 @@ def _distinct(system: System, jobs: Jobs, states: Several) -> Roots:
     """The different states, nearest the initial values first, and one for each continuum."""
     distance = _distance(system, states, jobs.initial[:, None])
     distance[np.isnan(distance)] = np.inf
-    scale = scale_of(jobs.initial)
+    scale = system.scale_of(jobs.initial)
     parts: list[Roots] = []
     for _ in range(_MAX_PER_FACE):
         job = np.flatnonzero(np.isfinite(distance).any(axis=0))
@@ -206,7 +231,8 @@ def _distinct(system: System, jobs: Jobs, states: Several) -> Roots:
         parts.append(Roots(job, state, singular[0, 0], np.ones(len(job), bool)))
         reach = np.where(singular[0, 0], _SAME_SINGULAR, SAME)
         reach = reach * (np.abs(state) + ~system.populations * scale[:, job])
-        same = (np.abs(states[..., job] - state[:, None]) <= reach[:, None]).all(axis=0)
+        gaps = np.abs(system.wrapped(states[..., job] - state[:, None]))
+        same = (gaps <= reach[:, None]).all(axis=0)
         distance[:, job] = np.where(same, np.inf, distance[:, job])
     roots = join(parts)
     spread = roots.singular & (np.bincount(roots.job, roots.singular)[roots.job] >= _CONTINUUM)
@@ -217,9 +243,9 @@ def _distinct(system: System, jobs: Jobs, states: Several) -> Roots:
 
 def _distance(system: System, states: Array, initial: Array) -> np.ndarray:
     """From the initial values: in logarithms for populations, else in units of their scale."""
-    xp, scale = namespace(states), scale_of(initial)
+    xp, scale = namespace(states), system.scale_of(initial)
     ratio = xp.log(xp.where(states <= 0, 1.0, states / scale))
-    gaps = xp.where(system.populations.T, ratio.T, ((states - initial) / scale).T)
+    gaps = xp.where(system.populations.T, ratio.T, (system.wrapped(states - initial) / scale).T)
     return xp.sqrt((gaps.T**2).sum(axis=0))
 
 

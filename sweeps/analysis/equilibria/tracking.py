@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from sweeps.analysis.equilibria.runs import SAME, STEPS
 from sweeps.analysis.equilibria.search import Jobs, preferred, reached, search_face
-from sweeps.analysis.system import Mask, System, scale_of
+from sweeps.analysis.system import Mask, System
 
 _ALL_SEARCHED = 256  # up to this many cells, each gets the full search
 _BLOCKS = 64  # of more cells, this many do
@@ -33,7 +33,7 @@ def track(
     known = _Known(system, Jobs(values, face[:, None], around[:, None]), searched, found)
     known.carry(layout.ravel(), layout[np.ix_(*middles)].ravel())
     # A narrow window of coexistence can lie between all the searched cells.
-    own = np.where(system.populations, scale_of(around[:, None]), around[:, None])
+    own = np.where(system.populations, system.scale_of(around[:, None]), around[:, None])
     empty = layout[known.counts.take(layout) == 0]
     known.add(empty, own.repeat(len(empty), axis=1), STEPS)
     for power in reversed(range(int((shape // blocks).max()).bit_length())):
@@ -81,7 +81,8 @@ class _Known:
         new = np.isfinite(states[0, 0]) & (slots < _MAX_PER_CELL)
         own = states[..., (again := np.flatnonzero(new & (slots > 0)))]
         reach = SAME * (np.abs(own) + (~system.populations * system.scale)[..., None])
-        new[again] = ~(np.abs(self.states[..., cells[again]] - own) <= reach).all(0).any(0)
+        gaps = np.abs(system.wrapped(self.states[..., cells[again]] - own))
+        new[again] = ~(gaps <= reach).all(0).any(0)
         cells, slots = cells[new], slots[new]
         if slots.max(initial=0) == self.states.shape[1]:
             self.states = np.pad(self.states, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from sweeps.analysis.continuation.curves import locus_of
 from sweeps.analysis.continuation.detection import Crossing
+from sweeps.analysis.continuation.locus import locus_of
 from sweeps.analysis.pools import in_pools
 from sweeps.analysis.stability import (
     TIED,
@@ -92,11 +92,14 @@ def of_margin(system: System, lanes: tuple[States, Values], by: Array) -> Slopes
     """`slopes` of the margin in one pool: a simple root's total derivative."""
     xp, (linear, moves, roots, gap) = namespace(lanes), _moves(system, *lanes, 3)
     reach = TIED * xp.abs(roots[0])
-    rival = xp.where(xp.abs(roots[0].imag) > reach, roots[2], roots[1])  # not its conjugate
-    det = determinant(system, linear, *lanes, roots[0], np.ones((len(lanes[0]), 1), bool))
-    slope = ((det.by_params + (det.by_state * moves).sum(axis=1)) / det.by_root).real
+    z = xp.expm1(roots[0]) if system.discrete else roots[0]
+    rival = xp.where(xp.abs(z.imag) > reach, roots[2], roots[1])  # not its conjugate
+    det = determinant(system, linear, *lanes, z, np.ones((len(lanes[0]), 1), bool))
+    by_root = det.by_root * (1 + z) if system.discrete else det.by_root
+    slope = ((det.by_params + (det.by_state * moves).sum(axis=1)) / by_root).real
     for reason, where in (
         (Gap.NO_ROOTS, xp.isnan(roots[0])),
+        (Gap.SINGULAR, xp.isinf(roots[0])),
         (Gap.TIED, roots[0].real - rival.real <= reach),
         (Gap.SINGULAR, ~xp.isfinite(slope).all(axis=0)),
     ):
@@ -108,7 +111,7 @@ def of_margin(system: System, lanes: tuple[States, Values], by: Array) -> Slopes
 def _moves(
     system: System, states: States, values: Values, count: int
 ) -> tuple[Linear, Float[Array, "params n lanes"], Array, Array]:
-    """The linearisation, how the equilibrium moves, its rightmost roots, and any `Gap`."""
+    """The linearisation, how the equilibrium moves, its leading exponents, and any `Gap`."""
     xp, (linear, push) = namespace(states), system.differentiate(states, values)
     inverse = regular_inverse(system, linear, states, values)
     moves = -sum(push[j][:, None] * inverse[:, j] for j in range(len(states)))
@@ -118,8 +121,9 @@ def _moves(
         found, xp.where(regular, Gap.NONE.value, Gap.SINGULAR.value), Gap.NOT_FOUND.value
     )
     now = xp.where(found & linear.smooth, linear.now, np.nan)
-    roots = characteristic_roots(now, linear.lagged, linear.delays, system.totals + count)
-    return linear, xp.asarray(moves), without_totals(system, roots), gap
+    count = max(system.totals + count, len(states) * system.discrete)
+    roots = without_totals(system, characteristic_roots(now, linear.lagged, linear.delays, count))
+    return linear, xp.asarray(moves), system.exponents(roots), gap
 
 
 def _slopes(

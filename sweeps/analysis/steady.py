@@ -1,0 +1,55 @@
+"""The equations whose zeros are a model's equilibria, as a model of their own.
+
+Those of a map are the change in one step. Inputs that end have ended, events are left out, and a
+tally stands still. So the rest of the analysis sees an ordinary flow, but for what stability means.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from sweeps.events import Time
+from sweeps.model import Model, Names, by_block, param_rows
+
+TURN = 2 * np.pi
+
+
+@lru_cache(maxsize=64)
+def steady_model(model: Model, tallies: tuple[str, ...] = ()) -> Model:
+    """The model that the analysis differentiates. A forced one keeps its time and its events."""
+    ended = not model.periods and (model.inputs_end is not None or bool(model.events))
+    if not (model.discrete or ended or tallies):
+        return model
+    names = list(model.states)
+    angles, counted = np.isin(names, model.angles), np.isin(names, tallies)
+
+    def rates(t: ArrayLike, u: tuple, p: Names, *past: Names) -> tuple[jax.Array, ...]:
+        values = by_block(model, model.function(_late(model, p) if ended else t, u, p, *past))
+        found = []
+        for block, value, state in zip(model.state_blocks, values, u, strict=True):
+            is_angle, is_tally = (m[block.rows].reshape(block.shape) for m in (angles, counted))
+            rate = jnp.asarray(value - state if model.discrete else value, float)
+            if model.discrete and is_angle.any():
+                rate = jnp.where(is_angle, rate - TURN * jnp.round(rate / TURN), rate)
+            found.append(jnp.where(is_tally, 0.0, rate) if is_tally.any() else rate)
+        return tuple(found)
+
+    signed = tuple(name for name in names if name in model.signed or name in tallies)
+    steady = replace(model, function=rates, signed=signed, discrete=False)
+    return replace(steady, events=(), inputs_end=None) if ended else steady
+
+
+def _late(model: Model, p: Names) -> jax.Array:
+    """A time well after the inputs have ended."""
+    end: Time | ArrayLike | None = model.inputs_end
+    if isinstance(end, str):
+        (row,) = param_rows(model, [end])
+        block = next(block for block in model.param_blocks if row < block.rows.stop)
+        end = jnp.ravel(p[block.name])[row - block.start]
+    elif callable(end):
+        end = end(p)
+    return 2 * jnp.asarray(0.0 if end is None else end, float) + 1
