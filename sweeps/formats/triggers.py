@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
+from sweeps.formats.description import refusal
 from sweeps.formats.equations import Equations, Jump
 from sweeps.formats.trends import SAME, Line, Trends
 
@@ -51,7 +52,9 @@ def _merged(equations: Equations) -> list[Jump]:
 
 class _Trigger:
     def __init__(self, equations: Equations, jump: Jump, jumps: list[Jump]) -> None:
-        self.equations, self.graph, self.jump, self.jumps = equations, equations.graph, jump, jumps
+        self.equations, self.graph, self.jumps = equations, equations.graph, jumps
+        never = {self.graph.add("lt", self.graph.t, self.graph.zero): self.graph.zero}
+        self.jump = jump._replace(trigger=self.graph.substituted([jump.trigger], never)[0])
         self.time = Trends(equations, self.graph.t)
         self.logic = self._logic()
         self.tests = [x for x in self.logic if self.graph.nodes[x].op in ("lt", "eq")]
@@ -75,6 +78,9 @@ class _Trigger:
             yield from self._scheduled(timed)
         elif counted := self._counted():
             yield counted
+        elif any(not timed[test] for test in instants):
+            message = "the trigger asks for an equality at times that cannot be worked out."
+            raise refusal(self.equations.place, jump.line, f"{message} Write it with >= or <=.")
         else:
             if jump.at_start:
                 yield from self._guarded(
@@ -195,12 +201,17 @@ class _Trigger:
         """A dose whose event moves its own next time, as in `at t > next: next = next + T`."""
         graph, jump, equations = self.graph, self.jump, self.equations
         counters = graph.names(jump.trigger, "state")
-        if len(self.tests) != 1 or len(counters) != 1 or graph.nodes[self.tests[0]].op != "lt":
+        if len(self.tests) != 1 or len(counters) != 1:
             return None
         name, test = counters[0], self.tests[0]
         counter, start = graph.state(name), equations.starts[name]
-        setters = [other for other in self.jumps if name in other.values]
-        if setters != [jump] or equations.rates[name] != graph.zero or name in equations.chosen:
+        setters = sum(name in other.values for other in self.jumps)
+        if (
+            setters != 1
+            or name not in jump.values
+            or equations.rates[name] != graph.zero
+            or name in equations.chosen
+        ):
             return None
         gap = graph.add("sub", *graph.nodes[test].args)
         count = Trends(equations, counter)
@@ -213,12 +224,14 @@ class _Trigger:
         following = graph.substituted([time], {counter: graph.at_time(jump.values[name], time)})[0]
         period = count.line(graph.add("sub", following, time))
         rises = (self.time.value(crossing.slope) < 0) == (jump.trigger == test)
+        rises = jump.trigger == test if graph.nodes[test].op == "eq" else rises
         if not (period and rises) or (period.slope, period.slack) != (graph.zero, graph.zero):
             return None
         first, length = (
             graph.value(x, equations.defaults) for x in (crossing.offset, period.offset)
         )
-        starts = first > 0 or first == 0 and (jump.at_start or jump.trigger == test)
+        strict = jump.trigger == test and graph.nodes[test].op == "lt"
+        starts = first > 0 or first == 0 and (jump.at_start or strict)
         if not (starts and length > SAME * first):
             return None
         return Firing("every", jump.values, jump.line, None, crossing.offset, period.offset)

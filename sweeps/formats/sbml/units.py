@@ -1,0 +1,71 @@
+"""Labels, from the names and the units that a file states. SBML's default units are not shown:
+files that state none seldom mean them."""
+
+import math
+
+import libsbml
+
+_SYMBOLS = {
+    **{"mole": "mol", "litre": "L", "liter": "L", "metre": "m", "meter": "m", "second": "s"},
+    **{"gram": "g", "kilogram": "kg", "volt": "V", "ampere": "A", "farad": "F", "siemens": "S"},
+    **{"kelvin": "K", "joule": "J", "coulomb": "C", "hertz": "Hz", "dimensionless": ""},
+}
+_PREFIXES = {3: "k", 0: "", -1: "d", -2: "c", -3: "m", -6: "µ", -9: "n", -12: "p", -15: "f"}
+_TIMES = {60: "min", 3600: "h", 86400: "days", 604800: "weeks", 31536000: "years"}
+LONGEST = 80  # characters of a label
+
+
+class Units:
+    def __init__(self, model: libsbml.Model) -> None:
+        self.model = model
+        self.defined = {own.getId(): own for own in model.getListOfUnitDefinitions()}
+
+    def time(self) -> str:
+        return self.shown(self.model.getTimeUnits() or "time")
+
+    def of_size(self, compartment: libsbml.Compartment) -> str:
+        kind = {1: "length", 2: "area", 3: "volume"}.get(compartment.getSpatialDimensions(), "")
+        default = kind and getattr(self.model, f"get{kind.title()}Units")()
+        return self.shown(compartment.getUnits() or default or kind)
+
+    def of_species(self, species: libsbml.Species, per: libsbml.Compartment | None) -> str:
+        own = species.getSubstanceUnits() or self.model.getSubstanceUnits() or "substance"
+        amount, size = self.shown(own), self.of_size(per) if per else ""
+        return amount if per is None else f"{amount}/{size}" if amount and size else ""
+
+    def shown(self, unit: str) -> str:
+        """As it is usually written, or "" if the file does not say."""
+        if unit not in self.defined:
+            return (
+                _SYMBOLS.get(unit, unit)
+                if libsbml.UnitKind_forName(unit) != libsbml.UNIT_KIND_INVALID
+                else ""
+            )
+        above, below = list[str](), list[str]()
+        for part in self.defined[unit].getListOfUnits():
+            kind, power = libsbml.UnitKind_toString(part.getKind()), part.getExponentAsDouble()
+            size = part.getMultiplier() * 10.0 ** min(part.getScale(), 300)
+            symbol = _symbol(kind, size)
+            if symbol is None:
+                return str(self.defined[unit].getName() or unit)
+            if symbol:
+                own = symbol if abs(power) == 1 else f"{symbol}^{abs(power):g}"
+                (above if power > 0 else below).append(own)
+        return "/".join([" ".join(above) or "1", *below]) if above or below else ""
+
+
+def _symbol(kind: str, size: float) -> str | None:
+    if kind == "second" and size in _TIMES:
+        return _TIMES[int(size)]
+    power = round(math.log10(size)) if 0 < size < math.inf else 1
+    if power not in _PREFIXES or not math.isclose(size, 10.0**power):
+        return None
+    symbol = _SYMBOLS.get(kind, kind)
+    return None if power and not symbol else _PREFIXES[power] + symbol
+
+
+def label(element: libsbml.SBase, unit: str) -> str:
+    """Its name, unless that only repeats its id, and its unit."""
+    words = " ".join(element.getName().split())
+    words = "" if words == element.getId() else words[:LONGEST]
+    return f"{words}, {unit}" if words and unit else words or unit
