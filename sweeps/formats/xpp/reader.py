@@ -1,0 +1,136 @@
+"""From a file's statements to the description of its model."""
+
+import math
+from collections.abc import Mapping
+
+from sweeps.formats.description import Description, Event, Expression
+from sweeps.formats.xpp import terms
+from sweeps.formats.xpp.events import read_events
+from sweeps.formats.xpp.formulas import Translator
+from sweeps.formats.xpp.quantities import Quantities
+from sweeps.formats.xpp.source import Source, quoted
+from sweeps.formats.xpp.starts import Starts
+from sweeps.formats.xpp.statements import Option, Statements, read_statements
+from sweeps.formats.xpp.terms import Term, apply, named, number
+
+LONGEST_LABEL = 40  # a longer comment is no name for an axis
+_METHODS = "emragvbqsc582y"  # the first letters of xppaut's solvers of differential equations
+
+
+def read(text: str, place: str) -> Description:
+    """The model in the text of an .ode file. `place` is how messages name the file."""
+    source = Source(place)
+    file = read_statements(text, source)
+    if not file.of_kind("state"):
+        raise source.fault(0, "there is no equation such as x'=... or x(t+1)=... Write one.")
+    discrete = _is_discrete(file, source)
+    translator = Translator(file, source)
+    starts = Starts(file, translator)
+    _define_names(file, translator, starts.plain)
+
+    quantities = Quantities(file, translator, discrete)
+    rates = {
+        translator.names[key]: translator.statement(each.formula, each.line)
+        for key, each in file.of_kind("state").items()
+    }
+    events = read_events(file, translator, discrete)
+    states, history = starts.values(), starts.history()
+    quantities.check_auxiliary()
+
+    others = [*states.values(), *history.values()]
+    for event in events:
+        others += [event.trigger, *(term for _, term in event.steps)]
+    quantities.keep_for([*rates.values(), *others])
+    quantities.untie_loops()
+    noise = quantities.split_noise(rates, others)
+    params = quantities.parameters()
+
+    def placed(formulas: Mapping[str, Term]) -> dict[str, Expression]:
+        return {
+            name: term.expression._replace(line=quantities.lines.get(name, 0))
+            for name, term in formulas.items()
+        }
+
+    return Description(
+        place=place,
+        states=placed(states),
+        params=placed(params),
+        quantities=placed(quantities.formulas),
+        rates=placed(rates),
+        discrete=discrete,
+        noise=placed(noise),
+        history=placed(history),
+        events=[
+            Event(
+                event.trigger.expression,
+                tuple({name: term.expression} for name, term in event.steps),
+                event.at_start,
+                event.line,
+            )
+            for event in events
+        ],
+        angles=_angles(file, translator),
+        labels=_labels(file, translator),
+        title=file.title,
+        warnings=source.warnings,
+        lines=quantities.lines,
+    )
+
+
+def _is_discrete(file: Statements, source: Source) -> bool:
+    line, method = file.options.get("meth", [Option(0, "runge-kutta")])[-1]
+    if file.iterates or method[0] in "d0":
+        return True
+    if method[0] not in _METHODS:
+        raise source.fault(
+            line,
+            f"xppaut has no method {quoted(method)}. Write meth=discrete for a map, or drop it.",
+        )
+    if file.option("dt") < 0:
+        source.warn(
+            "dt",
+            file.options["dt"][-1].line,
+            "a negative dt takes xppaut back in time, but the equations are run forward here.",
+        )
+    return False
+
+
+def _define_names(file: Statements, translator: Translator, starts: Mapping[str, float]) -> None:
+    meanings, names = translator.meanings, translator.names
+    meanings["t"] = apply("add", terms.TIME, number(file.option("t0")))
+    assigned = {translator.key(name) for event in file.events for name, _ in event.assignments}
+    for key, each in file.declared.items():
+        if each.kind == "number":
+            meanings[key] = number(each.numbers[0])
+        elif each.kind == "parameter" and key not in assigned:
+            meanings[key] = named(names[key], each.numbers[0])
+        elif each.kind == "state" and starts[key] >= 0:
+            meanings[key] = named(names[key], sign=terms.NOT_NEGATIVE)
+        elif each.kind in ("state", "parameter", "derived", "fixed", "wiener"):
+            meanings[key] = named(names[key])
+
+
+def _angles(file: Statements, translator: Translator) -> set[str]:
+    folded = file.options.get("fold", [])
+    # Files give the period to three or four digits.
+    if folded and not math.isclose(file.option("tor_per", math.tau), math.tau, rel_tol=1e-3):
+        translator.source.warn(
+            "fold",
+            folded[0].line,
+            "fold is ignored, as only angles of period 2 pi are supported. Rescale the state.",
+        )
+        return set()
+    keys = {translator.key(option.value) for option in folded}
+    return {translator.names[key] for key in keys & file.of_kind("state").keys()}
+
+
+def _labels(file: Statements, translator: Translator) -> dict[str, str]:
+    remarks = {key: file.remarks.get(key, "") for key in file.of_kind("state", "parameter")}
+    return {
+        translator.names[key]: text
+        for key, text in remarks.items()
+        if 0 < len(text) <= LONGEST_LABEL
+        and text.isprintable()
+        and not {"=", "\ufffd"}.intersection(text)  # an old value, or another encoding
+        and translator.names[key] not in translator.counts
+    }

@@ -1,0 +1,83 @@
+"""Initial values, and the past of delayed states."""
+
+import math
+import re
+
+from sweeps.formats.xpp.formulas import Translator
+from sweeps.formats.xpp.grammar import NUMBER, parse, parts
+from sweeps.formats.xpp.source import quoted
+from sweeps.formats.xpp.statements import Start, Statements, is_number, leading_number
+from sweeps.formats.xpp.terms import Term, number
+
+_BEGINS_WITH_NUMBER = re.compile(rf"-[\d.]|{NUMBER}(?:$|[-+*/^,)|&<>=])")
+
+
+class Starts:
+    """`init x=1` sets a value, `x(0)=...` also the past, and `x[1..3](0)=...` overrides both."""
+
+    def __init__(self, file: Statements, translator: Translator) -> None:
+        self._translator, self._source = translator, translator.source
+        self._states = file.of_kind("state")
+        self.plain = dict.fromkeys(self._states, 0.0)  # the values, but for those of arrays
+        self._pasts: dict[str, Start] = {}
+        self._arrays: dict[str, Start] = {}
+        for start in file.starts:
+            key = translator.key(start.name)
+            if key not in self._states:
+                raise self._source.fault(
+                    start.line,
+                    f"{quoted(start.name)} is given an initial value, but has no equation. Check "
+                    "its spelling, or set a parameter with par.",
+                )
+            if start.kind == "init":
+                self.plain[key] = leading_number(start.text)
+            elif start.kind == "scalar":
+                self.plain[key], self._pasts[key] = self._scalar(start), start
+            else:
+                self._arrays[key] = start
+
+    def values(self) -> dict[str, Term]:
+        plain = {key: number(value) for key, value in self.plain.items()}
+        arrays = {key: self._formula(start, plain) for key, start in self._arrays.items()}
+        return {self._translator.names[key]: term for key, term in (plain | arrays).items()}
+
+    def history(self) -> dict[str, Term]:
+        """The past of the delayed states, where it is not their initial value."""
+        history = {}
+        for key in [key for key in self._states if key in self._translator.delayed]:
+            name, start = self._translator.names[key], self._pasts.get(key)
+            term = self._formula(start, {}) if start else number(0)
+            if term.constant == self.plain[key] and key not in self._arrays:
+                continue
+            history[name] = term
+            if start is None:
+                self._source.warn(
+                    "history",
+                    self._states[key].line,
+                    f'the past of "{name}" is 0, as in xppaut, although it starts elsewhere. '
+                    f"For a constant past, write {name}(0)=... in place of init.",
+                )
+        return history
+
+    def _scalar(self, start: Start) -> float:
+        text = "".join(start.text.split())
+        value = leading_number(text) if _BEGINS_WITH_NUMBER.match(text) else 0.0
+        if not math.isfinite(value):
+            raise self._source.fault(start.line, f"{quoted(text)} is too large a number.")
+        if not is_number(_meant(start)) or float(_meant(start)) != value:
+            self._source.warn(
+                "start",
+                start.line,
+                f"{start.name} starts at {value:g}, which is all that xppaut makes of "
+                f"{quoted(start.text)}. Write a plain number, or add the line "
+                f"global 0 t {{{start.name}=formula}}.",
+            )
+        return value
+
+    def _formula(self, start: Start, instead: dict[str, Term]) -> Term:
+        tree = parse(_meant(start), "formula", start.line, self._source)
+        return self._translator.statement(parts(tree)[0], start.line, instead)
+
+
+def _meant(start: Start) -> str:
+    return start.text.partition("#")[0].strip().rstrip(",;")

@@ -1,0 +1,140 @@
+"""Formulas with what is known of them: their size, their sign and their value by default."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+from sweeps.formats import description
+from sweeps.formats.description import Expression
+
+ZERO_DIVISOR = 2.23e-15  # what xppaut divides by in place of 0
+
+_VALUES: dict[str, Callable[..., float]] = {
+    **{op: getattr(operator, op) for op in ("sub", "neg", "lt", "le", "gt", "ge", "eq", "ne")},
+    **{op: getattr(math, op) for op in ("pow", "sqrt", "exp", "log", "log10", "floor", "trunc")},
+    **{op: getattr(math, op) for op in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")},
+    **{op: getattr(math, op) for op in ("asin", "acos", "atan2", "ceil", "erf", "erfc", "lgamma")},
+    "add": lambda *values: reduce(operator.add, values),
+    "mul": lambda *values: math.prod(values),
+    "div": operator.truediv,
+    "mod": operator.mod,
+    "abs": abs,
+    "min": min,
+    "max": max,
+    "sign": lambda x: (x > 0) - (x < 0),
+    "not": operator.not_,
+    "and": lambda a, b: bool(a and b),
+    "or": lambda a, b: bool(a or b),
+    "if": lambda condition, a, b: a if condition else b,
+    "before": float,
+}
+TRUTHS = ("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not")
+
+NEGATIVE, UNKNOWN, NOT_NEGATIVE, POSITIVE = -1, 0, 1, 2
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Term:
+    """A formula in which every name is resolved and every call written out."""
+
+    expression: Expression
+    args: tuple["Term", ...] = ()
+    names: frozenset[str] = frozenset()
+    default: float | None = None  # with the file's parameters; None if it changes in time
+    sign: int = UNKNOWN  # likewise, and while the states that start at 0 or above stay there
+    size: int = 1
+    depth: int = 1
+
+    @property
+    def op(self) -> str:
+        return self.expression.op
+
+    @property
+    def constant(self) -> float | None:
+        """Its value, if no parameter can change that."""
+        return self.default if self.op == "number" else None
+
+
+TIME = Term(description.TIME, names=frozenset("t"), sign=NOT_NEGATIVE)  # no file can declare a t
+
+
+def number(value: float) -> Term:
+    return Term(description.number(value), default=float(value), sign=sign_of(value))
+
+
+def named(name: str, default: float | None = None, sign: int = UNKNOWN) -> Term:
+    known = sign if default is None else sign_of(default)
+    return Term(description.name(name), (), frozenset([name]), default, known)
+
+
+def apply(op: str, *args: Term, line: int = 0) -> Term:
+    if op in ("add", "mul"):
+        neutral = float(op == "mul")
+        args = tuple(arg for arg in args if arg.constant != neutral)
+        if len(args) < 2:
+            return args[0] if args else number(neutral)
+    default = _value(op, args)
+    if default is not None and all(arg.op == "number" for arg in args):
+        return number(default)
+    return Term(
+        description.apply(op, *(arg.expression for arg in args), line=line),
+        args,
+        frozenset().union(*(arg.names for arg in args)),
+        default,
+        _sign(op, args) if default is None else sign_of(default),
+        1 + sum(arg.size for arg in args),
+        1 + max(arg.depth for arg in args),
+    )
+
+
+def quotient(a: Term, b: Term) -> Term:
+    """In xppaut 0/0 is 0, and gating rates such as x/(1-exp(-x)) are often started right there.
+
+    A divisor that keeps its sign is left bare, for the engine to reason about.
+    """
+    if b.sign not in (POSITIVE, NEGATIVE):
+        b = apply("add", b, apply("mul", number(ZERO_DIVISOR), apply("eq", b, number(0))))
+    return apply("div", a, b)
+
+
+def remainder(a: Term, b: Term) -> Term:
+    """xppaut adds the divisor to a negative remainder, whatever the divisor's own sign."""
+    if b.sign in (POSITIVE, NOT_NEGATIVE):
+        return apply("mod", a, b)
+    rest = apply("sub", a, apply("mul", b, apply("trunc", apply("div", a, b))))
+    return apply("add", rest, apply("mul", b, apply("lt", rest, number(0))))
+
+
+def sign_of(value: float) -> int:
+    return POSITIVE if value > 0 else NEGATIVE if value < 0 else NOT_NEGATIVE
+
+
+def _value(op: str, args: Sequence[Term]) -> float | None:
+    if op not in _VALUES or any(arg.default is None for arg in args):
+        return None
+    try:
+        value = float(_VALUES[op](*(arg.default for arg in args)))
+    except (ArithmeticError, ValueError):
+        return None
+    return value if math.isfinite(value) else None
+
+
+def _sign(op: str, args: Sequence[Term]) -> int:
+    signs = [arg.sign for arg in args]
+    if op in ("exp", "cosh"):
+        return POSITIVE
+    if op in TRUTHS or op == "abs" or op == "pow" and (args[1].constant or 1) % 2 == 0:
+        return POSITIVE if op not in TRUTHS and signs[0] == POSITIVE else NOT_NEGATIVE
+    if op in ("pow", "sqrt", "before"):
+        return signs[0] if signs[0] != NEGATIVE else UNKNOWN
+    if op == "max":
+        return max(*signs, UNKNOWN)
+    if op == "if":
+        signs = signs[1:]
+    if min(signs) < NOT_NEGATIVE:
+        return UNKNOWN
+    if op == "add":
+        return max(signs)
+    return min(signs) if op in ("mul", "div", "min", "if") else UNKNOWN
