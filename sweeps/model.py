@@ -92,6 +92,11 @@ class Model:
         declared = self.forcing_period, *(event.period for event in self.events)
         return tuple(dict.fromkeys(period for period in declared if period is not None))
 
+    @property
+    def conditions(self) -> tuple[Callable[..., Any], ...]:
+        """Those of the events that `when` made."""
+        return tuple(event.condition for event in self.events if event.condition is not None)
+
     @cached_property
     def state_blocks(self) -> tuple[Block, ...]:
         return blocks(list(self.states), self.shapes)
@@ -143,12 +148,11 @@ def time_of(model: Model, time: Time, params: Any) -> Any:
 def call(model: Model, function: Callable[..., Any], t: Any, u: Any, p: Any, *more: Any) -> Any:
     """Call one of the user's `(t, u, p)` functions on plain sequences: one value per state.
 
-    They come as a tuple, or as one array if the model has arrays among its states.
+    They come as a tuple, or as one array if the model has any arrays.
     """
     values = function(t, state_tuple(model, u), named_params(model, p), *more)
     values = by_block(model, values)
-    own = model.state_blocks
-    return in_rows(own, values) if any(block.shape for block in own) else tuple(values)
+    return in_rows(model.state_blocks, values) if model.shapes else tuple(values)
 
 
 def by_block(model: Model, values: Any) -> list[Any]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from sweeps.classify import equilibrium, focus, recurrence, windows
+from sweeps.classify import drift, equilibrium, focus, recurrence, windows
 from sweeps.classify.roots import Root
 from sweeps.classify.scales import CLOSED, LEAST_LAPS, SAME_RATE, TIGHTEST_RTOL
 from sweeps.classify.windows import Criterion, Track, Window
@@ -82,7 +82,7 @@ def after_stretch(
         seen.is_regular, (seen.returns.t - side.began) / seen.returns.count, trial.period
     )
     going = (seen.lane.t >= side.now.until) & (trial.stretches < MOST_STRETCHES)
-    going &= jnp.abs(extent.peaks.max(axis=0) - _laps(flow, inputs, trial)) <= 1
+    going &= jnp.abs((extent.peaks * ~flow.tallies).max(axis=0) - _laps(flow, inputs, trial)) <= 1
     going &= jnp.abs(root.frequency * period / (2 * jnp.pi) - 1) <= jnp.where(
         own > 0, focus.DETUNED, focus.IN_TUNE
     )
@@ -115,7 +115,14 @@ def after_stretch(
     side = _run(flow, inputs, trial, _scaled(flow, inputs, seen, root, factor), tolerance)
     to = (arrived & closes, SURVEY), (decided, Go.DONE), (going, STRETCH)
     track = track.remember(next_spiral=2.0 * spent)
-    return move(*to, verdict=found, stretch=trial, side=side, closed=closed, track=track)
+    return move(
+        *to,
+        verdict=drift.completed(flow, found, root.drift),
+        stretch=trial,
+        side=side,
+        closed=closed,
+        track=track,
+    )
 
 
 def survey(flow: Flow, inputs: Inputs, side: Run, closed: recurrence.Closed) -> Move:
@@ -139,7 +146,7 @@ def _run(flow: Flow, inputs: Inputs, trial: Trial, lane: Lane, tolerance: Tolera
 def _scaled(flow: Flow, inputs: Inputs, seen: Window, root: Root, factor: Lanes) -> Lane:
     """The orbit scaled about the root. Its centre moves with the square of its radius."""
     lane, extent, log = seen.lane, seen.run.now.extent, flow.log(inputs)
-    factor, fixed = jnp.where(root.missing, 1, factor), chart.to_chart(root.u, log)
+    factor, fixed = jnp.where(root.missing | flow.tallies, 1, factor), chart.to_chart(root.u, log)
     centre = chart.to_chart(extent.integral / seen.duration, log)
     centre -= jnp.where(log, (extent.high - extent.low) ** 2 / 16, 0)
     shift = jnp.where(factor == 1, 0, (1 - factor) * (fixed - factor * (centre - fixed)))
@@ -154,6 +161,6 @@ SEEK, STRETCH = equilibrium.seeking("centre", BEGIN), runs.integration("side", A
 CRITERION = Criterion(
     look,
     (SEEK, BEGIN, STRETCH, AFTER_STRETCH, SURVEY),
-    lambda flow: not flow.shoots and not flow.forced,
+    lambda flow: not (flow.shoots or flow.forced or flow.model.conditions),
     lambda spent, _: {"next_spiral": spent + FIRST_TRIAL},
 )

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sweeps.classify import roots
+from sweeps.classify import clearance, drift, roots
 from sweeps.classify.roots import Guess, Root
-from sweeps.classify.scales import HUGE, LEAST_LAPS, SMALL, TRACE
+from sweeps.classify.scales import AT_REST, HUGE, LEAST_LAPS, SMALL, TRACE
 from sweeps.classify.verdicts import Verdict, verdict
 from sweeps.classify.windows import LEAST_FLOOR, Criterion, Window, is_present
 from sweeps.integrate.flow import Flow, Inputs
@@ -23,7 +23,6 @@ SLOW = (
     0.02  # change per step below which a root is worth seeking; a moving state's is ten times that
 )
 UNMOVED = 1e-3  # of its size: the range of a state at rest, and what is left of one that dwindles
-AT_REST = 1e-5  # the distance from a root that does not attract: ten times the default tolerance
 NEGLIGIBLE = 1e-9  # of its largest size so far: such a population no longer crowds itself
 POWERS = (0.2, 5.0)  # a population that dies out like a power of time does so like one of these
 OVERDUE = 50.0  # e-folds: by then even rounding would have left an unstable root
@@ -62,7 +61,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     due, chatters = is_slow(flow, inputs, window), jnp.zeros(len(lane.t), bool)
     if flow.delayed:  # all of the history must be near, which spares most costly spectra
         near = (swing <= 2 * SMALL * _scale(flow, window)) | flow.populations & (lane.f < 0)
-        due &= near.all(axis=0)
+        due &= (near | flow.tallies).all(axis=0)
     if lane.sides is not None and guess.share is not None:
         # At a fused focus it crosses a surface ever more often, in a tiny and shrinking range.
         widest = (swing / jnp.maximum(track.peak, TRACE)).max(axis=0)
@@ -91,14 +90,20 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
 
 def is_slow(flow: Flow, inputs: Inputs, window: Window) -> Flags:
     """Whether every state changes little in a step. With a delay, the window must span it."""
-    slow = (jnp.abs(window.velocity) * window.lane.h <= SLOW * _scale(flow, window)).all(axis=0)
-    return slow & (window.duration >= flow.delays(inputs).max(axis=0, initial=0))
+    slow = jnp.abs(window.velocity) * window.lane.h <= SLOW * _scale(flow, window)
+    return (slow | flow.tallies).all(axis=0) & (
+        window.duration >= flow.delays(inputs).max(axis=0, initial=0)
+    )
 
 
 def seek(flow: Flow, inputs: Inputs, approach: Approach) -> Move:
     """Find the root, and settle the trajectories that are contracting onto it or resting on it."""
     guess, scale = approach.guess, approach.guess.scale(flow)
     u, missing = roots.find(flow, inputs, guess, approach.dwindling)
+    gains = roots.drift_at(flow, inputs, guess, u, missing) if flow.tally_rows else None
+    if gains is not None:  # a tally that keeps growing is as good as at rest where it is
+        u = jnp.where(gains != 0, guess.u, u)
+        approach = _held(approach, gains != 0, u)
     offset = jnp.maximum(approach.high - u, u - approach.low)
     distance = jnp.where(missing & ~jnp.isnan(offset), 0, offset / scale).max(axis=0)
 
@@ -109,15 +114,22 @@ def seek(flow: Flow, inputs: Inputs, approach: Approach) -> Move:
     ahead = jnp.where(missing, here, u + velocity * jnp.where(speed > 0, distance / speed, 0))
     near = jnp.all(missing | (offset <= SMALL * scale), axis=0) & ~jnp.isnan(offset).any(axis=0)
     root, linear, same_growth = roots.examine(
-        flow, inputs, guess, jnp.stack([u, here, ahead]), missing, near
+        flow, inputs, guess, jnp.stack([u, here, ahead]), missing, near, gains
     )
     same_growth |= (approach.u <= NEGLIGIBLE * guess.peak) & ~jnp.asarray(flow.log(inputs))
 
     reason = judge(approach, root, distance, linear, same_growth)
+    if flow.model.conditions:
+        near &= clearance.is_clear(
+            flow, inputs, root, approach.u, approach.velocity, jnp.abs(offset), scale
+        )
     found = at_root(root, reason)
     present = is_present(flow, flow.states(inputs, flow.history(inputs, 0 * inputs.rtol)))
     failed = verdict(present, attractor=Label.UNDECIDED, reason=reason)
-    found = choose(reason == Reason.UNSTABLE_ROOT, failed, found)
+    unstable = reason == Reason.UNSTABLE_ROOT
+    found = drift.completed(
+        flow, choose(unstable, failed, found), gains if gains is None else gains * ~unstable
+    )
     return move(
         (near & (reason != Reason.MISSING), Go.DONE), (True, Go.THEN), verdict=found, root=root
     )
@@ -161,6 +173,13 @@ def at_root(root: Root, reason: Array) -> Verdict:
 def seeking(record: str, then: Stage | Go) -> Stage:
     """The stage that seeks the root of the approach in this record, and writes `root`."""
     return Stage(seek, then, {"approach": record}, heavy=lambda flow: flow.delayed or flow.n > 3)
+
+
+def _held(approach: Approach, which: StateFlags, u: PerState) -> Approach:
+    """The approach with some states at rest at `u`."""
+    own = approach.u, approach.velocity, approach.low, approach.high, approach.still
+    u, velocity, low, high, still = choose(which, (u, 0, u, u, True), own)
+    return approach._replace(u=u, velocity=velocity, low=low, high=high, still=still)
 
 
 def _scale(flow: Flow, window: Window) -> PerState:

@@ -1,14 +1,17 @@
-"""Cells that cannot go on: they diverge, go negative, get stuck, or wander between saddles."""
+"""Cells that cannot go on: they diverge, go negative, get stuck, turn, or visit saddles."""
 
 import jax.numpy as jnp
+import numpy as np
 
-from sweeps.classify.scales import HUGE, TRACE
+from sweeps.classify import drift
+from sweeps.classify.scales import HUGE, LEAST_LAPS, TRACE
 from sweeps.classify.verdicts import verdict
-from sweeps.classify.windows import Criterion, Window, is_present
-from sweeps.integrate import ring
+from sweeps.classify.windows import Criterion, Track, Window, is_present
+from sweeps.dynamics.dependence import undeclared_angles
+from sweeps.integrate import chart, ring
 from sweeps.integrate.flow import Flow, Inputs
 from sweeps.labels import Label, Reason
-from sweeps.stages import Flags, Go, Lanes, Move, PerState, move
+from sweeps.stages import Flags, Go, Lanes, Move, PerState, StateFlags, move
 
 STUCK = 1e-13  # of the time so far: a window that is shorter is lost in its rounding
 STUCK_WINDOWS = 2  # one may be a sharp turn
@@ -17,6 +20,7 @@ ABSORBED = 1e-12  # of its largest size: a stuck population this rare has reache
 DEEP_DIP = -700.0  # a logarithm that no float can show
 DEEPER = 1.2  # than the last dip; those of a cycle stop deepening
 DIPS = 3
+TURNING = 2**14  # steps, or some thousand turns: a pendulum that was only pushed has stopped
 
 LONGER_HISTORY = 0  # the successor to which a cell with a full ring is handed on
 
@@ -31,9 +35,18 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     low = jnp.where(flow.log(inputs), now.extent.low, 0)
     dips, heteroclinic = deepening(track.memory["dips"], low, window.lane.y)
     full = window.lane.ring is not None and ring.is_full(window.lane.ring, flow.capacity)
+    huge = ((track.size >= HUGE * start) & ~flow.tallies).any(axis=0)
+    halt, fired = (
+        (0, 0)
+        if window.lane.triggers is None
+        else (window.lane.triggers.halt, window.lane.triggers.count)
+    )
+    track, turning = _is_turning(flow, window)
     failures = {
-        Reason.WENT_NEGATIVE: negative.any(axis=0),
-        Reason.UNBOUNDED: (track.size.max(axis=0) >= HUGE * start) | stuck & growing.any(axis=0),
+        Reason.WENT_NEGATIVE: negative.any(axis=0) | (halt == Reason.WENT_NEGATIVE),
+        Reason.UNBOUNDED: huge | stuck & (growing & ~flow.tallies).any(axis=0),
+        Reason.EVENTS_PILE_UP: (halt == Reason.EVENTS_PILE_UP) | stuck & (fired > 0),
+        Reason.UNDECLARED_ANGLE: turning,
         Reason.NOT_FINITE: stuck & jnp.isnan(now.failed),
         Reason.STEP_UNDERFLOW: stuck,
         Reason.HETEROCLINIC: heteroclinic,
@@ -55,7 +68,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
         )
     # Nobody is known to be lost.
     present = is_present(flow, flow.states(inputs, flow.history(inputs, 0 * inputs.rtol)))
-    found = verdict(present, attractor=label, reason=reason)
+    found = drift.completed(flow, verdict(present, attractor=label, reason=reason))
     return window._replace(track=track.remember(dips=dips)), move((failed, Go.DONE), verdict=found)
 
 
@@ -82,9 +95,7 @@ def _is_stuck(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Flags
     if inputs.log is not None:
         absorbed = flow.populations & ~inputs.log & still & (window.velocity < 0)
         absorbed &= window.u <= ABSORBED * track.peak
-        absorbed &= (
-            flow.dynamics.rates(0 * lane.t, jnp.where(absorbed, 0, window.u), inputs.params) == 0
-        )
+        absorbed &= flow.rates_at(inputs, jnp.where(absorbed, 0, window.u)) == 0
         y, peak, size = jnp.where(absorbed, 0, jnp.stack([lane.y, track.peak, track.size]))
         freed = absorbed.any(axis=0)
         lane, count = (
@@ -92,11 +103,33 @@ def _is_stuck(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Flags
             jnp.where(freed, 0, count),
         )
         track = track._replace(peak=peak, size=size)
+    if flow.has_events:  # and so is one that an event has wiped out
+        track = track._replace(
+            peak=jnp.where(
+                flow.populations & _is_zero(flow, inputs, now.extent.high), 0, track.peak
+            )
+        )
     return window._replace(track=track.remember(stuck=count), lane=lane), count >= STUCK_WINDOWS
 
 
+def _is_zero(flow: Flow, inputs: Inputs, y: PerState) -> StateFlags:
+    return jnp.where(flow.log(inputs), y <= chart.ABSENT, y == 0)
+
+
+def _is_turning(flow: Flow, window: Window) -> tuple[Track, Flags | bool]:
+    """Whether a state that only enters through sines has long been going round."""
+    track, suspects = window.track, undeclared_angles(flow.model)[:, None]
+    if not suspects.any():
+        return track, False
+    then = jnp.where(window.spent <= TURNING / 4, track.peak, track.memory["turned"])
+    turns = (
+        suspects & (track.peak >= 2 * then) & (window.high - window.low >= 2 * np.pi * LEAST_LAPS)
+    )
+    return track.remember(turned=then), jnp.any(turns, axis=0) & (window.spent >= TURNING)
+
+
 def _memory(spent: Lanes, states: PerState) -> dict:
-    return {"stuck": 0 * spent, "dips": (states, states)}
+    return {"stuck": 0 * spent, "dips": (states, states), "turned": states}
 
 
-CRITERION = Criterion(look, memory=_memory)
+CRITERION = Criterion(look, memory=_memory, in_prelude=True)

@@ -58,6 +58,8 @@ class Trial(NamedTuple):
     jump: PerState  # the last
     drift: Lanes  # of the lap before it, in lengths of that jump
     held: Lanes  # the last lap's rtol if it lay on a stable cycle, or else zero
+    gap: Lanes  # the least of any lap
+    stalls: Lanes  # laps since then
 
 
 class Evidence(NamedTuple):

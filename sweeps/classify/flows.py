@@ -20,7 +20,9 @@ from sweeps.integrate import ring, runs, solvers, stepper
 from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.observers import Section
 from sweeps.integrate.runs import Run
-from sweeps.stages import Counts, Move, Stage, Strategy, move
+from sweeps.integrate.stepper import Lane, Tolerance
+from sweeps.numerics.lanes import choose
+from sweeps.stages import Counts, Flags, Move, Stage, Strategy, move
 
 CRITERIA = (
     failures.CRITERION,
@@ -59,7 +61,7 @@ def begin(flow: Flow, inputs: Inputs, spent: Counts) -> Move:
         flow, inputs, lane, {k: v for m in memory for k, v in m.items()}
     )
     section = Section(lane.t, lane.y, track.weight, track.near)
-    main = runs.start(flow, lane, tolerance, section, track.length, exact=not flow.shoots)
+    main = _window(flow, inputs, lane, tolerance, section, track)
     return move((True, WINDOW), main=main, track=track)
 
 
@@ -67,21 +69,37 @@ def after_window(flow: Flow, inputs: Inputs, main: Run, track: Track, spent: Cou
     """Let each criterion look, and make ready the next window for when their trials have failed."""
     window = windows.tightened(windows.summarise(flow, inputs, main, track, spent), inputs.rtol)
     # The first window's anchor is the initial state, which need not be on any orbit.
-    count = jnp.where(main.began > 0, window.returns.count, 0)
+    quiet = inputs.schedule.quiet
+    count = jnp.where(main.began > (0 if quiet is None else quiet), window.returns.count, 0)
     window = window._replace(returns=window.returns._replace(count=count))
     to: list = []
     agenda: list = []
     records: dict[str, object] = {}
     for criterion in _criteria(flow):
-        window, decided = criterion.look(flow, inputs, window)
-        to += decided.to
-        agenda += decided.agenda or ()
+        seen, decided = criterion.look(flow, inputs, window)
+        counts: Flags | bool = True
+        if quiet is not None and not criterion.in_prelude:
+            counts = main.began >= quiet
+            seen = seen._replace(track=choose(counts, seen.track, window.track))
+        to += [(holds & counts, stage) for holds, stage in decided.to]
+        agenda += [(holds & counts, stage) for holds, stage in decided.agenda or ()]
         records.update(decided.records)
-    section = window.section(window.track.near)
-    main = runs.start(
-        flow, window.lane, window.tolerance, section, window.track.length, exact=not flow.shoots
-    )
-    return move(*to, agenda=[*agenda, (True, WINDOW)], main=main, track=window.track, **records)
+        window = seen
+    track = window.track
+    if quiet is not None:  # what follows the prelude is a new start
+        ended = (main.began < quiet) & (window.lane.t >= quiet)
+        track = track._replace(length=jnp.where(ended, windows.FIRST_WINDOW, track.length))
+    main = _window(flow, inputs, window.lane, window.tolerance, window.section(track.near), track)
+    return move(*to, agenda=[*agenda, (True, WINDOW)], main=main, track=track, **records)
+
+
+def _window(
+    flow: Flow, inputs: Inputs, lane: Lane, tolerance: Tolerance, section: Section, track: Track
+) -> Run:
+    """The next window's run. One ends where the prelude does."""
+    quiet = inputs.schedule.quiet
+    until = jnp.inf if quiet is None else jnp.where(lane.t < quiet, quiet, jnp.inf)
+    return runs.start(flow, lane, tolerance, section, track.length, until, exact=not flow.shoots)
 
 
 def _criteria(flow: Flow) -> list[Criterion]:

@@ -6,9 +6,7 @@ from sweeps.classify import monodromy
 from sweeps.classify.floquet import Orbit, Trial
 from sweeps.classify.monodromy import Aim, Lap
 from sweeps.classify.scales import CLOSED, FINER, SMALL, TIGHTEST_RTOL
-from sweeps.classify.windows import (
-    is_present,
-)
+from sweeps.classify.windows import is_followed
 from sweeps.integrate import solvers
 from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.observers import Section
@@ -62,7 +60,7 @@ def following(
     tame = jnp.isfinite(aim.jump) & (~survives | ~flow.populations | (jnp.abs(lap.growth) < 1))
     accurate = going & (rtol <= JUMP_ERROR * margin * jnp.minimum(room, 1)) & tame.all(axis=0)
     share = fence(jnp.where(accurate, jnp.fmin(1, LONGEST_JUMP * room / length), 0))
-    jump = jnp.where((share > 0) & is_present(flow, trial.peak), share * aim.jump, 0)
+    jump = jnp.where((share > 0) & is_followed(flow, trial.peak), share * aim.jump, 0)
     factor = jnp.clip(1 + jump / (1 + lap.gap), jnp.where(aim.vanishing, SMALL, 0.3), 3)
     factor = jnp.where(jnp.isnan(factor), 1, factor)
     # A signed state that keeps its sign may be unable to change it, so no jump does.
@@ -77,7 +75,7 @@ def following(
     needed = jnp.where(trial.held > 0, jnp.minimum(needed, FINER * trial.held), needed)
     finer = jnp.fmin(jnp.minimum(rtol, trial.rtol), jnp.maximum(needed, TIGHTEST_RTOL))
     finer = jnp.where((rtol > trial.rtol) & (share * length > FAR * room), rtol, finer)
-    moved = fence(flow.states(inputs, y) - lap.u)
+    moved = fence(flow.wrapped(flow.states(inputs, y) - lap.u))
     drift = drift_along(lap, aim, orbit, survives, moved)
     trial = trial._replace(
         basis=monodromy.basis_across(

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.classify import verdicts
-from sweeps.classify.scales import FINER, LEAST_LAPS, SMALL, TIGHTEST_RTOL, TRACE
+from sweeps.classify import drift, verdicts
+from sweeps.classify.scales import FINER, LEAST_LAPS, SMALL, STEADY, TIGHTEST_RTOL, TRACE
 from sweeps.classify.windows import (
     LEAST_FLOOR,
     LEAST_NEAR,
@@ -58,7 +58,9 @@ class Blocks(NamedTuple):
     growth: Float[Array, "blocks lanes"]  # of the tangent's logarithm
     highest: Float[Array, "blocks lanes"]  # that logarithm's largest value, from the run's start
     sine: Float[Array, "blocks lanes"]  # of the angle between the tangent and the flow, at the end
-    change: Float[Array, "blocks states lanes"]  # of each state's logarithm
+    change: Float[
+        Array, "blocks states lanes"
+    ]  # of each state's logarithm; or an angle's, a tally's
     extent: Extent
 
 
@@ -77,7 +79,7 @@ class Winding(NamedTuple):
 
     second: Flags
     recurs: Flags
-    survives: StateFlags
+    compared: StateFlags  # the states that must keep their range
     extent: Extent  # of the first
 
 
@@ -114,7 +116,7 @@ def begin(flow: Flow, inputs: Inputs, main: Run, spent: Counts, wanted: Lanes) -
 
 def rescale(flow: Flow, inputs: Inputs, tangent: Run, estimate: Estimate) -> Move:
     """Add a run to its block, and bring the tangent back to length one."""
-    n, log, lane, weight = flow.n, flow.log(inputs), tangent.now.lane, tangent.section.weight
+    n, lane, weight = flow.n, tangent.now.lane, tangent.section.weight
     # A signed state that keeps its sign counts like a logarithm, or its troughs would add noise.
     size = weight * jnp.maximum(tangent.now.extent.high, -tangent.now.extent.low)
     one_sided = (tangent.tolerance.floor <= LEAST_FLOOR) & (size >= SMALL)
@@ -133,7 +135,7 @@ def rescale(flow: Flow, inputs: Inputs, tangent: Run, estimate: Estimate) -> Mov
         old.growth + growth,
         jnp.maximum(old.highest, total),
         sine + 0 * old.duration,
-        old.change + (logarithm(lane.y[:n], log) - logarithm(estimate.y, log)),
+        old.change + (_progress(flow, inputs, lane.y[:n]) - _progress(flow, inputs, estimate.y)),
         old.extent.merged(tangent.now.extent),
     )
     own = jnp.arange(1, BLOCKS + 1)[:, None] == estimate.rescaled // estimate.per_block
@@ -162,9 +164,13 @@ def weigh(
     decline, error = rate_and_error(blocks.change, blocks.duration[:, None])
     lost = (decline < -SIGNIFICANT * error) & (_quarters(blocks.change) < -1).all(axis=0)
     faded = ~jnp.asarray(flow.log(inputs)) & (blocks.extent.high[-1] <= TRACE)
-    lost = flow.populations & present & (lost | faded)
-    survives = present & ~lost
-    settled = (~survives | has_no_trend(blocks, floor(flow, track.peak))).all(axis=0)
+    lost = flow.populations & ~flow.tallies & present & (lost | faded)
+    survives, level = present & ~lost, has_no_trend(blocks, floor(flow, track.peak))
+    low, high = _merged(blocks.extent)[:2]
+    turns = flow.angles & (high - low >= 2 * np.pi)
+    grows = flow.tallies & keeps_growing(blocks)
+    compared = survives & ~flow.tallies & ~turns
+    settled = (~compared | level).all(axis=0)
     settled &= verdicts.can_vanish(flow, inputs, flow.states(inputs, estimate.y), lost)
     chaos, bounded = judge(blocks, flow.forced)
 
@@ -180,6 +186,11 @@ def weigh(
             flow, inputs, _merged(estimate.blocks.extent), blocks.duration.sum(axis=0), survives
         ),
     )
+    if flow.tally_rows:  # one that wanders has no range
+        found |= {
+            name: jnp.where(flow.tallies & ~level, jnp.nan, found[name]) for name in drift.RANGE
+        }
+    found = drift.completed(flow, found, jnp.where(turns | grows, decline, 0))
     # The tolerance is tightened, or the solver's drift would cross a conservative system's tori.
     steps, rtol = RESCALE * estimate.rescaled, main.tolerance.rtol
     tolerance = main.tolerance._replace(rtol=jnp.maximum(rtol * MOST_TIGHTENING, TIGHTEST_RTOL))
@@ -187,7 +198,7 @@ def weigh(
         *main.section[:2], track.weight * survives, jnp.minimum(track.near, LEAST_NEAR)
     )
     side = runs.start(flow, main.now.lane, tolerance, section, steps)
-    winding = Winding(steps < 0, steps < 0, survives, side.now.extent)
+    winding = Winding(steps < 0, steps < 0, compared, side.now.extent)
     bounded &= settled & (spent + 2 * steps <= inputs.limit)
     # A tangent that does not grow is on a long cycle, which the solver's error may have made.
     track = track._replace(finer=jnp.where(rate <= SIGNIFICANT * rate_error, FINER, track.finer))
@@ -206,7 +217,7 @@ def after_winding(
     first, second = (_in_states(flow, inputs, extent) for extent in (winding.extent, now.extent))
     moved, span = _movement(first, second, floor(flow, track.peak))
     torus = (
-        winding.second & recurs & (~winding.survives | (moved <= TORUS_RANGE * span)).all(axis=0)
+        winding.second & recurs & (~winding.compared | (moved <= TORUS_RANGE * span)).all(axis=0)
     )
     section = Section(
         *(now.strobe or (now.lane.t, now.lane.y)), side.section.weight, TORUS_NEAR + 0 * side.most
@@ -215,7 +226,7 @@ def after_winding(
         (torus, Go.DONE),
         (~winding.second, WIND),
         side=runs.start(flow, now.lane, side.tolerance, section, side.most),
-        winding=Winding(side.most >= 0, recurs, winding.survives, now.extent),
+        winding=Winding(side.most >= 0, recurs, winding.compared, now.extent),
         track=track.remember(exponent=(spent + side.most, track.memory["exponent"][1])),
     )
 
@@ -242,6 +253,17 @@ def has_no_trend(blocks: Blocks, least: PerState) -> StateFlags:
     return (moved <= SAME_RANGE * span) & (jnp.abs(means[0] - means[1]) <= allowed)
 
 
+def keeps_growing(blocks: Blocks) -> StateFlags:
+    """Whether each state gains significantly, and at the same rate, in both halves of the run."""
+    rates, errors = jax.vmap(rate_and_error)(
+        _halves(blocks.change), _halves(blocks.duration)[:, :, None]
+    )
+    allowed = SIGNIFICANT * jnp.hypot(*errors) + STEADY * jnp.abs(rates[1])
+    return (jnp.abs(rates) > SIGNIFICANT * errors).all(axis=0) & (
+        jnp.abs(rates[0] - rates[1]) <= allowed
+    )
+
+
 def fills_a_curve(returns: Returns, t: Lanes) -> Flags:
     """Whether the returns come near at uneven times, up to the time `t`, and never close.
 
@@ -261,6 +283,16 @@ def rate_and_error(amounts: Array, durations: Array) -> tuple[Array, Array]:
     rate = amounts.sum(axis=0) / time
     spread = ((amounts - rate * durations) ** 2).sum(axis=0)
     return rate, jnp.sqrt(spread * count / (count - 1)) / time
+
+
+def _progress(flow: Flow, inputs: Inputs, y: PerState) -> PerState:
+    """What changes steadily, if anything does: a logarithm, or an angle or a tally itself."""
+    log, own = flow.log(inputs), flow.angles | flow.tallies
+    return (
+        jnp.where(own, flow.states(inputs, y), logarithm(y, log))
+        if own.any()
+        else logarithm(y, log)
+    )
 
 
 def _per_block(inputs: Inputs, spent: Counts, wanted: Lanes) -> Lanes:

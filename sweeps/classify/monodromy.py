@@ -79,7 +79,7 @@ def measure(
     """The lap that a run has made."""
     n, log, lane, y = flow.n, flow.log(inputs), run.now.lane, run.section.y
     u, unit, step = _units(flow, inputs, y, scale, present)
-    change = lane.y[:n] - y
+    change = flow.wrapped(lane.y[:n] - y)
     growth = jnp.where(present, jnp.where(log, change, jnp.log(lane.y[:n] / y)), 0)
     gap = fence(jnp.where(present, jnp.where(log, jnp.expm1(growth), change / step), 0))
     stretch = jnp.where(present, jnp.where(log, gap + 1, 1 / step), 0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.classify import verdicts
+from sweeps.classify import drift, verdicts
 from sweeps.classify.scales import CLOSED, FINER, LEAST_LAPS, STEADY, STILL, TIGHTEST_RTOL
 from sweeps.classify.windows import (
     LEAST_NEAR,
@@ -47,6 +47,7 @@ class Closed(NamedTuple):
     still: Flags  # a forced orbit that is a point
     allowed: Lanes  # gap
     steps: Lanes  # that a period may take
+    gains: PerState | None = None  # of the tallies, per unit of time
 
 
 class Comparison(NamedTuple):
@@ -63,14 +64,14 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     track, returns, regular = window.track, window.returns, _has_enough_returns(window)
     waiting = (window.spent >= PATIENCE) | (not flow.shoots)
     due, closed = closes(flow, inputs, window)
-    drift = track.memory["drift"]
-    due &= (returns.worst <= jnp.maximum(DRIFT_FALL * drift, _noise(window))) & (drift < jnp.inf)
+    before = track.memory["drift"]
+    due &= (returns.worst <= jnp.maximum(DRIFT_FALL * before, _noise(window))) & (before < jnp.inf)
     # Some returns are exact and others only near: a longer cycle passes close by itself.
     exact = (returns.count >= 2) & (returns.best <= CLOSED / 10 * returns.reach)
     exact &= ~regular | (10 * returns.count * returns.best <= returns.worst)
     exact |= regular & (track.near < LEAST_NEAR)
     # While the drift keeps falling, a longer window or a nearer return would only delay a verdict.
-    closing = regular & (returns.worst <= DRIFT_FALL * drift) & (not flow.shoots)
+    closing = regular & (returns.worst <= DRIFT_FALL * before) & (not flow.shoots)
     near = jnp.where(exact, CLOSED, jnp.where(closing, track.near, LEAST_NEAR))
     # If not even the nearest returns close, the solver's error may be all that parts them.
     blurred = waiting & (track.near < LEAST_NEAR) & ~due
@@ -101,16 +102,25 @@ def closes(flow: Flow, inputs: Inputs, window: Window) -> tuple[Flags, Closed]:
     # Distances hardly see a rare population, so each is looked at by itself.
     present, elapsed = is_present(flow, track.peak), returns.t - window.run.section.t
     steady = jnp.abs(track.slope - before.slope) <= -STEADY * track.slope
-    lost = flow.populations & present & steady & (track.slope * elapsed < -1)
+    lost = flow.populations & ~flow.tallies & present & steady & (track.slope * elapsed < -1)
     kept = (
         ~flow.populations
+        | flow.tallies
         | ~present
         | (jnp.abs(track.slope * elapsed) <= jnp.maximum(allowed, CLOSED))
     )
     closed &= (lost | kept).all(axis=0) & verdicts.can_vanish(flow, inputs, window.u, lost)
     growth = jnp.where(lost, track.slope, jnp.nan)
+    gained = flow.states(inputs, returns.y) - flow.states(inputs, window.run.section.y)
+    gains = gained / elapsed if flow.tally_rows else None
     return closed, Closed(
-        elapsed / returns.count, present & ~lost, growth, still, allowed, window.run.now.steps
+        elapsed / returns.count,
+        present & ~lost,
+        growth,
+        still,
+        allowed,
+        window.run.now.steps,
+        gains,
     )
 
 
@@ -123,25 +133,38 @@ def begin(flow: Flow, inputs: Inputs, main: Run, closed: Closed) -> Move:
 
 def after_survey(flow: Flow, inputs: Inputs, side: Run, closed: Closed, history: Array) -> Move:
     """Settle the orbits of one loop if all their history closes, and look closer at the others."""
-    now, (period, survives, growth, still, allowed, _) = side.now, closed
-    gap = jnp.where(survives, side.section.weight * (_history(flow, inputs, side) - history), 0)
+    now, (period, survives, growth, still, allowed, *_) = side.now, closed
+    offset = _history(flow, inputs, side) - history
+    gap = jnp.where(survives, side.section.weight * flow.wrapped(offset), 0)
     closes = (now.lane.t >= now.until) & (jnp.abs(gap) <= HISTORY_SLACK * allowed).all(axis=(0, 1))
+    gains = flow.turns(offset[0]) / period
+    if closed.gains is not None:
+        first, last, low, high = flow.states(
+            inputs, jnp.stack([history[0], now.lane.y, *now.extent[:2]])
+        )
+        rate = (last - first) / period
+        grows, stays = (
+            flow.tallies & x for x in drift.of_tallies(rate, closed.gains, period, low, high)
+        )
+        closes &= (grows | stays | ~flow.tallies).all(axis=0)
+        still &= (drift.is_spent(high - low, jnp.maximum(high, -low)) | ~stays).all(axis=0)
+        gains += jnp.where(grows, rate, 0)
     found = verdicts.cycle(flow, inputs, now.extent, side.tolerance, period, survives, still)
     exponent = jnp.nan if flow.forced else 0.0
     found = verdicts.verdict(
         survives, reason=Reason.RETURNS_CONVERGED, lyapunov=exponent, growth_rate=growth, **found
     )
-    loops = verdicts.loops(now.extent, survives)
+    loops = verdicts.loops(now.extent, survives & ~flow.tallies)
     # The window may have missed returns, and so taken several periods for one.
     least = (now.returns.shortest > 0.75 * period) & ~_is_turning(side) | flow.forced
     to = (closes & (still | (loops == 1)), Go.DONE), (closes & least, BEGIN_PHASES)
-    return move(*to, verdict=found)
+    return move(*to, verdict=drift.completed(flow, found, gains))
 
 
 def begin_phases(flow: Flow, inputs: Inputs, side: Run, closed: Closed) -> Move:
     """Each doubling splits an orbit by less than the last, and at most phases by far less still."""
     zero, y = jnp.zeros_like(closed.period), with_past(flow, inputs, side.now.lane)[0]
-    allowed = closed.allowed / verdicts.loops(side.now.extent, closed.survives)
+    allowed = closed.allowed / verdicts.loops(side.now.extent, closed.survives & ~flow.tallies)
     comparison = Comparison(zero, jnp.zeros((PHASES, *y.shape)), zero, allowed)
     return move((True, PHASE), side=_on(flow, side, closed, PHASES), comparison=comparison)
 
@@ -151,13 +174,10 @@ def after_phase(
 ) -> Move:
     """Note a phase of one period, or compare that of the next with it, across the flow."""
     count, first, widest, allowed = comparison
-    y, f = (
-        side.section.weight * closed.survives * part
-        for part in with_past(flow, inputs, side.now.lane)
-    )
+    (y, f), weight = with_past(flow, inputs, side.now.lane), side.section.weight * closed.survives
     own = jnp.arange(PHASES)[:, None, None, None] == count % PHASES
-    offset = y - jnp.where(own, first, 0).sum(axis=0)
-    gap = jnp.abs(offset if flow.forced else across(f, offset)).max(axis=(0, 1))
+    offset = weight * flow.wrapped(y - jnp.where(own, first, 0).sum(axis=0))
+    gap = jnp.abs(offset if flow.forced else across(weight * f, offset)).max(axis=(0, 1))
     widest = jnp.where(count < PHASES, 0, jnp.maximum(widest, gap))
     split, last = ~(widest <= allowed) | (side.now.lane.t < side.now.until), count == 2 * PHASES - 1
     rtol = side.tolerance.rtol  # the second period is finer, to tell what the solver's error made

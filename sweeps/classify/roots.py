@@ -52,6 +52,7 @@ class Root(NamedTuple):
     rate: Lanes  # of the rightmost eigenvalue or characteristic root of the others
     frequency: Lanes
     growth: PerState  # of each lost population
+    drift: PerState | None = None  # of the tallies; zero for one that comes to rest
 
 
 def equations(linear: Linear, unit: PerState, gone: StateFlags, shift: Lanes) -> Equations:
@@ -80,15 +81,13 @@ def find(
         )
 
     def linearise(state: tuple[PerState, StateFlags]) -> Equations:
-        linear = fence(
-            flow.dynamics.linearise(fence(with_traces(*state)), inputs.params, guess.share)
-        )
+        linear = fence(flow.linearise(inputs, fence(with_traces(*state)), guess.share))
         return equations(linear, scale, state[1], zero_rate(linear, ~state[1]))
 
     def move(state: tuple[PerState, StateFlags], at: Equations, step: Either) -> tuple:
         u, gone = state[0] + step * scale, state[1]
-        collapsed = flow.populations & ~gone & (u < COLLAPSE * scale)
-        length = jnp.abs(jnp.where(collapsed, 0, step)).max(axis=0)
+        collapsed = flow.populations & ~flow.tallies & ~gone & (u < COLLAPSE * scale)
+        length = jnp.abs(jnp.where(collapsed | flow.tallies, 0, step)).max(axis=0)
         done = (length <= CONVERGED) & ~collapsed.any(axis=0)
         fed = (gone & ~(jnp.abs(at.value) <= VANISHING_RATE)).any(axis=0)
         return (u, gone | collapsed), done, (length > 1) | done & fed
@@ -98,8 +97,23 @@ def find(
     return jnp.where(found, with_traces(u, missing), jnp.nan), missing
 
 
+def drift_at(
+    flow: Flow, inputs: Inputs, guess: Guess, u: PerState, missing: StateFlags
+) -> PerState:
+    """The rates of the tallies at a root; zero where the root's own error could make them."""
+    linear = flow.linearise(inputs, u, guess.share)
+    blur = ZERO_RATE * (_sizes(linear) * jnp.where(missing, 0, guess.scale(flow))).sum(axis=1)
+    return jnp.where(flow.tallies & (jnp.abs(linear.rate) > blur + VANISHING_RATE), linear.rate, 0)
+
+
 def examine(
-    flow: Flow, inputs: Inputs, guess: Guess, points: Array, missing: StateFlags, near: Flags
+    flow: Flow,
+    inputs: Inputs,
+    guess: Guess,
+    points: Array,
+    missing: StateFlags,
+    near: Flags,
+    drift: PerState | None = None,
 ) -> tuple[Root, Flags, StateFlags]:
     """The stability of the root `points[0]`. Populations that the cell never had cannot invade it.
 
@@ -107,7 +121,10 @@ def examine(
     leading one, and per state that of a lost population's growth.
     """
     n, log, count = flow.n, flow.log(inputs), len(points)
-    lost = missing & (guess.peak > 0)
+    lost, left_out = (
+        missing & (guess.peak > 0),
+        missing if drift is None else missing | (drift != 0),
+    )
     coupled = lost & (~jnp.asarray(log) | flow.delayed)  # its growth is a root of several equations
     wanted = jnp.concatenate([jnp.isfinite(points[:1, 0]), jnp.stack([near] * (count - 1))])
     if flow.delayed or not flow.all_log:
@@ -115,8 +132,8 @@ def examine(
 
     def one_spectrum(task: Array) -> tuple[Lanes, Lanes, Lanes, PerState]:
         u = points[jnp.where(task < count, task, 0)]
-        linear = fence(flow.dynamics.linearise(u, inputs.params, guess.share))
-        kept = ~missing
+        linear = fence(flow.linearise(inputs, u, guess.share))
+        kept = ~left_out
         if len(wanted) > count:
             kept = jnp.where(task < count, kept, _feeders(linear, lost, log, task - count))
         own = linear._replace(now=jnp.where(wanted[task], linear.now, jnp.nan))
@@ -138,8 +155,8 @@ def examine(
 
     same = (jnp.abs(rates[1:count] - rounded[0]) <= -SAME_RATE * rounded[0]).all(axis=0)
     same_growth = (jnp.abs(own[1:count] - own[0]) <= -SAME_RATE * growth).all(axis=0)
-    root = Root(points[0], missing, lost, rounded[0], frequencies[0], growth)
-    return root, same | missing.all(axis=0), same_growth
+    root = Root(points[0], missing, lost, rounded[0], frequencies[0], growth, drift)
+    return root, same | left_out.all(axis=0), same_growth
 
 
 def rightmost(

@@ -13,6 +13,7 @@ HUGE = 1e40  # nor has any a state this many times its start
 TIGHTEST_RTOL = 1e-12  # rounding is the larger error from here on
 FINER = 1e-2  # of rtol, to tell what the solver's error made: that will then move
 CLOSED = 1e-4  # of its size: the gap of a closed orbit, a hundred times the default tolerance
+AT_REST = 1e-5  # the distance from a root that does not attract: ten times the default tolerance
 SMALL = 1e-2  # of a state or a rate: beyond it, the next order of an expansion begins to count
 SAME_RATE = 0.25  # two estimates of a rate that agree so well cannot differ in sign
 STEADY = 0.05  # the change in a lost population's rate of decline from one run to the next

@@ -7,7 +7,7 @@ the orbit leaves quickly.
 
 import jax.numpy as jnp
 
-from sweeps.classify import equilibrium, floquet, focus, jumps, monodromy, verdicts
+from sweeps.classify import drift, equilibrium, floquet, focus, jumps, monodromy, verdicts
 from sweeps.classify.floquet import Evidence, Orbit, Trial
 from sweeps.classify.monodromy import Lap
 from sweeps.classify.roots import Guess, Root
@@ -18,6 +18,7 @@ from sweeps.classify.windows import (
     LEAST_NEAR,
     Criterion,
     Window,
+    is_followed,
     is_present,
 )
 from sweeps.integrate import chart, runs
@@ -30,6 +31,7 @@ from sweeps.numerics.lanes import choose, fence
 from sweeps.stages import Flags, Go, Lanes, Move, PerState, Stage, move
 
 MOST_LAPS = 40  # enough to halve a radius down to rounding
+MOST_STALLS = 4  # laps of many loops that come no nearer to closing: they lie on a torus
 ROUGH = 30  # times rtol, while Newton's method is far off: half the steps, and enough to aim by
 NEARER = 0.3  # a return must be so much nearer after each trial: it may have been half of a cycle
 MOST_REPELLING = 1.2  # a real multiplier beyond this takes the orbit away unaided
@@ -48,7 +50,11 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     rough = jnp.where(first, jnp.maximum(rtol, jnp.minimum(ROUGH * rtol, CLOSED)), rtol)
     tolerance = Tolerance(rough, jnp.where(flow.populations, LEAST_FLOOR, least))
     faint = (
-        flow.populations & (track.peak > 0) & ~jnp.asarray(flow.log(inputs)) & (track.size <= FAINT)
+        flow.populations
+        & (track.peak > 0)
+        & ~jnp.asarray(flow.log(inputs))
+        & (track.size <= FAINT)
+        & ~flow.tallies
     )
     unknown, zero = count + jnp.nan, jnp.zeros_like(window.u)
     none = Orbit(unknown, unknown, unknown, unknown, zero, zero)
@@ -68,6 +74,8 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
         zero,
         unknown,
         0 * count,
+        unknown,
+        0 * count,
     )
     steps = jumps.allowance(flow, window.run.now.steps / count, window.run.tolerance.rtol, rough)
     lap = _start(flow, inputs, trial, lane, tolerance, window.section(track.near), steps)
@@ -82,18 +90,20 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
 def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     """Settle what a lap decides, or else aim the next."""
     run, extent, present = lap, lap.now.extent, is_present(flow, trial.peak)
-    own = monodromy.measure(flow, inputs, run, trial.scale, present, trial.basis)
-    mean = extent.integral / own.period
-    outward = fence(jnp.where(own.weight > 0, (own.u - mean) / own.unit, 0))
+    followed = is_followed(flow, trial.peak)
+    own = monodromy.measure(flow, inputs, run, trial.scale, followed, trial.basis)
+    mean, turns = extent.integral / own.period, flow.turns(run.now.lane.y[: flow.n] - run.section.y)
+    centred = not flow.model.angles or ~jnp.any(turns, axis=0)  # a rotation has no centre
+    outward = fence(jnp.where((own.weight > 0) & centred, (own.u - mean) / own.unit, 0))
     aim = fence(monodromy.aim(own, outward, flow.populations))
-    survives = present & ~aim.vanishing
-    span = jnp.where(survives, run.section.weight * (extent.high - extent.low), 0)
+    survives = followed & ~aim.vanishing
+    span = jnp.where(survives, run.section.weight * flow.magnitude(extent.high - extent.low), 0)
     radius = fence(jnp.sqrt((span**2).sum(axis=0)) / 2)
     orbit = Orbit(aim.multiplier.real, aim.multiplier.imag, aim.period, radius, own.u, own.growth)
 
     # A signed state that keeps its sign is measured by its own size too, unless it is dying away:
     # an offset that is nothing beside its peak may be many times what is left of it in a trough.
-    one_sided = (extent.low > 0) | (extent.high < 0)
+    one_sided = ((extent.low > 0) | (extent.high < 0)) & ~flow.angles
     sizeable = jnp.maximum(extent.high, -extent.low) > jnp.maximum(CLOSED * own.unit, TRACE)
     weight = jnp.where(
         flow.populations, 1, jnp.where(one_sided & sizeable, own.unit / own.u, own.weight)
@@ -109,9 +119,15 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     settled = (~aim.vanishing | steady & (jnp.abs(aim.step + 1) <= SMALL)).all(axis=0)
     # Beside a state that has grown for long, one more lap's growth looks like no gap at all.
     change = jnp.abs(own.gap * own.unit)
-    grows = (change > (extent.high - extent.low) / 2) & ~flow.populations
+    grows = (change > (extent.high - extent.low) / 2) & flow.has_level
     settled &= ~(grows & (change * run.began > SMALL * own.unit * own.period)).any(axis=0)
     rtol, still = run.tolerance.rtol, (radius <= STILL) & flow.forced
+    gains, level_known = turns / own.period, jnp.ones_like(still)
+    if flow.tally_rows:
+        orbit, counted, known, level_known, rests = _tallies(
+            flow, inputs, run, trial, orbit, own.period
+        )
+        gains, settled, still = gains + counted, settled & known, still & rests
     seen = Evidence(
         step, gap, rtol, run.section.near, verdicts.loops(extent, survives), settled, still
     )
@@ -135,7 +151,7 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
         [going & each for each in floquet.judge(trial, orbit, seen, flow.forced)]
     )
 
-    dwindling = flow.populations & present & (own.growth < 0) & (own.u <= SMALL * trial.true.u)
+    dwindling = flow.populations & followed & (own.growth < 0) & (own.u <= SMALL * trial.true.u)
     lost = aim.vanishing | neutral & dwindling
     # Nothing draws an orbit to a neutral cycle, so one that was jumped to says nothing of it.
     decided = stable | neutral & (~trial.jumped | dwindling.any(axis=0))
@@ -154,9 +170,17 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
             stable & flow.forced, jnp.log(jnp.abs(aim.multiplier)) / own.period, 0
         ),
     }
-    going &= ~(arrived & ~holds | neutral) & (trial.laps + 1 < MOST_LAPS)
+    going &= ~(arrived & ~(holds & level_known) | neutral) & (trial.laps + 1 < MOST_LAPS)
+    stalls = jnp.where(gap > trial.gap / 2, trial.stalls + 1, 0)
+    winds = jnp.maximum(seen.loops, jnp.abs(turns + 0 * mean).max(axis=0) / (2 * jnp.pi)) > 2
+    going &= ~(winds & (stalls >= MOST_STALLS) & (gap > CLOSED * SMALL * radius))
 
-    trial = trial._replace(laps=trial.laps + 1, held=jnp.where(holds, rtol, 0))
+    trial = trial._replace(
+        laps=trial.laps + 1,
+        held=jnp.where(holds, rtol, 0),
+        gap=jnp.fmin(gap, trial.gap),
+        stalls=stalls,
+    )
     trial, following = jumps.following(
         flow, inputs, run, trial, own, aim, orbit, survives, one_sided, going
     )
@@ -169,7 +193,7 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     trial, following = choose(
         overshot, (retry, (run.tolerance, back, run.most)), (trial, following)
     )
-    decided &= verdicts.can_vanish(flow, inputs, own.u, lost)
+    decided &= verdicts.can_vanish(flow, inputs, own.u, lost) & level_known
     rough = following[0].rtol > trial.rtol
     to: list = [(decided, Go.DONE), (overshot & (trial.laps < MOST_LAPS), LAP)]
     lane = run.now.lane._replace(f=run.now.lane.f[: flow.n])
@@ -178,7 +202,8 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     if not flow.forced:
         inward = -own.dot(aim.step, outward, survives) / own.dot(outward, outward, survives)
         spirals, close = gap >= NOISE * rtol, size <= SMALL
-        to += [(going & (orbit.margin > 0) & (inward > INWARD) & (spirals | close), SEEK)]
+        smooth = lane.triggers is None or lane.triggers.count == 0
+        to += [(going & smooth & (orbit.margin > 0) & (inward > INWARD) & (spirals | close), SEEK)]
         to += [(closed & repelled & orbit.is_monotone & _hastened(before), ESCAPE)]
         guess = Guess(
             run.section.y,
@@ -197,7 +222,7 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
         *to,
         (going & rough, ROUGH_LAP),
         (going, LAP),
-        verdict=verdicts.verdict(present & ~lost, **found),
+        verdict=drift.completed(flow, verdicts.verdict(present & ~lost, **found), gains),
         **records,
     )
 
@@ -206,15 +231,45 @@ def after_root(flow: Flow, spiral: tuple[Lap, PerState, Flags], root: Root) -> M
     """Settle the laps that spiral into the root inside them."""
     lap, swing, rough = spiral
     decided, found = focus.judge(focus.from_lap(lap, swing, root), root)
-    return move((decided, Go.DONE), (rough, ROUGH_LAP), (True, LAP), verdict=found)
+    return move(
+        (decided, Go.DONE),
+        (rough, ROUGH_LAP),
+        (True, LAP),
+        verdict=drift.completed(flow, found, root.drift),
+    )
 
 
 def escape(flow: Flow, lap: Run, main: Run) -> Move:
     """Move a cell on to where its trial ended."""
     y = jnp.where(lap.section.weight > 0, lap.section.y, main.section.y)
     moved = main.section._replace(y=y)
-    lane = main.now.lane._replace(y=y)
+    lane = main.now.lane._replace(y=y, triggers=lap.now.lane.triggers)
     return move(main=runs.start(flow, lane, main.tolerance, moved, main.most, exact=False))
+
+
+def _tallies(
+    flow: Flow, inputs: Inputs, run: Run, trial: Trial, orbit: Orbit, period: Lanes
+) -> tuple[Orbit, PerState, Flags, Flags, Flags]:
+    """The orbit with the tallies' rates as their growth, and the drift of those that keep growing.
+
+    Also whether that is known of each, whether the levels of the others are, and whether they rest.
+    A jump loses the level of a tally that was still changing.
+    """
+    rows = jnp.stack([run.section.y, run.now.lane.y[: flow.n], *run.now.extent[:2]])
+    first, last, low, high = flow.states(inputs, rows)
+    rate, size = (last - first) / period, jnp.maximum(high, -low)
+    grows, stays = (
+        flow.tallies & x for x in drift.of_tallies(rate, trial.last.growth, period, low, high)
+    )
+    rests = drift.is_spent(high - low, size)
+    lost = stays & trial.jumped & ~(rests & drift.is_spent(trial.true.growth * period, size))
+    return (
+        orbit._replace(growth=jnp.where(flow.tallies, rate, orbit.growth)),
+        jnp.where(grows, rate, 0),
+        (grows | stays | ~flow.tallies).all(axis=0),
+        ~lost.any(axis=0),
+        (rests | ~stays).all(axis=0),
+    )
 
 
 def _hastened(trial: Trial) -> Flags:
@@ -238,7 +293,7 @@ def _start(
         level = jnp.maximum(y, LEAST_FLOOR)
         y = jnp.where(trial.faint, FAINT * level / jnp.where(trial.faint, level, 0).max(axis=0), y)
     rows = monodromy.with_tangents(
-        flow, inputs, y, trial.scale, is_present(flow, trial.peak), trial.basis
+        flow, inputs, y, trial.scale, is_followed(flow, trial.peak), trial.basis
     )
     lane = lane._replace(t=section.t, y=rows, f=jnp.pad(lane.f, ((0, len(rows) - flow.n), (0, 0))))
     return runs.start(flow, lane, tolerance, section._replace(y=y), steps, stops=True)

@@ -47,9 +47,9 @@ def stride(flow: Flow, inputs: Inputs, approach: Approach) -> tuple[Approach, Fl
     """The next point, and whether there is still a single slow mode on whose curve it lies."""
     guess, unit = approach.guess, approach.guess.scale(flow)
     at = jnp.where(flow.populations, jnp.maximum(guess.u, TRACE), guess.u)
-    linear = flow.dynamics.linearise(at, inputs.params)
+    linear = flow.linearise(inputs, at)
     fading = (guess.u <= NEGLIGIBLE * guess.peak) & (linear.rate <= 0)
-    gone = flow.populations & (fading | (guess.peak == 0))
+    gone = flow.populations & (fading | (guess.peak == 0)) | flow.tallies
     slow, fast = -jnp.sort(-roots.spectrum(flow, inputs, linear, ~gone, 2).real, axis=0)[:2]
 
     shifts = jnp.stack([-fast, jnp.abs(slow) / STRIDE - roots.ZERO_RATE * fast])
@@ -67,5 +67,9 @@ def stride(flow: Flow, inputs: Inputs, approach: Approach) -> tuple[Approach, Fl
 STRIDE_ON = Stage(stride_on, heavy=equilibrium.SEEK.heavy)
 SEEK = equilibrium.seeking("approach", STRIDE_ON)
 CRITERION = Criterion(
-    look, (STRIDE_ON, SEEK), lambda flow: flow.n > 1 and not flow.forced and not flow.jumps
+    look,
+    (STRIDE_ON, SEEK),
+    lambda flow: (
+        flow.n > 1 and not (flow.forced or flow.dynamics.surfaces or flow.model.conditions)
+    ),
 )

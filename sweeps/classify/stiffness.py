@@ -5,6 +5,7 @@ Such a cell is handed on to an implicit method (Hairer and Wanner, section IV.2)
 
 import jax.numpy as jnp
 
+from sweeps.classify import drift
 from sweeps.classify.scales import TRACE
 from sweeps.classify.verdicts import verdict
 from sweeps.classify.windows import Criterion, Window
@@ -47,7 +48,7 @@ def is_held_short(flow: Flow, inputs: Inputs, lane: Lane) -> Flags:
     """Whether a decaying mode changes much within one step."""
     log, u = flow.log(inputs), flow.states(inputs, lane.y)
     u = jnp.where(log, jnp.maximum(u, TRACE), u)
-    linear = flow.dynamics.linearise(u, inputs.params)
+    linear = flow.linearise(inputs, u)
     # A steady decline costs nothing in logarithms.
     values = eigenvalues(
         linear.now - jnp.eye(flow.n)[..., None] * jnp.where(log, linear.rate / u, 0)
@@ -57,8 +58,10 @@ def is_held_short(flow: Flow, inputs: Inputs, lane: Lane) -> Flags:
 
 def check(flow: Flow, inputs: Inputs, main: Run) -> Move:
     handed = verdict(main.first_f == 0, attractor=Label.MISSING, reason=IMPLICIT)
-    return move((is_held_short(flow, inputs, main.now.lane), Go.DONE), verdict=handed)
+    return move(
+        (is_held_short(flow, inputs, main.now.lane), Go.DONE), verdict=drift.completed(flow, handed)
+    )
 
 
 CHECK = Stage(check, heavy=lambda flow: flow.n > 3)
-CRITERION = Criterion(look, (CHECK,), lambda flow: not flow.implicit)
+CRITERION = Criterion(look, (CHECK,), lambda flow: not flow.implicit, in_prelude=True)

@@ -37,7 +37,7 @@ def ranges(
 
 
 def loops(extent: Extent, survives: StateFlags) -> Lanes:
-    """The most maxima that a survivor has in a run, and at least one."""
+    """The most maxima that any of these states has in a run, and at least one."""
     return jnp.where(survives, extent.peaks, 0).max(axis=0, initial=1)
 
 
@@ -52,7 +52,7 @@ def cycle(
 ) -> Verdict:
     """The variables of a cycle, from one period of it. A `still` one is an equilibrium."""
     found = ranges(flow, inputs, extent, period, survives)
-    error = tolerance.at(jnp.maximum(extent.high, -extent.low), flow.log(inputs))
+    error = tolerance.at(flow.magnitude(jnp.maximum(extent.high, -extent.low)), flow.log(inputs))
     moves = survives & (extent.high - extent.low > NOISE * error)
     return {
         name: jnp.where(still, found["state_mean"], values) for name, values in found.items()

@@ -87,6 +87,7 @@ class Criterion(NamedTuple):
     applies: Callable[[Flow], bool] = lambda flow: True
     # Its first entries, from the steps spent under earlier flows and a zero per state.
     memory: Callable[[Lanes, PerState], dict[str, Any]] = lambda spent, zeros: {}
+    in_prelude: bool = False  # it names no attractor, so it may look before the inputs have ended
 
 
 def moves_history(flow: Flow) -> bool:
@@ -98,9 +99,9 @@ def first_track(
     flow: Flow, inputs: Inputs, lane: Lane, memory: dict[str, Any]
 ) -> tuple[Track, Tolerance]:
     """Of a cell that has not yet moved."""
-    size, zero = jnp.abs(flow.states(inputs, lane.y)), jnp.zeros_like(lane.t)
+    size, zero = flow.magnitude(flow.states(inputs, lane.y)), jnp.zeros_like(lane.t)
     tolerance = Tolerance(inputs.rtol, floor(flow, size))
-    weight = _weight(flow.log(inputs), tolerance.floor, size, size)
+    weight = _weight(flow, inputs, tolerance.floor, size, size)
     return Track(
         zero + FIRST_WINDOW,
         size,
@@ -118,7 +119,7 @@ def summarise(flow: Flow, inputs: Inputs, run: Run, before: Track, spent: Counts
     """What a run has shown."""
     lane, log, returns = run.now.lane, flow.log(inputs), run.now.returns.rooted()
     u, low, high = flow.states(inputs, jnp.stack([lane.y, *run.now.extent[:2]]))
-    size = jnp.maximum(high, -low)
+    size = flow.magnitude(jnp.maximum(high, -low))
     peak = jnp.maximum(before.peak, size)
     least = floor_beside(flow, inputs, peak, u, (low > 0) | (high < 0))
 
@@ -130,7 +131,7 @@ def summarise(flow: Flow, inputs: Inputs, run: Run, before: Track, spent: Counts
         length=jnp.minimum(jnp.where(run.began > 0, GROWTH, 1) * before.length, LONGEST_WINDOW),
         peak=peak,
         size=size,
-        weight=_weight(log, least, size, before.size),
+        weight=_weight(flow, inputs, least, size, before.size),
         slope=jnp.where(jnp.isnan(slope), before.slope, slope),
         reach=returns.reach,
     )
@@ -178,15 +179,20 @@ def floor_beside(
 
     def outward(own: Array) -> Array:
         beside = jnp.where(own, jnp.sign(u) * TRACE, u)
-        rates = flow.dynamics.rates(0 * inputs.rtol, beside, inputs.params)
+        rates = flow.rates_at(inputs, beside)
         return jnp.where(own, jnp.sign(u) * rates, 0).sum(axis=0)
 
     barred = jax.vmap(outward)(jnp.eye(flow.n, dtype=bool)[..., None]) >= -VANISHING_RATE
-    return jnp.where(one_sided & barred & ~flow.populations, LEAST_FLOOR, floor(flow, peak))
+    return jnp.where(one_sided & barred & flow.has_level, LEAST_FLOOR, floor(flow, peak))
 
 
 def is_present(flow: Flow, peak: PerState) -> StateFlags:
     return (peak > 0) | ~flow.populations
+
+
+def is_followed(flow: Flow, peak: PerState) -> StateFlags:
+    """The states that an orbit is made of: those that are present, and no tallies."""
+    return is_present(flow, peak) & ~flow.tallies
 
 
 def closure(near: Lanes) -> Lanes:
@@ -212,6 +218,8 @@ def logarithm(y: PerState, log: StateFlags | bool) -> PerState:
     return jnp.where(log, y, jnp.log(jnp.where(y > TRACE, y, jnp.nan)))
 
 
-def _weight(log: StateFlags | bool, least: PerState, size: PerState, earlier: PerState) -> PerState:
-    fade = jnp.where(size > TRACE, jnp.fmin(size / earlier, 1), 0)
-    return jnp.where(log, fade, fade / jnp.maximum(size, least))
+def _weight(
+    flow: Flow, inputs: Inputs, least: PerState, size: PerState, earlier: PerState
+) -> PerState:
+    fade = jnp.where((size > TRACE) & ~flow.tallies, jnp.fmin(size / earlier, 1), 0)
+    return jnp.where(flow.log(inputs), fade, fade / jnp.maximum(size, least))

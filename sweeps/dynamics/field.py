@@ -13,13 +13,15 @@ from jax import Array
 from jaxtyping import Float
 
 from sweeps.dynamics import filippov
+from sweeps.dynamics.dependence import factored
 from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import cancelling
 from sweeps.dynamics.surfaces import Point, Surfaces, surfaces
-from sweeps.model import Model, call, derivatives, param_rows
+from sweeps.model import Model, call, derivatives, param_rows, scalar
 
 LINEAR = 1e-5  # a slope that changes by less than this, relatively, counts as constant
+MOST_NODES = 4096  # of a graph that is compiled node by node
 _ZERO_AT_ZERO = ("add", "sub", "max", "min", "select", "abs", "sqrt", "tanh", "expm1", "log1p")
 
 
@@ -58,16 +60,18 @@ class Dynamics:
 
     def rates(self, t: Array, u: Array, p: Array, past: Array | None = None) -> Array:
         """The derivatives (states, lanes). `past` is (delays, states, lanes)."""
-        return jnp.stack(field(self.model, t, u, p, past))
+        return jnp.asarray(field(self.model, t, u, p, past))
 
-    def linearise(self, u: Array, p: Array, share: Array | None = None) -> Linear:
+    def linearise(
+        self, u: Array, p: Array, share: Array | None = None, t: Array | float = 0.0
+    ) -> Linear:
         """The rates and Jacobians at a constant state.
 
         `share` names the sides of the model's surfaces, or holds it to them: see `filippov`.
         """
-        t, slots = jnp.zeros(u.shape[-1]), 1 + self.delayed * len(self.model.delays)
+        t, slots = t + jnp.zeros(u.shape[-1]), 1 + self.delayed * len(self.model.delays)
         if share is not None and self.surfaces is not None:
-            at = point(t, u, p, [u] * (slots - 1) or None)
+            at = point(self.model, t, u, p, [u] * (slots - 1) or None)
             rate, slopes = jax.vmap(partial(filippov.linearised, self.surfaces), -1, -1)(at, share)
             return Linear(rate, slopes[0], slopes[1:])
 
@@ -85,9 +89,16 @@ class Dynamics:
 
     def stays_zero(self, zero: Array, p: Array) -> Array:
         """Whether the states marked in (states, lanes) feed none of their number, by their form."""
-        graph, rates = read(self.model)[:2]
+        graph, rates, *_, changes = read(self.model)
+        repeated = (
+            own for e, own in zip(self.model.events, changes, strict=True) if e.kind != "at"
+        )
+        sources = [pair for nodes in (rates, *repeated) for pair in enumerate(nodes)]
+        needed = graph.needed_for(node for _, node in sources)
+        if len(needed) > MOST_NODES:
+            return ~(zero & ~factored(self.model)[:, None]).any(axis=0) & (not changes)
         vanishes: dict[int, Any] = {}
-        for number in graph.needed_for(rates):
+        for number in needed:
             op, args, value = graph.nodes[number]
             own = [vanishes[arg] for arg in args]
             if op in ("const", "param", "state"):
@@ -103,7 +114,7 @@ class Dynamics:
                 vanishes[number] = own[0] | (own[1] & (op == "mul"))
             else:
                 vanishes[number] = reduce(and_, own[op == "select" :], op in _ZERO_AT_ZERO)
-        return reduce(and_, (~zero[i] | vanishes[rate] for i, rate in enumerate(rates)))
+        return reduce(and_, (~zero[i] | vanishes[rate] for i, rate in sources))
 
 
 def field(
@@ -113,27 +124,55 @@ def field(
     p: Iterable,
     past: Iterable | None,
     sides: Sides | None = None,
-) -> tuple:
-    """The derivatives in every lane, as one array per state; on the given `sides`, if any."""
+) -> Any:
+    """The derivatives in every lane; on the given `sides`, if any.
+
+    Each state's is an array of its own, unless the model is written in arrays.
+    """
     switches = surfaces(model, past is not None) if sides is not None else None
 
-    def one_lane(at: Point, sides: Sides | None) -> tuple:
-        def rates(at: Point) -> list[Array]:
+    def one_lane(at: Point, sides: Sides | None) -> Any:
+        def rates(at: Point) -> Any:
             if switches is not None and sides is not None:
-                return list(filippov.rates(switches, at, sides))
-            return [jnp.asarray(value, float) for value in derivatives(model, *at)]
+                return _rows(model, filippov.rates(switches, at, sides))
+            return jax.tree.map(lambda value: jnp.asarray(value, float), derivatives(model, *at))
 
         values = rates(at)
         for i in cancelling(model):
-            values[i] = _without_cancellation(rates, i, values[i], at)
-        return tuple(values)
+            values = _with_row(values, i, _without_cancellation(rates, i, values[i], at))
+        return values
 
-    return jax.vmap(one_lane, -1)(point(t, u, p, past), sides)
+    return jax.vmap(one_lane, -1, -1)(point(model, t, u, p, past), sides)
 
 
-def point(t: Array, u: Iterable, p: Iterable, past: Iterable | None) -> Point:
-    """A pool's inputs, with an array of their own for each."""
-    return Point(t, tuple(u), tuple(p), None if past is None else tuple(map(tuple, past)))
+def point(model: Model, t: Array, u: Iterable, p: Iterable, past: Iterable | None) -> Point:
+    """A pool's inputs."""
+    rows = partial(_rows, model)
+    return Point(t, rows(u), rows(p), None if past is None else tuple(map(rows, past)))
+
+
+def levels(model: Model, t: Array, u: Iterable[Array], p: Array) -> Array:
+    """The events' conditions, each at a time (conditions, lanes) and at states of its own."""
+    each = (jax.vmap(partial(scalar, model, condition), -1) for condition in model.conditions)
+    return jnp.stack(
+        [level(time, at, _rows(model, p)) for level, time, at in zip(each, t, u, strict=True)]
+    )
+
+
+def after(model: Model, change: Callable[..., Any], t: Array, u: Array, p: Array) -> Array:
+    """The states after an event."""
+    return jnp.asarray(jax.vmap(partial(call, model, change), -1, -1)(t, u, _rows(model, p)), float)
+
+
+def _rows(model: Model, values: Any) -> Any:
+    """An array of its own for each row, which XLA fuses best, unless the model wants arrays."""
+    return jnp.asarray(values) if model.shapes else tuple(values)
+
+
+def _with_row(values: Any, i: int, new: Array) -> Any:
+    return (
+        (*values[:i], new, *values[i + 1 :]) if isinstance(values, tuple) else values.at[i].set(new)
+    )
 
 
 def history(model: Model, t: Array, initial: Array, p: Array) -> Array:
@@ -143,7 +182,7 @@ def history(model: Model, t: Array, initial: Array, p: Array) -> Array:
         return initial
 
     def one_lane(t: Array, u: Array, p: Array) -> Array:
-        return jnp.stack([jnp.asarray(v, float) for v in call(model, function, t, u, p)])
+        return jnp.asarray(call(model, function, t, u, p), float)
 
     return jax.vmap(one_lane, -1, -1)(t, initial, p)
 
@@ -154,7 +193,7 @@ def _without_cancellation(
     """Where derivative i is linear in a rare state i, compute it as that state times its slope."""
 
     def own(value: Array) -> Array:
-        return rates(at._replace(u=(*at.u[:i], value, *at.u[i + 1 :])))[i]
+        return rates(at._replace(u=_with_row(at.u, i, value)))[i]
 
     levels = at.u[i] * jnp.array([0, 0.5, 1])
     values, slopes = jax.vmap(lambda x: jax.jvp(own, (x,), (jnp.ones_like(x),)))(levels)

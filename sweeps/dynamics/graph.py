@@ -1,6 +1,8 @@
 """A function as a graph of scalar operations, in which equal expressions are one node."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +73,9 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._numbers: dict[Hashable, int] = {}
-        self._inputs: list[frozenset[int]] = []
+        self._varying: list[int] = []  # the inputs that are not parameters
+        self._kinds = {"t": 0, "state": 0, "side": 0}
+        self._inputs: list[int] = []  # of each node: a bit for each of those
 
     def constant(self, value: float) -> int:
         number = float(value) + 0.0  # without a negative zero
@@ -110,12 +114,13 @@ class Graph:
         return self.nodes[node].value if self.nodes[node].op == "const" else None
 
     def inputs(self, node: int) -> list[Node]:
-        """The time, states and parameters from which a node is computed."""
-        return [self.nodes[each] for each in self._inputs[node]]
+        """The time, states and sides from which a node is computed."""
+        bits = self._inputs[node]
+        return [self.nodes[each] for i, each in enumerate(self._varying) if bits >> i & 1]
 
     def depends_on(self, node: int, kind: str) -> bool:
-        """Whether a node is computed from any input of this kind."""
-        return any(self.nodes[each].op == kind for each in self._inputs[node])
+        """Whether a node is computed from any of those of this kind."""
+        return bool(self._inputs[node] & self._kinds[kind])
 
     def needed_for(self, targets: Iterable[int]) -> list[int]:
         """The targets and all that they are computed from, arguments first."""
@@ -146,13 +151,17 @@ class Graph:
         """A graph to rewrite, so that one that threads share never changes."""
         other = Graph()
         other.nodes, other._inputs = self.nodes.copy(), self._inputs.copy()
-        other._numbers = self._numbers.copy()
+        other._numbers, other._kinds = self._numbers.copy(), self._kinds.copy()
+        other._varying = self._varying.copy()
         return other
 
     def _intern(self, node: Node) -> int:
         if node not in self._numbers:
             number = self._numbers[node] = len(self.nodes)
-            own = frozenset([number] if node.op in INPUTS else [])
-            self._inputs.append(own.union(*(self._inputs[arg] for arg in node.args)))
+            own = (node.op in self._kinds) << len(self._varying)
+            if own:
+                self._varying.append(number)
+                self._kinds[node.op] |= own
+            self._inputs.append(reduce(or_, (self._inputs[arg] for arg in node.args), own))
             self.nodes.append(node)
         return self._numbers[node]

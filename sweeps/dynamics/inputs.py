@@ -16,7 +16,7 @@ from sweeps.dynamics.graph import SMOOTH, Graph, Node
 from sweeps.dynamics.intervals import Interval, enclose, point
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import Floats, Mask
-from sweeps.dynamics.timetable import common_period
+from sweeps.dynamics.timetable import common_period, prelude_end
 from sweeps.errors import InputError
 from sweeps.model import Model, param_rows
 
@@ -57,11 +57,26 @@ class _TooMany(Exception):
 
 
 def forcing_stops(model: Model, params: Floats, period: int = 0) -> Floats:
-    """The stops (stops, cells) within a forcing period, the first by default, padded with inf."""
-    graph, rates, noise, _ = read(model)
-    length = common_period(model, params)
-    terms = _Terms(graph, [*rates, *noise], states_vary=True)
-    return terms.stops(model, params, params[:0], period * length, (period + 1) * length)
+    """The stops (stops, cells) within a forcing period, the first by default, padded with inf.
+
+    Periods and times count from the end of the prelude.
+    """
+    length, start = common_period(model, params), prelude_end(model, params)
+    ends = start + period * length, start + (period + 1) * length
+    return _inputs(model).stops(model, params, params[:0], *ends) - start
+
+
+def prelude_stops(model: Model, params: Floats) -> Floats:
+    """The same before the inputs end."""
+    end = prelude_end(model, params)
+    stops = _inputs(model).stops(model, params, params[:0], 0 * end, np.where(end > 0, end, 1))
+    return np.where(end > 0, stops, np.inf)
+
+
+def stops_between(model: Model, params: Floats, start: float, end: float) -> Floats:
+    """Those of one cell."""
+    cell = params[:, None]
+    return _inputs(model).stops(model, cell, cell[:0], np.array([start]), np.array([end]))[:, 0]
 
 
 def history_stops(model: Model, params: Floats, initial: Floats) -> Floats:
@@ -74,9 +89,13 @@ def history_stops(model: Model, params: Floats, initial: Floats) -> Floats:
 @lru_cache(maxsize=128)
 def has_switches(model: Model) -> bool:
     """Whether the rates may jump at some time."""
-    graph, rates = read(model)[:2]
-    terms = _Terms(graph, rates, states_vary=True)
-    return bool(terms.switches) or terms.unread
+    return bool(_inputs(model).switches) or _inputs(model).unread
+
+
+@lru_cache(maxsize=16)
+def _inputs(model: Model) -> "_Terms":
+    graph, rates, noise, _, conditions, _ = read(model)
+    return _Terms(graph, [*rates, *noise, *conditions], states_vary=True)
 
 
 def rates_over_period(model: Model, params: Floats, state: Floats, period: int) -> Floats:
@@ -95,7 +114,7 @@ def rates_over_period(model: Model, params: Floats, state: Floats, period: int) 
 
     def given(node: Node) -> Interval:
         if node.op == "t":
-            return point(times)
+            return point(times + prelude_end(model, params[:, None]))
         return point(params[node.value] if node.op == "param" else state[node.value[1]])
 
     found = enclose(graph, graph.needed_for(rates), given)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sweeps.devices import on_cpu
 from sweeps.dynamics.graph import SMOOTH, Graph
-from sweeps.model import Model, call, derivatives
+from sweeps.model import Model, call, derivatives, scalar
 
 Nodes = NDArray[np.int64]
 
@@ -23,6 +23,9 @@ _UNCHANGED = ("copy", "copy_p", "stop_gradient", "optimization_barrier", "real")
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "or": "or", "and": "and"}
 _MOVES: dict[str, Callable[..., Any]] = {
     # Binding these would compile each, and they are in nearly every model.
+    "reshape": lambda x, new_sizes, dimensions, **_: (
+        x if dimensions is None else x.transpose(dimensions)
+    ).reshape(new_sizes),
     "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
     "transpose": lambda x, permutation: x.transpose(permutation),
     "concatenate": lambda *x, dimension: np.concatenate(x, dimension),
@@ -36,7 +39,7 @@ _MOVES: dict[str, Callable[..., Any]] = {
 }
 _INDEXED: dict[str, slice] = {
     # Other primitives that only move entries, and which of their operands are indices.
-    **dict.fromkeys(("reshape", "rev", "pad", "split", "unstack", "tile"), slice(0)),
+    **dict.fromkeys(("rev", "pad", "split", "unstack", "tile"), slice(0)),
     "gather": slice(1, 2),
     "scatter": slice(1, 2),
     "dynamic_slice": slice(1, None),
@@ -51,30 +54,34 @@ class Equations(NamedTuple):
     rates: tuple[int, ...]
     noise: tuple[int, ...]  # empty unless the model has a noise function of its own
     history: tuple[int, ...]  # its states are the initial values; empty if it is constant
+    conditions: tuple[int, ...]  # one for each event that has one
+    changes: tuple[tuple[int, ...], ...]  # the states after each event
 
 
 @lru_cache(maxsize=64)
 def read(model: Model) -> Equations:
-    """The graph of a model."""
+    """The graph of a model, which must be a snapshot if it has events."""
 
-    def functions(t: jax.Array, slots: list[list[jax.Array]], p: list[jax.Array]) -> list:
-        found = [derivatives(model, t, slots[0], p, slots[1:])]
+    def functions(t: jax.Array, slots: Any, p: Any) -> list:
+        found = [derivatives(model, t, slots[0], p, list(slots[1:]))]
         for function in (model.noise, model.history):
             found.append(call(model, function, t, slots[0], p) if callable(function) else ())
-        return [[jnp.asarray(value, float) for value in values] for values in found]
+        found.append([scalar(model, each, t, slots[0], p) for each in model.conditions])
+        found += [call(model, event.change, t, slots[0], p) for event in model.events]
+        return jax.tree.map(lambda value: jnp.asarray(value, float), found)
 
     graph, n, slots = Graph(), len(model.states), 1 + len(model.delays)
-    inputs = [graph.add("t")]
-    inputs += [graph.add("state", value=(slot, i)) for slot in range(slots) for i in range(n)]
-    inputs += [graph.add("param", value=i) for i in range(len(model.params))]
-    scalar = jax.ShapeDtypeStruct((), np.float64)
+    t = graph.add("t")
+    u = [[graph.add("state", value=(slot, i)) for i in range(n)] for slot in range(slots)]
+    p = [graph.add("param", value=i) for i in range(len(model.params))]
+    inputs: Any = (t, np.array(u), np.array(p, int)) if model.shapes else (t, u, p)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.float64), inputs)
     with jax.core.eval_context(), jax.enable_x64(True), on_cpu():
-        traced = jax.make_jaxpr(functions)(
-            scalar, [[scalar] * n] * slots, [scalar] * len(model.params)
-        )
-        outputs = tuple(map(int, _Reader(graph).function(traced, list(map(np.array, inputs)))))
-    rest = n + n * callable(model.noise)
-    return Equations(graph, outputs[:n], outputs[n:rest], outputs[rest:])
+        traced, returned = jax.make_jaxpr(functions, return_shape=True)(*shapes)
+        outputs = _Reader(graph).function(traced, list(map(np.array, jax.tree.leaves(inputs))))
+    found = jax.tree.unflatten(jax.tree.structure(returned), outputs)
+    rates, noise, history, conditions, *changes = (tuple(map(int, nodes)) for nodes in found)
+    return Equations(graph, rates, noise, history, conditions, tuple(changes))
 
 
 class _Reader:

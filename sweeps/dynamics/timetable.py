@@ -12,6 +12,7 @@ from sweeps.model import Model, time_of, times
 Floats = NDArray[np.float64]
 
 MOST_MULTIPLE = 1000  # of either of two periods in their common one; a week and a year fit
+LATER = 1e-12  # relative: rounding may put the last input this far past its declared end
 SAME = 1e-12  # relative: a ratio of periods is a fraction, but for rounding
 
 
@@ -76,7 +77,7 @@ def prelude_end(model: Model, params: Floats) -> Floats:
     if not model.periods:
         return end
     common = common_period(model, params)
-    return np.ceil(end / common - SAME) * common + 0.0
+    return np.ceil(end / common * (1 - SAME)) * common
 
 
 def _multiple(ratio: float) -> int:

@@ -9,15 +9,15 @@ from sweeps.cells import Cells, Settings
 from sweeps.classify import stiffness
 from sweeps.classify.flows import strategy
 from sweeps.devices import Device, cpu_device
-from sweeps.dynamics import structure
+from sweeps.dynamics import dependence, structure, timetable
 from sweeps.dynamics.field import Dynamics
 from sweeps.engine.driver import Job
-from sweeps.engine.routes import alike
+from sweeps.engine.routes import alike, table_rows
 from sweeps.errors import InputError
 from sweeps.integrate import ring, solvers
 from sweeps.integrate.flow import Flow, Inputs
 from sweeps.model import Model, param_rows
-from sweeps.numerics.lanes import kernel, take
+from sweeps.numerics.lanes import kernel, kinds, take
 from sweeps.numerics.spectrum import spectral_radius
 
 LONGEST_STABLE_STEP = 3.5  # of an explicit solver, times the fastest rate
@@ -31,14 +31,18 @@ def jobs(
     for group in alike(model, cells, rows, device):
         own, count = take(cells, group.rows), len(group.rows)
         log = structure.logarithmic(model, own.params, group.delayed)
-        stops = (table if len(table) else None for table in (group.stops, group.history_stops))
         limits = np.full(count, settings.rtol), np.full(count, settings.max_steps)
-        inputs = Inputs._make([*own, *limits, log, *stops])
-        for all_log in np.unique(logs := log.all(axis=0)).tolist():
-            flow = Flow(model, method, group.delayed * ring.CAPACITIES[0], group.forced, all_log)
+        inputs = Inputs._make([*own, *limits, log, group.schedule, group.history_stops])
+        tallies = dependence.tallies(model, own.params)
+        # With nothing else to label, an autonomous tally is a state like any other.
+        tallies &= group.forced | (~tallies & ~dependence.constants(model)[:, None]).any(axis=0)
+        capacity = group.delayed * ring.CAPACITIES[0]
+        for (all_log, *counted), same in kinds(np.vstack([log.all(axis=0), tallies])):
+            own_tallies = tuple(np.flatnonzero(counted).tolist())
+            flow = Flow(model, method, capacity, group.forced, bool(all_log), own_tallies)
             known = all_log or not any(model.populations)
             given = inputs._replace(log=None) if known else inputs
-            yield _job(flow, group.rows, given, np.zeros(count, np.int64)).of(logs == all_log)
+            yield _job(flow, group.rows, given, np.zeros(count, np.int64)).of(same)
 
 
 def successor(flow: Flow, which: int) -> Flow:
@@ -49,8 +53,9 @@ def successor(flow: Flow, which: int) -> Flow:
 
 
 def check(model: Model, cells: Cells, settings: Settings) -> None:
-    """Refuse an unknown solver, and a delay that spans more steps than can be stored."""
+    """Refuse an unknown solver, an impossible time, and a delay too long to be stored."""
     solvers.ode_method(settings.method)
+    timetable.check(model, cells.params)
     delays = cells.params[param_rows(model, model.delays)]
     if not (delays > 0).any():
         return
@@ -78,5 +83,5 @@ def _job(flow: Flow, rows: np.ndarray, inputs: Inputs, spent: np.ndarray) -> Job
             successor(flow, which), job.rows, job.inputs._replace(limit=job.spent + left), job.spent
         )
 
-    stops = sum(len(table) for table in (inputs.stops, inputs.history_stops) if table is not None)
+    stops = table_rows(inputs.schedule, inputs.history_stops)
     return Job(strategy(flow, stops), rows, inputs, spent, handed_on)

@@ -11,9 +11,9 @@ from sweeps.cells import Cells, Settings
 from sweeps.classify.noise import strategy
 from sweeps.classify.noise.strategy import STAGES, Ensemble, Inputs, enlargements
 from sweeps.devices import Device, cpu_device
-from sweeps.dynamics import structure
+from sweeps.dynamics import dependence, structure
 from sweeps.engine.driver import Job
-from sweeps.engine.routes import Group, alike
+from sweeps.engine.routes import Group, alike, table_rows
 from sweeps.errors import InputError
 from sweeps.integrate import chart
 from sweeps.integrate.noise import rounds, solvers
@@ -104,7 +104,7 @@ def setups(
         centre = coexistence(model, cells)
     for group in alike(model, cells, np.flatnonzero(np.isfinite(centre).all(axis=0)), device):
         setup = _setup(model, take(cells, group.rows), group, centre[:, group.rows], settings)
-        logs, sizes = np.all(setup.log, axis=0), len(group.stops) + len(group.history_stops)
+        logs, sizes = np.all(setup.log, axis=0), table_rows(group.schedule, group.history_stops)
         capacity = FIRST_CAPACITY * group.delayed
         for all_log in np.unique(logs).tolist():
             equation = Equation(model, group.delayed, method, all_log, capacity, sizes)
@@ -123,19 +123,22 @@ def _setup(
     largest = np.where(largest > 0, largest, 1)
     # A population that is only ever fed stays positive, so its logarithm will do, unless it is
     # fed in pulses: between them it can fall so far that the next would be a jump in the logarithm.
-    rises = edge.fed & (u > 0) & ~np.bool_(len(group.stops))
+    schedule, tally = group.schedule, dependence.tallies(model, cells.params)
+    tally &= (~tally & ~dependence.constants(model)[:, None]).any(axis=0)
+    pulsed = bool(table_rows(schedule, None) or model.events)
+    rises = edge.fed & (u > 0) & ~tally & (not pulsed)
     log = proportional & (edge.proportional | rises)
     origin = chart.to_chart(centre, log) if is_centred(model) else centre
     unit = np.where(log, 1, np.abs(np.where(centre != 0, centre, np.where(u != 0, u, largest))))
     each = partial(np.full, len(group.rows))
     scale, longest = min(1.0, settings.rtol / Settings.rtol) ** RTOL_POWER, each(LONGEST_STEP)
-    if model.forcing_period:
-        period = time_of(model, model.forcing_period, cells.params)
-        longest = scale * period / STEPS_PER_FORCING
+    if schedule.period is not None:
+        periods = [time_of(model, period, cells.params) for period in model.periods]
+        longest = scale * np.min(periods, axis=0) / STEPS_PER_FORCING
     kinds = log, barrier, barrier & ~proportional, edge.fed
     per_lane = each(scale), longest, each(settings.seed), each(0)
-    stops = (table if len(table) else None for table in (group.stops, group.history_stops))
-    return Setup._make([*cells, u, *kinds, origin, origin, unit, *per_lane, *stops])
+    more = schedule, group.history_stops, tally if tally.any() else None
+    return Setup._make([*cells, u, *kinds, origin, origin, unit, *per_lane, *more])
 
 
 def _path_bytes(equation: Equation) -> int:

@@ -7,11 +7,12 @@ import numpy as np
 
 from sweeps.cells import Cells
 from sweeps.devices import Device
-from sweeps.dynamics import inputs, structure
+from sweeps.dynamics import inputs, structure, timetable
 from sweeps.dynamics.field import history
 from sweeps.integrate import clock
 from sweeps.model import Model, param_rows
-from sweeps.numerics.lanes import kernel, take
+from sweeps.numerics.backend import Array
+from sweeps.numerics.lanes import kernel, kinds, take
 
 
 class Group(NamedTuple):
@@ -21,8 +22,8 @@ class Group(NamedTuple):
     delayed: bool
     forced: bool
     start: np.ndarray
-    stops: np.ndarray
-    history_stops: np.ndarray
+    schedule: clock.Schedule
+    history_stops: np.ndarray | None
 
 
 def first_states(model: Model, cells: Cells, device: Device) -> np.ndarray:
@@ -42,18 +43,30 @@ def alike(model: Model, cells: Cells, rows: np.ndarray, device: Device) -> Itera
     start = first_states(model, own, device)
     delayed = (params[param_rows(model, model.delays)] > 0).any(axis=0)
     forced = structure.is_forced(model, params)
-    tables = [np.zeros((0, len(rows)))] * 2
+    tables = [np.zeros((0, len(rows)))] * 3
     if forced.any():
         tables[0] = np.where(forced, inputs.forcing_stops(model, params), np.inf)
     if delayed.any() and model.history is not None:
         tables[1] = np.where(delayed, inputs.history_stops(model, params, initial), np.inf)
-    kinds, left = (
-        np.array([delayed, forced, *map(clock.table_size, tables)]),
-        np.ones(len(rows), bool),
+    period = timetable.common_period(model, params) if model.periods else None
+    quiet = timetable.prelude_end(model, params) if timetable.has_prelude(model) else None
+    if quiet is not None:
+        tables[2] = inputs.prelude_stops(model, params)
+    timed = (
+        timetable.timetable(model, params) if len(model.events) > len(model.conditions) else None
     )
-    while left.any():
-        kind = kinds[:, left.argmax()]
-        same = (kinds == kind[:, None]).all(axis=0)
-        stops = map(clock.table, take(tables, same), kind[2:].tolist())
-        yield Group(rows[same], bool(kind[0]), bool(kind[1]), take(start, same), *stops)
-        left &= ~same
+    for kind, same in kinds(np.array([delayed, forced, *map(clock.table_size, tables)])):
+        stops, history_stops, early = map(clock.table, take(tables, same), kind[2:].tolist())
+        schedule = take(clock.Schedule._make([period, None, quiet, None, timed]), same)
+        schedule = schedule._replace(stops=stops, early_stops=early)
+        if not kind[1]:
+            schedule = schedule._replace(period=None) if quiet is not None else clock.Schedule()
+        yield Group(
+            rows[same], bool(kind[0]), bool(kind[1]), take(start, same), schedule, history_stops
+        )
+
+
+def table_rows(schedule: clock.Schedule, history_stops: Array | None) -> int:
+    """The numbers that a cell's tables of stops hold."""
+    tables = schedule.stops, schedule.early_stops, history_stops
+    return sum(len(table) for table in tables if table is not None)

@@ -63,6 +63,8 @@ def _fly(
         _read_off(recording, before.t, flow.log(inputs), rows, times, states)
         lane, steps = flight.lane, steps + record.STEPS
         going = (lane.t < until) & (steps < inputs.limit)
+        if lane.triggers is not None:
+            going &= lane.triggers.halt == 0
         handed = {}
         if lane.ring is not None:
             full = ring.is_full(lane.ring, flow.capacity)

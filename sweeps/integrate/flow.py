@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.dynamics.field import Dynamics, field, history
+from sweeps.dynamics.field import Dynamics, Linear, field, history
 from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.inputs import has_switches
 from sweeps.dynamics.structure import is_ratio_dependent
+from sweeps.dynamics.timetable import has_prelude
 from sweeps.integrate import chart, clock, ring, solvers
 from sweeps.integrate.sharing import dividing_once
-from sweeps.model import Model, time_of
+from sweeps.model import Model
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Counts, Lanes, PerState, StateFlags
 
@@ -32,7 +33,7 @@ class Inputs(NamedTuple):
     rtol: Lanes
     limit: Counts  # of its steps
     log: StateFlags | None = None  # integrated as a logarithm; None if the `Flow` knows
-    stops: Float[Array, "stops lanes"] | None = None  # in the forcing period
+    schedule: clock.Schedule = clock.Schedule()
     history_stops: Float[Array, "stops lanes"] | None = None
 
 
@@ -56,6 +57,7 @@ class Flow:
     capacity: int = 0  # segments of history; 0 makes the past equal the present
     forced: bool = False
     all_log: bool = False
+    tally_rows: tuple[int, ...] = ()
 
     @property
     def dynamics(self) -> Dynamics:
@@ -68,6 +70,19 @@ class Flow:
     @property
     def populations(self) -> np.ndarray:
         return self.dynamics.populations
+
+    @property
+    def angles(self) -> np.ndarray:
+        return np.isin(list(self.model.states), self.model.angles)[:, None]
+
+    @property
+    def tallies(self) -> np.ndarray:
+        return np.isin(range(self.n), self.tally_rows)[:, None]
+
+    @property
+    def has_level(self) -> np.ndarray:
+        """The signed states whose distance from zero means something: no angle and no tally."""
+        return ~(self.populations | self.angles | self.tallies)
 
     @property
     def delayed(self) -> bool:
@@ -86,7 +101,15 @@ class Flow:
     @property
     def jumps(self) -> bool:
         """Whether the derivative may differ on the two sides of a step's end."""
-        return self.dynamics.surfaces is not None or self.forced and has_switches(self.model)
+        timed = self.forced or has_prelude(self.model)
+        switches = self.dynamics.surfaces is not None or timed and has_switches(self.model)
+        return switches or self.has_events
+
+    @property
+    def has_events(self) -> bool:
+        """Periodic ones that change nothing do not count."""
+        timed = self.forced or has_prelude(self.model)
+        return bool(self.model.conditions or timed and self.model.events)
 
     def log(self, inputs: Inputs) -> StateFlags | bool:
         return self.all_log if inputs.log is None else inputs.log
@@ -94,8 +117,27 @@ class Flow:
     def delays(self, inputs: Inputs) -> Float[Array, "delays lanes"]:
         return self.dynamics.delays(inputs.params)
 
-    def period(self, inputs: Inputs) -> Lanes:
-        return time_of(self.model, self.model.periods[0], inputs.params)
+    def linearise(self, inputs: Inputs, u: PerState, share: Array | None = None) -> Linear:
+        """At a constant state, once the inputs have ended."""
+        return self.dynamics.linearise(u, inputs.params, share, inputs.schedule.rest)
+
+    def rates_at(self, inputs: Inputs, u: PerState) -> PerState:
+        """Likewise."""
+        return self.dynamics.rates(0 * inputs.rtol + inputs.schedule.rest, u, inputs.params)
+
+    def magnitude(self, y: Array) -> Array:
+        """What errors are relative to. An angle is no larger for having turned."""
+        size = jnp.abs(y)
+        return jnp.where(self.angles, jnp.minimum(size, np.pi), size) if self.model.angles else size
+
+    def turns(self, offset: Array) -> Array | float:
+        """The whole turns of the angles in an offset, in radians."""
+        if not self.model.angles:
+            return 0.0
+        return jnp.where(self.angles, 2 * np.pi * jnp.round(offset / (2 * np.pi)), 0)
+
+    def wrapped(self, offset: Array) -> Array:
+        return offset - self.turns(offset) if self.model.angles else offset
 
     def states(self, inputs: Inputs, y: Array) -> Array:
         return chart.to_states(y, self.log(inputs))
@@ -110,9 +152,14 @@ class Flow:
         self, t: Lanes, y: Rows, inputs: Inputs, span: ring.Span | None, sides: Sides | None
     ) -> tuple[Lanes, Frame]:
         """The frame of a step from `t`, and that time as its stages count it."""
-        piece = fence(clock.locate(t, self.period(inputs), inputs.stops)) if self.forced else None
-        absent = self.log(inputs) & (y[: self.n] <= chart.ABSENT)
-        return t if piece is None else piece.phase, Frame(inputs, span, 0 * t, piece, sides, absent)
+        piece = fence(inputs.schedule.piece(t))
+        if span is not None and self.has_events:
+            span = ring.up_to_jump(span, t, self.delays(inputs), self.n)
+        frame = Frame(inputs, span, 0 * t, piece, sides, self.absent(inputs, y))
+        return t if piece is None else piece.phase, frame
+
+    def absent(self, inputs: Inputs, y: Rows) -> StateFlags:
+        return self.log(inputs) & (y[: self.n] <= chart.ABSENT)
 
     def past(self, inputs: Inputs, span: ring.Span, time: Array) -> Array:
         """The coordinates (delays, rows, lanes) at one time per delay."""
@@ -146,6 +193,11 @@ class Flow:
         t, states, rows = self.shown(t, y, frame)
         states, absent = fence(states), frame.absent
 
+        def as_array(slots: Array) -> Array:
+            past = slots[1:] if len(slots) > 1 else None
+            values = field(self.model, t, slots[0], frame.inputs.params, past, frame.sides)
+            return jnp.where(absent, 0, values / jnp.where(log, slots[0], 1))
+
         def in_chart(slots: Array) -> list[Array]:
             own = [tuple(slot) for slot in slots]
             values = field(self.model, t, own[0], frame.inputs.params, own[1:] or None, frame.sides)
@@ -157,13 +209,23 @@ class Flow:
             ]
 
         if len(y) == n:
-            return jnp.stack(
-                [jnp.where(gone, 0, f) for gone, f in zip(absent, in_chart(states), strict=True)]
+            return (
+                as_array(states)
+                if self.model.shapes
+                else jnp.stack(
+                    [
+                        jnp.where(gone, 0, f)
+                        for gone, f in zip(absent, in_chart(states), strict=True)
+                    ]
+                )
             )
-        values, push = jax.linearize(partial(dividing_once, in_chart), states)
         vectors = (
             rows[:, n:].reshape(len(rows), n, -1, len(t)) * jnp.where(log, states, 1)[:, :, None]
         )
+        if self.model.shapes:
+            values, push = jax.linearize(as_array, states)
+            return jnp.concatenate([values, jax.vmap(push, 2, 1)(vectors).reshape(-1, len(t))])
+        values, push = jax.linearize(partial(dividing_once, in_chart), states)
         pushed = jax.vmap(push, 2)(vectors)
         return jnp.concatenate(
             [

@@ -28,7 +28,7 @@ def record(
     """Step every lane, no further than `until`."""
 
     def one_step(lane: Lane, _: None) -> tuple[Lane, tuple[Array, Array, Array]]:
-        active = (lane.t < until) & (lane.ring is None or ~ring.is_full(lane.ring, flow.capacity))
+        active = (lane.t < until) & stepper.can_go_on(flow, lane)
         step = stepper.step(flow, inputs, tolerance, lane, until)
         lane = stepper.commit(flow, lane, step, active, active & (step.error <= 1))
         return lane, (lane.t, step.h, jnp.stack(step.piece))

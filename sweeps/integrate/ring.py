@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sweeps.integrate.clock import COINCIDENT
 from sweeps.integrate.segment import Segment
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Resident
@@ -20,6 +21,7 @@ CAPACITIES = (
     2048,
     65_536,
 )  # powers of two; a cell starts afresh in the next if its ring fills
+_JUMP = 1e-13  # of a coordinate: a smaller gap between two segments is rounding
 _FOR_EVER = 1e150
 _PARTS = len(Segment._fields)
 
@@ -39,6 +41,8 @@ class Span(NamedTuple):
     slots: Array  # (delays, SPAN, 2 + 5 rows, lanes)
     end: Array  # (delays, lanes): where they stop, infinite if they reach the present
     latest: Array  # (2 + 5 rows, lanes): the newest segment
+    jump: Array | None = None  # (delays, lanes): when each delay next reaches a jump of the state
+    before_jump: Array | None = None  # (delays, 2 + 5 rows, lanes): the segment that ends there
 
 
 def numbers_per_segment(rows: int) -> int:
@@ -67,7 +71,7 @@ def recall(ring: Ring, times: Array) -> tuple[Array, Array]:
     written = jnp.arange(len(starts))[:, None] < ring.written
     slot = jnp.where(written & (starts <= times[:, None]), starts, -jnp.inf).argmax(axis=1)
     found = jnp.take_along_axis(ring.slots, slot[:, None], axis=0)
-    piece = Segment(*jnp.split(found[:, 2:], _PARTS, axis=1))
+    piece = segment(found)
     s = (times[:, None] - found[:, :1]) / found[:, 1:2]
     return piece.at(s), piece.slope(s) / found[:, 1:2]
 
@@ -101,6 +105,31 @@ def span(ring: Ring) -> Span:
     return Span(fence(times), slots, end, latest)
 
 
+def up_to_jump(span: Span, t: Array, delays: Array, n: int) -> Span:
+    """The span as a step from `t` reads it after events: on one side of each jump only."""
+    jumps = jumps_to(span.slots[:, :-1], span.slots[:, 1:, 2 : 2 + n])
+    reached = jnp.where(jumps, span.times[:, 1:] + delays[:, None], jnp.inf)
+    passed = reached <= t * (1 + COINCIDENT)
+    coming = jnp.where(passed, jnp.inf, reached)
+    jump = coming.min(axis=1)
+    hidden = span.times[:, 1:] + delays[:, None] >= jump[:, None]
+    times = jnp.where(passed, -jnp.inf, jnp.where(hidden, jnp.inf, span.times[:, 1:]))
+    # Whether the last segment ends in a jump cannot be seen.
+    end = jnp.where(span.end < jnp.inf, span.times[:, -1], jnp.inf)
+    before = jnp.take_along_axis(span.slots, coming.argmin(axis=1)[:, None, None], 1)[:, 0]
+    return Span(span.times.at[:, 1:].set(times), span.slots, end, span.latest, jump, before)
+
+
+def jumps_to(slots: Array, y: Array) -> Array:
+    """Whether segments (..., 2 + 5 rows, lanes) end elsewhere than at these coordinates."""
+    start, change, *_ = (part[..., : y.shape[-2], :] for part in segment(slots))
+    return (jnp.abs(start + change - y) > _JUMP * (jnp.abs(start) + jnp.abs(change))).any(axis=-2)
+
+
+def segment(slots: Array) -> Segment:
+    return Segment(*jnp.split(slots[..., 2:, :], _PARTS, axis=-2))
+
+
 def look_up(span: Span, time: Array) -> Array:
     """The coordinates (delays, rows, lanes) at one time per delay; it may lie ahead."""
 
@@ -118,7 +147,7 @@ def look_up(span: Span, time: Array) -> Array:
 def ahead(span: Span, time: Array) -> Array:
     """The coordinates (rows, lanes) to which the newest segment leads."""
     fraction = (time - span.latest[0]) / span.latest[1]
-    return Segment(*jnp.split(span.latest[2:], _PARTS)).at(fraction)
+    return segment(span.latest).at(fraction)
 
 
 def append(

@@ -75,7 +75,7 @@ def integration(record: str, then: Stage) -> Stage:
 
 def advance(flow: Flow, inputs: Inputs, run: Run, spent: Counts) -> Move:
     """Step a pool for a while. Where a run is interrupted changes nothing in it."""
-    if len(spent) <= SMALL_POOL:
+    if len(spent) <= SMALL_POOL and not flow.model.shapes:
         inputs = inputs._replace(params=fence(tuple(inputs.params)))
     lane, fresh = run.now.lane, run.now.steps == 0
     ready = stepper.init(flow, inputs, run.tolerance, lane)
@@ -92,8 +92,8 @@ def advance(flow: Flow, inputs: Inputs, run: Run, spent: Counts) -> Move:
     normal = fence(section.weight**2 * first_f)
 
     def is_active(now: Summary) -> Flags:
-        room = now.lane.ring is None or ~ring.is_full(now.lane.ring, flow.capacity)
-        return (now.steps < run.most) & (now.lane.t < now.until) & room
+        going = (now.steps < run.most) & (now.lane.t < now.until)
+        return going & stepper.can_go_on(flow, now.lane)
 
     def one_step(_: Array | int, carry: tuple) -> tuple:
         now, active = _unpacked(carry)
@@ -141,17 +141,18 @@ def _observed(flow: Flow, inputs: Inputs, run: Run, normal: PerState, active: Fl
         piece = piece._replace(bulge=0.0)
     piece, taken = jax.tree.map(fence, piece), active & (step.error <= 1)
 
-    if (clock := step.frame.piece) is not None:
+    if flow.model.angles:
+        section = section._replace(y=section.y + flow.turns(piece.start - section.y))
+    if (clock := step.frame.piece) is not None and flow.forced:
         met, t, y = clock.closes & (step.end == clock.end_time), step.end, end
         strobe = choose(taken & met, (t, y), strobe)
     else:
         s = observers.crossing(section, normal, piece)
         met, t, y = s == s, lane.t + s * step.h, fence(piece.at(s))
-    distance = section.squared_distance(y - section.y)
+    distance = section.squared_distance(flow.wrapped(y - section.y))
     if section.past is not None:
-        distance += sum(
-            map(section.squared_distance, _past(flow, lane, step, piece, t) - section.past)
-        )
+        offsets = flow.wrapped(_past(flow, lane, step, piece, t) - section.past)
+        distance += sum(map(section.squared_distance, offsets))
     reach = jnp.maximum(
         returns.reach, jnp.where(taken, section.squared_distance(end - section.y), 0)
     )
@@ -165,13 +166,22 @@ def _observed(flow: Flow, inputs: Inputs, run: Run, normal: PerState, active: Fl
     returns = observers.note_return(returns._replace(reach=reach), near, t, y, distance)
 
     log = flow.log(inputs)
-    tolerance = run.tolerance.at(end, log)
+    tolerance = run.tolerance.at(flow.magnitude(end), log)
     if extent.peaks is not None and flow.jumps:  # a maximum may be a corner, or begin a plateau
         slopes = piece.first_slope, piece.last_slope, step.h * step.f[:n]
         first, last, after = (jnp.where(jnp.abs(s) > FLAT * tolerance, s, 0) for s in slopes)
         piece = piece._replace(first_slope=first, last_slope=last)
         corner = (jnp.maximum(first, last) > NOISE * tolerance) & (last > 0) & (after <= 0)
+        if flow.has_events:
+            jump = end - piece.at(1.0)
+            rose = (jump < 0) & (last > 0) | (jump > 0) & (after <= 0)
+            corner = jnp.where(jnp.abs(jump) > NOISE * tolerance, rose, corner)
         extent = extent._replace(peaks=extent.peaks + (taken & corner))
+    if flow.has_events:
+        low, high = choose(
+            taken, (jnp.minimum(extent.low, end), jnp.maximum(extent.high, end)), extent[:2]
+        )
+        extent = extent._replace(low=low, high=high)
     return Summary(
         stepper.commit(flow, lane, step, active, taken),
         jnp.where(near & run.stops, t, until),

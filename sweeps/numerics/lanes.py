@@ -7,7 +7,7 @@ halved until it does.
 
 import math
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -24,6 +24,7 @@ ACCELERATOR_LANES = 16_384
 CALL_BYTES = 1 << 20  # input of one call: as many pools as fit, and at least one
 POOL_BYTES = 1 << 26  # a pool of large lanes (long histories) is narrowed to this size
 MIN_LANES = 8
+_FEW_ROWS = 12
 
 
 def fence(values: Any) -> Any:
@@ -49,6 +50,21 @@ def take(tree: Any, index: np.ndarray) -> Any:
     ):
         return tree
     return jax.tree.map(lambda leaf: np.take(leaf, index, axis=-1), tree)
+
+
+def kinds(columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each distinct column, and a mask of where it stands. It suits few distinct ones."""
+    left = np.ones(columns.shape[1], bool)
+    while left.any():
+        kind = columns[:, left.argmax()]
+        same = (columns == kind[:, None]).all(axis=0)
+        yield kind, same
+        left &= ~same
+
+
+def total(rows: Any) -> Any:
+    """The sum over the first axis. XLA fuses a few additions, but not a reduction."""
+    return sum(rows) if len(rows) <= _FEW_ROWS else rows.sum(axis=0)
 
 
 def join(trees: list[Any]) -> Any:

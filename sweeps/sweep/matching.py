@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sweeps.cells import Outcome
+from sweeps.dynamics.dependence import tallies
 from sweeps.grid.resolved import Grid
 from sweeps.labels import Label, Reason
 from sweeps.store import schema
+from sweeps.sweep.sizes import extreme_cells
 
 
 class Tolerance(NamedTuple):
@@ -44,7 +46,7 @@ MOST_ATTRACTORS = 1024
 """How many attractors `attractor_id` tells apart."""
 
 _TRAITS = (
-    "attractor", "reason", "survives", "period",
+    "attractor", "reason", "survives", "period", "winding",
     "state_min", "state_max", "state_mean", "state_std", "state_mean_error",
 )  # fmt: skip
 
@@ -64,6 +66,8 @@ class Matcher:
 
     def __init__(self, grid: Grid) -> None:
         self._scale = _initial_sizes(grid) * ~np.array(grid.model.populations)
+        # A tally's level tells where a run came from, not where it ended.
+        self._telling = ~tallies(grid.model, extreme_cells(grid).params).all(axis=1)
         self._slack = RTOL_FACTOR * grid.settings.rtol
         self._table = np.zeros((len(Tolerance._fields), max(Label) + 2))
         for label, tolerance in TOLERANCES.items():
@@ -79,7 +83,14 @@ class Matcher:
         family = (known["reason"] == Reason.NEUTRAL) & (other["reason"] == Reason.NEUTRAL)
         period = np.fmax(known["period"], other["period"]) * max(PERIOD_TOLERANCE, self._slack)
         with np.errstate(invalid="ignore"):
-            apart = (self._apart(known, other) & known["survives"]).any(axis=0)
+            differs = self._apart(known, other) & known["survives"]
+            apart = differs[self._telling].any(axis=0)
+        if "winding" in known:
+            fastest = np.fmax(abs(known["winding"]), abs(other["winding"]))
+            exact = known["attractor"] != Label.CHAOS
+            apart |= exact & (
+                abs(known["winding"] - other["winding"]) > PERIOD_TOLERANCE * fastest
+            ).any(axis=0)
         apart |= abs(known["period"] - other["period"]) > period
         return alike & (family | ~apart)
 

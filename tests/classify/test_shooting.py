@@ -18,6 +18,8 @@ GIVEN = {
         jump=pair(0.0),
         drift=NAN,
         held=0.0,
+        gap=1.0,
+        stalls=0.0,
     ),
     "orbit": ORBIT,
     "seen": Evidence(

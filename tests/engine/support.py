@@ -8,6 +8,7 @@ import numpy as np
 
 from sweeps.cells import Cells, Settings
 from sweeps.engine.classify import classify
+from sweeps.grid import freeze_model
 from sweeps.grid.catalog import builtin_models
 from sweeps.labels import Label, Reason
 
@@ -51,6 +52,7 @@ def named(model, outcome):
 
 
 def verdicts(model, settings=None, **values):
+    model = freeze_model(model) if model.events or model.shapes else model
     return named(model, classify(model, cells(model, **values), settings or Settings()))
 
 

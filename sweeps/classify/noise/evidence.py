@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from sweeps.classify.noise import estimates, invasion, stationarity
 from sweeps.classify.noise.estimates import ROUNDING, Estimate, Flag, States, average
@@ -36,12 +37,16 @@ class Evidence(NamedTuple):
     steady: Flag  # every state is lost or stationary
     precise: Flag
     calm: Flag  # on average over the paths, nothing has a trend but what is lost
+    drift: Array  # of each tally that keeps growing
 
 
 def weigh(before: Window, now: Window, fates: Fates, facts: Facts, probe: Probe) -> Evidence:
     """Weigh the last two windows of a cell's group."""
     group, absorbed = fates.group, fates.of_group(fates.zero)
     fading = (fates.suspect | fates.of_group(fates.lost)) & ~absorbed
+    drift = stationarity.drift(before, now, group, facts)
+    if facts.tally is not None:  # its drift need not average to zero, and so is no control
+        before, now = (w._replace(drift=w.drift * ~facts.tally[:, None]) for w in (before, now))
     earlier, found, recovers = _likeliest(before, now, fates, fading, facts)
     fading &= ~recovers
     rates = probe(fading | absorbed & (facts.peak > -np.inf))
@@ -52,7 +57,7 @@ def weigh(before: Window, now: Window, fates: Fates, facts: Facts, probe: Probe)
     spread = same_variance & stationarity.holds_spread(before, now, group)
     # The bursts of a population that only just persists take far longer to average out.
     stays = stays & (spread | recovers.any()) | recovers & (found.mean.value > 0)
-    at_rest = absorbed | stationarity.has_collapsed(before, now, group, facts)
+    at_rest = absorbed | (drift != 0) | stationarity.has_collapsed(before, now, group, facts)
     steady = (at_rest | jnp.where(fading, lost, stays)).all()
 
     exponent = average(now.per_time(now.stretch), now.time * group)
@@ -70,7 +75,8 @@ def weigh(before: Window, now: Window, fates: Fates, facts: Facts, probe: Probe)
         centred=centred,
         steady=fence(jnp.where(near, centred, steady) & (estimates.total(group) >= FEWEST_ALIKE)),
         precise=centred | (at_rest | _meets_goals(found, fading, facts, len(group))).all(),
-        calm=(absorbed | jnp.where(fading, lost, calm)).all(),
+        calm=(absorbed | (drift != 0) | jnp.where(fading, lost, calm)).all(),
+        drift=drift,
     )
 
 

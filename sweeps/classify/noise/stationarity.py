@@ -32,6 +32,7 @@ class Facts(NamedTuple):
     log: States
     peak: Float[Array, " states"]  # the highest level of any path so far
     no_growth: estimates.Number  # a rate too small to have a sign
+    tally: States | None = None
 
 
 def has_no_trend(now: Window, group: Paths, facts: Facts) -> States:
@@ -74,6 +75,16 @@ def same_moments(earlier: Moments, found: Moments) -> tuple[States, States]:
         earlier.mean.agrees(found.mean, AGREEMENT * std + rounding),
         earlier.variance.agrees(found.variance, 2 * AGREEMENT * std**2 + rounding**2),
     )
+
+
+def drift(before: Window, now: Window, group: Paths, facts: Facts) -> Float[Array, " states"]:
+    """The rate of each tally that gains as surely and as fast in both windows, and otherwise 0."""
+    if facts.tally is None:
+        return jnp.zeros(len(now.mean))
+    earlier, found = (average(each.per_time(each.change), group) for each in (before, now))
+    sure = jnp.abs(found.value) > found.margin(estimates.SIGNIFICANT)
+    steady = earlier.agrees(found, AGREEMENT * jnp.abs(found.value))
+    return jnp.where(facts.tally & sure & steady, found.value, 0)
 
 
 def has_collapsed(before: Window, now: Window, group: Paths, facts: Facts) -> States:

@@ -157,15 +157,22 @@ def _look_at(
     length = steps - jnp.where(progress.ends[0] > 0, progress.ends[0], progress.ends[1])
     rate = jnp.nan_to_num(length * total(running) / total(jnp.where(running, now.time, 0)))
     population, no_growth = jnp.array(model.populations), ON_THRESHOLD * FRACTION * rate
-    facts = Facts(population, population & (own.start > 0), own.log, windows.peak, no_growth)
-    shortest = SLOW_TIMES * longest(*model.delays, *map(str, model.periods))
+    facts = Facts(
+        population, population & (own.start > 0), own.log, windows.peak, no_growth, own.tally
+    )
+    period, quiet = own.schedule.period, own.schedule.quiet
+    shortest = SLOW_TIMES * jnp.maximum(longest(*model.delays), 0 if period is None else period)
+    if quiet is not None:  # neither window may reach back into the prelude
+        early = (running & (walker.t - now.time - before.time < quiet)).any()
+        shortest = jnp.where(early, np.inf, shortest)
     shortest = jnp.where(steps >= 4 * _first_end(inputs), shortest, np.inf)  # two windows
-    patience = Patience(shortest, last | (steps >= PATIENCE), last)
+    patience = Patience(shortest, last | (steps >= PATIENCE) & (shortest < np.inf), last)
     u = equation.states(rounds.lifted(equation, setup, walker.y), walker.y)
     probe = partial(per_capita, equation, walker.t, fence(u), setup.params)
     crossed = rounds.crossed(equation, walker, setup)
     verdict, calm, doomed = rule(before, now, crossed, facts, patience, probe)
 
+    doomed &= quiet is None or ~early
     done = (verdict["attractor"] != Label.MISSING) & _counts(inputs, progress)
     if equation.capacity:
         # Within the first delay, short steps may be those of a passing transient.

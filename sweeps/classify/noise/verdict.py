@@ -112,6 +112,11 @@ def _numbers(now: Window, fates: Fates, evidence: Evidence) -> dict[str, Array]:
         "state_min": -highest(-now.low, fates.group),
         "state_max": highest(now.high, fates.group),
     }
+    endless = dict.fromkeys(("state_mean", "state_min", "state_max"), evidence.drift * np.inf)
+    of_survivors = {
+        name: jnp.where(evidence.drift != 0, endless.get(name, np.nan), values)
+        for name, values in of_survivors.items()
+    }
     gone, rated = evidence.lost | evidence.absorbed, evidence.lost | evidence.unsure
     error = jnp.maximum(growth.error, ROUNDING * jnp.abs(growth.value))
     return {

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from sweeps.dynamics.field import Dynamics, field, history
 from sweeps.integrate import chart
+from sweeps.integrate.clock import Schedule
 from sweeps.integrate.noise import solvers
 from sweeps.model import Model, NamedNoise, call, param_rows
 from sweeps.numerics.backend import Same
@@ -51,8 +52,9 @@ class Setup(NamedTuple):
     longest: Lanes  # step
     seed: Lanes
     path: Lanes
-    stops: Float[Array, "stops lanes"] | None = None  # in the forcing period
+    schedule: Schedule = Schedule()
     history_stops: Float[Array, "history_stops lanes"] | None = None
+    tally: StateFlags | None = None
 
 
 class Local(NamedTuple):
@@ -169,7 +171,7 @@ class Equation(Dynamics):
 
         def drift(k: int, value: Array) -> tuple:
             moved = [*slots[:k], (*slots[k][:j], value, *slots[k][j + 1 :]), *slots[k + 1 :]]
-            return field(self.model, t, moved[0], setup.params, moved[1:] or None)
+            return tuple(field(self.model, t, moved[0], setup.params, moved[1:] or None))
 
         def column(k: int, tangent: Array) -> list[Array]:
             return list(jax.jvp(partial(drift, k), (slots[k][j],), (tangent,))[1])

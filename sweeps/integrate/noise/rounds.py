@@ -10,7 +10,7 @@ from jax import Array
 from sweeps.integrate import chart
 from sweeps.integrate.noise import trail
 from sweeps.integrate.noise.equation import Equation, Setup, is_centred
-from sweeps.integrate.noise.walk import Goal, Status, Sums, Walker, first_size, walk
+from sweeps.integrate.noise.walk import Goal, Status, Sums, Walker, after_events, first_size, walk
 from sweeps.integrate.noise.window import Window
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Lanes, PerState, StateFlags
@@ -44,7 +44,10 @@ def begin(equation: Equation, setup: Setup) -> Walker:
     y, zero = chart.to_chart(setup.start, setup.log) - setup.origin, jnp.zeros_like(setup.scale)
     delays = len(equation.model.delays)
     past = trail.begin(equation.capacity, delays, y) if equation.capacity else None
-    return Walker(y, ROOT_FLOOR * setup.unit, past, zero, zero, zero, zero, zero)
+    walker = Walker(y, ROOT_FLOOR * setup.unit, past, zero, zero, zero, zero, zero)
+    if setup.schedule.timetable is None:
+        return walker
+    return after_events(equation, walker, setup, zero, setup.schedule.firings(zero) > 0)
 
 
 def advance(equation: Equation, before: Walker, setup: Setup, goal: Goal) -> tuple[Walker, Window]:

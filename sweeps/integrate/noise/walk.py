@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sweeps.integrate import chart, events
 from sweeps.integrate import clock as clocks
 from sweeps.integrate.noise import draws, solvers, trail
 from sweeps.integrate.noise.equation import Equation, Local, Past, Setup
-from sweeps.model import time_of
 from sweeps.numerics.lanes import choose, fence
 from sweeps.stages import Flags, Lanes, PerState, StateFlags
 
@@ -175,7 +175,32 @@ def _pair(
         sums, y = sums.including(at, weight, kick, y1), y1
     end = jnp.where(elapsed < until - t, t + elapsed, until)
     clock = choose(started, (end, allowed, last, count + 2), walker[3:7])
-    return Walker._make([y, walker.floor, kept, *clock, status]), sums
+    walker = Walker._make([y, walker.floor, kept, *clock, status])
+    if piece is None or setup.schedule.timetable is None:
+        return walker, sums
+    # The trapezoidal rule closes before a jump, and opens again after it.
+    due = setup.schedule.firings(walker.t) > setup.schedule.firings(t)
+    view = _View(setup, kept and fence(trail.span(kept, t + elapsed, y)), piece, t, elapsed)
+    at, fires = equation.local(setup, view.shown(), y, view.past(equation, y)), due.any(axis=0)
+    walker = after_events(equation, walker, setup, piece.moment(walker.t), due)
+    sums = sums.including(at, jnp.where(fires, walker.last / 2, 0), 0 * y, walker.y)
+    jump = jnp.where(walker.y > chart.ABSENT / 2, walker.y - y, 0)
+    return walker._replace(last=jnp.where(fires, 0, walker.last)), sums._replace(
+        drift=sums.drift + jump
+    )
+
+
+def after_events(equation: Equation, walker: Walker, setup: Setup, t: Lanes, due: Array) -> Walker:
+    """The paths after the timed events (events, lanes) that are due."""
+    log, level = equation.log(setup), walker.y + setup.offset
+    level = jnp.where(equation.populations & ~log, jnp.maximum(level, 0), level)
+    due &= walker.status == Status.RUNNING
+    new, negative = events.changed(equation.model, setup.params, log, t, level, due)
+    negative |= _any(equation.populations & ~log & (new < 0))
+    return walker._replace(
+        y=jnp.where(new == level, walker.y, new - setup.offset),
+        status=jnp.where(negative, Status.CROSSED, walker.status),
+    )
 
 
 class _View(NamedTuple):
@@ -237,11 +262,13 @@ def _drift_jumped(at: Local, y: PerState, y1: PerState, h: Lanes, kick: PerState
 def _next_stop(
     equation: Equation, setup: Setup, t: Array, until: Array
 ) -> tuple[clocks.Piece | None, Array, Array]:
-    """The piece of the forcing period, the time that a step must not pass, and its longest."""
-    model, piece, longest = equation.model, None, jnp.full_like(t, jnp.inf)
-    if model.forcing_period:
-        piece = clocks.locate(t, time_of(model, model.forcing_period, setup.params), setup.stops)
-        until, longest = jnp.minimum(until, piece.end_time), piece.end - piece.start
+    """The piece of the schedule, the time that a step must not pass, and its longest."""
+    schedule, longest = setup.schedule, jnp.full_like(t, jnp.inf)
+    if (piece := schedule.piece(t)) is not None:
+        until = jnp.minimum(until, piece.end_time)
+        longest = jnp.where(piece.end_time < jnp.inf, piece.end - piece.start, longest)
+        if schedule.timetable is not None:
+            until = jnp.minimum(until, schedule.next_firing(t, piece))
     if setup.history_stops is not None:
         stop, length = clocks.history_piece(setup.history_stops, t, equation.delays(setup.params))
         until, longest = jnp.minimum(until, stop), jnp.minimum(longest, length)
