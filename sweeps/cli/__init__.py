@@ -4,15 +4,15 @@ import gc
 import io
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Annotated, Any, NoReturn
 
 import typer
 
-from sweeps import __version__, devices
+from sweeps import __version__
 from sweeps.cli import analysis, bench, figures, files, reproduce, run, serve
 from sweeps.cli.common import stderr
+from sweeps.cli.placement import placed, runs_on
 from sweeps.errors import AnalysisError, InputError
 
 app = typer.Typer(
@@ -53,23 +53,13 @@ def _stop(message: str, status: int) -> NoReturn:
     raise typer.Exit(status)
 
 
-def _devices(command: Callable[..., None], options: dict[str, Any]) -> AbstractContextManager[None]:
-    """Only a command that sweeps in this process may start a GPU."""
-    only_draws = command is figures.plot and not (options["curves"] or options["orbit"])
-    if only_draws or command is files.export or options.get("server"):
-        return nullcontext()
-    if command in (run.run, bench.bench):
-        return devices.using(str(options["device"]))
-    return devices.using("auto" if command is reproduce.reproduce else "cpu")
-
-
 def register(command: Callable[..., None]) -> None:
     """Add a command whose expected failures end in one message, not a traceback."""
 
     @wraps(command)
     def guarded(*args: Any, **kwargs: Any) -> None:
         try:
-            with _devices(command, kwargs):
+            with placed(command, kwargs):
                 command(*args, **kwargs)
         except InputError as error:
             _stop(f"Error: {error}", 2)
@@ -93,7 +83,7 @@ for _command in (
     analysis.equilibria,
     analysis.bifurcations,
     analysis.sensitivity,
-    files.export,
+    runs_on(lambda options: None)(files.export),
     files.models,
     files.init,
     reproduce.reproduce,

@@ -6,10 +6,12 @@ import typer
 from rich.table import Table
 
 from sweeps.cli.common import JsonOption, print_json, stderr, stdout
+from sweeps.cli.placement import runs_on
 from sweeps.devices import DEVICE_CHOICES
 from sweeps.errors import InputError, suggest
 
 
+@runs_on(lambda options: options["device"])
 def bench(
     size: Annotated[int, typer.Option(min=2, max=4096, help="Cells a side of the map.")] = 256,
     refined: Annotated[

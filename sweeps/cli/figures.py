@@ -8,12 +8,13 @@ import typer
 
 from sweeps.cli import common
 from sweeps.cli.common import GridOption, JsonOption, ModelOption, SetOption, stderr, stdout
+from sweeps.cli.placement import runs_on
 from sweeps.labels import ADVICE, Label, Reason
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_TABLE = ("state_min", "state_mean", "state_max", "state_std", "growth_rate")
+_TABLE = ("state_min", "state_mean", "state_max", "state_std", "growth_rate", "winding")
 _SERIES = ("trajectory", "paths", "quantiles", "crossed_zero")
 
 
@@ -21,6 +22,12 @@ def _option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
+ColumnOption = Annotated[
+    str | None, _option("--column", "single|double", "Size the figure for a journal's column.")
+]
+
+
+@runs_on(lambda options: "cpu" if options["curves"] or options["orbit"] else None)
 def plot(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")],
     out: Annotated[
@@ -40,40 +47,54 @@ def plot(
         _option("--at", "NAME=VALUE", "Hold an axis at its nearest computed value. Repeatable."),
     ] = None,
     curves: Annotated[
-        bool, typer.Option("--curves", help="Add Hopf, fold and transcritical curves.")
+        bool, typer.Option("--curves", help="Add the bifurcations of equilibria and cycles.")
     ] = False,
     orbit: Annotated[
         bool, typer.Option("--orbit", help="Draw the peaks of each state against the one axis.")
     ] = False,
+    summary: Annotated[
+        bool | None,
+        typer.Option(
+            help="Draw which axes decide the regime, and each regime's share along each. "
+            "Default: in place of more than 12 maps.",
+            show_default=False,
+        ),
+    ] = None,
+    column: ColumnOption = None,
     model: Annotated[
         str | None,
         _option("--model", "FILE:NAME", "For --curves and --orbit, if the model's file has moved."),
     ] = None,
+    as_json: JsonOption = False,
 ) -> None:
     """Draw a stored result: any field or slice, as PNG, SVG or PDF."""
-    import sweeps.plots
     from sweeps.grid.catalog import resolve
+    from sweeps.plots import borders, figure
+    from sweeps.plots.page import Page
+    from sweeps.plots.text import plain
 
     held = common.parse_set(at, "--at")
     words = ["regimes" if field == "regime" else field, state, axes, *(at or ())]
     words += ["curves" if curves else None, "orbit" if orbit else None]
+    words += [{True: "summary", False: "sheet", None: None}[summary], column]
     name = re.sub(r"[^\w.=+-]+", "_", "_".join(filter(None, words)))
     file = out or (folder.parent if folder.suffix == ".zarr" else folder) / f"{name}.png"
     if curves or orbit:
         from sweeps.sweep import compile_cache
 
         compile_cache.enable()
-    sweeps.plots.plot(
-        folder,
-        file,
-        field=field,
-        state=state,
-        axes=axes,
-        at=held,
-        curves=curves,
-        orbit=orbit,
-        model=resolve(model, Path(), "--model").model if model else None,
-    )
+    own = resolve(model, Path(), "--model").model if model else None
+    page = Page(column=column)
+    options = figure.Options(field, state, axes, held, curves, orbit, summary, own)
+    _, border, caveats = figure.draw(folder, file, options, page)
+    if as_json:
+        found = {"figure": file, "caption": page.caption, "border": border, "notes": caveats}
+        common.print_json(found)
+        return
+    for line in [*(map(plain, borders.sentences(border)) if border else ()), *caveats]:
+        stdout.print(line)
+    if column:
+        stdout.print(f"For the caption: {page.caption}")
     stdout.print(f"Figure: {file}")
 
 
@@ -97,6 +118,7 @@ def simulate(
     axes: Annotated[
         str | None, _option("--axes", "X,Y,Z", "The states of the phase portrait.")
     ] = None,
+    column: ColumnOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Run one cell: time series, phase portrait and the verdict with its numbers."""
@@ -107,7 +129,9 @@ def simulate(
         out = out / "simulation.png"
     if out is not None:
         from sweeps.plots.canvas import FORMATS, check_file
+        from sweeps.plots.page import Page
 
+        Page(column=column)  # refuses an unknown column before the run
         out = check_file(out, (*FORMATS, ".csv"))
     common.prepare(resolved)
     import sweeps
@@ -118,7 +142,7 @@ def simulate(
     if out is not None and out.suffix.lower() == ".csv":
         _write_table(run, out)
     elif out is not None:
-        sweeps.plot(run, out, axes=axes)
+        sweeps.plot(run, out, axes=axes, column=column)
     if as_json:
         common.print_json(_as_json(run))
     else:
@@ -158,15 +182,19 @@ def _print_numbers(run: "xr.Dataset") -> None:
     from rich.table import Table
 
     from sweeps.plots import palette
+    from sweeps.plots.regimes import is_map
 
     states, reason = run["state"].values.tolist(), Reason(int(run["reason"]))
     [entry] = palette.regime_classes(run["attractor"].values, run["survives"].values)[1]
     stdout.print(f"{run.attrs['model']}: {entry.label(states)} ({palette.label_name(reason)})")
     if entry.attractor == Label.UNDECIDED and reason in ADVICE:
         stdout.print(f"Why: {ADVICE[reason]}.")
-    for name, words in (("period", "Period"), ("lyapunov", "Largest Lyapunov exponent")):
+    for name, words, unit in (
+        ("period", "Period", " iterates"),
+        ("lyapunov", "Largest Lyapunov exponent", " per iterate"),
+    ):
         if run[name].notnull():
-            stdout.print(f"{words}: {float(run[name]):.6g}")
+            stdout.print(f"{words}: {float(run[name]):.6g}{unit * is_map(run)}")
     if "paths" in run:
         stdout.print(f"Crossed zero: {int(run['crossed_zero'].sum())} of {run.sizes['path']} paths")
     columns = {

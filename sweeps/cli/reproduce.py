@@ -7,8 +7,10 @@ import typer
 
 from sweeps.cli import common
 from sweeps.cli.common import JsonOption, stderr, stdout
+from sweeps.cli.placement import runs_on
 
 
+@runs_on(lambda options: "auto")
 def reproduce(
     model: Annotated[
         str | None,

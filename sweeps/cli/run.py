@@ -11,15 +11,19 @@ from enum import StrEnum
 from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import sweeps
 from sweeps.cli import common
 from sweeps.cli.common import GridOption, JsonOption, ModelOption, SetOption, stderr, stdout
+from sweeps.cli.placement import runs_on
 from sweeps.cli.summary import describe, summarise
 from sweeps.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Device(StrEnum):
@@ -55,6 +59,7 @@ OverwriteOption = Annotated[
 ]
 
 
+@runs_on(lambda options: None if options["server"] else options["device"])
 def run(
     grid: GridOption = None,
     model: ModelOption = None,
@@ -67,7 +72,7 @@ def run(
     overwrite: OverwriteOption = False,
     json_: JsonOption = False,
 ) -> None:
-    """Sweep a grid, and write DIR/sweep.zarr and DIR/regimes.png.
+    """Sweep a grid, and write DIR/sweep.zarr, DIR/regimes.png and DIR/methods.md.
 
     The same command resumes a run that was stopped.
     """
@@ -91,12 +96,28 @@ def run(
         with _progress(out, local=server is None) as progress:
             result = sweep(out=out, refine=refine, overwrite=overwrite, progress=progress)
         summary = summarise(result) | {"seconds": time.monotonic() - started}
-        summary |= {"result": out / "sweep.zarr", "figure": out / "regimes.png"}
-        sweeps.plot(result, out / "regimes.png")
+        summary |= {"result": out / "sweep.zarr"} | _present(result, summary, out)
     if json_:
         common.print_json(summary)
     else:
         stdout.print(describe(summary))
+
+
+def _present(result: "xr.Dataset", summary: dict[str, Any], out: Path) -> dict[str, Any]:
+    """Write the figures and the methods. Returns what the summary has to say of them."""
+    from sweeps.cli.methods import methods
+    from sweeps.plots.figure import Options, is_summarised
+    from sweeps.plots.influence import influence, sample
+
+    found: dict[str, Any] = {"figure": out / "regimes.png", "methods": out / "methods.md"}
+    sweeps.plot(result, found["figure"])
+    found["methods"].write_text(methods(result, summary), "utf-8")
+    if sum(length > 1 for length in summary["axes"].values()) > 2:
+        found["influence"] = influence(sample(result, {}))
+        if not is_summarised(result, Options()):
+            found["summary_figure"] = out / "summary.png"
+            sweeps.plot(result, found["summary_figure"], summary=True)
+    return found
 
 
 @contextmanager

@@ -13,19 +13,25 @@ if TYPE_CHECKING:
     import xarray as xr
 
 SLAB_CELLS = 4_000_000
+_MOST_LOST = 6  # that are named
+_FILES = {"result": "Result", "figure": "Figure", "summary_figure": "Summary", "methods": "Methods"}
 
 
 def summarise(result: "xr.Dataset") -> dict[str, Any]:
-    """Cells per regime, and undecided cells per reason with what to try."""
+    """Cells per regime and per reason, who is lost in how many, and what to try if undecided."""
     regimes: Counter[int] = Counter()
     reasons: Counter[int] = Counter()
+    evidence: Counter[int] = Counter()
+    lost = np.zeros(result.sizes.get("state", 0), np.int64)
     marked = {"inferred": 0, "attractor_count": 0}
-    for slab in _slabs(result["regime"]):
+    for slab in _slabs(result["regime"], max(1, len(lost) // 8)):
         regime = result["regime"].isel(slab).values
         regimes.update(_counts(regime))
-        undecided = regime == Label.UNDECIDED
-        if undecided.any():
-            reasons.update(_counts(result["reason"].isel(slab).values[undecided]))
+        reason = result["reason"].isel(slab).values
+        evidence.update(_counts(reason))
+        reasons.update(_counts(reason[regime == Label.UNDECIDED]))
+        if (extinct := regime == Label.EXTINCTION).any():
+            lost += (~result["survives"].isel(slab).values[extinct]).sum(axis=0)
         for name, ordinary in (("inferred", 0), ("attractor_count", 1)):
             if name in result:
                 marked[name] += int((result[name].isel(slab).values > ordinary).sum())
@@ -34,6 +40,8 @@ def summarise(result: "xr.Dataset") -> dict[str, Any]:
         "axes": dict(result["regime"].sizes),
         "cells": result["regime"].size,
         "regimes": {Label(code).name.lower(): n for code, n in regimes.most_common()},
+        "lost": {str(result["state"].values[i]): int(lost[i]) for i in _most_first(lost)},
+        "reasons": {Reason(code).name.lower(): n for code, n in evidence.most_common()},
         "undecided": [
             {"reason": Reason(code).name.lower(), "cells": n, "advice": ADVICE.get(Reason(code))}
             for code, n in reasons.most_common()
@@ -43,16 +51,20 @@ def summarise(result: "xr.Dataset") -> dict[str, Any]:
     return summary | {keys[name]: count for name, count in marked.items() if name in result}
 
 
+def _most_first(counts: np.ndarray) -> np.ndarray:
+    return np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+
+
 def _counts(codes: np.ndarray) -> dict[int, int]:
     values, counts = np.unique(codes, return_counts=True)
     return dict(zip(values.tolist(), counts.tolist(), strict=True))
 
 
-def _slabs(array: "xr.DataArray") -> Iterator[dict[Any, slice]]:
-    """Boxes of whole stored chunks that cover the array, of about SLAB_CELLS cells at most."""
+def _slabs(array: "xr.DataArray", smaller: int = 1) -> Iterator[dict[Any, slice]]:
+    """Boxes of whole stored chunks that cover the array, of about SLAB_CELLS / `smaller` cells."""
     box = list(array.encoding.get("chunks") or [1] * array.ndim)
     for i in reversed(range(array.ndim)):
-        box[i] = min(array.shape[i], box[i] * max(1, SLAB_CELLS // int(np.prod(box))))
+        box[i] = min(array.shape[i], box[i] * max(1, SLAB_CELLS // smaller // int(np.prod(box))))
     for corner in product(*map(range, [0] * array.ndim, array.shape, box)):
         yield {dim: slice(at, at + n) for dim, at, n in zip(array.dims, corner, box, strict=True)}
 
@@ -68,6 +80,12 @@ def describe(summary: dict[str, Any]) -> str:
     ]
     for name, n in summary["regimes"].items():
         lines.append(f"  {name.replace('_', ' '):12} {n:{width},}  {_share(n, total):>6}")
+    if lost := [f"{name} in {_cells(n)}" for name, n in summary["lost"].items()]:
+        more = f", and {len(lost) - _MOST_LOST} more" * (len(lost) > _MOST_LOST)
+        lines.append(f"Lost: {', '.join(lost[:_MOST_LOST])}{more}")
+    if "influence" in summary:
+        chances = ", ".join(f"{dim} {chance:.0%}" for dim, chance in summary["influence"].items())
+        lines.append(f"Chance that one axis alone changes the regime: {chances}")
     if "multistable" in summary:
         lines.append(f"More than one attractor: {_cells(summary['multistable'])}")
     if "inferred" in summary:
@@ -75,8 +93,7 @@ def describe(summary: dict[str, Any]) -> str:
     for entry in summary["undecided"]:
         advice = entry["advice"] or entry["reason"].replace("_", " ")
         lines.append(f"Undecided, {_cells(entry['cells'])}: {advice}.")
-    lines.append(f"Result: {summary['result']}")
-    lines.append(f"Figure: {summary['figure']}")
+    lines += [f"{words}: {summary[key]}" for key, words in _FILES.items() if key in summary]
     return "\n".join(lines)
 
 

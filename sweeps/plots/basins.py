@@ -7,6 +7,7 @@ import xarray as xr
 
 from sweeps.labels import Label
 from sweeps.plots import palette
+from sweeps.plots.regimes import classes_of
 from sweeps.plots.text import number, symbol
 
 _MOST_COORDINATES = 4
@@ -19,9 +20,7 @@ def needs_basins(data: xr.Dataset) -> bool:
         return False
     known = data["attractor_id"].values >= 0
     count = len(np.unique(data["attractor_id"].values[known]))
-    survives = data["survives"].transpose(*data["attractor"].dims, "state").values
-    _, classes = palette.regime_classes(data["attractor"].values[known], survives[known])
-    return len(classes) < count <= len(palette.SERIES)
+    return len(np.unique(classes_of(data)[0][known])) < count <= len(palette.SERIES)
 
 
 def describe_attractors(data: xr.Dataset, result: xr.Dataset) -> dict[int, str]:
@@ -47,10 +46,12 @@ def colours(data: xr.Dataset, ids: Iterable[int]) -> list[str]:
 def _describe(cell: xr.Dataset) -> str:
     kind = Label(int(cell["attractor"]))
     mean = cell["state_mean"].values
-    mean = np.where(np.abs(mean) < _NEGLIGIBLE * np.abs(mean).max(), 0, mean)
+    largest = np.abs(mean[np.isfinite(mean)]).max(initial=0)
+    mean = np.where(np.abs(mean) < _NEGLIGIBLE * largest, 0, mean)
     more = ", …" if len(mean) > _MOST_COORDINATES else ""
     names = ", ".join(symbol(str(s)) for s in cell["state"].values[:_MOST_COORDINATES]) + more
-    point = ", ".join(number(value, 3) for value in mean[:_MOST_COORDINATES]) + more
+    point = ", ".join("turning" if np.isnan(v) else number(v, 3) for v in mean[:_MOST_COORDINATES])
+    point += more
     period = f" of period {number(float(cell['period']))}" if kind == Label.LIMIT_CYCLE else ""
     average = "" if kind == Label.EQUILIBRIUM else "mean "
     where = f"({names}) = ({point})" if len(mean) > 1 else f"{names} = {point}"

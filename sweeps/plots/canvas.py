@@ -1,15 +1,14 @@
-"""Making, framing and saving a figure, without pyplot's global state."""
+"""Making and saving a figure, without pyplot's global state."""
 
 import io
-import math
 import os
-import textwrap
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -19,54 +18,32 @@ from sweeps.errors import InputError
 FORMATS = (".png", ".svg", ".pdf")
 DPI = 300
 INK = "#222222"
-_LARGEST_SIDE = 3600  # pixels: a sheet of many facets is saved at a lower resolution
-_LEGEND_ROWS_PER_INCH = 4.6
-_CHARACTERS_PER_INCH = 15
-_EDITABLE_TEXT = {"pdf.fonttype": 42, "svg.hashsalt": "sweeps"}
+_LARGEST_SIDE = 4800  # pixels: a sheet of many facets is saved at a lower resolution
+_SCREEN_DPI = 110
+# Journals refuse matplotlib's default Type 3 fonts. The salt makes an SVG repeatable.
+_EMBEDDING: Any = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.hashsalt": "sweeps"}
 
 
-class _NotebookFigure(Figure):
+class OwnFigure(Figure):
+    """A figure that embeds its fonts however it is saved, and shows itself in a notebook."""
+
+    print_dpi: float = DPI
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with matplotlib.rc_context(_EMBEDDING):
+            super().savefig(*args, **kwargs)
+
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
-        self.savefig(image, format="png")
+        Figure.savefig(self, image, format="png", dpi=_SCREEN_DPI)
         return image.getvalue()
 
 
-def new_figure(width: float, height: float) -> Figure:
+def new_figure(width: float, height: float) -> OwnFigure:
     """An empty figure of this size in inches."""
-    figure = _NotebookFigure(figsize=(width, height), layout="constrained")
+    figure = OwnFigure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
     return figure
-
-
-def add_legend(figure: Figure, handles: Sequence[Artist], title: str | None = None) -> None:
-    """Put a legend on the right, and widen the figure so that the panels keep their size."""
-    if not handles:
-        return
-    rows = max(1, int((figure.get_figheight() - 0.6) * _LEGEND_ROWS_PER_INCH))
-    legend = figure.legend(
-        handles=handles,
-        title=title,
-        loc="outside right center",
-        ncols=math.ceil(len(handles) / rows),
-        frameon=False,
-        alignment="left",
-        fontsize=9,
-        title_fontsize=9,
-        handlelength=1.5,
-        handleheight=1.1,
-        labelspacing=0.35,
-    )
-    figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
-
-
-def add_captions(figure: Figure, title: str, notes: Sequence[str] = ()) -> None:
-    """Put the title at the top and the notes, which say what was left out, at the bottom."""
-    figure.suptitle(title, x=0.012, ha="left", fontsize=10.5)
-    if notes:
-        width = int(figure.get_figwidth() * _CHARACTERS_PER_INCH)
-        text = "\n".join(textwrap.wrap(" ".join(notes), width, break_long_words=False))
-        figure.supxlabel(text, x=0.012, ha="left", fontsize=8, color="#555555")
 
 
 def check_file(file: str | Path, formats: Sequence[str] = FORMATS) -> Path:
@@ -82,15 +59,16 @@ def check_file(file: str | Path, formats: Sequence[str] = FORMATS) -> Path:
     return path
 
 
-def save(figure: Figure, file: str | Path, dpi: float = DPI) -> None:
+def save(figure: Figure, file: str | Path) -> None:
     """Save by the file's extension. A figure that fails to draw leaves an older file as it was."""
     path = check_file(file)
     kind = path.suffix.lower()[1:]
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
-    dpi = min(dpi, _LARGEST_SIDE / max(figure.get_size_inches()))
+    dpi = min(getattr(figure, "print_dpi", DPI), _LARGEST_SIDE / max(figure.get_size_inches()))
     image = io.BytesIO()
-    with matplotlib.rc_context({} if kind == "png" else _EDITABLE_TEXT):  # type: ignore[arg-type]
-        figure.savefig(image, format=kind, dpi=dpi, metadata=undated)
+    # rcParams are shared between threads, so they are touched only where fonts are embedded.
+    with nullcontext() if kind == "png" else matplotlib.rc_context(_EMBEDDING):
+        Figure.savefig(figure, image, format=kind, dpi=dpi, metadata=undated)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(image.getvalue())
 

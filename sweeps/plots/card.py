@@ -2,15 +2,15 @@
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from sweeps.labels import Reason
 from sweeps.plots import palette
-from sweeps.plots.canvas import new_figure
+from sweeps.plots.page import Page
 from sweeps.plots.text import field_name, number, symbol
 from sweeps.plots.view import View
 
-_COLUMNS = ("state_min", "state_mean", "state_max", "state_std", "growth_rate")
+_COLUMNS = ("state_min", "state_mean", "state_max", "state_std", "growth_rate", "winding")
+_MOST_ROWS = 24
 _ROW = 0.28  # inches
 
 
@@ -31,13 +31,16 @@ def verdict_text(cell: xr.Dataset) -> str:
     return f"{text} ({palette.label_name(reason)})"
 
 
-def draw_card(view: View, field: str) -> Figure:
+def draw_card(page: Page, view: View, field: str) -> None:
     """Draw the verdict on its colour, over a table with a row per state."""
     cell = view.data
     asked = [field] if cell[field].dims == ("state",) and field not in _COLUMNS else []
     columns = [name for name in (*_COLUMNS, *asked) if name in cell and cell[name].notnull().any()]
-    rows = (len(view.states) + 1) * bool(columns)
-    figure = new_figure(max(5.0, 1.3 * len(columns) + 0.8), _ROW * rows + 1.3)
+    states = view.states[:_MOST_ROWS]
+    if len(states) < len(view.states):
+        view.notes.append(f"Showing the first {len(states)} of {len(view.states)} states.")
+    rows = (len(states) + 1) * bool(columns)
+    figure = page.new_figure(max(5.0, 1.3 * len(columns) + 0.8), _ROW * rows + 1.3)
     banner, body = figure.subplots(2, height_ratios=[0.6, _ROW * rows + 0.01])
     banner.set(facecolor=cell_class(cell).colour, xticks=[], yticks=[])
     text = verdict_text(cell)
@@ -52,14 +55,13 @@ def draw_card(view: View, field: str) -> Figure:
     if columns:
         table = [
             [symbol(state)] + [_entry(cell[name].sel(state=state).item()) for name in columns]
-            for state in view.states
+            for state in states
         ]
         heads = ["state"] + [field_name(name) for name in columns]
         body.table(table, colLabels=heads, cellLoc="center", edges="horizontal", bbox=(0, 0, 1, 1))  # type: ignore[arg-type]
-    return figure
 
 
 def _entry(value: float | bool) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return number(value, 6) if np.isfinite(value) else ""
+    return number(value, 6) if not np.isnan(value) else ""

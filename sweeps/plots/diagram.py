@@ -7,14 +7,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from sweeps.plots import regions, scales
-from sweeps.plots.canvas import INK, new_figure
-from sweeps.plots.maps import draw_cells
+from sweeps.plots.canvas import INK
+from sweeps.plots.maps import quantity_name
+from sweeps.plots.page import Page
 from sweeps.plots.painting import Painting, numbers_of
-from sweeps.plots.text import field_name, symbol
+from sweeps.plots.panel import draw_cells
+from sweeps.plots.regimes import is_map
+from sweeps.plots.text import symbol, titled
 from sweeps.plots.view import View
 
 _MOST_ROWS = 6
@@ -28,28 +30,33 @@ Peaks = Mapping[str, tuple[np.ndarray, np.ndarray]]
 
 
 def draw_diagram(
-    view: View, field: str, painting: Painting, peaks: Peaks | None = None
-) -> tuple[Figure, list[Axes], list[Artist]]:
-    """Draw ranges, peaks or a numeric field under a strip coloured by `painting`."""
-    data = view.data
-    entries: dict = {}
+    page: Page, view: View, field: str, painting: Painting, peaks: Peaks | None = None
+) -> tuple[dict[str, Axes], list[Artist]]:
+    """Draw ranges, peaks or a numeric field under a strip coloured by `painting`.
+
+    Returns the panels by their states, and the legend's entries.
+    """
+    data, axis = view.data, view.data[view.axes[0]]
+    entries: dict[object, Artist] = {}
     ranges = not is_numeric(data[field])
     states = view.states if ranges or "state" in data[field].dims else [""]
-    figure, panels = _stack(view, painting, len(states))
-    for ax, state in zip(panels, states, strict=True):
+    panels = dict(zip(states, _stack(page, view, painting, len(states)), strict=True))
+    for state, ax in panels.items():
         one = data.sel(state=state) if state else data
-        label = symbol(state)
+        label = titled(state, view.labels)
         if peaks is not None:
-            label = f"peaks of {label}"
-            _draw_peaks(ax, *peaks[state], data.sizes[view.axes[0]])
+            label = label if is_map(data) else f"peaks of {label}"
+            _draw_peaks(ax, *peaks[state], axis.size)
         elif ranges:
             entries |= {line.get_label(): line for line in _draw_range(ax, one, view, painting)}
         else:
-            label = " of ".join(filter(None, [field_name(field), label]))
-            _dots(ax, data[view.axes[0]], numbers_of(one, one[field]), INK, label)
+            label = quantity_name(data, field, state)
+            _dots(ax, axis, numbers_of(one, one[field]), INK, label)
+        if state and (np.isinf(one["state_min"]) | np.isinf(one["state_max"])).any():
+            view.notes.append(f"Where {symbol(state)} is not drawn, it grows for ever.")
         scales.set_ylabel(ax, label)
     marks = [mark.swatch() for mark in regions.marks(data)]
-    return figure, panels, [*painting.legend, *marks, *entries.values()]
+    return panels, [*painting.legend, *marks, *entries.values()]
 
 
 def is_numeric(field: xr.DataArray) -> bool:
@@ -57,28 +64,29 @@ def is_numeric(field: xr.DataArray) -> bool:
     return "flag_values" not in field.attrs and field.name not in ("regime", "attractor_id")
 
 
-def _stack(view: View, painting: Painting, count: int) -> tuple[Figure, list[Axes]]:
+def _stack(page: Page, view: View, painting: Painting, count: int) -> list[Axes]:
     """Empty panels in columns, each column under its own strip."""
-    axis = view.data[view.axes[0]]
-    columns = math.ceil(count / _MOST_ROWS)
+    columns = 1 if page.given else math.ceil(count / _MOST_ROWS)
     rows = math.ceil(count / columns)
     height = max(1.15, 3.0 / rows**0.65)
-    width = _WIDTH if columns == 1 else 3.2 * columns
-    figure = new_figure(width, rows * height + _STRIP + 0.9)
-    cells = figure.add_gridspec(rows + 1, columns, height_ratios=[_STRIP] + [height] * rows)
-    panels = []
-    for i in range(count):
-        column, row = divmod(i, rows)
-        if row == 0:
-            _draw_strip(figure.add_subplot(cells[0, column]), view, painting)
-        ax = figure.add_subplot(cells[row + 1, column])
-        scales.set_axis(ax, "x", axis, 7 if columns == 1 else 5)
-        if row < rows - 1 and i < count - 1:
+    if page.given:
+        panels = page.panels(0, 0, 1, count)
+        _draw_strip(panels[0].inset_axes((0, 1.02, 1, 0.07)), view, painting)
+    else:
+        width = _WIDTH if columns == 1 else 3.2 * columns
+        figure, panels = page.new_figure(width, rows * height + _STRIP + 0.9, columns), []
+        cells = figure.add_gridspec(rows + 1, columns, height_ratios=[_STRIP] + [height] * rows)
+        for column, row in (divmod(i, rows) for i in range(count)):
+            if row == 0:
+                _draw_strip(figure.add_subplot(cells[0, column]), view, painting)
+            panels.append(figure.add_subplot(cells[row + 1, column]))
+        figure.align_ylabels(panels)
+    for i, ax in enumerate(panels):
+        scales.set_axis(ax, "x", view.data[view.axes[0]], 7 if columns == 1 else 5, view.labels)
+        if i % rows < rows - 1 and i < count - 1 and not page.given:
             ax.set_xlabel("")
             ax.tick_params(labelbottom=False)
-        panels.append(ax)
-    figure.align_ylabels(panels)
-    return figure, panels
+    return panels
 
 
 def _draw_strip(ax: Axes, view: View, painting: Painting) -> None:
@@ -89,8 +97,7 @@ def _draw_strip(ax: Axes, view: View, painting: Painting) -> None:
     draw_cells(ax, x, y, values, painting)
     for mark in regions.marks(view.data):
         regions.hatch(ax, (x, y), mark.cells.values[None], mark, values, painting)
-    if painting.numbers:
-        regions.number_regions(ax, x, y, values, painting, _WIDTH / 2)
+    regions.letter_regions(ax, (x, y), values, painting, _WIDTH / 2)
     ax.xaxis.set_visible(False)
     ax.yaxis.set_visible(False)
 
@@ -98,8 +105,8 @@ def _draw_strip(ax: Axes, view: View, painting: Painting) -> None:
 def _draw_range(ax: Axes, one: xr.Dataset, view: View, painting: Painting) -> list[Line2D]:
     """One state's least and greatest values, with the range between in the regime's colour."""
     axis = one[view.axes[0]]
-    low, high, label = one["state_min"], one["state_max"], "minimum and maximum"
-    lines = []
+    low, high = (one[end].where(np.isfinite(one[end])) for end in ("state_min", "state_max"))
+    label, lines = "minimum and maximum", []
     if "state_std" in one and (noisy := one["state_std"] > 0).any():
         mean, spread = one["state_mean"], one["state_std"]
         low, high = (mean - spread).where(noisy, low), (mean + spread).where(noisy, high)

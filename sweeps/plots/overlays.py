@@ -1,27 +1,32 @@
 """What a figure computes afresh from a result's stored grid: bifurcations and peaks."""
 
-import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from sweeps.errors import InputError
-from sweeps.grid import Grid, read_grid
-from sweeps.model import Model
-from sweeps.plots.analysis.curves import draw_curves, kind_name, pieces
+from sweeps.plots import borders
+from sweeps.plots.analysis.branches import draw_cycles, draw_equilibria
+from sweeps.plots.analysis.curves import (
+    KINDS,
+    Finding,
+    draw_curves,
+    entries_of,
+    stable_segments,
+    write_codes,
+)
 from sweeps.plots.canvas import INK
 from sweeps.plots.diagram import Peaks
-from sweeps.plots.maps import Panel
+from sweeps.plots.panel import Panel
+from sweeps.plots.source import Source
 from sweeps.plots.view import MOST_FACETS_ALONE, View
-from sweeps.store.identity import frozen_as_stored
 
-_DASHES = {"hopf": "-", "fold": "-.", "transcritical": "--", "branch": ":"}
 _SPECK = 0.01  # of a panel: a shorter curve is no longer than its line is wide
-_NONE_FOUND = "No bifurcation of a stable equilibrium was found here."
+_NONE_FOUND = "No bifurcation of an attractor was found here."
 
 
 def check(view: View, field: str, curves: bool, orbit: bool) -> None:
@@ -43,72 +48,63 @@ def check(view: View, field: str, curves: bool, orbit: bool) -> None:
         )
 
 
-def stored_grid(result: xr.Dataset, view: View, model: Model | None) -> Grid:
-    """The grid that made the result, less the axes that the view holds fixed."""
-    if "grid" not in result.attrs:
-        raise InputError("This result has lost its grid attribute. Plot what run or load returned.")
-    spec = json.loads(result.attrs["grid"])
-    try:
-        grid = read_grid(spec | {"model": model or spec["model"]})
-    except InputError as error:
-        raise InputError(
-            f"Curves and orbits need the result's model, {spec['model']}. Put its file back, or "
-            f"give it with --model (in Python, model=). {error}"
-        ) from None
-    grid = frozen_as_stored(result.attrs, grid)
-    held = [axis.dim for axis in grid.axes if axis.dim not in view.axes + view.facets]
-    return read_grid(grid, set={dim: float(view.data[dim]) for dim in held})
-
-
-def add_curves(panels: Sequence[Panel], view: View, grid: Grid) -> list[Artist]:
-    """Lay the bifurcation curves over each map. Returns their legend entries."""
-    from sweeps.analysis.continuation import bifurcations
-
-    traced: dict[tuple, list] = {}
-    entries: dict = {}
+def add_curves(
+    panels: Sequence[Panel], view: View, source: Source
+) -> tuple[list[Artist], dict[str, Any]]:
+    """Lay the bifurcation curves over each map. Returns their legend, and `borders.report`."""
+    edges = {}
     for ax, at in panels:
         held = {dim: float(value) for dim, value in at.items() if dim not in ("state", "basin")}
-        if (key := tuple(held.values())) not in traced:
-            traced[key] = bifurcations(read_grid(grid, set=held))
-        draw_curves(ax, _boundaries(ax, traced[key], view.axes))
-        entries |= {
-            label: line for line, label in zip(*ax.get_legend_handles_labels(), strict=True)
-        }
-    view.notes.append("Curves: where a stable equilibrium bifurcates." if entries else _NONE_FOUND)
-    return list(entries.values())
+        curves = source.bifurcations(held).found
+        draw_curves(ax, [curve for curve in curves if _matters(ax, curve, view.axes)], view.axes)
+        if (key := tuple(held.values())) not in edges:
+            edges[key] = borders.edges(view.data.sel(held), view.axes, curves)
+    entries = entries_of(panel.ax for panel in panels)
+    report = borders.report(list(edges.values()), view.axes)
+    view.notes.extend([_NONE_FOUND] * (not entries) + borders.sentences(report)[:2])
+    order = sorted(entries, key=lambda name: (":" in name, not name.endswith("unstable")))
+    return [entries[name] for name in order], report
 
 
-def _boundaries(ax: Axes, curves: Iterable[dict], axes: Sequence[str]) -> Iterator[dict]:
-    """The visible pieces that bound a stable equilibrium. Others would look like regions' edges."""
-    for curve in curves:
-        points = np.array([curve["points"][dim] for dim in axes])
-        flags = np.asarray(curve["stable"])
-        for stable, piece in pieces(flags[:-1] | flags[1:]) if len(flags) > 1 else ():
-            in_panel = (ax.transData - ax.transAxes).transform(points[:, piece].T).clip(0, 1)
-            if stable and np.ptp(in_panel, axis=0).max() > _SPECK:
-                own = dict(zip(axes, points[:, piece], strict=True))
-                yield curve | {"points": own, "stable": flags[piece]}
+def _matters(ax: Axes, curve: Finding, axes: Sequence[str]) -> bool:
+    """Whether something stable bifurcates on a visible piece. Other curves would only confuse."""
+    points = np.array([curve["points"][dim] for dim in axes]).T
+    steps = np.diff((ax.transData - ax.transAxes).transform(points).clip(0, 1), axis=0)
+    return bool(np.linalg.norm(steps, axis=1)[stable_segments(curve)].sum() > _SPECK)
 
 
-def add_points(panels: Sequence[Axes], view: View, grid: Grid) -> list[Artist]:
-    """Rule a line at each bifurcation along the one axis. Returns their legend entries."""
-    from sweeps.analysis.continuation import bifurcations
+def add_points(
+    panels: Mapping[str, Axes], view: View, source: Source, states: bool
+) -> list[Artist]:
+    """Rule and name a line at each bifurcation along the one axis. Returns the legend's entries.
 
-    entries: dict[str, Artist] = {}
-    for point in (point for point in bifurcations(grid) if point["changes_stability"]):
-        kind = point["kind"]
-        for ax in panels:
-            entries[kind] = ax.axvline(point["value"], c=INK, lw=0.7, ls=_DASHES[kind])
-            entries[kind].set_label(kind_name(kind))
-    view.notes.append("Lines: where a stable equilibrium bifurcates." if entries else _NONE_FOUND)
-    return list(entries.values())
+    Panels that show the `states` also get what a sweep cannot see: the unstable branches.
+    """
+    traced = source.bifurcations({})
+    points = [point for point in traced.found if point["changes_stability"]]
+    before = entries_of(panels.values())
+    for state, ax in panels.items():
+        ax.set_ylim(ax.get_ylim())
+        if states:
+            row = list(view.data["state"].values).index(state)
+            draw_equilibria(ax, traced.branches, row, stable=False)
+            draw_cycles(ax, traced.cycles, row, stable=False)
+        for point in points:
+            kind = KINDS[point["kind"]]
+            label = f"{kind.code}: {kind.name}"
+            ax.axvline(point["value"], c=INK, lw=0.6, ls=kind.dashes, label=label)
+    top = next(iter(panels.values()))
+    height = (top.transAxes - top.transData).transform((0, 0.99))[1]
+    write_codes(top, [(KINDS[point["kind"]], point["value"], height) for point in points])
+    view.notes.extend([_NONE_FOUND] * (not points))
+    return [line for name, line in entries_of(panels.values()).items() if name not in before]
 
 
-def peaks(view: View, grid: Grid) -> Peaks:
+def peaks(view: View, source: Source) -> Peaks:
     """The points of the orbit diagram."""
     from sweeps.simulation.orbits import orbit_peaks
 
-    axis = view.data[view.axes[0]].values
+    axis, grid = view.data[view.axes[0]].values, source.grid
     order = np.argsort(grid.axes[0].values)
     index = order[np.searchsorted(grid.axes[0].values, axis, sorter=order)]
     found = orbit_peaks(grid.model, grid.cells(index), grid.settings, view.data)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from string import ascii_uppercase
 from typing import cast
 
 import matplotlib
@@ -12,11 +13,15 @@ from matplotlib.patches import Patch
 
 from sweeps.labels import Label, Reason
 from sweeps.plots import palette
-from sweeps.plots.text import number, symbol
+from sweeps.plots.regimes import classes_of, is_map
+from sweeps.plots.text import number, symbol, titled
+from sweeps.store.describing import labels_in
 
 NO_VALUE = "#e4e4e4"
 MOST_CLASSES = 16  # in a legend; the rest, which are the smallest, share a line
-_MOST_UNNUMBERED_SHADES = 2  # of one hue
+ALIKE = 9  # in lightness, of 100: colours that are closer are hard to tell apart in a grey print
+_MANY_STATES = 12
+_LOSS_BANDS = 5
 _LOG_RANGE = 300  # a positive field that spans this ratio gets a logarithmic colour bar
 _OUTLYING = 1e-3  # the share of cells at each end that may not take up half of a colour bar
 _COUNTS = ("peaks", "attractor_count")
@@ -31,7 +36,7 @@ class Painting:
     norm: Normalize
     legend: Sequence[Patch] = ()  # empty for a continuous field, which has a colour bar
     heading: str | None = None
-    numbers: Sequence[str] = ()  # per category, to write in its region
+    keys: Sequence[str] = ()  # per category, a letter to write in its region
     extend: str = "neither"  # the ends of the colour bar that values lie beyond
 
 
@@ -54,10 +59,13 @@ def paint(data: xr.Dataset, field: str, state: str | None = None) -> Painting:
         return _categories(values.where(known), colours, ["no", "yes"])
     values = numbers_of(data, values)
     finite = values.values[np.isfinite(values.values)]
-    if field in _COUNTS and finite.size and finite.max() < MOST_CLASSES:
+    counted = field in _COUNTS or (field == "period" and is_map(data))
+    if counted and finite.size and finite.max() < MOST_CLASSES:
         counts = np.arange(int(finite.max()) + 1)
-        shades = matplotlib.colormaps["viridis"](np.linspace(0, 1, len(counts)))
-        return _categories(values, [to_hex(c) for c in shades], [str(n) for n in counts])
+        present = np.unique(finite.round())
+        ranks = np.searchsorted(present, counts) / max(len(present) - 1, 1)
+        shades = matplotlib.colormaps["viridis"](ranks)
+        return _categories(values.round(), [to_hex(c) for c in shades], [str(n) for n in counts])
     return _continuous(values, finite)
 
 
@@ -69,34 +77,74 @@ def numbers_of(data: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
     return values.astype(float).where(known)
 
 
-def paint_regimes(data: xr.Dataset) -> Painting:
-    """Colour cells by their attractor and who survives on it."""
-    attractor = data["attractor"]
-    survives = data["survives"].transpose(*attractor.dims, "state")
-    index, classes = palette.regime_classes(attractor.values, survives.values)
-    states = [str(name) for name in data["state"].values]
+def paint_regimes(data: xr.Dataset, peaks: bool = True) -> Painting:
+    """Colour cells by their attractor, who survives on it and, if asked, a cycle's peaks."""
+    index, classes = classes_of(data, peaks)
+    states, labels = [str(name) for name in data["state"].values], labels_in(data.attrs)
+    if len(states) > _MANY_STATES and len(classes) > MOST_CLASSES // 2:
+        return _paint_losses(data["attractor"].copy(data=index), classes, len(states))
+
+    def name(entry: palette.RegimeClass) -> str:
+        worded = entry.legend(states, lambda state: titled(state, labels))
+        return worded if entry.survives.count(False) == 1 else entry.legend(states, symbol)
+
     present = [entry for entry in classes if entry.attractor != Label.MISSING]
     by_size = sorted(present, key=lambda entry: (any(entry.survives), -entry.cells))
     listed = [entry for entry in present if entry in by_size[:MOST_CLASSES]]
-    shaded = [entry.attractor for entry in present if any(entry.survives)]
-    numbered = any(shaded.count(kind) > _MOST_UNNUMBERED_SHADES for kind in set(shaded))
-    numbered |= len({entry.colour for entry in present}) < len(present)
-    keys = {entry: str(i) for i, entry in enumerate(listed, 1) if numbered}
-    legend = [
-        swatch(e.colour, f"{keys.get(e, '')}  {e.label(states, symbol)}".strip()) for e in listed
-    ]
+    keys = dict(zip(listed, _keys([entry.colour for entry in listed]), strict=True))
+    legend = [swatch(entry.colour, f"{keys[entry]}  {name(entry)}".strip()) for entry in listed]
     if rest := by_size[MOST_CLASSES:]:
         share = sum(entry.cells for entry in rest) / index.size
         legend.append(
             Patch(visible=False, label=f"and {len(rest)} smaller, in {share:.1%} of cells")
         )
     return Painting(
-        attractor.copy(data=index),
+        data["attractor"].copy(data=index),
         *_listed([entry.colour for entry in classes]),
         legend,
-        "attractor: survivors",
-        [keys.get(entry, "") for entry in classes] if numbered else (),
+        keys=[keys.get(entry, "") for entry in classes] if any(keys.values()) else (),
     )
+
+
+def _keys(colours: Sequence[str]) -> list[str]:
+    """A letter for each colour if a grey print would confuse any two, and otherwise none."""
+    gaps = np.diff(sorted(map(palette.lightness, colours)))
+    letters = ascii_uppercase if (gaps < ALIKE).any() else ""
+    return [letters[i : i + 1] for i in range(len(colours))]
+
+
+def _paint_losses(
+    index: xr.DataArray, classes: Sequence[palette.RegimeClass], states: int
+) -> Painting:
+    """In a large community, colour by how many are lost: which ones, no legend could hold."""
+    lost = np.array([entry.survives.count(False) for entry in classes])
+    some = lost[(lost > 0) & (lost < states)]
+    low, high = (some.min(), some.max()) if some.size else (1, 1)
+    starts = np.unique(np.linspace(low, high + 1, _LOSS_BANDS + 1).round().astype(int))
+    looks: dict[tuple[int, int], tuple[str, str]] = {}
+    own = []
+    for entry, count in zip(classes, lost, strict=True):
+        band = int(np.searchsorted(starts, count, "right"))
+        colour, text = palette.COLOURS[entry.attractor], palette.label_name(entry.attractor)
+        own.append((int(entry.attractor) if count < states else len(Label), band))
+        if count == states:
+            colour, text = entry.colour, "all extinct"
+        elif count:
+            first, last = starts[band - 1], starts[band] - 1
+            colour = palette.blend(colour, "#ffffff", 0.88 * band / (len(starts) - 1))
+            text += f": {first}{f'–{last}' * int(last > first)} of {states} extinct"
+        looks[own[-1]] = colour, text
+    order = sorted(looks)
+    groups = index.copy(data=np.array([order.index(key) for key in own])[index.values])
+    colours, texts = zip(*(looks[key] for key in order), strict=True)
+    keys = _keys(colours)
+    legend = [
+        swatch(colour, f"{key}  {text}".strip())
+        for colour, key, text, (kind, _) in zip(colours, keys, texts, order, strict=True)
+        if kind != Label.MISSING
+    ]
+    keys = [key * (kind != Label.MISSING) for key, (kind, _) in zip(keys, order, strict=True)]
+    return Painting(groups, *_listed(colours), legend, keys=keys if any(keys) else ())
 
 
 def paint_basins(

@@ -1,21 +1,23 @@
-"""Marks over the cells of a map: hatching, borders and the numbers of regions."""
+"""Marks over the cells of a map: hatching, borders and the names of regions."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_hex
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
 from sweeps.labels import Label
 from sweeps.plots.canvas import INK
-from sweeps.plots.painting import Painting
-from sweeps.plots.palette import COLOURS, label_name
+from sweeps.plots.painting import ALIKE, Painting
+from sweeps.plots.palette import COLOURS, label_name, lightness
 
-_SAMPLES = 96  # along each side, when looking for room for a number
-_ROOM = 0.045  # inches from a number's centre to the edge of its region
+_SAMPLES = 96  # along each side, when looking for room for a name
+_ROOM = 0.045  # inches from a letter's centre to the edge of its region
 _MOST_VECTOR_SHAPES = 5000  # more are stored as pixels in SVG and PDF
 _LUMA = np.array([0.3, 0.59, 0.11], np.float32)
 _DARK = 130  # of 255
@@ -80,48 +82,53 @@ def _cover(x: np.ndarray, y: np.ndarray, cells: np.ndarray, style: dict[str, Any
 
 
 def draw_borders(ax: Axes, x: np.ndarray, y: np.ndarray, index: np.ndarray, p: Painting) -> None:
-    """Draw a line wherever two different classes of the same colour meet."""
-    shade = np.unique(p.colours(np.arange(p.colours.N)), axis=0, return_inverse=True)[1].ravel()
-    same = shade[index]
-    i, j = np.nonzero((np.diff(index, axis=1) != 0) & (np.diff(same, axis=1) == 0))
+    """Draw a line wherever two classes meet that would look alike in a grey print."""
+    grey = np.array([lightness(to_hex(c)) for c in p.colours(np.arange(p.colours.N))])[index]
+    i, j = np.nonzero((np.diff(index, axis=1) != 0) & (np.abs(np.diff(grey, axis=1)) < ALIKE))
     upright = np.array([[x[j + 1], y[i]], [x[j + 1], y[i + 1]]])
-    i, j = np.nonzero((np.diff(index, axis=0) != 0) & (np.diff(same, axis=0) == 0))
+    i, j = np.nonzero((np.diff(index, axis=0) != 0) & (np.abs(np.diff(grey, axis=0)) < ALIKE))
     level = np.array([[x[j], y[i + 1]], [x[j + 1], y[i + 1]]])
     segments = np.concatenate([upright, level], axis=2).transpose(2, 0, 1)
     if 0 < len(segments) <= 10 * _MOST_VECTOR_SHAPES:  # beyond that they would hide the map
-        lines = LineCollection(list(segments), colors="white", linewidths=0.6, in_layout=False)
+        lines = LineCollection(list(segments), colors="white", linewidths=0.4, in_layout=False)
+        lines.set_rasterized(len(segments) > _MOST_VECTOR_SHAPES)
         ax.add_collection(lines, autolim=False)
 
 
-def number_regions(
-    ax: Axes, x: np.ndarray, y: np.ndarray, index: np.ndarray, p: Painting, inches: float
+def name_regions(
+    ax: Axes,
+    edges: Edges,
+    index: np.ndarray,
+    names: Sequence[str],
+    colours: np.ndarray,
+    inches: float,
 ) -> None:
-    """Write each class's number where its region is widest, if there is room."""
+    """Write each class's name where its region is widest, if there is room.
+
+    `colours` holds the RGBA of each class, and an `index` below 0 belongs to none.
+    """
     from scipy.ndimage import distance_transform_edt
 
-    centres = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    (x, y), centres = edges, (np.arange(_SAMPLES) + 0.5) / _SAMPLES
     at = (ax.transAxes - ax.transData).transform(np.column_stack([centres, centres]))
     sampled = index[np.ix_(np.searchsorted(y, at[:, 1]) - 1, np.searchsorted(x, at[:, 0]) - 1)]
-    for entry in np.unique(sampled):
-        if not p.numbers[entry]:
+    for entry in np.unique(sampled[sampled >= 0]):
+        if not names[entry]:
             continue
         depth = distance_transform_edt(np.pad(sampled == entry, 1))[1:-1, 1:-1]
-        if depth.max() / _SAMPLES * inches < _ROOM * (1 + len(p.numbers[entry])) / 2:
+        if depth.max() / _SAMPLES * inches < _ROOM * (1 + len(names[entry])) / 2:
             continue
         deepest = np.argwhere(depth == depth.max())
         row, column = deepest[len(deepest) // 2]
-        dark = _is_dark(np.array([entry]), p)[0]
-        style: dict[str, Any] = {"color": "white" if dark else "black", "in_layout": False}
-        style["bbox"] = (
-            {"fc": p.colours(int(entry)), "ec": "none", "pad": 0.3} if ax.patches else None
-        )
-        size = 9 if inches > 2 else 7
-        ax.text(
-            at[column, 0],
-            at[row, 1],
-            p.numbers[entry],
-            size=size,
-            ha="center",
-            va="center",
-            **style,
-        )
+        style: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False, "zorder": 6}
+        style["color"] = "white" if 255 * colours[entry, :3] @ _LUMA < _DARK else "black"
+        if ax.patches:
+            style["bbox"] = {"fc": colours[entry], "ec": "none", "pad": 0.3}
+        ax.text(at[column, 0], at[row, 1], names[entry], size=9 if inches > 2 else 7, **style)
+
+
+def letter_regions(ax: Axes, edges: Edges, index: np.ndarray, p: Painting, inches: float) -> None:
+    """Key the regions to the legend, if the painting needs that."""
+    if p.keys:
+        draw_borders(ax, *edges, index, p)
+        name_regions(ax, edges, index, p.keys, p.colours(np.arange(p.colours.N)), inches)

@@ -1,5 +1,6 @@
 """Laying the values of a sweep along an axis of a panel."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -7,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
-from sweeps.plots.text import number, symbol
+from sweeps.plots.text import Labels, number, titled
 
 MOST_LISTED = 12  # an uneven list up to this long gets equal cells, each with its own tick
 _FEW = 5  # so does any axis this short
@@ -41,13 +42,22 @@ def cell_edges(axis: xr.DataArray) -> np.ndarray:
     return np.exp(edges) if log else edges
 
 
+def in_cells(axis: xr.DataArray, values: Sequence[float]) -> np.ndarray:
+    """Where values lie along an axis, counted in cells from its first one's centre."""
+    spacing = np.log if scale_of(axis) == "log" else np.asarray
+    knots = _extended(_extended(_extended(spacing(axis.values))))
+    return np.interp(spacing(values), knots, np.arange(len(knots)) - 3)
+
+
 def _extended(values: np.ndarray) -> np.ndarray:
     """The values with one more step at each end."""
     steps = np.diff(values) if len(values) > 1 else [abs(values[0]) or 1.0]
     return np.concatenate([[values[0] - steps[0]], values, [values[-1] + steps[-1]]])
 
 
-def set_axis(ax: Axes, which: str, axis: xr.DataArray, ticks: int = 7) -> None:
+def set_axis(
+    ax: Axes, which: str, axis: xr.DataArray, ticks: int = 7, labels: Labels | None = None
+) -> None:
     """Give the "x" or "y" side of a panel its scale, limits, label and at most `ticks` ticks.
 
     Data coordinates are the swept values on every scale, so curves can be drawn over any map.
@@ -82,15 +92,16 @@ def set_axis(ax: Axes, which: str, axis: xr.DataArray, ticks: int = 7) -> None:
         side.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
         ax.ticklabel_format(axis=which, scilimits=(-3, 5), useMathText=True)  # type: ignore[arg-type]
     getattr(ax, f"set_{which}lim")(edges[0], edges[-1])
+    title = titled(str(axis.name), labels or {})
     if which == "x":
-        ax.set_xlabel(symbol(str(axis.name)))
+        ax.set_xlabel(title)
     else:
-        set_ylabel(ax, symbol(str(axis.name)))
+        set_ylabel(ax, title)
 
 
 def set_ylabel(ax: Axes, label: str) -> None:
     """Label the vertical axis. A lone symbol stands upright, since a turned l reads as a slash."""
-    if label.startswith("$"):
+    if label.startswith("$") and " " not in label:
         ax.set_ylabel(label, rotation=0, ha="right", va="center", labelpad=8)
     else:
         ax.set_ylabel(label)

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 
 from sweeps.grid.names import spelled
@@ -16,6 +16,7 @@ _SHORT_FOR = {"eps": "epsilon"}
 _STEM_AND_SUBSCRIPT = re.compile(
     r"([A-Za-z]+)(?:_?([0-9]+)|_([A-Za-z0-9]{1,4})|_)?(?:\[([0-9,]+)])?"
 )
+_MARKUP = str.maketrans("", "", "${}_^")
 _LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 Labels = Mapping[str, str]
@@ -80,6 +81,37 @@ def titled(name: str, labels: Labels) -> str:
     )
 
 
+def glossary(names: Iterable[str], labels: Labels) -> list[str]:
+    """A note that explains the symbols of a figure too crowded for their labels, if any has one."""
+    known = [f"{symbol(n)}: {typeset(label_of(n, labels))}" for n in names if label_of(n, labels)]
+    return ["; ".join(known) + "."] if known else []
+
+
+def wrapped(text: str, width: int) -> str:
+    """Text in lines of about `width` characters. Mathtext is never broken, and counts as short."""
+    lines, length = list[str](), 0
+    for word in re.findall(r"(?:\\\$|\$[^$]*\$|[^ \n])+", text):
+        size = len(re.sub(r"\\[A-Za-z]+", "x", word).translate(_MARKUP))
+        if lines and length + 1 + size <= width:
+            lines[-1], length = f"{lines[-1]} {word}", length + 1 + size
+        else:
+            lines.append(word)
+            length = size
+    return "\n".join(lines)
+
+
+def plain(text: str) -> str:
+    """A figure's words for a terminal: the symbols of `symbol` without their markup."""
+
+    def bare(math: re.Match[str]) -> str:
+        name = math[1].replace("\\", "")
+        return plain_symbol(
+            re.sub(r"_\{(\d+,.*)}", r"[\1]", name).replace("{", "").replace("}", "")
+        )
+
+    return re.sub(r"(?<!\\)\$([^$]+)\$", bare, text).replace("\\$", "$")
+
+
 @cache
 def typeset(text: str) -> str:
     """A user's words, with their dollar signs escaped unless they enclose valid mathtext."""
@@ -99,7 +131,8 @@ def typeset(text: str) -> str:
 def number(value: float, digits: int = 4) -> str:
     """A short number with a true minus sign."""
     text = f"{value + 0.0:.{digits}g}"
-    return re.sub(r"e\+?(-?)0*", r"e\1", text).replace("-", "\N{MINUS SIGN}")
+    text = re.sub(r"e\+?(-?)0*", r"e\1", text).replace("inf", "\N{INFINITY}")
+    return text.replace("-", "\N{MINUS SIGN}")
 
 
 def settings(values: Mapping[str, float | str], separator: str = ", ") -> str:

@@ -1,6 +1,7 @@
 """Choosing the part of a result that one figure shows, and reading only that part."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,10 +10,15 @@ import xarray as xr
 
 from sweeps.errors import InputError
 from sweeps.grid.names import find, nearest
-from sweeps.plots.text import settings, symbol
+from sweeps.plots.regimes import is_map
+from sweeps.plots.text import Labels, settings, symbol
+from sweeps.store.describing import labels_in
 
 MOST_CELLS_ALONG = 2048  # more than a printed panel can resolve
 MOST_CELLS = MOST_CELLS_ALONG**2  # in all panels together
+MOST_VALUES = 2**25  # of a variable that has one for each state
+MOST_STATES = 12  # that get a panel each
+FEW_STATES = 6  # are shown of more than that
 MOST_FACETS_ALONE = 12  # values shown of the only further axis
 MOST_FACETS_ALONG = 9  # rows or columns of panels
 
@@ -32,6 +38,10 @@ class View:
     notes: list[str]  # what was left out
 
     @property
+    def labels(self) -> Labels:
+        return labels_in(self.data.attrs)
+
+    @property
     def title(self) -> str:
         return ", ".join(filter(None, [self.data.attrs.get("model"), settings(self.fixed)]))
 
@@ -42,42 +52,64 @@ def choose_view(
     state: str | None = None,
     axes: Sequence[str] | None = None,
     at: Mapping[str, float] | None = None,
+    also: Sequence[str] = (),
 ) -> View:
-    """Slice, thin and load what is needed to draw `field`."""
+    """Slice, thin and load what is needed to draw `field`, and the variables `also`."""
     dims = [str(dim) for dim in result["attractor"].dims]
-    picks, notes = _slices(result, dims, at or {})
+    picks, notes = slices(result, at or {})
     free = [dim for dim in dims if dim not in picks]
-    shown = _shown_axes(result, dims, free, axes)
+    shown = shown_axes(result, dims, free, axes)
     further = [dim for dim in free if dim not in shown]
     if len(shown) == 2 and "basin" in result[field].dims:
         further.append("basin")
     counts = _facet_counts({dim: result.sizes[dim] for dim in further}, len(shown) == 2)
     facets = tuple(dim for dim in further if counts[dim] > 1)
-    along = min(MOST_CELLS_ALONG, math.isqrt(MOST_CELLS // math.prod(counts.values())))
+    cells = min(MOST_CELLS, MOST_VALUES // result.sizes["state"]) // math.prod(counts.values())
+    along = min(MOST_CELLS_ALONG, math.isqrt(cells) if len(shown) == 2 else cells)
     counts |= {dim: min(result.sizes[dim], along) for dim in shown}
     for dim, count in counts.items():
-        chosen = _spread(result[dim].values, count)
+        chosen = spread(result[dim].values, count)
         picks[dim] = chosen if dim in shown + facets else int(chosen[0])
         if count < result.sizes[dim]:
             notes.append(f"Showing {count:,} of the {result.sizes[dim]:,} values of {symbol(dim)}.")
     states = [str(name) for name in result["state"].values]
     if state is not None:
         states = [named(state, states, "state", "a state of this model")]
-    if facets and "state" in result[field].dims and len(states) > 1:
-        notes.append(f"Showing the first of {len(states)} states.")
-        states = states[:1]
-    data = _read(result, field, len(shown), picks)
+    data = read(result, _needed(result, field, len(shown), also), picks)
+    per_state = "state" in result[field].dims
+    if field == "winding" and state is None:
+        states = [s for s in states if data[field].sel(state=s).notnull().any()] or states
+    if shown and (per_state or len(shown) == 1):
+        states = few_states(data, states, 1 if facets else MOST_STATES, notes)
     if "basin" in facets:
         data = data.isel(basin=slice(max(1, int(data["attractor_count"].max()))))
     fixed = {dim: float(data[dim]) for dim in dims if dim not in shown + facets}
     return View(data, shown, facets, fixed, states, notes)
 
 
-def _read(
-    result: xr.Dataset, field: str, axes: int, picks: Mapping[str, int | np.ndarray]
+def few_states(data: xr.Dataset, states: list[str], most: int, notes: list[str]) -> list[str]:
+    """All the states, or if there are over `most` the first few that survive somewhere."""
+    if len(states) <= most:
+        return states
+    alive = data["survives"].any([dim for dim in data["survives"].dims if dim != "state"])
+    surviving = set(alive["state"].values[alive.values])
+    shown = sorted(states, key=lambda state: state not in surviving)[: min(most, FEW_STATES)]
+    notes.append(f"Showing {len(shown)} of the {len(states)} states; --state names another.")
+    return [state for state in states if state in shown]
+
+
+def _needed(result: xr.Dataset, field: str, axes: int, also: Sequence[str]) -> list[str]:
+    if not axes:
+        return [str(name) for name in result]
+    counts = ["period" if is_map(result) else "peaks"] * (field == "regime")
+    return [field, *_ALWAYS, *also, *(_DIAGRAM if axes == 1 else counts)]
+
+
+def read(
+    result: xr.Dataset, names: Sequence[str], picks: Mapping[str, int | np.ndarray]
 ) -> xr.Dataset:
-    names = {field, *_ALWAYS, *(_DIAGRAM if axes == 1 else ())}
-    data = result[[name for name in names if name in result]] if axes else result
+    """Load those of these variables that the result has, at the picked indices."""
+    data = result[[name for name in dict.fromkeys(names) if name in result]]
     return data.isel({dim: _indexer(pick) for dim, pick in picks.items()}).compute()
 
 
@@ -97,18 +129,19 @@ def named(name: str, known: Sequence[str], option: str, what: str) -> str:
 
 
 def listed(names: str | Sequence[str], known: Sequence[str], what: str, most: int) -> list[str]:
-    """The different names in `axes`, which may be one string with commas."""
-    given = names.split(",") if isinstance(names, str) else names
+    """The different names in `axes`, which may be one string such as "A[0,1],k"."""
+    given = re.split(r",(?![^\[]*])", names) if isinstance(names, str) else names
     found = [named(name, known, "axes", what) for name in given]
     if len(found) > most or len(set(found)) < len(found):
         raise InputError(f"axes is {', '.join(found)}. Give up to {most} different names.")
     return found
 
 
-def _slices(
-    result: xr.Dataset, dims: Sequence[str], at: Mapping[str, float]
+def slices(
+    result: xr.Dataset, at: Mapping[str, float]
 ) -> tuple[dict[str, int | np.ndarray], list[str]]:
-    """The index at which each sliced axis is held."""
+    """The index at which each sliced axis is held, and notes on values that were not computed."""
+    dims = [str(dim) for dim in result["attractor"].dims]
     picks: dict[str, int | np.ndarray] = {}
     notes = []
     for name, value in at.items():
@@ -128,7 +161,7 @@ def _slices(
     return picks, notes
 
 
-def _shown_axes(
+def shown_axes(
     result: xr.Dataset, dims: Sequence[str], free: Sequence[str], asked: Sequence[str] | None
 ) -> tuple[str, ...]:
     """The axes asked for, or else the two longest, in the result's order."""
@@ -160,7 +193,7 @@ def _facet_counts(sizes: Mapping[str, int], allowed: bool) -> dict[str, int]:
     return counts
 
 
-def _spread(values: np.ndarray, count: int) -> np.ndarray:
+def spread(values: np.ndarray, count: int) -> np.ndarray:
     """The indices of `count` values, from the least to the greatest."""
     order = np.argsort(values, kind="stable")
     return order[np.linspace(0, len(order) - 1, count).round().astype(int)]

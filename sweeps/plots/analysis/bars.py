@@ -11,25 +11,24 @@ from matplotlib.ticker import MaxNLocator
 
 from sweeps.errors import InputError
 from sweeps.plots import canvas
-from sweeps.plots.analysis.curves import kind_name
-from sweeps.plots.text import number, symbol
+from sweeps.plots.analysis.curves import entries_of, kind_name
+from sweeps.plots.page import Page
+from sweeps.plots.text import field_name, number, symbol
 
 _MOST_BARS = 20
-_MOST_POINTS = 12
+_MOST_PANELS = 12
 _COLUMNS = 4
 _OFF_SCALE = 1.25  # a share of variance
 _UP, _DOWN, _PALE = "#b2182b", "#2166ac", "#92c5de"
 _SUBJECTS = {
-    "equilibrium": "the equilibrium",
     "margin": "the stability margin",
-    "period": "the period",
     "bifurcation": "the bifurcations",
 }
 
 
 def title_of(model: str, what: str, of: str) -> str:
     """Such as "fear: sensitivity of the period"."""
-    return f"{model}: {what} of {_SUBJECTS[of]}"
+    return f"{model}: {what} of {_SUBJECTS.get(of, f'the {field_name(of)}')}"
 
 
 def check_field(field: str | None) -> None:
@@ -37,15 +36,15 @@ def check_field(field: str | None) -> None:
         raise InputError(f'field is "{field}". A sensitivity has "derivative" and "elasticity".')
 
 
-def draw_tornado(result: Mapping[str, Any], field: str | None = None) -> Figure:
+def draw_tornado(page: Page, result: Mapping[str, Any], field: str | None = None) -> Figure:
     """A panel per quantity, with the parameters ranked. Where it is zero there is no elasticity."""
     check_field(field)
     panels, notes = _quantities(result), list(result["notes"][:2])
     if result.get("stable") is False:
         notes.append("This equilibrium is not stable.")
-    if len(panels) > _MOST_POINTS and "points" in result:
-        notes.append(f"Showing {_MOST_POINTS} of {len(panels)} points.")
-        panels = panels[:_MOST_POINTS]
+    if len(panels) > _MOST_PANELS:
+        notes.append(f"Showing {_MOST_PANELS} of {len(panels)} panels.")
+        panels = panels[:_MOST_PANELS]
     ranked, unranked = [], set[str]()
     for head, entry, name in panels:
         kind = field or "elasticity"
@@ -59,7 +58,7 @@ def draw_tornado(result: Mapping[str, Any], field: str | None = None) -> Figure:
     longest = max((len(bars) for *_, bars in ranked), default=0)
     if longest > _MOST_BARS:
         notes.append(f"Showing the {_MOST_BARS} largest.")
-    figure, axes = _sheet(len(ranked), min(longest, _MOST_BARS))
+    axes = _sheet(page, len(ranked), min(longest, _MOST_BARS))
     for ax, (head, kind, shown) in zip(axes, ranked, strict=True):
         names, values = [by for by, _ in shown[:_MOST_BARS]], [v for _, v in shown[:_MOST_BARS]]
         ax.barh(range(len(values)), values, 0.72, color=[_UP if v > 0 else _DOWN for v in values])
@@ -67,14 +66,13 @@ def draw_tornado(result: Mapping[str, Any], field: str | None = None) -> Figure:
         reach = 1.08 * abs(values[0]) if values else 1.0
         ax.set_xlim(-reach, reach)
         _label(ax, names, head, kind, "no parameter moves it")
-    canvas.add_captions(figure, title_of(result["model"], "sensitivity", result["of"]), notes)
-    return figure
+    return page.finish(title_of(result["model"], "sensitivity", result["of"]), notes)
 
 
-def draw_sobol(result: Mapping[str, Any]) -> Figure:
+def draw_sobol(page: Page, result: Mapping[str, Any]) -> Figure:
     """First-order and total indices with their intervals, and the bound from derivatives."""
     indices, names = result["sobol"], list(result["ranges"])
-    figure, axes = _sheet(len(indices["total"]), 1.6 * len(names))
+    axes = _sheet(page, len(indices["total"]), 1.6 * len(names))
     for ax, quantity in zip(axes, indices["total"], strict=True):
         own = {key: table[quantity] for key, table in indices.items()}
         shown = [name for name in names if own["total"][name] is not None]
@@ -96,13 +94,9 @@ def draw_sobol(result: Mapping[str, Any]) -> Figure:
                 ax.plot(bound[here], rows[here] + 0.19, marker, c=_UP, ms=4, label=label)
         ax.set_xlim(0, _OFF_SCALE + 0.05)
         _label(ax, shown, symbol(quantity), "share of variance", "constant")
-    entries: dict = {}
-    for ax in axes:
-        entries |= {name: line for line, name in zip(*ax.get_legend_handles_labels(), strict=True)}
-    canvas.add_legend(figure, list(entries.values())[::-1])
+    legend = list(entries_of(axes).values())[::-1]
     notes = ["Lines are 95% confidence intervals.", *result["notes"]]
-    canvas.add_captions(figure, title_of(result["model"], "Sobol indices", result["of"]), notes)
-    return figure
+    return page.finish(title_of(result["model"], "Sobol indices", result["of"]), notes, legend)
 
 
 def _quantities(result: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any], str]]:
@@ -121,11 +115,11 @@ def _quantities(result: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any],
     ]
 
 
-def _sheet(panels: int, bars: float) -> tuple[Figure, list[Axes]]:
-    rows = max(math.ceil(panels / _COLUMNS), 1)
-    columns = math.ceil(panels / rows)
-    figure = canvas.new_figure(max(4.8, 2.7 * columns), rows * (0.2 * max(bars, 4) + 0.85) + 0.6)
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
+def _sheet(page: Page, panels: int, bars: float) -> list[Axes]:
+    rows = max(math.ceil(panels / (2 if page.narrow else _COLUMNS)), 1)
+    columns = max(math.ceil(panels / rows), 1)
+    height = rows * (0.2 * max(bars, 4) + 0.85) + 0.6
+    return page.panels(max(4.8, 2.7 * columns), height, columns, panels)
 
 
 def _label(ax: Axes, names: list[str], head: str, unit: str, if_empty: str) -> None:

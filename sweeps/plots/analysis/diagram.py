@@ -17,44 +17,41 @@ from sweeps.grid import Axis, Grid
 from sweeps.labels import Label
 from sweeps.model import Model
 from sweeps.plots import canvas, palette, scales
-from sweeps.plots.analysis.curves import draw_curves, kind_name, pieces
-from sweeps.plots.text import symbol
+from sweeps.plots.analysis.branches import draw_cycles, draw_equilibria
+from sweeps.plots.analysis.curves import KINDS, Finding, Kind, draw_curves, entries_of, write_codes
+from sweeps.plots.page import Page
+from sweeps.plots.text import titled
+from sweeps.plots.view import MOST_STATES, few_states, named
+from sweeps.store.describing import grid_labels
 
 _MOST_ROWS = 5
 _MOST_MARKS = 24  # with more points, only those that change stability are marked
 _CELLS = (96, 256)  # of the sweep that gives the ranges
-_MARKERS = {"hopf": "o", "fold": "s", "transcritical": "D", "branch": "^"}
 _RANGES = (Label.LIMIT_CYCLE, Label.TORUS, Label.CHAOS)
-_STABLE = {"c": palette.COLOURS[Label.EQUILIBRIUM], "lw": 1.8, "zorder": 3, "label": "stable"}
-# White gaps keep two dashed lines on top of each other from looking solid.
-_UNSTABLE = {"c": "#666666", "lw": 0.9, "ls": "--", "gapcolor": "white", "label": "unstable"}
 _HEADROOM = 2.5  # unstable branches may stretch a panel to this many times what is stable
 _RUNAWAY = 4.0  # a branch this many times beyond its usual extent is cut off
 
 
-def draw_bifurcations(found: Bifurcations) -> Figure:
-    """Branches with the ranges of cycles from a sweep, or curves in the plane of two axes."""
+def draw_bifurcations(page: Page, found: Bifurcations, state: str | None = None) -> Figure:
+    """Branches with the ranges of attractors from a sweep, or curves in the plane of two axes."""
     axes, notes = swept_axes(found.grid), list(found.notes[:2])
     if len(axes) == 2:
-        figure = canvas.new_figure(4.75, 4.65)
-        ax = figure.add_subplot()
+        panels = page.panels(4.75, 4.65, 1, 1)
         for side, axis in zip("xy", axes, strict=True):
-            scales.set_axis(ax, side, _continuous(axis))
-        draw_curves(ax, found)
+            scales.set_axis(panels[0], side, _continuous(axis), labels=grid_labels(found.grid))
+        draw_curves(panels[0], found, [axis.name for axis in axes])
     else:
-        figure = _draw_diagram(found, axes[0], notes)
+        panels = _draw_diagram(page, found, axes[0], state, notes)
     if not found:
-        notes.append("No bifurcation of an equilibrium was found here.")
-    entries: dict = {}
-    for ax in figure.axes:
-        entries |= {name: line for line, name in zip(*ax.get_legend_handles_labels(), strict=True)}
-    canvas.add_legend(figure, [entries[name] for name in sorted(entries, key=_legend_order)])
-    canvas.add_captions(figure, f"{found.grid.model.name}: bifurcations", notes)
-    return figure
+        notes.append("No bifurcation was found here.")
+    entries = entries_of(panels)
+    legend = [entries[name] for name in sorted(entries, key=_legend_order)]
+    return page.finish(f"{found.grid.model.name}: bifurcations", notes, legend)
 
 
-def _legend_order(name: str) -> tuple[bool, bool, str]:
-    return not name.endswith("stable") or "," in name, not name.endswith("range"), name.lower()
+def _legend_order(name: str) -> tuple[bool, bool, bool, str]:
+    branch = name.startswith(("stable", "unstable"))
+    return not branch, not name.endswith("range"), ":" in name, name.lower()
 
 
 def _continuous(axis: Axis) -> xr.DataArray:
@@ -63,35 +60,50 @@ def _continuous(axis: Axis) -> xr.DataArray:
     return xr.DataArray(along(axis, np.linspace(0, 1, 200)), name=axis.name, attrs=scale)
 
 
-def _draw_diagram(found: Bifurcations, axis: Axis, notes: list[str]) -> Figure:
-    states, sweep = list(found.grid.initial), _sweep(found.grid, axis)
+def _draw_diagram(
+    page: Page, found: Bifurcations, axis: Axis, only: str | None, notes: list[str]
+) -> list[Axes]:
+    every, labels = list(found.grid.initial), grid_labels(found.grid)
+    states = [named(only, every, "state", "a state of this model")] if only else every
+    sweep = _sweep(found.grid, axis)
+    states = few_states(sweep, states, MOST_STATES, notes)
     points = [p for p in found if len(found) <= _MOST_MARKS or p["changes_stability"]]
     if len(points) < len(found):
         notes.append("Only the points that change stability are marked.")
     if undecided := int((sweep["attractor"] == Label.UNDECIDED).sum()):
         notes.append(f"The sweep left {undecided} of {sweep.sizes[axis.dim]} cells undecided.")
     columns = math.ceil(len(states) / _MOST_ROWS)
-    rows = math.ceil(len(states) / columns)
-    figure = canvas.new_figure(max(5.6, 3.6 * columns), max(3.4, 1.75 * rows) + 0.8)
+    height = max(3.4, 1.75 * math.ceil(len(states) / columns)) + 0.8
+    panels = page.panels(max(5.6, 3.6 * columns), height, columns, len(states))
     cut = False
-    for i, state in enumerate(states):
-        ax = figure.add_subplot(rows, columns, i + 1)
-        scales.set_axis(ax, "x", _continuous(axis), 7 if columns == 1 else 5)
-        if i + columns < len(states):
+    for place, (ax, state) in enumerate(zip(panels, states, strict=True)):
+        i = every.index(state)
+        scales.set_axis(ax, "x", _continuous(axis), 7 if columns == 1 else 5, labels)
+        if place + columns < len(states) and not page.given:
             ax.set_xlabel("")
             ax.tick_params(labelbottom=False)
-        scales.set_ylabel(ax, symbol(state))
+        scales.set_ylabel(ax, titled(state, labels))
         ax.ticklabel_format(axis="y", scilimits=(-3, 5), useMathText=True)
-        for branch in found.branches:
-            for stable, piece in pieces(branch.stable):
-                style: dict[str, Any] = _STABLE if stable else _UNSTABLE
-                ax.plot(branch.values[piece], branch.states[piece, i], scalex=False, **style)
-        shown = _draw_ranges(ax, sweep.sel(state=state), axis) + _mark(ax, points, state)
+        draw_equilibria(ax, found.branches, i)
+        draw_cycles(ax, found.cycles, i)
+        shown = _draw_ranges(ax, sweep.sel(state=state), axis)
+        marked = [_mark(ax, point, state) for point in points]
+        shown += [m[2] for m, p in zip(marked, points, strict=True) if p["changes_stability"]]
+        shown += _reach_of_cycles(found, i, shown)
         cut |= _frame(ax, found.branches, i, axis, shown)
-    figure.align_ylabels()
+        ax.set_ylim(ax.get_ylim())
+        write_codes(ax, marked)
     if cut:
         notes.append("Some branches leave the panels.")
-    return figure
+    return panels
+
+
+def _reach_of_cycles(found: Bifurcations, state: int, shown: list[float]) -> list[float]:
+    """The extremes of the cycles, as far as they leave what is stable readable."""
+    ends = [end[:, state] for cycle in found.cycles for end in (cycle.state_min, cycle.state_max)]
+    heights = np.concatenate([[], *ends])
+    near = heights[np.abs(heights) <= (_HEADROOM * np.abs(shown).max(initial=0) or np.inf)]
+    return [near.min(), near.max()] if near.size else []
 
 
 @lru_cache(maxsize=16)
@@ -114,8 +126,9 @@ def _sweep(grid: Grid, axis: Axis) -> xr.Dataset:
 def _draw_ranges(ax: Axes, one: xr.Dataset, axis: Axis) -> list[float]:
     """Shade from least to greatest value wherever the sweep oscillates. Returns those values."""
     x, ends, heights = one[axis.dim].values, (one["state_min"].values, one["state_max"].values), []
+    finite = np.isfinite(ends).all(axis=0)
     for kind in _RANGES:
-        if (here := one["attractor"].values == kind).any():
+        if (here := finite & (one["attractor"].values == kind)).any():
             colour, label = palette.COLOURS[kind], f"{palette.label_name(kind)} range"
             edges = np.repeat(scales.cell_edges(one[axis.dim]), 2)[1:-1]
             low, high, where = (np.repeat(end, 2).tolist() for end in (*ends, here))
@@ -126,16 +139,15 @@ def _draw_ranges(ax: Axes, one: xr.Dataset, axis: Axis) -> list[float]:
     return heights
 
 
-def _mark(ax: Axes, points: list[dict[str, Any]], state: str) -> list[float]:
-    """Mark the bifurcations. Returns the heights of those that change stability."""
-    for point in points:
-        kind, criticality = point["kind"], point.get("criticality")
-        label = ", ".join(filter(None, [kind_name(kind), criticality]))
-        fill = "#cc3311" if criticality == "supercritical" else "white"
-        style: dict[str, Any] = {"mec": canvas.INK, "mew": 0.8, "ms": 5, "zorder": 5, "mfc": fill}
-        at = point["value"], point["state"][state]
-        ax.plot(*at, _MARKERS[kind], label=label, scalex=False, **style)
-    return [point["state"][state] for point in points if point["changes_stability"]]
+def _mark(ax: Axes, point: Finding, state: str) -> tuple[Kind, float, float]:
+    """Mark a bifurcation, that of a cycle at the cycle's maximum. Returns where."""
+    kind, criticality = KINDS[point["kind"]], point.get("criticality")
+    label = ", ".join(filter(None, [f"{kind.code}: {kind.name}", criticality]))
+    fill = "#cc3311" if criticality == "supercritical" else "white"
+    style: dict[str, Any] = {"mec": canvas.INK, "mew": 0.8, "ms": 5, "zorder": 5, "mfc": fill}
+    at = point["value"], point.get("state_max", point["state"])[state]
+    ax.plot(*at, kind.marker, label=label, scalex=False, **style)
+    return kind, *at
 
 
 def _frame(ax: Axes, branches: list[Branch], state: int, axis: Axis, shown: list[float]) -> bool:

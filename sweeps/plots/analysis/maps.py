@@ -18,9 +18,12 @@ from sweeps.analysis.sensitivity.slopes import Gap
 from sweeps.errors import InputError
 from sweeps.plots import canvas, palette, scales
 from sweeps.plots.analysis.bars import check_field, title_of
-from sweeps.plots.maps import draw_cells
+from sweeps.plots.page import Page
 from sweeps.plots.painting import Painting, swatch
-from sweeps.plots.text import settings, symbol
+from sweeps.plots.panel import draw_cells
+from sweeps.plots.text import glossary, settings, symbol
+from sweeps.plots.view import named
+from sweeps.store.describing import labels_in
 
 _MOST_MAPS = 5  # parameters, each a column
 _MOST_LINES = 8
@@ -36,11 +39,16 @@ _GAPS = {
 _UNSTABLE = "unstable"
 
 
-def draw_sensitivity_maps(result: xr.Dataset, field: str | None = None) -> Figure:
+def draw_sensitivity_maps(
+    page: Page, result: xr.Dataset, field: str | None = None, state: str | None = None
+) -> Figure:
     """The parameters that matter most, over the two longest axes, for each state."""
     check_field(field)
     data, axes, notes = _slice(result)
     if "state" in data[(field := field or _natural_field(data))].dims:
+        if state:
+            known = [str(name) for name in data["state"].values]
+            data = data.sel(state=[named(state, known, "state", "a state of this model")])
         moving = [s for s in data["state"].values if data[field].sel(state=s).fillna(0).any()]
         states = (moving or list(data["state"].values))[:_MOST_STATES]
         if len(moving) > _MOST_STATES:
@@ -50,12 +58,11 @@ def draw_sensitivity_maps(result: xr.Dataset, field: str | None = None) -> Figur
         values = data[field].expand_dims(state=["margin"])
     values = _largest(values, data, _MOST_MAPS if len(axes) == 2 else _MOST_LINES, notes)
     draw = _draw_maps if len(axes) == 2 else _draw_lines
-    figure, entries = draw(values.transpose("state", "parameter", *axes[::-1]), data, axes)
+    entries = draw(page, values.transpose("state", "parameter", *axes[::-1]), data, axes)
     gaps = [swatch(*look) for gap, look in _GAPS.items() if (data["reason"] == gap).any()]
-    canvas.add_legend(figure, [*entries, *gaps])
     title = title_of(data.attrs.get("model", ""), field, data.attrs.get("of", "equilibrium"))
-    canvas.add_captions(figure, title, [*notes, *filter(None, [data.attrs.get("notes")])])
-    return figure
+    notes += glossary([*axes, *map(str, values["parameter"].values)], labels_in(data.attrs))
+    return page.finish(title, [*notes, *filter(None, [data.attrs.get("notes")])], [*entries, *gaps])
 
 
 def _slice(result: xr.Dataset) -> tuple[xr.Dataset, list[str], list[str]]:
@@ -100,21 +107,18 @@ def _reach(values: np.ndarray) -> float:
     return float(np.quantile(size, _SATURATED) or size.max()) if size.size else 0.0
 
 
-def _draw_maps(
-    values: xr.DataArray, data: xr.Dataset, axes: list[str]
-) -> tuple[Figure, list[Artist]]:
+def _draw_maps(page: Page, values: xr.DataArray, data: xr.Dataset, axes: list[str]) -> list[Artist]:
     rows, columns = values.shape[:2]
     inches = 3.4 if rows * columns == 1 else 1.9
-    figure = canvas.new_figure(
-        max(columns * (inches + 0.75) + 0.6, 4.8), rows * (inches + 0.3) + 0.9
-    )
+    width = max(columns * (inches + 0.75) + 0.6, 4.8)
+    panels = page.panels(width, rows * (inches + 0.3) + 0.9, columns, rows * columns)
     (x, y), ticks = (scales.cell_edges(data[dim]) for dim in axes), 4 if inches < 3 else 7
     gaps = data["reason"].transpose(*axes[::-1])
     gap_colours = ListedColormap([colour for colour, _ in _GAPS.values()])
     gap_paint = Painting(gaps, gap_colours, Normalize(0.5, len(_GAPS) + 0.5))
     unstable = (data["margin"] < 0).transpose(*axes[::-1]).values
     for row, column in np.ndindex(rows, columns):
-        ax, one = figure.add_subplot(rows, columns, row * columns + column + 1), values[row, column]
+        ax, one = panels[row * columns + column], values[row, column]
         for side, dim in zip("xy", axes, strict=True):
             scales.set_axis(ax, side, data[dim], ticks)
         reach = max(_reach(one.values), _FLAT * _reach(values[row].values)) or 1.0
@@ -127,7 +131,7 @@ def _draw_maps(
                 edgecolor="#00000055", linewidth=0, hatch_linewidth=0.5
             )
         ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
-        bar = figure.colorbar(ScalarMappable(paint.norm, paint.colours), ax=ax, extend="both")
+        bar = ax.figure.colorbar(ScalarMappable(paint.norm, paint.colours), ax=ax, extend="both")
         bar.set_ticks(MaxNLocator(5, steps=[1, 2, 5, 10], symmetric=True))
         bar.ax.ticklabel_format(scilimits=(-2, 4), useMathText=True)
         bar.ax.yaxis.get_offset_text().set_fontsize(8)
@@ -138,18 +142,18 @@ def _draw_maps(
         ax.xaxis.set_visible(row == rows - 1)
         ax.yaxis.set_visible(column == 0)
     hatch = Patch(facecolor="none", edgecolor="#666666", lw=0.4, hatch="////", label=_UNSTABLE)
-    return figure, [hatch] if unstable.any() else []
+    return [hatch] if unstable.any() else []
 
 
 def _draw_lines(
-    values: xr.DataArray, data: xr.Dataset, axes: list[str]
-) -> tuple[Figure, list[Artist]]:
+    page: Page, values: xr.DataArray, data: xr.Dataset, axes: list[str]
+) -> list[Artist]:
     axis, columns = data[axes[0]], math.ceil(len(values) / 5)
     rows = math.ceil(len(values) / columns)
-    figure = canvas.new_figure(max(5.6, 3.6 * columns), max(3.2, 1.75 * rows) + 0.8)
+    height = max(3.2, 1.75 * rows) + 0.8
+    panels = page.panels(max(5.6, 3.6 * columns), height, columns, len(values))
     unstable = (data["margin"] < 0).values
-    for i, of_state in enumerate(values):
-        ax = figure.add_subplot(rows, columns, i + 1)
+    for i, (ax, of_state) in enumerate(zip(panels, values, strict=True)):
         scales.set_axis(ax, "x", axis, 7 if columns == 1 else 5)
         ax.xaxis.set_visible(i + columns >= len(values))
         scales.set_ylabel(ax, symbol(str(of_state["state"].item())))
@@ -161,11 +165,10 @@ def _draw_lines(
         if reach := 1.5 * max(map(_reach, of_state.values)):
             ax.set_ylim(*np.clip(ax.get_ylim(), -reach, reach))
         _shade_gaps(ax, axis, data["reason"].values)
-    figure.align_ylabels()
     names = zip(values["parameter"].values, palette.SERIES, strict=False)
     entries: list[Artist] = [Line2D([], [], c=c, label=f"by {symbol(str(by))}") for by, c in names]
     dotted = Line2D([], [], c=canvas.INK, lw=1.1, ls=":", label=_UNSTABLE)
-    return figure, [*entries, dotted] if unstable.any() else entries
+    return [*entries, dotted] if unstable.any() else entries
 
 
 def _shade_gaps(ax: Axes, axis: xr.DataArray, gaps: np.ndarray) -> None:

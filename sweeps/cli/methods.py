@@ -1,0 +1,148 @@
+"""`methods.md`: how a result was computed, as a paragraph for a paper."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from sweeps.labels import Label, Reason
+from sweeps.plots.text import label_of, number, plain_symbol
+from sweeps.store.describing import declared_in, labels_in
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_VALUES = 40  # of parameters or initial values; more are left to the stored grid
+_MOST_LISTED = 8  # values of an axis
+
+_CRITERIA = {
+    Reason.STABLE_ROOT: (
+        "an equilibrium, when Newton's method converged to a linearly stable root onto which the "
+        "trajectory was contracting"
+    ),
+    Reason.STABLE_MULTIPLIERS: (
+        "a cycle, when the orbit closed with its nontrivial Floquet multipliers inside the unit "
+        "circle"
+    ),
+    Reason.RETURNS_CONVERGED: "a cycle, when the orbit's successive returns converged",
+    Reason.POSITIVE_EXPONENT: (
+        "chaos, when the largest Lyapunov exponent was over four standard errors above zero"
+    ),
+    Reason.ZERO_EXPONENT: (
+        "a torus, when the orbit recurred without closing and a perturbation neither grew nor died"
+    ),
+    Reason.STATISTICS_SETTLED: "stationary, when the statistics of the sample paths had settled",
+    Reason.UNBOUNDED: "divergence, when a state grew without bound",
+}
+_CAVEATS = {
+    Reason.NEUTRAL: "ended on one of a continuous family of states",
+    Reason.MARGINAL: "lay on a bifurcation or all but",
+    Reason.INFERRED: "had the label of their neighbours inferred, without being computed",
+}
+
+
+def methods(result: "xr.Dataset", summary: Mapping[str, Any]) -> str:
+    """The paragraph, from a finished result and what `summarise` made of it."""
+    spec, declared = json.loads(result.attrs["grid"]), declared_in(result.attrs)
+    sentences = [
+        *_design(result, spec, summary["cells"]),
+        *_integration(spec, declared),
+        *_verdicts(summary),
+        _software(result),
+    ]
+    return f"# Methods\n\n{' '.join(sentences)}\n"
+
+
+def _listed(parts: Iterable[str], comma: str = ", ") -> str:
+    *first, last = parts
+    return f"{comma.join(first)}{comma.strip(', ')} and {last}" if first else last
+
+
+def _cells(count: int) -> str:
+    return f"{count:,} cell{'s' * (count != 1)}"
+
+
+def _design(result: "xr.Dataset", spec: Mapping[str, Any], cells: int) -> Iterable[str]:
+    labels = labels_in(result.attrs)
+    axes = [_axis(result[dim], label_of(str(dim), labels)) for dim in result["regime"].dims]
+    over = f" on a grid of {_cells(cells)}, over {_listed(axes)}" if axes else " at one setting"
+    yield f"The model `{result.attrs['model']}` was run{over}."
+    for table, what in (("params", "fixed parameters"), ("initial", "initial values")):
+        values = spec.get(table, {})
+        if len(values) > _MOST_VALUES:
+            yield f"The {len(values):,} {what} are stored with the result."
+        elif values:
+            pairs = (f"{plain_symbol(name)} = {number(x, 12)}" for name, x in values.items())
+            yield f"The {what} were {_listed(pairs)}."
+    if starts := spec.get("starts"):
+        box = (
+            f"{plain_symbol(name)} from {number(ends[0], 12)} to {number(ends[1], 12)}"
+            for name, ends in starts.items()
+            if name != "count"
+        )
+        yield (
+            f"Coexisting attractors were sought from {starts['count']} further starts in each "
+            f"cell, on a Sobol sequence over {_listed(box)}."
+        )
+
+
+def _axis(axis: "xr.DataArray", label: str) -> str:
+    values = axis.values
+    if len(values) <= _MOST_LISTED:
+        which = ", ".join(number(value, 6) for value in values)
+    else:
+        which = f"{len(values):,} values from {number(values[0], 6)} to {number(values[-1], 6)}"
+        which += ", evenly spaced in the logarithm" * (axis.attrs.get("scale") == "log")
+    return f"{plain_symbol(str(axis.name))} ({'; '.join(filter(None, [label, which]))})"
+
+
+def _integration(spec: Mapping[str, Any], declared: Mapping[str, Any]) -> Iterable[str]:
+    solver, limit = spec["solver"], f"{spec['solver']['max_steps']:,}"
+    until = "until there was numerical evidence for its long-run behaviour"
+    if declared.get("discrete"):
+        yield f"Each cell was iterated in double precision {until}, for at most {limit} iterates."
+        return
+    method = "Tsitouras's Runge–Kutta method of order 5 (or Rodas4 where it proved stiff)"
+    method = f"the solver `{solver['method']}`" if "method" in solver else method
+    yield (
+        f"Each cell was integrated in double precision by {method}, with adaptive steps at a "
+        f"relative tolerance of {number(solver['rtol'])}, {until}, for at most {limit} steps."
+    )
+    if declared.get("events"):
+        yield "Events were located to the solver's tolerance."
+    if "noise" in spec:
+        from sweeps.engine.noise import FEWEST_PATHS
+
+        scheme = "" if "method" in solver else " by Heun's method"
+        yield (
+            f"A cell with noise, if any, was instead integrated as an Itô equation{scheme}, on "
+            f"{max(spec['noise']['paths'], FEWEST_PATHS)} sample paths with the seed "
+            f"{spec['noise']['seed']}."
+        )
+
+
+def _verdicts(summary: Mapping[str, Any]) -> Iterable[str]:
+    reasons = {Reason[name.upper()]: count for name, count in summary["reasons"].items()}
+    if criteria := [words for reason, words in _CRITERIA.items() if reason in reasons]:
+        yield f"The verdict was {_listed(criteria, '; ')}."
+    if Label.EXTINCTION.name.lower() in summary["regimes"]:
+        yield (
+            "A population counted as extinct when its long-run growth rate on the attractor of the "
+            "others was negative, not when it fell below a cut-off."
+        )
+    for reason, words in _CAVEATS.items():
+        if reason in reasons:
+            yield f"Of the cells, {reasons[reason]:,} {words}."
+    counts = (f"{n:,} {name.replace('_', ' ')}" for name, n in summary["regimes"].items())
+    yield f"The counts of cells were {_listed(counts)}."
+    why = [f"{e['cells']:,} for `{e['reason']}`" for e in summary["undecided"]]
+    yield f"The undecided cells were {_listed(why)}." if why else "No cell was left undecided."
+
+
+def _software(result: "xr.Dataset") -> str:
+    versions = json.loads(result.attrs.get("versions", "{}"))
+    names = {"jax": "JAX", "diffrax": "diffrax", "numpy": "NumPy", "python": "Python"}
+    others = _listed(f"{name} {versions.get(key, 'unknown')}" for key, name in names.items())
+    return (
+        f"The software was sweeps {versions.get('bifurcation-sweeps', 'unknown')} with {others}, "
+        f"running on {result.attrs.get('device', 'an unknown device')}."
+    )

@@ -1,0 +1,65 @@
+"""Branches of equilibria and of cycles along one axis: solid where stable, dashed where not."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sweeps.labels import Label
+from sweeps.plots.analysis.curves import pieces
+from sweeps.plots.palette import COLOURS
+
+# White gaps keep two dashed lines on top of each other from looking solid.
+_EQUILIBRIA: dict[bool, dict[str, Any]] = {
+    True: {"c": COLOURS[Label.EQUILIBRIUM], "lw": 1.8, "zorder": 3, "label": "stable"},
+    False: {"c": "#666666", "lw": 0.9, "ls": "--", "gapcolor": "white", "label": "unstable"},
+}
+_CYCLES: dict[bool, dict[str, Any]] = {
+    True: {"c": COLOURS[Label.LIMIT_CYCLE], "lw": 1.6, "zorder": 3, "label": "stable cycle"},
+    False: {
+        "c": "#b04a00",
+        "lw": 1.1,
+        "ls": (0, (1, 1.3)),
+        "zorder": 2.5,
+        "label": "unstable cycle",
+    },
+}
+
+
+class Equilibria(NamedTuple):
+    """What is drawn of a branch of equilibria."""
+
+    values: np.ndarray  # (points,)
+    states: np.ndarray  # (points, n)
+    stable: np.ndarray  # (points - 1,)
+
+
+class Cycles(NamedTuple):
+    """What is drawn of a branch of cycles."""
+
+    values: np.ndarray
+    state_min: np.ndarray
+    state_max: np.ndarray
+    stable: np.ndarray
+
+
+def draw_equilibria(ax: Axes, branches: Iterable[Any], state: int, stable: bool = True) -> None:
+    """Draw one state of branches like `Equilibria`, with or without their `stable` pieces."""
+    for branch in branches:
+        _draw(ax, branch, branch.states[:, state], _EQUILIBRIA, stable)
+
+
+def draw_cycles(ax: Axes, branches: Iterable[Any], state: int, stable: bool = True) -> None:
+    """Likewise the minimum and the maximum of branches like `Cycles`."""
+    for branch in branches:
+        for end in (branch.state_min, branch.state_max):
+            _draw(ax, branch, end[:, state], _CYCLES, stable)
+
+
+def _draw(
+    ax: Axes, branch: Any, heights: np.ndarray, styles: dict[bool, dict[str, Any]], whole: bool
+) -> None:
+    for stable, piece in pieces(branch.stable):
+        if whole or not stable:
+            ax.plot(branch.values[piece], heights[piece], scalex=False, **styles[stable])
