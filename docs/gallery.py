@@ -17,7 +17,7 @@ ALONG_K = {"model": "fear", "grid": {"k": {"start": 0, "stop": 12, "num": 240}}}
 PICTURES = {
     "fear": (ROOT / "fear.toml", {"curves": True}),
     "refuge": (ROOT / "grids/refuge.toml", {"curves": True}),
-    "two_prey": (ROOT / "grids/two_prey.toml", {}),
+    "two_prey": (ROOT / "grids/two_prey.toml", {"curves": True}),
     "food_chain_noise": (ROOT / "grids/food_chain_noise.toml", {}),
     "fear_six_axes": (ROOT / "grids/fear_six_axes.toml", {}),
     "diagram": (ALONG_K, {}),
@@ -27,6 +27,9 @@ PICTURES = {
     "harvested": (ROOT / "grids/multistable/harvested.toml", {}),
     "two_prey_basins": (ROOT / "grids/multistable/two_prey.toml", {}),
     "two_prey_bistable": (ROOT / "grids/two_prey_bistable.toml", {}),
+    "neuron": (ROOT / "grids/textbook/neuron.toml", {}),
+    "henon": (ROOT / "grids/textbook/henon.toml", {}),
+    "circle": (ROOT / "grids/textbook/circle.toml", {"field": "winding"}),
 }
 
 
@@ -37,7 +40,7 @@ def main(arguments: list[str]) -> None:
     for name in arguments[1:] or PICTURES:
         began, file = time.monotonic(), Path(arguments[0], f"{name}.png")
         grid, options = PICTURES[name]
-        result = (sweeps.bifurcations if grid is ALONG_K else sweeps.run)(grid)
+        result = sweeps.bifurcations(grid, cycles=True) if grid is ALONG_K else sweeps.run(grid)
         save_compact(sweeps.plot(result, **options), file, DPI)
         print(f"{file} ({time.monotonic() - began:.0f} s)")
 

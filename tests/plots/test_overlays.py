@@ -1,5 +1,7 @@
 """Figures of real sweeps, with what is computed afresh for them."""
 
+import json
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -63,3 +65,12 @@ def test_a_compact_picture_keeps_its_colours(folder, tmp_path):
     counts = sorted(Image.open(tmp_path / "map.png").convert("RGB").getcolors())
     commonest = {"#" + bytes(colour).hex() for _, colour in counts[-3:]}
     assert commonest == {"#ffffff", COLOURS[Label.EQUILIBRIUM], COLOURS[Label.LIMIT_CYCLE]}
+
+
+def test_curves_are_kept_beside_the_result_and_explain_its_border(folder, monkeypatch):
+    words = ["plot", str(folder), "--curves", "--json"]
+    (folder / "curves.json").write_text('{"sweep": ')
+    first = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
+    assert first["border"]["edges"] > 5 and first["border"]["explained"] == 1
+    monkeypatch.setattr("sweeps.plots.source.read_grid", None)
+    assert json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout) == first

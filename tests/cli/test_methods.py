@@ -1,0 +1,46 @@
+"""What a run writes and prints besides its result."""
+
+import json
+from pathlib import Path
+
+from typer.testing import CliRunner
+
+from sweeps.cli import app
+from tests.sweep.painting import Painter, disc
+
+MODEL = """from sweeps import model
+
+@model(states={"x": 1, "y": 1}, params={"a": 0, "b": 0, "c": 0, "tau": 0.25}, labels={"a": "days"})
+def mine(t, u, p):
+    return -u.x, -u.y
+"""
+GRID = """model = "mine.py"
+[grid]
+a = { start = 0, stop = 1, num = 12 }
+b = { start = 0, stop = 1, num = 10 }
+c = [0, 1]
+[solver]
+rtol = 1e-7
+"""
+
+
+def test_a_run_over_three_axes_writes_its_methods_and_a_summary(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Painter(monkeypatch, disc)
+    Path("mine.py").write_text(MODEL)
+    Path("mine.toml").write_text(GRID)
+    found = json.loads(CliRunner().invoke(app, ["run", "--json"], catch_exceptions=False).stdout)
+    assert found["lost"] == {"y": found["regimes"]["extinction"]}
+    assert set(found["influence"]) == set("abc") and Path(found["summary_figure"]).is_file()
+    text = Path(found["methods"]).read_text("utf-8")
+    for words in (
+        "`mine` was run on a grid of 240 cells, over a (days; 12 values from 0 to 1)",
+        "τ = 0.25",
+        "relative tolerance of 1e−7",
+        "Floquet multipliers",
+        f"{found['regimes']['limit_cycle']} limit cycle",
+        "No cell was left undecided.",
+        "with JAX 0.",
+    ):
+        assert words in text
+    assert "Lyapunov" not in text and "noise" not in text

@@ -1,0 +1,63 @@
+"""The share of a border that curves explain, on made-up maps."""
+
+import numpy as np
+import pytest
+
+from sweeps.labels import Label
+from sweeps.plots import borders
+from sweeps.plots.analysis.curves import draw_curves
+from sweeps.plots.canvas import new_figure
+
+A, B = np.geomspace(1, 1000, 31), np.linspace(0, 1, 10)
+
+
+def upright(a, stable=True, up_to=1, kind="hopf"):
+    return {"kind": kind, "points": {"a": [a, a], "b": [0, up_to]}, "stable": [stable] * 2}
+
+
+@pytest.fixture
+def bands(make):
+    """Along a: rest, a cycle from cell 5, a doubled one from 10, chaos from 15, other rest from 20."""
+    result = make({"a": A, "b": B}, ["x"], log=["a"])
+    widths = [5, 5, 5, 5, 11]
+    for name, values in {
+        "attractor": [1, 2, 2, Label.CHAOS, 1],
+        "period": [np.nan, 3, 6, np.nan, np.nan],
+        "state_min": [1, 1, 1, 1, 9],
+        "state_max": [1, 2, 2, 2, 9],
+    }.items():
+        result[name].values.T[...] = np.repeat(values, widths)
+    return result
+
+
+def report(result, curves):
+    return borders.report([borders.edges(result, "ab", curves)], "ab")
+
+
+def test_the_rest_is_placed_and_given_a_cause(bands):
+    found = report(bands, [upright(A[5]), upright(A[9], kind="period_doubling")])
+    assert (found["edges"], found["explained"], found["regular_explained"]) == (40, 0.5, 1)
+    crisis, onset = found["unexplained"]
+    assert "crisis" in crisis["cause"] and A[19] < crisis["within"]["a"][0] < A[20]
+    assert (onset["cause"], onset["share"]) == ("the onset of chaos", 0.25)
+    assert borders.sentences(found)[0].startswith("50.0% of the border")
+
+
+@pytest.mark.parametrize(
+    "curve, edges", [(upright(A[6]), 0), (upright(A[5], False), 0), (upright(A[5], up_to=B[3]), 4)]
+)
+def test_only_a_near_curve_of_something_stable_explains(bands, curve, edges):
+    assert report(bands, [curve])["explained"] == edges / 40
+
+
+def test_undecided_cells_make_no_border(bands):
+    bands["attractor"][5:20] = Label.UNDECIDED
+    assert borders.sentences(report(bands, [])) == ["This map has no border between regimes."]
+
+
+def test_a_special_point_on_two_curves_is_marked_once():
+    ax = new_figure(4, 4).subplots()
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    special = [{"kind": "bogdanov_takens", "at": {"a": 0.2, "b": b}} for b in (0.7, 5)]
+    draw_curves(ax, [upright(0.2, kind=k) | {"special": special} for k in ("hopf", "fold")], "ba")
+    assert [(text.get_text(), text.xy) for text in ax.texts] == [("BT", (0.7, 0.2))]
