@@ -105,7 +105,8 @@ class Page:
 
     def _finish_given(self, handles: Sequence[Artist], heading: str | None) -> Figure:
         """The legend goes beside the last axes if a layout will make room, and else inside."""
-        figure, style = cast(Figure, self.given[0].figure.figure), _LEGEND | {"fontsize": "small"}
+        figure = cast(Figure, self.given[0].figure.figure)
+        style: dict[str, Any] = _LEGEND | {"fontsize": "small"}
         if figure.get_layout_engine():
             style |= {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
         if handles:

@@ -17,7 +17,7 @@ def upright(a, stable=True, up_to=1, kind="hopf"):
 
 @pytest.fixture
 def bands(make):
-    """Along a: rest, a cycle from cell 5, a doubled one from 10, chaos from 15, other rest from 20."""
+    """Along a, five cells each of rest, a cycle, a doubled one and chaos; then rest elsewhere."""
     result = make({"a": A, "b": B}, ["x"], log=["a"])
     widths = [5, 5, 5, 5, 11]
     for name, values in {

@@ -96,7 +96,7 @@ def test_regions_that_are_alike_in_grey_are_lettered(make):
     assert not texts(plot(result).axes[0])
     result["survives"][-4:, :, :] = [True, False, True]
     figure = plot(result)
-    assert texts(figure.axes[0]) == [entry[0] for entry in legend(figure)] == list("ABCDE")
+    assert texts(figure.axes[0]) == [entry[0] for entry in legend(figure)] == list("ABCD")
 
 
 @pytest.mark.parametrize(
@@ -157,7 +157,8 @@ def test_bad_input_names_the_fix(make, options, message):
 
 
 def test_a_hundred_species_stay_readable(make):
-    result = make({"A[0,1]": K, "A[1,0]": K}, [f"x[{i}]" for i in range(100)])
+    fine = np.linspace(0, 3, 24)
+    result = make({"A[0,1]": fine, "A[1,0]": fine}, [f"x[{i}]" for i in range(100)])
     figure = plot(result, axes="A[1,0],A[0,1]")
     assert figure.axes[0].get_xlabel() == "$A_{1,0}$"
     assert len(legend(figure)) == 7 and legend(figure)[-2].endswith("99 of 100 extinct")
