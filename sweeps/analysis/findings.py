@@ -13,12 +13,13 @@ CYCLE_KINDS = (
     "cycle_branch",
     "homoclinic",
 )
-"""The bifurcations of cycles. An entry for one has a `period`, which one of an equilibrium lacks.
+"""The bifurcations of cycles. Only an entry for one has `state_min`: a map's fixed point lacks it.
 
 A point has `kind`, `parameter`, `value`, `period`, `multipliers` (pairs of real and imaginary
 part), `present` and `changes_stability`. `state` is the cycle's mean, and `state_min` and
 `state_max` are its range. A curve has `points`, and `period`, `stable` and those three for each
-of them. An invasion also names its `invader`.
+of them, and the reasons for its two `ends`. An invasion also names its `invader`. A value that does
+not exist, such as the mean of a turning angle, is None.
 """
 
 

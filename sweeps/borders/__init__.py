@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from sweeps.analysis import continuation
-from sweeps.analysis.continuation import Bifurcations
-from sweeps.analysis.grids import GridLike
+from sweeps.analysis.continuation import Bifurcations, of_equilibria, system_along
+from sweeps.analysis.grids import GridLike, open_grid
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,7 +27,9 @@ def bifurcations(
     points and from the cycles that a sweep finds. `result` is that sweep, if it has been run
     already: what `sweeps.run` returned, with any other axes held by `sel`.
     """
-    found = continuation.bifurcations(grid, set=set)
-    if cycles:
-        found.notes.append("Cycles are not followed yet.")
-    return found
+    resolved = open_grid(grid, set, "bifurcations without --cycles", forced=cycles)
+    if not cycles:
+        return of_equilibria(resolved, system_along(resolved))
+    from sweeps.borders.cycles import with_cycles
+
+    return with_cycles(resolved, result)

@@ -44,15 +44,22 @@ def bifurcations(
     grid: GridOption = None,
     model: ModelOption = None,
     set_: SetOption = None,
+    cycles: Annotated[
+        bool,
+        typer.Option("--cycles", help="Follow cycles too, stable or not, and their bifurcations."),
+    ] = False,
     out: OutOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Locate Hopf, fold and transcritical points along one axis, or trace their curves in two."""
+    """Locate bifurcations along one axis, or trace their curves in two."""
     resolved = common.read_options(grid, model, set_)
     _, file = _places(resolved, out, "bifurcations", as_json)
     common.prepare(resolved)
-    found = sweeps.bifurcations(resolved)
-    (common.print_json if as_json else tables.print_bifurcations)(found)
+    found = sweeps.bifurcations(resolved, cycles=cycles)
+    if as_json:
+        common.print_json(found)
+    else:
+        tables.print_bifurcations(found, cycles)
     _print_notes(found.notes, as_json)
     _save(found, file, as_json)
 

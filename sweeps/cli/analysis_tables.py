@@ -9,6 +9,8 @@ from sweeps.cli.common import stdout
 if TYPE_CHECKING:
     import xarray as xr
 
+    from sweeps.analysis.continuation import Bifurcations
+
 _MOST_ROWS = 40  # with more, only what is stable or changes stability is listed
 _MOST_ROOTS = 4
 
@@ -65,11 +67,23 @@ def _roots(roots: Sequence[Sequence[float]]) -> str:
     return ", ".join(words[:_MOST_ROOTS] + ["..."] * (len(words) > _MOST_ROOTS))
 
 
-def print_bifurcations(found: Sequence[Mapping[str, Any]]) -> None:
+def print_bifurcations(found: "Bifurcations", cycles: bool) -> None:
+    """Those of equilibria, then those of cycles, then the branches of cycles or special points."""
+    at_rest = [entry for entry in found if "state_min" not in entry]
+    moving = [entry for entry in found if "state_min" in entry]
     if not found:
-        return stdout.print("No bifurcation of an equilibrium was found in this range.")
-    if "points" in found[0]:
-        return _print_curves(found)
+        what = "an equilibrium or a cycle" if cycles else "an equilibrium"
+        stdout.print(f"No bifurcation of {what} was found in this range.")
+    elif "points" in found[0]:
+        _print_curves(found)
+        _print_special([point for curve in found for point in curve["special"]])
+    else:
+        _print_points(at_rest)
+        _print_cycle_points(moving, bool(at_rest))
+    _print_cycle_branches(found)
+
+
+def _print_points(found: Sequence[Mapping[str, Any]]) -> None:
     rows = [
         [
             point["kind"],
@@ -80,26 +94,89 @@ def print_bifurcations(found: Sequence[Mapping[str, Any]]) -> None:
         ]
         for point in _chief(found, (p["changes_stability"] for p in found), "change stability")
     ]
-    _print_table(["kind", found[0]["parameter"], *found[0]["state"], "changes stability", ""], rows)
+    if rows:
+        head = ["kind", found[0]["parameter"], *found[0]["state"], "changes stability", ""]
+        _print_table(head, rows)
 
 
 def _details(point: Mapping[str, Any]) -> str:
-    if point["kind"] == "hopf":
+    if "criticality" in point:
         return f"{point['criticality']}, {_pairs({key: point[key] for key in ('omega', 'l1')})}"
     return f"{point['invader']} invades {point['invades']}" if "invader" in point else ""
 
 
+def _print_cycle_points(found: Sequence[Mapping[str, Any]], apart: bool) -> None:
+    if not found:
+        return
+    if apart:
+        stdout.print()
+    rows = [
+        [
+            point["kind"],
+            _number(point["value"], 6 if point["kind"] == "homoclinic" else 10),
+            ("> " if point["kind"] == "homoclinic" else "") + _number(point["period"], 8),
+            ", ".join(point["present"]) or "none",
+            "yes" if point["changes_stability"] else "no",
+            _roots(point["multipliers"]),
+            _details(point),
+        ]
+        for point in _chief(found, (p["changes_stability"] for p in found), "change stability")
+    ]
+    head = ["of a cycle", found[0]["parameter"], "period", "present", "changes stability"]
+    _print_table([*head, "multipliers", ""], rows)
+
+
+def _print_cycle_branches(found: "Bifurcations") -> None:
+    rows = [
+        [
+            f"{_number(branch.periods.min())} to {_number(branch.periods.max())}",
+            _how_much(branch.stable),
+            *(f"{_number(branch.values[i])}: {branch.ends[i]}" for i in (0, -1)),
+        ]
+        for branch in found.cycles
+    ]
+    if rows:
+        stdout.print()
+        _print_table(["cycles of period", "stable", "from", "to"], rows)
+
+
+def _how_much(flags: Iterable[bool]) -> str:
+    return "yes" if all(flags) else "in part" if any(flags) else "no"
+
+
 def _print_curves(found: Sequence[Mapping[str, Any]]) -> None:
+    curves = _chief(found, (any(c["stable"]) for c in found), "change stability")
     rows = [
         [
             curve["kind"] + (f" ({curve['invader']} invades)" if "invader" in curve else ""),
             ", ".join(curve["present"]) or "none",
             *(_pairs({a: v[end] for a, v in curve["points"].items()}, 5) for end in (0, -1)),
-            "yes" if all(curve["stable"]) else "in part" if any(curve["stable"]) else "no",
+            _how_much(curve["stable"]),
+            _span(curve["period"]) if "state_min" in curve else "",
         ]
-        for curve in _chief(found, (any(c["stable"]) for c in found), "change stability")
+        for curve in curves
     ]
-    _print_table(["curve", "present", "from", "to", "changes stability"], rows)
+    period = "period" if any(row[-1] for row in rows) else ""
+    _print_table(["curve", "present", "from", "to", "changes stability", period], rows)
+
+
+def _span(values: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(_number(end(values), 4) for end in (min, max)))
+
+
+def _print_special(points: Sequence[Mapping[str, Any]]) -> None:
+    """Each once, though two curves meet in it."""
+    rows = {
+        (point["kind"], _pairs(point["at"], 5)): [
+            point["kind"],
+            *(_number(value, 10) for value in point["at"].values()),
+            *map(_number, point["state"].values()),
+        ]
+        for point in points
+    }
+    if rows:
+        stdout.print()
+        _print_table(["codimension two", *points[0]["at"], *points[0]["state"]], rows.values())
 
 
 def summarise_maps(maps: "xr.Dataset", folder: Path) -> dict[str, Any]:

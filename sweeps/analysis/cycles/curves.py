@@ -1,0 +1,167 @@
+"""Curves of doublings, folds, tori and invasions of cycles in two axes.
+
+They start from the bifurcations on a few lines across the plane, and then from the borders of the
+map that no curve explains yet, so that small closed curves are found too.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from sweeps.analysis.cycles.branches import Diagram, Reach, loose_ends
+from sweeps.analysis.cycles.detection import Crossing, otherwise_stable
+from sweeps.analysis.cycles.field import Field
+from sweeps.analysis.cycles.paths import Path, trace
+from sweeps.analysis.cycles.problems import Box, Problem
+from sweeps.analysis.cycles.sightings import Sightings
+from sweeps.labels import Label
+
+# Shares of one axis at which the other is searched: off its ends, which are often degenerate.
+_LINES = (0.03, 0.34, 0.66, 0.97)
+_ON_LINES = Reach(branches=12, unstable=2, swings=4, sightings=2)
+_ACROSS_BORDERS = Reach(branches=3, unstable=0, swings=0)
+_MOST_CURVES = 48
+_MOST_SEARCHES = 24  # across borders
+_TRIES = 3  # at one stretch of border, which may be a basin's edge or a crisis
+_WINDOW = 2  # cells on either side of a border that are searched
+_TOUCHING = 1.5  # cells between two pieces of one border
+_ORDERLY = (Label.EQUILIBRIUM, Label.LIMIT_CYCLE, Label.TORUS)
+
+Entry = Mapping[str, Any]
+
+
+class Curves:
+    """The curves through what a sweep has `seen`, and through the curves of `equilibria`."""
+
+    def __init__(self, field: Field, box: Box, seen: Sightings, equilibria: Sequence[Entry]):
+        self.field, self.box, self.seen = field, box, seen
+        self.paths: list[Path] = []
+        self.notes: list[str] = []
+        self._drawn = [np.full((1, 2), -float(seen.period.size))]  # in cells, and close together
+        for curve in equilibria:
+            values = np.transpose([curve["points"][axis.name] for axis in box.axes])
+            self._draw(values, np.array(curve["stable"]))
+        self._add(list(self._on_lines(equilibria)))
+        self._search_borders()
+
+    def _on_lines(self, equilibria: Sequence[Entry]) -> Iterator[Diagram]:
+        for moving, fixed in ((0, 1), (1, 0)):
+            values = self.seen.values[fixed]
+            for row in np.unique(np.rint(np.multiply(_LINES, len(values) - 1)).astype(int)):
+                params = self.field.system.params.copy()
+                params[self.box.rows[fixed]] = values[row]
+                diagram = Diagram(self.box.line(moving), _ON_LINES)
+                points = self._cuts(equilibria, moving, values[row])
+                diagram.follow_from_rest(self.field, params, points)
+                line = (slice(None), int(row)) if fixed else (int(row), slice(None))
+                diagram.follow_sightings(self.seen, line)
+                yield diagram
+
+    def _cuts(self, equilibria: Sequence[Entry], moving: int, level: float) -> Iterator[Entry]:
+        """Where the curves at which cycles may be born cut a line."""
+        names = self.box.axes[moving].name, self.box.axes[1 - moving].name
+        for curve in (curve for curve in equilibria if "omega" in curve):
+            values, others = (np.array(curve["points"][name]) for name in names)
+            for i in np.flatnonzero((others[:-1] < level) != (others[1:] < level)):
+                share = (level - others[i]) / (others[i + 1] - others[i])
+                rows = np.array([values, curve["omega"], *curve["state"].values()], float)
+                value, omega, *state = rows[:, i : i + 2] @ [1 - share, share]
+                named = dict(zip(curve["state"], state, strict=True))
+                yield {**curve, "value": value, "omega": omega, "state": named}
+
+    def _search_borders(self) -> None:
+        """Search the longest stretches first, and those beside chaos last."""
+        seen, (near, far) = self.seen, self.seen.borders()
+        cyclic = np.isfinite(seen.period[tuple(near.T)])
+        near, far, tried = near[cyclic], far[cyclic], np.zeros(cyclic.sum(), bool)
+        middles, disorderly = (near + far) / 2, ~np.isin(seen.attractor[tuple(far.T)], _ORDERLY)
+        for _ in range(_MOST_SEARCHES):
+            gaps = KDTree(np.concatenate(self._drawn)).query(middles)[0]
+            if not (left := np.flatnonzero(gaps > 1)).size:
+                return
+            places = np.column_stack([middles[left], 2 * _TOUCHING * disorderly[left]])
+            pairs = KDTree(places).query_pairs(_TOUCHING, output_type="ndarray")
+            links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(left),) * 2)
+            stretch = connected_components(links, directed=False)[1]
+            tries, sizes = np.bincount(stretch, tried[left])[stretch], np.bincount(stretch)[stretch]
+            room = gaps[left]
+            if tried.any():
+                room = np.minimum(room, KDTree(middles[tried]).query(middles[left])[0] - _WINDOW)
+            rank = np.where((room > 0) & (tries < _TRIES), tries + disorderly[left], np.inf)
+            best = np.lexsort([-room, -sizes, rank])[0]
+            if rank[best] == np.inf:
+                return
+            tried[left[best]] = True
+            self._across(near[left[best]], far[left[best]])
+        self.notes.append(
+            f"Only {_MOST_SEARCHES} places on the borders of the map were searched for curves."
+        )
+
+    def _across(self, near: np.ndarray, far: np.ndarray) -> None:
+        moving = int(np.abs(far - near).argmax())
+        if (cycle := self.seen.cycle_at(tuple(near.tolist()))) is None:
+            return
+        values, ends = self.seen.values[moving], np.sort([near[moving], far[moving]])
+        low, high = values[np.clip(ends + [-_WINDOW, _WINDOW], 0, len(values) - 1)]
+        window = replace(self.box.line(moving), low=np.array([low]), high=np.array([high]))
+        diagram = Diagram(window, _ACROSS_BORDERS)
+        diagram.follow_from_cycle(cycle)
+        self._add([diagram])
+
+    def _add(self, diagrams: Iterable[Diagram]) -> None:
+        """Trace the curves through these bifurcations, first those that change stability."""
+        crossings = [crossing for diagram in diagrams for crossing in diagram.crossings]
+        for crossing in sorted(
+            crossings, key=lambda c: (not c.changes_stability, c.point.cycle.period)
+        ):
+            if crossing.kind in ("cycle_branch", "homoclinic"):
+                what = (
+                    "homoclinic orbits"
+                    if crossing.kind == "homoclinic"
+                    else "branch points of cycles"
+                )
+                self.notes.append(f"There are {what}, whose curves are not traced.")
+            else:
+                self._trace(crossing)
+
+    def _trace(self, crossing: Crossing) -> None:
+        problem, cycle = Problem(self.box, crossing.test), crossing.point.cycle
+        moving = np.array(self.box.rows) == crossing.point.box.rows[0]
+        nodes, stretch, values = cycle.split(crossing.point.tangent)
+        frame = cycle.move(0 * nodes, 0.0, ~moving * self.box.unit(cycle))
+        point = problem.correct(
+            cycle, np.array([frame, cycle.move(nodes, stretch, moving * values)])
+        )
+        known = [path for path in self.paths if path.problem.test == problem.test]
+        name = crossing.kind.replace("_", " ")
+        if point is not None and any(path.passes(point) for path in known):
+            return
+        if len(self.paths) == _MOST_CURVES:
+            self.notes.append(f"Only {_MOST_CURVES} curves of cycles were traced.")
+            return
+        if point is None or not (path := trace(problem, point, known)).steps:
+            self.notes.append(f"No {name} curve could be traced from {self.box.place(cycle)}.")
+            return
+        self.paths.append(path)
+        self.notes += loose_ends(path, f"A {name} curve")
+        self._draw(np.array([point.values for point in path.points]), stable_along(path))
+
+    def _draw(self, values: np.ndarray, stable: np.ndarray) -> None:
+        """Keep the places of a curve that can explain a border."""
+        own = zip(values.T, self.seen.values, strict=True)
+        cells = np.transpose([np.interp(row, axis, np.arange(len(axis))) for row, axis in own])
+        for i in np.flatnonzero(stable[:-1] | stable[1:]):
+            count = 2 + int(4 * np.abs(cells[i + 1] - cells[i]).max())
+            self._drawn.append(np.linspace(cells[i], cells[i + 1], count))
+
+
+def stable_along(path: Path) -> np.ndarray:
+    """Whether the cycle at each point of a curve is stable but for its critical multipliers."""
+    assert path.problem.test is not None
+    critical = 1 + (path.problem.test.kind == "neimark_sacker")
+    return np.array([otherwise_stable(point.spectrum, critical) for point in path.points])

@@ -1,0 +1,92 @@
+"""The bifurcations of cycles, added to those of equilibria."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sweeps.analysis.continuation import Bifurcations, of_equilibria, system_along
+from sweeps.analysis.cycles import reports
+from sweeps.analysis.cycles.branches import Diagram, Reach
+from sweeps.analysis.cycles.curves import Curves
+from sweeps.analysis.cycles.field import Field, field_of
+from sweeps.analysis.cycles.problems import Box
+from sweeps.analysis.cycles.sightings import Sightings
+from sweeps.analysis.grids import swept_axes
+from sweeps.analysis.system import System
+from sweeps.borders.sweeping import sightings
+from sweeps.errors import InputError
+from sweeps.grid import Grid
+from sweeps.labels import Label
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class _Known(NamedTuple):
+    """What the continuation of cycles starts from."""
+
+    field: Field
+    box: Box
+    seen: Sightings
+    equilibria: Bifurcations
+
+
+def with_cycles(grid: Grid, result: "xr.Dataset | None") -> Bifurcations:
+    field, box, seen, found = known = _start(grid, system_along(grid), result)
+    with np.errstate(all="ignore"):
+        if len(box.axes) == 2:
+            curves = Curves(field, box, seen, found)
+            entries = sorted(map(reports.describe_curve, curves.paths), key=lambda c: c["kind"])
+            return Bifurcations(grid, found + entries, found.notes + curves.notes)
+        diagram = _diagram(known)
+        points = sorted(
+            [*found, *map(reports.describe, diagram.crossings)], key=lambda p: p["value"]
+        )
+        branches = map(reports.drawn, diagram.surveys)
+        return Bifurcations(grid, points, found.notes + diagram.notes, found.branches, branches)
+
+
+def cycles_along(grid: Grid, system: System) -> Diagram:
+    """The branches of cycles along a grid's one axis, with their `crossings`."""
+    return _diagram(_start(grid, system, None))
+
+
+def _diagram(known: _Known) -> Diagram:
+    diagram = Diagram(known.box, Reach())
+    with np.errstate(all="ignore"):
+        diagram.follow_from_rest(known.field, known.field.system.params, known.equilibria)
+        diagram.follow_sightings(known.seen)
+    diagram.crossings.sort(key=lambda crossing: crossing.point.values[0])
+    return diagram
+
+
+def _start(grid: Grid, system: System, result: "xr.Dataset | None") -> _Known:
+    check(grid)
+    axes = swept_axes(grid)
+    field = field_of(system, axes)
+    seen = sightings(grid, field, result)
+    if field.forced:
+        found = Bifurcations(grid, [], [])
+    else:
+        near, far = seen.borders()
+        at_rest = seen.attractor[tuple(near.T)] == Label.EQUILIBRIUM
+        found = of_equilibria(grid, system, seen.at(np.stack([near, far], axis=1)[at_rest]))
+    return _Known(field, Box.of(system.model, axes), seen, found)
+
+
+def check(grid: Grid) -> None:
+    """Refuse a model whose cycles are not the smooth periodic solutions of its equations."""
+    model = grid.model
+    if model.events:
+        what, fix = "events", "Use `sweeps run`"
+    elif model.inputs_end is not None:
+        what, fix = "inputs_end", "Write it without the inputs that end"
+    elif model.discrete and model.periods:
+        what, fix = "discrete=True and a forcing_period", "Make one step of a whole period"
+    else:
+        return
+    others = "" if model.periods else ", or leave out --cycles (cycles=True) for its equilibria"
+    raise InputError(
+        f"{grid.place}: {model.name} has {what}, and the cycles of such a model are not "
+        f"continued. {fix}{others}."
+    )
