@@ -7,16 +7,18 @@ import numpy as np
 from jax import Array, lax
 
 from sweeps.cells import Cells, Settings
-from sweeps.classify.maps.records import Inputs
+from sweeps.classify.maps.records import Inputs, bound
 from sweeps.classify.maps.strategy import NUDGE, strategy
 from sweeps.devices import cpu_device
+from sweeps.dynamics.dependence import tallies
 from sweeps.engine.driver import Job
 from sweeps.errors import InputError
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.system import Map, Params, Point
+from sweeps.integrate.maps.loops import CHUNK, SHAKE, Orbit, Rules
+from sweeps.integrate.maps.system import Map, Point
 from sweeps.model import Model
-from sweeps.numerics.lanes import MIN_LANES, kernel, take
-from sweeps.stages import Flags, PerState
+from sweeps.numerics.lanes import MIN_LANES, kernel, kinds, take
+from sweeps.stages import Counts, Flags, PerState
 
 PATIENCE = 2**15  # iterates at the default rtol; it grows as the error of a mean falls, by the root
 RECORDED = 1024  # iterates in one call
@@ -38,42 +40,51 @@ def jobs(model: Model, cells: Cells, settings: Settings) -> Iterator[Job]:
     patience = min(PATIENCE * (Settings.rtol / settings.rtol) ** 0.5, settings.max_steps / 2)
     limits = (np.full(count, float(limit)) for limit in (settings.max_steps, patience))
     inputs, spent = Inputs._make([*cells, *limits]), np.zeros(count, np.int64)
-    system = Map(model, (False,) * len(model.states))
-    yield Job(strategy(system), np.arange(count), inputs, spent)
+    for tally, same in kinds(tallies(model, cells.params)):
+        system = Map(model, tuple(tally.tolist()))
+        yield Job(strategy(system), np.arange(count), inputs, spent).of(same)
 
 
 def iterates(
-    model: Model, cells: Cells, times: np.ndarray, shaken: np.ndarray | bool = False
+    model: Model,
+    cells: Cells,
+    times: np.ndarray,
+    shaken: np.ndarray | bool = False,
+    wait: np.ndarray | int = 0,
 ) -> np.ndarray:
-    """The states (times, states, cells) after rising numbers of iterates, NaN once not finite.
+    """The states (times, states, cells) after rising numbers of iterates, with angles wrapped.
 
-    A population that goes negative is NaN too. `shaken` cells are kept from landing on a point.
+    All are NaN once one has diverged or failed. `shaken` cells are kept from landing on a point.
+    The count begins after about `wait` iterates.
     """
     system, count = Map(model, (False,) * len(model.states)), cells.initial.shape[-1]
-    states, shaken = np.full((len(times), system.n, count), np.nan), np.broadcast_to(shaken, count)
-    parts = -(-count * system.n * RECORDED // MOST_NUMBERS)
-    for rows in np.array_split(np.arange(count), parts):
-        own, stirred = take((cells, shaken), rows)
-        z = kernel(_begin, system, lanes=MIN_LANES)(cpu_device(), own.initial, stirred)
+    begin, record = (kernel(f, system, lanes=MIN_LANES) for f in (_begin, _record))
+    states = np.full((len(times), system.n, count), np.nan)
+    given = cells, np.broadcast_to(shaken, count), np.broadcast_to(wait, count)
+    for rows in np.array_split(np.arange(count), -(-count * system.n * RECORDED // MOST_NUMBERS)):
+        rules, z = begin(cpu_device(), *take(given, rows))
         for first in range(0, int(times[-1]) + 1, RECORDED):
-            z, found = kernel(_record, system, lanes=MIN_LANES)(
-                cpu_device(), own.params, z, stirred
-            )
+            z, found = record(cpu_device(), rules, z)
             wanted = slice(*np.searchsorted(times, [first, first + RECORDED]))
             states[wanted, :, rows] = found[(times[wanted] - first).astype(int)]
-            if not np.isfinite(found[-1]).all(axis=0).any():
+            if np.isnan(found[-1]).all():
                 break
-    failed = np.logical_or.accumulate(~np.isfinite(states).all(axis=1, keepdims=True))
-    return np.where(failed, np.nan, states)
+    return states
 
 
-def _begin(system: Map, initial: PerState, shaken: Flags) -> Point:
-    return loops.shaken(system, system.point(initial), NUDGE * shaken)
+def _begin(system: Map, cells: Cells, shaken: Flags, wait: Counts) -> tuple[Rules, Point]:
+    initial = jnp.asarray(cells.initial)
+    rules = Rules(jnp.asarray(cells.params), bound(initial), shaken)
+    z, zero = loops.shaken(system, system.point(initial), NUDGE * shaken), 0 * rules.bound
+    orbit = loops.advance(system, rules, Orbit(z, initial, zero, zero > 0), jnp.ceil(wait / CHUNK))
+    return rules, orbit.point._replace(y=jnp.where(orbit.failed, jnp.nan, orbit.point.y))
 
 
-def _record(system: Map, p: Params, z: Point, shaken: Flags) -> tuple[Point, Array]:
+def _record(system: Map, rules: Rules, z: Point) -> tuple[Point, Array]:
     def step(z: Point, _: None) -> tuple[Point, PerState]:
-        stirred = loops.shaken(system, z, jnp.where(shaken, loops.SHAKE, 0))
-        return system.step(stirred, p), system.states(z)
+        sound = loops.is_sound(system, z, rules.bound)
+        new = system.step(loops.shaken(system, z, SHAKE * rules.shaken), rules.params)
+        u = jnp.where(system.angles, z.y, system.states(z))
+        return new._replace(y=jnp.where(sound, new.y, jnp.nan)), jnp.where(sound, u, jnp.nan)
 
     return lax.scan(step, z, length=RECORDED)

@@ -17,15 +17,17 @@ from sweeps.engine.noise import is_noisy, sample_paths
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import InputError
 from sweeps.grid import Grid, freeze, read_grid
-from sweeps.simulation import ensemble
+from sweeps.simulation import ensemble, iterates
 from sweeps.simulation.duration import default_duration
-from sweeps.store import schema
+from sweeps.store import describing, schema
 
 SAMPLES = 8001
 NOISY_SAMPLES = 2001
 PREVIEW_SAMPLES = 4001
 PREVIEW_NOISY_SAMPLES = 501
 PREVIEW_STEPS = 6000
+PATIENT_STEPS = 400_000  # for the verdict of a run whose end is given: enough for a torus
+FEW_STATES = 8  # a larger model gets fewer steps, in proportion
 
 
 def simulate(
@@ -42,16 +44,22 @@ def simulate(
     Args:
         grid: A grid file, or a dict of the same shape. What it sweeps keeps the model's default.
         until: When to stop. By default the run lasts until the attractor has been reached and
-            shown. The verdict is that of the long run either way.
+            shown. The verdict is that of the long run either way, but with `until` a slow one is
+            left undecided, unless the grid sets `max_steps`. A map's time counts its iterates.
         set: Values for parameters (`k`) and initial values (`initial.x`), swept ones too.
     """
     if until is not None and not (isinstance(until, Real) and 0 < until < math.inf):
         raise InputError(f"until is {until!r}. Give a time above 0, or leave it out.")
     one = _one_cell(read_grid(grid, set=set))
     model, cell = one.model, one.cells(np.zeros(1, int))
-    verdict, noisy = _verdict(one, cell, one.settings), bool(is_noisy(model, cell)[0])
-    until = until or _duration(one, cell, verdict, noisy)
-    times = np.linspace(0, until, NOISY_SAMPLES if noisy else SAMPLES)
+    noisy = bool(is_noisy(model, cell)[0])
+    samples = NOISY_SAMPLES if noisy else SAMPLES
+    if until is None:
+        verdict = _verdict(one, cell, one.settings)
+        times = _times(one, _duration(one, cell, verdict, noisy), samples)
+    else:
+        times = _times(one, until, samples)
+        verdict = _verdict(one, cell, one.settings if noisy else _less_patient(one))
     run = _dataset(one, cell, times, verdict)
     return run.assign(ensemble.sample(model, cell, one.settings, times)) if noisy else run
 
@@ -65,10 +73,13 @@ def preview(grid: Grid) -> xr.DataArray:
     model, cell = one.model, one.cells(np.zeros(1, int))
     brief = replace(one.settings, max_steps=min(one.settings.max_steps, PREVIEW_STEPS))
     noisy = bool(is_noisy(model, cell)[0])
-    until = _duration(one, cell, _verdict(one, cell, brief), noisy)
-    times = np.linspace(0, until, PREVIEW_NOISY_SAMPLES if noisy else PREVIEW_SAMPLES)
-    run = sample_paths if noisy else trajectory
-    states = run(model, cell, replace(one.settings, paths=1), times)[:, :, 0]
+    verdict = _verdict(one, cell, one.settings if model.discrete else brief)
+    until = _duration(one, cell, verdict, noisy)
+    times = _times(one, until, PREVIEW_NOISY_SAMPLES if noisy else PREVIEW_SAMPLES)
+    if noisy:
+        states = sample_paths(model, cell, replace(one.settings, paths=1), times)[:, :, 0]
+    else:
+        states = _states(one, cell, times, verdict)
     coordinates = {"time": times, "state": list(model.states)}
     return xr.DataArray(states, coordinates, ("time", "state"), attrs={"noisy": noisy})
 
@@ -80,7 +91,28 @@ def _verdict(grid: Grid, cell: Cells, settings: Settings) -> Outcome:
 
 def _duration(grid: Grid, cell: Cells, verdict: Outcome, noisy: bool) -> float:
     choose = ensemble.default_duration if noisy else default_duration
+    choose = iterates.default_duration if grid.model.discrete else choose
     return choose(grid.model, cell, grid.settings, verdict)
+
+
+def _less_patient(grid: Grid) -> Settings:
+    """Settings under which the verdict does not keep a trajectory waiting for long."""
+    if grid.model.discrete or grid.settings.max_steps != Settings.max_steps:
+        return grid.settings
+    steps = PATIENT_STEPS * FEW_STATES // max(len(grid.model.states), FEW_STATES)
+    return replace(grid.settings, max_steps=steps)
+
+
+def _times(grid: Grid, until: float, samples: int) -> np.ndarray:
+    if grid.model.discrete:
+        return iterates.times(grid.model, until, grid.settings)
+    return np.linspace(0, until, samples)
+
+
+def _states(grid: Grid, cell: Cells, times: np.ndarray, verdict: Outcome) -> np.ndarray:
+    if grid.model.discrete:
+        return iterates.trajectory(grid.model, cell, times, verdict)
+    return trajectory(grid.model, cell, grid.settings, times)[:, :, 0]
 
 
 def _one_cell(grid: Grid) -> Grid:
@@ -98,8 +130,7 @@ def _dataset(grid: Grid, cell: Cells, times: np.ndarray, verdict: Outcome) -> xr
         name: (field.dims, verdict[name], schema.field_attributes(name, field))
         for name, field in schema.fields(grid).items()
     }
-    states = trajectory(model, cell, grid.settings, times)[:, :, 0]
-    variables["trajectory"] = (("time", "state"), states)
+    variables["trajectory"] = (("time", "state"), _states(grid, cell, times, verdict))
     changed = {name: v for name, v in grid.params.items() if v != model.params[name]}
     changed |= {f"initial_{name}": v for name, v in grid.initial.items() if v != model.states[name]}
     attributes = {
@@ -108,5 +139,7 @@ def _dataset(grid: Grid, cell: Cells, times: np.ndarray, verdict: Outcome) -> xr
         "source_hash": grid.source_hash,
         "trace_hash": grid.trace_hash,
         "changed": json.dumps(changed),
+        "labels": json.dumps(describing.grid_labels(grid)),
+        "declared": json.dumps(describing.declared(model)),
     }
     return xr.Dataset(variables, {"time": times, "state": list(model.states)}, attributes)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.classify.maps.records import FLOOR, Description, Inputs, Track
-from sweeps.classify.scales import CLOSED, SAME_RATE, SMALL
+from sweeps.classify.maps.records import FLOOR, RARE, Description, Inputs, Track
+from sweeps.classify.scales import CLOSED, FAINT, SAME_RATE, SMALL
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import Tangents, largest
 from sweeps.integrate.maps.system import ROUNDED, TURN, Map, Point
@@ -127,6 +127,11 @@ def growth_rates(elasticity: Tangents, start: PerState, end: PerState, fading: S
     return jnp.where(gone, -jnp.inf, jnp.where(jnp.abs(degree - 1) <= _LINEAR, rates, jnp.inf))
 
 
+def is_dormant(system: Map, z: Point, size: PerState) -> StateFlags:
+    """The populations that are rare at this point only, as where one year class excludes others."""
+    return system.populations & (z.y > 0) & (system.states(z) < RARE * size)
+
+
 def on_face(system: Map, track: Track) -> Point:
     """The cell's point with its fading populations at a trace, and its tallies at zero."""
     y, whole = track.point
@@ -149,7 +154,7 @@ def weights(system: Map, track: Track, unit: PerState) -> PerState:
     return jnp.where(system.tallies | track.faders, 0, 1 / unit)
 
 
-def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, rare: Flags) -> Cycle:
+def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial) -> Cycle:
     """Close a near return, and describe the cycle."""
     p, period, own = inputs.params, trial.period, on_face(system, track)
     unit = units(system, track, trial.size)
@@ -198,6 +203,10 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, rare: Flags) 
         elasticity = tangents * root.y / end.y[:, None]
         logs = system.position(root), system.position(end)
         growth = growth_rates(elasticity, *logs, track.fading) / period
+    low, high, total = (x[: system.n] for x in tour.sums)
+    survives = ~(track.faders & (high <= FAINT)) & ~(absent & (high == 0))
+    waits = survives & is_dormant(system, track.point, trial.size)
+    rare = (~track.faders | waits | (trial.size <= RARE * track.peak)).all(axis=0)
     offset = jnp.where(fixed, 0, own.y - root.y)
     unexplained = jnp.where(fixed, 0, first + offset - (matrix * offset).sum(axis=1))
     evidence = Evidence(
@@ -212,7 +221,8 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, rare: Flags) 
         largest(growth),
     )
 
-    low, high, total = (x[: system.n] for x in tour.sums)
+    if track.fading is not None:
+        low = jnp.where(track.fading, 0, low)
     mean, drift, counted = total / period, jnp.zeros_like(unit), jnp.ones_like(rare)
     if system.angles.any():
         turns = jnp.round((system.states(end) - system.states(root)) / TURN)
@@ -224,7 +234,6 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, rare: Flags) 
         counted = (~system.tallies | grows | (jnp.abs(first) <= negligible)).all(axis=0)
         drift = jnp.where(grows, end.y / period, drift)
         low, high, mean = low + now, high + now, mean + now
-    survives = ~track.faders & ~(absent & (high == 0))
     moves = survives & (high - low > CONVERGED * jnp.abs(high)) & (drift == 0)
     peaks = jnp.where(moves, jnp.maximum(tour.peaks, 1), 0)
     description = Description(survives, low, high, mean, drift)

@@ -9,11 +9,10 @@ from jax import Array, lax
 
 from sweeps.classify import lyapunov
 from sweeps.classify.lyapunov import BLOCKS, SIGNIFICANT, TORUS_RANGE, Blocks, rate_and_error
-from sweeps.classify.maps.records import RARE, Description, Inputs, Track
+from sweeps.classify.maps.records import RARE, Description, Inputs, Track, is_at_bottom
 from sweeps.classify.scales import SMALL
 from sweeps.dynamics.reading import read
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.extended import DEEPEST, LN2
 from sweeps.integrate.maps.loops import CHUNK, Block, Orbit
 from sweeps.integrate.maps.system import ROUNDED, TURN, Map
 from sweeps.integrate.observers import Extent
@@ -38,33 +37,36 @@ class Estimate(NamedTuple):
 
 
 def run(
-    system: Map, inputs: Inputs, track: Track, spent: Counts, chunks: Lanes
-) -> tuple[Orbit, Block]:
+    system: Map, inputs: Inputs, track: Track, spent: Counts, chunks: Lanes, stride: int
+) -> tuple[Orbit, PerState, Block]:
     """`BLOCKS` blocks of so many chunks each, after one that lets the tangent turn."""
     unit = jnp.where(system.populations | system.angles | (track.peak == 0), 1, track.peak)
     weight = jnp.where(system.tallies | track.faders, 0, 1 / unit)
     direction = np.random.default_rng(0).uniform(0.5, 1.5, (system.n, 1))
+    # Beside a weak attractor the tangent takes many runs to turn, so each goes on with the last's.
+    tangent = jnp.where(jnp.isfinite(track.tangent), track.tangent, 0) + SMALL * direction * unit
     # A state that is zero for ever has no say in the exponent.
-    tangent = jnp.where((weight > 0) & (track.point.y != 0), direction * unit, 0)
+    tangent = jnp.where((weight > 0) & (track.point.y != 0), tangent, 0)
 
     def block(carry: tuple, number: Array) -> tuple[tuple, Block]:
         orbit, tangent, anchor = carry
         anchor = jax.tree.map(lambda a, b: jnp.where(number == 1, a, b), orbit.point, anchor)
         rules = track.rules(inputs)
-        orbit, tangent, found = loops.measure(system, rules, orbit, tangent, weight, anchor, chunks)
+        orbit, tangent, found = loops.measure(
+            system, rules, orbit, tangent, weight, anchor, chunks, stride
+        )
         return (orbit, tangent, anchor), found
 
     first = track.orbit(spent), tangent, track.point
-    (orbit, _, _), blocks = lax.scan(block, first, jnp.arange(BLOCKS + 1))
-    return orbit, jax.tree.map(lambda x: x[1:], blocks)
+    (orbit, tangent, _), blocks = lax.scan(block, first, jnp.arange(BLOCKS + 1))
+    return orbit, tangent, jax.tree.map(lambda x: x[1:], blocks)
 
 
 def weigh(system: Map, track: Track, blocks: Block, chunks: Lanes) -> Estimate:
     """Judge a run that ended at the track's point. Its tangent left out the track's faders."""
     n, duration = system.n, CHUNK * chunks + jnp.zeros((BLOCKS, 1))
     low, high, total = (x[:, :n] for x in blocks.sums)
-    drift, drift_error = rate_and_error(blocks.change, duration[:, None])
-    drifts = jnp.abs(drift) > SIGNIFICANT * drift_error
+    drift = blocks.change.sum(axis=0) / duration.sum(axis=0)
     lost, fading, absent = declines(
         system.populations, blocks.change, high, system.position(track.point), track.peak
     )
@@ -87,8 +89,7 @@ def weigh(system: Map, track: Track, blocks: Block, chunks: Lanes) -> Estimate:
     bounded &= (track.faders == lost).all(axis=0) & (fading == lost).all(axis=0)
 
     turns = system.angles & (high.max(axis=0) - low.min(axis=0) >= TURN)
-    # A tally that only wobbles ends no further from its start than it goes within a block.
-    grows = system.tallies & drifts & (BLOCKS * duration[0] * jnp.abs(drift) > (high - low)[-1])
+    grows = system.tallies & lyapunov.keeps_growing(own)
     description = Description(
         survives,
         low.min(axis=0),
@@ -96,7 +97,7 @@ def weigh(system: Map, track: Track, blocks: Block, chunks: Lanes) -> Estimate:
         total.sum(axis=0) / duration.sum(axis=0),
         jnp.where(turns | grows, drift, 0),
     )
-    bottom = system.position(track.point) <= -DEEPEST * LN2 / 2
+    bottom = is_at_bottom(system.position(track.point))
     growth = jnp.where(
         lost | absent & (track.peak > 0), jnp.where(bottom, -jnp.inf, drift), jnp.nan
     )
@@ -116,7 +117,7 @@ def declines(
     quarters = change.reshape(4, -1, *change.shape[1:]).sum(axis=1)
     absent = populations & (last == -jnp.inf) & (high[BLOCKS // 2 :] == 0).all(axis=0)
     falling = (rate < -SIGNIFICANT * error) & (quarters < -1).all(axis=0)
-    falling |= (last <= -DEEPEST * LN2 / 2) & (high[BLOCKS // 2 :] == 0).all(axis=0)
+    falling |= is_at_bottom(last) & (high[BLOCKS // 2 :] == 0).all(axis=0)
     lost = populations & ~absent & falling & (high[-1] <= RARE * peak)
     fading = populations & ~absent & (quarters < 0).all(axis=0) & (high[-1] <= SMALL * peak)
     return lost, lost | fading, absent

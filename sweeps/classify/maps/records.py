@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from sweeps.classify import verdicts
 from sweeps.classify.scales import HUGE
 from sweeps.classify.verdicts import Verdict
+from sweeps.integrate.maps.extended import DEEPEST, LN2
 from sweeps.integrate.maps.loops import Orbit, Rules, largest
 from sweeps.integrate.maps.system import TURN, Map, Params, Point
 from sweeps.labels import Label, Reason
@@ -35,14 +36,14 @@ class Track(NamedTuple):
     restarts: Lanes
     near: Lanes  # the next return to be tried must be nearer; NaN before a round's first
     fading: StateFlags | None  # the populations that may be dying out
+    tangent: PerState  # at the end of the last estimate
     bounded: Flags  # whether the last estimate was that of a torus
 
     def orbit(self, spent: Counts) -> Orbit:
         return Orbit(self.point, self.peak, 1.0 * spent, spent < 0)
 
     def rules(self, inputs: Inputs) -> Rules:
-        bound = HUGE * jnp.maximum(largest(jnp.abs(inputs.initial)), 1)
-        return Rules(inputs.params, bound, self.restarts > 0)
+        return Rules(inputs.params, bound(inputs.initial), self.restarts > 0)
 
     def next_round(self) -> "Track":
         return self._replace(round=self.round + 1, near=jnp.full_like(self.near, jnp.nan))
@@ -65,6 +66,16 @@ class Description(NamedTuple):
     drift: PerState  # per iterate; zero unless it is an angle's or a tally's, and goes on for ever
 
 
+def bound(initial: PerState) -> Lanes:
+    """The size at which a state has diverged."""
+    return HUGE * jnp.maximum(largest(jnp.abs(initial)), 1)
+
+
+def is_at_bottom(log: PerState) -> StateFlags:
+    """Whether a population has fallen faster than exponentially, to the least that is held."""
+    return log <= -DEEPEST * LN2 / 2
+
+
 def settled(system: Map, found: Description, **known: ArrayLike) -> Verdict:
     """The verdict on an attractor."""
     low, high, mean = (jnp.where(found.survives, x, 0) for x in found[1:4])
@@ -76,6 +87,7 @@ def settled(system: Map, found: Description, **known: ArrayLike) -> Verdict:
         ends = zip((-np.pi, np.pi, np.nan), (low, high, mean), strict=True)
         low, high, mean = (jnp.where(turns, end, x - shift) for end, x in ends)
         winding = jnp.where(system.angles, found.drift / TURN, jnp.nan)
+        winding = jnp.where(winding == 0, 0, winding)  # without a sign
     if system.tallies.any():
         grows = system.tallies & (found.drift != 0)
         low, high, mean = (jnp.where(grows, found.drift * jnp.inf, x) for x in (low, high, mean))

@@ -16,7 +16,9 @@ from sweeps.classify.maps.records import (
     RARE,
     Inputs,
     Track,
+    bound,
     first_reason,
+    is_at_bottom,
     settled,
     tally_failures,
     unsettled,
@@ -24,11 +26,23 @@ from sweeps.classify.maps.records import (
 from sweeps.classify.scales import CLOSED, SMALL
 from sweeps.classify.verdicts import Verdict
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.loops import CHUNK, SHAKE, Orbit, largest
+from sweeps.integrate.maps.loops import CHUNK, GROUP, SHAKE, SPARSE, Orbit, largest
 from sweeps.integrate.maps.system import ROUNDED, Map, Point
 from sweeps.labels import Label, Reason
 from sweeps.numerics.lanes import choose
-from sweeps.stages import Cases, Counts, Flags, Go, Lanes, Move, PerState, Stage, Strategy, move
+from sweeps.stages import (
+    Cases,
+    Counts,
+    Flags,
+    Go,
+    Lanes,
+    Move,
+    PerState,
+    Stage,
+    StateFlags,
+    Strategy,
+    move,
+)
 
 PLAIN_ROUNDS = ((4, 16), (32, 64))  # their chunks, and the longest period that each looks for
 FIRST_BLOCK = 32  # chunks: an exponent to about half a percent
@@ -44,7 +58,7 @@ _LATE = len(PLAIN_ROUNDS)
 
 @lru_cache(maxsize=256)
 def strategy(system: Map) -> Strategy:
-    stages = BEGIN, *SETTLE, *SHOOT, *ESTIMATE, APPROACH, FAIL
+    stages = BEGIN, *SETTLE, *SHOOT, SAMPLE, *ESTIMATE, APPROACH, FAIL
     numbers = len(system.model.params) + 4 * system.n**2 + 40 * system.n
     return Strategy(system, stages, (BEGIN, SETTLE[0], SHOOT[0]), 1, 8 * numbers)
 
@@ -61,19 +75,22 @@ def settle(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
     ].T
     chunks = jnp.where(fresh & ~late, jnp.minimum(chunks, (inputs.limit - spent) // CHUNK), 0)
     orbit = loops.advance(system, track.rules(inputs), track.orbit(spent), chunks)
-    ahead, size = loops.look_ahead(system, inputs.params, orbit.point, AHEAD)
-    track = _moved(track, orbit)
-    track = track._replace(peak=jnp.fmax(track.peak, size))
+    ahead, size = loops.look_ahead(
+        system, inputs.params, orbit.point, AHEAD * -(-system.n // AHEAD)
+    )
+    doomed = orbit.failed | ~(largest(size) < bound(inputs.initial))
+    track = _moved(track, orbit._replace(peak=jnp.maximum(orbit.peak, jnp.where(doomed, 0, size))))
+    dormant = cycles.is_dormant(system, track.point, size)
     if track.fading is not None:
         falling = system.position(ahead) <= system.position(track.point) - NEUTRAL
-        rare = system.populations & (size <= RARE * track.peak)
-        bottom = rare & (track.point.y > 0) & (size == 0) & (ahead.whole == track.point.whole)
-        track = track.with_faders(jnp.where(fresh & ~late, rare & falling | bottom, track.fading))
+        falling |= is_at_bottom(system.position(track.point)) & (track.point.y > 0)
+        rare = system.populations & (size <= RARE * track.peak) & (track.point.y > 0)
+        fading = jnp.where(late, track.fading, rare & falling) | dormant
+        track = track.with_faders(jnp.where(fresh, fading, track.fading))
 
     most = jnp.where(late, CHUNK * BLOCKS * _block(track.round) // LAPS_IN_RUN, most)
-    most = jnp.where(orbit.failed, 0, jnp.minimum(most, inputs.limit - orbit.count))
-    # A plain round tries only what can be accepted at once. A later one begins with a fixed point.
-    near = jnp.where(fresh, jnp.where(late, jnp.inf, 2 * CLOSED), track.near)
+    most = jnp.where(doomed, 0, jnp.clip(inputs.limit - orbit.count, 0, most))
+    near = jnp.where(fresh, _any_return(track), track.near)
     weight = cycles.weights(system, track, cycles.units(system, track, size))
     period, gap = loops.first_return(
         system, inputs.params, cycles.on_face(system, track), weight, near, most
@@ -82,12 +99,13 @@ def settle(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
 
     found, emptied = period > 0, _is_emptied(system, inputs, track, size) & ~orbit.failed
     tried = track._replace(near=jnp.minimum(gap / 2, SMALL))
-    track = choose(found | orbit.failed, tried, track.next_round())
+    otherwise = _readmitted(track, dormant, track.next_round())
+    track = choose(found | orbit.failed, tried, otherwise)
     track = choose(emptied, _first_track(system, inputs, track.restarts + 1), track)
     return move(
         (orbit.failed, FAIL),
         *_to_shoot(found & ~emptied, period),
-        *_to_round(track),
+        *_to_round(system, track),
         track=track,
         trial=Trial(period, gap, size),
         spent=spent,
@@ -96,8 +114,7 @@ def settle(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
 
 def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, spent: Counts) -> Move:
     """Settle the cells whose return is a cycle's, and send the others on."""
-    rare = (~track.faders | (trial.size <= RARE * track.peak)).all(axis=0)
-    cycle = cycles.shoot(system, inputs, track, trial, rare)
+    cycle = cycles.shoot(system, inputs, track, trial)
     evidence, late = cycle.evidence, track.round >= _LATE
     shorter = evidence.converged & (cycle.least < trial.period)
     reason = jnp.where(cycle.counted, cycles.reason_for(evidence), Reason.MISSING)
@@ -105,7 +122,7 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, spent: Counts
     verdict = _on_cycle(system, track, trial, cycle, reason)
 
     invading = evidence.converged & (cycle.growth > NEUTRAL)
-    held = trial.gap <= jnp.where(track.restarts > 0, 2 * CHUNK * SHAKE, 0)
+    held = trial.gap <= jnp.where(track.restarts > 0, GROUP * SHAKE, 0)
     landed = held & ~(evidence.excess <= 0) & ~invading.any(axis=0)
     apart = system.offset(system.point(inputs.initial), cycle.point) / cycle.scale
     from_start = largest(jnp.where(system.tallies, 0, jnp.abs(apart))) <= ROUNDED
@@ -122,9 +139,7 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, spent: Counts
     slow = near & late & ~accepted
     rate = jnp.maximum(jnp.log(evidence.radius) / trial.period, evidence.invasion)
     target = cycle.point, cycle.scale, rate
-    # With the invaders back, every return counts again.
-    again = jnp.where(invading.any(axis=0), jnp.where(late, jnp.inf, 2 * CLOSED), track.near)
-    onward = track._replace(near=again).with_faders(track.faders & ~invading)
+    onward = _readmitted(track, invading, track)
     onward = choose(near & ~late, track.next_round(), onward)
     onward = choose(landed, _first_track(system, inputs, track.restarts + 1), onward)
     track = choose(shorter | slow, track, onward)
@@ -132,7 +147,7 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, spent: Counts
         *_to_shoot(shorter, cycle.least),
         (accepted | stuck, Go.DONE),
         (slow, APPROACH),
-        *_to_round(track),
+        *_to_round(system, track),
         track=track,
         trial=trial._replace(period=cycle.least),
         target=target,
@@ -174,7 +189,7 @@ def approach(
     return move(
         (orbit.failed, FAIL),
         (closes_in & (chunks > 0), Go.DONE),
-        *_to_round(track),
+        *_to_round(system, track),
         track=track,
         spent=orbit.count.astype(int),
     )
@@ -182,8 +197,18 @@ def approach(
 
 def estimate(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
     """Settle chaos, and a torus that has been seen twice with no cycle to be found in between."""
-    chunks = jnp.minimum(_block(track.round), (inputs.limit - spent) // (CHUNK * (BLOCKS + 1)))
-    orbit, blocks = exponent.run(system, inputs, track, spent, chunks)
+    return _estimate(system, inputs, track, spent, 1)
+
+
+def sample(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
+    """The same with ranges from a sample of the run. It is the first for a cheap map."""
+    return _estimate(system, inputs, track, spent, SPARSE)
+
+
+def _estimate(system: Map, inputs: Inputs, track: Track, spent: Counts, stride: int) -> Move:
+    room = stride * ((inputs.limit - spent) // (stride * CHUNK * (BLOCKS + 1)))
+    chunks = jnp.clip(room, 0, _block(track.round))
+    orbit, tangent, blocks = exponent.run(system, inputs, track, spent, chunks, stride)
     track = _moved(track, orbit)
     found = exponent.weigh(system, track, blocks, chunks)
     sound = (chunks > 0) & ~orbit.failed
@@ -202,11 +227,11 @@ def estimate(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
     turning = sound & exponent.has_undeclared_angle(system, inputs, track, blocks)
     drift = jnp.where(chaos | torus, found.description.drift, 0)
     failure = first_reason(
-        {Reason.UNDECLARED_ANGLE: turning, Reason.STEP_LIMIT: chunks <= 0}
+        {Reason.UNDECLARED_ANGLE: turning, Reason.STEP_LIMIT: (chunks == 0) & (stride == 1)}
         | tally_failures(system, drift)
     )
     failed = failure != Reason.MISSING
-    track = track._replace(bounded=found.bounded).with_faders(found.fading)
+    track = track._replace(tangent=tangent, bounded=found.bounded).with_faders(found.fading)
     return move(
         (orbit.failed, FAIL),
         (failed | chaos | torus, Go.DONE),
@@ -220,6 +245,9 @@ def estimate(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
 
 def fail(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
     """Go through a failed chunk again, one iterate at a time, to see what went wrong first."""
+    if system.is_cheap:  # a polynomial can only overflow
+        verdict = unsettled(system, inputs, jnp.full_like(spent, Reason.UNBOUNDED))
+        return move((True, Go.DONE), verdict=verdict, spent=spent + CHUNK)
     rules = track.rules(inputs)
     z, count = loops.last_sound(system, rules, track.point)
     image = system.image(z, inputs.params)
@@ -228,19 +256,38 @@ def fail(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
         Reason.UNBOUNDED: (jnp.abs(image.value) >= rules.bound).any(axis=0),
         Reason.NOT_FINITE: count >= 0,
     }
-    verdict = unsettled(system, inputs, first_reason(cases))
-    return move((True, Go.DONE), verdict=verdict, spent=spent + count.astype(int) + 1)
+    # This loop may round differently, and so take a chaotic orbit past the place.
+    track = track._replace(point=z, near=jnp.full_like(count, jnp.nan))
+    return move(
+        (count < CHUNK, Go.DONE),
+        *_to_round(system, track),
+        track=track,
+        verdict=unsettled(system, inputs, first_reason(cases)),
+        spent=spent + count.astype(int) + 1,
+    )
 
 
 def _first_track(system: Map, inputs: Inputs, restarts: Lanes) -> Track:
     point, zero = system.point(inputs.initial), jnp.zeros_like(restarts)
     point = loops.shaken(system, point, NUDGE * restarts)
     fading = jnp.zeros(point.y.shape, bool) if system.populations.any() else None
-    return Track(point, jnp.abs(inputs.initial), zero, restarts, zero + jnp.nan, fading, zero > 0)
+    peak = jnp.abs(inputs.initial)
+    return Track(point, peak, zero, restarts, zero + jnp.nan, fading, 0 * peak, zero > 0)
 
 
 def _moved(track: Track, orbit: Orbit) -> Track:
     return track._replace(point=orbit.point, peak=orbit.peak)
+
+
+def _any_return(track: Track) -> Lanes:
+    """A plain round tries only what can be accepted at once. A later one begins with period 1."""
+    return jnp.where(track.round >= _LATE, jnp.inf, 2 * CLOSED)
+
+
+def _readmitted(track: Track, populations: StateFlags, otherwise: Track) -> Track:
+    """If any of these populations was taken to be fading, the search begins again with them."""
+    again = track._replace(near=_any_return(track)).with_faders(track.faders & ~populations)
+    return choose((track.faders & populations).any(axis=0), again, otherwise)
 
 
 def _is_emptied(system: Map, inputs: Inputs, track: Track, size: PerState) -> Flags:
@@ -257,6 +304,7 @@ def _on_cycle(
     rate = jnp.maximum(jnp.log(evidence.radius) / trial.period, evidence.invasion)
     slow = jnp.where(rate < -cycles.NEAR_ONE, Reason.STABLE_MULTIPLIERS, Reason.MARGINAL)
     reason = jnp.where(reason == Reason.MISSING, slow, reason)
+    rate = jnp.zeros_like(rate) if system.only_tallies else rate
     lost = ~cycle.description.survives & (track.peak > 0)
     return settled(
         system,
@@ -265,7 +313,7 @@ def _on_cycle(
         reason=jnp.where(still & (reason == Reason.STABLE_MULTIPLIERS), Reason.STABLE_ROOT, reason),
         period=jnp.where(still, jnp.nan, trial.period),
         peaks=jnp.where(still, jnp.nan, cycle.peaks),
-        lyapunov=0.0 if system.only_tallies else rate,
+        lyapunov=jnp.where((track.peak == 0).all(axis=0) & (rate == -jnp.inf), jnp.nan, rate),
         growth_rate=jnp.where(lost, cycle.growth, jnp.nan),
     )
 
@@ -284,18 +332,19 @@ def _to_shoot(due: Flags, period: Lanes) -> Cases:
     )
 
 
-def _to_round(track: Track) -> Cases:
+def _to_round(system: Map, track: Track) -> Cases:
     """Go on with this round's search, or begin the round."""
     searching = ~jnp.isnan(track.near)
     return (
         *((track.round == number, SETTLE[number]) for number in range(_LATE)),
         (searching, SETTLE[-1]),
-        (track.round == _LATE, ESTIMATE[0]),
+        (track.round == _LATE, SAMPLE if system.is_cheap else ESTIMATE[0]),
         (True, ESTIMATE[1]),
     )
 
 
 BEGIN, FAIL, APPROACH = Stage(begin), Stage(fail), Stage(approach, integrates=True)
 SETTLE = tuple(Stage(settle, integrates=True) for _ in range(_LATE + 1))
-SHOOT = tuple(Stage(shoot, heavy=lambda system: system.n > 16) for _ in range(3))
+SHOOT = tuple(Stage(shoot, integrates=True, heavy=lambda system: system.n > 16) for _ in range(3))
+SAMPLE = Stage(sample, integrates=True)
 ESTIMATE = tuple(Stage(estimate, integrates=True) for _ in range(2))

@@ -18,9 +18,10 @@ Carry = TypeVar("Carry")
 Tangents = Float[Array, "n n lanes"]
 
 CHUNK = 64  # iterates between two checks of an orbit, and two rescalings of its tangent
-GROUP = 8  # iterates in one kernel, for a cheap map
-SHAKE = np.pi * 1e-13  # relative: it renews the last twelve bits of a state
-_FEW_STATES = 4  # so many are faster as an array each
+GROUP = 16  # iterates in one kernel, for a cheap map
+SPARSE = 8  # the longest stride of `measure`: its sums and checks cost thrice a cheap iterate
+SHAKE = np.pi * 1e-11  # relative: it renews more last bits than a group of doublings shifts out
+_FEW_STATES = 4
 
 
 class Orbit(NamedTuple):
@@ -54,8 +55,11 @@ class Sums(NamedTuple):
 
     def add(self, values: Array) -> "Sums":
         # Unlike `minimum`, these are one instruction each, since they may drop a NaN.
-        low = jnp.where(self.low < values, self.low, values)
-        return Sums(low, jnp.where(self.high > values, self.high, values), self.total + values)
+        return Sums(
+            jax.tree.map(lambda a, b: jnp.where(a < b, a, b), self.low, values),
+            jax.tree.map(lambda a, b: jnp.where(a > b, a, b), self.high, values),
+            jax.tree.map(jnp.add, self.total, values),
+        )
 
 
 class Block(NamedTuple):
@@ -97,6 +101,21 @@ def largest(rows: Array) -> Lanes:
     return found
 
 
+def in_one_kernel(tree: Carry) -> Carry:
+    """The same arrays, all of one shape, computed together so that they share their terms.
+
+    On a CPU only a reduction has several outputs. This one takes the larger of two copies.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    twice = [jnp.broadcast_to(leaf[..., None], (*leaf.shape, 2)) for leaf in leaves]
+
+    def larger(these: list[Array], those: list[Array]) -> list[Array]:
+        return [jnp.where(a > b, a, b) for a, b in zip(these, those, strict=True)]
+
+    found = lax.reduce(twice, [-np.inf] * len(leaves), larger, (leaves[0].ndim,))
+    return jax.tree.unflatten(structure, found)
+
+
 def is_sound(system: Map, z: Point, bound: Lanes) -> Flags:
     """Whether every state is finite and bounded, and no population negative."""
     u = system.states(z)
@@ -118,7 +137,8 @@ def advance(system: Map, rules: Rules, orbit: Orbit, chunks: Lanes) -> Orbit:
         return system.step(z, rules.params), None
 
     def chunk(orbit: Orbit, nothing: None) -> tuple[Orbit, None]:
-        return _chunk(system, rules, step, orbit, None)
+        z, _ = _iterate(system, rules, step, (orbit.point, None), CHUNK)
+        return _checked(system, rules, orbit, z, CHUNK), None
 
     return _in_chunks(chunk, orbit, None, chunks)[0]
 
@@ -131,16 +151,27 @@ def measure(
     weight: PerState,
     anchor: Point,
     chunks: Lanes,
+    stride: int,
 ) -> tuple[Orbit, PerState, Block]:
-    """Iterate with a tangent, which is kept at length one in these weights."""
+    """Iterate with a tangent, which is kept at length one in these weights.
+
+    Only one chunk in each `stride` is summed, checked and followed by a rescaling.
+    """
+
+    def push(z: Point, tangent: PerState) -> tuple[Point, PerState]:
+        new, pushed = jax.jvp(partial(_moved, system, rules.params, z), (z.y,), (tangent,))
+        return new, pushed.y
 
     def step(z: Point, rest: tuple[PerState, Sums]) -> tuple[Point, tuple[PerState, Sums]]:
-        new, pushed = jax.jvp(partial(_moved, system, rules.params, z), (z.y,), (rest[0],))
-        return new, (pushed.y, rest[1].add(observed(system, z)))
+        new, tangent = push(z, rest[0])
+        return new, (tangent, rest[1].add(observed(system, z)))
 
     def chunk(orbit: Orbit, rest: tuple[PerState, Block]) -> tuple[Orbit, tuple[PerState, Block]]:
-        tangent, block = rest
-        orbit, (tangent, sums) = _chunk(system, rules, step, orbit, (tangent, block.sums))
+        z, (tangent, block) = orbit.point, rest
+        if stride > 1:
+            z, tangent = _iterate(system, rules, push, (z, tangent), CHUNK * (stride - 1))
+        z, (tangent, sums) = _iterate(system, rules, step, (z, (tangent, block.sums)), CHUNK)
+        orbit = _checked(system, rules, orbit, z, CHUNK * stride)
         tangent = jnp.where(weight == 0, 0, tangent)
         # A population's tangent is relative to it, whatever its mantissa.
         relative = jnp.where(system.populations, tangent / jnp.maximum(orbit.point.y, 1), tangent)
@@ -154,7 +185,8 @@ def measure(
     first = Block(zero, zero - jnp.inf, None, jnp.zeros(tangent.shape, bool), sums)  # type: ignore[arg-type]
     end, (tangent, block) = _in_chunks(chunk, orbit, (tangent, first), chunks)
     change = system.position(end.point) - system.position(orbit.point)
-    return end, tangent, block._replace(change=change)
+    sums = block.sums._replace(total=stride * block.sums.total)
+    return end, tangent, block._replace(change=change, sums=sums)
 
 
 def look_ahead(system: Map, p: Params, z: Point, count: int) -> tuple[Point, PerState]:
@@ -256,36 +288,36 @@ def _repeat(count: Array, step: Callable[[Array, Carry], Carry], first: Carry) -
     return lax.fori_loop(jnp.zeros((), int), count.astype(int), step, first)
 
 
-def _chunk(
+def _iterate(
     system: Map,
     rules: Rules,
     step: Callable[[Point, Carry], tuple[Point, Carry]],
-    orbit: Orbit,
-    rest: Carry,
-) -> tuple[Orbit, Carry]:
-    """`CHUNK` steps, and then the check."""
-    group = GROUP if system.is_cheap else 1
+    first: tuple[Point, Carry],
+    count: int,
+) -> tuple[Point, Carry]:
     share = jnp.where(rules.shaken, SHAKE, 0)
-    structure = jax.tree.structure((orbit.point, rest))
 
-    def apart(tree: tuple[Point, Carry]) -> list:
-        leaves = jax.tree.leaves(tree)
-        return [list(leaf) for leaf in leaves] if system.n <= _FEW_STATES else leaves
+    def one(_: Array, carry: tuple[Point, Carry]) -> tuple[Point, Carry]:
+        return step(shaken(system, carry[0], share), carry[1])
 
-    def together(leaves: list) -> tuple[Point, Carry]:
-        return jax.tree.unflatten(structure, map(jnp.asarray, leaves))
-
-    def several(_: Array, leaves: list) -> list:
-        z, rest = together(leaves)
-        z = shaken(system, z, share)
-        for _i in range(group):
+    def group(_: Array, carry: tuple[Point, Carry]) -> tuple[Point, Carry]:
+        z, rest = carry
+        z = jax.tree.map(lambda row: shaken(system, Point(row, None), share).y, z)
+        for _i in range(GROUP):
             z, rest = step(z, rest)
-        return apart((z, rest))
+        return in_one_kernel((z, rest))
 
-    z, rest = together(lax.fori_loop(0, CHUNK // group, several, apart((orbit.point, rest))))
+    if not system.is_cheap:
+        return lax.fori_loop(0, count, one, first)
+    rows = lax.fori_loop(0, count // GROUP, group, jax.tree.map(tuple, first))
+    return jax.tree.map(lambda _, own: jnp.stack(own), first, rows)
+
+
+def _checked(system: Map, rules: Rules, orbit: Orbit, z: Point, count: int) -> Orbit:
+    """The orbit so many iterates on at this point, if that is sound."""
     sound = fence(is_sound(system, z, rules.bound))
     peak = jnp.where(sound, jnp.maximum(orbit.peak, jnp.abs(system.states(z))), orbit.peak)
-    return Orbit(choose(sound, z, orbit.point), peak, orbit.count + CHUNK * sound, ~sound), rest
+    return Orbit(choose(sound, z, orbit.point), peak, orbit.count + count * sound, ~sound)
 
 
 def _in_chunks(

@@ -1,0 +1,118 @@
+"""A 512 x 512 map of the Henon map, against a Numba loop that runs every cell to one horizon.
+
+    python benchmarks/henon.py [--size 512] [--json]
+
+The loop classifies too. It stops at an escape, carries a tangent over the second half of its run,
+taking a logarithm once in 16 iterates, and then looks for a period. It runs on every core, is
+compiled beforehand, and gets the shortest horizon and the best tolerance with which 99% of its
+labels, periods included, are those of its own run of a million iterates on a sample of cells.
+"""
+
+import argparse
+import json
+from functools import partial
+
+import numba
+import numpy as np
+
+import sweeps
+from sweeps.bench.timing import in_turns
+from sweeps.devices import usable_cores
+from sweeps.labels import Label
+
+A, B, START = (0.0, 1.4), (0.0, 0.4), 0.1
+ESCAPED, CHAOS, UNDECIDED = -1, -2, 0  # any other label is a period
+HORIZONS = [round(250 * 2 ** (k / 2)) for k in range(20)]
+TOLERANCES = (1e-3, 1e-4, 1e-6)
+LONG, SAMPLE = 1_000_000, 2048
+LONGEST_PERIOD = 1024
+AGREEMENT = 0.99
+ROUNDS = 3
+TARGET = 5
+
+
+@sweeps.model(
+    states={"x": START, "y": START}, params={"a": 1.4, "b": 0.3}, signed=True, discrete=True
+)
+def henon(t, u, p):
+    return 1 - p.a * u.x**2 + u.y, p.b * u.x
+
+
+@numba.njit
+def label_of(a, b, horizon, tolerance):
+    x = y = START
+    for _ in range(horizon // 2):
+        x, y = 1 - a * x * x + y, b * x
+        if abs(x) > 1e6:
+            return ESCAPED
+    dx, dy, growth = 1.0, 0.0, 0.0
+    for i in range(horizon // 2):
+        x, y, dx, dy = 1 - a * x * x + y, b * x, dy - 2 * a * x * dx, b * dx
+        if abs(x) > 1e6:
+            return ESCAPED
+        if i % 16 == 15:
+            length = abs(dx) + abs(dy) + 1e-300
+            dx, dy, growth = dx / length, dy / length, growth + np.log(length)
+    if growth > 5:
+        return CHAOS
+    x0, y0 = x, y
+    for period in range(1, LONGEST_PERIOD + 1):
+        x, y = 1 - a * x * x + y, b * x
+        if abs(x - x0) + abs(y - y0) < tolerance:
+            return period
+    return UNDECIDED
+
+
+@numba.njit(parallel=True)
+def baseline(a, b, horizon, tolerance):
+    labels = np.empty(len(a), np.int64)
+    for i in numba.prange(len(a)):
+        labels[i] = label_of(a[i], b[i], horizon, tolerance)
+    return labels
+
+
+def labels_of(result):
+    kind = result.attractor.transpose("a", "b").values.ravel()
+    period = result.period.transpose("a", "b").values.ravel()
+    kinds = Label.EQUILIBRIUM, Label.LIMIT_CYCLE, Label.CHAOS, Label.DIVERGED
+    return np.select([kind == each for each in kinds], [1, period, CHAOS, ESCAPED], UNDECIDED)
+
+
+def measure(size):
+    axes = {"a": np.linspace(*A, size), "b": np.linspace(*B, size)}
+    sweep = partial(sweeps.run, {"model": henon, "grid": axes}, device="cpu")
+    ours = labels_of(sweep())
+
+    numba.set_num_threads(min(usable_cores(), numba.get_num_threads()))
+    order = np.random.default_rng(0).permutation(size**2)  # which gives each core an equal share
+    a, b = (values.ravel()[order] for values in np.meshgrid(*axes.values(), indexing="ij"))
+    sample = partial(baseline, a[:SAMPLE], b[:SAMPLE])
+    true = sample(LONG, 1e-9)
+    horizon, tolerance = next(
+        (horizon, tolerance)
+        for horizon in HORIZONS
+        for tolerance in TOLERANCES
+        if (sample(horizon, tolerance) == true).mean() >= AGREEMENT
+    )
+    times = in_turns({"sweeps": sweep, "loop": partial(baseline, a, b, horizon, tolerance)}, ROUNDS)
+    return {
+        "cells": size**2,
+        "cores": usable_cores(),
+        "undecided": int((ours == UNDECIDED).sum()),
+        "agreement": round(float((ours[order[:SAMPLE]] == true).mean()), 4),
+        "horizon": horizon,
+        "seconds": round(times["sweeps"], 2),
+        "baseline_seconds": round(times["loop"], 2),
+        "ratio": round(times["loop"] / times["sweeps"], 2),
+        "target_ratio": TARGET,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--size", type=int, default=512, help="cells along each axis")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    figures = measure(options.size)
+    lines = "\n".join(f"{name:18}{value}" for name, value in figures.items())
+    print(json.dumps(figures) if options.json else lines)
