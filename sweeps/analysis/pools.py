@@ -18,22 +18,29 @@ from sweeps.analysis.system import System
 _WORTH_COMPILING = 2**14  # cells: NumPy is done with fewer before XLA has compiled
 _POOL = 128  # lanes that iterate until the slowest is done; their arrays stay in the cache
 _CHUNK = 64 * _POOL  # lanes of a call, and so of a thread
+_CHUNK_NUMBERS = 2**24  # in the slopes of a call that is not compiled
 _T = TypeVar("_T")
 _cores = cache(devices.usable_cores)
 
 
 def for_cells(system: System, cells: int) -> System:
     """The system as it is best run on this many cells."""
-    return replace(system, compiled=cells >= _WORTH_COMPILING)
+    return replace(system, compiled=cells >= _WORTH_COMPILING and _width(system) >= 8 * _POOL)
+
+
+def _width(system: System) -> int:
+    n = len(system.initial)
+    return min(max(_CHUNK_NUMBERS // (n * (n + len(system.params))), 1), _CHUNK)
 
 
 def in_pools(function: Callable[..., _T], system: System, lanes: tuple, *shared: object) -> _T:
     """`function(system, lanes, *shared)`. An array in `lanes` may have one lane for all."""
     total = np.broadcast_shapes(*(array.shape[-1:] for array in lanes))[0]
     whole = jax.tree.map(lambda array: np.broadcast_to(array, (*array.shape[:-1], total)), lanes)
+    width = _CHUNK if system.compiled else _width(system)
 
     def chunk(start: int) -> _T:
-        part = jax.tree.map(lambda array: array[..., start : start + _CHUNK], whole)
+        part = jax.tree.map(lambda array: array[..., start : start + width], whole)
         with devices.on_cpu(), jax.enable_x64(True), np.errstate(all="ignore"):  # per thread
             if not (system.compiled and total):
                 return jax.tree.map(np.transpose, function(system, part, *shared))
@@ -42,10 +49,10 @@ def in_pools(function: Callable[..., _T], system: System, lanes: tuple, *shared:
             found = over_chunk(function, system, part, count, *shared)
             return jax.tree.map(lambda array: np.asarray(array)[:count], found)
 
-    if total <= _CHUNK:
+    if total <= width:
         return jax.tree.map(lambda array: array.copy().T, chunk(0))
     with ThreadPoolExecutor(_cores()) as threads:
-        chunks = list(threads.map(chunk, range(0, total, _CHUNK)))
+        chunks = list(threads.map(chunk, range(0, total, width)))
     return jax.tree.map(lambda *parts: np.concatenate(parts).T, *chunks)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float, Inexact
 
 from sweeps.analysis import derivatives
 from sweeps.analysis.system import Faces, Linear, Mask, States, System, Values
+from sweeps.classify.scales import TRACE
 from sweeps.numerics.backend import Array, namespace, switch
 from sweeps.numerics.linear import inverse
 from sweeps.numerics.spectrum import characteristic_matrix, eigenvalues, in_one_loop
@@ -118,7 +119,7 @@ def resolvent(linear: Linear, z: Array, block: Faces) -> tuple[Matrices, Matrice
 
     def shifted() -> Matrices:
         size = xp.abs(xp.diagonal(matrix).T * block).max(axis=0) + xp.abs(z)
-        shift = exact * (NOISE * size + derivatives.TINY) * np.eye(len(block))[..., None]
+        shift = exact * (NOISE * size + TRACE) * np.eye(len(block))[..., None]
         return inverse(on_face(matrix + shift, block))
 
     return xp.where(both, switch(exact.any(), [lambda: plain, shifted]), 0), slope
@@ -152,5 +153,6 @@ def determinant(
     )
     by_state, by_params = (real + 1j * imaginary for real, imaginary in gradients)
     by_delay = -z * (by_lagged * linear.lagged).sum(axis=(1, 2))
-    by_params += np.eye(len(by_params))[:, system.delay_rows] @ by_delay
+    by_params += (np.arange(len(by_params))[:, None] == system.delay_rows) @ by_delay
+    by_params = system.chained(by_params, values)
     return Determinant(value, -(by_now * slope).sum(axis=(0, 1)), by_state, by_params, by_now)

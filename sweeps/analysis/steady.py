@@ -4,6 +4,7 @@ Those of a map are the change in one step. Inputs that end have ended, events ar
 tally stands still. So the rest of the analysis sees an ordinary flow, but for what stability means.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 
@@ -19,8 +20,16 @@ TURN = 2 * np.pi
 
 
 @lru_cache(maxsize=64)
-def steady_model(model: Model, tallies: tuple[str, ...] = ()) -> Model:
-    """The model that the analysis differentiates. A forced one keeps its time and its events."""
+def steady_model(
+    model: Model, tallies: tuple[str, ...] = (), given: frozenset[str] = frozenset()
+) -> Model:
+    """The model that the analysis differentiates. A forced one keeps its time and its events.
+
+    The derived values that are `given` no longer follow their formulas.
+    """
+    if given:
+        derived = {name: own for name, own in model.derived.items() if name not in given}
+        return steady_model(replace(model, derived=derived), tallies)
     ended = not model.periods and (model.inputs_end is not None or bool(model.events))
     if not (model.discrete or ended or tallies):
         return model
@@ -41,6 +50,18 @@ def steady_model(model: Model, tallies: tuple[str, ...] = ()) -> Model:
     signed = tuple(name for name in names if name in model.signed or name in tallies)
     steady = replace(model, function=rates, signed=signed, discrete=False)
     return replace(steady, events=(), inputs_end=None) if ended else steady
+
+
+def disturbances(model: Model, tallies: tuple[str, ...]) -> Iterator[tuple[str, Model]]:
+    """What `steady_model` leaves out, in words and as the change that it makes in the states."""
+    if model.periods:
+        return
+    plain = replace(model, events=(), inputs_end=None, angles=(), noise=None, history=None)
+    if model.inputs_end is not None:
+        yield "an input before inputs_end", steady_model(plain, tallies)
+    for number, event in enumerate(model.events, 1):
+        jump = replace(plain, function=event.change, delays=(), discrete=True)
+        yield f"event {number}", steady_model(jump, tallies)
 
 
 def _late(model: Model, p: Names) -> jax.Array:

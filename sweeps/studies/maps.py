@@ -56,6 +56,7 @@ def _compute(question: Question) -> xr.Dataset:
     values = values.reshape(len(swept), -1)
     states, face, notes = choice.in_cells(system, values, layout, question.present)
     found = slopes(system, states, values, question.rows, question.of)
+    shown = np.where(system.tallies[:, None], np.nan, system.wrapped(states))
     axes = tuple(axis.dim for axis in grid.axes)
     coordinates: dict = schema.coordinates(grid) | {"parameter": (np.array(question.by), {})}
 
@@ -66,7 +67,7 @@ def _compute(question: Question) -> xr.Dataset:
     inner = ("parameter",) if of_margin else ("state", "parameter")
     return xr.Dataset(
         {
-            "equilibrium": variable(states, ("state",), "the states at the equilibrium"),
+            "equilibrium": variable(shown, ("state",), "the states at the equilibrium"),
             "margin": variable(found.margin, (), "minus the real part of the rightmost root"),
             "derivative": variable(found.derivative, inner, f"derivative of the {question.of}"),
             "elasticity": variable(found.elasticity, inner, f"elasticity of the {question.of}"),

@@ -19,7 +19,7 @@ def of_equilibrium(question: Question) -> dict[str, Any]:
     found = slopes(system, state, state[:0], question.rows, question.of)
     named = system.named(state[:, 0])
     if gap := Gap(found.gap[0]):
-        place = ", ".join(f"{name} = {value:.6g}" for name, value in named.items())
+        place = system.place(state[:, 0], np.ones(len(state), bool))
         raise AnalysisError(
             f"There is no derivative at {place}, because {WHY[gap]}. Move a parameter a little "
             "with --set, or choose another equilibrium with --present."

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from sweeps.analysis.sensitivity.slopes import elasticity
-from sweeps.analysis.system import CONSERVED_NOTE, Mask, System
+from sweeps.analysis.system import Mask, System
 from sweeps.grid import Axis, Grid
 
 
@@ -25,7 +26,8 @@ class Question:
     @property
     def rows(self) -> list[int]:
         """Where `by` stands among the parameters."""
-        return [list(self.grid.params).index(name) for name in self.by]
+        rows = {name: row for row, name in enumerate(self.grid.params)}
+        return [rows[name] for name in self.by]
 
     @property
     def quantities(self) -> list[str]:
@@ -33,7 +35,7 @@ class Question:
         return ["margin"] if self.of == "margin" else list(self.grid.initial)
 
     def notes(self, more: Sequence[str]) -> list[str]:
-        return [CONSERVED_NOTE] * bool(self.system.totals) + list(dict.fromkeys(more))
+        return list(dict.fromkeys([*self.system.notes, *more]))
 
     def answer(self, body: dict[str, Any], notes: Sequence[str] = ()) -> dict[str, Any]:
         """A result as plain JSON."""
@@ -46,9 +48,10 @@ class Question:
     def tables(self, names: Sequence[str], value: np.ndarray, slopes: np.ndarray) -> dict[str, Any]:
         """`derivative` and `elasticity` of the named quantities, from slopes (by, names)."""
         relative = elasticity(value, slopes, self.system.params[self.rows])
+        kept = [name not in self.system.tallied for name in names]
         return {
-            "derivative": table(names, self.by, slopes),
-            "elasticity": table(names, self.by, relative),
+            key: table(list(compress(names, kept)), self.by, values[:, kept])
+            for key, values in (("derivative", slopes), ("elasticity", relative))
         }
 
 

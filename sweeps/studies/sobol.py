@@ -51,6 +51,7 @@ def indices(question: Question, samples: int) -> dict[str, Any]:
     columns["mean_elasticity"] = np.ma.masked_invalid(found.elasticity).mean(axis=-1).filled(np.nan)
     quantities = question.quantities
     constant = [name for name, moves in zip(quantities, varies, strict=True) if not moves]
+    constant = [name for name in constant if name not in question.system.tallied]
     if constant:
         notes.append(f"Constant over these ranges, so without indices: {', '.join(constant)}.")
     body = {
@@ -76,7 +77,8 @@ def _evaluate(
             "There the one that nobody can invade stands in, with its lost populations at 0."
         )
     found = slopes(system, states, values, list(system.swept), question.of)
-    failed = np.isnan(found.value).any(axis=0)
+    counted = system.tallies if question.of == "equilibrium" else np.zeros(1, bool)
+    failed = ~np.isfinite(found.value[~counted]).all(axis=0)
     if (found.gap != Gap.NONE).mean() > _MOSTLY or failed.any():
         row = np.flatnonzero(failed if failed.any() else found.gap)[0]
         place = ", ".join(

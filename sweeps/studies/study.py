@@ -1,5 +1,6 @@
 """`sensitivity`: the one entry point, which checks the question and picks the study."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,11 @@ import numpy as np
 
 from sweeps.analysis.grids import GridLike, fix_hint, open_grid, swept_axes
 from sweeps.analysis.system import system_of, with_conserved_totals, with_weight_slopes
+from sweeps.entries import spread
 from sweeps.errors import InputError, suggest
 from sweeps.grid import Axis, Grid
 from sweeps.grid.names import find, nearest
+from sweeps.model import Model
 from sweeps.studies import point
 from sweeps.studies.question import Question
 
@@ -56,7 +59,11 @@ def sensitivity(
     if by is not None and sobol:
         raise InputError("--sobol varies the grid's axes, so it takes no --by. Leave one out.")
     free = [name for name in model.params if of != "bifurcation" or name != axes[0].name]
-    names = free if by is None else _listed(by, free, "--by", f"a free parameter of {model.name}")
+    names = (
+        free
+        if by is None
+        else _listed(model, by, free, "--by", f"a free parameter of {model.name}")
+    )
     if not names:
         raise InputError(
             f"{resolved.place}: there is no parameter to differentiate by. "
@@ -64,9 +71,11 @@ def sensitivity(
         )
     face = None
     if present is not None:
-        chosen = _listed(present, list(model.states), "--present", f"a state of {model.name}")
+        chosen = _listed(
+            model, present, list(model.states), "--present", f"a state of {model.name}"
+        )
         face = np.isin(list(model.states), chosen)
-    system = with_weight_slopes(with_conserved_totals(system_of(resolved), axes))
+    system = with_weight_slopes(with_conserved_totals(system_of(resolved, names), axes))
     question = Question(resolved, axes, system, of, names, face)
     if sobol:
         from sweeps.studies.sobol import indices
@@ -101,13 +110,18 @@ def _check_shape(grid: Grid, axes: Sequence[Axis], of: str, sobol: bool) -> None
         )
 
 
-def _listed(given: str | Sequence[str], known: Sequence[str], option: str, what: str) -> list[str]:
-    """The different known names in a list, or in one string with commas."""
-    found = []
-    for name in filter(str.strip, given.split(",") if isinstance(given, str) else map(str, given)):
-        if (match := find(name, known)) is None:
+def _listed(
+    model: Model, given: str | Sequence[str], known: Sequence[str], option: str, what: str
+) -> list[str]:
+    """The different known names in a list or a string with commas. An array is its entries."""
+    found, free = [], set(known)
+    names = re.split(r",(?![^[]*\])", given) if isinstance(given, str) else map(str, given)
+    for name in filter(str.strip, names):
+        whole = [array] if (array := find(name, model.shapes)) else []
+        matches = [entry for entry in spread(whole, model.shapes) if entry in free]
+        if not (matches := matches or list(filter(None, [find(name, known)]))):
             raise InputError(
                 f'{option} names "{name}", which is not {what}. {nearest(name, known)}'
             )
-        found.append(match)
+        found += matches
     return list(dict.fromkeys(found))

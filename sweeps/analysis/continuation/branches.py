@@ -14,12 +14,13 @@ from sweeps.analysis.continuation.normal_form import criticality, first_lyapunov
 from sweeps.analysis.equilibria.search import search_at, typical_size
 from sweeps.analysis.grids import along
 from sweeps.analysis.stability import unstable_directions, without_totals
-from sweeps.analysis.system import Mask, System
+from sweeps.analysis.system import CROWD, Mask, System
 from sweeps.grid import Axis
 from sweeps.numerics.spectrum import eigenvalues
 
 _SLICES = 13  # values of the axis at which equilibria are searched for
 _MAX_BRANCHES = 256
+_BRANCHES_IN_A_CROWD = 48
 _FIRST_SLICES = 4  # the ends and two in the middle
 _MANY_EQUILIBRIA = 64  # with more at one of those, no others are searched
 _INSET = 1.3e-6  # of the axis: its very ends are often degenerate
@@ -54,7 +55,13 @@ def follow_branches(
     system: System, axis: Axis, slices: int = _SLICES, most: int = _MAX_BRANCHES
 ) -> Diagram:
     """Trace the branches through equilibria found along the axis, and those that cross them."""
-    diagram, system = Diagram(), system.sweeping([axis])
+    diagram, system = Diagram(notes=system.notes), system.sweeping([axis])
+    if system.crowded:
+        slices, most = _FIRST_SLICES, _BRANCHES_IN_A_CROWD
+        diagram.notes.append(
+            f"With more than {CROWD} populations, only the most stable branches were followed, "
+            "and only the points at which they change stability are listed."
+        )
     seeds, typical = _search_slices(system, axis, slices, diagram.notes)
     known: dict[bytes, list[Path]] = {}
     while seeds:
@@ -121,13 +128,15 @@ def drawn(survey: Survey) -> Branch:
     order = np.argsort(positions, kind="stable")
     verdicts = np.append(verdicts, np.zeros(len(crossings) + 2))[order]
     stable = verdicts[:-1] + verdicts[1:] > 0
-    return Branch(points[order, -1], survey.face.split(points[order])[0].T, stable)
+    states = np.where(survey.face.system.tallies, np.nan, survey.face.split(points[order])[0].T)
+    return Branch(points[order, -1], states, stable)
 
 
 def place(face: Face, point: Point) -> str:
     """A point in words."""
-    names = face.system.names(face.present) + [axis.name for axis in face.axes]
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, point, strict=False))
+    states, values = face.split(point)
+    words = [f"{a.name} = {value:.6g}" for a, value in zip(face.axes, values[:, 0], strict=True)]
+    return ", ".join(filter(None, [face.system.place(states[:, 0], face.present), *words]))
 
 
 def loose_ends(face: Face, path: Path, what: str) -> list[str]:
@@ -192,7 +201,10 @@ def _search_slices(
             regular = roots.state[:, ~roots.singular]
             columns.append(np.insert(regular, len(regular), value, axis=0))
     states, values = np.split(np.hstack(columns), [-1])
-    order = np.argsort(unstable_directions(system, states, values), kind="stable")
+    unstable = np.asarray(unstable_directions(system, states, values))
+    order = np.argsort(unstable, kind="stable")
+    if system.crowded:
+        order = order[unstable[order] == unstable[order[:1]]]
     faces = np.asarray(system.face_of(states)).T
     typical = typical_size(system, states)
     points = (

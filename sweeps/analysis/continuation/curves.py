@@ -15,9 +15,10 @@ from sweeps.analysis.continuation.locus import Locus, locus_of
 from sweeps.analysis.continuation.normal_form import first_lyapunov
 from sweeps.analysis.continuation.special import special_points
 from sweeps.analysis.findings import Findings
-from sweeps.analysis.grids import share_of
+from sweeps.analysis.grids import fix_hint, share_of
 from sweeps.analysis.stability import invader_groups
-from sweeps.analysis.system import System
+from sweeps.analysis.system import CROWD, System
+from sweeps.errors import InputError
 
 _MAX_CURVES = 64
 _DENSE = np.linspace(0, 1, 17)[:, None, None]  # shares of a step, for distances from a curve
@@ -30,6 +31,11 @@ def follow_curves(
 
     Give only borders that have an equilibrium on one side: few of the unexplained are searched.
     """
+    if system.crowded:
+        raise InputError(
+            f"{system.model.name} has more than {CROWD} populations, so curves in two "
+            f"axes are not supported. Fix one axis with {fix_hint(axes[1:])}."
+        )
     lines, curves = list(seeds.on_lines(system, axes)), _Curves(axes)
     curves.notes += [note for line in lines for note in line.notes]
     curves.add(lines)

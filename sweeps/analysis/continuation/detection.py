@@ -130,7 +130,9 @@ class Survey:
 
     def _next_bracket(self) -> tuple[int, int, int] | None:
         """A test, and two rows between which it has a zero that is not yet handled."""
-        for column, signs in enumerate(self.tests.signs.T):
+        every = self.tests.signs
+        wanted = np.logical_or(~(every > 0).any(axis=1), not self.face.system.crowded)
+        for column, signs in enumerate(every.T):
             rows = np.flatnonzero(signs)
             flips = np.flatnonzero(np.diff(signs[rows]))
             pairs = list(zip(rows[flips], rows[flips + 1], strict=True))
@@ -138,7 +140,7 @@ class Survey:
                 on_axis_end = self.path.ends[end] == End.EDGE and signs[beside] and not signs[row]
                 if on_axis_end and np.isfinite(self.tests.values[row, column]):
                     pairs.append((min(row, beside), max(row, beside)))
-            for low, high in pairs:
+            for low, high in (pair for pair in pairs if wanted[list(pair)].any()):
                 start, stop = self.positions[[low, high]]
                 if not any(c == column and start <= at <= stop for c, at in self._handled):
                     return column, low, high

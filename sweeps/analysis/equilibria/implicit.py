@@ -1,7 +1,10 @@
 """`equilibrium`: a root of the model as a differentiable JAX function of the parameters."""
 
-from collections.abc import Callable, Mapping
+import reprlib
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -9,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from sweeps.analysis.derivatives import derive
 from sweeps.analysis.equilibria.runs import Runs, converge
 from sweeps.analysis.stability import NOISE, at_precision, regular_inverse
-from sweeps.analysis.system import System, dynamics_of
+from sweeps.analysis.steady import steady_model
+from sweeps.analysis.system import System, dynamics_of, tallies_at
 from sweeps.dynamics.field import Dynamics
 from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import freeze_drift, names, read_grid
@@ -33,16 +38,20 @@ def equilibrium(
     for the others a positive value is sought first. Derivatives of any order come from the implicit
     function theorem, so it composes with `jax.grad`, `jacfwd`, `hessian`, `jit` and `vmap`.
 
+    A map's equilibrium is a fixed point. Inputs have ended, events are ignored, and a tally is NaN.
+    An array is given whole or entry by entry.
+
     If Newton's method fails or the Jacobian is singular, it raises `AnalysisError`. Under a JAX
     transformation, where it cannot raise, the states and their derivatives are NaN.
     """
     if not isinstance(model, Model):
         model = read_grid({"model": model}).model
-    if model.forcing_period is not None:
+    if model.periods:
         raise InputError(f"{_PLACE}: {model.name} is forced, so it has no equilibria.")
-    values = _values(model, "params", model.params, params, names.parameter)
-    start = _values(model, "guess", model.states, guess, names.state)
-    state, converged, regular = _solve(freeze_drift(model), values, start)
+    values, given = _values(model, "params", params)
+    start, guessed = _values(model, "guess", guess)
+    fixed = frozenset(model.derived.keys() & {*given, *guessed})
+    state, converged, regular = _solve(freeze_drift(model), fixed, values, start)
     if not isinstance(state, jax.core.Tracer) and not (converged and regular):
         raise AnalysisError(
             f"{_PLACE}: the Jacobian of {model.name} is singular at this equilibrium, so it is "
@@ -54,33 +63,53 @@ def equilibrium(
     return state_tuple(model, state)
 
 
-def _values(
-    model: Model,
-    argument: str,
-    defaults: Mapping[str, float],
-    given: object,
-    find: Callable[[Model, str, str], names.Target],
-) -> list[ArrayLike]:
-    """One scalar per name, in the model's order."""
+def _values(model: Model, argument: str, given: object) -> tuple[list[ArrayLike], list[str]]:
+    """A value for each parameter or state as it was declared, and the names that were given."""
     given = given._asdict() if hasattr(given, "_asdict") else {} if given is None else given
     if not isinstance(given, Mapping):
         raise InputError(f'{_PLACE}: {argument} is {given!r}. Give a dict: {{"name": 1.0, ...}}.')
-    values: dict[str, Any] = dict(defaults)
+    defaults, blocks, find = (
+        (model.params, model.param_blocks, names.parameter)
+        if argument == "params"
+        else (model.states, model.state_blocks, names.state)
+    )
+    flat, place, named = np.array(list(defaults.values())), f"{_PLACE}: {argument}", []
+    values: dict[str, Any] = {own.name: flat[own.rows].reshape(own.shape) for own in blocks}
     for key, value in given.items():
-        if value is None or isinstance(value, str) or np.ndim(value):
+        name = names.find(str(key), values) or find(model, str(key), place).name
+        shape = model.shapes.get(name, ())
+        try:
+            array = jnp.asarray(value) if isinstance(value, list | tuple) else value
+        except (TypeError, ValueError):
+            array = None
+        if array is None or isinstance(array, str) or np.shape(array) != shape:
+            wanted = f"an array of shape {shape}" if shape else "one number"
             raise InputError(
-                f"{_PLACE}: {argument} has {key} = {value!r}. Give one number, and use jax.vmap "
-                "for many."
+                f"{place} has {key} = {reprlib.repr(value)}. Give {wanted}, and use jax.vmap for "
+                "many."
             )
-        values[find(model, str(key), f"{_PLACE}: {argument}").name] = value
-    return [v.astype(float) if hasattr(v, "astype") else float(v) for v in values.values()]
+        array = array.astype(float) if hasattr(array, "astype") else float(array)
+        whole, _, entry = name.removesuffix("]").partition("[")
+        if entry:
+            array = jnp.asarray(values[whole]).at[tuple(map(int, entry.split(",")))].set(array)
+        values[whole] = array
+        named.append(name)
+    return list(values.values()), named
 
 
-@partial(jax.jit, static_argnums=0)
-def _solve(model: Model, values: list[ArrayLike], guess: list[ArrayLike]) -> tuple[jax.Array, ...]:
-    params = jnp.array(values, float)
-    system = System(dynamics_of(model), params, jnp.array(guess, float))  # type: ignore[arg-type]
-    system = jax.lax.stop_gradient(system)
+@partial(jax.jit, static_argnums=(0, 1))
+def _solve(
+    model: Model, fixed: frozenset[str], values: list[ArrayLike], guess: list[ArrayLike]
+) -> tuple[jax.Array, ...]:
+    counted = tallies_at(model, np.ones(len(model.params), bool))
+    model = steady_model(model, tuple(compress(model.states, counted)), fixed)
+    rows = (jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, own)]) for own in (guess, values))
+    initial, params = derive(model, *rows)
+    initial = jnp.where(counted, 0.0, initial)
+    system = System(dynamics_of(steady_model(model, (), frozenset(model.derived))), params, initial)  # type: ignore[arg-type]
+    system = jax.lax.stop_gradient(
+        replace(system, hold=np.diag(1.0 * counted) if counted.any() else None)
+    )
     start, scale = (jnp.tile(a, len(_STYLES)) for a in (system.initial[:, None], system.scale))
     # Only a per-capita run keeps populations positive. A plain one may reach zero.
     per_capita, straight, wary = _STYLES.T
@@ -94,10 +123,13 @@ def _solve(model: Model, values: list[ArrayLike], guess: list[ArrayLike]) -> tup
     linear = system.linearise(root)
     regular = jnp.isfinite(regular_inverse(system, linear, root, root[:0])).all() & linear.smooth[0]
     state = jax.lax.custom_root(
-        lambda u: Dynamics(model).rates(jnp.zeros(1), u[:, None], params[:, None])[:, 0],
+        lambda u: (
+            Dynamics(model).rates(jnp.zeros(1), u[:, None], params[:, None])[:, 0] - counted * u
+        ),
         root[:, 0],
         lambda _, known: known,
         lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(right), right),
     )
     # A product, not a selection, so that the derivatives are NaN as well.
-    return state * jnp.where(found.any() & regular, 1.0, jnp.nan), jnp.any(found), regular
+    state *= jnp.where(found.any() & regular, 1.0, jnp.nan)
+    return jnp.where(counted, jnp.nan, state), jnp.any(found), regular

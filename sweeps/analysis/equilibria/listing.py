@@ -1,6 +1,8 @@
 """`equilibria`: every equilibrium at one point, with its stability."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,17 +19,11 @@ from sweeps.analysis.stability import (
     regular_inverse,
     without_totals,
 )
-from sweeps.analysis.system import (
-    CONSERVED_NOTE,
-    Linear,
-    Mask,
-    System,
-    system_of,
-    with_conserved_totals,
-)
+from sweeps.analysis.system import Linear, Mask, System, system_of, with_conserved_totals
 from sweeps.cells import Cells
+from sweeps.dynamics.timetable import prelude_end
 from sweeps.errors import InputError
-from sweeps.model import NamedNoise
+from sweeps.model import NamedNoise, scalar
 from sweeps.numerics.backend import Array
 from sweeps.numerics.lanes import take
 from sweeps.numerics.spectrum import characteristic_roots
@@ -56,21 +52,35 @@ def equilibria(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Fin
         )
     system = with_conserved_totals(system_of(resolved))
     roots, notes = search(system)
-    if system.hold is not None:
-        notes.append(CONSERVED_NOTE)
+    notes += [*system.notes, *_past_thresholds(system, roots.state)]
     return Findings(_describe(system, roots), [_SEARCH_NOTE, *notes])
+
+
+def _past_thresholds(system: System, states: np.ndarray) -> Iterator[str]:
+    """Notes on the equilibria that no run can reach without firing an event."""
+    if (model := system.source) is None:
+        return
+    late = 2 * prelude_end(model, system.params[:, None])[0] + 1
+    for (number, event), state in product(enumerate(model.events, 1), states.T):
+        if event.condition and scalar(model, event.condition, late, state, system.params) >= 0:
+            yield (
+                f"At {system.place(state, np.ones(len(state), bool))} the condition of event "
+                f"{number} is not below zero: a run from below fires it before it gets there."
+            )
 
 
 def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
     states, linear = roots.state, system.linearise(roots.state)
-    count = len(states) + _DELAYED_ROOTS * system.dynamics.delayed
-    spectra = np.asarray(characteristic_roots(*linear.block(), count, thorough=True)).T
+    own_rows = ~system.tallies
+    count = int(own_rows.sum()) + _DELAYED_ROOTS * system.dynamics.delayed
+    spectra = np.asarray(characteristic_roots(*linear.block(own_rows), count, thorough=True)).T
     singular = np.isnan(regular_inverse(system, linear, states, states[:0])[0, 0])
     faces, rates, entries = np.asarray(system.face_of(states)), np.asarray(linear.fastest), []
+    totals = replace(system, totals=system.totals - len(system.tallied))
     for row, (state, present) in enumerate(zip(states.T, faces.T, strict=True)):
         own = take(linear, np.array([row]))
         spectrum = spectra[row][np.isfinite(spectra[row]) & own.smooth]
-        exponents = system.exponents(without_totals(system, spectrum))
+        exponents = system.exponents(without_totals(totals, spectrum))
         stability = _stability(exponents, rates[row], singular[row])
         if system.discrete:
             spectrum = np.array(sorted(1 + spectrum, key=lambda z: (-abs(z), -z.imag)))

@@ -131,6 +131,7 @@ def _at_rest(system: System, runs: Runs, states: States) -> Array:
         terms = xp.abs(linear.jacobian * states).sum(axis=1)
         rounding = NOISE * xp.trace(hold) * xp.abs(states) + 1 / FAR
         found &= (xp.abs(linear.rate) <= SAME * terms + rounding) | (states <= 0)
-        drift = xp.abs(hold @ (states - system.initial[:, None]))
-        found &= drift <= SAME * (xp.abs(hold) @ system.scale)
+        drift = xp.abs(hold @ system.departure(linear, states))
+        scale = system.scale if linear.start is None else system.scale_of(linear.start)
+        found &= drift <= SAME * (xp.abs(hold) @ scale)
     return xp.all(found, axis=0)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from sweeps.analysis.equilibria.relaxation import GONE, relax
 from sweeps.analysis.equilibria.runs import SAME, STEPS, Runs, converge_all
 from sweeps.analysis.pools import in_pools
 from sweeps.analysis.stability import ROUNDING, regular_inverse, unstable_directions
@@ -18,11 +19,14 @@ from sweeps.numerics.lanes import join, take
 
 _SOME_STARTS = 32  # per face, where many values of the parameters are searched
 _MOST_STARTS = 96
-_FEWEST_STARTS = 8
+_FEWEST_STARTS = 8  # or in a crowd, a third of it
 _RUNS = 4096  # shared among the faces, within those two bounds
 _DECADES = 6.0  # the widest starts lie this far either side of the initial values
 _MAX_FACES = 1024  # every face of ten populations
-_FACES_PER_ROUND = 64
+_FEWEST_FACES = 32
+_ROUNDS = 16  # in which those are chosen
+_SMALL = 16  # states: with more, a run costs as their square, so there are fewer runs and faces
+_FEW = 4  # states: with more, random starts are not enough, so one comes from `relax`
 _MAX_PER_FACE = 64
 _SAME_SINGULAR = 1e-3  # as SAME, for singular equilibria, which are found less precisely
 _OTHER_UNITS = 100.0  # equilibria this far from the initial values prompt a search around them
@@ -67,16 +71,26 @@ def search_at(
 ) -> tuple[list[Roots], list[str]]:
     """The same at each of a few values. Together they take little longer than one does."""
     points, notes = [system.at(own) for own in values.T], list[str]()
-    faces = [_faces(point, notes) for point in points]
-    owner = np.repeat(np.arange(len(points)), list(map(len, faces)))
-    starts = int(np.clip(_RUNS // max(map(len, faces)), _FEWEST_STARTS, most_starts))
+    faces = [_faces(point, len(points), notes) for point in points]
     initial = np.transpose([point.initial for point in points])
+    if relaxing := len(initial) > _FEW:
+        within = np.transpose([point.reach(point.initial != 0) for point in points])
+        rest, peak = relax(system, values, within, initial)
+        left = np.array([rest > share * peak for share in GONE])
+        ends = [point.closure(left[..., i]) for i, point in enumerate(points)]
+        faces = [np.unique(np.vstack(both), axis=0) for both in zip(faces, ends, strict=True)]
+    owner = np.repeat(np.arange(len(points)), list(map(len, faces)))
+    fewest = _FEWEST_STARTS // (3 if system.crowded else 1)
+    starts = int(np.clip(affordable(system, _RUNS) // max(map(len, faces)), fewest, most_starts))
     jobs = Jobs(values[:, owner], np.vstack(faces).T, initial[:, owner])
     states = reached(system, jobs, _starts(system, jobs, starts))
+    if relaxing:
+        chosen = (np.array(ends).swapaxes(0, 1)[:, owner] == jobs.present.T).all(axis=2).any(axis=0)
+        states = np.hstack([states, _reached_from(system, jobs, rest[:, owner], chosen)])
     typical = [typical_size(point, states[..., owner == i]) for i, point in enumerate(points)]
     if (far := np.flatnonzero(np.array(list(map(in_other_units, points, typical)))[owner])).size:
         moved = take(jobs._replace(initial=np.transpose(typical)[:, owner]), far)
-        again = np.full(states.shape, np.nan)
+        again = np.full((len(states), starts, len(owner)), np.nan)
         again[..., far] = reached(system, moved, _starts(system, moved, starts))
         states = np.hstack([states, again])
     every, found = _with_saddles(system, jobs, states), []
@@ -93,7 +107,12 @@ def search_face(system: System, values: np.ndarray, face: Mask, initial: np.ndar
     """The equilibria inside one face at each of these values. None depends on another lane."""
     shape = len(face), values.shape[1]
     jobs = Jobs(values, np.broadcast_to(face[:, None], shape), np.broadcast_to(initial, shape))
-    return _with_saddles(system, jobs, reached(system, jobs, _starts(system, jobs, _SOME_STARTS)))
+    states = reached(system, jobs, _starts(system, jobs, _SOME_STARTS))
+    if len(face) > _FEW and (missed := np.isnan(states[0]).all(axis=0)).any():
+        rest = jobs.initial.copy()
+        rest[:, missed] = relax(system, *take(jobs, missed))[0]
+        states = np.hstack([states, _reached_from(system, jobs, rest, missed)])
+    return _with_saddles(system, jobs, states)
 
 
 def coexistence(model: Model, cells: Cells) -> Float[np.ndarray, "n cells"]:
@@ -146,13 +165,27 @@ def in_other_units(system: System, typical: np.ndarray) -> bool:
     return bool(np.abs(np.log(typical / system.scale[:, 0])).max() > np.log(_OTHER_UNITS))
 
 
-def _faces(system: System, notes: list[str]) -> Bool[np.ndarray, "faces n"]:
-    """Those to search: all, or of many populations the likeliest."""
+def affordable(system: System, count: int) -> int:
+    """How many runs take as long as this many of a small model."""
+    return max(int(count * min(_SMALL / len(system.initial), 1) ** 2), 1)
+
+
+def _reached_from(system: System, jobs: Jobs, starts: np.ndarray, chosen: np.ndarray) -> Several:
+    """One run in each chosen job, from a start that also shows the states' sizes."""
+    own, found = take(jobs._replace(initial=starts), chosen), np.full(starts.shape, np.nan)[:, None]
+    found[..., chosen] = reached(system, own, _starts(system, own, 2)[:, :1])
+    return found
+
+
+def _faces(system: System, searches: int, notes: list[str]) -> Bool[np.ndarray, "faces n"]:
+    """Those to search: all, or of many populations the likeliest, as one of so many `searches`."""
     populations = system.populations[:, 0]
     if 2 ** int(populations.sum()) <= _MAX_FACES:
         subsets = np.array(list(product(*((False, True) if p else (True,) for p in populations))))
         return np.unique(system.closure(subsets), axis=0)
-    faces, complete = _assemble(system)
+    faces, complete = _assemble(
+        system, max(affordable(system, _MAX_FACES) // searches, _FEWEST_FACES)
+    )
     if not complete:
         notes.append(
             f"With {populations.sum()} populations, only {len(faces)} faces were searched: "
@@ -266,15 +299,19 @@ def _without_shadows(system: System, roots: Roots, typical: np.ndarray) -> Roots
     return take(roots, keep)
 
 
-def _assemble(system: System) -> tuple[Bool[np.ndarray, "faces n"], bool]:
+def _assemble(system: System, most: int) -> tuple[Bool[np.ndarray, "faces n"], bool]:
     """Faces that invasions and exclusions lead to, and whether no lead was left unfollowed."""
     n = len(system.initial)
     single = np.eye(n, dtype=bool)
     first = np.vstack([np.zeros(n, bool), np.ones(n, bool), system.initial != 0, single, ~single])
-    waiting = {tuple(face): -1.0 for face in system.closure(first)}
+    # If the faces of one and of all but one would use up the search, they wait for the leads.
+    ranks = [-1.0] * 3 + [-1.0 if len(first) < most / 2 else float(n)] * 2 * n
+    waiting: dict[tuple[bool, ...], float] = {}
+    for face, rank in zip(map(tuple, system.closure(first)), ranks, strict=True):
+        waiting.setdefault(face, rank)
     seen: set[tuple[bool, ...]] = set()
-    while waiting and len(seen) < _MAX_FACES:
-        room = min(_FACES_PER_ROUND, _MAX_FACES - len(seen))
+    while waiting and len(seen) < most:
+        room = min(most // _ROUNDS, most - len(seen))
         batch = sorted(waiting, key=waiting.__getitem__)[:room]
         seen.update(batch)
         faces, ranks = _leads(system, _jobs(np.array(batch), system.initial))

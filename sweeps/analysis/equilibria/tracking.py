@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sweeps.analysis.equilibria.runs import SAME, STEPS
-from sweeps.analysis.equilibria.search import Jobs, preferred, reached, search_face
+from sweeps.analysis.equilibria.search import Jobs, affordable, preferred, reached, search_face
 from sweeps.analysis.system import Mask, System
 
 _ALL_SEARCHED = 256  # up to this many cells, each gets the full search
@@ -24,7 +24,8 @@ def track(
 ) -> Float[np.ndarray, "n cells"]:
     """The `preferred` equilibrium in each cell of `layout`, or NaN. Searches start `around`."""
     shape, blocks = np.array(layout.shape), np.ones(layout.ndim, int)
-    while blocks.prod() < (layout.size if layout.size <= _ALL_SEARCHED else _BLOCKS):
+    few = layout.size <= affordable(system, _ALL_SEARCHED)
+    while blocks.prod() < (layout.size if few else affordable(system, _BLOCKS)):
         axis = np.where(blocks < shape, blocks, np.inf).argmin()
         blocks[axis] = min(2 * blocks[axis], shape[axis])
     middles = [(2 * (np.arange(n) * b // n) + 1) * n // (2 * b) for n, b in np.c_[shape, blocks]]

@@ -84,19 +84,21 @@ def location_slopes(crossing: Crossing) -> Float[np.ndarray, "params quantities"
 
 def of_states(system: System, lanes: tuple[States, Values], by: Array) -> Slopes:
     """`slopes` of the equilibrium in one pool."""
-    _, moves, roots, gap = _moves(system, *lanes, 1)
-    return _slopes(system.all_params(lanes[1]), by, lanes[0], moves, roots, gap)
+    _, moves, roots, gap = _moves(system, *lanes, by, 1)
+    xp, counted = namespace(lanes), system.tallies[:, None]
+    states, moves = (xp.where(counted, np.nan, array) for array in (lanes[0], moves))
+    return _slopes(system.all_params(lanes[1]), by, states, moves, roots, gap)
 
 
 def of_margin(system: System, lanes: tuple[States, Values], by: Array) -> Slopes:
     """`slopes` of the margin in one pool: a simple root's total derivative."""
-    xp, (linear, moves, roots, gap) = namespace(lanes), _moves(system, *lanes, 3)
+    xp, (linear, moves, roots, gap) = namespace(lanes), _moves(system, *lanes, by, 3)
     reach = TIED * xp.abs(roots[0])
     z = xp.expm1(roots[0]) if system.discrete else roots[0]
     rival = xp.where(xp.abs(z.imag) > reach, roots[2], roots[1])  # not its conjugate
     det = determinant(system, linear, *lanes, z, np.ones((len(lanes[0]), 1), bool))
     by_root = det.by_root * (1 + z) if system.discrete else det.by_root
-    slope = ((det.by_params + (det.by_state * moves).sum(axis=1)) / by_root).real
+    slope = ((det.by_params[by] + (det.by_state * moves).sum(axis=1)) / by_root).real
     for reason, where in (
         (Gap.NO_ROOTS, xp.isnan(roots[0])),
         (Gap.SINGULAR, xp.isinf(roots[0])),
@@ -109,12 +111,12 @@ def of_margin(system: System, lanes: tuple[States, Values], by: Array) -> Slopes
 
 
 def _moves(
-    system: System, states: States, values: Values, count: int
-) -> tuple[Linear, Float[Array, "params n lanes"], Array, Array]:
+    system: System, states: States, values: Values, by: Array, count: int
+) -> tuple[Linear, Float[Array, "by n lanes"], Array, Array]:
     """The linearisation, how the equilibrium moves, its leading exponents, and any `Gap`."""
     xp, (linear, push) = namespace(states), system.differentiate(states, values)
     inverse = regular_inverse(system, linear, states, values)
-    moves = -sum(push[j][:, None] * inverse[:, j] for j in range(len(states)))
+    moves = -sum(push[j][by][:, None] * inverse[:, j] for j in range(len(states)))
     found = xp.isfinite(states).all(axis=0)
     regular = xp.isfinite(inverse[0, 0]) & linear.smooth
     gap = xp.where(
@@ -130,7 +132,7 @@ def _slopes(
     params: Array, by: Array, value: Array, slope: Array, roots: Array, gap: Array
 ) -> Slopes:
     xp = namespace(slope)
-    derivative = xp.where(gap == Gap.NONE.value, _unsigned(slope[by]), np.nan)
+    derivative = xp.where(gap == Gap.NONE.value, _unsigned(slope), np.nan)
     relative, margin = elasticity(value, derivative, params[by]), _unsigned(-roots[0].real)
     return Slopes(*map(xp.asarray, (value, derivative, relative, margin, gap.astype(np.int8))))
 
