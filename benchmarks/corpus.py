@@ -115,6 +115,8 @@ def rates_case(place, content):
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
     roadrunner.Config.setValue(roadrunner.Config.LOADSBMLOPTIONS_OPTIMIZE_GVN, False)
     document = Document(content.decode(), place)
+    if any(rule.isAssignment() and rule.getId() in model.states for rule in document.model.rules):
+        raise Skipped("it has no differential equation")
     for event in document.model.getListOfEvents():  # libRoadRunner fires these as it loads
         event.getTrigger().setInitialValue(True)
     try:
@@ -139,13 +141,15 @@ def rates_case(place, content):
     for state, value in sorted(zip(keys, moved, strict=True), key=lambda pair: pair[0] in homes):
         peer[keys[state]] = value
     found = dict(zip(keys, derivatives(model, t, moved, p), strict=True))
+    ruled = peer.getRateRuleIds()
+    rates = dict(zip(ruled, peer.getRatesOfChange() if ruled else (), strict=False))
     scale = 1e-12 * np.abs(peer.getReactionRates()).max(initial=0)
     for state in (state for state in keys if state in moving):
-        if state in homes and not document.model.getCompartment(homes[state]).getConstant():
-            if document.model.getRule(homes[state]):
-                continue  # libRoadRunner has the rate of its amount only
+        if state in homes and document.model.getRule(homes[state]):
+            continue  # libRoadRunner has the rate of its amount only
         size = peer[homes[state]] if state in homes else 1
-        if not np.isclose(found[state] * size, wanted := peer[f"{state}'"], 1e-8, scale, True):
+        wanted = rates[state] if state in rates else peer[f"{state}'"]
+        if not np.isclose(found[state] * size, wanted, 1e-8, scale) and not np.isnan(wanted):
             return f"the rate of {state} is {found[state] * size:.10g}, not {wanted:.10g}"
     return ""
 

@@ -123,7 +123,8 @@ def prepare(grid: Grid) -> None:
     from sweeps.sweep import compile_cache
 
     show_warnings()
-    check_model(grid)
+    if not grid.unending:  # which the job refuses, unless it is a run up to a time
+        check_model(grid)
     compile_cache.enable()
 
 

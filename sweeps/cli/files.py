@@ -1,6 +1,5 @@
 """The commands that compute nothing: `export`, `models` and `init`."""
 
-import inspect
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,11 +7,15 @@ from typing import Annotated, Any
 
 import typer
 
-from sweeps.cli.common import JsonOption, print_json, stdout
+from sweeps.cli.common import JsonOption, print_json, show_warnings, stdout
 from sweeps.errors import InputError
+from sweeps.formats import is_model_file
 from sweeps.grid import catalog
+from sweeps.grid.facts import facts
 from sweeps.grid.starter import starter_grid
-from sweeps.model import Model, NamedNoise
+from sweeps.model import Model
+
+_FILES = "an SBML, Antimony or XPPAUT file"
 
 
 def export(
@@ -33,22 +36,21 @@ def export(
 def models(
     name: Annotated[
         str | None,
-        typer.Argument(
-            metavar="[NAME]", help="One built-in, or my_models.py, or my_models.py:name."
-        ),
+        typer.Argument(metavar="[NAME]", help=f"One built-in, my_models.py[:name], or {_FILES}."),
     ] = None,
     json_: JsonOption = False,
 ) -> None:
-    """List the built-in models, with their states and parameters."""
+    """List the built-in models with their states and parameters, or show what a file holds."""
+    show_warnings()
     if name is None:
         found = catalog.builtin_models()
     else:
         found = catalog.models_in_file(name) if name.endswith(".py") else {}
     if name is not None and not found:
         model = catalog.resolve(name, Path(), "models").model
-        found = {name.rpartition(":")[2]: model}
+        found = {model.name if is_model_file(name) else name.rpartition(":")[2]: model}
     if json_:
-        print_json([_facts(key, model) for key, model in found.items()])
+        print_json([{"name": key, **facts(model)} for key, model in found.items()])
         return
     stdout.print("\n\n".join(_card(key, model, full=bool(name)) for key, model in found.items()))
     if name is None:
@@ -56,44 +58,49 @@ def models(
         stdout.print("\n" + textwrap.fill(f"Example grids for `sweeps init NAME`: {examples}", 100))
 
 
-def _facts(name: str, model: Model) -> dict[str, Any]:
-    noise = model.noise
-    return {
-        "name": name,
-        "description": inspect.cleandoc(model.function.__doc__ or ""),
-        "states": model.states,
-        "params": model.params,
-        "signed": model.signed,
-        "delays": model.delays,
-        "noise": noise.kind if isinstance(noise, NamedNoise) else noise and "custom",
-        "forcing_period": model.forcing_period,
-    }
-
-
 def _card(name: str, model: Model, full: bool) -> str:
-    facts = _facts(name, model)
-    del facts["name"]
-    description = facts.pop("description")
+    own = facts(model)
+    description = own.pop("description")
     lines = [name, textwrap.indent(description if full else description.partition("\n")[0], "  ")]
-    for key, value in facts.items():
-        if isinstance(value, Mapping):
-            value = [f"{entry}={default:.12g}" for entry, default in value.items()]
-        if value:
-            text = value if isinstance(value, str) else " ".join(value)
-            start = f"  {key + ':':7} "
-            lines.append(textwrap.fill(start + text, 100, subsequent_indent=" " * len(start)))
+    own["labels"] = [f"{key}: {text}" for key, text in own["labels"].items() if full]
+    own["events"] = [
+        " ".join(f"{key} {_words(value)}" for key, value in event.items())
+        for event in own["events"]
+    ]
+    for key, value in own.items():
+        start = f"  {key + ':':7} "
+        under = " " * len(start)
+        for i, text in enumerate(value if key in ("labels", "events") else [_words(value)]):
+            lines.append(textwrap.TextWrapper(100, under if i else start, under).fill(text))
     return "\n".join(filter(None, lines))
+
+
+def _words(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return " ".join(f"{entry}={default:.12g}" for entry, default in value.items())
+    if isinstance(value, list | tuple):
+        return " ".join(value)
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return "yes" if value is True else "" if value is None or value is False else str(value)
 
 
 def init(
     name: Annotated[
-        str,
-        typer.Argument(metavar="[NAME]", help="A built-in, an example grid, or my_models.py:name."),
-    ] = "fear",
+        str | None,
+        typer.Argument(metavar="[NAME]", help="A built-in or an example grid. Default: fear."),
+    ] = None,
+    model: Annotated[
+        str | None,
+        typer.Option("--model", metavar="FILE", help=f"my_models.py:name, or {_FILES}."),
+    ] = None,
     json_: JsonOption = False,
 ) -> None:
     """Write a commented grid file into this folder."""
-    file, text = starter_grid(name)
+    if name is not None and model is not None:
+        raise InputError(f'Both "{name}" and --model {model} are given. Keep one.')
+    show_warnings()
+    file, text = starter_grid(model or name or "fear")
     try:
         with file.open("x", encoding="utf-8") as stream:
             stream.write(text)

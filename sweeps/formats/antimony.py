@@ -105,6 +105,6 @@ class _Lines:
             sign = "'" if element.isRate() else ":="
         elif isinstance(element, libsbml.Event | libsbml.Reaction):
             sign = ":"
-        own = element.getId()
-        names = own, own.rpartition("__")[2]  # a submodule's names have its own as a prefix
+        words = element.getId().split("_")  # a submodule's names have its own as a prefix
+        names = ("_".join(words[i:]) for i in range(min(len(words), 8)))
         return next((self.first[x] for n in names for x in (n + sign, n) if x in self.first), 0)

@@ -14,6 +14,8 @@ from sweeps.formats.inputs import as_time, inputs
 from sweeps.formats.triggers import Firing, firings
 from sweeps.model import Model
 
+MOST_WARNINGS = 20  # that are shown for one file
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -41,8 +43,10 @@ def build(description: Description, name: str) -> Model:
     """The model. Gives the description's warnings, once it is known to be readable."""
     source = Source(resolve(description), description.title, tuple(description.warnings))
     model = _model(source, source.equations.settled(), name)
-    for warning in source.warnings:
+    for warning in source.warnings[:MOST_WARNINGS]:
         warnings.warn(warning, stacklevel=2)
+    if more := source.warnings[MOST_WARNINGS:]:
+        warnings.warn(f"{description.place} has {len(more):,} more warnings.", stacklevel=2)
     return model
 
 
@@ -51,6 +55,13 @@ def followers(model: Model) -> dict[str, float]:
     source = source_of(model)
     own = source.equations.followers if source else ()
     return {name: source.equations.defaults[name] for name in own if source}
+
+
+def used_params(model: Model) -> set[str]:
+    """The parameters on which the rates, the noise or the jumps of a file's model depend."""
+    parts = model.function, model.noise, *(x for e in model.events for x in (e.change, e.condition))
+    steps = (step for part in parts if isinstance(part, Formulas) for step in part.steps)
+    return {*model.delays, *(step.value for step in steps if step.op == "param")}
 
 
 def follower_as_time(model: Model, name: str) -> Time:

@@ -74,6 +74,7 @@ class Event(NamedTuple):
     at_start: bool = False  # it also fires at t = 0, if the trigger is true then
     line: int = 0
     from_trigger_time: bool = False  # its first step does not see events that fire with it
+    persistent: bool = True  # it fires even if one that fires with it has undone its trigger
 
 
 @dataclass

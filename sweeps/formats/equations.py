@@ -27,6 +27,7 @@ class Jump(NamedTuple):
     at_start: bool
     line: int
     from_trigger_time: bool
+    persistent: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,7 +227,7 @@ class _Resolver:
                         new[graph.state(other, BEFORE)] = graph.state(other)
                 values[name] = self._substituted(node, new, event.line)
         trigger = graph.truth(self._present(event.trigger, event.line, "an event"))
-        return Jump(trigger, values, event.at_start, event.line, event.from_trigger_time)
+        return Jump(trigger, values, *event[2:])
 
     def _substituted(self, node: int, new: Mapping[int, int], line: int) -> int:
         self._spend(len(self.graph.needed_for([node])), node, line)

@@ -66,7 +66,7 @@ def inputs(equations: Equations, targets: Sequence[int]) -> Inputs:
     if periods and period is None:
         return Inputs(unending=tuple(filter(trends.depends, targets)))
     end = graph.fold("max", [graph.zero, *dict.fromkeys(ends)])
-    return Inputs(period, as_time(equations, end) if ends else None)
+    return Inputs(period, as_time(equations, end) if end != graph.zero or not periods else None)
 
 
 def _eventually(trends: Trends, targets: Sequence[int]) -> tuple[list[int], list[int]]:
@@ -99,10 +99,18 @@ def _eventually(trends: Trends, targets: Sequence[int]) -> tuple[list[int], list
             return a if side > 0 else graph.negative(a)
         if op in ("tanh", "erf") and (way := direction(a)):
             return graph.constant(passes(a, graph.constant(way * FADED / 2)))
+        if op == "pow" and graph.is_fixed(a):
+            op, a = "exp", graph.add("mul", b, graph.add("log", a))
         if op == "exp" and direction(a) < 0 and passes(a, graph.negative(faded)):
             return graph.zero
+        if op == "exp" and (bell := _square(trends, a)) and trends.value(bell[0]) < 0:
+            width = graph.add("sqrt", graph.add("div", faded, graph.add("abs", bell[0])))
+            if (way := direction(bell[1])) and passes(
+                bell[1], graph.add("mul", graph.constant(way), width)
+            ):
+                return graph.zero
         # A logistic switch: 1 / (1 + exp(t)).
-        if op == "exp" and direction(a) > 0:
+        if node.op == "exp" and direction(a) > 0:
             vast.add(graph.add(op, a))
         if op == "div" and not trends.depends(a) and graph.nodes[b].op == "add":
             for term, other in (graph.nodes[b].args, graph.nodes[b].args[::-1]):
@@ -113,6 +121,23 @@ def _eventually(trends: Trends, targets: Sequence[int]) -> tuple[list[int], list
 
     found = graph.rewritten(targets, rule)
     return [found[target] for target in targets], ends
+
+
+def _square(trends: Trends, node: int) -> tuple[int, int] | None:
+    """The fixed factor `c` and the `x` of a formula that is `c * x ** 2`, as in a Gaussian bump."""
+    graph, factor = trends.graph, trends.graph.one
+    while True:
+        op, args, _ = graph.nodes[node]
+        if op == "pow" and graph.number(args[1]) == 2:
+            return factor, args[0]
+        if op == "mul" and graph.is_fixed(args[0]):
+            args = args[::-1]
+        if op in ("mul", "div") and graph.is_fixed(args[1]):
+            factor, node = graph.add(op, factor, args[1]), args[0]
+        elif op == "sub" and args[0] == graph.zero:
+            factor, node = graph.negative(factor), args[1]
+        else:
+            return None
 
 
 def _common(equations: Equations, trends: Trends, periods: Sequence[int]) -> Time | None:

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from sweeps.dynamics.graph import Node
-from sweeps.dynamics.intervals import ANYTHING, Interval, enclose, point
+from sweeps.dynamics.graph import INPUTS, Node
+from sweeps.dynamics.intervals import ANYTHING, Interval, apply, point
 from sweeps.formats.equations import Equations
 from sweeps.formats.trends import SAME, Trends
 
@@ -89,4 +89,19 @@ def _over(
         when, name = node.value
         return values[name] if when or name not in present else present[name]
 
-    return enclose(equations.graph, equations.graph.needed_for([target]), given)[target]
+    graph, found = equations.graph, dict[int, Interval]()
+    with np.errstate(all="ignore"):
+        for number in graph.needed_for([target]):
+            node = graph.nodes[number]
+            args = [found[arg] for arg in node.args]
+            found[number] = own = given(node) if node.op in INPUTS else apply(node, args)
+            if node.op == "div" and min(args[0].low, args[1].low) >= 0:
+                # A share x / (K + x) is at most 1, and a state at 0 gets there from above.
+                op, terms, _ = graph.nodes[node.args[1]]
+                share = (
+                    op == "add" and node.args[0] in terms and all(found[x].low >= 0 for x in terms)
+                )
+                found[number] = Interval(
+                    max(own.low, 0.0), min(own.high, 1.0) if share else own.high
+                )
+    return found[target]

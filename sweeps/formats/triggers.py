@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
+from sweeps.formats.algebra import Algebra
 from sweeps.formats.description import refusal
 from sweeps.formats.equations import Equations, Jump
 from sweeps.formats.trends import SAME, Line, Trends
@@ -31,23 +32,51 @@ class _Moment(NamedTuple):
 
 def firings(equations: Equations) -> list[Firing]:
     """The events, in the file's order."""
-    jumps = _merged(equations)
-    return [each for jump in jumps for each in _Trigger(equations, jump, jumps).firings()]
+    graph, jumps = equations.graph, _merged(equations)
+    found: list[Firing] = []
+    first_at: dict[float, int] = {}  # the first event at each time, with the default parameters
+    for jump in jumps:
+        for firing, fires in _Trigger(equations, jump, jumps).firings():
+            if firing.kind == "at" and firing.first is not None and firing.values:
+                i = first_at.setdefault(graph.value(firing.first, equations.defaults), len(found))
+                other = found[i].first if i < len(found) else None
+                if other is not None:
+                    same = (
+                        graph.one if other == firing.first else graph.add("eq", other, firing.first)
+                    )
+                    own = jump._replace(values=firing.values)
+                    both = _after(graph, found[i].values, own, graph.both(same, fires))
+                    found[i], fires = (
+                        found[i]._replace(values=both),
+                        graph.both(graph.no(same), fires),
+                    )
+            if fires != graph.zero:
+                values = {
+                    k: graph.where(fires, x, graph.state(k)) for k, x in firing.values.items()
+                }
+                found.append(firing._replace(values=values))
+    return found
 
 
 def _merged(equations: Equations) -> list[Jump]:
-    """One jump for each trigger, so that its events can all use the values before any of them."""
+    """One jump for each trigger."""
     graph, merged = equations.graph, dict[tuple[int, bool], Jump]()
     for jump in equations.jumps:
         if (earlier := merged.get((jump.trigger, jump.at_start))) is not None:
-            done = {} if jump.from_trigger_time else earlier.values
-            new = {graph.state(name): node for name, node in done.items()}
-            nodes = graph.substituted(list(jump.values.values()), new)
-            jump = earlier._replace(
-                values={**earlier.values, **dict(zip(jump.values, nodes, strict=True))}
-            )
+            jump = earlier._replace(values=_after(graph, earlier.values, jump, graph.one))
         merged[jump.trigger, jump.at_start] = jump
     return [jump for jump in merged.values() if jump.values and jump.trigger != graph.zero]
+
+
+def _after(graph: Algebra, done: Mapping[str, int], jump: Jump, fires: int) -> dict[str, int]:
+    """The values of two jumps at one time, made as one, since the second may not see the first."""
+    new = {graph.state(name): node for name, node in done.items()}
+    still, *seen = graph.substituted([jump.trigger, *jump.values.values()], new)
+    if not jump.persistent and still != jump.trigger:
+        fires = graph.both(fires, still)
+    values = jump.values if jump.from_trigger_time else dict(zip(jump.values, seen, strict=True))
+    otherwise = {name: done.get(name, graph.state(name)) for name in values}
+    return {**done, **{k: graph.where(fires, x, otherwise[k]) for k, x in values.items()}}
 
 
 class _Trigger:
@@ -69,7 +98,8 @@ class _Trigger:
                 waiting += args if op == "select" else ()
         return sorted(found)
 
-    def firings(self) -> Iterator[Firing]:
+    def firings(self) -> Iterator[tuple[Firing, int]]:
+        """Each, with the test of whether it then makes its jump."""
         graph, jump = self.graph, self.jump
         timed = {test: self._moments(test) for test in self.tests if self.time.depends(test)}
         instants = {test: graph.zero for test in timed if graph.nodes[test].op == "eq"}
@@ -77,33 +107,28 @@ class _Trigger:
         if all(timed.values()) and (at_instants or not graph.depends_on(jump.trigger, "state")):
             yield from self._scheduled(timed)
         elif counted := self._counted():
-            yield counted
+            yield counted, graph.one
         elif any(not timed[test] for test in instants):
             message = "the trigger asks for an equality at times that cannot be worked out."
             raise refusal(self.equations.place, jump.line, f"{message} Write it with >= or <=.")
         else:
             if jump.at_start:
-                yield from self._guarded(
-                    _Moment(graph.zero), graph.at_time(jump.trigger, graph.zero)
+                yield (
+                    self._firing(_Moment(graph.zero), jump.values),
+                    graph.at_time(jump.trigger, graph.zero),
                 )
             # These change nothing. They end a step, which could else pass over a short window.
             for moment in dict.fromkeys(x for moments in timed.values() for x in moments):
-                yield self._firing(moment, {})
-            yield Firing("when", jump.values, jump.line, self._margin())
+                yield self._firing(moment, {}), graph.one
+            yield Firing("when", jump.values, jump.line, self._margin()), graph.one
 
     def _firing(self, moment: _Moment, values: Mapping[str, int]) -> Firing:
         graph, (time, period) = self.graph, moment
         if period is None:
             return Firing("at", values, self.jump.line, None, graph.add("max", time, graph.zero))
-        return Firing("every", values, self.jump.line, None, graph.add("mod", time, period), period)
-
-    def _guarded(self, moment: _Moment, fires: int) -> Iterator[Firing]:
-        graph = self.graph
-        if fires != graph.zero:
-            values = self.jump.values.items()
-            yield self._firing(
-                moment, {k: graph.where(fires, x, graph.state(k)) for k, x in values}
-            )
+        early = time if time == graph.zero else graph.add("mod", graph.negative(time), period)
+        first = graph.add("sub", period, early)  # above 0, and at most one period
+        return Firing("every", values, self.jump.line, None, first, period)
 
     def _crossing(self, test: int) -> Line | None:
         """Where a comparison of straight lines in time changes."""
@@ -135,18 +160,20 @@ class _Trigger:
             return [tooth[1], _Moment(tooth[0].offset, tooth[1].period)]
         return []
 
-    def _scheduled(self, timed: Mapping[int, list[_Moment]]) -> Iterator[Firing]:
+    def _scheduled(self, timed: Mapping[int, list[_Moment]]) -> Iterator[tuple[Firing, int]]:
         """The events of a trigger that can only turn true at known times."""
         graph, jump = self.graph, self.jump
         add, zero = graph.add, graph.zero
-        rising = [x for test, own in timed.items() if self._may_rise(test) for x in own]
+        rising = [x for test, own in timed.items() for x in self._rising(test, own)]
+        repeats = any(x.period is not None for own in timed.values() for x in own)
         if (
             len(self.tests) == len(timed) == len(rising) == 1
             and graph.nodes[self.tests[0]].op == "lt"
+            and not repeats
         ):
             time, strict = rising[0].time, jump.trigger == self.tests[0]
             later = graph.no(add("lt", time, zero)) if strict else add("lt", zero, time)
-            yield from self._guarded(rising[0], graph.one if jump.at_start else later)
+            yield self._firing(rising[0], jump.values), graph.one if jump.at_start else later
             return
         sizes = [x for own in timed.values() for moment in own for x in moment if x is not None]
         longest = graph.fold("max", [graph.constant(-BELOW_ZERO), *(add("abs", x) for x in sizes)])
@@ -157,35 +184,44 @@ class _Trigger:
             for shift in (-1, 0.25, 1)
         )
         seen: list[_Moment] = []
-        for own in dict.fromkeys([_Moment(zero)] * jump.at_start + rising):
+        for own in dict.fromkeys([_Moment(zero)] * (jump.at_start or repeats) + rising):
             first = self._firing(own, {}).first
             assert first is not None
-            starts = graph.no(add("lt", moment, graph.t))
+            starts = graph.no(add("lt", moment, graph.t)) if own.period is None else zero
             was = graph.where(starts, graph.constant(not jump.at_start), before)
             fires = graph.where(now, graph.no(was), after)
-            fires = graph.both(fires, *(self._apart(other, moment) for other in seen))
-            yield from self._guarded(own, fires if own.period else graph.at_time(fires, first))
+            others = (x for x in seen if own.period is None or x != (zero, None))
+            fires = graph.both(fires, *(self._apart(other, moment) for other in others))
+            yield (
+                self._firing(own, jump.values),
+                fires if own.period else graph.at_time(fires, first),
+            )
             seen.append(own._replace(time=first))
 
-    def _may_rise(self, test: int) -> bool:
-        """False where a comparison plainly can only end the trigger, as t < 5 does."""
-        graph, crossing = self.graph, self._crossing(test)
-        if crossing is None or graph.nodes[test].op == "eq":
-            return True
-        ends_true = self.time.value(crossing.slope) < 0
-        before, after = (
-            graph.substituted([self.jump.trigger], {test: graph.constant(value)})[0]
-            for value in (not ends_true, ends_true)
-        )
-        return before != graph.one and after != graph.zero
+    def _rising(self, test: int, moments: list[_Moment]) -> Iterator[_Moment]:
+        """Those of a comparison's moments at which the trigger may turn true: t < 5 has none."""
+        graph = self.graph
+        turns_true = self.time.value(self._slope(test)) < 0
+        # At the end of a tooth, a comparison turns back.
+        for moment, ends in zip(moments[::-1], (turns_true, not turns_true), strict=False):
+            before, after = (
+                graph.substituted([self.jump.trigger], {test: graph.constant(value)})[0]
+                for value in (not ends, ends)
+            )
+            if graph.nodes[test].op == "eq" or before != graph.one and after != graph.zero:
+                yield moment
+
+    def _slope(self, test: int) -> int:
+        tooth = self._tooth(test)
+        crossing = tooth[0] if tooth else self._crossing(test)
+        assert crossing is not None
+        return crossing.slope
 
     def _widened(self, test: int, moment: int) -> int:
         """A comparison whose sides count as equal for a moment, so that rounding cannot skip it."""
         graph, (op, (a, b), _) = self.graph, self.graph.nodes[test]
-        add, tooth = graph.add, self._tooth(test)
-        crossing = tooth[0] if tooth else self._crossing(test)
-        assert crossing is not None
-        near = graph.fold("mul", [add("abs", crossing.slope), moment, graph.constant(0.5)])
+        add = graph.add
+        near = graph.fold("mul", [add("abs", self._slope(test)), moment, graph.constant(0.5)])
         gap = add("sub", b, a)
         return add("lt", near, gap) if op == "lt" else add("lt", add("abs", gap), near)
 
@@ -280,6 +316,8 @@ class _Trigger:
             signs = graph.one, graph.constant(-1)  # a flag changes only at events
             return graph.where(test, *(signs if wanted else signs[::-1]))
         gap = graph.add("sub", *((b, a) if wanted else (a, b)))
+        if self._crossing(test):  # bounded, so that the dependence on time comes to an end
+            gap = graph.add("max", graph.add("min", gap, graph.one), graph.constant(-1))
         if op == "eq":
             gap = graph.negative(graph.add("abs", gap)) if wanted else graph.add("abs", gap)
         if (op == "lt") == wanted:

@@ -51,6 +51,14 @@ def read_grid(
     return _resolve(given, str(path), path.parent, set)
 
 
+def up_to(grid: Grid, until: float | None) -> Grid:
+    """The grid for a run that stops at a time: inputs that never end need last no longer."""
+    if not grid.unending or until is None:
+        return grid
+    found = catalog.Found(grid.original or grid.model, grid.spec["model"], grid.source_hash)
+    return _resolve({**grid.spec, "model": found, "inputs_end": until}, grid.place, Path(), None)
+
+
 def _resolve(
     given: Mapping[str, Any], place: str, folder: Path, overrides: Mapping[str, float] | None
 ) -> Grid:

@@ -1,16 +1,26 @@
 """The commented grid files that `sweeps init` writes."""
 
+import json
+import shlex
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from sweeps.errors import InputError, suggest
-from sweeps.grid import catalog
+from sweeps.formats import is_model_file
+from sweeps.grid import catalog, fitting
+from sweeps.grid.axes import RESULT_NAMES
+from sweeps.grid.facts import facts
+from sweeps.grid.options import DECLARED_KEYS
 from sweeps.model import Model
+
+MOST_LISTED = 300  # parameters, or states
 
 _TEMPLATE = """\
 # Run it with:  sweeps run --grid {file}
 
-model = "{reference}"  # relative to this file
-
+model = {reference}  # relative to this file
+{declared}
 # The axes of the map, in this order. Each is a range or a list of values;
 # add scale = "log" to a range for a log axis. These only surround the defaults.
 [grid]
@@ -38,35 +48,76 @@ _NOISE = """
 
 
 def starter_grid(name: str) -> tuple[Path, str]:
-    """A file name and its text: the example grid `name`, or a grid for "my_models.py:name"."""
+    """A file name and its text: the example grid `name`, or a grid for the model in a file."""
     examples = catalog.example_grids()
     example = name.removesuffix(".toml")
     if example in examples:
         return Path(f"{example}.toml"), examples[example].read_text(encoding="utf-8")
-    if ".py" not in name:
+    if ".py" not in name and not is_model_file(name) and not Path(name).is_file():
         raise InputError(
             f'There is no built-in model or example grid "{name}". {suggest(example, examples)} '
-            'For your own model, write "my_models.py:name".'
+            'For your own, write "my_models.py:name", or name an SBML, Antimony or XPPAUT file.'
         )
     model, reference, _ = catalog.resolve(name, Path(), "init")
-    file = Path(reference.rpartition(":")[2] + ".toml")
+    file = Path(f"{model.name if is_model_file(name) else reference.rpartition(':')[2]}.toml")
     return file, _describe(model, name.replace("\\", "/"), file)
 
 
 def _describe(model: Model, reference: str, file: Path) -> str:
-    swept = [name for name in model.params if name != model.forcing_period][:2]
+    swept, own = worth_sweeping(model)[:2], facts(model)
     num = 16 if model.noise is not None else 64
-    axes = [f"{name} = {_around(model.params[name], num)}" for name in swept]
+
+    def line(name: str, value: str) -> str:
+        notes = [model.labels.get(name, ""), "follows the others" * (name in own["derived"])]
+        note = "; ".join(" ".join(text.split()) for text in notes if text)
+        return f"{_key(name)} = {value}" + (f"  # {note}" if note else "")
+
+    def fixed(values: Mapping[str, float]) -> str:
+        lines = [f"# {line(name, f'{x:.12g}')}" for name, x in values.items() if name not in swept]
+        more = f"# And {len(lines) - MOST_LISTED:,} more. An array can also be given whole."
+        return "\n".join([*lines[:MOST_LISTED], *[more] * (len(lines) > MOST_LISTED)])
+
+    axes = [line(name, _around(model.params[name], num)) for name in swept]
     state, start = next(iter(model.states.items()))
-    axes.append(f"{'# ' if swept else ''}initial.{state} = {_around(start, 8 if swept else num)}")
+    axes.append(
+        f"{'# ' if swept else ''}initial.{_key(state)} = {_around(start, 8 if swept else num)}"
+    )
     text = _TEMPLATE.format(
-        file=file,
-        reference=reference,
+        file=shlex.quote(str(file)),
+        reference=json.dumps(reference, ensure_ascii=False),
+        declared=_declared(own) if fitting.is_from_file(model) else "",
         axes="\n".join(axes),
-        params="\n".join(f"# {k} = {v:.12g}" for k, v in model.params.items() if k not in swept),
-        initial="\n".join(f"# {k} = {v:.12g}" for k, v in model.states.items()),
+        params=fixed(fitting.with_followers(model).params),
+        initial=fixed(model.states),
     )
     return text + _NOISE if model.noise is not None else text
+
+
+def worth_sweeping(model: Model) -> list[str]:
+    """The parameters that an axis can surround, the likeliest first."""
+    taken = {*RESULT_NAMES, "winding", *model.periods, *model.derived}
+    names = [name for name in model.params if name not in taken]
+    if not fitting.is_from_file(model):
+        return names
+    from sweeps.formats.building import used_params
+
+    used = used_params(model)
+    return sorted((name for name in names if name in used), key=lambda name: not model.params[name])
+
+
+def _declared(own: Mapping[str, Any]) -> str:
+    lines = ["", "# What was worked out from the model. Remove a # to override it."]
+    for key in DECLARED_KEYS[: 2 if own["discrete"] else None]:
+        if key == "inputs_end" and own["unending"]:
+            lines.append("# Its inputs neither end nor repeat. Say when to hold them still:")
+            lines.append("# inputs_end = 100")
+        else:
+            lines.append(f"# {key} = {json.dumps(False if own[key] is None else own[key])}")
+    return "\n".join(lines) + "\n"
+
+
+def _key(name: str) -> str:
+    return name if name.isidentifier() else json.dumps(name, ensure_ascii=False)
 
 
 def _around(value: float, num: int) -> str:

@@ -40,6 +40,7 @@ def trajectory(grid, times, rtol=1e-10, atol=1e-14):
     def rates(t, u):
         return derivatives(model, t, u, p)
 
+    stepping = {"dense_output": True, "max_step": end / 100} if watched else {}
     t, found = 0.0, np.full((len(times), len(u)), np.nan)
     u = fire(t, u, {event for event, own in due.items() if 0 in own})
     stops = {end, *(x for own in due.values() for x in own), *times}
@@ -49,9 +50,7 @@ def trajectory(grid, times, rtol=1e-10, atol=1e-14):
                 timed = {event for event, own in due.items() if t < stop and stop in own}
                 t, u = stop, fire(stop, u, timed | above(stop, u) - above(t, u))
                 break
-            run = solve_ivp(
-                rates, (t, stop), u, "LSODA", rtol=rtol, atol=atol, dense_output=bool(watched)
-            )
+            run = solve_ivp(rates, (t, stop), u, "LSODA", rtol=rtol, atol=atol, **stepping)
             if not run.success:
                 raise RuntimeError(run.message)
             t, u, rising = _first_rise(run, above) if watched else (stop, run.y[:, -1], set())

@@ -61,6 +61,9 @@ class _Network:
         for species in self.species:
             if species in found.states and species not in found.rates:
                 found.rates[species] = self._balance(species, species in diluted)
+        # Rate constants come first: they are what is most often swept.
+        rank = dict.fromkeys(self.species, 1) | dict.fromkeys(self.compartments, 2)
+        found.params = dict(sorted(found.params.items(), key=lambda own: rank.get(own[0], 0)))
         found.amounts = self.species.keys() & found.states.keys()
         # An initial assignment also holds before the start.
         found.history = {
@@ -276,6 +279,7 @@ class _Network:
                 at_start=own.getLevel() > 2 and not trigger.getInitialValue(),
                 line=self.document.line(own),
                 from_trigger_time=own.getUseValuesFromTriggerTime(),
+                persistent=own.getLevel() < 3 or trigger.getPersistent(),
             )
             ranked.append((-float(priority.value), event))
         return [event for _, event in sorted(ranked, key=lambda each: each[0])]
