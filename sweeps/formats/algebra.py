@@ -45,12 +45,21 @@ class Algebra(Graph):
 
     def names(self, node: int, kind: str) -> list[str]:
         """The states, or the parameters, from which a node is computed."""
-        own = (each.value for each in self.inputs(node) if each.op == kind)
-        return sorted({value[1] if kind == "state" else value for value in own})
+        own = (self.nodes[x] for x in self.needed_for([node]) if self.nodes[x].op == kind)
+        return sorted({each.value[1] if kind == "state" else each.value for each in own})
 
     def is_fixed(self, node: int) -> bool:
         """Whether a node depends on parameters alone."""
-        return all(each.op == "param" for each in self.inputs(node))
+        return not (self.depends_on(node, "t") or self.depends_on(node, "state"))
+
+    def is_formula(self, node: int) -> bool:
+        """Whether a node depends on anything."""
+        return self.number(node) is None
+
+    def add(self, op: str, *args: int, value: Any = None) -> int:
+        if op == "opaque" and (known := self.number(args[0])) is not None:
+            return self.constant(IN_NUMPY[op](known))
+        return super().add(op, *args, value=value)
 
     def negative(self, a: int) -> int:
         op, args, _ = self.nodes[a]
@@ -170,8 +179,7 @@ class Algebra(Graph):
             case "factorial", [a]:  # rounded, so that it is exact for whole numbers
                 near = add("exp", log_factorial(a))
                 whole = add("floor", add("add", near, number(0.5)))
-                found = self.where(add("eq", a, add("floor", a)), whole, near)
-                return found if self.inputs(a) else number(self.value(found, {}))
+                return self.where(add("eq", a, add("floor", a)), whole, near)
         return add(op, *args)
 
     def derivative(self, target: int, rate_of: Callable[[Node], int]) -> int:

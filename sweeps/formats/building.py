@@ -1,6 +1,7 @@
 """From a description to a model, and from that to the model that one grid needs."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -73,8 +74,11 @@ def follower_as_time(model: Model, name: str) -> Time:
     return as_time(equations, equations.inlined[name])
 
 
-def fitted(model: Model, ranges: signs.Ranges) -> Model:
-    """The model for a grid that gives these states and parameters values in these ranges."""
+def fitted(model: Model, ranges: signs.Ranges, end: float | str | None = None) -> Model:
+    """The model for a grid that gives these states and parameters values in these ranges.
+
+    Inputs that neither end nor repeat are held still from the time `end`, if there is one.
+    """
     source = source_of(model)
     if source is None:
         return model
@@ -83,9 +87,10 @@ def fitted(model: Model, ranges: signs.Ranges) -> Model:
     ranges = {
         name: ends
         for name, ends in ranges.items()
-        if ends != (whole.defaults[name],) * 2 or whole.graph.inputs(whole.starts[name])
+        if ends != (whole.defaults[name],) * 2 or whole.graph.is_formula(whole.starts[name])
     }
-    if not ranges:
+    end = end if source.unending else None
+    if not ranges and end is None:
         return model
     equations = whole.settled(ranges)
     reshaped = (tuple(equations.rates), equations.params) != (
@@ -93,17 +98,51 @@ def fitted(model: Model, ranges: signs.Ranges) -> Model:
         tuple(model.params),
     )
     counts = any(name in ranges for jump in whole.jumps for name in jump.values)
-    own = _model(source, equations, model.name) if reshaped or counts else model
+    own = (
+        _model(source, equations, model.name, end)
+        if reshaped or counts or end is not None
+        else model
+    )
     signed = {*own.signed, *signs.signed(equations, ranges, own.angles)} - {*own.angles}
     if signed == set(own.signed):
         return own
     return replace(own, signed=tuple(name for name in own.states if name in signed))
 
 
-def _model(source: Source, equations: Equations, name: str) -> Model:
+def _held(
+    equations: Equations, events: list[Firing], end: float | str
+) -> tuple[Equations, list[Firing]]:
+    """With the clock stopped at a time, and so with no periodic event after it."""
+    graph = equations.graph
+    last = (
+        equations.inlined.get(end, graph.param(end))
+        if isinstance(end, str)
+        else graph.constant(end)
+    )
+    clock, over = graph.add("min", graph.t, last), graph.add("lt", last, graph.t)
+
+    def each(nodes: Mapping[str, int]) -> dict[str, int]:
+        return {name: graph.at_time(node, clock) for name, node in nodes.items()}
+
+    def held(event: Firing) -> Firing:
+        values = each(event.values)
+        if event.kind == "every":
+            values = {k: graph.where(over, graph.state(k), x) for k, x in values.items()}
+        condition = event.condition and graph.at_time(event.condition, clock)
+        return event if event.kind == "at" else event._replace(values=values, condition=condition)
+
+    stopped = replace(equations, rates=each(equations.rates), noise=each(equations.noise))
+    return stopped, list(map(held, events))
+
+
+def _model(
+    source: Source, equations: Equations, name: str, end: float | str | None = None
+) -> Model:
+    events = firings(equations)
+    if end is not None:
+        equations, events = _held(equations, events, end)
     graph, states, defaults = equations.graph, equations.rates, equations.defaults
     formulas, time = partial(Formulas.of, equations), partial(as_time, equations)
-    events = firings(equations)
     lines = {
         node: equations.lines.get(state, 0)
         for state, node in (*states.items(), *equations.noise.items())
@@ -144,7 +183,9 @@ def _model(source: Source, equations: Equations, name: str) -> Model:
         angles=angles,
         inputs_end=timing.inputs_end,
         labels={key: text for key, text in equations.labels.items() if key in names},
-        derived={x: formulas(node) for x, node in equations.starts.items() if graph.inputs(node)},
+        derived={
+            x: formulas(node) for x, node in equations.starts.items() if graph.is_formula(node)
+        },
     )
     check_declaration(replace(model, name=equations.place))
     return model

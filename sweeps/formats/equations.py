@@ -59,7 +59,7 @@ class Equations:
             name
             for name in self.params
             if name not in self.delays
-            and (self.graph.inputs(self.starts[name]) or not math.isfinite(self.defaults[name]))
+            and (self.graph.is_formula(self.starts[name]) or not math.isfinite(self.defaults[name]))
         ]
 
     def settled(self, chosen: Collection[str] = ()) -> "Equations":
@@ -129,7 +129,7 @@ class _Resolver:
         self.known: dict[tuple, int] = {}
         self.active: dict[tuple, None] = {}  # what is being resolved, outermost first
         self.delays: dict[int, str] = {}  # the name of each length of delay
-        self.operations = self.dependencies = 0
+        self.operations = 0
 
     def refusal(self, line: int, message: str) -> InputError:
         return refusal(self.own.place, line, message)
@@ -230,18 +230,16 @@ class _Resolver:
         return Jump(trigger, values, *event[2:])
 
     def _substituted(self, node: int, new: Mapping[int, int], line: int) -> int:
-        self._spend(len(self.graph.needed_for([node])), node, line)
+        self._spend(len(self.graph.needed_for([node])), line)
         return self.graph.substituted([node], new)[0]
 
-    def _spend(self, operations: int, node: int, line: int) -> None:
+    def _spend(self, operations: int, line: int) -> None:
         self.operations += operations
-        self.dependencies += operations * len(self.graph.inputs(node))
-        if self.operations > limits.MOST_OPERATIONS or self.dependencies > limits.MOST_DEPENDENCIES:
+        if self.operations > limits.MOST_OPERATIONS:
             raise self.refusal(
                 line,
-                "with their functions written out, the formulas are too long. The limits are "
-                f"{limits.MOST_OPERATIONS:,} operations, which depend on "
-                f"{limits.MOST_DEPENDENCIES:,} names in all.",
+                "with their functions written out, the formulas are too long. "
+                f"The limit is {limits.MOST_OPERATIONS:,} operations.",
             )
 
     @staticmethod
@@ -299,13 +297,9 @@ class _Resolver:
             names = graph.names(args[0], "state")
             new = {graph.state(name): graph.state(name, BEFORE) for name in names}
             node = self._substituted(args[0], new, line)
-        elif op in ("add", "mul", "min", "max", "and", "or", "xor") and len(args) > 2:
-            node = args[0]
-            for arg in args[1:]:  # one at a time, so that a vast sum is stopped early
-                self._spend(1, node := graph.operation(op, [node, arg]), line)
         else:
             node = graph.operation(op, args)
-        self._spend(1, node, line)
+        self._spend(1, line)
         return node
 
     def _named(self, name: str, line: int) -> _Task:
@@ -359,7 +353,7 @@ class _Resolver:
             if each.value[0] != NOW:
                 raise self.refusal(line, "the rate of a delayed quantity is not supported.")
             rates[each] = yield self._rate(each.value[1])
-        self._spend(len(graph.needed_for([node])), node, line)
+        self._spend(len(graph.needed_for([node])), line)
         try:
             return graph.derivative(node, lambda each: rates.get(each, graph.zero))
         except NotSmooth:

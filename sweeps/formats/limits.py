@@ -9,7 +9,6 @@ MOST_ENTRIES = 4 * MOST_STATES  # of an array
 MOST_PARAMS = 5_000
 MOST_EVENTS = 4 * MOST_STATES
 MOST_OPERATIONS = 200_000  # in all formulas, with every call of a function written out
-MOST_DEPENDENCIES = 5_000_000  # pairs of an operation and a name on which it depends
 MOST_ELEMENTS = 200_000  # of XML
 MOST_TERMS = 2_000  # of MathML along any path into a formula: libSBML nests each in the next
 MOST_SECONDS = 10  # for Antimony to write out its modules

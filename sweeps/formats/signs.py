@@ -46,7 +46,7 @@ def signed(equations: Equations, ranges: Ranges, others: Collection[str]) -> tup
     for name, formula in equations.starts.items():
         if name in ranges:
             values[name] = Interval(*ranges[name])
-        elif graph.inputs(formula):
+        elif graph.is_formula(formula):
             values[name] = _over(equations, formula, values, {})
     # A switch or a counter that only events change is no population: at 0 it is not extinct.
     still = {x for x in rates if rates[x] == (graph.state(x) if equations.discrete else graph.zero)}

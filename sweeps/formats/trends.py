@@ -37,7 +37,10 @@ class Trends:
         return self.graph.value(node, self.generic)
 
     def depends(self, node: int) -> bool:
-        return self.graph.nodes[self.variable] in self.graph.inputs(node)
+        graph = self.graph
+        if self.variable == graph.t:
+            return graph.depends_on(node, "t")
+        return graph.nodes[self.variable] in graph.inputs(node)
 
     def line(self, node: int) -> Line | None:
         """The line that a formula keeps to, if parameters alone decide it."""

@@ -52,7 +52,8 @@ def fit(
     if is_from_file(model):
         from sweeps.formats.building import fitted, follower_as_time
 
-        original, model = model, fitted(model, ranges)
+        end = None if changes.get("forcing_period") else changes.get("inputs_end")
+        original, model = model, fitted(model, ranges, end)
         changes |= {k: follower_as_time(model, x) for k, x in changes.items() if isinstance(x, str)}
         if set(model.signed).intersection(original.states) != set(original.signed):
             stored = {"signed": [x for x in model.signed if x in original.states]} | stored

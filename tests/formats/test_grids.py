@@ -110,6 +110,7 @@ def test_inputs_without_an_end_get_one_from_a_run_or_a_grid():
         freeze(grid)
     for ended in (up_to(grid, 7.0), read_grid({"model": model, "inputs_end": 7})):
         assert not ended.unending and freeze(ended).model.inputs_end == 7
+        assert [derivatives(ended.model, t, [0], [])[0] for t in (6, 8)] == [6, 7]
 
 
 def test_a_model_is_the_same_in_another_process(cell, tmp_path):
