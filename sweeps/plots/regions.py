@@ -102,8 +102,8 @@ def name_regions(
     names: Sequence[str],
     colours: np.ndarray,
     inches: float,
-) -> None:
-    """Write each class's name where its region is widest, if there is room.
+) -> list[int]:
+    """Write each class's name where its region is widest, if there is room. Returns which.
 
     `colours` holds the RGBA of each class, and an `index` below 0 belongs to none.
     """
@@ -112,6 +112,7 @@ def name_regions(
     (x, y), centres = edges, (np.arange(_SAMPLES) + 0.5) / _SAMPLES
     at = (ax.transAxes - ax.transData).transform(np.column_stack([centres, centres]))
     sampled = index[np.ix_(np.searchsorted(y, at[:, 1]) - 1, np.searchsorted(x, at[:, 0]) - 1)]
+    written = []
     for entry in np.unique(sampled[sampled >= 0]):
         if not names[entry]:
             continue
@@ -125,6 +126,8 @@ def name_regions(
         if ax.patches:
             style["bbox"] = {"fc": colours[entry], "ec": "none", "pad": 0.3}
         ax.text(at[column, 0], at[row, 1], names[entry], size=9 if inches > 2 else 7, **style)
+        written.append(int(entry))
+    return written
 
 
 def letter_regions(ax: Axes, edges: Edges, index: np.ndarray, p: Painting, inches: float) -> None:

@@ -3,6 +3,7 @@
 from fractions import Fraction
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
@@ -16,6 +17,7 @@ from sweeps.plots.view import View
 _VEIL = ListedColormap([(1, 1, 1, 0.72)]).with_extremes(bad="none")
 _SAME = 1e-4  # of the largest winding number: closer ones belong to one tongue
 _MOST_NAMED = 16
+_NAME_WIDTH = 0.22  # inches
 _LARGEST_DENOMINATOR = 12
 
 
@@ -39,8 +41,10 @@ def show_locking(panel: Panel, view: View, painting: Painting, inches: float) ->
             index[tongue] = len(windings)
             windings.append(float(np.median(values[tongue])))
     colours = painting.colours(painting.norm(np.array(windings)))
-    regions.name_regions(
-        panel.ax, edges, index, [_name(w, step) for w in windings], colours, inches
+    names = [_name(winding, step) for winding in windings]
+    inside = regions.name_regions(panel.ax, edges, index, names, colours, inches)
+    _name_above(
+        panel.ax, edges[0], np.where(np.isin(index[-1], inside), -1, index[-1]), names, inches
     )
     unlocked = ~locked & np.isfinite(values)
     if not unlocked.any():
@@ -48,6 +52,19 @@ def show_locking(panel: Panel, view: View, painting: Painting, inches: float) ->
     veil = Painting(painting.values, _VEIL, Normalize(0, 1))
     draw_cells(panel.ax, *edges, np.where(unlocked, 0, np.nan), veil)
     return [swatch("#21918c", "locked"), swatch("#c1e0df", "not locked (faded)")]
+
+
+def _name_above(ax: Axes, x: np.ndarray, top: np.ndarray, names: list[str], inches: float) -> None:
+    """Name the narrow tongues where they meet the panel's `top` row, the largest first."""
+    centres = np.column_stack([(x[1:] + x[:-1]) / 2, np.full(len(top), ax.get_ylim()[1])])
+    shares, taken = (ax.transData - ax.transAxes).transform(centres)[:, 0], list[float]()
+    for tongue in np.unique(top[top >= 0]):
+        at = float(np.median(shares[top == tongue]))
+        if all(abs(at - other) * inches > _NAME_WIDTH for other in taken):
+            ax.text(
+                at, 1.01, names[tongue], transform=ax.transAxes, ha="center", va="bottom", size=7
+            )
+            taken.append(at)
 
 
 def _name(winding: float, error: float) -> str:
