@@ -65,6 +65,15 @@ def changed_states(model: Model) -> Mask:
 
 
 @lru_cache(maxsize=64)
+def sparsity(model: Model) -> Mask:
+    """Where the Jacobian (rates, states) may be other than zero, and its diagonal."""
+    uses = _uses(read(model).graph, frozenset())
+    return np.array(
+        [_mask(model, uses[rate].states | 1 << i) for i, rate in enumerate(read(model).rates)]
+    )
+
+
+@lru_cache(maxsize=64)
 def undeclared_angles(model: Model) -> Mask:
     """The states that are not angles, though they only ever enter through periodic functions."""
     rates, uses = read(model).rates, _uses(read(model).graph, frozenset())

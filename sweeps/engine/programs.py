@@ -73,8 +73,10 @@ class Programs:
                 self._by_stage[stage, lanes] = self._programs[key]
         return self._by_stage[stage, lanes]
 
-    def width(self, stage: Stage) -> int:
-        return self.tuning.widths[-bool(stage.heavy and stage.heavy(self.strategy.system))]
+    def width(self, stage: Stage, cells: int) -> int:
+        """The usual one, unless the stage is heavy or the narrowest holds all the cells."""
+        heavy = stage.heavy and stage.heavy(self.strategy.system)
+        return self.tuning.widths[-bool(heavy or cells <= self.tuning.widths[-1])]
 
     def has(self, stage: Stage, lanes: int) -> bool:
         """Whether a program is compiled, or is being."""

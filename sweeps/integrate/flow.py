@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from sweeps.dynamics.dependence import sparsity
 from sweeps.dynamics.field import Dynamics, Linear, field, history
 from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.inputs import has_switches
@@ -97,6 +98,11 @@ class Flow:
         """Whether cycles are found by shooting, which needs cheap tangents and a finite state."""
         cheap = self.method == solvers.STIFF or not self.implicit
         return cheap and not self.delayed and self.n + self.forced > 1
+
+    @property
+    def sparsity(self) -> np.ndarray:
+        """That of the Jacobian. Sliding couples any states."""
+        return sparsity(self.model) | (self.dynamics.surfaces is not None)
 
     @property
     def jumps(self) -> bool:

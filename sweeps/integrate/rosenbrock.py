@@ -8,11 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from sweeps.integrate.unrolled import Rates, Trial, combine
+from sweeps.integrate.unrolled import Rates, Trial, combine, square, weighted
+from sweeps.numerics.compiling import is_rolled
 from sweeps.numerics.lanes import fence
-from sweeps.numerics.linear import inverse
+from sweeps.numerics.linear import dominant_inverse, jacobian, times
 
 ERROR_ORDER = 4.0
 
@@ -60,7 +62,15 @@ _DENSE = (
 )
 
 
-def advance(rates: Rates, t: Array, h: Array, y: Array, args: Any, unit: Array) -> Trial:
+def advance(
+    rates: Rates,
+    t: Array,
+    h: Array,
+    y: Array,
+    args: Any,
+    unit: Array,
+    sparsity: np.ndarray | None = None,
+) -> Trial:
     """A step of length `h`. The rows of `y` beyond those of `unit` are tangent vectors.
 
     Their Jacobian is block triangular with the states' own on its diagonal, so one inverse serves.
@@ -72,22 +82,36 @@ def advance(rates: Rates, t: Array, h: Array, y: Array, args: Any, unit: Array) 
         return push(0 * t, jnp.pad(change, ((0, len(y) - n), (0, 0))))
 
     identity = jnp.eye(n)[..., None]
-    jacobian = jax.vmap(along, 1, 1)(identity * unit)[:n] / unit[:, None]  # free of the units
-    matrix = fence(inverse(identity / _GAMMA - h * jacobian) * unit[:, None] / unit)
+    slopes = jacobian(lambda change: along(change)[:n], unit, sparsity)
+    matrix = dominant_inverse(identity / _GAMMA - h * slopes)
     f, by_time = fence((f, h * push(jnp.ones_like(t), jnp.zeros_like(y))))
 
     def solved(right: Array) -> Array:
-        own = fence((matrix * right[:n]).sum(axis=1))
+        own = fence(times(matrix, right[:n]))
         if len(y) == n:
             return own
         rest = fence(right[n:] + h * along(own)[n:]).reshape(n, -1, lanes)
-        return jnp.concatenate([own, (matrix[:, :, None] * rest).sum(axis=1).reshape(-1, lanes)])
+        return jnp.concatenate([own, times(matrix[:, :, None], rest).reshape(-1, lanes)])
+
+    def stage(f: Array, weight: Array | float, coupled: Array) -> Array:
+        return fence(solved(fence(h * (f + weight * by_time) + coupled)))
+
+    def next_stage(i: Array, found: Array) -> Array:
+        time, weight = (jnp.asarray(column)[i] for column in (_TIMES, _BY_TIME))
+        point, coupled = (weighted(square(rows)[i], found[:-1]) for rows in (_POINTS, _COUPLINGS))
+        new = stage(rates(t + time * h, fence(y + point), args), weight, coupled)
+        return lax.dynamic_update_index_in_dim(found, new, i, 0)
 
     stages: list[Array] = []
-    for time, weight, point, coupling in zip(_TIMES, _BY_TIME, _POINTS, _COUPLINGS, strict=True):
-        if stages:
-            f = rates(t + time * h, y + combine(point, stages), args)
-        stages.append(fence(solved(fence(h * (f + weight * by_time) + combine(coupling, stages)))))
+    if is_rolled(lanes):
+        stages = list(lax.fori_loop(0, len(_TIMES), next_stage, jnp.zeros((len(_TIMES), *y.shape))))
+    else:
+        for time, weight, point, coupling in zip(
+            _TIMES, _BY_TIME, _POINTS, _COUPLINGS, strict=True
+        ):
+            if stages:
+                f = rates(t + time * h, y + combine(point, stages), args)
+            stages.append(stage(f, weight, combine(coupling, stages)))
     change = combine((*_LAST, 1.0, 1.0), stages)
     bend, twist = (combine(weights, stages[:5]) for weights in _DENSE)
     # A stiff field magnifies the error in the end point, and the interpolant's slope does not.

@@ -7,11 +7,13 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import lineax
+import numpy as np
 from jax import Array
 
 from sweeps.errors import InputError, suggest
 from sweeps.integrate import rosenbrock
 from sweeps.integrate.unrolled import PooledKvaerno5, Rates, Trial, UnrolledTsit5, hermite_half
+from sweeps.numerics.compiling import is_rolled
 
 DEFAULT = "tsit5"
 STIFF = "rodas4"
@@ -87,13 +89,24 @@ def error_order(method: str) -> float:
 
 
 def attempt(
-    method: str, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any, unit: Array
+    method: str,
+    rates: Rates,
+    t: Array,
+    h: Array,
+    y: Array,
+    f: Array,
+    args: Any,
+    unit: Array,
+    sparsity: np.ndarray | None = None,
 ) -> Trial:
     """Try a step of length `h` in every lane. `unit` is the error allowed in each state."""
     if method == DEFAULT:
-        return UnrolledTsit5().advance(rates, t, h, y, f, args)
+        solver = UnrolledTsit5()
+        return (solver.advance_rolled if is_rolled(len(t)) else solver.advance)(
+            rates, t, h, y, f, args
+        )
     if method == STIFF:
-        return rosenbrock.advance(rates, t, h, y, args, unit)
+        return rosenbrock.advance(rates, t, h, y, args, unit, sparsity)
     if len(y) > len(unit):  # tangents have no error control of their own
         reach = TANGENT_ERROR * jnp.abs(y[len(unit) :]).max(axis=0)
         unit = jnp.concatenate([unit, jnp.broadcast_to(reach, y[len(unit) :].shape)])

@@ -105,7 +105,9 @@ def step(
     h, end = _length(flow, lane, frame, until)
     frame = frame._replace(h=h)
     unit = tolerance.at(flow.magnitude(lane.y[:n]) + h * jnp.abs(lane.f[:n]), log)
-    trial = solvers.attempt(flow.method, flow.rates, t, h, lane.y, lane.f, frame, unit)
+    trial = solvers.attempt(
+        flow.method, flow.rates, t, h, lane.y, lane.f, frame, unit, flow.sparsity
+    )
     piece = through(lane.y, trial.y - lane.y, h * lane.f, h * trial.f, trial.half)
 
     error = jnp.abs(trial.error[:n])

@@ -53,6 +53,24 @@ class UnrolledTsit5(diffrax.Tsit5):
         error = h * combine(self.tableau.b_error, slopes)
         return Trial(y1, slopes[-1], error, h * combine(_midpoint_weights(), slopes))
 
+    def advance_rolled(
+        self, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any
+    ) -> Trial:
+        """And with the stages in a loop, so that a large model is compiled once, not six times."""
+        lower, fractions = square(self.tableau.a_lower), jnp.asarray(self.tableau.c)
+
+        def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            at = fence(y + h * weighted(lower[i], carry[1][:-1]))
+            slope = fence(rates(t + fractions[i] * h, at, args))
+            return at, lax.dynamic_update_index_in_dim(carry[1], slope, i + 1, 0)
+
+        slopes = jnp.zeros((len(lower) + 1, *y.shape)).at[0].set(f)
+        y1, slopes = lax.fori_loop(0, len(lower), stage, (y, slopes))
+        error, half = (
+            h * combine(w, list(slopes)) for w in (self.tableau.b_error, _midpoint_weights())
+        )
+        return Trial(y1, slopes[-1], error, half)
+
     def _stages(self, rates: Rates, t: Any, h: Any, y: Any, f: Any, args: Any) -> tuple:
         slopes = [f]
         for weights, fraction in zip(self.tableau.a_lower, self.tableau.c, strict=True):
@@ -71,7 +89,7 @@ class PooledKvaerno5(diffrax.Kvaerno5):
         tableau: Any = self.tableau
         rows = len(y)
         diagonal = float(tableau.a_diagonal[-1])
-        lower, predictor = (_square(part) for part in (tableau.a_lower, tableau.a_predictor))
+        lower, predictor = (square(part) for part in (tableau.a_lower, tableau.a_predictor))
 
         def slope(fraction: Any, change: Array) -> Array:
             return h * rates(t + fraction * h, y + unit * change, args) / unit
@@ -111,9 +129,14 @@ def hermite_half(change: Array, first_slope: Array, last_slope: Array) -> Array:
     return change / 2 + (first_slope - last_slope) / 8
 
 
-def _square(rows: tuple) -> Array:
+def square(rows: tuple) -> Array:
     """The rows of a tableau, padded to one weight per stage."""
     return jnp.array([np.pad(row, (0, len(rows) + 1 - len(row))) for row in rows])
+
+
+def weighted(weights: Array, slopes: Array) -> Any:
+    """`combine` for traced weights, of which any beyond the slopes are left out."""
+    return sum(weights[i] * slope for i, slope in enumerate(slopes))
 
 
 def combine(weights: Sequence[float] | np.ndarray, slopes: list[Array]) -> Any:

@@ -86,6 +86,11 @@ def stride(lanes: int) -> int:
     return 16 if lanes >= ACCELERATOR.widths[-1] else 1
 
 
+def is_rolled(lanes: int) -> bool:
+    """Whether a step's stages are a loop, which runs a sixth slower and compiles twice as fast."""
+    return lanes <= FEW_ON_CPU.widths[0]
+
+
 class Compiled:
     """A function lowered for one device, which `ready` compiles. It reuses `donated` arguments."""
 

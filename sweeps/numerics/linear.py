@@ -1,7 +1,9 @@
 """Linear equations in many small matrices. A lane that is singular or not finite gives NaN."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,6 +13,7 @@ from sweeps.numerics.backend import Array, Same, by_platform, namespace, one_by_
 
 _COMPARED = 4  # among this many rows, comparing each in turn finds the pivot sooner than argmax
 _ELIMINATED = 10  # LAPACK is faster on larger matrices
+_IN_PLACE = 48  # the same without pivoting
 
 
 @np.errstate(all="ignore")
@@ -36,6 +39,58 @@ def inverse(matrix: Inexact[Same, "n n lanes"]) -> Inexact[Same, "n n lanes"]:
     xp = namespace(matrix)
     identity = xp.eye(len(matrix), dtype=matrix.dtype)[..., None]
     return solve(matrix, xp.broadcast_to(identity, matrix.shape))
+
+
+def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """Their product in each lane. XLA vectorises a sum of columns, but not a reduction."""
+    if len(vector) > _IN_PLACE:
+        return (matrix * vector).sum(axis=1)
+    return reduce(jnp.add, (matrix[:, j] * entry for j, entry in enumerate(vector)))
+
+
+def jacobian(
+    push: Callable[[jax.Array], jax.Array], like: jax.Array, sparsity: np.ndarray | None = None
+) -> jax.Array:
+    """The matrix (n, n, lanes) of a linear map of arrays like this one.
+
+    Columns that share no row are found together (Curtis, Powell and Reid, 1974).
+    """
+    n = len(like)
+    sparsity = np.ones((n, n), bool) if sparsity is None else sparsity
+    filled: list[np.ndarray] = []
+    group = np.zeros(n, int)
+    for j in np.argsort(-sparsity.sum(axis=0), kind="stable"):
+        free = (k for k, rows in enumerate(filled) if not (rows & sparsity[:, j]).any())
+        group[j] = next(free, len(filled))
+        filled += [np.zeros(n, bool)] * int(group[j] == len(filled))
+        filled[group[j]] = filled[group[j]] | sparsity[:, j]
+    seeds = (group[:, None] == np.arange(len(filled)))[..., None] * jnp.ones_like(like)[:, None]
+    found = jax.vmap(push, 1, 1)(seeds)
+    if len(filled) == n and (group == np.arange(n)).all():
+        return found
+    return jnp.where(sparsity[..., None], lax.optimization_barrier(found)[:, group], 0)
+
+
+def dominant_inverse(matrix: Inexact[jax.Array, "n n lanes"]) -> Inexact[jax.Array, "n n lanes"]:
+    """The inverse of `1 - h J`, in place and without pivoting, as is usual in chemical kinetics.
+
+    A step that meets a vanishing pivot is rejected, and a shorter one has a dominant diagonal
+    (Sandu and others, Atmospheric Environment 31, 1997).
+    """
+    n = len(matrix)
+    if n > _IN_PLACE:
+        return inverse(matrix)
+    index = jnp.arange(n)[:, None]
+
+    def eliminate(k: Array, a: jax.Array) -> jax.Array:
+        row, column = (lax.dynamic_index_in_dim(a, k, axis, False) for axis in (0, 1))
+        lead = lax.dynamic_index_in_dim(row, k)
+        row, column = lax.optimization_barrier((jnp.where(index == k, 1, row) / lead, column))
+        return jnp.where(
+            index[:, None] == k, row, jnp.where(index == k, 0, a) - column[:, None] * row
+        )
+
+    return lax.fori_loop(0, n, eliminate, matrix)
 
 
 def _gauss_jordan(matrix: Array, right: Array) -> Array:
