@@ -19,6 +19,7 @@ SPARE_STEPS = 32  # a lap may take twice the steps expected, and these
 FAR = 0.03  # of the radius: after a longer jump the next is still above `CLOSED`
 LONGEST_JUMP = 0.5  # of the orbit's radius, so that none passes its centre
 FORCED_RADIUS = 0.2  # the least radius that limits a jump, as a forced orbit may be a point
+MOST_FACTOR = 3.0  # by which a jump may change a population that is not on its way out
 JUMP_ERROR = 1e-3  # of the radius: a lap whose error could move the jump further makes none
 SHORT_JUMP = 0.05  # of the radius: a longer one is checked for cycles that it may have passed
 JUMP_MISFIT = 0.5  # of the drift, which must bend by its whole size to hide a pair of cycles
@@ -61,7 +62,14 @@ def following(
     accurate = going & (rtol <= JUMP_ERROR * margin * jnp.minimum(room, 1)) & tame.all(axis=0)
     share = fence(jnp.where(accurate, jnp.fmin(1, LONGEST_JUMP * room / length), 0))
     jump = jnp.where((share > 0) & is_followed(flow, trial.peak), share * aim.jump, 0)
-    factor = jnp.clip(1 + jump / (1 + lap.gap), jnp.where(aim.vanishing, SMALL, 0.3), 3)
+    least = jnp.where(aim.vanishing, SMALL, 1 / MOST_FACTOR)
+    if inputs.laws is not None:  # all of it is shortened alike, or a total would change
+        change = jump * jnp.where(flow.populations, 1 / (1 + lap.gap), one_sided * lap.unit / end)
+        allowed = jnp.where(change < 0, least - 1, MOST_FACTOR - 1) / change
+        jump *= jnp.where(inputs.laws.any(axis=0) & (allowed > 0), allowed, 1).min(
+            axis=0, initial=1
+        )
+    factor = jnp.clip(1 + jump / (1 + lap.gap), least, MOST_FACTOR)
     factor = jnp.where(jnp.isnan(factor), 1, factor)
     # A signed state that keeps its sign may be unable to change it, so no jump does.
     shifted = end + jump * lap.unit

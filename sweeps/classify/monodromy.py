@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 from sweeps.classify.roots import best
+from sweeps.classify.scales import TRACE
 from sweeps.integrate.flow import Flow, Inputs, Rows
 from sweeps.integrate.runs import Run
 from sweeps.numerics.lanes import fence
@@ -20,6 +21,7 @@ from sweeps.numerics.spectrum import eigenvalues
 from sweeps.stages import Lanes, PerState, StateFlags
 
 GRAZING = 0.05  # the least sine of the angle at which an orbit may cross a radial section
+RIDGE = 1e-13  # a little above rounding, for a total of which no part is present
 VANISHING = 0.1  # a population is on its way out if Newton removes all but this share
 
 Tangents = Float[Array, "states tangents lanes"]
@@ -68,9 +70,19 @@ def basis_across(flow: Flow, heading: PerState) -> Array:
 def with_tangents(
     flow: Flow, inputs: Inputs, y: PerState, scale: PerState, present: StateFlags, basis: Array
 ) -> Rows:
-    """The rows with which a lap starts: each tangent is one unit of offset."""
-    length = _units(flow, inputs, y, scale, present)[2] * present
-    return jnp.concatenate([y, (basis * length[:, None]).reshape(-1, y.shape[-1])])
+    """The rows with which a lap starts: each tangent is one unit of offset.
+
+    It is projected onto the level of the conserved totals, whose multipliers are then 0, not 1.
+    """
+    _, unit, length = _units(flow, inputs, y, scale, present)
+    offsets = 1.0 * basis * present[:, None]
+    if inputs.laws is not None:
+        normals = inputs.laws * unit * present
+        normals /= jnp.maximum(jnp.abs(normals).max(axis=1, keepdims=True), TRACE)
+        gram = (normals[:, None] * normals).sum(axis=2) + RIDGE * jnp.eye(len(normals))[..., None]
+        excess = solve(gram, (normals[:, :, None] * offsets).sum(axis=1))
+        offsets -= (normals[:, :, None] * excess[:, None]).sum(axis=0)
+    return jnp.concatenate([y, (offsets * length[:, None]).reshape(-1, y.shape[-1])])
 
 
 def measure(

@@ -160,7 +160,7 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
         "period": jnp.where(stable & ~still, aim.period, found["period"]),
         "reason": jnp.where(
             stable,
-            Reason.STABLE_MULTIPLIERS,
+            Reason.STABLE_MULTIPLIERS if inputs.laws is None else Reason.NEUTRAL,
             jnp.where(trial.jumped, Reason.MARGINAL, Reason.NEUTRAL),
         ),
         "growth_rate": jnp.where(

@@ -30,7 +30,7 @@ IMPLICIT = 1  # the successor
 def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     """Try the cells that hardly move in a step, and have gone straight on at that pace."""
     lane, run = window.lane, window.run
-    moved = jnp.abs(window.track.weight * lane.f).max(axis=0) * lane.h
+    moved = jnp.sqrt(window.section(0.0).squared_distance(lane.f * lane.h))
     reach, steps = window.track.reach, run.now.steps
     due = (moved <= CREEPING) & (moved * steps <= EVEN * reach) & (reach <= EVEN * moved * steps)
     due &= not flow.delayed  # a delay may hold the steps as short under any solver

@@ -7,11 +7,13 @@ miss by their rounding. Noise is not looked at.
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
-from sweeps.dynamics.graph import Node
+from sweeps.dynamics.graph import MOST_NODES, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import Floats, domain
@@ -30,7 +32,27 @@ def laws(model: Model, params: Floats) -> Floats:
 
     They hold throughout the box that the cells span. Each law's largest weight is 1.
     """
-    found = _laws(model, list(map(Interval, params.min(axis=1), params.max(axis=1))))
+    return _weights(model, tuple(map(Interval, params.min(axis=1), params.max(axis=1)))).copy()
+
+
+def lasting_laws(model: Model, params: Floats, ignored: Sequence[int]) -> Floats:
+    """The totals without the `ignored` states that hold whatever these cells' axes are.
+
+    None is claimed for a model with recurring events, or one too large to multiply out quickly.
+    """
+    if any(e.kind != "at" for e in model.events) or len(read(model).graph.nodes) > MOST_NODES:
+        return np.zeros((0, len(model.states)))
+    ends = map(Interval, params.min(axis=1).tolist(), params.max(axis=1).tolist())
+    found = _weights(model, tuple(own if own.is_point else ANYTHING for own in ends))
+    if not found[:, ignored].any():
+        return found
+    _, sizes, mixtures = np.linalg.svd(found[:, ignored].T)
+    return mixtures[(sizes > 2.0**-ROUNDING_BITS).sum() :] @ found
+
+
+@lru_cache(maxsize=64)
+def _weights(model: Model, box: tuple[Interval, ...]) -> Floats:
+    found = _laws(model, list(box))
     weights = np.zeros((len(found), len(model.states)))
     for row, law in zip(weights, found, strict=True):
         largest = max(law.values(), key=abs)

@@ -15,13 +15,13 @@ from jaxtyping import Float
 from sweeps.dynamics import filippov
 from sweeps.dynamics.dependence import factored
 from sweeps.dynamics.filippov import Sides
+from sweeps.dynamics.graph import MOST_NODES
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import cancelling
 from sweeps.dynamics.surfaces import Point, Surfaces, surfaces
 from sweeps.model import Model, call, derivatives, param_rows, scalar
 
 LINEAR = 1e-5  # a slope that changes by less than this, relatively, counts as constant
-MOST_NODES = 4096  # of a graph that is compiled node by node
 _ZERO_AT_ZERO = ("add", "sub", "max", "min", "select", "abs", "sqrt", "tanh", "expm1", "log1p")
 
 

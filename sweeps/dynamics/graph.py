@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
+MOST_NODES = 4096  # beyond these, work that is done node by node takes seconds
 INPUTS = ("t", "state", "param", "side")
 SMOOTH: dict[str, Callable[..., Any]] = {
     "exp": np.exp,

@@ -9,7 +9,7 @@ from sweeps.cells import Cells, Settings
 from sweeps.classify import stiffness
 from sweeps.classify.flows import strategy
 from sweeps.devices import Device, cpu_device
-from sweeps.dynamics import dependence, structure, timetable
+from sweeps.dynamics import conservation, dependence, structure, timetable
 from sweeps.dynamics.field import Dynamics
 from sweeps.engine.driver import Job
 from sweeps.engine.routes import alike, table_rows
@@ -32,7 +32,7 @@ def jobs(
         own, count = take(cells, group.rows), len(group.rows)
         log = structure.logarithmic(model, own.params, group.delayed)
         limits = np.full(count, settings.rtol), np.full(count, settings.max_steps)
-        inputs = Inputs._make([*own, *limits, log, group.schedule, group.history_stops])
+        inputs = Inputs._make([*own, *limits, log, group.schedule, group.history_stops, None])
         tallies = dependence.tallies(model, own.params)
         # With nothing else to label, an autonomous tally is a state like any other.
         tallies &= group.forced | (~tallies & ~dependence.constants(model)[:, None]).any(axis=0)
@@ -42,6 +42,10 @@ def jobs(
             flow = Flow(model, method, capacity, group.forced, bool(all_log), own_tallies)
             known = all_log or not any(model.populations)
             given = inputs._replace(log=None) if known else inputs
+            if flow.shoots and len(
+                laws := conservation.lasting_laws(model, own.params, list(own_tallies))
+            ):
+                given = given._replace(laws=np.broadcast_to(laws[..., None], (*laws.shape, count)))
             yield _job(flow, group.rows, given, np.zeros(count, np.int64)).of(same)
 
 

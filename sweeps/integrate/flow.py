@@ -36,6 +36,7 @@ class Inputs(NamedTuple):
     log: StateFlags | None = None  # integrated as a logarithm; None if the `Flow` knows
     schedule: clock.Schedule = clock.Schedule()
     history_stops: Float[Array, "stops lanes"] | None = None
+    laws: Float[Array, "laws states lanes"] | None = None  # the weights of conserved totals
 
 
 class Frame(NamedTuple):

@@ -16,6 +16,7 @@ from sweeps.stages import Flags, Lanes, PerState
 
 SAFETY, SHRINK, GROW = 0.88, 0.2, 5.0  # of the step-size controller
 LONGEST_STEP = 1e100
+ABYSS = 1e3  # a logarithm deeper than this, which no float can show, has a relative error
 FIRST_CHANGE = 1e-2  # the relative change that a first step aims at
 LONGEST_TURN = 1.0  # radians in a step, so that no return to a section is passed unseen
 KINKS = 4  # steps land on this many multiples of a delay, where the solution is not smooth
@@ -29,7 +30,10 @@ class Tolerance(NamedTuple):
 
     def at(self, y: PerState, log: Array | bool) -> PerState:
         """The error allowed in each coordinate."""
-        return self.rtol * jnp.where(log, 1, jnp.maximum(jnp.abs(y), self.floor))
+        size = jnp.abs(y)
+        return self.rtol * jnp.where(
+            log, jnp.maximum(size / ABYSS, 1), jnp.maximum(size, self.floor)
+        )
 
 
 class Lane(NamedTuple):
