@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def jobs(
             if flow.shoots and len(
                 laws := conservation.lasting_laws(model, own.params, list(own_tallies))
             ):
-                given = given._replace(laws=np.broadcast_to(laws[..., None], (*laws.shape, count)))
+                given = given._replace(laws=cast(Any, np.repeat(laws[..., None], count, -1)))
             yield _job(flow, group.rows, given, np.zeros(count, np.int64)).of(same)
 
 

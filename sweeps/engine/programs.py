@@ -73,10 +73,12 @@ class Programs:
                 self._by_stage[stage, lanes] = self._programs[key]
         return self._by_stage[stage, lanes]
 
-    def width(self, stage: Stage, cells: int) -> int:
-        """The usual one, unless the stage is heavy or the narrowest holds all the cells."""
+    def width(self, stage: Stage, lone: bool = False) -> int:
+        """The widest; but the narrowest for a heavy stage, or to compile for a `lone` cell."""
         heavy = stage.heavy and stage.heavy(self.strategy.system)
-        return self.tuning.widths[-bool(heavy or cells <= self.tuning.widths[-1])]
+        return self.tuning.widths[
+            -bool(heavy or lone and not self.has(stage, self.tuning.widths[0]))
+        ]
 
     def has(self, stage: Stage, lanes: int) -> bool:
         """Whether a program is compiled, or is being."""

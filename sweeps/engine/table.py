@@ -42,7 +42,7 @@ def decide(
     table = Table(programs_for(strategy, layout, device, tuning), len(spent))
     if len(spent) >= FORESEEN:
         for stage in strategy.usual:
-            table.programs.program(stage, table.programs.width(stage, len(spent)))
+            table.programs.program(stage, table.programs.width(stage))
     small, large = layout.split(inputs)
     rows = [np.arange(len(spent))[None], spent[None], *small]
     while table.sent < min(len(spent), table.programs.slots) or table.received < len(spent):
@@ -107,7 +107,7 @@ class Table:
 
     def width(self, stage: Stage, count: int) -> int:
         """The fastest for this many cells, among those that are compiled or by now worth it."""
-        programs, usual = self.programs, self.programs.width(stage, self.cells)
+        programs, usual = self.programs, self.programs.width(stage, self.cells == 1)
         if not stage.integrates:
             return usual
         widths, idle = programs.tuning[:2]

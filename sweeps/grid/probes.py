@@ -23,7 +23,10 @@ ROUNDING = 1e-12  # of a derivative's size
 
 
 def check(grid: Grid) -> None:
-    """Raise InputError for a wrong forcing period, an impossible history or a negative level."""
+    """Raise InputError for a wrong forcing period, an impossible history or a negative level.
+
+    The model's events must be those of a snapshot.
+    """
     model = grid.model
     with np.errstate(all="ignore"):
         for u, p in _some_cells(grid):

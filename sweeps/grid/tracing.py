@@ -44,7 +44,7 @@ def freeze(grid: Grid) -> Grid:
         model = take_snapshot(grid.model)
         if not snapshot.is_snapshot(grid.model):
             _refuse_time(grid.model, model)
-            probes.check(grid)
+            probes.check(replace(grid, model=replace(grid.model, events=model.events)))
     return replace(
         grid, model=model, trace_hash=snapshot.trace_hash(model), doubt=snapshot.doubt(model)
     )
