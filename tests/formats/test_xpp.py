@@ -100,6 +100,7 @@ def test_encodings_and_line_ends_read_alike(encoding, ending):
         ("a/b ;; par a,b", 0, ""),
         ("1.e1+.5E-1 # a remark", 10.05, ""),
         ("f(1,2) ;; f(a, t)=a-t+g(0) ;; g(y)=t+a ;; par a=5", 4, ""),
+        ("1 000", 1000, "ignores spaces"),
         ("A+tau_f ;; p a=1 ;; tau_f = 2", 3, ""),
         ("a+b+c ;; PARAMS a = 1, b=2  c=3,", 6, ""),
         ("a ;; par a=1/2", 1, "gives 1"),
@@ -168,12 +169,11 @@ def test_arrays_and_blocks():
         ("conv(periodic,3,1,w,x0)", [132, 321, 213]),
         ("mmult(3,2,w,x0)", [321, 654, 0]),
         ("sparse(3,1,w,back,x0)", [100, 20, 3]),
-        ("fmmult(3,2,w,x0,x0,less)", [315, 504, 0]),
     ],
 )
 def test_weighted_sums(special, expected):
     model, _ = read(
-        "x[0..2]'=z([j]) ;; table w % 6 1 6 t ;; table back % 3 0 2 2-t ;; less(a,b)=a-b ;; "
+        "x[0..2]'=z([j]) ;; table w % 6 1 6 t ;; table back % 3 0 2 2-t ;; "
         f"special z={special} ;; init x0=1,x1=10,x2=100"
     )
     assert rates(model) == expected
@@ -263,6 +263,7 @@ def doubling(body):
         ("y[1..2]'=w ;; wiener w", 'both "y1" and "y2"'),
         ("global 0 x-1 {x=0}", "global 0"),
         ("global 1 x>1 {x=0}", "never crosses zero"),
+        ("global -1 mod(t,2) {x=0} reset", "never crosses zero"),
         ("global x-1 {x=0}", "has no sign"),
         ("global 1 x-1 {q=0}", '"q", which is neither'),
         ("par k-1=2 ;; y'=k-1", "`k-1`"),

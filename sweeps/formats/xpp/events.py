@@ -58,11 +58,11 @@ def _trigger(event: Global, translator: Translator) -> Term:
             "global 0 with any condition but t",
             "It fires only if a step lands on exactly 0: use the sign 1 or -1.",
         )
-    if condition.op in terms.TRUTHS:
+    if condition.op in (*terms.TRUTHS, "mod", "abs"):
         raise translator.source.fault(
             event.line,
-            "the condition of this global is only ever 0 or 1, so it never crosses zero. "
-            "Write a difference, such as x-1 for x>1.",
+            "the condition of this global is never negative, so it never crosses zero. Write a "
+            "difference, such as x-1 for x>1.",
         )
     return apply("le" if event.sign < 0 else "ge", condition, number(0))
 

@@ -5,6 +5,7 @@ It has xppaut's precedence, which is not the usual one: comparisons bind as tigh
 """
 
 import re
+from contextlib import suppress
 from functools import cache
 from itertools import accumulate
 
@@ -91,6 +92,11 @@ def parse(text: str, start: str, line: int, source: Source) -> Syntax:
             if is_cut_short
             else f"{quoted(text[error.pos_in_stream or 0 :])} cannot be read in {quoted(text)}"
         )
+    if (tight := "".join(text.split())) != text:
+        with suppress(UnexpectedInput):
+            tree = _parser().parse(tight, start)
+            source.warn("space", line, f"xppaut ignores spaces, so this is {quoted(tight)}.")
+            return tree
     hints = [hint for pattern, hint in _HINTS if re.search(pattern, text)]
     if depths[-1]:
         hints.insert(0, f'A "{")" if depths[-1] > 0 else "("}" is missing.')

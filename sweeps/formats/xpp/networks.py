@@ -46,12 +46,9 @@ def _point(translator: "Translator", table: Declared, index: Term, scope: "Scope
 
 
 def output(translator: "Translator", special: Declared, row: int, scope: "Scope") -> Term:
-    """One entry of a convolution or a matrix product. Those with an f weigh f(x[k], y[row])."""
+    """One entry of a convolution or a matrix product."""
     source = translator.source
     form, *args = special.arguments
-    coupling = None
-    if form[1:] in _FORMS and form[0] == "f" and len(args) > 2:
-        form, args, coupling = form[1:], args[:-2], args[-2:]
     if form not in _FORMS:
         raise source.unsupported(
             special.line, f'the special function "{form}"', "Write it with sum(...)of(...)."
@@ -78,8 +75,8 @@ def output(translator: "Translator", special: Declared, row: int, scope: "Scope"
             )
         return _point(translator, table, number(index), scope)
 
-    def member(root: str, index: int) -> Term:
-        return translator.value(translator.shifted(root, index, scope), scope)
+    def member(index: int) -> Term:
+        return translator.value(translator.shifted(args[-1], index, scope), scope)
 
     if form == "conv":
         pairs = list(_neighbours(args[0][0], count, width, row))
@@ -91,13 +88,8 @@ def output(translator: "Translator", special: Declared, row: int, scope: "Scope"
             else [translator.whole(entry(args[3], place), scope) for place in places]
         )
         pairs = [(place, k) for place, k in zip(places, columns, strict=True) if k >= 0]
-    products = []
-    for place, column in pairs:
-        term = member(args[-1], column)
-        if coupling:
-            term = translator.call(coupling[1], [term, member(coupling[0], row)], scope)
-        products.append(apply("mul", entry(args[2 + (form == "conv")], place), term))
-    return apply("add", *products)
+    weights = args[2 + (form == "conv")]
+    return apply("add", *(apply("mul", entry(weights, place), member(k)) for place, k in pairs))
 
 
 def _neighbours(ends: str, count: int, reach: int, row: int) -> Iterator[tuple[int, int]]:

@@ -30,11 +30,11 @@ class Quantities:
 
     def check_auxiliary(self) -> None:
         """They are output alone, and results hold only states."""
-        counts = self._translator.counts.copy()
+        counts, delayed = self._translator.counts.copy(), self._translator.delayed.copy()
         for each in self._file.auxiliary:
             with suppress(Unsupported):
                 self._translator.statement(each.formula, each.line)
-        self._translator.counts = counts
+        self._translator.counts, self._translator.delayed = counts, delayed
 
     def keep_for(self, formulas: Iterable[Term]) -> None:
         """Drop those that these formulas do not need."""

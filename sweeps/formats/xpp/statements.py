@@ -291,7 +291,7 @@ class _Sorter:
         self.found.auxiliary.append(Declared(name.strip(), "fixed", line.number, formula))
 
     def _global(self, line: Line, rest: str) -> None:
-        found = re.fullmatch(r"([+-]?[01])(?![\d.])(.*)", rest)
+        found = re.fullmatch(r"([+-]?[01])(?![\d.])(.*)", rest[: rest.rfind("}") + 1] or rest)
         if not found:
             raise self.source.fault(
                 line.number,
