@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from sweeps.cli.common import parse_set, stderr
+from sweeps.cli.common import parse_set, show_warnings, stderr
 from sweeps.cli.run import Device, DeviceOption
 from sweeps.errors import InputError
 from sweeps.service.access import TOKEN_VARIABLE, Access
@@ -27,7 +27,9 @@ HostOption = Annotated[
 ]
 ModelsOption = Annotated[
     list[Path] | None,
-    typer.Option(metavar="FILE", help="Also offer the models in this Python file. Repeatable."),
+    typer.Option(
+        metavar="FILE", help="Also offer the models of this Python or model file. Repeatable."
+    ),
 ]
 LimitOption = Annotated[
     list[str] | None,
@@ -58,6 +60,7 @@ def serve(
     from sweeps.service.registry import Registry
     from sweeps.service.service import Service
 
+    show_warnings()
     registry = Registry(models or ())
     with (
         app.listen(access, port) as listener,

@@ -20,7 +20,7 @@ from sweeps.service import results, tasks
 from sweeps.service.access import Refusal
 from sweeps.service.jobs import Job, Status
 from sweeps.service.limits import Limits
-from sweeps.service.registry import ModelInfo
+from sweeps.service.offers import ModelInfo, Resolved
 from sweeps.service.service import Service
 from sweeps.service.worker import Worker
 
@@ -58,6 +58,17 @@ _GRID_BODY = {
 }
 
 
+_FILE_BODY = {
+    "required": True,
+    "description": "An SBML, Antimony or XPPAUT file, as it is.",
+    "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+}
+_SHORTER = {
+    "body": ("The grid is too long", "Give ranges, not lists."),
+    "upload": ("The model file is too large", "Have the operator raise --limit upload."),
+}
+
+
 def _download(media_type: str) -> dict[str, Any]:
     return {"response_class": Response, "responses": {200: {"content": {media_type: {}}}}}
 
@@ -68,11 +79,38 @@ def list_models(service: TheService) -> list[ModelInfo]:
     return service.registry.describe()
 
 
+@router.post("/models", status_code=201, openapi_extra={"requestBody": _FILE_BODY})
+async def upload_model(
+    request: Request,
+    service: TheService,
+    name: Annotated[str, Query(max_length=255, description="The file's name, with its suffix.")],
+) -> ModelInfo:
+    """Read a model file. A grid then names it by the `name` in the answer."""
+    data = await _read_body(request, service.limits, "upload")
+    async with request.app.state.turns["upload"]:  # or those that wait would take every thread
+        return await run_in_threadpool(service.upload, name, data)
+
+
 @router.get("/models/{name}/identity", include_in_schema=False)
 async def model_identity(name: str, request: Request, service: TheService) -> dict[str, str]:
-    """What a model computes just now, for a client that holds an earlier result of it."""
+    """`grid_identity` for a model's defaults, as the client of version 0.1.0 asks for it."""
     order = service.registry.order({"model": name})
     return await ask(request, service.quick, tasks.identity, order)
+
+
+@router.post("/grids/identity", include_in_schema=False)
+async def grid_identity(request: Request, service: TheService) -> dict[str, str]:
+    """What a grid's model computes just now, for a client that holds an earlier result of it."""
+    order = service.registry.order(_parse(await _read_body(request, service.limits)))
+    return await ask(request, service.quick, tasks.identity, order)
+
+
+@router.post("/grids/resolved", include_in_schema=False)
+async def resolve_grid(request: Request, service: TheService) -> Resolved:
+    """Check a grid, with its `set`, for a client that need not have its model."""
+    given = _parse(await _read_body(request, service.limits))
+    overrides = given.pop("set", None)
+    return await run_in_threadpool(service.resolve, given, overrides)
 
 
 @router.post("/jobs", status_code=202, openapi_extra={"requestBody": _GRID_BODY})
@@ -138,16 +176,15 @@ async def ask(request: Request, worker: Worker, task: Callable[..., Any], *args:
         return answer.result()
 
 
-async def _read_body(request: Request, limits: Limits) -> bytes:
-    too_large = Refusal(
-        413, f"The grid is too long: {limits.describe('body')} bytes. Give ranges, not lists."
-    )
-    if int(request.headers.get("content-length", 0)) > limits.body:
+async def _read_body(request: Request, limits: Limits, limit: str = "body") -> bytes:
+    (problem, fix), most = _SHORTER[limit], getattr(limits, limit)
+    too_large = Refusal(413, f"{problem}: {limits.describe(limit)} bytes. {fix}")
+    if int(request.headers.get("content-length", 0)) > most:
         raise too_large
     body = bytearray()
     async for piece in request.stream():
         body += piece
-        if len(body) > limits.body:
+        if len(body) > most:
             raise too_large
     return bytes(body)
 

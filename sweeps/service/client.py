@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import time
 import urllib.request
+import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -14,11 +15,14 @@ from http.client import HTTPException, HTTPResponse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.error import HTTPError
-from urllib.parse import quote, urlencode, urlsplit
+from urllib.parse import urlencode, urlsplit
 
 from sweeps.errors import InputError, suggest
+from sweeps.formats import is_model_file
+from sweeps.formats.limits import MOST_BYTES
+from sweeps.formats.text import read_bytes
 from sweeps.grid import Grid, catalog, parse_toml, read_grid
-from sweeps.grid.text import read_bytes
+from sweeps.grid.options import DECLARED_KEYS
 from sweeps.model import Model
 from sweeps.service.access import TOKEN_VARIABLE, check_token, is_loopback
 from sweeps.store import load
@@ -54,17 +58,17 @@ def run_remote(
     assert isinstance(given, Mapping)
     if refine is not None:
         given = {**given, "refine": refine}
-    checked = _read(given, path, set, server.ask("models"))
+    checked, spec = _resolve(server, given, path, set)
     stored = stored_attributes(Folder(out, checked).path) or {}
     if stored.get("trace_hash") and not overwrite:
-        now = server.ask(f"models/{quote(checked.model.name)}/identity")
+        now = server.ask("grids/identity", spec)
         checked = replace(checked, trace_hash=now["trace_hash"], doubt=now["doubt"])
     folder = Folder(out, checked)
     if folder.check(overwrite) and not overwrite and folder.is_finished():
         return load(folder.path)
     with folder.locked():
         name = path.stem[:100] if path else ""
-        job_id = server.ask(f"jobs?{urlencode({'name': name})}", checked.spec)["id"]
+        job_id = server.ask(f"jobs?{urlencode({'name': name})}", spec)["id"]
         try:
             _wait(server, job_id, progress or (lambda done, total: None))
         except KeyboardInterrupt:
@@ -75,15 +79,26 @@ def run_remote(
     return load(folder.path)
 
 
-def _read(
+def _resolve(
+    server: "_Server",
     given: Mapping[str, Any],
     path: Path | None,
     overrides: Mapping[str, float] | None,
-    offered: list[dict[str, Any]],
-) -> Grid:
-    """Check the grid against what the server says of its model, which need not exist here."""
+) -> tuple[Grid, dict[str, Any]]:
+    """Have the server check the grid, as its model need not exist here.
+
+    Returns the grid with a model that has no equations, and what to submit.
+    """
     place = str(path or "grid")
-    info = _choose_model(given.get("model"), path.parent if path else Path(), place, offered)
+    name = _model_name(server, given.get("model"), path.parent if path else Path(), place)
+    if "set" in given:
+        raise InputError(f'{place} has an unknown key "set". A fixed value belongs in [params].')
+    try:
+        answer = server.ask("grids/resolved", {**given, "model": name, "set": overrides})
+    except InputError as error:
+        _, ours, problem = str(error).partition(" answered 422: grid")
+        raise InputError(place + problem if ours else str(error)) from None
+    info, spec = answer["model"], answer["grid"]
     declared = Model(
         name=info["name"],
         function=_on_server,
@@ -91,35 +106,45 @@ def _read(
         params=info["params"],
         signed=tuple(info["signed"]),
         noise=_on_server if info["noisy"] else None,
+        angles=tuple(info["angles"]),
+        labels=info["labels"],
+        shapes={array: tuple(shape) for array, shape in info["shapes"].items()},
     )
-    try:
-        grid = read_grid({**given, "model": declared}, set=overrides)
-    except InputError as error:
-        message = str(error)
-        raise InputError(place + message[4:] if message.startswith("grid") else message) from None
-    return replace(grid, source_hash=info["source_hash"])
+    tables = {key: value for key, value in spec.items() if key not in DECLARED_KEYS}
+    grid = read_grid({**tables, "model": declared})
+    return replace(grid, source_hash=info["source_hash"], spec=spec), answer["brief"]
 
 
 def _on_server(*_: Any) -> None:
     raise RuntimeError("Only the server has this model's equations.")
 
 
-def _choose_model(
-    name: Any, folder: Path, place: str, offered: list[dict[str, Any]]
-) -> dict[str, Any]:
-    """A model file is never sent. It stands for the server's model with the same source."""
+def _model_name(server: "_Server", name: Any, folder: Path, place: str) -> str:
+    """What the server calls the grid's model.
+
+    A model file is sent. Python never is: it stands for the server's model with the same source.
+    """
+    name = os.fsdecode(name).strip() if isinstance(name, str | os.PathLike) else name
+    if isinstance(name, str) and is_model_file(name):
+        file = folder / os.path.expanduser(name.replace("\\", "/"))
+        data = read_bytes(file, "model file", MOST_BYTES + 1)
+        info = server.ask(f"models?{urlencode({'name': file.name})}", data)
+        for warning in info["warnings"]:
+            warnings.warn(warning, stacklevel=2)
+        return str(info["name"])
+    offered = server.ask("models")
     if isinstance(name, str) and (":" in name or name.endswith(".py")):
         source_hash = catalog.resolve(name, folder, place).source_hash
         for info in offered:
             if info["source_hash"] == source_hash:
-                return info
+                return str(info["name"])
         raise InputError(
             f'{place}: the server has no model with the source of "{name}", and takes no code from '
             "a request. Have its operator register this file with sweeps serve --models FILE."
         )
     for info in offered:
         if info["name"] == name:
-            return info
+            return str(name)
     problem = f'the server has no model "{name}"' if name else "no model is named"
     raise InputError(f"{place}: {problem}. {suggest(str(name), [m['name'] for m in offered])}")
 
@@ -189,8 +214,9 @@ class _Server:
             raise OSError(f"{self.url} does not answer as sweeps serve does.") from None
 
     def open(self, route: str, body: Any = None) -> HTTPResponse:
-        data = None if body is None else json.dumps(body).encode()
-        headers = {"Content-Type": "application/json"}
+        is_file = isinstance(body, bytes)
+        data = body if is_file or body is None else json.dumps(body, default=str).encode()
+        headers = {"Content-Type": "application/octet-stream" if is_file else "application/json"}
         request = urllib.request.Request(f"{self.url}/api/{route}", data, headers)
         if self._token:
             request.add_unredirected_header("Authorization", f"Bearer {self._token}")

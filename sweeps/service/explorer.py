@@ -11,7 +11,7 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic_core import to_json
 
 from sweeps.errors import InputError
-from sweeps.service import tasks
+from sweeps.service import offers, tasks
 from sweeps.service.access import Refusal
 from sweeps.service.api import TheService, ask
 from sweeps.service.maps import Explored
@@ -20,7 +20,7 @@ from sweeps.service.service import Service
 from sweeps.service.worker import Worker
 from sweeps.store.reading import STORE_NAME
 
-router = APIRouter(prefix="/explorer/{id}", include_in_schema=False)
+router = APIRouter(prefix="/explorer", include_in_schema=False)
 
 
 @contextmanager
@@ -48,20 +48,26 @@ Place = Annotated[tuple[list[int], list[int]], Depends(_place)]
 """The indices of a cell, and the numbers of the axes that are free rather than held there."""
 
 
-@router.get("/layout")
+@router.get("/examples")
+def examples(service: TheService) -> list[offers.Example]:
+    return service.registry.examples
+
+
+@router.get("/{id}/layout")
 def layout(id: str, service: TheService) -> dict[str, Any] | None:
     """The axes, fields and grid of a result, or null until there is one."""
     job, folder = service.find(id)
     if not (folder / STORE_NAME).exists():
         return None
     with _reading(folder) as result:
-        name = service.registry.name_of(result.data.attrs["source_hash"])
+        info = service.registry.with_source(result.data.attrs["source_hash"])
         # Without the model, a finer sweep must not fall to another one that has its name.
-        model = name or f"{job.grid['model']} (not on this server)"
-        return result.layout() | {"grid": job.grid | {"model": model}}
+        model = info.name if info else f"{job.grid['model']} (not on this server)"
+        grid = offers.brief(job.grid, info) if info else job.grid
+        return result.layout() | {"grid": grid | {"model": model}}
 
 
-@router.get("/map")
+@router.get("/{id}/map")
 def map_slice(
     id: str, place: Place, field: str, state: str, request: Request, service: TheService
 ) -> Response:
@@ -75,26 +81,32 @@ def map_slice(
     )
 
 
-@router.get("/trajectory")
+@router.get("/{id}/trajectory")
 async def trajectory(id: str, place: Place, request: Request, service: TheService) -> Response:
     return await _compute(request, service.quick, tasks.trajectory, id, place)
 
 
-@router.get("/equilibria")
+@router.get("/{id}/equilibria")
 async def equilibria(id: str, place: Place, request: Request, service: TheService) -> Response:
     return await _compute(request, service.quick, tasks.equilibria, id, place)
 
 
-@router.get("/curves")
+@router.get("/{id}/curves")
 async def curves(id: str, place: Place, request: Request, service: TheService) -> Response:
-    return await _compute(request, service.slow, tasks.curves, id, place)
+    _, folder = await run_in_threadpool(service.find, id)
+    return await _compute(request, service.slow, tasks.curves, id, place, folder)
 
 
 async def _compute(
-    request: Request, worker: Worker, task: Callable[..., Any], job_id: str, place: Place
+    request: Request,
+    worker: Worker,
+    task: Callable[..., Any],
+    job_id: str,
+    place: Place,
+    *more: Path,
 ) -> Response:
     order, held = await run_in_threadpool(_order, request.app.state.service, job_id, place)
-    answer = await ask(request, worker, task, order, held)
+    answer = await ask(request, worker, task, order, held, *more)
     return Response(to_json(answer, inf_nan_mode="null"), media_type="application/json")
 
 
@@ -103,13 +115,14 @@ def _order(service: Service, job_id: str, place: Place) -> tuple[Order, dict[str
     job, folder = service.find(job_id)
     with _reading(folder) as result:
         held = result.values(result.hold(*place))
-    name = service.registry.name_of(result.data.attrs["source_hash"])
-    if name is None:
+    info = service.registry.with_source(result.data.attrs["source_hash"])
+    if info is None:
         raise Refusal(
             409,
             f'This server does not have the model "{job.grid["model"]}" as it was when it made '
-            "this result. Its operator can register the model's file with --models.",
+            "this result. Drop its SBML or XPPAUT file on this page, or have the operator register "
+            "its Python file with --models.",
         )
     spec = {key: value for key, value in job.grid.items() if key not in ("starts", "refine")}
     trace_hash = str(result.data.attrs.get("trace_hash", ""))
-    return service.registry.order(spec | {"model": name}, trace_hash), held
+    return service.registry.order(spec | {"model": info.name}, trace_hash), held

@@ -40,7 +40,10 @@ class Job(BaseModel):
     progress: float = Field(description="The share of the work that is done, from 0 to 1.")
     error: str | None = Field(default=None, description="Why it failed.")
     bad_input: bool = Field(default=False, description="Whether the grid or model is to blame.")
-    grid: dict[str, Any] = Field(description="The resolved grid, in a grid file's shape.")
+    grid: dict[str, Any] = Field(
+        description="The resolved grid, in a grid file's shape. An array's entries may be left "
+        "out where they have their defaults."
+    )
 
 
 class Queue:

@@ -17,11 +17,14 @@ class Limits:
     paths: int = 4096
     steps: int = 100_000_000  # per cell
     queue: int = 100  # jobs that are queued or running
+    upload: int = 8 * 1024 * 1024  # bytes of a model file
+    uploads: int = 200  # model files that are kept; 0 takes none
 
     @classmethod
     def from_options(cls, given: Mapping[str, float]) -> "Limits":
         known = table(given, "--limit", vars(cls()))
-        return cls(**{name: whole(value, f"--limit {name}", 1) for name, value in known.items()})
+        least = {name: int(name != "uploads") for name in known}
+        return cls(**{name: whole(known[name], f"--limit {name}", least[name]) for name in known})
 
     def describe(self, name: str) -> str:
         """The end of a refusal."""

@@ -2,21 +2,24 @@
 
 import logging
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
 from sweeps.errors import InputError
-from sweeps.service import results, tasks
+from sweeps.service import offers, results, tasks
 from sweeps.service.access import Refusal
 from sweeps.service.jobs import Job, Queue
 from sweeps.service.limits import Limits
+from sweeps.service.offers import ModelInfo, Resolved
 from sweeps.service.registry import Registry
+from sweeps.service.uploads import Uploads, names_for
 from sweeps.service.worker import Failed, Stopped, Worker
 
 IDLE_SECONDS = 1.0
+READING_SECONDS = 50  # for a model file: a client waits a minute for its answer
 SETTLE_SECONDS = 0.5  # a signal that ends both the worker and the server must not fail the job
 _ON_CPU = {"JAX_PLATFORMS": "cpu"}  # the GPU and its memory belong to the sweeps
 
@@ -31,6 +34,7 @@ class Service:
         self._sweeper = Worker(tasks.prepare)
         self.quick = Worker(tasks.prepare, _ON_CPU)
         self.slow = Worker(tasks.prepare, _ON_CPU)
+        self._reader = Worker(tasks.quieten, _ON_CPU)  # a file may crash the library that reads it
         self._submitted, self._closing = threading.Event(), threading.Event()
         self._runner = threading.Thread(target=self._run_jobs, daemon=True)
 
@@ -49,6 +53,7 @@ class Service:
                 f"--root {self.root} cannot be written to ({error.strerror}). Choose another."
             ) from None
         self._queue = Queue(folder)
+        self._uploads = self.registry.uploads = Uploads(folder / "uploads")
         self._runner.start()
         return self
 
@@ -56,18 +61,47 @@ class Service:
         """Stop working. The running job stays as it is, for the next server to resume."""
         self._closing.set()
         self._submitted.set()
-        for worker in (self._sweeper, self.quick, self.slow):
+        for worker in (self._sweeper, self.quick, self.slow, self._reader):
             worker.close()
         self._runner.join()
         self._lock.release()
 
-    def submit(self, given: Mapping[str, Any], name: str) -> Job:
-        grid = self.registry.read(given)
+    def upload(self, given_name: str, data: bytes) -> ModelInfo:
+        """Read a model file, and offer its model from now on."""
+        if not self.limits.uploads:
+            raise Refusal(403, f"No model file is taken: {self.limits.describe('uploads')}.")
+        info: ModelInfo = self._read(tasks.describe, data, *names_for(given_name, data))
+        in_use = {job.grid["model"] for job in self._queue.all()}
+        if not self._uploads.add(data, info, self.limits.uploads, in_use):
+            raise Refusal(
+                429,
+                f"Jobs use every model file that is kept, and {self.limits.describe('uploads')}. "
+                "Have the operator raise --limit uploads.",
+            )
+        return info
+
+    def resolve(
+        self, given: Mapping[str, Any], overrides: Mapping[str, float] | None = None
+    ) -> Resolved:
+        """Check a grid against its model and the limits."""
+        if not self.registry.is_loaded(given.get("model")):
+            order = self.registry.order(given)
+            return self._read(tasks.resolve, given["model"], order, overrides, self.limits)
+        grid = self.registry.read(given, overrides)
         self.limits.check(grid)
-        spec = {**grid.spec, "model": given["model"]}
-        over = " × ".join(axis.dim for axis in grid.axes)
-        name = name.strip() or (f"{spec['model']}: {over}" if over else spec["model"])
-        job = self._queue.add(name, spec, grid.size, self.limits.queue)
+        return offers.resolved(given["model"], grid)
+
+    def _read(self, task: Callable[..., Any], *args: Any) -> Any:
+        try:
+            return self._reader.call(task, *args, timeout=READING_SECONDS)
+        except Failed as error:
+            raise InputError(f"The model file could not be read. {error}") from None
+
+    def submit(self, given: Mapping[str, Any], name: str) -> Job:
+        checked = self.resolve(given)
+        model = given["model"] if self.registry.is_loaded(given["model"]) else checked.model.name
+        name = name.strip() or ": ".join(filter(None, [model, " × ".join(checked.dims)]))
+        job = self._queue.add(name, checked.brief, checked.cells, self.limits.queue)
         if job is None:
             raise Refusal(
                 429, f"The queue is full: {self.limits.describe('queue')}. Try again later."

@@ -1,6 +1,7 @@
 """What the worker processes do. Each task is a thin call of the library."""
 
 import tempfile
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,17 @@ from typing import Any
 import sweeps
 from sweeps.devices import using
 from sweeps.errors import InputError
-from sweeps.grid import freeze
+from sweeps.formats import from_bytes
+from sweeps.grid import freeze, read_grid
+from sweeps.grid.fingerprint import fingerprint
 from sweeps.plots.palette import SERIES
+from sweeps.plots.text import plain, titled
+from sweeps.service import offers
+from sweeps.service.limits import Limits
 from sweeps.service.registry import Order
 from sweeps.service.results import FIGURE_NAME
 from sweeps.service.worker import Progress
+from sweeps.store.describing import grid_labels
 from sweeps.store.files import replacing
 
 Held = Mapping[str, float]
@@ -23,6 +30,24 @@ def prepare() -> None:
     from sweeps.sweep import compile_cache
 
     compile_cache.enable()
+
+
+def quieten() -> None:
+    """Set up the worker that reads model files. Their warnings go to the client."""
+    warnings.simplefilter("ignore")
+
+
+def describe(data: bytes, file: str, name: str) -> offers.ModelInfo:
+    """Read an uploaded model file."""
+    model = from_bytes(data, file)
+    return offers.describe(name, model, fingerprint(model))
+
+
+def resolve(name: str, order: Order, overrides: Held | None, limits: Limits) -> offers.Resolved:
+    """Check a grid whose model was uploaded."""
+    grid = order.read(overrides)
+    limits.check(grid)
+    return offers.resolved(name, grid)
 
 
 def sweep(order: Order, folder: Path, device: str, progress: Progress) -> None:
@@ -50,38 +75,59 @@ def trajectory(order: Order, held: Held) -> dict[str, Any]:
     """One cell in time: under noise, its first sample path."""
     from sweeps.simulation import preview
 
-    run = preview(order.read(held))
+    grid = order.read(held)
+    run, labels = preview(grid), grid_labels(grid)
     states = [
         {
-            "name": str(name),
+            "name": name,
+            "title": plain(titled(name, labels)),
             "colour": SERIES[i % len(SERIES)],
+            "angle": name in grid.model.angles,
             "values": run.sel(state=name).values.tolist(),
         }
-        for i, name in enumerate(run["state"].values)
+        for i, name in enumerate(map(str, run["state"].values))
     ]
-    return {"time": run["time"].values.tolist(), "states": states, "noisy": run.attrs["noisy"]}
+    clock = "iterate" if grid.model.discrete else "time"
+    return {
+        "time": run["time"].values.tolist(),
+        "clock": f"{clock} ({plain(labels['t'])})" if labels.get("t") else clock,
+        "states": states,
+        "noisy": run.attrs["noisy"],
+        "discrete": grid.model.discrete,
+    }
 
 
 def equilibria(order: Order, held: Held) -> list[dict[str, Any]]:
     """The equilibria of one cell."""
     grid = order.read(held)
-    if grid.model.forcing_period is not None:
+    if grid.model.periods:
         raise InputError("A forced model has no equilibria.")
     return list(sweeps.equilibria(grid))
 
 
-def curves(order: Order, held: Held) -> dict[str, Any]:
-    """The bifurcations over the axes that are not held: curves in two parameters, points in one."""
+def curves(order: Order, held: Held, folder: Path) -> dict[str, Any]:
+    """What `sweeps plot --curves` draws over the axes that are not held: curves, or points."""
     from sweeps.analysis.system import CONSERVED_NOTE
+    from sweeps.plots import borders
+    from sweeps.plots.analysis.curves import KINDS
+    from sweeps.plots.source import Source
+    from sweeps.plots.view import choose_view
 
-    grid = order.read(held)
-    if grid.model.forcing_period is not None:
-        raise InputError("A forced model has no equilibria, and so no curves.")
-    if all(axis.initial or len(axis.values) == 1 for axis in grid.axes):
+    found = order.found()
+    free = read_grid({**order.spec, "model": found}, set=held).axes
+    swept = [axis.dim for axis in free if not axis.initial and len(axis.values) > 1]
+    if not swept:
         raise InputError("Curves need an axis that sweeps a parameter.")
     # An initial value moves no bifurcation, unless it sets a total that the model conserves.
-    starts = {axis.dim: float(axis.values.max()) for axis in grid.axes if axis.initial}
-    found = sweeps.bifurcations(order.read({**held, **starts}))
-    if starts and CONSERVED_NOTE in found.notes:
+    others = {axis.dim: float(axis.values.max()) for axis in free if axis.dim not in swept}
+    result = sweeps.load(folder)
+    view = choose_view(result, "regime", axes=swept, at={**held, **others}, also=borders.VARIABLES)
+    traced = Source(result, view, found.model).bifurcations({})
+    if any(axis.initial for axis in free) and CONSERVED_NOTE in traced.notes:
         raise InputError("This model conserves a total, so its curves need parameters as axes.")
-    return {"found": list(found), "notes": found.notes}
+    notes = list(traced.notes)
+    if len(swept) == 2 and result.attrs.get("complete"):
+        report = borders.report([borders.edges(view.data, view.axes, traced.found)], view.axes)
+        notes.insert(0, plain(borders.sentences(report)[0]))
+    kinds = {key: kind._asdict() for key, kind in KINDS.items()}
+    return {"found": traced.found, "notes": notes, "kinds": kinds}

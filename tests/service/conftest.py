@@ -14,7 +14,7 @@ def server(tmp_path_factory):
 @pytest.fixture(scope="session")
 def strict(tmp_path_factory):
     """A server with a token and small limits."""
-    limits = ["body=2000", "cells=100", "paths=70", "steps=3e6", "queue=3"]
+    limits = ["body=2000", "cells=100", "paths=70", "steps=3e6", "queue=3", "upload=3000"]
     options = [word for limit in limits for word in ("--limit", limit)]
     with Server(tmp_path_factory.mktemp("strict") / "root", *options, token=TOKEN) as running:
         yield running

@@ -15,6 +15,15 @@ from sweeps.labels import Label
 
 MODELS = Path(__file__).with_name("lab_models.py")
 TOKEN = "a-token-for-these-tests"
+PREY_ODE = """\
+# The model of rosenzweig_regime
+par K=3  # capacity
+par delta=.4
+eaten=2.5*N*P/(1+N)
+N'=.8*N*(1-N/K)-eaten
+P'=.5*eaten-delta*P
+init N=1, P=.5
+"""
 
 
 def wait_for(condition, seconds=180):

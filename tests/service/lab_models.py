@@ -3,6 +3,8 @@
 import os
 import time
 
+import numpy as np
+
 from sweeps import model
 
 
@@ -27,3 +29,8 @@ def stall(t, u, p):
 @model(states={"x": 1.0, "y": 1.0})
 def too_short(t, u, p):
     return (-u.x,)
+
+
+@model(states={"x": np.ones(100)}, params={"A": np.eye(100), "r": 1.0}, labels={"r": "growth"})
+def community(t, u, p):
+    return u.x * (p.r - p.A @ u.x)

@@ -7,10 +7,11 @@ import zipfile
 
 import pytest
 
+import sweeps
 from sweeps.labels import Label, Reason
 from sweeps.plots import palette
 from tests.plots.codes import CELLS, every_code, words
-from tests.service.harness import TOKEN, rosenzweig_grid
+from tests.service.harness import PREY_ODE, TOKEN, rosenzweig_grid, rosenzweig_regime
 
 playwright = pytest.importorskip("playwright.sync_api", reason="browser tests need playwright")
 expect = playwright.expect
@@ -185,3 +186,102 @@ def test_every_code_is_named_in_the_legend_and_under_the_pointer(page, server):
             seen.setdefault(lines[3], set()).add(page.evaluate(PIXEL, point))
     for reason in Reason:
         assert reason < 0 or palette.reason_colour(reason) in seen[f"reason: {words(reason)}"]
+
+
+def drop(page, name, text):
+    expect(page.locator(".axis").first).to_be_visible()
+    files = page.evaluate_handle(
+        "([text, name]) => { const d = new DataTransfer(); d.items.add(new File([text], name)); "
+        "return d; }",
+        [text, name],
+    )
+    page.dispatch_event("main", "drop", {"dataTransfer": files})
+
+
+def sweep(page, *axes):
+    """Give each axis its name, start, stop and num, and wait for the map."""
+    for row, (name, *numbers) in zip(page.locator(".axis").all(), axes, strict=True):
+        row.locator("[name=axis]").select_option(name)
+        for part, number in zip(("start", "stop", "num"), numbers, strict=True):
+            row.locator(f"[name={part}]").fill(str(number))
+    page.click("#submit")
+    expect(page.locator("#status")).to_contain_text("done")
+
+
+def test_from_a_dropped_file_to_a_map(page, server):
+    page.goto(server.url)
+    drop(page, "prey.ode", PREY_ODE.replace("eaten=", "eaten=("))
+    expect(page.locator("#file-error")).to_contain_text("prey.ode, line 4")
+    drop(page, "prey.ode", PREY_ODE + "hello there")
+    expect(page.locator("#warnings")).to_contain_text("1 warning")
+    expect(page.locator(".axis option:checked")).to_have_text(["K (capacity)", "δ"])
+    sweep(page, ("delta", 0.3, 1, 5), ("K", 0.2, 4, 6))
+    expect(page.locator("#legend li")).to_have_count(3)
+    page.mouse.move(*spot(page, 0.2, 0.75))
+    expect(page.locator("#tooltip")).to_contain_text(re.compile("δ = 0.3, K = .*limit cycle"))
+    result = sweeps.load(server.root / "jobs" / server.named("prey: delta × K")["id"])
+    expected = rosenzweig_regime(result["K"].values, result["delta"].values[:, None])
+    assert result["regime"].values.tolist() == expected.tolist()
+
+
+def test_the_page_opens_on_fear_and_an_example_is_one_click_away(page, server):
+    page.goto(server.url)
+    expect(page.locator("#model")).to_have_value("fear")
+    expect(page.locator(".axis option:checked")).to_have_text([re.compile(r"[kl] \(.*fear")] * 2)
+    stalled = server.submit({"model": "stall"})  # so that the example stays in the queue
+    for place in ("cards", "buttons"):
+        page.locator(f"#example-{place}").get_by_text("refuge", exact=True).click()
+        expect(page.locator("#title")).to_have_text("refuge")
+    expect(page.locator("#model")).to_have_value("refuge")
+    (job,) = (job for job in server.jobs() if job["name"] == "refuge")
+    assert job["grid"]["grid"]["s"]["scale"] == "log"
+    for job_id in (job["id"], stalled):
+        server.cancel(job_id)
+
+
+def test_ten_thousand_parameters_do_not_drown_the_form(page, server):
+    page.goto(server.url)
+    page.select_option("#model", "community")
+    page.locator("[name=axis]").first.fill("A[7, 3]")
+    page.get_by_text("Parameters and initial values").click()
+    page.fill("#filter", "growth")
+    page.fill("#fixed input", "2")
+    page.fill("#filter", "")
+    assert page.locator("#form *").count() < 500
+    page.route("**/api/jobs?*", lambda route: route.abort())
+    with page.expect_request("**/api/jobs?*") as sent:
+        page.click("#submit")
+    grid = sent.value.post_data_json
+    assert (list(grid["grid"]), grid["params"]) == (["A[7,3]", "A[0,1]"], {"r": 2})
+
+
+@pytest.mark.slow
+def test_a_map_shows_its_cascade_and_has_no_survivors(page, server):
+    page.goto(server.url)
+    drop(page, "henon.ode", "par a=1,b=.3\nx(t+1)=1-a*x^2+y\ny(t+1)=b*x")
+    expect(page.locator("#model option:checked")).to_have_text("henon.ode")
+    sweep(page, ("a", 0.2, 1.4, 13), ("b", 0.29, 0.3, 2))
+    expect(page.locator("#legend")).to_contain_text("limit cycle, period 4")
+    expect(page.locator("#legend")).not_to_contain_text(":")
+    assert page.evaluate(PIXEL, spot(page, 0.4, 0.5)) == palette.PEAKS[2]
+    page.mouse.click(*spot(page, 0.4, 0.5))
+    expect(page.locator("#series")).to_contain_text("iterate")
+    expect(page.locator("#equilibria")).to_contain_text("largest μ")
+
+
+@pytest.mark.slow
+def test_angles_tallies_and_events(page, server):
+    text = "par w=1,k=1\nth'=w-k*sin(th)\nsum1'=1\nv'=0\nglobal 1 t-1 {v=1}\n@ fold=th"
+    page.goto(server.url)
+    drop(page, "rotor.ode", text)
+    expect(page.locator("#model option:checked")).to_have_text("rotor.ode")
+    sweep(page, ("w", 5, 10, 2), ("k", 3, 6, 2))
+    page.select_option("#field", "winding")
+    page.mouse.move(*spot(page, 0.25, 0.3))
+    expect(page.locator("#tooltip")).to_contain_text("winding of th: 0.6366")  # 4 / (2 pi)
+    page.select_option("#field", "state_max")
+    page.select_option("#state", "sum1")
+    page.mouse.move(*spot(page, 0.26, 0.3))
+    expect(page.locator("#tooltip")).to_contain_text("∞")
+    page.mouse.click(*spot(page, 0.25, 0.3))
+    expect(page.locator("#series path")).to_have_count(3)

@@ -44,6 +44,12 @@ export async function submit(grid, name) {
   return (await response.json()).id;
 }
 
+/** Send a model file. Resolves to the server's description of its model. */
+export async function upload(file) {
+  const query = new URLSearchParams({ name: file.name });
+  return (await request(`api/models?${query}`, { method: "POST", body: file })).json();
+}
+
 export async function download(path, name) {
   const href = URL.createObjectURL(await (await request(path)).blob());
   element("a", { href, download: name }).click();

@@ -4,6 +4,8 @@ import { get, latestOnly } from "./api.js";
 import { drawChart } from "./chart.js";
 import { byId, element, format, legendEntry, offer } from "./dom.js";
 
+const MOST_SERIES = 10; // that have a colour of their own, and a column in the table
+
 const nextSignal = latestOnly();
 let trajectory = null;
 let equilibria = [];
@@ -57,36 +59,47 @@ export async function openCell(id, at, title, label) {
 }
 
 function drawSeries() {
-  const { time, states, noisy } = trajectory;
-  const lines = states.map(({ values, colour }) => ({ xs: time, ys: values, colour }));
-  drawChart(byId("series"), { height: 170, lines, across: noisy ? "time, on one sample path" : "time" });
-  byId("series-legend").replaceChildren(...states.map(({ name, colour }) => legendEntry(colour, name)));
-  const names = states.map(({ name }) => name);
-  offer(byId("phase-x"), names);
-  offer(byId("phase-y"), names, names[1] ?? names[0]);
+  const { time, clock, states, noisy } = trajectory;
+  const [named, rest] = [states.slice(0, MOST_SERIES), states.slice(MOST_SERIES)];
+  const lines = [...rest.map((state) => ({ ...state, colour: "#c3cad4" })), ...named].map((state) =>
+    line({ values: time }, state, { colour: state.colour }),
+  );
+  drawChart(byId("series"), { height: 170, lines, across: noisy ? `${clock}, on one sample path` : clock });
+  byId("series-legend").replaceChildren(
+    ...named.map(({ title, colour }) => legendEntry(colour, title)),
+    ...(rest.length ? [legendEntry("#c3cad4", `${rest.length} more`)] : []),
+  );
+  const [names, titles] = [states.map(({ name }) => name), states.map(({ title }) => title)];
+  offer(byId("phase-x"), names, names[0], titles);
+  offer(byId("phase-y"), names, names[1] ?? names[0], titles);
+}
+
+/** One state against another, from point `first` on. Angles are wrapped, and a map's points are not joined. */
+function line(across, up, look, first = 0) {
+  const wrap = (value) => (value === null ? null : value - 2 * Math.PI * Math.round(value / (2 * Math.PI)));
+  const [xs, ys] = [across, up].map(({ values, angle }) => values.slice(first).map((x) => (angle ? wrap(x) : x)));
+  const wraps = ({ angle }, values, i) => angle && Math.abs(values[i] - values[i - 1]) > Math.PI;
+  return { xs, ys, ...look, dotted: trajectory.discrete, joins: (i) => !wraps(across, xs, i) && !wraps(up, ys, i) };
 }
 
 function drawPhase() {
   if (!trajectory) return;
-  const [across, up] = [byId("phase-x").value, byId("phase-y").value];
-  const [xs, ys] = [across, up].map((chosen) => trajectory.states.find(({ name }) => name === chosen).values);
-  const late = Math.floor(0.6 * xs.length);
-  const lines = [
-    { xs, ys, colour: "#1f5f99", opacity: 0.3 },
-    { xs: xs.slice(late), ys: ys.slice(late), colour: "#1f5f99" },
-  ];
-  const dots = equilibria.map(({ state, stable }) => ({ x: state[across], y: state[up], filled: stable }));
-  drawChart(byId("phase"), { height: 220, lines, dots, across, up });
+  const [across, up] = ["phase-x", "phase-y"].map((id) => trajectory.states.find(({ name }) => name === byId(id).value));
+  const late = Math.floor(0.6 * trajectory.time.length);
+  const lines = [line(across, up, { colour: "#1f5f99", opacity: 0.3 }), line(across, up, { colour: "#1f5f99" }, late)];
+  const dots = equilibria.map(({ state, stable }) => ({ x: state[across.name], y: state[up.name], filled: stable }));
+  drawChart(byId("phase"), { height: 220, lines, dots, across: across.title, up: up.title });
 }
 
 function table() {
   const row = (tag, texts, className = "") =>
     element("tr", { className }, ...texts.map((text) => element(tag, {}, text)));
+  const names = Object.keys(equilibria[0].state).slice(0, MOST_SERIES);
   const rows = equilibria.map(({ state, stable, stability, eigenvalues }) => {
     const [real, imaginary] = eigenvalues[0] ?? [];
     const leading = format(real, 3) + (imaginary ? ` ± ${format(Math.abs(imaginary), 3)}i` : "");
     const verdict = `${stable ? "●" : "○"} ${stability}`;
-    return row("td", [verdict, ...Object.values(state).map((value) => format(value)), leading], stable ? "stable" : "");
+    return row("td", [verdict, ...names.map((name) => format(state[name])), leading], stable ? "stable" : "");
   });
-  return element("table", {}, row("th", ["", ...Object.keys(equilibria[0].state), "rightmost λ"]), ...rows);
+  return element("table", {}, row("th", ["", ...names, equilibria[0].multipliers ? "largest μ" : "rightmost λ"]), ...rows);
 }

@@ -24,15 +24,20 @@ function scale(lists, from, to, padding) {
   };
 }
 
-function path({ xs, ys, colour, opacity = 1 }, x, y) {
+function path({ xs, ys, colour, opacity = 1, joins = () => true, dotted }, x, y) {
   const known = (i) => Number.isFinite(xs[i]) && Number.isFinite(ys[i]);
+  const move = (i) => (!dotted && known(i - 1) && joins(i) ? "L" : "M");
   const step = (_, i) =>
-    known(i) ? `${known(i - 1) ? "L" : "M"}${x.place(xs[i]).toFixed(1)} ${y.place(ys[i]).toFixed(1)}` : "";
+    known(i) ? `${move(i)}${x.place(xs[i]).toFixed(1)} ${y.place(ys[i]).toFixed(1)}${dotted ? "h0" : ""}` : "";
   const d = xs.map(step).join("");
-  return svg("path", { d, fill: "none", stroke: colour, opacity, "stroke-width": 1.3, "stroke-linejoin": "round" });
+  const pen = { "stroke-width": dotted ? 2.6 : 1.3, "stroke-linejoin": "round", "stroke-linecap": "round" };
+  return svg("path", { d, fill: "none", stroke: colour, opacity, ...pen });
 }
 
-/** Draw lines {xs, ys, colour, opacity}, and those of the dots {x, y, filled} that lie near them. */
+/**
+ * Draw lines {xs, ys, colour, opacity}, and those of the dots {x, y, filled} that lie near them.
+ * A line may be `dotted`, or have `joins(i)` say whether point i is joined to the one before.
+ */
 export function drawChart(node, { height, lines, dots = [], across, up = "" }) {
   const [left, right] = [MARGIN.left, WIDTH - MARGIN.right];
   const [top, bottom] = [MARGIN.top, height - MARGIN.bottom];

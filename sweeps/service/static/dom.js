@@ -15,24 +15,29 @@ export function svg(tag, attributes = {}, ...children) {
   return node;
 }
 
-/** Fill a select, keeping its choice where that is still on offer. */
-export function offer(select, values, fallback = values[0]) {
+/** Fill a select, which shows `titles`, keeping its choice where that is still on offer. */
+export function offer(select, values, fallback = values[0], titles = values) {
   const chosen = values.includes(select.value) ? select.value : fallback;
-  select.replaceChildren(...values.map((value) => new Option(value, value)));
+  select.replaceChildren(...values.map((value, i) => new Option(titles[i], value)));
   select.value = chosen;
 }
 
 export function legendEntry(colour, text) {
+  if (!colour) return element("li", { className: "note" }, text);
   const swatch = element("span", { className: "swatch" });
   swatch.style.background = colour;
   return element("li", {}, swatch, text);
 }
 
 export function format(value, digits = 4) {
+  if (Math.abs(value) === Infinity) return value > 0 ? "∞" : "-∞";
   if (!Number.isFinite(value)) return "–";
   const rounded = Number(value.toPrecision(digits));
   const size = Math.abs(rounded);
   return size !== 0 && (size < 1e-3 || size >= 1e6) ? rounded.toExponential() : String(rounded);
 }
+
+/** A model's name, less the hash that tells uploaded files of one name apart. */
+export const modelTitle = (name) => name.replace(/@[0-9a-f]+$/, "");
 
 export const countCells = (count) => `${count.toLocaleString("en")} cell${count === 1 ? "" : "s"}`;

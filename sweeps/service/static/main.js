@@ -1,7 +1,9 @@
 // The list of sweeps, kept fresh by polling, and the one that is open (named after # in the URL).
 
 import { cancel, download, get } from "./api.js";
-import { byId, countCells, element } from "./dom.js";
+import { byId, countCells, element, modelTitle } from "./dom.js";
+import { showExamples } from "./examples.js";
+import { acceptFiles } from "./files.js";
 import { startForm } from "./form.js";
 import { Viewer } from "./viewer.js";
 
@@ -64,7 +66,7 @@ function addEntry(job) {
     "button",
     { onclick: () => open(job.id) },
     element("span", { className: "row spread" }, element("b", {}, job.name), element("span", { className: "badge" })),
-    element("span", { className: "note" }, `${job.grid.model} · ${countCells(job.cells)}`),
+    element("span", { className: "note" }, `${modelTitle(job.grid.model)} · ${countCells(job.cells)}`),
     element("progress"),
   );
   entries.set(job.id, button);
@@ -90,12 +92,19 @@ function drawHeader(job) {
     Object.assign(byId(id), { hidden: !available, onclick });
   };
   byId("title").textContent = job.name;
-  byId("status").textContent = [job.grid.model, countCells(job.cells), created, status].join(" · ");
+  byId("status").textContent = [modelTitle(job.grid.model), countCells(job.cells), created, status].join(" · ");
   act("cancel", unfinished(job), () => cancel(job.id).then(poll));
   act("get-figure", job.status === "done", () => download(`api/jobs/${job.id}/figure`, `${job.name}.png`));
   act("get-result", job.status === "done", () => download(`api/jobs/${job.id}/result`, `${job.name}.zip`));
 }
 
+async function start() {
+  const [models, examples] = await Promise.all([get("api/models"), get("explorer/examples")]);
+  startForm(models, examples, open);
+  showExamples(examples, open);
+  acceptFiles();
+}
+
 addEventListener("hashchange", poll);
-startForm(open).catch((error) => (byId("form-error").textContent = error.message));
+start().catch((error) => (byId("form-error").textContent = error.message));
 poll();

@@ -29,7 +29,7 @@ export class MapView {
 
   clear() {
     this.slice = this.picked = this.box = this.pressed = null;
-    this.curves = [];
+    [this.curves, this.marks] = [[], []];
     this.hover(null);
     this.draw();
   }
@@ -105,6 +105,7 @@ export class MapView {
     pen.rect(...rectangle);
     pen.clip();
     for (const curve of this.curves) this.drawCurve(pen, frame, curve);
+    for (const mark of this.marks) this.drawMark(pen, frame, mark);
   }
 
   drawAcross(pen, frame) {
@@ -116,7 +117,7 @@ export class MapView {
       pen.fillText(label, at, bottom + 15);
     }
     pen.font = "600 14px system-ui";
-    pen.fillText(this.x.dim, frame.left + frame.width / 2, bottom + 35);
+    pen.fillText(this.x.title, frame.left + frame.width / 2, bottom + 35, frame.width);
   }
 
   drawUp(pen, frame) {
@@ -129,16 +130,32 @@ export class MapView {
     pen.save();
     Object.assign(pen, { font: "600 14px system-ui", textAlign: "center" });
     pen.translate(8, frame.top + frame.height / 2);
-    if (this.y.dim.length > 2) pen.rotate(-Math.PI / 2); // on its side, an l reads as a dash
-    pen.fillText(this.y.dim, 0, 0);
+    if (this.y.title.length > 2) pen.rotate(-Math.PI / 2); // on its side, an l reads as a dash
+    pen.fillText(this.y.title, 0, 0, frame.height);
     pen.restore();
   }
 
-  drawCurve(pen, frame, { positions, dashes, faint }) {
+  drawCurve(pen, frame, { positions, dashes, faint, light }) {
     pen.globalAlpha = faint ? 0.3 : 1;
     pen.beginPath();
     for (const position of positions) pen.lineTo(...this.toPixel(position, frame));
-    outline(pen, dashes);
+    outline(pen, dashes, light && !faint);
+  }
+
+  /** A code beside a point, on the side of the middle of the map. */
+  drawMark(pen, frame, { position, code, dot }) {
+    const [x, y] = this.toPixel(position, frame);
+    Object.assign(pen, { globalAlpha: 1, fillStyle: "#fff", strokeStyle: INK, lineWidth: 1.4 }).setLineDash([]);
+    if (dot) {
+      pen.beginPath();
+      pen.arc(x, y, 4.5, 0, 2 * Math.PI);
+      pen.fill();
+      pen.stroke();
+    }
+    const at = [x + (x < frame.left + frame.width - 40 ? 16 : -16), y + (y < frame.top + 30 ? 12 : -12)];
+    Object.assign(pen, { font: "600 12px system-ui", textAlign: "center", fillStyle: INK, strokeStyle: "#fff", lineWidth: 3 });
+    pen.strokeText(code, ...at);
+    pen.fillText(code, ...at);
   }
 
   drawOverlay() {
@@ -217,10 +234,10 @@ export class MapView {
   }
 }
 
-/** Stroke the current path in ink on white, which shows on any colour. */
-function outline(pen, dashes) {
-  Object.assign(pen, { strokeStyle: "#ffffffb0", lineWidth: 4, lineJoin: "round" }).setLineDash([]);
+/** Stroke the current path in ink on white, or if `light` in white on ink: either shows on any colour. */
+function outline(pen, dashes, light = false) {
+  Object.assign(pen, { strokeStyle: light ? INK : "#ffffffb0", lineWidth: 4, lineJoin: "round" }).setLineDash([]);
   pen.stroke();
-  Object.assign(pen, { strokeStyle: INK, lineWidth: 1.6 }).setLineDash(dashes);
+  Object.assign(pen, { strokeStyle: light ? "#fff" : INK, lineWidth: 1.6 }).setLineDash(dashes);
   pen.stroke();
 }

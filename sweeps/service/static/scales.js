@@ -48,7 +48,7 @@ export class Axis {
   }
 
   describe(index) {
-    return `${this.dim} = ${format(this.values[index], this.digits)}`;
+    return `${this.symbol} = ${format(this.values[index], this.digits)}`;
   }
 
   /** The fractional position of a value on an ordered axis. */

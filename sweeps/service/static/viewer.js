@@ -18,7 +18,12 @@ export class Viewer {
       onPick: (cell) => this.inspect(cell),
       onBox: (box) => this.offerBox(box),
     });
-    byId("field").onchange = byId("state").onchange = () => this.load();
+    byId("state").onchange = () => this.load();
+    byId("field").onchange = () => {
+      const { angles } = this.layout;
+      if (byId("field").value === "winding" && !angles.includes(byId("state").value)) byId("state").value = angles[0];
+      this.load();
+    };
     byId("x-axis").onchange = byId("y-axis").onchange = () => this.turn();
     byId("curves").onchange = () => this.trace();
   }
@@ -63,6 +68,7 @@ export class Viewer {
     const slice = await getSlice(this.job.id, { ...place, field: field.name, state: byId("state").value }, signal);
     this.drawn = { at, axes: this.shown };
     drawLegend(slice);
+    byId("glossary").textContent = field.name === "regime" ? this.layout.glossary : "";
     this.map.show(slice, ...this.shown);
     if (this.map.picked && this.inspected !== this.describe(this.map.picked, false).join()) {
       this.inspect(this.map.picked);
@@ -78,7 +84,7 @@ export class Viewer {
     const longest = [...this.axes].sort((a, b) => b.size - a.size).slice(0, 2);
     this.shown = this.axes.filter((axis) => longest.includes(axis));
     offer(byId("field"), layout.fields.map(({ name }) => name), "regime");
-    offer(byId("state"), layout.states);
+    offer(byId("state"), layout.states, layout.states[0], layout.titles);
     this.arrangeAxes();
     byId("viewer").hidden = false;
     prepareCells(this.job.id, this.axes.map(({ size }) => size >> 1));
@@ -86,7 +92,7 @@ export class Viewer {
 
   arrangeAxes() {
     ["x-axis", "y-axis"].forEach((id, i) => {
-      offer(byId(id), this.axes.map(({ dim }) => dim));
+      offer(byId(id), this.axes.map(({ dim }) => dim), undefined, this.axes.map(({ title }) => title));
       byId(id).value = this.shown[i]?.dim;
       byId(id).parentNode.hidden = this.axes.length < 3;
     });
@@ -95,13 +101,13 @@ export class Viewer {
     const thinned = this.axes.filter(({ stride }) => stride > 1);
     byId("sliders").replaceChildren(
       ...others.map((axis) => this.slider(axis)),
-      ...thinned.map(({ dim, stride }) => element("span", { className: "note" }, `1 in ${stride} values of ${dim} shown`)),
+      ...thinned.map(({ symbol, stride }) => element("span", { className: "note" }, `1 in ${stride} values of ${symbol} shown`)),
     );
   }
 
   slider(axis) {
     const index = this.axes.indexOf(axis);
-    const input = element("input", { type: "range", max: axis.size - 1, value: this.at[index], ariaLabel: axis.dim });
+    const input = element("input", { type: "range", max: axis.size - 1, value: this.at[index], ariaLabel: axis.title });
     const output = element("output", {}, axis.describe(this.at[index]));
     input.oninput = () => {
       this.at[index] = input.valueAsNumber;
@@ -111,7 +117,7 @@ export class Viewer {
       this.load();
     };
     input.onchange = () => this.trace();
-    return element("label", {}, input, output);
+    return element("label", { title: axis.title }, input, output);
   }
 
   /** Follow a new choice of the axes across and up. Choosing the same one for both swaps them. */
@@ -146,7 +152,8 @@ export class Viewer {
     const where = this.indices(cell).map((index, i) => this.axes[i].describe(index));
     const lines = [where.join(", ") || "The only cell", slice.regimes[slice.regime[flat]], slice.reasons[slice.reason[flat]]];
     if (withField && slice.title) {
-      lines.push(`${slice.title}: ${slice.value ? format(slice.value[flat], 6) : slice.classes[slice.shade[flat]]}`);
+      const isNumber = slice.ticks || Math.abs(slice.value?.[flat]) === Infinity;
+      lines.push(`${slice.title}: ${isNumber ? format(slice.value[flat], 6) : slice.classes[slice.shade[flat]]}`);
     }
     return lines.filter(Boolean);
   }
@@ -170,9 +177,10 @@ export class Viewer {
   }
 }
 
-function drawLegend({ classes, colours, ticks }) {
+function drawLegend({ classes, colours, ticks, legend }) {
   if (classes) {
-    byId("legend").replaceChildren(...classes.map((name, i) => legendEntry(colours[i], name)));
+    const entries = legend ?? classes.map((name, i) => [colours[i], name]);
+    byId("legend").replaceChildren(...entries.map((entry) => legendEntry(...entry)));
     return;
   }
   const ramp = element("div", { className: "ramp" });
