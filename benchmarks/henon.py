@@ -5,7 +5,10 @@
 The loop classifies too. It stops at an escape, carries a tangent over the second half of its run,
 taking a logarithm once in 16 iterates, and then looks for a period. It runs on every core, is
 compiled beforehand, and gets the shortest horizon and the best tolerance with which 99% of its
-labels, periods included, are those of its own run of a million iterates on a sample of cells.
+labels, periods included, are those of its own run of 500,000 iterates on a sample of cells.
+
+That horizon is too short for an exponent of two digits, or to outlast a chaotic transient. So the
+loop is also timed at the horizon that `sweeps` gives a chaotic cell, for the "patient" figures.
 """
 
 import argparse
@@ -18,13 +21,14 @@ import numpy as np
 import sweeps
 from sweeps.bench.timing import in_turns
 from sweeps.devices import usable_cores
+from sweeps.engine.maps import PATIENCE
 from sweeps.labels import Label
 
 A, B, START = (0.0, 1.4), (0.0, 0.4), 0.1
 ESCAPED, CHAOS, UNDECIDED = -1, -2, 0  # any other label is a period
 HORIZONS = [round(250 * 2 ** (k / 2)) for k in range(20)]
 TOLERANCES = (1e-3, 1e-4, 1e-6)
-LONG, SAMPLE = 1_000_000, 2048
+LONG, SAMPLE = 500_000, 2048
 LONGEST_PERIOD = 1024
 AGREEMENT = 0.99
 ROUNDS = 3
@@ -94,7 +98,12 @@ def measure(size):
         for tolerance in TOLERANCES
         if (sample(horizon, tolerance) == true).mean() >= AGREEMENT
     )
-    times = in_turns({"sweeps": sweep, "loop": partial(baseline, a, b, horizon, tolerance)}, ROUNDS)
+    loops = {
+        "loop": partial(baseline, a, b, horizon, tolerance),
+        "patient": partial(sample, PATIENCE, tolerance),
+    }
+    times = in_turns({"sweeps": sweep} | loops, ROUNDS)
+    patient = times["patient"] * size**2 / min(SAMPLE, size**2)
     return {
         "cells": size**2,
         "cores": usable_cores(),
@@ -105,6 +114,8 @@ def measure(size):
         "baseline_seconds": round(times["loop"], 2),
         "ratio": round(times["loop"] / times["sweeps"], 2),
         "target_ratio": TARGET,
+        "patient_seconds": round(patient, 1),
+        "patient_ratio": round(patient / times["sweeps"], 1),
     }
 
 

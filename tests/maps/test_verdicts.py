@@ -127,6 +127,11 @@ def test_a_predator_is_lost_by_its_growth_rate_on_a_cycle_and_in_chaos():
     assert chaos.growth_rate[1] == approx(np.log(plainly(logistic, 50_000, r=3.9)).mean(), abs=0.01)
 
 
+def test_invading_an_unstable_fixed_point_does_not_save_a_predator():
+    (cell,) = verdicts(predator, a=3.4532, b=1.5827)
+    assert 1.5827 * (1 - 1 / 3.4532) > 1 and (cell.period, cell.survivors) == (4, ["x"])
+
+
 def test_the_circle_map_locks_in_its_tongues():
     omega, K = [0.1, 0.5, 0.35, 1, 1 / 3, GOLDEN, -0.3], [0.9, 0.9, 1, 0.5, 0, 0, 0.5]
     found = verdicts(circle, omega=omega, K=K)

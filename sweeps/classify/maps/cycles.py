@@ -82,10 +82,14 @@ def reason_for(evidence: Evidence) -> Array:
     return jnp.where(holds, jnp.where(margin > NEUTRAL, stable, neutral), Reason.MISSING)
 
 
+def is_at_hand(evidence: Evidence) -> Flags:
+    """Whether the orbit is near the cycle, which without the fading populations does not repel."""
+    return evidence.converged & (evidence.excess <= 0) & (evidence.remoteness <= SMALL)
+
+
 def may_attract(evidence: Evidence) -> Flags:
-    """Whether nothing repels from the cycle, and the orbit is near it."""
-    calm = (evidence.excess <= 0) & (evidence.invasion <= NEUTRAL)
-    return evidence.converged & calm & (evidence.remoteness <= SMALL)
+    """Whether none of those can invade it either."""
+    return is_at_hand(evidence) & (evidence.invasion <= NEUTRAL)
 
 
 def is_approaching(before: Lanes, after: Lanes, contraction: Lanes) -> Flags:

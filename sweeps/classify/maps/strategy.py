@@ -53,6 +53,7 @@ SAMPLED_LAPS = 256  # over which a spiral's distance is taken
 RESTARTS = 2  # rounding that lands an orbit on a point is no chance after so many
 NUDGE = 1e-6  # of the initial values, which a parabola's top squares and yet does not lose
 _SHORT = 4  # laps of longer periods go in pools of their own
+_MANY = 16  # states, whose multipliers take long enough for a narrow pool
 _LATE = len(PLAIN_ROUNDS)
 
 
@@ -139,7 +140,7 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, spent: Counts
     slow = near & late & ~accepted
     rate = jnp.maximum(jnp.log(evidence.radius) / trial.period, evidence.invasion)
     target = cycle.point, cycle.scale, rate
-    onward = _readmitted(track, invading, track)
+    onward = _readmitted(track, invading & cycles.is_at_hand(evidence), track)
     onward = choose(near & ~late, track.next_round(), onward)
     onward = choose(landed, _first_track(system, inputs, track.restarts + 1), onward)
     track = choose(shorter | slow, track, onward)
@@ -343,8 +344,9 @@ def _to_round(system: Map, track: Track) -> Cases:
     )
 
 
-BEGIN, FAIL, APPROACH = Stage(begin), Stage(fail), Stage(approach, integrates=True)
+BEGIN, FAIL, SAMPLE = Stage(begin), Stage(fail), Stage(sample, integrates=True)
 SETTLE = tuple(Stage(settle, integrates=True) for _ in range(_LATE + 1))
-SHOOT = tuple(Stage(shoot, integrates=True, heavy=lambda system: system.n > 16) for _ in range(3))
-SAMPLE = Stage(sample, integrates=True)
-ESTIMATE = tuple(Stage(estimate, integrates=True) for _ in range(2))
+SHOOT = tuple(Stage(shoot, integrates=True, heavy=lambda own: own.n > _MANY) for _ in range(3))
+# Few cells come to these, so their pools begin narrow, unless a wide one is compiled anyway.
+APPROACH = Stage(approach, integrates=True, heavy=lambda _: True)
+ESTIMATE = tuple(Stage(estimate, integrates=True, heavy=lambda own: own.is_cheap) for _ in range(2))
