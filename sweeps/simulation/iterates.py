@@ -19,7 +19,8 @@ LONGEST_TRANSIENT = 2000  # more run together in a figure
 MOST_NUMBERS = 2**24  # in a trajectory; of a longer one, only every so many iterates are kept
 POINTS_SHOWN = 256  # in an orbit diagram, for a cell without a period
 MOST_POINTS = 1024  # of a cycle
-LONGEST_WAIT = 2**17  # iterates before those points
+WAITS = (2**11, 2**14, 2**17)  # iterates before those points; each if the last was too few
+ON_ATTRACTOR = 2e-3  # of a state's range: about a pixel
 
 
 def times(model: Model, until: float, settings: Settings) -> np.ndarray:
@@ -62,14 +63,34 @@ def orbit_points(
     model: Model, cells: Cells, verdicts: xr.Dataset
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each state, the cell and the value of each point: a cycle's own, or many iterates."""
-    period, wait = verdicts["period"].values, np.minimum(verdicts["steps"].values, LONGEST_WAIT)
+    period, kind = verdicts["period"].values, verdicts["attractor"].values
+    low, high = (
+        verdicts[name].transpose("state", ...).values for name in ("state_min", "state_max")
+    )
     count = np.where(np.isfinite(period), np.minimum(period, MOST_POINTS), POINTS_SHOWN)
-    shaken, order = verdicts["attractor"].values == Label.CHAOS, np.argsort(wait)
-    shown = np.arange(int(count.max()))
-    found = []
-    for part in np.array_split(order, math.ceil(cells.initial.size * len(shown) / MOST_NUMBERS)):
-        states = maps.iterates(model, take(cells, part), shown, shaken[part], wait[part])
-        number, cell = np.nonzero((shown[:, None] < count[part]) & ~np.isnan(states).any(axis=1))
-        found.append((part[cell], states[number, :, cell]))
-    which, values = map(np.concatenate, zip(*found, strict=True))
-    return [(which, row) for row in values.T]
+    shown, waiting = np.arange(int(count.max()) + 1), np.arange(len(period))
+    states = np.empty((len(shown), *cells.initial.shape))
+    for wait in WAITS:
+        own = take((period, low, high), waiting)
+        run = maps.iterates(model, take(cells, waiting), shown, kind[waiting] == Label.CHAOS, wait)
+        states[..., waiting] = run
+        waiting = waiting[_is_transient(model, run, *own)]
+        if not len(waiting):
+            break
+    number, cell = np.nonzero((shown[:, None] < count) & ~np.isnan(states).any(axis=1))
+    return [(cell, row) for row in states[number, :, cell].T]
+
+
+@np.errstate(invalid="ignore")
+def _is_transient(
+    model: Model, run: np.ndarray, period: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Whether a run (iterates, states, cells) leaves its attractor's range, or fails to close."""
+    angles, span = duration.is_angle(model)[:, None], high - low
+    run = np.where(angles, duration.around(run, (low + high) / 2), run)
+    later = np.take_along_axis(
+        run, np.where(period < len(run), period, 0).astype(int)[None, None], 0
+    )
+    beyond = np.maximum(low - run, run - high).max(axis=0)
+    away = np.maximum(beyond, np.abs(later[0] - run[0])) > ON_ATTRACTOR * span
+    return (away & (span > 0)).any(axis=0)

@@ -58,4 +58,5 @@ def test_an_orbit_diagram_has_each_point_of_a_cycle_once():
     for i, period in enumerate([1, 1, 2, 4, 3]):
         true = plainly(logistic, 2000, r=result.r.values[i])[-period:, 0]
         np.testing.assert_allclose(np.sort(x[cell == i]), np.sort(true), atol=1e-9)
+    assert sweeps.plot(result, orbit=True, model=logistic).axes
     assert 0.09 < x[cell == 5].min() < 0.11 and 0.97 < x[cell == 5].max() <= 0.975
