@@ -1,5 +1,7 @@
 """Maps whose attractors are known, from formulas and from the literature."""
 
+from functools import partialmethod
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +10,12 @@ from pytest import approx
 
 import sweeps
 from sweeps.cells import Settings
+from sweeps.engine.classify import classify
+from sweeps.engine.table import Table
 from sweeps.labels import Label
 from sweeps.numerics.compiling import Compiled
-from tests.engine.support import kinds, verdicts
+from tests.engine.support import cells, kinds, verdicts
+from tests.engine.test_compilation import usual_or
 from tests.maps import examples
 from tests.maps.examples import circle, discrete, henon, logistic, plainly, predator
 
@@ -257,3 +262,23 @@ def test_a_season_that_is_counted_in_a_state_stays_exact():
     kept, lost = verdicts(seasonal, r=[2, 0.1])
     assert periods([kept, lost]) == [4, 4] and lost.survivors == ["season"]
     assert lost.growth_rate[0] == approx(np.log(0.1 * 1.5**3) / 4)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("model", "values"), [(henon, {"a": [1, 1.4]}), (logistic, {"r": [3, 3.9]})]
+)
+def test_the_width_of_a_pool_changes_no_bit(model, values, monkeypatch):
+    found = []
+    for choose in (max, min):
+        monkeypatch.setattr(Table, "width", partialmethod(usual_or, choose))
+        found.append(classify(model, cells(model, **values), Settings()))
+    np.testing.assert_equal(*found)
+
+
+@slow
+def test_a_cluster_gives_the_same_result():
+    distributed = pytest.importorskip("distributed")
+    grid = {"model": logistic, "grid": {"r": [2.8, 3.5, 3.9]}}
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        assert sweeps.run(grid, scheduler=client).equals(sweeps.run(grid))

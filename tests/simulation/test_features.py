@@ -54,6 +54,7 @@ def test_a_reset_is_shown_for_some_periods_while_its_tally_grows():
     sweeps.plot(run).canvas.draw()
 
 
+@slow
 def test_a_run_whose_events_pile_up_ends_there():
     run = sweeps.simulate({"model": ball})
     last = run.time[run.trajectory[:, 0].notnull()][-1]
