@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _CELLS = {1: (64, 256), 2: (24, 64)}  # the fewest and most along each of so many axes
-_VARIABLES = ("attractor", "reason", "period", "survives", "state_min", "state_max")
+_VARIABLES = ("attractor", "reason", "period", "peaks", "survives", "state_min", "state_max")
 
 
 def sightings(grid: Grid, field: Field, result: "xr.Dataset | None") -> Sightings:
@@ -36,7 +36,7 @@ def sightings(grid: Grid, field: Field, result: "xr.Dataset | None") -> Sighting
     dims = [axis.dim for axis in axes]
     held = {axis.dim: 0 for axis in grid.axes if axis.dim in result.dims and axis.dim not in dims}
     data = result[list(_VARIABLES)].isel(held).sortby(dims).transpose(*dims, "state")
-    attractor, reason, period, survives, low, high = (data[name].values for name in _VARIABLES)
+    attractor, reason, period, peaks, survives, *ranges = (data[v].values for v in _VARIABLES)
     values = tuple(data[dim].values.astype(float) for dim in dims)
     first = grid.cells(np.zeros(1, int))
 
@@ -60,7 +60,8 @@ def sightings(grid: Grid, field: Field, result: "xr.Dataset | None") -> Sighting
         own = first._replace(params=params_at(np.array(cell)[:, None]))
         return cycle_from(grid.model, own, grid.settings, field.on(present[cell]), period[cell])
 
-    return Sightings(values, attractor, period, present, np.stack([low, high], -2), cycle_at)
+    swings = np.nan_to_num(np.fmin.reduce(np.where(peaks > 0, peaks, np.nan), axis=-1), nan=1)
+    return Sightings(values, attractor, period, swings, present, np.stack(ranges, -2), cycle_at)
 
 
 def _check(grid: Grid, result: "xr.Dataset") -> None:

@@ -27,7 +27,8 @@ class Reach:
 
     branches: int = 48
     unstable: int = 12  # of those, from bifurcations of cycles that are already unstable
-    swings: int = 16  # a cycle that would have more is doubled only once
+    swings: int = 16  # of a doubled cycle
+    any_swings: bool = True  # a cycle that is born with more is still followed, and doubled once
     sightings: int = 12  # that no branch explains
 
 
@@ -79,6 +80,8 @@ class Diagram:
         axis = line.index(slice(None)) if line else 0
         tried, left = 0, []
         for cell in seen.cycles(line):
+            if not self.reach.any_swings and seen.swings[cell] > self.reach.swings:
+                continue
             value = seen.values[axis][cell[axis]]
             if self._explains(value, seen.period[cell], seen.present[cell], seen.ranges[cell]):
                 continue
@@ -196,7 +199,8 @@ class Diagram:
             return [_Lead(partial(_one, start), what, doublings, matters)]
         if crossing.kind != "period_doubling":
             return []
-        if doublings and 2 * max(swings(point.cycle), 2**doublings) > self.reach.swings:
+        limited = doublings or not self.reach.any_swings
+        if limited and 2 * max(swings(point.cycle), 2**doublings) > self.reach.swings:
             self.notes.append(
                 f"Cycles are not doubled beyond {self.reach.swings} swings in a period."
             )

@@ -23,9 +23,10 @@ from sweeps.labels import Label
 
 # Shares of one axis at which the other is searched: off its ends, which are often degenerate.
 _LINES = (0.03, 0.34, 0.66, 0.97)
-_ON_LINES = Reach(branches=12, unstable=2, swings=4, sightings=2)
+_ON_LINES = Reach(branches=12, unstable=2, swings=4, any_swings=False, sightings=2)
 _ACROSS_BORDERS = Reach(branches=3, unstable=0, swings=0)
-_MOST_CURVES = 48
+_MOST_SWINGS = 8  # of a cycle whose border is searched; the windows of longer ones are slivers
+_MOST_WORK = 80_000  # points of all curves times their intervals: a minute or so
 _MOST_SEARCHES = 24  # across borders
 _TRIES = 3  # at one stretch of border, which may be a basin's edge or a crisis
 _WINDOW = 2  # cells on either side of a border that are searched
@@ -78,11 +79,16 @@ class Curves:
         """Search the longest stretches first, and those beside chaos last."""
         seen, (near, far) = self.seen, self.seen.borders()
         cyclic = np.isfinite(seen.period[tuple(near.T)])
+        if (long := cyclic & (seen.swings[tuple(near.T)] > _MOST_SWINGS)).any():
+            self.notes.append(
+                f"The borders of cycles with more than {_MOST_SWINGS} swings were not searched."
+            )
+        cyclic &= ~long
         near, far, tried = near[cyclic], far[cyclic], np.zeros(cyclic.sum(), bool)
         middles, disorderly = (near + far) / 2, ~np.isin(seen.attractor[tuple(far.T)], _ORDERLY)
         for _ in range(_MOST_SEARCHES):
             gaps = KDTree(np.concatenate(self._drawn)).query(middles)[0]
-            if not (left := np.flatnonzero(gaps > 1)).size:
+            if not (left := np.flatnonzero(gaps > 1)).size or self._is_spent():
                 return
             places = np.column_stack([middles[left], 2 * _TOUCHING * disorderly[left]])
             pairs = KDTree(places).query_pairs(_TOUCHING, output_type="ndarray")
@@ -111,9 +117,9 @@ class Curves:
         window = replace(self.box.line(moving), low=np.array([low]), high=np.array([high]))
         diagram = Diagram(window, _ACROSS_BORDERS)
         diagram.follow_from_cycle(cycle)
-        self._add([diagram])
+        self._add([diagram], stable_only=True)
 
-    def _add(self, diagrams: Iterable[Diagram]) -> None:
+    def _add(self, diagrams: Iterable[Diagram], stable_only: bool = False) -> None:
         """Trace the curves through these bifurcations, first those that change stability."""
         crossings = [crossing for diagram in diagrams for crossing in diagram.crossings]
         for crossing in sorted(
@@ -126,7 +132,7 @@ class Curves:
                     else "branch points of cycles"
                 )
                 self.notes.append(f"There are {what}, whose curves are not traced.")
-            else:
+            elif crossing.changes_stability or not stable_only:
                 self._trace(crossing)
 
     def _trace(self, crossing: Crossing) -> None:
@@ -141,8 +147,7 @@ class Curves:
         name = crossing.kind.replace("_", " ")
         if point is not None and any(path.passes(point) for path in known):
             return
-        if len(self.paths) == _MOST_CURVES:
-            self.notes.append(f"Only {_MOST_CURVES} curves of cycles were traced.")
+        if self._is_spent():
             return
         if point is None or not (path := trace(problem, point, known)).steps:
             self.notes.append(f"No {name} curve could be traced from {self.box.place(cycle)}.")
@@ -150,6 +155,15 @@ class Curves:
         self.paths.append(path)
         self.notes += loose_ends(path, f"A {name} curve")
         self._draw(np.array([point.values for point in path.points]), stable_along(path))
+
+    def _is_spent(self) -> bool:
+        work = sum(len(point.cycle.durations) for path in self.paths for point in path.points)
+        if work > _MOST_WORK:
+            self.notes.append(
+                f"Only {len(self.paths)} curves of cycles were traced, the simplest first. "
+                "Narrow the axes to reach the others."
+            )
+        return work > _MOST_WORK
 
     def _draw(self, values: np.ndarray, stable: np.ndarray) -> None:
         """Keep the places of a curve that can explain a border."""

@@ -29,6 +29,7 @@ class Sightings:
     values: tuple[np.ndarray, ...]
     attractor: Int[np.ndarray, "*cells"]
     period: Float[np.ndarray, "*cells"]  # NaN unless there is an isolated cycle
+    swings: Float[np.ndarray, "*cells"]  # the fewest peaks of a state that has any
     present: Bool[np.ndarray, "*cells n"]
     ranges: Float[np.ndarray, "*cells 2 n"]
     cycle_at: Callable[[Cell], Cycle | None]  # integrates, so it is asked seldom
