@@ -13,8 +13,8 @@ from sweeps.analysis.cycles.problems import Box
 from sweeps.analysis.cycles.sightings import Sightings
 from sweeps.analysis.grids import swept_axes
 from sweeps.analysis.system import System
+from sweeps.borders import check_cycles
 from sweeps.borders.sweeping import sightings
-from sweeps.errors import InputError
 from sweeps.grid import Grid
 from sweeps.labels import Label
 
@@ -48,6 +48,7 @@ def with_cycles(grid: Grid, result: "xr.Dataset | None") -> Bifurcations:
 
 def cycles_along(grid: Grid, system: System) -> Diagram:
     """The branches of cycles along a grid's one axis, with their `crossings`."""
+    check_cycles(grid)
     return _diagram(_start(grid, system, None))
 
 
@@ -61,32 +62,13 @@ def _diagram(known: _Known) -> Diagram:
 
 
 def _start(grid: Grid, system: System, result: "xr.Dataset | None") -> _Known:
-    check(grid)
     axes = swept_axes(grid)
     field = field_of(system, axes)
     seen = sightings(grid, field, result)
     if field.forced:
-        found = Bifurcations(grid, [], [])
+        found = Bifurcations(grid, [], system.notes)
     else:
         near, far = seen.borders()
         at_rest = seen.attractor[tuple(near.T)] == Label.EQUILIBRIUM
         found = of_equilibria(grid, system, seen.at(np.stack([near, far], axis=1)[at_rest]))
     return _Known(field, Box.of(system.model, axes), seen, found)
-
-
-def check(grid: Grid) -> None:
-    """Refuse a model whose cycles are not the smooth periodic solutions of its equations."""
-    model = grid.model
-    if model.events:
-        what, fix = "events", "Use `sweeps run`"
-    elif model.inputs_end is not None:
-        what, fix = "inputs_end", "Write it without the inputs that end"
-    elif model.discrete and model.periods:
-        what, fix = "discrete=True and a forcing_period", "Make one step of a whole period"
-    else:
-        return
-    others = "" if model.periods else ", or leave out --cycles (cycles=True) for its equilibria"
-    raise InputError(
-        f"{grid.place}: {model.name} has {what}, and the cycles of such a model are not "
-        f"continued. {fix}{others}."
-    )

@@ -47,7 +47,7 @@ def sightings(grid: Grid, field: Field, result: "xr.Dataset | None") -> Sighting
         return params
 
     # A conserved total makes every cycle neutral, but is held. Other families have no branches.
-    isolated = (reason != Reason.NEUTRAL) | bool(field.system.totals)
+    isolated = (reason != Reason.NEUTRAL) | (field.system.totals > field.tallies.sum())
     period = np.where((attractor == Label.LIMIT_CYCLE) & isolated, period, np.nan)
     if field.forced:  # a state that the forcing leaves at rest has multipliers too
         resting = (attractor == Label.EQUILIBRIUM) & isolated
@@ -57,7 +57,9 @@ def sightings(grid: Grid, field: Field, result: "xr.Dataset | None") -> Sighting
 
     @cache
     def cycle_at(cell: Cell) -> Cycle | None:
-        own = first._replace(params=params_at(np.array(cell)[:, None]))
+        at = {dim: own[[index]] for dim, own, index in zip(dims, values, cell, strict=True)}
+        held = tuple(replace(axis, values=at.get(axis.dim, axis.values)) for axis in grid.axes)
+        own = replace(grid, axes=held).cells(np.zeros(1, int))
         return cycle_from(grid.model, own, grid.settings, field.on(present[cell]), period[cell])
 
     swings = np.nan_to_num(np.fmin.reduce(np.where(peaks > 0, peaks, np.nan), axis=-1), nan=1)

@@ -75,3 +75,42 @@ def adler(t, u, p):
 @model(states={"x": 0.3}, params={"r": 3.2}, discrete=True)
 def logistic(t, u, p):
     return p.r * u.x * (1 - u.x)
+
+
+@model(
+    states={"x": [1, 0.5], "s": [0.1, 0.1], "q": 0.1, "z": 0.1, "A": 1, "B": 2, "count": 0},
+    params={"mu": 0, "b": 1, "w": 1},
+    signed=("x", "s", "q"),
+)
+def ring(t, u, p):
+    """A circle with mu + b r2 - r2^2 = 0, on which z, q and s grow from r2 = 1.2, 1.5 and 2."""
+    r2, turn = u.x @ u.x, jnp.array([[0.0, -1.0], [1.0, 0.0]])
+    flux = u.A * (1 + r2 + u.x[0] ** 2) - u.B
+    return (
+        (p.mu + p.b * r2 - r2**2) * u.x + p.w * turn @ u.x,
+        (r2 - 2 - u.s @ u.s) * u.s + 0.3 * turn @ u.s,
+        u.q * (r2 - 1.5 - u.q**2),
+        u.z * (r2 - 1.2 + u.x[0] - u.z),
+        -flux,
+        flux,
+        r2,
+    )
+
+
+@model(
+    states={"x": 1, "y": 0.5, "z": 0.1},
+    params={"mu": 0, "tau": 1.5},
+    signed=("x", "y"),
+    delays=("tau",),
+)
+def delayed_invader(t, u, p, past):
+    r2 = u.x**2 + u.y**2
+    return (p.mu - r2) * u.x - u.y, (p.mu - r2) * u.y + u.x, r2 * past.tau.z - u.z * (0.5 + u.z)
+
+
+@model(states={"x": 1, "y": 0.5, "z": 0.1}, params={"mu": 0, "b": 1}, signed=("x", "y"))
+def island(t, u, p):
+    """Its cycles fold at mu = -b^2 / 4, and z invades them within 0.06 of (0.5, 0)."""
+    r2 = u.x**2 + u.y**2
+    growth, room = p.mu + p.b * r2 - r2**2, 0.06**2 - (p.mu - 0.5) ** 2 - p.b**2
+    return growth * u.x - u.y, growth * u.y + u.x, u.z * (room + u.x - u.z)

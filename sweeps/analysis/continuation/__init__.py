@@ -9,8 +9,8 @@ from sweeps.analysis.continuation.branches import Branch, describe, drawn, follo
 from sweeps.analysis.continuation.curves import follow_curves
 from sweeps.analysis.continuation.seeds import Borders
 from sweeps.analysis.findings import CycleBranch, Findings
-from sweeps.analysis.grids import GridLike, fix_hint, open_grid, swept_axes
-from sweeps.analysis.system import CONSERVED_NOTE, System, system_of, with_conserved_totals
+from sweeps.analysis.grids import fix_hint, swept_axes
+from sweeps.analysis.system import System, system_of, with_conserved_totals
 from sweeps.errors import InputError
 from sweeps.grid import Grid
 
@@ -52,7 +52,7 @@ def system_along(grid: Grid) -> System:
 def of_equilibria(grid: Grid, system: System, borders: Borders | None = None) -> Bifurcations:
     """The points along one axis, or the curves in two, which a map's `borders` help to find."""
     axes = swept_axes(grid)
-    notes = [] if system.hold is None else [CONSERVED_NOTE]
+    notes = system.notes
     with np.errstate(all="ignore"):
         if len(axes) == 2:
             curves = follow_curves(system, (axes[0], axes[1]), borders)
@@ -60,9 +60,3 @@ def of_equilibria(grid: Grid, system: System, borders: Borders | None = None) ->
         diagram = follow_branches(system, axes[0])
         points, branches = map(describe, diagram.crossings), map(drawn, diagram.surveys)
         return Bifurcations(grid, points, notes + diagram.notes, branches)
-
-
-def bifurcations(grid: GridLike) -> Bifurcations:
-    """Those of a grid's equilibria."""
-    resolved = open_grid(grid, None, "bifurcations")
-    return of_equilibria(resolved, system_along(resolved))

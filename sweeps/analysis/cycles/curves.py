@@ -70,7 +70,8 @@ class Curves:
             values, others = (np.array(curve["points"][name]) for name in names)
             for i in np.flatnonzero((others[:-1] < level) != (others[1:] < level)):
                 share = (level - others[i]) / (others[i + 1] - others[i])
-                rows = np.array([values, curve["omega"], *curve["state"].values()], float)
+                states = (row or [None] * len(values) for row in curve["state"].values())
+                rows = np.array([values, curve["omega"], *states], float)
                 value, omega, *state = rows[:, i : i + 2] @ [1 - share, share]
                 named = dict(zip(curve["state"], state, strict=True))
                 yield {**curve, "value": value, "omega": omega, "state": named}

@@ -53,6 +53,7 @@ class Field:
     forced: bool
 
     def on(self, present: Mask) -> "Field":
+        present = present | self.tallies
         return self if (present == self.present).all() else replace(self, present=present)
 
     @property
@@ -74,7 +75,7 @@ class Field:
 
     @cached_property
     def tallies(self) -> Mask:
-        return np.zeros(len(self.present), bool)
+        return self.system.tallies
 
     @cached_property
     def log(self) -> np.ndarray:

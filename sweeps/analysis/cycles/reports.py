@@ -10,7 +10,7 @@ from sweeps.analysis.cycles.curves import stable_along
 from sweeps.analysis.cycles.cycle import Cycle
 from sweeps.analysis.cycles.detection import Crossing, Survey, otherwise_stable
 from sweeps.analysis.cycles.field import Field
-from sweeps.analysis.cycles.paths import Path
+from sweeps.analysis.cycles.paths import End, Path
 from sweeps.analysis.findings import CycleBranch
 
 
@@ -38,6 +38,9 @@ def describe(crossing: Crossing) -> dict[str, Any]:
 def describe_curve(path: Path) -> dict[str, Any]:
     points, test, field = path.points, path.problem.test, path.first.cycle.field
     assert test is not None
+    stable = stable_along(path).tolist()
+    if End.LOOP in path.ends:  # its last step has gone past its first point
+        points[-1], stable[-1] = points[0], stable[0]
     values = np.transpose([point.values for point in points]).tolist()
     curve = {
         "kind": test.kind,
@@ -45,7 +48,7 @@ def describe_curve(path: Path) -> dict[str, Any]:
         "period": [point.cycle.period for point in points],
         **_states(field, np.moveaxis(_extents([point.cycle for point in points]), 1, -1)),
         "present": field.system.names(field.present),
-        "stable": stable_along(path).tolist(),
+        "stable": stable,
         "special": [],
         "ends": [end.value for end in path.ends],
     }

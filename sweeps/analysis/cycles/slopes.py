@@ -35,7 +35,11 @@ def cycle_slopes(guess: Cycle, by: Rows) -> CycleSlopes | None:
         cycle = found.cycle
         periods = np.array([_of_period(cycle, move) for move in found.tangents])
         extents = np.array([_of_extent(cycle, move) for move in found.tangents])
-    return CycleSlopes(cycle, periods, Extent(*extents.reshape(len(by), 3, -1).swapaxes(0, 1)))
+    return CycleSlopes(
+        cycle,
+        periods,
+        Extent(*extents.reshape(len(by), 3, len(cycle.field.present)).swapaxes(0, 1)),
+    )
 
 
 def location_slopes(crossing: Crossing, by: Rows) -> Float[np.ndarray, "by 2"] | None:

@@ -1,0 +1,71 @@
+"""`bifurcations(cycles=True)` and its command, from end to end."""
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import sweeps
+from sweeps.cli import app
+from tests.cycles import examples
+
+LOGISTIC = {"model": examples.logistic, "grid": {"r": {"start": 2.8, "stop": 3.86, "num": 64}}}
+
+
+def values(found, kind, period):
+    own = (p for p in found if p["kind"] == kind and p.get("period") == pytest.approx(period))
+    return [point["value"] for point in own]
+
+
+def test_a_maps_cycles_double_and_an_isolated_one_is_found_by_the_sweep():
+    result = sweeps.run(LOGISTIC)
+    found = sweeps.bifurcations(LOGISTIC, cycles=True, result=result)
+    assert values(found, "period_doubling", 2) == pytest.approx([1 + np.sqrt(6)], abs=1e-8)
+    assert values(found, "cycle_fold", 3) == pytest.approx([1 + np.sqrt(8)], abs=1e-8)
+    assert [p for p in found if "state_min" not in p] == sweeps.bifurcations(LOGISTIC)
+    with pytest.raises(sweeps.InputError, match="the result sweeps nothing of logistic"):
+        sweeps.bifurcations(LOGISTIC, cycles=True, result=result.isel(r=0))
+
+
+def test_the_command_lists_points_and_branches(tmp_path):
+    grid = tmp_path / "grid.toml"
+    grid.write_text(f'model = "{examples.__file__}:logistic"\n[grid]\nr = [2.8, 3.5]\n')
+    options = ["bifurcations", "--grid", str(grid), "--cycles", "--out", str(tmp_path)]
+    shown = CliRunner().invoke(app, options, catch_exceptions=False).output
+    assert "period_doubling  3.4494897" in shown
+    assert "3.5: it leaves the range" in shown
+
+
+@pytest.mark.parametrize(
+    ("declared", "name"),
+    [
+        ({"events": [sweeps.every(1.0, lambda t, u, p: {"x": u.x / 2})]}, "events"),
+        ({"inputs_end": 5.0}, "inputs_end"),
+    ],
+)
+def test_what_is_not_continued_is_refused_by_name(declared, name):
+    model = sweeps.model(states={"x": 1}, params={"r": 1}, **declared)(lambda t, u, p: p.r - u.x)
+    with pytest.raises(sweeps.InputError, match=f"has {name}, and the cycles"):
+        sweeps.bifurcations({"model": model, "grid": {"r": [1, 2]}}, cycles=True)
+
+
+def test_a_forced_model_is_sent_to_its_cycles():
+    with pytest.raises(sweeps.InputError, match="is forced.*Add --cycles"):
+        sweeps.bifurcations({"model": examples.duffing, "grid": {"F": [0.1, 0.3]}})
+
+
+@pytest.mark.slow
+def test_rossler_needs_no_starting_orbit():
+    found = sweeps.bifurcations({"model": examples.rossler, "grid": {"c": [2, 4.15]}}, cycles=True)
+    expected = [2.832445028, 3.837358168, 4.124214732]
+    assert [point["value"] for point in found] == pytest.approx(expected, abs=1e-7)
+    assert found.notes == []
+
+
+@pytest.mark.slow
+def test_a_very_stiff_cycle_is_followed_from_the_sweep():
+    grid = {"model": examples.van_der_pol, "grid": {"a": [0, 0.9]}, "params": {"eps": 1e-6}}
+    found = sweeps.bifurcations(grid, cycles=True)
+    (branch,) = found.cycles
+    assert (found, found.notes, branch.stable.all()) == ([], [], True)
+    assert sorted(branch.values[[0, -1]]) == [0, 0.9]
+    assert branch.periods.min() == pytest.approx(1.614401126, rel=1e-7)
