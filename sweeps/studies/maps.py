@@ -5,19 +5,21 @@ import shutil
 import tempfile
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from sweeps.analysis.equilibria import choice
 from sweeps.analysis.pools import for_cells
-from sweeps.analysis.sensitivity.slopes import Gap, slopes
+from sweeps.analysis.sensitivity.slopes import Gap, elasticity, slopes
 from sweeps.errors import InputError
 from sweeps.store import entries, schema
-from sweeps.studies.question import Question
+from sweeps.studies.question import OF_CYCLES, Question
 
 _MAX_VALUES = 2**27  # cells times quantities times parameters, held in memory
-_OWN_NAMES = ("equilibrium", "margin", "derivative", "elasticity", "parameter")
+_MAX_CYCLES = 2**16  # cells, each of which takes a collocation of its own
+_OWN_NAMES = ("derivative", "elasticity", "parameter")
 _IDENTITY = ("of", "grid", "source_hash", "asked")
 _REASON = {
     "long_name": "why the cell has no derivative",
@@ -49,14 +51,9 @@ def maps(question: Question, out: str | Path | None, overwrite: bool) -> xr.Data
 
 
 def _compute(question: Question) -> xr.Dataset:
-    grid, of_margin = question.grid, question.of == "margin"
-    system, swept = for_cells(question.system, grid.size), [axis.values for axis in question.axes]
-    values = np.stack(np.meshgrid(*swept, indexing="ij", copy=False))
-    layout = np.arange(grid.size).reshape(values.shape[1:])[np.ix_(*map(np.argsort, swept))]
-    values = values.reshape(len(swept), -1)
-    states, face, notes = choice.in_cells(system, values, layout, question.present)
-    found = slopes(system, states, values, question.rows, question.of)
-    shown = np.where(system.tallies[:, None], np.nan, system.wrapped(states))
+    grid, swept = question.grid, [axis.values for axis in question.axes]
+    layout = np.arange(grid.size).reshape(list(map(len, swept)))[np.ix_(*map(np.argsort, swept))]
+    found = (_of_cycles if question.of in OF_CYCLES else _of_equilibria)(question, layout)
     axes = tuple(axis.dim for axis in grid.axes)
     coordinates: dict = schema.coordinates(grid) | {"parameter": (np.array(question.by), {})}
 
@@ -64,28 +61,70 @@ def _compute(question: Question) -> xr.Dataset:
         shape = [len(coordinates[dim][0]) for dim in axes + inner]
         return xr.Variable(axes + inner, values.T.reshape(shape), {"long_name": meaning})
 
-    inner = ("parameter",) if of_margin else ("state", "parameter")
+    inner = ("parameter",) if question.quantities == [question.of] else ("state", "parameter")
     return xr.Dataset(
         {
-            "equilibrium": variable(shown, ("state",), "the states at the equilibrium"),
-            "margin": variable(found.margin, (), "minus the real part of the rightmost root"),
+            **{name: variable(*own) for name, own in found.values.items()},
             "derivative": variable(found.derivative, inner, f"derivative of the {question.of}"),
             "elasticity": variable(found.elasticity, inner, f"elasticity of the {question.of}"),
             "reason": (axes, found.gap.reshape(grid.shape), _REASON),
         },
         {dim: (dim, *coordinate) for dim, coordinate in coordinates.items()},
-        {"present": ", ".join(system.names(face)), "notes": " ".join(question.notes(notes))},
+        {"present": ", ".join(found.present), "notes": " ".join(question.notes(found.notes))},
     )
+
+
+class _Found(NamedTuple):
+    """Arrays with the cells last."""
+
+    values: dict[str, tuple[np.ndarray, tuple[str, ...], str]]  # each with its dims and meaning
+    derivative: np.ndarray
+    elasticity: np.ndarray
+    gap: np.ndarray
+    present: list[str]
+    notes: list[str]
+
+
+def _of_equilibria(question: Question, layout: np.ndarray) -> _Found:
+    system, swept = for_cells(question.system, layout.size), [a.values for a in question.axes]
+    values = np.stack(np.meshgrid(*swept, indexing="ij", copy=False)).reshape(len(swept), -1)
+    states, face, notes = choice.in_cells(system, values, layout, question.present)
+    found = slopes(system, states, values, question.rows, question.of)
+    if system.tallied or system.model.angles:
+        states = np.where(system.tallies[:, None], np.nan, system.wrapped(states))
+    own = {
+        "equilibrium": (states, ("state",), "the states at the equilibrium"),
+        "margin": (found.margin, (), "minus the real part of the rightmost root"),
+    }
+    return _Found(own, found.derivative, found.elasticity, found.gap, system.names(face), notes)
+
+
+def _of_cycles(question: Question, layout: np.ndarray) -> _Found:
+    from sweeps.studies.cycle import in_cells
+
+    cells = question.grid.cells(np.arange(layout.size))
+    found = in_cells(question, cells, layout)
+    own: dict = {question.of: (found.value, ("state",), f"the {question.of} over the cycle")}
+    own["period"] = found.period, (), "the least period of the cycle"
+    relative = elasticity(found.value, found.derivative, cells.params[question.rows])
+    return _Found(own, found.derivative, relative, found.gap, [], [])
 
 
 def _check_size(question: Question) -> None:
     grid = question.grid
-    for axis in (axis for axis in grid.axes if axis.dim in _OWN_NAMES):
+    of_cycle = question.of in OF_CYCLES
+    taken = *_OWN_NAMES, *(("period", question.of) if of_cycle else ("equilibrium", "margin"))
+    for axis in (axis for axis in grid.axes if axis.dim in taken):
         raise InputError(
             f'{grid.place} sweeps "{axis.dim}", a name that the maps use for something else. '
             f'Rename the parameter in the model, for instance to "{axis.dim}_".'
         )
     per_cell = len(question.quantities) * len(question.by) + len(grid.params) + len(grid.initial)
+    if of_cycle and grid.size > _MAX_CYCLES:
+        raise InputError(
+            f"{grid.place} has {grid.size:,} cells, and the maps of a cycle can have "
+            f"{_MAX_CYCLES:,}. Lower num, or fix an axis with --set."
+        )
     if grid.size > (most := _MAX_VALUES // per_cell):
         raise InputError(
             f"{grid.place} has {grid.size:,} cells, and these maps can hold {most:,}. Lower num, "

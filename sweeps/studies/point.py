@@ -4,12 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis.continuation.branches import describe, follow_branches
+from sweeps.analysis.continuation.branches import Diagram, describe, follow_branches
 from sweeps.analysis.equilibria import choice
 from sweeps.analysis.sensitivity.slopes import WHY, Gap, location_slopes, slopes
 from sweeps.analysis.stability import NEUTRAL
+from sweeps.analysis.system import check_nothing_follows
 from sweeps.errors import AnalysisError
 from sweeps.studies.question import Question
+
+_Moving = tuple[dict[str, Any], np.ndarray | None]  # a bifurcation, and its slopes (by, quantities)
 
 
 def of_equilibrium(question: Question) -> dict[str, Any]:
@@ -35,26 +38,42 @@ def of_equilibrium(question: Question) -> dict[str, Any]:
     return question.answer(body | tables, notes)
 
 
-def of_bifurcations(question: Question) -> dict[str, Any]:
-    """The derivatives of each bifurcation's place on the axis, and of a Hopf point's omega."""
-    (axis,) = question.axes
+def of_bifurcations(question: Question, cycles: bool) -> dict[str, Any]:
+    """The derivatives of each bifurcation's place on the axis, and of its omega or period."""
+    (axis,), system = question.axes, question.system
+    points, notes = _of_cycles(question) if cycles else ([], [])
     with np.errstate(all="ignore"):
-        diagram = follow_branches(question.system, axis)
-        points = [(describe(one), location_slopes(one)) for one in diagram.crossings]
+        diagram = Diagram() if system.model.periods else follow_branches(system, axis)
+        for crossing in diagram.crossings:
+            moves = location_slopes(crossing)
+            points.append((describe(crossing), None if moves is None else moves[question.rows]))
     if not points:
         raise AnalysisError(
             f"No bifurcation was found for {axis.name} from {axis.values.min():g} to "
-            f"{axis.values.max():g}. Widen the axis."
+            f"{axis.values.max():g}. Widen the axis{'' if cycles else ', or add --cycles'}."
         )
+    points.sort(key=lambda point: point[0]["value"])
     for entry, moves in points:
         if moves is None:
             entry |= {"derivative": None, "elasticity": None}
-            diagram.notes.append(
+            notes.append(
                 f"The {entry['kind']} point at {axis.name} = {entry['value']:.8g} has no "
                 "derivative: its equations are singular."
             )
             continue
-        names = [axis.name, "omega_" if axis.name == "omega" else "omega"][: moves.shape[1]]
-        value = np.array([entry["value"], entry["omega"]][: moves.shape[1]])
-        entry |= question.tables(names, value, moves[question.rows])
-    return question.answer({"points": [entry for entry, _ in points]}, diagram.notes)
+        second = "period" if "period" in entry else "omega"
+        names = [axis.name, second + "_" * (axis.name == second)][: moves.shape[1]]
+        value = np.array([entry["value"], entry[second]][: moves.shape[1]])
+        entry |= question.tables(names, value, moves)
+    return question.answer({"points": [entry for entry, _ in points]}, diagram.notes + notes)
+
+
+def _of_cycles(question: Question) -> tuple[list[_Moving], list[str]]:
+    from sweeps.analysis.cycles import reports, slopes
+    from sweeps.borders.cycles import cycles_along
+
+    rows = tuple(question.rows)
+    check_nothing_follows(question.system, sorted({*rows, *question.system.swept}))
+    diagram = cycles_along(question.grid, question.system)
+    points = [(reports.describe(c), slopes.location_slopes(c, rows)) for c in diagram.crossings]
+    return points, diagram.notes

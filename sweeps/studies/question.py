@@ -11,6 +11,8 @@ from sweeps.analysis.sensitivity.slopes import elasticity
 from sweeps.analysis.system import Mask, System
 from sweeps.grid import Axis, Grid
 
+OF_CYCLES = ("period", "range", "mean", "min", "max")
+
 
 @dataclass(frozen=True, eq=False)
 class Question:
@@ -31,8 +33,8 @@ class Question:
 
     @property
     def quantities(self) -> list[str]:
-        """The names of what is differentiated at an equilibrium."""
-        return ["margin"] if self.of == "margin" else list(self.grid.initial)
+        """The names of what is differentiated at an equilibrium or on a cycle."""
+        return [self.of] if self.of in ("margin", "period") else list(self.grid.initial)
 
     def notes(self, more: Sequence[str]) -> list[str]:
         return list(dict.fromkeys([*self.system.notes, *more]))

@@ -15,9 +15,10 @@ from sweeps.grid import Axis, Grid
 from sweeps.grid.names import find, nearest
 from sweeps.model import Model
 from sweeps.studies import point
-from sweeps.studies.question import Question
+from sweeps.studies.question import OF_CYCLES, Question
 
-QUANTITIES = ("equilibrium", "margin", "period", "bifurcation")
+QUANTITIES = ("equilibrium", "margin", *OF_CYCLES, "bifurcation")
+_AT_REST = ("equilibrium", "margin")
 
 
 def sensitivity(
@@ -31,6 +32,7 @@ def sensitivity(
     sobol: bool = False,
     samples: int = 1024,
     overwrite: bool = False,
+    cycles: bool = False,
 ) -> Any:
     """Derivatives and elasticities by the parameters: a dict at a point, a Dataset over axes.
 
@@ -38,23 +40,28 @@ def sensitivity(
         grid: What `sweeps.run` takes.
         out: The folder in which to store maps as Zarr. With None, nothing is written.
         set: Fixes parameters, swept ones too.
-        of: "equilibrium", its stability "margin", a cycle's "period", or the location of each
-            "bifurcation" along the grid's one axis.
+        of: "equilibrium", its stability "margin", a cycle's "period", each state's "range",
+            "mean", "min" or "max" over a cycle, or the location of each "bifurcation" along the
+            grid's one axis.
         by: The parameters; by default all.
         present: The populations that the equilibrium has; by default those that start positive.
         sobol: In place of maps, a dict of global indices over the axes' ranges.
         samples: For `sobol`, the base sample size: a power of two.
         overwrite: Replace the maps of another grid in `out`.
+        cycles: For "bifurcation", those of cycles too.
 
     Raises:
         AnalysisError: If there is nothing to differentiate, or it is singular.
     """
     if of not in QUANTITIES:
         raise InputError(f'--of is "{of}". {suggest(str(of), QUANTITIES)}')
-    resolved = open_grid(grid, set, "sensitivity")
+    if cycles and of != "bifurcation":
+        raise InputError(f"--cycles goes with --of bifurcation, and --of is {of}. Leave it out.")
+    task = f"sensitivity --of {of}" + " without --cycles" * (of == "bifurcation")
+    resolved = open_grid(grid, set, task, forced=cycles or of in OF_CYCLES)
     model, axes = resolved.model, swept_axes(resolved)
     _check_shape(resolved, axes, of, sobol)
-    if present is not None and of in ("period", "bifurcation"):
+    if present is not None and of not in _AT_REST:
         raise InputError(f"--present chooses an equilibrium, and --of is {of}. Leave one out.")
     if by is not None and sobol:
         raise InputError("--sobol varies the grid's axes, so it takes no --by. Leave one out.")
@@ -81,32 +88,31 @@ def sensitivity(
         from sweeps.studies.sobol import indices
 
         return indices(question, samples)
-    if of == "period":
-        from sweeps.studies.period import of_period
-
-        return of_period(question)
     if of == "bifurcation":
-        return point.of_bifurcations(question)
+        return point.of_bifurcations(question, cycles)
     if axes:
         from sweeps.studies.maps import maps
 
         return maps(question, out, overwrite)
+    if of in OF_CYCLES:
+        from sweeps.studies.cycle import at_point
+
+        return at_point(question)
     return point.of_equilibrium(question)
 
 
 def _check_shape(grid: Grid, axes: Sequence[Axis], of: str, sobol: bool) -> None:
-    if sobol and of in ("period", "bifurcation"):
+    if sobol and of not in _AT_REST:
         raise InputError(f"--sobol takes --of equilibrium or margin, not {of}.")
     if not axes and (sobol or of == "bifurcation"):
         raise InputError(
             f"{grid.place}: {'--sobol' if sobol else '--of bifurcation'} needs an axis with a "
             "range. In a grid file, write name = { start = 0, stop = 1, num = 64 } under [grid]."
         )
-    most = {"period": 0, "bifurcation": 1}.get(of, len(axes))
-    if len(axes) > most:
+    if of == "bifurcation" and len(axes) > 1:
         raise InputError(
-            f"{grid.place}: --of {of} takes {'one axis' if most else 'no axes'}, and this grid "
-            f"sweeps {', '.join(axis.name for axis in axes)}. Add {fix_hint(axes[most:])}."
+            f"{grid.place}: --of {of} takes one axis, and this grid sweeps "
+            f"{', '.join(axis.name for axis in axes)}. Add {fix_hint(axes[1:])}."
         )
 
 

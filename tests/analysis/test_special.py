@@ -62,6 +62,7 @@ def test_the_zero_hopf_point_and_the_cusp_of_lorenz_84():
     assert_at(found, "fold", "cusp", [fold((2 * q.deriv() ** 2 - 34 * q).roots().max())])
 
 
+@pytest.mark.slow
 def test_bogdanov_takens_and_hopf_hopf_points_under_delay():
     @model(states={"x": 0.1}, params={"a": 0, "tau": 0.5}, delays=("tau",), signed=True)
     def takens(t, u, p, past):

@@ -1,1 +1,1 @@
-"""Derivatives by the parameters: of equilibria, their margins, bifurcations and periods."""
+"""Derivatives by the parameters: of equilibria, their margins and their bifurcations."""
