@@ -18,14 +18,14 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def blocks(page):
     text = (DOCS / page).read_text(encoding="utf-8")
-    return re.findall(r"(?ms)^```(python|toml|sh)\n(.*?)^```", text)
+    return re.findall(r"(?ms)^```(python|toml|sh|text(?=\n# ))\n(.*?)^```", text)
 
 
 def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     printed = []
     for language, code in blocks("tutorial.md"):
-        if file := re.match(r"# (\w+\.(py|toml))\n", code):
+        if file := re.match(r"# (\w+\.(py|toml|ode))\n", code):
             Path(file[1]).write_text(code)
         elif language == "python":
             exec(code, {})
@@ -52,6 +52,11 @@ def test_the_tutorial(tmp_path, monkeypatch):
     decided = result.regime.values != Label.UNDECIDED
     assert decided.mean() >= 0.99
     np.testing.assert_array_equal(result.regime.values[decided], expected[decided])
+    from_file = sweeps.load("results/predator").sel(K=[1.5, 6], d=[0.2, 0.8])
+    assert from_file.regime.values.tolist() == [
+        [Label.LIMIT_CYCLE, Label.EXTINCTION],
+        [Label.LIMIT_CYCLE, Label.LIMIT_CYCLE],
+    ]
     assert re.search(
         rf"extinction +{(result.regime.values == Label.EXTINCTION).sum()} ", printed[2]
     )
