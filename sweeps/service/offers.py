@@ -110,7 +110,7 @@ def examples(names: Mapping[str, str]) -> list[Example]:
     found = []
     for name, path in paths.items():
         grid = read_grid(path)
-        about = path.read_text("utf-8").partition("\n")[0].lstrip("# ").partition(". ")[0]
+        about = path.read_text("utf-8").partition("\n")[0].strip("# .").partition(". ")[0]
         spec = resolved(names[grid.source_hash], grid).brief
-        found.append(Example(name=name, description=about, grid=spec, cells=grid.size))
+        found.append(Example(name=name, description=f"{about}.", grid=spec, cells=grid.size))
     return found
