@@ -114,3 +114,9 @@ def island(t, u, p):
     r2 = u.x**2 + u.y**2
     growth, room = p.mu + p.b * r2 - r2**2, 0.06**2 - (p.mu - 0.5) ** 2 - p.b**2
     return growth * u.x - u.y, growth * u.y + u.x, u.z * (room + u.x - u.z)
+
+
+@model(states={"x": 0.4, "y": 0.1}, params={"r": 1}, forcing_period=1)
+def seasons(t, u, p):
+    growth = jnp.where(t % 1 < 0.3, p.r, 0) + 0.1
+    return u.x * (growth - u.x - u.y), u.y * (u.x - 0.7)

@@ -147,6 +147,25 @@ def test_a_forced_oscillator_doubles_where_its_monodromy_says():
     assert np.linalg.eigvals(end[2:].reshape(2, 2)).min() == pytest.approx(-1, abs=1e-6)
 
 
+def test_seasons_that_switch_cost_no_accuracy():
+    _, system, field, diagram = begin(examples.seasons, "r", (1, 3))
+    times = np.linspace(0, 1, 257)
+    run = solve_ivp(
+        lambda t, x: x * (1 * (t % 1 < 0.3) + 0.1 - x),
+        (0, 61),
+        [0.4],
+        max_step=0.02,
+        t_eval=60 + times,
+    )
+    states = np.column_stack([run.y[0], 0 * times])
+    face = field.on(np.array([True, False]))
+    diagram.follow_from_cycle(starts.from_samples(face, system.params, times, states))
+    (point,) = points(diagram, "cycle_transcritical")
+    assert point["value"] == pytest.approx(2, abs=1e-9)  # the mean of x is 0.3 r + 0.1
+    assert point["multipliers"] == [pytest.approx([1, 0]), pytest.approx([np.exp(-0.7), 0])]
+    assert (len(diagram.surveys), diagram.notes) == (2, [])
+
+
 def test_a_rotation_slows_to_a_saddle_node():
     model = examples.adler
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from sweeps.analysis.cycles.collocation import Linearised, Solution, at_fixed_params
 from sweeps.analysis.cycles.cycle import Cycle
-from sweeps.analysis.cycles.field import Rows
+from sweeps.analysis.cycles.field import AT_SWITCH, Field, Rows
 from sweeps.analysis.cycles.polynomials import DEGREE, TO_LEGENDRE
+from sweeps.analysis.steady import TURN
 
 # The last Legendre coefficient, relative to a state's range. The error within an interval is a
 # tenth of it, and at the edges, in the period and in a bifurcation's place it is about its square.
@@ -110,9 +111,23 @@ def adapted(
         rise[piece]
     )
     edges[-1] = period
+    edges = with_switches(cycle.field, cycle.nodes[0, 0, -1], cycle.turns[-1], edges)
     old = cycle.locate((edges[1:] + edges[:-1]) / 2)[1]
     ratio = np.diff(edges) / cycle.durations[old]
     return cycle.remeshed(edges, is_stiff(*(part[old] * ratio for part in need.pace)), moves)
+
+
+def with_switches(field: Field, start: float, gain: float, edges: np.ndarray) -> np.ndarray:
+    """The edges, with one at each switch that the clock passes as it gains so much."""
+    if not field.switches.size:
+        return edges
+    angles = (
+        (field.switches - start) % TURN + TURN * np.arange(round(gain / TURN))[:, None]
+    ).ravel()
+    angles = np.sort(angles[(angles > AT_SWITCH / 2) & (angles < gain - AT_SWITCH / 2)])
+    times = angles[np.diff(angles, prepend=-1) > AT_SWITCH] / gain * edges[-1]
+    nearest = np.rint(np.interp(times, edges, np.arange(len(edges)))).astype(int)
+    return np.union1d(np.delete(edges, nearest[nearest % (len(edges) - 1) > 0]), times)
 
 
 def converged(

@@ -113,6 +113,9 @@ class Linearised:
         if cycle.field.discrete:
             rows[:, -2] = 1.0
             return rows
+        if cycle.field.switches.size:  # every edge keeps its time of the clock
+            rows[:, -3] = 1.0
+            return rows
         before = durations[np.arange(-1, len(durations) - 1)]
         share = before / (before + durations)
         units = cycle.sizes[:, 0] * (STATE_UNIT / STRETCH_UNIT)

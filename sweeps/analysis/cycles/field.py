@@ -21,6 +21,7 @@ from sweeps.analysis.grids import along
 from sweeps.analysis.steady import TURN
 from sweeps.analysis.system import FAR, Mask, System
 from sweeps.dynamics.field import Dynamics
+from sweeps.dynamics.inputs import forcing_stops, has_switches
 from sweeps.dynamics.structure import is_forced
 from sweeps.grid import Axis
 from sweeps.model import time_of
@@ -28,6 +29,7 @@ from sweeps.numerics.compiling import Compiled, Effort
 from sweeps.numerics.spectrum import in_one_loop
 
 FREE = 2  # parameters by which one call differentiates
+AT_SWITCH = 1e-11  # of the clock: more than its rounding
 _POINTS = 192  # of one call: one width, so one compilation
 _TYPICAL = 0.4382  # of an axis: no term vanishes there by chance
 _DEEP = -300.0  # a logarithm: the product of two rarer populations would underflow
@@ -98,6 +100,15 @@ class Field:
         loops = np.asarray(in_one_loop(acts_on[np.ix_(absent, absent)]))
         return [absent[loop] for loop in np.unique(loops, axis=0)[::-1]]
 
+    @cached_property
+    def switches(self) -> np.ndarray:
+        """The clock's angles at which the forcing jumps. A mesh keeps edges there."""
+        model, params = self.system.model, self.system.params
+        if not (self.forced and has_switches(model)):
+            return np.empty(0)
+        stops = np.append(0.0, forcing_stops(model, params[:, None]))
+        return TURN * stops[np.isfinite(stops)] / self.forcing_period(params)
+
     def forcing_period(self, params: np.ndarray) -> float:
         return float(time_of(self.system.model, self.system.model.periods[0], params))
 
@@ -127,6 +138,8 @@ class Field:
         count, size = int(np.prod(shape)), len(self.present) + self.forced
         inputs = np.zeros((slots, size, -(-count // _POINTS) * _POINTS))
         inputs[:, self.own, :count] = stack.reshape(count, slots, -1).transpose(1, 2, 0)
+        if self.switches.size:  # an interval's last point belongs before the switch
+            inputs[:, -1] -= AT_SWITCH
         parts = [
             self._call(inputs, params, free[start : start + FREE])
             for start in range(0, max(len(free), 1), FREE)

@@ -20,6 +20,7 @@ from sweeps.analysis.cycles.collocation import Linearised, linearise
 from sweeps.analysis.cycles.cycle import Cycle, Nodes
 from sweeps.analysis.cycles.polynomials import DEGREE, SLOPES
 from sweeps.analysis.cycles.systems import factorised
+from sweeps.analysis.system import FAR
 
 _LEAST = 1e-300  # stands for a multiplier of zero
 _SPREAD = 1e5  # of multipliers taken from one product: rounding leaves the least eleven digits
@@ -52,24 +53,29 @@ def spectrum(linear: Linearised, own: Pace | None = None) -> Spectrum:
 
 def exponents(linear: Linearised, own: Pace | None = None) -> Exponents:
     field = linear.cycle.field
-    states = field.own
+    states = field.own[:-1] if field.forced else field.own  # the clock's is the trivial one
+    if not states.size:
+        return np.empty(0, complex)
     if field.discrete:
         return _of_product(_transfers(linear, states), len(states))
     if field.delayed:
-        return _without_trivial(_Monodromy(_resolving(linear, states, own)[0], states).leading()[0])
+        found = _Monodromy(_resolving(linear, states, own)[0], states).leading()[0]
+        return found if field.forced else _without_trivial(found)
     # Liouville's formula gives the product of all, however stiff the equations are.
     total = _integral(linear, np.einsum("jcaa->jc", linear.slopes(states)[:, :, :, 0]))
-    if len(states) <= 2:
-        return np.full(len(states) - 1, total, complex)
+    if (count := len(field.own) - 1) <= 1:
+        return np.full(count, total, complex)
     own = own or pace(linear, states)
     fine, pieces = _resolving(linear, states, own)
-    flow = linear.own(linear.jet.rate)[:, -1]
-    if (stiff := own.fastest > RESOLVED**2).any():  # there the rates magnify the orbit's error
-        flow = np.where(stiff[:, None], SLOPES[0] @ linear.cycle.closed, flow)
-    flow = (flow / np.linalg.norm(flow, axis=1, keepdims=True))[:, None]
-    factors, first = _transfers(fine, states).copy(), np.cumsum(pieces) - pieces
-    factors[first] -= factors[first] @ flow.swapaxes(1, 2) * flow
-    found = _of_product(factors, len(states) - 2)[:-1]
+    factors = _transfers(fine, states).copy()
+    if not field.forced:
+        flow = linear.own(linear.jet.rate)[:, -1]
+        if (stiff := own.fastest > RESOLVED**2).any():  # there the rates magnify the orbit's error
+            flow = np.where(stiff[:, None], SLOPES[0] @ linear.cycle.closed, flow)
+        flow = (flow / np.linalg.norm(flow, axis=1, keepdims=True))[:, None]
+        first = np.cumsum(pieces) - pieces
+        factors[first] -= factors[first] @ flow.swapaxes(1, 2) * flow
+    found = _of_product(factors, count - 1)[:count]
     if found[-1].real < found[0].real - np.log(_SPREAD) and found[-1].real < found[-2].real:
         rest = total - found[:-1].sum()
         found[-1] = rest.real + 1j * np.pi * (np.cos(rest.imag) < 0)
@@ -120,7 +126,7 @@ def multipliers(cycle: Cycle) -> np.ndarray:
 
 
 def _is_delayed(slopes: np.ndarray) -> bool:
-    return bool((np.abs(slopes[:, :, :, 1:]) > np.sqrt(_LEAST) ** 0.5).any())
+    return bool((np.abs(slopes[:, :, :, 1:]) > 1 / FAR).any())
 
 
 def _integral(linear: Linearised, values: np.ndarray) -> float:

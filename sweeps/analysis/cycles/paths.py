@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.analysis.cycles.adaptation import MOST_INTERVALS, need_of
+from sweeps.analysis.cycles.adaptation import MOST_INTERVALS
 from sweeps.analysis.cycles.cycle import Cycle
 from sweeps.analysis.cycles.polynomials import SLOPES
 from sweeps.analysis.cycles.problems import STEPS_PER_AXIS, Point, Problem
@@ -213,7 +213,7 @@ def _step(
         guess.params[box.rows[landing]] = ends[landing]
     if (new := problem.correct(guess, point.frame, landing)) is None:
         return None
-    if landing is not None:
+    if landing is not None:  # to the last digit
         new.cycle.params[box.rows[landing]] = guess.params[box.rows[landing]]
     correction = guess.way_to(new.cycle, box.rows)
     miss = metric.length(correction) / length
@@ -227,7 +227,7 @@ def _step(
         return None
     if _has_fallen(point, new):
         return None
-    before, after = (need_of(p.cycle, p.pace).pieces.max() for p in (point, new))
+    before, after = (p.need.pieces.max() for p in (point, new))
     return (new, miss) if after < max(_OUTRUN, 2 * before) else None
 
 

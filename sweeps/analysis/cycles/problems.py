@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from sweeps.analysis.cycles import floquet
-from sweeps.analysis.cycles.adaptation import ROUNDS, TOLERANCE, Pace, adapted, need_of, pace
+from sweeps.analysis.cycles.adaptation import ROUNDS, TOLERANCE, Need, Pace, adapted, need_of, pace
 from sweeps.analysis.cycles.collocation import Linearised, Solution, linearise, newton, units
 from sweeps.analysis.cycles.cycle import Cycle, Move
 from sweeps.analysis.cycles.field import Rows
@@ -110,11 +110,15 @@ class Point:
     def tangent(self) -> Move:
         return np.asarray(self.frame[0])
 
-    @property
+    @cached_property
     def values(self) -> np.ndarray:
         return self.box.values(self.cycle)
 
-    @property
+    @cached_property
+    def need(self) -> Need:
+        return need_of(self.cycle, self.pace)
+
+    @cached_property
     def heading(self) -> np.ndarray:
         """The parameters' part of the tangent, in units."""
         free = len(self.frame)
@@ -202,7 +206,7 @@ class Problem:
         """The point on a mesh that suits it, as far as one is found; None if that is too large."""
         for attempt in range(ROUNDS):
             cycle = point.cycle
-            need = need_of(cycle, point.pace, tolerance)
+            need = point.need if tolerance == TOLERANCE else need_of(cycle, point.pace, tolerance)
             if (met := need.is_met(cycle)) and (attempt or not need.is_exceeded()):
                 break
             if (other := adapted(cycle, need, point.frame)) is None:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.interpolate import PchipInterpolator
 
 from sweeps.analysis.cycles import floquet
-from sweeps.analysis.cycles.adaptation import converged, is_stiff, pace
+from sweeps.analysis.cycles.adaptation import converged, is_stiff, pace, with_switches
 from sweeps.analysis.cycles.collocation import STATE_UNIT, linearise
 from sweeps.analysis.cycles.cycle import Cycle, Move
 from sweeps.analysis.cycles.field import Field
@@ -62,7 +62,7 @@ def from_samples(
         times, values - np.outer(times / period, values[-1] - values[0] - turns)
     )
     for stride in _STRIDES:
-        edges = np.append(times[:-1:stride], period)
+        edges = with_switches(field, values[0, -1], turns[-1], np.append(times[:-1:stride], period))
         durations = np.diff(edges)
         nodes = orbit(edges[:-1, None] + durations[:, None] * NODES[:-1])
         guess = Cycle(field, params, nodes, durations, turns, np.zeros(len(durations), bool))
