@@ -58,10 +58,10 @@ class Surfaces(NamedTuple):
 
     def levels(self, at: Point, sides: Array) -> Array:
         """Per surface, a function that is zero on it and positive above."""
-        return jnp.stack(_evaluate(self.graph, self.level_nodes, at, sides))
+        return jnp.stack(evaluate(self.graph, self.level_nodes, at, sides))
 
     def rates(self, at: Point, sides: Array) -> Array:
-        return jnp.stack(_evaluate(self.graph, self.rate_nodes, at, sides))
+        return jnp.stack(evaluate(self.graph, self.rate_nodes, at, sides))
 
 
 class _TooLarge(Exception):
@@ -200,7 +200,8 @@ class _Blend:
         return self.graph.add("blend", side, on(0), on(1))
 
 
-def _evaluate(graph: Graph, targets: Sequence[int], at: Point, sides: Array) -> list[Array]:
+def evaluate(graph: Graph, targets: Sequence[int], at: Point, sides: Array) -> list[Array]:
+    """Some nodes of a graph, in JAX."""
     slots = [at.u, *(() if at.past is None else at.past)]
     found: dict[int, Any] = {}
     for number in graph.needed_for(targets):

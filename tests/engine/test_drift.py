@@ -80,3 +80,21 @@ def test_a_forced_tally_with_nothing_else_diverges_unless_it_returns():
         return p.a + jnp.sin(2 * jnp.pi * t / p.T)
 
     assert kinds(verdicts(summed, a=[0.1, 0])) == ["diverged", "limit_cycle"]
+
+
+@slow
+def test_a_driven_pendulum_librates_rotates_and_is_chaotic():
+    @model(
+        states={"theta": 0.2, "speed": 0.0},
+        params={"g": 0.9},
+        signed=True,
+        angles=["theta"],
+        forcing_period=3 * np.pi,
+    )
+    def pendulum(t, u, p):  # Baker and Gollub, 1990
+        return u.speed, -u.speed / 2 - jnp.sin(u.theta) + p.g * jnp.cos(2 * t / 3)
+
+    swings, turns, chaotic = verdicts(pendulum, g=[0.9, 1.35, 1.5])
+    assert kinds([swings, turns, chaotic]) == ["limit_cycle", "limit_cycle", "chaos"]
+    assert swings.winding[0] == 0 and abs(turns.winding[0]) == pytest.approx(1 / (3 * np.pi))
+    assert chaotic.state_max[0] == np.pi

@@ -245,3 +245,38 @@ def test_a_noisy_harvest_has_its_mean_and_growth_rate():
     assert stays.regime == "stationary" and stays.state_max[1] == np.inf
     assert stays.state_mean[0] == pytest.approx(growth[0], rel=5e-3)
     assert lost.regime == "extinction" and lost.growth_rate[0] == pytest.approx(growth[1], rel=2e-2)
+
+
+@slow
+def test_a_stiff_cell_resets_on_a_switching_surface_s_far_side():
+    @model(
+        states={"v": 0.0, "fast": 0.0},
+        signed=True,
+        events=[when(lambda t, u, p: u.fast - 1, lambda t, u, p: {"v": 0, "fast": 0})],
+    )
+    def lagged(t, u, p):
+        return jnp.where(u.v < 0.5, 1, 0.25), 1e6 * (u.v - u.fast)
+
+    [cell] = verdicts(lagged)
+    assert cell.attractor == "limit_cycle" and cell.steps < 20_000
+    assert cell.period == pytest.approx(2.5 + 1e-6, rel=1e-5)
+
+
+@slow
+def test_a_pulse_vaccination_eradicates_above_its_threshold():
+    @model(
+        states={"u": [0.1, 0.01], "cases": 0.0},
+        params={"share": 0.5, "T": 2.0},
+        events=[every("T", lambda t, u, p: {"u[0]": (1 - p.share) * u.u[0]})],
+    )
+    def epidemic(t, u, p):
+        new = 40 * u.u[0] * u.u[1]
+        return jnp.array([0.1 * (1 - u.u[0]) - new, new - 10 * u.u[1]]), new
+
+    shares = np.array([0.1, 0.7])
+    endemic, gone = verdicts(epidemic, share=shares)
+    # The mean of the susceptibles without disease (Shulgin, Stone and Agur, 1998).
+    mean = 1 - shares * np.expm1(0.2) / (0.2 * (shares + np.expm1(0.2)))
+    assert endemic.regime == "limit_cycle" and endemic.state_max[2] == np.inf
+    assert gone.regime == "extinction" and 0 < gone.state_max[2] < 1
+    assert gone.growth_rate[1] == pytest.approx(40 * mean[1] - 10, rel=1e-3)

@@ -160,7 +160,7 @@ class Map:
         found = Dynamics(self.model).rates(t, u, p)
         graph, lifts = self._lifts
         if lifts:
-            lifted = partial(surfaces._evaluate, graph, list(lifts.values()), sides=jnp.zeros(0))
+            lifted = partial(surfaces.evaluate, graph, list(lifts.values()), sides=jnp.zeros(0))
             rows = jax.vmap(lifted, -1)(surfaces.Point(t, tuple(u), tuple(p), None))
             found = found.at[np.array(list(lifts))].set(jnp.stack(rows))
         return found
