@@ -106,6 +106,10 @@ class _Trigger:
         at_instants = instants and graph.substituted([jump.trigger], instants) == [graph.zero]
         if all(timed.values()) and (at_instants or not graph.depends_on(jump.trigger, "state")):
             yield from self._scheduled(timed)
+        elif timed and all(timed.values()) and (parts := self._separated()):
+            yield from self._scheduled(timed)
+            of_states = _Trigger(self.equations, jump._replace(trigger=parts[0]), self.jumps)
+            yield Firing("when", jump.values, jump.line, of_states._margin()), parts[1]
         elif counted := self._counted():
             yield counted, graph.one
         elif any(not timed[test] for test in instants):
@@ -121,6 +125,22 @@ class _Trigger:
             for moment in dict.fromkeys(x for moments in timed.values() for x in moments):
                 yield self._firing(moment, {}), graph.one
             yield Firing("when", jump.values, jump.line, self._margin()), graph.one
+
+    def _separated(self) -> tuple[int, int] | None:
+        """If tests of the states and of time are joined by one operator: the first, and the times
+        at which they decide."""
+        graph = self.graph
+        for place, neutral, join in ((1, graph.zero, graph.both), (2, graph.one, graph.either)):
+            terms = {self.jump.trigger}
+            for term in reversed(self.logic):
+                op, args, _ = graph.nodes[term]
+                if term in terms and op == "select" and args[place] == neutral:
+                    terms = terms - {term} | {args[0], args[3 - place]}
+            timed = sorted(filter(self.time.depends, terms))
+            if timed and not any(graph.depends_on(x, "state") for x in timed):
+                times = join(*timed)
+                return join(*sorted(terms - {*timed})), times if place == 1 else graph.no(times)
+        return None
 
     def _firing(self, moment: _Moment, values: Mapping[str, int]) -> Firing:
         graph, (time, period) = self.graph, moment
@@ -321,5 +341,7 @@ class _Trigger:
         if op == "eq":
             gap = graph.negative(graph.add("abs", gap)) if wanted else graph.add("abs", gap)
         if (op == "lt") == wanted:
-            return graph.where(graph.add("eq", gap, graph.zero), graph.constant(BELOW_ZERO), gap)
+            # A term of its own, so that the margin keeps its slope where the sides are equal.
+            equal = graph.add("eq", gap, graph.zero)
+            return graph.add("add", gap, graph.where(equal, graph.constant(BELOW_ZERO), graph.zero))
         return gap

@@ -99,7 +99,7 @@ def test_inputs_that_neither_end_nor_repeat_are_noted(forcing):
         ("time >= k", {"k": "k + T"}, {"every"}, None),
         ("time == k", {"k": "k + T"}, {"every"}, None),
         ("x < 0.5", {"x": "1"}, {"when"}, None),
-        ("x < 0.5 && time > T", {"x": "1"}, {"at", "when"}, 7),
+        ("x < 0.5 && time > T", {"x": "1"}, {"at", "when"}, 6),
     ],
 )
 def test_triggers_of_time_become_timed_events(trigger, change, kinds, end):
