@@ -9,6 +9,7 @@ from sweeps.formats.equations import Equations, Jump
 from sweeps.formats.trends import SAME, Line, Trends
 
 MOMENT = 1e-9  # of the times in a trigger: what comes within this is simultaneous
+INSIDE = 1e-6  # likewise: so far into a window a step ends, clear of the event at its edge
 BELOW_ZERO = -1e-300  # the margin of a strict inequality whose two sides are equal
 
 
@@ -122,8 +123,11 @@ class _Trigger:
                     graph.at_time(jump.trigger, graph.zero),
                 )
             # These change nothing. They end a step, which could else pass over a short window.
-            for moment in dict.fromkeys(x for moments in timed.values() for x in moments):
-                yield self._firing(moment, {}), graph.one
+            for time, period in dict.fromkeys(x for moments in timed.values() for x in moments):
+                inside = graph.add(
+                    "mul", time if period is None else period, graph.constant(INSIDE)
+                )
+                yield self._firing(_Moment(graph.add("add", time, inside), period), {}), graph.one
             yield Firing("when", jump.values, jump.line, self._margin()), graph.one
 
     def _separated(self) -> tuple[int, int] | None:
@@ -302,7 +306,7 @@ class _Trigger:
         return lines[0] is not None and lines[1] is not None and lines[0].slope == lines[1].slope
 
     def _margin(self) -> int:
-        """A number that is 0 or more just where the trigger holds, and passes 0 continuously."""
+        """A number that is 0 or more just where the trigger holds."""
         graph, margins = self.graph, dict[tuple[int, bool], int]()
         always, never = graph.constant(float("inf")), graph.constant(-float("inf"))
 
@@ -332,12 +336,11 @@ class _Trigger:
     def _margin_of(self, test: int, wanted: bool) -> int:
         graph, (op, (a, b), _) = self.graph, self.graph.nodes[test]
         rates = (self.equations.rates[name] for name in graph.names(test, "state"))
-        if not self.time.depends(test) and all(rate == graph.zero for rate in rates):
-            signs = graph.one, graph.constant(-1)  # a flag changes only at events
+        is_flag = not self.time.depends(test) and all(rate == graph.zero for rate in rates)
+        if is_flag or self._moments(test):  # it changes only at events, or at known times
+            signs = graph.one, graph.constant(-1)
             return graph.where(test, *(signs if wanted else signs[::-1]))
         gap = graph.add("sub", *((b, a) if wanted else (a, b)))
-        if self._crossing(test):  # bounded, so that the dependence on time comes to an end
-            gap = graph.add("max", graph.add("min", gap, graph.one), graph.constant(-1))
         if op == "eq":
             gap = graph.negative(graph.add("abs", gap)) if wanted else graph.add("abs", gap)
         if (op == "lt") == wanted:
