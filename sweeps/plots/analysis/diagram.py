@@ -90,7 +90,7 @@ def _draw_diagram(
         marked = [_mark(ax, point, state) for point in points]
         shown += [m[2] for m, p in zip(marked, points, strict=True) if p["changes_stability"]]
         shown += _reach_of_cycles(found, i, shown)
-        cut |= _frame(ax, found.branches, i, axis, shown)
+        cut |= _frame(ax, found.branches, i, axis, [h for h in shown if np.isfinite(h)])
         ax.set_ylim(ax.get_ylim())
         write_codes(ax, marked)
     if cut:
@@ -102,7 +102,8 @@ def _reach_of_cycles(found: Bifurcations, state: int, shown: list[float]) -> lis
     """The extremes of the cycles, as far as they leave what is stable readable."""
     ends = [end[:, state] for cycle in found.cycles for end in (cycle.state_min, cycle.state_max)]
     heights = np.concatenate([[], *ends])
-    near = heights[np.abs(heights) <= (_HEADROOM * np.abs(shown).max(initial=0) or np.inf)]
+    reach = _HEADROOM * np.fmax.reduce(np.abs(shown), initial=0) or np.inf
+    near = heights[np.abs(heights) < reach]
     return [near.min(), near.max()] if near.size else []
 
 
@@ -146,6 +147,7 @@ def _mark(ax: Axes, point: Finding, state: str) -> tuple[Kind, float, float]:
     fill = "#cc3311" if criticality == "supercritical" else "white"
     style: dict[str, Any] = {"mec": canvas.INK, "mew": 0.8, "ms": 5, "zorder": 5, "mfc": fill}
     at = point["value"], point.get("state_max", point["state"])[state]
+    at = at[0], np.nan if at[1] is None else at[1]  # a tally has no height
     ax.plot(*at, kind.marker, label=label, scalex=False, **style)
     return kind, *at
 
