@@ -10,6 +10,7 @@ import pytest
 import sweeps
 from sweeps.labels import Label, Reason
 from sweeps.plots import palette
+from sweeps.plots.analysis.curves import KINDS
 from tests.plots.codes import CELLS, every_code, words
 from tests.service.harness import PREY_ODE, TOKEN, rosenzweig_grid, rosenzweig_regime
 
@@ -119,6 +120,27 @@ def test_fields_and_curves(page, server, finished):
     page.uncheck("#curves")
     expect(page.locator("#curve-legend")).to_be_hidden()
     assert page.evaluate(picture) != with_curves
+
+
+def test_curves_of_cycles_and_special_points_are_named(page, server, finished):
+    def curve(kind, d, stable, special=()):
+        points = {"K": [0.5, 2, 3.5], "d": [d, 0.6, d]}
+        return {"kind": kind, "points": points, "stable": stable, "special": special}
+
+    cusp = [{"kind": "cusp", "at": {"K": 2, "d": 0.6}}]
+    found = [
+        curve("fold", 0.4, [True, False, False], cusp),
+        curve("cycle_branch", 0.9, [True] * 3, cusp),
+        curve("hopf", 0.5, [False] * 3),
+    ]
+    kinds = {key: kind._asdict() for key, kind in KINDS.items()}
+    answer = {"found": found, "notes": [], "kinds": kinds}
+    page.route("**/curves?*", lambda route: route.fulfill(json=answer))
+    open_job(page, server, finished)
+    page.check("#curves")
+    expect(page.locator("#curve-legend li")).to_have_text(
+        ["fold", "branch point of cycles", "○ CP: cusp", "faint: already unstable"]
+    )
 
 
 def test_a_box_on_a_further_slice_is_copied_and_swept_finer(page, server):
