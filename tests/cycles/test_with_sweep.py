@@ -6,6 +6,7 @@ from typer.testing import CliRunner
 
 import sweeps
 from sweeps.cli import app
+from sweeps.plots import borders
 from tests.cycles import examples
 
 LOGISTIC = {"model": examples.logistic, "grid": {"r": {"start": 2.8, "stop": 3.86, "num": 64}}}
@@ -59,6 +60,17 @@ def test_rossler_needs_no_starting_orbit():
     expected = [2.832445028, 3.837358168, 4.124214732]
     assert [point["value"] for point in found] == pytest.approx(expected, abs=1e-7)
     assert found.notes == []
+
+
+@pytest.mark.slow
+def test_curves_explain_the_borders_among_cycles_and_extinction():
+    axes = {"s": {"start": 1e-4, "stop": 1e-2, "num": 32, "scale": "log"}}
+    grid = {"model": "refuge", "grid": axes | {"m1": {"start": 0, "stop": 1, "num": 32}}}
+    result = sweeps.run(grid)
+    found = sweeps.bifurcations(grid, cycles=True, result=result)
+    assert {c["invader"] for c in found if c["kind"] == "cycle_transcritical"} == {"P1", "P2"}
+    border = borders.edges(result, ["s", "m1"], found)
+    assert border.explained[border.regular].mean() > 0.95
 
 
 @pytest.mark.slow

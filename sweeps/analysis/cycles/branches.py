@@ -149,7 +149,7 @@ class Diagram:
             return None
         path = trace(self.problem, start.point, known, start.born, start.step)
         met = path.met if len(path.steps) <= _FIRST_STEPS else None
-        if met is not None and start.born in (*met.ends, End.BRANCHED):
+        if path.is_retraced or met is not None and start.born in (*met.ends, End.BRANCHED):
             return None
         self.notes += loose_ends(path, "A branch of cycles")
         return path if path.steps else None

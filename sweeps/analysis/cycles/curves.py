@@ -153,6 +153,8 @@ class Curves:
         if point is None or not (path := trace(problem, point, known)).steps:
             self.notes.append(f"No {name} curve could be traced from {self.box.place(cycle)}.")
             return
+        if path.is_retraced:
+            return
         self.paths.append(path)
         self.notes += loose_ends(path, f"A {name} curve")
         self._draw(np.array([point.values for point in path.points]), stable_along(path))

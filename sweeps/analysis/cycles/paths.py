@@ -15,6 +15,7 @@ from sweeps.analysis.derivatives import TINY
 
 MOST_STEPS = 1000  # in each direction
 SAME = 1e-5  # of their scales: the features of one cycle on two meshes differ by less
+_AT_ONCE = 6  # steps
 _FIRST_STEP = 0.2
 _MISS, _AIMED_MISS = 0.3, 0.12  # the corrector may move a point by this share of the step
 _STRAIGHT = 4.0  # so that a curve's chords stay within a thousandth of the axes of it
@@ -100,6 +101,11 @@ class Path:
     @property
     def last(self) -> Point:
         return self.steps[-1].stop if self.steps else self.first
+
+    @property
+    def is_retraced(self) -> bool:
+        """Whether it joins a known path at once on either side, and so is a piece of that."""
+        return self.ends == (End.JOINS, End.JOINS) and len(self.steps) <= _AT_ONCE
 
     def reverse(self) -> None:
         self.first = self.last.reversed()

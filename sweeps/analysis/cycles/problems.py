@@ -23,6 +23,7 @@ from sweeps.model import Model, param_rows
 STEPS_PER_AXIS = 24  # the longest step crosses an axis in this many
 _LONGEST_RATIO = 0.25  # of a value on a logarithmic axis, in one step
 _DIFFERENCE = 1e-4  # units: the step of a test's differences
+_SHALLOW = 0.1  # a smaller slope, as near a Bautin point, needs central differences
 _ON_LOCUS = 1e-6  # units from it
 _SECANT_STEPS = 7
 _WORTH_COARSENING = 0.75  # of the intervals are left
@@ -227,13 +228,18 @@ class Problem:
 
     def slopes(self, found: Solution, metric: Metric) -> tuple[float, np.ndarray]:
         """The test, and its slope along each of the solution's tangents."""
-        assert self.test is not None
-        at, value, slopes = found.linear.cycle, self.test(found.linear), []
-        for tangent in found.tangents:
-            step = _DIFFERENCE * min(1.0, 10 * at.amplitude or 1.0) / metric.length(tangent)
-            beside = self.test(linearise(at.moved(step * tangent, self.box.rows)))
-            slopes.append((beside - value) / step)
-        return value, np.array(slopes)
+        test, at = self.test, found.linear.cycle
+        assert test is not None
+        steps = _DIFFERENCE / np.array([metric.length(tangent) for tangent in found.tangents])
+
+        def beside(side: int) -> np.ndarray:
+            moves = side * steps[:, None] * found.tangents
+            return np.array([test(linearise(at.moved(move, self.box.rows))) for move in moves])
+
+        value, ahead = test(found.linear), beside(1)
+        if np.abs(ahead - value).max() > _SHALLOW * _DIFFERENCE:
+            return value, (ahead - value) / steps
+        return value, (ahead - beside(-1)) / (2 * steps)
 
     def _onto_locus(
         self, found: Solution, borders: np.ndarray, metric: Metric, test: Test
