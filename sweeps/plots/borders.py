@@ -1,8 +1,8 @@
 """How much of a map's border the bifurcation curves explain, and what the rest looks like.
 
 The border is made of the edges between neighbouring cells of different regimes: another attractor,
-other survivors, or a cycle whose period jumps. An edge is explained if its middle lies within a
-cell of a curve at which something stable bifurcates.
+other survivors, or a cycle whose period jumps with its number of peaks. An edge is explained if its
+middle lies within a cell of a curve at which something stable bifurcates.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,10 +14,10 @@ import xarray as xr
 from sweeps.labels import Label
 from sweeps.plots import scales
 from sweeps.plots.analysis.curves import Finding, stable_segments
-from sweeps.plots.regimes import classes_of
+from sweeps.plots.regimes import classes_of, peak_counts
 from sweeps.plots.text import number, symbol
 
-VARIABLES = ("period", "state_min", "state_max")
+VARIABLES = ("period", "peaks", "state_min", "state_max")
 """What `edges` reads besides the labels."""
 
 _PERIOD_JUMP = 1.5  # half way to a doubling
@@ -59,11 +59,13 @@ def edges(data: xr.Dataset, axes: Sequence[str], curves: Iterable[Finding]) -> E
     ends = np.where(np.isfinite(ends), ends, np.nan)
     states = data.sizes["state"]
     spread = np.tile([_spread(ends[..., i::states]) for i in range(states)], 2)
-    firsts, seconds = [], []
+    peaks, firsts, seconds = peak_counts(data), [], []
     for step in ((1, 0), (0, 1)):
         a = np.s_[: kind.shape[0] - step[0], : kind.shape[1] - step[1]]
         b = np.s_[step[0] :, step[1] :]
         jumps = np.maximum(period[a], period[b]) > _PERIOD_JUMP * np.minimum(period[a], period[b])
+        if peaks is not None:  # on a coarse map, a period that only grows steeply would pass too
+            jumps &= peaks[a] != peaks[b]
         decided = np.minimum(kind[a], kind[b]) > Label.UNDECIDED
         firsts.append(np.argwhere(decided & ((index[a] != index[b]) | jumps)))
         seconds.append(firsts[-1] + step)

@@ -24,15 +24,20 @@ def classes_of(
 
 
 def peak_counts(data: xr.Dataset) -> np.ndarray | None:
-    """For each cycle, the most peaks that a state has in a period; for a map, the period.
+    """For each cycle, the fewest peaks of any state that has some; for a map, the period.
 
+    A doubling reaches every state, but a shoulder that grows into a peak seldom does.
     A cycle that was inferred from its neighbours has the count of the nearest computed one.
     """
     name, cycles = "period" if is_map(data) else "peaks", data["attractor"] == Label.LIMIT_CYCLE
     if name not in data or not cycles.any():
         return None
     values = data[name].transpose(*cycles.dims, ...).values.reshape(*cycles.shape, -1)
-    counts = np.nan_to_num(np.fmax.reduce(values, axis=-1)).round().astype(np.int64)
+    counts = (
+        np.nan_to_num(np.fmin.reduce(np.where(values > 0, values, np.nan), axis=-1))
+        .round()
+        .astype(np.int64)
+    )
     if "inferred" in data and (counts > 1).any():
         from scipy.ndimage import distance_transform_edt
 

@@ -23,6 +23,7 @@ def bands(make):
     for name, values in {
         "attractor": [1, 2, 2, Label.CHAOS, 1],
         "period": [np.nan, 3, 6, np.nan, np.nan],
+        "peaks": [np.nan, 1, 2, np.nan, np.nan],
         "state_min": [1, 1, 1, 1, 9],
         "state_max": [1, 2, 2, 2, 9],
     }.items():

@@ -74,6 +74,12 @@ def test_a_cascade_shows_on_the_regime_map(make, discrete):
     assert legend(figure)[3].endswith("period 5–8" if discrete else "5–8 peaks")
 
 
+def test_a_shoulder_in_one_state_is_no_doubling(make):
+    result = make({"k": K, "l": K})
+    result["peaks"].values[...] = [3, 2, 0]
+    assert legend(plot(result))[-1].endswith("limit cycle, 2 peaks")
+
+
 def test_an_inferred_cycle_has_its_neighbours_peaks(make):
     result = make({"k": K, "l": K}, ["x"])
     result["attractor"][:] = Label.LIMIT_CYCLE
