@@ -3,9 +3,9 @@
     python benchmarks/neuron.py [--size 128]
 
 The loop takes Runge-Kutta steps of one length, places each reset within its step by Newton's
-method, and reads the spikes of a period from its last resets. It runs on every core, is compiled beforehand,
-and gets the cheapest horizon and step with which 99% of its labels, spikes in a period included,
-are those of its own long and fine run on a sample of cells.
+method, and reads the spikes of a period from its last resets. It runs on every core, is compiled
+beforehand, and gets the cheapest horizon and step with which 99% of its labels, spikes in a period
+included, are those of its own long and fine run on a sample of cells.
 """
 
 import argparse

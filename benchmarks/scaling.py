@@ -1,6 +1,6 @@
 """How time and memory grow with cells and states, what a start costs, and what refining keeps.
 
-python benchmarks/scaling.py [cells] [states] [start] [refine]
+python benchmarks/scaling.py [cells] [states] [arrays] [start] [refine]
 """
 
 import sys
@@ -60,6 +60,28 @@ def states(_):
         )
 
 
+def arrays(_):
+    """A community whose matrix is a parameter. A finer run adds steps, and so times them."""
+    axis = {"start": 0.1, "stop": 1, "num": 8}
+    for species in (25, 50, 100, 200):
+        rng = np.random.default_rng(0)
+        matrix = np.eye(species) + rng.uniform(0, 2 / species, (species, species))
+        declare = sweeps.model(
+            states={"x": [0.5] * species}, params={"r": [1] * species, "A": matrix}
+        )
+        competitors = declare(lambda t, u, p: u.x * (p.r - p.A @ u.x))
+        grid = {"model": competitors, "grid": {"r[0]": axis, "A[0,1]": axis}}
+        run, fine = (partial(sweeps.run, grid | more) for more in ({}, {"solver": {"rtol": 1e-12}}))
+        cold, result, warm = seconds(run), run(), seconds(run)
+        more = int(fine().steps.sum() - result.steps.sum())
+        print(
+            f"{species:>3} species: {cold - warm:.0f} s to compile, "
+            f"{1e3 * warm / result.regime.size:.1f} ms a cell, "
+            f"{1e6 * (seconds(fine) - warm) / more:.0f} us a step, "
+            f"{int((result.regime == 0).sum())} undecided"
+        )
+
+
 def start(folder):
     fresh = (Path(tempfile.mkdtemp(dir=folder)) for _ in range(3))
     first, second = np.median([[run_fear(own, 16)[0] for _ in range(2)] for own in fresh], axis=0)
@@ -82,7 +104,7 @@ def refine(folder):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cells, states, start, refine)}
+    parts = {part.__name__: part for part in (cells, states, arrays, start, refine)}
     if not set(sys.argv[1:]) <= set(parts):
         sys.exit(__doc__)
     for name in sys.argv[1:] or parts:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from sweeps.devices import Device, on_cpu
 from sweeps.engine.records import Layout, gather, scatter, store
-from sweeps.numerics.compiling import Compiled, Effort, Tuning
+from sweeps.numerics.compiling import Compiled, Effort, Tuning, tracing_for
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Cases, Go, Resident, Stage, Strategy
 
@@ -64,7 +64,7 @@ class Programs:
     def program(self, stage: Stage, lanes: int) -> Program:
         """A stage's program. It is traced at once, and compiled in the background."""
         if (stage, lanes) not in self._by_stage:
-            with self._lock, on_cpu(), jax.enable_x64(True):
+            with self._lock, on_cpu(), jax.enable_x64(True), tracing_for(self.tuning.stepping):
                 if (key := self._key(stage, lanes)) not in self._programs:
                     self._programs[key] = self._traced(stage, self._reads(stage), lanes)
                 for name, layout in self._programs[key].writes.items():

@@ -103,7 +103,7 @@ def advance(
         return lax.dynamic_update_index_in_dim(found, new, i, 0)
 
     stages: list[Array] = []
-    if is_rolled(lanes):
+    if is_rolled():
         stages = list(lax.fori_loop(0, len(_TIMES), next_stage, jnp.zeros((len(_TIMES), *y.shape))))
     else:
         for time, weight, point, coupling in zip(

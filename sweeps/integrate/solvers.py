@@ -102,9 +102,7 @@ def attempt(
     """Try a step of length `h` in every lane. `unit` is the error allowed in each state."""
     if method == DEFAULT:
         solver = UnrolledTsit5()
-        return (solver.advance_rolled if is_rolled(len(t)) else solver.advance)(
-            rates, t, h, y, f, args
-        )
+        return (solver.advance_rolled if is_rolled() else solver.advance)(rates, t, h, y, f, args)
     if method == STIFF:
         return rosenbrock.advance(rates, t, h, y, args, unit, sparsity)
     if len(y) > len(unit):  # tangents have no error control of their own

@@ -4,8 +4,9 @@ The numerics are written once for all three. Given JAX arrays they are traced. G
 arrays they run on the host, which spares a few small problems a second or more of compilation.
 """
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -13,12 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from threadpoolctl import threadpool_limits
 
 Array: TypeAlias = jax.Array | np.ndarray
 Same = TypeVar("Same", bound=Array)  # a result is of the same library as the arguments
 _T = TypeVar("_T")
 
 _ON_HOST = frozenset({np.ndarray, *np.ScalarType})
+_THREADED = 16  # states, up to which LAPACK starts no threads anyway
 _lapack = True
 
 
@@ -68,6 +71,35 @@ def as_accelerator() -> Iterator[None]:
         yield
     finally:
         _lapack = before
+
+
+class _BlasLimit:
+    """Keeps LAPACK to one thread a call while pools work: more would only wait for a core."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        import scipy.linalg  # noqa: F401  (JAX calls its LAPACK, which must be loaded by now)
+
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._limit.enter_context(threadpool_limits(1, "blas"))
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_blas_limit = _BlasLimit()
+
+
+def single_threaded(states: int) -> AbstractContextManager[None]:
+    """Around work on matrices of this size. With 100 states, threads made it ten times slower."""
+    return _blas_limit if states > _THREADED else nullcontext()
 
 
 def one_by_one(routine: Callable[..., jax.Array], *arrays: Array) -> jax.Array:

@@ -1,7 +1,9 @@
 """How work is sized and compiled for each kind of device. Only this module knows XLA's options."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import Enum
 from functools import cache
 from typing import Any, NamedTuple
@@ -86,9 +88,22 @@ def stride(lanes: int) -> int:
     return 16 if lanes >= ACCELERATOR.widths[-1] else 1
 
 
-def is_rolled(lanes: int) -> bool:
+_rolled = ContextVar("rolled", default=True)
+
+
+def is_rolled() -> bool:
     """Whether a step's stages are a loop, which runs a sixth slower and compiles twice as fast."""
-    return lanes <= FEW_ON_CPU.widths[0]
+    return _rolled.get()
+
+
+@contextmanager
+def tracing_for(effort: Effort) -> Iterator[None]:
+    """Around the tracing of a sweep's program. Only full effort pays for unrolled stages."""
+    token = _rolled.set(effort is not Effort.FULL)
+    try:
+        yield
+    finally:
+        _rolled.reset(token)
 
 
 class Compiled:
