@@ -45,6 +45,7 @@ class Reason(IntEnum):
     LONG_NOISY_HISTORY = 22
     EVENTS_PILE_UP = 23
     UNDECLARED_ANGLE = 24
+    ENDLESS_INPUTS = 25
 
 
 ADVICE: dict[Reason, str] = {
@@ -71,6 +72,7 @@ ADVICE: dict[Reason, str] = {
     Reason.EVENTS_PILE_UP: (
         "infinitely many events in a finite time (Zeno behaviour): let the model come to rest there"
     ),
+    Reason.ENDLESS_INPUTS: "its inputs neither end nor repeat: give inputs_end or forcing_period",
     Reason.UNDECLARED_ANGLE: 'a state turns for ever: declare it, as in angles=("theta",)',
 }
 """What a user can do about each kind of undecided cell."""

@@ -20,6 +20,7 @@ from sweeps.numerics.lanes import MIN_LANES, choose, kernel, take
 from sweeps.stages import Flags, Lanes, PerState
 
 MOST_CELLS = 256  # whose recorded steps are held at once
+AT_END = 1e-11  # of a step: an event is located a little past its time
 STIFF_EVERY = 2**12  # steps between two looks for stiffness: a trajectory is soon drawn without
 
 
@@ -55,6 +56,9 @@ def _fly(
     """Step to the last time. A cell that needs another flow starts afresh under it."""
     device, fenced = cpu_device(), flow.method in (solvers.DEFAULT, solvers.STIFF)
     flight, steps = kernel(_begin, flow, lanes=MIN_LANES)(device, inputs), 0
+    if flow.has_events:  # some may fire at once
+        start = chart.to_states(flight.lane.y, flow.log(inputs))
+        states[..., rows] = np.where(times[:, None, rows] <= 0, start, states[..., rows])
     while len(rows):
         before, until = flight.lane, times[-1, rows]
         flight, recording = kernel(_onward, flow, fenced=fenced, lanes=MIN_LANES)(
@@ -130,4 +134,7 @@ def _read_off(
             step = np.searchsorted(end, wanted[first:last])
             fraction = 1 - (end[step] - wanted[first:last]) / recording.h[step, lane]
             piece = Segment(*(part[step, :, lane] for part in recording.piece))
-            states[first:last, :, cell] = chart.to_states(piece.at(fraction[:, None]), log[:, lane])
+            y = piece.at(fraction[:, None])
+            # At the time of an event, the state is the one after it.
+            y = np.where(fraction[:, None] >= 1 - AT_END, recording.y[step, :, lane], y)
+            states[first:last, :, cell] = chart.to_states(y, log[:, lane])

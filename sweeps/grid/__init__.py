@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from sweeps.grid.read import read_grid
+from sweeps.errors import InputError
+from sweeps.grid.read import read_grid, up_to
 from sweeps.grid.resolved import Axis, Grid, Starts
 from sweeps.grid.text import parse_toml
 from sweeps.model import Model
@@ -17,6 +18,7 @@ __all__ = [
     "freeze_model",
     "parse_toml",
     "read_grid",
+    "up_to",
 ]
 
 
@@ -28,6 +30,8 @@ def freeze(grid: Grid, *, integrating: bool = False) -> Grid:
     """
     from sweeps.grid import tracing, unused
 
+    if grid.unending:
+        raise InputError(grid.unending)
     frozen = tracing.freeze(grid)
     if integrating and frozen.model is not grid.model:
         unused.warn(grid, frozen.model)

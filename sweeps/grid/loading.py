@@ -11,8 +11,8 @@ from types import ModuleType
 from typing import NamedTuple
 
 from sweeps.errors import InputError
+from sweeps.formats.text import decode, read_bytes
 from sweeps.grid.fingerprint import is_library
-from sweeps.grid.text import decode, read_bytes
 from sweeps.model import Model
 
 

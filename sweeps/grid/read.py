@@ -10,11 +10,12 @@ import numpy as np
 
 from sweeps.entries import entries
 from sweeps.errors import InputError, suggest
+from sweeps.formats.text import read_bytes
 from sweeps.grid import catalog, fitting, names, options
 from sweeps.grid.axes import AxisSpec, axis_spec, build_axes, flatten
 from sweeps.grid.names import Target
 from sweeps.grid.resolved import Grid
-from sweeps.grid.text import parse_toml, read_bytes
+from sweeps.grid.text import parse_toml
 from sweeps.grid.values import number, shown, table
 from sweeps.model import Model, NamedNoise, times
 

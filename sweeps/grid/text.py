@@ -1,20 +1,12 @@
 """Files as people save them, read as TOML."""
 
-import codecs
 import re
 import tomllib
-from difflib import get_close_matches
-from pathlib import Path
 from typing import Any
 
 from sweeps.errors import InputError
+from sweeps.formats.text import decode, plain_newlines
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _UNREADABLE = "\ufffd"
 
 _TOKEN = re.compile(
@@ -42,36 +34,9 @@ _HINTS = (
 )
 
 
-def read_bytes(path: Path, what: str) -> bytes:
-    """The content of a user's file; `what` names its kind in the message."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a {what}.")
-    try:
-        return path.read_bytes()
-    except FileNotFoundError:
-        others = [other.name for other in path.parent.glob("*") if other.is_file()]
-        close = get_close_matches(path.name, others, n=1, cutoff=0.65)
-        fix = f'Did you mean "{path.with_name(close[0])}"?' if close else "Check the path."
-        raise InputError(f"{path}: there is no such {what}. {fix}") from None
-    except OSError as error:
-        raise InputError(f"{path}: the {what} cannot be read: {error.strerror}.") from None
-
-
-def decode(data: bytes) -> str:
-    """Text with plain newlines. Bytes of a code page become U+FFFD: they cannot be guessed."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return _plain_newlines(data.decode(encoding, errors="replace"))
-
-
-def _plain_newlines(text: str) -> str:
-    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0")
-
-
 def parse_toml(data: bytes | str, place: str) -> dict[str, Any]:
     """The tables of a grid file. An axis `initial.x` comes back under the key "initial.x"."""
-    text = decode(data) if isinstance(data, bytes) else _plain_newlines(data)
+    text = decode(data) if isinstance(data, bytes) else plain_newlines(data)
     lines = _TOKEN.sub(_mend, text).split("\n")
     for number, line in enumerate(lines, 1):
         if _UNREADABLE in line or "\0" in line:

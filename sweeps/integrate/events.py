@@ -64,7 +64,9 @@ class Watch(NamedTuple):
         """Each at a time and at coordinates (conditions, n, lanes) of its own."""
         flow, (inputs, _, _, piece, *_) = self.flow, self.frame
         u = [_shown(flow, inputs, own) for own in y]
-        return field.levels(flow.model, t if piece is None else piece.shown(t), u, inputs.params)
+        if piece is not None:  # time runs on, though it is shown a little inside the piece
+            t = lax.stop_gradient(piece.shown(t)) + (t - lax.stop_gradient(t))
+        return field.levels(flow.model, t, u, inputs.params)
 
     def levels(self, t: Lanes, y: Rows) -> Levels:
         count = len(self.flow.model.conditions)

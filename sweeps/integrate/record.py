@@ -20,6 +20,7 @@ class Recording(NamedTuple):
     end: Array
     h: Array
     piece: Segment
+    y: Array  # at its end, after any event
 
 
 def record(
@@ -27,15 +28,15 @@ def record(
 ) -> tuple[Lane, Recording]:
     """Step every lane, no further than `until`."""
 
-    def one_step(lane: Lane, _: None) -> tuple[Lane, tuple[Array, Array, Array]]:
+    def one_step(lane: Lane, _: None) -> tuple[Lane, tuple[Array, ...]]:
         active = (lane.t < until) & stepper.can_go_on(flow, lane)
         step = stepper.step(flow, inputs, tolerance, lane, until)
         lane = stepper.commit(flow, lane, step, active, active & (step.error <= 1))
-        return lane, (lane.t, step.h, jnp.stack(step.piece))
+        return lane, (lane.t, step.h, jnp.stack(step.piece), lane.y)
 
     lane = stepper.init(
         flow, inputs, tolerance, lane._replace(ring=lane.ring and ring.opened(lane.ring))
     )
-    lane, (end, h, pieces) = lax.scan(one_step, lane, length=STEPS)
+    lane, (end, h, pieces, y) = lax.scan(one_step, lane, length=STEPS)
     lane = lane._replace(ring=lane.ring and ring.closed(lane.ring))
-    return lane, Recording(end, h, Segment(*pieces.swapaxes(0, 1)))
+    return lane, Recording(end, h, Segment(*pieces.swapaxes(0, 1)), y)

@@ -27,7 +27,8 @@ class Effort(Enum):
 # A pool is one core's work: XLA would split its larger kernels among threads, which only wait.
 _ONE_CORE = "cpu-parallel-task-assigner"
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
-_FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander"}
+# It would make one kernel of a loop over very few numbers, and abort on a barrier in there.
+_FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander,small-while-loop-hoisting"}
 _LIGHT = _FENCED | {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,

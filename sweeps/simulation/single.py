@@ -16,7 +16,8 @@ from sweeps.engine.classify import check, classify
 from sweeps.engine.noise import is_noisy, sample_paths
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import InputError
-from sweeps.grid import Grid, freeze, read_grid
+from sweeps.grid import Grid, freeze, read_grid, up_to
+from sweeps.labels import Label, Reason
 from sweeps.simulation import ensemble, iterates
 from sweeps.simulation.duration import default_duration
 from sweeps.store import describing, schema
@@ -50,13 +51,16 @@ def simulate(
     """
     if until is not None and not (isinstance(until, Real) and 0 < until < math.inf):
         raise InputError(f"until is {until!r}. Give a time above 0, or leave it out.")
-    one = _one_cell(read_grid(grid, set=set))
+    given = read_grid(grid, set=set)
+    one = _one_cell(up_to(given, until))
     model, cell = one.model, one.cells(np.zeros(1, int))
     noisy = bool(is_noisy(model, cell)[0])
     samples = NOISY_SAMPLES if noisy else SAMPLES
     if until is None:
         verdict = _verdict(one, cell, one.settings)
         times = _times(one, _duration(one, cell, verdict, noisy), samples)
+    elif given.unending:
+        times, verdict = _times(one, until, samples), _no_verdict(one, cell)
     else:
         times = _times(one, until, samples)
         verdict = _verdict(one, cell, one.settings if noisy else _less_patient(one))
@@ -82,6 +86,15 @@ def preview(grid: Grid) -> xr.DataArray:
         states = _states(one, cell, times, verdict)
     coordinates = {"time": times, "state": list(model.states)}
     return xr.DataArray(states, coordinates, ("time", "state"), attrs={"noisy": noisy})
+
+
+def _no_verdict(grid: Grid, cell: Cells) -> Outcome:
+    """That of a model whose inputs neither end nor repeat."""
+    check(grid.model, cell, grid.settings)
+    found = schema.blank(grid, 1, schema.fields(grid))
+    found["attractor"][:] = found["regime"][:] = Label.UNDECIDED
+    found["reason"][:], found["survives"][:] = Reason.ENDLESS_INPUTS, True
+    return {name: values[..., 0] for name, values in found.items()}
 
 
 def _verdict(grid: Grid, cell: Cells, settings: Settings) -> Outcome:

@@ -40,7 +40,7 @@ def cells_of_runs(grid: Grid, runs: np.ndarray) -> Cells:
     for (row, name), unit in zip(boxed, points, strict=True):
         low, high = grid.starts.box[name]
         cells.initial[row, moved] = low + (high - low) * unit[start[moved] - 1]
-    return cells
+    return grid.derive(cells)
 
 
 @lru_cache(maxsize=4)

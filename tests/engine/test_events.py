@@ -178,6 +178,26 @@ def test_a_course_has_its_ten_doses():
 
 
 @slow
+def test_a_condition_on_time_fires_once_and_a_sample_at_an_event_shows_its_result():
+    def add(t, u, p):
+        return {"n": u.n + 1}
+
+    events = [at(0, add), when(lambda t, u, p: t - 1, add), when(lambda t, u, p: t - 2, add)]
+    counter = model(states={"n": 0}, events=events, inputs_end=2)(lambda t, u, p: 0)
+    times = np.array([0, 0.5, 1, 1.5, 2, 9])
+    states = trajectory(freeze_model(counter), cells(counter), Settings(), times)
+    assert states.ravel().tolist() == [1, 1, 2, 2, 3, 3]
+
+
+@slow
+def test_a_lone_cell_of_one_state_compiles():
+    """Its inner loops are so small that XLA would make one kernel of each, barriers and all."""
+    reset = when(lambda t, u, p: u.v - 1, lambda t, u, p: {"v": 0})
+    [cell] = verdicts(model(states={"v": 0}, events=[reset])(lambda t, u, p: 2 - u.v))
+    assert cell.period == pytest.approx(np.log(2), rel=1e-5)
+
+
+@slow
 def test_one_event_sets_off_another_at_once():
     def reset(own, other):
         return when(
