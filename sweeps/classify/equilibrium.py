@@ -23,6 +23,7 @@ SLOW = (
     0.02  # change per step below which a root is worth seeking; a moving state's is ten times that
 )
 UNMOVED = 1e-3  # of its size: the range of a state at rest, and what is left of one that dwindles
+RECENT = 0.25  # of the time so far: a window spans a third, unless rounding holds the steps short
 NEGLIGIBLE = 1e-9  # of its largest size so far: such a population no longer crowds itself
 POWERS = (0.2, 5.0)  # a population that dies out like a power of time does so like one of these
 OVERDUE = 50.0  # e-folds: by then even rounding would have left an unstable root
@@ -57,7 +58,11 @@ def guess_at(window: Window, u: PerState, growth: PerState) -> Guess:
 def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     """Try the cells whose window ended on the way into an equilibrium."""
     track, lane, swing = window.track, window.lane, window.high - window.low
-    guess, still = guess_at(window, window.u, lane.f), swing <= UNMOVED * _scale(flow, window)
+    guess, since = guess_at(window, window.u, lane.f), lane.t - inputs.schedule.rest / 2
+    # A state that creeps for ever moves little in a window that is a small part of the run.
+    still = swing <= UNMOVED * _scale(flow, window) * jnp.fmin(
+        1, window.duration / (RECENT * since)
+    )
     due, chatters = is_slow(flow, inputs, window), jnp.zeros(len(lane.t), bool)
     if flow.delayed:  # all of the history must be near, which spares most costly spectra
         near = (swing <= 2 * SMALL * _scale(flow, window)) | flow.populations & (lane.f < 0)

@@ -9,6 +9,7 @@ from sweeps.classify import (
     equilibrium,
     failures,
     lyapunov,
+    power_law,
     recurrence,
     shooting,
     slow_manifold,
@@ -28,6 +29,7 @@ CRITERIA = (
     failures.CRITERION,
     equilibrium.CRITERION,
     slow_manifold.CRITERION,
+    power_law.CRITERION,
     shooting.CRITERION,
     recurrence.CRITERION,
     amplitude.CRITERION,
@@ -96,9 +98,11 @@ def after_window(flow: Flow, inputs: Inputs, main: Run, track: Track, spent: Cou
 def _window(
     flow: Flow, inputs: Inputs, lane: Lane, tolerance: Tolerance, section: Section, track: Track
 ) -> Run:
-    """The next window's run. One ends where the prelude does."""
+    """The next window's run. It ends where the prelude does, and spans only so much time."""
     quiet = inputs.schedule.quiet
     until = jnp.inf if quiet is None else jnp.where(lane.t < quiet, quiet, jnp.inf)
+    if flow.implicit:
+        until = jnp.where(lane.t > 0, jnp.minimum(until, windows.LONGEST_SPAN * lane.t), until)
     return runs.start(flow, lane, tolerance, section, track.length, until, exact=not flow.shoots)
 
 

@@ -20,6 +20,7 @@ from sweeps.stages import Flags, Go, Lanes, Move, Stage, move
 FIRST_LOOK = 2**8  # steps, within which a root that attracts at an ordinary rate has been found
 LATE = 2**13  # steps, from which a cell that only creeps at times is worth handing on too
 CREEPING = 2e-3  # of a state, or of the window's reach, per step: a hundredth of the usual
+IMPATIENT = 10.0  # times that, as the steps add up: an implicit method still saves half the work
 EVEN = 2.0  # the factor by which a window's last speed may differ from its mean
 STIFF_STEP = 1.0  # times the fastest rate of decay; accuracy would allow a third of that
 IMPLICIT_COST = 4  # an implicit step counts as so many against the limit
@@ -32,9 +33,15 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     lane, run = window.lane, window.run
     moved = jnp.sqrt(window.section(0.0).squared_distance(lane.f * lane.h))
     reach, steps = window.track.reach, run.now.steps
-    due = (moved <= CREEPING) & (moved * steps <= EVEN * reach) & (reach <= EVEN * moved * steps)
+    way = steps * jnp.sqrt(run.section.squared_distance(lane.f * lane.h))  # weighed as the reach
+    patience = jnp.clip(window.spent / FIRST_LOOK, 1, IMPATIENT)
+    due = (
+        (moved <= CREEPING * patience)
+        & (moved * steps <= EVEN * reach)
+        & (reach <= EVEN * moved * steps)
+    )
     due &= not flow.delayed  # a delay may hold the steps as short under any solver
-    due |= (moved <= NOISE * run.tolerance.rtol) & (reach <= NOISE * run.tolerance.rtol)
+    due |= (moved <= NOISE * run.tolerance.rtol) & (reach <= NOISE * run.tolerance.rtol * steps)
     due |= is_creeping(moved, reach, run.tolerance.rtol) & (window.spent >= LATE)
     return window, move(agenda=[(due & (window.spent >= FIRST_LOOK), CHECK)])
 

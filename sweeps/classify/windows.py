@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweeps.classify.scales import CLOSED, TIGHTEST_RTOL, TRACE, VANISHING_RATE
-from sweeps.integrate import ring
+from sweeps.integrate import onset, ring
 from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.observers import Returns, Section
 from sweeps.integrate.runs import Run
@@ -21,6 +21,7 @@ from sweeps.stages import Counts, Flags, Lanes, Move, PerState, Stage, StateFlag
 FIRST_WINDOW = 64  # steps: two or three laps of a simple cycle
 GROWTH = 1.5  # of each window after the second, so that no period is too long to be seen
 LONGEST_WINDOW = 2**18
+LONGEST_SPAN = 1e3  # times the time so far: near rest, implicit steps would pass all time unseen
 SIGNED_FLOOR = 1e-6  # of its largest magnitude: below this a signed state's error is absolute
 POPULATION_FLOOR = 1e-110  # the same for a population: well below a trace
 LEAST_FLOOR = 1e-290  # and where a trough's depth must be exact: rtol times it is still a float
@@ -102,6 +103,9 @@ def first_track(
     size, zero = flow.magnitude(flow.states(inputs, lane.y)), jnp.zeros_like(lane.t)
     tolerance = Tolerance(inputs.rtol, floor(flow, size))
     weight = _weight(flow, inputs, tolerance.floor, size, size)
+    tolerance = tolerance._replace(
+        floor=jnp.maximum(tolerance.floor, onset.first_sizes(flow, inputs, lane.y))
+    )
     return Track(
         zero + FIRST_WINDOW,
         size,
@@ -127,8 +131,11 @@ def summarise(flow: Flow, inputs: Inputs, run: Run, before: Track, spent: Counts
     whole = returns.count > 0
     t, y = jnp.where(whole, returns.t, lane.t), jnp.where(whole, returns.y, lane.y)
     slope = (logarithm(y, log) - logarithm(run.section.y, log)) / (t - run.section.t)
+    longer = (
+        (run.began > 0) & (lane.t < LONGEST_SPAN * run.began) if flow.implicit else run.began > 0
+    )
     track = before._replace(
-        length=jnp.minimum(jnp.where(run.began > 0, GROWTH, 1) * before.length, LONGEST_WINDOW),
+        length=jnp.minimum(jnp.where(longer, GROWTH, 1) * before.length, LONGEST_WINDOW),
         peak=peak,
         size=size,
         weight=_weight(flow, inputs, least, size, before.size),
