@@ -15,7 +15,6 @@ from sweeps.dynamics.field import Dynamics
 from sweeps.model import Model, scalar
 from sweeps.numerics.backend import Array, namespace, switch
 
-TINY = TRACE
 _BATCH = 256  # lanes of one call from the host: one width, so one compilation and one rounding
 _BATCH_NUMBERS = 2**18  # in that call's slopes: a large model gets fewer lanes
 _MANY_PARAMS = 256  # with more, it is cheaper to pull each rate back than to push each of them

@@ -12,7 +12,7 @@ from sweeps.analysis.cycles.field import Field, field_of
 from sweeps.analysis.cycles.problems import Box
 from sweeps.analysis.cycles.sightings import Sightings
 from sweeps.analysis.grids import swept_axes
-from sweeps.analysis.system import System
+from sweeps.analysis.system import System, check_nothing_follows
 from sweeps.borders import check_cycles
 from sweeps.borders.sweeping import sightings
 from sweeps.grid import Grid
@@ -62,6 +62,7 @@ def _diagram(known: _Known) -> Diagram:
 
 
 def _start(grid: Grid, system: System, result: "xr.Dataset | None") -> _Known:
+    check_nothing_follows(system, system.swept)
     axes = swept_axes(grid)
     field = field_of(system, axes)
     seen = sightings(grid, field, result)

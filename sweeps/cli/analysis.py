@@ -73,8 +73,8 @@ def sensitivity(
         _option(
             "--of",
             "WHAT",
-            "equilibrium (the default), its stability margin, a cycle's period, or the place of "
-            "each bifurcation on the one axis.",
+            "equilibrium (the default), its stability margin, a cycle's period, range, mean, min "
+            "or max, or the place of each bifurcation on the one axis.",
         ),
     ] = "equilibrium",
     by: Annotated[str | None, _option("--by", "A,B", "The parameters. Default: all.")] = None,
@@ -87,6 +87,9 @@ def sensitivity(
     sobol: Annotated[
         bool,
         typer.Option("--sobol", help="Global indices over the axes' ranges, in place of maps."),
+    ] = False,
+    cycles: Annotated[
+        bool, typer.Option("--cycles", help="With --of bifurcation, those of cycles too.")
     ] = False,
     samples: Annotated[
         int, _option("--samples", "N", "For --sobol, a power of two. Default: 1024.")
@@ -103,7 +106,8 @@ def sensitivity(
     folder, file = _places(resolved, out, stem, as_json)
     common.prepare(resolved)
     options: dict[str, Any] = {"of": of, "by": by, "present": present, "samples": samples}
-    found = sweeps.sensitivity(resolved, folder, sobol=sobol, overwrite=overwrite, **options)
+    options |= {"sobol": sobol, "overwrite": overwrite, "cycles": cycles}
+    found = sweeps.sensitivity(resolved, folder, **options)
     shown = found if isinstance(found, dict) else tables.summarise_maps(found, folder)
     (common.print_json if as_json else tables.print_sensitivity)(shown)
     _print_notes(shown["notes"], as_json)

@@ -260,7 +260,9 @@ def _print_sobol(indices: Mapping[str, Any]) -> None:
 
 def _print_maps(found: Mapping[str, Any]) -> None:
     members = ", ".join(found["present"]) or "no population"
-    stdout.print(f"The equilibrium with {members}, in {found['cells']:,} cells.")
+    at_rest = found["of"] in ("equilibrium", "margin")
+    what = f"equilibrium with {members}" if at_rest else f"{found['of']} of the cycle"
+    stdout.print(f"The {what}, in {found['cells']:,} cells.")
     for reason, count in found["masked"].items():
         stdout.print(f"Masked, {reason.replace('_', ' ')}: {count:,}")
     rows = [[by, _number(size, 4)] for by, size in found["median_elasticity"].items() if size]

@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Float
 
 from sweeps import devices
-from sweeps.analysis.derivatives import TINY
 from sweeps.analysis.grids import along
 from sweeps.analysis.steady import TURN
 from sweeps.analysis.system import FAR, Mask, System
+from sweeps.classify.scales import TRACE
 from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.inputs import forcing_stops, has_switches
 from sweeps.dynamics.structure import is_forced
@@ -167,7 +167,7 @@ class Field:
     @cached_property
     def _chart(self) -> np.ndarray:
         log, initial = self.present & self.system.populations[:, 0], self.system.initial
-        base = np.where(self.tallies, initial, TINY * ~self.present)
+        base = np.where(self.tallies, initial, TRACE * ~self.present)
         return np.array([log, self.present, self.scale, base, initial], float)
 
     @cached_property

@@ -102,8 +102,10 @@ def draw_sobol(page: Page, result: Mapping[str, Any]) -> Figure:
 def _quantities(result: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any], str]]:
     """For each panel: its heading, the entry with its tables, and the quantity's name there."""
     if "points" not in result:
-        values = result["state"] if result["of"] == "equilibrium" else result
-        return [(f"{symbol(q)} = {number(values[q])}", result, q) for q in result["derivative"]]
+        own = result["state" if result["of"] == "equilibrium" else result["of"]]
+        values = own if isinstance(own, Mapping) else result
+        known = (q for q in result["derivative"] if values[q] is not None)
+        return [(f"{symbol(q)} = {number(values[q])}", result, q) for q in known]
     return [
         (
             f"{kind_name(p['kind'])} at {symbol(p['parameter'])} = {number(p['value'])}",

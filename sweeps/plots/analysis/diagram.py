@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from sweeps.analysis.continuation import Bifurcations
 from sweeps.analysis.continuation.branches import Branch
 from sweeps.analysis.grids import along, swept_axes
+from sweeps.errors import InputError
 from sweeps.grid import Axis, Grid
 from sweeps.labels import Label
 from sweeps.model import Model
@@ -65,6 +66,11 @@ def _draw_diagram(
 ) -> list[Axes]:
     every, labels = list(found.grid.initial), grid_labels(found.grid)
     states = [named(only, every, "state", "a state of this model")] if only else every
+    blank = np.isnan([branch.states[0] for branch in found.branches]).any(axis=0)
+    if tallies := {every[i] for i in np.flatnonzero(blank)}:
+        states = [state for state in states if state not in tallies]
+        if not states:
+            raise InputError(f'"{only}" is a tally, so it has no branches. Name another --state.')
     sweep = _sweep(found.grid, axis)
     states = few_states(sweep, states, MOST_STATES, notes)
     points = [p for p in found if len(found) <= _MOST_MARKS or p["changes_stability"]]

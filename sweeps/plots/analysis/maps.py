@@ -31,7 +31,7 @@ _MOST_STATES = 10
 _SATURATED = 0.98  # quantile at the end of the scale: slopes grow without bound near a fold
 _FLAT = 1e-9  # of the largest in the row: rounding, which must not fill a colour bar
 _GAPS = {
-    Gap.NOT_FOUND: ("#bdbdbd", "no equilibrium found"),
+    Gap.NOT_FOUND: ("#bdbdbd", "none found"),
     Gap.SINGULAR: ("#1c1c1c", "singular"),
     Gap.TIED: ("#009e73", "tied roots"),
     Gap.NO_ROOTS: ("#f0e442", "roots not resolved"),
@@ -55,7 +55,7 @@ def draw_sensitivity_maps(
             notes.append(f"Showing {_MOST_STATES} of {len(moving)} states.")
         values = data[field].sel(state=states)
     else:
-        values = data[field].expand_dims(state=["margin"])
+        values = data[field].expand_dims(state=[data.attrs.get("of", "margin")])
     values = _largest(values, data, _MOST_MAPS if len(axes) == 2 else _MOST_LINES, notes)
     draw = _draw_maps if len(axes) == 2 else _draw_lines
     entries = draw(page, values.transpose("state", "parameter", *axes[::-1]), data, axes)
@@ -69,7 +69,9 @@ def _slice(result: xr.Dataset) -> tuple[xr.Dataset, list[str], list[str]]:
     """The two longest axes in increasing order, with the others held at their middle."""
     result = result.expand_dims([d for d in ("parameter",) if d not in result.dims])
     dims = [str(dim) for dim in result["reason"].dims if dim != "parameter"]
-    for name in ("reason", "margin", "equilibrium"):
+    if "margin" not in result:  # the cycles that a sweep finds are stable
+        result["margin"] = xr.ones_like(result["reason"])
+    for name in result.data_vars.keys() - {"derivative", "elasticity"}:
         result[name] = result[name].isel(parameter=0, missing_dims="ignore", drop=True)
     longest = sorted(dims, key=lambda dim: -result.sizes[dim])[:2]
     axes = [dim for dim in dims if dim in longest and result.sizes[dim] > 1]
@@ -82,7 +84,7 @@ def _slice(result: xr.Dataset) -> tuple[xr.Dataset, list[str], list[str]]:
 
 def _natural_field(data: xr.Dataset) -> str:
     """Elasticities, unless the quantity passes through zero, where they have a pole."""
-    of = data["margin" if data.attrs.get("of") == "margin" else "equilibrium"]
+    of = data[data.attrs.get("of", "equilibrium")]
     cells = data["reason"].dims
     crosses = ((of > 0).any(cells) & (of < 0).any(cells)).any()
     return "derivative" if crosses or not data["elasticity"].fillna(0).any() else "elasticity"
