@@ -10,10 +10,6 @@ import pytest
 import sweeps
 
 ROOT = Path(__file__).parents[1]
-BAR = """
-from sweeps.sweep.notebook import notebook_progress
-result = sweeps.run({"model": rosenzweig, "grid": axes}, progress=notebook_progress())
-"""
 
 
 def test_the_example_notebook_shows_its_figures_and_a_bar(tmp_path, monkeypatch):
@@ -21,14 +17,13 @@ def test_the_example_notebook_shows_its_figures_and_a_bar(tmp_path, monkeypatch)
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(ROOT / "docs/example.ipynb", 4)
-    notebook.cells.append(nbformat.v4.new_code_cell(BAR))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600, startup_timeout=300)
     outputs = [cell.outputs for cell in notebook.cells if cell.cell_type == "code"]
     pictures = [sum("image/png" in shown.get("data", ()) for shown in cell) for cell in outputs]
-    assert pictures == [0, 1, 0, 1, 1, 0] and (tmp_path / "regimes.pdf").is_file()
+    assert pictures == [0, 1, 0, 1, 1] and (tmp_path / "regimes.pdf").is_file()
     assert not [shown for cell in outputs for shown in cell if shown.output_type == "stream"]
-    [bar] = outputs[-1]
-    assert '<progress value="2304" max="2304">' in bar.data["text/html"]
+    pages = [shown.get("data", {}).get("text/html", "") for cell in outputs for shown in cell]
+    assert any('<progress value="2304" max="2304">' in page for page in pages)
 
 
 def test_the_citation_is_of_this_version_and_these_authors():

@@ -35,11 +35,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     reach, steps = window.track.reach, run.now.steps
     way = steps * jnp.sqrt(run.section.squared_distance(lane.f * lane.h))  # weighed as the reach
     patience = jnp.clip(window.spent / FIRST_LOOK, 1, IMPATIENT)
-    due = (
-        (moved <= CREEPING * patience)
-        & (moved * steps <= EVEN * reach)
-        & (reach <= EVEN * moved * steps)
-    )
+    due = (moved <= CREEPING * patience) & (way <= EVEN * reach) & (reach <= EVEN * way)
     due &= not flow.delayed  # a delay may hold the steps as short under any solver
     due |= (moved <= NOISE * run.tolerance.rtol) & (reach <= NOISE * run.tolerance.rtol * steps)
     due |= is_creeping(moved, reach, run.tolerance.rtol) & (window.spent >= LATE)

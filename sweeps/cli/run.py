@@ -91,7 +91,9 @@ def run(
 
             # Only the server checks the grid, since it may know models that this machine does not.
             source = common.grid_source(grid, model)
-            out = out or Path("results", source.stem if isinstance(source, Path) else str(model))
+            out = out or Path(
+                "results", source.stem if isinstance(source, Path) else Path(str(model)).stem
+            )
             sweep = partial(run_remote, source, server, set=common.parse_set(set_))
         with _progress(out, local=server is None) as progress:
             result = sweep(out=out, refine=refine, overwrite=overwrite, progress=progress)

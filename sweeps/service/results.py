@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import time
 from collections.abc import Collection, Iterator
 from datetime import UTC, datetime
@@ -17,6 +18,8 @@ from sweeps.store.reading import STORE_NAME, stored_attributes
 FIGURE_NAME = "regimes.png"
 DEEPEST = 4  # folders between the root and a result
 QUIET_SECONDS = 300  # an unfinished result that has not grown for this long has been stopped
+
+_NAME = re.compile(r"\w+(\[[\d,]+\])?")  # of a variable, or of an axis such as A[0,1]
 
 
 def find(root: Path, known: Collection[Path]) -> Iterator[tuple[Job, Path]]:
@@ -98,7 +101,7 @@ def check(folder: Path) -> None:
         index = json.loads((folder / STORE_NAME / "zarr.json").read_bytes())
         arrays = index["consolidated_metadata"]["metadata"]
         ours = all(
-            name.isidentifier() and (array["zarr_format"], array["node_type"]) == (3, "array")
+            _NAME.fullmatch(name) and (array["zarr_format"], array["node_type"]) == (3, "array")
             for name, array in arrays.items()
         )
         ours &= index["zarr_format"] == 3

@@ -16,6 +16,7 @@ from sweeps.sweep import sizes
 from sweeps.sweep.batches import Calculator
 from sweeps.sweep.cluster import ClusterPool
 from sweeps.sweep.dense import Store, fill_dense
+from sweeps.sweep.notebook import notebook_progress
 from sweeps.sweep.pools import LocalPool, Pool
 from sweeps.sweep.refine import fill_refined
 
@@ -49,7 +50,7 @@ def run(
     checked = _with_refine(read_grid(grid), refine)
     if device not in DEVICE_CHOICES:
         raise InputError(f'there is no device "{device}". {suggest(str(device), DEVICE_CHOICES)}')
-    report = progress or (lambda done, total: None)
+    report = progress or notebook_progress()
 
     checked = freeze(checked, integrating=True)
     folder = None if out is None else Folder(out, checked)

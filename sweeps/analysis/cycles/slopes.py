@@ -11,6 +11,9 @@ from sweeps.analysis.cycles.collocation import linearise, newton, units
 from sweeps.analysis.cycles.cycle import Cycle, Extent, Move, closed
 from sweeps.analysis.cycles.detection import Crossing
 from sweeps.analysis.cycles.field import Rows
+from sweeps.dynamics.inputs import forcing_stops
+from sweeps.dynamics.timetable import common_period
+from sweeps.errors import InputError
 
 _TOLERANCE = 1e-8  # of the mesh: a slope at an extreme is only as accurate as the orbit there
 _DIFFERENCE = 1e-4  # units, or of a parameter
@@ -29,6 +32,7 @@ def cycle_slopes(guess: Cycle, by: Rows) -> CycleSlopes | None:
 
     A cycle at nearby parameters is a good guess: `dataclasses.replace(cycle, params=...)`.
     """
+    _refuse_moving_switches(guess, by)
     with np.errstate(all="ignore"):
         if (found := converged(_for_slopes(guess, by), by, _TOLERANCE)) is None:
             return None
@@ -51,6 +55,7 @@ def location_slopes(crossing: Crossing, by: Rows) -> Float[np.ndarray, "by 2"] |
         return None
     point, (axis,) = crossing.point, crossing.point.box.rows
     free, cycle = (axis, *(row for row in by if row != axis)), _for_slopes(point.cycle, by)
+    _refuse_moving_switches(cycle, free)
     unit = units(cycle, np.abs(cycle.params[list(free)]) + (cycle.params[list(free)] == 0))
     borders = np.eye(len(free), len(unit), len(unit) - len(free))
     borders[0, : len(point.tangent)] = point.tangent * point.metric.weights
@@ -69,6 +74,20 @@ def location_slopes(crossing: Crossing, by: Rows) -> Float[np.ndarray, "by 2"] |
     own = [moves[free.index(row)] for row in by]
     table = np.array([(move[-len(free)], _of_period(cycle, move)) for move in own]) + 0.0
     return table if np.isfinite(table).all() else None
+
+
+def _refuse_moving_switches(cycle: Cycle, by: Rows) -> None:
+    """The mesh holds each switch of the forcing at its phase, so a slope would miss its motion."""
+    field, model = cycle.field, cycle.field.system.model
+    for row in by if field.switches.size else ():
+        params = np.repeat(cycle.params[:, None], 2, axis=1)
+        params[row, 1] += _DIFFERENCE * (abs(params[row, 0]) or 1)
+        phases = forcing_stops(model, params) / common_period(model, params)
+        if not np.allclose(phases[:, 0], phases[:, 1], rtol=0, atol=_DIFFERENCE**2):
+            raise InputError(
+                f"{model.name}: {list(model.params)[row]} moves a switch of the forcing within its "
+                "period, and a cycle's slopes by it are not supported. Leave it out with --by."
+            )
 
 
 def _for_slopes(cycle: Cycle, by: Rows) -> Cycle:
