@@ -52,8 +52,8 @@ def jobs():
 
     @sweeps.model(states={"angle": 0, "x": 1}, params={"w": 0.5}, signed=True)
     def adler(t, u, p):
-        """Beyond w = 1 its angle grows for ever, and the cell runs to the step limit."""
-        return p.w - jnp.sin(u.angle), jnp.cos(u.angle) - u.x
+        """Beyond w = 1 it runs to the step limit: its leak keeps it from passing for an angle."""
+        return p.w - jnp.sin(u.angle) - 1e-30 * u.angle, jnp.cos(u.angle) - u.x
 
     def run(model, **axes):
         return partial(sweeps.run, {"model": model, "grid": axes})

@@ -33,6 +33,7 @@ from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.observers import NOISE, Extent, Returns, Section
 from sweeps.integrate.runs import Run
 from sweeps.labels import Label, Reason
+from sweeps.numerics.lanes import choose
 from sweeps.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 
 FIRST_ESTIMATE = 2**15  # steps, in which a cycle has had its chance and most transients have died
@@ -41,6 +42,7 @@ RESCALE = 2**10  # steps, in which no tangent can overflow
 BLOCKS = 16  # after one that lets the tangent turn
 SIGNIFICANT = 4.0  # standard errors
 CHAOTIC_GROWTH = 30.0  # e-folds over the estimate: more than shear or a passing saddle can give
+AMPLE = 2.5  # times that, for each quarter to have its share though they differ
 BOUNDED_GROWTH = 1.5  # e-folds from its first half to its second; shear alone gives log 2
 SAME_RANGE = 0.3  # of the range, by which a chaotic state's rare extremes may move
 SAME_MEAN = 1e-3  # of the range: a smaller shift of the mean is no trend
@@ -202,6 +204,13 @@ def weigh(
     bounded &= settled & (spent + 2 * steps <= inputs.limit)
     # A tangent that does not grow is on a long cycle, which the solver's error may have made.
     track = track._replace(finer=jnp.where(rate <= SIGNIFICANT * rate_error, FINER, track.finer))
+    # Weak chaos gets its next estimate at once, and as long as its growth asks for.
+    after, doubled = track.memory["exponent"]
+    needed = jnp.minimum(AMPLE * CHAOTIC_GROWTH / blocks.growth.sum(axis=0), BLOCKS) * steps
+    weak = settled & (rate > SIGNIFICANT / 2 * rate_error)
+    track = track.remember(
+        exponent=choose(weak, (1.0 * spent, jnp.maximum(needed, doubled)), (after, doubled))
+    )
     to = (settled & chaos, Go.DONE), (bounded, WIND)
     return move(*to, verdict=found, side=side, winding=winding, track=track)
 

@@ -11,6 +11,7 @@ from sweeps.engine import driver, flows, maps, noise
 from sweeps.engine.routes import first_states
 from sweeps.labels import Label
 from sweeps.model import Model
+from sweeps.numerics.backend import single_threaded
 
 
 def check(model: Model, cells: Cells, settings: Settings) -> None:
@@ -47,7 +48,8 @@ def classify(
         noise.jobs(model, cells, np.flatnonzero(noisy), settings, device),
     )
     jobs = maps.jobs(model, cells, settings) if model.discrete else in_time
-    driver.run(jobs, outcome, device, tick, size)
+    with single_threaded(len(start)):
+        driver.run(jobs, outcome, device, tick, size)
 
     attractor = outcome["attractor"]
     known = (attractor != Label.UNDECIDED) & (attractor != Label.DIVERGED)

@@ -11,7 +11,6 @@ from sweeps.devices import Device, is_out_of_memory, out_of_memory
 from sweeps.engine import table
 from sweeps.labels import Label
 from sweeps.numerics import compiling
-from sweeps.numerics.backend import single_threaded
 from sweeps.numerics.lanes import MIN_LANES, take
 from sweeps.stages import Strategy
 
@@ -42,8 +41,7 @@ def run(
         waiting = [first]
         while waiting:
             job = waiting.pop()
-            with single_threaded(len(outcome["survives"])):
-                verdict, spent = _decided(job, device, tick, size or len(outcome["steps"]))
+            verdict, spent = _decided(job, device, tick, size or len(outcome["steps"]))
             rows = job.rows if len(job.rows) < len(outcome["steps"]) else slice(None)
             for name, values in (verdict | {"steps": spent}).items():
                 outcome[name][..., rows] = values

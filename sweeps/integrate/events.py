@@ -151,12 +151,12 @@ def fire(
 ) -> Fired:
     """Apply the events at the end of a step. `watch` has the step's frame, `later` the next one."""
     flow, (inputs, _, _, clock, *_) = watch.flow, watch.frame
-    n, y, t = flow.n, piece.at(1.0), later.phase(end)
+    n, y, t = flow.n, fence(piece.at(1.0)), later.phase(end)
     timed = jnp.zeros((len(flow.model.events) - len(found.met), len(t)), bool)
     if inputs.schedule.timetable is not None:
         timed = inputs.schedule.firings(end) > inputs.schedule.firings(began)
     units = later.units(t, y) if len(found.met) else found.depth
-    met = found.met | (found.depth < 0) & (later.levels(t, y) >= BLUR * inputs.rtol * units)
+    met = fence(found.met | (found.depth < 0) & (later.levels(t, y) >= BLUR * inputs.rtol * units))
     # It fires again before the solver can tell that it has left its surface.
     piles_up = (met & (found.depth >= -inputs.rtol * units)).any(axis=0)
     triggers = Triggers(

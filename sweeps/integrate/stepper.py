@@ -208,11 +208,14 @@ def _switched(
         )
         jumped, step = fraction < 1, _cut(lane, step, fraction, piece)
     if triggers is not None:
-        watch = events.Watch(flow, frame, tolerance.floor)
-        found = events.locate(watch, t, step.h, step.piece, triggers, cornered)
+        watch, step = (
+            events.Watch(flow, frame, tolerance.floor),
+            step._replace(piece=fence(step.piece)),
+        )
+        found = fence(events.locate(watch, t, step.h, step.piece, triggers, cornered))
         next_h = jnp.minimum(step.next_h, jnp.where(found.growth > 0, found.growth, 0.5) * tried)
         step = step._replace(next_h=next_h, error=step.error + 2 * (found.growth == 0))
-        step = _cut(lane, step, found.fraction, step.piece.up_to(found.fraction))
+        step = _cut(lane, step, found.fraction, fence(step.piece.up_to(found.fraction)))
         if surfaces is not None:
             met &= found.fraction == 1
     t, after = flow.frame(step.end, lane.y, frame.inputs, span, lane.sides)

@@ -82,6 +82,7 @@ def test_bazykin():
     assert values(found, "transcritical") == pytest.approx([0.99], abs=1e-10)
 
 
+@pytest.mark.slow
 def test_hastings_powell():
     found = along(examples.hastings_powell, "b", 1.5, 3)
     (hopf,) = [p for p in found if p["kind"] == "hopf" and p["changes_stability"]]

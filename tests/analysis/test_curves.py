@@ -45,6 +45,7 @@ def borders(classes, counts):
     ],
     ids=["k x l", "k x tau", "s x m1"],
 )
+@pytest.mark.slow
 def test_curves_and_map_agree_to_one_cell(grid):
     result, curves = sweeps.run(grid), sweeps.bifurcations(grid)
     attractor = result["attractor"].values

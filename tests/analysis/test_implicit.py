@@ -28,6 +28,7 @@ def test_equilibria_of_the_papers_from_a_rough_guess(entry):
     assert_matches(entry, found, entry["true"]["state"])
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_against_finite_differences():
     step = 1e-4
     below, at, above = (float(prey(2.5 + shift)) for shift in (-step, 0, step))

@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import pytest
 from typer.main import get_command
 from typer.testing import CliRunner
 
@@ -65,7 +66,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
 def test_the_models_of_the_manual_are_sound(tmp_path):
     (tmp_path / "manual.py").write_text("\n".join(code for _, code in blocks("models.md")))
     models = catalog.models_in_file(tmp_path / "manual.py")
-    assert len(models) == 6
+    assert len(models) == 7
     for model in models.values():
         check_model(read_grid({"model": model}))
 
@@ -94,6 +95,7 @@ def test_the_readme_s_model(tmp_path, monkeypatch):
     assert set(np.unique(names["result"].regime)) == regimes and Path("map.pdf").is_file()
 
 
+@pytest.mark.slow
 def test_gradient_descent_finds_the_fear_level():
     (code,) = (code for language, code in blocks("analysis.md") if language == "python")
     exec(code, names := {})

@@ -89,6 +89,7 @@ def test_a_doubled_branch_leads_back_to_the_cycle_that_doubled():
     assert (len(diagram.surveys), len(diagram.crossings), diagram.notes) == (2, 1, [])
 
 
+@pytest.mark.slow
 def test_hastings_powell():
     found = points(from_hopf(examples.hastings_powell, "b", (2, 2.35)), "period_doubling")
     assert_places(found, {2.290883220: 60.767224})
@@ -194,6 +195,7 @@ def radius_squared(mu):
     return (1 + np.sqrt(1 + 4 * mu)) / 2
 
 
+@pytest.mark.slow
 def test_every_kind_beside_arrays_a_total_and_a_tally():
     diagram = from_hopf(examples.ring, "mu", (-0.5, 3))
     first = [one for one in diagram.crossings if one in diagram.surveys[0].crossings]

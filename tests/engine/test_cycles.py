@@ -37,6 +37,7 @@ def with_signs(original, signed):
     return model(**tables, signed=signed, forcing_period=original.forcing_period)(original.function)
 
 
+@pytest.mark.slow
 def test_chaos_with_deep_troughs_is_chaos():
     (cell,) = verdicts(tumour)
     assert cell.attractor == "chaos"
@@ -44,6 +45,7 @@ def test_chaos_with_deep_troughs_is_chaos():
 
 
 @pytest.mark.parametrize("origin", [0, 1])
+@pytest.mark.slow
 def test_no_near_return_in_a_trough_passes_for_a_cycle(origin):
     """About one start in a hundred comes back to a trough that only looks the same."""
     x, z = tumour.states["x"] * (1 + 1e-9 * np.arange(512)), tumour.states["z"] + origin
@@ -65,6 +67,7 @@ def test_no_near_return_in_a_trough_passes_for_a_cycle(origin):
     ],
     ids=["rosenzweig", "measles", "tumour", "hastings_powell"],
 )
+@pytest.mark.slow
 def test_signed_changes_no_attractor_of_states_that_persist(original, values, trough):
     signed = original if original is tumour else with_signs(original, True)
     plain = with_signs(original, False) if original is tumour else original
@@ -88,6 +91,7 @@ def test_no_jump_passes_the_nearest_cycle():
     np.testing.assert_allclose([cell.state_max[0] for cell in found], nearest.ravel(), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_periods_deep_in_rosslers_cascade():
     """The periods are those of heyoka's Taylor method at a tolerance of 1e-13."""
     c = np.linspace(4.2, 4.2045, 72)[[4, 10, 11, 30]]
@@ -102,6 +106,7 @@ def test_the_end_of_a_cascade_is_no_torus():
     assert set(kinds(found)) <= {"chaos", "undecided"}
 
 
+@pytest.mark.slow
 def test_a_cycle_of_32_loops_is_not_halved():
     two_prey = builtin("two_prey")
     values = {"k1": 0.17263578446997732, "k2": 0.07192197728267404, "alpha": 5.999891294634474}

@@ -54,6 +54,7 @@ def test_an_exponential_history_goes_on_under_any_two_delays(tau, lag):
     np.testing.assert_allclose(found, np.exp(rate * times), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_delay_moves_the_hopf_point_of_fear():
     found = verdicts(fear, k=2.5, tau=[0, 1e-6, 0.015, 0.019, 0.03])
     assert kinds(found) == ["equilibrium"] * 3 + ["limit_cycle"] * 2
@@ -62,6 +63,7 @@ def test_a_delay_moves_the_hopf_point_of_fear():
 
 
 @pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-7])
+@pytest.mark.slow
 def test_cells_very_near_a_hopf_point_are_decided_without_waiting(gap):
     """Hutchinson's cycle has the amplitude sqrt(40 (a - pi/2) / (3 pi - 2))."""
     rests, cycles = found = verdicts(hutchinson, a=np.pi / 2 + np.array([-gap, gap]))
@@ -87,6 +89,7 @@ def test_mackey_glass():
     assert chaos.lyapunov > 4 * chaos.lyapunov_error > 0
 
 
+@pytest.mark.slow
 def test_each_delay_of_a_sweep_equals_its_own_run():
     gene, delays = {"a": 0, "c": 20, "n": 2, "x": 1}, [1, 1.52, 1.54, 5, 10, 20, 200]
     together = verdicts(outside.mackey_glass, tau=delays, **gene)
@@ -114,6 +117,7 @@ def test_a_delay_of_many_periods():
     np.testing.assert_allclose(cell.state_max, 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_six_axis_grid_agrees_with_the_stability_of_its_equilibria():
     axes = {"k": [0.3, 2.5], "l": [0.2, 2], "s": [0.5, 3], "m1": [0, 0.5], "m2": [0, 0.5]}
     result = sweeps.run({"model": "fear", "grid": axes | {"tau": [0, 0.02, 0.2]}})

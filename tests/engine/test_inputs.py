@@ -32,6 +32,7 @@ def dosed(t, u, p):
     return inflow - p.k * u.A, jnp.maximum(u.A - p.above, 0) ** 3 - u.B, u.B**2 - u.C
 
 
+@pytest.mark.slow
 def test_a_driven_state_that_starts_at_zero_is_not_absent():
     (cell,) = verdicts(dosed)
     assert (cell.regime, cell.period) == ("limit_cycle", pytest.approx(T))
@@ -49,12 +50,14 @@ def test_no_pulse_is_stepped_over(shape):
         assert cell.steps < 10_000
 
 
+@pytest.mark.slow
 def test_an_inflow_that_starts_later_or_spans_the_period_s_end():
     for cell in verdicts(dosed, shape=1, w=20, lag=[3, 0, 4, 13]):
         assert cell.regime == "limit_cycle" and cell.survives.all()
         assert cell.state_mean[0] == pytest.approx(100 / T / 0.1, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_state_that_all_but_vanishes_between_pulses_survives():
     k = np.array([3, 12, 50])
     found = verdicts(dosed, shape=1, k=k)
@@ -90,17 +93,20 @@ def recovering(t, u, p, past):
     return 1 - u.I, past.tau.I - u.R
 
 
+@pytest.mark.slow
 def test_an_inflow_that_comes_through_a_delay():
     (cell,) = verdicts(recovering)
     assert cell.regime == "equilibrium"
     np.testing.assert_allclose(cell.state_mean, [1, 1])
 
 
+@pytest.mark.slow
 def test_a_pulse_in_the_history_is_not_stepped_over():
     run = sweeps.simulate({"model": recovering, "params": {"seed": 1}}, until=0.9)
     assert run.trajectory.sel(state="R").values[-1] == pytest.approx(np.exp(-0.3), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_noisy_paths_step_over_no_pulse():
     @model(
         states={"A": 0, "B": 1},

@@ -78,6 +78,7 @@ def test_the_order_and_company_of_cells_change_no_bit():
         np.testing.assert_equal(classify(fear, take(batch, index), Settings()), take(whole, index))
 
 
+@pytest.mark.slow
 def test_random_communities_reach_their_globally_stable_equilibrium():
     """With a positive definite matrix A, it minimises x'Ax / 2 - r'x over x >= 0."""
     rng, count = np.random.default_rng(2), 128

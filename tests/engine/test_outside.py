@@ -7,6 +7,7 @@ from tests.engine import outside
 from tests.engine.support import kinds, verdicts
 
 
+@pytest.mark.slow
 def test_harvested_prey():
     rests, cycles, collapses = verdicts(outside.harvested, q=[0.65, 0.694676, 0.75], x=0.35, y=0.35)
     assert (rests.regime, cycles.regime) == ("equilibrium", "limit_cycle")
@@ -15,6 +16,7 @@ def test_harvested_prey():
     np.testing.assert_allclose(collapses.growth_rate, [3 - 5 * 0.75, -1])
 
 
+@pytest.mark.slow
 def test_bazykin_either_side_of_each_bifurcation():
     a = [0.0101, 0.0103, 0.9797, 0.9799, 0.9899, 0.9901]
     found = verdicts(outside.rosenzweig, r=1, K=100, a=1, b=a, e=1, d=1, N=1, P=1)
@@ -22,6 +24,7 @@ def test_bazykin_either_side_of_each_bifurcation():
     assert [cell.regime for cell in found] == [*regimes, "extinction"]
 
 
+@pytest.mark.slow
 def test_hastings_powell():
     rests, cycles, chaos = found = verdicts(outside.hastings_powell, b=[2.11, 2.12, 3])
     assert kinds(found) == ["equilibrium", "limit_cycle", "chaos"]
@@ -46,6 +49,7 @@ def test_lorenz():
     assert chaos.lyapunov_error < 0.01
 
 
+@pytest.mark.slow
 def test_lorenz_84():
     found = verdicts(outside.lorenz84, x=[2, -2, 0], y=[1, 1, 1.5], z=[0, 0, 1])
     assert kinds(found) == ["limit_cycle", "chaos", "equilibrium"]
@@ -62,6 +66,7 @@ def test_a_neutral_orbit_says_so():
     np.testing.assert_allclose(cell.state_mean, [0.4 / 1.25, 0.8 / 2.5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_heteroclinic_cycle_is_undecided():
     (cell,) = verdicts(outside.may_leonard)
     assert (cell.regime, cell.reason) == ("undecided", "heteroclinic")
@@ -107,6 +112,7 @@ def test_a_tiny_basin_beside_a_subcritical_hopf_point():
     assert beyond.state_max[0] == pytest.approx(1, rel=1e-3) and beyond.steps < 10_000
 
 
+@pytest.mark.slow
 def test_robertson_kinetics_end():
     (cell,) = verdicts(outside.robertson)
     assert (cell.attractor, cell.survivors) == ("equilibrium", ["c"])

@@ -87,6 +87,7 @@ def test_trajectories(entry):
     np.testing.assert_allclose(states.ravel(), true["state"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_fear_is_the_refuge_model_under_other_names():
     refuge, crowding = builtin("refuge"), np.array([1e-4, 9e-4, 9e-4, 1e-2])
     own = refuge.params | {"s": crowding, "m1": np.array([0.3, 0.603, 0.7, 0.3])}

@@ -60,6 +60,7 @@ def test_dry_friction_stops_anywhere_within_its_reach():
     )
 
 
+@pytest.mark.slow
 def test_a_cycle_that_only_crosses_has_its_saltation():
     """Friction that pushes, against damping: each half swing maps x to 1 + q (x + 1)."""
 
@@ -83,6 +84,7 @@ def managed(t, u, p):
     return x * (1 - x - y - taken[0]), y * (x - p.d - taken[1])
 
 
+@pytest.mark.slow
 def test_rest_on_one_surface_or_two_with_or_without_a_loss():
     both, prey, lost = verdicts(managed, d=[0.1, 0.1, 0.5], a=[0.4, 0.95, 0.4])
     assert (both.regime, prey.regime, lost.regime) == ("equilibrium", "equilibrium", "extinction")
@@ -91,12 +93,14 @@ def test_rest_on_one_surface_or_two_with_or_without_a_loss():
     assert max(cell.steps for cell in (both, prey, lost)) < 500
 
 
+@pytest.mark.slow
 def test_a_spiral_into_a_surface_that_it_keeps_crossing():
     (cell,) = verdicts(managed, hx=0, hy=0, cull=0.6)
     assert cell.regime == "equilibrium" and cell.steps < 20_000
     np.testing.assert_allclose(cell.state_mean, [0.4, 0.6])
 
 
+@pytest.mark.slow
 def test_the_blend_is_of_the_rates_and_not_of_the_switch():
     @model(states={"x": 0, "y": 0}, signed=True)
     def relay(t, u, p):

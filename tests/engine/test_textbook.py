@@ -56,6 +56,7 @@ def case(model, kind, until, marks=(), **values):
         case(textbook.herd, "equilibrium", 600),
     ],
 )
+@pytest.mark.slow
 def test_against_scipy(model, values, kind, until):
     (cell,) = verdicts(model, **values)
     assert cell.attractor == kind
@@ -114,6 +115,7 @@ def test_a_quota_takes_a_population_below_zero():
     assert (cell.regime, cell.reason) == ("undecided", "went_negative")
 
 
+@pytest.mark.slow
 def test_blowflies_against_the_linear_theory():
     """Their equilibrium is stable for every delay while P / 0.175 is below e squared."""
     lost, rests, cycles = verdicts(textbook.blowflies, P=[0.1, 1.2, 2.5])

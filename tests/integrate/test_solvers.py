@@ -73,6 +73,7 @@ def test_every_solver_can_be_traced_for_a_pool(method):
 
 
 @pytest.mark.parametrize("method", ["Dopri5", pytest.param("kvaerno3", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_named_solver_reaches_the_same_verdicts(method):
     cycle, rest = verdicts(outside.hopf, Settings(method=method), mu=[1, -1])
     assert (cycle.regime, rest.regime) == ("limit_cycle", "equilibrium")

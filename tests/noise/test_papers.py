@@ -43,6 +43,7 @@ def test_survivors_two_percent_either_side_of_a_threshold(entry):
 
 
 @pytest.mark.parametrize("entry", entries("exit_probability"), ids=lambda entry: entry["id"])
+@pytest.mark.slow
 def test_exits_are_counted_and_the_other_paths_fall_onto_the_equilibrium(entry):
     paths, true = 256, entry["true"]["probability"]
     outcome = classify(two_predators, cells_of(two_predators, [entry]), Settings(paths=paths))
@@ -59,6 +60,7 @@ def test_exits_are_counted_and_the_other_paths_fall_onto_the_equilibrium(entry):
     assert abs(outcome["lyapunov"][0] - exponent["true"]["value"]) <= allowed
 
 
+@pytest.mark.slow
 def test_weak_noise_around_a_delayed_equilibrium():
     levels = dict.fromkeys(("sigma1", "sigma2", "sigma3"), 0.02)
     outcome = verdict(delayed_predator, tau=[0.04, 0.2, 0.04], d=[1.5, 1.5, 100], **levels)

@@ -48,6 +48,7 @@ def test_batch_order_and_threads_change_no_bit(of, params):
         np.testing.assert_array_equal(apart[name], values, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_seed_matters_and_the_device_does_not():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
     root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))

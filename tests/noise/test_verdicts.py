@@ -36,6 +36,7 @@ def test_moments_and_their_errors_where_the_drift_is_not_linear():
         assert 0.5 < np.sqrt(np.mean(((values - true) / errors) ** 2)) < 1.6
 
 
+@pytest.mark.slow
 def test_units_change_nothing():
     time = np.array([1, 1e-4, 1e3, 1, 1, 1e3])
     size = np.array([1, 1, 1, 1e-9, 1e9, 1e-9])
@@ -79,6 +80,7 @@ def test_root_noise_is_absorbed_without_nan():
     assert outcome["exit_probability"] == outcome["state_mean"] == outcome["state_std"] == 0
 
 
+@pytest.mark.slow
 def test_a_branching_process_dies_with_its_known_chance():
     start, paths = np.array([0.1, 1]), 1024
     outcome = verdict(feller, [start], settings=Settings(paths=paths), r=1)
@@ -108,6 +110,7 @@ def test_signed_states():
     assert verdict(signed, [1], s=0, m=1)["regime"] == Label.STATIONARY  # it falls onto zero
 
 
+@pytest.mark.slow
 def test_paths_that_lose_different_populations():
     outcome = verdict(pair, [[0.5, 0.5], [0.5, 0]], settings=Settings(paths=256))
     assert list(outcome["regime"]) == [Label.EXTINCTION, Label.STATIONARY]
@@ -129,6 +132,7 @@ def test_a_steady_leak_is_followed_to_its_end():
     assert outcome["extinction_probability"] == 1
 
 
+@pytest.mark.slow
 def test_neutral_cycles_spread_for_ever():
     volterra = {"xx": 0, "xy": -1, "q": -1, "yx": 1, "yy": 0}
     outcome = verdict(pair, settings=Settings(max_steps=2**20), s=[0.02, 0.1], **volterra)
@@ -142,6 +146,7 @@ def test_a_deep_crash_is_not_an_extinction():
     assert outcome["regime"] == Label.STATIONARY
 
 
+@pytest.mark.slow
 def test_a_heteroclinic_cycle_is_undecided():
     @model(states={"x": 0.6, "y": 0.6, "z": 0.1}, params={"s": 0.05}, noise=proportional(*"sss"))
     def cyclic(t, u, p):
@@ -168,6 +173,7 @@ def test_the_variance_of_a_linear_delay_equation():
     assert outcome["state_std"][0, :5] == pytest.approx(true, rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_delay_of_many_steps_gets_a_longer_history():
     outcome = verdict(lagging, settings=Settings(paths=1024), tau=15, b=2)
     assert outcome["state_std"][0] == pytest.approx([12**-0.25], rel=0.01)

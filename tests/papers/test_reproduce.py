@@ -43,6 +43,7 @@ def test_only_the_inequalities_that_the_report_names_are_left_out():
 
 
 @pytest.mark.parametrize("name", paper_names())
+@pytest.mark.slow
 def test_computed_values_and_verdicts_are_those_of_the_reference(name):
     for row in sweeps.reproduce(name):
         entry, computed = REFERENCE[row["id"]], as_reference(row["computed"])

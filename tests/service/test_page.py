@@ -97,6 +97,7 @@ def test_from_the_form_to_a_clicked_trajectory(page, server):
     assert "sweep.zarr/zarr.json" in zipfile.ZipFile(download.value.path()).namelist()
 
 
+@pytest.mark.slow
 def test_the_map_fills_in_and_the_job_can_be_cancelled(page, server):
     open_job(page, server, server.submit(rosenzweig_grid(1024)))
     expect(page.locator("#legend")).to_contain_text("not computed")

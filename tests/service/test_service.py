@@ -18,6 +18,7 @@ def ended(process):
         return True
 
 
+@pytest.mark.slow
 def test_kill_and_restart_loses_no_job_and_resumes_the_running_one(server, tmp_path, monkeypatch):
     monkeypatch.delenv("SWEEPS_TOKEN", raising=False)
     grid = rosenzweig_grid(260)

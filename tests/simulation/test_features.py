@@ -47,6 +47,7 @@ def test_a_peak_at_a_jump_or_a_corner_is_neither_missed_nor_overshot():
     assert ((jumps > 1 - 1e-4) & (jumps <= 1)).all() and corners == approx(0, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_reset_is_shown_for_some_periods_while_its_tally_grows():
     run = sweeps.simulate({"model": integrate_and_fire})
     assert 6 < run.time[-1] / run.period < 12 and run.trajectory[:, 0].max() <= 1 + 1e-6

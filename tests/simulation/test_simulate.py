@@ -80,6 +80,7 @@ def test_noise_gives_paths_bands_and_the_stationary_means():
     assert counts.sum() > 0.95 * run.sizes["path"] * (run.sizes["time"] // 2)
 
 
+@pytest.mark.slow
 def test_paths_that_cross_zero_are_counted_and_leave_the_bands():
     noise = {"sigma1": 1, "sigma2": 2, "sigma3": 3}
     run = sweeps.simulate({"model": "two_predators"}, set=noise, until=5)
@@ -110,6 +111,7 @@ def test_peaks_are_refined_between_samples():
     np.testing.assert_allclose(heights, [1, 1, 1, 2], 3e-4)
 
 
+@pytest.mark.slow
 def test_the_orbit_diagram_has_every_peak_of_a_doubled_cycle():
     result = sweeps.run({"model": "two_prey", "grid": {"k1": [2, 0.3, 0.1]}})
     points = np.concatenate(

@@ -90,6 +90,7 @@ def test_sobol_where_a_population_is_lost_or_the_equilibrium_is():
         sweeps.sensitivity(grid, sobol=True, samples=128, present="x,y,z")
 
 
+@pytest.mark.slow
 def test_a_large_map_equals_a_small_one_where_they_meet():
     def maps(num):
         axis = {"start": 0.1, "stop": 12.9, "num": num}

@@ -80,6 +80,7 @@ def test_bifurcations_against_finite_differences(system, axis, name, kinds):
         ("refuge", {"s": 1e-5, "m2": 0.8}, ["s"], 1601),
     ],
 )
+@pytest.mark.slow
 def test_period_against_finite_differences(system, params, names, period):
     def at(**values):
         return sweeps.sensitivity({"model": system, "params": params}, of="period", set=values)
@@ -148,6 +149,7 @@ def test_bad_questions_are_refused_with_the_fix(axes, options, words):
         sweeps.sensitivity({"model": "fear", "grid": axes}, **options)
 
 
+@pytest.mark.slow
 def test_the_period_of_a_cycle_with_a_total_that_a_parameter_weighs():
     @sweeps.model(states={"N": 2, "P": 1, "Z": 0.5}, params={"g": 1, "V": 2})
     def plankton(t, u, p):

@@ -52,6 +52,7 @@ def assert_part_of(folder, whole):
 
 
 @pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.slow
 def test_kills_during_start_up_and_writing_do_no_harm(painter, tmp_path, refine):
     seconds = float(finish(start(PAINTED, tmp_path / "whole", refine)).split()[-1])
     whole, out = sweeps.load(tmp_path / "whole").load(), tmp_path / "killed"
@@ -75,6 +76,7 @@ def test_a_write_that_the_system_cuts_short_is_resumed(painter, tmp_path):
     xr.testing.assert_identical(sweeps.run(grid(700, 600), tmp_path).load(), whole)
 
 
+@pytest.mark.slow
 def test_the_engine_resumes_after_ctrl_c_and_kill(project, tmp_path):
     stored, out = 0, tmp_path / "out"
     for stop in (signal.SIGINT, signal.SIGKILL):

@@ -1,5 +1,6 @@
 import json
 
+import pytest
 import xarray as xr
 
 import sweeps
@@ -33,6 +34,7 @@ def test_each_device_gets_a_pool_and_all_work_at_once():
     assert json.loads(finish(start(THREE_DEVICES, JAX_NUM_CPU_DEVICES=3))) == [[0, 1, 2], 3]
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_result_of_one(project, tmp_path):
     finish(start(REAL, project.grid, tmp_path, JAX_NUM_CPU_DEVICES=2))
     xr.testing.assert_identical(sweeps.load(tmp_path).load(), project.result)

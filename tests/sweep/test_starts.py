@@ -45,6 +45,7 @@ def test_undecided_and_diverged_starts_are_not_attractors(monkeypatch):
     assert result.basin_mean[:2, 0].values.tolist() == [2, 1]
 
 
+@pytest.mark.slow
 def test_lorenz_84_has_three_attractors_with_the_published_basins():
     box = dict.fromkeys("xyz", [-3, 3])
     found = basins(sweeps.run({"model": lorenz84, "starts": {"count": 256, **box}}))
@@ -53,6 +54,7 @@ def test_lorenz_84_has_three_attractors_with_the_published_basins():
     assert found.attractor_count == 3 and fractions == pytest.approx(published, abs=0.05)
 
 
+@pytest.mark.slow
 def test_lorenz_has_chaos_beside_two_equilibria():
     box = {"x": [-15, 15], "y": [-15, 15], "z": [15, 30]}
     starts = {"count": 128, **box}
