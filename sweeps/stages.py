@@ -10,6 +10,7 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
@@ -48,7 +49,7 @@ class Stage:
     resident: str | None = None  # the name of the leaves that it takes as `Resident`
     heavy: Callable[[Any], bool] | None = None  # whether lanes cost so much that pools are narrow
 
-    @property
+    @cached_property
     def reads(self) -> list[str]:
         return list(inspect.signature(self.function).parameters)[1:]
 

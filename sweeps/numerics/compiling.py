@@ -27,8 +27,10 @@ class Effort(Enum):
 # A pool is one core's work: XLA would split its larger kernels among threads, which only wait.
 _ONE_CORE = "cpu-parallel-task-assigner"
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
-# It would make one kernel of a loop over very few numbers, and abort on a barrier in there.
-_FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander,small-while-loop-hoisting"}
+_FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander"}
+# It makes one kernel of a loop over very few numbers. That speeds up scatters, but aborts on a
+# barrier, and a pool this narrow has such loops with barriers in them.
+_MERGES_LOOPS, _NARROW = "small-while-loop-hoisting", 16
 _LIGHT = _FENCED | {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -124,7 +126,7 @@ class Compiled:
         self.signature = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_on(device)), args
         )
-        self._options = _options(effort, device)
+        self._options = _options(effort, device, 0 < lanes <= _NARROW)
         jitted = jax.jit(function, donate_argnums=range(donated), keep_unused=True)
         self._program: Any = jitted.lower(*self.signature)
 
@@ -161,9 +163,11 @@ def _on(device: Device) -> Any:
 
 
 @cache
-def _options(effort: Effort, device: Device) -> dict[str, Any]:
+def _options(effort: Effort, device: Device, narrow: bool) -> dict[str, Any]:
     """Those that this version of XLA knows."""
     wanted = _OPTIONS[effort] if device.platform == "cpu" else {}
+    if narrow and (passes := wanted.get("xla_disable_hlo_passes")):
+        wanted = wanted | {"xla_disable_hlo_passes": f"{passes},{_MERGES_LOOPS}"}
     return {name: value for name, value in wanted.items() if _is_known(name, value, device)}
 
 

@@ -202,7 +202,9 @@ class Program:
                 jax.ShapeDtypeStruct((self._given.rows, self._cells), float),
                 jax.ShapeDtypeStruct((), int),
             )
-            self._compiled = Compiled(self.run, self.signature, device, effort=effort).ready()
+            self._compiled = Compiled(
+                self.run, self.signature, device, lanes, effort=effort
+            ).ready()
 
     def run(self, matrix: jax.Array, pools: jax.Array) -> jax.Array:
         """Apply the function to the first `pools` pools of a packed matrix."""
