@@ -29,8 +29,8 @@ _ONE_CORE = "cpu-parallel-task-assigner"
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
 _FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander"}
 # It makes one kernel of a loop over very few numbers. That speeds up scatters, but aborts on a
-# barrier, and a pool this narrow has such loops with barriers in them.
-_MERGES_LOOPS, _NARROW = "small-while-loop-hoisting", 16
+# barrier, and narrow pools have such loops. All of a small grid's must round alike.
+_MERGES_LOOPS, _NARROW = "small-while-loop-hoisting", 32
 _LIGHT = _FENCED | {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
