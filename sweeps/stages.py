@@ -47,7 +47,6 @@ class Stage:
     records: Mapping[str, str] = field(default_factory=dict)  # the function's names, to the cell's
     integrates: bool = False  # a visit is long, so full pools are worth waiting for
     resident: str | None = None  # the name of the leaves that it takes as `Resident`
-    heavy: Callable[[Any], bool] | None = None  # whether lanes cost so much that pools are narrow
 
     @cached_property
     def reads(self) -> list[str]:

@@ -177,7 +177,7 @@ def at_root(root: Root, reason: Array) -> Verdict:
 
 def seeking(record: str, then: Stage | Go) -> Stage:
     """The stage that seeks the root of the approach in this record, and writes `root`."""
-    return Stage(seek, then, {"approach": record}, heavy=lambda flow: flow.delayed or flow.n > 3)
+    return Stage(seek, then, {"approach": record})
 
 
 def _held(approach: Approach, which: StateFlags, u: PerState) -> Approach:

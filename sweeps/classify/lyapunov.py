@@ -340,8 +340,8 @@ def _movement(first: Extent, second: Extent, least: PerState) -> tuple[PerState,
     return moved, jnp.maximum(span, jnp.maximum(SMALL * jnp.abs(first.high), least))
 
 
-BEGIN, RESCALING = (Stage(f, heavy=lambda flow: True) for f in (begin, rescale))
-WEIGH, AFTER_WINDING = (Stage(f, heavy=lambda flow: True) for f in (weigh, after_winding))
+BEGIN, RESCALING = Stage(begin), Stage(rescale)
+WEIGH, AFTER_WINDING = Stage(weigh), Stage(after_winding)
 CARRY, WIND = runs.integration("tangent", RESCALING), runs.integration("side", AFTER_WINDING)
 CRITERION = Criterion(
     look,

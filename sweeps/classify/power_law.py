@@ -45,7 +45,7 @@ def check(flow: Flow, inputs: Inputs, main: Run, track: Track, needed: Lanes) ->
     return move((lasted, Go.DONE), verdict=drift.completed(flow, found))
 
 
-CHECK = Stage(check, heavy=lambda flow: True)
+CHECK = Stage(check)
 CRITERION = Criterion(
     look,
     (CHECK,),

@@ -20,7 +20,6 @@ from sweeps.classify.windows import (
     across,
     closure,
     is_present,
-    moves_history,
     with_past,
 )
 from sweeps.integrate import ring, runs
@@ -230,8 +229,8 @@ def _has_enough_returns(window: Window) -> Flags:
     return window.is_regular & ((window.returns.count >= LEAST_LAPS) | exact)
 
 
-BEGIN, AFTER_SURVEY = Stage(begin, heavy=moves_history), Stage(after_survey, heavy=moves_history)
-BEGIN_PHASES, AFTER_PHASE = (Stage(f, heavy=moves_history) for f in (begin_phases, after_phase))
+BEGIN, AFTER_SURVEY = Stage(begin), Stage(after_survey)
+BEGIN_PHASES, AFTER_PHASE = Stage(begin_phases), Stage(after_phase)
 SURVEY, PHASE = runs.integration("side", AFTER_SURVEY), runs.integration("side", AFTER_PHASE)
 CRITERION = Criterion(
     look,

@@ -64,7 +64,7 @@ def stride(flow: Flow, inputs: Inputs, approach: Approach) -> tuple[Approach, Fl
     return equilibrium.passing(guess._replace(y=y, u=u, growth=linear.rate / at), u, step), going
 
 
-STRIDE_ON = Stage(stride_on, heavy=equilibrium.SEEK.heavy)
+STRIDE_ON = Stage(stride_on)
 SEEK = equilibrium.seeking("approach", STRIDE_ON)
 CRITERION = Criterion(
     look,

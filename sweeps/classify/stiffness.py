@@ -66,5 +66,5 @@ def check(flow: Flow, inputs: Inputs, main: Run) -> Move:
     )
 
 
-CHECK = Stage(check, heavy=lambda flow: flow.n > 3)
+CHECK = Stage(check)
 CRITERION = Criterion(look, (CHECK,), lambda flow: not flow.implicit, in_prelude=True)

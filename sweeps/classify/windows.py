@@ -91,11 +91,6 @@ class Criterion(NamedTuple):
     in_prelude: bool = False  # it names no attractor, so it may look before the inputs have ended
 
 
-def moves_history(flow: Flow) -> bool:
-    """For `Stage.heavy`: a stage that reads a whole ring has no use for spare lanes."""
-    return flow.delayed
-
-
 def first_track(
     flow: Flow, inputs: Inputs, lane: Lane, memory: dict[str, Any]
 ) -> tuple[Track, Tolerance]:

@@ -31,12 +31,8 @@ def classify(
     device: "Device | None" = None,
     *,
     tick: Callable[[int], None] | None = None,
-    size: int = 0,
 ) -> Outcome:
-    """The verdict on each cell. `tick` is told after each round how many more are decided.
-
-    `size` is that of the grid, if these cells are only a batch of it.
-    """
+    """The verdict on each cell. `tick` is told after each round how many more are decided."""
     device, tick = device or cpu_device(), tick or (lambda decided: None)
     noisy = noise.is_noisy(model, cells)
     drift = settings if model.noise is None else noise.drift_settings(settings)
@@ -49,7 +45,7 @@ def classify(
     )
     jobs = maps.jobs(model, cells, settings) if model.discrete else in_time
     with single_threaded(len(start)):
-        driver.run(jobs, outcome, device, tick, size)
+        driver.run(jobs, outcome, device, tick)
 
     attractor = outcome["attractor"]
     known = (attractor != Label.UNDECIDED) & (attractor != Label.DIVERGED)

@@ -33,15 +33,13 @@ class Job(NamedTuple):
         return self._replace(rows=rows, inputs=inputs, spent=spent)
 
 
-def run(
-    jobs: Iterable[Job], outcome: Outcome, device: Device, tick: table.Tick, size: int = 0
-) -> None:
-    """Fill in the outcome of the jobs' cells, which are some of a grid of this `size`."""
+def run(jobs: Iterable[Job], outcome: Outcome, device: Device, tick: table.Tick) -> None:
+    """Fill in the outcome of the jobs' cells."""
     for first in jobs:
         waiting = [first]
         while waiting:
             job = waiting.pop()
-            verdict, spent = _decided(job, device, tick, size or len(outcome["steps"]))
+            verdict, spent = _decided(job, device, tick)
             rows = job.rows if len(job.rows) < len(outcome["steps"]) else slice(None)
             for name, values in (verdict | {"steps": spent}).items():
                 outcome[name][..., rows] = values
@@ -53,9 +51,9 @@ def run(
                 waiting.append(job.successors(which, own))
 
 
-def _decided(job: Job, device: Device, tick: table.Tick, size: int) -> tuple[Outcome, np.ndarray]:
+def _decided(job: Job, device: Device, tick: table.Tick) -> tuple[Outcome, np.ndarray]:
     """A job's verdicts. Pools that do not fit in memory are halved, which changes only rounding."""
-    tuning = compiling.tuning_for(device, size * job.strategy.paths)
+    tuning = compiling.tuning_for(device)
     given: list[int] = []
 
     def counted(decided: int) -> None:

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -11,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.devices import Device, on_cpu
+from sweeps.devices import Device
 from sweeps.engine.records import Layout, gather, scatter, store
+from sweeps.numerics import native
 from sweeps.numerics.compiling import Compiled, Effort, Tuning, tracing_for
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Cases, Go, Resident, Stage, Strategy
@@ -64,37 +66,35 @@ class Programs:
     def program(self, stage: Stage, lanes: int) -> Program:
         """A stage's program. It is traced at once, and compiled in the background."""
         if (stage, lanes) not in self._by_stage:
-            with self._lock, on_cpu(), jax.enable_x64(True), tracing_for(self.tuning.stepping):
-                if (key := self._key(stage, lanes)) not in self._programs:
-                    self._programs[key] = self._traced(stage, self._reads(stage), lanes)
+            with self._lock, tracing_for(self.tuning):
+                key = stage.function, tuple(self._reads(stage).values()), lanes
+                if key not in self._programs:
+                    self._programs[key] = self._native(stage, lanes) or self._traced(stage, lanes)
                 for name, layout in self._programs[key].writes.items():
                     known = self.layouts.setdefault(stage.records.get(name, name), layout)
                     assert known == layout, f"{stage.function.__name__} reshapes {name}"
                 self._by_stage[stage, lanes] = self._programs[key]
         return self._by_stage[stage, lanes]
 
-    def width(self, stage: Stage, lone: bool = False) -> int:
-        """The widest; but the narrowest for a heavy stage, or to compile for a `lone` cell."""
-        heavy = stage.heavy and stage.heavy(self.strategy.system)
-        return self.tuning.widths[
-            -bool(heavy or lone and not self.has(stage, self.tuning.widths[0]))
-        ]
-
-    def has(self, stage: Stage, lanes: int) -> bool:
-        """Whether a program is compiled, or is being."""
-        return (stage, lanes) in self._by_stage or self._key(stage, lanes) in self._programs
+    def width(self, count: int) -> int:
+        """That of the pools for so many cells: the narrowest that holds them all, if any does."""
+        return min((x for x in self.tuning.widths if x >= count), default=self.tuning.widths[0])
 
     def _reads(self, stage: Stage) -> dict[str, Layout]:
         return {name: self.layouts[stage.records.get(name, name)] for name in stage.reads}
 
-    def _key(self, stage: Stage, lanes: int) -> Hashable:
-        return stage.function, tuple(self._reads(stage).values()), lanes
+    def _native(self, stage: Stage, lanes: int) -> Program | None:
+        """With a lane for each cell. A cell of many paths gives those to `across_lanes` instead."""
+        if self.tuning.native and self.strategy.paths == 1:
+            with suppress(native.Unsupported), native.tracing():
+                return self._traced(stage, lanes)
+        return None
 
-    def _traced(self, stage: Stage, reads: dict[str, Layout], lanes: int) -> Program:
-        writes: dict[str, Layout] = {}
-        effort = self.tuning.judging
-        if stage.integrates:
-            effort = self.tuning.stepping if self.strategy.fenced else Effort.PLAIN
+    def _traced(self, stage: Stage, width: int) -> Program:
+        reads, writes, is_native = self._reads(stage), dict[str, Layout](), native.is_tracing()
+        lanes, effort = 1 if is_native else width, Effort.LIGHT
+        if stage.integrates and not is_native:
+            effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
 
         def pooled(name: str, parts: Sequence[Array], index: Array) -> list:
             own = zip(parts[1:], reads[name].names, strict=True)
@@ -127,32 +127,32 @@ class Programs:
         changed = one_pool.eval_shape(table, integers(lanes), integers(lanes), integers())[0]
         changes = {name: tuple(parts) for name, parts in changed.items()}
 
-        def run(written: dict, places: Places, kept: dict, queue: Queue) -> tuple[dict, Places]:
-            def next_pool(i: Array, carry: tuple[dict, Places]) -> tuple[dict, Places]:
-                written, places = carry
-                # Spare lanes repeat the last cell, so they never keep a pool running.
-                index = fence(
-                    queue.slots[jnp.minimum(i * lanes + jnp.arange(lanes), queue.length - 1)]
-                )
-                merged = {name: kept[name] | written.get(name, {}) for name in reads}
-                parts = {name: [own[k] for k in sorted(own)] for name, own in merged.items()}
-                new, moved = one_pool(parts, index, places.agenda[index], queue.code)
-                count = queue.length - i * lanes if effort in (Effort.LIGHT, Effort.QUICK) else None
-                return store(written, index, new, count), Places(
-                    *map(scatter, places, (index, index), moved)
-                )
-
-            # The cells that would leave a step loop's last pool half empty wait for more.
-            pools = (queue.length + (0 if stage.integrates else lanes - 1)) // lanes
-            return lax.fori_loop(0, jnp.maximum(pools, 1), next_pool, (written, places))
+        def next_pool(i: Array, carry: tuple[dict, Places], given: tuple[dict, Queue]) -> tuple:
+            (written, places), (kept, queue) = carry, given
+            # Spare lanes repeat the last cell, so they never keep a pool running.
+            index = fence(queue.slots[jnp.minimum(i * lanes + jnp.arange(lanes), queue.length - 1)])
+            merged = {name: kept[name] | written.get(name, {}) for name in reads}
+            parts = {name: [own[k] for k in sorted(own)] for name, own in merged.items()}
+            new, moved = one_pool(parts, index, places.agenda[index], queue.code)
+            return store(written, index, new), Places(*map(scatter, places, (index, index), moved))
 
         written, kept = divided(
             {name: shapes(layout, self.slots) for name, layout in (reads | writes).items()}, changes
         )
         places = Places(integers(self.slots), integers(self.slots))
-        signature = written, places, kept, Queue(integers(self.slots), integers(), integers())
+        queue = Queue(integers(self.slots), integers(), integers())
+
+        def run(written: dict, places: Places, kept: dict, queue: Queue) -> tuple[dict, Places]:
+            if is_native:
+                return native.for_each(queue.length, next_pool, (written, places), (kept, queue))
+            # The cells that would leave a step loop's last pool half empty wait for more.
+            pools = (queue.length + (0 if stage.integrates else lanes - 1)) // lanes
+            one = partial(next_pool, given=(kept, queue))
+            return lax.fori_loop(0, jnp.maximum(pools, 1), one, (written, places))
+
         run.__name__ = stage.function.__name__
-        compiled = Compiled(run, signature, self.device, lanes, effort=effort, donated=2)
+        signature = written, places, kept, queue
+        compiled = Compiled(run, signature, self.device, width, effort=effort, donated=2)
         return Program(_compilers().submit(compiled.ready), writes, changes)
 
     def _code(self, target: Stage | Go) -> int:

@@ -2,19 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from sweeps.numerics.lanes import fence
 from sweeps.stages import Resident
 
 LARGE = 256  # numbers per cell: such a leaf is an array of its own, moved only where it is used
-_IN_ONE_LOOP = 5  # parts: XLA launches up to eight kernels of a loop without scheduling them
 
 
 @dataclass(frozen=True)
@@ -82,34 +79,10 @@ def scatter(part: Array, index: Array, lanes: Array) -> Array:
     return part.at[index].set(jnp.moveaxis(lanes, -1, 0).astype(part.dtype), mode="drop")
 
 
-def store(parts: Any, index: Array, lanes: Any, count: Array | None) -> Any:
-    """The parts of some records, with these lanes in place.
-
-    Given their `count`, it goes by rows, in fewer kernels than XLA's lighter compiler would.
-    """
-    found, structure = jax.tree.flatten(parts)
-    own = jax.tree.leaves(lanes, lambda x: isinstance(x, Resident))
-    found = [
-        x.table if isinstance(x, Resident) else part for part, x in zip(found, own, strict=True)
-    ]
-    moved = [i for i, x in enumerate(own) if not isinstance(x, Resident)]
-
-    def one_row(new: list[Array], i: Array, parts: list[Array]) -> list[Array]:
-        rows = (lax.dynamic_index_in_dim(x, i, 0, False).astype(float) for x in new)
-        at = lax.dynamic_index_in_dim(index, i, 0, False).astype(np.uint32)
-        return [
-            lax.dynamic_update_index_in_dim(x, row, at, 0)
-            for x, row in zip(parts, rows, strict=True)
-        ]
-
-    for first in range(0, len(moved), _IN_ONE_LOOP):
-        some = moved[first : first + _IN_ONE_LOOP]
-        if count is None:
-            done = [scatter(found[i], index, own[i]) for i in some]
-        else:
-            new = [fence(jnp.moveaxis(own[i], -1, 0)) for i in some]
-            end = jnp.minimum(count, len(index)).astype(np.uint32)
-            done = lax.fori_loop(np.uint32(0), end, partial(one_row, new), [found[i] for i in some])
-        for i, part in zip(some, done, strict=True):
-            found[i] = part
-    return jax.tree.unflatten(structure, found)
+def store(parts: Any, index: Array, lanes: Any) -> Any:
+    """The parts of some records, with these lanes in place."""
+    return jax.tree.map(
+        lambda part, x: x.table if isinstance(x, Resident) else scatter(part, index, x),
+        parts,
+        lanes,
+    )

@@ -5,8 +5,6 @@ stage's program on them. The host reads three numbers a round, sends each cell's
 gets its verdict back once. A decided cell's slot goes to a new one.
 """
 
-import time
-from collections import defaultdict
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -25,7 +23,6 @@ from sweeps.stages import Stage, Strategy
 Tick = Callable[[int], None]
 
 FORESEEN = 64  # with this many cells, the usual stages are compiled side by side from the start
-COMPILE_SECONDS = 1.0  # once so much is wasted on half-empty pools, narrower ones are compiled
 BLOCKS = 4  # of the table, each exchanged with the host at once
 
 
@@ -42,18 +39,17 @@ def decide(
     table = Table(programs_for(strategy, layout, device, tuning), len(spent))
     if len(spent) >= FORESEEN:
         for stage in strategy.usual:
-            table.programs.program(stage, table.programs.width(stage))
+            table.programs.program(stage, table.programs.width(len(spent)))
     small, large = layout.split(inputs)
     rows = [np.arange(len(spent))[None], spent[None], *small]
     while table.sent < min(len(spent), table.programs.slots) or table.received < len(spent):
         before = table.decided
         queue, code, count = table.schedule()
+        tick(table.decided - before)  # which may raise, so nothing must be running
         if code == DONE:
             table.exchange(queue, count, rows, large)
         else:
-            stage = table.programs.stage(code)
-            table.visit(stage, queue, count, table.width(stage, count))
-        tick(table.decided - before)
+            table.visit(table.programs.stage(code), queue, count)
     return table.verdicts()
 
 
@@ -69,8 +65,6 @@ class Table:
         self._places = Places(*send([code, 0 * code], self._device))
         self._cell = self._zeros((programs.slots, 1))
         self._results, self._block = np.empty((0, cells)), max(programs.slots // BLOCKS, 1)
-        self._wasted: defaultdict[Stage, float] = defaultdict(float)
-        self._wasting: tuple[Stage, float, float] | None = None  # what share, since when
         # A stage that only judges goes before a step loop whose pool it may fill.
         bonus = [
             programs.tuning.widths[0] * (not stage.integrates) for stage in programs.strategy.stages
@@ -85,18 +79,15 @@ class Table:
         code, count, done = fetch(numbers).tolist()
         assert count and code != EMPTY, "a cell has no stage to go to"
         self.decided = self.received + done - self._unused
-        if self._wasting:
-            (stage, share, since), self._wasting = self._wasting, None
-            self._wasted[stage] += share * (time.perf_counter() - since)
         return queue, code, count
 
     def _least_to_exchange(self) -> int:
         """Decided cells wait for a full block, since each exchange moves one."""
         return 1 if self._unused else min(self._block, self.cells - self.received)
 
-    def visit(self, stage: Stage, queue: Queue, count: int, lanes: int) -> None:
+    def visit(self, stage: Stage, queue: Queue, count: int) -> None:
         """Apply a stage to the cells that wait for it."""
-        program = self.programs.program(stage, lanes)
+        program = self.programs.program(stage, self.programs.width(count))
         names = (*stage.reads, *program.writes)
         records = {name: self.record(stage.records.get(name, name)) for name in names}
         written, kept = divided(records, program.changes)
@@ -104,23 +95,6 @@ class Table:
         for name, parts in written.items():
             for i, part in parts.items():
                 records[name][i] = part
-
-    def width(self, stage: Stage, count: int) -> int:
-        """The fastest for this many cells, among those that are compiled or by now worth it."""
-        programs, usual = self.programs, self.programs.width(stage, self.cells == 1)
-        if not stage.integrates:
-            return usual
-        widths, idle = programs.tuning[:2]
-        cost = {lanes: -(-count // lanes) * (idle + lanes) for lanes in widths}
-        ready = [lanes for lanes in widths if lanes == usual or programs.has(stage, lanes)]
-        best, chosen = min(widths, key=cost.__getitem__), min(ready, key=cost.__getitem__)
-        if self._wasted[stage] > COMPILE_SECONDS:
-            self._wasted[stage] = 0
-            return best
-        if best != chosen:
-            programs.program(stage, chosen).compiled.result()
-            self._wasting = stage, 1 - cost[best] / cost[chosen], time.perf_counter()
-        return chosen
 
     def exchange(self, queue: Queue, count: int, rows: list[np.ndarray], large: list) -> None:
         """Fetch a block of verdicts, and give their slots to new cells."""

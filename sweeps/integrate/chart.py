@@ -3,18 +3,27 @@
 `log` says which are logarithms: per state and lane, or as one boolean for all.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sweeps.numerics.backend import Array as Either
 from sweeps.numerics.backend import Same, namespace
-from sweeps.numerics.elementary import exp
 
 Log = Either | bool
 
 ABSENT = -1e30  # the logarithm that stands for a population of exactly zero
 DEEP = -300.0  # the model sees no rarer population than exp(DEEP), so that f / u never underflows
+
+
+@jax.custom_jvp
+def exp(y: Array) -> Array:
+    """It stops at 8e307, so that a state that is no logarithm has no infinite slope here."""
+    return jnp.exp(jnp.minimum(y, 709.0))
+
+
+exp.defjvps(lambda change, value, y: value * change)
 
 
 def to_chart(u: Same, log: Log) -> Same:

@@ -12,6 +12,7 @@ from jax import Array
 
 from sweeps.integrate.clock import COINCIDENT
 from sweeps.integrate.segment import Segment
+from sweeps.numerics import native
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Resident
 
@@ -79,7 +80,9 @@ def recall(ring: Ring, times: Array) -> tuple[Array, Array]:
 def opened(ring: Ring) -> Ring:
     """The ring as the step loop takes it, with each lane's segments contiguous."""
     return ring._replace(
-        slots=Resident(jnp.moveaxis(ring.slots, -1, 0), jnp.arange(len(ring.written)))
+        slots=Resident(
+            native.in_memory(jnp.moveaxis(ring.slots, -1, 0)), jnp.arange(len(ring.written))
+        )
     )
 
 

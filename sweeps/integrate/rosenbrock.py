@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.integrate.unrolled import Rates, Trial, combine, square, weighted
-from sweeps.numerics.compiling import is_rolled
+from sweeps.integrate.pooled import Rates, Trial, square, weighted
+from sweeps.numerics.compiling import is_wide
 from sweeps.numerics.lanes import fence
 from sweeps.numerics.linear import dominant_inverse, jacobian, times
 
@@ -76,15 +76,15 @@ def advance(
     Their Jacobian is block triangular with the states' own on its diagonal, so one inverse serves.
     """
     n, lanes = unit.shape
-    f, push = jax.linearize(lambda t, y: rates(t, y, args), t, y)
+    _, push = jax.linearize(lambda t, y: rates(t, y, args), t, y)
 
     def along(change: Array) -> Array:
-        return push(0 * t, jnp.pad(change, ((0, len(y) - n), (0, 0))))
+        return push(jnp.zeros_like(t), jnp.pad(change, ((0, len(y) - n), (0, 0))))
 
     identity = jnp.eye(n)[..., None]
     slopes = jacobian(lambda change: along(change)[:n], unit, sparsity)
     matrix = dominant_inverse(identity / _GAMMA - h * slopes)
-    f, by_time = fence((f, h * push(jnp.ones_like(t), jnp.zeros_like(y))))
+    by_time = fence(h * push(jnp.ones_like(t), jnp.zeros_like(y)))
 
     def solved(right: Array) -> Array:
         own = fence(times(matrix, right[:n]))
@@ -93,27 +93,16 @@ def advance(
         rest = fence(right[n:] + h * along(own)[n:]).reshape(n, -1, lanes)
         return jnp.concatenate([own, times(matrix[:, :, None], rest).reshape(-1, lanes)])
 
-    def stage(f: Array, weight: Array | float, coupled: Array) -> Array:
-        return fence(solved(fence(h * (f + weight * by_time) + coupled)))
-
-    def next_stage(i: Array, found: Array) -> Array:
+    def stage(i: Array, found: Array) -> Array:
         time, weight = (jnp.asarray(column)[i] for column in (_TIMES, _BY_TIME))
-        point, coupled = (weighted(square(rows)[i], found[:-1]) for rows in (_POINTS, _COUPLINGS))
-        new = stage(rates(t + time * h, fence(y + point), args), weight, coupled)
+        point, coupled = (weighted(square(rows)[i, :-1], found) for rows in (_POINTS, _COUPLINGS))
+        f = rates(t + time * h, fence(y + point), args)
+        new = fence(solved(fence(h * (f + weight * by_time) + coupled)))
         return lax.dynamic_update_index_in_dim(found, new, i, 0)
 
-    stages: list[Array] = []
-    if is_rolled():
-        stages = list(lax.fori_loop(0, len(_TIMES), next_stage, jnp.zeros((len(_TIMES), *y.shape))))
-    else:
-        for time, weight, point, coupling in zip(
-            _TIMES, _BY_TIME, _POINTS, _COUPLINGS, strict=True
-        ):
-            if stages:
-                f = rates(t + time * h, y + combine(point, stages), args)
-            stages.append(stage(f, weight, combine(coupling, stages)))
-    change = combine((*_LAST, 1.0, 1.0), stages)
-    bend, twist = (combine(weights, stages[:5]) for weights in _DENSE)
+    stages = jnp.zeros((len(_TIMES), *y.shape))
+    stages = lax.fori_loop(0, len(_TIMES), stage, stages, unroll=is_wide(lanes))
+    change, bend, twist = (weighted(own, stages) for own in ((*_LAST, 1.0, 1.0), *_DENSE))
     # A stiff field magnifies the error in the end point, and the interpolant's slope does not.
     return Trial(
         y + change, (change - bend - twist) / h, stages[-1], change / 2 + bend / 4 + twist / 8

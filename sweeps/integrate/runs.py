@@ -11,13 +11,14 @@ from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.observers import NOISE, Extent, Returns, Section
 from sweeps.integrate.segment import Segment
 from sweeps.integrate.stepper import Lane, Step, Tolerance
-from sweeps.numerics.compiling import stride
+from sweeps.numerics import native
+from sweeps.numerics.compiling import is_wide
 from sweeps.numerics.lanes import choose, fence, stacked
 from sweeps.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, move
 
 LONGEST_VISIT = 2**12  # steps, after which the host gets a turn
-SMALL_POOL = 8  # if each of its arrays is as small, XLA launches kernels at half the cost
-IDLE_STEPS = 3  # a pool is refilled once it has wasted as many, which is about what that costs
+WIDE_STRIDE = 16  # steps between two looks at whether a wide pool is done
+IDLE_STEPS = 12  # a pool is refilled once it has wasted as many, which is about what that costs
 # A run's last steps stop short of a surface: a return map has no derivative at a corner.
 SHORT_OF_CORNER = 2
 FLAT = 1e-3  # of the tolerance: a state that changes less in a step is sliding
@@ -75,8 +76,6 @@ def integration(record: str, then: Stage) -> Stage:
 
 def advance(flow: Flow, inputs: Inputs, run: Run, spent: Counts) -> Move:
     """Step a pool for a while. Where a run is interrupted changes nothing in it."""
-    if len(spent) <= SMALL_POOL and not flow.model.shapes:
-        inputs = inputs._replace(params=fence(tuple(inputs.params)))
     lane, fresh = run.now.lane, run.now.steps == 0
     ready = stepper.init(flow, inputs, run.tolerance, lane)
     ready = choose(fresh, ready._replace(ring=None), lane._replace(ring=None))._replace(
@@ -102,10 +101,10 @@ def advance(flow: Flow, inputs: Inputs, run: Run, spent: Counts) -> Move:
 
     def look(carry: tuple[tuple, Array]) -> tuple[tuple, Array]:
         now = lax.fori_loop(0, every, one_step, carry[0]) if every > 1 else one_step(0, carry[0])
-        idle = 1 - now[0][-1].mean()
+        idle = native.share_of_pool(now[0][-1] == 0)
         return now, carry[1] + jnp.where(idle < 1, idle / IDLE_STEPS + every / LONGEST_VISIT, 1)
 
-    every, first = stride(len(fresh)), _packed(run.now, is_active(run.now))
+    every, first = WIDE_STRIDE if is_wide(len(fresh)) else 1, _packed(run.now, is_active(run.now))
     now = _unpacked(lax.while_loop(lambda carry: carry[1] < 1, look, (first, jnp.zeros(())))[0])[0]
     going = is_active(now)
     spent += (now.steps - run.now.steps).astype(int)

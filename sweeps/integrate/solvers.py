@@ -12,8 +12,7 @@ from jax import Array
 
 from sweeps.errors import InputError, suggest
 from sweeps.integrate import rosenbrock
-from sweeps.integrate.unrolled import PooledKvaerno5, Rates, Trial, UnrolledTsit5, hermite_half
-from sweeps.numerics.compiling import is_rolled
+from sweeps.integrate.pooled import PooledKvaerno5, PooledTsit5, Rates, Trial, hermite_half
 
 DEFAULT = "tsit5"
 STIFF = "rodas4"
@@ -101,8 +100,7 @@ def attempt(
 ) -> Trial:
     """Try a step of length `h` in every lane. `unit` is the error allowed in each state."""
     if method == DEFAULT:
-        solver = UnrolledTsit5()
-        return (solver.advance_rolled if is_rolled() else solver.advance)(rates, t, h, y, f, args)
+        return PooledTsit5().advance(rates, t, h, y, f, args)
     if method == STIFF:
         return rosenbrock.advance(rates, t, h, y, args, unit, sparsity)
     if len(y) > len(unit):  # tangents have no error control of their own

@@ -1,5 +1,6 @@
 """How work is sized and compiled for each kind of device. Only this module knows XLA's options."""
 
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,57 +13,51 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweeps.devices import Device, is_out_of_memory
+from sweeps.devices import Device, is_out_of_memory, on_cpu
 
 
 class Effort(Enum):
-    """What a CPU's compiler spends on a program. A GPU's is left to its defaults."""
+    """What XLA spends on a CPU's program. A GPU's is left to its defaults."""
 
     PLAIN = "its defaults, for other libraries' code"
     FULL = "all that speeds up our own code"
     LIGHT = "half the time, for a fifth more at run time"
-    QUICK = "a quarter, for code that runs once in many steps of a few cells"
 
 
 # A pool is one core's work: XLA would split its larger kernels among threads, which only wait.
 _ONE_CORE = "cpu-parallel-task-assigner"
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
-_FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander"}
-# It makes one kernel of a loop over very few numbers. That speeds up scatters, but aborts on a
-# barrier, and narrow pools have such loops. All of a small grid's must round alike.
-_MERGES_LOOPS, _NARROW = "small-while-loop-hoisting", 32
-_LIGHT = _FENCED | {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
+# It also makes one kernel of a loop over very few numbers, and aborts if that holds a barrier.
+_FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander,small-while-loop-hoisting"}
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     Effort.PLAIN: {"xla_disable_hlo_passes": _ONE_CORE, "xla_cpu_prefer_vector_width": 512},
     Effort.FULL: _FENCED | {"xla_cpu_prefer_vector_width": 512},
-    Effort.LIGHT: _LIGHT,
-    Effort.QUICK: _LIGHT | {"xla_backend_optimization_level": 0},
+    Effort.LIGHT: _FENCED
+    | {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    },
 }
+_NARROWEST = 4  # lanes of a pool of large cells
 
 
 class Tuning(NamedTuple):
     """The sizes of the engine's work."""
 
-    widths: tuple[int, ...]  # of pools: the usual one, then those for ever fewer slow cells
-    idle_lanes: int  # as many as would take the time that launching a step's kernels does
+    native: bool  # whether a stage runs as `numerics.native` code where it can, and needs no pools
+    widths: tuple[int, ...]  # of XLA's pools: the usual one, then any for few cells
+    pool_bytes: int  # that a pool may take
     slots: int  # cells on the device at once
     table_bytes: int  # that they may take
-    stepping: Effort
-    judging: Effort
 
     def fitted(self, cell_bytes: int, paths: int) -> "Tuning":
         """The same in cells of this size, each of which fills so many lanes."""
-        slots = min(
-            self.slots, 1 << max(self.table_bytes // max(cell_bytes, 1), 1).bit_length() - 1
-        )
-        widths = (min(slots, max(lanes // paths, 1)) for lanes in self.widths)
-        return self._replace(
-            widths=tuple(dict.fromkeys(widths)), idle_lanes=self.idle_lanes // paths, slots=slots
-        )
+        size = max(cell_bytes, 1)
+        slots = min(self.slots, 1 << max(self.table_bytes // size, 1).bit_length() - 1)
+        most = min(slots, max(self.pool_bytes // size, _NARROWEST))
+        widths = (min(most, max(lanes // paths, 1)) for lanes in self.widths)
+        return self._replace(widths=tuple(dict.fromkeys(widths)), slots=slots)
 
     def halved(self) -> "Tuning":
         widths = tuple(min(lanes, self.widths[0] // 2) for lanes in self.widths)
@@ -71,42 +66,40 @@ class Tuning(NamedTuple):
         )
 
 
-# On a CPU a pool fits the second-level cache. Its width is no power of two, whose rows would
-# collide there.
-CPU = Tuning((136, 32, 4), 28, 8192, 1 << 26, Effort.FULL, Effort.LIGHT)
-FEW_ON_CPU = Tuning((32, 4), 28, 512, 1 << 25, Effort.LIGHT, Effort.QUICK)
-ACCELERATOR = Tuning((32_768, 1024), 16_384, 1 << 18, 1 << 31, Effort.FULL, Effort.FULL)
-FEW = 768  # lanes of work, which take less time than optimising their code would
+# XLA rounds differently in each width, so a CPU has only one: a cell's bits are then its own.
+CPU = Tuning(True, (64,), 1 << 17, 8192, 1 << 26)
+ACCELERATOR = Tuning(False, (32_768, 1024), 1 << 31, 1 << 18, 1 << 31)
 
 
-def tuning_for(device: Device, lanes: int) -> Tuning:
-    """For a whole grid of so many lanes: efforts round differently, so its batches share one."""
-    if device.platform != "cpu":
-        return ACCELERATOR
-    return FEW_ON_CPU if lanes < FEW else CPU
+def tuning_for(device: Device) -> Tuning:
+    return CPU if device.platform == "cpu" else ACCELERATOR
 
 
-def stride(lanes: int) -> int:
-    """The steps between two looks at whether a pool is done. On a GPU each look is a sync."""
-    return 16 if lanes >= ACCELERATOR.widths[-1] else 1
+def is_wide(lanes: int) -> bool:
+    """Whether a pool is a GPU's, where each pass of a loop is a sync, and worth avoiding."""
+    return lanes >= ACCELERATOR.widths[-1]
 
 
-_rolled = ContextVar("rolled", default=True)
+_native = ContextVar("native", default=False)
 
 
-def is_rolled() -> bool:
-    """Whether a step's stages are a loop, which runs a sixth slower and compiles twice as fast."""
-    return _rolled.get()
+def may_be_native() -> bool:
+    """Whether the program that is being traced is for a CPU, and may call native code."""
+    return _native.get()
 
 
 @contextmanager
-def tracing_for(effort: Effort) -> Iterator[None]:
-    """Around the tracing of a sweep's program. Only full effort pays for unrolled stages."""
-    token = _rolled.set(effort is not Effort.FULL)
+def tracing_for(tuning: Tuning) -> Iterator[None]:
+    """Around the tracing of a program. The garbage collector would take a third of that time."""
+    token, collects = _native.set(tuning.native), gc.isenabled()
+    gc.disable()
     try:
-        yield
+        with jax.enable_x64(True), on_cpu():  # for the constants that tracing computes
+            yield
     finally:
-        _rolled.reset(token)
+        _native.reset(token)
+        if collects:
+            gc.enable()
 
 
 class Compiled:
@@ -126,7 +119,7 @@ class Compiled:
         self.signature = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_on(device)), args
         )
-        self._options = _options(effort, device, 0 < lanes <= _NARROW)
+        self._options = _options(effort, device)
         jitted = jax.jit(function, donate_argnums=range(donated), keep_unused=True)
         self._program: Any = jitted.lower(*self.signature)
 
@@ -163,11 +156,9 @@ def _on(device: Device) -> Any:
 
 
 @cache
-def _options(effort: Effort, device: Device, narrow: bool) -> dict[str, Any]:
+def _options(effort: Effort, device: Device) -> dict[str, Any]:
     """Those that this version of XLA knows."""
     wanted = _OPTIONS[effort] if device.platform == "cpu" else {}
-    if narrow and (passes := wanted.get("xla_disable_hlo_passes")):
-        wanted = wanted | {"xla_disable_hlo_passes": f"{passes},{_MERGES_LOOPS}"}
     return {name: value for name, value in wanted.items() if _is_known(name, value, device)}
 
 

@@ -8,6 +8,7 @@ halved until it does.
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any
 
@@ -16,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sweeps.devices import Device, is_out_of_memory, on_cpu, out_of_memory
-from sweeps.numerics.compiling import Compiled, Effort
+from sweeps.devices import Device, is_out_of_memory, out_of_memory
+from sweeps.numerics import compiling, native
+from sweeps.numerics.compiling import Compiled, Effort, may_be_native, tracing_for
 
 CPU_LANES = 64  # wider pools gain little on a CPU, and make a lone slow cell cost more
 ACCELERATOR_LANES = 16_384
@@ -29,7 +31,7 @@ _FEW_ROWS = 12
 
 def fence(values: Any) -> Any:
     """Have these values computed once and stored, not fused into each of their uses."""
-    return lax.optimization_barrier(values)
+    return values if native.is_tracing() else lax.optimization_barrier(values)
 
 
 def stacked(rows: Sequence[Any]) -> Any:
@@ -102,6 +104,46 @@ def _rows(tree: Any) -> list[Any]:
     return [leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]) for leaf in leaves]
 
 
+def across_lanes(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` within a traced program, as native code if that can be had."""
+    if not may_be_native():
+        return function(*args)
+    matrix = _packed(args)
+    lanes = matrix.shape[-1]
+    results, layout = _on_columns(function, _Layout(args), matrix, jnp.asarray(lanes, int), lanes)
+    return layout.unpack(results)
+
+
+def _packed(tree: Any) -> jax.Array:
+    return jnp.concatenate([rows.astype(float) for rows in _rows(tree)])
+
+
+def _on_columns(
+    function: Callable[..., Any], given: _Layout, matrix: jax.Array, count: jax.Array, lanes: int
+) -> tuple[jax.Array, _Layout]:
+    """The results for the first columns of a matrix: natively, or else so many lanes at a time."""
+    layouts = []
+
+    def looped(width: int) -> tuple[Callable[..., jax.Array], jax.Array]:
+        @jax.jit  # traced once, for both its shape and its use
+        def one_pool(pool: jax.Array) -> jax.Array:
+            layouts.append(_Layout(result := function(*given.unpack(pool))))
+            return _packed(result)
+
+        def next_pool(i: jax.Array, results: jax.Array, matrix: jax.Array) -> jax.Array:
+            pool = lax.dynamic_slice_in_dim(matrix, i * width, width, axis=1)
+            return lax.dynamic_update_slice_in_dim(results, one_pool(pool), i * width, axis=1)
+
+        rows = one_pool.eval_shape(jax.ShapeDtypeStruct((len(matrix), width), float)).shape[0]
+        return next_pool, jnp.zeros((rows, matrix.shape[-1]))
+
+    if may_be_native():
+        with suppress(native.Unsupported), native.tracing():
+            return native.for_each(count, *looped(1), matrix), layouts[-1]
+    body, empty = looped(lanes)
+    return lax.fori_loop(0, -(-count // lanes), partial(body, matrix=matrix), empty), layouts[-1]
+
+
 class Kernel:
     """A function of per-lane arrays, callable on NumPy arrays of any number of cells.
 
@@ -143,7 +185,7 @@ class Kernel:
                     pools = 1
                 try:
                     effort = Effort.FULL if self._fenced else Effort.PLAIN
-                    with on_cpu():  # for the constants that tracing computes
+                    with tracing_for(compiling.tuning_for(device)):
                         program = Program(self._function, args, lanes, pools, device, effort)
                     self._programs[device] = program
                 except Exception as error:
@@ -197,31 +239,18 @@ class Program:
         self._given = _Layout(args)
         self.lanes = lanes
         self._cells = lanes * pools
-        with jax.enable_x64(True):
-            self.signature = (
-                jax.ShapeDtypeStruct((self._given.rows, self._cells), float),
-                jax.ShapeDtypeStruct((), int),
-            )
-            self._compiled = Compiled(
-                self.run, self.signature, device, lanes, effort=effort
-            ).ready()
+        self.signature = (
+            jax.ShapeDtypeStruct((self._given.rows, self._cells), float),
+            jax.ShapeDtypeStruct((), int),
+        )
+        self._compiled = Compiled(self.run, self.signature, device, lanes, effort=effort).ready()
 
-    def run(self, matrix: jax.Array, pools: jax.Array) -> jax.Array:
-        """Apply the function to the first `pools` pools of a packed matrix."""
-
-        def one_pool(pool: jax.Array) -> jax.Array:
-            result = self._function(*self._given.unpack(pool))
-            self._returned = _Layout(result)
-            return jnp.concatenate([rows.astype(float) for rows in _rows(result)])
-
-        traced = jax.jit(one_pool)  # traced once, for both its shape and its use
-        shape = traced.eval_shape(jax.ShapeDtypeStruct((len(matrix), self.lanes), float)).shape
-
-        def next_pool(i: jax.Array, results: jax.Array) -> jax.Array:
-            pool = lax.dynamic_slice_in_dim(matrix, i * self.lanes, self.lanes, axis=1)
-            return lax.dynamic_update_slice_in_dim(results, traced(pool), i * self.lanes, axis=1)
-
-        return lax.fori_loop(0, pools, next_pool, jnp.zeros((shape[0], self._cells)))
+    def run(self, matrix: jax.Array, count: jax.Array) -> jax.Array:
+        """Apply the function to the first columns of a packed matrix."""
+        results, self._returned = _on_columns(
+            self._function, self._given, matrix, count, self.lanes
+        )
+        return results
 
     def __call__(self, args: Any) -> Any:
         rows = _rows(args)
@@ -236,5 +265,5 @@ class Program:
                 pools = -(-count // self.lanes)
                 # Spare lanes repeat the last cell, so they never keep a pool running.
                 matrix[:, count : pools * self.lanes] = matrix[:, count - 1 : count]
-                results[:, part] = np.asarray(self._compiled(matrix, np.int64(pools)))[:, :count]
+                results[:, part] = np.asarray(self._compiled(matrix, np.int64(count)))[:, :count]
         return self._returned.unpack(results)

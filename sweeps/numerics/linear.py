@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Inexact
 
+from sweeps.numerics import native
 from sweeps.numerics.backend import Array, Same, by_platform, namespace, one_by_one
 
 _COMPARED = 4  # among this many rows, comparing each in turn finds the pivot sooner than argmax
@@ -28,6 +29,8 @@ def solve(
         solution = _on_host(np.asarray(matrix), np.asarray(right))
     elif len(matrix) <= _ELIMINATED:
         return xp.asarray(_gauss_jordan(matrix, right))
+    elif native.is_tracing():
+        solution = one_by_one(_by_gesv, matrix, right)
     else:
         solution = by_platform(partial(one_by_one, jnp.linalg.solve), _gauss_jordan, matrix, right)
     finite = xp.isfinite(solution).all(axis=0) & xp.isfinite(matrix).all(axis=(0, 1))
@@ -117,6 +120,15 @@ def _gauss_jordan(matrix: Array, right: Array) -> Array:
         return jnp.where(row == k, pivot, both - column * pivot)
 
     return lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, right], axis=1))[:, n:]
+
+
+def _by_gesv(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    """In native code."""
+    dtype, (n, count) = jnp.result_type(matrix, right), right.shape
+    given = n, count, matrix.T.astype(dtype), n, None, right.T.astype(dtype), n, 0
+    routine = "zgesv" if dtype.kind == "c" else "dgesv"
+    solution, singular = native.lapack(routine, *given, returned=(5, 7), room=n)
+    return jnp.where(singular, np.nan, solution.T)
 
 
 def _on_host(matrix: np.ndarray, right: np.ndarray) -> Array:

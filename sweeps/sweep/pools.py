@@ -21,7 +21,6 @@ from sweeps.devices import (
     usable_cores,
 )
 from sweeps.grid.resolved import Grid
-from sweeps.sweep.sizes import runs_per_cell
 from sweeps.sweep.starts import cells_of_runs
 
 Tick = Callable[[int], None]
@@ -89,8 +88,8 @@ def classify_runs(
 
     try:
         with on_cpu():
-            cells, size = cells_of_runs(grid, runs), grid.size * runs_per_cell(grid)
-            return classify(grid.model, cells, grid.settings, device, tick=tick, size=size)
+            cells = cells_of_runs(grid, runs)
+            return classify(grid.model, cells, grid.settings, device, tick=tick)
     except Exception as error:
         if not is_out_of_memory(error):
             raise

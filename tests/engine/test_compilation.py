@@ -1,7 +1,8 @@
 """What is compiled, and that a GPU could run it."""
 
+import gc
 import logging
-from functools import partialmethod
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -13,8 +14,9 @@ from sweeps.engine import table
 from sweeps.engine.classify import classify
 from sweeps.numerics import compiling
 from sweeps.numerics.backend import as_accelerator
-from sweeps.numerics.compiling import Compiled
+from sweeps.numerics.native.loop import Loop
 from tests.engine import outside, textbook
+from tests.engine.cuda import lowered_for_cuda
 from tests.engine.support import builtin, cells, verdicts
 
 
@@ -45,17 +47,9 @@ def test_new_values_and_sizes_compile_nothing(caplog):
     ids=["plain and delayed", "forced and chaotic", "stiff"],
 )
 def test_every_kernel_lowers_for_cuda_without_a_callback(model, values, kernels, monkeypatch):
-    used, call = set(), Compiled.__call__
-    monkeypatch.setattr(
-        Compiled, "__call__", lambda self, *args: used.add(self) or call(self, *args)
-    )
-    verdicts(model, **values)
-    assert len(used) >= kernels
-    for program in used:
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), program.signature)
-        text = jax.export.export(jax.jit(program.function), platforms=["cuda"])(
-            *shapes
-        ).mlir_module()
+    texts = lowered_for_cuda(lambda: verdicts(model, **values), monkeypatch)
+    assert len(texts) >= kernels
+    for _, text in texts:
         assert "64" in text and "stablehlo.custom_call" not in text  # which a callback would be
 
 
@@ -67,12 +61,8 @@ def fear_cells(side):
 def test_a_gpu_s_settings_give_the_same_labels(monkeypatch):
     batch = fear_cells(32)
     usual = classify(builtin("fear"), batch, Settings())
-    wide = compiling.ACCELERATOR._replace(
-        slots=compiling.ACCELERATOR.widths[0],
-        stepping=compiling.Effort.LIGHT,
-        judging=compiling.Effort.LIGHT,
-    )
-    monkeypatch.setattr(compiling, "tuning_for", lambda device, lanes: wide)
+    wide = compiling.ACCELERATOR._replace(widths=compiling.ACCELERATOR.widths[:1], slots=2**15)
+    monkeypatch.setattr(compiling, "tuning_for", lambda device: wide)
     with as_accelerator():
         found = classify(builtin("fear"), batch, Settings())
     assert wide.widths[0] > 10_000 and len(set(usual["regime"])) > 1
@@ -102,18 +92,17 @@ def test_only_inputs_and_results_travel_and_a_round_waits_once(monkeypatch):
     assert len(moved["fetched"]) <= len(rounds) + blocks < 400
 
 
-@pytest.mark.parametrize("size", [1, pytest.param(compiling.FEW, marks=pytest.mark.slow)])
-def test_the_width_of_a_pool_changes_no_bit(size, monkeypatch):
-    """Narrower pools are compiled as time is wasted, so a result must not depend on when."""
-    batch, found, widths = cells(outside.lorenz, r=[28, 160, 10]), [], set()
-    visit = table.Table.visit
-    monkeypatch.setattr(table.Table, "visit", lambda *args: widths.add(args[-1]) or visit(*args))
-    for choose in (max, min):
-        monkeypatch.setattr(table.Table, "width", partialmethod(usual_or, choose))
-        found.append(classify(outside.lorenz, batch, Settings(), size=size))
-    np.testing.assert_equal(*found)
-    assert len(widths) > 1
+def test_compiling_the_interpreted_code_changes_no_bit():
+    """That happens whenever a part has run often enough, so a result must not depend on when."""
+    model = replace(outside.lorenz, name="fresh")
+    batch, before = cells(model, r=[28, 160, 10]), set(loops())
+    first = classify(model, batch, Settings())
+    fresh = set(loops()) - before
+    assert len(fresh) > 5 and any(len(loop.cold) for loop in fresh)
+    for loop in fresh:
+        loop.optimise(1)
+    np.testing.assert_equal(classify(model, batch, Settings()), first)
 
 
-def usual_or(self, choose, stage, count):
-    return choose(self.programs.tuning.widths) if stage.integrates else self.programs.width(stage)
+def loops():
+    return [x for x in gc.get_objects() if type(x) is Loop]

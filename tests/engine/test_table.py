@@ -74,7 +74,7 @@ def steps(number, ceiling=LOW):
 
 @pytest.fixture(autouse=True)
 def small_table(monkeypatch):
-    tuning = compiling.FEW_ON_CPU._replace(widths=(4,), slots=SLOTS)
+    tuning = compiling.CPU._replace(widths=(4,), slots=SLOTS)
     monkeypatch.setattr(compiling, "tuning_for", lambda *_: tuning)
 
 

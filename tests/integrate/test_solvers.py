@@ -8,8 +8,8 @@ import pytest
 from sweeps import InputError
 from sweeps.cells import Settings
 from sweeps.integrate import rosenbrock, solvers
+from sweeps.integrate.pooled import PooledKvaerno5, PooledTsit5
 from sweeps.integrate.sharing import dividing_once
-from sweeps.integrate.unrolled import PooledKvaerno5, UnrolledTsit5
 from tests.engine import outside
 from tests.engine.support import verdicts
 
@@ -18,23 +18,17 @@ def rates(t, y, args):
     return jnp.stack([y[1], jnp.sin(t) - y[0] / (1 + y[1] ** 2)])
 
 
-def solve(solver, **options):
-    saved = diffrax.SaveAt(ts=jnp.linspace(0, 2, 9))
-    start = jnp.array([1.0, 0.5])
-    term = diffrax.ODETerm(rates)
-    return diffrax.diffeqsolve(term, solver, 0, 2, 0.3, start, saveat=saved, **options).ys
+def test_the_pooled_tsit5_takes_the_stock_one_s_step():
+    y, zero, stock = jnp.array([[1.0], [0.5]]), jnp.zeros(1), diffrax.Tsit5()
+    trial = PooledTsit5().advance(rates, zero, zero + 0.3, y, rates(zero, y, None), None)
+    given = diffrax.ODETerm(rates), *jnp.array([0, 0.3]), y[:, 0], None
+    end, error, dense, *_ = stock.step(*given, stock.init(*given), False)
+    middle = stock.interpolation_cls(t0=0.0, t1=0.3, **dense).evaluate(0.15)
+    np.testing.assert_allclose([trial.y[:, 0], (y + trial.half)[:, 0]], [end, middle], rtol=1e-12)
+    np.testing.assert_allclose(trial.error[:, 0], error, atol=1e-15)
 
 
-def test_the_unrolled_solver_takes_the_stock_one_s_steps():
-    controller = diffrax.PIDController(rtol=1e-7, atol=1e-9)
-    ours, stock = (
-        solve(solver, stepsize_controller=controller)
-        for solver in (UnrolledTsit5(), diffrax.Tsit5())
-    )
-    np.testing.assert_allclose(ours, stock, rtol=1e-11)
-
-
-def test_the_pooled_solver_takes_the_stock_one_s_step():
+def test_the_pooled_kvaerno5_takes_the_stock_one_s_step():
     y, zero, h = jnp.array([[1.0], [0.5]]), jnp.zeros(1), 0.3
     trial = PooledKvaerno5().advance(
         rates, zero, zero + h / 10, y, rates(zero, y, None), None, 0 * y + 1e-12
@@ -57,7 +51,7 @@ def test_rodas_has_order_four_and_carries_tangents_as_well():
     @jax.jit
     def errors(t):
         trial = rosenbrock.advance(with_tangent, t, h, y, None, 1e-6 + 0 * y[:2])
-        true = UnrolledTsit5().advance(with_tangent, t, h, y, with_tangent(t, y, None), None)
+        true = PooledTsit5().advance(with_tangent, t, h, y, with_tangent(t, y, None), None)
         return jnp.abs(jnp.stack([trial.y - true.y, trial.half - true.half, trial.error]))
 
     end, half, estimate = np.log2(errors(0.7 + 0 * h).reshape(3, 2, 2, 3).max(axis=2))

@@ -1,8 +1,5 @@
 """Maps whose attractors are known, from formulas and from the literature."""
 
-from functools import partialmethod
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,11 +8,10 @@ from pytest import approx
 import sweeps
 from sweeps.cells import Settings
 from sweeps.engine.classify import classify
-from sweeps.engine.table import Table
 from sweeps.labels import Label
-from sweeps.numerics.compiling import Compiled
+from sweeps.numerics.lanes import take
+from tests.engine.cuda import lowered_for_cuda
 from tests.engine.support import cells, kinds, verdicts
-from tests.engine.test_compilation import usual_or
 from tests.maps import examples
 from tests.maps.examples import circle, discrete, henon, logistic, plainly, predator
 
@@ -162,20 +158,13 @@ def test_a_solver_is_refused():
 
 
 def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
-    used, call = set(), Compiled.__call__
-    monkeypatch.setattr(
-        Compiled, "__call__", lambda self, *args: used.add(self) or call(self, *args)
-    )
-    verdicts(logistic, r=[3, 4, 4.1])
-    verdicts(henon)
-    assert {"shoot", "approach", "estimate", "sample", "fail"} <= {
-        p.function.__name__ for p in used
-    }
-    for program in used:
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), program.signature)
-        with jax.enable_x64(True):
-            exported = jax.export.export(jax.jit(program.function), platforms=["cuda"])(*shapes)
-        assert "stablehlo.custom_call" not in exported.mlir_module()
+    def work():
+        verdicts(logistic, r=[3, 4, 4.1])
+        verdicts(henon)
+
+    texts = lowered_for_cuda(work, monkeypatch)
+    assert {"shoot", "approach", "estimate", "sample", "fail"} <= dict(texts).keys()
+    assert not any("stablehlo.custom_call" in text for _, text in texts)
 
 
 @slow
@@ -268,12 +257,13 @@ def test_a_season_that_is_counted_in_a_state_stays_exact():
 @pytest.mark.parametrize(
     ("model", "values"), [(henon, {"a": [1, 1.4]}), (logistic, {"r": [3, 3.9]})]
 )
-def test_the_width_of_a_pool_changes_no_bit(model, values, monkeypatch):
-    found = []
-    for choose in (max, min):
-        monkeypatch.setattr(Table, "width", partialmethod(usual_or, choose))
-        found.append(classify(model, cells(model, **values), Settings()))
-    np.testing.assert_equal(*found)
+def test_the_company_of_a_cell_changes_no_bit(model, values):
+    batch = cells(model, **values)
+    together = classify(model, batch, Settings())
+    for index in np.arange(batch.initial.shape[-1])[:, None]:
+        np.testing.assert_equal(
+            classify(model, take(batch, index), Settings()), take(together, index)
+        )
 
 
 @slow

@@ -127,7 +127,7 @@ def test_kernels_lower_for_cuda_without_callbacks(of, monkeypatch):
     monkeypatch.setattr(compiling.Compiled, "ready", lambda self: self)  # lowered, but not compiled
     programs = Programs(job.strategy, Layout.of(job.inputs), device, compiling.ACCELERATOR)
     for stage in job.strategy.stages:
-        program = programs.program(stage, programs.width(stage)).compiled.result()
+        program = programs.program(stage, programs.width(2**20)).compiled.result()
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), program.signature)
         text = (
             jax.jit(program.function).trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()

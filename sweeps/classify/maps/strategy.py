@@ -53,7 +53,6 @@ SAMPLED_LAPS = 256  # over which a spiral's distance is taken
 RESTARTS = 2  # rounding that lands an orbit on a point is no chance after so many
 NUDGE = 1e-6  # of the initial values, which a parabola's top squares and yet does not lose
 _SHORT = 4  # laps of longer periods go in pools of their own
-_MANY = 16  # states, whose multipliers take long enough for a narrow pool
 _LATE = len(PLAIN_ROUNDS)
 
 
@@ -346,7 +345,6 @@ def _to_round(system: Map, track: Track) -> Cases:
 
 BEGIN, FAIL, SAMPLE = Stage(begin), Stage(fail), Stage(sample, integrates=True)
 SETTLE = tuple(Stage(settle, integrates=True) for _ in range(_LATE + 1))
-SHOOT = tuple(Stage(shoot, integrates=True, heavy=lambda own: own.n > _MANY) for _ in range(3))
-# Few cells come to these, so their pools begin narrow, unless a wide one is compiled anyway.
-APPROACH = Stage(approach, integrates=True, heavy=lambda _: True)
-ESTIMATE = tuple(Stage(estimate, integrates=True, heavy=lambda own: own.is_cheap) for _ in range(2))
+SHOOT = tuple(Stage(shoot, integrates=True) for _ in range(3))
+APPROACH = Stage(approach, integrates=True)
+ESTIMATE = tuple(Stage(estimate, integrates=True) for _ in range(2))

@@ -24,7 +24,7 @@ from sweeps.integrate.noise.walk import FRACTION, Goal, Status, Walker
 from sweeps.integrate.noise.window import Packed, Window, joined
 from sweeps.labels import Label
 from sweeps.model import param_rows
-from sweeps.numerics.lanes import choose, fence
+from sweeps.numerics.lanes import across_lanes, choose, fence
 from sweeps.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 
 _T = TypeVar("_T")
@@ -93,7 +93,7 @@ def walk(ensemble: Ensemble, inputs: Inputs, progress: Progress) -> Move:
     depth = HASTE * progress.doomed.repeat(paths, axis=-1)
     walker = rounds.moved(_by_path(progress.walker), lambda y: y - depth)
     goal = Goal(steps.repeat(paths), jnp.full_like(walker.t, jnp.inf))
-    walker, window = rounds.advance(equation, walker, setup, goal)
+    walker, window = across_lanes(partial(rounds.advance, equation), walker, setup, goal)
     latest = fence(window.packed())
     whole = joined(_by_path(progress.stretch), latest)
     whole = _by_cell(jnp.where((progress.steps > opened).repeat(paths), whole, latest), paths)

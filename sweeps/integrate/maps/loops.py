@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from sweeps.integrate.maps.system import Map, Params, Point
+from sweeps.numerics import native
 from sweeps.numerics.lanes import choose, fence
 from sweeps.stages import Flags, Lanes, PerState, StateFlags
 
@@ -106,6 +107,8 @@ def in_one_kernel(tree: Carry) -> Carry:
 
     On a CPU only a reduction has several outputs. This one takes the larger of two copies.
     """
+    if native.is_tracing():
+        return tree
     leaves, structure = jax.tree.flatten(tree)
     twice = [jnp.broadcast_to(leaf[..., None], (*leaf.shape, 2)) for leaf in leaves]
 

@@ -19,7 +19,6 @@ from sweeps.integrate.clock import Schedule
 from sweeps.integrate.noise import solvers
 from sweeps.model import Model, NamedNoise, call, param_rows
 from sweeps.numerics.backend import Same
-from sweeps.numerics.elementary import exp
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Lanes, PerState, StateFlags
 
@@ -102,7 +101,7 @@ class Equation(Dynamics):
         level = y + setup.offset
         plain = jnp.where(self.populations, jnp.maximum(level, 0), level)
         shown = jnp.where(
-            level > chart.ABSENT / 2, exp(jnp.where(level > LOWEST, level, LOWEST)), 0
+            level > chart.ABSENT / 2, chart.exp(jnp.where(level > LOWEST, level, LOWEST)), 0
         )
         return jnp.where(self.log(setup), shown, plain)
 

@@ -6,11 +6,11 @@ the last, so the ring always spans the longest delay, however short the steps.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from sweeps.numerics import native
 from sweeps.stages import Counts, Lanes, PerState
 
 SPAN = 4  # points that one step can read, per delay; a step that would need more is shortened
@@ -42,7 +42,7 @@ def begin(capacity: int, delays: int, y: PerState) -> Trail:
 
 def opened(trail: Trail) -> Trail:
     """The trail as the step loop holds it, with each lane's points contiguous."""
-    return trail._replace(slots=jnp.moveaxis(trail.slots, -1, 0))
+    return trail._replace(slots=native.in_memory(jnp.moveaxis(trail.slots, -1, 0)))
 
 
 def closed(trail: Trail) -> Trail:
@@ -52,10 +52,9 @@ def closed(trail: Trail) -> Trail:
 def span(trail: Trail, t: Array, y: Array) -> Span:
     """Gather what the step from `(t, y)` can read."""
     index = trail.reading[:, None] + jnp.arange(SPAN)[:, None]
-    slots = jax.vmap(lambda own, at: own.at[at].get(mode="promise_in_bounds"), (0, -1), -1)(
-        trail.slots,
-        index & (trail.slots.shape[1] - 1),  # the capacity is a power of two
-    )
+    lanes, capacity, _ = trail.slots.shape  # which is a power of two
+    slots = trail.slots.at[jnp.arange(lanes), index & capacity - 1].get(mode="promise_in_bounds")
+    slots = slots.swapaxes(-1, -2)
     written = index < trail.written
     times = jnp.where(written, slots[:, :, 0], t)
     return Span(times, jnp.where(written[:, :, None], slots[:, :, 1:], y), written)

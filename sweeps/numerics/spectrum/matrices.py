@@ -4,11 +4,13 @@ LAPACK takes microseconds a matrix, as long as a hundred steps of a cell. The sm
 therefore have closed forms, and only what those cannot do accurately is left to the QR algorithm.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Bool, Complex, Float, Inexact
 
+from sweeps.numerics import native
 from sweeps.numerics.backend import (
     Array,
     Same,
@@ -61,12 +63,30 @@ def in_one_loop(acts_on: Bool[Array, "n n *lanes"]) -> Bool[Array, "n n *lanes"]
 def _general(matrix: Array) -> Array:
     if isinstance(matrix, np.ndarray):
         return np.linalg.eigvals(matrix.transpose(2, 0, 1)).T.astype(complex)
+    if native.is_tracing():
+        return one_by_one(_by_geev, matrix)
     return by_platform(
         lambda matrix: one_by_one(jnp.linalg.eigvals, matrix),
         # Couplings that close no loop move no eigenvalue, and cannot be balanced.
         lambda matrix: shifted_qr(jnp.where(in_one_loop(matrix != 0), matrix, 0)),
         matrix,
     )
+
+
+def _by_geev(matrix: jax.Array) -> jax.Array:
+    """In native code."""
+    n, none = len(matrix), jnp.zeros(len(matrix), matrix.dtype)
+    given, rest = ("N", "N", n, matrix.T, n), (None, 1, None, 1, None, 4 * n)
+    if jnp.iscomplexobj(matrix):
+        values, failed = native.lapack(
+            "zgeev", *given, none, *rest, None, 0, returned=(5, 13), room=8 * n
+        )
+    else:
+        *parts, failed = native.lapack(
+            "dgeev", *given, none, none, *rest, 0, returned=(5, 6, 13), room=4 * n
+        )
+        values = lax.complex(*parts)
+    return jnp.where(failed, np.nan, values)
 
 
 def _pair(first: Array, second: Array, imaginary: Array) -> Array:

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.numerics.lanes import fence
+from sweeps.numerics import native
+from sweeps.numerics.compiling import is_wide
+from sweeps.numerics.lanes import fence, total
 from sweeps.numerics.linear import inverse
 
 CHORD_STEPS = 10  # for one implicit stage, after which the step is rejected
@@ -28,55 +30,22 @@ class Trial(NamedTuple):
     half: Array  # the change up to its midpoint
 
 
-class UnrolledTsit5(diffrax.Tsit5):
-    """diffrax's Tsit5 with its stages unrolled and fenced, which XLA runs several times faster.
-
-    It takes ODE terms on one array. `advance` broadcasts, so one call steps a whole pool.
-    """
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
-
-    def step(  # type: ignore[override]
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple:
-        h = terms.contr(t0, t1)
-        f0 = jnp.where(made_jump, terms.vf(t0, y0, args), solver_state)
-        y1, slopes = self._stages(terms.vf, t0, h, y0, f0, args)
-        error = h * combine(self.tableau.b_error, slopes)
-        dense = {"y0": y0, "y1": y1, "k": h * jnp.stack(slopes)}
-        return y1, error, dense, slopes[-1], diffrax.RESULTS.successful
+class PooledTsit5(diffrax.Tsit5):
+    """diffrax's Tsit5, with a loop over its stages so that the model is traced once."""
 
     def advance(self, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any) -> Trial:
-        """The same step, of length `h`, which stays exact when `t + h` rounds to `t`."""
-        y1, slopes = self._stages(rates, t, h, y, f, args)
-        error = h * combine(self.tableau.b_error, slopes)
-        return Trial(y1, slopes[-1], error, h * combine(_midpoint_weights(), slopes))
-
-    def advance_rolled(
-        self, rates: Rates, t: Array, h: Array, y: Array, f: Array, args: Any
-    ) -> Trial:
-        """And with the stages in a loop, so that a large model is compiled once, not six times."""
+        """A step of length `h`, which stays exact when `t + h` rounds to `t`."""
         lower, fractions = square(self.tableau.a_lower), jnp.asarray(self.tableau.c)
 
         def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            at = fence(y + h * weighted(lower[i], carry[1][:-1]))
+            at = fence(y + h * weighted(lower[i], carry[1]))
             slope = fence(rates(t + fractions[i] * h, at, args))
             return at, lax.dynamic_update_index_in_dim(carry[1], slope, i + 1, 0)
 
-        slopes = jnp.zeros((len(lower) + 1, *y.shape)).at[0].set(f)
-        y1, slopes = lax.fori_loop(0, len(lower), stage, (y, slopes))
-        error, half = (
-            h * combine(w, list(slopes)) for w in (self.tableau.b_error, _midpoint_weights())
-        )
+        slopes = jnp.concatenate([f[None], jnp.zeros((len(lower), *y.shape))])
+        y1, slopes = lax.fori_loop(0, len(lower), stage, (y, slopes), unroll=is_wide(len(t)))
+        error, half = (h * weighted(w, slopes) for w in (self.tableau.b_error, _midpoint_weights()))
         return Trial(y1, slopes[-1], error, half)
-
-    def _stages(self, rates: Rates, t: Any, h: Any, y: Any, f: Any, args: Any) -> tuple:
-        slopes = [f]
-        for weights, fraction in zip(self.tableau.a_lower, self.tableau.c, strict=True):
-            stage = y + h * combine(weights, slopes)
-            slopes.append(fence(rates(t + float(fraction) * h, stage, args)))
-        return stage, slopes  # the last stage is the solution
 
 
 class PooledKvaerno5(diffrax.Kvaerno5):
@@ -119,8 +88,8 @@ class PooledKvaerno5(diffrax.Kvaerno5):
 
         slopes = jnp.zeros((tableau.num_stages, *y.shape)).at[0].set(h * f / unit)
         slopes, failed = lax.fori_loop(0, len(lower), stage, (slopes, ~(h > 0)))
-        change, last = unit * combine(tableau.b_sol, list(slopes)), unit * slopes[-1]
-        error = unit * combine(tableau.b_error, list(slopes)) + jnp.where(failed, jnp.inf, 0)
+        change, last = unit * weighted(tableau.b_sol, slopes), unit * slopes[-1]
+        error = unit * weighted(tableau.b_error, slopes) + jnp.where(failed, jnp.inf, 0)
         return Trial(y + change, last / h, error, hermite_half(change, h * f, last))
 
 
@@ -134,13 +103,12 @@ def square(rows: tuple) -> Array:
     return jnp.array([np.pad(row, (0, len(rows) + 1 - len(row))) for row in rows])
 
 
-def weighted(weights: Array, slopes: Array) -> Any:
-    """`combine` for traced weights, of which any beyond the slopes are left out."""
-    return sum(weights[i] * slope for i, slope in enumerate(slopes))
-
-
-def combine(weights: Sequence[float] | np.ndarray, slopes: list[Array]) -> Any:
-    return sum(float(weight) * slope for weight, slope in zip(weights, slopes, strict=True))
+def weighted(weights: Array | Sequence[float] | np.ndarray, slopes: Array) -> Array:
+    """The sum of the slopes with these weights."""
+    weights = jnp.asarray(weights)
+    if native.is_tracing():
+        return jnp.tensordot(weights, slopes[: len(weights)], 1)
+    return total(weights[:, None, None] * slopes[: len(weights)])
 
 
 @cache

@@ -1,0 +1,204 @@
+"""The operations on a vector of lanes: each in LLVM's assembly language, and on constants."""
+
+import math
+import operator
+import struct
+from collections.abc import Callable
+from typing import NamedTuple
+
+import llvmlite.binding as llvm
+import numpy as np
+
+# One vector register of a CPU, or two of the narrowest. More lanes only spill them to memory.
+LANES = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+FORTRAN_ARGUMENTS = 14  # the most
+TYPES = {"f": f"<{LANES} x double>", "i": f"<{LANES} x i64>", "b": f"<{LANES} x i1>"}
+
+_F, _I, _B = TYPES.values()
+_POINTERS = f"<{LANES} x ptr>"
+_IN_LIBM = "acos acosh asin asinh atan atanh cbrt cosh erf erfc lgamma sinh tan atan2 fmod"
+
+
+class Operation(NamedTuple):
+    """Its text makes `{r}` from `{a}`, `{b}` and `{c}`. Kinds are the keys of `TYPES`."""
+
+    takes: str
+    gives: str
+    text: str
+    fold: Callable[..., float | int | bool] | None = None
+
+
+def wrapped(number: int) -> int:
+    """As a signed integer of 64 bits."""
+    return (number + 2**63) % 2**64 - 2**63
+
+
+def bits_of(number: float) -> int:
+    return struct.unpack("q", struct.pack("d", number))[0]
+
+
+def _in_numpy(function: Callable[..., float]) -> Callable[..., float]:
+    """Python's own functions raise errors where IEEE 754 has an infinity or a NaN."""
+    return np.errstate(all="ignore")(lambda *args: float(function(*args)))
+
+
+def _plain(name: str, kinds: str, fold: Callable[..., float | int | bool]) -> Operation:
+    return Operation(kinds[:2], kinds[2], f"{{r}} = {name} {TYPES[kinds[0]]} {{a}}, {{b}}", fold)
+
+
+def _call(name: str, takes: str, gives: str, args: str = "abc") -> str:
+    given = ", ".join(f"{TYPES[kind]} {{{arg}}}" for kind, arg in zip(takes, args, strict=False))
+    return f"{{r}} = call {TYPES[gives]} @llvm.{name}({given})"
+
+
+def _intrinsic(name: str, count: int, fold: Callable[..., float]) -> Operation:
+    takes = "f" * count
+    return Operation(takes, "f", _call(f"{name}.v{LANES}f64", takes, "f"), _in_numpy(fold))
+
+
+def _fused(negated: str) -> Operation:
+    text = _call(f"fmuladd.v{LANES}f64", "fff", "f").replace(f"{{{negated}}}", "{r}.minus")
+    return Operation("fff", "f", f"{{r}}.minus = fneg {_F} {{{negated}}}\n{text}")
+
+
+def _extreme(beyond: str, fold: Callable[..., float], careful: bool) -> Operation:
+    """NaN if `b` is, and if `careful` also if `a` is."""
+    text = f"{{r}}.beyond = fcmp {beyond} {_F} {{a}}, {{b}}\n"
+    text += f"{{r}}{'.own' * careful} = select {_B} {{r}}.beyond, {_F} {{a}}, {_F} {{b}}"
+    text += careful * (
+        f"\n{{r}}.nan = fcmp uno {_F} {{a}}, {{a}}"
+        f"\n{{r}} = select {_B} {{r}}.nan, {_F} {{a}}, {_F} {{r}}.own"
+    )
+    return Operation("ff", "f", text, _in_numpy(fold))
+
+
+def _shift(name: str, fold: Callable[[int, int], int]) -> Operation:
+    text = f"{{r}}.by = and {_I} {{b}}, splat (i64 63)\n{{r}} = {name} {_I} {{a}}, {{r}}.by"
+    return Operation("ii", "i", text, lambda a, b: wrapped(fold(a, b & 63)))
+
+
+def _cast(name: str, kinds: str, fold: Callable[..., float | int | bool] | None) -> Operation:
+    text = f"{{r}} = {name} {TYPES[kinds[0]]} {{a}} to {TYPES[kinds[1]]}"
+    return Operation(kinds[0], kinds[1], text, fold)
+
+
+def _in_memory(kind: str) -> dict[str, Operation]:
+    """At the address `a + b`."""
+    own, suffix = TYPES[kind], f"v{LANES}{kind}64.v{LANES}p0"
+    place = f"{{r}}.sum = add {_I} {{a}}, {{b}}\n"
+    place += f"{{r}}.at = inttoptr {_I} {{r}}.sum to {_POINTERS}\n"
+    at = f"{_POINTERS} {{r}}.at, i32 8"
+    load = f"{{r}} = call {own} @llvm.masked.gather.{suffix}({at}, {_B} splat (i1 1), {own} poison)"
+    store = f"call void @llvm.masked.scatter.{suffix}({own} {{c}}, {at}, {_B} {{d}})"
+    return {
+        f"{kind}load": Operation("ii", kind, place + load),
+        f"{kind}store": Operation(f"ii{kind}b", "", place + store),
+    }
+
+
+def _lane_by_lane(name: str) -> Operation:
+    args, lines, last = "ab" if name in ("atan2", "fmod") else "a", [], "poison"
+    for i in range(LANES):
+        lines += [f"{{r}}.{x}{i} = extractelement {_F} {{{x}}}, i32 {i}" for x in args]
+        given = ", ".join(f"double {{r}}.{x}{i}" for x in args)
+        lines.append(f"{{r}}.own{i} = call double @{name}({given})")
+        new = "{r}" if i == LANES - 1 else f"{{r}}.to{i}"
+        lines.append(f"{new} = insertelement {_F} {last}, double {{r}}.own{i}, i32 {i}")
+        last = new
+    fold = getattr(np, name, None)
+    return Operation("f" * len(args), "f", "\n".join(lines), fold and _in_numpy(fold))
+
+
+def spread(name: str, kind: str, scalar: str) -> str:
+    """The text that makes a vector of one typed scalar."""
+    own, first = TYPES[kind], f"<{LANES} x i32> zeroinitializer"
+    return (
+        f"{name}.one = insertelement {own} poison, {scalar}, i32 0\n"
+        f"{name} = shufflevector {own} {name}.one, {own} poison, {first}"
+    )
+
+
+OPERATIONS: dict[str, Operation] = {
+    "fadd": _plain("fadd", "fff", operator.add),
+    "fsub": _plain("fsub", "fff", operator.sub),
+    "fmul": _plain("fmul", "fff", operator.mul),
+    "fdiv": _plain("fdiv", "fff", _in_numpy(np.divide)),
+    "fneg": Operation("f", "f", f"{{r}} = fneg {_F} {{a}}", operator.neg),
+    "fma": Operation("fff", "f", _call(f"fmuladd.v{LANES}f64", "fff", "f")),
+    "fms": _fused("c"),
+    "fnma": _fused("a"),
+    "fabs": _intrinsic("fabs", 1, abs),
+    "sqrt": _intrinsic("sqrt", 1, np.sqrt),
+    "floor": _intrinsic("floor", 1, np.floor),
+    "rint": _intrinsic("rint", 1, np.rint),
+    "copysign": _intrinsic("copysign", 2, math.copysign),
+    "fmax": _extreme("ogt", np.maximum, True),
+    "fmin": _extreme("olt", np.minimum, True),
+    "at_least": _extreme("ogt", np.maximum, False),
+    "at_most": _extreme("olt", np.minimum, False),
+    "flt": _plain("fcmp olt", "ffb", operator.lt),
+    "fle": _plain("fcmp ole", "ffb", operator.le),
+    "feq": _plain("fcmp oeq", "ffb", operator.eq),
+    "fne": _plain("fcmp une", "ffb", operator.ne),
+    "iadd": _plain("add", "iii", lambda a, b: wrapped(a + b)),
+    "isub": _plain("sub", "iii", lambda a, b: wrapped(a - b)),
+    "imul": _plain("mul", "iii", lambda a, b: wrapped(a * b)),
+    "udiv": _plain("udiv", "iii", lambda a, b: wrapped(a % 2**64 // (b % 2**64))),
+    "iand": _plain("and", "iii", operator.and_),
+    "ior": _plain("or", "iii", operator.or_),
+    "ixor": _plain("xor", "iii", operator.xor),
+    "shl": _shift("shl", operator.lshift),
+    "shr": _shift("lshr", lambda a, b: a % 2**64 >> b),
+    "sar": _shift("ashr", operator.rshift),
+    "ones": Operation(
+        "i", "i", _call(f"ctpop.v{LANES}i64", "i", "i"), lambda a: (a % 2**64).bit_count()
+    ),
+    "ilt": _plain("icmp slt", "iib", operator.lt),
+    "ile": _plain("icmp sle", "iib", operator.le),
+    "ieq": _plain("icmp eq", "iib", operator.eq),
+    "band": _plain("and", "bbb", operator.and_),
+    "bor": _plain("or", "bbb", operator.or_),
+    "bxor": _plain("xor", "bbb", operator.xor),
+    "to_float": _cast("sitofp", "if", float),
+    "to_int": Operation(
+        "f",
+        "i",
+        _call(f"fptosi.sat.v{LANES}i64.v{LANES}f64", "f", "i"),
+        lambda a: int(min(max(a, -(2**63)), 2**63 - 1)) if a == a else 0,
+    ),
+    "as_float": _cast("bitcast", "if", lambda a: struct.unpack("d", struct.pack("q", a))[0]),
+    "as_int": _cast("bitcast", "fi", bits_of),
+    "single": Operation(
+        "f",
+        "f",
+        f"{{r}}.short = fptrunc {_F} {{a}} to <{LANES} x float>\n"
+        f"{{r}} = fpext <{LANES} x float> {{r}}.short to {_F}",
+        _in_numpy(np.float32),
+    ),
+    "lane": Operation(
+        "i", "i", f"{{r}} = add {_I} {{a}}, <{', '.join(f'i64 {i}' for i in range(LANES))}>"
+    ),
+    "count": Operation(
+        "b",
+        "f",
+        f"{{r}}.bits = bitcast {_B} {{a}} to i{LANES}\n"
+        f"{{r}}.ones = call i{LANES} @llvm.ctpop.i{LANES}(i{LANES} {{r}}.bits)\n"
+        f"{{r}}.sum = uitofp i{LANES} {{r}}.ones to double\n"
+        + spread("{r}", "f", "double {r}.sum"),
+    ),
+    **{
+        f"{kind}select": Operation(
+            f"b{kind}{kind}", kind, f"{{r}} = select {_B} {{a}}, {own} {{b}}, {own} {{c}}"
+        )
+        for kind, own in TYPES.items()
+    },
+    **{f"{kind}copy": _cast("bitcast", kind * 2, None) for kind in TYPES},
+    # The function at `b`, in each lane of `d`, on the places in the table `c` from the address `a`.
+    "fortran": Operation(
+        "iiib", "", f"call void @fortran({_I} {{a}}, {_I} {{b}}, {_I} {{c}}, {_B} {{d}})"
+    ),
+    **_in_memory("f"),
+    **_in_memory("i"),
+    **{name: _lane_by_lane(name) for name in _IN_LIBM.split()},
+}
+LIBM = {name: len(OPERATIONS[name].takes) for name in _IN_LIBM.split()}
