@@ -53,9 +53,12 @@ class Tuning(NamedTuple):
 
     def fitted(self, cell_bytes: int, paths: int) -> "Tuning":
         """The same in cells of this size, each of which fills so many lanes."""
-        size = max(cell_bytes, 1)
-        slots = min(self.slots, 1 << max(self.table_bytes // size, 1).bit_length() - 1)
-        most = min(slots, max(self.pool_bytes // size, _NARROWEST))
+        in_table, in_pool = (
+            1 << max(room // max(cell_bytes, 1), 1).bit_length() - 1
+            for room in (self.table_bytes, self.pool_bytes)
+        )
+        slots = min(self.slots, in_table)
+        most = min(slots, max(in_pool, _NARROWEST))
         widths = (min(most, max(lanes // paths, 1)) for lanes in self.widths)
         return self._replace(widths=tuple(dict.fromkeys(widths)), slots=slots)
 
@@ -67,7 +70,7 @@ class Tuning(NamedTuple):
 
 
 # XLA rounds differently in each width, so a CPU has only one: a cell's bits are then its own.
-CPU = Tuning(True, (64,), 1 << 17, 8192, 1 << 26)
+CPU = Tuning(True, (16,), 1 << 17, 8192, 1 << 26)
 ACCELERATOR = Tuning(False, (32_768, 1024), 1 << 31, 1 << 18, 1 << 31)
 
 

@@ -53,7 +53,7 @@ def test_the_files_do_not_depend_on_the_number_of_cores(painter, tmp_path, monke
 def test_a_map_is_split_evenly_for_two_cores(given, monkeypatch):
     calls = []
 
-    def classify(model, cells, settings, device, tick, size):
+    def classify(model, cells, settings, device, tick):
         calls.append(cells.params.shape[1])
         return blank_outcome(3, calls[-1], model.noise is not None)
 
@@ -82,7 +82,7 @@ def test_progress_rises_to_the_total_on_the_calling_thread(painter):
 def test_an_interrupt_reaches_batches_that_are_running(monkeypatch):
     stopped = threading.Event()
 
-    def endless(model, cells, settings, device, tick, size):
+    def endless(model, cells, settings, device, tick):
         try:
             for _ in range(6000):
                 tick(1)

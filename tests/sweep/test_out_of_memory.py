@@ -64,9 +64,9 @@ def test_a_narrowed_sweep_has_the_same_result(monkeypatch):
 
     line = {"model": rosenzweig, "grid": {"K": {"start": 0.3, "stop": 3, "num": 100}}}
     wide = sweeps.run(line, device="cpu")
-    tried = limit(monkeypatch, "__call__", 16, kind=Compiled)
+    tried = limit(monkeypatch, "__call__", 8, kind=Compiled)
     narrow = sweeps.run(line, device="cpu")
-    assert {32, 16} <= set(tried) and len(np.unique(wide["regime"])) == 3
+    assert {16, 8} <= set(tried) and len(np.unique(wide["regime"])) == 3
     # XLA compiles each width to code of its own, which can round the last bit differently.
     xr.testing.assert_allclose(narrow, wide, rtol=1e-12, atol=0)
 

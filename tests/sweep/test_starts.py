@@ -28,7 +28,7 @@ def test_starts_fill_the_box_and_leave_the_rest_of_the_cell():
 
 
 def test_undecided_and_diverged_starts_are_not_attractors(monkeypatch):
-    def classify(model, cells, settings, device, tick, size):
+    def classify(model, cells, settings, device, tick):
         x = cells.initial[0]
         outcome = blank_outcome(2, len(x))
         outcome["attractor"][:] = np.select([x < 1, x < 3], [Label.UNDECIDED, Label.DIVERGED], 1)
