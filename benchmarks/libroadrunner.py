@@ -30,7 +30,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SAMPLED_CELLS = 200
 POINTS = 500  # of a trajectory, from which the loop takes its label
 HORIZONS = 2.0 ** np.arange(-4, 41)
-MOST_SECONDS = 60  # for the sample at one horizon
+MOST_SECONDS = 10  # for the sample at one horizon
 
 
 def spread(ids, count):

@@ -48,7 +48,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     track, extent = window.track, window.run.now.extent
     due = (window.spent >= track.memory["next_spiral"]) & (extent.peaks >= LEAST_LAPS).any(axis=0)
     guess = equilibrium.guess_at(window, extent.integral / window.duration, track.slope)
-    centre = equilibrium.passing(guess, window.u + jnp.nan, window.velocity)
+    centre = equilibrium.passing(guess, window.u + jnp.nan, window.velocity, True)
     track = track.remember(
         next_spiral=jnp.where(due, 2.0 * window.spent, track.memory["next_spiral"])
     )

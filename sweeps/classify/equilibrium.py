@@ -41,12 +41,13 @@ class Approach(NamedTuple):
     dwindling: StateFlags  # it is dying out like a power of time
     still: StateFlags  # it has not moved lately
     rested: Lanes  # the window's duration, unless a rare state is on its way back
+    surrounds: Flags  # the root, whose stability is then wanted even from afar
 
 
-def passing(guess: Guess, u: PerState, velocity: PerState) -> Approach:
+def passing(guess: Guess, u: PerState, velocity: PerState, surrounds: bool) -> Approach:
     """The approach of a trajectory of which only one point is known."""
     never = jnp.zeros(u.shape, bool)
-    return Approach(guess, u, velocity, u, u, never, never, jnp.zeros(u.shape[1]))
+    return Approach(guess, u, velocity, u, u, never, never, jnp.zeros(u.shape[1]), never[0] | surrounds)
 
 
 def guess_at(window: Window, u: PerState, growth: PerState) -> Guess:
@@ -89,7 +90,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     rested = jnp.where(rising.any(axis=0), 0, window.duration)
     low, high = choose(chatters | flow.delayed, (window.low, window.high), (window.u, window.u))
     velocity = jnp.where(chatters, 0, window.velocity)
-    approach = Approach(guess, window.u, velocity, low, high, dwindling, still, rested)
+    approach = Approach(guess, window.u, velocity, low, high, dwindling, still, rested, rested < 0)
     return window._replace(track=track), move(agenda=[(due | chatters, SEEK)], approach=approach)
 
 
@@ -118,9 +119,8 @@ def seek(flow: Flow, inputs: Inputs, approach: Approach) -> Move:
     here = jnp.where(missing, jnp.maximum(approach.u, u), approach.u)
     ahead = jnp.where(missing, here, u + velocity * jnp.where(speed > 0, distance / speed, 0))
     near = jnp.all(missing | (offset <= SMALL * scale), axis=0) & ~jnp.isnan(offset).any(axis=0)
-    root, linear, same_growth = roots.examine(
-        flow, inputs, guess, jnp.stack([u, here, ahead]), missing, near, gains
-    )
+    points = jnp.where(near | approach.surrounds, jnp.stack([u, here, ahead]), jnp.nan)
+    root, linear, same_growth = roots.examine(flow, inputs, guess, points, missing, near, gains)
     same_growth |= (approach.u <= NEGLIGIBLE * guess.peak) & ~jnp.asarray(flow.log(inputs))
 
     reason = judge(approach, root, distance, linear, same_growth)

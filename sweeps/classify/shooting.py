@@ -212,7 +212,7 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
             trial.peak,
             lane.sides and jnp.where(lane.sides.sliding, 0.5, lane.sides.share),
         )
-        approach = equilibrium.passing(guess, own.u, own.first_velocity * own.unit)
+        approach = equilibrium.passing(guess, own.u, own.first_velocity * own.unit, True)
         swing = flow.states(inputs, extent.high) - flow.states(inputs, extent.low)
         records |= {
             "approach": approach._replace(low=jnp.where(close, own.u, jnp.nan)),

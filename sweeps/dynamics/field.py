@@ -58,10 +58,12 @@ class Dynamics:
             else jnp.zeros((0, p[0].shape[-1]) if len(p) else (0, 1))
         )
 
+    @partial(jax.jit, static_argnums=0)  # traced once, for all the stages
     def rates(self, t: Array, u: Array, p: Array, past: Array | None = None) -> Array:
         """The derivatives (states, lanes). `past` is (delays, states, lanes)."""
         return jnp.asarray(field(self.model, t, u, p, past))
 
+    @partial(jax.jit, static_argnums=0)
     def linearise(
         self, u: Array, p: Array, share: Array | None = None, t: Array | float = 0.0
     ) -> Linear:

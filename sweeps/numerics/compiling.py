@@ -162,14 +162,15 @@ def _on(device: Device) -> Any:
 def _options(effort: Effort, device: Device) -> dict[str, Any]:
     """Those that this version of XLA knows."""
     wanted = _OPTIONS[effort] if device.platform == "cpu" else {}
-    return {name: value for name, value in wanted.items() if _is_known(name, value, device)}
+    if _are_known(wanted, device):
+        return wanted
+    return {name: value for name, value in wanted.items() if _are_known({name: value}, device)}
 
 
-@cache
-def _is_known(name: str, value: Any, device: Device) -> bool:
+def _are_known(options: dict[str, Any], device: Device) -> bool:
     probe = jax.ShapeDtypeStruct((), np.float32, sharding=_on(device))
     try:
-        jax.jit(jnp.asarray).lower(probe).compile({name: value})
+        jax.jit(jnp.asarray).lower(probe).compile(options)
     except jax.errors.JaxRuntimeError as error:
         if is_out_of_memory(error):
             raise

@@ -20,7 +20,7 @@ def test_a_stride_follows_one_slow_mode_and_stops_short_of_the_root():
     """The model's slow curve is y = x, and its root is at 2."""
 
     def stride(inputs, guess):
-        start = equilibrium.passing(guess, guess.u, 0 * guess.u)
+        start = equilibrium.passing(guess, guess.u, 0 * guess.u, False)
         moved, going = slow_manifold.stride(FLOW, inputs, start)
         return going, moved.u
 

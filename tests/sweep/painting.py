@@ -36,7 +36,7 @@ class Painter:
         self.shape, self.calls, self.devices, self.threads = shape, [], set(), set()
         monkeypatch.setattr("sweeps.engine.classify.classify", self)
 
-    def __call__(self, model, cells, settings, device=None, tick=None, size=0):
+    def __call__(self, model, cells, settings, device=None, tick=None):
         a, b, c = cells.params[:3]
         self.calls.append(len(a))
         self.devices.add(device)
