@@ -92,7 +92,7 @@ class Programs:
 
     def _traced(self, stage: Stage, width: int) -> Program:
         reads, writes, is_native = self._reads(stage), dict[str, Layout](), native.is_tracing()
-        lanes, effort = 1 if is_native else width, Effort.LIGHT
+        lanes, effort = (1, Effort.SMALL) if is_native else (width, Effort.LIGHT)
         if stage.integrates and not is_native:
             effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
 

@@ -22,6 +22,7 @@ class Effort(Enum):
     PLAIN = "its defaults, for other libraries' code"
     FULL = "all that speeds up our own code"
     LIGHT = "half the time, for a fifth more at run time"
+    SMALL = "the same for code without barriers, which may have a scatter"
 
 
 # A pool is one core's work: XLA would split its larger kernels among threads, which only wait.
@@ -29,15 +30,16 @@ _ONE_CORE = "cpu-parallel-task-assigner"
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
 # It also makes one kernel of a loop over very few numbers, and aborts if that holds a barrier.
 _FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander,small-while-loop-hoisting"}
+_LIGHT = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     Effort.PLAIN: {"xla_disable_hlo_passes": _ONE_CORE, "xla_cpu_prefer_vector_width": 512},
     Effort.FULL: _FENCED | {"xla_cpu_prefer_vector_width": 512},
-    Effort.LIGHT: _FENCED
-    | {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_parallel_codegen_split_count": 1,
-    },
+    Effort.LIGHT: _FENCED | _LIGHT,
+    Effort.SMALL: {"xla_disable_hlo_passes": _ONE_CORE} | _LIGHT,
 }
 _NARROWEST = 4  # lanes of a pool of large cells
 
@@ -147,7 +149,7 @@ def compiled_like(
     with _small_lock:
         if key not in _small_programs:
             _small_programs[key] = Compiled(
-                function, args, device, effort=Effort.LIGHT, donated=donated
+                function, args, device, effort=Effort.SMALL, donated=donated
             ).ready()
         return _small_programs[key]
 

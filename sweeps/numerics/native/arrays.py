@@ -54,6 +54,10 @@ def shape_of(atom: Any) -> tuple[int, ...]:
     return atom.aval.shape
 
 
+def zeros(atom: Any) -> Elements:
+    return constant(np.zeros(shape_of(atom), type_of(atom)))
+
+
 def combined(function: Rule, items: Sequence[Element]) -> Element:
     """Pairwise, which keeps the chains of dependent operations short."""
     if len(items) == 1:
@@ -254,6 +258,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "slice": _slice,
     "pad": _pad,
     "iota": _iota,
+    **dict.fromkeys(("empty", "empty2"), lambda eqn, *_: zeros(eqn.outvars[0])),
     "select_n": _select,
     "convert_element_type": _convert,
     "bitcast_convert_type": _bitcast,

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from sweeps.numerics.native import arrays, indexing
-from sweeps.numerics.native.arrays import Elements, constant, each, packed, shape_of, type_of
+from sweeps.numerics.native.arrays import Elements, constant, each, packed, shape_of, type_of, zeros
 from sweeps.numerics.native.elementwise import Pair, rule
 from sweeps.numerics.native.indexing import Memory
 from sweeps.numerics.native.operations import FORTRAN_ARGUMENTS
@@ -114,6 +114,7 @@ def _repeat(
     going: Callable[[list[Operand]], Scalar],
     step: Callable[[list[Operand]], list[Operand]],
     first: list[Operand],
+    in_step: bool = False,
 ) -> list[Operand]:
     def body(scalars: list[Scalar]) -> tuple[Scalar, list[Scalar]]:
         new = step(_rebuilt(scalars, first))
@@ -124,7 +125,7 @@ def _repeat(
 
     if (at_all := going(first)) is False:
         return first
-    return _rebuilt(program.loop(at_all, body, _scalars(first)), first)
+    return _rebuilt(program.loop(at_all, body, _scalars(first), in_step), first)
 
 
 def _carried(operands: Sequence[Operand]) -> list[Operand]:
@@ -151,7 +152,7 @@ def _scan(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]
     stacks: list[Operand] = [
         indexing.reserved(program, shape_of(x))
         if type_of(x).kind == "f" and not unrolled
-        else constant(np.zeros(shape_of(x), type_of(x)))
+        else zeros(x)
         for x in eqn.outvars[count:]
     ]
 
@@ -170,7 +171,7 @@ def _scan(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]
 
     state = [constant(0), *carry, *stacks]
     if not unrolled:
-        return _repeat(program, lambda own: emit("ilt", _scalars(own[:1])[0], length), step, state)[
+        return _repeat(program, lambda own: emit("ilt", _scalars(own[:1])[0], length), step, state, True)[
             1:
         ]
     for _ in range(length):
@@ -196,7 +197,7 @@ def _cond(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]
     branches, index = eqn.params["branches"], _elements(args[0]).item()
     if type(index) is not Value:
         return translate(program, branches[index], args[1:])
-    like = [constant(np.zeros(shape_of(var), type_of(var))) for var in eqn.outvars]
+    like = list(map(zeros, eqn.outvars))
 
     def results(branch: Any) -> list[Scalar]:
         return _scalars(list(map(_elements, translate(program, branch, args[1:]))))

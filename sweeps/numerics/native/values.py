@@ -145,14 +145,22 @@ class Program:
         going: Scalar,
         body: Callable[[list[Scalar]], tuple[Scalar, Sequence[Scalar]]],
         first: Sequence[Scalar],
+        in_step: bool = False,
     ) -> list[Scalar]:
-        """Each lane's last values. The body returns whether to go on, and the next ones."""
+        """Each lane's last values. The body returns whether to go on, and the next ones.
+
+        Lanes that are `in_step` all stop together, so none has values to keep meanwhile.
+        """
         with self._region(both(self.mask, going), True) as region:
             region.mask = active = region.variable(region.gate)
             carried = [region.variable(value) for value in first]
             going, news = body(list(carried))
             for own, new in zip(carried, news, strict=True):
-                own.args += (select(active, new, own),)
+                if not in_step:
+                    new = select(active, new, own)
+                elif type(new) is Value and new.op == "variable" and new is not own:
+                    new = self.here(f"{new.kind}copy", new.kind, new)  # which is about to change
+                own.args += (new,)
             active.args += (both(active, going),)
         return [self._after(own) for own in carried]
 
