@@ -77,4 +77,4 @@ class Strategy:
     usual: tuple[Stage, ...] = ()  # nearly every map needs these; each follows those that it reads
     paths: int = 1  # lanes of work in a cell
     cell_bytes: int = 0  # of its records, roughly
-    fenced: bool = True  # whether barriers speed up its steps
+    fenced: bool = True  # whether barriers speed up its steps, where XLA runs them

@@ -10,6 +10,7 @@ import numpy as np
 
 from sweeps.engine.programs import Queue
 from sweeps.engine.table import Table
+from sweeps.numerics.native.operations import LANES
 from sweeps.stages import Stage
 
 
@@ -19,16 +20,19 @@ def metered() -> Iterator[dict[str, float]]:
     visits: list[tuple[float, float, float]] = []
     plain = Table.visit
 
-    def counted(table: Any, stage: Stage, queue: Queue, count: int, lanes: int) -> None:
+    def counted(table: Any, stage: Stage, queue: Queue, count: int) -> None:
         if not stage.integrates:
-            return plain(table, stage, queue, count, lanes)
+            return plain(table, stage, queue, count)
         before, start = np.array(table.record("spent")[0]), time.perf_counter()
-        plain(table, stage, queue, count, lanes)
+        plain(table, stage, queue, count)
         after = np.array(table.record("spent")[0])
         seconds, steps = (
             time.perf_counter() - start,
             (after - before)[np.array(queue.slots)[:count], 0],
         )
+        lanes = table.programs.width(count)
+        if table.programs.program(stage, lanes).is_native:
+            lanes = LANES
         pools = np.pad(steps, (0, -count % lanes)).reshape(-1, lanes)  # an unserved one is zero
         visits.append((seconds, steps.sum(), pools.max(axis=1).sum() * lanes))
 

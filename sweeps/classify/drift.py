@@ -4,15 +4,18 @@ The criteria leave tallies out of their distances, and take angles modulo 2 pi. 
 per unit of time on the attractor is its drift, from which the verdict is completed here.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 
 from sweeps.classify.scales import AT_REST, CLOSED, STEADY
 from sweeps.classify.verdicts import Verdict
-from sweeps.dynamics.dependence import constants
-from sweeps.integrate.flow import Flow
+from sweeps.dynamics.dependence import other_movers
+from sweeps.integrate.flow import Flow, Inputs
+from sweeps.integrate.runs import Run
 from sweeps.labels import Label, Reason
-from sweeps.stages import Lanes, PerState, StateFlags
+from sweeps.stages import Flags, Lanes, PerState, StateFlags
 
 RANGE = "state_min", "state_max", "state_mean"
 CUT = np.pi * (1 + CLOSED)  # angles lie below this, so that rounding cannot turn pi into -pi
@@ -25,6 +28,38 @@ def of_tallies(
     returns = jnp.abs(rate) * period <= CLOSED * (high - low)
     grows = ~returns & (jnp.abs(rate - earlier) <= STEADY * jnp.abs(rate))
     return grows, ~grows & (returns | is_spent(high - low, jnp.maximum(high, -low)))
+
+
+class Tallied(NamedTuple):
+    """What the tallies did in one period."""
+
+    rate: PerState
+    size: PerState
+    grows: StateFlags
+    stays: StateFlags
+    rests: StateFlags
+
+    def is_known(self, flow: Flow) -> Flags:
+        return (self.grows | self.stays | ~flow.tallies).all(axis=0)
+
+    @property
+    def drift(self) -> PerState:
+        return jnp.where(self.grows, self.rate, 0)
+
+    @property
+    def is_still(self) -> Flags:
+        return (self.rests | ~self.stays).all(axis=0)
+
+
+def in_period(
+    flow: Flow, inputs: Inputs, start: PerState, run: Run, period: Lanes, earlier: PerState
+) -> Tallied:
+    """From a run over one period from these coordinates, and the tallies' earlier mean rates."""
+    rows = jnp.stack([start, run.now.lane.y[: flow.n], *run.now.extent[:2]])
+    first, last, low, high = flow.states(inputs, rows)
+    rate, size = (last - first) / period, jnp.maximum(high, -low)
+    grows, stays = (flow.tallies & x for x in of_tallies(rate, earlier, period, low, high))
+    return Tallied(rate, size, grows, stays, is_spent(high - low, size))
 
 
 def is_spent(change: PerState, size: PerState) -> StateFlags:
@@ -42,7 +77,7 @@ def completed(flow: Flow, found: Verdict, drift: PerState | float | None = None)
 
 def _with_tallies(flow: Flow, found: Verdict, drift: PerState) -> Verdict:
     grows = drift != 0
-    others = ~flow.tallies & ~constants(flow.model)[:, None]
+    others = other_movers(flow.model, flow.tallies)
     alone = ~(others & (found["survives"] | ~jnp.isnan(found["growth_rate"]))).any(axis=0)
     label, reason = found["attractor"], found["reason"]
     for holds, *failure in (

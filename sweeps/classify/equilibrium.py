@@ -47,7 +47,9 @@ class Approach(NamedTuple):
 def passing(guess: Guess, u: PerState, velocity: PerState, surrounds: bool) -> Approach:
     """The approach of a trajectory of which only one point is known."""
     never = jnp.zeros(u.shape, bool)
-    return Approach(guess, u, velocity, u, u, never, never, jnp.zeros(u.shape[1]), never[0] | surrounds)
+    return Approach(
+        guess, u, velocity, u, u, never, never, jnp.zeros(u.shape[1]), never[0] | surrounds
+    )
 
 
 def guess_at(window: Window, u: PerState, growth: PerState) -> Guess:

@@ -138,16 +138,9 @@ def after_survey(flow: Flow, inputs: Inputs, side: Run, closed: Closed, history:
     closes = (now.lane.t >= now.until) & (jnp.abs(gap) <= HISTORY_SLACK * allowed).all(axis=(0, 1))
     gains = flow.turns(offset[0]) / period
     if closed.gains is not None:
-        first, last, low, high = flow.states(
-            inputs, jnp.stack([history[0], now.lane.y, *now.extent[:2]])
-        )
-        rate = (last - first) / period
-        grows, stays = (
-            flow.tallies & x for x in drift.of_tallies(rate, closed.gains, period, low, high)
-        )
-        closes &= (grows | stays | ~flow.tallies).all(axis=0)
-        still &= (drift.is_spent(high - low, jnp.maximum(high, -low)) | ~stays).all(axis=0)
-        gains += jnp.where(grows, rate, 0)
+        tallied = drift.in_period(flow, inputs, history[0], side, period, closed.gains)
+        closes, still = closes & tallied.is_known(flow), still & tallied.is_still
+        gains += tallied.drift
     found = verdicts.cycle(flow, inputs, now.extent, side.tolerance, period, survives, still)
     exponent = jnp.nan if flow.forced else 0.0
     found = verdicts.verdict(

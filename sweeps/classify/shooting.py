@@ -124,10 +124,13 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     rtol, still = run.tolerance.rtol, (radius <= STILL) & flow.forced
     gains, level_known = turns / own.period, jnp.ones_like(still)
     if flow.tally_rows:
-        orbit, counted, known, level_known, rests = _tallies(
-            flow, inputs, run, trial, orbit, own.period
-        )
-        gains, settled, still = gains + counted, settled & known, still & rests
+        tallied = drift.in_period(flow, inputs, run.section.y, run, own.period, trial.last.growth)
+        orbit = orbit._replace(growth=jnp.where(flow.tallies, tallied.rate, orbit.growth))
+        gains, still = gains + tallied.drift, still & tallied.is_still
+        settled &= tallied.is_known(flow)
+        # A jump loses the level of a tally that was still changing.
+        spent = tallied.rests & drift.is_spent(trial.true.growth * own.period, tallied.size)
+        level_known = ~(tallied.stays & trial.jumped & ~spent).any(axis=0)
     seen = Evidence(
         step, gap, rtol, run.section.near, verdicts.loops(extent, survives), settled, still
     )
@@ -245,31 +248,6 @@ def escape(flow: Flow, lap: Run, main: Run) -> Move:
     moved = main.section._replace(y=y)
     lane = main.now.lane._replace(y=y, triggers=lap.now.lane.triggers)
     return move(main=runs.start(flow, lane, main.tolerance, moved, main.most, exact=False))
-
-
-def _tallies(
-    flow: Flow, inputs: Inputs, run: Run, trial: Trial, orbit: Orbit, period: Lanes
-) -> tuple[Orbit, PerState, Flags, Flags, Flags]:
-    """The orbit with the tallies' rates as their growth, and the drift of those that keep growing.
-
-    Also whether that is known of each, whether the levels of the others are, and whether they rest.
-    A jump loses the level of a tally that was still changing.
-    """
-    rows = jnp.stack([run.section.y, run.now.lane.y[: flow.n], *run.now.extent[:2]])
-    first, last, low, high = flow.states(inputs, rows)
-    rate, size = (last - first) / period, jnp.maximum(high, -low)
-    grows, stays = (
-        flow.tallies & x for x in drift.of_tallies(rate, trial.last.growth, period, low, high)
-    )
-    rests = drift.is_spent(high - low, size)
-    lost = stays & trial.jumped & ~(rests & drift.is_spent(trial.true.growth * period, size))
-    return (
-        orbit._replace(growth=jnp.where(flow.tallies, rate, orbit.growth)),
-        jnp.where(grows, rate, 0),
-        (grows | stays | ~flow.tallies).all(axis=0),
-        ~lost.any(axis=0),
-        (rests | ~stays).all(axis=0),
-    )
 
 
 def _hastened(trial: Trial) -> Flags:

@@ -61,7 +61,9 @@ def stride(flow: Flow, inputs: Inputs, approach: Approach) -> tuple[Approach, Fl
     step *= jnp.fmin(1, STRIDE / jnp.abs(step).max(axis=0)) * unit
     u = guess.u + step
     y = jnp.where(gone, guess.y, chart.to_chart(u, flow.log(inputs)))
-    return equilibrium.passing(guess._replace(y=y, u=u, growth=linear.rate / at), u, step, False), going
+    return equilibrium.passing(
+        guess._replace(y=y, u=u, growth=linear.rate / at), u, step, False
+    ), going
 
 
 STRIDE_ON = Stage(stride_on)

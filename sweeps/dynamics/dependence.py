@@ -44,6 +44,11 @@ def tallies(model: Model, params: NDArray[np.float64]) -> Mask:
     return found
 
 
+def other_movers(model: Model, tally: Mask) -> Mask:
+    """Which states (states, cells) are neither these tallies nor constant."""
+    return ~tally & ~constants(model)[:, None]
+
+
 def constants(model: Model) -> Mask:
     """The states whose rate is zero, and which only an event that fires once may change."""
     graph, rates = read(model)[:2]

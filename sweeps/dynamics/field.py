@@ -167,7 +167,7 @@ def after(model: Model, change: Callable[..., Any], t: Array, u: Array, p: Array
 
 
 def _rows(model: Model, values: Any) -> Any:
-    """An array of its own for each row, which XLA fuses best, unless the model wants arrays."""
+    """An array of its own for each row, unless the model wants arrays."""
     return jnp.asarray(values) if model.shapes else tuple(values)
 
 

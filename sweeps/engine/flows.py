@@ -36,7 +36,7 @@ def jobs(
         inputs = Inputs._make([*own, *limits, log, group.schedule, group.history_stops, None])
         tallies = dependence.tallies(model, own.params)
         # With nothing else to label, an autonomous tally is a state like any other.
-        tallies &= group.forced | (~tallies & ~dependence.constants(model)[:, None]).any(axis=0)
+        tallies &= group.forced | dependence.other_movers(model, tallies).any(axis=0)
         capacity = group.delayed * ring.CAPACITIES[0]
         for (all_log, *counted), same in kinds(np.vstack([log.all(axis=0), tallies])):
             own_tallies = tuple(np.flatnonzero(counted).tolist())

@@ -124,7 +124,7 @@ def _setup(
     # A population that is only ever fed stays positive, so its logarithm will do, unless it is
     # fed in pulses: between them it can fall so far that the next would be a jump in the logarithm.
     schedule, tally = group.schedule, dependence.tallies(model, cells.params)
-    tally &= (~tally & ~dependence.constants(model)[:, None]).any(axis=0)
+    tally &= dependence.other_movers(model, tally).any(axis=0)
     pulsed = bool(table_rows(schedule, None) or model.events)
     rises = edge.fed & (u > 0) & ~tally & (not pulsed)
     log = proportional & (edge.proportional | rises)

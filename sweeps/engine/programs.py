@@ -45,6 +45,7 @@ class Program(NamedTuple):
     compiled: Future[Compiled]
     writes: dict[str, Layout]
     changes: dict[str, tuple[int, ...]]  # the parts of each record that it writes
+    is_native: bool
 
 
 class Programs:
@@ -153,7 +154,7 @@ class Programs:
         run.__name__ = stage.function.__name__
         signature = written, places, kept, queue
         compiled = Compiled(run, signature, self.device, width, effort=effort, donated=2)
-        return Program(_compilers().submit(compiled.ready), writes, changes)
+        return Program(_compilers().submit(compiled.ready), writes, changes, is_native)
 
     def _code(self, target: Stage | Go) -> int:
         return (

@@ -17,7 +17,6 @@ from sweeps.dynamics.inputs import has_switches
 from sweeps.dynamics.structure import is_ratio_dependent
 from sweeps.dynamics.timetable import has_prelude
 from sweeps.integrate import chart, clock, ring, solvers
-from sweeps.integrate.sharing import dividing_once
 from sweeps.model import Model
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Counts, Lanes, PerState, StateFlags
@@ -200,43 +199,15 @@ class Flow:
         t, states, rows = self.shown(t, y, frame)
         states, absent = fence(states), frame.absent
 
-        def as_array(slots: Array) -> Array:
+        def in_chart(slots: Array) -> Array:
             past = slots[1:] if len(slots) > 1 else None
             values = field(self.model, t, slots[0], frame.inputs.params, past, frame.sides)
-            return jnp.where(absent, 0, values / jnp.where(log, slots[0], 1))
-
-        def in_chart(slots: Array) -> list[Array]:
-            own = [tuple(slot) for slot in slots]
-            values = field(self.model, t, own[0], frame.inputs.params, own[1:] or None, frame.sides)
-            if log is False:
-                return list(values)
-            return [
-                values[i] / (own[0][i] if log is True else jnp.where(log[i], own[0][i], 1))
-                for i in range(n)
-            ]
+            return jnp.where(absent, 0, jnp.asarray(values) / jnp.where(log, slots[0], 1))
 
         if len(y) == n:
-            return (
-                as_array(states)
-                if self.model.shapes
-                else jnp.stack(
-                    [
-                        jnp.where(gone, 0, f)
-                        for gone, f in zip(absent, in_chart(states), strict=True)
-                    ]
-                )
-            )
+            return in_chart(states)
         vectors = (
             rows[:, n:].reshape(len(rows), n, -1, len(t)) * jnp.where(log, states, 1)[:, :, None]
         )
-        if self.model.shapes:
-            values, push = jax.linearize(as_array, states)
-            return jnp.concatenate([values, jax.vmap(push, 2, 1)(vectors).reshape(-1, len(t))])
-        values, push = jax.linearize(partial(dividing_once, in_chart), states)
-        pushed = jax.vmap(push, 2)(vectors)
-        return jnp.concatenate(
-            [
-                jnp.where(absent[i % n], 0, x)
-                for i, x in enumerate([*(f[None] for f in values), *pushed])
-            ]
-        )
+        values, push = jax.linearize(in_chart, states)
+        return jnp.concatenate([values, jax.vmap(push, 2, 1)(vectors).reshape(-1, len(t))])

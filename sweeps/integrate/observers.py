@@ -7,7 +7,7 @@ from jax import Array
 
 from sweeps.integrate import chart
 from sweeps.integrate.segment import Segment
-from sweeps.numerics.lanes import choose, fence, total
+from sweeps.numerics.lanes import choose, fence
 from sweeps.stages import Flags, Lanes, PerState
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
@@ -61,7 +61,7 @@ class Section(NamedTuple):
     past: Array | None = None  # the anchor's, one delay ago
 
     def squared_distance(self, offset: PerState) -> Lanes:
-        return total((self.weight * offset) ** 2)
+        return ((self.weight * offset) ** 2).sum(axis=0)
 
 
 class Returns(NamedTuple):
@@ -89,8 +89,8 @@ def start_returns(section: Section) -> Returns:
 def crossing(section: Section, normal: PerState, piece: Segment) -> Lanes:
     """The fraction of a step at which it crosses the plane forwards, or NaN."""
     moved = piece._replace(start=piece.start - section.y)
-    side = Segment(*(total(normal * part) for part in moved))
-    after = total(normal * (piece.start + piece.change - section.y))
+    side = Segment(*((normal * part).sum(axis=0) for part in moved))
+    after = (normal * (piece.start + piece.change - section.y)).sum(axis=0)
     s = -side.start / side.change
     for _ in range(2):
         s = jnp.clip(s - side.at(s) / side.slope(s), 0, 1)

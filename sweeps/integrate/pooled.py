@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.numerics import native
 from sweeps.numerics.compiling import is_wide
-from sweeps.numerics.lanes import fence, total
+from sweeps.numerics.lanes import fence
 from sweeps.numerics.linear import inverse
 
 CHORD_STEPS = 10  # for one implicit stage, after which the step is rejected
@@ -105,10 +104,7 @@ def square(rows: tuple) -> Array:
 
 def weighted(weights: Array | Sequence[float] | np.ndarray, slopes: Array) -> Array:
     """The sum of the slopes with these weights."""
-    weights = jnp.asarray(weights)
-    if native.is_tracing():
-        return jnp.tensordot(weights, slopes[: len(weights)], 1)
-    return total(weights[:, None, None] * slopes[: len(weights)])
+    return (jnp.asarray(weights)[:, None, None] * slopes[: len(weights)]).sum(axis=0)
 
 
 @cache

@@ -13,7 +13,7 @@ from sweeps.integrate.segment import Segment
 from sweeps.integrate.stepper import Lane, Step, Tolerance
 from sweeps.numerics import native
 from sweeps.numerics.compiling import is_wide
-from sweeps.numerics.lanes import choose, fence, stacked
+from sweeps.numerics.lanes import choose, fence
 from sweeps.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, move
 
 LONGEST_VISIT = 2**12  # steps, after which the host gets a turn
@@ -94,39 +94,20 @@ def advance(flow: Flow, inputs: Inputs, run: Run, spent: Counts) -> Move:
         going = (now.steps < run.most) & (now.lane.t < now.until)
         return going & stepper.can_go_on(flow, now.lane)
 
-    def one_step(_: Array | int, carry: tuple) -> tuple:
-        now, active = _unpacked(carry)
-        now = _observed(flow, inputs, run._replace(now=now), normal, active > 0)
-        return _packed(now, is_active(now))
+    def one_step(_: Array | int, now: Summary) -> Summary:
+        return _observed(flow, inputs, run._replace(now=now), normal, fence(is_active(now)))
 
-    def look(carry: tuple[tuple, Array]) -> tuple[tuple, Array]:
+    def look(carry: tuple[Summary, Array]) -> tuple[Summary, Array]:
         now = lax.fori_loop(0, every, one_step, carry[0]) if every > 1 else one_step(0, carry[0])
-        idle = native.share_of_pool(now[0][-1] == 0)
+        idle = native.share_of_pool(~is_active(now))
         return now, carry[1] + jnp.where(idle < 1, idle / IDLE_STEPS + every / LONGEST_VISIT, 1)
 
-    every, first = WIDE_STRIDE if is_wide(len(fresh)) else 1, _packed(run.now, is_active(run.now))
-    now = _unpacked(lax.while_loop(lambda carry: carry[1] < 1, look, (first, jnp.zeros(())))[0])[0]
+    every = WIDE_STRIDE if is_wide(len(fresh)) else 1
+    now = lax.while_loop(lambda carry: carry[1] < 1, look, (run.now, jnp.zeros(())))[0]
     going = is_active(now)
     spent += (now.steps - run.now.steps).astype(int)
     run = run._replace(now=now)
     return move((going, Go.AGAIN), (True, Go.THEN), run=run, spent=spent)
-
-
-def _packed(now: Summary, active: Flags) -> tuple:
-    """The loop's carry, in few arrays: each costs a kernel, and many would wake other cores."""
-    lane, returns = now.lane, now.returns
-    clock = stacked([lane.t, lane.h, now.until, now.steps, now.failed, returns.reach, 1.0 * active])
-    extent = stacked([part for part in now.extent if part is not None])
-    noted = fence(jnp.concatenate([*(x[None] for x in (*returns[1:3], *returns[4:])), returns.y]))
-    return clock, extent, noted, lane[2:], now.strobe
-
-
-def _unpacked(carry: tuple) -> tuple[Summary, Lanes]:
-    (t, h, until, steps, failed, reach, active), extent, noted, lane, strobe = carry
-    returns = Returns._make([reach, *noted[:2], noted[6:], *noted[2:6]])
-    return Summary(
-        Lane(t, h, *lane), until, steps, failed, Extent(*extent), returns, strobe
-    ), active
 
 
 def _observed(flow: Flow, inputs: Inputs, run: Run, normal: PerState, active: Flags) -> Summary:

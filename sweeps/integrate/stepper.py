@@ -11,7 +11,7 @@ from sweeps.dynamics.surfaces import Point
 from sweeps.integrate import clock, events, ring, solvers, switching
 from sweeps.integrate.flow import Flow, Frame, Inputs, Rows
 from sweeps.integrate.segment import Segment, through
-from sweeps.numerics.lanes import choose, fence, total
+from sweeps.numerics.lanes import choose, fence
 from sweeps.stages import Flags, Lanes, PerState
 
 SAFETY, SHRINK, GROW = 0.88, 0.2, 5.0  # of the step-size controller
@@ -127,7 +127,7 @@ def step(
         size = jnp.where(new > old, jnp.maximum(size, blur), size)
     # A derivative that is not finite at the step's end spoils the error too.
     squares = fence((error / tolerance.at(size, log) + 0 * trial.f[:n]) ** 2)
-    error = fence(total(squares) / n)
+    error = fence(squares.sum(axis=0) / n)
     # Single precision is plenty for a step's length, and its logarithm is vectorised.
     exponent = -0.5 / solvers.error_order(flow.method)
     factor = SAFETY * jnp.exp(exponent * jnp.log(error.astype(jnp.float32)))

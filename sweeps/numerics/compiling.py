@@ -1,6 +1,7 @@
 """How work is sized and compiled for each kind of device. Only this module knows XLA's options."""
 
 import gc
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -72,7 +73,8 @@ class Tuning(NamedTuple):
 
 
 # XLA rounds differently in each width, so a CPU has only one: a cell's bits are then its own.
-CPU = Tuning(True, (16,), 1 << 17, 8192, 1 << 26)
+# Native code relies on the C library and calling convention of Linux and macOS.
+CPU = Tuning(sys.platform != "win32", (16,), 1 << 17, 8192, 1 << 26)
 ACCELERATOR = Tuning(False, (32_768, 1024), 1 << 31, 1 << 18, 1 << 31)
 
 

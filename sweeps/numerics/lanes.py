@@ -1,13 +1,12 @@
 """Run a compiled function over any number of cells, a pool of lanes at a time.
 
-A function is compiled once, for one pool. Each call packs the cells that still need work into
-full pools, so a decided cell gives its lane to another. A pool that does not fit in memory is
-halved until it does.
+A function is compiled once: on a CPU as native code if it can be, or else by XLA for one pool.
+A pool that does not fit in memory is halved until it does.
 """
 
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any
@@ -26,17 +25,11 @@ ACCELERATOR_LANES = 16_384
 CALL_BYTES = 1 << 20  # input of one call: as many pools as fit, and at least one
 POOL_BYTES = 1 << 26  # a pool of large lanes (long histories) is narrowed to this size
 MIN_LANES = 8
-_FEW_ROWS = 12
 
 
 def fence(values: Any) -> Any:
-    """Have these values computed once and stored, not fused into each of their uses."""
+    """Have XLA compute these values once and store them, not fuse them into each of their uses."""
     return values if native.is_tracing() else lax.optimization_barrier(values)
-
-
-def stacked(rows: Sequence[Any]) -> Any:
-    """Rows as one array, computed in one kernel. XLA vectorises a stack only where it is stored."""
-    return fence(jnp.stack(rows))
 
 
 def take(tree: Any, index: np.ndarray) -> Any:
@@ -62,11 +55,6 @@ def kinds(columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         same = (columns == kind[:, None]).all(axis=0)
         yield kind, same
         left &= ~same
-
-
-def total(rows: Any) -> Any:
-    """The sum over the first axis. XLA fuses a few additions, but not a reduction."""
-    return sum(rows) if len(rows) <= _FEW_ROWS else rows.sum(axis=0)
 
 
 def join(trees: list[Any]) -> Any:

@@ -1,7 +1,7 @@
 """Linear equations in many small matrices. A lane that is singular or not finite gives NaN."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -45,10 +45,8 @@ def inverse(matrix: Inexact[Same, "n n lanes"]) -> Inexact[Same, "n n lanes"]:
 
 
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """Their product in each lane. XLA vectorises a sum of columns, but not a reduction."""
-    if len(vector) > _IN_PLACE:
-        return (matrix * vector).sum(axis=1)
-    return reduce(jnp.add, (matrix[:, j] * entry for j, entry in enumerate(vector)))
+    """Their product in each lane."""
+    return (matrix * vector).sum(axis=1)
 
 
 def jacobian(

@@ -6,7 +6,14 @@ from tests.classify.summaries import FLOW, FOCUS, INPUTS, NAN, WINDOW, check, pa
 
 GUESS = Guess(pair(0.0), pair(1.0), pair(0.0, -1.0), pair(2.0), None)
 APPROACH = equilibrium.Approach(
-    GUESS, GUESS.u, pair(0.0), GUESS.u, GUESS.u, pair(False), pair(False), 0.0,
+    GUESS,
+    GUESS.u,
+    pair(0.0),
+    GUESS.u,
+    GUESS.u,
+    pair(False),
+    pair(False),
+    0.0,
     False,
 )
 

@@ -53,6 +53,22 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(model, values, kernels,
         assert "64" in text and "stablehlo.custom_call" not in text  # which a callback would be
 
 
+def test_no_stage_of_a_small_model_is_left_to_xla_on_a_cpu(monkeypatch):
+    visited, visit = {}, table.Table.visit
+
+    def noted(self, stage, *args):
+        visited[self.programs, stage] = None
+        visit(self, stage, *args)
+
+    monkeypatch.setattr(table.Table, "visit", noted)
+    verdicts(builtin("fear"), tau=[0, 0.1])
+    verdicts(textbook.driven, drive=0.5)
+    verdicts(outside.van_der_pol)
+    assert len(visited) > 15
+    for programs, stage in visited:
+        assert programs.program(stage, programs.width(1)).is_native
+
+
 def fear_cells(side):
     k, fear_of_z = np.meshgrid(*[np.linspace(0, 3, side)] * 2)
     return cells(builtin("fear"), k=k, l=fear_of_z)

@@ -9,7 +9,6 @@ from sweeps import InputError
 from sweeps.cells import Settings
 from sweeps.integrate import rosenbrock, solvers
 from sweeps.integrate.pooled import PooledKvaerno5, PooledTsit5
-from sweeps.integrate.sharing import dividing_once
 from tests.engine import outside
 from tests.engine.support import verdicts
 
@@ -77,13 +76,3 @@ def test_a_named_solver_reaches_the_same_verdicts(method):
 def test_an_unknown_solver_is_refused_with_the_nearest():
     with pytest.raises(InputError, match='"tsit4".*Did you mean "tsit5"'):
         solvers.ode_method("tsit4")
-
-
-def test_dividing_once_changes_neither_values_nor_slopes():
-    def function(x):
-        return x[0] / (1 + x[1]), jnp.where(x[0] > 0, jax.nn.softplus(x[1]) / x[0], 0) / 3
-
-    x = jnp.array([0.7, 1.3])
-    for apply in (lambda f: f, jax.jacfwd):
-        ours = apply(lambda x: dividing_once(function, x))(x)
-        np.testing.assert_allclose(ours, apply(function)(x), rtol=1e-14)

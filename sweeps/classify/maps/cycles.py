@@ -15,7 +15,7 @@ from jax import Array, lax
 from sweeps.classify.maps.records import FLOOR, RARE, Description, Inputs, Track
 from sweeps.classify.scales import CLOSED, FAINT, SAME_RATE, SMALL
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.loops import Tangents, largest
+from sweeps.integrate.maps.loops import Tangents
 from sweeps.integrate.maps.system import ROUNDED, TURN, Map, Point
 from sweeps.labels import Reason
 from sweeps.numerics import backend
@@ -102,7 +102,7 @@ def excess(multipliers: Array) -> tuple[Lanes, Lanes]:
     """The spectral radius, and how far a multiplier is outside the unit circle beyond its error."""
     size = jnp.sqrt(multipliers.real**2 + multipliers.imag**2)
     at_one = (multipliers.real - 1) ** 2 + multipliers.imag**2 <= NEAR_ONE**2
-    return largest(size), largest(size - 1 - jnp.where(at_one, NEAR_ONE, NEUTRAL))
+    return size.max(axis=0), (size - 1 - jnp.where(at_one, NEAR_ONE, NEUTRAL)).max(axis=0)
 
 
 def growth_rates(elasticity: Tangents, start: PerState, end: PerState, fading: StateFlags) -> Array:
@@ -140,7 +140,7 @@ def on_face(system: Map, track: Track) -> Point:
     """The cell's point with its fading populations at a trace, and its tallies at zero."""
     y, whole = track.point
     if track.fading is not None and whole is not None:
-        top = largest(jnp.where(track.fading, whole, -jnp.inf))
+        top = jnp.where(track.fading, whole, -jnp.inf).max(axis=0)
         whole = jnp.where(track.fading, TRACE + jnp.maximum(whole - top, -_TRACES), whole)
         y = jnp.where(track.fading & (y == 0), 1, y)
     return Point(jnp.where(system.tallies, 0, y), whole)
@@ -176,8 +176,8 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial) -> Cycle:
         state: tuple[PerState, PerState, Lanes], equations: Equations, step: backend.Array
     ) -> tuple[tuple[PerState, PerState, Lanes], Array, Array]:
         y, first, last = state
-        closed = largest(jnp.where(fixed, 0, weight * jnp.abs(equations.value))) <= RESIDUAL
-        length = largest(jnp.abs(step))
+        closed = jnp.where(fixed, 0, weight * jnp.abs(equations.value)).max(axis=0) <= RESIDUAL
+        length = jnp.abs(step).max(axis=0)
         y = jnp.where(closed, y, y + unit * step)
         converged = closed | (length <= CONVERGED)
         first = jnp.where(last == jnp.inf, equations.value, first)
@@ -217,12 +217,12 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial) -> Cycle:
         converged,
         radius,
         outside,
-        largest(jnp.where(weight > 0, weight * jnp.abs(first), 0)),
-        largest(weight * jnp.abs(offset)),
-        largest(jnp.abs(offset) / scale),
-        largest(weight * jnp.abs(unexplained)),
+        jnp.where(weight > 0, weight * jnp.abs(first), 0).max(axis=0),
+        (weight * jnp.abs(offset)).max(axis=0),
+        (jnp.abs(offset) / scale).max(axis=0),
+        (weight * jnp.abs(unexplained)).max(axis=0),
         rare,
-        largest(growth),
+        growth.max(axis=0),
     )
 
     if track.fading is not None:

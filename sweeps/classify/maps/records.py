@@ -11,7 +11,7 @@ from sweeps.classify import verdicts
 from sweeps.classify.scales import HUGE
 from sweeps.classify.verdicts import Verdict
 from sweeps.integrate.maps.extended import DEEPEST, LN2
-from sweeps.integrate.maps.loops import Orbit, Rules, largest
+from sweeps.integrate.maps.loops import Orbit, Rules
 from sweeps.integrate.maps.system import TURN, Map, Params, Point
 from sweeps.labels import Label, Reason
 from sweeps.stages import Counts, Flags, Lanes, PerState, StateFlags
@@ -68,7 +68,7 @@ class Description(NamedTuple):
 
 def bound(initial: PerState) -> Lanes:
     """The size at which a state has diverged."""
-    return HUGE * jnp.maximum(largest(jnp.abs(initial)), 1)
+    return HUGE * jnp.maximum(jnp.abs(initial).max(axis=0), 1)
 
 
 def is_at_bottom(log: PerState) -> StateFlags:

@@ -26,7 +26,7 @@ from sweeps.classify.maps.records import (
 from sweeps.classify.scales import CLOSED, SMALL
 from sweeps.classify.verdicts import Verdict
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.loops import CHUNK, GROUP, SHAKE, SPARSE, Orbit, largest
+from sweeps.integrate.maps.loops import CHUNK, GROUP, SHAKE, SPARSE, Orbit
 from sweeps.integrate.maps.system import ROUNDED, Map, Point
 from sweeps.labels import Label, Reason
 from sweeps.numerics.lanes import choose
@@ -78,7 +78,7 @@ def settle(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
     ahead, size = loops.look_ahead(
         system, inputs.params, orbit.point, AHEAD * -(-system.n // AHEAD)
     )
-    doomed = orbit.failed | ~(largest(size) < bound(inputs.initial))
+    doomed = orbit.failed | ~(size.max(axis=0) < bound(inputs.initial))
     track = _moved(track, orbit._replace(peak=jnp.maximum(orbit.peak, jnp.where(doomed, 0, size))))
     dormant = cycles.is_dormant(system, track.point, size)
     if track.fading is not None:
@@ -125,7 +125,7 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, spent: Counts
     held = trial.gap <= jnp.where(track.restarts > 0, GROUP * SHAKE, 0)
     landed = held & ~(evidence.excess <= 0) & ~invading.any(axis=0)
     apart = system.offset(system.point(inputs.initial), cycle.point) / cycle.scale
-    from_start = largest(jnp.where(system.tallies, 0, jnp.abs(apart))) <= ROUNDED
+    from_start = jnp.where(system.tallies, 0, jnp.abs(apart)).max(axis=0) <= ROUNDED
     stuck = landed & (from_start | (track.restarts >= RESTARTS))
     failures = {
         cause: accepted & x for cause, x in tally_failures(system, cycle.description.drift).items()
@@ -172,7 +172,7 @@ def approach(
     weight = cycles.weights(system, track, scale)
 
     def gauge(z: Point) -> Lanes:
-        left = largest(jnp.where(track.faders, system.states(z) / track.peak, 0))
+        left = jnp.where(track.faders, system.states(z) / track.peak, 0).max(axis=0)
         return jnp.maximum(loops.distance(system, z, root, weight), left)
 
     longest = CHUNK * (BLOCKS + 1) * FIRST_BLOCK * 2**DOUBLINGS

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from sweeps.integrate.maps.system import Map, Params, Point
-from sweeps.numerics import native
 from sweeps.numerics.lanes import choose, fence
 from sweeps.stages import Flags, Lanes, PerState, StateFlags
 
@@ -19,10 +18,9 @@ Carry = TypeVar("Carry")
 Tangents = Float[Array, "n n lanes"]
 
 CHUNK = 64  # iterates between two checks of an orbit, and two rescalings of its tangent
-GROUP = 16  # iterates in one kernel, for a cheap map
+GROUP = 16  # iterates between two shakes of a cheap map
 SPARSE = 8  # the longest stride of `measure`: its sums and checks cost thrice a cheap iterate
 SHAKE = np.pi * 1e-11  # relative: it renews more last bits than a group of doublings shifts out
-_FEW_STATES = 4
 
 
 class Orbit(NamedTuple):
@@ -57,9 +55,9 @@ class Sums(NamedTuple):
     def add(self, values: Array) -> "Sums":
         # Unlike `minimum`, these are one instruction each, since they may drop a NaN.
         return Sums(
-            jax.tree.map(lambda a, b: jnp.where(a < b, a, b), self.low, values),
-            jax.tree.map(lambda a, b: jnp.where(a > b, a, b), self.high, values),
-            jax.tree.map(jnp.add, self.total, values),
+            jnp.where(self.low < values, self.low, values),
+            jnp.where(self.high > values, self.high, values),
+            self.total + values,
         )
 
 
@@ -89,41 +87,14 @@ def observed(system: Map, z: Point) -> Array:
 
 def distance(system: Map, z: Point, anchor: Point, weight: PerState) -> Lanes:
     """The largest weighted offset. A state without weight may be anything."""
-    return largest(jnp.where(weight == 0, 0, weight * jnp.abs(system.offset(z, anchor))))
-
-
-def largest(rows: Array) -> Lanes:
-    """The maximum in each lane. Over a few rows, XLA fuses and vectorises it only in this form."""
-    if len(rows) > _FEW_STATES:
-        return rows.max(axis=0)
-    found = rows[0]
-    for row in rows[1:]:
-        found = jnp.maximum(found, row)
-    return found
-
-
-def in_one_kernel(tree: Carry) -> Carry:
-    """The same arrays, all of one shape, computed together so that they share their terms.
-
-    On a CPU only a reduction has several outputs. This one takes the larger of two copies.
-    """
-    if native.is_tracing():
-        return tree
-    leaves, structure = jax.tree.flatten(tree)
-    twice = [jnp.broadcast_to(leaf[..., None], (*leaf.shape, 2)) for leaf in leaves]
-
-    def larger(these: list[Array], those: list[Array]) -> list[Array]:
-        return [jnp.where(a > b, a, b) for a, b in zip(these, those, strict=True)]
-
-    found = lax.reduce(twice, [-np.inf] * len(leaves), larger, (leaves[0].ndim,))
-    return jax.tree.unflatten(structure, found)
+    return jnp.where(weight == 0, 0, weight * jnp.abs(system.offset(z, anchor))).max(axis=0)
 
 
 def is_sound(system: Map, z: Point, bound: Lanes) -> Flags:
     """Whether every state is finite and bounded, and no population negative."""
     u = system.states(z)
     size = jnp.where(system.never_negative & (u < 0), jnp.inf, jnp.abs(u))
-    return largest(size) < bound
+    return size.max(axis=0) < bound
 
 
 def shaken(system: Map, z: Point, share: Lanes) -> Point:
@@ -178,7 +149,7 @@ def measure(
         tangent = jnp.where(weight == 0, 0, tangent)
         # A population's tangent is relative to it, whatever its mantissa.
         relative = jnp.where(system.populations, tangent / jnp.maximum(orbit.point.y, 1), tangent)
-        length = fence(largest(weight * jnp.abs(relative)))
+        length = fence((weight * jnp.abs(relative)).max(axis=0))
         growth = fence(block.growth + jnp.log(length))
         repeats = block.repeats | (system.offset(orbit.point, anchor) == 0)
         block = Block(growth, jnp.maximum(block.highest, growth), block.change, repeats, sums)
@@ -300,20 +271,13 @@ def _iterate(
 ) -> tuple[Point, Carry]:
     share = jnp.where(rules.shaken, SHAKE, 0)
 
-    def one(_: Array, carry: tuple[Point, Carry]) -> tuple[Point, Carry]:
-        return step(shaken(system, carry[0], share), carry[1])
+    size = GROUP if system.is_cheap else 1
 
     def group(_: Array, carry: tuple[Point, Carry]) -> tuple[Point, Carry]:
-        z, rest = carry
-        z = jax.tree.map(lambda row: shaken(system, Point(row, None), share).y, z)
-        for _i in range(GROUP):
-            z, rest = step(z, rest)
-        return in_one_kernel((z, rest))
+        start = shaken(system, carry[0], share), carry[1]
+        return lax.fori_loop(0, size, lambda _, own: step(*own), start, unroll=True)
 
-    if not system.is_cheap:
-        return lax.fori_loop(0, count, one, first)
-    rows = lax.fori_loop(0, count // GROUP, group, jax.tree.map(tuple, first))
-    return jax.tree.map(lambda _, own: jnp.stack(own), first, rows)
+    return lax.fori_loop(0, count // size, group, first)
 
 
 def _checked(system: Map, rules: Rules, orbit: Orbit, z: Point, count: int) -> Orbit:

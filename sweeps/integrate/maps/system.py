@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from sweeps.dynamics import surfaces
-from sweeps.dynamics.field import Dynamics, field
+from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.graph import Graph
 from sweeps.dynamics.reading import read
 from sweeps.integrate.maps import extended
@@ -71,7 +71,7 @@ class Map:
 
     @cached_property
     def is_cheap(self) -> bool:
-        """Whether it is a short polynomial, which costs less than launching its kernels does."""
+        """Whether it is a short polynomial, whose iterate costs less than a look at it does."""
         graph, nexts = read(self.model)[:2]
         nodes = [graph.nodes[number] for number in graph.needed_for(nexts)]
         simple = all(
@@ -111,12 +111,7 @@ class Map:
         return apart - TURN * self._turns(apart) if self.angles.any() else apart
 
     def step(self, z: Point, p: Params) -> Point:
-        """One iterate. A population that goes negative becomes NaN.
-
-        A cheap map's states may come as a tuple of rows, which XLA fuses best, and then go so too.
-        """
-        if isinstance(z.y, tuple):
-            return Point(field(self.model, jnp.zeros_like(z.y[0]), z.y, p, None), None)
+        """One iterate. A population that goes negative becomes NaN."""
         if z.whole is None:
             return Point(self._plain(z.y, p), None)
         new = self.image(z, p)

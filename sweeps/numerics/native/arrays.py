@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -152,8 +152,9 @@ def _reduce(name: str, eqn: JaxprEqn, x: Elements) -> Elements:
         return constant(
             np.full(shape, {"add": 0, "or": 0, "max": low, "min": high}.get(name, 1), dtype)
         )
-    function = rule(name, dtype)
-    return packed([combined(function, row) for row in rows_along(x, eqn.params["axes"])], shape)
+    # In a running sum, each product is fused with its addition.
+    function, whole = rule(name, dtype), reduce if name == "add" else combined
+    return packed([whole(function, row) for row in rows_along(x, eqn.params["axes"])], shape)
 
 
 def _accumulate(name: str, eqn: JaxprEqn, x: Elements) -> Elements:

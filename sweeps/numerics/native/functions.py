@@ -1,7 +1,8 @@
 """The common elementary functions, in operations that a vector unit has.
 
 Each reduces its argument as Cody and Waite do (1980), and sums Taylor's series to below rounding.
-The error is a unit or two in the last place. With `short`, they stop at single precision.
+The error is a unit or two in the last place, and that of a power grows with its logarithm.
+With `short`, they stop at single precision.
 """
 
 import math
@@ -98,13 +99,12 @@ def whole_power(x: Scalar, exponent: int) -> Scalar:
 
 
 def power(x: Scalar, y: Scalar) -> Scalar:
-    """A small whole exponent gives a product, which is exact where it can be."""
+    """Not both are constants. A small whole exponent gives a product, exact where it can be."""
     if type(y) is float and (y == 0.5 or y.is_integer() and abs(y) < 2**_EXACT_POWERS):
         return emit("sqrt", x) if y == 0.5 else whole_power(x, int(y))
     size, steps = emit("fabs", x), emit("fabs", y)
     level = log(size) if type(size) is Value else math.log(size) if size else -math.inf
-    scaled = emit("fmul", y, level)
-    general = exp(scaled) if type(scaled) is Value else math.exp(scaled)
+    general: Scalar = exp(_op("fmul", y, level))
     whole, half = emit("feq", emit("floor", y), y), multiply(y, 0.5)
     signed = select(emit("feq", emit("floor", half), half), general, negate(general))
     general = select(emit("flt", x, 0.0), select(whole, signed, math.nan), general)

@@ -1,6 +1,7 @@
 """A loop whose passes are independent, as native code that XLA calls."""
 
 import ctypes
+import logging
 import threading
 import weakref
 import zlib
@@ -13,7 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from sweeps.numerics.native import machine
+from sweeps.numerics.native import interpreter, machine
 from sweeps.numerics.native.arrays import packed
 from sweeps.numerics.native.assemble import CODES, assemble
 from sweeps.numerics.native.indexing import Buffer, Memory
@@ -35,13 +36,17 @@ def for_each(
 ) -> Written:
     """Within `jit` on a CPU, `written = body(i, written, kept)` for each `i` below the count.
 
-    The arrays hold 64-bit numbers. The body changes those of `written` only at an index, and no pass
-    may touch what another writes. It raises `Unsupported` if the body is beyond this package.
+    The arrays hold 64-bit numbers. The body changes those of `written` only at an index, and no
+    pass may touch what another writes. It raises `Unsupported` if the body is beyond this package.
     """
     with tracing():
         traced = jax.make_jaxpr(body)(jax.ShapeDtypeStruct((), np.int64), written, kept)
     own, structure = jax.tree.flatten(written)
-    loop = Loop(traced, len(own))
+    try:
+        loop = Loop(traced, len(own))
+    except Exception as error:  # JAX's primitives are no stable interface, and XLA can stand in
+        logging.getLogger("sweeps").debug("left to XLA: %r", error, exc_info=True)
+        raise Unsupported(error) from error
     found = _RUN.bind(np.int64(loop.key), count, *own, *jax.tree.leaves(kept), loop=loop)
     return jax.tree.unflatten(structure, found[2:])
 
@@ -55,19 +60,24 @@ class Loop:
         code, own = self.assembly.code, weakref.WeakMethod(self.optimise)
         self.cold = np.flatnonzero(code[:, 0] == CODES["stretch"])
         self._compiling = threading.Lock()
-        hot = ctypes.CFUNCTYPE(None)(lambda: (optimise := own()) and optimise())
+
+        @ctypes.CFUNCTYPE(None)
+        def hot() -> None:
+            if optimise := own():
+                optimise()
+
         self._addressed: list[object] = [program.tables, hot]
         program.clear()
-        machine.register()
+        interpreter.register()
         with _lock:  # the key is the same in most processes, so that XLA's cache serves them all
             key = zlib.crc32(code[:, 0].tobytes())
-            while machine.PROGRAMS[key := (key + 1) % len(machine.PROGRAMS), 0]:
+            while interpreter.PROGRAMS[key := (key + 1) % len(interpreter.PROGRAMS), 0]:
                 pass
-            machine.PROGRAMS[key] = code.ctypes.data, ctypes.cast(hot, ctypes.c_void_p).value
+            interpreter.PROGRAMS[key] = code.ctypes.data, ctypes.cast(hot, ctypes.c_void_p).value
         self.key = key
-        weakref.finalize(self, machine.PROGRAMS[key].fill, 0).atexit = False
+        weakref.finalize(self, interpreter.PROGRAMS[key].fill, 0).atexit = False
 
-    def optimise(self, runs: int = machine.HOT // 2) -> None:
+    def optimise(self, runs: int = interpreter.HOT // 2) -> None:
         """Compile the stretches that have run so often. The loop may be running meanwhile."""
         if not self._compiling.acquire(blocking=False):
             return
@@ -90,7 +100,9 @@ def _results(*operands: Any, loop: Loop) -> list[Any]:
 def _lowered(context: mlir.LoweringRuleContext, *operands: Any, loop: Loop) -> Any:
     context.module_context.add_keepalive(loop)
     in_place = {i: i for i in range(2, 2 + loop.written)}
-    return jax.ffi.ffi_lowering(machine.TARGET, operand_output_aliases=in_place)(context, *operands)
+    return jax.ffi.ffi_lowering(interpreter.TARGET, operand_output_aliases=in_place)(
+        context, *operands
+    )
 
 
 _RUN.multiple_results = True

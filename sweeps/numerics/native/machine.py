@@ -1,91 +1,17 @@
-"""Machine code, by LLVM: the interpreter of an assembly, and functions that replace its stretches.
+"""Machine code, by LLVM: libraries of functions, and those that replace an assembly's stretches."""
 
-Both are made of the same text for each operation, which is why they agree to the bit.
-"""
-
-import ctypes
-import threading
 from collections.abc import Iterator, Sequence
-from functools import cache
 
-import jax
 import llvmlite.binding as llvm
-import numpy as np
 
-from sweeps.numerics.native.assemble import CONTROL, NAMES, REGISTER_BYTES, WORDS, Assembly
-from sweeps.numerics.native.operations import (
-    FORTRAN_ARGUMENTS,
-    LANES,
-    LIBM,
-    OPERATIONS,
-    TYPES,
-    spread,
-)
+from sweeps.numerics.native.assemble import NAMES, REGISTER_BYTES, Assembly
+from sweeps.numerics.native.operations import LANES, LIBM, OPERATIONS, TYPES, cpu_features
 
-TARGET = "sweeps_interpret"
-HOT = 2**13  # runs of a stretch: a quarter of those that take as long as to compile it
-# The address of each live program's instructions, and of what to call when a stretch is hot.
-PROGRAMS = np.zeros((2**16, 2), np.int64)
-
-_MASK = f"i{LANES}"
+MASK = f"i{LANES}"
 _DECLARED = "".join(
     f"declare double @{name}({', '.join(['double'] * count)}) nounwind memory(none)\n"
     for name, count in LIBM.items()
 )
-# XLA calls this with a frame of its foreign function interface, as laid out in xla/ffi/api/c_api.h:
-# once to ask for the version, and then with the operands. The first of those is a key of `PROGRAMS`.
-# The first result is room for the registers, and the second the lanes' scratch memory.
-_HANDLER = """
-%Buffer = type {i64, ptr, i32, ptr}
-%List = type {i64, ptr, i64, ptr, ptr}
-%Frame = type {i64, ptr, ptr, ptr, i32, %List, %List}
-%Question = type {i64, i32, ptr, ptr}
-%Answer = type {i64, {i64, ptr, i32, i32}, i32}
-
-define internal ptr @data(ptr %list, i64 %index) nounwind {
-  %at.buffers = getelementptr %List, ptr %list, i32 0, i32 4
-  %buffers = load ptr, ptr %at.buffers
-  %at.buffer = getelementptr ptr, ptr %buffers, i64 %index
-  %buffer = load ptr, ptr %at.buffer
-  %at.data = getelementptr %Buffer, ptr %buffer, i32 0, i32 3
-  %data = load ptr, ptr %at.data
-  ret ptr %data
-}
-
-define ptr @handler(ptr %frame) nounwind {
-  %at.question = getelementptr %Frame, ptr %frame, i32 0, i32 1
-  %question = load ptr, ptr %at.question
-  %plain = icmp eq ptr %question, null
-  br i1 %plain, label %run, label %extended
-extended:
-  %at.topic = getelementptr %Question, ptr %question, i32 0, i32 1
-  %topic = load i32, ptr %at.topic
-  %asks = icmp eq i32 %topic, 1
-  br i1 %asks, label %tell, label %run
-tell:
-  %at.answer = getelementptr %Question, ptr %question, i32 0, i32 3
-  %answer = load ptr, ptr %at.answer
-  %at.version = getelementptr %Answer, ptr %answer, i32 0, i32 1
-  store {i64, ptr, i32, i32} {i64 24, ptr null, i32 0, i32 3}, ptr %at.version
-  %at.traits = getelementptr %Answer, ptr %answer, i32 0, i32 2
-  store i32 0, ptr %at.traits
-  ret ptr null
-run:
-  %operands = getelementptr %Frame, ptr %frame, i32 0, i32 5
-  %results = getelementptr %Frame, ptr %frame, i32 0, i32 6
-  %at.key = call ptr @data(ptr %operands, i64 0)
-  %key = load i64, ptr %at.key
-  %at.code = getelementptr [2 x ptr], ptr inttoptr (i64 PROGRAMS to ptr), i64 %key
-  %at.hot = getelementptr ptr, ptr %at.code, i64 1
-  %code = load ptr, ptr %at.code
-  %hot = load ptr, ptr %at.hot
-  %file = call ptr @data(ptr %results, i64 0)
-  %scratch = call ptr @data(ptr %results, i64 1)
-  call void @interpret(ptr %code, ptr %hot, ptr %file, ptr %scratch, ptr %operands)
-  ret ptr null
-}
-"""
-_lock = threading.Lock()
 
 
 class Library:
@@ -95,7 +21,7 @@ class Library:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), opt=1, jit=True
+            llvm.get_host_cpu_name(), cpu_features(), opt=1, jit=True
         )
         module = llvm.parse_assembly(_DECLARED + text, llvm.create_context())
         self._engine = llvm.create_mcjit_compiler(module, machine)
@@ -103,125 +29,6 @@ class Library:
 
     def address(self, name: str) -> int:
         return self._engine.get_function_address(name)
-
-
-def register() -> None:
-    """Make the interpreter known to XLA as `TARGET`."""
-    with _lock:
-        _interpreter()
-
-
-@cache
-def _interpreter() -> Library:
-    start = _HANDLER.replace("PROGRAMS", str(PROGRAMS.ctypes.data))
-    library = Library("\n".join([start, *_fortran_lines(), *_interpreter_lines()]))
-    handler = ctypes.cast(library.address("handler"), ctypes.CFUNCTYPE(None))
-    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
-    return library
-
-
-def _fortran_lines() -> Iterator[str]:
-    whole, flags, places = TYPES["i"], TYPES["b"], range(FORTRAN_ARGUMENTS)
-    yield f"""define internal void @fortran({whole} %a, {whole} %b, {whole} %c, {flags} %d) noinline {{
-entry:
-  %function.number = extractelement {whole} %b, i32 0
-  %function = inttoptr i64 %function.number to ptr
-  %table.number = extractelement {whole} %c, i32 0
-  %table = inttoptr i64 %table.number to ptr
-  br label %lane
-lane:
-  %i = phi i32 [0, %entry], [%following, %next]
-  %due = extractelement {flags} %d, i32 %i
-  br i1 %due, label %call, label %next
-call:
-  %base.number = extractelement {whole} %a, i32 %i
-  %base = inttoptr i64 %base.number to ptr"""
-    for k in places:
-        yield f"%at{k} = getelementptr i64, ptr %table, i32 {k}\n%by{k} = load i64, ptr %at{k}"
-        yield f"%arg{k} = getelementptr i8, ptr %base, i64 %by{k}"
-    yield f"""call void %function({", ".join(f"ptr %arg{k}" for k in places)})
-  br label %next
-next:
-  %following = add i32 %i, 1
-  %last = icmp eq i32 %following, {LANES}
-  br i1 %last, label %end, label %lane
-end:
-  ret void
-}}"""
-
-
-def _interpreter_lines() -> Iterator[str]:
-    """Each instruction's block ends with the number of instructions to `skip`."""
-    blocks = [name for name in NAMES if name != "end"]
-    yield "define internal void @interpret(ptr %code, ptr %hot, ptr %file, ptr %memory, ptr %operands) {"
-    yield "entry: br label %next\nnext:"
-    sources = ", ".join(
-        f"[%{name}.next, %{name}]" for name in (*blocks, "replaced") if name != "stretch"
-    )
-    yield f"%at = phi ptr [%code, %entry], [%kept.next, %kept], {sources}"
-    yield "%op = load i32, ptr %at"
-    cases = " ".join(f"i32 {NAMES.index(name)}, label %{name}" for name in NAMES)
-    yield f"switch i32 %op, label %never [{cases}]\nnever: unreachable\nend: ret void"
-
-    def word(name: str, index: int, kind: str = "i32") -> str:
-        return (
-            f"{name}.word = getelementptr i32, ptr %at, i32 {index}\n"
-            f"{name} = load {kind}, ptr {name}.word"
-        )
-
-    def place(name: str, index: int) -> str:
-        return (
-            f"{word(f'{name}.number', index)}\n"
-            f"{name}.place = getelementptr [{REGISTER_BYTES} x i8], ptr %file, i32 {name}.number"
-        )
-
-    def onward(name: str, skip: str = "0") -> str:
-        return (
-            f"%{name}.next = getelementptr [{WORDS} x i32], ptr %at, i32 {skip}, i32 {WORDS}\n"
-            "br label %next"
-        )
-
-    for name in blocks:
-        yield f"{name}:"
-        own = f"%{name}.r"
-        if name not in CONTROL:
-            operation = OPERATIONS[name]
-            args = {letter: f"%{name}.{letter}" for letter in "abcd"}
-            for index, (kind, arg) in enumerate(zip(operation.takes, args.values(), strict=False)):
-                yield from (place(arg, 2 + index), _load(arg, kind, f"{arg}.place"))
-            yield operation.text.format(r=own, **args)
-            if operation.gives:
-                yield from (
-                    place(f"{own}.out", 1),
-                    _store(own, operation.gives, f"{own}.out.place"),
-                )
-            yield onward(name)
-        elif name in ("constant", "argument", "scratch"):
-            if name == "constant":
-                yield word(f"{own}.number", 2, "i64")
-            elif name == "argument":
-                yield f"{word('%index', 2, 'i64')}\n%data = call ptr @data(ptr %operands, i64 %index)"
-                yield f"{own}.number = ptrtoint ptr %data to i64"
-            else:
-                yield f"{own}.number = ptrtoint ptr %memory to i64"
-            yield from (spread(own, "i", f"i64 {own}.number"), place(f"{own}.out", 1))
-            yield from (_store(own, "i", f"{own}.out.place"), onward(name))
-        elif name == "stretch":  # its length, the function that replaces it, and how often it ran
-            yield f"{word('%function', 2, 'volatile ptr')}\n%absent = icmp eq ptr %function, null"
-            yield "br i1 %absent, label %counted, label %replaced\ncounted:"
-            yield f"{word('%runs', 4, 'i64')}\n%more = add i64 %runs, 1"
-            yield from ("store i64 %more, ptr %runs.word", f"%rest = urem i64 %more, {HOT}")
-            yield "%cold = icmp ne i64 %rest, 0\nbr i1 %cold, label %kept, label %heated"
-            yield from ("heated: call void %hot()\nbr label %kept\nkept:", onward("kept"))
-            yield f"replaced: call void %function(ptr %file)\n{word('%length', 1)}"
-            yield onward("replaced", "%length")
-        else:  # a branch, where a computed address would make the CPU wait for the mask
-            test = "eq" if name == "skip_if_none" else "ne"
-            yield from (place(own, 2), f"{own} = load {_MASK}, ptr {own}.place")
-            yield from (word(f"{own}.far", 1), f"{own}.holds = icmp {test} {_MASK} {own}, 0")
-            yield f"{own}.skip = select i1 {own}.holds, i32 {own}.far, i32 0, !prof !0"
-            yield onward(name, f"{own}.skip")
-    yield '}\n!0 = !{!"branch_weights", i32 1000, i32 1}'
 
 
 def compile_stretches(assembly: Assembly, heads: Sequence[int]) -> Library:
@@ -249,13 +56,13 @@ def _stretch_lines(assembly: Assembly, head: int) -> Iterator[str]:
             if register not in known:
                 name = known[register] = f"%{letter}{i}"
                 fixed = ", !invariant.load !{}" * (kind != "b" and register not in written)
-                yield from (place(name, register), _load(name, kind, f"{name}.place") + fixed)
+                yield from (place(name, register), load(name, kind, f"{name}.place") + fixed)
             args[letter] = known[register]
         yield operation.text.format(r=f"%r{i}", **args)
         if operation.gives:
             name = known[result] = f"%r{i}"
             if assembly.outlives[own.start + i]:
-                yield from (place(name, result), _store(name, operation.gives, f"{name}.place"))
+                yield from (place(name, result), store(name, operation.gives, f"{name}.place"))
     yield "ret void\n}"
 
 
@@ -264,14 +71,16 @@ def _literal(kind: str, bits: int) -> str:
     return f"splat ({scalar[kind]})"
 
 
-def _load(name: str, kind: str, place: str) -> str:
+def load(name: str, kind: str, place: str) -> str:
     """A register holds a mask as one bit for each lane."""
     if kind != "b":
         return f"{name} = load {TYPES[kind]}, ptr {place}, align 8"
-    return f"{name}.mask = load {_MASK}, ptr {place}\n{name} = bitcast {_MASK} {name}.mask to {TYPES[kind]}"
+    bits = f"{name}.mask"
+    return f"{bits} = load {MASK}, ptr {place}\n{name} = bitcast {MASK} {bits} to {TYPES[kind]}"
 
 
-def _store(name: str, kind: str, place: str) -> str:
+def store(name: str, kind: str, place: str) -> str:
     if kind != "b":
         return f"store {TYPES[kind]} {name}, ptr {place}, align 8"
-    return f"{name}.mask = bitcast {TYPES[kind]} {name} to {_MASK}\nstore {_MASK} {name}.mask, ptr {place}"
+    bits = f"{name}.mask"
+    return f"{bits} = bitcast {TYPES[kind]} {name} to {MASK}\nstore {MASK} {bits}, ptr {place}"

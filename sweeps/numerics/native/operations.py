@@ -9,8 +9,17 @@ from typing import NamedTuple
 import llvmlite.binding as llvm
 import numpy as np
 
+
+def cpu_features() -> str:
+    """In LLVM's words."""
+    try:
+        return llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # the processor's name must do
+        return ""
+
+
 # One vector register of a CPU, or two of the narrowest. More lanes only spill them to memory.
-LANES = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+LANES = 8 if "+avx512f" in cpu_features() else 4
 FORTRAN_ARGUMENTS = 14  # the most
 TYPES = {"f": f"<{LANES} x double>", "i": f"<{LANES} x i64>", "b": f"<{LANES} x i1>"}
 
@@ -105,7 +114,7 @@ def _lane_by_lane(name: str) -> Operation:
         new = "{r}" if i == LANES - 1 else f"{{r}}.to{i}"
         lines.append(f"{new} = insertelement {_F} {last}, double {{r}}.own{i}, i32 {i}")
         last = new
-    fold = getattr(np, name, None)
+    fold = getattr(np, name, None) or {"erf": math.erf, "erfc": math.erfc}.get(name)
     return Operation("f" * len(args), "f", "\n".join(lines), fold and _in_numpy(fold))
 
 

@@ -1,11 +1,15 @@
 """What a traced function may do differently when it is to run as native code."""
 
 from contextlib import AbstractContextManager
+from typing import NoReturn
 
 import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
+from jax.interpreters import ad, batching
+
+from sweeps.numerics.native.values import Unsupported
 
 SHARE, IN_MEMORY, LAPACK = map(Primitive, ("share_of_pool", "in_memory", "lapack"))
 SHARE.def_abstract_eval(lambda flags: jax.core.ShapedArray((), np.float64))
@@ -14,6 +18,13 @@ LAPACK.def_abstract_eval(lambda *args, routine, returned, room: [args[i] for i i
 LAPACK.multiple_results = True
 
 _tracing = jax.make_user_context(False)  # which JAX's caches of traces tell apart
+
+
+def _transformed(*args: object, **params: object) -> NoReturn:
+    raise Unsupported("LAPACK under vmap or jvp")
+
+
+batching.primitive_batchers[LAPACK] = ad.primitive_jvps[LAPACK] = _transformed
 
 
 def is_tracing() -> bool:

@@ -171,16 +171,16 @@ def _scan(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]
 
     state = [constant(0), *carry, *stacks]
     if not unrolled:
-        return _repeat(program, lambda own: emit("ilt", _scalars(own[:1])[0], length), step, state, True)[
-            1:
-        ]
+        return _repeat(
+            program, lambda own: emit("ilt", _scalars(own[:1])[0], length), step, state, True
+        )[1:]
     for _ in range(length):
         state = step(state)
     return state[1:]
 
 
 def _is_unrolled(scan: JaxprEqn) -> bool:
-    """If its passes read their number, which then makes constants of their indices.
+    """If it asks for that, or its passes read their number, which then makes constants of their indices.
 
     Or if they are few and straight, and each has a row of its own.
     """
@@ -190,7 +190,8 @@ def _is_unrolled(scan: JaxprEqn) -> bool:
     reads = sum(type(x) is not Literal and x in counters for eqn in body.eqns for x in eqn.invars)
     straight = not any(eqn.primitive.name in ("cond", "while") for eqn in body.eqns)
     has_rows = len(scan.invars) > fixed + count
-    return length <= 1 or reads > 1 or straight and has_rows and length <= _FEW_PASSES
+    asked = scan.params["unroll"] in (0, length)
+    return asked or length <= 1 or reads > 1 or straight and has_rows and length <= _FEW_PASSES
 
 
 def _cond(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]:

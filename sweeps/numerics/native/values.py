@@ -21,12 +21,6 @@ Scalar: TypeAlias = "Value | float | int | bool"
 class Unsupported(Exception):
     """The function has an operation that is not known here, or too many."""
 
-    def __init__(self, what: str) -> None:
-        with open("/tmp/x/unsupported.log", "a") as f:  # DEBUG
-            import os
-
-            print(what, os.environ.get("PYTEST_CURRENT_TEST"), file=f)
-
 
 class Value:
     """The result of an operation. Python's operators take it for a float."""
