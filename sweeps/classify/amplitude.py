@@ -154,7 +154,7 @@ def _scaled(flow: Flow, inputs: Inputs, seen: Window, root: Root, factor: Lanes)
     return lane._replace(y=factor * lane.y + shift, f=factor * lane.f, ring=past)
 
 
-BEGIN, AFTER_STRETCH, SURVEY = map(Stage, (begin, after_stretch, survey))
+BEGIN, AFTER_STRETCH, SURVEY = Stage(begin), Stage(after_stretch), Stage(survey)
 SEEK, STRETCH = equilibrium.seeking("centre", BEGIN), runs.integration("side", AFTER_STRETCH)
 CRITERION = Criterion(
     look,

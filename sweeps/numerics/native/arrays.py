@@ -82,9 +82,14 @@ def _broadcast(eqn: JaxprEqn, x: Elements) -> Elements:
     return found
 
 
+def part(x: Elements, *index: Any) -> Elements:
+    """A view of `x` at an index on its first axes. It is an array even where no axis is left."""
+    return x[(*index, ...)]
+
+
 def _slice(eqn: JaxprEqn, x: Elements) -> Elements:
     starts, limits = eqn.params["start_indices"], eqn.params["limit_indices"]
-    return x[(*map(slice, starts, limits, eqn.params["strides"] or [1] * x.ndim), ...)]
+    return part(x, *map(slice, starts, limits, eqn.params["strides"] or [1] * x.ndim))
 
 
 def _pad(eqn: JaxprEqn, x: Elements, fill: Elements) -> Elements:

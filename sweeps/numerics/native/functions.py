@@ -103,7 +103,7 @@ def power(x: Scalar, y: Scalar) -> Scalar:
     if type(y) is float and (y == 0.5 or y.is_integer() and abs(y) < 2**_EXACT_POWERS):
         return emit("sqrt", x) if y == 0.5 else whole_power(x, int(y))
     size, steps = emit("fabs", x), emit("fabs", y)
-    level = log(size) if type(size) is Value else math.log(size) if size else -math.inf
+    level = log(size) if isinstance(size, Value) else math.log(size) if size else -math.inf
     general: Scalar = exp(_op("fmul", y, level))
     whole, half = emit("feq", emit("floor", y), y), multiply(y, 0.5)
     signed = select(emit("feq", emit("floor", half), half), general, negate(general))

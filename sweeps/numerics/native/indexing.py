@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from sweeps.numerics.native.arrays import Elements, constant, each, packed, shape_of, type_of
+from sweeps.numerics.native.arrays import Elements, constant, each, packed, part, shape_of, type_of
 from sweeps.numerics.native.elementwise import Element, Rule, chosen, rule
 from sweeps.numerics.native.values import (
     WORD,
@@ -77,7 +77,7 @@ class Memory(NamedTuple):
         offsets = np.zeros((), int)
         for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
             stride = WORD * math.prod(self.shape[axis + 1 :])
-            if type(start) is Value:
+            if isinstance(start, Value):
                 address, start = emit("iadd", address, emit("imul", start, stride)), 0
             offsets = np.add.outer(offsets, stride * (start + np.arange(size)))
         return address, offsets.ravel().tolist()
@@ -98,7 +98,7 @@ def _clamped(start: Scalar, last: int) -> Scalar:
 
 def _is_within(starts: Sequence[Scalar], shape: Sequence[int], sizes: Sequence[int]) -> Scalar:
     own = zip(starts, shape, sizes, strict=True)
-    return reduce(both, (emit("ieq", x, _clamped(x, n - size)) for x, n, size in own), True)
+    return reduce(both, [True, *(emit("ieq", x, _clamped(x, n - size)) for x, n, size in own)])
 
 
 def read(x: Elements | Memory, starts: Sequence[Scalar], sizes: Sequence[int]) -> Elements:
@@ -108,7 +108,7 @@ def read(x: Elements | Memory, starts: Sequence[Scalar], sizes: Sequence[int]) -
         address, offsets = x.places(starts, sizes)
         return packed([x.load(address, offset) for offset in offsets], sizes)
     own = zip(starts, sizes, strict=True)
-    x = x[(*(slice(i, i + size) if type(i) is int else slice(None) for i, size in own), ...)]
+    x = part(x, *(slice(i, i + size) if type(i) is int else slice(None) for i, size in own))
     for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
         if type(start) is Value:
             start.region.program.check(x.size)
@@ -161,9 +161,9 @@ def write(
         hit = reduce(both, map(partial(emit, "ieq"), starts, corner), due)
         if type(hit) is Value:
             hit.region.program.check(block.size)
-        window = (*(slice(i, i + size) for i, size in zip(corner, block.shape, strict=True)), ...)
-        new = block if mix is None else each(mix, x[window], block)
-        x[window] = new if hit is True else each(partial(chosen, hit), new, x[window])
+        window = part(x, *(slice(i, i + n) for i, n in zip(corner, block.shape, strict=True)))
+        new = block if mix is None else each(mix, window, block)
+        window[...] = new if hit is True else each(partial(chosen, hit), new, window)
     return x
 
 
@@ -186,7 +186,7 @@ def _gather(eqn: JaxprEqn, x: Elements | Memory, indices: Elements) -> Elements:
         if eqn.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
             fill = constant(np.asarray(eqn.params["fill_value"], type_of(eqn.outvars[0])))
             block = each(partial(chosen, _is_within(starts, x.shape, sizes)), block, fill)
-        found[(*place, ...)] = block
+        part(found, *place)[...] = block
     return np.moveaxis(found, range(indices.ndim - 1, found.ndim), dims.offset_dims)
 
 
@@ -200,7 +200,7 @@ def _scatter(
     clips = eqn.params["mode"] == lax.GatherScatterMode.CLIP
     for place, starts in _starts(indices, len(x.shape), dims.scatter_dims_to_operand_dims, batched):
         added = *dims.inserted_window_dims, *dims.operand_batching_dims
-        block = np.expand_dims(updates[(*place, ...)], added)
+        block = np.expand_dims(part(updates, *place), added)
         x = write(x, starts, block, clips or _is_within(starts, x.shape, block.shape), mix or None)
     return x
 

@@ -73,7 +73,10 @@ class Loop:
             key = zlib.crc32(code[:, 0].tobytes())
             while interpreter.PROGRAMS[key := (key + 1) % len(interpreter.PROGRAMS), 0]:
                 pass
-            interpreter.PROGRAMS[key] = code.ctypes.data, ctypes.cast(hot, ctypes.c_void_p).value
+            interpreter.PROGRAMS[key] = (
+                code.ctypes.data,
+                ctypes.cast(hot, ctypes.c_void_p).value or 0,
+            )
         self.key = key
         weakref.finalize(self, interpreter.PROGRAMS[key].fill, 0).atexit = False
 

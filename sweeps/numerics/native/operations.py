@@ -182,7 +182,7 @@ OPERATIONS: dict[str, Operation] = {
         "f",
         f"{{r}}.short = fptrunc {_F} {{a}} to <{LANES} x float>\n"
         f"{{r}} = fpext <{LANES} x float> {{r}}.short to {_F}",
-        _in_numpy(np.float32),
+        _in_numpy(lambda a: float(np.float32(a))),
     ),
     "lane": Operation(
         "i", "i", f"{{r}} = add {_I} {{a}}, <{', '.join(f'i64 {i}' for i in range(LANES))}>"

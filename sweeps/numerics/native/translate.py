@@ -180,7 +180,7 @@ def _scan(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]
 
 
 def _is_unrolled(scan: JaxprEqn) -> bool:
-    """If it asks for that, or its passes read their number, which then makes constants of their indices.
+    """If it asks for that, or its passes read their number, which makes their indices constant.
 
     Or if they are few and straight, and each has a row of its own.
     """
