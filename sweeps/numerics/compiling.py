@@ -30,7 +30,10 @@ class Effort(Enum):
 _ONE_CORE = "cpu-parallel-task-assigner"
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
 # It also makes one kernel of a loop over very few numbers, and aborts if that holds a barrier.
-_FENCED = {"xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander,small-while-loop-hoisting"}
+_FENCED = {
+    "xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander,small-while-loop-hoisting",
+    "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK is very slow to sum over a short axis
+}
 _LIGHT = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
