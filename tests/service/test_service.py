@@ -21,7 +21,7 @@ def ended(process):
 @pytest.mark.slow
 def test_kill_and_restart_loses_no_job_and_resumes_the_running_one(server, tmp_path, monkeypatch):
     monkeypatch.delenv("SWEEPS_TOKEN", raising=False)
-    grid = rosenzweig_grid(260)
+    grid = rosenzweig_grid(520)  # several blocks, so that it can be killed between two
     undisturbed = server.wait(server.submit(grid))["id"]
     root = tmp_path / "root"
 
