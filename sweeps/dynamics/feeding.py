@@ -22,7 +22,7 @@ def always_fed(model: Model, params: Floats, faces: Mask, sizes: Interval) -> Ma
     Present populations range over `sizes`, which has one positive range for each state.
     """
     faces = faces | ~np.array(model.populations)
-    while (fed := _fed(model, params, faces, sizes, lambda rate: ~np.array(rate.holds(0)))).any():
+    while (fed := _fed(model, params, faces, sizes, lambda rate: ~rate.holds(0))).any():
         faces = faces | fed
     return faces
 
@@ -31,7 +31,7 @@ def ever_fed(model: Model, params: Floats, face: Mask) -> Mask:
     """One face, widened until it is proved invariant."""
     face = face | ~np.array(model.populations)
     sizes = Interval(np.zeros(len(face)), np.full(len(face), np.inf))
-    while (fed := _fed(model, params, face[None], sizes, lambda r: ~np.array(r.is_zero))[0]).any():
+    while (fed := _fed(model, params, face[None], sizes, lambda r: ~r.is_zero)[0]).any():
         if is_invariant(model, params[:, None], ~face[:, None])[0]:  # terms may cancel
             break
         face = face | fed

@@ -24,21 +24,21 @@ _DOMAINS = {
 
 
 class Interval(NamedTuple):
-    """The two ends: numbers, or arrays that broadcast."""
+    """The two ends: numbers, or arrays that broadcast. Tests give NumPy's booleans, for `~`."""
 
     low: Any
     high: Any
 
     @property
     def is_zero(self) -> Any:
-        return (self.low == 0) & (self.high == 0)
+        return np.equal(self.low, 0) & (self.high == 0)
 
     @property
     def is_point(self) -> Any:
-        return self.low == self.high
+        return np.equal(self.low, self.high)
 
     def holds(self, value: Any) -> Any:
-        return (self.low <= value) & (value <= self.high)
+        return np.less_equal(self.low, value) & (value <= self.high)
 
     def unless(self, mask: Any, other: "Interval") -> "Interval":
         """The other interval where the mask is set, and this one elsewhere."""

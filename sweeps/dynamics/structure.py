@@ -185,7 +185,7 @@ def _is_unchanged(graph: Graph, found: dict[int, Limit], node: int, i: int) -> A
         [found[arg].value for arg in args],
     )
     if op == "select":
-        return _all(each | ~np.array(values[0].holds(k)) for k, each in enumerate(same[1:]))
+        return _all(each | ~values[0].holds(k) for k, each in enumerate(same[1:]))
     idle = [x.is_point & (x.low == (op in ("mul", "div"))) for x in values]
     return same[0] & idle[1] | same[1] & idle[0] & (op in ("add", "mul"))
 
