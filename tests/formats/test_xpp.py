@@ -9,8 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import sweeps
+from sweeps.dynamics.inputs import stops_between
 from sweeps.errors import InputError
 from sweeps.formats import from_bytes
+from sweeps.grid import freeze, read_grid
 from sweeps.model import call, derivatives, named_params, scalar, state_tuple, time_of
 
 CELL = """\
@@ -202,7 +205,24 @@ def test_the_past_of_a_delayed_state(text, past, warning):
     model, warned = read(f"x'=-delay(x,tau) ;; par tau=2 ;; @ delay=5 ;; {text}")
     assert model.delays == ("tau",) and model.states == {"x": 1} and warning in warned
     assert call(model, model.history, -2.0, *start(model)) == (past,)
+    assert call(model, model.history, 0.0, *start(model)) == (1,)
     assert derivatives(model, 0.0, *start(model), [[7.0]]) == (-7,)
+
+
+def test_a_delayed_state_jumps_from_its_past_to_its_start():
+    model, _ = read("x'=-delay(x,1) ;; init x=1 ;; @ delay=5")
+    run = sweeps.simulate({"model": model}, until=3).trajectory.squeeze()
+    np.testing.assert_allclose(run.interp(time=[0, 1, 2, 3]), [1, 1, 0, -0.5], atol=1e-4)
+
+
+def test_a_voltage_clamp_is_an_input_that_ends():
+    model, _ = read(
+        "par on=50, off=300 ;; v=-40+40*heav(t-on)*heav(off-t) ;; a=.05*exp(.05*v) ;; "
+        "x'=1-2*a*x/(a*1.5)-a*x"
+    )
+    grid = freeze(read_grid({"model": model}))
+    stops = stops_between(grid.model, np.array(list(grid.params.values())), 0, 400)
+    np.testing.assert_allclose(stops[np.isfinite(stops)], [50, 300])
 
 
 def test_assignments_see_new_states_but_old_parameters_and_fixed_quantities():

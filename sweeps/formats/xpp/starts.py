@@ -7,7 +7,7 @@ from sweeps.formats.xpp.formulas import Translator
 from sweeps.formats.xpp.grammar import NUMBER, parse, parts
 from sweeps.formats.xpp.source import quoted
 from sweeps.formats.xpp.statements import Start, Statements, is_number, leading_number
-from sweeps.formats.xpp.terms import Term, number
+from sweeps.formats.xpp.terms import TIME, Term, apply, named, number
 
 _BEGINS_WITH_NUMBER = re.compile(rf"-[\d.]|{NUMBER}(?:$|[-+*/^,)|&<>=])")
 
@@ -49,7 +49,8 @@ class Starts:
             term = self._formula(start, {}) if start else number(0)
             if term.constant == self.plain[key] and key not in self._arrays:
                 continue
-            history[name] = term
+            # A history has the last word on time 0, where xppaut jumps to the initial value.
+            history[name] = apply("if", apply("lt", TIME, number(0)), term, named(name))
             if start is None:
                 self._source.warn(
                     "history",
