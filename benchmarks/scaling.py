@@ -52,7 +52,8 @@ def states(_):
     axis = {"start": 0.05, "stop": 0.95, "num": 64}
     for species in (3, 10, 30):
         run = partial(sweeps.run, {"model": community(species), "grid": {"a": axis, "b": axis}})
-        cold, result, warm = seconds(run), run(), seconds(run)
+        # Code is compiled once it is hot, which for a large model may be in a later run.
+        cold, result, warm = seconds(run), run(), min(seconds(run) for _ in range(3))
         print(
             f"{species:>2} states: {1e6 * warm / result.regime.size:.0f} us a cell, "
             f"{float(result.steps.mean()):.0f} steps a cell, {cold - warm:.0f} s to compile, "
