@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from sweeps.devices import on_cpu
 from sweeps.dynamics.graph import SMOOTH, Graph
 from sweeps.model import Model, call, derivatives, scalar
+from sweeps.numerics.jaxprs import called, scan_counts
 
 Nodes = NDArray[np.int64]
 
 LONGEST_LOOP = 4096  # a loop of more turns is left unread, rather than unrolled
 
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 _UNCHANGED = ("copy", "copy_p", "stop_gradient", "optimization_barrier", "real")
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "or": "or", "and": "and"}
 _MOVES: dict[str, Callable[..., Any]] = {
@@ -112,8 +112,7 @@ class _Reader:
     def _equation(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes] | None:
         """The results of one primitive, or None if it cannot be read."""
         name, params = eqn.primitive.name, eqn.params
-        if name in _CALLS:
-            inner = params.get("jaxpr") or params["call_jaxpr"]
+        if (inner := called(eqn)) is not None:
             if _is_remainder(inner):  # as traced, it has four switches in the place of one
                 return [_each(partial(self.graph.add, "mod"), *args)]
             return self.function(inner, args)
@@ -138,8 +137,8 @@ class _Reader:
             return [self._product(args[0], args[1], params["dimension_numbers"])]
         if name == "scatter-add":
             return self._scattered(eqn, *args)
-        if name == "scan" and "num_carry" in params and 0 < params["length"] <= LONGEST_LOOP:
-            return self._unrolled(params, args)
+        if name == "scan" and 0 < params["length"] <= LONGEST_LOOP:
+            return self._unrolled(eqn, args)
         return None
 
     def _elementwise(self, eqn: JaxprEqn) -> Callable[..., int] | None:
@@ -247,8 +246,8 @@ class _Reader:
         terms = np.moveaxis(_each(partial(self.graph.add, "mul"), left, right), -1, 0)
         return reduce(partial(_each, partial(self.graph.add, "add")), terms)
 
-    def _unrolled(self, params: dict[str, Any], args: list[Nodes]) -> list[Nodes]:
-        fixed, kept = params["num_consts"], params["num_carry"]
+    def _unrolled(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        params, (fixed, kept) = eqn.params, scan_counts(eqn)
         carry, rows = args[fixed : fixed + kept], {}
         for i in range(params["length"])[:: -1 if params["reverse"] else 1]:
             given = [*args[:fixed], *carry, *(np.asarray(x[i]) for x in args[fixed + kept :])]

@@ -16,13 +16,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
+from sweeps.numerics.jaxprs import called
+
 LN2 = math.log(2)
 DEEPEST = 2.0**50  # the bound on powers, which keeps their sums exact
 _LN2_PARTS = 0.6931471803691238, 1.9082149292705877e-10  # multiples of the first are exact
 _ORDINARY = 500.0  # a number with a smaller logarithm is far from the ends of a float's range
 _LINEAR = -200.0  # at a lower power, sin(x) is x to the last digit
 
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "remat2")
 _MOVES = (
     "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "dynamic_slice",
     "dynamic_update_slice", "gather", "pad", "reshape", "rev", "scatter", "select_n", "slice",
@@ -78,8 +79,8 @@ def _run(traced: Any, inputs: Sequence[Array | Extended]) -> list[Array | Extend
 
 def _equation(eqn: JaxprEqn, args: list[Any]) -> list[Any]:
     name, bind = eqn.primitive.name, partial(_bind, eqn)
-    if name in _CALLS:
-        return _run(eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], args)
+    if (inner := called(eqn)) is not None:
+        return _run(inner, args)
     floats = [_dtype(atom) == np.float64 for atom in eqn.invars]
     gives_floats = all(_dtype(atom) == np.float64 for atom in eqn.outvars)
     if name in ("exp", "pow") and all(floats) or any(isinstance(x, Extended) for x in args):

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from sweeps.numerics.jaxprs import called, scan_counts
 from sweeps.numerics.native import arrays, indexing
 from sweeps.numerics.native.arrays import Elements, constant, each, packed, shape_of, type_of, zeros
 from sweeps.numerics.native.elementwise import Pair, rule
@@ -32,7 +33,6 @@ Operand: TypeAlias = Elements | Memory
 
 LARGEST_ARRAY = MOST_VALUES // 8
 _FEW_PASSES = 16
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 
 
 def translate(program: Program, traced: Any, operands: Sequence[Operand]) -> list[Operand]:
@@ -57,8 +57,8 @@ def translate(program: Program, traced: Any, operands: Sequence[Operand]) -> lis
 
 def _equation(program: Program, eqn: JaxprEqn, args: list[Any]) -> Any:
     name = eqn.primitive.name
-    if name in _CALLS:
-        return translate(program, eqn.params.get("jaxpr") or eqn.params["call_jaxpr"], args)
+    if (inner := called(eqn)) is not None:
+        return translate(program, inner, args)
     if name in _CONTROL:
         return _CONTROL[name](program, eqn, args)
     if name == "optimization_barrier":
@@ -146,7 +146,7 @@ def _while(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand
 
 def _scan(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
-    fixed, count = eqn.params["num_consts"], eqn.params["num_carry"]
+    fixed, count = scan_counts(eqn)
     given, carry, rows = args[:fixed], _carried(args[fixed : fixed + count]), args[fixed + count :]
     unrolled = _is_unrolled(eqn)
     stacks: list[Operand] = [
@@ -184,7 +184,7 @@ def _is_unrolled(scan: JaxprEqn) -> bool:
 
     Or if they are few and straight, and each has a row of its own.
     """
-    body, fixed, count = (scan.params[name] for name in ("jaxpr", "num_consts", "num_carry"))
+    body, (fixed, count) = scan.params["jaxpr"], scan_counts(scan)
     carried, length = body.jaxpr.invars[fixed : fixed + count], scan.params["length"]
     counters = {x for x in carried[:1] if not shape_of(x) and type_of(x).kind == "i"}
     reads = sum(type(x) is not Literal and x in counters for eqn in body.eqns for x in eqn.invars)
