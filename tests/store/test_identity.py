@@ -1,6 +1,7 @@
 """A result is resumed only by a model that computes the same thing."""
 
 import json
+import sys
 from zipfile import ZipFile
 
 import jax
@@ -55,6 +56,7 @@ def test_a_comment_resumes_and_a_changed_data_file_does_not(run, tmp_path):
     assert run(1, MODEL + "# a comment").complete
 
 
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the hash is of 3.11's bytecode")
 def test_a_result_without_a_trace_hash_resumes_by_its_source_and_gains_one(run, tmp_path):
     made = run(1).trace_hash
     unfinish(tmp_path, without=["trace_hash"], source_hash=SOURCE_HASH_IN_0_1_0)

@@ -119,7 +119,8 @@ def _solve(
     nil = system.populations & ~positive & (jnp.abs(ends) < at_precision(NOISE, ends) * scale)
     ends = jnp.where(nil, 0.0, ends)
     found &= ~(system.populations & (ends < 0)).any(axis=0)
-    root = ends[:, found.argmax(), None]
+    # The model may close over a value that is being differentiated. Only the root follows it.
+    root = jax.lax.stop_gradient(ends[:, found.argmax(), None])
     linear = system.linearise(root)
     regular = jnp.isfinite(regular_inverse(system, linear, root, root[:0])).all() & linear.smooth[0]
     state = jax.lax.custom_root(
