@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sweeps.devices import on_cpu
 from sweeps.dynamics.graph import SMOOTH, Graph
 from sweeps.model import Model, call, derivatives, scalar
-from sweeps.numerics.jaxprs import called, scan_counts
+from sweeps.numerics.jaxprs import bind, called, scan_counts
 
 Nodes = NDArray[np.int64]
 
@@ -269,7 +269,7 @@ class _Reader:
                 for i, (x, atom) in enumerate(zip(args, eqn.invars, strict=True))
             ]
             missing = self.graph.constant(np.nan)  # what a gather gives beyond the end
-            found = map(np.asarray, _bind(eqn, given))
+            found = map(np.asarray, bind(eqn.primitive, eqn.params, given))
             return [np.where(x >= 0, x, missing).astype(np.int64) for x in found]
 
         if not computed:
@@ -284,7 +284,7 @@ class _Reader:
         if any(self.graph.number(node) is None for node in indices.ravel().tolist()):
             return None
         at = self._numbers(indices, _dtype(eqn.invars[1]))
-        scatter = partial(_bind, eqn)
+        scatter = partial(bind, eqn.primitive, eqn.params)
         pull = jax.vjp(lambda y: scatter([np.zeros(onto.shape), at, y])[0], np.zeros(updates.shape))
         places = np.asarray(pull[1](1.0 + np.arange(onto.size).reshape(onto.shape))[0], int) - 1
         found = onto.flatten()
@@ -300,7 +300,7 @@ class _Reader:
         real = all(_is_real(_dtype(atom)) for atom in (*eqn.invars, *eqn.outvars))
         if real and not eqn.effects and all(self.graph.number(node) is not None for node in flat):
             given = [self._numbers(x, _dtype(v)) for x, v in zip(args, eqn.invars, strict=True)]
-            return list(map(self._constants, _bind(eqn, given)))
+            return list(map(self._constants, bind(eqn.primitive, eqn.params, given)))
 
         def function(scalars: list[jax.Array]) -> list[jax.Array]:
             entries = iter(scalars)
@@ -308,7 +308,11 @@ class _Reader:
                 jnp.array([next(entries) for _ in range(x.size)], _dtype(v)).reshape(x.shape)
                 for x, v in zip(args, eqn.invars, strict=True)
             ]
-            return [entry for result in _bind(eqn, given) for entry in result.ravel()]
+            return [
+                entry
+                for result in bind(eqn.primitive, eqn.params, given)
+                for entry in result.ravel()
+            ]
 
         sizes = [int(np.prod(shape)) for shape in shapes]
         nodes = [self.graph.add("opaque", *flat, value=(function, i)) for i in range(sum(sizes))]
@@ -339,12 +343,6 @@ def _each(function: Callable[..., int], *arrays: np.ndarray) -> Nodes:
     spread = np.broadcast_arrays(*arrays)
     found = map(function, *(x.ravel().tolist() for x in spread))
     return np.array(list(found), np.int64).reshape(spread[0].shape)
-
-
-def _bind(eqn: JaxprEqn, args: Sequence[Any]) -> list[jax.Array]:
-    primitive = eqn.primitive
-    results = primitive.bind(*args, **primitive.get_bind_params(eqn.params))
-    return list(results) if primitive.multiple_results else [results]
 
 
 def _dtype(atom: Any) -> Any:

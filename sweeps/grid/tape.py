@@ -20,6 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 
+from sweeps.numerics.jaxprs import bind
+
 RULE_DEPTH = 4
 """Orders of derivative that follow a custom rule: one more than a Lyapunov coefficient takes.
 
@@ -168,7 +170,7 @@ class _Primitive(_Operation):
         }
 
     def __call__(self, *args: Any) -> Sequence[Any]:
-        return _bind(*self._built, args)
+        return bind(*self._built, args)
 
 
 @dataclass(frozen=True, eq=False)
@@ -313,7 +315,7 @@ class _Recorder:
 
             def call(*moved: Any) -> list[Any]:
                 given = dict(enumerate(args)) | dict(zip(moving, moved, strict=True))
-                return list(_bind(equation.primitive, equation.params, list(given.values())))
+                return bind(equation.primitive, equation.params, list(given.values()))
 
             at = [args[i] for i in moving]
             if reverse:
@@ -342,11 +344,6 @@ class _Recorder:
             return repr(value)
         self._doubt = primitive
         return None
-
-
-def _bind(primitive: Primitive, params: Mapping[str, Any], args: Sequence[Any]) -> Sequence[Any]:
-    result = primitive.bind(*args, **primitive.get_bind_params(params))
-    return result if primitive.multiple_results else [result]
 
 
 def _shapes(atoms: Sequence[Any]) -> tuple[Shape, ...]:

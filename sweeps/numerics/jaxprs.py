@@ -1,12 +1,19 @@
 """The parts of a traced equation that JAX's versions lay out differently."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Primitive
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+
+
+def bind(primitive: Primitive, params: Mapping[str, Any], args: Sequence[Any]) -> list[Any]:
+    """Apply a primitive with an equation's parameters. One result comes in a list too."""
+    results = primitive.bind(*args, **primitive.get_bind_params(params))
+    return list(results) if primitive.multiple_results else [results]
 
 
 def called(eqn: JaxprEqn) -> Any:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from sweeps.numerics.jaxprs import called
+from sweeps.numerics import jaxprs
 
 LN2 = math.log(2)
 DEEPEST = 2.0**50  # the bound on powers, which keeps their sums exact
@@ -79,7 +79,7 @@ def _run(traced: Any, inputs: Sequence[Array | Extended]) -> list[Array | Extend
 
 def _equation(eqn: JaxprEqn, args: list[Any]) -> list[Any]:
     name, bind = eqn.primitive.name, partial(_bind, eqn)
-    if (inner := called(eqn)) is not None:
+    if (inner := jaxprs.called(eqn)) is not None:
         return _run(inner, args)
     floats = [_dtype(atom) == np.float64 for atom in eqn.invars]
     gives_floats = all(_dtype(atom) == np.float64 for atom in eqn.outvars)
@@ -102,8 +102,7 @@ def _equation(eqn: JaxprEqn, args: list[Any]) -> list[Any]:
 
 
 def _bind(eqn: JaxprEqn, *args: Any) -> list[Array]:
-    results = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
-    return list(results) if eqn.primitive.multiple_results else [results]
+    return jaxprs.bind(eqn.primitive, eqn.params, args)
 
 
 def _dtype(atom: Any) -> Any:
