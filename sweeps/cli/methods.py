@@ -1,6 +1,7 @@
 """`methods.md`: how a result was computed, as a paragraph for a paper."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,9 @@ if TYPE_CHECKING:
 
 _MOST_VALUES = 40  # of parameters or initial values; more are left to the stored grid
 _MOST_LISTED = 8  # values of an axis
+
+# What Markdown, or the dialects of GitHub and pandoc, would read as markup in a line of text.
+_MARKUP = re.compile(r"[\\`*\[\]~^$|]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
 
 _CRITERIA = {
     Reason.STABLE_ROOT: (
@@ -57,6 +61,22 @@ def _listed(parts: Iterable[str], comma: str = ", ") -> str:
     return f"{comma.join(first)}{comma.strip(', ')} and {last}" if first else last
 
 
+def _literal(text: object) -> str:
+    """A user's words as Markdown that shows just those words, on one line."""
+    line = " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
+    line = re.sub(r"&(?=#?\w+;)", "&amp;", _MARKUP.sub(r"\\\g<0>", line))
+    return re.sub(r"<(?! )", "&lt;", line)
+
+
+def _symbol(name: object) -> str:
+    return _literal(plain_symbol(str(name)))
+
+
+def _code(name: str) -> str:
+    """A name as code, or in quotes if it has more than a name's characters."""
+    return f"`{name}`" if re.fullmatch(r"[\w.-]+", name) else f'"{_literal(name)}"'
+
+
 def _cells(count: int) -> str:
     return f"{count:,} cell{'s' * (count != 1)}"
 
@@ -65,17 +85,17 @@ def _design(result: "xr.Dataset", spec: Mapping[str, Any], cells: int) -> Iterab
     labels = labels_in(result.attrs)
     axes = [_axis(result[dim], label_of(str(dim), labels)) for dim in result["regime"].dims]
     over = f" on a grid of {_cells(cells)}, over {_listed(axes)}" if axes else " at one setting"
-    yield f"The model `{result.attrs['model']}` was run{over}."
+    yield f"The model {_code(result.attrs['model'])} was run{over}."
     for table, what in (("params", "fixed parameters"), ("initial", "initial values")):
         values = spec.get(table, {})
         if len(values) > _MOST_VALUES:
             yield f"The {len(values):,} {what} are stored with the result."
         elif values:
-            pairs = (f"{plain_symbol(name)} = {number(x, 12)}" for name, x in values.items())
+            pairs = (f"{_symbol(name)} = {number(x, 12)}" for name, x in values.items())
             yield f"The {what} were {_listed(pairs)}."
     if starts := spec.get("starts"):
         box = (
-            f"{plain_symbol(name)} from {number(ends[0], 12)} to {number(ends[1], 12)}"
+            f"{_symbol(name)} from {number(ends[0], 12)} to {number(ends[1], 12)}"
             for name, ends in starts.items()
             if name != "count"
         )
@@ -92,7 +112,7 @@ def _axis(axis: "xr.DataArray", label: str) -> str:
     else:
         which = f"{len(values):,} values from {number(values[0], 6)} to {number(values[-1], 6)}"
         which += ", evenly spaced in the logarithm" * (axis.attrs.get("scale") == "log")
-    return f"{plain_symbol(str(axis.name))} ({'; '.join(filter(None, [label, which]))})"
+    return f"{_symbol(axis.name)} ({'; '.join(filter(None, [_literal(label), which]))})"
 
 
 def _integration(spec: Mapping[str, Any], declared: Mapping[str, Any]) -> Iterable[str]:
@@ -102,7 +122,7 @@ def _integration(spec: Mapping[str, Any], declared: Mapping[str, Any]) -> Iterab
         yield f"Each cell was iterated in double precision {until}, for at most {limit} iterates."
         return
     method = "Tsitouras's Runge–Kutta method of order 5 (or Rodas4 where it proved stiff)"
-    method = f"the solver `{solver['method']}`" if "method" in solver else method
+    method = f"the solver {_code(solver['method'])}" if "method" in solver else method
     yield (
         f"Each cell was integrated in double precision by {method}, with adaptive steps at a "
         f"relative tolerance of {number(solver['rtol'])}, {until}, for at most {limit} steps."
@@ -144,5 +164,5 @@ def _software(result: "xr.Dataset") -> str:
     others = _listed(f"{name} {versions.get(key, 'unknown')}" for key, name in names.items())
     return (
         f"The software was sweeps {versions.get('bifurcation-sweeps', 'unknown')} with {others}, "
-        f"running on {result.attrs.get('device', 'an unknown device')}."
+        f"running on {_literal(result.attrs.get('device', 'an unknown device'))}."
     )

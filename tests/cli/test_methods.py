@@ -1,11 +1,17 @@
 """What a run writes and prints besides its result."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
+import pytest
+from markdown_it import MarkdownIt
 from typer.testing import CliRunner
 
+import sweeps
 from sweeps.cli import app
+from sweeps.cli.methods import methods
+from sweeps.cli.summary import summarise
 from tests.sweep.painting import Painter, disc
 
 MODEL = """from sweeps import model
@@ -44,3 +50,27 @@ def test_a_run_over_three_axes_writes_its_methods_and_a_summary(tmp_path, monkey
     ):
         assert words in text
     assert "Lyapunov" not in text and "noise" not in text
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "<script>alert(1)</script> <!-- a --> <b",
+        "*a* **b** _c_ __d__ ~~e~~ K_x",
+        "`a` ``b",
+        "[a](b) ![c](d) <http://e.org>",
+        "a\n\n# b\n- c",
+        r"&amp; &#65; R&D a < b \* $x$ \\",
+    ],
+)
+def test_a_users_words_are_plain_text_in_the_methods(monkeypatch, words):
+    Painter(monkeypatch, disc)
+    model = sweeps.model(states={"x": 1, "y": 1}, params={"a": 0, "b": 0, "c_": 1})(
+        lambda t, u, p: (-u.x, -u.y)
+    )
+    grid = {"grid": {"a": [0, 1], "b": [0, 1]}, "labels": {"a": words}}
+    result = sweeps.run({"model": replace(model, name=words), **grid})
+    markdown = MarkdownIt().enable("strikethrough")
+    _, paragraph = (t for t in markdown.parse(methods(result, summarise(result))) if t.children)
+    assert [token.type for token in paragraph.children] == ["text"]
+    assert paragraph.children[0].content.count(" ".join(words.split())) == 2
