@@ -5,15 +5,18 @@ import io
 import sys
 from collections.abc import Callable
 from functools import wraps
+from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand
 
 from sweeps import __version__
 from sweeps.cli import analysis, bench, figures, files, reproduce, run, serve
 from sweeps.cli.common import stderr
 from sweeps.cli.placement import placed, runs_on
 from sweeps.errors import AnalysisError, InputError
+from sweeps.paths import blaming, user_path
 
 app = typer.Typer(
     name="sweeps",
@@ -53,14 +56,32 @@ def _stop(message: str, status: int) -> NoReturn:
     raise typer.Exit(status)
 
 
+class _Command(TyperCommand):
+    """A command that refuses a NUL, on which typer's own reading of a path would crash."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for word in args:
+            if "\0" in word:
+                _stop(f"Error: {word!r} has a NUL. Remove it.", 2)
+        return super().parse_args(ctx, args)
+
+
+def _with_checked_paths(options: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: user_path(value, "file or folder") if isinstance(value, Path) else value
+        for name, value in options.items()
+    }
+
+
 def register(command: Callable[..., None]) -> None:
     """Add a command whose expected failures end in one message, not a traceback."""
 
     @wraps(command)
     def guarded(*args: Any, **kwargs: Any) -> None:
         try:
-            with placed(command, kwargs):
-                command(*args, **kwargs)
+            options = _with_checked_paths(kwargs)
+            with blaming(failure="this path cannot be used"), placed(command, options):
+                command(*args, **options)
         except InputError as error:
             _stop(f"Error: {error}", 2)
         except AnalysisError as error:
@@ -73,7 +94,7 @@ def register(command: Callable[..., None]) -> None:
             where = f"{error.filename}: " if error.filename else ""
             _stop(f"Error: {where}{error.strerror or error}", 1)
 
-    app.command()(guarded)
+    app.command(cls=_Command)(guarded)
 
 
 for _command in (
