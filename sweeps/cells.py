@@ -56,8 +56,11 @@ VARIABLES: dict[str, Variable] = {
 }
 
 NOISE_VARIABLES: dict[str, Variable] = {
-    "extinction_probability": _number("share of paths on which the population is lost", True),
-    "exit_probability": _number("share of paths on which a population crossed zero"),
+    "extinction_probability": _number(
+        "share of paths that lost the population by the horizon", True
+    ),
+    "exit_probability": _number("share of paths on which a population crossed zero by the horizon"),
+    "horizon": _number("time for which the sample paths were followed"),
     "state_std": _number("stationary standard deviation", True),
     "state_mean_error": _number("standard error of the mean", True),
     "state_std_error": _number("standard error of the standard deviation", True),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sweeps.cli import common
+from sweeps.cli import common, shares
 from sweeps.cli.common import GridOption, JsonOption, ModelOption, SetOption, stderr, stdout
 from sweeps.cli.placement import runs_on
 from sweeps.labels import ADVICE, Label, Reason
@@ -196,7 +196,7 @@ def _print_numbers(run: "xr.Dataset") -> None:
         if run[name].notnull():
             stdout.print(f"{words}: {float(run[name]):.6g}{unit * is_map(run)}")
     if "paths" in run:
-        stdout.print(f"Crossed zero: {int(run['crossed_zero'].sum())} of {run.sizes['path']} paths")
+        _print_shares(run)
     columns = {
         name.removeprefix("state_").replace("_", " "): run[name]
         for name in _TABLE
@@ -208,3 +208,13 @@ def _print_numbers(run: "xr.Dataset") -> None:
     for i, state in enumerate(states):
         table.add_row(state, *(f"{float(v[i]):.6g}".replace("nan", "") for v in columns.values()))
     stdout.print(table)
+
+
+def _print_shares(run: "xr.Dataset") -> None:
+    """Those of the paths that are drawn, and those of the verdict's own run."""
+    crossed, end = int(run["crossed_zero"].sum()), float(run["time"][-1])
+    stdout.print(f"Crossed zero: {crossed} of {run.sizes['path']} paths, by t = {end:g}")
+    groups = shares.ShareGroups()
+    groups.add(run)
+    for name, (group,) in groups.listed().items():
+        stdout.print(f"In the verdict's run, {shares.EVENTS[name]} {shares.in_words(group)}.")

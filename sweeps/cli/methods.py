@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from sweeps.cli import shares
 from sweeps.labels import Label, Reason
 from sweeps.plots.text import label_of, number, plain_symbol
 from sweeps.store.describing import declared_in, labels_in
@@ -51,6 +52,7 @@ def methods(result: "xr.Dataset", summary: Mapping[str, Any]) -> str:
         *_design(result, spec, summary["cells"]),
         *_integration(spec, declared),
         *_verdicts(summary),
+        *_shares(summary),
         _software(result),
     ]
     return f"# Methods\n\n{' '.join(sentences)}\n"
@@ -156,6 +158,18 @@ def _verdicts(summary: Mapping[str, Any]) -> Iterable[str]:
     yield f"The counts of cells were {_listed(counts)}."
     why = [f"{e['cells']:,} for `{e['reason']}`" for e in summary["undecided"]]
     yield f"The undecided cells were {_listed(why)}." if why else "No cell was left undecided."
+
+
+def _shares(summary: Mapping[str, Any]) -> Iterable[str]:
+    if "shares" not in summary:
+        return
+    yield (
+        "Each noisy cell ran until its own verdict, so a share of its paths holds only up to the "
+        "time that they covered (`horizon`), which differs between cells."
+    )
+    for name, groups in summary["shares"].items():
+        cases = _listed(map(shares.with_cells, groups), "; ")
+        yield f"{shares.EVENTS[name].capitalize()} (`{name}`) {cases}."
 
 
 def _software(result: "xr.Dataset") -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sweeps.cli import shares
 from sweeps.labels import ADVICE, Label, Reason
 
 if TYPE_CHECKING:
@@ -18,13 +19,20 @@ _FILES = {"result": "Result", "figure": "Figure", "summary_figure": "Summary", "
 
 
 def summarise(result: "xr.Dataset") -> dict[str, Any]:
-    """Cells per regime and per reason, who is lost in how many, and what to try if undecided."""
+    """Cells per regime and per reason, who is lost in how many, and what to try if undecided.
+
+    With noisy cells, `shares` has the shares of their paths with the times that those cover.
+    """
     regimes: Counter[int] = Counter()
     reasons: Counter[int] = Counter()
     evidence: Counter[int] = Counter()
     lost = np.zeros(result.sizes.get("state", 0), np.int64)
     marked = {"inferred": 0, "attractor_count": 0}
-    for slab in _slabs(result["regime"], max(1, len(lost) // 8)):
+    groups = shares.ShareGroups()
+    # A share for each state takes eight times the memory of `survives`.
+    smaller = len(lost) if "extinction_probability" in result else len(lost) // 8
+    for slab in _slabs(result["regime"], max(1, smaller)):
+        groups.add(result.isel(slab))
         regime = result["regime"].isel(slab).values
         regimes.update(_counts(regime))
         reason = result["reason"].isel(slab).values
@@ -47,6 +55,8 @@ def summarise(result: "xr.Dataset") -> dict[str, Any]:
             for code, n in reasons.most_common()
         ],
     }
+    if listed := groups.listed():
+        summary["shares"] = listed
     keys = {"inferred": "inferred", "attractor_count": "multistable"}
     return summary | {keys[name]: count for name, count in marked.items() if name in result}
 
@@ -83,6 +93,9 @@ def describe(summary: dict[str, Any]) -> str:
     if lost := [f"{name} in {_cells(n)}" for name, n in summary["lost"].items()]:
         more = f", and {len(lost) - _MOST_LOST} more" * (len(lost) > _MOST_LOST)
         lines.append(f"Lost: {', '.join(lost[:_MOST_LOST])}{more}")
+    for name, groups in summary.get("shares", {}).items():
+        lines.append(f"Under noise, {shares.EVENTS[name]}")
+        lines += [f"  {shares.with_cells(group)}" for group in groups]
     if "influence" in summary:
         chances = ", ".join(f"{dim} {chance:.0%}" for dim, chance in summary["influence"].items())
         lines.append(f"Chance that one axis alone changes the regime: {chances}")

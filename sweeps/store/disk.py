@@ -9,6 +9,7 @@ import json
 import os
 import shutil
 import warnings
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ from sweeps.cells import Outcome
 from sweeps.grid.axes import RESULT_NAMES
 from sweeps.grid.resolved import Grid
 from sweeps.store import describing, entries, schema
-from sweeps.store.blocks import Box, Shape, as_box, as_cells, extent, whole
+from sweeps.store.blocks import Box, Shape, as_box, as_cells, boxes, extent, volume, whole
 from sweeps.store.files import replacing
 from sweeps.store.journal import Journal
 from sweeps.store.reading import load
@@ -35,7 +36,6 @@ _JOURNALS = Path("inferred", "journal")
 def create(path: Path, grid: Grid, block: Shape, device: str) -> None:
     """Lay out a store in which every cell is missing."""
     import zarr
-    from zarr.codecs import BloscCodec
 
     group = zarr.create_group(path, zarr_format=3, attributes=schema.attributes(grid, device))
     names = entries.stored_names((axis.dim for axis in grid.axes), RESULT_NAMES)
@@ -50,22 +50,43 @@ def create(path: Path, grid: Grid, block: Shape, device: str) -> None:
         )
         coordinate[:] = values
     for name, field in schema.fields(grid).items():
-        inner = schema.inner_shape(grid, field)
-        group.create_array(
-            name,
-            shape=grid.shape + inner,
-            chunks=block + inner,
-            dtype=field.dtype,
-            fill_value=field.dtype(field.blank),
-            compressors=BloscCodec(cname=_CODEC, clevel=_LEVEL, shuffle="shuffle"),  # type: ignore
-            chunk_key_encoding={"name": "default", "separator": "."},
-            dimension_names=schema.dims(grid, field),
-            attributes=schema.field_attributes(name, field),
-        )
+        _create_variable(group, grid, block, name, field)
+    _consolidate(path)
+
+
+def _create_variable(group: Any, grid: Grid, block: Shape, name: str, field: schema.Field) -> None:
+    from zarr.codecs import BloscCodec
+
+    inner = schema.inner_shape(grid, field)
+    group.create_array(
+        name,
+        shape=grid.shape + inner,
+        chunks=block + inner,
+        dtype=field.dtype,
+        fill_value=field.dtype(field.blank),
+        compressors=BloscCodec(cname=_CODEC, clevel=_LEVEL, shuffle="shuffle"),  # type: ignore
+        chunk_key_encoding={"name": "default", "separator": "."},
+        dimension_names=schema.dims(grid, field),
+        attributes=schema.field_attributes(name, field),
+        overwrite=True,
+    )
+
+
+def _consolidate(path: Path) -> None:
+    import zarr
+
     # Zarr warns that this is not yet in its standard; xarray warns every reader if it is absent.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         zarr.consolidate_metadata(path)
+
+
+def absent_variables(path: Path, grid: Grid) -> list[str]:
+    """The variables of this grid that a reader would not find in the store."""
+    names = schema.fields(grid)
+    index = json.loads((path / "zarr.json").read_bytes()).get("consolidated_metadata")
+    indexed = index["metadata"] if index else names
+    return [n for n in names if n not in indexed or not (path / n / "zarr.json").is_file()]
 
 
 class DiskStore:
@@ -80,10 +101,24 @@ class DiskStore:
 
     def has(self, box: Box) -> bool:
         """Whether this block is finished. A power failure can leave a file empty."""
-        try:
-            return all(os.path.getsize(self._chunk(name, box)) for name in reversed(self._fields))
-        except FileNotFoundError:
-            return False
+        return self._has_chunks(reversed(self._fields), box)
+
+    def add_variables(self, names: Collection[str]) -> None:
+        """Add variables that the store lacks, blank in the finished blocks, which stay finished.
+
+        They are entered in the store's index last, so after a crash they are still absent.
+        """
+        import zarr
+
+        group = zarr.open_group(self._path, mode="r+", use_consolidated=False)
+        added = {name: self._fields[name] for name in names}
+        for name, field in added.items():
+            _create_variable(group, self._grid, self.block, name, field)
+        older = [name for name in self._fields if name not in added]
+        for box in boxes(whole(self._grid.shape), self.block):
+            if self._has_chunks(older, box):
+                self._write_chunks(added, box, schema.blank(self._grid, volume(box), added))
+        _consolidate(self._path)
 
     def read(self, box: Box) -> Outcome:
         """The outcome of a finished block."""
@@ -94,15 +129,7 @@ class DiskStore:
 
     def write(self, box: Box, outcome: Outcome) -> None:
         """Store the outcome of a block."""
-        from numcodecs import Blosc
-
-        codec = Blosc(_CODEC, _LEVEL, Blosc.SHUFFLE)
-        for name, field in self._fields.items():
-            stored = np.dtype(field.dtype).newbyteorder("<")
-            chunk = np.full(self.block + outcome[name].shape[:-1], field.blank, stored)
-            chunk[whole(extent(box))] = as_box(outcome[name], box)
-            with replacing(Path(self._chunk(name, box))) as draft:
-                draft.write_bytes(codec.encode(chunk.ravel()))
+        self._write_chunks(self._fields, box, outcome)
 
     def journal(self, tile: Box) -> Journal:
         """What earlier runs computed of this tile."""
@@ -132,6 +159,23 @@ class DiskStore:
         shutil.rmtree(self._path / _JOURNALS, ignore_errors=True)
         self._set("complete", 1)
         return load(self._path)
+
+    def _has_chunks(self, names: Iterable[str], box: Box) -> bool:
+        try:
+            return all(os.path.getsize(self._chunk(name, box)) for name in names)
+        except FileNotFoundError:
+            return False
+
+    def _write_chunks(self, fields: dict[str, schema.Field], box: Box, outcome: Outcome) -> None:
+        from numcodecs import Blosc
+
+        codec = Blosc(_CODEC, _LEVEL, Blosc.SHUFFLE)
+        for name, field in fields.items():
+            stored = np.dtype(field.dtype).newbyteorder("<")
+            chunk = np.full(self.block + outcome[name].shape[:-1], field.blank, stored)
+            chunk[whole(extent(box))] = as_box(outcome[name], box)
+            with replacing(Path(self._chunk(name, box))) as draft:
+                draft.write_bytes(codec.encode(chunk.ravel()))
 
     def _chunk(self, name: str, box: Box) -> str:
         place = [side.start // step for side, step in zip(box, self.block, strict=True)]

@@ -50,19 +50,22 @@ class Folder:
         """Whether the result that is here has every block."""
         if not (stored_attributes(self.path) or {}).get("complete"):
             return False
-        if self._absent_variables():  # from an older version
+        if disk.absent_variables(self.path, self._grid):  # from an older version
             return True
         store = disk.DiskStore(self.path, self._grid)
         return all(map(store.has, boxes(whole(self._grid.shape), store.block)))
 
     def resume(self, device: str) -> disk.DiskStore:
         """Open the unfinished result that is here."""
-        for name in self._absent_variables():
+        absent = disk.absent_variables(self.path, self._grid)
+        for name in (name for name in absent if name not in schema.ADDED_ON_RESUMING):
             raise InputError(
                 f'{self._out}: the unfinished result here has no variable "{name}". Finish it '
                 f"with the version of sweeps that began it. {_WAYS_OUT}"
             )
         store = disk.DiskStore(self.path, self._grid)
+        if absent:
+            store.add_variables(absent)
         store.record_device(device)
         store.record_model()
         store.record_labels()
@@ -124,10 +127,6 @@ class Folder:
                 f"{self._out}: cannot write the result ({error.strerror}). Finished blocks are "
                 "kept: free some space, and run again without --overwrite to resume.",
             ) from error
-
-    def _absent_variables(self) -> list[str]:
-        names = schema.fields(self._grid)
-        return [name for name in names if not (self.path / name / "zarr.json").is_file()]
 
     def _check_nothing_added(self) -> None:
         for entry in self.path.iterdir():

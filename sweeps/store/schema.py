@@ -20,6 +20,9 @@ FORMAT_VERSION = 1
 MOST_BASINS = 16
 """How many of a cell's attractors are described, largest basin first. All are counted."""
 
+ADDED_ON_RESUMING = ("horizon",)
+"""Variables that an older version's unfinished result may lack. Its cells are left blank."""
+
 _FLAGS: dict[str, type[IntEnum]] = {
     "attractor": Label,
     "regime": Label,

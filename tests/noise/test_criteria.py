@@ -81,7 +81,8 @@ def falling(rate, where=EVERY, scatter=0.01):
 def _ruled(before, now, last, crowding):
     rates = jnp.zeros((2, 2, PATHS)).at[1].set(crowding)
     crossed = jnp.broadcast_to(now.status == Status.CROSSED, (2, PATHS))
-    return rule(before, now, crossed, FACTS, Patience(0.0, last, last), lambda _: rates).verdict
+    times, patience = before.time + now.time, Patience(0.0, last, last)
+    return rule(before, now, times, crossed, FACTS, patience, lambda _: rates).verdict
 
 
 def ruled(before, now, last=False, crowding=0.0):
@@ -117,6 +118,15 @@ def test_joined_windows_have_the_moments_of_the_whole():
     whole = Window.of(quick(joined)(of(samples[:10]), of(samples[10:])))
     assert np.array(whole.mean) == pytest.approx(samples.mean(axis=0))
     assert np.array(whole.variance) == pytest.approx(samples.var(axis=0))
+
+
+def test_the_horizon_is_the_time_of_the_paths_that_are_still_at_risk():
+    kind = np.repeat([0, 1, 2], [30, 14, 20])  # intact, with a population lost, stopped
+    times, lost = np.array([100.0, 1e6, 3.0])[kind], np.array([kind == 1, ~EVERY])
+    horizon = quick(fates.horizon)
+    assert horizon(times, lost, kind < 2) == pytest.approx(100)
+    assert horizon(times, lost, kind == 1) == pytest.approx(1e6)
+    assert horizon(np.arange(PATHS) / 2, lost, ~EVERY) == (PATHS - 1) / 2
 
 
 def test_the_commonest_fate_is_on_the_side_of_the_majority():
@@ -187,6 +197,13 @@ def test_mixed_fates_need_a_clear_majority(losing, attractor):
     verdict = ruled(*falling(-0.5, np.arange(PATHS) < losing), last=True)
     assert (verdict["attractor"], verdict["reason"]) == (attractor, Reason.MIXED_FATES)
     assert verdict["extinction_probability"][1] == losing / PATHS
+
+
+def test_a_late_loss_counts_unless_every_path_dips_and_recovers():
+    late = changed(steady(1, 200.0), np.arange(PATHS) < 16, bottom=-50.0, final=-50.0)
+    assert ruled(steady(0), late, last=True)["extinction_probability"].tolist() == [0, 0.25]
+    dipping = changed(late, EVERY, bottom=-50.0)
+    assert ruled(steady(0), dipping, last=True)["extinction_probability"].tolist() == [0, 0]
 
 
 @pytest.mark.parametrize(

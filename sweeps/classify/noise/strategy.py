@@ -170,7 +170,7 @@ def _look_at(
     u = equation.states(rounds.lifted(equation, setup, walker.y), walker.y)
     probe = partial(per_capita, equation, walker.t, fence(u), setup.params)
     crossed = rounds.crossed(equation, walker, setup)
-    verdict, calm, doomed = rule(before, now, crossed, facts, patience, probe)
+    verdict, calm, doomed = rule(before, now, walker.t, crossed, facts, patience, probe)
 
     doomed &= quiet is None or ~early
     done = (verdict["attractor"] != Label.MISSING) & _counts(inputs, progress)

@@ -6,9 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.classify.noise.estimates import ROUNDING, SIGNIFICANT, Flag, States, highest, total
+from sweeps.classify.noise.estimates import (
+    ROUNDING,
+    SIGNIFICANT,
+    Flag,
+    OnPaths,
+    States,
+    highest,
+    total,
+)
 from sweeps.classify.noise.evidence import FEWEST_ALIKE, Evidence, Probe, weigh
-from sweeps.classify.noise.fates import Fates, Losses, sort_paths
+from sweeps.classify.noise.fates import Fates, Losses, horizon, sort_paths
 from sweeps.classify.noise.stationarity import Facts
 from sweeps.integrate.noise.walk import Status
 from sweeps.integrate.noise.window import Window
@@ -35,9 +43,18 @@ class Ruling(NamedTuple):
 
 
 def rule(
-    before: Window, now: Window, crossed: Losses, facts: Facts, patience: Patience, probe: Probe
+    before: Window,
+    now: Window,
+    times: OnPaths,
+    crossed: Losses,
+    facts: Facts,
+    patience: Patience,
+    probe: Probe,
 ) -> Ruling:
-    """Rule on a cell. `crossed` marks the populations that went through zero."""
+    """Rule on a cell whose paths have reached these `times`.
+
+    `crossed` marks the populations that went through zero.
+    """
     fates = sort_paths(before, now, facts)
     evidence = weigh(before, now, fates, facts, probe)
     running, paths = now.status == Status.RUNNING, len(now.status)
@@ -86,13 +103,14 @@ def rule(
     # A population absorbed in a finite time has the growth rate of its drift alone.
     for name, rate in zip(("growth_rate", "growth_rate_error"), evidence.at_zero, strict=False):
         numbers[name] = jnp.where(vanished & bounded, rate, numbers[name])
-    ends_at_zero = (lost | fates.zero) & was_there[:, None] | crossed
+    ends_at_zero = (lost | fates.zero | fates.fallen) & was_there[:, None] | crossed
     verdict = numbers | {
         "attractor": attractor,
         "reason": reason,
         "survives": ~(evidence.lost | evidence.absorbed | (total(fates.zero) == paths)),
         "extinction_probability": total(ends_at_zero) / paths,
         "exit_probability": ended[Status.CROSSED],
+        "horizon": horizon(times, ends_at_zero, running),
     }
     doomed = evidence.lost & evidence.calm & (fates.suspect == evidence.lost).all()
     doomed &= (facts.log | ~evidence.lost).all()
