@@ -120,7 +120,7 @@ def _places(grid: Grid, out: Path | None, stem: str, as_json: bool) -> tuple[Pat
         return common.default_out(grid), None
     from sweeps.plots.canvas import check_file
 
-    out = (out or common.default_out(grid) / f"{stem}.png").expanduser()
+    out = out or common.default_out(grid) / f"{stem}.png"
     file = check_file(out if out.suffix[1:].isalpha() and not out.is_dir() else out / f"{stem}.png")
     return file.parent, file
 
@@ -132,8 +132,5 @@ def _print_notes(notes: Iterable[str], as_json: bool) -> None:
 
 def _save(result: Any, file: Path | None, as_json: bool) -> None:
     if file is not None:
-        from sweeps.plots.analysis import draw_analysis
-        from sweeps.plots.canvas import save
-
-        save(draw_analysis(result), file)
+        sweeps.plot(result, file)
         _print_notes([f"Figure: {file}"], as_json)

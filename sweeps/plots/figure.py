@@ -103,6 +103,7 @@ def draw(result: Any, file: str | Path | None, options: Options, page: Page) -> 
     if file is not None:
         canvas.check_file(file)
     data = _open(result)
+    page.model_name = _model_name(data)
     if is_analysis(data):
         options.refuse("axes at curves orbit summary", "needs a sweep, and this is an analysis")
         field = None if options.field == "regime" else options.field
@@ -155,6 +156,12 @@ def _open(result: Any) -> Any:
     for dim in (dim for dim, size in result.sizes.items() if not size):
         raise InputError(f'The result has no values along "{dim}". Select a wider range.')
     return result
+
+
+def _model_name(result: Any) -> str:
+    if hasattr(result, "attrs"):
+        return str(result.attrs.get("model", ""))
+    return result["model"] if isinstance(result, Mapping) else result.grid.model.name
 
 
 def _draw_sweep(page: Page, result: xr.Dataset, options: Options) -> Drawing:

@@ -1,6 +1,7 @@
 """Where a figure goes: on a page of its own size, in a journal's column, or into a user's axes."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -13,7 +14,7 @@ from matplotlib.text import Text
 
 from sweeps.errors import InputError, suggest
 from sweeps.plots import canvas
-from sweeps.plots.text import plain, wrapped
+from sweeps.plots.text import plain, typeset, verbatim, wrapped
 
 COLUMNS = {"single": 85 / 25.4, "double": 175 / 25.4}
 """Widths in inches, which are within what most journals allow."""
@@ -50,6 +51,7 @@ class Page:
             raise InputError("column sizes a new figure, and ax has one. Leave out one of them.")
         self.column = column
         self.caption = ""  # the title and the notes, in plain text
+        self.model_name = ""  # which starts the title, may stand in notes, and is never mathtext
         self._figure: canvas.OwnFigure
 
     @property
@@ -91,6 +93,9 @@ class Page:
         heading: str | None = None,
     ) -> Figure:
         """Add the legend and, on a page of its own, the title and the notes on what is left out."""
+        name = self.model_name
+        title = typeset(title.replace(name, verbatim(name), 1))
+        notes = [typeset(_as_word(name).sub(lambda _: verbatim(name), note)) for note in notes]
         self.caption = plain(" ".join([title.replace("\n", ": ") + ".", *notes]))
         if self.given:
             return self._finish_given(legend, heading)
@@ -154,6 +159,10 @@ class Page:
                 room, below = width, _size(_legend_below(figure, handles, heading, _PRINT_SMALL))[1]
         scale = np.clip(room / natural_width, 0.7, 1.1)
         figure.set_figheight(min(scale * (natural_height - 0.25) + below, _TALLEST))
+
+
+def _as_word(name: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<![\w$]){re.escape(name)}(?![\w$])")
 
 
 def _size(legend: Legend) -> np.ndarray:

@@ -39,7 +39,7 @@ def symbol(name: str) -> str:
     if name.startswith("initial_"):
         return symbol(name.removeprefix("initial_")) + "(0)"
     if not (parts := _parts(name)):
-        return name
+        return verbatim(name)
     stem, *lower = ("\\" * (part in _GREEK) + part for part in (parts[0], *parts[1]))
     return f"${stem}_{{{','.join(lower)}}}$" if lower else f"${stem}$"
 
@@ -112,18 +112,25 @@ def plain(text: str) -> str:
     return re.sub(r"(?<!\\)\$([^$]+)\$", bare, text).replace("\\$", "$")
 
 
+def verbatim(name: str) -> str:
+    """A name that matplotlib draws letter for letter, and never reads as mathtext."""
+    return name.replace("$", r"\$")
+
+
 @cache
 def typeset(text: str) -> str:
     """A user's words, with their dollar signs escaped unless they enclose valid mathtext."""
     if "$" not in text:
         return text
+    if "\n" in text:  # matplotlib reads each line by itself
+        return "\n".join(map(typeset, text.split("\n")))
     from matplotlib.mathtext import MathTextParser
 
     try:
         if len(re.findall(r"(?<!\\)\$", text)) % 2 == 0:
             MathTextParser("path").parse(text)
             return text
-    except ValueError:
+    except (ValueError, RecursionError):
         pass
     return re.sub(r"(?<!\\)\$", r"\\$", text)
 
@@ -147,4 +154,4 @@ def field_name(field: str) -> str:
     """A variable of a result, in words."""
     words = field.removeprefix("state_").replace("_", " ")
     words = words.replace("lyapunov", "Lyapunov exponent")
-    return _FIELDS.get(words, words)
+    return _FIELDS.get(words, verbatim(words))

@@ -10,6 +10,7 @@ from sweeps import InputError
 from sweeps.labels import Label
 from sweeps.plots import plot
 from sweeps.plots.canvas import new_figure
+from sweeps.plots.page import Page
 from sweeps.plots.palette import COLOURS, PEAKS, lightness
 from sweeps.plots.text import plain, plain_symbol, symbol, titled
 from tests.plots.test_figure import K, caption, colour_at, legend, pixels
@@ -194,3 +195,22 @@ def test_arnold_tongues_are_named_and_the_rest_is_faded(make):
     ax, _ = figure.axes
     assert sorted(texts(ax)) == ["0", "1", "1/2"] and "not locked (faded)" in legend(figure)
     np.testing.assert_array_equal(ax.images[1].get_array().mask[0], winding % 0.5 == 0)
+
+
+@pytest.mark.parametrize("name", ["m$a_$", "m$a$", "$", r"a\$b$"])
+def test_dollars_in_a_name_are_drawn_as_they_stand(make, name):
+    result = make({"k": K, "l": K, "tau": [1, 2]}, states=("x", "y", "z$_$"))
+    figure = plot(result.assign_attrs(model=name), at={"tau": 1})
+    pixels(figure)
+    assert figure.get_suptitle() == name.replace("$", r"\$") + r", $\tau$ = 1"
+    assert figure.get_label().startswith(f"{name}, τ = 1.")
+    assert r"equilibrium: z\$_\$ extinct" in legend(figure)
+
+
+def test_dollars_in_the_notes_of_an_analysis_are_text():
+    notes = ["m$a$ has no cycle.", "Read from $_$.toml."]
+    page = Page()
+    page.model_name = "m$a$"
+    page.panels(4, 3, 1, 1)
+    pixels(figure := page.finish("m$a$: bifurcations", notes))
+    assert figure.get_supxlabel() == r"m\$a\$ has no cycle. Read from \$_\$.toml."
