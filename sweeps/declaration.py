@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sweeps.entries import Block, Shapes, blocks, entries, spread
-from sweeps.errors import InputError, suggest
+from sweeps.errors import InputError, refuse_traced, suggest
 from sweeps.events import Event, Time
 from sweeps.model import Model, NamedNoise, times
 
@@ -97,6 +97,7 @@ def _defaults(
         raise InputError(
             f'{name}: {keyword}={given!r} has no values. Write {keyword}={{"name": 1.0, ...}}.'
         )
+    refuse_traced(given, f"{name}: {keyword}")
     values: dict[str, float] = {}
     shapes = {}
     for key, value in zip(_names(list(given)), given.values(), strict=True):

@@ -40,10 +40,30 @@ class _Backends:
     gpu_held_back: bool = False  # started for the CPU alone, so a GPU has not been looked for
     fault: str = ""  # why a plugin or its backend failed
     warned: bool = False
+    forked: bool = False  # this process is a fork of one in which JAX was running
 
 
 _backends = _Backends()
 _lock = threading.RLock()
+
+
+def _note_fork() -> None:
+    bridge = sys.modules.get("jax._src.xla_bridge")  # asked directly, it would take a lock
+    _backends.forked = _backends.started or bool(getattr(bridge, "_backends", None))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def refuse_forked() -> None:
+    """Raise in a fork of a process that ran JAX: it would wait for ever for JAX's threads."""
+    if _backends.forked:
+        raise AnalysisError(
+            "This process was forked from one in which JAX was already running, and JAX hangs "
+            'after a fork. Start workers by spawn, as in multiprocessing.get_context("spawn").'
+            'Pool() or ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+        )
 
 
 def set_defaults() -> None:
@@ -80,6 +100,7 @@ def start(choice: str = "auto") -> None:
     """Start JAX. For "cpu" no other backend is started, until a later choice needs one."""
     if choice not in DEVICE_CHOICES:
         raise InputError(f'there is no device "{choice}". {suggest(str(choice), DEVICE_CHOICES)}')
+    refuse_forked()
     import jax
 
     with _lock:
@@ -106,6 +127,7 @@ def cpu_device() -> Device:
     """Where small jobs run: they are too small for a GPU to pay."""
     import jax
 
+    refuse_forked()
     if not _backends.started:
         start()
     return jax.local_devices(backend="cpu")[0]

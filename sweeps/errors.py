@@ -1,6 +1,7 @@
 """The errors that a user is meant to read."""
 
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
 
@@ -10,6 +11,31 @@ class InputError(ValueError):
 
 class AnalysisError(RuntimeError):
     """The input is valid, but what was asked for does not exist or could not be computed."""
+
+
+def traced_error(place: str) -> InputError:
+    """The error for a value under a JAX transformation, where only a plain number will do."""
+    return InputError(
+        f"{place} is a value that JAX is tracing, under jax.grad, jit, vmap or the like. Only "
+        "`sweeps.solve` (a trajectory) and `sweeps.equilibrium` can be transformed: call one of "
+        "those with the value in params, or give a plain number here."
+    )
+
+
+def refuse_traced(value: object, place: str) -> None:
+    """Raise InputError for a JAX tracer, or for one anywhere within dicts and lists.
+
+    Its number could often be read, but then every derivative by it would silently be 0.
+    """
+    if isinstance(value, Mapping):
+        for key, entry in value.items():
+            refuse_traced(entry, f"{place}[{key!r}]")
+    elif isinstance(value, list | tuple):
+        for index, entry in enumerate(value):
+            if not isinstance(entry, float):
+                refuse_traced(entry, f"{place}[{index}]")
+    elif "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer):
+        raise traced_error(place)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -53,18 +53,16 @@ def user_path(given: object, what: str) -> Path:
 def writable_file(given: object, what: str) -> Path:
     """A `user_path` that can be written as a file, once the folders above it have been made."""
     path = user_path(given, what)
+    existing = _nearest_existing(path)
     if path.is_dir():
-        raise InputError(f"{_shown(path)} is a folder. Name a file for the {what}.")
-    if path.exists():
-        if not os.access(path, os.W_OK):
-            raise InputError(f"{_shown(path)} is read-only. Name another file for the {what}.")
+        why = "it is a folder"
+    elif path.exists() and not os.access(path, os.W_OK):
+        why = "it is read-only"
+    elif not path.exists() and not (existing.is_dir() and os.access(existing, os.W_OK)):
+        why = f"{_shown(existing)} is not a folder you can write in"
+    else:
         return path
-    folder = _nearest_existing(path)
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(
-            f"{_shown(path)}: {_shown(folder)} is not a folder you can write in. Name another."
-        )
-    return path
+    raise InputError(f"{_shown(path)}: cannot write here, as {why}. Name another file.")
 
 
 @contextmanager

@@ -169,3 +169,33 @@ def test_cores_are_held_to_every_quota_above(groups, mounts, files, cores, tmp_p
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert devices.usable_cores(tmp_path) == cores
+
+
+FORKS = """
+import multiprocessing, warnings, sweeps
+warnings.simplefilter("ignore")
+
+def work(job):
+    try:
+        return float(getattr(sweeps, job)("m.ode").x)
+    except sweeps.AnalysisError as error:
+        return str(error)
+
+def in_fork(*jobs):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.map_async(work, jobs).get(100)
+
+[root] = in_fork("equilibrium")  # JAX has not started yet, so this is safe
+assert abs(root - 0.5) < 1e-9, root
+sweeps.equilibrium("m.ode")
+for message in in_fork("run", "simulate", "equilibria", "equilibrium"):
+    assert 'get_context("spawn")' in message, message
+print('refused')
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_fork_after_jax_has_started_says_to_use_spawn(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.ode").write_text("x'=1-2*x\ninit x=1\n")
+    assert "refused" in python(FORKS)

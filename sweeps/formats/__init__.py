@@ -12,6 +12,7 @@ from sweeps.errors import InputError
 from sweeps.formats.limits import MOST_BYTES, MOST_TEXT_BYTES
 from sweeps.formats.text import decode, read_bytes
 from sweeps.model import Model
+from sweeps.paths import user_path
 
 READERS = {".xml": "sbml", ".sbml": "sbml", ".ant": "antimony", ".ode": "xpp"}
 """By suffix, the module whose `read(text, place)` gives a description."""
@@ -28,9 +29,7 @@ def read_model(path: str | Path) -> Model:
     States and parameters keep the file's names. Raises `InputError`, with the line, for a file that
     is faulty or that uses what is not supported.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f'The path is {type(path).__name__}. Give one such as "cell.xml".')
-    file = Path(os.path.expanduser(path))
+    file = user_path(path, "model file")
     _reader(str(file))
     return from_bytes(read_bytes(file, "model file", MOST_BYTES + 1), str(file))
 
@@ -55,7 +54,8 @@ def from_bytes(data: bytes, place: str) -> Model:
             f"{place}: reading it needs {error.name}, which is not installed. "
             'Run: pip install "bifurcation-sweeps[sbml]"'
         ) from None
-    return build(read(text, place), PurePath(place).stem)
+    name = os.fsencode(PurePath(place).stem).decode(errors="replace")  # it need not be UTF-8
+    return build(read(text, place), name)
 
 
 def _reader(place: str) -> str:

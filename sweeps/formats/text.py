@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from sweeps.errors import InputError
+from sweeps.paths import user_path
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,7 +18,7 @@ _MARKS = (
 
 def read_bytes(path: Path, what: str, most: int = -1) -> bytes:
     """The content of a user's file, up to `most` bytes; `what` names its kind in the message."""
-    if path.is_dir():
+    if user_path(path, what).is_dir():
         raise InputError(f"{path} is a folder. Name a {what}.")
     try:
         with path.open("rb") as stream:

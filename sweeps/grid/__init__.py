@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+from sweeps.devices import refuse_forked
 from sweeps.errors import InputError
-from sweeps.grid.read import read_grid, up_to
+from sweeps.grid.read import GridLike, read_grid, up_to
 from sweeps.grid.resolved import Axis, Grid, Starts
 from sweeps.grid.text import parse_toml
 from sweeps.model import Model
@@ -11,6 +12,7 @@ from sweeps.model import Model
 __all__ = [
     "Axis",
     "Grid",
+    "GridLike",
     "Starts",
     "check_model",
     "freeze",
@@ -52,6 +54,7 @@ def freeze_drift(model: Model) -> Model:
     """A snapshot of the model without its history and noise, at JAX's current precision."""
     from sweeps.grid import tracing
 
+    refuse_forked()
     return tracing.take_snapshot(replace(model, history=None, noise=None))
 
 

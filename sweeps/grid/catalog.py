@@ -14,6 +14,7 @@ from sweeps.grid.loading import load_file
 from sweeps.grid.names import spelled
 from sweeps.grid.values import shown
 from sweeps.model import Model
+from sweeps.paths import user_path
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries models/ and the example grids inside the package; a checkout has them beside it.
@@ -61,14 +62,15 @@ def example_grids() -> dict[str, Path]:
 
 def models_in_file(path: str | Path) -> dict[str, Model]:
     """The models of a file. It is read, or run, anew, as it or what it reads may have changed."""
+    path = user_path(path, "model file")
     with _lock:
         if is_model_file(path):
             model = read_model(path)
-            _origins[model] = str(Path(path).resolve()), fingerprint(model)
+            _origins[model] = str(path.resolve()), fingerprint(model)
             return {model.name: model}
-        models, sources = load_file(Path(path))
+        models, sources = load_file(path)
         for name, model in models.items():
-            origin = f"{Path(path).resolve()}:{name}", fingerprint(model, sources)
+            origin = f"{path.resolve()}:{name}", fingerprint(model, sources)
             _origins.setdefault(model, origin)
         return models
 
@@ -96,10 +98,18 @@ def is_file(given: str) -> bool:
     return given.endswith(".py") or is_model_file(given)
 
 
+def names_model(given: str) -> bool:
+    """Whether text that may also be the path of a grid file stands for a model."""
+    if is_file(given) or is_file(given.rpartition(":")[0]):
+        return True
+    is_word = given.isidentifier() and not os.path.isfile(given)
+    return is_word and spelled(given).lower() in builtin_models()
+
+
 def _named(given: str, folder: Path, place: str) -> Model:
     file, _, name = (given, "", "") if is_file(given) else given.rpartition(":")
     if not file:
-        if "." in given and (folder / given).is_file():
+        if "." in given and user_path(folder / given, "model file").is_file():
             return read_model(folder / given)  # which says what suffixes there are
         builtins = builtin_models()
         builtin = spelled(given).lower()
@@ -109,7 +119,7 @@ def _named(given: str, folder: Path, place: str) -> Model:
                 'For your own, write "my_models.py:name", or name an SBML, Antimony or XPPAUT file.'
             )
         return builtins[builtin]
-    path = folder / os.path.expanduser(file.strip().replace("\\", "/"))
+    path = folder / user_path(file.strip().replace("\\", "/"), "model file")
     models = models_in_file(path)
     name = name.strip()
     if name in models:

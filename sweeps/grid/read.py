@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sweeps.entries import entries
-from sweeps.errors import InputError, suggest
+from sweeps.errors import InputError, refuse_traced, suggest
 from sweeps.formats.text import read_bytes
 from sweeps.grid import catalog, fitting, names, options
 from sweeps.grid.axes import AxisSpec, axis_spec, build_axes, flatten
@@ -18,19 +18,22 @@ from sweeps.grid.resolved import Grid
 from sweeps.grid.text import parse_toml
 from sweeps.grid.values import number, shown, table
 from sweeps.model import Model, NamedNoise, times
+from sweeps.paths import user_path
 
 TABLES = ("grid", "params", "initial", "solver", "noise", "starts", "labels")
 TOP_KEYS = ("model", "refine", *options.DECLARED_KEYS, *TABLES)
 
+GridLike = str | Path | Mapping[str, Any] | Model | Grid
+"""A grid file, a dict of the same shape, or a model in any form that the key `model` takes."""
 
-def read_grid(
-    grid: str | Path | Mapping[str, Any] | Grid, *, set: Mapping[str, float] | None = None
-) -> Grid:
-    """Check a grid file, or a dict of the same shape, and resolve it.
+
+def read_grid(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Grid:
+    """Check a grid and resolve it. A model stands for the one cell at its defaults.
 
     `set` overrides parameters (`k`) and initial values (`initial.x`). An axis that it names is
     fixed at that value and dropped.
     """
+    refuse_traced(set, "set")
     if isinstance(grid, Grid):
         if not set:
             return grid
@@ -41,13 +44,20 @@ def read_grid(
             return again
         return replace(again, model=grid.model, trace_hash=grid.trace_hash, doubt=grid.doubt)
     if isinstance(grid, Mapping):
+        refuse_traced(grid, "grid")
         return _resolve(grid, "grid", Path(), set)
+    if isinstance(grid, Model):
+        return _resolve({"model": grid}, grid.name, Path(), set)
+    if callable(grid):
+        raise InputError("The model is a plain function. Put @model(states=...) above it.")
     if not isinstance(grid, str | os.PathLike):
         raise InputError(
-            f"The grid is {type(grid).__name__}. Give the path of a grid file, "
+            f"The grid is {type(grid).__name__}. Give a model, the path of a grid file, "
             'or a dict such as {"model": "fear", "grid": {"k": [0, 1]}}.'
         )
-    path = Path(os.path.expanduser(grid))
+    if catalog.names_model(text := os.fsdecode(grid)):
+        return _resolve({"model": text}, text, Path(), set)
+    path = user_path(grid, "grid file")
     given = parse_toml(read_bytes(path, "grid file"), str(path))
     return _resolve(given, str(path), path.parent, set)
 

@@ -1,6 +1,7 @@
 """The commented grid files that `sweeps init` writes."""
 
 import json
+import os
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
@@ -53,7 +54,7 @@ def starter_grid(name: str) -> tuple[Path, str]:
     example = name.removesuffix(".toml")
     if example in examples:
         return Path(f"{example}.toml"), examples[example].read_text(encoding="utf-8")
-    if ".py" not in name and not is_model_file(name) and not Path(name).is_file():
+    if ".py" not in name and not is_model_file(name) and not os.path.isfile(name):
         raise InputError(
             f'There is no built-in model or example grid "{name}". {suggest(example, examples)} '
             'For your own, write "my_models.py:name", or name an SBML, Antimony or XPPAUT file.'

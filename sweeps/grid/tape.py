@@ -112,6 +112,17 @@ class Tape:
             effects += [applied] * has_effect
         return read(self.outputs)
 
+    @property
+    def holds_tracer(self) -> bool:
+        """Whether the function closes over a value that an outer JAX transformation is tracing.
+
+        JAX passes such a value to every nested call as an argument, so it shows at this level.
+        """
+        operands = (*self.outputs, *(x for step in self.steps for x in step.operands))
+        return any(
+            isinstance(x, Constant) and isinstance(x.value, jax.core.Tracer) for x in operands
+        )
+
     @cached_property
     def sources(self) -> list[frozenset[int]]:
         """For each output, the inputs that it may depend on."""

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from sweeps.entries import Block
-from sweeps.errors import InputError
+from sweeps.errors import InputError, traced_error
 from sweeps.grid import probes, returned, snapshot, tape
 from sweeps.grid.fingerprint import is_library
 from sweeps.grid.loading import describe, locate
@@ -42,6 +42,9 @@ def freeze(grid: Grid) -> Grid:
     """The grid with a snapshot of its model, which must be fit to compile as declared."""
     with jax.enable_x64(True):
         model = take_snapshot(grid.model)
+        for taped, _, who in snapshot.functions(model):
+            if taped.tape.holds_tracer:
+                raise traced_error(f"{_at(taped.original)}a variable that {who} closes over")
         if not snapshot.is_snapshot(grid.model):
             _refuse_time(grid.model, model)
             probes.check(replace(grid, model=replace(grid.model, events=model.events)))

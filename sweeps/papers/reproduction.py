@@ -9,7 +9,7 @@ from sweeps.errors import InputError
 from sweeps.papers import pictures, report
 from sweeps.papers.claims import check_claim
 from sweeps.papers.paper import Case, Paper, paper_names, read_paper
-from sweeps.plots.canvas import check_file
+from sweeps.paths import user_path, writable_file
 
 REPORT = "report.md"
 VALUES = "report.json"
@@ -33,7 +33,9 @@ def reproduce(
         progress: Called as `progress(done, total)`, in claims and figures.
     """
     papers = [read_paper(name) for name in (paper_names() if model is None else [str(model)])]
-    folder = None if out is None else check_file(Path(out, REPORT), [".md"]).parent
+    folder = None if out is None else user_path(out, "output folder")
+    if folder:
+        writable_file(folder / REPORT, "report")
     sections = _earlier_sections(folder) if folder else {}
     total = sum(len(p.claims) + (len(p.examples + p.diagrams) if folder else 0) for p in papers)
     done = 0

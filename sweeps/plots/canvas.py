@@ -1,7 +1,6 @@
 """Making and saving a figure, without pyplot's global state."""
 
 import io
-import os
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from sweeps.errors import InputError
+from sweeps.paths import blaming, writable_file
 
 FORMATS = (".png", ".svg", ".pdf")
 DPI = 300
@@ -48,14 +48,9 @@ def new_figure(width: float, height: float) -> OwnFigure:
 
 def check_file(file: str | Path, formats: Sequence[str] = FORMATS) -> Path:
     """Refuse a file that a figure cannot be saved as."""
-    path = Path(file).expanduser()
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file, such as {path / 'figure.png'}.")
+    path = writable_file(file, "output")
     if path.suffix.lower() not in formats:
         raise InputError(f"{path} has no known format. End the name in {' or '.join(formats)}.")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"{path}: {folder} is not a folder you can write in. Name another.")
     return path
 
 
@@ -69,8 +64,9 @@ def save(figure: Figure, file: str | Path) -> None:
     # rcParams are shared between threads, so they are touched only where fonts are embedded.
     with nullcontext() if kind == "png" else matplotlib.rc_context(_EMBEDDING):
         Figure.savefig(figure, image, format=kind, dpi=dpi, metadata=undated)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(image.getvalue())
+    with blaming(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(image.getvalue())
 
 
 def save_compact(figure: Figure, file: Path, dpi: float) -> None:

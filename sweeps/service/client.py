@@ -24,6 +24,7 @@ from sweeps.formats.text import read_bytes
 from sweeps.grid import Grid, catalog, parse_toml, read_grid
 from sweeps.grid.options import DECLARED_KEYS
 from sweeps.model import Model
+from sweeps.paths import user_path
 from sweeps.service.access import TOKEN_VARIABLE, check_token, is_loopback
 from sweeps.store import load
 from sweeps.store.folder import Folder
@@ -53,7 +54,7 @@ def run_remote(
     fails. KeyboardInterrupt cancels the job.
     """
     server = _Server(url)
-    path = None if isinstance(grid, Mapping) else Path(grid).expanduser()
+    path = None if isinstance(grid, Mapping) else user_path(grid, "grid file")
     given = grid if path is None else parse_toml(read_bytes(path, "grid file"), str(path))
     assert isinstance(given, Mapping)
     if refine is not None:
@@ -126,7 +127,7 @@ def _model_name(server: "_Server", name: Any, folder: Path, place: str) -> str:
     """
     name = os.fsdecode(name).strip() if isinstance(name, str | os.PathLike) else name
     if isinstance(name, str) and is_model_file(name):
-        file = folder / os.path.expanduser(name.replace("\\", "/"))
+        file = folder / user_path(name.replace("\\", "/"), "model file")
         data = read_bytes(file, "model file", MOST_BYTES + 1)
         info = server.ask(f"models?{urlencode({'name': file.name})}", data)
         for warning in info["warnings"]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sweeps.errors import InputError
+from sweeps.paths import blaming, writable_file
 from sweeps.store.blocks import Box, boxes, extent, volume, whole
 from sweeps.store.files import replacing
 from sweeps.store.reading import load
@@ -26,17 +27,15 @@ def export(result: "xarray.Dataset | str | Path", file: str | Path) -> None:
 
     The CSV has a row per cell, a column per state of each variable, and labels by name.
     """
-    path = Path(file).expanduser()
+    path = writable_file(file, "export")
     writer = _WRITERS.get(path.suffix.lower())
     if writer is None:
         raise InputError(f'{path}: cannot export to "{path.suffix}". End the name in .csv or .nc.')
     dataset = load(result) if isinstance(result, str | Path) else result
-    try:
+    with blaming(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft:
             writer(dataset, draft)
-    except (PermissionError, IsADirectoryError, NotADirectoryError, FileExistsError) as error:
-        raise InputError(f"{path}: cannot write here ({error.strerror}). Choose another.") from None
 
 
 def _slabs(shape: tuple[int, ...], size: int) -> Iterator[Box]:

@@ -10,6 +10,7 @@ from typing import Any
 
 from sweeps.errors import InputError
 from sweeps.grid.resolved import Grid
+from sweeps.paths import blaming, user_path
 from sweeps.store import describing, disk, schema
 from sweeps.store.blocks import Shape, boxes, whole
 from sweeps.store.identity import model_change
@@ -22,16 +23,17 @@ class Folder:
     """Where one grid's result goes."""
 
     def __init__(self, out: str | Path, grid: Grid) -> None:
-        self._out, self._grid = Path(out).expanduser(), grid
-        self.path = (self._out / STORE_NAME).resolve()
+        self._out, self._grid = user_path(out, "output folder"), grid
+        self.path = user_path(self._out / STORE_NAME, "result").resolve()
 
     def check(self, overwrite: bool) -> bool:
         """Refuse to harm what is here, and say whether there is a result.
 
         One of the same sweep takes on the grid's labels.
         """
-        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
-            return False
+        with blaming(self.path, "cannot read this"):
+            if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+                return False
         attributes = stored_attributes(self.path)
         if attributes is None:
             raise InputError(
@@ -104,7 +106,8 @@ class Folder:
         try:
             for left_by_a_crash in (self._beside("new"), self._beside("old")):
                 shutil.rmtree(left_by_a_crash, ignore_errors=True)
-            yield
+            with blaming():
+                yield
         except OSError as error:
             self._raise_if_full(error)
             raise
@@ -114,7 +117,7 @@ class Folder:
     def _relabel(self, attributes: Mapping[str, Any]) -> None:
         if describing.relabelled(attributes, self._grid):
             # A result that is read-only, or that a run is writing, keeps the labels that it has.
-            with suppress(InputError, PermissionError), self.locked():
+            with suppress(InputError), self.locked():
                 disk.DiskStore(self.path, self._grid).record_labels()
 
     def _beside(self, purpose: str) -> Path:

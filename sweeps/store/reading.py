@@ -1,10 +1,12 @@
 """Opening a stored result."""
 
 import json
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweeps.errors import InputError
+from sweeps.paths import user_path
 from sweeps.store.entries import restored
 from sweeps.store.schema import FORMAT_VERSION
 
@@ -20,8 +22,8 @@ def load(folder: str | Path) -> "xarray.Dataset":
     The result may be unfinished, or still being written: its missing cells have the label -1, and
     its attribute `complete` is 0.
     """
-    given = Path(folder).expanduser()
-    path = given if (given / "zarr.json").is_file() else given / STORE_NAME
+    given = user_path(folder, "result's folder")
+    path = given if os.path.isfile(given / "zarr.json") else user_path(given / STORE_NAME, "result")
     if not path.is_dir():
         raise InputError(
             f"{given}: there is no {STORE_NAME} here. Name the folder that `sweeps run` wrote."

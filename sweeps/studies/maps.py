@@ -14,6 +14,7 @@ from sweeps.analysis.equilibria import choice
 from sweeps.analysis.pools import for_cells
 from sweeps.analysis.sensitivity.slopes import Gap, elasticity, slopes
 from sweeps.errors import InputError
+from sweeps.paths import user_path
 from sweeps.store import entries, schema
 from sweeps.studies.question import OF_CYCLES, Question
 
@@ -31,7 +32,7 @@ _REASON = {
 def store_path(out: str | Path, of: str) -> Path:
     """Where the maps of this quantity are kept."""
     stem = "sensitivity" if of == "equilibrium" else f"sensitivity_{of}"
-    return Path(out).expanduser() / f"{stem}.zarr"
+    return user_path(user_path(out, "output folder") / f"{stem}.zarr", "result")
 
 
 def maps(question: Question, out: str | Path | None, overwrite: bool) -> xr.Dataset:

@@ -1,6 +1,6 @@
 """`run`: from a grid to its result. Nothing heavy is imported until the input has been checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from sweeps.devices import DEVICE_CHOICES
 from sweeps.errors import InputError, suggest
-from sweeps.grid import freeze, read_grid
+from sweeps.grid import GridLike, freeze, read_grid
 from sweeps.grid.resolved import Grid
 from sweeps.store import load, memory
 from sweeps.store.folder import Folder
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def run(
-    grid: str | Path | Mapping[str, Any] | Grid,
+    grid: GridLike,
     out: str | Path | None = None,
     *,
     device: str = "auto",
@@ -37,7 +37,8 @@ def run(
     """Classify every cell of a grid.
 
     Args:
-        grid: A grid file, or a dict of the same shape whose "model" may be a model object.
+        grid: A grid file, or a dict of the same shape whose "model" may be a model object. A model
+            alone, or its name, is the one cell at its defaults.
         out: The folder for `sweep.zarr`. An unfinished result of the same grid there is resumed,
             and a finished one is returned as it is. With None, nothing is written.
         device: "auto" (the GPUs, if there are any), "cpu" or "gpu".

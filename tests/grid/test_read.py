@@ -4,6 +4,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+import sweeps
 from sweeps import InputError, model
 from sweeps.cells import Settings
 from sweeps.grid import read_grid
@@ -178,3 +179,22 @@ def test_a_missing_file_suggests_its_neighbour(tmp_path):
 def test_every_name_in_a_result_is_kept_from_the_axes():
     grid = read_grid(FULL | {"grid": {"initial.x": [1]}})
     assert fields(grid).keys() <= RESULT_NAMES
+
+
+def test_a_model_stands_for_its_one_cell(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.py").write_text(
+        "import sweeps\n@sweeps.model(states={'x': 1}, params={'k': 2})\n"
+        "def decay(t, u, p):\n    return 1 - p.k * u.x\n"
+    )
+    (tmp_path / "m.ode").write_text("x'=1-k*x\npar k=2\n")
+    for given in ("m.py:decay", "m.py", "m.ode", tmp_path / "m.ode", "fear", greek):
+        assert read_grid(given).spec == read_grid({"model": given}).spec
+    [root] = sweeps.equilibria("m.py:decay", set={"k": 4})
+    assert root["state"] == pytest.approx({"x": 0.25})
+    (tmp_path / "fear").write_text('model = "m.ode"')  # a grid file comes before a built-in
+    assert read_grid("fear").model.name == "m"
+    with pytest.raises(InputError, match='m.py has no @model named "decy". Did you mean "decay"'):
+        read_grid("m.py:decy")
+    with pytest.raises(InputError, match="plain function"):
+        read_grid(greek.function)
