@@ -49,6 +49,7 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     due = (window.spent >= track.memory["next_spiral"]) & (extent.peaks >= LEAST_LAPS).any(axis=0)
     guess = equilibrium.guess_at(window, extent.integral / window.duration, track.slope)
     centre = equilibrium.passing(guess, window.u + jnp.nan, window.velocity, True)
+    centre = centre._replace(highest=window.high)
     track = track.remember(
         next_spiral=jnp.where(due, 2.0 * window.spent, track.memory["next_spiral"])
     )

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sweeps.classify import clearance, drift, roots
+from sweeps.classify import clearance, drift, extinction, roots
+from sweeps.classify.extinction import NEGLIGIBLE, Decline
 from sweeps.classify.roots import Guess, Root
 from sweeps.classify.scales import AT_REST, HUGE, LEAST_LAPS, SMALL, TRACE
 from sweeps.classify.verdicts import Verdict, verdict
@@ -24,7 +25,6 @@ SLOW = (
 )
 UNMOVED = 1e-3  # of its size: the range of a state at rest, and what is left of one that dwindles
 RECENT = 0.25  # of the time so far: a window spans a third, unless rounding holds the steps short
-NEGLIGIBLE = 1e-9  # of its largest size so far: such a population no longer crowds itself
 POWERS = (0.2, 5.0)  # a population that dies out like a power of time does so like one of these
 OVERDUE = 50.0  # e-folds: by then even rounding would have left an unstable root
 CLOSING_IN = 0.8  # of the last window's range; at a fused focus it is one over the windows' growth
@@ -38,6 +38,7 @@ class Approach(NamedTuple):
     velocity: PerState
     low: PerState  # the range of whatever its future depends on; NaN if only the root is wanted
     high: PerState
+    highest: PerState  # the level from which a population has yet to fall, if it is to be lost
     dwindling: StateFlags  # it is dying out like a power of time
     still: StateFlags  # it has not moved lately
     rested: Lanes  # the window's duration, unless a rare state is on its way back
@@ -48,7 +49,16 @@ def passing(guess: Guess, u: PerState, velocity: PerState, surrounds: bool) -> A
     """The approach of a trajectory of which only one point is known."""
     never = jnp.zeros(u.shape, bool)
     return Approach(
-        guess, u, velocity, u, u, never, never, jnp.zeros(u.shape[1]), never[0] | surrounds
+        guess,
+        u,
+        velocity,
+        low=u,
+        high=u,
+        highest=guess.u,
+        dwindling=never,
+        still=never,
+        rested=jnp.zeros(u.shape[1]),
+        surrounds=never[0] | surrounds,
     )
 
 
@@ -92,7 +102,18 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     rested = jnp.where(rising.any(axis=0), 0, window.duration)
     low, high = choose(chatters | flow.delayed, (window.low, window.high), (window.u, window.u))
     velocity = jnp.where(chatters, 0, window.velocity)
-    approach = Approach(guess, window.u, velocity, low, high, dwindling, still, rested, rested < 0)
+    approach = Approach(
+        guess,
+        window.u,
+        velocity,
+        low,
+        high,
+        highest=high,
+        dwindling=dwindling,
+        still=still,
+        rested=rested,
+        surrounds=rested < 0,
+    )
     return window._replace(track=track), move(agenda=[(due | chatters, SEEK)], approach=approach)
 
 
@@ -123,7 +144,10 @@ def seek(flow: Flow, inputs: Inputs, approach: Approach) -> Move:
     near = jnp.all(missing | (offset <= SMALL * scale), axis=0) & ~jnp.isnan(offset).any(axis=0)
     points = jnp.where(near | approach.surrounds, jnp.stack([u, here, ahead]), jnp.nan)
     root, linear, same_growth = roots.examine(flow, inputs, guess, points, missing, near, gains)
-    same_growth |= (approach.u <= NEGLIGIBLE * guess.peak) & ~jnp.asarray(flow.log(inputs))
+    same_growth |= (approach.highest <= NEGLIGIBLE * guess.peak) & ~jnp.asarray(flow.log(inputs))
+    decline = Decline(root.lost, root.growth, root.u, approach.highest, guess.peak)
+    final = extinction.is_final_at_rest(flow, inputs, decline)
+    root = root._replace(growth=jnp.where(final, root.growth, jnp.nan))
 
     reason = judge(approach, root, distance, linear, same_growth)
     if flow.model.conditions:

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.classify import drift, verdicts
+from sweeps.classify import drift, extinction, verdicts
+from sweeps.classify.extinction import Decline
 from sweeps.classify.scales import FINER, LEAST_LAPS, SMALL, STEADY, TIGHTEST_RTOL, TRACE
 from sweeps.classify.windows import (
     LEAST_FLOOR,
@@ -173,7 +174,10 @@ def weigh(
     grows = flow.tallies & keeps_growing(blocks)
     compared = survives & ~flow.tallies & ~turns
     settled = (~compared | level).all(axis=0)
-    settled &= verdicts.can_vanish(flow, inputs, flow.states(inputs, estimate.y), lost)
+    fall = Decline(
+        lost, decline, flow.states(inputs, estimate.y), blocks.extent.high[-1], track.peak
+    )
+    settled &= extinction.is_final_on_orbit(flow, inputs, fall, low, high)
     chaos, bounded = judge(blocks, flow.forced)
 
     rate, rate_error = rate_and_error(blocks.growth, blocks.duration)

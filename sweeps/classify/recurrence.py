@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.classify import drift, verdicts
+from sweeps.classify import drift, extinction, verdicts
+from sweeps.classify.extinction import Decline
 from sweeps.classify.scales import CLOSED, FINER, LEAST_LAPS, STEADY, STILL, TIGHTEST_RTOL
 from sweeps.classify.windows import (
     LEAST_NEAR,
@@ -108,7 +109,9 @@ def closes(flow: Flow, inputs: Inputs, window: Window) -> tuple[Flags, Closed]:
         | ~present
         | (jnp.abs(track.slope * elapsed) <= jnp.maximum(allowed, CLOSED))
     )
-    closed &= (lost | kept).all(axis=0) & verdicts.can_vanish(flow, inputs, window.u, lost)
+    closed &= (lost | kept).all(axis=0)
+    decline = Decline(lost & closed, track.slope, window.u, window.high, track.peak)
+    closed &= extinction.is_final_on_orbit(flow, inputs, decline, window.low, window.high)
     growth = jnp.where(lost, track.slope, jnp.nan)
     gained = flow.states(inputs, returns.y) - flow.states(inputs, window.run.section.y)
     gains = gained / elapsed if flow.tally_rows else None

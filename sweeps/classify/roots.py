@@ -51,7 +51,7 @@ class Root(NamedTuple):
     lost: StateFlags  # and the cell has it
     rate: Lanes  # of the rightmost eigenvalue or characteristic root of the others
     frequency: Lanes
-    growth: PerState  # of each lost population
+    growth: PerState  # of each lost population; NaN if its decline may stop short of zero
     drift: PerState | None = None  # of the tallies; zero for one that comes to rest
 
 

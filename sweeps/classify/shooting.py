@@ -7,7 +7,17 @@ the orbit leaves quickly.
 
 import jax.numpy as jnp
 
-from sweeps.classify import drift, equilibrium, floquet, focus, jumps, monodromy, verdicts
+from sweeps.classify import (
+    drift,
+    equilibrium,
+    extinction,
+    floquet,
+    focus,
+    jumps,
+    monodromy,
+    verdicts,
+)
+from sweeps.classify.extinction import Decline
 from sweeps.classify.floquet import Evidence, Orbit, Trial
 from sweeps.classify.monodromy import Lap
 from sweeps.classify.roots import Guess, Root
@@ -173,6 +183,13 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
             stable & flow.forced, jnp.log(jnp.abs(aim.multiplier)) / own.period, 0
         ),
     }
+    # The jumps may have passed a level at which a population would have stopped falling.
+    highest = jnp.maximum(own.u, trial.true.u)
+    low, high = flow.states(inputs, extent.low), flow.states(inputs, extent.high)
+    rate = jnp.where(aim.vanishing, own.growth / own.period, 0)
+    decline = Decline(lost & decided, rate, own.u, highest, trial.peak)
+    final = extinction.is_final_on_orbit(flow, inputs, decline, low, high)
+    decided, going = decided & final, going & final
     going &= ~(arrived & ~(holds & level_known) | neutral) & (trial.laps + 1 < MOST_LAPS)
     stalls = jnp.where(gap > trial.gap / 2, trial.stalls + 1, 0)
     winds = jnp.maximum(seen.loops, jnp.abs(turns + 0 * mean).max(axis=0) / (2 * jnp.pi)) > 2
@@ -196,7 +213,7 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
     trial, following = choose(
         overshot, (retry, (run.tolerance, back, run.most)), (trial, following)
     )
-    decided &= verdicts.can_vanish(flow, inputs, own.u, lost) & level_known
+    decided &= level_known
     rough = following[0].rtol > trial.rtol
     to: list = [(decided, Go.DONE), (overshot & (trial.laps < MOST_LAPS), LAP)]
     lane = run.now.lane._replace(f=run.now.lane.f[: flow.n])
@@ -216,10 +233,13 @@ def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
             lane.sides and jnp.where(lane.sides.sliding, 0.5, lane.sides.share),
         )
         approach = equilibrium.passing(guess, own.u, own.first_velocity * own.unit, True)
-        swing = flow.states(inputs, extent.high) - flow.states(inputs, extent.low)
         records |= {
-            "approach": approach._replace(low=jnp.where(close, own.u, jnp.nan)),
-            "spiral": (own._replace(period=jnp.where(spirals, own.period, jnp.nan)), swing, rough),
+            "approach": approach._replace(low=jnp.where(close, own.u, jnp.nan), highest=highest),
+            "spiral": (
+                own._replace(period=jnp.where(spirals, own.period, jnp.nan)),
+                high - low,
+                rough,
+            ),
         }
     return move(
         *to,

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from sweeps.classify import equilibrium, roots
-from sweeps.classify.equilibrium import NEGLIGIBLE, Approach
+from sweeps.classify.equilibrium import Approach
+from sweeps.classify.extinction import NEGLIGIBLE
 from sweeps.classify.scales import LEAST_LAPS, SMALL, TRACE
 from sweeps.classify.windows import Criterion, Window
 from sweeps.integrate import chart
@@ -30,6 +31,12 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     due = (window.spent >= FIRST_TRIAL) & equilibrium.is_slow(flow, inputs, window)
     if (peaks := window.run.now.extent.peaks) is not None:  # it is still swinging
         due &= (peaks < LEAST_LAPS).all(axis=0)
+    if flow.delayed:  # a stride takes the history to be the present
+        track = window.track
+        still = window.high - window.low <= STRIDE * jnp.where(
+            flow.populations, window.u, track.peak
+        )
+        due &= (still | (track.size <= NEGLIGIBLE * track.peak) | flow.tallies).all(axis=0)
     return window, move(agenda=[(due, STRIDE_ON)], looks=jnp.zeros_like(window.duration))
 
 

@@ -5,12 +5,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sweeps.cells import VARIABLES
-from sweeps.classify.scales import FAINT
 from sweeps.integrate.flow import Flow, Inputs
 from sweeps.integrate.observers import NOISE, Extent
 from sweeps.integrate.stepper import Tolerance
 from sweeps.labels import Label
-from sweeps.stages import Flags, Lanes, PerState, StateFlags
+from sweeps.stages import Flags, Lanes, StateFlags
 
 Verdict = dict[str, Array]
 
@@ -61,11 +60,3 @@ def cycle(
         "period": jnp.where(still, jnp.nan, period),
         "peaks": jnp.where(still, jnp.nan, jnp.where(moves, jnp.maximum(extent.peaks, 1), 0)),
     }
-
-
-def can_vanish(flow: Flow, inputs: Inputs, u: PerState, lost: StateFlags) -> Flags | bool:
-    """Whether nothing can feed the lost populations once they are gone, or nothing has for long."""
-    if inputs.log is None:
-        return True
-    gone = ~(lost & ~inputs.log & (u > 2 * FAINT)).any(axis=0)
-    return gone | flow.dynamics.stays_zero(lost | flow.populations & (u == 0), inputs.params)

@@ -11,6 +11,7 @@ APPROACH = equilibrium.Approach(
     pair(0.0),
     GUESS.u,
     GUESS.u,
+    GUESS.u,
     pair(False),
     pair(False),
     0.0,

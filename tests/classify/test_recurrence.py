@@ -13,7 +13,8 @@ def test_returns_close_with_each_population_kept_or_lost():
         return closes, closes & closed.survives[1]
 
     def slopes(now, before):
-        return {"window.track.slope": (0, now), "window.before.slope": (0, before)}
+        uncrowded = {"inputs.params": (1e-3, 0)}
+        return uncrowded | {"window.track.slope": (0, now), "window.before.slope": (0, before)}
 
     closed, without, no = (True, True), (True, False), (False, False)
     few = {"window.returns.count": 2}
@@ -27,6 +28,7 @@ def test_returns_close_with_each_population_kept_or_lost():
         "they stopped coming": (no, {"window.lane.t": 115}),
         "the solver's wiggle": (no, {"window.returns.reach": 1e-5, "window.returns.worst": 0}),
         "a steady decline": (without, slopes(-0.5, -0.5)),
+        "one that crowding causes": (no, slopes(-0.5, -0.5) | {"inputs.params": (1e-3, 1)}),
         "a decline that slows": (no, slopes(-0.5, -0.8)),
         "too slight a decline": (no, slopes(-0.01, -0.01)),
         "a rare population grows": (no, slopes(0.01, 0.01)),
