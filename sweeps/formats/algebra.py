@@ -1,7 +1,7 @@
 """Formulas as nodes of one graph, and what can be done with them before JAX sees them.
 
 Inputs go by name: the value of a "param" node is its name, and that of a "state" node is a pair of
-when it is taken (`NOW`, `BEFORE` or the name of a delay) and its name.
+when it is taken (`NOW`, `BEFORE`, `TRIGGERED` or the name of a delay) and its name.
 """
 
 import math
@@ -14,7 +14,9 @@ import scipy.special
 
 from sweeps.dynamics.graph import OPERATIONS, Graph, Node
 
-NOW, BEFORE = "", "<"
+NOW = ""
+BEFORE = "<"  # in an event: before its own first assignment
+TRIGGERED = "<<"  # in an event: before any of the events that fire at that time
 IN_NUMPY: dict[str, Callable[..., Any]] = OPERATIONS | {
     "select": lambda test, no, yes: np.where(test, yes, no),
     "opaque": scipy.special.gammaln,  # the only function that a graph has no name for
@@ -170,10 +172,7 @@ class Algebra(Graph):
             case "acosh", [a]:
                 return add("log", add("add", a, add("sqrt", add("sub", add("mul", a, a), one))))
             case "atan2", [y, x]:
-                half_turn = self.where(add("lt", y, self.zero), number(-math.pi), number(math.pi))
-                slope = self.where(add("eq", y, self.zero), self.zero, add("div", y, x))
-                turn = self.where(add("lt", x, self.zero), half_turn, self.zero)
-                return add("add", add("atan", slope), turn)
+                return self._angle(y, x)
             case "lgamma", [a]:
                 return add("opaque", a)
             case "factorial", [a]:  # rounded, so that it is exact for whole numbers
@@ -182,16 +181,86 @@ class Algebra(Graph):
                 return self.where(add("eq", a, add("floor", a)), whole, near)
         return add(op, *args)
 
-    def derivative(self, target: int, rate_of: Callable[[Node], int]) -> int:
-        """By the chain rule, from the derivatives of the inputs. Raises NotSmooth."""
+    def _angle(self, y: int, x: int) -> int:
+        """C's atan2. No branch divides by zero, so the derivatives hold on the axes too."""
+        add, zero, one = self.add, self.zero, self.one
+        x_is_zero, y_is_zero = add("eq", x, zero), add("eq", y, zero)
+        half_turn = self.where(self._sign_bit(y), self.constant(-math.pi), self.constant(math.pi))
+        from_x_axis = add("atan", add("div", y, self.where(x_is_zero, one, x)))
+        from_y_axis = add("atan", add("div", x, self.where(y_is_zero, one, y)))
+        return self.where(
+            self.both(x_is_zero, self.no(y_is_zero)),
+            add("sub", add("mul", half_turn, self.constant(0.5)), from_y_axis),
+            add("add", from_x_axis, self.where(self._sign_bit(x), half_turn, zero)),
+        )
+
+    def _sign_bit(self, target: int) -> int:
+        """Whether a number is below 0 or is -0, as a negation or a product of 0 can be.
+
+        It is read from the formula, since rewriting a graph does not keep the sign of a zero.
+        """
+        is_odd: dict[int, bool] = {target: True}  # how often each node occurs as a factor
+        bit = self.zero
+        for number in reversed(self.needed_for([target])):
+            if not is_odd.get(number):
+                continue
+            op, args, _ = self.nodes[number]
+            if op in ("mul", "div"):
+                factors = args
+            elif op == "sub" and args[0] == self.zero:
+                factors, bit = args[1:], self.no(bit)
+            else:
+                below = self.add("lt", number, self.zero)
+                factors, bit = (), self.where(bit, self.no(below), below)
+            for factor in factors:
+                is_odd[factor] = not is_odd.get(factor)
+        return bit
+
+    def squared(self, target: int) -> int:
+        """A node's square, with square roots cancelled, so that it has a derivative at 0."""
+        add, two = self.add, self.constant(2)
+        plain: dict[int, int] = {}  # each node, with the squares within it rewritten
+        squares: dict[int, int] = {}
+        for number in self.needed_for([target]):
+            op, args, value = self.nodes[number]
+            if op == "pow" and args[1] == two:
+                plain[number] = squares[args[0]]
+            else:
+                plain[number] = add(op, *(plain[x] for x in args), value=value) if args else number
+            if op == "sqrt":
+                square = plain[args[0]]
+            elif op in ("mul", "div"):
+                square = add(op, *(squares[x] for x in args))
+            elif op == "abs" or op == "sub" and args[0] == self.zero:
+                square = squares[args[-1]]
+            elif op == "pow":
+                square = add(op, args[0], add("mul", two, args[1]))
+            elif op == "select":
+                square = add(op, args[0], *(squares[x] for x in args[1:]))
+            else:
+                square = add("pow", plain[number], two)
+            squares[number] = square
+        return squares[target]
+
+    def derivative(
+        self, target: int, rate_of: Callable[[Node], int], between_jumps: bool = False
+    ) -> int:
+        """By the chain rule, from the derivatives of the inputs.
+
+        Raises NotSmooth for a formula that may jump, unless it is wanted only `between_jumps`.
+        """
         found: dict[int, int] = {}
         for number in self.needed_for([target]):
             node = self.nodes[number]
             slopes = [found[arg] for arg in node.args]
+            is_level = between_jumps and node.op in ("lt", "eq", "floor")
             if node.op in ("t", "state", "param"):
                 found[number] = rate_of(node)
-            elif all(slope == self.zero for slope in slopes):
+            elif is_level or all(slope == self.zero for slope in slopes):
                 found[number] = self.zero
+            elif between_jumps and node.op == "mod":
+                turns = self.add("floor", self.add("div", *node.args))
+                found[number] = self.add("sub", slopes[0], self.add("mul", turns, slopes[1]))
             else:
                 found[number] = self._chained(number, slopes)
         return found[target]
@@ -213,6 +282,13 @@ class Algebra(Graph):
         if op == "select":
             return self.where(a, db, slopes[1])
         square, half = add("mul", a, a), self.constant(0.5)
+
+        def arcsine_slope() -> int:
+            return add("div", one, add("sqrt", add("sub", one, square)))
+
+        def erf_slope() -> int:
+            return add("mul", self.constant(2 / math.pi**0.5), add("exp", self.negative(square)))
+
         outer: dict[str, Callable[[], int]] = {
             "exp": lambda: number,
             "log": lambda: add("div", one, a),
@@ -225,6 +301,10 @@ class Algebra(Graph):
             "cosh": lambda: add("sinh", a),
             "tanh": lambda: add("sub", one, add("mul", number, number)),
             "atan": lambda: add("div", one, add("add", one, square)),
+            "asin": arcsine_slope,
+            "acos": lambda: self.negative(arcsine_slope()),
+            "erf": erf_slope,
+            "erfc": lambda: self.negative(erf_slope()),
         }
         if op not in outer:
             raise NotSmooth

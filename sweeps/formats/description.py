@@ -91,7 +91,8 @@ class Description:
     functions: dict[str, Function] = field(default_factory=dict)
     rates: dict[str, Expression] = field(default_factory=dict)  # a state without one stays as it is
     discrete: bool = False  # the rates are the next states
-    noise: dict[str, Expression] = field(default_factory=dict)  # Ito, one Brownian motion each
+    noise: dict[str, Expression] = field(default_factory=dict)  # one Brownian motion each
+    stratonovich: bool = False  # how the noise is read; otherwise as Ito's
     # At t <= 0, where a state's name means its initial value. That is also the default.
     history: dict[str, Expression] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)

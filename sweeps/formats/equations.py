@@ -11,7 +11,7 @@ from sweeps.declaration import MOST_STATES
 from sweeps.dynamics.graph import Node
 from sweeps.errors import InputError, suggest
 from sweeps.formats import limits
-from sweeps.formats.algebra import BEFORE, NOW, Algebra, NotSmooth
+from sweeps.formats.algebra import BEFORE, NOW, TRIGGERED, Algebra, NotSmooth
 from sweeps.formats.description import OPERATIONS, Description, Event, Expression, refusal
 
 # Formulas nest deeper than Python's stack allows. So a task yields the tasks that it would call,
@@ -20,13 +20,17 @@ _Task: TypeAlias = Generator["_Task", int, int]
 
 
 class Jump(NamedTuple):
-    """An event. Its new values are formulas of the states before it."""
+    """An event. Its new `values` are formulas of the states before it.
+
+    `queued_values` are the same for when other events have fired first at the same time. In them
+    the states from before all those events are `TRIGGERED`.
+    """
 
     trigger: int
     values: Mapping[str, int]
+    queued_values: Mapping[str, int]
     at_start: bool
     line: int
-    from_trigger_time: bool
     persistent: bool
 
 
@@ -106,7 +110,9 @@ class Equations:
             history=each(self.history),
             jumps=tuple(
                 jump._replace(
-                    trigger=graph.substituted([jump.trigger], inlined)[0], values=each(jump.values)
+                    trigger=graph.substituted([jump.trigger], inlined)[0],
+                    values=each(jump.values),
+                    queued_values=each(jump.queued_values),
                 )
                 for jump in self.jumps
             ),
@@ -154,6 +160,9 @@ class _Resolver:
             if not math.isfinite(value) and (name in rates or name in delays):
                 message = f"{name} starts at {value}. Give it a finite value."
                 raise self.refusal(own.lines.get(name, 0), message)
+        if own.stratonovich:
+            for name, amplitude in noise.items():
+                rates[name] = graph.add("add", rates[name], self._ito_drift(name, amplitude))
         return Equations(
             graph=graph,
             place=own.place,
@@ -171,6 +180,27 @@ class _Resolver:
             labels=own.labels,
             lines=own.lines,
         )
+
+    def _ito_drift(self, name: str, amplitude: int) -> int:
+        """What a state's rate gains when its Stratonovich noise g is written as Ito's: g g' / 2.
+
+        Each Brownian motion drives one state, so only the derivative by that state enters.
+        """
+        graph, state = self.graph, Node("state", (), (NOW, name))
+        if state not in graph.inputs(amplitude):
+            return graph.zero
+        try:
+            slope = graph.derivative(
+                graph.squared(amplitude),
+                lambda each: graph.constant(each == state),
+                between_jumps=True,
+            )
+        except NotSmooth:
+            message = f"the noise of {name} is Stratonovich's, and its derivative is not known."
+            raise self.refusal(
+                self.own.lines.get(name, 0), f"{message} Write it without lgamma."
+            ) from None
+        return graph.add("mul", graph.constant(0.25), slope)
 
     def _check_counts(self) -> None:
         if not self.states:
@@ -214,20 +244,25 @@ class _Resolver:
         return self.refusal(self.own.lines.get(names[0], 0), message)
 
     def _jump(self, event: Event) -> Jump:
-        graph, values = self.graph, dict[str, int]()
-        for step in event.steps:
+        graph, values, queued = self.graph, dict[str, int](), dict[str, int]()
+        for index, step in enumerate(event.steps):
             for name in step.keys() - self.states.keys():
                 message = f'the event sets "{name}", which is no state or parameter.'
                 raise self.refusal(event.line, f"{message} {suggest(name, self.states)}")
             new = {graph.state(name): node for name, node in values.items()}
+            new_if_queued = {graph.state(name): node for name, node in queued.items()}
             for name, formula in step.items():
                 node = self._present(formula, event.line, "an event")
                 for when, other in (each.value for each in self._states_of(node)):
+                    state = graph.state(other, when)
                     if when == BEFORE:
-                        new[graph.state(other, BEFORE)] = graph.state(other)
+                        new[state] = new_if_queued[state] = graph.state(other)
+                    elif index == 0 and event.from_trigger_time:
+                        new_if_queued[state] = graph.state(other, TRIGGERED)
                 values[name] = self._substituted(node, new, event.line)
+                queued[name] = graph.substituted([node], new_if_queued)[0]
         trigger = graph.truth(self._present(event.trigger, event.line, "an event"))
-        return Jump(trigger, values, *event[2:])
+        return Jump(trigger, values, queued, event.at_start, event.line, event.persistent)
 
     def _substituted(self, node: int, new: Mapping[int, int], line: int) -> int:
         self._spend(len(self.graph.needed_for([node])), line)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
-from sweeps.formats.algebra import Algebra
+from sweeps.formats.algebra import TRIGGERED, Algebra
 from sweeps.formats.description import refusal
 from sweeps.formats.equations import Equations, Jump
 from sweeps.formats.trends import SAME, Line, Trends
@@ -31,51 +31,90 @@ class _Moment(NamedTuple):
     period: int | None = None
 
 
+class _Shared(NamedTuple):
+    """The first event at a set time, which also makes the jumps of the others at that time."""
+
+    position: int  # among the events
+    time: int
+    queue: list[tuple[int, int]]  # the rank of each jump, and the test of whether it fires
+
+
 def firings(equations: Equations) -> list[Firing]:
-    """The events, in the file's order."""
-    graph, jumps = equations.graph, _merged(equations)
-    found: list[Firing] = []
-    first_at: dict[float, int] = {}  # the first event at each time, with the default parameters
-    for jump in jumps:
+    """The events, in the order of their priorities and then of the file."""
+    graph, groups = equations.graph, _by_trigger(equations)
+    jumps = [jump for jump, _ in groups]
+    events: list[Firing] = []
+    first_at: dict[float, _Shared] = {}  # by its time with the default parameters
+    for jump, ranks in groups:
         for firing, fires in _Trigger(equations, jump, jumps).firings():
             if firing.kind == "at" and firing.first is not None and firing.values:
-                i = first_at.setdefault(graph.value(firing.first, equations.defaults), len(found))
-                other = found[i].first if i < len(found) else None
-                if other is not None:
+                time = graph.value(firing.first, equations.defaults)
+                if time in first_at:
+                    i, other, queue = first_at[time]
                     same = (
                         graph.one if other == firing.first else graph.add("eq", other, firing.first)
                     )
-                    own = jump._replace(values=firing.values)
-                    both = _after(graph, found[i].values, own, graph.both(same, fires))
-                    found[i], fires = (
-                        found[i]._replace(values=both),
-                        graph.both(graph.no(same), fires),
-                    )
+                    queue += [(rank, graph.both(same, fires)) for rank in ranks]
+                    events[i] = events[i]._replace(values=_in_turn(equations, queue, time))
+                    fires = graph.both(graph.no(same), fires)
+                elif fires != graph.zero:
+                    queue = [(rank, fires) for rank in ranks]
+                    first_at[time] = _Shared(len(events), firing.first, queue)
             if fires != graph.zero:
                 values = {
                     k: graph.where(fires, x, graph.state(k)) for k, x in firing.values.items()
                 }
-                found.append(firing._replace(values=values))
-    return found
+                events.append(firing._replace(values=values))
+    return events
 
 
-def _merged(equations: Equations) -> list[Jump]:
-    """One jump for each trigger."""
-    graph, merged = equations.graph, dict[tuple[int, bool], Jump]()
-    for jump in equations.jumps:
-        if (earlier := merged.get((jump.trigger, jump.at_start))) is not None:
-            jump = earlier._replace(values=_after(graph, earlier.values, jump, graph.one))
-        merged[jump.trigger, jump.at_start] = jump
-    return [jump for jump in merged.values() if jump.values and jump.trigger != graph.zero]
+def _by_trigger(equations: Equations) -> list[tuple[Jump, list[int]]]:
+    """One jump for each trigger, with the ranks of the model's jumps that it is made of."""
+    graph, groups = equations.graph, dict[tuple[int, bool], tuple[Jump, list[int]]]()
+    for rank, jump in enumerate(equations.jumps):
+        earlier, ranks = groups.get((jump.trigger, jump.at_start), (None, []))
+        if earlier is not None:
+            jump = earlier._replace(values=_after(graph, earlier.values, jump, graph.one, {}))
+        groups[jump.trigger, jump.at_start] = jump, [*ranks, rank]
+    return [
+        (jump, ranks)
+        for jump, ranks in groups.values()
+        if jump.values and jump.trigger != graph.zero
+    ]
 
 
-def _after(graph: Algebra, done: Mapping[str, int], jump: Jump, fires: int) -> dict[str, int]:
-    """The values of two jumps at one time, made as one, since the second may not see the first."""
+def _in_turn(equations: Equations, queue: list[tuple[int, int]], time: float) -> dict[str, int]:
+    """The values after all the jumps at one time.
+
+    At the start, those whose triggers hold at t = 0 are over before those of t > 0 are triggered.
+    """
+    graph, values = equations.graph, dict[str, int]()
+    rounds: tuple[list[tuple[Jump, int]], ...] = [], []
+    for rank, fires in sorted(queue):
+        jump = equations.jumps[rank]
+        is_late = time == 0 and not graph.value(jump.trigger, equations.defaults)
+        rounds[is_late].append((jump, fires))
+    for jumps in rounds:
+        triggered = values
+        for jump, fires in jumps:
+            values = _after(graph, values, jump, fires, triggered)
+    return values
+
+
+def _after(
+    graph: Algebra, done: Mapping[str, int], jump: Jump, fires: int, triggered: Mapping[str, int]
+) -> dict[str, int]:
+    """The values of two jumps at one time, made as one, since the second may not see the first.
+
+    `done` are the values that have been set by now, and `triggered` those when it was triggered.
+    """
     new = {graph.state(name): node for name, node in done.items()}
-    still, *seen = graph.substituted([jump.trigger, *jump.values.values()], new)
+    for name in (x for node in jump.queued_values.values() for x in graph.names(node, "state")):
+        new[graph.state(name, TRIGGERED)] = triggered.get(name, graph.state(name))
+    still, *nodes = graph.substituted([jump.trigger, *jump.queued_values.values()], new)
     if not jump.persistent and still != jump.trigger:
         fires = graph.both(fires, still)
-    values = jump.values if jump.from_trigger_time else dict(zip(jump.values, seen, strict=True))
+    values = dict(zip(jump.queued_values, nodes, strict=True))
     otherwise = {name: done.get(name, graph.state(name)) for name in values}
     return {**done, **{k: graph.where(fires, x, otherwise[k]) for k, x in values.items()}}
 

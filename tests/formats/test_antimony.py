@@ -1,10 +1,13 @@
 import re
 
+import numpy as np
 import pytest
 
 from sweeps import InputError
 from sweeps.formats import limits
+from sweeps.grid import read_grid
 from sweeps.model import derivatives
+from tests.formats.reference import trajectory
 from tests.formats.writing import read
 
 MODULES = """
@@ -61,3 +64,36 @@ def test_modules_that_multiply_are_stopped(monkeypatch):
     doubled = "".join(f"model m{i + 1}()\n a: m{i}(); b: m{i}()\nend\n" for i in range(40))
     with pytest.raises(InputError, match="could not write it out"):
         read(f"model m0()\n x = 1; x' = -x\nend\n{doubled}", "cell.ant")
+
+
+COINCIDING = [
+    (["time > 1: S = S + 4", "time > 1: C = 2"], 2.5),
+    (["time > 1: C = 2", "time > 1: S = S + 4"], 5),
+    (["time > 1: C = 2", "time > 1, fromTrigger = false: S = S + 4"], 4.5),
+    (["x > 1: S = S + 4", "x > 1: C = 2", "x > 1: C = 4 * C"], 1.25),
+    (["time > 1: S = 2", "time >= 1: S = 6", "time > 1: C = 2"], 3),
+    (["time > 1: C = 2", "time >= 1: C = 4", "time >= 1, fromTrigger = false: S = S + 4"], 4.25),
+    (["time > 0: S = S + 4", "time >= 0, t0 = false: S = 3"], 7),
+    (
+        [
+            "time == 5, t0 = false: x = 0",
+            "time >= 0, t0 = false: S = 3",
+            "time == 0, t0 = false: S = S + 4",
+        ],
+        5,
+    ),
+]
+
+
+def coinciding(events):
+    """A species in a compartment, and these events in the order of falling priority."""
+    lines = [f"at {event}".replace(":", f", priority = {9 - i}:") for i, event in enumerate(events)]
+    return "\n".join(["compartment C = 1; species S in C = 1; x = 0; x' = 1", *lines[::-1]])
+
+
+@pytest.mark.parametrize(("events", "concentration"), COINCIDING)
+def test_events_at_one_time_keep_amounts_and_their_order(events, concentration):
+    """The values are libRoadRunner's."""
+    model = read(coinciding(events), "doses.ant")
+    end = dict(zip(model.states, trajectory(read_grid(model), np.array([1.5]))[-1], strict=True))
+    assert end["S"] == pytest.approx(concentration)

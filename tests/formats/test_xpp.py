@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -14,6 +15,7 @@ from sweeps.dynamics.inputs import stops_between
 from sweeps.errors import InputError
 from sweeps.formats import from_bytes
 from sweeps.grid import freeze, read_grid
+from sweeps.labels import Label
 from sweeps.model import call, derivatives, named_params, scalar, state_tuple, time_of
 
 CELL = """\
@@ -119,6 +121,13 @@ def test_encodings_and_line_ends_read_alike(encoding, ending):
         ("shift(a,1) ;; par a=1 ;; num c=5", 5, ""),
         ("sum(1,n)of(i') ;; par n=3", 6, "fixed at 3"),
         ("w(1.5)+w(4)+w(x-1) ;; table w % 3 0 2 t^2", 11.5, ""),
+        ("w(b) ;; table w % 3 0 2 a*t ;; par a=2 ;; !b=a/2", 2, ""),
+        ("w(1) ;; table v % 3 0 2 7*t ;; table w % 3 0 2 v(t)", 7, ""),
+        ("atan2(a,-z) ;; par a=2,z=0", math.pi / 2, ""),
+        ("atan2(-a,z*(-1)) ;; par a=2,z=0", -math.pi / 2, ""),
+        ("atan2(x,-a) ;; par a=2", math.pi, ""),
+        ("atan2(b,-a) ;; par a=2 ;; b=x/(-a)", -math.pi, ""),
+        ("atan2(x,-x)+10*atan2(-x,x)", math.pi, ""),
         ("1 ;; aux q=ran(1) ;; r=normal(0,1) ;; bndry x-x' ;; only x", 1, ""),
         ("1 ;; hello there", 1, "line 2: `hello there` is no statement"),
         ('1 ;; % remark ;; " {a=1} remark', 1, ""),
@@ -246,9 +255,68 @@ def test_events_at_known_times():
 def test_wiener_terms_become_noise():
     model, _ = read(
         "wiener a,b,c ;; drive=1+3*a ;; x'=(drive-x)/2+2*b ;; y'=y*(1-s*c) ;; z'=1 ;; par s=.1"
+        " ;; @ meth=euler"
     )
     assert rates(model, y=2) == [0.5, 2, 1]
     assert call(model, model.noise, 0.0, *start(model, y=2)) == pytest.approx((2.5, -0.2, 0))
+
+
+@pytest.mark.parametrize(
+    ("amplitude", "x", "drift"),
+    [
+        ("x*w", 3, 1.5),
+        ("sqrt(x)*w", 0, 0.25),
+        ("sqrt(x)*w-2*x^.5*v", 0, 1.25),
+        ("g ;; g=x*w+x^2*v", 2, 1 + 8),
+        ("x/(x-1)*w", 3, 1.5 * -0.25 / 2),
+        ("if(x>0)then(sqrt(x*(1-x)))else(0)*w", 0.25, 0.125),
+        ("(heav(x)*mod(x,2)+erf(x-3))*w", 3, (1 + 2 / math.sqrt(math.pi)) / 2),
+    ],
+)
+def test_noise_is_stratonovichs_but_under_eulers_method(amplitude, x, drift):
+    text = f"wiener w,v ;; x'={amplitude}"
+    model, warned = read(text)
+    assert rates(model, x=x) == [pytest.approx(drift)] and "line 2: the noise g" in warned
+    model, warned = read(f"{text} ;; @ meth=euler")
+    assert rates(model, x=x) == [0] and not warned
+
+
+def test_noise_that_is_the_same_in_either_reading_gives_the_same_model():
+    text = "wiener w,v ;; x'=-x*y+y*w ;; y'=1-y+v/2"
+    (default, warned), (euler, _) = read(text), read(f"{text} ;; @ meth=euler")
+    assert freeze(read_grid(default)).trace_hash == freeze(read_grid(euler)).trace_hash
+    assert not warned and "drops or distorts" in read(f"{text} ;; @ meth=cvode")[1]
+
+
+def test_a_population_under_stratonovich_noise_persists():
+    """Its logarithm grows at 0.2 when it is rare, where under Ito's it would fall at 0.3."""
+    result = sweeps.run(read("wiener w ;; x'=0.2*x*(1-x)+x*w ;; init x=1")[0])
+    assert result["survives"].all() and int(result["regime"]) == Label.STATIONARY
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("b*t ;; !b=2*3", "still 0"),
+        ("b*t ;; b=6", "still 0"),
+        ("f(t) ;; f(u)=b*u ;; !b=2*a ;; par a=3", "still 0"),
+        ("b*t ;; b'=0 ;; init b=6", "still 0"),
+        ("b(t) ;; table b % 3 0 2 6*t", "still 0"),
+        ("b*t ;; par b=6 ;; global 1 t-1 {b=2}", "keeps its first value"),
+    ],
+)
+def test_a_table_that_xppaut_fills_with_other_values_gives_a_warning(text, words):
+    model, warned = read(f"x'=w(1) ;; table w % 3 0 2 {text}")
+    assert rates(model)[0] == 6
+    assert re.search(f'line 2: the table "w" uses "b", which .*{words}.*differ', warned)
+
+
+def test_atan2_has_its_derivatives_on_the_axes():
+    model, _ = read("x'=atan2(y,x) ;; y'=0")
+    slopes = jax.grad(lambda u: derivatives(model, 0.0, u, [])[0])
+    for x, y in [(2.0, 0.0), (0.0, 2.0), (-2.0, 0.0), (0.0, -2.0), (-1.0, -3.0)]:
+        assert rates(model, x=x, y=y)[0] == pytest.approx(math.atan2(y, x))
+        assert slopes([x, y]) == pytest.approx(np.array([-y, x]) / (x * x + y * y))
 
 
 def doubling(body):
@@ -279,6 +347,7 @@ def doubling(body):
         ("y'=delay(a,1) ;; a=x ;; @ delay=1", '"a" is not a state'),
         ("y'=shift(x,y)", "index or a count that changes"),
         ("y'=shift(x,2)", "nothing is declared 2 places"),
+        ("y'=lgamma(y)*w ;; wiener w", "without lgamma"),
         ("y'=w*w ;; wiener w", "Wiener variable inside"),
         ("y[1..2]'=w ;; wiener w", 'both "y1" and "y2"'),
         ("global 0 x-1 {x=0}", "global 0"),

@@ -56,6 +56,7 @@ class Scope(NamedTuple):
     instead: Mapping[str, Term] = {}  # what names stand for here, in called functions too
     callers: tuple[str, ...] = ()
     depth: int = 0
+    table: Declared | None = None  # the table whose points are being computed
 
 
 class Translator:
@@ -120,6 +121,8 @@ class Translator:
     def value(self, name: str, scope: Scope) -> Term:
         key = self.key(name)
         argument = scope.arguments.get(name.lower())
+        if scope.table and not argument:
+            self._check_use_in_table(scope.table, key)
         if term := argument or scope.instead.get(key) or self.meanings.get(key):
             return term
         if key in self.declared or key in _FUNCTIONS:
@@ -129,6 +132,26 @@ class Translator:
         else:
             problem = f"is not defined. {self._nearest(name, list(self.meanings))}"
         raise self.source.fault(scope.line, f'"{name}" {problem}')
+
+    def _check_use_in_table(self, table: Declared, key: str) -> None:
+        """xppaut fills a table once, as it reads the file, when only parameters have values."""
+        used = self.declared.get(key)
+        if used is None or used.kind in ("number", "function"):
+            return
+        if used.kind == "parameter":
+            if self.meanings[key].default is not None:
+                return
+            difference = "keeps its first value in xppaut, but here follows the global that sets it"
+        elif used.kind == "table" and used.line <= table.line:
+            return
+        else:
+            difference = "is still 0 when xppaut fills the table, but here has its value"
+        self.source.warn(
+            "table",
+            table.line,
+            f'the table "{table.name}" uses "{used.name}", which {difference}. So the results '
+            "differ from xppaut's. Write the table with parameters alone, or as a function.",
+        )
 
     def shifted(self, root: str, offset: int, scope: Scope) -> str:
         """The name that is declared so many places after another."""
@@ -151,7 +174,11 @@ class Translator:
                 )
             if own.kind == "special":
                 args = [number(self.whole(args[0], scope))]
-            inside = Scope(own.line, {}, scope.instead, (*scope.callers, key), scope.depth + 1)
+            if scope.table:
+                self._check_use_in_table(scope.table, key)
+            inside = scope._replace(
+                line=own.line, arguments={}, callers=(*scope.callers, key), depth=scope.depth + 1
+            )
             return self._own(own, args, inside)
         if key == "not":
             raise self.source.fault(scope.line, "put brackets round not(...): xppaut misreads it.")

@@ -41,7 +41,9 @@ def _spacing(table: Declared) -> float:
 def _point(translator: "Translator", table: Declared, index: Term, scope: "Scope") -> Term:
     assert table.formula is not None
     at = apply("add", number(table.numbers[1]), apply("mul", index, number(_spacing(table))))
-    inside = scope._replace(line=table.line, arguments={}, instead={**scope.instead, "t": at})
+    inside = scope._replace(
+        line=table.line, arguments={}, instead={**scope.instead, "t": at}, table=table
+    )
     return translator.formula(table.formula, inside)
 
 

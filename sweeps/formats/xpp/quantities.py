@@ -156,6 +156,10 @@ class Quantities:
                 params[name] = self.formulas.pop(name)
         return params
 
+    def uses(self, term: Term, name: str) -> bool:
+        """Whether a formula is computed from a name, perhaps by way of quantities."""
+        return name in self._behind(term.names)
+
     def _named(self, kind: Kind) -> list[str]:
         return [self._translator.names[key] for key in self._file.of_kind(kind)]
 

@@ -15,6 +15,7 @@ from sweeps.formats.xpp.terms import Term, apply, named, number
 
 LONGEST_LABEL = 40  # a longer comment is no name for an axis
 _METHODS = "emragvbqsc582y"  # the first letters of xppaut's solvers of differential equations
+_METHODS_FOR_NOISE = "emrvb"  # those that take fixed steps, each by itself
 
 
 def read(text: str, place: str) -> Description:
@@ -43,6 +44,7 @@ def read(text: str, place: str) -> Description:
     quantities.keep_for([*rates.values(), *others])
     quantities.untie_loops()
     noise = quantities.split_noise(rates, others)
+    stratonovich = _is_stratonovich(file, source, quantities, noise)
     params = quantities.parameters()
 
     def placed(formulas: Mapping[str, Term]) -> dict[str, Expression]:
@@ -59,6 +61,7 @@ def read(text: str, place: str) -> Description:
         rates=placed(rates),
         discrete=discrete,
         noise=placed(noise),
+        stratonovich=stratonovich,
         history=placed(history),
         events=[
             Event(
@@ -77,8 +80,36 @@ def read(text: str, place: str) -> Description:
     )
 
 
+def _method(file: Statements) -> Option:
+    return file.options.get("meth", [Option(0, "runge-kutta")])[-1]
+
+
+def _is_stratonovich(
+    file: Statements, source: Source, quantities: Quantities, noise: Mapping[str, Term]
+) -> bool:
+    """xppaut holds the noise over a step, which only Euler's method turns into Ito's integral."""
+    line, method = _method(file)
+    if method[0] == "e":
+        return False
+    if noise and method[0] not in _METHODS_FOR_NOISE:
+        source.warn(
+            "noise method",
+            line,
+            f"with meth={quoted(method)} xppaut drops or distorts white noise. Here it has its "
+            "full strength, as with meth=runge-kutta.",
+        )
+    for state in (state for state, term in noise.items() if quantities.uses(term, state)):
+        source.warn(
+            "stratonovich",
+            quantities.lines[state],
+            f'the noise g of "{state}" depends on it, and is Stratonovich\'s, as in xppaut. So its '
+            "rate gains g g'/2, in equilibria and bifurcations too. For Ito's, add @ meth=euler.",
+        )
+    return True
+
+
 def _is_discrete(file: Statements, source: Source) -> bool:
-    line, method = file.options.get("meth", [Option(0, "runge-kutta")])[-1]
+    line, method = _method(file)
     if file.iterates or method[0] in "d0":
         return True
     if method[0] not in _METHODS:
