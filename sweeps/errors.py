@@ -22,18 +22,20 @@ def traced_error(place: str) -> InputError:
     )
 
 
-def refuse_traced(value: object, place: str) -> None:
+def refuse_traced(value: object, place: str, levels: int = 32) -> None:
     """Raise InputError for a JAX tracer, or for one anywhere within dicts and lists.
 
     Its number could often be read, but then every derivative by it would silently be 0.
     """
+    if not levels:  # nothing valid nests so deep, and the caller's own checks will say so
+        return
     if isinstance(value, Mapping):
         for key, entry in value.items():
-            refuse_traced(entry, f"{place}[{key!r}]")
+            refuse_traced(entry, f"{place}[{key!r}]", levels - 1)
     elif isinstance(value, list | tuple):
         for index, entry in enumerate(value):
-            if not isinstance(entry, float):
-                refuse_traced(entry, f"{place}[{index}]")
+            if not isinstance(entry, int | float):
+                refuse_traced(entry, f"{place}[{index}]", levels - 1)
     elif "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer):
         raise traced_error(place)
 

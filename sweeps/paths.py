@@ -42,7 +42,7 @@ def user_path(given: object, what: str) -> Path:
             "which this system cannot put in a file's name. Give another."
         ) from None
     path = Path(os.path.expanduser(text))
-    with blaming(path, f"this cannot be the {what}"):
+    with blaming(path, f"cannot reach the {what}"):
         folder = _nearest_existing(path)
         # The system stops at the first name that is missing, so ask about each of the rest.
         for name in path.absolute().relative_to(folder).parts:

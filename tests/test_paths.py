@@ -2,6 +2,7 @@
 
 import errno
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -104,3 +105,11 @@ def test_what_is_no_path_is_refused(use):
 def test_the_longest_name_can_be_exported_to():
     sweeps.export(RESULT, file := Path("n" * 251 + ".csv"))
     assert file.read_text().startswith("k,")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such name")
+def test_a_file_whose_name_is_not_utf8_is_read_but_gets_no_grid_file():
+    Path(name := os.fsdecode(b"caf\xe9.ode")).write_text("x'=-x")
+    assert sweeps.read_model(name).name == "caf\ufffd"
+    run = CliRunner().invoke(app, ["init", "--model", name], catch_exceptions=False)
+    assert run.exit_code == 2 and "Rename" in run.stderr and not list(Path().glob("*.toml"))

@@ -59,6 +59,8 @@ def starter_grid(name: str) -> tuple[Path, str]:
             f'There is no built-in model or example grid "{name}". {suggest(example, examples)} '
             'For your own, write "my_models.py:name", or name an SBML, Antimony or XPPAUT file.'
         )
+    if name.encode(errors="replace").decode() != name:
+        raise InputError(f"{name!a} is not UTF-8, so a grid file cannot name it. Rename the file.")
     model, reference, _ = catalog.resolve(name, Path(), "init")
     file = Path(f"{model.name if is_model_file(name) else reference.rpartition(':')[2]}.toml")
     return file, _describe(model, name.replace("\\", "/"), file)

@@ -59,3 +59,10 @@ def test_it_is_found_wherever_it_stands(use):
 
 def test_an_array_that_is_not_traced_is_a_number():
     assert read_grid(logistic(), set={"r": jnp.array(3.0)}).params["r"] == 3
+
+
+def test_the_search_for_tracers_ends_in_a_dict_that_holds_itself():
+    params = {}
+    params["r"] = params
+    with pytest.raises(InputError, match="Give one number"):
+        read_grid({"model": logistic(), "params": params})
