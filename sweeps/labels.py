@@ -46,6 +46,7 @@ class Reason(IntEnum):
     EVENTS_PILE_UP = 23
     UNDECLARED_ANGLE = 24
     ENDLESS_INPUTS = 25
+    STABILITY_UNDETERMINED = 26
 
 
 ADVICE: dict[Reason, str] = {

@@ -89,7 +89,7 @@ def _print_points(found: Sequence[Mapping[str, Any]]) -> None:
             point["kind"],
             _number(point["value"], 10),
             *map(_number, point["state"].values()),
-            "yes" if point["changes_stability"] else "no",
+            _changes_stability([point["changes_stability"]], [point["undetermined"]]),
             _details(point),
         ]
         for point in _chief(found, (p["changes_stability"] for p in found), "change stability")
@@ -144,6 +144,10 @@ def _how_much(flags: Iterable[bool]) -> str:
     return "yes" if all(flags) else "in part" if any(flags) else "no"
 
 
+def _changes_stability(flags: Sequence[bool], undetermined: Sequence[bool]) -> str:
+    return "undetermined" if any(undetermined) and not any(flags) else _how_much(flags)
+
+
 def _print_curves(found: Sequence[Mapping[str, Any]]) -> None:
     curves = _chief(found, (any(c["stable"]) for c in found), "change stability")
     rows = [
@@ -151,7 +155,7 @@ def _print_curves(found: Sequence[Mapping[str, Any]]) -> None:
             curve["kind"] + (f" ({curve['invader']} invades)" if "invader" in curve else ""),
             ", ".join(curve["present"]) or "none",
             *(_pairs({a: v[end] for a, v in curve["points"].items()}, 5) for end in (0, -1)),
-            _how_much(curve["stable"]),
+            _changes_stability(curve["stable"], curve.get("undetermined", ())),
             _span(curve["period"]) if "state_min" in curve else "",
         ]
         for curve in curves

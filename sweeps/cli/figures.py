@@ -189,6 +189,11 @@ def _print_numbers(run: "xr.Dataset") -> None:
     stdout.print(f"{run.attrs['model']}: {entry.label(states)} ({palette.label_name(reason)})")
     if entry.attractor == Label.UNDECIDED and reason in ADVICE:
         stdout.print(f"Why: {ADVICE[reason]}.")
+    if reason == Reason.STABILITY_UNDETERMINED:
+        stdout.print(
+            "This run approaches that equilibrium, at the rates below. The model has no slopes "
+            "there, so other starts nearby may not."
+        )
     for name, words, unit in (
         ("period", "Period", " iterates"),
         ("lyapunov", "Largest Lyapunov exponent", " per iterate"),

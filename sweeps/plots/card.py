@@ -26,7 +26,7 @@ def verdict_text(cell: xr.Dataset) -> str:
     if np.isfinite(cell["period"]):
         return f"{text} (period {number(float(cell['period']))})"
     reason = Reason(int(cell["reason"]))
-    if entry.survives or reason == Reason.MISSING:
+    if reason == Reason.MISSING or entry.survives and reason != Reason.STABILITY_UNDETERMINED:
         return text
     return f"{text} ({palette.label_name(reason)})"
 

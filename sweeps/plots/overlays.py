@@ -16,7 +16,7 @@ from sweeps.plots.analysis.curves import (
     Finding,
     draw_curves,
     entries_of,
-    stable_segments,
+    segment_stability,
     write_codes,
 )
 from sweeps.plots.canvas import INK
@@ -67,10 +67,12 @@ def add_curves(
 
 
 def _matters(ax: Axes, curve: Finding, axes: Sequence[str]) -> bool:
-    """Whether something stable bifurcates on a visible piece. Other curves would only confuse."""
+    """Whether what bifurcates on a visible piece may be stable. Other curves would only confuse."""
     points = np.array([curve["points"][dim] for dim in axes]).T
     steps = np.diff((ax.transData - ax.transAxes).transform(points).clip(0, 1), axis=0)
-    return bool(np.linalg.norm(steps, axis=1)[stable_segments(curve)].sum() > _SPECK)
+    return bool(
+        np.linalg.norm(steps, axis=1)[segment_stability(curve) != "unstable"].sum() > _SPECK
+    )
 
 
 def add_points(
@@ -78,7 +80,8 @@ def add_points(
 ) -> list[Artist]:
     """Rule and name a line at each bifurcation along the one axis. Returns the legend's entries.
 
-    Panels that show the `states` also get what a sweep cannot see: the unstable branches.
+    Panels that show the `states` also get what a sweep cannot tell: the branches that are unstable,
+    or whose stability is undetermined.
     """
     traced = source.bifurcations({})
     points = [point for point in traced.found if point["changes_stability"]]

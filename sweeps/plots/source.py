@@ -22,6 +22,7 @@ from sweeps.store.files import replacing
 from sweeps.store.identity import frozen_as_stored
 
 FILE_NAME = "curves.json"
+_CONTENTS = 2  # raised when curves that were kept earlier would mislead
 _MOVING = [Label.LIMIT_CYCLE, Label.TORUS, Label.CHAOS]
 
 
@@ -74,23 +75,27 @@ class Source:
         self.caveats += [note for note in traced.notes if note not in self.caveats]
         return traced
 
-    def _trace(self, held: Mapping[str, float], cycles: bool) -> Traced:
+    def _trace(self, held: Mapping[str, float], moving: bool) -> Traced:
+        """Cycles are followed if a cell is `moving`, or a stable equilibrium gives birth to them.
+
+        Those may be unstable, or fill less than a cell, and still decide where the border lies.
+        """
         from sweeps.borders import bifurcations
 
         grid, at = read_grid(self.grid, set=held), self._fixed | dict(held)
         part = self._result.sel({dim: at[dim] for dim in at if dim in self._result.dims})
         whole = part["attractor"].shape == grid.shape and self._result.attrs.get("complete")
-        try:
-            found = bifurcations(grid, cycles=cycles, result=part if cycles and whole else None)
-        except InputError as refusal:
-            if not cycles:
-                raise
-            found = bifurcations(grid)
-            found.notes.append(f"Only equilibria were followed. {refusal}")
+        found = None if moving else bifurcations(grid)
+        if found is None or any(map(_starts_cycles, found)):
+            try:
+                found = bifurcations(grid, cycles=True, result=part if whole else None)
+            except InputError as refusal:
+                found = bifurcations(grid) if found is None else found
+                found.notes.append(f"Only equilibria were followed. {refusal}")
         return Traced(
             list(found),
             found.notes,
-            [Equilibria(b.values, b.states, b.stable) for b in found.branches],
+            [Equilibria(*branch) for branch in found.branches],
             [Cycles(c.values, c.state_min, c.state_max, c.stable) for c in found.cycles],
         )
 
@@ -104,7 +109,9 @@ class Source:
         """A hash of all that the curves depend on. Labels and the model's place do not count."""
         spec = {key: value for key, value in self._spec.items() if key not in ("labels", "model")}
         hashes = [self._result.attrs.get(name) for name in ("source_hash", "trace_hash")]
-        return hashlib.sha256(json.dumps([__version__, spec, hashes]).encode()).hexdigest()
+        return hashlib.sha256(
+            json.dumps([__version__, _CONTENTS, spec, hashes]).encode()
+        ).hexdigest()
 
     def _read(self) -> dict[str, Traced]:
         """What is kept for this sweep. A file of another, or a damaged one, is as good as none."""
@@ -128,3 +135,9 @@ class Source:
             # In a folder that cannot be written, the curves are computed each time.
             with suppress(OSError), replacing(self._file) as draft:
                 draft.write_text(json.dumps(kept, default=lambda array: array.tolist()), "utf-8")
+
+
+def _starts_cycles(entry: Mapping[str, Any]) -> bool:
+    """Whether cycles are born from a stable equilibrium at this point, or on this curve."""
+    stable = any(entry["stable"]) if "points" in entry else entry["changes_stability"]
+    return entry["kind"] in ("hopf", "period_doubling") and bool(stable)

@@ -64,7 +64,7 @@ def simulate(
     else:
         times = _times(one, until, samples)
         verdict = _verdict(one, cell, one.settings if noisy else _less_patient(one))
-    run = _dataset(one, cell, times, verdict)
+    run = _dataset(one, cell, times, _with_stability_checked(one, verdict))
     return run.assign(ensemble.sample(model, cell, one.settings, times)) if noisy else run
 
 
@@ -100,6 +100,22 @@ def _no_verdict(grid: Grid, cell: Cells) -> Outcome:
 def _verdict(grid: Grid, cell: Cells, settings: Settings) -> Outcome:
     check(grid.model, cell, settings)
     return {name: values[..., 0] for name, values in classify(grid.model, cell, settings).items()}
+
+
+def _with_stability_checked(grid: Grid, verdict: Outcome) -> Outcome:
+    """The verdict, without the claim of a stable root where the model has no slopes.
+
+    The engine takes an absent population's rates at a trace of it, along this run's own way in.
+    That shows that the run arrives, but where a rate is like y / x, not that every other would.
+    """
+    at_root = verdict["attractor"] == Label.EQUILIBRIUM and verdict["reason"] == Reason.STABLE_ROOT
+    if not at_root or verdict["survives"].all() or grid.model.periods:
+        return verdict
+    from sweeps.analysis.equilibria.listing import has_slopes  # slow to import
+
+    if has_slopes(grid, verdict["state_mean"]):
+        return verdict
+    return verdict | {"reason": np.full_like(verdict["reason"], Reason.STABILITY_UNDETERMINED)}
 
 
 def _duration(grid: Grid, cell: Cells, verdict: Outcome, noisy: bool) -> float:

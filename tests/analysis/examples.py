@@ -96,3 +96,29 @@ def plankton(t, u, p):
     """It conserves N + q (P + Z), so a parameter weighs the total."""
     growth, grazed = u.N / (1 + u.N) * u.P - p.m * u.P, p.g * u.P / (3 + u.P) * u.Z
     return p.q * (p.d * u.Z + 0.7 * grazed - growth), growth - grazed, 0.3 * grazed - p.d * u.Z
+
+
+@model(states={"x": 0.5, "y": 0.3}, params={"a": 0.3, "s": 0.1})
+def leslie(t, u, p):
+    """Leslie and Gower's predator, whose growth has no slope at the origin, on an Allee prey."""
+    x, y = u
+    return x * (1 - x) * (x - 0.1) / (1 + 0.5 * y) - 0.8 * p.a * x * y, p.s * y * (1 - y / x)
+
+
+def _allee_rates(u, fed, p):
+    def eaten(v):
+        return 0.8 * v.x * v.y / (1 + 0.4 * v.x)
+
+    births = 2 * u.x * (1 - u.x / 5) * (u.x - 0.5) / (1 + 0.3 * u.y)
+    return births - eaten(u) - 0.05 * u.x, 0.6 * eaten(fed) - p.d * u.y - p.g * u.y**2
+
+
+@model(states={"x": 3, "y": 1}, params={"d": 0.4, "g": 0.1})
+def allee(t, u, p):
+    """A prey with a strong Allee effect, whose cycles end in a loop of two saddles."""
+    return _allee_rates(u, u, p)
+
+
+@model(states={"x": 3, "y": 1}, params={"d": 0.38, "g": 0.1, "tau": 1}, delays=("tau",))
+def delayed_allee(t, u, p, past):
+    return _allee_rates(u, past.tau, p)

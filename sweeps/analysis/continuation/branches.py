@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.analysis.continuation.arclength import AT_ZERO, MAX_POINTS, End, Path, Point, trace
-from sweeps.analysis.continuation.detection import OSCILLATING, Crossing, Survey
+from sweeps.analysis.continuation.detection import OSCILLATING, Crossing, Survey, Tests
 from sweeps.analysis.continuation.face import Face
 from sweeps.analysis.continuation.normal_form import criticality, first_lyapunov
 from sweeps.analysis.equilibria.search import search_at, typical_size
@@ -34,6 +34,7 @@ class Branch(NamedTuple):
     values: np.ndarray  # (points,)
     states: np.ndarray  # (points, n)
     stable: np.ndarray  # (points - 1,): of the piece between two points
+    undetermined: np.ndarray | bool = False  # likewise: it has no slopes, or is non-hyperbolic
 
 
 class _Seed(NamedTuple):
@@ -103,14 +104,16 @@ def describe(crossing: Crossing) -> dict[str, Any]:
         "parameter": face.axes[0].name,
         "present": system.names(face.present),
         "changes_stability": crossing.changes_stability,
+        "undetermined": crossing.undetermined,
     }
-    unstable, stable = ("above", "below") if crossing.unstable_above else ("below", "above")
+    rises, falls = ("above", "below") if crossing.unstable_above else ("below", "above")
     if crossing.kind in (*OSCILLATING, "period_doubling"):
         omega, on_face = float(crossing.omega), (crossing.block == face.present).all()
         (l1,) = first_lyapunov(face, crossing.point, np.array([omega])) if on_face else (None,)
-        entry |= {"omega": omega, "l1": l1, "criticality": criticality(l1), "stable_side": stable}
+        entry |= {"omega": omega, "l1": l1, "criticality": criticality(l1)}
+        entry["stable_side"] = falls if crossing.changes_stability else None
     elif crossing.kind == "transcritical":
-        entry |= {"invader": ", ".join(system.names(crossing.block)), "invades": unstable}
+        entry |= {"invader": ", ".join(system.names(crossing.block)), "invades": rises}
     if system.discrete:
         roots = eigenvalues(system.linearise(*face.split(crossing.point)).jacobian)[:, 0]
         multipliers = sorted(1 + without_totals(system, roots), key=lambda z: (-abs(z), -z.imag))
@@ -123,13 +126,26 @@ def drawn(survey: Survey) -> Branch:
     path, crossings = survey.path, survey.crossings
     positions = [*survey.positions, *(c.position for c in crossings), -1, len(path.points)]
     points = np.array([*survey.points, *(c.point for c in crossings), *map(path.limit, (0, -1))])
-    signs = survey.tests.signs
-    verdicts = (signs < 0).all(axis=1).astype(int) - (signs > 0).any(axis=1)
     order = np.argsort(positions, kind="stable")
-    verdicts = np.append(verdicts, np.zeros(len(crossings) + 2))[order]
-    stable = verdicts[:-1] + verdicts[1:] > 0
     states = np.where(survey.face.system.tallies, np.nan, survey.face.split(points[order])[0].T)
-    return Branch(points[order, -1], states, stable)
+    return Branch(points[order, -1], states, *_stability_of_pieces(survey.tests, order))
+
+
+def _stability_of_pieces(tests: Tests, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which pieces between the points in this `order` are stable, and which undetermined.
+
+    Points beyond the rows of `tests` are bifurcations and ends, which have no stability of their
+    own. A piece has that of its ends, or if they have none that of the nearest piece that has.
+    """
+    signs = np.where(tests.undetermined[:, None], 0, tests.signs)
+    verdicts = (signs < 0).all(axis=1).astype(int) - (signs > 0).any(axis=1)
+    verdicts = np.pad(verdicts, (0, len(order) - len(verdicts)))[order]
+    surveyed = order < len(signs)
+    decided = (verdicts[:-1] != 0) | (verdicts[1:] != 0)
+    if not (telling := np.flatnonzero(decided | surveyed[:-1] & surveyed[1:])).size:
+        return decided, ~decided
+    nearest = telling[np.abs(np.arange(len(decided))[:, None] - telling).argmin(axis=1)]
+    return (verdicts[:-1] + verdicts[1:] > 0)[nearest], ~decided[nearest]
 
 
 def place(face: Face, point: Point) -> str:
@@ -170,11 +186,11 @@ def _survey_notes(survey: Survey) -> list[str]:
         f"Stability jumps at {place(face, point)}, where the model is not smooth."
         for point in survey.jumps
     ]
-    if (unknown := np.isnan(values).any(axis=1)).any():
+    if (unknown := survey.tests.undetermined).any():
         members = ", ".join(face.system.names(face.present)) or "the origin"
         notes.append(
-            f"Stability could not be computed on the branch of {members} from "
-            f"{face.axes[0].name} = {survey.points[unknown, -1].min():.6g} to "
+            f"Stability could not be computed, and is undetermined, on the branch of {members} "
+            f"from {face.axes[0].name} = {survey.points[unknown, -1].min():.6g} to "
             f"{survey.points[unknown, -1].max():.6g}."
         )
     if survey.roots > face.size and (values[:, survey.roots - 1].real > 0).any():

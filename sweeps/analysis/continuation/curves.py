@@ -111,6 +111,7 @@ def _describe(locus: Locus, path: Path) -> dict[str, Any]:
         "state": system.named(states),
         "present": system.names(face.present),
         "stable": np.pad(otherwise_stable(tests, 1 + oscillating), (first, last), "edge").tolist(),
+        "undetermined": np.pad(tests.undetermined, (first, last), "edge").tolist(),
         "special": [_special(face, *one) for one in special_points(locus, path)],
     }
     if locus.kind == "transcritical":

@@ -31,11 +31,17 @@ class Tests(NamedTuple):
 
     values: np.ndarray  # (rows, tests), complex: the face's roots, then the invasion rates
     rate: np.ndarray  # (rows,)
+    smooth: np.ndarray  # (rows,): whether the model has slopes at the equilibrium itself
 
     @property
     def signs(self) -> np.ndarray:
         real = self.values.real
         return np.where(np.abs(real) > NEUTRAL * self.rate[:, None], np.sign(real), 0)
+
+    @property
+    def undetermined(self) -> np.ndarray:
+        """The rows at which stability cannot be computed."""
+        return np.asarray(~self.smooth | np.isnan(self.values).any(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +56,7 @@ class Crossing:
     omega: float
     unstable_above: bool  # the crossing root, at larger values of the axis
     changes_stability: bool  # every other root is stable
+    undetermined: bool  # the other roots cannot be computed
 
 
 def tests_at(face: Face, points: Points, groups: list[np.ndarray]) -> Tests:
@@ -66,13 +73,14 @@ def tests_at(face: Face, points: Points, groups: list[np.ndarray]) -> Tests:
     values = np.vstack([roots, *(np.where(linear.smooth, r, np.nan) for r in invasion)]).T
     if face.system.discrete:  # a multiplier may be zero
         values.real, rate = np.maximum(values.real, np.log(ROUNDING)), np.ones(len(rate))
-    return Tests(values, rate)
+    return Tests(values, rate, np.asarray(linear.smooth))
 
 
 def otherwise_stable(tests: Tests, critical: int) -> np.ndarray:
     """Whether every test is negative, apart from the `critical` ones nearest to zero."""
     order = np.argsort(np.abs(tests.values.real), axis=1)[:, critical:]
-    return np.asarray((np.take_along_axis(tests.signs, order, axis=1) < 0).all(axis=1))
+    negative = np.take_along_axis(tests.signs, order, axis=1) < 0
+    return np.asarray(negative.all(axis=1) & ~tests.undetermined)
 
 
 class Survey:
@@ -185,9 +193,9 @@ class Survey:
             kind = "fold"
         else:
             kind, point = "branch", self._branch_point(column, position)
-        stable = bool(otherwise_stable(tests, len(zeros))[0])
+        others = bool(otherwise_stable(tests, len(zeros))[0]), bool(tests.undetermined[0])
         self.crossings.append(
-            Crossing(kind, self.face, point, position, block, omega, bool(rising), stable)
+            Crossing(kind, self.face, point, position, block, omega, bool(rising), *others)
         )
 
     def _branch_point(self, column: int, position: float) -> np.ndarray:

@@ -23,6 +23,7 @@ from sweeps.analysis.system import Linear, Mask, System, system_of, with_conserv
 from sweeps.cells import Cells
 from sweeps.dynamics.timetable import prelude_end
 from sweeps.errors import InputError
+from sweeps.grid import Grid
 from sweeps.model import NamedNoise, scalar
 from sweeps.numerics.backend import Array
 from sweeps.numerics.lanes import take
@@ -54,6 +55,12 @@ def equilibria(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Fin
     roots, notes = search(system)
     notes += [*system.notes, *_past_thresholds(system, roots.state)]
     return Findings(_describe(system, roots), [_SEARCH_NOTE, *notes])
+
+
+def has_slopes(grid: Grid, state: np.ndarray) -> bool:
+    """Whether the model can be linearised at this equilibrium, which its stability needs."""
+    system = system_of(grid)
+    return bool(system.linearise(np.where(system.tallies, 0, state)[:, None]).smooth[0])
 
 
 def _past_thresholds(system: System, states: np.ndarray) -> Iterator[str]:

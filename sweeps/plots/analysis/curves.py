@@ -42,6 +42,14 @@ KINDS = {
     "hopf_hopf": Kind("Hopf–Hopf", "HH", "p"),
 }
 
+UNDETERMINED = "#aa3399"
+"""The colour of an equilibrium whose stability cannot be computed, and of its bifurcations."""
+
+_CURVE_LABELS = {
+    "stable": "{}",
+    "unstable": "faint: already unstable",
+    "undetermined": "{}, stability undetermined",
+}
 _SAME_PLACE = 0.004  # of a panel
 _CODE = np.array([0.2, 0.12])  # the room that a point's code takes, in inches
 _AROUND = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 2.4), (0, -2.4), (2.4, 1), (-2.4, 1)])
@@ -58,6 +66,17 @@ def stable_segments(curve: Finding) -> np.ndarray:
     return flags[:-1] | flags[1:]
 
 
+def stability_words(stable: np.ndarray, undetermined: np.ndarray | bool = False) -> np.ndarray:
+    """For each segment of a line: "stable", "unstable" or "undetermined"."""
+    return np.where(stable, "stable", np.where(undetermined, "undetermined", "unstable"))
+
+
+def segment_stability(curve: Finding) -> np.ndarray:
+    """For each segment of a curve, the stability of what bifurcates there, in those words."""
+    unknown = np.broadcast_to(curve.get("undetermined", False), len(curve["stable"]))
+    return stability_words(stable_segments(curve), unknown[:-1] & unknown[1:])
+
+
 def draw_curves(ax: Axes, curves: Iterable[Finding], axes: Sequence[str]) -> None:
     """Draw what `bifurcations` traced, with the first of `axes` running across.
 
@@ -67,13 +86,16 @@ def draw_curves(ax: Axes, curves: Iterable[Finding], axes: Sequence[str]) -> Non
     special: list[Finding] = []
     for curve in curves:
         kind, (x, y) = KINDS[curve["kind"]], (np.asarray(curve["points"][dim]) for dim in axes)
-        for stable, piece in pieces(stable_segments(curve)):
+        for stability, piece in pieces(segment_stability(curve)):
             style: dict[str, Any] = {"lw": 0.6, "alpha": 0.6, "zorder": 3, "color": INK}
-            if stable:
+            if stability == "stable":
                 core, edge = ("white", INK) if kind.light else (INK, "white")
                 halo = [Stroke(linewidth=2.2, foreground=edge, alpha=0.9), Normal()]
                 style = {"lw": 1.1, "color": core, "path_effects": halo, "zorder": 4}
-            style["label"] = kind.name if stable else "faint: already unstable"
+            elif stability == "undetermined":
+                halo = [Stroke(linewidth=2.2, foreground="white", alpha=0.9), Normal()]
+                style = {"lw": 1.1, "color": UNDETERMINED, "path_effects": halo, "zorder": 3.5}
+            style["label"] = _CURVE_LABELS[stability].format(kind.name)
             ax.plot(x[piece], y[piece], ls=kind.dashes, scalex=False, scaley=False, **style)
         special += curve.get("special", ())
     places = _distinct(
@@ -125,8 +147,8 @@ def entries_of(axes: Iterable[Axes]) -> dict[str, Artist]:
     }
 
 
-def pieces(flags: np.ndarray) -> Iterator[tuple[bool, slice]]:
-    """For one flag per segment of a line: each run of equal flags, and the points that it joins."""
-    cuts = [0, *(np.flatnonzero(flags[1:] != flags[:-1]) + 1), len(flags)] if len(flags) else []
+def pieces(words: np.ndarray) -> Iterator[tuple[str, slice]]:
+    """For one word per segment of a line: each run of equal words, and the points that it joins."""
+    cuts = [0, *(np.flatnonzero(words[1:] != words[:-1]) + 1), len(words)] if len(words) else []
     for start, stop in zip(cuts[:-1], cuts[1:], strict=True):
-        yield bool(flags[start]), slice(start, stop + 1)
+        yield str(words[start]), slice(start, stop + 1)

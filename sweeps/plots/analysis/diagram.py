@@ -51,7 +51,7 @@ def draw_bifurcations(page: Page, found: Bifurcations, state: str | None = None)
 
 
 def _legend_order(name: str) -> tuple[bool, bool, bool, str]:
-    branch = name.startswith(("stable", "unstable"))
+    branch = name.startswith(("stable", "unstable", "stability"))
     return not branch, not name.endswith("range"), ":" in name, name.lower()
 
 
