@@ -1,19 +1,19 @@
 """How much of a map's border the bifurcation curves explain, and what the rest looks like.
 
 The border is made of the edges between neighbouring cells of different regimes: another attractor,
-other survivors, or a cycle whose period jumps with its number of peaks. An edge is explained if its
-middle lies within a cell of a curve at which something stable bifurcates.
+other survivors, or a cycle whose period jumps with its number of peaks. `attribution` says which
+edges a curve explains.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 
 from sweeps.labels import Label
-from sweeps.plots import scales
-from sweeps.plots.analysis.curves import Finding, stable_segments
+from sweeps.plots.analysis.curves import Finding
+from sweeps.plots.attribution import explained_edges
 from sweeps.plots.regimes import classes_of, peak_counts
 from sweeps.plots.text import number, symbol
 
@@ -22,16 +22,16 @@ VARIABLES = ("period", "peaks", "state_min", "state_max")
 
 _PERIOD_JUMP = 1.5  # half way to a doubling
 _STATE_JUMP = 0.2  # of a state's spread over the map: more is another attractor, not a grown one
-_FINE = 0.1  # cells between the points at which a curve is sampled
 _REGULAR = (Label.EQUILIBRIUM, Label.LIMIT_CYCLE)
 
+_JUMP = "a basin's edge or a global bifurcation"
 _CAUSES = (
     "the onset of divergence",
     "a threshold under noise",
     "a crisis or a basin's edge, beside chaos",
     "the onset of chaos",
     "the edge of a torus",
-    "a basin's edge or a global bifurcation",
+    _JUMP,
     "a bifurcation that was not traced",
 )
 
@@ -45,10 +45,8 @@ class Edges(NamedTuple):
     cause: np.ndarray  # what it looks like, as an index into `_CAUSES`
 
 
-def edges(data: xr.Dataset, axes: Sequence[str], curves: Iterable[Finding]) -> Edges:
+def edges(data: xr.Dataset, axes: Sequence[str], curves: Sequence[Finding]) -> Edges:
     """The border of one map, whose only dimensions are `axes` and the states."""
-    from scipy.spatial import KDTree
-
     data = data.transpose(*axes, ...)
     kind, index, period = (
         data["attractor"].values,
@@ -82,7 +80,7 @@ def edges(data: xr.Dataset, axes: Sequence[str], curves: Iterable[Finding]) -> E
     at = [np.interp(middle[:, i], range(data.sizes[d]), data[d]) for i, d in enumerate(axes)]
     return Edges(
         np.column_stack(at),
-        KDTree(_sampled(data, axes, curves)).query(middle)[0] <= 1,
+        explained_edges(data, axes, np.array([one, other]).swapaxes(1, 2), curves),
         np.isin(sides[0], _REGULAR) & np.isin(sides[1], _REGULAR),
         np.select(signs, range(len(signs)), len(signs)),
     )
@@ -113,9 +111,7 @@ def sentences(border: Mapping[str, Any]) -> list[str]:
     """A report in words: first the shares, and then each part of the rest."""
     if not border["edges"]:
         return ["This map has no border between regimes."]
-    head = (
-        f"{_percent(border['explained'])} of the border between regimes is within a cell of a curve"
-    )
+    head = f"{_percent(border['explained'])} of the border between regimes is explained by a curve"
     if 0 < border["regular_edges"] < border["edges"]:
         head += f", and {_percent(border['regular_explained'])} of that among equilibria and cycles"
     lines = [head + "."]
@@ -124,7 +120,8 @@ def sentences(border: Mapping[str, Any]) -> list[str]:
             f"{symbol(dim)} " + " to ".join(dict.fromkeys(number(end, 3) for end in ends))
             for dim, ends in part["within"].items()
         )
-        lines.append(f"{_percent(part['share'])} looks like {part['cause']}, at {where}.")
+        cause = part["cause"] + " such as a saddle connection" * (part["cause"] == _JUMP)
+        lines.append(f"{_percent(part['share'])} is not, and looks like {cause}, at {where}.")
     return lines
 
 
@@ -142,14 +139,3 @@ def _percent(share: float) -> str:
 def _spread(values: np.ndarray) -> float:
     known = values[np.isfinite(values)]
     return (float(np.ptp(np.quantile(known, [0.02, 0.98]))) if known.size else 0) or np.inf
-
-
-def _sampled(data: xr.Dataset, axes: Sequence[str], curves: Iterable[Finding]) -> np.ndarray:
-    """Points all along the curves' stable pieces, in units of cells."""
-    found = [np.empty((0, 2))]
-    for curve in curves:
-        points = np.array([scales.in_cells(data[dim], curve["points"][dim]) for dim in axes]).T
-        for i in np.flatnonzero(stable_segments(curve)):
-            count = 2 + int(np.linalg.norm(points[i + 1] - points[i]) / _FINE)
-            found.append(np.linspace(points[i], points[i + 1], count))
-    return np.concatenate(found)

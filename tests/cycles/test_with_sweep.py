@@ -7,6 +7,7 @@ from typer.testing import CliRunner
 import sweeps
 from sweeps.cli import app
 from sweeps.plots import borders
+from tests.analysis.examples import allee, span
 from tests.cycles import examples
 
 LOGISTIC = {"model": examples.logistic, "grid": {"r": {"start": 2.8, "stop": 3.86, "num": 64}}}
@@ -81,3 +82,12 @@ def test_a_very_stiff_cycle_is_followed_from_the_sweep():
     assert (found, found.notes, branch.stable.all()) == ([], [], True)
     assert sorted(branch.values[[0, -1]]) == [0, 0.9]
     assert branch.periods.min() == pytest.approx(1.614401126, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_fold_of_cycles_that_no_line_or_border_meets_is_traced_from_its_bautin_point(monkeypatch):
+    monkeypatch.setattr("sweeps.analysis.cycles.curves._LINES", ())
+    grid = {"model": allee, "grid": {"d": span(0.01, 0.9, 32), "g": span(0, 0.3, 32)}}
+    (fold,) = (c for c in sweeps.bifurcations(grid, cycles=True) if c["kind"] == "cycle_fold")
+    ends = np.transpose(list(fold["points"].values()))[[0, -1]]
+    assert ends[ends[:, 0].argmax()] == pytest.approx([0.343698, 0.108215], abs=1e-5)

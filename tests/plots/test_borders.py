@@ -51,6 +51,45 @@ def test_only_a_near_curve_of_something_stable_explains(bands, curve, edges):
     assert report(bands, [curve])["explained"] == edges / 40
 
 
+@pytest.fixture
+def collapse(make):
+    """Both populations rest up to the tenth cell along a, and are lost beyond it."""
+    result = make({"a": A, "b": B}, ["x", "y"], log=["a"])
+    result["attractor"][:], result["period"][:] = Label.EQUILIBRIUM, np.nan
+    for name in ("survives", "state_min", "state_max"):
+        result[name].values.T[...] = np.arange(len(A)) < 10
+    return result
+
+
+BETWEEN, BEYOND = np.sqrt(A[9] * A[10]), A[10] ** 0.7 * A[11] ** 0.3
+SUPERCRITICAL = upright(BETWEEN) | {"l1": [-1, -1]}
+
+
+@pytest.mark.parametrize(
+    "curves, share",
+    [
+        ([SUPERCRITICAL], 0),  # it leaves a small cycle, so something else ends that
+        ([SUPERCRITICAL, upright(BETWEEN, kind="cycle_fold")], 1),
+        ([upright(BETWEEN, kind="cycle_fold")], 0),  # of a cycle that neither cell leads to
+        ([upright(BETWEEN) | {"l1": [1, 1]}], 1),
+        ([upright(BETWEEN, kind="fold") | {"present": ["x", "y"]}], 1),
+        ([upright(BETWEEN, kind="fold") | {"present": ["x"]}], 0),  # of another equilibrium
+        ([upright(BEYOND, kind="fold") | {"present": ["x", "y"]}], 0),  # both cells still have it
+    ],
+)
+def test_a_jump_is_explained_only_by_a_curve_that_can_cause_it(collapse, curves, share):
+    border = report(collapse, curves)
+    assert border["explained"] == share
+    assert ("saddle connection" in borders.sentences(border)[-1]) == (not share)
+
+
+@pytest.mark.parametrize("invader, share", [("y", 1), ("x", 0)])
+def test_an_invasion_explains_only_a_change_in_the_invader(collapse, invader, share):
+    collapse["survives"][..., 0] = True
+    curve = upright(BEYOND, kind="transcritical") | {"invader": invader}
+    assert report(collapse, [curve])["explained"] == share
+
+
 def test_undecided_cells_make_no_border(bands):
     bands["attractor"][5:20] = Label.UNDECIDED
     assert borders.sentences(report(bands, [])) == ["This map has no border between regimes."]

@@ -12,6 +12,7 @@ from sweeps.cli import app
 from sweeps.labels import Label
 from sweeps.plots.canvas import save_compact
 from sweeps.plots.palette import COLOURS
+from tests.analysis.examples import allee, span
 from tests.engine.support import PAPERS
 
 HOPF_K = next(e["true"]["value"] for e in PAPERS if e["id"] == "two_predators.hopf_k")
@@ -74,3 +75,22 @@ def test_curves_are_kept_beside_the_result_and_explain_its_border(folder, monkey
     assert first["border"]["edges"] > 5 and first["border"]["explained"] == 1
     monkeypatch.setattr("sweeps.plots.source.read_grid", None)
     assert json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout) == first
+
+
+def test_cycles_between_the_cells_are_traced_and_their_saddle_connection_is_not_explained(tmp_path):
+    axes = {"d": span(0.01, 0.9, 32), "g": span(0, 0.3, 32)}
+    result = sweeps.run({"model": allee, "grid": axes}, tmp_path)
+    assert (result.attractor == Label.EQUILIBRIUM).all()
+    figure = sweeps.plot(result, curves=True, model=allee)
+    (fold,) = (line for line in figure.axes[0].lines if line.get_label() == "fold of cycles")
+    assert np.abs(fold.get_xydata() - [0.343698, 0.108215]).max(axis=1).min() < 1e-5
+    words = ["plot", str(tmp_path), "--curves", "--json"]
+    printed = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
+    assert any("saddle connection" in note for note in printed["notes"])
+    assert "saddle connection" in printed["caption"]
+    # Beyond the Bautin point the Hopf curve is supercritical, and cannot be what ends both species.
+    lost = ~result.survives.sel(state="x", d=slice(0.36, None)).values
+    beyond = np.diff(lost, axis=0).sum() + np.diff(lost, axis=1).sum()
+    (rest,) = printed["border"]["unexplained"]
+    assert 0 < beyond <= rest["share"] * printed["border"]["edges"]
+    assert rest["within"]["d"][1] < 0.7  # the predator's invasion, at 0.7985, is explained

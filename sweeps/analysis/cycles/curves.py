@@ -1,11 +1,13 @@
 """Curves of doublings, folds, tori and invasions of cycles in two axes.
 
-They start from the bifurcations on a few lines across the plane, and then from the borders of the
-map that no curve explains yet, so that small closed curves are found too.
+They start from the bifurcations on a few lines across the plane, then from beside each Bautin
+point, and then from the borders of the map that no curve explains yet, so that small closed curves
+are found too.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,8 @@ from scipy.spatial import KDTree
 from sweeps.analysis.cycles.branches import Diagram, Reach, loose_ends
 from sweeps.analysis.cycles.detection import Crossing, otherwise_stable
 from sweeps.analysis.cycles.field import Field
-from sweeps.analysis.cycles.paths import Path, trace
-from sweeps.analysis.cycles.problems import Box, Problem
+from sweeps.analysis.cycles.paths import End, Path, trace
+from sweeps.analysis.cycles.problems import Box, Problem, Test
 from sweeps.analysis.cycles.sightings import Sightings
 from sweeps.labels import Label
 
@@ -25,6 +27,8 @@ from sweeps.labels import Label
 _LINES = (0.03, 0.34, 0.66, 0.97)
 _ON_LINES = Reach(branches=12, unstable=2, swings=4, any_swings=False, sightings=2)
 _ACROSS_BORDERS = Reach(branches=3, unstable=0, swings=0)
+_FROM_HOPF = Reach(branches=1, unstable=0, swings=0)
+_BESIDE_BAUTIN = (0.3, 1.0, 0.05)  # units along the Hopf curve at which the fold is sought, in turn
 _MOST_SWINGS = 8  # of a cycle whose border is searched; the windows of longer ones are slivers
 _MOST_WORK = 80_000  # points of all curves times their intervals: a minute or so
 _MOST_SEARCHES = 24  # across borders
@@ -32,6 +36,13 @@ _TRIES = 3  # at one stretch of border, which may be a basin's edge or a crisis
 _WINDOW = 2  # cells on either side of a border that are searched
 _TOUCHING = 1.5  # cells between two pieces of one border
 _ORDERLY = (Label.EQUILIBRIUM, Label.LIMIT_CYCLE, Label.TORUS)
+_UNTRACED = {
+    "cycle_branch": "There are branch points of cycles, as at {}, whose curves are not traced.",
+    "homoclinic": (
+        "Cycles end in a saddle connection (a homoclinic or heteroclinic orbit), as at {}. Its "
+        "curve is not traced, and may be a border that no other curve explains."
+    ),
+}
 
 Entry = Mapping[str, Any]
 
@@ -43,25 +54,77 @@ class Curves:
         self.field, self.box, self.seen = field, box, seen
         self.paths: list[Path] = []
         self.notes: list[str] = []
+        self._untraced: dict[str, str] = {}  # a note for each kind that has no curves
         self._drawn = [np.full((1, 2), -float(seen.period.size))]  # in cells, and close together
         for curve in equilibria:
             values = np.transpose([curve["points"][axis.name] for axis in box.axes])
             self._draw(values, np.array(curve["stable"]))
         self._add(list(self._on_lines(equilibria)))
+        for curve in equilibria:
+            for special in curve["special"]:
+                if curve["kind"] == "hopf" and special["kind"] == "bautin":
+                    self._from_bautin(curve, np.array([special["at"][a.name] for a in box.axes]))
         self._search_borders()
+        self.notes += self._untraced.values()
 
     def _on_lines(self, equilibria: Sequence[Entry]) -> Iterator[Diagram]:
         for moving, fixed in ((0, 1), (1, 0)):
             values = self.seen.values[fixed]
             for row in np.unique(np.rint(np.multiply(_LINES, len(values) - 1)).astype(int)):
-                params = self.field.system.params.copy()
-                params[self.box.rows[fixed]] = values[row]
-                diagram = Diagram(self.box.line(moving), _ON_LINES)
                 points = self._cuts(equilibria, moving, values[row])
-                diagram.follow_from_rest(self.field, params, points)
+                diagram = self._from_rest(points, moving, values[row], _ON_LINES)
                 line = (slice(None), int(row)) if fixed else (int(row), slice(None))
                 diagram.follow_sightings(self.seen, line)
                 yield diagram
+
+    def _from_rest(
+        self, points: Iterable[Entry], moving: int, level: float, reach: Reach
+    ) -> Diagram:
+        """The cycles born at these points of a line, on which the other axis is at `level`."""
+        params = self.field.system.params.copy()
+        params[self.box.rows[1 - moving]] = level
+        diagram = Diagram(self.box.line(moving), reach)
+        diagram.follow_from_rest(self.field, params, points)
+        return diagram
+
+    def _from_bautin(self, hopf: Entry, bautin: np.ndarray) -> None:
+        """Trace the fold of cycles that ends in this point of a Hopf curve, unless it is known.
+
+        It runs along the Hopf curve on one side of the point, where the cycles soon turn back.
+        """
+        unit = self.box.unit_at(bautin)
+        offsets = (np.transpose([hopf["points"][a.name] for a in self.box.axes]) - bautin) / unit
+        distances = np.linalg.norm(offsets, axis=1)
+        nearest = int(np.argmin(distances[:-1] + distances[1:]))  # segment of the curve
+        fixed = int(np.abs(offsets[nearest + 1] - offsets[nearest]).argmax())
+        moving = 1 - fixed
+
+        def is_traced() -> bool:
+            folds = (path for path in self.paths if path.problem.test == Test("cycle_fold"))
+            return any(
+                end == End.HOPF and np.abs((point.values - bautin) / unit).max() < 1
+                for path in folds
+                for end, point in zip(path.ends, (path.first, path.last), strict=True)
+            )
+
+        for distance, side in product(_BESIDE_BAUTIN, (1, -1)):
+            if is_traced() or self._is_spent():
+                return
+            level = bautin[fixed] + side * distance * unit[fixed]
+            cuts = sorted(
+                self._cuts([hopf], moving, level),
+                key=lambda cut: abs(cut["value"] - bautin[moving]),
+            )
+            diagram = self._from_rest(cuts[:1], moving, level, _FROM_HOPF)
+            self._add([diagram])
+        if not is_traced():
+            self.notes.append(
+                f"No fold of cycles could be traced to the Bautin point at {self._place(bautin)}."
+            )
+
+    def _place(self, values: np.ndarray) -> str:
+        pairs = zip(self.box.axes, values, strict=True)
+        return ", ".join(f"{axis.name} = {value:.4g}" for axis, value in pairs)
 
     def _cuts(self, equilibria: Sequence[Entry], moving: int, level: float) -> Iterator[Entry]:
         """Where the curves at which cycles may be born cut a line."""
@@ -126,13 +189,9 @@ class Curves:
         for crossing in sorted(
             crossings, key=lambda c: (not c.changes_stability, c.point.cycle.period)
         ):
-            if crossing.kind in ("cycle_branch", "homoclinic"):
-                what = (
-                    "homoclinic orbits"
-                    if crossing.kind == "homoclinic"
-                    else "branch points of cycles"
-                )
-                self.notes.append(f"There are {what}, whose curves are not traced.")
+            if crossing.kind in _UNTRACED:
+                place = self._place(self.box.values(crossing.point.cycle))
+                self._untraced.setdefault(crossing.kind, _UNTRACED[crossing.kind].format(place))
             elif crossing.changes_stability or not stable_only:
                 self._trace(crossing)
 

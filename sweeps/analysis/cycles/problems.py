@@ -54,8 +54,12 @@ class Box:
         return cycle.params[list(self.rows)]
 
     def unit(self, cycle: Cycle) -> np.ndarray:
+        return self.unit_at(self.values(cycle))
+
+    def unit_at(self, values: np.ndarray) -> np.ndarray:
+        """The longest step of each parameter at these values."""
         relative, absolute = self._units
-        return np.asarray(relative * np.abs(self.values(cycle)) + absolute)
+        return np.asarray(relative * np.abs(values) + absolute)
 
     def holds(self, cycle: Cycle) -> bool:
         values, slack = self.values(cycle), 1e-9 * self.unit(cycle)
