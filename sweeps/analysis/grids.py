@@ -1,16 +1,12 @@
 """What the analysis takes from a grid."""
 
 from collections.abc import Iterable, Mapping
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sweeps.errors import InputError
-from sweeps.grid import Axis, Grid, freeze, read_grid
-
-GridLike = str | Path | Mapping[str, Any] | Grid
+from sweeps.grid import Axis, Grid, GridLike, freeze, read_grid
 
 
 def open_grid(

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from sweeps.analysis.continuation import Bifurcations, of_equilibria, system_along
-from sweeps.analysis.grids import GridLike, open_grid
+from sweeps.analysis.grids import open_grid
 from sweeps.errors import InputError
-from sweeps.grid import Grid, read_grid
+from sweeps.grid import Grid, GridLike, read_grid
 
 if TYPE_CHECKING:
     import xarray as xr

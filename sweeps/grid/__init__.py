@@ -30,11 +30,11 @@ def freeze(grid: Grid, *, integrating: bool = False) -> Grid:
     Raises InputError for a model that the engine could not run. If the caller is `integrating`
     from the grid's initial values, it warns of those that the model's history ignores.
     """
-    from sweeps.grid import tracing, unused
+    from sweeps.grid import probes, tracing, unused
 
     if grid.unending:
         raise InputError(grid.unending)
-    frozen = tracing.freeze(grid)
+    frozen = tracing.freeze(grid, probes.check)
     if integrating and frozen.model is not grid.model:
         unused.warn(grid, frozen.model)
     return frozen

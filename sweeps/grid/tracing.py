@@ -2,7 +2,7 @@
 
 import inspect
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from sweeps.entries import Block
 from sweeps.errors import InputError, traced_error
-from sweeps.grid import probes, returned, snapshot, tape
+from sweeps.grid import returned, snapshot, tape
 from sweeps.grid.fingerprint import is_library
 from sweeps.grid.loading import describe, locate
 from sweeps.grid.resolved import Grid
@@ -38,8 +38,8 @@ _FIXES: tuple[tuple[type | tuple[type, ...], str], ...] = (
 )
 
 
-def freeze(grid: Grid) -> Grid:
-    """The grid with a snapshot of its model, which must be fit to compile as declared."""
+def freeze(grid: Grid, check: Callable[[Grid], None]) -> Grid:
+    """The grid with a snapshot of its model. One that is newly traced must pass the `check`."""
     with jax.enable_x64(True):
         model = take_snapshot(grid.model)
         for taped, _, who in snapshot.functions(model):
@@ -47,7 +47,7 @@ def freeze(grid: Grid) -> Grid:
                 raise traced_error(f"{_at(taped.original)}a variable that {who} closes over")
         if not snapshot.is_snapshot(grid.model):
             _refuse_time(grid.model, model)
-            probes.check(replace(grid, model=replace(grid.model, events=model.events)))
+            check(replace(grid, model=replace(grid.model, events=model.events)))
     return replace(
         grid, model=model, trace_hash=snapshot.trace_hash(model), doubt=snapshot.doubt(model)
     )

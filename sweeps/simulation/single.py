@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from sweeps.engine.classify import check, classify
 from sweeps.engine.noise import is_noisy, sample_paths
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import InputError
-from sweeps.grid import Grid, freeze, read_grid, up_to
+from sweeps.grid import Grid, GridLike, freeze, read_grid, up_to
 from sweeps.labels import Label, Reason
 from sweeps.simulation import ensemble, iterates
 from sweeps.simulation.duration import default_duration
@@ -32,7 +31,7 @@ FEW_STATES = 8  # a larger model gets fewer steps, in proportion
 
 
 def simulate(
-    grid: str | Path | Mapping[str, Any] | Grid,
+    grid: GridLike,
     *,
     until: float | None = None,
     set: Mapping[str, float] | None = None,

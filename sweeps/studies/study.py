@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis.grids import GridLike, fix_hint, open_grid, swept_axes
+from sweeps.analysis.grids import fix_hint, open_grid, swept_axes
 from sweeps.analysis.system import system_of, with_conserved_totals, with_weight_slopes
 from sweeps.entries import spread
 from sweeps.errors import InputError, suggest
-from sweeps.grid import Axis, Grid
+from sweeps.grid import Axis, Grid, GridLike
 from sweeps.grid.names import find, nearest
 from sweeps.model import Model
 from sweeps.studies import point

@@ -1,6 +1,5 @@
 """`equilibrium`: a root of the model as a differentiable JAX function of the parameters."""
 
-import reprlib
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -19,7 +18,7 @@ from sweeps.analysis.steady import steady_model
 from sweeps.analysis.system import System, dynamics_of, tallies_at
 from sweeps.dynamics.field import Dynamics
 from sweeps.errors import AnalysisError, InputError
-from sweeps.grid import freeze_drift, names, read_grid
+from sweeps.grid import arguments, freeze_drift, read_grid
 from sweeps.model import Model, state_tuple
 
 # Tried side by side, and preferred in this order: (per capita, straight, wary), as in `Runs`.
@@ -48,8 +47,10 @@ def equilibrium(
         model = read_grid({"model": model}).model
     if model.periods:
         raise InputError(f"{_PLACE}: {model.name} is forced, so it has no equilibria.")
-    values, given = _values(model, "params", params)
-    start, guessed = _values(model, "guess", guess)
+    given = arguments.given_values(model, params, f"{_PLACE}: params", initial=False)
+    guessed = arguments.given_values(model, guess, f"{_PLACE}: guess", initial=True)
+    values = arguments.with_defaults(model, given, initial=False)
+    start = arguments.with_defaults(model, guessed, initial=True)
     fixed = frozenset(model.derived.keys() & {*given, *guessed})
     state, converged, regular = _solve(freeze_drift(model), fixed, values, start)
     if not isinstance(state, jax.core.Tracer) and not (converged and regular):
@@ -63,43 +64,9 @@ def equilibrium(
     return state_tuple(model, state)
 
 
-def _values(model: Model, argument: str, given: object) -> tuple[list[ArrayLike], list[str]]:
-    """A value for each parameter or state as it was declared, and the names that were given."""
-    given = given._asdict() if hasattr(given, "_asdict") else {} if given is None else given
-    if not isinstance(given, Mapping):
-        raise InputError(f'{_PLACE}: {argument} is {given!r}. Give a dict: {{"name": 1.0, ...}}.')
-    defaults, blocks, find = (
-        (model.params, model.param_blocks, names.parameter)
-        if argument == "params"
-        else (model.states, model.state_blocks, names.state)
-    )
-    flat, place, named = np.array(list(defaults.values())), f"{_PLACE}: {argument}", []
-    values: dict[str, Any] = {own.name: flat[own.rows].reshape(own.shape) for own in blocks}
-    for key, value in given.items():
-        name = names.find(str(key), values) or find(model, str(key), place).name
-        shape = model.shapes.get(name, ())
-        try:
-            array = jnp.asarray(value) if isinstance(value, list | tuple) else value
-        except (TypeError, ValueError):
-            array = None
-        if array is None or isinstance(array, str) or np.shape(array) != shape:
-            wanted = f"an array of shape {shape}" if shape else "one number"
-            raise InputError(
-                f"{place} has {key} = {reprlib.repr(value)}. Give {wanted}, and use jax.vmap for "
-                "many."
-            )
-        array = array.astype(float) if hasattr(array, "astype") else float(array)
-        whole, _, entry = name.removesuffix("]").partition("[")
-        if entry:
-            array = jnp.asarray(values[whole]).at[tuple(map(int, entry.split(",")))].set(array)
-        values[whole] = array
-        named.append(name)
-    return list(values.values()), named
-
-
 @partial(jax.jit, static_argnums=(0, 1))
 def _solve(
-    model: Model, fixed: frozenset[str], values: list[ArrayLike], guess: list[ArrayLike]
+    model: Model, fixed: frozenset[str], values: list[jax.Array], guess: list[jax.Array]
 ) -> tuple[jax.Array, ...]:
     counted = tallies_at(model, np.ones(len(model.params), bool))
     model = steady_model(model, tuple(compress(model.states, counted)), fixed)

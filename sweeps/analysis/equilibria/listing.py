@@ -11,7 +11,7 @@ from sweeps.analysis.equilibria import mean_square
 from sweeps.analysis.equilibria.runs import CONVERGED, SAME
 from sweeps.analysis.equilibria.search import Roots, coexistence, search
 from sweeps.analysis.findings import Findings
-from sweeps.analysis.grids import GridLike, fix_hint, open_grid, swept_axes
+from sweeps.analysis.grids import fix_hint, open_grid, swept_axes
 from sweeps.analysis.stability import (
     NEUTRAL,
     growth,
@@ -23,7 +23,7 @@ from sweeps.analysis.system import Linear, Mask, System, system_of, with_conserv
 from sweeps.cells import Cells
 from sweeps.dynamics.timetable import prelude_end
 from sweeps.errors import InputError
-from sweeps.grid import Grid
+from sweeps.grid import Grid, GridLike
 from sweeps.model import NamedNoise, scalar
 from sweeps.numerics.backend import Array
 from sweeps.numerics.lanes import take
