@@ -20,10 +20,12 @@ if TYPE_CHECKING:
     from sweeps.borders import bifurcations
     from sweeps.papers import reproduce
     from sweeps.plots import plot
+    from sweeps.reference.solve import solve
     from sweeps.simulation import simulate
     from sweeps.store import export, load
     from sweeps.studies import sensitivity
     from sweeps.sweep import run
+    from sweeps.verification.verify import verify
 
 __version__ = "0.1.0"
 
@@ -47,6 +49,8 @@ __all__ = [
     "run",
     "sensitivity",
     "simulate",
+    "solve",
+    "verify",
     "when",
 ]
 
@@ -72,10 +76,13 @@ _HOMES = {
     "run": "sweep",
     "sensitivity": "studies",
     "simulate": "simulation",
+    "solve": "reference.solve",
+    "verify": "verification.verify",
 }
 
-# `equilibrium` is a JAX function, which runs where its arguments are. `plot` seldom needs JAX.
-_JOBS = ("bifurcations", "equilibria", "reproduce", "run", "sensitivity", "simulate")
+# `equilibrium` and `solve` are JAX functions, which run where their arguments are. `plot` seldom
+# needs JAX.
+_JOBS = ("bifurcations", "equilibria", "reproduce", "run", "sensitivity", "simulate", "verify")
 
 
 @cache

@@ -12,7 +12,7 @@ import typer
 from typer.core import TyperCommand
 
 from sweeps import __version__
-from sweeps.cli import analysis, bench, figures, files, reproduce, run, serve
+from sweeps.cli import analysis, bench, figures, files, reproduce, run, serve, verify
 from sweeps.cli.common import stderr
 from sweeps.cli.placement import placed, runs_on
 from sweeps.errors import AnalysisError, InputError
@@ -99,6 +99,7 @@ def register(command: Callable[..., None]) -> None:
 
 for _command in (
     run.run,
+    verify.verify,
     figures.plot,
     figures.simulate,
     analysis.equilibria,

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -28,7 +29,11 @@ LOG_SECONDS = 30  # between progress lines when stderr is a file
 
 GridOption = Annotated[
     Path | None,
-    typer.Option("--grid", metavar="FILE", help="A grid file. Default: the one in this folder."),
+    typer.Option(
+        "--grid",
+        metavar="FILE",
+        help="A grid file, or the folder of a run. Default: the grid file in this folder.",
+    ),
 ]
 ModelOption = Annotated[
     str | None,
@@ -104,11 +109,25 @@ def _is_grid_file(path: Path) -> bool:
 def read_options(grid: Path | None, model: str | None, set_: list[str] | None) -> Grid:
     """The grid that `--grid` or `--model`, and `--set`, describe. Imports no JAX."""
     show_warnings()
+    if grid is not None and os.path.isdir(grid):
+        return read_grid(_grid_of_result(grid, model), set=parse_set(set_))
     source, values = grid_source(grid, model), parse_set(set_)
     if model is None:
         return read_grid(source, set=values)
     found = catalog.resolve(model, Path(), "--model")
     return replace(read_grid({"model": found}, set=values), place=f"--model {model}")
+
+
+def _grid_of_result(folder: Path, model: str | None) -> Grid:
+    from sweeps.store import load
+    from sweeps.store.identity import stored_grid
+
+    if not any(os.path.exists(folder / name) for name in ("sweep.zarr", "zarr.json")):
+        raise InputError(
+            f"{folder} is a folder without a result. Give a grid file, or a run's folder."
+        )
+    grid = stored_grid(load(folder).attrs, model, "--grid with a run's folder needs")
+    return replace(grid, place=str(folder))
 
 
 def load_grid(grid: Path | None, model: str | None, set_: list[str] | None) -> Grid:

@@ -3,12 +3,14 @@
 import json
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweeps.cli import shares
 from sweeps.labels import Label, Reason
 from sweeps.plots.text import label_of, number, plain_symbol
 from sweeps.store.describing import declared_in, labels_in
+from sweeps.store.reports import kept_report
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,14 +47,24 @@ _CAVEATS = {
 }
 
 
-def methods(result: "xr.Dataset", summary: Mapping[str, Any]) -> str:
-    """The paragraph, from a finished result and what `summarise` made of it."""
+def write_methods(result: "xr.Dataset", summary: Mapping[str, Any], folder: Path) -> Path:
+    """Write `methods.md` beside a result, with its verification if one is kept there."""
+    file = folder / "methods.md"
+    file.write_text(methods(result, summary, kept_report(result, folder)), "utf-8")
+    return file
+
+
+def methods(
+    result: "xr.Dataset", summary: Mapping[str, Any], verification: Mapping[str, Any] | None = None
+) -> str:
+    """The paragraph, from a finished result, what `summarise` made of it, and `verify`'s report."""
     spec, declared = json.loads(result.attrs["grid"]), declared_in(result.attrs)
     sentences = [
         *_design(result, spec, summary["cells"]),
         *_integration(spec, declared),
         *_verdicts(summary),
         *_shares(summary),
+        *_verification(verification, spec, declared),
         _software(result),
     ]
     return f"# Methods\n\n{' '.join(sentences)}\n"
@@ -170,6 +182,27 @@ def _shares(summary: Mapping[str, Any]) -> Iterable[str]:
     for name, groups in summary["shares"].items():
         cases = _listed(map(shares.with_cells, groups), "; ")
         yield f"{shares.EVENTS[name].capitalize()} (`{name}`) {cases}."
+
+
+def _verification(
+    report: Mapping[str, Any] | None, spec: Mapping[str, Any], declared: Mapping[str, Any]
+) -> Iterable[str]:
+    if not report or not report["cells"]:
+        return
+    tolerance = number(report["rtol"])
+    how = f"integrated again by diffrax's `diffeqsolve` at a relative tolerance of {tolerance}"
+    how += " (or, with noise, on fresh sample paths)" * ("noise" in spec)
+    how = "iterated again" if declared.get("discrete") else how
+    yield (
+        f"As a check, {_cells(len(report['cells']))}, drawn from every regime and by preference "
+        f"beside borders, {'was' if len(report['cells']) == 1 else 'were'} {how}, from the model's "
+        "own function and with none of the criteria above."
+    )
+    yield (
+        f"Of these, {report['agree']:,} agreed with the stored result, {report['disagree']:,} "
+        f"disagreed and {report['inconclusive']:,} {'was' if report['inconclusive'] == 1 else 'were'}"
+        " inconclusive."
+    )
 
 
 def _software(result: "xr.Dataset") -> str:

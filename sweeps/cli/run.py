@@ -17,6 +17,7 @@ import typer
 
 import sweeps
 from sweeps.cli import common
+from sweeps.cli import verify as verification
 from sweeps.cli.common import GridOption, JsonOption, ModelOption, SetOption, stderr, stdout
 from sweeps.cli.placement import runs_on
 from sweeps.cli.summary import describe, summarise
@@ -57,6 +58,10 @@ ServerOption = Annotated[
 OverwriteOption = Annotated[
     bool, typer.Option("--overwrite", help="Replace the result in DIR, rather than resume it.")
 ]
+VerifyOption = Annotated[
+    bool,
+    typer.Option("--verify", help="Then check a sample of the cells, as `sweeps verify` does."),
+]
 
 
 @runs_on(lambda options: None if options["server"] else options["device"])
@@ -70,6 +75,7 @@ def run(
     scheduler: SchedulerOption = None,
     server: ServerOption = None,
     overwrite: OverwriteOption = False,
+    verify: VerifyOption = False,
     json_: JsonOption = False,
 ) -> None:
     """Sweep a grid, and write DIR/sweep.zarr, DIR/regimes.png and DIR/methods.md.
@@ -99,21 +105,25 @@ def run(
             result = sweep(out=out, refine=refine, overwrite=overwrite, progress=progress)
         summary = summarise(result) | {"seconds": time.monotonic() - started}
         summary |= {"result": out / "sweep.zarr"} | _present(result, summary, out)
+    if not json_:
+        stdout.print(describe(summary))
+    if verify:
+        summary["verification"] = verification.check(out, summary=summary, quiet=json_)
     if json_:
         common.print_json(summary)
-    else:
-        stdout.print(describe(summary))
+    if verify and summary["verification"]["disagree"]:
+        raise typer.Exit(1)
 
 
 def _present(result: "xr.Dataset", summary: dict[str, Any], out: Path) -> dict[str, Any]:
     """Write the figures and the methods. Returns what the summary has to say of them."""
-    from sweeps.cli.methods import methods
+    from sweeps.cli.methods import write_methods
     from sweeps.plots.figure import Options, is_summarised
     from sweeps.plots.influence import influence, sample
 
-    found: dict[str, Any] = {"figure": out / "regimes.png", "methods": out / "methods.md"}
+    found: dict[str, Any] = {"figure": out / "regimes.png"}
     sweeps.plot(result, found["figure"])
-    found["methods"].write_text(methods(result, summary), "utf-8")
+    found["methods"] = write_methods(result, summary, out)
     if sum(length > 1 for length in summary["axes"].values()) > 2:
         found["influence"] = influence(sample(result, {}))
         if not is_summarised(result, Options()):

@@ -19,7 +19,7 @@ from sweeps.model import Model
 from sweeps.plots.analysis.branches import Cycles, Equilibria
 from sweeps.plots.view import View
 from sweeps.store.files import replacing
-from sweeps.store.identity import frozen_as_stored
+from sweeps.store.identity import frozen_as_stored, stored_grid
 
 FILE_NAME = "curves.json"
 _CONTENTS = 2  # raised when curves that were kept earlier would mislead
@@ -55,13 +55,7 @@ class Source:
     @cached_property
     def grid(self) -> Grid:
         """The grid that made the result, less the axes that the view holds fixed."""
-        try:
-            grid = read_grid(self._spec | {"model": self._model or self._spec["model"]})
-        except InputError as error:
-            raise InputError(
-                f"Curves and orbits need the result's model, {self._spec['model']}. Put its file "
-                f"back, or give it with --model (in Python, model=). {error}"
-            ) from None
+        grid = stored_grid(self._result.attrs, self._model, "Curves and orbits need")
         return read_grid(frozen_as_stored(self._result.attrs, grid), set=self._fixed)
 
     def bifurcations(self, held: Mapping[str, float]) -> Traced:

@@ -6,8 +6,23 @@ from importlib import metadata
 from typing import Any
 
 from sweeps.errors import InputError
-from sweeps.grid import catalog, freeze
+from sweeps.grid import catalog, freeze, read_grid
 from sweeps.grid.resolved import Grid
+from sweeps.model import Model
+
+
+def stored_grid(attributes: Mapping[str, Any], model: Model | str | None, who_needs: str) -> Grid:
+    """The grid that made a result, with its own model or this one. `who_needs` starts a message."""
+    if "grid" not in attributes:
+        raise InputError("This result has lost its grid attribute. Use what run or load returned.")
+    spec = json.loads(attributes["grid"])
+    try:
+        return read_grid(spec | {"model": model or spec["model"]})
+    except InputError as error:
+        raise InputError(
+            f"{who_needs} the result's model, {spec['model']}. Put its file back, or give it with "
+            f"--model (in Python, model=). {error}"
+        ) from None
 
 
 def frozen_as_stored(attributes: Mapping[str, Any], grid: Grid) -> Grid:

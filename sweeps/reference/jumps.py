@@ -1,0 +1,161 @@
+"""Finding the next switch or event, and carrying an orbit across it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sweeps.reference.deterministic import Steps
+from sweeps.reference.equations import Equations, Problem, Scalar, State
+from sweeps.reference.orbit import ROUNDING, Field
+from sweeps.reference.pieces import NODES
+from sweeps.reference.switches import switches
+
+SAMPLES = 64  # times at which the switches of time are read, in looking ahead
+MOST_CASCADES = 8  # rounds of events that set each other off, beyond one for each event
+
+
+class Crossing(NamedTuple):
+    """The end of a stretch. If a switch lies there, it is between `before` and `after`."""
+
+    before: Scalar
+    after: Scalar
+    u_before: State
+    u_after: State
+
+
+def bisect(
+    has_changed: Callable[[Scalar], Array], low: Scalar, high: Scalar
+) -> tuple[Array, Array]:
+    """Narrow a bracket of a change to the rounding of its times."""
+
+    def halve(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, count = bracket
+        middle = (low + high) / 2
+        changed = has_changed(middle)
+        return jnp.where(changed, low, middle), jnp.where(changed, middle, high), count + 1
+
+    def is_wide(bracket: tuple[Array, Array, Array]) -> Array:
+        low, high, count = bracket
+        return (high - low > ROUNDING / 8 * high) & (count < 64)
+
+    return jax.lax.while_loop(is_wide, halve, (low, high, jnp.array(0)))[:2]
+
+
+def next_switch_in_time(field: Field, horizon: Scalar) -> tuple[Scalar, Scalar]:
+    """The times just before and after the next pulse mark; or `horizon` twice, if none is met."""
+    watched, t = switches(field.equations), field.orbit.t
+    problem = jax.lax.stop_gradient(field.problem)
+    now = watched.pulse_marks(t, problem)
+
+    def has_changed(time: Scalar) -> Array:
+        return (watched.pulse_marks(time, problem) != now).any()
+
+    times = jnp.linspace(t, horizon, SAMPLES + 1)
+    changed = jax.vmap(has_changed)(times[1:])
+    first, met = changed.argmax(), changed.any()
+    low, high = bisect(has_changed, *jnp.where(met, times[first + jnp.arange(2)], horizon))
+    margin = jnp.where(met, ROUNDING * high, 0)
+    return jnp.maximum(low - margin, t), high + margin
+
+
+def first_crossing(field: Field, steps: Steps, heeds_switches: Array) -> tuple[Crossing, Array]:
+    """Where the steps first meet a switch of the state or fire a `when` event; else their end.
+
+    Also whether any switch of the state changes in them, heeded or not.
+    """
+    equations, _, problem, orbit, _ = field
+    watched, pieces = switches(equations), steps.pieces
+
+    def read(t: Scalar) -> tuple[Array, Array]:
+        u = pieces.at(t)
+        branches = watched.of_state(t, u, problem, field.lagged(t, u)).branches
+        return equations.conditions(t, u, problem) >= 0, branches
+
+    def differ(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> Array:
+        rises, switched = later[0] & ~earlier[0], later[1] != earlier[1]
+        return rises.any(axis=-1) | heeds_switches & switched.any(axis=-1)
+
+    samples = (pieces.start[:, None] + pieces.length[:, None] * NODES[1:]).ravel()
+    times = jnp.minimum(jnp.append(orbit.t, samples), steps.end)
+    above, branches = jax.vmap(read)(times)
+    changed = differ((above[:-1], branches[:-1]), (above[1:], branches[1:]))
+    first, met = changed.argmax(), changed.any()
+    bracket = jnp.where(met, times[first + jnp.arange(2)], steps.end)
+    low, high = bisect(lambda t: differ((above[first], branches[first]), read(t)), *bracket)
+    u_low, u_high = (jnp.where(met, pieces.at(t), steps.u) for t in (low, high))
+    return Crossing(low, high, u_low, u_high), (branches[1:] != branches[:-1]).any()
+
+
+class Jump(NamedTuple):
+    """An orbit just after a crossing."""
+
+    u: State
+    timed: Array  # which timed events fired
+    conditional: Array  # which `when` events fired
+    endless: Array  # events went on setting each other off
+
+
+def fire_events(
+    equations: Equations, problem: Problem, fired: Array, crossing: Crossing, shift: Scalar
+) -> Jump:
+    """Apply the events that are due, in the model's order, and then those that they set off.
+
+    `shift` is added to the time that they are shown.
+    """
+    t, u = crossing.after, crossing.u_after
+    times = jax.lax.stop_gradient(equations.next_firings(fired, problem))
+    timed = times <= t * (1 + ROUNDING)
+    above = equations.conditions(t, u, problem) >= 0
+    rising = above & (equations.conditions(crossing.before, crossing.u_before, problem) < 0)
+
+    def apply(u: State, timed: Array, rising: Array) -> State:
+        by_time, by_state = iter(zip(timed, times, strict=True)), iter(rising)
+        for event in equations.model.events:
+            due, time = (next(by_state), t) if event.kind == "when" else next(by_time)
+            shown = jnp.where(due, time, t) + shift
+            u = jnp.where(due, equations.after_event(event, shown, u, problem), u)
+        return u
+
+    def cascade(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, timed, rising, above, all_risen, rounds = carry
+        u = apply(u, timed, rising)
+        now_above = equations.conditions(t, u, problem) >= 0
+        return u, timed & False, now_above & ~above, now_above, all_risen | rising, rounds + 1
+
+    def goes_on(carry: tuple[Array, ...]) -> Array:
+        _, timed, rising, *_, rounds = carry
+        return (timed.any() | rising.any()) & (rounds < len(rising) + MOST_CASCADES)
+
+    start = u, timed, rising, above, rising, jnp.array(0)
+    u, _, left, _, all_risen, _ = jax.lax.while_loop(goes_on, cascade, start)
+    return Jump(u, timed, all_risen, left.any())
+
+
+def shift_of(field: Field, crossing: Crossing, velocity: State) -> Scalar:
+    """Zero, but with the derivative of the crossing's time, by the implicit function theorem.
+
+    Moving the state along the field by it before the jump, and back after it, applies the saltation
+    matrix (Aizerman and Gantmakher, 1958) to the derivatives.
+    """
+    equations, _, problem, orbit, _ = field
+    watched, fixed = switches(equations), jax.lax.stop_gradient
+
+    def read(t: Scalar, u: State) -> tuple[Array, Array]:
+        conditions = equations.conditions(t, u, problem)
+        both = watched.of_time(t, problem), watched.of_state(t, u, problem, field.lagged(t, u))
+        timers = t * (1 + ROUNDING) - equations.next_firings(orbit.fired, problem)
+        branches = [timers >= 0, conditions >= 0, *(part.branches for part in both)]
+        levels = [timers, conditions, *(part.levels for part in both)]
+        return jnp.concatenate(levels), jnp.concatenate(branches)
+
+    ahead = jnp.ones(()), fixed(velocity)
+    levels, speeds, was = jax.jvp(read, (crossing.before, crossing.u_before), ahead, has_aux=True)
+    timers = len(orbit.fired)
+    changed = read(crossing.after, crossing.u_after)[1] != was.at[:timers].set(0)
+    first = changed.argmax()
+    level, speed = levels[first], fixed(speeds[first])
+    moves = changed.any() & (speed != 0)
+    return jnp.where(moves, (fixed(level) - level) / jnp.where(moves, speed, 1), 0)

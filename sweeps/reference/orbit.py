@@ -1,0 +1,122 @@
+"""Where an orbit has got to, and how it is being integrated."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from sweeps.reference.equations import Equations, Lagged, Problem, Scalar, State
+from sweeps.reference.pieces import Past, Pieces
+
+ROUNDING = 16 * np.finfo(float).eps  # of a time: two that were computed in different ways
+UNDERFLOW = 1e-280  # a smaller state is taken as zero, while its error can still be represented
+SMALL = 1e-3  # of its largest size: below it, the error of a state that changes sign is absolute
+
+
+class Method(NamedTuple):
+    """The choices that are fixed when the integration is compiled."""
+
+    rtol: float
+    implicit: bool = False
+    noisy: bool = False
+    differentiated: bool = False  # derivatives are being carried, and must be right too
+    past_capacity: int = 2**12  # steps that are kept for the delays to read
+
+
+class Status(IntEnum):
+    """Whether an orbit can go on, and if not, why."""
+
+    RUNNING = 0
+    NOT_FINITE = 1
+    STALLED = 2
+    EVENTS_PILE_UP = 3
+    PAST_FULL = 4
+    SLIDES = 5  # which stops only an orbit that is being differentiated
+    STEP_LIMIT = 6
+
+
+FAILURES = {
+    Status.NOT_FINITE: "a state became infinite or NaN",
+    Status.STALLED: "the step shrank to nothing, as at a pole of the equations",
+    Status.EVENTS_PILE_UP: "infinitely many events come in a finite time",
+    Status.PAST_FULL: "one delay spans more steps than are stored",
+    Status.SLIDES: "the orbit slides along a switch, where it cannot be differentiated",
+    Status.STEP_LIMIT: "the limit of steps was reached",
+}
+
+
+class Orbit(NamedTuple):
+    """All that is needed to go on from time `t`."""
+
+    t: Scalar
+    u: State
+    past: Past
+    dt: Scalar  # the step to try next
+    first_dt: Scalar
+    peak: State  # the largest size that each state has had
+    absolute_error: Bool[Array, "states"]  # near zero, its error cannot be kept relative
+    fired: Int[Array, "timed_events"]  # how often each has
+    last_fired: Float[Array, "conditions"]  # when each did
+    chatter: Int[Array, ""]  # stretches in a row that met a switch at once
+    stalled: Int[Array, ""]  # steps in a row that were lost in the rounding of t
+    laboured: Int[Array, ""]  # recent steps that noise in the rates held short
+    stiff: Bool[Array, ""]  # a decaying mode, and not the accuracy, held the last steps short
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+    key: Array  # of the random numbers
+
+
+def at_rest(equations: Equations, method: Method, problem: Problem, key: Array) -> Orbit:
+    """The orbit at time 0, before any event and with no step chosen."""
+    zero, count = jnp.zeros(()), jnp.zeros((), int)
+    u = equations.history(zero, problem)
+    capacity = method.past_capacity if equations.delay_names else 1
+    return Orbit(
+        t=zero,
+        u=u,
+        past=Past(Pieces.unused(capacity, len(u)), count),
+        dt=zero,
+        first_dt=zero,
+        peak=jnp.abs(jax.lax.stop_gradient(u)),
+        absolute_error=jnp.zeros(len(u), bool),
+        fired=jnp.zeros(len(equations.timed_events), int),
+        last_fired=jnp.full(len(equations.model.conditions), -jnp.inf),
+        chatter=count,
+        stalled=count,
+        laboured=count,
+        stiff=count > 0,
+        steps=count,
+        status=count + Status.RUNNING,
+        key=key,
+    )
+
+
+class Field(NamedTuple):
+    """The vector field that an orbit feels from `orbit.t` on."""
+
+    equations: Equations
+    method: Method
+    problem: Problem
+    orbit: Orbit
+    ahead: Pieces | None = None  # the steps after `orbit.t`, or a guess at them
+
+    def __call__(self, t: Scalar, u: State, _: object = None) -> State:
+        return self.equations.drift(t, u, self.problem, self.lagged(t, u))
+
+    def lagged(self, t: Scalar, u: State) -> Lagged:
+        """The computed states at `t` less each delay."""
+        delays = self.equations.delays(self.problem)
+        if not len(delays):
+            return jnp.zeros((0, len(u)))
+        times = t - delays
+        recent = self.orbit.u if self.ahead is None else jax.vmap(self.ahead.at)(times)
+        states = jnp.where(
+            times[:, None] > self.orbit.t, recent, jax.vmap(self.orbit.past.at)(times)
+        )
+        if self.method.differentiated:  # a delay of zero still has a derivative
+            u = u - delays[:, None] * self.equations.rates(t, u, self.problem)
+        return jnp.where(delays[:, None] == 0, u, states)

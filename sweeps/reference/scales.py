@@ -1,0 +1,64 @@
+"""The sizes and rates by which steps are judged, all measured on the orbit itself."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sweeps.reference.equations import Equations, Scalar, State
+from sweeps.reference.orbit import SMALL, UNDERFLOW, Orbit
+
+POWER_ITERATIONS = 12  # the first half only turns the vector; a factor of 2 is accurate enough
+LABOUR = 256  # laboured steps that loosen the tolerance tenfold; a jump is crossed in far fewer
+MOST_LOOSENINGS = 5
+UNMOVED = 1e-3  # of a state: steps that are rejected while all move less are fighting noise
+PROBE = 1e-5  # relative: a central difference this wide is exact but for rounding
+
+
+def spectral_radius(function: Callable[[State], State], u: State, peak: State) -> Scalar:
+    """That of the function's Jacobian, by power iteration. Zero where there is no Jacobian."""
+    unit = jnp.where(peak > 0, peak, 1)
+    jacobian_times = jax.linearize(function, u)[1]
+
+    def iterate(vector: Array, _: None) -> tuple[Array, Array]:
+        image = jnp.nan_to_num(jacobian_times(vector * unit) / unit, posinf=0, neginf=0)
+        growth = jnp.abs(image).max()
+        return image / jnp.maximum(growth, UNDERFLOW), growth
+
+    generic = jnp.asarray(np.cos(1 + np.arange(len(u)) ** 2))
+    growths = jax.lax.scan(iterate, generic, length=POWER_ITERATIONS)[1]
+    return jax.lax.stop_gradient(jnp.exp(jnp.log(growths[POWER_ITERATIONS // 2 :]).mean()))
+
+
+def tolerances(equations: Equations, orbit: Orbit, rtol: float) -> tuple[Array, Array]:
+    """Each state's relative and absolute tolerance.
+
+    The error stays relative however small a state gets, since a population may come back from
+    1e-100. An angle's error is absolute, and so near zero is that of a state marked for it. No
+    step can be more accurate than the rates are, so the tolerance gives way while they are noisy.
+    """
+    rtol *= 10.0 ** (orbit.laboured // LABOUR)
+    absolute = jnp.where(orbit.absolute_error, rtol * SMALL * orbit.peak, 0) + rtol * UNDERFLOW
+    return jnp.where(equations.angles, 0, rtol), jnp.where(equations.angles, rtol, absolute)
+
+
+def labour(orbit: Orbit, u: State, attempts: Array, accepted: Array) -> Array:
+    """The count of laboured steps, after these have led to `u`."""
+    unmoved = (jnp.abs(u - orbit.u) <= UNMOVED * jnp.abs(u)).all()
+    laboured = unmoved & ~orbit.stiff & (4 * accepted <= 3 * attempts)
+    change = jnp.where(laboured, attempts, -attempts // 2)
+    return jnp.clip(orbit.laboured + change, 0, MOST_LOOSENINGS * LABOUR)
+
+
+def drowned_in_rounding(
+    function: Callable[[State], State], orbit: Orbit, rate: Scalar, rtol: float
+) -> Array:
+    """The small states whose derivative has lost its relative accuracy, as 1 - exp(-x) does."""
+    u = orbit.u
+    small = (u != 0) & (jnp.abs(u) < SMALL * orbit.peak)
+    nudge = PROBE * jnp.where(small, u, 0)
+    value, change = jax.jvp(function, (u,), (nudge,))
+    rounding = jnp.abs((function(u + nudge) - function(u - nudge)) / 2 - change)
+    return small & (rounding > rtol * (rate * jnp.abs(u) + jnp.abs(value)))

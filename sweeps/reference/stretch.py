@@ -1,0 +1,184 @@
+"""One stretch of an orbit: a few steps up to the next switch or event, and the jump there."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sweeps.reference import deterministic, stochastic
+from sweeps.reference.deterministic import StepLimits, Steps
+from sweeps.reference.equations import Equations, Problem, Scalar, State
+from sweeps.reference.jumps import (
+    Crossing,
+    fire_events,
+    first_crossing,
+    next_switch_in_time,
+    shift_of,
+)
+from sweeps.reference.orbit import ROUNDING, UNDERFLOW, Field, Method, Orbit, Status, at_rest
+from sweeps.reference.pieces import Pieces
+from sweeps.reference.scales import drowned_in_rounding, labour, spectral_radius
+from sweeps.reference.switches import switches
+
+FIRST_STEP = 1e-3  # of the fastest time constant at the start, or of 1 if that is longer
+STEPS_PER_PERIOD = 32  # at least, of the forcing and of an angle's turn
+LOOK_AHEAD = 64  # steps, in which the next switch of time is sought
+# Steps that keep a derivative accurate where the orbit is at rest and its own error says nothing.
+STEP_OF_DERIVATIVES = 0.125  # of the fastest time constant
+IMPLICIT_STEP_OF_DERIVATIVES = 0.02  # of the time so far: any faster mode has died out
+STIFF = (
+    1.0  # fastest time constants: an accurate explicit step is this long only if that mode rests
+)
+RESTART = 0.01  # of the time since an event last fired: the first step after it, to see a bounce
+PILE_UP = 1e-10  # of the time so far: an event that fires again so soon will never stop
+MOST_STALLED = 4096  # steps
+CHATTERING = 4  # stretches in a row that meet a switch within their first two steps
+SLIDING_ERROR = (
+    1e-4  # of its largest size, by which a state zigzags about a switch that it slides on
+)
+
+
+def begin(equations: Equations, method: Method, problem: Problem, key: Array) -> Orbit:
+    """The orbit at time 0, after any events at that time."""
+    orbit = at_rest(equations, method, problem, key)
+    if equations.timed_events:
+        start = Crossing(orbit.t, orbit.t, orbit.u, orbit.u)
+        jump = fire_events(equations, problem, orbit.fired, start, jnp.zeros(()))
+        peak = jnp.abs(jax.lax.stop_gradient(jump.u))
+        orbit = orbit._replace(u=jump.u, peak=peak, fired=orbit.fired + jump.timed)
+    rate = spectral_radius(lambda u: equations.rates(orbit.t, u, problem), orbit.u, orbit.peak)
+    dt = FIRST_STEP / jnp.maximum(rate, 1)
+    return orbit._replace(dt=dt, first_dt=dt)
+
+
+def next_stretch(
+    equations: Equations, method: Method, problem: Problem, orbit: Orbit, until: Scalar
+) -> tuple[Orbit, Pieces]:
+    """Go on, at most to `until`. Returns the orbit there, and the steps that led to it."""
+    model, watched = equations.model, switches(equations)
+    negligible = jnp.where(jnp.abs(orbit.u) < UNDERFLOW, jax.lax.stop_gradient(orbit.u), 0)
+    orbit = orbit._replace(u=orbit.u - negligible)
+    field = Field(equations, method, problem, orbit)
+    lagged = field.lagged(orbit.t, orbit.u)
+    present = equations.delays(problem)[:, None] == 0
+
+    def local_field(u: State) -> State:
+        return equations.drift(orbit.t, u, problem, jnp.where(present, u, lagged))
+
+    rate = spectral_radius(local_field, orbit.u, orbit.peak)
+    limits = jax.lax.stop_gradient(_step_limits(field, local_field(orbit.u), rate))
+    stop, resumption = jax.lax.stop_gradient(_next_stop(field, until))
+    if method.noisy:
+        steps = stochastic.advance(field, stop, limits, rate)
+    else:
+        steps = deterministic.advance(field, stop, limits)
+    steps, failed = _finite_part(orbit, steps)
+    field = field._replace(ahead=steps.pieces)
+
+    crossing, chatter = Crossing(steps.end, steps.end, steps.u, steps.u), orbit.chatter
+    if model.conditions or watched.in_state and not method.noisy:
+        crossing, switched = first_crossing(field, steps, orbit.chatter < CHATTERING)
+        at_once = (steps.pieces.start < crossing.after).sum() <= 2
+        chatter = jnp.where(switched & (at_once | (chatter >= CHATTERING)), chatter + 1, 0)
+    failed &= crossing.after >= steps.end
+    crossing = crossing._replace(
+        after=jnp.where(crossing.after >= stop, resumption, crossing.after)
+    )
+    pieces = steps.pieces.before(crossing.after)
+
+    knots = jnp.where(jnp.isfinite(pieces.start)[:, None], pieces.coefficients[:, 0], orbit.u)
+    knots = jax.lax.stop_gradient(jnp.vstack([knots, crossing.u_after]))
+    changed_sign = ~equations.populations & (jnp.sign(knots) * jnp.sign(orbit.u) < 0).any(axis=0)
+    drowned = drowned_in_rounding(local_field, orbit, rate, method.rtol)
+    stalls = crossing.after - orbit.t <= 4 * steps.attempts * ROUNDING * orbit.t
+    stiff_step = STEP_OF_DERIVATIVES if method.differentiated else STIFF
+    moved = orbit._replace(
+        t=crossing.after,
+        u=crossing.u_after,
+        past=orbit.past.extended(pieces) if equations.delay_names else orbit.past,
+        dt=steps.next_dt,
+        peak=jnp.maximum(orbit.peak, jnp.abs(knots).max(axis=0)),
+        absolute_error=orbit.absolute_error | changed_sign | drowned,
+        chatter=chatter,
+        stalled=jnp.where(stalls, orbit.stalled + steps.attempts + 1, 0),
+        laboured=labour(orbit, steps.u, steps.attempts, jnp.isfinite(steps.pieces.start).sum()),
+        stiff=steps.next_dt * rate >= stiff_step,
+        steps=orbit.steps + jnp.maximum(steps.attempts, 1),
+    )
+    moved, piles_up = _across(field, moved, crossing)
+    failures = {
+        Status.NOT_FINITE: failed | ~jnp.isfinite(moved.u).all(),
+        Status.EVENTS_PILE_UP: piles_up,
+        Status.STALLED: moved.stalled > MOST_STALLED,
+        Status.PAST_FULL: ~moved.past.reaches(moved.t - equations.delays(problem).max(initial=0)),
+        Status.SLIDES: method.differentiated & (chatter >= CHATTERING),
+    }
+    status = jnp.select(list(failures.values()), list(failures), Status.RUNNING)
+    return moved._replace(status=status), pieces
+
+
+def _next_stop(field: Field, until: Scalar) -> tuple[Scalar, Scalar]:
+    """The time up to which the equations are smooth in t, and that from which they are again."""
+    equations, _, problem, orbit, _ = field
+    stop = equations.next_firings(orbit.fired, problem).min(initial=jnp.inf)
+    stop = jnp.minimum(stop, until)
+    if not switches(equations).in_time:
+        return stop, stop
+    ahead = jnp.minimum(LOOK_AHEAD * orbit.dt, equations.periods(problem).min(initial=jnp.inf))
+    # Always far enough to see past a switch that the last stretch crept up to.
+    ahead = jnp.maximum(ahead, LOOK_AHEAD * ROUNDING * orbit.t)
+    return next_switch_in_time(field, jax.lax.stop_gradient(jnp.minimum(stop, orbit.t + ahead)))
+
+
+def _step_limits(field: Field, velocity: State, rate: Scalar) -> StepLimits:
+    equations, method, problem, orbit, _ = field
+    turning = jnp.abs(jnp.where(equations.angles, velocity, 0)).max()
+    period = jnp.minimum(equations.periods(problem).min(initial=jnp.inf), 2 * jnp.pi / turning)
+    longest = period / STEPS_PER_PERIOD
+    if method.differentiated:
+        patient = IMPLICIT_STEP_OF_DERIVATIVES * orbit.t * method.implicit
+        longest = jnp.minimum(longest, jnp.maximum(STEP_OF_DERIVATIVES / rate, patient))
+    shortest = ROUNDING * jnp.maximum(orbit.t, orbit.first_dt)
+    if switches(equations).in_state:
+        # Where both sides push towards a switch, short steps zigzag about Filippov's solution.
+        size = jnp.where(equations.angles, 1, orbit.peak)
+        speed = jnp.where(size > 0, jnp.abs(velocity) / size, 0).max()
+        zigzag = jnp.minimum(SLIDING_ERROR / speed, jnp.minimum(1 / rate, 10 * orbit.dt))
+        shortest = jnp.where(orbit.chatter >= CHATTERING, jnp.maximum(shortest, zigzag), shortest)
+    return StepLimits(shortest, longest)
+
+
+def _finite_part(orbit: Orbit, steps: Steps) -> tuple[Steps, Array]:
+    """The steps up to the first that is not finite, and whether there is one."""
+    pieces = steps.pieces
+    broken = jnp.isfinite(pieces.start) & ~jnp.isfinite(pieces.coefficients).all(axis=(1, 2))
+    first, failed = broken.argmax(), broken.any()
+    end = jnp.where(failed, pieces.start[first], steps.end)
+    u = jnp.where(failed, pieces.coefficients[first, 0], steps.u)
+    return steps._replace(pieces=pieces.before(end), end=end, u=u), failed
+
+
+def _across(field: Field, orbit: Orbit, crossing: Crossing) -> tuple[Orbit, Array]:
+    """The orbit after the events at the end of a stretch, and whether they pile up."""
+    equations, method, problem, *_ = field
+    shift, piles_up = jnp.zeros(()), jnp.array(False)
+    jumps = equations.model.events or switches(equations).jumps
+    if method.differentiated and jumps:
+        velocity = field(crossing.before, crossing.u_before)
+        shift = shift_of(field, crossing, velocity)
+        orbit = orbit._replace(u=orbit.u + shift * velocity)
+    if equations.model.events:
+        jump = fire_events(
+            equations, problem, orbit.fired, crossing._replace(u_after=orbit.u), shift
+        )
+        interval = jnp.min(orbit.t - orbit.last_fired, where=jump.conditional, initial=jnp.inf)
+        restart = RESTART * jnp.minimum(interval, orbit.dt)
+        piles_up = jump.endless | (interval <= PILE_UP * orbit.t)
+        orbit = orbit._replace(
+            u=jump.u,
+            dt=jnp.where(jump.conditional.any(), restart, orbit.dt),
+            fired=orbit.fired + jump.timed,
+            last_fired=jnp.where(jump.conditional, orbit.t, orbit.last_fired),
+        )
+    if method.differentiated and jumps:
+        orbit = orbit._replace(u=orbit.u - shift * field(crossing.after, orbit.u))
+    return orbit, piles_up

@@ -1,0 +1,38 @@
+"""The report of a result's last verification, kept in a file beside it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sweeps.store.files import replacing
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FILE_NAME = "verification.json"
+
+
+def keep_report(result: "xr.Dataset", folder: Path, report: Mapping[str, Any]) -> None:
+    with replacing(folder / FILE_NAME) as draft:
+        draft.write_text(json.dumps({"sweep": _identity(result), **report}, indent=2), "utf-8")
+
+
+def kept_report(result: "xr.Dataset", folder: Path) -> dict[str, Any] | None:
+    """None if there is none, or it is damaged, or it is that of a sweep that was since replaced."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        kept = json.loads((folder / FILE_NAME).read_bytes())
+        if kept["sweep"] == _identity(result):
+            return {
+                key: kept[key] for key in ("agree", "disagree", "inconclusive", "rtol", "cells")
+            }
+    return None
+
+
+def _identity(result: "xr.Dataset") -> str:
+    """A hash of all that decides the result's numbers. Its labels in words do not."""
+    spec = json.loads(result.attrs["grid"]) | {"labels": None}
+    made = [result.attrs.get(key) for key in ("source_hash", "trace_hash", "versions", "complete")]
+    return hashlib.sha256(json.dumps([spec, made], sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,209 @@
+"""Following one orbit from the host, a window at a time, with the integrator of `solve`."""
+
+import copy
+import math
+import threading
+from fractions import Fraction
+from functools import cached_property, lru_cache, partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sweeps.model import time_of
+from sweeps.numerics.compiling import Compiled, Effort
+from sweeps.reference.equations import Equations, Problem
+from sweeps.reference.orbit import UNDERFLOW, Method, Orbit, Status
+from sweeps.reference.pieces import Pieces
+from sweeps.reference.stretch import CHATTERING, begin, next_stretch
+from sweeps.verification.window import Window
+
+RTOL = 1e-8  # a hundredth of the engine's default
+STEPS_PER_CALL = 2048
+MOST_KEPT = 2**22  # numbers of a window; of a longer one, only the end is kept
+LONGEST_SPAN = 1e6  # times the time so far: a window's, where steps grow without limit
+UNBOUNDED = 1e40  # times the largest initial value, as for the label `diverged`
+MOST_MULTIPLE = 1000  # of a period, in the common one of the forcing and the events
+
+_compiling = threading.Lock()
+
+
+class Follower:
+    """An orbit that can be continued, copied and nudged."""
+
+    def __init__(self, equations: Equations, problem: Problem) -> None:
+        self.equations, self.problem, self.method = equations, problem, Method(RTOL)
+        self.orbit: Orbit = compiled(_begin, equations, self.method, problem)(problem)
+        self.start = self.u
+
+    @property
+    def t(self) -> float:
+        return float(self.orbit.t)
+
+    @property
+    def u(self) -> np.ndarray:
+        return np.asarray(self.orbit.u)
+
+    @property
+    def peak(self) -> np.ndarray:
+        return np.asarray(self.orbit.peak)
+
+    @property
+    def steps(self) -> int:
+        return int(self.orbit.steps)
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.orbit.status))
+
+    @property
+    def slides(self) -> bool:
+        """Whether it zigzags about a switch, and so is less accurate."""
+        return int(self.orbit.chatter) >= CHATTERING
+
+    @property
+    def is_held_back(self) -> bool:
+        """Whether the implicit solver would take longer steps."""
+        return bool(self.orbit.stiff) and not self.method.implicit
+
+    @property
+    def unbounded(self) -> np.ndarray:
+        """The states that have grown beyond any size that a model could mean."""
+        return self.peak >= UNBOUNDED * max(np.abs(self.start).max(), 1)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether its steps have grown without limit, as they do where nothing moves."""
+        return float(self.orbit.dt) > LONGEST_SPAN**2 * float(self.orbit.first_dt)
+
+    @cached_property
+    def inputs_end(self) -> float:
+        return inputs_end(self.equations, self.problem)
+
+    @cached_property
+    def unread(self) -> np.ndarray:
+        """The states on which no rate depends, as far as a large change of each can tell."""
+        arguments = self.problem, self.orbit.t, self.u
+        return np.asarray(compiled(_unread, self.equations, Method(RTOL), *arguments)(*arguments))
+
+    @cached_property
+    def forcing_period(self) -> float | None:
+        """The least time after which all inputs repeat. A map's is 1."""
+        model, params = self.equations.model, np.asarray(self.problem.params)
+        periods = [float(time_of(model, period, params)) for period in model.periods]
+        if not periods:
+            return 1.0 if model.discrete else None
+        ratios = (Fraction(max(periods) / T).limit_denominator(MOST_MULTIPLE) for T in periods)
+        return max(periods) * math.lcm(*(ratio.denominator for ratio in ratios))
+
+    def turn_implicit(self) -> None:
+        self.method = self.method._replace(implicit=True)
+
+    def moved(self, change: np.ndarray) -> Self:
+        """A copy whose present state is changed by so much."""
+        other = copy.copy(self)
+        other.orbit = self.orbit._replace(u=self.u + change)
+        return other
+
+    def advance(self, steps: int, until: float | None = None) -> Window:
+        """Go on for about so many steps, or up to a time, or until the orbit fails."""
+        if until is None:
+            until = LONGEST_SPAN * max(self.t, float(self.orbit.first_dt))
+        function = _iterate if self.equations.model.discrete else _integrate
+        last, kept = self.steps + steps, []
+        while self.steps < last and self.t < until and self.status == Status.RUNNING:
+            limits = np.array(min(last, self.steps + STEPS_PER_CALL)), np.array(until, float)
+            arguments = self.problem, self.orbit, *limits
+            program = compiled(function, self.equations, self.method, *arguments)
+            self.orbit, pieces, count = program(*arguments)
+            kept.append([np.asarray(part)[: int(count)] for part in pieces])
+            kept = kept[-max(MOST_KEPT // pieces.coefficients.size, 2) :]
+            if self.unbounded.any():
+                break
+        if not any(len(starts) for starts, *_ in kept):
+            return Window(np.array([self.t]), np.ones(1), self.u[None, None], self.t)
+        return Window(*map(np.concatenate, zip(*kept, strict=True)), self.t)  # type: ignore[call-arg]
+
+
+def inputs_end(equations: Equations, problem: Problem) -> float:
+    """The time from which the model is autonomous or periodic."""
+    model, params = equations.model, np.asarray(problem.params)
+    times = [model.inputs_end, *(e.first for e in model.events if e.first is not e.period)]
+    return max((float(time_of(model, t, params)) for t in times if t is not None), default=0.0)
+
+
+def compiled(function: Any, equations: Equations, method: Method, *arguments: Any) -> Any:
+    """Compiled once, however many threads ask for it."""
+    slot = _slot(function, equations, method)
+    if not slot:
+        with _compiling:
+            if not slot:
+                bound, cpu = partial(function, equations, method), jax.devices("cpu")[0]
+                slot.append(Compiled(bound, arguments, cpu, effort=Effort.SMALL).ready())
+    return slot[0]
+
+
+@lru_cache(maxsize=16)
+def _slot(*_: object) -> list[Any]:
+    return []
+
+
+def _begin(equations: Equations, method: Method, problem: Problem) -> Orbit:
+    return begin(equations, method, problem, jax.random.PRNGKey(0))
+
+
+def _unread(equations: Equations, method: Method, problem: Problem, t: Array, u: Array) -> Array:
+    def read(u: Array) -> Array:
+        change = equations.rates(t, u, problem) - u * equations.model.discrete
+        return jnp.append(change, equations.conditions(t, u, problem))
+
+    moved = jax.vmap(read)(u + jnp.diag(jnp.abs(u) + 1))
+    return jnp.isclose(moved, read(u), rtol=1e-9, atol=0).all(axis=1)
+
+
+def _integrate(
+    equations: Equations, method: Method, problem: Problem, orbit: Orbit, last: Array, until: Array
+) -> tuple[Orbit, Pieces, Array]:
+    """Go on up to the step numbered `last`. Returns the orbit, its pieces and how many they are."""
+
+    def goes_on(carry: tuple[Orbit, Pieces, Array]) -> Array:
+        orbit = carry[0]
+        return (orbit.status == Status.RUNNING) & (orbit.steps < last) & (orbit.t < until)
+
+    def extend(carry: tuple[Orbit, Pieces, Array]) -> tuple[Orbit, Pieces, Array]:
+        orbit, record, count = carry
+        orbit, pieces = next_stretch(equations, method, problem, orbit, until)
+        write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=count, axis=0)
+        return orbit, jax.tree.map(write, record, pieces), count + jnp.isfinite(pieces.start).sum()
+
+    record = Pieces.unused(STEPS_PER_CALL + 64, len(orbit.u))  # with room for a last stretch
+    return jax.lax.while_loop(goes_on, extend, (orbit, record, jnp.array(0)))
+
+
+def _iterate(
+    equations: Equations, method: Method, problem: Problem, orbit: Orbit, last: Array, until: Array
+) -> tuple[Orbit, Pieces, Array]:
+    """The same for a map."""
+
+    def step(u: Array, _: None) -> tuple[Array, Array]:
+        u = equations.rates(jnp.zeros(()), u, problem)
+        u = jnp.where(jnp.abs(u) < UNDERFLOW, 0, u)
+        return u, u
+
+    states = jnp.vstack([orbit.u, jax.lax.scan(step, orbit.u, length=STEPS_PER_CALL)[1]])
+    wanted = jnp.minimum(last - orbit.steps, jnp.ceil(until - orbit.t)).astype(int)
+    finite = jnp.cumprod(jnp.isfinite(states).all(axis=1)).sum() - 1
+    count = jnp.minimum(wanted, finite)
+    reached = jnp.arange(len(states))[:, None] <= count + 1
+    sizes = jnp.where(reached & ~jnp.isnan(states), jnp.abs(states), 0)
+    times = orbit.t + jnp.arange(len(states))
+    orbit = orbit._replace(
+        t=orbit.t + count,
+        u=states[count],
+        peak=jnp.maximum(orbit.peak, sizes.max(axis=0)),
+        steps=orbit.steps + count,
+        status=jnp.where(count < wanted, Status.NOT_FINITE, orbit.status),
+    )
+    return orbit, Pieces(times, jnp.ones_like(times), states[:, None]), count

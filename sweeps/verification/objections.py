@@ -1,0 +1,249 @@
+"""Holding a claim against a window of the orbit. Each check returns its objection, or ""."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from sweeps.labels import Label
+from sweeps.verification import losses, twins
+from sweeps.verification.claims import Claim
+from sweeps.verification.following import Follower
+from sweeps.verification.recurrence import STILL, Returns, returns
+from sweeps.verification.window import Window
+
+# What counts as the same. Each is at least ten times the error that the engine allows itself, and
+# below what a figure would show.
+SAME_STATE = 1e-3  # of a state's size, or of the orbit's where it has to close
+SAME_PERIOD = 1e-3
+SAME_RATE = 0.02
+SAME_EXPONENT = 0.25  # twins at a finite distance feel more than the linearised flow
+STANDARD_ERRORS = 4.5  # by which two estimates of one number all but never differ
+
+
+class Margins(NamedTuple):
+    """By how much a mean, and a minimum or maximum, may differ, as shares of the range."""
+
+    mean: float
+    extreme: float
+
+
+# An irregular orbit's numbers are those of a finite run, and its extremes are rare events.
+MARGINS = {
+    Label.LIMIT_CYCLE: Margins(0.01, 0.01),
+    Label.TORUS: Margins(0.05, 0.1),
+    Label.CHAOS: Margins(0.15, 0.4),
+}
+EXACT = 1e-6  # of the orbit's size: a hundred times the tolerance, and so as near as it can close
+EXACT_IN_A_MAP = 1e-10  # which has only its rounding
+SHRINKS = 0.7  # of what it was at half the time: at a Hopf point a radius shrinks by 1 / sqrt(2)
+LEAST_IRREGULAR_STEPS = 2**15  # that chaos or a torus must last
+MOST_IRREGULAR_STEPS = 2**17  # if the engine's own run was longer
+
+
+class Evidence(NamedTuple):
+    """The orbit so far: the end of its latest window, and that of the one before."""
+
+    follower: Follower
+    window: Window
+    earlier: Window
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.follower.equations.model.states)
+
+    @property
+    def exact(self) -> float:
+        return EXACT_IN_A_MAP if self.follower.equations.model.discrete else EXACT
+
+    def sizes(self) -> np.ndarray:
+        """What each state's distances are relative to. Only a population's may be its tiny self."""
+        follower, equations = self.follower, self.follower.equations
+        present = np.maximum(self.window.high, -self.window.low)
+        least = follower.peak * (1 if follower.slides else np.where(equations.populations, 0, 0.1))
+        return np.where(equations.angles, 1, np.maximum(present, least)) + np.finfo(float).tiny
+
+    def swings(self, window: Window) -> np.ndarray:
+        """Each state's range in a window. An angle's is that about the circle."""
+        swings, angles = window.swing, self.follower.equations.angles
+        if angles.any():
+            turned = _on_circle(window.states[:, angles] - window.states[-1, angles])
+            swings[angles] = np.ptp(turned, axis=0)
+        return swings
+
+
+def objection(claim: Claim, evidence: Evidence) -> str:
+    """Why the orbit does not yet bear the claim out."""
+    if claim.kind == Label.DIVERGED:
+        return "it stays bounded"
+    bounded = claim.survives & ~_tallies(claim, evidence)
+    if why := _of_survivors(claim, evidence):
+        return why
+    period = evidence.follower.forcing_period
+    if claim.kind == Label.EQUILIBRIUM:
+        why = _of_equilibrium(claim, evidence, bounded)
+    elif claim.kind == Label.LIMIT_CYCLE:
+        why, period = _of_cycle(claim, evidence, bounded)
+    else:
+        why, period = _of_irregular(claim, evidence, bounded), None
+    return why or _of_tallies(claim, evidence) or _of_growth_rates(claim, evidence, period)
+
+
+def _tallies(claim: Claim, evidence: Evidence) -> np.ndarray:
+    """The states that have no range: by the claim, or if it gives none, since nothing reads them."""
+    follower = evidence.follower
+    if np.isnan(claim.mean).all() or claim.kind == Label.CHAOS:
+        return np.isinf(claim.mean) | np.isnan(claim.mean) & follower.unread
+    return np.isinf(claim.mean)
+
+
+def _first(wrong: np.ndarray, sentences: Iterable[str]) -> str:
+    return next((words for words, holds in zip(sentences, wrong, strict=True) if holds), "")
+
+
+def _on_circle(angles: np.ndarray) -> np.ndarray:
+    return (angles + np.pi) % (2 * np.pi) - np.pi
+
+
+def _of_survivors(claim: Claim, evidence: Evidence) -> str:
+    follower, window, earlier = evidence
+    rated = np.isfinite(claim.growth_rate) & (claim.growth_rate < 0)
+    rare, gone = (
+        losses.is_fading(follower, window, earlier, x) for x in (losses.RARE, losses.GONE)
+    )
+    lingers = ~claim.survives & ~np.where(rated, rare, gone)
+    return _first(lingers, (f"{name} is not lost" for name in evidence.names)) or _first(
+        claim.survives & gone & follower.equations.populations,
+        (f"{name} dies out" for name in evidence.names),
+    )
+
+
+def _of_equilibrium(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> str:
+    follower, window, earlier = evidence
+    sizes = evidence.sizes()
+    swing, before = (
+        np.max(evidence.swings(w) / sizes, where=bounded, initial=0) for w in evidence[1:]
+    )
+    if swing > SAME_STATE or swing > max(SHRINKS * before, EXACT) and not follower.slides:
+        return "it does not come to rest"
+    offset = np.where(
+        follower.equations.angles, _on_circle(follower.u - claim.mean), follower.u - claim.mean
+    )
+    return _first(
+        bounded & (np.abs(offset) > SAME_STATE * sizes),
+        (f"{name} is not {x:.6g}" for name, x in zip(evidence.names, claim.mean, strict=True)),
+    )
+
+
+def _of_cycle(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> tuple[str, float | None]:
+    """Also the period that was seen."""
+    follower, window, earlier = evidence
+    swings, sizes = evidence.swings(window), evidence.sizes()
+    if not (bounded & (swings > EXACT * sizes)).any():
+        return "it does not oscillate", None
+    change = np.abs(swings - evidence.swings(earlier)) / np.maximum(swings, STILL * sizes)
+    turning = follower.equations.angles & (window.swing > 2 * np.pi)
+    if (bounded & ~turning & (change > MARGINS[Label.LIMIT_CYCLE].extreme)).any():
+        return "its range is still changing", None
+    laps = returns(follower, window, bounded)
+    closing = [
+        loops for loops in laps.closing(SAME_STATE) if _is_least(laps, loops, evidence.exact)
+    ]
+    if not closing:
+        return "it does not repeat", None
+    periods = [laps.period(loops) for loops in closing]
+    matching = [period for period in periods if not abs(period / claim.period - 1) > SAME_PERIOD]
+    if not matching:
+        return f"its period is not {claim.period:.6g}", None
+    period = matching[0]
+    return _of_ranges(claim, evidence, bounded, period * (window.duration // period)), period
+
+
+def _is_least(laps: Returns, loops: int, exact: float) -> bool:
+    """Whether no shorter period closes as well, or is on its way to."""
+    return all(
+        laps.gap(part) > max(10 * laps.gap(loops), exact, 0.9 * laps.gap(part, early=True))
+        or laps.gap(part) > 10 * SAME_STATE
+        for part in range(1, loops // 2 + 1)
+        if loops % part == 0
+    )
+
+
+def _of_irregular(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> str:
+    follower, window, _ = evidence
+    wanted = np.clip(claim.steps, LEAST_IRREGULAR_STEPS, MOST_IRREGULAR_STEPS)
+    if not (bounded & (evidence.swings(window) > EXACT * evidence.sizes())).any():
+        return "it does not oscillate"
+    if follower.steps < wanted:
+        return "it has not run for long enough"
+    if returns(follower, window, bounded).exact_loops(evidence.exact):
+        return "it repeats"
+    if why := _of_ranges(claim, evidence, bounded, window.duration):
+        return why
+    parting = twins.exponent(follower, window, bounded, follower.steps)
+    if claim.kind == Label.TORUS:
+        return "twin orbits part" if parting else ""
+    if not parting:
+        return "twin orbits do not part"
+    margin = SAME_EXPONENT * parting.value
+    margin += STANDARD_ERRORS * np.hypot(parting.error, claim.exponent_error)
+    if abs(parting.value - claim.exponent) > margin:
+        return f"its exponent is {parting.value:.3g}, not {claim.exponent:.3g}"
+    return ""
+
+
+def _of_ranges(claim: Claim, evidence: Evidence, bounded: np.ndarray, duration: float) -> str:
+    """Compare the means over the last `duration`, the extremes and the angles' rates of turning."""
+    follower, window, _ = evidence
+    equations, margins, sizes = follower.equations, MARGINS[claim.kind], evidence.sizes()
+    turning = equations.angles & (window.swing > 2 * np.pi)
+    first, last = window.at(
+        np.array([window.end - duration, window.end - equations.model.discrete])
+    )
+    turns = (last - first) / (2 * np.pi)
+    # Whether a map takes its angles modulo 2 pi is its own affair, so its turns cannot be counted.
+    counted = equations.angles & (not equations.model.discrete)
+    off = np.abs(turns - claim.winding * duration) > 2 + margins.mean * np.abs(turns)
+    if why := _first(counted & off, (f"{name} turns at another rate" for name in evidence.names)):
+        return why
+    ranged = bounded & ~(turning | equations.angles & equations.model.discrete)
+    for what, seen, claimed, share in (
+        ("mean", window.mean(duration), claim.mean, margins.mean),
+        ("minimum", window.low, claim.low, margins.extreme),
+        ("maximum", window.high, claim.high, margins.extreme),
+    ):
+        offset = np.abs(np.where(equations.angles, _on_circle(seen - claimed), seen - claimed))
+        wrong = offset > share * window.swing + SAME_STATE * sizes * (
+            window.swing < SAME_STATE * sizes
+        )
+        if what == "minimum" and claim.kind == Label.LIMIT_CYCLE:  # a trough, however deep
+            depth = np.log(window.high / window.low)
+            deep = (
+                equations.populations & ~np.asarray(follower.orbit.absolute_error) & (claimed > 0)
+            )
+            wrong |= deep & (depth > 1) & (np.abs(np.log(seen / claimed)) > 5 * share * depth)
+        pairs = zip(evidence.names, claimed, strict=True)
+        if why := _first(ranged & wrong, (f"the {what} of {n} is not {x:.6g}" for n, x in pairs)):
+            return why
+    return ""
+
+
+def _of_tallies(claim: Claim, evidence: Evidence) -> str:
+    _, window, earlier = evidence
+    grows = np.where(claim.mean > 0, window.high > earlier.high, window.low < earlier.low)
+    return _first(np.isinf(claim.mean) & ~grows, (f"{n} stops growing" for n in evidence.names))
+
+
+def _of_growth_rates(claim: Claim, evidence: Evidence, period: float | None) -> str:
+    rated = ~claim.survives & np.isfinite(claim.growth_rate) & (claim.growth_rate != 0)
+    if not rated.any():
+        return ""
+    seen, error = losses.growth_rates(evidence.follower, evidence.window, rated, period)
+    margin = SAME_RATE * np.abs(seen)
+    if claim.kind in (Label.TORUS, Label.CHAOS):  # the engine's is of a finite run too
+        margin = 2 * (margin + STANDARD_ERRORS * error)
+    rates = zip(evidence.names, seen, claim.growth_rate, strict=True)
+    return _first(
+        rated & (np.abs(seen - claim.growth_rate) > margin),
+        (f"{name} grows at the rate {x:.4g}, not {claimed:.4g}" for name, x, claimed in rates),
+    )

@@ -1,0 +1,128 @@
+"""Testing claims on the orbit from one start, with a horizon that doubles until it can tell."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sweeps.labels import Label
+from sweeps.reference.equations import Equations, Problem
+from sweeps.reference.orbit import FAILURES, Status
+from sweeps.verification import losses, twins
+from sweeps.verification.claims import Claim, Finding, Outcome
+from sweeps.verification.ending import Ending, described, ending
+from sweeps.verification.following import Follower
+from sweeps.verification.objections import MOST_IRREGULAR_STEPS, Evidence, objection
+
+FIRST_STEPS = 128
+MOST_STEPS = 2**20  # a few seconds' worth for a small model
+IMPLICIT_COST = 16  # explicit steps, for one implicit step
+MOST_HELD_BACK = 2**18  # explicit steps, while the orbit may yet arrive without the implicit solver
+CREEPING = 1e-6  # of its size in a step: at this pace it would not
+PATIENCE = 64  # times the engine's steps: an irregular orbit that lasts so long is no transient
+BLOWN_UP = 1e6  # times its size a window before: an orbit that then fails has left in a finite time
+FOREVER = 1e100  # a time
+NUDGE = 10.0  # times the result's rtol: an end that hangs on less says nothing about the result
+NUDGED_STARTS = 4
+
+_NAMES = {
+    Label.EQUILIBRIUM: "an equilibrium",
+    Label.LIMIT_CYCLE: "the cycle",
+    Label.TORUS: "a torus",
+    Label.CHAOS: "chaos",
+}
+
+
+class Run(NamedTuple):
+    """One orbit's finding, where it ended if it disagrees, and which states may be nudged."""
+
+    finding: Finding
+    ending: Ending | None = None
+    movable: np.ndarray | None = None
+
+
+def check(equations: Equations, problem: Problem, claims: Sequence[Claim], rtol: float) -> Finding:
+    """Whether the orbit bears out one of the claims. `rtol` is that of the result.
+
+    It disagrees only if the orbits from nudged starts all end as it does. Otherwise the cell lies
+    on a basin's edge, or has a chaotic transient, and either solver's error may decide its end.
+    """
+    finding, end, movable = follow(equations, problem, claims)
+    if end is None:
+        return finding
+    for nudged in nudged_starts(problem, rtol, movable):
+        again = follow(equations, nudged, claims).ending
+        if again is None or again[:2] != end[:2]:
+            seen = f"{finding.seen}; but a start within {NUDGE * rtol:.0e} of this one does not"
+            return Finding(Outcome.INCONCLUSIVE, seen)
+    return finding
+
+
+def nudged_starts(problem: Problem, rtol: float, movable: np.ndarray | None) -> list[Problem]:
+    """Pairs on opposite sides of the start, so that any surface through it lies between two."""
+    initial = np.asarray(problem.initial)
+    size = NUDGE * rtol * initial * (1 if movable is None else movable)
+    directions = np.random.default_rng(0).uniform(-1, 1, (NUDGED_STARTS // 2, len(initial)))
+    return [problem._replace(initial=initial + s * size * d) for d in directions for s in (1, -1)]
+
+
+@np.errstate(all="ignore")
+def follow(equations: Equations, problem: Problem, claims: Sequence[Claim]) -> Run:
+    """Follow one orbit until it bears out a claim, has ended elsewhere, or has taken too long."""
+    follower = Follower(equations, problem)
+    patience = max(PATIENCE * max(claim.steps for claim in claims), MOST_IRREGULAR_STEPS)
+    steps, work, earlier, seen = FIRST_STEPS, 0, None, "its inputs had not ended"
+    while work < MOST_STEPS and follower.t < FOREVER:
+        before, taken = follower.peak.max(), follower.steps
+        window = follower.advance(steps).later_half()
+        work += (follower.steps - taken) * (IMPLICIT_COST if follower.method.implicit else 1)
+        steps = max(steps, min(2 * (follower.steps - taken), 2 * steps))
+        if (follower.unbounded & ~_endless(claims)).any() or follower.status != Status.RUNNING:
+            return _broken_off(follower, claims, before)
+        evidence = Evidence(follower, window, earlier or window)
+        if earlier is not None and earlier.start >= follower.inputs_end:
+            objections = [objection(claim, evidence) for claim in claims]
+            lost = losses.is_fading(follower, window, earlier, losses.RARE)
+            if not all(objections):
+                held = objections.index("")
+                seen = f"{_NAMES[claims[held].kind]} with "
+                seen += described(evidence, ~claims[held].survives)
+                return Run(Finding(Outcome.AGREE, seen, held))
+            why = objections[0] if len(claims) == 1 else "it is none of the cell's attractors"
+            if end := ending(evidence, work >= min(patience, MOST_STEPS)):
+                finding = Finding(Outcome.DISAGREE, f"{why}: the orbit ends on {end.words}")
+                return Run(finding, end, twins.movable(follower) | ~np.array(end.survives))
+            seen = f"by t = {follower.t:.4g}, {why}: {described(evidence, lost & False)}"
+        if follower.is_held_back and (work >= MOST_HELD_BACK or _creeps(evidence)):
+            follower.turn_implicit()
+            steps = FIRST_STEPS
+        earlier = window
+    return Run(Finding(Outcome.INCONCLUSIVE, seen))
+
+
+def _endless(claims: Sequence[Claim]) -> np.ndarray:
+    return np.any([np.isinf(claim.mean) for claim in claims], axis=0)
+
+
+def _creeps(evidence: Evidence) -> bool:
+    window = evidence.window
+    slow = (window.swing <= CREEPING * len(window.starts) * evidence.sizes()).all()
+    return bool(slow) and len(window.starts) >= 8 * FIRST_STEPS
+
+
+def _broken_off(follower: Follower, claims: Sequence[Claim], earlier_peak: float) -> Run:
+    """The finding on an orbit that has grown without bound, or could not be continued."""
+    blew_up = follower.peak.max() >= BLOWN_UP * max(
+        min(earlier_peak, np.abs(follower.start).max()), 1e-300
+    )
+    if not (follower.unbounded.any() or blew_up):
+        seen = f"it stops at t = {follower.t:.6g}: {FAILURES[follower.status]}"
+        return Run(Finding(Outcome.INCONCLUSIVE, seen))
+    name = list(follower.equations.model.states)[int(follower.peak.argmax())]
+    seen = f"{name} grows without bound, to {follower.peak.max():.2g} by t = {follower.t:.6g}"
+    for number, claim in enumerate(claims):
+        if claim.kind == Label.DIVERGED:
+            return Run(Finding(Outcome.AGREE, seen, number))
+    if (follower.equations.populations & (follower.u == 0) & (follower.peak > 0)).any():
+        return Run(Finding(Outcome.INCONCLUSIVE, f"{seen}, after a population underflowed"))
+    return Run(Finding(Outcome.DISAGREE, seen), Ending(Label.DIVERGED, (), seen))

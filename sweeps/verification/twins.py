@@ -1,0 +1,75 @@
+"""Whether two orbits that start side by side part, and how fast."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from sweeps.reference.orbit import Status
+from sweeps.verification.following import Follower
+from sweeps.verification.recurrence import GENERIC, Coordinates
+from sweeps.verification.window import Window
+
+# Distances, as shares of the orbit's size. The exponent is measured from the first passage of
+# NEAR to that of APART, so the twin has turned into the growing direction, and chance helps both.
+NUDGE, NEAR, APART = 1e-9, 1e-6, 1e-3
+TRIALS = 12
+FIRST_STEPS = 256
+SMOOTHING = 9  # steps: at a spike or a jump, two close orbits are far apart for a moment
+
+
+class Exponent(NamedTuple):
+    """The largest Lyapunov exponent, with its standard error."""
+
+    value: float
+    error: float
+
+
+def movable(follower: Follower) -> np.ndarray:
+    """The states that may be nudged: not those that count, or that hold a mode, in whole numbers."""
+    return follower.u != np.round(follower.u)
+
+
+def parting_time(
+    follower: Follower, window: Window, chosen: np.ndarray, steps: int, trial: int = 0
+) -> float | None:
+    """The time in which a twin goes from NEAR to APART, or None if it has not in so many steps.
+
+    The follower itself goes on meanwhile.
+    """
+    coordinates = Coordinates(follower, window, chosen)
+    size = np.minimum(np.maximum(window.swing, APART * follower.peak), np.abs(follower.u))
+    size = np.where(follower.equations.angles, 1, size) * (chosen & movable(follower))
+    twin = follower.moved(NUDGE * size * np.random.default_rng(trial).uniform(-1, 1, len(size)))
+    if not size.any():  # at whole numbers throughout, as a map that rounding has taken to zero
+        twin = follower.moved(NUDGE * follower.peak * chosen)
+    near, length, last = math.nan, FIRST_STEPS, follower.steps + steps
+    while follower.steps < last and twin.status == follower.status == Status.RUNNING:
+        one, other = follower.advance(length), twin.advance(16 * length, follower.t)
+        times = one.starts + GENERIC * np.diff(one.starts, append=one.end)
+        times = times[(times >= other.start) & (times <= other.end)]
+        distance = np.abs(coordinates(one.at(times)) - coordinates(other.at(times)))
+        distance = median_filter(distance.max(axis=1, initial=0), SMOOTHING, mode="nearest")
+        if math.isnan(near) and (distance >= NEAR).any():
+            near = times[np.argmax(distance >= NEAR)]
+        if (distance >= APART).any():
+            return float(times[np.argmax(distance >= APART)] - near)
+        length = min(2 * length, 32 * FIRST_STEPS)
+    return None
+
+
+def exponent(follower: Follower, window: Window, chosen: np.ndarray, steps: int) -> Exponent | None:
+    """From twins along a copy of the orbit, for so many steps. None unless they part repeatedly."""
+    orbit, last, times = follower.moved(0 * follower.u), follower.steps + steps, list[float]()
+    while len(times) < TRIALS and orbit.steps < last:
+        time = parting_time(orbit, window, chosen, last - orbit.steps, len(times))
+        if time is None:
+            break
+        times.append(time)
+    if len(times) < 3 or not np.mean(times) > 0:
+        return None
+    value = math.log(APART / NEAR) / float(np.mean(times))
+    return Exponent(
+        value, value * float(np.std(times, ddof=1) / np.mean(times)) / len(times) ** 0.5
+    )

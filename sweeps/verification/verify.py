@@ -1,0 +1,141 @@
+"""`verify`: check a sample of a result's cells, and report on each."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from sweeps import devices
+from sweeps.errors import InputError
+from sweeps.grid import Grid
+from sweeps.grid.values import whole
+from sweeps.labels import Label
+from sweeps.model import Model
+from sweeps.reference.equations import Equations, Problem
+from sweeps.store import load
+from sweeps.store.identity import frozen_as_stored, stored_grid
+from sweeps.sweep.starts import cells_of_runs, runs_of_cells
+from sweeps.verification import basins, noise, orbits
+from sweeps.verification.claims import Claim, Finding, Outcome
+from sweeps.verification.following import RTOL, Follower
+from sweeps.verification.sampling import sample
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def verify(
+    result: "xr.Dataset | str | os.PathLike[str]",
+    *,
+    cells: int = 64,
+    model: Model | str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> dict[str, Any]:
+    """Check a sample of a result's cells by plain integration, which shares nothing with the engine.
+
+    Args:
+        result: What `run` or `load` returned, or the folder of a run.
+        cells: How many to check. They come from every regime, half of them from beside a border.
+            Undecided and missing cells claim nothing, and are left out.
+        model: The result's model, if it was given as an object or its file has moved.
+        progress: Called as `progress(done, total)`, in cells, from the calling thread.
+
+    Returns:
+        A dict with the counts `agree`, `disagree` and `inconclusive`, and `cells`: for each its
+        place `at`, its stored `label`, the `outcome`, and in words what was `seen`. If that was seen
+        from one of the `[starts]`, the cell also has that `start`.
+    """
+    count = whole(cells, "cells", 1)
+    dataset = result if hasattr(result, "data_vars") else load(result)  # type: ignore[arg-type]
+    grid = stored_grid(dataset.attrs, model, "Verifying needs")
+    equations = Equations(grid.model, frozen_as_stored(dataset.attrs, grid).model)
+    dataset = _whole(dataset, grid)
+    chosen, entries = sample(dataset, count), []
+    report = progress or (lambda done, total: None)
+    report(0, len(chosen))
+    pool = ThreadPoolExecutor(devices.usable_cores())
+    try:
+        for entry in pool.map(partial(_entry, grid, equations, dataset), chosen):
+            entries.append(entry)
+            report(len(entries), len(chosen))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    counts = Counter(entry["outcome"] for entry in entries)
+    return {
+        **{str(outcome): counts[outcome] for outcome in Outcome},
+        "rtol": RTOL,
+        "cells": entries,
+    }
+
+
+def _whole(result: "xr.Dataset", grid: Grid) -> "xr.Dataset":
+    """The result with its dimensions in the grid's order. A part of one is refused."""
+    dims = [axis.dim for axis in grid.axes]
+    sizes = dict(zip(dims, grid.shape, strict=True)) | {"state": len(grid.model.states)}
+    if "regime" not in result or any(result.sizes.get(dim) != n for dim, n in sizes.items()):
+        raise InputError("This is not a whole regime map. Verify what run or load returned.")
+    return result.sel({axis.dim: axis.values for axis in grid.axes}).transpose(*dims, ...)
+
+
+def _entry(grid: Grid, equations: Equations, result: "xr.Dataset", index: int) -> dict[str, Any]:
+    position = np.unravel_index(index, grid.shape) if grid.axes else ()
+    cell = result.isel({a.dim: i for a, i in zip(grid.axes, position, strict=True)}).load()
+    with jax.enable_x64(True), devices.on_cpu():
+        runs = cells_of_runs(grid, runs_of_cells(grid, np.array([index]))[: 1 + basins.MOST_STARTS])
+        own, *starts = (Problem(p, u) for p, u in zip(runs.params.T, runs.initial.T, strict=True))
+        finding = _finding(grid, equations.at_params(own.params), own, starts, cell)
+    entry = {
+        "at": {axis.dim: float(cell[axis.dim]) for axis in grid.axes},
+        "label": Label(int(cell["regime"])).name.lower(),
+        "outcome": str(finding.outcome),
+        "seen": finding.seen,
+    }
+    if finding.start is not None and grid.starts is not None:
+        start = dict(zip(grid.initial, finding.start.tolist(), strict=True))
+        entry["start"] = {name: start[name] for name in grid.starts.box}
+    return entry
+
+
+def _finding(
+    grid: Grid, equations: Equations, own: Problem, starts: list[Problem], cell: "xr.Dataset"
+) -> Finding:
+    claim, rtol = Claim.of_cell(cell), grid.settings.rtol
+    noisy = equations.model.noise is not None and bool(equations.has_noise(own))
+    if contradiction := _contradiction(equations, own, cell, noisy):
+        return Finding(Outcome.DISAGREE, contradiction)
+    if noisy:
+        return noise.check(equations, own, cell)
+    finding = orbits.check(equations, own, [claim], rtol)
+    if grid.starts is None or finding.outcome == Outcome.DISAGREE or cell.get("inferred", False):
+        return finding
+    shares = basins.check(equations, starts, cell, grid.starts.count, rtol)
+    if shares.outcome == Outcome.DISAGREE or shares.outcome != finding.outcome == Outcome.AGREE:
+        return shares
+    return finding._replace(seen=f"{finding.seen}; {shares.seen}")
+
+
+def _contradiction(equations: Equations, problem: Problem, cell: "xr.Dataset", noisy: bool) -> str:
+    """How the cell's own variables cannot all be true, or ""."""
+    regime, kind = (Label(int(cell[name])) for name in ("regime", "attractor"))
+    named, survives = f"its attractor is {kind.name.lower()}", cell["survives"].values.astype(bool)
+    if kind in (Label.MISSING, Label.UNDECIDED, Label.EXTINCTION) or regime not in (
+        kind,
+        Label.EXTINCTION,
+    ):
+        return f"its regime is {regime.name.lower()}, but {named}"
+    if kind == Label.DIVERGED:
+        return ""
+    if noisy != (kind == Label.STATIONARY):
+        return f"it has {'' if noisy else 'no '}noise, but {named}"
+    if regime == Label.EXTINCTION and survives.all():
+        return "its regime is extinction, but every state survives"
+    if regime != Label.EXTINCTION and not survives.all():
+        present = (np.asarray(problem.initial) > 0) & (Follower(equations, problem).u > 0)
+        if (present & ~survives).any():
+            return f"a population is marked as lost, but its regime is {regime.name.lower()}"
+    return ""
