@@ -198,10 +198,10 @@ def _verification(
         f"beside borders, {'was' if len(report['cells']) == 1 else 'were'} {how}, from the model's "
         "own function and with none of the criteria above."
     )
+    were = "was" if report["inconclusive"] == 1 else "were"
     yield (
         f"Of these, {report['agree']:,} agreed with the stored result, {report['disagree']:,} "
-        f"disagreed and {report['inconclusive']:,} {'was' if report['inconclusive'] == 1 else 'were'}"
-        " inconclusive."
+        f"disagreed and {report['inconclusive']:,} {were} inconclusive."
     )
 
 

@@ -16,7 +16,7 @@ from jax import Array
 
 from sweeps.reference.equations import Scalar, State
 from sweeps.reference.orbit import Field
-from sweeps.reference.pieces import NODES, Pieces
+from sweeps.reference.pieces import NODES, STEPS_PER_STRETCH, Pieces
 from sweeps.reference.scales import tolerances
 
 SHORT_DELAY = 1 / 8  # of a step: repeating a step costs about as much as eight steps
@@ -41,11 +41,6 @@ class StepLimits(NamedTuple):
     longest: Scalar
 
 
-def steps_per_call(field: Field) -> int:
-    """Calls are short, since whatever follows an event is thrown away, and delays cut them."""
-    return 8 if field.equations.delay_names else 32
-
-
 def shortest_delay(field: Field) -> Scalar:
     delays = jax.lax.stop_gradient(field.equations.delays(field.problem))
     return jnp.min(delays, where=delays > 0, initial=jnp.inf)
@@ -63,7 +58,7 @@ def advance(field: Field, stop: Scalar, limits: StepLimits) -> Steps:
 
     def repeat(carry: tuple[Steps, Array, Array]) -> tuple[Steps, Array, Array]:
         guess, _, repeats = carry
-        steps = _call(field._replace(ahead=guess.pieces), stop, limits)
+        steps = _call(field.looking_at(guess.pieces), stop, limits)
         change = jnp.abs(steps.u - guess.pieces.at(steps.end))
         settled = (change <= AGREEMENT * (atol + rtol * jnp.abs(steps.u))).all()
         steps = steps._replace(attempts=steps.attempts + guess.attempts)
@@ -82,7 +77,7 @@ def advance(field: Field, stop: Scalar, limits: StepLimits) -> Steps:
 
 def _euler_guess(field: Field, stop: Scalar) -> Steps:
     t, u = field.orbit.t, field.orbit.u
-    unused = Pieces.unused(steps_per_call(field), len(u))
+    unused = Pieces.unused(STEPS_PER_STRETCH, len(u))
     span = jnp.maximum(stop - t, field.orbit.first_dt)
     line = unused.coefficients.at[0, :2].set(jnp.stack([u, span * field(t, u)]))
     pieces = Pieces(unused.start.at[0].set(t), unused.length.at[0].set(span), line)
@@ -105,7 +100,7 @@ def _call(field: Field, stop: Scalar, limits: StepLimits) -> Steps:
             rtol, atol, dtmin=limits.shortest, dtmax=limits.longest, norm=optimistix.max_norm
         ),
         adjoint=diffrax.ForwardMode(),
-        max_steps=steps_per_call(field),
+        max_steps=STEPS_PER_STRETCH,
         throw=False,
     )
     times, states = jax.lax.stop_gradient(solution.ts), solution.ys

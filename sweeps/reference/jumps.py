@@ -66,7 +66,7 @@ def first_crossing(field: Field, steps: Steps, heeds_switches: Array) -> tuple[C
 
     Also whether any switch of the state changes in them, heeded or not.
     """
-    equations, _, problem, orbit, _ = field
+    equations, _, problem, orbit, *_ = field
     watched, pieces = switches(equations), steps.pieces
 
     def read(t: Scalar) -> tuple[Array, Array]:
@@ -140,7 +140,7 @@ def shift_of(field: Field, crossing: Crossing, velocity: State) -> Scalar:
     Moving the state along the field by it before the jump, and back after it, applies the saltation
     matrix (Aizerman and Gantmakher, 1958) to the derivatives.
     """
-    equations, _, problem, orbit, _ = field
+    equations, _, problem, orbit, *_ = field
     watched, fixed = switches(equations), jax.lax.stop_gradient
 
     def read(t: Scalar, u: State) -> tuple[Array, Array]:

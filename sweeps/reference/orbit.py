@@ -1,7 +1,7 @@
 """Where an orbit has got to, and how it is being integrated."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -96,13 +96,27 @@ def at_rest(equations: Equations, method: Method, problem: Problem, key: Array) 
 
 
 class Field(NamedTuple):
-    """The vector field that an orbit feels from `orbit.t` on."""
+    """The vector field that an orbit feels from `orbit.t` on, at most until `known_until`."""
 
     equations: Equations
     method: Method
     problem: Problem
     orbit: Orbit
-    ahead: Pieces | None = None  # the steps after `orbit.t`, or a guess at them
+    pasts: tuple[Pieces, ...]  # for each delay, the steps that it reads
+    known_until: Scalar
+
+    @classmethod
+    def of(cls, equations: Equations, method: Method, problem: Problem, orbit: Orbit) -> Self:
+        pasts, known_until = [], jnp.array(jnp.inf)
+        for delay in equations.delays(problem):
+            pieces, end = orbit.past.since(orbit.t - delay)
+            pasts.append(pieces)
+            known_until = jnp.minimum(known_until, end + delay)
+        return cls(equations, method, problem, orbit, tuple(pasts), known_until)
+
+    def looking_at(self, ahead: Pieces) -> Self:
+        """With the steps after `orbit.t`, or a guess at them, for a delay that is short."""
+        return self._replace(pasts=tuple(past.followed_by(ahead) for past in self.pasts))
 
     def __call__(self, t: Scalar, u: State, _: object = None) -> State:
         return self.equations.drift(t, u, self.problem, self.lagged(t, u))
@@ -112,11 +126,7 @@ class Field(NamedTuple):
         delays = self.equations.delays(self.problem)
         if not len(delays):
             return jnp.zeros((0, len(u)))
-        times = t - delays
-        recent = self.orbit.u if self.ahead is None else jax.vmap(self.ahead.at)(times)
-        states = jnp.where(
-            times[:, None] > self.orbit.t, recent, jax.vmap(self.orbit.past.at)(times)
-        )
+        states = jnp.stack([past.at(t - tau) for past, tau in zip(self.pasts, delays, strict=True)])
         if self.method.differentiated:  # a delay of zero still has a derivative
             u = u - delays[:, None] * self.equations.rates(t, u, self.problem)
         return jnp.where(delays[:, None] == 0, u, states)

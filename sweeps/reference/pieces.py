@@ -11,11 +11,15 @@ from jaxtyping import Float, Int
 NODES = np.linspace(0, 1, 5)
 """The fractions of a step at which the solver's own interpolant is sampled."""
 
+STEPS_PER_STRETCH = 32
+"""A call of the solver is short, since whatever follows an event is thrown away."""
+
+_OVERHANG = 0.01  # of a step: a time that rounding puts beyond its end must still feel its slope
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True))
 
 
 class Pieces(NamedTuple):
-    """Steps in order of time. One holds until the next starts; unused ones start at infinity."""
+    """Steps, each of which holds until the next starts. Unused ones start at infinity."""
 
     start: Float[Array, "steps"]
     length: Float[Array, "steps"]
@@ -32,14 +36,18 @@ class Pieces(NamedTuple):
     def unused(cls, steps: int, states: int) -> Self:
         return cls(jnp.full(steps, jnp.inf), jnp.ones(steps), jnp.zeros((steps, 5, states)))
 
-    def within(self, step: Array, t: Array) -> Array:
-        """The states by one step's polynomial, held constant beyond its ends."""
-        fraction = (t - self.start[step]) / self.length[step]
-        fraction = jnp.where(fraction < 0, 0, jnp.where(fraction > 1, 1, fraction))
-        return jnp.polyval(self.coefficients[step, ::-1], fraction)
-
     def at(self, t: Array) -> Array:
-        return self.within(jnp.maximum((self.start <= t).sum() - 1, 0), t)
+        """The states at `t`, held constant well beyond the first and the last step."""
+        step = jnp.where(self.start <= t, self.start, -jnp.inf).argmax()
+        fraction = (t - self.start[step]) / self.length[step]
+        fraction = jnp.clip(fraction, -_OVERHANG, 1 + _OVERHANG)
+        value, *lower = self.coefficients[step][::-1]
+        for coefficient in lower:
+            value = value * fraction + coefficient
+        return value
+
+    def followed_by(self, later: Self) -> Self:
+        return jax.tree.map(lambda *both: jnp.concatenate(both), self, later)
 
     def before(self, t: Array) -> Self:
         """Without the steps that start at `t` or later."""
@@ -62,8 +70,11 @@ class Past(NamedTuple):
         stored = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), self.slots, pieces)
         return self._replace(slots=stored, count=self.count + used.sum())
 
-    def at(self, t: Array) -> Array:
-        """The states at `t`, from the step that bisection finds. The capacity is a power of 2."""
+    def since(self, t: Array) -> tuple[Pieces, Array]:
+        """A stretch of steps from `t` on, and the time at which it ends if more are stored.
+
+        The first is found by bisection, for which the capacity is a power of 2.
+        """
 
         def narrow(halvings: Array, step: Array) -> Array:
             later = step + (self.capacity >> halvings)
@@ -71,8 +82,11 @@ class Past(NamedTuple):
             return jnp.where(begun, later, step)
 
         oldest = jnp.maximum(self.count - self.capacity, 0)
-        step = jax.lax.fori_loop(1, self.capacity.bit_length(), narrow, oldest)
-        return self.slots.within(step % self.capacity, t)
+        first = jax.lax.fori_loop(1, self.capacity.bit_length(), narrow, oldest)
+        steps = first + jnp.arange(STEPS_PER_STRETCH + 1)
+        start, length, coefficients = (part[steps % self.capacity] for part in self.slots)
+        start = jnp.where(steps < self.count, start, jnp.inf)
+        return Pieces(start, length, coefficients), start[-1]
 
     def reaches(self, t: Array) -> Array:
         """Whether nothing from `t` on has been overwritten."""

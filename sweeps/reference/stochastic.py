@@ -12,10 +12,10 @@ import numpy as np
 import optimistix
 from jax import Array
 
-from sweeps.reference.deterministic import StepLimits, Steps, shortest_delay, steps_per_call
+from sweeps.reference.deterministic import StepLimits, Steps, shortest_delay
 from sweeps.reference.equations import Equations, Problem, Scalar, State
 from sweeps.reference.orbit import Field
-from sweeps.reference.pieces import NODES, Pieces
+from sweeps.reference.pieces import NODES, STEPS_PER_STRETCH, Pieces
 from sweeps.reference.scales import spectral_radius
 
 GUESSES = 32  # from which the centre of the noise is sought
@@ -24,8 +24,8 @@ DECADES = 3.0  # by which they differ from the initial values, at most
 
 def advance(field: Field, stop: Scalar, limits: StepLimits, drift_rate: Scalar) -> Steps:
     """Take equal steps, each `rtol ** (1/5)` of the fastest time constant, towards `stop`."""
-    equations, method, problem, orbit, _ = field
-    count = steps_per_call(field)
+    equations, method, problem, orbit, *_ = field
+    count = STEPS_PER_STRETCH
     noise_rate = spectral_radius(
         lambda u: equations.amplitudes(orbit.t, u, problem), orbit.u, orbit.peak
     )
@@ -79,7 +79,7 @@ def advance(field: Field, stop: Scalar, limits: StepLimits, drift_rate: Scalar) 
 
 def _absorbing(field: Field) -> Array:
     """The populations that neither noise nor drift takes below zero, though a step may."""
-    equations, _, problem, orbit, _ = field
+    equations, _, problem, orbit, *_ = field
 
     def at_zero(row: Array) -> Array:
         u = orbit.u.at[row].set(0)

@@ -57,7 +57,7 @@ def next_stretch(
     model, watched = equations.model, switches(equations)
     negligible = jnp.where(jnp.abs(orbit.u) < UNDERFLOW, jax.lax.stop_gradient(orbit.u), 0)
     orbit = orbit._replace(u=orbit.u - negligible)
-    field = Field(equations, method, problem, orbit)
+    field = Field.of(equations, method, problem, orbit)
     lagged = field.lagged(orbit.t, orbit.u)
     present = equations.delays(problem)[:, None] == 0
 
@@ -72,7 +72,7 @@ def next_stretch(
     else:
         steps = deterministic.advance(field, stop, limits)
     steps, failed = _finite_part(orbit, steps)
-    field = field._replace(ahead=steps.pieces)
+    field = field.looking_at(steps.pieces)
 
     crossing, chatter = Crossing(steps.end, steps.end, steps.u, steps.u), orbit.chatter
     if model.conditions or watched.in_state and not method.noisy:
@@ -118,9 +118,9 @@ def next_stretch(
 
 def _next_stop(field: Field, until: Scalar) -> tuple[Scalar, Scalar]:
     """The time up to which the equations are smooth in t, and that from which they are again."""
-    equations, _, problem, orbit, _ = field
+    equations, _, problem, orbit, *_ = field
     stop = equations.next_firings(orbit.fired, problem).min(initial=jnp.inf)
-    stop = jnp.minimum(stop, until)
+    stop = jnp.minimum(stop, jnp.minimum(until, field.known_until))
     if not switches(equations).in_time:
         return stop, stop
     ahead = jnp.minimum(LOOK_AHEAD * orbit.dt, equations.periods(problem).min(initial=jnp.inf))
@@ -130,7 +130,7 @@ def _next_stop(field: Field, until: Scalar) -> tuple[Scalar, Scalar]:
 
 
 def _step_limits(field: Field, velocity: State, rate: Scalar) -> StepLimits:
-    equations, method, problem, orbit, _ = field
+    equations, method, problem, orbit, *_ = field
     turning = jnp.abs(jnp.where(equations.angles, velocity, 0)).max()
     period = jnp.minimum(equations.periods(problem).min(initial=jnp.inf), 2 * jnp.pi / turning)
     longest = period / STEPS_PER_PERIOD

@@ -21,7 +21,7 @@ BY_CHANCE = 1e-5  # a share that so few starts would show this seldom is not the
 def check(
     equations: Equations, starts: Sequence[Problem], cell: "xr.Dataset", count: int, rtol: float
 ) -> Finding:
-    """Run the first of the cell's `count` starts again. No attractor may get more than its share."""
+    """Run the first of the cell's `count` starts again. No attractor may exceed its share."""
     from scipy.stats import hypergeom
 
     basins = np.flatnonzero(cell["basin_kind"].values > Label.UNDECIDED)

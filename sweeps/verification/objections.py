@@ -90,7 +90,7 @@ def objection(claim: Claim, evidence: Evidence) -> str:
 
 
 def _tallies(claim: Claim, evidence: Evidence) -> np.ndarray:
-    """The states that have no range: by the claim, or if it gives none, since nothing reads them."""
+    """The states without a range: by the claim, or if it has none, since nothing reads them."""
     follower = evidence.follower
     if np.isnan(claim.mean).all() or claim.kind == Label.CHAOS:
         return np.isinf(claim.mean) | np.isnan(claim.mean) & follower.unread

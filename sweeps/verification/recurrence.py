@@ -75,7 +75,7 @@ class Returns(NamedTuple):
 
 
 def returns(follower: Follower, window: Window, chosen: np.ndarray) -> Returns:
-    """At each period of the forcing, or else where a state rises through the middle of its range."""
+    """At each period of the forcing, or else where a state rises through its mid-range."""
     coordinates, period = Coordinates(follower, window, chosen), follower.forcing_period
     if period is not None:
         counts = np.arange(math.ceil(window.start / period), math.floor(window.end / period))

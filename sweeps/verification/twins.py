@@ -27,7 +27,7 @@ class Exponent(NamedTuple):
 
 
 def movable(follower: Follower) -> np.ndarray:
-    """The states that may be nudged: not those that count, or that hold a mode, in whole numbers."""
+    """The states that may be nudged: not whole numbers, which count or hold a mode."""
     return follower.u != np.round(follower.u)
 
 

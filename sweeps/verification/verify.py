@@ -36,7 +36,7 @@ def verify(
     model: Model | str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
-    """Check a sample of a result's cells by plain integration, which shares nothing with the engine.
+    """Check a sample of a result's cells by plain integration, without the engine.
 
     Args:
         result: What `run` or `load` returned, or the folder of a run.
@@ -47,8 +47,8 @@ def verify(
 
     Returns:
         A dict with the counts `agree`, `disagree` and `inconclusive`, and `cells`: for each its
-        place `at`, its stored `label`, the `outcome`, and in words what was `seen`. If that was seen
-        from one of the `[starts]`, the cell also has that `start`.
+        place `at`, its stored `label`, the `outcome`, and in words what was `seen`. If that was
+        seen from one of the `[starts]`, the cell also has that `start`.
     """
     count = whole(cells, "cells", 1)
     dataset = result if hasattr(result, "data_vars") else load(result)  # type: ignore[arg-type]
