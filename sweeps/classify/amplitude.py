@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from sweeps.classify import drift, equilibrium, focus, recurrence, windows
+from sweeps.classify import drift, equilibrium, failures, focus, recurrence, windows
 from sweeps.classify.roots import Root
 from sweeps.classify.scales import CLOSED, LEAST_LAPS, SAME_RATE, TIGHTEST_RTOL
 from sweeps.classify.windows import Criterion, Track, Window
@@ -113,8 +113,14 @@ def after_stretch(
     outer = jnp.where(jumps, radius, trial.outer_radius), jnp.where(jumps, rate, trial.outer_rate)
     trial = Trial(trial.stretches + 1, seen.track, trial.weight, period, *last, *outer)
     tolerance = seen.tolerance._replace(rtol=jnp.fmin(side.tolerance.rtol, needed))
+    outgrown = failures.has_outgrown_history(flow, side)
     side = _run(flow, inputs, trial, _scaled(flow, inputs, seen, root, factor), tolerance)
-    to = (arrived & closes, SURVEY), (decided, Go.DONE), (going, STRETCH)
+    to = (
+        (arrived & closes, SURVEY),
+        (decided, Go.DONE),
+        (going, STRETCH),
+        (outgrown, failures.HAND_ON),
+    )
     track = track.remember(next_spiral=2.0 * spent)
     return move(
         *to,

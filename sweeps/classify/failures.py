@@ -10,8 +10,9 @@ from sweeps.classify.windows import Criterion, Track, Window, is_present
 from sweeps.dynamics.dependence import undeclared_angles
 from sweeps.integrate import chart, ring
 from sweeps.integrate.flow import Flow, Inputs
+from sweeps.integrate.runs import Run
 from sweeps.labels import Label, Reason
-from sweeps.stages import Flags, Go, Lanes, Move, PerState, StateFlags, move
+from sweeps.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 
 STUCK = 1e-13  # of the time so far: a window that is shorter is lost in its rounding
 STUCK_WINDOWS = 2  # one may be a sharp turn
@@ -70,6 +71,23 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     present = is_present(flow, flow.states(inputs, flow.history(inputs, 0 * inputs.rtol)))
     found = drift.completed(flow, verdict(present, attractor=label, reason=reason))
     return window._replace(track=track.remember(dips=dips)), move((failed, Go.DONE), verdict=found)
+
+
+def has_outgrown_history(flow: Flow, trial: Run) -> Flags | bool:
+    """Whether a trial's ring filled up, as it may at a finer tolerance, and there is a longer one.
+
+    Such a cell goes to `HAND_ON`: under this flow every later trial would be cut short too.
+    """
+    past = trial.now.lane.ring
+    longest = flow.capacity == ring.CAPACITIES[-1]
+    return past is not None and not longest and ring.is_full(past, flow.capacity)
+
+
+def hand_on(flow: Flow, inputs: Inputs) -> Move:
+    """Have the cell start afresh with a longer history."""
+    everyone = jnp.ones(inputs.initial.shape, bool)
+    handed = verdict(everyone, attractor=Label.MISSING, reason=LONGER_HISTORY)
+    return move((True, Go.DONE), verdict=drift.completed(flow, handed))
 
 
 def deepening(
@@ -132,4 +150,5 @@ def _memory(spent: Lanes, states: PerState) -> dict:
     return {"stuck": 0 * spent, "dips": (states, states), "turned": states}
 
 
-CRITERION = Criterion(look, memory=_memory, in_prelude=True)
+HAND_ON = Stage(hand_on)
+CRITERION = Criterion(look, (HAND_ON,), memory=_memory, in_prelude=True)

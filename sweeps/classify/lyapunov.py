@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.classify import drift, extinction, verdicts
+from sweeps.classify import drift, extinction, failures, verdicts
 from sweeps.classify.extinction import Decline
 from sweeps.classify.scales import FINER, LEAST_LAPS, SMALL, STEADY, TIGHTEST_RTOL, TRACE
 from sweeps.classify.windows import (
@@ -78,12 +78,12 @@ class Estimate(NamedTuple):
 
 
 class Winding(NamedTuple):
-    """A cell that may be on a torus, and is followed for two more runs."""
+    """A cell that may be on a torus, and is followed for two or three more runs."""
 
-    second: Flags
+    runs: Lanes  # that have ended
     recurs: Flags
     compared: StateFlags  # the states that must keep their range
-    extent: Extent  # of the first
+    extent: Extent  # of those runs
 
 
 def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
@@ -153,6 +153,7 @@ def rescale(flow: Flow, inputs: Inputs, tangent: Run, estimate: Estimate) -> Mov
     return move(
         (count == (BLOCKS + 1) * estimate.per_block, WEIGH),
         (total == total, CARRY),
+        (failures.has_outgrown_history(flow, tangent), failures.HAND_ON),
         tangent=runs.start(flow, scaled, tangent.tolerance, tangent.section, RESCALE),
         estimate=Estimate(count, estimate.per_block, total, lane.y[:n], blocks),
     )
@@ -199,12 +200,13 @@ def weigh(
     found = drift.completed(flow, found, jnp.where(turns | grows, decline, 0))
     # The tolerance is tightened, or the solver's drift would cross a conservative system's tori.
     steps, rtol = RESCALE * estimate.rescaled, main.tolerance.rtol
-    tolerance = main.tolerance._replace(rtol=jnp.maximum(rtol * MOST_TIGHTENING, TIGHTEST_RTOL))
+    tighter = FINER if flow.implicit else MOST_TIGHTENING  # at a lower order, as many more steps
+    tolerance = main.tolerance._replace(rtol=jnp.maximum(rtol * tighter, TIGHTEST_RTOL))
     section = Section(
         *main.section[:2], track.weight * survives, jnp.minimum(track.near, LEAST_NEAR)
     )
     side = runs.start(flow, main.now.lane, tolerance, section, steps)
-    winding = Winding(steps < 0, steps < 0, compared, side.now.extent)
+    winding = Winding(0 * steps, steps < 0, compared, side.now.extent)
     bounded &= settled & (spent + 2 * steps <= inputs.limit)
     # A tangent that does not grow is on a long cycle, which the solver's error may have made.
     track = track._replace(finer=jnp.where(rate <= SIGNIFICANT * rate_error, FINER, track.finer))
@@ -222,24 +224,32 @@ def weigh(
 def after_winding(
     flow: Flow, inputs: Inputs, side: Run, winding: Winding, track: Track, spent: Counts
 ) -> Move:
-    """Settle the orbits that cover the same range twice, and recur without closing."""
-    now = side.now
-    recurs = winding.recurs | fills_a_curve(now.returns.rooted(), now.lane.t) & (
-        now.steps == side.most
-    )
-    first, second = (_in_states(flow, inputs, extent) for extent in (winding.extent, now.extent))
-    moved, span = _movement(first, second, floor(flow, track.peak))
-    torus = (
-        winding.second & recurs & (~winding.compared | (moved <= TORUS_RANGE * span)).all(axis=0)
-    )
-    section = Section(
-        *(now.strobe or (now.lane.t, now.lane.y)), side.section.weight, TORUS_NEAR + 0 * side.most
-    )
+    """Settle the orbits that cover the same range twice, and recur without closing.
+
+    One that nearly does gets a last run, as long as the first two together.
+    """
+    now, returns, runs_done = side.now, side.now.returns.rooted(), winding.runs + 1
+    complete = now.steps == side.most
+    recurs = winding.recurs | fills_a_curve(returns, now.lane.t) & complete
+    earlier, latest = (_in_states(flow, inputs, extent) for extent in (winding.extent, now.extent))
+    moved, span = _movement(earlier, latest, floor(flow, track.peak))
+    mismatch = jnp.where(winding.compared, moved / span, 0).max(axis=0)
+    torus = (runs_done > 1) & recurs & (mismatch <= TORUS_RANGE)
+
+    steps = runs_done * side.most
+    again = (runs_done == 1) | (runs_done == 2) & (mismatch <= SMALL)
+    # On a thin torus every lap is a near return, and only the nearer ones come unevenly.
+    thin = (runs_done > 1) & (returns.count >= LEAST_LAPS) & ~_are_irregular(returns)
+    nearer = jnp.maximum(returns.worst / returns.reach / 2, LEAST_NEAR)
+    anchor = now.strobe or (now.lane.t, now.lane.y)
+    section = Section(*anchor, side.section.weight, jnp.where(thin, nearer, TORUS_NEAR))
+    covered = choose(runs_done > 1, winding.extent.merged(now.extent), now.extent)
     return move(
+        (failures.has_outgrown_history(flow, side), failures.HAND_ON),
         (torus, Go.DONE),
-        (~winding.second, WIND),
-        side=runs.start(flow, now.lane, side.tolerance, section, side.most),
-        winding=Winding(side.most >= 0, recurs, winding.compared, now.extent),
+        (again & (spent + steps <= inputs.limit), WIND),
+        side=runs.start(flow, now.lane, side.tolerance, section, steps),
+        winding=Winding(runs_done, recurs, winding.compared, covered),
         track=track.remember(exponent=(spent + side.most, track.memory["exponent"][1])),
     )
 

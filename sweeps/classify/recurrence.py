@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.classify import drift, extinction, verdicts
+from sweeps.classify import drift, extinction, failures, verdicts
 from sweeps.classify.extinction import Decline
 from sweeps.classify.scales import CLOSED, FINER, LEAST_LAPS, STEADY, STILL, TIGHTEST_RTOL
 from sweeps.classify.windows import (
@@ -33,6 +33,7 @@ from sweeps.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, m
 
 PATIENCE = 2**14  # steps after which a cell that could be shot is also waited for
 DRIFT_FALL = 0.5  # from one window to the next: all the drift to come is then less than the last
+SOLVERS_GAP = FINER**0.5  # a gap that falls to this share at a finer tolerance was the solver's
 HISTORY_POINTS = 16  # at which a delay's history must close too
 HISTORY_SLACK = 10.0  # over the returns' gap: those points also feel the error in the period
 PHASES = 17  # at which a cycle of several loops must close; odd, to meet each band of a cascade
@@ -48,6 +49,7 @@ class Closed(NamedTuple):
     allowed: Lanes  # gap
     steps: Lanes  # that a period may take
     gains: PerState | None = None  # of the tallies, per unit of time
+    ripple: Lanes | float = 0.0  # the solver's, where it was seen to ring: a lesser range is none
 
 
 class Comparison(NamedTuple):
@@ -64,8 +66,10 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     track, returns, regular = window.track, window.returns, _has_enough_returns(window)
     waiting = (window.spent >= PATIENCE) | (not flow.shoots)
     due, closed = closes(flow, inputs, window)
-    before = track.memory["drift"]
-    due &= (returns.worst <= jnp.maximum(DRIFT_FALL * before, _noise(window))) & (before < jnp.inf)
+    before, coarse_gap = track.memory["drift"], track.memory["coarse_gap"]
+    noise = jnp.maximum(_noise(window), _ripple(track))
+    falls = returns.worst <= jnp.maximum(DRIFT_FALL * before, noise)
+    due &= falls & (before < jnp.inf)
     # Some returns are exact and others only near: a longer cycle passes close by itself.
     exact = (returns.count >= 2) & (returns.best <= CLOSED / 10 * returns.reach)
     exact &= ~regular | (10 * returns.count * returns.best <= returns.worst)
@@ -75,12 +79,18 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     near = jnp.where(exact, CLOSED, jnp.where(closing, track.near, LEAST_NEAR))
     # If not even the nearest returns close, the solver's error may be all that parts them.
     blurred = waiting & (track.near < LEAST_NEAR) & ~due
+    # Steps at their limit of stability keep a weakly damped mode ringing, at many tolerances.
+    rings = waiting & regular & ~falls & (returns.worst <= NOISE * _noise(window))
+    rings &= track.finer == 1
     track = track._replace(
         length=jnp.where(closing, window.before.length, track.length),
         near=jnp.where(waiting, near, track.near),
-        finer=jnp.where(blurred, FINER, track.finer),
+        finer=jnp.where(blurred | rings, FINER, track.finer),
     )
-    track = track.remember(drift=jnp.where(waiting & regular, returns.worst, jnp.inf))
+    track = track.remember(
+        drift=jnp.where(waiting & regular & ~rings, returns.worst, jnp.inf),
+        coarse_gap=jnp.where(rings, returns.worst, coarse_gap),
+    )
     return window._replace(track=track), move(agenda=[(waiting & due, BEGIN)], closed=closed)
 
 
@@ -123,6 +133,7 @@ def closes(flow: Flow, inputs: Inputs, window: Window) -> tuple[Flags, Closed]:
         allowed,
         window.run.now.steps,
         gains,
+        _ripple(track),
     )
 
 
@@ -144,12 +155,14 @@ def after_survey(flow: Flow, inputs: Inputs, side: Run, closed: Closed, history:
         tallied = drift.in_period(flow, inputs, history[0], side, period, closed.gains)
         closes, still = closes & tallied.is_known(flow), still & tallied.is_still
         gains += tallied.drift
+    flat = side.section.weight * (now.extent.high - now.extent.low) < closed.ripple
     found = verdicts.cycle(flow, inputs, now.extent, side.tolerance, period, survives, still)
+    found["peaks"] = jnp.where(flat & ~flow.tallies, 0 * found["peaks"], found["peaks"])
     exponent = jnp.nan if flow.forced else 0.0
     found = verdicts.verdict(
         survives, reason=Reason.RETURNS_CONVERGED, lyapunov=exponent, growth_rate=growth, **found
     )
-    loops = verdicts.loops(now.extent, survives & ~flow.tallies)
+    loops = verdicts.loops(now.extent, survives & ~flow.tallies & ~flat)
     # The window may have missed returns, and so taken several periods for one.
     least = (now.returns.shortest > 0.75 * period) & ~_is_turning(side) | flow.forced
     to = (closes & (still | (loops == 1)), Go.DONE), (closes & least, BEGIN_PHASES)
@@ -182,6 +195,7 @@ def after_phase(
     return move(
         (~split & last, Go.DONE),
         (~split, PHASE),
+        (failures.has_outgrown_history(flow, side), failures.HAND_ON),
         side=_on(flow, side, closed, PHASES),
         comparison=Comparison(count + 1, jnp.where(own, y, first), widest, allowed),
         track=choose(
@@ -220,6 +234,11 @@ def _noise(window: Window) -> Lanes:
     return NOISE * window.run.tolerance.rtol * jnp.maximum(window.returns.reach, 1)
 
 
+def _ripple(track: Track) -> Lanes:
+    """The most that is left of the solver's ringing once the tolerance has been tightened."""
+    return SOLVERS_GAP * track.memory["coarse_gap"]
+
+
 def _has_enough_returns(window: Window) -> Flags:
     exact = window.returns.worst <= _noise(window) / NOISE
     return window.is_regular & ((window.returns.count >= LEAST_LAPS) | exact)
@@ -231,5 +250,5 @@ SURVEY, PHASE = runs.integration("side", AFTER_SURVEY), runs.integration("side",
 CRITERION = Criterion(
     look,
     (BEGIN, SURVEY, AFTER_SURVEY, BEGIN_PHASES, PHASE, AFTER_PHASE),
-    memory=lambda spent, _: {"drift": spent + jnp.inf},
+    memory=lambda spent, _: {"drift": spent + jnp.inf, "coarse_gap": 0 * spent},
 )

@@ -45,10 +45,29 @@ def test_the_drift_must_fall_from_one_window_to_the_next():
         "falling": (recurrence.BEGIN, drift(4e-4)),
         "down to the solver's noise": (recurrence.BEGIN, drift(1e-6, 1e-6)),
         "steady": (Go.AGENDA, drift(9e-5)),
+        "steady, and far below that at a coarser tolerance": (
+            recurrence.BEGIN,
+            drift(9e-5) | {"window.track.memory.coarse_gap": 9e-4},
+        ),
         "the first regular window": (Go.AGENDA, drift(np.inf)),
         "shooting has its turn first": (Go.AGENDA, drift(4e-4) | {"window.spent": 1000}),
     }
     check(lambda inputs, window: recurrence.look(FLOW, inputs, window)[1], GIVEN, cases)
+
+
+def test_a_small_gap_that_stops_falling_is_tried_at_a_finer_tolerance():
+    def finer(inputs, window):
+        return recurrence.look(FLOW, inputs, window)[0].track.finer < 1
+
+    def gaps(before, now):
+        return {"window.track.memory.drift": before, "window.returns.worst": now}
+
+    cases = {
+        "steady": (True, gaps(9e-5, 8e-5)),
+        "falling": (False, gaps(4e-4, 8e-5)),
+        "too wide to be the solver's": (False, gaps(9e-3, 8e-3)),
+    }
+    check(finer, GIVEN, cases)
 
 
 RECORDS = {

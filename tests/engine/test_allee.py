@@ -22,6 +22,12 @@ def test_a_delayed_population_survives_the_fall_from_its_peak():
     assert doomed.regime == "extinction" and doomed.growth_rate == pytest.approx([-0.6])
 
 
+def test_a_cycle_about_to_double_is_confirmed_though_its_history_outgrows_the_first_ring():
+    (cell,) = verdicts(delayed_allee, d=0.2)
+    assert cell.regime == "limit_cycle" and cell.period == pytest.approx(98.645, rel=1e-5)
+    assert [*cell.state_min, *cell.state_max] == pytest.approx([0.84119, 2.43106], rel=2e-5)
+
+
 def test_a_population_above_its_hump_of_births_stops_there_beside_any_attractor():
     @sweeps.model(states={"x": 1, "y": 0, "z": 30}, params={"c": 1}, signed=("x", "y"))
     def beside_hopf(t, u, p):

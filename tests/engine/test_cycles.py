@@ -121,3 +121,18 @@ def test_a_state_that_grows_for_ever_is_on_no_cycle():
         return p.w - jnp.sin(u.angle), jnp.cos(u.angle) - u.x
 
     assert set(kinds(verdicts(adler, w=[1.1, 1.5, 2.5]))) == {"undecided"}
+
+
+def test_the_thin_torus_of_a_stiff_reaction():
+    @model(states={"A": 1, "B": 1, "X": 0.01, "Y": 0.01}, params={"k": 0.1631021})
+    def peroxidase(t, u, p):
+        a, b, c = p.k * u.A * u.B * u.X, 0.046875 * u.A * u.B * u.Y, 2500 * u.X**2
+        return (
+            1.5 - a - b - 0.1175 * u.A,
+            0.826 - a - b,
+            a + 2 * b - c - 20 * u.X + 0.001,
+            c - b - 1.104 * u.Y,
+        )
+
+    (cell,) = verdicts(peroxidase)
+    assert (cell.regime, cell.reason) == ("torus", "zero_exponent")

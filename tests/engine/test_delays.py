@@ -132,6 +132,25 @@ def test_a_six_axis_grid_agrees_with_the_stability_of_its_equilibria():
             np.testing.assert_allclose(cell.state_mean, list(stable[0]["state"].values()), 1e-8)
 
 
+def test_a_steady_rotation_beside_a_mode_that_the_solver_keeps_ringing():
+    @sweeps.model(
+        states={"E": 1.3, "phi": 0, "N": 1.9}, params={"tau": 1.5}, delays=("tau",), angles=("phi",)
+    )
+    def lang_kobayashi(t, u, p, past):
+        gain, lag, feedback = 840 * (u.N - 1.4), u.phi - past.tau.phi, 0.1 * past.tau.E
+        net = gain - 1000 / 1.927
+        return (
+            net * u.E / 2 + feedback * jnp.cos(lag),
+            1.5 * net - feedback / u.E * jnp.sin(lag),
+            1.098 - u.N / 2.04 - 1e-4 * gain * u.E**2,
+        )
+
+    (cell,) = verdicts(lang_kobayashi)
+    assert cell.regime == "limit_cycle" and cell.period == pytest.approx(25.72308, rel=1e-5)
+    assert [cell.state_min[0], cell.state_max[0]] == pytest.approx([1.449530] * 2, rel=1e-5)
+    assert cell.peaks[0] == cell.peaks[2] == 0
+
+
 def test_a_history_too_long_for_memory_is_refused(tmp_path):
     grid = {"model": "fear", "grid": {"tau": [1, 1e9]}}
     with pytest.raises(sweeps.InputError, match=r"tau = 1e\+09 .* limit .* 65,536 steps"):
