@@ -34,6 +34,7 @@ class Estimate(NamedTuple):
     fading: StateFlags
     growth: PerState  # of the lost populations
     description: Description
+    steady: StateFlags  # without a trend
 
 
 def run(
@@ -103,7 +104,9 @@ def weigh(system: Map, track: Track, blocks: Block, chunks: Lanes) -> Estimate:
     )
     rate, error = rate_and_error(blocks.growth, duration)
     chaos &= calm & (blocks.growth[-1] > 0)
-    return Estimate(chaos, bounded & calm, rate, error, fading, growth, description)
+    return Estimate(
+        chaos, bounded & calm, rate, error, fading, growth, description, steady | system.angles
+    )
 
 
 def declines(

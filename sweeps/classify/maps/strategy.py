@@ -5,13 +5,16 @@ over twice as many iterates as the last. Cells of one round queue together, to f
 """
 
 from functools import lru_cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from sweeps.classify.lyapunov import BLOCKS
-from sweeps.classify.maps import cycles, exponent
+from sweeps.classify.maps import cycles, exponent, outbreak
 from sweeps.classify.maps.cycles import NEUTRAL, Trial
+from sweeps.classify.maps.outbreak import Climb
 from sweeps.classify.maps.records import (
     RARE,
     Inputs,
@@ -26,7 +29,7 @@ from sweeps.classify.maps.records import (
 from sweeps.classify.scales import CLOSED, SMALL
 from sweeps.classify.verdicts import Verdict
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.loops import CHUNK, GROUP, SHAKE, SPARSE, Orbit
+from sweeps.integrate.maps.loops import CHUNK, GROUP, SHAKE, SPARSE, Orbit, Rules
 from sweeps.integrate.maps.system import ROUNDED, Map, Point
 from sweeps.labels import Label, Reason
 from sweeps.numerics.lanes import choose
@@ -59,6 +62,7 @@ _LATE = len(PLAIN_ROUNDS)
 @lru_cache(maxsize=256)
 def strategy(system: Map) -> Strategy:
     stages = BEGIN, *SETTLE, *SHOOT, SAMPLE, *ESTIMATE, APPROACH, FAIL
+    stages += (ERUPT,) * bool(system.populations.any())
     numbers = len(system.model.params) + 4 * system.n**2 + 40 * system.n
     return Strategy(system, stages, (BEGIN, SETTLE[0], SHOOT[0]), 1, 8 * numbers)
 
@@ -232,13 +236,38 @@ def _estimate(system: Map, inputs: Inputs, track: Track, spent: Counts, stride: 
     )
     failed = failure != Reason.MISSING
     track = track._replace(tangent=tangent, bounded=found.bounded).with_faders(found.fading)
+    to_erupt: Cases = ()
+    records: dict[str, Any] = {}
+    if system.populations.any():
+        climbs, records["climb"] = outbreak.skip_climb(
+            system, track.point, track.peak, blocks, CHUNK * chunks, found.steady
+        )
+        to_erupt = [(sound & climbs, ERUPT)]
     return move(
         (orbit.failed, FAIL),
         (failed | chaos | torus, Go.DONE),
         (emptied, SETTLE[0]),
+        *to_erupt,
         (True, SETTLE[-1]),
         track=choose(emptied, _first_track(system, inputs, track.restarts + 1), track),
         verdict=choose(failed, unsettled(system, inputs, failure), verdict),
+        spent=orbit.count.astype(int),
+        **records,
+    )
+
+
+def erupt(system: Map, inputs: Inputs, track: Track, climb: Climb, spent: Counts) -> Move:
+    """Follow the outbreak that ends a climb, on the side, and settle it if nothing checks it."""
+    longest = jnp.minimum((BLOCKS + 1) * _block(track.round), (inputs.limit - spent) // CHUNK)
+    chunks = jnp.minimum(jnp.ceil(climb.iterates / CHUNK), longest)
+    rules = track.rules(inputs)
+    orbit = loops.advance(system, rules, track.orbit(spent)._replace(point=climb.point), chunks)
+    last, _, reason = _failure(system, rules, orbit.point)
+    diverged = orbit.failed & (reason == Reason.UNBOUNDED)
+    return move(
+        (diverged & outbreak.is_unchecked(system, climb, track.peak, last), Go.DONE),
+        (True, SETTLE[-1]),
+        verdict=unsettled(system, inputs, reason),
         spent=orbit.count.astype(int),
     )
 
@@ -248,23 +277,28 @@ def fail(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
     if system.is_cheap:  # a polynomial can only overflow
         verdict = unsettled(system, inputs, jnp.full_like(spent, Reason.UNBOUNDED))
         return move((True, Go.DONE), verdict=verdict, spent=spent + CHUNK)
-    rules = track.rules(inputs)
-    z, count = loops.last_sound(system, rules, track.point)
-    image = system.image(z, inputs.params)
-    cases = {
-        Reason.WENT_NEGATIVE: system.goes_negative(z, image).any(axis=0),
-        Reason.UNBOUNDED: (jnp.abs(image.value) >= rules.bound).any(axis=0),
-        Reason.NOT_FINITE: count >= 0,
-    }
+    z, count, reason = _failure(system, track.rules(inputs), track.point)
     # This loop may round differently, and so take a chaotic orbit past the place.
     track = track._replace(point=z, near=jnp.full_like(count, jnp.nan))
     return move(
         (count < CHUNK, Go.DONE),
         *_to_round(system, track),
         track=track,
-        verdict=unsettled(system, inputs, first_reason(cases)),
+        verdict=unsettled(system, inputs, reason),
         spent=spent + count.astype(int) + 1,
     )
+
+
+def _failure(system: Map, rules: Rules, z: Point) -> tuple[Point, Lanes, Array]:
+    """The last sound point of the chunk from `z`, the iterates up to it, and why the next fails."""
+    z, count = loops.last_sound(system, rules, z)
+    image = system.image(z, rules.params)
+    cases = {
+        Reason.WENT_NEGATIVE: system.goes_negative(z, image).any(axis=0),
+        Reason.UNBOUNDED: (jnp.abs(image.value) >= rules.bound).any(axis=0),
+        Reason.NOT_FINITE: count >= 0,
+    }
+    return z, count, first_reason(cases)
 
 
 def _first_track(system: Map, inputs: Inputs, restarts: Lanes) -> Track:
@@ -346,5 +380,5 @@ def _to_round(system: Map, track: Track) -> Cases:
 BEGIN, FAIL, SAMPLE = Stage(begin), Stage(fail), Stage(sample, integrates=True)
 SETTLE = tuple(Stage(settle, integrates=True) for _ in range(_LATE + 1))
 SHOOT = tuple(Stage(shoot, integrates=True) for _ in range(3))
-APPROACH = Stage(approach, integrates=True)
+APPROACH, ERUPT = Stage(approach, integrates=True), Stage(erupt, integrates=True)
 ESTIMATE = tuple(Stage(estimate, integrates=True) for _ in range(2))
