@@ -4,7 +4,7 @@
 
 `model_parts.py` composes the models. Each is written to DIR/SEED-NUMBER/, with its grid and its
 result, so that a cell can be looked into with `sweeps simulate`. A model whose report is already
-there is not run again. The exit status is 1 if any cell disagrees, or any model is refused.
+there is not run again. The exit status is 1 if any cell disagrees, or any model fails to run.
 """
 
 import argparse
@@ -13,7 +13,11 @@ import multiprocessing
 import os
 import sys
 import time
+import traceback
 from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -42,8 +46,8 @@ def examine(job: tuple[int, int, Path]) -> dict[str, Any]:
         result = sweeps.run(folder / "grid.toml", out=folder, overwrite=True)
         swept = time.process_time()
         report["cells"] = sweeps.verify(result, cells=result["regime"].size)["cells"]
-    except sweeps.InputError as error:
-        return report | {"refused": str(error)}
+    except Exception:
+        return report | {"failed": traceback.format_exc(limit=-3)}
     table = result[["regime", "reason"]].to_dataframe().reset_index()
     for row in table[table["regime"] == Label.UNDECIDED].to_dict("records"):
         place, reason = {dim: row[dim] for dim in result["regime"].dims}, Reason(row["reason"])
@@ -59,7 +63,7 @@ def show(report: dict[str, Any]) -> None:
     labels = Counter(cell["label"] for cell in report["cells"])
     seconds = " + ".join(f"{part:.0f}" for part in report.get("seconds", {}).values())
     print(f"{report['folder']}: {', '.join(report['parts'])}")
-    print(f"  {report.get('refused') or f'{_listed(labels)}; {seconds} s'}")
+    print(f"  {report.get('failed') or f'{_listed(labels)}; {seconds} s'}")
     for outcome in ("disagree", "inconclusive", "undecided"):
         cells = [cell for cell in report["cells"] if cell["outcome"] == outcome]
         for cell in cells[:MOST_SHOWN]:
@@ -72,6 +76,23 @@ def _listed(counts: Counter) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in counts.most_common())
 
 
+def keep_to_core(worker: int) -> None:
+    """On one core XLA passes no work between threads, which halves the cost of small steps."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cores[worker % len(cores)]])
+
+
+def work(jobs: Iterator[tuple[int, int, Path]], worker: int) -> list[dict[str, Any]]:
+    """Take models from the shared list, and examine them in a process of this worker's."""
+    reports, context = [], multiprocessing.get_context("spawn")
+    with context.Pool(1, keep_to_core, [worker], MODELS_PER_PROCESS) as process:
+        for job in jobs:
+            reports.append(process.apply(examine, [job]))
+            show(reports[-1])
+    return reports
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--seed", type=int, default=0)
@@ -81,21 +102,19 @@ def main() -> int:
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()
     numbers = range(options.first, options.first + options.models)
-    jobs, reports = [(options.seed, number, options.out) for number in numbers], []
-    context = multiprocessing.get_context("spawn")
-    with context.Pool(options.workers, maxtasksperchild=MODELS_PER_PROCESS) as pool:
-        for report in pool.imap_unordered(examine, jobs):
-            show(report)
-            reports.append(report)
+    jobs = [(options.seed, number, options.out) for number in numbers]
+    with ThreadPoolExecutor(options.workers) as threads:
+        shares = threads.map(partial(work, iter(jobs)), range(options.workers))
+        reports = [report for share in shares for report in share]
     cells = [cell for report in reports for cell in report["cells"]]
     outcomes = Counter(cell["outcome"] for cell in cells)
-    refused = sum("refused" in report for report in reports)
-    print(f"\n{len(reports)} models, {refused} refused, and {len(cells):,} cells")
+    failed = sum("failed" in report for report in reports)
+    print(f"\n{len(reports)} models, {failed} failed, and {len(cells):,} cells")
     print(f"Labels: {_listed(Counter(cell['label'] for cell in cells))}")
     print(f"Outcomes: {_listed(outcomes)}")
     reasons = Counter(cell["seen"] for cell in cells if cell["outcome"] == "undecided")
     print(f"Undecided: {outcomes['undecided'] / max(len(cells), 1):.2%} ({_listed(reasons)})")
-    return int(bool(outcomes["disagree"] or refused))
+    return int(bool(outcomes["disagree"] or failed))
 
 
 if __name__ == "__main__":

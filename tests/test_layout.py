@@ -26,6 +26,13 @@ def test_imports_point_one_way():
             assert all(level[other] <= level[part] for other in used), file
 
 
+@pytest.mark.parametrize("part", ["reference", "verification"])
+def test_the_second_opinion_imports_nothing_of_the_engine(part):
+    engine = r"sweeps\.(dynamics|integrate|classify|engine|analysis|numerics\.(?!compiling))"
+    for file in (ROOT / "sweeps" / part).glob("*.py"):
+        assert not re.search(engine, file.read_text("utf-8")), file
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     links = re.findall(r'(?:\]\(|src=")(?!http)([^)"#]*)(?:#([^)]*))?', page.read_text("utf-8"))

@@ -1,13 +1,14 @@
 """A few adaptive steps of a differential equation, by one call of `diffrax.diffeqsolve`.
 
-A delay equation is solved by the method of steps (Bellen and Zennaro, 2003, chapter 3): a call
-covers at most the shortest delay, so it reads only what is already known. If that delay is far
-shorter than a step, the call is repeated on its own result until that no longer changes.
+A delay reads the interpolants of the earlier steps. A step that is longer than a delay needs its
+own: it begins with the last one extrapolated, and is repeated on its own result until that no
+longer changes (Bellen and Zennaro, 2003, chapter 3).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
+import equinox
 import jax
 import jax.numpy as jnp
 import lineax
@@ -19,9 +20,7 @@ from sweeps.reference.orbit import Field
 from sweeps.reference.pieces import NODES, STEPS_PER_STRETCH, Pieces
 from sweeps.reference.scales import tolerances
 
-SHORT_DELAY = 1 / 8  # of a step: repeating a step costs about as much as eight steps
-MOST_REPEATS = 16
-AGREEMENT = 4.0  # tolerances between two repeats, whose steps may differ
+MOST_PASSES = 6  # of a step. What the last still changes counts as error, and may reject it
 REJECTION_FACTOR = 0.2  # the least by which diffrax scales a step that it rejects
 GROWTH = 1.1  # of the step to try, after a call that was too short to test it
 
@@ -41,6 +40,72 @@ class StepLimits(NamedTuple):
     longest: Scalar
 
 
+class _Record(NamedTuple):
+    """The accepted steps so far. diffrax restores it when it rejects one."""
+
+    solver_state: Any
+    pieces: Pieces
+    count: Array
+    end: Scalar
+    u: State
+
+
+class _Recording(diffrax.AbstractAdaptiveSolver):
+    """A solver that keeps its steps as `Pieces`, and gives them to the vector field as `args`."""
+
+    solver: diffrax.AbstractSolver
+    shortest_delay: Scalar | None
+    tolerance: State
+    least_passes: int = equinox.field(static=True)
+
+    term_structure = diffrax.ODETerm
+    interpolation_cls = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
+
+    def func(self, terms: Any, t0: Any, y0: State, args: Pieces) -> Any:
+        return self.solver.func(terms, t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Pieces) -> _Record:
+        return _Record(self.solver.init(terms, t0, t1, y0, args), args, jnp.array(0), t0, y0)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: State, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[State, State, dict[str, State], _Record, Any]:
+        before: _Record = solver_state
+
+        def one_pass(guess: Pieces) -> tuple[_Record, State]:
+            y1, error, dense, state, _ = self.solver.step(
+                terms, t0, t1, y0, guess, before.solver_state, made_jump
+            )
+            interpolant = self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
+            inner = jax.vmap(interpolant.evaluate)(t0 + (t1 - t0) * NODES[1:-1])
+            piece = Pieces.through(t0[None], (t1 - t0)[None], jnp.vstack([y0, inner, y1])[None])
+            pieces = before.pieces.overwritten(before.count, piece)
+            assert error is not None  # infinite if an implicit stage has failed
+            return _Record(state, pieces, before.count + 1, t1, y1), error
+
+        def repeat(carry: tuple[_Record, State, State, Array]) -> tuple[Any, ...]:
+            guess, _, _, passes = carry
+            record, error = one_pass(guess.pieces)
+            change = jnp.where(t1 - t0 > self.shortest_delay, jnp.abs(record.u - guess.u), 0)
+            return record, error, change, passes + 1
+
+        def is_unsettled(carry: tuple[_Record, State, State, Array]) -> Array:
+            _, _, change, passes = carry
+            wanted = jnp.where(t1 - t0 > self.shortest_delay, self.least_passes, 1)
+            return (passes < wanted) | (change > self.tolerance).any() & (passes < MOST_PASSES)
+
+        if self.shortest_delay is None:
+            record, error = one_pass(before.pieces)
+        else:
+            start = before, 0 * y0, 0 * y0, jnp.array(0)
+            record, error, change, _ = jax.lax.while_loop(is_unsettled, repeat, start)
+            error = jnp.maximum(jnp.abs(error), change)
+        return record.u, error, {"y0": y0, "y1": record.u}, record, diffrax.RESULTS.successful
+
+
 def shortest_delay(field: Field) -> Scalar:
     delays = jax.lax.stop_gradient(field.equations.delays(field.problem))
     return jnp.min(delays, where=delays > 0, initial=jnp.inf)
@@ -48,54 +113,25 @@ def shortest_delay(field: Field) -> Scalar:
 
 def advance(field: Field, stop: Scalar, limits: StepLimits) -> Steps:
     """Step from the orbit's time towards `stop`."""
-    orbit = field.orbit
-    if not field.equations.delay_names:
-        return _call(field, stop, limits)
-    delay = shortest_delay(field)
-    overlaps = delay < SHORT_DELAY * orbit.dt
-    stop = jnp.minimum(stop, orbit.t + jnp.where(overlaps, orbit.dt, delay))
-    rtol, atol = tolerances(field.equations, orbit, field.method.rtol)
-
-    def repeat(carry: tuple[Steps, Array, Array]) -> tuple[Steps, Array, Array]:
-        guess, _, repeats = carry
-        steps = _call(field.looking_at(guess.pieces), stop, limits)
-        change = jnp.abs(steps.u - guess.pieces.at(steps.end))
-        settled = (change <= AGREEMENT * (atol + rtol * jnp.abs(steps.u))).all()
-        steps = steps._replace(attempts=steps.attempts + guess.attempts)
-        return steps, settled | (steps.end <= orbit.t + delay), repeats + 1
-
-    start = _euler_guess(field, stop), jnp.array(False), jnp.array(0)
-    steps, settled, _ = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < MOST_REPEATS), repeat, start)
-    end = jnp.where(settled, steps.end, orbit.t + delay)  # up to there no guess was read
-    return steps._replace(
-        pieces=steps.pieces.before(end),
-        end=end,
-        u=jnp.where(settled, steps.u, steps.pieces.at(end)),
-        next_dt=jnp.where(settled, steps.next_dt, REJECTION_FACTOR * steps.next_dt),
-    )
-
-
-def _euler_guess(field: Field, stop: Scalar) -> Steps:
-    t, u = field.orbit.t, field.orbit.u
-    unused = Pieces.unused(STEPS_PER_STRETCH, len(u))
-    span = jnp.maximum(stop - t, field.orbit.first_dt)
-    line = unused.coefficients.at[0, :2].set(jnp.stack([u, span * field(t, u)]))
-    pieces = Pieces(unused.start.at[0].set(t), unused.length.at[0].set(span), line)
-    return Steps(pieces, stop, u, field.orbit.dt, jnp.array(0))
-
-
-def _call(field: Field, stop: Scalar, limits: StepLimits) -> Steps:
-    orbit = field.orbit
-    rtol, atol = tolerances(field.equations, orbit, field.method.rtol)
+    equations, method, _, orbit, *_ = field
+    rtol, atol = tolerances(equations, orbit, method.rtol)
+    tolerance = jax.lax.stop_gradient(atol + rtol * jnp.abs(orbit.u))
     dt = jnp.clip(orbit.dt, limits.shortest, jnp.maximum(limits.longest, limits.shortest))
+    solver = _Recording(
+        _implicit(tolerance / dt) if method.implicit else diffrax.Tsit5(scan_kind="lax"),
+        shortest_delay(field) if equations.delay_names else None,
+        tolerance,
+        least_passes=4 if method.differentiated else 2,  # derivatives move where the state rests
+    )
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, u, _: field(t, u)),
-        _implicit(atol + rtol * jnp.abs(orbit.u), dt) if field.method.implicit else diffrax.Tsit5(),
+        diffrax.ODETerm(lambda t, u, pieces: field.looking_at(pieces)(t, u)),
+        solver,
         orbit.t,
         stop,
         dt,
         orbit.u,
-        saveat=diffrax.SaveAt(t0=True, steps=True, dense=True),
+        Pieces.unused(STEPS_PER_STRETCH, len(orbit.u)),
+        saveat=diffrax.SaveAt(solver_state=True),
         stepsize_controller=diffrax.PIDController(
             rtol, atol, dtmin=limits.shortest, dtmax=limits.longest, norm=optimistix.max_norm
         ),
@@ -103,29 +139,17 @@ def _call(field: Field, stop: Scalar, limits: StepLimits) -> Steps:
         max_steps=STEPS_PER_STRETCH,
         throw=False,
     )
-    times, states = jax.lax.stop_gradient(solution.ts), solution.ys
-    assert times is not None and states is not None
-    accepted, attempts = solution.stats["num_accepted_steps"], solution.stats["num_steps"]
-    taken = jnp.arange(len(times) - 1) < accepted
-    lengths = jnp.where(taken, jnp.diff(times), 0)
-    start = jnp.where(taken, times[:-1], orbit.t)
-    between = jax.vmap(jax.vmap(solution.evaluate))(start[:, None] + lengths[:, None] * NODES[1:-1])
-    values = jnp.concatenate([states[:-1, None], between, states[1:, None]], axis=1)
-    pieces = Pieces.through(
-        jnp.where(taken, start, jnp.inf),
-        jnp.where(lengths > 0, lengths, 1),
-        jnp.where(taken[:, None, None], values, 0),
-    )
+    assert solution.solver_state is not None
+    _, pieces, accepted, end, u = solution.solver_state
+    attempts, lengths = solution.stats["num_steps"], jax.lax.stop_gradient(pieces.length)
     # The last step may have been cut short to end at `stop`, so the one before it counts too.
     recent = jnp.maximum(lengths[accepted - 1], lengths[jnp.maximum(accepted - 2, 0)])
     next_dt = jnp.where(attempts == accepted, jnp.maximum(recent, GROWTH * dt), recent)
     next_dt = jnp.where(accepted > 0, next_dt, dt * REJECTION_FACTOR**attempts)
-    return Steps(pieces, times[accepted], states[accepted], next_dt, attempts)
+    return Steps(pieces, jnp.maximum(jax.lax.stop_gradient(end), orbit.t), u, next_dt, attempts)
 
 
-def _implicit(tolerance: State, dt: Scalar) -> diffrax.AbstractSolver:
-    """Kvaerno5 solves for a stage's derivative, whose error may be a state's over one step."""
-    newton = diffrax.VeryChord(
-        rtol=1e-6, atol=jax.lax.stop_gradient(tolerance) / dt, linear_solver=lineax.LU()
-    )
-    return diffrax.Kvaerno5(root_finder=newton)
+def _implicit(tolerance: State) -> diffrax.AbstractSolver:
+    """Kvaerno5 solves for a stage's derivative, so the tolerance is that of one."""
+    newton = diffrax.VeryChord(rtol=1e-6, atol=tolerance, linear_solver=lineax.LU())
+    return diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)

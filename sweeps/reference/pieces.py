@@ -1,5 +1,6 @@
 """A computed orbit between its steps: one quartic polynomial to a step."""
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -14,7 +15,7 @@ NODES = np.linspace(0, 1, 5)
 STEPS_PER_STRETCH = 32
 """A call of the solver is short, since whatever follows an event is thrown away."""
 
-_OVERHANG = 0.01  # of a step: a time that rounding puts beyond its end must still feel its slope
+_REACH = (-0.01, 4.0)  # the fractions of a step between which its polynomial is followed
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True))
 
 
@@ -37,14 +38,19 @@ class Pieces(NamedTuple):
         return cls(jnp.full(steps, jnp.inf), jnp.ones(steps), jnp.zeros((steps, 5, states)))
 
     def at(self, t: Array) -> Array:
-        """The states at `t`, held constant well beyond the first and the last step."""
+        """The states at `t`, extrapolated beyond the last step."""
         step = jnp.where(self.start <= t, self.start, -jnp.inf).argmax()
         fraction = (t - self.start[step]) / self.length[step]
-        fraction = jnp.clip(fraction, -_OVERHANG, 1 + _OVERHANG)
+        fraction = jnp.clip(fraction, *_REACH)
         value, *lower = self.coefficients[step][::-1]
         for coefficient in lower:
             value = value * fraction + coefficient
         return value
+
+    def overwritten(self, first: Array, other: Self) -> Self:
+        """With the other's steps in the places from `first` on."""
+        write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(write, self, other)
 
     def followed_by(self, later: Self) -> Self:
         return jax.tree.map(lambda *both: jnp.concatenate(both), self, later)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sweeps.reference import deterministic, stochastic
@@ -21,6 +22,7 @@ from sweeps.reference.switches import switches
 
 FIRST_STEP = 1e-3  # of the fastest time constant at the start, or of 1 if that is longer
 STEPS_PER_PERIOD = 32  # at least, of the forcing and of an angle's turn
+KINKS = 4  # multiples of a delay at which the history's end is felt, each in a higher derivative
 LOOK_AHEAD = 64  # steps, in which the next switch of time is sought
 # Steps that keep a derivative accurate where the orbit is at rest and its own error says nothing.
 STEP_OF_DERIVATIVES = 0.125  # of the fastest time constant
@@ -120,7 +122,9 @@ def _next_stop(field: Field, until: Scalar) -> tuple[Scalar, Scalar]:
     """The time up to which the equations are smooth in t, and that from which they are again."""
     equations, _, problem, orbit, *_ = field
     stop = equations.next_firings(orbit.fired, problem).min(initial=jnp.inf)
-    stop = jnp.minimum(stop, jnp.minimum(until, field.known_until))
+    kinks = jnp.outer(equations.delays(problem), 1 + np.arange(KINKS))
+    kink = jnp.min(kinks, where=kinks > orbit.t * (1 + ROUNDING), initial=jnp.inf)
+    stop = jnp.array([stop, kink, until, field.known_until]).min()
     if not switches(equations).in_time:
         return stop, stop
     ahead = jnp.minimum(LOOK_AHEAD * orbit.dt, equations.periods(problem).min(initial=jnp.inf))

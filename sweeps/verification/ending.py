@@ -31,12 +31,12 @@ def ending(evidence: Evidence, irregular_too: bool) -> Ending | None:
     lost = losses.is_fading(follower, window, earlier, losses.GONE)
     chosen = ~lost & ~(follower.unread & (window.swing > earlier.swing))
     swings, sizes = evidence.swings(window), evidence.sizes()
-    long_enough = follower.steps >= LEAST_STEPS or follower.method.implicit or follower.is_idle
+    long_enough = follower.steps >= LEAST_STEPS or follower.method.implicit or evidence.is_idle
     if not long_enough or not chosen.any() and not lost.any():
         return None
     at_rest = SAME_STATE if follower.slides else EXACT
     if not (chosen & (swings > at_rest * sizes)).any():
-        if follower.is_held_back:
+        if follower.is_held_back and not evidence.is_idle:
             return None
         kind, words = Label.EQUILIBRIUM, "an equilibrium"
     else:
@@ -75,17 +75,17 @@ def _attracts(evidence: Evidence, kind: Label, chosen: np.ndarray, lost: np.ndar
     return twins.parting_time(copy, window, chosen, LEAST_STEPS) is None
 
 
-def described(evidence: Evidence, lost: np.ndarray) -> str:
+def described(evidence: Evidence, lost: np.ndarray | bool = False) -> str:
     """The states of the latest window, in a few words."""
     window, sizes = evidence.window, evidence.sizes()
-    parts = [
-        f"{name} lost"
-        if is_lost
-        else f"{name} = {high:.6g}"
-        if high - low <= SAME_STATE * size
-        else f"{name} from {low:.4g} to {high:.4g}"
-        for name, is_lost, low, high, size in zip(
-            evidence.names, lost, window.low, window.high, sizes, strict=True
-        )
-    ]
+    turning = evidence.follower.equations.angles & (window.swing > 2 * np.pi)
+    lost, parts = np.broadcast_to(lost, sizes.shape), []
+    for row, name in enumerate(evidence.names):
+        low, high = window.low[row], window.high[row]
+        if lost[row] or turning[row]:
+            parts.append(f"{name} {'lost' if lost[row] else 'turning'}")
+        elif high - low <= SAME_STATE * sizes[row]:
+            parts.append(f"{name} = {high:.6g}")
+        else:
+            parts.append(f"{name} from {low:.4g} to {high:.4g}")
     return ", ".join(parts[:MOST_NAMED] + ["..."] * (len(parts) > MOST_NAMED))

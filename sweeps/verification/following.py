@@ -23,7 +23,7 @@ from sweeps.verification.window import Window
 RTOL = 1e-8  # a hundredth of the engine's default
 STEPS_PER_CALL = 2048
 MOST_KEPT = 2**22  # numbers of a window; of a longer one, only the end is kept
-LONGEST_SPAN = 1e6  # times the time so far: a window's, where steps grow without limit
+LONGEST_SPAN = 1e3  # times the time so far: a window's, where steps grow without limit
 UNBOUNDED = 1e40  # times the largest initial value, as for the label `diverged`
 MOST_MULTIPLE = 1000  # of a period, in the common one of the forcing and the events
 
@@ -73,10 +73,11 @@ class Follower:
         """The states that have grown beyond any size that a model could mean."""
         return self.peak >= UNBOUNDED * max(np.abs(self.start).max(), 1)
 
-    @property
-    def is_idle(self) -> bool:
-        """Whether its steps have grown without limit, as they do where nothing moves."""
-        return float(self.orbit.dt) > LONGEST_SPAN**2 * float(self.orbit.first_dt)
+    @cached_property
+    def memory(self) -> float:
+        """The longest delay or period. A shorter window can hide what is to come."""
+        delays = np.asarray(self.equations.delays(self.problem))
+        return float(np.max(delays, initial=self.forcing_period or 0))
 
     @cached_property
     def inputs_end(self) -> float:
@@ -175,8 +176,7 @@ def _integrate(
     def extend(carry: tuple[Orbit, Pieces, Array]) -> tuple[Orbit, Pieces, Array]:
         orbit, record, count = carry
         orbit, pieces = next_stretch(equations, method, problem, orbit, until)
-        write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=count, axis=0)
-        return orbit, jax.tree.map(write, record, pieces), count + jnp.isfinite(pieces.start).sum()
+        return orbit, record.overwritten(count, pieces), count + jnp.isfinite(pieces.start).sum()
 
     record = Pieces.unused(STEPS_PER_CALL + 64, len(orbit.u))  # with room for a last stretch
     return jax.lax.while_loop(goes_on, extend, (orbit, record, jnp.array(0)))

@@ -53,6 +53,11 @@ class Evidence(NamedTuple):
         return list(self.follower.equations.model.states)
 
     @property
+    def is_idle(self) -> bool:
+        """Whether nothing moves, to the last bit, so that nothing ever will."""
+        return not self.window.swing.any()
+
+    @property
     def exact(self) -> float:
         return EXACT_IN_A_MAP if self.follower.equations.model.discrete else EXACT
 
@@ -180,8 +185,9 @@ def _of_irregular(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> str:
         return "it repeats"
     if why := _of_ranges(claim, evidence, bounded, window.duration):
         return why
-    parting = twins.exponent(follower, window, bounded, follower.steps)
-    if claim.kind == Label.TORUS:
+    is_torus = claim.kind == Label.TORUS
+    parting = twins.exponent(follower, window, bounded, follower.steps // (1 + is_torus))
+    if is_torus:
         return "twin orbits part" if parting else ""
     if not parting:
         return "twin orbits do not part"

@@ -8,7 +8,7 @@ import numpy as np
 from sweeps.labels import Label
 from sweeps.reference.equations import Equations, Problem
 from sweeps.reference.orbit import FAILURES, Status
-from sweeps.verification import losses, twins
+from sweeps.verification import twins
 from sweeps.verification.claims import Claim, Finding, Outcome
 from sweeps.verification.ending import Ending, described, ending
 from sweeps.verification.following import Follower
@@ -71,18 +71,19 @@ def follow(equations: Equations, problem: Problem, claims: Sequence[Claim]) -> R
     """Follow one orbit until it bears out a claim, has ended elsewhere, or has taken too long."""
     follower = Follower(equations, problem)
     patience = max(PATIENCE * max(claim.steps for claim in claims), MOST_IRREGULAR_STEPS)
-    steps, work, earlier, seen = FIRST_STEPS, 0, None, "its inputs had not ended"
+    steps, work, earlier, seen = FIRST_STEPS, 0, None, "it did not outlast its inputs and delays"
+    since_restart = 0  # steps under the present solver; each window is as long as all of them
     while work < MOST_STEPS and follower.t < FOREVER:
         before, taken = follower.peak.max(), follower.steps
         window = follower.advance(steps).later_half()
         work += (follower.steps - taken) * (IMPLICIT_COST if follower.method.implicit else 1)
-        steps = max(steps, min(2 * (follower.steps - taken), 2 * steps))
+        since_restart += follower.steps - taken
+        steps = max(since_restart, FIRST_STEPS)
         if (follower.unbounded & ~_endless(claims)).any() or follower.status != Status.RUNNING:
             return _broken_off(follower, claims, before)
         evidence = Evidence(follower, window, earlier or window)
-        if earlier is not None and earlier.start >= follower.inputs_end:
+        if earlier and earlier.start >= follower.inputs_end and earlier.duration > follower.memory:
             objections = [objection(claim, evidence) for claim in claims]
-            lost = losses.is_fading(follower, window, earlier, losses.RARE)
             if not all(objections):
                 held = objections.index("")
                 seen = f"{_NAMES[claims[held].kind]} with "
@@ -92,10 +93,12 @@ def follow(equations: Equations, problem: Problem, claims: Sequence[Claim]) -> R
             if end := ending(evidence, work >= min(patience, MOST_STEPS)):
                 finding = Finding(Outcome.DISAGREE, f"{why}: the orbit ends on {end.words}")
                 return Run(finding, end, twins.movable(follower) | ~np.array(end.survives))
-            seen = f"by t = {follower.t:.4g}, {why}: {described(evidence, lost & False)}"
+            seen = f"by t = {follower.t:.4g}, {why}: {described(evidence)}"
+            if evidence.is_idle:
+                break
         if follower.is_held_back and (work >= MOST_HELD_BACK or _creeps(evidence)):
             follower.turn_implicit()
-            steps = FIRST_STEPS
+            steps, since_restart = FIRST_STEPS, 0
         earlier = window
     return Run(Finding(Outcome.INCONCLUSIVE, seen))
 

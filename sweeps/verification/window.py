@@ -96,4 +96,4 @@ class Window:
 def _polynomial(coefficients: np.ndarray, fractions: np.ndarray) -> np.ndarray:
     """From (steps, powers, states) and (steps, points), the values (steps, points, states)."""
     powers = np.vander(fractions.ravel(), coefficients.shape[1], increasing=True)
-    return powers.reshape(*fractions.shape, -1) @ coefficients
+    return powers.reshape(*fractions.shape, coefficients.shape[1]) @ coefficients

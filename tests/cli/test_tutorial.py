@@ -99,7 +99,7 @@ def test_the_readme_s_model(tmp_path, monkeypatch):
 def test_a_trajectory_s_sensitivity_and_a_fit_to_data():
     names = {}
     for _, code in blocks("trajectories.md"):
-        exec(code.replace('jax.config.update("jax_enable_x64", True)', ""), names)
+        exec(code, names)
     lower, upper = (names["prey"]({"d": 0.4 + step}) for step in (-1e-5, 1e-5))
     np.testing.assert_allclose(names["slopes"]["d"], (upper - lower) / 2e-5, rtol=1e-4, atol=1e-5)
     assert names["estimates"] == pytest.approx({"K": 2.4, "d": 0.5}, rel=0.02)

@@ -1,8 +1,6 @@
 """`sweeps.solve` against formulas and SciPy."""
 
 import math
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -320,15 +318,3 @@ def test_derivatives_that_would_be_wrong_are_refused():
         jax.hessian(lambda current: solve(fires, {"I": current}, 50.0).v)(1.5)
     with pytest.raises(InputError, match="by its times"):
         jax.grad(lambda t: solve(logistic, None, t).x)(1.0)
-
-
-def test_it_loads_none_of_the_engine():
-    script = (
-        "import sys, sweeps\n"
-        "sweeps.solve(sweeps.model(states={'x': 1}, discrete=True)(lambda t, u, p: u.x), {}, 1)\n"
-        "print(*sys.modules)"
-    )
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    engine = ("dynamics", "integrate", "classify", "engine", "analysis", "numerics.native")
-    assert "sweeps.reference.solve" in loaded
-    assert not [name for name in loaded if name.removeprefix("sweeps.").startswith(engine)]

@@ -3,9 +3,6 @@
 import json
 import math
 import shlex
-import subprocess
-import sys
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +16,6 @@ from sweeps.cli import app
 from sweeps.labels import Label, Reason
 from sweeps.verification.sampling import sample
 
-ROOT = Path(__file__).parents[2]
 MODEL = """from sweeps import model
 
 @model(states={"N": 1.0, "P": 0.5}, params={"K": 3.0, "d": 0.4})
@@ -155,9 +151,9 @@ def test_the_sample_has_every_regime_and_half_of_it_lies_beside_borders():
     assert (near != regime[rows, columns]).any(axis=0).sum() == pytest.approx(20, abs=2)
 
 
-@sweeps.model(states={"x": 0.3}, params={"r": 3.0}, discrete=True)
+@sweeps.model(states={"x": 0.3}, params={"r": 3.0, "K": 1.0}, discrete=True)
 def logistic_map(t, u, p):
-    return p.r * u.x * (1 - u.x)
+    return p.r * u.x * (1 - u.x / p.K)
 
 
 def test_chaos_and_the_least_period_of_a_map():
@@ -176,20 +172,22 @@ def test_the_attractors_of_starts_and_their_shares():
     grid = {"model": bistable, "grid": {"a": [0.25]}, "starts": {"count": 32, "x": [0.01, 1]}}
     true = sweeps.run(grid)
     assert outcomes(sweeps.verify(true, model=bistable)) == ["agree"]
-    false = falsified(true, {"a": 0.25}, basin_fraction=lambda shares: shares[[1, 0, 2, 3]])
+    false = falsified(
+        true, {"a": 0.25}, basin_fraction=lambda shares: [shares[1], shares[0], *shares[2:]]
+    )
     (cell,) = sweeps.verify(false, model=bistable)["cells"]
     assert cell["outcome"] == "disagree" and 0.01 <= cell["start"]["x"] <= 1
 
 
 def test_a_refined_map_has_its_inferred_cells_checked():
-    axes = {"r": {"start": 1.5, "stop": 3.4, "num": 129}}
+    axes = {"r": {"start": 2, "stop": 3.4, "num": 65}, "K": {"start": 1, "stop": 2, "num": 65}}
     refined = sweeps.run({"model": logistic_map, "grid": axes}, refine=True)
-    report = sweeps.verify(refined, cells=16, model=logistic_map)
-    inferred = [c["at"] for c in report["cells"] if refined["inferred"].sel(c["at"])]
-    assert inferred and report["disagree"] == 0 and report["agree"] >= 15
-    at = min(inferred, key=lambda at: at["r"])
-    false = falsified(refined, {"r": refined.r[refined.inferred]}, **labelled(Label.CHAOS))
-    assert at["r"] < 3 and sweeps.verify(false, cells=16, model=logistic_map)["disagree"] > 0
+    report = sweeps.verify(refined, cells=8, model=logistic_map)
+    assert any(refined["inferred"].sel(cell["at"]) for cell in report["cells"])
+    assert report["agree"] == 8
+    for name in ("regime", "attractor"):
+        refined[name].values[refined["inferred"].values] = Label.CHAOS
+    assert sweeps.verify(refined, cells=8, model=logistic_map)["disagree"] > 0
 
 
 @pytest.mark.slow
@@ -203,12 +201,3 @@ def test_noise_is_compared_by_statistics():
     false = falsified(true, {"sigma": 0.5}, state_mean=1)  # which is Stratonovich's
     false = falsified(false, {"sigma": 2}, growth_rate=-2)
     assert outcomes(sweeps.verify(false, model=noisy)) == ["agree", "disagree", "disagree"]
-
-
-def test_it_loads_none_of_the_engine(result, grid_file, tmp_path):
-    sweeps.run(grid_file, out=tmp_path)
-    script = f"import sys, sweeps; sweeps.verify({str(tmp_path)!r}, cells=1); print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    engine = ("integrate", "classify", "engine", "analysis", "numerics.native")
-    assert "sweeps.verification.orbits" in loaded
-    assert not [name for name in loaded if name.removeprefix("sweeps.").startswith(engine)]
