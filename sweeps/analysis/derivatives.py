@@ -14,6 +14,7 @@ from sweeps.classify.scales import TRACE
 from sweeps.dynamics.field import Dynamics
 from sweeps.model import Model, scalar
 from sweeps.numerics.backend import Array, namespace, switch
+from sweeps.numerics.compiling import outermost_jit
 
 _BATCH = 256  # lanes of one call from the host: one width, so one compilation and one rounding
 _BATCH_NUMBERS = 2**18  # in that call's slopes: a large model gets fewer lanes
@@ -31,16 +32,17 @@ def _anywhere(
     With `alone`, a single lane has a program of its own, for the many steps of a continuation.
     `by_params` says that it returns a slope for each pair of a state and a parameter.
     """
-    compiled = jax.jit(function, static_argnums=0)
+    within_trace = jax.jit(function, static_argnums=0)
 
     def on_host(dynamics: Dynamics, *arrays: Array) -> _Arrays:
         lanes, n, params = arrays[0].shape[-1], dynamics.n, len(dynamics.model.params)
         width = min(max(_BATCH_NUMBERS // (n * n + params * (n if by_params else 1)), 1), _BATCH)
+        program = outermost_jit(function, static_argnums=0)
         with jax.enable_x64(True):
             if alone and lanes == 1:
-                return tuple(map(np.asarray, compiled(dynamics, *arrays)))
+                return tuple(map(np.asarray, program(dynamics, *arrays)))
             batches = [
-                compiled(dynamics, *(padded(a[..., start : start + width], width) for a in arrays))
+                program(dynamics, *(padded(a[..., start : start + width], width) for a in arrays))
                 for start in range(0, max(lanes, 1), width)
             ]
         return tuple(np.concatenate(parts, -1)[..., :lanes] for parts in zip(*batches, strict=True))
@@ -48,7 +50,7 @@ def _anywhere(
     @wraps(function)
     def call(dynamics: Dynamics, stack: Array, *rest: Array) -> tuple[_Arrays, Array]:
         xp = namespace(stack, rest)
-        run = partial(on_host if xp is np else compiled, dynamics)
+        run = partial(on_host if xp is np else within_trace, dynamics)
         results = run(stack, *rest)
         smooth = xp.isfinite(sum(a.sum(axis=tuple(range(a.ndim - 1))) for a in results))
         edge = dynamics.populations & (stack == 0) & ~smooth

@@ -14,6 +14,7 @@ from jax import lax
 from sweeps import devices
 from sweeps.analysis.derivatives import padded
 from sweeps.analysis.system import System
+from sweeps.numerics.compiling import outermost_jit
 
 _WORTH_COMPILING = 2**14  # cells: NumPy is done with fewer before XLA has compiled
 _POOL = 128  # lanes that iterate until the slowest is done; their arrays stay in the cache
@@ -46,8 +47,9 @@ def in_pools(function: Callable[..., _T], system: System, lanes: tuple, *shared:
                 return jax.tree.map(np.transpose, function(system, part, *shared))
             count = min(total - start, _CHUNK)
             part = jax.tree.map(partial(padded, lanes=_CHUNK), part)
-            found = over_chunk(function, system, part, count, *shared)
-            return jax.tree.map(lambda array: np.asarray(array)[:count], found)
+            program = outermost_jit(over_chunk, static_argnums=0)
+            results = program(function, system, part, count, *shared)
+            return jax.tree.map(lambda array: np.asarray(array)[:count], results)
 
     if total <= width:
         return jax.tree.map(lambda array: array.copy().T, chunk(0))
@@ -56,7 +58,6 @@ def in_pools(function: Callable[..., _T], system: System, lanes: tuple, *shared:
     return jax.tree.map(lambda *parts: np.concatenate(parts).T, *chunks)
 
 
-@partial(jax.jit, static_argnums=0)
 def over_chunk(
     function: Callable[..., _T], system: System, lanes: tuple, count: int, *shared: object
 ) -> _T:

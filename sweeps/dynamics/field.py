@@ -14,11 +14,12 @@ from jaxtyping import Float
 
 from sweeps.dynamics import filippov
 from sweeps.dynamics.dependence import factored
+from sweeps.dynamics.evaluation import Point
 from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.graph import MOST_NODES
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import cancelling
-from sweeps.dynamics.surfaces import Point, Surfaces, surfaces
+from sweeps.dynamics.surfaces import Surfaces, surfaces
 from sweeps.model import Model, call, derivatives, param_rows, scalar
 
 LINEAR = 1e-5  # a slope that changes by less than this, relatively, counts as constant

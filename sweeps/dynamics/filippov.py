@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweeps.dynamics.surfaces import Point, Surfaces
+from sweeps.dynamics.evaluation import Point
+from sweeps.dynamics.surfaces import Surfaces
 from sweeps.numerics.linear import inverse
 
 ON = 1e-11  # of a level's scale: well above rounding, and below any tolerance that matters
@@ -44,7 +45,7 @@ def level_scale(surfaces: Surfaces, at: Point, share: Array, size: Array) -> Arr
 def sides_at(surfaces: Surfaces, at: Point, old: Sides, width: Array) -> Sides:
     """The sides with which to go on. A level within `width` of zero is on its surface."""
     share = old.share
-    for _ in range(min(len(share), 2)):  # a level may depend on another surface's side
+    for _ in range(surfaces.depth):  # a level may depend on another surface's side
         level = surfaces.levels(at, share)
         on = jnp.abs(level) <= width
         share = jnp.where(on, old.share, 1.0 * (level > 0))
@@ -57,6 +58,10 @@ def first_crossing(depths: Callable[[Array], Array], lanes: int) -> tuple[Array,
     `depths` gives, for one fraction per lane, how far within its side of each surface the lane is.
     """
 
+    def least(depth: Array) -> Array:
+        """A surface whose level is NaN is not met, and must not hide the others."""
+        return jnp.min(jnp.where(jnp.isnan(depth), jnp.inf, depth), axis=0)
+
     def secant(ends: Array, values: Array) -> Array:
         return ends[0] + (ends[1] - ends[0]) * jnp.clip(values[0] / (values[0] - values[1]), 0, 1)
 
@@ -64,20 +69,20 @@ def first_crossing(depths: Callable[[Array], Array], lanes: int) -> tuple[Array,
         ends, values = bracket
         s = jnp.where(i < SAMPLES + HALVINGS, ends.mean(axis=0), secant(ends, values))
         s = jnp.where(i < SAMPLES, (i + 1) / SAMPLES, s)
-        value = jnp.min(depths(s), axis=0) + ON
+        value = least(depths(s)) + ON
         replaced = jnp.array([value >= 0, value < 0]) & (s <= ends[1])
         return jnp.where(replaced, s, ends), jnp.where(replaced, value, values)
 
     zero = jnp.zeros(lanes)
-    bracket = jnp.stack([zero, zero + 1]), jnp.stack([jnp.min(depths(zero), axis=0), zero]) + ON
+    bracket = jnp.stack([zero, zero + 1]), jnp.stack([least(depths(zero)), zero]) + ON
     bracket = lax.fori_loop(0, SAMPLES, narrow, bracket)
     crosses = bracket[1][1] < 0
     bracket = lax.fori_loop(
         SAMPLES, SAMPLES + crosses.any() * (HALVINGS + SECANTS), narrow, bracket
     )
     s = jnp.where(crosses, jnp.maximum(secant(*bracket), ON), 1)
-    found = depths(s)
-    return s, crosses & (found == jnp.min(found, axis=0))
+    depth = depths(s)
+    return s, crosses & (depth == least(depth))
 
 
 def onto(surfaces: Surfaces, at: Point, share: Array, held: Array, size: Array) -> Array:
@@ -140,7 +145,7 @@ def linearised(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Arra
     )
     depth = (2 * share - 1) * surfaces.levels(at, share)
     depth /= level_scale(surfaces, at, share, jnp.abs(jnp.array(at.u)))
-    valid = jnp.where(held, jnp.abs(blend - 0.5) <= 0.5 + TANGENT, depth >= -TANGENT).all()
+    valid = jnp.where(held, jnp.abs(blend - 0.5) <= 0.5 + TANGENT, ~(depth < -TANGENT)).all()
     return jnp.where(valid, rate, jnp.nan), jnp.where(valid, slopes, jnp.nan)
 
 

@@ -1,6 +1,7 @@
 """A function as a graph of scalar operations, in which equal expressions are one node."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import scipy.special
 
 MOST_NODES = 4096  # beyond these, work that is done node by node takes seconds
 INPUTS = ("t", "state", "param", "side")
+STEPS = ("lt", "eq", "floor", "round")  # the operations that are constant between their jumps
 SMOOTH: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
     "expm1": np.expm1,
@@ -44,10 +46,19 @@ OPERATIONS: dict[str, Callable[..., Any]] = SMOOTH | {
     "max": np.maximum,
     "min": np.minimum,
     "floor": np.floor,
+    "round": np.rint,
     "mod": np.mod,
     "lt": np.less,
     "eq": np.equal,
 }
+
+
+@dataclass(frozen=True, eq=False)
+class Opaque:
+    """An operation that a graph has no rule for, as a function from JAX scalars to a list."""
+
+    name: str
+    function: Callable[[Sequence[Any]], list[Any]]
 
 
 class Node(NamedTuple):
@@ -59,8 +70,7 @@ class Node(NamedTuple):
       per delay, and the row);
     - "select", whose first argument counts among the others;
     - "side" and "blend", which `surfaces` adds;
-    - "opaque", anything else. Its `value` is a function of a list of JAX scalars that returns a
-      list, and a position in that.
+    - "opaque", anything else. Its `value` is an `Opaque`, and a position among its results.
     """
 
     op: str
@@ -131,6 +141,11 @@ class Graph:
                 found.add(node)
                 waiting.extend(self.nodes[node].args)
         return sorted(found)
+
+    def opaque_operations(self, targets: Iterable[int]) -> list[Opaque]:
+        """Those from which the targets are computed, the earliest first."""
+        nodes = (self.nodes[number] for number in self.needed_for(targets))
+        return list(dict.fromkeys(node.value[0] for node in nodes if node.op == "opaque"))
 
     def rewritten(
         self, targets: Sequence[int], rule: Callable[[int, Node], int | None]

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sweeps.dynamics.graph import SMOOTH, Graph, Node
+from sweeps.dynamics import fallbacks
+from sweeps.dynamics.graph import SMOOTH, STEPS, Graph, Node, Opaque
 from sweeps.dynamics.intervals import Interval, enclose, point
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import Floats, Mask
@@ -32,7 +33,6 @@ _BRANCHING = 8  # of the search for switches
 _CROWD = 2**13
 _MOST_PIECES = 2**20  # held at once
 _CELLS_AT_ONCE = 1024
-_SWITCHES = ("lt", "eq", "floor")
 _BENDS = (*SMOOTH, "pow", "div")
 
 
@@ -61,6 +61,11 @@ def forcing_stops(model: Model, params: Floats, period: int = 0) -> Floats:
 
     Periods and times count from the end of the prelude.
     """
+    _inputs(model).warn_if_unread(model)
+    return _period_stops(model, params, period)
+
+
+def _period_stops(model: Model, params: Floats, period: int) -> Floats:
     length, start = common_period(model, params), prelude_end(model, params)
     ends = start + period * length, start + (period + 1) * length
     return _inputs(model).stops(model, params, params[:0], *ends) - start
@@ -69,6 +74,8 @@ def forcing_stops(model: Model, params: Floats, period: int = 0) -> Floats:
 def prelude_stops(model: Model, params: Floats) -> Floats:
     """The same before the inputs end."""
     end = prelude_end(model, params)
+    if end.any():
+        _inputs(model).warn_if_unread(model)
     stops = _inputs(model).stops(model, params, params[:0], 0 * end, np.where(end > 0, end, 1))
     return np.where(end > 0, stops, np.inf)
 
@@ -83,13 +90,14 @@ def history_stops(model: Model, params: Floats, initial: Floats) -> Floats:
     """The same in the history, back to the longest delay. These times are negative."""
     longest = params[param_rows(model, model.delays)].max(axis=0)
     terms = _Terms(read(model).graph, read(model).history, states_vary=False)
+    terms.warn_if_unread(model)
     return terms.stops(model, params, initial, -longest, 0 * longest)
 
 
 @lru_cache(maxsize=128)
 def has_switches(model: Model) -> bool:
     """Whether the rates may jump at some time."""
-    return bool(_inputs(model).switches) or _inputs(model).unread
+    return bool(_inputs(model).switches or _inputs(model).unread)
 
 
 @lru_cache(maxsize=16)
@@ -106,7 +114,7 @@ def rates_over_period(model: Model, params: Floats, state: Floats, period: int) 
     graph, rates = read(model)[:2]
     length = common_period(model, params[:, None])[0]
     even = length * np.linspace(period, period + 1, PIECES + 1)
-    edges = np.union1d(even, forcing_stops(model, params[:, None], period))
+    edges = np.union1d(even, _period_stops(model, params[:, None], period))
     edges = edges[np.isfinite(edges)]
     nodes, weights = np.polynomial.legendre.leggauss(PIECES)
     times = (edges[:-1] + np.outer(1 + nodes, np.diff(edges) / 2)).ravel()
@@ -130,16 +138,28 @@ class _Terms:
         self.graph, self.targets = graph.copy(), targets
         self.timed = [node for node in graph.needed_for(targets) if graph.depends_on(node, "t")]
         self.pure: set[int] = set()  # computed from time and constants, in ways that can be read
-        self.unread = False
+        self.unread: Opaque | None = None  # the first operation that hides what time does
         for number in graph.needed_for(self.timed):
-            op, args, _ = graph.nodes[number]
+            op, args, value = graph.nodes[number]
             varies = states_vary and graph.depends_on(number, "state")
-            self.unread |= op == "opaque" and not varies and self._feeds_time(number)
+            if op == "opaque" and not varies and not self.unread and self._feeds_time(number):
+                self.unread = graph.opaque_operations([number])[0]
             if op != "opaque" and not varies and self.pure.issuperset(args):
                 self.pure.add(number)
         own = [number for number in self.timed if number in self.pure]
         self.switches = dict(self._switches(own))
         self.bends = [number for number in own if self._bends(graph.nodes[number])]
+
+    def warn_if_unread(self, model: Model) -> None:
+        if self.unread:
+            fallbacks.warn(
+                model,
+                "time",
+                f"its dependence on t involves `{self.unread.name}`, which cannot be searched for "
+                f"pulses and switches. So each period or stretch of input takes {UNREAD_PIECES:,} "
+                "steps or more, which may be several times slower, and a pulse shorter than one "
+                "may be missed. If you can, write that term without it.",
+            )
 
     def _feeds_time(self, number: int) -> bool:
         """Whether an opaque node hides an input, or the times at which one acts."""
@@ -151,7 +171,7 @@ class _Terms:
         add = self.graph.add
         for number in own:
             op, args, _ = self.graph.nodes[number]
-            if op in _SWITCHES:
+            if op in STEPS:
                 yield number, number
             elif op in ("max", "min"):
                 yield number, add("lt", *args)
@@ -306,7 +326,7 @@ class _Search:
 
         That grading leads the steps of noisy paths, which no error controls, into a bump's tails.
         """
-        depth = np.full(len(pieces.cell), int(self.terms.unread))
+        depth = np.full(len(pieces.cell), int(self.terms.unread is not None))
         while self.terms.bends:
             cell, start, end = pieces
             finest, together = self.finest[cell], np.diff(cell) == 0

@@ -78,6 +78,17 @@ def apply(node: Node, args: Sequence[Interval]) -> Interval:
     return Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf))  # NaN says nothing
 
 
+def leaves_domain(node: Node, args: Sequence[Interval]) -> bool:
+    """Whether an operation may give NaN for finite arguments in these intervals."""
+    if node.op in _DOMAINS:
+        return bool(args[0].low < _DOMAINS[node.op][0] or args[0].high > _DOMAINS[node.op][1])
+    if node.op in ("div", "mod"):
+        return bool(args[1].holds(0) and (node.op == "mod" or args[0].holds(0)))
+    if node.op == "pow":
+        return bool(args[0].low < 0 and not (args[1].is_point and args[1].low % 1 == 0))
+    return node.op == "opaque" or node.op == "const" and node.value != node.value
+
+
 def _hull(values: Sequence[Any]) -> Interval:
     return Interval(reduce(np.minimum, values), reduce(np.maximum, values))
 
@@ -116,6 +127,10 @@ def _power(a: Interval, b: Interval) -> Interval:
     odd = whole & (np.mod(b.low, 2) == 1)
     base = Interval(*(np.maximum(end, 0) for end in a)).unless(whole, _magnitude(a)).unless(odd, a)
     found = _hull([np.power(x, y) for x in base for y in b])
+    some_whole = ~b.is_point & (np.ceil(b.low) <= b.high) & (a.low < 0)
+    if np.any(some_whole):
+        size = reduce(np.maximum, [np.power(x, y) for x in _magnitude(a) for y in b])
+        found = found.unless(some_whole, Interval(-size, size))
     return found.unless(odd & (b.low < 0) & (a.low < 0) & (a.high >= 0), ANYTHING)
 
 

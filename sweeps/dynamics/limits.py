@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.dynamics import intervals
-from sweeps.dynamics.graph import INPUTS, Graph, Node
+from sweeps.dynamics.graph import INPUTS, STEPS, Graph, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval, point
 
 LOGARITHMIC = -1e-3  # the order of log(x): any negative power bounds it
@@ -73,7 +73,7 @@ def _apply(node: Node, args: Sequence[Limit]) -> Limit:
     moves = least < np.inf
     if not np.any(moves):
         return fixed(value)
-    if node.op in ("lt", "eq", "floor", "mod"):
+    if node.op in (*STEPS, "mod"):
         return _of_switch(node, args, value, least)
     rule = _ORDERS.get(node.op)
     order = rule(*args) if rule else np.where(least < 0, -np.inf, least)

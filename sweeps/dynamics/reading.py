@@ -1,4 +1,7 @@
-"""From a model to the graph of its functions: each traced array becomes an array of nodes."""
+"""From a model to the graph of its functions: each traced array becomes an array of nodes.
+
+What has no rule, here or in `elementwise`, becomes opaque nodes, which JAX itself evaluates.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial, reduce
@@ -7,20 +10,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from numpy.typing import NDArray
 
 from sweeps.devices import on_cpu
-from sweeps.dynamics.graph import SMOOTH, Graph
+from sweeps.dynamics.elementwise import EXACT_INTEGERS, Elementwise
+from sweeps.dynamics.graph import Graph, Opaque
 from sweeps.model import Model, call, derivatives, scalar
-from sweeps.numerics.jaxprs import bind, called, scan_counts
+from sweeps.numerics import jaxprs
+from sweeps.numerics.jaxprs import bind, dtype_of
 
 Nodes = NDArray[np.int64]
 
 LONGEST_LOOP = 4096  # a loop of more turns is left unread, rather than unrolled
 
-_UNCHANGED = ("copy", "copy_p", "stop_gradient", "optimization_barrier", "real")
-_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "or": "or", "and": "and"}
+_UNCHANGED = ("copy", "stop_gradient", "optimization_barrier")
+_CUMULATIVE = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
+_REDUCTIONS = {
+    **{f"reduce_{name}": op for name, op in (_CUMULATIVE | {"or": "or", "and": "and"}).items()},
+    **{f"cum{name}": op for name, op in _CUMULATIVE.items()},
+}
 _MOVES: dict[str, Callable[..., Any]] = {
     # Binding these would compile each, and they are in nearly every model.
     "reshape": lambda x, new_sizes, dimensions, **_: (
@@ -33,8 +43,8 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "slice": lambda x, start_indices, limit_indices, strides: x[
         tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
     ],
-    "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: np.broadcast_to(
-        np.expand_dims(x, [i for i in range(len(shape)) if i not in broadcast_dimensions]), shape
+    "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: jaxprs.broadcast_in_dim(
+        x, shape, broadcast_dimensions
     ),
 }
 _INDEXED: dict[str, slice] = {
@@ -61,193 +71,186 @@ class Equations(NamedTuple):
 @lru_cache(maxsize=64)
 def read(model: Model) -> Equations:
     """The graph of a model, which must be a snapshot if it has events."""
-
-    def functions(t: jax.Array, slots: Any, p: Any) -> list:
-        found = [derivatives(model, t, slots[0], p, list(slots[1:]))]
-        for function in (model.noise, model.history):
-            found.append(call(model, function, t, slots[0], p) if callable(function) else ())
-        found.append([scalar(model, each, t, slots[0], p) for each in model.conditions])
-        found += [call(model, event.change, t, slots[0], p) for event in model.events]
-        return jax.tree.map(lambda value: jnp.asarray(value, float), found)
-
     graph, n, slots = Graph(), len(model.states), 1 + len(model.delays)
     t = graph.add("t")
     u = [[graph.add("state", value=(slot, i)) for i in range(n)] for slot in range(slots)]
     p = [graph.add("param", value=i) for i in range(len(model.params))]
-    inputs: Any = (t, np.array(u), np.array(p, int)) if model.shapes else (t, u, p)
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.float64), inputs)
+    inputs = [t, np.array(u), np.array(p, int)] if model.shapes else jax.tree.leaves((t, u, p))
     with jax.core.eval_context(), jax.enable_x64(True), on_cpu():
-        traced, returned = jax.make_jaxpr(functions, return_shape=True)(*shapes)
-        outputs = _Reader(graph).function(traced, list(map(np.array, jax.tree.leaves(inputs))))
-    found = jax.tree.unflatten(jax.tree.structure(returned), outputs)
-    rates, noise, history, conditions, *changes = (tuple(map(int, nodes)) for nodes in found)
+        traced, returned = _traced(model)
+        outputs = Reader(graph).function(traced, list(map(np.array, inputs)))
+    parts = jax.tree.unflatten(jax.tree.structure(returned), outputs)
+    rates, noise, history, conditions, *changes = (tuple(map(int, nodes)) for nodes in parts)
     return Equations(graph, rates, noise, history, conditions, tuple(changes))
 
 
-class _Reader:
-    """Reads jaxprs into one graph."""
+@lru_cache(maxsize=16)
+def primitives(model: Model) -> frozenset[str]:
+    """The names of all the JAX primitives that a model's functions use."""
+    with jax.core.eval_context(), jax.enable_x64(True), on_cpu():
+        within = map(jaxprs.nested_equations, _traced(model)[0].eqns)
+        return frozenset(eqn.primitive.name for each in within for eqn in each)
+
+
+def _traced(model: Model) -> tuple[ClosedJaxpr, Any]:
+    """All of a model's functions as one, and the shapes of what it returns."""
+
+    def functions(t: jax.Array, slots: Any, p: Any) -> list:
+        values = [derivatives(model, t, slots[0], p, list(slots[1:]))]
+        for function in (model.noise, model.history):
+            values.append(call(model, function, t, slots[0], p) if callable(function) else ())
+        values.append([scalar(model, each, t, slots[0], p) for each in model.conditions])
+        values += [call(model, event.change, t, slots[0], p) for event in model.events]
+        return jax.tree.map(lambda value: jnp.asarray(value, float), values)
+
+    def numbers(*shape: int) -> Any:
+        if shape and not model.shapes:
+            return [numbers(*shape[1:]) for _ in range(shape[0])]
+        return jax.ShapeDtypeStruct(shape, np.float64)
+
+    inputs = (
+        numbers(),
+        numbers(1 + len(model.delays), len(model.states)),
+        numbers(len(model.params)),
+    )
+    return jax.make_jaxpr(functions, return_shape=True)(*inputs)
+
+
+class Reader:
+    """Reads jaxprs into one graph. A rule returns None for a case that it does not cover."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph = graph
-        self.zero, self.one = graph.constant(0), graph.constant(1)
+        self.graph, self.elementwise = graph, Elementwise(graph)
+        self.rules: dict[str, Callable[[JaxprEqn, list[Nodes]], list[Nodes] | None]] = {
+            **dict.fromkeys(_UNCHANGED, lambda eqn, args: args),
+            **dict.fromkeys(_MOVES, _moved),
+            **dict.fromkeys(_INDEXED, self._indexed),
+            **dict.fromkeys(_REDUCTIONS, self._reduced),
+            **dict.fromkeys(("argmax", "argmin"), self._position_of_extreme),
+            "cond": self._branches,
+            "dot_general": self._product,
+            "scatter-add": self._scattered,
+            "scan": self._unrolled,
+        }
 
-    def function(self, traced: ClosedJaxpr | Jaxpr, inputs: Sequence[Nodes]) -> list[Nodes]:
+    def function(
+        self, traced: ClosedJaxpr | Jaxpr, inputs: Sequence[Nodes], custom_slope: bool = False
+    ) -> list[Nodes]:
+        """The nodes of a jaxpr's results. With `custom_slope`, it is the body of a `custom_jvp`."""
         jaxpr: Any = getattr(traced, "jaxpr", traced)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         consts = map(self._constants, getattr(traced, "consts", ()))
         known |= zip(jaxpr.constvars, consts, strict=True)
 
         def look_up(atom: Any) -> Nodes:
-            return self._constants(atom.val) if isinstance(atom, Literal) else known[atom]
+            if isinstance(atom, Literal):
+                return self._constants(np.asarray(atom.val, dtype_of(atom)))
+            return known[atom]
 
         for eqn in jaxpr.eqns:
             args = [look_up(atom) for atom in eqn.invars]
-            real = all(_is_real(_dtype(atom)) for atom in (*eqn.invars, *eqn.outvars))
-            results = self._equation(eqn, args) if real else None
-            known |= zip(
-                eqn.outvars, map(np.asarray, results or self._opaque(eqn, args)), strict=True
-            )
+            results = self._equation(eqn, args, custom_slope)
+            results = self._opaque(eqn, args) if results is None else results
+            known |= zip(eqn.outvars, map(np.asarray, results), strict=True)
         return [look_up(atom) for atom in jaxpr.outvars]
 
-    def _equation(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes] | None:
+    def _equation(self, eqn: JaxprEqn, args: list[Nodes], custom_slope: bool) -> list[Nodes] | None:
         """The results of one primitive, or None if it cannot be read."""
-        name, params = eqn.primitive.name, eqn.params
-        if (inner := called(eqn)) is not None:
-            if _is_remainder(inner):  # as traced, it has four switches in the place of one
-                return [_each(partial(self.graph.add, "mod"), *args)]
-            return self.function(inner, args)
-        if name in _UNCHANGED:
-            return args
-        if name in _MOVES:
-            return [_MOVES[name](*args, **params)]
-        if name in _INDEXED:
-            return self._indexed(eqn, args)
-        if (rule := self._elementwise(eqn)) is not None:
-            return [_each(rule, *args)]
-        if name.startswith(("reduce_", "cum")):
-            return self._reduced(eqn, args[0])
-        if name in ("argmax", "argmin"):
-            best = partial(self._best, largest=name == "argmax")
-            return [np.apply_along_axis(best, params["axes"][0], args[0])]
-        if name == "cond":
-            branches = [self.function(branch, args[1:]) for branch in params["branches"]]
-            select = partial(self.graph.add, "select")
-            return [_each(select, args[0], *cases) for cases in zip(*branches, strict=True)]
-        if name == "dot_general":
-            return [self._product(args[0], args[1], params["dimension_numbers"])]
-        if name == "scatter-add":
-            return self._scattered(eqn, *args)
-        if name == "scan" and 0 < params["length"] <= LONGEST_LOOP:
-            return self._unrolled(eqn, args)
-        return None
-
-    def _elementwise(self, eqn: JaxprEqn) -> Callable[..., int] | None:
-        name, add, number = eqn.primitive.name, self.graph.add, self.graph.constant
-        given, made = (np.dtype(_dtype(v[0])).kind if v else "" for v in (eqn.invars, eqn.outvars))
-        if name == "convert_element_type":
-            if made == "b":
-                return lambda a: self._not(add("eq", a, self.zero)) if given != "b" else a
-            return self._truncated if given == "f" and made != "f" else lambda a: a
-        if name == "div" and made != "f":
-            return lambda a, b: self._truncated(add("div", a, b))
-        if name in ("and", "or", "not", "xor") and made != "b":
+        name = eqn.primitive.name
+        if not all(_is_real(dtype_of(atom)) for atom in (*eqn.invars, *eqn.outvars)):
             return None
-        if name in SMOOTH or name in ("add", "sub", "mul", "div", "pow", "abs", "max", "min"):
-            return partial(add, name)
-        rules: dict[str, Callable[..., int]] = {
-            "add_any": partial(add, "add"),
-            "neg": self._negative,
-            "square": lambda a: add("pow", a, number(2)),
-            "integer_pow": lambda a: add("pow", a, number(eqn.params["y"])),
-            "rsqrt": lambda a: add("pow", a, number(-0.5)),
-            "exp2": lambda a: add("pow", number(2), a),
-            "clamp": lambda low, a, high: add("min", add("max", a, low), high),
-            "select_n": partial(add, "select"),
-            "lt": self._less,
-            "lt_to": self._less,
-            "gt": lambda a, b: self._less(b, a),
-            "le": lambda a, b: self._not(self._less(b, a)),
-            "le_to": lambda a, b: self._not(self._less(b, a)),
-            "ge": lambda a, b: self._not(self._less(a, b)),
-            "eq": partial(add, "eq"),
-            "ne": lambda a, b: self._not(add("eq", a, b)),
-            "is_finite": lambda a: add("lt", add("abs", a), number(np.inf)),
-            "not": self._not,
-            "and": partial(self._combined, "and"),
-            "or": partial(self._combined, "or"),
-            "xor": lambda a, b: add("select", a, b, self._not(b)),
-            "sign": lambda a: add("sub", self._less(self.zero, a), self._less(a, self.zero)),
-            "floor": partial(add, "floor"),
-            "ceil": self._ceiling,
-            "round": lambda a: add("floor", add("add", a, number(0.5))),
-            "rem": lambda a, b: add("sub", a, add("mul", b, self._truncated(add("div", a, b)))),
-        }
-        return rules.get(name)
-
-    def _less(self, a: int, b: int) -> int:
-        """`a < b`, with `x - y < 0` spelled as `x < y`, so that the two are one switch."""
-        for difference, other, order in ((a, b, 1), (b, a, -1)):
-            if other == self.zero and self.graph.nodes[difference].op == "sub":
-                return self._less(*self.graph.nodes[difference].args[::order])
-        return self.graph.add("lt", a, b)
-
-    def _not(self, a: int) -> int:
-        return self.graph.add("select", a, self.one, self.zero)
-
-    def _negative(self, a: int) -> int:
-        return self.graph.add("sub", self.zero, a)
-
-    def _ceiling(self, a: int) -> int:
-        return self._negative(self.graph.add("floor", self._negative(a)))
-
-    def _truncated(self, a: int) -> int:
-        if self.graph.nodes[a].op == "floor":
-            return a
-        down = self.graph.add("floor", a)
-        return self.graph.add("select", self._less(a, self.zero), down, self._ceiling(a))
-
-    def _combined(self, op: str, a: int, b: int) -> int:
-        if op in ("and", "or"):
-            return self.graph.add("select", a, *((self.zero, b) if op == "and" else (b, self.one)))
-        return self.graph.add(op, a, b)
-
-    def _reduced(self, eqn: JaxprEqn, x: Nodes) -> list[Nodes] | None:
-        name, params = eqn.primitive.name, eqn.params
-        op = _REDUCTIONS.get(name.removeprefix("reduce_").removeprefix("cum"))
-        if op is None or not x.size:
+        is_remainder = jaxprs.is_remainder(eqn)  # as traced, it has four switches in place of one
+        if not is_remainder and (inner := jaxprs.called(eqn)) is not None:
+            return self.function(inner, args, custom_slope or name == "custom_jvp_call")
+        if not is_remainder and jaxprs.unknown_parameter(eqn):
             return None
-        pairwise = np.frompyfunc(partial(self._combined, op), 2, 1)
-        found: Any = x.astype(object)
+        if name in _MOVES or name in _UNCHANGED or name in _INDEXED:
+            return self.rules[name](eqn, args)
+        if any(map(self._has_opaque_integer, args, eqn.invars)):
+            return None
+        rule = self.elementwise.rule(eqn)
+        if is_remainder:
+            rule = partial(self.elementwise.remainder, dtype=dtype_of(eqn.outvars[0]))
+        elif name == "abs" and custom_slope:  # the corners within `softplus` must cancel
+            rule = self.elementwise.symmetric_abs
+        if rule is not None:
+            results: list[Nodes] | None = [_each(rule, *args)]
+        else:
+            results = self.rules[name](eqn, args) if name in self.rules else None
+        return results and self._in_their_types(results, eqn)
+
+    def _has_opaque_integer(self, nodes: Nodes, atom: Any) -> bool:
+        """Such an integer may be a pattern of 64 bits, which a float would round."""
+        ops = (self.graph.nodes[node].op for node in np.ravel(nodes).tolist())
+        return dtype_of(atom).kind in "iu" and "opaque" in ops
+
+    def _in_their_types(self, results: list[Nodes], eqn: JaxprEqn) -> list[Nodes] | None:
+        """Integers wrap around. None if one may have been too large for a float before that."""
+        typed = []
+        for nodes, dtype in zip(results, map(dtype_of, eqn.outvars), strict=True):
+            if dtype.kind in "iu":
+                if not all(self.elementwise.is_exact(x, dtype) for x in np.ravel(nodes).tolist()):
+                    return None
+                nodes = _each(partial(self.elementwise.wrapped, dtype=dtype), nodes)
+            typed.append(nodes)
+        return typed
+
+    def _branches(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        branches = [self.function(branch, args[1:]) for branch in eqn.params["branches"]]
+        select = partial(self.graph.add, "select")
+        return [_each(select, args[0], *cases) for cases in zip(*branches, strict=True)]
+
+    def _reduced(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes] | None:
+        name, params = eqn.primitive.name, eqn.params
+        rule = self.elementwise.by_kind[dtype_of(eqn.invars[0]).kind].get(_REDUCTIONS[name])
+        if rule is None or not args[0].size:
+            return None
+        pairwise = np.frompyfunc(rule, 2, 1)
+        nodes: Any = args[0].astype(object)
         if name.startswith("cum"):
             flip = partial(np.flip, axis=params["axis"] if params["reverse"] else ())
-            found = flip(pairwise.accumulate(flip(found), params["axis"]))
+            nodes = flip(pairwise.accumulate(flip(nodes), params["axis"]))
         for axis in sorted(params.get("axes", ()), reverse=True):
-            found = pairwise.reduce(found, axis)
-        return [np.asarray(found, np.int64)]
+            nodes = pairwise.reduce(nodes, axis)
+        return [np.asarray(nodes, np.int64)]
 
-    def _best(self, entries: Nodes, largest: bool) -> int:
-        best, position = int(entries[0]), self.zero
-        for i, entry in enumerate(entries[1:].tolist(), 1):
-            better = self._less(best, entry) if largest else self._less(entry, best)
-            position = self.graph.add("select", better, position, self.graph.constant(i))
-            best = self.graph.add("max" if largest else "min", best, entry)
-        return position
+    def _position_of_extreme(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes] | None:
+        largest = eqn.primitive.name == "argmax"
 
-    def _product(self, a: Nodes, b: Nodes, dimensions: Any) -> Nodes:
+        def position_in(entries: Nodes) -> int:
+            best, position = int(entries[0]), self.graph.constant(0)
+            for i, entry in enumerate(entries[1:].tolist(), 1):
+                better = self.elementwise.beats(entry, best, largest)
+                position = self.graph.add("select", better, position, self.graph.constant(i))
+                best = self.graph.add("max" if largest else "min", best, entry)
+            return position
+
+        if not args[0].size:
+            return None
+        return [np.apply_along_axis(position_in, eqn.params["axes"][0], args[0])]
+
+    def _product(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes] | None:
+        dimensions, kind = eqn.params["dimension_numbers"], dtype_of(eqn.outvars[0]).kind
+        converts = any(dtype_of(atom).kind != kind for atom in eqn.invars)
+        if kind == "b" or converts and kind != "f" or not all(x.size for x in args):
+            return None
+
         def arranged(x: Nodes, summed: Sequence[int], batch: Sequence[int]) -> Nodes:
             free = [i for i in range(x.ndim) if i not in (*summed, *batch)]
             x = x.transpose([*batch, *free, *summed])
             return x.reshape(*x.shape[: x.ndim - len(summed)], -1)
 
-        a, b = (arranged(x, *own) for x, *own in zip((a, b), *dimensions, strict=True))
+        a, b = map(arranged, args, *dimensions)
         shared = len(dimensions[1][0])
         left = np.expand_dims(a, list(range(a.ndim - 1, a.ndim + b.ndim - shared - 2)))
         right = np.expand_dims(b, list(range(shared, a.ndim - 1)))
         terms = np.moveaxis(_each(partial(self.graph.add, "mul"), left, right), -1, 0)
-        return reduce(partial(_each, partial(self.graph.add, "add")), terms)
+        return [reduce(partial(_each, partial(self.graph.add, "add")), terms)]
 
-    def _unrolled(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
-        params, (fixed, kept) = eqn.params, scan_counts(eqn)
+    def _unrolled(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes] | None:
+        params, (fixed, kept) = eqn.params, jaxprs.scan_counts(eqn)
+        if not 0 < params["length"] <= LONGEST_LOOP:
+            return None
         carry, rows = args[fixed : fixed + kept], {}
         for i in range(params["length"])[:: -1 if params["reverse"] else 1]:
             given = [*args[:fixed], *carry, *(np.asarray(x[i]) for x in args[fixed + kept :])]
@@ -260,76 +263,98 @@ class _Reader:
         which = range(len(args))[_INDEXED[eqn.primitive.name]]
         indices = {node for i in which for node in args[i].ravel().tolist()}
         computed = [node for node in indices if self.graph.number(node) is None]
-        if len(computed) > 1:
+        if len(computed) > 1 or computed and any(map(self._has_opaque_integer, args, eqn.invars)):
             return None
+        params = dict(eqn.params)
+        if params.get("fill_value") is not None:  # what a gather gives out of range: a node too
+            fill = np.asarray(params["fill_value"]).astype(dtype_of(eqn.outvars[0]))
+            params["fill_value"] = int(self._constants(fill))
+            if computed and self._has_opaque_integer(params["fill_value"], eqn.outvars[0]):
+                return None
 
         def moved(index: int) -> list[Nodes]:
             given = [
-                self._numbers(x, _dtype(atom), index) if i in which else x.astype(float)
+                self._numbers(x, dtype_of(atom), index) if i in which else x
                 for i, (x, atom) in enumerate(zip(args, eqn.invars, strict=True))
             ]
-            missing = self.graph.constant(np.nan)  # what a gather gives beyond the end
-            found = map(np.asarray, bind(eqn.primitive, eqn.params, given))
-            return [np.where(x >= 0, x, missing).astype(np.int64) for x in found]
+            return list(map(np.asarray, bind(eqn.primitive, params, given)))
 
         if not computed:
             return moved(0)
-        options = zip(*map(moved, range(max(args[0].shape))), strict=True)
-        return [_each(partial(self.graph.add, "select", *computed), *cases) for cases in options]
+        # An index out of range clamps, fills or drops alike, however far out it is.
+        span, limits = (
+            self.elementwise.range_of(*computed),
+            np.iinfo(dtype_of(eqn.invars[which[0]])),
+        )
+        first = -1 if span.low < 0 and limits.min else 0
+        options = list(map(moved, range(first, min(max(args[0].shape), limits.max) + 1)))
+        index = self.elementwise.clipped(computed[0], first, first + len(options) - 1)
+        select = partial(
+            self.graph.add, "select", self.graph.add("sub", index, self.graph.constant(first))
+        )
+        return [_each(select, *cases) for cases in zip(*options, strict=True)]
 
-    def _scattered(
-        self, eqn: JaxprEqn, onto: Nodes, indices: Nodes, updates: Nodes
-    ) -> list[Nodes] | None:
+    def _scattered(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes] | None:
         """`x.at[i].add(y)`. Its transpose tells where each update goes."""
+        onto, indices, updates = args
         if any(self.graph.number(node) is None for node in indices.ravel().tolist()):
             return None
-        at = self._numbers(indices, _dtype(eqn.invars[1]))
-        scatter = partial(bind, eqn.primitive, eqn.params)
-        pull = jax.vjp(lambda y: scatter([np.zeros(onto.shape), at, y])[0], np.zeros(updates.shape))
-        places = np.asarray(pull[1](1.0 + np.arange(onto.size).reshape(onto.shape))[0], int) - 1
-        found = onto.flatten()
+        at = self._numbers(indices, dtype_of(eqn.invars[1]))
+        # An update out of range is dropped under a false promise too, while the transpose clamps.
+        mode = "clip" if eqn.params["mode"] == lax.GatherScatterMode.CLIP else "drop"
+
+        def scatter(y: jax.Array) -> jax.Array:
+            dimensions = eqn.params["dimension_numbers"]
+            return lax.scatter_add(np.zeros(onto.shape), at, y, dimensions, mode=mode)
+
+        pull = jax.vjp(scatter, np.zeros(updates.shape))[1]
+        places = np.asarray(pull(1.0 + np.arange(onto.size).reshape(onto.shape))[0], int) - 1
+        sums = onto.flatten()
         for place, update in zip(places.ravel(), updates.ravel().tolist(), strict=True):
             if place >= 0:
-                found[place] = self.graph.add("add", int(found[place]), update)
-        return [found.reshape(onto.shape)]
+                sums[place] = self.graph.add("add", int(sums[place]), update)
+        return [sums.reshape(onto.shape)]
 
     def _opaque(self, eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
         """Nodes that may depend on every operand in any way, unless those are all constants."""
         flat = [node for x in args for node in x.ravel().tolist()]
-        shapes = [getattr(atom.aval, "shape", ()) for atom in eqn.outvars]
-        real = all(_is_real(_dtype(atom)) for atom in (*eqn.invars, *eqn.outvars))
+        dtypes = [dtype_of(atom) for atom in eqn.invars]
+        real = all(_is_real(dtype_of(atom)) for atom in (*eqn.invars, *eqn.outvars))
         if real and not eqn.effects and all(self.graph.number(node) is not None for node in flat):
-            given = [self._numbers(x, _dtype(v)) for x, v in zip(args, eqn.invars, strict=True)]
+            given = list(map(self._numbers, args, dtypes))
             return list(map(self._constants, bind(eqn.primitive, eqn.params, given)))
 
-        def function(scalars: list[jax.Array]) -> list[jax.Array]:
+        def function(scalars: Sequence[Any]) -> list[jax.Array]:
             entries = iter(scalars)
             given = [
-                jnp.array([next(entries) for _ in range(x.size)], _dtype(v)).reshape(x.shape)
-                for x, v in zip(args, eqn.invars, strict=True)
+                _array([next(entries) for _ in range(x.size)], dtype).reshape(x.shape)
+                for x, dtype in zip(args, dtypes, strict=True)
             ]
-            return [
-                entry
-                for result in bind(eqn.primitive, eqn.params, given)
-                for entry in result.ravel()
-            ]
+            return [x for array in bind(eqn.primitive, eqn.params, given) for x in _entries(array)]
 
-        sizes = [int(np.prod(shape)) for shape in shapes]
-        nodes = [self.graph.add("opaque", *flat, value=(function, i)) for i in range(sum(sizes))]
-        parts = np.split(np.array(nodes, np.int64), np.cumsum(sizes))
+        name = eqn.params["name"] if eqn.primitive.name == "jit" else eqn.primitive.name
+        shapes = [getattr(atom.aval, "shape", ()) for atom in eqn.outvars]
+        return self._results(Opaque(name, function), flat, shapes)
+
+    def _results(
+        self, operation: Opaque, args: Sequence[int], shapes: Sequence[tuple[int, ...]]
+    ) -> list[Nodes]:
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes], dtype=int)
+        count = ends[-1] if shapes else 0
+        nodes = [self.graph.add("opaque", *args, value=(operation, i)) for i in range(count)]
+        parts = np.split(np.array(nodes, np.int64), ends)
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
 
     def _constants(self, values: Any) -> Nodes:
+        """Those that a float cannot hold are opaque."""
         dtype = getattr(values, "dtype", np.result_type(type(values)))
         if _is_real(dtype) and not isinstance(values, jax.core.Tracer):
-            return _each(self.graph.constant, np.asarray(values, float))
-        return np.reshape(
-            [
-                self.graph.add("opaque", value=(lambda _: list(jnp.ravel(values)), i))
-                for i in range(np.size(values))
-            ],
-            np.shape(values),
-        )
+            numbers = np.asarray(values, float)
+            large = np.asarray(values)[np.abs(numbers) >= EXACT_INTEGERS].tolist()
+            if all(float(number) == number for number in large):
+                return _each(self.graph.constant, numbers)
+        constant = Opaque(f"a constant of type {dtype}", lambda _: _entries(values))
+        return self._results(constant, (), [np.shape(values)])[0]
 
     def _numbers(self, nodes: Nodes, dtype: Any, otherwise: int = 0) -> np.ndarray:
         """The values of constant nodes."""
@@ -338,23 +363,30 @@ class _Reader:
         return np.array(values).reshape(nodes.shape).astype(dtype)
 
 
+def _moved(eqn: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+    params = {name: value for name, value in eqn.params.items() if "sharding" not in name}
+    return [_MOVES[eqn.primitive.name](*args, **params)]
+
+
 def _each(function: Callable[..., int], *arrays: np.ndarray) -> Nodes:
     """Apply a function to the entries of arrays that broadcast."""
     spread = np.broadcast_arrays(*arrays)
-    found = map(function, *(x.ravel().tolist() for x in spread))
-    return np.array(list(found), np.int64).reshape(spread[0].shape)
+    nodes = map(function, *(x.ravel().tolist() for x in spread))
+    return np.array(list(nodes), np.int64).reshape(spread[0].shape)
 
 
-def _dtype(atom: Any) -> Any:
-    return getattr(atom.aval, "dtype", None)
+def _array(entries: list[Any], dtype: Any) -> jax.Array:
+    """The values of nodes, as the operand of a primitive."""
+    is_key = jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    return jnp.stack(entries) if is_key else jnp.array(entries, dtype)
+
+
+def _entries(array: Any) -> list[jax.Array]:
+    """The values of opaque nodes. Integers keep their type, since only such nodes read them."""
+    is_float = _is_real(array.dtype) and array.dtype.kind in "bf"
+    return list(jnp.ravel(array.astype(float) if is_float else array))
 
 
 def _is_real(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
-
-
-def _is_remainder(inner: Any) -> bool:
-    """Whether a call is JAX's own `%`."""
-    jaxpr = getattr(inner, "jaxpr", inner)
-    source = jaxpr.debug_info.func_src_info or ""
-    return source.startswith("remainder ") and "ufuncs.py" in source
+    """Whether a graph can compute with a type. Half precision is too far from its own."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf" and dtype != np.float16

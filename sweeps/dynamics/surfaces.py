@@ -6,16 +6,19 @@ the model uses the comparison (Filippov, Differential Equations with Discontinuo
 1988; on several surfaces at once, the bilinear blend of Alexander and Seidman, 1998).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from sweeps.dynamics.graph import SMOOTH, Graph, Node
-from sweeps.dynamics.intervals import enclose
+from sweeps.dynamics import fallbacks
+from sweeps.dynamics.comparison import objection
+from sweeps.dynamics.evaluation import Point, evaluate
+from sweeps.dynamics.graph import STEPS, Graph, Node
+from sweeps.dynamics.intervals import Interval, enclose, leaves_domain
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import domain
 from sweeps.model import Model
@@ -24,29 +27,7 @@ from sweeps.model import Model
 MOST_SURFACES = 32
 MOST_NEW_NODES = 20_000
 
-_RULES: dict[str, Any] = {name: getattr(lax, name) for name in SMOOTH} | {
-    "add": jnp.add,
-    "sub": jnp.subtract,
-    "mul": jnp.multiply,
-    "div": jnp.divide,
-    "pow": jnp.power,
-    "abs": jnp.abs,
-    "max": jnp.maximum,
-    "min": jnp.minimum,
-    "floor": jnp.floor,
-    "mod": jnp.mod,
-    "lt": lambda a, b: 1.0 * (a < b),
-    "eq": lambda a, b: 1.0 * (a == b),
-}
-
-
-class Point(NamedTuple):
-    """Where one lane's equations are evaluated."""
-
-    t: Array
-    u: Sequence[Array] | Array
-    p: Sequence[Array]
-    past: Any  # the states one delay ago, per delay; None if the past is the present
+_TINY = 1e-290  # only a level that no state moves is off its surface by so little
 
 
 class Surfaces(NamedTuple):
@@ -55,6 +36,15 @@ class Surfaces(NamedTuple):
     graph: Graph
     level_nodes: tuple[int, ...]
     rate_nodes: tuple[int, ...]
+
+    @property
+    def depth(self) -> int:
+        """The length of the longest chain of surfaces whose levels depend on each other's sides."""
+        depths: list[int] = []
+        for level in self.level_nodes:
+            sides = (node.value for node in self.graph.inputs(level) if node.op == "side")
+            depths.append(1 + max((depths[side] for side in sides), default=0))
+        return max(depths)
 
     def levels(self, at: Point, sides: Array) -> Array:
         """Per surface, a function that is zero on it and positive above."""
@@ -68,11 +58,26 @@ class _TooLarge(Exception):
     """The blend has too many terms."""
 
 
-@lru_cache(maxsize=128)
 def surfaces(model: Model, delayed: bool) -> Surfaces | None:
     """Those of a model, or None if it has none to follow. Unless `delayed`, the past is now."""
+    rewritten = _rewritten(model, delayed)
+    if not isinstance(rewritten, str):
+        return rewritten
+    fallbacks.warn(
+        model,
+        "surfaces",
+        f"{rewritten}. So the function is integrated as it was written, with its switches left to "
+        "the solver's error control. Where it jumps that may be several times slower, and a "
+        "trajectory that slides along a switch stays undecided.",
+    )
+    return None
+
+
+@lru_cache(maxsize=128)
+def _rewritten(model: Model, delayed: bool) -> Surfaces | str | None:
+    """The surfaces, or why they cannot be followed."""
     graph, rates = read(model).graph.copy(), read(model).rates
-    if not any(graph.nodes[node].op in ("lt", "floor", "mod") for node in graph.needed_for(rates)):
+    if not any(graph.nodes[node].op in (*STEPS, "mod") for node in graph.needed_for(rates)):
         return None
 
     def present(_: int, node: Node) -> int | None:
@@ -82,13 +87,18 @@ def surfaces(model: Model, delayed: bool) -> Surfaces | None:
         rates = tuple(map(graph.rewritten(rates, present).__getitem__, rates))
     finder = _Finder(model, graph, rates)
     rates = tuple(map(graph.rewritten(rates, finder.rule).__getitem__, rates))
-    if not 0 < len(finder.levels) <= MOST_SURFACES:
+    if not finder.levels:
         return None
+    if (count := len(finder.levels)) > MOST_SURFACES:
+        return f"it has {count:,} switches on its states, and at most {MOST_SURFACES} are followed"
     mean = _Blend(graph)
     try:
-        return Surfaces(graph, tuple(map(mean.of, finder.levels)), tuple(map(mean.of, rates)))
+        levels, rates = tuple(map(mean.of, finder.levels)), tuple(map(mean.of, rates))
     except _TooLarge:
-        return None
+        return f"its {count} switches on its states combine in too many ways to be followed"
+    if reason := objection(model, delayed, graph, levels, rates):
+        return f"rewritten to follow its switches, {reason}"
+    return Surfaces(graph, levels, rates)
 
 
 class _Finder:
@@ -100,22 +110,48 @@ class _Finder:
         nodes = [graph.nodes[number] for number in graph.needed_for(rates)]
         self._compared = {frozenset(node.args) for node in nodes if node.op == "lt"}
         self._sides: dict[tuple[int, int], int] = {}
+        self._moves = [graph.number(rate) != 0 for rate in rates]  # not only at events
 
     def rule(self, number: int, node: Node) -> int | None:
         add, constant = self.graph.add, self.graph.constant
         if node.op == "lt" and self._is_surface(*node.args):
-            low, high = sorted(node.args)
-            side = self._side(low, high)
-            return (
-                side if node.args == (low, high) else add("select", side, constant(1), constant(0))
-            )
+            return self._less(*node.args)
+        if node.op == "eq" and node.args[0] == node.args[1]:  # a test for NaN
+            moves = self.graph.depends_on(node.args[0], "state")
+            return constant(1) if moves and not self._may_be_nan(node.args[0]) else None
         if node.op == "eq" and frozenset(self.graph.nodes[number].args) in self._compared:
-            return constant(0) if self._is_surface(*node.args) else None
+            return self._tied(*node.args) if self._is_surface(*node.args) else None
         if node.op == "floor" and self._is_smooth_in_state(node.args[0]):
             return self._floor(node.args[0])
+        if node.op == "round" and self._is_smooth_in_state(node.args[0]):
+            return self._floor(add("add", node.args[0], constant(0.5)))
         if node.op == "mod" and self._is_smooth_in_state(ratio := add("div", *node.args)):
             return add("sub", node.args[0], add("mul", node.args[1], self._floor(ratio)))
         return None
+
+    def _less(self, a: int, b: int) -> int:
+        """`a < b` as a side. It is false where either is NaN, or the two are tied."""
+        add, zero = self.graph.add, self.graph.constant(0)
+        if (b, a) in self._sides:
+            side = add("select", self._side(b, a), self.graph.constant(1), zero)
+        else:
+            side = self._side(a, b)
+        for end in (a, b):
+            if self._may_be_nan(end):
+                side = add("select", add("eq", end, end), zero, side)
+        return add("select", self._tied(a, b), side, zero)
+
+    def _tied(self, a: int, b: int) -> int:
+        """A node that is 1 where `a = b` at every state, as `k * x = 0` is where k is zero."""
+        graph, zero = self.graph, self.graph.constant(0)
+        tied, factors = zero, list({a, b} - {zero}) if zero in (a, b) else []
+        while factors:
+            op, args, _ = graph.nodes[factor := factors.pop()]
+            if not graph.depends_on(factor, "state"):
+                tied = graph.add("select", graph.add("eq", factor, zero), tied, graph.constant(1))
+            elif op in ("mul", "div"):
+                factors += args if op == "mul" else args[:1]
+        return tied
 
     def _side(self, low: int, high: int) -> int:
         if (low, high) not in self._sides:
@@ -129,7 +165,13 @@ class _Finder:
         Each side is a staircase of even or of odd numbers, which jumps half a step further on.
         """
         add, constant = self.graph.add, self.graph.constant
-        odd = self._side(add("sin", add("mul", a, constant(np.pi))), constant(0))
+        # The level is -sin(pi a), in a form that has the step's own sign at a whole number too.
+        step, half = add("floor", a), add("mul", add("floor", a), constant(0.5))
+        sign = add(
+            "sub", add("mul", add("sub", half, add("floor", half)), constant(4)), constant(1)
+        )
+        arch = add("sin", add("mul", add("sub", a, step), constant(np.pi)))
+        odd = self._side(constant(0), add("mul", sign, add("add", arch, constant(_TINY))))
 
         def stairs(parity: int) -> int:
             half = add("mul", add("add", a, constant(0.5 - parity)), constant(0.5))
@@ -144,21 +186,39 @@ class _Finder:
         level = self.graph.add("sub", a, b)
         if not self._is_smooth_in_state(level):
             return False
-        span = enclose(self.graph, self.graph.needed_for([level]), partial(domain, self._model))
-        return bool(span[level].low < 0 < span[level].high)
+        span = self._ranges(level)[level]
+        return bool(span.low < 0 < span.high)
+
+    def _may_be_nan(self, target: int) -> bool:
+        """Whether a node can be NaN at finite states. A fixed divisor is taken not to be zero."""
+        ranges = self._ranges(target)
+
+        def is_source(node: Node) -> bool:
+            if node.op in ("div", "mod") and not self.graph.depends_on(node.args[1], "state"):
+                return False
+            return leaves_domain(node, [ranges[arg] for arg in node.args])
+
+        return self._flows_from(target, is_source)
+
+    def _ranges(self, target: int) -> dict[int, Interval]:
+        return enclose(self.graph, self.graph.needed_for([target]), partial(domain, self._model))
 
     def _is_smooth_in_state(self, target: int) -> bool:
         """Whether a node moves with the present state, not only in jumps, and not with the past."""
         inputs = self.graph.inputs(target)
         if any(node.op == "state" and node.value[0] for node in inputs):
             return False
-        moving: set[int] = set()
+        return self._flows_from(target, lambda x: x.op == "state" and self._moves[x.value[1]])
+
+    def _flows_from(self, target: int, is_source: Callable[[Node], bool]) -> bool:
+        """Whether a source enters a node's value, other than by a step or a choice of branch."""
+        reached: set[int] = set()
         for number in self.graph.needed_for([target]):
-            op, args, _ = self.graph.nodes[number]
-            through = () if op in ("lt", "eq", "floor") else args[op == "select" :]
-            if op == "state" or not moving.isdisjoint(through):
-                moving.add(number)
-        return target in moving
+            op, args, _ = node = self.graph.nodes[number]
+            through = () if op in STEPS else args[op == "select" :]
+            if is_source(node) or not reached.isdisjoint(through):
+                reached.add(number)
+        return target in reached
 
 
 class _Blend:
@@ -197,48 +257,5 @@ class _Blend:
             new = self.graph.rewritten([number], lambda old, _: fixed if old == side else None)
             return self.of(new[number])
 
-        return self.graph.add("blend", side, on(0), on(1))
-
-
-def evaluate(graph: Graph, targets: Sequence[int], at: Point, sides: Array) -> list[Array]:
-    """Some nodes of a graph, in JAX."""
-    slots = [at.u, *(() if at.past is None else at.past)]
-    found: dict[int, Any] = {}
-    for number in graph.needed_for(targets):
-        op, arguments, value = graph.nodes[number]
-        args = [found[arg] for arg in arguments]
-        if op == "pow" and isinstance(args[1], float) and args[1].is_integer():
-            args[1] = int(args[1])
-        match op:
-            case "const":
-                found[number] = value
-            case "t":
-                found[number] = at.t
-            case "param":
-                found[number] = at.p[value]
-            case "state":
-                found[number] = slots[value[0]][value[1]]
-            case "side":
-                found[number] = sides[value]
-            case "opaque":
-                found[number] = value[0](args)[value[1]]
-            case "select":
-                found[number] = _selected(*args)
-            case "blend":
-                found[number] = _blended(*args)
-            case _:
-                found[number] = _RULES[op](*args)
-    return [jnp.asarray(found[target], float) for target in targets]
-
-
-def _selected(index: Array, *cases: Array) -> Array:
-    if len(cases) == 2:
-        return jnp.where(index > 0, cases[1], cases[0])
-    return jnp.array(cases).at[index.astype(int)].get(mode="clip")
-
-
-def _blended(side: Array, below: Array, above: Array) -> Array:
-    """A side that has no weight may be undefined."""
-    below = jnp.where((side < 1) | jnp.isfinite(below), below, above)
-    above = jnp.where((side > 0) | jnp.isfinite(above), above, below)
-    return (1 - side) * below + side * above
+        below, above = on(0), on(1)
+        return below if below == above else self.graph.add("blend", side, below, above)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.dynamics.graph import INPUTS, OPERATIONS, Graph, Node
+from sweeps.dynamics.graph import INPUTS, OPERATIONS, STEPS, Graph, Node
 from sweeps.dynamics.intervals import Interval, enclose
 
 MOST_TERMS = 1024  # the factors of a longer product become atoms
@@ -54,9 +54,7 @@ _ONE: Terms = {(): _UNIT}
 def expand(graph: Graph, targets: Sequence[int], given: Callable[[Node], Interval]) -> list[Terms]:
     """The terms of each target, while the inputs range over what is `given`."""
     needed = graph.needed_for(targets)
-    switches = [
-        n for n in needed if graph.nodes[n].op in ("lt", "eq", "abs", "max", "min", "floor")
-    ]
+    switches = [n for n in needed if graph.nodes[n].op in (*STEPS, "abs", "max", "min")]
     expansion = _Expansion(graph, enclose(graph, graph.needed_for(switches), given), given)
     for number in needed:
         expansion.visit(number)
@@ -136,7 +134,7 @@ class _Expansion:
             low, high = self.given(node)
             fixed = low == high and np.isfinite(low)
             self.found[number] = _number(float(low), True) if fixed else self._atom(node)
-        elif node.op in ("lt", "eq", "floor") and self.ranges[number].is_point:
+        elif node.op in STEPS and self.ranges[number].is_point:
             self.found[number] = self._float(self.ranges[number].low)
         else:
             self.found[number] = self._operation(node, [self.found[arg] for arg in node.args])

@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -13,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from sweeps.devices import Device
+from sweeps.engine import slowdown
 from sweeps.engine.records import Layout, gather, scatter, store
 from sweeps.numerics import native
-from sweeps.numerics.compiling import Compiled, Effort, Tuning, tracing_for
+from sweeps.numerics.compiling import Compiled, Effort, Tuning, natively, tracing_for
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Cases, Go, Resident, Stage, Strategy
 
@@ -46,6 +46,7 @@ class Program(NamedTuple):
     writes: dict[str, Layout]
     changes: dict[str, tuple[int, ...]]  # the parts of each record that it writes
     is_native: bool
+    refusal: native.Refusal | None = None  # why XLA runs it, or its paths, in place of native code
 
 
 class Programs:
@@ -67,15 +68,19 @@ class Programs:
     def program(self, stage: Stage, lanes: int) -> Program:
         """A stage's program. It is traced at once, and compiled in the background."""
         if (stage, lanes) not in self._by_stage:
-            with self._lock, tracing_for(self.tuning):
+            with self._lock, tracing_for(self.tuning) as refusals:
                 key = stage.function, tuple(self._reads(stage).values()), lanes
                 if key not in self._programs:
-                    self._programs[key] = self._native(stage, lanes) or self._traced(stage, lanes)
+                    program = self._native(stage, lanes) or self._traced(stage, lanes)
+                    self._programs[key] = program._replace(refusal=next(iter(refusals), None))
                 for name, layout in self._programs[key].writes.items():
                     known = self.layouts.setdefault(stage.records.get(name, name), layout)
                     assert known == layout, f"{stage.function.__name__} reshapes {name}"
                 self._by_stage[stage, lanes] = self._programs[key]
-        return self._by_stage[stage, lanes]
+        program = self._by_stage[stage, lanes]
+        if program.refusal and stage.integrates:  # the other stages take little of a run's time
+            slowdown.warn(self.strategy.system, program.refusal)
+        return program
 
     def width(self, count: int) -> int:
         """That of the pools for so many cells: the narrowest that holds them all, if any does."""
@@ -87,7 +92,7 @@ class Programs:
     def _native(self, stage: Stage, lanes: int) -> Program | None:
         """With a lane for each cell. A cell of many paths gives those to `across_lanes` instead."""
         if self.tuning.native and self.strategy.paths == 1:
-            with suppress(native.Unsupported), native.tracing():
+            with natively():
                 return self._traced(stage, lanes)
         return None
 

@@ -94,6 +94,10 @@ def _over(
         for number in graph.needed_for([target]):
             node = graph.nodes[number]
             args = [found[arg] for arg in node.args]
+            if node.op == "pow" and not args[1].is_point:
+                # Under an exponent that varies, a base is taken not to be negative. Which states
+                # are signed is part of a stored result's hash, so this must stay as it is.
+                args[0] = Interval(*np.maximum(args[0], 0.0))
             found[number] = own = given(node) if node.op in INPUTS else apply(node, args)
             if node.op == "div" and min(args[0].low, args[1].low) >= 0:
                 # A share x / (K + x) is at most 1, and a state at 0 gets there from above.

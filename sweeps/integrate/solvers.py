@@ -16,6 +16,7 @@ from sweeps.integrate.pooled import PooledKvaerno5, PooledTsit5, Rates, Trial, h
 
 DEFAULT = "tsit5"
 STIFF = "rodas4"
+POOLED = (DEFAULT, STIFF, "kvaerno5")  # written here for a whole pool; the others are diffrax's
 TANGENT_ERROR = 1e-6  # of its size, in the stages of an implicit solver
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sweeps.dynamics.evaluation import Point
 from sweeps.dynamics.field import point
 from sweeps.dynamics.filippov import Sides
-from sweeps.dynamics.surfaces import Point
 from sweeps.integrate import clock, events, ring, solvers, switching
 from sweeps.integrate.flow import Flow, Frame, Inputs, Rows
 from sweeps.integrate.segment import Segment, through

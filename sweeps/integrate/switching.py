@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweeps.dynamics import filippov
+from sweeps.dynamics.evaluation import Point
 from sweeps.dynamics.filippov import Sides
-from sweeps.dynamics.surfaces import Point, Surfaces
+from sweeps.dynamics.surfaces import Surfaces
 from sweeps.integrate.segment import Segment
 
 SHORT = 0.5  # of the way to a surface, for a step that must not end on it

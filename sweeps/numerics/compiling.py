@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweeps.devices import Device, is_out_of_memory, on_cpu
+from sweeps.devices import Device, cpu_device, is_out_of_memory, on_cpu
+from sweeps.numerics import native
+from sweeps.numerics.native import Refusal
 
 
 class Effort(Enum):
@@ -28,11 +30,14 @@ class Effort(Enum):
 
 # A pool is one core's work: XLA would split its larger kernels among threads, which only wait.
 _ONE_CORE = "cpu-parallel-task-assigner"
+# With YNNPACK, JAX 0.10.2 gets `sum((A @ x)**2)` wrong for over 2**14 short vectors. It is also
+# very slow to sum over a short axis.
+_NO_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_ALWAYS = _NO_YNNPACK | {"xla_disable_hlo_passes": _ONE_CORE}
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
 # It also makes one kernel of a loop over very few numbers, and aborts if that holds a barrier.
-_FENCED = {
-    "xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander,small-while-loop-hoisting",
-    "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK is very slow to sum over a short axis
+_FENCED = _ALWAYS | {
+    "xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander,small-while-loop-hoisting"
 }
 _LIGHT = {
     "xla_cpu_use_fusion_emitters": False,
@@ -40,10 +45,10 @@ _LIGHT = {
     "xla_cpu_parallel_codegen_split_count": 1,
 }
 _OPTIONS: dict[Effort, dict[str, Any]] = {
-    Effort.PLAIN: {"xla_disable_hlo_passes": _ONE_CORE, "xla_cpu_prefer_vector_width": 512},
+    Effort.PLAIN: _ALWAYS | {"xla_cpu_prefer_vector_width": 512},
     Effort.FULL: _FENCED | {"xla_cpu_prefer_vector_width": 512},
     Effort.LIGHT: _FENCED | _LIGHT,
-    Effort.SMALL: {"xla_disable_hlo_passes": _ONE_CORE} | _LIGHT,
+    Effort.SMALL: _ALWAYS | _LIGHT,
 }
 _NARROWEST = 4  # lanes of a pool of large cells
 
@@ -90,24 +95,37 @@ def is_wide(lanes: int) -> bool:
     return lanes >= ACCELERATOR.widths[-1]
 
 
-_native = ContextVar("native", default=False)
+_refusals: ContextVar[list[Refusal] | None] = ContextVar("refusals", default=None)
 
 
 def may_be_native() -> bool:
     """Whether the program that is being traced is for a CPU, and may call native code."""
-    return _native.get()
+    return _refusals.get() is not None
 
 
 @contextmanager
-def tracing_for(tuning: Tuning) -> Iterator[None]:
-    """Around the tracing of a program. The garbage collector would take a third of that time."""
-    token, collects = _native.set(tuning.native), gc.isenabled()
-    gc.disable()
+def natively() -> Iterator[None]:
+    """Around an attempt to trace native code. If that is refused, what follows the block is run."""
+    refusals = _refusals.get()
+    assert refusals is not None
+    try:
+        with native.tracing():
+            yield
+    except native.Unsupported as error:
+        refusals.append(error.refusal)
+
+
+@contextmanager
+def tracing_for(tuning: Tuning) -> Iterator[list[Refusal]]:
+    """Around the tracing of a program. It lists why any part that might have been native is not."""
+    refusals: list[Refusal] = []
+    token, collects = _refusals.set(refusals if tuning.native else None), gc.isenabled()
+    gc.disable()  # which would take a third of the time
     try:
         with jax.enable_x64(True), on_cpu():  # for the constants that tracing computes
-            yield
+            yield refusals
     finally:
-        _native.reset(token)
+        _refusals.reset(token)
         if collects:
             gc.enable()
 
@@ -159,6 +177,13 @@ def compiled_like(
         return _small_programs[key]
 
 
+@cache
+def outermost_jit(function: Callable[..., Any], static_argnums: int) -> Callable[..., Any]:
+    """`jax.jit` without YNNPACK. JAX refuses such options for a call within a traced function."""
+    options = known_options(_NO_YNNPACK, cpu_device())
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+
 def _on(device: Device) -> Any:
     """The sharding that puts an array on one device, by whichever name this JAX has for it."""
     make = getattr(jax.sharding, "make_single_device_sharding", None)
@@ -167,8 +192,11 @@ def _on(device: Device) -> Any:
 
 @cache
 def _options(effort: Effort, device: Device) -> dict[str, Any]:
-    """Those that this version of XLA knows."""
-    wanted = _OPTIONS[effort] if device.platform == "cpu" else {}
+    return known_options(_OPTIONS[effort] if device.platform == "cpu" else {}, device)
+
+
+def known_options(wanted: dict[str, Any], device: Device) -> dict[str, Any]:
+    """The options that this version of XLA knows."""
     if _are_known(wanted, device):
         return wanted
     return {name: value for name, value in wanted.items() if _are_known({name: value}, device)}

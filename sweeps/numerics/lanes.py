@@ -7,7 +7,6 @@ A pool that does not fit in memory is halved until it does.
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any
 
@@ -18,7 +17,7 @@ from jax import lax
 
 from sweeps.devices import Device, is_out_of_memory, out_of_memory
 from sweeps.numerics import compiling, native
-from sweeps.numerics.compiling import Compiled, Effort, may_be_native, tracing_for
+from sweeps.numerics.compiling import Compiled, Effort, may_be_native, natively, tracing_for
 
 CPU_LANES = 64  # wider pools gain little on a CPU, and make a lone slow cell cost more
 ACCELERATOR_LANES = 16_384
@@ -126,7 +125,7 @@ def _on_columns(
         return next_pool, jnp.zeros((rows, matrix.shape[-1]))
 
     if may_be_native():
-        with suppress(native.Unsupported), native.tracing():
+        with natively():
             return native.for_each(count, *looped(1), matrix), layouts[-1]
     body, empty = looped(lanes)
     return lax.fori_loop(0, -(-count // lanes), partial(body, matrix=matrix), empty), layouts[-1]

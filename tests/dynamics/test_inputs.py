@@ -84,7 +84,8 @@ def test_a_switch_that_is_only_grazed_ends_the_search():
 
 
 def test_an_opaque_input_gets_short_steps():
-    assert np.diff(stops(lambda t, p: jax.scipy.special.gammaln(1 + t % p.T))).max() < T / 1000
+    with pytest.warns(UserWarning, match="lgamma"):
+        assert np.diff(stops(lambda t, p: jax.scipy.special.gammaln(1 + t % p.T))).max() < T / 1000
 
 
 def test_too_many_switches_are_refused():

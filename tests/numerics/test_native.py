@@ -89,7 +89,8 @@ def test_a_power_is_exact_where_it_can_be(loops):
 def test_integers(dtype, loops):
     def values(a, b):
         found = a + b, a - b, a * b, a // b, a % b, a & b, a | ~b, a << b, a >> b, a < b
-        return found, jnp.minimum(a, b), lax.population_count(a), a.astype(np.int8), a * 0.5
+        converted = a.astype(np.int8), a.astype(np.float32), a * 0.5
+        return found, jnp.minimum(a, b), lax.population_count(a), converted
 
     check(loops, values, *rng.integers(-40, 40, (2, LANES)).astype(dtype))
 

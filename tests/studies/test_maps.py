@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -113,7 +114,7 @@ def test_the_kernels_of_a_map_lower_for_cuda_without_library_calls(name):
         (of_states, (states, values), np.arange(2)),
         (of_margin, (states, values), np.arange(2)),
     ):
-        traced = over_chunk.trace(function, system, lanes, 100, shared)
+        traced = jax.jit(over_chunk, static_argnums=0).trace(function, system, lanes, 100, shared)
         assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 

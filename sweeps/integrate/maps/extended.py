@@ -17,11 +17,13 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
 from sweeps.numerics import jaxprs
+from sweeps.numerics.jaxprs import dtype_of
 
 LN2 = math.log(2)
 DEEPEST = 2.0**50  # the bound on powers, which keeps their sums exact
 _LN2_PARTS = 0.6931471803691238, 1.9082149292705877e-10  # multiples of the first are exact
 _ORDINARY = 500.0  # a number with a smaller logarithm is far from the ends of a float's range
+_LOW_POWER = 3  # up to which a mantissa is raised as it is
 _LINEAR = -200.0  # at a lower power, sin(x) is x to the last digit
 
 _MOVES = (
@@ -70,7 +72,7 @@ def _run(traced: Any, inputs: Sequence[Array | Extended]) -> list[Array | Extend
     known |= zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True)
 
     def look_up(atom: Any) -> Array | Extended:
-        return jnp.asarray(atom.val, _dtype(atom)) if isinstance(atom, Literal) else known[atom]
+        return jnp.asarray(atom.val, dtype_of(atom)) if isinstance(atom, Literal) else known[atom]
 
     for eqn in jaxpr.eqns:
         known |= zip(eqn.outvars, _equation(eqn, list(map(look_up, eqn.invars))), strict=True)
@@ -81,36 +83,47 @@ def _equation(eqn: JaxprEqn, args: list[Any]) -> list[Any]:
     name, bind = eqn.primitive.name, partial(_bind, eqn)
     if (inner := jaxprs.called(eqn)) is not None:
         return _run(inner, args)
-    floats = [_dtype(atom) == np.float64 for atom in eqn.invars]
-    gives_floats = all(_dtype(atom) == np.float64 for atom in eqn.outvars)
-    if name in ("exp", "pow") and all(floats) or any(isinstance(x, Extended) for x in args):
+    floats = [dtype_of(atom) == np.float64 for atom in eqn.invars]
+    gives_floats = all(dtype_of(atom) == np.float64 for atom in eqn.outvars)
+    has_powers = name in ("exp", "pow") and all(floats) or any(type(x) is Extended for x in args)
+    is_empty = name in _RULES and not all(map(_size, eqn.invars))
+    if has_powers and not is_empty and not jaxprs.unknown_parameter(eqn):
         given = [_extended(x) if real else x for x, real in zip(args, floats, strict=True)]
         if name in _COMPARISONS:
             return bind(*_aligned(*given)[:2])
         if name in _MOVES and gives_floats:
-            parts = (
-                bind(*(x[part] if real else x for x, real in zip(given, floats, strict=True)))
-                for part in (0, 1)
-            )
-            return list(map(Extended, *parts))
+            return _moved(eqn, given)
         if name in _LIKE_IDENTITY:
             x = given[0].normalised()
-            return [_where(x.power < _LINEAR, x, _extended(bind(x.value)[0]))]
+            return [_where(x.power < _LINEAR, x, _extended(bind(_as_float(x))[0]))]
         if name in _RULES and all(floats) and gives_floats:
             return [_RULES[name](eqn, *given)]
-    return bind(*(x.value if isinstance(x, Extended) else x for x in args))
+    return bind(*(_as_float(x) if isinstance(x, Extended) else x for x in args))
+
+
+def _moved(eqn: JaxprEqn, args: list[Any]) -> list[Extended]:
+    """Mantissas and powers go to the same places. What a gather fills in has the power 0."""
+    mantissas, powers = ([x[i] if type(x) is Extended else x for x in args] for i in (0, 1))
+    unscaled = eqn.params | ({"fill_value": 0} if eqn.params.get("fill_value") else {})
+    return list(map(Extended, _bind(eqn, *mantissas), jaxprs.bind(eqn.primitive, unscaled, powers)))
 
 
 def _bind(eqn: JaxprEqn, *args: Any) -> list[Array]:
     return jaxprs.bind(eqn.primitive, eqn.params, args)
 
 
-def _dtype(atom: Any) -> Any:
-    return getattr(atom.aval, "dtype", None)
+def _size(atom: Any) -> int:
+    return math.prod(getattr(atom.aval, "shape", ()))
 
 
 def _extended(x: Array | Extended) -> Extended:
     return x if isinstance(x, Extended) else Extended(x, jnp.zeros_like(x))
+
+
+def _as_float(x: Extended) -> Array:
+    """Its value as plain arithmetic would have it: infinite above the range of floats."""
+    half = jnp.floor(x.power / 2)
+    return x.mantissa * two_to(half) * two_to(x.power - half)
 
 
 def _where(mask: Array, a: Extended, b: Extended) -> Extended:
@@ -170,12 +183,23 @@ def _log(x: Extended) -> Array:
 def _power(base: Extended, exponent: Array) -> Extended:
     positive = base.mantissa > 0
     log = _log(_where(positive, base, _extended(jnp.ones(()))))
-    far = positive & (jnp.maximum(jnp.abs(exponent), 1) * jnp.abs(log) >= _ORDINARY)
+    far = (
+        positive & (log < jnp.inf) & (jnp.maximum(jnp.abs(exponent), 1) * jnp.abs(log) >= _ORDINARY)
+    )
     # The slope of a root at zero would spoil every other derivative.
     flat = (base.mantissa == 0) & (exponent != 1)
     plain = jnp.where(flat | far, 1, base.value) ** exponent
-    plain = jnp.where(flat, 0.0 ** lax.stop_gradient(exponent), plain)
+    plain = jnp.where(flat, lax.stop_gradient(base.mantissa**exponent), plain)
     return _where(far, _exp(exponent * log), _extended(plain).normalised())
+
+
+def _whole_power(eqn: JaxprEqn, x: Extended) -> Extended:
+    """A high power of the mantissa could overflow where that of the number does not."""
+    exponent = eqn.params["y"]
+    if abs(exponent) > _ORDINARY:
+        return _power(x, jnp.asarray(float(exponent)))
+    x = x.normalised() if abs(exponent) > _LOW_POWER else x
+    return Extended(_bind(eqn, x.mantissa)[0], exponent * x.power)
 
 
 def _root(x: Extended) -> Extended:
@@ -191,7 +215,7 @@ _RULES: dict[str, Callable[..., Extended]] = {
     "mul": lambda _, a, b: Extended(a.mantissa * b.mantissa, a.power + b.power),
     "div": lambda _, a, b: Extended(a.mantissa / b.mantissa, a.power - b.power),
     "square": lambda _, x: Extended(x.mantissa**2, 2 * x.power),
-    "integer_pow": lambda eqn, x: Extended(_bind(eqn, x.mantissa)[0], eqn.params["y"] * x.power),
+    "integer_pow": _whole_power,
     "pow": lambda _, a, b: _power(a, b.value),
     "sqrt": lambda _, x: _root(x),
     "exp": lambda _, x: _exp(x.value),

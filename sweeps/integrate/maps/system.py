@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.dynamics import surfaces
+from sweeps.dynamics import evaluation, fallbacks
+from sweeps.dynamics.comparison import objection
 from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.graph import Graph
 from sweeps.dynamics.reading import read
@@ -155,8 +156,8 @@ class Map:
         found = Dynamics(self.model).rates(t, u, p)
         graph, lifts = self._lifts
         if lifts:
-            lifted = partial(surfaces.evaluate, graph, list(lifts.values()), sides=jnp.zeros(0))
-            rows = jax.vmap(lifted, -1)(surfaces.Point(t, tuple(u), tuple(p), None))
+            lifted = partial(evaluation.evaluate, graph, list(lifts.values()), sides=jnp.zeros(0))
+            rows = jax.vmap(lifted, -1)(evaluation.Point(t, tuple(u), tuple(p), None))
             found = found.at[np.array(list(lifts))].set(jnp.stack(rows))
         return found
 
@@ -170,7 +171,18 @@ class Map:
             op, args, _ = graph.nodes[number]
             if op == "mod" and np.isclose(graph.number(args[1]) or 0, TURN, 1e-12, 0):
                 return lifted(args[0])
-            return graph.add(op, *map(lifted, args)) if op in ("add", "sub") else number
+            keeps_turns = op in ("add", "sub") or op == "mul" and -1 in map(graph.number, args)
+            return graph.add(op, *map(lifted, args)) if keeps_turns else number
 
-        found = {i: lifted(nexts[i]) for i in np.flatnonzero(self.angles).tolist()}
-        return graph, {i: node for i, node in found.items() if node != nexts[i]}
+        angles = np.flatnonzero(self.angles).tolist()
+        lifts = {i: node for i in angles if (node := lifted(nexts[i])) != nexts[i]}
+        if lifts and (reason := objection(self.model, False, graph, (), nexts)):
+            fallbacks.warn(
+                self.model,
+                "turns",
+                f"rewritten to count the turns of its angles, {reason}. So it is iterated as "
+                "it was written, and `winding` lacks whole turns. To keep them, leave out its "
+                "`% (2 * pi)`.",
+            )
+            return graph, {}
+        return graph, lifts

@@ -11,9 +11,10 @@ Branches and loops run under a mask, as in ispc (Pharr and Mark, 2012).
 
 from sweeps.numerics.native.loop import for_each
 from sweeps.numerics.native.primitives import in_memory, is_tracing, lapack, share_of_pool, tracing
-from sweeps.numerics.native.values import Unsupported
+from sweeps.numerics.native.values import Refusal, Unsupported
 
 __all__ = [
+    "Refusal",
     "Unsupported",
     "for_each",
     "in_memory",

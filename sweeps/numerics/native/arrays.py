@@ -9,11 +9,13 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from sweeps.numerics.jaxprs import broadcast_in_dim
 from sweeps.numerics.native import functions
 from sweeps.numerics.native.elementwise import Element, Pair, Rule, chosen, conversion, rule
 from sweeps.numerics.native.values import (
     MOST_VALUES,
     Scalar,
+    TooLarge,
     Unsupported,
     both,
     either,
@@ -24,7 +26,8 @@ from sweeps.numerics.native.values import (
 
 Elements: TypeAlias = np.ndarray  # of `Element` objects
 
-_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+_CUMULATIVE = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
+_REDUCTIONS = _CUMULATIVE | {"and": "and", "or": "or"}
 
 
 def constant(array: Any) -> Elements:
@@ -45,7 +48,8 @@ def each(function: Rule, *arrays: Elements) -> Elements:
 
 
 def type_of(atom: Any) -> np.dtype:
-    if not isinstance(dtype := getattr(atom.aval, "dtype", None), np.dtype):
+    dtype = getattr(atom.aval, "dtype", None)
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc" or dtype == np.float16:
         raise Unsupported(f"the type {atom.aval}")
     return dtype
 
@@ -74,12 +78,7 @@ def rows_along(x: Elements, axes: Sequence[int]) -> list[list[Element]]:
 
 
 def _broadcast(eqn: JaxprEqn, x: Elements) -> Elements:
-    shape = [1] * len(eqn.params["shape"])
-    for axis, size in zip(eqn.params["broadcast_dimensions"], x.shape, strict=True):
-        shape[axis] = size
-    found = np.empty(eqn.params["shape"], object)
-    found[...] = x.reshape(shape)
-    return found
+    return broadcast_in_dim(x, eqn.params["shape"], eqn.params["broadcast_dimensions"]).copy()
 
 
 def part(x: Elements, *index: Any) -> Elements:
@@ -154,9 +153,8 @@ def _reduce(name: str, eqn: JaxprEqn, x: Elements) -> Elements:
             (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
         )
         low, high = (False, True) if dtype.kind == "b" else ends
-        return constant(
-            np.full(shape, {"add": 0, "or": 0, "max": low, "min": high}.get(name, 1), dtype)
-        )
+        neutral = {"add": 0, "mul": 1, "or": 0, "and": -1, "max": low, "min": high}[name]
+        return constant(np.full(shape, np.asarray(neutral).astype(dtype)))
     # In a running sum, each product is fused with its addition.
     function, whole = rule(name, dtype), reduce if name == "add" else combined
     return packed([whole(function, row) for row in rows_along(x, eqn.params["axes"])], shape)
@@ -188,7 +186,7 @@ def _sort(eqn: JaxprEqn, *arrays: Elements) -> list[Elements]:
     """A bubble sort, of which only the passes that are needed remain."""
     axis, keys = eqn.params["dimension"], list(map(type_of, eqn.invars[: eqn.params["num_keys"]]))
     if arrays[0].size * arrays[0].shape[axis] > MOST_VALUES // 16:
-        raise Unsupported("a long sort")
+        raise TooLarge("a long sort")
 
     def precedes(a: Sequence[Element], b: Sequence[Element]) -> Scalar:
         found: Scalar = False
@@ -233,7 +231,7 @@ def _dot(eqn: JaxprEqn, *arrays: Elements) -> Elements:
                     total = plus(total, times(row[k], column[k]))
                 found.append(total)
                 if (count := count + len(shared)) > MOST_VALUES // 8:
-                    raise Unsupported("a large matrix product")
+                    raise TooLarge("a large matrix product")
     return packed(found, shape_of(eqn.outvars[0]))
 
 
@@ -248,11 +246,11 @@ def _unstack(eqn: JaxprEqn, x: Elements) -> list[Elements]:
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("copy", "copy_p", "stop_gradient"), lambda eqn, x: x),
+    **dict.fromkeys(("copy", "stop_gradient"), lambda eqn, x: x),
     **dict.fromkeys(("optimization_barrier", "device_put"), lambda eqn, *arrays: arrays),
     **dict.fromkeys(("reshape", "squeeze"), _reshape),
-    **{f"reduce_{name}": partial(_reduce, own) for name, own in _REDUCTIONS.items()},
-    **{f"cum{name}": partial(_accumulate, own) for name, own in _REDUCTIONS.items()},
+    **{f"reduce_{name}": partial(_reduce, op) for name, op in _REDUCTIONS.items()},
+    **{f"cum{name}": partial(_accumulate, op) for name, op in _CUMULATIVE.items()},
     "broadcast_in_dim": _broadcast,
     "transpose": lambda eqn, x: x.transpose(eqn.params["permutation"]),
     "rev": lambda eqn, x: np.flip(x, eqn.params["dimensions"]),

@@ -52,27 +52,29 @@ def chosen(flag: Scalar, a: Any, b: Any) -> Element:
 
 def rule(name: str, dtype: np.dtype) -> Rule:
     """The function of a primitive on elements of this type."""
-    if (found := _rules(dtype).get(name)) is None:
+    if (function := rules(dtype).get(name)) is None:
         raise Unsupported(f"{name} of {dtype}")
-    return found
+    return function
 
 
 @cache
-def _rules(dtype: np.dtype) -> dict[str, Rule]:
+def rules(dtype: np.dtype) -> dict[str, Rule]:
+    """The rules for elements of one type, by the primitive's name."""
     makers = {"f": _floats, "c": _pairs, "b": _flags, "i": _integers, "u": _integers}
-    own = makers[dtype.kind](dtype)
-    own |= {"add_any": own.get("add"), "square": lambda x: own["mul"](x, x)}
-    own.setdefault("ne", lambda a, b: opposite(own["eq"](a, b)))
+    table = makers[dtype.kind](dtype)
+    if dtype.kind in "fc":
+        table["add_any"] = table["add"]
+    if dtype.kind != "b":
+        table["square"] = lambda x: table["mul"](x, x)
+    if dtype.kind in "fiu":
+        table["clamp"] = lambda low, x, high: table["min"](table["max"](x, low), high)
+    table.setdefault("ne", lambda a, b: opposite(table["eq"](a, b)))
     if dtype.kind != "c":
-        own |= {
-            "gt": lambda a, b: own["lt"](b, a),
-            "ge": lambda a, b: own["le"](b, a),
-            "clamp": lambda low, x, high: own["min"](own["max"](x, low), high),
-        }
-        own.setdefault("lt_to", own["lt"])
-        own.setdefault("eq_to", own["eq"])
-        own["le_to"] = lambda a, b: opposite(own["lt_to"](b, a))
-    return own
+        table |= {"gt": lambda a, b: table["lt"](b, a), "ge": lambda a, b: table["le"](b, a)}
+        table.setdefault("lt_to", table["lt"])
+        table.setdefault("eq_to", table["eq"])
+        table["le_to"] = lambda a, b: opposite(table["lt_to"](b, a))
+    return table
 
 
 def _floats(dtype: np.dtype) -> dict[str, Any]:
@@ -119,7 +121,7 @@ def _floats(dtype: np.dtype) -> dict[str, Any]:
         "round": away,
         "ceil": lambda x: negate(emit("floor", negate(x))),
         "rsqrt": lambda x: divide(1.0, emit("sqrt", x)),
-        "exp2": lambda x: _rules(dtype)["pow"](2.0, x),
+        "exp2": lambda x: rules(dtype)["pow"](2.0, x),
         "pow": lambda x, y: (
             functions.power(x, y) if Value in (type(x), type(y)) else float(np.power(x, y))
         ),
@@ -132,7 +134,7 @@ def _floats(dtype: np.dtype) -> dict[str, Any]:
 
 
 def _pairs(dtype: np.dtype) -> dict[str, Any]:
-    real = _rules(np.dtype(float))
+    real = rules(np.dtype(float))
 
     def times(a: Pair, b: Pair) -> Pair:
         return Pair(
@@ -227,9 +229,9 @@ def _integers(dtype: np.dtype) -> dict[str, Any]:
         "mul": lambda a, b: 0 if 0 in (a, b) else fit(emit("imul", a, b)),
         "neg": lambda x: fit(emit("isub", 0, x)),
         "not": lambda x: fit(emit("ixor", x, -1)),
-        "abs": size,
+        "abs": lambda x: fit(size(x)),
         "sign": lambda x: select(compare("ilt", 0, x), 1, select(emit("ieq", x, 0), 0, -1)),
-        "div": quotient,
+        "div": lambda a, b: fit(quotient(a, b)),
         "rem": lambda a, b: emit("isub", a, emit("imul", quotient(a, b), b)),
         "lt": partial(compare, "ilt"),
         "le": partial(compare, "ile"),
@@ -258,12 +260,16 @@ def conversion(old: np.dtype, new: np.dtype) -> Rule:
         return lambda x: x
     if new.kind == "c":
         return lambda x: Pair(conversion(old, double)(x), 0.0)
+    if old.kind == "c" and new.kind == "b":
+        return lambda z: rule("ne", old)(z, Pair(0.0, 0.0))
     if old.kind == "c":
         return lambda z: conversion(double, new)(z.real)
     if old.kind == "b":
         return lambda x: select(x, *((1.0, 0.0) if new.kind == "f" else (1, 0)))
     if new.kind == "b":
         return lambda x: rule("ne", old)(x, 0.0 if old.kind == "f" else 0)
+    if old.kind == "f" and new == np.uint64:
+        raise Unsupported(f"{old} as {new}")
     if old.kind == "f" and new.kind != "f":
         low, high = float(np.iinfo(new).min), float(np.iinfo(new).max)
         return lambda x: emit("to_int", x if new == np.int64 else rule("clamp", old)(low, x, high))

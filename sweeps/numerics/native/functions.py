@@ -17,7 +17,6 @@ from sweeps.numerics.native.values import (
     divide,
     emit,
     multiply,
-    negate,
     select,
 )
 
@@ -105,9 +104,11 @@ def power(x: Scalar, y: Scalar) -> Scalar:
     size, steps = emit("fabs", x), emit("fabs", y)
     level = log(size) if isinstance(size, Value) else math.log(size) if size else -math.inf
     general: Scalar = exp(_op("fmul", y, level))
+    general = select(emit("feq", size, 1.0), 1.0, general)  # even to an infinite power
     whole, half = emit("feq", emit("floor", y), y), multiply(y, 0.5)
-    signed = select(emit("feq", emit("floor", half), half), general, negate(general))
-    general = select(emit("flt", x, 0.0), select(whole, signed, math.nan), general)
+    signed = select(emit("feq", emit("floor", half), half), general, emit("copysign", general, x))
+    is_complex = both(emit("flt", x, 0.0), emit("flt", size, math.inf))
+    general = select(whole, signed, select(is_complex, math.nan, general))
     bits, product = emit("as_int", emit("fadd", steps, _WHOLE)), cast(Scalar, 1.0)
     for bit in range(_EXACT_POWERS):
         absent = emit("ieq", emit("iand", bits, 1 << bit), 0)

@@ -221,9 +221,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "scatter": partial(_scatter, None),
-    **{
-        f"scatter{joint}{name}": partial(_scatter, name)
-        for name in ("add", "sub", "mul", "min", "max")
-        for joint in "-_"
-    },
+    **{f"scatter-{name}": partial(_scatter, name) for name in ("add", "sub", "mul", "min", "max")},
 }

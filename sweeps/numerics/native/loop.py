@@ -46,7 +46,9 @@ def for_each(
         loop = Loop(traced, len(own))
     except Exception as error:  # JAX's primitives are no stable interface, and XLA can stand in
         logging.getLogger("sweeps").debug("left to XLA: %r", error, exc_info=True)
-        raise Unsupported(error) from error
+        if isinstance(error, Unsupported):
+            raise
+        raise Unsupported(f"what JAX {jax.__version__} traces here ({error!r})") from error
     found = _RUN.bind(np.int64(loop.key), count, *own, *jax.tree.leaves(kept), loop=loop)
     return jax.tree.unflatten(structure, found[2:])
 

@@ -105,6 +105,16 @@ def _in_memory(kind: str) -> dict[str, Operation]:
     }
 
 
+def _log_gamma(x: float) -> float:
+    try:
+        return math.lgamma(x)
+    except (ValueError, OverflowError):  # at a pole, or beyond the range of floats
+        return math.inf
+
+
+_SPECIAL = {"erf": math.erf, "erfc": math.erfc, "lgamma": _log_gamma}  # NumPy has the others
+
+
 def _lane_by_lane(name: str) -> Operation:
     args, lines, last = "ab" if name in ("atan2", "fmod") else "a", [], "poison"
     for i in range(LANES):
@@ -114,8 +124,8 @@ def _lane_by_lane(name: str) -> Operation:
         new = "{r}" if i == LANES - 1 else f"{{r}}.to{i}"
         lines.append(f"{new} = insertelement {_F} {last}, double {{r}}.own{i}, i32 {i}")
         last = new
-    fold = getattr(np, name, None) or {"erf": math.erf, "erfc": math.erfc}.get(name)
-    return Operation("f" * len(args), "f", "\n".join(lines), fold and _in_numpy(fold))
+    fold = getattr(np, name, None) or _SPECIAL[name]
+    return Operation("f" * len(args), "f", "\n".join(lines), _in_numpy(fold))
 
 
 def spread(name: str, kind: str, scalar: str) -> str:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from sweeps.numerics.jaxprs import called, scan_counts
+from sweeps.numerics.jaxprs import called, scan_counts, unknown_parameter
 from sweeps.numerics.native import arrays, indexing
 from sweeps.numerics.native.arrays import Elements, constant, each, packed, shape_of, type_of, zeros
 from sweeps.numerics.native.elementwise import Pair, rule
@@ -21,6 +21,7 @@ from sweeps.numerics.native.values import (
     WORD,
     Program,
     Scalar,
+    TooLarge,
     Unsupported,
     Value,
     both,
@@ -47,7 +48,11 @@ def translate(program: Program, traced: Any, operands: Sequence[Operand]) -> lis
         )
 
     for eqn in jaxpr.eqns:
-        found = _equation(program, eqn, [read(atom) for atom in eqn.invars])
+        try:
+            found = _equation(program, eqn, [read(atom) for atom in eqn.invars])
+        except Unsupported as error:
+            error.primitive = error.primitive or eqn.primitive.name
+            raise
         if eqn.primitive.multiple_results:
             known.update(zip(eqn.outvars, found, strict=True))
         else:
@@ -58,9 +63,16 @@ def translate(program: Program, traced: Any, operands: Sequence[Operand]) -> lis
 def _equation(program: Program, eqn: JaxprEqn, args: list[Any]) -> Any:
     name = eqn.primitive.name
     if (inner := called(eqn)) is not None:
-        return translate(program, inner, args)
-    if name in _CONTROL:
-        return _CONTROL[name](program, eqn, args)
+        results = translate(program, inner, args)
+        return results if eqn.primitive.multiple_results else results[0]
+    if not (name in CONTROL or name in indexing.RULES or name in arrays.RULES):
+        if not args:
+            raise Unsupported(name)
+        rule(name, type_of(eqn.invars[0]))  # refuses one without a rule, whatever its parameters
+    if eqn.primitive is not LAPACK and (parameter := unknown_parameter(eqn)):
+        raise Unsupported(f"{name} with {parameter}")
+    if name in CONTROL:
+        return CONTROL[name](program, eqn, args)
     if name == "optimization_barrier":
         return args
     indexed = name in indexing.RULES
@@ -70,8 +82,6 @@ def _equation(program: Program, eqn: JaxprEqn, args: list[Any]) -> Any:
     args[indexed:] = map(_elements, args[indexed:])
     if own := indexing.RULES.get(name) or arrays.RULES.get(name):
         return own(eqn, *args)
-    if not args:
-        raise Unsupported(name)
     # A zero that was written as a number is no structural one: `0 * x` may be meant to pass a NaN.
     written = name in ("mul", "div") and any(type(x) is Literal and x.val == 0 for x in eqn.invars)
     dtype = type_of(eqn.invars[0])
@@ -84,7 +94,7 @@ def _elements(x: Operand) -> Elements:
     if not isinstance(x, Memory):
         return x
     if math.prod(x.shape) > LARGEST_ARRAY:
-        raise Unsupported("a large array")
+        raise TooLarge(f"an array of over {LARGEST_ARRAY:,} numbers")
     return x.whole()
 
 
@@ -253,7 +263,7 @@ def _routine(name: str) -> int:
     return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(own.function, own.signature.encode())
 
 
-_CONTROL: dict[str, Callable[[Program, JaxprEqn, list[Operand]], Any]] = {
+CONTROL: dict[str, Callable[[Program, JaxprEqn, list[Operand]], Any]] = {
     "while": _while,
     "scan": _scan,
     "cond": _cond,

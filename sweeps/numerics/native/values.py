@@ -6,7 +6,7 @@ already done is not repeated, and one that a loop does not affect is put before 
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -18,8 +18,27 @@ MOST_VALUES = 2**20  # which take seconds to make; XLA's loops over arrays do be
 Scalar: TypeAlias = "Value | float | int | bool"
 
 
+class Refusal(NamedTuple):
+    """Why a function cannot be native code."""
+
+    cause: str
+    primitive: str | None  # at which its translation stopped
+    is_too_large: bool
+
+
 class Unsupported(Exception):
-    """The function has an operation that is not known here, or too many."""
+    """The function has an operation that is not known here."""
+
+    primitive: str | None = None
+
+    @property
+    def refusal(self) -> Refusal:
+        """The same without the traceback, which holds the whole unfinished program."""
+        return Refusal(str(self), self.primitive, isinstance(self, TooLarge))
+
+
+class TooLarge(Unsupported):
+    """The function has too many operations on single numbers."""
 
 
 class Value:
@@ -122,7 +141,7 @@ class Program:
 
     def check(self, more: int) -> None:
         if len(self.known) + len(self.effects) + more > MOST_VALUES:
-            raise Unsupported("too many operations")
+            raise TooLarge(f"over {MOST_VALUES:,} operations")
 
     def branch(
         self, gate: Scalar, body: Callable[[], Sequence[Scalar]], otherwise: Sequence[Scalar]

@@ -1,0 +1,40 @@
+"""The warning that a step loop on a CPU was left to XLA, with what the user can change."""
+
+from collections.abc import Hashable
+
+from sweeps.classify.noise.strategy import Ensemble
+from sweeps.dynamics import fallbacks
+from sweeps.dynamics.reading import primitives
+from sweeps.integrate import solvers
+from sweeps.integrate.flow import Flow
+from sweeps.integrate.maps.system import Map
+from sweeps.integrate.noise import solvers as noise_solvers
+from sweeps.model import Model
+from sweeps.numerics.native import Refusal
+
+
+def warn(system: Hashable, refusal: Refusal) -> None:
+    """Say why native code refused a stage of this system: its size, its model or its solver."""
+    model, diffrax_method = _model_and_diffrax_method(system)
+    cause, remedy = f"native code has no rule for {refusal.cause}", ""
+    if refusal.is_too_large:
+        cause = f"a step is too large for native code ({refusal.cause})"
+    elif refusal.primitive in primitives(model):
+        cause = f"it uses `{refusal.primitive}`, and {cause}"
+        remedy = " If you can, write the model without it."
+    elif diffrax_method:
+        cause = f'native code cannot run diffrax\'s solver "{diffrax_method}"'
+        remedy = " Leave `method` out of [solver] to use the default."
+    effect = "So XLA runs its steps, which is as accurate but several times slower."
+    fallbacks.warn(model, "xla", f"{cause}. {effect}{remedy}")
+
+
+def _model_and_diffrax_method(system: Hashable) -> tuple[Model, str | None]:
+    """A strategy's model, and the name of its solver if diffrax takes the steps."""
+    if isinstance(system, Ensemble):
+        method = system.equation.method
+        return system.equation.model, None if method == noise_solvers.DEFAULT else method
+    if isinstance(system, Flow):
+        return system.model, None if system.method in solvers.POOLED else system.method
+    assert isinstance(system, Map)
+    return system.model, None
