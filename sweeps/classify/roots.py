@@ -102,7 +102,7 @@ def drift_at(
 ) -> PerState:
     """The rates of the tallies at a root; zero where the root's own error could make them."""
     linear = flow.linearise(inputs, u, guess.share)
-    blur = ZERO_RATE * (_sizes(linear) * jnp.where(missing, 0, guess.scale(flow))).sum(axis=1)
+    blur = ZERO_RATE * (linear.sizes * jnp.where(missing, 0, guess.scale(flow))).sum(axis=1)
     return jnp.where(flow.tallies & (jnp.abs(linear.rate) > blur + VANISHING_RATE), linear.rate, 0)
 
 
@@ -170,7 +170,7 @@ def rightmost(
 def spectrum(flow: Flow, inputs: Inputs, linear: Linear, kept: StateFlags, count: int) -> Array:
     """At least the `count` rightmost roots, in no order. The other states' lie far to the left."""
     both = kept & kept[:, None]
-    fast = MASKED * (flow.n * _fastest(linear, kept) + SLOWEST_RATE)
+    fast = MASKED * (flow.n * linear.fastest_rate(kept) + SLOWEST_RATE)
     now = jnp.where(both, linear.now, 0) - fast * (jnp.eye(flow.n)[..., None] * ~kept)
     if flow.delayed:
         return characteristic_roots(
@@ -188,17 +188,7 @@ def best(values: Array, score: Array) -> Complex[Array, " lanes"]:
 
 
 def zero_rate(linear: Linear, kept: StateFlags) -> Lanes:
-    return ZERO_RATE * _fastest(linear, kept) + SLOWEST_RATE
-
-
-def _sizes(linear: Linear) -> Array:
-    return jnp.abs(linear.now) + jnp.abs(linear.lagged).sum(axis=0)
-
-
-def _fastest(linear: Linear, kept: StateFlags) -> Lanes:
-    """The fastest loop of one or two states, which does not depend on their units."""
-    loops = jnp.where(kept & kept[:, None], _sizes(linear) * _sizes(linear).swapaxes(0, 1), 0)
-    return jnp.sqrt(loops.max(axis=0).max(axis=0))
+    return ZERO_RATE * linear.fastest_rate(kept) + SLOWEST_RATE
 
 
 def _trace_levels(flow: Flow, inputs: Inputs, guess: Guess) -> tuple[PerState, PerState]:
@@ -210,6 +200,6 @@ def _trace_levels(flow: Flow, inputs: Inputs, guess: Guess) -> tuple[PerState, P
 
 def _feeders(linear: Linear, lost: StateFlags, log: StateFlags | bool, which: Array) -> StateFlags:
     """A lost population, and the lost ones that feed it, however indirectly."""
-    feeds = (_sizes(linear) > VANISHING_RATE) & lost & ~jnp.broadcast_to(log, lost.shape)[:, None]
+    feeds = (linear.sizes > VANISHING_RATE) & lost & ~jnp.broadcast_to(log, lost.shape)[:, None]
     own = jnp.broadcast_to(jnp.arange(len(lost))[:, None] == which, lost.shape)
     return lax.fori_loop(1, len(lost), lambda _, x: x | (x[:, None] & feeds).any(axis=0), own)

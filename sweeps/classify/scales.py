@@ -1,8 +1,9 @@
 """The few thresholds that several criteria share.
 
-Every threshold of this package is a ratio. Distances are relative to a population's own size, to a
-signed state's magnitude or to the size of the orbit. Rates are relative to the fastest in the
-Jacobian, and times are counted in solver steps, which follow the model's own time scale.
+Most are ratios. Distances are relative to a population's own size, to a signed state's magnitude or
+to the size of the orbit. Rates are relative to the fastest in the Jacobian, and times are counted
+in solver steps, which follow the model's own time scale. Those that stand for zero are absolute,
+and far below any size that a model's units could give.
 """
 
 TRACE = 1e-100  # stands for a population of zero where the model must be evaluated

@@ -33,6 +33,17 @@ class Linear(NamedTuple):
     now: Float[Array, "n n lanes"]
     lagged: Float[Array, "delays n n lanes"]
 
+    @property
+    def sizes(self) -> Float[Array, "n n lanes"]:
+        """How strongly each state acts on each rate, now and through the delays."""
+        return jnp.abs(self.now) + jnp.abs(self.lagged).sum(axis=0)
+
+    def fastest_rate(self, kept: Array | None = None) -> Float[Array, " lanes"]:
+        """That of a loop of one or two of the `kept` states. It does not depend on their units."""
+        loops = self.sizes * self.sizes.swapaxes(0, 1)
+        loops = loops if kept is None else jnp.where(kept & kept[:, None], loops, 0)
+        return jnp.sqrt(loops.max(axis=0).max(axis=0))
+
 
 @dataclass(frozen=True)
 class Dynamics:

@@ -51,11 +51,24 @@ _UNIT = Coefficient(Fraction(1), 1.0, 1.0, False)
 _ONE: Terms = {(): _UNIT}
 
 
-def expand(graph: Graph, targets: Sequence[int], given: Callable[[Node], Interval]) -> list[Terms]:
-    """The terms of each target, while the inputs range over what is `given`."""
+def expand(
+    graph: Graph,
+    targets: Sequence[int],
+    given: Callable[[Node], Interval],
+    zero: Sequence[int] = (),
+) -> list[Terms]:
+    """The terms of each target, while the inputs range over what is `given`.
+
+    They may be further held to where the `zero` nodes vanish: polynomials in the inputs, no two of
+    which have the same last input.
+    """
     needed = graph.needed_for(targets)
     switches = [n for n in needed if graph.nodes[n].op in (*STEPS, "abs", "max", "min")]
     expansion = _Expansion(graph, enclose(graph, graph.needed_for(switches), given), given)
+    for number in graph.needed_for(zero):
+        expansion.visit(number)
+    for number in zero:
+        expansion.assume_zero(number)
     for number in needed:
         expansion.visit(number)
     return [expansion.reduced(expansion.found[target]) for target in targets]
@@ -138,6 +151,10 @@ class _Expansion:
             self.found[number] = self._float(self.ranges[number].low)
         else:
             self.found[number] = self._operation(node, [self.found[arg] for arg in node.args])
+
+    def assume_zero(self, number: int) -> None:
+        """Reduce all later terms by an expanded node that is known to vanish."""
+        self._vanishes(self.found[number], self.found[number])
 
     def reduced(self, a: Terms) -> Terms:
         """The terms after such rules as x / (K + x) = 1 - K / (K + x)."""

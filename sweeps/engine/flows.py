@@ -10,7 +10,7 @@ from sweeps.cells import Cells, Settings
 from sweeps.classify import stiffness
 from sweeps.classify.flows import strategy
 from sweeps.devices import Device, cpu_device
-from sweeps.dynamics import conservation, dependence, structure, timetable
+from sweeps.dynamics import conservation, dependence, invariant_sets, structure, timetable
 from sweeps.dynamics.field import Dynamics
 from sweeps.engine.driver import Job
 from sweeps.engine.routes import alike, table_rows
@@ -38,9 +38,13 @@ def jobs(
         # With nothing else to label, an autonomous tally is a state like any other.
         tallies &= group.forced | dependence.other_movers(model, tallies).any(axis=0)
         capacity = group.delayed * ring.CAPACITIES[0]
-        for (all_log, *counted), same in kinds(np.vstack([log.all(axis=0), tallies])):
+        sets, numbers = invariant_sets.by_cell(model, own, tallies)
+        traits = np.vstack([log.all(axis=0), numbers, tallies])
+        for (all_log, number, *counted), same in kinds(traits):
             own_tallies = tuple(np.flatnonzero(counted).tolist())
-            flow = Flow(model, method, capacity, group.forced, bool(all_log), own_tallies)
+            flow = Flow(
+                model, method, capacity, group.forced, bool(all_log), own_tallies, sets[number]
+            )
             known = all_log or not any(model.populations)
             given = inputs._replace(log=None) if known else inputs
             if flow.shoots and len(

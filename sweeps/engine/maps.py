@@ -10,6 +10,7 @@ from sweeps.cells import Cells, Settings
 from sweeps.classify.maps.records import Inputs, bound
 from sweeps.classify.maps.strategy import NUDGE, strategy
 from sweeps.devices import cpu_device
+from sweeps.dynamics import invariant_sets
 from sweeps.dynamics.dependence import tallies
 from sweeps.engine.driver import Job
 from sweeps.errors import InputError
@@ -35,14 +36,12 @@ def check(model: Model, settings: Settings) -> None:
 
 
 def jobs(model: Model, cells: Cells, settings: Settings) -> Iterator[Job]:
-    """The cells, by which of their states are tallies."""
-    count = cells.initial.shape[-1]
+    """The cells, by which of their states are tallies and by the set that they are held on."""
     patience = min(PATIENCE * (Settings.rtol / settings.rtol) ** 0.5, settings.max_steps / 2)
-    limits = (np.full(count, float(limit)) for limit in (settings.max_steps, patience))
-    inputs, spent = Inputs._make([*cells, *limits]), np.zeros(count, np.int64)
-    for tally, same in kinds(tallies(model, cells.params)):
-        system = Map(model, tuple(tally.tolist()))
-        yield Job(strategy(system), np.arange(count), inputs, spent).of(same)
+    for system, rows, given in _systems(model, cells, tallies(model, cells.params)):
+        limits = (np.full(len(rows), float(limit)) for limit in (settings.max_steps, patience))
+        inputs = Inputs._make([*given, *limits])
+        yield Job(strategy(system), rows, inputs, np.zeros(len(rows), np.int64))
 
 
 def iterates(
@@ -57,10 +56,32 @@ def iterates(
     All are NaN once one has diverged or failed. `shaken` cells are kept from landing on a point.
     The count begins after about `wait` iterates.
     """
-    system, count = Map(model, (False,) * len(model.states)), cells.initial.shape[-1]
+    n, count = cells.initial.shape
+    states = np.full((len(times), n, count), np.nan)
+    shaken, wait = np.broadcast_to(shaken, count), np.broadcast_to(wait, count)
+    for system, rows, given in _systems(model, cells, np.zeros((n, count), bool)):
+        states[..., rows] = _iterates(system, (given, shaken[rows], wait[rows]), times)
+    return states
+
+
+def _systems(
+    model: Model, cells: Cells, tally: np.ndarray
+) -> Iterator[tuple[Map, np.ndarray, Cells]]:
+    """Each distinct `Map`, the rows of its cells, and those cells with the parameters it takes."""
+    sets, numbers = invariant_sets.by_cell(model, cells, tally)
+    for (number, *counted), same in kinds(np.vstack([numbers, tally])):
+        system = Map(model, tuple(map(bool, counted)), sets[number])
+        params, initial = take(cells, same)
+        params = np.vstack([params, *(total.of(initial) for total in system.held_on.totals)])
+        yield system, np.flatnonzero(same), Cells(params, initial)
+
+
+def _iterates(
+    system: Map, given: tuple[Cells, np.ndarray, np.ndarray], times: np.ndarray
+) -> np.ndarray:
+    count = given[0].initial.shape[-1]
     begin, record = (kernel(f, system, lanes=MIN_LANES) for f in (_begin, _record))
     states = np.full((len(times), system.n, count), np.nan)
-    given = cells, np.broadcast_to(shaken, count), np.broadcast_to(wait, count)
     for rows in np.array_split(np.arange(count), -(-count * system.n * RECORDED // MOST_NUMBERS)):
         rules, z = begin(cpu_device(), *take(given, rows))
         for first in range(0, int(times[-1]) + 1, RECORDED):

@@ -14,9 +14,10 @@ from sweeps.dynamics.dependence import sparsity
 from sweeps.dynamics.field import Dynamics, Linear, field, history
 from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.inputs import has_switches
+from sweeps.dynamics.invariant_sets import InvariantSet
 from sweeps.dynamics.structure import is_ratio_dependent
 from sweeps.dynamics.timetable import has_prelude
-from sweeps.integrate import chart, clock, ring, solvers
+from sweeps.integrate import chart, clock, projection, ring, solvers
 from sweeps.model import Model
 from sweeps.numerics.lanes import fence
 from sweeps.stages import Counts, Lanes, PerState, StateFlags
@@ -59,6 +60,7 @@ class Flow:
     forced: bool = False
     all_log: bool = False
     tally_rows: tuple[int, ...] = ()
+    held_on: InvariantSet = InvariantSet()
 
     @property
     def dynamics(self) -> Dynamics:
@@ -101,8 +103,8 @@ class Flow:
 
     @property
     def sparsity(self) -> np.ndarray:
-        """That of the Jacobian. Sliding couples any states."""
-        return sparsity(self.model) | (self.dynamics.surfaces is not None)
+        """That of the Jacobian. Sliding couples any states, and so does a total that is held."""
+        return sparsity(self.model) | bool(self.dynamics.surfaces or self.held_on.totals)
 
     @property
     def jumps(self) -> bool:
@@ -125,7 +127,11 @@ class Flow:
 
     def linearise(self, inputs: Inputs, u: PerState, share: Array | None = None) -> Linear:
         """At a constant state, once the inputs have ended."""
-        return self.dynamics.linearise(u, inputs.params, share, inputs.schedule.rest)
+        plain = partial(
+            self.dynamics.linearise, p=inputs.params, share=share, t=inputs.schedule.rest
+        )
+        totals = self.held_on.totals
+        return projection.attracting(totals, inputs.initial, plain, u) if totals else plain(u)
 
     def rates_at(self, inputs: Inputs, u: PerState) -> PerState:
         """Likewise."""
@@ -202,7 +208,8 @@ class Flow:
         def in_chart(slots: Array) -> Array:
             past = slots[1:] if len(slots) > 1 else None
             values = field(self.model, t, slots[0], frame.inputs.params, past, frame.sides)
-            return jnp.where(absent, 0, jnp.asarray(values) / jnp.where(log, slots[0], 1))
+            rates = jnp.asarray(values) / jnp.where(log, slots[0], 1)
+            return jnp.where(absent, 0, projection.along(self.held_on.totals, slots[0], log, rates))
 
         if len(y) == n:
             return in_chart(states)

@@ -8,7 +8,7 @@ from jax import Array
 from sweeps.dynamics.evaluation import Point
 from sweeps.dynamics.field import point
 from sweeps.dynamics.filippov import Sides
-from sweeps.integrate import clock, events, ring, solvers, switching
+from sweeps.integrate import clock, events, projection, ring, solvers, switching
 from sweeps.integrate.flow import Flow, Frame, Inputs, Rows
 from sweeps.integrate.segment import Segment, through
 from sweeps.numerics.lanes import choose, fence
@@ -112,7 +112,6 @@ def step(
     trial = solvers.attempt(
         flow.method, flow.rates, t, h, lane.y, lane.f, frame, unit, flow.sparsity
     )
-    piece = through(lane.y, trial.y - lane.y, h * lane.f, h * trial.f, trial.half)
 
     error = jnp.abs(trial.error[:n])
     if span is not None:  # a delay shorter than the step reads ahead of the past
@@ -134,6 +133,10 @@ def step(
     factor = jnp.where(factor > SHRINK, jnp.minimum(factor, GROW), SHRINK).astype(float)
     next_h = jnp.maximum(h * factor, jnp.where((h < lane.h) & (factor > 1), lane.h, 0))
     next_h = jnp.minimum(next_h, LONGEST_STEP)
+
+    if any(flow.held_on):
+        trial = trial._replace(y=projection.projected(flow.held_on, inputs.initial, log, trial.y))
+    piece = through(lane.y, trial.y - lane.y, h * lane.f, h * trial.f, trial.half)
     found = Step(h, end, piece, trial.y, trial.f, error, next_h, frame, None)
     return _switched(flow, tolerance, lane, found, t, whole, cornered) if flow.jumps else found
 

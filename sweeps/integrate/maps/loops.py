@@ -129,12 +129,14 @@ def measure(
 ) -> tuple[Orbit, PerState, Block]:
     """Iterate with a tangent, which is kept at length one in these weights.
 
-    Only one chunk in each `stride` is summed, checked and followed by a rescaling.
+    Only one chunk in each `stride` is summed, checked and followed by a rescaling. The tangent
+    measures the orbit's own exponent, so it follows any twins.
     """
+    twins = np.array(system.held_on.twins)
 
     def push(z: Point, tangent: PerState) -> tuple[Point, PerState]:
         new, pushed = jax.jvp(partial(_moved, system, rules.params, z), (z.y,), (tangent,))
-        return new, pushed.y
+        return new, pushed.y[twins] if twins.size else pushed.y
 
     def step(z: Point, rest: tuple[PerState, Sums]) -> tuple[Point, tuple[PerState, Sums]]:
         new, tangent = push(z, rest[0])

@@ -14,13 +14,16 @@ from sweeps.dynamics import evaluation, fallbacks
 from sweeps.dynamics.comparison import objection
 from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.graph import Graph
+from sweeps.dynamics.invariant_sets import InvariantSet
 from sweeps.dynamics.reading import read
+from sweeps.integrate import projection
 from sweeps.integrate.maps import extended
 from sweeps.integrate.maps.extended import LN2, Extended, two_to
 from sweeps.model import Model
 from sweeps.stages import PerState, StateFlags
 
 Params = Float[Array, "params lanes"]
+"""The model's parameters, then the level of each total that is held."""
 
 TURN = 2 * np.pi
 ROUNDED = 1e-12  # of a state: what is left of a difference that should be zero
@@ -37,10 +40,11 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Map:
-    """A discrete model, in cells that have the same tallies."""
+    """A discrete model, in cells that have the same tallies and are held on the same set."""
 
     model: Model
     tally: tuple[bool, ...]
+    held_on: InvariantSet = InvariantSet()
 
     @property
     def n(self) -> int:
@@ -114,13 +118,13 @@ class Map:
     def step(self, z: Point, p: Params) -> Point:
         """One iterate. A population that goes negative becomes NaN."""
         if z.whole is None:
-            return Point(self._plain(z.y, p), None)
+            return self._twinned(Point(self._plain(z.y, p), None))
         new = self.image(z, p)
         if self.populations.any():
             fallen = jnp.where(self.goes_negative(z, new), jnp.nan, 0)
             below = self.populations & (new.mantissa < 0)
             new = new._replace(mantissa=jnp.where(below, fallen, new.mantissa))
-        return self._charted(new, z.whole)
+        return self._twinned(self._charted(new, z.whole))
 
     def image(self, z: Point, p: Params) -> Extended:
         """What the model returns."""
@@ -132,6 +136,14 @@ class Map:
         """The populations that an iterate takes below zero by more than its rounding."""
         scaled = image.mantissa * two_to(image.power - self._number(z).power)
         return self.never_negative & (scaled < -ROUNDED * z.y)
+
+    def _twinned(self, z: Point) -> Point:
+        """Each state at the value of its twin. Its own derivatives stay, to test stability."""
+        if not self.held_on.twins:
+            return z
+        twin = jax.tree.map(lambda x: jax.lax.stop_gradient(x[np.array(self.held_on.twins)]), z)
+        y = z.y * self.rescaling(z, twin)
+        return twin._replace(y=twin.y + (y - jax.lax.stop_gradient(y)))
 
     def _number(self, z: Point) -> Extended:
         power = 0 * z.y if z.whole is None else z.whole
@@ -152,14 +164,15 @@ class Map:
         return Point(y, whole)
 
     def _plain(self, u: PerState, p: Params) -> PerState:
-        t = jnp.zeros(u.shape[-1])
+        t, count = jnp.zeros(u.shape[-1]), len(self.model.params)
+        p, levels = p[:count], list(p[count:])
         found = Dynamics(self.model).rates(t, u, p)
         graph, lifts = self._lifts
         if lifts:
             lifted = partial(evaluation.evaluate, graph, list(lifts.values()), sides=jnp.zeros(0))
             rows = jax.vmap(lifted, -1)(evaluation.Point(t, tuple(u), tuple(p), None))
             found = found.at[np.array(list(lifts))].set(jnp.stack(rows))
-        return found
+        return found * projection.factors(self.held_on.totals, levels, found) if levels else found
 
     @cached_property
     def _lifts(self) -> tuple[Graph, dict[int, int]]:

@@ -1,0 +1,273 @@
+"""The invariant sets on which cells start, and which rounding could make an orbit leave.
+
+Replicator equations keep their shares' total at 1, but magnify any error in it while the mean
+payoff is negative. Identical patches that start alike stay alike, even where the least difference
+would grow. Such sets are suggested by a cell's start, screened at a few points, and then proved
+invariant term by term. What cannot be proved is not claimed.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sweeps.cells import Cells
+from sweeps.dynamics.conservation import ROUNDING_BITS
+from sweeps.dynamics.dependence import sparsity
+from sweeps.dynamics.graph import MOST_NODES, Graph, Node
+from sweeps.dynamics.intervals import ANYTHING, Interval, enclose, point
+from sweeps.dynamics.reading import read
+from sweeps.dynamics.structure import Floats, Mask, domain
+from sweeps.dynamics.terms import expand
+from sweeps.model import Model
+from sweeps.numerics.lanes import kinds, take
+
+ROUNDING = 2.0**-ROUNDING_BITS  # relative: a start that is this near a set is meant to be on it
+OFF_THE_SET = 1e-6  # relative: far beyond rounding, and near enough for the linear terms to decide
+SAMPLES = 3  # generic points at which a total's return to its level is compared
+REFINEMENTS = 4  # of the classes of equal states; those that still split are left to the proof
+MOST_NUMBERS = 2**22  # nodes times cells that are screened at once
+
+Rows = NDArray[np.int64]
+
+
+class Total(NamedTuple):
+    """The sum of consecutive states (`power` 1, a simplex) or of their squares (2, a sphere)."""
+
+    start: int
+    stop: int
+    power: int
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def of(self, u: Any) -> Any:
+        """Its value at the states (states, cells), in NumPy or in JAX."""
+        return (u[self.rows] ** self.power).sum(axis=0)
+
+
+class InvariantSet(NamedTuple):
+    """The states whose `totals` have their initial values, and which equal their `twins`."""
+
+    totals: tuple[Total, ...] = ()  # no two share a state
+    twins: tuple[int, ...] = ()  # for each state the first that it equals; empty if all differ
+
+
+def by_cell(model: Model, cells: Cells, tallies: Mask) -> tuple[list[InvariantSet], Rows]:
+    """The distinct sets that these cells must be held on, and the number of each cell's set."""
+    n, count = cells.initial.shape
+    nodes = len(read(model).graph.nodes)
+    if n == 1 or not count or model.history is not None or nodes > MOST_NODES:
+        return [InvariantSet()], np.zeros(count, np.int64)
+    sets: dict[InvariantSet, int] = {}
+    numbers = np.zeros(count, np.int64)
+    for part in np.array_split(np.arange(count), -(-count * nodes // MOST_NUMBERS)):
+        some = take(cells, part)
+        with np.errstate(all="ignore"):
+            totals, twins = _totals(model, some), _twins(model, some, tallies[:, part])
+        for kind, same in kinds(np.vstack([twins, *totals.values()])):
+            held = tuple(total for total, holds in zip(totals, kind[n:], strict=True) if holds)
+            equal = () if (kind[:n] == np.arange(n)).all() else tuple(kind[:n].tolist())
+            numbers[part[same]] = sets.setdefault(InvariantSet(held, equal), len(sets))
+    return list(sets), numbers
+
+
+def _totals(model: Model, cells: Cells) -> dict[Total, Mask]:
+    """The totals to hold, each with its cells. Of two that overlap, the shorter is taken."""
+    held: dict[Total, Mask] = {}
+    taken = np.zeros(cells.initial.shape, bool)
+    for total, suggested in sorted(_steady_at_start(model, cells), key=_length):
+        holds = suggested & ~taken[total.rows].any(axis=0)
+        if holds.any():
+            holds[holds] = _may_repel(model, take(cells, holds), total)
+        levels = np.where(holds, _level(cells.initial, total), np.nan)
+        for level in np.unique(levels[holds]).tolist():
+            same = levels == level
+            holds[same] = _is_invariant(model, cells.params[:, same], partial(_gaps, total, level))
+        if holds.any():
+            held[total] = holds
+            taken[total.rows] |= holds
+    return held
+
+
+def _length(candidate: tuple[Total, Mask]) -> int:
+    return candidate[0].stop - candidate[0].start
+
+
+def _level(initial: Floats, total: Total) -> Floats:
+    """Each cell's total, without the rounding that keeps 0.7 + 0.2 + 0.1 from being 1."""
+    level = total.of(initial)
+    unit = 10.0 ** (9 - np.floor(np.log10(level)))
+    short = np.round(level * unit) / unit
+    return np.where(np.abs(short - level) <= ROUNDING * level, short, level)
+
+
+def _steady_at_start(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]:
+    """The positive totals that do not change at the start, each with its cells.
+
+    Rates often cancel by chance. So unless a total is that of a whole array or of all states, its
+    first and last must move, and one must be coupled to all the others, as through a mean payoff.
+    """
+    n, u = len(model.states), cells.initial
+    whole = {(0, n), *((block.rows.start, block.rows.stop) for block in model.state_blocks)}
+    is_angle = np.isin(list(model.states), model.angles)
+    coupled = sparsity(model) | sparsity(model).T
+    rates = _rates(model, cells.params, u, range(n), 0.0)
+    for power in (1, 2):
+        gain = _gain(model, u, rates, power)
+        moves = ~gain.holds(0)
+        for start in range(n - 1):
+            low, high, level = (np.cumsum(x[start:], axis=0) for x in (*gain, u**power))
+            steady = (low <= 0) & (high >= 0) & np.isfinite(high - low) & (level > 0)
+            is_whole = np.array([(start, stop) in whole for stop in range(start + 1, n + 1)])
+            steady &= moves[start] & moves[start:] | is_whole[:, None]
+            for last in (1 + np.flatnonzero(steady[1:].any(axis=1))).tolist():
+                total = Total(start, start + last + 1, power)
+                has_hub = coupled[total.rows, total.rows].all(axis=0).any()
+                if (has_hub or is_whole[last]) and not is_angle[total.rows].any():
+                    yield total, steady[last]
+
+
+def _may_repel(model: Model, cells: Cells, total: Total) -> Mask:
+    """Whether a total is steady at a generic point of its level, and an error in it might grow.
+
+    It cannot if it is conserved, or returns at one rate everywhere, as with births and deaths.
+    """
+    rows, power = total.rows, total.power
+    level = total.of(cells.initial)
+
+    def gain_at(u: Floats, t: float, share: float) -> Interval:
+        u = u.copy()
+        u[rows] *= (share * level / total.of(u)) ** (1 / power)
+        rates = _rates(model, cells.params, u, range(total.start, total.stop), t)
+        return Interval(*(end.sum(axis=0) for end in _gain(model, u[rows], rates, power)))
+
+    samples = list(_generic_points(cells.initial))
+    steady = gain_at(*samples[0], 1).holds(0)
+    if not steady.any():
+        return steady
+    low, high = np.array([gain_at(u, t, 1 + OFF_THE_SET) for u, t in samples]).swapaxes(0, 1)
+    low, high = low.max(axis=0), high.min(axis=0)
+    overshoots = model.discrete & (high < -2 * OFF_THE_SET * level)
+    return steady & ((low > high) | (low > 0) | overshoots)
+
+
+def _twins(model: Model, cells: Cells, tallies: Mask) -> Rows:
+    """For each state (states, cells), the first that it equals for ever."""
+    n = len(model.states)
+    itself = np.arange(n)[:, None]
+    kind = np.array(model.populations) + 2 * np.isin(list(model.states), model.angles)
+    kind = kind[:, None] + 4 * tallies
+    twins = np.array(
+        [((cells.initial == cells.initial[i]) & (kind == kind[i])).argmax(axis=0) for i in range(n)]
+    )
+    unsettled = (twins != itself).any(axis=0)
+    for _ in range(REFINEMENTS):
+        if unsettled.any():
+            before = twins[:, unsettled]
+            twins[:, unsettled] = _split_by_rate(model, take(cells, unsettled), before)
+            unsettled[unsettled] = (twins[:, unsettled] != before).any(axis=0)
+            unsettled &= (twins != itself).any(axis=0)
+    for classes, same in kinds(twins.copy()):
+        if (classes != itself[:, 0]).any():
+            gaps = partial(_differences, classes.tolist())
+            proved = _is_invariant(model, cells.params[:, same], gaps)
+            twins[:, same] = np.where(proved, classes[:, None], itself)
+    return twins
+
+
+def _split_by_rate(model: Model, cells: Cells, twins: Rows) -> Rows:
+    """Part the twins whose rates differ at a generic point where all twins are equal."""
+    n, (u, t) = len(twins), next(_generic_points(cells.initial))
+    low, high = _rates(model, cells.params, np.take_along_axis(u, twins, axis=0), range(n), t)
+    alike = ((twins == twins[i]) & (low <= high[i]) & (low[i] <= high) for i in range(n))
+    return np.array([each.argmax(axis=0) for each in alike])
+
+
+def _generic_points(initial: Floats) -> Iterator[tuple[Floats, float]]:
+    """Positive states of the start's size, and times, at which nothing cancels by chance."""
+    rng, size = np.random.default_rng(0), np.abs(initial)
+    size = np.where(size > 0, size, np.where(size.any(axis=0), size.max(axis=0), 1))
+    for _ in range(SAMPLES):
+        yield size * rng.uniform(0.5, 1.5, (len(size), 1)), rng.uniform()
+
+
+def _rates(model: Model, params: Floats, u: Floats, rows: Sequence[int], t: float) -> Interval:
+    """Bounds (rows, cells) on the rates within rounding of a constant state; on a map's image."""
+    graph, rates = read(model)[:2]
+
+    def given(node: Node) -> Interval:
+        if node.op == "t":
+            return point(t)
+        values = params[node.value] if node.op == "param" else u[node.value[1]]
+        values = values[:1] if (values == values[0]).all() else values
+        blur = ROUNDING * np.abs(values) * (node.op == "state")
+        return Interval(values - blur, values + blur)
+
+    bounds = enclose(graph, graph.needed_for(rates[i] for i in rows), given)
+    ends = zip(*(bounds[rates[i]] for i in rows), strict=True)
+    return Interval(*(np.array([np.broadcast_to(x, u.shape[1]) for x in end]) for end in ends))
+
+
+def _gain(model: Model, u: Floats, rates: Interval, power: int) -> Interval:
+    """Bounds on the change of each `u**power`, per unit of time or per iterate."""
+    ends = np.array(rates)
+    ends = ends**power - u**power if model.discrete else power * u ** (power - 1) * ends
+    return Interval(ends.min(axis=0), ends.max(axis=0))
+
+
+def _gaps(
+    total: Total, level: float, graph: Graph, u: Sequence[int], rates: Sequence[int] | None = None
+) -> list[int]:
+    """The node of a total's distance from its level; with `rates`, of how fast that changes."""
+    if rates is None:
+        parts = [graph.add("pow", x, graph.constant(total.power)) for x in u[total.rows]]
+        parts.append(graph.constant(-level))
+    else:
+        pairs = zip(u[total.rows], rates[total.rows], strict=True)
+        parts = [rate if total.power == 1 else graph.add("mul", x, rate) for x, rate in pairs]
+    return [reduce(partial(graph.add, "add"), parts)]
+
+
+def _differences(
+    twins: Sequence[int], graph: Graph, u: Sequence[int], rates: Sequence[int] | None = None
+) -> list[int]:
+    """The nodes of each state's distance from its twin; with `rates`, of how fast that changes."""
+    x = u if rates is None else rates
+    return [graph.add("sub", x[i], x[twin]) for i, twin in enumerate(twins) if twin != i]
+
+
+def _is_invariant(model: Model, params: Floats, distances: partial[list[int]]) -> Mask:
+    """The cells whose equations and events keep the `distances` from a set at zero."""
+    equations, n = read(model), len(model.states)
+    graph = equations.graph.copy()
+    slots = [
+        [graph.add("state", value=(slot, i)) for i in range(n)]
+        for slot in range(1 + len(model.delays))
+    ]
+    zero = [node for u in slots for node in distances(graph, u)]
+    motion = [equations.rates] if model.discrete else [slots[0], equations.rates]
+    departures = distances(graph, *motion)
+    departures += [node for after in equations.changes for node in distances(graph, after)]
+
+    def holds_throughout(cells: Floats) -> bool:
+        def given(node: Node) -> Interval:
+            if node.op != "param":
+                return domain(model, node)
+            values = cells[node.value]
+            return point(values[0]) if (values == values[0]).all() else ANYTHING
+
+        return all(
+            coefficient.rounded and abs(coefficient.value) <= ROUNDING * coefficient.size
+            for terms in expand(graph, departures, given, zero)
+            for coefficient in terms.values()
+        )
+
+    # If not even one cell's proof succeeds, trying each would take longer than the sweep.
+    if (everywhere := holds_throughout(params)) or not holds_throughout(params[:, :1]):
+        return np.full(params.shape[1], everywhere)
+    distinct, which = np.unique(params, axis=1, return_inverse=True)
+    return np.array([holds_throughout(cell[:, None]) for cell in distinct.T])[which.ravel()]
