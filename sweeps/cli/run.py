@@ -107,11 +107,10 @@ def run(
         summary |= {"result": out / "sweep.zarr"} | _present(result, summary, out)
     if not json_:
         stdout.print(describe(summary))
-    if verify:
-        summary["verification"] = verification.check(out, summary=summary, quiet=json_)
+    report = verification.check(out, summary=summary, quiet=json_) if verify else {}
     if json_:
-        common.print_json(summary)
-    if verify and summary["verification"]["disagree"]:
+        common.print_json(summary | ({"verification": report} if verify else {}))
+    if report.get("disagree"):
         raise typer.Exit(1)
 
 

@@ -56,8 +56,8 @@ def jobs(
 
 def successor(flow: Flow, which: int) -> Flow:
     """The flow under which a cell starts afresh: an implicit one, or one with a longer history."""
-    if which == stiffness.IMPLICIT:
-        return replace(flow, method=solvers.STIFF)
+    if which == stiffness.IMPLICIT:  # whose long steps seldom need the longest, and slowest, ring
+        return replace(flow, method=solvers.STIFF, capacity=min(flow.capacity, ring.CAPACITIES[1]))
     return replace(flow, capacity=ring.CAPACITIES[ring.CAPACITIES.index(flow.capacity) + 1])
 
 

@@ -26,6 +26,21 @@ def exp(y: Array) -> Array:
 exp.defjvps(lambda change, value, y: value * change)
 
 
+@jax.custom_jvp
+def per_capita(rates: Array, sizes: Array) -> Array:
+    """A quotient whose second derivative, which Rodas4 takes of a tangent, cannot overflow.
+
+    JAX's own rule would take the cube of a size, which may be exp(DEEP).
+    """
+    return rates / sizes
+
+
+@per_capita.defjvp
+def _per_capita_jvp(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple:
+    quotient = per_capita(*values)
+    return quotient, (changes[0] - quotient * changes[1]) / values[1]
+
+
 def to_chart(u: Same, log: Log) -> Same:
     """Coordinates from states."""
     xp = namespace(u, log)

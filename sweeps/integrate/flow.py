@@ -208,7 +208,7 @@ class Flow:
         def in_chart(slots: Array) -> Array:
             past = slots[1:] if len(slots) > 1 else None
             values = field(self.model, t, slots[0], frame.inputs.params, past, frame.sides)
-            rates = jnp.asarray(values) / jnp.where(log, slots[0], 1)
+            rates = chart.per_capita(jnp.asarray(values), jnp.where(log, slots[0], 1))
             return jnp.where(absent, 0, projection.along(self.held_on.totals, slots[0], log, rates))
 
         if len(y) == n:

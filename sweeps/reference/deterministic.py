@@ -45,7 +45,7 @@ class _Record(NamedTuple):
 
     solver_state: Any
     pieces: Pieces
-    count: Array
+    accepted: Array
     end: Scalar
     u: State
 
@@ -82,9 +82,9 @@ class _Recording(diffrax.AbstractAdaptiveSolver):
             interpolant = self.solver.interpolation_cls(t0=t0, t1=t1, **dense)
             inner = jax.vmap(interpolant.evaluate)(t0 + (t1 - t0) * NODES[1:-1])
             piece = Pieces.through(t0[None], (t1 - t0)[None], jnp.vstack([y0, inner, y1])[None])
-            pieces = before.pieces.overwritten(before.count, piece)
+            pieces = before.pieces.overwritten(before.accepted, piece)
             assert error is not None  # infinite if an implicit stage has failed
-            return _Record(state, pieces, before.count + 1, t1, y1), error
+            return _Record(state, pieces, before.accepted + 1, t1, y1), error
 
         def repeat(carry: tuple[_Record, State, State, Array]) -> tuple[Any, ...]:
             guess, _, _, passes = carry
@@ -124,7 +124,7 @@ def advance(field: Field, stop: Scalar, limits: StepLimits) -> Steps:
         least_passes=4 if method.differentiated else 2,  # derivatives move where the state rests
     )
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, u, pieces: field.looking_at(pieces)(t, u)),
+        diffrax.ODETerm(lambda t, u, pieces: field.looking_at(pieces)(jnp.asarray(t), u)),
         solver,
         orbit.t,
         stop,
@@ -149,7 +149,7 @@ def advance(field: Field, stop: Scalar, limits: StepLimits) -> Steps:
     return Steps(pieces, jnp.maximum(jax.lax.stop_gradient(end), orbit.t), u, next_dt, attempts)
 
 
-def _implicit(tolerance: State) -> diffrax.AbstractSolver:
+def _implicit(tolerance: Any) -> diffrax.AbstractSolver:
     """Kvaerno5 solves for a stage's derivative, so the tolerance is that of one."""
     newton = diffrax.VeryChord(rtol=1e-6, atol=tolerance, linear_solver=lineax.LU())
     return diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from sweeps.entries import in_rows
@@ -46,9 +47,9 @@ class Equations:
     snapshot: Model
     undelayed: bool = False  # every delay is zero, so no past need be kept
 
-    def at_params(self, params: np.ndarray) -> Self:
+    def at_params(self, params: ArrayLike) -> Self:
         """The equations for these values, of which NaN is one that is not known."""
-        delays = params[np.array(param_rows(self.model, self.model.delays), int)]
+        delays = np.asarray(params)[np.array(param_rows(self.model, self.model.delays), int)]
         return replace(self, undelayed=bool((delays == 0).all()))
 
     @cached_property
@@ -108,7 +109,7 @@ class Equations:
 
     def has_noise(self, problem: Problem) -> Array:
         """Whether an amplitude is other than zero at any of some scattered times and states."""
-        scatter = np.exp(np.random.default_rng(0).normal(0, 3, (64, 1 + len(problem.initial))))
+        scatter = jnp.exp(np.random.default_rng(0).normal(0, 3, (64, 1 + len(problem.initial))))
         states = scatter[:, 1:] * jnp.where(problem.initial == 0, 1, problem.initial)
         each = jax.vmap(self.amplitudes, (0, 0, None))
         return (jnp.abs(each(scatter[:, 0], states, problem._replace(centre=None))) > 0).any()

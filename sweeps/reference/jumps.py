@@ -129,7 +129,7 @@ def fire_events(
         _, timed, rising, *_, rounds = carry
         return (timed.any() | rising.any()) & (rounds < len(rising) + MOST_CASCADES)
 
-    start = u, timed, rising, above, rising, jnp.array(0)
+    start: tuple[Array, ...] = u, timed, rising, above, rising, jnp.array(0)
     u, _, left, _, all_risen, _ = jax.lax.while_loop(goes_on, cascade, start)
     return Jump(u, timed, all_risen, left.any())
 

@@ -64,7 +64,7 @@ class Past(NamedTuple):
     """The latest steps of a delayed orbit. Step k lies in slot k modulo the number of slots."""
 
     slots: Pieces
-    count: Int[Array, ""]
+    written: Int[Array, ""]
 
     @property
     def capacity(self) -> int:
@@ -72,9 +72,11 @@ class Past(NamedTuple):
 
     def extended(self, pieces: Pieces) -> Self:
         used = jnp.isfinite(pieces.start)
-        slots = jnp.where(used, (self.count + jnp.arange(len(used))) % self.capacity, self.capacity)
+        slots = jnp.where(
+            used, (self.written + jnp.arange(len(used))) % self.capacity, self.capacity
+        )
         stored = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), self.slots, pieces)
-        return self._replace(slots=stored, count=self.count + used.sum())
+        return self._replace(slots=stored, written=self.written + used.sum())
 
     def since(self, t: Array) -> tuple[Pieces, Array]:
         """A stretch of steps from `t` on, and the time at which it ends if more are stored.
@@ -84,16 +86,18 @@ class Past(NamedTuple):
 
         def narrow(halvings: Array, step: Array) -> Array:
             later = step + (self.capacity >> halvings)
-            begun = (later < self.count) & (self.slots.start[later % self.capacity] <= t)
+            begun = (later < self.written) & (self.slots.start[later % self.capacity] <= t)
             return jnp.where(begun, later, step)
 
-        oldest = jnp.maximum(self.count - self.capacity, 0)
+        oldest = jnp.maximum(self.written - self.capacity, 0)
         first = jax.lax.fori_loop(1, self.capacity.bit_length(), narrow, oldest)
         steps = first + jnp.arange(STEPS_PER_STRETCH + 1)
         start, length, coefficients = (part[steps % self.capacity] for part in self.slots)
-        start = jnp.where(steps < self.count, start, jnp.inf)
+        start = jnp.where(steps < self.written, start, jnp.inf)
         return Pieces(start, length, coefficients), start[-1]
 
     def reaches(self, t: Array) -> Array:
         """Whether nothing from `t` on has been overwritten."""
-        return (self.count <= self.capacity) | (self.slots.start[self.count % self.capacity] <= t)
+        return (self.written <= self.capacity) | (
+            self.slots.start[self.written % self.capacity] <= t
+        )

@@ -39,9 +39,10 @@ def tolerances(equations: Equations, orbit: Orbit, rtol: float) -> tuple[Array, 
     1e-100. An angle's error is absolute, and so near zero is that of a state marked for it. No
     step can be more accurate than the rates are, so the tolerance gives way while they are noisy.
     """
-    rtol *= 10.0 ** (orbit.laboured // LABOUR)
-    absolute = jnp.where(orbit.absolute_error, rtol * SMALL * orbit.peak, 0) + rtol * UNDERFLOW
-    return jnp.where(equations.angles, 0, rtol), jnp.where(equations.angles, rtol, absolute)
+    loosened = rtol * 10.0 ** (orbit.laboured // LABOUR)
+    floor = jnp.where(orbit.absolute_error, SMALL * orbit.peak, 0) + UNDERFLOW
+    angles = equations.angles
+    return jnp.where(angles, 0, loosened), loosened * jnp.where(angles, 1, floor)
 
 
 def labour(orbit: Orbit, u: State, attempts: Array, accepted: Array) -> Array:

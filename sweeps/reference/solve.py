@@ -20,7 +20,7 @@ from sweeps.grid.snapshot import doubt
 from sweeps.grid.values import whole
 from sweeps.model import Model, state_tuple, time_of
 from sweeps.model import times as declared_times
-from sweeps.reference.derivatives import by_jacobians
+from sweeps.reference.derivatives import Function, by_jacobians
 from sweeps.reference.equations import Equations, Problem
 from sweeps.reference.orbit import FAILURES, Method, Status
 from sweeps.reference.switches import switches
@@ -173,7 +173,8 @@ def _trajectory(
             return iterate(equations, problem, times)
         return integrate(equations, method, problem, times, jax.random.key(seed))
 
-    plain, differentiable = partial(run, method), partial(run, method._replace(differentiated=True))
+    plain: Function = partial(run, method)
+    differentiable: Function = partial(run, method._replace(differentiated=True))
     inputs = [_not_varied(times), seed, *values]
     if doubt(equations.snapshot):  # the model may close over a value that is being varied
         converted, closed_over = jax.closure_convert(differentiable, *inputs)

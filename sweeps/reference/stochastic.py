@@ -4,6 +4,8 @@ Heun's method converges to the Stratonovich solution, so it is given the drift t
 Ito one (Kloeden and Platen, 1992, section 4.9). No step is rejected, which would bias the noise.
 """
 
+from typing import Any
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -43,10 +45,10 @@ def advance(field: Field, stop: Scalar, limits: StepLimits, drift_rate: Scalar) 
     def clipped(u: State) -> State:
         return jnp.where(absorbing & (u < 0), 0, u)
 
-    def amplitudes(t: Scalar, u: State) -> State:
+    def amplitudes(t: Any, u: State) -> State:
         return equations.amplitudes(t, clipped(u), problem)
 
-    def drift(t: Scalar, u: State, _: None) -> State:
+    def drift(t: Any, u: State, _: None) -> State:
         slopes = jnp.diagonal(jax.jacfwd(amplitudes, 1)(t, u))
         return field(t, clipped(u)) - jnp.nan_to_num(amplitudes(t, u) * slopes / 2)
 
@@ -106,7 +108,9 @@ def with_centre(equations: Equations, problem: Problem) -> Problem:
         return equations.rates(zero, states(y), problem) / jnp.where(positive, states(y), 1)
 
     def root_from(guess: State, problem: Problem) -> optimistix.Solution:
-        newton = optimistix.Newton(rtol=1e-10, atol=1e-10, linear_solver=lineax.LU())
+        newton: optimistix.Newton = optimistix.Newton(
+            rtol=1e-10, atol=1e-10, linear_solver=lineax.LU()
+        )
         return optimistix.root_find(per_capita, newton, guess, problem, max_steps=100, throw=False)
 
     fixed = jax.lax.stop_gradient(problem)

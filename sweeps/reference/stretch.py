@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from sweeps.reference import deterministic, stochastic
@@ -122,7 +121,7 @@ def _next_stop(field: Field, until: Scalar) -> tuple[Scalar, Scalar]:
     """The time up to which the equations are smooth in t, and that from which they are again."""
     equations, _, problem, orbit, *_ = field
     stop = equations.next_firings(orbit.fired, problem).min(initial=jnp.inf)
-    kinks = jnp.outer(equations.delays(problem), 1 + np.arange(KINKS))
+    kinks = jnp.outer(equations.delays(problem), 1 + jnp.arange(KINKS))
     kink = jnp.min(kinks, where=kinks > orbit.t * (1 + ROUNDING), initial=jnp.inf)
     stop = jnp.array([stop, kink, until, field.known_until]).min()
     if not switches(equations).in_time:

@@ -108,7 +108,8 @@ def _affected(jaxpr: Jaxpr, inputs: Sequence[Var]) -> set[Var]:
 
 
 def _takes_floats(eqn: JaxprEqn) -> bool:
-    return bool(eqn.invars) and jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating)
+    kind = getattr(eqn.invars[0].aval, "dtype", bool) if eqn.invars else bool
+    return jnp.issubdtype(kind, jnp.floating)
 
 
 def _is_switch(eqn: JaxprEqn) -> bool:

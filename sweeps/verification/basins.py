@@ -25,7 +25,7 @@ def check(
     from scipy.stats import hypergeom
 
     basins = np.flatnonzero(cell["basin_kind"].values > Label.UNDECIDED)
-    claims = [Claim.of_basin(cell, basin) for basin in basins]
+    claims = [Claim.of_basin(cell, int(basin)) for basin in basins]
     claims.append(replace(Claim.of_cell(cell), kind=Label.DIVERGED))
     shares = [*cell["basin_fraction"].values[basins], float(cell["diverged_fraction"])]
     stored = np.rint(np.array([*shares, 0]) * count)  # the last is for an attractor not listed

@@ -125,7 +125,8 @@ class Follower:
                 break
         if not any(len(starts) for starts, *_ in kept):
             return Window(np.array([self.t]), np.ones(1), self.u[None, None], self.t)
-        return Window(*map(np.concatenate, zip(*kept, strict=True)), self.t)  # type: ignore[call-arg]
+        starts, lengths, coefficients = map(np.concatenate, zip(*kept, strict=True))
+        return Window(starts, lengths, coefficients, self.t)
 
 
 def inputs_end(equations: Equations, problem: Problem) -> float:

@@ -1,7 +1,7 @@
 """Testing the claim on a noisy cell, by the statistics of fresh sample paths."""
 
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -163,7 +163,7 @@ def _weigh(
 
 
 def _statistics(sums: Sums, origin: np.ndarray) -> Statistics:
-    def ratio(amounts: np.ndarray, times: np.ndarray) -> Estimate:
+    def ratio(amounts: Any, times: Any) -> Estimate:
         value = amounts.sum(axis=0) / times.sum(axis=0)
         scatter = (amounts - value * times).std(axis=0, ddof=1) / times.mean(axis=0)
         return Estimate(value, scatter / len(amounts) ** 0.5)
@@ -196,9 +196,11 @@ def _advance(
     The `reseeded` populations are put back when they underflow, so their fall can be measured.
     """
 
+    forever = jnp.array(jnp.inf)
+
     def stretch(orbit: Orbit, _: None) -> tuple[Orbit, Sums]:
         u = jnp.where(reseeded & (orbit.u < 1e30 * UNDERFLOW), SEED * orbit.peak, orbit.u)
-        later, pieces = next_stretch(equations, method, problem, orbit._replace(u=u), jnp.inf)
+        later, pieces = next_stretch(equations, method, problem, orbit._replace(u=u), forever)
         used, knots = jnp.isfinite(pieces.start)[:, None], pieces.coefficients[:, 0]
         weights, duration = jnp.where(used, pieces.length[:, None], 0), later.t - orbit.t
         measurable = (u > 0) & (later.u > 0)

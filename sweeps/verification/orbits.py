@@ -72,6 +72,7 @@ def follow(equations: Equations, problem: Problem, claims: Sequence[Claim]) -> R
     follower = Follower(equations, problem)
     patience = max(PATIENCE * max(claim.steps for claim in claims), MOST_IRREGULAR_STEPS)
     steps, work, earlier, seen = FIRST_STEPS, 0, None, "it did not outlast its inputs and delays"
+    end: Ending | None = None
     since_restart = 0  # steps under the present solver; each window is as long as all of them
     while work < MOST_STEPS and follower.t < FOREVER:
         before, taken = follower.peak.max(), follower.steps
@@ -90,7 +91,9 @@ def follow(equations: Equations, problem: Problem, claims: Sequence[Claim]) -> R
                 seen += described(evidence, ~claims[held].survives)
                 return Run(Finding(Outcome.AGREE, seen, held))
             why = objections[0] if len(claims) == 1 else "it is none of the cell's attractors"
-            if end := ending(evidence, work >= min(patience, MOST_STEPS)):
+            # An orbit that has only just arrived has not had the two windows that a claim needs.
+            arrived, end = end, ending(evidence, work >= min(patience, MOST_STEPS // 2))
+            if end and (evidence.is_idle or arrived and arrived[:2] == end[:2]):
                 finding = Finding(Outcome.DISAGREE, f"{why}: the orbit ends on {end.words}")
                 return Run(finding, end, twins.movable(follower) | ~np.array(end.survives))
             seen = f"by t = {follower.t:.4g}, {why}: {described(evidence)}"

@@ -67,7 +67,7 @@ def _beside_border(labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """For labels (cells, columns), whether a neighbour along some axis has others."""
     grid, beside = labels.reshape(*shape, -1), np.zeros(shape, bool)
     for axis in range(len(shape)):
-        differs = np.moveaxis(np.diff(grid, axis=axis).any(axis=-1), axis, 0)
+        differs = np.diff(np.moveaxis(grid, axis, 0), axis=0).any(axis=-1)
         along = np.moveaxis(beside, axis, 0)
         along[1:] |= differs
         along[:-1] |= differs

@@ -5,10 +5,11 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 
 from sweeps import devices
 from sweeps.errors import InputError
@@ -25,12 +26,9 @@ from sweeps.verification.claims import Claim, Finding, Outcome
 from sweeps.verification.following import RTOL, Follower
 from sweeps.verification.sampling import sample
 
-if TYPE_CHECKING:
-    import xarray as xr
-
 
 def verify(
-    result: "xr.Dataset | str | os.PathLike[str]",
+    result: xr.Dataset | str | os.PathLike[str],
     *,
     cells: int = 64,
     model: Model | str | None = None,
@@ -51,7 +49,7 @@ def verify(
         seen from one of the `[starts]`, the cell also has that `start`.
     """
     count = whole(cells, "cells", 1)
-    dataset = result if hasattr(result, "data_vars") else load(result)  # type: ignore[arg-type]
+    dataset = result if isinstance(result, xr.Dataset) else load(result)
     grid = stored_grid(dataset.attrs, model, "Verifying needs")
     equations = Equations(grid.model, frozen_as_stored(dataset.attrs, grid).model)
     dataset = _whole(dataset, grid)
@@ -73,7 +71,7 @@ def verify(
     }
 
 
-def _whole(result: "xr.Dataset", grid: Grid) -> "xr.Dataset":
+def _whole(result: xr.Dataset, grid: Grid) -> xr.Dataset:
     """The result with its dimensions in the grid's order. A part of one is refused."""
     dims = [axis.dim for axis in grid.axes]
     sizes = dict(zip(dims, grid.shape, strict=True)) | {"state": len(grid.model.states)}
@@ -82,7 +80,7 @@ def _whole(result: "xr.Dataset", grid: Grid) -> "xr.Dataset":
     return result.sel({axis.dim: axis.values for axis in grid.axes}).transpose(*dims, ...)
 
 
-def _entry(grid: Grid, equations: Equations, result: "xr.Dataset", index: int) -> dict[str, Any]:
+def _entry(grid: Grid, equations: Equations, result: xr.Dataset, index: int) -> dict[str, Any]:
     position = np.unravel_index(index, grid.shape) if grid.axes else ()
     cell = result.isel({a.dim: i for a, i in zip(grid.axes, position, strict=True)}).load()
     with jax.enable_x64(True), devices.on_cpu():
@@ -102,7 +100,7 @@ def _entry(grid: Grid, equations: Equations, result: "xr.Dataset", index: int) -
 
 
 def _finding(
-    grid: Grid, equations: Equations, own: Problem, starts: list[Problem], cell: "xr.Dataset"
+    grid: Grid, equations: Equations, own: Problem, starts: list[Problem], cell: xr.Dataset
 ) -> Finding:
     claim, rtol = Claim.of_cell(cell), grid.settings.rtol
     noisy = equations.model.noise is not None and bool(equations.has_noise(own))
@@ -119,7 +117,7 @@ def _finding(
     return finding._replace(seen=f"{finding.seen}; {shares.seen}")
 
 
-def _contradiction(equations: Equations, problem: Problem, cell: "xr.Dataset", noisy: bool) -> str:
+def _contradiction(equations: Equations, problem: Problem, cell: xr.Dataset, noisy: bool) -> str:
     """How the cell's own variables cannot all be true, or ""."""
     regime, kind = (Label(int(cell[name])) for name in ("regime", "attractor"))
     named, survives = f"its attractor is {kind.name.lower()}", cell["survives"].values.astype(bool)

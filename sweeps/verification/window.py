@@ -30,10 +30,10 @@ class Window:
     def since(self, t: float) -> Self:
         """The part from `t` on."""
         first = max(int(np.searchsorted(self.starts, t, "right")) - 1, 0)
-        return type(self)(*(x[first:] for x in self._arrays), self.end)
+        return self._from_step(first)
 
     def later_half(self) -> Self:
-        return type(self)(*(x[len(self.starts) // 2 :] for x in self._arrays), self.end)
+        return self._from_step(len(self.starts) // 2)
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """The states (times, states). At a jump they are those after it."""
@@ -79,9 +79,9 @@ class Window:
         weights = (shares[:, None] ** powers - skipped[:, None] ** powers) / powers
         return np.einsum("s,sk,skn->n", part.lengths, weights, part.coefficients) / duration
 
-    @property
-    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.starts, self.lengths, self.coefficients
+    def _from_step(self, first: int) -> Self:
+        starts, lengths = self.starts[first:], self.lengths[first:]
+        return type(self)(starts, lengths, self.coefficients[first:], self.end)
 
     @cached_property
     def _spans(self) -> np.ndarray:
