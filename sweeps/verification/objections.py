@@ -179,13 +179,15 @@ def _of_irregular(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> str:
     wanted = np.clip(claim.steps, LEAST_IRREGULAR_STEPS, MOST_IRREGULAR_STEPS)
     if not (bounded & (evidence.swings(window) > EXACT * evidence.sizes())).any():
         return "it does not oscillate"
+    is_torus = claim.kind == Label.TORUS
     if follower.steps < wanted:
         return "it has not run for long enough"
     if returns(follower, window, bounded).exact_loops(evidence.exact):
         return "it repeats"
     if why := _of_ranges(claim, evidence, bounded, window.duration):
         return why
-    is_torus = claim.kind == Label.TORUS
+    if not is_torus and follower.t < twins.time_needed(claim.exponent):
+        return "it has not run for long enough to show so weak an exponent"
     parting = twins.exponent(follower, window, bounded, follower.steps // (1 + is_torus))
     if is_torus:
         return "twin orbits part" if parting else ""

@@ -13,8 +13,8 @@ from sweeps.verification.window import Window
 
 # Distances, as shares of the orbit's size. The exponent is measured from the first passage of
 # NEAR to that of APART, so the twin has turned into the growing direction, and chance helps both.
-NUDGE, NEAR, APART = 1e-9, 1e-6, 1e-3
-TRIALS = 12
+NUDGE, NEAR, APART = 1e-8, 1e-6, 1e-3
+LEAST_TRIALS, MOST_TRIALS = 2, 12
 FIRST_STEPS = 256
 SMOOTHING = 9  # steps: at a spike or a jump, two close orbits are far apart for a moment
 
@@ -62,14 +62,18 @@ def parting_time(
 def exponent(follower: Follower, window: Window, chosen: np.ndarray, steps: int) -> Exponent | None:
     """From twins along a copy of the orbit, for so many steps. None unless they part repeatedly."""
     orbit, last, times = follower.moved(0 * follower.u), follower.steps + steps, list[float]()
-    while len(times) < TRIALS and orbit.steps < last:
+    while len(times) < MOST_TRIALS and orbit.steps < last:
         time = parting_time(orbit, window, chosen, last - orbit.steps, len(times))
         if time is None:
             break
         times.append(time)
-    if len(times) < 3 or not np.mean(times) > 0:
+    if len(times) < LEAST_TRIALS or not np.mean(times) > 0:
         return None
     value = math.log(APART / NEAR) / float(np.mean(times))
-    return Exponent(
-        value, value * float(np.std(times, ddof=1) / np.mean(times)) / len(times) ** 0.5
-    )
+    scatter = max(float(np.std(times, ddof=1) / np.mean(times)), 1 / len(times))
+    return Exponent(value, value * scatter / len(times) ** 0.5)
+
+
+def time_needed(exponent: float) -> float:
+    """The time in which twins would part often enough to measure this exponent."""
+    return (LEAST_TRIALS + 1) * math.log(APART / NUDGE) / exponent if exponent > 0 else 0
