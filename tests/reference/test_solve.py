@@ -102,6 +102,7 @@ def test_second_derivatives_and_a_value_that_the_model_closes_over():
     assert second == approx(jax.hessian(exact)(0.7), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_with_a_stiff_cell_and_one_that_blows_up():
     @model(states={"x": 1.0}, params={"a": 0.0, "k": 1.0})
     def quadratic(t, u, p):
@@ -206,6 +207,7 @@ def test_a_delay_of_any_length(tau):
     assert solve(delayed_decay, {"tau": tau}, 4.5).x == approx(exact, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_derivative_by_a_delay_even_of_zero():
     slopes = jax.grad(lambda a, tau: solve(delayed_decay, {"a": a, "tau": tau}, 4.5).x, (0, 1))
     exact = jax.grad(lambda a, tau: delayed_formula(a, tau, 4.5, 6), (0, 1))
@@ -213,6 +215,7 @@ def test_the_derivative_by_a_delay_even_of_zero():
     assert slopes(1.0, 0.0)[1] == approx(-4.5 * math.exp(-4.5), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_sliding_along_a_switch_is_followed_but_not_differentiated():
     assert approx(400, rel=2e-4) == solve(harvested, None, 30.0).N
     with pytest.raises(AnalysisError, match="slides along a switch"):
@@ -231,6 +234,7 @@ def test_the_derivative_through_a_switch_of_the_state():
     assert jax.grad(final)(400.0) == approx(jax.grad(exact)(400.0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_population_comes_back_from_far_below_any_absolute_tolerance():
     @model(states={"x": 1.0}, params={"T": 2 * math.pi}, forcing_period="T")
     def seasonal(t, u, p):
@@ -275,9 +279,11 @@ def test_noise_of_zero_is_none_and_a_path_has_derivatives():
 @pytest.mark.slow
 def test_noise_around_an_equilibrium_dies_away_there():
     levels = {"k": 2.5, "sigma1": 0.1, "sigma2": 0.1, "sigma3": 0.1}
-    end = solve("two_predators", levels, 300.0)
-    np.testing.assert_allclose(end, sweeps.equilibrium("two_predators", levels, end), rtol=1e-6)
-    assert solve("two_predators", levels, 1.0).x != solve("two_predators", levels, 1.0, seed=1).x
+    start = {"x": 0.3, "y": 0.7, "z": 0.3}  # from further away, the noise takes x through zero
+    one, other = (solve("two_predators", levels, [1.0, 600.0], start, seed=s) for s in (0, 1))
+    root = sweeps.equilibrium("two_predators", levels, start)
+    np.testing.assert_allclose(np.array(one)[:, 1], root, rtol=1e-6)
+    assert one.x[0] != other.x[0]
 
 
 def test_a_model_file_with_a_start_that_follows_a_parameter(tmp_path):
