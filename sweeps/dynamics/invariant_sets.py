@@ -6,7 +6,9 @@ would grow. Such sets are suggested by a cell's start, screened at a few points,
 invariant term by term. What cannot be proved is not claimed.
 """
 
+import math
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -28,6 +30,10 @@ ROUNDING = 2.0**-ROUNDING_BITS  # relative: a start that is this near a set is m
 OFF_THE_SET = 1e-6  # relative: far beyond rounding, and near enough for the linear terms to decide
 SAMPLES = 3  # generic points at which a total's return to its level is compared
 REFINEMENTS = 4  # of the classes of equal states; those that still split are left to the proof
+MOST_WEIGHTED = 12  # states, beyond which Euler's directions are too alike to show a plane
+EULER_STEP = 0.5  # of the state that changes fastest
+PLANAR = 1e-12  # of their spread: directions that leave a plane by less lie in it
+MOST_DENOMINATOR = 1000  # of a ratio of two units, besides powers of 10
 MOST_NUMBERS = 2**22  # nodes times cells that are screened at once
 
 Rows = NDArray[np.int64]
@@ -39,6 +45,7 @@ class Total(NamedTuple):
     start: int
     stop: int
     power: int
+    weights: tuple[float, ...] = ()  # of a sum whose states have different units
 
     @property
     def rows(self) -> slice:
@@ -46,7 +53,12 @@ class Total(NamedTuple):
 
     def of(self, u: Any) -> Any:
         """Its value at the states (states, cells), in NumPy or in JAX."""
-        return (u[self.rows] ** self.power).sum(axis=0)
+        return self.weighted(u**self.power).sum(axis=0)
+
+    def weighted(self, values: Any) -> Any:
+        """Its own rows of some values (states, cells), each times its weight."""
+        rows = values[self.rows]
+        return np.array(self.weights)[:, None] * rows if self.weights else rows
 
 
 class InvariantSet(NamedTuple):
@@ -79,7 +91,8 @@ def _totals(model: Model, cells: Cells) -> dict[Total, Mask]:
     """The totals to hold, each with its cells. Of two that overlap, the shorter is taken."""
     held: dict[Total, Mask] = {}
     taken = np.zeros(cells.initial.shape, bool)
-    for total, suggested in sorted(_steady_at_start(model, cells), key=_length):
+    candidates = [*_steady_at_start(model, cells), *_weighted_sums(model, cells)]
+    for total, suggested in sorted(candidates, key=_length):
         holds = suggested & ~taken[total.rows].any(axis=0)
         if holds.any():
             holds[holds] = _may_repel(model, take(cells, holds), total)
@@ -131,6 +144,40 @@ def _steady_at_start(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]
                     yield total, steady[last]
 
 
+def _weighted_sums(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]:
+    """The sums with unequal weights that the first cell keeps, each with the cells to try it on.
+
+    Euler steps of any length stay on an invariant plane, so their directions span it.
+    """
+    n, u, params = len(model.states), cells.initial[:, :1], cells.params[:, :1]
+    if n > MOST_WEIGHTED:
+        return
+    size, directions = np.where(u == 0, 1, np.abs(u)), []
+    for _ in range(n + 1):
+        change = np.mean(_rates(model, params, u, range(n), 0.0), axis=0) - u * model.discrete
+        directions.append(change / size / np.abs(change / size).max())
+        u = u + EULER_STEP * change / np.abs(change / np.where(u == 0, size, u)).max()
+    if not np.isfinite(directions).all():
+        return
+    _, spreads, axes = np.linalg.svd(np.hstack(directions).T)
+    normals = axes[spreads <= PLANAR * spreads[0]].T
+    # Sums that share no state make this projector block diagonal, and a row of it is their weights.
+    for start, normal in enumerate(normals @ normals.T):
+        rows = np.flatnonzero(np.abs(normal) > PLANAR**0.5)
+        if len(rows) < 2 or rows.tolist() != list(range(start, start + len(rows))):
+            continue
+        weights = normal[rows] / size[rows, 0]
+        if (weights > 0).all() and not np.allclose(weights, weights[0], atol=0):
+            total = Total(start, start + len(rows), 1, tuple(map(_simple, weights / weights[0])))
+            yield total, total.of(cells.initial) > 0
+
+
+def _simple(ratio: float) -> float:
+    """The nearest ratio of two units that a person would choose."""
+    decade = Fraction(10) ** round(math.log10(ratio))
+    return float((Fraction(ratio) / decade).limit_denominator(MOST_DENOMINATOR) * decade)
+
+
 def _may_repel(model: Model, cells: Cells, total: Total) -> Mask:
     """Whether a total is steady at a generic point of its level, and an error in it might grow.
 
@@ -143,7 +190,9 @@ def _may_repel(model: Model, cells: Cells, total: Total) -> Mask:
         u = u.copy()
         u[rows] *= (share * level / total.of(u)) ** (1 / power)
         rates = _rates(model, cells.params, u, range(total.start, total.stop), t)
-        return Interval(*(end.sum(axis=0) for end in _gain(model, u[rows], rates, power)))
+        weights = total.weighted(np.ones_like(u))
+        ends = _gain(model, u[rows], rates, power)
+        return Interval(*((weights * end).sum(axis=0) for end in ends))
 
     samples = list(_generic_points(cells.initial))
     steady = gain_at(*samples[0], 1).holds(0)
@@ -225,10 +274,12 @@ def _gaps(
     """The node of a total's distance from its level; with `rates`, of how fast that changes."""
     if rates is None:
         parts = [graph.add("pow", x, graph.constant(total.power)) for x in u[total.rows]]
-        parts.append(graph.constant(-level))
     else:
         pairs = zip(u[total.rows], rates[total.rows], strict=True)
         parts = [rate if total.power == 1 else graph.add("mul", x, rate) for x, rate in pairs]
+    for i, weight in enumerate(total.weights):
+        parts[i] = graph.add("mul", graph.constant(weight), parts[i])
+    parts += [graph.constant(-level)] if rates is None else []
     return [reduce(partial(graph.add, "add"), parts)]
 
 

@@ -61,7 +61,7 @@ def along(totals: Sequence[Total], u: PerState, log: chart.Log, rates: PerState)
     """
     for total in totals:
         weights = jnp.where(log, u**total.power, u ** (total.power - 1)) / total.of(u)
-        growth = (weights * rates)[total.rows].sum(axis=0)
+        growth = total.weighted(weights * rates).sum(axis=0)
         rates -= jnp.where(_members(total, len(u)), growth * jnp.where(log, 1, u), 0)
     return rates
 

@@ -2,7 +2,7 @@
 
 It is L-stable and of order 4, and needs one inverse a step and no iteration, so all lanes of a pool
 do the same work (Hairer and Wanner, Solving Ordinary Differential Equations II, section VI.4).
-The coefficients are Steinebach's (1995), which keep that order where a fast state follows a forcing
+The coefficients are Steinebach's (1993), which keep that order where a fast state follows a forcing
 or a delayed one. The original ones need three times the steps there.
 """
 
@@ -23,7 +23,7 @@ ERROR_ORDER = 4.0
 _GAMMA = 0.25
 _TIMES = (0.0, 0.75, 0.21, 0.63, 1.0, 1.0)
 _BY_TIME = (0.25, -0.5, -0.023504, -0.0362, 0.0, 0.0)
-_LAST = (-7.170454423024479, -4.741636671481785, -16.31002631330971, -1.062004044111401)
+_LAST = (-7.170454962423024, -4.741636671481785, -16.31002631330971, -1.062004044111401)
 _POINTS = (
     (),
     (3.0,),

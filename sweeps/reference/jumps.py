@@ -11,6 +11,7 @@ from sweeps.reference.deterministic import Steps
 from sweeps.reference.equations import Equations, Problem, Scalar, State
 from sweeps.reference.orbit import ROUNDING, Field
 from sweeps.reference.pieces import NODES
+from sweeps.reference.sliding import Surface
 from sweeps.reference.switches import switches
 
 SAMPLES = 64  # times at which the switches of time are read, in looking ahead
@@ -67,12 +68,17 @@ def first_crossing(field: Field, steps: Steps, heeds_switches: Array) -> tuple[C
     Also whether any switch of the state changes in them, heeded or not.
     """
     equations, _, problem, orbit, *_ = field
-    watched, pieces = switches(equations), steps.pieces
+    pieces, slides = steps.pieces, orbit.surface.switch >= 0
 
     def read(t: Scalar) -> tuple[Array, Array]:
         u = pieces.at(t)
-        branches = watched.of_state(t, u, problem, field.lagged(t, u)).branches
-        return equations.conditions(t, u, problem) >= 0, branches
+        above = equations.conditions(t, u, problem) >= 0
+        if not field.can_slide:
+            return above, field.switches_at(t, u).branches
+        # On a surface its own switch goes by rounding, and a slide ends when a side lets go.
+        sides = field.sides(orbit.surface, t, u)
+        branches = field.switches_at(t, jnp.where(slides, sides.points[0], u)).branches
+        return above, jnp.append(branches, slides & sides.pushes)
 
     def differ(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> Array:
         rises, switched = later[0] & ~earlier[0], later[1] != earlier[1]
@@ -87,6 +93,25 @@ def first_crossing(field: Field, steps: Steps, heeds_switches: Array) -> tuple[C
     low, high = bisect(lambda t: differ((above[first], branches[first]), read(t)), *bracket)
     u_low, u_high = (jnp.where(met, pieces.at(t), steps.u) for t in (low, high))
     return Crossing(low, high, u_low, u_high), (branches[1:] != branches[:-1]).any()
+
+
+def slide_or_leave(field: Field, crossing: Crossing, u: State) -> tuple[Surface, State]:
+    """The surface along which the orbit slides on from `u`, after a crossing and its events.
+
+    Also the state, put on that surface, or on the right side of one that it leaves.
+    """
+    before = field.switches_at(crossing.before, crossing.u_before)
+    changed = field.switches_at(crossing.after, crossing.u_after).branches != before.branches
+    first, old = changed.argmax(), field.orbit.surface
+    slid = old.switch >= 0
+    surface = Surface(
+        jnp.where(slid, old.switch, first), jnp.where(slid, old.level, before.levels[first])
+    )
+    sides = field.sides(surface, crossing.after, u)
+    slides = (slid | changed.any()) & sides.is_near & sides.pushes.all()
+    beside = jnp.where(sides.pushes[0], sides.points[1], sides.points[0])
+    u = jnp.where(slides, sides.points.mean(axis=0), jnp.where(slid & sides.is_near, beside, u))
+    return surface._replace(switch=jnp.where(slides, surface.switch, -1)), u
 
 
 class Jump(NamedTuple):
@@ -145,7 +170,7 @@ def shift_of(field: Field, crossing: Crossing, velocity: State) -> Scalar:
 
     def read(t: Scalar, u: State) -> tuple[Array, Array]:
         conditions = equations.conditions(t, u, problem)
-        both = watched.of_time(t, problem), watched.of_state(t, u, problem, field.lagged(t, u))
+        both = watched.of_time(t, problem), field.switches_at(t, u)
         timers = t * (1 + ROUNDING) - equations.next_firings(orbit.fired, problem)
         branches = [timers >= 0, conditions >= 0, *(part.branches for part in both)]
         levels = [timers, conditions, *(part.levels for part in both)]

@@ -11,10 +11,13 @@ from jaxtyping import Bool, Float, Int
 
 from sweeps.reference.equations import Equations, Lagged, Problem, Scalar, State
 from sweeps.reference.pieces import Past, Pieces
+from sweeps.reference.sliding import Sides, Surface, sides
+from sweeps.reference.switches import Reading, switches
 
 ROUNDING = 16 * np.finfo(float).eps  # of a time: two that were computed in different ways
 UNDERFLOW = 1e-280  # a smaller state is taken as zero, while its error can still be represented
 SMALL = 1e-3  # of its largest size: below it, the error of a state that changes sign is absolute
+LONG_PAST = 2**17  # steps, for a second try after the usual number proved too few
 
 
 class Method(NamedTuple):
@@ -61,6 +64,8 @@ class Orbit(NamedTuple):
     absolute_error: Bool[Array, "states"]  # near zero, its error cannot be kept relative
     fired: Int[Array, "timed_events"]  # how often each has
     last_fired: Float[Array, "conditions"]  # when each did
+    surface: Surface  # along which it slides
+    speed: Scalar  # the greatest in the last stretch, in largest sizes per unit of time
     chatter: Int[Array, ""]  # stretches in a row that met a switch at once
     stalled: Int[Array, ""]  # steps in a row that were lost in the rounding of t
     laboured: Int[Array, ""]  # recent steps that noise in the rates held short
@@ -85,6 +90,8 @@ def at_rest(equations: Equations, method: Method, problem: Problem, key: Array) 
         absolute_error=jnp.zeros(len(u), bool),
         fired=jnp.zeros(len(equations.timed_events), int),
         last_fired=jnp.full(len(equations.model.conditions), -jnp.inf),
+        surface=Surface(count - 1, zero),
+        speed=zero,
         chatter=count,
         stalled=count,
         laboured=count,
@@ -118,8 +125,33 @@ class Field(NamedTuple):
         """With the steps after `orbit.t`, or a guess at them, for a delay that is short."""
         return self._replace(pasts=tuple(past.followed_by(ahead) for past in self.pasts))
 
-    def __call__(self, t: Scalar, u: State, _: object = None) -> State:
+    @property
+    def can_slide(self) -> bool:
+        """Noise leaves a switch at once, and an orbit that is differentiated stops there."""
+        return switches(self.equations).in_state and not (
+            self.method.noisy or self.method.differentiated
+        )
+
+    def __call__(self, t: Scalar, u: State) -> State:
+        if not self.can_slide:
+            return self.drift(t, u)
+        surface = self.orbit.surface
+        return jax.lax.cond(
+            surface.switch >= 0, lambda t, u: self.sides(surface, t, u).velocity, self.drift, t, u
+        )
+
+    def drift(self, t: Scalar, u: State) -> State:
         return self.equations.drift(t, u, self.problem, self.lagged(t, u))
+
+    def switches_at(self, t: Scalar, u: State) -> Reading:
+        return switches(self.equations).of_state(t, u, self.problem, self.lagged(t, u))
+
+    def sides(self, surface: Surface, t: Scalar, u: State) -> Sides:
+        def level(t: Scalar, u: State) -> Scalar:
+            return self.switches_at(t, u).levels[surface.switch] - surface.level
+
+        sizes = jnp.where(self.equations.populations, jnp.abs(u), self.orbit.peak)
+        return sides(level, self.drift, t, u, sizes)
 
     def lagged(self, t: Scalar, u: State) -> Lagged:
         """The computed states at `t` less each delay."""

@@ -22,12 +22,11 @@ from sweeps.model import Model, state_tuple, time_of
 from sweeps.model import times as declared_times
 from sweeps.reference.derivatives import Function, by_jacobians
 from sweeps.reference.equations import Equations, Problem
-from sweeps.reference.orbit import FAILURES, Method, Status
+from sweeps.reference.orbit import FAILURES, LONG_PAST, Method, Status
 from sweeps.reference.switches import switches
 from sweeps.reference.trajectory import Trajectory, integrate, iterate, known
 
 RTOL = 1e-10
-LONG_PAST = 2**18  # steps, for a second try after the usual number proved too few
 _PLACE = "sweeps.solve"
 
 

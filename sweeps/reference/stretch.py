@@ -13,6 +13,7 @@ from sweeps.reference.jumps import (
     first_crossing,
     next_switch_in_time,
     shift_of,
+    slide_or_leave,
 )
 from sweeps.reference.orbit import ROUNDING, UNDERFLOW, Field, Method, Orbit, Status, at_rest
 from sweeps.reference.pieces import Pieces
@@ -33,9 +34,7 @@ RESTART = 0.01  # of the time since an event last fired: the first step after it
 PILE_UP = 1e-10  # of the time so far: an event that fires again so soon will never stop
 MOST_STALLED = 4096  # steps
 CHATTERING = 4  # stretches in a row that meet a switch within their first two steps
-SLIDING_ERROR = (
-    1e-4  # of its largest size, by which a state zigzags about a switch that it slides on
-)
+ZIGZAG = 1e-4  # of its largest size, by which a state that chatters may pass a switch
 
 
 def begin(equations: Equations, method: Method, problem: Problem, key: Array) -> Orbit:
@@ -106,6 +105,12 @@ def next_stretch(
         steps=orbit.steps + jnp.maximum(steps.attempts, 1),
     )
     moved, piles_up = _across(field, moved, crossing)
+    if field.can_slide:
+        surface, u = slide_or_leave(field, crossing, moved.u)
+        begins = surface.switch > orbit.surface.switch
+        slopes = jnp.abs(pieces.coefficients[:, 1]) / pieces.length[:, None]
+        speed = _relative_speed(equations, moved, slopes)
+        moved = moved._replace(u=u, surface=surface, speed=speed, chatter=chatter * ~begins)
     failures = {
         Status.NOT_FINITE: failed | ~jnp.isfinite(moved.u).all(),
         Status.EVENTS_PILE_UP: piles_up,
@@ -142,12 +147,16 @@ def _step_limits(field: Field, velocity: State, rate: Scalar) -> StepLimits:
         longest = jnp.minimum(longest, jnp.maximum(STEP_OF_DERIVATIVES / rate, patient))
     shortest = ROUNDING * jnp.maximum(orbit.t, orbit.first_dt)
     if switches(equations).in_state:
-        # Where both sides push towards a switch, short steps zigzag about Filippov's solution.
-        size = jnp.where(equations.angles, 1, orbit.peak)
-        speed = jnp.where(size > 0, jnp.abs(velocity) / size, 0).max()
-        zigzag = jnp.minimum(SLIDING_ERROR / speed, jnp.minimum(1 / rate, 10 * orbit.dt))
+        # Where two switches hold it, or it spirals into one, short steps zigzag about its path.
+        speed = jnp.maximum(_relative_speed(equations, orbit, velocity), orbit.speed)
+        zigzag = jnp.minimum(ZIGZAG / speed, jnp.minimum(1 / rate, 10 * orbit.dt))
         shortest = jnp.where(orbit.chatter >= CHATTERING, jnp.maximum(shortest, zigzag), shortest)
     return StepLimits(shortest, longest)
+
+
+def _relative_speed(equations: Equations, orbit: Orbit, velocities: Array) -> Scalar:
+    size = jnp.where(equations.angles, 1, orbit.peak)
+    return jnp.where(size > 0, jnp.abs(velocities) / size, 0).max()
 
 
 def _finite_part(orbit: Orbit, steps: Steps) -> tuple[Steps, Array]:

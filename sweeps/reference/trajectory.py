@@ -90,7 +90,9 @@ def _fill(
 ) -> _Progress:
     def goes_on(progress: _Progress) -> Array:
         orbit = progress.orbit
-        too_stiff = orbit.stiff & (times[-1] - orbit.t > WORTH_COMPILING * orbit.dt)
+        far = times[-1] - orbit.t > WORTH_COMPILING * orbit.dt
+        fills_past = 2 * equations.delays(problem).max(initial=0) > method.past_capacity * orbit.dt
+        too_stiff = orbit.stiff & (far | fills_past)
         return _is_unfinished(orbit, times) & (method.implicit | method.noisy | ~too_stiff)
 
     def advance(progress: _Progress) -> _Progress:

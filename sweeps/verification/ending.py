@@ -34,7 +34,7 @@ def ending(evidence: Evidence, irregular_too: bool) -> Ending | None:
     long_enough = follower.steps >= LEAST_STEPS or follower.method.implicit or evidence.is_idle
     if not long_enough or not chosen.any() and not lost.any():
         return None
-    at_rest = SAME_STATE if follower.slides else EXACT
+    at_rest = SAME_STATE if follower.zigzags else EXACT
     if not (chosen & (swings > at_rest * sizes)).any():
         if follower.is_held_back and not evidence.is_idle:
             return None
@@ -47,7 +47,7 @@ def ending(evidence: Evidence, irregular_too: bool) -> Ending | None:
             kind, words = Label.LIMIT_CYCLE, f"a cycle of period {laps.period(loops):.6g}"
         elif not irregular_too or drift > MARGINS[Label.CHAOS].extreme:
             return None
-        elif parting := twins.exponent(follower, window, chosen, follower.steps // 2):
+        elif parting := twins.exponent(follower, window, chosen, follower.steps_of_solver // 2):
             kind, words = Label.CHAOS, f"chaos with the exponent {parting.value:.2g}"
         elif drift <= SAME_STATE and len(laps.times) >= LEAST_LAPS and _fills(laps.closing(0.01)):
             kind, words = Label.TORUS, "a torus"

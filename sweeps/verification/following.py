@@ -21,6 +21,7 @@ from sweeps.reference.stretch import CHATTERING, begin, next_stretch
 from sweeps.verification.window import Window
 
 RTOL = 1e-8  # a hundredth of the engine's default
+EXPLICIT = Method(RTOL)
 STEPS_PER_CALL = 2048
 MOST_KEPT = 2**22  # numbers of a window; of a longer one, only the end is kept
 LONGEST_SPAN = 1e3  # times the time so far: a window's, where steps grow without limit
@@ -33,10 +34,11 @@ _compiling = threading.Lock()
 class Follower:
     """An orbit that can be continued, copied and nudged."""
 
-    def __init__(self, equations: Equations, problem: Problem) -> None:
-        self.equations, self.problem, self.method = equations, problem, Method(RTOL)
-        self.orbit: Orbit = compiled(_begin, equations, self.method, problem)(problem)
-        self.start = self.u
+    def __init__(self, equations: Equations, problem: Problem, method: Method = EXPLICIT) -> None:
+        self.equations, self.problem, self.method = equations, problem, method
+        begin = compiled(_begin, equations, method._replace(implicit=False), problem)
+        self.orbit: Orbit = begin(problem)
+        self.start, self._earlier_steps = self.u, 0
 
     @property
     def t(self) -> float:
@@ -55,11 +57,16 @@ class Follower:
         return int(self.orbit.steps)
 
     @property
+    def steps_of_solver(self) -> int:
+        """Those since it turned implicit, if it has."""
+        return self.steps - self._earlier_steps
+
+    @property
     def status(self) -> Status:
         return Status(int(self.orbit.status))
 
     @property
-    def slides(self) -> bool:
+    def zigzags(self) -> bool:
         """Whether it zigzags about a switch, and so is less accurate."""
         return int(self.orbit.chatter) >= CHATTERING
 
@@ -87,7 +94,7 @@ class Follower:
     def unread(self) -> np.ndarray:
         """The states on which no rate depends, as far as a large change of each can tell."""
         arguments = self.problem, self.orbit.t, self.u
-        return np.asarray(compiled(_unread, self.equations, Method(RTOL), *arguments)(*arguments))
+        return np.asarray(compiled(_unread, self.equations, EXPLICIT, *arguments)(*arguments))
 
     @cached_property
     def forcing_period(self) -> float | None:
@@ -100,7 +107,7 @@ class Follower:
         return max(periods) * math.lcm(*(ratio.denominator for ratio in ratios))
 
     def turn_implicit(self) -> None:
-        self.method = self.method._replace(implicit=True)
+        self.method, self._earlier_steps = self.method._replace(implicit=True), self.steps
 
     def moved(self, change: np.ndarray) -> Self:
         """A copy whose present state is changed by so much."""

@@ -65,7 +65,7 @@ class Evidence(NamedTuple):
         """What each state's distances are relative to. Only a population's may be its tiny self."""
         follower, equations = self.follower, self.follower.equations
         present = np.maximum(self.window.high, -self.window.low)
-        least = follower.peak * (1 if follower.slides else np.where(equations.populations, 0, 0.1))
+        least = follower.peak * (1 if follower.zigzags else np.where(equations.populations, 0, 0.1))
         return np.where(equations.angles, 1, np.maximum(present, least)) + np.finfo(float).tiny
 
     def swings(self, window: Window) -> np.ndarray:
@@ -129,7 +129,7 @@ def _of_equilibrium(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> st
     swing, before = (
         np.max(evidence.swings(w) / sizes, where=bounded, initial=0) for w in evidence[1:]
     )
-    if swing > SAME_STATE or swing > max(SHRINKS * before, EXACT) and not follower.slides:
+    if swing > SAME_STATE or swing > max(SHRINKS * before, EXACT) and not follower.zigzags:
         return "it does not come to rest"
     offset = np.where(
         follower.equations.angles, _on_circle(follower.u - claim.mean), follower.u - claim.mean
@@ -180,7 +180,7 @@ def _of_irregular(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> str:
     if not (bounded & (evidence.swings(window) > EXACT * evidence.sizes())).any():
         return "it does not oscillate"
     is_torus = claim.kind == Label.TORUS
-    if follower.steps < wanted:
+    if follower.steps_of_solver < (LEAST_IRREGULAR_STEPS if follower.method.implicit else wanted):
         return "it has not run for long enough"
     if returns(follower, window, bounded).exact_loops(evidence.exact):
         return "it repeats"
@@ -188,7 +188,7 @@ def _of_irregular(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> str:
         return why
     if not is_torus and follower.t < twins.time_needed(claim.exponent):
         return "it has not run for long enough to show so weak an exponent"
-    parting = twins.exponent(follower, window, bounded, follower.steps // (1 + is_torus))
+    parting = twins.exponent(follower, window, bounded, follower.steps_of_solver // (1 + is_torus))
     if is_torus:
         return "twin orbits part" if parting else ""
     if not parting:

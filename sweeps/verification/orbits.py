@@ -7,16 +7,16 @@ import numpy as np
 
 from sweeps.labels import Label
 from sweeps.reference.equations import Equations, Problem
-from sweeps.reference.orbit import FAILURES, Status
+from sweeps.reference.orbit import FAILURES, LONG_PAST, Method, Status
 from sweeps.verification import twins
 from sweeps.verification.claims import Claim, Finding, Outcome
 from sweeps.verification.ending import Ending, described, ending
-from sweeps.verification.following import Follower
+from sweeps.verification.following import EXPLICIT, Follower
 from sweeps.verification.objections import MOST_IRREGULAR_STEPS, Evidence, objection
 
 FIRST_STEPS = 128
 MOST_STEPS = 2**20  # a few seconds' worth for a small model
-IMPLICIT_COST = 16  # explicit steps, for one implicit step
+IMPLICIT_COST = 8  # explicit steps, for one implicit step
 MOST_HELD_BACK = 2**18  # explicit steps, while the orbit may yet arrive without the implicit solver
 CREEPING = 1e-6  # of its size in a step: at this pace it would not
 PATIENCE = 64  # times the engine's steps: an irregular orbit that lasts so long is no transient
@@ -34,7 +34,7 @@ _NAMES = {
 
 
 class Run(NamedTuple):
-    """One orbit's finding, where it ended if it disagrees, and which states may be nudged."""
+    """One orbit's finding, its end if that needs confirming, and which states may be nudged."""
 
     finding: Finding
     ending: Ending | None = None
@@ -46,6 +46,7 @@ def check(equations: Equations, problem: Problem, claims: Sequence[Claim], rtol:
 
     It disagrees only if the orbits from nudged starts all end as it does. Otherwise the cell lies
     on a basin's edge, or has a chaotic transient, and either solver's error may decide its end.
+    The same is asked of a divergence, which rounding may cause by leaving an invariant set.
     """
     finding, end, movable = follow(equations, problem, claims)
     if end is None:
@@ -67,19 +68,22 @@ def nudged_starts(problem: Problem, rtol: float, movable: np.ndarray | None) -> 
 
 
 @np.errstate(all="ignore")
-def follow(equations: Equations, problem: Problem, claims: Sequence[Claim]) -> Run:
+def follow(
+    equations: Equations, problem: Problem, claims: Sequence[Claim], method: Method = EXPLICIT
+) -> Run:
     """Follow one orbit until it bears out a claim, has ended elsewhere, or has taken too long."""
-    follower = Follower(equations, problem)
+    follower = Follower(equations, problem, method)
     patience = max(PATIENCE * max(claim.steps for claim in claims), MOST_IRREGULAR_STEPS)
-    steps, work, earlier, seen = FIRST_STEPS, 0, None, "it did not outlast its inputs and delays"
+    work, earlier, seen = 0, None, "it did not outlast its inputs and delays"
     end: Ending | None = None
-    since_restart = 0  # steps under the present solver; each window is as long as all of them
     while work < MOST_STEPS and follower.t < FOREVER:
         before, taken = follower.peak.max(), follower.steps
-        window = follower.advance(steps).later_half()
+        window = follower.advance(max(follower.steps_of_solver, FIRST_STEPS)).later_half()
         work += (follower.steps - taken) * (IMPLICIT_COST if follower.method.implicit else 1)
-        since_restart += follower.steps - taken
-        steps = max(since_restart, FIRST_STEPS)
+        if follower.status == Status.PAST_FULL and method.past_capacity < LONG_PAST:
+            if follower.is_held_back:
+                return follow(equations, problem, claims, method._replace(implicit=True))
+            return follow(equations, problem, claims, method._replace(past_capacity=LONG_PAST))
         if (follower.unbounded & ~_endless(claims)).any() or follower.status != Status.RUNNING:
             return _broken_off(follower, claims, before)
         evidence = Evidence(follower, window, earlier or window)
@@ -101,7 +105,6 @@ def follow(equations: Equations, problem: Problem, claims: Sequence[Claim]) -> R
                 break
         if follower.is_held_back and (work >= MOST_HELD_BACK or _creeps(evidence)):
             follower.turn_implicit()
-            steps, since_restart = FIRST_STEPS, 0
         earlier = window
     return Run(Finding(Outcome.INCONCLUSIVE, seen))
 
@@ -128,7 +131,7 @@ def _broken_off(follower: Follower, claims: Sequence[Claim], earlier_peak: float
     seen = f"{name} grows without bound, to {follower.peak.max():.2g} by t = {follower.t:.6g}"
     for number, claim in enumerate(claims):
         if claim.kind == Label.DIVERGED:
-            return Run(Finding(Outcome.AGREE, seen, number))
+            return Run(Finding(Outcome.AGREE, seen, number), Ending(Label.DIVERGED, (), seen))
     if (follower.equations.populations & (follower.u == 0) & (follower.peak > 0)).any():
         return Run(Finding(Outcome.INCONCLUSIVE, f"{seen}, after a population underflowed"))
     return Run(Finding(Outcome.DISAGREE, seen), Ending(Label.DIVERGED, (), seen))

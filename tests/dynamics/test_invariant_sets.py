@@ -46,6 +46,16 @@ def test_a_total_is_held_in_the_cells_that_start_on_its_level():
     assert found == [simplex(2), FREE, simplex(2), simplex(2), FREE]
 
 
+def test_a_total_is_held_in_any_units():
+    @sweeps.model(states={"x": 30.0, "y": 9e-7})
+    def in_units(t, u, p):
+        x, y = u.x / 300, u.y / 1e-6
+        first, second = -x - 3 * y, -2 * y
+        return u.x * (first - x * first - y * second), u.y * (second - x * first - y * second)
+
+    assert sets_of(in_units, x=[30, 31]) == [InvariantSet((Total(0, 2, 1, (1, 3e8)),)), FREE]
+
+
 def test_states_are_twins_in_the_cells_whose_start_and_parameters_are_symmetric():
     twins = InvariantSet(twins=(0, 0))
     found = sets_of(patches(), a=[2, 3, 2, 2], b=[2, 3, 3, 2], x=[0.5, 0.5, 0.5, 0.6])

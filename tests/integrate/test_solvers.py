@@ -58,6 +58,14 @@ def test_rodas_has_order_four_and_carries_tangents_as_well():
         np.testing.assert_allclose(-np.diff(found), order, atol=0.35)
 
 
+def test_rodas_follows_a_cubic_to_rounding():
+    def cubic(t, y, args):
+        return jnp.stack([1 + 0 * t, 3 * y[0] ** 2])
+
+    y, one = jnp.ones((2, 1)), jnp.ones(1)
+    np.testing.assert_allclose(rosenbrock.advance(cubic, one, one, y, None, y).y, [[2], [8]], 1e-13)
+
+
 @pytest.mark.parametrize("method", [*sorted(solvers.ode_solvers()), solvers.STIFF])
 def test_every_solver_can_be_traced_for_a_pool(method):
     y, h = jnp.ones((2, 4)), jnp.ones(4)

@@ -215,9 +215,28 @@ def test_the_derivative_by_a_delay_even_of_zero():
     assert slopes(1.0, 0.0)[1] == approx(-4.5 * math.exp(-4.5), rel=1e-6)
 
 
+def test_an_orbit_slides_along_a_switch_until_one_side_lets_go():
+    @model(states={"x": 0.5, "clock": 0.0}, signed=True)
+    def friction(t, u, p):
+        return u.clock / 4 - jnp.sign(u.x), 1.0
+
+    times = np.array([0.25, 1, 3.9, 4.1, 6])
+    exact = [0.25 + 0.25**2 / 8, 0, 0, 0.1**2 / 8, 0.5]
+    np.testing.assert_allclose(solve(friction, None, times).x, exact, atol=1e-9)
+
+
 @pytest.mark.slow
-def test_sliding_along_a_switch_is_followed_but_not_differentiated():
-    assert approx(400, rel=2e-4) == solve(harvested, None, 30.0).N
+def test_two_switches_hold_an_orbit_where_they_cross():
+    @model(states={"x": 0.5, "y": 1.0}, signed=True)
+    def relays(t, u, p):
+        return 0.3 - jnp.sign(u.x), 0.5 - jnp.sign(u.y)
+
+    np.testing.assert_allclose(solve(relays, None, [1.0, 3.0]), [[0, 0], [0.5, 0]], atol=3e-4)
+
+
+@pytest.mark.slow
+def test_sliding_is_not_differentiated():
+    assert approx(400, rel=1e-9) == solve(harvested, None, 30.0).N
     with pytest.raises(AnalysisError, match="slides along a switch"):
         jax.grad(lambda limit: solve(harvested, {"limit": limit}, 30.0).N)(400.0)
 
