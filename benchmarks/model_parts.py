@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 SIDE = 6  # cells along each of two axes
+MOST_FEATURES = 3  # besides units. One model with more can take as long as fifty others
 
 
 @dataclass
@@ -298,6 +299,8 @@ FEATURES: dict[Part, float] = {
 
 
 def fits(feature: Part, draft: Draft) -> bool:
+    if feature is not units and sum(f.__name__ in draft.parts for f in FEATURES) >= MOST_FEATURES:
+        return False
     if draft.discrete:
         return feature in (delay, angle, units)
     return not (draft.has_total and feature in (events, switch))

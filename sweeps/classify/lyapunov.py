@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from sweeps.classify import drift, extinction, failures, verdicts
 from sweeps.classify.extinction import Decline
-from sweeps.classify.scales import FINER, LEAST_LAPS, SMALL, STEADY, TIGHTEST_RTOL, TRACE
+from sweeps.classify.scales import CLOSED, FINER, LEAST_LAPS, SMALL, STEADY, TIGHTEST_RTOL, TRACE
 from sweeps.classify.windows import (
     LEAST_FLOOR,
     LEAST_NEAR,
@@ -38,6 +38,7 @@ from sweeps.numerics.lanes import choose
 from sweeps.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 
 FIRST_ESTIMATE = 2**15  # steps, in which a cycle has had its chance and most transients have died
+LONG_DRIFT = 2**18  # steps, by which shooting has caught up with a cycle that drifts
 STEPS = 70_000  # in the first estimate, for an error of about a percent; the next has twice that
 RESCALE = 2**10  # steps, in which no tangent can overflow
 BLOCKS = 16  # after one that lets the tangent turn
@@ -78,12 +79,12 @@ class Estimate(NamedTuple):
 
 
 class Winding(NamedTuple):
-    """A cell that may be on a torus, and is followed for two or three more runs."""
+    """A cell that may be on a torus, and is followed for two or more further runs."""
 
     runs: Lanes  # that have ended
     recurs: Flags
     compared: StateFlags  # the states that must keep their range
-    extent: Extent  # of those runs
+    extent: Extent  # with which the next run's is compared
 
 
 def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
@@ -91,7 +92,10 @@ def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
     track, returns, (after, steps) = window.track, window.returns, window.track.memory["exponent"]
     due = (window.spent >= after) & ~window.is_regular
     due &= _per_block(inputs, window.spent, steps) > 0
-    due &= (returns.count < LEAST_LAPS) | _are_irregular(returns)
+    # Even returns that then stop are those of a drifting cycle; but if that goes on, of a torus
+    # near a resonance.
+    lasting = window.spent >= LONG_DRIFT
+    due &= (returns.count < LEAST_LAPS) | _are_irregular(returns) | lasting
     due &= returns.reach >= NOISE**2 * window.run.tolerance.rtol  # or the solver may be the cause
     later = jnp.where(due, window.spent + 2 * steps, after), jnp.where(due, 2 * steps, steps)
     window = window._replace(track=track.remember(exponent=later))
@@ -201,6 +205,7 @@ def weigh(
     # The tolerance is tightened, or the solver's drift would cross a conservative system's tori.
     steps, rtol = RESCALE * estimate.rescaled, main.tolerance.rtol
     tighter = FINER if flow.implicit else MOST_TIGHTENING  # at a lower order, as many more steps
+    tighter = jnp.minimum(tighter / track.finer, 1)  # by which it is tighter already
     tolerance = main.tolerance._replace(rtol=jnp.maximum(rtol * tighter, TIGHTEST_RTOL))
     section = Section(
         *main.section[:2], track.weight * survives, jnp.minimum(track.near, LEAST_NEAR)
@@ -222,11 +227,12 @@ def weigh(
 
 
 def after_winding(
-    flow: Flow, inputs: Inputs, side: Run, winding: Winding, track: Track, spent: Counts
+    flow: Flow, inputs: Inputs, side: Run, main: Run, winding: Winding, track: Track, spent: Counts
 ) -> Move:
     """Settle the orbits that cover the same range twice, and recur without closing.
 
-    One that nearly does gets a last run, as long as the first two together.
+    Near a resonance a torus fills slowly, so the runs double for as long as their ranges nearly
+    agree. Otherwise the cell goes on from where they ended.
     """
     now, returns, runs_done = side.now, side.now.returns.rooted(), winding.runs + 1
     complete = now.steps == side.most
@@ -236,19 +242,25 @@ def after_winding(
     mismatch = jnp.where(winding.compared, moved / span, 0).max(axis=0)
     torus = (runs_done > 1) & recurs & (mismatch <= TORUS_RANGE)
 
-    steps = runs_done * side.most
-    again = (runs_done == 1) | (runs_done == 2) & (mismatch <= SMALL)
+    steps = jnp.minimum(runs_done, 2) * side.most
+    closes = (returns.count > 0) & (returns.best <= CLOSED / 10 * returns.reach) & ~recurs
+    again = (runs_done == 1) | (mismatch <= SMALL) & complete & ((runs_done == 2) | ~closes)
     # On a thin torus every lap is a near return, and only the nearer ones come unevenly.
     thin = (runs_done > 1) & (returns.count >= LEAST_LAPS) & ~_are_irregular(returns)
     nearer = jnp.maximum(returns.worst / returns.reach / 2, LEAST_NEAR)
     anchor = now.strobe or (now.lane.t, now.lane.y)
     section = Section(*anchor, side.section.weight, jnp.where(thin, nearer, TORUS_NEAR))
-    covered = choose(runs_done > 1, winding.extent.merged(now.extent), now.extent)
+    onward = Section(*anchor, main.section.weight, main.section.near)
+    onward_run = runs.start(
+        flow, now.lane, main.tolerance, onward, main.most, exact=not flow.shoots
+    )
+    covered = choose(runs_done == 2, winding.extent.merged(now.extent), now.extent)
     return move(
         (failures.has_outgrown_history(flow, side), failures.HAND_ON),
         (torus, Go.DONE),
         (again & (spent + steps <= inputs.limit), WIND),
         side=runs.start(flow, now.lane, side.tolerance, section, steps),
+        main=choose(complete, onward_run, main),
         winding=Winding(runs_done, recurs, winding.compared, covered),
         track=track.remember(exponent=(spent + side.most, track.memory["exponent"][1])),
     )

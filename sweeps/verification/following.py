@@ -81,10 +81,13 @@ class Follower:
         return self.peak >= UNBOUNDED * max(np.abs(self.start).max(), 1)
 
     @cached_property
+    def longest_delay(self) -> float:
+        return float(np.asarray(self.equations.delays(self.problem)).max(initial=0))
+
+    @property
     def memory(self) -> float:
         """The longest delay or period. A shorter window can hide what is to come."""
-        delays = np.asarray(self.equations.delays(self.problem))
-        return float(np.max(delays, initial=self.forcing_period or 0))
+        return max(self.longest_delay, self.forcing_period or 0)
 
     @cached_property
     def inputs_end(self) -> float:

@@ -11,6 +11,7 @@ from sweeps.verification.window import Window
 RARE = 1e-3  # of its largest size: a population this rare, falling at its stated rate, is lost
 GONE = 1e-9  # and this rare, one for which no rate is stated; it no longer affects the others
 SEED = 1e-100  # of its largest size: where one that has underflowed is put back, to be measured
+MOST_REFILLING = 2**13  # steps, in which its past fills again too
 BLOCKS = 8  # for the standard error of a rate on an irregular orbit
 
 
@@ -38,6 +39,7 @@ def growth_rates(
     underflowed = lost & (window.low <= UNDERFLOW) & (follower.peak > 0)
     if underflowed.any():
         seeded = follower.moved(np.where(underflowed, SEED * follower.peak - follower.u, 0))
+        seeded.advance(MOST_REFILLING, seeded.t + 2 * follower.longest_delay)
         again = _slopes(seeded.advance(2 * len(window.starts) + 256), underflowed, period, 0.5)
         rates = Rates(*np.where(underflowed, again, rates))
     return Rates(*np.where(np.asarray(follower.orbit.absolute_error), np.nan, rates))

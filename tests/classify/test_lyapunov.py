@@ -87,19 +87,31 @@ def test_returns_on_a_torus_are_uneven_and_never_exact():
     check(lyapunov.fills_a_curve, {"returns": returns, "t": 1000.0}, cases)
 
 
-def test_a_torus_that_is_nearly_shown_gets_a_third_run():
+def test_a_torus_that_is_nearly_shown_gets_longer_runs():
     uneven = {"now.returns.longest": 3, "now.returns.best": 1e-6, "now.returns.worst": 1e-4}
     side = changed(RUN, uneven)
     winding = lyapunov.Winding(1.0, False, pair(True), side.now.extent)
-    given = {"inputs": INPUTS, "side": side, "winding": winding, "track": TRACK, "spent": 10**5}
+    given = {
+        "inputs": INPUTS,
+        "side": side,
+        "main": RUN,
+        "winding": winding,
+        "track": TRACK,
+        "spent": 10**5,
+    }
     even, nearly = {"side.now.returns.longest": 1.01}, {"winding.extent.high": 0.501}
+    exact = {"side.now.returns.best": 1e-12}
     cases = {
         "the same range twice": (Go.DONE, {}),
         "once": (lyapunov.WIND, {"winding.runs": 0}),
         "nearly the same range": (lyapunov.WIND, nearly),
         "another range": (Go.AGENDA, {"winding.extent.high": 0.6}),
         "every lap returns": (lyapunov.WIND, even),
-        "in the third run too": (Go.AGENDA, even | {"winding.runs": 2}),
+        "in the third run too, and all but exactly": (
+            Go.AGENDA,
+            even | {"winding.runs": 2} | exact,
+        ),
+        "nearly the same range in the third run": (lyapunov.WIND, nearly | {"winding.runs": 2}),
         "no steps left": (Go.AGENDA, even | {"spent": INPUTS.limit - 100}),
     }
     check(lambda **records: stage(lyapunov.after_winding, records), given, cases)
