@@ -2,10 +2,9 @@
 
 import copy
 import math
-import threading
 from fractions import Fraction
-from functools import cached_property, lru_cache, partial
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from sweeps.model import time_of
-from sweeps.numerics.compiling import Compiled, Effort
 from sweeps.reference.equations import Equations, Problem
 from sweeps.reference.orbit import UNDERFLOW, Method, Orbit, Status
 from sweeps.reference.pieces import Pieces
 from sweeps.reference.stretch import CHATTERING, begin, next_stretch
+from sweeps.verification.programs import call
 from sweeps.verification.window import Window
 
 RTOL = 1e-8  # a hundredth of the engine's default
@@ -28,16 +27,13 @@ LONGEST_SPAN = 1e3  # times the time so far: a window's, where steps grow withou
 UNBOUNDED = 1e40  # times the largest initial value, as for the label `diverged`
 MOST_MULTIPLE = 1000  # of a period, in the common one of the forcing and the events
 
-_compiling = threading.Lock()
-
 
 class Follower:
     """An orbit that can be continued, copied and nudged."""
 
     def __init__(self, equations: Equations, problem: Problem, method: Method = EXPLICIT) -> None:
         self.equations, self.problem, self.method = equations, problem, method
-        begin = compiled(_begin, equations, method._replace(implicit=False), problem)
-        self.orbit: Orbit = begin(problem)
+        self.orbit: Orbit = call(_begin, equations, method._replace(implicit=False), problem)
         self.start, self._earlier_steps = self.u, 0
 
     @property
@@ -97,7 +93,7 @@ class Follower:
     def unread(self) -> np.ndarray:
         """The states on which no rate depends, as far as a large change of each can tell."""
         arguments = self.problem, self.orbit.t, self.u
-        return np.asarray(compiled(_unread, self.equations, EXPLICIT, *arguments)(*arguments))
+        return np.asarray(call(_unread, self.equations, EXPLICIT, *arguments))
 
     @cached_property
     def forcing_period(self) -> float | None:
@@ -127,8 +123,7 @@ class Follower:
         while self.steps < last and self.t < until and self.status == Status.RUNNING:
             limits = np.array(min(last, self.steps + STEPS_PER_CALL)), np.array(until, float)
             arguments = self.problem, self.orbit, *limits
-            program = compiled(function, self.equations, self.method, *arguments)
-            self.orbit, pieces, count = program(*arguments)
+            self.orbit, pieces, count = call(function, self.equations, self.method, *arguments)
             kept.append([np.asarray(part)[: int(count)] for part in pieces])
             kept = kept[-max(MOST_KEPT // pieces.coefficients.size, 2) :]
             if self.unbounded.any():
@@ -144,22 +139,6 @@ def inputs_end(equations: Equations, problem: Problem) -> float:
     model, params = equations.model, np.asarray(problem.params)
     times = [model.inputs_end, *(e.first for e in model.events if e.first is not e.period)]
     return max((float(time_of(model, t, params)) for t in times if t is not None), default=0.0)
-
-
-def compiled(function: Any, equations: Equations, method: Method, *arguments: Any) -> Any:
-    """Compiled once, however many threads ask for it."""
-    slot = _slot(function, equations, method)
-    if not slot:
-        with _compiling:
-            if not slot:
-                bound, cpu = partial(function, equations, method), jax.devices("cpu")[0]
-                slot.append(Compiled(bound, arguments, cpu, effort=Effort.SMALL).ready())
-    return slot[0]
-
-
-@lru_cache(maxsize=16)
-def _slot(*_: object) -> list[Any]:
-    return []
 
 
 def _begin(equations: Equations, method: Method, problem: Problem) -> Orbit:

@@ -14,9 +14,10 @@ from sweeps.reference.orbit import UNDERFLOW, Method, Orbit, Status
 from sweeps.reference.stochastic import with_centre
 from sweeps.reference.stretch import begin, next_stretch
 from sweeps.verification.claims import Claim, Finding, Outcome
-from sweeps.verification.following import UNBOUNDED, compiled, inputs_end
+from sweeps.verification.following import UNBOUNDED, inputs_end
 from sweeps.verification.losses import RARE, SEED
 from sweeps.verification.objections import SAME_STATE, STANDARD_ERRORS
+from sweeps.verification.programs import call
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -58,7 +59,7 @@ class Statistics(NamedTuple):
 def check(equations: Equations, problem: Problem, cell: "xr.Dataset") -> Finding:
     """Double the paths' length until their statistics match the cell's, or steadily do not."""
     claim = Claim.of_cell(cell)
-    problem, orbits = compiled(_begin, equations, METHOD, problem)(problem)
+    problem, orbits = call(_begin, equations, METHOD, problem)
     largest = max(float(np.abs(orbits.u).max()), 1)
     origin = np.where(np.isfinite(claim.mean), claim.mean, 0)
     reseeded = ~claim.survives & (claim.growth_rate < 0) & (claim.reason != Reason.ABSORBED)
@@ -66,8 +67,7 @@ def check(equations: Equations, problem: Problem, cell: "xr.Dataset") -> Finding
     while int(np.median(orbits.steps)) < MOST_STEPS:
         began, parts = np.asarray(orbits.t), []
         for _ in range(calls):
-            arguments = problem, orbits, origin, reseeded
-            orbits, sums = compiled(_advance, equations, METHOD, *arguments)(*arguments)
+            orbits, sums = call(_advance, equations, METHOD, problem, orbits, origin, reseeded)
             parts.append(sums)
         calls *= 2
         sums = Sums(*(np.sum(part, axis=0) for part in zip(*parts, strict=True)))

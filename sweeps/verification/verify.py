@@ -1,10 +1,10 @@
 """`verify`: check a sample of a result's cells, and report on each."""
 
 import os
+import threading
 from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from sweeps.sweep.starts import cells_of_runs, runs_of_cells
 from sweeps.verification import basins, noise, orbits
 from sweeps.verification.claims import Claim, Finding, Outcome
 from sweeps.verification.following import RTOL, Follower
+from sweeps.verification.programs import stop_on
 from sweeps.verification.sampling import sample
 
 
@@ -53,16 +54,19 @@ def verify(
     grid = stored_grid(dataset.attrs, model, "Verifying needs")
     equations = Equations(grid.model, frozen_as_stored(dataset.attrs, grid).model)
     dataset = _whole(dataset, grid)
-    chosen, entries = sample(dataset, count), []
+    chosen, cancelled = sample(dataset, count), threading.Event()
     report = progress or (lambda done, total: None)
     report(0, len(chosen))
-    pool = ThreadPoolExecutor(devices.usable_cores())
-    try:
-        for entry in pool.map(partial(_entry, grid, equations, dataset), chosen):
-            entries.append(entry)
-            report(len(entries), len(chosen))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    with ThreadPoolExecutor(devices.usable_cores(), "verify", stop_on, (cancelled,)) as pool:
+        try:
+            checks = [pool.submit(_entry, grid, equations, dataset, index) for index in chosen]
+            for done, check in enumerate(as_completed(checks), 1):
+                check.result()
+                report(done, len(chosen))
+        finally:
+            cancelled.set()
+            pool.shutdown(cancel_futures=True)
+    entries = [check.result() for check in checks]
     counts = Counter(entry["outcome"] for entry in entries)
     return {
         **{str(outcome): counts[outcome] for outcome in Outcome},
