@@ -236,7 +236,8 @@ def after_winding(
     """
     now, returns, runs_done = side.now, side.now.returns.rooted(), winding.runs + 1
     complete = now.steps == side.most
-    recurs = winding.recurs | fills_a_curve(returns, now.lane.t) & complete
+    # A later run must recur by itself: the orbit may have locked onto a cycle meanwhile.
+    recurs = winding.recurs & (runs_done <= 3) | fills_a_curve(returns, now.lane.t) & complete
     earlier, latest = (_in_states(flow, inputs, extent) for extent in (winding.extent, now.extent))
     moved, span = _movement(earlier, latest, floor(flow, track.peak))
     mismatch = jnp.where(winding.compared, moved / span, 0).max(axis=0)

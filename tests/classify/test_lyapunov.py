@@ -90,11 +90,12 @@ def test_returns_on_a_torus_are_uneven_and_never_exact():
 def test_a_torus_that_is_nearly_shown_gets_longer_runs():
     uneven = {"now.returns.longest": 3, "now.returns.best": 1e-6, "now.returns.worst": 1e-4}
     side = changed(RUN, uneven)
+    main = RUN._replace(now=RUN.now._replace(extent=Extent(*RUN.now.extent[:2])))
     winding = lyapunov.Winding(1.0, False, pair(True), side.now.extent)
     given = {
         "inputs": INPUTS,
         "side": side,
-        "main": RUN,
+        "main": main,
         "winding": winding,
         "track": TRACK,
         "spent": 10**5,
@@ -112,6 +113,7 @@ def test_a_torus_that_is_nearly_shown_gets_longer_runs():
             even | {"winding.runs": 2} | exact,
         ),
         "nearly the same range in the third run": (lyapunov.WIND, nearly | {"winding.runs": 2}),
+        "locked since": (Go.AGENDA, even | exact | {"winding.runs": 3, "winding.recurs": True}),
         "no steps left": (Go.AGENDA, even | {"spent": INPUTS.limit - 100}),
     }
     check(lambda **records: stage(lyapunov.after_winding, records), given, cases)
