@@ -26,7 +26,7 @@ from sweeps.formats.building import build
 from sweeps.formats.description import apply, name, number
 from sweeps.formats.sbml.document import Document
 from sweeps.grid import read_grid
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 from tests.formats import reference  # noqa: E402

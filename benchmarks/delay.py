@@ -23,11 +23,11 @@ import symengine
 from jitcdde import UnsuccessfulIntegration, jitcdde, t, y
 
 import sweeps
+from sweeps.backend.devices import usable_cores
 from sweeps.bench import peers
 from sweeps.bench.timing import seconds
-from sweeps.devices import usable_cores
 from sweeps.grid import catalog, read_grid
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 
 GRID = catalog.example_grids()["fear_delay"]
 HORIZONS = (1000, 2000, 4000, 8000, 16_000)

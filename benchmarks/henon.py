@@ -19,8 +19,8 @@ import numba
 import numpy as np
 
 import sweeps
+from sweeps.backend.devices import usable_cores
 from sweeps.bench.timing import in_turns
-from sweeps.devices import usable_cores
 from sweeps.engine.maps import PATIENCE
 from sweeps.labels import Label
 

@@ -16,8 +16,8 @@ import numba
 import numpy as np
 
 import sweeps
+from sweeps.backend.devices import usable_cores
 from sweeps.bench.timing import in_turns
-from sweeps.devices import usable_cores
 from sweeps.labels import Label
 
 C, D = (-70.0, -45.0), (0.5, 8.0)  # regular spiking, bursting and chattering

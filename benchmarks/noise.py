@@ -21,8 +21,8 @@ import lineax
 import numpy as np
 
 import sweeps
+from sweeps.backend.devices import usable_cores
 from sweeps.bench.timing import in_turns, on_every_core
-from sweeps.devices import usable_cores
 
 PATHS = 64
 SAMPLE_STEPS = 1024

@@ -7,23 +7,24 @@ from functools import cache, wraps
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sweeps import devices
-from sweeps.declaration import model
+from sweeps.backend import devices
 from sweeps.errors import AnalysisError, InputError
-from sweeps.events import at, every, when
 from sweeps.formats import read_model
-from sweeps.model import Model, around_equilibrium, proportional
+from sweeps.model import Model
+from sweeps.model.declaration import model
+from sweeps.model.definition import around_equilibrium, proportional
+from sweeps.model.events import at, every, when
 
 if TYPE_CHECKING:
+    from sweeps.analysis.bifurcations import bifurcations
     from sweeps.analysis.equilibria.implicit import equilibrium
     from sweeps.analysis.equilibria.listing import equilibria
-    from sweeps.borders import bifurcations
+    from sweeps.analysis.sensitivity import sensitivity
     from sweeps.papers import reproduce
     from sweeps.plots import plot
     from sweeps.reference.solve import solve
     from sweeps.simulation import simulate
     from sweeps.store import export, load
-    from sweeps.studies import sensitivity
     from sweeps.sweep import run
     from sweeps.verification.verify import verify
 
@@ -66,7 +67,7 @@ devices.set_defaults()
 
 # Imported on first use, so that a model file or `sweeps --help` does not wait for JAX.
 _HOMES = {
-    "bifurcations": "borders",
+    "bifurcations": "analysis.bifurcations",
     "equilibria": "analysis.equilibria.listing",
     "equilibrium": "analysis.equilibria.implicit",
     "export": "store",
@@ -74,7 +75,7 @@ _HOMES = {
     "plot": "plots",
     "reproduce": "papers",
     "run": "sweep",
-    "sensitivity": "studies",
+    "sensitivity": "analysis.sensitivity",
     "simulate": "simulation",
     "solve": "reference.solve",
     "verify": "verification.verify",

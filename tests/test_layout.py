@@ -28,7 +28,8 @@ def test_imports_point_one_way():
 
 @pytest.mark.parametrize("part", ["reference", "verification"])
 def test_the_second_opinion_imports_nothing_of_the_engine(part):
-    engine = r"sweeps\.(dynamics|integrate|classify|engine|analysis|numerics\.(?!compiling))"
+    parts = "dynamics|steady|integrate|classify|engine|analysis|numerics"
+    engine = rf"sweeps\.({parts}|backend\.(?!compiling|devices))"
     for file in (ROOT / "sweeps" / part).glob("*.py"):
         assert not re.search(engine, file.read_text("utf-8")), file
 

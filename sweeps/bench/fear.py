@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from sweeps.backend.devices import describe, find_devices, usable_cores
 from sweeps.bench import peers
 from sweeps.bench.meter import metered
 from sweeps.bench.timing import as_process, in_turns, seconds
-from sweeps.devices import describe, find_devices, usable_cores
 from sweeps.grid import read_grid
 from sweeps.sweep import run
 

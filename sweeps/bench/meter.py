@@ -8,10 +8,10 @@ from unittest.mock import patch
 
 import numpy as np
 
+from sweeps.backend.compiler.operations import LANES
+from sweeps.backend.stages import Stage
 from sweeps.engine.programs import Queue
 from sweeps.engine.table import Table
-from sweeps.numerics.native.operations import LANES
-from sweeps.stages import Stage
 
 
 @contextmanager

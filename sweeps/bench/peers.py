@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from sweeps.backend.lanes import take
 from sweeps.bench.timing import on_every_core
 from sweeps.cells import Cells
 from sweeps.labels import Label
-from sweeps.model import Model, derivatives
-from sweeps.numerics.lanes import take
+from sweeps.model import Model
+from sweeps.model.definition import derivatives
 
 HORIZON = 1000.0
 TIMES = np.linspace(0.9 * HORIZON, HORIZON, 64)

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 from typing import Any
 
-from sweeps.devices import usable_cores
+from sweeps.backend.devices import usable_cores
 
 
 def seconds(work: Callable[[], Any]) -> float:

@@ -6,7 +6,6 @@ in solver steps, which follow the model's own time scale. Those that stand for z
 and far below any size that a model's units could give.
 """
 
-TRACE = 1e-100  # stands for a population of zero where the model must be evaluated
 VANISHING_RATE = 1e-40  # a derivative this small at a trace is zero at zero, even under a root
 FAINT = 1e-60  # no inflow that a model could mean leaves a population this rare
 HUGE = 1e40  # nor has any a state this many times its start

@@ -185,9 +185,9 @@ def _print_special(points: Sequence[Mapping[str, Any]]) -> None:
 
 def summarise_maps(maps: "xr.Dataset", folder: Path) -> dict[str, Any]:
     """What is printed of maps, which are themselves stored."""
+    from sweeps.analysis.sensitivity.maps import store_path
     from sweeps.analysis.sensitivity.slopes import Gap
     from sweeps.plots.analysis.maps import typical_elasticity
-    from sweeps.studies.maps import store_path
 
     sizes = zip(maps["parameter"].values.tolist(), typical_elasticity(maps).tolist(), strict=True)
     counts = {gap.name.lower(): int((maps["reason"] == gap).sum()) for gap in Gap}

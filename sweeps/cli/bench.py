@@ -5,9 +5,9 @@ from typing import Annotated, Any
 import typer
 from rich.table import Table
 
+from sweeps.backend.devices import DEVICE_CHOICES
 from sweeps.cli.common import JsonOption, print_json, stderr, stdout
 from sweeps.cli.placement import runs_on
-from sweeps.devices import DEVICE_CHOICES
 from sweeps.errors import InputError, suggest
 
 

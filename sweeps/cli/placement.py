@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
-from sweeps import devices
+from sweeps.backend import devices
 
 Options = Mapping[str, Any]
 Choice = Callable[[Options], str | None]

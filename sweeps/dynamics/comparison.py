@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.devices import cpu_device
+from sweeps.backend.devices import cpu_device
+from sweeps.backend.lanes import Kernel
 from sweeps.dynamics.evaluation import Point, evaluate
 from sweeps.dynamics.graph import Graph
 from sweeps.dynamics.reading import primitives
 from sweeps.dynamics.structure import Floats
-from sweeps.model import Model, derivatives
-from sweeps.numerics.lanes import Kernel
+from sweeps.model import Model
+from sweeps.model.definition import derivatives
 
 NEAR_POINTS = 64  # within a factor of ten of the default state
 FAR_POINTS = 192  # for the other side of a surface

@@ -18,7 +18,8 @@ from sweeps.dynamics.intervals import ANYTHING, Interval
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import Floats, domain
 from sweeps.dynamics.terms import Coefficient, Product, expand
-from sweeps.model import Model, param_rows
+from sweeps.model import Model
+from sweeps.model.definition import param_rows
 
 ROUNDING_BITS = 46  # rounded constants cancel if this many of their 53 bits do
 _WEIGHT_BITS = 256  # kept of weights that come from rounded constants

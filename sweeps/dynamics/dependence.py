@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sweeps.backend.lanes import kinds
 from sweeps.dynamics.graph import Graph
 from sweeps.dynamics.reading import read
 from sweeps.model import Model
-from sweeps.numerics.lanes import kinds
 
 Mask = NDArray[np.bool_]
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from sweeps.backend.jaxprs import dtype_of
 from sweeps.dynamics.graph import SMOOTH, Graph
 from sweeps.dynamics.intervals import ANYTHING, Interval, apply
-from sweeps.numerics.jaxprs import dtype_of
 
 Rule = Callable[..., int]
 

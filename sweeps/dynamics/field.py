@@ -20,7 +20,10 @@ from sweeps.dynamics.graph import MOST_NODES
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import cancelling
 from sweeps.dynamics.surfaces import Surfaces, surfaces
-from sweeps.model import Model, call, derivatives, param_rows, scalar
+from sweeps.model import Model
+from sweeps.model.definition import call, derivatives, param_rows, scalar
+
+NEAR_ZERO = 1e-100  # stands for a population of zero where the model must be evaluated
 
 LINEAR = 1e-5  # a slope that changes by less than this, relatively, counts as constant
 _ZERO_AT_ZERO = ("add", "sub", "max", "min", "select", "abs", "sqrt", "tanh", "expm1", "log1p")

@@ -19,7 +19,8 @@ from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import Floats, Mask
 from sweeps.dynamics.timetable import common_period, prelude_end
 from sweeps.errors import InputError
-from sweeps.model import Model, param_rows
+from sweeps.model import Model
+from sweeps.model.definition import param_rows
 
 PIECES = 16  # no step is longer than a forcing period over this, so these need no stops
 UNREAD_PIECES = 1024  # in their place, if time enters through an operation that is opaque

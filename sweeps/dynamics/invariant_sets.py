@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sweeps.backend.lanes import kinds, take
 from sweeps.cells import Cells
 from sweeps.dynamics.conservation import ROUNDING_BITS
 from sweeps.dynamics.dependence import sparsity
@@ -24,7 +25,6 @@ from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import Floats, Mask, domain
 from sweeps.dynamics.terms import expand
 from sweeps.model import Model
-from sweeps.numerics.lanes import kinds, take
 
 ROUNDING = 2.0**-ROUNDING_BITS  # relative: a start that is this near a set is meant to be on it
 OFF_THE_SET = 1e-6  # relative: far beyond rounding, and near enough for the linear terms to decide

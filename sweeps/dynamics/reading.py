@@ -14,12 +14,13 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from numpy.typing import NDArray
 
-from sweeps.devices import on_cpu
+from sweeps.backend import jaxprs
+from sweeps.backend.devices import on_cpu
+from sweeps.backend.jaxprs import bind, dtype_of
 from sweeps.dynamics.elementwise import EXACT_INTEGERS, Elementwise
 from sweeps.dynamics.graph import Graph, Opaque
-from sweeps.model import Model, call, derivatives, scalar
-from sweeps.numerics import jaxprs
-from sweeps.numerics.jaxprs import bind, dtype_of
+from sweeps.model import Model
+from sweeps.model.definition import call, derivatives, scalar
 
 Nodes = NDArray[np.int64]
 

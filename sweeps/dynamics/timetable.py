@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweeps.errors import InputError
-from sweeps.model import Model, time_of, times
+from sweeps.model import Model
+from sweeps.model.definition import time_of, times
 
 Floats = NDArray[np.float64]
 

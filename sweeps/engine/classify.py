@@ -5,13 +5,13 @@ from itertools import chain
 
 import numpy as np
 
+from sweeps.backend.devices import Device, cpu_device
+from sweeps.backend.platforms import single_threaded
 from sweeps.cells import Cells, Outcome, Settings, blank_outcome
-from sweeps.devices import Device, cpu_device
 from sweeps.engine import driver, flows, maps, noise
 from sweeps.engine.routes import first_states
 from sweeps.labels import Label
 from sweeps.model import Model
-from sweeps.numerics.backend import single_threaded
 
 
 def check(model: Model, cells: Cells, settings: Settings) -> None:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sweeps.backend import compiling
+from sweeps.backend.devices import Device, is_out_of_memory, out_of_memory
+from sweeps.backend.lanes import MIN_LANES, take
+from sweeps.backend.stages import Strategy
 from sweeps.cells import Outcome
-from sweeps.devices import Device, is_out_of_memory, out_of_memory
 from sweeps.engine import table
 from sweeps.labels import Label
-from sweeps.numerics import compiling
-from sweeps.numerics.lanes import MIN_LANES, take
-from sweeps.stages import Strategy
 
 
 class Job(NamedTuple):

@@ -6,19 +6,20 @@ from typing import Any, cast
 
 import numpy as np
 
+from sweeps.backend.devices import Device, cpu_device
+from sweeps.backend.lanes import kernel, kinds, take
 from sweeps.cells import Cells, Settings
-from sweeps.classify import stiffness
-from sweeps.classify.flows import strategy
-from sweeps.devices import Device, cpu_device
+from sweeps.classify.flows import stiffness
+from sweeps.classify.flows.strategy import strategy
 from sweeps.dynamics import conservation, dependence, invariant_sets, structure, timetable
 from sweeps.dynamics.field import Dynamics
 from sweeps.engine.driver import Job
 from sweeps.engine.routes import alike, table_rows
 from sweeps.errors import InputError
-from sweeps.integrate import ring, solvers
-from sweeps.integrate.flow import Flow, Inputs
-from sweeps.model import Model, param_rows
-from sweeps.numerics.lanes import kernel, kinds, take
+from sweeps.integrate.flows import ring, solvers
+from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.model import Model
+from sweeps.model.definition import param_rows
 from sweeps.numerics.spectrum import spectral_radius
 
 LONGEST_STABLE_STEP = 3.5  # of an explicit solver, times the fastest rate

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweeps.backend.devices import cpu_device
+from sweeps.backend.lanes import MIN_LANES, kernel, kinds, take
+from sweeps.backend.stages import Counts, Flags, PerState
 from sweeps.cells import Cells, Settings
 from sweeps.classify.maps.records import Inputs, bound
 from sweeps.classify.maps.strategy import NUDGE, strategy
-from sweeps.devices import cpu_device
 from sweeps.dynamics import invariant_sets
 from sweeps.dynamics.dependence import tallies
 from sweeps.engine.driver import Job
@@ -18,8 +20,6 @@ from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import CHUNK, SHAKE, Orbit, Rules
 from sweeps.integrate.maps.system import Map, Point
 from sweeps.model import Model
-from sweeps.numerics.lanes import MIN_LANES, kernel, kinds, take
-from sweeps.stages import Counts, Flags, PerState
 
 PATIENCE = 2**15  # iterates at the default rtol; it grows as the error of a mean falls, by the root
 RECORDED = 1024  # iterates in one call

@@ -7,24 +7,25 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
+from sweeps.backend.devices import Device, cpu_device
+from sweeps.backend.lanes import kernel, take
+from sweeps.backend.stages import Counts, Go, Move, PerState, Stage, Strategy, move
 from sweeps.cells import Cells, Settings
 from sweeps.classify.noise import strategy
 from sweeps.classify.noise.strategy import STAGES, Ensemble, Inputs, enlargements
-from sweeps.devices import Device, cpu_device
 from sweeps.dynamics import dependence, structure
 from sweeps.engine.driver import Job
 from sweeps.engine.routes import Group, alike, table_rows
 from sweeps.errors import InputError
 from sweeps.integrate import chart
+from sweeps.integrate.methods import plain_name
 from sweeps.integrate.noise import rounds, solvers
 from sweeps.integrate.noise.equation import Equation, Setup, is_centred, noise_levels
 from sweeps.integrate.noise.walk import Goal, Status, Walker
 from sweeps.integrate.noise.window import Window
-from sweeps.integrate.solvers import plain_name
 from sweeps.labels import Label, Reason
-from sweeps.model import Model, NamedNoise, param_rows, time_of
-from sweeps.numerics.lanes import kernel, take
-from sweeps.stages import Counts, Go, Move, PerState, Stage, Strategy, move
+from sweeps.model import Model
+from sweeps.model.definition import NamedNoise, param_rows, time_of
 
 FEWEST_PATHS = 16  # errors come from the scatter between paths
 STEP_SHARE = 8  # each path may take one in so many of `max_steps`
@@ -99,7 +100,7 @@ def setups(
     """The cells by the equation that integrates them, without those whose noise has no centre."""
     method, centre = solvers.sde_method(settings.method), np.zeros_like(cells.initial)
     if is_centred(model):
-        from sweeps.analysis import coexistence  # slow to import, and seldom needed
+        from sweeps.steady.search import coexistence  # slow to import, and seldom needed
 
         centre = coexistence(model, cells)
     for group in alike(model, cells, np.flatnonzero(np.isfinite(centre).all(axis=0)), device):

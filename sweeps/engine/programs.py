@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.devices import Device
+from sweeps.backend import compiler
+from sweeps.backend.compiling import Compiled, Effort, Tuning, natively, tracing_for
+from sweeps.backend.devices import Device
+from sweeps.backend.lanes import fence
+from sweeps.backend.stages import Cases, Go, Resident, Stage, Strategy
 from sweeps.engine import slowdown
 from sweeps.engine.records import Layout, gather, scatter, store
-from sweeps.numerics import native
-from sweeps.numerics.compiling import Compiled, Effort, Tuning, natively, tracing_for
-from sweeps.numerics.lanes import fence
-from sweeps.stages import Cases, Go, Resident, Stage, Strategy
 
 DONE, EMPTY = 0, 1  # the codes of slots; those of the stages follow
 _FIRST = 2
@@ -46,7 +46,7 @@ class Program(NamedTuple):
     writes: dict[str, Layout]
     changes: dict[str, tuple[int, ...]]  # the parts of each record that it writes
     is_native: bool
-    refusal: native.Refusal | None = None  # why XLA runs it, or its paths, in place of native code
+    refusal: compiler.Refusal | None = None  # why XLA runs it, or its paths, instead
 
 
 class Programs:
@@ -97,7 +97,7 @@ class Programs:
         return None
 
     def _traced(self, stage: Stage, width: int) -> Program:
-        reads, writes, is_native = self._reads(stage), dict[str, Layout](), native.is_tracing()
+        reads, writes, is_native = self._reads(stage), dict[str, Layout](), compiler.is_tracing()
         lanes, effort = (1, Effort.SMALL) if is_native else (width, Effort.LIGHT)
         if stage.integrates and not is_native:
             effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
@@ -150,7 +150,7 @@ class Programs:
 
         def run(written: dict, places: Places, kept: dict, queue: Queue) -> tuple[dict, Places]:
             if is_native:
-                return native.for_each(queue.length, next_pool, (written, places), (kept, queue))
+                return compiler.for_each(queue.length, next_pool, (written, places), (kept, queue))
             # The cells that would leave a step loop's last pool half empty wait for more.
             pools = (queue.length + (0 if stage.integrates else lanes - 1)) // lanes
             one = partial(next_pool, given=(kept, queue))

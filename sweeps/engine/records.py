@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.stages import Resident
+from sweeps.backend.stages import Resident
 
 LARGE = 256  # numbers per cell: such a leaf is an array of its own, moved only where it is used
 

@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sweeps.backend.devices import Device
+from sweeps.backend.lanes import kernel, kinds, take
+from sweeps.backend.platforms import Array
 from sweeps.cells import Cells
-from sweeps.devices import Device
 from sweeps.dynamics import inputs, structure, timetable
 from sweeps.dynamics.field import history
 from sweeps.integrate import clock
-from sweeps.model import Model, param_rows
-from sweeps.numerics.backend import Array
-from sweeps.numerics.lanes import kernel, kinds, take
+from sweeps.model import Model
+from sweeps.model.definition import param_rows
 
 
 class Group(NamedTuple):

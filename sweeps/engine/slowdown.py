@@ -2,15 +2,15 @@
 
 from collections.abc import Hashable
 
+from sweeps.backend.compiler import Refusal
 from sweeps.classify.noise.strategy import Ensemble
 from sweeps.dynamics import fallbacks
 from sweeps.dynamics.reading import primitives
-from sweeps.integrate import solvers
-from sweeps.integrate.flow import Flow
+from sweeps.integrate.flows import solvers
+from sweeps.integrate.flows.flow import Flow
 from sweeps.integrate.maps.system import Map
 from sweeps.integrate.noise import solvers as noise_solvers
 from sweeps.model import Model
-from sweeps.numerics.native import Refusal
 
 
 def warn(system: Hashable, refusal: Refusal) -> None:

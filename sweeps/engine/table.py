@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.devices import Device
+from sweeps.backend.compiling import Tuning, compiled_like
+from sweeps.backend.devices import Device
+from sweeps.backend.stages import Stage, Strategy
 from sweeps.engine.programs import DONE, EMPTY, Places, Programs, Queue, divided, programs_for
 from sweeps.engine.records import Layout, gather, scatter
-from sweeps.numerics.compiling import Tuning, compiled_like
-from sweeps.stages import Stage, Strategy
 
 Tick = Callable[[int], None]
 

@@ -5,19 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from sweeps.backend.devices import cpu_device
+from sweeps.backend.lanes import MIN_LANES, choose, kernel, take
+from sweeps.backend.stages import Flags, Lanes, PerState
 from sweeps.cells import Cells, Settings
-from sweeps.classify import failures, stiffness, windows
-from sweeps.devices import cpu_device
+from sweeps.classify.flows import failures, stiffness, windows
 from sweeps.engine import flows
 from sweeps.engine.noise import drift_settings
 from sweeps.engine.routes import first_states
-from sweeps.integrate import chart, record, ring, solvers, stepper
-from sweeps.integrate.flow import Flow, Inputs
-from sweeps.integrate.segment import Segment
-from sweeps.integrate.stepper import Lane, Tolerance
+from sweeps.integrate import chart
+from sweeps.integrate.flows import record, ring, solvers, stepper
+from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.integrate.flows.segment import Segment
+from sweeps.integrate.flows.stepper import Lane, Tolerance
 from sweeps.model import Model
-from sweeps.numerics.lanes import MIN_LANES, choose, kernel, take
-from sweeps.stages import Flags, Lanes, PerState
 
 MOST_CELLS = 256  # whose recorded steps are held at once
 AT_END = 1e-11  # of a step: an event is located a little past its time

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sweeps.declaration import check_declaration
-from sweeps.events import Event, Time
 from sweeps.formats import signs
 from sweeps.formats.description import Description, refusal
 from sweeps.formats.equations import Equations, resolve
@@ -14,6 +12,8 @@ from sweeps.formats.formulas import Formulas
 from sweeps.formats.inputs import as_time, inputs
 from sweeps.formats.triggers import Firing, firings
 from sweeps.model import Model
+from sweeps.model.declaration import check_declaration
+from sweeps.model.events import Event, Time
 
 MOST_WARNINGS = 20  # that are shown for one file
 

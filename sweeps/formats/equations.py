@@ -7,12 +7,12 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import count
 from typing import NamedTuple, TypeAlias
 
-from sweeps.declaration import MOST_STATES
 from sweeps.dynamics.graph import Node
 from sweeps.errors import InputError, suggest
 from sweeps.formats import limits
 from sweeps.formats.algebra import BEFORE, NOW, TRIGGERED, Algebra, NotSmooth
 from sweeps.formats.description import OPERATIONS, Description, Event, Expression, refusal
+from sweeps.model.declaration import MOST_STATES
 
 # Formulas nest deeper than Python's stack allows. So a task yields the tasks that it would call,
 # is sent their nodes, and returns its own.

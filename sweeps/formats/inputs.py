@@ -9,10 +9,10 @@ import numpy as np
 
 from sweeps.dynamics.graph import Node
 from sweeps.dynamics.timetable import MOST_MULTIPLE
-from sweeps.events import Time
 from sweeps.formats.equations import Equations
 from sweeps.formats.formulas import Formulas
 from sweeps.formats.trends import SAME, Trends
+from sweeps.model.events import Time
 
 FADED = 80.0  # exp(-80) is lost in rounding, even beside a term that is 1e18 times smaller
 

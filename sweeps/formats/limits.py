@@ -1,6 +1,6 @@
 """How large a model file may be. Each limit is far above what published models need."""
 
-from sweeps.declaration import MOST_STATES
+from sweeps.model.declaration import MOST_STATES
 
 MOST_BYTES = 16 * 2**20  # annotations are most of a large SBML file
 MOST_TEXT_BYTES = 2**20  # of Antimony and XPPAUT, which have none

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from sweeps.devices import refuse_forked
+from sweeps.backend.devices import refuse_forked
 from sweeps.errors import InputError
 from sweeps.grid.read import GridLike, read_grid, up_to
 from sweeps.grid.resolved import Axis, Grid, Starts
@@ -54,7 +54,6 @@ def freeze_drift(model: Model) -> Model:
     """A snapshot of the model without its history and noise, at JAX's current precision."""
     from sweeps.grid import tracing
 
-    refuse_forked()
     return tracing.take_snapshot(replace(model, history=None, noise=None))
 
 

@@ -9,11 +9,11 @@ from weakref import WeakKeyDictionary
 
 from sweeps.errors import InputError, suggest
 from sweeps.formats import is_model_file, read_model
-from sweeps.grid.fingerprint import fingerprint
 from sweeps.grid.loading import load_file
 from sweeps.grid.names import spelled
 from sweeps.grid.values import shown
 from sweeps.model import Model
+from sweeps.model.fingerprint import fingerprint
 from sweeps.paths import user_path
 
 _PACKAGE = Path(__file__).resolve().parent.parent

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.events import Event, Time
 from sweeps.grid import fitting
-from sweeps.model import Model, NamedNoise, time_of
+from sweeps.model import Model
+from sweeps.model.definition import NamedNoise, time_of
+from sweeps.model.events import Event, Time
 
 
 def facts(model: Model) -> dict[str, Any]:

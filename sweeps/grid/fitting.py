@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from sweeps.cells import Cells
-from sweeps.declaration import check_declaration
 from sweeps.errors import InputError
 from sweeps.grid.names import Target
 from sweeps.grid.resolved import Grid
 from sweeps.model import Model
+from sweeps.model.declaration import check_declaration
 
 
 def is_from_file(model: Model) -> bool:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from sweeps.errors import InputError
 from sweeps.formats.text import decode, read_bytes
-from sweeps.grid.fingerprint import is_library
 from sweeps.model import Model
+from sweeps.model.fingerprint import is_library
 
 
 class ModelFile(NamedTuple):

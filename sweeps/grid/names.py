@@ -4,9 +4,9 @@ import unicodedata
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from sweeps.entries import entries
 from sweeps.errors import InputError, suggest
 from sweeps.model import Model
+from sweeps.model.entries import entries
 
 
 class Target(NamedTuple):

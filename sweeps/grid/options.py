@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from sweeps.cells import Settings
-from sweeps.entries import spread
 from sweeps.errors import InputError
 from sweeps.grid import names
 from sweeps.grid.resolved import Starts
 from sweeps.grid.values import number, shown, table, whole
 from sweeps.model import Model
+from sweeps.model.entries import spread
 
 SOLVER_KEYS = ("method", "rtol", "max_steps")
 NOISE_KEYS = ("paths", "seed")

@@ -9,7 +9,8 @@ from sweeps.dynamics import timetable
 from sweeps.dynamics.inputs import rates_over_period, stops_between
 from sweeps.errors import InputError
 from sweeps.grid.resolved import Grid
-from sweeps.model import Model, call, derivatives, param_rows, scalar
+from sweeps.model import Model
+from sweeps.model.definition import call, derivatives, param_rows, scalar
 
 CELLS = 8
 PHASES = (np.arange(1, 7) * (np.sqrt(5) - 1) / 2) % 1  # irrational, so none sits on a jump

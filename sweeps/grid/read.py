@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.entries import entries
 from sweeps.errors import InputError, refuse_traced, suggest
 from sweeps.formats.text import read_bytes
 from sweeps.grid import catalog, fitting, names, options
@@ -17,7 +16,9 @@ from sweeps.grid.names import Target
 from sweeps.grid.resolved import Grid
 from sweeps.grid.text import parse_toml
 from sweeps.grid.values import number, shown, table
-from sweeps.model import Model, NamedNoise, times
+from sweeps.model import Model
+from sweeps.model.definition import NamedNoise, times
+from sweeps.model.entries import entries
 from sweeps.paths import user_path
 
 TABLES = ("grid", "params", "initial", "solver", "noise", "starts", "labels")

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sweeps.cells import Cells, Settings
-from sweeps.model import Model, scalar
+from sweeps.model import Model
+from sweeps.model.definition import scalar
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweeps.entries import Block
 from sweeps.errors import InputError, suggest
-from sweeps.model import Model, by_block
+from sweeps.model import Model
+from sweeps.model.definition import by_block
+from sweeps.model.entries import Block
 
 _NUMBERS = int | float | np.generic | np.ndarray | jax.Array
 

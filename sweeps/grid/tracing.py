@@ -11,14 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from sweeps.entries import Block
 from sweeps.errors import InputError, traced_error
-from sweeps.grid import returned, snapshot, tape
-from sweeps.grid.fingerprint import is_library
+from sweeps.grid import returned
 from sweeps.grid.loading import describe, locate
 from sweeps.grid.resolved import Grid
-from sweeps.grid.snapshot import Role, Taped
-from sweeps.model import Model, Names, as_state
+from sweeps.model import Model, snapshot, tape
+from sweeps.model.definition import Names, as_state
+from sweeps.model.entries import Block
+from sweeps.model.fingerprint import is_library
+from sweeps.model.snapshot import Role, Taped
 
 _FIXES: tuple[tuple[type | tuple[type, ...], str], ...] = (
     (

@@ -5,11 +5,11 @@ import warnings
 import jax
 import numpy as np
 
-from sweeps.entries import entries
 from sweeps.grid import probes
 from sweeps.grid.resolved import Grid
-from sweeps.grid.snapshot import Taped
 from sweeps.model import Model
+from sweeps.model.entries import entries
+from sweeps.model.snapshot import Taped
 
 
 def warn(grid: Grid, snapshot: Model) -> None:

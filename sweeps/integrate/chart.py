@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.numerics.backend import Array as Either
-from sweeps.numerics.backend import Same, namespace
+from sweeps.backend.platforms import Array as Either
+from sweeps.backend.platforms import Same, namespace
 
 Log = Either | bool
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweeps.backend.lanes import choose
 from sweeps.dynamics.inputs import PIECES
 from sweeps.dynamics.timetable import Timetable
-from sweeps.numerics.lanes import choose
 
 INSIDE = 1e-12  # of the period: rounding may put a switch this far from its stop
 ROUNDING = 4 * np.finfo(float).eps  # of a time

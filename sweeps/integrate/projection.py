@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweeps.backend.stages import Lanes, PerState
 from sweeps.dynamics.field import Linear
 from sweeps.dynamics.invariant_sets import InvariantSet, Total
 from sweeps.integrate import chart
-from sweeps.stages import Lanes, PerState
 
 
 def factors(totals: Sequence[Total], levels: Sequence[Lanes], u: PerState) -> PerState:

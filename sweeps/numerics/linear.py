@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Inexact
 
-from sweeps.numerics import native
-from sweeps.numerics.backend import Array, Same, by_platform, namespace, one_by_one
+from sweeps.backend import compiler
+from sweeps.backend.platforms import Array, Same, by_platform, namespace, one_by_one
 
 _COMPARED = 4  # among this many rows, comparing each in turn finds the pivot sooner than argmax
 _ELIMINATED = 10  # LAPACK is faster on larger matrices
@@ -29,7 +29,7 @@ def solve(
         solution = _on_host(np.asarray(matrix), np.asarray(right))
     elif len(matrix) <= _ELIMINATED:
         return xp.asarray(_gauss_jordan(matrix, right))
-    elif native.is_tracing():
+    elif compiler.is_tracing():
         solution = one_by_one(_by_gesv, matrix, right)
     else:
         solution = by_platform(partial(one_by_one, jnp.linalg.solve), _gauss_jordan, matrix, right)
@@ -125,7 +125,7 @@ def _by_gesv(matrix: jax.Array, right: jax.Array) -> jax.Array:
     dtype, (n, count) = jnp.result_type(matrix, right), right.shape
     given = n, count, matrix.T.astype(dtype), n, None, right.T.astype(dtype), n, 0
     routine = "zgesv" if dtype.kind == "c" else "dgesv"
-    solution, singular = native.lapack(routine, *given, returned=(5, 7), room=n)
+    solution, singular = compiler.lapack(routine, *given, returned=(5, 7), room=n)
     return jnp.where(singular, np.nan, solution.T)
 
 

@@ -22,8 +22,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from sweeps.numerics.backend import Array, namespace, switch, while_loop
-from sweeps.numerics.lanes import take
+from sweeps.backend.lanes import take
+from sweeps.backend.platforms import Array, namespace, switch, while_loop
 from sweeps.numerics.linear import solve
 
 State = TypeVar("State")

@@ -9,7 +9,7 @@ import numpy as np
 
 import sweeps
 from sweeps.labels import Label
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 from sweeps.papers.finding import Finding, agrees, complex_shown, shown
 from sweeps.papers.paper import Case
 

@@ -11,7 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sweeps import devices
+from sweeps.backend import devices
 from sweeps.errors import InputError
 from sweeps.model import Model
 from sweeps.plots import basins, borders, canvas, overlays

@@ -74,7 +74,7 @@ class Source:
 
         Those may be unstable, or fill less than a cell, and still decide where the border lies.
         """
-        from sweeps.borders import bifurcations
+        from sweeps.analysis.bifurcations import bifurcations
 
         grid, at = read_grid(self.grid, set=held), self._fixed | dict(held)
         part = self._result.sel({dim: at[dim] for dim in at if dim in self._result.dims})

@@ -11,11 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from sweeps.entries import in_rows
-from sweeps.events import Event
 from sweeps.grid import returned
-from sweeps.model import (
-    Model,
+from sweeps.model import Model
+from sweeps.model.definition import (
     NamedNoise,
     call,
     derivatives,
@@ -25,6 +23,8 @@ from sweeps.model import (
     state_tuple,
     time_of,
 )
+from sweeps.model.entries import in_rows
+from sweeps.model.events import Event
 
 Scalar = Float[Array, ""]
 State = Float[Array, "states"]

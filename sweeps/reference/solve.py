@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sweeps.devices import refuse_forked
+from sweeps.backend.devices import refuse_forked
 from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import arguments, catalog, fitting, freeze_model
-from sweeps.grid.snapshot import doubt
 from sweeps.grid.values import whole
-from sweeps.model import Model, state_tuple, time_of
-from sweeps.model import times as declared_times
+from sweeps.model import Model
+from sweeps.model.definition import state_tuple, time_of
+from sweeps.model.definition import times as declared_times
+from sweeps.model.snapshot import doubt
 from sweeps.reference.derivatives import Function, by_jacobians
 from sweeps.reference.equations import Equations, Problem
 from sweeps.reference.orbit import FAILURES, LONG_PAST, Method, Status

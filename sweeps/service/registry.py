@@ -9,9 +9,9 @@ from sweeps.errors import InputError, suggest
 from sweeps.formats import from_bytes, is_model_file
 from sweeps.formats.text import read_bytes
 from sweeps.grid import Grid, catalog, read_grid
-from sweeps.grid.fingerprint import fingerprint
 from sweeps.grid.values import shown
 from sweeps.model import Model
+from sweeps.model.fingerprint import fingerprint
 from sweeps.service import offers
 from sweeps.service.offers import Example, ModelInfo
 from sweeps.service.uploads import Upload, Uploads

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import sweeps
-from sweeps.devices import using
+from sweeps.backend.devices import using
 from sweeps.errors import InputError
 from sweeps.formats import from_bytes
 from sweeps.grid import freeze, read_grid
-from sweeps.grid.fingerprint import fingerprint
+from sweeps.model.fingerprint import fingerprint
 from sweeps.plots.palette import SERIES
 from sweeps.plots.text import plain, titled
 from sweeps.service import offers
@@ -107,11 +107,11 @@ def equilibria(order: Order, held: Held) -> list[dict[str, Any]]:
 
 def curves(order: Order, held: Held, folder: Path) -> dict[str, Any]:
     """What `sweeps plot --curves` draws over the axes that are not held: curves, or points."""
-    from sweeps.analysis.system import CONSERVED_NOTE
     from sweeps.plots import borders
     from sweeps.plots.analysis.curves import KINDS
     from sweeps.plots.source import Source
     from sweeps.plots.view import choose_view
+    from sweeps.steady.system import CONSERVED_NOTE
 
     found = order.found()
     free = read_grid({**order.spec, "model": found}, set=held).axes

@@ -12,7 +12,8 @@ from sweeps.cells import Cells, Outcome, Settings
 from sweeps.dynamics.timetable import prelude_end
 from sweeps.engine.trajectory import trajectory
 from sweeps.labels import Label
-from sweeps.model import Model, derivatives, time_of
+from sweeps.model import Model
+from sweeps.model.definition import derivatives, time_of
 
 MOST_SWINGS = 60  # more run together in a figure
 PERIODS_SHOWN = 6  # after the transient

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import xarray as xr
 
+from sweeps.backend.lanes import take
 from sweeps.cells import Cells, Outcome, Settings
 from sweeps.engine import maps
 from sweeps.errors import InputError
 from sweeps.labels import Label
 from sweeps.model import Model
-from sweeps.numerics.lanes import take
 from sweeps.simulation import duration
 
 LEAST_SHOWN = 20  # iterates

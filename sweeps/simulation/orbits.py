@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from sweeps.backend.lanes import take
 from sweeps.cells import Cells, Settings
 from sweeps.dynamics.timetable import prelude_end
 from sweeps.engine.trajectory import trajectory
 from sweeps.grid import freeze_model
 from sweeps.labels import Label
 from sweeps.model import Model
-from sweeps.numerics.lanes import take
 from sweeps.simulation import iterates
 from sweeps.simulation.duration import GROWTH, MOST_TRIALS, around, swing_times, time_scale
 

@@ -21,13 +21,13 @@ from typing import Any
 
 import numpy as np
 
+from sweeps.backend.devices import describe, find_devices
 from sweeps.cells import Outcome
-from sweeps.devices import describe, find_devices
 from sweeps.errors import InputError
 from sweeps.grid import freeze, freeze_model
-from sweeps.grid.fingerprint import is_library
 from sweeps.grid.resolved import Grid
 from sweeps.model import Model
+from sweeps.model.fingerprint import is_library
 from sweeps.sweep import compile_cache, gpus
 from sweeps.sweep.pools import Tick, classify_runs
 
@@ -104,7 +104,7 @@ def _connect(scheduler: Any, stack: ExitStack) -> Any:
 def _pack(grid: Grid) -> Parcel:
     import cloudpickle
 
-    from sweeps.grid.snapshot import portable
+    from sweeps.model.snapshot import portable
 
     grid = freeze(grid)
     already = cloudpickle.list_registry_pickle_by_value()
@@ -150,7 +150,7 @@ def _model(pickled: bytes, mark: str) -> Model:
 
 
 def _unpack(parcel: Parcel) -> Grid:
-    from sweeps.grid.snapshot import trace_hash
+    from sweeps.model.snapshot import trace_hash
 
     with _unpacking:
         grid = replace(Grid(**pickle.loads(parcel[2])), model=_model(*parcel[:2]))

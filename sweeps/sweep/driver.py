@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sweeps.devices import DEVICE_CHOICES
+from sweeps.backend.devices import DEVICE_CHOICES
 from sweeps.errors import InputError, suggest
 from sweeps.grid import GridLike, freeze, read_grid
 from sweeps.grid.resolved import Grid

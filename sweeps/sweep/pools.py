@@ -9,8 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from sweeps.cells import Outcome
-from sweeps.devices import (
+from sweeps.backend.devices import (
     Device,
     cpu_device,
     describe,
@@ -20,6 +19,7 @@ from sweeps.devices import (
     out_of_memory,
     usable_cores,
 )
+from sweeps.cells import Outcome
 from sweeps.grid.resolved import Grid
 from sweeps.sweep.starts import cells_of_runs
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sweeps.cells import Cells
 from sweeps.grid.resolved import Grid
-from sweeps.model import NamedNoise, param_rows
+from sweeps.model.definition import NamedNoise, param_rows
 from sweeps.store.blocks import Shape, block_shape
 
 # Runs in one call of the engine, for a model of a few states. Each is about a second on one core:

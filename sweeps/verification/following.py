@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.model import time_of
+from sweeps.model.definition import time_of
 from sweeps.reference.equations import Equations, Problem
 from sweeps.reference.orbit import UNDERFLOW, Method, Orbit, Status
 from sweeps.reference.pieces import Pieces

@@ -6,8 +6,8 @@ from concurrent.futures import CancelledError
 from functools import lru_cache, partial
 from typing import Any
 
-from sweeps.devices import cpu_device
-from sweeps.numerics.compiling import Compiled, Effort
+from sweeps.backend.compiling import Compiled, Effort
+from sweeps.backend.devices import cpu_device
 from sweeps.reference.equations import Equations
 from sweeps.reference.orbit import Method
 

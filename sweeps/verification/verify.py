@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from sweeps import devices
+from sweeps.backend import devices
 from sweeps.errors import InputError
 from sweeps.grid import Grid
 from sweeps.grid.values import whole
@@ -50,7 +50,7 @@ def verify(
         seen from one of the `[starts]`, the cell also has that `start`.
     """
     count = whole(cells, "cells", 1)
-    dataset = result if isinstance(result, xr.Dataset) else load(result)
+    dataset = result if isinstance(result, xr.Dataset) else load(os.fspath(result))
     grid = stored_grid(dataset.attrs, model, "Verifying needs")
     equations = Equations(grid.model, frozen_as_stored(dataset.attrs, grid).model)
     dataset = _whole(dataset, grid)

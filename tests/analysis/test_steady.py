@@ -6,8 +6,8 @@ import pytest
 
 import sweeps
 from sweeps import InputError, around_equilibrium, model
-from sweeps.analysis import coexistence
 from sweeps.grid import read_grid
+from sweeps.steady.search import coexistence
 from tests.analysis import examples
 from tests.analysis.examples import assert_matches, at_point, by_id, papers, span, states
 

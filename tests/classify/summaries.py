@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweeps import model
-from sweeps.classify.flows import CRITERIA
-from sweeps.classify.monodromy import Lap
-from sweeps.classify.roots import Root
-from sweeps.classify.windows import Track, Window
-from sweeps.integrate.flow import Flow, Inputs
-from sweeps.integrate.observers import Extent, Returns, Section
-from sweeps.integrate.runs import Run, Summary
-from sweeps.integrate.stepper import Lane, Tolerance
-from sweeps.stages import Go, Move, Stage
+from sweeps.backend.stages import Go, Move, Stage
+from sweeps.classify.flows.monodromy import Lap
+from sweeps.classify.flows.roots import Root
+from sweeps.classify.flows.strategy import CRITERIA
+from sweeps.classify.flows.windows import Track, Window
+from sweeps.integrate.extent import Extent
+from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.integrate.flows.observers import Returns, Section
+from sweeps.integrate.flows.runs import Run, Summary
+from sweeps.integrate.flows.stepper import Lane, Tolerance
 
 NAN = float("nan")
 

@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sweeps.classify import amplitude
-from sweeps.stages import Go
+from sweeps.backend.stages import Go
+from sweeps.classify.flows import amplitude
 from tests.classify.summaries import (
     FLOW,
     FOCUS,

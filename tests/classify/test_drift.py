@@ -1,6 +1,6 @@
 import numpy as np
 
-from sweeps.classify import drift
+from sweeps.classify.flows import drift
 from tests.classify.summaries import check
 
 

@@ -1,7 +1,7 @@
-from sweeps.classify import equilibrium
-from sweeps.classify.roots import Guess
+from sweeps.backend.stages import Go
+from sweeps.classify.flows import equilibrium
+from sweeps.classify.flows.roots import Guess
 from sweeps.labels import Reason
-from sweeps.stages import Go
 from tests.classify.summaries import FLOW, FOCUS, INPUTS, NAN, WINDOW, check, pair
 
 GUESS = Guess(pair(0.0), pair(1.0), pair(0.0, -1.0), pair(2.0), None)

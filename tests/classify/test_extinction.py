@@ -1,10 +1,10 @@
 import jax.numpy as jnp
 
 import sweeps
-from sweeps.classify import extinction
+from sweeps.classify.flows import extinction
 from sweeps.grid import freeze_model
 from sweeps.integrate.clock import Schedule
-from sweeps.integrate.flow import Flow
+from sweeps.integrate.flows.flow import Flow
 from tests.classify.summaries import INPUTS, check, pair
 
 # The second population falls at the rate 1, from far above where its births peak.

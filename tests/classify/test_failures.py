@@ -1,4 +1,4 @@
-from sweeps.classify import failures
+from sweeps.classify.flows import failures
 from sweeps.labels import Label, Reason
 from tests.classify.summaries import FLOW, INPUTS, NAN, WINDOW, check, pair
 

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 from pytest import approx
 
-from sweeps.classify import focus
+from sweeps.classify.flows import focus
 from sweeps.labels import Label, Reason
 from tests.classify.summaries import FOCUS, LAP, NAN, check, pair
 

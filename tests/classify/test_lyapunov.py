@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
-from sweeps.classify import lyapunov
-from sweeps.classify.lyapunov import BLOCKS, Blocks
-from sweeps.integrate.observers import Extent, Returns
-from sweeps.stages import Go
+from sweeps.backend.stages import Go
+from sweeps.classify import batch_means
+from sweeps.classify.batch_means import BLOCKS, Blocks
+from sweeps.classify.flows import lyapunov
+from sweeps.integrate.extent import Extent
+from sweeps.integrate.flows.observers import Returns
 from tests.classify.summaries import (
     FLOW,
     INPUTS,
@@ -56,7 +58,7 @@ def test_a_tangent_grows_throughout_or_stays_bounded(forced):
         "shear": (bounded, growing(np.diff(np.log(np.arange(1, BLOCKS + 2))))),
         "only along the flow": (bounded if forced else neither, {"blocks.sine": 1e-5}),
     }
-    check(lambda blocks: lyapunov.judge(blocks, forced), {"blocks": STEADY}, cases)
+    check(lambda blocks: batch_means.judge(blocks, forced), {"blocks": STEADY}, cases)
 
 
 def test_both_halves_have_one_range_and_mean():
@@ -70,7 +72,7 @@ def test_both_halves_have_one_range_and_mean():
         "within its error": ([True], {"blocks.extent.integral": 200 + 5 * late + 20 * odd}),
         "a constant state": ([True], constant),
     }
-    check(lyapunov.has_no_trend, {"blocks": STEADY, "least": np.array([1e-110])}, cases)
+    check(batch_means.has_no_trend, {"blocks": STEADY, "least": np.array([1e-110])}, cases)
 
 
 def test_returns_on_a_torus_are_uneven_and_never_exact():

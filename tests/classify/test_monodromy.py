@@ -1,7 +1,7 @@
 import numpy as np
 from pytest import approx
 
-from sweeps.classify import monodromy
+from sweeps.classify.flows import monodromy
 from tests.classify.summaries import LAP, check, pair
 
 

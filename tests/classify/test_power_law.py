@@ -1,7 +1,7 @@
 from functools import partial
 
-from sweeps.classify import power_law
-from sweeps.stages import Go
+from sweeps.backend.stages import Go
+from sweeps.classify.flows import power_law
 from tests.classify.summaries import FLOW, INPUTS, RUN, TRACK, WINDOW, changed, check, pair, stage
 
 

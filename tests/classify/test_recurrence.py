@@ -1,7 +1,7 @@
 import numpy as np
 
-from sweeps.classify import recurrence
-from sweeps.stages import Go
+from sweeps.backend.stages import Go
+from sweeps.classify.flows import recurrence
 from tests.classify.summaries import FLOW, INPUTS, RUN, TRACK, WINDOW, changed, check, pair, stage
 
 GIVEN = {"inputs": INPUTS, "window": WINDOW}

@@ -1,5 +1,5 @@
-from sweeps.classify import floquet, shooting
-from sweeps.classify.floquet import Evidence, Orbit, Trial
+from sweeps.classify.flows import floquet, shooting
+from sweeps.classify.flows.floquet import Evidence, Orbit, Trial
 from tests.classify.summaries import FLOW, INPUTS, LAP, NAN, WINDOW, check, pair
 
 ORBIT = Orbit(multiplier=0.5, turn=0.0, period=1.0, radius=0.5, u=pair(1.0), growth=pair(0.0))

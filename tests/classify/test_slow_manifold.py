@@ -1,6 +1,6 @@
-from sweeps.classify import equilibrium, slow_manifold
-from sweeps.classify.roots import Guess
-from sweeps.stages import Go
+from sweeps.backend.stages import Go
+from sweeps.classify.flows import equilibrium, slow_manifold
+from sweeps.classify.flows.roots import Guess
 from tests.classify.summaries import FLOW, INPUTS, WINDOW, check, pair, results
 
 

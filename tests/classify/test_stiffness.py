@@ -1,7 +1,7 @@
 import numpy as np
 
-from sweeps.classify import stiffness
-from sweeps.stages import Go
+from sweeps.backend.stages import Go
+from sweeps.classify.flows import stiffness
 from tests.classify.summaries import FLOW, INPUTS, WINDOW, check
 
 

@@ -19,7 +19,7 @@ from sweeps.analysis.cycles.paths import End
 from sweeps.analysis.cycles.problems import Box
 from sweeps.analysis.cycles.slopes import cycle_slopes, location_slopes
 from sweeps.analysis.grids import open_grid
-from sweeps.model import derivatives, param_rows
+from sweeps.model.definition import derivatives, param_rows
 from tests.cycles import examples
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

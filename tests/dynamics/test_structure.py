@@ -9,7 +9,7 @@ from sweeps import model
 from sweeps.dynamics import structure
 from sweeps.dynamics.intervals import Interval, enclose, point
 from sweeps.dynamics.reading import read
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 from tests.engine.support import builtin, cells
 
 

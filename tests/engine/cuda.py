@@ -2,9 +2,9 @@
 
 import jax
 
+from sweeps.backend import compiling
 from sweeps.engine.programs import Programs
 from sweeps.engine.table import Table
-from sweeps.numerics import compiling
 
 
 def lowered_for_cuda(work, monkeypatch):

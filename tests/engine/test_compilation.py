@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import sweeps
+from sweeps.backend import compiling
+from sweeps.backend.compiler.loop import Loop
+from sweeps.backend.platforms import as_accelerator
 from sweeps.cells import Settings
 from sweeps.engine import table
 from sweeps.engine.classify import classify
-from sweeps.numerics import compiling
-from sweeps.numerics.backend import as_accelerator
-from sweeps.numerics.native.loop import Loop
 from tests.engine import outside, textbook
 from tests.engine.cuda import lowered_for_cuda
 from tests.engine.support import builtin, cells, verdicts

@@ -6,10 +6,10 @@ import pytest
 from scipy.optimize import nnls
 
 from sweeps import model
+from sweeps.backend.lanes import take
 from sweeps.cells import Cells, Settings
 from sweeps.engine.classify import classify
 from sweeps.labels import Label
-from sweeps.numerics.lanes import take
 from tests.engine import outside
 from tests.engine.support import builtin, cells, kinds, verdicts
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sweeps.devices import cpu_device
+from sweeps.backend import compiling
+from sweeps.backend.devices import cpu_device
+from sweeps.backend.stages import Go, Stage, Strategy, move
 from sweeps.engine import driver
 from sweeps.labels import Label
-from sweeps.numerics import compiling
-from sweeps.stages import Go, Stage, Strategy, move
 
 SLOTS, LOW, HIGH = 16, 100, 10**6
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 from tests.engine import textbook
 from tests.engine.support import verdicts
 

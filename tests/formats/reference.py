@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from sweeps.model import derivatives, scalar
+from sweeps.model.definition import derivatives, scalar
 
 MOST_EVENTS = 10_000
 

@@ -6,7 +6,7 @@ import pytest
 from sweeps import InputError
 from sweeps.formats import limits
 from sweeps.grid import read_grid
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 from tests.formats.reference import trajectory
 from tests.formats.writing import read
 

@@ -16,8 +16,8 @@ from sweeps import InputError
 from sweeps.cli import app
 from sweeps.grid import freeze, read_grid
 from sweeps.grid.read import up_to
-from sweeps.grid.snapshot import portable
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
+from sweeps.model.snapshot import portable
 from tests.formats.writing import model_of, sbml
 
 # A <-> B, where B is what the total leaves, and the total is taken from A's start.

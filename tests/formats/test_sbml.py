@@ -11,7 +11,7 @@ import pytest
 from sweeps import InputError, read_model, simulate
 from sweeps.formats import from_bytes, limits
 from sweeps.grid import read_grid
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 from tests.formats.reference import trajectory
 from tests.formats.writing import model_of, read, sbml
 

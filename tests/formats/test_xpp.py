@@ -16,7 +16,7 @@ from sweeps.errors import InputError
 from sweeps.formats import from_bytes
 from sweeps.grid import freeze, read_grid
 from sweeps.labels import Label
-from sweeps.model import call, derivatives, named_params, scalar, state_tuple, time_of
+from sweeps.model.definition import call, derivatives, named_params, scalar, state_tuple, time_of
 
 CELL = """\
 # A cell that fires

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import sweeps
 from sweeps.errors import InputError
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 
 FOLDER = Path(os.environ.get("SWEEPS_CORPUS", Path(__file__).parents[3] / "shared/corpus")) / "xpp"
 INDEX = FOLDER / "answers.jsonl"

@@ -8,7 +8,7 @@ import pytest
 
 from sweeps import InputError, model
 from sweeps.grid import catalog, freeze, read_grid
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 
 SOURCE = """from sweeps import model
 

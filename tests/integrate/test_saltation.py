@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from sweeps import every, model, when
+from sweeps.backend.devices import cpu_device
 from sweeps.cells import Settings
-from sweeps.devices import cpu_device
 from sweeps.engine import flows
 from sweeps.grid import freeze_model
-from sweeps.integrate import record, ring, stepper
+from sweeps.integrate.flows import record, ring, stepper
 from tests.engine.support import cells
 
 EVENTS = [

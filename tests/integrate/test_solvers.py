@@ -7,8 +7,9 @@ import pytest
 
 from sweeps import InputError
 from sweeps.cells import Settings
-from sweeps.integrate import rosenbrock, solvers
-from sweeps.integrate.pooled import PooledKvaerno5, PooledTsit5
+from sweeps.integrate import methods
+from sweeps.integrate.flows import rosenbrock, solvers
+from sweeps.integrate.flows.pooled import PooledKvaerno5, PooledTsit5
 from tests.engine import outside
 from tests.engine.support import verdicts
 
@@ -66,7 +67,7 @@ def test_rodas_follows_a_cubic_to_rounding():
     np.testing.assert_allclose(rosenbrock.advance(cubic, one, one, y, None, y).y, [[2], [8]], 1e-13)
 
 
-@pytest.mark.parametrize("method", [*sorted(solvers.ode_solvers()), solvers.STIFF])
+@pytest.mark.parametrize("method", [*sorted(methods.ode_solvers()), solvers.STIFF])
 def test_every_solver_can_be_traced_for_a_pool(method):
     y, h = jnp.ones((2, 4)), jnp.ones(4)
     trial = jax.eval_shape(lambda: solvers.attempt(method, rates, h, h, y, y, None, y))

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from sweeps import model
-from sweeps.integrate import ring, stepper
-from sweeps.integrate.flow import Flow, Inputs
-from sweeps.integrate.stepper import Tolerance
+from sweeps.integrate.flows import ring, stepper
+from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.integrate.flows.stepper import Tolerance
 
 END = 6.0
 COUNTS = np.array([12, 24, 48, 96])

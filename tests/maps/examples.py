@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sweeps
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 
 discrete = partial(sweeps.model, discrete=True)
 

@@ -6,10 +6,10 @@ import pytest
 from pytest import approx
 
 import sweeps
+from sweeps.backend.lanes import take
 from sweeps.cells import Settings
 from sweeps.engine.classify import classify
 from sweeps.labels import Label
-from sweeps.numerics.lanes import take
 from tests.engine.cuda import lowered_for_cuda
 from tests.engine.support import cells, kinds, verdicts
 from tests.maps import examples

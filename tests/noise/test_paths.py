@@ -11,11 +11,11 @@ from scipy.special import ndtr
 
 from models.delayed_predator import delayed_predator
 from models.food_chain import food_chain
+from sweeps.backend.lanes import join, take
 from sweeps.cells import Settings
 from sweeps.engine.classify import check, classify
 from sweeps.engine.noise import drift_settings, is_noisy, sample_paths
 from sweeps.errors import InputError
-from sweeps.numerics.lanes import join, take
 from tests.noise.examples import cells, feller, lagging, logistic, seasonal
 
 ON_A_SECOND_DEVICE = """

@@ -11,12 +11,12 @@ from scipy import stats
 
 from models.food_chain import food_chain
 from models.two_predators import two_predators
+from sweeps.backend import compiling
 from sweeps.cells import Settings
 from sweeps.engine import noise
 from sweeps.engine.programs import Programs
 from sweeps.engine.records import Layout
 from sweeps.integrate.noise import draws, rounds, solvers
-from sweeps.numerics import compiling
 from tests.noise.examples import cells, feller, logistic, seasonal, signed
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from sweeps.numerics.backend import as_accelerator
+from sweeps.backend.platforms import as_accelerator
 from sweeps.numerics.linear import solve
 from sweeps.numerics.spectrum import eigenvalues
 

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax, nn
 from jax.scipy import special, stats
 
-from sweeps.devices import cpu_device
-from sweeps.numerics.compiling import known_options
-from sweeps.numerics.jaxprs import nested_equations
+from sweeps.backend.compiling import known_options
+from sweeps.backend.devices import cpu_device
+from sweeps.backend.jaxprs import nested_equations
 
 EDGES = [0.0, -0.0, 1, -1, 2, -2, 3, 0.5, -0.5, 1.5, 2.5, -2.5, 0.1, 40, -33, 1e-300, -1e-300]
 EDGES += [np.nextafter(0.5, 0), np.nextafter(0.5, 1), 2.0**52 + 1, 1e300, -1e300]

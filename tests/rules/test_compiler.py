@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from sweeps.numerics import compiling
-from sweeps.numerics.lanes import across_lanes
-from sweeps.numerics.native import arrays, elementwise, indexing, primitives, translate
+from sweeps.backend import compiling
+from sweeps.backend.compiler import arrays, elementwise, indexing, primitives, translate
+from sweeps.backend.lanes import across_lanes
 from tests.rules import cases
 
 REFUSED = {

@@ -6,10 +6,10 @@ import pytest
 from jax.scipy import special
 
 from sweeps import model, proportional
+from sweeps.backend.compiler import values
 from sweeps.cells import Settings
 from sweeps.dynamics import inputs
 from sweeps.dynamics.surfaces import MOST_SURFACES, surfaces
-from sweeps.numerics.native import values
 from tests.engine.support import cells, kinds, verdicts
 
 slow = pytest.mark.slow

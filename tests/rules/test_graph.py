@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 from jax import lax
 
+from sweeps.backend import jaxprs
+from sweeps.backend.jaxprs import dtype_of
 from sweeps.dynamics import intervals
 from sweeps.dynamics.evaluation import Point, evaluate
 from sweeps.dynamics.graph import OPERATIONS, Graph, Node
 from sweeps.dynamics.intervals import Interval, enclose, point
 from sweeps.dynamics.reading import Reader
 from sweeps.dynamics.terms import expand
-from sweeps.numerics import jaxprs
-from sweeps.numerics.jaxprs import dtype_of
 from tests.rules import cases
 
 

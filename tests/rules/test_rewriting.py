@@ -12,7 +12,7 @@ from sweeps.dynamics import elementwise, filippov
 from sweeps.dynamics.evaluation import Point
 from sweeps.dynamics.surfaces import surfaces
 from sweeps.integrate.maps.system import TURN, Map
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 from tests.engine.support import verdicts
 from tests.rules import cases
 

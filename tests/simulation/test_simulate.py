@@ -10,7 +10,7 @@ import sweeps
 from sweeps.cli import app
 from sweeps.grid import read_grid
 from sweeps.labels import Label
-from sweeps.model import derivatives
+from sweeps.model.definition import derivatives
 from sweeps.simulation import ensemble, preview
 from sweeps.simulation.orbits import refined_peaks
 from tests.engine.support import PAPERS, builtin

@@ -139,7 +139,7 @@ def test_workers_see_a_changed_data_file(client, replace_on_workers, tmp_path, c
         return np.loadtxt(file)
 
     def rate(grid, device):
-        from sweeps.model import derivatives
+        from sweeps.model.definition import derivatives
 
         with jax.enable_x64(True):
             return derivatives(grid.model, 0.0, [1.0], [])[0]

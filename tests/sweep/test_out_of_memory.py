@@ -6,10 +6,10 @@ import pytest
 import xarray as xr
 
 import sweeps
-from sweeps.devices import cpu_device
+from sweeps.backend.compiling import Compiled
+from sweeps.backend.devices import cpu_device
+from sweeps.backend.lanes import MIN_LANES, Kernel, Program
 from sweeps.engine import classify
-from sweeps.numerics.compiling import Compiled
-from sweeps.numerics.lanes import MIN_LANES, Kernel, Program
 from tests.sweep.painting import Painter, disc, grid
 
 EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8589934592 bytes."

@@ -9,10 +9,10 @@ from sweeps.analysis.continuation.branches import Branch, describe, drawn, follo
 from sweeps.analysis.continuation.curves import follow_curves
 from sweeps.analysis.continuation.seeds import Borders
 from sweeps.analysis.findings import CycleBranch, Findings
-from sweeps.analysis.grids import fix_hint, swept_axes
-from sweeps.analysis.system import System, system_of, with_conserved_totals
 from sweeps.errors import InputError
 from sweeps.grid import Grid
+from sweeps.grid.ranges import fix_hint, swept_axes
+from sweeps.steady.system import System, system_of, with_conserved_totals
 
 
 class Bifurcations(Findings):

@@ -11,12 +11,12 @@ from sweeps.analysis.continuation.arclength import AT_ZERO, MAX_POINTS, End, Pat
 from sweeps.analysis.continuation.detection import OSCILLATING, Crossing, Survey, Tests
 from sweeps.analysis.continuation.face import Face
 from sweeps.analysis.continuation.normal_form import criticality, first_lyapunov
-from sweeps.analysis.equilibria.search import search_at, typical_size
-from sweeps.analysis.grids import along
-from sweeps.analysis.stability import unstable_directions, without_totals
-from sweeps.analysis.system import CROWD, Mask, System
 from sweeps.grid import Axis
+from sweeps.grid.ranges import along
 from sweeps.numerics.spectrum import eigenvalues
+from sweeps.steady.search import search_at, typical_size
+from sweeps.steady.stability import unstable_directions, without_totals
+from sweeps.steady.system import CROWD, Mask, System
 
 _SLICES = 13  # values of the axis at which equilibria are searched for
 _MAX_BRANCHES = 256

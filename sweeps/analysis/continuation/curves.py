@@ -15,10 +15,10 @@ from sweeps.analysis.continuation.locus import Locus, locus_of
 from sweeps.analysis.continuation.normal_form import first_lyapunov
 from sweeps.analysis.continuation.special import special_points
 from sweeps.analysis.findings import Findings
-from sweeps.analysis.grids import fix_hint, share_of
-from sweeps.analysis.stability import invader_groups
-from sweeps.analysis.system import CROWD, System
 from sweeps.errors import InputError
+from sweeps.grid.ranges import fix_hint, share_of
+from sweeps.steady.stability import invader_groups
+from sweeps.steady.system import CROWD, System
 
 _MAX_CURVES = 64
 _DENSE = np.linspace(0, 1, 17)[:, None, None]  # shares of a step, for distances from a curve

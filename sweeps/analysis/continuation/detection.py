@@ -13,9 +13,9 @@ from scipy.optimize import brentq
 
 from sweeps.analysis.continuation.arclength import End, Path, Point, Points
 from sweeps.analysis.continuation.face import Face
-from sweeps.analysis.stability import NEUTRAL, ROUNDING, TIED, invader_groups
-from sweeps.analysis.system import Mask
 from sweeps.numerics.spectrum import characteristic_roots, eigenvalues
+from sweeps.steady.stability import NEUTRAL, ROUNDING, TIED, invader_groups
+from sweeps.steady.system import Mask
 
 OSCILLATING = ("hopf", "neimark_sacker")  # the kinds at which a complex pair crosses
 _MAX_UNSTABLE_ROOTS = 64  # followed on a delayed branch

@@ -14,9 +14,9 @@ from sweeps.analysis.continuation.arclength import (
     Points,
     Problem,
 )
-from sweeps.analysis.steady import TURN
-from sweeps.analysis.system import Linear, Mask, System
 from sweeps.grid import Axis
+from sweeps.steady.equations import TURN
+from sweeps.steady.system import Linear, Mask, System
 
 STEPS_PER_AXIS = 64  # the largest step crosses an axis in this many
 _STATE_FLOOR = 0.05  # of its typical size, below which a state's steps stop shrinking

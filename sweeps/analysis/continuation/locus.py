@@ -13,10 +13,10 @@ import numpy as np
 from sweeps.analysis.continuation.arclength import Point, Points, Problem
 from sweeps.analysis.continuation.detection import OSCILLATING, Crossing
 from sweeps.analysis.continuation.face import Face
-from sweeps.analysis.equilibria.runs import SAME
-from sweeps.analysis.stability import determinant
-from sweeps.analysis.system import Mask
 from sweeps.grid import Axis
+from sweeps.steady.runs import SAME
+from sweeps.steady.stability import determinant
+from sweeps.steady.system import Mask
 
 
 class Anchor(NamedTuple):

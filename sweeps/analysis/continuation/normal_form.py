@@ -4,10 +4,10 @@ from itertools import product
 
 import numpy as np
 
-from sweeps.analysis import derivatives
 from sweeps.analysis.continuation.arclength import Points
 from sweeps.analysis.continuation.face import Face
-from sweeps.analysis.stability import resolvent
+from sweeps.steady import derivatives
+from sweeps.steady.stability import resolvent
 
 _DEGENERATE = 1e-9  # a coefficient below this share of its terms has no sign
 _PARTS = np.array(list(product((0, 1), repeat=3)))  # real or imaginary, of three directions

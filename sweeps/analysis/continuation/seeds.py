@@ -17,11 +17,11 @@ from sweeps.analysis.continuation.arclength import trace
 from sweeps.analysis.continuation.branches import Diagram, follow_branches
 from sweeps.analysis.continuation.detection import Survey, tests_at
 from sweeps.analysis.continuation.face import STEPS_PER_AXIS, Face
-from sweeps.analysis.equilibria.search import search_face
-from sweeps.analysis.grids import along, share_of
-from sweeps.analysis.stability import TIED
-from sweeps.analysis.system import System
 from sweeps.grid import Axis
+from sweeps.grid.ranges import along, share_of
+from sweeps.steady.search import search_face
+from sweeps.steady.stability import TIED
+from sweeps.steady.system import System
 
 # Shares of one axis at which the other is searched: off round numbers, which are often degenerate.
 _LINES = (1.1e-4, 0.2618, 0.5118, 0.7618, 1 - 1.1e-4)

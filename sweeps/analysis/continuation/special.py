@@ -11,12 +11,12 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
-from sweeps.analysis import derivatives
 from sweeps.analysis.continuation.arclength import AT_ZERO, End, Path, Point, Points
 from sweeps.analysis.continuation.detection import OSCILLATING, tests_at
 from sweeps.analysis.continuation.locus import Locus, null_vectors
 from sweeps.analysis.continuation.normal_form import first_lyapunov
-from sweeps.analysis.stability import NEUTRAL, invader_groups
+from sweeps.steady import derivatives
+from sweeps.steady.stability import NEUTRAL, invader_groups
 
 _LOCATED = 1e-11  # of a step
 _BESIDE = 1e-3  # of a step: so near a true zero, unlike a pole or a jump,

@@ -8,7 +8,7 @@ from sweeps.analysis.cycles.collocation import Linearised, Solution, at_fixed_pa
 from sweeps.analysis.cycles.cycle import Cycle
 from sweeps.analysis.cycles.field import AT_SWITCH, Field, Rows
 from sweeps.analysis.cycles.polynomials import DEGREE, TO_LEGENDRE
-from sweeps.analysis.steady import TURN
+from sweeps.steady.equations import TURN
 
 # The last Legendre coefficient, relative to a state's range. The error within an interval is a
 # tenth of it, and at the edges, in the period and in a bifurcation's place it is about its square.

@@ -16,8 +16,8 @@ from sweeps.analysis.cycles.cycle import Cycle, Move
 from sweeps.analysis.cycles.field import Jet, Rows
 from sweeps.analysis.cycles.polynomials import DEGREE, SLOPES, Rule, basis, rules
 from sweeps.analysis.cycles.systems import Entries, factorised, joined
-from sweeps.analysis.steady import TURN
-from sweeps.analysis.system import FAR
+from sweeps.steady.equations import TURN
+from sweeps.steady.system import FAR
 
 STATE_UNIT = 0.4  # of its size: the most that a step along a branch may change an unknown
 STRETCH_UNIT = 0.5  # and the logarithm of a duration

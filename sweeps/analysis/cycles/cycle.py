@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from sweeps.analysis.cycles.field import Field, Rows
 from sweeps.analysis.cycles.polynomials import DEGREE, NODES, SLOPES, WEIGHTS, basis
-from sweeps.analysis.steady import TURN
+from sweeps.steady.equations import TURN
 
 _FAINT = 0.1  # of its initial value: a signed state that stays smaller is measured by this
 _DEPTH = 4.0  # below its peak, a logarithm is measured by this share of its depth

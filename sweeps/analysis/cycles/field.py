@@ -15,18 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sweeps import devices
-from sweeps.analysis.grids import along
-from sweeps.analysis.steady import TURN
-from sweeps.analysis.system import FAR, Mask, System
-from sweeps.classify.scales import TRACE
-from sweeps.dynamics.field import Dynamics
+from sweeps.backend import devices
+from sweeps.backend.compiling import Compiled, Effort
+from sweeps.dynamics.field import NEAR_ZERO, Dynamics
 from sweeps.dynamics.inputs import forcing_stops, has_switches
 from sweeps.dynamics.structure import is_forced
 from sweeps.grid import Axis
-from sweeps.model import time_of
-from sweeps.numerics.compiling import Compiled, Effort
+from sweeps.grid.ranges import along
+from sweeps.model.definition import time_of
 from sweeps.numerics.spectrum import in_one_loop
+from sweeps.steady.equations import TURN
+from sweeps.steady.system import FAR, Mask, System
 
 FREE = 2  # parameters by which one call differentiates
 AT_SWITCH = 1e-11  # of the clock: more than its rounding
@@ -167,7 +166,7 @@ class Field:
     @cached_property
     def _chart(self) -> np.ndarray:
         log, initial = self.present & self.system.populations[:, 0], self.system.initial
-        base = np.where(self.tallies, initial, TRACE * ~self.present)
+        base = np.where(self.tallies, initial, NEAR_ZERO * ~self.present)
         return np.array([log, self.present, self.scale, base, initial], float)
 
     @cached_property

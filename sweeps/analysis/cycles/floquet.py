@@ -20,7 +20,7 @@ from sweeps.analysis.cycles.collocation import Linearised, linearise
 from sweeps.analysis.cycles.cycle import Cycle, Nodes
 from sweeps.analysis.cycles.polynomials import DEGREE, SLOPES
 from sweeps.analysis.cycles.systems import factorised
-from sweeps.analysis.system import FAR
+from sweeps.steady.system import FAR
 
 _LEAST = 1e-300  # stands for a multiplier of zero
 _SPREAD = 1e5  # of multipliers taken from one product: rounding leaves the least eleven digits

@@ -11,7 +11,7 @@ from sweeps.analysis.cycles.adaptation import MOST_INTERVALS
 from sweeps.analysis.cycles.cycle import Cycle
 from sweeps.analysis.cycles.polynomials import SLOPES
 from sweeps.analysis.cycles.problems import STEPS_PER_AXIS, Point, Problem
-from sweeps.classify.scales import TRACE
+from sweeps.dynamics.field import NEAR_ZERO
 
 MOST_STEPS = 1000  # in each direction
 SAME = 1e-5  # of their scales: the features of one cycle on two meshes differ by less
@@ -383,7 +383,9 @@ def _slowest(cycle: Cycle) -> tuple[float, float]:
     """The least speed, in ranges of the states, and the share of the period spent near there."""
     field = cycle.field
     values = np.exp(cycle.closed, out=cycle.closed.copy(), where=field.log)
-    ranges = np.maximum(np.ptp(values, axis=(0, 1)), SAME * np.abs(values).max(axis=(0, 1)) + TRACE)
+    ranges = np.maximum(
+        np.ptp(values, axis=(0, 1)), SAME * np.abs(values).max(axis=(0, 1)) + NEAR_ZERO
+    )
     speed = np.abs(SLOPES @ values / ranges).max(axis=-1) / cycle.durations[:, None]
     gaps = values - values.reshape(speed.size, -1)[speed.argmin()]
     gaps = np.where(field.angle, np.angle(np.exp(1j * gaps)), gaps)

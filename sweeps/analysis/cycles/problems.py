@@ -18,7 +18,8 @@ from sweeps.analysis.cycles.collocation import Linearised, Solution, linearise, 
 from sweeps.analysis.cycles.cycle import Cycle, Move
 from sweeps.analysis.cycles.field import Rows
 from sweeps.grid import Axis
-from sweeps.model import Model, param_rows
+from sweeps.model import Model
+from sweeps.model.definition import param_rows
 
 STEPS_PER_AXIS = 24  # the longest step crosses an axis in this many
 _LONGEST_RATIO = 0.25  # of a value on a logarithmic axis, in one step

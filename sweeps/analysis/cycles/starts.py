@@ -16,8 +16,8 @@ from sweeps.analysis.cycles.field import Field
 from sweeps.analysis.cycles.paths import SAME, End
 from sweeps.analysis.cycles.polynomials import NODES
 from sweeps.analysis.cycles.problems import Metric, Point, Problem
-from sweeps.analysis.steady import TURN
-from sweeps.analysis.system import Mask
+from sweeps.steady.equations import TURN
+from sweeps.steady.system import Mask
 
 _STRIDES = (32, 8, 2)  # samples to an interval of the first mesh, tried in turn
 _ALIKE = 0.05  # relative: the collocated cycle must have the period and ranges of the samples

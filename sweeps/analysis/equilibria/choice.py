@@ -6,11 +6,11 @@ no absent population can invade.
 
 import numpy as np
 
-from sweeps.analysis.equilibria.search import in_other_units, preferred, search, typical_size
 from sweeps.analysis.equilibria.tracking import Layout, track
-from sweeps.analysis.stability import NEUTRAL, growth
-from sweeps.analysis.system import Mask, System
 from sweeps.errors import AnalysisError
+from sweeps.steady.search import in_other_units, preferred, search, typical_size
+from sweeps.steady.stability import NEUTRAL, growth
+from sweeps.steady.system import Mask, System
 
 _MAX_FACES = 64  # tried for the samples of a global study that lose a population
 

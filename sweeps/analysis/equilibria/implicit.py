@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from sweeps.analysis.derivatives import derive
-from sweeps.analysis.equilibria.runs import Runs, converge
-from sweeps.analysis.stability import NOISE, at_precision, regular_inverse
-from sweeps.analysis.steady import steady_model
-from sweeps.analysis.system import System, dynamics_of, tallies_at
+from sweeps.backend.devices import refuse_forked
 from sweeps.dynamics.field import Dynamics
 from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import arguments, freeze_drift, read_grid
-from sweeps.model import Model, state_tuple
+from sweeps.model import Model
+from sweeps.model.definition import state_tuple
+from sweeps.steady.derivatives import derive
+from sweeps.steady.equations import steady_model
+from sweeps.steady.runs import Runs, converge
+from sweeps.steady.stability import NOISE, at_precision, regular_inverse
+from sweeps.steady.system import System, dynamics_of, tallies_at
 
 # Tried side by side, and preferred in this order: (per capita, straight, wary), as in `Runs`.
 _STYLES = np.array([(1, 0, 1), (1, 0, 0), (1, 1, 0), (0, 0, 1)], bool)
@@ -43,6 +45,7 @@ def equilibrium(
     If Newton's method fails or the Jacobian is singular, it raises `AnalysisError`. Under a JAX
     transformation, where it cannot raise, the states and their derivatives are NaN.
     """
+    refuse_forked()
     if not isinstance(model, Model):
         model = read_grid({"model": model}).model
     if model.periods:

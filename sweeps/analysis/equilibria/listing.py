@@ -8,26 +8,21 @@ from typing import Any
 import numpy as np
 
 from sweeps.analysis.equilibria import mean_square
-from sweeps.analysis.equilibria.runs import CONVERGED, SAME
-from sweeps.analysis.equilibria.search import Roots, coexistence, search
 from sweeps.analysis.findings import Findings
-from sweeps.analysis.grids import fix_hint, open_grid, swept_axes
-from sweeps.analysis.stability import (
-    NEUTRAL,
-    growth,
-    invader_groups,
-    regular_inverse,
-    without_totals,
-)
-from sweeps.analysis.system import Linear, Mask, System, system_of, with_conserved_totals
+from sweeps.analysis.grids import open_grid
+from sweeps.backend.lanes import take
+from sweeps.backend.platforms import Array
 from sweeps.cells import Cells
 from sweeps.dynamics.timetable import prelude_end
 from sweeps.errors import InputError
 from sweeps.grid import Grid, GridLike
-from sweeps.model import NamedNoise, scalar
-from sweeps.numerics.backend import Array
-from sweeps.numerics.lanes import take
+from sweeps.grid.ranges import fix_hint, swept_axes
+from sweeps.model.definition import NamedNoise, scalar
 from sweeps.numerics.spectrum import characteristic_roots
+from sweeps.steady.runs import CONVERGED, SAME
+from sweeps.steady.search import Roots, coexistence, search
+from sweeps.steady.stability import NEUTRAL, growth, invader_groups, regular_inverse, without_totals
+from sweeps.steady.system import Linear, Mask, System, system_of, with_conserved_totals
 
 _SEARCH_NOTE = (
     "This is a search, by Newton's method from many starts on each face: it can miss an "

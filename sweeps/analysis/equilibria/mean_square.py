@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from sweeps.analysis import stability
-from sweeps.analysis.system import Linear
 from sweeps.numerics.linear import inverse
 from sweeps.numerics.spectrum import characteristic_matrix, spectral_radius
+from sweeps.steady import stability
+from sweeps.steady.system import Linear
 
 _GAUSS_POINTS = 8
 _RIPPLE_PANELS = 400  # half-periods of exp(i w delay) that the quadrature resolves

@@ -7,9 +7,9 @@ from there, then from ever nearer cells with more equilibria, so a branch is car
 import numpy as np
 from jaxtyping import Float, Int
 
-from sweeps.analysis.equilibria.runs import SAME, STEPS
-from sweeps.analysis.equilibria.search import Jobs, affordable, preferred, reached, search_face
-from sweeps.analysis.system import Mask, System
+from sweeps.steady.runs import SAME, STEPS
+from sweeps.steady.search import Jobs, affordable, preferred, reached, search_face
+from sweeps.steady.system import Mask, System
 
 _ALL_SEARCHED = 256  # up to this many cells, each gets the full search
 _BLOCKS = 64  # of more cells, this many do

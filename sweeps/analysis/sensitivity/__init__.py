@@ -1,1 +1,5 @@
-"""Derivatives by the parameters: of equilibria, their margins and their bifurcations."""
+"""Sensitivity studies: the analysis, joined to the engine and the store."""
+
+from sweeps.analysis.sensitivity.study import sensitivity
+
+__all__ = ["sensitivity"]

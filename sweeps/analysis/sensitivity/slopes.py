@@ -8,17 +8,17 @@ from jaxtyping import Float, Int
 
 from sweeps.analysis.continuation.detection import Crossing
 from sweeps.analysis.continuation.locus import locus_of
-from sweeps.analysis.pools import in_pools
-from sweeps.analysis.stability import (
+from sweeps.backend.platforms import Array, Same, namespace
+from sweeps.numerics.spectrum import characteristic_roots
+from sweeps.steady.pools import in_pools
+from sweeps.steady.stability import (
     TIED,
     determinant,
     inverse_if_regular,
     regular_inverse,
     without_totals,
 )
-from sweeps.analysis.system import Linear, States, System, Values
-from sweeps.numerics.backend import Array, Same, namespace
-from sweeps.numerics.spectrum import characteristic_roots
+from sweeps.steady.system import Linear, States, System, Values
 
 
 class Gap(IntEnum):

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweeps.backend import platforms
+from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.classify.maps.records import FLOOR, RARE, Description, Inputs, Track
 from sweeps.classify.scales import CLOSED, FAINT, SAME_RATE, SMALL
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import Tangents
 from sweeps.integrate.maps.system import ROUNDED, TURN, Map, Point
 from sweeps.labels import Reason
-from sweeps.numerics import backend
 from sweeps.numerics.newton import Equations, newton
 from sweeps.numerics.spectrum import eigenvalues
-from sweeps.stages import Flags, Lanes, PerState, StateFlags
 
 NEWTON_STEPS = 32  # a triple root, as on a bifurcation, takes about 20
 CONVERGED = 1e-9  # a step this short leaves an error of about its square
@@ -125,7 +125,7 @@ def growth_rates(elasticity: Tangents, start: PerState, end: PerState, fading: S
 
     others = (jnp.abs(elasticity) > ROUNDED) & ~np.eye(len(start), dtype=bool)[..., None]
     coupled, alone = others.any(axis=(0, 1)), end - start
-    rates = backend.switch(
+    rates = platforms.switch(
         coupled.any(), [lambda: alone, lambda: jnp.where(coupled, together(), alone)]
     )
     return jnp.where(gone, -jnp.inf, jnp.where(jnp.abs(degree - 1) <= _LINEAR, rates, jnp.inf))
@@ -173,7 +173,7 @@ def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial) -> Cycle:
         return Equations(system.offset(end, start), matrix - identity, unit, fixed, SHIFT)
 
     def move(
-        state: tuple[PerState, PerState, Lanes], equations: Equations, step: backend.Array
+        state: tuple[PerState, PerState, Lanes], equations: Equations, step: platforms.Array
     ) -> tuple[tuple[PerState, PerState, Lanes], Array, Array]:
         y, first, last = state
         closed = jnp.where(fixed, 0, weight * jnp.abs(equations.value)).max(axis=0) <= RESIDUAL

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.classify import lyapunov
-from sweeps.classify.lyapunov import BLOCKS, SIGNIFICANT, TORUS_RANGE, Blocks, rate_and_error
+from sweeps.backend.stages import Counts, Flags, Lanes, PerState, StateFlags
+from sweeps.classify import batch_means
+from sweeps.classify.batch_means import BLOCKS, SIGNIFICANT, TORUS_RANGE, Blocks, rate_and_error
 from sweeps.classify.maps.records import RARE, Description, Inputs, Track, is_at_bottom
 from sweeps.classify.scales import SMALL
 from sweeps.dynamics.reading import read
+from sweeps.integrate.extent import Extent
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import CHUNK, Block, Orbit
 from sweeps.integrate.maps.system import ROUNDED, TURN, Map
-from sweeps.integrate.observers import Extent
-from sweeps.stages import Counts, Flags, Lanes, PerState, StateFlags
 
 SINKING = 0.1  # e-folds from one half to the next; an approach on a bifurcation gives 0.35
 CONSTANT = 1e-9  # of its size: a state with a smaller range does not move
@@ -77,8 +77,8 @@ def weigh(system: Map, track: Track, blocks: Block, chunks: Lanes) -> Estimate:
     before = jnp.cumsum(blocks.growth, axis=0) - blocks.growth
     extent = Extent(low, high, total, total)
     own = Blocks(duration, blocks.growth, before + blocks.highest, duration, blocks.change, extent)
-    chaos, bounded = lyapunov.judge(own, forced=True)
-    steady = lyapunov.has_no_trend(own, 0 * track.peak) & ~(system.populations & (high[-1] == 0))
+    chaos, bounded = batch_means.judge(own, forced=True)
+    steady = batch_means.has_no_trend(own, 0 * track.peak) & ~(system.populations & (high[-1] == 0))
     # Rounding can hold an orbit on a cycle that is unstable.
     repeats = (blocks.repeats.any(axis=0) | ~counts).all(axis=0)
     calm = (steady | ~counts | system.angles).all(axis=0) & ~repeats
@@ -90,7 +90,7 @@ def weigh(system: Map, track: Track, blocks: Block, chunks: Lanes) -> Estimate:
     bounded &= (track.faders == lost).all(axis=0) & (fading == lost).all(axis=0)
 
     turns = system.angles & (high.max(axis=0) - low.min(axis=0) >= TURN)
-    grows = system.tallies & lyapunov.keeps_growing(own)
+    grows = system.tallies & batch_means.keeps_growing(own)
     description = Description(
         survives,
         low.min(axis=0),

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sweeps.classify.lyapunov import SIGNIFICANT, rate_and_error
+from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
+from sweeps.classify.batch_means import SIGNIFICANT, rate_and_error
 from sweeps.classify.scales import FAINT, HUGE
 from sweeps.integrate.maps.extended import LN2
 from sweeps.integrate.maps.loops import Block
 from sweeps.integrate.maps.system import Map, Point
-from sweeps.stages import Flags, Lanes, PerState, StateFlags
 
 SPARE = 2.0  # times the iterates in which the present rate would reach the bound
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from sweeps.backend.stages import Counts, Flags, Lanes, PerState, StateFlags
 from sweeps.classify import verdicts
 from sweeps.classify.scales import HUGE
 from sweeps.classify.verdicts import Verdict
@@ -14,7 +15,6 @@ from sweeps.integrate.maps.extended import DEEPEST, LN2
 from sweeps.integrate.maps.loops import Orbit, Rules
 from sweeps.integrate.maps.system import TURN, Map, Params, Point
 from sweeps.labels import Label, Reason
-from sweeps.stages import Counts, Flags, Lanes, PerState, StateFlags
 
 RARE = 1e-12  # of its peak: a falling population is then too rare to matter, or to be held up
 FLOOR = 1e-6  # of its peak: the size of a signed state that tends to zero

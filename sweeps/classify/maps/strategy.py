@@ -11,7 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.classify.lyapunov import BLOCKS
+from sweeps.backend.lanes import choose
+from sweeps.backend.stages import (
+    Cases,
+    Counts,
+    Flags,
+    Go,
+    Lanes,
+    Move,
+    PerState,
+    Stage,
+    StateFlags,
+    Strategy,
+    move,
+)
+from sweeps.classify.batch_means import BLOCKS
 from sweeps.classify.maps import cycles, exponent, outbreak
 from sweeps.classify.maps.cycles import NEUTRAL, Trial
 from sweeps.classify.maps.outbreak import Climb
@@ -32,20 +46,6 @@ from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import CHUNK, GROUP, SHAKE, SPARSE, Orbit, Rules
 from sweeps.integrate.maps.system import ROUNDED, Map, Point
 from sweeps.labels import Label, Reason
-from sweeps.numerics.lanes import choose
-from sweeps.stages import (
-    Cases,
-    Counts,
-    Flags,
-    Go,
-    Lanes,
-    Move,
-    PerState,
-    Stage,
-    StateFlags,
-    Strategy,
-    move,
-)
 
 PLAIN_ROUNDS = ((4, 16), (32, 64))  # their chunks, and the longest period that each looks for
 FIRST_BLOCK = 32  # chunks: an exponent to about half a percent

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from sweeps.numerics.lanes import choose, fence
+from sweeps.backend.lanes import choose, fence
 from sweeps.numerics.linear import solve
 
 Flag = Bool[Array, ""]

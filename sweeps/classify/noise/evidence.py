@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweeps.backend.lanes import fence
 from sweeps.classify.noise import estimates, invasion, stationarity
 from sweeps.classify.noise.estimates import ROUNDING, Estimate, Flag, States, average
 from sweeps.classify.noise.fates import Fates
 from sweeps.classify.noise.moments import Moments, moments
 from sweeps.classify.noise.stationarity import RARE, Facts
 from sweeps.integrate.noise.window import Window
-from sweeps.numerics.lanes import fence
 
 Probe = Callable[[States], invasion.PerCapita]
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from sweeps.backend.stages import Lanes, PerState
 from sweeps.classify.noise.estimates import SIGNIFICANT, Estimate, Paths, States, average, share
 from sweeps.classify.noise.stationarity import AGREEMENT, MOST, RARE, Facts
 from sweeps.dynamics.field import Dynamics
 from sweeps.integrate.noise.window import Window
-from sweeps.stages import Lanes, PerState
 
 PerCapita = Float[Array, "2 states paths"]  # as it is, and with the fading populations removed
 

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from sweeps.backend.lanes import across_lanes, choose, fence
+from sweeps.backend.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 from sweeps.classify.noise.estimates import Flag, States, total
 from sweeps.classify.noise.invasion import per_capita
 from sweeps.classify.noise.stationarity import Facts
@@ -23,9 +25,7 @@ from sweeps.integrate.noise.equation import Equation, Setup
 from sweeps.integrate.noise.walk import FRACTION, Goal, Status, Walker
 from sweeps.integrate.noise.window import Packed, Window, joined
 from sweeps.labels import Label
-from sweeps.model import param_rows
-from sweeps.numerics.lanes import across_lanes, choose, fence
-from sweeps.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
+from sweeps.model.definition import param_rows
 
 _T = TypeVar("_T")
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweeps.backend.lanes import choose, fence
 from sweeps.classify.noise.estimates import (
     ROUNDING,
     SIGNIFICANT,
@@ -21,7 +22,6 @@ from sweeps.classify.noise.stationarity import Facts
 from sweeps.integrate.noise.walk import Status
 from sweeps.integrate.noise.window import Window
 from sweeps.labels import Label, Reason
-from sweeps.numerics.lanes import choose, fence
 
 MAJORITY = 2.0  # standard errors by which the commonest kind of fate must exceed a half
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from sweeps.numerics import jaxprs
-from sweeps.numerics.jaxprs import dtype_of
+from sweeps.backend import jaxprs
+from sweeps.backend.jaxprs import dtype_of
 
 LN2 = math.log(2)
 DEEPEST = 2.0**50  # the bound on powers, which keeps their sums exact

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from sweeps.backend.lanes import choose, fence
+from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.integrate.maps.system import Map, Params, Point
-from sweeps.numerics.lanes import choose, fence
-from sweeps.stages import Flags, Lanes, PerState, StateFlags
 
 Carry = TypeVar("Carry")
 Tangents = Float[Array, "n n lanes"]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from sweeps.backend.stages import PerState, StateFlags
 from sweeps.dynamics import evaluation, fallbacks
 from sweeps.dynamics.comparison import objection
 from sweeps.dynamics.field import Dynamics
@@ -20,7 +21,6 @@ from sweeps.integrate import projection
 from sweeps.integrate.maps import extended
 from sweeps.integrate.maps.extended import LN2, Extended, two_to
 from sweeps.model import Model
-from sweeps.stages import PerState, StateFlags
 
 Params = Float[Array, "params lanes"]
 """The model's parameters, then the level of each total that is held."""

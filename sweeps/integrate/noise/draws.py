@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float32, UInt64
 
-from sweeps.numerics.lanes import fence
-from sweeps.stages import Lanes
+from sweeps.backend.lanes import fence
+from sweeps.backend.stages import Lanes
 
 Keys = UInt64[Array, " lanes"]
 Draws = Float32[Array, "2 states lanes"]

@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from sweeps.backend.lanes import fence
+from sweeps.backend.platforms import Same
+from sweeps.backend.stages import Lanes, PerState, StateFlags
 from sweeps.dynamics.field import Dynamics, field, history
 from sweeps.integrate import chart
 from sweeps.integrate.clock import Schedule
 from sweeps.integrate.noise import solvers
-from sweeps.model import Model, NamedNoise, call, param_rows
-from sweeps.numerics.backend import Same
-from sweeps.numerics.lanes import fence
-from sweeps.stages import Lanes, PerState, StateFlags
+from sweeps.model import Model
+from sweeps.model.definition import NamedNoise, call, param_rows
 
 Past = Float[Array, "delays states lanes"]
 

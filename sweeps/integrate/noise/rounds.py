@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sweeps.backend.lanes import fence
+from sweeps.backend.stages import Lanes, PerState, StateFlags
 from sweeps.integrate import chart
 from sweeps.integrate.noise import trail
 from sweeps.integrate.noise.equation import Equation, Setup, is_centred
 from sweeps.integrate.noise.walk import Goal, Status, Sums, Walker, after_events, first_size, walk
 from sweeps.integrate.noise.window import Window
-from sweeps.numerics.lanes import fence
-from sweeps.stages import Lanes, PerState, StateFlags
 
 ROUND = 512  # steps, at most
 DEEP = -180.0  # no round can take a population from this level to one that matters

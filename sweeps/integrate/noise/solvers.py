@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweeps.backend.stages import Lanes, PerState
 from sweeps.errors import InputError, suggest
-from sweeps.integrate.solvers import ode_solvers, plain_name, solver_classes
-from sweeps.stages import Lanes, PerState
+from sweeps.integrate.methods import ode_solvers, plain_name, solver_classes
 
 DEFAULT = "heun"
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from sweeps.numerics import native
-from sweeps.stages import Counts, Lanes, PerState
+from sweeps.backend import compiler
+from sweeps.backend.stages import Counts, Lanes, PerState
 
 SPAN = 4  # points that one step can read, per delay; a step that would need more is shortened
 
@@ -42,7 +42,7 @@ def begin(capacity: int, delays: int, y: PerState) -> Trail:
 
 def opened(trail: Trail) -> Trail:
     """The trail as the step loop holds it, with each lane's points contiguous."""
-    return trail._replace(slots=native.in_memory(jnp.moveaxis(trail.slots, -1, 0)))
+    return trail._replace(slots=compiler.in_memory(jnp.moveaxis(trail.slots, -1, 0)))
 
 
 def closed(trail: Trail) -> Trail:

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweeps.integrate import chart, events
+from sweeps.backend.lanes import choose, fence
+from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
+from sweeps.integrate import chart, resets
 from sweeps.integrate import clock as clocks
 from sweeps.integrate.noise import draws, solvers, trail
 from sweeps.integrate.noise.equation import Equation, Local, Past, Setup
-from sweeps.numerics.lanes import choose, fence
-from sweeps.stages import Flags, Lanes, PerState, StateFlags
 
 FRACTION = 0.2  # a step, as a share of the fastest time constant
 FIRST_ORDER_FRACTION = 0.02  # the same for Euler's and Milstein's methods
@@ -195,7 +195,7 @@ def after_events(equation: Equation, walker: Walker, setup: Setup, t: Lanes, due
     log, level = equation.log(setup), walker.y + setup.offset
     level = jnp.where(equation.populations & ~log, jnp.maximum(level, 0), level)
     due &= walker.status == Status.RUNNING
-    new, negative = events.changed(equation.model, setup.params, log, t, level, due)
+    new, negative = resets.apply_events(equation.model, setup.params, log, t, level, due)
     negative |= _any(equation.populations & ~log & (new < 0))
     return walker._replace(
         y=jnp.where(new == level, walker.y, new - setup.offset),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.stages import Lanes, PerState
+from sweeps.backend.stages import Lanes, PerState
 
 Packed = Float[Array, "rows *lanes"]  # a window as one array, which is far less to compile
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Complex, Float
 
-from sweeps.numerics.backend import Array, Same, for_loop, namespace, switch, while_loop
+from sweeps.backend.platforms import Array, Same, for_loop, namespace, switch, while_loop
 from sweeps.numerics.linear import solve
 from sweeps.numerics.spectrum.matrices import eigenvalues, in_one_loop
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Complex, Float, Inexact
 
-from sweeps.numerics import native
-from sweeps.numerics.backend import (
+from sweeps.backend import compiler
+from sweeps.backend.platforms import (
     Array,
     Same,
     by_platform,
@@ -63,7 +63,7 @@ def in_one_loop(acts_on: Bool[Array, "n n *lanes"]) -> Bool[Array, "n n *lanes"]
 def _general(matrix: Array) -> Array:
     if isinstance(matrix, np.ndarray):
         return np.linalg.eigvals(matrix.transpose(2, 0, 1)).T.astype(complex)
-    if native.is_tracing():
+    if compiler.is_tracing():
         return one_by_one(_by_geev, matrix)
     return by_platform(
         lambda matrix: one_by_one(jnp.linalg.eigvals, matrix),
@@ -78,11 +78,11 @@ def _by_geev(matrix: jax.Array) -> jax.Array:
     n, none = len(matrix), jnp.zeros(len(matrix), matrix.dtype)
     given, rest = ("N", "N", n, matrix.T, n), (None, 1, None, 1, None, 4 * n)
     if jnp.iscomplexobj(matrix):
-        values, failed = native.lapack(
+        values, failed = compiler.lapack(
             "zgeev", *given, none, *rest, None, 0, returned=(5, 13), room=8 * n
         )
     else:
-        *parts, failed = native.lapack(
+        *parts, failed = compiler.lapack(
             "dgeev", *given, none, none, *rest, 0, returned=(5, 6, 13), room=4 * n
         )
         values = lax.complex(*parts)

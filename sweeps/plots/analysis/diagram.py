@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from sweeps.analysis.continuation import Bifurcations
 from sweeps.analysis.continuation.branches import Branch
-from sweeps.analysis.grids import along, swept_axes
 from sweeps.errors import InputError
 from sweeps.grid import Axis, Grid
+from sweeps.grid.ranges import along, swept_axes
 from sweeps.labels import Label
 from sweeps.model import Model
 from sweeps.plots import canvas, palette, scales

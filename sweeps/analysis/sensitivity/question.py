@@ -1,0 +1,63 @@
+"""What a sensitivity study was asked, once checked, and the layout of its answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from sweeps.analysis.sensitivity.slopes import elasticity
+from sweeps.grid import Axis, Grid
+from sweeps.steady.system import Mask, System
+
+OF_CYCLES = ("period", "range", "mean", "min", "max")
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The quantity `of`, by the parameters `by`, of a grid's model."""
+
+    grid: Grid
+    axes: Sequence[Axis]  # those with a range
+    system: System
+    of: str
+    by: Sequence[str]
+    present: Mask | None  # the face that was asked for
+
+    @property
+    def rows(self) -> list[int]:
+        """Where `by` stands among the parameters."""
+        rows = {name: row for row, name in enumerate(self.grid.params)}
+        return [rows[name] for name in self.by]
+
+    @property
+    def quantities(self) -> list[str]:
+        """The names of what is differentiated at an equilibrium or on a cycle."""
+        return [self.of] if self.of in ("margin", "period") else list(self.grid.initial)
+
+    def notes(self, more: Sequence[str]) -> list[str]:
+        return list(dict.fromkeys([*self.system.notes, *more]))
+
+    def answer(self, body: dict[str, Any], notes: Sequence[str] = ()) -> dict[str, Any]:
+        """A result as plain JSON."""
+        swept = [axis.name for axis in self.axes]
+        values = zip(self.grid.params, self.system.params.tolist(), strict=True)
+        fixed = {name: value for name, value in values if name not in swept}
+        head = {"model": self.grid.model.name, "of": self.of, "params": fixed}
+        return head | body | {"notes": self.notes(notes)}
+
+    def tables(self, names: Sequence[str], value: np.ndarray, slopes: np.ndarray) -> dict[str, Any]:
+        """`derivative` and `elasticity` of the named quantities, from slopes (by, names)."""
+        relative = elasticity(value, slopes, self.system.params[self.rows])
+        kept = [name not in self.system.tallied for name in names]
+        return {
+            key: table(list(compress(names, kept)), self.by, values[:, kept])
+            for key, values in (("derivative", slopes), ("elasticity", relative))
+        }
+
+
+def table(rows: Sequence[str], columns: Sequence[str], values: np.ndarray) -> dict[str, Any]:
+    """A matrix (columns, rows) as nested dicts, with None for what is not a number."""
+    plain = np.where(np.isfinite(values), values, None).T.tolist()  # type: ignore[call-overload]
+    return {row: dict(zip(columns, own, strict=True)) for row, own in zip(rows, plain, strict=True)}

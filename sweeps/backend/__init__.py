@@ -1,0 +1,1 @@
+"""How a function of many cells runs: the devices, the pool runner, and our compiler."""

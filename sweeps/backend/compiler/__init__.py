@@ -1,0 +1,25 @@
+"""A function of one lane, run on all the lanes of a CPU's vector registers.
+
+XLA makes a kernel of every array in a step. On a CPU each takes longer to launch than to run, and
+all of them take seconds to compile. So here the traced function becomes one list of operations on
+single numbers, without those on structural zeros. An interpreter starts on that list at once, and
+LLVM compiles the parts that it runs often. Both do the same arithmetic, and a lane's bits depend
+neither on which of them ran nor on the other lanes.
+
+Branches and loops run under a mask, as in ispc (Pharr and Mark, 2012).
+"""
+
+from sweeps.backend.compiler.loop import for_each
+from sweeps.backend.compiler.primitives import in_memory, is_tracing, lapack, share_of_pool, tracing
+from sweeps.backend.compiler.values import Refusal, Unsupported
+
+__all__ = [
+    "Refusal",
+    "Unsupported",
+    "for_each",
+    "in_memory",
+    "is_tracing",
+    "lapack",
+    "share_of_pool",
+    "tracing",
+]

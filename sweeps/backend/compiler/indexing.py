@@ -1,0 +1,225 @@
+"""Reading and writing at an index: of an array of single numbers, or of one that stays in memory.
+
+Every index is clamped, since a lane that is masked off may hold anything.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import product
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+from sweeps.backend.compiler.arrays import Elements, constant, each, packed, part, shape_of, type_of
+from sweeps.backend.compiler.elementwise import Element, Rule, chosen, rule
+from sweeps.backend.compiler.values import (
+    WORD,
+    Program,
+    Scalar,
+    Unsupported,
+    Value,
+    both,
+    emit,
+    kind_of,
+)
+
+_COMPARED = 8  # among this many candidates, comparing the index with each is quicker than a load
+_INDEX = np.dtype(np.int64)
+
+
+@dataclass(eq=False)
+class Buffer:
+    """An array of floats or integers: an argument, which all lanes share, or a lane's own."""
+
+    address: Value
+    shape: tuple[int, ...]
+    kind: str
+    is_written: bool
+    version: int = 0
+
+
+class Memory(NamedTuple):
+    """A buffer at one time. It is written in place, so only its latest version can be read."""
+
+    buffer: Buffer
+    version: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.buffer.shape
+
+    def renewed(self) -> "Memory":
+        """The next version."""
+        self._check()
+        self.buffer.version += 1
+        return Memory(self.buffer, self.buffer.version)
+
+    def whole(self) -> Elements:
+        return read(self, [0] * len(self.shape), self.shape)
+
+    def load(self, address: Scalar, offset: int) -> Value:
+        self._check()
+        kind, program = self.buffer.kind, self.buffer.address.region.program
+        if self.buffer.is_written:
+            value = program.here(f"{kind}load", kind, address, offset)
+        else:
+            value = cast(Value, emit(f"{kind}load", address, offset))
+        value.note = self
+        return value
+
+    def places(self, starts: Sequence[Scalar], sizes: Sequence[int]) -> tuple[Scalar, list[int]]:
+        """The address of a window, and the offsets of its entries."""
+        address: Scalar = self.buffer.address
+        offsets = np.zeros((), int)
+        for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+            stride = WORD * math.prod(self.shape[axis + 1 :])
+            if isinstance(start, Value):
+                address, start = emit("iadd", address, emit("imul", start, stride)), 0
+            offsets = np.add.outer(offsets, stride * (start + np.arange(size)))
+        return address, offsets.ravel().tolist()
+
+    def _check(self) -> None:
+        if self.version != self.buffer.version:
+            raise Unsupported("an array is read after it was overwritten")
+
+
+def reserved(program: Program, shape: tuple[int, ...]) -> Memory:
+    """Floats in each lane's own memory, not yet written."""
+    return Memory(Buffer(program.reserve(math.prod(shape)), shape, "f", True), 0)
+
+
+def _clamped(start: Scalar, last: int) -> Scalar:
+    return rule("clamp", _INDEX)(0, start, last) if last else 0
+
+
+def _is_within(starts: Sequence[Scalar], shape: Sequence[int], sizes: Sequence[int]) -> Scalar:
+    own = zip(starts, shape, sizes, strict=True)
+    return reduce(both, [True, *(emit("ieq", x, _clamped(x, n - size)) for x, n, size in own)])
+
+
+def read(x: Elements | Memory, starts: Sequence[Scalar], sizes: Sequence[int]) -> Elements:
+    """The window of these sizes."""
+    starts = [_clamped(i, n - size) for i, n, size in zip(starts, x.shape, sizes, strict=True)]
+    if isinstance(x, Memory):
+        address, offsets = x.places(starts, sizes)
+        return packed([x.load(address, offset) for offset in offsets], sizes)
+    own = zip(starts, sizes, strict=True)
+    x = part(x, *(slice(i, i + size) if type(i) is int else slice(None) for i, size in own))
+    for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+        if type(start) is Value:
+            start.region.program.check(x.size)
+            windows = np.lib.stride_tricks.sliding_window_view(x, x.shape[axis] - size + 1, axis)
+            rows = windows.reshape(-1, windows.shape[-1]).tolist()
+            x = packed([_pick(start, row) for row in rows], windows.shape[:-1])
+    return x
+
+
+def _pick(index: Value, row: list[Any]) -> Element:
+    first, bytes_on = row[0], partial(emit, "imul", index)
+    if len(row) > _COMPARED and all(type(x) in (float, int) for x in row):
+        return emit(f"{kind_of(first)}load", bytes_on(WORD), index.region.program.table(row))
+    if len(row) > _COMPARED and (stride := _spacing(row)):
+        return first.note.load(emit("iadd", first.args[0], bytes_on(stride)), first.args[1])
+    for i, other in enumerate(row[1:], 1):
+        first = chosen(emit("ieq", index, i), other, first)
+    return first
+
+
+def _spacing(row: list[Any]) -> int:
+    """The bytes between elements that were loaded from even places and still lie there, or 0."""
+    memory = getattr(row[0], "note", None)
+    if not isinstance(memory, Memory) or memory.version != memory.buffer.version:
+        return 0
+    if not all(getattr(x, "note", None) == memory and x.args[0] is row[0].args[0] for x in row):
+        return 0
+    strides = set(np.diff([x.args[1] for x in row]).tolist())
+    return strides.pop() if len(strides) == 1 else 0
+
+
+def write(
+    x: Elements | Memory, starts: Sequence[Scalar], block: Elements, due: Scalar, mix: Rule | None
+) -> Elements | Memory:
+    """Put a block in place where it is `due`, or `mix` it with what is there. It changes `x`."""
+    room = [n - size for n, size in zip(x.shape, block.shape, strict=True)]
+    starts = list(map(_clamped, starts, room))
+    if isinstance(x, Memory):
+        if not x.buffer.is_written:
+            raise Unsupported("a copy of an array in memory")
+        program = x.buffer.address.region.program
+        block = block if mix is None else each(mix, read(x, starts, block.shape), block)
+        (address, offsets), mask = x.places(starts, block.shape), both(program.mask, due)
+        for offset, new in zip(offsets, block.flat, strict=True):
+            if getattr(new, "note", None) != x or new.args != (address, offset):
+                program.here(f"{x.buffer.kind}store", "", address, offset, new, mask)
+        return x.renewed()
+    choices = ([i] if type(i) is int else range(n + 1) for i, n in zip(starts, room, strict=True))
+    for corner in product(*choices):
+        hit = reduce(both, map(partial(emit, "ieq"), starts, corner), due)
+        if type(hit) is Value:
+            hit.region.program.check(block.size)
+        window = part(x, *(slice(i, i + n) for i, n in zip(corner, block.shape, strict=True)))
+        new = block if mix is None else each(mix, window, block)
+        window[...] = new if hit is True else each(partial(chosen, hit), new, window)
+    return x
+
+
+def _starts(
+    indices: Elements, rank: int, axes: Sequence[int], batched: Sequence[tuple[int, int]]
+) -> Iterator[tuple[tuple[int, ...], list[Scalar]]]:
+    """Each place among the indices of a gather or a scatter, and its corner in the operand."""
+    for place in np.ndindex(indices.shape[:-1]):
+        known = dict(zip(axes, indices[place], strict=True)) | {i: place[j] for i, j in batched}
+        yield place, [known.get(axis, 0) for axis in range(rank)]
+
+
+def _gather(eqn: JaxprEqn, x: Elements | Memory, indices: Elements) -> Elements:
+    dims, sizes = eqn.params["dimension_numbers"], eqn.params["slice_sizes"]
+    batched = list(zip(dims.operand_batching_dims, dims.start_indices_batching_dims, strict=True))
+    window = [shape_of(eqn.outvars[0])[axis] for axis in dims.offset_dims]
+    found = np.empty((*indices.shape[:-1], *window), object)
+    for place, starts in _starts(indices, len(x.shape), dims.start_index_map, batched):
+        block = read(x, starts, sizes).reshape(window)
+        if eqn.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+            fill = constant(np.asarray(eqn.params["fill_value"], type_of(eqn.outvars[0])))
+            block = each(partial(chosen, _is_within(starts, x.shape, sizes)), block, fill)
+        part(found, *place)[...] = block
+    return np.moveaxis(found, range(indices.ndim - 1, found.ndim), dims.offset_dims)
+
+
+def _scatter(
+    name: str | None, eqn: JaxprEqn, x: Elements | Memory, indices: Elements, updates: Elements
+) -> Elements | Memory:
+    dims, mix = eqn.params["dimension_numbers"], name and rule(name, type_of(eqn.outvars[0]))
+    batched = list(zip(dims.operand_batching_dims, dims.scatter_indices_batching_dims, strict=True))
+    updates = np.moveaxis(updates, dims.update_window_dims, range(indices.ndim - 1, updates.ndim))
+    x = x if isinstance(x, Memory) else x.copy()
+    clips = eqn.params["mode"] == lax.GatherScatterMode.CLIP
+    for place, starts in _starts(indices, len(x.shape), dims.scatter_dims_to_operand_dims, batched):
+        added = *dims.inserted_window_dims, *dims.operand_batching_dims
+        block = np.expand_dims(part(updates, *place), added)
+        x = write(x, starts, block, clips or _is_within(starts, x.shape, block.shape), mix or None)
+    return x
+
+
+def _dynamic_slice(eqn: JaxprEqn, x: Elements | Memory, *starts: Elements) -> Elements:
+    return read(x, [start.item() for start in starts], eqn.params["slice_sizes"])
+
+
+def _dynamic_update(
+    eqn: JaxprEqn, x: Elements | Memory, block: Elements, *starts: Elements
+) -> Elements | Memory:
+    x = x if isinstance(x, Memory) else x.copy()
+    return write(x, [start.item() for start in starts], block, True, None)
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "gather": _gather,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
+    "scatter": partial(_scatter, None),
+    **{f"scatter-{name}": partial(_scatter, name) for name in ("add", "sub", "mul", "min", "max")},
+}

@@ -1,0 +1,140 @@
+"""A loop whose passes are independent, as native code that XLA calls."""
+
+import ctypes
+import logging
+import threading
+import weakref
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from sweeps.backend.compiler import interpreter, machine
+from sweeps.backend.compiler.arrays import packed
+from sweeps.backend.compiler.assemble import CODES, assemble
+from sweeps.backend.compiler.indexing import Buffer, Memory
+from sweeps.backend.compiler.operations import LANES
+from sweeps.backend.compiler.primitives import tracing
+from sweeps.backend.compiler.translate import translate
+from sweeps.backend.compiler.values import Program, Scalar, Unsupported, emit
+
+Written = TypeVar("Written")
+
+_KINDS = {np.dtype(np.float64): "f", np.dtype(np.int64): "i"}
+_FUNCTION, _RUNS = 1, 2  # in the head of a stretch, as integers of 64 bits
+_RUN = Primitive("for_each")
+_lock = threading.Lock()
+
+
+def for_each(
+    count: Array, body: Callable[[Array, Written, Any], Written], written: Written, kept: Any
+) -> Written:
+    """Within `jit` on a CPU, `written = body(i, written, kept)` for each `i` below the count.
+
+    The arrays hold 64-bit numbers. The body changes those of `written` only at an index, and no
+    pass may touch what another writes. It raises `Unsupported` if the body is beyond this package.
+    """
+    with tracing():
+        traced = jax.make_jaxpr(body)(jax.ShapeDtypeStruct((), np.int64), written, kept)
+    own, structure = jax.tree.flatten(written)
+    try:
+        loop = Loop(traced, len(own))
+    except Exception as error:  # JAX's primitives are no stable interface, and XLA can stand in
+        logging.getLogger("sweeps").debug("left to XLA: %r", error, exc_info=True)
+        if isinstance(error, Unsupported):
+            raise
+        raise Unsupported(f"what JAX {jax.__version__} traces here ({error!r})") from error
+    found = _RUN.bind(np.int64(loop.key), count, *own, *jax.tree.leaves(kept), loop=loop)
+    return jax.tree.unflatten(structure, found[2:])
+
+
+class Loop:
+    """The instructions of a `for_each`, which compile themselves where they are run often."""
+
+    def __init__(self, traced: Any, written: int) -> None:
+        program = _program(traced, written)
+        self.assembly, self.written, self.room = assemble(program), written, program.room
+        code, own = self.assembly.code, weakref.WeakMethod(self.optimise)
+        self.cold = np.flatnonzero(code[:, 0] == CODES["stretch"])
+        self._compiling = threading.Lock()
+
+        @ctypes.CFUNCTYPE(None)
+        def hot() -> None:
+            if optimise := own():
+                optimise()
+
+        self._addressed: list[object] = [program.tables, hot]
+        program.clear()
+        interpreter.register()
+        with _lock:  # the key is the same in most processes, so that XLA's cache serves them all
+            key = zlib.crc32(code[:, 0].tobytes())
+            while interpreter.PROGRAMS[key := (key + 1) % len(interpreter.PROGRAMS), 0]:
+                pass
+            interpreter.PROGRAMS[key] = (
+                code.ctypes.data,
+                ctypes.cast(hot, ctypes.c_void_p).value or 0,
+            )
+        self.key = key
+        weakref.finalize(self, interpreter.PROGRAMS[key].fill, 0).atexit = False
+
+    def optimise(self, runs: int = interpreter.HOT // 2) -> None:
+        """Compile the stretches that have run so often. The loop may be running meanwhile."""
+        if not self._compiling.acquire(blocking=False):
+            return
+        try:
+            words = self.assembly.code.view(np.int64)
+            warm = words[self.cold, _RUNS] >= runs
+            heads, self.cold = self.cold[warm].tolist(), self.cold[~warm]
+            self._addressed.append(library := machine.compile_stretches(self.assembly, heads))
+            words[heads, _FUNCTION] = [library.address(f"at{head}") for head in heads]
+        finally:
+            self._compiling.release()
+
+
+def _results(*operands: Any, loop: Loop) -> list[Any]:
+    sizes = loop.assembly.registers, loop.room + 1
+    room = [jax.core.ShapedArray((size, LANES), np.float64) for size in sizes]
+    return [*room, *operands[2 : 2 + loop.written]]
+
+
+def _lowered(context: mlir.LoweringRuleContext, *operands: Any, loop: Loop) -> Any:
+    context.module_context.add_keepalive(loop)
+    in_place = {i: i for i in range(2, 2 + loop.written)}
+    return jax.ffi.ffi_lowering(interpreter.TARGET, operand_output_aliases=in_place)(
+        context, *operands
+    )
+
+
+_RUN.multiple_results = True
+_RUN.def_abstract_eval(_results)
+mlir.register_lowering(_RUN, _lowered, platform="cpu")
+
+
+@np.errstate(all="ignore")
+def _program(traced: Any, written: int) -> Program:
+    """The operands of XLA's call are the key, the count and the arrays."""
+    program, buffers = Program(), []
+    for i, aval in enumerate(traced.in_avals, 1):
+        if aval.dtype not in _KINDS:
+            raise Unsupported(f"an array of {aval.dtype}")
+        address = program.here("argument", "i", i)
+        buffers.append(Buffer(address, aval.shape, _KINDS[aval.dtype], 1 < i <= written + 1))
+    count = Memory(buffers[0], 0).whole().item()
+
+    def one_pass(carry: list[Scalar]) -> tuple[Scalar, list[Scalar]]:
+        found = translate(
+            program, traced, [packed(carry, ()), *(Memory(x, 0) for x in buffers[1:])]
+        )
+        for own, buffer in zip(found, buffers[1:], strict=False):
+            if not isinstance(own, Memory) or own != (buffer, buffer.version):
+                raise Unsupported("an array is replaced as a whole")
+        following = emit("iadd", carry[0], LANES)
+        return emit("ilt", following, count), [following]
+
+    program.loop(emit("ilt", program.lane, count), one_pass, [program.lane])
+    return program

@@ -1,0 +1,57 @@
+"""What a traced function may do differently when it is to run as native code."""
+
+from contextlib import AbstractContextManager
+from typing import NoReturn
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching
+
+from sweeps.backend.compiler.values import Unsupported
+
+SHARE, IN_MEMORY, LAPACK = map(Primitive, ("share_of_pool", "in_memory", "lapack"))
+SHARE.def_abstract_eval(lambda flags: jax.core.ShapedArray((), np.float64))
+IN_MEMORY.def_abstract_eval(lambda array: array)
+LAPACK.def_abstract_eval(lambda *args, routine, returned, room: [args[i] for i in returned])
+LAPACK.multiple_results = True
+
+_tracing = jax.make_user_context(False)  # which JAX's caches of traces tell apart
+
+
+def _transformed(*args: object, **params: object) -> NoReturn:
+    raise Unsupported("LAPACK under vmap or jvp")
+
+
+batching.primitive_batchers[LAPACK] = ad.primitive_jvps[LAPACK] = _transformed
+
+
+def is_tracing() -> bool:
+    """Whether the function that is being traced is the body of a `for_each`."""
+    return _tracing.value
+
+
+def tracing() -> AbstractContextManager[None]:
+    return _tracing(True)
+
+
+def share_of_pool(flags: Array) -> Array:
+    """The share of the lanes that run together in which a flag holds."""
+    return SHARE.bind(flags) if is_tracing() else flags.mean(dtype=float)
+
+
+def in_memory(array: Array) -> Array:
+    """The same floats, for a loop that reads and writes a few of them at an index."""
+    return IN_MEMORY.bind(array) if is_tracing() else array
+
+
+def lapack(
+    routine: str, *args: Array | int | str | None, returned: tuple[int, ...], room: int = 0
+) -> list[Array]:
+    """Call SciPy's LAPACK, and return these of its arguments as it leaves them.
+
+    `None` stands for `room` floats of workspace. It is only for native code.
+    """
+    given = [np.zeros(0) if x is None else ord(x) if isinstance(x, str) else x for x in args]
+    return LAPACK.bind(*given, routine=routine, returned=returned, room=room)

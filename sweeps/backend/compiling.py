@@ -1,0 +1,213 @@
+"""How work is sized and compiled for each kind of device. Only this module knows XLA's options."""
+
+import gc
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from enum import Enum
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sweeps.backend import compiler
+from sweeps.backend.compiler import Refusal
+from sweeps.backend.devices import Device, cpu_device, is_out_of_memory, on_cpu
+
+
+class Effort(Enum):
+    """What XLA spends on a CPU's program. A GPU's is left to its defaults."""
+
+    PLAIN = "its defaults, for other libraries' code"
+    FULL = "all that speeds up our own code"
+    LIGHT = "half the time, for a fifth more at run time"
+    SMALL = "the same for code without barriers, which may have a scatter"
+
+
+# A pool is one core's work: XLA would split its larger kernels among threads, which only wait.
+_ONE_CORE = "cpu-parallel-task-assigner"
+# With YNNPACK, JAX 0.10.2 gets `sum((A @ x)**2)` wrong for over 2**14 short vectors. It is also
+# very slow to sum over a short axis.
+_NO_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_ALWAYS = _NO_YNNPACK | {"xla_disable_hlo_passes": _ONE_CORE}
+# Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
+# It also makes one kernel of a loop over very few numbers, and aborts if that holds a barrier.
+_FENCED = _ALWAYS | {
+    "xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander,small-while-loop-hoisting"
+}
+_LIGHT = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    Effort.PLAIN: _ALWAYS | {"xla_cpu_prefer_vector_width": 512},
+    Effort.FULL: _FENCED | {"xla_cpu_prefer_vector_width": 512},
+    Effort.LIGHT: _FENCED | _LIGHT,
+    Effort.SMALL: _ALWAYS | _LIGHT,
+}
+_NARROWEST = 4  # lanes of a pool of large cells
+
+
+class Tuning(NamedTuple):
+    """The sizes of the engine's work."""
+
+    native: bool  # whether a stage runs as `numerics.native` code where it can, and needs no pools
+    widths: tuple[int, ...]  # of XLA's pools: the usual one, then any for few cells
+    pool_bytes: int  # that a pool may take
+    slots: int  # cells on the device at once
+    table_bytes: int  # that they may take
+
+    def fitted(self, cell_bytes: int, paths: int) -> "Tuning":
+        """The same in cells of this size, each of which fills so many lanes."""
+        in_table, in_pool = (
+            1 << max(room // max(cell_bytes, 1), 1).bit_length() - 1
+            for room in (self.table_bytes, self.pool_bytes)
+        )
+        slots = min(self.slots, in_table)
+        most = min(slots, max(in_pool, _NARROWEST))
+        widths = (min(most, max(lanes // paths, 1)) for lanes in self.widths)
+        return self._replace(widths=tuple(dict.fromkeys(widths)), slots=slots)
+
+    def halved(self) -> "Tuning":
+        widths = tuple(min(lanes, self.widths[0] // 2) for lanes in self.widths)
+        return self._replace(
+            widths=widths, slots=self.slots // 2, table_bytes=self.table_bytes // 2
+        )
+
+
+# XLA rounds differently in each width, so a CPU has only one: a cell's bits are then its own.
+# Native code relies on the C library and calling convention of Linux and macOS.
+CPU = Tuning(sys.platform != "win32", (16,), 1 << 17, 8192, 1 << 26)
+ACCELERATOR = Tuning(False, (32_768, 1024), 1 << 31, 1 << 18, 1 << 31)
+
+
+def tuning_for(device: Device) -> Tuning:
+    return CPU if device.platform == "cpu" else ACCELERATOR
+
+
+def is_wide(lanes: int) -> bool:
+    """Whether a pool is a GPU's, where each pass of a loop is a sync, and worth avoiding."""
+    return lanes >= ACCELERATOR.widths[-1]
+
+
+_refusals: ContextVar[list[Refusal] | None] = ContextVar("refusals", default=None)
+
+
+def may_be_native() -> bool:
+    """Whether the program that is being traced is for a CPU, and may call native code."""
+    return _refusals.get() is not None
+
+
+@contextmanager
+def natively() -> Iterator[None]:
+    """Around an attempt to trace native code. If that is refused, what follows the block is run."""
+    refusals = _refusals.get()
+    assert refusals is not None
+    try:
+        with compiler.tracing():
+            yield
+    except compiler.Unsupported as error:
+        refusals.append(error.refusal)
+
+
+@contextmanager
+def tracing_for(tuning: Tuning) -> Iterator[list[Refusal]]:
+    """Around the tracing of a program. It lists why any part that might have been native is not."""
+    refusals: list[Refusal] = []
+    token, collects = _refusals.set(refusals if tuning.native else None), gc.isenabled()
+    gc.disable()  # which would take a third of the time
+    try:
+        with jax.enable_x64(True), on_cpu():  # for the constants that tracing computes
+            yield refusals
+    finally:
+        _refusals.reset(token)
+        if collects:
+            gc.enable()
+
+
+class Compiled:
+    """A function lowered for one device, which `ready` compiles. It reuses `donated` arguments."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        args: tuple,
+        device: Device,
+        lanes: int = 0,
+        *,
+        effort: Effort,
+        donated: int = 0,
+    ) -> None:
+        self.function, self.lanes = function, lanes
+        self.signature = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_on(device)), args
+        )
+        self._options = _options(effort, device)
+        jitted = jax.jit(function, donate_argnums=range(donated), keep_unused=True)
+        self._program: Any = jitted.lower(*self.signature)
+
+    def ready(self) -> "Compiled":
+        with jax.enable_x64(True):
+            self._program = self._program.compile(self._options)
+        return self
+
+    def __call__(self, *args: Any) -> Any:
+        return self._program(*args)
+
+
+_small_programs: dict[tuple, Compiled] = {}
+_small_lock = threading.Lock()
+
+
+def compiled_like(
+    function: Callable[..., Any], args: tuple, device: Device, donated: int = 0
+) -> Compiled:
+    """The function, compiled once for arguments of these shapes."""
+    key = function, device, *(leaf.shape for leaf in jax.tree.leaves(args))
+    with _small_lock:
+        if key not in _small_programs:
+            _small_programs[key] = Compiled(
+                function, args, device, effort=Effort.SMALL, donated=donated
+            ).ready()
+        return _small_programs[key]
+
+
+@cache
+def outermost_jit(function: Callable[..., Any], static_argnums: int) -> Callable[..., Any]:
+    """`jax.jit` without YNNPACK. JAX refuses such options for a call within a traced function."""
+    options = known_options(_NO_YNNPACK, cpu_device())
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+
+def _on(device: Device) -> Any:
+    """The sharding that puts an array on one device, by whichever name this JAX has for it."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
+@cache
+def _options(effort: Effort, device: Device) -> dict[str, Any]:
+    return known_options(_OPTIONS[effort] if device.platform == "cpu" else {}, device)
+
+
+def known_options(wanted: dict[str, Any], device: Device) -> dict[str, Any]:
+    """The options that this version of XLA knows."""
+    if _are_known(wanted, device):
+        return wanted
+    return {name: value for name, value in wanted.items() if _are_known({name: value}, device)}
+
+
+def _are_known(options: dict[str, Any], device: Device) -> bool:
+    probe = jax.ShapeDtypeStruct((), np.float32, sharding=_on(device))
+    try:
+        jax.jit(jnp.asarray).lower(probe).compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if is_out_of_memory(error):
+            raise
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""The strategy for differential equations without noise, and its criteria."""

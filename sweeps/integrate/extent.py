@@ -1,0 +1,21 @@
+"""The range that an orbit covers."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from sweeps.backend.stages import PerState
+
+
+class Extent(NamedTuple):
+    """The range of each coordinate; when measured exactly, also its integral and its maxima."""
+
+    low: PerState
+    high: PerState
+    integral: PerState = None  # type: ignore[assignment]  # of the states, not of their logarithms
+    peaks: PerState = None  # type: ignore[assignment]
+
+    def merged(self, other: "Extent") -> "Extent":
+        """Of two exact runs."""
+        low, high = jnp.minimum(self.low, other.low), jnp.maximum(self.high, other.high)
+        return Extent(low, high, self.integral + other.integral, self.peaks + other.peaks)

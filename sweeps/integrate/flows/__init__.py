@@ -1,0 +1,1 @@
+"""Adaptive steps of ordinary, delayed and forced equations, with switches and events."""

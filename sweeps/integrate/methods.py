@@ -1,0 +1,35 @@
+"""The diffrax solvers that a grid's `method` can name."""
+
+from typing import Any
+
+import diffrax
+
+
+def solver_classes() -> dict[str, Any]:
+    """Every concrete diffrax solver, by its name in lower case."""
+    return {
+        name.lower(): cls
+        for name, cls in vars(diffrax).items()
+        if isinstance(cls, type)
+        and issubclass(cls, diffrax.AbstractSolver)
+        and not name.startswith("Abstract")
+        and cls is not diffrax.HalfSolver
+    }
+
+
+def plain_name(name: str) -> str:
+    """A solver's name without case or separators."""
+    return name.lower().replace("_", "").replace("-", "")
+
+
+def is_imex(cls: Any) -> bool:
+    return issubclass(cls, diffrax.KenCarp3 | diffrax.KenCarp4 | diffrax.KenCarp5 | diffrax.Sil3)
+
+
+def ode_solvers() -> dict[str, Any]:
+    """The solvers that take a plain ODE."""
+    return {
+        name: cls
+        for name, cls in solver_classes().items()
+        if cls.term_structure is diffrax.AbstractTerm or is_imex(cls)
+    }

@@ -1,0 +1,262 @@
+"""The `model` decorator, and the checks of what it is given."""
+
+import math
+import reprlib
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from keyword import iskeyword
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sweeps.errors import InputError, refuse_traced, suggest
+from sweeps.model.definition import Model, NamedNoise, times
+from sweeps.model.entries import Block, Shapes, blocks, entries, spread
+from sweeps.model.events import Event, Time
+
+MOST_STATES = 256  # a cycle's multipliers take a tangent for each, and so the square in memory
+MOST_PARAMS = 2 * MOST_STATES**2
+
+
+def model(
+    *,
+    states: Mapping[str, Any],
+    params: Mapping[str, Any] | None = None,
+    signed: bool | Sequence[str] = False,
+    delays: Sequence[str] = (),
+    history: Callable[..., Any] | None = None,
+    noise: Callable[..., Any] | NamedNoise | None = None,
+    forcing_period: Time | None = None,
+    events: Sequence[Event] = (),
+    discrete: bool = False,
+    angles: Sequence[str] = (),
+    inputs_end: Time | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> Callable[[Callable[..., Any]], Model]:
+    """Turn a function `(t, u, p)` that returns the time derivatives into a model.
+
+    Args:
+        states: Names and default initial values, each a number or an array.
+        params: Names and default values, likewise.
+        signed: The states (True for all) that are not populations: they may be negative and never
+            go extinct.
+        delays: The parameters that are delays. The function is then `(t, u, p, past)`, and
+            `past.tau` is the state at `t - tau`.
+        history: `history(t, u, p)` gives the states at times `t <= 0` from the initial values `u`.
+            By default they are constant.
+        noise: Ito noise with one Brownian motion per state: `g(t, u, p)` returns the amplitudes.
+            `proportional` and `around_equilibrium` are ready-made.
+        forcing_period: The parameter that holds the period of a model that depends on `t`.
+        events: Jumps of the state, made by `when`, `every` and `at`.
+        discrete: The function returns the next state in place of the derivatives.
+        angles: The states that are taken modulo 2 pi.
+        inputs_end: A time up to which the model may depend on `t` in any way.
+        labels: Words or units for states, parameters and `t`, in figures and tables.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Model:
+        name = getattr(function, "__name__", "model")
+        named_states, state_shapes = _defaults(name, "states", states, MOST_STATES)
+        named, param_shapes = _defaults(name, "params", params or {}, MOST_PARAMS)
+        shapes = state_shapes | param_shapes
+        built = Model(
+            name=name,
+            function=function,
+            states=named_states,
+            params=named,
+            signed=tuple(named_states) if signed is True else spread(_names(signed or ()), shapes),
+            delays=_names(delays),
+            history=history,
+            noise=_per_entry(noise, blocks(list(named_states), shapes), shapes),
+            forcing_period=forcing_period,
+            events=tuple(events) if isinstance(events, list | tuple) else (events,),  # type: ignore[arg-type]
+            discrete=bool(discrete),
+            angles=spread(_names(angles), shapes),
+            inputs_end=inputs_end,
+            labels=_labels(name, labels or {}),
+            shapes=shapes,
+        )
+        check_declaration(built)
+        return built
+
+    return decorate
+
+
+def _names(names: str | Sequence[str]) -> tuple[str, ...]:
+    # Python reads identifiers in NFKC form, so `p.µ` asks for the Greek letter.
+    listed = [names] if isinstance(names, str) else names
+    return tuple(unicodedata.normalize("NFKC", str(name)) for name in listed)
+
+
+def _defaults(
+    name: str, keyword: str, given: Mapping[str, Any], most: int
+) -> tuple[dict[str, float], dict[str, tuple[int, ...]]]:
+    """The value of each entry, and the shape of each array."""
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f'{name}: {keyword}={given!r} has no values. Write {keyword}={{"name": 1.0, ...}}.'
+        )
+    refuse_traced(given, f"{name}: {keyword}")
+    values: dict[str, float] = {}
+    shapes = {}
+    for key, value in zip(_names(list(given)), given.values(), strict=True):
+        if not key.isidentifier() or key[0] == "_" or (keyword == "states" and iskeyword(key)):
+            raise InputError(
+                f'{name}: {keyword} has "{key}", which cannot be a name. '
+                "Use a Python identifier that starts with a letter."
+            )
+        try:
+            array = np.array(math.nan if np.iscomplexobj(value) else value, float)
+        except (TypeError, ValueError):
+            array = np.array(math.nan)
+        if not (array.size and np.isfinite(array).all()):
+            raise InputError(
+                f"{name}: {keyword} has {key} = {reprlib.repr(value)}. Give one finite number, "
+                "or an array of them whose rows have one length."
+            )
+        if len(values) + array.size > most:
+            raise InputError(
+                f"{name}: with {key}, {keyword} has {len(values) + array.size:,} entries, and the "
+                f"limit is {most:,}. Use fewer."
+            )
+        values |= zip(entries(key, array.shape), array.ravel().tolist(), strict=True)
+        if array.ndim:
+            shapes[key] = array.shape
+    return values, shapes
+
+
+def _per_entry(noise: Any, states: Sequence[Block], shapes: Shapes) -> Any:
+    """Ready-made noise names an array's level once: a number, or an array of its shape."""
+    if not isinstance(noise, NamedNoise) or len(noise.levels) != len(states):
+        return noise
+    levels: list[str | None] = []
+    for level, (_, _, shape) in zip(noise.levels, states, strict=True):
+        alike = level is not None and shapes.get(level) == shape
+        levels += entries(str(level), shape) if alike else [level] * math.prod(shape)
+    return NamedNoise(noise.kind, tuple(levels))
+
+
+def _labels(name: str, given: Mapping[str, str]) -> dict[str, str]:
+    if not isinstance(given, Mapping) or not all(isinstance(x, str) for x in given.values()):
+        raise InputError(f'{name}: labels={reprlib.repr(given)}. Write labels={{"t": "days"}}.')
+    return dict(zip(_names(list(given)), given.values(), strict=True))
+
+
+def check_declaration(model: Model) -> None:
+    """Raise InputError for names that are unknown, and for kinds of model that cannot be mixed."""
+    if not model.states:
+        raise InputError(f'{model.name}: states is empty. Write states={{"x": 1.0, ...}}.')
+    if len(model.states) > MOST_STATES:
+        raise InputError(
+            f"{model.name} has {len(model.states):,} states, and the limit is {MOST_STATES}."
+        )
+    declared = ({block.name for block in own} for own in (model.state_blocks, model.param_blocks))
+    for both in set.intersection(*declared):
+        raise InputError(f'{model.name}: "{both}" is a state and a parameter. Rename one.')
+    _check_events(model)
+    levels = model.noise.levels if isinstance(model.noise, NamedNoise) else ()
+    named_times = [(what, [time], "params") for what, time, _ in times(model)]
+    for keyword, used, table in (
+        ("signed", model.signed, "states"),
+        ("angles", model.angles, "states"),
+        ("delays", model.delays, "params"),
+        ("noise", levels, "params"),
+        *named_times,
+    ):
+        known = getattr(model, table)
+        for name in used:
+            if isinstance(name, str) and name not in known:
+                raise InputError(
+                    f'{model.name}: {keyword} names "{name}", which is not in {table}. '
+                    + suggest(name, known)
+                )
+    known = ["t", *model.shapes, *model.states, *model.params]
+    for name in model.labels.keys() - known:
+        raise InputError(
+            f'{model.name}: labels names "{name}", which the model does not have. '
+            + suggest(name, known)
+        )
+    if isinstance(model.noise, NamedNoise) and len(levels) != len(model.states):
+        raise InputError(
+            f"{model.name}: noise names {len(levels)} levels for {len(model.states)} states. "
+            "Name one per state, or None for a state without noise."
+        )
+    if model.history is not None and not model.delays:
+        raise InputError(f"{model.name}: history is given but no delay. Add delays=(...).")
+    _check_combination(model)
+
+
+def _check_events(model: Model) -> None:
+    for number, event in enumerate(model.events, 1):
+        if not isinstance(event, Event):
+            raise InputError(
+                f"{model.name}: event {number} is {reprlib.repr(event)}. Write when(condition, "
+                "change), every(period, change) or at(time, change)."
+            )
+        if event.kind != "when" and (
+            event.first is None or event.kind == "every" and not event.period
+        ):
+            given = event.period if event.kind == "every" else event.first
+            what = "period" if event.kind == "every" else "time"
+            raise InputError(
+                f"{model.name}: the {what} of event {number} is {given}. Give a {what} above 0."
+            )
+    for what, time, is_period in times(model):
+        if isinstance(time, str) or callable(time):
+            continue
+        valid = isinstance(time, Real) and not isinstance(time, bool) and 0 <= time < math.inf
+        if not valid or is_period and time == 0:
+            least = "above 0" if is_period else "of 0 or more"
+            raise InputError(
+                f"{model.name}: {what} is {time!r}. Give a number {least}, or a parameter's name."
+            )
+
+
+def _check_combination(model: Model) -> None:
+    noisy, centred = (
+        model.noise is not None,
+        getattr(model.noise, "kind", "") == "around_equilibrium",
+    )
+    at_threshold = any(event.kind == "when" for event in model.events)
+    in_time = {
+        "events": model.events,
+        "delays": model.delays,
+        "noise": noisy,
+        "forcing_period": model.forcing_period is not None,
+        "inputs_end": model.inputs_end is not None,
+    }
+    for first, second, both, fix in (
+        *(
+            (
+                "discrete=True",
+                name,
+                model.discrete and given,
+                "Write it into the map, with further states if need be",
+            )
+            for name, given in in_time.items()
+        ),
+        (
+            "noise",
+            "a `when` event",
+            noisy and at_threshold,
+            "Use `every` or `at`, or drop the noise",
+        ),
+        ("noise", "angles", noisy and model.angles, "Make the cosine and the sine two states"),
+        (
+            "around_equilibrium noise",
+            "events",
+            centred and model.events,
+            "Write the noise as a function",
+        ),
+        (
+            "around_equilibrium noise",
+            "inputs_end",
+            centred and in_time["inputs_end"],
+            "Write the noise as a function",
+        ),
+    ):
+        if both:
+            raise InputError(
+                f"{model.name}: {first} together with {second} is not supported. {fix}."
+            )

@@ -1,0 +1,389 @@
+"""A traced function as plain data, which can be compared, sent to another process and run again.
+
+A jaxpr will not do for that. It shares its arrays with the user's code, it traces custom derivative
+rules only when they are first needed, and it cannot be pickled. Running a tape binds the same
+primitives as the function did, so JAX's transformations see no difference.
+"""
+
+import hashlib
+import itertools
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from functools import cache, cached_property
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+
+from sweeps.backend.jaxprs import bind
+
+RULE_DEPTH = 4
+"""Orders of derivative that follow a custom rule: one more than a Lyapunov coefficient takes.
+
+A rule usually calls its own function, so there has to be an end. Beyond it, JAX differentiates the
+function's body.
+"""
+
+# JAX keys its caches of traces by this. With a new value, a helper under `jax.jit` or in a
+# `lax.cond` is run again, and reads today's globals.
+_occasion = jax.make_user_context()
+_occasions = itertools.count()
+
+
+def digest_of(*parts: object) -> str:
+    """A hash of values that `repr` spells out in full."""
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+class Shape(NamedTuple):
+    """The type of an input."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    weak_type: bool = False
+
+    def struct(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype, weak_type=self.weak_type)
+
+
+class Constant(NamedTuple):
+    """A private copy of a number or an array."""
+
+    value: Any
+    digest: str
+
+
+Operand = int | Constant
+"""A constant, or the number of a value: the inputs come first, then each step's results."""
+
+
+class Step(NamedTuple):
+    """One operation, applied."""
+
+    operation: "_Primitive | _Call | _CustomRule"
+    operands: tuple[Operand, ...]
+    results: int
+    has_effect: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    """A function from arrays to a list of arrays."""
+
+    inputs: tuple[Shape, ...]
+    steps: tuple[Step, ...]
+    outputs: tuple[Operand, ...]
+    doubt: str = ""  # names a part that the digest cannot see into, such as a callback
+
+    def __call__(self, *args: Any) -> list[Any]:
+        values = list(args)
+
+        def read(operands: Sequence[Operand]) -> list[Any]:
+            return [values[x] if isinstance(x, int) else x.value for x in operands]
+
+        for step in self.steps:
+            values += step.operation(*read(step.operands))
+        return read(self.outputs)
+
+    @cached_property
+    def digest(self) -> str:
+        """Equal only for equal computations. Names, order and unused values do not count."""
+        effects: list[str] = []
+        inputs = [digest_of(i, x.shape, str(x.dtype)) for i, x in enumerate(self.inputs)]
+        return digest_of(self._digests(inputs, effects), effects)
+
+    def _digests(self, inputs: Sequence[str], effects: list[str]) -> list[str]:
+        values = list(inputs)
+
+        def read(operands: Sequence[Operand]) -> list[str]:
+            return [values[x] if isinstance(x, int) else x.digest for x in operands]
+
+        for operation, operands, results, has_effect in self.steps:
+            if isinstance(operation, _Call):
+                values += operation.body._digests(read(operands), effects)
+                continue
+            applied = digest_of(operation.digest, read(operands))
+            values += [f"{applied}.{i}" for i in range(results)]
+            effects += [applied] * has_effect
+        return read(self.outputs)
+
+    @property
+    def holds_tracer(self) -> bool:
+        """Whether the function closes over a value that an outer JAX transformation is tracing.
+
+        JAX passes such a value to every nested call as an argument, so it shows at this level.
+        """
+        operands = (*self.outputs, *(x for step in self.steps for x in step.operands))
+        return any(
+            isinstance(x, Constant) and isinstance(x.value, jax.core.Tracer) for x in operands
+        )
+
+    @cached_property
+    def sources(self) -> list[frozenset[int]]:
+        """For each output, the inputs that it may depend on."""
+        values = [frozenset([i]) for i in range(len(self.inputs))]
+
+        def read(operands: Sequence[Operand]) -> list[frozenset[int]]:
+            return [values[x] if isinstance(x, int) else frozenset() for x in operands]
+
+        for operation, operands, results, _ in self.steps:
+            given = read(operands)
+            inner: Sequence[Any] = [range(len(given))] * results
+            if isinstance(operation, _Call):
+                inner = operation.body.sources
+            values += [frozenset().union(*(given[i] for i in used)) for used in inner]
+        return read(self.outputs)
+
+
+def record(function: Callable[..., Sequence[Any]], inputs: Sequence[Shape]) -> Tape:
+    """What `function` computes just now."""
+    with _occasion(next(_occasions)):
+        return _Recorder().trace(function, inputs, RULE_DEPTH)
+
+
+class _Operation:
+    """Pickles as its fields, without what it has built from them."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_built"}
+
+
+class _Nested(NamedTuple):
+    """A jaxpr among a primitive's parameters, such as the body of a loop."""
+
+    tape: Tape
+    closed: bool
+
+    def jaxpr(self) -> ClosedJaxpr | Jaxpr:
+        made = jax.make_jaxpr(lambda *x: self.tape(*x))(*(x.struct() for x in self.tape.inputs))
+        return made if self.closed else made.jaxpr
+
+
+@dataclass(frozen=True, eq=False)
+class _Primitive(_Operation):
+    primitive: Primitive | tuple[str, str]  # one of JAX's own goes by its module and name
+    params: Mapping[str, Any]
+    digest: str
+
+    @cached_property
+    def _built(self) -> tuple[Primitive, dict[str, Any]]:
+        primitive = self.primitive
+        if isinstance(primitive, tuple):
+            primitive = getattr(__import__(primitive[0], fromlist=["_"]), primitive[1])
+        assert isinstance(primitive, Primitive)
+        return primitive, {
+            key: _mapped(value, _Nested, _Nested.jaxpr) for key, value in self.params.items()
+        }
+
+    def __call__(self, *args: Any) -> Sequence[Any]:
+        return bind(*self._built, args)
+
+
+@dataclass(frozen=True, eq=False)
+class _Call(_Operation):
+    """A function under `jax.jit`."""
+
+    name: str
+    body: Tape
+
+    @cached_property
+    def _built(self) -> Callable[..., list[Any]]:
+        def call(*args: Any) -> list[Any]:
+            return self.body(*args)
+
+        call.__name__ = self.name
+        return jax.jit(call)
+
+    def __call__(self, *args: Any) -> Sequence[Any]:
+        return self._built(*args)
+
+
+@dataclass(frozen=True, eq=False)
+class _CustomRule(_Operation):
+    """A function under `jax.custom_jvp`, or if `reverse` under `jax.custom_vjp`."""
+
+    body: Tape
+    rule: Tape  # of the arguments, then the tangents of the moving ones or the cotangents
+    moving: tuple[int, ...]  # the arguments that have derivatives
+    reverse: bool
+
+    @property
+    def digest(self) -> str:
+        return digest_of(self.body.digest, self.rule.digest, self.moving, self.reverse)
+
+    @cached_property
+    def _built(self) -> Callable[..., list[Any]]:
+        def call(*args: Any) -> list[Any]:
+            return self.body(*args)
+
+        def push(args: Sequence[Any], tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+            both = self.rule(*args, *(tangents[i] for i in self.moving))
+            return both[: len(both) // 2], both[len(both) // 2 :]
+
+        def pull(args: Sequence[Any], cotangents: Sequence[Any]) -> tuple[Any, ...]:
+            found = dict(zip(self.moving, self.rule(*args, *cotangents), strict=True))
+            return tuple(found.get(i) for i in range(len(args)))
+
+        if self.reverse:
+            backward = jax.custom_vjp(call)
+            backward.defvjp(lambda *args: (call(*args), args), pull)
+            return backward
+        forward = jax.custom_jvp(call)
+        forward.defjvp(push)
+        return forward
+
+    def __call__(self, *args: Any) -> Sequence[Any]:
+        return self._built(*args)
+
+
+class _Recorder:
+    """Turns jaxprs into tapes. Once it has met a doubt, every tape that it makes has it."""
+
+    def __init__(self) -> None:
+        self._doubt = ""
+        self._calls: dict[tuple[ClosedJaxpr, int], _Call] = {}
+
+    def trace(self, function: Callable[..., Any], inputs: Sequence[Shape], depth: int) -> Tape:
+        return self._tape(jax.make_jaxpr(function)(*(x.struct() for x in inputs)), depth)
+
+    def _tape(self, traced: ClosedJaxpr | Jaxpr, depth: int) -> Tape:
+        closed = traced if isinstance(traced, ClosedJaxpr) else ClosedJaxpr(traced, ())
+        jaxpr, numbers = closed.jaxpr, itertools.count()
+        known: dict[Any, Operand] = dict(zip(jaxpr.invars, numbers, strict=False))
+        for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            known[variable] = self._constant(value, variable.aval)
+
+        def read(atoms: Sequence[Any]) -> tuple[Operand, ...]:
+            return tuple(
+                self._constant(x.val, x.aval) if isinstance(x, Literal) else known[x] for x in atoms
+            )
+
+        steps = []
+        for equation in jaxpr.eqns:
+            operation, results = self._operation(equation, depth), equation.outvars
+            steps.append(Step(operation, read(equation.invars), len(results), not results))
+            known.update(zip(results, numbers, strict=False))
+        outputs = read(jaxpr.outvars)
+        return Tape(_shapes(jaxpr.invars), tuple(steps), outputs, self._doubt)
+
+    def _constant(self, value: Any, aval: Any) -> Constant:
+        if isinstance(value, jax.core.Tracer) or not isinstance(aval, jax.core.ShapedArray):
+            self._doubt = "a value that JAX is transforming"
+            return Constant(value, "")
+        if jnp.issubdtype(aval.dtype, jax.dtypes.prng_key):
+            with jax.ensure_compile_time_eval():
+                array = np.asarray(jax.random.key_data(value))
+        else:
+            value = array = np.array(value, aval.dtype, order="C")
+            if aval.weak_type and not array.ndim and jnp.result_type(array.item()) == aval.dtype:
+                value = array.item()
+        content = hashlib.sha256(array.tobytes()).hexdigest()
+        return Constant(value, digest_of(aval.shape, str(aval.dtype), content))
+
+    def _operation(self, equation: JaxprEqn, depth: int) -> _Primitive | _Call | _CustomRule:
+        primitive, params = equation.primitive, equation.params
+        home = _home(primitive)
+        if primitive.name == "jit":
+            key = params["jaxpr"], depth
+            if key not in self._calls:
+                self._calls[key] = _Call(params["name"], self._tape(*key))
+            return self._calls[key]
+        if primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+            body = self._tape(params["call_jaxpr"], depth)
+            try:
+                return self._with_rule(equation, body, depth) if depth else _Call("body", body)
+            except Exception:  # in the user's rule, which may never be needed
+                self._doubt = "a custom derivative that cannot be traced"
+                return _Primitive(primitive, params, body.digest)
+        if home is None or "callback" in primitive.name:
+            self._doubt = primitive.name
+            return _Primitive(primitive, params, primitive.name)
+
+        def nested(jaxpr: ClosedJaxpr | Jaxpr) -> _Nested:
+            return _Nested(self._tape(jaxpr, depth), isinstance(jaxpr, ClosedJaxpr))
+
+        params = {key: _mapped(value, ClosedJaxpr | Jaxpr, nested) for key, value in params.items()}
+        # Later versions of JAX add parameters, which are None unless they are used.
+        described = [
+            (key, self._described(value, primitive.name))
+            for key, value in sorted(params.items())
+            if value is not None and "sharding" not in key
+        ]
+        return _Primitive(home, params, digest_of(primitive.name, described))
+
+    def _with_rule(self, equation: JaxprEqn, body: Tape, depth: int) -> _CustomRule:
+        shapes, reverse = _shapes(equation.invars), equation.primitive.name == "custom_vjp_call"
+        free = range(equation.params["num_consts"], len(shapes))
+        moving = tuple(i for i in free if jnp.issubdtype(shapes[i].dtype, jnp.inexact))
+
+        def rule(*values: Any) -> Sequence[Any]:
+            args, changes = values[: len(shapes)], list(values[len(shapes) :])
+
+            def call(*moved: Any) -> list[Any]:
+                given = dict(enumerate(args)) | dict(zip(moving, moved, strict=True))
+                return bind(equation.primitive, equation.params, list(given.values()))
+
+            at = [args[i] for i in moving]
+            if reverse:
+                return jax.vjp(call, *at)[1](changes)
+            return jax.tree.leaves(jax.jvp(call, at, changes))
+
+        changes = _shapes(equation.outvars) if reverse else [shapes[i] for i in moving]
+        return _CustomRule(body, self.trace(rule, [*shapes, *changes], depth - 1), moving, reverse)
+
+    def _described(self, value: object, primitive: str) -> object:
+        """A parameter in a form whose `repr` is the same in every process."""
+        if isinstance(value, _Nested):
+            return value.tape.digest
+        if isinstance(value, tuple | list):
+            return [self._described(entry, primitive) for entry in value]
+        if isinstance(value, np.generic):
+            return value.item()
+        if value is None or isinstance(value, int | float | str | bytes):
+            return value
+        if isinstance(value, np.dtype | Enum):
+            return str(value)
+        if isinstance(value, FunctionType):
+            if _is_jax(value.__module__) and value.__closure__ is None:
+                return value.__qualname__
+        elif _is_jax(type(value).__module__) and " at 0x" not in repr(value):
+            return repr(value)
+        self._doubt = primitive
+        return None
+
+
+def _shapes(atoms: Sequence[Any]) -> tuple[Shape, ...]:
+    return tuple(Shape(x.aval.shape, x.aval.dtype, x.aval.weak_type) for x in atoms)
+
+
+def _mapped(value: Any, kind: Any, change: Callable[[Any], object]) -> Any:
+    """A parameter with each `kind` in it changed, through any tuples."""
+    if isinstance(value, kind):
+        return change(value)
+    if not isinstance(value, tuple):
+        return value
+    entries = [_mapped(entry, kind, change) for entry in value]
+    if all(new is old for new, old in zip(entries, value, strict=True)):
+        return value
+    return tuple(entries) if type(value) is tuple else type(value)(*entries)
+
+
+def _is_jax(module: str) -> bool:
+    return module.partition(".")[0] in ("jax", "jaxlib")
+
+
+@cache
+def _home(primitive: Primitive) -> tuple[str, str] | None:
+    """The module and the name under which JAX keeps a primitive, if it is one of JAX's."""
+    return next((place for place, value in _jax_globals() if value is primitive), None)
+
+
+def _jax_globals() -> Iterator[tuple[tuple[str, str], object]]:
+    for module in ["jax.lax", *filter(_is_jax, list(sys.modules))]:
+        for name, value in list(getattr(sys.modules[module], "__dict__", {}).items()):
+            yield (module, name), value

@@ -1,0 +1,158 @@
+"""What the linearisation says of an equilibrium: whether it is regular, and how its roots move."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float, Inexact
+
+from sweeps.backend.platforms import Array, namespace, switch
+from sweeps.dynamics.field import NEAR_ZERO
+from sweeps.numerics.linear import inverse
+from sweeps.numerics.spectrum import characteristic_matrix, eigenvalues, in_one_loop
+from sweeps.steady import derivatives
+from sweeps.steady.system import Faces, Linear, Mask, States, System, Values
+
+NEUTRAL = 1e-11  # a real part below this share of the fastest rate has no sign
+TIED = 1e-6  # roots this close, relative to their size, cannot be told apart
+ROUNDING = 5e-16  # a sum below this share of its terms is zero
+NOISE = 1e-13  # a little more than rounding, as a few operations leave it
+DOUBLE_ROOT = 1e-7  # a little more than the error of a double root, the square root of rounding
+_SINGULAR_CHANGE = 0.1  # singular if errors of those two sizes change the determinant by this share
+_CANCELLED = 1e-12  # or if only this share of its terms is left
+
+Matrices = Inexact[Array, "n n lanes"]
+
+
+def at_precision(threshold: float, like: Array) -> float:
+    """A float64 threshold, with the same share of the digits if float64 is switched off."""
+    return threshold if like.dtype == np.float64 else threshold ** (23 / 52)
+
+
+def on_face(matrices: Matrices, present: Faces) -> Matrices:
+    """The matrices with the rows and columns of absent states taken from the identity."""
+    identity = np.eye(len(present), dtype=bool)[..., None]
+    return namespace(matrices, present).where(present & present[:, None], matrices, identity)
+
+
+def inverse_if_regular(matrices: Matrices, nearby: Matrices) -> Matrices:
+    """Each inverse, or NaN where the determinant is lost in rounding or differs much `nearby`.
+
+    Neither test changes when rows or columns are rescaled.
+    """
+    xp, inverted = namespace(matrices), inverse(matrices)
+    change = (inverted.swapaxes(0, 1) * (nearby - matrices)).sum(axis=(0, 1))
+    terms = xp.abs(inverted.swapaxes(0, 1) * matrices).sum(axis=(0, 1))
+    regular = (xp.abs(change) < _SINGULAR_CHANGE) & (terms * at_precision(_CANCELLED, terms) < 1)
+    return xp.where(regular, inverted, np.nan)
+
+
+@np.errstate(all="ignore")
+def regular_inverse(
+    system: System,
+    linear: Linear,
+    states: States,
+    values: Values,
+    present: Faces | None = None,
+    scale: States | None = None,
+) -> Matrices:
+    """The inverse Jacobian on a face, with totals held; NaN where it may as well be singular."""
+    xp = namespace(states)
+    present = np.ones((len(states), 1), bool) if present is None else present
+    size = xp.maximum(
+        xp.abs(states), ~system.populations * (system.scale if scale is None else scale)
+    )
+    factor = 1 + at_precision(NOISE, states) * _nudges(len(system.params))
+    nearby = replace(system, params=system.params * factor[:, 0]).linearise(
+        states + at_precision(DOUBLE_ROOT, states) * _nudges(len(states)) * size,
+        values * factor[list(system.swept)],
+    )
+    both = (system.held(one, states, present).jacobian for one in (linear, nearby))
+    return inverse_if_regular(*(on_face(jacobian, present) for jacobian in both))
+
+
+def _nudges(count: int) -> np.ndarray:
+    """A column of order one, of mixed sign and in no simple ratio, so that they never cancel."""
+    index = np.arange(1, count + 1)[:, None]
+    return (0.5 + index * 0.7548776662 % 1) * np.where(index % 3, 1, -1)
+
+
+def abscissa(matrices: Matrices) -> Float[Array, " lanes"]:
+    """The largest real part of an eigenvalue."""
+    return eigenvalues(matrices).real.max(axis=0, initial=-np.inf)
+
+
+def growth(system: System, jacobians: Matrices) -> Float[Array, " lanes"]:
+    """The fastest rate of growth under these Jacobians; in a map, per step."""
+    return system.exponents(eigenvalues(jacobians)).real.max(axis=0, initial=-np.inf)
+
+
+def unstable_directions(system: System, states: States, values: Values | None = None) -> Array:
+    """How many eigenvalues are unstable when the delays are ignored."""
+    jacobian = system.held(system.linearise(states, values), states).jacobian
+    finite = namespace(jacobian).nan_to_num(jacobian, posinf=0, neginf=0)
+    return (system.exponents(eigenvalues(finite)).real > 0).sum(axis=0)
+
+
+def without_totals(system: System, roots: Complex[Array, "m *lanes"]) -> Array:
+    """Roots in their order, less the zero that each conserved total gives."""
+    if not system.totals:
+        return roots
+    xp = namespace(roots)
+    kept = xp.argsort(xp.abs(roots), axis=0, stable=True)[system.totals :]
+    return xp.take_along_axis(roots, xp.sort(kept, axis=0), axis=0)
+
+
+def invader_groups(linear: Linear, present: Mask) -> list[np.ndarray]:
+    """Masks of the absent states that can only invade together, such as a species' stages."""
+    acts_on = (linear.now != 0).any(axis=-1) | (linear.lagged != 0).any(axis=(0, -1))
+    loops = in_one_loop(acts_on & np.outer(~present, ~present))
+    return list(np.unique(loops[~present], axis=0)[::-1])
+
+
+def resolvent(linear: Linear, z: Array, block: Faces) -> tuple[Matrices, Matrices]:
+    """For the states in `block`: Delta's inverse, huge at a root but aimed right, and its slope."""
+    xp, both = namespace(linear), block & block[:, None]
+    matrix, slope, _ = characteristic_matrix(linear.now, linear.lagged, linear.delays, z)
+    plain = inverse(on_face(matrix, block))
+    exact = xp.isnan(plain).any(axis=(0, 1)) & xp.isfinite(z)
+
+    def shifted() -> Matrices:
+        size = xp.abs(xp.diagonal(matrix).T * block).max(axis=0) + xp.abs(z)
+        shift = exact * (NOISE * size + NEAR_ZERO) * np.eye(len(block))[..., None]
+        return inverse(on_face(matrix + shift, block))
+
+    return xp.where(both, switch(exact.any(), [lambda: plain, shifted]), 0), slope
+
+
+class Determinant(NamedTuple):
+    """`det Delta(z)` and its gradients, all divided by one arbitrary number per lane."""
+
+    value: Float[Array, " lanes"]
+    by_root: Complex[Array, " lanes"]
+    by_state: Complex[Array, "n lanes"]
+    by_params: Complex[Array, "params lanes"]
+    by_now: Complex[Array, "n n lanes"]  # by the entries of `Linear.now`
+
+
+def determinant(
+    system: System, linear: Linear, states: States, values: Values, z: Array, block: Faces
+) -> Determinant:
+    """The characteristic determinant of the states in `block`, at or near a simple root z.
+
+    By Jacobi's formula its differential is `trace(adjugate dDelta)`, and the inverse is a multiple
+    of the adjugate.
+    """
+    xp, (inverted, slope) = namespace(states), resolvent(linear, z, block)
+    value = 1 / xp.abs(inverted).max(axis=(0, 1))
+    by_now = -value * inverted.swapaxes(0, 1)
+    by_lagged = xp.exp(-z * linear.delays)[:, None, None] * by_now
+    weights = xp.concatenate([by_now[None], by_lagged])
+    gradients, _ = derivatives.of_slopes(
+        system.dynamics, states, system.all_params(values), xp.stack([weights.real, weights.imag])
+    )
+    by_state, by_params = (real + 1j * imaginary for real, imaginary in gradients)
+    by_delay = -z * (by_lagged * linear.lagged).sum(axis=(1, 2))
+    by_params += (np.arange(len(by_params))[:, None] == system.delay_rows) @ by_delay
+    by_params = system.chained(by_params, values)
+    return Determinant(value, -(by_now * slope).sum(axis=(0, 1)), by_state, by_params, by_now)
