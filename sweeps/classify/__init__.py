@@ -1,1 +1,4 @@
-"""The criteria that turn a run into a verdict: pure functions of a pool of lanes."""
+"""The criteria that turn an orbit into a verdict, for flows, for maps and with noise.
+
+All are pure functions of a pool of lanes.
+"""

@@ -11,12 +11,11 @@ Verdict = dict[str, Array]
 
 
 def verdict(survives: StateFlags, **known: ArrayLike) -> Verdict:
-    """A verdict in which whatever is not given is blank."""
+    """A verdict with the `known` variables, in which all others are blank."""
     known["survives"] = survives
+    shapes = {True: survives.shape, False: survives.shape[1:]}
     return {
-        name: jnp.broadcast_to(known.get(name, v.blank), survives.shape[not v.per_state :]).astype(
-            v.dtype
-        )
+        name: jnp.broadcast_to(known.get(name, v.blank), shapes[v.per_state]).astype(v.dtype)
         for name, v in VARIABLES.items()
-        if name not in ("regime", "steps")
+        if name not in ("regime", "steps")  # the driver adds these
     }

@@ -9,7 +9,7 @@ from sweeps.backend.devices import Device, cpu_device
 from sweeps.backend.platforms import single_threaded
 from sweeps.cells import Cells, Outcome, Settings, blank_outcome
 from sweeps.engine import driver, flows, maps, noise
-from sweeps.engine.routes import first_states
+from sweeps.engine.groups import first_states
 from sweeps.labels import Label
 from sweeps.model import Model
 
@@ -32,28 +32,28 @@ def classify(
     *,
     tick: Callable[[int], None] | None = None,
 ) -> Outcome:
-    """The verdict on each cell. `tick` is told after each round how many more are decided."""
+    """The verdict on each cell. After each round, `tick` is told how many more are decided."""
     device, tick = device or cpu_device(), tick or (lambda decided: None)
     noisy = noise.is_noisy(model, cells)
     drift = settings if model.noise is None else noise.drift_settings(settings)
     start = first_states(model, cells, device)
     present = (start > 0) | ~np.array(model.populations)[:, None]
     outcome = blank_outcome(len(start), len(noisy), model.noise is not None, bool(model.angles))
-    in_time = chain(
+    continuous_jobs = chain(
         flows.jobs(model, cells, np.flatnonzero(~noisy), drift, device),
         noise.jobs(model, cells, np.flatnonzero(noisy), settings, device),
     )
-    jobs = maps.jobs(model, cells, settings) if model.discrete else in_time
+    jobs = maps.jobs(model, cells, settings) if model.discrete else continuous_jobs
     with single_threaded(len(start)):
         driver.run(jobs, outcome, device, tick)
 
     attractor = outcome["attractor"]
-    known = (attractor != Label.UNDECIDED) & (attractor != Label.DIVERGED)
+    has_attractor = (attractor != Label.UNDECIDED) & (attractor != Label.DIVERGED)
     lost = present & ~outcome["survives"]
-    outcome["regime"][:] = np.where(known & lost.any(axis=0), Label.EXTINCTION, attractor)
+    outcome["regime"][:] = np.where(has_attractor & lost.any(axis=0), Label.EXTINCTION, attractor)
     if model.noise is not None:  # where it is off, every path is the same
-        outcome["extinction_probability"][:, ~noisy & known] = lost[:, ~noisy & known]
-        outcome["exit_probability"][~noisy & known] = 0
+        outcome["extinction_probability"][:, ~noisy & has_attractor] = lost[:, ~noisy & has_attractor]
+        outcome["exit_probability"][~noisy & has_attractor] = 0
         for name in ("state_std", "state_std_error", "state_mean_error"):
             outcome[name][:, ~noisy & (attractor == Label.EQUILIBRIUM)] = 0
     return outcome

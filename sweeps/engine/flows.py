@@ -1,23 +1,24 @@
-"""Cells without noise: which flow integrates each, and where it goes if that will not do."""
+"""Cells without noise as jobs of the driver: the flow of each, and its successor if that fails."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from sweeps.backend.devices import Device, cpu_device
 from sweeps.backend.lanes import kernel, kinds, take
 from sweeps.cells import Cells, Settings
-from sweeps.classify.flows import stiffness
+from sweeps.classify.flows.stiffness import IMPLICIT_STEP_COST, TO_IMPLICIT
 from sweeps.classify.flows.strategy import strategy
 from sweeps.dynamics import conservation, dependence, invariant_sets, structure, timetable
 from sweeps.dynamics.field import Dynamics
 from sweeps.engine.driver import Job
-from sweeps.engine.routes import alike, table_rows
+from sweeps.engine.groups import count_stops, group_cells
 from sweeps.errors import InputError
-from sweeps.integrate.flows import ring, solvers
-from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.integrate.flows import solvers
+from sweeps.integrate.flows.flow import Flow, FlowInputs
+from sweeps.integrate.flows.ring import CAPACITIES
 from sweeps.model import Model
 from sweeps.model.definition import param_rows
 from sweeps.numerics.spectrum import spectral_radius
@@ -28,38 +29,45 @@ LONGEST_STABLE_STEP = 3.5  # of an explicit solver, times the fastest rate
 def jobs(
     model: Model, cells: Cells, rows: np.ndarray, settings: Settings, device: Device
 ) -> Iterator[Job]:
-    """The cells at `rows`, by flow. A cell pays for no delay or forcing that is off."""
+    """One job for each flow among the cells at `rows`."""
     method = solvers.ode_method(settings.method)
-    for group in alike(model, cells, rows, device):
-        own, count = take(cells, group.rows), len(group.rows)
-        log = structure.logarithmic(model, own.params, group.delayed)
-        limits = np.full(count, settings.rtol), np.full(count, settings.max_steps)
-        inputs = Inputs._make([*own, *limits, log, group.schedule, group.history_stops, None])
-        tallies = dependence.tallies(model, own.params)
+    for group in group_cells(model, cells, rows, device):
+        members, count = take(cells, group.rows), len(group.rows)
+        log = structure.logarithmic(model, members.params, group.delayed)
+        arrays: dict[str, Any] = members._asdict() | {
+            "rtol": np.full(count, settings.rtol),
+            "max_steps": np.full(count, settings.max_steps),
+            "history_stops": group.history_stops,
+        }
+        tallies = dependence.tallies(model, members.params)
         # With nothing else to label, an autonomous tally is a state like any other.
         tallies &= group.forced | dependence.other_movers(model, tallies).any(axis=0)
-        capacity = group.delayed * ring.CAPACITIES[0]
-        sets, numbers = invariant_sets.by_cell(model, own, tallies)
-        traits = np.vstack([log.all(axis=0), numbers, tallies])
-        for (all_log, number, *counted), same in kinds(traits):
-            own_tallies = tuple(np.flatnonzero(counted).tolist())
+        sets, set_numbers = invariant_sets.by_cell(model, members, tallies)
+        traits = np.vstack([log.all(axis=0), set_numbers, tallies])
+        for (all_log, set_number, *is_tally), same in kinds(traits):
             flow = Flow(
-                model, method, capacity, group.forced, bool(all_log), own_tallies, sets[number]
+                model,
+                method,
+                capacity=group.delayed * CAPACITIES[0],
+                forced=group.forced,
+                all_log=bool(all_log),
+                tally_rows=tuple(np.flatnonzero(is_tally).tolist()),
+                held_on=sets[set_number],
             )
-            known = all_log or not any(model.populations)
-            given = inputs._replace(log=None) if known else inputs
-            if flow.shoots and len(
-                laws := conservation.lasting_laws(model, own.params, list(own_tallies))
-            ):
-                given = given._replace(laws=cast(Any, np.repeat(laws[..., None], count, -1)))
-            yield _job(flow, group.rows, given, np.zeros(count, np.int64)).of(same)
+            optional: dict[str, Any] = {} if all_log or not any(model.populations) else {"log": log}
+            if flow.shoots:
+                laws = conservation.lasting_laws(model, members.params, list(flow.tally_rows))
+                if len(laws):
+                    optional["conservation_laws"] = np.repeat(laws[..., None], count, -1)
+            inputs = FlowInputs(**arrays, **optional, schedule=group.schedule)
+            yield _job(flow, group.rows, inputs, np.zeros(count, np.int64)).of(same)
 
 
 def successor(flow: Flow, which: int) -> Flow:
     """The flow under which a cell starts afresh: an implicit one, or one with a longer history."""
-    if which == stiffness.IMPLICIT:  # whose long steps seldom need the longest, and slowest, ring
-        return replace(flow, method=solvers.STIFF, capacity=min(flow.capacity, ring.CAPACITIES[1]))
-    return replace(flow, capacity=ring.CAPACITIES[ring.CAPACITIES.index(flow.capacity) + 1])
+    if which == TO_IMPLICIT:  # whose long steps seldom need the longest, and slowest, ring
+        return replace(flow, method=solvers.RODAS4, capacity=min(flow.capacity, CAPACITIES[1]))
+    return replace(flow, capacity=CAPACITIES[CAPACITIES.index(flow.capacity) + 1])
 
 
 def check(model: Model, cells: Cells, settings: Settings) -> None:
@@ -69,29 +77,26 @@ def check(model: Model, cells: Cells, settings: Settings) -> None:
     delays = cells.params[param_rows(model, model.delays)]
     if not (delays > 0).any():
         return
-    linear = kernel(Dynamics.linearise, Dynamics(model, True))(
-        cpu_device(), cells.initial, cells.params
-    )
+    linearise = kernel(Dynamics.linearise, Dynamics(model, True))
+    linear = linearise(cpu_device(), cells.initial, cells.params)
     rate = spectral_radius(np.abs(linear.now) + np.abs(linear.lagged).sum(axis=0))
     steps = delays * np.where(np.isfinite(rate), rate, 0) / LONGEST_STABLE_STEP
-    which, cell = np.unravel_index(np.argmax(steps), steps.shape)
-    if steps[which, cell] > (most := ring.CAPACITIES[-1]):
-        delay = delays[which, cell]
+    row, cell = np.unravel_index(np.argmax(steps), steps.shape)
+    delay, needed, limit = delays[row, cell], steps[row, cell], CAPACITIES[-1]
+    if needed > limit:
         raise InputError(
-            f"{model.name}: the delay {model.delays[which]} = {delay:g} spans at least "
-            f"{steps[which, cell]:,.0f} solver steps, and the limit of a cell's history is "
-            f"{most:,} steps. Keep it well below {delay * most / steps[which, cell]:.2g}."
+            f"{model.name}: the delay {model.delays[row]} = {delay:g} spans at least "
+            f"{needed:,.0f} solver steps, and the limit of a cell's history is "
+            f"{limit:,} steps. Keep it well below {delay * limit / needed:.2g}."
         )
 
 
-def _job(flow: Flow, rows: np.ndarray, inputs: Inputs, spent: np.ndarray) -> Job:
-    def handed_on(which: int, job: Job) -> Job:
-        left = (job.inputs.limit - job.spent) // (
-            stiffness.IMPLICIT_COST if which == stiffness.IMPLICIT else 1
-        )
-        return _job(
-            successor(flow, which), job.rows, job.inputs._replace(limit=job.spent + left), job.spent
-        )
+def _job(flow: Flow, rows: np.ndarray, inputs: FlowInputs, num_steps: np.ndarray) -> Job:
+    def hand_on(which: int, job: Job) -> Job:
+        step_cost = IMPLICIT_STEP_COST if which == TO_IMPLICIT else 1
+        max_steps = job.num_steps + (job.inputs.max_steps - job.num_steps) // step_cost
+        inputs = job.inputs._replace(max_steps=max_steps)
+        return _job(successor(flow, which), job.rows, inputs, job.num_steps)
 
-    stops = table_rows(inputs.schedule, inputs.history_stops)
-    return Job(strategy(flow, stops), rows, inputs, spent, handed_on)
+    num_stops = count_stops(inputs.schedule, inputs.history_stops)
+    return Job(strategy(flow, num_stops), rows, inputs, num_steps, successors=hand_on)

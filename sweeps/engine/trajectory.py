@@ -1,4 +1,4 @@
-"""The states of cells without noise at chosen times."""
+"""The states of cells without noise at chosen times, by the engine's stepper."""
 
 from typing import NamedTuple
 
@@ -7,30 +7,31 @@ import numpy as np
 
 from sweeps.backend.devices import cpu_device
 from sweeps.backend.lanes import MIN_LANES, choose, kernel, take
-from sweeps.backend.stages import Flags, Lanes, PerState
+from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.cells import Cells, Settings
 from sweeps.classify.flows import failures, stiffness, windows
 from sweeps.engine import flows
+from sweeps.engine.groups import first_states
 from sweeps.engine.noise import drift_settings
-from sweeps.engine.routes import first_states
 from sweeps.integrate import chart
-from sweeps.integrate.flows import record, ring, solvers, stepper
-from sweeps.integrate.flows.flow import Flow, Inputs
-from sweeps.integrate.flows.segment import Segment
-from sweeps.integrate.flows.stepper import Lane, Tolerance
+from sweeps.integrate.flows import ring, stepper
+from sweeps.integrate.flows.dense_output import STEPS_PER_CALL, DenseOutput, record_steps
+from sweeps.integrate.flows.flow import Flow, FlowInputs
+from sweeps.integrate.flows.interpolant import Interpolant
+from sweeps.integrate.flows.stepper import SolverState, Tolerance
 from sweeps.model import Model
 
-MOST_CELLS = 256  # whose recorded steps are held at once
-AT_END = 1e-11  # of a step: an event is located a little past its time
-STIFF_EVERY = 2**12  # steps between two looks for stiffness: a trajectory is soon drawn without
+MAX_RECORDED_CELLS = 256  # whose steps are held at once
+AT_STEP_END = 1e-11  # of a step: an event is located a little past its time
+STIFFNESS_CHECK_STEPS = 2**12  # between two checks: a short trajectory is drawn without any
 
 
-class Flight(NamedTuple):
-    """Cells on their way."""
+class _Progress(NamedTuple):
+    """A solver's state, and what sets its error floor."""
 
-    lane: Lane
-    peak: PerState
-    one_sided: PerState
+    state: SolverState
+    largest: PerState  # magnitude so far
+    one_sided: StateFlags  # it has kept its sign lately
 
 
 def trajectory(model: Model, cells: Cells, settings: Settings, times: np.ndarray) -> np.ndarray:
@@ -44,98 +45,90 @@ def trajectory(model: Model, cells: Cells, settings: Settings, times: np.ndarray
     times = np.broadcast_to(np.asarray(times, float).reshape(len(times), -1), (len(times), count))
     states = np.where(times[:, None] <= 0, first_states(model, cells, device), np.nan)
     with np.errstate(all="ignore"):
-        for part in np.array_split(np.arange(count), -(-count // MOST_CELLS)):
-            for job in flows.jobs(model, cells, part, settings, device):
+        for rows in np.array_split(np.arange(count), -(-count // MAX_RECORDED_CELLS)):
+            for job in flows.jobs(model, cells, rows, settings, device):
                 assert isinstance(job.strategy.system, Flow)
-                _fly(job.strategy.system, job.rows, job.inputs, times, states)
+                _fill_in(job.strategy.system, job.rows, job.inputs, times, states)
     return states
 
 
-def _fly(
-    flow: Flow, rows: np.ndarray, inputs: Inputs, times: np.ndarray, states: np.ndarray
+def _fill_in(
+    flow: Flow, rows: np.ndarray, inputs: FlowInputs, times: np.ndarray, states: np.ndarray
 ) -> None:
-    """Step to the last time. A cell that needs another flow starts afresh under it."""
-    device, fenced = cpu_device(), flow.method in (solvers.DEFAULT, solvers.STIFF)
-    flight, steps = kernel(_begin, flow, lanes=MIN_LANES)(device, inputs), 0
+    """Write the states of the cells at `rows`. One that needs another flow starts afresh."""
+    device, num_steps = cpu_device(), 0
+    advance = kernel(_advance, flow, fenced=flow.has_pooled_solver, lanes=MIN_LANES)
+    progress = kernel(_begin, flow, lanes=MIN_LANES)(device, inputs)
     if flow.has_events:  # some may fire at once
-        start = chart.to_states(flight.lane.y, flow.log(inputs))
+        start = chart.to_states(progress.state.y, flow.log(inputs))
         states[..., rows] = np.where(times[:, None, rows] <= 0, start, states[..., rows])
+
+    def hand_on(which: int, cells: np.ndarray, inputs: FlowInputs) -> None:
+        if cells.any():
+            _fill_in(flows.successor(flow, which), rows[cells], take(inputs, cells), times, states)
+
     while len(rows):
-        before, until = flight.lane, times[-1, rows]
-        flight, recording = kernel(_onward, flow, fenced=fenced, lanes=MIN_LANES)(
-            device, inputs, flight, until
-        )
-        _read_off(recording, before.t, flow.log(inputs), rows, times, states)
-        lane, steps = flight.lane, steps + record.STEPS
-        going = (lane.t < until) & (steps < inputs.limit)
-        if lane.triggers is not None:
-            going &= lane.triggers.halt == 0
-        handed = {}
-        if lane.ring is not None:
-            full = ring.is_full(lane.ring, flow.capacity)
-            handed[failures.LONGER_HISTORY] = (
-                going & full & (flow.capacity < ring.CAPACITIES[-1]),
-                inputs,
-            )
-            going &= ~full
-        if steps % STIFF_EVERY == 0:
-            going &= lane.t > before.t
+        t0, until = progress.state.t, times[-1, rows]
+        progress, dense = advance(device, inputs, progress, until)
+        _interpolate(dense, t0, flow.log(inputs), rows, times, states)
+        state, num_steps = progress.state, num_steps + STEPS_PER_CALL
+        active = (state.t < until) & (num_steps < inputs.max_steps)
+        if state.events is not None:
+            active &= state.events.failure == 0
+        if state.ring is not None:
+            full, can_grow = ring.is_full(state.ring, flow.capacity), flow.capacity < ring.CAPACITIES[-1]
+            hand_on(failures.TO_LONGER_HISTORY, active & full & can_grow, inputs)
+            active &= ~full
+        if num_steps % STIFFNESS_CHECK_STEPS == 0:
+            active &= state.t > t0
             if not flow.implicit:
-                stiff = going & kernel(_is_stiff, flow, lanes=MIN_LANES)(device, inputs, flight)
-                handed[stiffness.IMPLICIT] = (
-                    stiff,
-                    inputs._replace(limit=inputs.limit // stiffness.IMPLICIT_COST),
-                )
-                going &= ~stiff
-        for which, (cells, given) in handed.items():
-            if cells.any():
-                _fly(flows.successor(flow, which), rows[cells], take(given, cells), times, states)
-        rows, inputs, flight = take((rows, inputs, flight), going)
+                stiff = active & kernel(_is_stiff, flow, lanes=MIN_LANES)(device, inputs, progress)
+                max_steps = inputs.max_steps // stiffness.IMPLICIT_STEP_COST
+                hand_on(stiffness.TO_IMPLICIT, stiff, inputs._replace(max_steps=max_steps))
+                active &= ~stiff
+        rows, inputs, progress = take((rows, inputs, progress), active)
 
 
-def _begin(flow: Flow, inputs: Inputs) -> Flight:
-    lane = stepper.first_lane(flow, inputs)
-    return Flight(lane, jnp.abs(flow.states(inputs, lane.y)), lane.y != 0)
+def _begin(flow: Flow, inputs: FlowInputs) -> _Progress:
+    state = stepper.initial_state(flow, inputs)
+    return _Progress(state, jnp.abs(flow.states(inputs, state.y)), state.y != 0)
 
 
-def _onward(
-    flow: Flow, inputs: Inputs, flight: Flight, until: Lanes
-) -> tuple[Flight, record.Recording]:
-    lane = flight.lane
-    least = windows.floor_beside(
-        flow, inputs, flight.peak, flow.states(inputs, lane.y), flight.one_sided
-    )
-    lane, recording = record.record(flow, inputs, Tolerance(inputs.rtol, least), lane, until)
-    u = flow.states(inputs, recording.piece.start)
-    peak = jnp.maximum(flight.peak, jnp.abs(u).max(axis=0))
-    return Flight(lane, peak, (u > 0).all(axis=0) | (u < 0).all(axis=0)), recording
+def _advance(
+    flow: Flow, inputs: FlowInputs, progress: _Progress, until: Lanes
+) -> tuple[_Progress, DenseOutput]:
+    state, largest, one_sided = progress
+    floor = windows.one_sided_error_floor(flow, inputs, largest, flow.states(inputs, state.y), one_sided)
+    state, dense = record_steps(flow, inputs, Tolerance(inputs.rtol, floor), state, until)
+    u = flow.states(inputs, dense.interpolant.start)
+    largest = jnp.maximum(largest, jnp.abs(u).max(axis=0))
+    return _Progress(state, largest, (u > 0).all(axis=0) | (u < 0).all(axis=0)), dense
 
 
-def _is_stiff(flow: Flow, inputs: Inputs, flight: Flight) -> Flags:
-    lane = flight.lane
-    moved = jnp.abs(choose(flow.log(inputs), lane.f, lane.f / flight.peak)) * lane.h
-    creeping = stiffness.is_creeping(jnp.nanmax(moved, axis=0), 1.0, inputs.rtol)
-    return creeping & stiffness.is_held_short(flow, inputs, lane)
+def _is_stiff(flow: Flow, inputs: FlowInputs, progress: _Progress) -> Flags:
+    state = progress.state
+    per_step = jnp.abs(choose(flow.log(inputs), state.f, state.f / progress.largest)) * state.h
+    creeps = stiffness.is_creeping(jnp.nanmax(per_step, axis=0), 1.0, inputs.rtol)
+    return creeps & stiffness.is_stability_limited(flow, inputs, state)
 
 
-def _read_off(
-    recording: record.Recording,
-    began: np.ndarray,
-    log: chart.Log,
+def _interpolate(
+    dense: DenseOutput,
+    t0: np.ndarray,
+    log: chart.IsLog,
     rows: np.ndarray,
     times: np.ndarray,
     states: np.ndarray,
 ) -> None:
-    """Fill in the times that these steps passed."""
+    """Write the states at the times that these steps from `t0` passed."""
     log = np.broadcast_to(log, (states.shape[1], len(rows)))
     for lane, cell in enumerate(rows):
-        end, wanted = recording.end[:, lane], times[:, cell]
-        first, last = np.searchsorted(wanted, [began[lane], end[-1]], side="right")
+        ends, wanted = dense.t[:, lane], times[:, cell]
+        first, last = np.searchsorted(wanted, [t0[lane], ends[-1]], side="right")
         if first < last:
-            step = np.searchsorted(end, wanted[first:last])
-            fraction = 1 - (end[step] - wanted[first:last]) / recording.h[step, lane]
-            piece = Segment(*(part[step, :, lane] for part in recording.piece))
-            y = piece.at(fraction[:, None])
+            step = np.searchsorted(ends, wanted[first:last])
+            s = (1 - (ends[step] - wanted[first:last]) / dense.h[step, lane])[:, None]
+            y = Interpolant(*(part[step, :, lane] for part in dense.interpolant)).at(s)
             # At the time of an event, the state is the one after it.
-            y = np.where(fraction[:, None] >= 1 - AT_END, recording.y[step, :, lane], y)
+            y = np.where(s >= 1 - AT_STEP_END, dense.y[step, :, lane], y)
             states[first:last, :, cell] = chart.to_states(y, log[:, lane])

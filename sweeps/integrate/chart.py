@@ -1,6 +1,7 @@
-"""The coordinates that are integrated: the logarithm of some states, the others as they are.
+"""The coordinates that are integrated: the logarithm of some states, and the others as they are.
 
-`log` says which are logarithms: per state and lane, or as one boolean for all.
+Throughout, `u` are states and `y` coordinates. `log` says which coordinates are logarithms, per
+state and lane or as one boolean for all.
 """
 
 import jax
@@ -8,66 +9,65 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.backend.platforms import Array as Either
+from sweeps.backend.platforms import Array as AnyArray
 from sweeps.backend.platforms import Same, namespace
 
-Log = Either | bool
+IsLog = AnyArray | bool
 
 ABSENT = -1e30  # the logarithm that stands for a population of exactly zero
-DEEP = -300.0  # the model sees no rarer population than exp(DEEP), so that f / u never underflows
+LOG_FLOOR = -300.0  # the model is given no lower logarithm, so that f / u never underflows
+_LARGEST_LOG = 709.0  # of a float
 
 
 @jax.custom_jvp
 def exp(y: Array) -> Array:
-    """It stops at 8e307, so that a state that is no logarithm has no infinite slope here."""
-    return jnp.exp(jnp.minimum(y, 709.0))
+    """`jnp.exp` that never overflows, so that an unused branch has no infinite derivative."""
+    return jnp.exp(jnp.minimum(y, _LARGEST_LOG))
 
 
-exp.defjvps(lambda change, value, y: value * change)
+exp.defjvps(lambda tangent, value, y: value * tangent)
 
 
 @jax.custom_jvp
 def per_capita(rates: Array, sizes: Array) -> Array:
-    """A quotient whose second derivative, which Rodas4 takes of a tangent, cannot overflow.
+    """`rates / sizes`, with a second derivative that cannot overflow.
 
-    JAX's own rule would take the cube of a size, which may be exp(DEEP).
+    Rodas4 takes that derivative when it steps a tangent. JAX's rule would cube a size, which may be
+    as small as exp(LOG_FLOOR).
     """
     return rates / sizes
 
 
 @per_capita.defjvp
-def _per_capita_jvp(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple:
-    quotient = per_capita(*values)
-    return quotient, (changes[0] - quotient * changes[1]) / values[1]
+def _per_capita_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    quotient = per_capita(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
 
 
-def to_chart(u: Same, log: Log) -> Same:
-    """Coordinates from states."""
+def to_chart(u: Same, log: IsLog) -> Same:
     xp = namespace(u, log)
     return xp.where(log, xp.where(u > 0, xp.log(xp.where(u > 0, u, 1)), ABSENT), u)
 
 
-def to_states(y: Same, log: Log) -> Same:
-    """States from coordinates."""
+def to_states(y: Same, log: IsLog) -> Same:
     xp = namespace(y, log)
     return y if log is False else xp.where(log, np.exp(y * log) if xp is np else exp(y), y)
 
 
-def lifted(y: Array, log: Log, together: bool) -> Array:
-    """The states (times, states, lanes) that the model is shown, none rarer than about exp(DEEP).
+def floored_states(y: Array, log: IsLog, keep_ratios: bool) -> Array:
+    """The states (times, states, lanes) with each population raised to about exp(LOG_FLOOR).
 
-    A population's present and past are raised by one factor, which keeps its growth rate. Rare
-    populations are raised `together` for a model that depends on their ratios.
+    A population's present and past are raised by one factor, which keeps its growth rate. With
+    `keep_ratios`, all rare populations share a factor, for a model that depends on their ratios.
     """
-    top = y[0] if len(y) == 1 else y.max(axis=0)
-    if together:
-        rare = log & (top < DEEP / 3)
-        first = jnp.max(jnp.where(rare, top, 2 * ABSENT), axis=0)
-        raised = jnp.where(
-            rare, jnp.maximum((y - first) + jnp.maximum(first, 2 * DEEP / 3), DEEP), y
-        )
+    highest = y[0] if len(y) == 1 else y.max(axis=0)
+    if keep_ratios:
+        rare = log & (highest < LOG_FLOOR / 3)
+        commonest = jnp.max(jnp.where(rare, highest, 2 * ABSENT), axis=0)
+        shifted = (y - commonest) + jnp.maximum(commonest, 2 * LOG_FLOOR / 3)
+        raised = jnp.where(rare, jnp.maximum(shifted, LOG_FLOOR), y)
     elif len(y) == 1:
-        raised = jnp.maximum(y, DEEP)
+        raised = jnp.maximum(y, LOG_FLOOR)
     else:
-        raised = jnp.maximum((y - top) + jnp.maximum(top, DEEP), 2 * DEEP)
+        raised = jnp.maximum((y - highest) + jnp.maximum(highest, LOG_FLOOR), 2 * LOG_FLOOR)
     return to_states(jnp.where(log, raised, y), log)

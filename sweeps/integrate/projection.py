@@ -17,8 +17,8 @@ from sweeps.dynamics.invariant_sets import InvariantSet, Total
 from sweeps.integrate import chart
 
 
-def factors(totals: Sequence[Total], levels: Sequence[Lanes], u: PerState) -> PerState:
-    """What each state must be multiplied by, for the totals to have these levels."""
+def scaling_factors(totals: Sequence[Total], levels: Sequence[Lanes], u: PerState) -> PerState:
+    """The factor on each state that gives the totals these values."""
     factor = jnp.ones_like(u)
     for total, level in zip(totals, levels, strict=True):
         ratio = level / total.of(u)
@@ -27,23 +27,24 @@ def factors(totals: Sequence[Total], levels: Sequence[Lanes], u: PerState) -> Pe
     return factor
 
 
-def projected(held: InvariantSet, initial: PerState, log: chart.Log, y: Array) -> Array:
-    """A lane's coordinates and tangents, back on the set.
+def project(held: InvariantSet, initial: PerState, log: chart.IsLog, y: Array) -> Array:
+    """Project the coordinates and their tangent vectors onto the invariant set.
 
-    Tangents lose what would change a total. A single one measures the orbit's own exponent, so it
-    follows the twins too. A basis of them tests stability, and keeps what would part two twins.
+    Tangents lose the part that would change a total. Twins are states that are equal on the set.
+    A single tangent measures the orbit's Lyapunov exponent, so it keeps them equal. A basis of
+    tangents tests stability, and keeps the part that would separate them.
     """
     n, lanes = initial.shape
     coordinates, tangents = y[:n], y[n:].reshape(n, -1, lanes)
 
     def rescaled(y: PerState) -> PerState:
         levels = [total.of(initial) for total in held.totals]
-        factor = factors(held.totals, levels, chart.to_states(y, log))
+        factor = scaling_factors(held.totals, levels, chart.to_states(y, log))
         return jnp.where(log, y + jnp.log(factor), y * factor)
 
     if held.totals:
-        coordinates, push = jax.linearize(rescaled, coordinates)
-        tangents = jax.vmap(push, 1, 1)(tangents) if tangents.size else tangents
+        coordinates, jvp = jax.linearize(rescaled, coordinates)
+        tangents = jax.vmap(jvp, 1, 1)(tangents) if tangents.size else tangents
     if held.twins:
         twins, log = np.array(held.twins), jnp.broadcast_to(log, initial.shape)
         comparable = log == log[twins]
@@ -53,7 +54,7 @@ def projected(held: InvariantSet, initial: PerState, log: chart.Log, y: Array) -
     return jnp.concatenate([coordinates, tangents.reshape(-1, lanes)])
 
 
-def along(totals: Sequence[Total], u: PerState, log: chart.Log, rates: PerState) -> PerState:
+def tangential_rates(totals: Sequence[Total], u: PerState, log: chart.IsLog, rates: PerState) -> PerState:
     """The coordinates' rates without the part that changes a total, which on its level is zero.
 
     An error in the total then cannot grow within a step, and a population that makes up all of it
@@ -66,22 +67,22 @@ def along(totals: Sequence[Total], u: PerState, log: chart.Log, rates: PerState)
     return rates
 
 
-def attracting(
+def linearise_on_level(
     totals: Sequence[Total], initial: PerState, linearise: Callable[[PerState], Linear], u: PerState
 ) -> Linear:
-    """The linearisation at `u` of equations that agree with the model's on its totals' levels.
+    """Linearise equations that agree with the model's wherever its totals keep their values.
 
-    Off the levels they pull back faster than any other mode decays. So their roots, and the leading
-    rates there, are those within the levels.
+    Elsewhere they relax back to those values faster than any other mode decays. So their equilibria
+    and leading eigenvalues are those of the model within the invariant set.
     """
     n, levels = len(u), [total.of(initial) for total in totals]
-    target, push = jax.linearize(lambda u: u * factors(totals, levels, u), u)
+    target, jvp = jax.linearize(lambda u: u * scaling_factors(totals, levels, u), u)
     identity = jnp.eye(n)[..., None] * jnp.ones_like(u[0])
-    projector = jax.vmap(push, 1, 1)(identity)
+    projector = jax.vmap(jvp, 1, 1)(identity)
     rate, *jacobians = linearise(target)
     now, lagged = ((jacobian[..., None, :] * projector).sum(axis=-3) for jacobian in jacobians)
-    pull = n * Linear(rate, now, lagged).fastest_rate()
-    return Linear(rate + pull * (target - u), now + pull * (projector - identity), lagged)
+    relaxation_rate = n * Linear(rate, now, lagged).fastest_rate()
+    return Linear(rate + relaxation_rate * (target - u), now + relaxation_rate * (projector - identity), lagged)
 
 
 def _members(total: Total, n: int) -> np.ndarray:

@@ -10,24 +10,24 @@ from sweeps.dynamics.dependence import changed_states
 from sweeps.integrate import chart
 from sweeps.model import Model
 
-Due = Bool[Array, "events lanes"]
+EventFlags = Bool[Array, "events lanes"]
 
 
 def apply_events(
-    model: Model, params: Array, log: chart.Log, t: Lanes, y: PerState, due: Due
+    model: Model, params: Array, log: chart.IsLog, t: Lanes, y: PerState, due: EventFlags
 ) -> tuple[PerState, Flags]:
-    """The coordinates after the events that are due, and whether one left a logarithm undefined.
+    """The coordinates after the events that are `due`, and whether a population went negative.
 
     A population that is integrated as its logarithm only ever jumps by a factor.
     """
-    negative = jnp.zeros(len(t), bool)
-    for event, sets, fires in zip(model.events, changed_states(model), due, strict=True):
-        u = chart.lifted(y[None], log, False)[0]
-        new, sets = field.after(model, event.change, t, u, params), sets[:, None] & fires
+    went_negative = jnp.zeros(len(t), bool)
+    for event, changes, fires in zip(model.events, changed_states(model), due, strict=True):
+        u = chart.floored_states(y[None], log, False)[0]
+        new, changes = field.after(model, event.change, t, u, params), changes[:, None] & fires
         if log is not False:
-            factor = jnp.where(log & sets, new / jnp.where(log, u, 1), 1)
-            negative |= ((factor < 0) & (y > chart.ABSENT)).any(axis=0)
+            factor = jnp.where(log & changes, new / jnp.where(log, u, 1), 1)
+            went_negative |= ((factor < 0) & (y > chart.ABSENT)).any(axis=0)
             scaled = y + jnp.log(jnp.where(factor <= 0, 1, factor))
             new = jnp.where(log, jnp.where(factor <= 0, chart.ABSENT, scaled), new)
-        y = jnp.where(sets, new, y)
-    return y, negative
+        y = jnp.where(changes, new, y)
+    return y, went_negative

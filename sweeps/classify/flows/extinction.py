@@ -11,16 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
-from sweeps.classify.scales import FAINT, SMALL
+from sweeps.classify.thresholds import LINEAR_RANGE, NEGLIGIBLE_SHARE, UNFED_SIZE
 from sweeps.dynamics import field
 from sweeps.dynamics.field import NEAR_ZERO
-from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.integrate.flows.flow import Flow, FlowInputs
 
-NEGLIGIBLE = 1e-9  # of its largest size so far: such a population no longer crowds itself
-LEVELS = 52  # at which its growth is sampled, which span that range
+NUM_LEVELS = 52  # at which its growth is sampled, which span `NEGLIGIBLE_SHARE`
 LEVEL_RATIO = 1.5  # from one to the next: a hump of births is wider
-EASING = 0.5  # of its rate: a decline that eases no more at the samples does not stop between them
-PHASES = 3  # of an orbit and its forcing at which the levels are sampled
+MAX_EASING = 0.5  # of its rate: a decline that eases no more at the samples goes on between them
+NUM_SAMPLES = 3  # of an orbit and its forcing at which the levels are sampled
 
 
 class Decline(NamedTuple):
@@ -30,41 +29,41 @@ class Decline(NamedTuple):
     rate: PerState  # of their logarithms
     measured_at: PerState  # the states at which that rate holds
     highest: PerState  # the most that the cell's own trajectory, or its history, may still hold
-    peak: PerState  # the largest size so far
+    largest: PerState  # size so far
 
 
-def is_final_at_rest(flow: Flow, inputs: Inputs, decline: Decline) -> Flags:
+def is_final_at_rest(flow: Flow, inputs: FlowInputs, decline: Decline) -> Flags:
     """Whether a decline reaches zero while the other states rest where it was measured."""
-    t = jnp.zeros_like(inputs.rtol) + inputs.schedule.rest
+    t = jnp.zeros_like(inputs.rtol) + inputs.schedule.autonomous_time
     return _never_eases(flow, inputs, decline, t[None], decline.measured_at[None])
 
 
 def is_final_on_orbit(
-    flow: Flow, inputs: Inputs, decline: Decline, low: PerState, high: PerState
+    flow: Flow, inputs: FlowInputs, decline: Decline, low: PerState, high: PerState
 ) -> Flags:
     """Whether a decline reaches zero while the other states range from `low` to `high`."""
     period = inputs.schedule.period if flow.forced else None
-    phases = (jnp.arange(PHASES)[:, None] + 0.5) / PHASES
-    times = inputs.schedule.rest + phases * (0 * inputs.rtol if period is None else period)
+    phases = (jnp.arange(NUM_SAMPLES)[:, None] + 0.5) / NUM_SAMPLES
+    times = inputs.schedule.autonomous_time + phases * (0 * inputs.rtol if period is None else period)
     others = jnp.stack([decline.measured_at, low, high])
     return _never_eases(flow, inputs, decline, times, others) & _is_unfed(flow, inputs, decline)
 
 
 def _never_eases(
-    flow: Flow, inputs: Inputs, decline: Decline, times: Array, others: Array
+    flow: Flow, inputs: FlowInputs, decline: Decline, times: Array, others: Array
 ) -> Flags:
     """Whether the lost populations grow little faster at any lower level than where measured.
 
     They are lowered together, beside each of the `others` (samples, states, lanes) at its time.
     """
     # The per-capita rate of a stage that others feed depends on ratios, which are lost when rare.
-    rare = jnp.where(flow.log(inputs), FAINT, jnp.maximum(NEGLIGIBLE * decline.peak, FAINT))
+    rare = jnp.where(flow.log(inputs), UNFED_SIZE, jnp.maximum(NEGLIGIBLE_SHARE * decline.largest, UNFED_SIZE))
     doubtful = decline.lost & (decline.rate < 0) & ~(decline.highest <= rare)
     if not flow.populations.any():
         return ~doubtful.any(axis=0)
     recurring = [event for event in flow.model.events if event.kind != "at"]
     # The growth that a level may add: to the rate, and to the factor of each event.
-    allowed = jnp.stack([-EASING * decline.rate, *[SMALL + 0 * decline.rate] * len(recurring)])
+    allowed = jnp.stack([-MAX_EASING * decline.rate, *[LINEAR_RANGE + 0 * decline.rate] * len(recurring)])
 
     def growth(t: Lanes, u: PerState) -> Array:
         events = (field.after(flow.model, each.change, t, u, inputs.params) for each in recurring)
@@ -74,29 +73,30 @@ def _never_eases(
         sample, final = carry
 
         def one_level(level: Array, carry: tuple[PerState, Array, Array]) -> tuple:
-            """Level 0 is the measured one, and the last is a trace."""
+            """Level 0 is the measured one, and the last is near zero."""
             size, measured, fastest = carry
             u = jnp.where(decline.lost, jnp.maximum(size, NEAR_ZERO**2), others[sample])
             here = growth(times[sample], u)
-            size = jnp.where(level == LEVELS, FAINT * size, size / LEVEL_RATIO)
+            size = jnp.where(level == NUM_LEVELS, UNFED_SIZE * size, size / LEVEL_RATIO)
             size = jnp.where(level == 0, decline.highest, size)
             return size, jnp.where(level == 0, here, measured), jnp.fmax(fastest, here)
 
         first = decline.measured_at, 0 * allowed, jnp.full_like(allowed, -jnp.inf)
-        _, measured, fastest = lax.fori_loop(0, LEVELS + 2, one_level, first)
+        _, measured, fastest = lax.fori_loop(0, NUM_LEVELS + 2, one_level, first)
         return sample + 1, final & ~(doubtful & (fastest > measured + allowed)).any(axis=(0, 1))
 
-    def is_open(carry: tuple[Array, Flags]) -> Array:
-        return (carry[0] < len(others)) & (carry[1] & doubtful.any(axis=0)).any()
+    def is_undecided(carry: tuple[Array, Flags]) -> Array:
+        sample, final = carry
+        return (sample < len(others)) & (final & doubtful.any(axis=0)).any()
 
     start = jnp.zeros((), int), jnp.ones(doubtful.shape[1], bool)
-    return lax.while_loop(is_open, one_sample, start)[1]
+    return lax.while_loop(is_undecided, one_sample, start)[1]
 
 
-def _is_unfed(flow: Flow, inputs: Inputs, decline: Decline) -> Flags | bool:
+def _is_unfed(flow: Flow, inputs: FlowInputs, decline: Decline) -> Flags | bool:
     """Whether nothing can feed the lost populations once they are gone, or nothing has for long."""
     if inputs.log is None:
         return True
     lost, u = decline.lost, decline.measured_at
-    gone = ~(lost & ~inputs.log & (u > 2 * FAINT)).any(axis=0)
+    gone = ~(lost & ~inputs.log & (u > 2 * UNFED_SIZE)).any(axis=0)
     return gone | flow.dynamics.stays_zero(lost | flow.populations & (u == 0), inputs.params)

@@ -3,154 +3,134 @@
 import jax.numpy as jnp
 import numpy as np
 
-from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
-from sweeps.classify.flows import drift
-from sweeps.classify.flows.windows import Criterion, Track, Window, is_present
-from sweeps.classify.scales import HUGE, LEAST_LAPS
-from sweeps.classify.verdicts import verdict
+from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, move
+from sweeps.classify.flows.attractor import without_attractor
+from sweeps.classify.flows.windows import Criterion, Memory, Window
+from sweeps.classify.thresholds import DIVERGED_RATIO, LOG_FLOAT_RANGE, MIN_RETURNS
 from sweeps.dynamics.dependence import undeclared_angles
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate import chart
 from sweeps.integrate.flows import ring
-from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.integrate.flows.flow import Flow, FlowInputs
 from sweeps.integrate.flows.runs import Run
 from sweeps.labels import Label, Reason
 
-STUCK = 1e-13  # of the time so far: a window that is shorter is lost in its rounding
+STUCK_DURATION = 1e-13  # of the time so far: a window that is shorter is lost in its rounding
 STUCK_WINDOWS = 2  # one may be a sharp turn
-BLOWING_UP = 1.1  # growth in a stuck window, which no finite rate could make
-ABSORBED = 1e-12  # of its largest size: a stuck population this rare has reached zero
-DEEP_DIP = -700.0  # a logarithm that no float can show
-DEEPER = 1.2  # than the last dip; those of a cycle stop deepening
-DIPS = 3
-TURNING = 2**14  # steps, or some thousand turns: a pendulum that was only pushed has stopped
+BLOW_UP_GROWTH = 1.1  # in a stuck window, which no finite rate could make
+ABSORBED_SHARE = 1e-12  # of its largest size: a stuck population this rare has reached zero
+DIP_DEEPENING = 1.2  # from one dip of a logarithm to the next; those of a cycle stop deepening
+HETEROCLINIC_DIPS = 3  # ever deeper ones, of which two may be a transient's
+TURNING_STEPS = 2**14  # some thousand turns: by then a pendulum that was only pushed has stopped
 
-LONGER_HISTORY = 0  # the successor to which a cell with a full ring is handed on
+TO_LONGER_HISTORY = 0  # the successor to which a cell with a full ring is handed on
 
 
-def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
+def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move]:
     """Settle the cells that have failed, each with its reason."""
     window, stuck = _is_stuck(flow, inputs, window)
-    track, now = window.track, window.run.now
-    negative = flow.populations & (window.low < -window.run.tolerance.rtol * track.peak - NEAR_ZERO)
-    growing = (track.size >= track.peak) & (track.size >= BLOWING_UP * window.before.size)
-    start = jnp.maximum(jnp.abs(inputs.initial).max(axis=0), 1)
-    low = jnp.where(flow.log(inputs), now.extent.low, 0)
-    dips, heteroclinic = deepening(track.memory["dips"], low, window.lane.y)
-    full = window.lane.ring is not None and ring.is_full(window.lane.ring, flow.capacity)
-    huge = ((track.size >= HUGE * start) & ~flow.tallies).any(axis=0)
-    halt, fired = (
-        (0, 0)
-        if window.lane.triggers is None
-        else (window.lane.triggers.halt, window.lane.triggers.count)
-    )
-    track, turning = _is_turning(flow, window)
-    failures = {
-        Reason.WENT_NEGATIVE: negative.any(axis=0) | (halt == Reason.WENT_NEGATIVE),
-        Reason.UNBOUNDED: huge | stuck & (growing & ~flow.tallies).any(axis=0),
-        Reason.EVENTS_PILE_UP: (halt == Reason.EVENTS_PILE_UP) | stuck & (fired > 0),
+    memory, turning = _is_turning(flow, window)
+    run, state, size = window.run, window.state, memory.size
+    negative = flow.populations & (window.low < -run.tolerance.rtol * memory.largest - NEAR_ZERO)
+    blows_up = stuck & (size >= memory.largest) & (size >= BLOW_UP_GROWTH * window.previous.size)
+    huge = size >= DIVERGED_RATIO * jnp.maximum(jnp.abs(inputs.initial).max(axis=0), 1)
+    lowest_logs = jnp.where(flow.log(inputs), run.extent.low, 0)
+    dips, heteroclinic = count_deepening_dips(memory.notes["dips"], lowest_logs, state.y)
+    _, num_fired, event_failure = state.events or (None, 0, 0)
+    failures = {  # the first that holds is the reason
+        Reason.WENT_NEGATIVE: negative.any(axis=0) | (event_failure == Reason.WENT_NEGATIVE),
+        Reason.UNBOUNDED: ((huge | blows_up) & ~flow.tallies).any(axis=0),
+        Reason.EVENTS_PILE_UP: (event_failure == Reason.EVENTS_PILE_UP) | stuck & (num_fired > 0),
         Reason.UNDECLARED_ANGLE: turning,
-        Reason.NOT_FINITE: stuck & jnp.isnan(now.failed),
+        Reason.NOT_FINITE: stuck & jnp.isnan(run.nan_if_failed),
         Reason.STEP_UNDERFLOW: stuck,
         Reason.HETEROCLINIC: heteroclinic,
-        Reason.HISTORY_FULL: full,
-        Reason.STEP_LIMIT: (now.steps == 0) & (window.spent >= inputs.limit),
+        Reason.HISTORY_FULL: state.ring is not None and ring.is_full(state.ring, flow.capacity),
+        Reason.STEP_LIMIT: (run.num_steps == 0) & (window.num_steps >= inputs.max_steps),
     }
-    reason = jnp.full_like(inputs.limit, Reason.MISSING)
+    reason = jnp.full_like(inputs.max_steps, Reason.MISSING)
     for cause, holds in reversed(failures.items()):
         reason = jnp.where(holds, cause, reason)
-    failed, label = (
-        reason != Reason.MISSING,
-        jnp.where(reason == Reason.UNBOUNDED, Label.DIVERGED, Label.UNDECIDED),
-    )
+    failed = reason != Reason.MISSING
+    label = jnp.where(reason == Reason.UNBOUNDED, Label.DIVERGED, Label.UNDECIDED)
     if 0 < flow.capacity < ring.CAPACITIES[-1]:
-        handed = reason == Reason.HISTORY_FULL
-        label, reason = (
-            jnp.where(handed, Label.MISSING, label),
-            jnp.where(handed, LONGER_HISTORY, reason),
-        )
-    # Nobody is known to be lost.
-    present = is_present(flow, flow.states(inputs, flow.history(inputs, 0 * inputs.rtol)))
-    found = drift.completed(flow, verdict(present, attractor=label, reason=reason))
-    return window._replace(track=track.remember(dips=dips)), move((failed, Go.DONE), verdict=found)
+        label = jnp.where(reason == Reason.HISTORY_FULL, Label.MISSING, label)
+        reason = jnp.where(reason == Reason.HISTORY_FULL, TO_LONGER_HISTORY, reason)
+    decision = move((failed, Go.DONE), verdict=without_attractor(flow, inputs, label, reason))
+    return window._replace(memory=memory.with_notes(dips=dips)), decision
 
 
-def has_outgrown_history(flow: Flow, trial: Run) -> Flags | bool:
+def has_outgrown_history(flow: Flow, trial_run: Run) -> Flags | bool:
     """Whether a trial's ring filled up, as it may at a finer tolerance, and there is a longer one.
 
     Such a cell goes to `HAND_ON`: under this flow every later trial would be cut short too.
     """
-    past = trial.now.lane.ring
-    longest = flow.capacity == ring.CAPACITIES[-1]
-    return past is not None and not longest and ring.is_full(past, flow.capacity)
+    past, is_longest = trial_run.state.ring, flow.capacity == ring.CAPACITIES[-1]
+    return past is not None and not is_longest and ring.is_full(past, flow.capacity)
 
 
-def hand_on(flow: Flow, inputs: Inputs) -> Move:
+def hand_on(flow: Flow, inputs: FlowInputs) -> Move:
     """Have the cell start afresh with a longer history."""
-    everyone = jnp.ones(inputs.initial.shape, bool)
-    handed = verdict(everyone, attractor=Label.MISSING, reason=LONGER_HISTORY)
-    return move((True, Go.DONE), verdict=drift.completed(flow, handed))
+    verdict = without_attractor(flow, inputs, Label.MISSING, TO_LONGER_HISTORY)
+    return move((True, Go.DONE), verdict=verdict)
 
 
-def deepening(
+def count_deepening_dips(
     dips: tuple[PerState, PerState], low: PerState, last: PerState
 ) -> tuple[tuple[PerState, PerState], Flags]:
     """Whether a logarithm keeps coming back from dips that are each far deeper than the last.
 
-    That marks an attracting heteroclinic cycle (May and Leonard, 1975). Also returns the deepest
-    dip that each has come back from, and how many such records it has set.
+    That marks an attracting heteroclinic cycle (May and Leonard, 1975). `dips` has the deepest dip
+    that each has come back from and how many such records it has set, and is returned updated.
     """
-    depth, count = dips
-    record = (low < DEEP_DIP) & (low < DEEPER * depth) & (last > low / 2)
-    return (jnp.where(record, low, depth), count + record), (count + record >= DIPS).any(axis=0)
+    deepest, count = dips
+    is_record = (low < -LOG_FLOAT_RANGE) & (low < DIP_DEEPENING * deepest) & (last > low / 2)
+    count += is_record
+    return (jnp.where(is_record, low, deepest), count), (count >= HETEROCLINIC_DIPS).any(axis=0)
 
 
-def _is_stuck(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Flags]:
-    """Whether time has stood still for some windows. A population that reaches zero is let go."""
-    track, lane, now = window.track, window.lane, window.run.now
-    still = ~(window.duration > STUCK * lane.t) & (now.steps > 0)
-    count = jnp.where(still, track.memory["stuck"] + 1, 0)
+def _is_stuck(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Flags]:
+    """Whether time has stood still for some windows.
+
+    A population that has reached zero in finite time, or by an event, is absent from then on.
+    """
+    memory, state, run = window.memory, window.state, window.run
+    stalls = ~(window.duration > STUCK_DURATION * state.t) & (run.num_steps > 0)
+    count = jnp.where(stalls, memory.notes["stuck_windows"] + 1, 0)
     # Rare populations that are far from recovering make time long, not steps short.
-    count *= jnp.where((now.extent.low < DEEP_DIP).any(axis=0) & (now.failed == 0), 0.5, 1)
+    is_waiting = (run.extent.low < -LOG_FLOAT_RANGE).any(axis=0) & (run.nan_if_failed == 0)
+    count *= jnp.where(is_waiting, 0.5, 1)
     if inputs.log is not None:
-        absorbed = flow.populations & ~inputs.log & still & (window.velocity < 0)
-        absorbed &= window.u <= ABSORBED * track.peak
+        absorbed = flow.populations & ~inputs.log & stalls & (window.velocity < 0)
+        absorbed &= window.u <= ABSORBED_SHARE * memory.largest
         absorbed &= flow.rates_at(inputs, jnp.where(absorbed, 0, window.u)) == 0
-        y, peak, size = jnp.where(absorbed, 0, jnp.stack([lane.y, track.peak, track.size]))
-        freed = absorbed.any(axis=0)
-        lane, count = (
-            lane._replace(y=y, h=jnp.where(freed, jnp.nan, lane.h)),
-            jnp.where(freed, 0, count),
-        )
-        track = track._replace(peak=peak, size=size)
-    if flow.has_events:  # and so is one that an event has wiped out
-        track = track._replace(
-            peak=jnp.where(
-                flow.populations & _is_zero(flow, inputs, now.extent.high), 0, track.peak
-            )
-        )
-    return window._replace(track=track.remember(stuck=count), lane=lane), count >= STUCK_WINDOWS
+        y, largest, size = jnp.where(absorbed, 0, jnp.stack([state.y, memory.largest, memory.size]))
+        state = state._replace(y=y, h=jnp.where(absorbed.any(axis=0), jnp.nan, state.h))
+        count = jnp.where(absorbed.any(axis=0), 0, count)
+        memory = memory._replace(largest=largest, size=size)
+    if flow.has_events:
+        high = run.extent.high
+        wiped_out = flow.populations & jnp.where(flow.log(inputs), high <= chart.ABSENT, high == 0)
+        memory = memory._replace(largest=jnp.where(wiped_out, 0, memory.largest))
+    window = window._replace(memory=memory.with_notes(stuck_windows=count), state=state)
+    return window, count >= STUCK_WINDOWS
 
 
-def _is_zero(flow: Flow, inputs: Inputs, y: PerState) -> StateFlags:
-    return jnp.where(flow.log(inputs), y <= chart.ABSENT, y == 0)
-
-
-def _is_turning(flow: Flow, window: Window) -> tuple[Track, Flags | bool]:
+def _is_turning(flow: Flow, window: Window) -> tuple[Memory, Flags | bool]:
     """Whether a state that only enters through sines has long been going round."""
-    track, suspects = window.track, undeclared_angles(flow.model)[:, None]
+    memory, suspects = window.memory, undeclared_angles(flow.model)[:, None]
     if not suspects.any():
-        return track, False
-    then = jnp.where(window.spent <= TURNING / 4, track.peak, track.memory["turned"])
-    turns = (
-        suspects & (track.peak >= 2 * then) & (window.high - window.low >= 2 * np.pi * LEAST_LAPS)
-    )
-    return track.remember(turned=then), jnp.any(turns, axis=0) & (window.spent >= TURNING)
+        return memory, False
+    is_early = window.num_steps <= TURNING_STEPS / 4
+    early_size = jnp.where(is_early, memory.largest, memory.notes["early_size"])
+    turns = suspects & (memory.largest >= 2 * early_size)
+    turns &= (window.high - window.low >= 2 * np.pi * MIN_RETURNS) & (window.num_steps >= TURNING_STEPS)
+    return memory.with_notes(early_size=early_size), turns.any(axis=0)
 
 
-def _memory(spent: Lanes, states: PerState) -> dict:
-    return {"stuck": 0 * spent, "dips": (states, states), "turned": states}
+def _first_notes(num_steps: Lanes, zeros: PerState) -> dict:
+    return {"stuck_windows": 0 * num_steps, "dips": (zeros, zeros), "early_size": zeros}
 
 
 HAND_ON = Stage(hand_on)
-CRITERION = Criterion(look, (HAND_ON,), memory=_memory, in_prelude=True)
+CRITERION = Criterion(screen, (HAND_ON,), first_notes=_first_notes, before_inputs_end=True)

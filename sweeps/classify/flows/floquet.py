@@ -1,7 +1,7 @@
-"""When a lap proves a cycle: it closes, and its Floquet multipliers lie inside the unit circle.
+"""When a revolution proves a cycle: it closes, and its Floquet multipliers are inside the circle.
 
-The cycle must also be the one that the cell's own trajectory reaches, and hold at a finer tolerance
-if the solver's error could have made it.
+The cycle must also be the one that the cell's trajectory reaches, and hold at a finer tolerance if
+the solver's error could have made it.
 """
 
 from typing import NamedTuple
@@ -10,89 +10,106 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
-from sweeps.classify.flows import focus
-from sweeps.classify.flows.windows import closure
-from sweeps.classify.scales import CLOSED, FINER, SMALL, STILL, TIGHTEST_RTOL
-from sweeps.integrate.flows.observers import NOISE
+from sweeps.classify.flows.focus import CYCLE_DETUNING
+from sweeps.classify.flows.windows import allowed_gap
+from sweeps.classify.thresholds import (
+    CLOSED_GAP,
+    LINEAR_RANGE,
+    POINT_RADIUS,
+    RTOL_REFINEMENT,
+    TIGHTEST_RTOL,
+)
+from sweeps.integrate.flows.observers import SOLVER_NOISE
 
-NEUTRAL_MULTIPLIER = 1e-7  # from the unit circle: no nearer one can be told from it in float64
-NEUTRAL_GAP = 1e-8  # of the radius: a tenth of that
+NEUTRAL_MARGIN = 1e-7  # from the unit circle: no nearer multiplier can be told from it in float64
 
 
-class Orbit(NamedTuple):
-    """What one lap says of the cycle that it is near."""
+class CycleEstimate(NamedTuple):
+    """What one revolution says of the cycle that it is near."""
 
-    multiplier: Lanes  # the real part
-    turn: Lanes  # and the imaginary
+    real: Lanes  # part of the leading multiplier
+    imag: Lanes
     period: Lanes
     radius: Lanes
-    u: PerState  # at the lap's start
-    growth: PerState  # of each population's logarithm
+    u: PerState  # at the revolution's start
+    log_growth: PerState  # of each population; of a tally, its mean rate
 
-    def differs(self, other: "Orbit") -> Lanes:
-        """By how much the multipliers do."""
-        return jnp.sqrt((self.multiplier - other.multiplier) ** 2 + (self.turn - other.turn) ** 2)
+    def multiplier_distance(self, other: "CycleEstimate") -> Lanes:
+        return jnp.sqrt((self.real - other.real) ** 2 + (self.imag - other.imag) ** 2)
 
     @property
     def margin(self) -> Lanes:
-        return 1 - jnp.sqrt(self.multiplier**2 + self.turn**2)
+        """How far the multiplier lies inside the unit circle."""
+        return 1 - jnp.sqrt(self.real**2 + self.imag**2)
 
     @property
     def is_monotone(self) -> Flags:
-        return (self.turn == 0) & (self.multiplier > 0)
+        """Whether orbits approach or leave the cycle from one side."""
+        return (self.imag == 0) & (self.real > 0)
 
 
-class Trial(NamedTuple):
-    """A cell that is being shot."""
+class Shooting(NamedTuple):
+    """The state of Newton's method for a cell. A correction is a jump between two revolutions."""
 
-    laps: Lanes
-    rtol: Lanes  # that a cycle must be found at, or finer
-    peak: PerState
+    revolutions: Lanes
+    rtol: Lanes  # at which a cycle must be found, or finer
+    largest: PerState  # magnitude of each state on the cell's trajectory
     scale: PerState  # of the signed states
     basis: Array
-    faint: StateFlags  # it is held at `FAINT`
-    last: Orbit
-    true: Orbit  # the last before any jump
-    jumped: Flags
-    creeps: Flags  # every lap's multiplier was real and positive
-    jump: PerState  # the last
-    drift: Lanes  # of the lap before it, in lengths of that jump
-    held: Lanes  # the last lap's rtol if it lay on a stable cycle, or else zero
-    gap: Lanes  # the least of any lap
-    stalls: Lanes  # laps since then
+    raised: StateFlags  # it is so rare that it starts each revolution at `UNFED_SIZE`
+    last: CycleEstimate
+    uncorrected: CycleEstimate  # the last one on the cell's trajectory
+    was_corrected: Flags
+    stays_monotone: Flags  # every multiplier so far was real and positive
+    correction: PerState  # the last
+    drift: Lanes  # of the revolution before it, in lengths of that correction
+    stable_at_rtol: Lanes  # the last revolution's rtol if it lay on a stable cycle, or else zero
+    least_gap: Lanes
+    stalls: Lanes  # revolutions since the gap last halved
+
+
+class Closure(NamedTuple):
+    """How well a revolution closes. A length is the largest part of an offset among survivors."""
+
+    newton_step: Lanes
+    gap: Lanes
+    rtol: Lanes
+    return_radius: Lanes
+    loops: Lanes
+    is_settled: Flags  # no state is still drifting, but for populations that are steadily lost
+    is_point: Flags  # as a forced orbit may be
 
 
 class Evidence(NamedTuple):
-    """How well a lap closes. Lengths are the largest part of an offset among the survivors."""
+    """What a revolution shows. Each of the first three implies those before it."""
 
-    step: Lanes  # Newton's
-    gap: Lanes
-    rtol: Lanes
-    near: Lanes
-    loops: Lanes
-    settled: Flags  # no state is still drifting, but for populations that are steadily lost
-    still: Flags  # a forced orbit that is a point
+    on_cycle: Flags
+    attracts_cell: Flags
+    is_confirmed: Flags
+    is_neutral: Flags
 
 
-def judge(
-    trial: Trial, orbit: Orbit, seen: Evidence, forced: bool
-) -> tuple[Flags, Flags, Flags, Flags]:
-    """Whether a lap lies on a cycle; one that attracts the cell; that, confirmed; a neutral one."""
-    margin, last, true = orbit.margin, trial.last, trial.true
-    radius = jnp.where(seen.still, STILL / CLOSED, jnp.minimum(orbit.radius, 1))
-    arrived = seen.settled & (seen.step <= closure(seen.near) * radius)
-    arrived &= seen.rtol <= jnp.minimum(CLOSED * radius * jnp.abs(margin), trial.rtol)
-    arrived &= NOISE * seen.gap <= jnp.abs(margin)  # a multiplier is off by about the gap
+def judge(shooting: Shooting, cycle: CycleEstimate, closure: Closure, forced: bool) -> Evidence:
+    margin, last, uncorrected = cycle.margin, shooting.last, shooting.uncorrected
+    radius = jnp.where(closure.is_point, POINT_RADIUS / CLOSED_GAP, jnp.minimum(cycle.radius, 1))
+    on_cycle = closure.is_settled & (closure.newton_step <= allowed_gap(closure.return_radius) * radius)
+    on_cycle &= closure.rtol <= jnp.minimum(CLOSED_GAP * radius * jnp.abs(margin), shooting.rtol)
+    on_cycle &= SOLVER_NOISE * closure.gap <= jnp.abs(margin)  # a multiplier is off by the gap
     # Half of a doubled cycle can all but close, and then the other half has another multiplier.
-    arrived &= orbit.differs(last) <= jnp.abs(margin) / 2
-    # Beside a saddle, an offset too small to see still changes the time that a lap takes.
-    arrived &= jnp.abs(orbit.period - last.period) <= SMALL * orbit.period
+    on_cycle &= cycle.multiplier_distance(last) <= jnp.abs(margin) / 2
+    # Beside a saddle, an offset too small to see still changes the time that a revolution takes.
+    on_cycle &= jnp.abs(cycle.period - last.period) <= LINEAR_RANGE * cycle.period
+
     # Unless the orbit creeps up on the cycle from one side, the map must be linear all the way.
-    linear = orbit.differs(true) <= margin
-    linear &= jnp.abs(orbit.period - true.period) <= focus.DETUNED * orbit.period / seen.loops
-    holds = arrived & (margin > NEUTRAL_MULTIPLIER) & (trial.creeps & (not forced) | linear)
+    detuning = jnp.abs(cycle.period - uncorrected.period)
+    is_linear = cycle.multiplier_distance(uncorrected) <= margin
+    is_linear &= detuning <= CYCLE_DETUNING * cycle.period / closure.loops
+    is_reached = shooting.stays_monotone & (not forced) | is_linear
+    attracts_cell = on_cycle & (margin > NEUTRAL_MARGIN) & is_reached
     # One loop can magnify the solver's error for the next to hide, which no multiplier shows.
-    confirmed = seen.rtol <= jnp.maximum(FINER * trial.held, TIGHTEST_RTOL)
-    neutral = (jnp.abs(margin) <= NEUTRAL_MULTIPLIER) & (orbit.radius >= true.radius / 2)
-    neutral &= jnp.maximum(seen.gap, seen.rtol) <= NEUTRAL_GAP * radius
-    return arrived, holds, holds & ((seen.loops == 1) | seen.still | confirmed), neutral
+    finer_rtol = jnp.maximum(RTOL_REFINEMENT * shooting.stable_at_rtol, TIGHTEST_RTOL)
+    is_robust = (closure.loops == 1) | closure.is_point | (closure.rtol <= finer_rtol)
+
+    is_neutral = (jnp.abs(margin) <= NEUTRAL_MARGIN) & (cycle.radius >= uncorrected.radius / 2)
+    is_neutral &= jnp.maximum(closure.gap, closure.rtol) <= NEUTRAL_MARGIN / 10 * radius
+    return Evidence(on_cycle, attracts_cell, attracts_cell & is_robust, is_neutral)

@@ -1,7 +1,6 @@
 """Chaos and tori, by the largest Lyapunov exponent, for cells that have long been nothing else.
 
 A tangent vector is carried along and rescaled (Benettin, Galgani, Giorgilli and Strelcyn, 1980).
-Standard errors come from the spread among blocks of the run, by the method of batch means.
 """
 
 from typing import NamedTuple
@@ -10,301 +9,201 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweeps.backend.lanes import choose
-from sweeps.backend.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
-from sweeps.classify import verdicts
-from sweeps.classify.batch_means import (
-    BLOCKS,
-    CHAOTIC_GROWTH,
-    SIGNIFICANT,
-    TORUS_RANGE,
-    Blocks,
-    has_no_trend,
-    judge,
-    keeps_growing,
-    merged,
-    movement,
-    quarters,
-    rate_and_error,
-)
-from sweeps.classify.flows import drift, extinction, failures, measures
+from sweeps.backend.stages import Counts, Go, Lanes, Move, PerState, Stage, move
+from sweeps.classify import batch_means
+from sweeps.classify.batch_means import CHAOTIC_GROWTH, NUM_BLOCKS, SIGNIFICANT, Blocks, rate_and_error, whole_extent
+from sweeps.classify.flows import attractor, extinction, failures, torus
 from sweeps.classify.flows.extinction import Decline
-from sweeps.classify.flows.windows import (
-    LEAST_FLOOR,
-    LEAST_NEAR,
-    MOST_TIGHTENING,
-    REGULAR,
-    Criterion,
-    Track,
-    Window,
-    across,
-    floor,
-    is_present,
-    logarithm,
-    with_past,
-)
-from sweeps.classify.scales import CLOSED, FINER, LEAST_LAPS, SMALL, TIGHTEST_RTOL
+from sweeps.classify.flows.windows import LOWEST_FLOOR, Criterion, Memory, Window, error_floor, is_present, log_states, transverse_part, with_past
+from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS, RTOL_REFINEMENT
+from sweeps.classify.verdicts import verdict
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.flows import ring, runs
-from sweeps.integrate.flows.flow import Flow, Inputs
-from sweeps.integrate.flows.observers import NOISE, Returns, Section
+from sweeps.integrate.flows.flow import Flow, FlowInputs
+from sweeps.integrate.flows.observers import SOLVER_NOISE
 from sweeps.integrate.flows.runs import Run
 from sweeps.labels import Label, Reason
 
-FIRST_ESTIMATE = 2**15  # steps, in which a cycle has had its chance and most transients have died
-LONG_DRIFT = 2**18  # steps, by which shooting has caught up with a cycle that drifts
-STEPS = 70_000  # in the first estimate, for an error of about a percent; the next has twice that
-RESCALE = 2**10  # steps, in which no tangent can overflow
-AMPLE = 2.5  # times that, for each quarter to have its share though they differ
-TORUS_NEAR = 2e-2  # of its reach: even a slowly winding torus comes back so near
-IRREGULAR = 1.05  # longest time between returns, over the shortest: well beyond a cycle's
-LAST_GAP = 2.0  # time since the last return, over the longest between two
-EXACT_RETURN = 1e-3  # of the distance expected on a torus: a return this near is a long cycle's
+FIRST_ESTIMATE_STEP = 2**15  # by then a cycle has had its chance, and most transients have died
+LONG_DRIFT_STEPS = 2**18  # by then shooting has caught up with a cycle that drifts
+ESTIMATE_STEPS = 70_000  # in the first, for an error of about a percent; the next has twice that
+RESCALING_STEPS = 2**10  # in which no tangent can overflow
+AMPLE_GROWTH = 2.5 * CHAOTIC_GROWTH  # for each quarter to have its share, though they differ
 
 
-class Estimate(NamedTuple):
+class ExponentEstimate(NamedTuple):
     """Where a run with a tangent has got to."""
 
-    rescaled: Lanes  # times
-    per_block: Lanes
-    total: Lanes  # growth of the tangent's logarithm
+    rescalings: Lanes
+    rescalings_per_block: Lanes
+    log_length: Lanes  # that the tangent would have, if it were never rescaled
     y: PerState  # at the last rescaling
     blocks: Blocks
 
 
-class Winding(NamedTuple):
-    """A cell that may be on a torus, and is followed for two or more further runs."""
-
-    runs: Lanes  # that have ended
-    recurs: Flags
-    compared: StateFlags  # the states that must keep their range
-    extent: Extent  # with which the next run's is compared
-
-
-def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
+def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move]:
     """Estimate the exponent of the cells that are due, and whose returns are not a cycle's."""
-    track, returns, (after, steps) = window.track, window.returns, window.track.memory["exponent"]
-    due = (window.spent >= after) & ~window.is_regular
-    due &= _per_block(inputs, window.spent, steps) > 0
+    returns, num_steps = window.returns, window.num_steps
+    due_at, steps = (window.memory.notes[name] for name in ("exponent_due", "exponent_steps"))
+    due = (num_steps >= due_at) & ~window.is_regular
+    due &= _rescalings_per_block(inputs, num_steps, steps) > 0
     # Even returns that then stop are those of a drifting cycle; but if that goes on, of a torus
     # near a resonance.
-    lasting = window.spent >= LONG_DRIFT
-    due &= (returns.count < LEAST_LAPS) | _are_irregular(returns) | lasting
-    due &= returns.reach >= NOISE**2 * window.run.tolerance.rtol  # or the solver may be the cause
-    later = jnp.where(due, window.spent + 2 * steps, after), jnp.where(due, 2 * steps, steps)
-    window = window._replace(track=track.remember(exponent=later))
-    return window, move(agenda=[(due, BEGIN)], wanted=steps)
+    has_lasted = num_steps >= LONG_DRIFT_STEPS
+    due &= (returns.number < MIN_RETURNS) | torus.are_uneven(returns) | has_lasted
+    due &= returns.diameter >= SOLVER_NOISE**2 * window.run.tolerance.rtol  # or it may be noise
+    memory = window.memory.with_notes(
+        exponent_due=jnp.where(due, num_steps + 2 * steps, due_at),
+        exponent_steps=jnp.where(due, 2 * steps, steps),
+    )
+    return window._replace(memory=memory), move(agenda=[(due, ADD_TANGENT)], wanted_steps=steps)
 
 
-def begin(flow: Flow, inputs: Inputs, main: Run, spent: Counts, wanted: Lanes) -> Move:
-    """Give the lane a generic tangent, which is zero in the past."""
-    per_block = _per_block(inputs, spent, wanted)  # other trials may have spent steps since `look`
-    lane, weight, zero = main.now.lane, main.section.weight, 0 * per_block
+def add_tangent(
+    flow: Flow, inputs: FlowInputs, main_run: Run, num_steps: Counts, wanted_steps: Lanes
+) -> Move:
+    """Give the trajectory a generic tangent, which is zero in the past."""
+    # Other trials may have spent steps since the screening.
+    per_block = _rescalings_per_block(inputs, num_steps, wanted_steps)
+    start, weight, zero = main_run.state, main_run.section.weight, 0 * per_block
     direction = np.random.default_rng(0).uniform(0.5, 1.5, (flow.n, 1))
     tangent = jnp.where(weight > 0, direction / weight, 0)
-    past = lane.ring and ring.transformed(lane.ring, lambda x: jnp.concatenate([x, 0 * x], axis=2))
-    moved = lane._replace(
-        y=jnp.concatenate([lane.y, tangent]), f=jnp.concatenate([lane.f, 0 * tangent]), ring=past
+    state = start._replace(
+        y=jnp.concatenate([start.y, tangent]),
+        f=jnp.concatenate([start.f, 0 * tangent]),
+        ring=ring.map_coefficients(start.ring, lambda x: jnp.concatenate([x, 0 * x], axis=2)),
     )
-    none, each = jnp.zeros((BLOCKS, len(zero))), jnp.zeros((BLOCKS, *tangent.shape))
-    blocks = Blocks(
-        none, none, none - jnp.inf, none, each, Extent(each + jnp.inf, each - jnp.inf, each, each)
-    )
-    run = runs.start(flow, moved, main.tolerance, main.section._replace(near=zero), RESCALE)
-    estimate = Estimate(zero, per_block, zero, lane.y, blocks)
-    return move((per_block > 0, CARRY), tangent=run, estimate=estimate)
+    empty, zeros = jnp.zeros((NUM_BLOCKS, len(zero))), jnp.zeros((NUM_BLOCKS, *tangent.shape))
+    extent = Extent(zeros + jnp.inf, zeros - jnp.inf, zeros, zeros)
+    blocks = Blocks(empty, empty, highest=empty - jnp.inf, sine=empty, change=zeros, extent=extent)
+    section = main_run.section._replace(radius=zero)
+    run = runs.start(flow, state, main_run.tolerance, section, RESCALING_STEPS)
+    estimate = ExponentEstimate(zero, per_block, log_length=zero, y=start.y, blocks=blocks)
+    return move((per_block > 0, CARRY_TANGENT), tangent_run=run, estimate=estimate)
 
 
-def rescale(flow: Flow, inputs: Inputs, tangent: Run, estimate: Estimate) -> Move:
+def rescale(flow: Flow, inputs: FlowInputs, tangent_run: Run, estimate: ExponentEstimate) -> Move:
     """Add a run to its block, and bring the tangent back to length one."""
-    n, lane, weight = flow.n, tangent.now.lane, tangent.section.weight
+    run, n, state, weight = tangent_run, flow.n, tangent_run.state, tangent_run.section.weight
+    y, tangent = state.y[:n], state.y[n:]
     # A signed state that keeps its sign counts like a logarithm, or its troughs would add noise.
-    size = weight * jnp.maximum(tangent.now.extent.high, -tangent.now.extent.low)
-    one_sided = (tangent.tolerance.floor <= LEAST_FLOOR) & (size >= SMALL)
-    length = jnp.sqrt(
-        (jnp.where(one_sided, lane.y[n:] / lane.y[:n], weight * lane.y[n:]) ** 2).sum(axis=0)
-    )
-    growth = jnp.where(tangent.now.steps == RESCALE, jnp.log(length), jnp.nan)
-    y, f = with_past(flow, inputs, lane)
-    vector = weight * y[:, n:]
-    sine = jnp.sqrt(
-        (across(weight * f[:, :n], vector) ** 2).sum(axis=(0, 1)) / (vector**2).sum(axis=(0, 1))
-    )
-    old, total = estimate.blocks, estimate.total + growth
+    one_sided = (run.tolerance.floor <= LOWEST_FLOOR) & (weight * run.extent.magnitude >= LINEAR_RANGE)
+    length = jnp.sqrt((jnp.where(one_sided, tangent / y, weight * tangent) ** 2).sum(axis=0))
+    growth = jnp.where(run.num_steps == RESCALING_STEPS, jnp.log(length), jnp.nan)
+    rows, rates = with_past(flow, inputs, state)
+    vector = weight * rows[:, n:]
+    transverse = transverse_part(vector, weight * rates[:, :n])
+    sine = jnp.sqrt((transverse**2).sum(axis=(0, 1)) / (vector**2).sum(axis=(0, 1)))
+    old, log_length = estimate.blocks, estimate.log_length + growth
     new = Blocks(
-        old.duration + (lane.t - tangent.began),
-        old.growth + growth,
-        jnp.maximum(old.highest, total),
-        sine + 0 * old.duration,
-        old.change + (_progress(flow, inputs, lane.y[:n]) - _progress(flow, inputs, estimate.y)),
-        old.extent.merged(tangent.now.extent),
+        duration=old.duration + (state.t - run.t0),
+        growth=old.growth + growth,
+        highest=jnp.maximum(old.highest, log_length),
+        sine=sine + 0 * old.duration,
+        change=old.change + (_progress(flow, inputs, y) - _progress(flow, inputs, estimate.y)),
+        extent=old.extent.merged(run.extent),
     )
-    own = jnp.arange(1, BLOCKS + 1)[:, None] == estimate.rescaled // estimate.per_block
+    block_number = estimate.rescalings // estimate.rescalings_per_block
+    is_current = jnp.arange(1, NUM_BLOCKS + 1)[:, None] == block_number
     blocks = jax.tree.map(
-        lambda a, b: jnp.where(own if a.ndim == 2 else own[:, None], a, b), new, old
+        lambda a, b: jnp.where(is_current if a.ndim == 2 else is_current[:, None], a, b), new, old
     )
 
     factor = jnp.concatenate([jnp.ones_like(weight), jnp.where(weight > 0, 1 / length, 0)])
-    past = lane.ring and ring.transformed(lane.ring, lambda pieces: pieces * factor)
-    scaled = lane._replace(y=lane.y * factor, f=lane.f * factor, ring=past)
-    count = estimate.rescaled + 1
+    past = ring.map_coefficients(state.ring, lambda coefficients: coefficients * factor)
+    state = state._replace(y=state.y * factor, f=state.f * factor, ring=past)
+    rescalings = estimate.rescalings + 1
     return move(
-        (count == (BLOCKS + 1) * estimate.per_block, WEIGH),
-        (total == total, CARRY),
-        (failures.has_outgrown_history(flow, tangent), failures.HAND_ON),
-        tangent=runs.start(flow, scaled, tangent.tolerance, tangent.section, RESCALE),
-        estimate=Estimate(count, estimate.per_block, total, lane.y[:n], blocks),
+        (rescalings == (NUM_BLOCKS + 1) * estimate.rescalings_per_block, AFTER_ESTIMATE),
+        (~jnp.isnan(log_length), CARRY_TANGENT),
+        (failures.has_outgrown_history(flow, run), failures.HAND_ON),
+        tangent_run=runs.start(flow, state, run.tolerance, run.section, RESCALING_STEPS),
+        estimate=estimate._replace(rescalings=rescalings, log_length=log_length, y=y, blocks=blocks),
     )
 
 
-def weigh(
-    flow: Flow, inputs: Inputs, estimate: Estimate, main: Run, track: Track, spent: Counts
+def after_estimate(
+    flow: Flow,
+    inputs: FlowInputs,
+    estimate: ExponentEstimate,
+    main_run: Run,
+    memory: Memory,
+    num_steps: Counts,
 ) -> Move:
     """Settle chaos, and follow further what may be a torus."""
-    blocks, present = estimate.blocks, is_present(flow, track.peak)
-    blocks = blocks._replace(extent=_in_states(flow, inputs, blocks.extent))
-    decline, error = rate_and_error(blocks.change, blocks.duration[:, None])
-    lost = (decline < -SIGNIFICANT * error) & (quarters(blocks.change) < -1).all(axis=0)
+    blocks = estimate.blocks._replace(extent=torus.in_states(flow, inputs, estimate.blocks.extent))
+    present, extent = is_present(flow, memory.largest), whole_extent(blocks.extent)
+    trend, trend_error = rate_and_error(blocks.change, blocks.duration[:, None])
+    falls = (trend < -SIGNIFICANT * trend_error) & (batch_means.quarter_sums(blocks.change) < -1).all(axis=0)
     faded = ~jnp.asarray(flow.log(inputs)) & (blocks.extent.high[-1] <= NEAR_ZERO)
-    lost = flow.populations & ~flow.tallies & present & (lost | faded)
-    survives, level = present & ~lost, has_no_trend(blocks, floor(flow, track.peak))
-    low, high = merged(blocks.extent)[:2]
-    turns = flow.angles & (high - low >= 2 * np.pi)
-    grows = flow.tallies & keeps_growing(blocks)
+    lost = flow.populations & ~flow.tallies & present & (falls | faded)
+    survives, turns = present & ~lost, flow.angles & (extent.high - extent.low >= 2 * np.pi)
+    stationary = batch_means.has_no_trend(blocks, error_floor(flow, memory.largest))
     compared = survives & ~flow.tallies & ~turns
-    settled = (~compared | level).all(axis=0)
-    fall = Decline(
-        lost, decline, flow.states(inputs, estimate.y), blocks.extent.high[-1], track.peak
-    )
-    settled &= extinction.is_final_on_orbit(flow, inputs, fall, low, high)
-    chaos, bounded = judge(blocks, flow.forced)
+    u = flow.states(inputs, estimate.y)
+    decline = Decline(lost, trend, u, blocks.extent.high[-1], memory.largest)
+    is_settled = (~compared | stationary).all(axis=0)
+    is_settled &= extinction.is_final_on_orbit(flow, inputs, decline, extent.low, extent.high)
+    is_chaotic, is_neutral = batch_means.judge_exponent(blocks, flow.forced)
 
-    rate, rate_error = rate_and_error(blocks.growth, blocks.duration)
-    found = verdicts.verdict(
+    exponent, error = rate_and_error(blocks.growth, blocks.duration)
+    duration, growth_rate = blocks.duration.sum(axis=0), jnp.where(jnp.isnan(trend), memory.growth_rate, trend)
+    ranges = attractor.ranges(flow, inputs, whole_extent(estimate.blocks.extent), duration, survives)
+    wanders = flow.tallies & ~stationary
+    outcome = verdict(
         survives,
-        attractor=jnp.where(chaos, Label.CHAOS, Label.TORUS),
-        reason=jnp.where(chaos, Reason.POSITIVE_EXPONENT, Reason.ZERO_EXPONENT),
-        lyapunov=rate,
-        lyapunov_error=rate_error,
-        growth_rate=jnp.where(lost, jnp.where(jnp.isnan(decline), track.slope, decline), jnp.nan),
-        **measures.ranges(
-            flow, inputs, merged(estimate.blocks.extent), blocks.duration.sum(axis=0), survives
-        ),
+        attractor=jnp.where(is_chaotic, Label.CHAOS, Label.TORUS),
+        reason=jnp.where(is_chaotic, Reason.POSITIVE_EXPONENT, Reason.ZERO_EXPONENT),
+        lyapunov=exponent,
+        lyapunov_error=error,
+        growth_rate=jnp.where(lost, growth_rate, jnp.nan),
+        **{name: jnp.where(wanders, jnp.nan, values) for name, values in ranges.items()},
     )
-    if flow.tally_rows:  # one that wanders has no range
-        found |= {
-            name: jnp.where(flow.tallies & ~level, jnp.nan, found[name]) for name in drift.RANGE
-        }
-    found = drift.completed(flow, found, jnp.where(turns | grows, decline, 0))
-    # The tolerance is tightened, or the solver's drift would cross a conservative system's tori.
-    steps, rtol = RESCALE * estimate.rescaled, main.tolerance.rtol
-    wanted = FINER if flow.implicit else MOST_TIGHTENING  # at a lower order, as many more steps
-    tighter = jnp.minimum(wanted / track.finer, 1)  # by which it is tighter already
-    tolerance = main.tolerance._replace(rtol=jnp.maximum(rtol * tighter, TIGHTEST_RTOL))
-    section = Section(
-        *main.section[:2], track.weight * survives, jnp.minimum(track.near, LEAST_NEAR)
-    )
-    side = runs.start(flow, main.now.lane, tolerance, section, steps)
-    winding = Winding(0 * steps, steps < 0, compared, side.now.extent)
-    bounded &= settled & (spent + 2 * steps <= inputs.limit)
+    drifts = turns | flow.tallies & batch_means.keeps_growing(blocks)
+
+    steps = RESCALING_STEPS * estimate.rescalings
+    run = torus.first_run(flow, main_run, memory, survives, steps)
     # A tangent that does not grow is on a long cycle, which the solver's error may have made.
-    track = track._replace(finer=jnp.where(rate <= SIGNIFICANT * rate_error, FINER, track.finer))
+    rtol_factor = jnp.where(exponent <= SIGNIFICANT * error, RTOL_REFINEMENT, memory.rtol_factor)
     # Weak chaos gets its next estimate at once, and as long as its growth asks for.
-    after, doubled = track.memory["exponent"]
-    needed = jnp.minimum(AMPLE * CHAOTIC_GROWTH / blocks.growth.sum(axis=0), BLOCKS) * steps
-    weak = settled & (rate > SIGNIFICANT / 2 * rate_error)
-    track = track.remember(
-        exponent=choose(weak, (1.0 * spent, jnp.maximum(needed, doubled)), (after, doubled))
+    is_weak, notes = is_settled & (exponent > SIGNIFICANT / 2 * error), memory.notes
+    needed = jnp.minimum(AMPLE_GROWTH / blocks.growth.sum(axis=0), NUM_BLOCKS) * steps
+    doubled = notes["exponent_steps"]
+    memory = memory._replace(rtol_factor=rtol_factor).with_notes(
+        exponent_due=jnp.where(is_weak, 1.0 * num_steps, notes["exponent_due"]),
+        exponent_steps=jnp.where(is_weak, jnp.maximum(needed, doubled), doubled),
     )
-    to = (settled & chaos, Go.DONE), (bounded, WIND)
-    return move(*to, verdict=found, side=side, winding=winding, track=track)
-
-
-def after_winding(
-    flow: Flow, inputs: Inputs, side: Run, main: Run, winding: Winding, track: Track, spent: Counts
-) -> Move:
-    """Settle the orbits that cover the same range twice, and recur without closing.
-
-    Near a resonance a torus fills slowly, so the runs double for as long as their ranges nearly
-    agree. Otherwise the cell goes on from where they ended.
-    """
-    now, returns, runs_done = side.now, side.now.returns.rooted(), winding.runs + 1
-    complete = now.steps == side.most
-    # A later run must recur by itself: the orbit may have locked onto a cycle meanwhile.
-    recurs = winding.recurs & (runs_done <= 3) | fills_a_curve(returns, now.lane.t) & complete
-    earlier, latest = (_in_states(flow, inputs, extent) for extent in (winding.extent, now.extent))
-    moved, span = movement(earlier, latest, floor(flow, track.peak))
-    mismatch = jnp.where(winding.compared, moved / span, 0).max(axis=0)
-    torus = (runs_done > 1) & recurs & (mismatch <= TORUS_RANGE)
-
-    steps = jnp.minimum(runs_done, 2) * side.most
-    closes = (returns.count > 0) & (returns.best <= CLOSED / 10 * returns.reach) & ~recurs
-    again = (runs_done == 1) | (mismatch <= SMALL) & complete & ((runs_done == 2) | ~closes)
-    # On a thin torus every lap is a near return, and only the nearer ones come unevenly.
-    thin = (runs_done > 1) & (returns.count >= LEAST_LAPS) & ~_are_irregular(returns)
-    nearer = jnp.maximum(returns.worst / returns.reach / 2, LEAST_NEAR)
-    anchor = now.strobe or (now.lane.t, now.lane.y)
-    section = Section(*anchor, side.section.weight, jnp.where(thin, nearer, TORUS_NEAR))
-    onward = Section(*anchor, main.section.weight, main.section.near)
-    onward_run = runs.start(
-        flow, now.lane, main.tolerance, onward, main.most, exact=not flow.shoots
-    )
-    covered = choose(runs_done == 2, winding.extent.merged(now.extent), now.extent)
     return move(
-        (failures.has_outgrown_history(flow, side), failures.HAND_ON),
-        (torus, Go.DONE),
-        (again & (spent + steps <= inputs.limit), WIND),
-        side=runs.start(flow, now.lane, side.tolerance, section, steps),
-        main=choose(complete, onward_run, main),
-        winding=Winding(runs_done, recurs, winding.compared, covered),
-        track=track.remember(exponent=(spent + side.most, track.memory["exponent"][1])),
+        (is_settled & is_chaotic, Go.DONE),
+        (is_settled & is_neutral & (num_steps + 2 * steps <= inputs.max_steps), torus.FOLLOW_TORUS),
+        verdict=attractor.with_drift(flow, outcome, jnp.where(drifts, trend, 0)),
+        trial_run=run,
+        torus_trial=torus.TorusTrial(0 * steps, jnp.zeros_like(is_weak), compared, run.extent),
+        memory=memory,
     )
 
 
-def fills_a_curve(returns: Returns, t: Lanes) -> Flags:
-    """Whether the returns come near at uneven times, up to the time `t`, and never close.
-
-    Those of a cycle that is still drifting are uneven too, for a moment, and then stop.
-    Where doublings end, one wait is twice or four times another; on a torus they share no factor.
-    """
-    lasting = t - returns.t <= LAST_GAP * returns.longest
-    apart = returns.best >= EXACT_RETURN * returns.worst / returns.count
-    octaves = jnp.log2(returns.longest / returns.shortest)
-    doubled = jnp.minimum(jnp.abs(octaves - 1), jnp.abs(octaves - 2)) <= np.log2(REGULAR)
-    return _are_irregular(returns) & lasting & apart & ~doubled
-
-
-def _progress(flow: Flow, inputs: Inputs, y: PerState) -> PerState:
+def _progress(flow: Flow, inputs: FlowInputs, y: PerState) -> PerState:
     """What changes steadily, if anything does: a logarithm, or an angle or a tally itself."""
-    log, own = flow.log(inputs), flow.angles | flow.tallies
-    return (
-        jnp.where(own, flow.states(inputs, y), logarithm(y, log))
-        if own.any()
-        else logarithm(y, log)
-    )
+    logs, unbounded = log_states(y, flow.log(inputs)), flow.angles | flow.tallies
+    return jnp.where(unbounded, flow.states(inputs, y), logs) if unbounded.any() else logs
 
 
-def _per_block(inputs: Inputs, spent: Counts, wanted: Lanes) -> Lanes:
-    """Rescalings in each block of an estimate that ends before the step limit."""
-    return jnp.floor(jnp.minimum(wanted, inputs.limit - spent - 1) / (RESCALE * (BLOCKS + 1)))
+def _rescalings_per_block(inputs: FlowInputs, num_steps: Counts, wanted_steps: Lanes) -> Lanes:
+    """The length of a block, in an estimate that ends before the step limit."""
+    steps = jnp.minimum(wanted_steps, inputs.max_steps - num_steps - 1)
+    return jnp.floor(steps / (RESCALING_STEPS * (NUM_BLOCKS + 1)))
 
 
-def _are_irregular(returns: Returns) -> Flags:
-    return (returns.count >= 3) & (returns.longest > IRREGULAR * returns.shortest)
+def _first_notes(steps: Lanes, _: PerState) -> dict:
+    return {"exponent_due": steps + FIRST_ESTIMATE_STEP, "exponent_steps": 0 * steps + ESTIMATE_STEPS}
 
 
-def _in_states(flow: Flow, inputs: Inputs, extent: Extent) -> Extent:
-    return extent._replace(
-        low=flow.states(inputs, extent.low), high=flow.states(inputs, extent.high)
-    )
-
-
-BEGIN, RESCALING = Stage(begin), Stage(rescale)
-WEIGH, AFTER_WINDING = Stage(weigh), Stage(after_winding)
-CARRY, WIND = runs.integration("tangent", RESCALING), runs.integration("side", AFTER_WINDING)
+ADD_TANGENT, RESCALE, AFTER_ESTIMATE = Stage(add_tangent), Stage(rescale), Stage(after_estimate)
+CARRY_TANGENT = runs.stepping_stage("tangent_run", RESCALE)
 CRITERION = Criterion(
-    look,
-    (BEGIN, CARRY, RESCALING, WEIGH, WIND, AFTER_WINDING),
-    memory=lambda spent, _: {"exponent": (spent + FIRST_ESTIMATE, 0 * spent + STEPS)},
+    screen,
+    (ADD_TANGENT, CARRY_TANGENT, RESCALE, AFTER_ESTIMATE, torus.FOLLOW_TORUS, torus.AFTER_TORUS_RUN),
+    first_notes=_first_notes,
 )

@@ -1,6 +1,7 @@
-"""Cycles by waiting: the returns to a Poincare section are regular, near, and no longer drift.
+"""Cycles by waiting: the returns to a Poincaré section are regular, near, and no longer drift.
 
-This serves where there is no shooting, or where it has failed.
+This serves where there is no shooting, or where it has failed. One more period is then measured,
+and a cycle of several loops must also close at many phases.
 """
 
 from typing import NamedTuple
@@ -11,245 +12,235 @@ from jaxtyping import Float
 
 from sweeps.backend.lanes import choose
 from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
-from sweeps.classify import verdicts
-from sweeps.classify.flows import drift, extinction, failures, measures
+from sweeps.classify.flows import attractor, extinction, failures, tallies
 from sweeps.classify.flows.extinction import Decline
-from sweeps.classify.flows.windows import (
-    LEAST_NEAR,
-    SMALL_ORBIT,
-    Criterion,
-    Track,
-    Window,
-    across,
-    closure,
-    is_present,
-    with_past,
-)
-from sweeps.classify.scales import CLOSED, FINER, LEAST_LAPS, STEADY, STILL, TIGHTEST_RTOL
+from sweeps.classify.flows.windows import CLOSE_RETURN_RADIUS, SMALL_ORBIT, Criterion, Memory, Window, allowed_gap, is_present, transverse_part, with_past
+from sweeps.classify.thresholds import CLOSED_GAP, MIN_RETURNS, POINT_RADIUS, RTOL_REFINEMENT, STEADY_RATE, TIGHTEST_RTOL
+from sweeps.classify.verdicts import verdict
 from sweeps.integrate.flows import ring, runs
-from sweeps.integrate.flows.flow import Flow, Inputs
-from sweeps.integrate.flows.observers import NOISE
+from sweeps.integrate.flows.flow import Flow, FlowInputs
+from sweeps.integrate.flows.observers import SOLVER_NOISE, Returns
 from sweeps.integrate.flows.runs import Run
 from sweeps.labels import Reason
 
-PATIENCE = 2**14  # steps after which a cell that could be shot is also waited for
-DRIFT_FALL = 0.5  # from one window to the next: all the drift to come is then less than the last
-SOLVERS_GAP = FINER**0.5  # a gap that falls to this share at a finer tolerance was the solver's
-HISTORY_POINTS = 16  # at which a delay's history must close too
-HISTORY_SLACK = 10.0  # over the returns' gap: those points also feel the error in the period
-PHASES = 17  # at which a cycle of several loops must close; odd, to meet each band of a cascade
+SHOOTING_STEPS = 2**14  # after which a cell that could be shot is also waited for
+GAP_FALL = 0.5  # from one window to the next: all the drift to come is then less than the last
+HISTORY_SLACK = 10.0  # on the returns' gap: points of the history also feel the error in the period
+NUM_HISTORY_POINTS = 16  # at which a delay's history must close too
+NUM_PHASES = 17  # at which a cycle of several loops must close; odd, to meet each band of a cascade
 
 
-class Closed(NamedTuple):
+class ClosedOrbit(NamedTuple):
     """An orbit whose returns close."""
 
     period: Lanes
     survives: StateFlags
-    growth: PerState  # of the lost populations
-    still: Flags  # a forced orbit that is a point
-    allowed: Lanes  # gap
-    steps: Lanes  # that a period may take
-    gains: PerState | None = None  # of the tallies, per unit of time
+    growth_rate: PerState  # of the lost populations
+    is_point: Flags  # as a forced orbit may be
+    allowed_gap: Lanes
+    max_steps: Lanes  # that a period may take
+    tally_rates: PerState | None = None
     ripple: Lanes | float = 0.0  # the solver's, where it was seen to ring: a lesser range is none
 
 
-class Comparison(NamedTuple):
+class PhaseCheck(NamedTuple):
     """One period of a cycle of several loops, and how far the next is from it."""
 
-    passed: Lanes  # phases
-    first: Float[Array, "phases times states lanes"]
-    widest: Lanes
-    allowed: Lanes
+    phases_done: Lanes
+    first_period: Float[Array, "phases times states lanes"]
+    widest_gap: Lanes
+    allowed_gap: Lanes
 
 
-def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
-    """Try the cells whose whole window lay on one closed orbit."""
-    track, returns, regular = window.track, window.returns, _has_enough_returns(window)
-    waiting = (window.spent >= PATIENCE) | (not flow.shoots)
-    due, closed = closes(flow, inputs, window)
-    before, coarse_gap = track.memory["drift"], track.memory["coarse_gap"]
-    noise = jnp.maximum(_noise(window), _ripple(track))
-    falls = returns.worst <= jnp.maximum(DRIFT_FALL * before, noise)
-    due &= falls & (before < jnp.inf)
+def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move]:
+    """Measure a period of the cells whose whole window lay on one closed orbit."""
+    memory, returns, regular = window.memory, window.returns, _has_enough_returns(window)
+    radius, last_gap = memory.return_radius, memory.notes["return_gap"]
+    is_waiting = (window.num_steps >= SHOOTING_STEPS) | (not flow.shoots)
+    closes, orbit = closed_orbit(flow, inputs, window)
+    noise = jnp.maximum(_noise(window), _ripple(memory))
+    gap_falls = returns.farthest <= jnp.maximum(GAP_FALL * last_gap, noise)
+    due = closes & gap_falls & (last_gap < jnp.inf)
     # Some returns are exact and others only near: a longer cycle passes close by itself.
-    exact = (returns.count >= 2) & (returns.best <= CLOSED / 10 * returns.reach)
-    exact &= ~regular | (10 * returns.count * returns.best <= returns.worst)
-    exact |= regular & (track.near < LEAST_NEAR)
-    # While the drift keeps falling, a longer window or a nearer return would only delay a verdict.
-    closing = regular & (returns.worst <= DRIFT_FALL * before) & (not flow.shoots)
-    near = jnp.where(exact, CLOSED, jnp.where(closing, track.near, LEAST_NEAR))
+    wants_exact = (returns.number >= 2) & is_exact(returns)
+    wants_exact &= ~regular | (10 * returns.number * returns.nearest <= returns.farthest)
+    wants_exact |= regular & (radius < CLOSE_RETURN_RADIUS)
+    # While the gap keeps falling, a longer window or a smaller radius would only delay a verdict.
+    is_closing = regular & (returns.farthest <= GAP_FALL * last_gap) & (not flow.shoots)
+    next_radius = jnp.where(wants_exact, CLOSED_GAP, jnp.where(is_closing, radius, CLOSE_RETURN_RADIUS))
     # If not even the nearest returns close, the solver's error may be all that parts them.
-    blurred = waiting & (track.near < LEAST_NEAR) & ~due
+    is_blurred = is_waiting & (radius < CLOSE_RETURN_RADIUS) & ~due
     # Steps at their limit of stability keep a weakly damped mode ringing, at many tolerances.
-    rings = waiting & regular & ~falls & (returns.worst <= NOISE * _noise(window))
-    rings &= track.finer == 1
-    track = track._replace(
-        length=jnp.where(closing, window.before.length, track.length),
-        near=jnp.where(waiting, near, track.near),
-        finer=jnp.where(blurred | rings, FINER, track.finer),
+    rings = is_waiting & regular & ~gap_falls & (memory.rtol_factor == 1)
+    rings &= returns.farthest <= SOLVER_NOISE * _noise(window)
+    memory = memory._replace(
+        window_steps=jnp.where(is_closing, window.previous.window_steps, memory.window_steps),
+        return_radius=jnp.where(is_waiting, next_radius, radius),
+        rtol_factor=jnp.where(is_blurred | rings, RTOL_REFINEMENT, memory.rtol_factor),
+    ).with_notes(
+        return_gap=jnp.where(is_waiting & regular & ~rings, returns.farthest, jnp.inf),
+        ringing_gap=jnp.where(rings, returns.farthest, memory.notes["ringing_gap"]),
     )
-    track = track.remember(
-        drift=jnp.where(waiting & regular & ~rings, returns.worst, jnp.inf),
-        coarse_gap=jnp.where(rings, returns.worst, coarse_gap),
-    )
-    return window._replace(track=track), move(agenda=[(waiting & due, BEGIN)], closed=closed)
+    return window._replace(memory=memory), move(agenda=[(is_waiting & due, BEGIN_PERIOD)], orbit=orbit)
 
 
-def closes(flow: Flow, inputs: Inputs, window: Window) -> tuple[Flags, Closed]:
+def is_exact(returns: Returns) -> Flags:
+    """Whether the nearest return is well within the gap of a closed orbit."""
+    return returns.nearest <= CLOSED_GAP / 10 * returns.diameter
+
+
+def closed_orbit(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Flags, ClosedOrbit]:
     """Whether the returns close, with every population either back at its level or lost."""
-    track, before, returns, noise = window.track, window.before, window.returns, _noise(window)
-    still = (
-        (returns.reach <= noise)
-        & (before.reach <= SMALL_ORBIT)
-        & (noise <= NOISE * STILL)
-        & flow.forced
-    )
-    allowed = jnp.where(still, noise, closure(window.run.section.near) * returns.reach)
-    closed = _has_enough_returns(window) & (returns.worst <= allowed)
-    closed &= returns.longest <= (1 + CLOSED) * returns.shortest
-    closed &= still | (returns.reach >= NOISE * noise)
-    closed &= window.duration >= flow.delays(inputs).max(axis=0, initial=0)
+    memory, returns, section, noise = window.memory, window.returns, window.run.section, _noise(window)
+    is_point = (returns.diameter <= noise) & (noise <= SOLVER_NOISE * POINT_RADIUS)
+    is_point &= (window.previous.diameter <= SMALL_ORBIT) & flow.forced
+    allowed = jnp.where(is_point, noise, allowed_gap(section.radius) * returns.diameter)
+    closes = _has_enough_returns(window) & (returns.farthest <= allowed)
+    closes &= returns.longest <= (1 + CLOSED_GAP) * returns.shortest
+    closes &= is_point | (returns.diameter >= SOLVER_NOISE * noise)
+    closes &= window.duration >= flow.longest_delay(inputs)
 
     # Distances hardly see a rare population, so each is looked at by itself.
-    present, elapsed = is_present(flow, track.peak), returns.t - window.run.section.t
-    steady = jnp.abs(track.slope - before.slope) <= -STEADY * track.slope
-    lost = flow.populations & ~flow.tallies & present & steady & (track.slope * elapsed < -1)
-    kept = (
-        ~flow.populations
-        | flow.tallies
-        | ~present
-        | (jnp.abs(track.slope * elapsed) <= jnp.maximum(allowed, CLOSED))
-    )
-    closed &= (lost | kept).all(axis=0)
-    decline = Decline(lost & closed, track.slope, window.u, window.high, track.peak)
-    closed &= extinction.is_final_on_orbit(flow, inputs, decline, window.low, window.high)
-    growth = jnp.where(lost, track.slope, jnp.nan)
-    gained = flow.states(inputs, returns.y) - flow.states(inputs, window.run.section.y)
-    gains = gained / elapsed if flow.tally_rows else None
-    return closed, Closed(
-        elapsed / returns.count,
-        present & ~lost,
-        growth,
-        still,
-        allowed,
-        window.run.now.steps,
-        gains,
-        _ripple(track),
+    present, rate, elapsed = is_present(flow, memory.largest), memory.growth_rate, returns.t - section.t
+    checked = flow.populations & ~flow.tallies & present
+    is_steady = jnp.abs(rate - window.previous.growth_rate) <= -STEADY_RATE * rate
+    lost = checked & is_steady & (rate * elapsed < -1)
+    comes_back = jnp.abs(rate * elapsed) <= jnp.maximum(allowed, CLOSED_GAP)
+    closes &= (~checked | lost | comes_back).all(axis=0)
+    decline = Decline(lost & closes, rate, window.u, window.high, memory.largest)
+    closes &= extinction.is_final_on_orbit(flow, inputs, decline, window.low, window.high)
+    gained = flow.states(inputs, returns.y) - flow.states(inputs, section.y)
+    return closes, ClosedOrbit(
+        period=elapsed / returns.number,
+        survives=present & ~lost,
+        growth_rate=jnp.where(lost, rate, jnp.nan),
+        is_point=is_point,
+        allowed_gap=allowed,
+        max_steps=window.run.num_steps,
+        tally_rates=gained / elapsed if flow.tally_rows else None,
+        ripple=_ripple(memory),
     )
 
 
-def begin(flow: Flow, inputs: Inputs, main: Run, closed: Closed) -> Move:
+def begin_period(flow: Flow, inputs: FlowInputs, main_run: Run, orbit: ClosedOrbit) -> Move:
     """Measure one more period, from where a run stands."""
-    return move(
-        (True, SURVEY), side=_on(flow, main, closed, 1), history=_history(flow, inputs, main)
+    run, history = _run_over(flow, main_run, orbit, 1), _history(flow, inputs, main_run)
+    return move((True, PERIOD), trial_run=run, history=history)
+
+
+def after_period(
+    flow: Flow, inputs: FlowInputs, trial_run: Run, orbit: ClosedOrbit, history: Array
+) -> Move:
+    """Settle the orbits of one loop if all their history closes, and check others phase by phase."""
+    run, period, survives, is_point = trial_run, orbit.period, orbit.survives, orbit.is_point
+    offset = _history(flow, inputs, run) - history
+    gap = jnp.abs(jnp.where(survives, run.section.weight * flow.wrapped(offset), 0))
+    closes = (run.state.t >= run.until) & (gap <= HISTORY_SLACK * orbit.allowed_gap).all(axis=(0, 1))
+    drift = flow.whole_turns(offset[0]) / period
+    if orbit.tally_rates is not None:
+        change = tallies.over_period(flow, inputs, history[0], run, period, orbit.tally_rates)
+        closes, is_point = closes & change.is_settled(flow), is_point & change.none_oscillates
+        drift += change.drift
+    is_flat = run.section.weight * (run.extent.high - run.extent.low) < orbit.ripple
+    variables = attractor.cycle_variables(flow, inputs, run, period, survives, is_point)
+    variables["peaks"] = jnp.where(is_flat & ~flow.tallies, 0 * variables["peaks"], variables["peaks"])
+    outcome = verdict(
+        survives,
+        reason=Reason.RETURNS_CONVERGED,
+        lyapunov=jnp.nan if flow.forced else 0.0,
+        growth_rate=orbit.growth_rate,
+        **variables,
     )
+    loops = attractor.count_loops(run.extent, survives & ~flow.tallies & ~is_flat)
+    # The window may have missed returns, and so taken several periods for one. A return would then
+    # come after half of this period at most.
+    is_least = (run.returns.shortest > 0.75 * period) & ~_turns_within_step(run) | flow.forced
+    to = (closes & (is_point | (loops == 1)), Go.DONE), (closes & is_least, BEGIN_PHASES)
+    return move(*to, verdict=attractor.with_drift(flow, outcome, drift))
 
 
-def after_survey(flow: Flow, inputs: Inputs, side: Run, closed: Closed, history: Array) -> Move:
-    """Settle the orbits of one loop if all their history closes, and look closer at the others."""
-    now, (period, survives, growth, still, allowed, *_) = side.now, closed
-    offset = _history(flow, inputs, side) - history
-    gap = jnp.where(survives, side.section.weight * flow.wrapped(offset), 0)
-    closes = (now.lane.t >= now.until) & (jnp.abs(gap) <= HISTORY_SLACK * allowed).all(axis=(0, 1))
-    gains = flow.turns(offset[0]) / period
-    if closed.gains is not None:
-        tallied = drift.in_period(flow, inputs, history[0], side, period, closed.gains)
-        closes, still = closes & tallied.is_known(flow), still & tallied.is_still
-        gains += tallied.drift
-    flat = side.section.weight * (now.extent.high - now.extent.low) < closed.ripple
-    found = measures.cycle(flow, inputs, now.extent, side.tolerance, period, survives, still)
-    found["peaks"] = jnp.where(flat & ~flow.tallies, 0 * found["peaks"], found["peaks"])
-    exponent = jnp.nan if flow.forced else 0.0
-    found = verdicts.verdict(
-        survives, reason=Reason.RETURNS_CONVERGED, lyapunov=exponent, growth_rate=growth, **found
-    )
-    loops = measures.loops(now.extent, survives & ~flow.tallies & ~flat)
-    # The window may have missed returns, and so taken several periods for one.
-    least = (now.returns.shortest > 0.75 * period) & ~_is_turning(side) | flow.forced
-    to = (closes & (still | (loops == 1)), Go.DONE), (closes & least, BEGIN_PHASES)
-    return move(*to, verdict=drift.completed(flow, found, gains))
+def begin_phases(flow: Flow, inputs: FlowInputs, trial_run: Run, orbit: ClosedOrbit) -> Move:
+    """Start to compare two periods at many phases, more strictly the more loops there are.
 
-
-def begin_phases(flow: Flow, inputs: Inputs, side: Run, closed: Closed) -> Move:
-    """Each doubling splits an orbit by less than the last, and at most phases by far less still."""
-    zero, y = jnp.zeros_like(closed.period), with_past(flow, inputs, side.now.lane)[0]
-    allowed = closed.allowed / measures.loops(side.now.extent, closed.survives & ~flow.tallies)
-    comparison = Comparison(zero, jnp.zeros((PHASES, *y.shape)), zero, allowed)
-    return move((True, PHASE), side=_on(flow, side, closed, PHASES), comparison=comparison)
+    Each period doubling splits an orbit by less than the last, and at most phases by far less.
+    """
+    zero, (y, _) = jnp.zeros_like(orbit.period), with_past(flow, inputs, trial_run.state)
+    loops = attractor.count_loops(trial_run.extent, orbit.survives & ~flow.tallies)
+    check = PhaseCheck(zero, jnp.zeros((NUM_PHASES, *y.shape)), zero, orbit.allowed_gap / loops)
+    return move((True, PHASE), trial_run=_run_over(flow, trial_run, orbit, NUM_PHASES), check=check)
 
 
 def after_phase(
-    flow: Flow, inputs: Inputs, side: Run, closed: Closed, comparison: Comparison, track: Track
+    flow: Flow, inputs: FlowInputs, trial_run: Run, orbit: ClosedOrbit, check: PhaseCheck, memory: Memory
 ) -> Move:
-    """Note a phase of one period, or compare that of the next with it, across the flow."""
-    count, first, widest, allowed = comparison
-    (y, f), weight = with_past(flow, inputs, side.now.lane), side.section.weight * closed.survives
-    own = jnp.arange(PHASES)[:, None, None, None] == count % PHASES
-    offset = weight * flow.wrapped(y - jnp.where(own, first, 0).sum(axis=0))
-    gap = jnp.abs(offset if flow.forced else across(weight * f, offset)).max(axis=(0, 1))
-    widest = jnp.where(count < PHASES, 0, jnp.maximum(widest, gap))
-    split, last = ~(widest <= allowed) | (side.now.lane.t < side.now.until), count == 2 * PHASES - 1
-    rtol = side.tolerance.rtol  # the second period is finer, to tell what the solver's error made
-    rtol = jnp.where(count == PHASES - 1, jnp.clip(TIGHTEST_RTOL, FINER * rtol, rtol), rtol)
-    side = side._replace(tolerance=side.tolerance._replace(rtol=rtol))
-    # It may be half of a cycle, which a lap that asks for a nearer return will find.
+    """Note a phase of the first period, or compare the second with it, across the flow."""
+    run, (done, first_period, widest, allowed) = trial_run, check
+    (y, f), weight = with_past(flow, inputs, run.state), run.section.weight * orbit.survives
+    is_this_phase = jnp.arange(NUM_PHASES)[:, None, None, None] == done % NUM_PHASES
+    offset = weight * flow.wrapped(y - jnp.where(is_this_phase, first_period, 0).sum(axis=0))
+    gap = jnp.abs(offset if flow.forced else transverse_part(offset, weight * f)).max(axis=(0, 1))
+    widest = jnp.where(done < NUM_PHASES, 0, jnp.maximum(widest, gap))
+    is_split = ~(widest <= allowed) | (run.state.t < run.until)
+    rtol = run.tolerance.rtol  # the second period is finer, to tell what the solver's error made
+    finer = jnp.clip(TIGHTEST_RTOL, RTOL_REFINEMENT * rtol, rtol)
+    tolerance = run.tolerance._replace(rtol=jnp.where(done == NUM_PHASES - 1, finer, rtol))
+    # A split orbit may be half of a cycle, which a smaller return radius will find.
+    factor = jnp.full_like(rtol, RTOL_REFINEMENT)
+    stricter = memory._replace(rtol_factor=factor, return_radius=factor * CLOSED_GAP)
     return move(
-        (~split & last, Go.DONE),
-        (~split, PHASE),
-        (failures.has_outgrown_history(flow, side), failures.HAND_ON),
-        side=_on(flow, side, closed, PHASES),
-        comparison=Comparison(count + 1, jnp.where(own, y, first), widest, allowed),
-        track=choose(
-            split, track._replace(finer=FINER + 0 * rtol, near=FINER * CLOSED + 0 * rtol), track
-        ),
+        (~is_split & (done == 2 * NUM_PHASES - 1), Go.DONE),
+        (~is_split, PHASE),
+        (failures.has_outgrown_history(flow, run), failures.HAND_ON),
+        trial_run=_run_over(flow, run._replace(tolerance=tolerance), orbit, NUM_PHASES),
+        check=PhaseCheck(done + 1, jnp.where(is_this_phase, y, first_period), widest, allowed),
+        memory=choose(is_split, stricter, memory),
     )
 
 
-def _on(flow: Flow, run: Run, closed: Closed, parts: int) -> Run:
-    """A run over this part of a period."""
-    lane, section = run.now.lane, run.section._replace(near=closure(run.section.near))
-    return runs.start(
-        flow, lane, run.tolerance, section, closed.steps, lane.t + closed.period / parts
-    )
+def _run_over(flow: Flow, last: Run, orbit: ClosedOrbit, parts: int) -> Run:
+    """A run from the end of the last, over one of so many parts of a period."""
+    section = last.section._replace(radius=allowed_gap(last.section.radius))
+    until = last.state.t + orbit.period / parts
+    return runs.start(flow, last.state, last.tolerance, section, orbit.max_steps, until)
 
 
-def _is_turning(run: Run) -> Flags:
+def _turns_within_step(run: Run) -> Flags:
     """Whether a delayed orbit turns back within a step, in which it may cross a section unseen."""
-    lane = run.now.lane
-    if lane.ring is None:
-        return jnp.zeros(len(lane.t), bool)
-    change = lane.f - ring.recall(lane.ring, (lane.t - lane.h)[None])[1][0]
-    return run.section.squared_distance(change) > run.section.squared_distance(lane.f)
+    state = run.state
+    if state.ring is None:
+        return jnp.zeros(len(state.t), bool)
+    _, [earlier_f] = ring.evaluate(state.ring, (state.t - state.h)[None])
+    return run.section.squared_distance(state.f - earlier_f) > run.section.squared_distance(state.f)
 
 
-def _history(flow: Flow, inputs: Inputs, run: Run) -> Array:
-    """The coordinates (times, states, lanes) back to the longest delay."""
-    lane = run.now.lane
-    if lane.ring is None:
-        return lane.y[None]
-    shares = jnp.arange(HISTORY_POINTS)[:, None] / HISTORY_POINTS
-    return ring.recall(lane.ring, lane.t - shares * flow.delays(inputs).max(axis=0))[0]
+def _history(flow: Flow, inputs: FlowInputs, run: Run) -> Array:
+    """The coordinates (times, states, lanes) from the end of a run back to the longest delay."""
+    state = run.state
+    if state.ring is None:
+        return state.y[None]
+    shares = jnp.arange(NUM_HISTORY_POINTS)[:, None] / NUM_HISTORY_POINTS
+    return ring.evaluate(state.ring, state.t - shares * flow.delays(inputs).max(axis=0))[0]
 
 
 def _noise(window: Window) -> Lanes:
-    return NOISE * window.run.tolerance.rtol * jnp.maximum(window.returns.reach, 1)
+    return SOLVER_NOISE * window.run.tolerance.rtol * jnp.maximum(window.returns.diameter, 1)
 
 
-def _ripple(track: Track) -> Lanes:
-    """The most that is left of the solver's ringing once the tolerance has been tightened."""
-    return SOLVERS_GAP * track.memory["coarse_gap"]
+def _ripple(memory: Memory) -> Lanes:
+    """The most that is left of the solver's ringing once the tolerance has been refined."""
+    return RTOL_REFINEMENT**0.5 * memory.notes["ringing_gap"]
 
 
 def _has_enough_returns(window: Window) -> Flags:
-    exact = window.returns.worst <= _noise(window) / NOISE
-    return window.is_regular & ((window.returns.count >= LEAST_LAPS) | exact)
+    within_tolerance = window.returns.farthest <= _noise(window) / SOLVER_NOISE
+    return window.is_regular & ((window.returns.number >= MIN_RETURNS) | within_tolerance)
 
 
-BEGIN, AFTER_SURVEY = Stage(begin), Stage(after_survey)
+BEGIN_PERIOD, AFTER_PERIOD = Stage(begin_period), Stage(after_period)
 BEGIN_PHASES, AFTER_PHASE = Stage(begin_phases), Stage(after_phase)
-SURVEY, PHASE = runs.integration("side", AFTER_SURVEY), runs.integration("side", AFTER_PHASE)
+PERIOD, PHASE = (runs.stepping_stage("trial_run", then) for then in (AFTER_PERIOD, AFTER_PHASE))
 CRITERION = Criterion(
-    look,
-    (BEGIN, SURVEY, AFTER_SURVEY, BEGIN_PHASES, PHASE, AFTER_PHASE),
-    memory=lambda spent, _: {"drift": spent + jnp.inf, "coarse_gap": 0 * spent},
+    screen,
+    (BEGIN_PERIOD, PERIOD, AFTER_PERIOD, BEGIN_PHASES, PHASE, AFTER_PHASE),
+    first_notes=lambda steps, _: {"return_gap": steps + jnp.inf, "ringing_gap": 0 * steps},
 )

@@ -1,4 +1,4 @@
-"""The equilibrium nearest to a state, who is missing from it, and how stable it is."""
+"""The equilibrium nearest to a state: Newton's method, its missing populations, its spectrum."""
 
 from typing import NamedTuple
 
@@ -7,199 +7,186 @@ from jax import Array, lax
 from jaxtyping import Complex
 
 from sweeps.backend.lanes import choose, fence
-from sweeps.backend.platforms import Array as Either
+from sweeps.backend.platforms import Array as AnyArray
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.classify.flows.windows import POPULATION_FLOOR
-from sweeps.classify.scales import SAME_RATE, VANISHING_RATE
+from sweeps.classify.thresholds import SAME_RATE, VANISHING_RATE
 from sweeps.dynamics.field import NEAR_ZERO, Linear
-from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.integrate.flows.flow import Flow, FlowInputs
+from sweeps.integrate.flows.stepper import SolverState
 from sweeps.numerics.newton import Equations, newton
 from sweeps.numerics.spectrum import characteristic_roots, eigenvalues
 
-NEWTON_STEPS = 8  # from within its reach it needs five
-CONVERGED = 1e-6  # the last step; the error is about its square
-COLLAPSE = 0.9  # a population that Newton takes below this share of itself is tried at zero
-ZERO_RATE = 1e-9  # of the fastest rate: rounding blurs the eigenvalues of a singular root so much
+MAX_ROOT_ITERATIONS = 8  # from within its basin, Newton's method needs five
+LAST_CORRECTION = 1e-6  # of Newton's method; the error is about its square
+COLLAPSE_SHARE = 0.9  # a population that Newton's method takes below this share is tried at zero
+ZERO_EIGENVALUE = 1e-9  # of the fastest rate: rounding blurs those of a singular root so much
 SLOWEST_RATE = 1e-60  # stands in where every rate is zero
-OUTNUMBERED = 1e-30  # the trace of a population that falls behind another lost one
-MASKED = 4.0  # a state that is left out decays this many times faster than the fastest rate
+OUTNUMBERED_SHARE = 1e-30  # of a lost population that falls behind another lost one
+MASKING_RATE = 4.0  # a state that is left out decays this many times faster than the fastest rate
 
 
 class Guess(NamedTuple):
-    """A state of a cell, from which to look for a root."""
+    """A state of a cell, from which to look for an equilibrium."""
 
     y: PerState  # its coordinates
     u: PerState
-    growth: PerState  # per capita, of the populations
-    peak: PerState
-    share: Array | None  # the sides of the model's surfaces on which to look
+    growth_rate: PerState  # per capita, of the populations
+    largest: PerState  # magnitude of each state so far
+    share: Array | None  # the sides of the model's surfaces on which to look: see `filippov`
 
     def scale(self, flow: Flow) -> PerState:
-        """What distances from a root are relative to."""
-        scale = jnp.where(flow.populations, self.u, self.peak)
+        """What distances from an equilibrium are relative to."""
+        scale = jnp.where(flow.populations, self.u, self.largest)
         return jnp.where(scale > NEAR_ZERO, scale, 1)
 
 
 class Root(NamedTuple):
-    """An equilibrium, or NaN. A missing population stands at a trace, where its rates are defined.
+    """An equilibrium, or NaN. A rate that cannot be told from zero is exactly zero."""
 
-    A rate that cannot be told from zero is exactly zero.
-    """
-
-    u: PerState
-    missing: StateFlags  # it is zero there
-    lost: StateFlags  # and the cell has it
+    u: PerState  # with the missing populations near zero, where their rates are defined
+    missing: StateFlags  # it is zero at the equilibrium
+    lost: StateFlags  # it is missing, and the cell had it
     rate: Lanes  # of the rightmost eigenvalue or characteristic root of the others
     frequency: Lanes
-    growth: PerState  # of each lost population; NaN if its decline may stop short of zero
+    invasion_rate: PerState  # of each lost population; NaN if its decline may stop short of zero
     drift: PerState | None = None  # of the tallies; zero for one that comes to rest
 
 
-def equations(linear: Linear, unit: PerState, gone: StateFlags, shift: Lanes) -> Equations:
-    return Equations(linear.rate, linear.now + linear.lagged.sum(axis=0), unit, gone, shift)
+def current_share(state: SolverState) -> Array | None:
+    """The `share` of a guess that stays on the trajectory's sides, and slides where it does."""
+    return state.sides and jnp.where(state.sides.sliding, 0.5, state.sides.share)
+
+
+def steady_equations(linear: Linear, unit: PerState, held: StateFlags, shift: Lanes) -> Equations:
+    return Equations(linear.rate, linear.now + linear.lagged.sum(axis=0), unit, held, shift)
 
 
 def find(
-    flow: Flow, inputs: Inputs, guess: Guess, doomed: StateFlags
+    flow: Flow, inputs: FlowInputs, guess: Guess, dwindling: StateFlags
 ) -> tuple[PerState, StateFlags]:
-    """The root by Newton's method, or NaN, and which populations it lacks.
+    """The equilibrium by Newton's method, or NaN, and which populations it lacks.
 
-    The `doomed` are tried at zero. A tiny shift keeps it on the level of any conserved quantity.
+    The `dwindling` are tried at zero. A tiny shift keeps it on the level of any conserved quantity.
     """
-    scale, shares = guess.scale(flow), _trace_levels(flow, inputs, guess)
+    scale, log = guess.scale(flow), flow.log(inputs)
+    log_size = jnp.where(log, guess.y, jnp.log(jnp.maximum(guess.u, POPULATION_FLOOR)))
+    growth = jnp.where(log, guess.growth_rate, -jnp.inf)  # unknown where others may feed it
 
-    def with_traces(u: PerState, missing: StateFlags) -> PerState:
-        # In the ratios that they are heading for.
-        lost, (level, growth) = missing & (guess.peak > 0), shares
+    def off_boundary(u: PerState, missing: StateFlags) -> PerState:
+        """Put the missing populations near zero, in the ratios that they are heading for."""
+        lost = missing & (guess.largest > 0)
         slowest = jnp.where(lost, growth, -jnp.inf).max(axis=0)
-        keeps_up = lost & (
-            (growth == -jnp.inf) | (growth >= slowest - SAME_RATE * jnp.abs(slowest))
-        )
-        level = jnp.where(keeps_up, level, -jnp.inf)
-        return jnp.where(
-            missing, NEAR_ZERO * jnp.fmax(jnp.exp(level - level.max(axis=0)), OUTNUMBERED), u
-        )
+        keeps_up = (growth == -jnp.inf) | (growth >= slowest - SAME_RATE * jnp.abs(slowest))
+        level = jnp.where(lost & keeps_up, log_size, -jnp.inf)
+        ratio = jnp.fmax(jnp.exp(level - level.max(axis=0)), OUTNUMBERED_SHARE)
+        return jnp.where(missing, NEAR_ZERO * ratio, u)
 
-    def linearise(state: tuple[PerState, StateFlags]) -> Equations:
-        linear = fence(flow.linearise(inputs, fence(with_traces(*state)), guess.share))
-        return equations(linear, scale, state[1], zero_rate(linear, ~state[1]))
+    def linearise(iterate: tuple[PerState, StateFlags]) -> Equations:
+        u, missing = iterate
+        linear = fence(flow.linearise(inputs, fence(off_boundary(u, missing)), guess.share))
+        return steady_equations(linear, scale, missing, zero_rate(linear, ~missing))
 
-    def move(state: tuple[PerState, StateFlags], at: Equations, step: Either) -> tuple:
-        u, gone = state[0] + step * scale, state[1]
-        collapsed = flow.populations & ~flow.tallies & ~gone & (u < COLLAPSE * scale)
+    def correct(iterate: tuple[PerState, StateFlags], at: Equations, step: AnyArray) -> tuple:
+        u, missing = iterate
+        u += step * scale
+        collapsed = flow.populations & ~flow.tallies & ~missing & (u < COLLAPSE_SHARE * scale)
         length = jnp.abs(jnp.where(collapsed | flow.tallies, 0, step)).max(axis=0)
-        done = (length <= CONVERGED) & ~collapsed.any(axis=0)
-        fed = (gone & ~(jnp.abs(at.value) <= VANISHING_RATE)).any(axis=0)
-        return (u, gone | collapsed), done, (length > 1) | done & fed
+        done = (length <= LAST_CORRECTION) & ~collapsed.any(axis=0)
+        is_fed = (missing & ~(jnp.abs(at.value) <= VANISHING_RATE)).any(axis=0)
+        return (u, missing | collapsed), done, (length > 1) | done & is_fed
 
-    start = guess.u, flow.populations & ((guess.u <= NEAR_ZERO) | doomed)
-    (u, missing), found = newton(linearise, move, start, NEWTON_STEPS)
-    return jnp.where(found, with_traces(u, missing), jnp.nan), missing
+    start = guess.u, flow.populations & ((guess.u <= NEAR_ZERO) | dwindling)
+    (u, missing), converged = newton(linearise, correct, start, MAX_ROOT_ITERATIONS)
+    return jnp.where(converged, off_boundary(u, missing), jnp.nan), missing
 
 
-def drift_at(
-    flow: Flow, inputs: Inputs, guess: Guess, u: PerState, missing: StateFlags
+def tally_drift(
+    flow: Flow, inputs: FlowInputs, guess: Guess, u: PerState, missing: StateFlags
 ) -> PerState:
-    """The rates of the tallies at a root; zero where the root's own error could make them."""
+    """The rates of the tallies at an equilibrium; zero where its error could make them."""
     linear = flow.linearise(inputs, u, guess.share)
-    blur = ZERO_RATE * (linear.sizes * jnp.where(missing, 0, guess.scale(flow))).sum(axis=1)
-    return jnp.where(flow.tallies & (jnp.abs(linear.rate) > blur + VANISHING_RATE), linear.rate, 0)
+    error = ZERO_EIGENVALUE * (linear.sizes * jnp.where(missing, 0, guess.scale(flow))).sum(axis=1)
+    return jnp.where(flow.tallies & (jnp.abs(linear.rate) > error + VANISHING_RATE), linear.rate, 0)
 
 
-def examine(
+def stability(
     flow: Flow,
-    inputs: Inputs,
+    inputs: FlowInputs,
     guess: Guess,
     points: Array,
     missing: StateFlags,
-    near: Flags,
+    is_near: Flags,
     drift: PerState | None = None,
 ) -> tuple[Root, Flags, StateFlags]:
-    """The stability of the root `points[0]`. Populations that the cell never had cannot invade it.
+    """The stability of the equilibrium `points[0]`, which only the cell's populations can invade.
 
-    If the trajectory is `near`, also whether the root's rates hold at the other points too: the
-    leading one, and per state that of a lost population's growth.
+    If the trajectory `is_near`, also whether the leading eigenvalue holds at the other points, and
+    per state whether a lost population's invasion rate does.
     """
-    n, log, count = flow.n, flow.log(inputs), len(points)
-    lost, left_out = (
-        missing & (guess.peak > 0),
-        missing if drift is None else missing | (drift != 0),
-    )
-    coupled = lost & (~jnp.asarray(log) | flow.delayed)  # its growth is a root of several equations
-    wanted = jnp.concatenate([jnp.isfinite(points[:1, 0]), jnp.stack([near] * (count - 1))])
-    if flow.delayed or not flow.all_log:
+    log, num_points, lost = flow.log(inputs), len(points), missing & (guess.largest > 0)
+    left_out = missing if drift is None else missing | (drift != 0)
+    # There is a spectrum to find at each point, and one for each lost population whose invasion
+    # rate is a root of several equations or of a delayed one.
+    coupled, has_coupled = lost & (~jnp.asarray(log) | flow.delayed), flow.delayed or not flow.all_log
+    wanted = jnp.concatenate([jnp.isfinite(points[:1, 0]), jnp.stack([is_near] * (num_points - 1))])
+    if has_coupled:
         wanted = jnp.concatenate([wanted, coupled & wanted[0]])
 
     def one_spectrum(task: Array) -> tuple[Lanes, Lanes, Lanes, PerState]:
-        u = points[jnp.where(task < count, task, 0)]
+        u, kept = points[jnp.where(task < num_points, task, 0)], ~left_out
         linear = fence(flow.linearise(inputs, u, guess.share))
-        kept = ~left_out
-        if len(wanted) > count:
-            kept = jnp.where(task < count, kept, _feeders(linear, lost, log, task - count))
-        own = linear._replace(now=jnp.where(wanted[task], linear.now, jnp.nan))
-        value = rightmost(flow, inputs, own, kept)
-        return value.real, value.imag, zero_rate(linear, kept), linear.rate / u
+        if has_coupled:
+            kept = jnp.where(task < num_points, kept, _feeders(linear, lost, log, task - num_points))
+        if_wanted = linear._replace(now=jnp.where(wanted[task], linear.now, jnp.nan))
+        values = spectrum(flow, inputs, if_wanted, kept, 1)
+        rightmost = jnp.where(kept.any(axis=0), leading(values, values.real), -jnp.inf)
+        return rightmost.real, rightmost.imag, zero_rate(linear, kept), linear.rate / u
 
-    def if_wanted(task: Array) -> tuple:
+    def skip(_: Array) -> tuple:
         unknown = jnp.full_like(guess.u, jnp.nan)
-        return lax.cond(
-            wanted[task].any(), one_spectrum, lambda _: (*[unknown[0]] * 3, unknown), task
-        )
+        return *[unknown[0]] * 3, unknown
 
-    rates, frequencies, zero, own = lax.map(if_wanted, jnp.arange(len(wanted)))
+    rates, frequencies, zero, per_capita = lax.map(
+        lambda task: lax.cond(wanted[task].any(), one_spectrum, skip, task), jnp.arange(len(wanted))
+    )
     rounded = jnp.where(jnp.abs(rates) <= zero, 0, rates)
-    growth = jnp.where(lost, own[0], jnp.nan)
-    if len(wanted) > count:
-        growth = jnp.where(coupled, rounded[count : count + n], growth)
-    growth = jnp.where(jnp.abs(growth) <= zero[0], 0, growth)
+    rate, invasion = rounded[0], jnp.where(lost, per_capita[0], jnp.nan)
+    if has_coupled:
+        invasion = jnp.where(coupled, rounded[num_points:], invasion)
+    invasion = jnp.where(jnp.abs(invasion) <= zero[0], 0, invasion)
 
-    same = (jnp.abs(rates[1:count] - rounded[0]) <= -SAME_RATE * rounded[0]).all(axis=0)
-    same_growth = (jnp.abs(own[1:count] - own[0]) <= -SAME_RATE * growth).all(axis=0)
-    root = Root(points[0], missing, lost, rounded[0], frequencies[0], growth, drift)
-    return root, same | left_out.all(axis=0), same_growth
-
-
-def rightmost(
-    flow: Flow, inputs: Inputs, linear: Linear, kept: StateFlags
-) -> Complex[Array, " lanes"]:
-    """The rightmost root of the equations of the kept states; minus infinity if there are none."""
-    values = spectrum(flow, inputs, linear, kept, 1)
-    return jnp.where(kept.any(axis=0), best(values, values.real), -jnp.inf)
+    rate_holds = (jnp.abs(rates[1:num_points] - rate) <= -SAME_RATE * rate).all(axis=0)
+    invasion_holds = jnp.abs(per_capita[1:num_points] - per_capita[0]) <= -SAME_RATE * invasion
+    root = Root(points[0], missing, lost, rate, frequencies[0], invasion_rate=invasion, drift=drift)
+    return root, rate_holds | left_out.all(axis=0), invasion_holds.all(axis=0)
 
 
-def spectrum(flow: Flow, inputs: Inputs, linear: Linear, kept: StateFlags, count: int) -> Array:
-    """At least the `count` rightmost roots, in no order. The other states' lie far to the left."""
+def spectrum(flow: Flow, inputs: FlowInputs, linear: Linear, kept: StateFlags, count: int) -> Array:
+    """At least the `count` rightmost roots of the kept states' equations, in no order."""
     both = kept & kept[:, None]
-    fast = MASKED * (flow.n * linear.fastest_rate(kept) + SLOWEST_RATE)
-    now = jnp.where(both, linear.now, 0) - fast * (jnp.eye(flow.n)[..., None] * ~kept)
-    if flow.delayed:
-        return characteristic_roots(
-            now, jnp.where(both, linear.lagged, 0), flow.delays(inputs), count
-        )
-    return eigenvalues(fence(now))
+    decay = MASKING_RATE * (flow.n * linear.fastest_rate(kept) + SLOWEST_RATE)
+    now = jnp.where(both, linear.now, 0) - decay * (jnp.eye(flow.n)[..., None] * ~kept)
+    if not flow.delayed:
+        return eigenvalues(fence(now))
+    return characteristic_roots(now, jnp.where(both, linear.lagged, 0), flow.delays(inputs), count)
 
 
-def best(values: Array, score: Array) -> Complex[Array, " lanes"]:
+def leading(values: Array, score: Array) -> Complex[Array, " lanes"]:
     """Each lane's eigenvalue with the highest score; of a pair, the one above the real axis."""
-    found = score[0], values[0]
-    for other in zip(score[1:], values[1:], strict=True):
-        found = choose(other[0] > found[0], other, found)
-    return lax.complex(found[1].real, jnp.abs(found[1].imag))
+    best_score, best = score[0], values[0]
+    for each_score, value in zip(score[1:], values[1:], strict=True):
+        best_score, best = choose(each_score > best_score, (each_score, value), (best_score, best))
+    return lax.complex(best.real, jnp.abs(best.imag))
 
 
 def zero_rate(linear: Linear, kept: StateFlags) -> Lanes:
-    return ZERO_RATE * linear.fastest_rate(kept) + SLOWEST_RATE
+    """The largest rate that cannot be told from zero."""
+    return ZERO_EIGENVALUE * linear.fastest_rate(kept) + SLOWEST_RATE
 
 
-def _trace_levels(flow: Flow, inputs: Inputs, guess: Guess) -> tuple[PerState, PerState]:
-    """Each population's logarithm, and its growth if that is independent of the others'."""
-    log = flow.log(inputs)
-    level = jnp.where(log, guess.y, jnp.log(jnp.maximum(guess.u, POPULATION_FLOOR)))
-    return level, jnp.where(log, guess.growth, -jnp.inf)
-
-
-def _feeders(linear: Linear, lost: StateFlags, log: StateFlags | bool, which: Array) -> StateFlags:
-    """A lost population, and the lost ones that feed it, however indirectly."""
+def _feeders(linear: Linear, lost: StateFlags, log: StateFlags | bool, row: Array) -> StateFlags:
+    """The lost population in this row, and the lost ones that feed it, however indirectly."""
     feeds = (linear.sizes > VANISHING_RATE) & lost & ~jnp.broadcast_to(log, lost.shape)[:, None]
-    own = jnp.broadcast_to(jnp.arange(len(lost))[:, None] == which, lost.shape)
-    return lax.fori_loop(1, len(lost), lambda _, x: x | (x[:, None] & feeds).any(axis=0), own)
+    itself = jnp.broadcast_to(jnp.arange(len(lost))[:, None] == row, lost.shape)
+    return lax.fori_loop(1, len(lost), lambda _, x: x | (x[:, None] & feeds).any(axis=0), itself)

@@ -1,310 +1,319 @@
-"""Cycles by shooting: Newton's method on the Poincare map.
+"""Cycles by shooting: Newton's method on the Poincaré map.
 
-See Kuznetsov, Elements of Applied Bifurcation Theory, section 10.3. It is a trial on the side. If
-it fails, the cell goes on from where it really was, unless the trial followed a slow drift to where
+See Kuznetsov, Elements of Applied Bifurcation Theory, section 10.3. It is a trial. If it fails, the
+cell goes on from where its trajectory really was, unless the trial followed a slow drift to where
 the orbit leaves quickly.
 """
 
 import jax.numpy as jnp
 
 from sweeps.backend.lanes import choose, fence
-from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, move
-from sweeps.classify import verdicts
-from sweeps.classify.flows import (
-    drift,
-    equilibrium,
-    extinction,
-    floquet,
-    focus,
-    jumps,
-    measures,
-    monodromy,
-)
+from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
+from sweeps.classify.flows import attractor, corrections, equilibrium, extinction, floquet, focus, monodromy, tallies
+from sweeps.classify.flows.corrections import NextStart, Shot
+from sweeps.classify.flows.equilibrium import Approach
 from sweeps.classify.flows.extinction import Decline
-from sweeps.classify.flows.floquet import Evidence, Orbit, Trial
-from sweeps.classify.flows.monodromy import Lap
-from sweeps.classify.flows.roots import Guess, Root
-from sweeps.classify.flows.windows import (
-    FIRST_NEAR,
-    LEAST_FLOOR,
-    LEAST_NEAR,
-    Criterion,
-    Window,
-    is_followed,
-    is_present,
-)
-from sweeps.classify.scales import CLOSED, FAINT, SMALL, STEADY, STILL, TIGHTEST_RTOL
+from sweeps.classify.flows.floquet import Closure, CycleEstimate, Shooting
+from sweeps.classify.flows.monodromy import Revolution
+from sweeps.classify.flows.roots import Guess, Root, current_share
+from sweeps.classify.flows.windows import CLOSE_RETURN_RADIUS, FIRST_RETURN_RADIUS, LOWEST_FLOOR, Criterion, Window, is_on_orbit, is_present
+from sweeps.classify.thresholds import CLOSED_GAP, LINEAR_RANGE, LOG_FLOAT_RANGE, MAX_CORRECTIONS, MIN_RETURNS, POINT_RADIUS, STEADY_RATE, TIGHTEST_RTOL, UNFED_SIZE
+from sweeps.classify.verdicts import Verdict, verdict
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate import chart
 from sweeps.integrate.flows import runs
-from sweeps.integrate.flows.flow import Flow, Inputs
-from sweeps.integrate.flows.observers import NOISE, Section
+from sweeps.integrate.flows.flow import Flow, FlowInputs
+from sweeps.integrate.flows.observers import SOLVER_NOISE
 from sweeps.integrate.flows.runs import Run
-from sweeps.integrate.flows.stepper import Lane, Tolerance
+from sweeps.integrate.flows.stepper import SolverState, Tolerance
 from sweeps.labels import Reason
 
-MOST_LAPS = 40  # enough to halve a radius down to rounding
-MOST_STALLS = 4  # laps of many loops that come no nearer to closing: they lie on a torus
-ROUGH = 30  # times rtol, while Newton's method is far off: half the steps, and enough to aim by
-NEARER = 0.3  # a return must be so much nearer after each trial: it may have been half of a cycle
-MOST_REPELLING = 1.2  # a real multiplier beyond this takes the orbit away unaided
-SHORTER_JUMP = 0.25  # of one that fails that check
-DEEPEST = 700.0  # e-folds: a deeper trough is stored as zero
-INWARD = 0.25  # of the way to the centre; Newton points a third of it even at a Hopf point
+ROUGH_RTOL_FACTOR = 30  # while Newton's method is far off: half the steps, and enough to aim by
+RETURN_RADIUS_FACTOR = 0.3  # after each failed trial, since its return may have been half a cycle
+MAX_REAL_MULTIPLIER = 1.2  # beyond this the orbit leaves the cycle unaided
+BACKTRACKING = 0.25  # the share that is kept of a correction that may have passed a cycle
+INWARD_SHARE = 0.25  # of the way to the centre; Newton's step is a third of it even at a Hopf point
 
 
-def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
+def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move]:
     """Shoot the cells that came back near their anchor."""
-    track, lane, count = window.track, window.lane, window.returns.count
-    finer = jnp.minimum(track.near / LEAST_NEAR, 1) ** 2  # or noise would hide a return
-    rtol, least = window.tolerance
-    rtol = jnp.fmin(rtol, jnp.maximum(rtol * finer, TIGHTEST_RTOL))
-    first = (track.near == FIRST_NEAR) & (rtol == inputs.rtol)  # try, on an orbit that is not small
-    rough = jnp.where(first, jnp.maximum(rtol, jnp.minimum(ROUGH * rtol, CLOSED)), rtol)
-    tolerance = Tolerance(rough, jnp.where(flow.populations, LEAST_FLOOR, least))
-    faint = (
-        flow.populations
-        & (track.peak > 0)
-        & ~jnp.asarray(flow.log(inputs))
-        & (track.size <= FAINT)
-        & ~flow.tallies
+    memory, state, (rtol, floor) = window.memory, window.state, window.tolerance
+    radius, returned = memory.return_radius, window.returns.number > 0
+    # Within a very small radius, the solver's noise would hide a return.
+    factor = jnp.minimum(radius / CLOSE_RETURN_RADIUS, 1) ** 2
+    rtol = jnp.fmin(rtol, jnp.maximum(rtol * factor, TIGHTEST_RTOL))
+    is_rough = (radius == FIRST_RETURN_RADIUS) & (rtol == inputs.rtol)  # a first try, and not small
+    rough_rtol = jnp.maximum(rtol, jnp.minimum(ROUGH_RTOL_FACTOR * rtol, CLOSED_GAP))
+    floor = jnp.where(flow.populations, LOWEST_FLOOR, floor)
+    tolerance = Tolerance(jnp.where(is_rough, rough_rtol, rtol), floor)
+    is_plain = flow.populations & ~flow.tallies & ~jnp.asarray(flow.log(inputs))
+    zero, zeros = jnp.zeros_like(rtol), jnp.zeros_like(window.u)
+    unknown = CycleEstimate(*[zero + jnp.nan] * 4, u=zeros, log_growth=zeros)
+    shooting = Shooting(
+        revolutions=zero,
+        rtol=rtol,
+        largest=memory.largest,
+        scale=jnp.maximum(memory.size, floor),
+        basis=monodromy.transverse_basis(flow, memory.weight * state.f),
+        raised=is_plain & (memory.largest > 0) & (memory.size <= UNFED_SIZE),
+        last=unknown,
+        uncorrected=unknown,
+        was_corrected=jnp.zeros_like(returned),
+        stays_monotone=jnp.ones_like(returned),
+        correction=zeros,
+        drift=zero + jnp.nan,
+        stable_at_rtol=zero,
+        least_gap=zero + jnp.nan,
+        stalls=zero,
     )
-    unknown, zero = count + jnp.nan, jnp.zeros_like(window.u)
-    none = Orbit(unknown, unknown, unknown, unknown, zero, zero)
-    basis = monodromy.basis_across(flow, track.weight * lane.f)
-    scale = jnp.maximum(track.size, tolerance.floor)
-    trial = Trial(
-        0 * count,
-        rtol,
-        track.peak,
-        scale,
-        basis,
-        faint,
-        none,
-        none,
-        count < 0,
-        count >= 0,
-        zero,
-        unknown,
-        0 * count,
-        unknown,
-        0 * count,
-    )
-    steps = jumps.allowance(flow, window.run.now.steps / count, window.run.tolerance.rtol, rough)
-    lap = _start(flow, inputs, trial, lane, tolerance, window.section(track.near), steps)
+    steps = window.run.num_steps / window.returns.number
+    steps = corrections.step_allowance(flow, steps, window.run.tolerance.rtol, tolerance.rtol)
+    run = _start(flow, inputs, shooting, state, NextStart(tolerance, window.next_section(), steps))
 
-    nearer = jnp.where(count > 0, jnp.clip(LEAST_NEAR, NEARER * track.near, track.near), track.near)
-    window = window._replace(track=track._replace(near=nearer))
-    return window, move(
-        agenda=[((count > 0) & first, ROUGH_LAP), ((count > 0) & ~first, LAP)], trial=trial, lap=lap
-    )
+    smaller = jnp.clip(CLOSE_RETURN_RADIUS, RETURN_RADIUS_FACTOR * radius, radius)
+    memory = memory._replace(return_radius=jnp.where(returned, smaller, radius))
+    agenda = [(returned & is_rough, REVOLVE_ROUGHLY), (returned & ~is_rough, REVOLVE)]
+    return window._replace(memory=memory), move(agenda=agenda, shooting=shooting, shooting_run=run)
 
 
-def after_lap(flow: Flow, inputs: Inputs, lap: Run, trial: Trial) -> Move:
-    """Settle what a lap decides, or else aim the next."""
-    run, extent, present = lap, lap.now.extent, is_present(flow, trial.peak)
-    followed = is_followed(flow, trial.peak)
-    own = monodromy.measure(flow, inputs, run, trial.scale, followed, trial.basis)
-    mean, turns = extent.integral / own.period, flow.turns(run.now.lane.y[: flow.n] - run.section.y)
-    centred = not flow.model.angles or ~jnp.any(turns, axis=0)  # a rotation has no centre
-    outward = fence(jnp.where((own.weight > 0) & centred, (own.u - mean) / own.unit, 0))
-    aim = fence(monodromy.aim(own, outward, flow.populations))
-    survives = followed & ~aim.vanishing
-    span = jnp.where(survives, run.section.weight * flow.magnitude(extent.high - extent.low), 0)
-    radius = fence(jnp.sqrt((span**2).sum(axis=0)) / 2)
-    orbit = Orbit(aim.multiplier.real, aim.multiplier.imag, aim.period, radius, own.u, own.growth)
-
-    # A signed state that keeps its sign is measured by its own size too, unless it is dying away:
-    # an offset that is nothing beside its peak may be many times what is left of it in a trough.
-    one_sided = ((extent.low > 0) | (extent.high < 0)) & ~flow.angles
-    sizeable = jnp.maximum(extent.high, -extent.low) > jnp.maximum(CLOSED * own.unit, NEAR_ZERO)
-    weight = jnp.where(
-        flow.populations, 1, jnp.where(one_sided & sizeable, own.unit / own.u, own.weight)
-    )
-    offsets = weight * jnp.stack([aim.step, own.gap, outward])
-    step, gap, size = fence(jnp.where(survives, jnp.abs(offsets), 0).max(axis=1))
-    # An offset moves a trough by its depth in e-folds times as much, which must stay small too.
-    ratio = jnp.where(one_sided, jnp.abs(jnp.log(extent.high / extent.low)), 0)
-    depth = jnp.where(survives, jnp.where(flow.log(inputs), extent.high - extent.low, ratio), 0)
-    step *= jnp.maximum(1, jnp.minimum(depth.max(axis=0), DEEPEST) * CLOSED / SMALL)
-    # One lap can end in a deeper trough than it began in, though the population peaks on the way.
-    steady = jnp.abs(own.growth - trial.last.growth) <= -STEADY * own.growth
-    settled = (~aim.vanishing | steady & (jnp.abs(aim.step + 1) <= SMALL)).all(axis=0)
-    # Beside a state that has grown for long, one more lap's growth looks like no gap at all.
-    change = jnp.abs(own.gap * own.unit)
-    grows = (change > (extent.high - extent.low) / 2) & flow.has_level
-    settled &= ~(grows & (change * run.began > SMALL * own.unit * own.period)).any(axis=0)
-    rtol, still = run.tolerance.rtol, (radius <= STILL) & flow.forced
-    gains, level_known = turns / own.period, jnp.ones_like(still)
+def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting: Shooting) -> Move:
+    """Settle what a revolution decides, or else start the next."""
+    run, previous, rtol = shooting_run, shooting, shooting_run.tolerance.rtol
+    shot = _measure(flow, inputs, run, shooting)
+    closure, distance_from_mean = _closure(flow, inputs, run, shooting, shot)
+    revolution, cycle, present = shot.revolution, shot.cycle, is_present(flow, shooting.largest)
+    turns = flow.whole_turns(run.state.y[: flow.n] - run.section.y)
+    drift, tallies_known = turns / revolution.period, jnp.ones_like(closure.is_point)
     if flow.tally_rows:
-        tallied = drift.in_period(flow, inputs, run.section.y, run, own.period, trial.last.growth)
-        orbit = orbit._replace(growth=jnp.where(flow.tallies, tallied.rate, orbit.growth))
-        gains, still = gains + tallied.drift, still & tallied.is_still
-        settled &= tallied.is_known(flow)
-        # A jump loses the level of a tally that was still changing.
-        spent = tallied.rests & drift.is_spent(trial.true.growth * own.period, tallied.size)
-        level_known = ~(tallied.stays & trial.jumped & ~spent).any(axis=0)
-    seen = Evidence(
-        step, gap, rtol, run.section.near, measures.loops(extent, survives), settled, still
-    )
+        earlier_rate = shooting.last.log_growth
+        change = tallies.over_period(flow, inputs, run.section.y, run, revolution.period, earlier_rate)
+        cycle = cycle._replace(log_growth=jnp.where(flow.tallies, change.rate, cycle.log_growth))
+        shot, drift = shot._replace(cycle=cycle), drift + change.drift
+        closure = closure._replace(
+            is_settled=closure.is_settled & change.is_settled(flow),
+            is_point=closure.is_point & change.none_oscillates,
+        )
+        # A correction loses the level of a tally that was still changing.
+        earlier_gain = shooting.uncorrected.log_growth * revolution.period
+        had_stopped = change.is_constant & tallies.is_negligible(earlier_gain, change.size)
+        tallies_known = ~(change.is_bounded & shooting.was_corrected & ~had_stopped).any(axis=0)
 
-    before = trial
-    trial = trial._replace(
-        creeps=orbit.is_monotone & (trial.creeps | ~trial.jumped),
-        true=choose(trial.jumped, trial.true, orbit._replace(period=own.period)),
+    was_corrected, measured = shooting.was_corrected, cycle._replace(period=revolution.period)
+    shooting = shooting._replace(
+        stays_monotone=cycle.is_monotone & (shooting.stays_monotone | ~was_corrected),
+        uncorrected=choose(was_corrected, shooting.uncorrected, measured),
     )
-    revived = (~present & (flow.states(inputs, extent.high) > 0)).any(axis=0)
-    closed = (run.now.returns.count > 0) & (run.now.steps < run.most) & ~revived
-    overshot = (
-        closed
-        & trial.creeps
-        & jumps.has_overshot(trial, orbit, jumps.drift_along(own, aim, orbit, survives, trial.jump))
-    )
-    closed = fence(closed & ~overshot)
-    repelled = orbit.margin < jnp.where(orbit.is_monotone, 1 - MOST_REPELLING, -NOISE * rtol)
-    going = closed & ~repelled & (orbit.margin == orbit.margin)
-    arrived, holds, stable, neutral = fence(
-        [going & each for each in floquet.judge(trial, orbit, seen, flow.forced)]
-    )
+    low, high = flow.states(inputs, run.extent.low), flow.states(inputs, run.extent.high)
+    revived = (~present & (high > 0)).any(axis=0)
+    returned = (run.returns.number > 0) & (run.num_steps < run.max_steps) & ~revived
+    overshot = returned & shooting.stays_monotone
+    overshot &= corrections.has_overshot(shooting, cycle, shot.drift_along(shooting.correction))
+    returned = fence(returned & ~overshot)
+    repels = cycle.margin < jnp.where(cycle.is_monotone, 1 - MAX_REAL_MULTIPLIER, -SOLVER_NOISE * rtol)
+    goes_on = returned & ~repels & ~jnp.isnan(cycle.margin)
+    evidence = floquet.judge(shooting, cycle, closure, flow.forced)
+    on_cycle, attracts_cell, stable, neutral = fence([goes_on & flags for flags in evidence])
 
-    dwindling = flow.populations & followed & (own.growth < 0) & (own.u <= SMALL * trial.true.u)
-    lost = aim.vanishing | neutral & dwindling
-    # Nothing draws an orbit to a neutral cycle, so one that was jumped to says nothing of it.
-    decided = stable | neutral & (~trial.jumped | dwindling.any(axis=0))
-    found = measures.cycle(flow, inputs, extent, run.tolerance, own.period, present & ~lost, still)
-    found |= {
-        "period": jnp.where(stable & ~still, aim.period, found["period"]),
-        "reason": jnp.where(
-            stable,
-            Reason.STABLE_MULTIPLIERS if inputs.laws is None else Reason.NEUTRAL,
-            jnp.where(trial.jumped, Reason.MARGINAL, Reason.NEUTRAL),
-        ),
-        "growth_rate": jnp.where(
-            aim.vanishing, own.growth / own.period, jnp.where(lost, 0, jnp.nan)
-        ),
-        "lyapunov": jnp.where(
-            stable & flow.forced, jnp.log(jnp.abs(aim.multiplier)) / own.period, 0
-        ),
-    }
-    # The jumps may have passed a level at which a population would have stopped falling.
-    highest = jnp.maximum(own.u, trial.true.u)
-    low, high = flow.states(inputs, extent.low), flow.states(inputs, extent.high)
-    rate = jnp.where(aim.vanishing, own.growth / own.period, 0)
-    decline = Decline(lost & decided, rate, own.u, highest, trial.peak)
-    final = extinction.is_final_on_orbit(flow, inputs, decline, low, high)
-    decided, going = decided & final, going & final
-    going &= ~(arrived & ~(holds & level_known) | neutral) & (trial.laps + 1 < MOST_LAPS)
-    stalls = jnp.where(gap > trial.gap / 2, trial.stalls + 1, 0)
-    winds = jnp.maximum(seen.loops, jnp.abs(turns + 0 * mean).max(axis=0) / (2 * jnp.pi)) > 2
-    going &= ~(winds & (stalls >= MOST_STALLS) & (gap > CLOSED * SMALL * radius))
+    dwindling = flow.populations & is_on_orbit(flow, shooting.largest) & (revolution.log_growth < 0)
+    dwindling &= revolution.u <= LINEAR_RANGE * shooting.uncorrected.u
+    lost = shot.newton.vanishing | neutral & dwindling
+    # Nothing draws an orbit to a neutral cycle, so one that was reached by corrections says nothing.
+    decided = stable | neutral & (~was_corrected | dwindling.any(axis=0))
+    # The corrections may have passed a level at which a population would have stopped falling.
+    highest = jnp.maximum(revolution.u, shooting.uncorrected.u)
+    rate = jnp.where(shot.newton.vanishing, revolution.log_growth / revolution.period, 0)
+    decline = Decline(lost & decided, rate, revolution.u, highest, shooting.largest)
+    is_final = extinction.is_final_on_orbit(flow, inputs, decline, low, high)
+    outcome = _verdict(flow, inputs, run, shooting, shot, lost, stable, closure.is_point)
 
-    trial = trial._replace(
-        laps=trial.laps + 1,
-        held=jnp.where(holds, rtol, 0),
-        gap=jnp.fmin(gap, trial.gap),
+    goes_on &= is_final & ~neutral & (~on_cycle | attracts_cell & tallies_known)
+    goes_on &= shooting.revolutions + 1 < MAX_CORRECTIONS
+    # Revolutions of many loops that come no nearer to closing lie on a torus.
+    stalls = jnp.where(closure.gap > shooting.least_gap / 2, shooting.stalls + 1, 0)
+    loops = jnp.maximum(closure.loops, jnp.abs(turns + jnp.zeros_like(low)).max(axis=0) / (2 * jnp.pi))
+    is_open = closure.gap > CLOSED_GAP * LINEAR_RANGE * cycle.radius
+    goes_on &= ~((loops > 2) & (stalls >= MIN_RETURNS) & is_open)
+    shooting = shooting._replace(
+        revolutions=shooting.revolutions + 1,
+        stable_at_rtol=jnp.where(attracts_cell, rtol, 0),
+        least_gap=jnp.fmin(closure.gap, shooting.least_gap),
         stalls=stalls,
     )
-    trial, following = jumps.following(
-        flow, inputs, run, trial, own, aim, orbit, survives, one_sided, going
-    )
-    # After a jump that may have passed a cycle, most of it is taken back.
-    retry = before._replace(
-        laps=trial.laps, jump=SHORTER_JUMP * before.jump, drift=before.drift / SHORTER_JUMP
-    )
-    y = chart.to_chart(own.u - (1 - SHORTER_JUMP) * before.jump, flow.log(inputs))
-    back = run.section._replace(
-        y=jnp.where(flow.log(inputs) & (own.u <= NEAR_ZERO), run.section.y, y)
-    )
-    trial, following = choose(
-        overshot, (retry, (run.tolerance, back, run.most)), (trial, following)
-    )
-    decided &= level_known
-    rough = following[0].rtol > trial.rtol
-    to: list = [(decided, Go.DONE), (overshot & (trial.laps < MOST_LAPS), LAP)]
-    lane = run.now.lane._replace(f=run.now.lane.f[: flow.n])
-    records = {"trial": trial, "lap": _start(flow, inputs, trial, lane, *following)}
+    corrected = corrections.correct(flow, inputs, run, shooting, shot, goes_on)
+    shooting, start = choose(overshot, _backtrack(flow, inputs, run, previous, revolution), corrected)
 
+    is_rough, state = start.tolerance.rtol > shooting.rtol, run.state._replace(f=run.state.f[: flow.n])
+    to: list = [(decided & is_final & tallies_known, Go.DONE)]
+    to += [(overshot & (shooting.revolutions < MAX_CORRECTIONS), REVOLVE)]
+    records = {"shooting": shooting, "shooting_run": _start(flow, inputs, shooting, state, start)}
     if not flow.forced:
-        inward = -own.dot(aim.step, outward, survives) / own.dot(outward, outward, survives)
-        spirals, close = gap >= NOISE * rtol, size <= SMALL
-        smooth = lane.triggers is None or lane.triggers.count == 0
-        to += [(going & smooth & (orbit.margin > 0) & (inward > INWARD) & (spirals | close), SEEK)]
-        to += [(closed & repelled & orbit.is_monotone & _hastened(before), ESCAPE)]
-        guess = Guess(
-            run.section.y,
-            mean,
-            own.growth / own.period,
-            trial.peak,
-            lane.sides and jnp.where(lane.sides.sliding, 0.5, lane.sides.share),
-        )
-        approach = equilibrium.passing(guess, own.u, own.first_velocity * own.unit, True)
-        records |= {
-            "approach": approach._replace(low=jnp.where(close, own.u, jnp.nan), highest=highest),
-            "spiral": (
-                own._replace(period=jnp.where(spirals, own.period, jnp.nan)),
-                high - low,
-                rough,
-            ),
-        }
-    return move(
-        *to,
-        (going & rough, ROUGH_LAP),
-        (going, LAP),
-        verdict=drift.completed(flow, verdicts.verdict(present & ~lost, **found), gains),
-        **records,
+        spirals, is_close = closure.gap >= SOLVER_NOISE * rtol, distance_from_mean <= LINEAR_RANGE
+        to += [(goes_on & _aims_at_centre(run, shot) & (spirals | is_close), FIND_FOCUS)]
+        to += [(returned & repels & cycle.is_monotone & _only_hastened_drift(previous), ESCAPE)]
+        approach = _approach_to_centre(run, shooting, revolution)
+        low_if_close = jnp.where(is_close, revolution.u, jnp.nan)
+        period = jnp.where(spirals, revolution.period, jnp.nan)
+        records["approach"] = approach._replace(low=low_if_close, highest=highest)
+        records["spiral"] = revolution._replace(period=period), high - low, is_rough
+    to += [(goes_on & is_rough, REVOLVE_ROUGHLY), (goes_on, REVOLVE)]
+    return move(*to, verdict=attractor.with_drift(flow, outcome, drift), **records)
+
+
+def after_focus(flow: Flow, spiral: tuple[Revolution, PerState, Flags], root: Root) -> Move:
+    """Settle the revolutions that spiral into the focus inside them."""
+    revolution, swing, is_rough = spiral
+    decided, outcome = focus.judge(focus.spiral_of(revolution, swing, root), root)
+    to = (decided, Go.DONE), (is_rough, REVOLVE_ROUGHLY), (True, REVOLVE)
+    return move(*to, verdict=attractor.with_drift(flow, outcome, root.drift))
+
+
+def escape(flow: Flow, shooting_run: Run, main_run: Run) -> Move:
+    """Move a cell's trajectory on to where its trial ended."""
+    y = jnp.where(shooting_run.section.weight > 0, shooting_run.section.y, main_run.section.y)
+    state = main_run.state._replace(y=y, events=shooting_run.state.events)
+    section, steps = main_run.section._replace(y=y), main_run.max_steps
+    return move(main_run=runs.start(flow, state, main_run.tolerance, section, steps, exact=False))
+
+
+def _measure(flow: Flow, inputs: FlowInputs, run: Run, shooting: Shooting) -> Shot:
+    extent, on_orbit = run.extent, is_on_orbit(flow, shooting.largest)
+    revolution = monodromy.measure(flow, inputs, run, shooting.scale, on_orbit, shooting.basis)
+    turns = flow.whole_turns(run.state.y[: flow.n] - run.section.y)
+    has_centre = not flow.model.angles or ~jnp.any(turns, axis=0)  # which a rotation has not
+    from_mean = (revolution.u - extent.integral / revolution.period) / revolution.unit
+    outward = fence(jnp.where((revolution.weight > 0) & has_centre, from_mean, 0))
+    newton = fence(monodromy.newton_step(revolution, outward, flow.populations))
+    survives = on_orbit & ~newton.vanishing
+    widths = jnp.where(survives, run.section.weight * flow.magnitude(extent.high - extent.low), 0)
+    cycle = CycleEstimate(
+        real=newton.multiplier.real,
+        imag=newton.multiplier.imag,
+        period=newton.period,
+        radius=fence(jnp.sqrt((widths**2).sum(axis=0)) / 2),
+        u=revolution.u,
+        log_growth=revolution.log_growth,
+    )
+    one_sided = ((extent.low > 0) | (extent.high < 0)) & ~flow.angles
+    return Shot(revolution, newton, cycle, outward, survives=survives, one_sided=one_sided)
+
+
+def _closure(
+    flow: Flow, inputs: FlowInputs, run: Run, shooting: Shooting, shot: Shot
+) -> tuple[Closure, Lanes]:
+    """How well a revolution closes, and in the same units how far it starts from its mean."""
+    revolution, newton, extent = shot.revolution, shot.newton, run.extent
+    unit, width, growth = revolution.unit, extent.high - extent.low, revolution.log_growth
+    # A signed state that keeps its sign is measured by its present size, unless it is dying away:
+    # an offset that is nothing beside its peak may be many times what is left of it in a trough.
+    is_relative = shot.one_sided & (extent.magnitude > jnp.maximum(CLOSED_GAP * unit, NEAR_ZERO))
+    weight = jnp.where(is_relative, unit / revolution.u, revolution.weight)
+    offsets = jnp.stack([newton.from_start, revolution.gap, shot.outward])
+    offsets *= jnp.where(flow.populations, 1, weight)
+    step, gap, distance_from_mean = fence(jnp.where(shot.survives, jnp.abs(offsets), 0).max(axis=1))
+    # An offset moves a trough by its depth in e-folds times as much, which must stay small too.
+    log_ratio = jnp.where(shot.one_sided, jnp.abs(jnp.log(extent.high / extent.low)), 0)
+    depth = jnp.where(shot.survives, jnp.where(flow.log(inputs), width, log_ratio), 0).max(axis=0)
+    step *= jnp.maximum(1, jnp.minimum(depth, LOG_FLOAT_RANGE) * CLOSED_GAP / LINEAR_RANGE)
+    # One revolution can end in a deeper trough than it began in, though the population peaks.
+    is_steady = jnp.abs(growth - shooting.last.log_growth) <= -STEADY_RATE * growth
+    is_lost = is_steady & (jnp.abs(newton.from_start + 1) <= LINEAR_RANGE)
+    # Beside a state that has grown for long, one more revolution's growth looks like no gap at all.
+    change = jnp.abs(revolution.gap * unit)
+    has_grown = (change > width / 2) & (change * run.t0 > LINEAR_RANGE * unit * revolution.period)
+    return Closure(
+        newton_step=step,
+        gap=gap,
+        rtol=run.tolerance.rtol,
+        return_radius=run.section.radius,
+        loops=attractor.count_loops(extent, shot.survives),
+        is_settled=((~newton.vanishing | is_lost) & ~(has_grown & flow.plain_signed)).all(axis=0),
+        is_point=(shot.cycle.radius <= POINT_RADIUS) & flow.forced,
+    ), distance_from_mean
+
+
+def _verdict(
+    flow: Flow,
+    inputs: FlowInputs,
+    run: Run,
+    shooting: Shooting,
+    shot: Shot,
+    lost: StateFlags,
+    stable: Flags,
+    is_point: Flags,
+) -> Verdict:
+    """The verdict that a revolution lies on the cell's attractor, `stable` or else neutral."""
+    period, newton = shot.revolution.period, shot.newton
+    survives = is_present(flow, shooting.largest) & ~lost
+    variables = attractor.cycle_variables(flow, inputs, run, period, survives, is_point)
+    variables["period"] = jnp.where(stable & ~is_point, newton.period, variables["period"])
+    if_stable = Reason.STABLE_MULTIPLIERS if inputs.conservation_laws is None else Reason.NEUTRAL
+    if_neutral = jnp.where(shooting.was_corrected, Reason.MARGINAL, Reason.NEUTRAL)
+    growth_rate = jnp.where(newton.vanishing, shot.revolution.log_growth / period, 0)
+    return verdict(
+        survives,
+        reason=jnp.where(stable, if_stable, if_neutral),
+        growth_rate=jnp.where(lost, growth_rate, jnp.nan),
+        lyapunov=jnp.where(stable & flow.forced, jnp.log(jnp.abs(newton.multiplier)) / period, 0),
+        **variables,
     )
 
 
-def after_root(flow: Flow, spiral: tuple[Lap, PerState, Flags], root: Root) -> Move:
-    """Settle the laps that spiral into the root inside them."""
-    lap, swing, rough = spiral
-    decided, found = focus.judge(focus.from_lap(lap, swing, root), root)
-    return move(
-        (decided, Go.DONE),
-        (rough, ROUGH_LAP),
-        (True, LAP),
-        verdict=drift.completed(flow, found, root.drift),
-    )
+def _backtrack(
+    flow: Flow, inputs: FlowInputs, run: Run, previous: Shooting, revolution: Revolution
+) -> tuple[Shooting, NextStart]:
+    """Take back most of a correction that may have passed a cycle."""
+    log, correction = flow.log(inputs), previous.correction
+    y = chart.to_chart(revolution.u - (1 - BACKTRACKING) * correction, log)
+    section = run.section._replace(y=jnp.where(log & (revolution.u <= NEAR_ZERO), run.section.y, y))
+    return previous._replace(
+        revolutions=previous.revolutions + 1,
+        correction=BACKTRACKING * correction,
+        drift=previous.drift / BACKTRACKING,
+    ), NextStart(run.tolerance, section, run.max_steps)
 
 
-def escape(flow: Flow, lap: Run, main: Run) -> Move:
-    """Move a cell on to where its trial ended."""
-    y = jnp.where(lap.section.weight > 0, lap.section.y, main.section.y)
-    moved = main.section._replace(y=y)
-    lane = main.now.lane._replace(y=y, triggers=lap.now.lane.triggers)
-    return move(main=runs.start(flow, lane, main.tolerance, moved, main.most, exact=False))
+def _aims_at_centre(run: Run, shot: Shot) -> Flags:
+    """Whether Newton's step points well inside a smooth revolution, as it does around a focus."""
+    dot, outward, kept = shot.revolution.dot, shot.outward, shot.survives
+    inward = -dot(shot.newton.from_start, outward, kept) / dot(outward, outward, kept)
+    is_smooth = run.state.events is None or run.state.events.num_fired == 0
+    return is_smooth & (shot.cycle.margin > 0) & (inward > INWARD_SHARE)
 
 
-def _hastened(trial: Trial) -> Flags:
-    """Whether the jumps only hastened a slow drift away from a cycle or a focus."""
-    slow = (trial.true.turn == 0) & (jnp.abs(trial.true.multiplier - 1) <= SMALL)
-    return trial.jumped & slow & ~trial.faint.any(axis=0)
+def _approach_to_centre(run: Run, shooting: Shooting, revolution: Revolution) -> Approach:
+    mean, growth_rate = (x / revolution.period for x in (run.extent.integral, revolution.log_growth))
+    guess = Guess(run.section.y, mean, growth_rate, shooting.largest, current_share(run.state))
+    velocity = revolution.first_velocity * revolution.unit
+    return Approach.at_point(guess, revolution.u, velocity, encircles=True)
+
+
+def _only_hastened_drift(shooting: Shooting) -> Flags:
+    """Whether the corrections only hastened a slow drift away from a cycle or a focus."""
+    cycle = shooting.uncorrected
+    is_slow = (cycle.imag == 0) & (jnp.abs(cycle.real - 1) <= LINEAR_RANGE)
+    return shooting.was_corrected & is_slow & ~shooting.raised.any(axis=0)
 
 
 def _start(
-    flow: Flow,
-    inputs: Inputs,
-    trial: Trial,
-    lane: Lane,
-    tolerance: Tolerance,
-    section: Section,
-    steps: Lanes,
+    flow: Flow, inputs: FlowInputs, shooting: Shooting, state: SolverState, start: NextStart
 ) -> Run:
-    """A lap from a section's anchor. Faint populations are raised, to measure their decline."""
-    y = section.y
+    """The run of a revolution. The rarest populations are raised, to measure their decline."""
+    y, raised = start.section.y, shooting.raised
     if inputs.log is not None:
-        level = jnp.maximum(y, LEAST_FLOOR)
-        y = jnp.where(trial.faint, FAINT * level / jnp.where(trial.faint, level, 0).max(axis=0), y)
-    rows = monodromy.with_tangents(
-        flow, inputs, y, trial.scale, is_followed(flow, trial.peak), trial.basis
-    )
-    lane = lane._replace(t=section.t, y=rows, f=jnp.pad(lane.f, ((0, len(rows) - flow.n), (0, 0))))
-    return runs.start(flow, lane, tolerance, section._replace(y=y), steps, stops=True)
+        size = jnp.maximum(y, LOWEST_FLOOR)
+        y = jnp.where(raised, UNFED_SIZE * size / jnp.where(raised, size, 0).max(axis=0), y)
+    on_orbit, section = is_on_orbit(flow, shooting.largest), start.section._replace(y=y)
+    rows = monodromy.with_tangents(flow, inputs, y, shooting.scale, on_orbit, shooting.basis)
+    state = state._replace(t=section.t, y=rows, f=jnp.pad(state.f, ((0, len(rows) - flow.n), (0, 0))))
+    return runs.start(flow, state, start.tolerance, section, start.max_steps, stops_at_return=True)
 
 
-AFTER_LAP, AFTER_ROOT, ESCAPE = Stage(after_lap), Stage(after_root), Stage(escape)
-LAP, SEEK = runs.integration("lap", AFTER_LAP), equilibrium.seeking("approach", AFTER_ROOT)
-ROUGH_LAP = runs.integration("lap", AFTER_LAP)  # a queue of its own keeps a pool's laps alike
+AFTER_REVOLUTION, AFTER_FOCUS, ESCAPE = Stage(after_revolution), Stage(after_focus), Stage(escape)
+FIND_FOCUS = equilibrium.root_stage("approach", AFTER_FOCUS)
+# Rough revolutions have a queue of their own, which keeps the lanes of a pool equally busy.
+REVOLVE, REVOLVE_ROUGHLY = (runs.stepping_stage("shooting_run", AFTER_REVOLUTION) for _ in range(2))
 CRITERION = Criterion(
-    look, (ROUGH_LAP, LAP, AFTER_LAP, SEEK, AFTER_ROOT, ESCAPE), lambda flow: flow.shoots
+    screen,
+    (REVOLVE_ROUGHLY, REVOLVE, AFTER_REVOLUTION, FIND_FOCUS, AFTER_FOCUS, ESCAPE),
+    applies=lambda flow: flow.shoots,
 )

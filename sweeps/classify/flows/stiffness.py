@@ -6,65 +6,64 @@ Such a cell is handed on to an implicit method (Hairer and Wanner, section IV.2)
 import jax.numpy as jnp
 
 from sweeps.backend.stages import Flags, Go, Lanes, Move, Stage, move
-from sweeps.classify.flows import drift
+from sweeps.classify.flows.attractor import without_attractor
 from sweeps.classify.flows.windows import Criterion, Window
-from sweeps.classify.verdicts import verdict
+from sweeps.classify.thresholds import SETTLING_STEPS
 from sweeps.dynamics.field import NEAR_ZERO
-from sweeps.integrate.flows.flow import Flow, Inputs
-from sweeps.integrate.flows.observers import NOISE
+from sweeps.integrate.flows.flow import Flow, FlowInputs
+from sweeps.integrate.flows.observers import SOLVER_NOISE
 from sweeps.integrate.flows.runs import Run
-from sweeps.integrate.flows.stepper import Lane
+from sweeps.integrate.flows.stepper import SolverState
 from sweeps.labels import Label
 from sweeps.numerics.spectrum import eigenvalues
 
-FIRST_LOOK = 2**8  # steps, within which a root that attracts at an ordinary rate has been found
-LATE = 2**13  # steps, from which a cell that only creeps at times is worth handing on too
-CREEPING = 2e-3  # of a state, or of the window's reach, per step: a hundredth of the usual
-IMPATIENT = 10.0  # times that, as the steps add up: an implicit method still saves half the work
-EVEN = 2.0  # the factor by which a window's last speed may differ from its mean
-STIFF_STEP = 1.0  # times the fastest rate of decay; accuracy would allow a third of that
-IMPLICIT_COST = 4  # an implicit step counts as so many against the limit
+CREEP_PER_STEP = 2e-3  # of a state, or of the orbit's diameter: a hundredth of the usual
+MAX_CREEP_FACTOR = 10.0  # on that, as the steps add up: an implicit method still saves half
+SPELLS_FROM_STEP = 2**13  # from then on, a cell that creeps only in spells is worth handing on
+STIFF_STEP = 1.0  # the step size times the fastest rate of decay; accuracy would allow a third
+IMPLICIT_STEP_COST = 4  # an implicit step counts as so many against the limit
 
-IMPLICIT = 1  # the successor
+TO_IMPLICIT = 1  # the successor to which a stiff cell is handed on
 
 
-def look(flow: Flow, inputs: Inputs, window: Window) -> tuple[Window, Move]:
-    """Try the cells that hardly move in a step, and have gone straight on at that pace."""
-    lane, run = window.lane, window.run
-    moved = jnp.sqrt(window.section(0.0).squared_distance(lane.f * lane.h))
-    reach, steps = window.track.reach, run.now.steps
-    way = steps * jnp.sqrt(run.section.squared_distance(lane.f * lane.h))  # weighed as the reach
-    patience = jnp.clip(window.spent / FIRST_LOOK, 1, IMPATIENT)
-    due = (moved <= CREEPING * patience) & (way <= EVEN * reach) & (reach <= EVEN * way)
+def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move]:
+    """Check the cells that hardly move in a step."""
+    run, diameter, last_step = window.run, window.memory.diameter, window.state.f * window.state.h
+    per_step = jnp.sqrt(window.next_section().squared_distance(last_step))
+    # It has gone straight on at an even pace if its steps add up to its diameter, within twofold.
+    path = run.num_steps * jnp.sqrt(run.section.squared_distance(last_step))
+    patience = jnp.clip(window.num_steps / SETTLING_STEPS, 1, MAX_CREEP_FACTOR)
+    due = (per_step <= CREEP_PER_STEP * patience) & (path <= 2 * diameter) & (diameter <= 2 * path)
     due &= not flow.delayed  # a delay may hold the steps as short under any solver
-    due |= (moved <= NOISE * run.tolerance.rtol) & (reach <= NOISE * run.tolerance.rtol * steps)
-    due |= is_creeping(moved, reach, run.tolerance.rtol) & (window.spent >= LATE)
-    return window, move(agenda=[(due & (window.spent >= FIRST_LOOK), CHECK)])
+    noise = SOLVER_NOISE * run.tolerance.rtol
+    due |= (per_step <= noise) & (diameter <= noise * run.num_steps)
+    is_late = window.num_steps >= SPELLS_FROM_STEP
+    due |= is_creeping(per_step, diameter, run.tolerance.rtol) & is_late
+    return window, move(agenda=[(due & (window.num_steps >= SETTLING_STEPS), CHECK_STIFFNESS)])
 
 
-def is_creeping(moved: Lanes, reach: Lanes | float, rtol: Lanes) -> Flags:
+def is_creeping(per_step: Lanes, diameter: Lanes | float, rtol: Lanes) -> Flags:
     """Whether a step moves so little that a longer one would be accurate enough."""
-    return moved <= jnp.maximum(CREEPING * reach, NOISE * rtol)
+    return per_step <= jnp.maximum(CREEP_PER_STEP * diameter, SOLVER_NOISE * rtol)
 
 
-def is_held_short(flow: Flow, inputs: Inputs, lane: Lane) -> Flags:
-    """Whether a decaying mode changes much within one step."""
-    log, u = flow.log(inputs), flow.states(inputs, lane.y)
+def is_stability_limited(flow: Flow, inputs: FlowInputs, state: SolverState) -> Flags:
+    """Whether a decaying mode of the Jacobian changes much within one step."""
+    log, u = flow.log(inputs), flow.states(inputs, state.y)
     u = jnp.where(log, jnp.maximum(u, NEAR_ZERO), u)
     linear = flow.linearise(inputs, u)
     # A steady decline costs nothing in logarithms.
-    values = eigenvalues(
-        linear.now - jnp.eye(flow.n)[..., None] * jnp.where(log, linear.rate / u, 0)
-    )
-    return lane.h * jnp.where(values.real < 0, jnp.abs(values), 0).max(axis=0) > STIFF_STEP
+    per_capita = jnp.eye(flow.n)[..., None] * jnp.where(log, linear.rate / u, 0)
+    values = eigenvalues(linear.now - per_capita)
+    return state.h * jnp.where(values.real < 0, jnp.abs(values), 0).max(axis=0) > STIFF_STEP
 
 
-def check(flow: Flow, inputs: Inputs, main: Run) -> Move:
-    handed = verdict(main.first_f == 0, attractor=Label.MISSING, reason=IMPLICIT)
-    return move(
-        (is_held_short(flow, inputs, main.now.lane), Go.DONE), verdict=drift.completed(flow, handed)
-    )
+def check_stiffness(flow: Flow, inputs: FlowInputs, main_run: Run) -> Move:
+    verdict = without_attractor(flow, inputs, Label.MISSING, TO_IMPLICIT)
+    return move((is_stability_limited(flow, inputs, main_run.state), Go.DONE), verdict=verdict)
 
 
-CHECK = Stage(check)
-CRITERION = Criterion(look, (CHECK,), lambda flow: not flow.implicit, in_prelude=True)
+CHECK_STIFFNESS = Stage(check_stiffness)
+CRITERION = Criterion(
+    screen, (CHECK_STIFFNESS,), applies=lambda flow: not flow.implicit, before_inputs_end=True
+)

@@ -18,12 +18,12 @@ from sweeps.classify.flows import (
     stiffness,
     windows,
 )
-from sweeps.classify.flows.windows import Criterion, Track
-from sweeps.integrate.flows import ring, runs, solvers, stepper
-from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.classify.flows.windows import Criterion, Memory
+from sweeps.integrate.flows import ring, runs, stepper
+from sweeps.integrate.flows.flow import Flow, FlowInputs
 from sweeps.integrate.flows.observers import Section
 from sweeps.integrate.flows.runs import Run
-from sweeps.integrate.flows.stepper import Lane, Tolerance
+from sweeps.integrate.flows.stepper import SolverState, Tolerance
 
 CRITERIA = (
     failures.CRITERION,
@@ -39,71 +39,79 @@ CRITERIA = (
 
 
 @lru_cache(maxsize=256)
-def strategy(flow: Flow, stops: int = 0) -> Strategy:
-    """For a flow whose cells have tables of so many stops."""
-    own = (stage for criterion in _criteria(flow) for stage in criterion.stages)
+def strategy(flow: Flow, num_stops: int = 0) -> Strategy:
+    """The stages for a flow whose cells have tables of so many stops."""
+    of_criteria = (stage for criterion in _criteria(flow) for stage in criterion.stages)
     usual = [BEGIN, WINDOW, AFTER_WINDOW]
     if flow.shoots:
-        usual += [shooting.LAP, shooting.AFTER_LAP]
+        usual += [shooting.REVOLVE, shooting.AFTER_REVOLUTION]
     if not flow.forced:
-        usual += [equilibrium.SEEK, *[shooting.AFTER_ROOT] * flow.shoots]
-    # Two rings: the cell's own and a trial's. A map with chaos adds one of twice the size.
-    numbers = 2 * flow.capacity * ring.numbers_per_segment(flow.n) + 4 * flow.n**2 + 100 * flow.n
-    numbers += len(flow.model.params) + stops
-    fenced = flow.method in (solvers.DEFAULT, solvers.STIFF)
-    return Strategy(flow, (BEGIN, *own, AFTER_WINDOW, WINDOW), tuple(usual), 1, 8 * numbers, fenced)
+        usual += [equilibrium.FIND_ROOT, *[shooting.AFTER_FOCUS] * flow.shoots]
+    # A cell's records hold two rings, of its main run and of a trial; tangents; and a few runs.
+    numbers = 2 * flow.capacity * ring.segment_size(flow.n) + 4 * flow.n**2 + 100 * flow.n
+    cell_bytes = 8 * (numbers + len(flow.model.params) + num_stops)
+    stages = BEGIN, *of_criteria, AFTER_WINDOW, WINDOW
+    return Strategy(flow, stages, tuple(usual), cell_bytes=cell_bytes, fenced=flow.has_pooled_solver)
 
 
-def begin(flow: Flow, inputs: Inputs, spent: Counts) -> Move:
-    lane = stepper.first_lane(flow, inputs)
-    memory = [
-        criterion.memory(1.0 * spent, jnp.zeros_like(lane.y)) for criterion in _criteria(flow)
-    ]
-    track, tolerance = windows.first_track(
-        flow, inputs, lane, {k: v for m in memory for k, v in m.items()}
-    )
-    section = Section(lane.t, lane.y, track.weight, track.near)
-    main = _window(flow, inputs, lane, tolerance, section, track)
-    return move((True, WINDOW), main=main, track=track)
+def begin(flow: Flow, inputs: FlowInputs, num_steps: Counts) -> Move:
+    state, notes = stepper.initial_state(flow, inputs), {}
+    for criterion in _criteria(flow):
+        notes |= criterion.first_notes(1.0 * num_steps, jnp.zeros_like(state.y))
+    memory, tolerance = windows.first_memory(flow, inputs, state, notes)
+    section = Section(state.t, state.y, memory.weight, memory.return_radius)
+    main_run = _next_window(flow, inputs, state, tolerance, section, memory)
+    return move((True, WINDOW), main_run=main_run, memory=memory)
 
 
-def after_window(flow: Flow, inputs: Inputs, main: Run, track: Track, spent: Counts) -> Move:
-    """Let each criterion look, and make ready the next window for when their trials have failed."""
-    window = windows.tightened(windows.summarise(flow, inputs, main, track, spent), inputs.rtol)
+def after_window(
+    flow: Flow, inputs: FlowInputs, main_run: Run, memory: Memory, num_steps: Counts
+) -> Move:
+    """Let each criterion screen a window, and make ready the next for when their trials fail."""
+    window = windows.summarise(flow, inputs, main_run, memory, num_steps)
+    window = windows.tighten_for_small_orbit(window, inputs.rtol)
     # The first window's anchor is the initial state, which need not be on any orbit.
-    quiet = inputs.schedule.quiet
-    count = jnp.where(main.began > (0 if quiet is None else quiet), window.returns.count, 0)
-    window = window._replace(returns=window.returns._replace(count=count))
+    t0, inputs_end = main_run.t0, inputs.schedule.inputs_end
+    number = jnp.where(t0 > (0 if inputs_end is None else inputs_end), window.returns.number, 0)
+    window = window._replace(returns=window.returns._replace(number=number))
     to: list = []
     agenda: list = []
     records: dict[str, object] = {}
     for criterion in _criteria(flow):
-        seen, decided = criterion.look(flow, inputs, window)
-        counts: Flags | bool = True
-        if quiet is not None and not criterion.in_prelude:
-            counts = main.began >= quiet
-            seen = seen._replace(track=choose(counts, seen.track, window.track))
-        to += [(holds & counts, stage) for holds, stage in decided.to]
-        agenda += [(holds & counts, stage) for holds, stage in decided.agenda or ()]
-        records.update(decided.records)
-        window = seen
-    track = window.track
-    if quiet is not None:  # what follows the prelude is a new start
-        ended = (main.began < quiet) & (window.lane.t >= quiet)
-        track = track._replace(length=jnp.where(ended, windows.FIRST_WINDOW, track.length))
-    main = _window(flow, inputs, window.lane, window.tolerance, window.section(track.near), track)
-    return move(*to, agenda=[*agenda, (True, WINDOW)], main=main, track=track, **records)
+        screened, decision = criterion.screen(flow, inputs, window)
+        applies: Flags | bool = True
+        if inputs_end is not None and not criterion.before_inputs_end:
+            applies = t0 >= inputs_end
+            screened = screened._replace(memory=choose(applies, screened.memory, window.memory))
+        to += [(holds & applies, stage) for holds, stage in decision.to]
+        agenda += [(holds & applies, stage) for holds, stage in decision.agenda or ()]
+        records.update(decision.records)
+        window = screened
+    memory = window.memory
+    if inputs_end is not None:  # what follows the inputs is a new start
+        ended = (t0 < inputs_end) & (window.state.t >= inputs_end)
+        steps = jnp.where(ended, windows.FIRST_WINDOW_STEPS, memory.window_steps)
+        memory = memory._replace(window_steps=steps)
+    section = window.next_section()
+    main_run = _next_window(flow, inputs, window.state, window.tolerance, section, memory)
+    return move(*to, agenda=[*agenda, (True, WINDOW)], main_run=main_run, memory=memory, **records)
 
 
-def _window(
-    flow: Flow, inputs: Inputs, lane: Lane, tolerance: Tolerance, section: Section, track: Track
+def _next_window(
+    flow: Flow,
+    inputs: FlowInputs,
+    state: SolverState,
+    tolerance: Tolerance,
+    section: Section,
+    memory: Memory,
 ) -> Run:
-    """The next window's run. It ends where the prelude does, and spans only so much time."""
-    quiet = inputs.schedule.quiet
-    until = jnp.inf if quiet is None else jnp.where(lane.t < quiet, quiet, jnp.inf)
+    """The next window's run, which stops where the one-off inputs end."""
+    t, inputs_end = state.t, inputs.schedule.inputs_end
+    until = jnp.inf if inputs_end is None else jnp.where(t < inputs_end, inputs_end, jnp.inf)
     if flow.implicit:
-        until = jnp.where(lane.t > 0, jnp.minimum(until, windows.LONGEST_SPAN * lane.t), until)
-    return runs.start(flow, lane, tolerance, section, track.length, until, exact=not flow.shoots)
+        until = jnp.where(t > 0, jnp.minimum(until, windows.MAX_TIME_GROWTH * t), until)
+    steps = memory.window_steps
+    return runs.start(flow, state, tolerance, section, steps, until, exact=not flow.shoots)
 
 
 def _criteria(flow: Flow) -> list[Criterion]:
@@ -111,4 +119,4 @@ def _criteria(flow: Flow) -> list[Criterion]:
 
 
 BEGIN, AFTER_WINDOW = Stage(begin), Stage(after_window)
-WINDOW = runs.integration("main", AFTER_WINDOW)
+WINDOW = runs.stepping_stage("main_run", AFTER_WINDOW)

@@ -1,6 +1,6 @@
-"""A cell has no end time: it runs in windows of steps, and criteria look at each.
+"""A cell has no end time: it runs in windows of ever more steps, and the criteria screen each.
 
-This is what is remembered of a cell from one window to the next, and what the latest showed.
+This is what is remembered of a cell from one window to the next, and what the latest one showed.
 """
 
 from collections.abc import Callable
@@ -11,54 +11,55 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweeps.backend.stages import Counts, Flags, Lanes, Move, PerState, Stage, StateFlags
-from sweeps.classify.scales import CLOSED, TIGHTEST_RTOL, VANISHING_RATE
+from sweeps.classify.thresholds import CLOSED_GAP, TIGHTEST_RTOL, VANISHING_RATE
 from sweeps.dynamics.field import NEAR_ZERO
-from sweeps.integrate.flows import onset, ring
-from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.integrate.flows import ring
+from sweeps.integrate.flows.flow import Flow, FlowInputs
+from sweeps.integrate.flows.initial_floor import initial_floor
 from sweeps.integrate.flows.observers import Returns, Section
 from sweeps.integrate.flows.runs import Run
-from sweeps.integrate.flows.stepper import Lane, Tolerance
+from sweeps.integrate.flows.stepper import SolverState, Tolerance
 
-FIRST_WINDOW = 64  # steps: two or three laps of a simple cycle
-GROWTH = 1.5  # of each window after the second, so that no period is too long to be seen
-LONGEST_WINDOW = 2**18
-LONGEST_SPAN = 1e3  # times the time so far: near rest, implicit steps would pass all time unseen
+FIRST_WINDOW_STEPS = 64  # two or three revolutions of a simple cycle
+WINDOW_GROWTH = 1.5  # of each window after the second, so that no period is too long to be seen
+MAX_WINDOW_STEPS = 2**18
+MAX_TIME_GROWTH = 1e3  # in a window: near rest, implicit steps would pass all time unseen
 SIGNED_FLOOR = 1e-6  # of its largest magnitude: below this a signed state's error is absolute
-POPULATION_FLOOR = 1e-110  # the same for a population: well below a trace
-LEAST_FLOOR = 1e-290  # and where a trough's depth must be exact: rtol times it is still a float
-SMALL_ORBIT = 0.1  # the tolerance is tightened in step with an orbit smaller than this
-MOST_TIGHTENING = 1e-3  # which costs four times the steps
-FIRST_NEAR = 0.15  # of the orbit's reach: Newton's method can start from a return this near
-LEAST_NEAR = 1e-3  # ten times the gap of a closed orbit
-REGULAR = 1.01  # longest time between returns over the shortest, on one cycle
+POPULATION_FLOOR = 1e-110  # the same for a population: well below `NEAR_ZERO`
+LOWEST_FLOOR = 1e-290  # and where a trough's depth must be exact: rtol times it is still a float
+SMALL_ORBIT = 0.1  # the tolerance is tightened in step with an orbit of a smaller diameter
+MAX_TIGHTENING = 1e-3  # of rtol, which costs four times the steps
+FIRST_RETURN_RADIUS = 0.15  # of the diameter: Newton's method can start from a return this near
+CLOSE_RETURN_RADIUS = 10 * CLOSED_GAP  # so that every return of a closed orbit counts
+EVEN_RETURNS = 1.01  # the longest time between returns over the shortest, on one cycle
 
 
-class Track(NamedTuple):
-    """An undecided cell between two windows."""
+class Memory(NamedTuple):
+    """What an undecided cell carries from one window to the next."""
 
-    length: Lanes  # of the next window, in steps
-    peak: PerState  # the largest magnitude so far; zero for an absent population
-    size: PerState  # the largest in the last window
+    window_steps: Lanes  # of the next window
+    largest: PerState  # magnitude so far; zero for an absent population
+    size: PerState  # the largest magnitude in the last window
     weight: PerState  # in distances; it fades for a state that is dying away
-    slope: PerState  # the mean growth of its logarithm in the last window
-    reach: Lanes
-    near: Lanes  # how near a return must be to count, as a share of the reach
-    finer: Lanes  # the factor on rtol, once a cycle of several loops has failed to close
-    memory: dict[str, Any]  # of the criteria, each under a name of its own
+    growth_rate: PerState  # of each state's logarithm, in the last window
+    diameter: Lanes  # of the orbit in the last window
+    return_radius: Lanes  # of the next window's section
+    rtol_factor: Lanes  # below 1 once a cycle of several loops has failed to close
+    notes: dict[str, Any]  # of the criteria, each under a name of its own
 
-    def remember(self, **entries: Any) -> "Track":
-        return self._replace(memory=self.memory | entries)
+    def with_notes(self, **notes: Any) -> "Memory":
+        return self._replace(notes=self.notes | notes)
 
 
 class Window(NamedTuple):
-    """A finished run, and the track before and after it."""
+    """A finished run, with the cell's memory before and after it."""
 
     run: Run
-    before: Track
-    track: Track
-    lane: Lane  # from which the cell will go on
-    tolerance: Tolerance  # and with which
-    spent: Counts
+    previous: Memory
+    memory: Memory
+    state: SolverState  # from which the cell will go on
+    tolerance: Tolerance  # with which it will go on
+    num_steps: Counts  # of the cell so far
     returns: Returns
     duration: Lanes
     u: PerState  # the states at its end
@@ -67,162 +68,157 @@ class Window(NamedTuple):
     high: PerState
 
     @property
-    def anchor(self) -> tuple[Lanes, PerState]:
-        """The point from which the next returns are measured."""
-        return self.run.now.strobe or (self.lane.t, self.lane.y)
-
-    @property
     def is_regular(self) -> Flags:
         """Whether the returns came evenly, up to the end of the window."""
-        longest = jnp.maximum(self.returns.longest, self.lane.t - self.returns.t)
-        return (self.returns.count > 0) & (longest <= REGULAR * self.returns.shortest)
+        longest = jnp.maximum(self.returns.longest, self.state.t - self.returns.t)
+        return (self.returns.number > 0) & (longest <= EVEN_RETURNS * self.returns.shortest)
 
-    def section(self, near: Lanes | float) -> Section:
-        return Section(*self.anchor, self.track.weight, near + 0 * self.duration)
+    def next_section(self) -> Section:
+        t, y = self.run.strobe or (self.state.t, self.state.y)
+        return Section(t, y, self.memory.weight, self.memory.return_radius)
 
 
 class Criterion(NamedTuple):
-    """A way to a verdict. It looks at every window, and may put its stages on the cell's agenda."""
+    """A way to a verdict. It screens every window, and may put its stages on the cell's agenda."""
 
-    look: Callable[[Flow, Inputs, Window], tuple[Window, Move]]
+    screen: Callable[[Flow, FlowInputs, Window], tuple[Window, Move]]
     stages: tuple[Stage, ...] = ()
     applies: Callable[[Flow], bool] = lambda flow: True
-    # Its first entries, from the steps spent under earlier flows and a zero per state.
-    memory: Callable[[Lanes, PerState], dict[str, Any]] = lambda spent, zeros: {}
-    in_prelude: bool = False  # it names no attractor, so it may look before the inputs have ended
+    # From the steps that were spent under earlier flows, and a zero for each state.
+    first_notes: Callable[[Lanes, PerState], dict[str, Any]] = lambda num_steps, zeros: {}
+    before_inputs_end: bool = False  # it names no attractor, so it may screen those windows too
 
 
-def first_track(
-    flow: Flow, inputs: Inputs, lane: Lane, memory: dict[str, Any]
-) -> tuple[Track, Tolerance]:
-    """Of a cell that has not yet moved."""
-    size, zero = flow.magnitude(flow.states(inputs, lane.y)), jnp.zeros_like(lane.t)
-    tolerance = Tolerance(inputs.rtol, floor(flow, size))
-    weight = _weight(flow, inputs, tolerance.floor, size, size)
-    tolerance = tolerance._replace(
-        floor=jnp.maximum(tolerance.floor, onset.first_sizes(flow, inputs, lane.y))
-    )
-    return Track(
-        zero + FIRST_WINDOW,
-        size,
-        size,
-        weight,
-        0 * size,
-        zero + 1,
-        zero + FIRST_NEAR,
-        zero + 1,
-        memory,
-    ), tolerance
-
-
-def summarise(flow: Flow, inputs: Inputs, run: Run, before: Track, spent: Counts) -> Window:
-    """What a run has shown."""
-    lane, log, returns = run.now.lane, flow.log(inputs), run.now.returns.rooted()
-    u, low, high = flow.states(inputs, jnp.stack([lane.y, *run.now.extent[:2]]))
-    size = flow.magnitude(jnp.maximum(high, -low))
-    peak = jnp.maximum(before.peak, size)
-    least = floor_beside(flow, inputs, peak, u, (low > 0) | (high < 0))
-
-    # Over whole periods, if there were any. It stays as it was if it cannot be measured.
-    whole = returns.count > 0
-    t, y = jnp.where(whole, returns.t, lane.t), jnp.where(whole, returns.y, lane.y)
-    slope = (logarithm(y, log) - logarithm(run.section.y, log)) / (t - run.section.t)
-    longer = (
-        (run.began > 0) & (lane.t < LONGEST_SPAN * run.began) if flow.implicit else run.began > 0
-    )
-    track = before._replace(
-        length=jnp.minimum(jnp.where(longer, GROWTH, 1) * before.length, LONGEST_WINDOW),
-        peak=peak,
+def first_memory(
+    flow: Flow, inputs: FlowInputs, state: SolverState, notes: dict[str, Any]
+) -> tuple[Memory, Tolerance]:
+    """The memory and the tolerance of a cell that has not yet moved."""
+    size, one = flow.magnitude(flow.states(inputs, state.y)), jnp.ones_like(state.t)
+    floor = error_floor(flow, size)
+    memory = Memory(
+        window_steps=FIRST_WINDOW_STEPS * one,
+        largest=size,
         size=size,
-        weight=_weight(flow, inputs, least, size, before.size),
-        slope=jnp.where(jnp.isnan(slope), before.slope, slope),
-        reach=returns.reach,
+        weight=_distance_weight(flow, inputs, floor, size, size),
+        growth_rate=0 * size,
+        diameter=one,
+        return_radius=FIRST_RETURN_RADIUS * one,
+        rtol_factor=one,
+        notes=notes,
     )
-    tolerance, velocity = Tolerance(run.tolerance.rtol, least), jnp.where(log, u * lane.f, lane.f)
+    return memory, Tolerance(inputs.rtol, jnp.maximum(floor, initial_floor(flow, inputs, state.y)))
+
+
+def summarise(
+    flow: Flow, inputs: FlowInputs, run: Run, previous: Memory, num_steps: Counts
+) -> Window:
+    """What a finished run has shown."""
+    state, log, returns = run.state, flow.log(inputs), run.returns.unsquared()
+    u, low, high = flow.states(inputs, jnp.stack([state.y, run.extent.low, run.extent.high]))
+    size = flow.magnitude(jnp.maximum(high, -low))
+    largest = jnp.maximum(previous.largest, size)
+    floor = one_sided_error_floor(flow, inputs, largest, u, (low > 0) | (high < 0))
+
+    # Growth is measured over whole periods, if there were any.
+    returned = returns.number > 0
+    t, y = jnp.where(returned, returns.t, state.t), jnp.where(returned, returns.y, state.y)
+    growth_rate = (log_states(y, log) - log_states(run.section.y, log)) / (t - run.section.t)
+    grows = (run.t0 > 0) & (state.t < MAX_TIME_GROWTH * run.t0 if flow.implicit else True)
+    window_steps = jnp.where(grows, WINDOW_GROWTH, 1) * previous.window_steps
+    memory = previous._replace(
+        window_steps=jnp.minimum(window_steps, MAX_WINDOW_STEPS),
+        largest=largest,
+        size=size,
+        weight=_distance_weight(flow, inputs, floor, size, previous.size),
+        growth_rate=jnp.where(jnp.isnan(growth_rate), previous.growth_rate, growth_rate),
+        diameter=returns.diameter,
+    )
     return Window(
-        run,
-        before,
-        track,
-        lane,
-        tolerance,
-        spent,
-        returns,
-        lane.t - run.began,
-        u,
-        velocity,
-        low,
-        high,
+        run=run,
+        previous=previous,
+        memory=memory,
+        state=state,
+        tolerance=Tolerance(run.tolerance.rtol, floor),
+        num_steps=num_steps,
+        returns=returns,
+        duration=state.t - run.t0,
+        u=u,
+        velocity=jnp.where(log, u * state.f, state.f),
+        low=low,
+        high=high,
     )
 
 
-def tightened(window: Window, rtol: Lanes) -> Window:
+def tighten_for_small_orbit(window: Window, rtol: Lanes) -> Window:
     """Follow a small orbit as accurately, for its size, as `rtol` follows a large one."""
-    peaks, size = window.run.now.extent.peaks, window.track.reach / SMALL_ORBIT
-    tighter = jnp.where(size < 1e-2, MOST_TIGHTENING, jnp.where(size < 1e-1, 1e-2, 1e-1))
-    tighter = jnp.where((size < 1) & (peaks is None or peaks.any(axis=0)), tighter, 1)
-    tighter = jnp.minimum(tighter, window.track.finer)
-    rtol = jnp.maximum(rtol * tighter, jnp.minimum(rtol, TIGHTEST_RTOL))
+    peaks, size = window.run.extent.peaks, window.memory.diameter / SMALL_ORBIT
+    # The size is rounded down to a power of ten, so that the tolerance seldom changes.
+    factor = jnp.where(size < 1e-2, MAX_TIGHTENING, jnp.where(size < 1e-1, 1e-2, 1e-1))
+    factor = jnp.where((size < 1) & (peaks is None or peaks.any(axis=0)), factor, 1)
+    factor = jnp.minimum(factor, window.memory.rtol_factor)
+    rtol = jnp.maximum(rtol * factor, jnp.minimum(rtol, TIGHTEST_RTOL))
     return window._replace(tolerance=window.tolerance._replace(rtol=rtol))
 
 
-def floor(flow: Flow, peak: PerState) -> PerState:
+def error_floor(flow: Flow, largest: PerState) -> PerState:
     """The size of each state below which its error is no longer relative."""
-    return jnp.maximum(jnp.where(flow.populations, 0, SIGNED_FLOOR * peak), POPULATION_FLOOR)
+    return jnp.maximum(jnp.where(flow.populations, 0, SIGNED_FLOOR * largest), POPULATION_FLOOR)
 
 
-def floor_beside(
-    flow: Flow, inputs: Inputs, peak: PerState, u: PerState, one_sided: StateFlags
+def one_sided_error_floor(
+    flow: Flow, inputs: FlowInputs, largest: PerState, u: PerState, one_sided: StateFlags
 ) -> PerState:
-    """The same, but none for the `one_sided` signed states that cannot cross zero from `u`.
+    """`error_floor`, but next to none for the `one_sided` states that cannot cross zero from `u`.
 
     The depth of such a state's trough sets the time that it takes to come back.
     """
     if flow.populations.all():
-        return floor(flow, peak)
+        return error_floor(flow, largest)
 
-    def outward(own: Array) -> Array:
-        beside = jnp.where(own, jnp.sign(u) * NEAR_ZERO, u)
-        rates = flow.rates_at(inputs, beside)
-        return jnp.where(own, jnp.sign(u) * rates, 0).sum(axis=0)
+    def outward_rate(is_chosen: Array) -> Array:
+        rates = flow.rates_at(inputs, jnp.where(is_chosen, jnp.sign(u) * NEAR_ZERO, u))
+        return jnp.where(is_chosen, jnp.sign(u) * rates, 0).sum(axis=0)
 
-    barred = jax.vmap(outward)(jnp.eye(flow.n, dtype=bool)[..., None]) >= -VANISHING_RATE
-    return jnp.where(one_sided & barred & flow.has_level, LEAST_FLOOR, floor(flow, peak))
-
-
-def is_present(flow: Flow, peak: PerState) -> StateFlags:
-    return (peak > 0) | ~flow.populations
+    keeps_sign = jax.vmap(outward_rate)(jnp.eye(flow.n, dtype=bool)[..., None]) >= -VANISHING_RATE
+    exact = one_sided & keeps_sign & flow.plain_signed
+    return jnp.where(exact, LOWEST_FLOOR, error_floor(flow, largest))
 
 
-def is_followed(flow: Flow, peak: PerState) -> StateFlags:
+def is_present(flow: Flow, largest: PerState) -> StateFlags:
+    return (largest > 0) | ~flow.populations
+
+
+def is_on_orbit(flow: Flow, largest: PerState) -> StateFlags:
     """The states that an orbit is made of: those that are present, and no tallies."""
-    return is_present(flow, peak) & ~flow.tallies
+    return is_present(flow, largest) & ~flow.tallies
 
 
-def closure(near: Lanes) -> Lanes:
-    """How well an orbit must close: well within a return, or it may be two laps of a cycle."""
-    return jnp.minimum(CLOSED, near / 5)
+def allowed_gap(return_radius: Lanes) -> Lanes:
+    """How well an orbit must close: well within a return's radius, or it may be half a cycle."""
+    return jnp.minimum(CLOSED_GAP, return_radius / 5)
 
 
-def with_past(flow: Flow, inputs: Inputs, lane: Lane) -> tuple[Array, Array]:
-    """A lane's rows and their derivatives, now and each delay ago: (times, rows, lanes)."""
-    if lane.ring is None:
-        return lane.y[None], lane.f[None]
-    y, f = ring.recall(lane.ring, lane.t - flow.delays(inputs))
-    return jnp.concatenate([lane.y[None], y]), jnp.concatenate([lane.f[None], f])
+def with_past(flow: Flow, inputs: FlowInputs, state: SolverState) -> tuple[Array, Array]:
+    """`y` and its derivative now and each delay ago, as (times, rows, lanes)."""
+    if state.ring is None:
+        return state.y[None], state.f[None]
+    y, f = ring.evaluate(state.ring, state.t - flow.delays(inputs))
+    return jnp.concatenate([state.y[None], y]), jnp.concatenate([state.f[None], f])
 
 
-def across(flow: Array, offset: Array) -> Array:
-    """The part of an offset (times, states, lanes) that is no mere shift along the orbit."""
-    return offset - flow * (offset * flow).sum(axis=(0, 1)) / (flow**2).sum(axis=(0, 1))
+def transverse_part(offset: Array, f: Array) -> Array:
+    """The part of an offset (times, states, lanes) that is no mere shift along the velocity `f`."""
+    return offset - f * (offset * f).sum(axis=(0, 1)) / (f**2).sum(axis=(0, 1))
 
 
-def logarithm(y: PerState, log: StateFlags | bool) -> PerState:
+def log_states(y: PerState, log: StateFlags | bool) -> PerState:
     """The logarithms of the states, from their coordinates; NaN where too rare to be known."""
     return jnp.where(log, y, jnp.log(jnp.where(y > NEAR_ZERO, y, jnp.nan)))
 
 
-def _weight(
-    flow: Flow, inputs: Inputs, least: PerState, size: PerState, earlier: PerState
+def _distance_weight(
+    flow: Flow, inputs: FlowInputs, floor: PerState, size: PerState, earlier_size: PerState
 ) -> PerState:
-    fade = jnp.where((size > NEAR_ZERO) & ~flow.tallies, jnp.fmin(size / earlier, 1), 0)
-    return jnp.where(flow.log(inputs), fade, fade / jnp.maximum(size, least))
+    """The weights that make distances relative, times the share that is left of a falling state."""
+    left = jnp.where((size > NEAR_ZERO) & ~flow.tallies, jnp.fmin(size / earlier_size, 1), 0)
+    return jnp.where(flow.log(inputs), left, left / jnp.maximum(size, floor))

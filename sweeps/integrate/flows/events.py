@@ -2,8 +2,8 @@
 
 Events that fire together are applied in the model's order. One whose condition is lifted through
 zero by that fires at once. Tangent vectors jump by the saltation matrix (Aizerman and Gantmakher,
-1958), which is never formed: they are shifted to the perturbed orbit's own event, carried through
-the change, and shifted back.
+1958), which is never formed: they are shifted to the time of the perturbed orbit's event, carried
+through the change, and shifted back.
 """
 
 from collections.abc import Iterable
@@ -21,250 +21,252 @@ from sweeps.dynamics import field
 from sweeps.dynamics.filippov import ON
 from sweeps.integrate import chart
 from sweeps.integrate.flows import ring
-from sweeps.integrate.flows.flow import Flow, Frame, Inputs, Rows
-from sweeps.integrate.flows.segment import Segment
-from sweeps.integrate.flows.switching import SHORT
-from sweeps.integrate.flows.triggers import ABOVE, Crossing, Levels, Met, deepened, first_crossing
-from sweeps.integrate.resets import Due, apply_events
+from sweeps.integrate.flows.event_location import (
+    DISARMED,
+    ConditionFlags,
+    EventCrossing,
+    Levels,
+    first_crossing,
+    updated_depth,
+)
+from sweeps.integrate.flows.flow import Augmented, Flow, FlowInputs, StepContext
+from sweeps.integrate.flows.interpolant import Interpolant
+from sweeps.integrate.flows.switching import SHORT_OF_JUMP
+from sweeps.integrate.resets import EventFlags, apply_events
 from sweeps.labels import Reason
 
-Shift = Float[Array, "tangents lanes"]  # of an event's time
+TimeShift = Float[Array, "tangents lanes"]  # the derivative of an event's time along each tangent
 
-BLUR = 4.0  # tolerances, by which a solver at the edge of its stability wanders about a root
-CASCADE = 8  # rounds of events that set each other off, beyond one for each: more never end
+LEVEL_NOISE = 4.0  # tolerances, by which a solver at the edge of its stability wanders about a root
+MAX_CASCADE = 8  # rounds of events that set each other off, beyond one for each: more never end
 
 
-class Triggers(NamedTuple):
+class EventState(NamedTuple):
     """How a lane stands to the events."""
 
-    depth: Levels
-    count: Lanes  # type: ignore[assignment]  # of the steps of this run that ended in one
-    halt: Lanes  # the reason for which it cannot go on, or zero
+    depth: Levels  # see `event_location`
+    num_fired: Lanes  # the steps of this run that ended in an event
+    failure: Lanes  # the `Reason` for which it cannot go on, or zero
 
 
 class Fired(NamedTuple):
     """A lane just after its events."""
 
-    y: Rows
-    triggers: Triggers
-    met: Met  # these conditions have fired
-    shift: Shift | None
-    on: Levels  # how near zero a level is on its surface
+    y: Augmented
+    state: EventState
+    met: ConditionFlags  # these conditions have fired
+    time_shift: TimeShift | None
+    surface_width: Levels  # a level this near zero is on its surface
 
 
-class Watch(NamedTuple):
-    """The conditions, as a step's frame shows them."""
+class Conditions(NamedTuple):
+    """The conditions of a flow's `when` events, within one step."""
 
     flow: Flow
-    frame: Frame
-    floor: PerState
+    context: StepContext
+    floor: PerState  # of the error tolerance
 
-    def each(self, t: Levels, y: Iterable[PerState]) -> Levels:
-        """Each at a time and at coordinates (conditions, n, lanes) of its own."""
-        flow, (inputs, _, _, piece, *_) = self.flow, self.frame
-        u = [_shown(flow, inputs, own) for own in y]
-        if piece is not None:  # time runs on, though it is shown a little inside the piece
-            t = lax.stop_gradient(piece.shown(t)) + (t - lax.stop_gradient(t))
-        return field.levels(flow.model, t, u, inputs.params)
+    def each_level(self, t: Levels, y: Iterable[PerState]) -> Levels:
+        """Each condition at a time and at coordinates (conditions, n, lanes) of its own."""
+        inputs, piece = self.context.inputs, self.context.piece
+        u = [chart.floored_states(each[None], self.flow.log(inputs), False)[0] for each in y]
+        if piece is not None:  # time runs on, though the model's is held inside the piece
+            t = lax.stop_gradient(piece.model_time(t)) + (t - lax.stop_gradient(t))
+        return field.levels(self.flow.model, t, u, inputs.params)
 
-    def levels(self, t: Lanes, y: Rows) -> Levels:
+    def levels(self, t: Lanes, y: Augmented) -> Levels:
         count = len(self.flow.model.conditions)
         if not count:
             return jnp.zeros((0, len(t)))
-        return self.each(jnp.stack([t] * count), [y[: self.flow.n]] * count)
+        return self.each_level(jnp.stack([t] * count), [y[: self.flow.n]] * count)
 
-    def units(self, t: Lanes, y: Rows) -> Levels:
-        """By how much each changes if the states change by their own size."""
+    def scales(self, t: Lanes, y: Augmented) -> Levels:
+        """By how much each condition changes if the states change by their own size."""
         y = y[: self.flow.n]
-        levels, pull = jax.vjp(lambda y: self.levels(t, y), y)
+        levels, vjp = jax.vjp(lambda y: self.levels(t, y), y)
         size = jnp.maximum(self.flow.magnitude(y), self.floor)
-        size = jnp.where(self.flow.log(self.frame.inputs), 1, size)
-        slopes = jax.vmap(pull)(jnp.eye(len(levels))[..., None] * jnp.ones_like(t))[0]
-        return fence(jnp.nan_to_num(jnp.abs(slopes) * size, posinf=0).sum(axis=1))
+        size = jnp.where(self.flow.log(self.context.inputs), 1, size)
+        [gradients] = jax.vmap(vjp)(jnp.eye(len(levels))[..., None] * jnp.ones_like(t))
+        return fence(jnp.nan_to_num(jnp.abs(gradients) * size, posinf=0).sum(axis=1))
 
     def phase(self, t: Lanes) -> Lanes:
-        """A time as the frame's stages count it."""
-        return t if self.frame.piece is None else t - self.frame.piece.origin
+        """A time as the step's stages count it."""
+        return t if self.context.piece is None else t - self.context.piece.period_start
 
-    def shift(self, t: Lanes, y: Rows, f: Rows, met: Met) -> Shift:
-        """How much later each tangent's orbit reaches the first of the conditions `met`."""
+    def time_shift(self, t: Lanes, y: Augmented, f: Augmented, met: ConditionFlags) -> TimeShift:
+        """How much later each tangent's orbit reaches the first of the conditions that are `met`."""
         n = self.flow.n
-        push = jax.linearize(self.levels, t, y[:n])[1]
-        speed = push(jnp.ones_like(t), f[:n])
-        first = met & (jnp.cumsum(met, axis=0) == 1) & (speed > 0)
-        moved = jax.vmap(lambda v: push(0 * t, v), 1)(y[n:].reshape(n, -1, len(t)))
-        return jnp.where(first, -moved / speed, 0).sum(axis=1)
+        _, jvp = jax.linearize(self.levels, t, y[:n])
+        speed = jvp(jnp.ones_like(t), f[:n])
+        is_first = met & (jnp.cumsum(met, axis=0) == 1) & (speed > 0)
+        moved = jax.vmap(lambda tangent: jvp(0 * t, tangent), 1)(y[n:].reshape(n, -1, len(t)))
+        return jnp.where(is_first, -moved / speed, 0).sum(axis=1)
 
 
-def begin(flow: Flow, inputs: Inputs, y: PerState) -> tuple[PerState, Triggers]:
+def at_time_zero(flow: Flow, inputs: FlowInputs, y: PerState) -> tuple[PerState, EventState]:
     """The coordinates after the events at time zero. A condition fires only from below."""
-    zero, schedule = jnp.zeros_like(inputs.rtol), inputs.schedule
-    t, frame = flow.frame(zero, y, inputs, None, None)
-    watch = Watch(flow, frame, 0 * y)
-    levels = watch.levels(t, y)
-    triggers = Triggers(jnp.where(levels < 0, -jnp.inf, ABOVE), zero, zero)
-    if schedule.timetable is None:
-        return y, triggers
-    due = _in_order(flow, levels != levels, schedule.firings(zero) > 0)
-    return _cascade(watch, t, zero, y, None, due, triggers, 0 * levels)[:2]
+    zero = jnp.zeros_like(inputs.rtol)
+    t, context = flow.context(zero, y, inputs, None, None)
+    conditions = Conditions(flow, context, 0 * y)
+    levels = conditions.levels(t, y)
+    state = EventState(jnp.where(levels < 0, -jnp.inf, DISARMED), zero, zero)
+    if inputs.schedule.timetable is None:
+        return y, state
+    none_met = jnp.zeros(levels.shape, bool)
+    due = _in_model_order(flow, none_met, inputs.schedule.firings(zero) > 0)
+    fired = _cascade(conditions, t, zero, due, Fired(y, state, none_met, None, 0 * levels))
+    return fired.y, fired.state
 
 
-def resumed(watch: Watch, t: Lanes, y: Rows, triggers: Triggers) -> Triggers:
-    """At the start of a run, to which a trial may have moved the lane."""
-    depth = triggers.depth
+def at_run_start(conditions: Conditions, t: Lanes, y: Augmented, state: EventState) -> EventState:
+    """The state with which a run starts from `y`, to which a trial may have moved the lane."""
+    depth = state.depth
     if len(depth):
-        depth = deepened(depth, watch.levels(t, y), ON * watch.units(t, y))
-    return triggers._replace(depth=depth, count=0 * t)
+        depth = updated_depth(depth, conditions.levels(t, y), ON * conditions.scales(t, y))
+    return state._replace(depth=depth, num_fired=0 * t)
 
 
 def locate(
-    watch: Watch, t: Lanes, h: Lanes, piece: Segment, triggers: Triggers, cornered: Flags | bool
-) -> Crossing:
-    """The first condition that a step meets. Unless `cornered`, it stops short of that."""
-    depth, one = triggers.depth, jnp.ones_like(h)
+    conditions: Conditions,
+    t: Lanes,
+    h: Lanes,
+    step: Interpolant,
+    depth: Levels,
+    may_jump: Flags | bool,
+) -> EventCrossing:
+    """The first condition that a step meets. Unless it `may_jump`, the step stops short of that."""
+    one, none_met = jnp.ones_like(h), jnp.zeros(depth.shape, bool)
     if not len(depth):
-        return Crossing(one, depth > 0, depth, depth, jnp.inf * one)
-    own = Segment(*(part[: watch.flow.n] for part in piece))
-    units = watch.units(t, own.start)
-    blur = BLUR * watch.frame.inputs.rtol * units
-    found = first_crossing(
-        lambda s: watch.each(t + s * h, own.at(s[:, None])), depth, ON * units, blur
+        return EventCrossing(one, none_met, depth, variation=depth, step_factor=jnp.inf * one)
+    step = step.first_rows(conditions.flow.n)
+    scales = conditions.scales(t, step.start)
+    noise = LEVEL_NOISE * conditions.context.inputs.rtol * scales
+    crossing = first_crossing(
+        lambda s: conditions.each_level(t + s * h, step.at(s[:, None])), depth, ON * scales, noise
     )
-    short = found.met.any(axis=0) & ~jnp.asarray(cornered)
-    return choose(
-        short,
-        found._replace(fraction=SHORT * found.fraction, met=depth != depth, depth=depth),
-        found,
-    )
+    short = crossing._replace(fraction=SHORT_OF_JUMP * crossing.fraction, met=none_met, depth=depth)
+    return choose(crossing.met.any(axis=0) & ~jnp.asarray(may_jump), short, crossing)
 
 
 def fire(
-    watch: Watch,
-    later: Watch,
-    began: Lanes,
-    end: Lanes,
-    h: Lanes,
-    piece: Segment,
-    found: Crossing,
-    triggers: Triggers,
+    before: Conditions,
+    after: Conditions,
+    times: tuple[Lanes, Lanes],
+    step: Interpolant,
+    crossing: EventCrossing,
+    state: EventState,
 ) -> Fired:
-    """Apply the events at the end of a step. `watch` has the step's frame, `later` the next one."""
-    flow, (inputs, _, _, clock, *_) = watch.flow, watch.frame
-    n, y, t = flow.n, fence(piece.at(1.0)), later.phase(end)
-    timed = jnp.zeros((len(flow.model.events) - len(found.met), len(t)), bool)
+    """Apply the events at the end of a step between these `times`.
+
+    The conditions `before` have that step's context, and those `after` the next step's.
+    """
+    flow, inputs, (t0, t1) = before.flow, before.context.inputs, times
+    y, t, depth = fence(step.at(1.0)), after.phase(t1), crossing.depth
+    timed = jnp.zeros((len(flow.model.events) - len(depth), len(t)), bool)
     if inputs.schedule.timetable is not None:
-        timed = inputs.schedule.firings(end) > inputs.schedule.firings(began)
-    units = later.units(t, y) if len(found.met) else found.depth
-    met = fence(found.met | (found.depth < 0) & (later.levels(t, y) >= BLUR * inputs.rtol * units))
+        timed = inputs.schedule.firings(t1) > inputs.schedule.firings(t0)
+    scales = after.scales(t, y) if len(depth) else depth
+    # A condition that depends on time may jump at a stop.
+    jumped = (depth < 0) & (after.levels(t, y) >= LEVEL_NOISE * inputs.rtol * scales)
+    met = fence(crossing.met | jumped)
     # It fires again before the solver can tell that it has left its surface.
-    piles_up = (met & (found.depth >= -inputs.rtol * units)).any(axis=0)
-    triggers = Triggers(
-        found.depth,
-        triggers.count + (met.any(axis=0) | timed.any(axis=0)),
-        jnp.where(piles_up, Reason.EVENTS_PILE_UP, triggers.halt),
-    )
-    shift = None
-    if len(y) > n:
-        shift = jnp.zeros((len(y) // n - 1, len(t)))
+    piles_up = (met & (depth >= -inputs.rtol * scales)).any(axis=0)
+    num_fired = state.num_fired + (met.any(axis=0) | timed.any(axis=0))
+    state = EventState(depth, num_fired, jnp.where(piles_up, Reason.EVENTS_PILE_UP, state.failure))
+    time_shift = None
+    if len(y) > flow.n:
+        time_shift = jnp.zeros((len(y) // flow.n - 1, len(t)))
         if len(met):
-            shift = fence(watch.shift(watch.phase(end), y, piece.last_slope / h, found.met))
-            y = _shifted(y, (piece.last_slope / h)[:n], shift)
-    moment, on = end if clock is None else clock.moment(end), ON * (units + found.swing)
-    y, triggers, met = _cascade(
-        later, t, moment, y, shift, _in_order(flow, met, timed), triggers, on
-    )
-    return Fired(y, triggers, met, shift, on)
+            f = step.last_slope / after.context.h
+            time_shift = fence(before.time_shift(before.phase(t1), y, f, crossing.met))
+            y = _shift_tangents(y, f[: flow.n], time_shift)
+    event_time = t1 if before.context.piece is None else before.context.piece.event_time(t1)
+    unfired = Fired(y, state, met, time_shift, surface_width=ON * (scales + crossing.variation))
+    return _cascade(after, t, event_time, _in_model_order(flow, met, timed), unfired)
 
 
-def go_on(
-    watch: Watch, later: Watch, end: Lanes, y: Rows, before: Rows, f: Rows, fired: Fired
-) -> tuple[Rows, Triggers]:
-    """The rows and triggers with which to go on, given the derivative `f` after the events."""
-    flow, triggers, t = watch.flow, fired.triggers, later.phase(end)
+def leave(
+    before: Conditions,
+    after: Conditions,
+    t1: Lanes,
+    fired: Fired,
+    f_before: Augmented,
+    f_after: Augmented,
+) -> tuple[Augmented, EventState]:
+    """Shift the tangents back after the events, and note which conditions bounce off zero."""
+    n, y, state, t = before.flow.n, fired.y, fired.state, after.phase(t1)
     if not len(fired.met):
-        return y, triggers
-    level, speed = jax.jvp(later.levels, (t, y), (jnp.ones_like(t), f))
-    bounces = fired.met & (jnp.abs(level) <= fired.on) & (speed <= 0)
-    if fired.shift is not None:
-        y = _shifted(y, -f[: flow.n], fired.shift)
-        if watch.frame.span is not None:
-            y = _shifted(y, (before - f)[: flow.n], _delayed_shift(watch, watch.frame.span, end))
-    return y, triggers._replace(depth=jnp.where(bounces, 0, triggers.depth))
+        return y, state
+    level, speed = jax.jvp(after.levels, (t, y), (jnp.ones_like(t), f_after))
+    bounces = fired.met & (jnp.abs(level) <= fired.surface_width) & (speed <= 0)
+    if fired.time_shift is not None:
+        y = _shift_tangents(y, -f_after[:n], fired.time_shift)
+        if (span := before.context.span) is not None:
+            y = _shift_tangents(y, (f_before - f_after)[:n], _delayed_time_shift(before, span, t1))
+    return y, state._replace(depth=jnp.where(bounces, 0, state.depth))
 
 
 def _cascade(
-    watch: Watch,
-    t: Lanes,
-    moment: Lanes,
-    y: Rows,
-    shift: Shift | None,
-    due: Due,
-    triggers: Triggers,
-    on: Levels,
-) -> tuple[Rows, Triggers, Met]:
-    """Apply the events that are due, and those that they set off. Also which conditions fired."""
-    flow, inputs = watch.flow, watch.frame.inputs
-    n, conditional = flow.n, np.flatnonzero([e.kind == "when" for e in flow.model.events])
+    conditions: Conditions, t: Lanes, event_time: Lanes, due: EventFlags, unfired: Fired
+) -> Fired:
+    """Apply the events that are `due`, and then those that they set off."""
+    flow, inputs, n = conditions.flow, conditions.context.inputs, conditions.flow.n
+    time_shift, width = unfired.time_shift, unfired.surface_width
+    conditional = np.flatnonzero([event.kind == "when" for event in flow.model.events])
+
+    def is_firing(carry: tuple) -> Array:
+        rounds, due, *_ = carry
+        return (rounds == 0) | due.any() & (rounds < len(conditional) + MAX_CASCADE)
 
     def one_round(carry: tuple) -> tuple:
-        y, due, (depth, count, halt), met, rounds = carry
+        rounds, due, y, (depth, num_fired, failure), met = carry
 
         def jump(t: Lanes, y: PerState) -> tuple[PerState, Flags]:
             return apply_events(flow.model, inputs.params, flow.log(inputs), t, y, due)
 
-        if shift is None:
-            y, negative = jump(moment, y)
+        if time_shift is None:
+            y, went_negative = jump(event_time, y)
         else:
-            states, push, negative = jax.linearize(jump, moment, y[:n], has_aux=True)
-            tangents = jax.vmap(push, (0, 1), 1)(shift, y[n:].reshape(n, -1, len(t)))
+            states, jvp, went_negative = jax.linearize(jump, event_time, y[:n], has_aux=True)
+            tangents = jax.vmap(jvp, (0, 1), 1)(time_shift, y[n:].reshape(n, -1, len(t)))
             y = jnp.concatenate([states, tangents.reshape(-1, len(t))])
-        level, own = watch.levels(t, y), due[conditional]
+        level, just_fired = conditions.levels(t, y), due[conditional]
         # What an event resets to is as deep as its condition is then known to have been.
-        depth = jnp.where(own, jnp.where(level < -on, level, ABOVE), depth)
-        lifted = (depth < 0) & (level >= 0) & due.any(axis=0)
-        depth = jnp.where(lifted, depth, deepened(depth, level, on))
-        halt = jnp.where(negative, Reason.WENT_NEGATIVE, halt)
-        due = jnp.zeros_like(due).at[conditional].set(lifted)
-        return fence(y), due, Triggers(depth, count, halt), met | own, rounds + 1
+        depth = jnp.where(just_fired, jnp.where(level < -width, level, DISARMED), depth)
+        set_off = (depth < 0) & (level >= 0) & due.any(axis=0)
+        depth = jnp.where(set_off, depth, updated_depth(depth, level, width))
+        failure = jnp.where(went_negative, Reason.WENT_NEGATIVE, failure)
+        due = jnp.zeros_like(due).at[conditional].set(set_off)
+        return rounds + 1, due, fence(y), EventState(depth, num_fired, failure), met | just_fired
 
-    carry = y, due, triggers, due[conditional], 0
-    if len(conditional) and len(due) > 1:
-        most = len(conditional) + CASCADE
-        carry = lax.while_loop(lambda c: (c[4] == 0) | c[1].any() & (c[4] < most), one_round, carry)
-    else:
-        carry = one_round(carry)
-    y, due, triggers, met, _ = carry
-    return (
-        y,
-        triggers._replace(halt=jnp.where(due.any(axis=0), Reason.EVENTS_PILE_UP, triggers.halt)),
-        met,
-    )
+    first = 0, due, unfired.y, unfired.state, unfired.met
+    can_cascade = len(conditional) and len(due) > 1
+    last = lax.while_loop(is_firing, one_round, first) if can_cascade else one_round(first)
+    _, due, y, state, met = last
+    state = state._replace(failure=jnp.where(due.any(axis=0), Reason.EVENTS_PILE_UP, state.failure))
+    return unfired._replace(y=y, state=state, met=met)
 
 
-def _delayed_shift(watch: Watch, span: ring.Span, end: Lanes) -> Shift:
-    """The shift of the event, if any, that a delay reaches at the end of a step."""
-    assert span.jump is not None and span.before_jump is not None
-    flow, inputs = watch.flow, watch.frame.inputs
-    slot = jnp.take_along_axis(span.before_jump, span.jump.argmin(axis=0)[None, None], 0)[0]
-    piece = ring.segment(slot)
-    y, f = piece.at(1.0), piece.last_slope / slot[1]
-    t, frame = flow.frame(slot[0] + slot[1], y, inputs, None, None)
-    then = watch._replace(frame=frame)
+def _delayed_time_shift(conditions: Conditions, span: ring.Span, t1: Lanes) -> TimeShift:
+    """The time shift of the past event, if any, that a delay reaches at the time `t1`."""
+    assert span.next_jump is not None and span.before_jump is not None
+    flow, inputs, nearest = conditions.flow, conditions.context.inputs, span.next_jump.argmin(axis=0)
+    [segment] = jnp.take_along_axis(span.before_jump, nearest[None, None], 0)
+    step, h = ring.interpolant_of(segment), segment[ring.LENGTH]
+    y, f = step.at(1.0), step.last_slope / h
+    t, context = flow.context(segment[ring.START] + h, y, inputs, None, None)
+    then = conditions._replace(context=context)
     level, speed = jax.jvp(then.levels, (t, y), (jnp.ones_like(t), f))
-    met = jnp.abs(level) <= inputs.rtol * (then.units(t, y) + slot[1] * speed)
-    return then.shift(t, y, f, met & (speed > 0) & (end == span.jump.min(axis=0)))
+    met = jnp.abs(level) <= inputs.rtol * (then.scales(t, y) + h * speed)
+    return then.time_shift(t, y, f, met & (speed > 0) & (t1 == span.next_jump.min(axis=0)))
 
 
-def _shifted(y: Rows, f: PerState, shift: Shift) -> Rows:
-    """The rows with each tangent moved along `f` for so long."""
-    moves = jnp.where(shift != 0, f[:, None] * shift, 0)
+def _shift_tangents(y: Augmented, f: PerState, time_shift: TimeShift) -> Augmented:
+    """Move each tangent along `f` for its time shift."""
+    moves = jnp.where(time_shift != 0, f[:, None] * time_shift, 0)
     return y.at[len(f) :].add(moves.reshape(-1, y.shape[-1]))
 
 
-def _in_order(flow: Flow, met: Met, timed: Array) -> Due:
-    own = iter(met), iter(timed)
-    return jnp.stack([next(own[event.kind != "when"]) for event in flow.model.events])
-
-
-def _shown(flow: Flow, inputs: Inputs, y: PerState) -> PerState:
-    return chart.lifted(y[None], flow.log(inputs), False)[0]
+def _in_model_order(flow: Flow, met: ConditionFlags, timed: Array) -> EventFlags:
+    met_rows, timed_rows = iter(met), iter(timed)
+    return jnp.stack([next(met_rows if e.kind == "when" else timed_rows) for e in flow.model.events])

@@ -1,4 +1,4 @@
-"""An ordinary, delayed or forced equation in the coordinates that are integrated."""
+"""An ordinary, delayed or forced equation, in the coordinates that are integrated."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -19,34 +19,35 @@ from sweeps.dynamics.inputs import has_switches
 from sweeps.dynamics.invariant_sets import InvariantSet
 from sweeps.dynamics.structure import is_ratio_dependent
 from sweeps.dynamics.timetable import has_prelude
-from sweeps.integrate import chart, clock, projection
+from sweeps.integrate import chart, projection
 from sweeps.integrate.flows import ring, solvers
+from sweeps.integrate.schedule import Schedule, TimePiece
 from sweeps.model import Model
 
-Rows = Float[Array, "rows lanes"]
-"""The coordinates, then each state's entry of every tangent vector."""
+Augmented = Float[Array, "rows lanes"]
+"""The n coordinates, followed by any tangent vectors as a flattened (n, tangents) array."""
 
 
-class Inputs(NamedTuple):
+class FlowInputs(NamedTuple):
     """What a cell is given. It never changes."""
 
     params: Float[Array, "parameters lanes"]
     initial: PerState
     rtol: Lanes
-    limit: Counts  # of its steps
-    log: StateFlags | None = None  # integrated as a logarithm; None if the `Flow` knows
-    schedule: clock.Schedule = clock.Schedule()
+    max_steps: Counts
+    log: StateFlags | None = None  # integrated as a logarithm; None if `Flow.all_log` tells
+    schedule: Schedule = Schedule()
     history_stops: Float[Array, "stops lanes"] | None = None
-    laws: Float[Array, "laws states lanes"] | None = None  # the weights of conserved totals
+    conservation_laws: Float[Array, "laws states lanes"] | None = None  # the weights of totals
 
 
-class Frame(NamedTuple):
-    """What all the stages of a step share."""
+class StepContext(NamedTuple):
+    """What all the Runge-Kutta stages of a step share: the `args` of `Flow.rates`."""
 
-    inputs: Inputs
+    inputs: FlowInputs
     span: ring.Span | None
     h: Lanes
-    piece: clock.Piece | None  # if there is one, stages are timed by the phase
+    piece: TimePiece | None  # if there is one, stages are timed by the phase
     sides: Sides | None
     absent: StateFlags
 
@@ -56,7 +57,7 @@ class Flow:
     """A model without noise, and how it is integrated. Each distinct one is compiled once."""
 
     model: Model
-    method: str = solvers.DEFAULT
+    method: str = solvers.TSIT5
     capacity: int = 0  # segments of history; 0 makes the past equal the present
     forced: bool = False
     all_log: bool = False
@@ -84,8 +85,8 @@ class Flow:
         return np.isin(range(self.n), self.tally_rows)[:, None]
 
     @property
-    def has_level(self) -> np.ndarray:
-        """The signed states whose distance from zero means something: no angle and no tally."""
+    def plain_signed(self) -> np.ndarray:
+        """The states that are no population, angle or tally."""
         return ~(self.populations | self.angles | self.tallies)
 
     @property
@@ -97,18 +98,23 @@ class Flow:
         return solvers.is_implicit(self.method)
 
     @property
+    def has_pooled_solver(self) -> bool:
+        """Whether the solver is written for whole pools, with barriers that speed up XLA's code."""
+        return self.method in (solvers.TSIT5, solvers.RODAS4)
+
+    @property
     def shoots(self) -> bool:
         """Whether cycles are found by shooting, which needs cheap tangents and a finite state."""
-        cheap = self.method == solvers.STIFF or not self.implicit
-        return cheap and not self.delayed and self.n + self.forced > 1
+        cheap_tangents = self.method == solvers.RODAS4 or not self.implicit
+        return cheap_tangents and not self.delayed and self.n + self.forced > 1
 
     @property
     def sparsity(self) -> np.ndarray:
-        """That of the Jacobian. Sliding couples any states, and so does a total that is held."""
+        """The Jacobian's pattern. Sliding couples any states, and so does a total that is held."""
         return sparsity(self.model) | bool(self.dynamics.surfaces or self.held_on.totals)
 
     @property
-    def jumps(self) -> bool:
+    def nonsmooth(self) -> bool:
         """Whether the derivative may differ on the two sides of a step's end."""
         timed = self.forced or has_prelude(self.model)
         switches = self.dynamics.surfaces is not None or timed and has_switches(self.model)
@@ -116,106 +122,110 @@ class Flow:
 
     @property
     def has_events(self) -> bool:
-        """Periodic ones that change nothing do not count."""
+        """Whether any event matters. Periodic ones that change nothing leave a flow unforced."""
         timed = self.forced or has_prelude(self.model)
         return bool(self.model.conditions or timed and self.model.events)
 
-    def log(self, inputs: Inputs) -> StateFlags | bool:
+    def log(self, inputs: FlowInputs) -> StateFlags | bool:
         return self.all_log if inputs.log is None else inputs.log
 
-    def delays(self, inputs: Inputs) -> Float[Array, "delays lanes"]:
+    def delays(self, inputs: FlowInputs) -> Float[Array, "delays lanes"]:
         return self.dynamics.delays(inputs.params)
 
-    def linearise(self, inputs: Inputs, u: PerState, share: Array | None = None) -> Linear:
-        """At a constant state, once the inputs have ended."""
-        plain = partial(
-            self.dynamics.linearise, p=inputs.params, share=share, t=inputs.schedule.rest
-        )
-        totals = self.held_on.totals
-        return projection.attracting(totals, inputs.initial, plain, u) if totals else plain(u)
+    def longest_delay(self, inputs: FlowInputs) -> Lanes:
+        return self.delays(inputs).max(axis=0, initial=0)
 
-    def rates_at(self, inputs: Inputs, u: PerState) -> PerState:
-        """Likewise."""
-        return self.dynamics.rates(0 * inputs.rtol + inputs.schedule.rest, u, inputs.params)
+    def linearise(self, inputs: FlowInputs, u: PerState, share: Array | None = None) -> Linear:
+        """The rates and Jacobians at a constant state, once the one-off inputs have ended."""
+        t, totals = inputs.schedule.autonomous_time, self.held_on.totals
+        at = partial(self.dynamics.linearise, p=inputs.params, share=share, t=t)
+        return projection.linearise_on_level(totals, inputs.initial, at, u) if totals else at(u)
+
+    def rates_at(self, inputs: FlowInputs, u: PerState) -> PerState:
+        """The derivatives at a constant state, once the one-off inputs have ended."""
+        t = 0 * inputs.rtol + inputs.schedule.autonomous_time
+        return self.dynamics.rates(t, u, inputs.params)
 
     def magnitude(self, y: Array) -> Array:
-        """What errors are relative to. An angle is no larger for having turned."""
+        """The size that errors are relative to. An angle is no larger for having turned."""
         size = jnp.abs(y)
         return jnp.where(self.angles, jnp.minimum(size, np.pi), size) if self.model.angles else size
 
-    def turns(self, offset: Array) -> Array | float:
-        """The whole turns of the angles in an offset, in radians."""
+    def whole_turns(self, offset: Array) -> Array | float:
+        """The multiple of 2 pi that is nearest to each angle's offset; zero for other states."""
         if not self.model.angles:
             return 0.0
         return jnp.where(self.angles, 2 * np.pi * jnp.round(offset / (2 * np.pi)), 0)
 
     def wrapped(self, offset: Array) -> Array:
-        return offset - self.turns(offset) if self.model.angles else offset
+        return offset - self.whole_turns(offset) if self.model.angles else offset
 
-    def states(self, inputs: Inputs, y: Array) -> Array:
+    def states(self, inputs: FlowInputs, y: Array) -> Array:
         return chart.to_states(y, self.log(inputs))
 
-    def history(self, inputs: Inputs, t: Lanes) -> PerState:
-        """The coordinates at times up to zero."""
-        return chart.to_chart(
-            history(self.model, t, inputs.initial, inputs.params), self.log(inputs)
-        )
-
-    def frame(
-        self, t: Lanes, y: Rows, inputs: Inputs, span: ring.Span | None, sides: Sides | None
-    ) -> tuple[Lanes, Frame]:
-        """The frame of a step from `t`, and that time as its stages count it."""
-        piece = fence(inputs.schedule.piece(t))
-        if span is not None and self.has_events:
-            span = ring.up_to_jump(span, t, self.delays(inputs), self.n)
-        frame = Frame(inputs, span, 0 * t, piece, sides, self.absent(inputs, y))
-        return t if piece is None else piece.phase, frame
-
-    def absent(self, inputs: Inputs, y: Rows) -> StateFlags:
+    def absent(self, inputs: FlowInputs, y: Augmented) -> StateFlags:
         return self.log(inputs) & (y[: self.n] <= chart.ABSENT)
 
-    def past(self, inputs: Inputs, span: ring.Span, time: Array) -> Array:
-        """The coordinates (delays, rows, lanes) at one time per delay."""
-        found = ring.look_up(span, time)
-        if self.model.history is None:  # the ring's first segment holds it
-            return found
-        before = jax.vmap(partial(self.history, inputs))(jnp.minimum(time, 0))
-        before = jnp.pad(before, ((0, 0), (0, found.shape[1] - self.n), (0, 0)))
-        return jnp.where(time[:, None] <= 0, before, found)
+    def history(self, inputs: FlowInputs, t: Lanes) -> PerState:
+        """The coordinates at times up to zero."""
+        u = history(self.model, t, inputs.initial, inputs.params)
+        return chart.to_chart(u, self.log(inputs))
 
-    def shown(self, t: Lanes, y: Rows, frame: Frame) -> tuple[Lanes, Array, Array]:
-        """The time and the states (times, n, lanes) that the model is shown, and those rows."""
-        inputs, span, h, piece, *_ = frame
-        rows = y[None]
+    def context(
+        self, t: Lanes, y: Augmented, inputs: FlowInputs, span: ring.Span | None, sides: Sides | None
+    ) -> tuple[Lanes, StepContext]:
+        """The time `t` as a step from there counts it, and that step's context."""
+        piece = fence(inputs.schedule.piece(t))
+        if span is not None and self.has_events:
+            span = ring.split_at_jumps(span, t, self.delays(inputs), self.n)
+        absent = self.absent(inputs, y)
+        context = StepContext(inputs, span, h=0 * t, piece=piece, sides=sides, absent=absent)
+        return t if piece is None else piece.phase, context
+
+    def past(self, inputs: FlowInputs, span: ring.Span, time: Array) -> Array:
+        """The coordinates (delays, rows, lanes) at one time per delay."""
+        stored = ring.interpolate(span, time)
+        if self.model.history is None:  # the ring's first segment holds it
+            return stored
+        initial = jax.vmap(partial(self.history, inputs))(jnp.minimum(time, 0))
+        initial = jnp.pad(initial, ((0, 0), (0, stored.shape[1] - self.n), (0, 0)))
+        return jnp.where(time[:, None] <= 0, initial, stored)
+
+    def arguments(self, t: Lanes, y: Augmented, context: StepContext) -> tuple[Lanes, Array, Array]:
+        """The time and states that the model is given, and the augmented rows that they come from.
+
+        The first axis of both arrays has the present, and then the past at each delay.
+        """
+        inputs, span, piece, rows = context.inputs, context.span, context.piece, y[None]
         if span is not None:
-            now, delays = t if piece is None else piece.origin + t, self.delays(inputs)
+            now, delays = t if piece is None else piece.period_start + t, self.delays(inputs)
             past = self.past(inputs, span, now - delays)
             # Well inside a step, take only the change over the delay from the extrapolated past.
             # That tends to the ordinary equation as the delay tends to zero.
-            short = (2 * delays <= h)[:, None]
-            past = fence(jnp.where(short, past - ring.ahead(span, now), past))
-            rows = fence(jnp.concatenate([rows, jnp.where(short, y + past, past)]))
-        states = chart.lifted(rows[:, : self.n], self.log(inputs), is_ratio_dependent(self.model))
-        return t if piece is None else piece.shown(t), states, rows
+            is_short = (2 * delays <= context.h)[:, None]
+            past = fence(jnp.where(is_short, past - ring.extrapolate(span, now), past))
+            rows = fence(jnp.concatenate([rows, jnp.where(is_short, y + past, past)]))
+        keep_ratios = is_ratio_dependent(self.model)
+        states = chart.floored_states(rows[:, : self.n], self.log(inputs), keep_ratios)
+        return t if piece is None else piece.model_time(t), states, rows
 
     @partial(jax.jit, static_argnums=0)  # traced once, for all the stages
-    def rates(self, t: Lanes, y: Rows, frame: Frame) -> Rows:
-        """The derivatives of the coordinates and tangents."""
-        n, log = self.n, self.log(frame.inputs)
-        y = y if len(y) == n else fence(y)
-        t, states, rows = self.shown(t, y, frame)
-        states, absent = fence(states), frame.absent
+    def rates(self, t: Lanes, y: Augmented, context: StepContext) -> Augmented:
+        """The derivatives of the coordinates, and the variational equations of the tangents."""
+        n, log = self.n, self.log(context.inputs)
+        t, states, rows = self.arguments(t, y if len(y) == n else fence(y), context)
+        states = fence(states)
 
-        def in_chart(slots: Array) -> Array:
-            past = slots[1:] if len(slots) > 1 else None
-            values = field(self.model, t, slots[0], frame.inputs.params, past, frame.sides)
-            rates = chart.per_capita(jnp.asarray(values), jnp.where(log, slots[0], 1))
-            return jnp.where(absent, 0, projection.along(self.held_on.totals, slots[0], log, rates))
+        def in_chart(states: Array) -> Array:
+            u, past = states[0], states[1:] if len(states) > 1 else None
+            values = field(self.model, t, u, context.inputs.params, past, context.sides)
+            rates = chart.per_capita(jnp.asarray(values), jnp.where(log, u, 1))
+            rates = projection.tangential_rates(self.held_on.totals, u, log, rates)
+            return jnp.where(context.absent, 0, rates)
 
         if len(y) == n:
             return in_chart(states)
-        vectors = (
-            rows[:, n:].reshape(len(rows), n, -1, len(t)) * jnp.where(log, states, 1)[:, :, None]
-        )
-        values, push = jax.linearize(in_chart, states)
-        return jnp.concatenate([values, jax.vmap(push, 2, 1)(vectors).reshape(-1, len(t))])
+        tangents = rows[:, n:].reshape(len(rows), n, -1, len(t))
+        tangents *= jnp.where(log, states, 1)[:, :, None]
+        values, jvp = jax.linearize(in_chart, states)
+        return jnp.concatenate([values, jax.vmap(jvp, 2, 1)(tangents).reshape(-1, len(t))])

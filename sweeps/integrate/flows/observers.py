@@ -1,4 +1,4 @@
-"""What is noted at every step: the range covered, and the returns to a Poincare section."""
+"""What is noted at every step: the range covered, and the returns to a Poincaré section."""
 
 from typing import NamedTuple
 
@@ -9,92 +9,86 @@ from sweeps.backend.lanes import choose, fence
 from sweeps.backend.stages import Flags, Lanes, PerState
 from sweeps.integrate import chart
 from sweeps.integrate.extent import Extent
-from sweeps.integrate.flows.segment import Segment
+from sweeps.integrate.flows.interpolant import Interpolant
 
-_GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
-NOISE = 30  # tolerances: a wiggle this small may be the solver's own
-
-
-def start_extent(y: PerState, exact: bool) -> Extent:
-    return Extent(y, y, jnp.zeros_like(y), jnp.zeros_like(y)) if exact else Extent(y, y)
+SOLVER_NOISE = 30  # tolerances: a wiggle this small may be the solver's error
+_GAUSS_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
 def extend(
-    extent: Extent, piece: Segment, h: Lanes, log: chart.Log, tolerance: PerState, taken: Flags
+    extent: Extent, step: Interpolant, h: Lanes, log: chart.IsLog, allowed_error: PerState
 ) -> Extent:
-    """Add a step. An exact extent looks between its ends too."""
-    end = piece.start + piece.change
+    """The extent with one more step. An exact one takes in an extremum between its ends too."""
+    end = step.start + step.change
     if extent.integral is None:
-        return choose(
-            taken, Extent(jnp.minimum(extent.low, end), jnp.maximum(extent.high, end)), extent
-        )
-    first, last = piece.first_slope, piece.last_slope
+        return Extent(jnp.minimum(extent.low, end), jnp.maximum(extent.high, end))
+    first, last = step.first_slope, step.last_slope
     s = fence(first / (first - last))
-    s = fence(jnp.clip(s - piece.slope(s) / piece.curvature(s), 0, 1))
-    turn = fence(jnp.where((first * last < 0) & (s == s), piece.at(s), end))
-    mean = sum(chart.to_states(piece.at(node), log) for node in _GAUSS) / 2
-    peak = (first > 0) & (last <= 0) & (first - last > NOISE * tolerance)
-    own = Extent(jnp.minimum(end, turn), jnp.maximum(end, turn), h * mean, peak)
-    return choose(taken, extent.merged(own), extent)
+    s = fence(jnp.clip(s - step.slope(s) / step.curvature(s), 0, 1))
+    extremum = fence(jnp.where((first * last < 0) & ~jnp.isnan(s), step.at(s), end))
+    mean = sum(chart.to_states(step.at(node), log) for node in _GAUSS_NODES) / 2
+    has_peak = (first > 0) & (last <= 0) & (first - last > SOLVER_NOISE * allowed_error)
+    low, high = jnp.minimum(end, extremum), jnp.maximum(end, extremum)
+    return extent.merged(Extent(low, high, h * mean, has_peak))
 
 
 class Section(NamedTuple):
-    """The plane across the flow through an anchor; if forced, the multiples of the period."""
+    """A Poincaré section: the plane across the flow through a point of the orbit, its anchor.
+
+    For a forced flow it is the multiples of the period instead.
+    """
 
     t: Lanes
     y: PerState
-    weight: PerState  # in distances
-    near: Lanes  # a return counts if it is within this share of the orbit's reach
-    past: Array | None = None  # the anchor's, one delay ago
+    weight: PerState  # of each coordinate in distances
+    radius: Lanes  # within which a return counts, as a share of the orbit's diameter
+    past: Array | None = None  # the coordinates each delay before the anchor
 
     def squared_distance(self, offset: PerState) -> Lanes:
         return ((self.weight * offset) ** 2).sum(axis=0)
 
+    def crossing(self, normal: PerState, step: Interpolant) -> Lanes:
+        """The fraction of a step at which it crosses the plane forwards, or NaN."""
+        centred = step._replace(start=step.start - self.y)
+        height = Interpolant(*((normal * part).sum(axis=0) for part in centred))
+        last_height = (normal * (step.start + step.change - self.y)).sum(axis=0)
+        s = -height.start / height.change
+        for _ in range(2):  # Newton's method, from the secant's root
+            s = jnp.clip(s - height.at(s) / height.slope(s), 0, 1)
+        return fence(jnp.where((height.start < 0) & (last_height >= 0), s, jnp.nan))
+
 
 class Returns(NamedTuple):
-    """The near returns to a section's anchor. A run holds the distances squared."""
+    """The returns to a section that came near its anchor. A run holds the distances squared."""
 
-    reach: Lanes  # the greatest distance from the anchor
-    count: Lanes  # type: ignore[assignment]
+    diameter: Lanes  # the orbit's greatest distance from the anchor
+    number: Lanes
     t: Lanes  # of the latest
     y: PerState
-    worst: Lanes  # the greatest distance among them
-    best: Lanes  # and the least
-    shortest: Lanes  # time between two
+    farthest: Lanes  # distance of a return from the anchor
+    nearest: Lanes
+    shortest: Lanes  # time between two returns
     longest: Lanes
 
-    def rooted(self) -> "Returns":
-        reach, worst, best = (jnp.sqrt(d) for d in (self.reach, self.worst, self.best))
-        return self._replace(reach=reach, worst=worst, best=best)
+    @classmethod
+    def initial(cls, section: Section) -> "Returns":
+        zero = jnp.zeros_like(section.t)
+        distances = {"diameter": zero, "farthest": zero, "nearest": zero + jnp.inf}
+        times = {"t": section.t, "shortest": zero + jnp.inf, "longest": zero}
+        return cls(number=zero, y=section.y, **distances, **times)
 
+    def with_return(self, is_near: Flags, t: Lanes, y: PerState, distance: Lanes) -> "Returns":
+        counted = self._replace(
+            number=self.number + 1,
+            t=t,
+            y=y,
+            farthest=jnp.maximum(self.farthest, distance),
+            nearest=jnp.minimum(self.nearest, distance),
+            shortest=jnp.minimum(self.shortest, t - self.t),
+            longest=jnp.maximum(self.longest, t - self.t),
+        )
+        return choose(is_near, counted, self)
 
-def start_returns(section: Section) -> Returns:
-    zero = jnp.zeros_like(section.t)
-    return Returns(zero, zero, section.t, section.y, zero, zero + jnp.inf, zero + jnp.inf, zero)
-
-
-def crossing(section: Section, normal: PerState, piece: Segment) -> Lanes:
-    """The fraction of a step at which it crosses the plane forwards, or NaN."""
-    moved = piece._replace(start=piece.start - section.y)
-    side = Segment(*((normal * part).sum(axis=0) for part in moved))
-    after = (normal * (piece.start + piece.change - section.y)).sum(axis=0)
-    s = -side.start / side.change
-    for _ in range(2):
-        s = jnp.clip(s - side.at(s) / side.slope(s), 0, 1)
-    return fence(jnp.where((side.start < 0) & (after >= 0), s, jnp.nan))
-
-
-def note_return(returns: Returns, near: Flags, t: Lanes, y: PerState, distance: Lanes) -> Returns:
-    """Count a return in the lanes where it is near."""
-    gap = t - returns.t
-    noted = Returns(
-        returns.reach,
-        returns.count + 1,
-        t,
-        y,
-        jnp.maximum(returns.worst, distance),
-        jnp.minimum(returns.best, distance),
-        jnp.minimum(returns.shortest, gap),
-        jnp.maximum(returns.longest, gap),
-    )
-    return choose(near, noted, returns)
+    def unsquared(self) -> "Returns":
+        distances = "diameter", "farthest", "nearest"
+        return self._replace(**{name: jnp.sqrt(getattr(self, name)) for name in distances})

@@ -1,6 +1,7 @@
-"""The past of a delay equation: a ring buffer of the accepted steps' interpolants.
+"""The past of a delay equation: a ring buffer of segments, one for each accepted step.
 
-A step reads only `SPAN` consecutive segments per delay, gathered once before its stages. It is
+A segment is one column of numbers: its start time, its length, and its interpolant's coefficients.
+A step reads only `SPAN_SEGMENTS` consecutive ones per delay, gathered once before its stages. It is
 shortened if it would need more, which keeps searches out of the step loop.
 """
 
@@ -13,80 +14,80 @@ from jax import Array
 from sweeps.backend import compiler
 from sweeps.backend.lanes import fence
 from sweeps.backend.stages import Resident
-from sweeps.integrate.clock import COINCIDENT
-from sweeps.integrate.flows.segment import Segment
+from sweeps.integrate.flows.interpolant import Interpolant
+from sweeps.integrate.schedule import COINCIDENT
 
-SPAN = 4
-CAPACITIES = (
-    128,
-    2048,
-    65_536,
-)  # powers of two; a cell starts afresh in the next if its ring fills
-_JUMP = 1e-13  # of a coordinate: a smaller gap between two segments is rounding
+SPAN_SEGMENTS = 4
+CAPACITIES = 128, 2048, 65_536  # powers of two; a cell whose ring fills starts afresh in the next
+_LEAST_JUMP = 1e-13  # relative: a smaller gap between two segments is rounding
 _FOR_EVER = 1e150
-_PARTS = len(Segment._fields)
+START, LENGTH, _HEADER = 0, 1, 2  # a segment's first two rows, and their count
+_COEFFICIENTS = len(Interpolant._fields)
 
 
 class Ring(NamedTuple):
-    """Segment i lies in slot i modulo the capacity, as its start time, length and coefficients."""
+    """Segment i lies in slot i modulo the capacity."""
 
-    slots: Any  # an array (capacity, 2 + 5 rows, lanes); within the step loop, a `Resident`
+    slots: Any  # an array (capacity, segment, lanes); within the step loop, a `Resident`
     written: Array  # segments so far
-    reading: Array  # per delay, the segment that holds t - tau
+    reading: Array  # per delay, the number of the segment that holds t - tau
 
 
 class Span(NamedTuple):
     """The segments that one step can read, per delay."""
 
-    times: Array  # (delays, SPAN, lanes): their starts, infinite where not yet written
-    slots: Array  # (delays, SPAN, 2 + 5 rows, lanes)
+    times: Array  # (delays, SPAN_SEGMENTS, lanes): their starts, infinite where not yet written
+    segments: Array  # (delays, SPAN_SEGMENTS, segment, lanes)
     end: Array  # (delays, lanes): where they stop, infinite if they reach the present
-    latest: Array  # (2 + 5 rows, lanes): the newest segment
-    jump: Array | None = None  # (delays, lanes): when each delay next reaches a jump of the state
-    before_jump: Array | None = None  # (delays, 2 + 5 rows, lanes): the segment that ends there
+    latest: Array  # (segment, lanes): the newest segment of all
+    next_jump: Array | None = None  # (delays, lanes): when each delay next reaches a jump
+    before_jump: Array | None = None  # (delays, segment, lanes): the segment that ends there
 
 
-def numbers_per_segment(rows: int) -> int:
-    return 2 + _PARTS * rows
+def segment_size(rows: int) -> int:
+    return _HEADER + _COEFFICIENTS * rows
 
 
-def constant(capacity: int, delays: int, y: Array) -> Ring:
+def interpolant_of(segments: Array) -> Interpolant:
+    return Interpolant(*jnp.split(segments[..., _HEADER:, :], _COEFFICIENTS, axis=-2))
+
+
+def constant(capacity: int, num_delays: int, y: Array) -> Ring:
     """A ring whose one segment says that the coordinates were `y` at all times before zero."""
-    zero = jnp.zeros_like(y[:1])
-    first = jnp.concatenate([zero - _FOR_EVER, zero + _FOR_EVER, y, *[0 * y] * (_PARTS - 1)])
+    zero, lanes = jnp.zeros_like(y[:1]), y.shape[-1]
+    first = jnp.concatenate([zero - _FOR_EVER, zero + _FOR_EVER, y, *[0 * y] * (_COEFFICIENTS - 1)])
     slots = jnp.broadcast_to(first, (capacity, *first.shape))
-    return Ring(slots, jnp.ones(y.shape[-1], int), jnp.zeros((delays, y.shape[-1]), int))
+    return Ring(slots, jnp.ones(lanes, int), jnp.zeros((num_delays, lanes), int))
 
 
-def transformed(ring: Ring, change: Callable[[Array], Array]) -> Ring:
-    """A ring with the same times, whose segments (capacity, 5, rows, lanes) have been changed."""
+def map_coefficients(ring: Ring | None, function: Callable[[Array], Array]) -> Ring | None:
+    """Apply a function to the interpolants, as an array (capacity, coefficients, rows, lanes)."""
+    if ring is None:
+        return None
     capacity, _, lanes = ring.slots.shape
-    pieces = change(ring.slots[:, 2:].reshape(capacity, _PARTS, -1, lanes))
-    slots = jnp.concatenate([ring.slots[:, :2], pieces.reshape(capacity, -1, lanes)], axis=1)
-    return ring._replace(slots=slots)
+    header, old = ring.slots[:, :_HEADER], ring.slots[:, _HEADER:]
+    new = function(old.reshape(capacity, _COEFFICIENTS, -1, lanes)).reshape(capacity, -1, lanes)
+    return ring._replace(slots=jnp.concatenate([header, new], axis=1))
 
 
-def recall(ring: Ring, times: Array) -> tuple[Array, Array]:
-    """The coordinates (times, rows, lanes) that a ring holds, and their derivatives."""
-    starts = ring.slots[:, 0]
-    written = jnp.arange(len(starts))[:, None] < ring.written
-    slot = jnp.where(written & (starts <= times[:, None]), starts, -jnp.inf).argmax(axis=1)
-    found = jnp.take_along_axis(ring.slots, slot[:, None], axis=0)
-    piece = segment(found)
-    s = (times[:, None] - found[:, :1]) / found[:, 1:2]
-    return piece.at(s), piece.slope(s) / found[:, 1:2]
+def evaluate(ring: Ring, times: Array) -> tuple[Array, Array]:
+    """The coordinates (times, rows, lanes) and their derivatives, by a search of the whole ring."""
+    starts = ring.slots[:, START]
+    is_written = jnp.arange(len(starts))[:, None] < ring.written
+    slot = jnp.where(is_written & (starts <= times[:, None]), starts, -jnp.inf).argmax(axis=1)
+    segments = jnp.take_along_axis(ring.slots, slot[:, None], axis=0)
+    interpolant, length = interpolant_of(segments), segments[:, LENGTH, None]
+    s = (times[:, None] - segments[:, START, None]) / length
+    return interpolant.at(s), interpolant.slope(s) / length
 
 
-def opened(ring: Ring) -> Ring:
+def to_resident(ring: Ring) -> Ring:
     """The ring as the step loop takes it, with each lane's segments contiguous."""
-    return ring._replace(
-        slots=Resident(
-            compiler.in_memory(jnp.moveaxis(ring.slots, -1, 0)), jnp.arange(len(ring.written))
-        )
-    )
+    table = compiler.in_memory(jnp.moveaxis(ring.slots, -1, 0))
+    return ring._replace(slots=Resident(table, jnp.arange(len(ring.written))))
 
 
-def closed(ring: Ring) -> Ring:
+def from_resident(ring: Ring) -> Ring:
     return ring._replace(slots=jnp.moveaxis(ring.slots.table, 0, -1))
 
 
@@ -95,73 +96,78 @@ def is_full(ring: Ring, capacity: int) -> Array:
     return ring.written - ring.reading.min(axis=0) >= capacity
 
 
-def span(ring: Ring) -> Span:
-    """Gather what the next step can read."""
-    (table, own), capacity = ring.slots, ring.slots.table.shape[1]
-    index = ring.reading[:, None] + jnp.arange(SPAN)[:, None]
-    slots, latest = (
-        fence(table.at[own, at & capacity - 1].get(mode="promise_in_bounds").swapaxes(-1, -2))
+def gather_span(ring: Ring) -> Span:
+    (table, cell), capacity = ring.slots, ring.slots.table.shape[1]
+    index = ring.reading[:, None] + jnp.arange(SPAN_SEGMENTS)[:, None]
+    segments, latest = (
+        fence(table.at[cell, at & capacity - 1].get(mode="promise_in_bounds").swapaxes(-1, -2))
         for at in (index, ring.written - 1)
     )
-    times = jnp.where(index < ring.written, slots[:, :, 0], jnp.inf)
-    end = jnp.where(index[:, -1] + 1 < ring.written, times[:, -1] + slots[:, -1, 1], jnp.inf)
-    return Span(fence(times), slots, end, latest)
+    times = jnp.where(index < ring.written, segments[:, :, START], jnp.inf)
+    has_more = index[:, -1] + 1 < ring.written
+    end = jnp.where(has_more, times[:, -1] + segments[:, -1, LENGTH], jnp.inf)
+    return Span(fence(times), segments, end, latest)
 
 
-def up_to_jump(span: Span, t: Array, delays: Array, n: int) -> Span:
-    """The span as a step from `t` reads it after events: on one side of each jump only."""
-    jumps = jumps_to(span.slots[:, :-1], span.slots[:, 1:, 2 : 2 + n])
-    reached = jnp.where(jumps, span.times[:, 1:] + delays[:, None], jnp.inf)
-    passed = reached <= t * (1 + COINCIDENT)
-    coming = jnp.where(passed, jnp.inf, reached)
-    jump = coming.min(axis=1)
-    hidden = span.times[:, 1:] + delays[:, None] >= jump[:, None]
-    times = jnp.where(passed, -jnp.inf, jnp.where(hidden, jnp.inf, span.times[:, 1:]))
-    # Whether the last segment ends in a jump cannot be seen.
-    end = jnp.where(span.end < jnp.inf, span.times[:, -1], jnp.inf)
-    before = jnp.take_along_axis(span.slots, coming.argmin(axis=1)[:, None, None], 1)[:, 0]
-    return Span(span.times.at[:, 1:].set(times), span.slots, end, span.latest, jump, before)
+def split_at_jumps(span: Span, t: Array, delays: Array, n: int) -> Span:
+    """The span that a step from `t` may read if events make the `n` states jump.
+
+    Segments on the far side of a jump are hidden, so that no stage reads across it.
+    """
+    starts = span.times[:, 1:]
+    jumps = ends_away_from(span.segments[:, :-1], span.segments[:, 1:, _HEADER : _HEADER + n])
+    reached_at = jnp.where(jumps, starts + delays[:, None], jnp.inf)
+    passed = reached_at <= t * (1 + COINCIDENT)
+    coming = jnp.where(passed, jnp.inf, reached_at)
+    next_jump, which = coming.min(axis=1), coming.argmin(axis=1)
+    hidden = starts + delays[:, None] >= next_jump[:, None]
+    starts = jnp.where(passed, -jnp.inf, jnp.where(hidden, jnp.inf, starts))
+    return span._replace(
+        times=span.times.at[:, 1:].set(starts),
+        # Whether the last segment ends in a jump cannot be seen, so it is left out.
+        end=jnp.where(span.end < jnp.inf, span.times[:, -1], jnp.inf),
+        next_jump=next_jump,
+        before_jump=jnp.take_along_axis(span.segments, which[:, None, None], 1)[:, 0],
+    )
 
 
-def jumps_to(slots: Array, y: Array) -> Array:
-    """Whether segments (..., 2 + 5 rows, lanes) end elsewhere than at these coordinates."""
-    start, change, *_ = (part[..., : y.shape[-2], :] for part in segment(slots))
-    return (jnp.abs(start + change - y) > _JUMP * (jnp.abs(start) + jnp.abs(change))).any(axis=-2)
+def ends_away_from(segments: Array, y: Array) -> Array:
+    """Whether segments (..., segment, lanes) end elsewhere than at the coordinates `y`."""
+    interpolant = interpolant_of(segments).first_rows(y.shape[-2])
+    start, change = interpolant.start, interpolant.change
+    rounding = _LEAST_JUMP * (jnp.abs(start) + jnp.abs(change))
+    return (jnp.abs(start + change - y) > rounding).any(axis=-2)
 
 
-def segment(slots: Array) -> Segment:
-    return Segment(*jnp.split(slots[..., 2:, :], _PARTS, axis=-2))
+def interpolate(span: Span, time: Array) -> Array:
+    """The coordinates (delays, rows, lanes) at one time per delay, extrapolated if need be."""
+
+    def of_segment(first_row: int, count: int) -> Array:
+        rows = span.segments[:, :, first_row : first_row + count]
+        chosen = rows[:, 0]
+        for i in range(1, SPAN_SEGMENTS):
+            chosen = jnp.where((time >= span.times[:, i])[:, None], rows[:, i], chosen)
+        return chosen
+
+    n = (span.segments.shape[2] - _HEADER) // _COEFFICIENTS
+    s = fence((time[:, None] - of_segment(START, 1)) / of_segment(LENGTH, 1))
+    return Interpolant(*(of_segment(_HEADER + i * n, n) for i in range(_COEFFICIENTS))).at(s)
 
 
-def look_up(span: Span, time: Array) -> Array:
-    """The coordinates (delays, rows, lanes) at one time per delay; it may lie ahead."""
-
-    def chosen(rows: slice) -> Array:
-        found = span.slots[:, 0, rows]
-        for i in range(1, SPAN):
-            found = jnp.where((time >= span.times[:, i])[:, None], span.slots[:, i, rows], found)
-        return found
-
-    n = (span.slots.shape[2] - 2) // _PARTS
-    fraction = fence((time[:, None] - chosen(slice(0, 1))) / chosen(slice(1, 2)))
-    return Segment(*(chosen(slice(2 + i * n, 2 + (i + 1) * n)) for i in range(_PARTS))).at(fraction)
-
-
-def ahead(span: Span, time: Array) -> Array:
+def extrapolate(span: Span, time: Array) -> Array:
     """The coordinates (rows, lanes) to which the newest segment leads."""
-    fraction = (time - span.latest[0]) / span.latest[1]
-    return segment(span.latest).at(fraction)
+    return interpolant_of(span.latest).at((time - span.latest[START]) / span.latest[LENGTH])
 
 
 def append(
-    ring: Ring, span: Span, taken: Array, t: Array, h: Array, piece: Segment, delays: Array
+    ring: Ring, span: Span, accepted: Array, t: Array, h: Array, step: Interpolant, delays: Array
 ) -> Ring:
-    """Add the step from `t` to `t + h` in the lanes that took it, and move the readers on."""
-    (table, own), capacity = ring.slots, ring.slots.table.shape[1]
-    record = jnp.concatenate([t[None], h[None], *piece]).T
-    slot = jnp.where(taken, ring.written & capacity - 1, capacity)
-    slots = Resident(table.at[own, slot].set(record, mode="drop"), own)
+    """Add the step from `t` to `t + h` in the lanes that accepted it, and move the readers on."""
+    (table, cell), capacity = ring.slots, ring.slots.table.shape[1]
+    segment = jnp.concatenate([t[None], h[None], *step]).T
+    slot = jnp.where(accepted, ring.written & capacity - 1, capacity)
+    slots = Resident(table.at[cell, slot].set(segment, mode="drop"), cell)
     needed = t + h - delays
-    passed = sum((needed >= span.times[:, i]).astype(int) for i in range(1, SPAN))
+    passed = sum((needed >= span.times[:, i]).astype(int) for i in range(1, SPAN_SEGMENTS))
     reading = jnp.where(needed >= t, ring.written, ring.reading + passed)
-    return Ring(slots, ring.written + taken, jnp.where(taken, reading, ring.reading))
+    return Ring(slots, ring.written + accepted, jnp.where(accepted, reading, ring.reading))

@@ -15,24 +15,25 @@ from jax import Array, lax
 
 from sweeps.backend.compiling import is_wide
 from sweeps.backend.lanes import fence
-from sweeps.integrate.flows.pooled import Rates, Trial, square, weighted
+from sweeps.integrate.flows.runge_kutta import SolverStep, VectorField, padded_rows, weighted_sum
 from sweeps.numerics.linear import dominant_inverse, jacobian, times
 
 ERROR_ORDER = 4.0
 
+# A stage evaluates the rates at y + A k, and adds C k and D h df/dt to its right-hand side.
 _GAMMA = 0.25
-_TIMES = (0.0, 0.75, 0.21, 0.63, 1.0, 1.0)
-_BY_TIME = (0.25, -0.5, -0.023504, -0.0362, 0.0, 0.0)
-_LAST = (-7.170454962423024, -4.741636671481785, -16.31002631330971, -1.062004044111401)
-_POINTS = (
+_STAGE_TIMES = (0.0, 0.75, 0.21, 0.63, 1.0, 1.0)
+_D = (0.25, -0.5, -0.023504, -0.0362, 0.0, 0.0)
+_A5 = (-7.170454962423024, -4.741636671481785, -16.31002631330971, -1.062004044111401)
+_A = (
     (),
     (3.0,),
     (1.831036793486759, 0.4955183967433795),
     (2.304376582692669, -0.05249275245743001, -1.176798761832782),
-    _LAST,
-    (*_LAST, 1.0),
+    _A5,
+    (*_A5, 1.0),
 )
-_COUPLINGS = (
+_C = (
     (),
     (-12.0,),
     (-8.791795173947035, -2.207865586973518),
@@ -40,54 +41,53 @@ _COUPLINGS = (
     (34.19095006749676, 15.49671153725963, 54.74760875964130, 14.16005392148534),
     (34.62605830930532, 15.30084976114473, 56.99955578662667, 18.40807009793095, -40 / 7),
 )
-_DENSE = (
+_DENSE_OUTPUT = (
     (25.09876703708589, 11.62013104361867, 28.49148307714626, -5.664021568594133, 0.0),
     (1.638054557396973, -0.7373619806678748, 8.477918219238990, 15.99253148779520, -32 / 17),
 )
 
 
-def advance(
-    rates: Rates,
+def rodas4_step(
+    rates: VectorField,
     t: Array,
     h: Array,
     y: Array,
     args: Any,
-    unit: Array,
+    allowed_error: Array,
     sparsity: np.ndarray | None = None,
-) -> Trial:
-    """A step of length `h`. The rows of `y` beyond those of `unit` are tangent vectors.
+) -> SolverStep:
+    """One step. The rows of `y` beyond those of `allowed_error` are tangent vectors.
 
-    Their Jacobian is block triangular with the states' own on its diagonal, so one inverse serves.
+    Their Jacobian is block triangular, with that of the states on its diagonal, so one inverse
+    serves all rows.
     """
-    n, lanes = unit.shape
-    _, push = jax.linearize(lambda t, y: rates(t, y, args), t, y)
+    n, lanes = allowed_error.shape
+    _, jvp = jax.linearize(lambda t, y: rates(t, y, args), t, y)
 
-    def along(change: Array) -> Array:
-        return push(jnp.zeros_like(t), jnp.pad(change, ((0, len(y) - n), (0, 0))))
+    def by_states(change: Array) -> Array:
+        return jvp(jnp.zeros_like(t), jnp.pad(change, ((0, len(y) - n), (0, 0))))
 
-    identity = jnp.eye(n)[..., None]
-    slopes = jacobian(lambda change: along(change)[:n], unit, sparsity)
-    matrix = dominant_inverse(identity / _GAMMA - h * slopes)
-    by_time = fence(h * push(jnp.ones_like(t), jnp.zeros_like(y)))
+    dfdy = jacobian(lambda change: by_states(change)[:n], allowed_error, sparsity)
+    inverted = dominant_inverse(jnp.eye(n)[..., None] / _GAMMA - h * dfdy)
+    h_dfdt = fence(h * jvp(jnp.ones_like(t), jnp.zeros_like(y)))
 
-    def solved(right: Array) -> Array:
-        own = fence(times(matrix, right[:n]))
+    def solve(right: Array) -> Array:
+        states = fence(times(inverted, right[:n]))
         if len(y) == n:
-            return own
-        rest = fence(right[n:] + h * along(own)[n:]).reshape(n, -1, lanes)
-        return jnp.concatenate([own, times(matrix[:, :, None], rest).reshape(-1, lanes)])
+            return states
+        tangents = fence(right[n:] + h * by_states(states)[n:]).reshape(n, -1, lanes)
+        return jnp.concatenate([states, times(inverted[:, :, None], tangents).reshape(-1, lanes)])
 
-    def stage(i: Array, found: Array) -> Array:
-        time, weight = (jnp.asarray(column)[i] for column in (_TIMES, _BY_TIME))
-        point, coupled = (weighted(square(rows)[i, :-1], found) for rows in (_POINTS, _COUPLINGS))
-        f = rates(t + time * h, fence(y + point), args)
-        new = fence(solved(fence(h * (f + weight * by_time) + coupled)))
-        return lax.dynamic_update_index_in_dim(found, new, i, 0)
+    def stage(i: Array, k: Array) -> Array:
+        time, d = (jnp.asarray(column)[i] for column in (_STAGE_TIMES, _D))
+        a_k, c_k = (weighted_sum(padded_rows(rows)[i, :-1], k) for rows in (_A, _C))
+        f = rates(t + time * h, fence(y + a_k), args)
+        new = fence(solve(fence(h * (f + d * h_dfdt) + c_k)))
+        return lax.dynamic_update_index_in_dim(k, new, i, 0)
 
-    stages = jnp.zeros((len(_TIMES), *y.shape))
-    stages = lax.fori_loop(0, len(_TIMES), stage, stages, unroll=is_wide(lanes))
-    change, bend, twist = (weighted(own, stages) for own in ((*_LAST, 1.0, 1.0), *_DENSE))
+    k = jnp.zeros((len(_STAGE_TIMES), *y.shape))
+    k = lax.fori_loop(0, len(k), stage, k, unroll=is_wide(lanes))
+    change, quadratic, cubic = (weighted_sum(b, k) for b in ((*_A5, 1.0, 1.0), *_DENSE_OUTPUT))
     # A stiff field magnifies the error in the end point, and the interpolant's slope does not.
-    return Trial(
-        y + change, (change - bend - twist) / h, stages[-1], change / 2 + bend / 4 + twist / 8
-    )
+    last_slope = (change - quadratic - cubic) / h
+    return SolverStep(y + change, last_slope, k[-1], change / 2 + quadratic / 4 + cubic / 8)

@@ -1,4 +1,4 @@
-"""One trial step of any diffrax ODE solver, in every lane."""
+"""One trial step of any diffrax ODE solver, or of Rodas4, in every lane."""
 
 from functools import cache
 from typing import Any
@@ -12,19 +12,18 @@ from jax import Array
 
 from sweeps.errors import InputError, suggest
 from sweeps.integrate.flows import rosenbrock
-from sweeps.integrate.flows.pooled import PooledKvaerno5, PooledTsit5, Rates, Trial, hermite_half
+from sweeps.integrate.flows.interpolant import cubic_half_change
+from sweeps.integrate.flows.runge_kutta import SolverStep, VectorField, kvaerno5_step, tsit5_step
 from sweeps.integrate.methods import is_imex, ode_solvers, plain_name
 
-DEFAULT = "tsit5"
-STIFF = "rodas4"
-POOLED = (DEFAULT, STIFF, "kvaerno5")  # written here for a whole pool; the others are diffrax's
-TANGENT_ERROR = 1e-6  # of its size, in the stages of an implicit solver
+TSIT5, RODAS4 = "tsit5", "rodas4"  # the default, and the one to which stiff cells switch
+TANGENT_RTOL = 1e-6  # to which an implicit solver's stages are solved in the tangents
 
 
 def ode_method(name: str | None) -> str:
-    """The checked, plain name of an ODE solver."""
-    known = [*ode_solvers(), STIFF]
-    plain = plain_name(name or DEFAULT)
+    """The plain name of an ODE solver, or an error that suggests one."""
+    known = [*ode_solvers(), RODAS4]
+    plain = plain_name(name or TSIT5)
     if plain not in known:
         raise InputError(
             f'[solver] has method = "{name}", which is not a diffrax solver for ODEs. '
@@ -35,52 +34,52 @@ def ode_method(name: str | None) -> str:
 
 @cache
 def is_implicit(method: str) -> bool:
-    return method == STIFF or issubclass(ode_solvers()[method], diffrax.AbstractImplicitSolver)
+    return method == RODAS4 or issubclass(ode_solvers()[method], diffrax.AbstractImplicitSolver)
 
 
-def _stock(method: str) -> Any:
+def _diffrax_solver(method: str) -> Any:
+    """The solver of this name, with an error estimate by step doubling if it has none."""
     cls = ode_solvers()[method]
-    if is_implicit(method):
-        # Its unknowns are measured in units of the error tolerance.
-        chord = diffrax.VeryChord(rtol=0.0, atol=1.0, linear_solver=lineax.LU())
-        solver = cls(root_finder=chord)
-    else:
-        solver = cls()
-    return (
-        solver if isinstance(solver, diffrax.AbstractAdaptiveSolver) else diffrax.HalfSolver(solver)
-    )
+    # The unknowns are measured in units of the allowed error.
+    chord = diffrax.VeryChord(rtol=0.0, atol=1.0, linear_solver=lineax.LU())
+    solver = cls(root_finder=chord) if is_implicit(method) else cls()
+    is_adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    return solver if is_adaptive else diffrax.HalfSolver(solver)
 
 
 @cache
 def error_order(method: str) -> float:
-    """The power of the step to which a solver's error estimate is proportional."""
-    if method == STIFF:
+    """The power of the step size to which a solver's error estimate is proportional."""
+    if method == RODAS4:
         return rosenbrock.ERROR_ORDER
-    return float(_stock(method).error_order(diffrax.ODETerm(lambda t, y, args: y)))
+    return float(_diffrax_solver(method).error_order(diffrax.ODETerm(lambda t, y, args: y)))
 
 
-def attempt(
+def try_step(
     method: str,
-    rates: Rates,
+    rates: VectorField,
     t: Array,
     h: Array,
     y: Array,
     f: Array,
     args: Any,
-    unit: Array,
+    allowed_error: Array,
     sparsity: np.ndarray | None = None,
-) -> Trial:
-    """Try a step of length `h` in every lane. `unit` is the error allowed in each state."""
-    if method == DEFAULT:
-        return PooledTsit5().advance(rates, t, h, y, f, args)
-    if method == STIFF:
-        return rosenbrock.advance(rates, t, h, y, args, unit, sparsity)
-    if len(y) > len(unit):  # tangents have no error control of their own
-        reach = TANGENT_ERROR * jnp.abs(y[len(unit) :]).max(axis=0)
-        unit = jnp.concatenate([unit, jnp.broadcast_to(reach, y[len(unit) :].shape)])
+) -> SolverStep:
+    """Take a step of length `h` from `y`, where the derivative is `f`.
+
+    The rows of `y` beyond those of `allowed_error` are tangents, whose error is not controlled.
+    """
+    if method == TSIT5:
+        return tsit5_step(rates, t, h, y, f, args)
+    if method == RODAS4:
+        return rosenbrock.rodas4_step(rates, t, h, y, args, allowed_error, sparsity)
+    if len(tangents := y[len(allowed_error) :]):
+        in_tangents = jnp.broadcast_to(TANGENT_RTOL * jnp.abs(tangents).max(axis=0), tangents.shape)
+        allowed_error = jnp.concatenate([allowed_error, in_tangents])
     if method == "kvaerno5":
-        return PooledKvaerno5().advance(rates, t, h, y, f, args, unit)
-    solver = _stock(method)
+        return kvaerno5_step(rates, t, h, y, f, args, allowed_error)
+    solver = _diffrax_solver(method)
 
     def one_lane(t: Array, h: Array, y: Array, args: Any, unit: Array) -> tuple:
         # The solver sees a step from 0 to 1 in time and from 0 in tolerances, whatever the units.
@@ -98,10 +97,11 @@ def attempt(
         error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
         return y + unit * z1, unit * error, unit * curve.evaluate(s1 / 2), curve.derivative(s1)
 
-    y1, error, half, slope = jax.vmap(one_lane, -1, -1)(t, h, y, args, unit)
+    y1, error, half_change, last_slope = jax.vmap(one_lane, -1, -1)(t, h, y, args, allowed_error)
     f1 = rates(t + h, y1, args)
     if is_implicit(method):
-        # A stiff field magnifies the error in `y1`, and the solver's own last slope does not.
-        f1 = unit * slope / h + 0 * f1
-        half = hermite_half(y1 - y, h * f, h * f1)
-    return Trial(y1, f1, error, half)
+        # A stiff field magnifies the error in `y1`, and the solver's last slope does not. The
+        # product with zero passes on a NaN.
+        f1 = allowed_error * last_slope / h + 0 * f1
+        half_change = cubic_half_change(y1 - y, h * f, h * f1)
+    return SolverStep(y1, f1, error, half_change)

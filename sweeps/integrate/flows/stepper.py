@@ -1,4 +1,7 @@
-"""One adaptive step of a flow in every lane: its length, its error, and what it runs into."""
+"""One adaptive step of a flow in every lane: its length, its error, and what it runs into.
+
+The step size follows the integral controller of Hairer, Nørsett and Wanner, section II.4.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,20 +10,22 @@ from jax import Array
 
 from sweeps.backend.lanes import choose, fence
 from sweeps.backend.stages import Flags, Lanes, PerState
-from sweeps.dynamics.evaluation import Point
-from sweeps.dynamics.field import point
 from sweeps.dynamics.filippov import Sides
-from sweeps.integrate import clock, projection
-from sweeps.integrate.flows import events, ring, solvers, switching
-from sweeps.integrate.flows.flow import Flow, Frame, Inputs, Rows
-from sweeps.integrate.flows.segment import Segment, through
+from sweeps.integrate import projection
+from sweeps.integrate.flows import events, ring, solvers
+from sweeps.integrate.flows.events import Conditions, EventState
+from sweeps.integrate.flows.flow import Augmented, Flow, FlowInputs, StepContext
+from sweeps.integrate.flows.interpolant import Interpolant
+from sweeps.integrate.flows.runge_kutta import SolverStep
+from sweeps.integrate.flows.switching import Switches, unknown_sides
+from sweeps.integrate.schedule import TIME_ROUNDING, history_piece
 
-SAFETY, SHRINK, GROW = 0.88, 0.2, 5.0  # of the step-size controller
-LONGEST_STEP = 1e100
-ABYSS = 1e3  # a logarithm deeper than this, which no float can show, has a relative error
+SAFETY, FACTOR_MIN, FACTOR_MAX = 0.88, 0.2, 5.0  # of the step-size controller, as in diffrax
+MAX_STEP_SIZE = 1e100
+RELATIVE_FROM = 1e3  # a logarithm deeper than this, which no float can show, has a relative error
 FIRST_CHANGE = 1e-2  # the relative change that a first step aims at
-LONGEST_TURN = 1.0  # radians in a step, so that no return to a section is passed unseen
-KINKS = 4  # steps land on this many multiples of a delay, where the solution is not smooth
+MAX_TURN = 1.0  # radians in a step, so that no return to a section is passed unseen
+DELAY_BREAKPOINTS = 4  # multiples of a delay, where the solution is not smooth, that steps land on
 
 
 class Tolerance(NamedTuple):
@@ -29,239 +34,236 @@ class Tolerance(NamedTuple):
     rtol: Lanes
     floor: PerState
 
-    def at(self, y: PerState, log: Array | bool) -> PerState:
-        """The error allowed in each coordinate."""
+    def allowed_error(self, y: PerState, log: Array | bool) -> PerState:
         size = jnp.abs(y)
-        return self.rtol * jnp.where(
-            log, jnp.maximum(size / ABYSS, 1), jnp.maximum(size, self.floor)
-        )
+        of_logarithm = jnp.maximum(size / RELATIVE_FROM, 1)
+        return self.rtol * jnp.where(log, of_logarithm, jnp.maximum(size, self.floor))
 
 
-class Lane(NamedTuple):
-    """Where a trajectory has got to."""
+class SolverState(NamedTuple):
+    """Where a trajectory has got to, with all that its next step needs."""
 
     t: Lanes
-    h: Lanes  # the next step to try; NaN to have one chosen
-    y: Rows
-    f: Rows
-    ring: ring.Ring | None
-    sides: Sides | None
-    triggers: events.Triggers | None = None
+    h: Lanes  # the next step size to try; NaN to have one chosen
+    y: Augmented
+    f: Augmented  # the derivative of `y`
+    ring: ring.Ring | None = None
+    sides: Sides | None = None
+    events: EventState | None = None
 
 
-class Step(NamedTuple):
-    """A trial step, judged by its error."""
+class Attempt(NamedTuple):
+    """A trial step, with the error that decides whether it is accepted."""
 
     h: Lanes
-    end: Lanes  # the time that it reaches
-    piece: Segment
-    y: Rows
-    f: Rows  # with which the next step begins
-    error: Lanes  # in tolerances, squared: it is good up to 1, and NaN if the model was
-    next_h: Lanes
-    frame: Frame
-    sides: Sides | None  # at its end
-    triggers: events.Triggers | None = None
+    interpolant: Interpolant
+    end: SolverState  # after any event, and without the ring
+    error: Lanes  # the mean square, in tolerances: good up to 1, and NaN if the model was
+    context: StepContext
 
 
-def first_lane(flow: Flow, inputs: Inputs) -> Lane:
-    """At time zero."""
+def initial_state(flow: Flow, inputs: FlowInputs) -> SolverState:
+    """The state at time zero, which `prepare` completes."""
     zero = jnp.zeros_like(inputs.rtol)
-    y, surfaces = flow.history(inputs, zero), flow.dynamics.surfaces
+    y, sides = flow.history(inputs, zero), unknown_sides(flow, len(zero))
     past = ring.constant(flow.capacity, len(flow.model.delays), y) if flow.delayed else None
-    none = jnp.zeros((len(surfaces.level_nodes) if surfaces else 0, len(zero)))
-    lane = Lane(zero, zero + jnp.nan, y, 0 * y, past, surfaces and Sides(none, none > 0, none))
+    state = SolverState(t=zero, h=zero + jnp.nan, y=y, f=0 * y, ring=past, sides=sides)
     if not flow.has_events:
-        return lane
-    y, triggers = events.begin(flow, inputs, y)
-    return lane._replace(y=y, triggers=triggers)
+        return state
+    y, event_state = events.at_time_zero(flow, inputs, y)
+    return state._replace(y=y, events=event_state)
 
 
-def init(flow: Flow, inputs: Inputs, tolerance: Tolerance, lane: Lane) -> Lane:
-    """Find the derivative, the sides and, if need be, a first step, of a lane that was moved."""
-    t, frame = flow.frame(lane.t, lane.y, inputs, lane.ring and ring.span(lane.ring), None)
-    if (surfaces := flow.dynamics.surfaces) is not None:
-        y, sides = switching.begin(surfaces, _view(flow, frame, tolerance), t, lane.y)
-        lane, frame = lane._replace(y=y, sides=sides), frame._replace(sides=sides)
-    if lane.triggers is not None:
-        watch = events.Watch(flow, frame, tolerance.floor)
-        lane = lane._replace(triggers=events.resumed(watch, t, lane.y, lane.triggers))
-    f = flow.rates(t, lane.y, frame)
-    if flow.implicit:  # its own last slope is less noisy
-        f = f.at[: flow.n].set(jnp.where(jnp.isnan(lane.h), f, lane.f)[: flow.n])
-    size = jnp.where(flow.log(inputs), 1, jnp.abs(lane.y[: flow.n]))
-    speed = jnp.max(jnp.where(size > 0, jnp.abs(f[: flow.n]) / size, 0), axis=0)
-    first = FIRST_CHANGE / jnp.where(speed > 0, speed, 1)
-    return lane._replace(f=f, h=jnp.where(jnp.isnan(lane.h), first, lane.h))
+def prepare(flow: Flow, inputs: FlowInputs, tolerance: Tolerance, state: SolverState) -> SolverState:
+    """Find the derivative, the sides and, if need be, a step size for a state that was moved."""
+    n, span = flow.n, state.ring and ring.gather_span(state.ring)
+    t, context = flow.context(state.t, state.y, inputs, span, None)
+    if state.sides is not None:
+        y, sides = Switches(flow, context, *tolerance).first_sides(t, state.y)
+        state, context = state._replace(y=y, sides=sides), context._replace(sides=sides)
+    if state.events is not None:
+        conditions = Conditions(flow, context, tolerance.floor)
+        state = state._replace(events=events.at_run_start(conditions, t, state.y, state.events))
+    f = flow.rates(t, state.y, context)
+    if flow.implicit:  # the solver's last slope is less noisy
+        f = f.at[:n].set(jnp.where(jnp.isnan(state.h), f, state.f)[:n])
+    size = jnp.where(flow.log(inputs), 1, jnp.abs(state.y[:n]))
+    speed = jnp.max(jnp.where(size > 0, jnp.abs(f[:n]) / size, 0), axis=0)
+    first_h = FIRST_CHANGE / jnp.where(speed > 0, speed, 1)
+    return state._replace(f=f, h=jnp.where(jnp.isnan(state.h), first_h, state.h))
 
 
-def step(
+def attempt_step(
     flow: Flow,
-    inputs: Inputs,
+    inputs: FlowInputs,
     tolerance: Tolerance,
-    lane: Lane,
+    state: SolverState,
     until: Lanes,
-    cornered: Flags | bool = True,
-) -> Step:
-    """Try one step, no further than `until`. Unless `cornered`, it stops short of a surface."""
-    n, log, whole = flow.n, flow.log(inputs), lane.ring and fence(ring.span(lane.ring))
-    t, frame = flow.frame(lane.t, lane.y, inputs, whole, lane.sides)
-    span = frame.span
-    h, end = _length(flow, lane, frame, until)
-    frame = frame._replace(h=h)
-    unit = tolerance.at(flow.magnitude(lane.y[:n]) + h * jnp.abs(lane.f[:n]), log)
-    trial = solvers.attempt(
-        flow.method, flow.rates, t, h, lane.y, lane.f, frame, unit, flow.sparsity
+    may_jump: Flags | bool = True,
+) -> Attempt:
+    """Try a step, no further than `until`. Unless it `may_jump`, it stops short of a switch."""
+    n, log, span = flow.n, flow.log(inputs), state.ring and fence(ring.gather_span(state.ring))
+    t, context = flow.context(state.t, state.y, inputs, span, state.sides)
+    h, t1 = _step_size(flow, state, context, until)
+    context = context._replace(h=h)
+    allowed = tolerance.allowed_error(flow.magnitude(state.y[:n]) + h * jnp.abs(state.f[:n]), log)
+    step = solvers.try_step(
+        flow.method, flow.rates, t, h, state.y, state.f, context, allowed, flow.sparsity
     )
+    error = _error_norm(flow, context, tolerance, state, step, t1)
 
-    error = jnp.abs(trial.error[:n])
-    if span is not None:  # a delay shorter than the step reads ahead of the past
-        share = flow.delays(inputs) / h
-        weight = sum(jnp.maximum(jnp.minimum(share, 1 - share) / 2, 0))
-        error += jnp.where(weight > 0, weight * jnp.abs(ring.ahead(span, end) - trial.y)[:n], 0)
-    old, new = flow.magnitude(lane.y[:n]), flow.magnitude(trial.y[:n])
-    size = jnp.maximum(old, new)
-    if frame.piece is not None or flow.delayed or flow.jumps:
-        # A state that is switched on from zero is known only as well as the time is.
-        blur = clock.ROUNDING * end * jnp.abs(trial.f[:n]) / tolerance.rtol
-        size = jnp.where(new > old, jnp.maximum(size, blur), size)
-    # A derivative that is not finite at the step's end spoils the error too.
-    squares = fence((error / tolerance.at(size, log) + 0 * trial.f[:n]) ** 2)
-    error = fence(squares.sum(axis=0) / n)
-    # Single precision is plenty for a step's length, and its logarithm is vectorised.
+    # Single precision is plenty for a step size, and its logarithm is vectorised.
     exponent = -0.5 / solvers.error_order(flow.method)
     factor = SAFETY * jnp.exp(exponent * jnp.log(error.astype(jnp.float32)))
-    factor = jnp.where(factor > SHRINK, jnp.minimum(factor, GROW), SHRINK).astype(float)
-    next_h = jnp.maximum(h * factor, jnp.where((h < lane.h) & (factor > 1), lane.h, 0))
-    next_h = jnp.minimum(next_h, LONGEST_STEP)
+    factor = jnp.where(factor > FACTOR_MIN, jnp.minimum(factor, FACTOR_MAX), FACTOR_MIN)
+    factor = factor.astype(float)
+    # A step that was only shortened to land on a stop does not shorten the next.
+    next_h = jnp.maximum(h * factor, jnp.where((h < state.h) & (factor > 1), state.h, 0))
 
-    if any(flow.held_on):
-        trial = trial._replace(y=projection.projected(flow.held_on, inputs.initial, log, trial.y))
-    piece = through(lane.y, trial.y - lane.y, h * lane.f, h * trial.f, trial.half)
-    found = Step(h, end, piece, trial.y, trial.f, error, next_h, frame, None)
-    return _switched(flow, tolerance, lane, found, t, whole, cornered) if flow.jumps else found
-
-
-def commit(flow: Flow, lane: Lane, step: Step, active: Flags, taken: Flags) -> Lane:
-    """Move the lanes that take their step; all active lanes learn from its error."""
-    new = step.end, step.y, step.f, step.sides, step.triggers
-    t, y, f, sides, triggers = choose(
-        taken, new, (lane.t, lane.y, lane.f, lane.sides, lane.triggers)
-    )
-    past = lane.ring
-    if past is not None and step.frame.span is not None:
-        delays = flow.delays(step.frame.inputs)
-        past = ring.append(past, step.frame.span, taken, lane.t, step.h, step.piece, delays)
-    return Lane(t, jnp.where(active, step.next_h, lane.h), y, f, past, sides, triggers)
+    y = projection.project(flow.held_on, inputs.initial, log, step.y) if any(flow.held_on) else step.y
+    slopes = h * state.f, h * step.f
+    interpolant = Interpolant.through(state.y, y - state.y, *slopes, step.half_change)
+    end = SolverState(t=t1, h=jnp.minimum(next_h, MAX_STEP_SIZE), y=y, f=step.f)
+    attempt = Attempt(h, interpolant, end, error, context)
+    if not flow.nonsmooth:
+        return attempt
+    return _cut_at_first_jump(flow, tolerance, state, attempt, t, span, may_jump)
 
 
-def can_go_on(flow: Flow, lane: Lane) -> Any:
-    """Whether there is room for its history, and no event has brought it to a halt."""
-    room = lane.ring is None or ~ring.is_full(lane.ring, flow.capacity)
-    return room & (lane.triggers is None or lane.triggers.halt == 0)
+def commit(
+    flow: Flow, state: SolverState, attempt: Attempt, active: Flags, accepted: Flags
+) -> SolverState:
+    """Move the lanes that accept their step. All active lanes take the new step size."""
+    past, span = state.ring, attempt.context.span
+    if past is not None and span is not None:
+        delays = flow.delays(attempt.context.inputs)
+        past = ring.append(past, span, accepted, state.t, attempt.h, attempt.interpolant, delays)
+    moved = choose(accepted, attempt.end, state._replace(ring=None))
+    return moved._replace(h=jnp.where(active, attempt.end.h, state.h), ring=past)
 
 
-def _length(flow: Flow, lane: Lane, frame: Frame, until: Lanes) -> tuple[Lanes, Lanes]:
-    """The step's length and its end."""
-    inputs, span, _, piece, *_ = frame
-    h, stop, delays = lane.h, until, flow.delays(inputs)
+def can_go_on(flow: Flow, state: SolverState) -> Any:
+    """Whether there is room for more history, and no event has failed."""
+    has_room = state.ring is None or ~ring.is_full(state.ring, flow.capacity)
+    return has_room & (state.events is None or state.events.failure == 0)
+
+
+def _step_size(
+    flow: Flow, state: SolverState, context: StepContext, until: Lanes
+) -> tuple[Lanes, Lanes]:
+    """The controller's step size, cut to land on the next stop, and the time that it reaches."""
+    inputs, span, piece = context.inputs, context.span, context.piece
+    t, h, stop, delays = state.t, state.h, until, flow.delays(inputs)
     if piece is not None:
-        h, stop = jnp.minimum(h, piece.longest), jnp.minimum(stop, piece.end_time)
+        h, stop = jnp.minimum(h, piece.max_step), jnp.minimum(stop, piece.end_time)
         if inputs.schedule.timetable is not None:
-            stop = jnp.minimum(stop, inputs.schedule.next_firing(lane.t, piece))
+            stop = jnp.minimum(stop, inputs.schedule.next_firing(t, piece))
     if flow.model.angles:
-        h = jnp.minimum(h, LONGEST_TURN / jnp.abs(flow.angles * lane.f[: flow.n]).max(axis=0))
+        h = jnp.minimum(h, MAX_TURN / jnp.abs(flow.angles * state.f[: flow.n]).max(axis=0))
     if inputs.history_stops is not None:
-        stop = jnp.minimum(stop, clock.history_piece(inputs.history_stops, lane.t, delays)[0])
+        stop = jnp.minimum(stop, history_piece(inputs.history_stops, t, delays)[0])
     if span is not None:
-        for delay, known in zip(delays, span.end, strict=True):
-            h = jnp.minimum(h, known + delay - lane.t)
-            for k in range(1, KINKS + 1):
-                stop = jnp.where(k * delay > lane.t, jnp.minimum(stop, k * delay), stop)
-        if span.jump is not None:  # and a jump just now must be in the ring before it is read
-            stop, fresh = (
-                jnp.minimum(stop, span.jump.min(axis=0)),
-                ring.jumps_to(span.latest, lane.y[: flow.n]),
-            )
-            h = jnp.minimum(h, jnp.where(fresh & (delays > 0), delays / 2, jnp.inf).min(axis=0))
+        for delay, readable_until in zip(delays, span.end, strict=True):
+            h = jnp.minimum(h, readable_until + delay - t)
+            for k in range(1, DELAY_BREAKPOINTS + 1):
+                stop = jnp.where(k * delay > t, jnp.minimum(stop, k * delay), stop)
+        if span.next_jump is not None:
+            stop = jnp.minimum(stop, span.next_jump.min(axis=0))
+            # A jump that was made just now must be in the ring before it is read.
+            made_jump = ring.ends_away_from(span.latest, state.y[: flow.n])
+            h = jnp.minimum(h, jnp.where(made_jump & (delays > 0), delays / 2, jnp.inf).min(axis=0))
         # Two even steps rather than a long one and a sliver, which would extrapolate badly.
-        h = jnp.where((h < stop - lane.t) & (stop - lane.t < 2 * h), (stop - lane.t) / 2, h)
-    arrives, left = lane.t + h >= stop, stop - lane.t
+        h = jnp.where((h < stop - t) & (stop - t < 2 * h), (stop - t) / 2, h)
+    lands, remaining = t + h >= stop, stop - t
     if piece is not None:  # a phase has more digits than a time
-        arrives = lane.t + h >= stop * (1 - 2 * clock.ROUNDING)
-        left = jnp.where(stop == piece.end_time, piece.end - piece.phase, left)
-    return fence((jnp.where(arrives, left, h), jnp.where(arrives, stop, lane.t + h)))
+        lands = t + h >= stop * (1 - 2 * TIME_ROUNDING)
+        remaining = jnp.where(stop == piece.end_time, piece.end - piece.phase, remaining)
+    return fence((jnp.where(lands, remaining, h), jnp.where(lands, stop, t + h)))
 
 
-def _switched(
+def _error_norm(
+    flow: Flow,
+    context: StepContext,
+    tolerance: Tolerance,
+    start: SolverState,
+    step: SolverStep,
+    t1: Lanes,
+) -> Lanes:
+    """The mean square of the coordinates' errors, in units of the allowed error."""
+    n, error = flow.n, jnp.abs(step.error[: flow.n])
+    if context.span is not None:  # a delay shorter than the step reads an extrapolated past
+        share = flow.delays(context.inputs) / context.h
+        weight = sum(jnp.maximum(jnp.minimum(share, 1 - share) / 2, 0))
+        misfit = jnp.abs(ring.extrapolate(context.span, t1) - step.y)[:n]
+        error += jnp.where(weight > 0, weight * misfit, 0)
+    old, new = flow.magnitude(start.y[:n]), flow.magnitude(step.y[:n])
+    size = jnp.maximum(old, new)
+    if context.piece is not None or flow.delayed or flow.nonsmooth:
+        # A state that is switched on from zero is known only as well as the time is.
+        from_time = TIME_ROUNDING * t1 * jnp.abs(step.f[:n]) / tolerance.rtol
+        size = jnp.where(new > old, jnp.maximum(size, from_time), size)
+    # The product with zero spoils the error if the derivative at the step's end is not finite.
+    scaled = error / tolerance.allowed_error(size, flow.log(context.inputs)) + 0 * step.f[:n]
+    return fence(fence(scaled**2).sum(axis=0) / n)
+
+
+def _cut_at_first_jump(
     flow: Flow,
     tolerance: Tolerance,
-    lane: Lane,
-    step: Step,
+    start: SolverState,
+    attempt: Attempt,
     t: Lanes,
     span: ring.Span | None,
-    cornered: Flags | bool,
-) -> Step:
-    """Cut a step at the first surface or event that it meets, and find what follows."""
-    frame, surfaces, triggers = step.frame, flow.dynamics.surfaces, lane.triggers
-    jumped, tried = jnp.zeros(len(t), bool), step.h
-    if surfaces is not None and lane.sides is not None:
-        view = _view(flow, frame, tolerance)
-        fraction, piece, met = switching.cut(
-            surfaces, view, t, step.h, step.piece, lane.sides, cornered
-        )
-        jumped, step = fraction < 1, _cut(lane, step, fraction, piece)
-    if triggers is not None:
-        watch, step = (
-            events.Watch(flow, frame, tolerance.floor),
-            step._replace(piece=fence(step.piece)),
-        )
-        found = fence(events.locate(watch, t, step.h, step.piece, triggers, cornered))
-        next_h = jnp.minimum(step.next_h, jnp.where(found.growth > 0, found.growth, 0.5) * tried)
-        step = step._replace(next_h=next_h, error=step.error + 2 * (found.growth == 0))
-        step = _cut(lane, step, found.fraction, fence(step.piece.up_to(found.fraction)))
-        if surfaces is not None:
-            met &= found.fraction == 1
-    t, after = flow.frame(step.end, lane.y, frame.inputs, span, lane.sides)
-    after = after._replace(h=step.h)
-    if frame.piece is not None:
-        jumped |= step.end == frame.piece.end_time
-    if triggers is not None:
-        later = watch._replace(frame=after)
-        fired = events.fire(watch, later, lane.t, step.end, step.h, step.piece, found, triggers)
-        jumped |= (found.fraction < 1) | (fired.triggers.count > triggers.count) | flow.delayed
-        step = step._replace(y=fired.y)
-        after = after._replace(absent=flow.absent(frame.inputs, fired.y))
-    if surfaces is not None and lane.sides is not None:
-        y, sides = switching.go_on(
-            surfaces, _view(flow, after, tolerance), t, step.y, lane.sides, met
-        )
+    may_jump: Flags | bool,
+) -> Attempt:
+    """Cut a step at the first surface or event that it meets, and restart the solver there."""
+    context, sides, event_state = attempt.context, start.sides, start.events
+    made_jump, full_h = jnp.zeros(len(t), bool), attempt.h
+    if sides is not None:
+        switches = Switches(flow, context, *tolerance)
+        fraction, kept, met = switches.cut(t, attempt.h, attempt.interpolant, sides, may_jump)
+        made_jump, attempt = fraction < 1, _shortened(start, attempt, fraction, kept)
+    if event_state is not None:
+        before, whole = Conditions(flow, context, tolerance.floor), fence(attempt.interpolant)
+        crossing = fence(events.locate(before, t, attempt.h, whole, event_state.depth, may_jump))
+        rejected = crossing.step_factor == 0
+        limit = jnp.where(crossing.step_factor > 0, crossing.step_factor, 0.5) * full_h
+        end = attempt.end._replace(h=jnp.minimum(attempt.end.h, limit))
+        attempt = attempt._replace(end=end, error=attempt.error + 2 * rejected)
+        kept = fence(whole.up_to(crossing.fraction))
+        attempt = _shortened(start, attempt, crossing.fraction, kept)
+        if sides is not None:
+            met &= crossing.fraction == 1
+
+    t1, y, f_before = attempt.end.t, attempt.end.y, attempt.end.f
+    t, next_context = flow.context(t1, start.y, context.inputs, span, sides)
+    next_context = next_context._replace(h=attempt.h)
+    if context.piece is not None:
+        made_jump |= t1 == context.piece.end_time
+    if event_state is not None:
+        after = before._replace(context=next_context)
+        fired = events.fire(before, after, (start.t, t1), kept, crossing, event_state)
+        any_fired = fired.state.num_fired > event_state.num_fired
+        made_jump |= (crossing.fraction < 1) | any_fired | flow.delayed
+        y, next_context = fired.y, next_context._replace(absent=flow.absent(context.inputs, fired.y))
+    if sides is not None:
+        y, new = Switches(flow, next_context, *tolerance).next_sides(t, y, sides, met)
         # An explicit step needs the derivative at the very point to which it has been moved.
-        jumped |= (sides.sliding != lane.sides.sliding).any(axis=0) | (not flow.implicit)
-        step, after = step._replace(y=y, sides=sides), after._replace(sides=sides)
-    f = flow.rates(t, step.y, after)
-    if triggers is not None:
-        y, triggers = events.go_on(watch, later, step.end, step.y, step.f, f, fired)
+        made_jump |= (new.sliding != sides.sliding).any(axis=0) | (not flow.implicit)
+        sides, next_context = new, next_context._replace(sides=new)
+    f = flow.rates(t, y, next_context)
+    if event_state is not None:
+        y, event_state = events.leave(before, after, t1, fired._replace(y=y), f_before, f)
         if len(y) > flow.n and flow.model.conditions:
-            f = flow.rates(t, y, after)
-        step = step._replace(y=y, triggers=triggers)
-    return step._replace(f=jnp.where(jumped, f, step.f))
+            f = flow.rates(t, y, next_context)
+    f = jnp.where(made_jump, f, f_before)
+    return attempt._replace(end=attempt.end._replace(y=y, f=f, sides=sides, events=event_state))
 
 
-def _cut(lane: Lane, step: Step, fraction: Lanes, piece: Segment) -> Step:
-    """The first part of a step."""
-    h = step.h * fraction
+def _shortened(start: SolverState, attempt: Attempt, fraction: Lanes, kept: Interpolant) -> Attempt:
+    """The first `fraction` of a step, of which `kept` is the interpolant."""
+    h, end = attempt.h * fraction, attempt.end
     # Steps follow the spacing of the crossings, or they might pass over two.
-    next_h = jnp.minimum(step.next_h, jnp.maximum(GROW * h, SHRINK * step.h))
-    end, next_h = choose(fraction < 1, (lane.t + h, next_h), (step.end, step.next_h))
-    return step._replace(h=h, end=end, piece=piece, y=piece.at(1.0), next_h=next_h)
-
-
-def _view(flow: Flow, frame: Frame, tolerance: Tolerance) -> switching.View:
-    def at(t: Lanes, y: Rows) -> Point:
-        t, states, _ = flow.shown(t, y, frame)
-        return point(
-            flow.model, t, states[0], frame.inputs.params, states[1:] if flow.delayed else None
-        )
-
-    return switching.View(at, flow.log(frame.inputs), tolerance.floor, tolerance.rtol)
+    next_h = jnp.minimum(end.h, jnp.maximum(FACTOR_MAX * h, FACTOR_MIN * attempt.h))
+    t1, next_h = choose(fraction < 1, (start.t + h, next_h), (end.t, end.h))
+    return attempt._replace(h=h, interpolant=kept, end=end._replace(t=t1, h=next_h, y=kept.at(1.0)))

@@ -1,4 +1,4 @@
-"""`filippov` for a pool of lanes, in the coordinates that are integrated."""
+"""Steps that cross or slide along switching surfaces: `filippov`, for a pool of lanes."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,88 +8,94 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sweeps.backend.stages import Flags, Lanes, PerState
 from sweeps.dynamics import filippov
 from sweeps.dynamics.evaluation import Point
+from sweeps.dynamics.field import point
 from sweeps.dynamics.filippov import Sides
-from sweeps.dynamics.surfaces import Surfaces
-from sweeps.integrate.flows.segment import Segment
+from sweeps.integrate.flows.flow import Augmented, Flow, StepContext
+from sweeps.integrate.flows.interpolant import Interpolant
 
-SHORT = 0.5  # of the way to a surface, for a step that must not end on it
+SHORT_OF_JUMP = 0.5  # of the way to a surface or an event, for a step that must not end on it
 
 
-class View(NamedTuple):
-    """How the model sees a pool's coordinates."""
+class Switches(NamedTuple):
+    """A flow's switching surfaces within one step."""
 
-    at: Callable[[Array, Array], Point]
-    log: Array | bool
-    floor: Array
-    rtol: Array
+    flow: Flow
+    context: StepContext
+    rtol: Lanes
+    floor: PerState  # of the error tolerance
 
-    def unit(self, at: Point) -> Array:
-        """The change of each state with its coordinate."""
-        return jnp.where(self.log, jnp.array(at.u), 1)
+    def first_sides(self, t: Lanes, y: Augmented) -> tuple[Augmented, Sides]:
+        """`next_sides` for lanes of which only the state is known."""
+        sides = unknown_sides(self.flow, len(t))
+        assert sides is not None
+        return self.next_sides(t, y, sides, sides.sliding)
 
-    def size(self, at: Point) -> Array:
+    def cut(
+        self, t: Lanes, h: Lanes, step: Interpolant, sides: Sides, may_jump: Flags | bool
+    ) -> tuple[Lanes, Interpolant, Array]:
+        """End a step on the first surface that it meets, and on those that it slides along.
+
+        Returns the fraction of the step that is kept, its interpolant, and the surfaces met.
+        """
+        n, first = self.flow.n, self._point(t, step.start)
+        size = jnp.maximum(self._size(first), self._unit(first) * jnp.abs(step.change[:n]))
+        scale = self._per_lane(filippov.level_scale, first, sides.share, size)
+
+        def levels(s: Lanes) -> Array:
+            at = self._point(t + s * h, step.at(s))
+            return self._per_lane(lambda surfaces, *args: surfaces.levels(*args), at, sides.share)
+
+        # A lane that has only just left a surface may lie a little on its wrong side.
+        sign = (2 * sides.share - 1) / scale
+        behind = jnp.minimum(sign * levels(0 * t), 0)
+        s, met = filippov.first_crossing(
+            lambda s: jnp.where(sides.sliding, jnp.inf, sign * levels(s) - behind), len(t)
+        )
+        s, met = jnp.where((s < 1) & ~jnp.asarray(may_jump), SHORT_OF_JUMP * s, s), met & may_jump
+        step = step.up_to(s)
+        last = self._point(t + s * h, step.at(1.0))
+        unit, last_size = self._unit(last), self._size(last)
+        onto = self._per_lane(filippov.onto, last, sides.share, sides.sliding | met, last_size)
+        onto = jnp.where(jnp.isfinite(onto), onto, 0) / unit
+        # A longer way back is not the solver's drift: the lane has left the surface in this step.
+        drifted = (jnp.abs(onto) * unit <= self.rtol * jnp.maximum(size, last_size)).all(axis=0)
+        return s, step._replace(change=step.change.at[:n].add(jnp.where(drifted, onto, 0))), met
+
+    def next_sides(self, t: Lanes, y: Augmented, old: Sides, met: Array) -> tuple[Augmented, Sides]:
+        """The sides at the end of a step, and `y` with the saltation matrix applied to tangents."""
+        n, at = self.flow.n, self._point(t, y)
+        scale = self._per_lane(filippov.level_scale, at, old.share, self._size(at))
+        width = scale * jnp.where(old.sliding | met, self.rtol, filippov.ON)
+        sides = self._per_lane(filippov.sides_at, at, old, width)
+        if len(y) > n:
+            saltation, unit = self._per_lane(filippov.saltation, at, old, sides, met), self._unit(at)
+            tangents = y[n:].reshape(n, -1, len(t))
+            tangents = ((saltation * unit / unit[:, None])[:, :, None] * tangents).sum(axis=1)
+            y = y.at[n:].set(tangents.reshape(-1, len(t)))
+        return y, sides._replace(crossings=sides.crossings + met)
+
+    def _point(self, t: Lanes, y: Augmented) -> Point:
+        t, states, _ = self.flow.arguments(t, y, self.context)
+        past = states[1:] if self.flow.delayed else None
+        return point(self.flow.model, t, states[0], self.context.inputs.params, past)
+
+    def _unit(self, at: Point) -> PerState:
+        """The derivative of each state by its coordinate."""
+        return jnp.where(self.flow.log(self.context.inputs), jnp.array(at.u), 1)
+
+    def _size(self, at: Point) -> PerState:
         return jnp.maximum(jnp.abs(jnp.array(at.u)), self.floor)
 
-
-class Arrival(NamedTuple):
-    """A step, up to the first surface that it meets."""
-
-    fraction: Array
-    piece: Segment
-    met: Array
+    def _per_lane(self, function: Callable[..., Any], *args: Any) -> Any:
+        return jax.vmap(partial(function, self.flow.dynamics.surfaces), -1, -1)(*args)
 
 
-def begin(surfaces: Surfaces, view: View, t: Array, y: Array) -> tuple[Array, Sides]:
-    """The sides of lanes of which only the state is known."""
-    zero = jnp.zeros((len(surfaces.level_nodes), len(t)))
-    return go_on(surfaces, view, t, y, Sides(zero, zero > 0, zero), zero > 0)
-
-
-def cut(
-    surfaces: Surfaces, view: View, t: Array, h: Array, piece: Segment, sides: Sides, cornered: Any
-) -> Arrival:
-    """End each step on the first surface that it meets, and on those that it slides along."""
-    n, first = len(view.floor), view.at(t, piece.start)
-    size = jnp.maximum(view.size(first), view.unit(first) * jnp.abs(piece.change[:n]))
-    scale = _each(filippov.level_scale, surfaces, first, sides.share, size)
-
-    def levels(s: Array) -> Array:
-        return _each(Surfaces.levels, surfaces, view.at(t + s * h, piece.at(s)), sides.share)
-
-    # A lane that has only just left a surface may lie a little on its wrong side.
-    sign = (2 * sides.share - 1) / scale
-    behind = jnp.minimum(sign * levels(0 * t), 0)
-    s, met = filippov.first_crossing(
-        lambda s: jnp.where(sides.sliding, jnp.inf, sign * levels(s) - behind), len(t)
-    )
-    s, met = jnp.where((s < 1) & ~jnp.asarray(cornered), SHORT * s, s), met & cornered
-    piece = piece.up_to(s)
-    last = view.at(t + s * h, piece.at(1.0))
-    move = _each(filippov.onto, surfaces, last, sides.share, sides.sliding | met, view.size(last))
-    move = jnp.where(jnp.isfinite(move), move, 0) / view.unit(last)
-    # A longer move is not the solver's drift: the lane has left the surface within this step.
-    drift = jnp.abs(move) * view.unit(last) <= view.rtol * jnp.maximum(size, view.size(last))
-    change = piece.change.at[:n].add(jnp.where(drift.all(axis=0), move, 0))
-    return Arrival(s, piece._replace(change=change), met)
-
-
-def go_on(
-    surfaces: Surfaces, view: View, t: Array, y: Array, old: Sides, met: Array
-) -> tuple[Array, Sides]:
-    """The sides at the end of a step, and the coordinates with their tangents carried over."""
-    n, at = len(view.floor), view.at(t, y)
-    scale = _each(filippov.level_scale, surfaces, at, old.share, view.size(at))
-    width = scale * jnp.where(old.sliding | met, view.rtol, filippov.ON)
-    sides = _each(filippov.sides_at, surfaces, at, old, width)
-    if len(y) > n:
-        jump, unit = _each(filippov.saltation, surfaces, at, old, sides, met), view.unit(at)
-        tangents = y[n:].reshape(n, -1, len(t))
-        carried = ((jump * unit / unit[:, None])[:, :, None] * tangents).sum(axis=1)
-        y = y.at[n:].set(carried.reshape(-1, len(t)))
-    return y, sides._replace(crossings=sides.crossings + met)
-
-
-def _each(function: Callable[..., Any], surfaces: Surfaces, *args: Any) -> Any:
-    return jax.vmap(partial(function, surfaces), -1, -1)(*args)
+def unknown_sides(flow: Flow, lanes: int) -> Sides | None:
+    """Sides that are yet to be found. None for a flow without surfaces."""
+    if (surfaces := flow.dynamics.surfaces) is None:
+        return None
+    zero = jnp.zeros((len(surfaces.level_nodes), lanes))
+    return Sides(zero, zero > 0, zero)
