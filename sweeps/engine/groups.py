@@ -35,7 +35,9 @@ def first_states(model: Model, cells: Cells, device: Device) -> np.ndarray:
     return kernel(history, model)(device, t, cells.initial, cells.params)
 
 
-def group_cells(model: Model, cells: Cells, rows: np.ndarray, device: Device) -> Iterator[CellGroup]:
+def group_cells(
+    model: Model, cells: Cells, rows: np.ndarray, device: Device
+) -> Iterator[CellGroup]:
     """Group the cells at `rows`, so that none pays for a delay or a forcing that is off."""
     if not len(rows):
         return
@@ -64,7 +66,12 @@ def group_cells(model: Model, cells: Cells, rows: np.ndarray, device: Device) ->
         if not is_forced:
             schedule = schedule._replace(period=None) if "inputs_end" in times else Schedule()
         yield CellGroup(
-            rows[same], bool(is_delayed), bool(is_forced), take(start, same), schedule, history_stops
+            rows[same],
+            bool(is_delayed),
+            bool(is_forced),
+            take(start, same),
+            schedule,
+            history_stops,
         )
 
 

@@ -76,7 +76,10 @@ def _fill_in(
         if state.events is not None:
             active &= state.events.failure == 0
         if state.ring is not None:
-            full, can_grow = ring.is_full(state.ring, flow.capacity), flow.capacity < ring.CAPACITIES[-1]
+            full, can_grow = (
+                ring.is_full(state.ring, flow.capacity),
+                flow.capacity < ring.CAPACITIES[-1],
+            )
             hand_on(failures.TO_LONGER_HISTORY, active & full & can_grow, inputs)
             active &= ~full
         if num_steps % STIFFNESS_CHECK_STEPS == 0:
@@ -98,7 +101,9 @@ def _advance(
     flow: Flow, inputs: FlowInputs, progress: _Progress, until: Lanes
 ) -> tuple[_Progress, DenseOutput]:
     state, largest, one_sided = progress
-    floor = windows.one_sided_error_floor(flow, inputs, largest, flow.states(inputs, state.y), one_sided)
+    floor = windows.one_sided_error_floor(
+        flow, inputs, largest, flow.states(inputs, state.y), one_sided
+    )
     state, dense = record_steps(flow, inputs, Tolerance(inputs.rtol, floor), state, until)
     u = flow.states(inputs, dense.interpolant.start)
     largest = jnp.maximum(largest, jnp.abs(u).max(axis=0))

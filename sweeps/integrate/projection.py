@@ -54,7 +54,9 @@ def project(held: InvariantSet, initial: PerState, log: chart.IsLog, y: Array) -
     return jnp.concatenate([coordinates, tangents.reshape(-1, lanes)])
 
 
-def tangential_rates(totals: Sequence[Total], u: PerState, log: chart.IsLog, rates: PerState) -> PerState:
+def tangential_rates(
+    totals: Sequence[Total], u: PerState, log: chart.IsLog, rates: PerState
+) -> PerState:
     """The coordinates' rates without the part that changes a total, which on its level is zero.
 
     An error in the total then cannot grow within a step, and a population that makes up all of it
@@ -82,7 +84,11 @@ def linearise_on_level(
     rate, *jacobians = linearise(target)
     now, lagged = ((jacobian[..., None, :] * projector).sum(axis=-3) for jacobian in jacobians)
     relaxation_rate = n * Linear(rate, now, lagged).fastest_rate()
-    return Linear(rate + relaxation_rate * (target - u), now + relaxation_rate * (projector - identity), lagged)
+    return Linear(
+        rate + relaxation_rate * (target - u),
+        now + relaxation_rate * (projector - identity),
+        lagged,
+    )
 
 
 def _members(total: Total, n: int) -> np.ndarray:

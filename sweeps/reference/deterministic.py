@@ -16,13 +16,13 @@ import optimistix
 from jax import Array
 
 from sweeps.reference.equations import Scalar, State
-from sweeps.reference.orbit import Field
+from sweeps.reference.orbit import OrbitField
 from sweeps.reference.pieces import NODES, STEPS_PER_STRETCH, Pieces
 from sweeps.reference.scales import tolerances
 
-MOST_PASSES = 6  # of a step. What the last still changes counts as error, and may reject it
+MAX_PASSES = 6  # of a step. What the last still changes counts as error, and may reject it
 REJECTION_FACTOR = 0.2  # the least by which diffrax scales a step that it rejects
-GROWTH = 1.1  # of the step to try, after a call that was too short to test it
+UNTESTED_GROWTH = 1.1  # of the step to try, after a call that was too short to test it
 
 
 class Steps(NamedTuple):
@@ -95,7 +95,7 @@ class _Recording(diffrax.AbstractAdaptiveSolver):
         def is_unsettled(carry: tuple[_Record, State, State, Array]) -> Array:
             _, _, change, passes = carry
             wanted = jnp.where(t1 - t0 > self.shortest_delay, self.least_passes, 1)
-            return (passes < wanted) | (change > self.tolerance).any() & (passes < MOST_PASSES)
+            return (passes < wanted) | (change > self.tolerance).any() & (passes < MAX_PASSES)
 
         if self.shortest_delay is None:
             record, error = one_pass(before.pieces)
@@ -106,14 +106,14 @@ class _Recording(diffrax.AbstractAdaptiveSolver):
         return record.u, error, {"y0": y0, "y1": record.u}, record, diffrax.RESULTS.successful
 
 
-def shortest_delay(field: Field) -> Scalar:
+def shortest_delay(field: OrbitField) -> Scalar:
     delays = jax.lax.stop_gradient(field.equations.delays(field.problem))
     return jnp.min(delays, where=delays > 0, initial=jnp.inf)
 
 
-def advance(field: Field, stop: Scalar, limits: StepLimits) -> Steps:
+def advance(field: OrbitField, stop: Scalar, limits: StepLimits) -> Steps:
     """Step from the orbit's time towards `stop`."""
-    equations, method, _, orbit, *_ = field
+    equations, method, orbit = field.equations, field.method, field.orbit
     rtol, atol = tolerances(equations, orbit, method.rtol)
     tolerance = jax.lax.stop_gradient(atol + rtol * jnp.abs(orbit.u))
     dt = jnp.clip(orbit.dt, limits.shortest, jnp.maximum(limits.longest, limits.shortest))
@@ -144,7 +144,7 @@ def advance(field: Field, stop: Scalar, limits: StepLimits) -> Steps:
     attempts, lengths = solution.stats["num_steps"], jax.lax.stop_gradient(pieces.length)
     # The last step may have been cut short to end at `stop`, so the one before it counts too.
     recent = jnp.maximum(lengths[accepted - 1], lengths[jnp.maximum(accepted - 2, 0)])
-    next_dt = jnp.where(attempts == accepted, jnp.maximum(recent, GROWTH * dt), recent)
+    next_dt = jnp.where(attempts == accepted, jnp.maximum(recent, UNTESTED_GROWTH * dt), recent)
     next_dt = jnp.where(accepted > 0, next_dt, dt * REJECTION_FACTOR**attempts)
     return Steps(pieces, jnp.maximum(jax.lax.stop_gradient(end), orbit.t), u, next_dt, attempts)
 

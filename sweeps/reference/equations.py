@@ -40,7 +40,7 @@ class Problem(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Equations:
+class ModelEquations:
     """Calls the user's functions. Compiled code is shared among equal snapshots."""
 
     model: Model = field(compare=False)

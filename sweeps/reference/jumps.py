@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweeps.reference.deterministic import Steps
-from sweeps.reference.equations import Equations, Problem, Scalar, State
-from sweeps.reference.orbit import ROUNDING, Field
+from sweeps.reference.equations import ModelEquations, Problem, Scalar, State
+from sweeps.reference.orbit import TIME_RESOLUTION, OrbitField
 from sweeps.reference.pieces import NODES
 from sweeps.reference.sliding import Surface
 from sweeps.reference.switches import switches
 
-SAMPLES = 64  # times at which the switches of time are read, in looking ahead
-MOST_CASCADES = 8  # rounds of events that set each other off, beyond one for each event
+LOOK_AHEAD_SAMPLES = 64  # times at which the switches of time are read, in looking ahead
+MAX_CASCADE_ROUNDS = 8  # rounds of events that set each other off, beyond one for each event
 
 
-class Crossing(NamedTuple):
+class StretchEnd(NamedTuple):
     """The end of a stretch. If a switch lies there, it is between `before` and `after`."""
 
     before: Scalar
@@ -40,12 +40,12 @@ def bisect(
 
     def is_wide(bracket: tuple[Array, Array, Array]) -> Array:
         low, high, count = bracket
-        return (high - low > ROUNDING / 8 * high) & (count < 64)
+        return (high - low > TIME_RESOLUTION / 8 * high) & (count < 64)
 
     return jax.lax.while_loop(is_wide, halve, (low, high, jnp.array(0)))[:2]
 
 
-def next_switch_in_time(field: Field, horizon: Scalar) -> tuple[Scalar, Scalar]:
+def next_switch_in_time(field: OrbitField, horizon: Scalar) -> tuple[Scalar, Scalar]:
     """The times just before and after the next pulse mark; or `horizon` twice, if none is met."""
     watched, t = switches(field.equations), field.orbit.t
     problem = jax.lax.stop_gradient(field.problem)
@@ -54,20 +54,22 @@ def next_switch_in_time(field: Field, horizon: Scalar) -> tuple[Scalar, Scalar]:
     def has_changed(time: Scalar) -> Array:
         return (watched.pulse_marks(time, problem) != now).any()
 
-    times = jnp.linspace(t, horizon, SAMPLES + 1)
+    times = jnp.linspace(t, horizon, LOOK_AHEAD_SAMPLES + 1)
     changed = jax.vmap(has_changed)(times[1:])
     first, met = changed.argmax(), changed.any()
     low, high = bisect(has_changed, *jnp.where(met, times[first + jnp.arange(2)], horizon))
-    margin = jnp.where(met, ROUNDING * high, 0)
+    margin = jnp.where(met, TIME_RESOLUTION * high, 0)
     return jnp.maximum(low - margin, t), high + margin
 
 
-def first_crossing(field: Field, steps: Steps, heeds_switches: Array) -> tuple[Crossing, Array]:
+def first_crossing(
+    field: OrbitField, steps: Steps, heeds_switches: Array
+) -> tuple[StretchEnd, Array]:
     """Where the steps first meet a switch of the state or fire a `when` event; else their end.
 
     Also whether any switch of the state changes in them, heeded or not.
     """
-    equations, _, problem, orbit, *_ = field
+    equations, problem, orbit = field.equations, field.problem, field.orbit
     pieces, slides = steps.pieces, orbit.surface.switch >= 0
 
     def read(t: Scalar) -> tuple[Array, Array]:
@@ -92,10 +94,10 @@ def first_crossing(field: Field, steps: Steps, heeds_switches: Array) -> tuple[C
     bracket = jnp.where(met, times[first + jnp.arange(2)], steps.end)
     low, high = bisect(lambda t: differ((above[first], branches[first]), read(t)), *bracket)
     u_low, u_high = (jnp.where(met, pieces.at(t), steps.u) for t in (low, high))
-    return Crossing(low, high, u_low, u_high), (branches[1:] != branches[:-1]).any()
+    return StretchEnd(low, high, u_low, u_high), (branches[1:] != branches[:-1]).any()
 
 
-def slide_or_leave(field: Field, crossing: Crossing, u: State) -> tuple[Surface, State]:
+def slide_or_leave(field: OrbitField, crossing: StretchEnd, u: State) -> tuple[Surface, State]:
     """The surface along which the orbit slides on from `u`, after a crossing and its events.
 
     Also the state, put on that surface, or on the right side of one that it leaves.
@@ -124,7 +126,7 @@ class Jump(NamedTuple):
 
 
 def fire_events(
-    equations: Equations, problem: Problem, fired: Array, crossing: Crossing, shift: Scalar
+    equations: ModelEquations, problem: Problem, fired: Array, crossing: StretchEnd, shift: Scalar
 ) -> Jump:
     """Apply the events that are due, in the model's order, and then those that they set off.
 
@@ -132,7 +134,7 @@ def fire_events(
     """
     t, u = crossing.after, crossing.u_after
     times = jax.lax.stop_gradient(equations.next_firings(fired, problem))
-    timed = times <= t * (1 + ROUNDING)
+    timed = times <= t * (1 + TIME_RESOLUTION)
     above = equations.conditions(t, u, problem) >= 0
     rising = above & (equations.conditions(crossing.before, crossing.u_before, problem) < 0)
 
@@ -152,26 +154,26 @@ def fire_events(
 
     def goes_on(carry: tuple[Array, ...]) -> Array:
         _, timed, rising, *_, rounds = carry
-        return (timed.any() | rising.any()) & (rounds < len(rising) + MOST_CASCADES)
+        return (timed.any() | rising.any()) & (rounds < len(rising) + MAX_CASCADE_ROUNDS)
 
     start: tuple[Array, ...] = u, timed, rising, above, rising, jnp.array(0)
     u, _, left, _, all_risen, _ = jax.lax.while_loop(goes_on, cascade, start)
     return Jump(u, timed, all_risen, left.any())
 
 
-def shift_of(field: Field, crossing: Crossing, velocity: State) -> Scalar:
+def shift_of(field: OrbitField, crossing: StretchEnd, velocity: State) -> Scalar:
     """Zero, but with the derivative of the crossing's time, by the implicit function theorem.
 
     Moving the state along the field by it before the jump, and back after it, applies the saltation
     matrix (Aizerman and Gantmakher, 1958) to the derivatives.
     """
-    equations, _, problem, orbit, *_ = field
+    equations, problem, orbit = field.equations, field.problem, field.orbit
     watched, fixed = switches(equations), jax.lax.stop_gradient
 
     def read(t: Scalar, u: State) -> tuple[Array, Array]:
         conditions = equations.conditions(t, u, problem)
         both = watched.of_time(t, problem), field.switches_at(t, u)
-        timers = t * (1 + ROUNDING) - equations.next_firings(orbit.fired, problem)
+        timers = t * (1 + TIME_RESOLUTION) - equations.next_firings(orbit.fired, problem)
         branches = [timers >= 0, conditions >= 0, *(part.branches for part in both)]
         levels = [timers, conditions, *(part.levels for part in both)]
         return jnp.concatenate(levels), jnp.concatenate(branches)

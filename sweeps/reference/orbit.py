@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from sweeps.reference.equations import Equations, Lagged, Problem, Scalar, State
+from sweeps.reference.equations import ModelEquations, Lagged, Problem, Scalar, State
 from sweeps.reference.pieces import Past, Pieces
-from sweeps.reference.sliding import Sides, Surface, sides
-from sweeps.reference.switches import Reading, switches
+from sweeps.reference.sliding import SurfaceSides, Surface, sides
+from sweeps.reference.switches import SwitchReading, switches
 
-ROUNDING = 16 * np.finfo(float).eps  # of a time: two that were computed in different ways
+TIME_RESOLUTION = 16 * np.finfo(float).eps  # of a time: two that were computed in different ways
 UNDERFLOW = 1e-280  # a smaller state is taken as zero, while its error can still be represented
-SMALL = 1e-3  # of its largest size: below it, the error of a state that changes sign is absolute
-LONG_PAST = 2**17  # steps, for a second try after the usual number proved too few
+SMALL_SHARE = (
+    1e-3  # of its largest size: below it, the error of a state that changes sign is absolute
+)
+LONG_PAST_CAPACITY = 2**17  # steps, for a second try after the usual number proved too few
 
 
 class Method(NamedTuple):
@@ -30,7 +32,7 @@ class Method(NamedTuple):
     past_capacity: int = 2**12  # steps that are kept for the delays to read
 
 
-class Status(IntEnum):
+class OrbitStatus(IntEnum):
     """Whether an orbit can go on, and if not, why."""
 
     RUNNING = 0
@@ -43,16 +45,16 @@ class Status(IntEnum):
 
 
 FAILURES = {
-    Status.NOT_FINITE: "a state became infinite or NaN",
-    Status.STALLED: "the step shrank to nothing, as at a pole of the equations",
-    Status.EVENTS_PILE_UP: "infinitely many events come in a finite time",
-    Status.PAST_FULL: "one delay spans more steps than are stored",
-    Status.SLIDES: "the orbit slides along a switch, where it cannot be differentiated",
-    Status.STEP_LIMIT: "the limit of steps was reached",
+    OrbitStatus.NOT_FINITE: "a state became infinite or NaN",
+    OrbitStatus.STALLED: "the step shrank to nothing, as at a pole of the equations",
+    OrbitStatus.EVENTS_PILE_UP: "infinitely many events come in a finite time",
+    OrbitStatus.PAST_FULL: "one delay spans more steps than are stored",
+    OrbitStatus.SLIDES: "the orbit slides along a switch, where it cannot be differentiated",
+    OrbitStatus.STEP_LIMIT: "the limit of steps was reached",
 }
 
 
-class Orbit(NamedTuple):
+class OrbitState(NamedTuple):
     """All that is needed to go on from time `t`."""
 
     t: Scalar
@@ -75,12 +77,12 @@ class Orbit(NamedTuple):
     key: Array  # of the random numbers
 
 
-def at_rest(equations: Equations, method: Method, problem: Problem, key: Array) -> Orbit:
+def at_rest(equations: ModelEquations, method: Method, problem: Problem, key: Array) -> OrbitState:
     """The orbit at time 0, before any event and with no step chosen."""
     zero, count = jnp.zeros(()), jnp.zeros((), int)
     u = equations.history(zero, problem)
     capacity = method.past_capacity if equations.delay_names else 1
-    return Orbit(
+    return OrbitState(
         t=zero,
         u=u,
         past=Past(Pieces.unused(capacity, len(u)), count),
@@ -97,23 +99,25 @@ def at_rest(equations: Equations, method: Method, problem: Problem, key: Array) 
         laboured=count,
         stiff=count > 0,
         steps=count,
-        status=count + Status.RUNNING,
+        status=count + OrbitStatus.RUNNING,
         key=key,
     )
 
 
-class Field(NamedTuple):
+class OrbitField(NamedTuple):
     """The vector field that an orbit feels from `orbit.t` on, at most until `known_until`."""
 
-    equations: Equations
+    equations: ModelEquations
     method: Method
     problem: Problem
-    orbit: Orbit
+    orbit: OrbitState
     pasts: tuple[Pieces, ...]  # for each delay, the steps that it reads
     known_until: Scalar
 
     @classmethod
-    def of(cls, equations: Equations, method: Method, problem: Problem, orbit: Orbit) -> Self:
+    def of(
+        cls, equations: ModelEquations, method: Method, problem: Problem, orbit: OrbitState
+    ) -> Self:
         pasts, known_until = [], jnp.array(jnp.inf)
         for delay in equations.delays(problem):
             pieces, end = orbit.past.since(orbit.t - delay)
@@ -143,10 +147,10 @@ class Field(NamedTuple):
     def drift(self, t: Scalar, u: State) -> State:
         return self.equations.drift(t, u, self.problem, self.lagged(t, u))
 
-    def switches_at(self, t: Scalar, u: State) -> Reading:
+    def switches_at(self, t: Scalar, u: State) -> SwitchReading:
         return switches(self.equations).of_state(t, u, self.problem, self.lagged(t, u))
 
-    def sides(self, surface: Surface, t: Scalar, u: State) -> Sides:
+    def sides(self, surface: Surface, t: Scalar, u: State) -> SurfaceSides:
         def level(t: Scalar, u: State) -> Scalar:
             return self.switches_at(t, u).levels[surface.switch] - surface.level
 

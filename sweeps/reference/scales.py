@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.reference.equations import Equations, Scalar, State
-from sweeps.reference.orbit import SMALL, UNDERFLOW, Orbit
+from sweeps.reference.equations import ModelEquations, Scalar, State
+from sweeps.reference.orbit import SMALL_SHARE, UNDERFLOW, OrbitState
 
 POWER_ITERATIONS = 12  # the first half only turns the vector; a factor of 2 is accurate enough
-LABOUR = 256  # laboured steps that loosen the tolerance tenfold; a jump is crossed in far fewer
-MOST_LOOSENINGS = 5
-UNMOVED = 1e-3  # of a state: steps that are rejected while all move less are fighting noise
-PROBE = 1e-5  # relative: a central difference this wide is exact but for rounding
+STEPS_PER_LOOSENING = (
+    256  # laboured steps that loosen the tolerance tenfold; a jump is crossed in far fewer
+)
+MAX_LOOSENINGS = 5
+LABOURED_CHANGE = 1e-3  # of a state: steps that are rejected while all move less are fighting noise
+DIFFERENCE_STEP = 1e-5  # relative: a central difference this wide is exact but for rounding
 
 
 def spectral_radius(function: Callable[[State], State], u: State, peak: State) -> Scalar:
@@ -32,34 +34,34 @@ def spectral_radius(function: Callable[[State], State], u: State, peak: State) -
     return jax.lax.stop_gradient(jnp.exp(jnp.log(growths[POWER_ITERATIONS // 2 :]).mean()))
 
 
-def tolerances(equations: Equations, orbit: Orbit, rtol: float) -> tuple[Array, Array]:
+def tolerances(equations: ModelEquations, orbit: OrbitState, rtol: float) -> tuple[Array, Array]:
     """Each state's relative and absolute tolerance.
 
     The error stays relative however small a state gets, since a population may come back from
     1e-100. An angle's error is absolute, and so near zero is that of a state marked for it. No
     step can be more accurate than the rates are, so the tolerance gives way while they are noisy.
     """
-    loosened = rtol * 10.0 ** (orbit.laboured // LABOUR)
-    floor = jnp.where(orbit.absolute_error, SMALL * orbit.peak, 0) + UNDERFLOW
+    loosened = rtol * 10.0 ** (orbit.laboured // STEPS_PER_LOOSENING)
+    floor = jnp.where(orbit.absolute_error, SMALL_SHARE * orbit.peak, 0) + UNDERFLOW
     angles = equations.angles
     return jnp.where(angles, 0, loosened), loosened * jnp.where(angles, 1, floor)
 
 
-def labour(orbit: Orbit, u: State, attempts: Array, accepted: Array) -> Array:
+def labour(orbit: OrbitState, u: State, attempts: Array, accepted: Array) -> Array:
     """The count of laboured steps, after these have led to `u`."""
-    unmoved = (jnp.abs(u - orbit.u) <= UNMOVED * jnp.abs(u)).all()
+    unmoved = (jnp.abs(u - orbit.u) <= LABOURED_CHANGE * jnp.abs(u)).all()
     laboured = unmoved & ~orbit.stiff & (4 * accepted <= 3 * attempts)
     change = jnp.where(laboured, attempts, -attempts // 2)
-    return jnp.clip(orbit.laboured + change, 0, MOST_LOOSENINGS * LABOUR)
+    return jnp.clip(orbit.laboured + change, 0, MAX_LOOSENINGS * STEPS_PER_LOOSENING)
 
 
 def drowned_in_rounding(
-    function: Callable[[State], State], orbit: Orbit, rate: Scalar, rtol: float
+    function: Callable[[State], State], orbit: OrbitState, rate: Scalar, rtol: float
 ) -> Array:
     """The small states whose derivative has lost its relative accuracy, as 1 - exp(-x) does."""
     u = orbit.u
-    small = (u != 0) & (jnp.abs(u) < SMALL * orbit.peak)
-    nudge = PROBE * jnp.where(small, u, 0)
+    small = (u != 0) & (jnp.abs(u) < SMALL_SHARE * orbit.peak)
+    nudge = DIFFERENCE_STEP * jnp.where(small, u, 0)
     value, change = jax.jvp(function, (u,), (nudge,))
     rounding = jnp.abs((function(u + nudge) - function(u - nudge)) / 2 - change)
     return small & (rounding > rtol * (rate * jnp.abs(u) + jnp.abs(value)))

@@ -13,8 +13,8 @@ from jaxtyping import Float
 
 from sweeps.reference.equations import Scalar, State
 
-BESIDE = 1e-12  # of the states' sizes: so far from a switch, rounding cannot change the side
-ON = 1e-5  # and so near, a state has drifted off it, and was not moved by an event
+SIDE_OFFSET = 1e-12  # of the states' sizes: so far from a switch, rounding cannot change the side
+MAX_SURFACE_DRIFT = 1e-5  # and so near, a state has drifted off it, and was not moved by an event
 
 
 class Surface(NamedTuple):
@@ -24,7 +24,7 @@ class Surface(NamedTuple):
     level: Scalar
 
 
-class Sides(NamedTuple):
+class SurfaceSides(NamedTuple):
     """A surface's two sides, the lower level first, at the points nearest to some state."""
 
     points: Float[Array, "2 states"]
@@ -50,11 +50,13 @@ def sides(
     t: Scalar,
     u: State,
     sizes: State,
-) -> Sides:
+) -> SurfaceSides:
     """Those of the surface on which `level` is zero. Distances are relative to `sizes`."""
     height, (by_time, normal) = jax.value_and_grad(level, (0, 1))(t, u)
     unit = jnp.linalg.norm(normal * sizes)
-    points = u + jnp.outer(jnp.array([-BESIDE, BESIDE]) - height / unit, normal * sizes**2 / unit)
+    points = u + jnp.outer(
+        jnp.array([-SIDE_OFFSET, SIDE_OFFSET]) - height / unit, normal * sizes**2 / unit
+    )
     velocities = jax.vmap(drift, (None, 0))(t, points)
     climbs = by_time + (velocities * normal).sum(axis=1)
-    return Sides(points, velocities, climbs, jnp.abs(height) <= ON * unit)
+    return SurfaceSides(points, velocities, climbs, jnp.abs(height) <= MAX_SURFACE_DRIFT * unit)

@@ -22,8 +22,8 @@ from sweeps.model.definition import state_tuple, time_of
 from sweeps.model.definition import times as declared_times
 from sweeps.model.snapshot import doubt
 from sweeps.reference.derivatives import Function, by_jacobians
-from sweeps.reference.equations import Equations, Problem
-from sweeps.reference.orbit import FAILURES, LONG_PAST, Method, Status
+from sweeps.reference.equations import ModelEquations, Problem
+from sweeps.reference.orbit import FAILURES, LONG_PAST_CAPACITY, Method, OrbitStatus
 from sweeps.reference.switches import switches
 from sweeps.reference.trajectory import Trajectory, integrate, iterate, known
 
@@ -39,7 +39,7 @@ def solve(
     *,
     seed: int | Array = 0,
 ) -> Any:
-    """The states at the given times, as a named tuple of arrays whose first axis is time.
+    """Integrate a model from time 0, as a JAX function of its parameters and initial values.
 
     It runs `diffrax.diffeqsolve` on the model's own function at a relative tolerance of 1e-10, and
     composes with `jax.grad`, `jacfwd`, `jit` and `vmap`.
@@ -52,16 +52,28 @@ def solve(
         initial: Initial values by name, likewise. An array is given whole or entry by entry.
         seed: Chooses the sample path of a model whose noise is not zero.
 
+    Returns:
+        The states at those times, as a named tuple of arrays whose first axis is time.
+
     Raises:
         InputError: For bad input, and for a derivative that this kind of model does not have.
         AnalysisError: If the orbit cannot be continued. Under `jit` or `vmap`, where it cannot
             raise, the states from there on are NaN.
+
+    Example:
+        >>> import jax
+        >>> decay = sweeps.model(states={"x": 1}, params={"r": 1})(lambda t, u, p: [-p.r * u.x])
+        >>> slope = jax.grad(lambda r: sweeps.solve(decay, {"r": r}, 2.0).x)(1.0)
+        >>> round(float(slope), 6)
+        -0.270671
     """
     refuse_forked()
     with jax.enable_x64(True):
         declared = catalog.resolve(model, Path(), _PLACE).model
         fitted, values, given = _fitted(declared, params, initial)
-        equations = Equations(fitted, freeze_model(fitted)).at_params(_concrete(values, np.nan))
+        equations = ModelEquations(fitted, freeze_model(fitted)).at_params(
+            _concrete(values, np.nan)
+        )
         wanted = _times(fitted, times)
         if not isinstance(seed, jax.Array):
             seed = whole(seed, f"{_PLACE}: seed", 0, 2**32 - 1)
@@ -70,8 +82,8 @@ def solve(
         order = jnp.argsort(wanted.ravel())
         rest = wanted.ravel()[order], jnp.asarray(seed)
         trajectory = _trajectory(equations, method, given, values, *rest)
-        if known(trajectory.status == Status.PAST_FULL):
-            method = method._replace(past_capacity=LONG_PAST)
+        if known(trajectory.status == OrbitStatus.PAST_FULL):
+            method = method._replace(past_capacity=LONG_PAST_CAPACITY)
             trajectory = _trajectory(equations, method, given, values, *rest)
         _check_end(fitted, trajectory)
         rows = np.array([list(fitted.states).index(name) for name in declared.states])
@@ -144,7 +156,7 @@ def _check_values(model: Model, values: list[Array]) -> None:
                 raise InputError(f"{_PLACE}: {what} comes to {value:g}. It must be {least}.")
 
 
-def _is_noisy(equations: Equations, values: list[Array]) -> bool:
+def _is_noisy(equations: ModelEquations, values: list[Array]) -> bool:
     """Whether the noise can be anything but zero."""
     if equations.model.noise is None:
         return False
@@ -156,7 +168,7 @@ def _is_noisy(equations: Equations, values: list[Array]) -> bool:
 
 
 def _trajectory(
-    equations: Equations,
+    equations: ModelEquations,
     method: Method,
     given: frozenset[str],
     values: list[Array],
@@ -199,7 +211,7 @@ def _refuse_varied_times(*_: object) -> Any:
     )
 
 
-def _check_derivative(equations: Equations, method: Method, order: int) -> None:
+def _check_derivative(equations: ModelEquations, method: Method, order: int) -> None:
     """Raise InputError where JAX's derivative would be wrong."""
     model = equations.model
     if model.discrete:

@@ -15,18 +15,18 @@ import optimistix
 from jax import Array
 
 from sweeps.reference.deterministic import StepLimits, Steps, shortest_delay
-from sweeps.reference.equations import Equations, Problem, Scalar, State
-from sweeps.reference.orbit import Field
+from sweeps.reference.equations import ModelEquations, Problem, Scalar, State
+from sweeps.reference.orbit import OrbitField
 from sweeps.reference.pieces import NODES, STEPS_PER_STRETCH, Pieces
 from sweeps.reference.scales import spectral_radius
 
-GUESSES = 32  # from which the centre of the noise is sought
-DECADES = 3.0  # by which they differ from the initial values, at most
+CENTRE_GUESSES = 32  # from which the centre of the noise is sought
+GUESS_DECADES = 3.0  # by which they differ from the initial values, at most
 
 
-def advance(field: Field, stop: Scalar, limits: StepLimits, drift_rate: Scalar) -> Steps:
+def advance(field: OrbitField, stop: Scalar, limits: StepLimits, drift_rate: Scalar) -> Steps:
     """Take equal steps, each `rtol ** (1/5)` of the fastest time constant, towards `stop`."""
-    equations, method, problem, orbit, *_ = field
+    equations, method, problem, orbit = field.equations, field.method, field.problem, field.orbit
     count = STEPS_PER_STRETCH
     noise_rate = spectral_radius(
         lambda u: equations.amplitudes(orbit.t, u, problem), orbit.u, orbit.peak
@@ -79,9 +79,9 @@ def advance(field: Field, stop: Scalar, limits: StepLimits, drift_rate: Scalar) 
     return Steps(pieces, end, states[taken], wanted, taken)
 
 
-def _absorbing(field: Field) -> Array:
+def _absorbing(field: OrbitField) -> Array:
     """The populations that neither noise nor drift takes below zero, though a step may."""
-    equations, _, problem, orbit, *_ = field
+    equations, problem, orbit = field.equations, field.problem, field.orbit
 
     def at_zero(row: Array) -> Array:
         u = orbit.u.at[row].set(0)
@@ -91,7 +91,7 @@ def _absorbing(field: Field) -> Array:
     return equations.populations & jax.vmap(at_zero)(jnp.arange(len(orbit.u)))
 
 
-def with_centre(equations: Equations, problem: Problem) -> Problem:
+def with_centre(equations: ModelEquations, problem: Problem) -> Problem:
     """The problem with the centre of its `around_equilibrium` noise, which is NaN if there is none.
 
     That is the equilibrium with every population positive. Of several, it is the one with the
@@ -116,8 +116,8 @@ def with_centre(equations: Equations, problem: Problem) -> Problem:
     fixed = jax.lax.stop_gradient(problem)
     size = jnp.where(fixed.initial == 0, 1, jnp.abs(fixed.initial))
     start = jnp.where(positive, jnp.log(size), fixed.initial)
-    spread = np.random.default_rng(0).uniform(-1, 1, (GUESSES, len(start)))
-    spread *= np.linspace(0, DECADES * np.log(10), GUESSES)[:, None]
+    spread = np.random.default_rng(0).uniform(-1, 1, (CENTRE_GUESSES, len(start)))
+    spread *= np.linspace(0, GUESS_DECADES * np.log(10), CENTRE_GUESSES)[:, None]
     roots = jax.vmap(root_from, (0, None))(start + spread * jnp.where(positive, 1, size), fixed)
     converged = (roots.result == optimistix.RESULTS.successful) & jnp.isfinite(roots.value).all(1)
     jacobians = jax.vmap(jax.jacfwd(lambda u: equations.rates(zero, u, fixed)))(states(roots.value))

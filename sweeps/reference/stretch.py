@@ -6,58 +6,68 @@ from jax import Array
 
 from sweeps.reference import deterministic, stochastic
 from sweeps.reference.deterministic import StepLimits, Steps
-from sweeps.reference.equations import Equations, Problem, Scalar, State
+from sweeps.reference.equations import ModelEquations, Problem, Scalar, State
 from sweeps.reference.jumps import (
-    Crossing,
+    StretchEnd,
     fire_events,
     first_crossing,
     next_switch_in_time,
     shift_of,
     slide_or_leave,
 )
-from sweeps.reference.orbit import ROUNDING, UNDERFLOW, Field, Method, Orbit, Status, at_rest
+from sweeps.reference.orbit import (
+    TIME_RESOLUTION,
+    UNDERFLOW,
+    OrbitField,
+    Method,
+    OrbitState,
+    OrbitStatus,
+    at_rest,
+)
 from sweeps.reference.pieces import Pieces
 from sweeps.reference.scales import drowned_in_rounding, labour, spectral_radius
 from sweeps.reference.switches import switches
 
-FIRST_STEP = 1e-3  # of the fastest time constant at the start, or of 1 if that is longer
+FIRST_DT = 1e-3  # of the fastest time constant at the start, or of 1 if that is longer
 STEPS_PER_PERIOD = 32  # at least, of the forcing and of an angle's turn
-KINKS = 4  # multiples of a delay at which the history's end is felt, each in a higher derivative
+NUM_KINKS = (
+    4  # multiples of a delay at which the history's end is felt, each in a higher derivative
+)
 LOOK_AHEAD = 64  # steps, in which the next switch of time is sought
 # Steps that keep a derivative accurate where the orbit is at rest and its own error says nothing.
 STEP_OF_DERIVATIVES = 0.125  # of the fastest time constant
 IMPLICIT_STEP_OF_DERIVATIVES = 0.02  # of the time so far: any faster mode has died out
-STIFF = (
-    1.0  # fastest time constants: an accurate explicit step is this long only if that mode rests
+STIFF_DT = 1.0  # fastest time constants: an accurate explicit step is so long only at rest
+DT_AFTER_EVENT = (
+    0.01  # of the time since an event last fired: the first step after it, to see a bounce
 )
-RESTART = 0.01  # of the time since an event last fired: the first step after it, to see a bounce
-PILE_UP = 1e-10  # of the time so far: an event that fires again so soon will never stop
-MOST_STALLED = 4096  # steps
+PILE_UP_INTERVAL = 1e-10  # of the time so far: an event that fires again so soon will never stop
+MAX_STALLED_STEPS = 4096  # steps
 CHATTERING = 4  # stretches in a row that meet a switch within their first two steps
-ZIGZAG = 1e-4  # of its largest size, by which a state that chatters may pass a switch
+ZIGZAG_WIDTH = 1e-4  # of its largest size, by which a state that chatters may pass a switch
 
 
-def begin(equations: Equations, method: Method, problem: Problem, key: Array) -> Orbit:
+def begin(equations: ModelEquations, method: Method, problem: Problem, key: Array) -> OrbitState:
     """The orbit at time 0, after any events at that time."""
     orbit = at_rest(equations, method, problem, key)
     if equations.timed_events:
-        start = Crossing(orbit.t, orbit.t, orbit.u, orbit.u)
+        start = StretchEnd(orbit.t, orbit.t, orbit.u, orbit.u)
         jump = fire_events(equations, problem, orbit.fired, start, jnp.zeros(()))
         peak = jnp.abs(jax.lax.stop_gradient(jump.u))
         orbit = orbit._replace(u=jump.u, peak=peak, fired=orbit.fired + jump.timed)
     rate = spectral_radius(lambda u: equations.rates(orbit.t, u, problem), orbit.u, orbit.peak)
-    dt = FIRST_STEP / jnp.maximum(rate, 1)
+    dt = FIRST_DT / jnp.maximum(rate, 1)
     return orbit._replace(dt=dt, first_dt=dt)
 
 
 def next_stretch(
-    equations: Equations, method: Method, problem: Problem, orbit: Orbit, until: Scalar
-) -> tuple[Orbit, Pieces]:
+    equations: ModelEquations, method: Method, problem: Problem, orbit: OrbitState, until: Scalar
+) -> tuple[OrbitState, Pieces]:
     """Go on, at most to `until`. Returns the orbit there, and the steps that led to it."""
     model, watched = equations.model, switches(equations)
     negligible = jnp.where(jnp.abs(orbit.u) < UNDERFLOW, jax.lax.stop_gradient(orbit.u), 0)
     orbit = orbit._replace(u=orbit.u - negligible)
-    field = Field.of(equations, method, problem, orbit)
+    field = OrbitField.of(equations, method, problem, orbit)
     lagged = field.lagged(orbit.t, orbit.u)
     present = equations.delays(problem)[:, None] == 0
 
@@ -74,7 +84,7 @@ def next_stretch(
     steps, failed = _finite_part(orbit, steps)
     field = field.looking_at(steps.pieces)
 
-    crossing, chatter = Crossing(steps.end, steps.end, steps.u, steps.u), orbit.chatter
+    crossing, chatter = StretchEnd(steps.end, steps.end, steps.u, steps.u), orbit.chatter
     if model.conditions or watched.in_state and not method.noisy:
         crossing, switched = first_crossing(field, steps, orbit.chatter < CHATTERING)
         at_once = (steps.pieces.start < crossing.after).sum() <= 2
@@ -89,8 +99,8 @@ def next_stretch(
     knots = jax.lax.stop_gradient(jnp.vstack([knots, crossing.u_after]))
     changed_sign = ~equations.populations & (jnp.sign(knots) * jnp.sign(orbit.u) < 0).any(axis=0)
     drowned = drowned_in_rounding(local_field, orbit, rate, method.rtol)
-    stalls = crossing.after - orbit.t <= 4 * steps.attempts * ROUNDING * orbit.t
-    stiff_step = STEP_OF_DERIVATIVES if method.differentiated else STIFF
+    stalls = crossing.after - orbit.t <= 4 * steps.attempts * TIME_RESOLUTION * orbit.t
+    stiff_step = STEP_OF_DERIVATIVES if method.differentiated else STIFF_DT
     moved = orbit._replace(
         t=crossing.after,
         u=crossing.u_after,
@@ -112,54 +122,56 @@ def next_stretch(
         speed = _relative_speed(equations, moved, slopes)
         moved = moved._replace(u=u, surface=surface, speed=speed, chatter=chatter * ~begins)
     failures = {
-        Status.NOT_FINITE: failed | ~jnp.isfinite(moved.u).all(),
-        Status.EVENTS_PILE_UP: piles_up,
-        Status.STALLED: moved.stalled > MOST_STALLED,
-        Status.PAST_FULL: ~moved.past.reaches(moved.t - equations.delays(problem).max(initial=0)),
-        Status.SLIDES: method.differentiated & (chatter >= CHATTERING),
+        OrbitStatus.NOT_FINITE: failed | ~jnp.isfinite(moved.u).all(),
+        OrbitStatus.EVENTS_PILE_UP: piles_up,
+        OrbitStatus.STALLED: moved.stalled > MAX_STALLED_STEPS,
+        OrbitStatus.PAST_FULL: ~moved.past.reaches(
+            moved.t - equations.delays(problem).max(initial=0)
+        ),
+        OrbitStatus.SLIDES: method.differentiated & (chatter >= CHATTERING),
     }
-    status = jnp.select(list(failures.values()), list(failures), Status.RUNNING)
+    status = jnp.select(list(failures.values()), list(failures), OrbitStatus.RUNNING)
     return moved._replace(status=status), pieces
 
 
-def _next_stop(field: Field, until: Scalar) -> tuple[Scalar, Scalar]:
+def _next_stop(field: OrbitField, until: Scalar) -> tuple[Scalar, Scalar]:
     """The time up to which the equations are smooth in t, and that from which they are again."""
-    equations, _, problem, orbit, *_ = field
+    equations, problem, orbit = field.equations, field.problem, field.orbit
     stop = equations.next_firings(orbit.fired, problem).min(initial=jnp.inf)
-    kinks = jnp.outer(equations.delays(problem), 1 + jnp.arange(KINKS))
-    kink = jnp.min(kinks, where=kinks > orbit.t * (1 + ROUNDING), initial=jnp.inf)
+    kinks = jnp.outer(equations.delays(problem), 1 + jnp.arange(NUM_KINKS))
+    kink = jnp.min(kinks, where=kinks > orbit.t * (1 + TIME_RESOLUTION), initial=jnp.inf)
     stop = jnp.array([stop, kink, until, field.known_until]).min()
     if not switches(equations).in_time:
         return stop, stop
     ahead = jnp.minimum(LOOK_AHEAD * orbit.dt, equations.periods(problem).min(initial=jnp.inf))
     # Always far enough to see past a switch that the last stretch crept up to.
-    ahead = jnp.maximum(ahead, LOOK_AHEAD * ROUNDING * orbit.t)
+    ahead = jnp.maximum(ahead, LOOK_AHEAD * TIME_RESOLUTION * orbit.t)
     return next_switch_in_time(field, jax.lax.stop_gradient(jnp.minimum(stop, orbit.t + ahead)))
 
 
-def _step_limits(field: Field, velocity: State, rate: Scalar) -> StepLimits:
-    equations, method, problem, orbit, *_ = field
+def _step_limits(field: OrbitField, velocity: State, rate: Scalar) -> StepLimits:
+    equations, method, problem, orbit = field.equations, field.method, field.problem, field.orbit
     turning = jnp.abs(jnp.where(equations.angles, velocity, 0)).max()
     period = jnp.minimum(equations.periods(problem).min(initial=jnp.inf), 2 * jnp.pi / turning)
     longest = period / STEPS_PER_PERIOD
     if method.differentiated:
         patient = IMPLICIT_STEP_OF_DERIVATIVES * orbit.t * method.implicit
         longest = jnp.minimum(longest, jnp.maximum(STEP_OF_DERIVATIVES / rate, patient))
-    shortest = ROUNDING * jnp.maximum(orbit.t, orbit.first_dt)
+    shortest = TIME_RESOLUTION * jnp.maximum(orbit.t, orbit.first_dt)
     if switches(equations).in_state:
         # Where two switches hold it, or it spirals into one, short steps zigzag about its path.
         speed = jnp.maximum(_relative_speed(equations, orbit, velocity), orbit.speed)
-        zigzag = jnp.minimum(ZIGZAG / speed, jnp.minimum(1 / rate, 10 * orbit.dt))
+        zigzag = jnp.minimum(ZIGZAG_WIDTH / speed, jnp.minimum(1 / rate, 10 * orbit.dt))
         shortest = jnp.where(orbit.chatter >= CHATTERING, jnp.maximum(shortest, zigzag), shortest)
     return StepLimits(shortest, longest)
 
 
-def _relative_speed(equations: Equations, orbit: Orbit, velocities: Array) -> Scalar:
+def _relative_speed(equations: ModelEquations, orbit: OrbitState, velocities: Array) -> Scalar:
     size = jnp.where(equations.angles, 1, orbit.peak)
     return jnp.where(size > 0, jnp.abs(velocities) / size, 0).max()
 
 
-def _finite_part(orbit: Orbit, steps: Steps) -> tuple[Steps, Array]:
+def _finite_part(orbit: OrbitState, steps: Steps) -> tuple[Steps, Array]:
     """The steps up to the first that is not finite, and whether there is one."""
     pieces = steps.pieces
     broken = jnp.isfinite(pieces.start) & ~jnp.isfinite(pieces.coefficients).all(axis=(1, 2))
@@ -169,9 +181,9 @@ def _finite_part(orbit: Orbit, steps: Steps) -> tuple[Steps, Array]:
     return steps._replace(pieces=pieces.before(end), end=end, u=u), failed
 
 
-def _across(field: Field, orbit: Orbit, crossing: Crossing) -> tuple[Orbit, Array]:
+def _across(field: OrbitField, orbit: OrbitState, crossing: StretchEnd) -> tuple[OrbitState, Array]:
     """The orbit after the events at the end of a stretch, and whether they pile up."""
-    equations, method, problem, *_ = field
+    equations, method, problem = field.equations, field.method, field.problem
     shift, piles_up = jnp.zeros(()), jnp.array(False)
     jumps = equations.model.events or switches(equations).jumps
     if method.differentiated and jumps:
@@ -183,8 +195,8 @@ def _across(field: Field, orbit: Orbit, crossing: Crossing) -> tuple[Orbit, Arra
             equations, problem, orbit.fired, crossing._replace(u_after=orbit.u), shift
         )
         interval = jnp.min(orbit.t - orbit.last_fired, where=jump.conditional, initial=jnp.inf)
-        restart = RESTART * jnp.minimum(interval, orbit.dt)
-        piles_up = jump.endless | (interval <= PILE_UP * orbit.t)
+        restart = DT_AFTER_EVENT * jnp.minimum(interval, orbit.dt)
+        piles_up = jump.endless | (interval <= PILE_UP_INTERVAL * orbit.t)
         orbit = orbit._replace(
             u=jump.u,
             dt=jnp.where(jump.conditional.any(), restart, orbit.dt),

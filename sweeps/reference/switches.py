@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxpr_as_fun
 
-from sweeps.reference.equations import Equations, Problem, Scalar, State
+from sweeps.reference.equations import ModelEquations, Problem, Scalar, State
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to")
 _ROUNDINGS = ("floor", "ceil", "round", "sign", "convert_element_type")
@@ -24,18 +24,20 @@ _ROUNDINGS = ("floor", "ceil", "round", "sign", "convert_element_type")
 _SHAPERS = ("abs", "max", "min", "exp", "integer_pow", "square", "tanh", "logistic", "erf", "atan")
 
 
-class Reading(NamedTuple):
+class SwitchReading(NamedTuple):
     """A model's switches at one time and state."""
 
     branches: Array  # whole numbers that say which way each goes
     levels: Array  # the smooth function of each that passes a threshold where it changes branch
 
 
-class Switches(NamedTuple):
+class WatchedSwitches(NamedTuple):
     """The switches of a model's time derivatives."""
 
-    of_time: Callable[[Scalar, Problem], Reading]  # those that no state affects
-    of_state: Callable[[Scalar, State, Problem, Array], Reading]  # also given the lagged states
+    of_time: Callable[[Scalar, Problem], SwitchReading]  # those that no state affects
+    of_state: Callable[
+        [Scalar, State, Problem, Array], SwitchReading
+    ]  # also given the lagged states
     pulse_marks: Callable[[Scalar, Problem], Array]  # signs that change at each pulse in time
     in_time: bool  # whether there are any of the first or the last kind
     in_state: bool
@@ -44,7 +46,7 @@ class Switches(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def switches(equations: Equations) -> Switches:
+def switches(equations: ModelEquations) -> WatchedSwitches:
     """Read them from a trace in which calls, and loops of fixed length, are written out."""
     model = equations.model
     state, lagged = (
@@ -67,7 +69,9 @@ def switches(equations: Equations) -> Switches:
     state_switches = [eqn for eqn in varying if eqn.outvars[0] in moving and _is_switch(eqn)]
     shapers = [eqn for eqn in by_time if eqn.primitive.name in _SHAPERS and _takes_floats(eqn)]
 
-    def read(eqns: Sequence[JaxprEqn], t: Array, u: Any, problem: Problem, past: Any) -> Reading:
+    def read(
+        eqns: Sequence[JaxprEqn], t: Array, u: Any, problem: Problem, past: Any
+    ) -> SwitchReading:
         wanted = [atom for eqn in eqns for atom in (*eqn.invars, *eqn.outvars)]
         unnamed = traced.jaxpr.debug_info._replace(result_paths=("",) * len(wanted))
         probe = traced.replace(jaxpr=traced.jaxpr.replace(outvars=wanted, debug_info=unnamed))
@@ -78,16 +82,16 @@ def switches(equations: Equations) -> Switches:
             branch, level = _branch_and_level(eqn.primitive.name, operands, result)
             branches.append(jnp.nan_to_num(jnp.asarray(branch, float)).ravel())
             levels.append(jnp.broadcast_to(level, jnp.shape(result)).ravel())
-        return Reading(jnp.concatenate(branches), jnp.concatenate(levels))
+        return SwitchReading(jnp.concatenate(branches), jnp.concatenate(levels))
 
     def pulse_marks(t: Scalar, problem: Problem) -> Array:
-        def marked(t: Scalar) -> Reading:
+        def marked(t: Scalar) -> SwitchReading:
             return read([*time_switches, *shapers], t, state, problem, lagged)
 
         (branches, _), (_, slopes) = jax.jvp(marked, (t,), (jnp.ones_like(t),))
         return jnp.concatenate([branches, slopes > 0])
 
-    return Switches(
+    return WatchedSwitches(
         of_time=lambda t, problem: read(time_switches, t, state, problem, lagged),
         of_state=lambda t, u, problem, computed: read(state_switches, t, u, problem, computed),
         pulse_marks=pulse_marks,

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from sweeps.reference.equations import Equations, Problem, State
-from sweeps.reference.orbit import ROUNDING, Method, Orbit, Status
+from sweeps.reference.equations import ModelEquations, Problem, State
+from sweeps.reference.orbit import TIME_RESOLUTION, Method, OrbitState, OrbitStatus
 from sweeps.reference.pieces import Pieces
 from sweeps.reference.stochastic import with_centre
 from sweeps.reference.stretch import begin, next_stretch
 
-MOST_STEPS = 50_000_000  # a few minutes' worth
-WORTH_COMPILING = 1_000_000  # explicit steps, which take as long as compiling the implicit solver
+MAX_SOLVE_STEPS = 50_000_000  # a few minutes' worth
+STEPS_WORTH_IMPLICIT = (
+    1_000_000  # explicit steps, which take as long as compiling the implicit solver
+)
 TIMES_AT_ONCE = 16
 
 Times = Float[Array, "times"]
@@ -25,12 +27,12 @@ class Trajectory(NamedTuple):
     """The states at rising times. From where the orbit failed, if it did, they are NaN."""
 
     states: Float[Array, "times states"]
-    status: Array  # a `Status`, as a float so that the whole can be differentiated
+    status: Array  # a `OrbitStatus`, as a float so that the whole can be differentiated
     end: Array  # the time that was reached
 
 
-class _Progress(NamedTuple):
-    orbit: Orbit
+class _Filling(NamedTuple):
+    orbit: OrbitState
     states: Float[Array, "times states"]
     filled: Int[Array, ""]
 
@@ -44,7 +46,7 @@ def known(flag: Array) -> bool | None:
 
 
 def integrate(
-    equations: Equations, method: Method, problem: Problem, times: Times, key: Array
+    equations: ModelEquations, method: Method, problem: Problem, times: Times, key: Array
 ) -> Trajectory:
     """By Tsit5, and from where that proves stiff with a long way to go, by Kvaerno5."""
     problem, progress = _start(equations, method, problem, times, key)
@@ -55,7 +57,7 @@ def integrate(
 
 
 @partial(jax.jit, static_argnums=0)
-def iterate(equations: Equations, problem: Problem, counts: Times) -> Trajectory:
+def iterate(equations: ModelEquations, problem: Problem, counts: Times) -> Trajectory:
     """A map's iterates."""
 
     def step(_: Array, u: State) -> State:
@@ -67,44 +69,48 @@ def iterate(equations: Equations, problem: Problem, counts: Times) -> Trajectory
 
     states = jax.lax.scan(skip, problem.initial, jnp.diff(counts, prepend=0).astype(int))[1]
     finite = jnp.isfinite(states).all(axis=1)
-    status = jnp.where(finite.all(), Status.RUNNING, Status.NOT_FINITE).astype(float)
+    status = jnp.where(finite.all(), OrbitStatus.RUNNING, OrbitStatus.NOT_FINITE).astype(float)
     return Trajectory(states, status, jnp.max(counts, where=finite, initial=0))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _start(
-    equations: Equations, method: Method, problem: Problem, times: Times, key: Array
-) -> tuple[Problem, _Progress]:
+    equations: ModelEquations, method: Method, problem: Problem, times: Times, key: Array
+) -> tuple[Problem, _Filling]:
     problem = with_centre(equations, problem) if method.noisy else problem
     orbit = begin(equations, method, problem, key)
-    return problem, _Progress(orbit, jnp.zeros((len(times), len(orbit.u))), jnp.array(0))
+    return problem, _Filling(orbit, jnp.zeros((len(times), len(orbit.u))), jnp.array(0))
 
 
-def _is_unfinished(orbit: Orbit, times: Times) -> Array:
-    return (orbit.status == Status.RUNNING) & (orbit.t < times[-1]) & (orbit.steps < MOST_STEPS)
+def _is_unfinished(orbit: OrbitState, times: Times) -> Array:
+    return (
+        (orbit.status == OrbitStatus.RUNNING)
+        & (orbit.t < times[-1])
+        & (orbit.steps < MAX_SOLVE_STEPS)
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _fill(
-    equations: Equations, method: Method, problem: Problem, times: Times, progress: _Progress
-) -> _Progress:
-    def goes_on(progress: _Progress) -> Array:
+    equations: ModelEquations, method: Method, problem: Problem, times: Times, progress: _Filling
+) -> _Filling:
+    def goes_on(progress: _Filling) -> Array:
         orbit = progress.orbit
-        far = times[-1] - orbit.t > WORTH_COMPILING * orbit.dt
+        far = times[-1] - orbit.t > STEPS_WORTH_IMPLICIT * orbit.dt
         fills_past = 2 * equations.delays(problem).max(initial=0) > method.past_capacity * orbit.dt
         too_stiff = orbit.stiff & (far | fills_past)
         return _is_unfinished(orbit, times) & (method.implicit | method.noisy | ~too_stiff)
 
-    def advance(progress: _Progress) -> _Progress:
+    def advance(progress: _Filling) -> _Filling:
         orbit, pieces = next_stretch(equations, method, problem, progress.orbit, times[-1])
         return _recorded(progress._replace(orbit=orbit), pieces, times)
 
     return jax.lax.while_loop(goes_on, advance, progress)
 
 
-def _recorded(progress: _Progress, pieces: Pieces, times: Times) -> _Progress:
+def _recorded(progress: _Filling, pieces: Pieces, times: Times) -> _Filling:
     """With the states at the times that the pieces cover. An event's own time is left for later."""
-    covered = progress.orbit.t * (1 - 4 * ROUNDING) * jnp.isfinite(pieces.start[0])
+    covered = progress.orbit.t * (1 - 4 * TIME_RESOLUTION) * jnp.isfinite(pieces.start[0])
 
     def record(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         states, filled = carry
@@ -115,16 +121,17 @@ def _recorded(progress: _Progress, pieces: Pieces, times: Times) -> _Progress:
         return states.at[rows_due].set(values, mode="drop"), filled + due.sum()
 
     def is_due(carry: tuple[Array, Array]) -> Array:
-        return (carry[1] < len(times)) & (times[carry[1]] < covered)
+        _, filled = carry
+        return (filled < len(times)) & (times[filled] < covered)
 
-    return _Progress(progress.orbit, *jax.lax.while_loop(is_due, record, progress[1:]))
+    return _Filling(progress.orbit, *jax.lax.while_loop(is_due, record, progress[1:]))
 
 
 @jax.jit
-def _finish(progress: _Progress, times: Times) -> Trajectory:
+def _finish(progress: _Filling, times: Times) -> Trajectory:
     orbit, states, filled = progress
-    cut_short = (orbit.status == Status.RUNNING) & (orbit.t < times[-1])
-    status = jnp.where(cut_short, Status.STEP_LIMIT, orbit.status)
-    last = orbit.u * jnp.where(status == Status.RUNNING, 1, jnp.nan)  # its derivatives too
+    cut_short = (orbit.status == OrbitStatus.RUNNING) & (orbit.t < times[-1])
+    status = jnp.where(cut_short, OrbitStatus.STEP_LIMIT, orbit.status)
+    last = orbit.u * jnp.where(status == OrbitStatus.RUNNING, 1, jnp.nan)  # its derivatives too
     states = jnp.where(jnp.arange(len(times))[:, None] < filled, states, last)
     return Trajectory(states, status.astype(float), orbit.t)

@@ -7,20 +7,26 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sweeps.labels import Label
-from sweeps.reference.equations import Equations, Problem
+from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.verification import orbits
-from sweeps.verification.claims import Claim, Finding, Outcome
+from sweeps.verification.claims import Claim, CellFinding, Agreement
 
 if TYPE_CHECKING:
     import xarray as xr
 
-MOST_STARTS = 32  # that are run again in a cell; Sobol points are spread evenly from the first on
+MAX_RERUN_STARTS = (
+    32  # that are run again in a cell; Sobol points are spread evenly from the first on
+)
 BY_CHANCE = 1e-5  # a share that so few starts would show this seldom is not the stored one
 
 
 def check(
-    equations: Equations, starts: Sequence[Problem], cell: "xr.Dataset", count: int, rtol: float
-) -> Finding:
+    equations: ModelEquations,
+    starts: Sequence[Problem],
+    cell: "xr.Dataset",
+    count: int,
+    rtol: float,
+) -> CellFinding:
     """Run the first of the cell's `count` starts again. No attractor may exceed its share."""
     from scipy.stats import hypergeom
 
@@ -31,8 +37,8 @@ def check(
     stored = np.rint(np.array([*shares, 0]) * count)  # the last is for an attractor not listed
     spare = count - stored.sum()  # starts that were undecided, or are in a basin not described
 
-    def place(finding: Finding) -> int | None:
-        return len(claims) if finding.outcome == Outcome.DISAGREE else finding.claim
+    def place(finding: CellFinding) -> int | None:
+        return len(claims) if finding.outcome == Agreement.DISAGREE else finding.claim
 
     def is_too_many(reached: int, basin: int) -> bool:
         return hypergeom.sf(reached - 1, count, stored[basin] + spare, len(starts)) < BY_CHANCE
@@ -55,9 +61,11 @@ def check(
                 f"{len(robust)} of {len(starts)} starts end alike, where the result has "
                 f"{stored[basin]:.0f} of {count}: {findings[robust[0]].seen}"
             )
-            return Finding(Outcome.DISAGREE, seen, start=np.asarray(starts[robust[0]].initial))
+            return CellFinding(
+                Agreement.DISAGREE, seen, start=np.asarray(starts[robust[0]].initial)
+            )
     if doubtful > len(starts) / 2:
-        return Finding(
-            Outcome.INCONCLUSIVE, f"{doubtful} of {len(starts)} starts have no clear end"
+        return CellFinding(
+            Agreement.INCONCLUSIVE, f"{doubtful} of {len(starts)} starts have no clear end"
         )
-    return Finding(Outcome.AGREE, f"{len(starts) - doubtful} starts bear out the shares")
+    return CellFinding(Agreement.AGREE, f"{len(starts) - doubtful} starts bear out the shares")

@@ -12,16 +12,16 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class Outcome(StrEnum):
+class Agreement(StrEnum):
     AGREE = "agree"
     DISAGREE = "disagree"
     INCONCLUSIVE = "inconclusive"
 
 
-class Finding(NamedTuple):
+class CellFinding(NamedTuple):
     """The outcome of a check, and in words what it saw."""
 
-    outcome: Outcome
+    outcome: Agreement
     seen: str
     claim: int | None = None  # which of several claims held
     start: np.ndarray | None = None  # the initial values that show it, if not the cell's own

@@ -6,12 +6,12 @@ import numpy as np
 
 from sweeps.labels import Label
 from sweeps.verification import losses, twins
-from sweeps.verification.objections import EXACT, MARGINS, SAME_STATE, Evidence
-from sweeps.verification.recurrence import STILL, returns
+from sweeps.verification.objections import EXACT_GAP, MARGINS, STATE_RTOL, OrbitSoFar
+from sweeps.verification.recurrence import LEAST_SWING, returns
 
-LEAST_STEPS = 2**13  # before a slow drift can be told from none
-LEAST_LAPS = 100  # of a torus
-MOST_NAMED = 4  # states in a description
+MIN_ENDING_STEPS = 2**13  # before a slow drift can be told from none
+MIN_TORUS_RETURNS = 100  # of a torus
+MAX_NAMED_STATES = 4  # states in a description
 
 
 class Ending(NamedTuple):
@@ -21,35 +21,42 @@ class Ending(NamedTuple):
     survives: tuple[bool, ...]
     words: str
 
+    def is_like(self, other: "Ending") -> bool:
+        return (self.kind, self.survives) == (other.kind, other.survives)
 
-def ending(evidence: Evidence, irregular_too: bool) -> Ending | None:
+
+def ending(evidence: OrbitSoFar, irregular_too: bool) -> Ending | None:
     """None while the orbit may still be in a transient.
 
     Chaos and tori count only if `irregular_too`, since a transient can pass for either for long.
     """
     follower, window, earlier = evidence
-    lost = losses.is_fading(follower, window, earlier, losses.GONE)
+    lost = losses.is_fading(follower, window, earlier, losses.GONE_SHARE)
     chosen = ~lost & ~(follower.unread & (window.swing > earlier.swing))
     swings, sizes = evidence.swings(window), evidence.sizes()
-    long_enough = follower.steps >= LEAST_STEPS or follower.method.implicit or evidence.is_idle
+    long_enough = follower.steps >= MIN_ENDING_STEPS or follower.method.implicit or evidence.is_idle
     if not long_enough or not chosen.any() and not lost.any():
         return None
-    at_rest = SAME_STATE if follower.zigzags else EXACT
+    at_rest = STATE_RTOL if follower.zigzags else EXACT_GAP
     if not (chosen & (swings > at_rest * sizes)).any():
         if follower.is_held_back and not evidence.is_idle:
             return None
         kind, words = Label.EQUILIBRIUM, "an equilibrium"
     else:
-        laps = returns(follower, window, chosen)
-        change = np.abs(swings - evidence.swings(earlier)) / np.maximum(swings, STILL * sizes)
+        section = returns(follower, window, chosen)
+        change = np.abs(swings - evidence.swings(earlier)) / np.maximum(swings, LEAST_SWING * sizes)
         drift = np.max(change, where=chosen, initial=0)
-        if loops := laps.exact_loops(10 * evidence.exact):
-            kind, words = Label.LIMIT_CYCLE, f"a cycle of period {laps.period(loops):.6g}"
+        if loops := section.exact_loops(10 * evidence.exact):
+            kind, words = Label.LIMIT_CYCLE, f"a cycle of period {section.period(loops):.6g}"
         elif not irregular_too or drift > MARGINS[Label.CHAOS].extreme:
             return None
         elif parting := twins.exponent(follower, window, chosen, follower.steps_of_solver // 2):
             kind, words = Label.CHAOS, f"chaos with the exponent {parting.value:.2g}"
-        elif drift <= SAME_STATE and len(laps.times) >= LEAST_LAPS and _fills(laps.closing(0.01)):
+        elif (
+            drift <= STATE_RTOL
+            and len(section.times) >= MIN_TORUS_RETURNS
+            and _fills(section.closing(0.01))
+        ):
             kind, words = Label.TORUS, "a torus"
         else:
             return None
@@ -63,7 +70,7 @@ def _fills(closing: list[int]) -> bool:
     return min(closing, default=np.inf) > 8
 
 
-def _attracts(evidence: Evidence, kind: Label, chosen: np.ndarray, lost: np.ndarray) -> bool:
+def _attracts(evidence: OrbitSoFar, kind: Label, chosen: np.ndarray, lost: np.ndarray) -> bool:
     """Whether it is more than the place where rounding, or an underflow, has left the orbit."""
     follower, window, _ = evidence
     rates = losses.growth_rates(follower, window, lost, None)
@@ -72,10 +79,10 @@ def _attracts(evidence: Evidence, kind: Label, chosen: np.ndarray, lost: np.ndar
     if kind == Label.CHAOS or not follower.equations.model.discrete:
         return True
     copy = follower.moved(0 * follower.u)
-    return twins.parting_time(copy, window, chosen, LEAST_STEPS) is None
+    return twins.parting_time(copy, window, chosen, MIN_ENDING_STEPS) is None
 
 
-def described(evidence: Evidence, lost: np.ndarray | bool = False) -> str:
+def described(evidence: OrbitSoFar, lost: np.ndarray | bool = False) -> str:
     """The states of the latest window, in a few words."""
     window, sizes = evidence.window, evidence.sizes()
     turning = evidence.follower.equations.angles & (window.swing > 2 * np.pi)
@@ -84,8 +91,8 @@ def described(evidence: Evidence, lost: np.ndarray | bool = False) -> str:
         low, high = window.low[row], window.high[row]
         if lost[row] or turning[row]:
             parts.append(f"{name} {'lost' if lost[row] else 'turning'}")
-        elif high - low <= SAME_STATE * sizes[row]:
+        elif high - low <= STATE_RTOL * sizes[row]:
             parts.append(f"{name} = {high:.6g}")
         else:
             parts.append(f"{name} from {low:.4g} to {high:.4g}")
-    return ", ".join(parts[:MOST_NAMED] + ["..."] * (len(parts) > MOST_NAMED))
+    return ", ".join(parts[:MAX_NAMED_STATES] + ["..."] * (len(parts) > MAX_NAMED_STATES))

@@ -12,28 +12,30 @@ import numpy as np
 from jax import Array
 
 from sweeps.model.definition import time_of
-from sweeps.reference.equations import Equations, Problem
-from sweeps.reference.orbit import UNDERFLOW, Method, Orbit, Status
+from sweeps.reference.equations import ModelEquations, Problem
+from sweeps.reference.orbit import UNDERFLOW, Method, OrbitState, OrbitStatus
 from sweeps.reference.pieces import Pieces
 from sweeps.reference.stretch import CHATTERING, begin, next_stretch
 from sweeps.verification.programs import call
-from sweeps.verification.window import Window
+from sweeps.verification.window import OrbitWindow
 
 RTOL = 1e-8  # a hundredth of the engine's default
 EXPLICIT = Method(RTOL)
 STEPS_PER_CALL = 2048
-MOST_KEPT = 2**22  # numbers of a window; of a longer one, only the end is kept
-LONGEST_SPAN = 1e3  # times the time so far: a window's, where steps grow without limit
-UNBOUNDED = 1e40  # times the largest initial value, as for the label `diverged`
-MOST_MULTIPLE = 1000  # of a period, in the common one of the forcing and the events
+MAX_WINDOW_NUMBERS = 2**22  # numbers of a window; of a longer one, only the end is kept
+MAX_WINDOW_SPAN = 1e3  # times the time so far: a window's, where steps grow without limit
+UNBOUNDED_RATIO = 1e40  # times the largest initial value, as for the label `diverged`
+MAX_PERIOD_MULTIPLE = 1000  # of a period, in the common one of the forcing and the events
 
 
 class Follower:
     """An orbit that can be continued, copied and nudged."""
 
-    def __init__(self, equations: Equations, problem: Problem, method: Method = EXPLICIT) -> None:
+    def __init__(
+        self, equations: ModelEquations, problem: Problem, method: Method = EXPLICIT
+    ) -> None:
         self.equations, self.problem, self.method = equations, problem, method
-        self.orbit: Orbit = call(_begin, equations, method._replace(implicit=False), problem)
+        self.orbit: OrbitState = call(_begin, equations, method._replace(implicit=False), problem)
         self.start, self._earlier_steps = self.u, 0
 
     @property
@@ -58,8 +60,8 @@ class Follower:
         return self.steps - self._earlier_steps
 
     @property
-    def status(self) -> Status:
-        return Status(int(self.orbit.status))
+    def status(self) -> OrbitStatus:
+        return OrbitStatus(int(self.orbit.status))
 
     @property
     def zigzags(self) -> bool:
@@ -74,7 +76,7 @@ class Follower:
     @property
     def unbounded(self) -> np.ndarray:
         """The states that have grown beyond any size that a model could mean."""
-        return self.peak >= UNBOUNDED * max(np.abs(self.start).max(), 1)
+        return self.peak >= UNBOUNDED_RATIO * max(np.abs(self.start).max(), 1)
 
     @cached_property
     def longest_delay(self) -> float:
@@ -102,7 +104,9 @@ class Follower:
         periods = [float(time_of(model, period, params)) for period in model.periods]
         if not periods:
             return 1.0 if model.discrete else None
-        ratios = (Fraction(max(periods) / T).limit_denominator(MOST_MULTIPLE) for T in periods)
+        ratios = (
+            Fraction(max(periods) / T).limit_denominator(MAX_PERIOD_MULTIPLE) for T in periods
+        )
         return max(periods) * math.lcm(*(ratio.denominator for ratio in ratios))
 
     def turn_implicit(self) -> None:
@@ -114,38 +118,40 @@ class Follower:
         other.orbit = self.orbit._replace(u=self.u + change)
         return other
 
-    def advance(self, steps: int, until: float | None = None) -> Window:
+    def advance(self, steps: int, until: float | None = None) -> OrbitWindow:
         """Go on for about so many steps, or up to a time, or until the orbit fails."""
         if until is None:
-            until = LONGEST_SPAN * max(self.t, float(self.orbit.first_dt))
+            until = MAX_WINDOW_SPAN * max(self.t, float(self.orbit.first_dt))
         function = _iterate if self.equations.model.discrete else _integrate
         last, kept = self.steps + steps, []
-        while self.steps < last and self.t < until and self.status == Status.RUNNING:
+        while self.steps < last and self.t < until and self.status == OrbitStatus.RUNNING:
             limits = np.array(min(last, self.steps + STEPS_PER_CALL)), np.array(until, float)
             arguments = self.problem, self.orbit, *limits
             self.orbit, pieces, count = call(function, self.equations, self.method, *arguments)
             kept.append([np.asarray(part)[: int(count)] for part in pieces])
-            kept = kept[-max(MOST_KEPT // pieces.coefficients.size, 2) :]
+            kept = kept[-max(MAX_WINDOW_NUMBERS // pieces.coefficients.size, 2) :]
             if self.unbounded.any():
                 break
         if not any(len(starts) for starts, *_ in kept):
-            return Window(np.array([self.t]), np.ones(1), self.u[None, None], self.t)
+            return OrbitWindow(np.array([self.t]), np.ones(1), self.u[None, None], self.t)
         starts, lengths, coefficients = map(np.concatenate, zip(*kept, strict=True))
-        return Window(starts, lengths, coefficients, self.t)
+        return OrbitWindow(starts, lengths, coefficients, self.t)
 
 
-def inputs_end(equations: Equations, problem: Problem) -> float:
+def inputs_end(equations: ModelEquations, problem: Problem) -> float:
     """The time from which the model is autonomous or periodic."""
     model, params = equations.model, np.asarray(problem.params)
     times = [model.inputs_end, *(e.first for e in model.events if e.first is not e.period)]
     return max((float(time_of(model, t, params)) for t in times if t is not None), default=0.0)
 
 
-def _begin(equations: Equations, method: Method, problem: Problem) -> Orbit:
+def _begin(equations: ModelEquations, method: Method, problem: Problem) -> OrbitState:
     return begin(equations, method, problem, jax.random.PRNGKey(0))
 
 
-def _unread(equations: Equations, method: Method, problem: Problem, t: Array, u: Array) -> Array:
+def _unread(
+    equations: ModelEquations, method: Method, problem: Problem, t: Array, u: Array
+) -> Array:
     def read(u: Array) -> Array:
         change = equations.rates(t, u, problem) - u * equations.model.discrete
         return jnp.append(change, equations.conditions(t, u, problem))
@@ -155,15 +161,20 @@ def _unread(equations: Equations, method: Method, problem: Problem, t: Array, u:
 
 
 def _integrate(
-    equations: Equations, method: Method, problem: Problem, orbit: Orbit, last: Array, until: Array
-) -> tuple[Orbit, Pieces, Array]:
+    equations: ModelEquations,
+    method: Method,
+    problem: Problem,
+    orbit: OrbitState,
+    last: Array,
+    until: Array,
+) -> tuple[OrbitState, Pieces, Array]:
     """Go on up to the step numbered `last`. Returns the orbit, its pieces and how many they are."""
 
-    def goes_on(carry: tuple[Orbit, Pieces, Array]) -> Array:
+    def goes_on(carry: tuple[OrbitState, Pieces, Array]) -> Array:
         orbit = carry[0]
-        return (orbit.status == Status.RUNNING) & (orbit.steps < last) & (orbit.t < until)
+        return (orbit.status == OrbitStatus.RUNNING) & (orbit.steps < last) & (orbit.t < until)
 
-    def extend(carry: tuple[Orbit, Pieces, Array]) -> tuple[Orbit, Pieces, Array]:
+    def extend(carry: tuple[OrbitState, Pieces, Array]) -> tuple[OrbitState, Pieces, Array]:
         orbit, record, count = carry
         orbit, pieces = next_stretch(equations, method, problem, orbit, until)
         return orbit, record.overwritten(count, pieces), count + jnp.isfinite(pieces.start).sum()
@@ -173,8 +184,13 @@ def _integrate(
 
 
 def _iterate(
-    equations: Equations, method: Method, problem: Problem, orbit: Orbit, last: Array, until: Array
-) -> tuple[Orbit, Pieces, Array]:
+    equations: ModelEquations,
+    method: Method,
+    problem: Problem,
+    orbit: OrbitState,
+    last: Array,
+    until: Array,
+) -> tuple[OrbitState, Pieces, Array]:
     """The same for a map."""
 
     def step(u: Array, _: None) -> tuple[Array, Array]:
@@ -194,6 +210,6 @@ def _iterate(
         u=states[count],
         peak=jnp.maximum(orbit.peak, sizes.max(axis=0)),
         steps=orbit.steps + count,
-        status=jnp.where(count < wanted, Status.NOT_FINITE, orbit.status),
+        status=jnp.where(count < wanted, OrbitStatus.NOT_FINITE, orbit.status),
     )
     return orbit, Pieces(times, jnp.ones_like(times), states[:, None]), count

@@ -9,29 +9,33 @@ import numpy as np
 from jax import Array
 
 from sweeps.labels import Label, Reason
-from sweeps.reference.equations import Equations, Problem
-from sweeps.reference.orbit import UNDERFLOW, Method, Orbit, Status
+from sweeps.reference.equations import ModelEquations, Problem
+from sweeps.reference.orbit import UNDERFLOW, Method, OrbitState, OrbitStatus
 from sweeps.reference.stochastic import with_centre
 from sweeps.reference.stretch import begin, next_stretch
-from sweeps.verification.claims import Claim, Finding, Outcome
-from sweeps.verification.following import UNBOUNDED, inputs_end
-from sweeps.verification.losses import RARE, SEED
-from sweeps.verification.objections import SAME_STATE, STANDARD_ERRORS
+from sweeps.verification.claims import Claim, CellFinding, Agreement
+from sweeps.verification.following import UNBOUNDED_RATIO, inputs_end
+from sweeps.verification.losses import RARE_SHARE, RESEEDED_SHARE
+from sweeps.verification.objections import STATE_RTOL, STANDARD_ERRORS
 from sweeps.verification.programs import call
 
 if TYPE_CHECKING:
     import xarray as xr
 
-PATHS = 32
-METHOD = Method(rtol=1e-6, noisy=True, past_capacity=2**10)  # steps of about 0.05 time constants
+NUM_PATHS = 32
+NOISY_METHOD = Method(
+    rtol=1e-6, noisy=True, past_capacity=2**10
+)  # steps of about 0.05 time constants
 STRETCHES_PER_CALL = 32
-MOST_STEPS = 2**17  # of a path
-BIAS = 0.03  # of a statistic, that the two schemes' finite steps may make between them
-PRECISE = 0.1  # of a statistic: with a larger standard error, to agree with it would mean nothing
-FEWEST_ALIKE = 8  # paths, from whose scatter the errors come
+MAX_PATH_STEPS = 2**17  # of a path
+SCHEME_BIAS = 0.03  # of a statistic, that the two schemes' finite steps may make between them
+MAX_RELATIVE_ERROR = (
+    0.1  # of a statistic: with a larger standard error, to agree with it would mean nothing
+)
+MIN_PATHS_ALIKE = 8  # paths, from whose scatter the errors come
 
 
-class Sums(NamedTuple):
+class PathSums(NamedTuple):
     """Over a window, for each path (first axis) and state."""
 
     time: Array
@@ -42,7 +46,7 @@ class Sums(NamedTuple):
     high: Array
 
 
-class Estimate(NamedTuple):
+class PathEstimate(NamedTuple):
     """A mean over paths for each state, with its standard error."""
 
     value: np.ndarray
@@ -50,70 +54,74 @@ class Estimate(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    mean: Estimate
-    std: Estimate
-    growth_rate: Estimate
+    mean: PathEstimate
+    std: PathEstimate
+    growth_rate: PathEstimate
 
 
 @np.errstate(all="ignore")
-def check(equations: Equations, problem: Problem, cell: "xr.Dataset") -> Finding:
+def check(equations: ModelEquations, problem: Problem, cell: "xr.Dataset") -> CellFinding:
     """Double the paths' length until their statistics match the cell's, or steadily do not."""
     claim = Claim.of_cell(cell)
-    problem, orbits = call(_begin, equations, METHOD, problem)
+    problem, orbits = call(_begin, equations, NOISY_METHOD, problem)
     largest = max(float(np.abs(orbits.u).max()), 1)
     origin = np.where(np.isfinite(claim.mean), claim.mean, 0)
     reseeded = ~claim.survives & (claim.growth_rate < 0) & (claim.reason != Reason.ABSORBED)
     calls, earlier, seen = 1, "", "its inputs had not ended"
-    while int(np.median(orbits.steps)) < MOST_STEPS:
+    while int(np.median(orbits.steps)) < MAX_PATH_STEPS:
         began, parts = np.asarray(orbits.t), []
         for _ in range(calls):
-            orbits, sums = call(_advance, equations, METHOD, problem, orbits, origin, reseeded)
+            orbits, sums = call(
+                _advance, equations, NOISY_METHOD, problem, orbits, origin, reseeded
+            )
             parts.append(sums)
         calls *= 2
-        sums = Sums(*(np.sum(part, axis=0) for part in zip(*parts, strict=True)))
+        sums = PathSums(*(np.sum(part, axis=0) for part in zip(*parts, strict=True)))
         sums = sums._replace(high=np.max([part.high for part in parts], axis=0))
-        peak, running = np.asarray(orbits.peak), np.asarray(orbits.status) == Status.RUNNING
-        unbounded = (peak[:, ~np.isinf(claim.mean)] >= UNBOUNDED * largest).any(axis=1)
-        unbounded |= ~running & (peak.max(axis=1) >= UNBOUNDED**0.25 * largest)
+        peak, running = np.asarray(orbits.peak), np.asarray(orbits.status) == OrbitStatus.RUNNING
+        unbounded = (peak[:, ~np.isinf(claim.mean)] >= UNBOUNDED_RATIO * largest).any(axis=1)
+        unbounded |= ~running & (peak.max(axis=1) >= UNBOUNDED_RATIO**0.25 * largest)
         if unbounded.mean() > 0.5 or claim.kind == Label.DIVERGED:
-            seen = f"{unbounded.sum()} of {PATHS} paths grow without bound"
+            seen = f"{unbounded.sum()} of {NUM_PATHS} paths grow without bound"
             if unbounded.mean() > 0.5:
                 agrees = claim.kind == Label.DIVERGED
                 if agrees or unbounded.all():
-                    return Finding(Outcome.AGREE if agrees else Outcome.DISAGREE, seen)
+                    return CellFinding(Agreement.AGREE if agrees else Agreement.DISAGREE, seen)
             continue
-        if running.sum() < FEWEST_ALIKE:
-            return Finding(Outcome.INCONCLUSIVE, f"only {running.sum()} of {PATHS} paths can go on")
+        if running.sum() < MIN_PATHS_ALIKE:
+            return CellFinding(
+                Agreement.INCONCLUSIVE, f"only {running.sum()} of {NUM_PATHS} paths can go on"
+            )
         if not began[running].min() > inputs_end(equations, problem):
             continue
-        finding, what = _weigh(equations, cell, sums, peak, running & ~unbounded, origin)
+        finding, what = _compare_window(equations, cell, sums, peak, running & ~unbounded, origin)
         outlasts = float(np.median(began)) >= float(cell.get("horizon", 0).real) or calls > 32
-        if finding.outcome == Outcome.AGREE:
+        if finding.outcome == Agreement.AGREE:
             return finding
         # Paths that end in different ways, or may yet, have statistics that hang on the time.
         lasting = claim.reason not in (Reason.MIXED_FATES, Reason.ABSORBED) and running.all()
         if what and what == earlier and outlasts and lasting and calls > 16:
             return finding
         earlier, seen = what, f"by t = {np.median(orbits.t):.4g}, {finding.seen}"
-    return Finding(Outcome.INCONCLUSIVE, seen)
+    return CellFinding(Agreement.INCONCLUSIVE, seen)
 
 
-def _weigh(
-    equations: Equations,
+def _compare_window(
+    equations: ModelEquations,
     cell: "xr.Dataset",
-    sums: Sums,
+    sums: PathSums,
     peak: np.ndarray,
     usable: np.ndarray,
     origin: np.ndarray,
-) -> tuple[Finding, str]:
+) -> tuple[CellFinding, str]:
     """What one window says, and which statistic is off by a wide margin, if any is."""
     claim, names = Claim.of_cell(cell), list(equations.model.states)
-    rare = equations.populations & (sums.high <= RARE * peak)
+    rare = equations.populations & (sums.high <= RARE_SHARE * peak)
     if claim.reason in (Reason.MIXED_FATES, Reason.ABSORBED):  # the numbers are of the commonest
         usable = usable & (rare == ~claim.survives).all(axis=1)
-    if usable.sum() < FEWEST_ALIKE:
-        return Finding(Outcome.INCONCLUSIVE, f"only {usable.sum()} paths end as stated"), ""
-    seen = _statistics(Sums(*(part[usable] for part in sums)), origin)
+    if usable.sum() < MIN_PATHS_ALIKE:
+        return CellFinding(Agreement.INCONCLUSIVE, f"only {usable.sum()} paths end as stated"), ""
+    seen = _statistics(PathSums(*(part[usable] for part in sums)), origin)
     for row in np.flatnonzero((rare[usable].mean(axis=0) > 0.5) == claim.survives):
         growth, error = (part[row] for part in seen.growth_rate)
         if claim.survives[row]:
@@ -122,9 +130,9 @@ def _weigh(
             stays = not rare[usable, row].any() and abs(growth) < STANDARD_ERRORS * error
             words = f"{names[row]} is not lost, but has the mean {seen.mean.value[row]:.4g}"
             is_sure = stays and not abs(claim.growth_rate[row]) < 2 * STANDARD_ERRORS * error
-        return Finding(Outcome.DISAGREE, words), words.partition(",")[0] * bool(is_sure)
+        return CellFinding(Agreement.DISAGREE, words), words.partition(",")[0] * bool(is_sure)
     size = np.maximum(np.abs(seen.mean.value), seen.std.value)
-    floor = SAME_STATE * np.maximum(size, np.where(equations.populations, 0, peak.mean(axis=0)))
+    floor = STATE_RTOL * np.maximum(size, np.where(equations.populations, 0, peak.mean(axis=0)))
     kept = claim.survives & ~np.isinf(claim.mean)
     imprecise = ""
     for what, variable, (value, error), unit, chosen in (
@@ -141,56 +149,60 @@ def _weigh(
         claimed, claimed_error = cell[variable].values, cell[f"{variable}_error"].values
         slack = 0 * floor if variable == "growth_rate" else floor
         margin = (
-            STANDARD_ERRORS * np.hypot(error, np.nan_to_num(claimed_error)) + BIAS * unit + slack
+            STANDARD_ERRORS * np.hypot(error, np.nan_to_num(claimed_error))
+            + SCHEME_BIAS * unit
+            + slack
         )
         chosen = chosen & np.isfinite(claimed) & np.isfinite(value)
         if variable == "growth_rate" and claim.reason == Reason.ABSORBED:
             continue
         for row in np.flatnonzero(chosen & (np.abs(value - claimed) > margin)):
             words = f"the {what} of {names[row]} is {value[row]:.4g}, not {claimed[row]:.4g}"
-            is_sure = error[row] <= PRECISE * unit[row] and value[row] != 0
-            return Finding(Outcome.DISAGREE, words), f"{variable} {row} {value[row]:.0e}" * bool(
-                is_sure
-            )
-        limit = PRECISE * unit * (3 if variable != "state_mean" else 1) + slack
+            is_sure = error[row] <= MAX_RELATIVE_ERROR * unit[row] and value[row] != 0
+            return CellFinding(
+                Agreement.DISAGREE, words
+            ), f"{variable} {row} {value[row]:.0e}" * bool(is_sure)
+        limit = MAX_RELATIVE_ERROR * unit * (3 if variable != "state_mean" else 1) + slack
         for row in np.flatnonzero(chosen & (error > limit)):
             imprecise = f"the {what} of {names[row]} is too uncertain"
     if imprecise:
-        return Finding(Outcome.INCONCLUSIVE, imprecise), ""
-    return Finding(
-        Outcome.AGREE, f"the statistics of {usable.sum()} paths, within their errors"
+        return CellFinding(Agreement.INCONCLUSIVE, imprecise), ""
+    return CellFinding(
+        Agreement.AGREE, f"the statistics of {usable.sum()} paths, within their errors"
     ), ""
 
 
-def _statistics(sums: Sums, origin: np.ndarray) -> Statistics:
-    def ratio(amounts: Any, times: Any) -> Estimate:
+def _statistics(sums: PathSums, origin: np.ndarray) -> Statistics:
+    def ratio(amounts: Any, times: Any) -> PathEstimate:
         value = amounts.sum(axis=0) / times.sum(axis=0)
         scatter = (amounts - value * times).std(axis=0, ddof=1) / times.mean(axis=0)
-        return Estimate(value, scatter / len(amounts) ** 0.5)
+        return PathEstimate(value, scatter / len(amounts) ** 0.5)
 
     offset, squares = ratio(sums.integral, sums.time), ratio(sums.squares, sums.time)
     std = np.sqrt(np.maximum(squares.value - offset.value**2, 0))
     return Statistics(
-        mean=Estimate(origin + offset.value, offset.error),
-        std=Estimate(std, np.nan_to_num(squares.error / (2 * std), posinf=0)),
+        mean=PathEstimate(origin + offset.value, offset.error),
+        std=PathEstimate(std, np.nan_to_num(squares.error / (2 * std), posinf=0)),
         growth_rate=ratio(sums.fall, sums.fall_time),
     )
 
 
-def _begin(equations: Equations, method: Method, problem: Problem) -> tuple[Problem, Orbit]:
+def _begin(
+    equations: ModelEquations, method: Method, problem: Problem
+) -> tuple[Problem, OrbitState]:
     problem = with_centre(equations, problem)
-    keys = jax.random.split(jax.random.PRNGKey(0), PATHS)
+    keys = jax.random.split(jax.random.PRNGKey(0), NUM_PATHS)
     return problem, jax.vmap(partial(begin, equations, method, problem))(keys)
 
 
 def _advance(
-    equations: Equations,
+    equations: ModelEquations,
     method: Method,
     problem: Problem,
-    orbits: Orbit,
+    orbits: OrbitState,
     origin: Array,
     reseeded: Array,
-) -> tuple[Orbit, Sums]:
+) -> tuple[OrbitState, PathSums]:
     """Go on along every path. One that takes a population through zero stops, as the engine's do.
 
     The `reseeded` populations are put back when they underflow, so their fall can be measured.
@@ -198,13 +210,13 @@ def _advance(
 
     forever = jnp.array(jnp.inf)
 
-    def stretch(orbit: Orbit, _: None) -> tuple[Orbit, Sums]:
-        u = jnp.where(reseeded & (orbit.u < 1e30 * UNDERFLOW), SEED * orbit.peak, orbit.u)
+    def stretch(orbit: OrbitState, _: None) -> tuple[OrbitState, PathSums]:
+        u = jnp.where(reseeded & (orbit.u < 1e30 * UNDERFLOW), RESEEDED_SHARE * orbit.peak, orbit.u)
         later, pieces = next_stretch(equations, method, problem, orbit._replace(u=u), forever)
         used, knots = jnp.isfinite(pieces.start)[:, None], pieces.coefficients[:, 0]
         weights, duration = jnp.where(used, pieces.length[:, None], 0), later.t - orbit.t
         measurable = (u > 0) & (later.u > 0)
-        sums = Sums(
+        sums = PathSums(
             time=jnp.full_like(u, duration),
             integral=(weights * (knots - origin)).sum(axis=0),
             squares=(weights * (knots - origin) ** 2).sum(axis=0),
@@ -213,13 +225,13 @@ def _advance(
             high=jnp.max(knots, axis=0, where=used, initial=0),
         )
         crossed = (equations.populations & used & (knots < 0)).any()
-        status = jnp.where(crossed, Status.NOT_FINITE, later.status)
-        status = jnp.where(orbit.status == Status.RUNNING, status, orbit.status)
+        status = jnp.where(crossed, OrbitStatus.NOT_FINITE, later.status)
+        status = jnp.where(orbit.status == OrbitStatus.RUNNING, status, orbit.status)
         return later._replace(status=status), sums
 
-    def path(orbit: Orbit) -> tuple[Orbit, Sums]:
+    def path(orbit: OrbitState) -> tuple[OrbitState, PathSums]:
         orbit, sums = jax.lax.scan(stretch, orbit, length=STRETCHES_PER_CALL)
-        return orbit, Sums(*(part.sum(axis=0) for part in sums))._replace(
+        return orbit, PathSums(*(part.sum(axis=0) for part in sums))._replace(
             high=sums.high.max(axis=0)
         )
 

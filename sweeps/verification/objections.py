@@ -9,15 +9,15 @@ from sweeps.labels import Label
 from sweeps.verification import losses, twins
 from sweeps.verification.claims import Claim
 from sweeps.verification.following import Follower
-from sweeps.verification.recurrence import STILL, Returns, returns
-from sweeps.verification.window import Window
+from sweeps.verification.recurrence import LEAST_SWING, SectionReturns, returns
+from sweeps.verification.window import OrbitWindow
 
 # What counts as the same. Each is at least ten times the error that the engine allows itself, and
 # below what a figure would show.
-SAME_STATE = 1e-3  # of a state's size, or of the orbit's where it has to close
-SAME_PERIOD = 1e-3
-SAME_RATE = 0.02
-SAME_EXPONENT = 0.25  # twins at a finite distance feel more than the linearised flow
+STATE_RTOL = 1e-3  # of a state's size, or of the orbit's where it has to close
+PERIOD_RTOL = 1e-3
+RATE_RTOL = 0.02
+EXPONENT_RTOL = 0.25  # twins at a finite distance feel more than the linearised flow
 STANDARD_ERRORS = 4.5  # by which two estimates of one number all but never differ
 
 
@@ -34,19 +34,23 @@ MARGINS = {
     Label.TORUS: Margins(0.05, 0.1),
     Label.CHAOS: Margins(0.15, 0.4),
 }
-EXACT = 1e-6  # of the orbit's size: a hundred times the tolerance, and so as near as it can close
-EXACT_IN_A_MAP = 1e-10  # which has only its rounding
-SHRINKS = 0.7  # of what it was at half the time: at a Hopf point a radius shrinks by 1 / sqrt(2)
-LEAST_IRREGULAR_STEPS = 2**15  # that chaos or a torus must last
-MOST_IRREGULAR_STEPS = 2**17  # if the engine's own run was longer
+EXACT_GAP = (
+    1e-6  # of the orbit's size: a hundred times the tolerance, and so as near as it can close
+)
+EXACT_MAP_GAP = 1e-10  # which has only its rounding
+SETTLING_SHRINK = (
+    0.7  # of what it was at half the time: at a Hopf point a radius shrinks by 1 / sqrt(2)
+)
+MIN_IRREGULAR_STEPS = 2**15  # that chaos or a torus must last
+MAX_IRREGULAR_STEPS = 2**17  # if the engine's own run was longer
 
 
-class Evidence(NamedTuple):
+class OrbitSoFar(NamedTuple):
     """The orbit so far: the end of its latest window, and that of the one before."""
 
     follower: Follower
-    window: Window
-    earlier: Window
+    window: OrbitWindow
+    earlier: OrbitWindow
 
     @property
     def names(self) -> list[str]:
@@ -59,7 +63,7 @@ class Evidence(NamedTuple):
 
     @property
     def exact(self) -> float:
-        return EXACT_IN_A_MAP if self.follower.equations.model.discrete else EXACT
+        return EXACT_MAP_GAP if self.follower.equations.model.discrete else EXACT_GAP
 
     def sizes(self) -> np.ndarray:
         """What each state's distances are relative to. Only a population's may be its tiny self."""
@@ -68,7 +72,7 @@ class Evidence(NamedTuple):
         least = follower.peak * (1 if follower.zigzags else np.where(equations.populations, 0, 0.1))
         return np.where(equations.angles, 1, np.maximum(present, least)) + np.finfo(float).tiny
 
-    def swings(self, window: Window) -> np.ndarray:
+    def swings(self, window: OrbitWindow) -> np.ndarray:
         """Each state's range in a window. An angle's is that about the circle."""
         swings, angles = window.swing, self.follower.equations.angles
         if angles.any():
@@ -77,7 +81,7 @@ class Evidence(NamedTuple):
         return swings
 
 
-def objection(claim: Claim, evidence: Evidence) -> str:
+def objection(claim: Claim, evidence: OrbitSoFar) -> str:
     """Why the orbit does not yet bear the claim out."""
     if claim.kind == Label.DIVERGED:
         return "it stays bounded"
@@ -94,7 +98,7 @@ def objection(claim: Claim, evidence: Evidence) -> str:
     return why or _of_tallies(claim, evidence) or _of_growth_rates(claim, evidence, period)
 
 
-def _tallies(claim: Claim, evidence: Evidence) -> np.ndarray:
+def _tallies(claim: Claim, evidence: OrbitSoFar) -> np.ndarray:
     """The states without a range: by the claim, or if it has none, since nothing reads them."""
     follower = evidence.follower
     if np.isnan(claim.mean).all() or claim.kind == Label.CHAOS:
@@ -110,11 +114,12 @@ def _on_circle(angles: np.ndarray) -> np.ndarray:
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
-def _of_survivors(claim: Claim, evidence: Evidence) -> str:
+def _of_survivors(claim: Claim, evidence: OrbitSoFar) -> str:
     follower, window, earlier = evidence
     rated = np.isfinite(claim.growth_rate) & (claim.growth_rate < 0)
     rare, gone = (
-        losses.is_fading(follower, window, earlier, x) for x in (losses.RARE, losses.GONE)
+        losses.is_fading(follower, window, earlier, x)
+        for x in (losses.RARE_SHARE, losses.GONE_SHARE)
     )
     lingers = ~claim.survives & ~np.where(rated, rare, gone)
     return _first(lingers, (f"{name} is not lost" for name in evidence.names)) or _first(
@@ -123,64 +128,68 @@ def _of_survivors(claim: Claim, evidence: Evidence) -> str:
     )
 
 
-def _of_equilibrium(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> str:
+def _of_equilibrium(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray) -> str:
     follower, window, earlier = evidence
     sizes = evidence.sizes()
     swing, before = (
-        np.max(evidence.swings(w) / sizes, where=bounded, initial=0) for w in evidence[1:]
+        np.max(evidence.swings(w) / sizes, where=bounded, initial=0) for w in (window, earlier)
     )
-    if swing > SAME_STATE or swing > max(SHRINKS * before, EXACT) and not follower.zigzags:
+    if (
+        swing > STATE_RTOL
+        or swing > max(SETTLING_SHRINK * before, EXACT_GAP)
+        and not follower.zigzags
+    ):
         return "it does not come to rest"
     offset = np.where(
         follower.equations.angles, _on_circle(follower.u - claim.mean), follower.u - claim.mean
     )
     return _first(
-        bounded & (np.abs(offset) > SAME_STATE * sizes),
+        bounded & (np.abs(offset) > STATE_RTOL * sizes),
         (f"{name} is not {x:.6g}" for name, x in zip(evidence.names, claim.mean, strict=True)),
     )
 
 
-def _of_cycle(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> tuple[str, float | None]:
+def _of_cycle(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray) -> tuple[str, float | None]:
     """Also the period that was seen."""
     follower, window, earlier = evidence
     swings, sizes = evidence.swings(window), evidence.sizes()
-    if not (bounded & (swings > EXACT * sizes)).any():
+    if not (bounded & (swings > EXACT_GAP * sizes)).any():
         return "it does not oscillate", None
-    change = np.abs(swings - evidence.swings(earlier)) / np.maximum(swings, STILL * sizes)
+    change = np.abs(swings - evidence.swings(earlier)) / np.maximum(swings, LEAST_SWING * sizes)
     turning = follower.equations.angles & (window.swing > 2 * np.pi)
     if (bounded & ~turning & (change > MARGINS[Label.LIMIT_CYCLE].extreme)).any():
         return "its range is still changing", None
-    laps = returns(follower, window, bounded)
+    section = returns(follower, window, bounded)
     closing = [
-        loops for loops in laps.closing(SAME_STATE) if _is_least(laps, loops, evidence.exact)
+        loops for loops in section.closing(STATE_RTOL) if _is_least(section, loops, evidence.exact)
     ]
     if not closing:
         return "it does not repeat", None
-    periods = [laps.period(loops) for loops in closing]
-    matching = [period for period in periods if not abs(period / claim.period - 1) > SAME_PERIOD]
+    periods = [section.period(loops) for loops in closing]
+    matching = [period for period in periods if not abs(period / claim.period - 1) > PERIOD_RTOL]
     if not matching:
         return f"its period is not {claim.period:.6g}", None
     period = matching[0]
     return _of_ranges(claim, evidence, bounded, period * (window.duration // period)), period
 
 
-def _is_least(laps: Returns, loops: int, exact: float) -> bool:
+def _is_least(section: SectionReturns, loops: int, exact: float) -> bool:
     """Whether no shorter period closes as well, or is on its way to."""
     return all(
-        laps.gap(part) > max(10 * laps.gap(loops), exact, 0.9 * laps.gap(part, early=True))
-        or laps.gap(part) > 10 * SAME_STATE
+        section.gap(part) > max(10 * section.gap(loops), exact, 0.9 * section.gap(part, early=True))
+        or section.gap(part) > 10 * STATE_RTOL
         for part in range(1, loops // 2 + 1)
         if loops % part == 0
     )
 
 
-def _of_irregular(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> str:
+def _of_irregular(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray) -> str:
     follower, window, _ = evidence
-    wanted = np.clip(claim.steps, LEAST_IRREGULAR_STEPS, MOST_IRREGULAR_STEPS)
-    if not (bounded & (evidence.swings(window) > EXACT * evidence.sizes())).any():
+    wanted = np.clip(claim.steps, MIN_IRREGULAR_STEPS, MAX_IRREGULAR_STEPS)
+    if not (bounded & (evidence.swings(window) > EXACT_GAP * evidence.sizes())).any():
         return "it does not oscillate"
     is_torus = claim.kind == Label.TORUS
-    if follower.steps_of_solver < (LEAST_IRREGULAR_STEPS if follower.method.implicit else wanted):
+    if follower.steps_of_solver < (MIN_IRREGULAR_STEPS if follower.method.implicit else wanted):
         return "it has not run for long enough"
     if returns(follower, window, bounded).exact_loops(evidence.exact):
         return "it repeats"
@@ -193,14 +202,14 @@ def _of_irregular(claim: Claim, evidence: Evidence, bounded: np.ndarray) -> str:
         return "twin orbits part" if parting else ""
     if not parting:
         return "twin orbits do not part"
-    margin = SAME_EXPONENT * parting.value
+    margin = EXPONENT_RTOL * parting.value
     margin += STANDARD_ERRORS * np.hypot(parting.error, claim.exponent_error)
     if abs(parting.value - claim.exponent) > margin:
         return f"its exponent is {parting.value:.3g}, not {claim.exponent:.3g}"
     return ""
 
 
-def _of_ranges(claim: Claim, evidence: Evidence, bounded: np.ndarray, duration: float) -> str:
+def _of_ranges(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray, duration: float) -> str:
     """Compare the means over the last `duration`, the extremes and the angles' rates of turning."""
     follower, window, _ = evidence
     equations, margins, sizes = follower.equations, MARGINS[claim.kind], evidence.sizes()
@@ -221,8 +230,8 @@ def _of_ranges(claim: Claim, evidence: Evidence, bounded: np.ndarray, duration: 
         ("maximum", window.high, claim.high, margins.extreme),
     ):
         offset = np.abs(np.where(equations.angles, _on_circle(seen - claimed), seen - claimed))
-        wrong = offset > share * window.swing + SAME_STATE * sizes * (
-            window.swing < SAME_STATE * sizes
+        wrong = offset > share * window.swing + STATE_RTOL * sizes * (
+            window.swing < STATE_RTOL * sizes
         )
         if what == "minimum" and claim.kind == Label.LIMIT_CYCLE:  # a trough, however deep
             depth = np.log(window.high / window.low)
@@ -236,18 +245,18 @@ def _of_ranges(claim: Claim, evidence: Evidence, bounded: np.ndarray, duration: 
     return ""
 
 
-def _of_tallies(claim: Claim, evidence: Evidence) -> str:
+def _of_tallies(claim: Claim, evidence: OrbitSoFar) -> str:
     _, window, earlier = evidence
     grows = np.where(claim.mean > 0, window.high > earlier.high, window.low < earlier.low)
     return _first(np.isinf(claim.mean) & ~grows, (f"{n} stops growing" for n in evidence.names))
 
 
-def _of_growth_rates(claim: Claim, evidence: Evidence, period: float | None) -> str:
+def _of_growth_rates(claim: Claim, evidence: OrbitSoFar, period: float | None) -> str:
     rated = ~claim.survives & np.isfinite(claim.growth_rate) & (claim.growth_rate != 0)
     if not rated.any():
         return ""
     seen, error = losses.growth_rates(evidence.follower, evidence.window, rated, period)
-    margin = SAME_RATE * np.abs(seen)
+    margin = RATE_RTOL * np.abs(seen)
     if claim.kind in (Label.TORUS, Label.CHAOS):  # the engine's is of a finite run too
         margin = 2 * (margin + STANDARD_ERRORS * error)
     rates = zip(evidence.names, seen, claim.growth_rate, strict=True)

@@ -6,23 +6,31 @@ from typing import NamedTuple
 import numpy as np
 
 from sweeps.labels import Label
-from sweeps.reference.equations import Equations, Problem
-from sweeps.reference.orbit import FAILURES, LONG_PAST, Method, Status
+from sweeps.reference.equations import ModelEquations, Problem
+from sweeps.reference.orbit import FAILURES, LONG_PAST_CAPACITY, Method, OrbitStatus
 from sweeps.verification import twins
-from sweeps.verification.claims import Claim, Finding, Outcome
+from sweeps.verification.claims import Claim, CellFinding, Agreement
 from sweeps.verification.ending import Ending, described, ending
 from sweeps.verification.following import EXPLICIT, Follower
-from sweeps.verification.objections import MOST_IRREGULAR_STEPS, Evidence, objection
+from sweeps.verification.objections import MAX_IRREGULAR_STEPS, OrbitSoFar, objection
 
-FIRST_STEPS = 128
-MOST_STEPS = 2**20  # a few seconds' worth for a small model
-IMPLICIT_COST = 8  # explicit steps, for one implicit step
-MOST_HELD_BACK = 2**18  # explicit steps, while the orbit may yet arrive without the implicit solver
-CREEPING = 1e-6  # of its size in a step: at this pace it would not
-PATIENCE = 64  # times the engine's steps: an irregular orbit that lasts so long is no transient
-BLOWN_UP = 1e6  # times its size a window before: an orbit that then fails has left in a finite time
-FOREVER = 1e100  # a time
-NUDGE = 10.0  # times the result's rtol: an end that hangs on less says nothing about the result
+FIRST_FOLLOWED_STEPS = 128
+MAX_ORBIT_WORK = 2**20  # a few seconds' worth for a small model
+IMPLICIT_WORK = 8  # explicit steps, for one implicit step
+MAX_HELD_BACK_STEPS = (
+    2**18
+)  # explicit steps, while the orbit may yet arrive without the implicit solver
+CREEP_SHARE = 1e-6  # of its size in a step: at this pace it would not
+TRANSIENT_FACTOR = (
+    64  # times the engine's steps: an irregular orbit that lasts so long is no transient
+)
+BLOW_UP_RATIO = (
+    1e6  # times its size a window before: an orbit that then fails has left in a finite time
+)
+MAX_TIME = 1e100  # a time
+START_NUDGE = (
+    10.0  # times the result's rtol: an end that hangs on less says nothing about the result
+)
 NUDGED_STARTS = 4
 
 _NAMES = {
@@ -33,15 +41,17 @@ _NAMES = {
 }
 
 
-class Run(NamedTuple):
+class Followed(NamedTuple):
     """One orbit's finding, its end if that needs confirming, and which states may be nudged."""
 
-    finding: Finding
+    finding: CellFinding
     ending: Ending | None = None
     movable: np.ndarray | None = None
 
 
-def check(equations: Equations, problem: Problem, claims: Sequence[Claim], rtol: float) -> Finding:
+def check(
+    equations: ModelEquations, problem: Problem, claims: Sequence[Claim], rtol: float
+) -> CellFinding:
     """Whether the orbit bears out one of the claims. `rtol` is that of the result.
 
     It disagrees only if the orbits from nudged starts all end as it does. Otherwise the cell lies
@@ -53,85 +63,93 @@ def check(equations: Equations, problem: Problem, claims: Sequence[Claim], rtol:
         return finding
     for nudged in nudged_starts(problem, rtol, movable):
         again = follow(equations, nudged, claims).ending
-        if again is None or again[:2] != end[:2]:
-            seen = f"{finding.seen}; but a start within {NUDGE * rtol:.0e} of this one does not"
-            return Finding(Outcome.INCONCLUSIVE, seen)
+        if again is None or not again.is_like(end):
+            seen = (
+                f"{finding.seen}; but a start within {START_NUDGE * rtol:.0e} of this one does not"
+            )
+            return CellFinding(Agreement.INCONCLUSIVE, seen)
     return finding
 
 
 def nudged_starts(problem: Problem, rtol: float, movable: np.ndarray | None) -> list[Problem]:
     """Pairs on opposite sides of the start, so that any surface through it lies between two."""
     initial = np.asarray(problem.initial)
-    size = NUDGE * rtol * initial * (1 if movable is None else movable)
+    size = START_NUDGE * rtol * initial * (1 if movable is None else movable)
     directions = np.random.default_rng(0).uniform(-1, 1, (NUDGED_STARTS // 2, len(initial)))
     return [problem._replace(initial=initial + s * size * d) for d in directions for s in (1, -1)]
 
 
 @np.errstate(all="ignore")
 def follow(
-    equations: Equations, problem: Problem, claims: Sequence[Claim], method: Method = EXPLICIT
-) -> Run:
+    equations: ModelEquations, problem: Problem, claims: Sequence[Claim], method: Method = EXPLICIT
+) -> Followed:
     """Follow one orbit until it bears out a claim, has ended elsewhere, or has taken too long."""
     follower = Follower(equations, problem, method)
-    patience = max(PATIENCE * max(claim.steps for claim in claims), MOST_IRREGULAR_STEPS)
+    patience = max(TRANSIENT_FACTOR * max(claim.steps for claim in claims), MAX_IRREGULAR_STEPS)
     work, earlier, seen = 0, None, "it did not outlast its inputs and delays"
     end: Ending | None = None
-    while work < MOST_STEPS and follower.t < FOREVER:
+    while work < MAX_ORBIT_WORK and follower.t < MAX_TIME:
         before, taken = follower.peak.max(), follower.steps
-        window = follower.advance(max(follower.steps_of_solver, FIRST_STEPS)).later_half()
-        work += (follower.steps - taken) * (IMPLICIT_COST if follower.method.implicit else 1)
-        if follower.status == Status.PAST_FULL and method.past_capacity < LONG_PAST:
+        window = follower.advance(max(follower.steps_of_solver, FIRST_FOLLOWED_STEPS)).later_half()
+        work += (follower.steps - taken) * (IMPLICIT_WORK if follower.method.implicit else 1)
+        if follower.status == OrbitStatus.PAST_FULL and method.past_capacity < LONG_PAST_CAPACITY:
             if follower.is_held_back:
                 return follow(equations, problem, claims, method._replace(implicit=True))
-            return follow(equations, problem, claims, method._replace(past_capacity=LONG_PAST))
-        if (follower.unbounded & ~_endless(claims)).any() or follower.status != Status.RUNNING:
+            return follow(
+                equations, problem, claims, method._replace(past_capacity=LONG_PAST_CAPACITY)
+            )
+        if (follower.unbounded & ~_endless(claims)).any() or follower.status != OrbitStatus.RUNNING:
             return _broken_off(follower, claims, before)
-        evidence = Evidence(follower, window, earlier or window)
+        evidence = OrbitSoFar(follower, window, earlier or window)
         if earlier and earlier.start >= follower.inputs_end and earlier.duration > follower.memory:
             objections = [objection(claim, evidence) for claim in claims]
             if not all(objections):
                 held = objections.index("")
                 seen = f"{_NAMES[claims[held].kind]} with "
                 seen += described(evidence, ~claims[held].survives)
-                return Run(Finding(Outcome.AGREE, seen, held))
+                return Followed(CellFinding(Agreement.AGREE, seen, held))
             why = objections[0] if len(claims) == 1 else "it is none of the cell's attractors"
             # An orbit that has only just arrived has not had the two windows that a claim needs.
-            arrived, end = end, ending(evidence, work >= min(patience, MOST_STEPS // 2))
-            if end and (evidence.is_idle or arrived and arrived[:2] == end[:2]):
-                finding = Finding(Outcome.DISAGREE, f"{why}: the orbit ends on {end.words}")
-                return Run(finding, end, twins.movable(follower) | ~np.array(end.survives))
+            arrived, end = end, ending(evidence, work >= min(patience, MAX_ORBIT_WORK // 2))
+            if end and (evidence.is_idle or arrived and arrived.is_like(end)):
+                finding = CellFinding(Agreement.DISAGREE, f"{why}: the orbit ends on {end.words}")
+                return Followed(finding, end, twins.movable(follower) | ~np.array(end.survives))
             seen = f"by t = {follower.t:.4g}, {why}: {described(evidence)}"
             if evidence.is_idle:
                 break
-        if follower.is_held_back and (work >= MOST_HELD_BACK or _creeps(evidence)):
+        if follower.is_held_back and (work >= MAX_HELD_BACK_STEPS or _creeps(evidence)):
             follower.turn_implicit()
         earlier = window
-    return Run(Finding(Outcome.INCONCLUSIVE, seen))
+    return Followed(CellFinding(Agreement.INCONCLUSIVE, seen))
 
 
 def _endless(claims: Sequence[Claim]) -> np.ndarray:
     return np.any([np.isinf(claim.mean) for claim in claims], axis=0)
 
 
-def _creeps(evidence: Evidence) -> bool:
+def _creeps(evidence: OrbitSoFar) -> bool:
     window = evidence.window
-    slow = (window.swing <= CREEPING * len(window.starts) * evidence.sizes()).all()
-    return bool(slow) and len(window.starts) >= 8 * FIRST_STEPS
+    slow = (window.swing <= CREEP_SHARE * len(window.starts) * evidence.sizes()).all()
+    return bool(slow) and len(window.starts) >= 8 * FIRST_FOLLOWED_STEPS
 
 
-def _broken_off(follower: Follower, claims: Sequence[Claim], earlier_peak: float) -> Run:
+def _broken_off(follower: Follower, claims: Sequence[Claim], earlier_peak: float) -> Followed:
     """The finding on an orbit that has grown without bound, or could not be continued."""
-    blew_up = follower.peak.max() >= BLOWN_UP * max(
+    blew_up = follower.peak.max() >= BLOW_UP_RATIO * max(
         min(earlier_peak, np.abs(follower.start).max()), 1e-300
     )
     if not (follower.unbounded.any() or blew_up):
         seen = f"it stops at t = {follower.t:.6g}: {FAILURES[follower.status]}"
-        return Run(Finding(Outcome.INCONCLUSIVE, seen))
+        return Followed(CellFinding(Agreement.INCONCLUSIVE, seen))
     name = list(follower.equations.model.states)[int(follower.peak.argmax())]
     seen = f"{name} grows without bound, to {follower.peak.max():.2g} by t = {follower.t:.6g}"
     for number, claim in enumerate(claims):
         if claim.kind == Label.DIVERGED:
-            return Run(Finding(Outcome.AGREE, seen, number), Ending(Label.DIVERGED, (), seen))
+            return Followed(
+                CellFinding(Agreement.AGREE, seen, number), Ending(Label.DIVERGED, (), seen)
+            )
     if (follower.equations.populations & (follower.u == 0) & (follower.peak > 0)).any():
-        return Run(Finding(Outcome.INCONCLUSIVE, f"{seen}, after a population underflowed"))
-    return Run(Finding(Outcome.DISAGREE, seen), Ending(Label.DIVERGED, (), seen))
+        return Followed(
+            CellFinding(Agreement.INCONCLUSIVE, f"{seen}, after a population underflowed")
+        )
+    return Followed(CellFinding(Agreement.DISAGREE, seen), Ending(Label.DIVERGED, (), seen))

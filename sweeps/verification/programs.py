@@ -8,7 +8,7 @@ from typing import Any
 
 from sweeps.backend.compiling import Compiled, Effort
 from sweeps.backend.devices import cpu_device
-from sweeps.reference.equations import Equations
+from sweeps.reference.equations import ModelEquations
 from sweeps.reference.orbit import Method
 
 _compiling = threading.Lock()
@@ -20,7 +20,9 @@ def stop_on(cancelled: threading.Event) -> None:
     _this_thread.cancelled = cancelled
 
 
-def call(function: Callable[..., Any], equations: Equations, method: Method, *arrays: Any) -> Any:
+def call(
+    function: Callable[..., Any], equations: ModelEquations, method: Method, *arrays: Any
+) -> Any:
     """`function(equations, method, *arrays)`, compiled once however many threads ask for it."""
     if hasattr(_this_thread, "cancelled") and _this_thread.cancelled.is_set():
         raise CancelledError
@@ -29,7 +31,9 @@ def call(function: Callable[..., Any], equations: Equations, method: Method, *ar
         with _compiling:
             if not slot:
                 bound = partial(function, equations, method)
-                slot.append(Compiled(bound, arrays, cpu_device(), effort=Effort.SMALL).ready())
+                slot.append(
+                    Compiled(bound, arrays, cpu_device(), effort=Effort.SMALL_SHARE).ready()
+                )
     return slot[0](*arrays)
 
 

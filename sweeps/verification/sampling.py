@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 SLAB_VALUES = 2**22  # that are read at once
 _DISTINGUISHING = ("regime", "attractor", "survives", "attractor_count", "attractor_id", "inferred")
 
-Group = tuple[bool, bytes]  # whether its cells lie beside a border, and their labels
+SampleGroup = tuple[bool, bytes]  # whether its cells lie beside a border, and their labels
 
 
 def sample(result: "xr.Dataset", count: int) -> list[int]:
@@ -35,12 +35,12 @@ def _in_turns(lists: list[list[int]]) -> list[int]:
     return [cell for row in zip_longest(*lists) for cell in row if cell is not None]
 
 
-def _candidates(result: "xr.Dataset", count: int) -> dict[Group, list[int]]:
+def _candidates(result: "xr.Dataset", count: int) -> dict[SampleGroup, list[int]]:
     """Up to `count` cells of each group, drawn evenly from all of it, in a random order."""
     dims, shape = result["regime"].dims, result["regime"].shape
     names = [name for name in _DISTINGUISHING if name in result]
     random = np.random.default_rng(0)
-    drawn: dict[Group, list[tuple[float, int]]] = defaultdict(list)
+    drawn: dict[SampleGroup, list[tuple[float, int]]] = defaultdict(list)
     for box in boxes(whole(shape), block_shape(shape, SLAB_VALUES // result.sizes["state"])):
         slab = result[names].isel(dict(zip(dims, box, strict=True))).load()
         index = flat_indices(box, shape)

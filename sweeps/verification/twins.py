@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter
 
-from sweeps.reference.orbit import Status
+from sweeps.reference.orbit import OrbitStatus
 from sweeps.verification.following import Follower
-from sweeps.verification.recurrence import GENERIC, Coordinates
-from sweeps.verification.window import Window
+from sweeps.verification.recurrence import GENERIC_PHASE, SwingCoordinates
+from sweeps.verification.window import OrbitWindow
 
 # Distances, as shares of the orbit's size. The exponent is measured from the first passage of
-# NEAR to that of APART, so the twin has turned into the growing direction, and chance helps both.
-NUDGE, NEAR, APART = 1e-8, 1e-6, 1e-3
-LEAST_TRIALS, MOST_TRIALS = 2, 12
-FIRST_STEPS = 256
+# TWINS_NEAR to that of TWINS_APART, so the twin has turned into the growing direction, and chance helps both.
+TWIN_NUDGE, TWINS_NEAR, TWINS_APART = 1e-8, 1e-6, 1e-3
+MIN_PARTINGS, MAX_PARTINGS = 2, 12
+FIRST_TWIN_STEPS = 256
 SMOOTHING = 9  # steps: at a spike or a jump, two close orbits are far apart for a moment
 
 
@@ -32,48 +32,52 @@ def movable(follower: Follower) -> np.ndarray:
 
 
 def parting_time(
-    follower: Follower, window: Window, chosen: np.ndarray, steps: int, trial: int = 0
+    follower: Follower, window: OrbitWindow, chosen: np.ndarray, steps: int, trial: int = 0
 ) -> float | None:
-    """The time in which a twin goes from NEAR to APART, or None if it has not in so many steps.
+    """The time in which a twin goes from TWINS_NEAR to TWINS_APART, or None if it has not in so many steps.
 
     The follower itself goes on meanwhile.
     """
-    coordinates = Coordinates(follower, window, chosen)
-    size = np.minimum(np.maximum(window.swing, APART * follower.peak), np.abs(follower.u))
+    coordinates = SwingCoordinates(follower, window, chosen)
+    size = np.minimum(np.maximum(window.swing, TWINS_APART * follower.peak), np.abs(follower.u))
     size = np.where(follower.equations.angles, 1, size) * (chosen & movable(follower))
-    twin = follower.moved(NUDGE * size * np.random.default_rng(trial).uniform(-1, 1, len(size)))
+    twin = follower.moved(
+        TWIN_NUDGE * size * np.random.default_rng(trial).uniform(-1, 1, len(size))
+    )
     if not size.any():  # at whole numbers throughout, as a map that rounding has taken to zero
-        twin = follower.moved(NUDGE * follower.peak * chosen)
-    near, length, last = math.nan, FIRST_STEPS, follower.steps + steps
-    while follower.steps < last and twin.status == follower.status == Status.RUNNING:
+        twin = follower.moved(TWIN_NUDGE * follower.peak * chosen)
+    near, length, last = math.nan, FIRST_TWIN_STEPS, follower.steps + steps
+    while follower.steps < last and twin.status == follower.status == OrbitStatus.RUNNING:
         one, other = follower.advance(length), twin.advance(16 * length, follower.t)
-        times = one.starts + GENERIC * np.diff(one.starts, append=one.end)
+        times = one.starts + GENERIC_PHASE * np.diff(one.starts, append=one.end)
         times = times[(times >= other.start) & (times <= other.end)]
         distance = np.abs(coordinates(one.at(times)) - coordinates(other.at(times)))
         distance = median_filter(distance.max(axis=1, initial=0), SMOOTHING, mode="nearest")
-        if math.isnan(near) and (distance >= NEAR).any():
-            near = times[np.argmax(distance >= NEAR)]
-        if (distance >= APART).any():
-            return float(times[np.argmax(distance >= APART)] - near)
-        length = min(2 * length, 32 * FIRST_STEPS)
+        if math.isnan(near) and (distance >= TWINS_NEAR).any():
+            near = times[np.argmax(distance >= TWINS_NEAR)]
+        if (distance >= TWINS_APART).any():
+            return float(times[np.argmax(distance >= TWINS_APART)] - near)
+        length = min(2 * length, 32 * FIRST_TWIN_STEPS)
     return None
 
 
-def exponent(follower: Follower, window: Window, chosen: np.ndarray, steps: int) -> Exponent | None:
+def exponent(
+    follower: Follower, window: OrbitWindow, chosen: np.ndarray, steps: int
+) -> Exponent | None:
     """From twins along a copy of the orbit, for so many steps. None unless they part repeatedly."""
     orbit, last, times = follower.moved(0 * follower.u), follower.steps + steps, list[float]()
-    while len(times) < MOST_TRIALS and orbit.steps < last:
+    while len(times) < MAX_PARTINGS and orbit.steps < last:
         time = parting_time(orbit, window, chosen, last - orbit.steps, len(times))
         if time is None:
             break
         times.append(time)
-    if len(times) < LEAST_TRIALS or not np.mean(times) > 0:
+    if len(times) < MIN_PARTINGS or not np.mean(times) > 0:
         return None
-    value = math.log(APART / NEAR) / float(np.mean(times))
+    value = math.log(TWINS_APART / TWINS_NEAR) / float(np.mean(times))
     scatter = max(float(np.std(times, ddof=1) / np.mean(times)), 1 / len(times))
     return Exponent(value, value * scatter / len(times) ** 0.5)
 
 
 def time_needed(exponent: float) -> float:
     """The time in which twins would part often enough to measure this exponent."""
-    return (LEAST_TRIALS + 1) * math.log(APART / NUDGE) / exponent if exponent > 0 else 0
+    return (MIN_PARTINGS + 1) * math.log(TWINS_APART / TWIN_NUDGE) / exponent if exponent > 0 else 0

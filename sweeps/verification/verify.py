@@ -17,12 +17,12 @@ from sweeps.grid import Grid
 from sweeps.grid.values import whole
 from sweeps.labels import Label
 from sweeps.model import Model
-from sweeps.reference.equations import Equations, Problem
+from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.store import load
 from sweeps.store.identity import frozen_as_stored, stored_grid
 from sweeps.sweep.starts import cells_of_runs, runs_of_cells
 from sweeps.verification import basins, noise, orbits
-from sweeps.verification.claims import Claim, Finding, Outcome
+from sweeps.verification.claims import Claim, CellFinding, Agreement
 from sweeps.verification.following import RTOL, Follower
 from sweeps.verification.programs import stop_on
 from sweeps.verification.sampling import sample
@@ -48,11 +48,20 @@ def verify(
         A dict with the counts `agree`, `disagree` and `inconclusive`, and `cells`: for each its
         place `at`, its stored `label`, the `outcome`, and in words what was `seen`. If that was
         seen from one of the `[starts]`, the cell also has that `start`.
+
+    Raises:
+        InputError: If the result is only a part of a map, or its model has changed or is missing.
+
+    Example:
+        >>> result = sweeps.run({"model": "fear", "grid": {"k": [0.1, 2.0]}})
+        >>> report = sweeps.verify(result)
+        >>> report["agree"], report["disagree"]
+        (2, 0)
     """
     count = whole(cells, "cells", 1)
     dataset = result if isinstance(result, xr.Dataset) else load(os.fspath(result))
     grid = stored_grid(dataset.attrs, model, "Verifying needs")
-    equations = Equations(grid.model, frozen_as_stored(dataset.attrs, grid).model)
+    equations = ModelEquations(grid.model, frozen_as_stored(dataset.attrs, grid).model)
     dataset = _whole(dataset, grid)
     chosen, cancelled = sample(dataset, count), threading.Event()
     report = progress or (lambda done, total: None)
@@ -69,7 +78,7 @@ def verify(
     entries = [check.result() for check in checks]
     counts = Counter(entry["outcome"] for entry in entries)
     return {
-        **{str(outcome): counts[outcome] for outcome in Outcome},
+        **{str(outcome): counts[outcome] for outcome in Agreement},
         "rtol": RTOL,
         "cells": entries,
     }
@@ -84,13 +93,17 @@ def _whole(result: xr.Dataset, grid: Grid) -> xr.Dataset:
     return result.sel({axis.dim: axis.values for axis in grid.axes}).transpose(*dims, ...)
 
 
-def _entry(grid: Grid, equations: Equations, result: xr.Dataset, index: int) -> dict[str, Any]:
+def _entry(grid: Grid, equations: ModelEquations, result: xr.Dataset, index: int) -> dict[str, Any]:
     position = np.unravel_index(index, grid.shape) if grid.axes else ()
     cell = result.isel({a.dim: i for a, i in zip(grid.axes, position, strict=True)}).load()
     with jax.enable_x64(True), devices.on_cpu():
-        runs = cells_of_runs(grid, runs_of_cells(grid, np.array([index]))[: 1 + basins.MOST_STARTS])
-        own, *starts = (Problem(p, u) for p, u in zip(runs.params.T, runs.initial.T, strict=True))
-        finding = _finding(grid, equations.at_params(own.params), own, starts, cell)
+        runs = cells_of_runs(
+            grid, runs_of_cells(grid, np.array([index]))[: 1 + basins.MAX_RERUN_STARTS]
+        )
+        problem, *starts = (
+            Problem(p, u) for p, u in zip(runs.params.T, runs.initial.T, strict=True)
+        )
+        finding = _finding(grid, equations.at_params(problem.params), problem, starts, cell)
     entry = {
         "at": {axis.dim: float(cell[axis.dim]) for axis in grid.axes},
         "label": Label(int(cell["regime"])).name.lower(),
@@ -104,24 +117,26 @@ def _entry(grid: Grid, equations: Equations, result: xr.Dataset, index: int) -> 
 
 
 def _finding(
-    grid: Grid, equations: Equations, own: Problem, starts: list[Problem], cell: xr.Dataset
-) -> Finding:
+    grid: Grid, equations: ModelEquations, problem: Problem, starts: list[Problem], cell: xr.Dataset
+) -> CellFinding:
     claim, rtol = Claim.of_cell(cell), grid.settings.rtol
-    noisy = equations.model.noise is not None and bool(equations.has_noise(own))
-    if contradiction := _contradiction(equations, own, cell, noisy):
-        return Finding(Outcome.DISAGREE, contradiction)
+    noisy = equations.model.noise is not None and bool(equations.has_noise(problem))
+    if contradiction := _contradiction(equations, problem, cell, noisy):
+        return CellFinding(Agreement.DISAGREE, contradiction)
     if noisy:
-        return noise.check(equations, own, cell)
-    finding = orbits.check(equations, own, [claim], rtol)
-    if grid.starts is None or finding.outcome == Outcome.DISAGREE or cell.get("inferred", False):
+        return noise.check(equations, problem, cell)
+    finding = orbits.check(equations, problem, [claim], rtol)
+    if grid.starts is None or finding.outcome == Agreement.DISAGREE or cell.get("inferred", False):
         return finding
     shares = basins.check(equations, starts, cell, grid.starts.count, rtol)
-    if shares.outcome == Outcome.DISAGREE or shares.outcome != finding.outcome == Outcome.AGREE:
+    if shares.outcome == Agreement.DISAGREE or shares.outcome != finding.outcome == Agreement.AGREE:
         return shares
     return finding._replace(seen=f"{finding.seen}; {shares.seen}")
 
 
-def _contradiction(equations: Equations, problem: Problem, cell: xr.Dataset, noisy: bool) -> str:
+def _contradiction(
+    equations: ModelEquations, problem: Problem, cell: xr.Dataset, noisy: bool
+) -> str:
     """How the cell's own variables cannot all be true, or ""."""
     regime, kind = (Label(int(cell[name])) for name in ("regime", "attractor"))
     named, survives = f"its attractor is {kind.name.lower()}", cell["survives"].values.astype(bool)

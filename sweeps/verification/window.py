@@ -8,7 +8,7 @@ import numpy as np
 from sweeps.reference.pieces import NODES
 
 
-class Window:
+class OrbitWindow:
     """Consecutive steps, each a polynomial in its fraction, up to the time `end`.
 
     A map's iterate is a step of length 1 with a constant polynomial.

@@ -8,15 +8,15 @@ import numpy as np
 
 from sweeps import model
 from sweeps.backend.stages import Go, Move, Stage
-from sweeps.classify.flows.monodromy import Lap
+from sweeps.classify.flows.monodromy import Revolution
 from sweeps.classify.flows.roots import Root
 from sweeps.classify.flows.strategy import CRITERIA
-from sweeps.classify.flows.windows import Track, Window
+from sweeps.classify.flows.windows import Memory, Window
 from sweeps.integrate.extent import Extent
-from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.integrate.flows.flow import Flow, FlowInputs
 from sweeps.integrate.flows.observers import Returns, Section
-from sweeps.integrate.flows.runs import Run, Summary
-from sweeps.integrate.flows.stepper import Lane, Tolerance
+from sweeps.integrate.flows.runs import Run
+from sweeps.integrate.flows.stepper import SolverState, Tolerance
 
 NAN = float("nan")
 
@@ -31,50 +31,73 @@ def follower(t, u, p):
 
 
 FLOW = Flow(follower, all_log=True)
-INPUTS = Inputs(pair(1e-3, 1.0), pair(1.0), 1e-6, 10**6)
+INPUTS = FlowInputs(pair(1e-3, 1.0), pair(1.0), 1e-6, 10**6)
 
-# Ten laps of a cycle of period 1, from time 100, that all close.
-_LANE = Lane(110.0, 0.05, pair(0.0), pair(1.0, 0.0), None, None)
-_RETURNS = Returns(1.0, 10.0, 110.0, pair(0.0), 1e-6, 1e-6, 1.0, 1.0)
+# Ten revolutions of a cycle of period 1, from time 100, that all close.
+_STATE = SolverState(t=110.0, h=0.05, y=pair(0.0), f=pair(1.0, 0.0))
+RETURNS = Returns(
+    diameter=1.0,
+    number=10.0,
+    t=110.0,
+    y=pair(0.0),
+    farthest=1e-6,
+    nearest=1e-6,
+    shortest=1.0,
+    longest=1.0,
+)
 _TOLERANCE = Tolerance(1e-6, pair(1e-110))
-_EXTENT = Extent(pair(-0.5), pair(0.5), pair(10.0), pair(10.0))
-_MEMORY = {k: v for each in CRITERIA for k, v in each.memory(0.0, pair(0.0)).items()}
-TRACK = Track(324.0, pair(2.0), pair(1.6), pair(1.0), pair(0.0), 1.0, 1e-3, 1.0, _MEMORY)
+MEMORY = Memory(
+    window_steps=324.0,
+    largest=pair(2.0),
+    size=pair(1.6),
+    weight=pair(1.0),
+    growth_rate=pair(0.0),
+    diameter=1.0,
+    return_radius=1e-3,
+    rtol_factor=1.0,
+    notes={k: v for each in CRITERIA for k, v in each.first_notes(0.0, pair(0.0)).items()},
+)
 RUN = Run(
-    Summary(_LANE, np.inf, 200.0, 0.0, _EXTENT, _RETURNS, None),
-    Section(100.0, pair(0.0), pair(1.0), 1e-3),
-    _TOLERANCE,
-    most=200.0,
-    stops=False,
-    began=100.0,
-    first_f=_LANE.f,
+    t0=100.0,
+    f0=_STATE.f,
+    section=Section(100.0, pair(0.0), pair(1.0), 1e-3),
+    tolerance=_TOLERANCE,
+    max_steps=200.0,
+    stops_at_return=False,
+    state=_STATE,
+    until=np.inf,
+    num_steps=200.0,
+    nan_if_failed=0.0,
+    extent=Extent(pair(-0.5), pair(0.5), pair(10.0), pair(10.0)),
+    returns=RETURNS,
+    strobe=None,
 )
 WINDOW = Window(
-    RUN,
-    TRACK,
-    TRACK,
-    _LANE,
-    _TOLERANCE,
-    spent=50_000,
-    returns=_RETURNS,
+    run=RUN,
+    previous=MEMORY,
+    memory=MEMORY,
+    state=_STATE,
+    tolerance=_TOLERANCE,
+    num_steps=50_000,
+    returns=RETURNS,
     duration=10.0,
     u=pair(1.0),
-    velocity=_LANE.f,
+    velocity=_STATE.f,
     low=pair(0.6),
     high=pair(1.6),
 )
 
 # A focus that hardly attracts, and a lap that starts to its right, heading up.
 FOCUS = Root(pair(1.0), pair(False), pair(False), -1e-3, 2 * np.pi, pair(NAN))
-LAP = Lap(
+REVOLUTION = Revolution(
     period=1.0,
     u=pair(1.1, 1.0),
     unit=pair(1.0),
     weight=pair(1.0),
-    growth=pair(0.0),
+    log_growth=pair(0.0),
     gap=pair(0.0),
     basis=pair([True], [False]),
-    carried=pair([0.5], [0.0]),
+    tangents=pair([0.5], [0.0]),
     first_velocity=pair(0.0, 1.0),
     last_velocity=pair(0.0, 1.0),
 )
@@ -107,27 +130,29 @@ def results(function, given, variations):
     targets = []
 
     def traced(arguments):
-        found = function(**arguments)
-        if not isinstance(found, Move):
-            return found
-        holds, places = zip(*found.to, *(found.agenda or ()), (True, Go.AGENDA), strict=True)
+        outputs = function(**arguments)
+        if not isinstance(outputs, Move):
+            return outputs
+        holds, places = zip(*outputs.to, *(outputs.agenda or ()), (True, Go.AGENDA), strict=True)
         targets.extend(places)
         return jnp.stack([jnp.broadcast_to(each, len(lanes)) for each in holds]).argmax(axis=0)
 
     with jax.enable_x64(True):
         arguments = jax.tree.map(lambda *leaves: np.stack(leaves, axis=-1), *lanes)
-        found = jax.device_get(jax.jit(traced)(arguments))
-    each = [jax.tree.map(lambda leaf, i=i: leaf[..., i].tolist(), found) for i in range(len(lanes))]
+        outputs = jax.device_get(jax.jit(traced)(arguments))
+    each = [
+        jax.tree.map(lambda leaf, i=i: leaf[..., i].tolist(), outputs) for i in range(len(lanes))
+    ]
     return [targets[i] for i in each] if targets else each
 
 
 def check(function, given, cases):
     """Each case has a name, what is expected, and how its arguments differ from those given."""
-    found = results(function, given, [changes for _, changes in cases.values()])
+    outputs = results(function, given, [changes for _, changes in cases.values()])
     wrong = {
-        name: (_shown(own), "should be", _shown(expected))
-        for (name, (expected, _)), own in zip(cases.items(), found, strict=True)
-        if own != expected
+        name: (_shown(actual), "should be", _shown(expected))
+        for (name, (expected, _)), actual in zip(cases.items(), outputs, strict=True)
+        if actual != expected
     }
     assert not wrong, wrong
 

@@ -21,40 +21,40 @@ APPROACH = equilibrium.Approach(
 
 def test_a_root_is_sought_only_when_every_state_is_slow():
     cases = {
-        "slow": (equilibrium.SEEK, {"window.velocity": 1e-3}),
+        "slow": (equilibrium.FIND_ROOT, {"window.velocity": 1e-3}),
         "one state moves": (Go.AGENDA, {"window.velocity": (1e-3, 5)}),
-        "slow, but far in a step": (Go.AGENDA, {"window.velocity": 1e-3, "window.lane.h": 1e3}),
+        "slow, but far in a step": (Go.AGENDA, {"window.velocity": 1e-3, "window.state.h": 1e3}),
         "not finite": (Go.AGENDA, {"window.velocity": NAN}),
     }
     given = {"inputs": INPUTS, "window": WINDOW}
-    check(lambda inputs, window: equilibrium.look(FLOW, inputs, window)[1], given, cases)
+    check(lambda inputs, window: equilibrium.screen(FLOW, inputs, window)[1], given, cases)
 
 
 def test_the_reason_for_a_verdict_near_a_root():
     given = {"approach": APPROACH, "root": FOCUS, "distance": 1e-3}
-    given |= {"linear": True, "same_growth": pair(True)}
-    resting = {"approach.still": True, "distance": 1e-7}
+    given |= {"rate_holds": True, "invasion_holds": pair(True)}
+    resting = {"approach.is_resting": True, "distance": 1e-7}
     lost = {"root.missing": (0, 1), "root.lost": (0, 1), "approach.u": (1, 1e-9)}
-    lost |= {"root.growth": (NAN, -1)}
-    unstable = resting | {"root.rate": 1, "approach.rested": 100}
+    lost |= {"root.invasion_rate": (NAN, -1)}
+    unstable = resting | {"root.rate": 1, "approach.time_at_rest": 100}
     none = Reason.MISSING
     cases = {
         "contracting": (Reason.STABLE_ROOT, {}),
-        "beyond the linear terms": (none, {"linear": False}),
+        "beyond the linear terms": (none, {"rate_holds": False}),
         "repelling": (none, {"root.rate": 1e-3}),
         "no root": (none, {"root.rate": NAN}),
         "resting on a neutral root": (Reason.NEUTRAL, resting | {"root.rate": 0}),
         "circling a neutral root": (none, {"root.rate": 0, "distance": 1e-7}),
-        "still, but beside it": (none, {"root.rate": 0, "approach.still": True}),
+        "still, but beside it": (none, {"root.rate": 0, "approach.is_resting": True}),
         "a population cannot invade": (Reason.STABLE_ROOT, lost),
-        "it can": (none, lost | {"root.growth": (NAN, 1e-3)}),
-        "its decline is not the root's": (none, lost | {"same_growth": False}),
-        "it neither grows nor falls": (none, lost | {"root.growth": (NAN, 0)}),
+        "it can": (none, lost | {"root.invasion_rate": (NAN, 1e-3)}),
+        "its decline is not the root's": (none, lost | {"invasion_holds": False}),
+        "it neither grows nor falls": (none, lost | {"root.invasion_rate": (NAN, 0)}),
         "it dwindles": (
             Reason.MARGINAL,
-            lost | {"root.growth": (NAN, 0), "approach.dwindling": (0, 1)},
+            lost | {"root.invasion_rate": (NAN, 0), "approach.dwindling": (0, 1)},
         ),
         "overdue to leave": (Reason.UNSTABLE_ROOT, unstable),
-        "it may yet leave": (none, unstable | {"approach.rested": 10}),
+        "it may yet leave": (none, unstable | {"approach.time_at_rest": 10}),
     }
     check(equilibrium.judge, given, cases)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import sweeps
 from sweeps.classify.flows import extinction
 from sweeps.grid import freeze_model
-from sweeps.integrate.clock import Schedule
+from sweeps.integrate.schedule import Schedule
 from sweeps.integrate.flows.flow import Flow
 from tests.classify.summaries import INPUTS, check, pair
 
@@ -13,7 +13,7 @@ DECLINE = extinction.Decline(
     rate=pair(0.0, -1.0),
     measured_at=pair(1.0, 1e3),
     highest=pair(1.0, 1e3),
-    peak=pair(1.0, 1e3),
+    largest=pair(1.0, 1e3),
 )
 GIVEN = {"inputs": INPUTS._replace(params=pair(4.0, 2.0)), "decline": DECLINE}
 SHAPE = {"states": {"food": 1, "x": 1}, "params": {"births": 4, "power": 2}}

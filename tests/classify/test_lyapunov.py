@@ -3,8 +3,8 @@ import pytest
 
 from sweeps.backend.stages import Go
 from sweeps.classify import batch_means
-from sweeps.classify.batch_means import BLOCKS, Blocks
-from sweeps.classify.flows import lyapunov
+from sweeps.classify.batch_means import NUM_BLOCKS, Blocks
+from sweeps.classify.flows import lyapunov, torus
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.flows.observers import Returns
 from tests.classify.summaries import (
@@ -12,7 +12,7 @@ from tests.classify.summaries import (
     INPUTS,
     NAN,
     RUN,
-    TRACK,
+    MEMORY,
     WINDOW,
     changed,
     check,
@@ -20,8 +20,8 @@ from tests.classify.summaries import (
     stage,
 )
 
-EACH, ONE = np.ones(BLOCKS), np.ones((BLOCKS, 1))
-LATE, ODD = np.arange(BLOCKS) >= BLOCKS // 2, (-1.0) ** np.arange(BLOCKS)
+EACH, ONE = np.ones(NUM_BLOCKS), np.ones((NUM_BLOCKS, 1))
+LATE, ODD = np.arange(NUM_BLOCKS) >= NUM_BLOCKS // 2, (-1.0) ** np.arange(NUM_BLOCKS)
 STEADY = Blocks(
     100 * EACH, 0 * EACH, 0 * EACH, EACH / 2, 0 * ONE, Extent(ONE, 3 * ONE, 200 * ONE, ONE)
 )
@@ -30,16 +30,19 @@ STEADY = Blocks(
 def test_an_estimate_is_for_long_irregular_runs():
     irregular = {"window.returns.longest": 3}
     cases = {
-        "irregular": (lyapunov.BEGIN, irregular),
-        "no returns": (lyapunov.BEGIN, {"window.returns.count": 0}),
+        "irregular": (lyapunov.ADD_TANGENT, irregular),
+        "no returns": (lyapunov.ADD_TANGENT, {"window.returns.number": 0}),
         "regular": (Go.AGENDA, {}),
         "nearly regular": (Go.AGENDA, {"window.returns.longest": 1.02}),
-        "too early": (Go.AGENDA, irregular | {"window.spent": 1000}),
-        "too few steps left": (Go.AGENDA, irregular | {"inputs.limit": WINDOW.spent + 1000}),
-        "the solver's noise": (Go.AGENDA, irregular | {"window.returns.reach": 1e-5}),
+        "too early": (Go.AGENDA, irregular | {"window.num_steps": 1000}),
+        "too few steps left": (
+            Go.AGENDA,
+            irregular | {"inputs.max_steps": WINDOW.num_steps + 1000},
+        ),
+        "the solver's noise": (Go.AGENDA, irregular | {"window.returns.diameter": 1e-5}),
     }
     given = {"inputs": INPUTS, "window": WINDOW}
-    check(lambda inputs, window: lyapunov.look(FLOW, inputs, window)[1], given, cases)
+    check(lambda inputs, window: lyapunov.screen(FLOW, inputs, window)[1], given, cases)
 
 
 @pytest.mark.parametrize("forced", [False, True])
@@ -52,13 +55,13 @@ def test_a_tangent_grows_throughout_or_stays_bounded(forced):
         "steady growth": (chaos, growing(10 + ODD)),
         "growth within its error": (neither, growing(10 + 40 * ODD)),
         "too little growth": (neither, growing(1)),
-        "transient chaos": (neither, growing(20.0 * (np.arange(BLOCKS) < 12))),
+        "transient chaos": (neither, growing(20.0 * (np.arange(NUM_BLOCKS) < 12))),
         "decay": (neither, growing(-1)),
         "cut short": (neither, growing(np.where(LATE, NAN, 10))),
-        "shear": (bounded, growing(np.diff(np.log(np.arange(1, BLOCKS + 2))))),
+        "shear": (bounded, growing(np.diff(np.log(np.arange(1, NUM_BLOCKS + 2))))),
         "only along the flow": (bounded if forced else neither, {"blocks.sine": 1e-5}),
     }
-    check(lambda blocks: batch_means.judge(blocks, forced), {"blocks": STEADY}, cases)
+    check(lambda blocks: batch_means.judge_exponent(blocks, forced), {"blocks": STEADY}, cases)
 
 
 def test_both_halves_have_one_range_and_mean():
@@ -72,7 +75,7 @@ def test_both_halves_have_one_range_and_mean():
         "within its error": ([True], {"blocks.extent.integral": 200 + 5 * late + 20 * odd}),
         "a constant state": ([True], constant),
     }
-    check(batch_means.has_no_trend, {"blocks": STEADY, "least": np.array([1e-110])}, cases)
+    check(batch_means.has_no_trend, {"blocks": STEADY, "floor": np.array([1e-110])}, cases)
 
 
 def test_returns_on_a_torus_are_uneven_and_never_exact():
@@ -80,42 +83,48 @@ def test_returns_on_a_torus_are_uneven_and_never_exact():
     cases = {
         "Fibonacci's waits": (True, {}),
         "even waits": (False, {"returns.longest": 13.1}),
-        "too few": (False, {"returns.count": 2}),
+        "too few": (False, {"returns.number": 2}),
         "they stopped": (False, {"t": 1100}),
-        "one is exact": (False, {"returns.best": 1e-9}),
+        "one is exact": (False, {"returns.nearest": 1e-9}),
         "a doubled wait": (False, {"returns.longest": 26}),
         "twice doubled": (False, {"returns.longest": 52}),
     }
-    check(lyapunov.fills_a_curve, {"returns": returns, "t": 1000.0}, cases)
+    check(torus.fills_a_curve, {"returns": returns, "t": 1000.0}, cases)
 
 
 def test_a_torus_that_is_nearly_shown_gets_longer_runs():
-    uneven = {"now.returns.longest": 3, "now.returns.best": 1e-6, "now.returns.worst": 1e-4}
+    uneven = {"returns.longest": 3, "returns.nearest": 1e-6, "returns.farthest": 1e-4}
     side = changed(RUN, uneven)
-    main = RUN._replace(now=RUN.now._replace(extent=Extent(*RUN.now.extent[:2])))
-    winding = lyapunov.Winding(1.0, False, pair(True), side.now.extent)
+    main = RUN._replace(now=RUN._replace(extent=Extent(*RUN.extent[:2])))
+    winding = torus.TorusTrial(1.0, False, pair(True), side.extent)
     given = {
         "inputs": INPUTS,
-        "side": side,
-        "main": main,
-        "winding": winding,
-        "track": TRACK,
-        "spent": 10**5,
+        "trial_run": side,
+        "main_run": main,
+        "torus_trial": winding,
+        "memory": MEMORY,
+        "num_steps": 10**5,
     }
-    even, nearly = {"side.now.returns.longest": 1.01}, {"winding.extent.high": 0.501}
-    exact = {"side.now.returns.best": 1e-12}
+    even, nearly = {"trial_run.returns.longest": 1.01}, {"torus_trial.extent.high": 0.501}
+    exact = {"trial_run.returns.nearest": 1e-12}
     cases = {
         "the same range twice": (Go.DONE, {}),
-        "once": (lyapunov.WIND, {"winding.runs": 0}),
-        "nearly the same range": (lyapunov.WIND, nearly),
-        "another range": (Go.AGENDA, {"winding.extent.high": 0.6}),
-        "every lap returns": (lyapunov.WIND, even),
+        "once": (torus.FOLLOW_TORUS, {"torus_trial.num_runs": 0}),
+        "nearly the same range": (torus.FOLLOW_TORUS, nearly),
+        "another range": (Go.AGENDA, {"torus_trial.extent.high": 0.6}),
+        "every lap returns": (torus.FOLLOW_TORUS, even),
         "in the third run too, and all but exactly": (
             Go.AGENDA,
-            even | {"winding.runs": 2} | exact,
+            even | {"torus_trial.num_runs": 2} | exact,
         ),
-        "nearly the same range in the third run": (lyapunov.WIND, nearly | {"winding.runs": 2}),
-        "locked since": (Go.AGENDA, even | exact | {"winding.runs": 3, "winding.recurs": True}),
-        "no steps left": (Go.AGENDA, even | {"spent": INPUTS.limit - 100}),
+        "nearly the same range in the third run": (
+            torus.FOLLOW_TORUS,
+            nearly | {"torus_trial.num_runs": 2},
+        ),
+        "locked since": (
+            Go.AGENDA,
+            even | exact | {"torus_trial.num_runs": 3, "torus_trial.recurs": True},
+        ),
+        "no steps left": (Go.AGENDA, even | {"num_steps": INPUTS.max_steps - 100}),
     }
-    check(lambda **records: stage(lyapunov.after_winding, records), given, cases)
+    check(lambda **records: stage(torus.after_torus_run, records), given, cases)

@@ -10,7 +10,7 @@ from sweeps.backend.devices import cpu_device
 from sweeps.cells import Settings
 from sweeps.engine import flows
 from sweeps.grid import freeze_model
-from sweeps.integrate.flows import record, ring, stepper
+from sweeps.integrate.flows import dense_output, ring, stepper
 from tests.engine.support import cells
 
 EVENTS = [
@@ -30,21 +30,21 @@ def kicked(t, u, p, past):
 @pytest.mark.slow
 @pytest.mark.parametrize(("tau", "method"), [(0.4, "tsit5"), (0, "rodas4")])
 def test_a_tangent_follows_a_perturbed_orbit_through_resets_cascades_and_their_echoes(tau, method):
-    own, nudge = freeze_model(kicked), 1e-5
-    batch = cells(own, tau=tau, v=0.1 + nudge * np.array([0, 1, -1]))
-    [job] = flows.jobs(own, batch, np.arange(3), Settings(method, 1e-10), cpu_device())
+    frozen, nudge = freeze_model(kicked), 1e-5
+    batch = cells(frozen, tau=tau, v=0.1 + nudge * np.array([0, 1, -1]))
+    [job] = flows.jobs(frozen, batch, np.arange(3), Settings(method, 1e-10), cpu_device())
     flow, inputs = job.strategy.system, job.inputs
     tolerance = stepper.Tolerance(inputs.rtol, np.full((2, 3), 1e-3))
 
     @jax.jit
-    def onward(lane):
-        return record.record(flow, inputs, tolerance, lane, jnp.full(3, 4.05))[0]
+    def onward(state):
+        return dense_output.record_steps(flow, inputs, tolerance, state, jnp.full(3, 4.05))[0]
 
-    lane = jax.jit(stepper.first_lane, static_argnums=0)(flow, inputs)
-    y = jnp.concatenate([lane.y, jnp.ones((1, 3)), jnp.zeros((1, 3))])
-    lane = lane._replace(y=y, f=0 * y, ring=lane.ring and ring.constant(flow.capacity, 1, y))
+    state = jax.jit(stepper.initial_state, static_argnums=0)(flow, inputs)
+    y = jnp.concatenate([state.y, jnp.ones((1, 3)), jnp.zeros((1, 3))])
+    state = state._replace(y=y, f=0 * y, ring=state.ring and ring.constant(flow.capacity, 1, y))
     for _ in range(12):
-        lane = onward(lane)
-    assert (lane.t == 4.05).all()
-    difference = (lane.y[:2, 1] - lane.y[:2, 2]) / (2 * nudge)
-    np.testing.assert_allclose(lane.y[2:, 0], difference, rtol=1e-3)
+        state = onward(state)
+    assert (state.t == 4.05).all()
+    difference = (state.y[:2, 1] - state.y[:2, 2]) / (2 * nudge)
+    np.testing.assert_allclose(state.y[2:, 0], difference, rtol=1e-3)

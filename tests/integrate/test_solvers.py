@@ -9,7 +9,7 @@ from sweeps import InputError
 from sweeps.cells import Settings
 from sweeps.integrate import methods
 from sweeps.integrate.flows import rosenbrock, solvers
-from sweeps.integrate.flows.pooled import PooledKvaerno5, PooledTsit5
+from sweeps.integrate.flows.runge_kutta import kvaerno5_step, tsit5_step
 from tests.engine import outside
 from tests.engine.support import verdicts
 
@@ -20,19 +20,19 @@ def rates(t, y, args):
 
 def test_the_pooled_tsit5_takes_the_stock_one_s_step():
     y, zero, stock = jnp.array([[1.0], [0.5]]), jnp.zeros(1), diffrax.Tsit5()
-    trial = PooledTsit5().advance(rates, zero, zero + 0.3, y, rates(zero, y, None), None)
+    trial = tsit5_step(rates, zero, zero + 0.3, y, rates(zero, y, None), None)
     given = diffrax.ODETerm(rates), *jnp.array([0, 0.3]), y[:, 0], None
     end, error, dense, *_ = stock.step(*given, stock.init(*given), False)
     middle = stock.interpolation_cls(t0=0.0, t1=0.3, **dense).evaluate(0.15)
-    np.testing.assert_allclose([trial.y[:, 0], (y + trial.half)[:, 0]], [end, middle], rtol=1e-12)
+    np.testing.assert_allclose(
+        [trial.y[:, 0], (y + trial.half_change)[:, 0]], [end, middle], rtol=1e-12
+    )
     np.testing.assert_allclose(trial.error[:, 0], error, atol=1e-15)
 
 
 def test_the_pooled_kvaerno5_takes_the_stock_one_s_step():
     y, zero, h = jnp.array([[1.0], [0.5]]), jnp.zeros(1), 0.3
-    trial = PooledKvaerno5().advance(
-        rates, zero, zero + h / 10, y, rates(zero, y, None), None, 0 * y + 1e-12
-    )
+    trial = kvaerno5_step(rates, zero, zero + h / 10, y, rates(zero, y, None), None, 0 * y + 1e-12)
     stock = diffrax.Kvaerno5(root_finder=optimistix.Newton(rtol=1e-11, atol=1e-11))
     term = diffrax.ODETerm(rates)
     span = jnp.array([0, h / 10])
@@ -50,9 +50,11 @@ def test_rodas_has_order_four_and_carries_tangents_as_well():
 
     @jax.jit
     def errors(t):
-        trial = rosenbrock.advance(with_tangent, t, h, y, None, 1e-6 + 0 * y[:2])
-        true = PooledTsit5().advance(with_tangent, t, h, y, with_tangent(t, y, None), None)
-        return jnp.abs(jnp.stack([trial.y - true.y, trial.half - true.half, trial.error]))
+        trial = rosenbrock.rodas4_step(with_tangent, t, h, y, None, 1e-6 + 0 * y[:2])
+        true = tsit5_step(with_tangent, t, h, y, with_tangent(t, y, None), None)
+        return jnp.abs(
+            jnp.stack([trial.y - true.y, trial.half_change - true.half_change, trial.error])
+        )
 
     end, half, estimate = np.log2(errors(0.7 + 0 * h).reshape(3, 2, 2, 3).max(axis=2))
     for found, order in ((end, 5), (half, 4), (estimate, 4)):  # of one step
@@ -64,13 +66,15 @@ def test_rodas_follows_a_cubic_to_rounding():
         return jnp.stack([1 + 0 * t, 3 * y[0] ** 2])
 
     y, one = jnp.ones((2, 1)), jnp.ones(1)
-    np.testing.assert_allclose(rosenbrock.advance(cubic, one, one, y, None, y).y, [[2], [8]], 1e-13)
+    np.testing.assert_allclose(
+        rosenbrock.rodas4_step(cubic, one, one, y, None, y).y, [[2], [8]], 1e-13
+    )
 
 
-@pytest.mark.parametrize("method", [*sorted(methods.ode_solvers()), solvers.STIFF])
+@pytest.mark.parametrize("method", [*sorted(methods.ode_solvers()), solvers.RODAS4])
 def test_every_solver_can_be_traced_for_a_pool(method):
     y, h = jnp.ones((2, 4)), jnp.ones(4)
-    trial = jax.eval_shape(lambda: solvers.attempt(method, rates, h, h, y, y, None, y))
+    trial = jax.eval_shape(lambda: solvers.try_step(method, rates, h, h, y, y, None, y))
     assert {part.shape for part in trial} == {y.shape} and solvers.error_order(method) >= 1
 
 

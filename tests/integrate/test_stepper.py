@@ -7,7 +7,7 @@ import pytest
 
 from sweeps import model
 from sweeps.integrate.flows import ring, stepper
-from sweeps.integrate.flows.flow import Flow, Inputs
+from sweeps.integrate.flows.flow import Flow, FlowInputs
 from sweeps.integrate.flows.stepper import Tolerance
 
 END = 6.0
@@ -30,20 +30,20 @@ def sine(t, u, p, past):
 def errors(tau):
     flow, zero = Flow(sine, capacity=128), jnp.zeros(len(COUNTS))
     inputs, loose = (
-        Inputs(zero[None] + tau, zero[None], zero + 1, zero),
+        FlowInputs(zero[None] + tau, zero[None], zero + 1, zero),
         Tolerance(zero + 1, zero[None] + 1),
     )
-    lane = stepper.first_lane(flow, inputs)
-    lane = stepper.init(flow, inputs, loose, lane._replace(ring=ring.opened(lane.ring)))
+    state = stepper.initial_state(flow, inputs)
+    state = stepper.prepare(flow, inputs, loose, state._replace(ring=ring.to_resident(state.ring)))
 
     def one_step(_, carry):
-        lane, worst = carry
-        lane = lane._replace(h=jnp.asarray(END / COUNTS))
-        step = stepper.step(flow, inputs, loose, lane, zero + END)
-        lane = stepper.commit(flow, lane, step, *[lane.t < END] * 2)
-        return lane, jnp.maximum(worst, jnp.abs(lane.y[0] - jnp.sin(lane.t)))
+        state, worst = carry
+        state = state._replace(h=jnp.asarray(END / COUNTS))
+        step = stepper.attempt_step(flow, inputs, loose, state, zero + END)
+        state = stepper.commit(flow, state, step, *[state.t < END] * 2)
+        return state, jnp.maximum(worst, jnp.abs(state.y[0] - jnp.sin(state.t)))
 
-    return jax.lax.fori_loop(0, 2 * COUNTS[-1], one_step, (lane, zero))[1]
+    return jax.lax.fori_loop(0, 2 * COUNTS[-1], one_step, (state, zero))[1]
 
 
 @pytest.mark.parametrize(("tau", "least"), [(1.3, 4), (0.01, 3)], ids=["long", "within a step"])

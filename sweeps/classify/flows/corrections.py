@@ -41,7 +41,9 @@ class Shot(NamedTuple):
     def drift_along(self, correction: PerState) -> Lanes:
         """How far the revolution moves along its slowest mode, in lengths of a correction."""
         dot, offset = self.revolution.dot, correction / self.revolution.unit
-        along = dot(self.newton.from_start, offset, self.survives) / dot(offset, offset, self.survives)
+        along = dot(self.newton.from_start, offset, self.survives) / dot(
+            offset, offset, self.survives
+        )
         return jnp.sqrt((1 - self.cycle.real) ** 2 + self.cycle.imag**2) * along
 
 
@@ -66,8 +68,16 @@ def correct(
     flow: Flow, inputs: FlowInputs, run: Run, shooting: Shooting, shot: Shot, goes_on: Flags
 ) -> tuple[Shooting, NextStart]:
     """Start from the run's end, corrected by Newton's step if the run was accurate enough."""
-    revolution, cycle, full, rtol = shot.revolution, shot.cycle, shot.newton.from_end, run.tolerance.rtol
-    margin, radius = jnp.abs(cycle.margin), jnp.maximum(cycle.radius, MIN_FORCED_RADIUS * flow.forced)
+    revolution, cycle, full, rtol = (
+        shot.revolution,
+        shot.cycle,
+        shot.newton.from_end,
+        run.tolerance.rtol,
+    )
+    margin, radius = (
+        jnp.abs(cycle.margin),
+        jnp.maximum(cycle.radius, MIN_FORCED_RADIUS * flow.forced),
+    )
     length = jnp.sqrt(revolution.dot(full, full, shot.survives))
     is_linear = ~shot.survives | ~flow.populations | (jnp.abs(revolution.log_growth) < 1)
     is_accurate = rtol <= MAX_CORRECTION_ERROR * margin * jnp.minimum(radius, 1)
@@ -91,9 +101,12 @@ def correct(
         last=cycle,
         drift=jnp.where(is_checked, shot.drift_along(correction), jnp.nan),
         correction=correction,
-        was_corrected=shooting.was_corrected | (jnp.abs(step) > CLOSED_GAP * cycle.radius).any(axis=0),
+        was_corrected=shooting.was_corrected
+        | (jnp.abs(step) > CLOSED_GAP * cycle.radius).any(axis=0),
     )
-    section = Section(run.state.t, y, jnp.where(shot.newton.vanishing, 0, weight), run.section.radius)
+    section = Section(
+        run.state.t, y, jnp.where(shot.newton.vanishing, 0, weight), run.section.radius
+    )
     max_steps = step_allowance(flow, run.num_steps, rtol, next_rtol)
     return shooting, NextStart(run.tolerance._replace(rtol=next_rtol), section, max_steps)
 
@@ -119,5 +132,7 @@ def _corrected_point(
     scaled = jnp.where(flow.log(inputs), end + jnp.log(factor), end * factor)
     # A signed state that keeps its sign may be unable to change it, so no correction does.
     shifted = end + step * unit
-    shifted = jnp.where(shot.one_sided & (shifted / end < LINEAR_RANGE), LINEAR_RANGE * end, shifted)
+    shifted = jnp.where(
+        shot.one_sided & (shifted / end < LINEAR_RANGE), LINEAR_RANGE * end, shifted
+    )
     return fence(jnp.where(flow.populations, scaled, shifted)), step

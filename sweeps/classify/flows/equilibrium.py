@@ -70,7 +70,9 @@ class Approach(NamedTuple):
     def with_resting(self, states: StateFlags, u: PerState) -> "Approach":
         """The approach with these states at rest at `u`."""
         at_rest = {"u": u, "velocity": 0, "low": u, "high": u, "is_resting": True}
-        return self._replace(**{k: jnp.where(states, x, getattr(self, k)) for k, x in at_rest.items()})
+        return self._replace(
+            **{k: jnp.where(states, x, getattr(self, k)) for k, x in at_rest.items()}
+        )
 
 
 def guess_at(window: Window, u: PerState, growth_rate: PerState) -> Guess:
@@ -81,7 +83,11 @@ def guess_at(window: Window, u: PerState, growth_rate: PerState) -> Guess:
 def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move]:
     """Seek a root for the cells whose window ended on the way into an equilibrium."""
     memory, state, swing = window.memory, window.state, window.high - window.low
-    guess, scale, largest = guess_at(window, window.u, state.f), _scale(flow, window), memory.largest
+    guess, scale, largest = (
+        guess_at(window, window.u, state.f),
+        _scale(flow, window),
+        memory.largest,
+    )
     # A state that creeps for ever moves little in a window that is a small part of the run.
     elapsed = state.t - inputs.schedule.autonomous_time / 2
     window_share = jnp.fmin(1, window.duration / (RECENT_SHARE * elapsed))

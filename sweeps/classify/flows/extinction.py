@@ -44,7 +44,9 @@ def is_final_on_orbit(
     """Whether a decline reaches zero while the other states range from `low` to `high`."""
     period = inputs.schedule.period if flow.forced else None
     phases = (jnp.arange(NUM_SAMPLES)[:, None] + 0.5) / NUM_SAMPLES
-    times = inputs.schedule.autonomous_time + phases * (0 * inputs.rtol if period is None else period)
+    times = inputs.schedule.autonomous_time + phases * (
+        0 * inputs.rtol if period is None else period
+    )
     others = jnp.stack([decline.measured_at, low, high])
     return _never_eases(flow, inputs, decline, times, others) & _is_unfed(flow, inputs, decline)
 
@@ -57,13 +59,17 @@ def _never_eases(
     They are lowered together, beside each of the `others` (samples, states, lanes) at its time.
     """
     # The per-capita rate of a stage that others feed depends on ratios, which are lost when rare.
-    rare = jnp.where(flow.log(inputs), UNFED_SIZE, jnp.maximum(NEGLIGIBLE_SHARE * decline.largest, UNFED_SIZE))
+    rare = jnp.where(
+        flow.log(inputs), UNFED_SIZE, jnp.maximum(NEGLIGIBLE_SHARE * decline.largest, UNFED_SIZE)
+    )
     doubtful = decline.lost & (decline.rate < 0) & ~(decline.highest <= rare)
     if not flow.populations.any():
         return ~doubtful.any(axis=0)
     recurring = [event for event in flow.model.events if event.kind != "at"]
     # The growth that a level may add: to the rate, and to the factor of each event.
-    allowed = jnp.stack([-MAX_EASING * decline.rate, *[LINEAR_RANGE + 0 * decline.rate] * len(recurring)])
+    allowed = jnp.stack(
+        [-MAX_EASING * decline.rate, *[LINEAR_RANGE + 0 * decline.rate] * len(recurring)]
+    )
 
     def growth(t: Lanes, u: PerState) -> Array:
         events = (field.after(flow.model, each.change, t, u, inputs.params) for each in recurring)

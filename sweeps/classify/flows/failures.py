@@ -124,7 +124,9 @@ def _is_turning(flow: Flow, window: Window) -> tuple[Memory, Flags | bool]:
     is_early = window.num_steps <= TURNING_STEPS / 4
     early_size = jnp.where(is_early, memory.largest, memory.notes["early_size"])
     turns = suspects & (memory.largest >= 2 * early_size)
-    turns &= (window.high - window.low >= 2 * np.pi * MIN_RETURNS) & (window.num_steps >= TURNING_STEPS)
+    turns &= (window.high - window.low >= 2 * np.pi * MIN_RETURNS) & (
+        window.num_steps >= TURNING_STEPS
+    )
     return memory.with_notes(early_size=early_size), turns.any(axis=0)
 
 

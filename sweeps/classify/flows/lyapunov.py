@@ -11,10 +11,27 @@ import numpy as np
 
 from sweeps.backend.stages import Counts, Go, Lanes, Move, PerState, Stage, move
 from sweeps.classify import batch_means
-from sweeps.classify.batch_means import CHAOTIC_GROWTH, NUM_BLOCKS, SIGNIFICANT, Blocks, rate_and_error, whole_extent
+from sweeps.classify.batch_means import (
+    CHAOTIC_GROWTH,
+    NUM_BLOCKS,
+    SIGNIFICANT,
+    Blocks,
+    rate_and_error,
+    whole_extent,
+)
 from sweeps.classify.flows import attractor, extinction, failures, torus
 from sweeps.classify.flows.extinction import Decline
-from sweeps.classify.flows.windows import LOWEST_FLOOR, Criterion, Memory, Window, error_floor, is_present, log_states, transverse_part, with_past
+from sweeps.classify.flows.windows import (
+    LOWEST_FLOOR,
+    Criterion,
+    Memory,
+    Window,
+    error_floor,
+    is_present,
+    log_states,
+    transverse_part,
+    with_past,
+)
 from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS, RTOL_REFINEMENT
 from sweeps.classify.verdicts import verdict
 from sweeps.dynamics.field import NEAR_ZERO
@@ -88,7 +105,9 @@ def rescale(flow: Flow, inputs: FlowInputs, tangent_run: Run, estimate: Exponent
     run, n, state, weight = tangent_run, flow.n, tangent_run.state, tangent_run.section.weight
     y, tangent = state.y[:n], state.y[n:]
     # A signed state that keeps its sign counts like a logarithm, or its troughs would add noise.
-    one_sided = (run.tolerance.floor <= LOWEST_FLOOR) & (weight * run.extent.magnitude >= LINEAR_RANGE)
+    one_sided = (run.tolerance.floor <= LOWEST_FLOOR) & (
+        weight * run.extent.magnitude >= LINEAR_RANGE
+    )
     length = jnp.sqrt((jnp.where(one_sided, tangent / y, weight * tangent) ** 2).sum(axis=0))
     growth = jnp.where(run.num_steps == RESCALING_STEPS, jnp.log(length), jnp.nan)
     rows, rates = with_past(flow, inputs, state)
@@ -119,7 +138,9 @@ def rescale(flow: Flow, inputs: FlowInputs, tangent_run: Run, estimate: Exponent
         (~jnp.isnan(log_length), CARRY_TANGENT),
         (failures.has_outgrown_history(flow, run), failures.HAND_ON),
         tangent_run=runs.start(flow, state, run.tolerance, run.section, RESCALING_STEPS),
-        estimate=estimate._replace(rescalings=rescalings, log_length=log_length, y=y, blocks=blocks),
+        estimate=estimate._replace(
+            rescalings=rescalings, log_length=log_length, y=y, blocks=blocks
+        ),
     )
 
 
@@ -135,7 +156,9 @@ def after_estimate(
     blocks = estimate.blocks._replace(extent=torus.in_states(flow, inputs, estimate.blocks.extent))
     present, extent = is_present(flow, memory.largest), whole_extent(blocks.extent)
     trend, trend_error = rate_and_error(blocks.change, blocks.duration[:, None])
-    falls = (trend < -SIGNIFICANT * trend_error) & (batch_means.quarter_sums(blocks.change) < -1).all(axis=0)
+    falls = (trend < -SIGNIFICANT * trend_error) & (
+        batch_means.quarter_sums(blocks.change) < -1
+    ).all(axis=0)
     faded = ~jnp.asarray(flow.log(inputs)) & (blocks.extent.high[-1] <= NEAR_ZERO)
     lost = flow.populations & ~flow.tallies & present & (falls | faded)
     survives, turns = present & ~lost, flow.angles & (extent.high - extent.low >= 2 * np.pi)
@@ -148,8 +171,13 @@ def after_estimate(
     is_chaotic, is_neutral = batch_means.judge_exponent(blocks, flow.forced)
 
     exponent, error = rate_and_error(blocks.growth, blocks.duration)
-    duration, growth_rate = blocks.duration.sum(axis=0), jnp.where(jnp.isnan(trend), memory.growth_rate, trend)
-    ranges = attractor.ranges(flow, inputs, whole_extent(estimate.blocks.extent), duration, survives)
+    duration, growth_rate = (
+        blocks.duration.sum(axis=0),
+        jnp.where(jnp.isnan(trend), memory.growth_rate, trend),
+    )
+    ranges = attractor.ranges(
+        flow, inputs, whole_extent(estimate.blocks.extent), duration, survives
+    )
     wanders = flow.tallies & ~stationary
     outcome = verdict(
         survives,
@@ -197,13 +225,23 @@ def _rescalings_per_block(inputs: FlowInputs, num_steps: Counts, wanted_steps: L
 
 
 def _first_notes(steps: Lanes, _: PerState) -> dict:
-    return {"exponent_due": steps + FIRST_ESTIMATE_STEP, "exponent_steps": 0 * steps + ESTIMATE_STEPS}
+    return {
+        "exponent_due": steps + FIRST_ESTIMATE_STEP,
+        "exponent_steps": 0 * steps + ESTIMATE_STEPS,
+    }
 
 
 ADD_TANGENT, RESCALE, AFTER_ESTIMATE = Stage(add_tangent), Stage(rescale), Stage(after_estimate)
 CARRY_TANGENT = runs.stepping_stage("tangent_run", RESCALE)
 CRITERION = Criterion(
     screen,
-    (ADD_TANGENT, CARRY_TANGENT, RESCALE, AFTER_ESTIMATE, torus.FOLLOW_TORUS, torus.AFTER_TORUS_RUN),
+    (
+        ADD_TANGENT,
+        CARRY_TANGENT,
+        RESCALE,
+        AFTER_ESTIMATE,
+        torus.FOLLOW_TORUS,
+        torus.AFTER_TORUS_RUN,
+    ),
     first_notes=_first_notes,
 )

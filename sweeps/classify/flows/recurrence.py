@@ -14,8 +14,25 @@ from sweeps.backend.lanes import choose
 from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 from sweeps.classify.flows import attractor, extinction, failures, tallies
 from sweeps.classify.flows.extinction import Decline
-from sweeps.classify.flows.windows import CLOSE_RETURN_RADIUS, SMALL_ORBIT, Criterion, Memory, Window, allowed_gap, is_present, transverse_part, with_past
-from sweeps.classify.thresholds import CLOSED_GAP, MIN_RETURNS, POINT_RADIUS, RTOL_REFINEMENT, STEADY_RATE, TIGHTEST_RTOL
+from sweeps.classify.flows.windows import (
+    CLOSE_RETURN_RADIUS,
+    SMALL_ORBIT,
+    Criterion,
+    Memory,
+    Window,
+    allowed_gap,
+    is_present,
+    transverse_part,
+    with_past,
+)
+from sweeps.classify.thresholds import (
+    CLOSED_GAP,
+    MIN_RETURNS,
+    POINT_RADIUS,
+    RTOL_REFINEMENT,
+    STEADY_RATE,
+    TIGHTEST_RTOL,
+)
 from sweeps.classify.verdicts import verdict
 from sweeps.integrate.flows import ring, runs
 from sweeps.integrate.flows.flow import Flow, FlowInputs
@@ -67,7 +84,9 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     wants_exact |= regular & (radius < CLOSE_RETURN_RADIUS)
     # While the gap keeps falling, a longer window or a smaller radius would only delay a verdict.
     is_closing = regular & (returns.farthest <= GAP_FALL * last_gap) & (not flow.shoots)
-    next_radius = jnp.where(wants_exact, CLOSED_GAP, jnp.where(is_closing, radius, CLOSE_RETURN_RADIUS))
+    next_radius = jnp.where(
+        wants_exact, CLOSED_GAP, jnp.where(is_closing, radius, CLOSE_RETURN_RADIUS)
+    )
     # If not even the nearest returns close, the solver's error may be all that parts them.
     is_blurred = is_waiting & (radius < CLOSE_RETURN_RADIUS) & ~due
     # Steps at their limit of stability keep a weakly damped mode ringing, at many tolerances.
@@ -81,7 +100,9 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
         return_gap=jnp.where(is_waiting & regular & ~rings, returns.farthest, jnp.inf),
         ringing_gap=jnp.where(rings, returns.farthest, memory.notes["ringing_gap"]),
     )
-    return window._replace(memory=memory), move(agenda=[(is_waiting & due, BEGIN_PERIOD)], orbit=orbit)
+    return window._replace(memory=memory), move(
+        agenda=[(is_waiting & due, BEGIN_PERIOD)], orbit=orbit
+    )
 
 
 def is_exact(returns: Returns) -> Flags:
@@ -91,7 +112,12 @@ def is_exact(returns: Returns) -> Flags:
 
 def closed_orbit(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Flags, ClosedOrbit]:
     """Whether the returns close, with every population either back at its level or lost."""
-    memory, returns, section, noise = window.memory, window.returns, window.run.section, _noise(window)
+    memory, returns, section, noise = (
+        window.memory,
+        window.returns,
+        window.run.section,
+        _noise(window),
+    )
     is_point = (returns.diameter <= noise) & (noise <= SOLVER_NOISE * POINT_RADIUS)
     is_point &= (window.previous.diameter <= SMALL_ORBIT) & flow.forced
     allowed = jnp.where(is_point, noise, allowed_gap(section.radius) * returns.diameter)
@@ -101,7 +127,11 @@ def closed_orbit(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Flags,
     closes &= window.duration >= flow.longest_delay(inputs)
 
     # Distances hardly see a rare population, so each is looked at by itself.
-    present, rate, elapsed = is_present(flow, memory.largest), memory.growth_rate, returns.t - section.t
+    present, rate, elapsed = (
+        is_present(flow, memory.largest),
+        memory.growth_rate,
+        returns.t - section.t,
+    )
     checked = flow.populations & ~flow.tallies & present
     is_steady = jnp.abs(rate - window.previous.growth_rate) <= -STEADY_RATE * rate
     lost = checked & is_steady & (rate * elapsed < -1)
@@ -135,7 +165,9 @@ def after_period(
     run, period, survives, is_point = trial_run, orbit.period, orbit.survives, orbit.is_point
     offset = _history(flow, inputs, run) - history
     gap = jnp.abs(jnp.where(survives, run.section.weight * flow.wrapped(offset), 0))
-    closes = (run.state.t >= run.until) & (gap <= HISTORY_SLACK * orbit.allowed_gap).all(axis=(0, 1))
+    closes = (run.state.t >= run.until) & (gap <= HISTORY_SLACK * orbit.allowed_gap).all(
+        axis=(0, 1)
+    )
     drift = flow.whole_turns(offset[0]) / period
     if orbit.tally_rates is not None:
         change = tallies.over_period(flow, inputs, history[0], run, period, orbit.tally_rates)
@@ -143,7 +175,9 @@ def after_period(
         drift += change.drift
     is_flat = run.section.weight * (run.extent.high - run.extent.low) < orbit.ripple
     variables = attractor.cycle_variables(flow, inputs, run, period, survives, is_point)
-    variables["peaks"] = jnp.where(is_flat & ~flow.tallies, 0 * variables["peaks"], variables["peaks"])
+    variables["peaks"] = jnp.where(
+        is_flat & ~flow.tallies, 0 * variables["peaks"], variables["peaks"]
+    )
     outcome = verdict(
         survives,
         reason=Reason.RETURNS_CONVERGED,
@@ -171,7 +205,12 @@ def begin_phases(flow: Flow, inputs: FlowInputs, trial_run: Run, orbit: ClosedOr
 
 
 def after_phase(
-    flow: Flow, inputs: FlowInputs, trial_run: Run, orbit: ClosedOrbit, check: PhaseCheck, memory: Memory
+    flow: Flow,
+    inputs: FlowInputs,
+    trial_run: Run,
+    orbit: ClosedOrbit,
+    check: PhaseCheck,
+    memory: Memory,
 ) -> Move:
     """Note a phase of the first period, or compare the second with it, across the flow."""
     run, (done, first_period, widest, allowed) = trial_run, check

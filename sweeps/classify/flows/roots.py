@@ -128,7 +128,10 @@ def stability(
     left_out = missing if drift is None else missing | (drift != 0)
     # There is a spectrum to find at each point, and one for each lost population whose invasion
     # rate is a root of several equations or of a delayed one.
-    coupled, has_coupled = lost & (~jnp.asarray(log) | flow.delayed), flow.delayed or not flow.all_log
+    coupled, has_coupled = (
+        lost & (~jnp.asarray(log) | flow.delayed),
+        flow.delayed or not flow.all_log,
+    )
     wanted = jnp.concatenate([jnp.isfinite(points[:1, 0]), jnp.stack([is_near] * (num_points - 1))])
     if has_coupled:
         wanted = jnp.concatenate([wanted, coupled & wanted[0]])
@@ -137,7 +140,9 @@ def stability(
         u, kept = points[jnp.where(task < num_points, task, 0)], ~left_out
         linear = fence(flow.linearise(inputs, u, guess.share))
         if has_coupled:
-            kept = jnp.where(task < num_points, kept, _feeders(linear, lost, log, task - num_points))
+            kept = jnp.where(
+                task < num_points, kept, _feeders(linear, lost, log, task - num_points)
+            )
         if_wanted = linear._replace(now=jnp.where(wanted[task], linear.now, jnp.nan))
         values = spectrum(flow, inputs, if_wanted, kept, 1)
         rightmost = jnp.where(kept.any(axis=0), leading(values, values.real), -jnp.inf)

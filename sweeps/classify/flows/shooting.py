@@ -9,15 +9,42 @@ import jax.numpy as jnp
 
 from sweeps.backend.lanes import choose, fence
 from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
-from sweeps.classify.flows import attractor, corrections, equilibrium, extinction, floquet, focus, monodromy, tallies
+from sweeps.classify.flows import (
+    attractor,
+    corrections,
+    equilibrium,
+    extinction,
+    floquet,
+    focus,
+    monodromy,
+    tallies,
+)
 from sweeps.classify.flows.corrections import NextStart, Shot
 from sweeps.classify.flows.equilibrium import Approach
 from sweeps.classify.flows.extinction import Decline
 from sweeps.classify.flows.floquet import Closure, CycleEstimate, Shooting
 from sweeps.classify.flows.monodromy import Revolution
 from sweeps.classify.flows.roots import Guess, Root, current_share
-from sweeps.classify.flows.windows import CLOSE_RETURN_RADIUS, FIRST_RETURN_RADIUS, LOWEST_FLOOR, Criterion, Window, is_on_orbit, is_present
-from sweeps.classify.thresholds import CLOSED_GAP, LINEAR_RANGE, LOG_FLOAT_RANGE, MAX_CORRECTIONS, MIN_RETURNS, POINT_RADIUS, STEADY_RATE, TIGHTEST_RTOL, UNFED_SIZE
+from sweeps.classify.flows.windows import (
+    CLOSE_RETURN_RADIUS,
+    FIRST_RETURN_RADIUS,
+    LOWEST_FLOOR,
+    Criterion,
+    Window,
+    is_on_orbit,
+    is_present,
+)
+from sweeps.classify.thresholds import (
+    CLOSED_GAP,
+    LINEAR_RANGE,
+    LOG_FLOAT_RANGE,
+    MAX_CORRECTIONS,
+    MIN_RETURNS,
+    POINT_RADIUS,
+    STEADY_RATE,
+    TIGHTEST_RTOL,
+    UNFED_SIZE,
+)
 from sweeps.classify.verdicts import Verdict, verdict
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate import chart
@@ -86,7 +113,9 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
     drift, tallies_known = turns / revolution.period, jnp.ones_like(closure.is_point)
     if flow.tally_rows:
         earlier_rate = shooting.last.log_growth
-        change = tallies.over_period(flow, inputs, run.section.y, run, revolution.period, earlier_rate)
+        change = tallies.over_period(
+            flow, inputs, run.section.y, run, revolution.period, earlier_rate
+        )
         cycle = cycle._replace(log_growth=jnp.where(flow.tallies, change.rate, cycle.log_growth))
         shot, drift = shot._replace(cycle=cycle), drift + change.drift
         closure = closure._replace(
@@ -109,7 +138,9 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
     overshot = returned & shooting.stays_monotone
     overshot &= corrections.has_overshot(shooting, cycle, shot.drift_along(shooting.correction))
     returned = fence(returned & ~overshot)
-    repels = cycle.margin < jnp.where(cycle.is_monotone, 1 - MAX_REAL_MULTIPLIER, -SOLVER_NOISE * rtol)
+    repels = cycle.margin < jnp.where(
+        cycle.is_monotone, 1 - MAX_REAL_MULTIPLIER, -SOLVER_NOISE * rtol
+    )
     goes_on = returned & ~repels & ~jnp.isnan(cycle.margin)
     evidence = floquet.judge(shooting, cycle, closure, flow.forced)
     on_cycle, attracts_cell, stable, neutral = fence([goes_on & flags for flags in evidence])
@@ -130,7 +161,9 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
     goes_on &= shooting.revolutions + 1 < MAX_CORRECTIONS
     # Revolutions of many loops that come no nearer to closing lie on a torus.
     stalls = jnp.where(closure.gap > shooting.least_gap / 2, shooting.stalls + 1, 0)
-    loops = jnp.maximum(closure.loops, jnp.abs(turns + jnp.zeros_like(low)).max(axis=0) / (2 * jnp.pi))
+    loops = jnp.maximum(
+        closure.loops, jnp.abs(turns + jnp.zeros_like(low)).max(axis=0) / (2 * jnp.pi)
+    )
     is_open = closure.gap > CLOSED_GAP * LINEAR_RANGE * cycle.radius
     goes_on &= ~((loops > 2) & (stalls >= MIN_RETURNS) & is_open)
     shooting = shooting._replace(
@@ -140,9 +173,14 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
         stalls=stalls,
     )
     corrected = corrections.correct(flow, inputs, run, shooting, shot, goes_on)
-    shooting, start = choose(overshot, _backtrack(flow, inputs, run, previous, revolution), corrected)
+    shooting, start = choose(
+        overshot, _backtrack(flow, inputs, run, previous, revolution), corrected
+    )
 
-    is_rough, state = start.tolerance.rtol > shooting.rtol, run.state._replace(f=run.state.f[: flow.n])
+    is_rough, state = (
+        start.tolerance.rtol > shooting.rtol,
+        run.state._replace(f=run.state.f[: flow.n]),
+    )
     to: list = [(decided & is_final & tallies_known, Go.DONE)]
     to += [(overshot & (shooting.revolutions < MAX_CORRECTIONS), REVOLVE)]
     records = {"shooting": shooting, "shooting_run": _start(flow, inputs, shooting, state, start)}
@@ -281,7 +319,9 @@ def _aims_at_centre(run: Run, shot: Shot) -> Flags:
 
 
 def _approach_to_centre(run: Run, shooting: Shooting, revolution: Revolution) -> Approach:
-    mean, growth_rate = (x / revolution.period for x in (run.extent.integral, revolution.log_growth))
+    mean, growth_rate = (
+        x / revolution.period for x in (run.extent.integral, revolution.log_growth)
+    )
     guess = Guess(run.section.y, mean, growth_rate, shooting.largest, current_share(run.state))
     velocity = revolution.first_velocity * revolution.unit
     return Approach.at_point(guess, revolution.u, velocity, encircles=True)
@@ -304,7 +344,9 @@ def _start(
         y = jnp.where(raised, UNFED_SIZE * size / jnp.where(raised, size, 0).max(axis=0), y)
     on_orbit, section = is_on_orbit(flow, shooting.largest), start.section._replace(y=y)
     rows = monodromy.with_tangents(flow, inputs, y, shooting.scale, on_orbit, shooting.basis)
-    state = state._replace(t=section.t, y=rows, f=jnp.pad(state.f, ((0, len(rows) - flow.n), (0, 0))))
+    state = state._replace(
+        t=section.t, y=rows, f=jnp.pad(state.f, ((0, len(rows) - flow.n), (0, 0)))
+    )
     return runs.start(flow, state, start.tolerance, section, start.max_steps, stops_at_return=True)
 
 

@@ -51,7 +51,9 @@ def strategy(flow: Flow, num_stops: int = 0) -> Strategy:
     numbers = 2 * flow.capacity * ring.segment_size(flow.n) + 4 * flow.n**2 + 100 * flow.n
     cell_bytes = 8 * (numbers + len(flow.model.params) + num_stops)
     stages = BEGIN, *of_criteria, AFTER_WINDOW, WINDOW
-    return Strategy(flow, stages, tuple(usual), cell_bytes=cell_bytes, fenced=flow.has_pooled_solver)
+    return Strategy(
+        flow, stages, tuple(usual), cell_bytes=cell_bytes, fenced=flow.has_pooled_solver
+    )
 
 
 def begin(flow: Flow, inputs: FlowInputs, num_steps: Counts) -> Move:

@@ -9,7 +9,13 @@ from sweeps.backend.lanes import choose
 from sweeps.backend.stages import Counts, Flags, Go, Lanes, Move, Stage, StateFlags, move
 from sweeps.classify.batch_means import TORUS_RANGE_SHIFT, range_shift
 from sweeps.classify.flows import failures, recurrence
-from sweeps.classify.flows.windows import CLOSE_RETURN_RADIUS, EVEN_RETURNS, MAX_TIGHTENING, Memory, error_floor
+from sweeps.classify.flows.windows import (
+    CLOSE_RETURN_RADIUS,
+    EVEN_RETURNS,
+    MAX_TIGHTENING,
+    Memory,
+    error_floor,
+)
 from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS, RTOL_REFINEMENT, TIGHTEST_RTOL
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.flows import runs
@@ -67,7 +73,9 @@ def after_torus_run(
 
     steps = jnp.minimum(num_runs, 2) * run.max_steps
     closes = (returns.number > 0) & recurrence.is_exact(returns) & ~recurs
-    goes_on = (num_runs == 1) | (mismatch <= LINEAR_RANGE) & is_complete & ((num_runs == 2) | ~closes)
+    goes_on = (num_runs == 1) | (mismatch <= LINEAR_RANGE) & is_complete & (
+        (num_runs == 2) | ~closes
+    )
     # On a thin torus every revolution is a near return, and only the nearer ones come unevenly.
     is_thin = (num_runs > 1) & (returns.number >= MIN_RETURNS) & ~are_uneven(returns)
     smaller = jnp.maximum(returns.farthest / returns.diameter / 2, CLOSE_RETURN_RADIUS)
@@ -107,7 +115,9 @@ def are_uneven(returns: Returns) -> Flags:
 
 
 def in_states(flow: Flow, inputs: FlowInputs, extent: Extent) -> Extent:
-    return extent._replace(low=flow.states(inputs, extent.low), high=flow.states(inputs, extent.high))
+    return extent._replace(
+        low=flow.states(inputs, extent.low), high=flow.states(inputs, extent.high)
+    )
 
 
 AFTER_TORUS_RUN = Stage(after_torus_run)

@@ -250,7 +250,11 @@ def _cascade(
 def _delayed_time_shift(conditions: Conditions, span: ring.Span, t1: Lanes) -> TimeShift:
     """The time shift of the past event, if any, that a delay reaches at the time `t1`."""
     assert span.next_jump is not None and span.before_jump is not None
-    flow, inputs, nearest = conditions.flow, conditions.context.inputs, span.next_jump.argmin(axis=0)
+    flow, inputs, nearest = (
+        conditions.flow,
+        conditions.context.inputs,
+        span.next_jump.argmin(axis=0),
+    )
     [segment] = jnp.take_along_axis(span.before_jump, nearest[None, None], 0)
     step, h = ring.interpolant_of(segment), segment[ring.LENGTH]
     y, f = step.at(1.0), step.last_slope / h
@@ -269,4 +273,6 @@ def _shift_tangents(y: Augmented, f: PerState, time_shift: TimeShift) -> Augment
 
 def _in_model_order(flow: Flow, met: ConditionFlags, timed: Array) -> EventFlags:
     met_rows, timed_rows = iter(met), iter(timed)
-    return jnp.stack([next(met_rows if e.kind == "when" else timed_rows) for e in flow.model.events])
+    return jnp.stack(
+        [next(met_rows if e.kind == "when" else timed_rows) for e in flow.model.events]
+    )

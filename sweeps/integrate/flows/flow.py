@@ -172,7 +172,12 @@ class Flow:
         return chart.to_chart(u, self.log(inputs))
 
     def context(
-        self, t: Lanes, y: Augmented, inputs: FlowInputs, span: ring.Span | None, sides: Sides | None
+        self,
+        t: Lanes,
+        y: Augmented,
+        inputs: FlowInputs,
+        span: ring.Span | None,
+        sides: Sides | None,
     ) -> tuple[Lanes, StepContext]:
         """The time `t` as a step from there counts it, and that step's context."""
         piece = fence(inputs.schedule.piece(t))

@@ -74,7 +74,9 @@ def initial_state(flow: Flow, inputs: FlowInputs) -> SolverState:
     return state._replace(y=y, events=event_state)
 
 
-def prepare(flow: Flow, inputs: FlowInputs, tolerance: Tolerance, state: SolverState) -> SolverState:
+def prepare(
+    flow: Flow, inputs: FlowInputs, tolerance: Tolerance, state: SolverState
+) -> SolverState:
     """Find the derivative, the sides and, if need be, a step size for a state that was moved."""
     n, span = flow.n, state.ring and ring.gather_span(state.ring)
     t, context = flow.context(state.t, state.y, inputs, span, None)
@@ -120,7 +122,11 @@ def attempt_step(
     # A step that was only shortened to land on a stop does not shorten the next.
     next_h = jnp.maximum(h * factor, jnp.where((h < state.h) & (factor > 1), state.h, 0))
 
-    y = projection.project(flow.held_on, inputs.initial, log, step.y) if any(flow.held_on) else step.y
+    y = (
+        projection.project(flow.held_on, inputs.initial, log, step.y)
+        if any(flow.held_on)
+        else step.y
+    )
     slopes = h * state.f, h * step.f
     interpolant = Interpolant.through(state.y, y - state.y, *slopes, step.half_change)
     end = SolverState(t=t1, h=jnp.minimum(next_h, MAX_STEP_SIZE), y=y, f=step.f)
@@ -245,7 +251,10 @@ def _cut_at_first_jump(
         fired = events.fire(before, after, (start.t, t1), kept, crossing, event_state)
         any_fired = fired.state.num_fired > event_state.num_fired
         made_jump |= (crossing.fraction < 1) | any_fired | flow.delayed
-        y, next_context = fired.y, next_context._replace(absent=flow.absent(context.inputs, fired.y))
+        y, next_context = (
+            fired.y,
+            next_context._replace(absent=flow.absent(context.inputs, fired.y)),
+        )
     if sides is not None:
         y, new = Switches(flow, next_context, *tolerance).next_sides(t, y, sides, met)
         # An explicit step needs the derivative at the very point to which it has been moved.

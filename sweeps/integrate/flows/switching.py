@@ -71,7 +71,10 @@ class Switches(NamedTuple):
         width = scale * jnp.where(old.sliding | met, self.rtol, filippov.ON)
         sides = self._per_lane(filippov.sides_at, at, old, width)
         if len(y) > n:
-            saltation, unit = self._per_lane(filippov.saltation, at, old, sides, met), self._unit(at)
+            saltation, unit = (
+                self._per_lane(filippov.saltation, at, old, sides, met),
+                self._unit(at),
+            )
             tangents = y[n:].reshape(n, -1, len(t))
             tangents = ((saltation * unit / unit[:, None])[:, :, None] * tangents).sum(axis=1)
             y = y.at[n:].set(tangents.reshape(-1, len(t)))
