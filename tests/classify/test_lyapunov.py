@@ -95,7 +95,7 @@ def test_returns_on_a_torus_are_uneven_and_never_exact():
 def test_a_torus_that_is_nearly_shown_gets_longer_runs():
     uneven = {"returns.longest": 3, "returns.nearest": 1e-6, "returns.farthest": 1e-4}
     side = changed(RUN, uneven)
-    main = RUN._replace(now=RUN._replace(extent=Extent(*RUN.extent[:2])))
+    main = RUN._replace(extent=Extent(RUN.extent.low, RUN.extent.high))
     winding = torus.TorusTrial(1.0, False, pair(True), side.extent)
     given = {
         "inputs": INPUTS,
