@@ -57,7 +57,7 @@ def _fill_in(
 ) -> None:
     """Write the states of the cells at `rows`. One that needs another flow starts afresh."""
     device, num_steps = cpu_device(), 0
-    advance = kernel(_advance, flow, fenced=flow.has_pooled_solver, lanes=MIN_LANES)
+    advance = kernel(_advance, flow, fenced=flow.fenced, lanes=MIN_LANES)
     progress = kernel(_begin, flow, lanes=MIN_LANES)(device, inputs)
     if flow.has_events:  # some may fire at once
         start = chart.to_states(progress.state.y, flow.log(inputs))

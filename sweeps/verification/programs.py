@@ -32,7 +32,7 @@ def call(
             if not slot:
                 bound = partial(function, equations, method)
                 slot.append(
-                    Compiled(bound, arrays, cpu_device(), effort=Effort.SMALL_SHARE).ready()
+                    Compiled(bound, arrays, cpu_device(), effort=Effort.SMALL).ready()
                 )
     return slot[0](*arrays)
 

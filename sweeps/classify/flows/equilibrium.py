@@ -69,7 +69,7 @@ class Approach(NamedTuple):
 
     def with_resting(self, states: StateFlags, u: PerState) -> "Approach":
         """The approach with these states at rest at `u`."""
-        at_rest = {"u": u, "velocity": 0, "low": u, "high": u, "is_resting": True}
+        at_rest: dict = {"u": u, "velocity": 0, "low": u, "high": u, "is_resting": True}
         return self._replace(
             **{k: jnp.where(states, x, getattr(self, k)) for k, x in at_rest.items()}
         )

@@ -127,7 +127,7 @@ def _is_turning(flow: Flow, window: Window) -> tuple[Memory, Flags | bool]:
     turns &= (window.high - window.low >= 2 * np.pi * MIN_RETURNS) & (
         window.num_steps >= TURNING_STEPS
     )
-    return memory.with_notes(early_size=early_size), turns.any(axis=0)
+    return memory.with_notes(early_size=early_size), jnp.any(turns, axis=0)
 
 
 def _first_notes(num_steps: Lanes, zeros: PerState) -> dict:

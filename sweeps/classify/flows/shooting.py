@@ -75,7 +75,8 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     tolerance = Tolerance(jnp.where(is_rough, rough_rtol, rtol), floor)
     is_plain = flow.populations & ~flow.tallies & ~jnp.asarray(flow.log(inputs))
     zero, zeros = jnp.zeros_like(rtol), jnp.zeros_like(window.u)
-    unknown = CycleEstimate(*[zero + jnp.nan] * 4, u=zeros, log_growth=zeros)
+    nan = zero + jnp.nan
+    unknown = CycleEstimate(real=nan, imag=nan, period=nan, radius=nan, u=zeros, log_growth=zeros)
     shooting = Shooting(
         revolutions=zero,
         rtol=rtol,
@@ -88,9 +89,9 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
         was_corrected=jnp.zeros_like(returned),
         stays_monotone=jnp.ones_like(returned),
         correction=zeros,
-        drift=zero + jnp.nan,
+        drift=nan,
         stable_at_rtol=zero,
-        least_gap=zero + jnp.nan,
+        least_gap=nan,
         stalls=zero,
     )
     steps = window.run.num_steps / window.returns.number

@@ -52,12 +52,12 @@ def strategy(flow: Flow, num_stops: int = 0) -> Strategy:
     cell_bytes = 8 * (numbers + len(flow.model.params) + num_stops)
     stages = BEGIN, *of_criteria, AFTER_WINDOW, WINDOW
     return Strategy(
-        flow, stages, tuple(usual), cell_bytes=cell_bytes, fenced=flow.has_pooled_solver
+        flow, stages, tuple(usual), cell_bytes=cell_bytes, fenced=flow.fenced
     )
 
 
 def begin(flow: Flow, inputs: FlowInputs, num_steps: Counts) -> Move:
-    state, notes = stepper.initial_state(flow, inputs), {}
+    state, notes = stepper.initial_state(flow, inputs), dict[str, object]()
     for criterion in _criteria(flow):
         notes |= criterion.first_notes(1.0 * num_steps, jnp.zeros_like(state.y))
     memory, tolerance = windows.first_memory(flow, inputs, state, notes)

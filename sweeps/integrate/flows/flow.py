@@ -98,8 +98,8 @@ class Flow:
         return solvers.is_implicit(self.method)
 
     @property
-    def has_pooled_solver(self) -> bool:
-        """Whether the solver is written for whole pools, with barriers that speed up XLA's code."""
+    def fenced(self) -> bool:
+        """Whether the solver's step has barriers that speed up XLA's code."""
         return self.method in (solvers.TSIT5, solvers.RODAS4)
 
     @property

@@ -17,6 +17,7 @@ from sweeps.integrate.flows.runge_kutta import SolverStep, VectorField, kvaerno5
 from sweeps.integrate.methods import is_imex, ode_solvers, plain_name
 
 TSIT5, RODAS4 = "tsit5", "rodas4"  # the default, and the one to which stiff cells switch
+POOLED = TSIT5, RODAS4, "kvaerno5"  # written here for whole pools; the others are diffrax's
 TANGENT_RTOL = 1e-6  # to which an implicit solver's stages are solved in the tangents
 
 
