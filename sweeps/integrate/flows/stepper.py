@@ -16,6 +16,7 @@ from sweeps.integrate.flows import events, ring, solvers
 from sweeps.integrate.flows.events import Conditions, EventState
 from sweeps.integrate.flows.flow import Augmented, Flow, FlowInputs, StepContext
 from sweeps.integrate.flows.interpolant import Interpolant
+from sweeps.integrate.flows.ring import Ring
 from sweeps.integrate.flows.runge_kutta import SolverStep
 from sweeps.integrate.flows.switching import Switches, unknown_sides
 from sweeps.integrate.schedule import TIME_ROUNDING, history_piece
@@ -47,7 +48,7 @@ class SolverState(NamedTuple):
     h: Lanes  # the next step size to try; NaN to have one chosen
     y: Augmented
     f: Augmented  # the derivative of `y`
-    ring: ring.Ring | None = None
+    ring: Ring | None = None
     sides: Sides | None = None
     events: EventState | None = None
 
