@@ -1,11 +1,8 @@
 """How work is sized and compiled for each kind of device. Only this module knows XLA's options."""
 
-import gc
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from enum import Enum
 from functools import cache
 from typing import Any, NamedTuple
@@ -14,18 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sweeps.backend import compiler
-from sweeps.backend.compiler import Refusal
-from sweeps.backend.devices import Device, cpu_device, is_out_of_memory, on_cpu
+from sweeps.backend.devices import Device, cpu_device, is_out_of_memory
 
 
 class Effort(Enum):
-    """What XLA spends on a CPU's program. A GPU's is left to its defaults."""
+    """How hard XLA works on a program for a CPU. A GPU's programs are left to its defaults."""
 
-    PLAIN = "its defaults, for other libraries' code"
-    FULL = "all that speeds up our own code"
-    LIGHT = "half the time, for a fifth more at run time"
-    SMALL = "the same for code without barriers, which may have a scatter"
+    PLAIN = "XLA's defaults, for other libraries' code"
+    FULL = "keeps barriers, and does all that speeds up our own code"
+    LIGHT = "keeps barriers, and compiles in half the time for a fifth more run time"
+    SMALL = "as quick as LIGHT, for code without barriers, which may have a scatter"
 
 
 # A pool is one core's work: XLA would split its larger kernels among threads, which only wait.
@@ -33,10 +28,10 @@ _ONE_CORE = "cpu-parallel-task-assigner"
 # With YNNPACK, JAX 0.10.2 gets `sum((A @ x)**2)` wrong for over 2**14 short vectors. It is also
 # very slow to sum over a short axis.
 _NO_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
-_ALWAYS = _NO_YNNPACK | {"xla_disable_hlo_passes": _ONE_CORE}
+_BASE_OPTIONS = _NO_YNNPACK | {"xla_disable_hlo_passes": _ONE_CORE}
 # Without barriers XLA recomputes shared terms in every fusion, and by default it removes them.
 # It also makes one kernel of a loop over very few numbers, and aborts if that holds a barrier.
-_FENCED = _ALWAYS | {
+_FENCED = _BASE_OPTIONS | {
     "xla_disable_hlo_passes": f"{_ONE_CORE},cse_barrier_expander,small-while-loop-hoisting"
 }
 _LIGHT = {
@@ -44,33 +39,33 @@ _LIGHT = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-_OPTIONS: dict[Effort, dict[str, Any]] = {
-    Effort.PLAIN: _ALWAYS | {"xla_cpu_prefer_vector_width": 512},
+_CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
+    Effort.PLAIN: _BASE_OPTIONS | {"xla_cpu_prefer_vector_width": 512},
     Effort.FULL: _FENCED | {"xla_cpu_prefer_vector_width": 512},
     Effort.LIGHT: _FENCED | _LIGHT,
-    Effort.SMALL: _ALWAYS | _LIGHT,
+    Effort.SMALL: _BASE_OPTIONS | _LIGHT,
 }
-_NARROWEST = 4  # lanes of a pool of large cells
+_MIN_POOL_LANES = 4  # of a pool, however large its cells
 
 
 class Tuning(NamedTuple):
-    """The sizes of the engine's work."""
+    """The sizes of the engine's pools and of its table of cells, on one kind of device."""
 
-    native: bool  # whether a stage runs as `numerics.native` code where it can, and needs no pools
-    widths: tuple[int, ...]  # of XLA's pools: the usual one, then any for few cells
-    pool_bytes: int  # that a pool may take
+    native: bool  # whether our compiler may be used in place of XLA's pools
+    widths: tuple[int, ...]  # lanes of XLA's pools: the usual width, then any for few cells
+    pool_bytes: int  # the memory that a pool may take
     slots: int  # cells on the device at once
-    table_bytes: int  # that they may take
+    table_bytes: int  # the memory that those cells may take
 
     def fitted(self, cell_bytes: int, paths: int) -> "Tuning":
-        """The same in cells of this size, each of which fills so many lanes."""
-        in_table, in_pool = (
-            1 << max(room // max(cell_bytes, 1), 1).bit_length() - 1
+        """The tuning cut down for cells of this size, each of which fills `paths` lanes."""
+        in_table, in_pool = (  # the largest powers of two that fit
+            2 ** (max(room // max(cell_bytes, 1), 1).bit_length() - 1)
             for room in (self.table_bytes, self.pool_bytes)
         )
         slots = min(self.slots, in_table)
-        most = min(slots, max(in_pool, _NARROWEST))
-        widths = (min(most, max(lanes // paths, 1)) for lanes in self.widths)
+        widest = min(slots, max(in_pool, _MIN_POOL_LANES))
+        widths = (min(widest, max(lanes // paths, 1)) for lanes in self.widths)
         return self._replace(widths=tuple(dict.fromkeys(widths)), slots=slots)
 
     def halved(self) -> "Tuning":
@@ -80,10 +75,18 @@ class Tuning(NamedTuple):
         )
 
 
-# XLA rounds differently in each width, so a CPU has only one: a cell's bits are then its own.
+# XLA rounds differently in each width, so a CPU has only one, and no batch alters a cell's bits.
 # Native code relies on the C library and calling convention of Linux and macOS.
-CPU = Tuning(sys.platform != "win32", (16,), 1 << 17, 8192, 1 << 26)
-ACCELERATOR = Tuning(False, (32_768, 1024), 1 << 31, 1 << 18, 1 << 31)
+CPU = Tuning(
+    native=sys.platform != "win32",
+    widths=(16,),
+    pool_bytes=1 << 17,
+    slots=8192,
+    table_bytes=1 << 26,
+)
+ACCELERATOR = Tuning(
+    native=False, widths=(32_768, 1024), pool_bytes=1 << 31, slots=1 << 18, table_bytes=1 << 31
+)
 
 
 def tuning_for(device: Device) -> Tuning:
@@ -95,43 +98,11 @@ def is_wide(lanes: int) -> bool:
     return lanes >= ACCELERATOR.widths[-1]
 
 
-_refusals: ContextVar[list[Refusal] | None] = ContextVar("refusals", default=None)
-
-
-def may_be_native() -> bool:
-    """Whether the program that is being traced is for a CPU, and may call native code."""
-    return _refusals.get() is not None
-
-
-@contextmanager
-def natively() -> Iterator[None]:
-    """Around an attempt to trace native code. If that is refused, what follows the block is run."""
-    refusals = _refusals.get()
-    assert refusals is not None
-    try:
-        with compiler.tracing():
-            yield
-    except compiler.Unsupported as error:
-        refusals.append(error.refusal)
-
-
-@contextmanager
-def tracing_for(tuning: Tuning) -> Iterator[list[Refusal]]:
-    """Around the tracing of a program. It lists why any part that might have been native is not."""
-    refusals: list[Refusal] = []
-    token, collects = _refusals.set(refusals if tuning.native else None), gc.isenabled()
-    gc.disable()  # which would take a third of the time
-    try:
-        with jax.enable_x64(True), on_cpu():  # for the constants that tracing computes
-            yield refusals
-    finally:
-        _refusals.reset(token)
-        if collects:
-            gc.enable()
-
-
 class Compiled:
-    """A function lowered for one device, which `ready` compiles. It reuses `donated` arguments."""
+    """A function lowered for one device, to be compiled by `ready` before it is called.
+
+    It overwrites its first `donated` arguments. `lanes` only records the width of its pools.
+    """
 
     def __init__(
         self,
@@ -145,7 +116,7 @@ class Compiled:
     ) -> None:
         self.function, self.lanes = function, lanes
         self.signature = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_on(device)), args
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_sharding(device)), args
         )
         self._options = _options(effort, device)
         jitted = jax.jit(function, donate_argnums=range(donated), keep_unused=True)
@@ -180,11 +151,11 @@ def compiled_like(
 @cache
 def outermost_jit(function: Callable[..., Any], static_argnums: int) -> Callable[..., Any]:
     """`jax.jit` without YNNPACK. JAX refuses such options for a call within a traced function."""
-    options = known_options(_NO_YNNPACK, cpu_device())
+    options = _known_options(_NO_YNNPACK, cpu_device())
     return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
 
-def _on(device: Device) -> Any:
+def _sharding(device: Device) -> Any:
     """The sharding that puts an array on one device, by whichever name this JAX has for it."""
     make = getattr(jax.sharding, "make_single_device_sharding", None)
     return (make or jax.sharding.SingleDeviceSharding)(device)
@@ -192,10 +163,10 @@ def _on(device: Device) -> Any:
 
 @cache
 def _options(effort: Effort, device: Device) -> dict[str, Any]:
-    return known_options(_OPTIONS[effort] if device.platform == "cpu" else {}, device)
+    return _known_options(_CPU_OPTIONS[effort] if device.platform == "cpu" else {}, device)
 
 
-def known_options(wanted: dict[str, Any], device: Device) -> dict[str, Any]:
+def _known_options(wanted: dict[str, Any], device: Device) -> dict[str, Any]:
     """The options that this version of XLA knows."""
     if _are_known(wanted, device):
         return wanted
@@ -203,7 +174,7 @@ def known_options(wanted: dict[str, Any], device: Device) -> dict[str, Any]:
 
 
 def _are_known(options: dict[str, Any], device: Device) -> bool:
-    probe = jax.ShapeDtypeStruct((), np.float32, sharding=_on(device))
+    probe = jax.ShapeDtypeStruct((), np.float32, sharding=_sharding(device))
     try:
         jax.jit(jnp.asarray).lower(probe).compile(options)
     except jax.errors.JaxRuntimeError as error:

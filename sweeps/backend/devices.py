@@ -25,7 +25,7 @@ Device: TypeAlias = "jax.Device"  # type: ignore[valid-type]
 
 DEVICE_CHOICES = ("auto", "cpu", "gpu")
 
-_ASKS_FOR_MEMORY = (
+_MEMORY_VARIABLES = (
     "XLA_PYTHON_CLIENT_PREALLOCATE",
     "XLA_PYTHON_CLIENT_MEM_FRACTION",
     "XLA_CLIENT_MEM_FRACTION",
@@ -34,7 +34,7 @@ _ASKS_FOR_MEMORY = (
 
 @dataclass
 class _Backends:
-    """What has come of starting JAX."""
+    """The state of JAX's backends in this process."""
 
     started: bool = False
     gpu_held_back: bool = False  # started for the CPU alone, so a GPU has not been looked for
@@ -71,7 +71,7 @@ def set_defaults() -> None:
 
     This starts nothing, and leaves JAX's default device as it is.
     """
-    if not any(name in os.environ for name in _ASKS_FOR_MEMORY):
+    if not any(name in os.environ for name in _MEMORY_VARIABLES):
         os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     if "jax" in sys.modules:
         config = sys.modules["jax"].config
@@ -82,10 +82,11 @@ def set_defaults() -> None:
 
 @contextmanager
 def using(choice: str | None = None) -> Iterator[None]:
-    """Around a whole job, from reading its model on: a model's file may make arrays of its own.
+    """The context of a whole job. It includes reading the model, whose file may make arrays.
 
-    Only a sweep's pools go to the chosen device, and all else to the CPU. None takes JAX as it
-    is running. Where it could only find a CPU, bad input need not wait for it to be imported.
+    Only a sweep's pools go to the chosen device, and all else to the CPU. With None, JAX is taken
+    as it is running. If JAX could only find a CPU, it is not imported here, so that bad input is
+    reported without waiting for it.
     """
     if "jax" not in sys.modules and not _may_find_gpu():
         yield
@@ -110,21 +111,23 @@ def start(choice: str = "auto") -> None:
         set_defaults()
         platforms = jax.config.values["jax_platforms"]
         if _backends.started:
-            _reopen()
-        if not _open("cpu" if cpu_only else platforms):
-            _open("cpu")
-        if "cpu" not in _running():  # the user's code started JAX, for a GPU alone
-            wanted = ",".join([*_running(), "cpu"])
-            _reopen()
-            _open(wanted)
-        if _running() == ["cpu"] and jax.config.values.get("jax_platform_name"):
+            _allow_restart()
+        if not _start_backends("cpu" if cpu_only else platforms):
+            _start_backends("cpu")
+        if "cpu" not in _running_platforms():  # the user's code started JAX, for a GPU alone
+            wanted = ",".join([*_running_platforms(), "cpu"])
+            _allow_restart()
+            _start_backends(wanted)
+        if _running_platforms() == ["cpu"] and jax.config.values.get("jax_platform_name"):
             jax.config.update("jax_platform_name", "")  # an older way to demand a GPU
-        _backends.gpu_held_back = cpu_only and platforms != "cpu" and _running() == ["cpu"]
+        _backends.gpu_held_back = (
+            cpu_only and platforms != "cpu" and _running_platforms() == ["cpu"]
+        )
         _backends.started = True
 
 
 def cpu_device() -> Device:
-    """Where small jobs run: they are too small for a GPU to pay."""
+    """The CPU, which runs all jobs that are too small for a GPU to pay."""
     import jax
 
     refuse_forked()
@@ -138,7 +141,7 @@ def on_cpu() -> AbstractContextManager[object]:
     import jax
 
     cpu = cpu_device()
-    if jax.config.values["jax_default_device"] is None and _running() == ["cpu"]:
+    if jax.config.values["jax_default_device"] is None and _running_platforms() == ["cpu"]:
         return nullcontext()  # a new default would have every function traced again
     return jax.default_device(cpu)
 
@@ -162,7 +165,7 @@ def find_devices(choice: str) -> list[Device]:
 
 
 def describe(devices: list[Device]) -> str:
-    """Such as "cpu" or "gpu (2 x NVIDIA A100)"."""
+    """Name some devices for the user, as in "cpu" or "gpu (2 x NVIDIA A100)"."""
     first = devices[0]
     if first.platform == "cpu":
         return "cpu"
@@ -177,13 +180,13 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError) or "resource exhausted" in text or "out of memory" in text
 
 
-def out_of_memory(device: Device, least: str) -> AnalysisError:
-    """The error for when even the `least` work does not fit."""
+def out_of_memory(device: Device, smallest_job: str) -> AnalysisError:
+    """The error to raise when even the smallest job does not fit in memory."""
     fix = "Close other programs"
     if device.platform != "cpu":
         fix = "Use --device cpu, stop other programs on the GPU"
     return AnalysisError(
-        f"The {device.platform.upper()} is out of memory, even for {least}. "
+        f"The {device.platform.upper()} is out of memory, even for {smallest_job}. "
         f"{fix}, or lower [noise] paths if the model has noise."
     )
 
@@ -205,13 +208,13 @@ def _with_cpu(platforms: str | None) -> str | None:
     return f"{platforms},cpu" if platforms and "cpu" not in platforms.split(",") else platforms
 
 
-def _running() -> list[str]:
+def _running_platforms() -> list[str]:
     from jax.extend.backend import backends
 
     return list(backends())
 
 
-def _open(platforms: str | None) -> bool:
+def _start_backends(platforms: str | None) -> bool:
     """Start these backends, unless some are running. A failure is noted, and not printed."""
     import jax
 
@@ -224,7 +227,7 @@ def _open(platforms: str | None) -> bool:
     log.addFilter(note)
     jax.config.update("jax_platforms", platforms)
     try:
-        _running()
+        _running_platforms()
     except RuntimeError as error:
         _backends.fault = _backends.fault or str(error)
         return False
@@ -234,7 +237,7 @@ def _open(platforms: str | None) -> bool:
     return True
 
 
-def _reopen() -> None:
+def _allow_restart() -> None:
     """Let JAX start more backends. It gets the running ones back, so their arrays stay valid."""
     from jax.extend import backend
 
@@ -267,7 +270,7 @@ def _quotas(root: Path) -> Iterator[float]:
         words = _read(folder / "cpu.max").split() or [  # version 2, or else version 1
             _read(folder / name).strip() for name in ("cpu.cfs_quota_us", "cpu.cfs_period_us")
         ]
-        if len(words) == 2 and all(word.isdigit() and int(word) for word in words):  # not max, -1
+        if len(words) == 2 and all(word.isdigit() and int(word) for word in words):  # a real limit
             yield int(words[0]) / int(words[1])
 
 
@@ -280,15 +283,15 @@ def _control_groups(root: Path) -> Iterator[Path]:
             groups.append(PurePosixPath(path))
     for top, place in _mounts(root):
         for group in groups:
-            own = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
-            yield from (root / place.lstrip("/") / each for each in (own, *own.parents))
+            relative = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
+            yield from (root / place.lstrip("/") / x for x in (relative, *relative.parents))
 
 
 def _mounts(root: Path) -> list[tuple[str, str]]:
     """The group at the top of each mounted hierarchy, and where it is mounted."""
     lines = _read(root / "proc/self/mountinfo").splitlines()
-    found = [(line.split()[3], line.split()[4]) for line in lines if " - cgroup" in line]
-    return found or [("/", f"/sys/fs/cgroup/{name}") for name in ("", "cpu", "cpu,cpuacct")]
+    mounts = [(line.split()[3], line.split()[4]) for line in lines if " - cgroup" in line]
+    return mounts or [("/", f"/sys/fs/cgroup/{name}") for name in ("", "cpu", "cpu,cpuacct")]
 
 
 def _read(file: Path) -> str:

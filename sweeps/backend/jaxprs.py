@@ -1,23 +1,26 @@
-"""What every walk over a jaxpr needs, with the parts that JAX's versions lay out differently."""
+"""The one interpreter of jaxprs, and the details of primitives that differ by JAX's version."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Primitive, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, Primitive, jaxprs_in_params
 
+from sweeps.backend.array_rules import ACCUMULATIONS, REDUCTIONS
+
+_T = TypeVar("_T")
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
-_REDUCTIONS = ("sum", "prod", "max", "min", "and", "or")
+_HIGH_LEVEL_CALL = "call_hi_primitive"  # such as `einsum`, after JAX 0.10
 _INDEXING = "dimension_numbers mode indices_are_sorted unique_indices"
 _PARAMETERS = {
-    # Those that the rules take into account, or that cannot change a value.
-    **{f"reduce_{name}": "axes" for name in _REDUCTIONS},
-    **{f"cum{name}": "axis reverse" for name in _REDUCTIONS},
+    # Each primitive's parameters that the rules take into account, or that cannot change a value.
+    **dict.fromkeys(REDUCTIONS, "axes"),
+    **dict.fromkeys(ACCUMULATIONS, "axis reverse"),
     **{
         f"scatter{name}": f"{_INDEXING} update_jaxpr update_consts"
         for name in ("", "-add", "-sub", "-mul", "-min", "-max")
@@ -52,6 +55,38 @@ _PARAMETERS = {
 }
 
 
+def interpret(
+    traced: Any,
+    inputs: Sequence[_T],
+    constant: Callable[[Any, Any], _T],
+    rule: Callable[[JaxprEqn, list[_T]], Sequence[_T]],
+    inline: Callable[[JaxprEqn], bool] = lambda call: True,
+) -> list[_T]:
+    """Evaluate a jaxpr, open or closed, on values of any kind, and return its outputs.
+
+    `constant(array, aval)` makes a value of a literal or a constant, and `rule(eqn, operands)`
+    gives an equation's results. A call is walked into, unless `inline` leaves it to the rule.
+    """
+    jaxpr = getattr(traced, "jaxpr", traced)
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    for variable, array in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
+        values[variable] = constant(array, variable.aval)
+
+    def read(atom: Any) -> _T:
+        if isinstance(atom, Literal):
+            return constant(np.asarray(atom.val, dtype_of(atom)), atom.aval)
+        return values[atom]
+
+    for eqn in jaxpr.eqns:
+        operands = [read(atom) for atom in eqn.invars]
+        if _is_call(eqn) and inline(eqn):
+            results: Sequence[_T] = interpret(called(eqn), operands, constant, rule, inline)
+        else:
+            results = rule(eqn, operands)
+        values.update(zip(eqn.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
 def bind(primitive: Primitive, params: Mapping[str, Any], args: Sequence[Any]) -> list[Any]:
     """Apply a primitive with an equation's parameters. One result comes in a list too."""
     if _is_scatter_apply(primitive, params):
@@ -60,16 +95,19 @@ def bind(primitive: Primitive, params: Mapping[str, Any], args: Sequence[Any]) -
     return list(results) if primitive.multiple_results else [results]
 
 
+def _is_call(eqn: JaxprEqn) -> bool:
+    is_named = eqn.primitive.name in _CALLS or eqn.primitive.name == _HIGH_LEVEL_CALL
+    return is_named or _is_scatter_apply(eqn.primitive, eqn.params)
+
+
 def called(eqn: JaxprEqn) -> Any:
-    """The jaxpr, open or closed, that the equation only calls. None for any other equation."""
+    """The jaxpr, open or closed, that a call stands for."""
     if eqn.primitive.name in _CALLS:
         return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-    if eqn.primitive.name == "call_hi_primitive":  # such as `einsum`, after JAX 0.10
+    if eqn.primitive.name == _HIGH_LEVEL_CALL:
         expand = partial(eqn.primitive.to_lojax, **eqn.params)
-    elif _is_scatter_apply(eqn.primitive, eqn.params):
-        expand = partial(_scatter_apply, eqn.params)
     else:
-        return None
+        expand = partial(_scatter_apply, eqn.params)
     return jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars))
 
 
@@ -78,8 +116,12 @@ def dtype_of(atom: Any) -> Any:
     return getattr(atom.aval, "dtype", None)
 
 
+def shape_of(atom: Any) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
+
+
 def unknown_parameter(eqn: JaxprEqn) -> str | None:
-    """A parameter that is set and that no rule knows of. Then no rule may be used."""
+    """The name of a parameter that is set but that the rules ignore, so that none may be used."""
     known = _PARAMETERS.get(eqn.primitive.name, "").split()
     given = (name for name, value in eqn.params.items() if value is not None)
     return next((name for name in given if name not in known and "sharding" not in name), None)
@@ -88,8 +130,7 @@ def unknown_parameter(eqn: JaxprEqn) -> str | None:
 def nested_equations(eqn: JaxprEqn) -> Iterator[JaxprEqn]:
     """The equation, and all those in the calls, branches and loops within it."""
     yield eqn
-    inner = called(eqn)
-    for body in jaxprs_in_params(eqn.params) if inner is None else [inner]:
+    for body in [called(eqn)] if _is_call(eqn) else jaxprs_in_params(eqn.params):
         for each in body.eqns:
             yield from nested_equations(each)
 
@@ -107,14 +148,8 @@ def is_remainder(eqn: JaxprEqn) -> bool:
     return operations(eqn) == operations(genuine.eqns[-1])
 
 
-def broadcast_in_dim(x: np.ndarray, shape: Sequence[int], axes: Sequence[int]) -> np.ndarray:
-    """The primitive of that name in NumPy, as a view. The axes of `x` may change their order."""
-    new_axes = [axis for axis in range(len(shape)) if axis not in axes]
-    return np.broadcast_to(np.expand_dims(x.transpose(np.argsort(axes)), new_axes), shape)
-
-
 def scan_counts(scan: JaxprEqn) -> tuple[int, int]:
-    """How many operands are fixed, and how many are carried. The rest have a row for each pass."""
+    """The numbers of a scan's constant and carried operands. The rest have a row for each pass."""
     if "num_carry" in scan.params:  # JAX 0.10
         return scan.params["num_consts"], scan.params["num_carry"]
     fixed, carried, _ = scan.params["ft_in"].unpack()

@@ -1,12 +1,13 @@
-"""Where a method runs: traced for a CPU, traced for an accelerator, or at once in NumPy.
+"""Write a numerical method once, and either trace it with JAX or run it at once in NumPy.
 
-The numerics are written once for all three. Given JAX arrays they are traced. Given only NumPy
-arrays they run on the host, which spares a few small problems a second or more of compilation.
+Given JAX arrays, such a method is traced. Given only NumPy arrays it runs on the host, which spares
+a small problem a second or more of compilation. The rules for calling LAPACK from several threads
+are here too.
 """
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -20,31 +21,30 @@ Array: TypeAlias = jax.Array | np.ndarray
 Same = TypeVar("Same", bound=Array)  # a result is of the same library as the arguments
 _T = TypeVar("_T")
 
-_ON_HOST = frozenset({np.ndarray, *np.ScalarType})
-_THREADED = 16  # states, up to which LAPACK starts no threads anyway
-_lapack = True
+_NUMPY_TYPES = frozenset({np.ndarray, *np.ScalarType})
+_MAX_UNTHREADED = 16  # the size of matrix up to which LAPACK starts no threads anyway
 
 
 def namespace(*trees: object) -> ModuleType:
     """`numpy` if these trees hold only its arrays and plain numbers, and otherwise `jax.numpy`."""
-    return np if _ON_HOST.issuperset(map(type, jax.tree.leaves(trees))) else jnp
+    return np if _NUMPY_TYPES.issuperset(map(type, jax.tree.leaves(trees))) else jnp
 
 
-def while_loop(going: Callable[[_T], Array], advance: Callable[[_T], _T], state: _T) -> _T:
+def while_loop(condition: Callable[[_T], Array], body: Callable[[_T], _T], state: _T) -> _T:
     """`lax.while_loop`, or Python's own on NumPy arrays."""
     if namespace(state) is jnp:
-        return lax.while_loop(going, advance, state)
-    while going(state):
-        state = advance(state)
+        return lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
     return state
 
 
-def for_loop(count: int, advance: Callable[[int, _T], _T], state: _T) -> _T:
+def for_loop(count: int, body: Callable[[int, _T], _T], state: _T) -> _T:
     """`lax.fori_loop` from zero, or Python's own on NumPy arrays."""
     if namespace(state) is jnp:
-        return lax.fori_loop(0, count, advance, state)
+        return lax.fori_loop(0, count, body, state)
     for index in range(count):
-        state = advance(index, state)
+        state = body(index, state)
     return state
 
 
@@ -53,24 +53,6 @@ def switch(index: Array, branches: Sequence[Callable[[], _T]]) -> _T:
     if namespace(index) is jnp:
         return lax.switch(index.astype(int), branches)
     return branches[int(index)]()
-
-
-def by_platform(cpu: Callable[..., _T], accelerator: Callable[..., _T], *arrays: Array) -> _T:
-    """LAPACK is for a CPU: elsewhere it would be a library call per matrix, or a trip home."""
-    if not _lapack:
-        return accelerator(*arrays)
-    return lax.platform_dependent(*arrays, cpu=cpu, default=accelerator)
-
-
-@contextmanager
-def as_accelerator() -> Iterator[None]:
-    """For tests: whatever is first traced in here uses an accelerator's algorithms on a CPU too."""
-    global _lapack
-    before, _lapack = _lapack, False
-    try:
-        yield
-    finally:
-        _lapack = before
 
 
 class _BlasLimit:
@@ -98,8 +80,8 @@ _blas_limit = _BlasLimit()
 
 
 def single_threaded(states: int) -> AbstractContextManager[None]:
-    """Around work on matrices of this size. With 100 states, threads made it ten times slower."""
-    return _blas_limit if states > _THREADED else nullcontext()
+    """A context that keeps LAPACK to one thread. With 100 states, more were ten times slower."""
+    return _blas_limit if states > _MAX_UNTHREADED else nullcontext()
 
 
 def one_by_one(routine: Callable[..., jax.Array], *arrays: Array) -> jax.Array:

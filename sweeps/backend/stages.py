@@ -23,10 +23,10 @@ StateFlags = Bool[Array, "states lanes"]
 
 
 class Resident(NamedTuple):
-    """A large leaf that a stage reads and writes where it lies, rather than have it copied."""
+    """A large leaf of a record, which a stage reads and writes in the table to avoid a copy."""
 
     table: Float[Array, "slots *shape"]
-    slot: Counts  # of each lane
+    slot: Counts  # the row of the table that belongs to each lane
 
 
 class Go(Enum):
@@ -43,10 +43,10 @@ class Stage:
     """A function and its place in a strategy. Stages of one function share its compiled code."""
 
     function: Callable[..., "Move"]
-    then: "Stage | Go" = Go.AGENDA
-    records: Mapping[str, str] = field(default_factory=dict)  # the function's names, to the cell's
-    integrates: bool = False  # a visit is long, so full pools are worth waiting for
-    resident: str | None = None  # the name of the leaves that it takes as `Resident`
+    then: "Stage | Go" = Go.AGENDA  # where `Go.THEN` leads
+    records: Mapping[str, str] = field(default_factory=dict)  # renames, by the parameter
+    integrates: bool = False  # it is a long step loop, so full pools are worth waiting for
+    resident: str | None = None  # the field of its records that it takes as `Resident`
 
     @cached_property
     def reads(self) -> list[str]:
@@ -57,11 +57,11 @@ Cases = Sequence[tuple[Flags | bool, Stage | Go]]
 
 
 class Move(NamedTuple):
-    """What a stage decided."""
+    """A stage's result: where each lane goes next, and the records to write."""
 
-    to: Cases  # the first that holds counts; if none does, the lane goes on with its agenda
+    to: Cases  # the first case that holds counts; if none does, the lane goes on with its agenda
     records: Mapping[str, Any]
-    agenda: Cases | None = None  # in place of the old one, taken in the strategy's order
+    agenda: Cases | None = None  # replaces the stages yet to visit, taken in the strategy's order
 
 
 def move(*to: tuple[Flags | bool, Stage | Go], agenda: Cases | None = None, **records: Any) -> Move:
@@ -70,11 +70,11 @@ def move(*to: tuple[Flags | bool, Stage | Go], agenda: Cases | None = None, **re
 
 @dataclass(frozen=True)
 class Strategy:
-    """A way to decide cells. Each is given the records `inputs` and `spent`, its steps so far."""
+    """The stages that decide a kind of cell, from the records `inputs` and `spent` (its steps)."""
 
-    system: Hashable
+    system: Hashable  # the static description of the equations
     stages: tuple[Stage, ...]  # a cell begins at the first
-    usual: tuple[Stage, ...] = ()  # nearly every map needs these; each follows those that it reads
-    paths: int = 1  # lanes of work in a cell
-    cell_bytes: int = 0  # of its records, roughly
+    usual: tuple[Stage, ...] = ()  # compiled early; each follows the writers of what it reads
+    paths: int = 1  # the noisy paths of a cell, each of which takes a lane
+    cell_bytes: int = 0  # the rough size of a cell's records
     fenced: bool = True  # whether barriers speed up its steps, where XLA runs them

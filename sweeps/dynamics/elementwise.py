@@ -3,6 +3,7 @@
 A graph computes in double precision, also where the model has single. Its integers are floats.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -14,7 +15,7 @@ from sweeps.backend.jaxprs import dtype_of
 from sweeps.dynamics.graph import SMOOTH, Graph
 from sweeps.dynamics.intervals import ANYTHING, Interval, apply
 
-Rule = Callable[..., int]
+NodeRule = Callable[..., int]
 
 EXACT_INTEGERS = 2**53  # floats hold every integer up to this
 # A float that is converted to an integer is taken for a count or an index, below this size. Sums of
@@ -24,18 +25,18 @@ _BELOW_HALF = float(np.nextafter(0.5, 0))
 
 
 class Elementwise:
-    """The rules, which add nodes to one graph and return the number of the result."""
+    """The rules. Each takes node numbers, adds nodes to one graph and returns the result's."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, self.add, self.number = graph, graph.add, graph.constant
+        self.graph, self.add, self.constant = graph, graph.add, graph.constant
         self.zero, self.one = graph.constant(0), graph.constant(1)
-        self._ranges: dict[int, Interval] = {}  # of integers
-        self._tables: dict[int, bool] = {}  # whether a selection is never NaN
-        add, number = self.add, self.number
-        exact: dict[str, Rule] = {
+        self._ranges: dict[int, Interval] = {}  # of the nodes that are integers
+        self._never_nan: dict[int, bool] = {}  # whether a selection is never NaN
+        add, constant = self.add, self.constant
+        common: dict[str, NodeRule] = {
             **{name: partial(add, name) for name in ("add", "sub", "mul", "abs", "max", "min")},
             "neg": self._negative,
-            "square": lambda a: add("pow", a, number(2)),
+            "square": lambda a: add("pow", a, constant(2)),
             "clamp": lambda low, a, high: add("min", add("max", a, low), high),
             "sign": self._sign,
             "lt": self.less,
@@ -45,41 +46,42 @@ class Elementwise:
             "eq": self._equal,
             "ne": lambda a, b: self._not(self._equal(a, b)),
         }
-        floats: dict[str, Rule] = exact | {
+        floats: dict[str, NodeRule] = common | {
             **{name: partial(add, name) for name in (*SMOOTH, "div", "pow", "floor")},
             "add_any": partial(add, "add"),
             "rsqrt": lambda a: add("div", self.one, add("sqrt", a)),
-            "exp2": lambda a: add("pow", number(2), a),
+            "exp2": lambda a: add("pow", constant(2), a),
             "ceil": self._ceiling,
             "rem": self._truncated_remainder,
-            "is_finite": lambda a: add("lt", add("abs", a), number(np.inf)),
+            "is_finite": lambda a: add("lt", add("abs", a), constant(np.inf)),
             "sign": lambda a: self._unless_nan(a, self._sign(a), a),
             "le": self._ordered_at_most,
             "ge": lambda a, b: self._ordered_at_most(b, a),
             "lt_to": self._sorts_before,
             "le_to": lambda a, b: self._not(self._sorts_before(b, a)),
         }
-        integers: dict[str, Rule] = exact | {
-            "div": lambda a, b: self._unless_zero(b, self._quotient(a, b), number(-1)),
+        integers: dict[str, NodeRule] = common | {
+            "div": lambda a, b: self._unless_zero(b, self._quotient(a, b), constant(-1)),
             "rem": lambda a, b: self._unless_zero(b, self._truncated_remainder(a, b), a),
         }
-        flags: dict[str, Rule] = {
-            **{name: exact[name] for name in ("max", "min", "lt", "gt", "le", "ge", "eq", "ne")},
+        flags: dict[str, NodeRule] = {
+            **{name: common[name] for name in ("max", "min", "lt", "gt", "le", "ge", "eq", "ne")},
             "not": self._not,
             "and": lambda a, b: add("select", a, self.zero, b),
             "or": lambda a, b: add("select", a, b, self.one),
             "xor": lambda a, b: add("select", a, b, self._not(b)),
         }
+        # The rules by the `kind` of the operands' dtype, and those that depend on parameters.
         self.by_kind = {"f": floats, "i": integers, "u": integers, "b": flags}
-        self.by_equation: dict[str, Callable[[JaxprEqn], Rule]] = {
+        self.by_equation: dict[str, Callable[[JaxprEqn], NodeRule]] = {
             "select_n": lambda eqn: partial(add, "select"),
-            "integer_pow": lambda eqn: lambda a: add("pow", a, number(eqn.params["y"])),
+            "integer_pow": lambda eqn: lambda a: add("pow", a, constant(eqn.params["y"])),
             "round": self._rounding,
             "convert_element_type": self._conversion,
         }
 
-    def rule(self, eqn: JaxprEqn) -> Rule | None:
-        """That of an equation's primitive for the type of its operands, if there is one."""
+    def rule(self, eqn: JaxprEqn) -> NodeRule | None:
+        """The rule for an equation's primitive and the type of its operands, if there is one."""
         if eqn.primitive.name in self.by_equation:
             return self.by_equation[eqn.primitive.name](eqn)
         rules = self.by_kind[dtype_of(eqn.invars[0]).kind] if eqn.invars else {}
@@ -98,7 +100,7 @@ class Elementwise:
         return self._unless_nan(best, self._unless_nan(entry, beyond, self.one), self.zero)
 
     def remainder(self, a: int, b: int, dtype: np.dtype) -> int:
-        """`a % b`."""
+        """`a % b`, which has the sign of `b`. For integers, `a % 0` is 0."""
         value = self.add("mod", a, b)
         return value if dtype.kind == "f" else self._unless_zero(b, value, self.zero)
 
@@ -110,23 +112,23 @@ class Elementwise:
         """The nearest integer from `low` to `high`."""
         span = self.range_of(integer)
         if span.low < low:
-            integer = self.add("max", integer, self.number(low))
-        return self.add("min", integer, self.number(high)) if span.high > high else integer
+            integer = self.add("max", integer, self.constant(low))
+        return self.add("min", integer, self.constant(high)) if span.high > high else integer
 
     def is_exact(self, integer: int, dtype: np.dtype) -> bool:
         """Whether floats hold every value of an integer, also once it has wrapped around."""
         span = self.range_of(integer)
-        least = 0 if dtype == np.uint64 else 1 - EXACT_INTEGERS
-        return bool(least <= span.low and span.high < EXACT_INTEGERS)
+        lowest = 0 if dtype == np.uint64 else 1 - EXACT_INTEGERS
+        return bool(lowest <= span.low and span.high < EXACT_INTEGERS)
 
     def wrapped(self, integer: int, dtype: np.dtype) -> int:
-        """An exact integer, as a type of so many bits holds it."""
-        span, ends = self.range_of(integer), np.iinfo(dtype)
-        if ends.min <= span.low and span.high <= ends.max:
+        """Wrap an exact integer into the range of a type, as overflow would."""
+        span, limits = self.range_of(integer), np.iinfo(dtype)
+        if limits.min <= span.low and span.high <= limits.max:
             return integer
-        above_least = self.add("mod", self._plus(integer, -ends.min), self.number(2**ends.bits))
-        self._ranges[above_least] = Interval(0.0, 2.0**ends.bits - 1)
-        return self._plus(above_least, ends.min)
+        offset = self.add("mod", self._plus(integer, -limits.min), self.constant(2**limits.bits))
+        self._ranges[offset] = Interval(0.0, 2.0**limits.bits - 1)
+        return self._plus(offset, limits.min)
 
     def range_of(self, integer: int) -> Interval:
         """The values that an integer's node can take."""
@@ -146,7 +148,7 @@ class Elementwise:
                     ranges[number] = apply(node, [ranges[arg] for arg in node.args])
         return ranges[integer]
 
-    def _conversion(self, eqn: JaxprEqn) -> Rule:
+    def _conversion(self, eqn: JaxprEqn) -> NodeRule:
         old, new = dtype_of(eqn.invars[0]), dtype_of(eqn.outvars[0])
         if new.kind == "b" and old.kind != "b":
             return lambda a: self._not(self.add("eq", a, self.zero))
@@ -155,27 +157,27 @@ class Elementwise:
         return lambda a: a
 
     def _to_integer(self, dtype: np.dtype, a: int) -> int:
-        """Towards zero and within the type's range, with 0 for NaN."""
+        """Convert a float by rounding towards zero, within the type's range and with 0 for NaN."""
         low, high = float(np.iinfo(dtype).min), float(np.iinfo(dtype).max)
-        whole = self.add("max", self._truncated(a), self.number(low))
-        integer = self._unless_nan(a, self.add("min", whole, self.number(high)), self.zero)
+        whole = self.add("max", self._truncated(a), self.constant(low))
+        integer = self._unless_nan(a, self.add("min", whole, self.constant(high)), self.zero)
         if self.graph.number(integer) is None:
             self._ranges[integer] = Interval(max(low, -_LARGEST_COUNT), min(high, _LARGEST_COUNT))
         return integer
 
-    def _rounding(self, eqn: JaxprEqn) -> Rule:
+    def _rounding(self, eqn: JaxprEqn) -> NodeRule:
         if eqn.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
             return partial(self.add, "round")
         return partial(self._odd, lambda a: self.add("floor", self._plus(a, _BELOW_HALF)))
 
     def _plus(self, a: int, number: float) -> int:
-        return self.add("add", a, self.number(number))
+        return self.add("add", a, self.constant(number))
 
     def _negative(self, a: int) -> int:
-        return self.add("mul", self.number(-1), a)  # `0 - a` would lose the sign of a zero
+        return self.add("mul", self.constant(-1), a)  # `0 - a` would lose the sign of a zero
 
-    def _odd(self, function: Rule, a: int) -> int:
-        """The odd function that agrees with this one from zero up."""
+    def _odd(self, function: NodeRule, a: int) -> int:
+        """Evaluate at `a` the odd function that agrees with `function` from zero up."""
         mirrored = self._negative(function(self._negative(a)))
         return self.add("select", self.less(a, self.zero), function(a), mirrored)
 
@@ -187,7 +189,7 @@ class Elementwise:
         return a if is_whole else self._odd(partial(self.add, "floor"), a)
 
     def _quotient(self, a: int, b: int) -> int:
-        """Of integers, towards zero. It is no larger than `a`, however near `b` is to zero."""
+        """Divide integers, rounding towards zero. The size is at most that of `a`, for any `b`."""
         quotient = self._truncated(self.add("div", a, b))
         if self.range_of(b).holds(0):
             size = max(map(abs, self.range_of(a)))
@@ -224,8 +226,8 @@ class Elementwise:
         return self.one if a == b and self._is_never_nan(a) else self.add("eq", a, b)
 
     def _is_never_nan(self, a: int) -> bool:
-        """Time is not, nor an entry of a table of numbers."""
+        """Whether a node is time, a constant other than NaN, or a selection among such nodes."""
         op, args, value = self.graph.nodes[a]
-        if op == "select" and a not in self._tables:
-            self._tables[a] = all(map(self._is_never_nan, args[1:]))
-        return op == "t" or op == "const" and value == value or self._tables.get(a, False)
+        if op == "select" and a not in self._never_nan:
+            self._never_nan[a] = all(map(self._is_never_nan, args[1:]))
+        return op == "t" or op == "const" and not math.isnan(value) or self._never_nan.get(a, False)

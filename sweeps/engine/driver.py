@@ -1,4 +1,4 @@
-"""The one driver: it gives each group of cells to its strategy, and collects the verdicts."""
+"""The engine's driver: it gives each group of cells to its strategy, and collects the verdicts."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -8,7 +8,8 @@ import numpy as np
 
 from sweeps.backend import compiling
 from sweeps.backend.devices import Device, is_out_of_memory, out_of_memory
-from sweeps.backend.lanes import MIN_LANES, take
+from sweeps.backend.lanes import take
+from sweeps.backend.pools import MIN_LANES
 from sweeps.backend.stages import Strategy
 from sweeps.cells import Outcome
 from sweeps.engine import table
@@ -18,12 +19,12 @@ from sweeps.labels import Label
 class Job(NamedTuple):
     """Cells that one strategy is to decide.
 
-    A verdict whose attractor is `MISSING` hands the cell on. Its `reason` then counts among the
-    `successors`, each of which makes a job for such cells from their inputs and steps.
+    A verdict whose attractor is `MISSING` hands the cell on to another strategy. Then
+    `successors(reason, job)` makes a new job from the cells that have this `reason`.
     """
 
     strategy: Strategy
-    rows: np.ndarray  # of the batch
+    rows: np.ndarray  # the cells' positions in the batch
     inputs: Any
     spent: np.ndarray
     successors: Callable[[int, "Job"], "Job"] | None = None
@@ -39,35 +40,35 @@ def run(jobs: Iterable[Job], outcome: Outcome, device: Device, tick: table.Tick)
         waiting = [first]
         while waiting:
             job = waiting.pop()
-            verdict, spent = _decided(job, device, tick)
+            verdict, spent = _decide(job, device, tick)
             rows = job.rows if len(job.rows) < len(outcome["steps"]) else slice(None)
             for name, values in (verdict | {"steps": spent}).items():
                 outcome[name][..., rows] = values
-            handed = verdict["attractor"] == Label.MISSING
-            tick(-int(handed.sum()))
-            for which in np.unique(verdict["reason"][handed]).tolist():
+            handed_on = verdict["attractor"] == Label.MISSING
+            tick(-int(handed_on.sum()))
+            for reason in np.unique(verdict["reason"][handed_on]).tolist():
                 assert job.successors is not None
-                own = job._replace(spent=spent).of(handed & (verdict["reason"] == which))
-                waiting.append(job.successors(which, own))
+                cells = handed_on & (verdict["reason"] == reason)
+                waiting.append(job.successors(reason, job._replace(spent=spent).of(cells)))
 
 
-def _decided(job: Job, device: Device, tick: table.Tick) -> tuple[Outcome, np.ndarray]:
-    """A job's verdicts. Pools that do not fit in memory are halved, which changes only rounding."""
+def _decide(job: Job, device: Device, tick: table.Tick) -> tuple[Outcome, np.ndarray]:
+    """A job's verdicts and steps. Pools too large for memory are halved, which alters rounding."""
     tuning = compiling.tuning_for(device)
-    given: list[int] = []
+    reported: list[int] = []
 
-    def counted(decided: int) -> None:
-        given.append(decided)
+    def report(decided: int) -> None:
+        reported.append(decided)
         tick(decided)
 
     while True:
         try:
             with jax.enable_x64(True):
-                return table.decide(job.strategy, job.inputs, job.spent, device, tuning, counted)
+                return table.decide(job.strategy, job.inputs, job.spent, device, tuning, report)
         except Exception as error:
             if not is_out_of_memory(error):
                 raise
             if (lanes := tuning.widths[0]) <= MIN_LANES:
                 raise out_of_memory(device, f"{lanes} trajectories at a time") from error
-        counted(-sum(given))
+        report(-sum(reported))  # the job starts again
         tuning = tuning.halved()

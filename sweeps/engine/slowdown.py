@@ -14,7 +14,7 @@ from sweeps.model import Model
 
 
 def warn(system: Hashable, refusal: Refusal) -> None:
-    """Say why native code refused a stage of this system: its size, its model or its solver."""
+    """Warn that native code refused a stage, and blame its size, its model or its solver."""
     model, diffrax_method = _model_and_diffrax_method(system)
     cause, remedy = f"native code has no rule for {refusal.cause}", ""
     if refusal.is_too_large:

@@ -6,8 +6,8 @@ gets its verdict back once. A decided cell's slot goes to a new one.
 """
 
 from collections.abc import Callable
-from functools import cache, lru_cache, partial
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,23 @@ from jax import Array
 
 from sweeps.backend.compiling import Tuning, compiled_like
 from sweeps.backend.devices import Device
+from sweeps.backend.records import RecordLayout, gather, scatter
 from sweeps.backend.stages import Stage, Strategy
-from sweeps.engine.programs import DONE, EMPTY, Places, Programs, Queue, divided, programs_for
-from sweeps.engine.records import Layout, gather, scatter
+from sweeps.engine.programs import (
+    DECIDED,
+    FIRST_STAGE,
+    VACANT,
+    Places,
+    Programs,
+    Queue,
+    programs_for,
+    split_written,
+)
 
-Tick = Callable[[int], None]
+Tick = Callable[[int], None]  # is told how many more cells have been decided
 
-FORESEEN = 64  # with this many cells, the usual stages are compiled side by side from the start
-BLOCKS = 4  # of the table, each exchanged with the host at once
+_MIN_CELLS_TO_PRECOMPILE = 64  # the usual stages, side by side and from the start
+EXCHANGE_BLOCKS = 4  # the host exchanges cells with the table in blocks of this share of its slots
 
 
 def decide(
@@ -34,19 +43,19 @@ def decide(
     tuning: Tuning,
     tick: Tick,
 ) -> tuple[Any, np.ndarray]:
-    """The record `verdict` of each cell of `inputs`, and the steps that it has `spent` by then."""
-    layout = Layout.of(inputs)
+    """Run a strategy on some cells. Return their records `verdict` and their counts of steps."""
+    layout = RecordLayout.of(inputs)
     table = Table(programs_for(strategy, layout, device, tuning), len(spent))
-    if len(spent) >= FORESEEN:
+    if len(spent) >= _MIN_CELLS_TO_PRECOMPILE:
         for stage in strategy.usual:
             table.programs.program(stage, table.programs.width(len(spent)))
     small, large = layout.split(inputs)
-    rows = [np.arange(len(spent))[None], spent[None], *small]
+    rows = [np.arange(len(spent))[None], spent[None], *small]  # as `_admit` takes them
     while table.sent < min(len(spent), table.programs.slots) or table.received < len(spent):
         before = table.decided
         queue, code, count = table.schedule()
         tick(table.decided - before)  # which may raise, so nothing must be running
-        if code == DONE:
+        if code == DECIDED:
             table.exchange(queue, count, rows, large)
         else:
             table.visit(table.programs.stage(code), queue, count)
@@ -61,27 +70,28 @@ class Table:
         self.sent = self.received = self.decided = 0
         self._device, self._records = programs.device, dict[str, list[Array]]()
         self._unused = min(cells, programs.slots)  # slots that have had no cell yet
-        code = np.where(np.arange(programs.slots) < cells, DONE, EMPTY)
-        self._places = Places(*send([code, 0 * code], self._device))
-        self._cell = self._zeros((programs.slots, 1))
-        self._results, self._block = np.empty((0, cells)), max(programs.slots // BLOCKS, 1)
-        # A stage that only judges goes before a step loop whose pool it may fill.
-        bonus = [
-            programs.tuning.widths[0] * (not stage.integrates) for stage in programs.strategy.stages
-        ]
+        code = np.where(np.arange(programs.slots) < cells, DECIDED, VACANT)
+        self._places = Places(*send([code, np.zeros_like(code)], self._device))
+        self._cell = self._zeros((programs.slots, 1))  # the number of the cell in each slot
+        self._results = np.empty((0, cells))  # a row of steps, then the rows of the verdict
+        self._block = max(programs.slots // EXCHANGE_BLOCKS, 1)
+        # The bonus is added to a queue's length, for each code. It puts a stage that only judges
+        # before a step loop, whose pool it may fill.
+        pool = programs.tuning.widths[0]
+        bonus = [0 if stage.integrates else pool for stage in programs.strategy.stages]
         self._bonus = send(np.array([0, -programs.slots, *bonus]), self._device)
         self._number = cache(lambda number: send(np.int64(number), self._device))
 
     def schedule(self) -> tuple[Queue, int, int]:
-        """The next queue, its stage's code and its length."""
-        args = self._places.code, self._bonus, self._number(self._least_to_exchange())
+        """Pick the next queue. Return it with its code and its length, as read by the host."""
+        args = self._places.code, self._bonus, self._number(self._min_to_exchange())
         queue, numbers = compiled_like(_schedule, args, self._device)(*args)
         code, count, done = fetch(numbers).tolist()
-        assert count and code != EMPTY, "a cell has no stage to go to"
+        assert count and code != VACANT, "a cell has no stage to go to"
         self.decided = self.received + done - self._unused
         return queue, code, count
 
-    def _least_to_exchange(self) -> int:
+    def _min_to_exchange(self) -> int:
         """Decided cells wait for a full block, since each exchange moves one."""
         return 1 if self._unused else min(self._block, self.cells - self.received)
 
@@ -90,46 +100,48 @@ class Table:
         program = self.programs.program(stage, self.programs.width(count))
         names = (*stage.reads, *program.writes)
         records = {name: self.record(stage.records.get(name, name)) for name in names}
-        written, kept = divided(records, program.changes)
+        written, kept = split_written(records, program.changes)
         written, self._places = program.compiled.result()(written, self._places, kept, queue)
         for name, parts in written.items():
             for i, part in parts.items():
                 records[name][i] = part
 
     def exchange(self, queue: Queue, count: int, rows: list[np.ndarray], large: list) -> None:
-        """Fetch a block of verdicts, and give their slots to new cells."""
-        block = self._block
-        count = min(count, block)
+        """Fetch a block of verdicts, and give their slots to the next cells of the inputs."""
+        count = min(count, self._block)
         if self._unused:
             self._unused -= count
         else:
             self._receive(queue, count)
         new = slice(self.sent, min(self.sent + count, self.cells))
-        self.sent, fresh = new.stop, new.stop - new.start
-        if not fresh:
-            args: tuple = self._places, queue, self._number(count)
-            self._places = compiled_like(_vacate, args, self._device, 1)(*args)
+        self.sent, admitted = new.stop, new.stop - new.start
+        if not admitted:
+            self._places = self._update(_vacate, self._places, queue, self._number(count))
             return
-        parts = [
-            np.empty((sum(map(len, rows)), block)),
-            *(np.empty((*x.shape[:-1], block)) for x in large),
-        ]
-        np.concatenate([row[:, new] for row in rows], out=parts[0][:, :fresh])
-        for part, leaf in zip(parts[1:], large, strict=True):
-            part[..., :fresh] = leaf[..., new]
+        matrix = np.empty((sum(map(len, rows)), self._block))
+        np.concatenate([row[:, new] for row in rows], out=matrix[:, :admitted])
+        parts = [np.empty((*leaf.shape[:-1], self._block)) for leaf in large]
+        for part, leaf in zip(parts, large, strict=True):
+            part[..., :admitted] = leaf[..., new]
         inputs, spent = self.record("inputs"), self.record("spent")
-        table = self._places, self._cell, spent[0], inputs
-        args = table, queue, (self._number(count), self._number(fresh)), send(parts, self._device)
-        self._places, self._cell, spent[0], inputs[:] = compiled_like(
-            _admit, args, self._device, 1
-        )(*args)
+        self._places, self._cell, spent[0], inputs[:] = self._update(
+            _admit,
+            _Admission(self._places, self._cell, spent[0], inputs),
+            queue,
+            (self._number(count), self._number(admitted)),
+            send([matrix, *parts], self._device),
+        )
+
+    def _update(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Run a function on the device, where it overwrites its first argument."""
+        return compiled_like(function, args, self._device, donated=1)(*args)
 
     def _receive(self, queue: Queue, count: int) -> None:
         args = [self._cell, *self.record("spent"), *self.record("verdict")], queue.slots
-        found = fetch(compiled_like(_leaving(self._block), args, self._device)(*args))
+        block = fetch(compiled_like(_block_reader(self._block), args, self._device)(*args))
         if not len(self._results):
-            self._results = np.empty((len(found) - 1, self.cells))
-        self._results[:, found[0, :count].astype(np.intp)] = found[1:, :count]
+            self._results = np.empty((len(block) - 1, self.cells))
+        self._results[:, block[0, :count].astype(np.intp)] = block[1:, :count]
         self.received += count
 
     def verdicts(self) -> tuple[Any, np.ndarray]:
@@ -138,72 +150,81 @@ class Table:
         return layout.unpack(np.split(rows, sizes[:-1])), self._results[0].astype(np.int64)
 
     def record(self, name: str) -> list[Array]:
-        """The parts of a record, for all slots."""
+        """The parts of a record for all slots, which are allocated on first use."""
         if name not in self._records:
             shapes = self.programs.layouts[name].shapes(self.programs.slots)
             self._records[name] = list(map(self._zeros, shapes))
         return self._records[name]
 
     def _zeros(self, shape: tuple[int, ...]) -> Array:
-        if (
-            self._device.platform == "cpu"
-        ):  # its memory is the host's, and a program must be compiled
+        if self._device.platform == "cpu":  # a copy is free there, and `jnp.zeros` would compile
             return jax.device_put(np.zeros(shape), self._device)
         return jnp.zeros(shape, device=self._device)
 
 
 def fetch(array: Array) -> np.ndarray:
-    """All that the host reads from the device goes through here, and waits for it."""
+    """Wait for an array and copy it to the host. Every transfer to the host goes through here."""
     return np.asarray(array)
 
 
 def send(arrays: Any, device: Device) -> Any:
-    """And all that it sends."""
+    """Copy arrays to the device. Every transfer from the host goes through here."""
     return jax.device_put(arrays, device)
 
 
-def _schedule(codes: Array, bonus: Array, least: Array) -> tuple[Queue, Array]:
-    """The queue of the best stage; and its code, its length and the number of decided cells."""
+def _schedule(codes: Array, bonus: Array, min_decided: Array) -> tuple[Queue, Array]:
+    """The queue with the best score, and [its code, its length, the number of decided cells]."""
     counts = jnp.zeros_like(bonus).at[codes].add(1)
     score = jnp.where(counts > 0, counts + bonus, -len(codes))
-    code = jnp.argmax(score.at[DONE].set(jnp.where(counts[DONE] >= least, 2 * len(codes), 0)))
+    code = jnp.argmax(
+        score.at[DECIDED].set(jnp.where(counts[DECIDED] >= min_decided, 2 * len(codes), 0))
+    )
     waiting = codes == code
-    place = jnp.where(waiting, jnp.cumsum(waiting) - 1, len(codes))
-    slots = jnp.zeros_like(codes).at[place].set(jnp.arange(len(codes)), mode="drop")
-    return Queue(slots, counts[code], code), jnp.stack([code, counts[code], counts[DONE]])
+    position = jnp.where(waiting, jnp.cumsum(waiting) - 1, len(codes))
+    slots = jnp.zeros_like(codes).at[position].set(jnp.arange(len(codes)), mode="drop")
+    return Queue(slots, counts[code], code), jnp.stack([code, counts[code], counts[DECIDED]])
 
 
 @lru_cache
-def _leaving(block: int) -> Callable[[list[Array], Array], Array]:
-    def leaving(parts: list[Array], slots: Array) -> Array:
+def _block_reader(block: int) -> Callable[[list[Array], Array], Array]:
+    def read_block(parts: list[Array], slots: Array) -> Array:
         return jnp.concatenate([gather(part, slots[:block]).reshape(-1, block) for part in parts])
 
-    return leaving
+    return read_block
 
 
-def _first(queue: Queue, count: Array, size: int) -> Array:
-    """The first slots of a queue, and then an index that a scatter drops."""
+def _first_slots(queue: Queue, count: Array, size: int) -> Array:
+    """A queue's first `count` slots, padded to `size` with an index that a scatter drops."""
     return jnp.where(jnp.arange(size) < count, queue.slots[:size], len(queue.slots))
 
 
 def _vacate(places: Places, queue: Queue, count: Array) -> Places:
-    slots = _first(queue, count, len(queue.slots))
-    return places._replace(code=places.code.at[slots].set(EMPTY, mode="drop"))
+    slots = _first_slots(queue, count, len(queue.slots))
+    return places._replace(code=places.code.at[slots].set(VACANT, mode="drop"))
 
 
-def _admit(table: tuple, queue: Queue, counts: tuple[Array, Array], new: list[Array]) -> tuple:
-    """Free `counts[0]` slots, and put new cells in `counts[1]` of them."""
-    places, cell, spent, inputs = table
-    index = _first(queue, counts[1], new[0].shape[-1])
-    places = _vacate(places, queue, counts[0])
-    places = Places(
-        *(
-            x.at[index].set(new_, mode="drop")
-            for x, new_ in zip(places, (EMPTY + 1, 0), strict=True)
-        )
+class _Admission(NamedTuple):
+    """The arrays of the table that a new cell is written to."""
+
+    places: Places
+    cell: Array
+    spent: Array
+    inputs: list[Array]
+
+
+def _admit(table: _Admission, queue: Queue, counts: tuple, new: list[Array]) -> _Admission:
+    """Vacate a queue's first slots and put new cells in some. `counts` has those two numbers.
+
+    The first part of `new` has a row of cell numbers and a row of steps above the small inputs.
+    """
+    (vacated, admitted), (matrix, *large) = counts, new
+    slots = _first_slots(queue, admitted, matrix.shape[-1])
+    code, agenda = _vacate(table.places, queue, vacated)
+    code = code.at[slots].set(FIRST_STAGE, mode="drop")
+    parts = zip(table.inputs, [matrix[2:], *large], strict=True)
+    return _Admission(
+        places=Places(code, agenda.at[slots].set(0, mode="drop")),
+        cell=scatter(table.cell, slots, matrix[:1]),
+        spent=scatter(table.spent, slots, matrix[1:2]),
+        inputs=[scatter(part, slots, values) for part, values in parts],
     )
-    put = partial(scatter, index=index)
-    parts = [
-        put(old, lanes=lanes) for old, lanes in zip(inputs, [new[0][2:], *new[1:]], strict=True)
-    ]
-    return places, put(cell, lanes=new[0][:1]), put(spent, lanes=new[0][1:2]), parts

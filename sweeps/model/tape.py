@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 
-from sweeps.backend.jaxprs import bind
+from sweeps.backend.jaxprs import bind, interpret
 
 RULE_DEPTH = 4
 """Orders of derivative that follow a custom rule: one more than a Lyapunov coefficient takes.
@@ -31,8 +31,8 @@ function's body.
 
 # JAX keys its caches of traces by this. With a new value, a helper under `jax.jit` or in a
 # `lax.cond` is run again, and reads today's globals.
-_occasion = jax.make_user_context()
-_occasions = itertools.count()
+_recording = jax.make_user_context()
+_recording_numbers = itertools.count()
 
 
 def digest_of(*parts: object) -> str:
@@ -41,7 +41,7 @@ def digest_of(*parts: object) -> str:
 
 
 class Shape(NamedTuple):
-    """The type of an input."""
+    """The shape and type of a tape's input."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -58,32 +58,32 @@ class Constant(NamedTuple):
     digest: str
 
 
-Operand = int | Constant
+TapeOperand = int | Constant
 """A constant, or the number of a value: the inputs come first, then each step's results."""
 
 
-class Step(NamedTuple):
-    """One operation, applied."""
+class TapeStep(NamedTuple):
+    """One operation with its operands."""
 
     operation: "_Primitive | _Call | _CustomRule"
-    operands: tuple[Operand, ...]
-    results: int
+    operands: tuple[TapeOperand, ...]
+    results: int  # how many values it makes
     has_effect: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Tape:
-    """A function from arrays to a list of arrays."""
+    """A function from arrays to a list of arrays, as a sequence of steps."""
 
     inputs: tuple[Shape, ...]
-    steps: tuple[Step, ...]
-    outputs: tuple[Operand, ...]
+    steps: tuple[TapeStep, ...]
+    outputs: tuple[TapeOperand, ...]
     doubt: str = ""  # names a part that the digest cannot see into, such as a callback
 
     def __call__(self, *args: Any) -> list[Any]:
         values = list(args)
 
-        def read(operands: Sequence[Operand]) -> list[Any]:
+        def read(operands: Sequence[TapeOperand]) -> list[Any]:
             return [values[x] if isinstance(x, int) else x.value for x in operands]
 
         for step in self.steps:
@@ -92,7 +92,7 @@ class Tape:
 
     @cached_property
     def digest(self) -> str:
-        """Equal only for equal computations. Names, order and unused values do not count."""
+        """A hash of the computation, in which names, order and unused values do not count."""
         effects: list[str] = []
         inputs = [digest_of(i, x.shape, str(x.dtype)) for i, x in enumerate(self.inputs)]
         return digest_of(self._digests(inputs, effects), effects)
@@ -100,7 +100,7 @@ class Tape:
     def _digests(self, inputs: Sequence[str], effects: list[str]) -> list[str]:
         values = list(inputs)
 
-        def read(operands: Sequence[Operand]) -> list[str]:
+        def read(operands: Sequence[TapeOperand]) -> list[str]:
             return [values[x] if isinstance(x, int) else x.digest for x in operands]
 
         for operation, operands, results, has_effect in self.steps:
@@ -128,7 +128,7 @@ class Tape:
         """For each output, the inputs that it may depend on."""
         values = [frozenset([i]) for i in range(len(self.inputs))]
 
-        def read(operands: Sequence[Operand]) -> list[frozenset[int]]:
+        def read(operands: Sequence[TapeOperand]) -> list[frozenset[int]]:
             return [values[x] if isinstance(x, int) else frozenset() for x in operands]
 
         for operation, operands, results, _ in self.steps:
@@ -141,13 +141,13 @@ class Tape:
 
 
 def record(function: Callable[..., Sequence[Any]], inputs: Sequence[Shape]) -> Tape:
-    """What `function` computes just now."""
-    with _occasion(next(_occasions)):
+    """Trace a function into a tape, with the values that its globals have now."""
+    with _recording(next(_recording_numbers)):
         return _Recorder().trace(function, inputs, RULE_DEPTH)
 
 
 class _Operation:
-    """Pickles as its fields, without what it has built from them."""
+    """A base that leaves out of a pickle the callable that was `_built` from the fields."""
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_built"}
@@ -166,7 +166,7 @@ class _Nested(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Primitive(_Operation):
-    primitive: Primitive | tuple[str, str]  # one of JAX's own goes by its module and name
+    primitive: Primitive | tuple[str, str]  # one of JAX's is kept as its module and name
     params: Mapping[str, Any]
     digest: str
 
@@ -177,7 +177,8 @@ class _Primitive(_Operation):
             primitive = getattr(__import__(primitive[0], fromlist=["_"]), primitive[1])
         assert isinstance(primitive, Primitive)
         return primitive, {
-            key: _mapped(value, _Nested, _Nested.jaxpr) for key, value in self.params.items()
+            key: _replace_within(value, _Nested, _Nested.jaxpr)
+            for key, value in self.params.items()
         }
 
     def __call__(self, *args: Any) -> Sequence[Any]:
@@ -208,13 +209,13 @@ class _CustomRule(_Operation):
     """A function under `jax.custom_jvp`, or if `reverse` under `jax.custom_vjp`."""
 
     body: Tape
-    rule: Tape  # of the arguments, then the tangents of the moving ones or the cotangents
-    moving: tuple[int, ...]  # the arguments that have derivatives
+    rule: Tape  # takes the arguments, then either their tangents or the cotangents
+    differentiable: tuple[int, ...]  # the arguments that have derivatives
     reverse: bool
 
     @property
     def digest(self) -> str:
-        return digest_of(self.body.digest, self.rule.digest, self.moving, self.reverse)
+        return digest_of(self.body.digest, self.rule.digest, self.differentiable, self.reverse)
 
     @cached_property
     def _built(self) -> Callable[..., list[Any]]:
@@ -222,12 +223,12 @@ class _CustomRule(_Operation):
             return self.body(*args)
 
         def push(args: Sequence[Any], tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-            both = self.rule(*args, *(tangents[i] for i in self.moving))
+            both = self.rule(*args, *(tangents[i] for i in self.differentiable))
             return both[: len(both) // 2], both[len(both) // 2 :]
 
         def pull(args: Sequence[Any], cotangents: Sequence[Any]) -> tuple[Any, ...]:
-            found = dict(zip(self.moving, self.rule(*args, *cotangents), strict=True))
-            return tuple(found.get(i) for i in range(len(args)))
+            pulled = dict(zip(self.differentiable, self.rule(*args, *cotangents), strict=True))
+            return tuple(pulled.get(i) for i in range(len(args)))
 
         if self.reverse:
             backward = jax.custom_vjp(call)
@@ -242,7 +243,7 @@ class _CustomRule(_Operation):
 
 
 class _Recorder:
-    """Turns jaxprs into tapes. Once it has met a doubt, every tape that it makes has it."""
+    """Turns jaxprs into tapes. Once it meets a part that no digest covers, all its tapes say so."""
 
     def __init__(self) -> None:
         self._doubt = ""
@@ -252,24 +253,17 @@ class _Recorder:
         return self._tape(jax.make_jaxpr(function)(*(x.struct() for x in inputs)), depth)
 
     def _tape(self, traced: ClosedJaxpr | Jaxpr, depth: int) -> Tape:
-        closed = traced if isinstance(traced, ClosedJaxpr) else ClosedJaxpr(traced, ())
-        jaxpr, numbers = closed.jaxpr, itertools.count()
-        known: dict[Any, Operand] = dict(zip(jaxpr.invars, numbers, strict=False))
-        for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            known[variable] = self._constant(value, variable.aval)
+        shapes = _shapes((traced.jaxpr if isinstance(traced, ClosedJaxpr) else traced).invars)
+        numbers, steps = itertools.count(), []
 
-        def read(atoms: Sequence[Any]) -> tuple[Operand, ...]:
-            return tuple(
-                self._constant(x.val, x.aval) if isinstance(x, Literal) else known[x] for x in atoms
-            )
+        def add_step(equation: JaxprEqn, operands: list[TapeOperand]) -> list[TapeOperand]:
+            operation, results = self._operation(equation, depth), len(equation.outvars)
+            steps.append(TapeStep(operation, tuple(operands), results, has_effect=not results))
+            return [next(numbers) for _ in range(results)]
 
-        steps = []
-        for equation in jaxpr.eqns:
-            operation, results = self._operation(equation, depth), equation.outvars
-            steps.append(Step(operation, read(equation.invars), len(results), not results))
-            known.update(zip(results, numbers, strict=False))
-        outputs = read(jaxpr.outvars)
-        return Tape(_shapes(jaxpr.invars), tuple(steps), outputs, self._doubt)
+        inputs: list[TapeOperand] = [next(numbers) for _ in shapes]
+        outputs = interpret(traced, inputs, self._constant, add_step, inline=lambda call: False)
+        return Tape(shapes, tuple(steps), tuple(outputs), self._doubt)
 
     def _constant(self, value: Any, aval: Any) -> Constant:
         if isinstance(value, jax.core.Tracer) or not isinstance(aval, jax.core.ShapedArray):
@@ -287,7 +281,7 @@ class _Recorder:
 
     def _operation(self, equation: JaxprEqn, depth: int) -> _Primitive | _Call | _CustomRule:
         primitive, params = equation.primitive, equation.params
-        home = _home(primitive)
+        path = _import_path(primitive)
         if primitive.name == "jit":
             key = params["jaxpr"], depth
             if key not in self._calls:
@@ -300,41 +294,47 @@ class _Recorder:
             except Exception:  # in the user's rule, which may never be needed
                 self._doubt = "a custom derivative that cannot be traced"
                 return _Primitive(primitive, params, body.digest)
-        if home is None or "callback" in primitive.name:
+        if path is None or "callback" in primitive.name:
             self._doubt = primitive.name
             return _Primitive(primitive, params, primitive.name)
 
         def nested(jaxpr: ClosedJaxpr | Jaxpr) -> _Nested:
             return _Nested(self._tape(jaxpr, depth), isinstance(jaxpr, ClosedJaxpr))
 
-        params = {key: _mapped(value, ClosedJaxpr | Jaxpr, nested) for key, value in params.items()}
+        params = {
+            key: _replace_within(value, ClosedJaxpr | Jaxpr, nested)
+            for key, value in params.items()
+        }
         # Later versions of JAX add parameters, which are None unless they are used.
         described = [
             (key, self._described(value, primitive.name))
             for key, value in sorted(params.items())
             if value is not None and "sharding" not in key
         ]
-        return _Primitive(home, params, digest_of(primitive.name, described))
+        return _Primitive(path, params, digest_of(primitive.name, described))
 
     def _with_rule(self, equation: JaxprEqn, body: Tape, depth: int) -> _CustomRule:
+        """Record a function together with its custom derivative, which is traced now."""
         shapes, reverse = _shapes(equation.invars), equation.primitive.name == "custom_vjp_call"
         free = range(equation.params["num_consts"], len(shapes))
-        moving = tuple(i for i in free if jnp.issubdtype(shapes[i].dtype, jnp.inexact))
+        differentiable = tuple(i for i in free if jnp.issubdtype(shapes[i].dtype, jnp.inexact))
 
         def rule(*values: Any) -> Sequence[Any]:
-            args, changes = values[: len(shapes)], list(values[len(shapes) :])
+            args, seeds = values[: len(shapes)], list(values[len(shapes) :])
 
-            def call(*moved: Any) -> list[Any]:
-                given = dict(enumerate(args)) | dict(zip(moving, moved, strict=True))
-                return bind(equation.primitive, equation.params, list(given.values()))
+            def call(*varied: Any) -> list[Any]:
+                arguments = dict(enumerate(args)) | dict(zip(differentiable, varied, strict=True))
+                return bind(equation.primitive, equation.params, list(arguments.values()))
 
-            at = [args[i] for i in moving]
+            primals = [args[i] for i in differentiable]
             if reverse:
-                return jax.vjp(call, *at)[1](changes)
-            return jax.tree.leaves(jax.jvp(call, at, changes))
+                return jax.vjp(call, *primals)[1](seeds)
+            return jax.tree.leaves(jax.jvp(call, primals, seeds))
 
-        changes = _shapes(equation.outvars) if reverse else [shapes[i] for i in moving]
-        return _CustomRule(body, self.trace(rule, [*shapes, *changes], depth - 1), moving, reverse)
+        seeds = _shapes(equation.outvars) if reverse else [shapes[i] for i in differentiable]
+        return _CustomRule(
+            body, self.trace(rule, [*shapes, *seeds], depth - 1), differentiable, reverse
+        )
 
     def _described(self, value: object, primitive: str) -> object:
         """A parameter in a form whose `repr` is the same in every process."""
@@ -361,13 +361,13 @@ def _shapes(atoms: Sequence[Any]) -> tuple[Shape, ...]:
     return tuple(Shape(x.aval.shape, x.aval.dtype, x.aval.weak_type) for x in atoms)
 
 
-def _mapped(value: Any, kind: Any, change: Callable[[Any], object]) -> Any:
-    """A parameter with each `kind` in it changed, through any tuples."""
+def _replace_within(value: Any, kind: Any, change: Callable[[Any], object]) -> Any:
+    """Apply `change` to each instance of `kind` in a parameter, through nested tuples."""
     if isinstance(value, kind):
         return change(value)
     if not isinstance(value, tuple):
         return value
-    entries = [_mapped(entry, kind, change) for entry in value]
+    entries = [_replace_within(entry, kind, change) for entry in value]
     if all(new is old for new, old in zip(entries, value, strict=True)):
         return value
     return tuple(entries) if type(value) is tuple else type(value)(*entries)
@@ -378,7 +378,7 @@ def _is_jax(module: str) -> bool:
 
 
 @cache
-def _home(primitive: Primitive) -> tuple[str, str] | None:
+def _import_path(primitive: Primitive) -> tuple[str, str] | None:
     """The module and the name under which JAX keeps a primitive, if it is one of JAX's."""
     return next((place for place, value in _jax_globals() if value is primitive), None)
 

@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Inexact
 
 from sweeps.backend import compiler
-from sweeps.backend.platforms import Array, Same, by_platform, namespace, one_by_one
+from sweeps.backend.platforms import Array, Same, namespace, one_by_one
 
-_COMPARED = 4  # among this many rows, comparing each in turn finds the pivot sooner than argmax
-_ELIMINATED = 10  # LAPACK is faster on larger matrices
-_IN_PLACE = 48  # the same without pivoting
+_MAX_COMPARED_ROWS = 4  # up to this size, comparing rows finds the pivot sooner than argmax
+_MAX_GAUSS_JORDAN = 10  # LAPACK is faster than our elimination on larger matrices
+_MAX_UNPIVOTED = 48  # and on these, faster than our elimination without pivoting
 
 
 @np.errstate(all="ignore")
@@ -26,26 +26,27 @@ def solve(
     if right.ndim == 2:
         return xp.squeeze(solve(matrix, xp.expand_dims(right, 1)), 1)
     if xp is np:
-        solution = _on_host(np.asarray(matrix), np.asarray(right))
-    elif len(matrix) <= _ELIMINATED:
+        solution = _solve_in_numpy(np.asarray(matrix), np.asarray(right))
+    elif len(matrix) <= _MAX_GAUSS_JORDAN:
         return xp.asarray(_gauss_jordan(matrix, right))
     elif compiler.is_tracing():
-        solution = one_by_one(_by_gesv, matrix, right)
+        solution = one_by_one(_solve_in_native_code, matrix, right)
     else:
-        solution = by_platform(partial(one_by_one, jnp.linalg.solve), _gauss_jordan, matrix, right)
+        # On a GPU, LAPACK would cost a library call per matrix or a trip to the host.
+        by_lapack = partial(one_by_one, jnp.linalg.solve)
+        solution = lax.platform_dependent(matrix, right, cpu=by_lapack, default=_gauss_jordan)
     finite = xp.isfinite(solution).all(axis=0) & xp.isfinite(matrix).all(axis=(0, 1))
     return xp.where(finite, solution, np.nan)
 
 
 def inverse(matrix: Inexact[Same, "n n lanes"]) -> Inexact[Same, "n n lanes"]:
-    """The inverse of each matrix."""
     xp = namespace(matrix)
     identity = xp.eye(len(matrix), dtype=matrix.dtype)[..., None]
     return solve(matrix, xp.broadcast_to(identity, matrix.shape))
 
 
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """Their product in each lane."""
+    """The product of a matrix and a vector in each lane."""
     return (matrix * vector).sum(axis=1)
 
 
@@ -54,22 +55,23 @@ def jacobian(
 ) -> jax.Array:
     """The matrix (n, n, lanes) of a linear map of arrays like this one.
 
-    Columns that share no row are found together (Curtis, Powell and Reid, 1974).
+    Columns that share no row are computed together (Curtis, Powell and Reid, 1974).
     """
     n = len(like)
     sparsity = np.ones((n, n), bool) if sparsity is None else sparsity
-    filled: list[np.ndarray] = []
+    filled: list[np.ndarray] = []  # the rows that each group of columns fills
     group = np.zeros(n, int)
     for j in np.argsort(-sparsity.sum(axis=0), kind="stable"):
         free = (k for k, rows in enumerate(filled) if not (rows & sparsity[:, j]).any())
         group[j] = next(free, len(filled))
-        filled += [np.zeros(n, bool)] * int(group[j] == len(filled))
-        filled[group[j]] = filled[group[j]] | sparsity[:, j]
+        if group[j] == len(filled):
+            filled.append(np.zeros(n, bool))
+        filled[group[j]] |= sparsity[:, j]
     seeds = (group[:, None] == np.arange(len(filled)))[..., None] * jnp.ones_like(like)[:, None]
-    found = jax.vmap(push, 1, 1)(seeds)
+    compressed = jax.vmap(push, 1, 1)(seeds)
     if len(filled) == n and (group == np.arange(n)).all():
-        return found
-    return jnp.where(sparsity[..., None], lax.optimization_barrier(found)[:, group], 0)
+        return compressed
+    return jnp.where(sparsity[..., None], lax.optimization_barrier(compressed)[:, group], 0)
 
 
 def dominant_inverse(matrix: Inexact[jax.Array, "n n lanes"]) -> Inexact[jax.Array, "n n lanes"]:
@@ -79,7 +81,7 @@ def dominant_inverse(matrix: Inexact[jax.Array, "n n lanes"]) -> Inexact[jax.Arr
     (Sandu and others, Atmospheric Environment 31, 1997).
     """
     n = len(matrix)
-    if n > _IN_PLACE:
+    if n > _MAX_UNPIVOTED:
         return inverse(matrix)
     index = jnp.arange(n)[:, None]
 
@@ -87,49 +89,48 @@ def dominant_inverse(matrix: Inexact[jax.Array, "n n lanes"]) -> Inexact[jax.Arr
         row, column = (lax.dynamic_index_in_dim(a, k, axis, False) for axis in (0, 1))
         lead = lax.dynamic_index_in_dim(row, k)
         row, column = lax.optimization_barrier((jnp.where(index == k, 1, row) / lead, column))
-        return jnp.where(
-            index[:, None] == k, row, jnp.where(index == k, 0, a) - column[:, None] * row
-        )
+        others = jnp.where(index == k, 0, a) - column[:, None] * row
+        return jnp.where(index[:, None] == k, row, others)
 
     return lax.fori_loop(0, n, eliminate, matrix)
 
 
 def _gauss_jordan(matrix: Array, right: Array) -> Array:
-    """A loop over the columns, so that the time to compile does not grow with n."""
+    """Gauss-Jordan elimination, in a loop so that the time to compile does not grow with n."""
     n = len(matrix)
     row = jnp.arange(n)[:, None, None]
 
-    def eliminate(k: Array, both: Array) -> Array:
-        column = lax.dynamic_slice_in_dim(both, k, 1, axis=1)
+    def eliminate(k: Array, augmented: Array) -> Array:
+        column = lax.dynamic_slice_in_dim(augmented, k, 1, axis=1)
         size = jnp.where(row >= k, jnp.abs(column.real) + jnp.abs(column.imag), -1)
-        if n <= _COMPARED:
-            best, largest, pivot = jnp.zeros(size[0].shape, int), size[0], both[0]
+        if n <= _MAX_COMPARED_ROWS:
+            best, largest, pivot = jnp.zeros(size[0].shape, int), size[0], augmented[0]
             for i in range(1, n):
                 best = jnp.where(size[i] > largest, i, best)
-                pivot = jnp.where(size[i] > largest, both[i], pivot)
+                pivot = jnp.where(size[i] > largest, augmented[i], pivot)
                 largest = jnp.maximum(size[i], largest)
         else:
             best = jnp.argmax(size, axis=0)
-            pivot = jnp.take_along_axis(both, best[None], axis=0)[0]
+            pivot = jnp.take_along_axis(augmented, best[None], axis=0)[0]
         lead = lax.dynamic_index_in_dim(pivot, k)
         pivot = jnp.where(jnp.isfinite(lead) & (lead != 0), pivot / lead, jnp.nan)
-        both = jnp.where(row == best, lax.dynamic_index_in_dim(both, k), both)
+        augmented = jnp.where(row == best, lax.dynamic_index_in_dim(augmented, k), augmented)
         column = jnp.where(row == best, lax.dynamic_index_in_dim(column, k), column)
-        return jnp.where(row == k, pivot, both - column * pivot)
+        return jnp.where(row == k, pivot, augmented - column * pivot)
 
     return lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, right], axis=1))[:, n:]
 
 
-def _by_gesv(matrix: jax.Array, right: jax.Array) -> jax.Array:
-    """In native code."""
+def _solve_in_native_code(matrix: jax.Array, right: jax.Array) -> jax.Array:
     dtype, (n, count) = jnp.result_type(matrix, right), right.shape
-    given = n, count, matrix.T.astype(dtype), n, None, right.T.astype(dtype), n, 0
+    # N, NRHS, A, LDA, IPIV, B, LDB, INFO
+    args = n, count, matrix.T.astype(dtype), n, None, right.T.astype(dtype), n, 0
     routine = "zgesv" if dtype.kind == "c" else "dgesv"
-    solution, singular = compiler.lapack(routine, *given, returned=(5, 7), room=n)
+    solution, singular = compiler.lapack(routine, *args, returned=(5, 7), room=n)
     return jnp.where(singular, np.nan, solution.T)
 
 
-def _on_host(matrix: np.ndarray, right: np.ndarray) -> Array:
+def _solve_in_numpy(matrix: np.ndarray, right: np.ndarray) -> Array:
     matrix, right = matrix.transpose(2, 0, 1), right.transpose(2, 0, 1)
     try:
         solution = np.linalg.solve(matrix, right)

@@ -16,7 +16,7 @@ absent populations, or the memory of a damping. To find a root of x^2 = a:
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -26,11 +26,11 @@ from sweeps.backend.lanes import take
 from sweeps.backend.platforms import Array, namespace, switch, while_loop
 from sweeps.numerics.linear import solve
 
-State = TypeVar("State")
+_State = TypeVar("_State")
 
-_WILD = 1e10  # units; a longer step comes from a singular matrix
-_RIDGE = 1e-13  # a little more than the rounding of normal equations whose rows have size one
-_NARROW = 32  # in NumPy, so few lanes cost no more than one
+_MAX_REGULAR_STEP = 1e10  # in `unit`s; a longer step comes from a singular matrix
+_REGULARISATION = 1e-13  # just above the rounding of normal equations whose rows have size one
+_MIN_NUMPY_LANES = 32  # in NumPy, so few lanes cost no more than one
 
 
 class Equations(NamedTuple):
@@ -39,8 +39,15 @@ class Equations(NamedTuple):
     value: Float[Array, "n lanes"]
     jacobian: Float[Array, "n n lanes"]
     unit: Float[Array, "n lanes"]  # what each unknown's step is relative to
-    fixed: Bool[Array, "n lanes"] | None = None  # unknowns that stay, without their equations
+    fixed: Bool[Array, "n lanes"] | None = None  # unknowns to hold, dropping their equations
     shift: Float[Array, " lanes"] | float = 0.0  # see `implicit_step`
+
+
+class _Iteration(NamedTuple):
+    state: Any
+    active: Array
+    converged: Array
+    num_steps: Array
 
 
 @np.errstate(all="ignore")
@@ -56,21 +63,25 @@ def implicit_step(equations: Equations) -> Float[Array, "n lanes"]:
 
 @np.errstate(all="ignore")
 def least_squares_step(equations: Equations) -> Float[Array, "n lanes"]:
-    """The same, but where it is singular, as on a line of roots, the shortest that fits best."""
+    """`implicit_step`, or the shortest least-squares step if singular, as on a line of roots."""
     xp, step = namespace(equations), implicit_step(equations)
-    wild = ~(xp.abs(step) < _WILD).all(axis=0)
+    singular = ~(xp.abs(step) < _MAX_REGULAR_STEP).all(axis=0)
 
-    def fitted() -> Array:
+    def least_squares() -> Array:
         matrix, value = _scaled(equations)
-        normal = xp.einsum("kil,kjl->ijl", matrix, matrix) + _RIDGE * np.eye(len(step))[..., None]
-        return xp.where(wild, solve(normal, (matrix * value[:, None]).sum(axis=0)), step)
+        normal = (
+            xp.einsum("kil,kjl->ijl", matrix, matrix)
+            + _REGULARISATION * np.eye(len(step))[..., None]
+        )
+        return xp.where(singular, solve(normal, (matrix * value[:, None]).sum(axis=0)), step)
 
-    return switch(wild.any(), [lambda: step, fitted])
+    return switch(singular.any(), [lambda: step, least_squares])
 
 
 def _scaled(equations: Equations) -> tuple[Array, Array]:
-    """With rows of one size, the choice of pivots does not depend on the equations' units."""
-    xp, (value, jacobian, unit, fixed, shift) = namespace(equations), equations
+    """The step's matrix and right side, with rows of size one so that pivots ignore units."""
+    xp = namespace(equations)
+    value, jacobian, unit, fixed, shift = equations
     identity = xp.eye(len(value), dtype=value.dtype)[..., None]
     matrix = (shift * identity - jacobian) * unit
     if fixed is not None:
@@ -83,13 +94,13 @@ def _scaled(equations: Equations) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def newton(
-    linearise: Callable[[State], Equations],
-    move: Callable[[State, Equations, Array], tuple[State, Array, Array]],
-    start: State,
+    linearise: Callable[[_State], Equations],
+    move: Callable[[_State, Equations, Array], tuple[_State, Array, Array]],
+    start: _State,
     steps: int,
     active: Bool[Array, " lanes"] | None = None,
     step: Callable[[Equations], Array] = implicit_step,
-) -> tuple[State, Bool[Array, " lanes"]]:
+) -> tuple[_State, Bool[Array, " lanes"]]:
     """Each lane's last state, and whether it converged within this many steps.
 
     `move(state, equations, step)` is given the full `step`. It returns the next state, the
@@ -101,24 +112,32 @@ def newton(
     xp = namespace(start)
     lanes = jax.tree.leaves(start)[0].shape[-1]
 
-    def iterate(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
-        state, going, found, count = carry
+    def iterate(last: _Iteration) -> _Iteration:
+        state, active = last.state, last.active
         equations = linearise(state)
         full = step(equations)
         moved, converged, failed = move(state, equations, full)
         failed |= ~xp.isfinite(full).all(axis=0)
-        state = jax.tree.map(lambda a, b: a if a is b else xp.where(going, a, b), moved, state)
-        return state, going & ~converged & ~failed, found | going & converged & ~failed, count + 1
+        return _Iteration(
+            jax.tree.map(lambda a, b: a if a is b else xp.where(active, a, b), moved, state),
+            active=active & ~converged & ~failed,
+            converged=last.converged | active & converged & ~failed,
+            num_steps=last.num_steps + 1,
+        )
 
-    going = xp.ones(lanes, bool) if active is None else active
-    first = start, going, xp.zeros(lanes, bool), xp.zeros((), int)
-    few = 2 * lanes // 3 if xp is np and lanes > 2 * _NARROW else 0
-    state, going, found, count = while_loop(
-        lambda carry: (carry[1].sum() > few) & (carry[3] < steps), iterate, first
+    active = xp.ones(lanes, bool) if active is None else active
+    first = _Iteration(start, active, converged=xp.zeros(lanes, bool), num_steps=xp.zeros((), int))
+    # In NumPy, the loop starts afresh on the active lanes alone once only so few are left.
+    few = 2 * lanes // 3 if xp is np and lanes > 2 * _MIN_NUMPY_LANES else 0
+    state, active, converged, num_steps = while_loop(
+        lambda last: (last.active.sum() > few) & (last.num_steps < steps), iterate, first
     )
-    if few and going.any() and count < steps:
-        rest = np.argsort(~going, kind="stable")[: max(going.sum(), _NARROW)]
-        ends, later = newton(linearise, move, take(state, rest), steps - count, going[rest], step)
-        state, found[rest] = jax.tree.map(np.array, state), found[rest] | later
-        jax.tree.map(lambda whole, part: whole.__setitem__((..., rest), part), state, ends)
-    return state, found
+    if few and active.any() and num_steps < steps:
+        rest = np.argsort(~active, kind="stable")[: max(active.sum(), _MIN_NUMPY_LANES)]
+        remaining = int(steps - num_steps)
+        ends, later = newton(linearise, move, take(state, rest), remaining, active[rest], step)
+        state, converged = jax.tree.map(np.array, (state, converged))
+        converged[rest] |= later
+        for whole, part in zip(jax.tree.leaves(state), jax.tree.leaves(ends), strict=True):
+            whole[..., rest] = part
+    return state, converged

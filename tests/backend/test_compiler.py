@@ -9,7 +9,7 @@ from jax.scipy import special
 
 from sweeps.backend import compiler, compiling
 from sweeps.backend.compiler import loop
-from sweeps.backend.lanes import across_lanes
+from sweeps.backend.pools import across_lanes, tracing_for
 from sweeps.numerics.linear import solve
 from sweeps.numerics.spectrum import eigenvalues
 
@@ -27,7 +27,7 @@ def loops(monkeypatch):
 
 
 def natively(function, *args):
-    with compiling.tracing_for(compiling.CPU):
+    with tracing_for(compiling.CPU):
         return jax.jit(lambda *args: across_lanes(function, *args)).lower(*args).compile()
 
 
@@ -38,8 +38,8 @@ def check(loops, function, *args, rtol=1e-14, atol=0.0):
     loops[0].optimise(0)
     assert not len(loops[0].cold)
     np.testing.assert_equal(jax.device_get(program(*args)), first)
-    for found, true in zip(*map(jax.tree.leaves, (first, jax.jit(function)(*args))), strict=True):
-        np.testing.assert_allclose(found, true, rtol=rtol, atol=atol)
+    for results, true in zip(*map(jax.tree.leaves, (first, jax.jit(function)(*args))), strict=True):
+        np.testing.assert_allclose(results, true, rtol=rtol, atol=atol)
 
 
 def test_functions_of_one_number(loops):
@@ -60,27 +60,27 @@ def test_the_elementary_functions_are_good_to_a_few_roundings(loops):
     def values(xp, *args):
         return [getattr(xp, name)(x) for name, x in zip(names, args, strict=True)]
 
-    found = natively(lambda *args: values(jnp, *args), *args)(*args)
-    np.testing.assert_allclose(found, values(np, *args), rtol=3 * np.finfo(float).eps)
+    results = natively(lambda *args: values(jnp, *args), *args)(*args)
+    np.testing.assert_allclose(results, values(np, *args), rtol=3 * np.finfo(float).eps)
     assert len(loops) == 1
 
 
 def test_functions_of_two_numbers(loops):
     names = "add subtract divide maximum minimum fmax fmin copysign arctan2 less equal hypot"
-    x, y = (np.concatenate([own.ravel(), rng.normal(size=99)]) for own in np.meshgrid(ODD, ODD))
+    x, y = (np.concatenate([z.ravel(), rng.normal(size=99)]) for z in np.meshgrid(ODD, ODD))
 
     def values(x, y):
-        found = [getattr(jnp, name)(x, y) for name in names.split()]
-        return found, jnp.maximum(x, 1.0), jnp.minimum(2.0, x), x % 0.75, 0 * x, x**-3
+        results = [getattr(jnp, name)(x, y) for name in names.split()]
+        return results, jnp.maximum(x, 1.0), jnp.minimum(2.0, x), x % 0.75, 0 * x, x**-3
 
     check(loops, values, x, y)
 
 
 def test_a_power_is_exact_where_it_can_be(loops):
-    x, y = (own.ravel() for own in np.meshgrid([0.0, 1, 2, 10, -3], [0.0, 1, 2, 15, -1]))
+    x, y = (z.ravel() for z in np.meshgrid([0.0, 1, 2, 10, -3], [0.0, 1, 2, 15, -1]))
     with np.errstate(all="ignore"):
         np.testing.assert_array_equal(natively(jnp.power, x, y)(x, y), x**y)
-    x, y = (own.ravel() for own in np.meshgrid([0, 0.3, 7, -1.5, np.nan], [0.5, -2.7, 40, 41, 0]))
+    x, y = (z.ravel() for z in np.meshgrid([0, 0.3, 7, -1.5, np.nan], [0.5, -2.7, 40, 41, 0]))
     loops.clear()
     check(loops, lambda x, y: (x**y, 2.0**y, x**1.5, x**4.0), x, y, rtol=1e-13)
 
@@ -88,9 +88,9 @@ def test_a_power_is_exact_where_it_can_be(loops):
 @pytest.mark.parametrize("dtype", [np.int64, np.int32, np.uint32])
 def test_integers(dtype, loops):
     def values(a, b):
-        found = a + b, a - b, a * b, a // b, a % b, a & b, a | ~b, a << b, a >> b, a < b
+        results = a + b, a - b, a * b, a // b, a % b, a & b, a | ~b, a << b, a >> b, a < b
         converted = a.astype(np.int8), a.astype(np.float32), a * 0.5
-        return found, jnp.minimum(a, b), lax.population_count(a), converted
+        return results, jnp.minimum(a, b), lax.population_count(a), converted
 
     check(loops, values, *rng.integers(-40, 40, (2, LANES)).astype(dtype))
 
@@ -98,8 +98,8 @@ def test_integers(dtype, loops):
 def test_complex_numbers(loops):
     def values(a, b):
         z, w = lax.complex(a[0], a[1]), lax.complex(b, a)
-        found = jnp.concatenate([z / w, jnp.exp(w) * z.conj(), jnp.sort(w, axis=0), w**2])
-        return found.real, found.imag, jnp.abs(1e200 * w)
+        results = jnp.concatenate([z / w, jnp.exp(w) * z.conj(), jnp.sort(w, axis=0), w**2])
+        return results.real, results.imag, jnp.abs(1e200 * w)
 
     check(loops, values, *rng.normal(size=(2, 5, LANES)), rtol=1e-11)
 
@@ -139,7 +139,7 @@ def test_loops_and_branches_go_their_own_way_in_each_lane(loops):
 
     def values(n, x):
         long = lax.scan(lambda y, _: (jnp.cos(y) * x[0], y), x[1], length=40)
-        rows = lax.scan(lambda y, own: (y * own, y > 0), 1.0, x, reverse=True)
+        rows = lax.scan(lambda y, z: (y * z, y > 0), 1.0, x, reverse=True)
         nested = lax.fori_loop(0, n % 4, lambda i, total: total + collatz(n + i)[1], 0)
         return collatz(n), long, rows, nested, lax.switch(n % 5, [jnp.sin, jnp.abs, jnp.exp], x)
 

@@ -11,12 +11,11 @@ import pytest
 import sweeps
 from sweeps.backend import compiling
 from sweeps.backend.compiler.loop import Loop
-from sweeps.backend.platforms import as_accelerator
 from sweeps.cells import Settings
 from sweeps.engine import table
 from sweeps.engine.classify import classify
 from tests.engine import outside, textbook
-from tests.engine.cuda import lowered_for_cuda
+from tests.engine.cuda import as_accelerator, lowered_for_cuda, visited_stages
 from tests.engine.support import builtin, cells, verdicts
 
 
@@ -54,19 +53,15 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(model, values, kernels,
 
 
 def test_no_stage_of_a_small_model_is_left_to_xla_on_a_cpu(monkeypatch):
-    visited, visit = {}, table.Table.visit
+    def work():
+        verdicts(builtin("fear"), tau=[0, 0.1])
+        verdicts(textbook.driven, drive=0.5)
+        verdicts(outside.van_der_pol)
 
-    def noted(self, stage, *args):
-        visited[self.programs, stage] = None
-        visit(self, stage, *args)
-
-    monkeypatch.setattr(table.Table, "visit", noted)
-    verdicts(builtin("fear"), tau=[0, 0.1])
-    verdicts(textbook.driven, drive=0.5)
-    verdicts(outside.van_der_pol)
-    assert len(visited) > 15
-    for programs, stage in visited:
-        assert programs.program(stage, programs.width(1)).is_native
+    visited = visited_stages(work, monkeypatch)
+    assert sum(map(len, visited.values())) > 15
+    for programs, stages in visited.items():
+        assert all(programs.program(stage, programs.width(1)).is_native for stage in stages)
 
 
 def fear_cells(side):
@@ -80,11 +75,11 @@ def test_a_gpu_s_settings_give_the_same_labels(monkeypatch):
     wide = compiling.ACCELERATOR._replace(widths=compiling.ACCELERATOR.widths[:1], slots=2**15)
     monkeypatch.setattr(compiling, "tuning_for", lambda device: wide)
     with as_accelerator():
-        found = classify(builtin("fear"), batch, Settings())
+        on_gpu = classify(builtin("fear"), batch, Settings())
     assert wide.widths[0] > 10_000 and len(set(usual["regime"])) > 1
     for name in ("regime", "reason", "survives"):
-        np.testing.assert_array_equal(found[name], usual[name])
-    np.testing.assert_allclose(found["period"], usual["period"], rtol=1e-6)
+        np.testing.assert_array_equal(on_gpu[name], usual[name])
+    np.testing.assert_allclose(on_gpu["period"], usual["period"], rtol=1e-6)
 
 
 def test_only_inputs_and_results_travel_and_a_round_waits_once(monkeypatch):
@@ -104,7 +99,7 @@ def test_only_inputs_and_results_travel_and_a_round_waits_once(monkeypatch):
     results = 8 * sum(values.size for values in outcome.values())
     assert sum(moved["sent"]) <= 1.3 * (batch.params.nbytes + batch.initial.nbytes)
     assert sum(moved["fetched"]) <= 1.1 * results and sum(rounds) == 128**2
-    blocks = 128**2 // (compiling.CPU.slots // table.BLOCKS)
+    blocks = 128**2 // (compiling.CPU.slots // table.EXCHANGE_BLOCKS)
     assert len(moved["fetched"]) <= len(rounds) + blocks < 400
 
 

@@ -24,9 +24,9 @@ def begin(ceiling, inputs):
 
 
 def step(ceiling, value, spent):
-    going = (value > 1) & (value <= ceiling)
-    value = jnp.where(going, jnp.where(value % 2, 3 * value + 1, value // 2), value)
-    return move((going, Go.AGAIN), value=value, spent=spent + going)
+    active = (value > 1) & (value <= ceiling)
+    value = jnp.where(active, jnp.where(value % 2, 3 * value + 1, value // 2), value)
+    return move((active, Go.AGAIN), value=value, spent=spent + active)
 
 
 def two(ceiling, notes):
@@ -47,8 +47,8 @@ STEP = Stage(step, integrates=True)
 
 
 def job(ceiling, rows, inputs, spent):
-    def handed_on(reason, own):
-        return job(HIGH, own.rows, own.inputs, own.spent)
+    def handed_on(reason, failed):
+        return job(HIGH, failed.rows, failed.inputs, failed.spent)
 
     strategy = Strategy(ceiling, (BEGIN, STEP, TWO, THREE, FINISH))
     return driver.Job(strategy, rows, inputs, spent, handed_on)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.special import lambertw
 
-from sweeps.backend.platforms import as_accelerator
 from sweeps.numerics import spectrum
+from tests.engine.cuda import as_accelerator
 
 
 @cache

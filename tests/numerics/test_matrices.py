@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from sweeps.backend.platforms import as_accelerator
 from sweeps.numerics.linear import solve
 from sweeps.numerics.spectrum import eigenvalues
+from tests.engine.cuda import as_accelerator
 
 
 def prepared(function, where):

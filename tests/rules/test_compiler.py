@@ -5,7 +5,7 @@ import numpy as np
 
 from sweeps.backend import compiling
 from sweeps.backend.compiler import arrays, elementwise, indexing, primitives, translate
-from sweeps.backend.lanes import across_lanes
+from sweeps.backend.pools import across_lanes, tracing_for
 from tests.rules import cases
 
 REFUSED = {
@@ -21,7 +21,7 @@ WITHIN_RULES = {
     "b": {"eq_to", "lt_to", "mul", "add"},
     "c": {"eq_to", "lt_to"},
 }
-# `test_native.py` has these, which only our own numerics use.
+# `tests/backend/test_compiler.py` has these, which only our own numerics use.
 OURS = {each.name for each in (primitives.SHARE, primitives.IN_MEMORY, primitives.LAPACK)}
 
 
@@ -35,7 +35,7 @@ def test_native_code_has_the_function_s_values_or_leaves_it_to_xla(family):
 
         return {name: rows for group in groups for name, rows in of(group).items()}
 
-    with compiling.tracing_for(compiling.CPU) as refusals:
+    with tracing_for(compiling.CPU) as refusals:
         table = cases.compiled(values, *cases.points(family))
     assert {refusal.primitive for refusal in refusals} == REFUSED.get(family, set())
     assert not cases.mismatches(family, table)
@@ -49,7 +49,12 @@ def test_every_rule_has_a_case():
     names = {eqn.primitive.name for eqn in used}
     spellings = {"empty", "empty2"}  # of one primitive, in different versions of JAX
     assert names & spellings
-    assert not {*arrays.RULES, *indexing.RULES, *translate.CONTROL} - names - OURS - spellings
+    assert (
+        not {*arrays.ARRAY_RULES, *indexing.INDEXING_RULES, *translate.CONTROL_RULES}
+        - names
+        - OURS
+        - spellings
+    )
     typed = {(eqn.primitive.name, eqn.invars[0].aval.dtype.kind) for eqn in used if eqn.invars}
     for dtype in map(np.dtype, (float, int, bool, complex)):
         rules = elementwise.rules(dtype).keys() - WITHIN_RULES[dtype.kind]

@@ -38,7 +38,12 @@ def test_within_the_range_of_floats_it_has_the_function_s_values(family):
 def test_every_rule_has_a_case():
     used = (cases.equations(x, name) for x in FAMILIES for name in cases.functions(x))
     names = {eqn.primitive.name for each in used for eqn in each}
-    rules = {*extended._RULES, *extended._MOVES, *extended._COMPARISONS, *extended._LIKE_IDENTITY}
+    rules = {
+        *extended._ARITHMETIC,
+        *extended._REARRANGING,
+        *extended._COMPARING,
+        *extended._LIKE_IDENTITY,
+    }
     assert not rules - names
 
 

@@ -53,7 +53,7 @@ def test_a_solver_of_diffrax():
 
 @slow
 def test_a_step_that_is_too_large(monkeypatch):
-    monkeypatch.setattr(values, "MOST_VALUES", 100)
+    monkeypatch.setattr(values, "MAX_OPERATIONS", 100)
     with pytest.warns(UserWarning) as caught:
         assert kinds(verdicts(logistic())) == ["equilibrium"]
     assert "too large for native code (over 100 operations)" in only_message(caught)

@@ -1,6 +1,5 @@
-"""JAX's primitives that rearrange or reduce an array, on NumPy arrays of single numbers."""
+"""JAX's primitives on whole arrays, where an array is a NumPy array of one lane's scalars."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, TypeAlias
@@ -9,12 +8,26 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from sweeps.backend.array_rules import (
+    ACCUMULATIONS,
+    REARRANGEMENTS,
+    REDUCTIONS,
+    accumulate,
+    as_matrices,
+)
 from sweeps.backend.compiler import functions
-from sweeps.backend.compiler.elementwise import Element, Pair, Rule, chosen, conversion, rule
+from sweeps.backend.compiler.elementwise import (
+    Complex,
+    Element,
+    ScalarRule,
+    chosen,
+    conversion,
+    rule,
+)
 from sweeps.backend.compiler.values import (
-    MOST_VALUES,
-    Scalar,
-    TooLarge,
+    MAX_OPERATIONS,
+    Number,
+    ProgramTooLarge,
     Unsupported,
     both,
     either,
@@ -22,28 +35,26 @@ from sweeps.backend.compiler.values import (
     opposite,
     select,
 )
-from sweeps.backend.jaxprs import broadcast_in_dim
+from sweeps.backend.jaxprs import shape_of
 
 Elements: TypeAlias = np.ndarray  # of `Element` objects
-
-_CUMULATIVE = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
-_REDUCTIONS = _CUMULATIVE | {"and": "and", "or": "or"}
 
 
 def constant(array: Any) -> Elements:
     """The elements of a numeric array."""
     array = np.asarray(array)
     if array.dtype.kind == "c":
-        return each(Pair, constant(array.real), constant(array.imag))
+        return each(Complex, constant(array.real), constant(array.imag))
     return (array.view(np.int64) if array.dtype == np.uint64 else array).astype(object)
 
 
 def packed(elements: Sequence[Any], shape: Sequence[int]) -> Elements:
+    """Make an array of this shape from a flat sequence of elements."""
     return np.fromiter(elements, object, len(elements)).reshape(shape)
 
 
-def each(function: Rule, *arrays: Elements) -> Elements:
-    """A function of every element, with broadcasting."""
+def each(function: ScalarRule, *arrays: Elements) -> Elements:
+    """Apply a function to every element, with broadcasting."""
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
 
@@ -54,41 +65,18 @@ def type_of(atom: Any) -> np.dtype:
     return dtype
 
 
-def shape_of(atom: Any) -> tuple[int, ...]:
-    return atom.aval.shape
-
-
 def zeros(atom: Any) -> Elements:
     return constant(np.zeros(shape_of(atom), type_of(atom)))
 
 
-def combined(function: Rule, items: Sequence[Element]) -> Element:
-    """Pairwise, which keeps the chains of dependent operations short."""
+def _reduce_pairwise(function: ScalarRule, items: Sequence[Any]) -> Any:
+    """Reduce in a balanced tree, which keeps the chains of dependent operations short."""
     if len(items) == 1:
         return items[0]
     half = (len(items) + 1) // 2
-    return function(combined(function, items[:half]), combined(function, items[half:]))
-
-
-def rows_along(x: Elements, axes: Sequence[int]) -> list[list[Element]]:
-    """For each position on the other axes, the elements on these."""
-    others = [axis for axis in range(x.ndim) if axis not in axes]
-    sizes = (math.prod(x.shape[axis] for axis in own) for own in (others, axes))
-    return x.transpose([*others, *axes]).reshape(*sizes).tolist()
-
-
-def _broadcast(eqn: JaxprEqn, x: Elements) -> Elements:
-    return broadcast_in_dim(x, eqn.params["shape"], eqn.params["broadcast_dimensions"]).copy()
-
-
-def part(x: Elements, *index: Any) -> Elements:
-    """A view of `x` at an index on its first axes. It is an array even where no axis is left."""
-    return x[(*index, ...)]
-
-
-def _slice(eqn: JaxprEqn, x: Elements) -> Elements:
-    starts, limits = eqn.params["start_indices"], eqn.params["limit_indices"]
-    return part(x, *map(slice, starts, limits, eqn.params["strides"] or [1] * x.ndim))
+    return function(
+        _reduce_pairwise(function, items[:half]), _reduce_pairwise(function, items[half:])
+    )
 
 
 def _pad(eqn: JaxprEqn, x: Elements, fill: Elements) -> Elements:
@@ -96,10 +84,10 @@ def _pad(eqn: JaxprEqn, x: Elements, fill: Elements) -> Elements:
     places = [
         low + np.arange(n) * (gap + 1) for (low, _, gap), n in zip(config, x.shape, strict=True)
     ]
-    found = np.full(shape_of(eqn.outvars[0]), fill)
-    kept = [(own >= 0) & (own < n) for own, n in zip(places, found.shape, strict=True)]
-    found[np.ix_(*map(np.extract, kept, places))] = x[np.ix_(*kept)]
-    return found
+    padded = np.full(shape_of(eqn.outvars[0]), fill)
+    kept = [(place >= 0) & (place < n) for place, n in zip(places, padded.shape, strict=True)]
+    padded[np.ix_(*map(np.extract, kept, places))] = x[np.ix_(*kept)]
+    return padded
 
 
 def _iota(eqn: JaxprEqn) -> Elements:
@@ -107,11 +95,11 @@ def _iota(eqn: JaxprEqn) -> Elements:
 
 
 def _select(eqn: JaxprEqn, which: Elements, *cases: Elements) -> Elements:
-    found = cases[0]
+    selected, is_flag = cases[0], type_of(eqn.invars[0]).kind == "b"
     for i, case in enumerate(cases[1:], 1):
-        own = which if type_of(eqn.invars[0]).kind == "b" else each(partial(emit, "ile", i), which)
-        found = each(chosen, own, case, found)
-    return found
+        reached = which if is_flag else each(partial(emit, "ile", i), which)
+        selected = each(chosen, reached, case, selected)
+    return selected
 
 
 def _convert(eqn: JaxprEqn, x: Elements) -> Elements:
@@ -133,12 +121,12 @@ def _whole_power(eqn: JaxprEqn, x: Elements) -> Elements:
         return each(partial(functions.whole_power, exponent=exponent), x)
     if exponent < 1:
         raise Unsupported(f"{dtype} to the power of {exponent}")
-    return each(lambda own: combined(rule("mul", dtype), [own] * exponent), x)
+    return each(lambda base: _reduce_pairwise(rule("mul", dtype), [base] * exponent), x)
 
 
 def _power(eqn: JaxprEqn, x: Elements, y: Elements) -> Elements:
-    own, other = map(type_of, eqn.invars)
-    return each(rule("pow", own), x, each(conversion(other, own), y))
+    base_type, exponent_type = map(type_of, eqn.invars)
+    return each(rule("pow", base_type), x, each(conversion(exponent_type, base_type), y))
 
 
 def _round(eqn: JaxprEqn, x: Elements) -> Elements:
@@ -149,50 +137,48 @@ def _round(eqn: JaxprEqn, x: Elements) -> Elements:
 def _reduce(name: str, eqn: JaxprEqn, x: Elements) -> Elements:
     dtype, shape = type_of(eqn.invars[0]), shape_of(eqn.outvars[0])
     if not x.size:
-        ends = (
-            (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
-        )
-        low, high = (False, True) if dtype.kind == "b" else ends
+        low, high = (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
+        if dtype.kind in "iu":
+            low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
         neutral = {"add": 0, "mul": 1, "or": 0, "and": -1, "max": low, "min": high}[name]
         return constant(np.full(shape, np.asarray(neutral).astype(dtype)))
     # In a running sum, each product is fused with its addition.
-    function, whole = rule(name, dtype), reduce if name == "add" else combined
-    return packed([whole(function, row) for row in rows_along(x, eqn.params["axes"])], shape)
+    fold = partial(reduce if name == "add" else _reduce_pairwise, rule(name, dtype))
+    (rows,) = as_matrices(x, eqn.params["axes"]).tolist()
+    return packed([fold(row) for row in rows], shape)
 
 
 def _accumulate(name: str, eqn: JaxprEqn, x: Elements) -> Elements:
-    function, axis = np.frompyfunc(rule(name, type_of(eqn.invars[0])), 2, 1), eqn.params["axis"]
-    turned = partial(np.flip, axis=axis if eqn.params["reverse"] else ())
-    return turned(function.accumulate(turned(x), axis))
+    return accumulate(rule(name, type_of(eqn.invars[0])), eqn, x)
 
 
-def _position(name: str, eqn: JaxprEqn, x: Elements) -> Elements:
-    """That of the first NaN, or else of the first extreme."""
-    beyond, differs = (rule(own, type_of(eqn.invars[0])) for own in (name, "ne"))
+def _arg_extreme(name: str, eqn: JaxprEqn, x: Elements) -> Elements:
+    """`argmax` or `argmin`: the index of the first NaN, or else of the first extreme."""
+    beyond, differs = (rule(op, type_of(eqn.invars[0])) for op in (name, "ne"))
 
     def better(first: Any, second: Any) -> Any:
-        (a, i), (b, j) = first, second
+        (i, a), (j, b) = first, second
         wins = either(beyond(b, a), both(differs(b, b), opposite(differs(a, a))))
-        return select(wins, b, a), select(wins, j, i)
+        return select(wins, j, i), select(wins, b, a)
 
-    rows: list = [
-        list(zip(row, range(len(row)), strict=True)) for row in rows_along(x, eqn.params["axes"])
-    ]
-    found: list = [combined(better, row) for row in rows]
-    return packed([index for _, index in found], shape_of(eqn.outvars[0]))
+    (rows,) = as_matrices(x, eqn.params["axes"]).tolist()
+    winners = [_reduce_pairwise(better, list(enumerate(row))) for row in rows]
+    return packed([index for index, _ in winners], shape_of(eqn.outvars[0]))
 
 
 def _sort(eqn: JaxprEqn, *arrays: Elements) -> list[Elements]:
-    """A bubble sort, of which only the passes that are needed remain."""
+    """A bubble sort. The assembler drops the passes whose results are not used."""
     axis, keys = eqn.params["dimension"], list(map(type_of, eqn.invars[: eqn.params["num_keys"]]))
-    if arrays[0].size * arrays[0].shape[axis] > MOST_VALUES // 16:
-        raise TooLarge("a long sort")
+    if arrays[0].size * arrays[0].shape[axis] > MAX_OPERATIONS // 16:
+        raise ProgramTooLarge("a long sort")
 
-    def precedes(a: Sequence[Element], b: Sequence[Element]) -> Scalar:
-        found: Scalar = False
+    def precedes(a: Sequence[Element], b: Sequence[Element]) -> Number:
+        is_before: Number = False
         for dtype, x, y in reversed(list(zip(keys, a, b, strict=False))):
-            found = either(rule("lt_to", dtype)(x, y), both(rule("eq_to", dtype)(x, y), found))
-        return found
+            is_before = either(
+                rule("lt_to", dtype)(x, y), both(rule("eq_to", dtype)(x, y), is_before)
+            )
+        return is_before
 
     together = np.moveaxis(np.stack(arrays, -1), axis, -2)
     for index in np.ndindex(together.shape[:-2]):
@@ -200,66 +186,39 @@ def _sort(eqn: JaxprEqn, *arrays: Elements) -> list[Elements]:
         for first in range(len(row)):
             for i in range(len(row) - 1, first, -1):
                 swap = partial(chosen, precedes(row[i], row[i - 1]))
-                row[i - 1 : i + 1] = (
-                    [*map(swap, row[i], row[i - 1])],
-                    [*map(swap, row[i - 1], row[i])],
-                )
-        together[index] = packed([x for own in row for x in own], together.shape[-2:])
+                left, right = row[i - 1], row[i]
+                row[i - 1], row[i] = [*map(swap, right, left)], [*map(swap, left, right)]
+        together[index] = packed([x for entry in row for x in entry], together.shape[-2:])
     return list(np.moveaxis(np.moveaxis(together, -2, axis), -1, 0))
 
 
 def _dot(eqn: JaxprEqn, *arrays: Elements) -> Elements:
-    """Only the pairs in which neither is a structural zero are visited."""
+    """`dot_general`, which visits only the pairs in which neither factor is a structural zero."""
     dtype, sides = type_of(eqn.outvars[0]), []
     for x, atom, summed, batch in zip(
         arrays, eqn.invars, *eqn.params["dimension_numbers"], strict=True
     ):
-        x = each(conversion(type_of(atom), dtype), x)
-        free = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
-        sizes = (math.prod(x.shape[axis] for axis in own) for own in (batch, free, summed))
-        x = x.transpose([*batch, *free, *summed]).reshape(*sizes)
-        sides.append(
-            [[{k: v for k, v in enumerate(row) if v != 0} for row in own] for own in x.tolist()]
-        )
+        matrices = as_matrices(each(conversion(type_of(atom), dtype), x), summed, batch).tolist()
+        sides.append([[{k: v for k, v in enumerate(row) if v != 0} for row in m] for m in matrices])
     plus, times, zero = rule("add", dtype), rule("mul", dtype), constant(np.zeros((), dtype)).item()
-    found, count = [], 0
+    products, count = [], 0
     for rows, columns in zip(*sides, strict=True):
         for row in rows:
             for column in columns:
                 shared, total = sorted(row.keys() & column.keys()), zero
                 for k in shared:
                     total = plus(total, times(row[k], column[k]))
-                found.append(total)
-                if (count := count + len(shared)) > MOST_VALUES // 8:
-                    raise TooLarge("a large matrix product")
-    return packed(found, shape_of(eqn.outvars[0]))
+                products.append(total)
+                if (count := count + len(shared)) > MAX_OPERATIONS // 8:
+                    raise ProgramTooLarge("a large matrix product")
+    return packed(products, shape_of(eqn.outvars[0]))
 
 
-def _reshape(eqn: JaxprEqn, x: Elements) -> Elements:
-    order = eqn.params.get("dimensions") if eqn.primitive.name == "reshape" else None
-    return (x if order is None else x.transpose(order)).reshape(shape_of(eqn.outvars[0]))
-
-
-def _unstack(eqn: JaxprEqn, x: Elements) -> list[Elements]:
-    x = np.moveaxis(x, eqn.params["axis"], 0)
-    return [x[i, ...] for i in range(len(x))]
-
-
-RULES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("copy", "stop_gradient"), lambda eqn, x: x),
-    **dict.fromkeys(("optimization_barrier", "device_put"), lambda eqn, *arrays: arrays),
-    **dict.fromkeys(("reshape", "squeeze"), _reshape),
-    **{f"reduce_{name}": partial(_reduce, op) for name, op in _REDUCTIONS.items()},
-    **{f"cum{name}": partial(_accumulate, op) for name, op in _CUMULATIVE.items()},
-    "broadcast_in_dim": _broadcast,
-    "transpose": lambda eqn, x: x.transpose(eqn.params["permutation"]),
-    "rev": lambda eqn, x: np.flip(x, eqn.params["dimensions"]),
-    "concatenate": lambda eqn, *arrays: np.concatenate(arrays, eqn.params["dimension"]),
-    "stack": lambda eqn, *arrays: np.stack(arrays, eqn.params["axis"]),
-    "unstack": _unstack,
-    "split": lambda eqn, x: np.split(x, np.cumsum(eqn.params["sizes"])[:-1], eqn.params["axis"]),
-    "tile": lambda eqn, x: np.tile(x, eqn.params["reps"]),
-    "slice": _slice,
+ARRAY_RULES: dict[str, Callable[..., Any]] = {
+    **REARRANGEMENTS,
+    **{name: partial(_reduce, op) for name, op in REDUCTIONS.items()},
+    **{name: partial(_accumulate, op) for name, op in ACCUMULATIONS.items()},
+    "device_put": lambda eqn, *arrays: arrays,
     "pad": _pad,
     "iota": _iota,
     **dict.fromkeys(("empty", "empty2"), lambda eqn, *_: zeros(eqn.outvars[0])),
@@ -269,8 +228,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "integer_pow": _whole_power,
     "pow": _power,
     "round": _round,
-    "argmax": partial(_position, "gt"),
-    "argmin": partial(_position, "lt"),
+    "argmax": partial(_arg_extreme, "gt"),
+    "argmin": partial(_arg_extreme, "lt"),
     "sort": _sort,
     "dot_general": _dot,
 }

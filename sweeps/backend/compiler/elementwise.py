@@ -14,7 +14,7 @@ import numpy as np
 from sweeps.backend.compiler import functions
 from sweeps.backend.compiler.operations import LIBM
 from sweeps.backend.compiler.values import (
-    Scalar,
+    Number,
     Unsupported,
     Value,
     add,
@@ -29,38 +29,44 @@ from sweeps.backend.compiler.values import (
     subtract,
 )
 
-Rule = Callable[..., Any]
+ScalarRule = Callable[..., Any]
 
 
 @dataclass(slots=True, eq=False)
-class Pair:
+class Complex:
     """A complex number."""
 
-    real: Scalar
-    imag: Scalar
+    real: Number
+    imag: Number
 
 
-Element: TypeAlias = "Scalar | Pair"
+Element: TypeAlias = "Number | Complex"
 
 
-def chosen(flag: Scalar, a: Any, b: Any) -> Element:
+def chosen(flag: Number, a: Any, b: Any) -> Element:
     """`select`, for complex numbers too."""
-    if type(a) is Pair:
-        return Pair(select(flag, a.real, b.real), select(flag, a.imag, b.imag))
+    if type(a) is Complex:
+        return Complex(select(flag, a.real, b.real), select(flag, a.imag, b.imag))
     return select(flag, a, b)
 
 
-def rule(name: str, dtype: np.dtype) -> Rule:
-    """The function of a primitive on elements of this type."""
+def rule(name: str, dtype: np.dtype) -> ScalarRule:
+    """The rule for a primitive on elements of this type. Without one, it raises `Unsupported`."""
     if (function := rules(dtype).get(name)) is None:
         raise Unsupported(f"{name} of {dtype}")
     return function
 
 
 @cache
-def rules(dtype: np.dtype) -> dict[str, Rule]:
+def rules(dtype: np.dtype) -> dict[str, ScalarRule]:
     """The rules for elements of one type, by the primitive's name."""
-    makers = {"f": _floats, "c": _pairs, "b": _flags, "i": _integers, "u": _integers}
+    makers = {
+        "f": _float_rules,
+        "c": _complex_rules,
+        "b": _boolean_rules,
+        "i": _integer_rules,
+        "u": _integer_rules,
+    }
     table = makers[dtype.kind](dtype)
     if dtype.kind in "fc":
         table["add_any"] = table["add"]
@@ -77,31 +83,32 @@ def rules(dtype: np.dtype) -> dict[str, Rule]:
     return table
 
 
-def _floats(dtype: np.dtype) -> dict[str, Any]:
-    def elementary(name: str) -> Rule:
-        known = getattr(np, name, lambda x: 1 / (1 + np.exp(-x)))
-        own = partial(getattr(functions, name), short=dtype.itemsize < 8)
-        return lambda x: own(x) if type(x) is Value else float(known(x))
+def _float_rules(dtype: np.dtype) -> dict[str, Any]:
+    def elementary(name: str) -> ScalarRule:
+        of_constant = getattr(np, name, lambda x: 1 / (1 + np.exp(-x)))
+        of_value = partial(getattr(functions, name), single=dtype.itemsize < 8)
+        return lambda x: of_value(x) if type(x) is Value else float(of_constant(x))
 
-    def extreme(careful: str, plain: str) -> Rule:
-        def found(a: Scalar, b: Scalar) -> Scalar:
+    def extreme(keeping_nan: str, plain: str) -> ScalarRule:
+        def apply(a: Number, b: Number) -> Number:
             a, b = (b, a) if type(a) is Value else (a, b)
-            if a == (-math.inf if careful == "fmax" else math.inf):
+            if a == (-math.inf if keeping_nan == "fmax" else math.inf):
                 return b
-            return a if a is b else emit(careful if type(a) is Value or a != a else plain, a, b)
+            may_be_nan = isinstance(a, Value) or math.isnan(a)
+            return a if a is b else emit(keeping_nan if may_be_nan else plain, a, b)
 
-        return found
+        return apply
 
-    def sign(x: Scalar) -> Scalar:
+    def sign(x: Number) -> Number:
         return select(emit("flt", 0.0, emit("fabs", x)), emit("copysign", 1.0, x), x)
 
-    def away(x: Scalar) -> Scalar:
+    def round_half_away(x: Number) -> Number:
         size = emit("fabs", x)
         below = emit("floor", size)
         up = emit("fle", 0.5, subtract(size, below))
         return emit("copysign", select(up, add(below, 1.0), below), x)
 
-    def is_nan(x: Scalar) -> Scalar:
+    def is_nan(x: Number) -> Number:
         return emit("fne", x, x)
 
     names = ("exp", "expm1", "log", "log1p", "tanh", "logistic", "sin", "cos")
@@ -118,7 +125,7 @@ def _floats(dtype: np.dtype) -> dict[str, Any]:
         "max": extreme("fmax", "at_least"),
         "min": extreme("fmin", "at_most"),
         "sign": sign,
-        "round": away,
+        "round": round_half_away,
         "ceil": lambda x: negate(emit("floor", negate(x))),
         "rsqrt": lambda x: divide(1.0, emit("sqrt", x)),
         "exp2": lambda x: rules(dtype)["pow"](2.0, x),
@@ -126,51 +133,52 @@ def _floats(dtype: np.dtype) -> dict[str, Any]:
             functions.power(x, y) if Value in (type(x), type(y)) else float(np.power(x, y))
         ),
         "is_finite": lambda x: emit("flt", emit("fabs", x), math.inf),
-        "complex": Pair,
+        "complex": Complex,
         # For sorting, where NaN comes last.
         "lt_to": lambda a, b: either(emit("flt", a, b), both(is_nan(b), opposite(is_nan(a)))),
         "eq_to": lambda a, b: either(emit("feq", a, b), both(is_nan(a), is_nan(b))),
     }
 
 
-def _pairs(dtype: np.dtype) -> dict[str, Any]:
+def _complex_rules(dtype: np.dtype) -> dict[str, Any]:
     real = rules(np.dtype(float))
 
-    def times(a: Pair, b: Pair) -> Pair:
-        return Pair(
+    def times(a: Complex, b: Complex) -> Complex:
+        return Complex(
             subtract(multiply(a.real, b.real), multiply(a.imag, b.imag)),
             add(multiply(a.real, b.imag), multiply(a.imag, b.real)),
         )
 
-    def scaled(z: Pair) -> tuple[Scalar, Pair, Scalar]:
-        """The larger part, the number over that, and its square, which cannot overflow."""
+    def scaled(z: Complex) -> tuple[Number, Complex, Number]:
+        """The larger part's size, `z` over that, and the quotient's squared modulus."""
         size = real["max"](real["abs"](z.real), real["abs"](z.imag))
         x, y = divide(z.real, size), divide(z.imag, size)
-        return size, Pair(x, y), add(multiply(x, x), multiply(y, y))
+        return size, Complex(x, y), add(multiply(x, x), multiply(y, y))
 
-    def over(a: Pair, b: Pair) -> Pair:
+    def over(a: Complex, b: Complex) -> Complex:
         if b.imag == 0:
-            return Pair(divide(a.real, b.real), divide(a.imag, b.real))
+            return Complex(divide(a.real, b.real), divide(a.imag, b.real))
         size, unit, square = scaled(b)
-        top, bottom = times(a, Pair(unit.real, negate(unit.imag))), multiply(size, square)
-        return Pair(divide(top.real, bottom), divide(top.imag, bottom))
+        top, bottom = times(a, Complex(unit.real, negate(unit.imag))), multiply(size, square)
+        return Complex(divide(top.real, bottom), divide(top.imag, bottom))
 
-    def modulus(z: Pair) -> Scalar:
+    def modulus(z: Complex) -> Number:
         size, _, square = scaled(z)
+        # The square is NaN if the size is zero or infinite.
         return select(emit("feq", square, square), multiply(size, emit("sqrt", square)), size)
 
-    def exp(z: Pair) -> Pair:
+    def exp(z: Complex) -> Complex:
         size = real["exp"](z.real)
-        return Pair(multiply(size, real["cos"](z.imag)), multiply(size, real["sin"](z.imag)))
+        return Complex(multiply(size, real["cos"](z.imag)), multiply(size, real["sin"](z.imag)))
 
-    def equal(same: Rule, a: Pair, b: Pair) -> Scalar:
+    def equal(same: ScalarRule, a: Complex, b: Complex) -> Number:
         return both(same(a.real, b.real), same(a.imag, b.imag))
 
     return {
-        "add": lambda a, b: Pair(add(a.real, b.real), add(a.imag, b.imag)),
-        "sub": lambda a, b: Pair(subtract(a.real, b.real), subtract(a.imag, b.imag)),
-        "neg": lambda z: Pair(negate(z.real), negate(z.imag)),
-        "conj": lambda z: Pair(z.real, negate(z.imag)),
+        "add": lambda a, b: Complex(add(a.real, b.real), add(a.imag, b.imag)),
+        "sub": lambda a, b: Complex(subtract(a.real, b.real), subtract(a.imag, b.imag)),
+        "neg": lambda z: Complex(negate(z.real), negate(z.imag)),
+        "conj": lambda z: Complex(z.real, negate(z.imag)),
         "real": lambda z: z.real,
         "imag": lambda z: z.imag,
         "mul": times,
@@ -186,7 +194,7 @@ def _pairs(dtype: np.dtype) -> dict[str, Any]:
     }
 
 
-def _flags(dtype: np.dtype) -> dict[str, Any]:
+def _boolean_rules(dtype: np.dtype) -> dict[str, Any]:
     return {
         **dict.fromkeys(("and", "min", "mul"), both),
         **dict.fromkeys(("or", "max", "add"), either),
@@ -198,40 +206,40 @@ def _flags(dtype: np.dtype) -> dict[str, Any]:
     }
 
 
-def _integers(dtype: np.dtype) -> dict[str, Any]:
-    signed, bits, fit = dtype.kind == "i", 8 * dtype.itemsize, partial(_fitted, dtype)
+def _integer_rules(dtype: np.dtype) -> dict[str, Any]:
+    signed, bits, wrap = dtype.kind == "i", 8 * dtype.itemsize, partial(_wrap, dtype)
 
-    def compare(op: str, a: Scalar, b: Scalar) -> Scalar:
+    def compare(op: str, a: Number, b: Number) -> Number:
         if not signed and bits == 64:
             a, b = emit("ixor", a, -(2**63)), emit("ixor", b, -(2**63))
         return emit(op, a, b)
 
-    def minus(x: Scalar, flag: Scalar) -> Scalar:
+    def negated_if(x: Number, flag: Number) -> Number:
         return select(flag, emit("isub", 0, x), x) if signed else x
 
-    def size(x: Scalar) -> Scalar:
-        return minus(x, emit("ilt", x, 0))
+    def size(x: Number) -> Number:
+        return negated_if(x, emit("ilt", x, 0))
 
-    def quotient(a: Scalar, b: Scalar) -> Scalar:
+    def quotient(a: Number, b: Number) -> Number:
         by_zero = emit("ieq", b, 0)
-        found = emit("udiv", size(a), select(by_zero, 1, size(b)))
-        return select(by_zero, fit(-1), minus(found, emit("ilt", emit("ixor", a, b), 0)))
+        unsigned = emit("udiv", size(a), select(by_zero, 1, size(b)))
+        return select(by_zero, wrap(-1), negated_if(unsigned, emit("ilt", emit("ixor", a, b), 0)))
 
-    def shifted(op: str, x: Scalar, by: Scalar) -> Scalar:
-        x = _fitted(np.dtype(f"{'i' if op == 'sar' else 'u'}{dtype.itemsize}"), x)
+    def shifted(op: str, x: Number, by: Number) -> Number:
+        x = _wrap(np.dtype(f"{'i' if op == 'sar' else 'u'}{dtype.itemsize}"), x)
         within = both(emit("ile", 0, by), emit("ilt", by, bits))
-        return fit(select(within, emit(op, x, by), emit("sar", x, 63) if op == "sar" else 0))
+        return wrap(select(within, emit(op, x, by), emit("sar", x, 63) if op == "sar" else 0))
 
     return {
         **{name: partial(emit, f"i{name}") for name in ("and", "or", "xor", "eq")},
-        "add": lambda a, b: b if a == 0 else a if b == 0 else fit(emit("iadd", a, b)),
-        "sub": lambda a, b: fit(emit("isub", a, b)),
-        "mul": lambda a, b: 0 if 0 in (a, b) else fit(emit("imul", a, b)),
-        "neg": lambda x: fit(emit("isub", 0, x)),
-        "not": lambda x: fit(emit("ixor", x, -1)),
-        "abs": lambda x: fit(size(x)),
+        "add": lambda a, b: b if a == 0 else a if b == 0 else wrap(emit("iadd", a, b)),
+        "sub": lambda a, b: wrap(emit("isub", a, b)),
+        "mul": lambda a, b: 0 if 0 in (a, b) else wrap(emit("imul", a, b)),
+        "neg": lambda x: wrap(emit("isub", 0, x)),
+        "not": lambda x: wrap(emit("ixor", x, -1)),
+        "abs": lambda x: wrap(size(x)),
         "sign": lambda x: select(compare("ilt", 0, x), 1, select(emit("ieq", x, 0), 0, -1)),
-        "div": lambda a, b: fit(quotient(a, b)),
+        "div": lambda a, b: wrap(quotient(a, b)),
         "rem": lambda a, b: emit("isub", a, emit("imul", quotient(a, b), b)),
         "lt": partial(compare, "ilt"),
         "le": partial(compare, "ile"),
@@ -240,12 +248,12 @@ def _integers(dtype: np.dtype) -> dict[str, Any]:
         "shift_left": partial(shifted, "shl"),
         "shift_right_logical": partial(shifted, "shr"),
         "shift_right_arithmetic": partial(shifted, "sar"),
-        "population_count": lambda x: emit("ones", _fitted(np.dtype(f"u{dtype.itemsize}"), x)),
+        "population_count": lambda x: emit("popcount", _wrap(np.dtype(f"u{dtype.itemsize}"), x)),
     }
 
 
-def _fitted(dtype: np.dtype, x: Scalar) -> Scalar:
-    """An integer, wrapped as a narrower type would."""
+def _wrap(dtype: np.dtype, x: Number) -> Number:
+    """Wrap an integer around, as a narrower type would."""
     spare = 64 - 8 * dtype.itemsize
     if not spare:
         return x
@@ -253,15 +261,15 @@ def _fitted(dtype: np.dtype, x: Scalar) -> Scalar:
 
 
 @cache
-def conversion(old: np.dtype, new: np.dtype) -> Rule:
-    """From an element of one type to that of another."""
+def conversion(old: np.dtype, new: np.dtype) -> ScalarRule:
+    """The rule that converts an element from one type to another."""
     double = np.dtype(float)
     if old == new or old.kind == new.kind == "c":
         return lambda x: x
     if new.kind == "c":
-        return lambda x: Pair(conversion(old, double)(x), 0.0)
+        return lambda x: Complex(conversion(old, double)(x), 0.0)
     if old.kind == "c" and new.kind == "b":
-        return lambda z: rule("ne", old)(z, Pair(0.0, 0.0))
+        return lambda z: rule("ne", old)(z, Complex(0.0, 0.0))
     if old.kind == "c":
         return lambda z: conversion(double, new)(z.real)
     if old.kind == "b":
@@ -274,9 +282,9 @@ def conversion(old: np.dtype, new: np.dtype) -> Rule:
         low, high = float(np.iinfo(new).min), float(np.iinfo(new).max)
         return lambda x: emit("to_int", x if new == np.int64 else rule("clamp", old)(low, x, high))
     if new.kind != "f":
-        return partial(_fitted, new)
+        return partial(_wrap, new)
     if new.itemsize < 4 or old == np.uint64:
         raise Unsupported(f"{old} as {new}")
     if old.kind != "f":
         return lambda x: conversion(double, new)(emit("to_float", x))
-    return partial(emit, "single") if new.itemsize < 8 else lambda x: x
+    return partial(emit, "to_single") if new.itemsize < 8 else lambda x: x

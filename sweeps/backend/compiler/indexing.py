@@ -14,26 +14,28 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from sweeps.backend.compiler.arrays import Elements, constant, each, packed, part, shape_of, type_of
-from sweeps.backend.compiler.elementwise import Element, Rule, chosen, rule
+from sweeps.backend.array_rules import view
+from sweeps.backend.compiler.arrays import Elements, constant, each, packed, type_of
+from sweeps.backend.compiler.elementwise import Element, ScalarRule, chosen, rule
 from sweeps.backend.compiler.values import (
     WORD,
-    Program,
-    Scalar,
+    LaneProgram,
+    Number,
     Unsupported,
     Value,
     both,
     emit,
     kind_of,
 )
+from sweeps.backend.jaxprs import shape_of
 
-_COMPARED = 8  # among this many candidates, comparing the index with each is quicker than a load
-_INDEX = np.dtype(np.int64)
+_MAX_CANDIDATES = 8  # up to so many, comparing the index with each is quicker than a load
+_INDEX_TYPE = np.dtype(np.int64)
 
 
 @dataclass(eq=False)
 class Buffer:
-    """An array of floats or integers: an argument, which all lanes share, or a lane's own."""
+    """An array in memory: either an argument, which all lanes share, or one lane's scratch."""
 
     address: Value
     shape: tuple[int, ...]
@@ -53,27 +55,27 @@ class Memory(NamedTuple):
         return self.buffer.shape
 
     def renewed(self) -> "Memory":
-        """The next version."""
-        self._check()
+        """Note a write to the buffer, and return its next version."""
+        self._check_is_latest()
         self.buffer.version += 1
         return Memory(self.buffer, self.buffer.version)
 
     def whole(self) -> Elements:
         return read(self, [0] * len(self.shape), self.shape)
 
-    def load(self, address: Scalar, offset: int) -> Value:
-        self._check()
+    def load(self, address: Number, offset: int) -> Value:
+        self._check_is_latest()
         kind, program = self.buffer.kind, self.buffer.address.region.program
         if self.buffer.is_written:
             value = program.here(f"{kind}load", kind, address, offset)
         else:
             value = cast(Value, emit(f"{kind}load", address, offset))
-        value.note = self
+        value.loaded_from = self
         return value
 
-    def places(self, starts: Sequence[Scalar], sizes: Sequence[int]) -> tuple[Scalar, list[int]]:
+    def addresses(self, starts: Sequence[Number], sizes: Sequence[int]) -> tuple[Number, list[int]]:
         """The address of a window, and the offsets of its entries."""
-        address: Scalar = self.buffer.address
+        address: Number = self.buffer.address
         offsets = np.zeros((), int)
         for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
             stride = WORD * math.prod(self.shape[axis + 1 :])
@@ -82,33 +84,33 @@ class Memory(NamedTuple):
             offsets = np.add.outer(offsets, stride * (start + np.arange(size)))
         return address, offsets.ravel().tolist()
 
-    def _check(self) -> None:
+    def _check_is_latest(self) -> None:
         if self.version != self.buffer.version:
             raise Unsupported("an array is read after it was overwritten")
 
 
-def reserved(program: Program, shape: tuple[int, ...]) -> Memory:
-    """Floats in each lane's own memory, not yet written."""
-    return Memory(Buffer(program.reserve(math.prod(shape)), shape, "f", True), 0)
+def reserved(program: LaneProgram, shape: tuple[int, ...]) -> Memory:
+    """Reserve an array of floats in each lane's scratch memory."""
+    return Memory(Buffer(program.reserve(math.prod(shape)), shape, "f", is_written=True), 0)
 
 
-def _clamped(start: Scalar, last: int) -> Scalar:
-    return rule("clamp", _INDEX)(0, start, last) if last else 0
+def _clamped(start: Number, last: int) -> Number:
+    return rule("clamp", _INDEX_TYPE)(0, start, last) if last else 0
 
 
-def _is_within(starts: Sequence[Scalar], shape: Sequence[int], sizes: Sequence[int]) -> Scalar:
-    own = zip(starts, shape, sizes, strict=True)
-    return reduce(both, [True, *(emit("ieq", x, _clamped(x, n - size)) for x, n, size in own)])
+def _is_within(starts: Sequence[Number], shape: Sequence[int], sizes: Sequence[int]) -> Number:
+    axes = zip(starts, shape, sizes, strict=True)
+    return reduce(both, [True, *(emit("ieq", x, _clamped(x, n - size)) for x, n, size in axes)])
 
 
-def read(x: Elements | Memory, starts: Sequence[Scalar], sizes: Sequence[int]) -> Elements:
-    """The window of these sizes."""
+def read(x: Elements | Memory, starts: Sequence[Number], sizes: Sequence[int]) -> Elements:
+    """Read the window of these sizes at these starts, as `dynamic_slice` does."""
     starts = [_clamped(i, n - size) for i, n, size in zip(starts, x.shape, sizes, strict=True)]
     if isinstance(x, Memory):
-        address, offsets = x.places(starts, sizes)
+        address, offsets = x.addresses(starts, sizes)
         return packed([x.load(address, offset) for offset in offsets], sizes)
-    own = zip(starts, sizes, strict=True)
-    x = part(x, *(slice(i, i + size) if type(i) is int else slice(None) for i, size in own))
+    window = zip(starts, sizes, strict=True)
+    x = view(x, *(slice(i, i + size) if type(i) is int else slice(None) for i, size in window))
     for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
         if type(start) is Value:
             start.region.program.check(x.size)
@@ -119,31 +121,40 @@ def read(x: Elements | Memory, starts: Sequence[Scalar], sizes: Sequence[int]) -
 
 
 def _pick(index: Value, row: list[Any]) -> Element:
-    first, bytes_on = row[0], partial(emit, "imul", index)
-    if len(row) > _COMPARED and all(type(x) in (float, int) for x in row):
-        return emit(f"{kind_of(first)}load", bytes_on(WORD), index.region.program.table(row))
-    if len(row) > _COMPARED and (stride := _spacing(row)):
-        return first.note.load(emit("iadd", first.args[0], bytes_on(stride)), first.args[1])
+    """`row[index]`, by one load if the row lies in memory, and otherwise by selections."""
+    first, scaled_index = row[0], partial(emit, "imul", index)
+    if len(row) > _MAX_CANDIDATES and all(type(x) in (float, int) for x in row):
+        return emit(f"{kind_of(first)}load", scaled_index(WORD), index.region.program.table(row))
+    if len(row) > _MAX_CANDIDATES and (stride := _spacing(row)):
+        return first.loaded_from.load(
+            emit("iadd", first.args[0], scaled_index(stride)), first.args[1]
+        )
     for i, other in enumerate(row[1:], 1):
         first = chosen(emit("ieq", index, i), other, first)
     return first
 
 
 def _spacing(row: list[Any]) -> int:
-    """The bytes between elements that were loaded from even places and still lie there, or 0."""
-    memory = getattr(row[0], "note", None)
+    """The stride in bytes of elements that still lie evenly spaced in memory, or else 0."""
+    memory = getattr(row[0], "loaded_from", None)
     if not isinstance(memory, Memory) or memory.version != memory.buffer.version:
         return 0
-    if not all(getattr(x, "note", None) == memory and x.args[0] is row[0].args[0] for x in row):
+    if not all(
+        getattr(x, "loaded_from", None) == memory and x.args[0] is row[0].args[0] for x in row
+    ):
         return 0
     strides = set(np.diff([x.args[1] for x in row]).tolist())
     return strides.pop() if len(strides) == 1 else 0
 
 
 def write(
-    x: Elements | Memory, starts: Sequence[Scalar], block: Elements, due: Scalar, mix: Rule | None
+    x: Elements | Memory,
+    starts: Sequence[Number],
+    block: Elements,
+    due: Number = True,
+    mix: ScalarRule | None = None,
 ) -> Elements | Memory:
-    """Put a block in place where it is `due`, or `mix` it with what is there. It changes `x`."""
+    """Write a block into `x` in the lanes where it is `due`, or `mix` it with the old entries."""
     room = [n - size for n, size in zip(x.shape, block.shape, strict=True)]
     starts = list(map(_clamped, starts, room))
     if isinstance(x, Memory):
@@ -151,9 +162,9 @@ def write(
             raise Unsupported("a copy of an array in memory")
         program = x.buffer.address.region.program
         block = block if mix is None else each(mix, read(x, starts, block.shape), block)
-        (address, offsets), mask = x.places(starts, block.shape), both(program.mask, due)
+        (address, offsets), mask = x.addresses(starts, block.shape), both(program.mask, due)
         for offset, new in zip(offsets, block.flat, strict=True):
-            if getattr(new, "note", None) != x or new.args != (address, offset):
+            if getattr(new, "loaded_from", None) != x or new.args != (address, offset):
                 program.here(f"{x.buffer.kind}store", "", address, offset, new, mask)
         return x.renewed()
     choices = ([i] if type(i) is int else range(n + 1) for i, n in zip(starts, room, strict=True))
@@ -161,16 +172,16 @@ def write(
         hit = reduce(both, map(partial(emit, "ieq"), starts, corner), due)
         if type(hit) is Value:
             hit.region.program.check(block.size)
-        window = part(x, *(slice(i, i + n) for i, n in zip(corner, block.shape, strict=True)))
+        window = view(x, *(slice(i, i + n) for i, n in zip(corner, block.shape, strict=True)))
         new = block if mix is None else each(mix, window, block)
         window[...] = new if hit is True else each(partial(chosen, hit), new, window)
     return x
 
 
-def _starts(
+def _corners(
     indices: Elements, rank: int, axes: Sequence[int], batched: Sequence[tuple[int, int]]
-) -> Iterator[tuple[tuple[int, ...], list[Scalar]]]:
-    """Each place among the indices of a gather or a scatter, and its corner in the operand."""
+) -> Iterator[tuple[tuple[int, ...], list[Number]]]:
+    """Yield each position among a gather's or scatter's indices, with its window's corner."""
     for place in np.ndindex(indices.shape[:-1]):
         known = dict(zip(axes, indices[place], strict=True)) | {i: place[j] for i, j in batched}
         yield place, [known.get(axis, 0) for axis in range(rank)]
@@ -180,28 +191,31 @@ def _gather(eqn: JaxprEqn, x: Elements | Memory, indices: Elements) -> Elements:
     dims, sizes = eqn.params["dimension_numbers"], eqn.params["slice_sizes"]
     batched = list(zip(dims.operand_batching_dims, dims.start_indices_batching_dims, strict=True))
     window = [shape_of(eqn.outvars[0])[axis] for axis in dims.offset_dims]
-    found = np.empty((*indices.shape[:-1], *window), object)
-    for place, starts in _starts(indices, len(x.shape), dims.start_index_map, batched):
+    gathered = np.empty((*indices.shape[:-1], *window), object)
+    for place, starts in _corners(indices, len(x.shape), dims.start_index_map, batched):
         block = read(x, starts, sizes).reshape(window)
         if eqn.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
             fill = constant(np.asarray(eqn.params["fill_value"], type_of(eqn.outvars[0])))
             block = each(partial(chosen, _is_within(starts, x.shape, sizes)), block, fill)
-        part(found, *place)[...] = block
-    return np.moveaxis(found, range(indices.ndim - 1, found.ndim), dims.offset_dims)
+        view(gathered, *place)[...] = block
+    return np.moveaxis(gathered, range(indices.ndim - 1, gathered.ndim), dims.offset_dims)
 
 
 def _scatter(
     name: str | None, eqn: JaxprEqn, x: Elements | Memory, indices: Elements, updates: Elements
 ) -> Elements | Memory:
-    dims, mix = eqn.params["dimension_numbers"], name and rule(name, type_of(eqn.outvars[0]))
+    dims = eqn.params["dimension_numbers"]
+    mix = rule(name, type_of(eqn.outvars[0])) if name else None
     batched = list(zip(dims.operand_batching_dims, dims.scatter_indices_batching_dims, strict=True))
     updates = np.moveaxis(updates, dims.update_window_dims, range(indices.ndim - 1, updates.ndim))
     x = x if isinstance(x, Memory) else x.copy()
     clips = eqn.params["mode"] == lax.GatherScatterMode.CLIP
-    for place, starts in _starts(indices, len(x.shape), dims.scatter_dims_to_operand_dims, batched):
+    for place, starts in _corners(
+        indices, len(x.shape), dims.scatter_dims_to_operand_dims, batched
+    ):
         added = *dims.inserted_window_dims, *dims.operand_batching_dims
-        block = np.expand_dims(part(updates, *place), added)
-        x = write(x, starts, block, clips or _is_within(starts, x.shape, block.shape), mix or None)
+        block = np.expand_dims(view(updates, *place), added)
+        x = write(x, starts, block, due=clips or _is_within(starts, x.shape, block.shape), mix=mix)
     return x
 
 
@@ -213,10 +227,10 @@ def _dynamic_update(
     eqn: JaxprEqn, x: Elements | Memory, block: Elements, *starts: Elements
 ) -> Elements | Memory:
     x = x if isinstance(x, Memory) else x.copy()
-    return write(x, [start.item() for start in starts], block, True, None)
+    return write(x, [start.item() for start in starts], block)
 
 
-RULES: dict[str, Callable[..., Any]] = {
+INDEXING_RULES: dict[str, Callable[..., Any]] = {
     "gather": _gather,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,

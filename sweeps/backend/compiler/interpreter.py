@@ -1,6 +1,6 @@
-"""The interpreter of assemblies, which XLA calls.
+"""The interpreter of assemblies. It is written in LLVM's assembly language, and XLA calls it.
 
-It is made of the same text for each operation as a compiled stretch, so the two agree to the bit.
+It uses the same text for each operation as a compiled stretch does, so the two agree to the bit.
 """
 
 import ctypes
@@ -11,12 +11,12 @@ from functools import cache
 import jax
 import numpy as np
 
-from sweeps.backend.compiler.assemble import CONTROL, NAMES, REGISTER_BYTES, WORDS
-from sweeps.backend.compiler.machine import MASK, Library, load, store
+from sweeps.backend.compiler.assemble import OP_NAMES, REGISTER_BYTES, WORDS
+from sweeps.backend.compiler.machine import BITS, Library, load, store
 from sweeps.backend.compiler.operations import FORTRAN_ARGUMENTS, LANES, OPERATIONS, TYPES, spread
 
 TARGET = "sweeps_interpret"
-HOT = 2**14  # runs of a stretch: about a third of those that take as long as to compile it
+HOT = 2**14  # runs after which a stretch is compiled; they take a third as long as compiling it
 # The address of each live program's instructions, and of what to call when a stretch is hot.
 PROGRAMS = np.zeros((2**16, 2), np.int64)
 
@@ -92,13 +92,14 @@ def _interpreter() -> Library:
 
 
 def _fortran_lines() -> Iterator[str]:
-    whole, flags, places = TYPES["i"], TYPES["b"], range(FORTRAN_ARGUMENTS)
-    given = f"{whole} %a, {whole} %b, {whole} %c, {flags} %d"
-    yield f"""define internal void @fortran({given}) noinline {{
+    """The text of `@fortran`, which calls a LAPACK routine for each lane of a mask in turn."""
+    integers, flags, places = TYPES["i"], TYPES["b"], range(FORTRAN_ARGUMENTS)
+    parameters = f"{integers} %a, {integers} %b, {integers} %c, {flags} %d"
+    yield f"""define internal void @fortran({parameters}) noinline {{
 entry:
-  %function.number = extractelement {whole} %b, i32 0
+  %function.number = extractelement {integers} %b, i32 0
   %function = inttoptr i64 %function.number to ptr
-  %table.number = extractelement {whole} %c, i32 0
+  %table.number = extractelement {integers} %c, i32 0
   %table = inttoptr i64 %table.number to ptr
   br label %lane
 lane:
@@ -106,7 +107,7 @@ lane:
   %due = extractelement {flags} %d, i32 %i
   br i1 %due, label %call, label %next
 call:
-  %base.number = extractelement {whole} %a, i32 %i
+  %base.number = extractelement {integers} %a, i32 %i
   %base = inttoptr i64 %base.number to ptr"""
     for k in places:
         yield f"%at{k} = getelementptr i64, ptr %table, i32 {k}\n%by{k} = load i64, ptr %at{k}"
@@ -123,76 +124,86 @@ end:
 
 
 def _interpreter_lines() -> Iterator[str]:
-    """Each instruction's block ends with the number of instructions to `skip`."""
-    blocks = [name for name in NAMES if name != "end"]
-    given = "ptr %code, ptr %hot, ptr %file, ptr %memory, ptr %operands"
-    yield f"define internal void @interpret({given}) {{"
-    yield "entry: br label %next\nnext:"
-    sources = ", ".join(
-        f"[%{name}.next, %{name}]" for name in (*blocks, "replaced") if name != "stretch"
-    )
-    yield f"%at = phi ptr [%code, %entry], [%kept.next, %kept], {sources}"
+    """The text of the interpreter: a switch on the instruction at `%at`, with a block for each."""
+    blocks = [name for name in OP_NAMES if name != "end"]
+    parameters = "ptr %code, ptr %hot, ptr %file, ptr %memory, ptr %operands"
+    yield f"define internal void @interpret({parameters}) {{\nentry: br label %next\nnext:"
+    exits = [*(name for name in blocks if name != "stretch"), "kept", "replaced"]
+    yield "%at = phi ptr [%code, %entry], " + ", ".join(f"[%{x}.next, %{x}]" for x in exits)
     yield "%op = load i32, ptr %at"
-    cases = " ".join(f"i32 {NAMES.index(name)}, label %{name}" for name in NAMES)
+    cases = " ".join(f"i32 {code}, label %{name}" for code, name in enumerate(OP_NAMES))
     yield f"switch i32 %op, label %never [{cases}]\nnever: unreachable\nend: ret void"
-
-    def word(name: str, index: int, kind: str = "i32") -> str:
-        return (
-            f"{name}.word = getelementptr i32, ptr %at, i32 {index}\n"
-            f"{name} = load {kind}, ptr {name}.word"
-        )
-
-    def place(name: str, index: int) -> str:
-        return (
-            f"{word(f'{name}.number', index)}\n"
-            f"{name}.place = getelementptr [{REGISTER_BYTES} x i8], ptr %file, i32 {name}.number"
-        )
-
-    def onward(name: str, skip: str = "0") -> str:
-        return (
-            f"%{name}.next = getelementptr [{WORDS} x i32], ptr %at, i32 {skip}, i32 {WORDS}\n"
-            "br label %next"
-        )
-
     for name in blocks:
         yield f"{name}:"
-        own = f"%{name}.r"
-        if name not in CONTROL:
-            operation = OPERATIONS[name]
-            args = {letter: f"%{name}.{letter}" for letter in "abcd"}
-            for index, (kind, arg) in enumerate(zip(operation.takes, args.values(), strict=False)):
-                yield from (place(arg, 2 + index), load(arg, kind, f"{arg}.place"))
-            yield operation.text.format(r=own, **args)
-            if operation.gives:
-                yield from (
-                    place(f"{own}.out", 1),
-                    store(own, operation.gives, f"{own}.out.place"),
-                )
-            yield onward(name)
-        elif name in ("constant", "argument", "scratch"):
-            if name == "constant":
-                yield word(f"{own}.number", 2, "i64")
-            elif name == "argument":
-                yield word("%index", 2, "i64")
-                yield "%data = call ptr @data(ptr %operands, i64 %index)"
-                yield f"{own}.number = ptrtoint ptr %data to i64"
-            else:
-                yield f"{own}.number = ptrtoint ptr %memory to i64"
-            yield from (spread(own, "i", f"i64 {own}.number"), place(f"{own}.out", 1))
-            yield from (store(own, "i", f"{own}.out.place"), onward(name))
-        elif name == "stretch":  # its length, the function that replaces it, and how often it ran
-            yield f"{word('%function', 2, 'volatile ptr')}\n%absent = icmp eq ptr %function, null"
-            yield "br i1 %absent, label %counted, label %replaced\ncounted:"
-            yield f"{word('%runs', 4, 'i64')}\n%more = add i64 %runs, 1"
-            yield from ("store i64 %more, ptr %runs.word", f"%rest = urem i64 %more, {HOT}")
-            yield "%cold = icmp ne i64 %rest, 0\nbr i1 %cold, label %kept, label %heated"
-            yield from ("heated: call void %hot()\nbr label %kept\nkept:", onward("kept"))
-            yield f"replaced: call void %function(ptr %file)\n{word('%length', 1)}"
-            yield onward("replaced", "%length")
-        else:  # a branch, where a computed address would make the CPU wait for the mask
-            test = "eq" if name == "skip_if_none" else "ne"
-            yield from (place(own, 2), f"{own} = load {MASK}, ptr {own}.place")
-            yield from (word(f"{own}.far", 1), f"{own}.holds = icmp {test} {MASK} {own}, 0")
-            yield f"{own}.skip = select i1 {own}.holds, i32 {own}.far, i32 0, !prof !0"
-            yield onward(name, f"{own}.skip")
+        if name in OPERATIONS:
+            yield from _operation_lines(name)
+        elif name == "stretch":
+            yield from _stretch_head_lines()
+        else:
+            yield from _jump_lines(name) if name.startswith("skip") else _input_lines(name)
     yield '}\n!0 = !{!"branch_weights", i32 1000, i32 1}'
+
+
+def _operation_lines(name: str) -> Iterator[str]:
+    operation, result = OPERATIONS[name], f"%{name}.r"
+    args = {letter: f"%{name}.{letter}" for letter in "abcd"}
+    for index, (kind, arg) in enumerate(zip(operation.takes, args.values(), strict=False)):
+        yield from (_register(arg, 2 + index), load(arg, kind, f"{arg}.place"))
+    yield operation.text.format(r=result, **args)
+    if operation.gives:
+        yield from (_register(result, 1), store(result, operation.gives, f"{result}.place"))
+    yield _onward(name)
+
+
+def _input_lines(name: str) -> Iterator[str]:
+    """Fill a register with a constant, or with the address of an argument or of scratch memory."""
+    result = f"%{name}.r"
+    if name == "constant":
+        yield _word(f"{result}.bits", 2, "i64")
+    elif name == "argument":
+        yield _word("%index", 2, "i64")
+        yield "%data = call ptr @data(ptr %operands, i64 %index)"
+        yield f"{result}.bits = ptrtoint ptr %data to i64"
+    else:
+        yield f"{result}.bits = ptrtoint ptr %memory to i64"
+    yield from (spread(result, "i", f"i64 {result}.bits"), _register(result, 1))
+    yield from (store(result, "i", f"{result}.place"), _onward(name))
+
+
+def _stretch_head_lines() -> Iterator[str]:
+    """Call the stretch's compiled function and skip it. Without one, count a run and go into it."""
+    yield f"{_word('%function', 2, 'volatile ptr')}\n%absent = icmp eq ptr %function, null"
+    yield "br i1 %absent, label %counted, label %replaced\ncounted:"
+    yield f"{_word('%runs', 4, 'i64')}\n%more = add i64 %runs, 1"
+    yield from ("store i64 %more, ptr %runs.word", f"%rest = urem i64 %more, {HOT}")
+    yield "%cold = icmp ne i64 %rest, 0\nbr i1 %cold, label %kept, label %heated"
+    yield from ("heated: call void %hot()\nbr label %kept\nkept:", _onward("kept"))
+    yield f"replaced: call void %function(ptr %file)\n{_word('%length', 1)}"
+    yield _onward("replaced", "%length")
+
+
+def _jump_lines(name: str) -> Iterator[str]:
+    """The weights `!0` make this a branch. A computed address would have to wait for the mask."""
+    mask, test = f"%{name}.r", "eq" if name == "skip_if_none" else "ne"
+    yield from (_register(mask, 2), f"{mask} = load {BITS}, ptr {mask}.place")
+    yield from (_word(f"{mask}.far", 1), f"{mask}.holds = icmp {test} {BITS} {mask}, 0")
+    yield f"{mask}.skip = select i1 {mask}.holds, i32 {mask}.far, i32 0, !prof !0"
+    yield _onward(name, f"{mask}.skip")
+
+
+def _word(name: str, index: int, kind: str = "i32") -> str:
+    """The text that loads a word of the current instruction."""
+    address = f"{name}.word = getelementptr i32, ptr %at, i32 {index}"
+    return f"{address}\n{name} = load {kind}, ptr {name}.word"
+
+
+def _register(name: str, index: int) -> str:
+    """The text that points `name.place` at the register whose number is in this word."""
+    address = f"{name}.place = getelementptr [{REGISTER_BYTES} x i8], ptr %file, i32 {name}.number"
+    return f"{_word(f'{name}.number', index)}\n{address}"
+
+
+def _onward(name: str, skip: str = "0") -> str:
+    """The text that ends a block, by going to the next instruction and skipping so many more."""
+    address = f"%{name}.next = getelementptr [{WORDS} x i32], ptr %at, i32 {skip}, i32 {WORDS}"
+    return f"{address}\nbr label %next"

@@ -21,13 +21,14 @@ from sweeps.backend.compiler.indexing import Buffer, Memory
 from sweeps.backend.compiler.operations import LANES
 from sweeps.backend.compiler.primitives import tracing
 from sweeps.backend.compiler.translate import translate
-from sweeps.backend.compiler.values import Program, Scalar, Unsupported, emit
+from sweeps.backend.compiler.values import LaneProgram, Number, Unsupported, emit
 
 Written = TypeVar("Written")
 
-_KINDS = {np.dtype(np.float64): "f", np.dtype(np.int64): "i"}
-_FUNCTION, _RUNS = 1, 2  # in the head of a stretch, as integers of 64 bits
-_RUN = Primitive("for_each")
+_KIND_OF_TYPE = {np.dtype(np.float64): "f", np.dtype(np.int64): "i"}
+# The head of a stretch, read as 64-bit words, holds its compiled function and a count of its runs.
+_FUNCTION, _RUN_COUNT = 1, 2
+_FOR_EACH = Primitive("for_each")
 _lock = threading.Lock()
 
 
@@ -41,54 +42,52 @@ def for_each(
     """
     with tracing():
         traced = jax.make_jaxpr(body)(jax.ShapeDtypeStruct((), np.int64), written, kept)
-    own, structure = jax.tree.flatten(written)
+    arrays, structure = jax.tree.flatten(written)
     try:
-        loop = Loop(traced, len(own))
+        loop = Loop(traced, len(arrays))
     except Exception as error:  # JAX's primitives are no stable interface, and XLA can stand in
         logging.getLogger("sweeps").debug("left to XLA: %r", error, exc_info=True)
         if isinstance(error, Unsupported):
             raise
         raise Unsupported(f"what JAX {jax.__version__} traces here ({error!r})") from error
-    found = _RUN.bind(np.int64(loop.key), count, *own, *jax.tree.leaves(kept), loop=loop)
-    return jax.tree.unflatten(structure, found[2:])
+    operands = np.int64(loop.key), count, *arrays, *jax.tree.leaves(kept)
+    _registers, _scratch, *results = _FOR_EACH.bind(*operands, loop=loop)
+    return jax.tree.unflatten(structure, results)
 
 
 class Loop:
     """The instructions of a `for_each`, which compile themselves where they are run often."""
 
     def __init__(self, traced: Any, written: int) -> None:
-        program = _program(traced, written)
+        program = _translate_loop(traced, written)
         self.assembly, self.written, self.room = assemble(program), written, program.room
-        code, own = self.assembly.code, weakref.WeakMethod(self.optimise)
-        self.cold = np.flatnonzero(code[:, 0] == CODES["stretch"])
+        code, weak_optimise = self.assembly.code, weakref.WeakMethod(self.optimise)
+        self.cold = np.flatnonzero(code[:, 0] == CODES["stretch"])  # heads not yet compiled
         self._compiling = threading.Lock()
 
         @ctypes.CFUNCTYPE(None)
         def hot() -> None:
-            if optimise := own():
+            if optimise := weak_optimise():
                 optimise()
 
-        self._addressed: list[object] = [program.tables, hot]
+        self._addressed: list[object] = [program.tables, hot]  # which the code points to
         program.clear()
         interpreter.register()
+        programs = interpreter.PROGRAMS
         with _lock:  # the key is the same in most processes, so that XLA's cache serves them all
-            key = zlib.crc32(code[:, 0].tobytes())
-            while interpreter.PROGRAMS[key := (key + 1) % len(interpreter.PROGRAMS), 0]:
-                pass
-            interpreter.PROGRAMS[key] = (
-                code.ctypes.data,
-                ctypes.cast(hot, ctypes.c_void_p).value or 0,
-            )
-        self.key = key
-        weakref.finalize(self, interpreter.PROGRAMS[key].fill, 0).atexit = False
+            self.key = (zlib.crc32(code[:, 0].tobytes()) + 1) % len(programs)
+            while programs[self.key].any():
+                self.key = (self.key + 1) % len(programs)
+            programs[self.key] = code.ctypes.data, ctypes.cast(hot, ctypes.c_void_p).value or 0
+        weakref.finalize(self, programs[self.key].fill, 0).atexit = False
 
     def optimise(self, runs: int = interpreter.HOT // 2) -> None:
-        """Compile the stretches that have run so often. The loop may be running meanwhile."""
+        """Compile the stretches that have run so many times. The loop may be running meanwhile."""
         if not self._compiling.acquire(blocking=False):
             return
         try:
             words = self.assembly.code.view(np.int64)
-            warm = words[self.cold, _RUNS] >= runs
+            warm = words[self.cold, _RUN_COUNT] >= runs
             heads, self.cold = self.cold[warm].tolist(), self.cold[~warm]
             self._addressed.append(library := machine.compile_stretches(self.assembly, heads))
             words[heads, _FUNCTION] = [library.address(f"at{head}") for head in heads]
@@ -96,7 +95,8 @@ class Loop:
             self._compiling.release()
 
 
-def _results(*operands: Any, loop: Loop) -> list[Any]:
+def _result_shapes(*operands: Any, loop: Loop) -> list[Any]:
+    """XLA allocates the registers and the scratch memory as two extra results."""
     sizes = loop.assembly.registers, loop.room + 1
     room = [jax.core.ShapedArray((size, LANES), np.float64) for size in sizes]
     return [*room, *operands[2 : 2 + loop.written]]
@@ -105,33 +105,31 @@ def _results(*operands: Any, loop: Loop) -> list[Any]:
 def _lowered(context: mlir.LoweringRuleContext, *operands: Any, loop: Loop) -> Any:
     context.module_context.add_keepalive(loop)
     in_place = {i: i for i in range(2, 2 + loop.written)}
-    return jax.ffi.ffi_lowering(interpreter.TARGET, operand_output_aliases=in_place)(
-        context, *operands
-    )
+    lower = jax.ffi.ffi_lowering(interpreter.TARGET, operand_output_aliases=in_place)
+    return lower(context, *operands)
 
 
-_RUN.multiple_results = True
-_RUN.def_abstract_eval(_results)
-mlir.register_lowering(_RUN, _lowered, platform="cpu")
+_FOR_EACH.multiple_results = True
+_FOR_EACH.def_abstract_eval(_result_shapes)
+mlir.register_lowering(_FOR_EACH, _lowered, platform="cpu")
 
 
 @np.errstate(all="ignore")
-def _program(traced: Any, written: int) -> Program:
-    """The operands of XLA's call are the key, the count and the arrays."""
-    program, buffers = Program(), []
+def _translate_loop(traced: Any, written: int) -> LaneProgram:
+    """The program of a whole loop. The operands of XLA's call are the key, count and arrays."""
+    program, buffers = LaneProgram(), []
     for i, aval in enumerate(traced.in_avals, 1):
-        if aval.dtype not in _KINDS:
+        if aval.dtype not in _KIND_OF_TYPE:
             raise Unsupported(f"an array of {aval.dtype}")
         address = program.here("argument", "i", i)
-        buffers.append(Buffer(address, aval.shape, _KINDS[aval.dtype], 1 < i <= written + 1))
+        is_written = 1 < i <= written + 1
+        buffers.append(Buffer(address, aval.shape, _KIND_OF_TYPE[aval.dtype], is_written))
     count = Memory(buffers[0], 0).whole().item()
 
-    def one_pass(carry: list[Scalar]) -> tuple[Scalar, list[Scalar]]:
-        found = translate(
-            program, traced, [packed(carry, ()), *(Memory(x, 0) for x in buffers[1:])]
-        )
-        for own, buffer in zip(found, buffers[1:], strict=False):
-            if not isinstance(own, Memory) or own != (buffer, buffer.version):
+    def one_pass(carry: list[Number]) -> tuple[Number, list[Number]]:
+        operands: list = [packed(carry, ()), *(Memory(x, 0) for x in buffers[1:])]
+        for result, buffer in zip(translate(program, traced, operands), buffers[1:], strict=False):
+            if not isinstance(result, Memory) or result != (buffer, buffer.version):
                 raise Unsupported("an array is replaced as a whole")
         following = emit("iadd", carry[0], LANES)
         return emit("ilt", following, count), [following]

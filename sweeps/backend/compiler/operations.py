@@ -1,4 +1,4 @@
-"""The operations on a vector of lanes: each in LLVM's assembly language, and on constants."""
+"""The operations on a vector of lanes, each with its text in LLVM's assembly language."""
 
 import math
 import operator
@@ -11,7 +11,7 @@ import numpy as np
 
 
 def cpu_features() -> str:
-    """In LLVM's words."""
+    """The features of this processor, as LLVM names them."""
     try:
         return llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # the processor's name must do
@@ -20,7 +20,8 @@ def cpu_features() -> str:
 
 # One vector register of a CPU, or two of the narrowest. More lanes only spill them to memory.
 LANES = 8 if "+avx512f" in cpu_features() else 4
-FORTRAN_ARGUMENTS = 14  # the most
+FORTRAN_ARGUMENTS = 14  # the most that a LAPACK routine may have
+# The kinds of value: floats, integers, and masks with a bit for each lane.
 TYPES = {"f": f"<{LANES} x double>", "i": f"<{LANES} x i64>", "b": f"<{LANES} x i1>"}
 
 _F, _I, _B = TYPES.values()
@@ -29,16 +30,14 @@ _IN_LIBM = "acos acosh asin asinh atan atanh cbrt cosh erf erfc lgamma sinh tan 
 
 
 class Operation(NamedTuple):
-    """Its text makes `{r}` from `{a}`, `{b}` and `{c}`. Kinds are the keys of `TYPES`."""
-
-    takes: str
-    gives: str
-    text: str
-    fold: Callable[..., float | int | bool] | None = None
+    takes: str  # the kind of each argument, as a key of `TYPES`
+    gives: str  # the kind of the result, or "" for an effect
+    text: str  # LLVM's instructions that make `{r}` from `{a}`, `{b}`, `{c}` and `{d}`
+    fold: Callable[..., float | int | bool] | None = None  # the same operation on constants
 
 
 def wrapped(number: int) -> int:
-    """As a signed integer of 64 bits."""
+    """Wrap a number into the range of a signed 64-bit integer."""
     return (number + 2**63) % 2**64 - 2**63
 
 
@@ -51,13 +50,15 @@ def _in_numpy(function: Callable[..., float]) -> Callable[..., float]:
     return np.errstate(all="ignore")(lambda *args: float(function(*args)))
 
 
-def _plain(name: str, kinds: str, fold: Callable[..., float | int | bool]) -> Operation:
+def _binary(name: str, kinds: str, fold: Callable[..., float | int | bool]) -> Operation:
     return Operation(kinds[:2], kinds[2], f"{{r}} = {name} {TYPES[kinds[0]]} {{a}}, {{b}}", fold)
 
 
 def _call(name: str, takes: str, gives: str, args: str = "abc") -> str:
-    given = ", ".join(f"{TYPES[kind]} {{{arg}}}" for kind, arg in zip(takes, args, strict=False))
-    return f"{{r}} = call {TYPES[gives]} @llvm.{name}({given})"
+    arguments = ", ".join(
+        f"{TYPES[kind]} {{{arg}}}" for kind, arg in zip(takes, args, strict=False)
+    )
+    return f"{{r}} = call {TYPES[gives]} @llvm.{name}({arguments})"
 
 
 def _intrinsic(name: str, count: int, fold: Callable[..., float]) -> Operation:
@@ -66,18 +67,19 @@ def _intrinsic(name: str, count: int, fold: Callable[..., float]) -> Operation:
 
 
 def _fused(negated: str) -> Operation:
+    """A fused multiply-add, `a * b + c`, in which one argument is negated."""
     text = _call(f"fmuladd.v{LANES}f64", "fff", "f").replace(f"{{{negated}}}", "{r}.minus")
     return Operation("fff", "f", f"{{r}}.minus = fneg {_F} {{{negated}}}\n{text}")
 
 
-def _extreme(beyond: str, fold: Callable[..., float], careful: bool) -> Operation:
-    """NaN if `b` is, and if `careful` also if `a` is."""
+def _extreme(beyond: str, fold: Callable[..., float], keeps_nan: bool) -> Operation:
+    """A maximum or minimum. It is NaN if `b` is, and with `keeps_nan` also if `a` is."""
     text = f"{{r}}.beyond = fcmp {beyond} {_F} {{a}}, {{b}}\n"
-    text += f"{{r}}{'.own' * careful} = select {_B} {{r}}.beyond, {_F} {{a}}, {_F} {{b}}"
-    text += careful * (
-        f"\n{{r}}.nan = fcmp uno {_F} {{a}}, {{a}}"
-        f"\n{{r}} = select {_B} {{r}}.nan, {_F} {{a}}, {_F} {{r}}.own"
-    )
+    chosen = "{r}.chosen" if keeps_nan else "{r}"
+    text += f"{chosen} = select {_B} {{r}}.beyond, {_F} {{a}}, {_F} {{b}}"
+    if keeps_nan:
+        text += f"\n{{r}}.nan = fcmp uno {_F} {{a}}, {{a}}"
+        text += f"\n{{r}} = select {_B} {{r}}.nan, {_F} {{a}}, {_F} {chosen}"
     return Operation("ff", "f", text, _in_numpy(fold))
 
 
@@ -91,14 +93,14 @@ def _cast(name: str, kinds: str, fold: Callable[..., float | int | bool] | None)
     return Operation(kinds[0], kinds[1], text, fold)
 
 
-def _in_memory(kind: str) -> dict[str, Operation]:
-    """At the address `a + b`."""
-    own, suffix = TYPES[kind], f"v{LANES}{kind}64.v{LANES}p0"
+def _load_and_store(kind: str) -> dict[str, Operation]:
+    """The operations that load from the address `a + b`, and store `c` there in the lanes `d`."""
+    vec, suffix = TYPES[kind], f"v{LANES}{kind}64.v{LANES}p0"
     place = f"{{r}}.sum = add {_I} {{a}}, {{b}}\n"
     place += f"{{r}}.at = inttoptr {_I} {{r}}.sum to {_POINTERS}\n"
     at = f"{_POINTERS} {{r}}.at, i32 8"
-    load = f"{{r}} = call {own} @llvm.masked.gather.{suffix}({at}, {_B} splat (i1 1), {own} poison)"
-    store = f"call void @llvm.masked.scatter.{suffix}({own} {{c}}, {at}, {_B} {{d}})"
+    load = f"{{r}} = call {vec} @llvm.masked.gather.{suffix}({at}, {_B} splat (i1 1), {vec} poison)"
+    store = f"call void @llvm.masked.scatter.{suffix}({vec} {{c}}, {at}, {_B} {{d}})"
     return {
         f"{kind}load": Operation("ii", kind, place + load),
         f"{kind}store": Operation(f"ii{kind}b", "", place + store),
@@ -115,14 +117,15 @@ def _log_gamma(x: float) -> float:
 _SPECIAL = {"erf": math.erf, "erfc": math.erfc, "lgamma": _log_gamma}  # NumPy has the others
 
 
-def _lane_by_lane(name: str) -> Operation:
+def _libm_call(name: str) -> Operation:
+    """An operation that calls the C library's function on each lane in turn."""
     args, lines, last = "ab" if name in ("atan2", "fmod") else "a", [], "poison"
     for i in range(LANES):
         lines += [f"{{r}}.{x}{i} = extractelement {_F} {{{x}}}, i32 {i}" for x in args]
-        given = ", ".join(f"double {{r}}.{x}{i}" for x in args)
-        lines.append(f"{{r}}.own{i} = call double @{name}({given})")
+        arguments = ", ".join(f"double {{r}}.{x}{i}" for x in args)
+        lines.append(f"{{r}}.lane{i} = call double @{name}({arguments})")
         new = "{r}" if i == LANES - 1 else f"{{r}}.to{i}"
-        lines.append(f"{new} = insertelement {_F} {last}, double {{r}}.own{i}, i32 {i}")
+        lines.append(f"{new} = insertelement {_F} {last}, double {{r}}.lane{i}, i32 {i}")
         last = new
     fold = getattr(np, name, None) or _SPECIAL[name]
     return Operation("f" * len(args), "f", "\n".join(lines), _in_numpy(fold))
@@ -130,18 +133,18 @@ def _lane_by_lane(name: str) -> Operation:
 
 def spread(name: str, kind: str, scalar: str) -> str:
     """The text that makes a vector of one typed scalar."""
-    own, first = TYPES[kind], f"<{LANES} x i32> zeroinitializer"
+    vector, first = TYPES[kind], f"<{LANES} x i32> zeroinitializer"
     return (
-        f"{name}.one = insertelement {own} poison, {scalar}, i32 0\n"
-        f"{name} = shufflevector {own} {name}.one, {own} poison, {first}"
+        f"{name}.one = insertelement {vector} poison, {scalar}, i32 0\n"
+        f"{name} = shufflevector {vector} {name}.one, {vector} poison, {first}"
     )
 
 
 OPERATIONS: dict[str, Operation] = {
-    "fadd": _plain("fadd", "fff", operator.add),
-    "fsub": _plain("fsub", "fff", operator.sub),
-    "fmul": _plain("fmul", "fff", operator.mul),
-    "fdiv": _plain("fdiv", "fff", _in_numpy(np.divide)),
+    "fadd": _binary("fadd", "fff", operator.add),
+    "fsub": _binary("fsub", "fff", operator.sub),
+    "fmul": _binary("fmul", "fff", operator.mul),
+    "fdiv": _binary("fdiv", "fff", _in_numpy(np.divide)),
     "fneg": Operation("f", "f", f"{{r}} = fneg {_F} {{a}}", operator.neg),
     "fma": Operation("fff", "f", _call(f"fmuladd.v{LANES}f64", "fff", "f")),
     "fms": _fused("c"),
@@ -151,52 +154,54 @@ OPERATIONS: dict[str, Operation] = {
     "floor": _intrinsic("floor", 1, np.floor),
     "rint": _intrinsic("rint", 1, np.rint),
     "copysign": _intrinsic("copysign", 2, math.copysign),
-    "fmax": _extreme("ogt", np.maximum, True),
-    "fmin": _extreme("olt", np.minimum, True),
-    "at_least": _extreme("ogt", np.maximum, False),
-    "at_most": _extreme("olt", np.minimum, False),
-    "flt": _plain("fcmp olt", "ffb", operator.lt),
-    "fle": _plain("fcmp ole", "ffb", operator.le),
-    "feq": _plain("fcmp oeq", "ffb", operator.eq),
-    "fne": _plain("fcmp une", "ffb", operator.ne),
-    "iadd": _plain("add", "iii", lambda a, b: wrapped(a + b)),
-    "isub": _plain("sub", "iii", lambda a, b: wrapped(a - b)),
-    "imul": _plain("mul", "iii", lambda a, b: wrapped(a * b)),
-    "udiv": _plain("udiv", "iii", lambda a, b: wrapped(a % 2**64 // (b % 2**64))),
-    "iand": _plain("and", "iii", operator.and_),
-    "ior": _plain("or", "iii", operator.or_),
-    "ixor": _plain("xor", "iii", operator.xor),
+    "fmax": _extreme("ogt", np.maximum, keeps_nan=True),
+    "fmin": _extreme("olt", np.minimum, keeps_nan=True),
+    "at_least": _extreme("ogt", np.maximum, keeps_nan=False),
+    "at_most": _extreme("olt", np.minimum, keeps_nan=False),
+    "flt": _binary("fcmp olt", "ffb", operator.lt),
+    "fle": _binary("fcmp ole", "ffb", operator.le),
+    "feq": _binary("fcmp oeq", "ffb", operator.eq),
+    "fne": _binary("fcmp une", "ffb", operator.ne),
+    "iadd": _binary("add", "iii", lambda a, b: wrapped(a + b)),
+    "isub": _binary("sub", "iii", lambda a, b: wrapped(a - b)),
+    "imul": _binary("mul", "iii", lambda a, b: wrapped(a * b)),
+    "udiv": _binary("udiv", "iii", lambda a, b: wrapped(a % 2**64 // (b % 2**64))),
+    "iand": _binary("and", "iii", operator.and_),
+    "ior": _binary("or", "iii", operator.or_),
+    "ixor": _binary("xor", "iii", operator.xor),
     "shl": _shift("shl", operator.lshift),
     "shr": _shift("lshr", lambda a, b: a % 2**64 >> b),
     "sar": _shift("ashr", operator.rshift),
-    "ones": Operation(
+    "popcount": Operation(
         "i", "i", _call(f"ctpop.v{LANES}i64", "i", "i"), lambda a: (a % 2**64).bit_count()
     ),
-    "ilt": _plain("icmp slt", "iib", operator.lt),
-    "ile": _plain("icmp sle", "iib", operator.le),
-    "ieq": _plain("icmp eq", "iib", operator.eq),
-    "band": _plain("and", "bbb", operator.and_),
-    "bor": _plain("or", "bbb", operator.or_),
-    "bxor": _plain("xor", "bbb", operator.xor),
+    "ilt": _binary("icmp slt", "iib", operator.lt),
+    "ile": _binary("icmp sle", "iib", operator.le),
+    "ieq": _binary("icmp eq", "iib", operator.eq),
+    "band": _binary("and", "bbb", operator.and_),
+    "bor": _binary("or", "bbb", operator.or_),
+    "bxor": _binary("xor", "bbb", operator.xor),
     "to_float": _cast("sitofp", "if", float),
     "to_int": Operation(
         "f",
         "i",
         _call(f"fptosi.sat.v{LANES}i64.v{LANES}f64", "f", "i"),
-        lambda a: int(min(max(a, -(2**63)), 2**63 - 1)) if a == a else 0,
+        lambda a: 0 if math.isnan(a) else int(min(max(a, -(2**63)), 2**63 - 1)),
     ),
     "as_float": _cast("bitcast", "if", lambda a: struct.unpack("d", struct.pack("q", a))[0]),
     "as_int": _cast("bitcast", "fi", bits_of),
-    "single": Operation(
+    "to_single": Operation(
         "f",
         "f",
         f"{{r}}.short = fptrunc {_F} {{a}} to <{LANES} x float>\n"
         f"{{r}} = fpext <{LANES} x float> {{r}}.short to {_F}",
         _in_numpy(lambda a: float(np.float32(a))),
     ),
+    # Each lane adds its own number.
     "lane": Operation(
         "i", "i", f"{{r}} = add {_I} {{a}}, <{', '.join(f'i64 {i}' for i in range(LANES))}>"
     ),
+    # The number of lanes in a mask.
     "count": Operation(
         "b",
         "f",
@@ -207,17 +212,17 @@ OPERATIONS: dict[str, Operation] = {
     ),
     **{
         f"{kind}select": Operation(
-            f"b{kind}{kind}", kind, f"{{r}} = select {_B} {{a}}, {own} {{b}}, {own} {{c}}"
+            f"b{kind}{kind}", kind, f"{{r}} = select {_B} {{a}}, {vector} {{b}}, {vector} {{c}}"
         )
-        for kind, own in TYPES.items()
+        for kind, vector in TYPES.items()
     },
     **{f"{kind}copy": _cast("bitcast", kind * 2, None) for kind in TYPES},
-    # The function at `b`, in each lane of `d`, on the places in the table `c` from the address `a`.
+    # Call the routine `b` in the lanes `d`. The table `c` has its arguments' offsets from `a`.
     "fortran": Operation(
         "iiib", "", f"call void @fortran({_I} {{a}}, {_I} {{b}}, {_I} {{c}}, {_B} {{d}})"
     ),
-    **_in_memory("f"),
-    **_in_memory("i"),
-    **{name: _lane_by_lane(name) for name in _IN_LIBM.split()},
+    **_load_and_store("f"),
+    **_load_and_store("i"),
+    **{name: _libm_call(name) for name in _IN_LIBM.split()},
 }
 LIBM = {name: len(OPERATIONS[name].takes) for name in _IN_LIBM.split()}

@@ -1,4 +1,4 @@
-"""What a traced function may do differently when it is to run as native code."""
+"""JAX primitives of our own, by which a traced function asks for features of native code."""
 
 from contextlib import AbstractContextManager
 from typing import NoReturn
@@ -17,14 +17,14 @@ IN_MEMORY.def_abstract_eval(lambda array: array)
 LAPACK.def_abstract_eval(lambda *args, routine, returned, room: [args[i] for i in returned])
 LAPACK.multiple_results = True
 
-_tracing = jax.make_user_context(False)  # which JAX's caches of traces tell apart
+_tracing = jax.make_user_context(False)  # JAX keys its caches of traces by this
 
 
-def _transformed(*args: object, **params: object) -> NoReturn:
+def _refuse_transformation(*args: object, **params: object) -> NoReturn:
     raise Unsupported("LAPACK under vmap or jvp")
 
 
-batching.primitive_batchers[LAPACK] = ad.primitive_jvps[LAPACK] = _transformed
+batching.primitive_batchers[LAPACK] = ad.primitive_jvps[LAPACK] = _refuse_transformation
 
 
 def is_tracing() -> bool:
@@ -33,6 +33,7 @@ def is_tracing() -> bool:
 
 
 def tracing() -> AbstractContextManager[None]:
+    """The context in which to trace a function for native code."""
     return _tracing(True)
 
 
@@ -42,16 +43,16 @@ def share_of_pool(flags: Array) -> Array:
 
 
 def in_memory(array: Array) -> Array:
-    """The same floats, for a loop that reads and writes a few of them at an index."""
+    """Keep these floats in memory, for a loop that reads and writes a few of them at an index."""
     return IN_MEMORY.bind(array) if is_tracing() else array
 
 
 def lapack(
     routine: str, *args: Array | int | str | None, returned: tuple[int, ...], room: int = 0
 ) -> list[Array]:
-    """Call SciPy's LAPACK, and return these of its arguments as it leaves them.
+    """Call SciPy's LAPACK from native code, and return the arguments at the positions `returned`.
 
-    `None` stands for `room` floats of workspace. It is only for native code.
+    `None` stands for `room` floats of workspace.
     """
-    given = [np.zeros(0) if x is None else ord(x) if isinstance(x, str) else x for x in args]
-    return LAPACK.bind(*given, routine=routine, returned=returned, room=room)
+    operands = [np.zeros(0) if x is None else ord(x) if isinstance(x, str) else x for x in args]
+    return LAPACK.bind(*operands, routine=routine, returned=returned, room=room)

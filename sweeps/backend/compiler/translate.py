@@ -1,4 +1,4 @@
-"""From a traced function to one lane's program: calls are inlined, and arrays taken apart."""
+"""Translate a jaxpr into one lane's program. Calls are inlined, and arrays split into scalars."""
 
 import ctypes
 import math
@@ -9,26 +9,26 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from sweeps.backend.compiler import arrays, indexing
+from sweeps.backend.compiler import indexing
 from sweeps.backend.compiler.arrays import (
+    ARRAY_RULES,
     Elements,
     constant,
     each,
     packed,
-    shape_of,
     type_of,
     zeros,
 )
-from sweeps.backend.compiler.elementwise import Pair, rule
-from sweeps.backend.compiler.indexing import Memory
+from sweeps.backend.compiler.elementwise import Complex, rule
+from sweeps.backend.compiler.indexing import INDEXING_RULES, Memory
 from sweeps.backend.compiler.operations import FORTRAN_ARGUMENTS
 from sweeps.backend.compiler.primitives import IN_MEMORY, LAPACK, SHARE
 from sweeps.backend.compiler.values import (
-    MOST_VALUES,
+    MAX_OPERATIONS,
     WORD,
-    Program,
-    Scalar,
-    TooLarge,
+    LaneProgram,
+    Number,
+    ProgramTooLarge,
     Unsupported,
     Value,
     both,
@@ -36,171 +36,165 @@ from sweeps.backend.compiler.values import (
     emit,
     kind_of,
 )
-from sweeps.backend.jaxprs import called, scan_counts, unknown_parameter
+from sweeps.backend.jaxprs import interpret, scan_counts, shape_of, unknown_parameter
 
-Operand: TypeAlias = Elements | Memory
+ArrayOperand: TypeAlias = Elements | Memory
 
-LARGEST_ARRAY = MOST_VALUES // 8
-_FEW_PASSES = 16
+_MAX_ARRAY_SIZE = MAX_OPERATIONS // 8
+_MAX_UNROLLED_PASSES = 16
 
 
-def translate(program: Program, traced: Any, operands: Sequence[Operand]) -> list[Operand]:
-    """Add a jaxpr, open or closed, to the program. Returns its results."""
-    jaxpr = getattr(traced, "jaxpr", traced)
-    known: dict[Any, Operand] = dict(zip(jaxpr.invars, operands, strict=True))
-    known |= zip(jaxpr.constvars, map(constant, getattr(traced, "consts", ())), strict=True)
+def translate(
+    program: LaneProgram, traced: Any, operands: Sequence[ArrayOperand]
+) -> list[ArrayOperand]:
+    """Add a jaxpr, open or closed, to the program, and return its results."""
 
-    def read(atom: Any) -> Operand:
-        return (
-            constant(np.asarray(atom.val, type_of(atom))) if type(atom) is Literal else known[atom]
-        )
-
-    for eqn in jaxpr.eqns:
+    def apply(eqn: JaxprEqn, args: list[ArrayOperand]) -> Sequence[ArrayOperand]:
         try:
-            found = _equation(program, eqn, [read(atom) for atom in eqn.invars])
+            results = _equation(program, eqn, args)
         except Unsupported as error:
             error.primitive = error.primitive or eqn.primitive.name
             raise
-        if eqn.primitive.multiple_results:
-            known.update(zip(eqn.outvars, found, strict=True))
-        else:
-            known[eqn.outvars[0]] = found
-    return [read(atom) for atom in jaxpr.outvars]
+        return results if eqn.primitive.multiple_results else [results]
+
+    return interpret(traced, operands, lambda array, _: constant(array), apply)
 
 
-def _equation(program: Program, eqn: JaxprEqn, args: list[Any]) -> Any:
+def _equation(program: LaneProgram, eqn: JaxprEqn, args: list[Any]) -> Any:
     name = eqn.primitive.name
-    if (inner := called(eqn)) is not None:
-        results = translate(program, inner, args)
-        return results if eqn.primitive.multiple_results else results[0]
-    if not (name in CONTROL or name in indexing.RULES or name in arrays.RULES):
+    if not (name in CONTROL_RULES or name in INDEXING_RULES or name in ARRAY_RULES):
         if not args:
             raise Unsupported(name)
         rule(name, type_of(eqn.invars[0]))  # refuses one without a rule, whatever its parameters
     if eqn.primitive is not LAPACK and (parameter := unknown_parameter(eqn)):
         raise Unsupported(f"{name} with {parameter}")
-    if name in CONTROL:
-        return CONTROL[name](program, eqn, args)
+    if name in CONTROL_RULES:
+        return CONTROL_RULES[name](program, eqn, args)
     if name == "optimization_barrier":
         return args
-    indexed = name in indexing.RULES
+    indexed = name in INDEXING_RULES
     if not (indexed and type(args[0]) is Memory and name not in ("gather", "dynamic_slice")):
         size = math.prod(shape_of(eqn.outvars[0])) if eqn.outvars else 0
-        program.check(size if size <= LARGEST_ARRAY else MOST_VALUES)
-    args[indexed:] = map(_elements, args[indexed:])
-    if own := indexing.RULES.get(name) or arrays.RULES.get(name):
-        return own(eqn, *args)
+        program.check(size if size <= _MAX_ARRAY_SIZE else MAX_OPERATIONS)
+    first = 1 if indexed else 0  # the array that is indexed may stay in memory
+    args[first:] = map(_elements, args[first:])
+    if array_rule := INDEXING_RULES.get(name) or ARRAY_RULES.get(name):
+        return array_rule(eqn, *args)
     # A zero that was written as a number is no structural one: `0 * x` may be meant to pass a NaN.
-    written = name in ("mul", "div") and any(type(x) is Literal and x.val == 0 for x in eqn.invars)
+    by_zero = name in ("mul", "div") and any(type(x) is Literal and x.val == 0 for x in eqn.invars)
     dtype = type_of(eqn.invars[0])
-    return each(
-        partial(emit, f"f{name}") if written and dtype.kind == "f" else rule(name, dtype), *args
-    )
+    function = partial(emit, f"f{name}") if by_zero and dtype.kind == "f" else rule(name, dtype)
+    return each(function, *args)
 
 
-def _elements(x: Operand) -> Elements:
+def _elements(x: ArrayOperand) -> Elements:
     if not isinstance(x, Memory):
         return x
-    if math.prod(x.shape) > LARGEST_ARRAY:
-        raise TooLarge(f"an array of over {LARGEST_ARRAY:,} numbers")
+    if math.prod(x.shape) > _MAX_ARRAY_SIZE:
+        raise ProgramTooLarge(f"an array of over {_MAX_ARRAY_SIZE:,} numbers")
     return x.whole()
 
 
-def _scalars(operands: Sequence[Operand]) -> list[Scalar]:
-    """All their real numbers, but for what stays in memory."""
-    elements = (x for own in operands if not isinstance(own, Memory) for x in own.flat)
-    return [part for x in elements for part in ((x.real, x.imag) if type(x) is Pair else (x,))]
+def _flatten(operands: Sequence[ArrayOperand]) -> list[Number]:
+    """List the real numbers of some operands, except for those that stay in memory."""
+    elements = (x for array in operands if not isinstance(array, Memory) for x in array.flat)
+    return [part for x in elements for part in ((x.real, x.imag) if type(x) is Complex else (x,))]
 
 
-def _rebuilt(scalars: Sequence[Scalar], like: Sequence[Operand]) -> list[Operand]:
-    """The inverse. Whatever is in memory may have been written since."""
-    source = iter(scalars)
+def _unflatten(scalars: Sequence[Number], like: Sequence[ArrayOperand]) -> list[ArrayOperand]:
+    """Invert `_flatten`. An array in memory gets a new version, since it may have been written."""
+    take = partial(next, iter(scalars))
 
-    def one(x: Operand) -> Operand:
+    def one(x: ArrayOperand) -> ArrayOperand:
         if isinstance(x, Memory):
             return Memory(x.buffer, x.buffer.version).renewed() if x.buffer.is_written else x
-        own = [
-            Pair(next(source), next(source)) if type(e) is Pair else next(source) for e in x.flat
+        new = [
+            Complex(take(), take()) if type(element) is Complex else take() for element in x.flat
         ]
-        return packed(own, x.shape)
+        return packed(new, x.shape)
 
     return list(map(one, like))
 
 
 def _repeat(
-    program: Program,
-    going: Callable[[list[Operand]], Scalar],
-    step: Callable[[list[Operand]], list[Operand]],
-    first: list[Operand],
+    program: LaneProgram,
+    condition: Callable[[list[ArrayOperand]], Number],
+    step: Callable[[list[ArrayOperand]], list[ArrayOperand]],
+    first: list[ArrayOperand],
     in_step: bool = False,
-) -> list[Operand]:
-    def body(scalars: list[Scalar]) -> tuple[Scalar, list[Scalar]]:
-        new = step(_rebuilt(scalars, first))
+) -> list[ArrayOperand]:
+    """Add a while loop over operands. `LaneProgram.loop` explains `in_step`."""
+
+    def body(scalars: list[Number]) -> tuple[Number, list[Number]]:
+        new = step(_unflatten(scalars, first))
         for before, after in zip(first, new, strict=True):
             if getattr(before, "buffer", None) is not getattr(after, "buffer", None):
                 raise Unsupported("a loop replaces an array in memory")
-        return going(new), _scalars(new)
+        return condition(new), _flatten(new)
 
-    if (at_all := going(first)) is False:
+    if (enters := condition(first)) is False:
         return first
-    return _rebuilt(program.loop(at_all, body, _scalars(first), in_step), first)
+    return _unflatten(program.loop(enters, body, _flatten(first), in_step), first)
 
 
-def _carried(operands: Sequence[Operand]) -> list[Operand]:
-    """Only what is written in place stays in memory when it is carried through a loop."""
+def _carried(operands: Sequence[ArrayOperand]) -> list[ArrayOperand]:
+    """Load the operands that a loop carries, except for those that are written in place."""
     return [x if isinstance(x, Memory) and x.buffer.is_written else _elements(x) for x in operands]
 
 
-def _while(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]:
-    own, split = eqn.params, eqn.params["cond_nconsts"]
-    fixed = split + own["body_nconsts"]
+def _while(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> list[ArrayOperand]:
+    params, split = eqn.params, eqn.params["cond_nconsts"]
+    fixed = split + params["body_nconsts"]
     return _repeat(
         program,
-        lambda carry: _scalars(translate(program, own["cond_jaxpr"], args[:split] + carry))[0],
-        lambda carry: translate(program, own["body_jaxpr"], args[split:fixed] + carry),
+        lambda carry: _flatten(translate(program, params["cond_jaxpr"], args[:split] + carry))[0],
+        lambda carry: translate(program, params["body_jaxpr"], args[split:fixed] + carry),
         _carried(args[fixed:]),
     )
 
 
-def _scan(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]:
+def _scan(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> list[ArrayOperand]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
-    fixed, count = scan_counts(eqn)
-    given, carry, rows = args[:fixed], _carried(args[fixed : fixed + count]), args[fixed + count :]
+    num_consts, num_carry = scan_counts(eqn)
+    consts, rows = args[:num_consts], args[num_consts + num_carry :]
+    carry = _carried(args[num_consts : num_consts + num_carry])
     unrolled = _is_unrolled(eqn)
-    stacks: list[Operand] = [
+    stacks: list[ArrayOperand] = [
         indexing.reserved(program, shape_of(x))
         if type_of(x).kind == "f" and not unrolled
         else zeros(x)
-        for x in eqn.outvars[count:]
+        for x in eqn.outvars[num_carry:]
     ]
 
-    def step(state: list[Operand]) -> list[Operand]:
-        done = _scalars(state[:1])[0]
+    def step(state: list[ArrayOperand]) -> list[ArrayOperand]:
+        done = _elements(state[0]).item()  # the state is a counter, the carry and the outputs
         i = emit("isub", length - 1, done) if eqn.params["reverse"] else done
-        own = [
+        row = [
             indexing.read(x, [i, *[0] * len(x.shape[1:])], [1, *x.shape[1:]])[0, ...] for x in rows
         ]
-        found = translate(program, body, [*given, *state[1 : 1 + count], *own])
+        outputs = translate(program, body, [*consts, *state[1 : 1 + num_carry], *row])
         written = [
-            indexing.write(stack, [i, *[0] * len(x.shape)], _elements(x)[None], True, None)
-            for stack, x in zip(state[1 + count :], found[count:], strict=True)
+            indexing.write(stack, [i, *[0] * len(x.shape)], _elements(x)[None])
+            for stack, x in zip(state[1 + num_carry :], outputs[num_carry:], strict=True)
         ]
-        return [packed([emit("iadd", done, 1)], ()), *found[:count], *written]
+        return [packed([emit("iadd", done, 1)], ()), *outputs[:num_carry], *written]
+
+    def is_unfinished(state: list[ArrayOperand]) -> Number:
+        return emit("ilt", _elements(state[0]).item(), length)
 
     state = [constant(0), *carry, *stacks]
     if not unrolled:
-        return _repeat(
-            program, lambda own: emit("ilt", _scalars(own[:1])[0], length), step, state, True
-        )[1:]
+        return _repeat(program, is_unfinished, step, state, in_step=True)[1:]
     for _ in range(length):
         state = step(state)
     return state[1:]
 
 
 def _is_unrolled(scan: JaxprEqn) -> bool:
-    """If it asks for that, or its passes read their number, which makes their indices constant.
+    """Whether to unroll a scan.
 
-    Or if they are few and straight, and each has a row of its own.
+    That is done if it asks for it, if its passes read their number (which makes their indices
+    constant), or if they are few, have no branches and each read a row.
     """
     body, (fixed, count) = scan.params["jaxpr"], scan_counts(scan)
     carried, length = body.jaxpr.invars[fixed : fixed + count], scan.params["length"]
@@ -209,69 +203,76 @@ def _is_unrolled(scan: JaxprEqn) -> bool:
     straight = not any(eqn.primitive.name in ("cond", "while") for eqn in body.eqns)
     has_rows = len(scan.invars) > fixed + count
     asked = scan.params["unroll"] in (0, length)
-    return asked or length <= 1 or reads > 1 or straight and has_rows and length <= _FEW_PASSES
+    is_short = straight and has_rows and length <= _MAX_UNROLLED_PASSES
+    return asked or length <= 1 or reads > 1 or is_short
 
 
-def _cond(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]:
+def _cond(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> list[ArrayOperand]:
     branches, index = eqn.params["branches"], _elements(args[0]).item()
     if type(index) is not Value:
         return translate(program, branches[index], args[1:])
     like = list(map(zeros, eqn.outvars))
 
-    def results(branch: Any) -> list[Scalar]:
-        return _scalars(list(map(_elements, translate(program, branch, args[1:]))))
+    def results(branch: Any) -> list[Number]:
+        return _flatten(list(map(_elements, translate(program, branch, args[1:]))))
 
-    found = _scalars(like)
+    merged = _flatten(like)
     for i, branch in enumerate(branches):
-        found = program.branch(emit("ieq", index, i), partial(results, branch), found)
-    return _rebuilt(found, like)
+        merged = program.branch(emit("ieq", index, i), partial(results, branch), merged)
+    return _unflatten(merged, like)
 
 
-def _platform(program: Program, eqn: JaxprEqn, args: list[Operand]) -> Elements:
-    suits = (own is None or "cpu" in own for own in eqn.params["platforms"])
+def _platform(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> Elements:
+    suits = (names is None or "cpu" in names for names in eqn.params["platforms"])
     return constant(list(suits).index(True))
 
 
-def _share(program: Program, eqn: JaxprEqn, args: list[Operand]) -> Elements:
+def _share(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> Elements:
     flag = both(program.mask, _elements(args[0]).item())
-    among = (program.here("count", "f", own) for own in (flag, program.mask))
-    return packed([divide(*among)], ())
+    counts = (program.here("count", "f", lanes) for lanes in (flag, program.mask))
+    return packed([divide(*counts)], ())
 
 
-def _in_memory(program: Program, eqn: JaxprEqn, args: list[Operand]) -> Operand:
+def _in_memory(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> ArrayOperand:
     x = _elements(args[0])
-    return indexing.write(indexing.reserved(program, x.shape), [0] * x.ndim, x, True, None)
+    return indexing.write(indexing.reserved(program, x.shape), [0] * x.ndim, x)
 
 
-def _lapack(program: Program, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]:
-    """Every argument gets whole words. LAPACK reads the first bytes of an integer's."""
-    given = [_scalars([_elements(x)]) for x in args]
-    starts = np.cumsum([0, *(len(own) or eqn.params["room"] for own in given)]).tolist()
+def _lapack(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> list[ArrayOperand]:
+    """Call LAPACK on a copy of the arguments in scratch memory.
+
+    Every argument gets whole words, and LAPACK reads the first bytes of an integer's.
+    """
+    arguments = [_flatten([_elements(x)]) for x in args]
+    starts = np.cumsum([0, *(len(scalars) or eqn.params["room"] for scalars in arguments)]).tolist()
     address = program.reserve(starts[-1])
-    for start, own in zip(starts, given, strict=False):
-        for i, x in enumerate(own, start):
+    for start, scalars in zip(starts, arguments, strict=False):
+        for i, x in enumerate(scalars, start):
             program.here(f"{kind_of(x)}store", "", address, WORD * i, x, program.mask)
     table = program.table((WORD * np.resize(starts, FORTRAN_ARGUMENTS)).tolist())
-    program.here("fortran", "", address, _routine(eqn.params["routine"]), table, program.mask)
-    found = [
+    program.here(
+        "fortran", "", address, _lapack_address(eqn.params["routine"]), table, program.mask
+    )
+    returned = [
         program.here(f"{kind_of(x)}load", kind_of(x), address, WORD * i)
         for k in eqn.params["returned"]
-        for i, x in enumerate(given[k], starts[k])
+        for i, x in enumerate(arguments[k], starts[k])
     ]
-    return _rebuilt(found, [_elements(args[k]) for k in eqn.params["returned"]])
+    return _unflatten(returned, [_elements(args[k]) for k in eqn.params["returned"]])
 
 
-def _routine(name: str) -> int:
-    """Its address, which SciPy exports for compiled code."""
+def _lapack_address(name: str) -> int:
+    """The address of a routine, which SciPy exports for compiled code."""
     from scipy import LowLevelCallable
     from scipy.linalg import cython_lapack
 
-    own = LowLevelCallable.from_cython(cython_lapack, name)
+    routine = LowLevelCallable.from_cython(cython_lapack, name)
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(own.function, own.signature.encode())
+    address_in = pointer(("PyCapsule_GetPointer", ctypes.pythonapi))
+    return address_in(routine.function, routine.signature.encode())
 
 
-CONTROL: dict[str, Callable[[Program, JaxprEqn, list[Operand]], Any]] = {
+CONTROL_RULES: dict[str, Callable[[LaneProgram, JaxprEqn, list[ArrayOperand]], Any]] = {
     "while": _while,
     "scan": _scan,
     "cond": _cond,

@@ -13,42 +13,42 @@ import numpy as np
 from sweeps.backend.compiler.operations import LANES, OPERATIONS
 
 WORD = 8  # bytes
-MOST_VALUES = 2**20  # which take seconds to make; XLA's loops over arrays do better from there on
+MAX_OPERATIONS = 2**20  # these take seconds to make, and beyond them XLA's loops do better
 
-Scalar: TypeAlias = "Value | float | int | bool"
+Number: TypeAlias = "Value | float | int | bool"
 
 
 class Refusal(NamedTuple):
     """Why a function cannot be native code."""
 
     cause: str
-    primitive: str | None  # at which its translation stopped
+    primitive: str | None  # the one at which its translation stopped
     is_too_large: bool
 
 
 class Unsupported(Exception):
-    """The function has an operation that is not known here."""
+    """The function has an operation for which the compiler has no rule."""
 
     primitive: str | None = None
 
     @property
     def refusal(self) -> Refusal:
-        """The same without the traceback, which holds the whole unfinished program."""
-        return Refusal(str(self), self.primitive, isinstance(self, TooLarge))
+        """The error without its traceback, which holds the whole unfinished program."""
+        return Refusal(str(self), self.primitive, isinstance(self, ProgramTooLarge))
 
 
-class TooLarge(Unsupported):
+class ProgramTooLarge(Unsupported):
     """The function has too many operations on single numbers."""
 
 
 class Value:
-    """The result of an operation. Python's operators take it for a float."""
+    """An operation's result, of a `kind` in `TYPES`. Python's operators treat it as a float."""
 
-    __slots__ = ("args", "kind", "note", "op", "region")
+    __slots__ = ("args", "kind", "loaded_from", "op", "region")
 
-    def __init__(self, op: str, kind: str, args: tuple[Scalar, ...], region: "Region") -> None:
+    def __init__(self, op: str, kind: str, args: tuple[Number, ...], region: "Region") -> None:
         self.op, self.kind, self.args, self.region = op, kind, args, region
-        self.note: object = None
+        self.loaded_from: object = None  # the `Memory` that a load read
 
     def __add__(self, other: "Value | float") -> "Value":
         return cast(Value, add(self, other))
@@ -80,7 +80,7 @@ class Region:
     A variable's `args` are its first value, and the one that it has after each pass.
     """
 
-    def __init__(self, program: "Program", gate: Scalar, loops: bool) -> None:
+    def __init__(self, program: "LaneProgram", gate: Number, loops: bool) -> None:
         self.program, self.gate, self.loops = program, gate, loops
         self.outer = program.open[-1] if program.open else None
         self.depth, self.is_open = len(program.open), True
@@ -88,31 +88,31 @@ class Region:
         self.code: list[Value | Region] = []
         self.variables: list[Value] = []
 
-    def variable(self, first: Scalar) -> Value:
+    def variable(self, first: Number) -> Value:
         self.variables.append(Value("variable", kind_of(first), (first,), self))
         return self.variables[-1]
 
 
-class Program:
-    """The outermost region, and what is known while the others are filled."""
+class LaneProgram:
+    """One lane's program: its outermost region, and the state of its construction."""
 
     def __init__(self) -> None:
-        self.open: list[Region] = []
-        self.root = Region(self, True, False)
+        self.open: list[Region] = []  # those that are being filled, from the outside in
+        self.root = Region(self, gate=True, loops=False)
         self.open.append(self.root)
-        self.homes = [self.root]  # of an operation, by the depth of its deepest argument
-        self.known: dict[tuple, Value] = {}
+        self.homes = [self.root]  # the region for an operation, by its deepest argument's depth
+        self.known: dict[tuple, Value] = {}  # by operation and arguments, for reuse
         self.effects: list[Value] = []
-        self.tables: dict[bytes, np.ndarray] = {}  # whose addresses are in the code
+        self.tables: dict[bytes, np.ndarray] = {}  # kept alive, since the code has their addresses
         self.lane, self.scratch = self.here("lane", "i", 0), self.here("scratch", "i", 0)
         self.room = 0  # words of scratch memory that each lane needs
 
     @property
-    def mask(self) -> Scalar:
+    def mask(self) -> Number:
         return self.open[-1].mask
 
-    def here(self, op: str, kind: str, *args: Scalar) -> Value:
-        """An operation that must stay where it is."""
+    def here(self, op: str, kind: str, *args: Number) -> Value:
+        """Append an operation that may be neither moved nor reused. An effect has the kind ""."""
         value = Value(op, kind, args, self.open[-1])
         value.region.code.append(value)
         if not kind:
@@ -120,12 +120,12 @@ class Program:
         return value
 
     def table(self, numbers: Sequence[float]) -> int:
-        """The address of these constants."""
-        own = np.array(numbers)
-        return self.tables.setdefault(own.tobytes(), own).ctypes.data
+        """Store some constants with the program, and return their address."""
+        array = np.array(numbers)
+        return self.tables.setdefault(array.tobytes(), array).ctypes.data
 
     def reserve(self, words: int) -> Value:
-        """The address of so much memory of each lane's own."""
+        """Reserve so many words of scratch memory for each lane, and return their address."""
         offset = emit("iadd", emit("imul", self.lane, WORD * words), WORD * LANES * self.room)
         self.room += words
         return cast(Value, emit("iadd", self.scratch, offset))
@@ -140,52 +140,60 @@ class Program:
         self.known, self.effects = {}, []
 
     def check(self, more: int) -> None:
-        if len(self.known) + len(self.effects) + more > MOST_VALUES:
-            raise TooLarge(f"over {MOST_VALUES:,} operations")
+        """Raise `ProgramTooLarge` unless there is room for so many more operations."""
+        if len(self.known) + len(self.effects) + more > MAX_OPERATIONS:
+            raise ProgramTooLarge(f"over {MAX_OPERATIONS:,} operations")
 
     def branch(
-        self, gate: Scalar, body: Callable[[], Sequence[Scalar]], otherwise: Sequence[Scalar]
-    ) -> list[Scalar]:
-        """What the body returns, in the lanes of the gate."""
-        with self._region(both(self.mask, gate), False) as region:
+        self, gate: Number, body: Callable[[], Sequence[Number]], otherwise: Sequence[Number]
+    ) -> list[Number]:
+        """Add a branch, whose results are the body's where the gate holds and else `otherwise`."""
+        with self._region(both(self.mask, gate), loops=False) as region:
             for new, old in zip(body(), otherwise, strict=True):
-                own = region.variable(old)
-                own.args = old, select(region.mask, new, own)
-        return [self._after(own) for own in region.variables]
+                variable = region.variable(old)
+                variable.args = old, select(region.mask, new, variable)
+        return [self._after(variable) for variable in region.variables]
 
     def loop(
         self,
-        going: Scalar,
-        body: Callable[[list[Scalar]], tuple[Scalar, Sequence[Scalar]]],
-        first: Sequence[Scalar],
+        condition: Number,
+        body: Callable[[list[Number]], tuple[Number, Sequence[Number]]],
+        first: Sequence[Number],
         in_step: bool = False,
-    ) -> list[Scalar]:
-        """Each lane's last values. The body returns whether to go on, and the next ones.
+    ) -> list[Number]:
+        """Add a while loop, and return each lane's last values.
 
-        Lanes that are `in_step` all stop together, so none has values to keep meanwhile.
+        The body returns its next condition and values. Lanes that are `in_step` all stop together,
+        so none has to keep its values while others go on.
         """
-        with self._region(both(self.mask, going), True) as region:
+        with self._region(both(self.mask, condition), loops=True) as region:
             region.mask = active = region.variable(region.gate)
             carried = [region.variable(value) for value in first]
-            going, news = body(list(carried))
-            for own, new in zip(carried, news, strict=True):
+            condition, updated = body(list(carried))
+            for variable, new in zip(carried, updated, strict=True):
                 if not in_step:
-                    new = select(active, new, own)
-                elif type(new) is Value and new.op == "variable" and new is not own:
-                    new = self.here(f"{new.kind}copy", new.kind, new)  # which is about to change
-                own.args += (new,)
-            active.args += (both(active, going),)
-        return [self._after(own) for own in carried]
+                    new = select(active, new, variable)
+                elif type(new) is Value and new.op == "variable" and new is not variable:
+                    new = self.here(f"{new.kind}copy", new.kind, new)  # before that changes
+                variable.args += (new,)
+            active.args += (both(active, condition),)
+        return [self._after(variable) for variable in carried]
 
-    def _after(self, own: Value) -> Scalar:
-        return own.args[0] if own.args[1] is own else self.here(f"{own.kind}copy", own.kind, own)
+    def _after(self, variable: Value) -> Number:
+        """A variable's value once its region has ended."""
+        first, last = variable.args
+        return (
+            first
+            if last is variable
+            else self.here(f"{variable.kind}copy", variable.kind, variable)
+        )
 
     @contextmanager
-    def _region(self, gate: Scalar, loops: bool) -> Iterator[Region]:
+    def _region(self, gate: Number, loops: bool) -> Iterator[Region]:
         region, homes = Region(self, gate, loops), self.homes
         self.open.append(region)
-        # An operation leaves loops, but no branch for its own sake.
-        last_loop = max(own.depth * own.loops for own in self.open)
+        # An operation is hoisted out of a loop, but out of a branch only if a loop lies within.
+        last_loop = max((each.depth for each in self.open if each.loops), default=0)
         kept = [home if home.depth < last_loop else region for home in homes]
         self.homes = [*(homes if loops else kept), region]
         yield region
@@ -194,12 +202,12 @@ class Program:
         self.open[-1].code.append(region)
 
 
-def kind_of(x: Scalar) -> str:
+def kind_of(x: Number) -> str:
     return x.kind if type(x) is Value else {float: "f", int: "i", bool: "b"}[type(x)]
 
 
-def emit(op: str, *args: Scalar) -> Scalar:
-    """The result of an operation without effects."""
+def emit(op: str, *args: Number) -> Number:
+    """Add an operation without effects, unless it can be folded or an earlier result reused."""
     deepest = None
     for arg in args:
         if type(arg) is Value and (deepest is None or arg.region.depth > deepest.depth):
@@ -209,29 +217,29 @@ def emit(op: str, *args: Scalar) -> Scalar:
             raise Unsupported(f"{op} of a constant")
         return fold(*args)
     program, key = deepest.program, (op, args)
-    found = program.known.get(key)
-    if found is None or not found.region.is_open:
+    value = program.known.get(key)
+    if value is None or not value.region.is_open:
         home = program.homes[deepest.depth]
-        found = program.known[key] = Value(op, OPERATIONS[op].gives, args, home)
-        home.code.append(found)
-    return found
+        value = program.known[key] = Value(op, OPERATIONS[op].gives, args, home)
+        home.code.append(value)
+    return value
 
 
-def add(a: Scalar, b: Scalar) -> Scalar:
+def add(a: Number, b: Number) -> Number:
     return b if a == 0 else a if b == 0 else emit("fadd", a, b)
 
 
-def subtract(a: Scalar, b: Scalar) -> Scalar:
+def subtract(a: Number, b: Number) -> Number:
     if type(b) is Value and b.op == "fneg":
         return add(a, b.args[0])
     return a if b == 0 else negate(b) if a == 0 else emit("fsub", a, b)
 
 
-def negate(a: Scalar) -> Scalar:
+def negate(a: Number) -> Number:
     return a.args[0] if type(a) is Value and a.op == "fneg" else emit("fneg", a)
 
 
-def multiply(a: Scalar, b: Scalar) -> Scalar:
+def multiply(a: Number, b: Number) -> Number:
     """A constant zero is structural, as in a sparse matrix: it hides an infinity or a NaN too."""
     if type(b) is not Value:
         a, b = b, a
@@ -240,14 +248,14 @@ def multiply(a: Scalar, b: Scalar) -> Scalar:
     return emit("fmul", a, b)
 
 
-def divide(a: Scalar, b: Scalar) -> Scalar:
+def divide(a: Number, b: Number) -> Number:
     if type(b) is Value:
         return 0.0 if a == 0 else emit("fdiv", a, b)
-    exact = abs(np.frexp(cast(float, b))[0]) == 0.5
+    exact = abs(np.frexp(cast(float, b))[0]) == 0.5  # a power of two has an exact reciprocal
     return multiply(a, emit("fdiv", 1.0, b)) if exact else emit("fdiv", a, b)
 
 
-def select(flag: Scalar, a: Scalar, b: Scalar) -> Scalar:
+def select(flag: Number, a: Number, b: Number) -> Number:
     if type(flag) is not Value:
         return a if flag else b
     if a is b or a == b:
@@ -257,19 +265,19 @@ def select(flag: Scalar, a: Scalar, b: Scalar) -> Scalar:
     return emit(f"{kind_of(a)}select", flag, a, b)
 
 
-def both(a: Scalar, b: Scalar) -> Scalar:
+def both(a: Number, b: Number) -> Number:
     if type(a) is not Value:
         return a and b
     return b and a if type(b) is not Value or a is b else emit("band", a, b)
 
 
-def either(a: Scalar, b: Scalar) -> Scalar:
+def either(a: Number, b: Number) -> Number:
     if type(a) is not Value:
         return a or b
     return (b or a) if type(b) is not Value or a is b else emit("bor", a, b)
 
 
-def opposite(a: Scalar) -> Scalar:
+def opposite(a: Number) -> Number:
     if type(a) is Value and a.op == "bxor" and a.args[1] is True:
         return a.args[0]
     return emit("bxor", a, True)

@@ -11,18 +11,10 @@ from jax import lax
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from sweeps.backend import compiler
-from sweeps.backend.platforms import (
-    Array,
-    Same,
-    by_platform,
-    for_loop,
-    namespace,
-    one_by_one,
-    switch,
-)
+from sweeps.backend.platforms import Array, Same, for_loop, namespace, one_by_one, switch
 from sweeps.numerics.spectrum.qr import shifted_qr
 
-_APART = 1e-2  # of their size: roots of a cubic that are this far apart lose at most four digits
+_MIN_ROOT_GAP = 1e-2  # a cubic's roots this far apart, relatively, lose at most four digits
 
 
 def eigenvalues(matrix: Inexact[Same, "n n lanes"]) -> Complex[Same, "n lanes"]:
@@ -33,17 +25,17 @@ def eigenvalues(matrix: Inexact[Same, "n n lanes"]) -> Complex[Same, "n lanes"]:
     xp, n = namespace(matrix), len(matrix)
     finite = xp.isfinite(matrix).all(axis=(0, 1))
     if xp is np or n > 3 or xp.iscomplexobj(matrix):
-        values = _general(xp.where(finite, matrix, 0))
+        values = _by_qr(xp.where(finite, matrix, 0))
     elif n == 3:
-        closed, trusted = _of_three(matrix)
-        rest = finite & ~trusted
+        closed, accurate = _of_3x3(matrix)
+        inaccurate = finite & ~accurate
 
-        def mended() -> Array:
-            return jnp.where(rest, _general(jnp.where(rest, matrix, 0)), closed)
+        def with_qr() -> Array:
+            return jnp.where(inaccurate, _by_qr(jnp.where(inaccurate, matrix, 0)), closed)
 
-        values = switch(rest.any(), [lambda: closed, mended])
+        values = switch(inaccurate.any(), [lambda: closed, with_qr])
     else:
-        values = matrix[0] + 0j if n == 1 else _of_two(*matrix[0], *matrix[1])
+        values = matrix[0] + 0j if n == 1 else _of_2x2(*matrix[0], *matrix[1])
     return xp.where(finite, values, complex(np.nan, np.nan))
 
 
@@ -60,52 +52,52 @@ def in_one_loop(acts_on: Bool[Array, "n n *lanes"]) -> Bool[Array, "n n *lanes"]
     return reach & reach.swapaxes(0, 1)
 
 
-def _general(matrix: Array) -> Array:
+def _by_qr(matrix: Array) -> Array:
     if isinstance(matrix, np.ndarray):
         return np.linalg.eigvals(matrix.transpose(2, 0, 1)).T.astype(complex)
     if compiler.is_tracing():
-        return one_by_one(_by_geev, matrix)
-    return by_platform(
-        lambda matrix: one_by_one(jnp.linalg.eigvals, matrix),
-        # Couplings that close no loop move no eigenvalue, and cannot be balanced.
-        lambda matrix: shifted_qr(jnp.where(in_one_loop(matrix != 0), matrix, 0)),
+        return one_by_one(_in_native_code, matrix)
+    return lax.platform_dependent(
         matrix,
+        cpu=lambda matrix: one_by_one(jnp.linalg.eigvals, matrix),
+        # Couplings that close no loop move no eigenvalue, and cannot be balanced.
+        default=lambda matrix: shifted_qr(jnp.where(in_one_loop(matrix != 0), matrix, 0)),
     )
 
 
-def _by_geev(matrix: jax.Array) -> jax.Array:
-    """In native code."""
-    n, none = len(matrix), jnp.zeros(len(matrix), matrix.dtype)
-    given, rest = ("N", "N", n, matrix.T, n), (None, 1, None, 1, None, 4 * n)
+def _in_native_code(matrix: jax.Array) -> jax.Array:
+    n, zeros = len(matrix), jnp.zeros(len(matrix), matrix.dtype)
+    # JOBVL, JOBVR, N, A and LDA come before the eigenvalues; VL to LWORK come after them.
+    before, after = ("N", "N", n, matrix.T, n), (None, 1, None, 1, None, 4 * n)
     if jnp.iscomplexobj(matrix):
         values, failed = compiler.lapack(
-            "zgeev", *given, none, *rest, None, 0, returned=(5, 13), room=8 * n
+            "zgeev", *before, zeros, *after, None, 0, returned=(5, 13), room=8 * n
         )
     else:
         *parts, failed = compiler.lapack(
-            "dgeev", *given, none, none, *rest, 0, returned=(5, 6, 13), room=4 * n
+            "dgeev", *before, zeros, zeros, *after, 0, returned=(5, 6, 13), room=4 * n
         )
         values = lax.complex(*parts)
     return jnp.where(failed, np.nan, values)
 
 
-def _pair(first: Array, second: Array, imaginary: Array) -> Array:
-    return lax.complex(jnp.stack([first, second]), jnp.stack([imaginary, -imaginary]))
+def _of_2x2(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """The eigenvalues of [[a, b], [c, d]].
 
-
-def _of_two(a: Array, b: Array, c: Array, d: Array) -> Array:
-    """As corrections to the diagonal, which cancel nothing and vanish for a triangular matrix."""
+    Real ones are corrections to the diagonal, which cancel nothing and vanish if it is triangular.
+    """
     half = (a - d) / 2
     square = half**2 + b * c
     root = jnp.sqrt(jnp.abs(square))
     far = half + jnp.copysign(root, half)
     change, spiral = b * c / jnp.where(far == 0, 1, far), square < 0
     first, second = (jnp.where(spiral, (a + d) / 2, real) for real in (a + change, d - change))
-    return _pair(first, second, jnp.where(spiral, root, 0))
+    imaginary = jnp.where(spiral, root, 0)
+    return lax.complex(jnp.stack([first, second]), jnp.stack([imaginary, -imaginary]))
 
 
-def _of_three(matrix: Array) -> tuple[Array, Array]:
-    """One real eigenvalue and then the other two, and whether they are accurate."""
+def _of_3x3(matrix: Array) -> tuple[Array, Array]:
+    """A real eigenvalue by Cardano's formula, then the other two, and whether all are accurate."""
     (a, b, c), (d, e, f), (g, h, i) = matrix
     trace, minor = a + e + i, e * i - f * h
     pairs = a * (e + i) - b * d - c * g + minor
@@ -115,21 +107,21 @@ def _of_three(matrix: Array) -> tuple[Array, Array]:
     single = jnp.cbrt(q + jnp.copysign(jnp.sqrt(q**2 - p**3), q))
     outer = 2 * jnp.copysign(jnp.sqrt(p), q) * jnp.cos(jnp.arccos(jnp.abs(q) / p**1.5) / 3)
     real = mean + jnp.where(q**2 > p**3, single + p / single, outer)
-    # The others are those of a companion matrix, unless a state shares no loop with them.
+    # The parts are that root and a 2 x 2 companion matrix for the others. If a state shares no
+    # feedback loop, they are its diagonal entry and the remaining block instead.
     parts = [real, trace - real, real * (trace - real) - pairs, jnp.ones(()), jnp.zeros(())]
     splits = jnp.zeros(a.shape, bool)
-    for row, column, own in (
+    for row, column, block in (
         ((b, c), (d, g), (a, e, f, h, i)),
         ((d, f), (b, h), (e, a, c, g, i)),
         ((g, h), (c, f), (i, a, b, d, e)),
     ):
         alone = (row[0] == 0) & (row[1] == 0) | (column[0] == 0) & (column[1] == 0)
-        parts = [jnp.where(alone, new, old) for new, old in zip(own, parts, strict=True)]
+        parts = [jnp.where(alone, new, old) for new, old in zip(block, parts, strict=True)]
         splits |= alone
-    real, (one, other) = parts[0], _of_two(*parts[1:])
+    real, (one, other) = parts[0], _of_2x2(*parts[1:])
     size = abs(a) + abs(e) + abs(i) + jnp.sqrt(abs(b * d) + abs(c * g) + abs(f * h)) + abs(real)
     gap = jnp.minimum(jnp.minimum(abs(real - one), abs(real - other)), abs(one - other))
-    least = jnp.minimum(jnp.minimum(abs(one), abs(other)), abs(real))
-    return jnp.stack([real, one, other]), splits | (gap > _APART * size) & (
-        least > _APART**2 * size
-    )
+    smallest = jnp.minimum(jnp.minimum(abs(one), abs(other)), abs(real))
+    is_accurate = splits | (gap > _MIN_ROOT_GAP * size) & (smallest > _MIN_ROOT_GAP**2 * size)
+    return jnp.stack([real, one, other]), is_accurate

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Inexact
 
-_SWEEPS = 30  # per eigenvalue, of which about three are needed
-_EXCEPTIONAL = 10  # every so many sweeps another shift breaks the symmetry of a cyclic matrix
+_MAX_SWEEPS = 30  # per eigenvalue, of which about three are needed
+_EXCEPTIONAL_EVERY = 10  # sweeps; an exceptional shift breaks a cyclic matrix's symmetry
 
 
 def shifted_qr(matrix: Inexact[Array, "n n lanes"]) -> Complex[Array, "n lanes"]:
-    """The eigenvalues of finite matrices whose couplings all lie in loops; NaN if it fails."""
+    """The eigenvalues of finite matrices whose couplings all lie in feedback loops, or NaN."""
     n = len(matrix)
     index = jnp.arange(n)[:, None]
 
@@ -24,7 +24,7 @@ def shifted_qr(matrix: Inexact[Array, "n n lanes"]) -> Complex[Array, "n lanes"]
         return lax.fori_loop(0, n - 2 - j, clear, h)
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        h, coupled, count = carry
+        h, coupled, num_sweeps = carry
         diagonal, below, above = (jnp.diagonal(h, offset).T for offset in (0, -1, 1))
         beside = abs(diagonal[:-1]) + abs(diagonal[1:])
         coupled &= abs(below) > jnp.finfo(h.dtype).eps * beside
@@ -37,22 +37,27 @@ def shifted_qr(matrix: Inexact[Array, "n n lanes"]) -> Complex[Array, "n lanes"]
         )
         half, root = (a - d) / 2, jnp.sqrt((a - d) ** 2 / 4 + b * c)
         far = half + jnp.where((half.conj() * root).real < 0, -root, root)
-        shift = d - b * c / jnp.where(far == 0, 1, far)  # Wilkinson's
-        shift += jnp.where(count % _EXCEPTIONAL == _EXCEPTIONAL - 1, (0.6 + 0.4j) * abs(c), 0)
+        shift = d - b * c / jnp.where(far == 0, 1, far)  # Wilkinson's shift
+        is_exceptional = (num_sweeps + 1) % _EXCEPTIONAL_EVERY == 0
+        shift += jnp.where(is_exceptional, (0.6 + 0.4j) * abs(c), 0)
 
-        def chase(k: Array, h: Array) -> Array:
+        def chase_bulge(k: Array, h: Array) -> Array:
             x = jnp.where(k == first, h[k, k] - shift, h[k, k - 1])
             y = jnp.where(k == first, h[k + 1, k], h[k + 1, k - 1])
             return _rotate(h, k, x, y, (first <= k) & (k <= last) & (y != 0))
 
         h = jnp.where((index[:, None] > index + 1), 0, h)
-        return lax.fori_loop(0, last.max() + 1, chase, h), coupled, count + 1
+        return lax.fori_loop(0, last.max() + 1, chase_bulge, h), coupled, num_sweeps + 1
+
+    def is_unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        _, coupled, num_sweeps = carry
+        return coupled.any() & (num_sweeps < _MAX_SWEEPS * n)
 
     if n == 1:
         return matrix[0] + 0j
     h = lax.fori_loop(0, n - 2, clear_column, _balanced(matrix) + 0j)
     start = h, jnp.ones(h.shape[1:], bool)[1:], jnp.array(0)
-    h, coupled, _ = lax.while_loop(lambda c: c[1].any() & (c[2] < _SWEEPS * n), sweep, start)
+    h, coupled, _ = lax.while_loop(is_unfinished, sweep, start)
     values = jnp.where(coupled.any(axis=0), jnp.nan, jnp.diagonal(h).T)
     return values if jnp.iscomplexobj(matrix) else _conjugate_pairs(values)
 
@@ -64,21 +69,20 @@ def _balanced(matrix: Array) -> Array:
     def scale(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         h, changed = carry
         row, column = (jnp.where(index == k, 0, abs(line)).sum(axis=0) for line in (h[k], h[:, k]))
-        power = jnp.nan_to_num(
-            jnp.trunc((jnp.log2(row) - jnp.log2(column)) / 2), posinf=0, neginf=0
-        )
+        power = jnp.trunc((jnp.log2(row) - jnp.log2(column)) / 2)
+        power = jnp.nan_to_num(power, posinf=0, neginf=0)
         factor = jnp.ldexp(jnp.ones_like(row), power.astype(int))
         return h.at[k].divide(factor).at[:, k].multiply(factor), changed | (power != 0).any()
 
-    def each(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def scale_all(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return lax.fori_loop(0, len(matrix), scale, (carry[0], jnp.array(False)))
 
-    # It ends, since each change lowers the sum of the couplings by a share of its row's.
-    return lax.while_loop(lambda carry: carry[1], each, (matrix, jnp.array(True)))[0]
+    # It ends, since scale_all change lowers the sum of the couplings by a share of its row's.
+    return lax.while_loop(lambda carry: carry[1], scale_all, (matrix, jnp.array(True)))[0]
 
 
 def _rotate(h: Array, k: Array, x: Array, y: Array, lanes: Array) -> Array:
-    """In these lanes, the similarity by the Givens rotation of k and k + 1 that clears y."""
+    """In these lanes, transform `h` by the Givens rotation of k and k + 1 that clears y below x."""
     norm = jnp.hypot(abs(x), abs(y))
     for axis, c, s in ((0, x.conj() / norm, y.conj() / norm), (1, x / norm, y / norm)):
         old = lax.dynamic_slice_in_dim(h, k, 2, axis)
@@ -89,7 +93,7 @@ def _rotate(h: Array, k: Array, x: Array, y: Array, lanes: Array) -> Array:
 
 
 def _conjugate_pairs(values: Array) -> Array:
-    """Restore a real matrix's symmetry. A value that no other mirrors is real."""
+    """Make a real matrix's eigenvalues exact conjugates. One that no other mirrors is real."""
     partner = jnp.argmin(abs(values[:, None] - values.conj()), axis=1)
     mutual = jnp.take_along_axis(partner, partner, axis=0) == jnp.arange(len(values))[:, None]
     mirrored = jnp.take_along_axis(values, partner, axis=0).conj()

@@ -1,0 +1,84 @@
+"""How a record, a tree of arrays with an entry for each cell, is stored in arrays of floats."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sweeps.backend.stages import Resident
+
+_LARGE_LEAF = 256  # numbers per cell, above which a leaf is moved only by the stages that use it
+
+
+class _Leaf(NamedTuple):
+    shape: tuple[int, ...]  # in one cell
+    dtype: np.dtype
+    is_large: bool
+
+
+@dataclass(frozen=True)
+class RecordLayout:
+    """The division of a record into parts: one matrix of all small leaves, then each large leaf."""
+
+    structure: Any
+    leaves: tuple[_Leaf, ...]
+
+    @classmethod
+    def of(cls, record: Any, max_small: float = _LARGE_LEAF) -> Self:
+        def described(x: Any) -> _Leaf:
+            shape = x.table.shape[1:] if isinstance(x, Resident) else x.shape[:-1]
+            return _Leaf(shape, np.dtype(getattr(x, "dtype", float)), math.prod(shape) > max_small)
+
+        leaves, structure = jax.tree.flatten(record, lambda leaf: isinstance(leaf, Resident))
+        return cls(structure, tuple(map(described, leaves)))
+
+    @property
+    def rows(self) -> int:
+        """The numbers per cell in the matrix of small leaves."""
+        return sum(math.prod(leaf.shape) for leaf in self.leaves if not leaf.is_large)
+
+    @property
+    def large_names(self) -> list[str]:
+        """The name of the field that holds each large leaf, or "" if it has none."""
+        flags = jax.tree.unflatten(self.structure, [leaf.is_large for leaf in self.leaves])
+        paths = [path for path, is_large in jax.tree.leaves_with_path(flags) if is_large]
+        return [getattr(path[-1], "name", "") if path else "" for path in paths]
+
+    def shapes(self, cells: int) -> list[tuple[int, ...]]:
+        """The shapes of the parts in a table, which has the cells first."""
+        return [(cells, self.rows), *((cells, *x.shape) for x in self.leaves if x.is_large)]
+
+    def unpack(self, parts: Sequence[Any]) -> Any:
+        """Rebuild the record from parts that have their cells last."""
+        matrix, large, row, leaves = parts[0], iter(parts[1:]), 0, []
+        for shape, dtype, is_large in self.leaves:
+            size = 0 if is_large else math.prod(shape)
+            leaf = next(large) if is_large else matrix[row : row + size]
+            if not isinstance(leaf, Resident):
+                leaf = leaf.reshape(*shape, matrix.shape[-1]).astype(dtype, copy=False)
+            leaves.append(leaf)
+            row += size
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def split(self, record: Any) -> tuple[list[Any], list[Any]]:
+        """A record's small leaves, each as a block of rows, and its large leaves."""
+        pairs = list(zip(self.structure.flatten_up_to(record), self.leaves, strict=True))
+        small = [x.reshape(math.prod(y.shape), x.shape[-1]) for x, y in pairs if not y.is_large]
+        return small, [x for x, leaf in pairs if leaf.is_large]
+
+
+def gather(part: Array, slots: Array) -> Array:
+    """Read these slots of a table's part into an array with the lanes last."""
+    return jnp.moveaxis(part.at[slots].get(mode="promise_in_bounds"), 0, -1)
+
+
+def scatter(part: Array, slots: Array, values: Array | Resident) -> Array:
+    """Write values that have the lanes last to these slots. A slot out of range is dropped."""
+    if isinstance(values, Resident):  # the stage has written it in place
+        return values.table
+    return part.at[slots].set(jnp.moveaxis(values, -1, 0).astype(part.dtype), mode="drop")
