@@ -12,9 +12,10 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 # The binary primitive that each of these applies along some axes.
-_ARITHMETIC = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
-ACCUMULATIONS = {f"cum{name}": op for name, op in _ARITHMETIC.items()}
-REDUCTIONS = {f"reduce_{x}": op for x, op in (_ARITHMETIC | {"and": "and", "or": "or"}).items()}
+_NUMERIC_FOLDS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}
+ACCUMULATIONS = {f"cum{name}": op for name, op in _NUMERIC_FOLDS.items()}
+REDUCTIONS = {f"reduce_{name}": op for name, op in _NUMERIC_FOLDS.items()}
+REDUCTIONS |= {"reduce_and": "and", "reduce_or": "or"}
 
 
 def view(x: np.ndarray, *index: Any) -> np.ndarray:

@@ -142,16 +142,15 @@ def compiled_like(
     key = function, device, *(leaf.shape for leaf in jax.tree.leaves(args))
     with _small_lock:
         if key not in _small_programs:
-            _small_programs[key] = Compiled(
-                function, args, device, effort=Effort.SMALL, donated=donated
-            ).ready()
+            lowered = Compiled(function, args, device, effort=Effort.SMALL, donated=donated)
+            _small_programs[key] = lowered.ready()
         return _small_programs[key]
 
 
 @cache
 def outermost_jit(function: Callable[..., Any], static_argnums: int) -> Callable[..., Any]:
     """`jax.jit` without YNNPACK. JAX refuses such options for a call within a traced function."""
-    options = _known_options(_NO_YNNPACK, cpu_device())
+    options = known_options(_NO_YNNPACK, cpu_device())
     return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
 
@@ -163,10 +162,10 @@ def _sharding(device: Device) -> Any:
 
 @cache
 def _options(effort: Effort, device: Device) -> dict[str, Any]:
-    return _known_options(_CPU_OPTIONS[effort] if device.platform == "cpu" else {}, device)
+    return known_options(_CPU_OPTIONS[effort] if device.platform == "cpu" else {}, device)
 
 
-def _known_options(wanted: dict[str, Any], device: Device) -> dict[str, Any]:
+def known_options(wanted: dict[str, Any], device: Device) -> dict[str, Any]:
     """The options that this version of XLA knows."""
     if _are_known(wanted, device):
         return wanted

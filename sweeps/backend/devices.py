@@ -120,9 +120,8 @@ def start(choice: str = "auto") -> None:
             _start_backends(wanted)
         if _running_platforms() == ["cpu"] and jax.config.values.get("jax_platform_name"):
             jax.config.update("jax_platform_name", "")  # an older way to demand a GPU
-        _backends.gpu_held_back = (
-            cpu_only and platforms != "cpu" and _running_platforms() == ["cpu"]
-        )
+        runs_cpu_alone = _running_platforms() == ["cpu"]
+        _backends.gpu_held_back = cpu_only and platforms != "cpu" and runs_cpu_alone
         _backends.started = True
 
 

@@ -162,7 +162,7 @@ class Kernel:
 
     Its arguments must have the same tree and leading shapes in every call. `fenced` keeps the
     function's barriers, and `lanes` is the width of a CPU's pool. A pool that does not fit in
-    memory is halved until it does.
+    memory is halved until it does. Lanes are independent, so that changes only rounding.
     """
 
     def __init__(
@@ -170,35 +170,29 @@ class Kernel:
     ) -> None:
         self.function, self.effort = function, Effort.FULL if fenced else Effort.PLAIN
         self._cpu_lanes = lanes
-        self._programs: dict[Device, CompiledKernel] = {}
+        self._programs: dict[tuple, CompiledKernel] = {}  # by device and shape of call
         self._narrowed: dict[Device, int] = {}  # the lanes to try where memory has run out
         self._lock = threading.Lock()
 
     def __call__(self, device: Device, *args: Any) -> Any:
+        layout = _matrix_layout(args)
         while True:
-            program = self._compiled_for(device, args)
+            was_narrowed = device in self._narrowed
+            lanes, _ = shape = self._call_shape(device, cell_bytes=8 * layout.rows)
             try:
+                with self._lock:
+                    if (program := self._programs.get((device, shape))) is None:
+                        program = CompiledKernel(self, layout, device, shape)
+                        self._programs[device, shape] = program
                 return program(args)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
-                with self._lock:
-                    if self._programs.get(device) is program:  # or another thread has seen to it
-                        del self._programs[device]
-                        self._narrow(device, program.lanes, error)
-
-    def _compiled_for(self, device: Device, args: Any) -> "CompiledKernel":
-        with self._lock:
-            while device not in self._programs:
-                layout = _matrix_layout(args)
-                lanes, pools = self._call_shape(device, cell_bytes=8 * layout.rows)
-                try:
-                    self._programs[device] = CompiledKernel(self, layout, device, (lanes, pools))
-                except Exception as error:
-                    if not is_out_of_memory(error):
-                        raise
-                    self._narrow(device, lanes, error)
-            return self._programs[device]
+                self._programs.pop((device, shape), None)
+                if was_narrowed and lanes <= MIN_LANES:
+                    self._narrowed.pop(device, None)  # a later run may find more room
+                    raise out_of_memory(device, f"{lanes} trajectories at a time") from error
+                self._narrowed[device] = max(lanes // 2, MIN_LANES)
 
     def _call_shape(self, device: Device, cell_bytes: int) -> tuple[int, int]:
         """The number of lanes in a pool, and of pools in a call."""
@@ -208,13 +202,6 @@ class Kernel:
             lanes //= 2
         pools = min(_CALL_BYTES // (cell_bytes * lanes), _MAX_POOLS_PER_CALL)
         return lanes, 1 if device in self._narrowed else max(pools, 1)
-
-    def _narrow(self, device: Device, lanes: int, error: Exception) -> None:
-        """Halve a pool that did not fit. Lanes are independent, so only rounding can change."""
-        if lanes <= MIN_LANES and device in self._narrowed:
-            del self._narrowed[device]  # a later run may find more room
-            raise out_of_memory(device, f"{lanes} trajectories at a time") from error
-        self._narrowed[device] = max(lanes // 2, MIN_LANES)
 
 
 class CompiledKernel:

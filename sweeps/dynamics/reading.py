@@ -15,14 +15,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from numpy.typing import NDArray
 
-from sweeps.backend import jaxprs
-from sweeps.backend.array_rules import (
-    ACCUMULATIONS,
-    REARRANGEMENTS,
-    REDUCTIONS,
-    accumulate,
-    as_matrices,
-)
+from sweeps.backend import array_rules, jaxprs
+from sweeps.backend.array_rules import REARRANGEMENTS, as_matrices
 from sweeps.backend.devices import on_cpu
 from sweeps.backend.jaxprs import bind, dtype_of
 from sweeps.dynamics.elementwise import EXACT_INTEGERS, Elementwise
@@ -34,7 +28,7 @@ NodeArray = NDArray[np.int64]
 
 _MAX_UNROLLED = 4096  # a loop of more passes becomes opaque
 
-_REDUCING = REDUCTIONS | ACCUMULATIONS
+_REDUCING = array_rules.REDUCTIONS | array_rules.ACCUMULATIONS
 # Further primitives that only move entries, and which of their operands are indices.
 _INDEX_OPERANDS = {
     "pad": slice(0),
@@ -96,11 +90,8 @@ def _trace_model(model: Model) -> tuple[ClosedJaxpr, Any]:
             return [placeholder(*shape[1:]) for _ in range(shape[0])]
         return jax.ShapeDtypeStruct(shape, np.float64)
 
-    inputs = (
-        placeholder(),
-        placeholder(1 + len(model.delays), len(model.states)),
-        placeholder(len(model.params)),
-    )
+    states = placeholder(1 + len(model.delays), len(model.states))
+    inputs = placeholder(), states, placeholder(len(model.params))
     return jax.make_jaxpr(functions, return_shape=True)(*inputs)
 
 
@@ -189,8 +180,8 @@ class Reader:
         if rule is None or not args[0].size:
             return None
         nodes: Any = args[0].astype(object)
-        if name in ACCUMULATIONS:
-            nodes = accumulate(rule, eqn, nodes)
+        if name in array_rules.ACCUMULATIONS:
+            nodes = array_rules.accumulate(rule, eqn, nodes)
         for axis in sorted(eqn.params.get("axes", ()), reverse=True):
             nodes = np.frompyfunc(rule, 2, 1).reduce(nodes, axis)
         return [np.asarray(nodes, np.int64)]
@@ -299,9 +290,8 @@ class Reader:
                 _array([next(entries) for _ in range(x.size)], dtype).reshape(x.shape)
                 for x, dtype in zip(args, dtypes, strict=True)
             ]
-            return [
-                x for array in bind(eqn.primitive, eqn.params, operands) for x in _entries(array)
-            ]
+            results = bind(eqn.primitive, eqn.params, operands)
+            return [x for array in results for x in _entries(array)]
 
         name = eqn.params["name"] if eqn.primitive.name == "jit" else eqn.primitive.name
         shapes = list(map(jaxprs.shape_of, eqn.outvars))

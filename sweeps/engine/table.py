@@ -36,12 +36,7 @@ EXCHANGE_BLOCKS = 4  # the host exchanges cells with the table in blocks of this
 
 
 def decide(
-    strategy: Strategy,
-    inputs: Any,
-    spent: np.ndarray,
-    device: Device,
-    tuning: Tuning,
-    tick: Tick,
+    strategy: Strategy, inputs: Any, spent: np.ndarray, device: Device, tuning: Tuning, tick: Tick
 ) -> tuple[Any, np.ndarray]:
     """Run a strategy on some cells. Return their records `verdict` and their counts of steps."""
     layout = RecordLayout.of(inputs)
@@ -176,9 +171,8 @@ def _schedule(codes: Array, bonus: Array, min_decided: Array) -> tuple[Queue, Ar
     """The queue with the best score, and [its code, its length, the number of decided cells]."""
     counts = jnp.zeros_like(bonus).at[codes].add(1)
     score = jnp.where(counts > 0, counts + bonus, -len(codes))
-    code = jnp.argmax(
-        score.at[DECIDED].set(jnp.where(counts[DECIDED] >= min_decided, 2 * len(codes), 0))
-    )
+    exchange_score = jnp.where(counts[DECIDED] >= min_decided, 2 * len(codes), 0)
+    code = jnp.argmax(score.at[DECIDED].set(exchange_score))
     waiting = codes == code
     position = jnp.where(waiting, jnp.cumsum(waiting) - 1, len(codes))
     slots = jnp.zeros_like(codes).at[position].set(jnp.arange(len(codes)), mode="drop")

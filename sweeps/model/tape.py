@@ -146,7 +146,7 @@ def record(function: Callable[..., Sequence[Any]], inputs: Sequence[Shape]) -> T
         return _Recorder().trace(function, inputs, RULE_DEPTH)
 
 
-class _Operation:
+class _BuiltOnDemand:
     """A base that leaves out of a pickle the callable that was `_built` from the fields."""
 
     def __getstate__(self) -> dict[str, object]:
@@ -165,7 +165,7 @@ class _Nested(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Primitive(_Operation):
+class _Primitive(_BuiltOnDemand):
     primitive: Primitive | tuple[str, str]  # one of JAX's is kept as its module and name
     params: Mapping[str, Any]
     digest: str
@@ -186,7 +186,7 @@ class _Primitive(_Operation):
 
 
 @dataclass(frozen=True, eq=False)
-class _Call(_Operation):
+class _Call(_BuiltOnDemand):
     """A function under `jax.jit`."""
 
     name: str
@@ -205,7 +205,7 @@ class _Call(_Operation):
 
 
 @dataclass(frozen=True, eq=False)
-class _CustomRule(_Operation):
+class _CustomRule(_BuiltOnDemand):
     """A function under `jax.custom_jvp`, or if `reverse` under `jax.custom_vjp`."""
 
     body: Tape
@@ -332,9 +332,8 @@ class _Recorder:
             return jax.tree.leaves(jax.jvp(call, primals, seeds))
 
         seeds = _shapes(equation.outvars) if reverse else [shapes[i] for i in differentiable]
-        return _CustomRule(
-            body, self.trace(rule, [*shapes, *seeds], depth - 1), differentiable, reverse
-        )
+        derivative = self.trace(rule, [*shapes, *seeds], depth - 1)
+        return _CustomRule(body, derivative, differentiable, reverse)
 
     def _described(self, value: object, primitive: str) -> object:
         """A parameter in a form whose `repr` is the same in every process."""

@@ -26,10 +26,10 @@ from sweeps.backend.lanes import take
 from sweeps.backend.platforms import Array, namespace, switch, while_loop
 from sweeps.numerics.linear import solve
 
-_State = TypeVar("_State")
+_Tree = TypeVar("_Tree")
 
 _MAX_REGULAR_STEP = 1e10  # in `unit`s; a longer step comes from a singular matrix
-_REGULARISATION = 1e-13  # just above the rounding of normal equations whose rows have size one
+_TIKHONOV = 1e-13  # just above the rounding of normal equations whose rows have size one
 _MIN_NUMPY_LANES = 32  # in NumPy, so few lanes cost no more than one
 
 
@@ -69,10 +69,8 @@ def least_squares_step(equations: Equations) -> Float[Array, "n lanes"]:
 
     def least_squares() -> Array:
         matrix, value = _scaled(equations)
-        normal = (
-            xp.einsum("kil,kjl->ijl", matrix, matrix)
-            + _REGULARISATION * np.eye(len(step))[..., None]
-        )
+        normal = xp.einsum("kil,kjl->ijl", matrix, matrix)
+        normal = normal + _TIKHONOV * np.eye(len(step))[..., None]
         return xp.where(singular, solve(normal, (matrix * value[:, None]).sum(axis=0)), step)
 
     return switch(singular.any(), [lambda: step, least_squares])
@@ -94,13 +92,13 @@ def _scaled(equations: Equations) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def newton(
-    linearise: Callable[[_State], Equations],
-    move: Callable[[_State, Equations, Array], tuple[_State, Array, Array]],
-    start: _State,
+    linearise: Callable[[_Tree], Equations],
+    move: Callable[[_Tree, Equations, Array], tuple[_Tree, Array, Array]],
+    start: _Tree,
     steps: int,
     active: Bool[Array, " lanes"] | None = None,
     step: Callable[[Equations], Array] = implicit_step,
-) -> tuple[_State, Bool[Array, " lanes"]]:
+) -> tuple[_Tree, Bool[Array, " lanes"]]:
     """Each lane's last state, and whether it converged within this many steps.
 
     `move(state, equations, step)` is given the full `step`. It returns the next state, the

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import lambertw
 
 from sweeps.numerics import spectrum
+from sweeps.numerics.spectrum.delays import _DelayEquation, _polish
 from tests.engine.cuda import as_accelerator
 
 
@@ -26,9 +27,6 @@ def run(where, function, *arrays, **options):
 
 def characteristic_roots(now, lagged, delays, count, where="host", **options):
     return run(where, spectrum.characteristic_roots, now, lagged, delays, count=count, **options)
-
-
-polish_roots = partial(run, "host", spectrum.polish_roots)
 
 
 def scalar_roots(a, b, tau, count):
@@ -107,8 +105,10 @@ def test_rows_are_independent_and_may_be_blank():
 
 def test_polishing_reaches_the_nearby_root():
     exact = scalar_roots(-1, -4, 2, 4)
-    guesses = np.append(exact + 0.02, np.nan)[None]
-    roots = polish_roots(-np.ones((1, 1, 1)), np.full((1, 1, 1, 1), -4.0), np.array([[2]]), guesses)
+    guesses = np.append(exact + 0.02, np.nan)[:, None]
+    equation = _DelayEquation(-np.ones((1, 1, 1)), np.full((1, 1, 1, 1), -4.0), np.array([[2.0]]))
+    with np.errstate(all="ignore"):
+        roots = _polish(equation, guesses).T
     assert_same(roots[0, :4], exact)
     assert np.isnan(roots[0, 4])
 

@@ -39,7 +39,7 @@ def test_every_rule_has_a_case():
     used = (cases.equations(x, name) for x in FAMILIES for name in cases.functions(x))
     names = {eqn.primitive.name for each in used for eqn in each}
     rules = {
-        *extended._ARITHMETIC,
+        *extended._EXTENDED_RULES,
         *extended._REARRANGING,
         *extended._COMPARING,
         *extended._LIKE_IDENTITY,

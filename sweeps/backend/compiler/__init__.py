@@ -12,7 +12,7 @@ Branches and loops run under a mask, as in ispc (Pharr and Mark, 2012).
 
 from sweeps.backend.compiler.loop import for_each
 from sweeps.backend.compiler.primitives import in_memory, is_tracing, lapack, share_of_pool, tracing
-from sweeps.backend.compiler.values import Refusal, Unsupported
+from sweeps.backend.compiler.refusals import Refusal, Unsupported
 
 __all__ = [
     "Refusal",

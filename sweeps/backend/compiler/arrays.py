@@ -8,33 +8,12 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from sweeps.backend.array_rules import (
-    ACCUMULATIONS,
-    REARRANGEMENTS,
-    REDUCTIONS,
-    accumulate,
-    as_matrices,
-)
+from sweeps.backend import array_rules
+from sweeps.backend.array_rules import REARRANGEMENTS, as_matrices
 from sweeps.backend.compiler import functions
-from sweeps.backend.compiler.elementwise import (
-    Complex,
-    Element,
-    ScalarRule,
-    chosen,
-    conversion,
-    rule,
-)
-from sweeps.backend.compiler.values import (
-    MAX_OPERATIONS,
-    Number,
-    ProgramTooLarge,
-    Unsupported,
-    both,
-    either,
-    emit,
-    opposite,
-    select,
-)
+from sweeps.backend.compiler.elementwise import Complex, Element, Rule, chosen, conversion, rule
+from sweeps.backend.compiler.refusals import MAX_OPERATIONS, TooLarge, Unsupported
+from sweeps.backend.compiler.values import Scalar, both, either, emit, opposite, select
 from sweeps.backend.jaxprs import shape_of
 
 Elements: TypeAlias = np.ndarray  # of `Element` objects
@@ -53,7 +32,7 @@ def packed(elements: Sequence[Any], shape: Sequence[int]) -> Elements:
     return np.fromiter(elements, object, len(elements)).reshape(shape)
 
 
-def each(function: ScalarRule, *arrays: Elements) -> Elements:
+def each(function: Rule, *arrays: Elements) -> Elements:
     """Apply a function to every element, with broadcasting."""
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
@@ -69,14 +48,12 @@ def zeros(atom: Any) -> Elements:
     return constant(np.zeros(shape_of(atom), type_of(atom)))
 
 
-def _reduce_pairwise(function: ScalarRule, items: Sequence[Any]) -> Any:
+def _reduce_pairwise(function: Rule, items: Sequence[Any]) -> Any:
     """Reduce in a balanced tree, which keeps the chains of dependent operations short."""
     if len(items) == 1:
         return items[0]
     half = (len(items) + 1) // 2
-    return function(
-        _reduce_pairwise(function, items[:half]), _reduce_pairwise(function, items[half:])
-    )
+    return function(*(_reduce_pairwise(function, part) for part in (items[:half], items[half:])))
 
 
 def _pad(eqn: JaxprEqn, x: Elements, fill: Elements) -> Elements:
@@ -149,7 +126,7 @@ def _reduce(name: str, eqn: JaxprEqn, x: Elements) -> Elements:
 
 
 def _accumulate(name: str, eqn: JaxprEqn, x: Elements) -> Elements:
-    return accumulate(rule(name, type_of(eqn.invars[0])), eqn, x)
+    return array_rules.accumulate(rule(name, type_of(eqn.invars[0])), eqn, x)
 
 
 def _arg_extreme(name: str, eqn: JaxprEqn, x: Elements) -> Elements:
@@ -170,14 +147,13 @@ def _sort(eqn: JaxprEqn, *arrays: Elements) -> list[Elements]:
     """A bubble sort. The assembler drops the passes whose results are not used."""
     axis, keys = eqn.params["dimension"], list(map(type_of, eqn.invars[: eqn.params["num_keys"]]))
     if arrays[0].size * arrays[0].shape[axis] > MAX_OPERATIONS // 16:
-        raise ProgramTooLarge("a long sort")
+        raise TooLarge("a long sort")
 
-    def precedes(a: Sequence[Element], b: Sequence[Element]) -> Number:
-        is_before: Number = False
+    def precedes(a: Sequence[Element], b: Sequence[Element]) -> Scalar:
+        is_before: Scalar = False
         for dtype, x, y in reversed(list(zip(keys, a, b, strict=False))):
-            is_before = either(
-                rule("lt_to", dtype)(x, y), both(rule("eq_to", dtype)(x, y), is_before)
-            )
+            less, equal = rule("lt_to", dtype)(x, y), rule("eq_to", dtype)(x, y)
+            is_before = either(less, both(equal, is_before))
         return is_before
 
     together = np.moveaxis(np.stack(arrays, -1), axis, -2)
@@ -195,9 +171,8 @@ def _sort(eqn: JaxprEqn, *arrays: Elements) -> list[Elements]:
 def _dot(eqn: JaxprEqn, *arrays: Elements) -> Elements:
     """`dot_general`, which visits only the pairs in which neither factor is a structural zero."""
     dtype, sides = type_of(eqn.outvars[0]), []
-    for x, atom, summed, batch in zip(
-        arrays, eqn.invars, *eqn.params["dimension_numbers"], strict=True
-    ):
+    dimensions = eqn.params["dimension_numbers"]
+    for x, atom, summed, batch in zip(arrays, eqn.invars, *dimensions, strict=True):
         matrices = as_matrices(each(conversion(type_of(atom), dtype), x), summed, batch).tolist()
         sides.append([[{k: v for k, v in enumerate(row) if v != 0} for row in m] for m in matrices])
     plus, times, zero = rule("add", dtype), rule("mul", dtype), constant(np.zeros((), dtype)).item()
@@ -210,14 +185,14 @@ def _dot(eqn: JaxprEqn, *arrays: Elements) -> Elements:
                     total = plus(total, times(row[k], column[k]))
                 products.append(total)
                 if (count := count + len(shared)) > MAX_OPERATIONS // 8:
-                    raise ProgramTooLarge("a large matrix product")
+                    raise TooLarge("a large matrix product")
     return packed(products, shape_of(eqn.outvars[0]))
 
 
 ARRAY_RULES: dict[str, Callable[..., Any]] = {
     **REARRANGEMENTS,
-    **{name: partial(_reduce, op) for name, op in REDUCTIONS.items()},
-    **{name: partial(_accumulate, op) for name, op in ACCUMULATIONS.items()},
+    **{name: partial(_reduce, op) for name, op in array_rules.REDUCTIONS.items()},
+    **{name: partial(_accumulate, op) for name, op in array_rules.ACCUMULATIONS.items()},
     "device_put": lambda eqn, *arrays: arrays,
     "pad": _pad,
     "iota": _iota,

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from sweeps.backend.compiler.operations import LANES, OPERATIONS, bits_of
-from sweeps.backend.compiler.values import LaneProgram, Number, Region, Value
+from sweeps.backend.compiler.values import LaneProgram, Region, Scalar, Value
 
 # An instruction is six words: its code, the register of its result, and four for its arguments.
 WORDS, REGISTER_BYTES = 6, 8 * LANES
@@ -35,10 +35,10 @@ class Assembly(NamedTuple):
     outlives: np.ndarray  # whether an instruction's result is read beyond its stretch
 
 
-class _Instruction(NamedTuple):
+class _Step(NamedTuple):
     op: str
     result: Value | None
-    args: tuple[Number, ...]
+    args: tuple[Scalar, ...]
 
 
 def assemble(program: LaneProgram) -> Assembly:
@@ -49,7 +49,7 @@ def assemble(program: LaneProgram) -> Assembly:
 def _needed(program: LaneProgram) -> tuple[Counter[Value], set[Region]]:
     """Count the uses of each value that an effect depends on, and list the regions of those."""
     uses, regions = Counter(program.effects), {program.root}
-    waiting: list[Number] = [arg for effect in program.effects for arg in effect.args]
+    waiting: list[Scalar] = [arg for effect in program.effects for arg in effect.args]
 
     def enter(region: Region) -> None:
         regions.add(region)
@@ -71,9 +71,9 @@ def _needed(program: LaneProgram) -> tuple[Counter[Value], set[Region]]:
 
 def _in_order(
     root: Region, uses: Counter[Value], regions: set[Region]
-) -> tuple[list[_Instruction], dict[int, int]]:
+) -> tuple[list[_Step], dict[int, int]]:
     """Flatten the regions into steps. Also map each jump to the step at which it arrives."""
-    steps: list[_Instruction] = []
+    steps: list[_Step] = []
     skips: dict[int, int] = {}
 
     def fuse(value: Value) -> None:
@@ -93,24 +93,24 @@ def _in_order(
                 fuse(item)
         for item in region.code:
             if type(item) is Value and item in uses:
-                steps.append(_Instruction(item.op, item if item.kind else None, item.args))
+                steps.append(_Step(item.op, item if item.kind else None, item.args))
             elif type(item) is Region and item in regions:
                 variables = [variable for variable in item.variables if variable in uses]
-                steps.extend(_Instruction(f"{x.kind}copy", x, x.args[:1]) for x in variables)
-                steps.append(_Instruction("skip_if_none", None, (item.gate,)))
+                steps.extend(_Step(f"{x.kind}copy", x, x.args[:1]) for x in variables)
+                steps.append(_Step("skip_if_none", None, (item.gate,)))
                 top = len(steps)
                 fill(item)
-                steps.extend(_Instruction(f"{x.kind}copy", x, x.args[1:]) for x in variables)
+                steps.extend(_Step(f"{x.kind}copy", x, x.args[1:]) for x in variables)
                 if item.loops:
                     skips[len(steps)] = top
-                    steps.append(_Instruction("skip_if_any", None, (variables[0],)))
+                    steps.append(_Step("skip_if_any", None, (variables[0],)))
                 skips[top - 1] = len(steps)
 
     fill(root)
-    return [*steps, _Instruction("end", None, ())], skips
+    return [*steps, _Step("end", None, ())], skips
 
 
-def _last_uses(steps: list[_Instruction], skips: dict[int, int]) -> dict[Value, int]:
+def _last_uses(steps: list[_Step], skips: dict[int, int]) -> dict[Value, int]:
     """The last step that needs each value. One from before a loop is needed until that ends."""
     ends = {top: end for end, top in skips.items() if top <= end}
     born: dict[Value, int] = {}
@@ -131,9 +131,7 @@ def _last_uses(steps: list[_Instruction], skips: dict[int, int]) -> dict[Value, 
     return last
 
 
-def _with_registers(
-    steps: list[_Instruction], skips: dict[int, int], last: dict[Value, int]
-) -> Assembly:
+def _with_registers(steps: list[_Step], skips: dict[int, int], last: dict[Value, int]) -> Assembly:
     """Encode the steps as instructions, with a head before each stretch."""
     registers, arrivals = _Registers(last), set(skips.values())
     rows: list[list[int]] = []
@@ -192,7 +190,7 @@ class _Registers:
         self._dying: dict[int, list[int]] = {}  # by the step after which they are free
         self._free: list[int] = []
 
-    def of(self, x: Number) -> int:
+    def of(self, x: Scalar) -> int:
         if type(x) is Value:
             if x not in self._held:
                 self._held[x] = self._free.pop() if self._free else self._new()

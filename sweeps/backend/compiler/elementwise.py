@@ -13,9 +13,9 @@ import numpy as np
 
 from sweeps.backend.compiler import functions
 from sweeps.backend.compiler.operations import LIBM
+from sweeps.backend.compiler.refusals import Unsupported
 from sweeps.backend.compiler.values import (
-    Number,
-    Unsupported,
+    Scalar,
     Value,
     add,
     both,
@@ -29,28 +29,28 @@ from sweeps.backend.compiler.values import (
     subtract,
 )
 
-ScalarRule = Callable[..., Any]
+Rule = Callable[..., Any]
 
 
 @dataclass(slots=True, eq=False)
 class Complex:
     """A complex number."""
 
-    real: Number
-    imag: Number
+    real: Scalar
+    imag: Scalar
 
 
-Element: TypeAlias = "Number | Complex"
+Element: TypeAlias = "Scalar | Complex"
 
 
-def chosen(flag: Number, a: Any, b: Any) -> Element:
+def chosen(flag: Scalar, a: Any, b: Any) -> Element:
     """`select`, for complex numbers too."""
     if type(a) is Complex:
         return Complex(select(flag, a.real, b.real), select(flag, a.imag, b.imag))
     return select(flag, a, b)
 
 
-def rule(name: str, dtype: np.dtype) -> ScalarRule:
+def rule(name: str, dtype: np.dtype) -> Rule:
     """The rule for a primitive on elements of this type. Without one, it raises `Unsupported`."""
     if (function := rules(dtype).get(name)) is None:
         raise Unsupported(f"{name} of {dtype}")
@@ -58,7 +58,7 @@ def rule(name: str, dtype: np.dtype) -> ScalarRule:
 
 
 @cache
-def rules(dtype: np.dtype) -> dict[str, ScalarRule]:
+def rules(dtype: np.dtype) -> dict[str, Rule]:
     """The rules for elements of one type, by the primitive's name."""
     makers = {
         "f": _float_rules,
@@ -84,13 +84,13 @@ def rules(dtype: np.dtype) -> dict[str, ScalarRule]:
 
 
 def _float_rules(dtype: np.dtype) -> dict[str, Any]:
-    def elementary(name: str) -> ScalarRule:
+    def elementary(name: str) -> Rule:
         of_constant = getattr(np, name, lambda x: 1 / (1 + np.exp(-x)))
         of_value = partial(getattr(functions, name), single=dtype.itemsize < 8)
         return lambda x: of_value(x) if type(x) is Value else float(of_constant(x))
 
-    def extreme(keeping_nan: str, plain: str) -> ScalarRule:
-        def apply(a: Number, b: Number) -> Number:
+    def extreme(keeping_nan: str, plain: str) -> Rule:
+        def apply(a: Scalar, b: Scalar) -> Scalar:
             a, b = (b, a) if type(a) is Value else (a, b)
             if a == (-math.inf if keeping_nan == "fmax" else math.inf):
                 return b
@@ -99,16 +99,16 @@ def _float_rules(dtype: np.dtype) -> dict[str, Any]:
 
         return apply
 
-    def sign(x: Number) -> Number:
+    def sign(x: Scalar) -> Scalar:
         return select(emit("flt", 0.0, emit("fabs", x)), emit("copysign", 1.0, x), x)
 
-    def round_half_away(x: Number) -> Number:
+    def round_half_away(x: Scalar) -> Scalar:
         size = emit("fabs", x)
         below = emit("floor", size)
         up = emit("fle", 0.5, subtract(size, below))
         return emit("copysign", select(up, add(below, 1.0), below), x)
 
-    def is_nan(x: Number) -> Number:
+    def is_nan(x: Scalar) -> Scalar:
         return emit("fne", x, x)
 
     names = ("exp", "expm1", "log", "log1p", "tanh", "logistic", "sin", "cos")
@@ -149,7 +149,7 @@ def _complex_rules(dtype: np.dtype) -> dict[str, Any]:
             add(multiply(a.real, b.imag), multiply(a.imag, b.real)),
         )
 
-    def scaled(z: Complex) -> tuple[Number, Complex, Number]:
+    def scaled(z: Complex) -> tuple[Scalar, Complex, Scalar]:
         """The larger part's size, `z` over that, and the quotient's squared modulus."""
         size = real["max"](real["abs"](z.real), real["abs"](z.imag))
         x, y = divide(z.real, size), divide(z.imag, size)
@@ -162,7 +162,7 @@ def _complex_rules(dtype: np.dtype) -> dict[str, Any]:
         top, bottom = times(a, Complex(unit.real, negate(unit.imag))), multiply(size, square)
         return Complex(divide(top.real, bottom), divide(top.imag, bottom))
 
-    def modulus(z: Complex) -> Number:
+    def modulus(z: Complex) -> Scalar:
         size, _, square = scaled(z)
         # The square is NaN if the size is zero or infinite.
         return select(emit("feq", square, square), multiply(size, emit("sqrt", square)), size)
@@ -171,7 +171,7 @@ def _complex_rules(dtype: np.dtype) -> dict[str, Any]:
         size = real["exp"](z.real)
         return Complex(multiply(size, real["cos"](z.imag)), multiply(size, real["sin"](z.imag)))
 
-    def equal(same: ScalarRule, a: Complex, b: Complex) -> Number:
+    def equal(same: Rule, a: Complex, b: Complex) -> Scalar:
         return both(same(a.real, b.real), same(a.imag, b.imag))
 
     return {
@@ -209,23 +209,23 @@ def _boolean_rules(dtype: np.dtype) -> dict[str, Any]:
 def _integer_rules(dtype: np.dtype) -> dict[str, Any]:
     signed, bits, wrap = dtype.kind == "i", 8 * dtype.itemsize, partial(_wrap, dtype)
 
-    def compare(op: str, a: Number, b: Number) -> Number:
+    def compare(op: str, a: Scalar, b: Scalar) -> Scalar:
         if not signed and bits == 64:
             a, b = emit("ixor", a, -(2**63)), emit("ixor", b, -(2**63))
         return emit(op, a, b)
 
-    def negated_if(x: Number, flag: Number) -> Number:
+    def negated_if(x: Scalar, flag: Scalar) -> Scalar:
         return select(flag, emit("isub", 0, x), x) if signed else x
 
-    def size(x: Number) -> Number:
+    def size(x: Scalar) -> Scalar:
         return negated_if(x, emit("ilt", x, 0))
 
-    def quotient(a: Number, b: Number) -> Number:
+    def quotient(a: Scalar, b: Scalar) -> Scalar:
         by_zero = emit("ieq", b, 0)
         unsigned = emit("udiv", size(a), select(by_zero, 1, size(b)))
         return select(by_zero, wrap(-1), negated_if(unsigned, emit("ilt", emit("ixor", a, b), 0)))
 
-    def shifted(op: str, x: Number, by: Number) -> Number:
+    def shifted(op: str, x: Scalar, by: Scalar) -> Scalar:
         x = _wrap(np.dtype(f"{'i' if op == 'sar' else 'u'}{dtype.itemsize}"), x)
         within = both(emit("ile", 0, by), emit("ilt", by, bits))
         return wrap(select(within, emit(op, x, by), emit("sar", x, 63) if op == "sar" else 0))
@@ -252,7 +252,7 @@ def _integer_rules(dtype: np.dtype) -> dict[str, Any]:
     }
 
 
-def _wrap(dtype: np.dtype, x: Number) -> Number:
+def _wrap(dtype: np.dtype, x: Scalar) -> Scalar:
     """Wrap an integer around, as a narrower type would."""
     spare = 64 - 8 * dtype.itemsize
     if not spare:
@@ -261,7 +261,7 @@ def _wrap(dtype: np.dtype, x: Number) -> Number:
 
 
 @cache
-def conversion(old: np.dtype, new: np.dtype) -> ScalarRule:
+def conversion(old: np.dtype, new: np.dtype) -> Rule:
     """The rule that converts an element from one type to another."""
     double = np.dtype(float)
     if old == new or old.kind == new.kind == "c":

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import cast
 
 from sweeps.backend.compiler.operations import bits_of
-from sweeps.backend.compiler.values import Number, Value, both, divide, emit, multiply, select
+from sweeps.backend.compiler.values import Scalar, Value, both, divide, emit, multiply, select
 
 # Constants as sums of parts. The first parts have 33 bits or fewer, so their multiples are exact.
 LN2_PARTS = 0.6931471803691238, 1.9082149292705877e-10
@@ -80,7 +80,7 @@ def cos(x: Value, single: bool = False) -> Value:
     return sin(x, single, quarter_turns=1)
 
 
-def whole_power(x: Number, exponent: int) -> Number:
+def whole_power(x: Scalar, exponent: int) -> Scalar:
     if exponent < 0:
         return divide(1.0, whole_power(x, -exponent))
     if exponent < 2:
@@ -89,19 +89,19 @@ def whole_power(x: Number, exponent: int) -> Number:
     return multiply(multiply(root, root), x if exponent % 2 else 1.0)
 
 
-def power(x: Number, y: Number) -> Number:
+def power(x: Scalar, y: Scalar) -> Scalar:
     """`x**y`, of which at most one is a constant. A small whole exponent gives a plain product."""
     if type(y) is float and (y == 0.5 or y.is_integer() and abs(y) < 2**_EXPONENT_BITS):
         return emit("sqrt", x) if y == 0.5 else whole_power(x, int(y))
     size, exponent_size = emit("fabs", x), emit("fabs", y)
     log_size = log(size) if isinstance(size, Value) else math.log(size) if size else -math.inf
-    general: Number = exp(_op("fmul", y, log_size))
+    general: Scalar = exp(_op("fmul", y, log_size))
     general = select(emit("feq", size, 1.0), 1.0, general)  # even to an infinite power
     whole, half = emit("feq", emit("floor", y), y), multiply(y, 0.5)
     signed = select(emit("feq", emit("floor", half), half), general, emit("copysign", general, x))
     is_complex = both(emit("flt", x, 0.0), emit("flt", size, math.inf))
     general = select(whole, signed, select(is_complex, math.nan, general))
-    bits, product = emit("as_int", emit("fadd", exponent_size, _ROUNDER)), cast(Number, 1.0)
+    bits, product = emit("as_int", emit("fadd", exponent_size, _ROUNDER)), cast(Scalar, 1.0)
     for bit in range(_EXPONENT_BITS):
         absent = emit("ieq", emit("iand", bits, 1 << bit), 0)
         product = select(absent, product, multiply(product, whole_power(x, 1 << bit)))
@@ -126,9 +126,9 @@ def _polynomial(x: Value, terms: Sequence[Value | float]) -> Value:
     return pairs[0] if len(pairs) == 1 else _polynomial(x * x, pairs)
 
 
-def _op(name: str, *args: Number) -> Value:
+def _op(name: str, *args: Scalar) -> Value:
     return cast(Value, emit(name, *args))
 
 
-def _where(flag: Number, a: Number, b: Number) -> Value:
+def _where(flag: Scalar, a: Scalar, b: Scalar) -> Value:
     return cast(Value, select(flag, a, b))

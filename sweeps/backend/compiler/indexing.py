@@ -16,17 +16,9 @@ from jax.extend.core import JaxprEqn
 
 from sweeps.backend.array_rules import view
 from sweeps.backend.compiler.arrays import Elements, constant, each, packed, type_of
-from sweeps.backend.compiler.elementwise import Element, ScalarRule, chosen, rule
-from sweeps.backend.compiler.values import (
-    WORD,
-    LaneProgram,
-    Number,
-    Unsupported,
-    Value,
-    both,
-    emit,
-    kind_of,
-)
+from sweeps.backend.compiler.elementwise import Element, Rule, chosen, rule
+from sweeps.backend.compiler.refusals import Unsupported
+from sweeps.backend.compiler.values import WORD, LaneProgram, Scalar, Value, both, emit, kind_of
 from sweeps.backend.jaxprs import shape_of
 
 _MAX_CANDIDATES = 8  # up to so many, comparing the index with each is quicker than a load
@@ -61,9 +53,9 @@ class Memory(NamedTuple):
         return Memory(self.buffer, self.buffer.version)
 
     def whole(self) -> Elements:
-        return read(self, [0] * len(self.shape), self.shape)
+        return read(self, [], [])
 
-    def load(self, address: Number, offset: int) -> Value:
+    def load(self, address: Scalar, offset: int) -> Value:
         self._check_is_latest()
         kind, program = self.buffer.kind, self.buffer.address.region.program
         if self.buffer.is_written:
@@ -73,9 +65,9 @@ class Memory(NamedTuple):
         value.loaded_from = self
         return value
 
-    def addresses(self, starts: Sequence[Number], sizes: Sequence[int]) -> tuple[Number, list[int]]:
+    def addresses(self, starts: Sequence[Scalar], sizes: Sequence[int]) -> tuple[Scalar, list[int]]:
         """The address of a window, and the offsets of its entries."""
-        address: Number = self.buffer.address
+        address: Scalar = self.buffer.address
         offsets = np.zeros((), int)
         for axis, (start, size) in enumerate(zip(starts, sizes, strict=True)):
             stride = WORD * math.prod(self.shape[axis + 1 :])
@@ -94,17 +86,22 @@ def reserved(program: LaneProgram, shape: tuple[int, ...]) -> Memory:
     return Memory(Buffer(program.reserve(math.prod(shape)), shape, "f", is_written=True), 0)
 
 
-def _clamped(start: Number, last: int) -> Number:
+def _clamped(start: Scalar, last: int) -> Scalar:
     return rule("clamp", _INDEX_TYPE)(0, start, last) if last else 0
 
 
-def _is_within(starts: Sequence[Number], shape: Sequence[int], sizes: Sequence[int]) -> Number:
+def _padded(starts: Sequence[Scalar], x: Elements | Memory) -> list[Scalar]:
+    return [*starts, *[0] * (len(x.shape) - len(starts))]
+
+
+def _is_within(starts: Sequence[Scalar], shape: Sequence[int], sizes: Sequence[int]) -> Scalar:
     axes = zip(starts, shape, sizes, strict=True)
     return reduce(both, [True, *(emit("ieq", x, _clamped(x, n - size)) for x, n, size in axes)])
 
 
-def read(x: Elements | Memory, starts: Sequence[Number], sizes: Sequence[int]) -> Elements:
-    """Read the window of these sizes at these starts, as `dynamic_slice` does."""
+def read(x: Elements | Memory, starts: Sequence[Scalar], sizes: Sequence[int]) -> Elements:
+    """Read a window, as `dynamic_slice` does. Axes beyond those given are read whole."""
+    sizes, starts = [*sizes, *x.shape[len(sizes) :]], _padded(starts, x)
     starts = [_clamped(i, n - size) for i, n, size in zip(starts, x.shape, sizes, strict=True)]
     if isinstance(x, Memory):
         address, offsets = x.addresses(starts, sizes)
@@ -126,9 +123,8 @@ def _pick(index: Value, row: list[Any]) -> Element:
     if len(row) > _MAX_CANDIDATES and all(type(x) in (float, int) for x in row):
         return emit(f"{kind_of(first)}load", scaled_index(WORD), index.region.program.table(row))
     if len(row) > _MAX_CANDIDATES and (stride := _spacing(row)):
-        return first.loaded_from.load(
-            emit("iadd", first.args[0], scaled_index(stride)), first.args[1]
-        )
+        address, offset = first.args
+        return first.loaded_from.load(emit("iadd", address, scaled_index(stride)), offset)
     for i, other in enumerate(row[1:], 1):
         first = chosen(emit("ieq", index, i), other, first)
     return first
@@ -139,9 +135,8 @@ def _spacing(row: list[Any]) -> int:
     memory = getattr(row[0], "loaded_from", None)
     if not isinstance(memory, Memory) or memory.version != memory.buffer.version:
         return 0
-    if not all(
-        getattr(x, "loaded_from", None) == memory and x.args[0] is row[0].args[0] for x in row
-    ):
+    address = row[0].args[0]
+    if not all(getattr(x, "loaded_from", None) == memory and x.args[0] is address for x in row):
         return 0
     strides = set(np.diff([x.args[1] for x in row]).tolist())
     return strides.pop() if len(strides) == 1 else 0
@@ -149,14 +144,14 @@ def _spacing(row: list[Any]) -> int:
 
 def write(
     x: Elements | Memory,
-    starts: Sequence[Number],
+    starts: Sequence[Scalar],
     block: Elements,
-    due: Number = True,
-    mix: ScalarRule | None = None,
+    due: Scalar = True,
+    mix: Rule | None = None,
 ) -> Elements | Memory:
     """Write a block into `x` in the lanes where it is `due`, or `mix` it with the old entries."""
     room = [n - size for n, size in zip(x.shape, block.shape, strict=True)]
-    starts = list(map(_clamped, starts, room))
+    starts = list(map(_clamped, _padded(starts, x), room))
     if isinstance(x, Memory):
         if not x.buffer.is_written:
             raise Unsupported("a copy of an array in memory")
@@ -180,7 +175,7 @@ def write(
 
 def _corners(
     indices: Elements, rank: int, axes: Sequence[int], batched: Sequence[tuple[int, int]]
-) -> Iterator[tuple[tuple[int, ...], list[Number]]]:
+) -> Iterator[tuple[tuple[int, ...], list[Scalar]]]:
     """Yield each position among a gather's or scatter's indices, with its window's corner."""
     for place in np.ndindex(indices.shape[:-1]):
         known = dict(zip(axes, indices[place], strict=True)) | {i: place[j] for i, j in batched}
@@ -210,9 +205,8 @@ def _scatter(
     updates = np.moveaxis(updates, dims.update_window_dims, range(indices.ndim - 1, updates.ndim))
     x = x if isinstance(x, Memory) else x.copy()
     clips = eqn.params["mode"] == lax.GatherScatterMode.CLIP
-    for place, starts in _corners(
-        indices, len(x.shape), dims.scatter_dims_to_operand_dims, batched
-    ):
+    axes = dims.scatter_dims_to_operand_dims
+    for place, starts in _corners(indices, len(x.shape), axes, batched):
         added = *dims.inserted_window_dims, *dims.operand_batching_dims
         block = np.expand_dims(view(updates, *place), added)
         x = write(x, starts, block, due=clips or _is_within(starts, x.shape, block.shape), mix=mix)

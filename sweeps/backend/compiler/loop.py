@@ -20,8 +20,9 @@ from sweeps.backend.compiler.assemble import CODES, assemble
 from sweeps.backend.compiler.indexing import Buffer, Memory
 from sweeps.backend.compiler.operations import LANES
 from sweeps.backend.compiler.primitives import tracing
+from sweeps.backend.compiler.refusals import Unsupported
 from sweeps.backend.compiler.translate import translate
-from sweeps.backend.compiler.values import LaneProgram, Number, Unsupported, emit
+from sweeps.backend.compiler.values import LaneProgram, Scalar, emit
 
 Written = TypeVar("Written")
 
@@ -126,7 +127,7 @@ def _translate_loop(traced: Any, written: int) -> LaneProgram:
         buffers.append(Buffer(address, aval.shape, _KIND_OF_TYPE[aval.dtype], is_written))
     count = Memory(buffers[0], 0).whole().item()
 
-    def one_pass(carry: list[Number]) -> tuple[Number, list[Number]]:
+    def one_pass(carry: list[Scalar]) -> tuple[Scalar, list[Scalar]]:
         operands: list = [packed(carry, ()), *(Memory(x, 0) for x in buffers[1:])]
         for result, buffer in zip(translate(program, traced, operands), buffers[1:], strict=False):
             if not isinstance(result, Memory) or result != (buffer, buffer.version):

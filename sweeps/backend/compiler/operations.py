@@ -54,11 +54,9 @@ def _binary(name: str, kinds: str, fold: Callable[..., float | int | bool]) -> O
     return Operation(kinds[:2], kinds[2], f"{{r}} = {name} {TYPES[kinds[0]]} {{a}}, {{b}}", fold)
 
 
-def _call(name: str, takes: str, gives: str, args: str = "abc") -> str:
-    arguments = ", ".join(
-        f"{TYPES[kind]} {{{arg}}}" for kind, arg in zip(takes, args, strict=False)
-    )
-    return f"{{r}} = call {TYPES[gives]} @llvm.{name}({arguments})"
+def _call(name: str, takes: str, gives: str) -> str:
+    typed = (f"{TYPES[kind]} {{{arg}}}" for kind, arg in zip(takes, "abc", strict=False))
+    return f"{{r}} = call {TYPES[gives]} @llvm.{name}({', '.join(typed)})"
 
 
 def _intrinsic(name: str, count: int, fold: Callable[..., float]) -> Operation:

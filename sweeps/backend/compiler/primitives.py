@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from sweeps.backend.compiler.values import Unsupported
+from sweeps.backend.compiler.refusals import Unsupported
 
 SHARE, IN_MEMORY, LAPACK = map(Primitive, ("share_of_pool", "in_memory", "lapack"))
 SHARE.def_abstract_eval(lambda flags: jax.core.ShapedArray((), np.float64))

@@ -9,47 +9,26 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from sweeps.backend.compiler import indexing
-from sweeps.backend.compiler.arrays import (
-    ARRAY_RULES,
-    Elements,
-    constant,
-    each,
-    packed,
-    type_of,
-    zeros,
-)
+from sweeps.backend.compiler import arrays, indexing
+from sweeps.backend.compiler.arrays import Elements, constant, each, packed, type_of, zeros
 from sweeps.backend.compiler.elementwise import Complex, rule
 from sweeps.backend.compiler.indexing import INDEXING_RULES, Memory
 from sweeps.backend.compiler.operations import FORTRAN_ARGUMENTS
 from sweeps.backend.compiler.primitives import IN_MEMORY, LAPACK, SHARE
-from sweeps.backend.compiler.values import (
-    MAX_OPERATIONS,
-    WORD,
-    LaneProgram,
-    Number,
-    ProgramTooLarge,
-    Unsupported,
-    Value,
-    both,
-    divide,
-    emit,
-    kind_of,
-)
+from sweeps.backend.compiler.refusals import MAX_OPERATIONS, TooLarge, Unsupported
+from sweeps.backend.compiler.values import WORD, LaneProgram, Scalar, Value, both, emit, kind_of
 from sweeps.backend.jaxprs import interpret, scan_counts, shape_of, unknown_parameter
 
-ArrayOperand: TypeAlias = Elements | Memory
+Operand: TypeAlias = Elements | Memory
 
 _MAX_ARRAY_SIZE = MAX_OPERATIONS // 8
 _MAX_UNROLLED_PASSES = 16
 
 
-def translate(
-    program: LaneProgram, traced: Any, operands: Sequence[ArrayOperand]
-) -> list[ArrayOperand]:
+def translate(program: LaneProgram, traced: Any, operands: Sequence[Operand]) -> list[Operand]:
     """Add a jaxpr, open or closed, to the program, and return its results."""
 
-    def apply(eqn: JaxprEqn, args: list[ArrayOperand]) -> Sequence[ArrayOperand]:
+    def apply(eqn: JaxprEqn, args: list[Operand]) -> Sequence[Operand]:
         try:
             results = _equation(program, eqn, args)
         except Unsupported as error:
@@ -62,7 +41,7 @@ def translate(
 
 def _equation(program: LaneProgram, eqn: JaxprEqn, args: list[Any]) -> Any:
     name = eqn.primitive.name
-    if not (name in CONTROL_RULES or name in INDEXING_RULES or name in ARRAY_RULES):
+    if not (name in CONTROL_RULES or name in INDEXING_RULES or name in arrays.ARRAY_RULES):
         if not args:
             raise Unsupported(name)
         rule(name, type_of(eqn.invars[0]))  # refuses one without a rule, whatever its parameters
@@ -78,7 +57,7 @@ def _equation(program: LaneProgram, eqn: JaxprEqn, args: list[Any]) -> Any:
         program.check(size if size <= _MAX_ARRAY_SIZE else MAX_OPERATIONS)
     first = 1 if indexed else 0  # the array that is indexed may stay in memory
     args[first:] = map(_elements, args[first:])
-    if array_rule := INDEXING_RULES.get(name) or ARRAY_RULES.get(name):
+    if array_rule := INDEXING_RULES.get(name) or arrays.ARRAY_RULES.get(name):
         return array_rule(eqn, *args)
     # A zero that was written as a number is no structural one: `0 * x` may be meant to pass a NaN.
     by_zero = name in ("mul", "div") and any(type(x) is Literal and x.val == 0 for x in eqn.invars)
@@ -87,30 +66,28 @@ def _equation(program: LaneProgram, eqn: JaxprEqn, args: list[Any]) -> Any:
     return each(function, *args)
 
 
-def _elements(x: ArrayOperand) -> Elements:
+def _elements(x: Operand) -> Elements:
     if not isinstance(x, Memory):
         return x
     if math.prod(x.shape) > _MAX_ARRAY_SIZE:
-        raise ProgramTooLarge(f"an array of over {_MAX_ARRAY_SIZE:,} numbers")
+        raise TooLarge(f"an array of over {_MAX_ARRAY_SIZE:,} numbers")
     return x.whole()
 
 
-def _flatten(operands: Sequence[ArrayOperand]) -> list[Number]:
+def _flatten(operands: Sequence[Operand]) -> list[Scalar]:
     """List the real numbers of some operands, except for those that stay in memory."""
     elements = (x for array in operands if not isinstance(array, Memory) for x in array.flat)
     return [part for x in elements for part in ((x.real, x.imag) if type(x) is Complex else (x,))]
 
 
-def _unflatten(scalars: Sequence[Number], like: Sequence[ArrayOperand]) -> list[ArrayOperand]:
+def _unflatten(scalars: Sequence[Scalar], like: Sequence[Operand]) -> list[Operand]:
     """Invert `_flatten`. An array in memory gets a new version, since it may have been written."""
     take = partial(next, iter(scalars))
 
-    def one(x: ArrayOperand) -> ArrayOperand:
+    def one(x: Operand) -> Operand:
         if isinstance(x, Memory):
             return Memory(x.buffer, x.buffer.version).renewed() if x.buffer.is_written else x
-        new = [
-            Complex(take(), take()) if type(element) is Complex else take() for element in x.flat
-        ]
+        new = [Complex(take(), take()) if type(old) is Complex else take() for old in x.flat]
         return packed(new, x.shape)
 
     return list(map(one, like))
@@ -118,14 +95,14 @@ def _unflatten(scalars: Sequence[Number], like: Sequence[ArrayOperand]) -> list[
 
 def _repeat(
     program: LaneProgram,
-    condition: Callable[[list[ArrayOperand]], Number],
-    step: Callable[[list[ArrayOperand]], list[ArrayOperand]],
-    first: list[ArrayOperand],
+    condition: Callable[[list[Operand]], Scalar],
+    step: Callable[[list[Operand]], list[Operand]],
+    first: list[Operand],
     in_step: bool = False,
-) -> list[ArrayOperand]:
+) -> list[Operand]:
     """Add a while loop over operands. `LaneProgram.loop` explains `in_step`."""
 
-    def body(scalars: list[Number]) -> tuple[Number, list[Number]]:
+    def body(scalars: list[Scalar]) -> tuple[Scalar, list[Scalar]]:
         new = step(_unflatten(scalars, first))
         for before, after in zip(first, new, strict=True):
             if getattr(before, "buffer", None) is not getattr(after, "buffer", None):
@@ -137,12 +114,12 @@ def _repeat(
     return _unflatten(program.loop(enters, body, _flatten(first), in_step), first)
 
 
-def _carried(operands: Sequence[ArrayOperand]) -> list[ArrayOperand]:
+def _carried(operands: Sequence[Operand]) -> list[Operand]:
     """Load the operands that a loop carries, except for those that are written in place."""
     return [x if isinstance(x, Memory) and x.buffer.is_written else _elements(x) for x in operands]
 
 
-def _while(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> list[ArrayOperand]:
+def _while(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]:
     params, split = eqn.params, eqn.params["cond_nconsts"]
     fixed = split + params["body_nconsts"]
     return _repeat(
@@ -153,33 +130,31 @@ def _while(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> lis
     )
 
 
-def _scan(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> list[ArrayOperand]:
+def _scan(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]:
     body, length = eqn.params["jaxpr"], eqn.params["length"]
     num_consts, num_carry = scan_counts(eqn)
     consts, rows = args[:num_consts], args[num_consts + num_carry :]
     carry = _carried(args[num_consts : num_consts + num_carry])
     unrolled = _is_unrolled(eqn)
-    stacks: list[ArrayOperand] = [
+    stacks: list[Operand] = [
         indexing.reserved(program, shape_of(x))
         if type_of(x).kind == "f" and not unrolled
         else zeros(x)
         for x in eqn.outvars[num_carry:]
     ]
 
-    def step(state: list[ArrayOperand]) -> list[ArrayOperand]:
+    def step(state: list[Operand]) -> list[Operand]:
         done = _elements(state[0]).item()  # the state is a counter, the carry and the outputs
         i = emit("isub", length - 1, done) if eqn.params["reverse"] else done
-        row = [
-            indexing.read(x, [i, *[0] * len(x.shape[1:])], [1, *x.shape[1:]])[0, ...] for x in rows
-        ]
+        row = [indexing.read(x, [i], [1])[0, ...] for x in rows]
         outputs = translate(program, body, [*consts, *state[1 : 1 + num_carry], *row])
         written = [
-            indexing.write(stack, [i, *[0] * len(x.shape)], _elements(x)[None])
+            indexing.write(stack, [i], _elements(x)[None])
             for stack, x in zip(state[1 + num_carry :], outputs[num_carry:], strict=True)
         ]
         return [packed([emit("iadd", done, 1)], ()), *outputs[:num_carry], *written]
 
-    def is_unfinished(state: list[ArrayOperand]) -> Number:
+    def is_unfinished(state: list[Operand]) -> Scalar:
         return emit("ilt", _elements(state[0]).item(), length)
 
     state = [constant(0), *carry, *stacks]
@@ -207,13 +182,13 @@ def _is_unrolled(scan: JaxprEqn) -> bool:
     return asked or length <= 1 or reads > 1 or is_short
 
 
-def _cond(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> list[ArrayOperand]:
+def _cond(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]:
     branches, index = eqn.params["branches"], _elements(args[0]).item()
     if type(index) is not Value:
         return translate(program, branches[index], args[1:])
     like = list(map(zeros, eqn.outvars))
 
-    def results(branch: Any) -> list[Number]:
+    def results(branch: Any) -> list[Scalar]:
         return _flatten(list(map(_elements, translate(program, branch, args[1:]))))
 
     merged = _flatten(like)
@@ -222,23 +197,23 @@ def _cond(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> list
     return _unflatten(merged, like)
 
 
-def _platform(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> Elements:
+def _platform(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> Elements:
     suits = (names is None or "cpu" in names for names in eqn.params["platforms"])
     return constant(list(suits).index(True))
 
 
-def _share(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> Elements:
+def _share(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> Elements:
     flag = both(program.mask, _elements(args[0]).item())
     counts = (program.here("count", "f", lanes) for lanes in (flag, program.mask))
-    return packed([divide(*counts)], ())
+    return packed([emit("fdiv", *counts)], ())
 
 
-def _in_memory(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> ArrayOperand:
+def _in_memory(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> Operand:
     x = _elements(args[0])
-    return indexing.write(indexing.reserved(program, x.shape), [0] * x.ndim, x)
+    return indexing.write(indexing.reserved(program, x.shape), [], x)
 
 
-def _lapack(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> list[ArrayOperand]:
+def _lapack(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> list[Operand]:
     """Call LAPACK on a copy of the arguments in scratch memory.
 
     Every argument gets whole words, and LAPACK reads the first bytes of an integer's.
@@ -250,9 +225,8 @@ def _lapack(program: LaneProgram, eqn: JaxprEqn, args: list[ArrayOperand]) -> li
         for i, x in enumerate(scalars, start):
             program.here(f"{kind_of(x)}store", "", address, WORD * i, x, program.mask)
     table = program.table((WORD * np.resize(starts, FORTRAN_ARGUMENTS)).tolist())
-    program.here(
-        "fortran", "", address, _lapack_address(eqn.params["routine"]), table, program.mask
-    )
+    routine = _lapack_address(eqn.params["routine"])
+    program.here("fortran", "", address, routine, table, program.mask)
     returned = [
         program.here(f"{kind_of(x)}load", kind_of(x), address, WORD * i)
         for k in eqn.params["returned"]
@@ -272,7 +246,7 @@ def _lapack_address(name: str) -> int:
     return address_in(routine.function, routine.signature.encode())
 
 
-CONTROL_RULES: dict[str, Callable[[LaneProgram, JaxprEqn, list[ArrayOperand]], Any]] = {
+CONTROL_RULES: dict[str, Callable[[LaneProgram, JaxprEqn, list[Operand]], Any]] = {
     "while": _while,
     "scan": _scan,
     "cond": _cond,

@@ -6,39 +6,16 @@ already done is not repeated, and one that a loop does not affect is put before 
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple, TypeAlias, cast
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from sweeps.backend.compiler.operations import LANES, OPERATIONS
+from sweeps.backend.compiler.refusals import MAX_OPERATIONS, TooLarge, Unsupported
 
 WORD = 8  # bytes
-MAX_OPERATIONS = 2**20  # these take seconds to make, and beyond them XLA's loops do better
 
-Number: TypeAlias = "Value | float | int | bool"
-
-
-class Refusal(NamedTuple):
-    """Why a function cannot be native code."""
-
-    cause: str
-    primitive: str | None  # the one at which its translation stopped
-    is_too_large: bool
-
-
-class Unsupported(Exception):
-    """The function has an operation for which the compiler has no rule."""
-
-    primitive: str | None = None
-
-    @property
-    def refusal(self) -> Refusal:
-        """The error without its traceback, which holds the whole unfinished program."""
-        return Refusal(str(self), self.primitive, isinstance(self, ProgramTooLarge))
-
-
-class ProgramTooLarge(Unsupported):
-    """The function has too many operations on single numbers."""
+Scalar: TypeAlias = "Value | float | int | bool"
 
 
 class Value:
@@ -46,7 +23,7 @@ class Value:
 
     __slots__ = ("args", "kind", "loaded_from", "op", "region")
 
-    def __init__(self, op: str, kind: str, args: tuple[Number, ...], region: "Region") -> None:
+    def __init__(self, op: str, kind: str, args: tuple[Scalar, ...], region: "Region") -> None:
         self.op, self.kind, self.args, self.region = op, kind, args, region
         self.loaded_from: object = None  # the `Memory` that a load read
 
@@ -80,7 +57,7 @@ class Region:
     A variable's `args` are its first value, and the one that it has after each pass.
     """
 
-    def __init__(self, program: "LaneProgram", gate: Number, loops: bool) -> None:
+    def __init__(self, program: "LaneProgram", gate: Scalar, loops: bool) -> None:
         self.program, self.gate, self.loops = program, gate, loops
         self.outer = program.open[-1] if program.open else None
         self.depth, self.is_open = len(program.open), True
@@ -88,7 +65,7 @@ class Region:
         self.code: list[Value | Region] = []
         self.variables: list[Value] = []
 
-    def variable(self, first: Number) -> Value:
+    def variable(self, first: Scalar) -> Value:
         self.variables.append(Value("variable", kind_of(first), (first,), self))
         return self.variables[-1]
 
@@ -108,10 +85,10 @@ class LaneProgram:
         self.room = 0  # words of scratch memory that each lane needs
 
     @property
-    def mask(self) -> Number:
+    def mask(self) -> Scalar:
         return self.open[-1].mask
 
-    def here(self, op: str, kind: str, *args: Number) -> Value:
+    def here(self, op: str, kind: str, *args: Scalar) -> Value:
         """Append an operation that may be neither moved nor reused. An effect has the kind ""."""
         value = Value(op, kind, args, self.open[-1])
         value.region.code.append(value)
@@ -140,13 +117,13 @@ class LaneProgram:
         self.known, self.effects = {}, []
 
     def check(self, more: int) -> None:
-        """Raise `ProgramTooLarge` unless there is room for so many more operations."""
+        """Raise `TooLarge` unless there is room for so many more operations."""
         if len(self.known) + len(self.effects) + more > MAX_OPERATIONS:
-            raise ProgramTooLarge(f"over {MAX_OPERATIONS:,} operations")
+            raise TooLarge(f"over {MAX_OPERATIONS:,} operations")
 
     def branch(
-        self, gate: Number, body: Callable[[], Sequence[Number]], otherwise: Sequence[Number]
-    ) -> list[Number]:
+        self, gate: Scalar, body: Callable[[], Sequence[Scalar]], otherwise: Sequence[Scalar]
+    ) -> list[Scalar]:
         """Add a branch, whose results are the body's where the gate holds and else `otherwise`."""
         with self._region(both(self.mask, gate), loops=False) as region:
             for new, old in zip(body(), otherwise, strict=True):
@@ -156,11 +133,11 @@ class LaneProgram:
 
     def loop(
         self,
-        condition: Number,
-        body: Callable[[list[Number]], tuple[Number, Sequence[Number]]],
-        first: Sequence[Number],
+        condition: Scalar,
+        body: Callable[[list[Scalar]], tuple[Scalar, Sequence[Scalar]]],
+        first: Sequence[Scalar],
         in_step: bool = False,
-    ) -> list[Number]:
+    ) -> list[Scalar]:
         """Add a while loop, and return each lane's last values.
 
         The body returns its next condition and values. Lanes that are `in_step` all stop together,
@@ -179,17 +156,13 @@ class LaneProgram:
             active.args += (both(active, condition),)
         return [self._after(variable) for variable in carried]
 
-    def _after(self, variable: Value) -> Number:
-        """A variable's value once its region has ended."""
-        first, last = variable.args
-        return (
-            first
-            if last is variable
-            else self.here(f"{variable.kind}copy", variable.kind, variable)
-        )
+    def _after(self, x: Value) -> Scalar:
+        """The value of a variable once its region has ended."""
+        first, last = x.args
+        return first if last is x else self.here(f"{x.kind}copy", x.kind, x)
 
     @contextmanager
-    def _region(self, gate: Number, loops: bool) -> Iterator[Region]:
+    def _region(self, gate: Scalar, loops: bool) -> Iterator[Region]:
         region, homes = Region(self, gate, loops), self.homes
         self.open.append(region)
         # An operation is hoisted out of a loop, but out of a branch only if a loop lies within.
@@ -202,11 +175,11 @@ class LaneProgram:
         self.open[-1].code.append(region)
 
 
-def kind_of(x: Number) -> str:
+def kind_of(x: Scalar) -> str:
     return x.kind if type(x) is Value else {float: "f", int: "i", bool: "b"}[type(x)]
 
 
-def emit(op: str, *args: Number) -> Number:
+def emit(op: str, *args: Scalar) -> Scalar:
     """Add an operation without effects, unless it can be folded or an earlier result reused."""
     deepest = None
     for arg in args:
@@ -225,21 +198,21 @@ def emit(op: str, *args: Number) -> Number:
     return value
 
 
-def add(a: Number, b: Number) -> Number:
+def add(a: Scalar, b: Scalar) -> Scalar:
     return b if a == 0 else a if b == 0 else emit("fadd", a, b)
 
 
-def subtract(a: Number, b: Number) -> Number:
+def subtract(a: Scalar, b: Scalar) -> Scalar:
     if type(b) is Value and b.op == "fneg":
         return add(a, b.args[0])
     return a if b == 0 else negate(b) if a == 0 else emit("fsub", a, b)
 
 
-def negate(a: Number) -> Number:
+def negate(a: Scalar) -> Scalar:
     return a.args[0] if type(a) is Value and a.op == "fneg" else emit("fneg", a)
 
 
-def multiply(a: Number, b: Number) -> Number:
+def multiply(a: Scalar, b: Scalar) -> Scalar:
     """A constant zero is structural, as in a sparse matrix: it hides an infinity or a NaN too."""
     if type(b) is not Value:
         a, b = b, a
@@ -248,14 +221,14 @@ def multiply(a: Number, b: Number) -> Number:
     return emit("fmul", a, b)
 
 
-def divide(a: Number, b: Number) -> Number:
+def divide(a: Scalar, b: Scalar) -> Scalar:
     if type(b) is Value:
         return 0.0 if a == 0 else emit("fdiv", a, b)
     exact = abs(np.frexp(cast(float, b))[0]) == 0.5  # a power of two has an exact reciprocal
     return multiply(a, emit("fdiv", 1.0, b)) if exact else emit("fdiv", a, b)
 
 
-def select(flag: Number, a: Number, b: Number) -> Number:
+def select(flag: Scalar, a: Scalar, b: Scalar) -> Scalar:
     if type(flag) is not Value:
         return a if flag else b
     if a is b or a == b:
@@ -265,19 +238,19 @@ def select(flag: Number, a: Number, b: Number) -> Number:
     return emit(f"{kind_of(a)}select", flag, a, b)
 
 
-def both(a: Number, b: Number) -> Number:
+def both(a: Scalar, b: Scalar) -> Scalar:
     if type(a) is not Value:
         return a and b
     return b and a if type(b) is not Value or a is b else emit("band", a, b)
 
 
-def either(a: Number, b: Number) -> Number:
+def either(a: Scalar, b: Scalar) -> Scalar:
     if type(a) is not Value:
         return a or b
     return (b or a) if type(b) is not Value or a is b else emit("bor", a, b)
 
 
-def opposite(a: Number) -> Number:
+def opposite(a: Scalar) -> Scalar:
     if type(a) is Value and a.op == "bxor" and a.args[1] is True:
         return a.args[0]
     return emit("bxor", a, True)

@@ -73,7 +73,7 @@ def _equation(eqn: JaxprEqn, args: list[Any]) -> list[Any]:
     floats = [dtype_of(atom) == np.float64 for atom in eqn.invars]
     gives_floats = all(dtype_of(atom) == np.float64 for atom in eqn.outvars)
     has_powers = name in ("exp", "pow") and all(floats) or any(type(x) is Extended for x in args)
-    is_empty = name in _ARITHMETIC and any(0 in jaxprs.shape_of(atom) for atom in eqn.invars)
+    is_empty = name in _EXTENDED_RULES and any(0 in jaxprs.shape_of(atom) for atom in eqn.invars)
     if has_powers and not is_empty and not jaxprs.unknown_parameter(eqn):
         operands = [_extended(x) if real else x for x, real in zip(args, floats, strict=True)]
         if name in _COMPARING:
@@ -84,8 +84,8 @@ def _equation(eqn: JaxprEqn, args: list[Any]) -> list[Any]:
         if name in _LIKE_IDENTITY:
             x = operands[0].normalised()
             return [_where(x.power < _LINEAR_POWER, x, _extended(bind(_as_float(x))[0]))]
-        if name in _ARITHMETIC and all(floats) and gives_floats:
-            return [_ARITHMETIC[name](eqn, *operands)]
+        if name in _EXTENDED_RULES and all(floats) and gives_floats:
+            return [_EXTENDED_RULES[name](eqn, *operands)]
     return bind(*(_as_float(x) if isinstance(x, Extended) else x for x in args))
 
 
@@ -167,11 +167,8 @@ def _log(x: Extended) -> Array:
 def _power(base: Extended, exponent: Array) -> Extended:
     positive = base.mantissa > 0
     log = _log(_where(positive, base, _extended(jnp.ones(()))))
-    far = (
-        positive
-        & (log < jnp.inf)
-        & (jnp.maximum(jnp.abs(exponent), 1) * jnp.abs(log) >= _MAX_PLAIN_LOG)
-    )
+    log_bound = jnp.maximum(jnp.abs(exponent), 1) * jnp.abs(log)  # of the base and of the result
+    far = positive & (log < jnp.inf) & (log_bound >= _MAX_PLAIN_LOG)
     # The slope of a root at zero would spoil every other derivative.
     flat = (base.mantissa == 0) & (exponent != 1)
     plain = jnp.where(flat | far, 1, base.value) ** exponent
@@ -194,7 +191,7 @@ def _sqrt(x: Extended) -> Extended:
     return Extended(jnp.where(zero, 0, root), power)
 
 
-_ARITHMETIC: dict[str, Callable[..., Extended]] = {
+_EXTENDED_RULES: dict[str, Callable[..., Extended]] = {
     **dict.fromkeys(("add", "add_any", "sub"), _add_or_subtract),
     **dict.fromkeys(("max", "min"), _extreme),
     **dict.fromkeys(("neg", "abs"), lambda eqn, x: Extended(_bind(eqn, x.mantissa)[0], x.power)),

@@ -1,10 +1,6 @@
 """Eigenvalues of matrices, and characteristic roots of linear delay equations."""
 
-from sweeps.numerics.spectrum.delays import (
-    characteristic_matrix,
-    characteristic_roots,
-    polish_roots,
-)
+from sweeps.numerics.spectrum.delays import characteristic_matrix, characteristic_roots
 from sweeps.numerics.spectrum.matrices import eigenvalues, in_one_loop, spectral_radius
 
 __all__ = [
@@ -12,6 +8,5 @@ __all__ = [
     "characteristic_roots",
     "eigenvalues",
     "in_one_loop",
-    "polish_roots",
     "spectral_radius",
 ]

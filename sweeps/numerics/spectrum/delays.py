@@ -36,13 +36,10 @@ _NAN = complex(math.nan, math.nan)
 # A lane's stages are 0 for negligible delays, then one box of each degree. The last of those is the
 # foot of a column of boxes, which the next stage climbs.
 _FOOT, _COLUMN, _FINISHED = range(len(_DEGREES), len(_DEGREES) + 3)
+_NODE_COUNTS = [degree + 1 for degree in (*_DEGREES, _DEGREES[-1])]
 # Half the side, times the longest delay, of the box that each stage resolves.
-_HALF_SIDES = np.array(
-    [np.inf]
-    + [
-        math.sqrt(8) * (_GUESS_ERROR * math.factorial(degree + 1) / 2) ** (1 / (degree + 1))
-        for degree in (*_DEGREES, _DEGREES[-1])
-    ]
+_HALF_SIDES = math.sqrt(8) * np.array(
+    [np.inf, *((_GUESS_ERROR * math.factorial(n) / 2) ** (1 / n) for n in _NODE_COUNTS)]
 )
 
 
@@ -50,6 +47,9 @@ class _DelayEquation(NamedTuple):
     now: Float[Array, "n n lanes"]
     lagged: Float[Array, "k n n lanes"]
     delays: Float[Array, "k lanes"]
+
+    def take(self, lanes: slice | np.ndarray) -> "_DelayEquation":
+        return _DelayEquation(*(part[..., lanes] for part in self))
 
     @property
     def span(self) -> Array:
@@ -91,27 +91,13 @@ def characteristic_roots(
     equation = _DelayEquation(*map(xp.asarray, (now, lagged, delays)))
     search = partial(_search, count=count, thorough=thorough)
     if xp is np:
-        parts = [
-            _take_lanes(equation, slice(i, i + _GROUP_LANES)) for i in range(0, lanes, _GROUP_LANES)
-        ]
+        parts = [equation.take(slice(i, i + _GROUP_LANES)) for i in range(0, lanes, _GROUP_LANES)]
         return xp.concatenate([search(part) for part in parts], axis=-1)
     # In a CPU's narrow pool each lane goes alone, and pays for no other's boxes.
     width = 1 if lanes <= _GROUP_LANES else _GROUP_LANES
-    groups = _take_lanes(equation, np.minimum(np.arange(lanes + -lanes % width), lanes - 1))
+    groups = equation.take(np.minimum(np.arange(lanes + -lanes % width), lanes - 1))
     groups = jax.tree.map(lambda a: xp.moveaxis(a.reshape(*a.shape[:-1], -1, width), -2, 0), groups)
     return lax.map(search, groups).swapaxes(0, 1).reshape(count, -1)[:, :lanes]
-
-
-@np.errstate(all="ignore")
-def polish_roots(
-    now: Float[Same, "n n lanes"],
-    lagged: Float[Same, "k n n lanes"],
-    delays: Float[Same, "k lanes"],
-    guesses: Complex[Same, "m lanes"],
-) -> Complex[Same, "m lanes"]:
-    """The root that Newton's method reaches from each guess, or NaN."""
-    xp = namespace(now, lagged, delays, guesses)
-    return xp.asarray(_polish(_reduced(_DelayEquation(now, lagged, delays)), guesses + 0j))
 
 
 def characteristic_matrix(
@@ -122,19 +108,12 @@ def characteristic_matrix(
 ) -> tuple[Complex[Array, "n n lanes"], ...]:
     """`Delta(z)`, and its first and second derivatives by z."""
     identity = np.eye(len(now))[..., None]
-    matrix, slope, curvature = (
-        z * identity - now,
-        identity + 0 * z,
-        0 * identity * z,
-    )  # shaped alike
+    zero = 0 * identity * z  # shaped like the matrix
+    matrix, slope, curvature = z * identity - now, identity + zero, zero
     for term, delay in zip(lagged, delays, strict=True):
         term = term * _decay(z * delay)
         matrix, slope, curvature = matrix - term, slope + delay * term, curvature - delay**2 * term
     return matrix, slope, curvature
-
-
-def _take_lanes(equation: _DelayEquation, index: slice | np.ndarray) -> _DelayEquation:
-    return _DelayEquation(*(part[..., index] for part in equation))
 
 
 def _decay(exponent: Array) -> Array:
@@ -163,14 +142,12 @@ def _search(original: _DelayEquation, count: int, thorough: bool) -> Array:
         earliest = stage.min()
         centre = left + 2j * level * halves[_FOOT]
         in_box = _roots_in_box(equation, earliest, centre, stage == earliest, count)
-        roots = _rightmost(
-            xp.concatenate([in_box, xp.where(earliest == _COLUMN, known, _NAN)]), count
-        )
+        below = xp.where(earliest == _COLUMN, known, _NAN)
+        roots = _rightmost(xp.concatenate([in_box, below]), count)
         # Could a root above this box lie to the right of each known root, or be unstable?
         edges = xp.concatenate([roots.real, xp.minimum(roots.real[:1], 0.0)])
-        excluded = _contracts(
-            _bounding_matrix(equation, edges, (2 * level + 1) * halves[earliest] / span)
-        )
+        top = (2 * level + 1) * halves[earliest] / span
+        excluded = _contracts(_bounding_matrix(equation, edges, top))
         proven, done = excluded[:-1] | (earliest == 0), excluded[-1] | (earliest == 0)
         if thorough:
             more = ~proven & (xp.isfinite(roots) | xp.isfinite(in_box).any(axis=0))

@@ -77,7 +77,7 @@ def _balanced(matrix: Array) -> Array:
     def scale_all(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return lax.fori_loop(0, len(matrix), scale, (carry[0], jnp.array(False)))
 
-    # It ends, since scale_all change lowers the sum of the couplings by a share of its row's.
+    # It ends, since each change lowers the sum of the couplings by a share of its row's.
     return lax.while_loop(lambda carry: carry[1], scale_all, (matrix, jnp.array(True)))[0]
 
 
