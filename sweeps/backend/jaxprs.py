@@ -162,7 +162,7 @@ def _is_scatter_apply(primitive: Primitive, params: Mapping[str, Any]) -> bool:
 
 
 def _scatter_apply(params: Mapping[str, Any], x: Array, indices: Array, unused: Array) -> Array:
-    """`x.at[indices].apply(f)` in other primitives, since JAX has no derivative of its own one.
+    """`x.at[indices].apply(f)` in other primitives, since JAX cannot differentiate its primitive.
 
     The function is applied to an entry as often as the indices name it.
     """

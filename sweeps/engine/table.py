@@ -64,7 +64,8 @@ class Table:
         self.programs, self.cells = programs, cells
         self.sent = self.received = self.decided = 0
         self._device, self._records = programs.device, dict[str, list[Array]]()
-        self._unused = min(cells, programs.slots)  # slots that have had no cell yet
+        # Slots that have had no cell yet count as decided, so that an exchange fills them.
+        self._unused = min(cells, programs.slots)
         code = np.where(np.arange(programs.slots) < cells, DECIDED, VACANT)
         self._places = Places(*send([code, np.zeros_like(code)], self._device))
         self._cell = self._zeros((programs.slots, 1))  # the number of the cell in each slot
@@ -87,7 +88,7 @@ class Table:
         return queue, code, count
 
     def _min_to_exchange(self) -> int:
-        """Decided cells wait for a full block, since each exchange moves one."""
+        """How many decided cells start an exchange, which always costs a whole block."""
         return 1 if self._unused else min(self._block, self.cells - self.received)
 
     def visit(self, stage: Stage, queue: Queue, count: int) -> None:

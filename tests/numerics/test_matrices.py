@@ -40,10 +40,10 @@ def test_solve_pivots_and_gives_nan_where_it_cannot(n, kind, where):
     right = np.einsum("ijl,jkl->ikl", matrix, exact)
     matrix[-1, :, 0], matrix[0, -1, 1], matrix[0, 0, 2] = 0, np.nan, np.inf
     run = prepared(solve, where)
-    found = run(matrix, right)
-    assert np.isnan(found[..., :3]).all()
-    np.testing.assert_allclose(found[..., 3:], exact[..., 3:], atol=1e-10)
-    np.testing.assert_array_equal(run(matrix[..., ::-1], right[..., ::-1])[..., ::-1], found)
+    computed = run(matrix, right)
+    assert np.isnan(computed[..., :3]).all()
+    np.testing.assert_allclose(computed[..., 3:], exact[..., 3:], atol=1e-10)
+    np.testing.assert_array_equal(run(matrix[..., ::-1], right[..., ::-1])[..., ::-1], computed)
 
 
 def problems(n):
@@ -71,14 +71,14 @@ def test_eigenvalues_of_badly_scaled_triangular_and_defective_matrices(n, where)
     matrices, spectra, errors = zip(*problems(n), strict=True)
     matrices = np.stack([*matrices, np.full((n, n), np.inf)], axis=-1)
     run = prepared(eigenvalues, where)
-    found = run(matrices)
-    assert np.isnan(found[:, -1]).all()
-    for values, exact, error in zip(found.T[:-1], spectra, errors, strict=True):
+    computed = run(matrices)
+    assert np.isnan(computed[:, -1]).all()
+    for values, exact, error in zip(computed.T[:-1], spectra, errors, strict=True):
         order = linear_sum_assignment(np.abs(exact[:, None] - values))[1]
         np.testing.assert_allclose(values[order], exact, rtol=error)
-    np.testing.assert_array_equal(np.sort(found[:, :40], 0), np.sort(found[:, :40].conj(), 0))
+    np.testing.assert_array_equal(np.sort(computed[:, :40], 0), np.sort(computed[:, :40].conj(), 0))
     alone = np.repeat(matrices[..., :1], matrices.shape[-1], axis=-1)
-    np.testing.assert_array_equal(run(alone)[:, 0], found[:, 0])
+    np.testing.assert_array_equal(run(alone)[:, 0], computed[:, 0])
 
 
 @pytest.mark.parametrize("n", [3, 20])

@@ -42,8 +42,12 @@ def test_dropping_stopped_lanes_changes_no_lane():
     (x, _, steps), converged = square_roots(a, np.arange(500) != 250)
     assert 0 < converged.sum() < 499 and steps[0, 250] == 0
     for lane in range(1, 500, 37):
-        (alone, _, own), found = square_roots(a[:, [lane]], None)
-        assert (alone[0, 0], own[0, 0], found[0]) == (x[0, lane], steps[0, lane], converged[lane])
+        (alone, _, count), has_root = square_roots(a[:, [lane]], None)
+        assert (alone[0, 0], count[0, 0], has_root[0]) == (
+            x[0, lane],
+            steps[0, lane],
+            converged[lane],
+        )
 
 
 def test_on_a_line_of_roots_the_step_goes_to_the_nearest():
