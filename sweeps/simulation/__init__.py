@@ -1,5 +1,5 @@
-"""Trajectories to look at: one cell in time, and the peaks along an axis."""
+"""Trajectories for figures: one cell in time, and the peaks of an orbit diagram."""
 
-from sweeps.simulation.single import preview, simulate
+from sweeps.simulation.one_cell import preview, simulate
 
 __all__ = ["preview", "simulate"]

@@ -75,8 +75,8 @@ def summed(t, u, p):
 
 def plainly(model, count, **values):
     """The start and so many iterates, as (iterates, states)."""
-    u, p = ([values.get(k, v) for k, v in own.items()] for own in (model.states, model.params))
-    found = [u]
+    u, p = ([values.get(k, v) for k, v in table.items()] for table in (model.states, model.params))
+    orbit = [u]
     for _ in range(count):
-        found.append(derivatives(model, 0, found[-1], p))
-    return np.array(found)
+        orbit.append(derivatives(model, 0, orbit[-1], p))
+    return np.array(orbit)

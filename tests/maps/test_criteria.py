@@ -10,11 +10,11 @@ from sweeps.classify.maps import cycles, exponent
 from sweeps.integrate.maps import extended
 from sweeps.labels import Reason
 
-STABLE = cycles.Evidence(
-    converged=True, radius=0.9, excess=-0.1, gap=1e-6, distance=1e-5, remoteness=1e-5,
-    nonlinear=1e-10, rare=True, invasion=-np.inf,
+STABLE = cycles.CycleEvidence(
+    converged=True, spectral_radius=0.9, instability=-0.1, gap=1e-6, distance=1e-5,
+    coarse_distance=1e-5, nonlinearity=1e-10, fading_are_rare=True, invasion_rate=-np.inf,
 )  # fmt: skip
-ON_CIRCLE = {"radius": 1.0, "excess": -1e-9}
+ON_CIRCLE = {"spectral_radius": 1.0, "instability": -1e-9}
 
 
 @pytest.fixture(autouse=True)
@@ -28,12 +28,12 @@ def doubles():
     [
         ({}, Reason.STABLE_MULTIPLIERS, True),
         ({"converged": False}, Reason.MISSING, False),
-        ({"radius": 1.01, "excess": 0.01}, Reason.MISSING, False),
-        ({"nonlinear": 1e-6}, Reason.MISSING, True),
-        ({"remoteness": 1e-3}, Reason.MISSING, True),
-        ({"remoteness": 0.1}, Reason.MISSING, False),
-        ({"invasion": 0.01}, Reason.MISSING, False),
-        ({"invasion": -0.01, "rare": False}, Reason.MISSING, True),
+        ({"spectral_radius": 1.01, "instability": 0.01}, Reason.MISSING, False),
+        ({"nonlinearity": 1e-6}, Reason.MISSING, True),
+        ({"coarse_distance": 1e-3}, Reason.MISSING, True),
+        ({"coarse_distance": 0.1}, Reason.MISSING, False),
+        ({"invasion_rate": 0.01}, Reason.MISSING, False),
+        ({"invasion_rate": -0.01, "fading_are_rare": False}, Reason.MISSING, True),
         (ON_CIRCLE, Reason.MISSING, True),
         (ON_CIRCLE | {"gap": 0.0}, Reason.NEUTRAL, True),
     ],
@@ -58,7 +58,7 @@ def test_an_approach_must_be_seen(before, after, contraction, expected):
 
 
 def test_only_a_multiplier_near_one_gets_the_benefit_of_the_doubt():
-    radius, excess = cycles.excess(jnp.array([[1 + 1e-7, -1 - 1e-7, 1j, 0.5]]))
+    radius, excess = cycles.radius_and_instability(jnp.array([[1 + 1e-7, -1 - 1e-7, 1j, 0.5]]))
     assert (excess > 0).tolist() == [False, True, False, False] and radius[3] == 0.5
 
 
@@ -75,22 +75,22 @@ def test_only_a_multiplier_near_one_gets_the_benefit_of_the_doubt():
 def test_growth_rates_of_rare_populations(elasticity, change, rates):
     start, fading = jnp.full((2, 1), -277.0), jnp.ones((2, 1), bool)
     end = start + jnp.array(change)[:, None]
-    found = cycles.growth_rates(jnp.array(elasticity, float)[..., None], start, end, fading)
-    assert found[:, 0].tolist() == approx(rates)
+    growth = cycles.growth_rates(jnp.array(elasticity, float)[..., None], start, end, fading)
+    assert growth[:, 0].tolist() == approx(rates)
 
 
 def test_a_population_is_lost_by_a_steady_decline_and_not_by_a_dip():
     change, high = np.zeros((2, 16, 4, 1))
     change[:, 0], change[5, 1], change[:, 2], high[:, 2] = -50, -8000, -0.01, 1e-3
     last = np.array([[-800], [-8000], [-7], [-np.inf]])
-    found = exponent.declines(np.ones((4, 1), bool), change, high, last, np.ones((4, 1)))
-    assert [np.flatnonzero(each).tolist() for each in found] == [[0], [0, 2], [3]]
+    masks = exponent.declines(np.ones((4, 1), bool), change, high, last, np.ones((4, 1)))
+    assert [np.flatnonzero(each).tolist() for each in masks] == [[0], [0, 2], [3]]
 
 
 def test_a_slow_spiral_is_no_torus():
     size = np.exp(-np.outer(np.arange(16), [0, 1e-3]))
     assert exponent.covers_twice(-size, size).tolist() == [True, False]
-    assert exponent.is_sinking(-np.outer(np.arange(16), [0, 0.04])).tolist() == [False, True]
+    assert exponent.is_shrinking(-np.outer(np.arange(16), [0, 0.04])).tolist() == [False, True]
 
 
 def evaluated(function, x, power=0.0):
@@ -115,5 +115,5 @@ def test_extended_numbers_round_as_floats_do_but_never_underflow(function, log):
     x = jnp.array([0.3, 1.7])
     np.testing.assert_allclose(evaluated(function, x).value, function(x), 1e-15)
     deep = evaluated(function, [1.0, 1.0], -5001.0)
-    found = np.log(deep.mantissa) + np.log(2) * deep.power
-    np.testing.assert_allclose(found, log(-5001 * np.log(2)), 1e-13)
+    logarithm = np.log(deep.mantissa) + np.log(2) * deep.power
+    np.testing.assert_allclose(logarithm, log(-5001 * np.log(2)), 1e-13)

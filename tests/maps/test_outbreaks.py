@@ -17,13 +17,13 @@ def nicholson_bailey(t, u, p):
 
 
 def test_the_oscillations_of_nicholson_and_bailey_grow_without_bound():
-    found = verdicts(nicholson_bailey, R=[2, 1.05, 1.5, 3, 10, 100])
-    assert {(cell.regime, cell.reason) for cell in found} == {("diverged", "unbounded")}
+    results = verdicts(nicholson_bailey, R=[2, 1.05, 1.5, 3, 10, 100])
+    assert {(cell.regime, cell.reason) for cell in results} == {("diverged", "unbounded")}
 
 
 def test_hosts_with_any_ceiling_do_not_diverge():
-    found = verdicts(nicholson_bailey, crowding=10.0 ** -np.array([1.5, 2, 3, 6, 12, 30]))
-    assert not {"diverged", "extinction"} & {cell.regime for cell in found}
+    results = verdicts(nicholson_bailey, crowding=10.0 ** -np.array([1.5, 2, 3, 6, 12, 30]))
+    assert not {"diverged", "extinction"} & {cell.regime for cell in results}
 
 
 @slow

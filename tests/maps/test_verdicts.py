@@ -19,15 +19,15 @@ LN2, GOLDEN = np.log(2), (5**0.5 - 1) / 2
 slow = pytest.mark.slow
 
 
-def periods(found):
+def periods(results):
     """With 1 for an equilibrium, and the label of anything else."""
     named = {"equilibrium": lambda _: 1, "limit_cycle": lambda cell: cell.period}
-    return [named.get(cell.attractor, lambda own: own.attractor)(cell) for cell in found]
+    return [named.get(cell.attractor, lambda cell: cell.attractor)(cell) for cell in results]
 
 
 def test_the_logistic_map():
-    lost, rest, two, *_, chaos = found = verdicts(logistic, r=[0.8, 2.8, 3.2, 3.5, 3.835, 4])
-    assert periods(found) == [1, 1, 2, 4, 3, "chaos"]
+    lost, rest, two, *_, chaos = results = verdicts(logistic, r=[0.8, 2.8, 3.2, 3.5, 3.835, 4])
+    assert periods(results) == [1, 1, 2, 4, 3, "chaos"]
     assert lost.regime == "extinction" and lost.growth_rate == approx(np.log(0.8))
     assert rest.state_mean == approx(1 - 1 / 2.8, 1e-12) and rest.lyapunov == approx(np.log(0.8))
     ends = (4.2 + np.array([-1, 1]) * np.sqrt(0.2 * 4.2)) / 6.4
@@ -44,14 +44,14 @@ def test_a_period_changes_at_its_bifurcation_and_no_sooner(gap):
 
 
 def test_a_cell_on_a_bifurcation_is_marginal():
-    found = verdicts(logistic, r=[1, 3, 1 + 6**0.5, 1 + 8**0.5])
-    assert periods(found) == [1, 1, 2, 3] and {cell.reason for cell in found} == {"marginal"}
-    assert [cell.survivors for cell in found] == [[], ["x"], ["x"], ["x"]]
+    results = verdicts(logistic, r=[1, 3, 1 + 6**0.5, 1 + 8**0.5])
+    assert periods(results) == [1, 1, 2, 3] and {cell.reason for cell in results} == {"marginal"}
+    assert [cell.survivors for cell in results] == [[], ["x"], ["x"], ["x"]]
 
 
 def test_superstable_and_long_cycles_have_their_least_periods():
-    found = verdicts(logistic, r=[2, 1 + 5**0.5, 3.56991, 3.56994, 3.569944], x=0.5)
-    assert periods(found) == [1, 2, 128, 256, 512] and found[0].lyapunov == -np.inf
+    results = verdicts(logistic, r=[2, 1 + 5**0.5, 3.56991, 3.56994, 3.569944], x=0.5)
+    assert periods(results) == [1, 2, 128, 256, 512] and results[0].lyapunov == -np.inf
 
 
 def test_rounding_onto_an_unstable_point_does_not_end_chaos():
@@ -64,8 +64,8 @@ def test_rounding_onto_an_unstable_point_does_not_end_chaos():
 
 def test_a_long_chaotic_transient_is_no_attractor():
     r = 4 + np.array([1e-1, 1e-6, 1e-7])  # the orbit escapes after about 6 / sqrt(r - 4) iterates
-    found = verdicts(logistic, r=r)
-    assert [cell.reason for cell in found] == ["went_negative"] * 3 and found[2].steps > 2500
+    results = verdicts(logistic, r=r)
+    assert [cell.reason for cell in results] == ["went_negative"] * 3 and results[2].steps > 2500
 
 
 def test_a_tighter_rtol_waits_longer_and_a_step_limit_is_kept():
@@ -76,8 +76,8 @@ def test_a_tighter_rtol_waits_longer_and_a_step_limit_is_kept():
 
 
 def test_the_henon_map():
-    rest, *_, chaos, _ = found = verdicts(henon, a=[0.2, 0.5, 1, 1.24, 1.4, 1.5])
-    assert periods(found) == [1, 2, 4, 7, "chaos", "diverged"]
+    rest, *_, chaos, _ = results = verdicts(henon, a=[0.2, 0.5, 1, 1.24, 1.4, 1.5])
+    assert periods(results) == [1, 2, 4, 7, "chaos", "diverged"]
     assert rest.state_mean[0] == approx(1.089454, abs=1e-6)
     assert chaos.lyapunov == approx(0.419, abs=0.005)
     assert [chaos.state_min[0], chaos.state_max[0]] == approx([-1.2847, 1.2730], abs=0.01)
@@ -88,8 +88,8 @@ def test_an_orbit_that_escapes_has_diverged_whenever_it_does():
 
 
 def test_linear_maps_are_neutral_on_the_unit_circle_and_only_there():
-    found = verdicts(henon, a=0, b=[-0.9999, -1, -1.001])
-    assert periods(found) == [1, 4, "diverged"] and found[1].reason == "neutral"
+    results = verdicts(henon, a=0, b=[-0.9999, -1, -1.001])
+    assert periods(results) == [1, 4, "diverged"] and results[1].reason == "neutral"
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
@@ -103,27 +103,27 @@ def test_units_change_no_label(unit):
 
 
 def test_the_delayed_logistic_map():
-    found = verdicts(predator, a=[0.5, 1.9, 2, 2.001, 2.1, 2.18], b=0, c=0, d=1, y=0.3)
-    assert periods(found) == [1, 1, 1, "torus", "torus", 7]
-    assert found[0].growth_rate == approx([-LN2, -LN2]) and found[2].reason == "marginal"
-    assert found[1].state_mean == approx([0.473684] * 2, abs=1e-6)
-    assert abs(found[4].lyapunov) < 1e-4
+    results = verdicts(predator, a=[0.5, 1.9, 2, 2.001, 2.1, 2.18], b=0, c=0, d=1, y=0.3)
+    assert periods(results) == [1, 1, 1, "torus", "torus", 7]
+    assert results[0].growth_rate == approx([-LN2, -LN2]) and results[2].reason == "marginal"
+    assert results[1].state_mean == approx([0.473684] * 2, abs=1e-6)
+    assert abs(results[4].lyapunov) < 1e-4
 
 
 def test_predator_and_prey():
     b = [3, 1.5, 5 / 3 - 1e-4, 5 / 3 + 1e-4, 2.2, 10 / 3 - 1e-4, 10 / 3 + 1e-4, 3.5]
-    found = verdicts(predator, a=[0.8] + [2.5] * 7, b=b)
-    assert [len(cell.survivors) for cell in found] == [0, 1, 1, 2, 2, 2, 2, 2]
-    assert periods(found) == [1] * 6 + ["torus"] * 2
-    assert found[1].growth_rate[1] == approx(np.log(0.9)) and found[1].state_mean == approx(
+    results = verdicts(predator, a=[0.8] + [2.5] * 7, b=b)
+    assert [len(cell.survivors) for cell in results] == [0, 1, 1, 2, 2, 2, 2, 2]
+    assert periods(results) == [1] * 6 + ["torus"] * 2
+    assert results[1].growth_rate[1] == approx(np.log(0.9)) and results[1].state_mean == approx(
         [0.6, 0]
     )
-    assert found[4].state_mean == approx([0.454545, 0.145455], abs=1e-6)
+    assert results[4].state_mean == approx([0.454545, 0.145455], abs=1e-6)
 
 
 def test_a_predator_is_lost_by_its_growth_rate_on_a_cycle_and_in_chaos():
-    cycle, chaos = found = verdicts(predator, a=[3.2, 3.9], b=1)
-    assert periods(found) == [2, "chaos"] and cycle.regime == chaos.regime == "extinction"
+    cycle, chaos = results = verdicts(predator, a=[3.2, 3.9], b=1)
+    assert periods(results) == [2, "chaos"] and cycle.regime == chaos.regime == "extinction"
     assert cycle.growth_rate[1] == approx(np.log(4.2 / 3.2**2) / 2)
     assert chaos.growth_rate[1] == approx(np.log(plainly(logistic, 50_000, r=3.9)).mean(), abs=0.01)
 
@@ -135,12 +135,12 @@ def test_invading_an_unstable_fixed_point_does_not_save_a_predator():
 
 def test_the_circle_map_locks_in_its_tongues():
     omega, K = [0.1, 0.5, 0.35, 1, 1 / 3, GOLDEN, -0.3], [0.9, 0.9, 1, 0.5, 0, 0, 0.5]
-    found = verdicts(circle, omega=omega, K=K)
-    assert periods(found) == [1, 2, 3, 1, 3, "torus", "torus"]
+    results = verdicts(circle, omega=omega, K=K)
+    assert periods(results) == [1, 2, 3, 1, 3, "torus", "torus"]
     winding = [0, 1 / 2, 1 / 3, 1, 1 / 3, GOLDEN, -0.29274]
-    assert [cell.winding[0] for cell in found] == approx(winding, abs=1e-5)
-    assert found[0].state_mean == approx(np.arcsin(0.2 * np.pi / 0.9))
-    assert found[1].state_max == np.pi and np.isnan(found[1].state_mean)
+    assert [cell.winding[0] for cell in results] == approx(winding, abs=1e-5)
+    assert results[0].state_mean == approx(np.arcsin(0.2 * np.pi / 0.9))
+    assert results[1].state_max == np.pi and np.isnan(results[1].state_mean)
 
 
 def test_coexisting_attractors_are_counted_and_a_run_is_stored(tmp_path):
@@ -163,14 +163,16 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
         verdicts(henon)
 
     texts = lowered_for_cuda(work, monkeypatch)
-    assert {"shoot", "approach", "estimate", "sample", "fail"} <= dict(texts).keys()
+    assert {"shoot", "approach", "estimate", "estimate_sparsely", "explain_failure"} <= dict(
+        texts
+    ).keys()
     assert not any("stablehlo.custom_call" in text for _, text in texts)
 
 
 @slow
 def test_an_undeclared_angle_is_named():
-    found = verdicts(examples.undeclared, omega=[0, 0.5, GOLDEN])
-    assert [cell.reason for cell in found] == ["stable_root", *["undeclared_angle"] * 2]
+    results = verdicts(examples.undeclared, omega=[0, 0.5, GOLDEN])
+    assert [cell.reason for cell in results] == ["stable_root", *["undeclared_angle"] * 2]
 
 
 @slow
@@ -187,12 +189,12 @@ def test_a_host_survives_dips_below_any_float_and_its_parasitoid_does_not():
 
 @slow
 def test_the_tent_map_is_chaotic_although_floats_end_at_zero():
-    found = verdicts(
+    results = verdicts(
         examples.tent, r=[2, 1.5, 1, 2.5, 2], h=[0, 0, 0, 0, 0.1], x=[0.3] * 4 + [0.04]
     )
-    assert [cell.regime for cell in found] == ["chaos"] * 2 + ["equilibrium"] + ["extinction"] * 2
-    assert [cell.lyapunov for cell in found[:3]] == approx(np.log([2, 1.5, 1]), abs=1e-3)
-    assert found[2].reason == "neutral"
+    assert [cell.regime for cell in results] == ["chaos"] * 2 + ["equilibrium"] + ["extinction"] * 2
+    assert [cell.lyapunov for cell in results[:3]] == approx(np.log([2, 1.5, 1]), abs=1e-3)
+    assert results[2].reason == "neutral"
 
 
 @slow
@@ -220,10 +222,10 @@ def test_cumulative_cases_take_the_label_of_the_epidemic():
 
 @slow
 def test_a_tally_grows_or_falls_on_any_attractor_or_stays_bounded():
-    found = verdicts(examples.summed, r=[3.2, 3.9, 3.9, 2], level=[0, 0, 1, 0.5])
-    assert periods(found) == [2, "chaos", "chaos", 1]
+    results = verdicts(examples.summed, r=[3.2, 3.9, 3.9, 2], level=[0, 0, 1, 0.5])
+    assert periods(results) == [2, "chaos", "chaos", 1]
     limit = plainly(examples.summed, 50, r=2, level=0.5)[-1, 1]
-    assert [cell.state_max[1] for cell in found] == approx([np.inf, np.inf, -np.inf, limit])
+    assert [cell.state_max[1] for cell in results] == approx([np.inf, np.inf, -np.inf, limit])
 
 
 @slow
@@ -232,8 +234,8 @@ def test_failures_have_their_own_reasons():
     def failing(t, u, p):
         return p.a * u.x + p.b + jnp.sqrt(p.c)
 
-    found = verdicts(failing, a=[2, 1, 0.5], b=[0, -0.01, 0], c=[0, 0, -1])
-    assert [cell.reason for cell in found] == ["unbounded", "went_negative", "not_finite"]
+    results = verdicts(failing, a=[2, 1, 0.5], b=[0, -0.01, 0], c=[0, 0, -1])
+    assert [cell.reason for cell in results] == ["unbounded", "went_negative", "not_finite"]
 
     @discrete(states={"count": 0})
     def counting(t, u, p):

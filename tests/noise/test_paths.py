@@ -66,12 +66,12 @@ def test_which_cells_are_noisy():
 
 def test_sample_paths_have_the_known_distribution():
     times, paths = np.array([0, 0.5, 2]), 4096
-    found = sample_paths(feller, cells(feller, [1]), Settings(paths=paths), times)[:, 0]
-    assert (found[0] == 1).all()
-    assert (found >= 0).all()
-    assert found.mean(axis=1) == pytest.approx(np.exp(-times), abs=0.03)
+    states = sample_paths(feller, cells(feller, [1]), Settings(paths=paths), times)[:, 0]
+    assert (states[0] == 1).all()
+    assert (states >= 0).all()
+    assert states.mean(axis=1) == pytest.approx(np.exp(-times), abs=0.03)
     absorbed = np.exp(-2 / np.expm1(times[1:]))
-    assert (found[1:] == 0).mean(axis=1) == pytest.approx(absorbed, abs=0.02)
+    assert (states[1:] == 0).mean(axis=1) == pytest.approx(absorbed, abs=0.02)
 
 
 def test_a_path_does_not_depend_on_how_many_there_are():
@@ -81,16 +81,16 @@ def test_a_path_does_not_depend_on_how_many_there_are():
 
 def test_dips_through_zero_between_samples_are_shown():
     cell = cells(feller, [1], r=0, s=0, added=1)
-    found = sample_paths(feller, cell, Settings(paths=4096), np.array([0, 1, 2]))[:, 0]
-    crossed = found[1] < 0
+    states = sample_paths(feller, cell, Settings(paths=4096), np.array([0, 1, 2]))[:, 0]
+    crossed = states[1] < 0
     assert crossed.mean() == pytest.approx(2 * ndtr(-1), abs=0.025)
-    assert (np.isnan(found[2]) == crossed).all()
+    assert (np.isnan(states[2]) == crossed).all()
 
 
 def test_a_history_function_is_read():
     cell = cells(lagging, [1], slope=1, s=1e-9)
-    found = sample_paths(lagging, cell, Settings(paths=2), np.array([0.5, 1]))[:, 0, 0]
-    assert found == pytest.approx([1 - 0.5**2 / 2, 0.5], abs=1e-6)
+    states = sample_paths(lagging, cell, Settings(paths=2), np.array([0.5, 1]))[:, 0, 0]
+    assert states == pytest.approx([1 - 0.5**2 / 2, 0.5], abs=1e-6)
 
 
 def test_an_ode_solver_serves_only_the_cells_without_noise():

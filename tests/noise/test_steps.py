@@ -16,7 +16,7 @@ from sweeps.cells import Settings
 from sweeps.engine import noise
 from sweeps.engine.programs import Programs
 from sweeps.engine.records import Layout
-from sweeps.integrate.noise import draws, rounds, solvers
+from sweeps.integrate.noise import random_numbers, rounds, solvers
 from tests.noise.examples import cells, feller, logistic, seasonal, signed
 
 
@@ -29,14 +29,14 @@ def as_in_the_driver():
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def drawn(seed, paths, steps, states):
     """Normal and exponential numbers as (steps, states, paths)."""
-    key = draws.stream(jnp.full(paths, seed), jnp.arange(paths))
-    pairs = jax.vmap(lambda step: draws.draw(key, jnp.full(paths, step), states))
+    key = random_numbers.path_key(jnp.full(paths, seed), jnp.arange(paths))
+    pairs = jax.vmap(lambda step: random_numbers.draw(key, jnp.full(paths, step), states))
     return [each.reshape(steps, states, paths) for each in pairs(jnp.arange(0.0, steps, 2))]
 
 
 def ensemble(of, cell, paths, method=None):
     equation, _, setup = next(noise.setups(of, cell, Settings(method), jax.local_devices()[0]))
-    return noise.Sample(equation, setup, paths)
+    return noise.PathSampler(equation, setup, paths)
 
 
 def test_draws_are_normal_and_independent():
@@ -69,14 +69,18 @@ def test_even_the_rarest_bits_give_box_and_mullers_numbers():
     bits = radial << 20 | angular.astype(np.uint64)
     exponential, angle = -np.log((radial + 0.5) / 2**44), 2 * np.pi * (angular + 0.5) / 2**20
     true = -np.sqrt(2 * exponential) * np.array([np.cos(angle), -np.sin(angle)])
-    assert np.array(jax.jit(draws.normals)(bits[None]))[:, 0] == pytest.approx(true, abs=1e-5)
-    assert np.array(jax.jit(draws.exponentials)(bits)) == pytest.approx(exponential, rel=1e-6)
+    assert np.array(jax.jit(random_numbers.normals)(bits[None]))[:, 0] == pytest.approx(
+        true, abs=1e-5
+    )
+    assert np.array(jax.jit(random_numbers.exponentials)(bits)) == pytest.approx(
+        exponential, rel=1e-6
+    )
 
 
 def test_rare_populations_are_raised_in_their_order():
     run = ensemble(food_chain, cells(food_chain, sigma1=0.1), 3)
     y = np.array([[0, -1000, -1005], [-500, -200, -3000], [-900, -900, -170]], float).T
-    shown = y + rounds.lifted(run.equation, run.setup, jnp.array(y)).offset
+    shown = y + rounds.raise_rare(run.equation, run.setup, jnp.array(y)).offset
     assert shown.T.tolist() == [[0, -180, -185], [-220, -180, -260], [-210, -210, -170]]
 
 
@@ -87,12 +91,12 @@ def test_every_solver_converges_to_itos_solution_at_its_order(method):
     for count in counts:
         run = ensemble(signed, cells(signed, [1], a=0.5, s=0, m=1), paths, method)
         h = np.full(paths, 1 / count)
-        run.walker = run.walker._replace(h=h)
-        run.setup = run.setup._replace(longest=h, scale=1e11 * h)
+        run.paths = run.paths._replace(allowed_dt=h)
+        run.setup = run.setup._replace(dt_max=h, step_scale=1e11 * h)
         run.advance(count)
-        assert run.walker.t == pytest.approx(np.ones(paths))
+        assert run.paths.t == pytest.approx(np.ones(paths))
         exact = np.exp(increments[:count].sum(axis=0) / np.sqrt(count))
-        errors.append(np.mean(np.abs(run.walker.y[0] / exact - 1)))
+        errors.append(np.mean(np.abs(run.paths.y[0] / exact - 1)))
     order = -np.polyfit(np.log(counts), np.log(errors), 1)[0]
     assert order == pytest.approx(0.5 if method == "euler" else 1, abs=0.12)
 

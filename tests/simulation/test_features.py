@@ -8,8 +8,8 @@ from pytest import approx
 import sweeps
 from sweeps.grid import read_grid
 from sweeps.labels import Label, Reason
-from sweeps.simulation import preview, single
-from sweeps.simulation.orbits import cornered_peaks, orbit_peaks
+from sweeps.simulation import one_cell, preview
+from sweeps.simulation.orbits import nonsmooth_peaks, orbit_peaks
 from tests.engine.test_events import ball, integrate_and_fire, izhikevich
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -42,7 +42,7 @@ def test_a_peak_at_a_jump_or_a_corner_is_neither_missed_nor_overshot():
         return np.stack([times % 1, -np.abs(times % 1 - 0.5), 0 * times + 2], axis=1)
 
     times = np.outer(np.arange(1, 30), [0.11, 0.07])
-    (cells, jumps), (_, corners), (_, still) = cornered_peaks(run, times, run(times))
+    (cells, jumps), (_, corners), (_, still) = nonsmooth_peaks(run, times, run(times))
     assert np.bincount(cells).tolist() == [3, 2] and still.tolist() == [2, 2]
     assert ((jumps > 1 - 1e-4) & (jumps <= 1)).all() and corners == approx(0, abs=1e-4)
 
@@ -64,7 +64,7 @@ def test_a_run_whose_events_pile_up_ends_there():
 
 
 def test_with_an_end_the_verdict_is_not_waited_for(monkeypatch):
-    monkeypatch.setattr(single, "PATIENT_STEPS", 2)
+    monkeypatch.setattr(one_cell, "QUICK_MAX_STEPS", 2)
     run = sweeps.simulate({"model": integrate_and_fire}, until=30)
     assert run.reason == Reason.STEP_LIMIT and run.trajectory.notnull().all()
     run = sweeps.simulate({"model": integrate_and_fire, "solver": {"max_steps": 9999}}, until=30)

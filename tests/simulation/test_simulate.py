@@ -11,8 +11,8 @@ from sweeps.cli import app
 from sweeps.grid import read_grid
 from sweeps.labels import Label
 from sweeps.model.definition import derivatives
-from sweeps.simulation import ensemble, preview
-from sweeps.simulation.orbits import refined_peaks
+from sweeps.simulation import preview, series
+from sweeps.simulation.orbits import smooth_peaks
 from tests.engine.support import PAPERS, builtin
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -75,7 +75,7 @@ def test_noise_gives_paths_bands_and_the_stationary_means():
     run = sweeps.simulate(NOISY)
     late = run.paths[run.sizes["time"] // 2 :].mean(["time", "path"])
     np.testing.assert_allclose(late, REFERENCE["food_chain.fig2.means"]["means"], 0.1)
-    np.testing.assert_allclose(run.quantiles, np.quantile(run.paths, ensemble.QUANTILES, axis=2))
+    np.testing.assert_allclose(run.quantiles, np.quantile(run.paths, series.QUANTILES, axis=2))
     counts = sweeps.plot(run).axes[1].patches[0].get_data().values
     assert counts.sum() > 0.95 * run.sizes["path"] * (run.sizes["time"] // 2)
 
@@ -87,7 +87,7 @@ def test_paths_that_cross_zero_are_counted_and_leave_the_bands():
     crossed = int(run.crossed_zero.sum())
     assert 0 < crossed < run.sizes["path"] and run.quantiles.min() >= 0
     kept = run.paths[-1, :, ~run.crossed_zero]
-    np.testing.assert_allclose(run.quantiles[:, -1], np.quantile(kept, ensemble.QUANTILES, axis=1))
+    np.testing.assert_allclose(run.quantiles[:, -1], np.quantile(kept, series.QUANTILES, axis=1))
     assert f"there: {crossed}." in sweeps.plot(run).get_supxlabel().replace("\n", " ")
 
 
@@ -106,7 +106,7 @@ def test_a_bad_end_is_refused(until):
 
 def test_peaks_are_refined_between_samples():
     time = np.arange(0, 20, 0.3)
-    columns, heights = refined_peaks(np.column_stack([np.sin(time), np.full(len(time), 2.0)]))
+    columns, heights = smooth_peaks(np.column_stack([np.sin(time), np.full(len(time), 2.0)]))
     assert columns.tolist() == [0, 0, 0, 1]
     np.testing.assert_allclose(heights, [1, 1, 1, 2], 3e-4)
 
@@ -120,9 +120,9 @@ def test_the_orbit_diagram_has_every_peak_of_a_doubled_cycle():
     for k1, count in ((0.1, 1), (0.3, 2), (2, 1)):
         y = by_scipy("two_prey", np.linspace(270, 300, 6000), k1=k1)[:, 2]
         tops = y[1:-1][(y[1:-1] > y[:-2]) & (y[1:-1] > y[2:])] if k1 < 2 else y[-1:]
-        found = points[points[:, 0] == k1, 1]
-        assert len(found) == count
-        np.testing.assert_allclose([found.min(), found.max()], [tops.min(), tops.max()], 3e-3)
+        heights = points[points[:, 0] == k1, 1]
+        assert len(heights) == count
+        np.testing.assert_allclose([heights.min(), heights.max()], [tops.min(), tops.max()], 3e-3)
 
 
 def test_the_command_gives_numbers_a_figure_and_a_table(tmp_path, monkeypatch):
@@ -132,10 +132,10 @@ def test_the_command_gives_numbers_a_figure_and_a_table(tmp_path, monkeypatch):
         words = ["simulate", "--model", "two_predators", "--set", "k=2.5", *words]
         return CliRunner().invoke(app, words, catch_exceptions=False)
 
-    found = json.loads(command("--json").stdout)
+    printed = json.loads(command("--json").stdout)
     wanted = REFERENCE["two_predators.fig3.equilibrium"]["state"]
-    assert list(found["state_mean"].values()) == pytest.approx(wanted, 1e-8)
-    assert found["attractor"] == "equilibrium" and not list(tmp_path.iterdir())
+    assert list(printed["state_mean"].values()) == pytest.approx(wanted, 1e-8)
+    assert printed["attractor"] == "equilibrium" and not list(tmp_path.iterdir())
     assert "equilibrium: x, y, z" in command().stdout
     assert (tmp_path / "results/two_predators/simulation.png").exists()
     command("--until", "3", "--out", "run.csv")

@@ -2,7 +2,7 @@
 
 Returns are tried from the earliest, each nearer than the last, so a fixed point has its turn before
 the alternating approach to it can pass for a cycle. Populations that may be dying out are held at a
-trace, where their growth over a lap is their rate of invasion.
+tiny density, where their growth over a period is their invasion rate.
 """
 
 from typing import NamedTuple
@@ -14,238 +14,261 @@ from jax import Array, lax
 
 from sweeps.backend import platforms
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
-from sweeps.classify.maps.records import FLOOR, RARE, Description, Inputs, Track
+from sweeps.classify.maps.records import (
+    MAX_LOST_DENSITY,
+    STATE_RESOLUTION,
+    MapAttractor,
+    MapInputs,
+    MapProgress,
+)
 from sweeps.classify.scales import CLOSED, FAINT, SAME_RATE, SMALL
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.loops import Tangents
-from sweeps.integrate.maps.system import ROUNDED, TURN, Map, Point
+from sweeps.integrate.maps.loops import Jacobians
+from sweeps.integrate.maps.system import ROUNDOFF, TURN, Map, MapParams, MapPoint
 from sweeps.labels import Reason
 from sweeps.numerics.newton import Equations, newton
 from sweeps.numerics.spectrum import eigenvalues
 
-NEWTON_STEPS = 32  # a triple root, as on a bifurcation, takes about 20
-CONVERGED = 1e-9  # a step this short leaves an error of about its square
-RESIDUAL = 1e-14  # the rounding of a few iterates
-SHIFT = 1e-10  # keeps Newton's method on the level of a conserved quantity
-NEUTRAL = 1e-9  # a multiplier that is this near the unit circle is on it
-NEAR_ONE = 1e-6  # and so is one this near to 1, since a multiple root has only half its digits
-NEARER = 0.85  # in twice the time; on a bifurcation the distance falls to 0.71 or less
-TRACE = -400.0  # the power of two at which fading populations are held
-_TRACES = 100.0  # the most by which their powers differ there
-_LINEAR = 1e-3  # the error in the degree of a rate of invasion
-_SQUARINGS = 40  # of a matrix, after which its growth is exact to twelve digits
+MAX_CORRECTIONS = 32  # steps of Newton's method; a triple root, as on a bifurcation, takes about 20
+MAX_CORRECTION_LENGTH = 2  # in units of the states: one that tends to zero is about one unit away
+MAX_RESIDUAL = 1e-14  # relative, of a cycle that is closed: the rounding of a few iterates
+JACOBIAN_SHIFT = 1e-10  # keeps Newton's method on the level set of a conserved quantity
+MIN_SIGNED_UNIT = 1e-6  # of its peak: a signed state that tends to zero still needs a unit
+MULTIPLIER_ERROR = 1e-9  # rounding: a multiplier this near the unit circle is on it
+MULTIPLIER_ERROR_AT_ONE = 1e-6  # larger, since a multiple root has only half its digits
+MAX_APPROACH_RATIO = 0.85  # of distances as the time doubles; on a bifurcation it is 0.71 or less
+HELD_LOG2_DENSITY = -400.0  # of the commonest fading population: its square is still a float
+MAX_HELD_LOG2_RATIO = 100.0  # between fading populations, so that the rarest is a float too
+DEGREE_ERROR = 1e-3  # growth whose degree in the rare populations is this near 1 is linear
+NUM_SQUARINGS = 40  # of a matrix, after which its growth rate is exact to twelve digits
 
 
-class Trial(NamedTuple):
-    """A near return of a cell's orbit."""
+class NearReturn(NamedTuple):
+    """A return of an orbit to near its current point, which may be that of a cycle."""
 
     period: Lanes
-    gap: Lanes
-    size: PerState  # of each state, thereabouts
+    gap: Lanes  # by which it misses, relatively
+    size: PerState  # the magnitude of each state over the next few iterates
 
 
-class Evidence(NamedTuple):
-    """What Newton's method found. Distances are relative to the states' sizes."""
+class CycleEvidence(NamedTuple):
+    """What Newton's method shows about a cycle. Distances are relative to the states' sizes."""
 
     converged: Flags
-    radius: Lanes  # the largest modulus of a multiplier
-    excess: Lanes  # the most by which one lies outside the unit circle, beyond its error
-    gap: Lanes  # of the cell's own lap
-    distance: Lanes  # from the cell's orbit to the cycle
-    remoteness: Lanes  # the same, with a state that tends to zero measured by its peak
-    nonlinear: Lanes  # what the multipliers do not explain of the cell's own lap
-    rare: Flags  # whether all fading populations are
-    invasion: Lanes  # their highest growth rate
+    spectral_radius: Lanes
+    instability: Lanes  # the farthest that a multiplier is outside the unit circle, less its error
+    gap: Lanes  # by which the orbit itself fails to close after one period
+    distance: Lanes  # from the orbit to the cycle
+    coarse_distance: Lanes  # in which a state that tends to zero is measured against its peak
+    nonlinearity: Lanes  # the part of `gap` that the linearised map does not explain
+    fading_are_rare: Flags
+    invasion_rate: Lanes  # the highest growth rate of a fading population
 
 
-class Cycle(NamedTuple):
-    """A root of the iterated map."""
+class MapCycle(NamedTuple):
+    """A fixed point of the iterated map."""
 
-    point: Point
-    scale: PerState  # of `remoteness`
-    least: Lanes  # period
-    evidence: Evidence
-    growth: PerState  # of the fading populations
-    peaks: PerState
-    counted: Flags  # whether each tally's fate is known
-    description: Description
+    point: MapPoint
+    scale: PerState  # the units of `coarse_distance`
+    least_period: Lanes
+    evidence: CycleEvidence
+    growth: PerState  # per iterate, of the fading populations
+    peaks: PerState  # maxima of each state in a period
+    tallies_known: Flags  # whether each tally is known either to drift or to stay
+    summary: MapAttractor
 
 
-def reason_for(evidence: Evidence) -> Array:
+def reason_for(evidence: CycleEvidence) -> Array:
     """Why the cycle is the cell's attractor, or `MISSING` if that is not yet shown."""
-    margin = 1 - evidence.radius
-    linear = evidence.nonlinear <= SAME_RATE * margin * evidence.distance
-    reached = (evidence.distance <= CONVERGED) | (evidence.remoteness <= CLOSED) & linear
-    holds = evidence.converged & evidence.rare & (evidence.invasion < 0) & (evidence.excess <= 0)
-    neutral = jnp.where(evidence.gap <= ROUNDED, Reason.NEUTRAL, Reason.MISSING)
+    margin = 1 - evidence.spectral_radius
+    linear = evidence.nonlinearity <= SAME_RATE * margin * evidence.distance
+    reached = (evidence.distance <= STATE_RESOLUTION) | (
+        evidence.coarse_distance <= CLOSED
+    ) & linear
+    uninvaded = evidence.fading_are_rare & (evidence.invasion_rate < 0)
+    holds = evidence.converged & uninvaded & (evidence.instability <= 0)
+    neutral = jnp.where(evidence.gap <= ROUNDOFF, Reason.NEUTRAL, Reason.MISSING)
     stable = jnp.where(reached, Reason.STABLE_MULTIPLIERS, Reason.MISSING)
-    return jnp.where(holds, jnp.where(margin > NEUTRAL, stable, neutral), Reason.MISSING)
+    return jnp.where(holds, jnp.where(margin > MULTIPLIER_ERROR, stable, neutral), Reason.MISSING)
 
 
-def is_at_hand(evidence: Evidence) -> Flags:
+def is_near_stable_cycle(evidence: CycleEvidence) -> Flags:
     """Whether the orbit is near the cycle, which without the fading populations does not repel."""
-    return evidence.converged & (evidence.excess <= 0) & (evidence.remoteness <= SMALL)
+    return evidence.converged & (evidence.instability <= 0) & (evidence.coarse_distance <= SMALL)
 
 
-def may_attract(evidence: Evidence) -> Flags:
-    """Whether none of those can invade it either."""
-    return is_at_hand(evidence) & (evidence.invasion <= NEUTRAL)
+def may_attract(evidence: CycleEvidence) -> Flags:
+    """Whether the orbit is near a cycle that does not repel, and that no population can invade."""
+    return is_near_stable_cycle(evidence) & (evidence.invasion_rate <= MULTIPLIER_ERROR)
 
 
 def is_approaching(before: Lanes, after: Lanes, contraction: Lanes) -> Flags:
     """Whether a distance fell as on a bifurcation, or nearly as the linear `contraction` would."""
     linear = (contraction <= 1 - SMALL) & (after <= contraction ** (1 - SAME_RATE) * before)
-    return (before <= SMALL) & (before > 0) & ((after <= NEARER * before) | linear)
+    return (before <= SMALL) & (before > 0) & ((after <= MAX_APPROACH_RATIO * before) | linear)
 
 
-def excess(multipliers: Array) -> tuple[Lanes, Lanes]:
+def radius_and_instability(multipliers: Array) -> tuple[Lanes, Lanes]:
     """The spectral radius, and how far a multiplier is outside the unit circle beyond its error."""
-    size = jnp.sqrt(multipliers.real**2 + multipliers.imag**2)
-    at_one = (multipliers.real - 1) ** 2 + multipliers.imag**2 <= NEAR_ONE**2
-    return size.max(axis=0), (size - 1 - jnp.where(at_one, NEAR_ONE, NEUTRAL)).max(axis=0)
+    modulus = jnp.sqrt(multipliers.real**2 + multipliers.imag**2)
+    at_one = (multipliers.real - 1) ** 2 + multipliers.imag**2 <= MULTIPLIER_ERROR_AT_ONE**2
+    error = jnp.where(at_one, MULTIPLIER_ERROR_AT_ONE, MULTIPLIER_ERROR)
+    return modulus.max(axis=0), (modulus - 1 - error).max(axis=0)
 
 
-def growth_rates(elasticity: Tangents, start: PerState, end: PerState, fading: StateFlags) -> Array:
-    """The logarithm of each fading population's growth in a lap, in the long run.
+def growth_rates(elasticity: Jacobians, start: Array, end: Array, fading: StateFlags) -> PerState:
+    """The logarithm of each fading population's growth in a period, in the long run.
 
-    `start` and `end` are their logarithms, and `elasticity` the derivatives of one by the other.
-    One that grows with a product of rare ones has -inf, and one that others feed has +inf.
+    `start` and `end` are their logarithms, and `elasticity` is the derivative of `end` by `start`.
+    One that grows with a product of rare ones has -inf, and one that others feed has +inf. Those
+    that feed one another, as age classes do, grow with the powers of their projection matrix.
     """
     elasticity = jnp.where(fading & fading[:, None] & (end > -jnp.inf)[:, None], elasticity, 0)
     degree = elasticity.sum(axis=1)
-    gone = ~fading | (end == -jnp.inf) | (degree > 1 + _LINEAR) & (end < start)
-    logs = jnp.log(jnp.abs(elasticity)) + end[:, None] - start
-    logs = jnp.where(gone[:, None] | (elasticity == 0), -jnp.inf, logs)
+    vanishes = ~fading | (end == -jnp.inf) | (degree > 1 + DEGREE_ERROR) & (end < start)
+    log_matrix = jnp.log(jnp.abs(elasticity)) + end[:, None] - start
+    log_matrix = jnp.where(vanishes[:, None] | (elasticity == 0), -jnp.inf, log_matrix)
 
-    def together() -> PerState:
-        def squared(_: Array, logs: Array) -> Array:
+    def joint_rates() -> PerState:
+        def square(_: Array, logs: Array) -> Array:
             return jax.nn.logsumexp(logs[:, :, None] + logs, axis=1)
 
-        return lax.fori_loop(0, _SQUARINGS, squared, logs).max(axis=1) / 2.0**_SQUARINGS
+        return lax.fori_loop(0, NUM_SQUARINGS, square, log_matrix).max(axis=1) / 2.0**NUM_SQUARINGS
 
-    others = (jnp.abs(elasticity) > ROUNDED) & ~np.eye(len(start), dtype=bool)[..., None]
-    coupled, alone = others.any(axis=(0, 1)), end - start
-    rates = platforms.switch(
-        coupled.any(), [lambda: alone, lambda: jnp.where(coupled, together(), alone)]
-    )
-    return jnp.where(gone, -jnp.inf, jnp.where(jnp.abs(degree - 1) <= _LINEAR, rates, jnp.inf))
+    off_diagonal = (jnp.abs(elasticity) > ROUNDOFF) & ~np.eye(len(start), dtype=bool)[..., None]
+    coupled, alone = off_diagonal.any(axis=(0, 1)), end - start
+    branches = [lambda: alone, lambda: jnp.where(coupled, joint_rates(), alone)]
+    rates = platforms.switch(coupled.any(), branches)
+    linear = jnp.abs(degree - 1) <= DEGREE_ERROR
+    return jnp.where(vanishes, -jnp.inf, jnp.where(linear, rates, jnp.inf))
 
 
-def is_dormant(system: Map, z: Point, size: PerState) -> StateFlags:
+def is_dormant(system: Map, z: MapPoint, size: PerState) -> StateFlags:
     """The populations that are rare at this point only, as where one year class excludes others."""
-    return system.populations & (z.y > 0) & (system.states(z) < RARE * size)
+    return system.populations & (z.y > 0) & (system.states(z) < MAX_LOST_DENSITY * size)
 
 
-def on_face(system: Map, track: Track) -> Point:
-    """The cell's point with its fading populations at a trace, and its tallies at zero."""
-    y, whole = track.point
-    if track.fading is not None and whole is not None:
-        top = jnp.where(track.fading, whole, -jnp.inf).max(axis=0)
-        whole = jnp.where(track.fading, TRACE + jnp.maximum(whole - top, -_TRACES), whole)
-        y = jnp.where(track.fading & (y == 0), 1, y)
-    return Point(jnp.where(system.tallies, 0, y), whole)
+def point_on_face(system: Map, progress: MapProgress) -> MapPoint:
+    """The cell's point with its fading populations at a tiny density, and its tallies at zero."""
+    (y, whole), fading = progress.point, progress.fading
+    if system.populations.any() and whole is not None:
+        below_top = whole - jnp.where(fading, whole, -jnp.inf).max(axis=0)
+        held = HELD_LOG2_DENSITY + jnp.maximum(below_top, -MAX_HELD_LOG2_RATIO)
+        y, whole = jnp.where(fading & (y == 0), 1, y), jnp.where(fading, held, whole)
+    return MapPoint(jnp.where(system.tallies, 0, y), whole)
 
 
-def units(system: Map, track: Track, size: PerState) -> PerState:
-    """What the coordinates of the cell's point are relative to."""
-    unit = jnp.maximum(size, FLOOR * track.peak)
+def units(system: Map, progress: MapProgress, size: PerState) -> PerState:
+    """The unit in which each coordinate of the cell's point is measured."""
+    unit = jnp.maximum(size, MIN_SIGNED_UNIT * progress.peak)
     unit = jnp.where(system.angles | (unit == 0), 1, unit)
-    return jnp.where(system.populations & (track.point.y > 0), track.point.y, unit)
+    return jnp.where(system.populations & (progress.point.y > 0), progress.point.y, unit)
 
 
-def weights(system: Map, track: Track, unit: PerState) -> PerState:
-    """Those of the states that must return."""
-    return jnp.where(system.tallies | track.faders, 0, 1 / unit)
+def weights(system: Map, progress: MapProgress, unit: PerState) -> PerState:
+    """The weights of the states in a distance. Tallies and fading populations need not return."""
+    return jnp.where(system.tallies | progress.fading, 0, 1 / unit)
 
 
-def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial) -> Cycle:
-    """Close a near return, and describe the cycle."""
-    p, period, own = inputs.params, trial.period, on_face(system, track)
-    unit = units(system, track, trial.size)
-    weight = weights(system, track, unit)
-    fixed = (weight == 0) | system.populations & (own.y == 0)
-    identity = np.eye(system.n)[..., None]
+def find_cycle(system: Map, inputs: MapInputs, progress: MapProgress, near: NearReturn) -> MapCycle:
+    """Close a near return by Newton's method, and describe the cycle and its stability."""
+    p, start, fading = inputs.params, point_on_face(system, progress), progress.fading
+    unit = units(system, progress, near.size)
+    weight = weights(system, progress, unit)
+    frozen = (weight == 0) | system.populations & (start.y == 0)
+    root, gap, converged = _correct(system, p, start, near, unit, frozen)
+    period = jnp.where(converged, near.period, 1)
+    end, jacobian = loops.monodromy(system, p, root, period)
 
-    def linearise(state: tuple[PerState, PerState, Lanes]) -> Equations:
-        start = own._replace(y=state[0])
-        end, tangents = loops.lap(system, p, start, period)
-        matrix = _at_start(system, end, start, tangents)
-        return Equations(system.offset(end, start), matrix - identity, unit, fixed, SHIFT)
-
-    def move(
-        state: tuple[PerState, PerState, Lanes], equations: Equations, step: platforms.Array
-    ) -> tuple[tuple[PerState, PerState, Lanes], Array, Array]:
-        y, first, last = state
-        closed = jnp.where(fixed, 0, weight * jnp.abs(equations.value)).max(axis=0) <= RESIDUAL
-        length = jnp.abs(step).max(axis=0)
-        y = jnp.where(closed, y, y + unit * step)
-        converged = closed | (length <= CONVERGED)
-        first = jnp.where(last == jnp.inf, equations.value, first)
-        # A state that tends to zero is about one unit away, and near a root the steps shrink.
-        return (y, first, length), converged, ~converged & (length >= jnp.minimum(last, 2))
-
-    (y, first, _), converged = newton(
-        linearise, move, (own.y, 0 * unit, jnp.inf + period), NEWTON_STEPS
-    )
-    converged = (trial.gap == 0) | converged
-    root = own._replace(y=jnp.where(trial.gap == 0, own.y, y))
-    period = jnp.where(converged, period, 1)
-    end, tangents = loops.lap(system, p, root, period)
-
-    absent = system.populations & (root.y == 0) & (trial.size == 0)
-    kept = (weight > 0) & ~absent
-    matrix = jnp.where(kept & kept[:, None], _at_start(system, end, root, tangents), 0)
-    radius, outside = excess(eigenvalues(matrix * unit / unit[:, None]))
+    absent = system.populations & (root.y == 0) & (near.size == 0)
+    on_face = (weight > 0) & ~absent
+    matrix = jnp.where(on_face & on_face[:, None], _rescaled(system, end, root, jacobian), 0)
+    radius, instability = radius_and_instability(eigenvalues(matrix * unit / unit[:, None]))
     # Near a multiplier of one, as at a flip of half the period, the root is that much less exact.
-    error = jnp.clip(RESIDUAL / jnp.abs(1 - radius), CONVERGED / 10, CLOSED)
-    scale = jnp.where(~system.populations & (jnp.abs(root.y) < SMALL * unit), track.peak, unit)
+    error = jnp.clip(MAX_RESIDUAL / jnp.abs(1 - radius), STATE_RESOLUTION / 10, CLOSED)
+    scale = jnp.where(~system.populations & (jnp.abs(root.y) < SMALL * unit), progress.peak, unit)
     scale = jnp.where(system.angles, 1, jnp.maximum(scale, unit))
-    tour = loops.tour(system, p, root, period, jnp.where(weight > 0, 1 / scale, 0), error)
+    coarse_weight = jnp.where(weight > 0, 1 / scale, 0)
+    extent, least_period = loops.trace_cycle(system, p, root, period, coarse_weight, error)
+    low, high, total, peaks = (rows[: system.n] for rows in extent)
 
     growth = jnp.full_like(unit, -jnp.inf)
-    if track.fading is not None:
-        elasticity = tangents * root.y / end.y[:, None]
+    if system.populations.any():
+        elasticity = jacobian * root.y / end.y[:, None]
         logs = system.position(root), system.position(end)
-        growth = growth_rates(elasticity, *logs, track.fading) / period
-    low, high, total = (x[: system.n] for x in tour.sums)
-    survives = ~(track.faders & (high <= FAINT)) & ~(absent & (high == 0))
-    waits = survives & is_dormant(system, track.point, trial.size)
-    rare = (~track.faders | waits | (trial.size <= RARE * track.peak)).all(axis=0)
-    offset = jnp.where(fixed, 0, own.y - root.y)
-    unexplained = jnp.where(fixed, 0, first + offset - (matrix * offset).sum(axis=1))
-    evidence = Evidence(
-        converged,
-        radius,
-        outside,
-        jnp.where(weight > 0, weight * jnp.abs(first), 0).max(axis=0),
-        (weight * jnp.abs(offset)).max(axis=0),
-        (jnp.abs(offset) / scale).max(axis=0),
-        (weight * jnp.abs(unexplained)).max(axis=0),
-        rare,
-        growth.max(axis=0),
+        growth = growth_rates(elasticity, *logs, fading) / period
+        low = jnp.where(fading, 0, low)
+    survives = ~(fading & (high <= FAINT)) & ~(absent & (high == 0))
+    dormant = survives & is_dormant(system, progress.point, near.size)
+    rare = near.size <= MAX_LOST_DENSITY * progress.peak
+    offset = jnp.where(frozen, 0, start.y - root.y)
+    unexplained = jnp.where(frozen, 0, gap + offset - (matrix * offset).sum(axis=1))
+    evidence = CycleEvidence(
+        converged=converged,
+        spectral_radius=radius,
+        instability=instability,
+        gap=jnp.where(weight > 0, weight * jnp.abs(gap), 0).max(axis=0),
+        distance=(weight * jnp.abs(offset)).max(axis=0),
+        coarse_distance=(jnp.abs(offset) / scale).max(axis=0),
+        nonlinearity=(weight * jnp.abs(unexplained)).max(axis=0),
+        fading_are_rare=(~fading | dormant | rare).all(axis=0),
+        invasion_rate=growth.max(axis=0),
     )
 
-    if track.fading is not None:
-        low = jnp.where(track.fading, 0, low)
-    mean, drift, counted = total / period, jnp.zeros_like(unit), jnp.ones_like(rare)
+    mean, drift, tallies_known = total / period, jnp.zeros_like(unit), jnp.ones_like(converged)
     if system.angles.any():
         turns = jnp.round((system.states(end) - system.states(root)) / TURN)
         drift = jnp.where(system.angles, TURN * turns / period, 0)
-    if system.tallies.any():
-        now = jnp.where(system.tallies, track.point.y, 0)
-        negligible = CONVERGED * jnp.maximum(jnp.abs(now - inputs.initial), high - low)
+    if system.tallies.any():  # they began the period at zero, so `end` has their gain
+        so_far = jnp.where(system.tallies, progress.point.y, 0)
+        negligible = STATE_RESOLUTION * jnp.maximum(jnp.abs(so_far - inputs.initial), high - low)
         grows = system.tallies & (jnp.abs(end.y) > negligible)
-        counted = (~system.tallies | grows | (jnp.abs(first) <= negligible)).all(axis=0)
+        tallies_known = (~system.tallies | grows | (jnp.abs(gap) <= negligible)).all(axis=0)
         drift = jnp.where(grows, end.y / period, drift)
-        low, high, mean = low + now, high + now, mean + now
-    moves = survives & (high - low > CONVERGED * jnp.abs(high)) & (drift == 0)
-    peaks = jnp.where(moves, jnp.maximum(tour.peaks, 1), 0)
-    description = Description(survives, low, high, mean, drift)
-    return Cycle(root, scale, tour.least, evidence, growth, peaks, counted, description)
+        low, high, mean = low + so_far, high + so_far, mean + so_far
+    oscillates = survives & (high - low > STATE_RESOLUTION * jnp.abs(high)) & (drift == 0)
+    return MapCycle(
+        point=root,
+        scale=scale,
+        least_period=least_period,
+        evidence=evidence,
+        growth=growth,
+        peaks=jnp.where(oscillates, jnp.maximum(peaks, 1), 0),
+        tallies_known=tallies_known,
+        summary=MapAttractor(survives=survives, low=low, high=high, mean=mean, drift=drift),
+    )
 
 
-def _at_start(system: Map, end: Point, start: Point, tangents: Tangents) -> Tangents:
-    """The derivatives with the end in the start's coordinates."""
+def _correct(
+    system: Map, p: MapParams, start: MapPoint, near: NearReturn, unit: PerState, frozen: StateFlags
+) -> tuple[MapPoint, PerState, Flags]:
+    """Solve F^period(z) = z. Return the root, the residual at `start`, and whether it converged."""
+    identity = np.eye(system.n)[..., None]
+
+    def linearise(state: tuple[PerState, PerState, Lanes]) -> Equations:
+        z = start._replace(y=state[0])
+        end, jacobian = loops.monodromy(system, p, z, near.period)
+        matrix = _rescaled(system, end, z, jacobian) - identity
+        return Equations(system.offset(end, z), matrix, unit, frozen, JACOBIAN_SHIFT)
+
+    def update(state: tuple, equations: Equations, step: platforms.Array) -> tuple:
+        y, first_residual, last_length = state
+        residual = jnp.where(frozen, 0, 1 / unit * jnp.abs(equations.value)).max(axis=0)
+        closed, length = residual <= MAX_RESIDUAL, jnp.abs(step).max(axis=0)
+        converged = closed | (length <= STATE_RESOLUTION)
+        # Near a root the steps shrink.
+        failed = ~converged & (length >= jnp.minimum(last_length, MAX_CORRECTION_LENGTH))
+        first_residual = jnp.where(last_length == jnp.inf, equations.value, first_residual)
+        return (jnp.where(closed, y, y + unit * step), first_residual, length), converged, failed
+
+    state = start.y, jnp.zeros_like(unit), jnp.full_like(near.period, jnp.inf)
+    (y, first_residual, _), converged = newton(linearise, update, state, MAX_CORRECTIONS)
+    exact = near.gap == 0
+    return start._replace(y=jnp.where(exact, start.y, y)), first_residual, exact | converged
+
+
+def _rescaled(system: Map, end: MapPoint, start: MapPoint, jacobian: Jacobians) -> Jacobians:
+    """The derivatives of `end` by `start`, with both in the coordinates of `start`."""
     if not system.populations.any():
-        return tangents
-    return tangents * jnp.asarray(system.rescaling(end, start))[:, None]
+        return jacobian
+    return jacobian * jnp.asarray(system.rescaling(end, start))[:, None]

@@ -15,40 +15,41 @@ from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.classify.batch_means import SIGNIFICANT, rate_and_error
 from sweeps.classify.scales import FAINT, HUGE
 from sweeps.integrate.maps.extended import LN2
-from sweeps.integrate.maps.loops import Block
-from sweeps.integrate.maps.system import Map, Point
+from sweeps.integrate.maps.loops import TangentBlock
+from sweeps.integrate.maps.system import Map, MapPoint
 
-SPARE = 2.0  # times the iterates in which the present rate would reach the bound
+OUTBREAK_TIME_MARGIN = 2.0  # on the time to the bound at the present rate, which may yet slow
 
 
 class Climb(NamedTuple):
     """An orbit at the end of a long climb out of a trough."""
 
-    point: Point
-    left_behind: StateFlags  # the faint populations that were not rising
-    iterates: Lanes  # that it may take from there to the bound
+    point: MapPoint
+    left_behind: StateFlags  # the negligible populations that were not rising
+    max_steps: Lanes  # in which it should get from there to the bound
 
 
 def skip_climb(
-    system: Map, z: Point, peak: PerState, blocks: Block, length: Lanes, steady: StateFlags
+    system: Map, z: MapPoint, peak: PerState, run: TangentBlock, length: Lanes, steady: StateFlags
 ) -> tuple[Flags, Climb]:
-    """Whether faint populations rose in all blocks of this `length`, and where that leads.
+    """Whether negligible populations rose in all blocks of this `length`, and where that leads.
 
-    The other states must be `steady`. Faint populations that fell stay where they are, which is
+    The other states must be `steady`. Negligible ones that fell stay where they are, which is
     higher than they would be.
     """
     assert z.whole is not None
-    rate, error = rate_and_error(blocks.change, length + jnp.zeros_like(blocks.change))
+    rate, error = rate_and_error(run.change, length + jnp.zeros_like(run.change))
     depth = jnp.log(FAINT * peak) - system.position(z)
-    faint = system.populations & (z.y > 0) & (depth > 0)
-    rising = faint & (blocks.change > 0).all(axis=0) & (rate > SIGNIFICANT * error)
-    skipped = jnp.where(rising, depth / rate, jnp.inf).min(axis=0)
-    whole = z.whole + jnp.where(rising, jnp.floor(skipped * rate / LN2), 0)
+    negligible = system.populations & (z.y > 0) & (depth > 0)
+    rising = negligible & (run.change > 0).all(axis=0) & (rate > SIGNIFICANT * error)
+    skipped_steps = jnp.where(rising, depth / rate, jnp.inf).min(axis=0)
+    whole = z.whole + jnp.where(rising, jnp.floor(skipped_steps * rate / LN2), 0)
     slowest = jnp.where(rising, rate, jnp.inf).min(axis=0)
-    climb = Climb(Point(z.y, whole), faint & ~rising, SPARE * np.log(HUGE / FAINT) / slowest)
-    return rising.any(axis=0) & (faint | steady | system.tallies).all(axis=0), climb
+    max_steps = OUTBREAK_TIME_MARGIN * np.log(HUGE / FAINT) / slowest
+    climb = Climb(MapPoint(z.y, whole), left_behind=negligible & ~rising, max_steps=max_steps)
+    return rising.any(axis=0) & (negligible | steady | system.tallies).all(axis=0), climb
 
 
-def is_unchecked(system: Map, climb: Climb, peak: PerState, last: Point) -> Flags:
-    """Whether the populations that were left behind are still faint at the `last` point."""
+def is_unchecked(system: Map, climb: Climb, peak: PerState, last: MapPoint) -> Flags:
+    """Whether the populations that were left behind are still negligible at the `last` point."""
     return (~climb.left_behind | (system.states(last) <= FAINT * peak)).all(axis=0)

@@ -1,4 +1,4 @@
-"""What the stages of a map know of a cell, and the verdict that they write."""
+"""The records that the stages of a map keep for a cell, and the verdicts that they write."""
 
 from typing import NamedTuple
 
@@ -11,100 +11,125 @@ from sweeps.backend.stages import Counts, Flags, Lanes, PerState, StateFlags
 from sweeps.classify import verdicts
 from sweeps.classify.scales import HUGE
 from sweeps.classify.verdicts import Verdict
-from sweeps.integrate.maps.extended import DEEPEST, LN2
-from sweeps.integrate.maps.loops import Orbit, Rules
-from sweeps.integrate.maps.system import TURN, Map, Params, Point
+from sweeps.integrate.maps import extended
+from sweeps.integrate.maps.loops import Iteration, MapOrbit, perturb
+from sweeps.integrate.maps.system import TURN, Map, MapParams, MapPoint
 from sweeps.labels import Label, Reason
 
-RARE = 1e-12  # of its peak: a falling population is then too rare to matter, or to be held up
-FLOOR = 1e-6  # of its peak: the size of a signed state that tends to zero
+# Relative to its peak: a falling population is then too rare to matter, or to be held up.
+MAX_LOST_DENSITY = 1e-12
+# Relative: values this close are the same. Newton's method stops at a step this short, which leaves
+# an error of about its square.
+STATE_RESOLUTION = 1e-9
+RESTART_SHIFT = 1e-6  # of the initial values: a parabola's top squares it, and yet does not lose it
 
 
-class Inputs(NamedTuple):
-    params: Params
+class MapInputs(NamedTuple):
+    params: MapParams
     initial: PerState
-    limit: Lanes  # iterates
-    patience: Lanes  # iterates before an orbit may be called chaotic
+    max_steps: Lanes
+    min_chaos_steps: Lanes  # iterates before an orbit may be called chaotic
 
 
-class Track(NamedTuple):
-    """A cell's orbit, and what has been tried on it."""
+class MapProgress(NamedTuple):
+    """A cell's orbit, and how far the search for its attractor has got."""
 
-    point: Point
-    peak: PerState
+    point: MapPoint
+    peak: PerState  # the largest magnitude of each state so far
     round: Lanes  # type: ignore[assignment]
-    restarts: Lanes
-    near: Lanes  # the next return to be tried must be nearer; NaN before a round's first
-    fading: StateFlags | None  # the populations that may be dying out
-    tangent: PerState  # at the end of the last estimate
-    bounded: Flags  # whether the last estimate was that of a torus
+    restarts: Lanes  # from shifted initial values, after rounding had trapped the orbit
+    return_radius: Lanes  # the next return to be tried must be nearer; NaN before a round's first
+    fading_or_none: StateFlags | None  # None if the model has no populations
+    tangent: PerState  # at the end of the last estimate of the exponent
+    seemed_torus: Flags  # at that estimate
 
-    def orbit(self, spent: Counts) -> Orbit:
-        return Orbit(self.point, self.peak, 1.0 * spent, spent < 0)
-
-    def rules(self, inputs: Inputs) -> Rules:
-        return Rules(inputs.params, bound(inputs.initial), self.restarts > 0)
-
-    def next_round(self) -> "Track":
-        return self._replace(round=self.round + 1, near=jnp.full_like(self.near, jnp.nan))
+    @classmethod
+    def initial(cls, system: Map, inputs: MapInputs, restarts: Lanes) -> "MapProgress":
+        shape = inputs.initial.shape
+        return cls(
+            point=perturb(system, system.point(inputs.initial), RESTART_SHIFT * restarts),
+            peak=jnp.abs(inputs.initial),
+            round=jnp.zeros_like(restarts),
+            restarts=restarts,
+            return_radius=jnp.full_like(restarts, jnp.nan),
+            fading_or_none=jnp.zeros(shape, bool) if system.populations.any() else None,
+            tangent=jnp.zeros(shape),
+            seemed_torus=jnp.zeros_like(restarts, bool),
+        )
 
     @property
-    def faders(self) -> StateFlags:
-        return jnp.zeros(self.peak.shape, bool) if self.fading is None else self.fading
+    def fading(self) -> StateFlags:
+        """The populations that may be dying out."""
+        fading = self.fading_or_none
+        return jnp.zeros(self.peak.shape, bool) if fading is None else fading
 
-    def with_faders(self, fading: StateFlags) -> "Track":
-        return self if self.fading is None else self._replace(fading=fading)
+    def with_fading(self, fading: StateFlags) -> "MapProgress":
+        return self if self.fading_or_none is None else self._replace(fading_or_none=fading)
+
+    def orbit(self, num_steps: Counts) -> MapOrbit:
+        failed = jnp.zeros_like(num_steps, bool)
+        return MapOrbit(self.point, self.peak, num_steps.astype(float), failed)
+
+    def iteration(self, inputs: MapInputs) -> Iteration:
+        return Iteration(inputs.params, divergence_bound(inputs.initial), dither=self.restarts > 0)
+
+    def moved_to(self, orbit: MapOrbit) -> "MapProgress":
+        return self._replace(point=orbit.point, peak=orbit.peak)
+
+    def next_round(self) -> "MapProgress":
+        return self._replace(round=self.round + 1, return_radius=jnp.full_like(self.round, jnp.nan))
 
 
-class Description(NamedTuple):
-    """An attractor's numbers, with each angle's whole turns and each tally as it stands."""
+class MapAttractor(NamedTuple):
+    """The statistics of an attractor. Angles keep their whole turns, and tallies their totals."""
 
     survives: StateFlags
     low: PerState
     high: PerState
     mean: PerState
-    drift: PerState  # per iterate; zero unless it is an angle's or a tally's, and goes on for ever
+    drift: PerState  # per iterate, of an angle or a tally that drifts for ever; otherwise zero
 
 
-def bound(initial: PerState) -> Lanes:
-    """The size at which a state has diverged."""
+def divergence_bound(initial: PerState) -> Lanes:
+    """The magnitude at which a state has diverged."""
     return HUGE * jnp.maximum(jnp.abs(initial).max(axis=0), 1)
 
 
-def is_at_bottom(log: PerState) -> StateFlags:
-    """Whether a population has fallen faster than exponentially, to the least that is held."""
-    return log <= -DEEPEST * LN2 / 2
+def has_underflowed(log_density: PerState) -> StateFlags:
+    """Whether a population has fallen faster than exponentially, to the end of `Extended`."""
+    return log_density <= -extended.DEEPEST * extended.LN2 / 2
 
 
-def settled(system: Map, found: Description, **known: ArrayLike) -> Verdict:
-    """The verdict on an attractor."""
-    low, high, mean = (jnp.where(found.survives, x, 0) for x in found[1:4])
-    still = jnp.asarray(known["attractor"]) == Label.EQUILIBRIUM
-    winding = None
+def attractor_verdict(system: Map, summary: MapAttractor, **variables: ArrayLike) -> Verdict:
+    """The verdict on an attractor, with its angles wrapped and its drifting tallies infinite."""
+    survives, drift = summary.survives, summary.drift
+    low, high, mean = (jnp.where(survives, x, 0) for x in (summary.low, summary.high, summary.mean))
+    of_angles = {}
     if system.angles.any():
-        turns = system.angles & ~still & ((found.drift != 0) | (high - low >= TURN))
+        moves = jnp.asarray(variables["attractor"]) != Label.EQUILIBRIUM
+        rotates = system.angles & moves & ((drift != 0) | (high - low >= TURN))
         shift = jnp.where(system.angles, TURN * jnp.ceil(mean / TURN - 0.5), 0)
-        ends = zip((-np.pi, np.pi, np.nan), (low, high, mean), strict=True)
-        low, high, mean = (jnp.where(turns, end, x - shift) for end, x in ends)
-        winding = jnp.where(system.angles, found.drift / TURN, jnp.nan)
-        winding = jnp.where(winding == 0, 0, winding)  # without a sign
+        low, high = jnp.where(rotates, -np.pi, low - shift), jnp.where(rotates, np.pi, high - shift)
+        mean = jnp.where(rotates, np.nan, mean - shift)
+        winding = jnp.where(system.angles, drift / TURN, jnp.nan)
+        of_angles["winding"] = jnp.where(winding == 0, 0, winding)  # never -0
     if system.tallies.any():
-        grows = system.tallies & (found.drift != 0)
-        low, high, mean = (jnp.where(grows, found.drift * jnp.inf, x) for x in (low, high, mean))
-    own = verdicts.verdict(found.survives, state_min=low, state_max=high, state_mean=mean, **known)
-    return own | ({} if winding is None else {"winding": winding})
+        grows = system.tallies & (drift != 0)
+        low, high, mean = (jnp.where(grows, drift * jnp.inf, x) for x in (low, high, mean))
+    variables |= {"state_min": low, "state_max": high, "state_mean": mean}
+    return verdicts.verdict(survives, **variables) | of_angles
 
 
-def unsettled(system: Map, inputs: Inputs, reason: Array) -> Verdict:
-    """The verdict on a cell without an attractor. Nobody is known to be lost."""
+def failure_verdict(system: Map, inputs: MapInputs, reason: Array) -> Verdict:
+    """The verdict on a cell without an attractor. No population is known to be lost."""
     label = jnp.where(reason == Reason.UNBOUNDED, Label.DIVERGED, Label.UNDECIDED)
     present = ~system.populations | (inputs.initial > 0)
-    own = verdicts.verdict(present, attractor=label, reason=reason)
-    return own | ({"winding": jnp.full(present.shape, jnp.nan)} if system.angles.any() else {})
+    of_angles = {"winding": jnp.full(present.shape, jnp.nan)} if system.angles.any() else {}
+    return verdicts.verdict(present, attractor=label, reason=reason) | of_angles
 
 
 def first_reason(cases: dict[Reason, Flags]) -> Array:
-    """That of the first case that holds, or `MISSING`."""
+    """The first reason whose condition holds, or `MISSING`."""
     reason = jnp.asarray(Reason.MISSING)
     for cause, holds in reversed(cases.items()):
         reason = jnp.where(holds, cause, reason)

@@ -1,9 +1,15 @@
-"""The stages of a map's cell: rounds of iterates, each followed by a search for a cycle.
+"""The stages that classify a map: rounds of iterates, each followed by a search for a cycle.
 
-The first rounds are short and plain, and decide most cells. Each later one estimates the exponent,
-over twice as many iterates as the last. Cells of one round queue together, to fill even pools.
+The early rounds are short, and decide most cells. Each later one also estimates the Lyapunov
+exponent, over twice as many iterates as the last.
+
+    begin -> search <-> shoot -> approach        search or estimate -> explain_failure
+             search <-> estimate -> follow_outbreak
+
+Several stages share a function, so that cells with equal work queue together and fill even pools.
 """
 
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -12,373 +18,342 @@ import numpy as np
 from jax import Array
 
 from sweeps.backend.lanes import choose
-from sweeps.backend.stages import (
-    Cases,
-    Counts,
-    Flags,
-    Go,
-    Lanes,
-    Move,
-    PerState,
-    Stage,
-    StateFlags,
-    Strategy,
-    move,
-)
+from sweeps.backend.stages import Cases, Counts, Flags, Go, Lanes, Move, Stage, Strategy, move
 from sweeps.classify.batch_means import BLOCKS
-from sweeps.classify.maps import cycles, exponent, outbreak
-from sweeps.classify.maps.cycles import NEUTRAL, Trial
-from sweeps.classify.maps.outbreak import Climb
-from sweeps.classify.maps.records import (
-    RARE,
-    Inputs,
-    Track,
-    bound,
-    first_reason,
-    is_at_bottom,
-    settled,
-    tally_failures,
-    unsettled,
-)
+from sweeps.classify.maps import cycles, exponent, outbreak, records
+from sweeps.classify.maps.cycles import MULTIPLIER_ERROR, MapCycle, NearReturn
+from sweeps.classify.maps.records import MapInputs, MapProgress, failure_verdict, first_reason
 from sweeps.classify.scales import CLOSED, SMALL
 from sweeps.classify.verdicts import Verdict
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.loops import CHUNK, GROUP, SHAKE, SPARSE, Orbit, Rules
-from sweeps.integrate.maps.system import ROUNDED, Map, Point
+from sweeps.integrate.maps.loops import CHUNK_SIZE, DITHER, DITHER_INTERVAL, Iteration
+from sweeps.integrate.maps.system import ROUNDOFF, Map, MapPoint
 from sweeps.labels import Label, Reason
 
-PLAIN_ROUNDS = ((4, 16), (32, 64))  # their chunks, and the longest period that each looks for
-FIRST_BLOCK = 32  # chunks: an exponent to about half a percent
-DOUBLINGS = 4  # of a block; longer runs would keep the host waiting
-LAPS_IN_RUN = 8  # a later round looks for periods that fit so often into its run
-AHEAD = 12  # iterates that give the states' sizes: whole laps of the commonest cycles
-SAMPLED_LAPS = 256  # over which a spiral's distance is taken
-RESTARTS = 2  # rounding that lands an orbit on a point is no chance after so many
-NUDGE = 1e-6  # of the initial values, which a parabola's top squares and yet does not lose
-_SHORT = 4  # laps of longer periods go in pools of their own
-_LATE = len(PLAIN_ROUNDS)
+EARLY_ROUNDS = ((4, 16), (32, 64))  # the chunks of each, and the longest period that it tries
+NUM_EARLY = len(EARLY_ROUNDS)
+# Chunks in a block, by later round. The first gives an exponent to about half a percent, and runs
+# longer than the last would keep the host waiting.
+BLOCK_CHUNKS = (32, 64, 128, 256, 512)
+MIN_PERIODS_IN_RUN = 8  # a later round tries periods that fit this often, so it costs little more
+SIZE_STEPS = 12  # iterates that give the states' sizes: whole periods of the commonest cycles
+MAX_SAMPLED_PERIODS = 256  # over which a distance is taken, since it swings along a spiral
+MAX_RESTARTS = 2  # an orbit that lands on the same point after so many does not do so by chance
+MAX_SHORT_PERIOD = 4  # longer cycles queue apart, so that they do not hold up the commonest
+CHEAP_STRIDE = 8  # chunks per one that is summed: sums and checks cost thrice a cheap iterate
 
 
 @lru_cache(maxsize=256)
 def strategy(system: Map) -> Strategy:
-    stages = BEGIN, *SETTLE, *SHOOT, SAMPLE, *ESTIMATE, APPROACH, FAIL
-    stages += (ERUPT,) * bool(system.populations.any())
-    numbers = len(system.model.params) + 4 * system.n**2 + 40 * system.n
-    return Strategy(system, stages, (BEGIN, SETTLE[0], SHOOT[0]), 1, 8 * numbers)
+    stages = START, *SEARCH, *SHOOT, ESTIMATE_SPARSELY, *ESTIMATE, APPROACH, EXPLAIN_FAILURE
+    stages += (FOLLOW_OUTBREAK,) if system.populations.any() else ()
+    cell_floats = len(system.model.params) + 4 * system.n**2 + 40 * system.n  # roughly
+    return Strategy(system, stages, usual=(START, SEARCH[0], SHOOT[0]), cell_bytes=8 * cell_floats)
 
 
-def begin(system: Map, inputs: Inputs) -> Move:
-    return move((True, SETTLE[0]), track=_first_track(system, inputs, 0 * inputs.limit))
+def begin(system: Map, inputs: MapInputs) -> Move:
+    progress = MapProgress.initial(system, inputs, restarts=jnp.zeros_like(inputs.max_steps))
+    return move((True, SEARCH[0]), progress=progress)
 
 
-def settle(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
-    """Take a plain round's iterates if they are due, and find the next return to try."""
-    fresh, late = jnp.isnan(track.near), track.round >= _LATE
-    chunks, most = jnp.asarray(PLAIN_ROUNDS, float)[
-        jnp.minimum(track.round, _LATE - 1).astype(int)
-    ].T
-    chunks = jnp.where(fresh & ~late, jnp.minimum(chunks, (inputs.limit - spent) // CHUNK), 0)
-    orbit = loops.advance(system, track.rules(inputs), track.orbit(spent), chunks)
-    ahead, size = loops.look_ahead(
-        system, inputs.params, orbit.point, AHEAD * -(-system.n // AHEAD)
-    )
-    doomed = orbit.failed | ~(size.max(axis=0) < bound(inputs.initial))
-    track = _moved(track, orbit._replace(peak=jnp.maximum(orbit.peak, jnp.where(doomed, 0, size))))
-    dormant = cycles.is_dormant(system, track.point, size)
-    if track.fading is not None:
-        falling = system.position(ahead) <= system.position(track.point) - NEUTRAL
-        falling |= is_at_bottom(system.position(track.point)) & (track.point.y > 0)
-        rare = system.populations & (size <= RARE * track.peak) & (track.point.y > 0)
-        fading = jnp.where(late, track.fading, rare & falling) | dormant
-        track = track.with_faders(jnp.where(fresh, fading, track.fading))
+def search(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts) -> Move:
+    """Take an early round's iterates if they are due, and find the next near return to try."""
+    p, iteration = inputs.params, progress.iteration(inputs)
+    new_round, late = jnp.isnan(progress.return_radius), progress.round >= NUM_EARLY
+    early_round = jnp.minimum(progress.round, NUM_EARLY - 1).astype(int)
+    chunks, max_period = jnp.asarray(EARLY_ROUNDS, float)[early_round].T
+    chunks = jnp.minimum(chunks, (inputs.max_steps - spent) // CHUNK_SIZE)
+    chunks = jnp.where(new_round & ~late, chunks, 0)
+    orbit = loops.advance(system, iteration, progress.orbit(spent), chunks)
+    z, steps_ahead = orbit.point, SIZE_STEPS * math.ceil(system.n / SIZE_STEPS)
+    ahead, size = loops.sizes_ahead(system, p, z, steps_ahead)
+    failing = orbit.failed | ~(size.max(axis=0) < iteration.bound)
+    progress = progress._replace(point=z, peak=jnp.maximum(orbit.peak, jnp.where(failing, 0, size)))
+    dormant = cycles.is_dormant(system, z, size)
+    if system.populations.any():
+        falling = system.position(ahead) <= system.position(z) - MULTIPLIER_ERROR
+        falling |= records.has_underflowed(system.position(z))
+        rare = system.populations & (size <= records.MAX_LOST_DENSITY * progress.peak) & (z.y > 0)
+        fading = jnp.where(late, progress.fading, rare & falling) | dormant
+        progress = progress.with_fading(jnp.where(new_round, fading, progress.fading))
 
-    most = jnp.where(late, CHUNK * BLOCKS * _block(track.round) // LAPS_IN_RUN, most)
-    most = jnp.where(doomed, 0, jnp.clip(inputs.limit - orbit.count, 0, most))
-    near = jnp.where(fresh, _any_return(track), track.near)
-    weight = cycles.weights(system, track, cycles.units(system, track, size))
-    period, gap = loops.first_return(
-        system, inputs.params, cycles.on_face(system, track), weight, near, most
-    )
-    spent = (orbit.count + jnp.where(period > 0, period, most)).astype(int)
+    run_length = CHUNK_SIZE * BLOCKS * _block_chunks(progress)
+    max_period = jnp.where(late, run_length // MIN_PERIODS_IN_RUN, max_period)
+    max_period = jnp.where(failing, 0, jnp.clip(inputs.max_steps - orbit.num_steps, 0, max_period))
+    radius = jnp.where(new_round, _first_return_radius(progress), progress.return_radius)
+    weight = cycles.weights(system, progress, cycles.units(system, progress, size))
+    start = cycles.point_on_face(system, progress)
+    period, gap = loops.first_return(system, p, start, weight, radius, max_period)
 
-    found, emptied = period > 0, _is_emptied(system, inputs, track, size) & ~orbit.failed
-    tried = track._replace(near=jnp.minimum(gap / 2, SMALL))
-    otherwise = _readmitted(track, dormant, track.next_round())
-    track = choose(found | orbit.failed, tried, otherwise)
-    track = choose(emptied, _first_track(system, inputs, track.restarts + 1), track)
+    returned, restart = period > 0, _has_hit_zero(system, inputs, progress, size) & ~orbit.failed
+    with_return = progress._replace(return_radius=jnp.minimum(gap / 2, SMALL))
+    without_return = _readmit(progress, dormant, otherwise=progress.next_round())
+    progress = choose(returned | orbit.failed, with_return, without_return)
+    progress = _restart_where(restart, system, inputs, progress)
     return move(
-        (orbit.failed, FAIL),
-        *_to_shoot(found & ~emptied, period),
-        *_to_round(system, track),
-        track=track,
-        trial=Trial(period, gap, size),
-        spent=spent,
+        (orbit.failed, EXPLAIN_FAILURE),
+        *_to_shoot(returned & ~restart, period),
+        *_to_round(system, progress),
+        progress=progress,
+        near=NearReturn(period, gap, size),
+        spent=(orbit.num_steps + jnp.where(returned, period, max_period)).astype(int),
     )
 
 
-def shoot(system: Map, inputs: Inputs, track: Track, trial: Trial, spent: Counts) -> Move:
-    """Settle the cells whose return is a cycle's, and send the others on."""
-    cycle = cycles.shoot(system, inputs, track, trial)
-    evidence, late = cycle.evidence, track.round >= _LATE
-    shorter = evidence.converged & (cycle.least < trial.period)
-    reason = jnp.where(cycle.counted, cycles.reason_for(evidence), Reason.MISSING)
-    accepted, near = reason != Reason.MISSING, cycles.may_attract(evidence) & cycle.counted
-    verdict = _on_cycle(system, track, trial, cycle, reason)
+def shoot(
+    system: Map, inputs: MapInputs, progress: MapProgress, near: NearReturn, spent: Counts
+) -> Move:
+    """Decide the cells whose near return is that of an attracting cycle, and send the others on."""
+    cycle = cycles.find_cycle(system, inputs, progress, near)
+    evidence, late = cycle.evidence, progress.round >= NUM_EARLY
+    shorter = evidence.converged & (cycle.least_period < near.period)
+    reason = jnp.where(cycle.tallies_known, cycles.reason_for(evidence), Reason.MISSING)
+    accepted = reason != Reason.MISSING
+    promising = cycles.may_attract(evidence) & cycle.tallies_known
+    rate = jnp.maximum(jnp.log(evidence.spectral_radius) / near.period, evidence.invasion_rate)
+    verdict = _cycle_verdict(system, progress, cycle, near.period, rate, reason)
 
-    invading = evidence.converged & (cycle.growth > NEUTRAL)
-    held = trial.gap <= jnp.where(track.restarts > 0, GROUP * SHAKE, 0)
-    landed = held & ~(evidence.excess <= 0) & ~invading.any(axis=0)
-    apart = system.offset(system.point(inputs.initial), cycle.point) / cycle.scale
-    from_start = jnp.where(system.tallies, 0, jnp.abs(apart)).max(axis=0) <= ROUNDED
-    stuck = landed & (from_start | (track.restarts >= RESTARTS))
-    failures = {
-        cause: accepted & x for cause, x in tally_failures(system, cycle.description.drift).items()
-    }
-    failure = first_reason(
-        failures
-        | {Reason.NOT_FINITE: stuck & jnp.isnan(evidence.radius), Reason.UNSTABLE_ROOT: stuck}
-    )
-    verdict = choose(failure != Reason.MISSING, unsettled(system, inputs, failure), verdict)
+    # An orbit that sits on an unstable cycle was put there by rounding, or else by its start.
+    invading = evidence.converged & (cycle.growth > MULTIPLIER_ERROR)
+    on_cycle = near.gap <= jnp.where(progress.restarts > 0, DITHER_INTERVAL * DITHER, 0)
+    trapped = on_cycle & ~(evidence.instability <= 0) & ~invading.any(axis=0)
+    from_start = system.offset(system.point(inputs.initial), cycle.point) / cycle.scale
+    began_on_it = jnp.where(system.tallies, 0, jnp.abs(from_start)).max(axis=0) <= ROUNDOFF
+    stuck = trapped & (began_on_it | (progress.restarts >= MAX_RESTARTS))
+    failures = records.tally_failures(system, jnp.where(accepted, cycle.summary.drift, 0))
+    failures[Reason.NOT_FINITE] = stuck & jnp.isnan(evidence.spectral_radius)
+    failure = first_reason(failures | {Reason.UNSTABLE_ROOT: stuck})
 
-    slow = near & late & ~accepted
-    rate = jnp.maximum(jnp.log(evidence.radius) / trial.period, evidence.invasion)
-    target = cycle.point, cycle.scale, rate
-    onward = _readmitted(track, invading & cycles.is_at_hand(evidence), track)
-    onward = choose(near & ~late, track.next_round(), onward)
-    onward = choose(landed, _first_track(system, inputs, track.restarts + 1), onward)
-    track = choose(shorter | slow, track, onward)
+    slow = promising & late & ~accepted
+    onward = _readmit(progress, invading & cycles.is_near_stable_cycle(evidence), progress)
+    onward = choose(promising & ~late, progress.next_round(), onward)
+    progress = choose(shorter | slow, progress, _restart_where(trapped, system, inputs, onward))
     return move(
-        *_to_shoot(shorter, cycle.least),
+        *_to_shoot(shorter, cycle.least_period),
         (accepted | stuck, Go.DONE),
         (slow, APPROACH),
-        *_to_round(system, track),
-        track=track,
-        trial=trial._replace(period=cycle.least),
-        target=target,
-        verdict=verdict,
-        spent=jnp.minimum(spent + trial.period, inputs.limit).astype(int),
+        *_to_round(system, progress),
+        progress=progress,
+        near=near._replace(period=cycle.least_period),
+        target=(cycle.point, cycle.scale, cycle.least_period, rate),
+        verdict=choose(
+            failure != Reason.MISSING, failure_verdict(system, inputs, failure), verdict
+        ),
+        spent=jnp.minimum(spent + near.period, inputs.max_steps).astype(int),
     )
 
 
 def approach(
-    system: Map,
-    inputs: Inputs,
-    track: Track,
-    trial: Trial,
-    target: tuple[Point, PerState, Lanes],
-    spent: Counts,
+    system: Map, inputs: MapInputs, progress: MapProgress, target: tuple, spent: Counts
 ) -> Move:
     """Run for as long again, to see if the orbit closes in on a cycle that barely attracts.
 
-    The verdict on that cycle stands ready.
+    If it does, the verdict that `shoot` wrote for that cycle stands.
     """
-    (root, scale, rate), period = target, trial.period
-    weight = cycles.weights(system, track, scale)
+    root, scale, period, rate = target
+    weight = cycles.weights(system, progress, scale)
 
-    def gauge(z: Point) -> Lanes:
-        left = jnp.where(track.faders, system.states(z) / track.peak, 0).max(axis=0)
-        return jnp.maximum(loops.distance(system, z, root, weight), left)
+    def distance(z: MapPoint) -> Lanes:
+        from_face = jnp.where(progress.fading, system.states(z) / progress.peak, 0).max(axis=0)
+        return jnp.maximum(loops.distance(system, z, root, weight), from_face)
 
-    longest = CHUNK * (BLOCKS + 1) * FIRST_BLOCK * 2**DOUBLINGS
-    count = jnp.minimum(jnp.minimum(spent, longest), inputs.limit - spent)
-    chunks = period * (count // (CHUNK * period))
-    laps = jnp.clip(CHUNK * chunks // (LAPS_IN_RUN * period), 1, SAMPLED_LAPS)
-    orbit = loops.advance(system, track.rules(inputs), track.orbit(spent), chunks)
-    before, after = (
-        loops.farthest(system, inputs.params, z, gauge, period, laps)
-        for z in (track.point, orbit.point)
+    longest_run = CHUNK_SIZE * (BLOCKS + 1) * BLOCK_CHUNKS[-1]
+    steps = jnp.minimum(jnp.minimum(spent, longest_run), inputs.max_steps - spent)
+    chunks = period * (steps // (CHUNK_SIZE * period))  # whole periods, to end in the same phase
+    samples = jnp.clip(CHUNK_SIZE * chunks // (MIN_PERIODS_IN_RUN * period), 1, MAX_SAMPLED_PERIODS)
+    orbit = loops.advance(system, progress.iteration(inputs), progress.orbit(spent), chunks)
+    before = loops.max_over_periods(
+        system, inputs.params, progress.point, distance, period, samples
     )
-    closes_in = cycles.is_approaching(before, after, jnp.exp(rate * CHUNK * chunks))
-    track = _moved(track, orbit).next_round()
+    after = loops.max_over_periods(system, inputs.params, orbit.point, distance, period, samples)
+    closes_in = cycles.is_approaching(before, after, jnp.exp(rate * CHUNK_SIZE * chunks))
+    progress = progress.moved_to(orbit).next_round()
     return move(
-        (orbit.failed, FAIL),
+        (orbit.failed, EXPLAIN_FAILURE),
         (closes_in & (chunks > 0), Go.DONE),
-        *_to_round(system, track),
-        track=track,
-        spent=orbit.count.astype(int),
+        *_to_round(system, progress),
+        progress=progress,
+        spent=orbit.num_steps.astype(int),
     )
 
 
-def estimate(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
-    """Settle chaos, and a torus that has been seen twice with no cycle to be found in between."""
-    return _estimate(system, inputs, track, spent, 1)
+def estimate(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts) -> Move:
+    """Decide chaos, and a torus that has been seen twice with no cycle to be found in between."""
+    return _estimate(system, inputs, progress, spent, stride=1)
 
 
-def sample(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
-    """The same with ranges from a sample of the run. It is the first for a cheap map."""
-    return _estimate(system, inputs, track, spent, SPARSE)
+def estimate_sparsely(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts) -> Move:
+    """A cheap map's first `estimate`, which takes the states' ranges from a sample of the run."""
+    return _estimate(system, inputs, progress, spent, CHEAP_STRIDE)
 
 
-def _estimate(system: Map, inputs: Inputs, track: Track, spent: Counts, stride: int) -> Move:
-    room = stride * ((inputs.limit - spent) // (stride * CHUNK * (BLOCKS + 1)))
-    chunks = jnp.clip(room, 0, _block(track.round))
-    orbit, tangent, blocks = exponent.run(system, inputs, track, spent, chunks, stride)
-    track = _moved(track, orbit)
-    found = exponent.weigh(system, track, blocks, chunks)
-    sound = (chunks > 0) & ~orbit.failed
-    emptied = sound & _is_emptied(system, inputs, track, blocks.sums.high[-1, : system.n])
-    chaos = sound & ~emptied & found.chaos & (orbit.count >= inputs.patience)
-    torus = sound & ~emptied & found.bounded & track.bounded
-    verdict = settled(
+def _estimate(
+    system: Map, inputs: MapInputs, progress: MapProgress, steps: Counts, stride: int
+) -> Move:
+    affordable = stride * ((inputs.max_steps - steps) // (stride * CHUNK_SIZE * (BLOCKS + 1)))
+    chunks = jnp.clip(affordable, 0, _block_chunks(progress))
+    orbit, tangent, blocks = exponent.run_blocks(system, inputs, progress, steps, chunks, stride)
+    progress = progress.moved_to(orbit)
+    run = exponent.judge(system, progress, blocks, chunks)
+    valid = (chunks > 0) & ~orbit.failed
+    restart = valid & _has_hit_zero(system, inputs, progress, blocks.extent.high[-1, : system.n])
+    chaos = valid & ~restart & run.chaos & (orbit.num_steps >= inputs.min_chaos_steps)
+    torus = valid & ~restart & run.torus & progress.seemed_torus
+    verdict = records.attractor_verdict(
         system,
-        found.description,
+        run.summary,
         attractor=jnp.where(chaos, Label.CHAOS, Label.TORUS),
         reason=jnp.where(chaos, Reason.POSITIVE_EXPONENT, Reason.ZERO_EXPONENT),
-        lyapunov=found.rate,
-        lyapunov_error=found.error,
-        growth_rate=found.growth,
+        lyapunov=run.exponent,
+        lyapunov_error=run.error,
+        growth_rate=run.growth,
     )
-    turning = sound & exponent.has_undeclared_angle(system, inputs, track, blocks)
-    drift = jnp.where(chaos | torus, found.description.drift, 0)
+    u = system.states(orbit.point)
+    rotates = valid & exponent.has_undeclared_angle(system, inputs.params, u, blocks.extent)
     failure = first_reason(
-        {Reason.UNDECLARED_ANGLE: turning, Reason.STEP_LIMIT: (chunks == 0) & (stride == 1)}
-        | tally_failures(system, drift)
+        {Reason.UNDECLARED_ANGLE: rotates, Reason.STEP_LIMIT: (chunks == 0) & (stride == 1)}
+        | records.tally_failures(system, jnp.where(chaos | torus, run.summary.drift, 0))
     )
     failed = failure != Reason.MISSING
-    track = track._replace(tangent=tangent, bounded=found.bounded).with_faders(found.fading)
-    to_erupt: Cases = ()
-    records: dict[str, Any] = {}
+    progress = progress._replace(tangent=tangent, seemed_torus=run.torus).with_fading(run.fading)
+    to_outbreak: Cases = ()
+    outbreak_records: dict[str, Any] = {}
     if system.populations.any():
-        climbs, records["climb"] = outbreak.skip_climb(
-            system, track.point, track.peak, blocks, CHUNK * chunks, found.steady
+        climbs, outbreak_records["climb"] = outbreak.skip_climb(
+            system, progress.point, progress.peak, blocks, CHUNK_SIZE * chunks, run.steady
         )
-        to_erupt = [(sound & climbs, ERUPT)]
+        to_outbreak = [(valid & climbs, FOLLOW_OUTBREAK)]
     return move(
-        (orbit.failed, FAIL),
+        (orbit.failed, EXPLAIN_FAILURE),
         (failed | chaos | torus, Go.DONE),
-        (emptied, SETTLE[0]),
-        *to_erupt,
-        (True, SETTLE[-1]),
-        track=choose(emptied, _first_track(system, inputs, track.restarts + 1), track),
-        verdict=choose(failed, unsettled(system, inputs, failure), verdict),
-        spent=orbit.count.astype(int),
-        **records,
+        (restart, SEARCH[0]),
+        *to_outbreak,
+        (True, SEARCH[-1]),
+        progress=_restart_where(restart, system, inputs, progress),
+        verdict=choose(failed, failure_verdict(system, inputs, failure), verdict),
+        spent=orbit.num_steps.astype(int),
+        **outbreak_records,
     )
 
 
-def erupt(system: Map, inputs: Inputs, track: Track, climb: Climb, spent: Counts) -> Move:
-    """Follow the outbreak that ends a climb, on the side, and settle it if nothing checks it."""
-    longest = jnp.minimum((BLOCKS + 1) * _block(track.round), (inputs.limit - spent) // CHUNK)
-    chunks = jnp.minimum(jnp.ceil(climb.iterates / CHUNK), longest)
-    rules = track.rules(inputs)
-    orbit = loops.advance(system, rules, track.orbit(spent)._replace(point=climb.point), chunks)
-    last, _, reason = _failure(system, rules, orbit.point)
+def follow_outbreak(
+    system: Map, inputs: MapInputs, progress: MapProgress, climb: outbreak.Climb, spent: Counts
+) -> Move:
+    """Follow a copy of the orbit from its climb's end. It has diverged if nothing checks it."""
+    affordable = (inputs.max_steps - spent) // CHUNK_SIZE
+    max_chunks = jnp.minimum((BLOCKS + 1) * _block_chunks(progress), affordable)
+    chunks = jnp.minimum(jnp.ceil(climb.max_steps / CHUNK_SIZE), max_chunks)
+    iteration, orbit = progress.iteration(inputs), progress.orbit(spent)._replace(point=climb.point)
+    orbit = loops.advance(system, iteration, orbit, chunks)
+    last, _, reason = _locate_failure(system, iteration, orbit.point)
     diverged = orbit.failed & (reason == Reason.UNBOUNDED)
     return move(
-        (diverged & outbreak.is_unchecked(system, climb, track.peak, last), Go.DONE),
-        (True, SETTLE[-1]),
-        verdict=unsettled(system, inputs, reason),
-        spent=orbit.count.astype(int),
+        (diverged & outbreak.is_unchecked(system, climb, progress.peak, last), Go.DONE),
+        (True, SEARCH[-1]),
+        verdict=failure_verdict(system, inputs, reason),
+        spent=orbit.num_steps.astype(int),
     )
 
 
-def fail(system: Map, inputs: Inputs, track: Track, spent: Counts) -> Move:
+def explain_failure(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts) -> Move:
     """Go through a failed chunk again, one iterate at a time, to see what went wrong first."""
     if system.is_cheap:  # a polynomial can only overflow
-        verdict = unsettled(system, inputs, jnp.full_like(spent, Reason.UNBOUNDED))
-        return move((True, Go.DONE), verdict=verdict, spent=spent + CHUNK)
-    z, count, reason = _failure(system, track.rules(inputs), track.point)
-    # This loop may round differently, and so take a chaotic orbit past the place.
-    track = track._replace(point=z, near=jnp.full_like(count, jnp.nan))
+        verdict = failure_verdict(system, inputs, jnp.full_like(spent, Reason.UNBOUNDED))
+        return move((True, Go.DONE), verdict=verdict, spent=spent + CHUNK_SIZE)
+    z, count, reason = _locate_failure(system, progress.iteration(inputs), progress.point)
+    # This loop may round differently, and so take a chaotic orbit past the failure.
+    progress = progress._replace(point=z, return_radius=jnp.full_like(count, jnp.nan))
     return move(
-        (count < CHUNK, Go.DONE),
-        *_to_round(system, track),
-        track=track,
-        verdict=unsettled(system, inputs, reason),
+        (count < CHUNK_SIZE, Go.DONE),
+        *_to_round(system, progress),
+        progress=progress,
+        verdict=failure_verdict(system, inputs, reason),
         spent=spent + count.astype(int) + 1,
     )
 
 
-def _failure(system: Map, rules: Rules, z: Point) -> tuple[Point, Lanes, Array]:
-    """The last sound point of the chunk from `z`, the iterates up to it, and why the next fails."""
-    z, count = loops.last_sound(system, rules, z)
-    image = system.image(z, rules.params)
-    cases = {
-        Reason.WENT_NEGATIVE: system.goes_negative(z, image).any(axis=0),
-        Reason.UNBOUNDED: (jnp.abs(image.value) >= rules.bound).any(axis=0),
-        Reason.NOT_FINITE: count >= 0,
-    }
-    return z, count, first_reason(cases)
+def _locate_failure(
+    system: Map, iteration: Iteration, z: MapPoint
+) -> tuple[MapPoint, Lanes, Array]:
+    """The last valid point of the chunk from `z`, the iterates up to it, and why the next fails."""
+    z, count = loops.last_valid(system, iteration, z)
+    image = system.image(z, iteration.params)
+    negative = system.goes_negative(z, image).any(axis=0)
+    unbounded = (jnp.abs(image.value) >= iteration.bound).any(axis=0)
+    otherwise = jnp.where(unbounded, Reason.UNBOUNDED, Reason.NOT_FINITE)
+    return z, count, jnp.where(negative, Reason.WENT_NEGATIVE, otherwise)
 
 
-def _first_track(system: Map, inputs: Inputs, restarts: Lanes) -> Track:
-    point, zero = system.point(inputs.initial), jnp.zeros_like(restarts)
-    point = loops.shaken(system, point, NUDGE * restarts)
-    fading = jnp.zeros(point.y.shape, bool) if system.populations.any() else None
-    peak = jnp.abs(inputs.initial)
-    return Track(point, peak, zero, restarts, zero + jnp.nan, fading, 0 * peak, zero > 0)
+def _restart_where(
+    due: Flags, system: Map, inputs: MapInputs, progress: MapProgress
+) -> MapProgress:
+    return choose(due, MapProgress.initial(system, inputs, progress.restarts + 1), progress)
 
 
-def _moved(track: Track, orbit: Orbit) -> Track:
-    return track._replace(point=orbit.point, peak=orbit.peak)
+def _first_return_radius(progress: MapProgress) -> Lanes:
+    """An early round tries only what can be accepted at once. A later one begins with period 1."""
+    return jnp.where(progress.round >= NUM_EARLY, jnp.inf, 2 * CLOSED)
 
 
-def _any_return(track: Track) -> Lanes:
-    """A plain round tries only what can be accepted at once. A later one begins with period 1."""
-    return jnp.where(track.round >= _LATE, jnp.inf, 2 * CLOSED)
+def _readmit(progress: MapProgress, populations: Array, otherwise: MapProgress) -> MapProgress:
+    """Begin the round's search again with these populations, if any was taken to be fading."""
+    again = progress._replace(return_radius=_first_return_radius(progress))
+    again = again.with_fading(progress.fading & ~populations)
+    return choose((progress.fading & populations).any(axis=0), again, otherwise)
 
 
-def _readmitted(track: Track, populations: StateFlags, otherwise: Track) -> Track:
-    """If any of these populations was taken to be fading, the search begins again with them."""
-    again = track._replace(near=_any_return(track)).with_faders(track.faders & ~populations)
-    return choose((track.faders & populations).any(axis=0), again, otherwise)
+def _has_hit_zero(system: Map, inputs: MapInputs, progress: MapProgress, size: Array) -> Flags:
+    """Whether a population has become exactly zero, which a restart may show to be rounding."""
+    zero = system.populations & (inputs.initial > 0) & (progress.point.y == 0) & (size == 0)
+    return zero.any(axis=0) & (progress.restarts < MAX_RESTARTS)
 
 
-def _is_emptied(system: Map, inputs: Inputs, track: Track, size: PerState) -> Flags:
-    """Whether a population has become exactly zero, which may be rounding's doing."""
-    zero = system.populations & (inputs.initial > 0) & (track.point.y == 0) & (size == 0)
-    return zero.any(axis=0) & (track.restarts < RESTARTS)
-
-
-def _on_cycle(
-    system: Map, track: Track, trial: Trial, cycle: cycles.Cycle, reason: Lanes
+def _cycle_verdict(
+    system: Map, progress: MapProgress, cycle: MapCycle, period: Lanes, rate: Lanes, reason: Lanes
 ) -> Verdict:
-    """Without a reason, the verdict is the one that a slow approach would earn."""
-    evidence, still = cycle.evidence, trial.period == 1
-    rate = jnp.maximum(jnp.log(evidence.radius) / trial.period, evidence.invasion)
-    slow = jnp.where(rate < -cycles.NEAR_ONE, Reason.STABLE_MULTIPLIERS, Reason.MARGINAL)
-    reason = jnp.where(reason == Reason.MISSING, slow, reason)
+    """The verdict on a cycle. Where `reason` is missing, it is the one that `approach` may earn."""
+    fixed, attracts = period == 1, rate < -cycles.MULTIPLIER_ERROR_AT_ONE
+    if_approached = jnp.where(attracts, Reason.STABLE_MULTIPLIERS, Reason.MARGINAL)
+    reason = jnp.where(reason == Reason.MISSING, if_approached, reason)
     rate = jnp.zeros_like(rate) if system.only_tallies else rate
-    lost = ~cycle.description.survives & (track.peak > 0)
-    return settled(
+    lost = ~cycle.summary.survives & (progress.peak > 0)
+    return records.attractor_verdict(
         system,
-        cycle.description,
-        attractor=jnp.where(still, Label.EQUILIBRIUM, Label.LIMIT_CYCLE),
-        reason=jnp.where(still & (reason == Reason.STABLE_MULTIPLIERS), Reason.STABLE_ROOT, reason),
-        period=jnp.where(still, jnp.nan, trial.period),
-        peaks=jnp.where(still, jnp.nan, cycle.peaks),
-        lyapunov=jnp.where((track.peak == 0).all(axis=0) & (rate == -jnp.inf), jnp.nan, rate),
+        cycle.summary,
+        attractor=jnp.where(fixed, Label.EQUILIBRIUM, Label.LIMIT_CYCLE),
+        reason=jnp.where(fixed & (reason == Reason.STABLE_MULTIPLIERS), Reason.STABLE_ROOT, reason),
+        period=jnp.where(fixed, jnp.nan, period),
+        peaks=jnp.where(fixed, jnp.nan, cycle.peaks),
+        lyapunov=jnp.where((progress.peak == 0).all(axis=0) & (rate == -jnp.inf), jnp.nan, rate),
         growth_rate=jnp.where(lost, cycle.growth, jnp.nan),
     )
 
 
-def _block(number: Lanes) -> Lanes:
-    """The chunks in a block of a later round."""
-    sizes = FIRST_BLOCK * 2.0 ** np.arange(DOUBLINGS + 1)
-    return jnp.asarray(sizes)[jnp.clip(number - _LATE, 0, DOUBLINGS).astype(int)]
+def _block_chunks(progress: MapProgress) -> Lanes:
+    late_round = jnp.clip(progress.round - NUM_EARLY, 0, len(BLOCK_CHUNKS) - 1)
+    return jnp.asarray(BLOCK_CHUNKS, float)[late_round.astype(int)]
 
 
 def _to_shoot(due: Flags, period: Lanes) -> Cases:
-    return (
-        (due & (period <= _SHORT), SHOOT[0]),
-        (due & (period <= CHUNK), SHOOT[1]),
-        (due, SHOOT[2]),
-    )
+    """Queue for `shoot` with the cells that have a similar period."""
+    limits = MAX_SHORT_PERIOD, CHUNK_SIZE, np.inf
+    return [(due & (period <= limit), stage) for limit, stage in zip(limits, SHOOT, strict=True)]
 
 
-def _to_round(system: Map, track: Track) -> Cases:
+def _to_round(system: Map, progress: MapProgress) -> Cases:
     """Go on with this round's search, or begin the round."""
-    searching = ~jnp.isnan(track.near)
     return (
-        *((track.round == number, SETTLE[number]) for number in range(_LATE)),
-        (searching, SETTLE[-1]),
-        (track.round == _LATE, SAMPLE if system.is_cheap else ESTIMATE[0]),
+        *((progress.round == number, SEARCH[number]) for number in range(NUM_EARLY)),
+        (~jnp.isnan(progress.return_radius), SEARCH[-1]),
+        (progress.round == NUM_EARLY, ESTIMATE_SPARSELY if system.is_cheap else ESTIMATE[0]),
         (True, ESTIMATE[1]),
     )
 
 
-BEGIN, FAIL, SAMPLE = Stage(begin), Stage(fail), Stage(sample, integrates=True)
-SETTLE = tuple(Stage(settle, integrates=True) for _ in range(_LATE + 1))
+START, EXPLAIN_FAILURE = Stage(begin), Stage(explain_failure)
+SEARCH = tuple(Stage(search, integrates=True) for _ in range(NUM_EARLY + 1))
 SHOOT = tuple(Stage(shoot, integrates=True) for _ in range(3))
-APPROACH, ERUPT = Stage(approach, integrates=True), Stage(erupt, integrates=True)
 ESTIMATE = tuple(Stage(estimate, integrates=True) for _ in range(2))
+ESTIMATE_SPARSELY = Stage(estimate_sparsely, integrates=True)
+APPROACH = Stage(approach, integrates=True)
+FOLLOW_OUTBREAK = Stage(follow_outbreak, integrates=True)

@@ -1,4 +1,4 @@
-"""Which populations each path loses, and which paths speak for a cell.
+"""Which populations each path loses, and which group of paths describes a cell.
 
 Paths may end in different ergodic sets. An average over them would describe none, so they are
 sorted by the face of the positive cone that they approach (Hening and Nguyen, 2018).
@@ -11,58 +11,64 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool
 
-from sweeps.classify.noise.estimates import Flag, OnPaths, Paths, States, highest, share, total
-from sweeps.classify.noise.stationarity import GONE, PEAK_SHIFT, RARE, STRAYS, Facts, holds_level
-from sweeps.integrate.noise.walk import Status
-from sweeps.integrate.noise.window import Window
+from sweeps.classify.noise import stationarity
+from sweeps.classify.noise.estimates import Flag, OnPaths, PathSet, StateSet, highest, share, total
+from sweeps.classify.noise.stationarity import NEAR_BOUNDARY, NO_RETURN, CellFacts
+from sweeps.integrate.noise.stepping import PathStatus
+from sweeps.integrate.noise.window import PathWindow
 
 Losses = Bool[Array, "states paths"]
 
-STEADY_FALL = 0.5  # the share by which one path's rate of decline may differ between windows
+MAX_DECLINE_CHANGE = 0.5  # relative, between windows: loose, since it is the rate on a single path
 
 
 class Fates(NamedTuple):
     """The paths of a cell, sorted by how they end."""
 
-    suspect: States  # rare at times on every path, and not yet steady
-    zero: Losses  # absent, or absorbed
-    lost: Losses  # that, or certainly fading; suspects are left to be judged together
-    fallen: Losses  # gone at the end of the run, even if too lately to have a steady rate of fall
-    group: Paths  # the running paths with the commonest fate
-    still: Flag  # paths have stopped failing and losing populations
+    suspect: StateSet  # rare at times on every path, and not yet stationary
+    zero: Losses  # absent from the start, or absorbed
+    lost: Losses  # zero, or certainly fading; suspects are left to be judged on all paths together
+    fallen: Losses  # beyond return at the end, even if too lately to have a steady rate of decline
+    group: PathSet  # the main group: the running paths with the commonest fate
+    unchanged: Flag  # paths have stopped failing and losing populations
 
-    def of_group(self, holds: Array) -> Array:
-        """Whether something holds on all of the group."""
+    def on_whole_group(self, holds: Array) -> Array:
         return share(holds, self.group) == 1
 
 
-def sort_paths(before: Window, now: Window, facts: Facts) -> Fates:
-    """Sort the paths. Rarity is against the highest density of these two windows."""
-    running, population = now.status == Status.RUNNING, facts.population[:, None]
-    zero = population & (now.top == -np.inf)
-    top = highest(jnp.maximum(before.top, now.top), running)[:, None]
-    rare = population & (now.bottom < top + np.log(RARE))
-    suspect = (share(rare & (now.final != -np.inf), running) == 1)[:, None]
-    suspect &= ~holds_level(before, now, running, facts)[:, None]
+def sort_paths(before: PathWindow, now: PathWindow, facts: CellFacts) -> Fates:
+    """Sort the paths by fate. Rarity is measured against the highest density in both windows."""
+    running, population = now.status == PathStatus.RUNNING, facts.population[:, None]
+    zero = population & (now.log_high == -np.inf)
+    log_peak = highest(jnp.maximum(before.log_high, now.log_high), running)[:, None]
+    log_rare, log_no_return = log_peak + np.log(NEAR_BOUNDARY), log_peak + np.log(NO_RETURN)
+    rare = population & (now.log_low < log_rare)
+    suspect = (share(rare & (now.log_final != -np.inf), running) == 1)[:, None]
+    suspect &= ~stationarity.holds_level(before, now, running, facts)[:, None]
 
-    then, growth = before.per_time(before.growth), now.per_time(now.growth)
-    falls = (growth < 0) & (jnp.abs(growth - then) <= STEADY_FALL * -growth)
-    gone = population & falls & (now.top < top + np.log(GONE))
+    earlier, growth = before.per_time(before.growth), now.per_time(now.growth)
+    falls_steadily = (growth < 0) & (jnp.abs(growth - earlier) <= MAX_DECLINE_CHANGE * -growth)
+    gone = population & falls_steadily & (now.log_high < log_no_return)
     lost = running & (zero | gone & ~suspect)
     # Where every path dips deep at times, one that is down now may recover, unless others did not.
-    no_return = (share(rare, running) < 1) | lost.any(axis=1)
-    fallen = population & running & no_return[:, None] & (now.final < top + np.log(GONE))
+    dips_are_final = (share(rare, running) < 1) | lost.any(axis=1)
+    fallen = population & running & dips_are_final[:, None] & (now.log_final < log_no_return)
 
-    sinking = ~lost & (now.top < before.top - np.log(PEAK_SHIFT))
-    sunk = lost & (before.top > top + np.log(RARE))
-    changing = population & ~suspect & (sinking | sunk) | zero & (before.top > -np.inf)
-    newly = changing.any(axis=0) & running | (now.status != before.status)
-    still = total(newly) <= STRAYS * len(running)
-    group = commonest(lost, running, facts.present)
-    return Fates(suspect[:, 0], zero, lost, fallen, group, still)
+    sinking = ~lost & (now.log_high < before.log_high - np.log(stationarity.MAX_PEAK_RATIO))
+    newly_lost = lost & (before.log_high > log_rare)
+    changing = population & ~suspect & (sinking | newly_lost) | zero & (before.log_high > -np.inf)
+    changed = changing.any(axis=0) & running | (now.status != before.status)
+    return Fates(
+        suspect=suspect[:, 0],
+        zero=zero,
+        lost=lost,
+        fallen=fallen,
+        group=main_group(lost, running, facts.present),
+        unchanged=total(changed) <= stationarity.MAX_STRAY_SHARE * len(running),
+    )
 
 
-def horizon(times: OnPaths, lost: Losses, running: Paths) -> Array:
+def horizon(times: OnPaths, lost: Losses, running: PathSet) -> Array:
     """The time over which the shares of lost and crossed paths were taken.
 
     Paths take equally many steps, of their own lengths, so they reach different `times`. Only
@@ -75,14 +81,15 @@ def horizon(times: OnPaths, lost: Losses, running: Paths) -> Array:
     return jnp.where(total(at_risk) > 0, mean, times.max())
 
 
-def commonest(lost: Losses, running: Paths, present: States) -> Paths:
-    """The largest set of running paths with the same losses, on the side of the majority."""
-    lossy = (lost & present[:, None]).any(axis=0)
-    side = running & (lossy == (share(lossy, running) > 0.5))
+def main_group(lost: Losses, running: PathSet, present: StateSet) -> PathSet:
+    """The largest set of running paths with equal losses: with some only if most have some."""
+    has_loss = (lost & present[:, None]).any(axis=0)
+    majority = running & (has_loss == (share(has_loss, running) > 0.5))
 
-    def next_set(sets: tuple[Paths, Paths]) -> tuple[Paths, Paths]:
-        left, best = sets
-        alike = left & (lost == lost[:, jnp.argmax(left), None]).all(axis=0)
-        return left & ~alike, jnp.where(total(alike) > total(best), alike, best)
+    def try_next_fate(sets: tuple[PathSet, PathSet]) -> tuple[PathSet, PathSet]:
+        untried, largest = sets
+        alike = untried & (lost == lost[:, jnp.argmax(untried), None]).all(axis=0)
+        return untried & ~alike, jnp.where(total(alike) > total(largest), alike, largest)
 
-    return lax.while_loop(lambda sets: total(sets[0]) > 0, next_set, (side, side & False))[1]
+    start = majority, jnp.zeros_like(majority)
+    return lax.while_loop(lambda sets: total(sets[0]) > 0, try_next_fate, start)[1]

@@ -8,86 +8,90 @@ from jax import Array
 from jaxtyping import Float
 
 from sweeps.classify.noise import estimates
-from sweeps.classify.noise.estimates import ROUNDING, Paths, States, average, highest, share
+from sweeps.classify.noise.estimates import NO_CHANGE, PathSet, StateSet, average, highest, share
 from sweeps.classify.noise.moments import Moments
-from sweeps.integrate.noise.window import Window
+from sweeps.integrate.noise.window import PathWindow
 
-AGREEMENT = 0.02  # of the spread, or of a growth rate: less is no change, however sharply known
+MAX_POOLED_SHIFT = 0.02  # of the spread, or of a rate: less is no change, however sharply known
 # An average can hold while paths drift apart, so each must also agree with itself.
-MOST = 0.75  # the share of paths that must, since any one may have a rare excursion
-LEVEL_SHIFT = 0.5  # of its standard deviation, and for a population of its mean
-SPREAD_SHIFT = 0.25  # of its standard deviation, which a run-long diffusion would exceed
-PARTING = 2.0  # errors: diffusion doubles the paths' scatter, which is 3.6 errors on 64 paths
-PEAK_SHIFT = 30.0  # a factor: a population whose peaks move by more is on its way elsewhere
-STRAYS = 0.001  # the share of paths that may be; none, unless there are very many
-RARE = 1e-3  # a relative distance within which zero, or the noise's centre, governs a state
-GONE = 1e-12  # and one from which chance alone brings no path back
+MIN_STEADY_SHARE = 0.75  # of the paths that must, since any one may have a rare excursion
+MAX_PATH_MEAN_SHIFT = 0.5  # of the path's standard deviation, and for a population of its mean
+MAX_PATH_STD_SHIFT = 0.25  # of its standard deviation, which a run-long diffusion would exceed
+MAX_DISPERSAL_ERRORS = 2.0  # diffusion doubles the paths' scatter, which is 3.6 errors on 64 paths
+MAX_PEAK_RATIO = 30.0  # between windows: a population whose peaks move more is going elsewhere
+MAX_STRAY_SHARE = 0.001  # of the paths, that may be: none, unless there are very many
+NEAR_BOUNDARY = 1e-3  # relative distance within which zero, or the noise's centre, governs a state
+NO_RETURN = 1e-12  # a relative distance from zero, from which chance alone brings no path back
 
 
-class Facts(NamedTuple):
+class CellFacts(NamedTuple):
     """What is known of a cell, besides its windows."""
 
-    population: States
-    present: States  # the populations that started positive
-    log: States
-    peak: Float[Array, " states"]  # the highest level of any path so far
-    no_growth: estimates.Number  # a rate too small to have a sign
-    tally: States | None = None
+    population: StateSet
+    present: StateSet  # the populations that started positive
+    log: StateSet  # the states that are integrated as logarithms
+    log_peak: Float[Array, " states"]  # of the largest magnitude on any path so far
+    zero_rate: estimates.Number  # a growth rate below this is too small to have a sign
+    tally: StateSet | None = None
 
 
-def has_no_trend(now: Window, group: Paths, facts: Facts) -> States:
+def has_no_trend(now: PathWindow, group: PathSet, facts: CellFacts) -> StateSet:
     """Whether a state neither rises nor falls, on average over the paths."""
     # The first shows a small trend in a well-regulated state, the second one hidden by noise.
-    found = average(jnp.stack([now.change, now.change - now.noise, jnp.abs(now.mean)]), group)
-    rounding = ROUNDING * jnp.where(facts.log, 1, found.value[2])
-    flat = jnp.abs(found.value) <= found.margin(estimates.COMPATIBLE) + rounding
+    averages = average(jnp.stack([now.change, now.change - now.noise, jnp.abs(now.mean)]), group)
+    rounding = NO_CHANGE * jnp.where(facts.log, 1, averages.value[2])
+    flat = jnp.abs(averages.value) <= averages.margin(estimates.AGREEMENT_ERRORS) + rounding
     return flat[0] & flat[1]
 
 
-def holds_level(before: Window, now: Window, group: Paths, facts: Facts) -> States:
+def holds_level(before: PathWindow, now: PathWindow, group: PathSet, facts: CellFacts) -> StateSet:
     """Whether a state has stopped rising or falling, on average and path by path."""
-    population, spread = facts.population[:, None], jnp.sqrt(now.variance)
-    allowed = LEVEL_SHIFT * jnp.where(population, jnp.minimum(spread, now.mean), spread)
-    alike = jnp.abs(now.mean - before.mean) <= allowed + ROUNDING * jnp.abs(now.mean)
-    sinks = now.final < np.log(RARE) - highest(-before.bottom, group)[:, None]
-    strays = population & (sinks | (jnp.abs(now.top - before.top) > np.log(PEAK_SHIFT)))
-    holds = (share(alike, group) >= MOST) & (share(strays, group) <= STRAYS)
+    population, std = facts.population[:, None], jnp.sqrt(now.variance)
+    allowed = MAX_PATH_MEAN_SHIFT * jnp.where(population, jnp.minimum(std, now.mean), std)
+    steady = jnp.abs(now.mean - before.mean) <= allowed + NO_CHANGE * jnp.abs(now.mean)
+    far_below_all_dips = np.log(NEAR_BOUNDARY) - highest(-before.log_low, group)[:, None]
+    peak_moved = jnp.abs(now.log_high - before.log_high) > np.log(MAX_PEAK_RATIO)
+    strays = population & ((now.log_final < far_below_all_dips) | peak_moved)
+    holds = (share(steady, group) >= MIN_STEADY_SHARE) & (share(strays, group) <= MAX_STRAY_SHARE)
     return holds & has_no_trend(now, group, facts)
 
 
-def holds_spread(before: Window, now: Window, group: Paths) -> States:
+def holds_spread(before: PathWindow, now: PathWindow, group: PathSet) -> StateSet:
     """Whether most paths fluctuate as widely as they did, and differ in that no more than before.
 
     Paths that mix grow alike over a longer window. On neutral cycles they diffuse apart, however
     weak the noise.
     """
-    both, slack = jnp.sqrt(jnp.stack([before.variance, now.variance])), ROUNDING * jnp.abs(now.mean)
-    alike = jnp.abs(both[1] - both[0]) <= SPREAD_SHIFT * both[1] + slack
-    apart = (both - average(both, group).value[..., None]) ** 2
-    parting = average(apart[1] - apart[0] - slack**2, group)
-    return (share(alike, group) >= MOST) & (parting.value <= PARTING * parting.error)
+    std, slack = jnp.sqrt(jnp.stack([before.variance, now.variance])), NO_CHANGE * jnp.abs(now.mean)
+    steady = jnp.abs(std[1] - std[0]) <= MAX_PATH_STD_SHIFT * std[1] + slack
+    scatter = (std - average(std, group).value[..., None]) ** 2
+    dispersal = average(scatter[1] - scatter[0] - slack**2, group)
+    together = dispersal.value <= MAX_DISPERSAL_ERRORS * dispersal.error
+    return (share(steady, group) >= MIN_STEADY_SHARE) & together
 
 
-def same_moments(earlier: Moments, found: Moments) -> tuple[States, States]:
+def same_moments(early: Moments, late: Moments) -> tuple[StateSet, StateSet]:
     """Whether the means of two windows agree, and whether their variances do."""
-    std, rounding = jnp.sqrt(found.variance.value), ROUNDING * jnp.abs(found.mean.value)
+    std, rounding = jnp.sqrt(late.variance.value), NO_CHANGE * jnp.abs(late.mean.value)
     return (
-        earlier.mean.agrees(found.mean, AGREEMENT * std + rounding),
-        earlier.variance.agrees(found.variance, 2 * AGREEMENT * std**2 + rounding**2),
+        early.mean.agrees(late.mean, MAX_POOLED_SHIFT * std + rounding),
+        early.variance.agrees(late.variance, 2 * MAX_POOLED_SHIFT * std**2 + rounding**2),
     )
 
 
-def drift(before: Window, now: Window, group: Paths, facts: Facts) -> Float[Array, " states"]:
-    """The rate of each tally that gains as surely and as fast in both windows, and otherwise 0."""
+def tally_drift(before: PathWindow, now: PathWindow, group: PathSet, facts: CellFacts) -> Array:
+    """The rate of each tally that gains significantly and as fast as before, and otherwise 0."""
     if facts.tally is None:
         return jnp.zeros(len(now.mean))
-    earlier, found = (average(each.per_time(each.change), group) for each in (before, now))
-    sure = jnp.abs(found.value) > found.margin(estimates.SIGNIFICANT)
-    steady = earlier.agrees(found, AGREEMENT * jnp.abs(found.value))
-    return jnp.where(facts.tally & sure & steady, found.value, 0)
+    early, late = (average(each.per_time(each.change), group) for each in (before, now))
+    significant = jnp.abs(late.value) > late.margin(estimates.SIGN_ERRORS)
+    steady = early.agrees(late, MAX_POOLED_SHIFT * jnp.abs(late.value))
+    return jnp.where(facts.tally & significant & steady, late.value, 0)
 
 
-def has_collapsed(before: Window, now: Window, group: Paths, facts: Facts) -> States:
+def has_collapsed(
+    before: PathWindow, now: PathWindow, group: PathSet, facts: CellFacts
+) -> StateSet:
     """Whether a signed state has fallen onto zero, where its noise vanishes."""
-    then, top = highest(before.top, group), highest(now.top, group)
-    return ~facts.population & (top <= then) & (top <= facts.peak + np.log(GONE))
+    early, late = highest(before.log_high, group), highest(now.log_high, group)
+    return ~facts.population & (late <= early) & (late <= facts.log_peak + np.log(NO_RETURN))

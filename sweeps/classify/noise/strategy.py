@@ -1,12 +1,12 @@
-"""The stages of a noisy cell: rounds of steps, summed up in stretches, and looks at those.
+"""The stages that classify a noisy cell: rounds of steps, summed up in segments, and checks.
 
-A stretch ends each time that the run has doubled, and halfway between. So the last two make up the
-last half of the run, which a look compares with the quarter before it. A look in between counts
-only for a cell whose averages had already agreed: it gives chance no further try at any other.
+A segment ends each time that the run has doubled, and halfway between. So the last two make up the
+last half of the run, which a check compares with the quarter before it. A check between doublings
+counts only for a cell whose averages had already agreed, to give chance no further try at others.
 """
 
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,207 +16,209 @@ from jaxtyping import Float
 
 from sweeps.backend.lanes import across_lanes, choose, fence
 from sweeps.backend.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
-from sweeps.classify.noise.estimates import Flag, States, total
+from sweeps.classify.noise.estimates import Flag, total
 from sweeps.classify.noise.invasion import per_capita
-from sweeps.classify.noise.stationarity import Facts
-from sweeps.classify.noise.verdict import Patience, rule
-from sweeps.integrate.noise import rounds
-from sweeps.integrate.noise.equation import Equation, Setup
-from sweeps.integrate.noise.walk import FRACTION, Goal, Status, Walker
-from sweeps.integrate.noise.window import Packed, Window, joined
+from sweeps.classify.noise.stationarity import CellFacts
+from sweeps.classify.noise.verdict import Decision, RunLength, decide
+from sweeps.integrate.noise import history, rounds
+from sweeps.integrate.noise.equation import ItoEquation, PathSetup
+from sweeps.integrate.noise.stepping import STEP_FRACTION, PathState, PathStatus, StopAt
+from sweeps.integrate.noise.window import PackedWindow, PathWindow, join_windows
 from sweeps.labels import Label
 from sweeps.model.definition import param_rows
 
-_T = TypeVar("_T")
-
-SLOW_TIMES = 8  # delays and forcing periods in a window, so that a part of one matters little
-PATIENCE = 2**16  # steps, after which a label no longer waits for the goals of precision
-ON_THRESHOLD = 1e-7  # a growth rate known to be below this share of the fastest rate has no sign
-HASTE = 40.0  # a population that is lost but lingers has its logarithm lowered by this much
-BEFORE_HASTE = 4096  # steps: most cells settle sooner by themselves
-COARSE_WORK = 2**19  # steps of all paths together, beyond which the steps are refined
-REFINING_POWER = 1 / 5  # with which the steps' bias then falls as fast as the sampling error
-STEPS_PER_POINT = 2  # of a delay's history, at most
-CAPACITY_FACTOR = 4  # between the sizes of history that are compiled
+MIN_SEGMENTS = 4  # before a verdict: one for the transient, and three for the two windows
+MIN_PERIODS_IN_WINDOW = 8  # delays and forcing periods, so that a part of one matters little
+MAX_STEPS_FOR_PRECISION = 2**16  # after these a label no longer waits for the goals of precision
+ZERO_RATE_SHARE = 1e-7  # of the fastest rate: a growth rate known to be below this has no sign
+LINGERING_LOG_DROP = 40.0  # lowers a lost population that lingers, to below the others' last digit
+MIN_STEPS_BEFORE_DROP = 4096  # most cells settle sooner by themselves
+MAX_UNREFINED_WORK = 2**19  # steps of all paths together; with more, the steps' bias would show
+REFINEMENT_POWER = 1 / 5  # of the work, with which that bias falls as fast as the sampling error
 
 
 class Ensemble(NamedTuple):
-    """What is compiled: an equation, and the paths of each cell."""
+    """What is compiled: an equation, and the number of paths of each cell."""
 
-    equation: Equation
-    paths: int
-
-
-class Inputs(NamedTuple):
-    setup: Setup  # with a lane for each cell
-    most: Lanes  # steps of a path
+    equation: ItoEquation
+    num_paths: int
 
 
-class Progress(NamedTuple):
+class NoiseInputs(NamedTuple):
+    setup: PathSetup  # with a lane for each cell
+    max_steps: Lanes  # of each path
+
+
+class NoiseProgress(NamedTuple):
     """Where a cell is in its run, in steps of each path."""
 
-    steps: Lanes
-    ends: Float[Array, "4 lanes"]  # of the last three stretches, and of the open one
-    stretch: Packed  # the open one
-    walker: Walker
-    calm: Flags  # at the last look
-    doomed: StateFlags  # to be lowered before the next step
+    num_steps: Lanes
+    ends: Float[Array, "4 lanes"]  # of the last three segments, and of the open one
+    segment: PackedWindow  # the open one
+    paths: PathState
+    no_trend: Flags  # at the last check
+    lingering: StateFlags  # the populations to be lowered before the next step
 
 
-class Windows(NamedTuple):
-    """What the closed stretches showed."""
+class ClosedWindows(NamedTuple):
+    """What the closed segments showed."""
 
-    # The last halves of the run at the ends of three stretches, and then the last stretch.
+    # The last halves of the run at the ends of the last three segments, and then the last segment.
     packed: Float[Array, "4 rows paths lanes"]
-    peak: PerState  # the highest level so far
+    log_peak: PerState  # of the largest magnitude so far
 
 
-def begin(ensemble: Ensemble, inputs: Inputs) -> Move:
-    equation, paths = ensemble
-    walker = _by_cell(rounds.begin(equation, rounds.per_path(inputs.setup, paths)), paths)
-    zero, nobody = jnp.zeros_like(inputs.most), jnp.zeros_like(inputs.setup.log)
-    ends = jnp.stack([zero, zero, zero, _first_end(inputs)])
-    empty = jnp.zeros((Window.rows(equation.n), *walker.t.shape))
-    return move(
-        (True, WALK),
-        progress=Progress(zero, ends, empty, walker, nobody[0], nobody),
-        windows=Windows(jnp.stack([empty] * 4), jnp.full(nobody.shape, -jnp.inf)),
+def begin(ensemble: Ensemble, inputs: NoiseInputs) -> Move:
+    equation, num_paths = ensemble
+    paths = _by_cell(rounds.begin(equation, rounds.per_path(inputs.setup, num_paths)), num_paths)
+    zero, empty = jnp.zeros_like(inputs.max_steps), PathWindow.empty(equation.n, paths.t.shape)
+    progress = NoiseProgress(
+        num_steps=zero,
+        ends=jnp.stack([zero, zero, zero, _first_segment_steps(inputs)]),
+        segment=empty,
+        paths=paths,
+        no_trend=jnp.zeros_like(zero, bool),
+        lingering=jnp.zeros_like(inputs.setup.log),
     )
+    windows = ClosedWindows(jnp.stack([empty] * 4), jnp.full(inputs.setup.log.shape, -jnp.inf))
+    return move((True, _ADVANCE), progress=progress, windows=windows)
 
 
-def walk(ensemble: Ensemble, inputs: Inputs, progress: Progress) -> Move:
-    """Take a round of steps, and add it to the open stretch."""
-    (equation, paths), (opened, end) = ensemble, progress.ends[2:]
-    steps = jnp.minimum(progress.steps + rounds.ROUND, end)
-    refinement = jnp.maximum(paths * end / COARSE_WORK, 1) ** -REFINING_POWER
-    setup = rounds.per_path(rounds.rescaled(inputs.setup, refinement), paths)
-    depth = HASTE * progress.doomed.repeat(paths, axis=-1)
-    walker = rounds.moved(_by_path(progress.walker), lambda y: y - depth)
-    goal = Goal(steps.repeat(paths), jnp.full_like(walker.t, jnp.inf))
-    walker, window = across_lanes(partial(rounds.advance, equation), walker, setup, goal)
-    latest = fence(window.packed())
-    whole = joined(_by_path(progress.stretch), latest)
-    whole = _by_cell(jnp.where((progress.steps > opened).repeat(paths), whole, latest), paths)
-    walker, nobody = _by_cell(walker, paths), jnp.zeros_like(progress.doomed)
-    return move(
-        (steps < end, Go.AGAIN),
-        (True, CLOSE),
-        progress=progress._replace(steps=steps, stretch=whole, walker=walker, doomed=nobody),
+def advance(ensemble: Ensemble, inputs: NoiseInputs, progress: NoiseProgress) -> Move:
+    """Take a round of steps, and add it to the open segment."""
+    (equation, num_paths), (start, end) = ensemble, progress.ends[-2:]
+    num_steps = jnp.minimum(progress.num_steps + rounds.STEPS_PER_ROUND, end)
+    refinement = jnp.maximum(num_paths * end / MAX_UNREFINED_WORK, 1) ** -REFINEMENT_POWER
+    setup = rounds.per_path(rounds.scale_steps(inputs.setup, refinement), num_paths)
+    drop = LINGERING_LOG_DROP * progress.lingering.repeat(num_paths, axis=-1)
+    paths = rounds.map_coordinates(_by_path(progress.paths), lambda y: y - drop)
+    stop = StopAt(num_steps.repeat(num_paths), t=jnp.full_like(paths.t, jnp.inf))
+    paths, window = across_lanes(partial(rounds.advance, equation), paths, setup, stop)
+    latest, continued = fence(window.pack()), (progress.num_steps > start).repeat(num_paths)
+    segment = jnp.where(continued, join_windows(_by_path(progress.segment), latest), latest)
+    progress = progress._replace(
+        num_steps=num_steps,
+        segment=_by_cell(segment, num_paths),
+        paths=_by_cell(paths, num_paths),
+        lingering=jnp.zeros_like(progress.lingering),
     )
+    return move((num_steps < end, Go.AGAIN), (True, _CLOSE_SEGMENT), progress=progress)
 
 
-def close(ensemble: Ensemble, inputs: Inputs, progress: Progress, windows: Windows) -> Move:
-    """Move the windows on by a stretch, and open the next."""
-    steps, (_, earlier, opened, _), stretch = progress[:3]
-    first = _first_end(inputs)
-    # The first stretch holds the transient, and joins no window.
-    now = jnp.where(earlier > 0, joined(windows.packed[3], stretch), stretch)
-    end = steps + jnp.maximum(first * _octave(jnp.round(steps / first)) / 2, first)
-    end = jnp.where(end + (end - steps) / 2 > inputs.most, inputs.most, end)  # no short last one
-    progress = progress._replace(ends=jnp.stack([earlier, opened, steps, end]))
-    top = Window.of(stretch).top
-    peak = jnp.where(top > windows.peak[:, None], top, windows.peak[:, None]).max(axis=1)
-    return move(
-        (_counts(inputs, progress) | (ensemble.equation.capacity > 0), LOOK),
-        (True, WALK),
-        progress=progress,
-        windows=Windows(jnp.stack([*windows.packed[1:3], now, stretch]), peak),
-    )
-
-
-def look(
-    ensemble: Ensemble, inputs: Inputs, progress: Progress, windows: Windows, spent: Counts
+def close_segment(
+    ensemble: Ensemble, inputs: NoiseInputs, progress: NoiseProgress, windows: ClosedWindows
 ) -> Move:
-    """Give a verdict, hand the cell on to a longer history, or let it run on."""
-    cells = inputs, progress, windows
-    cells = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), cells)
-    verdict, done, calm, doomed = jax.vmap(partial(_look_at, ensemble.equation), 0, -1)(*cells)
-    full = _has_doubled(inputs, progress)
-    doomed &= full & (progress.steps >= BEFORE_HASTE)
+    """Move the windows on by the open segment, and open the next."""
+    steps, segment, first = progress.num_steps, progress.segment, _first_segment_steps(inputs)
+    (_, previous_start, start, _), (_, *kept, previous) = progress.ends, windows.packed
+    # The first segment holds the transient, and joins no window.
+    last_half = jnp.where(previous_start > 0, join_windows(previous, segment), segment)
+    end = steps + jnp.maximum(first * _floor_power_of_two(jnp.round(steps / first)) / 2, first)
+    end = jnp.where(end + (end - steps) / 2 > inputs.max_steps, inputs.max_steps, end)  # no stub
+    log_high, log_peak = PathWindow.unpack(segment).log_high, windows.log_peak[:, None]
+    log_peak = jnp.where(log_high > log_peak, log_high, log_peak).max(axis=1)  # ignores NaN
+    return move(
+        (_may_decide(inputs, progress) | (ensemble.equation.capacity > 0), _CHECK_CELLS),
+        (True, _ADVANCE),
+        progress=progress._replace(ends=jnp.stack([previous_start, start, steps, end])),
+        windows=ClosedWindows(jnp.stack([*kept, last_half, segment]), log_peak),
+    )
+
+
+def check_cells(
+    ensemble: Ensemble,
+    inputs: NoiseInputs,
+    progress: NoiseProgress,
+    windows: ClosedWindows,
+    spent: Counts,
+) -> Move:
+    """Give each cell a verdict, hand it on to a longer history, or let it run on."""
+    cells = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (inputs, progress, windows))
+    decision, done = jax.vmap(partial(_check_cell, ensemble.equation), 0, -1)(*cells)
+    doubled = _has_doubled(inputs, progress)
+    lingering = decision.lingering & doubled & (progress.num_steps >= MIN_STEPS_BEFORE_DROP)
     return move(
         (done, Go.DONE),
-        (True, WALK),
-        verdict=verdict,
-        progress=progress._replace(calm=calm & full, doomed=doomed),
-        spent=spent + jnp.where(done, progress.steps, 0).astype(spent.dtype),
+        (True, _ADVANCE),
+        verdict=decision.verdict,
+        progress=progress._replace(no_trend=decision.no_trend & doubled, lingering=lingering),
+        spent=spent + jnp.where(done, progress.num_steps, 0).astype(spent.dtype),
     )
 
 
-def _look_at(
-    equation: Equation, inputs: Inputs, progress: Progress, windows: Windows
-) -> tuple[dict[str, Array], Flag, Flag, States]:
-    """The verdict on one cell, whether it is final, and whether the cell is calm or doomed."""
-    model, steps, walker, own = equation.model, progress.steps, progress.walker, inputs.setup
-    setup = rounds.per_path(jax.tree.map(lambda leaf: leaf[..., None], own), len(walker.t))
-    before, now = map(Window.of, fence(windows.packed[::2]))
-
-    def longest(*names: str) -> Array:
-        return own.params[np.array(param_rows(model, names), int)].max(initial=0)
-
-    running, last = now.status == Status.RUNNING, steps >= inputs.most
-    length = steps - jnp.where(progress.ends[0] > 0, progress.ends[0], progress.ends[1])
-    rate = jnp.nan_to_num(length * total(running) / total(jnp.where(running, now.time, 0)))
-    population, no_growth = jnp.array(model.populations), ON_THRESHOLD * FRACTION * rate
-    facts = Facts(
-        population, population & (own.start > 0), own.log, windows.peak, no_growth, own.tally
+def _check_cell(
+    equation: ItoEquation, inputs: NoiseInputs, progress: NoiseProgress, windows: ClosedWindows
+) -> tuple[Decision, Flag]:
+    """The decision on one cell, and whether the cell is done with."""
+    model, steps, paths, cell = equation.model, progress.num_steps, progress.paths, inputs.setup
+    setup = rounds.per_path(jax.tree.map(lambda leaf: leaf[..., None], cell), len(paths.t))
+    before, now = map(PathWindow.unpack, fence(windows.packed[::2]))
+    running, exhausted = now.status == PathStatus.RUNNING, steps >= inputs.max_steps
+    window_steps = steps - jnp.where(progress.ends[0] > 0, progress.ends[0], progress.ends[1])
+    total_time = total(jnp.where(running, now.time, 0))
+    steps_per_time = jnp.nan_to_num(window_steps * total(running) / total_time)
+    facts = CellFacts(
+        population=jnp.array(model.populations),
+        present=jnp.array(model.populations) & (cell.start > 0),
+        log=cell.log,
+        log_peak=windows.log_peak,
+        zero_rate=ZERO_RATE_SHARE * STEP_FRACTION * steps_per_time,
+        tally=cell.tally,
     )
-    period, quiet = own.schedule.period, own.schedule.quiet
-    shortest = SLOW_TIMES * jnp.maximum(longest(*model.delays), 0 if period is None else period)
-    if quiet is not None:  # neither window may reach back into the prelude
-        early = (running & (walker.t - now.time - before.time < quiet)).any()
-        shortest = jnp.where(early, np.inf, shortest)
-    shortest = jnp.where(steps >= 4 * _first_end(inputs), shortest, np.inf)  # two windows
-    patience = Patience(shortest, last | (steps >= PATIENCE) & (shortest < np.inf), last)
-    u = equation.states(rounds.lifted(equation, setup, walker.y), walker.y)
-    probe = partial(per_capita, equation, walker.t, fence(u), setup.params)
-    crossed = rounds.crossed(equation, walker, setup)
-    verdict, calm, doomed = rule(before, now, walker.t, crossed, facts, patience, probe)
+    delay = cell.params[np.array(param_rows(model, model.delays), int)].max(initial=0)
+    period, inputs_end = cell.schedule.period, cell.schedule.quiet
+    too_early = jnp.array(False)
+    if inputs_end is not None:  # neither window may reach back to inputs that have since ended
+        too_early = (running & (paths.t - now.time - before.time < inputs_end)).any()
+    min_window = MIN_PERIODS_IN_WINDOW * jnp.maximum(delay, 0 if period is None else period)
+    has_windows = (steps >= MIN_SEGMENTS * _first_segment_steps(inputs)) & ~too_early
+    overdue = exhausted | (steps >= MAX_STEPS_FOR_PRECISION) & has_windows
+    run = RunLength(paths.t, jnp.where(has_windows, min_window, np.inf), overdue, exhausted)
+    u = equation.states(rounds.raise_rare(equation, setup, paths.y), paths.y)
+    probe = partial(per_capita, equation, paths.t, fence(u), setup.params)
+    crossed = rounds.crossed_zero(equation, paths, setup)
+    verdict, no_trend, lingering = decide(before, now, crossed, facts, run, probe)
 
-    doomed &= quiet is None or ~early
-    done = (verdict["attractor"] != Label.MISSING) & _counts(inputs, progress)
+    done = (verdict["attractor"] != Label.MISSING) & _may_decide(inputs, progress)
     if equation.capacity:
         # Within the first delay, short steps may be those of a passing transient.
-        needed = longest(*model.delays) * rate
-        larger = jnp.where(needed <= length, enlargements(equation, needed), 0)
-        handed = {"attractor": Label.MISSING, "reason": larger}
-        verdict |= choose(larger > 0, handed, {name: verdict[name] for name in handed})
-        done |= larger > 0
-    return verdict, done, calm, doomed
+        delay_steps = delay * steps_per_time
+        needed = history.num_enlargements(equation.capacity, delay_steps)
+        enlargements = jnp.where(delay_steps <= window_steps, needed, 0)
+        hand_on = {"attractor": Label.MISSING, "reason": enlargements}  # see `Job.successors`
+        verdict |= choose(enlargements > 0, hand_on, {name: verdict[name] for name in hand_on})
+        done |= enlargements > 0
+    return Decision(verdict, no_trend, lingering & ~too_early), done
 
 
-def enlargements(equation: Equation, steps_per_delay: Array | float) -> Array:
-    """How often the history must grow by `CAPACITY_FACTOR` to follow a delay of so many steps."""
-    sizes = STEPS_PER_POINT * equation.capacity * float(CAPACITY_FACTOR) ** np.arange(12)
-    return (steps_per_delay > sizes).sum()
+def _first_segment_steps(inputs: NoiseInputs) -> Lanes:
+    return jnp.clip(jnp.floor(inputs.max_steps / MIN_SEGMENTS), 1, rounds.STEPS_PER_ROUND)
 
 
-def _first_end(inputs: Inputs) -> Lanes:
-    return jnp.clip(jnp.floor(inputs.most / 4), 1, rounds.ROUND)
-
-
-def _octave(x: Lanes) -> Lanes:
-    """The greatest power of two up to x."""
+def _floor_power_of_two(x: Lanes) -> Lanes:
+    """The greatest power of two up to x, which is x without the 52 bits of its mantissa."""
     return lax.bitcast_convert_type(lax.bitcast_convert_type(x, int) >> 52 << 52, float)
 
 
-def _has_doubled(inputs: Inputs, progress: Progress) -> Flags:
-    stretches = jnp.round(progress.steps / _first_end(inputs))
-    return (stretches >= 4) & (stretches == _octave(stretches))
+def _has_doubled(inputs: NoiseInputs, progress: NoiseProgress) -> Flags:
+    multiple = jnp.round(progress.num_steps / _first_segment_steps(inputs))
+    return (multiple >= MIN_SEGMENTS) & (multiple == _floor_power_of_two(multiple))
 
 
-def _counts(inputs: Inputs, progress: Progress) -> Flags:
-    """Whether a look now may end the cell."""
-    return _has_doubled(inputs, progress) | progress.calm | (progress.steps >= inputs.most)
+def _may_decide(inputs: NoiseInputs, progress: NoiseProgress) -> Flags:
+    exhausted = progress.num_steps >= inputs.max_steps
+    return _has_doubled(inputs, progress) | progress.no_trend | exhausted
 
 
-def _by_cell(tree: _T, paths: int) -> _T:
+def _by_cell(tree: Any, num_paths: int) -> Any:
     """From lanes that are paths, cell by cell, to records of shape (..., paths, cells)."""
-    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, paths).swapaxes(-1, -2), tree)
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, num_paths).swapaxes(-1, -2), tree)
 
 
-def _by_path(tree: _T) -> _T:
+def _by_path(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.swapaxes(-1, -2).reshape(*x.shape[:-2], -1), tree)
 
 
-BEGIN, WALK, CLOSE, LOOK = Stage(begin), Stage(walk, integrates=True), Stage(close), Stage(look)
-STAGES = BEGIN, WALK, CLOSE, LOOK
+_ADVANCE = Stage(advance, integrates=True)
+_CLOSE_SEGMENT, _CHECK_CELLS = Stage(close_segment), Stage(check_cells)
+STAGES = Stage(begin), _ADVANCE, _CLOSE_SEGMENT, _CHECK_CELLS

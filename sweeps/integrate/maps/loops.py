@@ -1,4 +1,4 @@
-"""The loops over a map's iterates. Each lane has its own count, and waits for the pool's last."""
+"""Loops over a map's iterates. Each lane stops at its own count, and waits for the slowest."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,292 +12,287 @@ from jaxtyping import Float
 
 from sweeps.backend.lanes import choose, fence
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
-from sweeps.integrate.maps.system import Map, Params, Point
+from sweeps.integrate.extent import Extent
+from sweeps.integrate.maps.system import Map, MapParams, MapPoint
 
 Carry = TypeVar("Carry")
-Tangents = Float[Array, "n n lanes"]
+Jacobians = Float[Array, "n n lanes"]
 
-CHUNK = 64  # iterates between two checks of an orbit, and two rescalings of its tangent
-GROUP = 16  # iterates between two shakes of a cheap map
-SPARSE = 8  # the longest stride of `measure`: its sums and checks cost thrice a cheap iterate
-SHAKE = np.pi * 1e-11  # relative: it renews more last bits than a group of doublings shifts out
-
-
-class Orbit(NamedTuple):
-    """Where a cell has got to."""
-
-    point: Point
-    peak: PerState  # the largest size of each state that a check has seen
-    count: Lanes  # type: ignore[assignment]  # iterates spent
-    failed: Flags  # then the point is the last that passed its check
+CHUNK_SIZE = 64  # iterates between two checks of an orbit, and two rescalings of its tangent
+# Rounding can land an orbit on an unstable cycle, as it does the tent map's. Dither prevents that.
+DITHER_INTERVAL = 16  # iterates between two dithers of a cheap map; others get one every iterate
+DITHER = np.pi * 1e-11  # relative: it renews more last bits than that many doublings shift out
 
 
-class Rules(NamedTuple):
-    """What holds throughout a loop."""
+class MapOrbit(NamedTuple):
+    """The current point of an orbit, and its progress."""
 
-    params: Params
-    bound: Lanes  # of every state
-    shaken: Flags  # whether the lane's last digits are stirred
-
-
-class Sums(NamedTuple):
-    """The values that `observed` took."""
-
-    low: Float[Array, "rows lanes"]
-    high: Float[Array, "rows lanes"]
-    total: Float[Array, "rows lanes"]
-
-    @classmethod
-    def empty(cls, like: Array) -> "Sums":
-        zero = jnp.zeros_like(like)
-        return cls(zero + jnp.inf, zero - jnp.inf, zero)
-
-    def add(self, values: Array) -> "Sums":
-        # Unlike `minimum`, these are one instruction each, since they may drop a NaN.
-        return Sums(
-            jnp.where(self.low < values, self.low, values),
-            jnp.where(self.high > values, self.high, values),
-            self.total + values,
-        )
+    point: MapPoint
+    peak: PerState  # the largest magnitude of each state that a check has seen
+    num_steps: Lanes
+    failed: Flags  # then `point` is the last that passed its check
 
 
-class Block(NamedTuple):
-    """A stretch of an orbit with a tangent."""
+class Iteration(NamedTuple):
+    """The settings of a loop over iterates."""
 
-    growth: Lanes  # of the tangent's logarithm
-    highest: Lanes  # that logarithm's largest value, from the stretch's start
-    change: PerState  # of the position
+    params: MapParams
+    bound: Lanes  # the magnitude at which a state has diverged
+    dither: Flags  # whether the last digits of the states are perturbed
+
+
+class TangentBlock(NamedTuple):
+    """The summary of consecutive iterates, along which a tangent vector was carried."""
+
+    growth: Lanes  # of the logarithm of the tangent's length
+    max_growth: Lanes  # the largest value of `growth` along the way
+    change: PerState  # in `Map.position`
     repeats: StateFlags  # whether the state was ever exactly the anchor's
-    sums: Sums
+    extent: Extent  # of `_observables`
 
 
-class Tour(NamedTuple):
-    """One period of a cycle."""
-
-    sums: Sums
-    peaks: PerState
-    least: Lanes  # the first iterate that is back at the start
-
-
-def observed(system: Map, z: Point) -> Array:
-    """The states, and then each angle once more without its whole turns."""
-    u = system.states(z)
-    return jnp.concatenate([u, z.y[system.angles[:, 0]]]) if system.angles.any() else u
-
-
-def distance(system: Map, z: Point, anchor: Point, weight: PerState) -> Lanes:
-    """The largest weighted offset. A state without weight may be anything."""
+def distance(system: Map, z: MapPoint, anchor: MapPoint, weight: PerState) -> Lanes:
+    """The weighted maximum norm of `z - anchor`. A state of weight zero may be anything."""
     return jnp.where(weight == 0, 0, weight * jnp.abs(system.offset(z, anchor))).max(axis=0)
 
 
-def is_sound(system: Map, z: Point, bound: Lanes) -> Flags:
-    """Whether every state is finite and bounded, and no population negative."""
+def is_valid(system: Map, z: MapPoint, bound: Lanes) -> Flags:
+    """Whether every state is finite and within the bound, and no population is negative."""
     u = system.states(z)
     size = jnp.where(system.never_negative & (u < 0), jnp.inf, jnp.abs(u))
     return size.max(axis=0) < bound
 
 
-def shaken(system: Map, z: Point, share: Lanes) -> Point:
-    """Each state a little nearer to zero. Whole numbers, which may be counts, stay exact."""
+def perturb(system: Map, z: MapPoint, share: Lanes) -> MapPoint:
+    """Move each state towards zero by a share of itself. Whole numbers, maybe counts, stay."""
     u = system.states(z)
-    whole = (u == jnp.round(u)) & (u != 0)
-    return z._replace(y=jnp.where(whole, z.y, z.y * (1 - share)))
+    is_whole = (u == jnp.round(u)) & (u != 0)
+    return z._replace(y=jnp.where(is_whole, z.y, z.y * (1 - share)))
 
 
-def advance(system: Map, rules: Rules, orbit: Orbit, chunks: Lanes) -> Orbit:
-    """Iterate, and do no more."""
+def advance(system: Map, iteration: Iteration, orbit: MapOrbit, num_chunks: Lanes) -> MapOrbit:
+    """Iterate for so many chunks, or until one fails its check."""
 
-    def step(z: Point, nothing: None) -> tuple[Point, None]:
-        return system.step(z, rules.params), None
+    def step(z: MapPoint, _: None) -> tuple[MapPoint, None]:
+        return system.step(z, iteration.params), None
 
-    def chunk(orbit: Orbit, nothing: None) -> tuple[Orbit, None]:
-        z, _ = _iterate(system, rules, step, (orbit.point, None), CHUNK)
-        return _checked(system, rules, orbit, z, CHUNK), None
+    def chunk(orbit: MapOrbit, _: None) -> tuple[MapOrbit, None]:
+        z, _ = _iterate(system, iteration, step, (orbit.point, None), CHUNK_SIZE)
+        return _accept_if_valid(system, iteration, orbit, z, CHUNK_SIZE), None
 
-    return _in_chunks(chunk, orbit, None, chunks)[0]
+    return _loop_over_chunks(chunk, orbit, None, num_chunks)[0]
 
 
-def measure(
+def advance_with_tangent(
     system: Map,
-    rules: Rules,
-    orbit: Orbit,
+    iteration: Iteration,
+    orbit: MapOrbit,
     tangent: PerState,
     weight: PerState,
-    anchor: Point,
-    chunks: Lanes,
+    anchor: MapPoint,
+    num_chunks: Lanes,
     stride: int,
-) -> tuple[Orbit, PerState, Block]:
-    """Iterate with a tangent, which is kept at length one in these weights.
+) -> tuple[MapOrbit, PerState, TangentBlock]:
+    """Iterate with a tangent, which is rescaled to length one (Benettin et al., 1980).
 
-    Only one chunk in each `stride` is summed, checked and followed by a rescaling. The tangent
-    measures the orbit's own exponent, so it follows any twins.
+    Only one chunk in each `stride` is summed, checked and followed by a rescaling. The tangent is
+    kept within the invariant set that holds the orbit, since it measures the exponent on that set.
     """
     twins = np.array(system.held_on.twins)
 
-    def push(z: Point, tangent: PerState) -> tuple[Point, PerState]:
-        new, pushed = jax.jvp(partial(_moved, system, rules.params, z), (z.y,), (tangent,))
-        return new, pushed.y[twins] if twins.size else pushed.y
+    def push(z: MapPoint, tangent: PerState) -> tuple[MapPoint, PerState]:
+        image, tangent = _push_forward(system, iteration.params, z, tangent)
+        return image, tangent[twins] if twins.size else tangent
 
-    def step(z: Point, rest: tuple[PerState, Sums]) -> tuple[Point, tuple[PerState, Sums]]:
-        new, tangent = push(z, rest[0])
-        return new, (tangent, rest[1].add(observed(system, z)))
+    def push_and_sum(z: MapPoint, carry: tuple[PerState, Extent]) -> tuple[MapPoint, tuple]:
+        tangent, extent = carry
+        image, tangent = push(z, tangent)
+        return image, (tangent, _include(extent, _observables(system, z)))
 
-    def chunk(orbit: Orbit, rest: tuple[PerState, Block]) -> tuple[Orbit, tuple[PerState, Block]]:
-        z, (tangent, block) = orbit.point, rest
+    def chunk(orbit: MapOrbit, carry: tuple[PerState, TangentBlock]) -> tuple[MapOrbit, tuple]:
+        z, (tangent, block) = orbit.point, carry
         if stride > 1:
-            z, tangent = _iterate(system, rules, push, (z, tangent), CHUNK * (stride - 1))
-        z, (tangent, sums) = _iterate(system, rules, step, (z, (tangent, block.sums)), CHUNK)
-        orbit = _checked(system, rules, orbit, z, CHUNK * stride)
+            z, tangent = _iterate(system, iteration, push, (z, tangent), CHUNK_SIZE * (stride - 1))
+        start = z, (tangent, block.extent)
+        z, (tangent, extent) = _iterate(system, iteration, push_and_sum, start, CHUNK_SIZE)
+        orbit = _accept_if_valid(system, iteration, orbit, z, CHUNK_SIZE * stride)
         tangent = jnp.where(weight == 0, 0, tangent)
         # A population's tangent is relative to it, whatever its mantissa.
         relative = jnp.where(system.populations, tangent / jnp.maximum(orbit.point.y, 1), tangent)
         length = fence((weight * jnp.abs(relative)).max(axis=0))
         growth = fence(block.growth + jnp.log(length))
-        repeats = block.repeats | (system.offset(orbit.point, anchor) == 0)
-        block = Block(growth, jnp.maximum(block.highest, growth), block.change, repeats, sums)
+        block = block._replace(
+            growth=growth,
+            max_growth=jnp.maximum(block.max_growth, growth),
+            repeats=block.repeats | (system.offset(orbit.point, anchor) == 0),
+            extent=extent,
+        )
         return orbit, (tangent / jnp.where(length == 0, 1, length), block)
 
-    zero, sums = jnp.zeros_like(chunks), Sums.empty(observed(system, orbit.point))
-    first = Block(zero, zero - jnp.inf, None, jnp.zeros(tangent.shape, bool), sums)  # type: ignore[arg-type]
-    end, (tangent, block) = _in_chunks(chunk, orbit, (tangent, first), chunks)
+    block = TangentBlock(
+        growth=jnp.zeros_like(num_chunks),
+        max_growth=jnp.full_like(num_chunks, -jnp.inf),
+        change=None,  # type: ignore[arg-type]  # known after the loop
+        repeats=jnp.zeros(tangent.shape, bool),
+        extent=_empty_extent(system, orbit.point),
+    )
+    end, (tangent, block) = _loop_over_chunks(chunk, orbit, (tangent, block), num_chunks)
     change = system.position(end.point) - system.position(orbit.point)
-    sums = block.sums._replace(total=stride * block.sums.total)
-    return end, tangent, block._replace(change=change, sums=sums)
+    extent = block.extent._replace(integral=stride * block.extent.integral)
+    return end, tangent, block._replace(change=change, extent=extent)
 
 
-def look_ahead(system: Map, p: Params, z: Point, count: int) -> tuple[Point, PerState]:
-    """The point so many iterates on, and the largest size of each state up to there."""
+def sizes_ahead(system: Map, p: MapParams, z: MapPoint, count: int) -> tuple[MapPoint, PerState]:
+    """The point `count` iterates on, and the largest magnitude of each state before it."""
 
-    def step(_: Array, carry: tuple[Point, PerState]) -> tuple[Point, PerState]:
-        return system.step(carry[0], p), jnp.maximum(carry[1], jnp.abs(system.states(carry[0])))
+    def step(_: Array, carry: tuple[MapPoint, PerState]) -> tuple[MapPoint, PerState]:
+        z, size = carry
+        return system.step(z, p), jnp.maximum(size, jnp.abs(system.states(z)))
 
     return lax.fori_loop(0, count, step, (z, jnp.zeros_like(z.y)))
 
 
 def first_return(
-    system: Map, p: Params, anchor: Point, weight: PerState, near: Lanes, most: Lanes
+    system: Map, p: MapParams, start: MapPoint, weight: PerState, radius: Lanes, max_period: Lanes
 ) -> tuple[Lanes, Lanes]:
-    """The first iterate that is nearer than this to the anchor, and how near; or 0 and NaN."""
+    """The number and distance of the first iterate within `radius` of the start, or 0 and NaN."""
 
-    def going(carry: tuple[Array, Point, Lanes, Lanes]) -> Array:
-        return ((carry[2] == 0) & (carry[0] < most)).any()
+    def is_searching(carry: tuple[Array, MapPoint, tuple[Lanes, Lanes]]) -> Array:
+        count, _, (period, _) = carry
+        return ((period == 0) & (count < max_period)).any()
 
-    def step(carry: tuple[Array, Point, Lanes, Lanes]) -> tuple[Array, Point, Lanes, Lanes]:
-        count, z, period, gap = carry
+    def step(carry: tuple[Array, MapPoint, tuple[Lanes, Lanes]]) -> tuple:
+        count, z, (period, gap) = carry
         z = fence(system.step(z, p))
-        apart = fence(distance(system, z, anchor, weight))
-        found = (period == 0) & (apart < near) & (count < most)
-        return count + 1, z, jnp.where(found, count + 1, period), jnp.where(found, apart, gap)
+        apart = fence(distance(system, z, start, weight))
+        returned = (period == 0) & (apart < radius) & (count < max_period)
+        return count + 1, z, choose(returned, (count + 1, apart), (period, gap))
 
-    zero = jnp.zeros_like(most)
-    return lax.while_loop(going, step, (jnp.zeros(()), anchor, zero, zero + jnp.nan))[2:]
+    no_return = jnp.zeros_like(max_period), jnp.full_like(max_period, jnp.nan)
+    return lax.while_loop(is_searching, step, (jnp.zeros(()), start, no_return))[-1]
 
 
-def farthest(
-    system: Map, p: Params, z: Point, gauge: Callable[[Point], Lanes], period: Lanes, laps: Lanes
+def max_over_periods(
+    system: Map, p: MapParams, z: MapPoint, f: Callable[..., Lanes], period: Lanes, repeats: Lanes
 ) -> Lanes:
-    """The largest value of the gauge at the starts of so many laps."""
+    """The largest value of `f` on the orbit of `z`, sampled once in each of `repeats` periods."""
 
-    def step(count: Array, carry: tuple[Point, Lanes]) -> tuple[Point, Lanes]:
-        z, most = carry
-        counts = (count % period == 0) & (count < period * laps)
-        return system.step(z, p), jnp.where(counts, jnp.maximum(most, gauge(z)), most)
+    def step(count: Array, carry: tuple[MapPoint, Lanes]) -> tuple[MapPoint, Lanes]:
+        z, largest = carry
+        sampled = (count % period == 0) & (count < period * repeats)
+        return system.step(z, p), jnp.where(sampled, jnp.maximum(largest, f(z)), largest)
 
-    return _repeat((period * laps).max(), step, (z, jnp.zeros_like(period)))[1]
-
-
-def lap(system: Map, p: Params, start: Point, period: Lanes) -> tuple[Point, Tangents]:
-    """The point after one period, and the derivatives of its coordinates by the start's."""
-
-    def step(count: Array, carry: tuple[Point, Tangents]) -> tuple[Point, Tangents]:
-        z, tangents = carry
-
-        def push(tangent: PerState) -> tuple[Point, PerState]:
-            new, pushed = jax.jvp(partial(_moved, system, p, z), (z.y,), (tangent,))
-            return new, pushed.y
-
-        return choose(count < period, jax.vmap(push, 1, (None, 1))(tangents), carry)
-
-    identity = jnp.eye(system.n)[..., None] + 0 * period
-    return _repeat(period.max(), step, (start, identity))
+    return _repeat((period * repeats).max(), step, (z, jnp.zeros_like(period)))[1]
 
 
-def tour(
-    system: Map, p: Params, start: Point, period: Lanes, weight: PerState, near: Lanes
-) -> Tour:
-    """Go once round a cycle."""
+def monodromy(system: Map, p: MapParams, z: MapPoint, period: Lanes) -> tuple[MapPoint, Jacobians]:
+    """The point one period after `z`, and the derivatives of its coordinates by those of `z`."""
+    push_columns = jax.vmap(partial(_push_forward, system, p), (None, 1), (None, 1))
 
-    def step(count: Array, carry: tuple[Point, PerState, Tour]) -> tuple[Point, PerState, Tour]:
-        z, slope, (sums, peaks, least) = carry
-        new = fence(system.step(z, p))
-        rise = system.states(new) - system.states(z)
-        # The first point's turn comes last, when the way up to it is known.
-        peaks += (count <= period) & (slope > 0) & (rise < 0)
-        sums = choose(count < period, sums.add(observed(system, z)), sums)
-        back = distance(system, new, start, weight) <= near
-        least = jnp.where(back, jnp.minimum(least, count + 1), least)
-        return new, jnp.where(rise == 0, slope, rise), Tour(sums, peaks, least)
+    def step(count: Array, carry: tuple[MapPoint, Jacobians]) -> tuple[MapPoint, Jacobians]:
+        return choose(count < period, push_columns(*carry), carry)
+
+    identity = jnp.eye(system.n)[..., None] + jnp.zeros_like(period)
+    return _repeat(period.max(), step, (z, identity))
+
+
+def trace_cycle(
+    system: Map, p: MapParams, start: MapPoint, period: Lanes, weight: PerState, radius: Lanes
+) -> tuple[Extent, Lanes]:
+    """The extent of a cycle, and its least period: the first return to within `radius`."""
+
+    def step(count: Array, carry: tuple[MapPoint, PerState, Extent, Lanes]) -> tuple:
+        z, last_rise, extent, least = carry
+        image = fence(system.step(z, p))
+        rise = system.states(image) - system.states(z)
+        # The start is tested for a peak last, when the way up to it is known.
+        peaks = extent.peaks + ((count <= period) & (last_rise > 0) & (rise < 0))
+        extent = choose(count < period, _include(extent, _observables(system, z)), extent)
+        returned = distance(system, image, start, weight) <= radius
+        least = jnp.where(returned, jnp.minimum(least, count + 1), least)
+        return image, jnp.where(rise == 0, last_rise, rise), extent._replace(peaks=peaks), least
 
     zero = jnp.zeros_like(start.y)
-    first = Tour(Sums.empty(observed(system, start)), zero, period)
-    return _repeat(period.max() + 1, step, (start, zero, first))[2]
+    extent = _empty_extent(system, start)._replace(peaks=zero)
+    _, _, extent, least = _repeat(period.max() + 1, step, (start, zero, extent, period))
+    return extent, least
 
 
-def last_sound(system: Map, rules: Rules, z: Point) -> tuple[Point, Lanes]:
-    """The point of a failed chunk whose image fails, and the iterates up to it."""
+def last_valid(system: Map, iteration: Iteration, z: MapPoint) -> tuple[MapPoint, Lanes]:
+    """The last valid point of the chunk that begins at `z`, and the iterates up to it."""
 
-    def step(carry: tuple[Point, Lanes, Flags]) -> tuple[Point, Lanes, Flags]:
-        z, count, going = carry
-        new = fence(system.step(z, rules.params))
-        going = fence(going & is_sound(system, new, rules.bound) & (count < CHUNK))
-        return choose(going, new, z), count + going, going
+    def step(carry: tuple[MapPoint, Lanes, Flags]) -> tuple[MapPoint, Lanes, Flags]:
+        z, count, valid = carry
+        image = fence(system.step(z, iteration.params))
+        valid = fence(valid & is_valid(system, image, iteration.bound) & (count < CHUNK_SIZE))
+        return choose(valid, image, z), count + valid, valid
 
-    first = z, jnp.zeros_like(rules.bound), jnp.ones_like(rules.shaken)
-    return lax.while_loop(lambda carry: carry[2].any(), step, first)[:2]
-
-
-def _moved(system: Map, p: Params, z: Point, y: PerState) -> Point:
-    return system.step(z._replace(y=y), p)
+    start = z, jnp.zeros_like(iteration.bound), jnp.ones_like(iteration.dither)
+    z, count, _ = lax.while_loop(lambda carry: carry[-1].any(), step, start)
+    return z, count
 
 
-def _repeat(count: Array, step: Callable[[Array, Carry], Carry], first: Carry) -> Carry:
-    return lax.fori_loop(jnp.zeros((), int), count.astype(int), step, first)
+def _observables(system: Map, z: MapPoint) -> Array:
+    """The states, followed by each angle once more without its whole turns."""
+    u = system.states(z)
+    return jnp.concatenate([u, z.y[system.angles[:, 0]]]) if system.angles.any() else u
 
 
-def _iterate(
-    system: Map,
-    rules: Rules,
-    step: Callable[[Point, Carry], tuple[Point, Carry]],
-    first: tuple[Point, Carry],
-    count: int,
-) -> tuple[Point, Carry]:
-    share = jnp.where(rules.shaken, SHAKE, 0)
-
-    size = GROUP if system.is_cheap else 1
-
-    def group(_: Array, carry: tuple[Point, Carry]) -> tuple[Point, Carry]:
-        start = shaken(system, carry[0], share), carry[1]
-        return lax.fori_loop(0, size, lambda _, own: step(*own), start, unroll=True)
-
-    return lax.fori_loop(0, count // size, group, first)
+def _empty_extent(system: Map, z: MapPoint) -> Extent:
+    zero = jnp.zeros_like(_observables(system, z))
+    return Extent(low=zero + jnp.inf, high=zero - jnp.inf, integral=zero)
 
 
-def _checked(system: Map, rules: Rules, orbit: Orbit, z: Point, count: int) -> Orbit:
-    """The orbit so many iterates on at this point, if that is sound."""
-    sound = fence(is_sound(system, z, rules.bound))
-    peak = jnp.where(sound, jnp.maximum(orbit.peak, jnp.abs(system.states(z))), orbit.peak)
-    return Orbit(choose(sound, z, orbit.point), peak, orbit.count + count * sound, ~sound)
+def _include(extent: Extent, values: Array) -> Extent:
+    # Unlike `minimum` and `maximum`, these are one instruction each, since they may drop a NaN.
+    low = jnp.where(extent.low < values, extent.low, values)
+    high = jnp.where(extent.high > values, extent.high, values)
+    return extent._replace(low=low, high=high, integral=extent.integral + values)
 
 
-def _in_chunks(
-    chunk: Callable[[Orbit, Carry], tuple[Orbit, Carry]], orbit: Orbit, rest: Carry, chunks: Lanes
-) -> tuple[Orbit, Carry]:
-    end = orbit.count + CHUNK * chunks
+def _push_forward(system: Map, p: MapParams, z: MapPoint, v: PerState) -> tuple[MapPoint, PerState]:
+    """The images of a point and of a tangent vector `v` at it."""
+    image, tangent = jax.jvp(lambda y: system.step(z._replace(y=y), p), (z.y,), (v,))
+    return image, tangent.y
 
-    def going(carry: tuple[Orbit, Carry]) -> Flags:
-        return (carry[0].count < end) & ~carry[0].failed
 
-    def step(carry: tuple[Orbit, Carry]) -> tuple[Orbit, Carry]:
-        return choose(fence(going(carry)), chunk(*carry), carry)
+def _repeat(count: Array, step: Callable[[Array, Carry], Carry], start: Carry) -> Carry:
+    return lax.fori_loop(jnp.zeros((), int), count.astype(int), step, start)
 
-    return lax.while_loop(lambda carry: going(carry).any(), step, (orbit, rest))
+
+def _iterate(system: Map, iteration: Iteration, step: Callable, start: tuple, count: int) -> tuple:
+    """Apply `step(point, carry)` so many times, with dither in the lanes that ask for it."""
+    share = jnp.where(iteration.dither, DITHER, 0)
+    interval = DITHER_INTERVAL if system.is_cheap else 1
+
+    def dither_and_step(_: Array, state: tuple) -> tuple:
+        z, carry = state
+        state = perturb(system, z, share), carry
+        return lax.fori_loop(0, interval, lambda _, state: step(*state), state, unroll=True)
+
+    return lax.fori_loop(0, count // interval, dither_and_step, start)
+
+
+def _accept_if_valid(
+    system: Map, iteration: Iteration, orbit: MapOrbit, z: MapPoint, count: int
+) -> MapOrbit:
+    """Move the orbit on by `count` iterates to `z`, or mark it as failed."""
+    valid = fence(is_valid(system, z, iteration.bound))
+    peak = jnp.where(valid, jnp.maximum(orbit.peak, jnp.abs(system.states(z))), orbit.peak)
+    return MapOrbit(choose(valid, z, orbit.point), peak, orbit.num_steps + count * valid, ~valid)
+
+
+def _loop_over_chunks(
+    chunk: Callable, orbit: MapOrbit, carry: Carry, num_chunks: Lanes
+) -> tuple[MapOrbit, Carry]:
+    """Apply `chunk(orbit, carry)` until each lane has failed or run its chunks."""
+    end = orbit.num_steps + CHUNK_SIZE * num_chunks
+
+    def is_active(state: tuple[MapOrbit, Carry]) -> Flags:
+        orbit, _ = state
+        return (orbit.num_steps < end) & ~orbit.failed
+
+    def step(state: tuple[MapOrbit, Carry]) -> tuple[MapOrbit, Carry]:
+        return choose(fence(is_active(state)), chunk(*state), state)
+
+    return lax.while_loop(lambda state: is_active(state).any(), step, (orbit, carry))

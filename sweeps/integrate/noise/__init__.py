@@ -1,1 +1,1 @@
-"""Steps of Ito equations. A lane is one path of one cell."""
+"""The integration of Ito equations. A lane is one path of one cell."""

@@ -14,8 +14,8 @@ from sweeps.integrate.methods import ode_solvers, plain_name, solver_classes
 
 DEFAULT = "heun"
 
-Terms = Callable[[Array | float, PerState, Any], tuple[PerState, PerState]]
-"""The drift and the amplitudes, from a fraction of the step, the coordinates and lane data."""
+StageTerms = Callable[[Array | float, PerState, Any], tuple[PerState, PerState]]
+"""Gives the drift and the amplitudes from a fraction of the step, the coordinates and `args`."""
 
 
 def sde_solvers() -> dict[str, Any]:
@@ -30,7 +30,7 @@ def sde_solvers() -> dict[str, Any]:
 
 
 def sde_method(name: str | None) -> str:
-    """The checked, plain name of the solver for noisy cells. An ODE solver leaves the default."""
+    """The checked name of the solver for noisy cells. Naming an ODE solver leaves the default."""
     plain, known = plain_name(name or DEFAULT), sde_solvers()
     if plain in known:
         return plain
@@ -59,26 +59,27 @@ def is_second_order(method: str) -> bool:
 
 
 def step(
-    method: str, terms: Terms, y: PerState, first: tuple, h: Lanes, dw: PerState, args: Any
+    method: str, terms: StageTerms, y: PerState, first: tuple, dt: Lanes, dw: PerState, args: Any
 ) -> PerState:
-    """The coordinates after a step of length `h`. `first` is what `terms` gives at its start."""
+    """The coordinates after a step of length `dt`. `first` is what `terms` gives at its start."""
     if method == DEFAULT:  # diffrax's Heun without its loop over stages, on a whole pool at once
-        change = first[0] * h + first[1] * dw
-        drift, amplitudes = terms(1.0, y + change, args)
-        return y + (change + (drift * h + amplitudes * dw)) / 2
+        drift, amplitudes = first
+        euler = drift * dt + amplitudes * dw
+        drift, amplitudes = terms(1.0, y + euler, args)
+        return y + (euler + (drift * dt + amplitudes * dw)) / 2
 
-    def narrow(s: Any, y: Array, args: Any) -> tuple[Array, Array]:
-        drift, amplitudes = terms(s, *jax.tree.map(lambda leaf: leaf[..., None], (y, args)))
+    def lane_terms(fraction: Any, y: Array, args: Any) -> tuple[Array, Array]:
+        drift, amplitudes = terms(fraction, *jax.tree.map(lambda leaf: leaf[..., None], (y, args)))
         return drift[..., 0], amplitudes[..., 0]
 
-    def one_lane(y: Array, h: Array, dw: Array, args: Any) -> Array:
-        drift: Any = diffrax.ODETerm(lambda t, y, args: narrow(t / h, y, args)[0])
+    def one_lane(y: Array, dt: Array, dw: Array, args: Any) -> Array:
+        drift: Any = diffrax.ODETerm(lambda t, y, args: lane_terms(t / dt, y, args)[0])
         noise: Any = diffrax.ControlTerm(
-            lambda t, y, args: jnp.diag(narrow(t / h, y, args)[1]), lambda t0, t1: dw
+            lambda t, y, args: jnp.diag(lane_terms(t / dt, y, args)[1]), lambda t0, t1: dw
         )
-        both: Any = diffrax.MultiTerm(drift, noise)
+        sde: Any = diffrax.MultiTerm(drift, noise)
         solver, zero = sde_solvers()[method](), jnp.zeros(())
-        state = solver.init(both, zero, h, y, args)
-        return solver.step(both, zero, h, y, args, state, False)[0]
+        state = solver.init(sde, zero, dt, y, args)
+        return solver.step(sde, zero, dt, y, args, state, False)[0]
 
-    return jax.vmap(one_lane, -1, -1)(y, h, dw, args)
+    return jax.vmap(one_lane, -1, -1)(y, dt, dw, args)

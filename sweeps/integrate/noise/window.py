@@ -1,4 +1,4 @@
-"""What each path did over a stretch of steps."""
+"""The statistics of each path over a window of consecutive steps."""
 
 from typing import NamedTuple
 
@@ -8,29 +8,29 @@ from jaxtyping import Float
 
 from sweeps.backend.stages import Lanes, PerState
 
-Packed = Float[Array, "rows *lanes"]  # a window as one array, which is far less to compile
+PackedWindow = Float[Array, "rows *lanes"]  # a window as one array, which is far less to compile
 
-_PER_PATH = 4  # its first fields; the others have a row for each state
+_NUM_SCALARS = 4  # the first fields of a window; the others have a row for each state
 
 
-class Window(NamedTuple):
-    """A summary per path. A level is the logarithm of a state's size."""
+class PathWindow(NamedTuple):
+    """Integrals and extremes over a window, with a lane for each path."""
 
-    time: Lanes
+    time: Lanes  # its duration
     status: Lanes  # at its end
-    distance: Lanes  # the farthest from the noise's centre, relatively
+    distance: Lanes  # the greatest from the noise's centre, relatively
     stretch: Lanes  # the change in the logarithm of that distance
     mean: PerState
     scatter: PerState  # the integral of the squared deviation from the mean
     drift: PerState  # the integral of the coordinate's drift
-    noise: PerState  # and of its noise
+    noise: PerState  # the Ito integral of the coordinate's noise
     change: PerState  # of the coordinate
     growth: PerState  # the integral of the growth per head, without its noise where that is known
     low: PerState
     high: PerState
-    bottom: PerState  # the level of `low`
-    top: PerState  # the level of the greatest size
-    final: PerState  # the level at its end
+    log_low: PerState  # log |low|, which is exact where `low` underflows
+    log_high: PerState  # the logarithm of the greatest magnitude
+    log_final: PerState  # the logarithm of the magnitude at its end
 
     @property
     def variance(self) -> PerState:
@@ -41,22 +41,22 @@ class Window(NamedTuple):
         return total / jnp.where(self.time > 0, self.time, jnp.inf)
 
     @staticmethod
-    def rows(states: int) -> int:
-        return _PER_PATH + states * (len(Window._fields) - _PER_PATH)
+    def empty(states: int, lanes: tuple[int, ...]) -> PackedWindow:
+        return jnp.zeros((_NUM_SCALARS + states * (len(PathWindow._fields) - _NUM_SCALARS), *lanes))
 
-    def packed(self) -> Packed:
-        return jnp.concatenate([jnp.stack(self[:_PER_PATH]), *self[_PER_PATH:]])
+    def pack(self) -> PackedWindow:
+        return jnp.concatenate([jnp.stack(self[:_NUM_SCALARS]), *self[_NUM_SCALARS:]])
 
     @staticmethod
-    def of(packed: Packed) -> "Window":
-        per_state = jnp.split(packed[_PER_PATH:], len(Window._fields) - _PER_PATH)
-        return Window(*packed[:_PER_PATH], *per_state)
+    def unpack(packed: PackedWindow) -> "PathWindow":
+        per_state = jnp.split(packed[_NUM_SCALARS:], len(PathWindow._fields) - _NUM_SCALARS)
+        return PathWindow(*packed[:_NUM_SCALARS], *per_state)
 
 
-def joined(first: Packed, second: Packed) -> Packed:
-    """Two windows in a row as one, with Chan, Golub and LeVeque's update of the scatter."""
-    early, late = Window.of(first), Window.of(second)
-    total = Window(*map(jnp.add, early, late))
+def join_windows(first: PackedWindow, second: PackedWindow) -> PackedWindow:
+    """Join consecutive windows. The scatter is updated as by Chan, Golub and LeVeque (1979)."""
+    early, late = PathWindow.unpack(first), PathWindow.unpack(second)
+    total = PathWindow(*map(jnp.add, early, late))
     share = late.time / jnp.where(total.time > 0, total.time, 1)
     return total._replace(
         status=late.status,
@@ -65,7 +65,7 @@ def joined(first: Packed, second: Packed) -> Packed:
         scatter=total.scatter + (late.mean - early.mean) ** 2 * share * early.time,
         low=jnp.minimum(early.low, late.low),
         high=jnp.maximum(early.high, late.high),
-        bottom=jnp.minimum(early.bottom, late.bottom),
-        top=jnp.maximum(early.top, late.top),
-        final=late.final,
-    ).packed()
+        log_low=jnp.minimum(early.log_low, late.log_low),
+        log_high=jnp.maximum(early.log_high, late.log_high),
+        log_final=late.log_final,
+    ).pack()
