@@ -21,7 +21,7 @@ from sweeps.integrate.maps.loops import CHUNK_SIZE, MapOrbit, TangentBlock
 from sweeps.integrate.maps.system import ROUNDOFF, TURN, Map, MapParams
 
 MAX_TORUS_SHRINKAGE = 0.1  # e-folds of a tangent between halves of a run; a bifurcation gives 0.35
-MIN_QUARTER_DECLINE = 1  # e-folds of a lost population in each quarter of a run, unlike in one dip
+MIN_QUARTER_DECLINE = 1  # e-folds in each quarter of a run: a lost population does not just dip
 ANGLE_PERIODS = (TURN, 1.0)  # those in which people write angles
 
 

@@ -45,10 +45,12 @@ CHEAP_STRIDE = 8  # chunks per one that is summed: sums and checks cost thrice a
 
 @lru_cache(maxsize=256)
 def strategy(system: Map) -> Strategy:
-    stages = START, *SEARCH, *SHOOT, ESTIMATE_SPARSELY, *ESTIMATE, APPROACH, EXPLAIN_FAILURE
+    stages = BEGIN_MAP, *SEARCH, *SHOOT, ESTIMATE_SPARSELY, *ESTIMATE, APPROACH, EXPLAIN_FAILURE
     stages += (FOLLOW_OUTBREAK,) if system.populations.any() else ()
     cell_floats = len(system.model.params) + 4 * system.n**2 + 40 * system.n  # roughly
-    return Strategy(system, stages, usual=(START, SEARCH[0], SHOOT[0]), cell_bytes=8 * cell_floats)
+    return Strategy(
+        system, stages, usual=(BEGIN_MAP, SEARCH[0], SHOOT[0]), cell_bytes=8 * cell_floats
+    )
 
 
 def begin(system: Map, inputs: MapInputs) -> Move:
@@ -184,7 +186,7 @@ def estimate(system: Map, inputs: MapInputs, progress: MapProgress, spent: Count
 
 def estimate_sparsely(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts) -> Move:
     """A cheap map's first `estimate`, which takes the states' ranges from a sample of the run."""
-    return _estimate(system, inputs, progress, spent, CHEAP_STRIDE)
+    return _estimate(system, inputs, progress, spent, stride=CHEAP_STRIDE)
 
 
 def _estimate(
@@ -292,6 +294,7 @@ def _restart_where(
 
 def _first_return_radius(progress: MapProgress) -> Lanes:
     """An early round tries only what can be accepted at once. A later one begins with period 1."""
+    # Two points within `CLOSED` of a cycle are at most twice that apart.
     return jnp.where(progress.round >= NUM_EARLY, jnp.inf, 2 * CLOSED)
 
 
@@ -350,7 +353,7 @@ def _to_round(system: Map, progress: MapProgress) -> Cases:
     )
 
 
-START, EXPLAIN_FAILURE = Stage(begin), Stage(explain_failure)
+BEGIN_MAP, EXPLAIN_FAILURE = Stage(begin), Stage(explain_failure)
 SEARCH = tuple(Stage(search, integrates=True) for _ in range(NUM_EARLY + 1))
 SHOOT = tuple(Stage(shoot, integrates=True) for _ in range(3))
 ESTIMATE = tuple(Stage(estimate, integrates=True) for _ in range(2))

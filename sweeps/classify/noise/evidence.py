@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from sweeps.backend.lanes import fence
+from sweeps.cells import Settings
 from sweeps.classify.noise import estimates, invasion, stationarity
 from sweeps.classify.noise.estimates import NO_CHANGE, Flag, PathEstimate, StateSet, average
 from sweeps.classify.noise.fates import Fates
@@ -19,8 +20,8 @@ from sweeps.integrate.noise.window import PathWindow
 GrowthProbe = Callable[[StateSet], invasion.PerCapita]  # `invasion.per_capita` at the paths' ends
 
 MIN_GROUP_SIZE = 4  # paths that share a fate, for their scatter to give an error
-# The relative standard errors that a cell aims at with `GOAL_PATHS` paths. More paths tighten them.
-MEAN_GOAL, STD_GOAL, GROWTH_GOAL, GOAL_PATHS = 0.005, 0.025, 0.01, 64
+# The relative standard errors that a cell aims at with the default paths. More paths tighten them.
+MEAN_GOAL, STD_GOAL, GROWTH_GOAL = 0.005, 0.025, 0.01
 
 
 class NoiseEvidence(NamedTuple):
@@ -104,7 +105,7 @@ def _moments_and_recovery(
 
 
 def _meets_goals(late: Moments, fading: StateSet, facts: CellFacts, num_paths: int) -> StateSet:
-    (mean, variance, growth), scale = late, np.sqrt(GOAL_PATHS / num_paths)
+    (mean, variance, growth), scale = late, np.sqrt(Settings.paths / num_paths)
     size = jnp.abs(mean.value)
     # The relative error of a variance is twice that of its root.
     precise = variance.error <= 2 * scale * STD_GOAL * variance.value + (NO_CHANGE * size) ** 2

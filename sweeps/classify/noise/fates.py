@@ -13,13 +13,11 @@ from jaxtyping import Bool
 
 from sweeps.classify.noise import stationarity
 from sweeps.classify.noise.estimates import Flag, OnPaths, PathSet, StateSet, highest, share, total
-from sweeps.classify.noise.stationarity import NEAR_BOUNDARY, NO_RETURN, CellFacts
+from sweeps.classify.noise.stationarity import MAX_PATH_SHIFT, NEAR_BOUNDARY, NO_RETURN, CellFacts
 from sweeps.integrate.noise.stepping import PathStatus
 from sweeps.integrate.noise.window import PathWindow
 
 Losses = Bool[Array, "states paths"]
-
-MAX_DECLINE_CHANGE = 0.5  # relative, between windows: loose, since it is the rate on a single path
 
 
 class Fates(NamedTuple):
@@ -47,7 +45,7 @@ def sort_paths(before: PathWindow, now: PathWindow, facts: CellFacts) -> Fates:
     suspect &= ~stationarity.holds_level(before, now, running, facts)[:, None]
 
     earlier, growth = before.per_time(before.growth), now.per_time(now.growth)
-    falls_steadily = (growth < 0) & (jnp.abs(growth - earlier) <= MAX_DECLINE_CHANGE * -growth)
+    falls_steadily = (growth < 0) & (jnp.abs(growth - earlier) <= MAX_PATH_SHIFT * -growth)
     gone = population & falls_steadily & (now.log_high < log_no_return)
     lost = running & (zero | gone & ~suspect)
     # Where every path dips deep at times, one that is down now may recover, unless others did not.
@@ -82,7 +80,10 @@ def horizon(times: OnPaths, lost: Losses, running: PathSet) -> Array:
 
 
 def main_group(lost: Losses, running: PathSet, present: StateSet) -> PathSet:
-    """The largest set of running paths with equal losses: with some only if most have some."""
+    """The largest set of running paths with the same losses, within the majority.
+
+    That is either the paths that lose some population, or those that lose none.
+    """
     has_loss = (lost & present[:, None]).any(axis=0)
     majority = running & (has_loss == (share(has_loss, running) > 0.5))
 

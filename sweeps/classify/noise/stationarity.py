@@ -15,7 +15,7 @@ from sweeps.integrate.noise.window import PathWindow
 MAX_POOLED_SHIFT = 0.02  # of the spread, or of a rate: less is no change, however sharply known
 # An average can hold while paths drift apart, so each must also agree with itself.
 MIN_STEADY_SHARE = 0.75  # of the paths that must, since any one may have a rare excursion
-MAX_PATH_MEAN_SHIFT = 0.5  # of the path's standard deviation, and for a population of its mean
+MAX_PATH_SHIFT = 0.5  # of a path's spread, a population's mean, or a rate: one path is noisy
 MAX_PATH_STD_SHIFT = 0.25  # of its standard deviation, which a run-long diffusion would exceed
 MAX_DISPERSAL_ERRORS = 2.0  # diffusion doubles the paths' scatter, which is 3.6 errors on 64 paths
 MAX_PEAK_RATIO = 30.0  # between windows: a population whose peaks move more is going elsewhere
@@ -47,7 +47,7 @@ def has_no_trend(now: PathWindow, group: PathSet, facts: CellFacts) -> StateSet:
 def holds_level(before: PathWindow, now: PathWindow, group: PathSet, facts: CellFacts) -> StateSet:
     """Whether a state has stopped rising or falling, on average and path by path."""
     population, std = facts.population[:, None], jnp.sqrt(now.variance)
-    allowed = MAX_PATH_MEAN_SHIFT * jnp.where(population, jnp.minimum(std, now.mean), std)
+    allowed = MAX_PATH_SHIFT * jnp.where(population, jnp.minimum(std, now.mean), std)
     steady = jnp.abs(now.mean - before.mean) <= allowed + NO_CHANGE * jnp.abs(now.mean)
     far_below_all_dips = np.log(NEAR_BOUNDARY) - highest(-before.log_low, group)[:, None]
     peak_moved = jnp.abs(now.log_high - before.log_high) > np.log(MAX_PEAK_RATIO)

@@ -16,7 +16,7 @@ from sweeps.integrate.noise.stepping import PathStatus
 from sweeps.integrate.noise.window import PathWindow
 from sweeps.labels import Label, Reason
 
-MIN_MAJORITY_ERRORS = 2.0  # binomial standard errors by which a share of paths must exceed a half
+MIN_MAJORITY_ERRORS = 2.0  # by which a share must exceed a half: an even split does once in 40
 
 
 class RunLength(NamedTuple):

@@ -19,20 +19,22 @@ from sweeps.backend.stages import Lanes
 PathKeys = UInt64[Array, " lanes"]
 Draws = Float32[Array, "2 states lanes"]
 
-_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # the increment of SplitMix64's counter
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)  # of SplitMix64's counter
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
 _ANGLE_BITS = 20  # the other 44 set the radius, which so reaches 7.9: a chance of 1e-14
 
 
 def path_key(seed: Lanes, path: Lanes) -> PathKeys:
-    return _mix(((seed.astype(jnp.uint64) << 32) | path.astype(jnp.uint64)) * _GAMMA + _GAMMA)
+    return _mix(
+        ((seed.astype(jnp.uint64) << 32) | path.astype(jnp.uint64)) * _INCREMENT + _INCREMENT
+    )
 
 
 def draw(key: PathKeys, step: Lanes, states: int) -> tuple[Draws, Draws]:
     """Standard normal and exponential numbers, all independent, for this step and the next."""
-    step_counter = fence(_to_integer(step) * np.uint64(states * int(_GAMMA) % 2**64))
-    counter = step_counter + np.arange(states, dtype=np.uint64)[:, None] * _GAMMA
-    second_stream = ~key + 2 * counter + np.arange(2, dtype=np.uint64)[:, None, None] * _GAMMA
+    step_counter = fence(_to_integer(step) * np.uint64(states * int(_INCREMENT) % 2**64))
+    counter = step_counter + np.arange(states, dtype=np.uint64)[:, None] * _INCREMENT
+    second_stream = ~key + 2 * counter + np.arange(2, dtype=np.uint64)[:, None, None] * _INCREMENT
     return normals(fence(_mix(key + counter))), exponentials(_mix(second_stream))
 
 
