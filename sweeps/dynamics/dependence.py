@@ -1,171 +1,193 @@
-"""What depends on what: tallies, constants, and states that only enter through sines.
+"""Which states each rate and event depends on, and what follows from that.
 
-A set of states is an integer with a bit for each, so one pass over the graph serves them all.
+A set of states is an integer with a bit for each, so that one pass over the graph serves them all.
 """
 
 from functools import lru_cache, reduce
-from operator import or_
+from operator import and_, or_
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sweeps.backend.lanes import kinds
-from sweeps.dynamics.graph import Graph
+from sweeps.dynamics.graph import Floats, Graph, Mask
 from sweeps.dynamics.reading import read
 from sweeps.model import Model
+from sweeps.model.definition import angle_mask
 
-Mask = NDArray[np.bool_]
+_PERIODIC_OPS = ("sin", "cos", "tan", "mod")
+_EVERYWHERE_SMOOTH_OPS = (
+    "const",
+    "t",
+    "param",
+    "state",
+    "add",
+    "sub",
+    "mul",
+    "exp",
+    "tanh",
+    "sin",
+    "cos",
+)
 
-_PERIODIC = ("sin", "cos", "tan", "mod")
-_ENTIRE = ("const", "t", "param", "state", "add", "sub", "mul", "exp", "tanh", "sin", "cos")
+
+class _Dependence(NamedTuple):
+    """How a node depends on the states."""
+
+    states: int = 0  # all on which it depends
+    aperiodic: int = 0  # those on which it depends other than through a periodic function
+    added: int = 0  # those x for which it is x plus terms that do not depend on x
+    is_zero: bool = False
 
 
-class _Uses(NamedTuple):
-    """The states that a node depends on."""
+def tallies(model: Model, params: Floats) -> Mask:
+    """Mark the tallies (states, cells): states that move, but on which no rate or event depends.
 
-    states: int
-    plainly: int  # not only through a periodic function
-    added: int  # it is that state plus terms that do not depend on it
-    is_zero: bool
-
-
-def tallies(model: Model, params: NDArray[np.float64]) -> Mask:
-    """The states (states, cells) that move, and on which no rate and no event depends.
-
-    A term that a parameter of zero switches off does not count.
+    A cumulative catch is one. A term that a parameter of zero switches off does not count.
     """
-    somewhere = np.flatnonzero((params == 0).any(axis=1))
-    zero = params[somewhere] == 0
-    found = np.zeros((len(model.states), params.shape[1]), bool)
-    for _, same in kinds(zero[~zero.all(axis=1)]):
-        own = frozenset(somewhere[zero[:, same.argmax()]].tolist())
-        found[:, same] = _tallies(model, own)[:, None]
-    return found
+    rows = np.flatnonzero((params == 0).any(axis=1))
+    is_zero = params[rows] == 0
+    is_tally = np.zeros((len(model.states), params.shape[1]), bool)
+    for _, alike in kinds(is_zero[~is_zero.all(axis=1)]):
+        zero_params = frozenset(rows[is_zero[:, alike.argmax()]].tolist())
+        is_tally[:, alike] = _tallies_with_zeros(model, zero_params)[:, None]
+    return is_tally
 
 
 def other_movers(model: Model, tally: Mask) -> Mask:
-    """Which states (states, cells) are neither these tallies nor constant."""
+    """Mark the states (states, cells) that are neither these tallies nor constant."""
     return ~tally & ~constants(model)[:, None]
 
 
 def constants(model: Model) -> Mask:
     """The states whose rate is zero, and which only an event that fires once may change."""
-    graph, rates = read(model)[:2]
-    still = np.array([graph.number(rate) == 0 for rate in rates])
+    graph, rates = read(model).graph, read(model).rates
+    is_constant = np.array([graph.number(rate) == 0 for rate in rates])
     for event, changed in zip(model.events, changed_states(model), strict=True):
-        still &= ~changed | (event.kind == "at")
-    return still
+        is_constant &= ~changed | (event.kind == "at")
+    return is_constant
 
 
 @lru_cache(maxsize=64)
 def changed_states(model: Model) -> Mask:
     """Which states (events, states) each event sets."""
     graph, n = read(model).graph, len(model.states)
-    same = [
-        [graph.nodes[x] == ("state", (), (0, i)) for i, x in enumerate(own)]
-        for own in read(model).changes
+    unchanged = [
+        [graph.nodes[node] == ("state", (), (0, i)) for i, node in enumerate(after)]
+        for after in read(model).changes
     ]
-    return ~np.array(same, bool).reshape(-1, n)
+    return ~np.array(unchanged, bool).reshape(-1, n)
 
 
 @lru_cache(maxsize=64)
 def sparsity(model: Model) -> Mask:
-    """Where the Jacobian (rates, states) may be other than zero, and its diagonal."""
-    uses = _uses(read(model).graph, frozenset())
+    """The sparsity pattern (rates, states) of the Jacobian, with its diagonal always included."""
+    uses = _dependences(read(model).graph, frozenset())
     return np.array(
-        [_mask(model, uses[rate].states | 1 << i) for i, rate in enumerate(read(model).rates)]
+        [
+            _bits_to_mask(model, uses[rate].states | 1 << i)
+            for i, rate in enumerate(read(model).rates)
+        ]
     )
 
 
 @lru_cache(maxsize=64)
 def undeclared_angles(model: Model) -> Mask:
     """The states that are not angles, though they only ever enter through periodic functions."""
-    rates, uses = read(model).rates, _uses(read(model).graph, frozenset())
+    rates, uses = read(model).rates, _dependences(read(model).graph, frozenset())
     used = reduce(or_, (uses[rate].states for rate in rates))
-    used &= ~reduce(or_, (uses[rate].plainly for rate in rates))
-    return _mask(model, used) & ~np.isin(list(model.states), model.angles)
+    used &= ~reduce(or_, (uses[rate].aperiodic for rate in rates))
+    return _bits_to_mask(model, used) & ~angle_mask(model)
 
 
 @lru_cache(maxsize=64)
 def factored(model: Model) -> Mask:
-    """The states whose rate is plainly that state times something finite and smooth.
+    """Mark the states x whose rate has Kolmogorov's form x g, with g finite and smooth.
 
-    This spares most of a large community the general proof.
+    This quick test spares most populations of a large community the general proof in `structure`.
     """
-    graph, rates = read(model)[:2]
-    factors: list[int] = []
-    entire: list[bool] = []
+    graph, rates = read(model).graph, read(model).rates
+    factors: list[int] = []  # the states that are a factor of each node
+    is_smooth: list[bool] = []
     for op, args, value in graph.nodes:
         power = graph.number(args[1]) if op == "pow" else None
-        natural = power is not None and power >= 1 and power.is_integer()
-        by_param = op == "div" and not graph.depends_on(args[1], "state")
-        smooth = op in _ENTIRE or natural or by_param and not graph.depends_on(args[1], "t")
-        entire.append(smooth and all(entire[arg] for arg in args))
-        own = [factors[arg] for arg in args]
+        natural_power = power is not None and power >= 1 and power.is_integer()
+        stateless_divisor = op == "div" and not graph.depends_on(args[1], "state")
+        fixed_divisor = stateless_divisor and not graph.depends_on(args[1], "t")
+        smooth_op = op in _EVERYWHERE_SMOOTH_OPS or natural_power or fixed_divisor
+        is_smooth.append(smooth_op and all(is_smooth[arg] for arg in args))
         if op == "state":
-            factors.append((value[0] == 0) << value[1])
+            slot, row = value
+            factors.append(1 << row if slot == 0 else 0)
         elif op in ("add", "sub"):
-            factors.append(own[0] & own[1])
+            factors.append(factors[args[0]] & factors[args[1]])
         elif op == "mul":
-            factors.append(own[0] | own[1])
+            factors.append(factors[args[0]] | factors[args[1]])
+        elif natural_power or stateless_divisor:
+            factors.append(factors[args[0]])
         else:
-            factors.append(own[0] if natural or by_param else -(op == "const" and value == 0))
-    return np.array([entire[rate] and factors[rate] >> i & 1 for i, rate in enumerate(rates)], bool)
+            factors.append(~0 if op == "const" and value == 0 else 0)  # every state divides zero
+    return np.array(
+        [is_smooth[rate] and factors[rate] >> i & 1 for i, rate in enumerate(rates)], bool
+    )
 
 
 @lru_cache(maxsize=256)
-def _tallies(model: Model, zero: frozenset[int]) -> Mask:
-    graph, rates, noise, _, conditions, changes = read(model)
-    uses = _uses(graph, zero)
-    used, moves = 0, 0
-    for node in (*(() if model.discrete else rates), *noise, *conditions):
+def _tallies_with_zeros(model: Model, zero_params: frozenset[int]) -> Mask:
+    equations = read(model)
+    uses = _dependences(equations.graph, zero_params)
+    # A map's next state is treated like the state after an event.
+    rates = () if model.discrete else equations.rates
+    updates = (*equations.changes, equations.rates) if model.discrete else equations.changes
+    used = 0
+    for node in (*rates, *equations.noise, *equations.conditions):
         used |= uses[node].states
-    if not model.discrete:
-        moves = sum((not uses[rate].is_zero) << i for i, rate in enumerate(rates))
-    for after in (*changes, *[rates] * model.discrete):
+    moves = sum(1 << i for i, rate in enumerate(rates) if not uses[rate].is_zero)
+    for after in updates:
         for i, node in enumerate(after):
-            used |= uses[node].states & ~(uses[node].added & 1 << i)
-            used |= 1 << i & ~uses[node].added  # it is set, not added to
-            moves |= (graph.nodes[node].op != "state") << i
+            is_increment = uses[node].added & 1 << i  # a state that is set otherwise is no tally
+            used |= uses[node].states & ~(1 << i) if is_increment else uses[node].states | 1 << i
+            moves |= (equations.graph.nodes[node].op != "state") << i
     for i, level in enumerate(getattr(model.noise, "levels", ())):
-        used |= (level is not None and list(model.params).index(level) not in zero) << i
-    return _mask(model, moves & ~used) & ~np.isin(list(model.states), model.angles)
+        used |= (level is not None and list(model.params).index(level) not in zero_params) << i
+    return _bits_to_mask(model, moves & ~used) & ~angle_mask(model)
 
 
-def _uses(graph: Graph, zero: frozenset[int]) -> list[_Uses]:
-    """Those of every node, if the parameters in these rows are zero."""
-    found: list[_Uses] = []
-    nothing = _Uses(0, 0, 0, True)
+def _dependences(graph: Graph, zero_params: frozenset[int]) -> list[_Dependence]:
+    """The dependence of every node, if the parameters in these rows are zero."""
+    uses: list[_Dependence] = []
     for op, args, value in graph.nodes:
-        own = [found[arg] for arg in args]
+        operands = [uses[arg] for arg in args]
         if op == "state":
-            bit = 1 << value[1]
-            found.append(_Uses(bit, bit, bit * (value[0] == 0), False))
-        elif not own:
-            found.append(_Uses(0, 0, 0, value in zero if op == "param" else value == 0))
-        elif _is_zero(op, own):
-            found.append(nothing)
+            slot, row = value
+            uses.append(_Dependence(1 << row, aperiodic=1 << row, added=(slot == 0) << row))
+        elif not operands:
+            uses.append(_Dependence(is_zero=value in zero_params if op == "param" else value == 0))
+        elif _is_zero(op, operands):
+            uses.append(_Dependence(is_zero=True))
         else:
-            states = reduce(or_, (each.states for each in own))
-            plainly = 0 if op in _PERIODIC else reduce(or_, (each.plainly for each in own))
-            found.append(_Uses(states, plainly, _added(op, own), False))
-    return found
+            states = reduce(or_, (arg.states for arg in operands))
+            aperiodic = 0 if op in _PERIODIC_OPS else reduce(or_, (x.aperiodic for x in operands))
+            uses.append(_Dependence(states, aperiodic, _added_states(op, operands)))
+    return uses
 
 
-def _is_zero(op: str, own: list[_Uses]) -> bool:
+def _is_zero(op: str, operands: list[_Dependence]) -> bool:
     if op in ("mul", "div"):
-        return own[0].is_zero or op == "mul" and own[1].is_zero
-    return op in ("add", "sub", "select") and all(each.is_zero for each in own[op == "select" :])
+        return operands[0].is_zero or op == "mul" and operands[1].is_zero
+    values = operands[1:] if op == "select" else operands
+    return op in ("add", "sub", "select") and all(value.is_zero for value in values)
 
 
-def _added(op: str, own: list[_Uses]) -> int:
+def _added_states(op: str, operands: list[_Dependence]) -> int:
     if op == "select":
-        return reduce(int.__and__, (case.added for case in own[1:])) & ~own[0].states
+        index, *cases = operands
+        return reduce(and_, (case.added for case in cases)) & ~index.states
     if op not in ("add", "sub"):
         return 0
-    return own[0].added & ~own[1].states | (op == "add") * (own[1].added & ~own[0].states)
+    left, right = operands
+    return left.added & ~right.states | (right.added & ~left.states if op == "add" else 0)
 
 
-def _mask(model: Model, states: int) -> Mask:
+def _bits_to_mask(model: Model, states: int) -> Mask:
     return np.array([states >> i & 1 for i in range(len(model.states))], bool)

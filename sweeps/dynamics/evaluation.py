@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from sweeps.dynamics.graph import SMOOTH, Graph, Opaque
 
-_WHOLE_POWERS = 2**31  # below this, a whole exponent is taken by multiplying
-_RULES: dict[str, Any] = {name: getattr(lax, name) for name in SMOOTH} | {
+_MAX_INTEGER_POWER = 2**31  # below this, a whole exponent is taken by multiplying
+_JAX_OPERATIONS: dict[str, Any] = {name: getattr(lax, name) for name in SMOOTH} | {
     "add": jnp.add,
     "sub": jnp.subtract,
     "mul": jnp.multiply,
@@ -27,7 +27,7 @@ _RULES: dict[str, Any] = {name: getattr(lax, name) for name in SMOOTH} | {
 
 
 class Point(NamedTuple):
-    """Where one lane's equations are evaluated."""
+    """The arguments of a model's functions in one lane."""
 
     t: Array
     u: Sequence[Array] | Array
@@ -36,14 +36,14 @@ class Point(NamedTuple):
 
 
 def evaluate(graph: Graph, targets: Sequence[int], at: Point, sides: Array) -> list[Array]:
-    """The values of some nodes, in one lane."""
+    """Evaluate the `targets` at a point, given the side of each switching surface."""
     slots = [at.u, *(() if at.past is None else at.past)]
     values: dict[int, Any] = {}
-    applied: dict[tuple[Opaque, tuple[int, ...]], list[Array]] = {}
+    opaque_results: dict[tuple[Opaque, tuple[int, ...]], list[Array]] = {}
     for number in graph.needed_for(targets):
         op, arguments, value = graph.nodes[number]
         args = [values[arg] for arg in arguments]
-        if op == "pow" and isinstance(args[1], float) and abs(args[1]) < _WHOLE_POWERS:
+        if op == "pow" and isinstance(args[1], float) and abs(args[1]) < _MAX_INTEGER_POWER:
             args[1] = int(args[1]) if args[1].is_integer() else args[1]
         match op:
             case "const":
@@ -53,31 +53,32 @@ def evaluate(graph: Graph, targets: Sequence[int], at: Point, sides: Array) -> l
             case "param":
                 values[number] = at.p[value]
             case "state":
-                values[number] = slots[value[0]][value[1]]
+                slot, row = value
+                values[number] = slots[slot][row]
             case "side":
                 values[number] = sides[value]
             case "opaque":
                 operation, position = value
-                if (operation, arguments) not in applied:
-                    applied[operation, arguments] = operation.function(args)
-                values[number] = applied[operation, arguments][position]
+                if (operation, arguments) not in opaque_results:
+                    opaque_results[operation, arguments] = operation.function(args)
+                values[number] = opaque_results[operation, arguments][position]
             case "select":
-                values[number] = _selected(*args)
+                values[number] = _select(*args)
             case "blend":
-                values[number] = _blended(*args)
+                values[number] = _blend(*args)
             case _:
-                values[number] = _RULES[op](*args)
+                values[number] = _JAX_OPERATIONS[op](*args)
     return [jnp.asarray(values[target], float) for target in targets]
 
 
-def _selected(index: Array, *cases: Array) -> Array:
+def _select(index: Array, *cases: Array) -> Array:
     if len(cases) == 2:
         return jnp.where(index > 0, cases[1], cases[0])
     return jnp.array(cases).at[index.astype(int)].get(mode="clip")
 
 
-def _blended(side: Array, below: Array, above: Array) -> Array:
-    """A side that has no weight may be undefined."""
+def _blend(side: Array, below: Array, above: Array) -> Array:
+    """Interpolate between the two sides of a surface. A side of weight 0 may be NaN or inf."""
     below = jnp.where((side < 1) | jnp.isfinite(below), below, above)
     above = jnp.where((side > 0) | jnp.isfinite(above), above, below)
     return (1 - side) * below + side * above

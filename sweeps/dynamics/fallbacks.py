@@ -1,4 +1,4 @@
-"""Warnings that a model cannot be run in the usual way."""
+"""Warnings that a model has to be run in a slower or less exact way than usual."""
 
 import threading
 import warnings
@@ -7,13 +7,13 @@ from weakref import WeakKeyDictionary
 
 from sweeps.model import Model
 
-Kind = Literal["xla", "time", "surfaces", "turns"]
+Fallback = Literal["xla", "time", "surfaces", "turns"]
 
 _lock = threading.Lock()
-_warned: WeakKeyDictionary[Model, set[Kind]] = WeakKeyDictionary()
+_warned: WeakKeyDictionary[Model, set[Fallback]] = WeakKeyDictionary()
 
 
-def warn(model: Model, kind: Kind, message: str) -> None:
+def warn(model: Model, kind: Fallback, message: str) -> None:
     """Warn of each kind once for a model, however many stages, batches and threads meet it."""
     with _lock:
         kinds = _warned.setdefault(model, set())

@@ -1,8 +1,9 @@
 """Motion across and along switching surfaces, in Filippov's convention.
 
-A step keeps the sides that it began with, so it is smooth, and is cut where it meets a surface.
-Where both sides push towards a surface the lane slides, with the blend of the two that is tangent
-to it. Tangent vectors jump by the saltation matrix (Aizerman and Gantmakher, 1958).
+A step stays on the sides on which it began, so it is smooth, and is cut where it meets a surface.
+Where both vector fields point at a surface the orbit slides, with their convex combination (the
+"blend") that is tangent to it. Tangent vectors jump by the saltation matrix (Aizerman and
+Gantmakher, 1958). A surface is the zero set of its "level".
 """
 
 from collections.abc import Callable
@@ -16,49 +17,53 @@ from sweeps.dynamics.evaluation import Point
 from sweeps.dynamics.surfaces import Surfaces
 from sweeps.numerics.linear import inverse
 
-ON = 1e-11  # of a level's scale: well above rounding, and below any tolerance that matters
-TANGENT = 1e-9  # a blend may lie this far outside [0, 1] and still slide: one side is at rest
-COINCIDENT = 1e-12  # share added to a diagonal, so that two surfaces may be the same
-SAMPLES, HALVINGS, SECANTS = 4, 5, 3  # these place a crossing to about 1e-9 of its step
-PULL = 4.0  # onto a surface, in a linearisation: this many times faster than any other rate
+ON = 1e-11  # a level within this share of its scale is zero: above rounding, below any tolerance
+SLIDING_MARGIN = 1e-9  # a share this far outside [0, 1] still slides, as when one side is at rest
+DIAGONAL_SHIFT = 1e-12  # relative; keeps a matrix regular where two surfaces coincide
+# The iterations of each kind, which together locate a crossing to about 1e-9 of its step.
+SCAN_STEPS, BISECTION_STEPS, SECANT_STEPS = 4, 5, 3
+PULL_FACTOR = 4.0  # in a linearisation, a surface attracts this much faster than any other rate
 
 
 class Sides(NamedTuple):
-    """Per surface, how a lane stands to it."""
+    """On which side of each switching surface a lane is, or whether it slides along it."""
 
-    share: Array  # of the upper side in the blend
+    share: Array  # the weight of the upper side in the blend: 0 below, 1 above
     sliding: Array
-    crossings: Array  # in this round
+    crossings: Array  # the number of crossings in this round
 
 
 def rates(surfaces: Surfaces, at: Point, sides: Sides) -> Array:
-    """The rates on these sides. A lane leaves a surface once its blend would pass 0 or 1."""
-    return surfaces.rates(at, _shares(surfaces, at, sides.share, sides.sliding)[0])
+    """The rates on these sides. Sliding ends once the share that it needs leaves [0, 1]."""
+    return surfaces.rates(at, _sliding_shares(surfaces, at, sides.share, sides.sliding)[0])
 
 
 def level_scale(surfaces: Surfaces, at: Point, share: Array, size: Array) -> Array:
     """How much each level changes if the states change by their `size`."""
-    by_time, by_state = _gradients(surfaces, at, share)
+    by_time, by_state = _level_gradients(surfaces, at, share)
     return jnp.abs(by_state) @ size + 1e-4 * jnp.abs(by_time * at.t) + 1e-300
 
 
 def sides_at(surfaces: Surfaces, at: Point, old: Sides, width: Array) -> Sides:
-    """The sides with which to go on. A level within `width` of zero is on its surface."""
+    """The sides for the next step. A level within `width` of zero is on its surface."""
     share = old.share
     for _ in range(surfaces.depth):  # a level may depend on another surface's side
         level = surfaces.levels(at, share)
         on = jnp.abs(level) <= width
         share = jnp.where(on, old.share, 1.0 * (level > 0))
-    return Sides(*_shares(surfaces, at, share, on), old.crossings)
+    share, sliding = _sliding_shares(surfaces, at, share, on)
+    return Sides(share, sliding, old.crossings)
 
 
 def first_crossing(depths: Callable[[Array], Array], lanes: int) -> tuple[Array, Array]:
-    """Per lane, the fraction of a step at which it first meets a surface, or 1; and that surface.
+    """The fraction of its step at which each lane first meets a surface (or 1), and that surface.
 
     `depths` gives, for one fraction per lane, how far within its side of each surface the lane is.
+    The first zero of the smallest depth is bracketed by a scan, and refined by bisection and then
+    regula falsi.
     """
 
-    def least(depth: Array) -> Array:
+    def smallest(depth: Array) -> Array:
         """A surface whose level is NaN is not met, and must not hide the others."""
         return jnp.min(jnp.where(jnp.isnan(depth), jnp.inf, depth), axis=0)
 
@@ -67,92 +72,100 @@ def first_crossing(depths: Callable[[Array], Array], lanes: int) -> tuple[Array,
 
     def narrow(i: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         ends, values = bracket
-        s = jnp.where(i < SAMPLES + HALVINGS, ends.mean(axis=0), secant(ends, values))
-        s = jnp.where(i < SAMPLES, (i + 1) / SAMPLES, s)
-        value = least(depths(s)) + ON
-        replaced = jnp.array([value >= 0, value < 0]) & (s <= ends[1])
-        return jnp.where(replaced, s, ends), jnp.where(replaced, value, values)
+        fraction = jnp.where(
+            i < SCAN_STEPS + BISECTION_STEPS, ends.mean(axis=0), secant(ends, values)
+        )
+        fraction = jnp.where(i < SCAN_STEPS, (i + 1) / SCAN_STEPS, fraction)
+        value = smallest(depths(fraction)) + ON
+        replaced = jnp.array([value >= 0, value < 0]) & (fraction <= ends[1])
+        return jnp.where(replaced, fraction, ends), jnp.where(replaced, value, values)
 
     zero = jnp.zeros(lanes)
-    bracket = jnp.stack([zero, zero + 1]), jnp.stack([least(depths(zero)), zero]) + ON
-    bracket = lax.fori_loop(0, SAMPLES, narrow, bracket)
-    crosses = bracket[1][1] < 0
-    bracket = lax.fori_loop(
-        SAMPLES, SAMPLES + crosses.any() * (HALVINGS + SECANTS), narrow, bracket
-    )
-    s = jnp.where(crosses, jnp.maximum(secant(*bracket), ON), 1)
-    depth = depths(s)
-    return s, crosses & (depth == least(depth))
+    bracket = jnp.stack([zero, zero + 1]), jnp.stack([smallest(depths(zero)), zero]) + ON
+    bracket = lax.fori_loop(0, SCAN_STEPS, narrow, bracket)
+    _, depth_at_ends = bracket
+    crosses = depth_at_ends[1] < 0
+    refinements = crosses.any() * (BISECTION_STEPS + SECANT_STEPS)
+    bracket = lax.fori_loop(SCAN_STEPS, SCAN_STEPS + refinements, narrow, bracket)
+    fraction = jnp.where(crosses, jnp.maximum(secant(*bracket), ON), 1)
+    depth = depths(fraction)
+    return fraction, crosses & (depth == smallest(depth))
 
 
 def onto(surfaces: Surfaces, at: Point, share: Array, held: Array, size: Array) -> Array:
-    """The least change of state, for its `size`, that puts a lane on the `held` surfaces."""
-    normals = _gradients(surfaces, at, share)[1] * size
-    weights = _solve(normals @ normals.T, -surfaces.levels(at, share), held)
+    """The smallest change of state, relative to `size`, that puts a lane on the `held` surfaces."""
+    normals = _level_gradients(surfaces, at, share)[1] * size
+    weights = _solve_masked(normals @ normals.T, -surfaces.levels(at, share), held)
     return size * (weights @ jnp.where(held[:, None], normals, 0))
 
 
 def saltation(surfaces: Surfaces, at: Point, before: Sides, after: Sides, met: Array) -> Array:
-    """The matrix that carries a perturbation over the surface `met`, and into those slid along."""
-    by_time, by_state = _gradients(surfaces, at, before.share)
+    """The saltation matrix, which carries a perturbation across the surfaces that were `met`.
+
+    It also projects the perturbation onto the surfaces along which the lane then slides.
+    """
+    by_time, by_state = _level_gradients(surfaces, at, before.share)
     old, new = rates(surfaces, at, before), surfaces.rates(at, after.share)
     speed = (by_state @ old + by_time)[:, None]
     delay = jnp.where(met[:, None] & (speed != 0), by_state / speed, 0).sum(axis=0)
     jump = jnp.eye(len(old)) + jnp.outer(new - old, delay) / jnp.maximum(met.sum(), 1)
-    pushes = jax.jacfwd(surfaces.rates, 1)(at, after.share)
-    return jump - pushes @ _solve(by_state @ pushes, by_state @ jump, after.sliding)
+    by_share = jax.jacfwd(surfaces.rates, 1)(at, after.share)
+    return jump - by_share @ _solve_masked(by_state @ by_share, by_state @ jump, after.sliding)
 
 
 def linearised(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Array]:
-    """The rates and their Jacobians (slots, n, n) of a lane held to the surfaces between 0 and 1.
+    """The rates, and their Jacobians (1 + delays, n, n), of a lane that slides along surfaces.
 
-    The blend is the feedback that holds it there, and the modes that leave a surface are moved
-    far to the left. If the blend does not move a level at once, as at a fused focus, it holds that
-    level's rate. All is NaN if the point is across another surface, or if no blend can hold it.
+    It is held to each surface whose `share` is strictly between 0 and 1. The share acts as a
+    feedback (Utkin's equivalent control), and the eigenvalues transverse to the surface are moved
+    far to the left. If the share does not enter a level's rate, as at a fused focus, that rate is
+    held at zero instead. All is NaN if the point is across another surface, or if no share in [0,
+    1] can hold it.
     """
     held = (share > 0) & (share < 1)
 
     def closed_loop(share: Array) -> tuple[Array, Array, Array]:
+        """One Newton step: a better share, and the rates and Jacobians under its feedback."""
+
         def open_loop(slots: Array, share: Array) -> Array:
             past = None if at.past is None else slots[1:]
             return surfaces.rates(at._replace(u=slots[0], past=past), share)
 
         slots = jnp.array([at.u, *(at.past or ())])
-        rate, (slopes, pushes) = (
-            open_loop(slots, share),
-            jax.jacfwd(open_loop, (0, 1))(slots, share),
-        )
-        slopes, pushes = slopes.swapaxes(0, 1), jnp.where(held, pushes, 0)
-        level, normals = surfaces.levels(at, share), _gradients(surfaces, at, share)[1]
+        rate = open_loop(slots, share)
+        slopes, by_share = jax.jacfwd(open_loop, (0, 1))(slots, share)
+        slopes, by_share = slopes.swapaxes(0, 1), jnp.where(held, by_share, 0)
+        level, normals = surfaces.levels(at, share), _level_gradients(surfaces, at, share)[1]
         size = jnp.abs(slopes).sum(axis=0)
-        fast = PULL * len(rate) * jnp.sqrt(jnp.max(size * size.T))
+        fast = PULL_FACTOR * len(rate) * jnp.sqrt(jnp.max(size * size.T))
         fast = jnp.where(fast > 0, fast, 1)
-        indirect = jnp.all(normals @ pushes == 0, axis=1)
-        level = jnp.where(indirect, normals @ rate + fast * level, level)
-        normals = jnp.where(indirect[:, None], normals @ slopes[0] + fast * normals, normals)
-        drift = _solve(normals @ pushes, normals @ rate, held)
-        pull = _solve(normals @ pushes, fast * level, held)
+        second_order = jnp.all(normals @ by_share == 0, axis=1)
+        level = jnp.where(second_order, normals @ rate + fast * level, level)
+        normals = jnp.where(second_order[:, None], normals @ slopes[0] + fast * normals, normals)
+        drift = _solve_masked(normals @ by_share, normals @ rate, held)
+        pull = _solve_masked(normals @ by_share, fast * level, held)
         gains = (normals @ slopes).at[0].add(fast * normals)
-        feedback = jax.vmap(lambda gain: pushes @ _solve(normals @ pushes, gain, held))(gains)
-        return share - drift, rate - pushes @ (drift + pull), slopes - feedback
+        feedback = jax.vmap(lambda gain: by_share @ _solve_masked(normals @ by_share, gain, held))(
+            gains
+        )
+        return share - drift, rate - by_share @ (drift + pull), slopes - feedback
 
-    def refine(_: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        return closed_loop(found[0])
-
-    n, slots = len(at.u), 1 + len(at.past or ())
-    blend, rate, slopes = lax.fori_loop(
-        0, 4, refine, (share, jnp.zeros(n), jnp.zeros((slots, n, n)))
-    )
+    n, num_slots = len(at.u), 1 + len(at.past or ())
+    initial = share, jnp.zeros(n), jnp.zeros((num_slots, n, n))
+    blend, rate, slopes = lax.fori_loop(0, 4, lambda _, last: closed_loop(last[0]), initial)
     depth = (2 * share - 1) * surfaces.levels(at, share)
     depth /= level_scale(surfaces, at, share, jnp.abs(jnp.array(at.u)))
-    valid = jnp.where(held, jnp.abs(blend - 0.5) <= 0.5 + TANGENT, ~(depth < -TANGENT)).all()
+    valid = jnp.where(
+        held, jnp.abs(blend - 0.5) <= 0.5 + SLIDING_MARGIN, ~(depth < -SLIDING_MARGIN)
+    ).all()
     return jnp.where(valid, rate, jnp.nan), jnp.where(valid, slopes, jnp.nan)
 
 
-def _shares(surfaces: Surfaces, at: Point, share: Array, on: Array) -> tuple[Array, Array]:
-    """The blend on the surfaces that a lane is `on`, and which of them it slides along.
+def _sliding_shares(surfaces: Surfaces, at: Point, share: Array, on: Array) -> tuple[Array, Array]:
+    """The shares on the surfaces that a lane is `on`, and a mask of those along which it slides.
 
-    It is Newton's method with the shares kept in [0, 1], and exact for one surface.
+    Newton's method brings the rates of the levels to zero, with the shares kept in [0, 1]. For one
+    surface a single step is exact.
     """
 
     def speeds(share: Array) -> Array:
@@ -162,22 +175,24 @@ def _shares(surfaces: Surfaces, at: Point, share: Array, on: Array) -> tuple[Arr
         motion = (jnp.ones_like(at.t), surfaces.rates(at, share))
         return jax.jvp(levels, (at.t, jnp.array(at.u)), motion)[1]
 
-    def improve(_: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        share = carry[0]
+    def newton_step(_: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        share, _ = carry
         speed, slopes = speeds(share), jax.jacfwd(speeds)(share)
         attracts = jnp.diag(slopes) < 0
-        aim = share - speed / jnp.where(attracts, jnp.diag(slopes), -1)
-        free = on & attracts & (jnp.abs(aim - 0.5) <= 0.5 + TANGENT)
-        side = jnp.where(attracts, 1.0 * (aim > 0.5), jnp.where(speed == 0, share, speed > 0))
-        moved = jnp.where(on & ~free, side - share, 0)
-        moved += _solve(slopes, -speed - slopes @ moved, free)
-        return jnp.where(on & ~free, side, jnp.clip(share + moved, 0, 1)), free
+        target = share - speed / jnp.where(attracts, jnp.diag(slopes), -1)
+        slides = on & attracts & (jnp.abs(target - 0.5) <= 0.5 + SLIDING_MARGIN)
+        side = jnp.where(attracts, 1.0 * (target > 0.5), jnp.where(speed == 0, share, speed > 0))
+        moved = jnp.where(on & ~slides, side - share, 0)
+        moved += _solve_masked(slopes, -speed - slopes @ moved, slides)
+        return jnp.where(on & ~slides, side, jnp.clip(share + moved, 0, 1)), slides
 
-    return improve(0, (share, on)) if len(share) == 1 else lax.fori_loop(0, 3, improve, (share, on))
+    if len(share) == 1:
+        return newton_step(0, (share, on))
+    return lax.fori_loop(0, 3, newton_step, (share, on))
 
 
-def _gradients(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Array]:
-    """The levels' slopes by time (surfaces,) and by state (surfaces, n)."""
+def _level_gradients(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Array]:
+    """The derivatives of the levels by time (surfaces,) and by state (surfaces, n)."""
 
     def levels(t: Array, u: Array) -> Array:
         return surfaces.levels(at._replace(t=t, u=u), share)
@@ -185,11 +200,11 @@ def _gradients(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Arra
     return jax.jacfwd(levels, (0, 1))(at.t, jnp.array(at.u))
 
 
-def _solve(matrix: Array, right: Array, kept: Array) -> Array:
-    """Solve the equations of the kept surfaces. The others' unknowns are zero."""
+def _solve_masked(matrix: Array, right: Array, kept: Array) -> Array:
+    """Solve a linear system restricted to the `kept` surfaces. The other unknowns are zero."""
     identity, rows = jnp.eye(len(kept)), kept.reshape(-1, *[1] * (right.ndim - 1))
     matrix = jnp.where(kept & kept[:, None], matrix, identity)
     right = jnp.where(rows, right, 0)
     if len(kept) == 1:
         return right / matrix[0, 0]
-    return inverse((matrix * (1 + COINCIDENT * identity))[..., None])[..., 0] @ right
+    return inverse((matrix * (1 + DIAGONAL_SHIFT * identity))[..., None])[..., 0] @ right

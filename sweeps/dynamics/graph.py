@@ -1,5 +1,6 @@
 """A function as a graph of scalar operations, in which equal expressions are one node."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -8,10 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
+from numpy.typing import NDArray
 
-MOST_NODES = 4096  # beyond these, work that is done node by node takes seconds
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+MOST_NODES = 4096  # on a larger graph, an analysis that goes node by node takes seconds
 INPUTS = ("t", "state", "param", "side")
-STEPS = ("lt", "eq", "floor", "round")  # the operations that are constant between their jumps
+STEP_OPS = ("lt", "eq", "floor", "round")  # the operations that are constant between their jumps
 SMOOTH: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
     "expm1": np.expm1,
@@ -34,7 +39,7 @@ SMOOTH: dict[str, Callable[..., Any]] = {
     "acos": np.arccos,
     "atan": np.arctan,
 }
-"""Functions of one argument, by their names in `jax.lax`."""
+"""The smooth functions of one argument, by their names in `jax.lax`."""
 
 OPERATIONS: dict[str, Callable[..., Any]] = SMOOTH | {
     "add": np.add,
@@ -68,7 +73,7 @@ class Node(NamedTuple):
     - "const", with its number as `value`;
     - "t", "param" (`value` is its row) or "state" (`value` is the slot, 0 for the present and one
       per delay, and the row);
-    - "select", whose first argument counts among the others;
+    - "select", whose first argument is the index of the one to take among the others;
     - "side" and "blend", which `surfaces` adds;
     - "opaque", anything else. Its `value` is an `Opaque`, and a position among its results.
     """
@@ -79,21 +84,23 @@ class Node(NamedTuple):
 
 
 class Graph:
-    """Nodes by number. A node's arguments have lower numbers than it has."""
+    """A list of nodes, which are referred to by their index. Arguments come before their users."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._numbers: dict[Hashable, int] = {}
-        self._varying: list[int] = []  # the inputs that are not parameters
-        self._kinds = {"t": 0, "state": 0, "side": 0}
-        self._inputs: list[int] = []  # of each node: a bit for each of those
+        self._varying: list[int] = []  # the input nodes other than parameters
+        # Sets of those are integers, in which bit i stands for `_varying[i]`.
+        self._kinds = {"t": 0, "state": 0, "side": 0}  # the inputs of each kind
+        self._inputs: list[int] = []  # the inputs on which each node depends
 
     def constant(self, value: float) -> int:
         number = float(value) + 0.0  # without a negative zero
-        return self._intern(Node("const", (), number if number == number else np.nan))
+        # NaN differs from itself, so all NaNs must be one object to be one node.
+        return self._intern(Node("const", (), np.nan if math.isnan(number) else number))
 
     def add(self, op: str, *args: int, value: Any = None) -> int:
-        """The node of an operation, after identities such as `x * 1 = x` and `x - x = 0`."""
+        """Return the node of an operation, simplified by identities such as `x * 1 = x`."""
         known = [self.number(arg) for arg in args]
         if op in OPERATIONS and None not in known:
             with np.errstate(all="ignore"):
@@ -121,7 +128,7 @@ class Graph:
         return self._intern(Node(op, args, value))
 
     def number(self, node: int) -> float | None:
-        """The value of a constant node, and None of any other."""
+        """The value of a node if it is a constant, or else None."""
         return self.nodes[node].value if self.nodes[node].op == "const" else None
 
     def inputs(self, node: int) -> list[Node]:
@@ -130,29 +137,30 @@ class Graph:
         return [self.nodes[each] for i, each in enumerate(self._varying) if bits >> i & 1]
 
     def depends_on(self, node: int, kind: str) -> bool:
-        """Whether a node is computed from any of those of this kind."""
+        """Whether a node is computed from any input of a kind: "t", "state" or "side"."""
         return bool(self._inputs[node] & self._kinds[kind])
 
     def needed_for(self, targets: Iterable[int]) -> list[int]:
         """The targets and all that they are computed from, arguments first."""
-        found, waiting = set(), list(targets)
-        while waiting:
-            if (node := waiting.pop()) not in found:
-                found.add(node)
-                waiting.extend(self.nodes[node].args)
-        return sorted(found)
+        needed, stack = set(), list(targets)
+        while stack:
+            if (node := stack.pop()) not in needed:
+                needed.add(node)
+                stack.extend(self.nodes[node].args)
+        return sorted(needed)
 
     def opaque_operations(self, targets: Iterable[int]) -> list[Opaque]:
-        """Those from which the targets are computed, the earliest first."""
+        """The opaque operations from which the targets are computed, the earliest first."""
         nodes = (self.nodes[number] for number in self.needed_for(targets))
         return list(dict.fromkeys(node.value[0] for node in nodes if node.op == "opaque"))
 
     def rewritten(
         self, targets: Sequence[int], rule: Callable[[int, Node], int | None]
     ) -> dict[int, int]:
-        """What each node behind the targets becomes, if `rule` may replace any.
+        """Rewrite the targets and all that they need, and map each old node to its new one.
 
-        The rule gets a node's number, and the node with its arguments already rewritten.
+        `rule` gets a node's index, and the node with its arguments already rewritten. It returns a
+        replacement, or None to keep the operation.
         """
         new: dict[int, int] = {}
         for number in self.needed_for(targets):
@@ -164,7 +172,7 @@ class Graph:
         return new
 
     def copy(self) -> "Graph":
-        """A graph to rewrite, so that one that threads share never changes."""
+        """A copy to add nodes to. A graph that threads share must never change."""
         other = Graph()
         other.nodes, other._inputs = self.nodes.copy(), self._inputs.copy()
         other._numbers, other._kinds = self._numbers.copy(), self._kinds.copy()
@@ -174,10 +182,10 @@ class Graph:
     def _intern(self, node: Node) -> int:
         if node not in self._numbers:
             number = self._numbers[node] = len(self.nodes)
-            own = (node.op in self._kinds) << len(self._varying)
-            if own:
+            bit = (node.op in self._kinds) << len(self._varying)
+            if bit:
                 self._varying.append(number)
-                self._kinds[node.op] |= own
-            self._inputs.append(reduce(or_, (self._inputs[arg] for arg in node.args), own))
+                self._kinds[node.op] |= bit
+            self._inputs.append(reduce(or_, (self._inputs[arg] for arg in node.args), bit))
             self.nodes.append(node)
         return self._numbers[node]

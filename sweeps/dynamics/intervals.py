@@ -24,7 +24,10 @@ _DOMAINS = {
 
 
 class Interval(NamedTuple):
-    """The two ends: numbers, or arrays that broadcast. Tests give NumPy's booleans, for `~`."""
+    """A closed interval, whose ends are numbers or arrays that broadcast.
+
+    Its tests return NumPy's booleans, so that `~` negates them.
+    """
 
     low: Any
     high: Any
@@ -53,29 +56,29 @@ def point(value: Any) -> Interval:
 
 
 def enclose(
-    graph: Graph, nodes: Iterable[int], given: Callable[[Node], Interval]
+    graph: Graph, nodes: Iterable[int], input_range: Callable[[Node], Interval]
 ) -> dict[int, Interval]:
-    """The intervals of nodes, listed arguments first. `given` has those of the inputs."""
-    found: dict[int, Interval] = {}
+    """The interval of each of `nodes`, in which arguments must come before their users."""
+    ranges: dict[int, Interval] = {}
     with np.errstate(all="ignore"):
         for number in nodes:
             node = graph.nodes[number]
-            args = [found[arg] for arg in node.args]
-            found[number] = given(node) if node.op in INPUTS else apply(node, args)
-    return found
+            args = [ranges[arg] for arg in node.args]
+            ranges[number] = input_range(node) if node.op in INPUTS else apply(node, args)
+    return ranges
 
 
 def apply(node: Node, args: Sequence[Interval]) -> Interval:
-    """The interval of an operation."""
+    """The interval of a node's value, from the intervals of its arguments."""
     if node.op == "const":
-        return point(node.value) if node.value == node.value else ANYTHING
+        return ANYTHING if np.isnan(node.value) else point(node.value)
     if node.op == "opaque":
         return ANYTHING
     if node.op == "eq" and node.args[0] == node.args[1]:  # a test for NaN
         return point(1.0)
-    rule = _RULES.get(node.op)
+    rule = _INTERVAL_RULES.get(node.op)
     low, high = rule(*args) if rule else _monotone(node.op, *args)
-    return Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf))  # NaN says nothing
+    return Interval(np.fmax(low, -np.inf), np.fmin(high, np.inf))  # a NaN end becomes no bound
 
 
 def leaves_domain(node: Node, args: Sequence[Interval]) -> bool:
@@ -86,7 +89,7 @@ def leaves_domain(node: Node, args: Sequence[Interval]) -> bool:
         return bool(args[1].holds(0) and (node.op == "mod" or args[0].holds(0)))
     if node.op == "pow":
         return bool(args[0].low < 0 and not (args[1].is_point and args[1].low % 1 == 0))
-    return node.op == "opaque" or node.op == "const" and node.value != node.value
+    return node.op == "opaque" or node.op == "const" and bool(np.isnan(node.value))
 
 
 def _hull(values: Sequence[Any]) -> Interval:
@@ -100,15 +103,15 @@ def _monotone(op: str, a: Interval) -> Interval:
 
 def _product(a: Interval, b: Interval) -> Interval:
     products = (x * y for x in a for y in b)
-    return _hull([np.where(value == value, value, 0.0) for value in products])
+    return _hull([np.where(np.isnan(value), 0.0, value) for value in products])  # 0 * inf is 0
 
 
 def _inverse(a: Interval) -> Interval:
-    found = Interval(
+    reciprocal = Interval(
         np.where(a.high == 0, -np.inf, np.divide(1, a.high)),
         np.where(a.low == 0, np.inf, np.divide(1, a.low)),
     )
-    return found.unless((a.low < 0) & (a.high > 0), ANYTHING)
+    return reciprocal.unless((a.low < 0) & (a.high > 0), ANYTHING)
 
 
 def _quotient(a: Interval, b: Interval) -> Interval:
@@ -122,35 +125,35 @@ def _magnitude(a: Interval) -> Interval:
 
 
 def _power(a: Interval, b: Interval) -> Interval:
-    """Only a whole exponent takes a negative base."""
+    """The range of a**b, where a negative base counts only with a whole exponent."""
     whole = b.is_point & (b.low == np.round(b.low))
     odd = whole & (np.mod(b.low, 2) == 1)
     base = Interval(*(np.maximum(end, 0) for end in a)).unless(whole, _magnitude(a)).unless(odd, a)
-    found = _hull([np.power(x, y) for x in base for y in b])
+    powers = _hull([np.power(x, y) for x in base for y in b])
     some_whole = ~b.is_point & (np.ceil(b.low) <= b.high) & (a.low < 0)
     if np.any(some_whole):
         size = reduce(np.maximum, [np.power(x, y) for x in _magnitude(a) for y in b])
-        found = found.unless(some_whole, Interval(-size, size))
-    return found.unless(odd & (b.low < 0) & (a.low < 0) & (a.high >= 0), ANYTHING)
+        powers = powers.unless(some_whole, Interval(-size, size))
+    return powers.unless(odd & (b.low < 0) & (a.low < 0) & (a.high >= 0), ANYTHING)
 
 
-def _reaches(a: Interval, phase: float, period: float) -> Any:
-    """Whether the interval holds the phase, give or take whole periods."""
+def _contains_phase(a: Interval, phase: float, period: float) -> Any:
+    """Whether the interval contains `phase + k * period` for some integer k."""
     return np.ceil((a.low - phase) / period) <= (a.high - phase) / period
 
 
-def _wave(function: Callable[[Any], Any], crest: float, a: Interval) -> Interval:
+def _sinusoid(function: Callable[[Any], Any], crest: float, a: Interval) -> Interval:
     low, high = _hull([function(end) for end in a])
     return Interval(
-        np.where(_reaches(a, crest + np.pi, 2 * np.pi), -1.0, low),
-        np.where(_reaches(a, crest, 2 * np.pi), 1.0, high),
+        np.where(_contains_phase(a, crest + np.pi, 2 * np.pi), -1.0, low),
+        np.where(_contains_phase(a, crest, 2 * np.pi), 1.0, high),
     )
 
 
 def _remainder(a: Interval, b: Interval) -> Interval:
-    found = Interval(np.mod(a.low, b.low), np.mod(a.high, b.low))
-    smooth = b.is_point & (np.floor_divide(a.low, b.low) == np.floor_divide(a.high, b.low))
-    return _hull([0.0, *b]).unless(smooth, found)
+    remainders = Interval(np.mod(a.low, b.low), np.mod(a.high, b.low))
+    no_jump = b.is_point & (np.floor_divide(a.low, b.low) == np.floor_divide(a.high, b.low))
+    return _hull([0.0, *b]).unless(no_jump, remainders)
 
 
 def _equality(a: Interval, b: Interval) -> Interval:
@@ -162,8 +165,8 @@ def _selection(index: Interval, *cases: Interval) -> Interval:
     first, last = (np.clip(end, 0, len(cases) - 1) for end in index)
     if len(cases) > 2 and not any(np.ndim(end) for case in cases for end in case):  # a table
         low, high = np.array(cases).T
-        one = Interval(low[first.astype(int)], high[first.astype(int)])
-        return one.unless(first != last, Interval(low.min(), high.max()))
+        entry = Interval(low[first.astype(int)], high[first.astype(int)])
+        return entry.unless(first != last, Interval(low.min(), high.max()))
     low, high = np.inf, -np.inf
     for i, case in enumerate(cases):
         possible = (first <= i) & (i <= last)
@@ -172,7 +175,7 @@ def _selection(index: Interval, *cases: Interval) -> Interval:
     return Interval(low, high)
 
 
-_RULES: dict[str, Callable[..., Interval]] = {
+_INTERVAL_RULES: dict[str, Callable[..., Interval]] = {
     "add": lambda a, b: Interval(a.low + b.low, a.high + b.high),
     "sub": lambda a, b: Interval(a.low - b.high, a.high - b.low),
     "mul": _product,
@@ -180,9 +183,9 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "pow": _power,
     "abs": _magnitude,
     "cosh": lambda a: _monotone("cosh", _magnitude(a)),
-    "sin": lambda a: _wave(np.sin, np.pi / 2, a),
-    "cos": lambda a: _wave(np.cos, 0.0, a),
-    "tan": lambda a: _monotone("tan", a).unless(_reaches(a, np.pi / 2, np.pi), ANYTHING),
+    "sin": lambda a: _sinusoid(np.sin, np.pi / 2, a),
+    "cos": lambda a: _sinusoid(np.cos, 0.0, a),
+    "tan": lambda a: _monotone("tan", a).unless(_contains_phase(a, np.pi / 2, np.pi), ANYTHING),
     "max": lambda a, b: Interval(np.maximum(a.low, b.low), np.maximum(a.high, b.high)),
     "min": lambda a, b: Interval(np.minimum(a.low, b.low), np.minimum(a.high, b.high)),
     "mod": _remainder,

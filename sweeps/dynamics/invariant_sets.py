@@ -19,24 +19,25 @@ from sweeps.backend.lanes import kinds, take
 from sweeps.cells import Cells
 from sweeps.dynamics.conservation import ROUNDING_BITS
 from sweeps.dynamics.dependence import sparsity
-from sweeps.dynamics.graph import MOST_NODES, Graph, Node
+from sweeps.dynamics.graph import MOST_NODES, Floats, Graph, Mask, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval, enclose, point
 from sweeps.dynamics.reading import read
-from sweeps.dynamics.structure import Floats, Mask, domain
+from sweeps.dynamics.structure import domain
 from sweeps.dynamics.terms import expand
 from sweeps.model import Model
+from sweeps.model.definition import angle_mask
 
-ROUNDING = 2.0**-ROUNDING_BITS  # relative: a start that is this near a set is meant to be on it
-OFF_THE_SET = 1e-6  # relative: far beyond rounding, and near enough for the linear terms to decide
-SAMPLES = 3  # generic points at which a total's return to its level is compared
-REFINEMENTS = 4  # of the classes of equal states; those that still split are left to the proof
-MOST_WEIGHTED = 12  # states, beyond which Euler's directions are too alike to show a plane
-EULER_STEP = 0.5  # of the state that changes fastest
-PLANAR = 1e-12  # of their spread: directions that leave a plane by less lie in it
-MOST_DENOMINATOR = 1000  # of a ratio of two units, besides powers of 10
-MOST_NUMBERS = 2**22  # nodes times cells that are screened at once
+ON_SET_RTOL = 2.0**-ROUNDING_BITS  # a start that is this near a set is meant to be on it
+OFF_SET_DISTANCE = 1e-6  # relative: far beyond rounding, but near enough for linear terms to decide
+GENERIC_POINTS = 3  # at which the rate of a total's return to its level is compared
+TWIN_REFINEMENTS = 4  # classes of equal states that split more often are left to the proof
+MAX_WEIGHTED_STATES = 12  # with more, the directions of Euler steps are too alike to show a plane
+EULER_STEP = 0.5  # the relative change, in one such step, of the state that changes fastest
+PLANAR_RTOL = 1e-12  # directions that leave a plane by less, relative to their spread, lie in it
+MAX_UNIT_DENOMINATOR = 1000  # in the ratio of two states' units, besides powers of 10
+SCREENING_BATCH = 2**22  # nodes times cells that are screened at once
 
-Rows = NDArray[np.int64]
+Indices = NDArray[np.int64]
 
 
 class Total(NamedTuple):
@@ -45,95 +46,97 @@ class Total(NamedTuple):
     start: int
     stop: int
     power: int
-    weights: tuple[float, ...] = ()  # of a sum whose states have different units
+    weights: tuple[float, ...] = ()  # empty, unless the states of a sum have different units
 
     @property
     def rows(self) -> slice:
         return slice(self.start, self.stop)
 
     def of(self, u: Any) -> Any:
-        """Its value at the states (states, cells), in NumPy or in JAX."""
+        """The total at the states (states, cells), in NumPy or in JAX."""
         return self.weighted(u**self.power).sum(axis=0)
 
     def weighted(self, values: Any) -> Any:
-        """Its own rows of some values (states, cells), each times its weight."""
+        """The total's rows of an array (states, cells), each times its weight."""
         rows = values[self.rows]
         return np.array(self.weights)[:, None] * rows if self.weights else rows
 
 
 class InvariantSet(NamedTuple):
-    """The states whose `totals` have their initial values, and which equal their `twins`."""
+    """The set on which the `totals` keep their initial values, and states equal their `twins`."""
 
     totals: tuple[Total, ...] = ()  # no two share a state
     twins: tuple[int, ...] = ()  # for each state the first that it equals; empty if all differ
 
 
-def by_cell(model: Model, cells: Cells, tallies: Mask) -> tuple[list[InvariantSet], Rows]:
-    """The distinct sets that these cells must be held on, and the number of each cell's set."""
+def by_cell(model: Model, cells: Cells, tallies: Mask) -> tuple[list[InvariantSet], Indices]:
+    """The distinct invariant sets on which these cells start, and the index of each cell's set."""
     n, count = cells.initial.shape
     nodes = len(read(model).graph.nodes)
     if n == 1 or not count or model.history is not None or nodes > MOST_NODES:
         return [InvariantSet()], np.zeros(count, np.int64)
     sets: dict[InvariantSet, int] = {}
-    numbers = np.zeros(count, np.int64)
-    for part in np.array_split(np.arange(count), -(-count * nodes // MOST_NUMBERS)):
-        some = take(cells, part)
+    set_of_cell = np.zeros(count, np.int64)
+    for part in np.array_split(np.arange(count), math.ceil(count * nodes / SCREENING_BATCH)):
+        batch = take(cells, part)
         with np.errstate(all="ignore"):
-            totals, twins = _totals(model, some), _twins(model, some, tallies[:, part])
-        for kind, same in kinds(np.vstack([twins, *totals.values()])):
-            held = tuple(total for total, holds in zip(totals, kind[n:], strict=True) if holds)
-            equal = () if (kind[:n] == np.arange(n)).all() else tuple(kind[:n].tolist())
-            numbers[part[same]] = sets.setdefault(InvariantSet(held, equal), len(sets))
-    return list(sets), numbers
+            totals, twins = (
+                _invariant_totals(model, batch),
+                _invariant_twins(model, batch, tallies[:, part]),
+            )
+        for column, alike in kinds(np.vstack([twins, *totals.values()])):
+            held = tuple(total for total, holds in zip(totals, column[n:], strict=True) if holds)
+            equal = () if (column[:n] == np.arange(n)).all() else tuple(column[:n].tolist())
+            set_of_cell[part[alike]] = sets.setdefault(InvariantSet(held, equal), len(sets))
+    return list(sets), set_of_cell
 
 
-def _totals(model: Model, cells: Cells) -> dict[Total, Mask]:
-    """The totals to hold, each with its cells. Of two that overlap, the shorter is taken."""
+def _invariant_totals(model: Model, cells: Cells) -> dict[Total, Mask]:
+    """The totals to project onto, each with its cells. Of two that overlap, the shorter wins."""
     held: dict[Total, Mask] = {}
     taken = np.zeros(cells.initial.shape, bool)
     candidates = [*_steady_at_start(model, cells), *_weighted_sums(model, cells)]
-    for total, suggested in sorted(candidates, key=_length):
+    for total, suggested in sorted(candidates, key=lambda pair: pair[0].stop - pair[0].start):
         holds = suggested & ~taken[total.rows].any(axis=0)
         if holds.any():
             holds[holds] = _may_repel(model, take(cells, holds), total)
-        levels = np.where(holds, _level(cells.initial, total), np.nan)
+        levels = np.where(holds, _rounded_level(cells.initial, total), np.nan)
         for level in np.unique(levels[holds]).tolist():
             same = levels == level
-            holds[same] = _is_invariant(model, cells.params[:, same], partial(_gaps, total, level))
+            holds[same] = _is_invariant(
+                model, cells.params[:, same], partial(_total_residuals, total, level)
+            )
         if holds.any():
             held[total] = holds
             taken[total.rows] |= holds
     return held
 
 
-def _length(candidate: tuple[Total, Mask]) -> int:
-    return candidate[0].stop - candidate[0].start
-
-
-def _level(initial: Floats, total: Total) -> Floats:
+def _rounded_level(initial: Floats, total: Total) -> Floats:
     """Each cell's total, without the rounding that keeps 0.7 + 0.2 + 0.1 from being 1."""
     level = total.of(initial)
     unit = 10.0 ** (9 - np.floor(np.log10(level)))
     short = np.round(level * unit) / unit
-    return np.where(np.abs(short - level) <= ROUNDING * level, short, level)
+    return np.where(np.abs(short - level) <= ON_SET_RTOL * level, short, level)
 
 
 def _steady_at_start(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]:
-    """The positive totals that do not change at the start, each with its cells.
+    """Yield the positive totals whose rate is zero at the start, each with a mask of its cells.
 
     Rates often cancel by chance. So unless a total is that of a whole array or of all states, its
-    first and last must move, and one must be coupled to all the others, as through a mean payoff.
+    first and last state must move, and one state must be coupled to all the others, as through a
+    mean payoff.
     """
     n, u = len(model.states), cells.initial
     whole = {(0, n), *((block.rows.start, block.rows.stop) for block in model.state_blocks)}
-    is_angle = np.isin(list(model.states), model.angles)
+    is_angle = angle_mask(model)
     coupled = sparsity(model) | sparsity(model).T
-    rates = _rates(model, cells.params, u, range(n), 0.0)
+    rates = _rate_bounds(model, cells.params, u, range(n), 0.0)
     for power in (1, 2):
-        gain = _gain(model, u, rates, power)
-        moves = ~gain.holds(0)
+        change = _power_change(model, u, rates, power)
+        moves = ~change.holds(0)
         for start in range(n - 1):
-            low, high, level = (np.cumsum(x[start:], axis=0) for x in (*gain, u**power))
+            low, high, level = (np.cumsum(x[start:], axis=0) for x in (*change, u**power))
             steady = (low <= 0) & (high >= 0) & np.isfinite(high - low) & (level > 0)
             is_whole = np.array([(start, stop) in whole for stop in range(start + 1, n + 1)])
             steady &= moves[start] & moves[start:] | is_whole[:, None]
@@ -145,76 +148,80 @@ def _steady_at_start(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]
 
 
 def _weighted_sums(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]:
-    """The sums with unequal weights that the first cell keeps, each with the cells to try it on.
+    """Yield the unequally weighted sums that the first cell conserves, and the cells to try.
 
     Euler steps of any length stay on an invariant plane, so their directions span it.
     """
     n, u, params = len(model.states), cells.initial[:, :1], cells.params[:, :1]
-    if n > MOST_WEIGHTED:
+    if n > MAX_WEIGHTED_STATES:
         return
     size, directions = np.where(u == 0, 1, np.abs(u)), []
     for _ in range(n + 1):
-        change = np.mean(_rates(model, params, u, range(n), 0.0), axis=0) - u * model.discrete
+        change = np.mean(_rate_bounds(model, params, u, range(n), 0.0), axis=0) - u * model.discrete
         directions.append(change / size / np.abs(change / size).max())
         u = u + EULER_STEP * change / np.abs(change / np.where(u == 0, size, u)).max()
     if not np.isfinite(directions).all():
         return
     _, spreads, axes = np.linalg.svd(np.hstack(directions).T)
-    normals = axes[spreads <= PLANAR * spreads[0]].T
+    normals = axes[spreads <= PLANAR_RTOL * spreads[0]].T
     # Sums that share no state make this projector block diagonal, and a row of it is their weights.
     for start, normal in enumerate(normals @ normals.T):
-        rows = np.flatnonzero(np.abs(normal) > PLANAR**0.5)
+        rows = np.flatnonzero(np.abs(normal) > PLANAR_RTOL**0.5)
         if len(rows) < 2 or rows.tolist() != list(range(start, start + len(rows))):
             continue
         weights = normal[rows] / size[rows, 0]
         if (weights > 0).all() and not np.allclose(weights, weights[0], atol=0):
-            total = Total(start, start + len(rows), 1, tuple(map(_simple, weights / weights[0])))
+            total = Total(
+                start, start + len(rows), 1, tuple(map(_simple_ratio, weights / weights[0]))
+            )
             yield total, total.of(cells.initial) > 0
 
 
-def _simple(ratio: float) -> float:
-    """The nearest ratio of two units that a person would choose."""
+def _simple_ratio(ratio: float) -> float:
+    """The nearest ratio of two units that a person would choose: a simple fraction times 10^k."""
     decade = Fraction(10) ** round(math.log10(ratio))
-    return float((Fraction(ratio) / decade).limit_denominator(MOST_DENOMINATOR) * decade)
+    return float((Fraction(ratio) / decade).limit_denominator(MAX_UNIT_DENOMINATOR) * decade)
 
 
 def _may_repel(model: Model, cells: Cells, total: Total) -> Mask:
-    """Whether a total is steady at a generic point of its level, and an error in it might grow.
+    """Mark the cells where a total is steady at a generic point, and an error in it might grow.
 
-    It cannot if it is conserved, or returns at one rate everywhere, as with births and deaths.
+    An error cannot grow if the total is conserved at every level, or returns to its level at one
+    rate everywhere, as it does with births and deaths.
     """
     rows, power = total.rows, total.power
     level = total.of(cells.initial)
 
-    def gain_at(u: Floats, t: float, share: float) -> Interval:
+    def change_at(u: Floats, t: float, level_factor: float) -> Interval:
         u = u.copy()
-        u[rows] *= (share * level / total.of(u)) ** (1 / power)
-        rates = _rates(model, cells.params, u, range(total.start, total.stop), t)
+        u[rows] *= (level_factor * level / total.of(u)) ** (1 / power)
+        rates = _rate_bounds(model, cells.params, u, range(total.start, total.stop), t)
         weights = total.weighted(np.ones_like(u))
-        ends = _gain(model, u[rows], rates, power)
+        ends = _power_change(model, u[rows], rates, power)
         return Interval(*((weights * end).sum(axis=0) for end in ends))
 
     samples = list(_generic_points(cells.initial))
-    steady = gain_at(*samples[0], 1).holds(0)
+    steady = change_at(*samples[0], 1).holds(0)
     if not steady.any():
         return steady
-    low, high = np.array([gain_at(u, t, 1 + OFF_THE_SET) for u, t in samples]).swapaxes(0, 1)
+    low, high = np.array([change_at(u, t, 1 + OFF_SET_DISTANCE) for u, t in samples]).swapaxes(0, 1)
     low, high = low.max(axis=0), high.min(axis=0)
-    overshoots = model.discrete & (high < -2 * OFF_THE_SET * level)
+    overshoots = model.discrete & (high < -2 * OFF_SET_DISTANCE * level)
     return steady & ((low > high) | (low > 0) | overshoots)
 
 
-def _twins(model: Model, cells: Cells, tallies: Mask) -> Rows:
-    """For each state (states, cells), the first that it equals for ever."""
+def _invariant_twins(model: Model, cells: Cells, tallies: Mask) -> Indices:
+    """For each state (states, cells), the first state that it equals at all times."""
     n = len(model.states)
     itself = np.arange(n)[:, None]
-    kind = np.array(model.populations) + 2 * np.isin(list(model.states), model.angles)
+    # Twins must be alike in being populations, angles or tallies.
+    kind = np.array(model.populations) + 2 * angle_mask(model)
     kind = kind[:, None] + 4 * tallies
     twins = np.array(
         [((cells.initial == cells.initial[i]) & (kind == kind[i])).argmax(axis=0) for i in range(n)]
     )
     unsettled = (twins != itself).any(axis=0)
-    for _ in range(REFINEMENTS):
+    for _ in range(TWIN_REFINEMENTS):
         if unsettled.any():
             before = twins[:, unsettled]
             twins[:, unsettled] = _split_by_rate(model, take(cells, unsettled), before)
@@ -222,16 +229,16 @@ def _twins(model: Model, cells: Cells, tallies: Mask) -> Rows:
             unsettled &= (twins != itself).any(axis=0)
     for classes, same in kinds(twins.copy()):
         if (classes != itself[:, 0]).any():
-            gaps = partial(_differences, classes.tolist())
+            gaps = partial(_twin_residuals, classes.tolist())
             proved = _is_invariant(model, cells.params[:, same], gaps)
             twins[:, same] = np.where(proved, classes[:, None], itself)
     return twins
 
 
-def _split_by_rate(model: Model, cells: Cells, twins: Rows) -> Rows:
-    """Part the twins whose rates differ at a generic point where all twins are equal."""
+def _split_by_rate(model: Model, cells: Cells, twins: Indices) -> Indices:
+    """Separate the twins whose rates differ at a generic point at which all twins are equal."""
     n, (u, t) = len(twins), next(_generic_points(cells.initial))
-    low, high = _rates(model, cells.params, np.take_along_axis(u, twins, axis=0), range(n), t)
+    low, high = _rate_bounds(model, cells.params, np.take_along_axis(u, twins, axis=0), range(n), t)
     alike = ((twins == twins[i]) & (low <= high[i]) & (low[i] <= high) for i in range(n))
     return np.array([each.argmax(axis=0) for each in alike])
 
@@ -240,38 +247,40 @@ def _generic_points(initial: Floats) -> Iterator[tuple[Floats, float]]:
     """Positive states of the start's size, and times, at which nothing cancels by chance."""
     rng, size = np.random.default_rng(0), np.abs(initial)
     size = np.where(size > 0, size, np.where(size.any(axis=0), size.max(axis=0), 1))
-    for _ in range(SAMPLES):
+    for _ in range(GENERIC_POINTS):
         yield size * rng.uniform(0.5, 1.5, (len(size), 1)), rng.uniform()
 
 
-def _rates(model: Model, params: Floats, u: Floats, rows: Sequence[int], t: float) -> Interval:
-    """Bounds (rows, cells) on the rates within rounding of a constant state; on a map's image."""
-    graph, rates = read(model)[:2]
+def _rate_bounds(
+    model: Model, params: Floats, u: Floats, rows: Sequence[int], t: float
+) -> Interval:
+    """Bounds (rows, cells) on the rates, or on a map's image, within rounding of the states `u`."""
+    graph, rates = read(model).graph, read(model).rates
 
-    def given(node: Node) -> Interval:
+    def input_range(node: Node) -> Interval:
         if node.op == "t":
             return point(t)
         values = params[node.value] if node.op == "param" else u[node.value[1]]
         values = values[:1] if (values == values[0]).all() else values
-        blur = ROUNDING * np.abs(values) * (node.op == "state")
-        return Interval(values - blur, values + blur)
+        rounding = ON_SET_RTOL * np.abs(values) * (node.op == "state")
+        return Interval(values - rounding, values + rounding)
 
-    bounds = enclose(graph, graph.needed_for(rates[i] for i in rows), given)
+    bounds = enclose(graph, graph.needed_for(rates[i] for i in rows), input_range)
     ends = zip(*(bounds[rates[i]] for i in rows), strict=True)
     return Interval(*(np.array([np.broadcast_to(x, u.shape[1]) for x in end]) for end in ends))
 
 
-def _gain(model: Model, u: Floats, rates: Interval, power: int) -> Interval:
+def _power_change(model: Model, u: Floats, rates: Interval, power: int) -> Interval:
     """Bounds on the change of each `u**power`, per unit of time or per iterate."""
     ends = np.array(rates)
     ends = ends**power - u**power if model.discrete else power * u ** (power - 1) * ends
     return Interval(ends.min(axis=0), ends.max(axis=0))
 
 
-def _gaps(
+def _total_residuals(
     total: Total, level: float, graph: Graph, u: Sequence[int], rates: Sequence[int] | None = None
 ) -> list[int]:
-    """The node of a total's distance from its level; with `rates`, of how fast that changes."""
+    """The node of a total minus its level or, given `rates`, of a multiple of that one's rate."""
     if rates is None:
         parts = [graph.add("pow", x, graph.constant(total.power)) for x in u[total.rows]]
     else:
@@ -283,37 +292,37 @@ def _gaps(
     return [reduce(partial(graph.add, "add"), parts)]
 
 
-def _differences(
+def _twin_residuals(
     twins: Sequence[int], graph: Graph, u: Sequence[int], rates: Sequence[int] | None = None
 ) -> list[int]:
-    """The nodes of each state's distance from its twin; with `rates`, of how fast that changes."""
-    x = u if rates is None else rates
-    return [graph.add("sub", x[i], x[twin]) for i, twin in enumerate(twins) if twin != i]
+    """The nodes of each state minus its twin or, given `rates`, of how fast that changes."""
+    nodes = u if rates is None else rates
+    return [graph.add("sub", nodes[i], nodes[twin]) for i, twin in enumerate(twins) if twin != i]
 
 
-def _is_invariant(model: Model, params: Floats, distances: partial[list[int]]) -> Mask:
-    """The cells whose equations and events keep the `distances` from a set at zero."""
+def _is_invariant(model: Model, params: Floats, residuals: partial[list[int]]) -> Mask:
+    """Mark the cells whose equations and events provably keep the `residuals` of a set at zero."""
     equations, n = read(model), len(model.states)
     graph = equations.graph.copy()
     slots = [
         [graph.add("state", value=(slot, i)) for i in range(n)]
         for slot in range(1 + len(model.delays))
     ]
-    zero = [node for u in slots for node in distances(graph, u)]
+    zero = [node for u in slots for node in residuals(graph, u)]
     motion = [equations.rates] if model.discrete else [slots[0], equations.rates]
-    departures = distances(graph, *motion)
-    departures += [node for after in equations.changes for node in distances(graph, after)]
+    departures = residuals(graph, *motion)
+    departures += [node for after in equations.changes for node in residuals(graph, after)]
 
     def holds_throughout(cells: Floats) -> bool:
-        def given(node: Node) -> Interval:
+        def input_range(node: Node) -> Interval:
             if node.op != "param":
                 return domain(model, node)
             values = cells[node.value]
             return point(values[0]) if (values == values[0]).all() else ANYTHING
 
         return all(
-            coefficient.rounded and abs(coefficient.value) <= ROUNDING * coefficient.size
-            for terms in expand(graph, departures, given, zero)
+            coefficient.rounded and abs(coefficient.value) <= ON_SET_RTOL * coefficient.size
+            for terms in expand(graph, departures, input_range, zero)
             for coefficient in terms.values()
         )
 

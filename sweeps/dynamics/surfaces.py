@@ -1,4 +1,4 @@
-"""The surfaces in state space across which a model jumps, and Filippov's blend of their sides.
+"""Find the switching surfaces of a model, and extend its rates to sliding along them.
 
 Each comparison of states becomes an input, its side: 0 below the surface and 1 above. The rates
 are extended to sides between 0 and 1 as the mean over both, which is linear in each side however
@@ -17,7 +17,7 @@ from jax import Array
 from sweeps.dynamics import fallbacks
 from sweeps.dynamics.comparison import objection
 from sweeps.dynamics.evaluation import Point, evaluate
-from sweeps.dynamics.graph import STEPS, Graph, Node
+from sweeps.dynamics.graph import STEP_OPS, Graph, Node
 from sweeps.dynamics.intervals import Interval, enclose, leaves_domain
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import domain
@@ -25,13 +25,13 @@ from sweeps.model import Model
 
 # Beyond either, following the surfaces would cost more than leaving them to the error control.
 MOST_SURFACES = 32
-MOST_NEW_NODES = 20_000
+MAX_BLEND_NODES = 20_000
 
-_TINY = 1e-290  # only a level that no state moves is off its surface by so little
+_LEVEL_OFFSET = 1e-290  # gives a staircase's level a sign exactly on a step, and moves nothing else
 
 
 class Surfaces(NamedTuple):
-    """A model with its sides as inputs."""
+    """A model's graph, rewritten to take the side of each switching surface as an input."""
 
     graph: Graph
     level_nodes: tuple[int, ...]
@@ -54,13 +54,16 @@ class Surfaces(NamedTuple):
         return jnp.stack(evaluate(self.graph, self.rate_nodes, at, sides))
 
 
-class _TooLarge(Exception):
+class _BlendTooLarge(Exception):
     """The blend has too many terms."""
 
 
 def surfaces(model: Model, delayed: bool) -> Surfaces | None:
-    """Those of a model, or None if it has none to follow. Unless `delayed`, the past is now."""
-    rewritten = _rewritten(model, delayed)
+    """A model's switching surfaces, or None if it has none or they cannot be followed.
+
+    Unless `delayed`, the delays are taken to be zero.
+    """
+    rewritten = _find_surfaces(model, delayed)
     if not isinstance(rewritten, str):
         return rewritten
     fallbacks.warn(
@@ -74,35 +77,39 @@ def surfaces(model: Model, delayed: bool) -> Surfaces | None:
 
 
 @lru_cache(maxsize=128)
-def _rewritten(model: Model, delayed: bool) -> Surfaces | str | None:
-    """The surfaces, or why they cannot be followed."""
+def _find_surfaces(model: Model, delayed: bool) -> Surfaces | str | None:
+    """The surfaces, a sentence on why they cannot be followed, or None if there are none."""
     graph, rates = read(model).graph.copy(), read(model).rates
-    if not any(graph.nodes[node].op in (*STEPS, "mod") for node in graph.needed_for(rates)):
+    if not any(graph.nodes[node].op in (*STEP_OPS, "mod") for node in graph.needed_for(rates)):
         return None
 
-    def present(_: int, node: Node) -> int | None:
+    def rewrite(nodes: Sequence[int], rule: Callable[[int, Node], int | None]) -> tuple[int, ...]:
+        new = graph.rewritten(nodes, rule)
+        return tuple(new[node] for node in nodes)
+
+    def without_delay(_: int, node: Node) -> int | None:
         return graph.add("state", value=(0, node.value[1])) if node.op == "state" else None
 
     if not delayed:
-        rates = tuple(map(graph.rewritten(rates, present).__getitem__, rates))
-    finder = _Finder(model, graph, rates)
-    rates = tuple(map(graph.rewritten(rates, finder.rule).__getitem__, rates))
+        rates = rewrite(rates, without_delay)
+    finder = _SurfaceFinder(model, graph, rates)
+    rates = rewrite(rates, finder.rule)
     if not finder.levels:
         return None
     if (count := len(finder.levels)) > MOST_SURFACES:
         return f"it has {count:,} switches on its states, and at most {MOST_SURFACES} are followed"
-    mean = _Blend(graph)
+    blender = _Blender(graph)
     try:
-        levels, rates = tuple(map(mean.of, finder.levels)), tuple(map(mean.of, rates))
-    except _TooLarge:
+        levels, rates = tuple(map(blender.mean, finder.levels)), tuple(map(blender.mean, rates))
+    except _BlendTooLarge:
         return f"its {count} switches on its states combine in too many ways to be followed"
     if reason := objection(model, delayed, graph, levels, rates):
         return f"rewritten to follow its switches, {reason}"
     return Surfaces(graph, levels, rates)
 
 
-class _Finder:
-    """Turns the switches that depend on the state into sides."""
+class _SurfaceFinder:
+    """A rule for `Graph.rewritten` that replaces each switch on the state by a side."""
 
     def __init__(self, model: Model, graph: Graph, rates: Sequence[int]) -> None:
         self.graph, self._model = graph, model
@@ -110,7 +117,7 @@ class _Finder:
         nodes = [graph.nodes[number] for number in graph.needed_for(rates)]
         self._compared = {frozenset(node.args) for node in nodes if node.op == "lt"}
         self._sides: dict[tuple[int, int], int] = {}
-        self._moves = [graph.number(rate) != 0 for rate in rates]  # not only at events
+        self._moves = [graph.number(rate) != 0 for rate in rates]  # other than at events
 
     def rule(self, number: int, node: Node) -> int | None:
         add, constant = self.graph.add, self.graph.constant
@@ -120,7 +127,7 @@ class _Finder:
             moves = self.graph.depends_on(node.args[0], "state")
             return constant(1) if moves and not self._may_be_nan(node.args[0]) else None
         if node.op == "eq" and frozenset(self.graph.nodes[number].args) in self._compared:
-            return self._tied(*node.args) if self._is_surface(*node.args) else None
+            return self._identically_equal(*node.args) if self._is_surface(*node.args) else None
         if node.op == "floor" and self._is_smooth_in_state(node.args[0]):
             return self._floor(node.args[0])
         if node.op == "round" and self._is_smooth_in_state(node.args[0]):
@@ -130,7 +137,7 @@ class _Finder:
         return None
 
     def _less(self, a: int, b: int) -> int:
-        """`a < b` as a side. It is false where either is NaN, or the two are tied."""
+        """The node of `a < b` as a side. It is 0 where either is NaN, or they are always equal."""
         add, zero = self.graph.add, self.graph.constant(0)
         if (b, a) in self._sides:
             side = add("select", self._side(b, a), self.graph.constant(1), zero)
@@ -139,9 +146,9 @@ class _Finder:
         for end in (a, b):
             if self._may_be_nan(end):
                 side = add("select", add("eq", end, end), zero, side)
-        return add("select", self._tied(a, b), side, zero)
+        return add("select", self._identically_equal(a, b), side, zero)
 
-    def _tied(self, a: int, b: int) -> int:
+    def _identically_equal(self, a: int, b: int) -> int:
         """A node that is 1 where `a = b` at every state, as `k * x = 0` is where k is zero."""
         graph, zero = self.graph, self.graph.constant(0)
         tied, factors = zero, list({a, b} - {zero}) if zero in (a, b) else []
@@ -160,18 +167,18 @@ class _Finder:
         return self._sides[low, high]
 
     def _floor(self, a: int) -> int:
-        """A staircase is one surface, whose side is the step's parity.
+        """The node of `floor(a)`, with one surface for all its steps. The side is the parity.
 
         Each side is a staircase of even or of odd numbers, which jumps half a step further on.
         """
         add, constant = self.graph.add, self.graph.constant
         # The level is -sin(pi a), in a form that has the step's own sign at a whole number too.
-        step, half = add("floor", a), add("mul", add("floor", a), constant(0.5))
-        sign = add(
-            "sub", add("mul", add("sub", half, add("floor", half)), constant(4)), constant(1)
-        )
+        step = add("floor", a)
+        half = add("mul", step, constant(0.5))
+        half_if_odd = add("sub", half, add("floor", half))
+        sign = add("sub", add("mul", half_if_odd, constant(4)), constant(1))
         arch = add("sin", add("mul", add("sub", a, step), constant(np.pi)))
-        odd = self._side(constant(0), add("mul", sign, add("add", arch, constant(_TINY))))
+        odd = self._side(constant(0), add("mul", sign, add("add", arch, constant(_LEVEL_OFFSET))))
 
         def stairs(parity: int) -> int:
             half = add("mul", add("add", a, constant(0.5 - parity)), constant(0.5))
@@ -180,7 +187,7 @@ class _Finder:
         return add("select", odd, stairs(0), stairs(1))
 
     def _is_surface(self, a: int, b: int) -> bool:
-        """Not a guard such as `x > 0` of a population, which has one side only."""
+        """Whether the state can cross `a = b`. It cannot cross a guard like a population > 0."""
         if any(abs(self.graph.number(end) or 0) == np.inf for end in (a, b)):
             return False
         level = self.graph.add("sub", a, b)
@@ -198,64 +205,68 @@ class _Finder:
                 return False
             return leaves_domain(node, [ranges[arg] for arg in node.args])
 
-        return self._flows_from(target, is_source)
+        return self._is_reached_from(target, is_source)
 
     def _ranges(self, target: int) -> dict[int, Interval]:
         return enclose(self.graph, self.graph.needed_for([target]), partial(domain, self._model))
 
     def _is_smooth_in_state(self, target: int) -> bool:
-        """Whether a node moves with the present state, not only in jumps, and not with the past."""
+        """Whether a node varies continuously with the present state, and not with the past."""
         inputs = self.graph.inputs(target)
         if any(node.op == "state" and node.value[0] for node in inputs):
             return False
-        return self._flows_from(target, lambda x: x.op == "state" and self._moves[x.value[1]])
+        return self._is_reached_from(target, lambda x: x.op == "state" and self._moves[x.value[1]])
 
-    def _flows_from(self, target: int, is_source: Callable[[Node], bool]) -> bool:
+    def _is_reached_from(self, target: int, is_source: Callable[[Node], bool]) -> bool:
         """Whether a source enters a node's value, other than by a step or a choice of branch."""
         reached: set[int] = set()
         for number in self.graph.needed_for([target]):
             op, args, _ = node = self.graph.nodes[number]
-            through = () if op in STEPS else args[op == "select" :]
+            through = () if op in STEP_OPS else args[1:] if op == "select" else args
             if is_source(node) or not reached.isdisjoint(through):
                 reached.add(number)
         return target in reached
 
 
-class _Blend:
-    """The mean of nodes over independent sides, each 1 with the chance that its input gives."""
+class _Blender:
+    """Builds the expectation of nodes, if each side is 1 with its input as the probability.
+
+    The sides are independent, so the result is linear in each of them.
+    """
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, self._most = graph, len(graph.nodes) + MOST_NEW_NODES
+        self.graph, self._max_nodes = graph, len(graph.nodes) + MAX_BLEND_NODES
         self._means: dict[int, int] = {}
 
-    def of(self, target: int) -> int:
+    def mean(self, target: int) -> int:
         for number in self.graph.needed_for([target]):
             if number not in self._means:
-                self._means[number] = self._mean(number)
-            if len(self.graph.nodes) > self._most:
-                raise _TooLarge
+                self._means[number] = self._mean_of_node(number)
+            if len(self.graph.nodes) > self._max_nodes:
+                raise _BlendTooLarge
         return self._means[target]
 
-    def _sides(self, *numbers: int) -> set[int]:
+    def _sides_of(self, *numbers: int) -> set[int]:
         return {n.value for number in numbers for n in self.graph.inputs(number) if n.op == "side"}
 
-    def _mean(self, number: int) -> int:
+    def _mean_of_node(self, number: int) -> int:
         op, args, _ = self.graph.nodes[number]
-        if op == "side" or not self._sides(number):
+        if op == "side" or not self._sides_of(number):
             return number
-        first, others = self._sides(args[0]), self._sides(*args[1:])
+        first, others = self._sides_of(args[0]), self._sides_of(*args[1:])
         means = [self._means[arg] for arg in args]
         linear = op in ("add", "sub") or op == "div" and not others or op == "select" and not first
         if linear or op == "mul" and not first & others:
             return self.graph.add(op, *means)
         if op == "select" and len(args) == 3 and not first & others:
             return self.graph.add("blend", *means)
+        # Otherwise condition on one side, and blend the means for its two values.
         side = self.graph.add("side", value=min(first | others))
 
-        def on(value: int) -> int:
+        def mean_given(value: int) -> int:
             fixed = self.graph.constant(value)
             new = self.graph.rewritten([number], lambda old, _: fixed if old == side else None)
-            return self.of(new[number])
+            return self.mean(new[number])
 
-        below, above = on(0), on(1)
+        below, above = mean_given(0), mean_given(1)
         return below if below == above else self.graph.add("blend", side, below, above)

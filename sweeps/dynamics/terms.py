@@ -1,8 +1,10 @@
 """Expressions multiplied out into sums of terms, in exact arithmetic.
 
-A term is a rational coefficient times a product of atoms. An atom is an input, or whatever is no
-polynomial: a reciprocal, a switch, a function's value. Sums that are equal term by term are equal
-everywhere. The converse fails only for identities that are not known here, such as sin² + cos² = 1.
+A term is a rational coefficient times a product of atoms. An atom is an input, or anything that is
+not a polynomial: a reciprocal, a switch, a function's value. Relations among atoms, such as
+x (1/x) = 1, are rewrite rules that replace a leading product, as in polynomial division. Sums that
+are equal term by term are equal everywhere. The converse fails only for identities that are not
+known here, such as sin² + cos² = 1.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -12,32 +14,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.dynamics.graph import INPUTS, OPERATIONS, STEPS, Graph, Node
+from sweeps.dynamics.graph import INPUTS, OPERATIONS, STEP_OPS, Graph, Node
 from sweeps.dynamics.intervals import Interval, enclose
 
-MOST_TERMS = 1024  # the factors of a longer product become atoms
-MOST_REPLACED = 64 * MOST_TERMS  # a sum that the rules make longer is left as it was
-HIGHEST_POWER = 12  # that is multiplied out
-_LAST_DIGIT = 2.0**-51  # relative: what one or two operations on floats round away
+MAX_PRODUCT_TERMS = 1024  # the factors of a longer product become atoms
+MAX_REDUCED_TERMS = 64 * MAX_PRODUCT_TERMS  # a sum that the rules make longer is left as it was
+MAX_EXPANDED_POWER = 12  # a higher power becomes an atom
+_FLOAT_ROUNDING = 2.0**-51  # relative: what one or two operations on floats round away
 
 
 class Coefficient(NamedTuple):
-    """A sum of numbers, with what tells their rounding from a small one among them."""
+    """An exact sum of numbers, with the magnitudes that tell a small sum from rounding error."""
 
     value: Fraction
-    size: float  # the sum of their magnitudes
-    least: float  # the smallest magnitude
+    size: float  # the sum of the numbers' magnitudes
+    smallest: float  # the smallest of their magnitudes
     rounded: bool  # whether any was computed in floats before it got here
 
     def plus(self, other: "Coefficient") -> "Coefficient":
-        least, rounded = min(self.least, other.least), self.rounded or other.rounded
-        return Coefficient(self.value + other.value, self.size + other.size, least, rounded)
+        smallest, rounded = min(self.smallest, other.smallest), self.rounded or other.rounded
+        return Coefficient(self.value + other.value, self.size + other.size, smallest, rounded)
 
     def times(self, other: "Coefficient") -> "Coefficient":
         if self is _UNIT or other is _UNIT:
             return other if self is _UNIT else self
-        least, rounded = self.least * other.least, self.rounded or other.rounded
-        return Coefficient(self.value * other.value, self.size * other.size, least, rounded)
+        smallest, rounded = self.smallest * other.smallest, self.rounded or other.rounded
+        return Coefficient(self.value * other.value, self.size * other.size, smallest, rounded)
 
     def inverse(self) -> "Coefficient":
         size = 1 / self.size if self.size else np.inf
@@ -48,77 +50,85 @@ Product = tuple[int, ...]  # atoms, the latest first, each as often as its power
 Terms = dict[Product, Coefficient]
 
 _UNIT = Coefficient(Fraction(1), 1.0, 1.0, False)
-_ONE: Terms = {(): _UNIT}
+_ONE_TERM: Terms = {(): _UNIT}
 
 
 def expand(
     graph: Graph,
     targets: Sequence[int],
-    given: Callable[[Node], Interval],
+    input_range: Callable[[Node], Interval],
     zero: Sequence[int] = (),
 ) -> list[Terms]:
-    """The terms of each target, while the inputs range over what is `given`.
+    """Multiply each target out, for inputs within their `input_range`.
 
-    They may be further held to where the `zero` nodes vanish: polynomials in the inputs, no two of
-    which have the same last input.
+    The `zero` nodes are assumed to vanish. They must be polynomials in the inputs, and no two may
+    have the same last input.
     """
     needed = graph.needed_for(targets)
-    switches = [n for n in needed if graph.nodes[n].op in (*STEPS, "abs", "max", "min")]
-    expansion = _Expansion(graph, enclose(graph, graph.needed_for(switches), given), given)
+    switches = [n for n in needed if graph.nodes[n].op in (*STEP_OPS, "abs", "max", "min")]
+    expansion = _Expansion(
+        graph, enclose(graph, graph.needed_for(switches), input_range), input_range
+    )
     for number in graph.needed_for(zero):
         expansion.visit(number)
     for number in zero:
         expansion.assume_zero(number)
     for number in needed:
         expansion.visit(number)
-    return [expansion.reduced(expansion.found[target]) for target in targets]
+    return [expansion.reduced(expansion.terms[target]) for target in targets]
 
 
 @lru_cache(maxsize=4096)
-def _number(value: float, exact: bool = False) -> Terms:
+def _number_terms(value: float, exact: bool = False) -> Terms:
     """A float as the short decimal or simple fraction that it stands for, if there is one."""
     if value == 0:
         return {}
-    meant = Fraction(f"{value:.9e}")
-    if abs(meant - value) > _LAST_DIGIT * abs(value):
-        meant = Fraction(value).limit_denominator(1000)
-    is_simple = abs(meant - value) <= _LAST_DIGIT * abs(value)
-    meant = meant if is_simple else Fraction(value)
-    return {(): Coefficient(meant, abs(value), abs(value), not (is_simple or exact))}
+    rational = Fraction(f"{value:.9e}")
+    if abs(rational - value) > _FLOAT_ROUNDING * abs(value):
+        rational = Fraction(value).limit_denominator(1000)
+    is_simple = abs(rational - value) <= _FLOAT_ROUNDING * abs(value)
+    rational = rational if is_simple else Fraction(value)
+    return {(): Coefficient(rational, abs(value), abs(value), not (is_simple or exact))}
 
 
 def _sum(parts: Iterable[Terms]) -> Terms:
     first, *others = parts
-    found = dict(first)
+    total = dict(first)
     for part in others:
-        for product, own in part.items():
-            found[product] = found[product].plus(own) if product in found else own
-            if not found[product].value:
-                del found[product]
-    return found
+        for product, coeff in part.items():
+            total[product] = total[product].plus(coeff) if product in total else coeff
+            if not total[product].value:
+                del total[product]
+    return total
 
 
 def _scaled(a: Terms, factor: Coefficient, atoms: Product = ()) -> Terms:
-    return {tuple(sorted(key + atoms, reverse=True)): own.times(factor) for key, own in a.items()}
+    return {
+        tuple(sorted(key + atoms, reverse=True)): coeff.times(factor) for key, coeff in a.items()
+    }
 
 
 def _negative(a: Terms) -> Terms:
-    return {product: own._replace(value=-own.value) for product, own in a.items()}
+    return {product: coeff._replace(value=-coeff.value) for product, coeff in a.items()}
 
 
 def _difference(a: Terms, b: Terms) -> Terms:
     return _sum([a, _negative(b)])
 
 
-def _constant(a: Terms) -> Fraction | None:
-    return None if any(a) else a[()].value if a else Fraction(0)
+def _constant_value(a: Terms) -> Fraction | None:
+    """The value of terms that have no atoms, or else None."""
+    if any(a):  # a product that is not empty
+        return None
+    return a[()].value if a else Fraction(0)
 
 
-def _leading(a: Terms) -> Product:
+def _leading_product(a: Terms) -> Product:
     return max(a, key=lambda product: (len(product), product))
 
 
-def _without(product: Product, factors: Product) -> Product | None:
+def _divide_product(product: Product, factors: Product) -> Product | None:
+    """The product divided by `factors`, or None if it does not contain them all."""
     rest = list(product)
     for atom in factors:
         if atom not in rest:
@@ -131,46 +141,47 @@ class _Expansion:
     """The terms of a graph's nodes, over one set of atoms."""
 
     def __init__(
-        self, graph: Graph, ranges: dict[int, Interval], given: Callable[[Node], Interval]
+        self, graph: Graph, ranges: dict[int, Interval], input_range: Callable[[Node], Interval]
     ) -> None:
-        self.graph, self.ranges, self.given = graph, ranges, given
-        self.found: dict[int, Terms] = {}
+        self.graph, self.ranges, self.given = graph, ranges, input_range
+        self.terms: dict[int, Terms] = {}
         self._atoms: dict[Hashable, int] = {}
-        self._rules: dict[
-            int, tuple[Product, Terms]
-        ] = {}  # a product with this atom, and its equal
+        # By atom: a product that contains it, and the terms that replace that product.
+        self._rules: dict[int, tuple[Product, Terms]] = {}
 
     def visit(self, number: int) -> None:
-        """Expand a node whose arguments have been."""
+        """Expand a node whose arguments are already expanded."""
         node = self.graph.nodes[number]
         if node.op in INPUTS:
             low, high = self.given(node)
             fixed = low == high and np.isfinite(low)
-            self.found[number] = _number(float(low), True) if fixed else self._atom(node)
-        elif node.op in STEPS and self.ranges[number].is_point:
-            self.found[number] = self._float(self.ranges[number].low)
+            self.terms[number] = (
+                _number_terms(float(low), exact=True) if fixed else self._atom(node)
+            )
+        elif node.op in STEP_OPS and self.ranges[number].is_point:
+            self.terms[number] = self._float(self.ranges[number].low)
         else:
-            self.found[number] = self._operation(node, [self.found[arg] for arg in node.args])
+            self.terms[number] = self._operation(node, [self.terms[arg] for arg in node.args])
 
     def assume_zero(self, number: int) -> None:
         """Reduce all later terms by an expanded node that is known to vanish."""
-        self._vanishes(self.found[number], self.found[number])
+        self._add_rule(self.terms[number], self.terms[number])
 
     def reduced(self, a: Terms) -> Terms:
-        """The terms after such rules as x / (K + x) = 1 - K / (K + x)."""
+        """Apply the rewrite rules, such as x / (K + x) = 1 - K / (K + x), until none applies."""
         done: list[Terms] = [{}]
         waiting = a
         while waiting:
-            if len(waiting) > MOST_REPLACED:
+            if len(waiting) > MAX_REDUCED_TERMS:
                 return a
             replaced: list[Terms] = [{}]
-            for product, own in waiting.items():
+            for product, coeff in waiting.items():
                 for pattern, equal in (self._rules[i] for i in product if i in self._rules):
-                    if (rest := _without(product, pattern)) is not None:
-                        replaced.append(_scaled(equal, own, rest))
+                    if (rest := _divide_product(product, pattern)) is not None:
+                        replaced.append(_scaled(equal, coeff, rest))
                         break
                 else:
-                    done.append({product: own})
+                    done.append({product: coeff})
             waiting = _sum(replaced)
         return _sum(done)
 
@@ -197,43 +208,48 @@ class _Expansion:
                     return args[0]
                 return _sum([self._ramp(args[0]), self._ramp(_negative(args[0]))])
             case "max" | "min":
-                return self._extreme(node, *args)
+                return self._max_or_min(node, *args)
             case "exp":
                 return self._exponential(args[0])
             case "expm1":
-                return _difference(self._exponential(args[0]), _ONE)
+                return _difference(self._exponential(args[0]), _ONE_TERM)
             case "logistic":
-                return self._inverse(_sum([_ONE, self._exponential(_negative(args[0]))]))
+                return self._inverse(_sum([_ONE_TERM, self._exponential(_negative(args[0]))]))
             case "log1p":
-                return self._function("log", _sum([_ONE, args[0]]))
+                return self._function_atom("log", _sum([_ONE_TERM, args[0]]))
             case "sqrt":
-                return self._function("pow", args[0], _number(0.5))
+                return self._function_atom("pow", args[0], _number_terms(0.5))
             case "pow":
-                power = _constant(args[1])
-                if power is not None and power.denominator == 1 and abs(power) <= HIGHEST_POWER:
+                power = _constant_value(args[1])
+                if (
+                    power is not None
+                    and power.denominator == 1
+                    and abs(power) <= MAX_EXPANDED_POWER
+                ):
                     base = args[0] if power >= 0 else self._inverse_of(node.args[0])
-                    return reduce(self._product, [base] * abs(int(power)), _ONE)
+                    return reduce(self._product, [base] * abs(int(power)), _ONE_TERM)
             case "opaque":
                 return self._atom(node)
-        return self._function(node.op, *args)
+        return self._function_atom(node.op, *args)
 
     def _float(self, value: float) -> Terms:
-        return _number(float(value)) if np.isfinite(value) else self._atom(str(value))
+        return _number_terms(float(value)) if np.isfinite(value) else self._atom(str(value))
 
     def _atom(self, name: Hashable, *args: Terms) -> Terms:
-        key = name, *(frozenset((key, own.value) for key, own in a.items()) for a in args)
+        key = name, *(frozenset((key, coeff.value) for key, coeff in a.items()) for a in args)
         return {(self._atoms.setdefault(key, len(self._atoms)),): _UNIT}
 
-    def _vanishes(self, atom: Terms, a: Terms) -> Terms:
-        """Note that an atom makes these terms zero, as a rule that replaces the leading one."""
-        lead = _leading(a)
-        rest = {product: own for product, own in a.items() if product != lead}
-        self._rules[_leading(atom)[0]] = lead, _scaled(_negative(rest), a[lead].inverse())
+    def _add_rule(self, atom: Terms, a: Terms) -> Terms:
+        """Record the relation `a = 0` of an atom, as a rule that replaces a's leading product."""
+        lead = _leading_product(a)
+        rest = {product: coeff for product, coeff in a.items() if product != lead}
+        self._rules[_leading_product(atom)[0]] = lead, _scaled(_negative(rest), a[lead].inverse())
         return atom
 
-    def _function(self, op: str, *args: Terms) -> Terms:
+    def _function_atom(self, op: str, *args: Terms) -> Terms:
+        """A function of some terms: its value if they are constant, or else an atom."""
         reduced = [self.reduced(a) for a in args]
-        known = [value for value in map(_constant, reduced) if value is not None]
+        known = [value for value in map(_constant_value, reduced) if value is not None]
         if len(known) == len(args) and max(map(abs, known)) < np.finfo(float).max:
             with np.errstate(all="ignore"):
                 value = float(OPERATIONS[op](*map(float, known)))
@@ -244,65 +260,71 @@ class _Expansion:
 
     def _product(self, a: Terms, b: Terms) -> Terms:
         a, b = sorted((a, b), key=len)
-        if any(a) and len(a) * len(b) > MOST_TERMS:
+        if any(a) and len(a) * len(b) > MAX_PRODUCT_TERMS:
             a, b = self._atom("sum", a) if len(a) > 1 else a, self._atom("sum", b)
-        return _sum([{}, *(_scaled(b, own, product) for product, own in a.items())])
+        return _sum([{}, *(_scaled(b, coeff, product) for product, coeff in a.items())])
 
     def _inverse_of(self, number: int) -> Terms:
-        """Factor by factor, since terms cannot be factored again."""
+        """The reciprocal of a node, factor by factor, since a sum cannot be factored again."""
         op, args, _ = self.graph.nodes[number]
         if op == "mul":
             return self._product(*map(self._inverse_of, args))
         if op == "div":
-            return self._product(self.found[args[1]], self._inverse_of(args[0]))
-        if op == "pow" and (power := _constant(self.found[args[1]])) in range(HIGHEST_POWER + 1):
-            return reduce(self._product, [self._inverse_of(args[0])] * int(power or 0), _ONE)
-        return self._inverse(self.found[number])
+            return self._product(self.terms[args[1]], self._inverse_of(args[0]))
+        if op == "pow" and (power := _constant_value(self.terms[args[1]])) in range(
+            MAX_EXPANDED_POWER + 1
+        ):
+            return reduce(self._product, [self._inverse_of(args[0])] * int(power or 0), _ONE_TERM)
+        return self._inverse(self.terms[number])
 
     def _inverse(self, a: Terms) -> Terms:
         if not (a := self.reduced(a)):
             return self._float(np.inf)
-        factor = a[lead := _leading(a)].inverse()
+        factor = a[lead := _leading_product(a)].inverse()
         atoms: list[Terms] = [{(atom,): _UNIT} for atom in lead]
-        found: Terms = {(): factor}
-        for each in atoms if len(a) == 1 else [_scaled(a, factor)]:
-            atom = self._atom("inverse", each)
-            self._vanishes(atom, _difference(self._product(atom, each), _ONE))
-            found = self._product(found, atom)
-        return found
+        inverse: Terms = {(): factor}
+        for divisor in atoms if len(a) == 1 else [_scaled(a, factor)]:
+            atom = self._atom("inverse", divisor)
+            self._add_rule(atom, _difference(self._product(atom, divisor), _ONE_TERM))
+            inverse = self._product(inverse, atom)
+        return inverse
 
     def _exponential(self, a: Terms) -> Terms:
-        found = _ONE
-        for product, own in self.reduced(a).items():
-            factor = self._atom("exp", {product: own._replace(value=abs(own.value))})
-            if not product and 1e-3 < abs(own.value) < 700:  # else floats would lose it
-                factor = self._function("exp", {(): own._replace(value=abs(own.value))})
-            found = self._product(found, factor if own.value > 0 else self._inverse(factor))
-        return found
+        """The exponential of a sum, as the product of the exponentials of its terms."""
+        exponential = _ONE_TERM
+        for product, coeff in self.reduced(a).items():
+            factor = self._atom("exp", {product: coeff._replace(value=abs(coeff.value))})
+            if not product and 1e-3 < abs(coeff.value) < 700:  # else floats would lose it
+                factor = self._function_atom("exp", {(): coeff._replace(value=abs(coeff.value))})
+            exponential = self._product(
+                exponential, factor if coeff.value > 0 else self._inverse(factor)
+            )
+        return exponential
 
     def _is_zero(self, a: Terms) -> Terms:
-        if (value := _constant(a := self.reduced(a))) is not None:
-            return {} if value else _ONE
-        a = _scaled(a, a[_leading(a)].inverse())
+        """The indicator function of `a = 0`."""
+        if (value := _constant_value(a := self.reduced(a))) is not None:
+            return {} if value else _ONE_TERM
+        a = _scaled(a, a[_leading_product(a)].inverse())
         atom = self._atom("zero", a)
-        return self._vanishes(atom, self._product(atom, a))
+        return self._add_rule(atom, self._product(atom, a))
 
     def _positive(self, a: Terms) -> Terms:
-        """1 where the terms are positive, and 0 elsewhere."""
-        if (value := _constant(a := self.reduced(a))) is not None:
-            return _ONE if value > 0 else {}
-        lead = a[_leading(a)]
+        """The indicator function of `a > 0`."""
+        if (value := _constant_value(a := self.reduced(a))) is not None:
+            return _ONE_TERM if value > 0 else {}
+        lead = a[_leading_product(a)]
         atom = self._atom("positive", _scaled(a, lead.inverse()))
-        self._vanishes(atom, _difference(self._product(atom, atom), atom))
-        return atom if lead.value > 0 else _difference(_ONE, _sum([atom, self._is_zero(a)]))
+        self._add_rule(atom, _difference(self._product(atom, atom), atom))
+        return atom if lead.value > 0 else _difference(_ONE_TERM, _sum([atom, self._is_zero(a)]))
 
     def _ramp(self, a: Terms) -> Terms:
-        """max(a, 0)."""
-        if (a := self.reduced(a)) and a[_leading(a)].value < 0:
+        """The terms of max(a, 0)."""
+        if (a := self.reduced(a)) and a[_leading_product(a)].value < 0:
             return _sum([a, self._ramp(_negative(a))])
         return self._product(a, self._positive(a))
 
-    def _extreme(self, node: Node, a: Terms, b: Terms) -> Terms:
+    def _max_or_min(self, node: Node, a: Terms, b: Terms) -> Terms:
         first, second = (self.ranges[arg] for arg in node.args)
         if first.low >= second.high or second.low >= first.high:
             return a if (first.low >= second.high) == (node.op == "max") else b
@@ -310,16 +332,18 @@ class _Expansion:
         return _sum([b, excess]) if node.op == "max" else _difference(a, excess)
 
     def _selection(self, index: int, cases: list[Terms]) -> Terms:
-        which = self.found[index]
+        """The first case, plus the change to each later case times whether the index reaches it."""
+        which = self.terms[index]
         if len(cases) == 2 and self._is_truth(index):
-            passed = [which]
+            reached = [which]
         else:
             steps = range(len(cases) - 1)
-            passed = [self._positive(_difference(which, _number(float(i)))) for i in steps]
+            reached = [self._positive(_difference(which, _number_terms(float(i)))) for i in steps]
         changes = map(_difference, cases[1:], cases)
-        return _sum([cases[0], *map(self._product, passed, changes)])
+        return _sum([cases[0], *map(self._product, reached, changes)])
 
     def _is_truth(self, number: int) -> bool:
+        """Whether a node takes only the values 0 and 1."""
         op, args, value = self.graph.nodes[number]
         if op == "select":
             return all(map(self._is_truth, args[1:]))

@@ -1,12 +1,17 @@
-"""From a grid file or dict to a checked `Grid`. Reading one does not import JAX."""
+"""From a grid file or dict to a checked `Grid`, in two steps.
+
+1. `read_grid` needs no JAX. It parses the file (`parsing`), finds the model (`catalog`), checks the
+   tables (`names`, `axes`, `options`) and specialises the model to the grid (`specialise`).
+2. `freeze` traces the model into a snapshot (`tracing`, `return_checks`), and evaluates it on a few
+   cells to test what it declares (`numeric_checks`).
+"""
 
 from dataclasses import replace
 
-from sweeps.backend.devices import refuse_forked
 from sweeps.errors import InputError
+from sweeps.grid.parsing import parse_toml
 from sweeps.grid.read import GridLike, read_grid, up_to
 from sweeps.grid.resolved import Axis, Grid, Starts
-from sweeps.grid.text import parse_toml
 from sweeps.model import Model
 
 __all__ = [
@@ -30,14 +35,11 @@ def freeze(grid: Grid, *, integrating: bool = False) -> Grid:
     Raises InputError for a model that the engine could not run. If the caller is `integrating`
     from the grid's initial values, it warns of those that the model's history ignores.
     """
-    from sweeps.grid import probes, tracing, unused
+    from sweeps.grid import tracing
 
     if grid.unending:
         raise InputError(grid.unending)
-    frozen = tracing.freeze(grid, probes.check)
-    if integrating and frozen.model is not grid.model:
-        unused.warn(grid, frozen.model)
-    return frozen
+    return tracing.freeze_grid(grid, integrating)
 
 
 def freeze_model(model: Model) -> Model:

@@ -1,4 +1,4 @@
-"""Parameters and initial values as the arguments of a JAX function, where they may be traced."""
+"""The `params` and `initial` arguments of `solve` and `equilibrium`, which JAX may be tracing."""
 
 import reprlib
 from collections.abc import Mapping
@@ -13,22 +13,26 @@ from sweeps.model import Model
 
 
 def given_values(model: Model, given: object, place: str, *, initial: bool) -> dict[str, jax.Array]:
-    """The values of a dict or named tuple, by the model's names for them or for their entries."""
-    given = given._asdict() if hasattr(given, "_asdict") else {} if given is None else given
+    """Check a dict or named tuple of parameters, or of `initial` values, and key it by model name.
+
+    A key may name a whole array or one of its entries.
+    """
+    if given is None:
+        return {}
+    given = given._asdict() if hasattr(given, "_asdict") else given
     if not isinstance(given, Mapping):
         raise InputError(f'{place} is {reprlib.repr(given)}. Give a dict: {{"name": 1.0, ...}}.')
     blocks = model.state_blocks if initial else model.param_blocks
-    find = names.state if initial else names.parameter
+    find_entry = names.state if initial else names.parameter
     values = {}
     for key, value in given.items():
         name = names.find(str(key), [block.name for block in blocks])
-        name = name or find(model, str(key), place).name
+        name = name or find_entry(model, str(key), place).name
         shape = model.shapes.get(name, ())
         try:
             with jax.ensure_compile_time_eval():
-                array = (
-                    None if value is None or isinstance(value, str) else jnp.asarray(value, float)
-                )
+                is_numeric = value is not None and not isinstance(value, str)
+                array = jnp.asarray(value, float) if is_numeric else None
         except (TypeError, ValueError):
             array = None
         if array is None or array.shape != shape:
@@ -44,14 +48,15 @@ def given_values(model: Model, given: object, place: str, *, initial: bool) -> d
 def with_defaults(
     model: Model, given: Mapping[str, jax.Array], *, initial: bool
 ) -> list[jax.Array]:
-    """A value for each state, or for each parameter, as it was declared."""
+    """One array per declared state (if `initial`) or parameter: the given value, or the default."""
     defaults = np.array(list((model.states if initial else model.params).values()))
     blocks = model.state_blocks if initial else model.param_blocks
     with jax.ensure_compile_time_eval():
         values = {b.name: jnp.asarray(defaults[b.rows].reshape(b.shape)) for b in blocks}
         for name, value in given.items():
             array, _, entry = name.removesuffix("]").partition("[")
-            if array in values:
-                index = tuple(map(int, entry.split(","))) if entry else ...
-                values[array] = values[array].at[index].set(value) if entry else value
+            if array in values and entry:
+                values[array] = values[array].at[tuple(map(int, entry.split(",")))].set(value)
+            elif array in values:
+                values[array] = value
     return list(values.values())

@@ -21,15 +21,15 @@ RESULT_NAMES = frozenset(variables(noisy=True)) | {
     "basin_fraction", "basin_survives", "basin_mean", "basin_period", "undecided_fraction",
     "diverged_fraction",
 }  # fmt: skip
-"""What a result holds besides its axes."""
+"""The names of the variables and dimensions of a result, which no axis may take."""
 
 AxisSpec = dict[str, Any] | list[float]
 """An axis as plain JSON: a range `{start, stop, num, scale}`, or its values."""
 
-_FORMS = "{ start = 0, stop = 1, num = 50 } or a list such as [0, 0.5, 1]"
+_AXIS_FORMS = "{ start = 0, stop = 1, num = 50 } or a list such as [0, 0.5, 1]"
 
 
-def flatten(given: Mapping[str, Any]) -> list[tuple[str, Any]]:
+def flatten_initial(given: Mapping[str, Any]) -> list[tuple[str, Any]]:
     """The entries of a table, with those of a nested `initial` named `initial.x`."""
     entries: list[tuple[str, Any]] = []
     for key, value in given.items():
@@ -41,19 +41,19 @@ def flatten(given: Mapping[str, Any]) -> list[tuple[str, Any]]:
 
 
 def axis_spec(value: Any, place: str) -> AxisSpec:
-    """Check one axis, without yet spelling out a range."""
+    """Check one axis. A range stays a range, since its size has not been checked yet."""
     if isinstance(value, Mapping):
         return _range_spec(value, place)
-    listed = isinstance(value, Sequence) and not isinstance(value, str | bytes)
-    if not listed and getattr(value, "ndim", 0) != 1:
+    is_sequence = isinstance(value, Sequence) and not isinstance(value, str | bytes)
+    if not is_sequence and getattr(value, "ndim", 0) != 1:
         raise InputError(
-            f"{place} is {shown(value)}, which is not an axis. Write {_FORMS}; "
+            f"{place} is {shown(value)}, which is not an axis. Write {_AXIS_FORMS}; "
             "a fixed value goes in [params] or [initial]."
         )
     if len(value) == 0:
-        raise InputError(f"{place} has no values. Write {_FORMS}.")
+        raise InputError(f"{place} has no values. Write {_AXIS_FORMS}.")
     _check_length(len(value), place)
-    entries = value if listed else np.asarray(value).tolist()
+    entries = value if is_sequence else np.asarray(value).tolist()
     return [number(entry, f"{place}, value {i},") for i, entry in enumerate(entries, 1)]
 
 
@@ -63,7 +63,7 @@ def _range_spec(value: Mapping[str, Any], place: str) -> dict[str, Any]:
     given = table(value, place, ("start", "stop", "num", "scale"))
     for key in ("start", "stop", "num"):
         if key not in given:
-            raise InputError(f"{place} has no {key}. Write {_FORMS}.")
+            raise InputError(f"{place} has no {key}. Write {_AXIS_FORMS}.")
     start, stop = (number(given[key], f"{place}: {key}") for key in ("start", "stop"))
     spec = {"start": start, "stop": stop, "num": whole(given["num"], f"{place}: num", 1)}
     scale = str(given.get("scale", "linear")).strip().lower()
@@ -80,11 +80,11 @@ def _range_spec(value: Mapping[str, Any], place: str) -> dict[str, Any]:
 
 
 def build_axes(
-    specs: Mapping[Target, AxisSpec], place: str, taken: Sequence[str] = ()
+    specs: Mapping[Target, AxisSpec], place: str, reserved: Sequence[str] = ()
 ) -> tuple[Axis, ...]:
-    """The axes with their values, once the whole grid is known to be within the limits.
+    """Check the size of the grid, and then compute the values of its axes.
 
-    `taken` has the further variables of this model's results.
+    `reserved` names the variables of this model's results that are not among `RESULT_NAMES`.
     """
     if len(specs) > MAX_AXES:
         raise InputError(f"{place} has {len(specs)} axes, and the limit is {MAX_AXES}. Fix some.")
@@ -96,10 +96,10 @@ def build_axes(
         )
     for target, length in zip(specs, shape, strict=True):
         _check_length(length, f"{place} {target}")
-    axes = tuple(_build(target, spec, f"{place} {target}") for target, spec in specs.items())
+    axes = tuple(_build_axis(target, spec, f"{place} {target}") for target, spec in specs.items())
     dims = [axis.dim for axis in axes]
     for dim in dims:
-        if dim in RESULT_NAMES or dim in taken or dims.count(dim) > 1:
+        if dim in RESULT_NAMES or dim in reserved or dims.count(dim) > 1:
             raise InputError(
                 f'{place} sweeps "{dim}", a name that the result uses for something else. '
                 f'Rename the parameter in the model, for instance to "{dim}_".'
@@ -115,7 +115,7 @@ def _check_length(length: int, place: str) -> None:
         )
 
 
-def _build(target: Target, spec: AxisSpec, place: str) -> Axis:
+def _build_axis(target: Target, spec: AxisSpec, place: str) -> Axis:
     if isinstance(spec, dict):
         log = spec.get("scale") == "log"
         ends = spec["start"], spec["stop"], spec["num"]
@@ -126,13 +126,13 @@ def _build(target: Target, spec: AxisSpec, place: str) -> Axis:
         log = _is_geometric(values)
         fix = "Give each value once."
     ordered = np.sort(values)
-    for twice in ordered[1:][ordered[1:] == ordered[:-1]][:1]:
-        raise InputError(f"{place} has the value {twice:.12g} more than once. {fix}")
-    return Axis(target.name, values, target.initial, log)
+    for repeated in ordered[1:][ordered[1:] == ordered[:-1]][:1]:
+        raise InputError(f"{place} has the value {repeated:.12g} more than once. {fix}")
+    return Axis(target.name, values, initial=target.initial, log=log)
 
 
 def _is_geometric(values: np.ndarray) -> bool:
-    """Whether listed values stand in one ratio, as those of `numpy.geomspace` do."""
+    """Whether listed values are a geometric sequence, as those of `numpy.geomspace` are."""
     if len(values) < 3 or values.min() <= 0 or values.max() < 2 * values.min():
         return False
     steps = np.diff(np.log(values))

@@ -1,4 +1,4 @@
-"""Where models and example grids come from: the built-ins, and users' own files."""
+"""Find the model that a grid names, among the built-ins or in a user's file."""
 
 import os
 import threading
@@ -9,16 +9,20 @@ from weakref import WeakKeyDictionary
 
 from sweeps.errors import InputError, suggest
 from sweeps.formats import is_model_file, read_model
-from sweeps.grid.loading import load_file
 from sweeps.grid.names import spelled
+from sweeps.grid.python_files import run_python_file
 from sweeps.grid.values import shown
 from sweeps.model import Model
 from sweeps.model.fingerprint import fingerprint
 from sweeps.paths import user_path
 
-_PACKAGE = Path(__file__).resolve().parent.parent
+_PACKAGE_FOLDER = Path(__file__).resolve().parent.parent
 # A wheel carries models/ and the example grids inside the package; a checkout has them beside it.
-ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parent
+ROOT = (
+    _PACKAGE_FOLDER / "bundled"
+    if (_PACKAGE_FOLDER / "bundled").is_dir()
+    else _PACKAGE_FOLDER.parent
+)
 
 
 class Found(NamedTuple):
@@ -30,11 +34,11 @@ class Found(NamedTuple):
 
 
 _lock = threading.RLock()
+# The reference and the source hash of each model that was read from a file.
 _origins: WeakKeyDictionary[Model, tuple[str, str]] = WeakKeyDictionary()
 
 
 def builtin_models() -> dict[str, Model]:
-    """The built-in models by name."""
     with _lock:
         return dict(_builtins())
 
@@ -44,7 +48,8 @@ def _builtins() -> dict[str, Model]:
     models = {}
     for path in sorted((ROOT / "models").glob("*.py")):
         for name, model in models_in_file(path).items():
-            _origins[model] = name, _origins[model][1]
+            _, source_hash = _origins[model]
+            _origins[model] = name, source_hash
             models[name] = model
     return models
 
@@ -55,20 +60,20 @@ def is_builtin(source_hash: str) -> bool:
 
 
 def example_grids() -> dict[str, Path]:
-    """The example grid files by name."""
+    """The paths of the example grid files, by name."""
     paths = [*ROOT.glob("*.toml"), *sorted((ROOT / "grids").glob("*.toml"))]
     return {path.stem: path for path in paths if path.stem != "pyproject"}
 
 
 def models_in_file(path: str | Path) -> dict[str, Model]:
-    """The models of a file. It is read, or run, anew, as it or what it reads may have changed."""
+    """The models of a file. It is read or run each time, as it or its inputs may have changed."""
     path = user_path(path, "model file")
     with _lock:
         if is_model_file(path):
             model = read_model(path)
             _origins[model] = str(path.resolve()), fingerprint(model)
             return {model.name: model}
-        models, sources = load_file(path)
+        models, sources = run_python_file(path)
         for name, model in models.items():
             origin = f"{path.resolve()}:{name}", fingerprint(model, sources)
             _origins.setdefault(model, origin)
@@ -76,13 +81,13 @@ def models_in_file(path: str | Path) -> dict[str, Model]:
 
 
 def resolve(given: Any, folder: Path, place: str) -> Found:
-    """The model that a grid's `model` stands for. A file is looked for from `folder`."""
+    """The model that a grid's key `model` stands for. Paths are relative to `folder`."""
     if isinstance(given, Found):
         return given
     if isinstance(given, Model):
         model = given
     elif isinstance(given, str | os.PathLike):
-        model = _named(os.fsdecode(given).strip(), folder, place)
+        model = _model_named(os.fsdecode(given).strip(), folder, place)
     elif callable(given):
         raise InputError(f"{place}: model is a plain function. Put @model(states=...) above it.")
     else:
@@ -93,24 +98,24 @@ def resolve(given: Any, folder: Path, place: str) -> Found:
         return Found(model, *(_origins.get(model) or (model.name, fingerprint(model))))
 
 
-def is_file(given: str) -> bool:
-    """Whether a model's name is that of a whole file."""
+def _names_file(given: str) -> bool:
+    """Whether text is the path of a Python or model file, with no ":name" after it."""
     return given.endswith(".py") or is_model_file(given)
 
 
 def names_model(given: str) -> bool:
-    """Whether text that may also be the path of a grid file stands for a model."""
-    if is_file(given) or is_file(given.rpartition(":")[0]):
+    """Whether text that was given as a grid names a model, and not a grid file."""
+    if _names_file(given) or _names_file(given.rpartition(":")[0]):
         return True
     is_word = given.isidentifier() and not os.path.isfile(given)
     return is_word and spelled(given).lower() in builtin_models()
 
 
-def _named(given: str, folder: Path, place: str) -> Model:
-    file, _, name = (given, "", "") if is_file(given) else given.rpartition(":")
+def _model_named(given: str, folder: Path, place: str) -> Model:
+    file, _, name = (given, "", "") if _names_file(given) else given.rpartition(":")
     if not file:
         if "." in given and user_path(folder / given, "model file").is_file():
-            return read_model(folder / given)  # which says what suffixes there are
+            return read_model(folder / given)  # raises an error that lists the known suffixes
         builtins = builtin_models()
         builtin = spelled(given).lower()
         if builtin not in builtins:

@@ -1,4 +1,4 @@
-"""What a model declares, or what was read from its file, as plain data to show."""
+"""A summary of what a model declares, or of what was inferred from its file, as plain data."""
 
 import inspect
 from typing import Any
@@ -12,7 +12,7 @@ from sweeps.model.events import Event, Time
 
 
 def facts(model: Model) -> dict[str, Any]:
-    """A time that is a function of the parameters is given by its value at their defaults."""
+    """Summarise a model. A time that depends on the parameters is given at their defaults."""
     noise, description, unending = model.noise, inspect.cleandoc(model.function.__doc__ or ""), ""
     if fitting.is_from_file(model):
         from sweeps.formats.building import source_of
@@ -21,39 +21,39 @@ def facts(model: Model) -> dict[str, Any]:
         assert source is not None
         description, unending = source.title, source.unending
     values = {**fitting.with_followers(model).params, **model.states}
-    given = {*model.params, *model.states} - model.derived.keys()
+    independent = {*model.params, *model.states} - model.derived.keys()
     return {
         "description": description,
         "states": model.states,
         "params": model.params,
-        "derived": {name: value for name, value in values.items() if name not in given},
+        "derived": {name: value for name, value in values.items() if name not in independent},
         "signed": model.signed,
         "angles": model.angles,
         "discrete": model.discrete,
         "delays": model.delays,
         "noise": noise.kind if isinstance(noise, NamedNoise) else noise and "custom",
-        "forcing_period": _time(model, model.forcing_period),
-        "inputs_end": _time(model, model.inputs_end),
+        "forcing_period": _plain_time(model, model.forcing_period),
+        "inputs_end": _plain_time(model, model.inputs_end),
         "unending": unending,
-        "events": [_event(model, event) for event in model.events],
+        "events": [_plain_event(model, event) for event in model.events],
         "labels": model.labels,
     }
 
 
-def _time(model: Model, time: Time | None) -> float | str | None:
+def _plain_time(model: Model, time: Time | None) -> float | str | None:
     if not callable(time):
         return time
-    if fitting.is_from_file(model):  # whose functions need no JAX
+    if fitting.is_from_file(model):  # such functions can be evaluated without JAX
         return float(time(model.params))
     return float(time_of(model, time, np.array(list(model.params.values()))))
 
 
-def _event(model: Model, event: Event) -> dict[str, Any]:
-    first, period = _time(model, event.first), _time(model, event.period)
-    kinds: dict[str, dict[str, Any]] = {
+def _plain_event(model: Model, event: Event) -> dict[str, Any]:
+    first, period = _plain_time(model, event.first), _plain_time(model, event.period)
+    timing_by_kind: dict[str, dict[str, Any]] = {
         "when": {"when": "a condition is met"},
         "at": {"at": first},
         "every": {"every": period, "from": first},
     }
-    sets = list(getattr(event.change, "outputs", ()))  # known without tracing only for a file
-    return {**kinds[event.kind], **({"sets": sets} if sets else {})}
+    sets = list(getattr(event.change, "outputs", ()))  # only a model file lists them untraced
+    return {**timing_by_kind[event.kind], **({"sets": sets} if sets else {})}

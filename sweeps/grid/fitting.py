@@ -1,4 +1,8 @@
-"""A model as one grid needs it: with the grid's own declarations, and what its values imply."""
+"""Specialise a model to one grid.
+
+A grid may override what the model declares, such as `signed`. A model from an SBML, Antimony or
+XPPAUT file is also rebuilt for the grid's values, which decide what can be inferred about it.
+"""
 
 import sys
 from collections.abc import Mapping
@@ -16,22 +20,16 @@ from sweeps.model.declaration import check_declaration
 
 
 def is_from_file(model: Model) -> bool:
-    """Whether it was read from SBML, Antimony or XPPAUT. Imports no reader to find out."""
+    """Whether a model was read from SBML, Antimony or XPPAUT. No reader is imported to find out."""
     building = sys.modules.get("sweeps.formats.building")
     return building is not None and building.source_of(model) is not None
 
 
-def is_pliable(model: Model) -> bool:
-    """Whether fitting needs the model itself, and a snapshot will not do."""
-    return is_from_file(model) or bool(model.derived)
-
-
-def names_of(model: Model) -> set[str]:
-    return {"t", *model.shapes, *model.states, *model.params}
-
-
 def with_followers(model: Model) -> Model:
-    """A model against which to check names: it has every parameter that a grid may set."""
+    """The model plus the parameters that its file computes from others, which a grid may set too.
+
+    It serves to check names against, and not to be run.
+    """
     if not is_from_file(model):
         return model
     from sweeps.formats.building import followers
@@ -42,7 +40,10 @@ def with_followers(model: Model) -> Model:
 def fit(
     model: Model, ranges: Mapping[str, tuple[float, float]], declared: Mapping[str, Any], place: str
 ) -> tuple[Model, dict[str, Any]]:
-    """The model, and the declarations to store, so that any part of the grid gets the same one."""
+    """Specialise a model to the `ranges` of a grid's values and to what the grid has `declared`.
+
+    Also returns the declarations to store, with which any part of the grid gets the same model.
+    """
     stored = dict(declared)
     changes: dict[str, Any] = {
         key: tuple(value) if key == "angles" else None if value is False else value
@@ -54,12 +55,14 @@ def fit(
 
         end = None if changes.get("forcing_period") else changes.get("inputs_end")
         original, model = model, fitted(model, ranges, end)
-        changes |= {k: follower_as_time(model, x) for k, x in changes.items() if isinstance(x, str)}
+        for key, value in changes.items():
+            if isinstance(value, str):
+                changes[key] = follower_as_time(model, value)
         if set(model.signed).intersection(original.states) != set(original.signed):
-            stored = {"signed": [x for x in model.signed if x in original.states]} | stored
+            stored = {"signed": [name for name in model.signed if name in original.states]} | stored
         if "signed" in stored:  # a parameter that became a state is no population
-            own = [x for x in model.signed if x not in original.states]
-            model = replace(model, signed=(*stored["signed"], *own))
+            added_states = [name for name in model.signed if name not in original.states]
+            model = replace(model, signed=(*stored["signed"], *added_states))
     elif "signed" in stored and set(stored["signed"]) != set(model.signed):
         model = replace(model, signed=tuple(stored["signed"]))
     if any(getattr(model, key) != value for key, value in changes.items()):
@@ -68,8 +71,8 @@ def fit(
     return model, stored
 
 
-def are_alike(model: Model, other: Model) -> bool:
-    """Whether two fittings of one model, with the same declarations, came out the same."""
+def have_same_structure(model: Model, other: Model) -> bool:
+    """Whether two specialisations of one model, with the same declarations, came out the same."""
     return all(
         list(getattr(model, key)) == list(getattr(other, key))
         for key in ("states", "params", "signed", "derived")
@@ -77,7 +80,10 @@ def are_alike(model: Model, other: Model) -> bool:
 
 
 def unending(model: Model, declared: Mapping[str, Any]) -> str:
-    """Why a model file has no long run, unless the grid says what it is; or ""."""
+    """The error message for a model file whose inputs neither end nor repeat, or else "".
+
+    There is no error if the grid declares `inputs_end` or `forcing_period`.
+    """
     if not is_from_file(model) or model.discrete:
         return ""
     from sweeps.formats.building import source_of
@@ -94,15 +100,18 @@ def unending(model: Model, declared: Mapping[str, Any]) -> str:
 
 
 def with_derived_values(grid: Grid) -> Grid:
-    """The grid with the derived values of its fixed ones, which must be finite."""
+    """The grid with its derived values computed from its fixed ones.
+
+    In a grid without axes they must be finite.
+    """
     if not grid.derived:
         return grid
-    fixed = (np.array(list(own.values()))[:, None] for own in (grid.params, grid.initial))
-    params, initial = (own[:, 0].tolist() for own in grid.derive(Cells(*fixed)))
+    params, initial = (np.array(list(fixed.values())) for fixed in (grid.params, grid.initial))
+    cell = grid.derive(Cells(params[:, None], initial[:, None]))
     grid = replace(
         grid,
-        params=dict(zip(grid.params, params, strict=True)),
-        initial=dict(zip(grid.initial, initial, strict=True)),
+        params=dict(zip(grid.params, cell.params[:, 0].tolist(), strict=True)),
+        initial=dict(zip(grid.initial, cell.initial[:, 0].tolist(), strict=True)),
     )
     for name, value in {**grid.params, **grid.initial}.items():
         if not (np.isfinite(value) or grid.axes):

@@ -1,4 +1,4 @@
-"""Names as users write them, matched to a model's. A Greek letter and its name are the same."""
+"""Match names as users write them to those of a model. A Greek letter equals its spelling."""
 
 import unicodedata
 from collections.abc import Collection, Iterable
@@ -10,7 +10,7 @@ from sweeps.model.entries import entries
 
 
 class Target(NamedTuple):
-    """A parameter, or the initial value of a state."""
+    """What a key of a grid sets: a parameter, or the initial value of a state."""
 
     name: str
     initial: bool = False
@@ -21,10 +21,10 @@ class Target(NamedTuple):
 
 def spelled(name: str) -> str:
     """The name with its Greek letters spelled out: τ is tau, σ₁ is sigma1 and Δ is Delta."""
-    return "".join(map(_letter, unicodedata.normalize("NFKC", name).strip().replace(" ", "")))
+    return "".join(map(_spell_letter, unicodedata.normalize("NFKC", name).strip().replace(" ", "")))
 
 
-def _letter(char: str) -> str:
+def _spell_letter(char: str) -> str:
     words = unicodedata.name(char, "").split()
     if words[:1] != ["GREEK"] or "LETTER" not in words or "WITH" in words:
         return char
@@ -33,7 +33,7 @@ def _letter(char: str) -> str:
 
 
 def find(name: str, known: Collection[str]) -> str | None:
-    """The known name that `name` stands for."""
+    """The known name that equals `name` once Greek letters are spelled out, or None."""
     if name in known:
         return name
     wanted = spelled(name)
@@ -53,7 +53,7 @@ def parameter(model: Model, key: str, place: str) -> Target:
         raise InputError(
             f'{place} has "{key}", which is a state of {model.name}. Give its value in [initial].'
         )
-    raise _unknown(model, key, place, model.params)
+    raise _unknown_name_error(model, key, place, model.params)
 
 
 def state(model: Model, key: str, place: str) -> Target:
@@ -65,10 +65,10 @@ def state(model: Model, key: str, place: str) -> Target:
             f'{place} has "{key}", which is a parameter of {model.name}, not a state. '
             "Give its value in [params]."
         )
-    raise _unknown(model, key, place, model.states)
+    raise _unknown_name_error(model, key, place, model.states)
 
 
-def either(model: Model, key: str, place: str) -> Target:
+def parameter_or_initial(model: Model, key: str, place: str) -> Target:
     """The parameter that `key` names, or the initial value for `initial.x` or `initial_x`."""
     if name := find(key, model.params):
         return Target(name)
@@ -79,15 +79,15 @@ def either(model: Model, key: str, place: str) -> Target:
             f'{place} has "{key}", which is a state of {model.name}. '
             f'For its initial value write "initial.{name}".'
         )
-    raise _unknown(model, key, place, model.params)
+    raise _unknown_name_error(model, key, place, model.params)
 
 
-def _unknown(model: Model, key: str, place: str, known: Iterable[str]) -> InputError:
+def _unknown_name_error(model: Model, key: str, place: str, known: Iterable[str]) -> InputError:
     if array := find(key.partition("[")[0], model.shapes):
-        first, *_, last = 2 * entries(array, model.shapes[array])
+        entry_names = entries(array, model.shapes[array])
         return InputError(
             f'{place} has "{key}", but {array} is an array. '
-            f'Name one entry, from "{first}" to "{last}".'
+            f'Name one entry, from "{entry_names[0]}" to "{entry_names[-1]}".'
         )
     return InputError(
         f'{place} has "{key}", which {model.name} does not have. {nearest(key, known)}'

@@ -11,21 +11,22 @@ from sweeps.grid import names
 from sweeps.grid.resolved import Starts
 from sweeps.grid.values import number, shown, table, whole
 from sweeps.model import Model
+from sweeps.model.definition import all_names
 from sweeps.model.entries import spread
 
 SOLVER_KEYS = ("method", "rtol", "max_steps")
 NOISE_KEYS = ("paths", "seed")
 DECLARED_KEYS = ("signed", "angles", "forcing_period", "inputs_end")
 RTOL_RANGE = (1e-14, 0.1)
-MAX_STEPS = 2_000_000_000
+MAX_SOLVER_STEPS = 2_000_000_000
 MAX_PATHS = 1_000_000
 MAX_SEED = 2**32 - 1
-MAX_STARTS = 100_000
+MAX_START_COUNT = 100_000
 DEFAULT_STARTS = 64
 
 
 def read_settings(given: Mapping[str, Any], place: str) -> Settings:
-    """The [solver] and [noise] tables. The engine knows which methods there are."""
+    """Read [solver] and [noise]. The name of the method is left to the engine to check."""
     default = Settings()
     at_solver, at_noise = f"{place}: [solver]", f"{place}: [noise]"
     solver = table(given.get("solver"), at_solver, SOLVER_KEYS)
@@ -44,18 +45,18 @@ def read_settings(given: Mapping[str, Any], place: str) -> Settings:
     return Settings(
         method=method and method.strip().lower(),
         rtol=rtol,
-        max_steps=whole(steps, f"{at_solver} max_steps", 1, MAX_STEPS),
+        max_steps=whole(steps, f"{at_solver} max_steps", 1, MAX_SOLVER_STEPS),
         paths=whole(noise.get("paths", default.paths), f"{at_noise} paths", 1, MAX_PATHS),
         seed=whole(noise.get("seed", default.seed), f"{at_noise} seed", 0, MAX_SEED),
     )
 
 
 def read_starts(given: Any, model: Model, place: str) -> Starts | None:
-    """The [starts] table, with its box in the model's order of states."""
+    """Read [starts], and put its box in the model's order of states."""
     if given is None:
         return None
     entries = table(given, place)
-    count = whole(entries.pop("count", DEFAULT_STARTS), f"{place} count", 1, MAX_STARTS)
+    count = whole(entries.pop("count", DEFAULT_STARTS), f"{place} count", 1, MAX_START_COUNT)
     box = {}
     for key, value in entries.items():
         if not names.find(key, [*model.states, *model.params]):
@@ -64,7 +65,7 @@ def read_starts(given: Any, model: Model, place: str) -> Starts | None:
         name = names.state(model, key, place).name
         if name in box:
             raise InputError(f'{place} gives "{name}" twice. Keep one.')
-        box[name] = _interval(value, f"{place} {key}")
+        box[name] = _read_interval(value, f"{place} {key}")
     if not box:
         raise InputError(
             f"{place} has no box. Give at least one state a range, "
@@ -73,7 +74,7 @@ def read_starts(given: Any, model: Model, place: str) -> Starts | None:
     return Starts(count, {name: box[name] for name in model.states if name in box})
 
 
-def _interval(value: Any, place: str) -> tuple[float, float]:
+def _read_interval(value: Any, place: str) -> tuple[float, float]:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, list | tuple) and len(value) == 2:
@@ -84,8 +85,7 @@ def _interval(value: Any, place: str) -> tuple[float, float]:
 
 
 def read_labels(given: Any, model: Model, place: str) -> dict[str, str]:
-    """The [labels] table."""
-    known, labels = ["t", *model.shapes, *model.states, *model.params], {}
+    known, labels = all_names(model), {}
     for key, text in table(given, f"{place}: [labels]").items():
         if not (name := names.find(key, known)):
             raise InputError(
@@ -99,33 +99,32 @@ def read_labels(given: Any, model: Model, place: str) -> dict[str, str]:
 
 
 def read_declared(given: Mapping[str, Any], model: Model, place: str) -> dict[str, Any]:
-    """The keys that override the model's own, as plain JSON. False is none."""
-    return {
-        key: (_states if key in ("signed", "angles") else _time)(
-            given[key], model, f"{place}: {key}"
-        )
-        for key in DECLARED_KEYS
-        if given.get(key) is not None
-    }
+    """Read the keys that override the model's declaration, as plain JSON. False removes a time."""
+    declared = {}
+    for key in DECLARED_KEYS:
+        if given.get(key) is not None:
+            read = _read_state_names if key in ("signed", "angles") else _read_time
+            declared[key] = read(given[key], model, f"{place}: {key}")
+    return declared
 
 
-def _states(value: Any, model: Model, place: str) -> list[str]:
+def _read_state_names(value: Any, model: Model, place: str) -> list[str]:
     if isinstance(value, bool | np.bool_):
         return list(model.states) if value else []
     listed = [value] if isinstance(value, str) else value
     if not isinstance(listed, list | tuple) or not all(isinstance(x, str) for x in listed):
         example = next(iter(model.states))
         raise InputError(f'{place} is {shown(value)}. Write true, false, or states: ["{example}"].')
-    known, found = [*(block.name for block in model.state_blocks), *model.states], set[str]()
+    known, chosen = [*(block.name for block in model.state_blocks), *model.states], set[str]()
     for key in listed:
         if not (name := names.find(key, known)):
             fix = names.nearest(key, dict.fromkeys(known))
             raise InputError(f'{place} has "{key}", which is no state of {model.name}. {fix}')
-        found.update(spread([name], model.shapes))
-    return [name for name in model.states if name in found]
+        chosen.update(spread([name], model.shapes))
+    return [name for name in model.states if name in chosen]
 
 
-def _time(value: Any, model: Model, place: str) -> str | float | bool:
+def _read_time(value: Any, model: Model, place: str) -> str | float | bool:
     if value is False:
         return False
     if not isinstance(value, str):
@@ -139,7 +138,6 @@ def _time(value: Any, model: Model, place: str) -> str | float | bool:
 
 
 def read_refine(value: Any, place: str) -> bool:
-    """The top-level `refine` key."""
     if value is not None and not isinstance(value, bool | np.bool_):
         raise InputError(f"{place}: refine is {shown(value)}. Write true or false.")
     return bool(value)

@@ -1,4 +1,4 @@
-"""The ranges of a grid's axes, for methods that do not keep to its cells."""
+"""Axes as continuous ranges, for analyses that do not keep to the grid's cells."""
 
 from collections.abc import Iterable
 
@@ -9,23 +9,23 @@ from sweeps.grid.resolved import Axis, Grid
 
 
 def swept_axes(grid: Grid) -> list[Axis]:
-    """The axes that have a range."""
+    """The axes that have more than one value."""
     return [axis for axis in grid.axes if np.ptp(axis.values) > 0]
 
 
 def fix_hint(axes: Iterable[Axis]) -> str:
-    """The options that would turn these axes into fixed values."""
+    """The command-line options that would turn these axes into fixed values, for a message."""
     return " ".join(f"--set {axis.name}=VALUE" for axis in axes)
 
 
 def along(axis: Axis, fractions: ArrayLike) -> np.ndarray:
-    """The values at these fractions of an axis's range, on its own scale."""
+    """The values at these fractions of an axis's range, on its linear or logarithmic scale."""
     low, high = axis.values.min(), axis.values.max()
     fractions = np.asarray(fractions)
     return low * (high / low) ** fractions if axis.log else low + (high - low) * fractions
 
 
 def share_of(axis: Axis, values: np.ndarray) -> np.ndarray:
-    """The inverse of `along`."""
+    """The fractions of an axis's range at which these values lie, on the axis's scale."""
     low, high = axis.values.min(), axis.values.max()
     return np.log(values / low) / np.log(high / low) if axis.log else (values - low) / (high - low)

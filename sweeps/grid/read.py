@@ -1,4 +1,4 @@
-"""Check a grid against its model and resolve every name and number."""
+"""Read a grid in any form that a user may give, and check it against its model."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -11,13 +11,13 @@ import numpy as np
 from sweeps.errors import InputError, refuse_traced, suggest
 from sweeps.formats.text import read_bytes
 from sweeps.grid import catalog, fitting, names, options
-from sweeps.grid.axes import AxisSpec, axis_spec, build_axes, flatten
+from sweeps.grid.axes import AxisSpec, axis_spec, build_axes, flatten_initial
 from sweeps.grid.names import Target
+from sweeps.grid.parsing import parse_toml
 from sweeps.grid.resolved import Grid
-from sweeps.grid.text import parse_toml
 from sweeps.grid.values import number, shown, table
 from sweeps.model import Model
-from sweeps.model.definition import NamedNoise, times
+from sweeps.model.definition import NamedNoise, all_names, times
 from sweeps.model.entries import entries
 from sweeps.paths import user_path
 
@@ -38,17 +38,15 @@ def read_grid(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Grid
     if isinstance(grid, Grid):
         if not set:
             return grid
-        found = catalog.Found(grid.original or grid.model, grid.spec["model"], grid.source_hash)
-        again = _resolve({**grid.spec, "model": found}, grid.place, Path(), set)
-        again = replace(again, refine=grid.refine)
-        if not fitting.are_alike(again.model, grid.model):
-            return again
-        return replace(again, model=grid.model, trace_hash=grid.trace_hash, doubt=grid.doubt)
+        rebuilt = replace(_rebuild(grid, {}, set), refine=grid.refine)
+        if not fitting.have_same_structure(rebuilt.model, grid.model):
+            return rebuilt
+        return replace(rebuilt, model=grid.model, trace_hash=grid.trace_hash, doubt=grid.doubt)
     if isinstance(grid, Mapping):
         refuse_traced(grid, "grid")
-        return _resolve(grid, "grid", Path(), set)
+        return _build_grid(grid, "grid", Path(), set)
     if isinstance(grid, Model):
-        return _resolve({"model": grid}, grid.name, Path(), set)
+        return _build_grid({"model": grid}, grid.name, Path(), set)
     if callable(grid):
         raise InputError("The model is a plain function. Put @model(states=...) above it.")
     if not isinstance(grid, str | os.PathLike):
@@ -57,58 +55,49 @@ def read_grid(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Grid
             'or a dict such as {"model": "fear", "grid": {"k": [0, 1]}}.'
         )
     if catalog.names_model(text := os.fsdecode(grid)):
-        return _resolve({"model": text}, text, Path(), set)
+        return _build_grid({"model": text}, text, Path(), set)
     path = user_path(grid, "grid file")
     given = parse_toml(read_bytes(path, "grid file"), str(path))
-    return _resolve(given, str(path), path.parent, set)
+    return _build_grid(given, str(path), path.parent, set)
 
 
 def up_to(grid: Grid, until: float | None) -> Grid:
-    """The grid for a run that stops at a time: inputs that never end need last no longer."""
+    """The grid for a run that stops at `until`, where inputs that never end are taken to end."""
     if not grid.unending or until is None:
         return grid
-    found = catalog.Found(grid.original or grid.model, grid.spec["model"], grid.source_hash)
-    return _resolve({**grid.spec, "model": found, "inputs_end": until}, grid.place, Path(), None)
+    return _rebuild(grid, {"inputs_end": until}, None)
 
 
-def _resolve(
+def _rebuild(grid: Grid, keys: Mapping[str, Any], overrides: Mapping[str, float] | None) -> Grid:
+    """Build a grid again from its spec, with these top-level keys and overridden values."""
+    model = catalog.Found(grid.original or grid.model, grid.spec["model"], grid.source_hash)
+    return _build_grid({**grid.spec, "model": model, **keys}, grid.place, Path(), overrides)
+
+
+def _build_grid(
     given: Mapping[str, Any], place: str, folder: Path, overrides: Mapping[str, float] | None
 ) -> Grid:
     _check_layout(given, place)
     original, reference, source_hash = catalog.resolve(given["model"], folder, place)
     model = fitting.with_followers(original)
     _check_declared_on_top(given, model, place)
-    swept = _entries(given.get("grid"), f"{place}: [grid]", model, names.either, axis_spec)
-    fixed: dict[Target, float] = {}
-    whole: dict[
-        Target, float
-    ] = {}  # an array's entries, which an axis or a line of its own overrides
-    for key, target_of in (("params", names.parameter), ("initial", names.state)):
-        at = f"{place}: [{key}]"
-        single, arrays = _without_arrays(table(given.get(key), at), at, model)
-        fixed |= _entries(single, at, model, target_of, _fixed)
-        whole |= _entries(arrays, at, model, target_of, _fixed)
-    for both in (target for target in swept if target in fixed):
-        raise InputError(
-            f'{place}: "{both}" is both swept in [grid] and fixed in [{_table_of(both)}]. '
-            "Remove one of them."
-        )
-    single, arrays = _without_arrays(dict(flatten(table(overrides, "--set"))), "--set", model)
-    chosen = _entries(arrays, "--set", model, names.either, number)
-    chosen |= _entries(single, "--set", model, names.either, number)
-    fixed = whole | fixed
-    swept = {target: spec for target, spec in swept.items() if target not in chosen}
-    values = fixed | chosen
+    swept = _read_table(
+        given.get("grid"), f"{place}: [grid]", model, names.parameter_or_initial, axis_spec
+    )
+    fixed = _read_fixed(given, model, place, swept)
+    overridden = _read_overrides(overrides, model)
+    swept = {target: spec for target, spec in swept.items() if target not in overridden}
+    values = fixed | overridden
     declared = options.read_declared(given, model, place)
-    turns = declared.get("angles", model.angles)
-    axes = build_axes(swept, f"{place}: [grid]", ["winding"] * bool(turns))
+    reserved = ["winding"] if declared.get("angles", model.angles) else []
+    axes = build_axes(swept, f"{place}: [grid]", reserved)
     starts = options.read_starts(given.get("starts"), model, f"{place}: [starts]")
     labels = {**model.labels, **options.read_labels(given.get("labels"), model, place)}
     ranges = {target.name: (value, value) for target, value in values.items()}
     ranges |= {axis.name: (axis.values.min(), axis.values.max()) for axis in axes}
     for name, (low, high) in starts.box.items() if starts else ():
-        own = values.get(Target(name, True), model.states[name])
-        ranges[name] = min(low, own), max(high, own)
+        start = values.get(Target(name, initial=True), model.states[name])
+        ranges[name] = min(low, start), max(high, start)
     model, declared = fitting.fit(original, ranges, declared, place)
     grid = Grid(
         model=model,
@@ -118,18 +107,45 @@ def _resolve(
         settings=options.read_settings(given, place),
         starts=starts,
         refine=options.read_refine(given.get("refine"), place),
-        labels={key: text for key, text in labels.items() if key in fitting.names_of(model)},
+        labels={key: text for key, text in labels.items() if key in all_names(model)},
         place=place,
         source_hash=source_hash,
-        derived={name: own for name, own in model.derived.items() if name not in ranges},
-        original=original if fitting.is_pliable(original) else None,
+        derived={name: formula for name, formula in model.derived.items() if name not in ranges},
+        original=original if fitting.is_from_file(original) or original.derived else None,
         unending=fitting.unending(model, declared),
     )
     grid = fitting.with_derived_values(grid)
     origins = {target: f"{place}: [{_table_of(target)}]" for target in fixed}
-    _check_signs(grid, origins | dict.fromkeys(chosen, "--set"))
+    _check_signs(grid, origins | dict.fromkeys(overridden, "--set"))
     _check_starts(grid)
-    return replace(grid, spec=_spec(grid, reference, swept) | declared)
+    return replace(grid, spec=_canonical_spec(grid, reference, swept) | declared)
+
+
+def _read_fixed(
+    given: Mapping[str, Any], model: Model, place: str, swept: Iterable[Target]
+) -> dict[Target, float]:
+    """Read [params] and [initial]. An axis or a single entry overrides a whole array."""
+    singly: dict[Target, float] = {}
+    from_arrays: dict[Target, float] = {}
+    for key, target_of in (("params", names.parameter), ("initial", names.state)):
+        at = f"{place}: [{key}]"
+        single, arrays = _split_arrays(table(given.get(key), at), at, model)
+        singly |= _read_table(single, at, model, target_of, _fixed_number)
+        from_arrays |= _read_table(arrays, at, model, target_of, _fixed_number)
+    for target in swept:
+        if target in singly:
+            raise InputError(
+                f'{place}: "{target}" is both swept in [grid] and fixed in [{_table_of(target)}]. '
+                "Remove one of them."
+            )
+    return from_arrays | singly
+
+
+def _read_overrides(overrides: Mapping[str, float] | None, model: Model) -> dict[Target, float]:
+    """Read the values of `--set`. A single entry overrides a whole array."""
+    single, arrays = _split_arrays(dict(flatten_initial(table(overrides, "--set"))), "--set", model)
+    from_arrays = _read_table(arrays, "--set", model, names.parameter_or_initial, number)
+    return from_arrays | _read_table(single, "--set", model, names.parameter_or_initial, number)
 
 
 def _table_of(target: Target) -> str:
@@ -137,24 +153,24 @@ def _table_of(target: Target) -> str:
 
 
 def _check_layout(given: Mapping[str, Any], place: str) -> None:
-    homes = dict.fromkeys(options.SOLVER_KEYS, "solver") | dict.fromkeys(
-        options.NOISE_KEYS, "noise"
-    )
+    """Refuse unknown keys at the top level, and top-level keys that stand in a table."""
+    table_of_key = dict.fromkeys(options.SOLVER_KEYS, "solver")
+    table_of_key |= dict.fromkeys(options.NOISE_KEYS, "noise")
     for key, value in given.items():
         if key in TOP_KEYS:
             continue
         fix = suggest(str(key), TOP_KEYS)
-        if key in homes:
-            fix = f"It belongs in [{homes[key]}]."
+        if key in table_of_key:
+            fix = f"It belongs in [{table_of_key[key]}]."
         elif not fix.startswith("Did"):
             fix = f"An axis belongs in [grid] and a fixed value in [params]. {fix}"
         name = f"table [{key}]" if isinstance(value, Mapping) else f'key "{key}"'
         raise InputError(f"{place} has an unknown {name}. {fix}")
-    for section, own in given.items():
-        if not isinstance(own, Mapping):
+    for section, content in given.items():
+        if not isinstance(content, Mapping):
             continue
-        if isinstance(own.get("refine"), bool) or isinstance(own.get("model"), str):
-            key = "model" if "model" in own else "refine"
+        if isinstance(content.get("refine"), bool) or isinstance(content.get("model"), str):
+            key = "model" if "model" in content else "refine"
             raise InputError(f'{place}: "{key}" is inside [{section}]. Move it above every table.')
     if "model" not in given:
         raise InputError(
@@ -164,39 +180,39 @@ def _check_layout(given: Mapping[str, Any], place: str) -> None:
 
 
 def _check_declared_on_top(given: Mapping[str, Any], model: Model, place: str) -> None:
-    """TOML puts a key that is added at the end of a file into its last table."""
+    """Refuse a declaration in a table, where TOML puts any key added at the end of a file."""
     for section in (section for section in TABLES if isinstance(given.get(section), Mapping)):
         for key in options.DECLARED_KEYS:
-            if key in given[section] and key not in fitting.names_of(model):
+            if key in given[section] and key not in all_names(model):
                 raise InputError(
                     f'{place}: "{key}" is inside [{section}]. Move it above every table.'
                 )
 
 
-def _entries(
+def _read_table(
     given: Any,
     place: str,
     model: Model,
     target_of: Callable[[Model, str, str], Target],
     read: Callable[[Any, str], Any],
 ) -> dict[Target, Any]:
-    """One table, with its keys matched to the model's names and its values read."""
-    found = {}
-    for key, value in flatten(table(given, place)):
+    """Match each key of a table to the model by `target_of`, and check its value by `read`."""
+    by_target = {}
+    for key, value in flatten_initial(table(given, place)):
         target = target_of(model, key, place)
-        if target in found:
+        if target in by_target:
             raise InputError(f'{place} gives "{target}" twice, once as "{key}". Keep one.')
-        found[target] = read(value, f"{place} {key}")
-    return found
+        by_target[target] = read(value, f"{place} {key}")
+    return by_target
 
 
-def _without_arrays(
+def _split_arrays(
     given: Mapping[str, Any], place: str, model: Model
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A table's single values, and the entries of its whole arrays. One number fills an array."""
+    """Split a table into single values and the entries of whole arrays, which a number may fill."""
     single, filled = {}, dict[str, Any]()
     for key, value in given.items():
-        prefix = "initial." * key.startswith("initial.")
+        prefix = "initial." if key.startswith("initial.") else ""
         if not (name := names.find(key.removeprefix(prefix), model.shapes)):
             single[key] = value
             continue
@@ -212,14 +228,14 @@ def _without_arrays(
     return single, filled
 
 
-def _fixed(value: Any, place: str) -> float:
+def _fixed_number(value: Any, place: str) -> float:
     if isinstance(value, list | tuple | range | Mapping) or getattr(value, "ndim", 0) > 0:
         raise InputError(f"{place} is {shown(value)}. Give one number, or sweep it in [grid].")
     return number(value, place)
 
 
 def _lowest_values(grid: Grid, origins: Mapping[Target, str]) -> Iterable[tuple[str, str, float]]:
-    """For every parameter and state: its name, how to point at its lowest value, and that value."""
+    """Yield for each parameter and state its name, the start of a message, and its lowest value."""
     axes = {axis.name: axis for axis in grid.axes}
     for name, value in {**grid.params, **grid.initial}.items():
         target = Target(name, name in grid.initial)
@@ -234,16 +250,17 @@ def _lowest_values(grid: Grid, origins: Mapping[Target, str]) -> Iterable[tuple[
 
 
 def _check_signs(grid: Grid, origins: Mapping[Target, str]) -> None:
+    """Refuse a negative period, time, delay, noise level or population, and a period of zero."""
     model = grid.model
     levels = model.noise.levels if isinstance(model.noise, NamedNoise) else ()
-    periods, moments = model.periods, [time for _, time, _ in times(model)]
+    periods, declared_times = model.periods, [time for _, time, _ in times(model)]
     for name, where, value in _lowest_values(grid, origins):
         if name in periods and value <= 0:
             whose = "a forcing period" if name == model.forcing_period else "an event's period"
             rule = f"{whose} must be above 0. Give a positive period"
         elif value >= 0:
             continue
-        elif name in moments:
+        elif name in declared_times:
             rule = "a run starts at t = 0. Give a time of 0 or more"
         elif name in model.delays:
             rule = "a delay cannot be negative. Give 0 or more"
@@ -270,16 +287,16 @@ def _check_starts(grid: Grid) -> None:
             )
 
 
-def _spec(grid: Grid, reference: str, swept: Mapping[Target, AxisSpec]) -> dict[str, Any]:
+def _canonical_spec(grid: Grid, reference: str, swept: Mapping[Target, AxisSpec]) -> dict[str, Any]:
     """The grid in a file's shape with every default filled in, so that equal grids read alike."""
-    apart = {*(target.name for target in swept), *grid.derived}
+    not_fixed = {*(target.name for target in swept), *grid.derived}
     settings = {key: value for key, value in vars(grid.settings).items() if value is not None}
     spec: dict[str, Any] = {"model": reference, "refine": True} if grid.refine else {}
     spec |= {
         "model": reference,
         "grid": {str(target): axis for target, axis in swept.items()},
-        "params": {name: value for name, value in grid.params.items() if name not in apart},
-        "initial": {name: value for name, value in grid.initial.items() if name not in apart},
+        "params": {name: value for name, value in grid.params.items() if name not in not_fixed},
+        "initial": {name: value for name, value in grid.initial.items() if name not in not_fixed},
         "solver": {key: settings[key] for key in options.SOLVER_KEYS if key in settings},
     }
     if grid.model.noise is not None:
@@ -287,6 +304,6 @@ def _spec(grid: Grid, reference: str, swept: Mapping[Target, AxisSpec]) -> dict[
     if grid.starts:
         box = {name: list(ends) for name, ends in grid.starts.box.items()}
         spec["starts"] = {"count": grid.starts.count, **box}
-    if own := dict(grid.labels.items() - grid.model.labels.items()):
-        spec["labels"] = dict(sorted(own.items()))
+    if new_labels := dict(grid.labels.items() - grid.model.labels.items()):
+        spec["labels"] = dict(sorted(new_labels.items()))
     return spec

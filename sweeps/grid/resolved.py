@@ -1,4 +1,4 @@
-"""A checked grid: every name known, every value a number."""
+"""The `Grid` class: a grid once it is checked, with every name known and every value a number."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -29,7 +29,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Starts:
-    """A box of initial values, searched from `count` starts per cell."""
+    """The [starts] table: a box of initial values, sampled at `count` points in each cell."""
 
     count: int
     box: Mapping[str, tuple[float, float]]
@@ -42,20 +42,20 @@ class Grid:
     model: Model
     axes: tuple[Axis, ...]
     params: Mapping[str, float]  # every parameter, in the model's order; an axis overrides it
-    initial: Mapping[str, float]  # every state, likewise
+    initial: Mapping[str, float]  # every state's initial value, in the same way
     settings: Settings = Settings()
     starts: Starts | None = None
     refine: bool = False
-    labels: Mapping[str, str] = field(default_factory=dict)  # the model's, and over them its own
+    labels: Mapping[str, str] = field(default_factory=dict)  # the grid's override the model's
     place: str = "grid"  # how messages name it, such as "fear.toml"
     source_hash: str = ""  # of the model's source
     trace_hash: str = ""  # of what the model computes, once `freeze` has made it a snapshot
-    doubt: str = ""  # what the model uses that this hash cannot vouch for, such as a callback
+    doubt: str = ""  # what the model uses that cannot be hashed, such as a callback
     spec: Mapping[str, Any] = field(default_factory=dict)  # in a grid file's shape, as plain JSON
-    # Those of the model's derived values that the grid neither sets, sweeps nor searches.
+    # The model's derived values, except those that the grid sets, sweeps or has in [starts].
     derived: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
-    original: Model | None = None  # before it was fitted to this grid, if it may have been
-    unending: str = ""  # if its inputs neither end nor repeat, the message that says so
+    original: Model | None = None  # the model before it was specialised, if values can change it
+    unending: str = ""  # the error message, if the model's inputs neither end nor repeat
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,21 +68,24 @@ class Grid:
     def cells(self, index: np.ndarray) -> Cells:
         """The cells at these flat indices (the last axis runs fastest)."""
         ones = np.ones(len(index))
-        params = np.outer(list(self.params.values()), ones)
-        initial = np.outer(list(self.initial.values()), ones)
+        cells = Cells(
+            params=np.outer(list(self.params.values()), ones),
+            initial=np.outer(list(self.initial.values()), ones),
+        )
         positions = np.unravel_index(index, self.shape) if self.axes else ()
         for axis, position in zip(self.axes, positions, strict=True):
-            rows, names = (initial, self.initial) if axis.initial else (params, self.params)
-            rows[list(names).index(axis.name)] = axis.values[position]
-        return self.derive(Cells(params, initial))
+            self._set_row(cells, axis.name, axis.values[position])
+        return self.derive(cells)
 
     def derive(self, cells: Cells) -> Cells:
-        """The same cells, once their derived values have been made to follow the others."""
+        """Recompute the derived values of these cells from their other values, in place."""
         for name, function in self.derived.items():
-            rows, names = (
-                (cells.initial, self.initial)
-                if name in self.initial
-                else (cells.params, self.params)
-            )
-            rows[list(names).index(name)] = scalar(self.model, function, 0.0, *cells[::-1])
+            values = scalar(self.model, function, 0.0, cells.initial, cells.params)
+            self._set_row(cells, name, values)
         return cells
+
+    def _set_row(self, cells: Cells, name: str, values: Any) -> None:
+        if name in self.initial:
+            cells.initial[list(self.initial).index(name)] = values
+        else:
+            cells.params[list(self.params).index(name)] = values

@@ -1,4 +1,7 @@
-"""Checks of what a model's functions return while they are traced. `who` starts a sentence."""
+"""Checks of what a model's functions return while they are traced.
+
+`subject` names the function, and starts the error message.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,83 +13,101 @@ import numpy as np
 from sweeps.errors import InputError, suggest
 from sweeps.model import Model
 from sweeps.model.definition import by_block
-from sweeps.model.entries import Block
+from sweeps.model.entries import RowBlock
 
-_NUMBERS = int | float | np.generic | np.ndarray | jax.Array
+_NUMERIC_TYPES = int | float | np.generic | np.ndarray | jax.Array
 
 
-def per_state(model: Model, who: str, values: Any) -> list[jax.Array]:
-    """One real value for each state, of its shape."""
-    own = model.state_blocks
-    kind = "value" if any(block.shape for block in own) else "number"
-    fix = f"Return one {kind} for each of {', '.join(map(_shown, own))}, as a tuple, list or array."
-    if not isinstance(values, _NUMBERS | tuple | list):
+def one_per_state(model: Model, subject: str, values: Any) -> list[jax.Array]:
+    """Check that `values` has one real value of the right shape per state, and list them."""
+    layout = model.state_blocks
+    kind = "value" if any(block.shape for block in layout) else "number"
+    fix = f"Return one {kind} for each of {', '.join(map(_describe_block, layout))}, as a tuple, list or array."
+    if not isinstance(values, _NUMERIC_TYPES | tuple | list):
         kind = "nothing" if values is None else f"a {type(values).__name__}"
-        raise InputError(f"{who} returns {kind}. {fix}")
+        raise InputError(f"{subject} returns {kind}. {fix}")
     try:
-        found = by_block(model, values)
+        by_state = by_block(model, values)
     except (TypeError, ValueError):
-        found = list(values)  # type: ignore[arg-type]
-    shapes = [block.shape for block in own] if len(found) == len(own) else [()] * len(found)
-    arrays = [_real(who, value, shape, fix) for value, shape in zip(found, shapes, strict=True)]
-    if len(arrays) != len(own):
+        by_state = list(values)  # type: ignore[arg-type]
+    shapes = (
+        [block.shape for block in layout] if len(by_state) == len(layout) else [()] * len(by_state)
+    )
+    arrays = [
+        _real_array(subject, value, shape, fix)
+        for value, shape in zip(by_state, shapes, strict=True)
+    ]
+    if len(arrays) != len(layout):
         count = f"{len(arrays)} value{'s' * (len(arrays) != 1)}"
         raise InputError(
-            f"{who} returns {count} for {len(own)} state{'s' * (len(own) != 1)}. {fix}"
+            f"{subject} returns {count} for {len(layout)} state{'s' * (len(layout) != 1)}. {fix}"
         )
     return arrays
 
 
-def changed(model: Model, who: str, values: Any, before: Sequence[jax.Array]) -> list[jax.Array]:
-    """All the states after an event, from a dict of those that jump."""
-    own = model.state_blocks
+def changed(
+    model: Model, subject: str, values: Any, before: Sequence[jax.Array]
+) -> list[jax.Array]:
+    """Check the dict of jumps that an event returns, and return all the states after them."""
+    layout = model.state_blocks
     if not isinstance(values, Mapping):
         kind = "nothing" if values is None else f"a {type(values).__name__}"
         raise InputError(
-            f"{who} returns {'a number' if isinstance(values, _NUMBERS) else kind}. "
-            f'Return a dict of the states that jump, as in {{"{own[0].name}": 0.0}}.'
+            f"{subject} returns {'a number' if isinstance(values, _NUMERIC_TYPES) else kind}. "
+            f'Return a dict of the states that jump, as in {{"{layout[0].name}": 0.0}}.'
         )
-    after, rows = dict(zip(own, before, strict=True)), list(model.states)
+    after, rows = dict(zip(layout, before, strict=True)), list(model.states)
     for key, value in values.items():
         name = str(key).replace(" ", "")
         row = rows.index(name) if name in rows else -1
-        block = next((b for b in own if b.name == name or b.start <= row < b.rows.stop), None)
+        block = next((b for b in layout if b.name == name or b.start <= row < b.rows.stop), None)
         if block is None:
-            fix = suggest(name, (b.name for b in own))
+            fix = suggest(name, (b.name for b in layout))
             if name in model.params:
                 fix = "An event cannot change a parameter: make it a state whose derivative is 0."
-            raise InputError(f'{who} sets "{key}", which is not a state. {fix}')
+            raise InputError(f'{subject} sets "{key}", which is not a state. {fix}')
         if block.name == name:
-            new = _real(who, value, block.shape, f"Give {_shown(block)} a value of its own shape.")
+            jumped = _real_array(
+                subject,
+                value,
+                block.shape,
+                f"Give {_describe_block(block)} a value of its own shape.",
+            )
         else:
-            entry = _real(who, value, (), f"Give {name} one number.")
-            new = after[block].ravel().at[row - block.start].set(entry).reshape(block.shape)
-        after[block] = new.astype(before[0].dtype)
+            entry = _real_array(subject, value, (), f"Give {name} one number.")
+            jumped = after[block].ravel().at[row - block.start].set(entry).reshape(block.shape)
+        after[block] = jumped.astype(before[0].dtype)
     return list(after.values())
 
 
-def one_number(who: str, value: Any, is_condition: bool) -> jax.Array:
-    """A condition, a time or an initial value."""
-    fix = "Return one number" + ", which rises through zero when the event fires" * is_condition
-    found = _real(who, value, (), f"{fix}.")
-    if is_condition and found.dtype == bool:
-        raise InputError(f"{who} returns true or false. {fix}: write u.v - 30 for u.v > 30.")
-    return found.astype(float)
+def one_number(subject: str, value: Any, is_condition: bool) -> jax.Array:
+    """Check the value of a condition, a time or a derived initial value."""
+    fix = "Return one number"
+    if is_condition:
+        fix += ", which rises through zero when the event fires"
+    number = _real_array(subject, value, (), f"{fix}.")
+    if is_condition and number.dtype == bool:
+        raise InputError(f"{subject} returns true or false. {fix}: write u.v - 30 for u.v > 30.")
+    return number.astype(float)
 
 
-def _real(who: str, value: Any, shape: tuple[int, ...], fix: str) -> jax.Array:
-    """An array of this shape. One number stands for all its entries."""
-    if shape and isinstance(value, tuple | list) and all(isinstance(x, _NUMBERS) for x in value):
+def _real_array(subject: str, value: Any, shape: tuple[int, ...], fix: str) -> jax.Array:
+    """Check that a value is a real array of this shape. One number is broadcast to it."""
+    if (
+        shape
+        and isinstance(value, tuple | list)
+        and all(isinstance(x, _NUMERIC_TYPES) for x in value)
+    ):
         value = jnp.stack(jnp.broadcast_arrays(*value))
-    if not isinstance(value, _NUMBERS):
-        raise InputError(f"{who} returns a {type(value).__name__} among its values. {fix}")
+    if not isinstance(value, _NUMERIC_TYPES):
+        raise InputError(f"{subject} returns a {type(value).__name__} among its values. {fix}")
     array = jnp.asarray(value)
     if array.ndim and array.shape != shape:
-        raise InputError(f"{who} returns a value of shape {array.shape}. {fix}")
+        raise InputError(f"{subject} returns a value of shape {array.shape}. {fix}")
     if jnp.iscomplexobj(array):
-        raise InputError(f"{who} returns a complex number. Make its two parts two states.")
+        raise InputError(f"{subject} returns a complex number. Make its two parts two states.")
     return jnp.broadcast_to(array, shape) if array.shape != shape else array
 
 
-def _shown(block: Block) -> str:
+def _describe_block(block: RowBlock) -> str:
     return f"{block.name} of shape {block.shape}" if block.shape else block.name

@@ -15,7 +15,7 @@ from sweeps.grid.facts import facts
 from sweeps.grid.options import DECLARED_KEYS
 from sweeps.model import Model
 
-MOST_LISTED = 300  # parameters, or states
+MAX_LISTED_DEFAULTS = 300  # in each of [params] and [initial]
 
 _TEMPLATE = """\
 # Run it with:  sweeps run --grid {file}
@@ -41,7 +41,7 @@ model = {reference}  # relative to this file
 # rtol = 1e-6
 # max_steps = 2_000_000  # per cell; raise it if cells are undecided at the step limit
 """
-_NOISE = """
+_NOISE_TABLE = """
 [noise]
 # paths = 64
 # seed = 0
@@ -63,41 +63,46 @@ def starter_grid(name: str) -> tuple[Path, str]:
         raise InputError(f"{name!a} is not UTF-8, so a grid file cannot name it. Rename the file.")
     model, reference, _ = catalog.resolve(name, Path(), "init")
     file = Path(f"{model.name if is_model_file(name) else reference.rpartition(':')[2]}.toml")
-    return file, _describe(model, name.replace("\\", "/"), file)
+    return file, _grid_text(model, name.replace("\\", "/"), file)
 
 
-def _describe(model: Model, reference: str, file: Path) -> str:
-    swept, own = worth_sweeping(model)[:2], facts(model)
+def _grid_text(model: Model, reference: str, file: Path) -> str:
+    swept, summary = worth_sweeping(model)[:2], facts(model)
     num = 16 if model.noise is not None else 64
 
     def line(name: str, value: str) -> str:
-        notes = [model.labels.get(name, ""), "follows the others" * (name in own["derived"])]
+        notes = [model.labels.get(name, ""), "follows the others" * (name in summary["derived"])]
         note = "; ".join(" ".join(text.split()) for text in notes if text)
-        return f"{_key(name)} = {value}" + (f"  # {note}" if note else "")
+        return f"{_toml_key(name)} = {value}" + (f"  # {note}" if note else "")
 
-    def fixed(values: Mapping[str, float]) -> str:
-        lines = [f"# {line(name, f'{x:.12g}')}" for name, x in values.items() if name not in swept]
-        more = f"# And {len(lines) - MOST_LISTED:,} more. An array can also be given whole."
-        return "\n".join([*lines[:MOST_LISTED], *[more] * (len(lines) > MOST_LISTED)])
+    def commented_defaults(values: Mapping[str, float]) -> str:
+        lines = [
+            f"# {line(name, f'{value:.12g}')}"
+            for name, value in values.items()
+            if name not in swept
+        ]
+        if (excess := len(lines) - MAX_LISTED_DEFAULTS) > 0:
+            lines[-excess:] = [f"# And {excess:,} more. An array can also be given whole."]
+        return "\n".join(lines)
 
-    axes = [line(name, _around(model.params[name], num)) for name in swept]
+    axes = [line(name, _range_around(model.params[name], num)) for name in swept]
     state, start = next(iter(model.states.items()))
     axes.append(
-        f"{'# ' if swept else ''}initial.{_key(state)} = {_around(start, 8 if swept else num)}"
+        f"{'# ' if swept else ''}initial.{_toml_key(state)} = {_range_around(start, 8 if swept else num)}"
     )
     text = _TEMPLATE.format(
         file=shlex.quote(str(file)),
         reference=json.dumps(reference, ensure_ascii=False),
-        declared=_declared(own) if fitting.is_from_file(model) else "",
+        declared=_declaration_lines(summary) if fitting.is_from_file(model) else "",
         axes="\n".join(axes),
-        params=fixed(fitting.with_followers(model).params),
-        initial=fixed(model.states),
+        params=commented_defaults(fitting.with_followers(model).params),
+        initial=commented_defaults(model.states),
     )
-    return text + _NOISE if model.noise is not None else text
+    return text + _NOISE_TABLE if model.noise is not None else text
 
 
 def worth_sweeping(model: Model) -> list[str]:
-    """The parameters that an axis can surround, the likeliest first."""
+    """The parameters that could be axes. Of a model file's, only used ones, with zeros last."""
     taken = {*RESULT_NAMES, "winding", *model.periods, *model.derived}
     names = [name for name in model.params if name not in taken]
     if not fitting.is_from_file(model):
@@ -108,21 +113,21 @@ def worth_sweeping(model: Model) -> list[str]:
     return sorted((name for name in names if name in used), key=lambda name: not model.params[name])
 
 
-def _declared(own: Mapping[str, Any]) -> str:
+def _declaration_lines(summary: Mapping[str, Any]) -> str:
     lines = ["", "# What was worked out from the model. Remove a # to override it."]
-    for key in DECLARED_KEYS[: 2 if own["discrete"] else None]:
-        if key == "inputs_end" and own["unending"]:
+    for key in ("signed", "angles") if summary["discrete"] else DECLARED_KEYS:
+        if key == "inputs_end" and summary["unending"]:
             lines.append("# Its inputs neither end nor repeat. Say when to hold them still:")
             lines.append("# inputs_end = 100")
         else:
-            lines.append(f"# {key} = {json.dumps(False if own[key] is None else own[key])}")
+            lines.append(f"# {key} = {json.dumps(False if summary[key] is None else summary[key])}")
     return "\n".join(lines) + "\n"
 
 
-def _key(name: str) -> str:
+def _toml_key(name: str) -> str:
     return name if name.isidentifier() else json.dumps(name, ensure_ascii=False)
 
 
-def _around(value: float, num: int) -> str:
+def _range_around(value: float, num: int) -> str:
     start, stop = sorted((value / 2, value * 2)) if value else (0, 1)
     return f"{{ start = {start:g}, stop = {stop:g}, num = {num} }}"

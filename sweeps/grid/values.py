@@ -1,4 +1,7 @@
-"""Checks of single values. `place` is always the start of a sentence: `fear.toml: [params] r`."""
+"""Checks of single values that a user gave.
+
+`place` says where the value stands, and starts the error message: `fear.toml: [params] r`.
+"""
 
 import math
 import reprlib
@@ -10,7 +13,7 @@ from sweeps.errors import InputError, suggest
 
 
 def shown(value: Any) -> str:
-    """A value, short enough for a message."""
+    """Format a value briefly for a message, as TOML would spell it."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, str):
@@ -19,7 +22,7 @@ def shown(value: Any) -> str:
 
 
 def number(value: Any, place: str) -> float:
-    """One finite number."""
+    """Check that a value is one finite number, and return it as a float."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -33,17 +36,17 @@ def number(value: Any, place: str) -> float:
     raise InputError(f"{place} is {value}. Give a finite number.")
 
 
-def whole(value: Any, place: str, least: int, most: int | None = None) -> int:
-    """A whole number within limits; 256.0 will do for 256."""
+def whole(value: Any, place: str, low: int, high: int | None = None) -> int:
+    """Check that a value is a whole number from `low` to `high`. 256.0 counts as 256."""
     given = number(value, place)
-    if not given.is_integer() or given < least or (most is not None and given > most):
-        limits = f"of {least} or more" if most is None else f"from {least} to {most:,}"
+    if not given.is_integer() or given < low or (high is not None and given > high):
+        limits = f"of {low} or more" if high is None else f"from {low} to {high:,}"
         raise InputError(f"{place} is {shown(given)}. Give a whole number {limits}.")
     return int(given)
 
 
 def table(value: Any, place: str, keys: Collection[str] | None = None) -> dict[str, Any]:
-    """A table, which may hold only `keys` if they are given."""
+    """Check that a value is a table or None, with no keys but `keys` if those are given."""
     if value is None:
         return {}
     if not isinstance(value, Mapping):

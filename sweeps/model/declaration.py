@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from sweeps.errors import InputError, refuse_traced, suggest
-from sweeps.model.definition import Model, NamedNoise, times
-from sweeps.model.entries import Block, Shapes, blocks, entries, spread
+from sweeps.model.definition import Model, NamedNoise, all_names, times
+from sweeps.model.entries import RowBlock, Shapes, blocks, entries, spread
 from sweeps.model.events import Event, Time
 
-MOST_STATES = 256  # a cycle's multipliers take a tangent for each, and so the square in memory
-MOST_PARAMS = 2 * MOST_STATES**2
+MOST_STATES = 256  # the monodromy matrix of a cycle takes the square of this in memory
+MAX_PARAM_ENTRIES = 2 * MOST_STATES**2
 
 
 def model(
@@ -53,28 +53,42 @@ def model(
         angles: The states that are taken modulo 2 pi.
         inputs_end: A time up to which the model may depend on `t` in any way.
         labels: Words or units for states, parameters and `t`, in figures and tables.
+
+    Returns:
+        A decorator that makes a `Model` of the function.
+
+    Raises:
+        InputError: A name or value is invalid, or two features cannot be used together.
+
+    Example:
+        >>> @sweeps.model(states={"x": 0.1}, params={"r": 1, "K": 10})
+        ... def logistic(t, u, p):
+        ...     return p.r * u.x * (1 - u.x / p.K)
+        >>> logistic.name, logistic.params
+        ('logistic', {'r': 1.0, 'K': 10.0})
     """
 
     def decorate(function: Callable[..., Any]) -> Model:
         name = getattr(function, "__name__", "model")
-        named_states, state_shapes = _defaults(name, "states", states, MOST_STATES)
-        named, param_shapes = _defaults(name, "params", params or {}, MOST_PARAMS)
+        state_values, state_shapes = _read_defaults(name, "states", states, MOST_STATES)
+        param_values, param_shapes = _read_defaults(name, "params", params or {}, MAX_PARAM_ENTRIES)
         shapes = state_shapes | param_shapes
+        signed_names = state_values if signed is True else _normalised_names(signed or ())
         built = Model(
             name=name,
             function=function,
-            states=named_states,
-            params=named,
-            signed=tuple(named_states) if signed is True else spread(_names(signed or ()), shapes),
-            delays=_names(delays),
+            states=state_values,
+            params=param_values,
+            signed=spread(signed_names, shapes),
+            delays=_normalised_names(delays),
             history=history,
-            noise=_per_entry(noise, blocks(list(named_states), shapes), shapes),
+            noise=_noise_per_entry(noise, blocks(list(state_values), shapes), shapes),
             forcing_period=forcing_period,
             events=tuple(events) if isinstance(events, list | tuple) else (events,),  # type: ignore[arg-type]
             discrete=bool(discrete),
-            angles=spread(_names(angles), shapes),
+            angles=spread(_normalised_names(angles), shapes),
             inputs_end=inputs_end,
-            labels=_labels(name, labels or {}),
+            labels=_read_labels(name, labels or {}),
             shapes=shapes,
         )
         check_declaration(built)
@@ -83,16 +97,16 @@ def model(
     return decorate
 
 
-def _names(names: str | Sequence[str]) -> tuple[str, ...]:
+def _normalised_names(names: str | Sequence[str]) -> tuple[str, ...]:
     # Python reads identifiers in NFKC form, so `p.µ` asks for the Greek letter.
     listed = [names] if isinstance(names, str) else names
     return tuple(unicodedata.normalize("NFKC", str(name)) for name in listed)
 
 
-def _defaults(
-    name: str, keyword: str, given: Mapping[str, Any], most: int
+def _read_defaults(
+    name: str, keyword: str, given: Mapping[str, Any], max_entries: int
 ) -> tuple[dict[str, float], dict[str, tuple[int, ...]]]:
-    """The value of each entry, and the shape of each array."""
+    """Check `states` or `params`, and return each entry's value and each array's shape."""
     if not isinstance(given, Mapping):
         raise InputError(
             f'{name}: {keyword}={given!r} has no values. Write {keyword}={{"name": 1.0, ...}}.'
@@ -100,7 +114,7 @@ def _defaults(
     refuse_traced(given, f"{name}: {keyword}")
     values: dict[str, float] = {}
     shapes = {}
-    for key, value in zip(_names(list(given)), given.values(), strict=True):
+    for key, value in zip(_normalised_names(list(given)), given.values(), strict=True):
         if not key.isidentifier() or key[0] == "_" or (keyword == "states" and iskeyword(key)):
             raise InputError(
                 f'{name}: {keyword} has "{key}", which cannot be a name. '
@@ -115,10 +129,10 @@ def _defaults(
                 f"{name}: {keyword} has {key} = {reprlib.repr(value)}. Give one finite number, "
                 "or an array of them whose rows have one length."
             )
-        if len(values) + array.size > most:
+        if len(values) + array.size > max_entries:
             raise InputError(
                 f"{name}: with {key}, {keyword} has {len(values) + array.size:,} entries, and the "
-                f"limit is {most:,}. Use fewer."
+                f"limit is {max_entries:,}. Use fewer."
             )
         values |= zip(entries(key, array.shape), array.ravel().tolist(), strict=True)
         if array.ndim:
@@ -126,21 +140,26 @@ def _defaults(
     return values, shapes
 
 
-def _per_entry(noise: Any, states: Sequence[Block], shapes: Shapes) -> Any:
-    """Ready-made noise names an array's level once: a number, or an array of its shape."""
+def _noise_per_entry(noise: Any, states: Sequence[RowBlock], shapes: Shapes) -> Any:
+    """Expand ready-made noise from one level per declared state to one per entry.
+
+    The level of an array is a single parameter, or an array of parameters of the same shape.
+    """
     if not isinstance(noise, NamedNoise) or len(noise.levels) != len(states):
         return noise
     levels: list[str | None] = []
-    for level, (_, _, shape) in zip(noise.levels, states, strict=True):
-        alike = level is not None and shapes.get(level) == shape
-        levels += entries(str(level), shape) if alike else [level] * math.prod(shape)
+    for level, state in zip(noise.levels, states, strict=True):
+        if level is not None and shapes.get(level) == state.shape:
+            levels += entries(level, state.shape)
+        else:
+            levels += [level] * math.prod(state.shape)
     return NamedNoise(noise.kind, tuple(levels))
 
 
-def _labels(name: str, given: Mapping[str, str]) -> dict[str, str]:
+def _read_labels(name: str, given: Mapping[str, str]) -> dict[str, str]:
     if not isinstance(given, Mapping) or not all(isinstance(x, str) for x in given.values()):
         raise InputError(f'{name}: labels={reprlib.repr(given)}. Write labels={{"t": "days"}}.')
-    return dict(zip(_names(list(given)), given.values(), strict=True))
+    return dict(zip(_normalised_names(list(given)), given.values(), strict=True))
 
 
 def check_declaration(model: Model) -> None:
@@ -151,8 +170,8 @@ def check_declaration(model: Model) -> None:
         raise InputError(
             f"{model.name} has {len(model.states):,} states, and the limit is {MOST_STATES}."
         )
-    declared = ({block.name for block in own} for own in (model.state_blocks, model.param_blocks))
-    for both in set.intersection(*declared):
+    state_names = {block.name for block in model.state_blocks}
+    for both in state_names & {block.name for block in model.param_blocks}:
         raise InputError(f'{model.name}: "{both}" is a state and a parameter. Rename one.')
     _check_events(model)
     levels = model.noise.levels if isinstance(model.noise, NamedNoise) else ()
@@ -171,7 +190,7 @@ def check_declaration(model: Model) -> None:
                     f'{model.name}: {keyword} names "{name}", which is not in {table}. '
                     + suggest(name, known)
                 )
-    known = ["t", *model.shapes, *model.states, *model.params]
+    known = all_names(model)
     for name in model.labels.keys() - known:
         raise InputError(
             f'{model.name}: labels names "{name}", which the model does not have. '
@@ -184,7 +203,7 @@ def check_declaration(model: Model) -> None:
         )
     if model.history is not None and not model.delays:
         raise InputError(f"{model.name}: history is given but no delay. Add delays=(...).")
-    _check_combination(model)
+    _check_supported_together(model)
 
 
 def _check_events(model: Model) -> None:
@@ -194,11 +213,8 @@ def _check_events(model: Model) -> None:
                 f"{model.name}: event {number} is {reprlib.repr(event)}. Write when(condition, "
                 "change), every(period, change) or at(time, change)."
             )
-        if event.kind != "when" and (
-            event.first is None or event.kind == "every" and not event.period
-        ):
-            given = event.period if event.kind == "every" else event.first
-            what = "period" if event.kind == "every" else "time"
+        if event.kind == "every" and not event.period or event.kind == "at" and event.first is None:
+            what, given = ("period", event.period) if event.kind == "every" else ("time", None)
             raise InputError(
                 f"{model.name}: the {what} of event {number} is {given}. Give a {what} above 0."
             )
@@ -207,56 +223,33 @@ def _check_events(model: Model) -> None:
             continue
         valid = isinstance(time, Real) and not isinstance(time, bool) and 0 <= time < math.inf
         if not valid or is_period and time == 0:
-            least = "above 0" if is_period else "of 0 or more"
+            bound = "above 0" if is_period else "of 0 or more"
             raise InputError(
-                f"{model.name}: {what} is {time!r}. Give a number {least}, or a parameter's name."
+                f"{model.name}: {what} is {time!r}. Give a number {bound}, or a parameter's name."
             )
 
 
-def _check_combination(model: Model) -> None:
-    noisy, centred = (
-        model.noise is not None,
-        getattr(model.noise, "kind", "") == "around_equilibrium",
-    )
-    at_threshold = any(event.kind == "when" for event in model.events)
-    in_time = {
+def _check_supported_together(model: Model) -> None:
+    def refuse(first: str, second: str, fix: str) -> None:
+        raise InputError(f"{model.name}: {first} together with {second} is not supported. {fix}.")
+
+    needs_continuous_time = {
         "events": model.events,
         "delays": model.delays,
-        "noise": noisy,
+        "noise": model.noise is not None,
         "forcing_period": model.forcing_period is not None,
         "inputs_end": model.inputs_end is not None,
     }
-    for first, second, both, fix in (
-        *(
-            (
-                "discrete=True",
-                name,
-                model.discrete and given,
-                "Write it into the map, with further states if need be",
-            )
-            for name, given in in_time.items()
-        ),
-        (
-            "noise",
-            "a `when` event",
-            noisy and at_threshold,
-            "Use `every` or `at`, or drop the noise",
-        ),
-        ("noise", "angles", noisy and model.angles, "Make the cosine and the sine two states"),
-        (
-            "around_equilibrium noise",
-            "events",
-            centred and model.events,
-            "Write the noise as a function",
-        ),
-        (
-            "around_equilibrium noise",
-            "inputs_end",
-            centred and in_time["inputs_end"],
-            "Write the noise as a function",
-        ),
-    ):
-        if both:
-            raise InputError(
-                f"{model.name}: {first} together with {second} is not supported. {fix}."
-            )
+    for name, is_used in needs_continuous_time.items():
+        if model.discrete and is_used:
+            refuse("discrete=True", name, "Write it into the map, with further states if need be")
+    if model.noise is None:
+        return
+    if any(event.kind == "when" for event in model.events):
+        refuse("noise", "a `when` event", "Use `every` or `at`, or drop the noise")
+    if model.angles:
+        refuse("noise", "angles", "Make the cosine and the sine two states")
+    if getattr(model.noise, "kind", "") == "around_equilibrium":
+        for name in ("events", "inputs_end"):
+            if needs_continuous_time[name]:
+                refuse("around_equilibrium noise", name, "Write the noise as a function")

@@ -1,4 +1,8 @@
-"""Arrays among a model's states and parameters. Everywhere else they are their entries, `x[0]`."""
+"""Arrays among the states and parameters of a model.
+
+Only the user's functions see whole arrays. Everywhere else each entry, such as `x[0]`, is a state
+or parameter with a name and a row in the state or parameter vector.
+"""
 
 import itertools
 import math
@@ -8,8 +12,8 @@ from typing import Any, NamedTuple
 Shapes = Mapping[str, tuple[int, ...]]
 
 
-class Block(NamedTuple):
-    """A state or a parameter as it was declared, and the rows that it fills."""
+class RowBlock(NamedTuple):
+    """A state or parameter as it was declared, and the rows of the vector that it fills."""
 
     name: str
     start: int
@@ -28,37 +32,37 @@ def entries(name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def spread(names: Iterable[str], shapes: Shapes) -> tuple[str, ...]:
-    """The names with each array's entries in its place."""
+    """The names, with that of each array replaced by the names of its entries."""
     return tuple(entry for name in names for entry in entries(name, shapes.get(name, ())))
 
 
-def blocks(names: Sequence[str], shapes: Shapes) -> tuple[Block, ...]:
-    """The inverse."""
-    found, row = [], 0
+def blocks(names: Sequence[str], shapes: Shapes) -> tuple[RowBlock, ...]:
+    """Gather the names of rows into the declared states or parameters, undoing `spread`."""
+    declared, row = [], 0
     while row < len(names):
         name = array if (array := names[row].partition("[")[0]) in shapes else names[row]
-        found.append(Block(name, row, shapes.get(name, ())))
-        row = found[-1].rows.stop
-    return tuple(found)
+        declared.append(RowBlock(name, row, shapes.get(name, ())))
+        row = declared[-1].rows.stop
+    return tuple(declared)
 
 
-def grouped(own: Sequence[Block], values: Any) -> list[Any]:
-    """One value for each block, from an array or a sequence with one for each row."""
-    if not any(block.shape for block in own):
+def rows_to_blocks(layout: Sequence[RowBlock], values: Any) -> list[Any]:
+    """Regroup a vector or sequence with one value per row into one value per block."""
+    if not any(block.shape for block in layout):
         return list(values)
     import jax.numpy as jnp
 
     return [
         jnp.asarray(values[block.rows]).reshape(block.shape) if block.shape else values[block.start]
-        for block in own
+        for block in layout
     ]
 
 
-def in_rows(own: Sequence[Block], values: Sequence[Any]) -> Any:
-    """The inverse, as one JAX array."""
+def in_rows(layout: Sequence[RowBlock], values: Sequence[Any]) -> Any:
+    """Flatten one value per block into a JAX vector with one value per row."""
     import jax.numpy as jnp
 
-    pairs = zip(own, values, strict=True)
+    pairs = zip(layout, values, strict=True)
     return jnp.concatenate(
         [jnp.broadcast_to(jnp.asarray(x, float), block.shape).ravel() for block, x in pairs]
     )

@@ -10,7 +10,7 @@ Time: TypeAlias = float | str | Callable[..., Any]
 
 @dataclass(frozen=True)
 class Event:
-    """What `when`, `every` and `at` make."""
+    """A jump of the state, as made by `when`, `every` or `at`."""
 
     kind: Literal["when", "every", "at"]
     change: Callable[..., Any]
@@ -20,21 +20,57 @@ class Event:
 
 
 def when(condition: Callable[..., Any], change: Callable[..., Any]) -> Event:
-    """An event that fires whenever `condition(t, u, p)` rises through zero.
+    """Make an event that fires whenever a function of the state rises through zero.
 
-    `change(t, u, p)` returns a dict of the states that jump, with their new values.
+    Args:
+        condition: A function `(t, u, p)` that returns one number.
+        change: A function `(t, u, p)` that returns a dict of the states that jump, with their new
+            values.
+
+    Returns:
+        An event for the `events` of `model`.
+
+    Example:
+        >>> spike = sweeps.when(lambda t, u, p: u.v - 1, lambda t, u, p: {"v": 0.0})
+        >>> neuron = sweeps.model(states={"v": 0}, events=[spike])(lambda t, u, p: 2 - u.v)
+        >>> len(neuron.conditions)
+        1
     """
-    return Event("when", change, condition)
+    return Event("when", change, condition=condition)
 
 
 def every(period: Time, change: Callable[..., Any], *, first: Time | None = None) -> Event:
-    """An event that fires at the time `first`, by default one period, and each period after it.
+    """Make an event that fires periodically.
 
-    A time is a number, a parameter's name, or a function of `p`. `change` is as in `when`.
+    Args:
+        period: The time between firings: a number, a parameter's name, or a function of `p`.
+        change: A function `(t, u, p)` that returns a dict of the states that jump.
+        first: The time of the first firing, in the same forms. By default it is one period.
+
+    Returns:
+        An event for the `events` of `model`.
+
+    Example:
+        >>> harvest = sweeps.every(2.0, lambda t, u, p: {"x": u.x / 2})
+        >>> sweeps.model(states={"x": 1}, events=[harvest])(lambda t, u, p: 1 - u.x).periods
+        (2.0,)
     """
-    return Event("every", change, None, period if first is None else first, period)
+    return Event("every", change, first=period if first is None else first, period=period)
 
 
 def at(time: Time, change: Callable[..., Any]) -> Event:
-    """An event that fires once. Its arguments are as in `every`."""
-    return Event("at", change, None, time)
+    """Make an event that fires once.
+
+    Args:
+        time: When it fires: a number, a parameter's name, or a function of `p`.
+        change: A function `(t, u, p)` that returns a dict of the states that jump.
+
+    Returns:
+        An event for the `events` of `model`.
+
+    Example:
+        >>> dose = sweeps.at(5.0, lambda t, u, p: {"x": u.x + 1})
+        >>> len(sweeps.model(states={"x": 0}, events=[dose])(lambda t, u, p: -u.x).events)
+        1
+    """
+    return Event("at", change, first=time)

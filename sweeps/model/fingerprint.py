@@ -1,7 +1,8 @@
 """A hash of a model's source, which needs no JAX and is the same in every process.
 
-It finds a model on a server, and is all that results of version 0.1.0 know of theirs. So its value
-for a given model must not change. Whether a model computes the same thing is for `snapshot` to say.
+A server looks models up by it, and results of version 0.1.0 identify their model by nothing else.
+So its value for a given model must not change. `snapshot.trace_hash` is the hash of what a model
+computes.
 """
 
 import dis
@@ -19,8 +20,9 @@ import numpy as np
 from sweeps.model.definition import Model
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_FIRST_FIELDS = 9  # of a model. The others count only where they are used, to keep older hashes
-_MAX_DEPTH = 12  # of helpers that call helpers, and of containers within containers
+# Later fields of `Model` are hashed only where they are set, which keeps stored hashes valid.
+_ALWAYS_HASHED_FIELDS = 9
+_MAX_NESTING = 12  # of helpers that call helpers, and of containers within containers
 
 
 def is_library(file: str) -> bool:
@@ -33,39 +35,41 @@ def fingerprint(model: Model, sources: Mapping[str, str] | None = None) -> str:
 
     Code in one of `sources` (text by path) counts by that text, and other code by its bytecode.
     """
-    walk = _Walk(sources or {}, home=getattr(model.function, "__module__", None) or "")
-    for text in walk.sources.values():
-        walk.note(text)
+    hasher = _Hasher(sources or {}, getattr(model.function, "__module__", None) or "")
+    for text in hasher.sources.values():
+        hasher.add_text(text)
     declared = {field.name: getattr(model, field.name) for field in fields(model)}
-    later = list(declared)[_FIRST_FIELDS:]
-    unused = {"labels", *(name for name in later if declared[name] in (None, False, (), {}))}
-    walk.add({name: value for name, value in declared.items() if name not in unused}, 0)
-    return walk.digest.hexdigest()
+    optional = list(declared)[_ALWAYS_HASHED_FIELDS:]
+    unused = {"labels", *(name for name in optional if declared[name] in (None, False, (), {}))}
+    hasher.add({name: value for name, value in declared.items() if name not in unused}, 0)
+    return hasher.digest.hexdigest()
 
 
-class _Walk:
-    def __init__(self, sources: Mapping[str, str], home: str) -> None:
+class _Hasher:
+    """A SHA-256 hash of Python values and of everything that they refer to."""
+
+    def __init__(self, sources: Mapping[str, str], model_module: str) -> None:
         self.sources = sources
-        self.home = home  # the model's own module, which counts even if it is installed
+        self.model_module = model_module  # its code is hashed even if it is installed
         self.digest = hashlib.sha256()
-        self.seen: dict[int, Any] = {}  # holds each value, so that no id is used twice
+        self.seen: dict[int, Any] = {}  # keeps each value alive, so that no id is reused
 
-    def note(self, text: object) -> None:
+    def add_text(self, text: object) -> None:
         self.digest.update(f"{text}\0".encode(errors="replace"))
 
     def add(self, value: Any, depth: int) -> None:
         if value is None or isinstance(value, Number | str | bytes | range | slice):
-            self.note(repr(value))
+            self.add_text(repr(value))
         elif isinstance(value, set | frozenset):
-            self.note(sorted(repr(v) for v in value if isinstance(v, Number | str | tuple)))
-        elif depth <= _MAX_DEPTH and id(value) not in self.seen:
+            self.add_text(sorted(repr(v) for v in value if isinstance(v, Number | str | tuple)))
+        elif depth <= _MAX_NESTING and id(value) not in self.seen:
             if not isinstance(value, tuple):
                 self.seen[id(value)] = value
-            for part in self.parts(value):
+            for part in self.parts_of(value):
                 self.add(part, depth + 1)
 
-    def parts(self, value: Any) -> list[Any]:
-        """What stands for a compound value."""
+    def parts_of(self, value: Any) -> list[Any]:
+        """The values that are hashed in place of a compound value."""
         if type(value).__module__.startswith("sweeps.formats.") and hasattr(value, "digest"):
             return [value.digest]  # the formulas of a model file, whatever runs them
         if isinstance(value, Mapping):
@@ -73,7 +77,7 @@ class _Walk:
         if isinstance(value, list | tuple):
             return [len(value), *value]
         if isinstance(value, FunctionType):
-            return self.function_parts(value)
+            return self.parts_of_function(value)
         if isinstance(value, CodeType):
             return [value.co_code, value.co_names, *value.co_consts]
         if isinstance(value, MethodType):
@@ -97,20 +101,21 @@ class _Walk:
             return [value.__wrapped__]
         return [type(value), getattr(value, "__name__", None), getattr(value, "__dict__", None)]
 
-    def function_parts(self, function: FunctionType) -> list[Any]:
+    def parts_of_function(self, function: FunctionType) -> list[Any]:
+        """A library's function counts by its name, and a user's by its code and what that reads."""
         code = function.__code__
-        own = code.co_filename in self.sources or function.__module__ == self.home
-        if is_library(code.co_filename) and (not own or hasattr(function, "__wrapped__")):
+        is_users = code.co_filename in self.sources or function.__module__ == self.model_module
+        if is_library(code.co_filename) and (not is_users or hasattr(function, "__wrapped__")):
             return [function.__qualname__, getattr(function, "__wrapped__", None)]
         return [
             function.__qualname__ if code.co_filename in self.sources else code,
             function.__defaults__,
             function.__kwdefaults__,
-            *_outside_values(function),
+            *_values_read_by(function),
         ]
 
 
-def _outside_values(function: FunctionType) -> Iterator[Any]:
+def _values_read_by(function: FunctionType) -> Iterator[Any]:
     """The globals and closure values that a function reads, but not counters that it writes."""
     scope = dict(function.__globals__)
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
@@ -120,20 +125,21 @@ def _outside_values(function: FunctionType) -> Iterator[Any]:
             continue
     steps = list(_instructions(function.__code__))
     read, written = set(function.__code__.co_freevars), set()
-    for step, second, third in zip(steps, steps[1:], steps[2:], strict=False):
+    for step, following, after_that in zip(steps, steps[1:], steps[2:], strict=False):
         if step.opname == "LOAD_GLOBAL":
             read.add(step.argval)
         stored = step.opname in ("STORE_GLOBAL", "STORE_DEREF")
-        increased = third.opname == "COPY" and third.arg == 2 and "LOAD" in second.opname
-        if stored or increased or second.argval == "append":  # n += 1, n[0] += 1, n.append(t)
+        increased = (
+            after_that.opname == "COPY" and after_that.arg == 2 and "LOAD" in following.opname
+        )
+        if stored or increased or following.argval == "append":  # n += 1, n[0] += 1, n.append(t)
             written.add(step.argval)
     attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
     for name in sorted((read - written) & scope.keys()):
         value = scope[name]
         yield value
-        if isinstance(value, ModuleType) and not is_library(
-            vars(value).get("__file__") or "<frozen"
-        ):
+        is_module = isinstance(value, ModuleType)
+        if is_module and not is_library(vars(value).get("__file__") or "<frozen"):
             yield {key: vars(value)[key] for key in sorted(attributes & vars(value).keys())}
 
 

@@ -1,13 +1,14 @@
-"""Snapshots: models whose functions are tapes, so that nothing can change what they compute.
+"""Snapshots: copies of a model in which every function has been replaced by its recorded tape.
 
-Compiled code is kept per model object. Two snapshots are the same object only if they compute the
-same thing, which makes that safe.
+No later change to a global or a closure can alter what a snapshot computes. Compiled code is cached
+per model object, which is safe because two snapshots are the same object only if they compute the
+same thing.
 """
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 from weakref import WeakValueDictionary
 
 import jax
@@ -24,107 +25,119 @@ _snapshots: WeakValueDictionary[str, Model] = WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
-class Taped:
-    """One of a model's functions. The tape's inputs are t, the states, parameters and past.
+class TapedFunction:
+    """A tape that is called like the model's function from which it was recorded.
 
-    An array is one input. A time's tape has only the parameters.
+    The tape's inputs are t, the states, the parameters and the delayed states, where an array is
+    one input. The tape of a time has only the parameters.
     """
 
     tape: Tape
     params: tuple[str, ...]
     delays: tuple[str, ...]
-    original: Callable[..., Any] | None  # kept only if the tape has a doubt
+    original: Callable[..., Any] | None  # kept only if the tape's hash cannot vouch for it
     role: Role = "function"
 
-    def __call__(self, *given: Any) -> Any:
-        padded: tuple = (None, (), *given, None) if self.role == "time" else (*given, None)
-        t, u, p, past = padded[:4]
-        lagged = (value for name in self.delays for value in past[name])
-        args = (*[t] * (t is not None), *u, *(p[name] for name in self.params), *lagged)
-        pairs = zip(args, self.tape.inputs, strict=True)
-        values = self.tape(*(_typed(x, wanted.dtype) for x, wanted in pairs))
+    def __call__(self, *args: Any) -> Any:
+        if self.role == "time":
+            inputs = [args[0][name] for name in self.params]
+        else:
+            t, u, p, *past = args
+            lagged = (value for name in self.delays for value in past[0][name])
+            inputs = [t, *u, *(p[name] for name in self.params), *lagged]
+        pairs = zip(inputs, self.tape.inputs, strict=True)
+        values = self.tape(*(_as_dtype(value, wanted.dtype) for value, wanted in pairs))
         return values[0] if self.role in ("time", "condition", "initial value") else tuple(values)
 
 
-def _typed(value: Any, dtype: Any) -> jax.Array:
-    right = isinstance(value, jax.Array) and value.dtype == dtype
-    return value if right else jnp.asarray(value, dtype)
+class ModelFunction(NamedTuple):
+    """One of the functions of a model."""
+
+    function: Any
+    role: Role
+    subject: str  # its name in a message, such as "the history function of fear"
 
 
-def with_functions(model: Model, new: Callable[[Any, Role, str], Any]) -> Model:
-    """The model with `new(function, role, what to call it)` in place of each of its functions."""
+def _as_dtype(value: Any, dtype: Any) -> jax.Array:
+    matches = isinstance(value, jax.Array) and value.dtype == dtype
+    return value if matches else jnp.asarray(value, dtype)
 
-    def of(part: Any, role: Role, who: str) -> Any:
-        plain = (
+
+def map_functions(model: Model, transform: Callable[[Any, Role, str], Any]) -> Model:
+    """The model with `transform(function, role, subject)` in place of each of its functions."""
+
+    def if_function(part: Any, role: Role, subject: str) -> Any:
+        is_plain = (
             part is None or isinstance(part, NamedNoise) or role == "time" and not callable(part)
         )
-        return part if plain else new(part, role, who)
+        return part if is_plain else transform(part, role, subject)
 
     def of_event(number: int, event: Event) -> Event:
         whose = f"of event {number} of {model.name}"
         condition = event.condition
         if event.kind == "when":
-            condition = new(condition, "condition", f"the condition {whose}")
-        return replace(
-            event,
-            condition=condition,
-            change=new(event.change, "change", f"the change {whose}"),
-            period=(period := of(event.period, "time", f"the period {whose}")),
-            first=period
-            if event.first is event.period
-            else of(event.first, "time", f"the time {whose}"),
-        )
+            condition = transform(condition, "condition", f"the condition {whose}")
+        change = transform(event.change, "change", f"the change {whose}")
+        first = period = if_function(event.period, "time", f"the period {whose}")
+        if event.first is not event.period:
+            first = if_function(event.first, "time", f"the time {whose}")
+        return replace(event, condition=condition, change=change, first=first, period=period)
 
     return replace(
         model,
-        function=new(model.function, "function", model.name),
-        noise=of(model.noise, "noise", f"the noise function of {model.name}"),
-        history=of(model.history, "history", f"the history function of {model.name}"),
-        forcing_period=of(model.forcing_period, "time", f"the forcing period of {model.name}"),
-        inputs_end=of(model.inputs_end, "time", f"inputs_end of {model.name}"),
+        function=transform(model.function, "function", model.name),
+        noise=if_function(model.noise, "noise", f"the noise function of {model.name}"),
+        history=if_function(model.history, "history", f"the history function of {model.name}"),
+        forcing_period=if_function(
+            model.forcing_period, "time", f"the forcing period of {model.name}"
+        ),
+        inputs_end=if_function(model.inputs_end, "time", f"inputs_end of {model.name}"),
         events=tuple(of_event(*numbered) for numbered in enumerate(model.events, 1)),
         derived={
-            name: new(function, "initial value", f"the initial value of {name} in {model.name}")
+            name: transform(
+                function, "initial value", f"the initial value of {name} in {model.name}"
+            )
             for name, function in model.derived.items()
         },
     )
 
 
-def functions(model: Model) -> list[tuple[Any, Role, str]]:
-    """What `with_functions` goes through."""
-    found: list[tuple[Any, Role, str]] = []
-    with_functions(model, lambda *part: found.append(part))
-    return found
+def list_functions(model: Model) -> list[ModelFunction]:
+    listed: list[ModelFunction] = []
+    map_functions(model, lambda *fields: listed.append(ModelFunction(*fields)))
+    return listed
 
 
 def is_snapshot(model: Model) -> bool:
     """Whether none of the model's functions is still the user's code."""
-    return all(isinstance(function, Taped) for function, *_ in functions(model))
+    return all(isinstance(part.function, TapedFunction) for part in list_functions(model))
 
 
 def trace_hash(snapshot: Model) -> str:
     """A hash of what a snapshot computes. Its name and defaults are left to the stored grid."""
-    own = with_functions(snapshot, lambda function, *_: function.tape.digest)
-    # These count only where they are used, which keeps the hashes of models without them.
-    further = own.events, own.discrete, own.angles, own.inputs_end, dict(own.derived)
+    hashed = map_functions(snapshot, lambda function, *_: function.tape.digest)
+    # These count only if one of them is set, which keeps the hashes of models without them.
+    extras = hashed.events, hashed.discrete, hashed.angles, hashed.inputs_end, dict(hashed.derived)
     return digest_of(
-        [own.function, own.noise, own.history],
-        list(own.states),
-        list(own.params),
-        own.populations,
-        own.delays,
-        own.forcing_period,
-        *further * any(further),
+        [hashed.function, hashed.noise, hashed.history],
+        list(hashed.states),
+        list(hashed.params),
+        hashed.populations,
+        hashed.delays,
+        hashed.forcing_period,
+        *(extras if any(extras) else ()),
     )
 
 
 def doubt(snapshot: Model) -> str:
-    """What the snapshot uses that its hash cannot vouch for, or "" if there is no such thing."""
-    return next((tape.doubt for tape in _tapes(snapshot) if tape.doubt), "")
+    """The name of something in the snapshot that cannot be hashed, such as a callback; or ""."""
+    functions = (part.function for part in list_functions(snapshot))
+    tapes = (function.tape for function in functions if isinstance(function, TapedFunction))
+    return next((tape.doubt for tape in tapes if tape.doubt), "")
 
 
 def interned(snapshot: Model) -> Model:
-    """The one object that stands for all snapshots like this one."""
+    """The canonical object for all equal snapshots, so that they share their compiled code."""
     if doubt(snapshot):
         return snapshot
     states, params = dict(snapshot.states), dict(snapshot.params)
@@ -134,9 +147,8 @@ def interned(snapshot: Model) -> Model:
 
 
 def portable(snapshot: Model) -> Model:
-    """The snapshot for pickling. A tape with a doubt holds live objects, so its function goes."""
-    return with_functions(snapshot, lambda taped, *_: getattr(taped, "original", None) or taped)
+    """The snapshot in a form that can be pickled.
 
-
-def _tapes(snapshot: Model) -> Iterator[Tape]:
-    return (function.tape for function, *_ in functions(snapshot) if isinstance(function, Taped))
+    A tape that cannot be hashed holds live objects, so the user's function is sent in its place.
+    """
+    return map_functions(snapshot, lambda taped, *_: getattr(taped, "original", None) or taped)

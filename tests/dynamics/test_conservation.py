@@ -6,13 +6,17 @@ import numpy as np
 import pytest
 
 from sweeps import model
-from sweeps.dynamics.conservation import deciding, laws, laws_by_cell
+from sweeps.dynamics.conservation import deciding, laws
 
 PARAMS = {"b": 0.7, "K": np.e, "zero": 0.0}
 
 
-def laws_of(made):
-    return laws(made, np.array(list(made.params.values()), float)[:, None])
+def laws_per_cell(system, params):
+    return [len(laws(system, cell[:, None])) for cell in params.T]
+
+
+def laws_of(system):
+    return laws(system, np.array(list(system.params.values()), float)[:, None])
 
 
 def pair(loss, gain):
@@ -74,7 +78,7 @@ def test_a_leak_at_one_moment_counts():
     def pulsed(t, u, p):
         return u.y - u.x - p.a * (t % p.T < 1e-9), u.x - u.y
 
-    assert list(map(len, laws_by_cell(pulsed, np.array([[1, 1, 1], [1, 0, 1.0]])))) == [0, 1, 0]
+    assert laws_per_cell(pulsed, np.array([[1, 1, 1], [1, 0, 1.0]])) == [0, 1, 0]
 
 
 @pytest.mark.parametrize("volume", [1e-12, 0.3, np.pi, 1e12])
@@ -97,7 +101,7 @@ def test_what_is_in_transit_is_missing_from_the_total():
         return u.y - p.now * u.x - (1 - p.now) * lagged, lagged - u.y
 
     cells = np.array([[1, 1, 0], [0, 1, 1.0]])
-    assert list(map(len, laws_by_cell(transit, cells))) == [1, 0, 1]
+    assert laws_per_cell(transit, cells) == [1, 0, 1]
 
 
 def test_an_enzyme_by_its_stoichiometry():
@@ -107,8 +111,8 @@ def test_an_enzyme_by_its_stoichiometry():
     def enzyme(t, u, p):
         return matrix @ jnp.array([p.b * u.S * u.E, p.K * u.C, u.C**2])
 
-    found = laws_of(enzyme)
-    assert np.linalg.matrix_rank(found) == 2 and not (found @ matrix).any()
+    weights = laws_of(enzyme)
+    assert np.linalg.matrix_rank(weights) == 2 and not (weights @ matrix).any()
 
 
 @pytest.mark.parametrize(("leak", "count"), [(0, 1), (1e-30, 0)])

@@ -9,8 +9,8 @@ from sweeps.grid import freeze_model
 from tests.engine.support import cells
 
 
-def named(own, mask):
-    return {name for name, holds in zip(own.states, mask, strict=True) if holds}
+def named(system, mask):
+    return {name for name, holds in zip(system.states, mask, strict=True) if holds}
 
 
 def test_a_tally_is_what_nothing_depends_on_in_that_cell():
@@ -24,12 +24,12 @@ def test_a_tally_is_what_nothing_depends_on_in_that_cell():
     def plant(t, u, p):
         return jnp.sin(u.phase) - u.x, u.x - p.decay * u.waste, 0, u.x, u.x, 0, 1
 
-    own = freeze_model(plant)
-    found = dependence.tallies(own, cells(own, decay=[0, 0.1]).params)
-    assert [named(own, mask) for mask in found.T] == [{"waste", "n"}, {"n"}]
-    assert named(own, dependence.constants(own)) == {"still"}
-    assert named(own, dependence.undeclared_angles(own)) == {"phase"}
-    assert named(own, dependence.sparsity(own)[1]) == {"x", "waste"}
+    system = freeze_model(plant)
+    is_tally = dependence.tallies(system, cells(system, decay=[0, 0.1]).params)
+    assert [named(system, mask) for mask in is_tally.T] == [{"waste", "n"}, {"n"}]
+    assert named(system, dependence.constants(system)) == {"still"}
+    assert named(system, dependence.undeclared_angles(system)) == {"phase"}
+    assert named(system, dependence.sparsity(system)[1]) == {"x", "waste"}
 
 
 def test_an_event_decides_who_keeps_a_logarithm_and_whether_a_cell_is_forced():
@@ -45,18 +45,18 @@ def test_an_event_decides_who_keeps_a_logarithm_and_whether_a_cell_is_forced():
     def managed(t, u, p):
         return u.x * (1 - u.x), -u.y
 
-    own = freeze_model(managed)
-    params = cells(own, E=[0, 0.5, 0], stock=[0, 0, 1]).params
-    assert structure.is_forced(own, params).tolist() == [False, True, False]
-    assert structure.logarithmic(own, params, False).tolist() == [[True] * 3, [True, True, False]]
+    system = freeze_model(managed)
+    params = cells(system, E=[0, 0.5, 0], stock=[0, 0, 1]).params
+    assert structure.is_forced(system, params).tolist() == [False, True, False]
+    assert structure.logarithmic(system, params, False).tolist() == [[True] * 3, [True, True, False]]
 
 
-def test_the_prelude_ends_on_a_multiple_of_the_common_period():
+def test_the_input_phase_ends_on_a_multiple_of_the_common_period():
     def nothing(t, u, p):
         return {}
 
     events = [every("T", nothing), every(0.3, nothing, first=2), at("then", nothing)]
-    own = model(states={"x": 1}, params={"T": 0.2, "then": 0}, events=events)(lambda t, u, p: 0)
-    params = cells(own, T=[0.2, 0.9], then=[0, 2.8]).params
-    np.testing.assert_allclose(timetable.common_period(own, params), [0.6, 0.9])
-    np.testing.assert_allclose(timetable.prelude_end(own, params), [1.8, 3.6])
+    system = model(states={"x": 1}, params={"T": 0.2, "then": 0}, events=events)(lambda t, u, p: 0)
+    params = cells(system, T=[0.2, 0.9], then=[0, 2.8]).params
+    np.testing.assert_allclose(timetable.common_period(system, params), [0.6, 0.9])
+    np.testing.assert_allclose(timetable.prelude_end(system, params), [1.8, 3.6])

@@ -17,8 +17,8 @@ def stops(signal, **values):
     def driven(t, u, p):
         return signal(t, p) * (1 + u.x)
 
-    found = inputs.forcing_stops(driven, cells(driven, **values).params)
-    return found[:, 0] if not values else found
+    times = inputs.forcing_stops(driven, cells(driven, **values).params)
+    return times[:, 0] if not values else times
 
 
 def phase(t, p):
@@ -46,10 +46,10 @@ def phase(t, p):
     ],
 )
 def test_both_edges_of_a_pulse_are_stops(signal):
-    found = stops(signal)
-    assert len(found) < 200
+    times = stops(signal)
+    assert len(times) < 200
     for edge in (7.3, 7.301):
-        assert np.abs(found - edge).min() < 1e-9
+        assert np.abs(times - edge).min() < 1e-9
 
 
 @pytest.mark.parametrize("width", [0.024, 1e-6])
@@ -63,24 +63,24 @@ def test_both_edges_of_a_pulse_are_stops(signal):
     ],
 )
 def test_a_stop_lies_on_a_smooth_bump_beside_a_larger_wave(shape, width):
-    found = stops(
+    times = stops(
         lambda t, p: 100 * jnp.sin(2 * np.pi * t / p.T) + shape((t % p.T - p.lag) / width)
     )
-    assert len(found) < 300 and shape((found - 7.3) / width).max() > 0.7
+    assert len(times) < 300 and shape((times - 7.3) / width).max() > 0.7
 
 
 def test_a_plain_wave_needs_none():
     assert not len(stops(lambda t, p: p.w * jnp.cos(2 * np.pi * t / p.T + p.lag)))
 
 
-def test_each_cell_has_its_own():
-    found = stops(lambda t, p: (t - p.lag) % p.T < p.w, lag=[0, 3, 23, 3], w=[1, 2, 2, 2])
-    np.testing.assert_allclose(found.T, [[1, np.inf], [3, 5], [1, 23], [3, 5]], atol=1e-12)
+def test_each_cell_has_its_own_stops():
+    times = stops(lambda t, p: (t - p.lag) % p.T < p.w, lag=[0, 3, 23, 3], w=[1, 2, 2, 2])
+    np.testing.assert_allclose(times.T, [[1, np.inf], [3, 5], [1, 23], [3, 5]], atol=1e-12)
 
 
 def test_a_switch_that_is_only_grazed_ends_the_search():
-    found = stops(lambda t, p: jnp.sin(t) * jnp.cos(t) + jnp.sin(t) * jnp.cos(t + 1e-30) >= 1)
-    assert 0 < len(found) < 100
+    times = stops(lambda t, p: jnp.sin(t) * jnp.cos(t) + jnp.sin(t) * jnp.cos(t + 1e-30) >= 1)
+    assert 0 < len(times) < 100
 
 
 def test_an_opaque_input_gets_short_steps():
@@ -103,5 +103,5 @@ def test_a_history_has_stops_too():
     def seeded(t, u, p, past):
         return past.tau.x - u.x
 
-    found = inputs.history_stops(seeded, *cells(seeded))
-    np.testing.assert_allclose(found[:, 0], [-2 - 1e-6, -2, -2 + 1e-6], rtol=1e-13)
+    times = inputs.history_stops(seeded, *cells(seeded))
+    np.testing.assert_allclose(times[:, 0], [-2 - 1e-6, -2, -2 + 1e-6], rtol=1e-13)

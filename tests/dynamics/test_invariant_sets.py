@@ -42,8 +42,8 @@ def patches(leak=lambda t, u, p: 0, **declared):
 
 
 def test_a_total_is_held_in_the_cells_that_start_on_its_level():
-    found = sets_of(game(), x=[0.1, 0.1 + 1e-10, 0, 2.1, 2.1], N=[1, 1, 0.9, 3, 1], a=range(5))
-    assert found == [simplex(2), FREE, simplex(2), simplex(2), FREE]
+    sets = sets_of(game(), x=[0.1, 0.1 + 1e-10, 0, 2.1, 2.1], N=[1, 1, 0.9, 3, 1], a=range(5))
+    assert sets == [simplex(2), FREE, simplex(2), simplex(2), FREE]
 
 
 def test_a_total_is_held_in_any_units():
@@ -58,8 +58,8 @@ def test_a_total_is_held_in_any_units():
 
 def test_states_are_twins_in_the_cells_whose_start_and_parameters_are_symmetric():
     twins = InvariantSet(twins=(0, 0))
-    found = sets_of(patches(), a=[2, 3, 2, 2], b=[2, 3, 3, 2], x=[0.5, 0.5, 0.5, 0.6])
-    assert found == [twins, twins, FREE, FREE]
+    sets = sets_of(patches(), a=[2, 3, 2, 2], b=[2, 3, 3, 2], x=[0.5, 0.5, 0.5, 0.6])
+    assert sets == [twins, twins, FREE, FREE]
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ EXPRESSIONS = {
 @pytest.mark.parametrize("name", EXPRESSIONS)
 def test_a_graph_has_the_model_s_values_and_its_intervals_hold_them(name):
     example = of(EXPRESSIONS[name])
-    graph, rates = read(example)[:2]
+    graph, rates = read(example).graph, read(example).rates
     rng, p = np.random.default_rng(0), list(example.params.values())
     low = rng.uniform([-3, 0, 0, -3], 3, (200, 4)).T
     width = 10 ** rng.uniform(-3, 0.5, low.shape)
@@ -73,8 +73,8 @@ def test_a_graph_has_the_model_s_values_and_its_intervals_hold_them(name):
         return enclose(graph, graph.needed_for(rates[:1]), given)[rates[0]]
 
     np.testing.assert_allclose(enclosure(inside, inside), [true, true], rtol=1e-9, atol=1e-12)
-    found = enclosure(low, low + width)
-    assert (found.low - 1e-9 <= true).all() and (true <= found.high + 1e-9).all()
+    bounds = enclosure(low, low + width)
+    assert (bounds.low - 1e-9 <= true).all() and (true <= bounds.high + 1e-9).all()
 
 
 @pytest.mark.parametrize(
@@ -93,8 +93,8 @@ def test_a_graph_has_the_model_s_values_and_its_intervals_hold_them(name):
 )
 def test_populations_that_cannot_leave_zero(rate):
     example = of(rate)
-    found = structure.logarithmic(example, cells(example).params, delayed=True)
-    assert found[:, 0].tolist() == [True, True, False]
+    is_logarithmic = structure.logarithmic(example, cells(example).params, delayed=True)
+    assert is_logarithmic[:, 0].tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
 
 from sweeps.errors import InputError
 from sweeps.formats.text import decode, read_bytes
@@ -16,39 +15,37 @@ from sweeps.model import Model
 from sweeps.model.fingerprint import is_library
 
 
-class ModelFile(NamedTuple):
-    """The models of a file, and the text of it and of the modules beside it that it imported."""
+def run_python_file(path: Path) -> tuple[dict[str, Model], dict[str, str]]:
+    """Run a file as a module that cannot be imported, so that its models pickle by value.
 
-    models: dict[str, Model]
-    sources: dict[str, str]  # by absolute path
-
-
-def load_file(path: Path) -> ModelFile:
-    """Run the file as a module that cannot be imported, so that its models pickle by value."""
+    Returns its models by name, and by path the text of it and of the neighbours that it imported.
+    """
     full = path.resolve()
     sources = {str(full): decode(read_bytes(path, "model file"))}
     module = ModuleType("sweeps_model_" + hashlib.sha256(bytes(full)).hexdigest()[:12])
     module.__file__ = str(full)
     try:
         code = compile(sources[str(full)], str(full), "exec", dont_inherit=True)
-        with _importable(module, full.parent, sources), redirect_stdout(sys.stderr):
+        with _local_imports(module, full.parent, sources), redirect_stdout(sys.stderr):
             exec(code, vars(module))
     except SyntaxError as error:
         where = path if error.filename in (None, str(full)) else error.filename
         line = f": `{error.text.strip()}`" if error.text else ""
         raise InputError(f"{where}, line {error.lineno or 1}: {error.msg}{line}") from None
     except (Exception, SystemExit) as error:
-        raise InputError(f"{locate(error, sources) or path}: {describe(error)}") from error
+        raise InputError(
+            f"{locate_error(error, sources) or path}: {describe_error(error)}"
+        ) from error
     models = {name: value for name, value in vars(module).items() if isinstance(value, Model)}
-    return ModelFile(models, sources)
+    return models, sources
 
 
 @contextmanager
-def _importable(module: ModuleType, folder: Path, sources: dict[str, str]) -> Iterator[None]:
-    """Let the module import its neighbours; afterwards add them to `sources`.
+def _local_imports(module: ModuleType, folder: Path, sources: dict[str, str]) -> Iterator[None]:
+    """Let the module import the files beside it, and afterwards add their text to `sources`.
 
-    They and the user's other modules that it was first to import are then forgotten, so that the
-    next load reads them again.
+    Those modules, and any other of the user's that it was the first to import, are then removed
+    from `sys.modules`, so that the next run reads them again.
     """
     before, no_bytecode = set(sys.modules), sys.dont_write_bytecode
     sys.dont_write_bytecode = True  # cached bytecode can miss an edit made within a second
@@ -90,7 +87,7 @@ def _is_users_source(name: str) -> bool:
     return not any(file.parents[min(depth, len(file.parents) - 1)].glob("*.dist-info"))
 
 
-def locate(error: BaseException, files: Collection[str]) -> str | None:
+def locate_error(error: BaseException, files: Collection[str]) -> str | None:
     """The file, line number and text at which `error` last passed through one of `files`."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in files]
     if not frames:
@@ -101,8 +98,8 @@ def locate(error: BaseException, files: Collection[str]) -> str | None:
     return f"{path}, line {frame.lineno}" + (f" (`{frame.line[:100]}`)" if frame.line else "")
 
 
-def describe(error: BaseException) -> str:
-    """An exception on one line."""
+def describe_error(error: BaseException) -> str:
+    """An exception as one line of a message."""
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, SystemExit):

@@ -1,4 +1,4 @@
-"""Files as people save them, read as TOML."""
+"""Parse a grid file as TOML, forgiving what editors and pasting do to text."""
 
 import re
 import tomllib
@@ -7,7 +7,7 @@ from typing import Any
 from sweeps.errors import InputError
 from sweeps.formats.text import decode, plain_newlines
 
-_UNREADABLE = "\ufffd"
+_UNREADABLE = "\ufffd"  # what `decode` puts in place of bytes that are not UTF-8
 
 _TOKEN = re.compile(
     r"""(?P<string>\"\"\".*?\"\"\"|'''.*?'''|"(?:\\[^\n]|[^"\\\n])*"|'[^'\n]*')
@@ -21,7 +21,8 @@ _TOKEN = re.compile(
 )
 _INITIAL_KEY = re.compile(r"""^\s*initial\s*\.\s*["']?(\w+(?:\[[\d, ]+\])?)["']?\s*=""")
 
-_HINTS = (
+# A pattern in a line that is not valid TOML, and the advice for it.
+_SYNTAX_HINTS = (
     (r"^```", "Remove the ``` lines that came with the pasted text."),
     (r'"[^"]*\\', "Write a path with / in place of \\."),
     (r"=\s*-?\d+,\d+\s*(#|$)", "Write numbers with a decimal point and no commas."),
@@ -34,10 +35,10 @@ _HINTS = (
 )
 
 
-def parse_toml(data: bytes | str, place: str) -> dict[str, Any]:
+def parse_toml(content: bytes | str, place: str) -> dict[str, Any]:
     """The tables of a grid file. An axis `initial.x` comes back under the key "initial.x"."""
-    text = decode(data) if isinstance(data, bytes) else plain_newlines(data)
-    lines = _TOKEN.sub(_mend, text).split("\n")
+    text = decode(content) if isinstance(content, bytes) else plain_newlines(content)
+    lines = _TOKEN.sub(_repair_token, text).split("\n")
     for number, line in enumerate(lines, 1):
         if _UNREADABLE in line or "\0" in line:
             raise InputError(
@@ -47,13 +48,13 @@ def parse_toml(data: bytes | str, place: str) -> dict[str, Any]:
     try:
         return tomllib.loads("\n".join(_keep_axis_order(lines)))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(_explain(str(error), text, place)) from None
+        raise InputError(_syntax_error_message(str(error), text, place)) from None
     except (RecursionError, ValueError):
         raise InputError(f"{place}: a value is too long or too deeply nested.") from None
 
 
-def _mend(token: re.Match[str]) -> str:
-    """Make TOML of what has only one meaning: keys like τ or A[0,1], and typeset punctuation."""
+def _repair_token(token: re.Match[str]) -> str:
+    """Rewrite what is invalid but unambiguous: keys like τ or A[0,1], and typeset punctuation."""
     text = token[0]
     match token.lastgroup:
         case "comment":
@@ -71,23 +72,23 @@ def _mend(token: re.Match[str]) -> str:
 
 def _keep_axis_order(lines: list[str]) -> list[str]:
     """Quote `initial.x` in [grid], or TOML would gather all such axes at the first one's place."""
-    kept, inside = [], False
+    kept, in_grid_table = [], False
     for line in lines:
         if header := re.fullmatch(r"\s*\[\s*([A-Za-z][\w. ]*?)\s*\]\s*", line):
-            inside = header[1] == "grid"
-        kept.append(_INITIAL_KEY.sub(r'"initial.\1" =', line) if inside else line)
+            in_grid_table = header[1] == "grid"
+        kept.append(_INITIAL_KEY.sub(r'"initial.\1" =', line) if in_grid_table else line)
     return kept
 
 
-def _explain(error: str, text: str, place: str) -> str:
+def _syntax_error_message(error: str, text: str, place: str) -> str:
     lines = text.rstrip().split("\n")
     problem, _, where = error.rpartition(" (at ")
-    found = re.match(r"line (\d+)", where)
-    number = min(int(found[1]), len(lines)) if found else len(lines)
+    position = re.match(r"line (\d+)", where)
+    number = min(int(position[1]), len(lines)) if position else len(lines)
     line = lines[number - 1].strip()
     if "overwrite" in problem or "twice" in problem or "Duplicate" in problem:
         hint = "This name is given twice: keep one."
     else:
         code = line.partition("#")[0]
-        hint = next((hint for pattern, hint in _HINTS if re.search(pattern, code)), "")
+        hint = next((hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, code)), "")
     return f"{place}, line {number}: not valid TOML ({problem}): `{line[:120]}`. {hint}".strip()
