@@ -99,12 +99,12 @@ def _term_columns(model: Model, box: list[Interval]) -> list[TermColumn]:
     lags = [Interval(0, 0), *(box[row] for row in param_rows(model, model.delays))]
 
     def merge_equal_lags(_: int, node: Node) -> int | None:
-        if node.op == "state" and (lag := lags[node.value[0]]).is_point:
-            return graph.add("state", value=(lags.index(lag), node.value[1]))
+        if node.op == "state" and (lag := lags[node.slot]).is_point:
+            return graph.add("state", value=(lags.index(lag), node.row))
         return None
 
     def input_range(node: Node) -> Interval:
-        return box[node.value] if node.op == "param" else domain(model, node)
+        return box[node.row] if node.op == "param" else domain(model, node)
 
     merged = graph.rewritten(rates, merge_equal_lags)
     columns: dict[Product, TermColumn] = defaultdict(dict)
@@ -132,7 +132,7 @@ def _cancel_term(basis: list[Law], column: TermColumn) -> list[Law]:
     sizes = dict.fromkeys(column, 0)
     if rounded:
         sizes = {row: int(Fraction(term.size) * denominator) for row, term in column.items()}
-        # Errors grow along a chain of terms, so make the commonest law, the plain sum, exact at once.
+        # Errors grow along a chain of terms, so make the commonest law, the plain sum, exact.
         if abs(residual := sum(entries.values())) <= sum(sizes.values()) >> ROUNDING_BITS:
             entries[max(sizes, key=sizes.__getitem__)] -= residual
     kept, broken = [], []

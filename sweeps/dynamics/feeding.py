@@ -47,8 +47,8 @@ def _fed_where(
 
     def input_range(node: Node) -> Interval:
         if node.op == "param":
-            return point(params[node.value])
-        if node.op == "t" or not model.populations[row := node.value[1]]:
+            return point(params[node.row])
+        if node.op == "t" or not model.populations[row := node.row]:
             return ANYTHING
         return Interval(*(faces[:, row] * ends[row] for ends in sizes))
 

@@ -21,7 +21,7 @@ ON = 1e-11  # a level within this share of its scale is zero: above rounding, be
 SLIDING_MARGIN = 1e-9  # a share this far outside [0, 1] still slides, as when one side is at rest
 DIAGONAL_SHIFT = 1e-12  # relative; keeps a matrix regular where two surfaces coincide
 # The iterations of each kind, which together locate a crossing to about 1e-9 of its step.
-SCAN_STEPS, BISECTION_STEPS, SECANT_STEPS = 4, 5, 3
+SCAN_STEPS, BISECTION_STEPS, FALSI_STEPS = 4, 5, 3
 PULL_FACTOR = 4.0  # in a linearisation, a surface attracts this much faster than any other rate
 
 
@@ -72,24 +72,22 @@ def first_crossing(depths: Callable[[Array], Array], lanes: int) -> tuple[Array,
 
     def narrow(i: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         ends, values = bracket
-        fraction = jnp.where(
-            i < SCAN_STEPS + BISECTION_STEPS, ends.mean(axis=0), secant(ends, values)
-        )
-        fraction = jnp.where(i < SCAN_STEPS, (i + 1) / SCAN_STEPS, fraction)
-        value = smallest(depths(fraction)) + ON
-        replaced = jnp.array([value >= 0, value < 0]) & (fraction <= ends[1])
-        return jnp.where(replaced, fraction, ends), jnp.where(replaced, value, values)
+        theta = jnp.where(i < SCAN_STEPS + BISECTION_STEPS, ends.mean(axis=0), secant(ends, values))
+        theta = jnp.where(i < SCAN_STEPS, (i + 1) / SCAN_STEPS, theta)
+        value = smallest(depths(theta)) + ON
+        replaced = jnp.array([value >= 0, value < 0]) & (theta <= ends[1])
+        return jnp.where(replaced, theta, ends), jnp.where(replaced, value, values)
 
     zero = jnp.zeros(lanes)
     bracket = jnp.stack([zero, zero + 1]), jnp.stack([smallest(depths(zero)), zero]) + ON
     bracket = lax.fori_loop(0, SCAN_STEPS, narrow, bracket)
     _, depth_at_ends = bracket
     crosses = depth_at_ends[1] < 0
-    refinements = crosses.any() * (BISECTION_STEPS + SECANT_STEPS)
+    refinements = crosses.any() * (BISECTION_STEPS + FALSI_STEPS)
     bracket = lax.fori_loop(SCAN_STEPS, SCAN_STEPS + refinements, narrow, bracket)
-    fraction = jnp.where(crosses, jnp.maximum(secant(*bracket), ON), 1)
-    depth = depths(fraction)
-    return fraction, crosses & (depth == smallest(depth))
+    theta = jnp.where(crosses, jnp.maximum(secant(*bracket), ON), 1)
+    depth = depths(theta)
+    return theta, crosses & (depth == smallest(depth))
 
 
 def onto(surfaces: Surfaces, at: Point, share: Array, held: Array, size: Array) -> Array:
@@ -119,8 +117,7 @@ def linearised(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Arra
     It is held to each surface whose `share` is strictly between 0 and 1. The share acts as a
     feedback (Utkin's equivalent control), and the eigenvalues transverse to the surface are moved
     far to the left. If the share does not enter a level's rate, as at a fused focus, that rate is
-    held at zero instead. All is NaN if the point is across another surface, or if no share in [0,
-    1] can hold it.
+    held at zero instead. All is NaN if the point is across another surface, or cannot be held.
     """
     held = (share > 0) & (share < 1)
 
@@ -142,12 +139,11 @@ def linearised(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Arra
         second_order = jnp.all(normals @ by_share == 0, axis=1)
         level = jnp.where(second_order, normals @ rate + fast * level, level)
         normals = jnp.where(second_order[:, None], normals @ slopes[0] + fast * normals, normals)
-        drift = _solve_masked(normals @ by_share, normals @ rate, held)
-        pull = _solve_masked(normals @ by_share, fast * level, held)
+        response = normals @ by_share  # of the levels' rates to the shares
+        drift = _solve_masked(response, normals @ rate, held)
+        pull = _solve_masked(response, fast * level, held)
         gains = (normals @ slopes).at[0].add(fast * normals)
-        feedback = jax.vmap(lambda gain: by_share @ _solve_masked(normals @ by_share, gain, held))(
-            gains
-        )
+        feedback = jax.vmap(lambda gain: by_share @ _solve_masked(response, gain, held))(gains)
         return share - drift, rate - by_share @ (drift + pull), slopes - feedback
 
     n, num_slots = len(at.u), 1 + len(at.past or ())
@@ -155,9 +151,8 @@ def linearised(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Arra
     blend, rate, slopes = lax.fori_loop(0, 4, lambda _, last: closed_loop(last[0]), initial)
     depth = (2 * share - 1) * surfaces.levels(at, share)
     depth /= level_scale(surfaces, at, share, jnp.abs(jnp.array(at.u)))
-    valid = jnp.where(
-        held, jnp.abs(blend - 0.5) <= 0.5 + SLIDING_MARGIN, ~(depth < -SLIDING_MARGIN)
-    ).all()
+    can_slide = jnp.abs(blend - 0.5) <= 0.5 + SLIDING_MARGIN
+    valid = jnp.where(held, can_slide, ~(depth < -SLIDING_MARGIN)).all()
     return jnp.where(valid, rate, jnp.nan), jnp.where(valid, slopes, jnp.nan)
 
 
@@ -169,11 +164,8 @@ def _sliding_shares(surfaces: Surfaces, at: Point, share: Array, on: Array) -> t
     """
 
     def speeds(share: Array) -> Array:
-        def levels(t: Array, u: Array) -> Array:
-            return surfaces.levels(at._replace(t=t, u=u), share)
-
         motion = (jnp.ones_like(at.t), surfaces.rates(at, share))
-        return jax.jvp(levels, (at.t, jnp.array(at.u)), motion)[1]
+        return jax.jvp(_levels_of(surfaces, at, share), (at.t, jnp.array(at.u)), motion)[1]
 
     def newton_step(_: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         share, _ = carry
@@ -191,13 +183,14 @@ def _sliding_shares(surfaces: Surfaces, at: Point, share: Array, on: Array) -> t
     return lax.fori_loop(0, 3, newton_step, (share, on))
 
 
+def _levels_of(surfaces: Surfaces, at: Point, share: Array) -> Callable[[Array, Array], Array]:
+    """The levels as a function of time and the present state."""
+    return lambda t, u: surfaces.levels(at._replace(t=t, u=u), share)
+
+
 def _level_gradients(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Array]:
     """The derivatives of the levels by time (surfaces,) and by state (surfaces, n)."""
-
-    def levels(t: Array, u: Array) -> Array:
-        return surfaces.levels(at._replace(t=t, u=u), share)
-
-    return jax.jacfwd(levels, (0, 1))(at.t, jnp.array(at.u))
+    return jax.jacfwd(_levels_of(surfaces, at, share), (0, 1))(at.t, jnp.array(at.u))
 
 
 def _solve_masked(matrix: Array, right: Array, kept: Array) -> Array:

@@ -71,8 +71,8 @@ class Node(NamedTuple):
 
     Besides `OPERATIONS`, `op` is one of:
     - "const", with its number as `value`;
-    - "t", "param" (`value` is its row) or "state" (`value` is the slot, 0 for the present and one
-      per delay, and the row);
+    - "t", "param" (`value` is its row) or "state" (`value` is its slot and row, where slot 0
+      is the present and slot k is the k-th delay);
     - "select", whose first argument is the index of the one to take among the others;
     - "side" and "blend", which `surfaces` adds;
     - "opaque", anything else. Its `value` is an `Opaque`, and a position among its results.
@@ -81,6 +81,15 @@ class Node(NamedTuple):
     op: str
     args: tuple[int, ...] = ()
     value: Any = None
+
+    @property
+    def row(self) -> int:
+        """Which state or parameter an input is."""
+        return self.value[1] if self.op == "state" else self.value
+
+    @property
+    def slot(self) -> int:
+        return self.value[0]
 
 
 class Graph:

@@ -34,7 +34,8 @@ _BRANCHING = 8  # the parts into which a piece that may hold a switch is cut
 _MAX_DOUBTFUL_PIECES = 2**13
 _MAX_PIECES_IN_MEMORY = 2**20
 _SEARCH_BATCH = 1024  # cells
-_NONLINEAR_OPS = (*SMOOTH, "pow", "div")
+
+_CellTimes = tuple[NDArray, Floats]  # pairs of a cell and a time
 
 
 class _TimePieces(NamedTuple):
@@ -125,7 +126,7 @@ def rate_moments(model: Model, params: Floats, state: Floats, period: int) -> Fl
     def input_range(node: Node) -> Interval:
         if node.op == "t":
             return point(times + prelude_end(model, params[:, None]))
-        return point(params[node.value] if node.op == "param" else state[node.value[1]])
+        return point(params[node.row] if node.op == "param" else state[node.row])
 
     ranges = enclose(graph, graph.needed_for(rates), input_range)
     middles = ((ranges[rate].low + ranges[rate].high) / 2 for rate in rates)
@@ -184,9 +185,9 @@ class _InputTerms:
                 yield number, add("floor", add("div", *args))
 
     def _is_nonlinear(self, node: Node) -> bool:
-        return node.op in _NONLINEAR_OPS and (
-            node.op != "div" or self.graph.depends_on(node.args[1], "t")
-        )
+        if node.op == "div":
+            return self.graph.depends_on(node.args[1], "t")
+        return node.op in SMOOTH or node.op == "pow"
 
     @cached_property
     def needed_nodes(self) -> list[int]:
@@ -205,9 +206,7 @@ class _InputTerms:
         """
         used = [self.graph.nodes[number] for number in self.needed_nodes]
         used = [node for node in used if node.op in ("param", "state")]
-        rows = [
-            params[node.value] if node.op == "param" else initial[node.value[1]] for node in used
-        ]
+        rows = [(params if node.op == "param" else initial)[node.row] for node in used]
         distinct, which = np.unique(np.array([start, end, *rows]), axis=1, return_inverse=True)
         batches = np.array_split(distinct, math.ceil(distinct.shape[1] / _SEARCH_BATCH), axis=1)
         by_cell: list[Floats] = []
@@ -233,6 +232,7 @@ class _InputTerms:
     def in_use(self, ranges: dict[int, Interval]) -> dict[int, Mask]:
         """Mark the pieces on which each node matters: it is in no unused branch, nor times 0."""
         nodes = self.graph.nodes
+        # Forwards: where each node is zero. Backwards: where its value reaches a target.
         is_off = {number: interval.is_zero for number, interval in ranges.items()}
 
         def may_choose(test: int, case: int) -> Mask | np.bool_:
@@ -288,17 +288,14 @@ class _StopSearch:
             raise _TooManyPieces
         return np.split(time, np.cumsum(counts)[:-1])
 
-    def _distinct(
-        self, cell: NDArray, time: Floats, keep_end: bool = False
-    ) -> tuple[NDArray, Floats]:
+    def _distinct(self, cell: NDArray, time: Floats, keep_end: bool = False) -> _CellTimes:
         """Sort times, merge those within the resolution, and drop those at the ends of the span."""
         order = np.lexsort((time, cell))
         cell, time = cell[order], time[order]
         resolution = self.resolution[cell]
         last = np.r_[(np.diff(cell) > 0) | (np.diff(time) > resolution[1:]), True][: len(cell)]
-        inside = (time > self.start[cell] + resolution) & (
-            keep_end | (time < self.end[cell] - resolution)
-        )
+        inside = time > self.start[cell] + resolution
+        inside &= keep_end | (time < self.end[cell] - resolution)
         return cell[last & inside], time[last & inside]
 
     def _ranges(self, cell: NDArray, start: Floats, end: Floats) -> dict[int, Interval]:
@@ -308,7 +305,7 @@ class _StopSearch:
         inputs[Node("t")] = Interval(start, end)
         return enclose(self.terms.graph, self.terms.needed_nodes, inputs.__getitem__)
 
-    def _switch_times(self) -> tuple[NDArray, Floats]:
+    def _switch_times(self) -> _CellTimes:
         """The cell and the time of each switch, located to the last digit by subdivision."""
         pieces, cells, times = self.uniform, [self.uniform.cell[:0]], [self.uniform.end[:0]]
         while len(pieces.cell) and self.terms.switches:
@@ -323,10 +320,7 @@ class _StopSearch:
             crowded = np.bincount(cell, may_switch)[cell] > _MAX_DOUBTFUL_PIECES
             if crowded.any():
                 first, last = self._ranges(cell, start, start), self._ranges(cell, end, end)
-                differs = [
-                    doubt & (first[switch].low != last[switch].low)
-                    for switch, doubt in doubts.items()
-                ]
+                differs = [doubts[node] & (first[node].low != last[node].low) for node in doubts]
                 may_switch &= ~crowded | np.any(differs, axis=0)
             done = end - start <= 2 * np.finfo(float).eps * self.resolution[cell] / TIME_RESOLUTION
             cells.append(cell[may_switch & done])
@@ -334,7 +328,7 @@ class _StopSearch:
             pieces = pieces.split(np.where(may_switch & ~done, _BRANCHING, 0))
         return np.concatenate(cells), np.concatenate(times)
 
-    def _fast_changes(self, pieces: _TimePieces) -> tuple[NDArray, Floats]:
+    def _fast_changes(self, pieces: _TimePieces) -> _CellTimes:
         """The cell and the time of each stop that the nonlinear terms need.
 
         Pieces are halved until no term changes much on any, and neighbours are alike in length.
@@ -364,7 +358,5 @@ class _StopSearch:
             if not coarse.any():
                 break
             pieces, depth = pieces.split(1 + coarse), np.repeat(depth + coarse, 1 + coarse)
-        was_split = depth > 0
-        return np.tile(pieces.cell[was_split], 2), np.r_[
-            pieces.start[was_split], pieces.end[was_split]
-        ]
+        cell, start, end = (column[depth > 0] for column in pieces)
+        return np.tile(cell, 2), np.r_[start, end]

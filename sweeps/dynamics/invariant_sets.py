@@ -80,10 +80,8 @@ def by_cell(model: Model, cells: Cells, tallies: Mask) -> tuple[list[InvariantSe
     for part in np.array_split(np.arange(count), math.ceil(count * nodes / SCREENING_BATCH)):
         batch = take(cells, part)
         with np.errstate(all="ignore"):
-            totals, twins = (
-                _invariant_totals(model, batch),
-                _invariant_twins(model, batch, tallies[:, part]),
-            )
+            totals = _invariant_totals(model, batch)
+            twins = _invariant_twins(model, batch, tallies[:, part])
         for column, alike in kinds(np.vstack([twins, *totals.values()])):
             held = tuple(total for total, holds in zip(totals, column[n:], strict=True) if holds)
             equal = () if (column[:n] == np.arange(n)).all() else tuple(column[:n].tolist())
@@ -103,9 +101,8 @@ def _invariant_totals(model: Model, cells: Cells) -> dict[Total, Mask]:
         levels = np.where(holds, _rounded_level(cells.initial, total), np.nan)
         for level in np.unique(levels[holds]).tolist():
             same = levels == level
-            holds[same] = _is_invariant(
-                model, cells.params[:, same], partial(_total_residuals, total, level)
-            )
+            residuals = partial(_total_residuals, total, level)
+            holds[same] = _is_invariant(model, cells.params[:, same], residuals)
         if holds.any():
             held[total] = holds
             taken[total.rows] |= holds
@@ -171,9 +168,8 @@ def _weighted_sums(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]:
             continue
         weights = normal[rows] / size[rows, 0]
         if (weights > 0).all() and not np.allclose(weights, weights[0], atol=0):
-            total = Total(
-                start, start + len(rows), 1, tuple(map(_simple_ratio, weights / weights[0]))
-            )
+            ratios = tuple(map(_simple_ratio, weights / weights[0]))
+            total = Total(start, start + len(rows), power=1, weights=ratios)
             yield total, total.of(cells.initial) > 0
 
 
@@ -229,8 +225,8 @@ def _invariant_twins(model: Model, cells: Cells, tallies: Mask) -> Indices:
             unsettled &= (twins != itself).any(axis=0)
     for classes, same in kinds(twins.copy()):
         if (classes != itself[:, 0]).any():
-            gaps = partial(_twin_residuals, classes.tolist())
-            proved = _is_invariant(model, cells.params[:, same], gaps)
+            residuals = partial(_twin_residuals, classes.tolist())
+            proved = _is_invariant(model, cells.params[:, same], residuals)
             twins[:, same] = np.where(proved, classes[:, None], itself)
     return twins
 
@@ -251,16 +247,14 @@ def _generic_points(initial: Floats) -> Iterator[tuple[Floats, float]]:
         yield size * rng.uniform(0.5, 1.5, (len(size), 1)), rng.uniform()
 
 
-def _rate_bounds(
-    model: Model, params: Floats, u: Floats, rows: Sequence[int], t: float
-) -> Interval:
+def _rate_bounds(model: Model, params: Floats, u: Floats, rows: range, t: float) -> Interval:
     """Bounds (rows, cells) on the rates, or on a map's image, within rounding of the states `u`."""
     graph, rates = read(model).graph, read(model).rates
 
     def input_range(node: Node) -> Interval:
         if node.op == "t":
             return point(t)
-        values = params[node.value] if node.op == "param" else u[node.value[1]]
+        values = params[node.row] if node.op == "param" else u[node.row]
         values = values[:1] if (values == values[0]).all() else values
         rounding = ON_SET_RTOL * np.abs(values) * (node.op == "state")
         return Interval(values - rounding, values + rounding)
@@ -317,7 +311,7 @@ def _is_invariant(model: Model, params: Floats, residuals: partial[list[int]]) -
         def input_range(node: Node) -> Interval:
             if node.op != "param":
                 return domain(model, node)
-            values = cells[node.value]
+            values = cells[node.row]
             return point(values[0]) if (values == values[0]).all() else ANYTHING
 
         return all(

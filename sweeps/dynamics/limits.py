@@ -70,23 +70,21 @@ def limits(
 
 def _limit_of_operation(node: Node, args: Sequence[Limit]) -> Limit:
     value = intervals.apply(node, [arg.value for arg in args])
-    lowest_order = reduce(np.minimum, [arg.order for arg in args], np.inf)
-    moves = lowest_order < np.inf
+    min_order = reduce(np.minimum, [arg.order for arg in args], np.inf)
+    moves = min_order < np.inf
     if not np.any(moves):
         return independent(value)
     if node.op in (*STEP_OPS, "mod"):
-        return _limit_of_switch(node, args, value, lowest_order)
+        return _limit_of_switch(node, args, value, min_order)
     rule = _ORDER_RULES.get(node.op)
-    order = rule(*args) if rule else np.where(lowest_order < 0, -np.inf, lowest_order)
+    order = rule(*args) if rule else np.where(min_order < 0, -np.inf, min_order)
     order = np.where(moves, np.fmax(order, -np.inf), np.inf)
     if node.op in ("sin", "cos", "tanh", "atan", "erf", "erfc", "logistic"):  # bounded
         order = np.maximum(order, 0)
     return Limit(value.unless(order < 0, ANYTHING), order)
 
 
-def _limit_of_switch(
-    node: Node, args: Sequence[Limit], value: Interval, lowest_order: Any
-) -> Limit:
+def _limit_of_switch(node: Node, args: Sequence[Limit], value: Interval, min_order: Any) -> Limit:
     """The limit of a piecewise constant or `mod` node. A jump may be reached from either side."""
     beside = [
         arg.value.unless(arg.order < np.inf, Interval(*map(np.nextafter, arg.value, ANYTHING)))
@@ -94,8 +92,8 @@ def _limit_of_switch(
     ]
     wider = intervals.apply(node, beside)
     if node.op == "mod":
-        return Limit(wider, np.where(lowest_order < np.inf, 0, np.inf))
-    return Limit(wider, np.where(wider.is_point | (lowest_order == np.inf), np.inf, 0))
+        return Limit(wider, np.where(min_order < np.inf, 0, np.inf))
+    return Limit(wider, np.where(wider.is_point | (min_order == np.inf), np.inf, 0))
 
 
 def _product_order(a: Limit, b: Limit) -> Any:

@@ -39,7 +39,7 @@ def logarithmic(model: Model, params: Floats, delayed: bool) -> Mask:
     Such a population can neither reach zero nor leave it. Unless `delayed`, the delays are taken to
     be zero.
     """
-    return _proved_per_population(model, params, partial(_keeps_its_sign, model, delayed))
+    return _proved_for_each(model, params, partial(_keeps_its_sign, model, delayed))
 
 
 def boundary(model: Model, params: Floats, delayed: bool) -> Boundary:
@@ -47,23 +47,21 @@ def boundary(model: Model, params: Floats, delayed: bool) -> Boundary:
     equations = read(model)
 
     def noise(i: int, p: ParamBox) -> Limit:
-        return (
-            _limit_at_face(model, equations.noise[i], [i], p) if equations.noise else INFINITESIMAL
-        )
+        return _limit_at(model, equations.noise[i], [i], p) if equations.noise else INFINITESIMAL
 
     def unfed(i: int, p: ParamBox) -> Any:
-        sources = (_limit_at_face(model, node, [i], p) for node in _nodes_that_move(model, i))
+        sources = (_limit_at(model, node, [i], p) for node in _nodes_that_move(model, i))
         return _all(source.value.high <= 0 for source in sources)
 
     def barrier(i: int, p: ParamBox) -> Any:
-        rate = _limit_at_face(model, equations.rates[i], [i], p, past=not delayed)
+        rate = _limit_at(model, equations.rates[i], [i], p, past=not delayed)
         return (rate.value.low >= 0) & noise(i, p).vanishes
 
     return Boundary(
         proportional=logarithmic(model, params, delayed),
-        fed=~_proved_per_population(model, params, unfed),
-        barrier=_proved_per_population(model, params, barrier),
-        proportional_noise=_proved_per_population(
+        fed=~_proved_for_each(model, params, unfed),
+        barrier=_proved_for_each(model, params, barrier),
+        proportional_noise=_proved_for_each(
             model, params, lambda i, p: noise(i, p).is_proportional
         ),
     )
@@ -154,7 +152,7 @@ def is_ratio_dependent(model: Model) -> bool:
 
 def domain(model: Model, node: Node) -> Interval:
     """The range of an input about which nothing is known but that populations are not negative."""
-    is_population = node.op == "state" and model.populations[node.value[1]]
+    is_population = node.op == "state" and model.populations[node.row]
     return Interval(0.0, np.inf) if is_population else ANYTHING
 
 
@@ -169,13 +167,11 @@ def _keeps_its_sign(model: Model, delayed: bool, i: int, p: ParamBox) -> Any:
     With a delay, a positive past must also be unable to push it through zero.
     """
     sources = _nodes_that_move(model, i, without_factored=True)
-    keeps = _all(_limit_at_face(model, node, [i], p).is_proportional for node in sources)
+    keeps = _all(_limit_at(model, node, [i], p).is_proportional for node in sources)
     if delayed and not factored(model)[i]:
-        with_any_past = _limit_at_face(model, read(model).rates[i], [i], p, past=False)
+        rate = _limit_at(model, read(model).rates[i], [i], p, past=False)
         # A history function may be zero now and positive before: then the past must not feed it.
-        keeps = keeps & (
-            with_any_past.is_proportional if model.history else with_any_past.value.low >= 0
-        )
+        keeps = keeps & (rate.is_proportional if model.history else rate.value.low >= 0)
     return keeps
 
 
@@ -207,31 +203,29 @@ def _all(claims: Iterable[Any]) -> Any:
 
 
 def _vanishes(model: Model, node: int, face: Sequence[int], p: ParamBox) -> Any:
-    return _limit_at_face(model, node, face, p).vanishes
+    return _limit_at(model, node, face, p).vanishes
 
 
-def _limit_at_face(
+def _limit_at(
     model: Model, node: int, face: Sequence[int], p: ParamBox, past: bool = True
 ) -> Limit:
     """A node's limit as the populations in `face` tend to zero, now and if `past` also earlier."""
-    return limits(read(model).graph, [node], partial(_input_near_face, model, face, p, past))[node]
+    return limits(read(model).graph, [node], partial(_input_limit, model, face, p, past))[node]
 
 
-def _input_near_face(
-    model: Model, face: Sequence[int], p: ParamBox, past: bool, node: Node
-) -> Limit:
-    if node.op == "state" and node.value[1] in face and (past or node.value[0] == 0):
+def _input_limit(model: Model, face: Sequence[int], p: ParamBox, past: bool, node: Node) -> Limit:
+    if node.op == "state" and node.row in face and (past or node.slot == 0):
         return INFINITESIMAL
     return _free_input(model, p, node)
 
 
 def _free_input(model: Model, p: ParamBox, node: Node) -> Limit:
-    return independent(p[node.value] if node.op == "param" else domain(model, node))
+    return independent(p[node.row] if node.op == "param" else domain(model, node))
 
 
 def _generic_limits(model: Model, targets: Sequence[int], face: Sequence[int]) -> dict[int, Limit]:
     """The limits as the populations in `face` tend to zero, for generic parameters."""
-    input_limit = partial(_input_near_face, model, face, _generic_params(model), True)
+    input_limit = partial(_input_limit, model, face, _generic_params(model), True)
     return limits(read(model).graph, targets, input_limit)
 
 
@@ -242,9 +236,8 @@ def _generic_params(model: Model) -> ParamBox:
     return [point((value or 0.5) * rng.uniform(0.7, 1.0)) for value in model.params.values()]
 
 
-def _proved_per_population(
-    model: Model, params: Floats, claim: Callable[[int, ParamBox], Any]
-) -> Mask:
+def _proved_for_each(model: Model, params: Floats, claim: Callable[[int, ParamBox], Any]) -> Mask:
+    """Mark the populations (states, cells) of which `claim(row, params)` is proved."""
     holds = np.zeros((len(model.states), params.shape[1]), bool)
     box = parameter_box(params) if params.shape[1] else None
     for i in np.flatnonzero(model.populations).tolist():

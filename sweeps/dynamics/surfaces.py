@@ -88,7 +88,7 @@ def _find_surfaces(model: Model, delayed: bool) -> Surfaces | str | None:
         return tuple(new[node] for node in nodes)
 
     def without_delay(_: int, node: Node) -> int | None:
-        return graph.add("state", value=(0, node.value[1])) if node.op == "state" else None
+        return graph.add("state", value=(0, node.row)) if node.op == "state" else None
 
     if not delayed:
         rates = rewrite(rates, without_delay)
@@ -213,9 +213,9 @@ class _SurfaceFinder:
     def _is_smooth_in_state(self, target: int) -> bool:
         """Whether a node varies continuously with the present state, and not with the past."""
         inputs = self.graph.inputs(target)
-        if any(node.op == "state" and node.value[0] for node in inputs):
+        if any(node.op == "state" and node.slot > 0 for node in inputs):
             return False
-        return self._is_reached_from(target, lambda x: x.op == "state" and self._moves[x.value[1]])
+        return self._is_reached_from(target, lambda x: x.op == "state" and self._moves[x.row])
 
     def _is_reached_from(self, target: int, is_source: Callable[[Node], bool]) -> bool:
         """Whether a source enters a node's value, other than by a step or a choice of branch."""

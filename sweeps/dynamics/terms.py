@@ -19,7 +19,7 @@ from sweeps.dynamics.intervals import Interval, enclose
 
 MAX_PRODUCT_TERMS = 1024  # the factors of a longer product become atoms
 MAX_REDUCED_TERMS = 64 * MAX_PRODUCT_TERMS  # a sum that the rules make longer is left as it was
-MAX_EXPANDED_POWER = 12  # a higher power becomes an atom
+MAX_POWER = 12  # a higher power becomes an atom
 _FLOAT_ROUNDING = 2.0**-51  # relative: what one or two operations on floats round away
 
 
@@ -49,7 +49,7 @@ class Coefficient(NamedTuple):
 Product = tuple[int, ...]  # atoms, the latest first, each as often as its power
 Terms = dict[Product, Coefficient]
 
-_UNIT = Coefficient(Fraction(1), 1.0, 1.0, False)
+_UNIT = Coefficient(Fraction(1), size=1.0, smallest=1.0, rounded=False)
 _ONE_TERM: Terms = {(): _UNIT}
 
 
@@ -66,9 +66,8 @@ def expand(
     """
     needed = graph.needed_for(targets)
     switches = [n for n in needed if graph.nodes[n].op in (*STEP_OPS, "abs", "max", "min")]
-    expansion = _Expansion(
-        graph, enclose(graph, graph.needed_for(switches), input_range), input_range
-    )
+    ranges = enclose(graph, graph.needed_for(switches), input_range)
+    expansion = _Expansion(graph, ranges, input_range)
     for number in graph.needed_for(zero):
         expansion.visit(number)
     for number in zero:
@@ -79,7 +78,7 @@ def expand(
 
 
 @lru_cache(maxsize=4096)
-def _number_terms(value: float, exact: bool = False) -> Terms:
+def _rational(value: float, exact: bool = False) -> Terms:
     """A float as the short decimal or simple fraction that it stands for, if there is one."""
     if value == 0:
         return {}
@@ -103,9 +102,8 @@ def _sum(parts: Iterable[Terms]) -> Terms:
 
 
 def _scaled(a: Terms, factor: Coefficient, atoms: Product = ()) -> Terms:
-    return {
-        tuple(sorted(key + atoms, reverse=True)): coeff.times(factor) for key, coeff in a.items()
-    }
+    """The terms times a coefficient and a product of atoms."""
+    return {tuple(sorted(product + atoms, reverse=True)): a[product].times(factor) for product in a}
 
 
 def _negative(a: Terms) -> Terms:
@@ -143,7 +141,7 @@ class _Expansion:
     def __init__(
         self, graph: Graph, ranges: dict[int, Interval], input_range: Callable[[Node], Interval]
     ) -> None:
-        self.graph, self.ranges, self.given = graph, ranges, input_range
+        self.graph, self.ranges, self.input_range = graph, ranges, input_range
         self.terms: dict[int, Terms] = {}
         self._atoms: dict[Hashable, int] = {}
         # By atom: a product that contains it, and the terms that replace that product.
@@ -153,11 +151,9 @@ class _Expansion:
         """Expand a node whose arguments are already expanded."""
         node = self.graph.nodes[number]
         if node.op in INPUTS:
-            low, high = self.given(node)
+            low, high = self.input_range(node)
             fixed = low == high and np.isfinite(low)
-            self.terms[number] = (
-                _number_terms(float(low), exact=True) if fixed else self._atom(node)
-            )
+            self.terms[number] = _rational(float(low), exact=True) if fixed else self._atom(node)
         elif node.op in STEP_OPS and self.ranges[number].is_point:
             self.terms[number] = self._float(self.ranges[number].low)
         else:
@@ -218,14 +214,10 @@ class _Expansion:
             case "log1p":
                 return self._function_atom("log", _sum([_ONE_TERM, args[0]]))
             case "sqrt":
-                return self._function_atom("pow", args[0], _number_terms(0.5))
+                return self._function_atom("pow", args[0], _rational(0.5))
             case "pow":
                 power = _constant_value(args[1])
-                if (
-                    power is not None
-                    and power.denominator == 1
-                    and abs(power) <= MAX_EXPANDED_POWER
-                ):
+                if power is not None and power.denominator == 1 and abs(power) <= MAX_POWER:
                     base = args[0] if power >= 0 else self._inverse_of(node.args[0])
                     return reduce(self._product, [base] * abs(int(power)), _ONE_TERM)
             case "opaque":
@@ -233,7 +225,7 @@ class _Expansion:
         return self._function_atom(node.op, *args)
 
     def _float(self, value: float) -> Terms:
-        return _number_terms(float(value)) if np.isfinite(value) else self._atom(str(value))
+        return _rational(float(value)) if np.isfinite(value) else self._atom(str(value))
 
     def _atom(self, name: Hashable, *args: Terms) -> Terms:
         key = name, *(frozenset((key, coeff.value) for key, coeff in a.items()) for a in args)
@@ -271,9 +263,7 @@ class _Expansion:
             return self._product(*map(self._inverse_of, args))
         if op == "div":
             return self._product(self.terms[args[1]], self._inverse_of(args[0]))
-        if op == "pow" and (power := _constant_value(self.terms[args[1]])) in range(
-            MAX_EXPANDED_POWER + 1
-        ):
+        if op == "pow" and (power := _constant_value(self.terms[args[1]])) in range(MAX_POWER + 1):
             return reduce(self._product, [self._inverse_of(args[0])] * int(power or 0), _ONE_TERM)
         return self._inverse(self.terms[number])
 
@@ -291,15 +281,13 @@ class _Expansion:
 
     def _exponential(self, a: Terms) -> Terms:
         """The exponential of a sum, as the product of the exponentials of its terms."""
-        exponential = _ONE_TERM
+        result = _ONE_TERM
         for product, coeff in self.reduced(a).items():
             factor = self._atom("exp", {product: coeff._replace(value=abs(coeff.value))})
             if not product and 1e-3 < abs(coeff.value) < 700:  # else floats would lose it
                 factor = self._function_atom("exp", {(): coeff._replace(value=abs(coeff.value))})
-            exponential = self._product(
-                exponential, factor if coeff.value > 0 else self._inverse(factor)
-            )
-        return exponential
+            result = self._product(result, factor if coeff.value > 0 else self._inverse(factor))
+        return result
 
     def _is_zero(self, a: Terms) -> Terms:
         """The indicator function of `a = 0`."""
@@ -338,7 +326,7 @@ class _Expansion:
             reached = [which]
         else:
             steps = range(len(cases) - 1)
-            reached = [self._positive(_difference(which, _number_terms(float(i)))) for i in steps]
+            reached = [self._positive(_difference(which, _rational(float(i)))) for i in steps]
         changes = map(_difference, cases[1:], cases)
         return _sum([cases[0], *map(self._product, reached, changes)])
 

@@ -1,7 +1,7 @@
 """From a grid file or dict to a checked `Grid`, in two steps.
 
 1. `read_grid` needs no JAX. It parses the file (`parsing`), finds the model (`catalog`), checks the
-   tables (`names`, `axes`, `options`) and specialises the model to the grid (`specialise`).
+   tables (`names`, `axes`, `options`) and adapts the model to them (`specialisation`).
 2. `freeze` traces the model into a snapshot (`tracing`, `return_checks`), and evaluates it on a few
    cells to test what it declares (`numeric_checks`).
 """

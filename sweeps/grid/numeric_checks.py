@@ -123,40 +123,37 @@ def _without_zeros(u: np.ndarray) -> np.ndarray:
 
 def _check_period(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
     """Check that the model repeats after its period, once its one-off inputs have ended."""
-    period = timetable.common_period(grid.model, p[:, None])[0]
-    start = timetable.prelude_end(grid.model, p[:, None])[0]
-    name = grid.model.periods[0] if isinstance(grid.model.periods[0], str) else "T"
-    now, later = (
-        np.array(
-            [
-                _recurring_values(grid.model, start + t, _without_zeros(u), p)
-                for t in phases * period
-            ]
-        )
-        for phases in (PROBE_PHASES, PROBE_PHASES + 1)
-    )
+    model, u = grid.model, _without_zeros(u)
+    period = timetable.common_period(model, p[:, None])[0]
+    start = timetable.prelude_end(model, p[:, None])[0]
+    name = model.periods[0] if isinstance(model.periods[0], str) else "T"
+    now = _recurring_values(model, start + PROBE_PHASES * period, u, p)
+    later = _recurring_values(model, start + (PROBE_PHASES + 1) * period, u, p)
     allowed = PERIOD_MISMATCH * np.ptp(now, axis=0) + RATE_ROUNDING * np.abs(now).max(axis=0)
     # Those few times would miss a pulse, or a change that comes late.
-    first, *others = (rate_moments(grid.model, p, _without_zeros(u), k) for k in COMPARED_PERIODS)
+    first, *others = (rate_moments(model, p, u, k) for k in COMPARED_PERIODS)
     mean, deviation = first
     allowed_drift = MEAN_MISMATCH * deviation + RATE_ROUNDING * np.abs(mean)
     drifts = np.abs(np.array(others) - first) > allowed_drift
-    differs = (np.abs(later - now) > allowed) & ~_never_fires_again(grid.model, np.r_[now, later])
+    differs = (np.abs(later - now) > allowed) & ~_never_fires_again(model, np.r_[now, later])
     if differs.any() or drifts.any():
         raise InputError(
-            f"{grid.place}: {grid.model.name} does not repeat after its forcing period "
+            f"{grid.place}: {model.name} does not repeat after its forcing period "
             f"{name} = {period:g}. Write the forcing in terms of that period, "
             f"as in jnp.sin(2 * jnp.pi * t / p.{name}). "
             "For an input that comes to an end, give inputs_end."
         )
 
 
-def _recurring_values(model: Model, t: float, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """The rates, the jumps of the events that may recur, and the events' conditions, in one row."""
-    recurring = (event.change for event in model.events if event.kind != "at")
-    jumps = (_floats(call(model, change, t, u, p)) - u for change in recurring)
-    levels = _floats(scalar(model, condition, t, u, p) for condition in model.conditions)
-    return np.concatenate([_floats(derivatives(model, t, u, p)), *jumps, levels])
+def _recurring_values(model: Model, times: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """A row for each time: the rates, the jumps of the events that may recur, the conditions."""
+    changes = [event.change for event in model.events if event.kind != "at"]
+    rows = []
+    for t in times:
+        jumps = (_floats(call(model, change, t, u, p)) - u for change in changes)
+        levels = _floats(scalar(model, condition, t, u, p) for condition in model.conditions)
+        rows.append(np.concatenate([_floats(derivatives(model, t, u, p)), *jumps, levels]))
+    return np.array(rows)
 
 
 def _never_fires_again(model: Model, values: np.ndarray) -> np.ndarray:
@@ -174,13 +171,10 @@ def _check_inputs_end(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
         edges = np.r_[first, stops_between(model, p, first, last)[:MAX_LATE_SWITCHES], last]
     except InputError:  # it never stops switching
         edges = np.array([first, 2 * first + 1, last])
-    times = np.r_[
-        first, edges[:-1] + PROBE_PHASES[0] * np.diff(edges), first + (end or 1) * PROBE_PHASES
-    ]
-    before, after = (
-        np.array([_recurring_values(model, t, _without_zeros(u), p) for t in samples])
-        for samples in (end * PROBE_PHASES, times)
-    )
+    between_switches = edges[:-1] + PROBE_PHASES[0] * np.diff(edges)
+    times = np.r_[first, between_switches, first + (end or 1) * PROBE_PHASES]
+    before = _recurring_values(model, end * PROBE_PHASES, _without_zeros(u), p)
+    after = _recurring_values(model, times, _without_zeros(u), p)
     size = np.fmax(np.abs(before).max(axis=0), np.abs(after).max(axis=0))
     changes = (np.abs(after - after[0]) > UNCHANGED_RTOL * size) & ~_never_fires_again(model, after)
     for row in np.flatnonzero(changes.any(axis=1))[:1]:
@@ -212,10 +206,9 @@ def _check_angles(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
                 "2 pi. Give the angle in radians, and use it only through functions such as sin."
             )
         for condition in model.conditions:
-            levels = _floats(scalar(model, condition, 0.0, state, p) for state in states).reshape(
-                2, -1
-            )
-            if (np.abs(levels[1] - levels[0]) > UNCHANGED_RTOL * np.abs(levels).max()).any():
+            levels = _floats(scalar(model, condition, 0.0, state, p) for state in states)
+            before, after = levels.reshape(2, -1)
+            if (np.abs(after - before) > UNCHANGED_RTOL * np.abs(levels).max()).any():
                 raise InputError(
                     f"{grid.place}: an event's condition in {model.name} changes when the angle "
                     f"{name} gains 2 pi. Write it as jnp.sin(u.{name} - 1) for the angle 1, or "

@@ -81,16 +81,15 @@ def _build_grid(
     original, reference, source_hash = catalog.resolve(given["model"], folder, place)
     model = fitting.with_followers(original)
     _check_declared_on_top(given, model, place)
-    swept = _read_table(
-        given.get("grid"), f"{place}: [grid]", model, names.parameter_or_initial, axis_spec
-    )
+    at_grid = f"{place}: [grid]"
+    swept = _read_table(given.get("grid"), at_grid, model, names.parameter_or_initial, axis_spec)
     fixed = _read_fixed(given, model, place, swept)
     overridden = _read_overrides(overrides, model)
     swept = {target: spec for target, spec in swept.items() if target not in overridden}
     values = fixed | overridden
     declared = options.read_declared(given, model, place)
     reserved = ["winding"] if declared.get("angles", model.angles) else []
-    axes = build_axes(swept, f"{place}: [grid]", reserved)
+    axes = build_axes(swept, at_grid, reserved)
     starts = options.read_starts(given.get("starts"), model, f"{place}: [starts]")
     labels = {**model.labels, **options.read_labels(given.get("labels"), model, place)}
     ranges = {target.name: (value, value) for target, value in values.items()}
@@ -222,9 +221,8 @@ def _split_arrays(
                 f"{place} {key} is {shown(value)}, but {name} has the shape {shape}. "
                 "Give all its entries, or one number for all."
             )
-        filled |= zip(
-            entries(prefix + name, shape), np.broadcast_to(array, shape).flat, strict=True
-        )
+        values = np.broadcast_to(array, shape).flat
+        filled |= zip(entries(prefix + name, shape), values, strict=True)
     return single, filled
 
 
@@ -267,11 +265,8 @@ def _check_signs(grid: Grid, origins: Mapping[Target, str]) -> None:
         elif name in levels:
             rule = "a noise level cannot be negative. Give 0 or more"
         elif name in model.states and name not in model.signed + model.angles:
-            fix = (
-                f'add "{name}" to signed'
-                if grid.original
-                else f'declare signed=("{name}",) in the model'
-            )
+            in_model = f'declare signed=("{name}",) in the model'
+            fix = f'add "{name}" to signed' if grid.original else in_model
             rule = f"a population cannot be negative. Give 0 or more, or {fix}"
         else:
             continue

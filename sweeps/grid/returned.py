@@ -15,34 +15,28 @@ from sweeps.model import Model
 from sweeps.model.definition import by_block
 from sweeps.model.entries import RowBlock
 
-_NUMERIC_TYPES = int | float | np.generic | np.ndarray | jax.Array
+_Numeric = int | float | np.generic | np.ndarray | jax.Array
 
 
 def one_per_state(model: Model, subject: str, values: Any) -> list[jax.Array]:
     """Check that `values` has one real value of the right shape per state, and list them."""
     layout = model.state_blocks
     kind = "value" if any(block.shape for block in layout) else "number"
-    fix = f"Return one {kind} for each of {', '.join(map(_describe_block, layout))}, as a tuple, list or array."
-    if not isinstance(values, _NUMERIC_TYPES | tuple | list):
-        kind = "nothing" if values is None else f"a {type(values).__name__}"
-        raise InputError(f"{subject} returns {kind}. {fix}")
+    states = ", ".join(map(_describe_block, layout))
+    fix = f"Return one {kind} for each of {states}, as a tuple, list or array."
+    if not isinstance(values, _Numeric | tuple | list):
+        raise InputError(f"{subject} returns {_describe_type(values)}. {fix}")
     try:
         by_state = by_block(model, values)
     except (TypeError, ValueError):
         by_state = list(values)  # type: ignore[arg-type]
-    shapes = (
-        [block.shape for block in layout] if len(by_state) == len(layout) else [()] * len(by_state)
-    )
-    arrays = [
-        _real_array(subject, value, shape, fix)
-        for value, shape in zip(by_state, shapes, strict=True)
-    ]
-    if len(arrays) != len(layout):
-        count = f"{len(arrays)} value{'s' * (len(arrays) != 1)}"
-        raise InputError(
-            f"{subject} returns {count} for {len(layout)} state{'s' * (len(layout) != 1)}. {fix}"
-        )
-    return arrays
+    if len(by_state) != len(layout):
+        for value in by_state:  # a wrong value says more than a wrong count
+            _real_array(subject, value, (), fix)
+        returned, wanted = _counted(len(by_state), "value"), _counted(len(layout), "state")
+        raise InputError(f"{subject} returns {returned} for {wanted}. {fix}")
+    pairs = zip(by_state, layout, strict=True)
+    return [_real_array(subject, value, block.shape, fix) for value, block in pairs]
 
 
 def changed(
@@ -51,9 +45,8 @@ def changed(
     """Check the dict of jumps that an event returns, and return all the states after them."""
     layout = model.state_blocks
     if not isinstance(values, Mapping):
-        kind = "nothing" if values is None else f"a {type(values).__name__}"
         raise InputError(
-            f"{subject} returns {'a number' if isinstance(values, _NUMERIC_TYPES) else kind}. "
+            f"{subject} returns {_describe_type(values)}. "
             f'Return a dict of the states that jump, as in {{"{layout[0].name}": 0.0}}.'
         )
     after, rows = dict(zip(layout, before, strict=True)), list(model.states)
@@ -67,12 +60,8 @@ def changed(
                 fix = "An event cannot change a parameter: make it a state whose derivative is 0."
             raise InputError(f'{subject} sets "{key}", which is not a state. {fix}')
         if block.name == name:
-            jumped = _real_array(
-                subject,
-                value,
-                block.shape,
-                f"Give {_describe_block(block)} a value of its own shape.",
-            )
+            fix = f"Give {_describe_block(block)} a value of its own shape."
+            jumped = _real_array(subject, value, block.shape, fix)
         else:
             entry = _real_array(subject, value, (), f"Give {name} one number.")
             jumped = after[block].ravel().at[row - block.start].set(entry).reshape(block.shape)
@@ -93,13 +82,9 @@ def one_number(subject: str, value: Any, is_condition: bool) -> jax.Array:
 
 def _real_array(subject: str, value: Any, shape: tuple[int, ...], fix: str) -> jax.Array:
     """Check that a value is a real array of this shape. One number is broadcast to it."""
-    if (
-        shape
-        and isinstance(value, tuple | list)
-        and all(isinstance(x, _NUMERIC_TYPES) for x in value)
-    ):
+    if shape and isinstance(value, tuple | list) and all(isinstance(x, _Numeric) for x in value):
         value = jnp.stack(jnp.broadcast_arrays(*value))
-    if not isinstance(value, _NUMERIC_TYPES):
+    if not isinstance(value, _Numeric):
         raise InputError(f"{subject} returns a {type(value).__name__} among its values. {fix}")
     array = jnp.asarray(value)
     if array.ndim and array.shape != shape:
@@ -107,6 +92,16 @@ def _real_array(subject: str, value: Any, shape: tuple[int, ...], fix: str) -> j
     if jnp.iscomplexobj(array):
         raise InputError(f"{subject} returns a complex number. Make its two parts two states.")
     return jnp.broadcast_to(array, shape) if array.shape != shape else array
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def _describe_type(value: Any) -> str:
+    if isinstance(value, _Numeric):
+        return "a number"
+    return "nothing" if value is None else f"a {type(value).__name__}"
 
 
 def _describe_block(block: RowBlock) -> str:

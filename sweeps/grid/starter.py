@@ -76,20 +76,15 @@ def _grid_text(model: Model, reference: str, file: Path) -> str:
         return f"{_toml_key(name)} = {value}" + (f"  # {note}" if note else "")
 
     def commented_defaults(values: Mapping[str, float]) -> str:
-        lines = [
-            f"# {line(name, f'{value:.12g}')}"
-            for name, value in values.items()
-            if name not in swept
-        ]
+        lines = ["# " + line(name, f"{values[name]:.12g}") for name in values if name not in swept]
         if (excess := len(lines) - MAX_LISTED_DEFAULTS) > 0:
             lines[-excess:] = [f"# And {excess:,} more. An array can also be given whole."]
         return "\n".join(lines)
 
     axes = [line(name, _range_around(model.params[name], num)) for name in swept]
     state, start = next(iter(model.states.items()))
-    axes.append(
-        f"{'# ' if swept else ''}initial.{_toml_key(state)} = {_range_around(start, 8 if swept else num)}"
-    )
+    initial_axis = f"initial.{_toml_key(state)} = {_range_around(start, 8 if swept else num)}"
+    axes.append(f"# {initial_axis}" if swept else initial_axis)
     text = _TEMPLATE.format(
         file=shlex.quote(str(file)),
         reference=json.dumps(reference, ensure_ascii=False),

@@ -127,9 +127,8 @@ def _trace(model: Model, function: Any, role: Role, subject: str) -> TapedFuncti
 def _tracing_error_message(error: Exception, subject: str, function: Any) -> str:
     files = {frame.filename for frame in traceback.extract_tb(error.__traceback__)}
     ours = (__file__, inspect.getfile(Model))
-    where = locate_error(
-        error, [file for file in files if file not in ours and not is_library(file)]
-    )
+    users_files = [file for file in files if file not in ours and not is_library(file)]
+    where = locate_error(error, users_files)
     start = f"{where}: {subject}" if where else _source_line(function) + subject
     for kind, fix in _TRACER_ADVICE:
         # NumPy reports `array[0] = state` as its own error, caused by JAX's.

@@ -66,38 +66,32 @@ def _as_dtype(value: Any, dtype: Any) -> jax.Array:
 def map_functions(model: Model, transform: Callable[[Any, Role, str], Any]) -> Model:
     """The model with `transform(function, role, subject)` in place of each of its functions."""
 
-    def if_function(part: Any, role: Role, subject: str) -> Any:
-        is_plain = (
-            part is None or isinstance(part, NamedNoise) or role == "time" and not callable(part)
-        )
-        return part if is_plain else transform(part, role, subject)
+    def optional(part: Any, role: Role, what: str) -> Any:
+        if part is None or isinstance(part, NamedNoise) or role == "time" and not callable(part):
+            return part
+        return transform(part, role, f"{what} of {model.name}")
 
-    def of_event(number: int, event: Event) -> Event:
-        whose = f"of event {number} of {model.name}"
+    def map_event(event: Event, which: str) -> Event:
         condition = event.condition
         if event.kind == "when":
-            condition = transform(condition, "condition", f"the condition {whose}")
-        change = transform(event.change, "change", f"the change {whose}")
-        first = period = if_function(event.period, "time", f"the period {whose}")
+            condition = transform(condition, "condition", f"the condition {which} of {model.name}")
+        change = transform(event.change, "change", f"the change {which} of {model.name}")
+        first = period = optional(event.period, "time", f"the period {which}")
         if event.first is not event.period:
-            first = if_function(event.first, "time", f"the time {whose}")
+            first = optional(event.first, "time", f"the time {which}")
         return replace(event, condition=condition, change=change, first=first, period=period)
 
     return replace(
         model,
         function=transform(model.function, "function", model.name),
-        noise=if_function(model.noise, "noise", f"the noise function of {model.name}"),
-        history=if_function(model.history, "history", f"the history function of {model.name}"),
-        forcing_period=if_function(
-            model.forcing_period, "time", f"the forcing period of {model.name}"
-        ),
-        inputs_end=if_function(model.inputs_end, "time", f"inputs_end of {model.name}"),
-        events=tuple(of_event(*numbered) for numbered in enumerate(model.events, 1)),
+        noise=optional(model.noise, "noise", "the noise function"),
+        history=optional(model.history, "history", "the history function"),
+        forcing_period=optional(model.forcing_period, "time", "the forcing period"),
+        inputs_end=optional(model.inputs_end, "time", "inputs_end"),
+        events=tuple(map_event(event, f"of event {i}") for i, event in enumerate(model.events, 1)),
         derived={
-            name: transform(
-                function, "initial value", f"the initial value of {name} in {model.name}"
-            )
-            for name, function in model.derived.items()
+            name: transform(value, "initial value", f"the initial value of {name} in {model.name}")
+            for name, value in model.derived.items()
         },
     )
 

@@ -48,7 +48,10 @@ def test_an_event_decides_who_keeps_a_logarithm_and_whether_a_cell_is_forced():
     system = freeze_model(managed)
     params = cells(system, E=[0, 0.5, 0], stock=[0, 0, 1]).params
     assert structure.is_forced(system, params).tolist() == [False, True, False]
-    assert structure.logarithmic(system, params, False).tolist() == [[True] * 3, [True, True, False]]
+    assert structure.logarithmic(system, params, False).tolist() == [
+        [True] * 3,
+        [True, True, False],
+    ]
 
 
 def test_the_input_phase_ends_on_a_multiple_of_the_common_period():
