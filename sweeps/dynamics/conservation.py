@@ -43,7 +43,8 @@ def lasting_laws(model: Model, params: Floats, ignored: Sequence[int]) -> Floats
     They give no weight to the `ignored` states. None is claimed for a model with recurring events,
     or for one that is too large to multiply out quickly.
     """
-    if any(e.kind != "at" for e in model.events) or len(read(model).graph.nodes) > MOST_NODES:
+    has_recurring_events = any(event.kind != "at" for event in model.events)
+    if has_recurring_events or len(read(model).graph.nodes) > MOST_NODES:
         return np.zeros((0, len(model.states)))
     box = tuple(ends if ends.is_point else ANYTHING for ends in parameter_box(params))
     weights = _law_weights(model, box)

@@ -71,8 +71,7 @@ class Node(NamedTuple):
 
     Besides `OPERATIONS`, `op` is one of:
     - "const", with its number as `value`;
-    - "t", "param" (`value` is its row) or "state" (`value` is its slot and row, where slot 0
-      is the present and slot k is the k-th delay);
+    - "t", "param" (`value` is its row) or "state" (`value` is its slot and its row);
     - "select", whose first argument is the index of the one to take among the others;
     - "side" and "blend", which `surfaces` adds;
     - "opaque", anything else. Its `value` is an `Opaque`, and a position among its results.
@@ -89,6 +88,7 @@ class Node(NamedTuple):
 
     @property
     def slot(self) -> int:
+        """At which delay a state is taken, counting from 1. The present is 0."""
         return self.value[0]
 
 

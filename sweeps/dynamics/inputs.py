@@ -270,7 +270,8 @@ class _StopSearch:
         self.start, self.end = start, end
         self.resolution = TIME_RESOLUTION * np.maximum(np.abs(start), np.abs(end))
         whole = _TimePieces(np.arange(self.count), start, end)
-        self.uniform = whole.split(np.full(self.count, UNREAD_PIECES if terms.opaque else PIECES))
+        parts = UNREAD_PIECES if terms.opaque else PIECES
+        self.uniform = whole.split(np.full(self.count, parts))
 
     def stops(self) -> list[Floats]:
         """The sorted stops of each cell."""
@@ -358,5 +359,5 @@ class _StopSearch:
             if not coarse.any():
                 break
             pieces, depth = pieces.split(1 + coarse), np.repeat(depth + coarse, 1 + coarse)
-        cell, start, end = (column[depth > 0] for column in pieces)
-        return np.tile(cell, 2), np.r_[start, end]
+        halved = depth > 0
+        return np.tile(pieces.cell[halved], 2), np.r_[pieces.start[halved], pieces.end[halved]]

@@ -50,10 +50,11 @@ def limits(
     # Intervals cannot see that y - y exp(-x) tends to zero, but the expression with x = 0 shows it.
     scratch = graph.copy()
     zero = scratch.constant(0)
-    at_zero = scratch.rewritten(
-        targets,
-        lambda _, node: zero if node.op in INPUTS and input_limit(node) is INFINITESIMAL else None,
-    )
+
+    def set_to_zero(_: int, node: Node) -> int | None:
+        return zero if node.op in INPUTS and input_limit(node) is INFINITESIMAL else None
+
+    at_zero = scratch.rewritten(targets, set_to_zero)
     by_node: dict[int, Limit] = {}
     with np.errstate(all="ignore"):
         for number, rewritten in at_zero.items():

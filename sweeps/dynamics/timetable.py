@@ -46,8 +46,8 @@ def common_period(model: Model, params: Floats) -> Floats:
         for cell in np.flatnonzero(multiples == 0)[:1]:
             raise InputError(
                 f"{model.name}: the periods {common[cell]:.12g} and {other[cell]:.12g} have no "
-                f"common multiple within {MOST_MULTIPLE:,} of them, and quasi-periodic forcing is "
-                "not supported. Choose periods in a simple ratio, or write one as an angle."
+                f"common multiple within {MOST_MULTIPLE:,} of them, and quasi-periodic forcing "
+                "is not supported. Choose periods in a simple ratio, or write one as an angle."
             )
         common = common * multiples
     return common

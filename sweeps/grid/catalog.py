@@ -16,13 +16,9 @@ from sweeps.model import Model
 from sweeps.model.fingerprint import fingerprint
 from sweeps.paths import user_path
 
-_PACKAGE_FOLDER = Path(__file__).resolve().parent.parent
+_SOURCE = Path(__file__).resolve().parent.parent
 # A wheel carries models/ and the example grids inside the package; a checkout has them beside it.
-ROOT = (
-    _PACKAGE_FOLDER / "bundled"
-    if (_PACKAGE_FOLDER / "bundled").is_dir()
-    else _PACKAGE_FOLDER.parent
-)
+ROOT = _SOURCE / "bundled" if (_SOURCE / "bundled").is_dir() else _SOURCE.parent
 
 
 class Found(NamedTuple):

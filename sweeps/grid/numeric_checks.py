@@ -90,8 +90,8 @@ def _history_depends_on(grid: Grid, row: int, values: np.ndarray) -> bool:
         for u, p in _diagonal_cells(grid):
             starts = [np.where(np.arange(len(u)) == row, value, u) for value in tried]
             for t in _history_times(grid, p):
-                pasts = np.array([_floats(call(model, model.history, t, v, p)) for v in starts])
-                if (pasts != pasts[0]).any():
+                pasts = [_floats(call(model, model.history, t, v, p)) for v in starts]
+                if (np.array(pasts) != pasts[0]).any():
                     return True
     return False
 

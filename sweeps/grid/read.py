@@ -251,14 +251,14 @@ def _check_signs(grid: Grid, origins: Mapping[Target, str]) -> None:
     """Refuse a negative period, time, delay, noise level or population, and a period of zero."""
     model = grid.model
     levels = model.noise.levels if isinstance(model.noise, NamedNoise) else ()
-    periods, declared_times = model.periods, [time for _, time, _ in times(model)]
+    periods, time_params = model.periods, [time for _, time, _ in times(model)]
     for name, where, value in _lowest_values(grid, origins):
         if name in periods and value <= 0:
             whose = "a forcing period" if name == model.forcing_period else "an event's period"
             rule = f"{whose} must be above 0. Give a positive period"
         elif value >= 0:
             continue
-        elif name in declared_times:
+        elif name in time_params:
             rule = "a run starts at t = 0. Give a time of 0 or more"
         elif name in model.delays:
             rule = "a delay cannot be negative. Give 0 or more"
