@@ -13,7 +13,7 @@ import numpy as np
 from sweeps.errors import InputError, suggest
 from sweeps.model import Model
 from sweeps.model.definition import by_block
-from sweeps.model.entries import RowBlock
+from sweeps.model.entries import Block
 
 _Numeric = int | float | np.generic | np.ndarray | jax.Array
 
@@ -104,5 +104,5 @@ def _describe_type(value: Any) -> str:
     return "nothing" if value is None else f"a {type(value).__name__}"
 
 
-def _describe_block(block: RowBlock) -> str:
+def _describe_block(block: Block) -> str:
     return f"{block.name} of shape {block.shape}" if block.shape else block.name

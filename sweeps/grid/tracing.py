@@ -17,7 +17,7 @@ from sweeps.grid.python_files import describe_error, locate_error
 from sweeps.grid.resolved import Grid
 from sweeps.model import Model, snapshot, tape
 from sweeps.model.definition import Names, state_from_blocks
-from sweeps.model.entries import RowBlock
+from sweeps.model.entries import Block
 from sweeps.model.fingerprint import is_library
 from sweeps.model.snapshot import Role, TapedFunction
 
@@ -116,7 +116,7 @@ def _trace(model: Model, function: Any, role: Role, subject: str) -> TapedFuncti
             return returned.one_per_state(model, place, values)
         return [returned.one_number(place, values, role == "condition")]
 
-    layout = (RowBlock("t", 0, ()), *states, *params, *states * len(delays))
+    layout = (Block("t", 0, ()), *states, *params, *states * len(delays))
     dtype = jnp.result_type(float)
     shapes = [tape.Shape(block.shape, dtype) for block in (params if role == "time" else layout)]
     recorded = tape.record(on_flat_inputs, shapes)

@@ -12,7 +12,7 @@ import numpy as np
 
 from sweeps.errors import InputError, refuse_traced, suggest
 from sweeps.model.definition import Model, NamedNoise, all_names, times
-from sweeps.model.entries import RowBlock, Shapes, blocks, entries, spread
+from sweeps.model.entries import Block, Shapes, blocks, entries, spread
 from sweeps.model.events import Event, Time
 
 MOST_STATES = 256  # the monodromy matrix of a cycle takes the square of this in memory
@@ -140,7 +140,7 @@ def _read_defaults(
     return values, shapes
 
 
-def _noise_per_entry(noise: Any, states: Sequence[RowBlock], shapes: Shapes) -> Any:
+def _noise_per_entry(noise: Any, states: Sequence[Block], shapes: Shapes) -> Any:
     """Expand ready-made noise from one level per declared state to one per entry.
 
     The level of an array is a single parameter, or an array of parameters of the same shape.

@@ -13,7 +13,7 @@ import numpy as np
 
 from sweeps.backend.devices import on_cpu
 from sweeps.errors import suggest
-from sweeps.model.entries import RowBlock, Shapes, blocks, in_rows, rows_to_blocks
+from sweeps.model.entries import Block, Shapes, blocks, in_rows, rows_to_blocks
 from sweeps.model.events import Event, Time
 
 
@@ -148,11 +148,11 @@ class Model:
         return tuple(event.condition for event in self.events if event.condition is not None)
 
     @cached_property
-    def state_blocks(self) -> tuple[RowBlock, ...]:
+    def state_blocks(self) -> tuple[Block, ...]:
         return blocks(list(self.states), self.shapes)
 
     @cached_property
-    def param_blocks(self) -> tuple[RowBlock, ...]:
+    def param_blocks(self) -> tuple[Block, ...]:
         return blocks(list(self.params), self.shapes)
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 Shapes = Mapping[str, tuple[int, ...]]
 
 
-class RowBlock(NamedTuple):
+class Block(NamedTuple):
     """A state or parameter as it was declared, and the rows of the vector that it fills."""
 
     name: str
@@ -36,17 +36,20 @@ def spread(names: Iterable[str], shapes: Shapes) -> tuple[str, ...]:
     return tuple(entry for name in names for entry in entries(name, shapes.get(name, ())))
 
 
-def blocks(names: Sequence[str], shapes: Shapes) -> tuple[RowBlock, ...]:
-    """Gather the names of rows into the declared states or parameters, undoing `spread`."""
+# Gathers the names of rows into the declared states or parameters, undoing the function above.
+# The fingerprint of a model that calls another `Model` hashes `Block`, and this function with its
+# docstring, so editing either changes stored hashes.
+def blocks(names: Sequence[str], shapes: Shapes) -> tuple[Block, ...]:
+    """The inverse."""
     declared, row = [], 0
     while row < len(names):
         name = array if (array := names[row].partition("[")[0]) in shapes else names[row]
-        declared.append(RowBlock(name, row, shapes.get(name, ())))
+        declared.append(Block(name, row, shapes.get(name, ())))
         row = declared[-1].rows.stop
     return tuple(declared)
 
 
-def rows_to_blocks(layout: Sequence[RowBlock], values: Any) -> list[Any]:
+def rows_to_blocks(layout: Sequence[Block], values: Any) -> list[Any]:
     """Regroup a vector or sequence with one value per row into one value per block."""
     if not any(block.shape for block in layout):
         return list(values)
@@ -58,7 +61,7 @@ def rows_to_blocks(layout: Sequence[RowBlock], values: Any) -> list[Any]:
     ]
 
 
-def in_rows(layout: Sequence[RowBlock], values: Sequence[Any]) -> Any:
+def in_rows(layout: Sequence[Block], values: Sequence[Any]) -> Any:
     """Flatten one value per block into a JAX vector with one value per row."""
     import jax.numpy as jnp
 
