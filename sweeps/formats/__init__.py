@@ -1,7 +1,8 @@
-"""Readers of model files. A file is data: nothing in it is run, and it can open no other.
+"""Readers of model files. A file is data: nothing in it is run, and it cannot open another file.
 
-A reader gives a `description`. `equations` resolves its names into one graph, from which `signs`,
-`inputs` and `triggers` infer what a Python model would declare, and `building` makes the model.
+A reader turns text into a `description`, and `equations` resolves its names into one graph. From
+that, `signs`, `inputs` and `triggers` infer what a Python model would declare, and `building`
+makes the model.
 """
 
 import os
@@ -9,40 +10,52 @@ from importlib import import_module
 from pathlib import Path, PurePath
 
 from sweeps.errors import InputError
-from sweeps.formats.limits import MOST_BYTES, MOST_TEXT_BYTES
+from sweeps.formats.limits import MAX_TEXT_BYTES, MOST_BYTES
 from sweeps.formats.text import decode, read_bytes
 from sweeps.model import Model
 from sweeps.paths import user_path
 
 READERS = {".xml": "sbml", ".sbml": "sbml", ".ant": "antimony", ".ode": "xpp"}
-"""By suffix, the module whose `read(text, place)` gives a description."""
+"""For each suffix, the module whose `read(text, place)` returns a description."""
 
 
 def is_model_file(name: str | Path) -> bool:
-    """Whether the suffix is that of a format that can be read."""
     return PurePath(name).suffix.lower() in READERS
 
 
 def read_model(path: str | Path) -> Model:
-    """Read an SBML (`.xml`, `.sbml`), Antimony (`.ant`) or XPPAUT (`.ode`) file as a model.
+    """Read an SBML, Antimony or XPPAUT file as a model.
 
-    States and parameters keep the file's names. Raises `InputError`, with the line, for a file that
-    is faulty or that uses what is not supported.
+    Args:
+        path: The file. Its suffix gives the format: `.xml` or `.sbml`, `.ant`, or `.ode`.
+
+    Returns:
+        The model, whose states and parameters keep the names that they have in the file.
+
+    Raises:
+        InputError: If the file is faulty or uses an unsupported feature. It names the line.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("logistic.ode").write_text("par r=2\\nx'=r*x*(1-x)\\ninit x=0.1\\n")
+        >>> model = sweeps.read_model("logistic.ode")
+        >>> dict(model.states), dict(model.params)
+        ({'x': 0.1}, {'r': 2.0})
     """
     file = user_path(path, "model file")
-    _reader(str(file))
+    _reader_for(str(file))  # a wrong suffix is reported before a missing file
     return from_bytes(read_bytes(file, "model file", MOST_BYTES + 1), str(file))
 
 
-def from_bytes(data: bytes, place: str) -> Model:
-    """The model of a file's content. `place` is the file's name, whose suffix gives the format."""
+def from_bytes(content: bytes, place: str) -> Model:
+    """Read a model from a file's content. `place` is its name, whose suffix gives the format."""
     from sweeps.formats.building import build
 
-    reader = _reader(place)
-    most = MOST_BYTES if reader == "sbml" else MOST_TEXT_BYTES
-    if len(data) > most:
-        raise InputError(f"{place} is larger than {most // 2**20} MiB, which is the limit.")
-    text = decode(data, code_page=True)
+    reader = _reader_for(place)
+    max_bytes = MOST_BYTES if reader == "sbml" else MAX_TEXT_BYTES
+    if len(content) > max_bytes:
+        raise InputError(f"{place} is larger than {max_bytes // 2**20} MiB, which is the limit.")
+    text = decode(content, code_page=True)
     if not text.strip():
         raise InputError(f"{place} is empty. Save the model into it.")
     try:
@@ -58,7 +71,7 @@ def from_bytes(data: bytes, place: str) -> Model:
     return build(read(text, place), name)
 
 
-def _reader(place: str) -> str:
+def _reader_for(place: str) -> str:
     if not is_model_file(place):
         raise InputError(
             f"{place} is not named like a model file. End its name in .xml or .sbml for SBML, "

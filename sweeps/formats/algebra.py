@@ -1,13 +1,13 @@
-"""Formulas as nodes of one graph, and what can be done with them before JAX sees them.
+"""The expression graph of a model file, with logic, substitution and symbolic differentiation.
 
-Inputs go by name: the value of a "param" node is its name, and that of a "state" node is a pair of
-when it is taken (`NOW`, `BEFORE`, `TRIGGERED` or the name of a delay) and its name.
+A formula is the number of its node. Inputs are named: a "param" node holds its name, and a "state"
+node holds when it is read (`NOW`, `BEFORE`, `TRIGGERED` or the name of a delay) and its name.
 """
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.special
@@ -15,12 +15,25 @@ import scipy.special
 from sweeps.dynamics.graph import OPERATIONS, Graph, Node
 
 NOW = ""
-BEFORE = "<"  # in an event: before its own first assignment
-TRIGGERED = "<<"  # in an event: before any of the events that fire at that time
-IN_NUMPY: dict[str, Callable[..., Any]] = OPERATIONS | {
+BEFORE = "<"  # in an event: before that event's first assignment
+TRIGGERED = "<<"  # in an event: before all of the events that fire at the same time
+NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = OPERATIONS | {
     "select": lambda test, no, yes: np.where(test, yes, no),
     "opaque": scipy.special.gammaln,  # the only function that a graph has no name for
 }
+_Vertex = TypeVar("_Vertex")
+
+
+def reachable(
+    roots: Iterable[_Vertex], successors: Callable[[_Vertex], Iterable[_Vertex]]
+) -> set[_Vertex]:
+    """The roots of a directed graph, and every vertex to which a path leads from them."""
+    visited, stack = set(), list(roots)
+    while stack:
+        if (vertex := stack.pop()) not in visited:
+            visited.add(vertex)
+            stack.extend(successors(vertex))
+    return visited
 
 
 class NotSmooth(Exception):
@@ -28,7 +41,7 @@ class NotSmooth(Exception):
 
 
 class Algebra(Graph):
-    """A graph with the operations that model files use."""
+    """A graph with the operations that model files use. A test is a node that is 0 or 1."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,21 +59,20 @@ class Algebra(Graph):
         return self.add("param", value=name)
 
     def names(self, node: int, kind: str) -> list[str]:
-        """The states, or the parameters, from which a node is computed."""
-        own = (self.nodes[x] for x in self.needed_for([node]) if self.nodes[x].op == kind)
-        return sorted({each.value[1] if kind == "state" else each.value for each in own})
+        """The sorted names of the inputs of one kind, "state" or "param", that a node uses."""
+        inputs = (self.nodes[x] for x in self.needed_for([node]) if self.nodes[x].op == kind)
+        return sorted({each.value[1] if kind == "state" else each.value for each in inputs})
 
-    def is_fixed(self, node: int) -> bool:
-        """Whether a node depends on parameters alone."""
+    def is_constant(self, node: int) -> bool:
+        """Whether a node is constant along an orbit, that is, depends on parameters alone."""
         return not (self.depends_on(node, "t") or self.depends_on(node, "state"))
 
-    def is_formula(self, node: int) -> bool:
-        """Whether a node depends on anything."""
+    def has_inputs(self, node: int) -> bool:
         return self.number(node) is None
 
     def add(self, op: str, *args: int, value: Any = None) -> int:
         if op == "opaque" and (known := self.number(args[0])) is not None:
-            return self.constant(IN_NUMPY[op](known))
+            return self.constant(NUMPY_OPERATIONS[op](known))
         return super().add(op, *args, value=value)
 
     def negative(self, a: int) -> int:
@@ -73,64 +85,58 @@ class Algebra(Graph):
     def where(self, test: int, yes: int, no: int) -> int:
         return self.add("select", test, no, yes)
 
-    def no(self, test: int) -> int:
+    def invert(self, test: int) -> int:
         op, args, _ = self.nodes[test]
         if op == "select" and args[1:] == (self.one, self.zero):
             return args[0]
         return self.where(test, self.zero, self.one)
 
-    def both(self, *tests: int) -> int:
+    def all_of(self, *tests: int) -> int:
         return reduce(lambda a, b: a if b == self.one else self.where(a, b, self.zero), tests)
 
-    def either(self, *tests: int) -> int:
+    def any_of(self, *tests: int) -> int:
         return reduce(lambda a, b: a if b == self.zero else self.where(a, self.one, b), tests)
 
     def truth(self, a: int) -> int:
-        """A number as a test: all but 0 is true."""
-        waiting, seen = [a], {self.zero, self.one}
-        while waiting:
-            op, args, _ = self.nodes[node := waiting.pop()]
-            if node in seen or op in ("lt", "eq"):
-                continue
-            if op != "select":
-                return self.no(self.add("eq", a, self.zero))
-            seen.add(node)
-            waiting += args[1:]
-        return a
+        """Convert a number to a test, in which everything but 0 is true."""
 
-    def substituted(self, targets: Sequence[int], new: Mapping[int, int]) -> list[int]:
-        """The targets with some nodes replaced, all at once."""
-        found = self.rewritten(targets, lambda number, _: new.get(number))
-        return [found[target] for target in targets]
+        def cases(node: int) -> Sequence[int]:
+            return self.nodes[node].args[1:] if self.nodes[node].op == "select" else ()
+
+        outcomes = reachable([a], cases) - {self.zero, self.one}
+        is_test = all(self.nodes[node].op in ("select", "lt", "eq") for node in outcomes)
+        return a if is_test else self.invert(self.add("eq", a, self.zero))
+
+    def substitute(self, targets: Sequence[int], new: Mapping[int, int]) -> list[int]:
+        """Rewrite the targets, with every key of `new` replaced by its value simultaneously."""
+        rewritten = self.rewritten(targets, lambda number, _: new.get(number))
+        return [rewritten[target] for target in targets]
 
     def at_time(self, node: int, time: int) -> int:
-        return self.substituted([node], {self.t: time})[0]
+        return self.substitute([node], {self.t: time})[0]
 
     def value(self, node: int, values: Mapping[str, float]) -> float:
-        """A node's value at t = 0, from those of the states and parameters."""
-        found: dict[int, float] = {}
+        """Evaluate a node at t = 0, given the values of the states and parameters by name."""
+        computed: dict[int, float] = {}
         with np.errstate(all="ignore"):
             for number in self.needed_for([node]):
-                op, args, own = self.nodes[number]
+                op, args, payload = self.nodes[number]
                 if op in ("state", "param"):
-                    found[number] = values[own[1] if op == "state" else own]
+                    computed[number] = values[payload[1] if op == "state" else payload]
                 elif op in ("const", "t"):
-                    found[number] = own or 0.0
+                    computed[number] = payload or 0.0
                 else:
-                    found[number] = float(IN_NUMPY[op](*(found[arg] for arg in args)))
-        return found[node]
+                    computed[number] = float(NUMPY_OPERATIONS[op](*(computed[arg] for arg in args)))
+        return computed[node]
 
     def operation(self, op: str, args: Sequence[int]) -> int:
-        """The node of one of a description's operations."""
+        """Express one of a description's operations in the fewer operations of the graph."""
         add, number, one = self.add, self.constant, self.one
         if op in ("and", "or", "xor", "not"):
             args = [self.truth(arg) for arg in args]
 
         def ceiling(a: int) -> int:
             return self.negative(add("floor", self.negative(a)))
-
-        def log_factorial(a: int) -> int:
-            return add("opaque", add("add", a, one))
 
         match op, args:
             case "add", _:
@@ -140,21 +146,21 @@ class Algebra(Graph):
             case (("min" | "max"), _):
                 return self.fold(op, args)
             case "and", _:
-                return self.both(one, *args)
+                return self.all_of(one, *args)
             case "or", _:
-                return self.either(self.zero, *args)
+                return self.any_of(self.zero, *args)
             case "xor", _:
-                return reduce(lambda a, b: self.where(a, self.no(b), b), args, self.zero)
+                return reduce(lambda a, b: self.where(a, self.invert(b), b), args, self.zero)
             case "not", [a]:
-                return self.no(a)
+                return self.invert(a)
             case "gt", [a, b]:
                 return add("lt", b, a)
             case "ge", [a, b]:
-                return self.no(add("lt", a, b))
+                return self.invert(add("lt", a, b))
             case "le", [a, b]:
-                return self.no(add("lt", b, a))
+                return self.invert(add("lt", b, a))
             case "ne", [a, b]:
-                return self.no(add("eq", a, b))
+                return self.invert(add("eq", a, b))
             case "if", [test, yes, no]:
                 return self.where(self.truth(test), yes, no)
             case "neg", [a]:
@@ -172,16 +178,16 @@ class Algebra(Graph):
             case "acosh", [a]:
                 return add("log", add("add", a, add("sqrt", add("sub", add("mul", a, a), one))))
             case "atan2", [y, x]:
-                return self._angle(y, x)
+                return self._atan2(y, x)
             case "lgamma", [a]:
                 return add("opaque", a)
             case "factorial", [a]:  # rounded, so that it is exact for whole numbers
-                near = add("exp", log_factorial(a))
-                whole = add("floor", add("add", near, number(0.5)))
-                return self.where(add("eq", a, add("floor", a)), whole, near)
+                gamma = add("exp", add("opaque", add("add", a, one)))
+                rounded = add("floor", add("add", gamma, number(0.5)))
+                return self.where(add("eq", a, add("floor", a)), rounded, gamma)
         return add(op, *args)
 
-    def _angle(self, y: int, x: int) -> int:
+    def _atan2(self, y: int, x: int) -> int:
         """C's atan2. No branch divides by zero, so the derivatives hold on the axes too."""
         add, zero, one = self.add, self.zero, self.one
         x_is_zero, y_is_zero = add("eq", x, zero), add("eq", y, zero)
@@ -189,17 +195,17 @@ class Algebra(Graph):
         from_x_axis = add("atan", add("div", y, self.where(x_is_zero, one, x)))
         from_y_axis = add("atan", add("div", x, self.where(y_is_zero, one, y)))
         return self.where(
-            self.both(x_is_zero, self.no(y_is_zero)),
+            self.all_of(x_is_zero, self.invert(y_is_zero)),
             add("sub", add("mul", half_turn, self.constant(0.5)), from_y_axis),
             add("add", from_x_axis, self.where(self._sign_bit(x), half_turn, zero)),
         )
 
     def _sign_bit(self, target: int) -> int:
-        """Whether a number is below 0 or is -0, as a negation or a product of 0 can be.
+        """The test of whether a number is negative or is -0, as a negated 0 is.
 
-        It is read from the formula, since rewriting a graph does not keep the sign of a zero.
+        It is read from the formula's factors, since rewriting a graph loses the sign of a zero.
         """
-        is_odd: dict[int, bool] = {target: True}  # how often each node occurs as a factor
+        is_odd: dict[int, bool] = {target: True}  # whether a node is a factor an odd count of times
         bit = self.zero
         for number in reversed(self.needed_for([target])):
             if not is_odd.get(number):
@@ -208,27 +214,29 @@ class Algebra(Graph):
             if op in ("mul", "div"):
                 factors = args
             elif op == "sub" and args[0] == self.zero:
-                factors, bit = args[1:], self.no(bit)
+                factors, bit = args[1:], self.invert(bit)
             else:
                 below = self.add("lt", number, self.zero)
-                factors, bit = (), self.where(bit, self.no(below), below)
+                factors, bit = (), self.where(bit, self.invert(below), below)
             for factor in factors:
                 is_odd[factor] = not is_odd.get(factor)
         return bit
 
-    def squared(self, target: int) -> int:
+    def square(self, target: int) -> int:
         """A node's square, with square roots cancelled, so that it has a derivative at 0."""
         add, two = self.add, self.constant(2)
-        plain: dict[int, int] = {}  # each node, with the squares within it rewritten
+        rewritten: dict[int, int] = {}  # each node, with the squares within it rewritten
         squares: dict[int, int] = {}
         for number in self.needed_for([target]):
             op, args, value = self.nodes[number]
             if op == "pow" and args[1] == two:
-                plain[number] = squares[args[0]]
+                rewritten[number] = squares[args[0]]
             else:
-                plain[number] = add(op, *(plain[x] for x in args), value=value) if args else number
+                rewritten[number] = (
+                    add(op, *(rewritten[x] for x in args), value=value) if args else number
+                )
             if op == "sqrt":
-                square = plain[args[0]]
+                square = rewritten[args[0]]
             elif op in ("mul", "div"):
                 square = add(op, *(squares[x] for x in args))
             elif op == "abs" or op == "sub" and args[0] == self.zero:
@@ -238,34 +246,37 @@ class Algebra(Graph):
             elif op == "select":
                 square = add(op, args[0], *(squares[x] for x in args[1:]))
             else:
-                square = add("pow", plain[number], two)
+                square = add("pow", rewritten[number], two)
             squares[number] = square
         return squares[target]
 
     def derivative(
         self, target: int, rate_of: Callable[[Node], int], between_jumps: bool = False
     ) -> int:
-        """By the chain rule, from the derivatives of the inputs.
+        """Differentiate a formula by the chain rule. `rate_of` gives the derivative of an input.
 
-        Raises NotSmooth for a formula that may jump, unless it is wanted only `between_jumps`.
+        Raises NotSmooth for a formula that may jump, unless only its slope `between_jumps` counts.
         """
-        found: dict[int, int] = {}
+        derivatives: dict[int, int] = {}
         for number in self.needed_for([target]):
             node = self.nodes[number]
-            slopes = [found[arg] for arg in node.args]
-            is_level = between_jumps and node.op in ("lt", "eq", "floor")
+            slopes = [derivatives[arg] for arg in node.args]
+            is_step = between_jumps and node.op in ("lt", "eq", "floor")
             if node.op in ("t", "state", "param"):
-                found[number] = rate_of(node)
-            elif is_level or all(slope == self.zero for slope in slopes):
-                found[number] = self.zero
+                derivatives[number] = rate_of(node)
+            elif is_step or all(slope == self.zero for slope in slopes):
+                derivatives[number] = self.zero
             elif between_jumps and node.op == "mod":
-                turns = self.add("floor", self.add("div", *node.args))
-                found[number] = self.add("sub", slopes[0], self.add("mul", turns, slopes[1]))
+                quotient = self.add("floor", self.add("div", *node.args))
+                derivatives[number] = self.add(
+                    "sub", slopes[0], self.add("mul", quotient, slopes[1])
+                )
             else:
-                found[number] = self._chained(number, slopes)
-        return found[target]
+                derivatives[number] = self._chain_rule(number, slopes)
+        return derivatives[target]
 
-    def _chained(self, number: int, slopes: Sequence[int]) -> int:
+    def _chain_rule(self, number: int, slopes: Sequence[int]) -> int:
+        """The derivative of one operation, from the derivatives `slopes` of its arguments."""
         add, one, (op, args, _) = self.add, self.one, self.nodes[number]
         a, b, da, db = args[0], args[-1], slopes[0], slopes[-1]
         if op in ("add", "sub"):

@@ -1,6 +1,6 @@
-"""A script that turns Antimony on its input into SBML on its output, or exits with 3 and the fault.
+"""A script that translates Antimony on stdin to SBML on stdout, or to an error and exit code 3.
 
-Its arguments are the folder of the library, and the bytes and the seconds that it may use.
+Its arguments are the folder that holds the library, and its limits in bytes and in seconds.
 """
 
 import sys

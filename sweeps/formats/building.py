@@ -1,4 +1,4 @@
-"""From a description to a model, and from that to the model that one grid needs."""
+"""Building a model from a file's description, and adapting it to the values that a grid sets."""
 
 import warnings
 from collections.abc import Mapping
@@ -6,56 +6,57 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from sweeps.formats import signs
-from sweeps.formats.description import Description, refusal
-from sweeps.formats.equations import Equations, resolve
+from sweeps.formats.description import Description
+from sweeps.formats.equations import FileEquations, resolve
+from sweeps.formats.errors import file_error
 from sweeps.formats.formulas import Formulas
-from sweeps.formats.inputs import as_time, inputs
-from sweeps.formats.triggers import Firing, firings
+from sweeps.formats.inputs import as_time, infer_forcing
+from sweeps.formats.triggers import ClassifiedEvent, classify_events
 from sweeps.model import Model
 from sweeps.model.declaration import check_declaration
 from sweeps.model.events import Event, Time
 
-MOST_WARNINGS = 20  # that are shown for one file
+MAX_SHOWN_WARNINGS = 20  # for one file
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class ModelSource:
     """What a model keeps of its file."""
 
-    equations: Equations  # before they are settled
+    equations: FileEquations  # before derived parameters are inlined
     title: str
     warnings: tuple[str, ...]
-    unending: str = ""  # where it depends on t in a way that neither ends nor repeats
+    unending: str = ""  # a message, if the model depends on t in a way that never ends or repeats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Rates(Formulas):
-    """The function of a model that was read from a file."""
+class FileRates(Formulas):
+    """The right-hand side of a model that was read from a file."""
 
-    source: Source
+    source: ModelSource
 
 
-def source_of(model: Model) -> Source | None:
-    """None for a model that was written in Python, and for a snapshot."""
-    return model.function.source if isinstance(model.function, Rates) else None
+def source_of(model: Model) -> ModelSource | None:
+    """The file behind a model. A model that was written in Python has none, nor has a snapshot."""
+    return model.function.source if isinstance(model.function, FileRates) else None
 
 
 def build(description: Description, name: str) -> Model:
-    """The model. Gives the description's warnings, once it is known to be readable."""
-    source = Source(resolve(description), description.title, tuple(description.warnings))
-    model = _model(source, source.equations.settled(), name)
-    for warning in source.warnings[:MOST_WARNINGS]:
+    """Build the model, and only if that succeeds, issue the description's warnings."""
+    source = ModelSource(resolve(description), description.title, tuple(description.warnings))
+    model = _make_model(source, source.equations.inline_derived(), name)
+    for warning in source.warnings[:MAX_SHOWN_WARNINGS]:
         warnings.warn(warning, stacklevel=2)
-    if more := source.warnings[MOST_WARNINGS:]:
+    if more := source.warnings[MAX_SHOWN_WARNINGS:]:
         warnings.warn(f"{description.place} has {len(more):,} more warnings.", stacklevel=2)
     return model
 
 
 def followers(model: Model) -> dict[str, float]:
-    """The values of the parameters that are formulas unless a grid gives them one."""
-    source = source_of(model)
-    own = source.equations.followers if source else ()
-    return {name: source.equations.defaults[name] for name in own if source}
+    """The default values of the derived parameters, which are formulas unless a grid sets them."""
+    if (source := source_of(model)) is None:
+        return {}
+    return {name: source.equations.defaults[name] for name in source.equations.derived_params}
 
 
 def used_params(model: Model) -> set[str]:
@@ -66,81 +67,81 @@ def used_params(model: Model) -> set[str]:
 
 
 def follower_as_time(model: Model, name: str) -> Time:
-    """A parameter as a time: by its name, or else by the formula that it follows."""
+    """The time that a parameter stands for: its name, or its formula if it is derived."""
     source = source_of(model)
     if source is None or name in model.params:
         return name
-    equations = source.equations.settled(model.params.keys() & set(source.equations.followers))
+    equations = source.equations.inline_derived(
+        model.params.keys() & set(source.equations.derived_params)
+    )
     return as_time(equations, equations.inlined[name])
 
 
 def fitted(model: Model, ranges: signs.Ranges, end: float | str | None = None) -> Model:
-    """The model for a grid that gives these states and parameters values in these ranges.
+    """Adapt a file's model to a grid that gives states and parameters values in these ranges.
 
-    Inputs that neither end nor repeat are held still from the time `end`, if there is one.
+    Inputs that neither end nor repeat are held constant from the time `end`, if there is one.
     """
     source = source_of(model)
     if source is None:
         return model
-    whole = source.equations
+    original = source.equations
     # A value that is the default changes nothing, unless it stands in for a formula.
     ranges = {
         name: ends
         for name, ends in ranges.items()
-        if ends != (whole.defaults[name],) * 2 or whole.graph.is_formula(whole.starts[name])
+        if ends != (original.defaults[name],) * 2
+        or original.graph.has_inputs(original.starts[name])
     }
     end = end if source.unending else None
     if not ranges and end is None:
         return model
-    equations = whole.settled(ranges)
-    reshaped = (tuple(equations.rates), equations.params) != (
-        tuple(model.states),
-        tuple(model.params),
-    )
-    counts = any(name in ranges for jump in whole.jumps for name in jump.values)
-    own = (
-        _model(source, equations, model.name, end)
-        if reshaped or counts or end is not None
-        else model
-    )
-    signed = {*own.signed, *signs.signed(equations, ranges, own.angles)} - {*own.angles}
-    if signed == set(own.signed):
-        return own
-    return replace(own, signed=tuple(name for name in own.states if name in signed))
+    equations = original.inline_derived(ranges)
+    same_names = (tuple(equations.rates), equations.params) == ((*model.states,), (*model.params,))
+    sets_jumping_state = any(name in ranges for jump in original.jumps for name in jump.values)
+    if not same_names or sets_jumping_state or end is not None:
+        model = _make_model(source, equations, model.name, end)
+    signed = {*model.signed, *signs.signed_states(equations, ranges, model.angles)}
+    signed -= {*model.angles}
+    if signed == set(model.signed):
+        return model
+    return replace(model, signed=tuple(name for name in model.states if name in signed))
 
 
-def _held(
-    equations: Equations, events: list[Firing], end: float | str
-) -> tuple[Equations, list[Firing]]:
-    """With the clock stopped at a time, and so with no periodic event after it."""
+def _freeze_inputs(
+    equations: FileEquations, events: list[ClassifiedEvent], end: float | str
+) -> tuple[FileEquations, list[ClassifiedEvent]]:
+    """Replace t by min(t, end) in the equations and events, and stop periodic events at `end`."""
     graph = equations.graph
     last = (
         equations.inlined.get(end, graph.param(end))
         if isinstance(end, str)
         else graph.constant(end)
     )
-    clock, over = graph.add("min", graph.t, last), graph.add("lt", last, graph.t)
+    clock, is_over = graph.add("min", graph.t, last), graph.add("lt", last, graph.t)
 
-    def each(nodes: Mapping[str, int]) -> dict[str, int]:
+    def with_clock(nodes: Mapping[str, int]) -> dict[str, int]:
         return {name: graph.at_time(node, clock) for name, node in nodes.items()}
 
-    def held(event: Firing) -> Firing:
-        values = each(event.values)
+    def freeze(event: ClassifiedEvent) -> ClassifiedEvent:
+        values = with_clock(event.values)
         if event.kind == "every":
-            values = {k: graph.where(over, graph.state(k), x) for k, x in values.items()}
+            values = {k: graph.where(is_over, graph.state(k), x) for k, x in values.items()}
         condition = event.condition and graph.at_time(event.condition, clock)
         return event if event.kind == "at" else event._replace(values=values, condition=condition)
 
-    stopped = replace(equations, rates=each(equations.rates), noise=each(equations.noise))
-    return stopped, list(map(held, events))
+    stopped = replace(
+        equations, rates=with_clock(equations.rates), noise=with_clock(equations.noise)
+    )
+    return stopped, list(map(freeze, events))
 
 
-def _model(
-    source: Source, equations: Equations, name: str, end: float | str | None = None
+def _make_model(
+    source: ModelSource, equations: FileEquations, name: str, end: float | str | None = None
 ) -> Model:
-    events = firings(equations)
+    events = classify_events(equations)
     if end is not None:
-        equations, events = _held(equations, events, end)
+        equations, events = _freeze_inputs(equations, events, end)
     graph, states, defaults = equations.graph, equations.rates, equations.defaults
     formulas, time = partial(Formulas.of, equations), partial(as_time, equations)
     lines = {
@@ -148,43 +149,44 @@ def _model(
         for state, node in (*states.items(), *equations.noise.items())
     }
     for event in events:
-        if event.kind != "at":
-            own = [*event.values.values(), *[event.condition] * (event.kind == "when")]
-            lines |= {node: event.line for node in own if node is not None}
-    timing = inputs(equations, list(lines))
-    for node in timing.unending[:1]:
+        if event.kind != "at":  # a single event has no bearing on the long run
+            lines |= dict.fromkeys(event.values.values(), event.line)
+            if event.condition is not None:
+                lines[event.condition] = event.line
+    forcing = infer_forcing(equations, list(lines))
+    for node in forcing.unending[:1]:
         message = "this depends on t in a way that neither ends nor repeats"
-        source = replace(source, unending=str(refusal(equations.place, lines[node], message)))
-    read = [*lines, *(x for event in events for x in event.values.values())]
-    angles = signs.angles(equations, read)
+        source = replace(source, unending=str(file_error(equations.place, lines[node], message)))
+    used_nodes = [*lines, *(x for event in events for x in event.values.values())]
+    angles = signs.angle_states(equations, used_nodes)
     rates = formulas(list(states.values()))
 
-    def declared(event: Firing) -> Event:
+    def to_event(event: ClassifiedEvent) -> Event:
         first, period = (None if x is None else time(x) for x in (event.first, event.period))
         condition = None if event.condition is None else formulas(event.condition)
         first = period if event.first == event.period else first
-        return Event(event.kind, formulas(event.values), condition, first, period)
+        return Event(event.kind, formulas(event.values), condition, first=first, period=period)
 
     noise = [equations.noise.get(state, graph.zero) for state in states]
     history = [equations.history.get(state, graph.state(state)) for state in states]
     names = {"t", *states, *equations.params}
     model = Model(
         name=name,
-        function=Rates(rates.steps, rates.outputs, source),
+        function=FileRates(rates.steps, rates.outputs, source),
         states={state: defaults[state] for state in states},
         params={param: defaults[param] for param in equations.params},
-        signed=tuple(x for x in signs.signed(equations, {}, angles) if x not in angles),
+        signed=tuple(x for x in signs.signed_states(equations, {}, angles) if x not in angles),
         delays=equations.delays,
         history=formulas(history) if equations.history else None,
         noise=formulas(noise) if equations.noise else None,
-        forcing_period=timing.forcing_period,
-        events=tuple(map(declared, events)),
+        forcing_period=forcing.forcing_period,
+        events=tuple(map(to_event, events)),
         discrete=equations.discrete,
         angles=angles,
-        inputs_end=timing.inputs_end,
+        inputs_end=forcing.inputs_end,
         labels={key: text for key, text in equations.labels.items() if key in names},
         derived={
-            x: formulas(node) for x, node in equations.starts.items() if graph.is_formula(node)
+            x: formulas(node) for x, node in equations.starts.items() if graph.has_inputs(node)
         },
     )
     check_declaration(replace(model, name=equations.place))

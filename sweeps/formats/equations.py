@@ -1,4 +1,4 @@
-"""A description with every name resolved and every call written out, as nodes of one graph."""
+"""Resolving a description into one expression graph, with names looked up and calls inlined."""
 
 import math
 from collections.abc import Collection, Generator, Iterator, Mapping
@@ -11,19 +11,20 @@ from sweeps.dynamics.graph import Node
 from sweeps.errors import InputError, suggest
 from sweeps.formats import limits
 from sweeps.formats.algebra import BEFORE, NOW, TRIGGERED, Algebra, NotSmooth
-from sweeps.formats.description import OPERATIONS, Description, Event, Expression, refusal
+from sweeps.formats.description import ARITIES, Description, EventDefinition, Expression
+from sweeps.formats.errors import advice_for_undefined, file_error
 from sweeps.model.declaration import MOST_STATES
 
-# Formulas nest deeper than Python's stack allows. So a task yields the tasks that it would call,
-# is sent their nodes, and returns its own.
+# Formulas nest deeper than Python's stack allows, so recursion goes through a trampoline: a task
+# yields each task that it would call, is sent that task's node, and returns a node itself.
 _Task: TypeAlias = Generator["_Task", int, int]
 
 
-class Jump(NamedTuple):
-    """An event. Its new `values` are formulas of the states before it.
+class TriggeredJump(NamedTuple):
+    """An event in nodes. The new `values` of states are formulas of the states just before it.
 
-    `queued_values` are the same for when other events have fired first at the same time. In them
-    the states from before all those events are `TRIGGERED`.
+    `queued_values` replace them if other events have fired first at the same time. Those formulas
+    read the states from before all such events as `TRIGGERED`.
     """
 
     trigger: int
@@ -35,137 +36,144 @@ class Jump(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
-    """A model file's formulas. They hold no nested object, and so pickle at any depth."""
+class FileEquations:
+    """A model file's formulas, as nodes of `graph`. Being flat, they pickle at any depth."""
 
     graph: Algebra
     place: str
     rates: Mapping[str, int]  # of each state, in order
     params: tuple[str, ...]
-    starts: Mapping[str, int]  # of states and parameters, each after those that it uses
-    defaults: Mapping[str, float]  # the values of those
+    starts: Mapping[str, int]  # initial values of states and parameters, in order of dependence
+    defaults: Mapping[str, float]  # what `starts` evaluate to
     delays: tuple[str, ...]
     noise: Mapping[str, int]
     history: Mapping[str, int]
-    jumps: tuple[Jump, ...]
+    jumps: tuple[TriggeredJump, ...]
     discrete: bool
     amounts: frozenset[str]
     angles: frozenset[str]
     labels: Mapping[str, str]
     lines: Mapping[str, int]
-    chosen: frozenset[str] = frozenset()  # see `settled`
-    inlined: Mapping[str, int] = field(default_factory=dict)  # the formulas of its followers
+    set_by_grid: frozenset[str] = frozenset()  # the argument of `inline_derived`
+    inlined: Mapping[str, int] = field(default_factory=dict)  # the formulas that it substituted
 
     @property
-    def followers(self) -> list[str]:
-        """The parameters that are formulas of other names, or no finite number."""
+    def derived_params(self) -> list[str]:
+        """The parameters that are formulas of other names, or whose value is not finite."""
         return [
             name
             for name in self.params
             if name not in self.delays
-            and (self.graph.is_formula(self.starts[name]) or not math.isfinite(self.defaults[name]))
+            and (self.graph.has_inputs(self.starts[name]) or not math.isfinite(self.defaults[name]))
         ]
 
-    def settled(self, chosen: Collection[str] = ()) -> "Equations":
-        """With each follower's formula in its place, so that it follows in every analysis.
+    def inline_derived(self, set_by_grid: Collection[str] = ()) -> "FileEquations":
+        """Substitute each derived parameter's formula for it, so that every analysis respects it.
 
-        The `chosen` names get their values from a grid. A follower among them is a parameter like
-        any other, and one that follows a chosen state has to be a state, to remember its start.
+        A derived parameter that is `set_by_grid` becomes an ordinary one. One that depends on a
+        state that the grid sets becomes a constant state, to remember that initial value.
         """
-        graph, followers = self.graph.copy(), set(self.followers)
-        closed: dict[int, int] = {}  # each name's value at the start, from the parameters
+        graph, derived = self.graph.copy(), set(self.derived_params)
+        at_start: dict[int, int] = {}  # each name's initial value, in terms of ordinary parameters
         inlined: dict[int, int] = {}
-        starts, rates, varied = {}, dict(self.rates), set[str]()
+        starts, rates, varies_with_start = {}, dict(self.rates), set[str]()
         for name, formula in self.starts.items():
             is_state = name in rates
-            own = graph.state(name) if is_state else graph.param(name)
-            if name in chosen:
+            symbol = graph.state(name) if is_state else graph.param(name)
+            if name in set_by_grid:
                 formula = graph.constant(self.defaults[name])
             used = graph.names(formula, "state") + graph.names(formula, "param")
-            if is_state and name in chosen or varied.intersection(used):
-                varied.add(name)
-            follows = name in followers and name not in chosen
-            if is_state or follows:
-                closed[own] = graph.substituted([formula], closed)[0]
-            if follows and name not in varied:
-                inlined[own] = closed[own]
+            if is_state and name in set_by_grid or varies_with_start.intersection(used):
+                varies_with_start.add(name)
+            is_derived = name in derived and name not in set_by_grid
+            if is_state or is_derived:
+                at_start[symbol] = graph.substitute([formula], at_start)[0]
+            if is_derived and name not in varies_with_start:
+                inlined[symbol] = at_start[symbol]
                 continue
-            starts[name] = graph.substituted([formula], inlined)[0]
-            if follows:
-                inlined[own] = graph.state(name)
-                rates[name] = own if self.discrete else graph.zero
+            starts[name] = graph.substitute([formula], inlined)[0]
+            if is_derived:
+                inlined[symbol] = graph.state(name)
+                rates[name] = symbol if self.discrete else graph.zero
 
-        def each(nodes: Mapping[str, int]) -> dict[str, int]:
-            return dict(zip(nodes, graph.substituted(list(nodes.values()), inlined), strict=True))
+        def inline(nodes: Mapping[str, int]) -> dict[str, int]:
+            return dict(zip(nodes, graph.substitute(list(nodes.values()), inlined), strict=True))
 
         return replace(
             self,
             graph=graph,
-            chosen=frozenset(chosen),
-            inlined={graph.nodes[own].value: formula for own, formula in inlined.items()},
-            rates=each(rates),
+            set_by_grid=frozenset(set_by_grid),
+            inlined={graph.nodes[symbol].value: formula for symbol, formula in inlined.items()},
+            rates=inline(rates),
             params=tuple(name for name in self.params if name in starts and name not in rates),
             starts=starts,
-            noise=each(self.noise),
-            history=each(self.history),
+            noise=inline(self.noise),
+            history=inline(self.history),
             jumps=tuple(
                 jump._replace(
-                    trigger=graph.substituted([jump.trigger], inlined)[0],
-                    values=each(jump.values),
-                    queued_values=each(jump.queued_values),
+                    trigger=graph.substitute([jump.trigger], inlined)[0],
+                    values=inline(jump.values),
+                    queued_values=inline(jump.queued_values),
                 )
                 for jump in self.jumps
             ),
         )
 
 
-def resolve(description: Description) -> Equations:
-    """The equations. Raises InputError for an unknown name, a circle, or too much."""
+def resolve(description: Description) -> FileEquations:
+    """Resolve a description. Raises InputError for unknown names, cycles and exceeded limits."""
     return _Resolver(description).equations()
 
 
 class _Resolver:
+    """Translates expressions into nodes, and counts its operations to bound the work on a file."""
+
     def __init__(self, description: Description) -> None:
-        self.own, self.graph = description, Algebra()
+        self.file, self.graph = description, Algebra()
         assigned = {name for event in description.events for step in event.steps for name in step}
         self.states = description.states | {
             name: formula for name, formula in description.params.items() if name in assigned
         }
         self.params = {k: v for k, v in description.params.items() if k not in self.states}
-        self.known: dict[tuple, int] = {}
-        self.active: dict[tuple, None] = {}  # what is being resolved, outermost first
-        self.delays: dict[int, str] = {}  # the name of each length of delay
+        self.resolved: dict[tuple, int] = {}  # the node of each quantity, rate and call
+        self.in_progress: dict[tuple, None] = {}  # those being resolved, outermost first
+        self.delays: dict[int, str] = {}  # the parameter that stands for each delay's length
         self.operations = 0
 
-    def refusal(self, line: int, message: str) -> InputError:
-        return refusal(self.own.place, line, message)
+    def line_of(self, name: str) -> int:
+        return self.file.lines.get(name, 0)
 
-    def equations(self) -> Equations:
-        own, graph = self.own, self.graph
+    def file_error(self, line: int, message: str) -> InputError:
+        return file_error(self.file.place, line, message)
+
+    def equations(self) -> FileEquations:
+        file, graph = self.file, self.graph
         self._check_counts()
         rates = {name: self._run(self._rate(name)) for name in self.states}
         noise, history = (
-            {name: self._present(formula, name, what) for name, formula in formulas.items()}
-            for what, formulas in (("noise", own.noise), ("a history", own.history))
+            {name: self._undelayed(x, self.line_of(name), what) for name, x in formulas.items()}
+            for what, formulas in (("noise", file.noise), ("a history", file.history))
         )
-        jumps = tuple(map(self._jump, own.events))
-        starts = {name: self._start(name, x) for name, x in (self.states | self.params).items()}
+        jumps = tuple(map(self._jump, file.events))
+        starts = {
+            name: self._initial_value(name, x) for name, x in (self.states | self.params).items()
+        }
         used = {each.value[0] for rate in rates.values() for each in self._states_of(rate)}
         delays = {name: lag for lag, name in self.delays.items() if name in used}
         starts |= {name: lag for name, lag in delays.items() if name not in starts}
-        starts = {name: starts[name] for name in self._in_order(starts)}
+        starts = {name: starts[name] for name in self._dependency_order(starts)}
         defaults: dict[str, float] = {}
         for name, formula in starts.items():
-            defaults[name] = value = graph.value(formula, defaults) + 0.0
+            defaults[name] = value = graph.value(formula, defaults) + 0.0  # turns -0.0 into 0.0
             if not math.isfinite(value) and (name in rates or name in delays):
                 message = f"{name} starts at {value}. Give it a finite value."
-                raise self.refusal(own.lines.get(name, 0), message)
-        if own.stratonovich:
+                raise self.file_error(self.line_of(name), message)
+        if file.stratonovich:
             for name, amplitude in noise.items():
                 rates[name] = graph.add("add", rates[name], self._ito_drift(name, amplitude))
-        return Equations(
+        return FileEquations(
             graph=graph,
-            place=own.place,
+            place=file.place,
             rates=rates,
             params=tuple(dict.fromkeys([*self.params, *delays])),
             starts=starts,
@@ -174,15 +182,15 @@ class _Resolver:
             noise=noise if set(noise.values()) - {graph.zero} else {},
             history=history if delays else {},
             jumps=jumps,
-            discrete=own.discrete,
-            amounts=frozenset(own.amounts),
-            angles=frozenset(own.angles),
-            labels=own.labels,
-            lines=own.lines,
+            discrete=file.discrete,
+            amounts=frozenset(file.amounts),
+            angles=frozenset(file.angles),
+            labels=file.labels,
+            lines=file.lines,
         )
 
     def _ito_drift(self, name: str, amplitude: int) -> int:
-        """What a state's rate gains when its Stratonovich noise g is written as Ito's: g g' / 2.
+        """The drift g g' / 2 = (g²)' / 4 that converts a state's Stratonovich noise g to Ito's.
 
         Each Brownian motion drives one state, so only the derivative by that state enters.
         """
@@ -191,90 +199,97 @@ class _Resolver:
             return graph.zero
         try:
             slope = graph.derivative(
-                graph.squared(amplitude),
+                graph.square(amplitude),
                 lambda each: graph.constant(each == state),
                 between_jumps=True,
             )
         except NotSmooth:
             message = f"the noise of {name} is Stratonovich's, and its derivative is not known."
-            raise self.refusal(
-                self.own.lines.get(name, 0), f"{message} Write it without lgamma."
+            raise self.file_error(
+                self.line_of(name), f"{message} Write it without lgamma."
             ) from None
         return graph.add("mul", graph.constant(0.25), slope)
 
     def _check_counts(self) -> None:
         if not self.states:
-            raise self.refusal(0, "it has no state. Add a reaction or a differential equation.")
-        for what, found, most in (
+            raise self.file_error(0, "it has no state. Add a reaction or a differential equation.")
+        for what, size, limit in (
             ("states", len(self.states), MOST_STATES),
-            ("parameters", len(self.params), limits.MOST_PARAMS),
-            ("events", len(self.own.events), limits.MOST_EVENTS),
+            ("parameters", len(self.params), limits.MAX_FILE_PARAMS),
+            ("events", len(self.file.events), limits.MAX_FILE_EVENTS),
         ):
-            if found > most:
-                raise self.refusal(0, f"it has {found:,} {what}, and the limit is {most:,}.")
+            if size > limit:
+                raise self.file_error(0, f"it has {size:,} {what}, and the limit is {limit:,}.")
 
     def _states_of(self, node: int) -> Iterator[Node]:
         return (each for each in self.graph.inputs(node) if each.op == "state")
 
-    def _present(self, formula: Expression, owner: str | int, what: str) -> int:
-        """A formula that may not look into the past. `owner` is a line, or a name that has one."""
-        line = self.own.lines.get(owner, 0) if isinstance(owner, str) else owner
+    def _undelayed(self, formula: Expression, line: int, what: str) -> int:
+        """Resolve a formula in which delays are not allowed. `what` names it in the error."""
         node = self._run(self._node(formula, {}, line))
         if any(each.value[0] not in (NOW, BEFORE) for each in self._states_of(node)):
-            raise self.refusal(formula.line or line, f"a delay in {what} is not supported.")
+            raise self.file_error(formula.line or line, f"a delay in {what} is not supported.")
         return node
 
-    def _start(self, name: str, formula: Expression) -> int:
-        graph = self.graph
-        node = self._run(self._node(formula, {}, self.own.lines.get(name, 0)))
+    def _initial_value(self, name: str, formula: Expression) -> int:
+        """Resolve a formula at t = 0, where a delayed state also has its initial value."""
+        graph, node = self.graph, self._run(self._node(formula, {}, self.line_of(name)))
         new = {graph.state(*x.value[::-1]): graph.state(x.value[1]) for x in self._states_of(node)}
-        return self._substituted(node, new | {graph.t: graph.zero}, formula.line)
+        return self._substitute(node, new | {graph.t: graph.zero}, formula.line)
 
-    def _in_order(self, starts: Mapping[str, int]) -> list[str]:
+    def _dependency_order(self, starts: Mapping[str, int]) -> list[str]:
         names = self.graph.names
         uses = {name: names(node, "state") + names(node, "param") for name, node in starts.items()}
         try:
             return list(TopologicalSorter(uses).static_order())
         except CycleError as error:
-            raise self._circle(error.args[1][::-1], "initial values") from None
+            raise self._cycle_error(error.args[1][::-1], "initial values") from None
 
-    def _circle(self, names: list[str], what: str) -> InputError:
+    def _cycle_error(self, names: list[str], what: str) -> InputError:
         path = " -> ".join(names if len(names) < 12 else [*names[:10], "...", names[-1]])
         message = f"these {what} are defined by each other: {path}. Give one of them a value."
-        return self.refusal(self.own.lines.get(names[0], 0), message)
+        return self.file_error(self.line_of(names[0]), message)
 
-    def _jump(self, event: Event) -> Jump:
+    def _jump(self, event: EventDefinition) -> TriggeredJump:
+        """Compose an event's steps into one simultaneous assignment."""
         graph, values, queued = self.graph, dict[str, int](), dict[str, int]()
         for index, step in enumerate(event.steps):
             for name in step.keys() - self.states.keys():
                 message = f'the event sets "{name}", which is no state or parameter.'
-                raise self.refusal(event.line, f"{message} {suggest(name, self.states)}")
+                raise self.file_error(event.line, f"{message} {suggest(name, self.states)}")
             new = {graph.state(name): node for name, node in values.items()}
             new_if_queued = {graph.state(name): node for name, node in queued.items()}
             for name, formula in step.items():
-                node = self._present(formula, event.line, "an event")
+                node = self._undelayed(formula, event.line, "an event")
                 for when, other in (each.value for each in self._states_of(node)):
                     state = graph.state(other, when)
                     if when == BEFORE:
                         new[state] = new_if_queued[state] = graph.state(other)
                     elif index == 0 and event.from_trigger_time:
                         new_if_queued[state] = graph.state(other, TRIGGERED)
-                values[name] = self._substituted(node, new, event.line)
-                queued[name] = graph.substituted([node], new_if_queued)[0]
-        trigger = graph.truth(self._present(event.trigger, event.line, "an event"))
-        return Jump(trigger, values, queued, event.at_start, event.line, event.persistent)
+                values[name] = self._substitute(node, new, event.line)
+                queued[name] = graph.substitute([node], new_if_queued)[0]
+        trigger = graph.truth(self._undelayed(event.trigger, event.line, "an event"))
+        return TriggeredJump(
+            trigger,
+            values,
+            queued,
+            at_start=event.at_start,
+            line=event.line,
+            persistent=event.persistent,
+        )
 
-    def _substituted(self, node: int, new: Mapping[int, int], line: int) -> int:
-        self._spend(len(self.graph.needed_for([node])), line)
-        return self.graph.substituted([node], new)[0]
+    def _substitute(self, node: int, new: Mapping[int, int], line: int) -> int:
+        self._count(len(self.graph.needed_for([node])), line)
+        return self.graph.substitute([node], new)[0]
 
-    def _spend(self, operations: int, line: int) -> None:
+    def _count(self, operations: int, line: int) -> None:
         self.operations += operations
-        if self.operations > limits.MOST_OPERATIONS:
-            raise self.refusal(
+        if self.operations > limits.MAX_FILE_OPERATIONS:
+            raise self.file_error(
                 line,
                 "with their functions written out, the formulas are too long. "
-                f"The limit is {limits.MOST_OPERATIONS:,} operations.",
+                f"The limit is {limits.MAX_FILE_OPERATIONS:,} operations.",
             )
 
     @staticmethod
@@ -290,24 +305,27 @@ class _Resolver:
         assert node is not None
         return node
 
-    def _once(self, key: tuple[str, str], args: tuple[int, ...], task: _Task) -> _Task:
-        """The node of a quantity, a rate or a call, which must not be defined by itself."""
-        if (key, args) not in self.known:
-            if key in self.active:
-                names = [name for _, name in list(self.active)[list(self.active).index(key) :]]
-                raise self._circle([*names, key[1]], "formulas")
-            self.active[key] = None
-            self.known[key, args] = yield task
-            del self.active[key]
-        return self.known[key, args]
+    def _memoized(self, key: tuple[str, str], args: tuple[int, ...], task: _Task) -> _Task:
+        """Resolve a quantity, a rate or a call only once, and refuse it if it refers to itself."""
+        if (key, args) not in self.resolved:
+            if key in self.in_progress:
+                names = [
+                    name for _, name in list(self.in_progress)[list(self.in_progress).index(key) :]
+                ]
+                raise self._cycle_error([*names, key[1]], "formulas")
+            self.in_progress[key] = None
+            self.resolved[key, args] = yield task
+            del self.in_progress[key]
+        return self.resolved[key, args]
 
     def _rate(self, name: str) -> _Task:
-        if name not in self.own.rates:
-            return self.graph.state(name) if self.own.discrete else self.graph.zero
-        task = self._node(self.own.rates[name], {}, self.own.lines.get(name, 0))
-        return (yield self._once(("rate", name), (), task))
+        if name not in self.file.rates:
+            return self.graph.state(name) if self.file.discrete else self.graph.zero
+        task = self._node(self.file.rates[name], {}, self.line_of(name))
+        return (yield self._memoized(("rate", name), (), task))
 
     def _node(self, formula: Expression, scope: Mapping[str, int], line: int) -> _Task:
+        """Resolve a formula. `scope` holds the arguments of the function whose body it is in."""
         graph, (op, parts, value, _) = self.graph, formula
         line, args = formula.line or line, []
         for part in parts:
@@ -317,13 +335,13 @@ class _Resolver:
         elif op == "time":
             node = graph.t
         elif op == "name":
-            node = scope[str(value)] if value in scope else (yield self._named(str(value), line))
+            node = scope[str(value)] if value in scope else (yield self._lookup(str(value), line))
         elif op == "call":
-            node = yield self._called(str(value), tuple(args), line)
-        elif OPERATIONS[op] not in (None, len(args)) or op in ("min", "max") and not args:
-            wanted = OPERATIONS[op] or 1
+            node = yield self._inline_call(str(value), tuple(args), line)
+        elif ARITIES[op] not in (None, len(args)) or op in ("min", "max") and not args:
+            wanted = ARITIES[op] or 1
             message = f"{op} takes {wanted} argument{'s' * (wanted > 1)}, and has {len(args)}."
-            raise self.refusal(line, message)
+            raise self.file_error(line, message)
         elif op == "delay":
             node = self._delayed(args[0], args[1], line)
         elif op == "rate":
@@ -331,66 +349,69 @@ class _Resolver:
         elif op == "before":
             names = graph.names(args[0], "state")
             new = {graph.state(name): graph.state(name, BEFORE) for name in names}
-            node = self._substituted(args[0], new, line)
+            node = self._substitute(args[0], new, line)
         else:
             node = graph.operation(op, args)
-        self._spend(1, line)
+        self._count(1, line)
         return node
 
-    def _named(self, name: str, line: int) -> _Task:
-        own = self.own
+    def _lookup(self, name: str, line: int) -> _Task:
+        file = self.file
         if name in self.states:
             return self.graph.state(name)
         if name in self.params:
             return self.graph.param(name)
-        if name in own.quantities:
-            task = self._node(own.quantities[name], {}, own.lines.get(name, 0))
-            return (yield self._once(("quantity", name), (), task))
-        if name in own.lines and name not in own.functions:
-            raise self.refusal(own.lines[name] or line, f'"{name}" has no value. Give it one.')
-        fix = suggest(name, [*self.states, *self.params, *own.quantities])
-        fix = fix if fix.startswith("Did") else "Define it, or check its spelling."
-        raise self.refusal(line, f'"{name}" is not defined. {fix}')
+        if name in file.quantities:
+            task = self._node(file.quantities[name], {}, self.line_of(name))
+            return (yield self._memoized(("quantity", name), (), task))
+        if name in file.lines and name not in file.functions:
+            raise self.file_error(file.lines[name] or line, f'"{name}" has no value. Give it one.')
+        fix = advice_for_undefined(name, [*self.states, *self.params, *file.quantities])
+        raise self.file_error(line, f'"{name}" is not defined. {fix}')
 
-    def _called(self, name: str, args: tuple[int, ...], line: int) -> _Task:
-        if name not in self.own.functions:
-            fix = suggest(name, self.own.functions) if self.own.functions else "Define it."
-            raise self.refusal(line, f'there is no function "{name}". {fix}')
-        arguments, body = self.own.functions[name]
+    def _inline_call(self, name: str, args: tuple[int, ...], line: int) -> _Task:
+        if name not in self.file.functions:
+            fix = suggest(name, self.file.functions) if self.file.functions else "Define it."
+            raise self.file_error(line, f'there is no function "{name}". {fix}')
+        arguments, body = self.file.functions[name]
         if len(arguments) != len(args):
             wanted = f"{len(arguments)} argument{'s' * (len(arguments) != 1)}"
-            raise self.refusal(line, f"{name} takes {wanted}, and is given {len(args)}.")
+            raise self.file_error(line, f"{name} takes {wanted}, and is given {len(args)}.")
         task = self._node(body, dict(zip(arguments, args, strict=True)), line)
-        return (yield self._once(("call", name), args, task))
+        return (yield self._memoized(("call", name), args, task))
 
     def _delayed(self, node: int, lag: int, line: int) -> int:
+        """Rewrite a formula to its value `lag` ago. A lag that is no plain parameter gets one."""
         graph = self.graph
-        if not graph.is_fixed(lag):
+        if not graph.is_constant(lag):
             message = "a delay that changes with time or with a state is not supported."
-            raise self.refusal(line, f"{message} Make it a number or a parameter.")
+            raise self.file_error(line, f"{message} Make it a number or a parameter.")
         if any(each.value[0] != NOW for each in self._states_of(node)):
-            raise self.refusal(line, "a delay inside a delay is not supported. Add their lengths.")
+            raise self.file_error(
+                line, "a delay inside a delay is not supported. Add their lengths."
+            )
         if lag == graph.zero:
             return node
         if lag not in self.delays:
             op, _, name = graph.nodes[lag]
             if op != "param" or self.params[name].op != "number":
-                taken = {*self.states, *self.params, *self.own.quantities, *self.delays.values()}
+                taken = {*self.states, *self.params, *self.file.quantities, *self.delays.values()}
                 name = next(x for i in count(1) if (x := f"delay_{i}") not in taken)
             self.delays[lag] = name
         when = self.delays[lag]
         new = {graph.state(name): graph.state(name, when) for name in graph.names(node, "state")}
-        return self._substituted(node, new | {graph.t: graph.add("sub", graph.t, lag)}, line)
+        return self._substitute(node, new | {graph.t: graph.add("sub", graph.t, lag)}, line)
 
     def _derivative(self, node: int, line: int) -> _Task:
+        """The time derivative of a formula along the solution."""
         graph, rates = self.graph, {self.graph.nodes[self.graph.t]: self.graph.one}
         for each in list(self._states_of(node)):
             if each.value[0] != NOW:
-                raise self.refusal(line, "the rate of a delayed quantity is not supported.")
+                raise self.file_error(line, "the rate of a delayed quantity is not supported.")
             rates[each] = yield self._rate(each.value[1])
-        self._spend(len(graph.needed_for([node])), line)
+        self._count(len(graph.needed_for([node])), line)
         try:
             return graph.derivative(node, lambda each: rates.get(each, graph.zero))
         except NotSmooth:
             message = "the rate of change of this formula is needed, but it may jump."
-            raise self.refusal(line, f"{message} Write a jump as an event.") from None
+            raise self.file_error(line, f"{message} Write a jump as an event.") from None

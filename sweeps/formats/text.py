@@ -1,4 +1,4 @@
-"""Files as people save them."""
+"""Reading users' text files, whatever encoding and line ends their editors gave them."""
 
 import codecs
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 from sweeps.errors import InputError
 from sweeps.paths import user_path
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -16,13 +16,13 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path, what: str, most: int = -1) -> bytes:
-    """The content of a user's file, up to `most` bytes; `what` names its kind in the message."""
+def read_bytes(path: Path, what: str, max_bytes: int = -1) -> bytes:
+    """Read at most `max_bytes` of a user's file. `what` names the kind of file in errors."""
     if user_path(path, what).is_dir():
         raise InputError(f"{path} is a folder. Name a {what}.")
     try:
         with path.open("rb") as stream:
-            return stream.read(most)
+            return stream.read(max_bytes)
     except FileNotFoundError:
         others = [other.name for other in path.parent.glob("*") if other.is_file()]
         close = get_close_matches(path.name, others, n=1, cutoff=0.65)
@@ -32,17 +32,23 @@ def read_bytes(path: Path, what: str, most: int = -1) -> bytes:
         raise InputError(f"{path}: the {what} cannot be read: {error.strerror}.") from None
 
 
-def decode(data: bytes, code_page: bool = False) -> str:
-    """Text with plain newlines. Bytes of a code page become U+FFFD: they cannot be guessed.
+def decode(content: bytes, code_page: bool = False) -> str:
+    """Decode UTF-8, -16 or -32, with plain newlines. Any other bytes become U+FFFD.
 
-    Where they can only stand in comments and labels, `code_page` takes them for Western European.
+    With `code_page` they are read as Windows-1252, a guess that suits comments and labels alone.
     """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, errors="replace")
-    if code_page and encoding == "utf-8-sig" and text.count("\ufffd") > data.count(b"\xef\xbf\xbd"):
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig"
+    )
+    if encoding == "utf-8-sig" and content[:200].count(0) > len(content[:200]) / 4:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    text = content.decode(encoding, errors="replace")
+    if (
+        code_page
+        and encoding == "utf-8-sig"
+        and text.count("\ufffd") > content.count(b"\xef\xbf\xbd")
+    ):
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return plain_newlines(text)
 
 

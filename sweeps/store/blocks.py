@@ -1,4 +1,4 @@
-"""Cutting a grid into boxes of cells."""
+"""Cutting a grid into boxes of cells. A *block* is the box that is stored as one chunk."""
 
 import itertools
 import math
@@ -6,29 +6,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
-Box = tuple[slice, ...]
+IndexBox = tuple[slice, ...]
 """A box of cells: one slice, with its start and stop given, per axis."""
 
-Shape = tuple[int, ...]
+GridShape = tuple[int, ...]
 
 
-def whole(shape: Shape) -> Box:
-    """The box of all cells."""
+def whole(shape: GridShape) -> IndexBox:
     return tuple(slice(0, length) for length in shape)
 
 
-def extent(box: Box) -> Shape:
-    """The shape of a box."""
+def extent(box: IndexBox) -> GridShape:
     return tuple(side.stop - side.start for side in box)
 
 
-def volume(box: Box) -> int:
-    """The number of cells in a box."""
+def volume(box: IndexBox) -> int:
     return math.prod(extent(box))
 
 
-def block_shape(shape: Shape, cells: int) -> Shape:
-    """Halve the longest side until at most `cells` cells are left."""
+def block_shape(shape: GridShape, cells: int) -> GridShape:
+    """The shape of a block of at most `cells` cells, found by halving the longest side."""
     sides = list(shape)
     while math.prod(sides) > max(cells, 1):
         longest = sides.index(max(sides))
@@ -36,7 +33,7 @@ def block_shape(shape: Shape, cells: int) -> Shape:
     return tuple(sides)
 
 
-def boxes(box: Box, block: Shape) -> Iterator[Box]:
+def boxes(box: IndexBox, block: GridShape) -> Iterator[IndexBox]:
     """The blocks that cover a box, with the last axis running fastest."""
     starts = [range(side.start, side.stop, step) for side, step in zip(box, block, strict=True)]
     for corner in itertools.product(*starts):
@@ -46,7 +43,7 @@ def boxes(box: Box, block: Shape) -> Iterator[Box]:
         )
 
 
-def flat_indices(box: Box, shape: Shape) -> np.ndarray:
+def flat_indices(box: IndexBox, shape: GridShape) -> np.ndarray:
     """The flat indices of a box's cells in a grid of this shape, in increasing order."""
     index = np.zeros(1, np.int64)
     for side, length in zip(box, shape, strict=True):
@@ -54,11 +51,11 @@ def flat_indices(box: Box, shape: Shape) -> np.ndarray:
     return index
 
 
-def as_box(values: np.ndarray, box: Box) -> np.ndarray:
+def as_box(values: np.ndarray, box: IndexBox) -> np.ndarray:
     """Turn the engine's order (..., cells) into a result's order (*axes, ...)."""
     return np.moveaxis(values, -1, 0).reshape(extent(box) + values.shape[:-1])
 
 
-def as_cells(values: np.ndarray, box: Box) -> np.ndarray:
+def as_cells(values: np.ndarray, box: IndexBox) -> np.ndarray:
     """The inverse of `as_box`."""
     return np.moveaxis(values.reshape(volume(box), *values.shape[len(box) :]), 0, -1)

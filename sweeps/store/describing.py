@@ -1,4 +1,4 @@
-"""What a result says of its model besides the numbers: its labels, and what the model declared."""
+"""The attributes that describe a result's model: its display labels and its declarations."""
 
 import json
 import tomllib
@@ -14,7 +14,7 @@ Attributes = Mapping[str, Any]
 
 
 def declared(model: Model) -> dict[str, Any]:
-    """The kind of equations, for a figure or a text that has no model at hand."""
+    """Summarise the kind of equations, for a figure or a text that has no model at hand."""
     return {
         "discrete": model.discrete,
         "signed": list(model.signed),
@@ -26,17 +26,17 @@ def declared(model: Model) -> dict[str, Any]:
 
 
 def declared_in(attributes: Attributes) -> dict[str, Any]:
-    """The same from a result. Those of version 0.1.0 do not say."""
+    """The summary that `declared` gave for a result. It is empty in results of version 0.1.0."""
     return json.loads(attributes.get("declared", "{}"))
 
 
 def grid_labels(grid: Grid) -> dict[str, str]:
-    """The labels of a grid's model, and over them its own."""
+    """The display labels of a grid's model, overridden by those of the grid."""
     return _builtin_labels(grid.model.name, grid.source_hash) | dict(grid.labels)
 
 
 def labels_in(attributes: Attributes) -> dict[str, str]:
-    """The labels of a result. One that has none stored gets those of its built-in model."""
+    """A result's display labels. If it stores none, they are those of its built-in model."""
     if "labels" in attributes:
         return json.loads(attributes["labels"])
     builtin = _builtin_labels(attributes.get("model", ""), attributes.get("source_hash", ""))
@@ -46,9 +46,13 @@ def labels_in(attributes: Attributes) -> dict[str, str]:
 def relabelled(attributes: Attributes, grid: Grid) -> dict[str, str]:
     """The attributes that must change for a result of this grid to have the grid's labels."""
     spec, before = json.loads(attributes["grid"]), labels_in(attributes)
-    own = spec.pop("labels", {})
+    from_grid = spec.pop("labels", {})
     # A server's client does not know the model's labels, so those that are stored stand in.
-    kept = {} if grid.model.labels else {name: before[name] for name in before if name not in own}
+    kept = (
+        {}
+        if grid.model.labels
+        else {name: before[name] for name in before if name not in from_grid}
+    )
     after = kept | grid_labels(grid)
     if after == before:
         return {}

@@ -19,7 +19,7 @@ from sweeps.cells import Outcome
 from sweeps.grid.axes import RESULT_NAMES
 from sweeps.grid.resolved import Grid
 from sweeps.store import describing, entries, schema
-from sweeps.store.blocks import Box, Shape, as_box, as_cells, boxes, extent, volume, whole
+from sweeps.store.blocks import GridShape, IndexBox, as_box, as_cells, boxes, extent, volume, whole
 from sweeps.store.files import replacing
 from sweeps.store.journal import Journal
 from sweeps.store.reading import load
@@ -29,11 +29,11 @@ if TYPE_CHECKING:
 
 _CODEC, _LEVEL = "lz4", 5
 
-# Inside an array's folder, where no reader of Zarr looks.
+# Journals are kept inside an array's folder, where no reader of Zarr looks.
 _JOURNALS = Path("inferred", "journal")
 
 
-def create(path: Path, grid: Grid, block: Shape, device: str) -> None:
+def create(path: Path, grid: Grid, block: GridShape, device: str) -> None:
     """Lay out a store in which every cell is missing."""
     import zarr
 
@@ -54,7 +54,9 @@ def create(path: Path, grid: Grid, block: Shape, device: str) -> None:
     _consolidate(path)
 
 
-def _create_variable(group: Any, grid: Grid, block: Shape, name: str, field: schema.Field) -> None:
+def _create_variable(
+    group: Any, grid: Grid, block: GridShape, name: str, field: schema.Field
+) -> None:
     from zarr.codecs import BloscCodec
 
     inner = schema.inner_shape(grid, field)
@@ -90,16 +92,16 @@ def absent_variables(path: Path, grid: Grid) -> list[str]:
 
 
 class DiskStore:
-    """The store that `create` laid out for this grid, as far as it has been written."""
+    """Reads and writes the blocks of a store that `create` has laid out for this grid."""
 
     def __init__(self, path: Path, grid: Grid) -> None:
         self._path, self._grid = path, grid
-        # The headline label goes last: a cell that has it has everything.
+        # `regime` is written last, so a cell that has it has every variable.
         self._fields = dict(sorted(schema.fields(grid).items(), key=lambda f: f[0] == "regime"))
         layout = json.loads((path / "regime" / "zarr.json").read_bytes())
-        self.block: Shape = tuple(layout["chunk_grid"]["configuration"]["chunk_shape"])
+        self.block: GridShape = tuple(layout["chunk_grid"]["configuration"]["chunk_shape"])
 
-    def has(self, box: Box) -> bool:
+    def has(self, box: IndexBox) -> bool:
         """Whether this block is finished. A power failure can leave a file empty."""
         return self._has_chunks(reversed(self._fields), box)
 
@@ -120,53 +122,53 @@ class DiskStore:
                 self._write_chunks(added, box, schema.blank(self._grid, volume(box), added))
         _consolidate(self._path)
 
-    def read(self, box: Box) -> Outcome:
-        """The outcome of a finished block."""
+    def read(self, box: IndexBox) -> Outcome:
         import zarr
 
         group: Any = zarr.open_group(self._path, mode="r")
         return {name: as_cells(group[name][(*box, ...)], box) for name in self._fields}
 
-    def write(self, box: Box, outcome: Outcome) -> None:
-        """Store the outcome of a block."""
+    def write(self, box: IndexBox, outcome: Outcome) -> None:
         self._write_chunks(self._fields, box, outcome)
 
-    def journal(self, tile: Box) -> Journal:
-        """What earlier runs computed of this tile."""
+    def journal(self, tile: IndexBox) -> Journal:
+        """The journal of a refined tile, with the cells that earlier runs computed of it."""
         return Journal(self._path / _JOURNALS / ".".join(str(side.start) for side in tile))
 
     def record_device(self, device: str) -> None:
         """Add to the devices that have worked on this result."""
-        devices = self._root()["attributes"]["device"].split("; ")
+        devices = self._root_metadata()["attributes"]["device"].split("; ")
         if device not in devices:
-            self._set("device", "; ".join([*devices, device]))
+            self._set_attribute("device", "; ".join([*devices, device]))
 
     def record_model(self) -> None:
-        """Note the model that goes on with this result. Its source may have a new comment."""
-        stored = self._root()["attributes"]
+        """Record the hashes of the model that resumes this result, whose comments may differ."""
+        stored = self._root_metadata()["attributes"]
         for attribute in () if self._grid.doubt else ("trace_hash", "source_hash"):
             if stored.get(attribute) != getattr(self._grid, attribute):
-                self._set(attribute, getattr(self._grid, attribute))
+                self._set_attribute(attribute, getattr(self._grid, attribute))
 
     def record_labels(self) -> None:
-        """Take on the grid's labels, which may change without changing what is computed."""
-        stored = self._root()["attributes"]
+        """Store the grid's display labels, which may change without changing what is computed."""
+        stored = self._root_metadata()["attributes"]
         for attribute, value in describing.relabelled(stored, self._grid).items():
-            self._set(attribute, value)
+            self._set_attribute(attribute, value)
 
     def finish(self) -> "xarray.Dataset":
         """Mark the result as complete, and open it."""
         shutil.rmtree(self._path / _JOURNALS, ignore_errors=True)
-        self._set("complete", 1)
+        self._set_attribute("complete", 1)
         return load(self._path)
 
-    def _has_chunks(self, names: Iterable[str], box: Box) -> bool:
+    def _has_chunks(self, names: Iterable[str], box: IndexBox) -> bool:
         try:
-            return all(os.path.getsize(self._chunk(name, box)) for name in names)
+            return all(os.path.getsize(self._chunk_path(name, box)) for name in names)
         except FileNotFoundError:
             return False
 
-    def _write_chunks(self, fields: dict[str, schema.Field], box: Box, outcome: Outcome) -> None:
+    def _write_chunks(
+        self, fields: dict[str, schema.Field], box: IndexBox, outcome: Outcome
+    ) -> None:
         from numcodecs import Blosc
 
         codec = Blosc(_CODEC, _LEVEL, Blosc.SHUFFLE)
@@ -174,19 +176,19 @@ class DiskStore:
             stored = np.dtype(field.dtype).newbyteorder("<")
             chunk = np.full(self.block + outcome[name].shape[:-1], field.blank, stored)
             chunk[whole(extent(box))] = as_box(outcome[name], box)
-            with replacing(Path(self._chunk(name, box))) as draft:
+            with replacing(Path(self._chunk_path(name, box))) as draft:
                 draft.write_bytes(codec.encode(chunk.ravel()))
 
-    def _chunk(self, name: str, box: Box) -> str:
-        place = [side.start // step for side, step in zip(box, self.block, strict=True)]
-        key = ".".join(map(str, ["c", *place, *[0] * len(self._fields[name].dims)]))
+    def _chunk_path(self, name: str, box: IndexBox) -> str:
+        position = [side.start // step for side, step in zip(box, self.block, strict=True)]
+        key = ".".join(map(str, ["c", *position, *[0] * len(self._fields[name].dims)]))
         return os.path.join(self._path, name, key)
 
-    def _root(self) -> dict[str, Any]:
+    def _root_metadata(self) -> dict[str, Any]:
         return json.loads((self._path / "zarr.json").read_bytes())
 
-    def _set(self, attribute: str, value: Any) -> None:
-        root = self._root()
+    def _set_attribute(self, attribute: str, value: Any) -> None:
+        root = self._root_metadata()
         root["attributes"][attribute] = value
         with (
             replacing(self._path / "zarr.json") as draft,

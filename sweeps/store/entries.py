@@ -36,7 +36,7 @@ def stored_names(axes: Iterable[str], others: Iterable[str]) -> dict[str, str]:
 
 
 def for_storing(dataset: "xarray.Dataset") -> "xarray.Dataset":
-    """A Dataset that `to_zarr` can write anywhere."""
+    """Rename the coordinates of a Dataset, so that `to_zarr` can write it on any file system."""
     dims = [str(dim) for dim in dataset.dims if dim in dataset.coords]
     for dim, name in stored_names(dims, map(str, dataset.data_vars)).items():
         if name != dim:
@@ -46,7 +46,7 @@ def for_storing(dataset: "xarray.Dataset") -> "xarray.Dataset":
 
 
 def restored(dataset: "xarray.Dataset") -> "xarray.Dataset":
-    """A Dataset as it was opened, with each axis's values under the axis's own name again."""
+    """Undo `for_storing`, so that each axis's values are under the axis's name again."""
     for name, variable in dict(dataset.variables).items():
         attributes = dict(variable.attrs)
         if dim := attributes.pop(AXIS_ATTRIBUTE, None):
@@ -56,5 +56,5 @@ def restored(dataset: "xarray.Dataset") -> "xarray.Dataset":
 
 
 def _folded(name: str) -> str:
-    """What is left of a name on a disk that ignores case and Unicode normalisation."""
+    """A name as a file system that ignores case and Unicode normalisation compares it."""
     return unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", name).upper().casefold())

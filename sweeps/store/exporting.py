@@ -1,4 +1,4 @@
-"""Writing a result as CSV or NetCDF, a slab at a time."""
+"""Writing a result as CSV or NetCDF, one slab at a time so that it need not fit in memory."""
 
 import math
 from collections.abc import Callable, Hashable, Iterator
@@ -9,23 +9,36 @@ import numpy as np
 
 from sweeps.errors import InputError
 from sweeps.paths import blaming, writable_file
-from sweeps.store.blocks import Box, boxes, extent, volume, whole
+from sweeps.store.blocks import IndexBox, boxes, extent, volume, whole
 from sweeps.store.files import replacing
 from sweeps.store.reading import load
 
 if TYPE_CHECKING:
     import xarray
 
-SLAB_VALUES = 2**22
-"""How many values are in memory at once."""
+VALUES_IN_MEMORY = 2**22
 
 _WITHIN_A_CELL = ("state", "basin")
 
 
 def export(result: "xarray.Dataset | str | Path", file: str | Path) -> None:
-    """Write a result, or the one in a folder, as CSV (`.csv`) or NetCDF (`.nc`).
+    """Write a result as CSV or NetCDF.
 
-    The CSV has a row per cell, a column per state of each variable, and labels by name.
+    A CSV file has a row for each cell, a column for each state of a variable, and labels by name.
+
+    Args:
+        result: What `run` or `load` returned, or the folder of a stored result.
+        file: The file to write. Its suffix gives the format: `.csv`, or `.nc` for NetCDF.
+
+    Raises:
+        InputError: If the suffix is unknown, or NetCDF is asked for without `h5netcdf` installed.
+
+    Example:
+        >>> from pathlib import Path
+        >>> result = sweeps.run({"model": "fear", "grid": {"k": [0, 1]}})
+        >>> sweeps.export(result, "fear.csv")
+        >>> len(Path("fear.csv").read_text().splitlines())
+        3
     """
     path = writable_file(file, "export")
     writer = _WRITERS.get(path.suffix.lower())
@@ -38,7 +51,7 @@ def export(result: "xarray.Dataset | str | Path", file: str | Path) -> None:
             writer(dataset, draft)
 
 
-def _slabs(shape: tuple[int, ...], size: int) -> Iterator[Box]:
+def _slabs(shape: tuple[int, ...], size: int) -> Iterator[IndexBox]:
     """Boxes of at most `size` entries that pass through an array in its own order."""
     sides = [max(1, min(n, size // math.prod(shape[i + 1 :]))) for i, n in enumerate(shape)]
     return boxes(whole(shape), tuple(sides))
@@ -52,13 +65,15 @@ def _write_csv(result: "xarray.Dataset", path: Path) -> None:
     shape = tuple(result.sizes[dim] for dim in axes)
     columns = max(1, sum(v.size for v in result.data_vars.values()) // math.prod(shape))
     with path.open("w", encoding="utf-8", newline="") as stream:
-        for number, box in enumerate(_slabs(shape, SLAB_VALUES // columns)):
+        for number, box in enumerate(_slabs(shape, VALUES_IN_MEMORY // columns)):
             slab = result.isel(dict(zip(axes, box, strict=True)))
             table = pandas.DataFrame(dict(_columns(slab, axes, box)))
             table.to_csv(stream, header=number == 0, index=False, lineterminator="\n")
 
 
-def _columns(slab: "xarray.Dataset", axes: list[Hashable], box: Box) -> Iterator[tuple[str, Any]]:
+def _columns(
+    slab: "xarray.Dataset", axes: list[Hashable], box: IndexBox
+) -> Iterator[tuple[str, Any]]:
     """The name and the values of each column of a slab."""
     sizes = dict(zip(axes, extent(box), strict=True))
     fixed = [name for name, coordinate in slab.coords.items() if not coordinate.ndim]
@@ -66,13 +81,13 @@ def _columns(slab: "xarray.Dataset", axes: list[Hashable], box: Box) -> Iterator
         variable = slab[name].variable
         inner = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
         values = variable.set_dims(sizes | inner).values.reshape(volume(box), *inner.values())
-        for place in np.ndindex(*inner.values()):
-            labels = [str(slab[dim].values[i]) for dim, i in zip(inner, place, strict=True)]
-            yield "_".join([str(name), *labels]), _named(values[:, *place], variable.attrs)
+        for position in np.ndindex(*inner.values()):
+            labels = [str(slab[dim].values[i]) for dim, i in zip(inner, position, strict=True)]
+            yield "_".join([str(name), *labels]), _flag_names(values[:, *position], variable.attrs)
 
 
-def _named(values: np.ndarray, attributes: dict[Any, Any]) -> Any:
-    """Labels by name. Anything else is left as it is."""
+def _flag_names(values: np.ndarray, attributes: dict[Any, Any]) -> Any:
+    """Replace the codes of a CF flag variable by their names. Other values are left as they are."""
     import pandas
 
     if "flag_meanings" not in attributes:
@@ -110,7 +125,7 @@ def _copy(variable: "xarray.Variable", file: Any, name: str) -> None:
         attributes["flag_values"] = np.asarray(attributes["flag_values"], dtype)
     target = file.create_variable(name, variable.dims, dtype)
     target.attrs.update(attributes)
-    for box in _slabs(variable.shape, SLAB_VALUES):
+    for box in _slabs(variable.shape, VALUES_IN_MEMORY):
         target[box or ...] = variable[box].values.astype(dtype)
 
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-_LONGEST_NAME = 100  # bytes: with what a draft adds, well within any file system's limit
+_MAX_NAME_BYTES = 100  # with what a draft adds, well within any file system's limit
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A hidden path to write to, which takes the place of `path` if nothing goes wrong."""
+    """Yield a hidden path to write to, which atomically replaces `path` if no error is raised."""
     draft = path.with_name(f".{_shortened(path.name)}.draft")
     try:
         yield draft
@@ -22,5 +22,5 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _shortened(name: str) -> str:
-    spelling = os.fsencode(name)
-    return name if len(spelling) <= _LONGEST_NAME else hashlib.sha256(spelling).hexdigest()
+    encoded = os.fsencode(name)
+    return name if len(encoded) <= _MAX_NAME_BYTES else hashlib.sha256(encoded).hexdigest()

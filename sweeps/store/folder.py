@@ -12,24 +12,24 @@ from sweeps.errors import InputError
 from sweeps.grid.resolved import Grid
 from sweeps.paths import blaming, user_path
 from sweeps.store import describing, disk, schema
-from sweeps.store.blocks import Shape, boxes, whole
+from sweeps.store.blocks import GridShape, boxes, whole
 from sweeps.store.identity import model_change
 from sweeps.store.reading import STORE_NAME, check_format, stored_attributes
 
-_WAYS_OUT = "Choose another folder with --out, or replace the result with --overwrite."
+_REMEDIES = "Choose another folder with --out, or replace the result with --overwrite."
 
 
 class Folder:
-    """Where one grid's result goes."""
+    """The folder to which one grid's result is written."""
 
     def __init__(self, out: str | Path, grid: Grid) -> None:
         self._out, self._grid = user_path(out, "output folder"), grid
         self.path = user_path(self._out / STORE_NAME, "result").resolve()
 
     def check(self, overwrite: bool) -> bool:
-        """Refuse to harm what is here, and say whether there is a result.
+        """Return whether a result is here, and raise InputError if the run must not touch it.
 
-        One of the same sweep takes on the grid's labels.
+        A result of the same sweep takes on the grid's display labels.
         """
         with blaming(self.path, "cannot read this"):
             if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
@@ -60,10 +60,10 @@ class Folder:
     def resume(self, device: str) -> disk.DiskStore:
         """Open the unfinished result that is here."""
         absent = disk.absent_variables(self.path, self._grid)
-        for name in (name for name in absent if name not in schema.ADDED_ON_RESUMING):
+        if required := [name for name in absent if name not in schema.ADDED_ON_RESUMING]:
             raise InputError(
-                f'{self._out}: the unfinished result here has no variable "{name}". Finish it '
-                f"with the version of sweeps that began it. {_WAYS_OUT}"
+                f'{self._out}: the unfinished result here has no variable "{required[0]}". Finish '
+                f"it with the version of sweeps that began it. {_REMEDIES}"
             )
         store = disk.DiskStore(self.path, self._grid)
         if absent:
@@ -73,9 +73,9 @@ class Folder:
         store.record_labels()
         return store
 
-    def begin(self, block: Shape, device: str) -> disk.DiskStore:
+    def begin(self, block: GridShape, device: str) -> disk.DiskStore:
         """Put an empty result in place of whatever result is here."""
-        new, old = self._beside("new"), self._beside("old")
+        new, old = self._hidden_sibling("new"), self._hidden_sibling("old")
         disk.create(new, self._grid, block, device)
         if self.path.exists():
             self.path.rename(old)
@@ -88,7 +88,7 @@ class Folder:
         """Keep other runs out. The system frees the lock however this process ends."""
         from filelock import FileLock, Timeout
 
-        lock = FileLock(self._beside("lock"), blocking=False)
+        lock = FileLock(self._hidden_sibling("lock"), blocking=False)
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             lock.acquire()
@@ -104,7 +104,7 @@ class Folder:
                 "Choose another with --out."
             ) from None
         try:
-            for left_by_a_crash in (self._beside("new"), self._beside("old")):
+            for left_by_a_crash in (self._hidden_sibling("new"), self._hidden_sibling("old")):
                 shutil.rmtree(left_by_a_crash, ignore_errors=True)
             with blaming():
                 yield
@@ -120,7 +120,7 @@ class Folder:
             with suppress(InputError), self.locked():
                 disk.DiskStore(self.path, self._grid).record_labels()
 
-    def _beside(self, purpose: str) -> Path:
+    def _hidden_sibling(self, purpose: str) -> Path:
         return self.path.with_name(f".{self.path.name}.{purpose}")
 
     def _raise_if_full(self, error: OSError) -> None:
@@ -149,20 +149,20 @@ class Folder:
             )
         if change:
             raise InputError(
-                f"{self._out} holds the result of a different sweep: {change}. {_WAYS_OUT}"
+                f"{self._out} holds the result of a different sweep: {change}. {_REMEDIES}"
             )
         if grid.doubt and "trace_hash" in attributes:
             raise InputError(
                 f'{self._out} holds a result, but the model "{grid.model.name}" uses {grid.doubt}, '
-                f"so there is no telling whether it still computes the same thing. {_WAYS_OUT}"
+                f"so there is no telling whether it still computes the same thing. {_REMEDIES}"
             )
 
 
 def _difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    """How two grids differ, in words. Labels and the place of the model's file do not matter."""
-    before, after = _entries(stored), _entries(wanted)
+    """Say how two grids differ, or return "". Labels and the model's location are ignored."""
+    before, after = _flatten(stored), _flatten(wanted)
     changes = [
-        f"{key} was {_shown(before.get(key))} and is now {_shown(after.get(key))}"
+        f"{key} was {_format_value(before.get(key))} and is now {_format_value(after.get(key))}"
         for key in before | after
         if key.partition(".")[0] not in ("model", "labels") and before.get(key) != after.get(key)
     ]
@@ -172,12 +172,12 @@ def _difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     return "; ".join(changes[:3] + more)
 
 
-def _entries(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """A grid's values by dotted key, without the switches that are off."""
     entries: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping):
-            entries |= _entries(value, f"{prefix}{key}.")
+            entries |= _flatten(value, f"{prefix}{key}.")
         elif value is not False:
             entries[prefix + key] = value
     return entries
@@ -187,6 +187,6 @@ def _axis_order(entries: Mapping[str, Any]) -> list[str]:
     return [key for key in entries if key.startswith("grid.")]
 
 
-def _shown(value: Any) -> str:
+def _format_value(value: Any) -> str:
     text = "not set" if value is None else json.dumps(value)
     return text if len(text) <= 60 else f"{text[:57]}..."

@@ -1,4 +1,4 @@
-"""Whether a stored result was made by a grid's model."""
+"""Checking that a stored result was made by a given model, and recovering its grid."""
 
 import json
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from sweeps.model import Model
 
 
 def stored_grid(attributes: Mapping[str, Any], model: Model | str | None, who_needs: str) -> Grid:
-    """The grid that made a result, with its own model or this one. `who_needs` starts a message."""
+    """Rebuild a result's grid, with `model` if one is given. `who_needs` begins any error."""
     if "grid" not in attributes:
         raise InputError("This result has lost its grid attribute. Use what run or load returned.")
     spec = json.loads(attributes["grid"])
@@ -26,7 +26,7 @@ def stored_grid(attributes: Mapping[str, Any], model: Model | str | None, who_ne
 
 
 def frozen_as_stored(attributes: Mapping[str, Any], grid: Grid) -> Grid:
-    """The grid with a snapshot of its model, which must be the one that made the result."""
+    """Freeze a grid's model, and raise InputError unless it is the one that made the result."""
     frozen = freeze(grid)
     if change := model_change(attributes, frozen):
         raise InputError(
@@ -36,10 +36,10 @@ def frozen_as_stored(attributes: Mapping[str, Any], grid: Grid) -> Grid:
 
 
 def model_change(attributes: Mapping[str, Any], grid: Grid) -> str:
-    """In words, how the grid's model differs from the one that made a result; "" if it does not.
+    """Say how the grid's model differs from the one that made a result, or return "".
 
-    The hash of the trace decides. The hash of the source stands in where there is none, as in the
-    results of version 0.1.0, and adds to it where a part of the model cannot be traced.
+    The hash of the trace decides. The hash of the source replaces it where there is none, as in
+    results of version 0.1.0, and must match too where a part of the model cannot be traced.
     """
     change = f'the source of the model "{grid.model.name}" has changed'
     same_source = attributes.get("source_hash") == grid.source_hash

@@ -11,7 +11,7 @@ from sweeps.store.files import replacing
 
 
 class Journal:
-    """Outcomes by flat cell index. With a folder, they outlive a crash."""
+    """Holds outcomes by flat cell index. If it has a folder, they survive a crash."""
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
@@ -24,8 +24,8 @@ class Journal:
                 continue
             self._pieces.append((outcome.pop("index"), outcome))
 
-    def lacking(self, index: np.ndarray) -> np.ndarray:
-        """Those of these cells that have not been computed."""
+    def missing(self, index: np.ndarray) -> np.ndarray:
+        """The cells among these that have not been computed."""
         if not self._pieces:
             return index
         return index[~np.isin(index, np.concatenate([held for held, _ in self._pieces]))]
@@ -39,18 +39,17 @@ class Journal:
         self._pieces.append((index, outcome))
 
     def fill(self, index: np.ndarray, outcome: Outcome) -> np.ndarray:
-        """Copy what is known of these cells (in increasing order) into `outcome`, and say where."""
-        found = np.zeros(len(index), bool)
+        """Copy the computed cells of the sorted `index` into `outcome`, and return their mask."""
+        is_known = np.zeros(len(index), bool)
         for held, values in self._pieces:
-            place = np.minimum(np.searchsorted(index, held), len(index) - 1)
-            wanted = np.flatnonzero(index[place] == held)
-            place = place[wanted]
-            found[place] = True
+            position = np.minimum(np.searchsorted(index, held), len(index) - 1)
+            wanted = np.flatnonzero(index[position] == held)
+            position = position[wanted]
+            is_known[position] = True
             for name in values if len(wanted) else ():
-                outcome[name][..., place] = values[name][..., wanted]
-        return found
+                outcome[name][..., position] = values[name][..., wanted]
+        return is_known
 
     def discard(self) -> None:
-        """Free the disk space."""
         if self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)

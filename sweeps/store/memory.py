@@ -10,7 +10,7 @@ from sweeps.cells import Outcome
 from sweeps.errors import InputError
 from sweeps.grid.resolved import Grid
 from sweeps.store import schema
-from sweeps.store.blocks import Box, Shape, as_box, as_cells
+from sweeps.store.blocks import GridShape, IndexBox, as_box, as_cells
 from sweeps.store.journal import Journal
 
 if TYPE_CHECKING:
@@ -34,9 +34,9 @@ def check_fits(grid: Grid) -> None:
 
 
 class MemoryStore:
-    """The same operations as a `DiskStore`, on plain arrays."""
+    """A store with the methods of a `DiskStore`, on NumPy arrays."""
 
-    def __init__(self, grid: Grid, block: Shape, device: str) -> None:
+    def __init__(self, grid: Grid, block: GridShape, device: str) -> None:
         self.block = block
         self._grid, self._device, self._fields = grid, device, schema.fields(grid)
         self._arrays: Outcome = {
@@ -44,18 +44,17 @@ class MemoryStore:
             for name, field in self._fields.items()
         }
 
-    def has(self, box: Box) -> bool:
-        """Nothing is left from an earlier run."""
-        return False
+    def has(self, box: IndexBox) -> bool:
+        return False  # no block is left from an earlier run
 
-    def read(self, box: Box) -> Outcome:
+    def read(self, box: IndexBox) -> Outcome:
         return {name: as_cells(np.asarray(array[box]), box) for name, array in self._arrays.items()}
 
-    def write(self, box: Box, outcome: Outcome) -> None:
+    def write(self, box: IndexBox, outcome: Outcome) -> None:
         for name, array in self._arrays.items():
             array[box] = as_box(outcome[name], box)
 
-    def journal(self, tile: Box) -> Journal:
+    def journal(self, tile: IndexBox) -> Journal:
         return Journal(None)
 
     def finish(self) -> "xarray.Dataset":

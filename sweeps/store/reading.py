@@ -17,10 +17,23 @@ STORE_NAME = "sweep.zarr"
 
 
 def load(folder: str | Path) -> "xarray.Dataset":
-    """Open the result in a folder (or its `sweep.zarr`). Values are read when they are used.
+    """Open a stored result. Its values are read from disk when they are used.
 
-    The result may be unfinished, or still being written: its missing cells have the label -1, and
-    its attribute `complete` is 0.
+    Args:
+        folder: The folder that `run` wrote, or the `sweep.zarr` in it.
+
+    Returns:
+        The result, as `run` returns it. It may be unfinished, or still being written: its missing
+        cells then have the label -1, and its attribute `complete` is 0.
+
+    Raises:
+        InputError: If there is no result, or it is damaged, or its format is of a later release.
+
+    Example:
+        >>> _ = sweeps.run({"model": "fear", "grid": {"k": [0, 1]}}, "stored")
+        >>> result = sweeps.load("stored")
+        >>> result["regime"].shape, result.attrs["complete"]
+        ((2,), 1)
     """
     given = user_path(folder, "result's folder")
     path = given if os.path.isfile(given / "zarr.json") else user_path(given / STORE_NAME, "result")

@@ -12,18 +12,18 @@ from sweeps.store.files import replacing
 if TYPE_CHECKING:
     import xarray as xr
 
-FILE_NAME = "verification.json"
+REPORT_NAME = "verification.json"
 
 
 def keep_report(result: "xr.Dataset", folder: Path, report: Mapping[str, Any]) -> None:
-    with replacing(folder / FILE_NAME) as draft:
+    with replacing(folder / REPORT_NAME) as draft:
         draft.write_text(json.dumps({"sweep": _identity(result), **report}, indent=2), "utf-8")
 
 
 def kept_report(result: "xr.Dataset", folder: Path) -> dict[str, Any] | None:
-    """None if there is none, or it is damaged, or it is that of a sweep that was since replaced."""
+    """The stored report, or None if it is missing, damaged, or about a sweep since replaced."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        kept = json.loads((folder / FILE_NAME).read_bytes())
+        kept = json.loads((folder / REPORT_NAME).read_bytes())
         if kept["sweep"] == _identity(result):
             return {
                 key: kept[key] for key in ("agree", "disagree", "inconclusive", "rtol", "cells")
@@ -32,7 +32,9 @@ def kept_report(result: "xr.Dataset", folder: Path) -> dict[str, Any] | None:
 
 
 def _identity(result: "xr.Dataset") -> str:
-    """A hash of all that decides the result's numbers. Its labels in words do not."""
+    """A hash of all that decides the result's numbers, which its display labels do not."""
     spec = json.loads(result.attrs["grid"]) | {"labels": None}
-    made = [result.attrs.get(key) for key in ("source_hash", "trace_hash", "versions", "complete")]
-    return hashlib.sha256(json.dumps([spec, made], sort_keys=True).encode()).hexdigest()
+    provenance = [
+        result.attrs.get(key) for key in ("source_hash", "trace_hash", "versions", "complete")
+    ]
+    return hashlib.sha256(json.dumps([spec, provenance], sort_keys=True).encode()).hexdigest()

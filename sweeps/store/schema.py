@@ -17,7 +17,7 @@ from sweeps.store import describing
 FORMAT_VERSION = 1
 """Raise it only when an older version would misread a result. New variables need no new version."""
 
-MOST_BASINS = 16
+MAX_BASINS = 16
 """How many of a cell's attractors are described, largest basin first. All are counted."""
 
 ADDED_ON_RESUMING = ("horizon",)
@@ -55,34 +55,39 @@ BASIN_FIELDS = {
 
 
 def fields(grid: Grid) -> dict[str, Field]:
-    """The variables of this grid's result."""
-    found = {
-        name: Field(v.dtype, v.blank, ("state",) if v.per_state else (), v.meaning)
-        for name, v in variables(grid.model.noise is not None, bool(grid.model.angles)).items()
+    by_name = {
+        name: Field(
+            variable.dtype,
+            variable.blank,
+            ("state",) if variable.per_state else (),
+            variable.meaning,
+        )
+        for name, variable in variables(
+            grid.model.noise is not None, bool(grid.model.angles)
+        ).items()
     }
     if grid.refine:
-        found["inferred"] = _INFERRED
+        by_name["inferred"] = _INFERRED
     if grid.starts:
-        found |= BASIN_FIELDS
+        by_name |= BASIN_FIELDS
     if grid.axes and all(axis.initial for axis in grid.axes):
-        found["attractor_id"] = _ATTRACTOR_ID
-    return found
+        by_name["attractor_id"] = _ATTRACTOR_ID
+    return by_name
 
 
 def inner_shape(grid: Grid, field: Field) -> tuple[int, ...]:
     """The shape of a variable in one cell."""
-    basins = min(grid.starts.count, MOST_BASINS) if grid.starts else 0
+    basins = min(grid.starts.count, MAX_BASINS) if grid.starts else 0
     sizes = {"state": len(grid.model.states), "basin": basins}
     return tuple(sizes[dim] for dim in field.dims)
 
 
 def dims(grid: Grid, field: Field) -> tuple[str, ...]:
-    """The dimensions of a variable."""
     return tuple(axis.dim for axis in grid.axes) + field.dims
 
 
 def blank(grid: Grid, cells: int, wanted: dict[str, Field]) -> Outcome:
-    """These variables for cells that are still missing."""
+    """An outcome of `cells` missing cells, with the `wanted` variables."""
     return {
         name: np.full((*inner_shape(grid, field), cells), field.blank, field.dtype)
         for name, field in wanted.items()
@@ -100,10 +105,10 @@ def field_attributes(name: str, field: Field) -> dict[str, Any]:
 
 def coordinates(grid: Grid) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
     """Each coordinate's values and attributes."""
-    found = {
+    axes = {
         axis.dim: (axis.values, {"scale": "log" if axis.log else "linear"}) for axis in grid.axes
     }
-    return found | {"state": (np.array(list(grid.model.states)), {})}
+    return axes | {"state": (np.array(list(grid.model.states)), {})}
 
 
 def attributes(grid: Grid, device: str) -> dict[str, Any]:
@@ -124,10 +129,10 @@ def attributes(grid: Grid, device: str) -> dict[str, Any]:
 
 @cache
 def _versions() -> str:
-    found = {"python": platform.python_version()}
+    versions = {"python": platform.python_version()}
     for package in ("bifurcation-sweeps", "jax", "jaxlib", "diffrax", "numpy", "scipy", "zarr"):
         try:
-            found[package] = metadata.version(package)
+            versions[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
-            found[package] = "unknown"
-    return json.dumps(found)
+            versions[package] = "unknown"
+    return json.dumps(versions)

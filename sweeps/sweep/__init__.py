@@ -1,4 +1,4 @@
-"""Running a whole grid: blocks, threads, devices, clusters, refinement and many starts."""
+"""Running a whole grid: blocks, threads, devices, clusters, refinement and multiple starts."""
 
 from sweeps.sweep.driver import run
 

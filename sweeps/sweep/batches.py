@@ -1,8 +1,8 @@
-"""Keeping a pool busy: regrouping the cells that are asked for into even batches.
+"""Keeping an executor busy, by regrouping the requested cells into batches of even cost.
 
-Neighbouring cells cost about the same, and one block can cost many times another. So a few requests
-at a time are gathered into a *wave*, whose runs are dealt out at random into batches of equal cost.
-Only a few waves exist at once, however large the grid.
+Neighbouring cells cost about the same, but one block can cost many times as much as another. So a
+few requests at a time form a *wave*, whose runs are assigned to batches at random. Only a few waves
+exist at once, however large the grid.
 """
 
 import math
@@ -16,105 +16,101 @@ import numpy as np
 from sweeps.cells import Outcome
 from sweeps.grid.resolved import Grid
 from sweeps.sweep import sizes, starts
-from sweeps.sweep.pools import Pool
+from sweeps.sweep.executors import Executor
 
-WIDEST_WAVE = 8
-"""Batches in a wave. Nothing of a wave is stored until all of it is done."""
-
-FINEST_SPLIT = 128
-"""To fill idle cores, batches shrink to this fraction of the usual size and no further."""
-
-QUEUED_PER_SLOT = 2
-HELD_PER_SLOT = 6
-"""Batches that are unfinished, and batches in all, before no further wave is begun."""
-
+MAX_WAVE_BATCHES = 8  # nothing of a wave is stored until all of it is done
+FINEST_SPLIT = 128  # to fill idle cores, batches shrink by up to this factor
+QUEUED_PER_SLOT = 2  # no wave begins while this many batches for each slot are unfinished
+HELD_PER_SLOT = 6  # nor while this many, finished or not, are held in memory
 REPORT_SECONDS = 0.1
 
 
 class _Wave:
-    """The runs of some requests, on their way through a pool."""
+    """The runs of a few requests, submitted to an executor in batches."""
 
-    def __init__(self, pool: Pool, requests: list[np.ndarray], batches: int) -> None:
+    def __init__(self, executor: Executor, requests: list[np.ndarray], num_batches: int) -> None:
         runs = np.concatenate(requests)
         self._ends = np.cumsum([len(request) for request in requests])
-        dealt = np.random.default_rng(0).integers(batches, size=len(runs))
-        dealt[:batches] = np.arange(batches)
-        self._hands = [np.flatnonzero(dealt == batch) for batch in range(batches)]
-        self._ticks = [0] * batches
+        batch_of_run = np.random.default_rng(0).integers(num_batches, size=len(runs))
+        batch_of_run[:batches] = np.arange(num_batches)  # so that no batch is empty
+        self._members = [np.flatnonzero(batch_of_run == batch) for batch in range(num_batches)]
+        self._num_decided = [0] * num_batches
         self.futures: list[Future[Outcome]] = [
-            pool.submit(runs[hand], partial(self._tick, batch))
-            for batch, hand in enumerate(self._hands)
+            executor.submit(runs[members], partial(self._count_decided, batch))
+            for batch, members in enumerate(self._members)
         ]
 
-    def _tick(self, batch: int, decided: int) -> None:
-        self._ticks[batch] += decided
+    def _count_decided(self, batch: int, decided: int) -> None:
+        self._num_decided[batch] += decided
 
     def decided(self) -> int:
         """How many of its runs have a verdict."""
         return sum(
-            len(hand) if future.done() else min(ticks, len(hand))
-            for hand, future, ticks in zip(self._hands, self.futures, self._ticks, strict=True)
+            len(members) if future.done() else min(num_decided, len(members))
+            for members, future, num_decided in zip(
+                self._members, self.futures, self._num_decided, strict=True
+            )
         )
 
     def outcomes(self) -> Iterator[Outcome]:
         """The outcome of each request."""
         parts = [future.result() for future in self.futures]
         order = np.empty(self._ends[-1], int)
-        order[np.concatenate(self._hands)] = np.arange(len(order))
+        order[np.concatenate(self._members)] = np.arange(len(order))
         joined = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
         for rows in np.split(order, self._ends[:-1]):
             yield {name: values.take(rows, -1) for name, values in joined.items()}
 
 
-class Calculator:
-    """Computes the cells of one grid on a pool, and reports progress from the calling thread."""
+class BatchScheduler:
+    """Computes cells of one grid on an executor, and reports progress from the calling thread."""
 
-    def __init__(self, grid: Grid, pool: Pool, report: Callable[[int, int], None]) -> None:
-        self.grid, self.pool, self.report = grid, pool, report
-        self._batch = sizes.batch(grid) * sizes.BATCH_FACTORS[pool.on_gpu]
+    def __init__(self, grid: Grid, executor: Executor, report: Callable[[int, int], None]) -> None:
+        self.grid, self.executor, self.report = grid, executor, report
+        self._batch_size = sizes.batch_size(grid) * sizes.BATCH_FACTORS[executor.on_gpu]
         self._runs_per_cell = sizes.runs_per_cell(grid)
-        self._shown = 0
+        self._reported = 0
 
-    def show(self, done: float) -> None:
+    def report_progress(self, done: float) -> None:
         """Report progress. It never goes back, and reaches the total only with the result."""
-        self._shown = max(self._shown, min(int(done), self.grid.size - 1))
-        self.report(self._shown, self.grid.size)
+        self._reported = max(self._reported, min(int(done), self.grid.size - 1))
+        self.report(self._reported, self.grid.size)
 
-    def rehearse(self) -> None:
+    def try_one_cell(self) -> None:
         """Compute one cell, to meet any fault in the model before an old result is deleted."""
-        self.show(0)
+        self.report_progress(0)
         for _ in self.compute([np.zeros(1, np.int64)], 1, (0, 0)):
             pass
 
     def compute(
         self, requests: Iterable[np.ndarray], cells: int, span: tuple[float, float]
     ) -> Iterator[Outcome]:
-        """The outcome of each request, in order.
+        """Yield the outcome of each request, in order.
 
         Args:
-            requests: Flat indices of cells. They are drawn only as the pool has room.
-            cells: How many there are in all.
-            span: The progress before and after them.
+            requests: Arrays of flat cell indices. They are drawn only as the executor has room.
+            cells: The number of cells in all requests together.
+            span: The progress to report before and after them.
         """
         total, returned = cells * self._runs_per_cell, 0
         queue = (starts.runs_of_cells(self.grid, index) for index in requests)
         waves: deque[_Wave] = deque()
-        while self._top_up(waves, queue, total):
+        while self._submit_waves(waves, queue, total):
             if all(future.done() for future in waves[0].futures):
                 returned += waves[0].decided()
                 for outcome in waves.popleft().outcomes():
                     yield starts.summarise(self.grid, outcome)
             else:
-                _wait_a_little(waves)
+                _wait_briefly(waves)
             decided = returned + sum(wave.decided() for wave in waves)
-            self.show(span[0] + (span[1] - span[0]) * decided / total)
+            self.report_progress(span[0] + (span[1] - span[0]) * decided / total)
 
-    def _top_up(self, waves: deque[_Wave], queue: Iterator[np.ndarray], total: int) -> bool:
+    def _submit_waves(self, waves: deque[_Wave], queue: Iterator[np.ndarray], total: int) -> bool:
         """Begin waves while the pool has room, and say whether there are any."""
-        slots = self.pool.slots()
-        width = min(slots, WIDEST_WAVE)
-        smallest = math.ceil(self._batch / FINEST_SPLIT)
-        batch = min(self._batch, max(smallest, math.ceil(total / slots)))
+        slots = self.executor.slots()
+        width = min(slots, MAX_WAVE_BATCHES)
+        smallest = math.ceil(self._batch_size / FINEST_SPLIT)
+        batch = min(self._batch_size, max(smallest, math.ceil(total / slots)))
         held = sum(len(wave.futures) for wave in waves)
         queued = sum(not future.done() for wave in waves for future in wave.futures)
         while queued < QUEUED_PER_SLOT * slots and held < HELD_PER_SLOT * slots:
@@ -123,13 +119,13 @@ class Calculator:
                 break
             runs = sum(map(len, requests))
             count = min(width * max(1, round(runs / (width * batch))), math.ceil(runs / smallest))
-            waves.append(_Wave(self.pool, requests, count))
+            waves.append(_Wave(self.executor, requests, count))
             held, queued = held + count, queued + count
         return bool(waves)
 
 
 def _take(queue: Iterator[np.ndarray], runs: int) -> list[np.ndarray]:
-    """The next requests, until they come near this many runs."""
+    """Take requests from the queue until their total size is nearest to `runs`."""
     taken = []
     for request in queue:
         taken.append(request)
@@ -139,7 +135,7 @@ def _take(queue: Iterator[np.ndarray], runs: int) -> list[np.ndarray]:
     return taken
 
 
-def _wait_a_little(waves: Iterable[_Wave]) -> None:
+def _wait_briefly(waves: Iterable[_Wave]) -> None:
     """Wait for a batch to end, but not for long. A failed batch raises its error."""
     futures = [future for wave in waves for future in wave.futures]
     running = [future for future in futures if not future.done()]

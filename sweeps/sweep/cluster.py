@@ -17,7 +17,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache, partial
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,20 +29,25 @@ from sweeps.grid.resolved import Grid
 from sweeps.model import Model
 from sweeps.model.fingerprint import is_library
 from sweeps.sweep import compile_cache, gpus
-from sweeps.sweep.pools import Tick, classify_runs
-
-Parcel = tuple[bytes, str, bytes]
-"""A pickled model, a mark that keeps a doubtful one to one run, and the rest of its grid."""
+from sweeps.sweep.executors import OnDecided, classify_runs
 
 
-class ClusterPool:
-    """The threads of a cluster's workers. Batches of a worker that dies are run again by dask."""
+class Parcel(NamedTuple):
+    """A grid as it is sent to the workers."""
+
+    model: bytes  # pickled
+    nonce: str  # keeps a model that cannot be fully traced from being reused in another sweep
+    grid_fields: bytes  # pickled, without the model
+
+
+class ClusterExecutor:
+    """Runs batches on the threads of dask workers. Dask repeats those of a worker that dies."""
 
     def __init__(self, grid: Grid, device: str, scheduler: Any) -> None:
         with ExitStack() as stack:
             self._client = client = _connect(scheduler, stack)
             # As a task's result rather than scattered data, it outlives the worker that holds it.
-            self._parcel = client.submit(tuple, _pack(grid), pure=False)
+            self._parcel = client.submit(Parcel, *_pack(grid), pure=False)
             stack.callback(self._parcel.cancel)
             hardware = client.submit(_prepare, self._parcel, device, pure=False).result()
             self._executor = client.get_executor(pure=False)
@@ -51,31 +56,34 @@ class ClusterPool:
         self._device = device
         self.name, self.on_gpu = f"{hardware} on dask", hardware != "cpu"
         self._visible: dict[str, list[gpus.Gpu]] = {}
-        self._hands: dict[str, list[gpus.Gpu]] = {}
+        self._assigned: dict[str, list[gpus.Gpu]] = {}
 
     def slots(self) -> int:
         threads = self._client.nthreads()
         if self.on_gpu and threads.keys() != self._visible.keys():
-            self._deal_gpus(threads)
+            self._assign_gpus(threads)
         return max(1, sum(threads.values()))
 
-    def submit(self, runs: np.ndarray, tick: Tick) -> Future[Outcome]:
-        places = {
-            worker: [self._visible[worker].index(gpu) for gpu in hand]
-            for worker, hand in self._hands.items()
+    def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[Outcome]:
+        device_indices = {
+            worker: [self._visible[worker].index(gpu) for gpu in assigned]
+            for worker, assigned in self._assigned.items()
         }
         return self._executor.submit(
-            partial(_classify, places=places), self._parcel, runs, self._device
+            partial(_classify, device_indices=device_indices), self._parcel, runs, self._device
         )
 
-    def _deal_gpus(self, threads: Mapping[str, int]) -> None:
+    def _assign_gpus(self, threads: Mapping[str, int]) -> None:
         """Give GPUs to the workers that have joined, and take back those of any that have left."""
         if new := [worker for worker in threads if worker not in self._visible]:
             answers = self._client.run(_visible_gpus, self._device, workers=new, on_error="ignore")
             self._visible |= answers
         self._visible = {worker: self._visible.get(worker, []) for worker in threads}
-        before, self._hands = self._hands, gpus.deal(self._visible, threads, self._hands)
-        if (message := gpus.sharing(self._hands)) not in ("", gpus.sharing(before)):
+        before, self._assigned = self._assigned, gpus.assign(self._visible, threads, self._assigned)
+        if (message := gpus.sharing_warning(self._assigned)) not in (
+            "",
+            gpus.sharing_warning(before),
+        ):
             warnings.warn(message, stacklevel=2)
 
     def close(self) -> None:
@@ -120,31 +128,31 @@ def _pack(grid: Grid) -> Parcel:
                 f"{grid.model.name}: the model cannot be sent to the workers ({error}). "
                 "Let its function use only numbers, arrays and other functions."
             ) from None
-    mark = uuid.uuid4().hex if grid.doubt else ""
-    return model, mark, pickle.dumps({**vars(grid), "model": None, "spec": {}})
+    nonce = uuid.uuid4().hex if grid.doubt else ""
+    return Parcel(model, nonce, pickle.dumps({**vars(grid), "model": None, "spec": {}}))
 
 
 def _users_modules() -> list[ModuleType]:
     """The imported modules that are not installed, so that workers may not have them."""
-    found = []
+    modules = []
     for name, module in list(sys.modules.items()):
         file = getattr(module, "__dict__", {}).get("__file__")
         is_source = isinstance(file, str) and file.endswith(".py") and module.__name__ == name
         if is_source and not is_library(str(file)) and name.partition(".")[0] != "sweeps":
-            found.append(module)
-    return found
+            modules.append(module)
+    return modules
 
 
 # The rest runs on the workers.
 
 _unpacking = threading.Lock()
-_turn = itertools.count()
+_thread_numbers = itertools.count()
 _thread = threading.local()
 
 
 @lru_cache(maxsize=16)
-def _model(pickled: bytes, mark: str) -> Model:
-    """One object for all batches of a model, because the engine compiles once per object."""
+def _load_model(pickled: bytes, nonce: str) -> Model:
+    """Unpickle a model only once for all its batches, as the engine compiles once per object."""
     compile_cache.enable()
     return freeze_model(pickle.loads(pickled))
 
@@ -153,7 +161,8 @@ def _unpack(parcel: Parcel) -> Grid:
     from sweeps.model.snapshot import trace_hash
 
     with _unpacking:
-        grid = replace(Grid(**pickle.loads(parcel[2])), model=_model(*parcel[:2]))
+        model = _load_model(parcel.model, parcel.nonce)
+        grid = replace(Grid(**pickle.loads(parcel.grid_fields)), model=model)
     if trace_hash(grid.model) != grid.trace_hash:
         raise InputError(
             f"{grid.model.name} uses {grid.doubt}, so each worker traces it for itself, and one "
@@ -175,9 +184,9 @@ async def _visible_gpus(device: str) -> list[gpus.Gpu]:
 
 
 def _classify(
-    parcel: Parcel, runs: np.ndarray, device: str, places: Mapping[str, Sequence[int]]
+    parcel: Parcel, runs: np.ndarray, device: str, device_indices: Mapping[str, Sequence[int]]
 ) -> Outcome:
-    """`places` holds, for each worker, which of the devices that it sees are its own."""
+    """Classify a batch. `device_indices` says which of its visible devices each worker may use."""
     from distributed import Reschedule, get_worker
 
     worker = get_worker()
@@ -189,8 +198,8 @@ def _classify(
             raise Reschedule  # which does nothing, unless the task is wanted again by now
 
     devices = find_devices(device)
-    own = places.get(worker.address) or range(len(devices))
+    indices = device_indices.get(worker.address) or range(len(devices))
     if not hasattr(_thread, "number"):
-        _thread.number = next(_turn)
-    chosen = devices[own[_thread.number % len(own)]]
+        _thread.number = next(_thread_numbers)
+    chosen = devices[indices[_thread.number % len(indices)]]
     return classify_runs(_unpack(parcel), runs, chosen, stop_if_abandoned)

@@ -7,9 +7,7 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-LARGEST_BYTES = 2**30
-"""Beyond this, the entries that were used longest ago are deleted."""
-
+MAX_CACHE_BYTES = 2**30  # beyond this, the least recently used entries are deleted
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
@@ -51,19 +49,19 @@ def tidy(folder: Path) -> None:
     for path in folder.glob("*-cache"):
         with suppress(FileNotFoundError):  # another process is tidying too
             status = path.stat()
-            if status.st_mtime_ns >= since and not _is_whole(path.read_bytes()):
+            if status.st_mtime_ns >= since and not _is_intact(path.read_bytes()):
                 path.unlink()
             else:
                 entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
     total = 0
     for _, size, path in sorted(entries, reverse=True):
         total += size
-        if total > LARGEST_BYTES:
+        if total > MAX_CACHE_BYTES:
             path.unlink(missing_ok=True)
     begun.replace(stamp)
 
 
-def _is_whole(entry: bytes) -> bool:
+def _is_intact(entry: bytes) -> bool:
     try:
         if entry.startswith(_ZSTD_MAGIC):
             from numcodecs import Zstd
@@ -78,6 +76,5 @@ def _is_whole(entry: bytes) -> bool:
 
 def _user_cache() -> Path:
     chosen = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    return Path(
-        chosen or Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-    )
+    default = "Library/Caches" if sys.platform == "darwin" else ".cache"
+    return Path(chosen or Path.home() / default)

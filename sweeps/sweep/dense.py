@@ -3,15 +3,15 @@
 from sweeps.store.blocks import boxes, flat_indices, volume, whole
 from sweeps.store.disk import DiskStore
 from sweeps.store.memory import MemoryStore
-from sweeps.sweep.batches import Calculator
+from sweeps.sweep.batches import BatchScheduler
 from sweeps.sweep.matching import catalogue_for
 
 Store = DiskStore | MemoryStore
 
 
-def fill_dense(store: Store, calculator: Calculator) -> None:
+def fill_dense(store: Store, batches: BatchScheduler) -> None:
     """Compute and write the blocks that the store lacks."""
-    grid = calculator.grid
+    grid = batches.grid
     everything = whole(grid.shape)
     stored = bytes(map(store.has, boxes(everything, store.block)))
 
@@ -19,9 +19,9 @@ def fill_dense(store: Store, calculator: Calculator) -> None:
         return zip(boxes(everything, store.block), stored, strict=True)
 
     done = sum(volume(box) for box, is_stored in blocks() if is_stored)
-    calculator.show(done)
+    batches.report_progress(done)
     requests = (flat_indices(box, grid.shape) for box, is_stored in blocks() if not is_stored)
-    outcomes = calculator.compute(requests, grid.size - done, (done, grid.size))
+    outcomes = batches.compute(requests, grid.size - done, (done, grid.size))
     catalogue = catalogue_for(grid)
     for box, is_stored in blocks():
         if not is_stored:

@@ -13,11 +13,11 @@ from sweeps.grid.resolved import Grid
 from sweeps.store import load, memory
 from sweeps.store.folder import Folder
 from sweeps.sweep import sizes
-from sweeps.sweep.batches import Calculator
-from sweeps.sweep.cluster import ClusterPool
+from sweeps.sweep.batches import BatchScheduler
+from sweeps.sweep.cluster import ClusterExecutor
 from sweeps.sweep.dense import Store, fill_dense
+from sweeps.sweep.executors import Executor, LocalExecutor
 from sweeps.sweep.notebook import notebook_progress
-from sweeps.sweep.pools import LocalPool, Pool
 from sweeps.sweep.refine import fill_refined
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def run(
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> "xarray.Dataset":
-    """Classify every cell of a grid.
+    """Classify the attractor of every cell of a grid.
 
     Args:
         grid: A grid file, or a dict of the same shape whose "model" may be a model object. A model
@@ -47,6 +47,18 @@ def run(
         overwrite: Start afresh, in place of the result in `out`.
         progress: Called as `progress(done, total)`, in cells, from the calling thread. The first
             call gives the cells that were already stored. Raising from it stops the run.
+
+    Returns:
+        An xarray Dataset with a dimension for each axis of the grid. Its variables, such as
+        `attractor`, `regime`, `period` and `state_mean`, describe the long run of each cell.
+
+    Raises:
+        InputError: If the grid or its model is faulty, or `out` holds a different sweep.
+
+    Example:
+        >>> result = sweeps.run({"model": "fear", "grid": {"k": [0, 1]}})
+        >>> result["state_mean"].dims
+        ('k', 'state')
     """
     checked = _with_refine(read_grid(grid), refine)
     if device not in DEVICE_CHOICES:
@@ -61,14 +73,21 @@ def run(
         report(checked.size, checked.size)
         return load(folder.path)
 
-    _check_with_engine(checked)
-    with closing(_pool(checked, device, scheduler)) as pool:
-        calculator = Calculator(checked, pool, report)
+    from sweeps.engine.classify import check
+
+    check(checked.model, sizes.extreme_cells(checked), checked.settings)
+    executor: Executor = (
+        LocalExecutor(checked, device)
+        if scheduler is None
+        else ClusterExecutor(checked, device, scheduler)
+    )
+    with closing(executor):
+        batches = BatchScheduler(checked, executor, report)
         if folder is None:
-            store = memory.MemoryStore(checked, sizes.block(checked), pool.name)
-            return _fill(store, calculator)
+            store = memory.MemoryStore(checked, sizes.block_shape_for(checked), executor.name)
+            return _fill(store, batches)
         with folder.locked():
-            return _fill(_open(folder, calculator, overwrite), calculator)
+            return _fill(_open_store(folder, batches, overwrite), batches)
 
 
 def _with_refine(grid: Grid, refine: bool | None) -> Grid:
@@ -82,27 +101,17 @@ def _with_refine(grid: Grid, refine: bool | None) -> Grid:
     return grid
 
 
-def _check_with_engine(grid: Grid) -> None:
-    from sweeps.engine.classify import check
-
-    check(grid.model, sizes.extreme_cells(grid), grid.settings)
-
-
-def _pool(grid: Grid, device: str, scheduler: Any) -> Pool:
-    return LocalPool(grid, device) if scheduler is None else ClusterPool(grid, device, scheduler)
-
-
-def _open(folder: Folder, calculator: Calculator, overwrite: bool) -> Store:
+def _open_store(folder: Folder, batches: BatchScheduler, overwrite: bool) -> Store:
     """Resume or begin a result. The folder is checked again, now that no other run can write."""
     if folder.check(overwrite):
         if not overwrite:
-            return folder.resume(calculator.pool.name)
-        calculator.rehearse()
-    return folder.begin(sizes.block(calculator.grid), calculator.pool.name)
+            return folder.resume(batches.executor.name)
+        batches.try_one_cell()
+    return folder.begin(sizes.block_shape_for(batches.grid), batches.executor.name)
 
 
-def _fill(store: Store, calculator: Calculator) -> "xarray.Dataset":
-    (fill_refined if calculator.grid.refine else fill_dense)(store, calculator)
+def _fill(store: Store, batches: BatchScheduler) -> "xarray.Dataset":
+    (fill_refined if batches.grid.refine else fill_dense)(store, batches)
     result = store.finish()
-    calculator.report(calculator.grid.size, calculator.grid.size)
+    batches.report(batches.grid.size, batches.grid.size)
     return result

@@ -1,4 +1,4 @@
-"""Dealing the GPUs of a cluster's hosts out to its workers."""
+"""Assigning the GPUs of a cluster's hosts to its workers."""
 
 import os
 import socket
@@ -24,31 +24,31 @@ def name_gpus(count: int) -> list[Gpu]:
     return [Gpu(socket.gethostname(), job, card) for card in cards[:count]]
 
 
-def deal(
+def assign(
     visible: Mapping[str, Sequence[Gpu]],
     threads: Mapping[str, int],
     before: Mapping[str, Sequence[Gpu]],
 ) -> dict[str, list[Gpu]]:
-    """The GPUs of each worker: one that is least used, and any that are spare for further threads.
+    """Give each worker the least used GPU that it sees, and spare ones for its further threads.
 
     A worker keeps the first GPU that it had `before`, since its compiled code is there.
     """
-    hands = {worker: list(before.get(worker, ())[:1]) for worker in visible}
-    users = Counter(gpu for hand in hands.values() for gpu in hand)
+    assigned = {worker: list(before.get(worker, ())[:1]) for worker in visible}
+    users = Counter(gpu for gpus in assigned.values() for gpu in gpus)
     least_choice_first = sorted(visible, key=lambda worker: (len(visible[worker]), worker))
     for turn in range(max(map(len, visible.values()), default=0)):
         for worker in least_choice_first:
-            if visible[worker] and len(hands[worker]) == turn < threads[worker]:
+            if visible[worker] and len(assigned[worker]) == turn < threads[worker]:
                 gpu = min(visible[worker], key=lambda gpu: users[gpu])
                 if turn == 0 or not users[gpu]:
-                    hands[worker].append(gpu)
+                    assigned[worker].append(gpu)
                     users[gpu] += 1
-    return hands
+    return assigned
 
 
-def sharing(hands: Mapping[str, Sequence[Gpu]]) -> str:
+def sharing_warning(assigned: Mapping[str, Sequence[Gpu]]) -> str:
     """A message about the GPUs that several workers use, or "" if there are none."""
-    users = Counter(gpu for hand in hands.values() for gpu in hand)
+    users = Counter(gpu for gpus in assigned.values() for gpu in gpus)
     shared = [f"{n} on GPU {gpu.card} of {gpu.host}" for gpu, n in sorted(users.items()) if n > 1]
     if not shared:
         return ""

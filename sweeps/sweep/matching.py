@@ -16,34 +16,31 @@ from sweeps.store import schema
 from sweeps.sweep.sizes import extreme_cells
 
 
-class Tolerance(NamedTuple):
+class MatchTolerance(NamedTuple):
     """How far two measurements of one attractor may differ in a state."""
 
-    mean: float  # of the state's range on the attractor
-    extreme: float  # likewise, for its minimum and maximum
-    size: float  # of the state's magnitude on the attractor
-    zero: float  # of its initial values: what a signed state that tends to 0 may have left
+    mean: float  # for its mean, as a fraction of the state's range on the attractor
+    extreme: float  # for its minimum and maximum, as a fraction of that range
+    size: float  # added to both, as a fraction of the state's magnitude on the attractor
+    zero: float  # added too, as a fraction of its initial size: a signed state may tend to 0
 
 
 TOLERANCES = {
-    Label.EQUILIBRIUM: Tolerance(0.0, 0.0, 1e-4, 1e-7),
-    Label.LIMIT_CYCLE: Tolerance(0.02, 0.03, 1e-3, 1e-5),
-    Label.TORUS: Tolerance(0.1, 0.15, 1e-3, 1e-5),
+    Label.EQUILIBRIUM: MatchTolerance(0.0, 0.0, 1e-4, 1e-7),
+    Label.LIMIT_CYCLE: MatchTolerance(0.02, 0.03, 1e-3, 1e-5),
+    Label.TORUS: MatchTolerance(0.1, 0.15, 1e-3, 1e-5),
     # A finite stretch of chaos gives a noisy mean, and can miss rare excursions altogether.
-    Label.CHAOS: Tolerance(0.2, 0.6, 1e-3, 1e-5),
+    Label.CHAOS: MatchTolerance(0.2, 0.6, 1e-3, 1e-5),
     # Under noise the range is taken as one standard deviation, and extremes mean nothing.
-    Label.STATIONARY: Tolerance(0.5, np.inf, 1e-2, 1e-5),
+    Label.STATIONARY: MatchTolerance(0.5, np.inf, 1e-2, 1e-5),
 }
-MARGINAL = Tolerance(0.1, 0.1, 2e-2, 2e-2)
+MARGINAL = MatchTolerance(0.1, 0.1, 2e-2, 2e-2)
 """For an attractor at a bifurcation, which is approached too slowly to be located well."""
 
 PERIOD_TOLERANCE = 0.01
-STANDARD_ERRORS = 5.0
-RTOL_FACTOR = 30.0
-"""No relative tolerance for an orbit is tighter than this many times the solver's."""
-
-MOST_ATTRACTORS = 1024
-"""How many attractors `attractor_id` tells apart."""
+MATCH_STANDARD_ERRORS = 5.0
+RTOL_FACTOR = 30.0  # no relative tolerance for an orbit is below this many times the solver's
+MAX_ATTRACTOR_IDS = 1024
 
 _TRAITS = (
     "attractor", "reason", "survives", "period", "winding",
@@ -67,43 +64,41 @@ class Matcher:
     def __init__(self, grid: Grid) -> None:
         self._scale = _initial_sizes(grid) * ~np.array(grid.model.populations)
         # A tally's level tells where a run came from, not where it ended.
-        self._telling = ~tallies(grid.model, extreme_cells(grid).params).all(axis=1)
-        self._slack = RTOL_FACTOR * grid.settings.rtol
-        self._table = np.zeros((len(Tolerance._fields), max(Label) + 2))
+        self._compared = ~tallies(grid.model, extreme_cells(grid).params).all(axis=1)
+        self._min_rtol = RTOL_FACTOR * grid.settings.rtol
+        self._table = np.zeros((len(MatchTolerance._fields), max(Label) + 2))
         for label, tolerance in TOLERANCES.items():
             self._table[:, label] = tolerance
         self._table[:, -1] = MARGINAL
 
     def same(self, known: Outcome, other: Outcome) -> np.ndarray:
-        """Where `other` is the attractor `known`. The two broadcast against each other."""
+        """A mask of where `other` is the same attractor as `known`. The two are broadcast."""
         alike = (known["attractor"] == other["attractor"]) & np.all(
             known["survives"] == other["survives"], axis=0
         )
         # Neutral orbits and lines of equilibria come in continuous families, each counted once.
         family = (known["reason"] == Reason.NEUTRAL) & (other["reason"] == Reason.NEUTRAL)
-        period = np.fmax(known["period"], other["period"]) * max(PERIOD_TOLERANCE, self._slack)
+        period = np.fmax(known["period"], other["period"]) * max(PERIOD_TOLERANCE, self._min_rtol)
         with np.errstate(invalid="ignore"):
-            differs = self._apart(known, other) & known["survives"]
-            apart = differs[self._telling].any(axis=0)
+            differs = self._statistics_differ(known, other) & known["survives"]
+            apart = differs[self._compared].any(axis=0)
         if "winding" in known:
             fastest = np.fmax(abs(known["winding"]), abs(other["winding"]))
-            exact = known["attractor"] != Label.CHAOS
-            apart |= exact & (
-                abs(known["winding"] - other["winding"]) > PERIOD_TOLERANCE * fastest
-            ).any(axis=0)
+            winds_apart = abs(known["winding"] - other["winding"]) > PERIOD_TOLERANCE * fastest
+            apart |= (known["attractor"] != Label.CHAOS) & winds_apart.any(axis=0)
         apart |= abs(known["period"] - other["period"]) > period
         return alike & (family | ~apart)
 
-    def _apart(self, a: Outcome, b: Outcome) -> np.ndarray:
+    def _statistics_differ(self, a: Outcome, b: Outcome) -> np.ndarray:
         """For each state, whether its statistics differ. One that is NaN is no evidence."""
         marginal = (a["reason"] == Reason.MARGINAL) | (b["reason"] == Reason.MARGINAL)
         mean, extreme, size, zero = self._table[:, np.where(marginal, -1, a["attractor"])]
-        size = np.where(a["attractor"] == Label.EQUILIBRIUM, size, np.maximum(size, self._slack))
+        size = np.where(a["attractor"] == Label.EQUILIBRIUM, size, np.maximum(size, self._min_rtol))
         magnitude = np.fmax(_magnitude(a), _magnitude(b))
         floor = size * magnitude + zero * self._scale.reshape(-1, *[1] * marginal.ndim)
         if "state_mean_error" in a:
             errors = np.hypot(a["state_mean_error"], b["state_mean_error"])
-            floor = floor + STANDARD_ERRORS * np.nan_to_num(errors)
+            floor = floor + MATCH_STANDARD_ERRORS * np.nan_to_num(errors)
         width = np.nan_to_num(np.fmax(_width(a), _width(b)))
         return (
             (abs(a["state_mean"] - b["state_mean"]) > mean * width + floor)
@@ -142,16 +137,16 @@ class Catalogue:
     def identify(self, outcome: Outcome) -> np.ndarray:
         """The number of each cell's attractor, or -1."""
         numbers = np.full(len(outcome["attractor"]), -1, np.int16)
-        left, found = np.flatnonzero(is_attractor(outcome)), traits(outcome)
-        for number in range(MOST_ATTRACTORS):
-            if not len(left):
+        unmatched, features = np.flatnonzero(is_attractor(outcome)), traits(outcome)
+        for number in range(MAX_ATTRACTOR_IDS):
+            if not len(unmatched):
                 break
-            rest = {name: values[..., left] for name, values in found.items()}
+            rest = {name: values[..., unmatched] for name, values in features.items()}
             if number == len(self._known):
                 self._known.append({name: values[..., :1].copy() for name, values in rest.items()})
             same = self._matcher.same(self._known[number], rest)
-            numbers[left[same]] = number
-            left = left[~same]
+            numbers[unmatched[same]] = number
+            unmatched = unmatched[~same]
         return numbers
 
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from datetime import timedelta
 
-_EVERY = 0.25  # seconds between two updates
+_UPDATE_SECONDS = 0.25
 
 
 def notebook_progress() -> Callable[[int, int], None]:
@@ -20,7 +20,7 @@ def notebook_progress() -> Callable[[int, int], None]:
     def progress(done: int, total: int) -> None:
         nonlocal shown
         now = time.monotonic()
-        if shown is not None and now < shown + _EVERY and done < total:
+        if shown is not None and now < shown + _UPDATE_SECONDS and done < total:
             return
         text = f"{done:,} of {total:,} cells, {timedelta(seconds=round(now - began))}"
         text += " (compiling)" * (not done)

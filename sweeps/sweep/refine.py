@@ -13,41 +13,43 @@ from sweeps.cells import Outcome
 from sweeps.grid.resolved import Grid
 from sweeps.labels import Reason
 from sweeps.store import schema
-from sweeps.store.blocks import Box, Shape, boxes, extent, flat_indices, volume, whole
+from sweeps.store.blocks import GridShape, IndexBox, boxes, extent, flat_indices, volume, whole
 from sweeps.store.journal import Journal
 from sweeps.sweep import sizes
-from sweeps.sweep.batches import Calculator
+from sweeps.sweep.batches import BatchScheduler
 from sweeps.sweep.dense import Store
 from sweeps.sweep.lattice import Lattice, coarsest_stride
 from sweeps.sweep.matching import Catalogue, catalogue_for
 
 TILE_CELLS = 2**21
 
-_LABELS = ("attractor", "regime", "survives", "attractor_count", "attractor_id")
+_CLASS_VARIABLES = ("attractor", "regime", "survives", "attractor_count", "attractor_id")
 """Cells are of one class if they agree on these, which are all that an inferred cell gets."""
 
 
-def fill_refined(store: Store, calculator: Calculator) -> None:
+def fill_refined(store: Store, batches: BatchScheduler) -> None:
     """Refine and write the tiles that the store lacks."""
-    grid = calculator.grid
+    grid = batches.grid
     everything = whole(grid.shape)
-    calculator.show(sum(volume(box) for box in boxes(everything, store.block) if store.has(box)))
+    batches.report_progress(
+        sum(volume(box) for box in boxes(everything, store.block) if store.has(box))
+    )
     catalogue, done = catalogue_for(grid), 0
     for box in boxes(everything, _tile_shape(grid.shape, store.block)):
-        lacking = [block for block in boxes(box, store.block) if not store.has(block)]
+        missing = [block for block in boxes(box, store.block) if not store.has(block)]
         # Attractors are numbered as they are met, so a catalogue must see finished tiles again.
-        if lacking or catalogue:
-            tile = _Tile(box, calculator, store.journal(box), catalogue)
+        if missing or catalogue:
+            tile = _Tile(box, batches, store.journal(box), catalogue)
             tile.refine(done)
-            for block in lacking:
+            for block in missing:
                 store.write(block, tile.outcome(block))
             if not catalogue:
                 tile.journal.discard()
         done += volume(box)
-        calculator.show(done)
+        batches.report_progress(done)
 
 
-def _tile_shape(shape: Shape, block: Shape) -> Shape:
+def _tile_shape(shape: GridShape, block: GridShape) -> GridShape:
     """Whole blocks, doubled along the shortest side for as long as they fit."""
     sides = list(block)
     while short := [axis for axis, side in enumerate(sides) if side < shape[axis]]:
@@ -61,15 +63,15 @@ class _Tile:
     """A box of whole blocks that is refined as one."""
 
     def __init__(
-        self, box: Box, calculator: Calculator, journal: Journal, catalogue: Catalogue | None
+        self, box: IndexBox, batches: BatchScheduler, journal: Journal, catalogue: Catalogue | None
     ) -> None:
         self.journal = journal
-        self._box, self._calculator, self._catalogue = box, calculator, catalogue
-        self._grid: Grid = calculator.grid
+        self._box, self._batches, self._catalogue = box, batches, catalogue
+        self._grid: Grid = batches.grid
         self._fields = schema.fields(self._grid)
         self._strides = tuple(coarsest_stride(axis.values) for axis in self._grid.axes)
         self._lattice = Lattice(extent(box), self._strides)
-        self._numbers: dict[bytes, int] = {}
+        self._class_numbers: dict[bytes, int] = {}
         self._examples: list[Outcome] = []  # the labels of each class
 
     def refine(self, done: float) -> None:
@@ -85,8 +87,8 @@ class _Tile:
             wanted = self._lattice.wanted()
         self._inferred = self._lattice.inferred()
 
-    def outcome(self, block: Box) -> Outcome:
-        """The variables of one of its blocks."""
+    def outcome(self, block: IndexBox) -> Outcome:
+        """The outcome of one of the tile's blocks, with both computed and inferred cells."""
         outcome = schema.blank(self._grid, volume(block), self._fields)
         outcome["reason"][:] = Reason.INFERRED
         outcome["inferred"] = ~self.journal.fill(flat_indices(block, self._grid.shape), outcome)
@@ -111,11 +113,11 @@ class _Tile:
         return seams
 
     def _compute(self, index: np.ndarray, span: tuple[float, float]) -> Outcome:
-        """The outcome of these cells, from the journal as far as it goes."""
-        lacking = self.journal.lacking(index)
-        size = max(1, sizes.batch(self._grid) // sizes.runs_per_cell(self._grid))
-        pieces = [lacking[start : start + size] for start in range(0, len(lacking), size)]
-        outcomes = self._calculator.compute(pieces, len(lacking), span)
+        """The outcome of these cells. Those that the journal lacks are computed and added to it."""
+        missing = self.journal.missing(index)
+        size = max(1, sizes.batch_size(self._grid) // sizes.runs_per_cell(self._grid))
+        pieces = [missing[start : start + size] for start in range(0, len(missing), size)]
+        outcomes = self._batches.compute(pieces, len(missing), span)
         for piece, computed in zip(pieces, outcomes, strict=True):
             self.journal.add(piece, computed)
         outcome = schema.blank(self._grid, len(index), self._fields)
@@ -126,11 +128,13 @@ class _Tile:
 
     def _classes(self, outcome: Outcome) -> np.ndarray:
         """The class of each cell, numbered alike in every round."""
-        labels = {name: outcome[name] for name in _LABELS if name in outcome}
+        labels = {name: outcome[name] for name in _CLASS_VARIABLES if name in outcome}
         rows = np.ascontiguousarray(np.vstack(list(labels.values())).T)
         keys = rows.view(f"V{rows[0].nbytes}").ravel()
         distinct, first, which = np.unique(keys, return_index=True, return_inverse=True)
         for key, cell in zip(distinct, first, strict=True):
-            if self._numbers.setdefault(key.tobytes(), len(self._examples)) == len(self._examples):
+            if self._class_numbers.setdefault(key.tobytes(), len(self._examples)) == len(
+                self._examples
+            ):
                 self._examples.append({name: v[..., cell].copy() for name, v in labels.items()})
-        return np.array([self._numbers[key.tobytes()] for key in distinct])[which]
+        return np.array([self._class_numbers[key.tobytes()] for key in distinct])[which]

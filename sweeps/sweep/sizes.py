@@ -9,44 +9,44 @@ import numpy as np
 from sweeps.cells import Cells
 from sweeps.grid.resolved import Grid
 from sweeps.model.definition import NamedNoise, param_rows
-from sweeps.store.blocks import Shape, block_shape
+from sweeps.store.blocks import GridShape, block_shape
 
 # Runs in one call of the engine, for a model of a few states. Each is about a second on one core:
 # long enough to hide the fixed cost of a call and its last slow cells, short enough to lose.
 ODE_BATCH = 16384
 DELAY_BATCH = 1024
 NOISE_BATCH_PATHS = 4096
-FEW_STATES = 4
+FULL_BATCH_STATES = 4  # with more states than this, a batch shrinks in proportion
 
 BATCH_FACTORS = {False: 2, True: 16}
-"""Blocks in a batch, on a core and on a GPU, which needs far more lanes to be busy."""
+"""Blocks in a batch, by whether it is for a GPU, which needs far more lanes to be busy."""
 
-MOST_BLOCKS = 2**16
-"""Blocks of slow cells grow beyond one batch rather than make millions of files."""
-
-LARGEST_BLOCK = 2**16
-"""In runs. A refined grid's blocks are always this large, since most cells are only labels."""
+MAX_BLOCKS_ON_DISK = 2**16  # blocks of slow cells grow rather than make millions of files
+MAX_BLOCK_RUNS = 2**16  # a refined grid's blocks are this large, as most cells are only labels
 
 
 def runs_per_cell(grid: Grid) -> int:
-    """The cell's own initial value, and its starts."""
+    """One run for the cell's initial value, and one for each of the `[starts]`."""
     return 1 + (grid.starts.count if grid.starts else 0)
 
 
-def batch(grid: Grid) -> int:
-    """The runs for one call of the engine on a core."""
+def batch_size(grid: Grid) -> int:
+    """The number of runs for one call of the engine on a core."""
     model, params = grid.model, extreme_cells(grid).params
     runs = DELAY_BATCH if params[param_rows(model, model.delays)].any() else ODE_BATCH
     if _is_noisy(grid, params):
         runs = min(runs, NOISE_BATCH_PATHS // grid.settings.paths)
-    return max(1, runs * FEW_STATES // max(len(model.states), FEW_STATES))
+    return max(1, runs * FULL_BATCH_STATES // max(len(model.states), FULL_BATCH_STATES))
 
 
-def block(grid: Grid) -> Shape:
-    """The shape of the result's blocks."""
+def block_shape_for(grid: Grid) -> GridShape:
     per_cell = runs_per_cell(grid)
-    runs = LARGEST_BLOCK if grid.refine else max(batch(grid), grid.size * per_cell // MOST_BLOCKS)
-    return block_shape(grid.shape, min(runs, LARGEST_BLOCK) // per_cell)
+    runs = (
+        MAX_BLOCK_RUNS
+        if grid.refine
+        else max(batch_size(grid), grid.size * per_cell // MAX_BLOCKS_ON_DISK)
+    )
+    return block_shape(grid.shape, min(runs, MAX_BLOCK_RUNS) // per_cell)
 
 
 def extreme_cells(grid: Grid) -> Cells:

@@ -1,7 +1,7 @@
 """`[starts]`: many initial values in each cell, and the distinct attractors that they reach.
 
-Runs are numbered cell by cell. A cell's first run is its own initial value, and the others are the
-starts, which are the same in every cell.
+Runs are numbered cell by cell. A cell's first run begins at its initial value, and the others at
+the starts, which are the same in every cell.
 """
 
 from functools import lru_cache
@@ -15,7 +15,7 @@ from sweeps.store import schema
 from sweeps.sweep.matching import Matcher, is_attractor, traits
 from sweeps.sweep.sizes import runs_per_cell
 
-_DESCRIPTION = {
+_BASIN_SOURCES = {
     "basin_kind": "attractor",
     "basin_survives": "survives",
     "basin_mean": "state_mean",
@@ -53,43 +53,43 @@ def _unit_points(count: int, dimensions: int) -> np.ndarray:
 
 
 def summarise(grid: Grid, outcome: Outcome) -> Outcome:
-    """Turn the outcome of whole cells' runs into the outcome of the cells."""
+    """Reduce the outcomes of all runs of some cells to one outcome for each cell."""
     if grid.starts is None:
         return outcome
     by_cell = {
         name: values.reshape(*values.shape[:-1], -1, runs_per_cell(grid))
         for name, values in outcome.items()
     }
-    own = {name: values[..., 0] for name, values in by_cell.items()}
-    return own | _basins(grid, {name: v[..., 1:] for name, v in traits(by_cell).items()})
+    first_runs = {name: values[..., 0] for name, values in by_cell.items()}
+    return first_runs | _basins(grid, {name: v[..., 1:] for name, v in traits(by_cell).items()})
 
 
-def _basins(grid: Grid, found: Outcome) -> Outcome:
+def _basins(grid: Grid, by_start: Outcome) -> Outcome:
     """The basin variables, from variables of shape (..., cells, starts)."""
-    cells, count = found["attractor"].shape
-    reached = _count_reached(Matcher(grid), found)
+    cells, count = by_start["attractor"].shape
+    reached = _count_reached(Matcher(grid), by_start)
     basins = schema.blank(grid, cells, schema.BASIN_FIELDS)
     basins["attractor_count"][:] = (reached > 0).sum(axis=1)
-    basins["undecided_fraction"][:] = (found["attractor"] == Label.UNDECIDED).mean(axis=1)
-    basins["diverged_fraction"][:] = (found["attractor"] == Label.DIVERGED).mean(axis=1)
-    largest_first = np.argsort(-reached, axis=1, kind="stable")[:, : schema.MOST_BASINS]
+    basins["undecided_fraction"][:] = (by_start["attractor"] == Label.UNDECIDED).mean(axis=1)
+    basins["diverged_fraction"][:] = (by_start["attractor"] == Label.DIVERGED).mean(axis=1)
+    largest_first = np.argsort(-reached, axis=1, kind="stable")[:, : schema.MAX_BASINS]
     for basin, start in enumerate(largest_first.T):
         cell = np.flatnonzero(reached[np.arange(cells), start])
         basins["basin_fraction"][basin, cell] = reached[cell, start[cell]] / count
-        for name, source in _DESCRIPTION.items():
-            basins[name][basin][..., cell] = found[source][..., cell, start[cell]]
+        for name, source in _BASIN_SOURCES.items():
+            basins[name][basin][..., cell] = by_start[source][..., cell, start[cell]]
     return basins
 
 
-def _count_reached(matcher: Matcher, found: Outcome) -> np.ndarray:
-    """At the first start to reach each attractor, how many starts reach it. Elsewhere 0."""
-    left = is_attractor(found)
-    reached = np.zeros(left.shape, int)
-    while len(cell := np.flatnonzero(left.any(axis=1))):
-        first = left[cell].argmax(axis=1)
-        known = {name: values[..., cell, first, None] for name, values in found.items()}
-        rest = {name: values[..., cell, :] for name, values in found.items()}
-        same = left[cell] & matcher.same(known, rest)
+def _count_reached(matcher: Matcher, by_start: Outcome) -> np.ndarray:
+    """For the first start that reaches each attractor, the number of starts that do; else 0."""
+    unmatched = is_attractor(by_start)
+    reached = np.zeros(unmatched.shape, int)
+    while len(cell := np.flatnonzero(unmatched.any(axis=1))):
+        first = unmatched[cell].argmax(axis=1)
+        known = {name: values[..., cell, first, None] for name, values in by_start.items()}
+        rest = {name: values[..., cell, :] for name, values in by_start.items()}
+        same = unmatched[cell] & matcher.same(known, rest)
         reached[cell, first] = same.sum(axis=1)
-        left[cell] &= ~same
+        unmatched[cell] &= ~same
     return reached

@@ -60,7 +60,7 @@ def test_no_spelling_of_import_opens_a_file(tmp_path):
 
 
 def test_modules_that_multiply_are_stopped(monkeypatch):
-    monkeypatch.setattr(limits, "MOST_SECONDS", 1)
+    monkeypatch.setattr(limits, "ANTIMONY_SECONDS", 1)
     doubled = "".join(f"model m{i + 1}()\n a: m{i}(); b: m{i}()\nend\n" for i in range(40))
     with pytest.raises(InputError, match="could not write it out"):
         read(f"model m0()\n x = 1; x' = -x\nend\n{doubled}", "cell.ant")

@@ -284,7 +284,7 @@ def test_a_refusal_names_the_feature_and_its_line(words):
 
 
 def test_all_that_is_within_the_limits_reads():
-    deep, wide = limits.MOST_NESTING - 10, limits.MOST_TERMS - 10
+    deep, wide = limits.MAX_NESTING - 10, limits.MAX_MATHML_TERMS - 10
     nested = read(with_law("<apply><abs/>" * deep + "<ci>S</ci>" + "</apply>" * deep))
     long = read(with_law(f"<apply><plus/>{'<ci>S</ci>' * wide}</apply>"))
     rules = {f"q{i}": f"q{i + 1} + 1" for i in range(1500)}
@@ -300,7 +300,7 @@ def test_files_that_are_no_model(tmp_path, monkeypatch):
         ("empty.xml", "", "is empty"),
         ("page.xml", "<!doctype html>\n<html>", "web page"),
         ("cell.txt", sbml(**DECAY), "End its name in .xml"),
-        ("vast.ant", "#" * (limits.MOST_TEXT_BYTES + 1), "larger than 1 MiB"),
+        ("vast.ant", "#" * (limits.MAX_TEXT_BYTES + 1), "larger than 1 MiB"),
     ):
         (tmp_path / name).write_text(content)
         with pytest.raises(InputError, match=words):

@@ -13,7 +13,7 @@ STARTS = {"count": 2, "x": [1, 2]}
 
 @pytest.fixture(autouse=True)
 def small_slabs(monkeypatch):
-    monkeypatch.setattr(exporting, "SLAB_VALUES", 200)
+    monkeypatch.setattr(exporting, "VALUES_IN_MEMORY", 200)
 
 
 def test_csv_has_a_row_per_cell_with_labels_by_name(painter, tmp_path):

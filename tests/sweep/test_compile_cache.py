@@ -53,6 +53,6 @@ def test_tidying_drops_the_oldest_beyond_the_limit(tmp_path, monkeypatch):
     for age in range(4):
         (tmp_path / f"{age}-cache").write_bytes(entry)
         os.utime(tmp_path / f"{age}-cache", (1000 - age,) * 2)
-    monkeypatch.setattr(compile_cache, "LARGEST_BYTES", 2 * len(entry))
+    monkeypatch.setattr(compile_cache, "MAX_CACHE_BYTES", 2 * len(entry))
     compile_cache.tidy(tmp_path)
     assert {path.name for path in tmp_path.glob("*-cache")} == {"0-cache", "1-cache"}

@@ -33,11 +33,11 @@ print(time.monotonic() - began)
 # Small batches make a small grid take many blocks. Ctrl-C works even if the tests ignore it.
 REAL = """
 import signal, sys, sweeps
-from sweeps.sweep import compile_cache, pools, sizes
+from sweeps.sweep import compile_cache, executors, sizes
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 compile_cache.enable()
-sizes.ODE_BATCH, pools.usable_cores = 18, lambda: 2
+sizes.ODE_BATCH, executors.usable_cores = 18, lambda: 2
 sweeps.run(sys.argv[1], sys.argv[2], progress=lambda done, total: print(done, flush=True))
 """
 

@@ -11,7 +11,7 @@ import sweeps
 from sweeps.cells import blank_outcome
 from sweeps.errors import InputError
 from sweeps.grid import read_grid
-from sweeps.sweep import pools, sizes
+from sweeps.sweep import executors, sizes
 from tests.sweep.painting import Stop, grid
 
 
@@ -33,7 +33,7 @@ def test_without_a_folder_nothing_is_written(painter, tmp_path, monkeypatch):
 
 def test_the_files_do_not_depend_on_the_number_of_cores(painter, tmp_path, monkeypatch):
     def files(cores):
-        monkeypatch.setattr(pools, "usable_cores", lambda: cores)
+        monkeypatch.setattr(executors, "usable_cores", lambda: cores)
         sweeps.run(grid(301, 203), tmp_path / str(cores))
         chunks = (tmp_path / str(cores)).glob("sweep.zarr/*/c.*")
         return {(path.parent.name, path.name): path.read_bytes() for path in chunks}
@@ -58,7 +58,7 @@ def test_a_map_is_split_evenly_for_two_cores(given, monkeypatch):
         return blank_outcome(3, calls[-1], model.noise is not None)
 
     monkeypatch.setattr("sweeps.engine.classify.classify", classify)
-    monkeypatch.setattr(pools, "usable_cores", lambda: 2)
+    monkeypatch.setattr(executors, "usable_cores", lambda: 2)
     (axis,) = given["grid"].values()
     sweeps.run({**given, "grid": {**given["grid"], "r": axis}})
     assert len(calls) % 2 == 0 and 2 <= len(calls) <= 32
@@ -66,8 +66,8 @@ def test_a_map_is_split_evenly_for_two_cores(given, monkeypatch):
 
 
 def test_a_delay_of_zero_keeps_the_large_batches():
-    assert sizes.batch(read_grid({"model": "fear"})) == sizes.ODE_BATCH
-    assert sizes.batch(read_grid({"model": "fear", "grid": {"tau": [0, 1, 0.0001]}})) < 4096
+    assert sizes.batch_size(read_grid({"model": "fear"})) == sizes.ODE_BATCH
+    assert sizes.batch_size(read_grid({"model": "fear", "grid": {"tau": [0, 1, 0.0001]}})) < 4096
 
 
 def test_progress_rises_to_the_total_on_the_calling_thread(painter):
@@ -120,7 +120,7 @@ def test_a_billion_cells_start_in_little_memory(painter, tmp_path, refine):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 100e6 + 25e6 * pools.usable_cores()
+    assert peak < 100e6 + 25e6 * executors.usable_cores()
     corners = sweeps.load(tmp_path).regime[[0, -1], [0, -1]]
     assert corners.values.tolist() == [[1, -1], [-1, -1]]
 

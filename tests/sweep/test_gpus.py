@@ -20,14 +20,18 @@ def cards(text, host="one"):
 )
 def test_gpus_are_shared_only_if_there_are_too_few(visible, threads, hands, shared):
     seen = {f"worker {i}": cards(text) for i, text in enumerate(visible)}
-    dealt = gpus.deal(seen, dict.fromkeys(seen, threads), {})
+    dealt = gpus.assign(seen, dict.fromkeys(seen, threads), {})
     assert list(dealt.values()) == [cards(text) for text in hands]
-    assert ("2 on GPU 0 of one" in gpus.sharing(dealt)) == shared == bool(gpus.sharing(dealt))
+    assert (
+        ("2 on GPU 0 of one" in gpus.sharing_warning_warning(dealt))
+        == shared
+        == bool(gpus.sharing_warning_warning(dealt))
+    )
 
 
 def test_a_new_worker_takes_what_is_free_and_hosts_are_apart():
     seen = {"a": cards("01"), "b": cards("01"), "c": cards("0", "two")}
-    dealt = gpus.deal(seen, dict.fromkeys(seen, 2), {"b": cards("01"), "gone": cards("1")})
+    dealt = gpus.assign(seen, dict.fromkeys(seen, 2), {"b": cards("01"), "gone": cards("1")})
     assert dealt == {"a": cards("1"), "b": cards("0"), "c": cards("0", "two")}
 
 

@@ -8,7 +8,7 @@ from sweeps.labels import Reason
 from sweeps.store.disk import DiskStore
 from sweeps.store.journal import Journal
 from sweeps.sweep import refine, sizes
-from sweeps.sweep.lattice import UNKNOWN, Lattice
+from sweeps.sweep.lattice import NOT_COMPUTED, Lattice
 from tests.sweep.painting import Painter, Stop, grid, stop_after_writes
 
 LABELS = ["attractor", "regime", "survives"]
@@ -16,7 +16,7 @@ LABELS = ["attractor", "regime", "survives"]
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(sizes, "LARGEST_BLOCK", 2**12)
+    monkeypatch.setattr(sizes, "MAX_BLOCK_RUNS", 2**12)
     monkeypatch.setattr(refine, "TILE_CELLS", 2**14)
 
 
@@ -61,7 +61,7 @@ def test_no_inferred_cell_touches_another_class(seed):
     lattice = Lattice(shape, tuple(int(s) for s in 2 ** random.integers(1, 4, len(shape))))
     while (wanted := lattice.wanted()).any():
         lattice.classes[wanted] = truth[wanted]
-    classes, unknown = lattice.inferred(), lattice.classes == UNKNOWN
+    classes, unknown = lattice.inferred(), lattice.classes == NOT_COMPUTED
     assert (classes[~unknown] == truth[~unknown]).all()
     for axis in range(len(shape)):
         edge = np.moveaxis(np.diff(classes, axis=axis) != 0, axis, 0)

@@ -1,4 +1,4 @@
-"""SBML, through libSBML: `document` opens a file safely, and `network` says what it means."""
+"""The reader of SBML: `document` opens a file safely with libSBML, and `network` interprets it."""
 
 from sweeps.formats.description import Description
 from sweeps.formats.sbml.document import Document

@@ -1,5 +1,7 @@
-"""Labels, from the names and the units that a file states. SBML's default units are not shown:
-files that state none seldom mean them."""
+"""Labels for a model's symbols, from the names and the units that its file states.
+
+SBML's default units are not shown, because files that state no units seldom mean them.
+"""
 
 import math
 
@@ -11,37 +13,34 @@ _SYMBOLS = {
     **{"kelvin": "K", "joule": "J", "coulomb": "C", "hertz": "Hz", "dimensionless": ""},
 }
 _PREFIXES = {3: "k", 0: "", -1: "d", -2: "c", -3: "m", -6: "µ", -9: "n", -12: "p", -15: "f"}
-_TIMES = {60: "min", 3600: "h", 86400: "days", 604800: "weeks", 31536000: "years"}
-LONGEST = 80  # characters of a label
+_TIME_UNITS = {60: "min", 3600: "h", 86400: "days", 604800: "weeks", 31536000: "years"}
+MAX_NAME_CHARACTERS = 80
 
 
 class Units:
     def __init__(self, model: libsbml.Model) -> None:
         self.model = model
-        self.defined = {own.getId(): own for own in model.getListOfUnitDefinitions()}
+        self.defined = {unit.getId(): unit for unit in model.getListOfUnitDefinitions()}
 
     def time(self) -> str:
-        return self.shown(self.model.getTimeUnits() or "time")
+        return self.format(self.model.getTimeUnits() or "time")
 
     def of_size(self, compartment: libsbml.Compartment) -> str:
         kind = {1: "length", 2: "area", 3: "volume"}.get(compartment.getSpatialDimensions(), "")
         default = kind and getattr(self.model, f"get{kind.title()}Units")()
-        return self.shown(compartment.getUnits() or default or kind)
+        return self.format(compartment.getUnits() or default or kind)
 
     def of_species(self, species: libsbml.Species, per: libsbml.Compartment | None) -> str:
-        own = species.getSubstanceUnits() or self.model.getSubstanceUnits() or "substance"
-        amount, size = self.shown(own), self.of_size(per) if per else ""
+        unit = species.getSubstanceUnits() or self.model.getSubstanceUnits() or "substance"
+        amount, size = self.format(unit), self.of_size(per) if per else ""
         return amount if per is None else f"{amount}/{size}" if amount and size else ""
 
-    def shown(self, unit: str) -> str:
-        """As it is usually written, or "" if the file does not say."""
+    def format(self, unit: str) -> str:
+        """A unit as it is usually written, such as "mmol/L", or "" if it is not defined."""
         if unit not in self.defined:
-            return (
-                _SYMBOLS.get(unit, unit)
-                if libsbml.UnitKind_forName(unit) != libsbml.UNIT_KIND_INVALID
-                else ""
-            )
-        above, below = list[str](), list[str]()
+            is_base_unit = libsbml.UnitKind_forName(unit) != libsbml.UNIT_KIND_INVALID
+            return _SYMBOLS.get(unit, unit) if is_base_unit else ""
+        numerator, denominator = list[str](), list[str]()
         for part in self.defined[unit].getListOfUnits():
             kind, power = libsbml.UnitKind_toString(part.getKind()), part.getExponentAsDouble()
             size = part.getMultiplier() * 10.0 ** min(part.getScale(), 300)
@@ -49,14 +48,17 @@ class Units:
             if symbol is None:
                 return str(self.defined[unit].getName() or unit)
             if symbol:
-                own = symbol if abs(power) == 1 else f"{symbol}^{abs(power):g}"
-                (above if power > 0 else below).append(own)
-        return "/".join([" ".join(above) or "1", *below]) if above or below else ""
+                factor = symbol if abs(power) == 1 else f"{symbol}^{abs(power):g}"
+                (numerator if power > 0 else denominator).append(factor)
+        return (
+            "/".join([" ".join(numerator) or "1", *denominator]) if numerator or denominator else ""
+        )
 
 
 def _symbol(kind: str, size: float) -> str | None:
-    if kind == "second" and size in _TIMES:
-        return _TIMES[int(size)]
+    """The symbol of a multiple of a base unit, or None if it has no usual one."""
+    if kind == "second" and size in _TIME_UNITS:
+        return _TIME_UNITS[int(size)]
     power = round(math.log10(size)) if 0 < size < math.inf else 1
     if power not in _PREFIXES or not math.isclose(size, 10.0**power):
         return None
@@ -65,7 +67,7 @@ def _symbol(kind: str, size: float) -> str | None:
 
 
 def label(element: libsbml.SBase, unit: str) -> str:
-    """Its name, unless that only repeats its id, and its unit."""
+    """Join an element's name, unless that only repeats its id, and its unit."""
     words = " ".join(element.getName().split())
-    words = "" if words == element.getId() else words[:LONGEST]
+    words = "" if words == element.getId() else words[:MAX_NAME_CHARACTERS]
     return f"{words}, {unit}" if words and unit else words or unit

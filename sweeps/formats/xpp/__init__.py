@@ -1,7 +1,7 @@
-"""XPPAUT's .ode files, read as xppaut 6.11b reads them.
+"""The reader of XPPAUT's .ode files, which reads them as xppaut 6.11b does.
 
-`lines` writes out arrays, `statements` sorts the lines and parses them with `grammar`, `formulas`
-resolves their names, and `reader` puts the model together.
+`lines` expands arrays, `statements` sorts the lines and parses them with `grammar`, `translator`
+resolves their names into `terms`, and `reader` puts the description together.
 """
 
 from sweeps.formats.xpp.reader import read

@@ -11,13 +11,13 @@ from itertools import accumulate
 
 from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
 
-from sweeps.formats.limits import MOST_NESTING
-from sweeps.formats.xpp.source import Source, quoted
+from sweeps.formats.limits import MAX_NESTING
+from sweeps.formats.xpp.log import MessageLog, quoted
 
 Syntax = Tree[Token]
 
-NAME = r"[^\W\d][\w.]*"
-NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+NAME_PATTERN = r"[^\W\d][\w.]*"
+NUMBER_PATTERN = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 _GRAMMAR = rf"""
 definition: NAME "'" "=" sum                          -> rate
@@ -47,10 +47,10 @@ negation: "not"i power
      | "if"i "(" sum ")" "then"i "(" sum ")" "else"i "(" sum ")"  -> choice
      | "sum"i "(" sum "," sum ")" "of"i "(" sum ")"               -> series
 
-DERIVATIVE.2: /[dD]{NAME}\s*\/\s*[dD]\w+/
+DERIVATIVE.2: /[dD]{NAME_PATTERN}\s*\/\s*[dD]\w+/
 INDEX.2: "i'"i
-NAME: /{NAME}/
-NUMBER: /{NUMBER}/
+NAME: /{NAME_PATTERN}/
+NUMBER: /{NUMBER_PATTERN}/
 RAISED.2: "^" | "**"
 COMPARISON.2: "<=" | ">=" | "==" | "!=" | "<" | ">"
 PLUS: "+"
@@ -62,7 +62,7 @@ OR: "|"
 %ignore /\s+/
 """
 
-_HINTS = (
+_SYNTAX_HINTS = (
     (r"\[", "An index is a whole number, or on a line with a range [j], [j+1], [j-1] or [j*2]."),
     (r"(?i)\bif\b", "Write if(condition)then(a)else(b), with all three pairs of brackets."),
     (r"\ufffd", "Save the file as UTF-8."),
@@ -74,13 +74,13 @@ def _parser() -> Lark:
     return Lark(_GRAMMAR, parser="lalr", start=["definition", "event", "formula"])
 
 
-def parse(text: str, start: str, line: int, source: Source) -> Syntax:
-    """The tree of a "definition", an "event" (without its sign) or a "formula"."""
+def parse(text: str, start: str, line: int, log: MessageLog) -> Syntax:
+    """Parse text by the rule `start`: "definition", "event" (without its sign) or "formula"."""
     depths = [0, *accumulate(1 if each == "(" else -1 for each in re.findall(r"[()]", text))]
-    if max(depths) > MOST_NESTING:
-        raise source.fault(
+    if max(depths) > MAX_NESTING:
+        raise log.error(
             line,
-            f"brackets are nested {max(depths):,} deep, and the limit is {MOST_NESTING}. "
+            f"brackets are nested {max(depths):,} deep, and the limit is {MAX_NESTING}. "
             "Give some parts names.",
         )
     try:
@@ -92,22 +92,21 @@ def parse(text: str, start: str, line: int, source: Source) -> Syntax:
             if is_cut_short
             else f"{quoted(text[error.pos_in_stream or 0 :])} cannot be read in {quoted(text)}"
         )
-    if (tight := "".join(text.split())) != text:
+    if (unspaced := "".join(text.split())) != text:
         with suppress(UnexpectedInput):
-            tree = _parser().parse(tight, start)
-            source.warn("space", line, f"xppaut ignores spaces, so this is {quoted(tight)}.")
+            tree = _parser().parse(unspaced, start)
+            log.warn("space", line, f"xppaut ignores spaces, so this is {quoted(unspaced)}.")
             return tree
-    hints = [hint for pattern, hint in _HINTS if re.search(pattern, text)]
+    hints = [hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, text)]
     if depths[-1]:
         hints.insert(0, f'A "{")" if depths[-1] > 0 else "("}" is missing.')
-    raise source.fault(line, f"{problem}. {[*hints, 'Check its operators.'][0]}")
+    raise log.error(line, f"{problem}. {[*hints, 'Check its operators.'][0]}")
 
 
-def parts(tree: Syntax) -> list[Syntax]:
-    """The subtrees."""
+def subtrees(tree: Syntax) -> list[Syntax]:
     return [child for child in tree.children if isinstance(child, Tree)]
 
 
-def words(tree: Syntax) -> list[str]:
-    """The names, numbers and operators that stand between them."""
+def tokens(tree: Syntax) -> list[str]:
+    """The names, numbers and operators among a tree's children."""
     return [str(child) for child in tree.children if isinstance(child, Token)]

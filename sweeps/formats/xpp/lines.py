@@ -1,4 +1,4 @@
-"""The lines of a file, with continuations joined and arrays written out.
+"""Splitting a file into lines, with continuations joined and arrays expanded.
 
 XPPAUT's arrays are a matter of text: `x[1..3]'=-x[j-1]` stands for three lines.
 """
@@ -7,21 +7,21 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sweeps.formats.limits import MOST_ENTRIES, MOST_TEXT_BYTES
-from sweeps.formats.xpp.source import Source, quoted
+from sweeps.formats.limits import MAX_ARRAY_LENGTH, MAX_TEXT_BYTES
+from sweeps.formats.xpp.log import MessageLog, quoted
 
-MOST_CHARACTERS = MOST_TEXT_BYTES // 2  # of statements, with every array written out
+MAX_EXPANDED_CHARACTERS = MAX_TEXT_BYTES // 2
 
 _INTEGER = r"\s*([+-]?\d{1,9})\s*"
 _BRACKET = re.compile(r"\[([^][]*)\]")
-_RANGE = re.compile(rf"\[{_INTEGER}\.\.{_INTEGER}\]")
-_INDEX = re.compile(rf"j\s*(?:([-+*]){_INTEGER})?|{_INTEGER}")
+_ARRAY_RANGE = re.compile(rf"\[{_INTEGER}\.\.{_INTEGER}\]")
+_ARRAY_INDEX = re.compile(rf"j\s*(?:([-+*]){_INTEGER})?|{_INTEGER}")
 _ARRAY_START = re.compile(r"[^=]*\]\(0\)")
 _VOLTERRA = re.compile(r"\bint\s*[{[]", re.IGNORECASE)
-_TYPESET = str.maketrans({"−": "-", "–": "-", "’": "'", "′": "'", "\ufeff": " ", "\u200b": " "})
+_TO_ASCII = str.maketrans({"−": "-", "–": "-", "’": "'", "′": "'", "\ufeff": " ", "\u200b": " "})
 
 
-class Line(NamedTuple):
+class SourceLine(NamedTuple):
     """One statement, or a comment if `text` is empty."""
 
     number: int
@@ -30,34 +30,34 @@ class Line(NamedTuple):
     is_array_start: bool = False  # it comes from `x[1..3](0)=...`
 
 
-def read_lines(text: str, source: Source) -> Iterator[Line]:
-    """The lines, one by one, so that nothing after `done` is looked at."""
-    joined, room = _joined(text, source), MOST_CHARACTERS
+def read_lines(text: str, log: MessageLog) -> Iterator[SourceLine]:
+    """Yield the lines lazily, so that nothing after `done` is examined."""
+    joined, room = _joined(text, log), MAX_EXPANDED_CHARACTERS
     for line in joined:
         if not line.text or line.text.lstrip()[0] == "@":
             yield line
             continue
-        body, indices = _with_indices(line, joined, source)
+        body, indices = _with_indices(line, joined, log)
         room -= len(indices) * sum(len(each.text) for each in body)
         if room < 0:
-            raise source.fault(
-                line.number,
-                f"with its arrays written out, the file passes the limit of {MOST_CHARACTERS:,} "
+            raise log.error(
+                f"with its arrays written out, the file passes the limit of "
+                f"{MAX_EXPANDED_CHARACTERS:,} characters here. Use a smaller model.",
                 "characters here. Use a smaller model.",
             )
         for index in indices:
-            yield from (_written_out(each, index, source) for each in body)
+            yield from (_substitute_index(each, index, log) for each in body)
 
 
-def _joined(text: str, source: Source) -> Iterator[Line]:
+def _joined(text: str, log: MessageLog) -> Iterator[SourceLine]:
     """A backslash joins the next line to what comes before it, even in a comment."""
     pieces: list[str] = []
     first, in_comment = 1, False
-    for number, line in enumerate([*re.split(r"\r*\n|\r", text.translate(_TYPESET)), ""], 1):
+    for number, line in enumerate([*re.split(r"\r*\n|\r", text.translate(_TO_ASCII)), ""], 1):
         if not pieces:
             first, in_comment = number, _is_comment(line)
         elif in_comment and line.strip() and not _is_comment(line):
-            source.warn(
+            log.warn(
                 "backslash",
                 number,
                 f"{quoted(line)} is part of a comment, as the line above has a backslash.",
@@ -65,15 +65,15 @@ def _joined(text: str, source: Source) -> Iterator[Line]:
         piece, backslash, _ = line.partition("\\")
         pieces.append(piece)
         if not backslash:
-            whole, pieces = "".join(pieces), []
-            if re.match(r"#include\s", whole):
-                raise source.unsupported(
+            joined, pieces = "".join(pieces), []
+            if re.match(r"#include\s", joined):
+                raise log.unsupported(
                     first, "#include", "A model file cannot open another: paste that one in."
                 )
-            code, _, comment = whole.partition("#")
+            code, _, comment = joined.partition("#")
             if in_comment:
-                code, comment = "", whole.strip().lstrip('#%"')
-            yield Line(first, code.rstrip(), comment.strip())
+                code, comment = "", joined.strip().lstrip('#%"')
+            yield SourceLine(first, code.rstrip(), comment.strip())
 
 
 def _is_comment(text: str) -> bool:
@@ -81,17 +81,17 @@ def _is_comment(text: str) -> bool:
 
 
 def _with_indices(
-    line: Line, rest: Iterator[Line], source: Source
-) -> tuple[list[Line], range | list[None]]:
+    line: SourceLine, rest: Iterator[SourceLine], log: MessageLog
+) -> tuple[list[SourceLine], range | list[None]]:
     """The lines that this one stands for, and the values that `j` takes in them."""
     if line.text.lstrip()[0] == "%":
-        if found := _RANGE.fullmatch(line.text.strip()[1:].strip()):
-            return _block(line, rest, source), _span(found, line, source)
-        return [Line(line.number, "", line.text.strip().lstrip("% "))], [None]
-    ranges = list(_RANGE.finditer(line.text))
+        if match := _ARRAY_RANGE.fullmatch(line.text.strip()[1:].strip()):
+            return _read_block(line, rest, log), _index_range(match, line, log)
+        return [SourceLine(line.number, "", line.text.strip().lstrip("% "))], [None]
+    ranges = list(_ARRAY_RANGE.finditer(line.text))
     if _ARRAY_START.match(line.text):
         if not ranges:
-            source.warn(
+            log.warn(
                 "entry",
                 line.number,
                 f"xppaut ignores {quoted(line.text)}, and so it is ignored here. Write x1(0), "
@@ -103,52 +103,59 @@ def _with_indices(
         return [line], [None]
     last = ranges[-1]
     if len(ranges) > 1:
-        source.warn(
+        log.warn(
             "ranges",
             line.number,
             "only the last range of a line runs, and any other stands for its first number. "
             "Write [j] in place of all but one.",
         )
-    before = _RANGE.sub(r"[\1]", line.text[: last.start()])
-    return [line._replace(text=f"{before}[j]{line.text[last.end() :]}")], _span(last, line, source)
+    before = _ARRAY_RANGE.sub(r"[\1]", line.text[: last.start()])
+    return [line._replace(text=f"{before}[j]{line.text[last.end() :]}")], _index_range(
+        last, line, log
+    )
 
 
-def _block(opening: Line, rest: Iterator[Line], source: Source) -> list[Line]:
-    body: list[Line] = []
+def _read_block(
+    opening: SourceLine, rest: Iterator[SourceLine], log: MessageLog
+) -> list[SourceLine]:
+    """Consume the statements of a block that `%[1..n]` opens and `%` closes."""
+    body: list[SourceLine] = []
     for line in rest:
         if line.text.lstrip().startswith("%"):
             return body
         if line.text:
             body.append(line)
-    raise source.fault(
+    raise log.error(
         opening.number, f"the block {quoted(opening.text)} has no end. Close it with a line of %."
     )
 
 
-def _span(found: re.Match[str], line: Line, source: Source) -> range:
-    first, last = int(found[1]), int(found[2])
-    if abs(last - first) >= MOST_ENTRIES:
-        raise source.fault(
+def _index_range(match: re.Match[str], line: SourceLine, log: MessageLog) -> range:
+    first, last = int(match[1]), int(match[2])
+    if abs(last - first) >= MAX_ARRAY_LENGTH:
+        raise log.error(
             line.number,
-            f"the array {found[0]} has {abs(last - first) + 1:,} entries, and the limit is "
-            f"{MOST_ENTRIES:,}. Use a shorter one.",
+            f"the array {match[0]} has {abs(last - first) + 1:,} entries, and the limit is "
+            f"{MAX_ARRAY_LENGTH:,}. Use a shorter one.",
         )
     return range(first, last + 1) if first <= last else range(first, last - 1, -1)
 
 
-def _written_out(line: Line, index: int | None, source: Source) -> Line:
+def _substitute_index(line: SourceLine, index: int | None, log: MessageLog) -> SourceLine:
+    """Replace [j], [j+1], [3] and the like by their numbers."""
+
     def entry(bracket: re.Match[str]) -> str:
-        found = _INDEX.fullmatch(bracket[1])
-        if found and found[3]:
-            return str(int(found[3]))
-        if found and index is not None:
-            offset = int(found[2] or 0)
+        match = _ARRAY_INDEX.fullmatch(bracket[1])
+        if match and match[3]:
+            return str(int(match[3]))
+        if match and index is not None:
+            offset = int(match[2] or 0)
             by_sign = {"*": index * offset, "-": index - offset}
-            return str(by_sign.get(found[1], index + offset))
+            return str(by_sign.get(match[1], index + offset))
         return bracket[0]  # which no formula accepts, but a remark without a # may have
 
     if _VOLTERRA.search(line.text):
-        raise source.unsupported(
+        raise log.unsupported(
             line.number, "a Volterra integral (int)", "Write an exponential kernel as a state."
         )
     return line._replace(text=_BRACKET.sub(entry, line.text))

@@ -4,78 +4,80 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from graphlib import TopologicalSorter
 
+from sweeps.formats.algebra import reachable
 from sweeps.formats.xpp import linear
-from sweeps.formats.xpp.formulas import Translator
-from sweeps.formats.xpp.source import Unsupported
-from sweeps.formats.xpp.statements import Kind, Statements
+from sweeps.formats.xpp.log import UnsupportedFeature
+from sweeps.formats.xpp.statements import NameKind, Statements
 from sweeps.formats.xpp.terms import Term, apply, named, number
+from sweeps.formats.xpp.translator import Translator
 
 
 class Quantities:
-    """The formula of each, by the name that the model gives it."""
+    """Holds the formula of each such quantity, under the name that the model gives it."""
 
     def __init__(self, file: Statements, translator: Translator, discrete: bool) -> None:
         self._file, self._translator, self._discrete = file, translator, discrete
-        self._source, names = translator.source, translator.names
+        self._log, names = translator.log, translator.names
         self.lines = {names[key]: each.line for key, each in file.declared.items()}
         self.formulas: dict[str, Term] = {}
-        self._lacking: dict[str, Unsupported] = {}
+        self._unsupported: dict[str, UnsupportedFeature] = {}
         for key, each in (file.of_kind("derived") | file.of_kind("fixed")).items():
             try:
                 term = self.formulas[names[key]] = translator.statement(each.formula, each.line)
-            except Unsupported as error:
-                self._lacking[names[key]] = error
+            except UnsupportedFeature as error:
+                self._unsupported[names[key]] = error
             else:
                 translator.meanings[key] = named(names[key], term.default, term.sign)
 
     def check_auxiliary(self) -> None:
-        """They are output alone, and results hold only states."""
-        counts, delayed = self._translator.counts.copy(), self._translator.delayed.copy()
+        """Check the `aux` formulas for errors. They are only output, which results omit."""
+        counts, delayed = self._translator.fixed_names.copy(), self._translator.delayed.copy()
         for each in self._file.auxiliary:
-            with suppress(Unsupported):
+            with suppress(UnsupportedFeature):
                 self._translator.statement(each.formula, each.line)
-        self._translator.counts, self._translator.delayed = counts, delayed
+        self._translator.fixed_names, self._translator.delayed = counts, delayed
 
     def keep_for(self, formulas: Iterable[Term]) -> None:
-        """Drop those that these formulas do not need."""
-        counts = self._translator.counts
+        """Drop the quantities that these formulas do not need. The rest must be supported."""
+        counts = self._translator.fixed_names
         first = min(counts.values(), default=0)
-        counts |= dict.fromkeys(self._behind(counts) - counts.keys(), first)
-        needed = self._behind(name for term in formulas for name in term.names)
-        for name, error in self._lacking.items():
+        counts |= dict.fromkeys(self._dependencies(counts) - counts.keys(), first)
+        needed = self._dependencies(name for term in formulas for name in term.names)
+        for name, error in self._unsupported.items():
             if name in needed:
                 raise error
         self.formulas = {name: term for name, term in self.formulas.items() if name in needed}
 
-    def untie_loops(self) -> None:
-        """A quantity that is used above its line has the value of the evaluation before.
+    def solve_loops(self) -> None:
+        """Solve the algebraic loops that arise where a quantity is used above its definition.
 
-        As the step shrinks that tends to the present value, so the order does not matter.
+        xppaut then takes its value from the previous evaluation, which tends to the present value
+        as the step shrinks.
         """
-        order = {name: i for i, name in enumerate(self._named("fixed")) if name in self.formulas}
+        order = {name: i for i, name in enumerate(self._names_of("fixed")) if name in self.formulas}
         for name in order:
             for other in sorted(self.formulas[name].names):
                 if order.get(other, -1) >= order[name]:
-                    self._used_early(name, other)
+                    self._report_early_use(name, other)
         for loop in linear.loops({name: term.names for name, term in self.formulas.items()}):
             solved = linear.solve({name: self.formulas[name] for name in loop})
             if solved is None:
-                raise self._source.unsupported(
+                raise self._log.unsupported(
                     self.lines[loop[0]],
                     f"an algebraic loop (of {', '.join(loop[:8])})",
                     "Solve it, or make one of its quantities a state.",
                 )
             self.formulas |= solved
 
-    def _used_early(self, name: str, other: str) -> None:
+    def _report_early_use(self, name: str, other: str) -> None:
         use = f'"{name}" uses "{other}" before line {self.lines[other]} has computed it'
         if self._discrete:
-            raise self._source.fault(
+            raise self._log.error(
                 self.lines[name],
                 f"{use}, which in a map is its value one step ago. Put the lines in order, or "
                 "make it a state.",
             )
-        self._source.warn(
+        self._log.warn(
             "order",
             self.lines[name],
             f"{use}. xppaut takes its previous value, which is right for small steps; here it is "
@@ -83,12 +85,19 @@ class Quantities:
         )
 
     def split_noise(self, rates: dict[str, Term], others: Iterable[Term]) -> dict[str, Term]:
-        """Take the Wiener terms out of the rates. Independent ones add in their squares."""
-        known: dict[str, linear.Parts] = {name: {name: number(1)} for name in self._named("wiener")}
+        """Remove the Wiener terms from `rates`, and return each state's noise amplitude.
+
+        Independent terms add in their squares. The formulas `others` must have no noise.
+        """
+        known: dict[str, linear.Coefficients] = {
+            name: {name: number(1)} for name in self._names_of("wiener")
+        }
         if not known:
             return {}
-        for name in sorted(self._behind(n for term in others for n in term.names) & known.keys()):
-            raise self._source.unsupported(
+        for name in sorted(
+            self._dependencies(n for term in others for n in term.names) & known.keys()
+        ):
+            raise self._log.unsupported(
                 self.lines[name],
                 f'the Wiener variable "{name}" in an event or an initial value',
                 "Use it in differential equations alone.",
@@ -96,58 +105,60 @@ class Quantities:
         graph = {name: sorted(term.names) for name, term in self.formulas.items()}
         for name in TopologicalSorter(graph).static_order():
             if any(other in known for other in graph.get(name, ())):
-                own = self._split(name, self.formulas.pop(name), known)
-                titles = {key: f"{name} per {key}" if key else name for key in own}
-                self.formulas |= {titles[key]: term for key, term in own.items()}
+                form = self._split(name, self.formulas.pop(name), known)
+                titles = {key: f"{name} per {key}" if key else name for key in form}
+                self.formulas |= {titles[key]: term for key, term in form.items()}
                 known[name] = {key: named(title) for key, title in titles.items()}
         noise: dict[str, Term] = {}
         driven: dict[str, str] = {}
         for state, rate in rates.items():
-            own = dict(self._split(state, rate, known))
-            rates[state] = own.pop(linear.REST, number(0))
-            for name in own:
+            form = dict(self._split(state, rate, known))
+            rates[state] = form.pop(linear.CONSTANT_TERM, number(0))
+            for name in form:
                 if self._discrete or driven.setdefault(name, state) != state:
                     where = "a map" if self._discrete else f'both "{driven[name]}" and "{state}"'
-                    raise self._source.unsupported(
+                    raise self._log.unsupported(
                         self.lines[state],
                         f'the Wiener variable "{name}" in {where}',
                         "Give each differential equation its own.",
                     )
-            if len(own) > 1:
-                squares = (apply("pow", term, number(2)) for term in own.values())
+            if len(form) > 1:
+                squares = (apply("pow", term, number(2)) for term in form.values())
                 noise[state] = apply("sqrt", apply("add", *squares))
-            elif own:
-                (noise[state],) = own.values()
+            elif form:
+                (noise[state],) = form.values()
         return noise
 
-    def _split(self, name: str, term: Term, known: Mapping[str, linear.Parts]) -> linear.Parts:
+    def _split(
+        self, name: str, term: Term, known: Mapping[str, linear.Coefficients]
+    ) -> linear.Coefficients:
         try:
             return linear.split(term, known)
         except linear.NotLinear:
-            raise self._source.unsupported(
+            raise self._log.unsupported(
                 self.lines[name],
                 f'a Wiener variable inside a function, a power or a divisor, as in "{name}",',
                 "Add it as a term of its own, times an amplitude.",
             ) from None
 
     def parameters(self) -> dict[str, Term]:
-        """Those that can be swept, and the derived ones that hold what was so at the start."""
+        """The parameters that can be swept, and derived ones that keep their value from t = 0."""
         params = {}
         for key, each in self._file.of_kind("parameter").items():
             name, (value,) = self._translator.names[key], each.numbers
-            if line := self._translator.counts.get(name):
+            if line := self._translator.fixed_names.get(name):
                 self.formulas[name] = number(value)
-                self._source.warn(
+                self._log.warn(
                     "count",
                     line,
                     f'"{name}" sets a count or an index, so it is fixed at {value:g}.',
                 )
             else:
                 params[name] = number(value)
-        fixed, changing = set(self._named("fixed")), {"t", *self._named("state")}
-        for name in [name for name in self._named("derived") if name in self.formulas]:
+        fixed, changing = set(self._names_of("fixed")), {"t", *self._names_of("state")}
+        for name in [name for name in self._names_of("derived") if name in self.formulas]:
             for other in sorted(self.formulas[name].names & fixed):
-                raise self._source.fault(
+                raise self._log.error(
                     self.lines[name],
                     f'the derived parameter "{name}" uses the fixed quantity "{other}", which '
                     f"xppaut has not computed by then. Write !{other}=..., or drop the !.",
@@ -158,16 +169,11 @@ class Quantities:
 
     def uses(self, term: Term, name: str) -> bool:
         """Whether a formula is computed from a name, perhaps by way of quantities."""
-        return name in self._behind(term.names)
+        return name in self._dependencies(term.names)
 
-    def _named(self, kind: Kind) -> list[str]:
+    def _names_of(self, kind: NameKind) -> list[str]:
         return [self._translator.names[key] for key in self._file.of_kind(kind)]
 
-    def _behind(self, names: Iterable[str]) -> set[str]:
-        """These names, and all from which they are computed."""
-        found, waiting = set(), list(names)
-        while waiting:
-            if (name := waiting.pop()) not in found:
-                found.add(name)
-                waiting.extend(self.formulas[name].names if name in self.formulas else ())
-        return found
+    def _dependencies(self, names: Iterable[str]) -> set[str]:
+        """These names, and all those from which they are computed."""
+        return reachable(names, lambda x: self.formulas[x].names if x in self.formulas else ())

@@ -1,32 +1,32 @@
-"""From a file's statements to the description of its model."""
+"""Assembling the description of a model from the statements of an .ode file."""
 
 import math
 from collections.abc import Mapping
 
-from sweeps.formats.description import Description, Event, Expression
+from sweeps.formats.description import Description, EventDefinition, Expression
 from sweeps.formats.xpp import terms
 from sweeps.formats.xpp.events import read_events
-from sweeps.formats.xpp.formulas import Translator
+from sweeps.formats.xpp.initial_values import InitialValues
+from sweeps.formats.xpp.log import MessageLog, quoted
 from sweeps.formats.xpp.quantities import Quantities
-from sweeps.formats.xpp.source import Source, quoted
-from sweeps.formats.xpp.starts import Starts
 from sweeps.formats.xpp.statements import Option, Statements, read_statements
 from sweeps.formats.xpp.terms import Term, apply, named, number
+from sweeps.formats.xpp.translator import Translator
 
-LONGEST_LABEL = 40  # a longer comment is no name for an axis
+MAX_LABEL_CHARACTERS = 40  # a longer comment is no name for an axis
 _METHODS = "emragvbqsc582y"  # the first letters of xppaut's solvers of differential equations
-_METHODS_FOR_NOISE = "emrvb"  # those that take fixed steps, each by itself
+_METHODS_FOR_NOISE = "emrvb"  # the one-step methods with a fixed step size
 
 
 def read(text: str, place: str) -> Description:
-    """The model in the text of an .ode file. `place` is how messages name the file."""
-    source = Source(place)
-    file = read_statements(text, source)
+    """Describe the model in the text of an .ode file. `place` is how messages name the file."""
+    log = MessageLog(place)
+    file = read_statements(text, log)
     if not file.of_kind("state"):
-        raise source.fault(0, "there is no equation such as x'=... or x(t+1)=... Write one.")
-    discrete = _is_discrete(file, source)
-    translator = Translator(file, source)
-    starts = Starts(file, translator)
+        raise log.error(0, "there is no equation such as x'=... or x(t+1)=... Write one.")
+    discrete = _is_discrete(file, log)
+    translator = Translator(file, log)
+    starts = InitialValues(file, translator)
     _define_names(file, translator, starts.plain)
 
     quantities = Quantities(file, translator, discrete)
@@ -42,12 +42,12 @@ def read(text: str, place: str) -> Description:
     for event in events:
         others += [event.trigger, *(term for _, term in event.steps)]
     quantities.keep_for([*rates.values(), *others])
-    quantities.untie_loops()
+    quantities.solve_loops()
     noise = quantities.split_noise(rates, others)
-    stratonovich = _is_stratonovich(file, source, quantities, noise)
+    stratonovich = _is_stratonovich(file, log, quantities, noise)
     params = quantities.parameters()
 
-    def placed(formulas: Mapping[str, Term]) -> dict[str, Expression]:
+    def with_lines(formulas: Mapping[str, Term]) -> dict[str, Expression]:
         return {
             name: term.expression._replace(line=quantities.lines.get(name, 0))
             for name, term in formulas.items()
@@ -55,27 +55,27 @@ def read(text: str, place: str) -> Description:
 
     return Description(
         place=place,
-        states=placed(states),
-        params=placed(params),
-        quantities=placed(quantities.formulas),
-        rates=placed(rates),
+        states=with_lines(states),
+        params=with_lines(params),
+        quantities=with_lines(quantities.formulas),
+        rates=with_lines(rates),
         discrete=discrete,
-        noise=placed(noise),
+        noise=with_lines(noise),
         stratonovich=stratonovich,
-        history=placed(history),
+        history=with_lines(history),
         events=[
-            Event(
+            EventDefinition(
                 event.trigger.expression,
                 tuple({name: term.expression} for name, term in event.steps),
-                event.at_start,
-                event.line,
+                at_start=event.at_start,
+                line=event.line,
             )
             for event in events
         ],
         angles=_angles(file, translator),
         labels=_labels(file, translator),
         title=file.title,
-        warnings=source.warnings,
+        warnings=log.warnings,
         lines=quantities.lines,
     )
 
@@ -85,21 +85,21 @@ def _method(file: Statements) -> Option:
 
 
 def _is_stratonovich(
-    file: Statements, source: Source, quantities: Quantities, noise: Mapping[str, Term]
+    file: Statements, log: MessageLog, quantities: Quantities, noise: Mapping[str, Term]
 ) -> bool:
-    """xppaut holds the noise over a step, which only Euler's method turns into Ito's integral."""
+    """Whether the noise is Stratonovich's. It is held over a step, so only Euler's is Ito's."""
     line, method = _method(file)
     if method[0] == "e":
         return False
     if noise and method[0] not in _METHODS_FOR_NOISE:
-        source.warn(
+        log.warn(
             "noise method",
             line,
             f"with meth={quoted(method)} xppaut drops or distorts white noise. Here it has its "
             "full strength, as with meth=runge-kutta.",
         )
     for state in (state for state, term in noise.items() if quantities.uses(term, state)):
-        source.warn(
+        log.warn(
             "stratonovich",
             quantities.lines[state],
             f'the noise g of "{state}" depends on it, and is Stratonovich\'s, as in xppaut. So its '
@@ -108,17 +108,17 @@ def _is_stratonovich(
     return True
 
 
-def _is_discrete(file: Statements, source: Source) -> bool:
+def _is_discrete(file: Statements, log: MessageLog) -> bool:
     line, method = _method(file)
     if file.iterates or method[0] in "d0":
         return True
     if method[0] not in _METHODS:
-        raise source.fault(
+        raise log.error(
             line,
             f"xppaut has no method {quoted(method)}. Write meth=discrete for a map, or drop it.",
         )
     if file.option("dt") < 0:
-        source.warn(
+        log.warn(
             "dt",
             file.options["dt"][-1].line,
             "a negative dt takes xppaut back in time, but the equations are run forward here.",
@@ -127,6 +127,7 @@ def _is_discrete(file: Statements, source: Source) -> bool:
 
 
 def _define_names(file: Statements, translator: Translator, starts: Mapping[str, float]) -> None:
+    """Give each declared name its term, with the default value or the sign that is known of it."""
     meanings, names = translator.meanings, translator.names
     meanings["t"] = apply("add", terms.TIME, number(file.option("t0")))
     assigned = {translator.key(name) for event in file.events for name, _ in event.assignments}
@@ -145,7 +146,7 @@ def _angles(file: Statements, translator: Translator) -> set[str]:
     folded = file.options.get("fold", [])
     # Files give the period to three or four digits.
     if folded and not math.isclose(file.option("tor_per", math.tau), math.tau, rel_tol=1e-3):
-        translator.source.warn(
+        translator.log.warn(
             "fold",
             folded[0].line,
             "fold is ignored, as only angles of period 2 pi are supported. Rescale the state.",
@@ -160,8 +161,8 @@ def _labels(file: Statements, translator: Translator) -> dict[str, str]:
     return {
         translator.names[key]: text
         for key, text in remarks.items()
-        if 0 < len(text) <= LONGEST_LABEL
+        if 0 < len(text) <= MAX_LABEL_CHARACTERS
         and text.isprintable()
         and not {"=", "\ufffd"}.intersection(text)  # an old value, or another encoding
-        and translator.names[key] not in translator.counts
+        and translator.names[key] not in translator.fixed_names
     }

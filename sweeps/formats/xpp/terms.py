@@ -1,4 +1,4 @@
-"""Formulas with what is known of them: their size, their sign and their value by default."""
+"""Terms: expressions that carry their size, their sign and their value at default parameters."""
 
 import math
 import operator
@@ -11,7 +11,7 @@ from sweeps.formats.description import Expression
 
 ZERO_DIVISOR = 2.23e-15  # what xppaut divides by in place of 0
 
-_VALUES: dict[str, Callable[..., float]] = {
+_EVALUATORS: dict[str, Callable[..., float]] = {
     **{op: getattr(operator, op) for op in ("sub", "neg", "lt", "le", "gt", "ge", "eq", "ne")},
     **{op: getattr(math, op) for op in ("pow", "sqrt", "exp", "log", "log10", "floor", "trunc")},
     **{op: getattr(math, op) for op in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")},
@@ -30,9 +30,9 @@ _VALUES: dict[str, Callable[..., float]] = {
     "if": lambda condition, a, b: a if condition else b,
     "before": float,
 }
-TRUTHS = ("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not")
+BOOLEAN_OPS = ("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not")
 
-NEGATIVE, UNKNOWN, NOT_NEGATIVE, POSITIVE = -1, 0, 1, 2
+NEGATIVE, ANY_SIGN, NOT_NEGATIVE, POSITIVE = -1, 0, 1, 2
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -43,7 +43,7 @@ class Term:
     args: tuple["Term", ...] = ()
     names: frozenset[str] = frozenset()
     default: float | None = None  # with the file's parameters; None if it changes in time
-    sign: int = UNKNOWN  # likewise, and while the states that start at 0 or above stay there
+    sign: int = ANY_SIGN  # with those parameters, while states that start at 0 or above stay there
     size: int = 1
     depth: int = 1
 
@@ -64,12 +64,13 @@ def number(value: float) -> Term:
     return Term(description.number(value), default=float(value), sign=sign_of(value))
 
 
-def named(name: str, default: float | None = None, sign: int = UNKNOWN) -> Term:
-    known = sign if default is None else sign_of(default)
-    return Term(description.name(name), (), frozenset([name]), default, known)
+def named(name: str, default: float | None = None, sign: int = ANY_SIGN) -> Term:
+    sign = sign if default is None else sign_of(default)
+    return Term(description.name(name), names=frozenset([name]), default=default, sign=sign)
 
 
 def apply(op: str, *args: Term, line: int = 0) -> Term:
+    """Apply an operation, dropping neutral arguments and folding constants."""
     if op in ("add", "mul"):
         neutral = float(op == "mul")
         args = tuple(arg for arg in args if arg.constant != neutral)
@@ -80,19 +81,19 @@ def apply(op: str, *args: Term, line: int = 0) -> Term:
         return number(default)
     return Term(
         description.apply(op, *(arg.expression for arg in args), line=line),
-        args,
-        frozenset().union(*(arg.names for arg in args)),
-        default,
-        _sign(op, args) if default is None else sign_of(default),
-        1 + sum(arg.size for arg in args),
-        1 + max(arg.depth for arg in args),
+        args=args,
+        names=frozenset().union(*(arg.names for arg in args)),
+        default=default,
+        sign=_sign(op, args) if default is None else sign_of(default),
+        size=1 + sum(arg.size for arg in args),
+        depth=1 + max(arg.depth for arg in args),
     )
 
 
 def quotient(a: Term, b: Term) -> Term:
-    """In xppaut 0/0 is 0, and gating rates such as x/(1-exp(-x)) are often started right there.
+    """Divide as xppaut does, where 0/0 is 0: gating rates such as x/(1-exp(-x)) often start there.
 
-    A divisor that keeps its sign is left bare, for the engine to reason about.
+    A divisor of known sign is left unguarded, so that the engine can reason about it.
     """
     if b.sign not in (POSITIVE, NEGATIVE):
         b = apply("add", b, apply("mul", number(ZERO_DIVISOR), apply("eq", b, number(0))))
@@ -112,10 +113,10 @@ def sign_of(value: float) -> int:
 
 
 def _value(op: str, args: Sequence[Term]) -> float | None:
-    if op not in _VALUES or any(arg.default is None for arg in args):
+    if op not in _EVALUATORS or any(arg.default is None for arg in args):
         return None
     try:
-        value = float(_VALUES[op](*(arg.default for arg in args)))
+        value = float(_EVALUATORS[op](*(arg.default for arg in args)))
     except (ArithmeticError, ValueError):
         return None
     return value if math.isfinite(value) else None
@@ -125,16 +126,16 @@ def _sign(op: str, args: Sequence[Term]) -> int:
     signs = [arg.sign for arg in args]
     if op in ("exp", "cosh"):
         return POSITIVE
-    if op in TRUTHS or op == "abs" or op == "pow" and (args[1].constant or 1) % 2 == 0:
-        return POSITIVE if op not in TRUTHS and signs[0] == POSITIVE else NOT_NEGATIVE
+    if op in BOOLEAN_OPS or op == "abs" or op == "pow" and (args[1].constant or 1) % 2 == 0:
+        return POSITIVE if op not in BOOLEAN_OPS and signs[0] == POSITIVE else NOT_NEGATIVE
     if op in ("pow", "sqrt", "before"):
-        return signs[0] if signs[0] != NEGATIVE else UNKNOWN
+        return signs[0] if signs[0] != NEGATIVE else ANY_SIGN
     if op == "max":
-        return max(*signs, UNKNOWN)
+        return max(*signs, ANY_SIGN)
     if op == "if":
         signs = signs[1:]
     if min(signs) < NOT_NEGATIVE:
-        return UNKNOWN
+        return ANY_SIGN
     if op == "add":
         return max(signs)
-    return min(signs) if op in ("mul", "div", "min", "if") else UNKNOWN
+    return min(signs) if op in ("mul", "div", "min", "if") else ANY_SIGN

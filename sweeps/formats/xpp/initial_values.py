@@ -1,30 +1,30 @@
-"""Initial values, and the past of delayed states."""
+"""The initial values of the states, and the histories of those that are delayed."""
 
 import math
 import re
 
-from sweeps.formats.xpp.formulas import Translator
-from sweeps.formats.xpp.grammar import NUMBER, parse, parts
-from sweeps.formats.xpp.source import quoted
-from sweeps.formats.xpp.statements import Start, Statements, is_number, leading_number
+from sweeps.formats.xpp.grammar import NUMBER_PATTERN, parse, subtrees
+from sweeps.formats.xpp.log import quoted
+from sweeps.formats.xpp.statements import StartStatement, Statements, is_number, leading_number
 from sweeps.formats.xpp.terms import TIME, Term, apply, named, number
+from sweeps.formats.xpp.translator import Translator
 
-_BEGINS_WITH_NUMBER = re.compile(rf"-[\d.]|{NUMBER}(?:$|[-+*/^,)|&<>=])")
+_BEGINS_WITH_NUMBER = re.compile(rf"-[\d.]|{NUMBER_PATTERN}(?:$|[-+*/^,)|&<>=])")
 
 
-class Starts:
+class InitialValues:
     """`init x=1` sets a value, `x(0)=...` also the past, and `x[1..3](0)=...` overrides both."""
 
     def __init__(self, file: Statements, translator: Translator) -> None:
-        self._translator, self._source = translator, translator.source
+        self._translator, self._log = translator, translator.log
         self._states = file.of_kind("state")
-        self.plain = dict.fromkeys(self._states, 0.0)  # the values, but for those of arrays
-        self._pasts: dict[str, Start] = {}
-        self._arrays: dict[str, Start] = {}
+        self.plain = dict.fromkeys(self._states, 0.0)  # the values before arrays override any
+        self._pasts: dict[str, StartStatement] = {}
+        self._arrays: dict[str, StartStatement] = {}
         for start in file.starts:
             key = translator.key(start.name)
             if key not in self._states:
-                raise self._source.fault(
+                raise self._log.error(
                     start.line,
                     f"{quoted(start.name)} is given an initial value, but has no equation. Check "
                     "its spelling, or set a parameter with par.",
@@ -42,17 +42,17 @@ class Starts:
         return {self._translator.names[key]: term for key, term in (plain | arrays).items()}
 
     def history(self) -> dict[str, Term]:
-        """The past of the delayed states, where it is not their initial value."""
+        """The histories of the delayed states, where they differ from the initial values."""
         history = {}
         for key in [key for key in self._states if key in self._translator.delayed]:
             name, start = self._translator.names[key], self._pasts.get(key)
             term = self._formula(start, {}) if start else number(0)
             if term.constant == self.plain[key] and key not in self._arrays:
                 continue
-            # A history has the last word on time 0, where xppaut jumps to the initial value.
+            # The history also decides the value at t = 0, where xppaut jumps to the initial value.
             history[name] = apply("if", apply("lt", TIME, number(0)), term, named(name))
             if start is None:
-                self._source.warn(
+                self._log.warn(
                     "history",
                     self._states[key].line,
                     f'the past of "{name}" is 0, as in xppaut, although it starts elsewhere. '
@@ -60,13 +60,14 @@ class Starts:
                 )
         return history
 
-    def _scalar(self, start: Start) -> float:
+    def _scalar(self, start: StartStatement) -> float:
+        """The value of `x(0)=text`. xppaut reads only a leading number, and no formula."""
         text = "".join(start.text.split())
         value = leading_number(text) if _BEGINS_WITH_NUMBER.match(text) else 0.0
         if not math.isfinite(value):
-            raise self._source.fault(start.line, f"{quoted(text)} is too large a number.")
-        if not is_number(_meant(start)) or float(_meant(start)) != value:
-            self._source.warn(
+            raise self._log.error(start.line, f"{quoted(text)} is too large a number.")
+        if not is_number(_without_comment(start)) or float(_without_comment(start)) != value:
+            self._log.warn(
                 "start",
                 start.line,
                 f"{start.name} starts at {value:g}, which is all that xppaut makes of "
@@ -75,10 +76,10 @@ class Starts:
             )
         return value
 
-    def _formula(self, start: Start, instead: dict[str, Term]) -> Term:
-        tree = parse(_meant(start), "formula", start.line, self._source)
-        return self._translator.statement(parts(tree)[0], start.line, instead)
+    def _formula(self, start: StartStatement, overrides: dict[str, Term]) -> Term:
+        tree = parse(_without_comment(start), "formula", start.line, self._log)
+        return self._translator.statement(subtrees(tree)[0], start.line, overrides)
 
 
-def _meant(start: Start) -> str:
+def _without_comment(start: StartStatement) -> str:
     return start.text.partition("#")[0].strip().rstrip(",;")

@@ -1,4 +1,4 @@
-"""Where batches of runs are classified: on threads of this process, one per core or device."""
+"""Executors, which classify batches of runs. The local one uses threads of this process."""
 
 import threading
 from collections.abc import Callable
@@ -23,11 +23,11 @@ from sweeps.cells import Outcome
 from sweeps.grid.resolved import Grid
 from sweeps.sweep.starts import cells_of_runs
 
-Tick = Callable[[int], None]
+OnDecided = Callable[[int], None]  # is told the number of runs that have just got a verdict
 
 
-class Pool(Protocol):
-    """Something that classifies several batches of one grid at once."""
+class Executor(Protocol):
+    """Classifies several batches of one grid at once."""
 
     name: str  # of the hardware, for the result's attributes
     on_gpu: bool
@@ -35,14 +35,14 @@ class Pool(Protocol):
     def slots(self) -> int:
         """How many batches it can work on at once, just now."""
 
-    def submit(self, runs: np.ndarray, tick: Tick) -> Future[Outcome]:
-        """Start on a batch. `tick` may be told of runs as they are decided, from any thread."""
+    def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[Outcome]:
+        """Start on a batch. `on_decided` may be called from any thread, or not at all."""
 
     def close(self) -> None:
         """Abandon whatever is unfinished, without waiting for it."""
 
 
-class LocalPool:
+class LocalExecutor:
     """One thread per usable core, or one per device where there are several or a GPU."""
 
     def __init__(self, grid: Grid, device: str) -> None:
@@ -60,43 +60,44 @@ class LocalPool:
     def slots(self) -> int:
         return self._slots
 
-    def submit(self, runs: np.ndarray, tick: Tick) -> Future[Outcome]:
-        return self._threads.submit(self._classify, runs, partial(self._tick, tick))
+    def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[Outcome]:
+        return self._threads.submit(
+            self._classify, runs, partial(self._report_or_cancel, on_decided)
+        )
 
     def close(self) -> None:
         self._closed.set()
         self._threads.shutdown(wait=False, cancel_futures=True)
 
-    def _classify(self, runs: np.ndarray, tick: Tick) -> Outcome:
+    def _classify(self, runs: np.ndarray, on_decided: OnDecided) -> Outcome:
         device = self._idle.get()
         try:
-            return classify_runs(self._grid, runs, device, tick)
+            return classify_runs(self._grid, runs, device, on_decided)
         finally:
             self._idle.put(device)
 
-    def _tick(self, tick: Tick, decided: int) -> None:
+    def _report_or_cancel(self, on_decided: OnDecided, decided: int) -> None:
         if self._closed.is_set():
             raise CancelledError
-        tick(decided)
+        on_decided(decided)
 
 
 def classify_runs(
-    grid: Grid, runs: np.ndarray, device: Device, tick: Tick | None = None
+    grid: Grid, runs: np.ndarray, device: Device, on_decided: OnDecided | None = None
 ) -> Outcome:
-    """The engine's verdict on these runs. A batch that the host cannot hold is done in halves."""
+    """Classify runs with the engine. A batch that runs out of memory is done in halves."""
     from sweeps.engine.classify import classify
 
     try:
         with on_cpu():
             cells = cells_of_runs(grid, runs)
-            return classify(grid.model, cells, grid.settings, device, tick=tick)
+            return classify(grid.model, cells, grid.settings, device, tick=on_decided)
     except Exception as error:
         if not is_out_of_memory(error):
             raise
         if len(runs) == 1:
-            raise out_of_memory(
-                cpu_device() if isinstance(error, MemoryError) else device, "one cell"
-            ) from error
+            exhausted = cpu_device() if isinstance(error, MemoryError) else device
+            raise out_of_memory(exhausted, "one cell") from error
     # Out here, the failed attempt's arrays have been freed.
-    halves = [classify_runs(grid, half, device, tick) for half in np.array_split(runs, 2)]
+    halves = [classify_runs(grid, half, device, on_decided) for half in np.array_split(runs, 2)]
     return {name: np.concatenate([half[name] for half in halves], -1) for name in halves[0]}

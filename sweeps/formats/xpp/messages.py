@@ -1,0 +1,44 @@
+"""Errors and warnings about the lines of an .ode file."""
+
+from collections import Counter
+
+from sweeps.errors import InputError
+from sweeps.formats.errors import file_error
+
+MAX_WARNINGS_OF_A_KIND = 3  # an array or a habit would repeat one without end
+_MAX_QUOTED_CHARACTERS = 60
+
+
+class UnsupportedFeature(InputError):
+    """Valid XPPAUT that has no counterpart here. It does no harm where no equation needs it."""
+
+
+class MessageLog:
+    """Makes a file's errors, and collects its warnings."""
+
+    def __init__(self, place: str) -> None:
+        self.place = place
+        self.warnings: list[str] = []
+        self._warned: set[tuple[str, int]] = set()
+        self._counts: Counter[str] = Counter()
+
+    def error(self, line: int, message: str) -> InputError:
+        return file_error(self.place, line, message)
+
+    def unsupported(self, line: int, what: str, fix: str) -> UnsupportedFeature:
+        return UnsupportedFeature(str(self.error(line, f"{what} is not supported. {fix}")))
+
+    def warn(self, kind: str, line: int, message: str) -> None:
+        if (kind, line) not in self._warned and self._counts[kind] < MAX_WARNINGS_OF_A_KIND:
+            self._warned.add((kind, line))
+            self._counts[kind] += 1
+            self.warnings.append(str(self.error(line, message)))
+
+
+def quoted(text: str) -> str:
+    """Quote a piece of the file for a message: shortened, and without control characters."""
+    text = " ".join(text.split())
+    shown = "".join(
+        letter if letter.isprintable() else "?" for letter in text[:_MAX_QUOTED_CHARACTERS]
+    )
+    return f"`{shown}{'...' * (len(text) > _MAX_QUOTED_CHARACTERS)}`"

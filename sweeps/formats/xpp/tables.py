@@ -1,0 +1,86 @@
+"""Tables that are given by a formula, and the networks (`special`) that use them as weights."""
+
+from collections.abc import Callable, Iterator
+
+from sweeps.formats.xpp.log import MessageLog
+from sweeps.formats.xpp.statements import Declaration, leading_number
+from sweeps.formats.xpp.terms import Term, apply, number
+
+MAX_CONNECTIONS = 4_096  # each is compiled as a separate operation
+
+_NETWORK_FORMS = {
+    "conv": "conv(ends,n,m,weights,x0)",
+    "sparse": "sparse(n,m,weights,indices,x0)",
+    "mmult": "mmult(m,n,weights,x0)",
+}
+
+
+def interpolate(table: Declaration, x: Term, point: Callable[[Term], Term]) -> Term:
+    """Interpolate or extrapolate a table linearly. `point` gives its value at an index."""
+    count, low, _ = table.numbers
+    position = apply("div", apply("add", x, number(-low)), number(_spacing(table)))
+    exact = position.constant
+    if exact is not None and exact.is_integer() and 0 <= exact < int(count):
+        return point(position)
+    below = apply("min", apply("max", apply("floor", position), number(0)), number(int(count) - 2))
+    left, right = point(below), point(apply("add", below, number(1)))
+    rise = apply("mul", apply("sub", right, left), apply("sub", position, below))
+    return apply("add", left, rise)
+
+
+def _spacing(table: Declaration) -> float:
+    count, low, high = table.numbers
+    return (high - low) / (int(count) - 1)
+
+
+def abscissa(table: Declaration, index: Term) -> Term:
+    _, low, _ = table.numbers
+    return apply("add", number(low), apply("mul", index, number(_spacing(table))))
+
+
+def connections(
+    special: Declaration, row: int, log: MessageLog, index_at: Callable[[str, int], int]
+) -> tuple[str, list[tuple[int, int]]]:
+    """The name of a network's table of weights, and the terms of one row of its output.
+
+    A term is an index in that table, and the offset from x0 of the variable that it weighs.
+    `index_at(table, i)` reads a sparse network's table of offsets.
+    """
+    form, *args = special.arguments
+    if form not in _NETWORK_FORMS:
+        raise log.unsupported(
+            special.line, f'the special function "{form}"', "Write it with sum(...)of(...)."
+        )
+    first_size = 1 if form == "conv" else 0
+    sizes = [int(min(leading_number(arg), 1e9)) for arg in args[first_size : first_size + 2]]
+    is_complete = len(args) == _NETWORK_FORMS[form].count(",") + 1 and min(sizes) > 0
+    if not is_complete or form == "conv" and args[0][:1] not in ("e", "p", "z", "0"):
+        raise log.error(
+            special.line, f'"{special.name}" is not of the form {_NETWORK_FORMS[form]}.'
+        )
+    count, width = sizes[::-1] if form == "mmult" else sizes
+    if (total := count * (2 * width + 1 if form == "conv" else width)) > MAX_CONNECTIONS:
+        raise log.unsupported(
+            special.line,
+            f'the special function "{special.name}" with {total:,} terms',
+            f"The limit is {MAX_CONNECTIONS:,}: write a larger network in Python, with arrays.",
+        )
+    weights = args[first_size + 2]
+    if not 0 <= row < count:
+        return weights, []
+    if form == "conv":
+        return weights, list(_neighbours(args[0][0], count, width, row))
+    indices = range(row * width, (row + 1) * width)
+    offsets = range(width) if form == "mmult" else [index_at(args[3], i) for i in indices]
+    return weights, [(i, offset) for i, offset in zip(indices, offsets, strict=True) if offset >= 0]
+
+
+def _neighbours(ends: str, count: int, reach: int, row: int) -> Iterator[tuple[int, int]]:
+    """The terms of one row of a convolution, whose `ends` are even, periodic or zero."""
+    for index, k in enumerate(range(row - reach, row + reach + 1)):
+        if ends == "p":
+            yield index, k % count
+        elif ends == "e" and abs(k) < 2 * count:
+            yield index, abs(k) if abs(k) < count else abs(2 * count - 2 - abs(k))
+        elif 0 <= k < count:
+            yield index, k
