@@ -63,7 +63,7 @@ class Algebra(Graph):
         inputs = (self.nodes[x] for x in self.needed_for([node]) if self.nodes[x].op == kind)
         return sorted({each.value[1] if kind == "state" else each.value for each in inputs})
 
-    def is_constant(self, node: int) -> bool:
+    def is_fixed(self, node: int) -> bool:
         """Whether a node is constant along an orbit, that is, depends on parameters alone."""
         return not (self.depends_on(node, "t") or self.depends_on(node, "state"))
 
@@ -97,14 +97,17 @@ class Algebra(Graph):
     def any_of(self, *tests: int) -> int:
         return reduce(lambda a, b: a if b == self.zero else self.where(a, self.one, b), tests)
 
+    def logic_of(self, test: int) -> list[int]:
+        """A test's comparisons and the selections that combine them, arguments first."""
+        nodes = self.nodes
+        return sorted(reachable([test], lambda x: nodes[x].args if nodes[x].op == "select" else ()))
+
     def truth(self, a: int) -> int:
         """Convert a number to a test, in which everything but 0 is true."""
-
-        def cases(node: int) -> Sequence[int]:
-            return self.nodes[node].args[1:] if self.nodes[node].op == "select" else ()
-
-        outcomes = reachable([a], cases) - {self.zero, self.one}
-        is_test = all(self.nodes[node].op in ("select", "lt", "eq") for node in outcomes)
+        nodes = self.nodes
+        outcomes = reachable([a], lambda x: nodes[x].args[1:] if nodes[x].op == "select" else ())
+        outcomes -= {self.zero, self.one}
+        is_test = all(nodes[x].op in ("select", "lt", "eq") for x in outcomes)
         return a if is_test else self.invert(self.add("eq", a, self.zero))
 
     def substitute(self, targets: Sequence[int], new: Mapping[int, int]) -> list[int]:
@@ -205,7 +208,7 @@ class Algebra(Graph):
 
         It is read from the formula's factors, since rewriting a graph loses the sign of a zero.
         """
-        is_odd: dict[int, bool] = {target: True}  # whether a node is a factor an odd count of times
+        is_odd: dict[int, bool] = {target: True}  # whether a factor occurs an odd number of times
         bit = self.zero
         for number in reversed(self.needed_for([target])):
             if not is_odd.get(number):
@@ -232,9 +235,8 @@ class Algebra(Graph):
             if op == "pow" and args[1] == two:
                 rewritten[number] = squares[args[0]]
             else:
-                rewritten[number] = (
-                    add(op, *(rewritten[x] for x in args), value=value) if args else number
-                )
+                new_args = (rewritten[x] for x in args)
+                rewritten[number] = add(op, *new_args, value=value) if args else number
             if op == "sqrt":
                 square = rewritten[args[0]]
             elif op in ("mul", "div"):
@@ -267,10 +269,8 @@ class Algebra(Graph):
             elif is_step or all(slope == self.zero for slope in slopes):
                 derivatives[number] = self.zero
             elif between_jumps and node.op == "mod":
-                quotient = self.add("floor", self.add("div", *node.args))
-                derivatives[number] = self.add(
-                    "sub", slopes[0], self.add("mul", quotient, slopes[1])
-                )
+                drift = self.add("mul", self.add("floor", self.add("div", *node.args)), slopes[1])
+                derivatives[number] = self.add("sub", slopes[0], drift)
             else:
                 derivatives[number] = self._chain_rule(number, slopes)
         return derivatives[target]

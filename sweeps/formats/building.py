@@ -8,10 +8,10 @@ from functools import partial
 from sweeps.formats import signs
 from sweeps.formats.description import Description
 from sweeps.formats.equations import FileEquations, resolve
-from sweeps.formats.errors import file_error
+from sweeps.formats.errors import located
 from sweeps.formats.formulas import Formulas
 from sweeps.formats.inputs import as_time, infer_forcing
-from sweeps.formats.triggers import ClassifiedEvent, classify_events
+from sweeps.formats.triggers import GraphEvent, classify_events
 from sweeps.model import Model
 from sweeps.model.declaration import check_declaration
 from sweeps.model.events import Event, Time
@@ -45,9 +45,9 @@ def build(description: Description, name: str) -> Model:
     """Build the model, and only if that succeeds, issue the description's warnings."""
     source = ModelSource(resolve(description), description.title, tuple(description.warnings))
     model = _make_model(source, source.equations.inline_derived(), name)
-    for warning in source.warnings[:MAX_SHOWN_WARNINGS]:
+    for warning in description.warnings[:MAX_SHOWN_WARNINGS]:
         warnings.warn(warning, stacklevel=2)
-    if more := source.warnings[MAX_SHOWN_WARNINGS:]:
+    if more := description.warnings[MAX_SHOWN_WARNINGS:]:
         warnings.warn(f"{description.place} has {len(more):,} more warnings.", stacklevel=2)
     return model
 
@@ -71,9 +71,8 @@ def follower_as_time(model: Model, name: str) -> Time:
     source = source_of(model)
     if source is None or name in model.params:
         return name
-    equations = source.equations.inline_derived(
-        model.params.keys() & set(source.equations.derived_params)
-    )
+    set_by_grid = model.params.keys() & set(source.equations.derived_params)
+    equations = source.equations.inline_derived(set_by_grid)
     return as_time(equations, equations.inlined[name])
 
 
@@ -109,31 +108,28 @@ def fitted(model: Model, ranges: signs.Ranges, end: float | str | None = None) -
 
 
 def _freeze_inputs(
-    equations: FileEquations, events: list[ClassifiedEvent], end: float | str
-) -> tuple[FileEquations, list[ClassifiedEvent]]:
+    equations: FileEquations, events: list[GraphEvent], end: float | str
+) -> tuple[FileEquations, list[GraphEvent]]:
     """Replace t by min(t, end) in the equations and events, and stop periodic events at `end`."""
     graph = equations.graph
-    last = (
-        equations.inlined.get(end, graph.param(end))
-        if isinstance(end, str)
-        else graph.constant(end)
-    )
+    if isinstance(end, str):
+        last = equations.inlined.get(end, graph.param(end))
+    else:
+        last = graph.constant(end)
     clock, is_over = graph.add("min", graph.t, last), graph.add("lt", last, graph.t)
 
     def with_clock(nodes: Mapping[str, int]) -> dict[str, int]:
         return {name: graph.at_time(node, clock) for name, node in nodes.items()}
 
-    def freeze(event: ClassifiedEvent) -> ClassifiedEvent:
+    def freeze(event: GraphEvent) -> GraphEvent:
         values = with_clock(event.values)
         if event.kind == "every":
             values = {k: graph.where(is_over, graph.state(k), x) for k, x in values.items()}
         condition = event.condition and graph.at_time(event.condition, clock)
         return event if event.kind == "at" else event._replace(values=values, condition=condition)
 
-    stopped = replace(
-        equations, rates=with_clock(equations.rates), noise=with_clock(equations.noise)
-    )
-    return stopped, list(map(freeze, events))
+    rates, noise = with_clock(equations.rates), with_clock(equations.noise)
+    return replace(equations, rates=rates, noise=noise), list(map(freeze, events))
 
 
 def _make_model(
@@ -144,6 +140,7 @@ def _make_model(
         equations, events = _freeze_inputs(equations, events, end)
     graph, states, defaults = equations.graph, equations.rates, equations.defaults
     formulas, time = partial(Formulas.of, equations), partial(as_time, equations)
+    # The formulas that decide the long run, each with its line in the file.
     lines = {
         node: equations.lines.get(state, 0)
         for state, node in (*states.items(), *equations.noise.items())
@@ -154,14 +151,15 @@ def _make_model(
             if event.condition is not None:
                 lines[event.condition] = event.line
     forcing = infer_forcing(equations, list(lines))
-    for node in forcing.unending[:1]:
+    if forcing.unending:
         message = "this depends on t in a way that neither ends nor repeats"
-        source = replace(source, unending=str(file_error(equations.place, lines[node], message)))
+        line = lines[forcing.unending[0]]
+        source = replace(source, unending=located(equations.place, line, message))
     used_nodes = [*lines, *(x for event in events for x in event.values.values())]
     angles = signs.angle_states(equations, used_nodes)
     rates = formulas(list(states.values()))
 
-    def to_event(event: ClassifiedEvent) -> Event:
+    def to_event(event: GraphEvent) -> Event:
         first, period = (None if x is None else time(x) for x in (event.first, event.period))
         condition = None if event.condition is None else formulas(event.condition)
         first = period if event.first == event.period else first

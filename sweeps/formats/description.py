@@ -53,14 +53,14 @@ def call(function: str, *args: Expression, line: int = 0) -> Expression:
     return Expression("call", args, function, line)
 
 
-class FunctionDefinition(NamedTuple):
+class FileFunction(NamedTuple):
     """A function that the file defines. Its body may also use the model's names."""
 
     arguments: tuple[str, ...]
     body: Expression
 
 
-class EventDefinition(NamedTuple):
+class FileEvent(NamedTuple):
     """Assignments that are made whenever `trigger` turns from false to true.
 
     The assignments of one step are simultaneous, and each step sees the results of earlier steps.
@@ -86,14 +86,14 @@ class Description:
     states: dict[str, Expression] = field(default_factory=dict)  # initial values
     params: dict[str, Expression] = field(default_factory=dict)
     quantities: dict[str, Expression] = field(default_factory=dict)  # formulas valid at all times
-    functions: dict[str, FunctionDefinition] = field(default_factory=dict)
+    functions: dict[str, FileFunction] = field(default_factory=dict)
     rates: dict[str, Expression] = field(default_factory=dict)  # a state without one stays as it is
     discrete: bool = False  # the rates are the next states
     noise: dict[str, Expression] = field(default_factory=dict)  # one Brownian motion each
     stratonovich: bool = False  # how the noise is read; otherwise as Ito's
     # The states at t <= 0, by default their initial values. Here a state's name means that value.
     history: dict[str, Expression] = field(default_factory=dict)
-    events: list[EventDefinition] = field(default_factory=list)
+    events: list[FileEvent] = field(default_factory=list)
     amounts: set[str] = field(default_factory=set)  # states that the file calls amounts of matter
     angles: set[str] = field(default_factory=set)  # states that the file takes modulo 2 pi
     labels: dict[str, str] = field(default_factory=dict)  # of states, parameters and "t"

@@ -1,7 +1,7 @@
 """Resolving a description into one expression graph, with names looked up and calls inlined."""
 
 import math
-from collections.abc import Collection, Generator, Iterator, Mapping
+from collections.abc import Collection, Generator, Mapping
 from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import count
@@ -11,7 +11,7 @@ from sweeps.dynamics.graph import Node
 from sweeps.errors import InputError, suggest
 from sweeps.formats import limits
 from sweeps.formats.algebra import BEFORE, NOW, TRIGGERED, Algebra, NotSmooth
-from sweeps.formats.description import ARITIES, Description, EventDefinition, Expression
+from sweeps.formats.description import ARITIES, Description, Expression, FileEvent
 from sweeps.formats.errors import advice_for_undefined, file_error
 from sweeps.model.declaration import MOST_STATES
 
@@ -20,7 +20,7 @@ from sweeps.model.declaration import MOST_STATES
 _Task: TypeAlias = Generator["_Task", int, int]
 
 
-class TriggeredJump(NamedTuple):
+class FileJump(NamedTuple):
     """An event in nodes. The new `values` of states are formulas of the states just before it.
 
     `queued_values` replace them if other events have fired first at the same time. Those formulas
@@ -48,7 +48,7 @@ class FileEquations:
     delays: tuple[str, ...]
     noise: Mapping[str, int]
     history: Mapping[str, int]
-    jumps: tuple[TriggeredJump, ...]
+    jumps: tuple[FileJump, ...]
     discrete: bool
     amounts: frozenset[str]
     angles: frozenset[str]
@@ -143,7 +143,7 @@ class _Resolver:
     def line_of(self, name: str) -> int:
         return self.file.lines.get(name, 0)
 
-    def file_error(self, line: int, message: str) -> InputError:
+    def error(self, line: int, message: str) -> InputError:
         return file_error(self.file.place, line, message)
 
     def equations(self) -> FileEquations:
@@ -155,10 +155,9 @@ class _Resolver:
             for what, formulas in (("noise", file.noise), ("a history", file.history))
         )
         jumps = tuple(map(self._jump, file.events))
-        starts = {
-            name: self._initial_value(name, x) for name, x in (self.states | self.params).items()
-        }
-        used = {each.value[0] for rate in rates.values() for each in self._states_of(rate)}
+        symbols = self.states | self.params
+        starts = {name: self._initial_value(name, formula) for name, formula in symbols.items()}
+        used = {when for rate in rates.values() for when, _ in self._states_of(rate)}
         delays = {name: lag for lag, name in self.delays.items() if name in used}
         starts |= {name: lag for name, lag in delays.items() if name not in starts}
         starts = {name: starts[name] for name in self._dependency_order(starts)}
@@ -167,7 +166,7 @@ class _Resolver:
             defaults[name] = value = graph.value(formula, defaults) + 0.0  # turns -0.0 into 0.0
             if not math.isfinite(value) and (name in rates or name in delays):
                 message = f"{name} starts at {value}. Give it a finite value."
-                raise self.file_error(self.line_of(name), message)
+                raise self.error(self.line_of(name), message)
         if file.stratonovich:
             for name, amplitude in noise.items():
                 rates[name] = graph.add("add", rates[name], self._ito_drift(name, amplitude))
@@ -194,47 +193,45 @@ class _Resolver:
 
         Each Brownian motion drives one state, so only the derivative by that state enters.
         """
-        graph, state = self.graph, Node("state", (), (NOW, name))
+        graph, state = self.graph, Node("state", value=(NOW, name))
         if state not in graph.inputs(amplitude):
             return graph.zero
+        square = graph.square(amplitude)
         try:
             slope = graph.derivative(
-                graph.square(amplitude),
-                lambda each: graph.constant(each == state),
-                between_jumps=True,
+                square, lambda x: graph.constant(x == state), between_jumps=True
             )
         except NotSmooth:
             message = f"the noise of {name} is Stratonovich's, and its derivative is not known."
-            raise self.file_error(
-                self.line_of(name), f"{message} Write it without lgamma."
-            ) from None
+            raise self.error(self.line_of(name), f"{message} Write it without lgamma.") from None
         return graph.add("mul", graph.constant(0.25), slope)
 
     def _check_counts(self) -> None:
         if not self.states:
-            raise self.file_error(0, "it has no state. Add a reaction or a differential equation.")
+            raise self.error(0, "it has no state. Add a reaction or a differential equation.")
         for what, size, limit in (
             ("states", len(self.states), MOST_STATES),
             ("parameters", len(self.params), limits.MAX_FILE_PARAMS),
             ("events", len(self.file.events), limits.MAX_FILE_EVENTS),
         ):
             if size > limit:
-                raise self.file_error(0, f"it has {size:,} {what}, and the limit is {limit:,}.")
+                raise self.error(0, f"it has {size:,} {what}, and the limit is {limit:,}.")
 
-    def _states_of(self, node: int) -> Iterator[Node]:
-        return (each for each in self.graph.inputs(node) if each.op == "state")
+    def _states_of(self, node: int) -> list[tuple[str, str]]:
+        """The states that a node reads, each as when it is read and its name."""
+        return [each.value for each in self.graph.inputs(node) if each.op == "state"]
 
     def _undelayed(self, formula: Expression, line: int, what: str) -> int:
         """Resolve a formula in which delays are not allowed. `what` names it in the error."""
         node = self._run(self._node(formula, {}, line))
-        if any(each.value[0] not in (NOW, BEFORE) for each in self._states_of(node)):
-            raise self.file_error(formula.line or line, f"a delay in {what} is not supported.")
+        if any(when not in (NOW, BEFORE) for when, _ in self._states_of(node)):
+            raise self.error(formula.line or line, f"a delay in {what} is not supported.")
         return node
 
     def _initial_value(self, name: str, formula: Expression) -> int:
         """Resolve a formula at t = 0, where a delayed state also has its initial value."""
         graph, node = self.graph, self._run(self._node(formula, {}, self.line_of(name)))
-        new = {graph.state(*x.value[::-1]): graph.state(x.value[1]) for x in self._states_of(node)}
+        new = {graph.state(x, when): graph.state(x) for when, x in self._states_of(node)}
         return self._substitute(node, new | {graph.t: graph.zero}, formula.line)
 
     def _dependency_order(self, starts: Mapping[str, int]) -> list[str]:
@@ -248,20 +245,20 @@ class _Resolver:
     def _cycle_error(self, names: list[str], what: str) -> InputError:
         path = " -> ".join(names if len(names) < 12 else [*names[:10], "...", names[-1]])
         message = f"these {what} are defined by each other: {path}. Give one of them a value."
-        return self.file_error(self.line_of(names[0]), message)
+        return self.error(self.line_of(names[0]), message)
 
-    def _jump(self, event: EventDefinition) -> TriggeredJump:
+    def _jump(self, event: FileEvent) -> FileJump:
         """Compose an event's steps into one simultaneous assignment."""
         graph, values, queued = self.graph, dict[str, int](), dict[str, int]()
         for index, step in enumerate(event.steps):
             for name in step.keys() - self.states.keys():
                 message = f'the event sets "{name}", which is no state or parameter.'
-                raise self.file_error(event.line, f"{message} {suggest(name, self.states)}")
+                raise self.error(event.line, f"{message} {suggest(name, self.states)}")
             new = {graph.state(name): node for name, node in values.items()}
             new_if_queued = {graph.state(name): node for name, node in queued.items()}
             for name, formula in step.items():
                 node = self._undelayed(formula, event.line, "an event")
-                for when, other in (each.value for each in self._states_of(node)):
+                for when, other in self._states_of(node):
                     state = graph.state(other, when)
                     if when == BEFORE:
                         new[state] = new_if_queued[state] = graph.state(other)
@@ -270,7 +267,7 @@ class _Resolver:
                 values[name] = self._substitute(node, new, event.line)
                 queued[name] = graph.substitute([node], new_if_queued)[0]
         trigger = graph.truth(self._undelayed(event.trigger, event.line, "an event"))
-        return TriggeredJump(
+        return FileJump(
             trigger,
             values,
             queued,
@@ -286,7 +283,7 @@ class _Resolver:
     def _count(self, operations: int, line: int) -> None:
         self.operations += operations
         if self.operations > limits.MAX_FILE_OPERATIONS:
-            raise self.file_error(
+            raise self.error(
                 line,
                 "with their functions written out, the formulas are too long. "
                 f"The limit is {limits.MAX_FILE_OPERATIONS:,} operations.",
@@ -309,10 +306,9 @@ class _Resolver:
         """Resolve a quantity, a rate or a call only once, and refuse it if it refers to itself."""
         if (key, args) not in self.resolved:
             if key in self.in_progress:
-                names = [
-                    name for _, name in list(self.in_progress)[list(self.in_progress).index(key) :]
-                ]
-                raise self._cycle_error([*names, key[1]], "formulas")
+                names = [name for _, name in self.in_progress]
+                first = list(self.in_progress).index(key)
+                raise self._cycle_error([*names[first:], key[1]], "formulas")
             self.in_progress[key] = None
             self.resolved[key, args] = yield task
             del self.in_progress[key]
@@ -341,7 +337,7 @@ class _Resolver:
         elif ARITIES[op] not in (None, len(args)) or op in ("min", "max") and not args:
             wanted = ARITIES[op] or 1
             message = f"{op} takes {wanted} argument{'s' * (wanted > 1)}, and has {len(args)}."
-            raise self.file_error(line, message)
+            raise self.error(line, message)
         elif op == "delay":
             node = self._delayed(args[0], args[1], line)
         elif op == "rate":
@@ -365,31 +361,29 @@ class _Resolver:
             task = self._node(file.quantities[name], {}, self.line_of(name))
             return (yield self._memoized(("quantity", name), (), task))
         if name in file.lines and name not in file.functions:
-            raise self.file_error(file.lines[name] or line, f'"{name}" has no value. Give it one.')
+            raise self.error(file.lines[name] or line, f'"{name}" has no value. Give it one.')
         fix = advice_for_undefined(name, [*self.states, *self.params, *file.quantities])
-        raise self.file_error(line, f'"{name}" is not defined. {fix}')
+        raise self.error(line, f'"{name}" is not defined. {fix}')
 
     def _inline_call(self, name: str, args: tuple[int, ...], line: int) -> _Task:
         if name not in self.file.functions:
             fix = suggest(name, self.file.functions) if self.file.functions else "Define it."
-            raise self.file_error(line, f'there is no function "{name}". {fix}')
+            raise self.error(line, f'there is no function "{name}". {fix}')
         arguments, body = self.file.functions[name]
         if len(arguments) != len(args):
             wanted = f"{len(arguments)} argument{'s' * (len(arguments) != 1)}"
-            raise self.file_error(line, f"{name} takes {wanted}, and is given {len(args)}.")
+            raise self.error(line, f"{name} takes {wanted}, and is given {len(args)}.")
         task = self._node(body, dict(zip(arguments, args, strict=True)), line)
         return (yield self._memoized(("call", name), args, task))
 
     def _delayed(self, node: int, lag: int, line: int) -> int:
         """Rewrite a formula to its value `lag` ago. A lag that is no plain parameter gets one."""
         graph = self.graph
-        if not graph.is_constant(lag):
+        if not graph.is_fixed(lag):
             message = "a delay that changes with time or with a state is not supported."
-            raise self.file_error(line, f"{message} Make it a number or a parameter.")
-        if any(each.value[0] != NOW for each in self._states_of(node)):
-            raise self.file_error(
-                line, "a delay inside a delay is not supported. Add their lengths."
-            )
+            raise self.error(line, f"{message} Make it a number or a parameter.")
+        if any(when != NOW for when, _ in self._states_of(node)):
+            raise self.error(line, "a delay inside a delay is not supported. Add their lengths.")
         if lag == graph.zero:
             return node
         if lag not in self.delays:
@@ -405,13 +399,13 @@ class _Resolver:
     def _derivative(self, node: int, line: int) -> _Task:
         """The time derivative of a formula along the solution."""
         graph, rates = self.graph, {self.graph.nodes[self.graph.t]: self.graph.one}
-        for each in list(self._states_of(node)):
-            if each.value[0] != NOW:
-                raise self.file_error(line, "the rate of a delayed quantity is not supported.")
-            rates[each] = yield self._rate(each.value[1])
+        for when, name in self._states_of(node):
+            if when != NOW:
+                raise self.error(line, "the rate of a delayed quantity is not supported.")
+            rates[Node("state", value=(NOW, name))] = yield self._rate(name)
         self._count(len(graph.needed_for([node])), line)
         try:
             return graph.derivative(node, lambda each: rates.get(each, graph.zero))
         except NotSmooth:
             message = "the rate of change of this formula is needed, but it may jump."
-            raise self.file_error(line, f"{message} Write a jump as an event.") from None
+            raise self.error(line, f"{message} Write a jump as an event.") from None

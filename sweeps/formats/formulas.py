@@ -41,9 +41,9 @@ class Formulas:
         """What `model.fingerprint` hashes. Stored results hold that hash, so it must not change."""
         return hashlib.sha256(repr((self.steps, self.outputs)).encode()).hexdigest()
 
-    def __call__(self, *arguments: Any) -> Any:
-        full: tuple = (None, None, *arguments) if len(arguments) == 1 else arguments
-        t, u, p, past = (*full, None)[:4]
+    def __call__(self, *given: Any) -> Any:
+        padded: tuple = (None, None, *given, None) if len(given) == 1 else (*given, None)
+        t, u, p, past = padded[:4]
         values: dict[int, Any] = {}
         for i, (op, _, payload) in enumerate(self.steps):
             if op == "state":

@@ -11,12 +11,10 @@ from sweeps.dynamics.graph import Node
 from sweeps.dynamics.timetable import MOST_MULTIPLE
 from sweeps.formats.equations import FileEquations
 from sweeps.formats.formulas import Formulas
-from sweeps.formats.trends import ROUNDING_RTOL, Trends
+from sweeps.formats.trends import ROUNDING_RTOL, Trends, is_rounding
 from sweeps.model.events import Time
 
-NEGLIGIBLE_EXPONENT = (
-    80.0  # exp(-80) is lost in rounding, even beside a term that is 1e18 times smaller
-)
+NEGLIGIBLE_EXPONENT = 80.0  # exp(-80) is lost in rounding, even beside a term 1e18 times smaller
 
 
 class Forcing(NamedTuple):
@@ -42,10 +40,8 @@ class CommonPeriod:
         for other in others:
             xp = (common + other).__array_namespace__()
             multiples = common * np.arange(1.0, MOST_MULTIPLE + 1)
-            divisible = (
-                abs(multiples / other - xp.round(multiples / other))
-                <= ROUNDING_RTOL * multiples / other
-            )
+            remainders = abs(multiples / other - xp.round(multiples / other))
+            divisible = remainders <= ROUNDING_RTOL * multiples / other
             common = xp.where(xp.any(divisible), multiples[xp.argmax(divisible)], np.nan)
         return common
 
@@ -91,8 +87,8 @@ def _late_time_form(trends: Trends, targets: Sequence[int]) -> tuple[list[int], 
         return 1 if trends.value(crossing.slope) > 0 else -1
 
     def direction(a: int) -> float:
-        line = trends.affine(a)
-        return np.sign(trends.value(line.slope)) if line else 0
+        form = trends.affine(a)
+        return np.sign(trends.value(form.slope)) if form else 0
 
     def rule(_: int, node: Node) -> int | None:
         op, args, _ = node
@@ -100,14 +96,14 @@ def _late_time_form(trends: Trends, targets: Sequence[int]) -> tuple[list[int], 
             return None
         a, b = args[0], args[-1]
         if op in ("lt", "eq", "max", "min") and (side := final_side(a, b)):
-            larger, smaller = (a, b)[::side]
+            larger, smaller = (a, b) if side > 0 else (b, a)
             test = graph.constant(op == "lt" and side < 0)
             return {"max": larger, "min": smaller}.get(op, test)
         if op == "abs" and (side := final_side(a, graph.zero)):
             return a if side > 0 else graph.negative(a)
         if op in ("tanh", "erf") and (sign := direction(a)):
             return graph.constant(final_side(a, graph.constant(sign * NEGLIGIBLE_EXPONENT / 2)))
-        if op == "pow" and graph.is_constant(a):
+        if op == "pow" and graph.is_fixed(a):
             op, a = "exp", graph.add("mul", b, graph.add("log", a))
         if op == "exp" and direction(a) < 0 and final_side(a, graph.negative(negligible)):
             return graph.zero
@@ -123,7 +119,7 @@ def _late_time_form(trends: Trends, targets: Sequence[int]) -> tuple[list[int], 
             growing.add(graph.add(op, a))
         if op == "div" and not trends.depends(a) and graph.nodes[b].op == "add":
             for term, other in (graph.nodes[b].args, graph.nodes[b].args[::-1]):
-                if term in growing and graph.is_constant(other):
+                if term in growing and graph.is_fixed(other):
                     final_side(graph.nodes[term].args[0], negligible)
                     return graph.zero
         return None
@@ -139,9 +135,9 @@ def _as_scaled_square(trends: Trends, node: int) -> tuple[int, int] | None:
         op, args, _ = graph.nodes[node]
         if op == "pow" and graph.number(args[1]) == 2:
             return factor, args[0]
-        if op == "mul" and graph.is_constant(args[0]):
+        if op == "mul" and graph.is_fixed(args[0]):
             args = args[::-1]
-        if op in ("mul", "div") and graph.is_constant(args[1]):
+        if op in ("mul", "div") and graph.is_fixed(args[1]):
             factor, node = graph.add(op, factor, args[1]), args[0]
         elif op == "sub" and args[0] == graph.zero:
             factor, node = graph.negative(factor), args[1]
@@ -159,10 +155,8 @@ def _common_period(equations: FileEquations, trends: Trends, periods: Sequence[i
         for i, other in enumerate(independent):
             ratio = trends.value(period) / (trends.value(other) or np.nan)
             fraction = Fraction(ratio if 0 < ratio < np.inf else 0).limit_denominator(MOST_MULTIPLE)
-            if (
-                abs(fraction - ratio) <= ROUNDING_RTOL * ratio
-                and min(fraction.as_integer_ratio()) <= MOST_MULTIPLE
-            ):
+            is_simple = min(fraction.as_integer_ratio()) <= MOST_MULTIPLE
+            if is_simple and is_rounding(fraction - ratio, ratio):
                 multiple = graph.add("mul", other, graph.constant(fraction.numerator))
                 independent[i] = period if fraction.denominator == 1 else multiple
                 break
@@ -179,7 +173,7 @@ def _as_parameter(trends: Trends, period: int) -> int:
     """The parameter that a period simplifies to, as 2 pi / (2 pi / T) does, or else the period."""
     graph = trends.graph
     for name in graph.names(period, "param"):
-        is_equal = abs(trends.value(period) / trends.generic[name] - 1) <= ROUNDING_RTOL
+        is_equal = is_rounding(trends.value(period) / trends.generic[name] - 1, 1.0)
         if is_equal and trends.defaults[name] > 0:
             return graph.param(name)
     return period

@@ -8,7 +8,7 @@ import numpy as np
 from sweeps.dynamics.graph import INPUTS, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval, apply, point
 from sweeps.formats.equations import FileEquations
-from sweeps.formats.trends import ROUNDING_RTOL, Trends
+from sweeps.formats.trends import Trends, is_rounding
 
 Ranges = Mapping[str, tuple[float, float]]
 _HALF_LINE = Interval(0.0, np.inf)
@@ -29,9 +29,7 @@ def angle_states(equations: FileEquations, targets: Sequence[int]) -> tuple[str,
         trends = Trends(equations, graph.state(name))
         periods = trends.periods(targets)
         turns = [2 * math.pi / (trends.value(period) or math.nan) for period in periods or ()]
-        return bool(turns) and all(
-            abs(turn - np.rint(turn)) <= ROUNDING_RTOL * turn for turn in turns
-        )
+        return bool(turns) and all(is_rounding(turn - np.rint(turn), turn) for turn in turns)
 
     declared = equations.angles
     return tuple(x for x in equations.rates if x in declared or x in candidates and is_angle(x))
@@ -53,17 +51,14 @@ def signed_states(
         elif graph.has_inputs(formula):
             values[name] = _enclosure(equations, formula, values, {})
     # A switch or a counter that only events change is no population: at 0 it is not extinct.
-    only_jump = {
-        x for x in rates if rates[x] == (graph.state(x) if equations.discrete else graph.zero)
-    }
+    idle = (x for x in rates if rates[x] == (graph.state(x) if equations.discrete else graph.zero))
+    counters = set(idle) - equations.amounts
     positive = {name for name in rates if name not in not_populations and values[name].low >= 0}
     while True:
         now = {name: _HALF_LINE if name in positive else ANYTHING for name in rates}
         may_leave = {x for x in positive if not all(_stays_positive(equations, x, values, now))}
         if not may_leave:
-            return tuple(
-                x for x in rates if x not in positive or x in only_jump - equations.amounts
-            )
+            return tuple(x for x in rates if x not in positive or x in counters)
         positive -= may_leave
 
 
@@ -77,10 +72,8 @@ def _stays_positive(
     if name in equations.noise:
         yield _enclosure(equations, equations.noise[name], anywhere, face).is_zero
     if name in equations.history:
-        yield (
-            _enclosure(equations, equations.history[name], starts, {}, Interval(-np.inf, 0.0)).low
-            >= 0
-        )
+        past = Interval(-np.inf, 0.0)
+        yield _enclosure(equations, equations.history[name], starts, {}, past).low >= 0
     for jump in equations.jumps:
         if name in jump.values:
             yield _enclosure(equations, jump.values[name], anywhere, {}).low >= 0

@@ -37,17 +37,13 @@ def decode(content: bytes, code_page: bool = False) -> str:
 
     With `code_page` they are read as Windows-1252, a guess that suits comments and labels alone.
     """
-    encoding = next(
-        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig"
-    )
+    marked = (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark))
+    encoding = next(marked, "utf-8-sig")
     if encoding == "utf-8-sig" and content[:200].count(0) > len(content[:200]) / 4:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     text = content.decode(encoding, errors="replace")
-    if (
-        code_page
-        and encoding == "utf-8-sig"
-        and text.count("\ufffd") > content.count(b"\xef\xbf\xbd")
-    ):
+    is_invalid = text.count("\ufffd") > content.count("\ufffd".encode())
+    if code_page and encoding == "utf-8-sig" and is_invalid:
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return plain_newlines(text)
 

@@ -8,8 +8,13 @@ import numpy as np
 
 from sweeps.formats.equations import FileEquations
 
-ROUNDING_RTOL = 1e-12  # relative: equal but for rounding
+ROUNDING_RTOL = 1e-12
 _TRIG_PERIODS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi}
+
+
+def is_rounding(error: float, scale: float) -> bool:
+    """Whether a difference between numbers of this size may be due to rounding alone."""
+    return abs(error) <= ROUNDING_RTOL * scale
 
 
 class Affine(NamedTuple):
@@ -39,7 +44,7 @@ class Trends:
             name: (value or 0.5) * shift
             for (name, value), shift in zip(self.defaults.items(), shifts, strict=True)
         }
-        self._affine_forms: dict[int, Affine | None] = {}
+        self._forms: dict[int, Affine | None] = {}
 
     def value(self, node: int) -> float:
         """Evaluate a node at the generic parameters."""
@@ -56,14 +61,12 @@ class Trends:
         stack = [node]
         while stack:
             number = stack[-1]
-            unknown = [
-                arg for arg in self.graph.nodes[number].args if arg not in self._affine_forms
-            ]
+            unknown = [arg for arg in self.graph.nodes[number].args if arg not in self._forms]
             if unknown:
                 stack += unknown
-            elif stack.pop() not in self._affine_forms:
-                self._affine_forms[number] = self._affine_form(number)
-        return self._affine_forms[node]
+            elif stack.pop() not in self._forms:
+                self._forms[number] = self._affine_form(number)
+        return self._forms[node]
 
     def crossing(self, a: int, b: int) -> Intersection | None:
         """Where `a - b` passes through 0, or None unless it is affine with a nonzero slope."""
@@ -85,9 +88,7 @@ class Trends:
         """The sum or difference of two slopes, which is exactly 0 if they cancel to rounding."""
         graph = self.graph
         total = graph.add(op, a, b)
-        cancels = graph.zero not in (a, b) and abs(self.value(total)) <= ROUNDING_RTOL * abs(
-            self.value(a)
-        )
+        cancels = graph.zero not in (a, b) and is_rounding(self.value(total), abs(self.value(a)))
         return graph.zero if cancels else total
 
     def _affine_form(self, number: int) -> Affine | None:
@@ -95,27 +96,22 @@ class Trends:
         add, zero = graph.add, graph.zero
         if number == self.variable:
             return Affine(graph.one, zero, zero)
-        if graph.is_constant(number):
+        if graph.is_fixed(number):
             return Affine(zero, number, zero)
         if op in ("sin", "cos"):
             return Affine(zero, zero, graph.one)
-        if op == "mod" and graph.is_constant(args[1]):
+        if op == "mod" and graph.is_fixed(args[1]):
             return Affine(zero, zero, add("abs", args[1]))
-        if op == "mul" and graph.is_constant(args[0]):
+        if op == "mul" and graph.is_fixed(args[0]):
             args = args[::-1]
-        if (
-            not args
-            or (a := self._affine_forms[args[0]]) is None
-            or (b := self._affine_forms[args[-1]]) is None
-        ):
+        if not args or (a := self._forms[args[0]]) is None or (b := self._forms[args[-1]]) is None:
             return None
         if op in ("add", "sub"):
             slope = self._sum(op, a.slope, b.slope)
             return Affine(slope, add(op, a.offset, b.offset), add("add", a.bound, b.bound))
-        if op in ("mul", "div") and graph.is_constant(c := args[1]):
-            return Affine(
-                add(op, a.slope, c), add(op, a.offset, c), add(op, a.bound, add("abs", c))
-            )
+        if op in ("mul", "div") and graph.is_fixed(c := args[1]):
+            slope, offset = add(op, a.slope, c), add(op, a.offset, c)
+            return Affine(slope, offset, add(op, a.bound, add("abs", c)))
         return a._replace(bound=add("add", a.bound, graph.one)) if op == "floor" else None
 
     def periods(self, targets: Sequence[int]) -> list[int] | None:
@@ -137,7 +133,7 @@ class Trends:
             elif op in _TRIG_PERIODS:
                 halved = op != "tan" and number not in sign_matters  # as in sin(t) ** 2
                 periods.append((graph.constant(_TRIG_PERIODS[op] / (1 + halved)), arg_slopes[0]))
-            elif op == "mod" and graph.is_constant(args[1]):
+            elif op == "mod" and graph.is_fixed(args[1]):
                 periods.append((args[1], arg_slopes[0]))
             elif op == "floor":
                 periods.append((graph.one, arg_slopes[0]))
@@ -159,9 +155,9 @@ class Trends:
         graph = self.graph
         if op in ("add", "sub"):
             return self._sum(op, *slopes)
-        if op in ("mul", "div") and graph.is_constant(args[1]):
+        if op in ("mul", "div") and graph.is_fixed(args[1]):
             return graph.add(op, slopes[0], args[1])
-        if op == "mul" and graph.is_constant(args[0]):
+        if op == "mul" and graph.is_fixed(args[0]):
             return graph.add(op, slopes[1], args[0])
         compares = op in ("lt", "eq")
         if compares or op in ("max", "min", "select"):

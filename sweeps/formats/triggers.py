@@ -7,8 +7,8 @@ where the trigger turns true, for the integrator to locate.
 from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
-from sweeps.formats.algebra import TRIGGERED, Algebra, reachable
-from sweeps.formats.equations import FileEquations, TriggeredJump
+from sweeps.formats.algebra import TRIGGERED, Algebra
+from sweeps.formats.equations import FileEquations, FileJump
 from sweeps.formats.errors import file_error
 from sweeps.formats.trends import ROUNDING_RTOL, Intersection, Trends
 
@@ -17,7 +17,7 @@ WINDOW_RTOL = 1e-6  # how far inside a window of time a step ends, clear of the 
 JUST_BELOW_ZERO = -1e-300  # the margin of a strict inequality whose two sides are equal
 
 
-class ClassifiedEvent(NamedTuple):
+class GraphEvent(NamedTuple):
     """An event in the form that a model declares, with nodes for its functions and times."""
 
     kind: Literal["when", "every", "at"]
@@ -43,36 +43,34 @@ class _SharedTime(NamedTuple):
     queue: list[tuple[int, int]]  # the rank of each jump, and the test of whether it fires
 
 
-def classify_events(equations: FileEquations) -> list[ClassifiedEvent]:
+def classify_events(equations: FileEquations) -> list[GraphEvent]:
     """Classify all events, in order of priority. Those at the same fixed time become one."""
     graph, groups = equations.graph, _merge_by_trigger(equations)
     jumps = [jump for jump, _ in groups]
-    events: list[ClassifiedEvent] = []
+    events: list[GraphEvent] = []
     first_at: dict[float, _SharedTime] = {}  # by its time with the default parameters
     for jump, ranks in groups:
         for event, fires in _Trigger(equations, jump, jumps).classify():
-            if event.kind == "at" and event.first is not None and event.values:
-                time = graph.value(event.first, equations.defaults)
+            if event.kind == "at" and (first := event.first) is not None and event.values:
+                time = graph.value(first, equations.defaults)
                 if time in first_at:
                     i, other, queue = first_at[time]
-                    same = (
-                        graph.one if other == event.first else graph.add("eq", other, event.first)
-                    )
+                    same = graph.one if other == first else graph.add("eq", other, first)
                     queue += [(rank, graph.all_of(same, fires)) for rank in ranks]
                     events[i] = events[i]._replace(values=_compose_queue(equations, queue, time))
                     fires = graph.all_of(graph.invert(same), fires)
                 elif fires != graph.zero:
                     queue = [(rank, fires) for rank in ranks]
-                    first_at[time] = _SharedTime(len(events), event.first, queue)
+                    first_at[time] = _SharedTime(len(events), first, queue)
             if fires != graph.zero:
                 values = {k: graph.where(fires, x, graph.state(k)) for k, x in event.values.items()}
                 events.append(event._replace(values=values))
     return events
 
 
-def _merge_by_trigger(equations: FileEquations) -> list[tuple[TriggeredJump, list[int]]]:
+def _merge_by_trigger(equations: FileEquations) -> list[tuple[FileJump, list[int]]]:
     """Merge jumps that share a trigger. Each comes with the ranks (positions) of its originals."""
-    graph, groups = equations.graph, dict[tuple[int, bool], tuple[TriggeredJump, list[int]]]()
+    graph, groups = equations.graph, dict[tuple[int, bool], tuple[FileJump, list[int]]]()
     for rank, jump in enumerate(equations.jumps):
         earlier, ranks = groups.get((jump.trigger, jump.at_start), (None, []))
         if earlier is not None:
@@ -93,7 +91,7 @@ def _compose_queue(
     At t = 0, jumps whose triggers hold at once finish before those that need t > 0 are triggered.
     """
     graph, values = equations.graph, dict[str, int]()
-    rounds: tuple[list[tuple[TriggeredJump, int]], ...] = [], []
+    rounds: tuple[list[tuple[FileJump, int]], ...] = [], []
     for rank, fires in sorted(queue):
         jump = equations.jumps[rank]
         is_late = time == 0 and not graph.value(jump.trigger, equations.defaults)
@@ -108,7 +106,7 @@ def _compose_queue(
 def _compose(
     graph: Algebra,
     done: Mapping[str, int],
-    jump: TriggeredJump,
+    jump: FileJump,
     fires: int,
     triggered: Mapping[str, int],
 ) -> dict[str, int]:
@@ -130,23 +128,15 @@ def _compose(
 class _Trigger:
     """Classifies one jump by the comparisons (`tests`) in its trigger."""
 
-    def __init__(
-        self, equations: FileEquations, jump: TriggeredJump, jumps: list[TriggeredJump]
-    ) -> None:
+    def __init__(self, equations: FileEquations, jump: FileJump, jumps: list[FileJump]) -> None:
         self.equations, self.graph, self.jumps = equations, equations.graph, jumps
         never = {self.graph.add("lt", self.graph.t, self.graph.zero): self.graph.zero}
         self.jump = jump._replace(trigger=self.graph.substitute([jump.trigger], never)[0])
         self.time = Trends(equations, self.graph.t)
-        nodes = self.graph.nodes
-        # The trigger's comparisons and the selections that combine them, arguments first.
-        self.logic = sorted(
-            reachable(
-                [self.jump.trigger], lambda x: nodes[x].args if nodes[x].op == "select" else ()
-            )
-        )
-        self.tests = [x for x in self.logic if nodes[x].op in ("lt", "eq")]
+        self.logic = self.graph.logic_of(self.jump.trigger)
+        self.tests = [x for x in self.logic if self.graph.nodes[x].op in ("lt", "eq")]
 
-    def classify(self) -> Iterator[tuple[ClassifiedEvent, int]]:
+    def classify(self) -> Iterator[tuple[GraphEvent, int]]:
         """Yield the events that stand for this jump, each with the test of whether it applies."""
         graph, jump = self.graph, self.jump
         timed = {test: self._switch_times(test) for test in self.tests if self.time.depends(test)}
@@ -158,7 +148,7 @@ class _Trigger:
             yield from self._scheduled(timed)
             state_test, time_test = parts
             of_states = _Trigger(self.equations, jump._replace(trigger=state_test), self.jumps)
-            yield ClassifiedEvent("when", jump.values, jump.line, of_states._margin()), time_test
+            yield GraphEvent("when", jump.values, jump.line, of_states._margin()), time_test
         elif dose := self._self_scheduled():
             yield dose, graph.one
         elif any(not timed[test] for test in instants):
@@ -171,11 +161,10 @@ class _Trigger:
             # These events change nothing, but end a step that could else skip a short window.
             for time, period in dict.fromkeys(x for times in timed.values() for x in times):
                 scale = time if period is None else period
-                inside = graph.add(
-                    "add", time, graph.add("mul", scale, graph.constant(WINDOW_RTOL))
-                )
-                yield self._timed_event(_SwitchTime(inside, period), {}), graph.one
-            yield ClassifiedEvent("when", jump.values, jump.line, self._margin()), graph.one
+                offset = graph.add("mul", scale, graph.constant(WINDOW_RTOL))
+                inside = _SwitchTime(graph.add("add", time, offset), period)
+                yield self._timed_event(inside, {}), graph.one
+            yield GraphEvent("when", jump.values, jump.line, self._margin()), graph.one
 
     def _split_state_and_time(self) -> tuple[int, int] | None:
         """Split an `and` or an `or` into a test of the states, and one of when that decides."""
@@ -193,15 +182,15 @@ class _Trigger:
                 return join(*sorted(terms - {*timed})), times if slot == 1 else graph.invert(times)
         return None
 
-    def _timed_event(self, moment: _SwitchTime, values: Mapping[str, int]) -> ClassifiedEvent:
-        graph, (time, period) = self.graph, moment
+    def _timed_event(self, switch: _SwitchTime, values: Mapping[str, int]) -> GraphEvent:
+        graph, (time, period) = self.graph, switch
         if period is None:
-            return ClassifiedEvent(
+            return GraphEvent(
                 "at", values, self.jump.line, first=graph.add("max", time, graph.zero)
             )
         early = time if time == graph.zero else graph.add("mod", graph.negative(time), period)
         first = graph.add("sub", period, early)  # above 0, and at most one period
-        return ClassifiedEvent("every", values, self.jump.line, first=first, period=period)
+        return GraphEvent("every", values, self.jump.line, first=first, period=period)
 
     def _crossing(self, test: int) -> Intersection | None:
         """The time at which a comparison changes, if both its sides are exactly affine in time."""
@@ -236,7 +225,7 @@ class _Trigger:
 
     def _scheduled(
         self, timed: Mapping[int, list[_SwitchTime]]
-    ) -> Iterator[tuple[ClassifiedEvent, int]]:
+    ) -> Iterator[tuple[GraphEvent, int]]:
         """The events of a trigger that can only turn true at known times.
 
         Each applies if the trigger is false just before its time, and true at or just after it.
@@ -245,19 +234,15 @@ class _Trigger:
         add, zero = graph.add, graph.zero
         rising = [x for test, times in timed.items() for x in self._rising(test, times)]
         repeats = any(x.period is not None for times in timed.values() for x in times)
-        if (
-            len(self.tests) == len(timed) == len(rising) == 1
-            and graph.nodes[self.tests[0]].op == "lt"
-            and not repeats
-        ):
+        is_single = len(self.tests) == len(timed) == len(rising) == 1 and not repeats
+        if is_single and graph.nodes[self.tests[0]].op == "lt":  # such as t > 5
             time, strict = rising[0].time, jump.trigger == self.tests[0]
             later = graph.invert(add("lt", time, zero)) if strict else add("lt", zero, time)
             yield self._timed_event(rising[0], jump.values), graph.one if jump.at_start else later
             return
         sizes = [x for times in timed.values() for switch in times for x in switch if x is not None]
-        longest = graph.fold(
-            "max", [graph.constant(-JUST_BELOW_ZERO), *(add("abs", x) for x in sizes)]
-        )
+        tiny = graph.constant(-JUST_BELOW_ZERO)
+        longest = graph.fold("max", [tiny, *(add("abs", x) for x in sizes)])
         instant = add("mul", longest, graph.constant(SIMULTANEOUS_RTOL))
         trigger = graph.substitute([jump.trigger], {x: self._widened(x, instant) for x in timed})[0]
         before, now, after = (
@@ -265,18 +250,17 @@ class _Trigger:
             for shift in (-1, 0.25, 1)
         )
         seen: list[_SwitchTime] = []
-        for switch in dict.fromkeys([_SwitchTime(zero)] * (jump.at_start or repeats) + rising):
+        start = _SwitchTime(zero)
+        for switch in dict.fromkeys([start, *rising] if jump.at_start or repeats else rising):
             first = self._timed_event(switch, {}).first
             assert first is not None
             is_start = graph.invert(add("lt", instant, graph.t)) if switch.period is None else zero
             was_true = graph.where(is_start, graph.constant(not jump.at_start), before)
             fires = graph.where(now, graph.invert(was_true), after)
-            others = (x for x in seen if switch.period is None or x != (zero, None))
+            others = (x for x in seen if switch.period is None or x != start)
             fires = graph.all_of(fires, *(self._is_not_at(other, instant) for other in others))
-            yield (
-                self._timed_event(switch, jump.values),
-                fires if switch.period else graph.at_time(fires, first),
-            )
+            event = self._timed_event(switch, jump.values)
+            yield event, fires if switch.period else graph.at_time(fires, first)
             seen.append(switch._replace(time=first))
 
     def _rising(self, test: int, times: list[_SwitchTime]) -> Iterator[_SwitchTime]:
@@ -314,7 +298,7 @@ class _Trigger:
             since = add("sub", add("mod", add("add", since, instant), other.period), instant)
         return add("lt", add("mul", instant, self.graph.constant(0.5)), add("abs", since))
 
-    def _self_scheduled(self) -> ClassifiedEvent | None:
+    def _self_scheduled(self) -> GraphEvent | None:
         """Recognise as periodic an event that sets its next time: `at t > next: next += T`."""
         graph, jump, equations = self.graph, self.jump, self.equations
         counters = graph.names(jump.trigger, "state")
@@ -323,29 +307,22 @@ class _Trigger:
         name, test = counters[0], self.tests[0]
         counter, start = graph.state(name), equations.starts[name]
         setters = sum(name in other.values for other in self.jumps)
-        if (
-            setters != 1
-            or name not in jump.values
-            or equations.rates[name] != graph.zero
-            or name in equations.set_by_grid
-        ):
+        is_counter = setters == 1 and name in jump.values and equations.rates[name] == graph.zero
+        if not is_counter or name in equations.set_by_grid:
             return None
         gap = graph.add("sub", *graph.nodes[test].args)
         of_counter = Trends(equations, counter)
         at_zero = of_counter.affine(graph.at_time(gap, graph.zero))
-        first_test = graph.substitute([test], {counter: start})[0]
-        crossing = self._crossing(first_test)
-        if (
-            not (at_zero and crossing)
-            or at_zero.bound != graph.zero
-            or not self._is_separable(gap, counter)
-        ):
+        crossing = self._crossing(graph.substitute([test], {counter: start})[0])
+        is_affine = at_zero is not None and at_zero.bound == graph.zero
+        if not (is_affine and crossing and self._is_separable(gap, counter)):
             return None
         time = graph.add("div", graph.negative(graph.at_time(gap, graph.zero)), crossing.slope)
         next_time = graph.substitute([time], {counter: graph.at_time(jump.values[name], time)})[0]
         period = of_counter.affine(graph.add("sub", next_time, time))
-        rises = (self.time.value(crossing.slope) < 0) == (jump.trigger == test)
-        rises = jump.trigger == test if graph.nodes[test].op == "eq" else rises
+        rises = jump.trigger == test  # rather than the test's negation
+        if graph.nodes[test].op != "eq":
+            rises = rises == (self.time.value(crossing.slope) < 0)
         if not (period and rises) or (period.slope, period.bound) != (graph.zero, graph.zero):
             return None
         first = graph.value(crossing.position, equations.defaults)
@@ -354,17 +331,15 @@ class _Trigger:
         starts = first > 0 or first == 0 and (jump.at_start or strict)
         if not (starts and length > ROUNDING_RTOL * first):
             return None
-        return ClassifiedEvent(
+        return GraphEvent(
             "every", jump.values, jump.line, first=crossing.position, period=period.offset
         )
 
     def _is_separable(self, gap: int, counter: int) -> bool:
         """Whether time enters with a slope that does not depend on the counter."""
         graph = self.graph
-        first, second = (
-            self.time.affine(graph.substitute([gap], {counter: graph.constant(x)})[0])
-            for x in (2, 3)
-        )
+        samples = (graph.substitute([gap], {counter: graph.constant(x)})[0] for x in (2, 3))
+        first, second = map(self.time.affine, samples)
         return first is not None and second is not None and first.slope == second.slope
 
     def _margin(self) -> int:
@@ -407,9 +382,8 @@ class _Trigger:
         if op == "eq":
             gap = graph.negative(graph.add("abs", gap)) if wanted else graph.add("abs", gap)
         if (op == "lt") == wanted:
-            # A term of its own, so that the margin keeps its slope where the sides are equal.
+            # A strict test must fail where the sides are equal. A separate term keeps the slope.
             equal = graph.add("eq", gap, graph.zero)
-            return graph.add(
-                "add", gap, graph.where(equal, graph.constant(JUST_BELOW_ZERO), graph.zero)
-            )
+            shift = graph.where(equal, graph.constant(JUST_BELOW_ZERO), graph.zero)
+            return graph.add("add", gap, shift)
         return gap

@@ -6,21 +6,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-IndexBox = tuple[slice, ...]
+CellBox = tuple[slice, ...]
 """A box of cells: one slice, with its start and stop given, per axis."""
 
 GridShape = tuple[int, ...]
 
 
-def whole(shape: GridShape) -> IndexBox:
+def whole(shape: GridShape) -> CellBox:
     return tuple(slice(0, length) for length in shape)
 
 
-def extent(box: IndexBox) -> GridShape:
+def extent(box: CellBox) -> GridShape:
     return tuple(side.stop - side.start for side in box)
 
 
-def volume(box: IndexBox) -> int:
+def volume(box: CellBox) -> int:
     return math.prod(extent(box))
 
 
@@ -33,7 +33,7 @@ def block_shape(shape: GridShape, cells: int) -> GridShape:
     return tuple(sides)
 
 
-def boxes(box: IndexBox, block: GridShape) -> Iterator[IndexBox]:
+def boxes(box: CellBox, block: GridShape) -> Iterator[CellBox]:
     """The blocks that cover a box, with the last axis running fastest."""
     starts = [range(side.start, side.stop, step) for side, step in zip(box, block, strict=True)]
     for corner in itertools.product(*starts):
@@ -43,7 +43,7 @@ def boxes(box: IndexBox, block: GridShape) -> Iterator[IndexBox]:
         )
 
 
-def flat_indices(box: IndexBox, shape: GridShape) -> np.ndarray:
+def flat_indices(box: CellBox, shape: GridShape) -> np.ndarray:
     """The flat indices of a box's cells in a grid of this shape, in increasing order."""
     index = np.zeros(1, np.int64)
     for side, length in zip(box, shape, strict=True):
@@ -51,11 +51,11 @@ def flat_indices(box: IndexBox, shape: GridShape) -> np.ndarray:
     return index
 
 
-def as_box(values: np.ndarray, box: IndexBox) -> np.ndarray:
+def as_box(values: np.ndarray, box: CellBox) -> np.ndarray:
     """Turn the engine's order (..., cells) into a result's order (*axes, ...)."""
     return np.moveaxis(values, -1, 0).reshape(extent(box) + values.shape[:-1])
 
 
-def as_cells(values: np.ndarray, box: IndexBox) -> np.ndarray:
+def as_cells(values: np.ndarray, box: CellBox) -> np.ndarray:
     """The inverse of `as_box`."""
     return np.moveaxis(values.reshape(volume(box), *values.shape[len(box) :]), 0, -1)

@@ -19,7 +19,7 @@ from sweeps.cells import Outcome
 from sweeps.grid.axes import RESULT_NAMES
 from sweeps.grid.resolved import Grid
 from sweeps.store import describing, entries, schema
-from sweeps.store.blocks import GridShape, IndexBox, as_box, as_cells, boxes, extent, volume, whole
+from sweeps.store.blocks import CellBox, GridShape, as_box, as_cells, boxes, extent, volume, whole
 from sweeps.store.files import replacing
 from sweeps.store.journal import Journal
 from sweeps.store.reading import load
@@ -55,7 +55,7 @@ def create(path: Path, grid: Grid, block: GridShape, device: str) -> None:
 
 
 def _create_variable(
-    group: Any, grid: Grid, block: GridShape, name: str, field: schema.Field
+    group: Any, grid: Grid, block: GridShape, name: str, field: schema.FieldSpec
 ) -> None:
     from zarr.codecs import BloscCodec
 
@@ -101,7 +101,7 @@ class DiskStore:
         layout = json.loads((path / "regime" / "zarr.json").read_bytes())
         self.block: GridShape = tuple(layout["chunk_grid"]["configuration"]["chunk_shape"])
 
-    def has(self, box: IndexBox) -> bool:
+    def has(self, box: CellBox) -> bool:
         """Whether this block is finished. A power failure can leave a file empty."""
         return self._has_chunks(reversed(self._fields), box)
 
@@ -122,16 +122,16 @@ class DiskStore:
                 self._write_chunks(added, box, schema.blank(self._grid, volume(box), added))
         _consolidate(self._path)
 
-    def read(self, box: IndexBox) -> Outcome:
+    def read(self, box: CellBox) -> Outcome:
         import zarr
 
         group: Any = zarr.open_group(self._path, mode="r")
         return {name: as_cells(group[name][(*box, ...)], box) for name in self._fields}
 
-    def write(self, box: IndexBox, outcome: Outcome) -> None:
+    def write(self, box: CellBox, outcome: Outcome) -> None:
         self._write_chunks(self._fields, box, outcome)
 
-    def journal(self, tile: IndexBox) -> Journal:
+    def journal(self, tile: CellBox) -> Journal:
         """The journal of a refined tile, with the cells that earlier runs computed of it."""
         return Journal(self._path / _JOURNALS / ".".join(str(side.start) for side in tile))
 
@@ -160,14 +160,14 @@ class DiskStore:
         self._set_attribute("complete", 1)
         return load(self._path)
 
-    def _has_chunks(self, names: Iterable[str], box: IndexBox) -> bool:
+    def _has_chunks(self, names: Iterable[str], box: CellBox) -> bool:
         try:
             return all(os.path.getsize(self._chunk_path(name, box)) for name in names)
         except FileNotFoundError:
             return False
 
     def _write_chunks(
-        self, fields: dict[str, schema.Field], box: IndexBox, outcome: Outcome
+        self, fields: dict[str, schema.FieldSpec], box: CellBox, outcome: Outcome
     ) -> None:
         from numcodecs import Blosc
 
@@ -179,7 +179,7 @@ class DiskStore:
             with replacing(Path(self._chunk_path(name, box))) as draft:
                 draft.write_bytes(codec.encode(chunk.ravel()))
 
-    def _chunk_path(self, name: str, box: IndexBox) -> str:
+    def _chunk_path(self, name: str, box: CellBox) -> str:
         position = [side.start // step for side, step in zip(box, self.block, strict=True)]
         key = ".".join(map(str, ["c", *position, *[0] * len(self._fields[name].dims)]))
         return os.path.join(self._path, name, key)

@@ -1,7 +1,7 @@
 """Writing a result as CSV or NetCDF, one slab at a time so that it need not fit in memory."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from sweeps.errors import InputError
 from sweeps.paths import blaming, writable_file
-from sweeps.store.blocks import IndexBox, boxes, extent, volume, whole
+from sweeps.store.blocks import CellBox, boxes, extent, volume, whole
 from sweeps.store.files import replacing
 from sweeps.store.reading import load
 
@@ -41,17 +41,17 @@ def export(result: "xarray.Dataset | str | Path", file: str | Path) -> None:
         3
     """
     path = writable_file(file, "export")
-    writer = _WRITERS.get(path.suffix.lower())
-    if writer is None:
+    if path.suffix.lower() not in (".csv", ".nc", ".nc4", ".netcdf"):
         raise InputError(f'{path}: cannot export to "{path.suffix}". End the name in .csv or .nc.')
+    write = _write_csv if path.suffix.lower() == ".csv" else _write_netcdf
     dataset = load(result) if isinstance(result, str | Path) else result
     with blaming(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft:
-            writer(dataset, draft)
+            write(dataset, draft)
 
 
-def _slabs(shape: tuple[int, ...], size: int) -> Iterator[IndexBox]:
+def _slabs(shape: tuple[int, ...], size: int) -> Iterator[CellBox]:
     """Boxes of at most `size` entries that pass through an array in its own order."""
     sides = [max(1, min(n, size // math.prod(shape[i + 1 :]))) for i, n in enumerate(shape)]
     return boxes(whole(shape), tuple(sides))
@@ -72,7 +72,7 @@ def _write_csv(result: "xarray.Dataset", path: Path) -> None:
 
 
 def _columns(
-    slab: "xarray.Dataset", axes: list[Hashable], box: IndexBox
+    slab: "xarray.Dataset", axes: list[Hashable], box: CellBox
 ) -> Iterator[tuple[str, Any]]:
     """The name and the values of each column of a slab."""
     sizes = dict(zip(axes, extent(box), strict=True))
@@ -127,11 +127,3 @@ def _copy(variable: "xarray.Variable", file: Any, name: str) -> None:
     target.attrs.update(attributes)
     for box in _slabs(variable.shape, VALUES_IN_MEMORY):
         target[box or ...] = variable[box].values.astype(dtype)
-
-
-_WRITERS: dict[str, Callable[["xarray.Dataset", Path], None]] = {
-    ".csv": _write_csv,
-    ".nc": _write_netcdf,
-    ".nc4": _write_netcdf,
-    ".netcdf": _write_netcdf,
-}

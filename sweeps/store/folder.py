@@ -144,9 +144,8 @@ class Folder:
         if attributes["model"] != grid.model.name:
             change = f'the model was "{attributes["model"]}" and is now "{grid.model.name}"'
         else:
-            change = model_change(attributes, grid) or _difference(
-                json.loads(attributes["grid"]), json.loads(json.dumps(grid.spec))
-            )
+            stored, wanted = json.loads(attributes["grid"]), json.loads(json.dumps(grid.spec))
+            change = model_change(attributes, grid) or _difference(stored, wanted)
         if change:
             raise InputError(
                 f"{self._out} holds the result of a different sweep: {change}. {_REMEDIES}"

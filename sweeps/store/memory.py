@@ -10,7 +10,7 @@ from sweeps.cells import Outcome
 from sweeps.errors import InputError
 from sweeps.grid.resolved import Grid
 from sweeps.store import schema
-from sweeps.store.blocks import GridShape, IndexBox, as_box, as_cells
+from sweeps.store.blocks import CellBox, GridShape, as_box, as_cells
 from sweeps.store.journal import Journal
 
 if TYPE_CHECKING:
@@ -44,17 +44,17 @@ class MemoryStore:
             for name, field in self._fields.items()
         }
 
-    def has(self, box: IndexBox) -> bool:
+    def has(self, box: CellBox) -> bool:
         return False  # no block is left from an earlier run
 
-    def read(self, box: IndexBox) -> Outcome:
+    def read(self, box: CellBox) -> Outcome:
         return {name: as_cells(np.asarray(array[box]), box) for name, array in self._arrays.items()}
 
-    def write(self, box: IndexBox, outcome: Outcome) -> None:
+    def write(self, box: CellBox, outcome: Outcome) -> None:
         for name, array in self._arrays.items():
             array[box] = as_box(outcome[name], box)
 
-    def journal(self, tile: IndexBox) -> Journal:
+    def journal(self, tile: CellBox) -> Journal:
         return Journal(None)
 
     def finish(self) -> "xarray.Dataset":

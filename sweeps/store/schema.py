@@ -31,7 +31,7 @@ _FLAGS: dict[str, type[IntEnum]] = {
 }
 
 
-class Field(NamedTuple):
+class FieldSpec(NamedTuple):
     """One variable of a result."""
 
     dtype: type
@@ -40,31 +40,25 @@ class Field(NamedTuple):
     meaning: str
 
 
-_INFERRED = Field(np.bool_, False, (), "labelled from its neighbours, not computed")
-_ATTRACTOR_ID = Field(np.int16, -1, (), "which of the distinct attractors, or -1 for none")
+_INFERRED = FieldSpec(np.bool_, False, (), "labelled from its neighbours, not computed")
+_ATTRACTOR_ID = FieldSpec(np.int16, -1, (), "which of the distinct attractors, or -1 for none")
 BASIN_FIELDS = {
-    "attractor_count": Field(np.int32, -1, (), "distinct attractors reached from the starts"),
-    "undecided_fraction": Field(np.float64, np.nan, (), "share of starts left undecided"),
-    "diverged_fraction": Field(np.float64, np.nan, (), "share of starts that diverged"),
-    "basin_kind": Field(np.int8, Label.MISSING, ("basin",), "kind of each attractor"),
-    "basin_fraction": Field(np.float64, np.nan, ("basin",), "share of starts that reach it"),
-    "basin_survives": Field(np.bool_, False, ("basin", "state"), "who survives on it"),
-    "basin_mean": Field(np.float64, np.nan, ("basin", "state"), "time average on it"),
-    "basin_period": Field(np.float64, np.nan, ("basin",), "its least period"),
+    "attractor_count": FieldSpec(np.int32, -1, (), "distinct attractors reached from the starts"),
+    "undecided_fraction": FieldSpec(np.float64, np.nan, (), "share of starts left undecided"),
+    "diverged_fraction": FieldSpec(np.float64, np.nan, (), "share of starts that diverged"),
+    "basin_kind": FieldSpec(np.int8, Label.MISSING, ("basin",), "kind of each attractor"),
+    "basin_fraction": FieldSpec(np.float64, np.nan, ("basin",), "share of starts that reach it"),
+    "basin_survives": FieldSpec(np.bool_, False, ("basin", "state"), "who survives on it"),
+    "basin_mean": FieldSpec(np.float64, np.nan, ("basin", "state"), "time average on it"),
+    "basin_period": FieldSpec(np.float64, np.nan, ("basin",), "its least period"),
 }
 
 
-def fields(grid: Grid) -> dict[str, Field]:
+def fields(grid: Grid) -> dict[str, FieldSpec]:
+    computed = variables(grid.model.noise is not None, bool(grid.model.angles))
     by_name = {
-        name: Field(
-            variable.dtype,
-            variable.blank,
-            ("state",) if variable.per_state else (),
-            variable.meaning,
-        )
-        for name, variable in variables(
-            grid.model.noise is not None, bool(grid.model.angles)
-        ).items()
+        name: FieldSpec(v.dtype, v.blank, ("state",) if v.per_state else (), v.meaning)
+        for name, v in computed.items()
     }
     if grid.refine:
         by_name["inferred"] = _INFERRED
@@ -75,18 +69,18 @@ def fields(grid: Grid) -> dict[str, Field]:
     return by_name
 
 
-def inner_shape(grid: Grid, field: Field) -> tuple[int, ...]:
+def inner_shape(grid: Grid, field: FieldSpec) -> tuple[int, ...]:
     """The shape of a variable in one cell."""
     basins = min(grid.starts.count, MAX_BASINS) if grid.starts else 0
     sizes = {"state": len(grid.model.states), "basin": basins}
     return tuple(sizes[dim] for dim in field.dims)
 
 
-def dims(grid: Grid, field: Field) -> tuple[str, ...]:
+def dims(grid: Grid, field: FieldSpec) -> tuple[str, ...]:
     return tuple(axis.dim for axis in grid.axes) + field.dims
 
 
-def blank(grid: Grid, cells: int, wanted: dict[str, Field]) -> Outcome:
+def blank(grid: Grid, cells: int, wanted: dict[str, FieldSpec]) -> Outcome:
     """An outcome of `cells` missing cells, with the `wanted` variables."""
     return {
         name: np.full((*inner_shape(grid, field), cells), field.blank, field.dtype)
@@ -94,7 +88,7 @@ def blank(grid: Grid, cells: int, wanted: dict[str, Field]) -> Outcome:
     }
 
 
-def field_attributes(name: str, field: Field) -> dict[str, Any]:
+def field_attributes(name: str, field: FieldSpec) -> dict[str, Any]:
     """The CF attributes of a variable."""
     attributes: dict[str, Any] = {"long_name": field.meaning}
     if name in _FLAGS:

@@ -32,7 +32,7 @@ class _Wave:
         runs = np.concatenate(requests)
         self._ends = np.cumsum([len(request) for request in requests])
         batch_of_run = np.random.default_rng(0).integers(num_batches, size=len(runs))
-        batch_of_run[:batches] = np.arange(num_batches)  # so that no batch is empty
+        batch_of_run[:num_batches] = np.arange(num_batches)  # so that no batch is empty
         self._members = [np.flatnonzero(batch_of_run == batch) for batch in range(num_batches)]
         self._num_decided = [0] * num_batches
         self.futures: list[Future[Outcome]] = [
@@ -44,13 +44,9 @@ class _Wave:
         self._num_decided[batch] += decided
 
     def decided(self) -> int:
-        """How many of its runs have a verdict."""
-        return sum(
-            len(members) if future.done() else min(num_decided, len(members))
-            for members, future, num_decided in zip(
-                self._members, self.futures, self._num_decided, strict=True
-            )
-        )
+        """The number of the wave's runs that have a verdict."""
+        batches = zip(map(len, self._members), self.futures, self._num_decided, strict=True)
+        return sum(size if future.done() else min(count, size) for size, future, count in batches)
 
     def outcomes(self) -> Iterator[Outcome]:
         """The outcome of each request."""
@@ -106,7 +102,7 @@ class BatchScheduler:
             self.report_progress(span[0] + (span[1] - span[0]) * decided / total)
 
     def _submit_waves(self, waves: deque[_Wave], queue: Iterator[np.ndarray], total: int) -> bool:
-        """Begin waves while the pool has room, and say whether there are any."""
+        """Begin waves while the executor has room, and say whether there are any."""
         slots = self.executor.slots()
         width = min(slots, MAX_WAVE_BATCHES)
         smallest = math.ceil(self._batch_size / FINEST_SPLIT)

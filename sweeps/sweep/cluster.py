@@ -69,9 +69,8 @@ class ClusterExecutor:
             worker: [self._visible[worker].index(gpu) for gpu in assigned]
             for worker, assigned in self._assigned.items()
         }
-        return self._executor.submit(
-            partial(_classify, device_indices=device_indices), self._parcel, runs, self._device
-        )
+        classify = partial(_classify, device_indices=device_indices)
+        return self._executor.submit(classify, self._parcel, runs, self._device)
 
     def _assign_gpus(self, threads: Mapping[str, int]) -> None:
         """Give GPUs to the workers that have joined, and take back those of any that have left."""
@@ -80,10 +79,8 @@ class ClusterExecutor:
             self._visible |= answers
         self._visible = {worker: self._visible.get(worker, []) for worker in threads}
         before, self._assigned = self._assigned, gpus.assign(self._visible, threads, self._assigned)
-        if (message := gpus.sharing_warning(self._assigned)) not in (
-            "",
-            gpus.sharing_warning(before),
-        ):
+        message = gpus.sharing_warning(self._assigned)
+        if message and message != gpus.sharing_warning(before):
             warnings.warn(message, stacklevel=2)
 
     def close(self) -> None:
@@ -110,6 +107,7 @@ def _connect(scheduler: Any, stack: ExitStack) -> Any:
 
 
 def _pack(grid: Grid) -> Parcel:
+    """Pickle a grid, with the user's modules by value, since workers cannot import them."""
     import cloudpickle
 
     from sweeps.model.snapshot import portable
@@ -133,7 +131,7 @@ def _pack(grid: Grid) -> Parcel:
 
 
 def _users_modules() -> list[ModuleType]:
-    """The imported modules that are not installed, so that workers may not have them."""
+    """The imported modules that belong neither to Python nor to an installed package."""
     modules = []
     for name, module in list(sys.modules.items()):
         file = getattr(module, "__dict__", {}).get("__file__")

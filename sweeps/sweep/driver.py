@@ -76,12 +76,7 @@ def run(
     from sweeps.engine.classify import check
 
     check(checked.model, sizes.extreme_cells(checked), checked.settings)
-    executor: Executor = (
-        LocalExecutor(checked, device)
-        if scheduler is None
-        else ClusterExecutor(checked, device, scheduler)
-    )
-    with closing(executor):
+    with closing(_executor(checked, device, scheduler)) as executor:
         batches = BatchScheduler(checked, executor, report)
         if folder is None:
             store = memory.MemoryStore(checked, sizes.block_shape_for(checked), executor.name)
@@ -99,6 +94,12 @@ def _with_refine(grid: Grid, refine: bool | None) -> Grid:
             "Run it without refine."
         )
     return grid
+
+
+def _executor(grid: Grid, device: str, scheduler: Any) -> Executor:
+    if scheduler is None:
+        return LocalExecutor(grid, device)
+    return ClusterExecutor(grid, device, scheduler)
 
 
 def _open_store(folder: Folder, batches: BatchScheduler, overwrite: bool) -> Store:

@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from functools import partial
 from queue import SimpleQueue
 from typing import Protocol
 
@@ -61,9 +60,12 @@ class LocalExecutor:
         return self._slots
 
     def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[Outcome]:
-        return self._threads.submit(
-            self._classify, runs, partial(self._report_or_cancel, on_decided)
-        )
+        def report_or_cancel(decided: int) -> None:
+            if self._closed.is_set():
+                raise CancelledError
+            on_decided(decided)
+
+        return self._threads.submit(self._classify, runs, report_or_cancel)
 
     def close(self) -> None:
         self._closed.set()
@@ -76,15 +78,8 @@ class LocalExecutor:
         finally:
             self._idle.put(device)
 
-    def _report_or_cancel(self, on_decided: OnDecided, decided: int) -> None:
-        if self._closed.is_set():
-            raise CancelledError
-        on_decided(decided)
 
-
-def classify_runs(
-    grid: Grid, runs: np.ndarray, device: Device, on_decided: OnDecided | None = None
-) -> Outcome:
+def classify_runs(grid: Grid, runs: np.ndarray, device: Device, on_decided: OnDecided) -> Outcome:
     """Classify runs with the engine. A batch that runs out of memory is done in halves."""
     from sweeps.engine.classify import classify
 

@@ -44,10 +44,8 @@ class Lattice:
         # The highest and the lowest class in each box, which differ if it holds a boundary.
         high, low = self.classes, np.where(self.classes == NOT_COMPUTED, _NO_CLASS, self.classes)
         for axis in self._refined_axes:
-            high, low = (
-                _of_neighbours(np.maximum, high, axis),
-                _of_neighbours(np.minimum, low, axis),
-            )
+            high = _of_neighbours(np.maximum, high, axis)
+            low = _of_neighbours(np.minimum, low, axis)
         for level in range(1, self.levels + 1):
             high, low = self._merge(np.maximum, high, level), self._merge(np.minimum, low, level)
             wanted[np.ix_(*self._points[level - 1])] |= self._inside(high > low, level)

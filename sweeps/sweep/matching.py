@@ -69,13 +69,12 @@ class Matcher:
         self._table = np.zeros((len(MatchTolerance._fields), max(Label) + 2))
         for label, tolerance in TOLERANCES.items():
             self._table[:, label] = tolerance
-        self._table[:, -1] = MARGINAL
+        self._table[:, -1] = MARGINAL  # the other columns are indexed by label
 
     def same(self, known: Outcome, other: Outcome) -> np.ndarray:
         """A mask of where `other` is the same attractor as `known`. The two are broadcast."""
-        alike = (known["attractor"] == other["attractor"]) & np.all(
-            known["survives"] == other["survives"], axis=0
-        )
+        alike = known["attractor"] == other["attractor"]
+        alike = alike & np.all(known["survives"] == other["survives"], axis=0)
         # Neutral orbits and lines of equilibria come in continuous families, each counted once.
         family = (known["reason"] == Reason.NEUTRAL) & (other["reason"] == Reason.NEUTRAL)
         period = np.fmax(known["period"], other["period"]) * max(PERIOD_TOLERANCE, self._min_rtol)

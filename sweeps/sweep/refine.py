@@ -13,7 +13,7 @@ from sweeps.cells import Outcome
 from sweeps.grid.resolved import Grid
 from sweeps.labels import Reason
 from sweeps.store import schema
-from sweeps.store.blocks import GridShape, IndexBox, boxes, extent, flat_indices, volume, whole
+from sweeps.store.blocks import CellBox, GridShape, boxes, extent, flat_indices, volume, whole
 from sweeps.store.journal import Journal
 from sweeps.sweep import sizes
 from sweeps.sweep.batches import BatchScheduler
@@ -31,9 +31,8 @@ def fill_refined(store: Store, batches: BatchScheduler) -> None:
     """Refine and write the tiles that the store lacks."""
     grid = batches.grid
     everything = whole(grid.shape)
-    batches.report_progress(
-        sum(volume(box) for box in boxes(everything, store.block) if store.has(box))
-    )
+    stored = filter(store.has, boxes(everything, store.block))
+    batches.report_progress(sum(map(volume, stored)))
     catalogue, done = catalogue_for(grid), 0
     for box in boxes(everything, _tile_shape(grid.shape, store.block)):
         missing = [block for block in boxes(box, store.block) if not store.has(block)]
@@ -50,7 +49,7 @@ def fill_refined(store: Store, batches: BatchScheduler) -> None:
 
 
 def _tile_shape(shape: GridShape, block: GridShape) -> GridShape:
-    """Whole blocks, doubled along the shortest side for as long as they fit."""
+    """A block's shape, doubled along its shortest side for as long as it fits in a tile."""
     sides = list(block)
     while short := [axis for axis, side in enumerate(sides) if side < shape[axis]]:
         if 2 * math.prod(map(min, sides, shape)) > TILE_CELLS:
@@ -63,7 +62,7 @@ class _Tile:
     """A box of whole blocks that is refined as one."""
 
     def __init__(
-        self, box: IndexBox, batches: BatchScheduler, journal: Journal, catalogue: Catalogue | None
+        self, box: CellBox, batches: BatchScheduler, journal: Journal, catalogue: Catalogue | None
     ) -> None:
         self.journal = journal
         self._box, self._batches, self._catalogue = box, batches, catalogue
@@ -87,7 +86,7 @@ class _Tile:
             wanted = self._lattice.wanted()
         self._inferred = self._lattice.inferred()
 
-    def outcome(self, block: IndexBox) -> Outcome:
+    def outcome(self, block: CellBox) -> Outcome:
         """The outcome of one of the tile's blocks, with both computed and inferred cells."""
         outcome = schema.blank(self._grid, volume(block), self._fields)
         outcome["reason"][:] = Reason.INFERRED
@@ -133,8 +132,7 @@ class _Tile:
         keys = rows.view(f"V{rows[0].nbytes}").ravel()
         distinct, first, which = np.unique(keys, return_index=True, return_inverse=True)
         for key, cell in zip(distinct, first, strict=True):
-            if self._class_numbers.setdefault(key.tobytes(), len(self._examples)) == len(
-                self._examples
-            ):
+            if key.tobytes() not in self._class_numbers:
+                self._class_numbers[key.tobytes()] = len(self._examples)
                 self._examples.append({name: v[..., cell].copy() for name, v in labels.items()})
         return np.array([self._class_numbers[key.tobytes()] for key in distinct])[which]

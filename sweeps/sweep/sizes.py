@@ -41,11 +41,9 @@ def batch_size(grid: Grid) -> int:
 
 def block_shape_for(grid: Grid) -> GridShape:
     per_cell = runs_per_cell(grid)
-    runs = (
-        MAX_BLOCK_RUNS
-        if grid.refine
-        else max(batch_size(grid), grid.size * per_cell // MAX_BLOCKS_ON_DISK)
-    )
+    runs = MAX_BLOCK_RUNS
+    if not grid.refine:
+        runs = max(batch_size(grid), grid.size * per_cell // MAX_BLOCKS_ON_DISK)
     return block_shape(grid.shape, min(runs, MAX_BLOCK_RUNS) // per_cell)
 
 

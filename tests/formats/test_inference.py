@@ -6,7 +6,7 @@ import pytest
 
 from sweeps import InputError
 from sweeps.formats.building import build
-from sweeps.formats.description import Description, FunctionDefinition, apply, call, name, number
+from sweeps.formats.description import Description, FileFunction, apply, call, name, number
 from sweeps.grid import read_grid
 from tests.formats.reference import value_of
 from tests.formats.writing import model_of
@@ -112,9 +112,9 @@ def test_triggers_of_time_become_timed_events(trigger, change, kinds, end):
 
 
 def test_functions_that_multiply_are_stopped():
-    x, functions = name("x"), {"f0": FunctionDefinition(("x",), apply("sin", name("x")))}
+    x, functions = name("x"), {"f0": FileFunction(("x",), apply("sin", name("x")))}
     for i in range(60):
-        functions[f"f{i + 1}"] = FunctionDefinition(("x",), call(f"f{i}", call(f"f{i}", x)))
+        functions[f"f{i + 1}"] = FileFunction(("x",), call(f"f{i}", call(f"f{i}", x)))
     own = Description("a.ode", {"x": number(1)}, functions=functions, rates={"x": call("f60", x)})
     with pytest.raises(InputError, match="too long"):
         build(own, "a")

@@ -14,7 +14,7 @@ from sweeps.formats.limits import MAX_MATHML_TERMS, MAX_NESTING, MAX_XML_ELEMENT
 _DECLARATION = re.compile(r"\A(\s*)(<\?xml[^>]*\?>)?")
 _PACKAGE_NAMESPACE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _IGNORED_PACKAGES = ("layout", "render", "groups", "fbc", "req")  # they do not change the equations
-_FREE_TEXT_TAGS = ("notes", "annotation", "message")
+_FREE_TEXT_TAGS = {"notes", "annotation", "message"}
 
 
 class Document:
@@ -55,10 +55,8 @@ def _changes_the_meaning(error: libsbml.SBMLError) -> bool:
     code = error.getErrorId()
     is_cosmetic = 10307 <= code <= 10309 or 10401 <= code <= 10404 or 10801 <= code <= 10805
     is_cosmetic |= bool(re.search(r"(?i)'\w*(layout|render)", error.getMessage()))
-    harmless = (
-        is_cosmetic or error.getPackage() in _IGNORED_PACKAGES or code == libsbml.EmptyListElement
-    )
-    return (error.isError() or error.isFatal()) and not harmless
+    harmless = error.getPackage() in _IGNORED_PACKAGES or code == libsbml.EmptyListElement
+    return (error.isError() or error.isFatal()) and not (is_cosmetic or harmless)
 
 
 class _Screen:
@@ -94,11 +92,8 @@ class _Screen:
         if not self.open_tags and tag != "sbml":
             self._refuse(f"it is XML, but not SBML: it starts with <{tag}>. Export it as SBML.")
         package = _PACKAGE_NAMESPACE.fullmatch(namespace)
-        if (
-            package
-            and package[1] not in _IGNORED_PACKAGES
-            and not set(_FREE_TEXT_TAGS) & set(self.open_tags)
-        ):
+        is_required = package and package[1] not in _IGNORED_PACKAGES
+        if package and is_required and _FREE_TEXT_TAGS.isdisjoint(self.open_tags):
             flatten = package[1] == "comp"
             fix = "Flatten the model first" if flatten else "Export the model as core SBML"
             if not (flatten and tag in ("listOfPorts", "port")):
@@ -115,8 +110,7 @@ class _Screen:
         children, longest = self.terms.pop()
         terms = longest + children * (self.open_tags.pop() in ("apply", "piecewise"))
         if terms > MAX_MATHML_TERMS:
-            self._refuse(
-                f"a formula has more than {MAX_MATHML_TERMS:,} terms in a row. Split it up."
-            )
+            message = f"a formula has more than {MAX_MATHML_TERMS:,} terms in a row."
+            self._refuse(f"{message} Split it up.")
         siblings, longest_sibling = self.terms[-1]
         self.terms[-1] = siblings + 1, max(longest_sibling, terms)

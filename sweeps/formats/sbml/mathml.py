@@ -14,9 +14,7 @@ ZERO, UNITY = number(0), number(1)
 
 def _by_ast_type(prefix: str, operations: Mapping[str, str]) -> dict[int, str]:
     """Key operations by libSBML's constants, as AST_FUNCTION_ABS, given their MathML names."""
-    return {
-        getattr(libsbml, f"AST_{prefix}{mathml.upper()}"): op for mathml, op in operations.items()
-    }
+    return {getattr(libsbml, f"AST_{prefix}{tag.upper()}"): op for tag, op in operations.items()}
 
 
 _TRIGONOMETRY = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -24,18 +22,14 @@ _RECIPROCAL = dict(zip(("csc", "sec", "cot", "csch", "sech", "coth"), _TRIGONOME
 _DIRECT = {
     **_by_ast_type("", {"plus": "add", "times": "mul", "divide": "div", "power": "pow"}),
     **_by_ast_type("LOGICAL_", {op: op for op in ("and", "or", "xor", "not")}),
-    **_by_ast_type(
-        "FUNCTION_", {op: op for op in ("abs", "exp", "floor", "factorial", "max", "min")}
-    ),
+    **_by_ast_type("FUNCTION_", {op: op for op in ("abs", "exp", "floor", "factorial")}),
     **_by_ast_type("FUNCTION_", {"ceiling": "ceil", "ln": "log", "power": "pow"}),
-    **_by_ast_type("FUNCTION_", {"delay": "delay", "rate_of": "rate"}),
+    **_by_ast_type("FUNCTION_", {"delay": "delay", "rate_of": "rate", "max": "max", "min": "min"}),
     **_by_ast_type("FUNCTION_", {op: op for op in _TRIGONOMETRY}),
     **_by_ast_type("FUNCTION_ARC", {op: f"a{op}" for op in _TRIGONOMETRY}),
 }
 _ONE_OVER = _by_ast_type("FUNCTION_", _RECIPROCAL)
-_OF_ONE_OVER = _by_ast_type(
-    "FUNCTION_ARC", {mathml: f"a{op}" for mathml, op in _RECIPROCAL.items()}
-)
+_OF_ONE_OVER = _by_ast_type("FUNCTION_ARC", {tag: f"a{op}" for tag, op in _RECIPROCAL.items()})
 _RELATIONS = _by_ast_type(
     "RELATIONAL_", {"eq": "eq", "neq": "ne", "lt": "lt", "leq": "le", "gt": "gt", "geq": "ge"}
 )

@@ -8,33 +8,20 @@ import libsbml
 from sweeps.formats.algebra import reachable
 from sweeps.formats.description import (
     Description,
-    EventDefinition,
     Expression,
-    FunctionDefinition,
+    FileEvent,
+    FileFunction,
     apply,
     name,
     number,
 )
-from sweeps.formats.errors import file_error
+from sweeps.formats.errors import file_error, located
 from sweeps.formats.sbml import mathml
 from sweeps.formats.sbml.document import Document
 from sweeps.formats.sbml.mathml import UNITY, ZERO
 from sweeps.formats.sbml.units import Units, label
 
-_DISCONTINUOUS_OPS = (
-    "if",
-    "floor",
-    "ceil",
-    "trunc",
-    "mod",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-    "delay",
-)
+_JUMP_OPS = ("if", "floor", "ceil", "trunc", "mod", "lt", "le", "gt", "ge", "eq", "ne", "delay")
 
 
 def describe(document: Document) -> Description:
@@ -96,10 +83,9 @@ class _Network:
     def _formula(self, element: libsbml.SBase, renamed: Mapping[str, str] = {}) -> Expression:
         """Convert the MathML of an element, or the body of a function."""
         is_function = isinstance(element, libsbml.FunctionDefinition)
+        tree = element.getBody() if is_function else element.getMath()
         try:
-            formula = mathml.expression(
-                element.getBody() if is_function else element.getMath(), renamed
-            )
+            formula = mathml.expression(tree, renamed)
         except mathml.UnsupportedOperator as error:
             self.document.refuse(element, f"{error} is not supported. Write it in another way.")
         for part in mathml.subexpressions(formula) if self.random_functions else ():
@@ -116,28 +102,24 @@ class _Network:
     def _assume(self, symbol: str, what: str, value: float) -> Expression:
         """Supply a value that the file leaves out, with a warning."""
         message = f'"{symbol}" has no {what}, so it is taken as {value}.'
-        self.file.warnings.append(
-            str(file_error(self.file.place, self.file.lines[symbol], message))
-        )
+        self.file.warnings.append(located(self.file.place, self.file.lines[symbol], message))
         return number(value)
 
     def _read_functions(self) -> None:
         """Before Level 3 Version 2, annotations mark functions as random or as derivatives."""
         functions = [each for each in self.model.getListOfFunctionDefinitions() if each.getBody()]
         notes = {each.getId(): each.getAnnotationString() for each in functions}
-        self.random_functions = {
-            key for key, note in notes.items() if "annotations/distribution" in note
-        }
+        self.random_functions = {x for x in notes if "annotations/distribution" in notes[x]}
         for function in functions:
             self._define(function, symbol := function.getId())
             count = function.getNumArguments()
             arguments = tuple(function.getArgument(i).getName() for i in range(count))
             if "wiki/Derivative" in notes[symbol] and count == 1:
-                self.file.functions[symbol] = FunctionDefinition(
+                self.file.functions[symbol] = FileFunction(
                     arguments, apply("rate", name(arguments[0]))
                 )
             elif symbol not in self.random_functions:
-                self.file.functions[symbol] = FunctionDefinition(arguments, self._formula(function))
+                self.file.functions[symbol] = FileFunction(arguments, self._formula(function))
 
     def _add_symbol(
         self, element: libsbml.SBase, symbol: str, value: Expression | None, unit: str
@@ -167,9 +149,8 @@ class _Network:
             self._add_parameter(parameter, parameter.getId())
         for compartment in self.model.getListOfCompartments():
             value = number(compartment.getSize()) if compartment.isSetSize() else None
-            self._add_symbol(
-                compartment, compartment.getId(), value, self.units.of_size(compartment)
-            )
+            unit = self.units.of_size(compartment)
+            self._add_symbol(compartment, compartment.getId(), value, unit)
 
     def _add_parameter(self, parameter: libsbml.Parameter, symbol: str) -> None:
         value = number(parameter.getValue()) if parameter.isSetValue() else None
@@ -179,9 +160,8 @@ class _Network:
         """The compartment by whose size a species is divided, or "" if it is an amount."""
         element = self.species[species]
         is_point = self.compartments[element.getCompartment()].getSpatialDimensionsAsDouble() == 0
-        return (
-            "" if element.getHasOnlySubstanceUnits() or is_point else str(element.getCompartment())
-        )
+        is_amount = element.getHasOnlySubstanceUnits() or is_point
+        return "" if is_amount else str(element.getCompartment())
 
     def _reacts(self, species: str) -> bool:
         """Whether reactions may change a species."""
@@ -215,14 +195,10 @@ class _Network:
             sides = {-1: reaction.getListOfReactants(), 1: reaction.getListOfProducts()}
             for sign, side in sides.items():
                 for reference in side:
-                    if reference.getSpecies() not in self.species:
-                        message = (
-                            f'"{reference.getSpecies()}" in the reaction "{symbol}" is no species.'
-                        )
+                    if (species := reference.getSpecies()) not in self.species:
+                        message = f'"{species}" in the reaction "{symbol}" is no species.'
                         self.document.refuse(reference, f"{message} Define it.")
-                    self.changes[reference.getSpecies()].append(
-                        (self._stoichiometry(reference), sign, symbol)
-                    )
+                    self.changes[species].append((self._stoichiometry(reference), sign, symbol))
 
     def _stoichiometry(self, reference: libsbml.SpeciesReference) -> Expression:
         value = number(reference.getStoichiometry() / (reference.getDenominator() or 1))
@@ -231,9 +207,8 @@ class _Network:
             value = self._formula(reference.getStoichiometryMath())
         if not reference.isSetId():
             if not is_set:
-                self.document.refuse(
-                    reference, f'"{reference.getSpecies()}" has no stoichiometry. Give one.'
-                )
+                message = f'"{reference.getSpecies()}" has no stoichiometry. Give one.'
+                self.document.refuse(reference, message)
             return value
         # It becomes a state or a parameter only if something is assigned to it: see `_target`.
         self._define(reference, reference.getId())
@@ -254,9 +229,8 @@ class _Network:
         file = self.file
         for assignment in self.model.getListOfInitialAssignments():
             if assignment.isSetMath():
-                self.initial[self._target(assignment, assignment.getSymbol())] = self._formula(
-                    assignment
-                )
+                formula = self._formula(assignment)
+                self.initial[self._target(assignment, assignment.getSymbol())] = formula
         for rule in (rule for rule in self.model.getListOfRules() if rule.isSetMath()):
             if rule.isAlgebraic():
                 message = "algebraic rules are not supported."
@@ -274,7 +248,7 @@ class _Network:
                 used = any(self._volume(species) == symbol for species in self.species)
                 self.initial[symbol] = self._assume(symbol, "size", 1) if used else UNITY
 
-    def _read_events(self) -> list[EventDefinition]:
+    def _read_events(self) -> list[FileEvent]:
         """The events, in order of decreasing priority."""
         ranked = []
         for element in self.model.getListOfEvents():
@@ -300,7 +274,7 @@ class _Network:
             for symbol in step.keys() & self.file.quantities.keys():
                 message = f'"{symbol}" is set both by {which} and by an assignment rule.'
                 self.document.refuse(element, f"{message} Keep one.")
-            event = EventDefinition(
+            event = FileEvent(
                 trigger=self._formula(trigger),
                 steps=(step,),
                 at_start=element.getLevel() > 2 and not trigger.getInitialValue(),
@@ -330,7 +304,7 @@ class _Network:
         with_jumps = {
             symbol
             for symbol, formula in file.quantities.items()
-            if any(part.op in _DISCONTINUOUS_OPS for part in mathml.subexpressions(formula))
+            if any(part.op in _JUMP_OPS for part in mathml.subexpressions(formula))
         }
         discontinuous = self._dependants(with_jumps & varying)
         ruled = [x for x in self.initial if x in file.quantities and x not in discontinuous]
@@ -342,7 +316,7 @@ class _Network:
         }
         if given:
             message = "it has no reaction, rate rule or event, so it has no dynamics of its own."
-            file.warnings.append(f"{file.place}: {message}")
+            file.warnings.append(located(file.place, 0, message))
         computed = [
             x for x, value in given.items() if x in self.not_constant or value.op != "number"
         ]
@@ -375,7 +349,7 @@ class _Network:
             return total._replace(line=self.file.lines[volume])
         return total
 
-    def _conserving_amounts(self, event: EventDefinition, diluted: set[str]) -> EventDefinition:
+    def _conserving_amounts(self, event: FileEvent, diluted: set[str]) -> FileEvent:
         """Add a step that rescales concentrations, if the event resizes their compartment."""
         resized, step = self._dependants(set(event.steps[0])) if diluted else set(), {}
         for species in (x for x in self.species if x in diluted and self._volume(x) in resized):

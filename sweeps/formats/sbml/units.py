@@ -50,9 +50,8 @@ class Units:
             if symbol:
                 factor = symbol if abs(power) == 1 else f"{symbol}^{abs(power):g}"
                 (numerator if power > 0 else denominator).append(factor)
-        return (
-            "/".join([" ".join(numerator) or "1", *denominator]) if numerator or denominator else ""
-        )
+        text = "/".join([" ".join(numerator) or "1", *denominator])
+        return text if numerator or denominator else ""
 
 
 def _symbol(kind: str, size: float) -> str | None:

@@ -39,20 +39,21 @@ def read_events(file: Statements, translator: Translator, discrete: bool) -> lis
         lines = list(group)
         trigger = _trigger(lines[0], translator)
         steps = [step for event in lines for step in _steps(event, translator, before_event)]
-        for name in sorted(name for _, term in steps for name in term.names & fixed if sign == 0):
+        if sign == 0 and (too_early := {x for _, term in steps for x in term.names & fixed}):
+            name = min(too_early)
             raise translator.log.error(
                 lines[0].line,
                 f'global 0 t uses the fixed quantity "{name}", which xppaut has not computed by '
                 f"then. Write its formula here, or define it as !{name}=...",
             )
         if steps:
-            events.append(GlobalEvent(trigger, steps, sign == 0, lines[0].line))
+            events.append(GlobalEvent(trigger, steps, at_start=sign == 0, line=lines[0].line))
     return events
 
 
 def _trigger(event: Global, translator: Translator) -> Term:
     condition = translator.statement(event.condition, event.line)
-    if event.sign == 0 and condition is not terms.TIME:
+    if event.sign == 0 and condition is not terms.TIME_TERM:
         raise translator.log.unsupported(
             event.line,
             "global 0 with any condition but t",

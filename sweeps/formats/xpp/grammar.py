@@ -12,7 +12,7 @@ from itertools import accumulate
 from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
 
 from sweeps.formats.limits import MAX_NESTING
-from sweeps.formats.xpp.log import MessageLog, quoted
+from sweeps.formats.xpp.messages import MessageLog, quoted
 
 Syntax = Tree[Token]
 

@@ -4,16 +4,16 @@ import math
 import re
 
 from sweeps.formats.xpp.grammar import NUMBER_PATTERN, parse, subtrees
-from sweeps.formats.xpp.log import quoted
+from sweeps.formats.xpp.messages import quoted
 from sweeps.formats.xpp.statements import StartStatement, Statements, is_number, leading_number
-from sweeps.formats.xpp.terms import TIME, Term, apply, named, number
+from sweeps.formats.xpp.terms import TIME_TERM, Term, apply, named, number
 from sweeps.formats.xpp.translator import Translator
 
 _BEGINS_WITH_NUMBER = re.compile(rf"-[\d.]|{NUMBER_PATTERN}(?:$|[-+*/^,)|&<>=])")
 
 
 class InitialValues:
-    """`init x=1` sets a value, `x(0)=...` also the past, and `x[1..3](0)=...` overrides both."""
+    """`init x=1` sets a value, `x(0)=...` a history too, and `x[1..3](0)=...` overrides both."""
 
     def __init__(self, file: Statements, translator: Translator) -> None:
         self._translator, self._log = translator, translator.log
@@ -50,7 +50,7 @@ class InitialValues:
             if term.constant == self.plain[key] and key not in self._arrays:
                 continue
             # The history also decides the value at t = 0, where xppaut jumps to the initial value.
-            history[name] = apply("if", apply("lt", TIME, number(0)), term, named(name))
+            history[name] = apply("if", apply("lt", TIME_TERM, number(0)), term, named(name))
             if start is None:
                 self._log.warn(
                     "history",

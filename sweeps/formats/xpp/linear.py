@@ -71,9 +71,8 @@ def solve(loop: Mapping[str, Term]) -> dict[str, Term] | None:
         return None
     for i, (name, row) in enumerate(zip(names, rows, strict=True)):
         if diagonal := row.pop(name, None):
-            row |= {
-                key: apply("div", x, apply("sub", number(1), diagonal)) for key, x in row.items()
-            }
+            pivot = apply("sub", number(1), diagonal)
+            row |= {key: apply("div", x, pivot) for key, x in row.items()}
         for later in rows[i + 1 :]:
             if weight := later.pop(name, None):
                 for key, x in row.items():

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from sweeps.formats.limits import MAX_ARRAY_LENGTH, MAX_TEXT_BYTES
-from sweeps.formats.xpp.log import MessageLog, quoted
+from sweeps.formats.xpp.messages import MessageLog, quoted
 
 MAX_EXPANDED_CHARACTERS = MAX_TEXT_BYTES // 2
 
@@ -41,16 +41,16 @@ def read_lines(text: str, log: MessageLog) -> Iterator[SourceLine]:
         room -= len(indices) * sum(len(each.text) for each in body)
         if room < 0:
             raise log.error(
-                f"with its arrays written out, the file passes the limit of "
+                line.number,
+                "with its arrays written out, the file passes the limit of "
                 f"{MAX_EXPANDED_CHARACTERS:,} characters here. Use a smaller model.",
-                "characters here. Use a smaller model.",
             )
         for index in indices:
             yield from (_substitute_index(each, index, log) for each in body)
 
 
 def _joined(text: str, log: MessageLog) -> Iterator[SourceLine]:
-    """A backslash joins the next line to what comes before it, even in a comment."""
+    """Split off comments, and join the lines that a backslash continues, even in a comment."""
     pieces: list[str] = []
     first, in_comment = 1, False
     for number, line in enumerate([*re.split(r"\r*\n|\r", text.translate(_TO_ASCII)), ""], 1):
@@ -110,9 +110,8 @@ def _with_indices(
             "Write [j] in place of all but one.",
         )
     before = _ARRAY_RANGE.sub(r"[\1]", line.text[: last.start()])
-    return [line._replace(text=f"{before}[j]{line.text[last.end() :]}")], _index_range(
-        last, line, log
-    )
+    template = line._replace(text=f"{before}[j]{line.text[last.end() :]}")
+    return [template], _index_range(last, line, log)
 
 
 def _read_block(

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from sweeps.errors import InputError
-from sweeps.formats.errors import file_error
+from sweeps.formats.errors import file_error, located
 
 MAX_WARNINGS_OF_A_KIND = 3  # an array or a habit would repeat one without end
 _MAX_QUOTED_CHARACTERS = 60
@@ -26,19 +26,17 @@ class MessageLog:
         return file_error(self.place, line, message)
 
     def unsupported(self, line: int, what: str, fix: str) -> UnsupportedFeature:
-        return UnsupportedFeature(str(self.error(line, f"{what} is not supported. {fix}")))
+        return UnsupportedFeature(located(self.place, line, f"{what} is not supported. {fix}"))
 
     def warn(self, kind: str, line: int, message: str) -> None:
         if (kind, line) not in self._warned and self._counts[kind] < MAX_WARNINGS_OF_A_KIND:
             self._warned.add((kind, line))
             self._counts[kind] += 1
-            self.warnings.append(str(self.error(line, message)))
+            self.warnings.append(located(self.place, line, message))
 
 
 def quoted(text: str) -> str:
     """Quote a piece of the file for a message: shortened, and without control characters."""
     text = " ".join(text.split())
-    shown = "".join(
-        letter if letter.isprintable() else "?" for letter in text[:_MAX_QUOTED_CHARACTERS]
-    )
+    shown = "".join(x if x.isprintable() else "?" for x in text[:_MAX_QUOTED_CHARACTERS])
     return f"`{shown}{'...' * (len(text) > _MAX_QUOTED_CHARACTERS)}`"

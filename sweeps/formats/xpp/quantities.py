@@ -6,14 +6,15 @@ from graphlib import TopologicalSorter
 
 from sweeps.formats.algebra import reachable
 from sweeps.formats.xpp import linear
-from sweeps.formats.xpp.log import UnsupportedFeature
+from sweeps.formats.xpp.linear import Coefficients
+from sweeps.formats.xpp.messages import UnsupportedFeature
 from sweeps.formats.xpp.statements import NameKind, Statements
 from sweeps.formats.xpp.terms import Term, apply, named, number
 from sweeps.formats.xpp.translator import Translator
 
 
 class Quantities:
-    """Holds the formula of each such quantity, under the name that the model gives it."""
+    """The formula of each derived or fixed quantity, under the name that the model gives it."""
 
     def __init__(self, file: Statements, translator: Translator, discrete: bool) -> None:
         self._file, self._translator, self._discrete = file, translator, discrete
@@ -31,17 +32,18 @@ class Quantities:
 
     def check_auxiliary(self) -> None:
         """Check the `aux` formulas for errors. They are only output, which results omit."""
-        counts, delayed = self._translator.fixed_names.copy(), self._translator.delayed.copy()
+        index_names, delayed = self._translator.index_names.copy(), self._translator.delayed.copy()
         for each in self._file.auxiliary:
             with suppress(UnsupportedFeature):
                 self._translator.statement(each.formula, each.line)
-        self._translator.fixed_names, self._translator.delayed = counts, delayed
+        self._translator.index_names, self._translator.delayed = index_names, delayed
 
     def keep_for(self, formulas: Iterable[Term]) -> None:
         """Drop the quantities that these formulas do not need. The rest must be supported."""
-        counts = self._translator.fixed_names
-        first = min(counts.values(), default=0)
-        counts |= dict.fromkeys(self._dependencies(counts) - counts.keys(), first)
+        # Whatever an index is computed from cannot be swept either.
+        index_names = self._translator.index_names
+        first = min(index_names.values(), default=0)
+        index_names |= dict.fromkeys(self._dependencies(index_names) - index_names.keys(), first)
         needed = self._dependencies(name for term in formulas for name in term.names)
         for name, error in self._unsupported.items():
             if name in needed:
@@ -89,14 +91,11 @@ class Quantities:
 
         Independent terms add in their squares. The formulas `others` must have no noise.
         """
-        known: dict[str, linear.Coefficients] = {
-            name: {name: number(1)} for name in self._names_of("wiener")
-        }
+        known = {name: {name: number(1)} for name in self._names_of("wiener")}
         if not known:
             return {}
-        for name in sorted(
-            self._dependencies(n for term in others for n in term.names) & known.keys()
-        ):
+        if misplaced := self._dependencies(x for term in others for x in term.names) & known.keys():
+            name = min(misplaced)
             raise self._log.unsupported(
                 self.lines[name],
                 f'the Wiener variable "{name}" in an event or an initial value',
@@ -129,9 +128,7 @@ class Quantities:
                 (noise[state],) = form.values()
         return noise
 
-    def _split(
-        self, name: str, term: Term, known: Mapping[str, linear.Coefficients]
-    ) -> linear.Coefficients:
+    def _split(self, name: str, term: Term, known: Mapping[str, Coefficients]) -> Coefficients:
         try:
             return linear.split(term, known)
         except linear.NotLinear:
@@ -146,18 +143,16 @@ class Quantities:
         params = {}
         for key, each in self._file.of_kind("parameter").items():
             name, (value,) = self._translator.names[key], each.numbers
-            if line := self._translator.fixed_names.get(name):
+            if line := self._translator.index_names.get(name):
                 self.formulas[name] = number(value)
-                self._log.warn(
-                    "count",
-                    line,
-                    f'"{name}" sets a count or an index, so it is fixed at {value:g}.',
-                )
+                message = f'"{name}" sets a count or an index, so it is fixed at {value:g}.'
+                self._log.warn("count", line, message)
             else:
                 params[name] = number(value)
         fixed, changing = set(self._names_of("fixed")), {"t", *self._names_of("state")}
         for name in [name for name in self._names_of("derived") if name in self.formulas]:
-            for other in sorted(self.formulas[name].names & fixed):
+            if too_early := self.formulas[name].names & fixed:
+                other = min(too_early)
                 raise self._log.error(
                     self.lines[name],
                     f'the derived parameter "{name}" uses the fixed quantity "{other}", which '

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 
-from sweeps.formats.description import Description, EventDefinition, Expression
+from sweeps.formats.description import Description, Expression, FileEvent
 from sweeps.formats.xpp import terms
 from sweeps.formats.xpp.events import read_events
 from sweeps.formats.xpp.initial_values import InitialValues
-from sweeps.formats.xpp.log import MessageLog, quoted
+from sweeps.formats.xpp.messages import MessageLog, quoted
 from sweeps.formats.xpp.quantities import Quantities
 from sweeps.formats.xpp.statements import Option, Statements, read_statements
 from sweeps.formats.xpp.terms import Term, apply, named, number
@@ -64,7 +64,7 @@ def read(text: str, place: str) -> Description:
         stratonovich=stratonovich,
         history=with_lines(history),
         events=[
-            EventDefinition(
+            FileEvent(
                 event.trigger.expression,
                 tuple({name: term.expression} for name, term in event.steps),
                 at_start=event.at_start,
@@ -113,23 +113,18 @@ def _is_discrete(file: Statements, log: MessageLog) -> bool:
     if file.iterates or method[0] in "d0":
         return True
     if method[0] not in _METHODS:
-        raise log.error(
-            line,
-            f"xppaut has no method {quoted(method)}. Write meth=discrete for a map, or drop it.",
-        )
+        message = f"xppaut has no method {quoted(method)}."
+        raise log.error(line, f"{message} Write meth=discrete for a map, or drop it.")
     if file.option("dt") < 0:
-        log.warn(
-            "dt",
-            file.options["dt"][-1].line,
-            "a negative dt takes xppaut back in time, but the equations are run forward here.",
-        )
+        message = "a negative dt takes xppaut back in time, but the equations are run forward here."
+        log.warn("dt", file.options["dt"][-1].line, message)
     return False
 
 
 def _define_names(file: Statements, translator: Translator, starts: Mapping[str, float]) -> None:
     """Give each declared name its term, with the default value or the sign that is known of it."""
     meanings, names = translator.meanings, translator.names
-    meanings["t"] = apply("add", terms.TIME, number(file.option("t0")))
+    meanings["t"] = apply("add", terms.TIME_TERM, number(file.option("t0")))
     assigned = {translator.key(name) for event in file.events for name, _ in event.assignments}
     for key, each in file.declared.items():
         if each.kind == "number":
@@ -146,11 +141,8 @@ def _angles(file: Statements, translator: Translator) -> set[str]:
     folded = file.options.get("fold", [])
     # Files give the period to three or four digits.
     if folded and not math.isclose(file.option("tor_per", math.tau), math.tau, rel_tol=1e-3):
-        translator.log.warn(
-            "fold",
-            folded[0].line,
-            "fold is ignored, as only angles of period 2 pi are supported. Rescale the state.",
-        )
+        message = "fold is ignored, as only angles of period 2 pi are supported. Rescale the state."
+        translator.log.warn("fold", folded[0].line, message)
         return set()
     keys = {translator.key(option.value) for option in folded}
     return {translator.names[key] for key in keys & file.of_kind("state").keys()}
@@ -164,5 +156,5 @@ def _labels(file: Statements, translator: Translator) -> dict[str, str]:
         if 0 < len(text) <= MAX_LABEL_CHARACTERS
         and text.isprintable()
         and not {"=", "\ufffd"}.intersection(text)  # an old value, or another encoding
-        and translator.names[key] not in translator.fixed_names
+        and translator.names[key] not in translator.index_names
     }

@@ -4,12 +4,12 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast, get_args
 
 from sweeps.formats.limits import MAX_FILE_EVENTS, MAX_FILE_PARAMS
 from sweeps.formats.xpp.grammar import NAME_PATTERN, NUMBER_PATTERN, Syntax, parse, subtrees, tokens
 from sweeps.formats.xpp.lines import SourceLine, read_lines
-from sweeps.formats.xpp.log import MessageLog, quoted
+from sweeps.formats.xpp.messages import MessageLog, quoted
 from sweeps.model.declaration import MOST_STATES
 
 NameKind = Literal[
@@ -113,6 +113,8 @@ def is_number(text: str) -> bool:
 
 
 class _StatementReader:
+    """Fills `file` line by line. Each kind of statement has a method."""
+
     def __init__(self, log: MessageLog) -> None:
         self.log, self.file = log, Statements()
         self._counts = dict.fromkeys(_MAX_OF_KIND, 0)
@@ -169,11 +171,8 @@ class _StatementReader:
         word = word.lower()
         if word[0] == "d":
             if not "done".startswith(word.rstrip(".;")):
-                self.log.warn(
-                    "done",
-                    line.number,
-                    f'{quoted(line.text)} ends the file: to xppaut, any word in d is "done".',
-                )
+                message = f'{quoted(line.text)} ends the file: to xppaut, any word in d is "done".'
+                self.log.warn("done", line.number, message)
             return True
         if word[:2] in _REFUSED:
             raise self.log.unsupported(line.number, *_REFUSED[word[:2]])
@@ -185,11 +184,8 @@ class _StatementReader:
         return False
 
     def _ignore(self, line: SourceLine) -> None:
-        self.log.warn(
-            "ignored",
-            line.number,
-            f"{quoted(line.text)} is no statement, and is ignored. Start a comment with #.",
-        )
+        message = f"{quoted(line.text)} is no statement, and is ignored. Start a comment with #."
+        self.log.warn("ignored", line.number, message)
 
     def _comment(self, text: str) -> None:
         """Keep a comment that describes a name, or that can serve as the model's title."""
@@ -216,21 +212,15 @@ class _StatementReader:
         if new.kind in _MAX_OF_KIND:
             self._counts[new.kind] += 1
             if self._counts[new.kind] > _MAX_OF_KIND[new.kind]:
-                raise self.log.error(
-                    new.line,
-                    f'"{new.name}" passes the limit of {_MAX_OF_KIND[new.kind]:,} {new.kind}s. '
-                    "Use fewer.",
-                )
+                limit = f"{_MAX_OF_KIND[new.kind]:,} {new.kind}s"
+                message = f'"{new.name}" passes the limit of {limit}. Use fewer.'
+                raise self.log.error(new.line, message)
         self.file.declared[key] = new
 
     def _definition(self, line: SourceLine, text: str) -> None:
         tree = self._parse(_without_matlab_ending(text), "definition", line)
         (name, *step), (*heads, formula) = tokens(tree), subtrees(tree)
-        kinds: dict[str, NameKind] = {
-            "function": "function",
-            "fixed": "fixed",
-            "derived": "derived",
-        }
+
         if tree.data == "derivative":
             name = name.partition("/")[0].strip()[1:]
         elif tree.data == "iterate":
@@ -240,7 +230,7 @@ class _StatementReader:
                 )
             self.file.iterates = True
         arguments = tuple(word.lower() for head in heads for word in tokens(head))
-        kind = kinds.get(tree.data, "state")
+        kind = cast(NameKind, tree.data) if tree.data in get_args(NameKind) else "state"
         self._declare(Declaration(name, kind, line.number, formula, arguments=arguments))
         if line.comment:
             self.file.remarks[name.lower()] = line.comment
@@ -271,6 +261,7 @@ class _StatementReader:
             yield name, value
 
     def _values(self, kind: NameKind, line: SourceLine, rest: str) -> None:
+        """Read a line of `par`, `number` or `wiener`."""
         code, _, remark = rest.partition("%")
         pairs = list(self._pairs(line, code))
         for name, value in pairs:
@@ -290,9 +281,8 @@ class _StatementReader:
 
     def _init(self, line: SourceLine, rest: str) -> None:
         for name, value in self._pairs(line, rest.partition("%")[0]):
-            self.file.starts.append(
-                StartStatement(name.removesuffix("(0)"), line.number, "init", value)
-            )
+            state = name.removesuffix("(0)")
+            self.file.starts.append(StartStatement(state, line.number, "init", value))
 
     def _auxiliary(self, line: SourceLine, rest: str) -> None:
         name, _, text = rest.partition("=")
@@ -312,12 +302,8 @@ class _StatementReader:
         condition, *steps = subtrees(self._parse(match[2], "event", line))
         assignments = [(tokens(step)[0], subtrees(step)[0]) for step in steps]
         spelling = re.sub(r"[\s{}]", "", match[2].rpartition("{")[0].lower())
-        sign = int(match[1])
-        self.file.events.append(
-            Global(
-                line.number, sign, spelling=spelling, condition=condition, assignments=assignments
-            )
-        )
+        event = Global(line.number, int(match[1]), spelling, condition, assignments=assignments)
+        self.file.events.append(event)
 
     def _table(self, line: SourceLine, rest: str) -> None:
         fields = rest.split(maxsplit=5)
@@ -352,9 +338,7 @@ class _StatementReader:
         heeded = set(re.split(r"[\s,]+", line.text)[1:] if line.text[0] == "@" else ())
         for item in _items(line.text.strip()[1:]):
             name, _, value = item.lower().partition("=")
-            for option in (
-                option for option in _MODEL_OPTIONS if name.startswith(option) and value
-            ):
+            for option in filter(name.startswith, _MODEL_OPTIONS if value else ()):
                 if item in heeded:
                     if option != "dt" or name == "dt":
                         self.file.options.setdefault(option, []).append(Option(line.number, value))
@@ -372,10 +356,8 @@ class _StatementReader:
             return
         used = set(re.findall(NAME_PATTERN, "\n".join(self._formulas).lower()))
         for declaration in self._in_comments:
-            if (
-                declaration.name.lower() in used
-                and declaration.name.lower() not in self.file.declared
-            ):
+            key = declaration.name.lower()
+            if key in used and key not in self.file.declared:
                 self._declare(declaration)
 
     def _check_odd_names(self) -> None:

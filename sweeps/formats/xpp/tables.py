@@ -1,8 +1,9 @@
 """Tables that are given by a formula, and the networks (`special`) that use them as weights."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-from sweeps.formats.xpp.log import MessageLog
+from sweeps.formats.xpp.messages import MessageLog
 from sweeps.formats.xpp.statements import Declaration, leading_number
 from sweeps.formats.xpp.terms import Term, apply, number
 
@@ -38,14 +39,33 @@ def abscissa(table: Declaration, index: Term) -> Term:
     return apply("add", number(low), apply("mul", index, number(_spacing(table))))
 
 
-def connections(
-    special: Declaration, row: int, log: MessageLog, index_at: Callable[[str, int], int]
-) -> tuple[str, list[tuple[int, int]]]:
-    """The name of a network's table of weights, and the terms of one row of its output.
+class WeightNetwork(NamedTuple):
+    """The arguments of `special`. Each output is a weighted sum of consecutive variables."""
 
-    A term is an index in that table, and the offset from x0 of the variable that it weighs.
-    `index_at(table, i)` reads a sparse network's table of offsets.
-    """
+    form: str
+    ends: str  # of a convolution: "e" for even, "p" for periodic, and else zero
+    outputs: int
+    width: int  # the terms in an output, or for a convolution its reach to either side
+    weights: str  # a table
+    offsets: str  # of a sparse network: the table of which variable each weight is for
+    first: str  # the variable at offset 0
+
+    def connections(self, row: int) -> Iterator[tuple[int, int]]:
+        """Yield an output's terms, as a weight's index and (unless sparse) a variable's offset."""
+        count, width = self.outputs, self.width
+        if self.form != "conv":
+            yield from ((row * width + k, k) for k in range(width))
+            return
+        for index, k in enumerate(range(row - width, row + width + 1)):
+            if self.ends == "p":
+                yield index, k % count
+            elif self.ends == "e" and abs(k) < 2 * count:
+                yield index, abs(k) if abs(k) < count else abs(2 * count - 2 - abs(k))
+            elif 0 <= k < count:
+                yield index, k
+
+
+def read_network(special: Declaration, log: MessageLog) -> WeightNetwork:
     form, *args = special.arguments
     if form not in _NETWORK_FORMS:
         raise log.unsupported(
@@ -65,22 +85,12 @@ def connections(
             f'the special function "{special.name}" with {total:,} terms',
             f"The limit is {MAX_CONNECTIONS:,}: write a larger network in Python, with arrays.",
         )
-    weights = args[first_size + 2]
-    if not 0 <= row < count:
-        return weights, []
-    if form == "conv":
-        return weights, list(_neighbours(args[0][0], count, width, row))
-    indices = range(row * width, (row + 1) * width)
-    offsets = range(width) if form == "mmult" else [index_at(args[3], i) for i in indices]
-    return weights, [(i, offset) for i, offset in zip(indices, offsets, strict=True) if offset >= 0]
-
-
-def _neighbours(ends: str, count: int, reach: int, row: int) -> Iterator[tuple[int, int]]:
-    """The terms of one row of a convolution, whose `ends` are even, periodic or zero."""
-    for index, k in enumerate(range(row - reach, row + reach + 1)):
-        if ends == "p":
-            yield index, k % count
-        elif ends == "e" and abs(k) < 2 * count:
-            yield index, abs(k) if abs(k) < count else abs(2 * count - 2 - abs(k))
-        elif 0 <= k < count:
-            yield index, k
+    return WeightNetwork(
+        form,
+        ends=args[0][:1],
+        outputs=count,
+        width=width,
+        weights=args[first_size + 2],
+        offsets=args[-2],
+        first=args[-1],
+    )

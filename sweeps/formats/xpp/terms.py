@@ -53,11 +53,13 @@ class Term:
 
     @property
     def constant(self) -> float | None:
-        """Its value, if no parameter can change that."""
+        """The value, if no parameter can change that."""
         return self.default if self.op == "number" else None
 
 
-TIME = Term(description.TIME, names=frozenset("t"), sign=NOT_NEGATIVE)  # no file can declare a t
+TIME_TERM = Term(
+    description.TIME, names=frozenset("t"), sign=NOT_NEGATIVE
+)  # no file can declare a t
 
 
 def number(value: float) -> Term:
@@ -101,7 +103,7 @@ def quotient(a: Term, b: Term) -> Term:
 
 
 def remainder(a: Term, b: Term) -> Term:
-    """xppaut adds the divisor to a negative remainder, whatever the divisor's own sign."""
+    """xppaut's mod, which adds the divisor to a negative remainder, whatever its sign."""
     if b.sign in (POSITIVE, NOT_NEGATIVE):
         return apply("mod", a, b)
     rest = apply("sub", a, apply("mul", b, apply("trunc", apply("div", a, b))))

@@ -10,18 +10,17 @@ from sweeps.formats.errors import advice_for_undefined
 from sweeps.formats.limits import MAX_ARRAY_LENGTH, MAX_FILE_OPERATIONS, MAX_NESTING
 from sweeps.formats.xpp import tables, terms
 from sweeps.formats.xpp.grammar import Syntax, subtrees, tokens
-from sweeps.formats.xpp.log import MessageLog
+from sweeps.formats.xpp.messages import MessageLog
 from sweeps.formats.xpp.statements import Declaration, Statements
 from sweeps.formats.xpp.terms import Term, apply, number
 
 NAME_LENGTH = 10  # xppaut keeps no more of a name
 
-_UNARY = (
-    "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign erf erfc lgamma ceil"
-)
+_UNARY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign erf erfc lgamma"
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Term]]] = {
     **{op: (1, partial(apply, op)) for op in _UNARY.split()},
     **{op: (2, partial(apply, op)) for op in ("atan2", "max", "min")},
+    "ceil": (1, partial(apply, "ceil")),
     "ln": (1, partial(apply, "log")),
     "flr": (1, partial(apply, "floor")),
     "heav": (1, lambda x: apply("ge", x, number(0))),
@@ -63,9 +62,9 @@ class Translator:
     def __init__(self, statements: Statements, log: MessageLog) -> None:
         self.log, self.declared = log, statements.declared
         self.names = _usable_names(self.declared)
-        self.meanings: dict[str, Term] = {"pi": number(math.pi), "t": terms.TIME}
+        self.meanings: dict[str, Term] = {"pi": number(math.pi), "t": terms.TIME_TERM}
         self.delayed: set[str] = set()  # the states whose past is used
-        self.fixed_names: dict[str, int] = {}  # names that set a count or an index, with that line
+        self.index_names: dict[str, int] = {}  # names that set a count or an index, with that line
         self._delays_enabled = statements.option("delay") > 0
         self._auxiliary = {each.name.lower() for each in statements.auxiliary}
         self._shortened = {key[:NAME_LENGTH]: key for key in self.declared}
@@ -164,27 +163,24 @@ class Translator:
 
     def call(self, name: str, args: list[Term], scope: Scope) -> Term:
         key = self.key(name)
-        declaration = self.declared.get(key)
-        if declaration and declaration.kind in ("function", "table", "special"):
-            count = len(declaration.arguments) if declaration.kind == "function" else 1
+        callee = self.declared.get(key)
+        if callee and callee.kind in ("function", "table", "special"):
+            count = len(callee.arguments) if callee.kind == "function" else 1
             self._check_count(name, args, count, scope)
             if key in scope.callers:
                 raise self.log.unsupported(
-                    declaration.line,
-                    f'"{declaration.name}", which calls itself,',
+                    callee.line,
+                    f'"{callee.name}", which calls itself,',
                     "Write it without recursion.",
                 )
-            if declaration.kind == "special":
+            if callee.kind == "special":
                 args = [number(self.integer(args[0], scope))]
             if scope.table:
                 self._check_use_in_table(scope.table, key)
             inside = scope._replace(
-                line=declaration.line,
-                arguments={},
-                callers=(*scope.callers, key),
-                depth=scope.depth + 1,
+                line=callee.line, arguments={}, callers=(*scope.callers, key), depth=scope.depth + 1
             )
-            return self._call_declared(declaration, args, inside)
+            return self._call_declared(callee, args, inside)
         if key == "not":
             raise self.log.error(scope.line, "put brackets round not(...): xppaut misreads it.")
         if key in _UNSUPPORTED_FUNCTIONS:
@@ -192,9 +188,7 @@ class Translator:
             raise self.log.unsupported(scope.line, f'{what} "{name}"', fix)
         if key not in _FUNCTIONS:
             known = [*_FUNCTIONS, *(k for k, each in self.declared.items() if each.arguments)]
-            fix = (
-                f"For a product, write {name}*(...)." if declaration else self._advice(name, known)
-            )
+            fix = f"For a product, write {name}*(...)." if callee else self._advice(name, known)
             raise self.log.error(scope.line, f'there is no function "{name}". {fix}')
         count, function = _FUNCTIONS[key]
         self._check_count(name, args, count, scope)
@@ -206,21 +200,20 @@ class Translator:
             raise self.log.unsupported(
                 scope.line, "an index or a count that changes in time", "Use if(...)then(...)else."
             )
-        self.fixed_names |= dict.fromkeys(term.names - self.fixed_names.keys(), scope.line)
+        self.index_names |= dict.fromkeys(term.names - self.index_names.keys(), scope.line)
         return int(term.default)
 
-    def _call_declared(self, declaration: Declaration, args: list[Term], scope: Scope) -> Term:
-        if declaration.kind == "special":
-            return self._network_output(declaration, int(args[0].default or 0), scope)
-        if declaration.kind == "table":
-            return tables.interpolate(
-                declaration, args[0], partial(self._table_point, declaration, scope)
-            )
-        assert declaration.formula is not None
-        if self._steps + self._expanded_size(declaration, scope.depth) > MAX_FILE_OPERATIONS:
+    def _call_declared(self, callee: Declaration, args: list[Term], scope: Scope) -> Term:
+        if callee.kind == "special":
+            return self._network_output(callee, int(args[0].default or 0), scope)
+        if callee.kind == "table":
+            point = partial(self._table_point, callee, scope)
+            return tables.interpolate(callee, args[0], point)
+        assert callee.formula is not None
+        if self._steps + self._expanded_size(callee, scope.depth) > MAX_FILE_OPERATIONS:
             raise self._too_large(scope.line)
-        arguments = dict(reversed(list(zip(declaration.arguments, args, strict=True))))
-        return self.formula(declaration.formula, scope._replace(arguments=arguments))
+        arguments = dict(reversed(list(zip(callee.arguments, args, strict=True))))
+        return self.formula(callee.formula, scope._replace(arguments=arguments))
 
     def _table_point(self, table: Declaration, scope: Scope, index: Term) -> Term:
         """The value of a table's point: its formula, in which t stands for the abscissa."""
@@ -239,16 +232,15 @@ class Translator:
                 raise self.log.error(special.line, message)
             return self._table_point(table, scope, number(index))
 
-        weights, pairs = tables.connections(
-            special, row, self.log, lambda name, index: self.integer(entry(name, index), scope)
-        )
-        first = special.arguments[-1]
-        products = (
-            apply(
-                "mul", entry(weights, index), self.value(self.shifted(first, offset, scope), scope)
-            )
-            for index, offset in pairs
-        )
+        def variable(offset: int) -> Term:
+            return self.value(self.shifted(network.first, offset, scope), scope)
+
+        network = tables.read_network(special, self.log)
+        pairs = list(network.connections(row)) if 0 <= row < network.outputs else []
+        if network.form == "sparse":
+            pairs = [(i, self.integer(entry(network.offsets, i), scope)) for i, _ in pairs]
+            pairs = [(i, k) for i, k in pairs if k >= 0]
+        products = (apply("mul", entry(network.weights, i), variable(k)) for i, k in pairs)
         return apply("add", *products)
 
     def _expanded_size(self, function: Declaration, depth: int) -> int:
@@ -367,7 +359,7 @@ class Translator:
         key = name.lower()
         if key not in ("delay", "shift", "del_shft"):
             return self.call(name, [self.formula(arg, scope) for arg in args], scope)
-        self._check_count(name, args, 2 + (key == "del_shft"), scope)
+        self._check_count(name, args, 3 if key == "del_shft" else 2, scope)
         root = tokens(args[0])[0].lower() if args[0].data == "name" else ""
         if not root or root in scope.arguments:
             raise self.log.error(
@@ -380,8 +372,8 @@ class Translator:
         return now if key == "shift" else self._delayed(root, self.formula(args[-1], scope), scope)
 
     def _delayed(self, name: str, lag: Term, scope: Scope) -> Term:
-        declaration = self.declared.get(self.key(name))
-        if declaration is None or declaration.kind != "state":
+        state = self.declared.get(self.key(name))
+        if state is None or state.kind != "state":
             raise self.log.error(
                 scope.line, f'"{name}" is not a state, so it has no past. Delay the states in it.'
             )
