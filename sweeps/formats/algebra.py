@@ -17,7 +17,8 @@ from sweeps.dynamics.graph import OPERATIONS, Graph, Node
 NOW = ""
 BEFORE = "<"  # in an event: before that event's first assignment
 TRIGGERED = "<<"  # in an event: before all of the events that fire at the same time
-NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = OPERATIONS | {
+# The NumPy function of each operation that a formula may contain.
+FORMULA_OPS: dict[str, Callable[..., Any]] = OPERATIONS | {
     "select": lambda test, no, yes: np.where(test, yes, no),
     "opaque": scipy.special.gammaln,  # the only function that a graph has no name for
 }
@@ -72,7 +73,7 @@ class Algebra(Graph):
 
     def add(self, op: str, *args: int, value: Any = None) -> int:
         if op == "opaque" and (known := self.number(args[0])) is not None:
-            return self.constant(NUMPY_OPERATIONS[op](known))
+            return self.constant(FORMULA_OPS[op](known))
         return super().add(op, *args, value=value)
 
     def negative(self, a: int) -> int:
@@ -129,7 +130,7 @@ class Algebra(Graph):
                 elif op in ("const", "t"):
                     computed[number] = payload or 0.0
                 else:
-                    computed[number] = float(NUMPY_OPERATIONS[op](*(computed[arg] for arg in args)))
+                    computed[number] = float(FORMULA_OPS[op](*(computed[arg] for arg in args)))
         return computed[node]
 
     def operation(self, op: str, args: Sequence[int]) -> int:

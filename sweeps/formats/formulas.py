@@ -9,12 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from sweeps.dynamics.graph import Node
-from sweeps.formats.algebra import NOW, NUMPY_OPERATIONS
+from sweeps.dynamics.graph import INPUTS, Node
+from sweeps.formats.algebra import FORMULA_OPS, NOW
 from sweeps.formats.equations import FileEquations
 
 MAX_INTEGER_POWER = 64  # an integer power up to this is computed by multiplication
-_INPUT_OPS = ("t", "state", "param")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +47,7 @@ class Formulas:
         for i, (op, _, payload) in enumerate(self.steps):
             if op == "state":
                 values[i] = (u if payload[0] == NOW else past[payload[0]])[payload[1]]
-            elif op in _INPUT_OPS:
+            elif op in INPUTS:
                 values[i] = t if op == "t" else p[payload]
         jax = sys.modules.get("jax")
         traced = jax is not None and any(isinstance(x, jax.Array) for x in values.values())
@@ -56,7 +55,7 @@ class Formulas:
         values = {i: library["number"](value) for i, value in values.items()}
         with np.errstate(all="ignore"):
             for i, (op, args, payload) in enumerate(self.steps):
-                if op not in _INPUT_OPS:
+                if op not in INPUTS:
                     operands = [values[arg] for arg in args]
                     values[i] = payload if op == "const" else _apply(library, op, operands)
         return _map_outputs(self.outputs, lambda i: library["number"](values[i]))
@@ -93,7 +92,7 @@ def _is_test(value: Any) -> bool:
 
 @cache
 def _numpy_library() -> dict[str, Callable[..., Any]]:
-    return NUMPY_OPERATIONS | {"number": lambda x: np.asarray(x, float)[()]}
+    return FORMULA_OPS | {"number": lambda x: np.asarray(x, float)[()]}
 
 
 @cache
@@ -103,7 +102,7 @@ def _jax_library() -> dict[str, Callable[..., Any]]:
 
     library = {
         op: getattr(jnp, function.__name__, None) or getattr(jax.lax, op, function)
-        for op, function in NUMPY_OPERATIONS.items()
+        for op, function in FORMULA_OPS.items()
     }
     return library | {
         "number": partial(jnp.asarray, dtype=float),

@@ -23,9 +23,9 @@ def test_gpus_are_shared_only_if_there_are_too_few(visible, threads, hands, shar
     dealt = gpus.assign(seen, dict.fromkeys(seen, threads), {})
     assert list(dealt.values()) == [cards(text) for text in hands]
     assert (
-        ("2 on GPU 0 of one" in gpus.sharing_warning_warning(dealt))
+        ("2 on GPU 0 of one" in gpus.sharing_warning(dealt))
         == shared
-        == bool(gpus.sharing_warning_warning(dealt))
+        == bool(gpus.sharing_warning(dealt))
     )
 
 
