@@ -1,4 +1,4 @@
-"""What the analysis hands back: findings with their caveats."""
+"""The results of the analysis, as the commands and the figures take them."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -13,13 +13,13 @@ CYCLE_KINDS = (
     "cycle_branch",
     "homoclinic",
 )
-"""The bifurcations of cycles. Only an entry for one has `state_min`: a map's fixed point lacks it.
+"""The kinds of bifurcation of cycles. A map's fixed point shares some, but has no `state_min`.
 
 A point has `kind`, `parameter`, `value`, `period`, `multipliers` (pairs of real and imaginary
 part), `present` and `changes_stability`. `state` is the cycle's mean, and `state_min` and
-`state_max` are its range. A curve has `points`, and `period`, `stable` and those three for each
-of them, and the reasons for its two `ends`. An invasion also names its `invader`. A value that does
-not exist, such as the mean of a turning angle, is None.
+`state_max` are its range. A curve has `points`, each with its `period`, `stable`, mean and range,
+and the reasons for its two `ends`. An invasion also names its `invader`. A value that does not
+exist, such as the mean of a turning angle, is None.
 """
 
 

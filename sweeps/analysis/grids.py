@@ -1,4 +1,4 @@
-"""What the analysis takes from a grid."""
+"""Reading a grid for the analysis, which cannot take every grid that a sweep can."""
 
 from collections.abc import Mapping
 
@@ -9,7 +9,7 @@ from sweeps.grid import Grid, GridLike, freeze, read_grid
 def open_grid(
     grid: GridLike, values: Mapping[str, float] | None, task: str, *, forced: bool = False
 ) -> Grid:
-    """Read a grid, and refuse what has no equilibria, unless the task takes `forced` models."""
+    """Read and freeze a grid. Axes of initial values are refused, and forcing unless `forced`."""
     resolved = read_grid(grid, set=values)
     model = resolved.model
     if model.periods and not forced:

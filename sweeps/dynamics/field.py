@@ -1,22 +1,22 @@
-"""A model's right-hand side on a pool of lanes."""
+"""A model's vector field, its events and its history, evaluated in many lanes at once."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import and_
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from sweeps.dynamics import filippov
 from sweeps.dynamics.dependence import factored
 from sweeps.dynamics.evaluation import Point
 from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.graph import MOST_NODES
+from sweeps.dynamics.linearisation import Linear, value_and_columns
 from sweeps.dynamics.reading import read
 from sweeps.dynamics.structure import cancelling
 from sweeps.dynamics.surfaces import Surfaces, surfaces
@@ -25,32 +25,13 @@ from sweeps.model.definition import call, derivatives, param_rows, scalar
 
 NEAR_ZERO = 1e-100  # stands for a population of zero where the model must be evaluated
 
-LINEAR = 1e-5  # a slope that changes by less than this, relatively, counts as constant
+_LINEARITY_RTOL = 1e-5  # a derivative that changes by less than this counts as constant
 _ZERO_AT_ZERO = ("add", "sub", "max", "min", "select", "abs", "sqrt", "tanh", "expm1", "log1p")
-
-
-class Linear(NamedTuple):
-    """The equations at a constant state, and their Jacobians (output, input)."""
-
-    rate: Float[Array, "n lanes"]
-    now: Float[Array, "n n lanes"]
-    lagged: Float[Array, "delays n n lanes"]
-
-    @property
-    def sizes(self) -> Float[Array, "n n lanes"]:
-        """How strongly each state acts on each rate, now and through the delays."""
-        return jnp.abs(self.now) + jnp.abs(self.lagged).sum(axis=0)
-
-    def fastest_rate(self, kept: Array | None = None) -> Float[Array, " lanes"]:
-        """That of a loop of one or two of the `kept` states. It does not depend on their units."""
-        loops = self.sizes * self.sizes.swapaxes(0, 1)
-        loops = loops if kept is None else jnp.where(kept & kept[:, None], loops, 0)
-        return jnp.sqrt(loops.max(axis=0).max(axis=0))
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """A model's equations on a pool of lanes. Unless `delayed`, its past is its present."""
+    """A model's equations in many lanes. Unless `delayed`, its past is taken to be its present."""
 
     model: Model
     delayed: bool = False
@@ -64,74 +45,75 @@ class Dynamics:
         """A column that says which states are populations."""
         return np.array(self.model.populations)[:, None]
 
+    @property
+    def surfaces(self) -> Surfaces | None:
+        return surfaces(self.model, self.delayed)
+
     def delays(self, p: Array) -> Array:
-        """The delays that count, as (delays, lanes)."""
-        rows = param_rows(self.model, self.model.delays * self.delayed)
-        return (
-            jnp.stack([p[row] for row in rows])
-            if rows
-            else jnp.zeros((0, p[0].shape[-1]) if len(p) else (0, 1))
-        )
+        """The delays (delays, lanes). There are none unless `delayed`."""
+        if rows := param_rows(self.model, self.model.delays * self.delayed):
+            return jnp.stack([p[row] for row in rows])
+        return jnp.zeros((0, p[0].shape[-1] if len(p) else 1))
 
     @partial(jax.jit, static_argnums=0)  # traced once, for all the stages
     def rates(self, t: Array, u: Array, p: Array, past: Array | None = None) -> Array:
-        """The derivatives (states, lanes). `past` is (delays, states, lanes)."""
+        """The time derivatives (states, lanes). `past` is (delays, states, lanes)."""
         return jnp.asarray(field(self.model, t, u, p, past))
+
+    def rates_of_stack(self, t: Array, stack: Array, p: Array) -> Array:
+        """The rates at a stack (1 + delays, n, lanes): the present state, then each delayed one."""
+        return self.rates(t, stack[0], p, stack[1:] if self.delayed else None)
 
     @partial(jax.jit, static_argnums=0)
     def linearise(
         self, u: Array, p: Array, share: Array | None = None, t: Array | float = 0.0
     ) -> Linear:
-        """The rates and Jacobians at a constant state.
+        """The rates and Jacobians at a state that is constant in time.
 
-        `share` names the sides of the model's surfaces, or holds it to them: see `filippov`.
+        `share` says on which side of each switching surface the state is, or that it slides along
+        it: see `filippov`.
         """
         t, slots = t + jnp.zeros(u.shape[-1]), 1 + self.delayed * len(self.model.delays)
         if share is not None and self.surfaces is not None:
             at = point(self.model, t, u, p, [u] * (slots - 1) or None)
-            rate, slopes = jax.vmap(partial(filippov.linearised, self.surfaces), -1, -1)(at, share)
-            return Linear(rate, slopes[0], slopes[1:])
-
-        def rates(states: Array) -> Array:
-            return self.rates(t, states[0], p, states[1:] if self.delayed else None)
-
-        rate, push = jax.linearize(rates, jnp.broadcast_to(u, (slots, *u.shape)))
-        basis = jnp.eye(slots * len(u)).reshape(-1, slots, len(u), 1) * jnp.ones_like(t)
-        columns = jax.vmap(push)(basis).reshape(slots, len(u), *u.shape).swapaxes(1, 2)
-        return Linear(rate, columns[0], columns[1:])
-
-    @property
-    def surfaces(self) -> Surfaces | None:
-        return surfaces(self.model, self.delayed)
+            one_lane = partial(filippov.linearised, self.surfaces)
+            rate, jacobians = jax.vmap(one_lane, -1, -1)(at, share)
+        else:
+            stack = jnp.broadcast_to(u, (slots, *u.shape))
+            rate, columns = value_and_columns(partial(self.rates_of_stack, t, p=p), stack)
+            jacobians = columns.reshape(slots, len(u), *u.shape).swapaxes(1, 2)
+        return Linear(rate, jacobians[0], jacobians[1:])
 
     def stays_zero(self, zero: Array, p: Array) -> Array:
-        """Whether the states marked in (states, lanes) feed none of their number, by their form."""
-        graph, rates, *_, changes = read(self.model)
-        repeated = (
-            own for e, own in zip(self.model.events, changes, strict=True) if e.kind != "at"
-        )
-        sources = [pair for nodes in (rates, *repeated) for pair in enumerate(nodes)]
-        needed = graph.needed_for(node for _, node in sources)
+        """Whether the states marked in (states, lanes) stay zero, by the form of the equations.
+
+        Zeros are propagated through the model's graph, to the rates and the recurring events.
+        """
+        equations = read(self.model)
+        graph, events = equations.graph, zip(self.model.events, equations.changes, strict=True)
+        recurring = (change for event, change in events if event.kind != "at")
+        outputs = [pair for nodes in (equations.rates, *recurring) for pair in enumerate(nodes)]
+        needed = graph.needed_for(node for _, node in outputs)
         if len(needed) > MOST_NODES:
-            return ~(zero & ~factored(self.model)[:, None]).any(axis=0) & (not changes)
+            return ~(zero & ~factored(self.model)[:, None]).any(axis=0) & (not equations.changes)
         vanishes: dict[int, Any] = {}
-        for number in needed:
-            op, args, value = graph.nodes[number]
-            own = [vanishes[arg] for arg in args]
-            if op in ("const", "param", "state"):
-                given = (
-                    zero[value[1]] if op == "state" else (p[value] if op == "param" else value) == 0
-                )
-                vanishes[number] = given
+        for node in needed:
+            op, args, value = graph.nodes[node]
+            zero_args = [vanishes[arg] for arg in args]
+            if op == "state":
+                vanishes[node] = zero[value[1]]
+            elif op in ("const", "param"):
+                vanishes[node] = (p[value] if op == "param" else value) == 0
             elif op == "pow":
                 exponent = graph.nodes[args[1]]
                 power = p[exponent.value] if exponent.op == "param" else graph.number(args[1]) or 0
-                vanishes[number] = own[0] & (power > 0)
+                vanishes[node] = zero_args[0] & (power > 0)
             elif op in ("mul", "div"):
-                vanishes[number] = own[0] | (own[1] & (op == "mul"))
+                vanishes[node] = zero_args[0] | (zero_args[1] & (op == "mul"))
             else:
-                vanishes[number] = reduce(and_, own[op == "select" :], op in _ZERO_AT_ZERO)
-        return reduce(and_, (~zero[i] | vanishes[rate] for i, rate in sources))
+                operands = zero_args[1:] if op == "select" else zero_args  # not its condition
+                vanishes[node] = reduce(and_, operands, op in _ZERO_AT_ZERO)
+        return reduce(and_, (~zero[row] | vanishes[node] for row, node in outputs))
 
 
 def field(
@@ -142,9 +124,9 @@ def field(
     past: Iterable | None,
     sides: Sides | None = None,
 ) -> Any:
-    """The derivatives in every lane; on the given `sides`, if any.
+    """The time derivatives in every lane, on the given `sides` of any switching surfaces.
 
-    Each state's is an array of its own, unless the model is written in arrays.
+    They are a tuple with an array for each state, or one array if the model is written in arrays.
     """
     switches = surfaces(model, past is not None) if sides is not None else None
 
@@ -163,33 +145,22 @@ def field(
 
 
 def point(model: Model, t: Array, u: Iterable, p: Iterable, past: Iterable | None) -> Point:
-    """A pool's inputs."""
+    """The arguments of the model's functions, in the form in which the model takes them."""
     rows = partial(_rows, model)
     return Point(t, rows(u), rows(p), None if past is None else tuple(map(rows, past)))
 
 
 def levels(model: Model, t: Array, u: Iterable[Array], p: Array) -> Array:
-    """The events' conditions, each at a time (conditions, lanes) and at states of its own."""
-    each = (jax.vmap(partial(scalar, model, condition), -1) for condition in model.conditions)
+    """The values of the events' conditions. Condition i is evaluated at `t[i]` and `u[i]`."""
+    conditions = (jax.vmap(partial(scalar, model, function), -1) for function in model.conditions)
     return jnp.stack(
-        [level(time, at, _rows(model, p)) for level, time, at in zip(each, t, u, strict=True)]
+        [level(time, at, _rows(model, p)) for level, time, at in zip(conditions, t, u, strict=True)]
     )
 
 
 def after(model: Model, change: Callable[..., Any], t: Array, u: Array, p: Array) -> Array:
-    """The states after an event."""
+    """The states after an event has applied its `change`."""
     return jnp.asarray(jax.vmap(partial(call, model, change), -1, -1)(t, u, _rows(model, p)), float)
-
-
-def _rows(model: Model, values: Any) -> Any:
-    """An array of its own for each row, unless the model wants arrays."""
-    return jnp.asarray(values) if model.shapes else tuple(values)
-
-
-def _with_row(values: Any, i: int, new: Array) -> Any:
-    return (
-        (*values[:i], new, *values[i + 1 :]) if isinstance(values, tuple) else values.at[i].set(new)
-    )
 
 
 def history(model: Model, t: Array, initial: Array, p: Array) -> Array:
@@ -204,15 +175,26 @@ def history(model: Model, t: Array, initial: Array, p: Array) -> Array:
     return jax.vmap(one_lane, -1, -1)(t, initial, p)
 
 
+def _rows(model: Model, values: Any) -> Any:
+    """A tuple of the rows, or one array if the model is written in arrays."""
+    return jnp.asarray(values) if model.shapes else tuple(values)
+
+
+def _with_row(values: Any, i: int, row: Array) -> Any:
+    if isinstance(values, tuple):
+        return (*values[:i], row, *values[i + 1 :])
+    return values.at[i].set(row)
+
+
 def _without_cancellation(
     rates: Callable[[Point], list[Array]], i: int, plain: Array, at: Point
 ) -> Array:
-    """Where derivative i is linear in a rare state i, compute it as that state times its slope."""
+    """Rate i as `u_i df_i/du_i` where it is linear in a rare state i, and otherwise `plain`."""
 
-    def own(value: Array) -> Array:
-        return rates(at._replace(u=_with_row(at.u, i, value)))[i]
+    def rate(u_i: Array) -> Array:
+        return rates(at._replace(u=_with_row(at.u, i, u_i)))[i]
 
-    levels = at.u[i] * jnp.array([0, 0.5, 1])
-    values, slopes = jax.vmap(lambda x: jax.jvp(own, (x,), (jnp.ones_like(x),)))(levels)
-    linear = jnp.all(jnp.abs(slopes - slopes[1]) <= LINEAR * jnp.abs(slopes[1]))
+    probes = at.u[i] * jnp.array([0, 0.5, 1])
+    values, slopes = jax.vmap(lambda u_i: jax.jvp(rate, (u_i,), (jnp.ones_like(u_i),)))(probes)
+    linear = jnp.all(jnp.abs(slopes - slopes[1]) <= _LINEARITY_RTOL * jnp.abs(slopes[1]))
     return jnp.where(linear & (values[0] == 0), at.u[i] * slopes[1], plain)

@@ -1,7 +1,7 @@
-"""Shortening Newton steps, which are relative to the state.
+"""Damping of Newton steps, which are relative to the state.
 
 On the flat side of a sigmoid, Newton's method jumps over the root for ever. So each state has a
-reach, which halves when it swings back, as in bisection, and recovers when it does not.
+trust radius, which halves when its step reverses, as in bisection, and recovers when it does not.
 """
 
 import math
@@ -10,43 +10,45 @@ from typing import NamedTuple
 from sweeps.backend.platforms import Array, namespace
 from sweeps.steady.system import Faces, States
 
-_LONGEST = math.log(10)  # but a population may grow freely until it first overshoots
-_SWING = 0.02  # a shorter move is too small to count as an overshoot
-_RECOVERY = 1.3
+_MAX_LOG_STEP = math.log(10)  # but a population may grow freely until it first overshoots
+_MIN_OVERSHOOT = 0.02  # a shorter step does not count as an overshoot
+_RADIUS_GROWTH = 1.3
 
 
 class Damping(NamedTuple):
-    """What each state remembers of its last step, in logarithms."""
+    """Each state's trust radius and its last step, both as logarithms."""
 
-    reach: States
-    moved: States
+    radius: States
+    last_step: States
 
-
-def first_damping(state: States, wary: Array) -> Damping:
-    """A `wary` run may not leap to where a sigmoid is flat to the last digit."""
-    xp = namespace(state)
-    return Damping(xp.where(wary, _LONGEST, xp.full_like(state, math.inf)), xp.zeros_like(state))
+    @classmethod
+    def initial(cls, state: States, cautious: Array) -> "Damping":
+        """A `cautious` run may not leap to where a sigmoid is flat to the last digit."""
+        xp = namespace(state)
+        radius = xp.where(cautious, _MAX_LOG_STEP, xp.full_like(state, math.inf))
+        return cls(radius, xp.zeros_like(state))
 
 
 def damp(
-    step: States, last: Damping, positive: Faces, straight: Array, wary: Array
+    step: States, damping: Damping, positive: Faces, keep_direction: Array, cautious: Array
 ) -> tuple[States, Damping]:
-    """The step to take, in which `positive` states stay so.
+    """The shortened step, after which the `positive` states are still positive.
 
-    A `straight` run shortens its step as a whole. Only a `wary` run narrows its reach: a far root
-    is sooner found without.
+    With `keep_direction` the step is shortened as a whole, and otherwise state by state. Only a
+    `cautious` run shrinks its radius: a distant root is found sooner without that.
     """
     xp = namespace(step)
 
-    def logarithm(move: States) -> States:
-        size = xp.log1p(xp.where(positive, xp.maximum(move, math.expm1(-_LONGEST)), xp.abs(move)))
-        return xp.copysign(size, move)
+    def log_of(step: States) -> States:
+        change = xp.where(positive, xp.maximum(step, math.expm1(-_MAX_LOG_STEP)), xp.abs(step))
+        return xp.copysign(xp.log1p(change), step)
 
-    before = xp.abs(last.moved)
-    swings = (before > _SWING) & (logarithm(step) * last.moved < -(before**2) / 2)
-    reach = xp.where(swings & wary, before / 2, _RECOVERY * last.reach)
-    bounded = xp.minimum(reach, _LONGEST)
-    most = xp.expm1(xp.where(positive, xp.where(step < 0, -bounded, reach), bounded))
-    share = xp.minimum(xp.abs(most) / xp.abs(step), 1.0)
-    taken = step * xp.where(straight, share.min(axis=0), share)
-    return taken, Damping(reach, logarithm(taken))
+    last_size = xp.abs(damping.last_step)
+    reverses = log_of(step) * damping.last_step < -(last_size**2) / 2
+    overshot = (last_size > _MIN_OVERSHOOT) & reverses
+    radius = xp.where(overshot & cautious, last_size / 2, _RADIUS_GROWTH * damping.radius)
+    bounded = xp.minimum(radius, _MAX_LOG_STEP)
+    max_step = xp.expm1(xp.where(positive, xp.where(step < 0, -bounded, radius), bounded))
+    fraction = xp.minimum(xp.abs(max_step) / xp.abs(step), 1.0)
+    damped = step * xp.where(keep_direction, fraction.min(axis=0), fraction)
+    return damped, Damping(radius, log_of(damped))

@@ -1,9 +1,9 @@
-"""Derivatives of a model's rates, by its parameters and to third order.
+"""Derivatives of a model's rates to third order, which can be traced or called from NumPy.
 
 A `stack` is the present state and then one state per delay: (1 + delays, n, lanes).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, wraps
 
 import jax
@@ -13,51 +13,27 @@ import numpy as np
 from sweeps.backend.compiling import outermost_jit
 from sweeps.backend.platforms import Array, namespace, switch
 from sweeps.dynamics.field import NEAR_ZERO, Dynamics
-from sweeps.model import Model
-from sweeps.model.definition import scalar
+from sweeps.dynamics.linearisation import value_and_columns
 
-_BATCH = 256  # lanes of one call from the host: one width, so one compilation and one rounding
-_BATCH_NUMBERS = 2**18  # in that call's slopes: a large model gets fewer lanes
-_MANY_PARAMS = 256  # with more, it is cheaper to pull each rate back than to push each of them
+_MAX_BATCH_LANES = 256
+_MAX_BATCH_ENTRIES = 2**18  # of a batch's Jacobians, so a large model gets fewer lanes
+_REVERSE_MODE_PARAMS = 256  # with more parameters, reverse mode is cheaper than forward mode
 
-_Arrays = tuple[Array, ...]
+Arrays = tuple[Array, ...]
 
 
-def _anywhere(
-    function: Callable[..., _Arrays], alone: bool = False, by_params: bool = False
-) -> Callable[..., tuple[_Arrays, Array]]:
-    """Let `function(dynamics, stack, params, ...)` take NumPy arrays too, and reach the boundary.
+def call_in_batches(program: Callable[..., Arrays], arrays: Sequence[Array], width: int) -> Arrays:
+    """Call a compiled function on NumPy arrays with any number of lanes, `width` at a time.
 
-    Its results come with the lanes that are smooth. The others are evaluated just off the boundary.
-    With `alone`, a single lane has a program of its own, for the many steps of a continuation.
-    `by_params` says that it returns a slope for each pair of a state and a parameter.
+    With one width it is compiled once, and rounds a lane the same whatever the other lanes are.
     """
-    within_trace = jax.jit(function, static_argnums=0)
-
-    def on_host(dynamics: Dynamics, *arrays: Array) -> _Arrays:
-        lanes, n, params = arrays[0].shape[-1], dynamics.n, len(dynamics.model.params)
-        width = min(max(_BATCH_NUMBERS // (n * n + params * (n if by_params else 1)), 1), _BATCH)
-        program = outermost_jit(function, static_argnums=0)
-        with jax.enable_x64(True):
-            if alone and lanes == 1:
-                return tuple(map(np.asarray, program(dynamics, *arrays)))
-            batches = [
-                program(dynamics, *(padded(a[..., start : start + width], width) for a in arrays))
-                for start in range(0, max(lanes, 1), width)
-            ]
-        return tuple(np.concatenate(parts, -1)[..., :lanes] for parts in zip(*batches, strict=True))
-
-    @wraps(function)
-    def call(dynamics: Dynamics, stack: Array, *rest: Array) -> tuple[_Arrays, Array]:
-        xp = namespace(stack, rest)
-        run = partial(on_host if xp is np else within_trace, dynamics)
-        results = run(stack, *rest)
-        smooth = xp.isfinite(sum(a.sum(axis=tuple(range(a.ndim - 1))) for a in results))
-        edge = dynamics.populations & (stack == 0) & ~smooth
-        again = [lambda: results, lambda: run(xp.where(edge, NEAR_ZERO, stack), *rest)]
-        return switch(edge.any(), again), smooth
-
-    return np.errstate(all="ignore")(call)
+    lanes = arrays[0].shape[-1]
+    with jax.enable_x64(True):
+        batches = [
+            program(*(padded(array[..., start : start + width], width) for array in arrays))
+            for start in range(0, max(lanes, 1), width)
+        ]
+    return tuple(np.concatenate(parts, -1)[..., :lanes] for parts in zip(*batches, strict=True))
 
 
 def padded(array: Array, lanes: int) -> np.ndarray:
@@ -67,85 +43,93 @@ def padded(array: Array, lanes: int) -> np.ndarray:
     return wider
 
 
-@_anywhere
-def by_state(dynamics: Dynamics, state: jax.Array, params: jax.Array) -> tuple[jax.Array, ...]:
-    """The rates at a constant state, and their slopes by the present and by each delay's past."""
-    return tuple(dynamics.linearise(state, params))
+def numpy_or_traced(
+    function: Callable[..., Arrays], single_lane: bool = False, by_params: bool = False
+) -> Callable[..., tuple[Arrays, Array]]:
+    """Let `function(dynamics, states, params, ...)` take NumPy arrays as well as JAX's.
+
+    The new function returns the results, and a mask of the smooth lanes: those where all results
+    are finite. The others are evaluated again, with absent populations just above zero.
+
+    `single_lane` compiles a second program for one lane, for the many steps of a continuation.
+    `by_params` says that a Jacobian by the parameters is among the results, which limits a batch.
+    """
+    traced = jax.jit(function, static_argnums=0)
+
+    def from_numpy(dynamics: Dynamics, *arrays: Array) -> Arrays:
+        n, num_params = dynamics.n, len(dynamics.model.params)
+        entries = n * n + num_params * (n if by_params else 1)
+        width = min(max(_MAX_BATCH_ENTRIES // entries, 1), _MAX_BATCH_LANES)
+        program = partial(outermost_jit(function, static_argnums=0), dynamics)
+        if single_lane and arrays[0].shape[-1] == 1:
+            with jax.enable_x64(True):
+                return tuple(map(np.asarray, program(*arrays)))
+        return call_in_batches(program, arrays, width)
+
+    @wraps(function)
+    def call(dynamics: Dynamics, states: Array, *rest: Array) -> tuple[Arrays, Array]:
+        xp = namespace(states, rest)
+        evaluate = partial(from_numpy if xp is np else traced, dynamics)
+        results = evaluate(states, *rest)
+        smooth = xp.isfinite(sum(a.sum(axis=tuple(range(a.ndim - 1))) for a in results))
+        nudged = dynamics.populations & (states == 0) & ~smooth
+        branches = [lambda: results, lambda: evaluate(xp.where(nudged, NEAR_ZERO, states), *rest)]
+        return switch(nudged.any(), branches), smooth
+
+    return np.errstate(all="ignore")(call)
 
 
-@partial(_anywhere, alone=True, by_params=True)
-def by_all(dynamics: Dynamics, stack: jax.Array, params: jax.Array) -> tuple[jax.Array, ...]:
-    """The rates, their slopes (1 + delays, n, n, lanes), and those by the parameters."""
+@numpy_or_traced
+def linearise(dynamics: Dynamics, state: jax.Array, params: jax.Array) -> Arrays:
+    """The rates at a constant state, and their Jacobians by the present and the delayed states."""
+    linear = dynamics.linearise(state, params)
+    return linear.rate, linear.now, linear.lagged
+
+
+@partial(numpy_or_traced, single_lane=True, by_params=True)
+def linearise_with_params(dynamics: Dynamics, stack: jax.Array, params: jax.Array) -> Arrays:
+    """The rates, and their Jacobians by the stack (1 + delays, n, n, lanes) and the parameters."""
     n, lanes = stack.shape[1:]
-    both = jnp.concatenate([stack.reshape(-1, lanes), params])
-    count = len(stack) * n
+    inputs, split = jnp.concatenate([stack.reshape(-1, lanes), params]), len(stack) * n
 
     def rates(at: jax.Array) -> jax.Array:
-        return _rates(dynamics, at[:count].reshape(stack.shape), at[count:])
+        states = at[:split].reshape(stack.shape)
+        return dynamics.rates_of_stack(jnp.zeros(lanes), states, at[split:])
 
-    if len(params) > _MANY_PARAMS:
-        rate, pull = jax.vjp(rates, both)
-        (slopes,) = jax.vmap(pull)(jnp.eye(n)[..., None] * jnp.ones(lanes))
+    if len(params) > _REVERSE_MODE_PARAMS:
+        rate, pull = jax.vjp(rates, inputs)
+        (jacobian,) = jax.vmap(pull)(jnp.eye(n)[..., None] * jnp.ones(lanes))
     else:
-        rate, push = jax.linearize(rates, both)
-        slopes = jax.vmap(push, out_axes=1)(jnp.eye(len(both))[..., None] * jnp.ones(lanes))
-    return rate, slopes[:, :count].reshape(n, -1, n, lanes).swapaxes(0, 1), slopes[:, count:]
+        rate, columns = value_and_columns(rates, inputs)
+        jacobian = columns.swapaxes(0, 1)
+    return rate, jacobian[:, :split].reshape(n, -1, n, lanes).swapaxes(0, 1), jacobian[:, split:]
 
 
-@partial(_anywhere, alone=True)
-def of_slopes(
+@partial(numpy_or_traced, single_lane=True)
+def jacobian_gradients(
     dynamics: Dynamics, state: jax.Array, params: jax.Array, weights: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The gradients by state and by parameters of sums of the slopes, one for each of `weights`."""
-    pull = jax.vjp(lambda u, p: dynamics.linearise(u, p)[1:], state, params)[1]
+) -> Arrays:
+    """The gradients, by the state and by the parameters, of weighted sums of Jacobian entries.
+
+    `weights` is (sums, 1 + delays, n, n, lanes).
+    """
+
+    def jacobians(state: jax.Array, params: jax.Array) -> Arrays:
+        linear = dynamics.linearise(state, params)
+        return linear.now, linear.lagged
+
+    _, pull = jax.vjp(jacobians, state, params)
     return jax.vmap(lambda weight: pull((weight[0], weight[1:])))(weights)
 
 
-@_anywhere
+@numpy_or_traced
 def along(
     dynamics: Dynamics, stack: jax.Array, params: jax.Array, *directions: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The second derivative along the first two of three stacks, and the third along all."""
+) -> Arrays:
+    """Kuznetsov's multilinear forms B(x, y) and C(x, y, z) of the rates, for three directions."""
+    rates = partial(dynamics.rates_of_stack, jnp.zeros(stack.shape[-1]), p=params)
 
     def first(at: jax.Array) -> jax.Array:
-        return jax.jvp(lambda at: _rates(dynamics, at, params), (at,), directions[:1])[1]
+        return jax.jvp(rates, (at,), directions[:1])[1]
 
     return jax.jvp(lambda at: jax.jvp(first, (at,), directions[1:2])[1], (stack,), directions[2:])
-
-
-@partial(_anywhere, alone=True, by_params=True)
-def of_derived(dynamics: Dynamics, initial: jax.Array, params: jax.Array) -> tuple[jax.Array, ...]:
-    """The model's derived values, and their slopes (derived, params, lanes)."""
-    model = dynamics.model
-
-    def one_lane(initial: jax.Array, params: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def values(params: jax.Array) -> jax.Array:
-            return jnp.concatenate(derive(model, initial, params))[derived_rows(model)]
-
-        return values(params), jax.jacrev(values)(params)
-
-    return jax.vmap(one_lane, -1, -1)(initial, params)
-
-
-def derive(model: Model, initial: jax.Array, params: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """One cell's values with the derived ones put in. Such a parameter keeps its own slope of 1."""
-    n = len(initial)
-    for row, function in zip(derived_rows(model), model.derived.values(), strict=True):
-        value = scalar(model, function, 0.0, initial, params)
-        if row < n:
-            initial = initial.at[row].set(value)
-        else:
-            own = params[row - n]
-            params = params.at[row - n].set(value + (own - jax.lax.stop_gradient(own)))
-    return initial, params
-
-
-def derived_rows(model: Model) -> np.ndarray:
-    """Where the derived values stand among the states and then the parameters."""
-    names = [*model.states, *model.params] if model.derived else []
-    return np.array([names.index(name) for name in model.derived], int)
-
-
-def _rates(dynamics: Dynamics, stack: jax.Array, params: jax.Array) -> jax.Array:
-    past = stack[1:] if dynamics.delayed else None
-    return dynamics.rates(jnp.zeros(stack.shape[-1]), stack[0], params, past)

@@ -1,7 +1,8 @@
-"""The equations whose zeros are a model's equilibria, as a model of their own.
+"""The equations whose zeros are a model's equilibria, written as another model.
 
-Those of a map are the change in one step. Inputs that end have ended, events are left out, and a
-tally stands still. So the rest of the analysis sees an ordinary flow, but for what stability means.
+For a map they are the change in one step. Inputs that end have ended, events are left out, and a
+tally (a state on which no rate depends) stands still. So the rest of the analysis sees an ordinary
+autonomous flow, except in what stability means.
 """
 
 from collections.abc import Iterator
@@ -29,32 +30,33 @@ def steady_model(
     The derived values that are `given` no longer follow their formulas.
     """
     if given:
-        derived = {name: own for name, own in model.derived.items() if name not in given}
+        derived = {name: rule for name, rule in model.derived.items() if name not in given}
         return steady_model(replace(model, derived=derived), tallies)
-    ended = not model.periods and (model.inputs_end is not None or bool(model.events))
-    if not (model.discrete or ended or tallies):
+    has_transients = not model.periods and (model.inputs_end is not None or bool(model.events))
+    if not (model.discrete or has_transients or tallies):
         return model
     names = list(model.states)
-    angles, counted = np.isin(names, model.angles), np.isin(names, tallies)
+    angle_mask, tally_mask = np.isin(names, model.angles), np.isin(names, tallies)
 
     def rates(t: ArrayLike, u: tuple, p: Names, *past: Names) -> tuple[jax.Array, ...]:
-        values = by_block(model, model.function(_late(model, p) if ended else t, u, p, *past))
-        found = []
+        t = _time_after_inputs(model, p) if has_transients else t
+        values, blocks = by_block(model, model.function(t, u, p, *past)), []
         for block, value, state in zip(model.state_blocks, values, u, strict=True):
-            is_angle, is_tally = (m[block.rows].reshape(block.shape) for m in (angles, counted))
+            is_angle = angle_mask[block.rows].reshape(block.shape)
+            is_tally = tally_mask[block.rows].reshape(block.shape)
             rate = jnp.asarray(value - state if model.discrete else value, float)
             if model.discrete and is_angle.any():
                 rate = jnp.where(is_angle, rate - TURN * jnp.round(rate / TURN), rate)
-            found.append(jnp.where(is_tally, 0.0, rate) if is_tally.any() else rate)
-        return tuple(found)
+            blocks.append(jnp.where(is_tally, 0.0, rate) if is_tally.any() else rate)
+        return tuple(blocks)
 
     signed = tuple(name for name in names if name in model.signed or name in tallies)
     steady = replace(model, function=rates, signed=signed, discrete=False)
-    return replace(steady, events=(), inputs_end=None) if ended else steady
+    return replace(steady, events=(), inputs_end=None) if has_transients else steady
 
 
 def disturbances(model: Model, tallies: tuple[str, ...]) -> Iterator[tuple[str, Model]]:
-    """What `steady_model` leaves out, in words and as the change that it makes in the states."""
+    """Each input or event that `steady_model` leaves out: its name, and a model of its effect."""
     if model.periods:
         return
     plain = replace(model, events=(), inputs_end=None, angles=(), noise=None, history=None)
@@ -65,8 +67,7 @@ def disturbances(model: Model, tallies: tuple[str, ...]) -> Iterator[tuple[str, 
         yield f"event {number}", steady_model(jump, tallies)
 
 
-def _late(model: Model, p: Names) -> jax.Array:
-    """A time well after the inputs have ended."""
+def _time_after_inputs(model: Model, p: Names) -> jax.Array:
     end: Time | ArrayLike | None = model.inputs_end
     if isinstance(end, str):
         (row,) = param_rows(model, [end])

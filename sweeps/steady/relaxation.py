@@ -1,8 +1,8 @@
-"""Pseudo-transient continuation: implicit Euler steps from the initial values, ever longer.
+"""Pseudo-transient continuation (Kelley and Keyes, 1998): ever longer implicit Euler steps.
 
 Random starts seldom lead Newton's method to the equilibrium of a large stiff network. These steps
-follow the flow while it bends, and become Newton's own. They damp oscillations too, so they often
-end at the unstable equilibrium within a cycle.
+follow the flow from the initial values while it is nonlinear, and in the end become Newton steps.
+They damp oscillations too, so they often end at the unstable equilibrium within a cycle.
 """
 
 import numpy as np
@@ -11,13 +11,13 @@ from sweeps.backend.lanes import take
 from sweeps.numerics.newton import Equations, implicit_step
 from sweeps.steady.system import Linear, System
 
-_STEPS = 300
-_BEND = 0.2  # of a state: the most that a second iteration of a step may move it
-_LONGER = 4.0  # the most by which a step's time differs from the last
-_FAINT = 1e-3  # of its peak: the bend of a smaller state is measured by this
-_SETTLED = 1e-7  # of each state: so short a step is left to Newton's method
-_NEWTON = 1e-16  # of the fastest rate: a shift so small is none
-GONE = (1e-12, 1e-30)  # of its peak: a population below the first may be lost, and the second is
+_MAX_EULER_STEPS = 300
+_MAX_CORRECTION = 0.2  # the relative change that a second Newton iteration of a step may make
+_MAX_DT_FACTOR = 4.0  # by which a step's length may differ from the last
+_PEAK_FLOOR = 1e-3  # of its peak: the error of a smaller state is relative to this
+_HANDOVER_RTOL = 1e-7  # a relative step this short is left to Newton's method
+_MIN_SHIFT = 1e-16  # of the fastest rate: with so small a shift, the step is Newton's
+MAYBE_LOST, SURELY_LOST = 1e-12, 1e-30  # a population's size, as a fraction of its peak
 
 
 @np.errstate(all="ignore")
@@ -25,40 +25,42 @@ def relax(
     system: System, values: np.ndarray, present: np.ndarray, initial: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where each lane's steps end, and each state's peak on the way. Absent states stay zero."""
-    state, populations = initial * present, system.populations
-    peak = np.where(populations, state, np.maximum(np.abs(state), system.scale_of(initial)))
+    state, populations, scale = initial * present, system.populations, system.scale_of(initial)
+    peaks = np.where(populations, state, np.maximum(np.abs(state), scale))
 
-    def linearised(at: np.ndarray, lanes: np.ndarray) -> Linear:
+    def linearise(at: np.ndarray, lanes: np.ndarray) -> Linear:
         # Totals are held gently in a rare population, which their rounding would swamp.
-        weight = np.where(populations, np.nan_to_num(at / (at + peak[:, lanes])), 1.0)
+        weight = np.where(populations, np.nan_to_num(at / (at + peaks[:, lanes])), 1.0)
         return system.held(system.linearise(at, values[:, lanes]), at, weight)
 
-    going = np.arange(state.shape[1])
-    first = linearised(state, going)
-    rate, jacobian = np.array(first.rate), np.array(first.jacobian)
-    fastest = np.where(first.fastest > 0, first.fastest, 1.0)
-    shift, scale = fastest.copy(), system.scale_of(initial)
-    for _ in range(_STEPS):
-        old, slope, own, top, inside = take((state, jacobian, shift, peak, present), going)
-        unit = np.where(top > 0, np.maximum(np.abs(old), _FAINT * top), scale[:, going])
-        step = unit * implicit_step(Equations(rate[:, going], slope, unit, ~inside, own))
-        new = np.where(populations, np.maximum(old + step, GONE[0] * old), old + step)
-        linear = linearised(new, going)
-        again = implicit_step(Equations(linear.rate - own * step, slope, unit, ~inside, own))
+    active = np.arange(state.shape[1])
+    linear = linearise(state, active)
+    rates, jacobians = np.array(linear.rate), np.array(linear.jacobian)
+    fastest = np.where(linear.fastest > 0, linear.fastest, 1.0)
+    shifts = fastest.copy()  # 1 / dt
+    for _ in range(_MAX_EULER_STEPS):
+        old, jacobian, shift, peak = take((state, jacobians, shifts, peaks), active)
+        unit = np.where(peak > 0, np.maximum(np.abs(old), _PEAK_FLOOR * peak), scale[:, active])
+        absent = ~take(present, active)
+        equations = Equations(rates[:, active], jacobian, unit, fixed=absent, shift=shift)
+        step = unit * implicit_step(equations)
+        new = np.where(populations, np.maximum(old + step, MAYBE_LOST * old), old + step)
+        # The error is the next Newton correction, or the clipping that kept a population positive.
+        linear = linearise(new, active)
+        correction = unit * implicit_step(equations._replace(value=linear.rate - shift * step))
         size = np.maximum(unit, np.abs(new))
-        bend = (np.maximum(np.abs(again) * unit, np.abs(old + step - new) / _FAINT) / size).max(
-            axis=0
+        errors = np.maximum(np.abs(correction), np.abs(old + step - new) / _PEAK_FLOOR) / size
+        error = np.nan_to_num(errors.max(axis=0), nan=np.inf) / _MAX_CORRECTION
+        accepted, lanes = error < 1, active[error < 1]
+        state[:, lanes], rates[:, lanes], jacobians[..., lanes] = take(
+            (new, linear.rate, linear.jacobian), accepted
         )
-        bend = np.nan_to_num(bend, nan=np.inf) / _BEND
-        good, lanes = bend < 1, going[bend < 1]
-        state[:, lanes], rate[:, lanes], jacobian[..., lanes] = take(
-            (new, linear.rate, linear.jacobian), good
-        )
-        peak[:] = np.maximum(peak, np.abs(state))
-        shift[going] *= np.clip(np.sqrt(2 * bend), 1 / _LONGER, _LONGER)
-        shift = np.maximum(shift, _NEWTON * fastest)
-        still = np.abs(step) <= _SETTLED * np.where(populations, new, size)
-        rests = (still | populations & (new < GONE[1] * top)).all(axis=0)
-        if not (going := going[~(good & rests & (own < _SETTLED * fastest[going]))]).size:
+        peaks[:] = np.maximum(peaks, np.abs(state))
+        shifts[active] *= np.clip(np.sqrt(2 * error), 1 / _MAX_DT_FACTOR, _MAX_DT_FACTOR)
+        shifts = np.maximum(shifts, _MIN_SHIFT * fastest)
+        still = np.abs(step) <= _HANDOVER_RTOL * np.where(populations, new, size)
+        at_rest = (still | populations & (new < SURELY_LOST * peak)).all(axis=0)
+        active = active[~(accepted & at_rest & (shift < _HANDOVER_RTOL * fastest[active]))]
+        if not active.size:
             break
-    return state, peak
+    return state, peaks

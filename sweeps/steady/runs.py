@@ -1,4 +1,4 @@
-"""Runs of Newton's method towards an equilibrium, each on its own face."""
+"""Runs of a damped Newton's method towards an equilibrium, each within one face."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,128 +10,137 @@ from jaxtyping import Bool
 from sweeps.backend.lanes import take
 from sweeps.backend.platforms import Array, namespace
 from sweeps.numerics.newton import Equations, least_squares_step, newton
-from sweeps.steady.damping import Damping, damp, first_damping
+from sweeps.steady.damping import Damping, damp
 from sweeps.steady.pools import in_pools
-from sweeps.steady.stability import DOUBLE_ROOT, NOISE, ROUNDING, at_precision, on_face
-from sweeps.steady.system import FAR, Faces, States, System, Values
+from sweeps.steady.stability import DOUBLE_ROOT_RTOL, ROUNDING, ROUNDOFF_RTOL, at_precision, on_face
+from sweeps.steady.system import FAR, Faces, States, SweptValues, System
 
-STEPS = 80  # enough to halve the way to a multiple root down to rounding
-CONVERGED = 1e-9  # a relative step this small, and far smaller than the last, ends a run
-SAME = 1e-6  # relative distance within which two equilibria are one
-_QUADRATIC = 1e-3  # a step this much shorter than the last shows fast convergence
-_CONSISTENT = 1e-5  # scaled residual above which a vanishing step is only a least-squares fit
-_HOPELESS = 1e6  # a run stops when it aims this many times a population below zero,
-_FALLEN = 1e-4  # of which only this share is left
+MAX_RUN_STEPS = 80  # enough to halve the distance to a multiple root down to rounding
+STEP_RTOL = 1e-9  # a relative step this small, and far smaller than the last, ends a run
+SAME = 1e-6  # the relative distance within which two equilibria are one
+_QUADRATIC_RATIO = 1e-3  # a step this much shorter than the last shows quadratic convergence
+_MAX_RESIDUAL = 1e-5  # scaled: above this, a vanishing step is only a least-squares fit
+# A run is given up when it aims a population this many times its size below zero,
+_HOPELESS_STEP = 1e6
+_COLLAPSED = 1e-4  # and only this fraction of that population's start is left.
 
 
 class Runs(NamedTuple):
-    """One run per lane."""
+    """The start and the options of one run in each lane."""
 
-    state: States  # where it starts
-    values: Values
+    start: States
+    values: SweptValues
     present: Faces  # the other states stay zero
     scale: States  # the size of a state that may pass through zero
-    positive: Faces  # these may not
+    positive: Faces  # the states that may not
     per_capita: Faces  # for these, if positive, solve f_i / u_i = 0, which has no root at u_i = 0
-    straight: Bool[Array, " lanes"]  # see `damp`
-    wary: Bool[Array, " lanes"]
+    keep_direction: Bool[Array, " lanes"]  # see `damp`
+    cautious: Bool[Array, " lanes"]
 
 
-class _Progress(NamedTuple):
+class _Iterate(NamedTuple):
     runs: Runs
     state: States
-    length: Array  # of the last full step
+    step_size: Array  # of the last step, before damping
     damping: Damping
 
 
-def converge(system: System, runs: Runs, steps: int = STEPS) -> tuple[States, Array]:
+def converge(system: System, runs: Runs, max_steps: int = MAX_RUN_STEPS) -> tuple[States, Array]:
     """Where each run ended, and whether that is an equilibrium."""
-    xp, start = namespace(runs), runs.state * runs.present
+    xp, start = namespace(runs), runs.start * runs.present
     runs = runs._replace(positive=runs.positive & runs.present)
-    first = _Progress(runs, start, xp.full_like(start[0], np.inf), first_damping(start, runs.wary))
-    equations, move = partial(_equations, system), partial(_move, system)
-    last, found = newton(equations, move, first, steps, step=least_squares_step)
-    return last.state, found & _at_rest(system, runs, last.state)
+    damping = Damping.initial(start, runs.cautious)
+    first = _Iterate(runs, start, step_size=xp.full_like(start[0], np.inf), damping=damping)
+    equations, take_step = partial(_equations, system), partial(_take_step, system)
+    last, converged = newton(equations, take_step, first, max_steps, step=least_squares_step)
+    return last.state, converged & _is_equilibrium(system, runs, last.state)
 
 
-def converge_all(system: System, runs: Runs, steps: int = STEPS) -> tuple[np.ndarray, np.ndarray]:
-    """The same for any number of runs, with a second try where an inflow is faint but not nil.
+def converge_all(system: System, runs: Runs, max_steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """`converge` for any number of runs, with a second try where a population has a tiny inflow.
 
-    A step lowers a population by a decade at most. The second starts where inflow balances loss.
+    A step lowers a population by at most a decade, which may not reach so low an equilibrium. The
+    second try starts each collapsed population where its inflow balances its loss.
     """
-    ends, found = map(np.asarray, in_pools(converge, system, runs, steps))
-    failed = np.flatnonzero(~found)
-    runs = Runs(*(a[..., failed if a.shape[-1] == len(found) else 0 * failed] for a in runs))
+    ends, converged = map(np.asarray, in_pools(converge, system, runs, max_steps))
+    failed = np.flatnonzero(~converged)
+    # An array may have a single lane, which stands for all.
+    runs = Runs(*(a[..., failed if a.shape[-1] == len(converged) else 0 * failed] for a in runs))
     last = ends[:, failed]
-    fallen = runs.positive & runs.present & (last < _FALLEN * runs.state)
-    states, retry = np.where(fallen, 0.0, last), fallen.any(axis=0)
-    waiting = np.flatnonzero(retry)
-    while waiting.size:
-        balance = in_pools(
-            _balance, replace(system, compiled=False), take((states, runs.values, ~fallen), waiting)
-        )
-        fed = balance > 0
-        states[:, waiting] += balance
-        fallen[:, waiting] &= ~fed
-        waiting = waiting[fed.any(axis=0) & fallen[:, waiting].any(axis=0)]
-    if (retry := retry & ~fallen.any(axis=0)).any():
-        scale = np.where(runs.positive & (states < last), states, runs.scale)
-        again = take(runs._replace(state=states, scale=scale), np.flatnonzero(retry))
-        ends[:, failed[retry]], found[failed[retry]] = in_pools(converge, system, again, steps)
-    return ends, found
+    collapsed = runs.positive & runs.present & (last < _COLLAPSED * runs.start)
+    starts, retry = np.where(collapsed, 0.0, last), collapsed.any(axis=0)
+    pending = np.flatnonzero(retry)
+    while pending.size:  # a population that is restored may feed another
+        lanes = take((starts, runs.values, ~collapsed), pending)
+        sizes = in_pools(_balanced_sizes, replace(system, compiled=False), lanes)
+        fed = sizes > 0
+        starts[:, pending] += sizes
+        collapsed[:, pending] &= ~fed
+        pending = pending[fed.any(axis=0) & collapsed[:, pending].any(axis=0)]
+    if (retry := retry & ~collapsed.any(axis=0)).any():
+        scale = np.where(runs.positive & (starts < last), starts, runs.scale)
+        retries = take(runs._replace(start=starts, scale=scale), np.flatnonzero(retry))
+        retried = failed[retry]
+        ends[:, retried], converged[retried] = in_pools(converge, system, retries, max_steps)
+    return ends, converged
 
 
-def _balance(system: System, lanes: tuple[States, Values, Faces]) -> np.ndarray:
-    """The size at which each absent population would lose what it is fed, or zero."""
-    xp, linear = namespace(lanes), system.linearise(*lanes[:2])
+def _balanced_sizes(system: System, lanes: tuple[States, SweptValues, Faces]) -> np.ndarray:
+    """The size at which each absent population's loss would equal its inflow, or zero."""
+    states, values, present = lanes
+    xp, linear = namespace(lanes), system.linearise(states, values)
     size = linear.rate / xp.abs(xp.diagonal(linear.jacobian).T)
-    return xp.where(linear.fed(lanes[2]) & (size > 0) & xp.isfinite(size), size, 0.0)
+    return xp.where(linear.fed(present) & (size > 0) & xp.isfinite(size), size, 0.0)
 
 
-def _equations(system: System, progress: _Progress) -> Equations:
-    runs, state, xp = progress.runs, progress.state, namespace(progress)
+def _equations(system: System, iterate: _Iterate) -> Equations:
+    """The Newton equations on each run's face. A residual that is all rounding is set to zero."""
+    runs, state, xp = iterate.runs, iterate.state, namespace(iterate)
     linear = system.held(system.linearise(state, runs.values), state, runs.present)
     present = runs.present & (system.face_of(state) | (linear.rate != 0))
     rate, jacobian = xp.where(present, linear.rate, 0.0), on_face(linear.jacobian, present)
     terms = xp.abs(jacobian * state).sum(axis=1)
     exact = (xp.abs(rate) <= at_precision(ROUNDING, state) * terms) & xp.isfinite(terms)
-    own = xp.where(runs.per_capita & runs.positive, rate / state, 0.0)
+    # Row i of the Jacobian of f_i / u_i, times u_i, is that of f_i less f_i / u_i on the diagonal.
+    per_capita = xp.where(runs.per_capita & runs.positive, rate / state, 0.0)
     return Equations(
-        xp.where(exact.all(axis=0), 0.0, rate),
-        jacobian - np.eye(len(state))[..., None] * own,
-        xp.where(runs.positive, state, xp.maximum(xp.abs(state), runs.scale)),
+        value=xp.where(exact.all(axis=0), 0.0, rate),
+        jacobian=jacobian - np.eye(len(state))[..., None] * per_capita,
+        unit=xp.where(runs.positive, state, xp.maximum(xp.abs(state), runs.scale)),
     )
 
 
-def _move(
-    system: System, last: _Progress, equations: Equations, step: States
-) -> tuple[_Progress, Array, Array]:
-    runs, xp, (rate, jacobian, unit, *_) = last.runs, namespace(last), equations
-    rounding, small, stalled, far = (
-        at_precision(threshold, step) for threshold in (ROUNDING, CONVERGED, DOUBLE_ROOT, FAR)
+def _take_step(
+    system: System, last: _Iterate, equations: Equations, step: States
+) -> tuple[_Iterate, Array, Array]:
+    """The next iterate, the lanes that have converged, and those that have failed."""
+    runs, xp, unit = last.runs, namespace(last), equations.unit
+    rounding, rtol, double_root_rtol, far = (
+        at_precision(threshold, step) for threshold in (ROUNDING, STEP_RTOL, DOUBLE_ROOT_RTOL, FAR)
     )
-    taken, damping = damp(step, last.damping, runs.positive, runs.straight, runs.wary)
-    state, length = last.state + unit * taken, xp.abs(step).max(axis=0)
+    damped, damping = damp(step, last.damping, runs.positive, runs.keep_direction, runs.cautious)
+    state, size = last.state + unit * damped, xp.abs(step).max(axis=0)
     state = xp.where(xp.abs(state) < rounding * unit, 0.0, state)
     state = system.wrapped(state, system.turning)
-    settled = (length <= small) & (length <= _QUADRATIC * last.length) | (length < rounding)
-    settled |= (length <= stalled) & (length >= 0.9 * last.length)  # at a multiple root
-    solved = (xp.abs(rate) <= _CONSISTENT * xp.abs(jacobian * unit).sum(axis=1)).all(axis=0)
-    sinking = (step < -_HOPELESS) & (state < _FALLEN * runs.state) | (state * far < runs.scale)
-    astray = (runs.positive & sinking | ~(xp.abs(state) < far * runs.scale)).any(axis=0)
-    done = settled & solved
-    return _Progress(runs, state, length, damping), done, (settled | astray) & ~done
+    settled = (size <= rtol) & (size <= _QUADRATIC_RATIO * last.step_size) | (size < rounding)
+    settled |= (size <= double_root_rtol) & (size >= 0.9 * last.step_size)  # at a multiple root
+    terms = xp.abs(equations.jacobian * unit).sum(axis=1)
+    converged = settled & (xp.abs(equations.value) <= _MAX_RESIDUAL * terms).all(axis=0)
+    sinking = (step < -_HOPELESS_STEP) & (state < _COLLAPSED * runs.start)
+    sinking |= state * far < runs.scale
+    diverged = (runs.positive & sinking | ~(xp.abs(state) < far * runs.scale)).any(axis=0)
+    return _Iterate(runs, state, size, damping), converged, (settled | diverged) & ~converged
 
 
-def _at_rest(system: System, runs: Runs, states: States) -> Array:
-    """Whether roots on their faces are equilibria: nothing absent is fed, and totals are right."""
+def _is_equilibrium(system: System, runs: Runs, states: States) -> Array:
+    """Whether roots on faces are equilibria: no absent state has an inflow, and the totals hold."""
     xp, hold, linear = namespace(states), system.hold, system.linearise(states, runs.values)
-    found = ~linear.fed(runs.present)
-    if hold is not None:  # its own rounding can balance the rate of a very rare population
+    valid = ~linear.fed(runs.present)
+    if hold is not None:  # the rounding of that term can balance the rate of a very rare population
         terms = xp.abs(linear.jacobian * states).sum(axis=1)
-        rounding = NOISE * xp.trace(hold) * xp.abs(states) + 1 / FAR
-        found &= (xp.abs(linear.rate) <= SAME * terms + rounding) | (states <= 0)
-        drift = xp.abs(hold @ system.departure(linear, states))
-        scale = system.scale if linear.start is None else system.scale_of(linear.start)
-        found &= drift <= SAME * (xp.abs(hold) @ scale)
-    return xp.all(found, axis=0)
+        rounding = ROUNDOFF_RTOL * xp.trace(hold) * xp.abs(states) + 1 / FAR
+        valid &= (xp.abs(linear.rate) <= SAME * terms + rounding) | (states <= 0)
+        drift = xp.abs(hold @ system.displacement(linear, states))
+        scale = system.scale if linear.initial is None else system.scale_of(linear.initial)
+        valid &= drift <= SAME * (xp.abs(hold) @ scale)
+    return xp.all(valid, axis=0)

@@ -1,4 +1,8 @@
-"""What the linearisation says of an equilibrium: whether it is regular, and how its roots move."""
+"""Linear stability of equilibria: regularity, eigenvalues and the characteristic determinant.
+
+The characteristic matrix is `Delta(z) = z - now - sum(lagged exp(-z delay))`, and a *root* is a
+zero of its determinant. Without delays the roots are the Jacobian's eigenvalues.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,21 +15,22 @@ from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.numerics.linear import inverse
 from sweeps.numerics.spectrum import characteristic_matrix, eigenvalues, in_one_loop
 from sweeps.steady import derivatives
-from sweeps.steady.system import Faces, Linear, Mask, States, System, Values
+from sweeps.steady.system import Faces, Linear, Mask, States, SweptValues, System
 
-NEUTRAL = 1e-11  # a real part below this share of the fastest rate has no sign
+NEUTRAL = 1e-11  # a real part below this fraction of the fastest rate has no sign
 TIED = 1e-6  # roots this close, relative to their size, cannot be told apart
-ROUNDING = 5e-16  # a sum below this share of its terms is zero
-NOISE = 1e-13  # a little more than rounding, as a few operations leave it
-DOUBLE_ROOT = 1e-7  # a little more than the error of a double root, the square root of rounding
-_SINGULAR_CHANGE = 0.1  # singular if errors of those two sizes change the determinant by this share
-_CANCELLED = 1e-12  # or if only this share of its terms is left
+ROUNDING = 5e-16  # a sum below this fraction of its terms is zero
+ROUNDOFF_RTOL = 1e-13  # the rounding error that a few operations accumulate
+DOUBLE_ROOT_RTOL = 1e-7  # just above the error of a double root, the square root of rounding
+# A matrix counts as singular if errors of those two sizes change its determinant by this fraction,
+_SINGULAR_CHANGE = 0.1
+_SINGULAR_CANCELLATION = 1e-12  # or if the determinant is only this fraction of its terms.
 
 Matrices = Inexact[Array, "n n lanes"]
 
 
 def at_precision(threshold: float, like: Array) -> float:
-    """A float64 threshold, with the same share of the digits if float64 is switched off."""
+    """A float64 threshold, loosened to the same fraction of the digits in float32."""
     return threshold if like.dtype == np.float64 else threshold ** (23 / 52)
 
 
@@ -43,8 +48,8 @@ def inverse_if_regular(matrices: Matrices, nearby: Matrices) -> Matrices:
     xp, inverted = namespace(matrices), inverse(matrices)
     change = (inverted.swapaxes(0, 1) * (nearby - matrices)).sum(axis=(0, 1))
     terms = xp.abs(inverted.swapaxes(0, 1) * matrices).sum(axis=(0, 1))
-    regular = (xp.abs(change) < _SINGULAR_CHANGE) & (terms * at_precision(_CANCELLED, terms) < 1)
-    return xp.where(regular, inverted, np.nan)
+    resolved = terms * at_precision(_SINGULAR_CANCELLATION, terms) < 1
+    return xp.where((xp.abs(change) < _SINGULAR_CHANGE) & resolved, inverted, np.nan)
 
 
 @np.errstate(all="ignore")
@@ -52,42 +57,36 @@ def regular_inverse(
     system: System,
     linear: Linear,
     states: States,
-    values: Values,
+    values: SweptValues,
     present: Faces | None = None,
     scale: States | None = None,
 ) -> Matrices:
-    """The inverse Jacobian on a face, with totals held; NaN where it may as well be singular."""
+    """The inverse Jacobian on a face, with totals held; NaN where it is numerically singular."""
     xp = namespace(states)
     present = np.ones((len(states), 1), bool) if present is None else present
-    size = xp.maximum(
-        xp.abs(states), ~system.populations * (system.scale if scale is None else scale)
-    )
-    factor = 1 + at_precision(NOISE, states) * _nudges(len(system.params))
+    scale = system.scale if scale is None else scale
+    size = xp.maximum(xp.abs(states), ~system.populations * scale)
+    factor = 1 + at_precision(ROUNDOFF_RTOL, states) * _perturbations(len(system.params))
     nearby = replace(system, params=system.params * factor[:, 0]).linearise(
-        states + at_precision(DOUBLE_ROOT, states) * _nudges(len(states)) * size,
+        states + at_precision(DOUBLE_ROOT_RTOL, states) * _perturbations(len(states)) * size,
         values * factor[list(system.swept)],
     )
-    both = (system.held(one, states, present).jacobian for one in (linear, nearby))
-    return inverse_if_regular(*(on_face(jacobian, present) for jacobian in both))
+    jacobians = (system.held(each, states, present).jacobian for each in (linear, nearby))
+    return inverse_if_regular(*(on_face(jacobian, present) for jacobian in jacobians))
 
 
-def _nudges(count: int) -> np.ndarray:
-    """A column of order one, of mixed sign and in no simple ratio, so that they never cancel."""
+def _perturbations(count: int) -> np.ndarray:
+    """A column of numbers of order one, of mixed sign and in no simple ratio, so none cancel."""
     index = np.arange(1, count + 1)[:, None]
     return (0.5 + index * 0.7548776662 % 1) * np.where(index % 3, 1, -1)
 
 
-def abscissa(matrices: Matrices) -> Float[Array, " lanes"]:
-    """The largest real part of an eigenvalue."""
-    return eigenvalues(matrices).real.max(axis=0, initial=-np.inf)
-
-
-def growth(system: System, jacobians: Matrices) -> Float[Array, " lanes"]:
-    """The fastest rate of growth under these Jacobians; in a map, per step."""
+def growth_rate(system: System, jacobians: Matrices) -> Float[Array, " lanes"]:
+    """The largest real part of an eigenvalue; in a map, the logarithm of the largest multiplier."""
     return system.exponents(eigenvalues(jacobians)).real.max(axis=0, initial=-np.inf)
 
 
-def unstable_directions(system: System, states: States, values: Values | None = None) -> Array:
+def unstable_directions(system: System, states: States, values: SweptValues | None = None) -> Array:
     """How many eigenvalues are unstable when the delays are ignored."""
     jacobian = system.held(system.linearise(states, values), states).jacobian
     finite = namespace(jacobian).nan_to_num(jacobian, posinf=0, neginf=0)
@@ -95,7 +94,7 @@ def unstable_directions(system: System, states: States, values: Values | None = 
 
 
 def without_totals(system: System, roots: Complex[Array, "m *lanes"]) -> Array:
-    """Roots in their order, less the zero that each conserved total gives."""
+    """The roots in the same order, without the zero root of each conserved total."""
     if not system.totals:
         return roots
     xp = namespace(roots)
@@ -111,18 +110,21 @@ def invader_groups(linear: Linear, present: Mask) -> list[np.ndarray]:
 
 
 def resolvent(linear: Linear, z: Array, block: Faces) -> tuple[Matrices, Matrices]:
-    """For the states in `block`: Delta's inverse, huge at a root but aimed right, and its slope."""
-    xp, both = namespace(linear), block & block[:, None]
-    matrix, slope, _ = characteristic_matrix(linear.now, linear.lagged, linear.delays, z)
+    """The inverse of `Delta(z)` and the derivative `Delta'(z)`, for the states in `block`.
+
+    At a root the inverse is huge, and its rows and columns are multiples of the null vectors.
+    """
+    xp, in_block = namespace(linear), block & block[:, None]
+    matrix, by_z, _ = characteristic_matrix(linear.now, linear.lagged, linear.delays, z)
     plain = inverse(on_face(matrix, block))
-    exact = xp.isnan(plain).any(axis=(0, 1)) & xp.isfinite(z)
+    at_root = xp.isnan(plain).any(axis=(0, 1)) & xp.isfinite(z)
 
     def shifted() -> Matrices:
         size = xp.abs(xp.diagonal(matrix).T * block).max(axis=0) + xp.abs(z)
-        shift = exact * (NOISE * size + NEAR_ZERO) * np.eye(len(block))[..., None]
+        shift = at_root * (ROUNDOFF_RTOL * size + NEAR_ZERO) * np.eye(len(block))[..., None]
         return inverse(on_face(matrix + shift, block))
 
-    return xp.where(both, switch(exact.any(), [lambda: plain, shifted]), 0), slope
+    return xp.where(in_block, switch(at_root.any(), [lambda: plain, shifted]), 0), by_z
 
 
 class Determinant(NamedTuple):
@@ -136,23 +138,24 @@ class Determinant(NamedTuple):
 
 
 def determinant(
-    system: System, linear: Linear, states: States, values: Values, z: Array, block: Faces
+    system: System, linear: Linear, states: States, values: SweptValues, z: Array, block: Faces
 ) -> Determinant:
     """The characteristic determinant of the states in `block`, at or near a simple root z.
 
     By Jacobi's formula its differential is `trace(adjugate dDelta)`, and the inverse is a multiple
     of the adjugate.
     """
-    xp, (inverted, slope) = namespace(states), resolvent(linear, z, block)
+    xp, (inverted, by_z) = namespace(states), resolvent(linear, z, block)
     value = 1 / xp.abs(inverted).max(axis=(0, 1))
     by_now = -value * inverted.swapaxes(0, 1)
     by_lagged = xp.exp(-z * linear.delays)[:, None, None] * by_now
     weights = xp.concatenate([by_now[None], by_lagged])
-    gradients, _ = derivatives.of_slopes(
+    gradients, _ = derivatives.jacobian_gradients(
         system.dynamics, states, system.all_params(values), xp.stack([weights.real, weights.imag])
     )
     by_state, by_params = (real + 1j * imaginary for real, imaginary in gradients)
     by_delay = -z * (by_lagged * linear.lagged).sum(axis=(1, 2))
     by_params += (np.arange(len(by_params))[:, None] == system.delay_rows) @ by_delay
-    by_params = system.chained(by_params, values)
-    return Determinant(value, -(by_now * slope).sum(axis=(0, 1)), by_state, by_params, by_now)
+    by_params = system.total_derivative(by_params, values)
+    by_root = -(by_now * by_z).sum(axis=(0, 1))
+    return Determinant(value, by_root, by_state=by_state, by_params=by_params, by_now=by_now)

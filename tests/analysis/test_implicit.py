@@ -23,9 +23,9 @@ def test_equilibria_of_the_papers_from_a_rough_guess(entry):
     guess = {
         name: float(true > 0) for name, true in zip(names, entry["true"]["state"], strict=True)
     }
-    found = sweeps.equilibrium(entry["model"], entry["params"], guess)
-    assert found._fields == tuple(names)
-    assert_matches(entry, found, entry["true"]["state"])
+    root = sweeps.equilibrium(entry["model"], entry["params"], guess)
+    assert root._fields == tuple(names)
+    assert_matches(entry, root, entry["true"]["state"])
 
 
 @pytest.mark.slow
@@ -41,9 +41,9 @@ def test_a_failure_under_vmap_is_nan_and_spares_the_others():
     def root(a):
         return sweeps.equilibrium(examples.cubic, {"a": a, "b": 0, "c": -1, "d": 0}, {"x": 1}).x
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(root)))(jnp.array([4.0, -1.0, 0.0]))
+    values, derivatives = jax.jit(jax.vmap(jax.value_and_grad(root)))(jnp.array([4.0, -1.0, 0.0]))
     np.testing.assert_allclose(values, [2, np.nan, np.nan])
-    np.testing.assert_allclose(slopes, [0.25, np.nan, np.nan])
+    np.testing.assert_allclose(derivatives, [0.25, np.nan, np.nan])
     with pytest.raises(AnalysisError, match="did not converge"):
         root(-1)
     with pytest.raises(AnalysisError, match="singular"):
@@ -51,8 +51,8 @@ def test_a_failure_under_vmap_is_nan_and_spares_the_others():
 
 
 def test_a_population_that_cannot_persist_ends_at_zero():
-    found = sweeps.equilibrium("two_predators", {"k": 12}, {"x": 0.15, "y": 0.35, "z": 0.001})
-    assert found.z == 0 and found.y > 0.1
+    root = sweeps.equilibrium("two_predators", {"k": 12}, {"x": 0.15, "y": 0.35, "z": 0.001})
+    assert root.z == 0 and root.y > 0.1
 
 
 def test_a_line_of_equilibria_is_singular():

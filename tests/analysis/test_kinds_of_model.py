@@ -14,19 +14,19 @@ from tests.analysis.examples import plankton, states
 
 
 def along(system, params=None, **axes):
-    found = sweeps.bifurcations({"model": system, "grid": axes, "params": params or {}})
-    json.dumps(found, allow_nan=False)
-    return found
+    bifurcations = sweeps.bifurcations({"model": system, "grid": axes, "params": params or {}})
+    json.dumps(bifurcations, allow_nan=False)
+    return bifurcations
 
 
-def kinds(found):
-    return [(point["kind"], pytest.approx(point["value"], abs=1e-8)) for point in found]
+def kinds(points):
+    return [(point["kind"], pytest.approx(point["value"], abs=1e-8)) for point in points]
 
 
 def stable(system, **values):
-    found = sweeps.equilibria({"model": system}, set=values)
-    json.dumps(found, allow_nan=False)
-    (entry,) = [entry for entry in found if entry["stable"]]
+    equilibria = sweeps.equilibria({"model": system}, set=values)
+    json.dumps(equilibria, allow_nan=False)
+    (entry,) = [entry for entry in equilibria if entry["stable"]]
     return entry
 
 
@@ -54,18 +54,18 @@ def test_the_logistic_map():
     )
     assert stable(logistic, r=2)["multipliers"] == [[pytest.approx(0), 0]]
     assert sweeps.equilibria({"model": logistic}, set={"r": 3})[1]["stability"] == "non-hyperbolic"
-    found = along(logistic, r=[0.5, 4])
-    assert kinds(found) == [("transcritical", 1), ("period_doubling", 3)]
+    points = along(logistic, r=[0.5, 4])
+    assert kinds(points) == [("transcritical", 1), ("period_doubling", 3)]
     # The second iterate is x - 18 x^3 there.
-    assert (found[1]["l1"], found[1]["criticality"]) == (pytest.approx(-9), "supercritical")
+    assert (points[1]["l1"], points[1]["criticality"]) == (pytest.approx(-9), "supercritical")
     margin = sweeps.sensitivity({"model": logistic}, of="margin")
     assert margin["margin"] == pytest.approx(-np.log(0.8))
     assert margin["derivative"]["margin"]["r"] == pytest.approx(-1 / 0.8)
     maps = sweeps.sensitivity({"model": logistic, "grid": {"r": [1.5, 2, 3.5]}})
     np.testing.assert_allclose(maps["derivative"].squeeze(), maps["r"] ** -2)
     assert (maps["margin"] > 0).values.tolist() == [True, True, False]
-    slope = jax.grad(lambda r: sweeps.equilibrium(logistic, {"r": r}).x)(2.8)
-    assert slope == pytest.approx(2.8**-2)
+    derivative = jax.grad(lambda r: sweeps.equilibrium(logistic, {"r": r}).x)(2.8)
+    assert derivative == pytest.approx(2.8**-2)
 
 
 def test_a_predator_and_its_prey_in_generations():
@@ -76,8 +76,8 @@ def test_a_predator_and_its_prey_in_generations():
     assert kinds(along(hunted, b=[1, 4])) == [("transcritical", 5 / 3), ("neimark_sacker", 10 / 3)]
     moved = sweeps.sensitivity({"model": hunted, "grid": {"b": [1, 4]}}, of="bifurcation")
     # The thresholds are a / (a - 1) and twice that.
-    slopes = [point["derivative"]["b"]["a"] for point in moved["points"]]
-    assert slopes == pytest.approx([-1 / 2.25, -2 / 2.25])
+    derivatives = [point["derivative"]["b"]["a"] for point in moved["points"]]
+    assert derivatives == pytest.approx([-1 / 2.25, -2 / 2.25])
     margin = sweeps.sensitivity({"model": hunted}, of="margin", set={"b": 3})
     # The squared modulus of the pair is a - 2 a / b.
     assert margin["derivative"]["margin"] == pytest.approx({"a": -0.2, "b": -1 / 3})
@@ -90,27 +90,27 @@ def test_the_delayed_logistic_map():
         return p.r * u.x * (1 - u.y), u.x
 
     assert states(stable(delayed)) == pytest.approx([9 / 19] * 2)
-    found = along(delayed, r=[0.5, 2.5])
-    assert kinds(found) == [("transcritical", 1), ("neimark_sacker", 2)]
-    assert (found[1]["omega"], found[1]["l1"]) == pytest.approx((np.pi / 3, -1))
+    points = along(delayed, r=[0.5, 2.5])
+    assert kinds(points) == [("transcritical", 1), ("neimark_sacker", 2)]
+    assert (points[1]["omega"], points[1]["l1"]) == pytest.approx((np.pi / 3, -1))
 
 
 @pytest.mark.slow
 def test_the_curves_of_the_henon_map():
     assert stable(henon)["state"]["x"] == pytest.approx(1.089454)
-    found = along(henon, a=[-1.7, 4], b=[-1.3, 0.5])
-    assert not found.notes
+    curves = along(henon, a=[-1.7, 4], b=[-1.3, 0.5])
+    assert not curves.notes
     misses = {
         "fold": lambda a, b: a + (1 - b) ** 2 / 4,
         "period_doubling": lambda a, b: a - 3 * (1 - b) ** 2 / 4,
         "neimark_sacker": lambda a, b: b + 1,
     }
-    assert sorted(curve["kind"] for curve in found) == sorted(misses)
-    for curve in found:
+    assert sorted(curve["kind"] for curve in curves) == sorted(misses)
+    for curve in curves:
         np.testing.assert_allclose(
             misses[curve["kind"]](*map(np.array, curve["points"].values())), 0, atol=1e-8
         )
-    fold, circle, _ = found
+    fold, circle, _ = curves
     assert sorted(circle["points"]["a"][end] for end in (0, -1)) == pytest.approx([-1, 3])
     for curve in (fold, circle):
         (point,) = curve["special"]
@@ -127,15 +127,15 @@ def adler(t, u, p):
 
 def test_an_angle_has_each_root_once():
     for w, roots in ((0.5, [1 / 6, 5 / 6]), (0, [0, 1]), (1.25, [])):
-        found = sweeps.equilibria({"model": adler, "initial": {"theta": 40}}, set={"w": w})
-        assert [entry["state"]["theta"] / np.pi for entry in found] == pytest.approx(roots)
-    found = along(adler, w=[-2, 2])
-    assert kinds(found) == [("fold", -1), ("fold", 1)] and not found.notes
-    assert sum(np.abs(np.diff(b.states[:, 0])).sum() for b in found.branches) == pytest.approx(
+        equilibria = sweeps.equilibria({"model": adler, "initial": {"theta": 40}}, set={"w": w})
+        assert [entry["state"]["theta"] / np.pi for entry in equilibria] == pytest.approx(roots)
+    points = along(adler, w=[-2, 2])
+    assert kinds(points) == [("fold", -1), ("fold", 1)] and not points.notes
+    assert sum(np.abs(np.diff(b.states[:, 0])).sum() for b in points.branches) == pytest.approx(
         2 * np.pi
     )
-    slopes = sweeps.sensitivity({"model": adler})["derivative"]["theta"]
-    assert slopes["w"] == pytest.approx(0.75**-0.5)
+    derivatives = sweeps.sensitivity({"model": adler})["derivative"]["theta"]
+    assert derivatives["w"] == pytest.approx(0.75**-0.5)
 
 
 @pytest.mark.slow
@@ -144,11 +144,11 @@ def test_the_tongue_of_the_circle_map_repeats_after_a_turn():
     def circle(t, u, p):
         return u.theta + p.w - p.k * jnp.sin(u.theta)
 
-    found = along(circle, w=[5, 8])
-    assert kinds(found) == [("fold", 2 * np.pi - 1), ("fold", 2 * np.pi + 1)]
-    for curve in (found := along(circle, w=[-1, 1], k=[0.1, 0.9])):
+    points = along(circle, w=[5, 8])
+    assert kinds(points) == [("fold", 2 * np.pi - 1), ("fold", 2 * np.pi + 1)]
+    for curve in (curves := along(circle, w=[-1, 1], k=[0.1, 0.9])):
         np.testing.assert_allclose(*np.abs(list(curve["points"].values())))
-    assert len(found) == 2
+    assert len(curves) == 2
 
 
 def community(size):
@@ -169,29 +169,29 @@ def community(size):
 
 def test_arrays_are_given_whole_or_by_entry():
     system, competition, rest = community(3)
-    found = sweeps.equilibrium(system, {"r": competition @ [1, 2, 3]}, {"x": [2, 2, 2], "x[0]": 1})
-    np.testing.assert_allclose(found.x, [1, 2, 3])
+    root = sweeps.equilibrium(system, {"r": competition @ [1, 2, 3]}, {"x": [2, 2, 2], "x[0]": 1})
+    np.testing.assert_allclose(root.x, [1, 2, 3])
     with pytest.raises(InputError, match=r"shape \(3, 3\)"):
         sweeps.equilibrium(system, {"A": [1, 2, 3]})
-    slopes = sweeps.sensitivity({"model": system}, by="A[1,2], r")["derivative"]["x[1]"]
-    own = np.linalg.inv(competition[1:, 1:])[0]
-    expected = {"A[1,2]": -own[0] * rest[2], "r[0]": 0, "r[1]": own[0], "r[2]": own[1]}
-    assert slopes == pytest.approx(expected)
+    derivatives = sweeps.sensitivity({"model": system}, by="A[1,2], r")["derivative"]["x[1]"]
+    inverse = np.linalg.inv(competition[1:, 1:])[0]
+    expected = {"A[1,2]": -inverse[0] * rest[2], "r[0]": 0, "r[1]": inverse[0], "r[2]": inverse[1]}
+    assert derivatives == pytest.approx(expected)
 
 
 @pytest.mark.slow
 def test_a_hundred_species_are_searched_in_part():
     system, competition, rest = community(100)
-    found = sweeps.equilibria({"model": system})
-    np.testing.assert_allclose([states(entry) for entry in found if entry["stable"]], [rest])
-    assert "only 32 faces" in found.notes[-1]
+    equilibria = sweeps.equilibria({"model": system})
+    np.testing.assert_allclose([states(entry) for entry in equilibria if entry["stable"]], [rest])
+    assert "only 32 faces" in equilibria.notes[-1]
     threshold = system.params["r[0]"] + 0.2
-    found = along(system, **{"r[0]": [threshold - 0.3, threshold + 0.3]})
-    assert kinds(found) == [("transcritical", threshold)]
-    assert "most stable branches" in " ".join(found.notes)
-    slopes = sweeps.sensitivity({"model": system})["derivative"]["x[1]"]
-    own = np.linalg.inv(competition[rest > 0][:, rest > 0])
-    assert slopes["A[1,2]"] == pytest.approx(-own[0, 0] * rest[2])
+    points = along(system, **{"r[0]": [threshold - 0.3, threshold + 0.3]})
+    assert kinds(points) == [("transcritical", threshold)]
+    assert "most stable branches" in " ".join(points.notes)
+    derivatives = sweeps.sensitivity({"model": system})["derivative"]["x[1]"]
+    inverse = np.linalg.inv(competition[rest > 0][:, rest > 0])
+    assert derivatives["A[1,2]"] == pytest.approx(-inverse[0, 0] * rest[2])
     with pytest.raises(InputError, match="two axes are not supported"):
         along(system, **{"r[0]": [0, 1], "r[1]": [0, 1]})
 
@@ -203,13 +203,15 @@ def counted(t, u, p):
 
 
 def test_a_tally_and_an_input_that_ends_leave_the_others_at_rest():
-    found = sweeps.equilibria({"model": counted})
-    assert sum(map(states, found), []) == pytest.approx([1, 0, None, 0.5, 0.5, None])
-    assert found[1]["stable"] and found[1]["present"] == ["S", "I"]
-    assert "cases" in found.notes[-2] and "ended" in found.notes[-1]
+    equilibria = sweeps.equilibria({"model": counted})
+    assert sum(map(states, equilibria), []) == pytest.approx([1, 0, None, 0.5, 0.5, None])
+    assert equilibria[1]["stable"] and equilibria[1]["present"] == ["S", "I"]
+    assert "cases" in equilibria.notes[-2] and "ended" in equilibria.notes[-1]
     assert kinds(along(counted, b=[0.2, 3])) == [("transcritical", 1)]
-    slopes = sweeps.sensitivity({"model": counted})["derivative"]
-    assert list(slopes) == ["S", "I"] and slopes["S"] == pytest.approx({"b": -0.25, "T": 0})
+    derivatives = sweeps.sensitivity({"model": counted})["derivative"]
+    assert list(derivatives) == ["S", "I"] and derivatives["S"] == pytest.approx(
+        {"b": -0.25, "T": 0}
+    )
 
 
 @pytest.mark.slow
@@ -275,9 +277,9 @@ def test_a_total_and_a_delay_follow_their_formulas():
         return p.r * u.x * (p.tau - past.tau.x)
 
     hutchinson = replace(hutchinson, derived={"tau": lambda t, u, p: 2 * p.a})
-    found = sweeps.sensitivity({"model": hutchinson, "grid": {"a": [0.1, 1]}}, of="bifurcation")
+    study = sweeps.sensitivity({"model": hutchinson, "grid": {"a": [0.1, 1]}}, of="bifurcation")
     # It is where r tau^2 = pi / 2.
-    (hopf,) = found["points"]
+    (hopf,) = study["points"]
     assert hopf["value"] == pytest.approx(np.sqrt(np.pi / 8))
     assert hopf["derivative"]["a"]["r"] == pytest.approx(-hopf["value"] / 2)
     assert sweeps.equilibrium(hutchinson, {"a": 3}).x == pytest.approx(6)

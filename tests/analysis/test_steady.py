@@ -12,23 +12,23 @@ from tests.analysis import examples
 from tests.analysis.examples import assert_matches, at_point, by_id, papers, span, states
 
 
-def inside(found):
-    (entry,) = [entry for entry in found if min(states(entry)) > 0]
+def inside(equilibria):
+    (entry,) = [entry for entry in equilibria if min(states(entry)) > 0]
     return entry
 
 
 @pytest.mark.parametrize("entry", papers("equilibria"), ids=by_id)
 def test_every_equilibrium_of_the_papers(entry):
-    found, true = sweeps.equilibria(at_point(entry)), entry["true"]
-    assert len(found) == true["count"]
+    equilibria, true = sweeps.equilibria(at_point(entry)), entry["true"]
+    assert len(equilibria) == true["count"]
     for got, state, eigenvalues, stability in zip(
-        found, true["states"], true["eigenvalues"], true["stability"], strict=True
+        equilibria, true["states"], true["eigenvalues"], true["stability"], strict=True
     ):
         assert_matches(entry, states(got), state)
         assert_matches(entry, got["eigenvalues"], eigenvalues)
         assert (got["stability"], got["stable"]) == (stability, stability == "stable")
-    json.dumps(found, allow_nan=False)
-    assert "search" in found.notes[0]
+    json.dumps(equilibria, allow_nan=False)
+    assert "search" in equilibria.notes[0]
 
 
 @pytest.mark.parametrize("entry", papers("characteristic_roots"), ids=by_id)
@@ -40,10 +40,10 @@ def test_characteristic_roots_of_the_papers(entry):
 
 @pytest.mark.parametrize("entry", papers("mean_square"), ids=by_id)
 def test_mean_square_stability_of_the_papers(entry):
-    found = sweeps.equilibria(at_point(entry))
-    assert_matches(entry, inside(found)["mean_square"]["abscissa"], entry["true"]["abscissa"])
-    assert inside(found)["mean_square"]["stable"] is entry["true"]["stable"]
-    assert sum("mean_square" in other for other in found) == 1
+    equilibria = sweeps.equilibria(at_point(entry))
+    assert_matches(entry, inside(equilibria)["mean_square"]["abscissa"], entry["true"]["abscissa"])
+    assert inside(equilibria)["mean_square"]["stable"] is entry["true"]["stable"]
+    assert sum("mean_square" in other for other in equilibria) == 1
 
 
 def test_mean_square_threshold_under_delay():
@@ -66,9 +66,9 @@ def test_mean_square_threshold_under_delay():
 
 
 def test_invasion_rates():
-    found = sweeps.equilibria({"model": "food_chain"})
-    assert found[0]["invasion_rates"] == pytest.approx({"x": 1, "y": 1, "z": 0.25})
-    assert inside(found)["invasion_rates"] == {}
+    equilibria = sweeps.equilibria({"model": "food_chain"})
+    assert equilibria[0]["invasion_rates"] == pytest.approx({"x": 1, "y": 1, "z": 0.25})
+    assert inside(equilibria)["invasion_rates"] == {}
     # Under delay the rate solves z = -d + (birth rate) exp(-z tau).
     prey = sweeps.equilibria({"model": "delayed_predator"}, set={"tau": 2})[3]
     rate = prey["invasion_rates"]["z"]
@@ -97,24 +97,24 @@ def test_units_do_not_matter(units, initial_follows):
 
 
 def test_signed_states_may_be_negative():
-    found = sweeps.equilibria({"model": examples.lorenz})
+    equilibria = sweeps.equilibria({"model": examples.lorenz})
     side = np.sqrt(72)
     expected = [[-side, -side, 27], [0, 0, 0], [side, side, 27]]
-    np.testing.assert_allclose([states(entry) for entry in found], expected, atol=1e-12)
+    np.testing.assert_allclose([states(entry) for entry in equilibria], expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("params", [{"b": 0}, {"a": -1, "b": 2, "c": -1, "d": 0}])
 def test_a_multiple_root_is_listed_once_and_not_called_stable(params):
-    (found,) = sweeps.equilibria({"model": examples.cubic, "params": params})
-    assert found["stability"] == "non-hyperbolic"
+    (only,) = sweeps.equilibria({"model": examples.cubic, "params": params})
+    assert only["stability"] == "non-hyperbolic"
 
 
 def test_a_conserved_total_keeps_its_initial_value():
-    found = sweeps.equilibria({"model": examples.sis})
-    np.testing.assert_allclose([states(entry) for entry in found], [[1, 0], [0.5, 0.5]])
-    assert [entry["stability"] for entry in found] == ["unstable", "stable"]
-    np.testing.assert_allclose(found[1]["eigenvalues"], [[0, 0], [-1, 0]], atol=1e-12)
-    assert "conserves" in found.notes[-1]
+    equilibria = sweeps.equilibria({"model": examples.sis})
+    np.testing.assert_allclose([states(entry) for entry in equilibria], [[1, 0], [0.5, 0.5]])
+    assert [entry["stability"] for entry in equilibria] == ["unstable", "stable"]
+    np.testing.assert_allclose(equilibria[1]["eigenvalues"], [[0, 0], [-1, 0]], atol=1e-12)
+    assert "conserves" in equilibria.notes[-1]
 
 
 def test_a_line_of_equilibria_is_one_entry():
@@ -122,7 +122,7 @@ def test_a_line_of_equilibria_is_one_entry():
     assert not line["isolated"] and not line["stable"]
 
 
-def test_no_stability_is_claimed_where_the_model_has_no_slope():
+def test_no_stability_is_claimed_where_the_model_has_no_jacobian():
     @model(states={"x": 1, "y": 1})
     def ratio_dependent(t, u, p):
         eaten = u.x * u.y / (u.x + u.y)
@@ -152,25 +152,27 @@ def test_ten_species_give_every_face():
     competitors, competition, growth, stable = community(10)
     faces = (np.arange(1024)[:, None] >> np.arange(10)) % 2 == 1
     feasible = sum(np.all(np.linalg.solve(competition[f][:, f], growth[f]) > 0) for f in faces)
-    found = sweeps.equilibria({"model": competitors})
-    assert len(found) == feasible
-    np.testing.assert_allclose([states(entry) for entry in found if entry["stable"]], [stable])
+    equilibria = sweeps.equilibria({"model": competitors})
+    assert len(equilibria) == feasible
+    np.testing.assert_allclose([states(entry) for entry in equilibria if entry["stable"]], [stable])
 
 
 def test_larger_communities_are_searched_in_part_and_say_so():
     competitors, _, _, stable = community(16)
-    found = sweeps.equilibria({"model": competitors})
-    np.testing.assert_allclose([states(entry) for entry in found if entry["stable"]], [stable])
-    assert "only 1024 faces" in found.notes[-1]
+    equilibria = sweeps.equilibria({"model": competitors})
+    np.testing.assert_allclose([states(entry) for entry in equilibria if entry["stable"]], [stable])
+    assert "only 1024 faces" in equilibria.notes[-1]
 
 
 def test_coexistence_of_each_cell():
     grid = read_grid({"model": "two_predators", "grid": {"k": [0.5, 2.5, 9.9, 10]}})
-    found = coexistence(grid.model, grid.cells(np.arange(4)))
-    np.testing.assert_allclose(found[:, 1], [0.22916554830093, 0.61179150791402, 0.36916120036029])
-    assert (found[:, :3] > 0).all() and np.isnan(found[:, 3]).all()
+    centres = coexistence(grid.model, grid.cells(np.arange(4)))
+    np.testing.assert_allclose(
+        centres[:, 1], [0.22916554830093, 0.61179150791402, 0.36916120036029]
+    )
+    assert (centres[:, :3] > 0).all() and np.isnan(centres[:, 3]).all()
     alone = coexistence(grid.model, grid.cells(np.array([1])))
-    np.testing.assert_array_equal(alone[:, 0], found[:, 1])
+    np.testing.assert_array_equal(alone[:, 0], centres[:, 1])
 
 
 def test_axes_and_forcing_are_refused_with_the_fix():

@@ -24,12 +24,14 @@ def overflow(t, u, p):
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 def test_a_large_shared_term_is_no_conservation_law(unit):
     grid = {"model": runaway, "grid": {"m": {"start": 0.02, "stop": 0.3, "num": 8}}}
-    found = sweeps.bifurcations(
+    bifurcations = sweeps.bifurcations(
         grid, set={"unit": unit, "initial.a": 0.1 * unit, "initial.h": 5 * unit}
     )
-    assert [point["kind"] for point in found] == ["hopf", "hopf"]
-    assert [point["value"] for point in found] == pytest.approx([0.0579700592, 0.2069967040], 1e-8)
-    assert not any("conserves" in note for note in found.notes)
+    assert [point["kind"] for point in bifurcations] == ["hopf", "hopf"]
+    assert [point["value"] for point in bifurcations] == pytest.approx(
+        [0.0579700592, 0.2069967040], 1e-8
+    )
+    assert not any("conserves" in note for note in bifurcations.notes)
 
 
 @pytest.mark.parametrize(
@@ -44,22 +46,22 @@ def test_a_large_shared_term_is_no_conservation_law(unit):
     ],
 )
 def test_a_population_is_absent_just_where_its_inflow_is_off(params, x, y):
-    (found,) = sweeps.equilibria({"model": overflow}, set=params)
-    assert found["state"] == pytest.approx({"x": x, "y": y}, rel=1e-9, abs=0)
+    (only,) = sweeps.equilibria({"model": overflow}, set=params)
+    assert only["state"] == pytest.approx({"x": x, "y": y}, rel=1e-9, abs=0)
 
 
 def test_a_branch_leaves_its_face_where_an_inflow_starts():
-    found = sweeps.bifurcations(
+    bifurcations = sweeps.bifurcations(
         {"model": overflow, "grid": {"K": {"start": 1, "stop": 100, "num": 8}}}
     )
-    assert len(found.branches) == 2
-    for branch in found.branches:
+    assert len(bifurcations.branches) == 2
+    for branch in bifurcations.branches:
         assert branch.states[:, 1] == pytest.approx(np.maximum(branch.values - 50, 0), abs=1e-6)
-    assert any("K = 50, where an inflow to y starts" in note for note in found.notes)
+    assert any("K = 50, where an inflow to y starts" in note for note in bifurcations.notes)
 
 
 @pytest.mark.parametrize("trickle", [1e-30, 1e-200])
-def test_a_branch_with_a_faint_inflow(trickle):
+def test_a_branch_with_a_tiny_inflow(trickle):
     grid = {"model": overflow, "grid": {"K": {"start": 1, "stop": 10, "num": 8}}}
     (branch,) = sweeps.bifurcations(grid, set={"trickle": trickle}).branches
     assert branch.values[[0, -1]] == pytest.approx([1, 10])
@@ -68,8 +70,8 @@ def test_a_branch_with_a_faint_inflow(trickle):
 
 @pytest.mark.parametrize(("supply", "present"), [(1, ["x"]), (60, ["x", "y"])])
 def test_a_sensitivity_on_either_side_of_the_threshold(supply, present):
-    found = sweeps.sensitivity({"model": overflow}, set={"K": supply})
-    assert found["present"] == present
+    study = sweeps.sensitivity({"model": overflow}, set={"K": supply})
+    assert study["present"] == present
 
 
 @model(states={"S": 0.9, "I": 0.1, "R": 0}, params={"b": 3, "V": 1, "leak": 0})

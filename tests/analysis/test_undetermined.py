@@ -53,7 +53,7 @@ def test_a_run_that_ends_there_is_not_said_to_reach_a_stable_root(capsys):
 
 
 @pytest.mark.slow
-def test_a_bifurcation_on_a_face_without_slopes_is_undetermined_too(capsys):
+def test_a_bifurcation_on_a_face_without_a_jacobian_is_undetermined_too(capsys):
     points = sweeps.bifurcations({"model": herd, "grid": {"h": span(0.1, 0.4)}})
     (fold,) = (point for point in points if point["present"] == ["x"])
     assert fold["value"] == pytest.approx(0.25) and fold["undetermined"]

@@ -43,10 +43,10 @@ def test_maps_of_the_period_the_range_and_the_mean(tmp_path):
     ranges = sweeps.sensitivity(grid, of="range", by="a").sel(state="x", w=1.5, parameter="a")
     np.testing.assert_allclose([ranges["range"], ranges["derivative"]], [2 * a**0.5, a**-0.5], 1e-6)
     for of, value, by_a in (("mean", 3, 0), ("min", 2, -0.5), ("max", 4, 0.5)):
-        found = sweeps.sensitivity({"model": circle}, of=of)
-        assert found[of]["x"] == pytest.approx(value)
-        assert found["derivative"]["x"] == pytest.approx({"a": by_a, "w": 0, "c": 1}, abs=1e-6)
-        json.dumps(found, allow_nan=False)
+        study = sweeps.sensitivity({"model": circle}, of=of)
+        assert study[of]["x"] == pytest.approx(value)
+        assert study["derivative"]["x"] == pytest.approx({"a": by_a, "w": 0, "c": 1}, abs=1e-6)
+        json.dumps(study, allow_nan=False)
 
 
 @pytest.mark.slow
@@ -60,8 +60,8 @@ def test_a_forced_cycle():
     share = 1 / (1 + omega**2)
     np.testing.assert_allclose(maps["range"].squeeze(), 4 * share**0.5, rtol=1e-6)
     np.testing.assert_allclose(maps["elasticity"].squeeze().T, [share**0, 1 - share, -share], 1e-6)
-    found = sweeps.sensitivity({"model": driven}, of="period")
-    assert found["derivative"]["period"] == pytest.approx({"A": 0, "T": 1, "k": 0}, abs=1e-8)
+    study = sweeps.sensitivity({"model": driven}, of="period")
+    assert study["derivative"]["period"] == pytest.approx({"A": 0, "T": 1, "k": 0}, abs=1e-8)
 
 
 @pytest.mark.slow
@@ -72,8 +72,8 @@ def test_the_cycles_of_a_map_and_their_doubling():
     np.testing.assert_allclose(maps["derivative"].sel(parameter="r").squeeze(), -0.5 / r**2)
     grid = {"model": logistic, "grid": {"r": [2.8, 3.5]}}
     points = sweeps.sensitivity(grid, of="bifurcation", cycles=True)["points"]
-    slopes = [point["derivative"]["r"]["h"] for point in points]
-    assert slopes == pytest.approx([-3, -1 - 6**0.5], rel=1e-6)
+    derivatives = [point["derivative"]["r"]["h"] for point in points]
+    assert derivatives == pytest.approx([-3, -1 - 6**0.5], rel=1e-6)
 
 
 @pytest.mark.slow
@@ -82,24 +82,24 @@ def test_a_fold_of_cycles():
     def bautin(t, u, p):
         """Its cycles meet at a = -b^2 / 4, where their frequency is w + b / 2."""
         r = u.x**2 + u.y**2
-        own = p.a + p.b * r - r**2
-        return own * u.x - (p.w + r) * u.y, own * u.y + (p.w + r) * u.x
+        growth = p.a + p.b * r - r**2
+        return growth * u.x - (p.w + r) * u.y, growth * u.y + (p.w + r) * u.x
 
     grid = {"model": bautin, "grid": {"a": [-1.5, 0.5]}}
-    found = sweeps.sensitivity(grid, of="bifurcation", cycles=True)
-    fold, hopf = found["points"]
+    study = sweeps.sensitivity(grid, of="bifurcation", cycles=True)
+    fold, hopf = study["points"]
     assert (fold["kind"], hopf["kind"]) == ("cycle_fold", "hopf")
     assert fold["derivative"]["a"] == pytest.approx({"b": -1, "w": 0}, abs=1e-6)
     assert fold["derivative"]["period"] == pytest.approx({"b": -np.pi / 4, "w": -np.pi / 2}, 1e-5)
-    json.dumps(found, allow_nan=False)
+    json.dumps(study, allow_nan=False)
 
 
 @pytest.mark.slow
 def test_a_delayed_cycle_against_its_neighbours():
     grid = {"model": examples.mackey_glass, "grid": {"tau": [0.999, 1, 1.001]}}
     maps = sweeps.sensitivity(grid, of="mean", by="tau").squeeze()
-    slope = (maps["mean"][2] - maps["mean"][0]) / 0.002
-    assert float(maps["derivative"][1]) == pytest.approx(float(slope), rel=1e-4)
+    derivative = (maps["mean"][2] - maps["mean"][0]) / 0.002
+    assert float(maps["derivative"][1]) == pytest.approx(float(derivative), rel=1e-4)
 
 
 @pytest.mark.slow
@@ -107,9 +107,9 @@ def test_a_tally_and_a_kick_leave_the_period_as_it_is():
     kick = at(3, lambda t, u, p: {"y": 1})
     states = {"x": 3, "y": 0, "sum": 0}
     kicked = model(states=states, params=_PARAMS, signed=True, events=[kick])(circling)
-    found = sweeps.sensitivity({"model": kicked}, of="range", by="a")
-    assert found["period"] == pytest.approx(2 * np.pi / 3) and found["range"]["sum"] is None
-    assert found["derivative"] == dict.fromkeys("xy", {"a": pytest.approx(1)})
+    study = sweeps.sensitivity({"model": kicked}, of="range", by="a")
+    assert study["period"] == pytest.approx(2 * np.pi / 3) and study["range"]["sum"] is None
+    assert study["derivative"] == dict.fromkeys("xy", {"a": pytest.approx(1)})
 
 
 def test_a_cycle_through_events_is_refused():

@@ -72,21 +72,21 @@ def test_sobol_indices_of_the_ishigami_function():
         return jnp.sin(p.a) * (1 + 0.1 * p.c**4) + 7 * jnp.sin(p.b) ** 2 - u.x, 3 - u.fixed
 
     grid = {"model": ishigami, "grid": dict.fromkeys("abc", [-np.pi, np.pi])}
-    found = sweeps.sensitivity(grid, sobol=True)["sobol"]
-    own = {key: np.array(list(table["x"].values())) for key, table in found.items()}
+    tables = sweeps.sensitivity(grid, sobol=True)["sobol"]
+    of_x = {key: np.array(list(table["x"].values())) for key, table in tables.items()}
     for key, exact in (("first", [0.3139, 0.4424, 0]), ("total", [0.5576, 0.4424, 0.2437])):
-        assert (np.abs(own[key] - exact) < own[f"{key}_error"]).all()
-        assert own[f"{key}_error"].max() < 0.12
-    # The mean square of the slope by b is 49 / 2, and the variance is 13.8446.
-    assert own["derivative_bound"][1] == pytest.approx(4 * 24.5 / 13.8446, rel=0.03)
-    assert found["total"]["fixed"] == dict.fromkeys("abc")
+        assert (np.abs(of_x[key] - exact) < of_x[f"{key}_error"]).all()
+        assert of_x[f"{key}_error"].max() < 0.12
+    # The mean square of the derivative by b is 49 / 2, and the variance is 13.8446.
+    assert of_x["derivative_bound"][1] == pytest.approx(4 * 24.5 / 13.8446, rel=0.03)
+    assert tables["total"]["fixed"] == dict.fromkeys("abc")
 
 
 def test_sobol_where_a_population_is_lost_or_the_equilibrium_is():
     grid = {"model": "two_predators", "grid": {"k": [3, 14], "sigma1": [0, 1]}}
-    found = sweeps.sensitivity(grid, sobol=True, samples=128)
-    assert found["sobol"]["total"]["z"] == pytest.approx({"k": 1, "sigma1": 0}, abs=0.05)
-    assert "nobody can invade" in found["notes"][0]
+    study = sweeps.sensitivity(grid, sobol=True, samples=128)
+    assert study["sobol"]["total"]["z"] == pytest.approx({"k": 1, "sigma1": 0}, abs=0.05)
+    assert "nobody can invade" in study["notes"][0]
     with pytest.raises(AnalysisError, match="found no such equilibrium"):
         sweeps.sensitivity(grid, sobol=True, samples=128, present="x,y,z")
 
@@ -108,7 +108,16 @@ def test_the_kernels_of_a_map_lower_for_cuda_without_library_calls(name):
     system = system_of(read_grid({"model": name}))
     states = np.ones((len(system.initial), 8192))
     on, values = states > 0, states[:0]
-    runs = Runs(states, values, on, states, on, on, on[0], on[0])
+    runs = Runs(
+        start=states,
+        values=values,
+        present=on,
+        scale=states,
+        positive=on,
+        per_capita=on,
+        keep_direction=on[0],
+        cautious=on[0],
+    )
     for function, lanes, shared in (
         (converge, runs, 16),
         (of_states, (states, values), np.arange(2)),
@@ -128,5 +137,5 @@ def test_a_compiled_map_with_several_roots_and_a_shuffled_axis(of):
     # It is the largest root: the other two solve y^2 + x y + x^2 = b.
     assert ((4 * b < 3 * x**2) | (x > 0) & (3 * x**2 > b)).all()
     np.testing.assert_allclose(maps["margin"], 3 * x**2 - b, atol=1e-12)
-    slope = (6 * x if of == "margin" else 1) / (3 * x**2 - b)
-    np.testing.assert_allclose(maps["derivative"].sel(parameter="a").squeeze(), slope)
+    derivative = (6 * x if of == "margin" else 1) / (3 * x**2 - b)
+    np.testing.assert_allclose(maps["derivative"].sel(parameter="a").squeeze(), derivative)

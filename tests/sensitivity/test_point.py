@@ -9,15 +9,15 @@ from tests.analysis import examples
 from tests.analysis.examples import assert_matches, at_point, by_id, papers, span
 
 
-def assert_slopes(found, quantity, value_at, names, rel=1e-6):
+def assert_derivatives(study, quantity, value_at, names, rel=1e-6):
     """Compare with central differences of `value_at(name, value)`."""
     for name in names:
-        at = found["params"][name]
+        at = study["params"][name]
         below, above = (value_at(name, at * (1 + step)) for step in (-1e-5, 1e-5))
-        slope = (above - below) / (2e-5 * at)
-        assert found["derivative"][quantity][name] == pytest.approx(slope, rel=rel)
-        relative = slope * at / ((above + below) / 2)
-        assert found["elasticity"][quantity][name] == pytest.approx(relative, rel=rel)
+        derivative = (above - below) / (2e-5 * at)
+        assert study["derivative"][quantity][name] == pytest.approx(derivative, rel=rel)
+        relative = derivative * at / ((above + below) / 2)
+        assert study["elasticity"][quantity][name] == pytest.approx(relative, rel=rel)
 
 
 @pytest.mark.parametrize("entry", papers("sensitivity"), ids=by_id)
@@ -28,9 +28,9 @@ def test_sensitivities_of_the_papers(entry):
         (hopf,) = sweeps.sensitivity(grid, of="bifurcation")["points"]
         got = hopf["derivative"]["tau"]["d"]
     else:
-        found = sweeps.sensitivity(at_point(entry))
-        got = [slopes[entry["vary"]] for slopes in found["derivative"].values()]
-        json.dumps(found, allow_nan=False)
+        study = sweeps.sensitivity(at_point(entry))
+        got = [derivatives[entry["vary"]] for derivatives in study["derivative"].values()]
+        json.dumps(study, allow_nan=False)
     assert_matches(entry, got, entry["true"]["derivative"])
 
 
@@ -48,10 +48,12 @@ def test_equilibrium_and_margin_against_finite_differences(system, params, state
     def moved(name, value):
         return sweeps.sensitivity(grid, set={name: value})
 
-    assert_slopes(sweeps.sensitivity(grid), state, lambda *at: moved(*at)["state"][state], names)
+    assert_derivatives(
+        sweeps.sensitivity(grid), state, lambda *at: moved(*at)["state"][state], names
+    )
     names = [*names[:2], *params.keys() & {"tau", "pace"}]
     margin = sweeps.sensitivity(grid, of="margin")
-    assert_slopes(margin, "margin", lambda *at: moved(*at)["margin"], names)
+    assert_derivatives(margin, "margin", lambda *at: moved(*at)["margin"], names)
 
 
 @pytest.mark.parametrize(
@@ -68,9 +70,9 @@ def test_bifurcations_against_finite_differences(system, axis, name, kinds):
     below, above = (sweeps.bifurcations(grid, set={name: at + step}) for step in (-1e-5, 1e-5))
     assert {point["kind"] for point in points} == kinds
     for point, low, high in zip(points, below, above, strict=True):
-        for key, slopes in zip(("value", "omega"), point["derivative"].values(), strict=False):
-            slope = (high[key] - low[key]) / 2e-5
-            assert slopes[name] == pytest.approx(slope, rel=1e-6, abs=1e-9)
+        for key, derivatives in zip(("value", "omega"), point["derivative"].values(), strict=False):
+            derivative = (high[key] - low[key]) / 2e-5
+            assert derivatives[name] == pytest.approx(derivative, rel=1e-6, abs=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -85,9 +87,9 @@ def test_period_against_finite_differences(system, params, names, period):
     def at(**values):
         return sweeps.sensitivity({"model": system, "params": params}, of="period", set=values)
 
-    found = at()
-    assert found["period"] == pytest.approx(period, rel=1e-5)
-    assert_slopes(found, "period", lambda name, value: at(**{name: value})["period"], names)
+    study = at()
+    assert study["period"] == pytest.approx(period, rel=1e-5)
+    assert_derivatives(study, "period", lambda name, value: at(**{name: value})["period"], names)
 
 
 def test_no_period_without_a_cycle():
@@ -122,12 +124,12 @@ def test_a_failure_is_never_a_number(grid, options, words):
 
 
 def test_a_branch_point_has_no_derivative():
-    found = sweeps.sensitivity({"model": examples.lorenz, "grid": {"r": [0, 30]}}, of="bifurcation")
-    pitchfork, hopf, _ = found["points"]
-    assert pitchfork["derivative"] is None and "singular" in found["notes"][0]
+    study = sweeps.sensitivity({"model": examples.lorenz, "grid": {"r": [0, 30]}}, of="bifurcation")
+    pitchfork, hopf, _ = study["points"]
+    assert pitchfork["derivative"] is None and "singular" in study["notes"][0]
     sigma, b = 10, 8 / 3
-    slope = sigma * (2 * sigma + 2) / (sigma - b - 1) ** 2
-    np.testing.assert_allclose(hopf["derivative"]["r"]["b"], slope)
+    derivative = sigma * (2 * sigma + 2) / (sigma - b - 1) ** 2
+    np.testing.assert_allclose(hopf["derivative"]["r"]["b"], derivative)
 
 
 @pytest.mark.parametrize(
@@ -160,4 +162,6 @@ def test_the_period_of_a_cycle_with_a_total_that_a_parameter_weighs():
     def at(**values):
         return sweeps.sensitivity({"model": plankton}, of="period", set=values)
 
-    assert_slopes(at(), "period", lambda name, value: at(**{name: value})["period"], ["g", "V"])
+    assert_derivatives(
+        at(), "period", lambda name, value: at(**{name: value})["period"], ["g", "V"]
+    )

@@ -1,10 +1,11 @@
-"""A model's equations on one face, in the coordinates in which its cycles are held.
+"""A model's equations on one face, in the coordinates that collocation solves for.
 
-A present population is held as its logarithm, so a trough may be as deep as it likes. A forced
-model gets one more angle, the clock, which makes it autonomous. An absent population is no unknown,
-but its slopes say whether it can invade.
+A present population's coordinate is its logarithm, so a trough may be arbitrarily deep. A forced
+model gets one more angle, the clock, which makes it autonomous. An absent population is not an
+unknown, but its rows of the Jacobian say whether it can invade.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
@@ -24,20 +25,21 @@ from sweeps.grid import Axis
 from sweeps.grid.ranges import along
 from sweeps.model.definition import time_of
 from sweeps.numerics.spectrum import in_one_loop
+from sweeps.steady.derivatives import call_in_batches
 from sweeps.steady.equations import TURN
 from sweeps.steady.system import FAR, Mask, System
 
-FREE = 2  # parameters by which one call differentiates
-AT_SWITCH = 1e-11  # of the clock: more than its rounding
-_POINTS = 192  # of one call: one width, so one compilation
-_TYPICAL = 0.4382  # of an axis: no term vanishes there by chance
-_DEEP = -300.0  # a logarithm: the product of two rarer populations would underflow
+AT_SWITCH = 1e-11  # a shift of the clock, above its rounding, that puts a point before a switch
+_PARAMS_PER_CALL = 2  # by which one call of the compiled function differentiates
+_POINTS_PER_CALL = 192
+_GENERIC_POSITION = 0.4382  # along an axis: no term vanishes there by chance
+_MIN_LOG = -300.0  # the product of two populations with a lower logarithm would underflow
 
-Rows = tuple[int, ...]  # of parameters
+Rows = tuple[int, ...]  # indices of parameters
 
 
 class Jet(NamedTuple):
-    """The rates of all coordinates at some points, or a map's next ones, and their slopes."""
+    """The rates of all coordinates at some points (of a map, their images), with Jacobians."""
 
     rate: Float[np.ndarray, "*points all"]
     by_state: Float[np.ndarray, "*points all slots all"]  # by the present, then each delay's past
@@ -46,7 +48,7 @@ class Jet(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """The equations. Of the system's parameters it uses only that they are typical."""
+    """The vector field on one face. The system's parameters serve only as generic values."""
 
     system: System
     present: Mask
@@ -54,6 +56,7 @@ class Field:
     forced: bool
 
     def on(self, present: Mask) -> "Field":
+        """The same equations on another face."""
         present = present | self.tallies
         return self if (present == self.present).all() else replace(self, present=present)
 
@@ -71,7 +74,7 @@ class Field:
 
     @cached_property
     def own(self) -> np.ndarray:
-        """Which of all coordinates are unknowns. The clock comes after the states."""
+        """The indices of the coordinates that are unknowns. The clock comes after the states."""
         return np.flatnonzero(self._with_clock(self.present & ~self.tallies, True))
 
     @cached_property
@@ -93,8 +96,8 @@ class Field:
         absent = np.flatnonzero(~self.present)
         if not absent.size:
             return []
-        anywhere = np.random.default_rng(0).normal(0, 2, (64, 1, len(self.own)))
-        stack = anywhere.repeat(1 + len(self.delay_rows), axis=1)
+        samples = np.random.default_rng(0).normal(0, 2, (64, 1, len(self.own)))
+        stack = samples.repeat(1 + len(self.delay_rows), axis=1)
         acts_on = (np.abs(self.jet(stack, self.system.params).by_state) > 1 / FAR).any(axis=(0, 2))
         loops = np.asarray(in_one_loop(acts_on[np.ix_(absent, absent)]))
         return [absent[loop] for loop in np.unique(loops, axis=0)[::-1]]
@@ -112,69 +115,69 @@ class Field:
         return float(time_of(self.system.model, self.system.model.periods[0], params))
 
     def coordinates(self, states: Float[np.ndarray, "points n"]) -> np.ndarray:
-        """The unknowns but for the clock."""
+        """The unknowns that describe these states, without the clock."""
         rows = self.own[: len(self.own) - self.forced]
-        shares = states[:, rows] / self.scale[rows]
-        logs = np.log(np.maximum(shares, np.finfo(float).tiny))
-        return np.where(self.log[: len(rows)], logs, shares)
+        scaled = states[:, rows] / self.scale[rows]
+        logs = np.log(np.maximum(scaled, np.finfo(float).tiny))
+        return np.where(self.log[: len(rows)], logs, scaled)
 
-    def states(self, coordinates: Float[np.ndarray, "*points own"]) -> np.ndarray:
-        """All the model's states. A tally is NaN: it has no value of its own on a cycle."""
-        own = np.exp(coordinates, out=coordinates.copy(), where=self.log)
-        return self.spread(own)
+    def states(self, coordinates: Float[np.ndarray, "*points unknowns"]) -> np.ndarray:
+        """The model's states at these unknowns. A tally has no value on a cycle, and is NaN."""
+        return self.spread(np.exp(coordinates, out=coordinates.copy(), where=self.log))
 
-    def spread(self, shares: Float[np.ndarray, "*points own"]) -> np.ndarray:
-        """A number for each unknown, times its scale, in the place of its state."""
-        states = np.zeros((*shares.shape[:-1], len(self.present) + self.forced))
-        states[..., self.own] = shares
+    def spread(self, scaled: Float[np.ndarray, "*points unknowns"]) -> np.ndarray:
+        """Scatter one scaled value per unknown to the model's states, in the model's units."""
+        states = np.zeros((*scaled.shape[:-1], len(self.present) + self.forced))
+        states[..., self.own] = scaled
         return np.where(self.tallies, np.nan, states[..., : len(self.present)] * self.scale)
 
     def jet(
-        self, stack: Float[np.ndarray, "*points slots own"], params: np.ndarray, free: Rows = ()
+        self,
+        stack: Float[np.ndarray, "*points slots unknowns"],
+        params: np.ndarray,
+        free: Rows = (),
     ) -> Jet:
-        """The rates at these present and past coordinates, with slopes by the `free` parameters."""
+        """The jet at present and past coordinates, with derivatives by the `free` parameters."""
         *shape, slots, _ = stack.shape
-        count, size = int(np.prod(shape)), len(self.present) + self.forced
-        inputs = np.zeros((slots, size, -(-count // _POINTS) * _POINTS))
-        inputs[:, self.own, :count] = stack.reshape(count, slots, -1).transpose(1, 2, 0)
+        count, size = math.prod(shape), len(self.present) + self.forced
+        inputs = np.zeros((slots, size, count))
+        inputs[:, self.own] = stack.reshape(count, slots, -1).transpose(1, 2, 0)
         if self.switches.size:  # an interval's last point belongs before the switch
             inputs[:, -1] -= AT_SWITCH
-        parts = [
-            self._call(inputs, params, free[start : start + FREE])
-            for start in range(0, max(len(free), 1), FREE)
-        ]
-        last = 1 + slots * size
-        whole = np.concatenate([parts[0], *(part[last:] for part in parts[1:])])
-        whole = whole[..., :count].T.reshape(*shape, size, -1)
-        by_state = whole[..., 1:last].reshape(*shape, size, slots, size)
-        return Jet(whole[..., 0], by_state, whole[..., last : last + len(free)])
+        first, *others = (
+            self._evaluate(inputs, params, free[start : start + _PARAMS_PER_CALL])
+            for start in range(0, max(len(free), 1), _PARAMS_PER_CALL)
+        )
+        split = 1 + slots * size  # where the derivatives by the parameters begin
+        columns = np.concatenate([first, *(other[split:] for other in others)])
+        columns = columns.T.reshape(*shape, size, -1)
+        by_state = columns[..., 1:split].reshape(*shape, size, slots, size)
+        return Jet(columns[..., 0], by_state, columns[..., split : split + len(free)])
 
-    def _call(self, inputs: np.ndarray, params: np.ndarray, free: Rows) -> np.ndarray:
-        values = np.zeros((1 + FREE, len(params)))
-        values[0], values[range(1, 1 + len(free)), free] = params, 1.0
-        holds = self._holds
-        if (slopes := self.system.hold_slopes) is not None:
-            moves = np.vstack([params - self.system.params, values[1:]])
-            holds = holds + np.einsum("ijp,kp->kij", slopes, moves)
-        with jax.enable_x64(True):
-            parts = [
-                self._program(inputs[..., start : start + _POINTS], values, self._chart, holds)
-                for start in range(0, inputs.shape[-1], _POINTS)
-            ]
-        return np.concatenate(parts, axis=-1) if len(parts) > 1 else np.asarray(parts[0])
+    def _evaluate(self, inputs: np.ndarray, params: np.ndarray, free: Rows) -> np.ndarray:
+        """Call `_jet`, with a unit tangent for each of the `free` parameters."""
+        param_jet = np.zeros((1 + _PARAMS_PER_CALL, len(params)))
+        param_jet[0], param_jet[range(1, 1 + len(free)), free] = params, 1.0
+        hold_jet = self._hold_jet
+        if (hold_by_params := self.system.hold_slopes) is not None:
+            changes = np.vstack([params - self.system.params, param_jet[1:]])
+            hold_jet = hold_jet + np.einsum("ijp,kp->kij", hold_by_params, changes)
+        program = partial(self._program, param_jet, hold_jet, self._chart)
+        return np.asarray(call_in_batches(program, [inputs], _POINTS_PER_CALL)[0])
 
     @cached_property
     def _chart(self) -> np.ndarray:
+        """What `_jet` needs to turn coordinates into states. One array is passed the fastest."""
         log, initial = self.present & self.system.populations[:, 0], self.system.initial
-        base = np.where(self.tallies, initial, NEAR_ZERO * ~self.present)
-        return np.array([log, self.present, self.scale, base, initial], float)
+        offset = np.where(self.tallies, initial, NEAR_ZERO * ~self.present)
+        return np.array([log, self.present, self.scale, offset, initial], float)
 
     @cached_property
-    def _holds(self) -> np.ndarray:
-        """The pull of `System.held`, and room for its slopes."""
+    def _hold_jet(self) -> np.ndarray:
+        """`System.hold`, followed by zeros for its tangents."""
         if self.system.hold is None:
-            return np.zeros((1 + FREE, 0, 0))
-        return self.system.hold * np.eye(1 + FREE)[0, :, None, None]
+            return np.zeros((1 + _PARAMS_PER_CALL, 0, 0))
+        return self.system.hold * np.eye(1 + _PARAMS_PER_CALL)[0, :, None, None]
 
     @cached_property
     def _program(self) -> Compiled:
@@ -186,9 +189,9 @@ class Field:
 
 
 def field_of(system: System, axes: Sequence[Axis] = ()) -> Field:
-    """The equations with every state present, as they are anywhere within these axes."""
+    """The equations with every state present, as they are samples within these axes."""
     system, model = system.sweeping(axes), system.model
-    values = np.array([along(axis, [_TYPICAL, 0, 1]) for axis in axes]).reshape(-1, 3)
+    values = np.array([along(axis, [_GENERIC_POSITION, 0, 1]) for axis in axes]).reshape(-1, 3)
     params = np.asarray(system.all_params(values))
     delayed = bool(params[system.delay_rows].any())
     forced = bool(is_forced(model, params).any())
@@ -201,10 +204,10 @@ def field_of(system: System, axes: Sequence[Axis] = ()) -> Field:
 def _compiled(dynamics: Dynamics, forced: bool, discrete: bool, held: bool) -> Compiled:
     n, model = dynamics.n, dynamics.model
     shapes = (
-        (1 + dynamics.delayed * len(model.delays), n + forced, _POINTS),
-        (1 + FREE, len(model.params)),
+        (1 + _PARAMS_PER_CALL, len(model.params)),
+        (1 + _PARAMS_PER_CALL, n * held, n * held),
         (5, n),
-        (1 + FREE, n * held, n * held),
+        (1 + dynamics.delayed * len(model.delays), n + forced, _POINTS_PER_CALL),
     )
     function = partial(_jet, dynamics, forced, discrete)
     with jax.enable_x64(True):
@@ -216,37 +219,42 @@ def _jet(
     dynamics: Dynamics,
     forced: bool,
     discrete: bool,
-    stack: jax.Array,
-    params: jax.Array,
+    param_jet: jax.Array,
+    hold_jet: jax.Array,
     chart: jax.Array,
-    holds: jax.Array,
-) -> jax.Array:
-    """The rates and then each of their slopes, as (1 + slopes, all, points)."""
+    stack: jax.Array,
+) -> tuple[jax.Array]:
+    """The rates, then their derivatives by each input: (1 + inputs, coordinates, points).
+
+    `param_jet` and `hold_jet` each have a value first, and then a tangent per free parameter.
+    """
     n, model, points = dynamics.n, dynamics.model, stack.shape[-1]
-    log, present, scale, base, initial = chart[..., None]
-    # Below the depth the rates per head no longer change. Past and present keep their ratio.
-    lift = jnp.maximum(_DEEP - stack[:, :n].max(axis=0), 0)
-    lift = log * jnp.maximum(lift, 2 * _DEEP - stack[:, :n])
+    log, present, scale, offset, initial = chart[..., None]
+    # A logarithm below _MIN_LOG is lifted to it, where the per-capita rates no longer change.
+    # Past and present are lifted together, so that they keep their ratio.
+    lift = jnp.maximum(_MIN_LOG - stack[:, :n].max(axis=0), 0)
+    lift = log * jnp.maximum(lift, 2 * _MIN_LOG - stack[:, :n])
 
     def rates(stack: jax.Array, p: jax.Array, hold: jax.Array) -> jax.Array:
-        x = stack[:, :n] + lift
-        u = jnp.where(log, scale * jnp.exp(log * x), base + scale * x)
+        lifted = stack[:, :n] + lift
+        u = jnp.where(log, scale * jnp.exp(log * lifted), offset + scale * lifted)
         period = time_of(model, model.periods[0], p) if forced else 0.0
         t = stack[0, -1] * period / TURN if forced else jnp.zeros(points)
-        past = u[1:] if dynamics.delayed else None
-        rate = dynamics.rates(t, u[0], p[:, None] * jnp.ones(points), past)
-        if hold.size:  # gently in a trough, where a slight pull would be a huge one per head
+        rate = dynamics.rates_of_stack(t, u, p[:, None] * jnp.ones(points))
+        if hold.size:  # totals are held gently in a trough, where any pull is huge per capita
             rate -= jnp.where(log, u[0] / (u[0] + scale), present) * (hold @ (u[0] - initial))
         if discrete:
-            after = (u[0] + rate) / scale
-            return jnp.where(log, jnp.log(jnp.where(log, after, 1.0)) - lift[0], after)
-        rate *= jnp.exp(-log * x[0]) / scale
+            image = (u[0] + rate) / scale
+            return jnp.where(log, jnp.log(jnp.where(log, image, 1.0)) - lift[0], image)
+        rate *= jnp.exp(-log * lifted[0]) / scale
         return jnp.vstack([rate, jnp.full(points, TURN / period)]) if forced else rate
 
     count = stack.shape[0] * stack.shape[1]
-    rate, push = jax.linearize(rates, stack, params[0], holds[0])
-    by_state = np.eye(count + FREE, count).reshape(-1, *stack.shape[:2], 1) * jnp.ones(points)
-    by_params, by_hold = (
-        jnp.concatenate([jnp.zeros((count, *a.shape[1:])), a[1:]]) for a in (params, holds)
+    rate, push = jax.linearize(rates, stack, param_jet[0], hold_jet[0])
+    basis = np.eye(count + _PARAMS_PER_CALL, count).reshape(-1, *stack.shape[:2], 1) * jnp.ones(
+        points
     )
-    return jnp.concatenate([rate[None], jax.vmap(push)(by_state, by_params, by_hold)])
+    param_tangents, hold_tangents = (
+        jnp.concatenate([jnp.zeros((count, *a.shape[1:])), a[1:]]) for a in (param_jet, hold_jet)
+    )
+    return (jnp.concatenate([rate[None], jax.vmap(push)(basis, param_tangents, hold_tangents)]),)

@@ -1,1 +1,1 @@
-"""Equilibria: found by Newton's method on each face, a set of populations that are present."""
+"""Equilibria: all of them at a point, one as a JAX function, and one in each cell of a grid."""

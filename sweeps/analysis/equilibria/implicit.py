@@ -1,7 +1,6 @@
 """`equilibrium`: a root of the model as a differentiable JAX function of the parameters."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -17,15 +16,16 @@ from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import arguments, freeze_drift, read_grid
 from sweeps.model import Model
 from sweeps.model.definition import state_tuple
-from sweeps.steady.derivatives import derive
 from sweeps.steady.equations import steady_model
 from sweeps.steady.runs import Runs, converge
-from sweeps.steady.stability import NOISE, at_precision, regular_inverse
-from sweeps.steady.system import System, dynamics_of, tallies_at
+from sweeps.steady.stability import ROUNDOFF_RTOL, at_precision, regular_inverse
+from sweeps.steady.system import System
+from sweeps.steady.system.building import dynamics_of, tallies_at
+from sweeps.steady.system.derived import derive
 
-# Tried side by side, and preferred in this order: (per capita, straight, wary), as in `Runs`.
-_STYLES = np.array([(1, 0, 1), (1, 0, 0), (1, 1, 0), (0, 0, 1)], bool)
-_PLACE = "sweeps.equilibrium"
+# The (per_capita, keep_direction, cautious) of `Runs` tried side by side, in order of preference.
+_RUN_OPTIONS = np.array([(1, 0, 1), (1, 0, 0), (1, 1, 0), (0, 0, 1)], bool)
+_CALLER = "sweeps.equilibrium"
 
 
 def equilibrium(
@@ -33,35 +33,49 @@ def equilibrium(
     params: Mapping[str, ArrayLike] | None = None,
     guess: Mapping[str, ArrayLike] | None = None,
 ) -> Any:
-    """The equilibrium that Newton's method reaches from `guess`, as a named tuple of states.
+    """Find the equilibrium that Newton's method reaches from a guess, as a JAX function.
 
-    Names that are left out keep the model's defaults. A population guessed as 0 stays absent;
-    for the others a positive value is sought first. Derivatives of any order come from the implicit
-    function theorem, so it composes with `jax.grad`, `jacfwd`, `hessian`, `jit` and `vmap`.
+    Derivatives of any order come from the implicit function theorem, so it composes with
+    `jax.grad`, `jacfwd`, `hessian`, `jit` and `vmap`. A map's equilibrium is a fixed point. Inputs
+    have ended, and events are ignored.
 
-    A map's equilibrium is a fixed point. Inputs have ended, events are ignored, and a tally is NaN.
-    An array is given whole or entry by entry.
+    Args:
+        model: A model, or the name or path of one.
+        params: Values by name. The others keep the model's defaults. An array is given whole or
+            entry by entry.
+        guess: The states to start from, given in the same way. A population guessed as 0 stays
+            absent. For the others a positive value is sought first.
 
-    If Newton's method fails or the Jacobian is singular, it raises `AnalysisError`. Under a JAX
-    transformation, where it cannot raise, the states and their derivatives are NaN.
+    Returns:
+        A named tuple of the states. A tally is NaN.
+
+    Raises:
+        AnalysisError: If Newton's method fails or the Jacobian is singular. Under a JAX
+            transformation, where it cannot raise, the states and their derivatives are NaN.
+
+    Example:
+        >>> import jax
+        >>> prey = lambda k: sweeps.equilibrium("fear", {"k": k}).x
+        >>> [round(float(value), 4) for value in jax.value_and_grad(prey)(2.5)]
+        [0.2292, -0.0257]
     """
     refuse_forked()
     if not isinstance(model, Model):
         model = read_grid({"model": model}).model
     if model.periods:
-        raise InputError(f"{_PLACE}: {model.name} is forced, so it has no equilibria.")
-    given = arguments.given_values(model, params, f"{_PLACE}: params", initial=False)
-    guessed = arguments.given_values(model, guess, f"{_PLACE}: guess", initial=True)
+        raise InputError(f"{_CALLER}: {model.name} is forced, so it has no equilibria.")
+    given = arguments.given_values(model, params, f"{_CALLER}: params", initial=False)
+    guessed = arguments.given_values(model, guess, f"{_CALLER}: guess", initial=True)
     values = arguments.with_defaults(model, given, initial=False)
     start = arguments.with_defaults(model, guessed, initial=True)
     fixed = frozenset(model.derived.keys() & {*given, *guessed})
     state, converged, regular = _solve(freeze_drift(model), fixed, values, start)
     if not isinstance(state, jax.core.Tracer) and not (converged and regular):
         raise AnalysisError(
-            f"{_PLACE}: the Jacobian of {model.name} is singular at this equilibrium, so it is "
+            f"{_CALLER}: the Jacobian of {model.name} is singular at this equilibrium, so it is "
             "not isolated or sits on a bifurcation."
             if converged
-            else f"{_PLACE}: Newton's method did not converge to a non-negative equilibrium of "
+            else f"{_CALLER}: Newton's method did not converge to a non-negative equilibrium of "
             f"{model.name}. `sweeps.equilibria` lists those that make good guesses."
         )
     return state_tuple(model, state)
@@ -71,36 +85,53 @@ def equilibrium(
 def _solve(
     model: Model, fixed: frozenset[str], values: list[jax.Array], guess: list[jax.Array]
 ) -> tuple[jax.Array, ...]:
-    counted = tallies_at(model, np.ones(len(model.params), bool))
-    model = steady_model(model, tuple(compress(model.states, counted)), fixed)
-    rows = (jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, own)]) for own in (guess, values))
-    initial, params = derive(model, *rows)
-    initial = jnp.where(counted, 0.0, initial)
-    system = System(dynamics_of(steady_model(model, (), frozenset(model.derived))), params, initial)  # type: ignore[arg-type]
-    system = jax.lax.stop_gradient(
-        replace(system, hold=np.diag(1.0 * counted) if counted.any() else None)
-    )
-    start, scale = (jnp.tile(a, len(_STYLES)) for a in (system.initial[:, None], system.scale))
-    # Only a per-capita run keeps populations positive. A plain one may reach zero.
-    per_capita, straight, wary = _STYLES.T
-    positive, everyone = per_capita & system.populations & (start > 0), np.ones(start.shape, bool)
-    runs = Runs(start, start[:0], everyone, scale, positive, positive, straight, wary)
-    ends, found = converge(system, runs)
-    nil = system.populations & ~positive & (jnp.abs(ends) < at_precision(NOISE, ends) * scale)
-    ends = jnp.where(nil, 0.0, ends)
-    found &= ~(system.populations & (ends < 0)).any(axis=0)
-    # The model may close over a value that is being differentiated. Only the root follows it.
-    root = jax.lax.stop_gradient(ends[:, found.argmax(), None])
+    """The equilibrium, whether Newton's method converged, and whether the Jacobian is regular."""
+    is_tally = tallies_at(model, np.ones(len(model.params), bool))
+    model = steady_model(model, tuple(compress(model.states, is_tally)), fixed)
+    flat = (jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, blocks)]) for blocks in (guess, values))
+    initial, params = derive(model, *flat)
+    initial = jnp.where(is_tally, 0.0, initial)
+    dynamics = dynamics_of(steady_model(model, given=frozenset(model.derived)))
+    hold = np.diag(1.0 * is_tally) if is_tally.any() else None
+    system = jax.lax.stop_gradient(System(dynamics, params, initial, hold=hold))  # type: ignore[arg-type]
+    root, converged = _find_root(system)
+    # The model may close over a value that is being differentiated. Only `custom_root` follows it.
+    root = jax.lax.stop_gradient(root)
     linear = system.linearise(root)
     regular = jnp.isfinite(regular_inverse(system, linear, root, root[:0])).all() & linear.smooth[0]
+
+    def residual(u: jax.Array) -> jax.Array:
+        return Dynamics(model).rates(jnp.zeros(1), u[:, None], params[:, None])[:, 0] - is_tally * u
+
     state = jax.lax.custom_root(
-        lambda u: (
-            Dynamics(model).rates(jnp.zeros(1), u[:, None], params[:, None])[:, 0] - counted * u
-        ),
+        residual,
         root[:, 0],
-        lambda _, known: known,
-        lambda linear, right: jnp.linalg.solve(jax.jacfwd(linear)(right), right),
+        solve=lambda _, known: known,
+        tangent_solve=lambda push, right: jnp.linalg.solve(jax.jacfwd(push)(right), right),
     )
     # A product, not a selection, so that the derivatives are NaN as well.
-    state *= jnp.where(found.any() & regular, 1.0, jnp.nan)
-    return jnp.where(counted, jnp.nan, state), jnp.any(found), regular
+    state *= jnp.where(converged & regular, 1.0, jnp.nan)
+    return jnp.where(is_tally, jnp.nan, state), converged, regular
+
+
+def _find_root(system: System) -> tuple[jax.Array, jax.Array]:
+    """The root (n, 1) of the first run that converges to no negative population, and if any did."""
+    per_capita, keep_direction, cautious = _RUN_OPTIONS.T
+    start, scale = (jnp.tile(a, len(_RUN_OPTIONS)) for a in (system.initial[:, None], system.scale))
+    # Only a per-capita run keeps populations positive. A plain one may reach zero.
+    positive = per_capita & system.populations & (start > 0)
+    runs = Runs(
+        start=start,
+        values=start[:0],
+        present=np.ones(start.shape, bool),
+        scale=scale,
+        positive=positive,
+        per_capita=positive,
+        keep_direction=keep_direction,
+        cautious=cautious,
+    )
+    ends, converged = converge(system, runs)
+    negligible = jnp.abs(ends) < at_precision(ROUNDOFF_RTOL, ends) * scale
+    ends = jnp.where(system.populations & ~positive & negligible, 0.0, ends)
+    converged &= ~(system.populations & (ends < 0)).any(axis=0)
+    return ends[:, converged.argmax(), None], jnp.any(converged)

@@ -19,26 +19,45 @@ from sweeps.grid import Grid, GridLike
 from sweeps.grid.ranges import fix_hint, swept_axes
 from sweeps.model.definition import NamedNoise, scalar
 from sweeps.numerics.spectrum import characteristic_roots
-from sweeps.steady.runs import CONVERGED, SAME
+from sweeps.steady.runs import SAME, STEP_RTOL
 from sweeps.steady.search import Roots, coexistence, search
-from sweeps.steady.stability import NEUTRAL, growth, invader_groups, regular_inverse, without_totals
+from sweeps.steady.stability import (
+    NEUTRAL,
+    growth_rate,
+    invader_groups,
+    regular_inverse,
+    without_totals,
+)
 from sweeps.steady.system import Linear, Mask, System, system_of, with_conserved_totals
 
 _SEARCH_NOTE = (
     "This is a search, by Newton's method from many starts on each face: it can miss an "
     "equilibrium, most easily one many orders of magnitude from the initial values."
 )
-_DELAYED_ROOTS = 3  # listed beyond the number of states
+_EXTRA_DELAY_ROOTS = 3  # listed beyond the number of states
 
 
 def equilibria(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Findings:
-    """Search for every equilibrium with no negative population, on each face and inside.
+    """Search for every equilibrium with no negative population, on the boundary and inside.
 
-    `grid` is what `sweeps.run` takes, without axes; `set` fixes parameters, swept ones too.
-    Each entry has `state`, `present`, `stable`, `stability`, `eigenvalues` (`[re, im]`, rightmost
-    first; characteristic roots under delay), `invasion_rates` and `isolated`. Under
-    `around_equilibrium` noise, the coexistence equilibrium also has `mean_square`. The
-    eigenvalues of a map are its `multipliers`, largest first.
+    Args:
+        grid: What `sweeps.run` takes, without axes.
+        set: Values by name, which fix parameters, swept ones too.
+
+    Returns:
+        A list with a dict for each equilibrium. Its `notes` attribute says what may be missing.
+        The keys are `state`, `present`, `stable`, `stability`, `eigenvalues` (`[re, im]`, rightmost
+        first; characteristic roots under delay), `invasion_rates` and `isolated`. Under
+        `around_equilibrium` noise, the coexistence equilibrium also has `mean_square`. The
+        eigenvalues of a map are its `multipliers`, largest first.
+
+    Raises:
+        InputError: If the grid has an axis, or the model is forced.
+
+    Example:
+        >>> entries = sweeps.equilibria({"model": "fear"}, set={"k": 2.5})
+        >>> [entry["present"] for entry in entries if entry["stable"]]
+        [['x', 'y', 'z']]
     """
     resolved = open_grid(grid, set, "equilibria")
     if axes := swept_axes(resolved):
@@ -48,7 +67,7 @@ def equilibria(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Fin
         )
     system = with_conserved_totals(system_of(resolved))
     roots, notes = search(system)
-    notes += [*system.notes, *_past_thresholds(system, roots.state)]
+    notes += [*system.notes, *_threshold_notes(system, roots.state)]
     return Findings(_describe(system, roots), [_SEARCH_NOTE, *notes])
 
 
@@ -58,9 +77,9 @@ def has_slopes(grid: Grid, state: np.ndarray) -> bool:
     return bool(system.linearise(np.where(system.tallies, 0, state)[:, None]).smooth[0])
 
 
-def _past_thresholds(system: System, states: np.ndarray) -> Iterator[str]:
+def _threshold_notes(system: System, states: np.ndarray) -> Iterator[str]:
     """Notes on the equilibria that no run can reach without firing an event."""
-    if (model := system.source) is None:
+    if (model := system.declared) is None:
         return
     late = 2 * prelude_end(model, system.params[:, None])[0] + 1
     for (number, event), state in product(enumerate(model.events, 1), states.T):
@@ -72,18 +91,17 @@ def _past_thresholds(system: System, states: np.ndarray) -> Iterator[str]:
 
 
 def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
-    states, linear = roots.state, system.linearise(roots.state)
-    own_rows = ~system.tallies
-    count = int(own_rows.sum()) + _DELAYED_ROOTS * system.dynamics.delayed
-    spectra = np.asarray(characteristic_roots(*linear.block(own_rows), count, thorough=True)).T
+    states, linear, untallied = roots.state, system.linearise(roots.state), ~system.tallies
+    num_roots = int(untallied.sum()) + _EXTRA_DELAY_ROOTS * system.dynamics.delayed
+    spectra = np.asarray(characteristic_roots(*linear.block(untallied), num_roots, thorough=True)).T
     singular = np.isnan(regular_inverse(system, linear, states, states[:0])[0, 0])
-    faces, rates, entries = np.asarray(system.face_of(states)), np.asarray(linear.fastest), []
-    totals = replace(system, totals=system.totals - len(system.tallied))
+    faces, fastest, entries = np.asarray(system.face_of(states)), np.asarray(linear.fastest), []
+    without_tallies = replace(system, totals=system.totals - len(system.tally_names))
     for row, (state, present) in enumerate(zip(states.T, faces.T, strict=True)):
-        own = take(linear, np.array([row]))
-        spectrum = spectra[row][np.isfinite(spectra[row]) & own.smooth]
-        exponents = system.exponents(without_totals(totals, spectrum))
-        stability = _stability(exponents, rates[row], singular[row])
+        at_root = take(linear, np.array([row]))
+        spectrum = spectra[row][np.isfinite(spectra[row]) & at_root.smooth]
+        exponents = system.exponents(without_totals(without_tallies, spectrum))
+        stability = _stability(exponents, fastest[row], singular[row])
         if system.discrete:
             spectrum = np.array(sorted(1 + spectrum, key=lambda z: (-abs(z), -z.imag)))
         entries.append(
@@ -92,36 +110,40 @@ def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
                 "present": system.names(present),
                 "stable": stability == "stable",
                 "stability": stability,
+                # Adding zero turns -0.0 into 0.0.
                 "eigenvalues": [[float(z.real) + 0.0, float(z.imag) + 0.0] for z in spectrum],
-                "invasion_rates": _invasion_rates(system, own, present),
+                "invasion_rates": _invasion_rates(system, at_root, present),
                 "isolated": bool(roots.isolated[row]),
             }
         )
         if system.discrete:
             entries[-1]["multipliers"] = entries[-1]["eigenvalues"]
         if present.all() and spectrum.size:
-            entries[-1] |= _mean_square(system, state, own, spectrum)
+            entries[-1] |= _mean_square(system, state, at_root, spectrum)
     return entries
 
 
-def _stability(spectrum: Array, rate: float, singular: bool) -> str:
+def _stability(spectrum: Array, fastest_rate: float, singular: bool) -> str:
     if not spectrum.size:
         return "undetermined"
-    neutral = np.abs(spectrum.real) <= NEUTRAL * rate
-    neutral[np.abs(spectrum).argmin()] |= singular
+    neutral = np.abs(spectrum.real) <= NEUTRAL * fastest_rate
+    neutral[np.abs(spectrum).argmin()] |= singular  # then the smallest root is really zero
     if (spectrum.real[~neutral] > 0).any():
         return "unstable"
     return "non-hyperbolic" if neutral.any() else "stable"
 
 
 def _invasion_rates(system: System, linear: Linear, present: Mask) -> dict[str, Any]:
+    """Each absent population's growth rate when it is rare, or None where that is undefined."""
     rates: dict[str, float | None] = dict.fromkeys(system.names(~present))
     for group in invader_groups(linear, present) if linear.smooth else ():
         now, lagged, delays = linear.block(group)
-        delayed = lagged.any() or group.sum() > 1
-        rate = characteristic_roots(now, lagged, delays)[0, 0].real if delayed else now.item()
         if system.discrete:
-            rate = growth(system, now)[0]
+            rate = growth_rate(system, now)[0]
+        elif lagged.any() or group.sum() > 1:
+            rate = characteristic_roots(now, lagged, delays)[0, 0].real
+        else:
+            rate = now.item()
         if np.isfinite(rate):
             rates |= dict.fromkeys(system.names(group), float(rate) + 0.0)
     return rates
@@ -130,7 +152,7 @@ def _invasion_rates(system: System, linear: Linear, present: Mask) -> dict[str, 
 def _mean_square(
     system: System, state: np.ndarray, linear: Linear, spectrum: np.ndarray
 ) -> dict[str, Any]:
-    """The entry for the one equilibrium at which `around_equilibrium` noise vanishes."""
+    """The `mean_square` key, if `around_equilibrium` noise vanishes at this equilibrium."""
     model = system.model
     if not isinstance(model.noise, NamedNoise) or model.noise.kind != "around_equilibrium":
         return {}
@@ -139,7 +161,7 @@ def _mean_square(
     if not levels.any():
         return {}
     centre = coexistence(model, Cells(system.params[:, None], system.initial[:, None]))[:, 0]
-    if not np.allclose(centre / system.scale[:, 0], state / system.scale[:, 0], SAME, CONVERGED):
+    if not np.allclose(centre / system.scale[:, 0], state / system.scale[:, 0], SAME, STEP_RTOL):
         return {}
     rate = mean_square.abscissa(linear, levels, spectrum)
     return {"mean_square": {"abscissa": rate, "stable": rate < 0}}

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from sweeps.numerics.linear import inverse
-from sweeps.numerics.spectrum import characteristic_matrix, spectral_radius
-from sweeps.steady import stability
+from sweeps.numerics.spectrum import characteristic_matrix, eigenvalues, spectral_radius
+from sweeps.steady.stability import NEUTRAL
 from sweeps.steady.system import Linear
 
 _GAUSS_POINTS = 8
 _RIPPLE_PANELS = 400  # half-periods of exp(i w delay) that the quadrature resolves
-_TAIL = 1e5  # times the rate: beyond this frequency the response is 1 / (i w)
+_CUTOFF_FREQUENCY = 1e5  # times the fastest rate: beyond this frequency the response is 1 / (i w)
 
 
 def abscissa(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> float:
@@ -20,42 +20,47 @@ def abscissa(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> float:
     are the equilibrium's characteristic roots, rightmost first.
     """
     if linear.lagged[linear.delays[:, 0] > 0].any():
-        return _delayed(linear, levels, roots)
+        return _delayed_abscissa(linear, levels, roots)
     jacobian, identity = linear.jacobian[..., 0], np.eye(len(levels))
     moments = np.kron(jacobian, identity) + np.kron(identity, jacobian)
-    return float(stability.abscissa((moments + np.diag(np.diag(levels**2).ravel()))[..., None])[0])
+    moments += np.diag(np.diag(levels**2).ravel())
+    return float(eigenvalues(moments[..., None]).real.max())
 
 
-def _delayed(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> float:
+def _delayed_abscissa(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> float:
     """The variances obey a renewal equation, whose growth rate gives its kernel a gain of one."""
-    slowest = 2 * roots[0].real
+    noiseless = 2 * roots[0].real
     rate = float(linear.fastest[0] + levels @ levels)
 
-    def excess(log_gap: float) -> float:
-        return float(np.log(_gain(linear, levels, roots, slowest + np.exp(log_gap), rate)))
+    def log_gain(log_gap: float) -> float:
+        return float(np.log(_kernel_gain(linear, levels, roots, noiseless + np.exp(log_gap), rate)))
 
-    low, high = np.log(stability.NEUTRAL * rate), np.log(rate)
-    if excess(low) <= 0:
-        return float(slowest)
-    while excess(high) > 0:
+    low, high = np.log(NEUTRAL * rate), np.log(rate)
+    if log_gain(low) <= 0:
+        return float(noiseless)
+    while log_gain(high) > 0:
         high += 1
-    return float(slowest + np.exp(brentq(excess, low, high)))
+    return float(noiseless + np.exp(brentq(log_gain, low, high)))
 
 
-def _gain(
+def _kernel_gain(
     linear: Linear, levels: np.ndarray, roots: np.ndarray, growth: float, rate: float
 ) -> float:
-    """The Laplace transform of the squared impulse responses, by Parseval's theorem."""
-    top = _TAIL * rate
-    edges = [np.arange(_RIPPLE_PANELS) * np.pi / linear.delays.max(), [top]]
+    """The spectral radius of the kernel's Laplace transform at `growth`.
+
+    The kernel holds the squared impulse responses, so by Parseval's theorem this is an integral
+    over frequency. Its Gauss panels are graded towards the peak that each root makes.
+    """
+    cutoff = _CUTOFF_FREQUENCY * rate
+    edges = [np.arange(_RIPPLE_PANELS) * np.pi / linear.delays.max(), [cutoff]]
     for root in roots[roots.imag >= 0]:
         width = (growth / 2 - root.real) / 2
-        graded = width * 2.0 ** np.arange(np.log2(top / width))
+        graded = width * 2.0 ** np.arange(np.log2(cutoff / width))
         edges += [root.imag + graded, root.imag - graded]
-    panels = np.unique(np.clip(np.concatenate(edges), 0, top))
+    panels = np.unique(np.clip(np.concatenate(edges), 0, cutoff))
     nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
     half = np.diff(panels)[:, None] / 2
     z = growth / 2 + 1j * (panels[:-1, None] + half * (1 + nodes)).ravel()
     response = np.abs(inverse(characteristic_matrix(*linear.block(), z)[0])) ** 2
-    power = response @ (half * weights).ravel() + np.eye(len(levels)) / top
+    power = response @ (half * weights).ravel() + np.eye(len(levels)) / cutoff
     return float(spectral_radius((power * levels**2 / np.pi)[..., None])[0])

@@ -1,4 +1,4 @@
-"""Sensitivity studies: the analysis, joined to the engine and the store."""
+"""Derivatives by the parameters: at a point, as maps over a grid, and as global indices."""
 
 from sweeps.analysis.sensitivity.study import sensitivity
 

@@ -15,7 +15,8 @@ from sweeps.analysis.cycles.adaptation import converged
 from sweeps.analysis.cycles.cycle import Cycle, Extent
 from sweeps.analysis.cycles.field import field_of
 from sweeps.analysis.cycles.slopes import CycleSlopes, cycle_slopes
-from sweeps.analysis.sensitivity.question import Question
+from sweeps.analysis.equilibria.tracking import CellOrder
+from sweeps.analysis.sensitivity.request import Request
 from sweeps.analysis.sensitivity.slopes import Gap
 from sweeps.cells import Cells, Outcome
 from sweeps.dynamics.structure import is_forced
@@ -27,121 +28,124 @@ from sweeps.errors import AnalysisError, InputError
 from sweeps.labels import Label, Reason
 from sweeps.steady.system import check_nothing_follows
 
-_SAME_PERIOD = 1e-3  # the collocated cycle must have the period that the engine found,
-_SAME_RANGE = 2e-2  # and one from a neighbour its range too, to this share of the largest value
+_ENGINE_PERIOD_RTOL = 1e-3  # between the period of the collocated cycle and the engine's
+_ENGINE_RANGE_RTOL = 2e-2  # the same for the range, if the cycle started from a neighbour's
 
 
 class CycleMaps(NamedTuple):
-    """The quantities of each cell's cycle, and their derivatives. NaN where there is a `gap`."""
+    """The quantities of each cell's cycle, and their derivatives. NaN where there is a `reason`."""
 
     period: np.ndarray  # (cells,)
     value: np.ndarray  # (quantities, cells)
     derivative: np.ndarray  # (by, quantities, cells)
-    gap: np.ndarray  # (cells,)
+    reason: np.ndarray  # (cells,)
 
 
-def at_point(question: Question) -> dict[str, Any]:
+def at_point(request: Request) -> dict[str, Any]:
     """The derivatives of the cycle that the initial values lead to."""
-    cells = _Cells(question, question.grid.cells(np.zeros(1, int)))
+    cells = _ClassifiedCells(request, request.grid.cells(np.zeros(1, int)))
     if (label := Label(cells.outcome["attractor"][0])) != Label.LIMIT_CYCLE:
         raise AnalysisError(
-            f"There is no {question.of} of a cycle: from these initial values the verdict is "
+            f"There is no {request.of} of a cycle: from these initial values the verdict is "
             f"{label.name.lower()}, not a limit cycle. Choose other values with --set."
         )
     if cells.neutral[0]:
         raise AnalysisError("This orbit is one of a neutral family, so its equations are singular.")
-    if (found := cells.solve(0, [])) is None:
+    if (solution := cells.solve(0, [])) is None:
         raise AnalysisError(
             f"Newton's method did not converge on the cycle of period "
             f"{cells.outcome['period'][0]:.6g}, so there is no derivative. The model may not be "
             "smooth along it, or it may be close to a bifurcation."
         )
-    (value, slopes), system = cells.quantities(0, found), question.system
-    body: dict[str, Any] = {"period": found.cycle.period}
-    if question.of != "period":
-        numbers = (float(x) if np.isfinite(x) else None for x in value)
-        body[question.of] = dict(zip(question.quantities, numbers, strict=True))
-    body["present"] = system.names(found.cycle.field.present)
-    return question.answer(body | question.tables(question.quantities, value, slopes))
+    (value, derivative), system = cells.quantities(0, solution), request.system
+    body: dict[str, Any] = {"period": solution.cycle.period}
+    if request.of != "period":
+        numbers = (float(number) if np.isfinite(number) else None for number in value)
+        body[request.of] = dict(zip(request.quantities, numbers, strict=True))
+    body["present"] = system.names(solution.cycle.field.present)
+    return request.result(body | request.tables(request.quantities, value, derivative))
 
 
-def in_cells(question: Question, given: Cells, layout: np.ndarray) -> CycleMaps:
-    """The same in each cell. In the `layout` of their numbers, neighbours have near values."""
-    cells, count, quantities = _Cells(question, given), layout.size, len(question.quantities)
+def in_cells(request: Request, given: Cells, order: CellOrder) -> CycleMaps:
+    """The derivatives of the cycle that each cell's initial values lead to."""
+    cells, count, quantities = _ClassifiedCells(request, given), order.size, len(request.quantities)
     cycling = cells.outcome["attractor"] == Label.LIMIT_CYCLE
     maps = CycleMaps(
-        np.full(count, np.nan),
-        np.full((quantities, count), np.nan),
-        np.full((len(question.by), quantities, count), np.nan),
-        np.where(cycling, Gap.SINGULAR, Gap.NOT_FOUND).astype(np.int8),
+        period=np.full(count, np.nan),
+        value=np.full((quantities, count), np.nan),
+        derivative=np.full((len(request.by), quantities, count), np.nan),
+        reason=np.where(cycling, Gap.SINGULAR, Gap.NOT_FOUND).astype(np.int8),
     )
-    solved: dict[int, Cycle] = {}  # by place in the layout, for as long as it has a neighbour ahead
-    strides = [layout[(0,) * (axis + 1)].size for axis in range(layout.ndim)][::-1]
-    for place, cell in enumerate(layout.ravel().tolist()):
+    solved: dict[int, Cycle] = {}  # by position in `order`, kept while it has a neighbour ahead
+    strides = [order[(0,) * (axis + 1)].size for axis in range(order.ndim)][::-1]
+    for place, cell in enumerate(order.ravel().tolist()):
         near = [solved[place - stride] for stride in strides if place - stride in solved]
         solved.pop(place - strides[-1], None)
-        if cycling[cell] and not cells.neutral[cell] and (found := cells.solve(cell, near)):
-            solved[place], maps.period[cell] = found.cycle, found.cycle.period
-            maps.value[:, cell], maps.derivative[..., cell] = cells.quantities(cell, found)
-            maps.gap[cell] = Gap.NONE
+        if cycling[cell] and not cells.neutral[cell] and (solution := cells.solve(cell, near)):
+            solved[place], maps.period[cell] = solution.cycle, solution.cycle.period
+            maps.value[:, cell], maps.derivative[..., cell] = cells.quantities(cell, solution)
+            maps.reason[cell] = Gap.NONE
     return maps
 
 
-class _Cells:
-    """Cells, and what the engine found in them."""
+class _ClassifiedCells:
+    """Cells that the engine has classified, and whose cycles collocation then solves for."""
 
-    def __init__(self, question: Question, cells: Cells) -> None:
-        grid, system = question.grid, question.system
-        _check(question, cells)
-        self.question, self.cells, self.rows = question, cells, tuple(question.rows)
-        self.field = field_of(system, question.axes)
+    def __init__(self, request: Request, cells: Cells) -> None:
+        grid, system = request.grid, request.system
+        _check_supported(request, cells)
+        self.request, self.cells, self.rows = request, cells, tuple(request.rows)
+        self.field = field_of(system, request.axes)
         self.outcome: Outcome = classify(grid.model, cells, grid.settings)
         # A conserved total makes every cycle neutral, but is held.
-        held = system.totals > len(system.tallied)
+        held = system.totals > len(system.tally_names)
         self.neutral = (self.outcome["reason"] == Reason.NEUTRAL) & (not held)
 
     def solve(self, cell: int, near: list[Cycle]) -> CycleSlopes | None:
-        """A cell's cycle with its slopes; None if it is not found, or is singular."""
+        """A cell's cycle with its derivatives; None if it is not found, or is singular."""
         with np.errstate(all="ignore"):
             for guess in self._guesses(cell, near):
-                found = cycle_slopes(guess, self.rows)
-                if found is not None and self._has_period(cell, found.cycle):
-                    return found
+                solution = cycle_slopes(guess, self.rows)
+                if solution is not None and self._has_period(cell, solution.cycle):
+                    return solution
         return None
 
-    def quantities(self, cell: int, found: CycleSlopes) -> tuple[np.ndarray, np.ndarray]:
-        """Those that were asked for, and their slopes (by, quantities)."""
-        if (of := self.question.of) == "period":
-            value, slopes = np.array([found.cycle.period]), found.period[:, None]
+    def quantities(self, cell: int, solution: CycleSlopes) -> tuple[np.ndarray, np.ndarray]:
+        """The requested quantities, and their derivatives (by, quantities)."""
+        if (of := self.request.of) == "period":
+            value, derivative = np.array([solution.cycle.period]), solution.period[:, None]
         else:
-            value, slopes = _of_extent(of, found.cycle.extent), _of_extent(of, found.extent)
-        return value, np.where(self._starts_forcing(cell)[:, None], np.nan, slopes + 0.0)
+            value, derivative = (_of_extent(of, each.extent) for each in (solution.cycle, solution))
+        # Adding zero turns -0.0 into 0.0.
+        return value, np.where(self._starts_forcing(cell)[:, None], np.nan, derivative + 0.0)
 
     def _guesses(self, cell: int, near: list[Cycle]) -> Iterator[Cycle]:
-        grid, own = self.question.grid, Cells(*(part[:, [cell]] for part in self.cells))
+        """The neighbours' cycles where they lead to this cell's, and then an integrated orbit."""
+        grid, one_cell = self.request.grid, Cells(*(part[:, [cell]] for part in self.cells))
         present = self.outcome["survives"][:, cell] | ~self.field.system.populations[:, 0]
         for cycle in (cycle for cycle in near if (cycle.field.present == present).all()):
-            found = converged(replace(cycle, params=own.params[:, 0]))
-            if found and self._has_period(cell, found.cycle) and self._has_range(cell, found.cycle):
-                yield found.cycle
+            moved = converged(replace(cycle, params=one_cell.params[:, 0]))
+            if moved and self._has_period(cell, moved.cycle) and self._has_range(cell, moved.cycle):
+                yield moved.cycle
         model, period = grid.model, self.outcome["period"][cell]
-        if has_prelude(model):  # after it, the steady model is the same
-            after = prelude_end(model, own.params) + period
-            start = trajectory(model, own, grid.settings, after)[0]
-            model, own = self.field.system.model, own._replace(initial=start)
-        if sampled := cycle_from(model, own, grid.settings, self.field.on(present), period):
+        if has_prelude(model):  # once the inputs have ended, the steady model is the model
+            after = prelude_end(model, one_cell.params) + period
+            start = trajectory(model, one_cell, grid.settings, after)[0]
+            model, one_cell = self.field.system.model, one_cell._replace(initial=start)
+        if sampled := cycle_from(model, one_cell, grid.settings, self.field.on(present), period):
             yield sampled
 
     def _has_period(self, cell: int, cycle: Cycle) -> bool:
-        return bool(abs(cycle.period / self.outcome["period"][cell] - 1) <= _SAME_PERIOD)
+        return bool(abs(cycle.period / self.outcome["period"][cell] - 1) <= _ENGINE_PERIOD_RTOL)
 
     def _has_range(self, cell: int, cycle: Cycle) -> bool:
         seen = np.array([self.outcome[name][:, cell] for name in ("state_min", "state_max")])
-        miss = np.abs(np.array(cycle.extent[:2]) - seen) > _SAME_RANGE * np.abs(seen).max(axis=0)
+        error = np.abs(np.array([cycle.extent.state_min, cycle.extent.state_max]) - seen)
+        miss = error > _ENGINE_RANGE_RTOL * np.abs(seen).max(axis=0)
         return not miss[:, cycle.field.present & ~self.field.system.tallies].any()
 
     def _starts_forcing(self, cell: int) -> np.ndarray:
-        """The parameters that would force a cycle that is not: it would not stay a cycle."""
+        """Which parameters would switch forcing on, after which a free cycle is no longer one."""
         model, params = self.field.system.model, self.cells.params[:, [cell]]
         if self.field.forced or not model.periods:
             return np.zeros(len(self.rows), bool)
@@ -155,8 +159,8 @@ def _of_extent(of: str, extent: Extent) -> np.ndarray:
     return np.asarray(getattr(extent, f"state_{of}"))
 
 
-def _check(question: Question, cells: Cells) -> None:
-    grid, system, model = question.grid, question.system, question.grid.model
+def _check_supported(request: Request, cells: Cells) -> None:
+    grid, system, model = request.grid, request.system, request.grid.model
     if any(event.kind != "at" for event in model.events) or model.periods and has_prelude(model):
         what = "events" if model.events else "both forcing_period and inputs_end"
         raise InputError(
@@ -167,5 +171,5 @@ def _check(question: Question, cells: Cells) -> None:
         raise InputError(
             f"{grid.place}: under noise there is no cycle. Use --set to make its levels 0."
         )
-    check_nothing_follows(system, sorted({*question.rows, *system.swept}))
+    check_nothing_follows(system, sorted({*request.rows, *system.swept}))
     check(model, cells, grid.settings)

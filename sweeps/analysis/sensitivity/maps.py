@@ -1,4 +1,4 @@
-"""Sensitivities over a grid, as a Dataset, and its place on disk."""
+"""Sensitivities in every cell of a grid, as a Dataset that may be stored as Zarr."""
 
 import json
 import shutil
@@ -11,21 +11,21 @@ import numpy as np
 import xarray as xr
 
 from sweeps.analysis.equilibria import choice
-from sweeps.analysis.sensitivity.question import OF_CYCLES, Question
-from sweeps.analysis.sensitivity.slopes import Gap, elasticity, slopes
+from sweeps.analysis.sensitivity.request import CYCLE_QUANTITIES, Request
+from sweeps.analysis.sensitivity.slopes import Gap, elasticity, sensitivities
 from sweeps.errors import InputError
 from sweeps.paths import user_path
 from sweeps.steady.pools import for_cells
 from sweeps.store import entries, schema
 
-_MAX_VALUES = 2**27  # cells times quantities times parameters, held in memory
-_MAX_CYCLES = 2**16  # cells, each of which takes a collocation of its own
-_OWN_NAMES = ("derivative", "elasticity", "parameter")
-_IDENTITY = ("of", "grid", "source_hash", "asked")
-_REASON = {
+_MAX_MAP_VALUES = 2**27  # cells times quantities times parameters, held in memory
+_MAX_CYCLE_CELLS = 2**16  # cells, each of which takes a collocation of its own
+_RESERVED_NAMES = ("derivative", "elasticity", "parameter")
+_IDENTITY_KEYS = ("of", "grid", "source_hash", "asked")  # attributes that identify a study
+_REASON_ATTRS = {
     "long_name": "why the cell has no derivative",
-    "flag_values": [int(gap) for gap in Gap],
-    "flag_meanings": " ".join(gap.name.lower() for gap in Gap),
+    "flag_values": [int(reason) for reason in Gap],
+    "flag_meanings": " ".join(reason.name.lower() for reason in Gap),
 }
 
 
@@ -35,106 +35,116 @@ def store_path(out: str | Path, of: str) -> Path:
     return user_path(user_path(out, "output folder") / f"{stem}.zarr", "result")
 
 
-def maps(question: Question, out: str | Path | None, overwrite: bool) -> xr.Dataset:
+def maps(request: Request, out: str | Path | None, overwrite: bool) -> xr.Dataset:
     """The derivatives in every cell of the grid, stored in `out` if that is given."""
-    _check_size(question)
-    asked = None if question.present is None else question.system.names(question.present)
-    attributes = schema.attributes(question.grid, "cpu") | {"of": question.of, "complete": 1}
-    attributes["asked"] = json.dumps({"by": list(question.by), "present": asked})
-    path = None if out is None else store_path(out, question.of)
+    _check_grid(request)
+    asked = None if request.present is None else request.system.names(request.present)
+    attributes = schema.attributes(request.grid, "cpu") | {"of": request.of, "complete": 1}
+    attributes["asked"] = json.dumps({"by": list(request.by), "present": asked})
+    path = None if out is None else store_path(out, request.of)
     if path is not None:
-        _check_place(path, attributes, overwrite)
-    result = _compute(question)
-    result.attrs = attributes | result.attrs
+        _check_destination(path, attributes, overwrite)
+    dataset = _compute(request)
+    dataset.attrs = attributes | dataset.attrs
     if path is not None:
-        _write(result, path)
-    return result
+        _write(dataset, path)
+    return dataset
 
 
-def _compute(question: Question) -> xr.Dataset:
-    grid, swept = question.grid, [axis.values for axis in question.axes]
-    layout = np.arange(grid.size).reshape(list(map(len, swept)))[np.ix_(*map(np.argsort, swept))]
-    found = (_of_cycles if question.of in OF_CYCLES else _of_equilibria)(question, layout)
+def _compute(request: Request) -> xr.Dataset:
+    grid, swept = request.grid, [axis.values for axis in request.axes]
+    # A `CellOrder`: the cells' indices, with each axis sorted by its values.
+    order = np.arange(grid.size).reshape(list(map(len, swept)))[np.ix_(*map(np.argsort, swept))]
+    arrays = (_of_cycles if request.of in CYCLE_QUANTITIES else _of_equilibria)(request, order)
     axes = tuple(axis.dim for axis in grid.axes)
-    coordinates: dict = schema.coordinates(grid) | {"parameter": (np.array(question.by), {})}
+    coordinates: dict = schema.coordinates(grid) | {"parameter": (np.array(request.by), {})}
 
     def variable(values: np.ndarray, inner: tuple[str, ...], meaning: str) -> xr.Variable:
         shape = [len(coordinates[dim][0]) for dim in axes + inner]
         return xr.Variable(axes + inner, values.T.reshape(shape), {"long_name": meaning})
 
-    inner = ("parameter",) if question.quantities == [question.of] else ("state", "parameter")
+    inner = ("parameter",) if request.quantities == [request.of] else ("state", "parameter")
     return xr.Dataset(
         {
-            **{name: variable(*own) for name, own in found.values.items()},
-            "derivative": variable(found.derivative, inner, f"derivative of the {question.of}"),
-            "elasticity": variable(found.elasticity, inner, f"elasticity of the {question.of}"),
-            "reason": (axes, found.gap.reshape(grid.shape), _REASON),
+            **{name: variable(*parts) for name, parts in arrays.variables.items()},
+            "derivative": variable(arrays.derivative, inner, f"derivative of the {request.of}"),
+            "elasticity": variable(arrays.elasticity, inner, f"elasticity of the {request.of}"),
+            "reason": (axes, arrays.reason.reshape(grid.shape), _REASON_ATTRS),
         },
         {dim: (dim, *coordinate) for dim, coordinate in coordinates.items()},
-        {"present": ", ".join(found.present), "notes": " ".join(question.notes(found.notes))},
+        {"present": ", ".join(arrays.present), "notes": " ".join(request.notes(arrays.notes))},
     )
 
 
-class _Found(NamedTuple):
-    """Arrays with the cells last."""
+class _MapArrays(NamedTuple):
+    """The contents of the Dataset, with the cells along the last axis of each array."""
 
-    values: dict[str, tuple[np.ndarray, tuple[str, ...], str]]  # each with its dims and meaning
+    variables: dict[str, tuple[np.ndarray, tuple[str, ...], str]]  # values, dims and long name
     derivative: np.ndarray
     elasticity: np.ndarray
-    gap: np.ndarray
+    reason: np.ndarray
     present: list[str]
     notes: list[str]
 
 
-def _of_equilibria(question: Question, layout: np.ndarray) -> _Found:
-    system, swept = for_cells(question.system, layout.size), [a.values for a in question.axes]
+def _of_equilibria(request: Request, order: np.ndarray) -> _MapArrays:
+    system, swept = for_cells(request.system, order.size), [a.values for a in request.axes]
     values = np.stack(np.meshgrid(*swept, indexing="ij", copy=False)).reshape(len(swept), -1)
-    states, face, notes = choice.in_cells(system, values, layout, question.present)
-    found = slopes(system, states, values, question.rows, question.of)
-    if system.tallied or system.model.angles:
+    states, face, notes = choice.in_cells(system, values, order, request.present)
+    local = sensitivities(system, states, values, request.rows, request.of)
+    if system.tally_names or system.model.angles:
         states = np.where(system.tallies[:, None], np.nan, system.wrapped(states))
-    own = {
-        "equilibrium": (states, ("state",), "the states at the equilibrium"),
-        "margin": (found.margin, (), "minus the real part of the rightmost root"),
-    }
-    return _Found(own, found.derivative, found.elasticity, found.gap, system.names(face), notes)
+    return _MapArrays(
+        variables={
+            "equilibrium": (states, ("state",), "the states at the equilibrium"),
+            "margin": (local.margin, (), "minus the real part of the rightmost root"),
+        },
+        derivative=local.derivative,
+        elasticity=local.elasticity,
+        reason=local.reason,
+        present=system.names(face),
+        notes=notes,
+    )
 
 
-def _of_cycles(question: Question, layout: np.ndarray) -> _Found:
+def _of_cycles(request: Request, order: np.ndarray) -> _MapArrays:
     from sweeps.analysis.sensitivity.cycle import in_cells
 
-    cells = question.grid.cells(np.arange(layout.size))
-    found = in_cells(question, cells, layout)
-    own: dict = {question.of: (found.value, ("state",), f"the {question.of} over the cycle")}
-    own["period"] = found.period, (), "the least period of the cycle"
-    relative = elasticity(found.value, found.derivative, cells.params[question.rows])
-    return _Found(own, found.derivative, relative, found.gap, [], [])
+    cells = request.grid.cells(np.arange(order.size))
+    cycles = in_cells(request, cells, order)
+    variables: dict = {request.of: (cycles.value, ("state",), f"the {request.of} over the cycle")}
+    variables["period"] = cycles.period, (), "the least period of the cycle"
+    relative = elasticity(cycles.value, cycles.derivative, cells.params[request.rows])
+    return _MapArrays(variables, cycles.derivative, relative, cycles.reason, present=[], notes=[])
 
 
-def _check_size(question: Question) -> None:
-    grid = question.grid
-    of_cycle = question.of in OF_CYCLES
-    taken = *_OWN_NAMES, *(("period", question.of) if of_cycle else ("equilibrium", "margin"))
-    for axis in (axis for axis in grid.axes if axis.dim in taken):
+def _check_grid(request: Request) -> None:
+    grid = request.grid
+    of_cycle = request.of in CYCLE_QUANTITIES
+    reserved = (
+        *_RESERVED_NAMES,
+        *(("period", request.of) if of_cycle else ("equilibrium", "margin")),
+    )
+    for axis in (axis for axis in grid.axes if axis.dim in reserved):
         raise InputError(
             f'{grid.place} sweeps "{axis.dim}", a name that the maps use for something else. '
             f'Rename the parameter in the model, for instance to "{axis.dim}_".'
         )
-    per_cell = len(question.quantities) * len(question.by) + len(grid.params) + len(grid.initial)
-    if of_cycle and grid.size > _MAX_CYCLES:
+    per_cell = len(request.quantities) * len(request.by) + len(grid.params) + len(grid.initial)
+    if of_cycle and grid.size > _MAX_CYCLE_CELLS:
         raise InputError(
             f"{grid.place} has {grid.size:,} cells, and the maps of a cycle can have "
-            f"{_MAX_CYCLES:,}. Lower num, or fix an axis with --set."
+            f"{_MAX_CYCLE_CELLS:,}. Lower num, or fix an axis with --set."
         )
-    if grid.size > (most := _MAX_VALUES // per_cell):
+    if grid.size > (max_cells := _MAX_MAP_VALUES // per_cell):
         raise InputError(
-            f"{grid.place} has {grid.size:,} cells, and these maps can hold {most:,}. Lower num, "
-            "fix an axis with --set, name fewer parameters with --by, or use --sobol."
+            f"{grid.place} has {grid.size:,} cells, and these maps can hold {max_cells:,}. "
+            "Lower num, fix an axis with --set, name fewer parameters with --by, or use --sobol."
         )
 
 
-def _check_place(path: Path, attributes: dict, overwrite: bool) -> None:
-    """Refuse a folder that cannot be written, and spare whatever else is there."""
+def _check_destination(path: Path, attributes: dict, overwrite: bool) -> None:
+    """Refuse a folder that cannot be written, or that holds something other than these maps."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()
@@ -146,7 +156,7 @@ def _check_place(path: Path, attributes: dict, overwrite: bool) -> None:
         return
     try:
         stored = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        same = [stored[key] == attributes[key] for key in _IDENTITY]
+        same = [stored[key] == attributes[key] for key in _IDENTITY_KEYS]
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
             f"{path} does not hold sensitivity maps, so it is never replaced. Move it away, or "
@@ -160,16 +170,16 @@ def _check_place(path: Path, attributes: dict, overwrite: bool) -> None:
 
 
 def _write(result: xr.Dataset, path: Path) -> None:
-    """Write beside the old maps, which stay until the new are whole."""
+    """Write into a temporary folder, so that the old maps stay until the new ones are complete."""
     path = path.resolve()
     names = {dim: result[dim].astype(object) for dim in ("state", "parameter")}
-    beside = Path(tempfile.mkdtemp(prefix=f".{path.name}.", dir=path.parent))
+    staging = Path(tempfile.mkdtemp(prefix=f".{path.name}.", dir=path.parent))
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            entries.for_storing(result.assign_coords(names)).to_zarr(beside / "new", zarr_format=3)
+            entries.for_storing(result.assign_coords(names)).to_zarr(staging / "new", zarr_format=3)
         if path.exists():
-            path.rename(beside / "old")
-        (beside / "new").rename(path)
+            path.rename(staging / "old")
+        (staging / "new").rename(path)
     finally:
-        shutil.rmtree(beside, ignore_errors=True)
+        shutil.rmtree(staging, ignore_errors=True)

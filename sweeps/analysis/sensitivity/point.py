@@ -6,55 +6,56 @@ import numpy as np
 
 from sweeps.analysis.continuation.branches import Diagram, describe, follow_branches
 from sweeps.analysis.equilibria import choice
-from sweeps.analysis.sensitivity.question import Question
-from sweeps.analysis.sensitivity.slopes import WHY, Gap, location_slopes, slopes
+from sweeps.analysis.sensitivity.request import Request
+from sweeps.analysis.sensitivity.slopes import EXPLANATIONS, Gap, of_bifurcation, sensitivities
 from sweeps.errors import AnalysisError
 from sweeps.steady.stability import NEUTRAL
 from sweeps.steady.system import check_nothing_follows
 
-_Moving = tuple[dict[str, Any], np.ndarray | None]  # a bifurcation, and its slopes (by, quantities)
+# A bifurcation's entry, and its derivatives (by, quantities) if it has any.
+_Bifurcation = tuple[dict[str, Any], np.ndarray | None]
 
 
-def of_equilibrium(question: Question) -> dict[str, Any]:
+def of_equilibrium(request: Request) -> dict[str, Any]:
     """The derivatives of the equilibrium's states, or of its margin."""
-    system = question.system
-    state, notes = choice.at_point(system, question.present)
-    found = slopes(system, state, state[:0], question.rows, question.of)
-    named = system.named(state[:, 0])
-    if gap := Gap(found.gap[0]):
+    system = request.system
+    state, notes = choice.at_point(system, request.present)
+    local = sensitivities(system, state, state[:0], request.rows, request.of)
+    if reason := Gap(local.reason[0]):
         place = system.place(state[:, 0], np.ones(len(state), bool))
         raise AnalysisError(
-            f"There is no derivative at {place}, because {WHY[gap]}. Move a parameter a little "
-            "with --set, or choose another equilibrium with --present."
+            f"There is no derivative at {place}, because {EXPLANATIONS[reason]}. Move a "
+            "parameter a little with --set, or choose another equilibrium with --present."
         )
-    margin = float(found.margin[0])
+    margin = float(local.margin[0])
     body = {
-        "state": named,
+        "state": system.named(state[:, 0]),
         "present": system.names(system.face_of(state)[:, 0]),
         "stable": bool(margin > NEUTRAL * system.linearise(state).fastest[0]),
         "margin": margin if np.isfinite(margin) else None,
     }
-    tables = question.tables(question.quantities, found.value[:, 0], found.derivative[..., 0])
-    return question.answer(body | tables, notes)
+    tables = request.tables(request.quantities, local.value[:, 0], local.derivative[..., 0])
+    return request.result(body | tables, notes)
 
 
-def of_bifurcations(question: Question, cycles: bool) -> dict[str, Any]:
+def of_bifurcations(request: Request, cycles: bool) -> dict[str, Any]:
     """The derivatives of each bifurcation's place on the axis, and of its omega or period."""
-    (axis,), system = question.axes, question.system
-    points, notes = _of_cycles(question) if cycles else ([], [])
+    (axis,), system = request.axes, request.system
+    points, notes = _cycle_bifurcations(request) if cycles else ([], [])
     with np.errstate(all="ignore"):
         diagram = Diagram() if system.model.periods else follow_branches(system, axis)
         for crossing in diagram.crossings:
-            moves = location_slopes(crossing)
-            points.append((describe(crossing), None if moves is None else moves[question.rows]))
+            derivative = of_bifurcation(crossing)
+            derivative = None if derivative is None else derivative[request.rows]
+            points.append((describe(crossing), derivative))
     if not points:
         raise AnalysisError(
             f"No bifurcation was found for {axis.name} from {axis.values.min():g} to "
             f"{axis.values.max():g}. Widen the axis{'' if cycles else ', or add --cycles'}."
         )
     points.sort(key=lambda point: point[0]["value"])
-    for entry, moves in points:
-        if moves is None:
+    for entry, derivative in points:
+        if derivative is None:
             entry |= {"derivative": None, "elasticity": None}
             notes.append(
                 f"The {entry['kind']} point at {axis.name} = {entry['value']:.8g} has no "
@@ -62,18 +63,20 @@ def of_bifurcations(question: Question, cycles: bool) -> dict[str, Any]:
             )
             continue
         second = "period" if "period" in entry else "omega"
-        names = [axis.name, second + "_" * (axis.name == second)][: moves.shape[1]]
-        value = np.array([entry["value"], entry[second]][: moves.shape[1]])
-        entry |= question.tables(names, value, moves)
-    return question.answer({"points": [entry for entry, _ in points]}, diagram.notes + notes)
+        count = derivative.shape[1]  # 2 if there is a period or an omega
+        # The underscore keeps the two names apart if the axis is itself called so.
+        names = [axis.name, second + "_" * (axis.name == second)][:count]
+        value = np.array([entry["value"], entry[second]][:count])
+        entry |= request.tables(names, value, derivative)
+    return request.result({"points": [entry for entry, _ in points]}, diagram.notes + notes)
 
 
-def _of_cycles(question: Question) -> tuple[list[_Moving], list[str]]:
+def _cycle_bifurcations(request: Request) -> tuple[list[_Bifurcation], list[str]]:
     from sweeps.analysis.bifurcations.cycles import cycles_along
     from sweeps.analysis.cycles import reports, slopes
 
-    rows = tuple(question.rows)
-    check_nothing_follows(question.system, sorted({*rows, *question.system.swept}))
-    diagram = cycles_along(question.grid, question.system)
+    rows = tuple(request.rows)
+    check_nothing_follows(request.system, sorted({*rows, *request.system.swept}))
+    diagram = cycles_along(request.grid, request.system)
     points = [(reports.describe(c), slopes.location_slopes(c, rows)) for c in diagram.crossings]
     return points, diagram.notes

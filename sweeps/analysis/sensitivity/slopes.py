@@ -1,4 +1,4 @@
-"""Derivatives by every parameter, from the implicit function theorem."""
+"""Sensitivities of equilibria and of their bifurcations, by the implicit function theorem."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -10,15 +10,9 @@ from sweeps.analysis.continuation.detection import Crossing
 from sweeps.analysis.continuation.locus import locus_of
 from sweeps.backend.platforms import Array, Same, namespace
 from sweeps.numerics.spectrum import characteristic_roots
+from sweeps.steady import stability
 from sweeps.steady.pools import in_pools
-from sweeps.steady.stability import (
-    TIED,
-    determinant,
-    inverse_if_regular,
-    regular_inverse,
-    without_totals,
-)
-from sweeps.steady.system import Linear, States, System, Values
+from sweeps.steady.system import Linear, States, SweptValues, System
 
 
 class Gap(IntEnum):
@@ -31,7 +25,7 @@ class Gap(IntEnum):
     NO_ROOTS = 4
 
 
-WHY = {
+EXPLANATIONS = {
     Gap.NOT_FOUND: "Newton's method found no such equilibrium",
     Gap.SINGULAR: (
         "the Jacobian is singular: the equilibrium is not isolated, sits on a bifurcation, "
@@ -42,18 +36,20 @@ WHY = {
 }
 
 
-class Slopes(NamedTuple):
-    """Some quantities at each equilibrium, and their derivatives. NaN where there is a `gap`."""
+class Sensitivities(NamedTuple):
+    """Some quantities at each equilibrium, and their derivatives: NaN where there is a `reason`."""
 
     value: Float[np.ndarray, "quantities lanes"]
     derivative: Float[np.ndarray, "by quantities lanes"]
     elasticity: Float[np.ndarray, "by quantities lanes"]
     margin: Float[np.ndarray, " lanes"]  # minus the real part of the rightmost root
-    gap: Int[np.ndarray, " lanes"]
+    reason: Int[np.ndarray, " lanes"]
 
 
-def slopes(system: System, states: States, values: Values, by: list[int], of: str) -> Slopes:
-    """The slopes `of` the "equilibrium" or its "margin" by these parameters. A state may be NaN."""
+def sensitivities(
+    system: System, states: States, values: SweptValues, by: list[int], of: str
+) -> Sensitivities:
+    """Differentiate the "equilibrium" or its "margin" by these parameters. A state may be NaN."""
     function = of_margin if of == "margin" else of_states
     return in_pools(function, system, (states, values), np.array(by))
 
@@ -65,78 +61,84 @@ def elasticity(
 ) -> Float[Same, "by quantities *lanes"]:
     """`(p / y) dy/dp`, or NaN where y is zero."""
     xp = namespace(derivative)
-    return _unsigned(xp.multiply(derivative, params[:, None] / xp.where(value == 0, np.nan, value)))
+    ratio = params[:, None] / xp.where(value == 0, np.nan, value)
+    return _without_negative_zeros(xp.multiply(derivative, ratio))
 
 
-def location_slopes(crossing: Crossing) -> Float[np.ndarray, "params quantities"] | None:
-    """How a bifurcation's value, then a Hopf point's omega, move.
+def of_bifurcation(crossing: Crossing) -> Float[np.ndarray, "params quantities"] | None:
+    """The derivatives of a bifurcation's place on its axis, and then of a Hopf point's omega.
 
-    None if its equations are singular, as they are at a branch point or a cusp.
+    None if its defining equations are singular, as they are at a branch point or a cusp.
     """
     if crossing.kind == "branch":
         return None
     locus, point = locus_of(crossing, crossing.face.axes)
     _, jacobian, by_params = locus.linearised(point)
-    inverse = inverse_if_regular(jacobian[..., None], jacobian[..., None])[..., 0]
-    moves = np.asarray(0.0 - inverse @ by_params)[crossing.face.size :]
-    return moves.T if np.isfinite(moves).all() else None
+    inverse = stability.inverse_if_regular(jacobian[..., None], jacobian[..., None])[..., 0]
+    derivative = np.asarray(0.0 - inverse @ by_params)[crossing.face.size :]
+    return derivative.T if np.isfinite(derivative).all() else None
 
 
-def of_states(system: System, lanes: tuple[States, Values], by: Array) -> Slopes:
-    """`slopes` of the equilibrium in one pool."""
-    _, moves, roots, gap = _moves(system, *lanes, by, 1)
-    xp, counted = namespace(lanes), system.tallies[:, None]
-    states, moves = (xp.where(counted, np.nan, array) for array in (lanes[0], moves))
-    return _slopes(system.all_params(lanes[1]), by, states, moves, roots, gap)
+def of_states(system: System, lanes: tuple[States, SweptValues], by: Array) -> Sensitivities:
+    """The sensitivities of the equilibria's states, in one pool of lanes."""
+    xp, (states, values) = namespace(lanes), lanes
+    _, du_dp, roots, reason = _implicit_derivative(system, states, values, by, num_roots=1)
+    states, du_dp = (xp.where(system.tallies[:, None], np.nan, a) for a in (states, du_dp))
+    return _masked(states, du_dp, system.all_params(values)[by], roots[0], reason)
 
 
-def of_margin(system: System, lanes: tuple[States, Values], by: Array) -> Slopes:
-    """`slopes` of the margin in one pool: a simple root's total derivative."""
-    xp, (linear, moves, roots, gap) = namespace(lanes), _moves(system, *lanes, by, 3)
-    reach = TIED * xp.abs(roots[0])
+def of_margin(system: System, lanes: tuple[States, SweptValues], by: Array) -> Sensitivities:
+    """The sensitivities of the stability margin, from `det Delta(z) = 0` at the rightmost root."""
+    xp, (states, values) = namespace(lanes), lanes
+    linear, du_dp, roots, reason = _implicit_derivative(system, states, values, by, num_roots=3)
+    tolerance = stability.TIED * xp.abs(roots[0])
     z = xp.expm1(roots[0]) if system.discrete else roots[0]
-    rival = xp.where(xp.abs(z.imag) > reach, roots[2], roots[1])  # not its conjugate
-    det = determinant(system, linear, *lanes, z, np.ones((len(lanes[0]), 1), bool))
+    runner_up = xp.where(xp.abs(z.imag) > tolerance, roots[2], roots[1])  # not its conjugate
+    det = stability.determinant(system, linear, states, values, z, np.ones((len(states), 1), bool))
     by_root = det.by_root * (1 + z) if system.discrete else det.by_root
-    slope = ((det.by_params[by] + (det.by_state * moves).sum(axis=1)) / by_root).real
-    for reason, where in (
+    derivative = ((det.by_params[by] + (det.by_state * du_dp).sum(axis=1)) / by_root).real
+    for code, applies in (
         (Gap.NO_ROOTS, xp.isnan(roots[0])),
         (Gap.SINGULAR, xp.isinf(roots[0])),
-        (Gap.TIED, roots[0].real - rival.real <= reach),
-        (Gap.SINGULAR, ~xp.isfinite(slope).all(axis=0)),
+        (Gap.TIED, roots[0].real - runner_up.real <= tolerance),
+        (Gap.SINGULAR, ~xp.isfinite(derivative).all(axis=0)),
     ):
-        gap = xp.where((gap == Gap.NONE.value) & where, reason.value, gap)
-    margin = _unsigned(-roots[:1].real)
-    return _slopes(system.all_params(lanes[1]), by, margin, slope[:, None], roots, gap)
+        reason = xp.where((reason == Gap.NONE.value) & applies, code.value, reason)
+    margin = _without_negative_zeros(-roots[:1].real)
+    return _masked(margin, derivative[:, None], system.all_params(values)[by], roots[0], reason)
 
 
-def _moves(
-    system: System, states: States, values: Values, by: Array, count: int
+def _implicit_derivative(
+    system: System, states: States, values: SweptValues, by: Array, num_roots: int
 ) -> tuple[Linear, Float[Array, "by n lanes"], Array, Array]:
-    """The linearisation, how the equilibrium moves, its leading exponents, and any `Gap`."""
-    xp, (linear, push) = namespace(states), system.differentiate(states, values)
-    inverse = regular_inverse(system, linear, states, values)
-    moves = -sum(push[j][by][:, None] * inverse[:, j] for j in range(len(states)))
-    found = xp.isfinite(states).all(axis=0)
-    regular = xp.isfinite(inverse[0, 0]) & linear.smooth
-    gap = xp.where(
-        found, xp.where(regular, Gap.NONE.value, Gap.SINGULAR.value), Gap.NOT_FOUND.value
+    """The linearisation, `du/dp = -J^-1 df/dp`, the leading exponents, and each lane's `Gap`."""
+    xp, (linear, df_dp) = namespace(states), system.differentiate(states, values)
+    inverse = stability.regular_inverse(system, linear, states, values)
+    du_dp = -sum(df_dp[j][by][:, None] * inverse[:, j] for j in range(len(states)))
+    exists, regular = xp.isfinite(states).all(axis=0), xp.isfinite(inverse[0, 0]) & linear.smooth
+    reason = xp.where(regular, Gap.NONE.value, Gap.SINGULAR.value)
+    reason = xp.where(exists, reason, Gap.NOT_FOUND.value)
+    now = xp.where(exists & linear.smooth, linear.now, np.nan)
+    # A map needs all its roots, since the largest multiplier need not be the rightmost.
+    num_roots = max(system.totals + num_roots, len(states) * system.discrete)
+    roots = characteristic_roots(now, linear.lagged, linear.delays, num_roots)
+    exponents = system.exponents(stability.without_totals(system, roots))
+    return linear, xp.asarray(du_dp), exponents, reason
+
+
+def _masked(
+    value: Array, derivative: Array, params: Array, rightmost: Array, reason: Array
+) -> Sensitivities:
+    xp = namespace(derivative)
+    derivative = xp.where(reason == Gap.NONE.value, _without_negative_zeros(derivative), np.nan)
+    return Sensitivities(
+        value=xp.asarray(value),
+        derivative=xp.asarray(derivative),
+        elasticity=xp.asarray(elasticity(value, derivative, params)),
+        margin=xp.asarray(_without_negative_zeros(-rightmost.real)),
+        reason=xp.asarray(reason.astype(np.int8)),
     )
-    now = xp.where(found & linear.smooth, linear.now, np.nan)
-    count = max(system.totals + count, len(states) * system.discrete)
-    roots = without_totals(system, characteristic_roots(now, linear.lagged, linear.delays, count))
-    return linear, xp.asarray(moves), system.exponents(roots), gap
 
 
-def _slopes(
-    params: Array, by: Array, value: Array, slope: Array, roots: Array, gap: Array
-) -> Slopes:
-    xp = namespace(slope)
-    derivative = xp.where(gap == Gap.NONE.value, _unsigned(slope), np.nan)
-    relative, margin = elasticity(value, derivative, params[by]), _unsigned(-roots[0].real)
-    return Slopes(*map(xp.asarray, (value, derivative, relative, margin, gap.astype(np.int8))))
-
-
-def _unsigned(array: Same) -> Same:
-    """Without negative zeros. XLA would drop an addition of zero."""
-    return namespace(array).where(array == 0, 0.0, array)
+def _without_negative_zeros(array: Same) -> Same:
+    return namespace(array).where(array == 0, 0.0, array)  # XLA would drop an addition of zero

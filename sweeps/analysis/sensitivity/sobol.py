@@ -1,100 +1,96 @@
-"""Global sensitivity over the axes' ranges: Sobol indices, beside derivative-based ones."""
+"""Global sensitivity over the axes' ranges: Sobol indices, and derivative-based measures.
 
+The mean squared derivative gives an upper bound on a total index (Sobol and Kucherenko, 2009).
+"""
+
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from sweeps.analysis.equilibria import choice
-from sweeps.analysis.sensitivity.question import Question, table
-from sweeps.analysis.sensitivity.slopes import WHY, Gap, Slopes, slopes
+from sweeps.analysis.sensitivity.request import Request, table
+from sweeps.analysis.sensitivity.slopes import EXPLANATIONS, Gap, Sensitivities, sensitivities
 from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import Axis
 from sweeps.grid.ranges import along
 from sweeps.steady.pools import for_cells
-from sweeps.steady.runs import CONVERGED
+from sweeps.steady.runs import STEP_RTOL
 
-_SAMPLES = [2**power for power in range(4, 17)]
-_SEED = 1
+_SAMPLE_SIZES = [2**power for power in range(4, 17)]
+_SOBOL_SEED = 1
 _RESAMPLES = 200
-_MOSTLY = 0.01  # singular samples up to this share are chance hits on a bifurcation
-_INDICES = {"first": "S1", "first_error": "S1_conf", "total": "ST", "total_error": "ST_conf"}
+_MAX_SINGULAR_FRACTION = 0.01  # so few singular samples are chance hits on a bifurcation
+_SALIB_KEYS = {"first": "S1", "first_error": "S1_conf", "total": "ST", "total_error": "ST_conf"}
 
 
-def indices(question: Question, samples: int) -> dict[str, Any]:
-    """Each axis's share of the variance, with each drawn evenly on its own scale."""
-    if samples not in _SAMPLES:
-        raise InputError(
-            f"--samples is {samples}. Give a power of two from {_SAMPLES[0]} to {_SAMPLES[-1]}."
-        )
+def indices(request: Request, samples: int) -> dict[str, Any]:
+    """Each axis's share of the variance, with the axes sampled uniformly on their scales."""
+    if samples not in _SAMPLE_SIZES:
+        low, high = min(_SAMPLE_SIZES), max(_SAMPLE_SIZES)
+        raise InputError(f"--samples is {samples}. Give a power of two from {low} to {high}.")
     try:
         from SALib.analyze.sobol import analyze
         from SALib.sample.sobol import sample
     except ImportError:
         raise InputError("--sobol needs SALib: pip install SALib") from None
-    axes, names = question.axes, [axis.name for axis in question.axes]
+    axes, names = request.axes, [axis.name for axis in request.axes]
     problem = {"num_vars": len(axes), "names": names, "bounds": [[0, 1]] * len(axes)}
-    places = sample(problem, int(samples), calc_second_order=False, seed=_SEED)
-    values = np.stack([along(axis, at) for axis, at in zip(axes, places.T, strict=True)])
+    fractions = sample(problem, int(samples), calc_second_order=False, seed=_SOBOL_SEED)
+    values = np.stack([along(axis, at) for axis, at in zip(axes, fractions.T, strict=True)])
     # In the order of a k-d tree's leaves, neighbours are near each other.
-    found, notes = _evaluate(question, values, KDTree(places, leafsize=1).indices)
-    varies = np.ptp(found.value, axis=1) > CONVERGED * np.abs(found.value).max(axis=1)
-    columns = {key: np.full((len(axes), len(varies)), np.nan) for key in _INDICES}
+    sampled, notes = _evaluate(request, values, KDTree(fractions, leafsize=1).indices)
+    varies = np.ptp(sampled.value, axis=1) > STEP_RTOL * np.abs(sampled.value).max(axis=1)
+    columns = {key: np.full((len(axes), len(varies)), np.nan) for key in _SALIB_KEYS}
     for row in np.flatnonzero(varies):
-        shares = analyze(problem, found.value[row], False, _RESAMPLES, seed=_SEED)
-        for key, theirs in _INDICES.items():
-            columns[key][:, row] = shares[theirs]
-    stretch = np.stack([_stretch(axis, at) for axis, at in zip(axes, values, strict=True)])
-    squares = (found.derivative * stretch[:, None])[..., found.gap == Gap.NONE] ** 2
-    variance = np.where(varies, found.value.var(axis=1), np.nan)
+        shares = analyze(problem, sampled.value[row], False, _RESAMPLES, seed=_SOBOL_SEED)
+        for key, salib_key in _SALIB_KEYS.items():
+            columns[key][:, row] = shares[salib_key]
+    dp_dx = np.stack([_axis_derivative(axis, at) for axis, at in zip(axes, values, strict=True)])
+    squares = (sampled.derivative * dp_dx[:, None])[..., sampled.reason == Gap.NONE] ** 2
+    variance = np.where(varies, sampled.value.var(axis=1), np.nan)
     columns["derivative_bound"] = squares.mean(axis=-1) / (np.pi**2 * variance)
-    columns["mean_elasticity"] = np.ma.masked_invalid(found.elasticity).mean(axis=-1).filled(np.nan)
-    quantities = question.quantities
-    constant = [name for name, moves in zip(quantities, varies, strict=True) if not moves]
-    constant = [name for name in constant if name not in question.system.tallied]
-    if constant:
+    elasticities = np.ma.masked_invalid(sampled.elasticity)
+    columns["mean_elasticity"] = elasticities.mean(axis=-1).filled(np.nan)
+    quantities, tallies = request.quantities, request.system.tally_names
+    if constant := [name for name in compress(quantities, ~varies) if name not in tallies]:
         notes.append(f"Constant over these ranges, so without indices: {', '.join(constant)}.")
-    body = {
-        "samples": int(samples),
-        "ranges": {
-            axis.name: [float(axis.values.min()), float(axis.values.max())] for axis in axes
-        },
-        "sobol": {key: table(quantities, names, column) for key, column in columns.items()},
-    }
-    return question.answer(body, notes)
+    ranges = {axis.name: [float(axis.values.min()), float(axis.values.max())] for axis in axes}
+    tables = {key: table(quantities, names, column) for key, column in columns.items()}
+    return request.result({"samples": int(samples), "ranges": ranges, "sobol": tables}, notes)
 
 
 def _evaluate(
-    question: Question, values: np.ndarray, layout: np.ndarray
-) -> tuple[Slopes, list[str]]:
+    request: Request, values: np.ndarray, order: np.ndarray
+) -> tuple[Sensitivities, list[str]]:
     """The quantities at every sample: the estimators allow none to be left out."""
-    system = for_cells(question.system, len(layout))
-    states, face, notes = choice.in_cells(system, values, layout, question.present)
-    if question.present is None and (lost := np.isnan(states[0]).mean()):
-        choice.fill_gaps(system, values, layout, states)
+    system = for_cells(request.system, len(order))
+    states, face, notes = choice.in_cells(system, values, order, request.present)
+    if request.present is None and (lost := np.isnan(states[0]).mean()):
+        choice.fill_gaps(system, values, order, states)
         notes.append(
             f"In {lost:.1%} of the samples no equilibrium has {', '.join(system.names(face))}. "
             "There the one that nobody can invade stands in, with its lost populations at 0."
         )
-    found = slopes(system, states, values, list(system.swept), question.of)
-    counted = system.tallies if question.of == "equilibrium" else np.zeros(1, bool)
-    failed = ~np.isfinite(found.value[~counted]).all(axis=0)
-    if (found.gap != Gap.NONE).mean() > _MOSTLY or failed.any():
-        row = np.flatnonzero(failed if failed.any() else found.gap)[0]
-        place = ", ".join(
-            f"{a.name} = {v:.6g}" for a, v in zip(question.axes, values[:, row], strict=True)
-        )
+    sampled = sensitivities(system, states, values, list(system.swept), request.of)
+    is_tally = system.tallies if request.of == "equilibrium" else np.zeros(1, bool)
+    failed = ~np.isfinite(sampled.value[~is_tally]).all(axis=0)
+    if (sampled.reason != Gap.NONE).mean() > _MAX_SINGULAR_FRACTION or failed.any():
+        row = np.flatnonzero(failed if failed.any() else sampled.reason)[0]
+        reason, sample = Gap(sampled.reason[row]), zip(request.axes, values[:, row], strict=True)
+        place = ", ".join(f"{axis.name} = {value:.6g}" for axis, value in sample)
         raise AnalysisError(
-            f"There are no Sobol indices, because in {(found.gap == found.gap[row]).mean():.1%} of "
-            f"the samples, such as {place}, {WHY[Gap(found.gap[row])]}. Narrow the axes: without "
+            f"There are no Sobol indices, because in {(sampled.reason == reason).mean():.1%} of "
+            f"the samples, such as {place}, {EXPLANATIONS[reason]}. Narrow the axes: without "
             "--sobol, the maps show where."
         )
-    if question.of != "margin" and (unstable := (found.margin < 0).mean()):
+    if request.of != "margin" and (unstable := (sampled.margin < 0).mean()):
         notes.append(f"The equilibrium is unstable in {unstable:.1%} of the samples.")
-    return found, notes
+    return sampled, notes
 
 
-def _stretch(axis: Axis, values: np.ndarray) -> np.ndarray:
-    """The slope of `along`."""
+def _axis_derivative(axis: Axis, values: np.ndarray) -> np.ndarray:
+    """The derivative of an axis's value by the fraction of the way along it."""
     low, high = axis.values.min(), axis.values.max()
     return values * np.log(high / low) if axis.log else np.full_like(values, high - low)

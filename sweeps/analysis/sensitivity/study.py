@@ -1,4 +1,4 @@
-"""`sensitivity`: the one entry point, which checks the question and picks the study."""
+"""`sensitivity`: the one entry point, which checks the arguments and picks the study."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -9,17 +9,18 @@ import numpy as np
 
 from sweeps.analysis.grids import open_grid
 from sweeps.analysis.sensitivity import point
-from sweeps.analysis.sensitivity.question import OF_CYCLES, Question
+from sweeps.analysis.sensitivity.request import CYCLE_QUANTITIES, Request
 from sweeps.errors import InputError, suggest
 from sweeps.grid import Axis, Grid, GridLike
 from sweeps.grid.names import find, nearest
 from sweeps.grid.ranges import fix_hint, swept_axes
 from sweeps.model import Model
 from sweeps.model.entries import spread
-from sweeps.steady.system import system_of, with_conserved_totals, with_weight_slopes
+from sweeps.steady.system import system_of, with_conserved_totals
+from sweeps.steady.system.totals import with_hold_derivatives
 
-QUANTITIES = ("equilibrium", "margin", *OF_CYCLES, "bifurcation")
-_AT_REST = ("equilibrium", "margin")
+_EQUILIBRIUM_QUANTITIES = ("equilibrium", "margin")
+QUANTITIES = (*_EQUILIBRIUM_QUANTITIES, *CYCLE_QUANTITIES, "bifurcation")
 
 
 def sensitivity(
@@ -35,43 +36,51 @@ def sensitivity(
     overwrite: bool = False,
     cycles: bool = False,
 ) -> Any:
-    """Derivatives and elasticities by the parameters: a dict at a point, a Dataset over axes.
+    """Differentiate an equilibrium, a cycle or the bifurcations by the parameters.
 
     Args:
         grid: What `sweeps.run` takes.
         out: The folder in which to store maps as Zarr. With None, nothing is written.
-        set: Fixes parameters, swept ones too.
+        set: Values by name, which fix parameters, swept ones too.
         of: "equilibrium", its stability "margin", a cycle's "period", each state's "range",
             "mean", "min" or "max" over a cycle, or the location of each "bifurcation" along the
             grid's one axis.
-        by: The parameters; by default all.
+        by: The parameters to differentiate by, as a list or with commas; by default all.
         present: The populations that the equilibrium has; by default those that start positive.
-        sobol: In place of maps, a dict of global indices over the axes' ranges.
+        sobol: Compute global (Sobol) indices over the axes' ranges, in place of maps.
         samples: For `sobol`, the base sample size: a power of two.
         overwrite: Replace the maps of another grid in `out`.
-        cycles: For "bifurcation", those of cycles too.
+        cycles: For "bifurcation", include the bifurcations of cycles.
+
+    Returns:
+        At a point, a dict whose `derivative` and `elasticity` (`(p / q) dq/dp`) are tables by
+        quantity and parameter. Over axes, an `xarray.Dataset` with those variables, and the
+        `reason` why a cell is NaN. For "bifurcation", a dict whose `points` each have the two
+        tables. With `sobol`, a dict whose `sobol` has the tables of indices.
 
     Raises:
         AnalysisError: If there is nothing to differentiate, or it is singular.
+
+    Example:
+        >>> result = sweeps.sensitivity({"model": "fear"}, set={"k": 2.5}, by="k")
+        >>> round(result["derivative"]["x"]["k"], 4)
+        -0.0257
     """
     if of not in QUANTITIES:
         raise InputError(f'--of is "{of}". {suggest(str(of), QUANTITIES)}')
     if cycles and of != "bifurcation":
         raise InputError(f"--cycles goes with --of bifurcation, and --of is {of}. Leave it out.")
     task = f"sensitivity --of {of}" + " without --cycles" * (of == "bifurcation")
-    resolved = open_grid(grid, set, task, forced=cycles or of in OF_CYCLES)
+    resolved = open_grid(grid, set, task, forced=cycles or of in CYCLE_QUANTITIES)
     model, axes = resolved.model, swept_axes(resolved)
-    _check_shape(resolved, axes, of, sobol)
-    if present is not None and of not in _AT_REST:
+    _check_axes(resolved, axes, of, sobol)
+    if present is not None and of not in _EQUILIBRIUM_QUANTITIES:
         raise InputError(f"--present chooses an equilibrium, and --of is {of}. Leave one out.")
     if by is not None and sobol:
         raise InputError("--sobol varies the grid's axes, so it takes no --by. Leave one out.")
-    free = [name for name in model.params if of != "bifurcation" or name != axes[0].name]
-    names = (
-        free
-        if by is None
-        else _listed(model, by, free, "--by", f"a free parameter of {model.name}")
-    )
+    names = [name for name in model.params if of != "bifurcation" or name != axes[0].name]
+    if by is not None:
+        names = _parse_names(model, by, names, "--by", "a free parameter")
     if not names:
         raise InputError(
             f"{resolved.place}: there is no parameter to differentiate by. "
@@ -79,31 +88,29 @@ def sensitivity(
         )
     face = None
     if present is not None:
-        chosen = _listed(
-            model, present, list(model.states), "--present", f"a state of {model.name}"
-        )
-        face = np.isin(list(model.states), chosen)
-    system = with_weight_slopes(with_conserved_totals(system_of(resolved, names), axes))
-    question = Question(resolved, axes, system, of, names, face)
+        states = list(model.states)
+        face = np.isin(states, _parse_names(model, present, states, "--present", "a state"))
+    system = with_hold_derivatives(with_conserved_totals(system_of(resolved, names), axes))
+    request = Request(resolved, axes, system, of=of, by=names, present=face)
     if sobol:
         from sweeps.analysis.sensitivity.sobol import indices
 
-        return indices(question, samples)
+        return indices(request, samples)
     if of == "bifurcation":
-        return point.of_bifurcations(question, cycles)
+        return point.of_bifurcations(request, cycles)
     if axes:
         from sweeps.analysis.sensitivity.maps import maps
 
-        return maps(question, out, overwrite)
-    if of in OF_CYCLES:
+        return maps(request, out, overwrite)
+    if of in CYCLE_QUANTITIES:
         from sweeps.analysis.sensitivity.cycle import at_point
 
-        return at_point(question)
-    return point.of_equilibrium(question)
+        return at_point(request)
+    return point.of_equilibrium(request)
 
 
-def _check_shape(grid: Grid, axes: Sequence[Axis], of: str, sobol: bool) -> None:
-    if sobol and of not in _AT_REST:
+def _check_axes(grid: Grid, axes: Sequence[Axis], of: str, sobol: bool) -> None:
+    if sobol and of not in _EQUILIBRIUM_QUANTITIES:
         raise InputError(f"--sobol takes --of equilibrium or margin, not {of}.")
     if not axes and (sobol or of == "bifurcation"):
         raise InputError(
@@ -117,18 +124,20 @@ def _check_shape(grid: Grid, axes: Sequence[Axis], of: str, sobol: bool) -> None
         )
 
 
-def _listed(
+def _parse_names(
     model: Model, given: str | Sequence[str], known: Sequence[str], option: str, what: str
 ) -> list[str]:
-    """The different known names in a list or a string with commas. An array is its entries."""
-    found, free = [], set(known)
+    """The distinct names in a list or a string with commas. An array stands for its entries."""
+    parsed, allowed = [], set(known)
+    # A comma within brackets, as in A[0,1], belongs to the name.
     names = re.split(r",(?![^[]*\])", given) if isinstance(given, str) else map(str, given)
     for name in filter(str.strip, names):
         whole = [array] if (array := find(name, model.shapes)) else []
-        matches = [entry for entry in spread(whole, model.shapes) if entry in free]
+        matches = [entry for entry in spread(whole, model.shapes) if entry in allowed]
         if not (matches := matches or list(filter(None, [find(name, known)]))):
             raise InputError(
-                f'{option} names "{name}", which is not {what}. {nearest(name, known)}'
+                f'{option} names "{name}", which is not {what} of {model.name}. '
+                f"{nearest(name, known)}"
             )
-        found += matches
-    return list(dict.fromkeys(found))
+        parsed += matches
+    return list(dict.fromkeys(parsed))

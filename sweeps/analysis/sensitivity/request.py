@@ -1,4 +1,4 @@
-"""What a sensitivity study was asked, once checked, and the layout of its answers."""
+"""The checked arguments of a sensitivity study, and the layout of its results."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,12 +11,12 @@ from sweeps.analysis.sensitivity.slopes import elasticity
 from sweeps.grid import Axis, Grid
 from sweeps.steady.system import Mask, System
 
-OF_CYCLES = ("period", "range", "mean", "min", "max")
+CYCLE_QUANTITIES = ("period", "range", "mean", "min", "max")
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
-    """The quantity `of`, by the parameters `by`, of a grid's model."""
+class Request:
+    """A request for the derivatives of the quantity `of` by the parameters `by`."""
 
     grid: Grid
     axes: Sequence[Axis]  # those with a range
@@ -27,7 +27,7 @@ class Question:
 
     @property
     def rows(self) -> list[int]:
-        """Where `by` stands among the parameters."""
+        """The indices of `by` among the parameters."""
         rows = {name: row for row, name in enumerate(self.grid.params)}
         return [rows[name] for name in self.by]
 
@@ -39,25 +39,25 @@ class Question:
     def notes(self, more: Sequence[str]) -> list[str]:
         return list(dict.fromkeys([*self.system.notes, *more]))
 
-    def answer(self, body: dict[str, Any], notes: Sequence[str] = ()) -> dict[str, Any]:
-        """A result as plain JSON."""
+    def result(self, body: dict[str, Any], notes: Sequence[str] = ()) -> dict[str, Any]:
+        """The result as plain JSON: `body`, between the request and the notes."""
         swept = [axis.name for axis in self.axes]
         values = zip(self.grid.params, self.system.params.tolist(), strict=True)
         fixed = {name: value for name, value in values if name not in swept}
         head = {"model": self.grid.model.name, "of": self.of, "params": fixed}
         return head | body | {"notes": self.notes(notes)}
 
-    def tables(self, names: Sequence[str], value: np.ndarray, slopes: np.ndarray) -> dict[str, Any]:
-        """`derivative` and `elasticity` of the named quantities, from slopes (by, names)."""
-        relative = elasticity(value, slopes, self.system.params[self.rows])
-        kept = [name not in self.system.tallied for name in names]
+    def tables(self, names: Sequence[str], value: np.ndarray, derivative: np.ndarray) -> dict:
+        """The `derivative` (by, names) and `elasticity` of the named quantities, but no tally's."""
+        relative = elasticity(value, derivative, self.system.params[self.rows])
+        kept = [name not in self.system.tally_names for name in names]
         return {
             key: table(list(compress(names, kept)), self.by, values[:, kept])
-            for key, values in (("derivative", slopes), ("elasticity", relative))
+            for key, values in (("derivative", derivative), ("elasticity", relative))
         }
 
 
 def table(rows: Sequence[str], columns: Sequence[str], values: np.ndarray) -> dict[str, Any]:
     """A matrix (columns, rows) as nested dicts, with None for what is not a number."""
     plain = np.where(np.isfinite(values), values, None).T.tolist()  # type: ignore[call-overload]
-    return {row: dict(zip(columns, own, strict=True)) for row, own in zip(rows, plain, strict=True)}
+    return {name: dict(zip(columns, plain[i], strict=True)) for i, name in enumerate(rows)}
