@@ -100,7 +100,7 @@ def plankton(t, u, p):
 
 @model(states={"x": 0.5, "y": 0.3}, params={"a": 0.3, "s": 0.1})
 def leslie(t, u, p):
-    """Leslie and Gower's predator, not differentiable at the origin, on a prey with an Allee effect."""
+    """Leslie and Gower's predator, not differentiable at the origin, on an Allee prey."""
     x, y = u
     return x * (1 - x) * (x - 0.1) / (1 + 0.5 * y) - 0.8 * p.a * x * y, p.s * y * (1 - y / x)
 
