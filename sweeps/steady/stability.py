@@ -134,7 +134,7 @@ class Determinant(NamedTuple):
     by_root: Complex[Array, " lanes"]
     by_state: Complex[Array, "n lanes"]
     by_params: Complex[Array, "params lanes"]
-    by_now: Complex[Array, "n n lanes"]  # by the entries of `Linear.now`
+    by_now: Complex[Array, "n n lanes"]  # by the entries of `linear.now`
 
 
 def determinant(

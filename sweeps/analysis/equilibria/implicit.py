@@ -54,10 +54,9 @@ def equilibrium(
             transformation, where it cannot raise, the states and their derivatives are NaN.
 
     Example:
-        >>> import jax
-        >>> prey = lambda k: sweeps.equilibrium("fear", {"k": k}).x
-        >>> [round(float(value), 4) for value in jax.value_and_grad(prey)(2.5)]
-        [0.2292, -0.0257]
+        >>> state = sweeps.equilibrium("fear", {"k": 2.5})
+        >>> [round(float(value), 4) for value in state]
+        [0.2292, 0.6118, 0.3692]
     """
     refuse_forked()
     if not isinstance(model, Model):
