@@ -91,9 +91,8 @@ def search_at(
     if relaxing:
         matches = np.array(end_faces)[point_of] == jobs.present.T[:, None]
         on_end_face = matches.all(axis=2).any(axis=1)
-        states = np.hstack(
-            [states, _solve_relaxed(system, jobs, relaxed[:, point_of], on_end_face)]
-        )
+        extra = _solve_relaxed(system, jobs, relaxed[:, point_of], on_end_face)
+        states = np.hstack([states, extra])
     typical = [typical_size(point, states[..., point_of == i]) for i, point in enumerate(points)]
     is_far = np.array(list(map(far_from_initial, points, typical)))
     if (far_jobs := np.flatnonzero(is_far[point_of])).size:
@@ -109,9 +108,8 @@ def search_at(
         roots = _without_boundary_copies(point, roots, typical[i])
         present = jobs.present[:, roots.job]
         # Sort by the number of states present, then by the face, then by the state.
-        by_point.append(
-            take(roots, np.lexsort((*roots.state[::-1], *~present[::-1], sum(present))))
-        )
+        order = np.lexsort((*roots.state[::-1], *~present[::-1], sum(present)))
+        by_point.append(take(roots, order))
     return by_point, notes
 
 

@@ -251,9 +251,8 @@ def _jet(
 
     count = stack.shape[0] * stack.shape[1]
     rate, push = jax.linearize(rates, stack, param_jet[0], hold_jet[0])
-    basis = np.eye(count + _PARAMS_PER_CALL, count).reshape(-1, *stack.shape[:2], 1) * jnp.ones(
-        points
-    )
+    units = np.eye(count + _PARAMS_PER_CALL, count)  # with a zero row for each free parameter
+    basis = units.reshape(-1, *stack.shape[:2], 1) * jnp.ones(points)
     param_tangents, hold_tangents = (
         jnp.concatenate([jnp.zeros((count, *a.shape[1:])), a[1:]]) for a in (param_jet, hold_jet)
     )

@@ -121,10 +121,8 @@ def _of_cycles(request: Request, order: np.ndarray) -> _MapArrays:
 def _check_grid(request: Request) -> None:
     grid = request.grid
     of_cycle = request.of in CYCLE_QUANTITIES
-    reserved = (
-        *_RESERVED_NAMES,
-        *(("period", request.of) if of_cycle else ("equilibrium", "margin")),
-    )
+    quantities = ("period", request.of) if of_cycle else ("equilibrium", "margin")
+    reserved = *_RESERVED_NAMES, *quantities
     for axis in (axis for axis in grid.axes if axis.dim in reserved):
         raise InputError(
             f'{grid.place} sweeps "{axis.dim}", a name that the maps use for something else. '

@@ -30,7 +30,7 @@ _THRESHOLD_NOTE = (
 )
 _INPUTS_ENDED_NOTE = "This is the model once its inputs and its one-off events have ended."
 _WRAP_SLACK = 1e-7  # turns: an angle that is pi but for its error is not wrapped to -pi
-_STATIC = {"static": True}
+_AUX = {"static": True}  # marks a field as auxiliary data of the pytree, which is not traced
 
 States = Float[Array, "n lanes"]
 SweptValues = Float[Array, "swept lanes"]  # of the parameters that a system sweeps
@@ -46,19 +46,19 @@ class System:
     It is a pytree: in a traced function its arrays are JAX's.
     """
 
-    dynamics: Dynamics = field(metadata=_STATIC)
+    dynamics: Dynamics = field(metadata=_AUX)
     params: Float[np.ndarray, " params"]
     initial: Float[np.ndarray, " n"]
-    swept: tuple[int, ...] = field(default=(), metadata=_STATIC)  # rows of `params`
-    totals: int = field(default=0, metadata=_STATIC)  # the number of conserved sums of states
+    swept: tuple[int, ...] = field(default=(), metadata=_AUX)  # rows of `params`
+    totals: int = field(default=0, metadata=_AUX)  # the number of conserved sums of states
     hold: Float[np.ndarray, "n n"] | None = None  # the matrix that restores them: see `held`
     hold_slopes: Float[np.ndarray, "n n params"] | None = None  # its derivative by each parameter
-    compiled: bool = field(default=False, metadata=_STATIC)  # whether work on many lanes uses XLA
-    discrete: bool = field(default=False, metadata=_STATIC)  # a map: a rate is the change in a step
-    angles_in_totals: tuple[str, ...] = field(default=(), metadata=_STATIC)
-    tally_names: tuple[str, ...] = field(default=(), metadata=_STATIC)
-    crowded: bool = field(default=False, metadata=_STATIC)  # too many faces to follow them all
-    declared: Model | None = field(default=None, metadata=_STATIC)  # the user's model
+    compiled: bool = field(default=False, metadata=_AUX)  # whether work on many lanes uses XLA
+    discrete: bool = field(default=False, metadata=_AUX)  # a map: a rate is the change in a step
+    angles_in_totals: tuple[str, ...] = field(default=(), metadata=_AUX)
+    tally_names: tuple[str, ...] = field(default=(), metadata=_AUX)
+    crowded: bool = field(default=False, metadata=_AUX)  # too many faces to follow them all
+    declared: Model | None = field(default=None, metadata=_AUX)  # the user's model
 
     @property
     def model(self) -> Model:
