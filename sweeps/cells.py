@@ -1,4 +1,4 @@
-"""What the engine takes and gives for a batch of cells. The cell index is always the last axis."""
+"""The engine's inputs and outputs for a batch of cells. The cell index is always the last axis."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from sweeps.labels import Label, Reason
 
 
 class Cells(NamedTuple):
-    """A batch of cells, in the model's order of names."""
+    """The parameters and initial values of a batch of cells, in the order that the model has."""
 
     params: np.ndarray  # (parameters, cells)
     initial: np.ndarray  # (states, cells)
@@ -27,62 +27,60 @@ class Settings:
 
 
 class Variable(NamedTuple):
-    """One variable of a result."""
+    """How a variable of a result is stored."""
 
     dtype: type
-    blank: Any  # its value where it does not apply
-    per_state: bool
-    meaning: str
+    blank: Any  # the fill value, for cells to which the variable does not apply
+    meaning: str  # stored as the attribute `long_name`
+    per_state: bool = False
 
 
-def _number(meaning: str, per_state: bool = False) -> Variable:
-    return Variable(np.float64, np.nan, per_state, meaning)
+def _real(meaning: str, *, per_state: bool = False) -> Variable:
+    return Variable(np.float64, np.nan, meaning, per_state)
 
 
 VARIABLES: dict[str, Variable] = {
-    "attractor": Variable(np.int8, Label.MISSING, False, "what the surviving states do"),
-    "regime": Variable(np.int8, Label.MISSING, False, "extinction, or else the attractor"),
-    "reason": Variable(np.int8, Reason.MISSING, False, "the evidence, or why there is none"),
-    "survives": Variable(np.bool_, False, True, "false for a lost or absent population"),
-    "state_min": _number("minimum on the attractor", True),
-    "state_max": _number("maximum on the attractor", True),
-    "state_mean": _number("time average on the attractor", True),
-    "period": _number("least period"),
-    "peaks": _number("maxima in one period", True),
-    "lyapunov": _number("largest Lyapunov exponent"),
-    "lyapunov_error": _number("standard error of the largest Lyapunov exponent"),
-    "growth_rate": _number("long-run per-capita growth of a lost population", True),
-    "steps": Variable(np.int64, 0, False, "solver steps spent"),
+    "attractor": Variable(np.int8, Label.MISSING, "what the surviving states do"),
+    "regime": Variable(np.int8, Label.MISSING, "extinction, or else the attractor"),
+    "reason": Variable(np.int8, Reason.MISSING, "the evidence, or why there is none"),
+    "survives": Variable(np.bool_, False, "false for a lost or absent population", per_state=True),
+    "state_min": _real("minimum on the attractor", per_state=True),
+    "state_max": _real("maximum on the attractor", per_state=True),
+    "state_mean": _real("time average on the attractor", per_state=True),
+    "period": _real("least period"),
+    "peaks": _real("maxima in one period", per_state=True),
+    "lyapunov": _real("largest Lyapunov exponent"),
+    "lyapunov_error": _real("standard error of the largest Lyapunov exponent"),
+    "growth_rate": _real("long-run per-capita growth of a lost population", per_state=True),
+    "steps": Variable(np.int64, 0, "solver steps spent"),
 }
 
-NOISE_VARIABLES: dict[str, Variable] = {
-    "extinction_probability": _number(
-        "share of paths that lost the population by the horizon", True
+_NOISE_VARIABLES: dict[str, Variable] = {
+    "extinction_probability": _real(
+        "share of paths that lost the population by the horizon", per_state=True
     ),
-    "exit_probability": _number("share of paths on which a population crossed zero by the horizon"),
-    "horizon": _number("time for which the sample paths were followed"),
-    "state_std": _number("stationary standard deviation", True),
-    "state_mean_error": _number("standard error of the mean", True),
-    "state_std_error": _number("standard error of the standard deviation", True),
-    "growth_rate_error": _number("standard error of the growth rate", True),
+    "exit_probability": _real("share of paths on which a population crossed zero by the horizon"),
+    "horizon": _real("time for which the sample paths were followed"),
+    "state_std": _real("stationary standard deviation", per_state=True),
+    "state_mean_error": _real("standard error of the mean", per_state=True),
+    "state_std_error": _real("standard error of the standard deviation", per_state=True),
+    "growth_rate_error": _real("standard error of the growth rate", per_state=True),
 }
-"""The further variables of a model that has noise."""
 
-WINDING = _number("mean turns of an angle per unit of time", True)
-"""And that of a model that has angles."""
+_ANGLE_VARIABLES = {"winding": _real("mean turns of an angle per unit of time", per_state=True)}
 
 Outcome = dict[str, np.ndarray]
 """Result variables by name, each of shape (cells,) or (states, cells)."""
 
 
 def variables(noisy: bool, angles: bool = False) -> dict[str, Variable]:
-    """The variables of a model with or without noise and angles."""
-    return VARIABLES | (NOISE_VARIABLES if noisy else {}) | ({"winding": WINDING} if angles else {})
+    """The variables of a result: `VARIABLES`, and those that only noise or angles call for."""
+    return VARIABLES | (_NOISE_VARIABLES if noisy else {}) | (_ANGLE_VARIABLES if angles else {})
 
 
 def blank_outcome(states: int, cells: int, noisy: bool = False, angles: bool = False) -> Outcome:
     """An outcome in which every cell is still missing."""
     return {
-        name: np.full((states, cells) if v.per_state else cells, v.blank, v.dtype)
-        for name, v in variables(noisy, angles).items()
+        name: np.full((states, cells) if entry.per_state else cells, entry.blank, entry.dtype)
+        for name, entry in variables(noisy, angles).items()
     }

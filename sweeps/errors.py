@@ -6,11 +6,31 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message names the place, the value and the fix."""
+    """A model, grid, option or path is invalid. A command ends on this with the status 2.
+
+    The message names the place, the value and the fix.
+
+    Example:
+        >>> try:
+        ...     sweeps.run({"model": "fear", "grid": {"kk": [0, 1]}})
+        ... except sweeps.InputError as error:
+        ...     print(error)
+        grid: [grid] has "kk", which fear does not have. Did you mean "k"?
+    """
 
 
 class AnalysisError(RuntimeError):
-    """The input is valid, but what was asked for does not exist or could not be computed."""
+    """The input is valid, but what was asked for does not exist or could not be computed.
+
+    A command ends on this with the status 1.
+
+    Example:
+        >>> try:  # one predator dies too fast to coexist with the other species
+        ...     sweeps.sensitivity({"model": "fear", "params": {"delta": 100}})
+        ... except sweeps.AnalysisError:
+        ...     print("no coexistence")
+        no coexistence
+    """
 
 
 def traced_error(place: str) -> InputError:
@@ -22,20 +42,20 @@ def traced_error(place: str) -> InputError:
     )
 
 
-def refuse_traced(value: object, place: str, levels: int = 32) -> None:
+def refuse_traced(value: object, place: str, max_depth: int = 32) -> None:
     """Raise InputError for a JAX tracer, or for one anywhere within dicts and lists.
 
-    Its number could often be read, but then every derivative by it would silently be 0.
+    A tracer's value can often be read, but every derivative with respect to it would then be 0.
     """
-    if not levels:  # nothing valid nests so deep, and the caller's own checks will say so
+    if not max_depth:  # nothing valid nests so deep, and the caller's checks will say so
         return
     if isinstance(value, Mapping):
         for key, entry in value.items():
-            refuse_traced(entry, f"{place}[{key!r}]", levels - 1)
+            refuse_traced(entry, f"{place}[{key!r}]", max_depth - 1)
     elif isinstance(value, list | tuple):
         for index, entry in enumerate(value):
             if not isinstance(entry, int | float):
-                refuse_traced(entry, f"{place}[{index}]", levels - 1)
+                refuse_traced(entry, f"{place}[{index}]", max_depth - 1)
     elif "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer):
         raise traced_error(place)
 
@@ -44,7 +64,6 @@ def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `name`, or else lists them all."""
     names = list(known)
     folded = {other.casefold(): other for other in names}
-    close = get_close_matches(name.casefold(), folded, n=1)
-    if close:
+    if close := get_close_matches(name.casefold(), folded, n=1):
         return f'Did you mean "{folded[close[0]]}"?'
     return f"Choose from: {', '.join(names)}." if names else "There are none to choose from."

@@ -4,49 +4,49 @@ from enum import IntEnum
 
 
 class Label(IntEnum):
-    """What a cell ends up doing. `EXTINCTION` is a regime, never an attractor."""
+    """The long-run behaviour of a cell of a grid."""
 
-    MISSING = -1
+    MISSING = -1  # not computed yet
     UNDECIDED = 0
     EQUILIBRIUM = 1
     LIMIT_CYCLE = 2
     TORUS = 3
     CHAOS = 4
-    STATIONARY = 5
+    STATIONARY = 5  # under noise, the paths have a stationary distribution
     DIVERGED = 6
-    EXTINCTION = 7
+    EXTINCTION = 7  # a population is lost; used only for `regime`, never for `attractor`
 
 
 class Reason(IntEnum):
-    """The evidence behind a label, or why there is none."""
+    """The evidence behind a label, or why a cell is undecided, which `ADVICE` explains."""
 
     MISSING = -1
     STEP_LIMIT = 0
-    STABLE_ROOT = 1
-    STABLE_MULTIPLIERS = 2
-    RETURNS_CONVERGED = 3
-    POSITIVE_EXPONENT = 4
-    ZERO_EXPONENT = 5
-    NEUTRAL = 6
-    MARGINAL = 7
+    STABLE_ROOT = 1  # the orbit contracts onto a linearly stable equilibrium
+    STABLE_MULTIPLIERS = 2  # the orbit closes, with its Floquet multipliers in the unit circle
+    RETURNS_CONVERGED = 3  # the returns to a Poincaré section have converged
+    POSITIVE_EXPONENT = 4  # the largest Lyapunov exponent is significantly positive
+    ZERO_EXPONENT = 5  # the orbit recurs without closing, and perturbations keep their size
+    NEUTRAL = 6  # one of a continuous family of equilibria or cycles
+    MARGINAL = 7  # at or near a bifurcation, where the approach is slower than exponential
     UNBOUNDED = 8
     HETEROCLINIC = 9
     WENT_NEGATIVE = 10
     NOT_FINITE = 11
-    UNSTABLE_ROOT = 12
+    UNSTABLE_ROOT = 1  # the orbit contracts onto a linearly stable equilibrium2
     STEP_UNDERFLOW = 13
-    STATISTICS_SETTLED = 14
+    STATISTICS_SETTLED = 14  # the statistics of the sample paths no longer change
     WITHIN_ERROR_BAR = 15
     NO_EQUILIBRIUM = 16
-    INFERRED = 17
+    INFERRED = 17  # not computed: a refined sweep took the label from the cells around it
     HISTORY_FULL = 18
     MIXED_FATES = 20
-    ABSORBED = 21
+    ABSORBED = 21  # under noise, a population reached exactly zero
     LONG_NOISY_HISTORY = 22
     EVENTS_PILE_UP = 23
     UNDECLARED_ANGLE = 24
     ENDLESS_INPUTS = 25
-    STABILITY_UNDETERMINED = 26
+    STABILITY_UNDETERMINED = 26  # the orbit approaches an equilibrium that has no Jacobian
 
 
 ADVICE: dict[Reason, str] = {

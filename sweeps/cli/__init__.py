@@ -4,6 +4,7 @@ import gc
 import io
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
@@ -12,9 +13,9 @@ import typer
 from typer.core import TyperCommand
 
 from sweeps import __version__
-from sweeps.cli import analysis, bench, figures, files, reproduce, run, serve, verify
-from sweeps.cli.common import stderr
-from sweeps.cli.placement import placed, runs_on
+from sweeps.backend import devices
+from sweeps.cli import analysis, bench, figures, files, plot, reproduce, run, serve, verify
+from sweeps.cli.console import stderr
 from sweeps.errors import AnalysisError, InputError
 from sweeps.paths import blaming, user_path
 
@@ -35,7 +36,7 @@ def _print_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _options(
+def _global_options(
     version: Annotated[
         bool,
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
@@ -51,74 +52,74 @@ def _options(
             stream.reconfigure(errors="backslashreplace")
 
 
-def _stop(message: str, status: int) -> NoReturn:
+def _exit(message: str, status: int) -> NoReturn:
     stderr.print(message)
     raise typer.Exit(status)
 
 
-class _Command(TyperCommand):
-    """A command that refuses a NUL, on which typer's own reading of a path would crash."""
+class _NulRefusingCommand(TyperCommand):
+    """A command that refuses a NUL in its arguments, on which typer's check of a path crashes."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         for word in args:
             if "\0" in word:
-                _stop(f"Error: {word!r} has a NUL. Remove it.", 2)
+                _exit(f"Error: {word!r} has a NUL. Remove it.", 2)
         return super().parse_args(ctx, args)
 
 
-def _with_checked_paths(options: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: user_path(value, "file or folder") if isinstance(value, Path) else value
-        for name, value in options.items()
-    }
+def _register(
+    command: Callable[..., None], device: Callable[[dict[str, Any]], str | None] = lambda _: "cpu"
+) -> None:
+    """Add a command whose expected failures end in one message, not a traceback.
 
-
-def register(command: Callable[..., None]) -> None:
-    """Add a command whose expected failures end in one message, not a traceback."""
+    `device` maps the command's options to "auto", "cpu" or "gpu", or to None if it needs no JAX.
+    Only a command that sweeps in this process may start a GPU.
+    """
 
     @wraps(command)
-    def guarded(*args: Any, **kwargs: Any) -> None:
+    def guarded(**options: Any) -> None:
         try:
-            options = _with_checked_paths(kwargs)
-            with blaming(failure="this path cannot be used"), placed(command, options):
-                command(*args, **options)
+            for name, value in options.items():
+                if isinstance(value, Path):
+                    options[name] = user_path(value, "file or folder")
+            choice = device(options)
+            placement = nullcontext() if choice is None else devices.using(str(choice))
+            with blaming(failure="this path cannot be used"), placement:
+                command(**options)
         except InputError as error:
-            _stop(f"Error: {error}", 2)
+            _exit(f"Error: {error}", 2)
         except AnalysisError as error:
-            _stop(f"Error: {error}", 1)
+            _exit(f"Error: {error}", 1)
         except KeyboardInterrupt:
-            _stop("Interrupted.", 1)
+            _exit("Interrupted.", 1)
         except BrokenPipeError:
             raise  # typer ends quietly
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
-            _stop(f"Error: {where}{error.strerror or error}", 1)
+            _exit(f"Error: {where}{error.strerror or error}", 1)
 
-    app.command(cls=_Command)(guarded)
+    app.command(cls=_NulRefusingCommand)(guarded)
 
 
-for _command in (
-    run.run,
-    verify.verify,
-    figures.plot,
-    figures.simulate,
-    analysis.equilibria,
-    analysis.bifurcations,
-    analysis.sensitivity,
-    runs_on(lambda options: None)(files.export),
-    files.models,
-    files.init,
-    reproduce.reproduce,
-    bench.bench,
-    serve.serve,
-):
-    register(_command)
+_register(run.run, lambda options: None if options["server"] else options["device"])
+_register(verify.verify)
+_register(plot.plot, lambda options: "cpu" if options["curves"] or options["orbit"] else None)
+_register(figures.simulate)
+_register(analysis.equilibria)
+_register(analysis.bifurcations)
+_register(analysis.sensitivity)
+_register(files.export, lambda _: None)
+_register(files.models)
+_register(files.init)
+_register(reproduce.reproduce, lambda _: "auto")
+_register(bench.bench, lambda options: options["device"])
+_register(serve.serve)
 
 
 def main() -> None:
     """Run the command line."""
-    # Importing and tracing make millions of objects that last, which the collector would search
-    # again and again, and once more at the exit.
+    # Importing and tracing make millions of long-lived objects. The threshold keeps the garbage
+    # collector from searching them again and again, and `freeze` from searching them at the exit.
     gc.set_threshold(100_000)
     try:
         app(prog_name="sweeps")

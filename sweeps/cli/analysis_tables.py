@@ -1,18 +1,18 @@
-"""The analysis commands' results as readable tables."""
+"""The results of `equilibria`, `bifurcations` and `sensitivity` as tables of text."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sweeps.cli.common import stdout
+from sweeps.cli.console import format_range, stdout
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from sweeps.analysis.continuation import Bifurcations
 
-_MOST_ROWS = 40  # with more, only what is stable or changes stability is listed
-_MOST_ROOTS = 4
+_MAX_TABLE_ROWS = 40  # with more, only what is stable or changes stability is listed
+_MAX_EIGENVALUES = 4
 
 
 def _number(value: float | None, digits: int = 6) -> str:
@@ -24,37 +24,42 @@ def _pairs(values: Mapping[str, float | None], digits: int = 6) -> str:
 
 
 def _print_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Aligned columns that are never cut short, whatever the terminal's width."""
+    """Print aligned columns. Unlike rich's tables, they are never cut to the terminal's width."""
     lines = [head, *rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         stdout.print("  ".join(map(str.ljust, line, widths)).rstrip())
 
 
-def _chief(entries: Sequence[Any], flags: Iterable[bool], what: str) -> list[Any]:
-    """The flagged entries if there are too many to read, and else all."""
-    chief = [entry for entry, flag in zip(entries, flags, strict=True) if flag]
-    if len(entries) <= _MOST_ROWS or not chief:
+def _shortlist(
+    entries: Sequence[Any], flags: Iterable[bool], merit: str = "change stability"
+) -> list[Any]:
+    """All entries, or if they are too many to read only the flagged ones, after a line on why."""
+    flagged = [entry for entry, flag in zip(entries, flags, strict=True) if flag]
+    if len(entries) <= _MAX_TABLE_ROWS or not flagged:
         return list(entries)
-    stdout.print(f"Of {len(entries)} found, these {what}; --json lists all.")
-    return chief
+    stdout.print(f"Of {len(entries)} found, these {merit}; --json lists all.")
+    return flagged
 
 
-def print_equilibria(found: Sequence[Mapping[str, Any]]) -> None:
-    if not found:
+def print_equilibria(equilibria: Sequence[Mapping[str, Any]]) -> None:
+    if not equilibria:
         return stdout.print("No equilibrium was found.")
-    resist = (all((rate or 0) <= 0 for rate in e["invasion_rates"].values()) for e in found)
+    resists_invasion = (
+        all((rate or 0) <= 0 for rate in entry["invasion_rates"].values()) for entry in equilibria
+    )
     rows = [
         [
             *map(_number, entry["state"].values()),
             entry["stability"] + ("" if entry["isolated"] else ", not isolated"),
-            _roots(entry["eigenvalues"]),
+            _spectrum(entry["eigenvalues"]),
             _pairs(entry["invasion_rates"], 4),
         ]
-        for entry in _chief(found, resist, "cannot be invaded")
+        for entry in _shortlist(equilibria, resists_invasion, "cannot be invaded")
     ]
-    _print_table([*found[0]["state"], "stability", "rightmost eigenvalues", "invasion rates"], rows)
-    for noise in (entry["mean_square"] for entry in found if "mean_square" in entry):
+    states = equilibria[0]["state"]
+    _print_table([*states, "stability", "rightmost eigenvalues", "invasion rates"], rows)
+    for noise in (entry["mean_square"] for entry in equilibria if "mean_square" in entry):
         verdict = "stable" if noise["stable"] else "unstable"
         stdout.print(
             f"Under noise, coexistence is mean-square {verdict}: "
@@ -62,28 +67,33 @@ def print_equilibria(found: Sequence[Mapping[str, Any]]) -> None:
         )
 
 
-def _roots(roots: Sequence[Sequence[float]]) -> str:
+def _spectrum(roots: Sequence[Sequence[float]]) -> str:
+    """The first few eigenvalues or multipliers, with each complex pair written once."""
     words = [f"{re:.4g}" + (f" +/- {im:.4g}i" if im else "") for re, im in roots if im >= 0]
-    return ", ".join(words[:_MOST_ROOTS] + ["..."] * (len(words) > _MOST_ROOTS))
+    return ", ".join([*words[:_MAX_EIGENVALUES], "..."] if len(words) > _MAX_EIGENVALUES else words)
 
 
-def print_bifurcations(found: "Bifurcations", cycles: bool) -> None:
-    """Those of equilibria, then those of cycles, then the branches of cycles or special points."""
-    at_rest = [entry for entry in found if "state_min" not in entry]
-    moving = [entry for entry in found if "state_min" in entry]
-    if not found:
+def print_bifurcations(bifurcations: "Bifurcations", cycles: bool) -> None:
+    """Print the points along one axis or the curves in two, and then any branches of cycles."""
+    if not bifurcations:
         what = "an equilibrium or a cycle" if cycles else "an equilibrium"
         stdout.print(f"No bifurcation of {what} was found in this range.")
-    elif "points" in found[0]:
-        _print_curves(found)
-        _print_special([point for curve in found for point in curve["special"]])
+    elif "points" in bifurcations[0]:
+        _print_curves(bifurcations)
+        _print_codimension_two([point for curve in bifurcations for point in curve["special"]])
     else:
-        _print_points(at_rest)
-        _print_cycle_points(moving, bool(at_rest))
-    _print_cycle_branches(found)
+        of_equilibria = [point for point in bifurcations if "state_min" not in point]
+        of_cycles = [point for point in bifurcations if "state_min" in point]
+        if of_equilibria:
+            _print_equilibrium_points(of_equilibria)
+        if of_equilibria and of_cycles:
+            stdout.print()
+        if of_cycles:
+            _print_cycle_points(of_cycles)
+    _print_cycle_branches(bifurcations)
 
 
-def _print_points(found: Sequence[Mapping[str, Any]]) -> None:
+def _print_equilibrium_points(points: Sequence[Mapping[str, Any]]) -> None:
     rows = [
         [
             point["kind"],
@@ -92,24 +102,20 @@ def _print_points(found: Sequence[Mapping[str, Any]]) -> None:
             _changes_stability([point["changes_stability"]], [point["undetermined"]]),
             _details(point),
         ]
-        for point in _chief(found, (p["changes_stability"] for p in found), "change stability")
+        for point in _shortlist(points, (p["changes_stability"] for p in points))
     ]
-    if rows:
-        head = ["kind", found[0]["parameter"], *found[0]["state"], "changes stability", ""]
-        _print_table(head, rows)
+    head = ["kind", points[0]["parameter"], *points[0]["state"], "changes stability", ""]
+    _print_table(head, rows)
 
 
 def _details(point: Mapping[str, Any]) -> str:
+    """The normal form of a Hopf point, or the invader at a transcritical one."""
     if "criticality" in point:
         return f"{point['criticality']}, {_pairs({key: point[key] for key in ('omega', 'l1')})}"
     return f"{point['invader']} invades {point['invades']}" if "invader" in point else ""
 
 
-def _print_cycle_points(found: Sequence[Mapping[str, Any]], apart: bool) -> None:
-    if not found:
-        return
-    if apart:
-        stdout.print()
+def _print_cycle_points(points: Sequence[Mapping[str, Any]]) -> None:
     rows = [
         [
             point["kind"],
@@ -117,59 +123,61 @@ def _print_cycle_points(found: Sequence[Mapping[str, Any]], apart: bool) -> None
             ("> " if point["kind"] == "homoclinic" else "") + _number(point["period"], 8),
             ", ".join(point["present"]) or "none",
             "yes" if point["changes_stability"] else "no",
-            _roots(point["multipliers"]),
+            _spectrum(point["multipliers"]),
             _details(point),
         ]
-        for point in _chief(found, (p["changes_stability"] for p in found), "change stability")
+        for point in _shortlist(points, (p["changes_stability"] for p in points))
     ]
-    head = ["of a cycle", found[0]["parameter"], "period", "present", "changes stability"]
+    head = ["of a cycle", points[0]["parameter"], "period", "present", "changes stability"]
     _print_table([*head, "multipliers", ""], rows)
 
 
-def _print_cycle_branches(found: "Bifurcations") -> None:
+def _print_cycle_branches(bifurcations: "Bifurcations") -> None:
     rows = [
         [
             f"{_number(branch.periods.min())} to {_number(branch.periods.max())}",
-            _how_much(branch.stable),
+            _yes_no_or_in_part(branch.stable),
             *(f"{_number(branch.values[i])}: {branch.ends[i]}" for i in (0, -1)),
         ]
-        for branch in found.cycles
+        for branch in bifurcations.cycles
     ]
     if rows:
         stdout.print()
         _print_table(["cycles of period", "stable", "from", "to"], rows)
 
 
-def _how_much(flags: Iterable[bool]) -> str:
+def _yes_no_or_in_part(flags: Iterable[bool]) -> str:
     return "yes" if all(flags) else "in part" if any(flags) else "no"
 
 
 def _changes_stability(flags: Sequence[bool], undetermined: Sequence[bool]) -> str:
-    return "undetermined" if any(undetermined) and not any(flags) else _how_much(flags)
+    return "undetermined" if any(undetermined) and not any(flags) else _yes_no_or_in_part(flags)
 
 
-def _print_curves(found: Sequence[Mapping[str, Any]]) -> None:
-    curves = _chief(found, (any(c["stable"]) for c in found), "change stability")
+def _print_curves(curves: Sequence[Mapping[str, Any]]) -> None:
+    def end_point(curve: Mapping[str, Any], index: int) -> str:
+        return _pairs({axis: values[index] for axis, values in curve["points"].items()}, 5)
+
+    def periods(curve: Mapping[str, Any]) -> str:
+        return format_range(_number(min(curve["period"]), 4), _number(max(curve["period"]), 4))
+
     rows = [
         [
             curve["kind"] + (f" ({curve['invader']} invades)" if "invader" in curve else ""),
             ", ".join(curve["present"]) or "none",
-            *(_pairs({a: v[end] for a, v in curve["points"].items()}, 5) for end in (0, -1)),
+            end_point(curve, 0),
+            end_point(curve, -1),
             _changes_stability(curve["stable"], curve.get("undetermined", ())),
-            _span(curve["period"]) if "state_min" in curve else "",
+            periods(curve) if "state_min" in curve else "",
         ]
-        for curve in curves
+        for curve in _shortlist(curves, (any(curve["stable"]) for curve in curves))
     ]
     period = "period" if any(row[-1] for row in rows) else ""
     _print_table(["curve", "present", "from", "to", "changes stability", period], rows)
 
 
-def _span(values: Sequence[float]) -> str:
-    return " to ".join(dict.fromkeys(_number(end(values), 4) for end in (min, max)))
-
-
-def _print_special(points: Sequence[Mapping[str, Any]]) -> None:
-    """Each once, though two curves meet in it."""
+def _print_codimension_two(points: Sequence[Mapping[str, Any]]) -> None:
+    """Print each point of codimension two once, though it may lie on two curves."""
     rows = {
         (point["kind"], _pairs(point["at"], 5)): [
             point["kind"],
@@ -184,7 +192,7 @@ def _print_special(points: Sequence[Mapping[str, Any]]) -> None:
 
 
 def summarise_maps(maps: "xr.Dataset", folder: Path) -> dict[str, Any]:
-    """What is printed of maps, which are themselves stored."""
+    """A summary to print of sensitivity maps, which are stored in full under `folder`."""
     from sweeps.analysis.sensitivity.maps import store_path
     from sweeps.analysis.sensitivity.slopes import Gap
     from sweeps.plots.analysis.maps import typical_elasticity
@@ -202,74 +210,78 @@ def summarise_maps(maps: "xr.Dataset", folder: Path) -> dict[str, Any]:
     }
 
 
-def print_sensitivity(found: Mapping[str, Any]) -> None:
-    if "store" in found:
-        _print_maps(found)
-    elif "sobol" in found:
-        _print_sobol(found["sobol"])
-    elif "points" in found:
-        points = [point for point in found["points"] if point["derivative"]]
-        for point in _chief(points, (p["changes_stability"] for p in points), "change stability"):
+def print_sensitivity(report: Mapping[str, Any]) -> None:
+    if "store" in report:
+        _print_maps(report)
+    elif "sobol" in report:
+        _print_sobol(report["sobol"])
+    elif "points" in report:
+        points = [point for point in report["points"] if point["derivative"]]
+        for point in _shortlist(points, (p["changes_stability"] for p in points)):
             place = _pairs({point["parameter"]: point["value"]}, 10)
             stdout.print(f"{point['kind']} at {place}, with {_pairs(point['state'])}")
-            _print_ranked(point, found["params"])
+            _print_ranked(point, report["params"])
             stdout.print()
     else:
-        if "period" in found:
-            stdout.print(f"Period: {_number(found['period'], 10)}")
+        if "period" in report:
+            stdout.print(f"Period: {_number(report['period'], 10)}")
         else:
-            verdict = "stable" if found["stable"] else "not stable"
-            stdout.print(f"Equilibrium: {_pairs(found['state'])}")
-            stdout.print(f"Stability margin: {_number(found['margin'])} ({verdict})")
-        _print_ranked(found, found["params"])
+            verdict = "stable" if report["stable"] else "not stable"
+            stdout.print(f"Equilibrium: {_pairs(report['state'])}")
+            stdout.print(f"Stability margin: {_number(report['margin'])} ({verdict})")
+        _print_ranked(report, report["params"])
 
 
 def _print_ranked(entry: Mapping[str, Any], params: Mapping[str, float]) -> None:
-    """A row per parameter, by falling elasticity."""
-    slopes, relative = entry["derivative"], entry["elasticity"]
+    """Print a row per parameter, with the largest elasticities first."""
+    derivatives, elasticities = entry["derivative"], entry["elasticity"]  # [quantity][parameter]
 
-    def size(by: str) -> list[float]:
-        return [max(abs(own[by] or 0) for own in table.values()) for table in (relative, slopes)]
+    def influence(parameter: str) -> list[float]:
+        """The largest elasticity, and for ties the largest derivative."""
+        return [
+            max(abs(values[parameter] or 0) for values in table.values())
+            for table in (elasticities, derivatives)
+        ]
 
-    names = sorted(next(iter(slopes.values())), key=size, reverse=True)
+    ranked = sorted(next(iter(derivatives.values())), key=influence, reverse=True)
     rows = [
         [
-            by,
-            _number(params[by]),
-            *(_number(own[by], 4) for own in relative.values()),
-            *(_number(own[by]) for own in slopes.values()),
+            parameter,
+            _number(params[parameter]),
+            *(_number(values[parameter], 4) for values in elasticities.values()),
+            *(_number(values[parameter]) for values in derivatives.values()),
         ]
-        for by in names
-        if any(size(by))
+        for parameter in ranked
+        if any(influence(parameter))
     ]
-    heads = [f"elasticity of {name}" for name in slopes] + [f"d {name}/dp" for name in slopes]
+    head = ["p", "value", *(f"elasticity of {name}" for name in derivatives)]
     if rows:
-        _print_table(["p", "value", *heads], rows)
-    if idle := [by for by in names if not any(size(by))]:
-        stdout.print(f"No effect: {', '.join(idle)}.")
+        _print_table([*head, *(f"d {name}/dp" for name in derivatives)], rows)
+    if without_effect := [parameter for parameter in ranked if not any(influence(parameter))]:
+        stdout.print(f"No effect: {', '.join(without_effect)}.")
 
 
 def _print_sobol(indices: Mapping[str, Any]) -> None:
+    """Print the Sobol indices of each quantity, with the largest total index first."""
     rows = []
     for quantity, totals in indices["total"].items():
-        own = {key: table[quantity] for key, table in indices.items()}
-        for by in sorted((by for by in totals if totals[by] is not None), key=totals.get)[::-1]:
-            shares = (
-                f"{own[k][by]:z.3f} +/- {own[k + '_error'][by]:.3f}" for k in ("first", "total")
-            )
-            local = (_number(own[k][by], 3) for k in ("derivative_bound", "mean_elasticity"))
-            rows.append([quantity, by, *shares, *local])
+        known = (parameter for parameter, total in totals.items() if total is not None)
+        for parameter in sorted(known, key=totals.get)[::-1]:
+            index = {key: table[quantity][parameter] for key, table in indices.items()}
+            shares = (f"{index[k]:z.3f} +/- {index[k + '_error']:.3f}" for k in ("first", "total"))
+            local = (_number(index[key], 3) for key in ("derivative_bound", "mean_elasticity"))
+            rows.append([quantity, parameter, *shares, *local])
     _print_table(["of", "by", "first order", "total", "derivative bound", "mean elasticity"], rows)
 
 
-def _print_maps(found: Mapping[str, Any]) -> None:
-    members = ", ".join(found["present"]) or "no population"
-    at_rest = found["of"] in ("equilibrium", "margin")
-    what = f"equilibrium with {members}" if at_rest else f"{found['of']} of the cycle"
-    stdout.print(f"The {what}, in {found['cells']:,} cells.")
-    for reason, count in found["masked"].items():
+def _print_maps(report: Mapping[str, Any]) -> None:
+    members = ", ".join(report["present"]) or "no population"
+    of_equilibrium = report["of"] in ("equilibrium", "margin")
+    what = f"equilibrium with {members}" if of_equilibrium else f"{report['of']} of the cycle"
+    stdout.print(f"The {what}, in {report['cells']:,} cells.")
+    for reason, count in report["masked"].items():
         stdout.print(f"Masked, {reason.replace('_', ' ')}: {count:,}")
-    rows = [[by, _number(size, 4)] for by, size in found["median_elasticity"].items() if size]
+    rows = [[by, _number(size, 4)] for by, size in report["median_elasticity"].items() if size]
     if rows:
         _print_table(["parameter", "median size of elasticity"], rows)
-    stdout.print(f"Maps: {found['store']}")
+    stdout.print(f"Maps: {report['store']}")

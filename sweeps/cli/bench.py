@@ -1,4 +1,4 @@
-"""`sweeps bench`."""
+"""The `bench` command."""
 
 from typing import Annotated, Any
 
@@ -6,12 +6,11 @@ import typer
 from rich.table import Table
 
 from sweeps.backend.devices import DEVICE_CHOICES
-from sweeps.cli.common import JsonOption, print_json, stderr, stdout
-from sweeps.cli.placement import runs_on
+from sweeps.cli.console import print_json, stderr, stdout
+from sweeps.cli.options import JsonOption
 from sweeps.errors import InputError, suggest
 
 
-@runs_on(lambda options: options["device"])
 def bench(
     size: Annotated[int, typer.Option(min=2, max=4096, help="Cells a side of the map.")] = 256,
     refined: Annotated[
@@ -19,7 +18,7 @@ def bench(
     ] = 1024,
     rounds: Annotated[int, typer.Option(min=1, help="Timings, of which the median counts.")] = 3,
     device: Annotated[str, typer.Option(metavar="auto|cpu|gpu")] = "auto",
-    json_: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Time the fear map on this machine, against the usual ways to draw it."""
     if device not in DEVICE_CHOICES:
@@ -27,13 +26,10 @@ def bench(
     from sweeps.bench.fear import measure
 
     report = measure(size, refined, device, rounds, stderr.print)
-    if json_:
-        print_json(report)
-    else:
-        _print(report)
+    (print_json if as_json else _print_report)(report)
 
 
-def _print(report: dict[str, Any]) -> None:
+def _print_report(report: dict[str, Any]) -> None:
     size = report["size"]
     stdout.print(f"Fear map, {size} x {size}, on {report['device']} with {report['cores']} cores")
     table = Table(box=None)
@@ -51,8 +47,8 @@ def _print(report: dict[str, Any]) -> None:
         f"{report['steps_per_cell']:.0f} steps a cell, {report['ns_per_step']:.0f} ns a step, "
         f"lanes {report['lane_occupancy']:.0%} full."
     )
-    if found := report.get("refined"):
+    if refined := report.get("refined"):
         stdout.print(
-            f"Refined, {found['size']} x {found['size']}, as a whole process: "
-            f"{found['seconds']:.1f} s, {found['ratio']:.0f} times faster than the recipe."
+            f"Refined, {refined['size']} x {refined['size']}, as a whole process: "
+            f"{refined['seconds']:.1f} s, {refined['ratio']:.0f} times faster than the recipe."
         )

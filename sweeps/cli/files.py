@@ -7,7 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from sweeps.cli.common import JsonOption, print_json, show_warnings, stdout
+import sweeps
+from sweeps.cli.console import print_json, show_warnings, stdout
+from sweeps.cli.options import MODEL_FILE_KINDS, FolderArgument, JsonOption, option
 from sweeps.errors import InputError
 from sweeps.formats import is_model_file
 from sweeps.grid import catalog
@@ -15,19 +17,15 @@ from sweeps.grid.facts import facts
 from sweeps.grid.starter import starter_grid
 from sweeps.model import Model
 
-_FILES = "an SBML, Antimony or XPPAUT file"
-
 
 def export(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")],
+    folder: FolderArgument,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A .csv or .nc file to write.")],
-    json_: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Write a result as CSV or NetCDF, by the file's extension."""
-    from sweeps import store
-
-    store.export(folder, file)
-    if json_:
+    sweeps.export(folder, file)
+    if as_json:
         print_json({"file": file})
     else:
         stdout.print(f"Wrote {file}")
@@ -36,53 +34,61 @@ def export(
 def models(
     name: Annotated[
         str | None,
-        typer.Argument(metavar="[NAME]", help=f"One built-in, my_models.py[:name], or {_FILES}."),
+        typer.Argument(
+            metavar="[NAME]", help=f"One built-in, my_models.py[:name], or {MODEL_FILE_KINDS}."
+        ),
     ] = None,
-    json_: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """List the built-in models with their states and parameters, or show what a file holds."""
     show_warnings()
     if name is None:
-        found = catalog.builtin_models()
+        by_name = catalog.builtin_models()
     else:
-        found = catalog.models_in_file(name) if name.endswith(".py") else {}
-    if name is not None and not found:
-        model = catalog.resolve(name, Path(), "models").model
-        found = {model.name if is_model_file(name) else name.rpartition(":")[2]: model}
-    if json_:
-        print_json([{"name": key, **facts(model)} for key, model in found.items()])
+        by_name = catalog.models_in_file(name) if name.endswith(".py") else {}
+        if not by_name:
+            model = catalog.resolve(name, Path(), "models").model
+            by_name = {model.name if is_model_file(name) else name.rpartition(":")[2]: model}
+    if as_json:
+        print_json([{"name": key, **facts(model)} for key, model in by_name.items()])
         return
-    stdout.print("\n\n".join(_card(key, model, full=bool(name)) for key, model in found.items()))
+    descriptions = (_describe(key, model, full=bool(name)) for key, model in by_name.items())
+    stdout.print("\n\n".join(descriptions))
     if name is None:
         examples = ", ".join(catalog.example_grids())
         stdout.print("\n" + textwrap.fill(f"Example grids for `sweeps init NAME`: {examples}", 100))
 
 
-def _card(name: str, model: Model, full: bool) -> str:
-    own = facts(model)
-    description = own.pop("description")
+def _describe(name: str, model: Model, full: bool) -> str:
+    """A model's declaration as text. Unless `full`, it has no labels and one line of docstring."""
+    declared = facts(model)
+    description = declared.pop("description")
     lines = [name, textwrap.indent(description if full else description.partition("\n")[0], "  ")]
-    own["labels"] = [f"{key}: {text}" for key, text in own["labels"].items() if full]
-    own["events"] = [
-        " ".join(f"{key} {_words(value)}" for key, value in event.items())
-        for event in own["events"]
+    declared["labels"] = [f"{key}: {text}" for key, text in declared["labels"].items() if full]
+    declared["events"] = [
+        " ".join(f"{key} {_as_text(value)}" for key, value in event.items())
+        for event in declared["events"]
     ]
-    for key, value in own.items():
-        start = f"  {key + ':':7} "
-        under = " " * len(start)
-        for i, text in enumerate(value if key in ("labels", "events") else [_words(value)]):
-            lines.append(textwrap.TextWrapper(100, under if i else start, under).fill(text))
+    for key, value in declared.items():
+        heading = f"  {key + ':':7} "
+        indent = " " * len(heading)
+        for i, text in enumerate(value if key in ("labels", "events") else [_as_text(value)]):
+            first = indent if i else heading
+            lines.append(textwrap.fill(text, 100, initial_indent=first, subsequent_indent=indent))
     return "\n".join(filter(None, lines))
 
 
-def _words(value: Any) -> str:
+def _as_text(value: Any) -> str:
+    """A declared value as text, which is empty for one that is not worth a line."""
     if isinstance(value, Mapping):
         return " ".join(f"{entry}={default:.12g}" for entry, default in value.items())
     if isinstance(value, list | tuple):
         return " ".join(value)
     if isinstance(value, float):
         return f"{value:.12g}"
-    return "yes" if value is True else "" if value is None or value is False else str(value)
+    if value is None or isinstance(value, bool):
+        return "yes" if value else ""
+    return str(value)
 
 
 def init(
@@ -91,10 +97,9 @@ def init(
         typer.Argument(metavar="[NAME]", help="A built-in or an example grid. Default: fear."),
     ] = None,
     model: Annotated[
-        str | None,
-        typer.Option("--model", metavar="FILE", help=f"my_models.py:name, or {_FILES}."),
+        str | None, option("FILE", f"my_models.py:name, or {MODEL_FILE_KINDS}.")
     ] = None,
-    json_: JsonOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Write a commented grid file into this folder."""
     if name is not None and model is not None:
@@ -108,7 +113,7 @@ def init(
         raise InputError(
             f"{file} is already here, and is left as it is. Move it away for a fresh one."
         ) from None
-    if json_:
+    if as_json:
         print_json({"file": file})
     else:
         stdout.print(f"Wrote {file}. Edit it, then: sweeps run --grid {file}")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sweeps.cli import shares
+from sweeps.cli.console import count_cells
 from sweeps.labels import Label, Reason
 from sweeps.plots.text import label_of, number, plain_symbol
 from sweeps.store.describing import declared_in, labels_in
@@ -15,13 +16,13 @@ from sweeps.store.reports import kept_report
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_VALUES = 40  # of parameters or initial values; more are left to the stored grid
-_MOST_LISTED = 8  # values of an axis
+_MAX_FIXED_VALUES = 40  # with more parameters or initial values, the text refers to the result
+_MAX_AXIS_VALUES = 8  # a longer axis is given by its ends
 
 # What Markdown, or the dialects of GitHub and pandoc, would read as markup in a line of text.
-_MARKUP = re.compile(r"[\\`*\[\]~^$|]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
+_MARKDOWN_SYNTAX = re.compile(r"[\\`*\[\]~^$|]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
 
-_CRITERIA = {
+_CRITERION_PHRASES = {
     Reason.STABLE_ROOT: (
         "an equilibrium, when Newton's method converged to a linearly stable root onto which the "
         "trajectory was contracting"
@@ -40,7 +41,7 @@ _CRITERIA = {
     Reason.STATISTICS_SETTLED: "stationary, when the statistics of the sample paths had settled",
     Reason.UNBOUNDED: "divergence, when a state grew without bound",
 }
-_CAVEATS = {
+_CAVEAT_PHRASES = {
     Reason.NEUTRAL: "ended on one of a continuous family of states",
     Reason.MARGINAL: "lay on a bifurcation or all but",
     Reason.INFERRED: "had the label of their neighbours inferred, without being computed",
@@ -50,63 +51,61 @@ _CAVEATS = {
 def write_methods(result: "xr.Dataset", summary: Mapping[str, Any], folder: Path) -> Path:
     """Write `methods.md` beside a result, with its verification if one is kept there."""
     file = folder / "methods.md"
-    file.write_text(methods(result, summary, kept_report(result, folder)), "utf-8")
+    file.write_text(methods_text(result, summary, kept_report(result, folder)), "utf-8")
     return file
 
 
-def methods(
+def methods_text(
     result: "xr.Dataset", summary: Mapping[str, Any], verification: Mapping[str, Any] | None = None
 ) -> str:
-    """The paragraph, from a finished result, what `summarise` made of it, and `verify`'s report."""
+    """The text of `methods.md`, from a finished result, its summary and the report of `verify`."""
     spec, declared = json.loads(result.attrs["grid"]), declared_in(result.attrs)
     sentences = [
-        *_design(result, spec, summary["cells"]),
-        *_integration(spec, declared),
-        *_verdicts(summary),
-        *_shares(summary),
-        *_verification(verification, spec, declared),
-        _software(result),
+        *_describe_grid(result, spec, summary["cells"]),
+        *_describe_solver(spec, declared),
+        *_describe_verdicts(summary),
+        *_describe_shares(summary),
+        *_describe_check(verification, spec, declared),
+        _describe_software(result),
     ]
     return f"# Methods\n\n{' '.join(sentences)}\n"
 
 
-def _listed(parts: Iterable[str], comma: str = ", ") -> str:
+def _join(parts: Iterable[str], comma: str = ", ") -> str:
+    """Join parts as in "a, b and c", or with a semicolon as in "a; b; and c"."""
     *first, last = parts
     return f"{comma.join(first)}{comma.strip(', ')} and {last}" if first else last
 
 
-def _literal(text: object) -> str:
-    """A user's words as Markdown that shows just those words, on one line."""
+def _escape(text: object) -> str:
+    """Escape a user's text so that Markdown shows it as it is, on one line."""
     line = " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
-    line = re.sub(r"&(?=#?\w+;)", "&amp;", _MARKUP.sub(r"\\\g<0>", line))
+    line = re.sub(r"&(?=#?\w+;)", "&amp;", _MARKDOWN_SYNTAX.sub(r"\\\g<0>", line))
     return re.sub(r"<(?! )", "&lt;", line)
 
 
 def _symbol(name: object) -> str:
-    return _literal(plain_symbol(str(name)))
+    return _escape(plain_symbol(str(name)))
 
 
 def _code(name: str) -> str:
-    """A name as code, or in quotes if it has more than a name's characters."""
-    return f"`{name}`" if re.fullmatch(r"[\w.-]+", name) else f'"{_literal(name)}"'
+    """A name in backticks, or escaped and in quotes if it has unusual characters."""
+    return f"`{name}`" if re.fullmatch(r"[\w.-]+", name) else f'"{_escape(name)}"'
 
 
-def _cells(count: int) -> str:
-    return f"{count:,} cell{'s' * (count != 1)}"
-
-
-def _design(result: "xr.Dataset", spec: Mapping[str, Any], cells: int) -> Iterable[str]:
+def _describe_grid(result: "xr.Dataset", spec: Mapping[str, Any], cells: int) -> Iterable[str]:
     labels = labels_in(result.attrs)
-    axes = [_axis(result[dim], label_of(str(dim), labels)) for dim in result["regime"].dims]
-    over = f" on a grid of {_cells(cells)}, over {_listed(axes)}" if axes else " at one setting"
+    dims = result["regime"].dims
+    axes = [_describe_axis(result[dim], label_of(str(dim), labels)) for dim in dims]
+    over = f" on a grid of {count_cells(cells)}, over {_join(axes)}" if axes else " at one setting"
     yield f"The model {_code(result.attrs['model'])} was run{over}."
     for table, what in (("params", "fixed parameters"), ("initial", "initial values")):
         values = spec.get(table, {})
-        if len(values) > _MOST_VALUES:
+        if len(values) > _MAX_FIXED_VALUES:
             yield f"The {len(values):,} {what} are stored with the result."
         elif values:
             pairs = (f"{_symbol(name)} = {number(x, 12)}" for name, x in values.items())
-            yield f"The {what} were {_listed(pairs)}."
+            yield f"The {what} were {_join(pairs)}."
     if starts := spec.get("starts"):
         box = (
             f"{_symbol(name)} from {number(ends[0], 12)} to {number(ends[1], 12)}"
@@ -115,21 +114,21 @@ def _design(result: "xr.Dataset", spec: Mapping[str, Any], cells: int) -> Iterab
         )
         yield (
             f"Coexisting attractors were sought from {starts['count']} further starts in each "
-            f"cell, on a Sobol sequence over {_listed(box)}."
+            f"cell, on a Sobol sequence over {_join(box)}."
         )
 
 
-def _axis(axis: "xr.DataArray", label: str) -> str:
+def _describe_axis(axis: "xr.DataArray", label: str) -> str:
     values = axis.values
-    if len(values) <= _MOST_LISTED:
-        which = ", ".join(number(value, 6) for value in values)
+    if len(values) <= _MAX_AXIS_VALUES:
+        extent = ", ".join(number(value, 6) for value in values)
     else:
-        which = f"{len(values):,} values from {number(values[0], 6)} to {number(values[-1], 6)}"
-        which += ", evenly spaced in the logarithm" * (axis.attrs.get("scale") == "log")
-    return f"{_symbol(axis.name)} ({'; '.join(filter(None, [_literal(label), which]))})"
+        extent = f"{len(values):,} values from {number(values[0], 6)} to {number(values[-1], 6)}"
+        extent += ", evenly spaced in the logarithm" if axis.attrs.get("scale") == "log" else ""
+    return f"{_symbol(axis.name)} ({'; '.join(filter(None, [_escape(label), extent]))})"
 
 
-def _integration(spec: Mapping[str, Any], declared: Mapping[str, Any]) -> Iterable[str]:
+def _describe_solver(spec: Mapping[str, Any], declared: Mapping[str, Any]) -> Iterable[str]:
     solver, limit = spec["solver"], f"{spec['solver']['max_steps']:,}"
     until = "until there was numerical evidence for its long-run behaviour"
     if declared.get("discrete"):
@@ -154,25 +153,28 @@ def _integration(spec: Mapping[str, Any], declared: Mapping[str, Any]) -> Iterab
         )
 
 
-def _verdicts(summary: Mapping[str, Any]) -> Iterable[str]:
+def _describe_verdicts(summary: Mapping[str, Any]) -> Iterable[str]:
     reasons = {Reason[name.upper()]: count for name, count in summary["reasons"].items()}
-    if criteria := [words for reason, words in _CRITERIA.items() if reason in reasons]:
-        yield f"The verdict was {_listed(criteria, '; ')}."
+    if criteria := [words for reason, words in _CRITERION_PHRASES.items() if reason in reasons]:
+        yield f"The verdict was {_join(criteria, '; ')}."
     if Label.EXTINCTION.name.lower() in summary["regimes"]:
         yield (
             "A population counted as extinct when its long-run growth rate on the attractor of the "
             "others was negative, not when it fell below a cut-off."
         )
-    for reason, words in _CAVEATS.items():
+    for reason, words in _CAVEAT_PHRASES.items():
         if reason in reasons:
             yield f"Of the cells, {reasons[reason]:,} {words}."
     counts = (f"{n:,} {name.replace('_', ' ')}" for name, n in summary["regimes"].items())
-    yield f"The counts of cells were {_listed(counts)}."
-    why = [f"{e['cells']:,} for `{e['reason']}`" for e in summary["undecided"]]
-    yield f"The undecided cells were {_listed(why)}." if why else "No cell was left undecided."
+    yield f"The counts of cells were {_join(counts)}."
+    undecided = [f"{entry['cells']:,} for `{entry['reason']}`" for entry in summary["undecided"]]
+    if undecided:
+        yield f"The undecided cells were {_join(undecided)}."
+    else:
+        yield "No cell was left undecided."
 
 
-def _shares(summary: Mapping[str, Any]) -> Iterable[str]:
+def _describe_shares(summary: Mapping[str, Any]) -> Iterable[str]:
     if "shares" not in summary:
         return
     yield (
@@ -180,22 +182,22 @@ def _shares(summary: Mapping[str, Any]) -> Iterable[str]:
         "time that they covered (`horizon`), which differs between cells."
     )
     for name, groups in summary["shares"].items():
-        cases = _listed(map(shares.with_cells, groups), "; ")
-        yield f"{shares.EVENTS[name].capitalize()} (`{name}`) {cases}."
+        cases = _join(map(shares.with_cells, groups), "; ")
+        yield f"{shares.PATH_EVENTS[name].capitalize()} (`{name}`) {cases}."
 
 
-def _verification(
+def _describe_check(
     report: Mapping[str, Any] | None, spec: Mapping[str, Any], declared: Mapping[str, Any]
 ) -> Iterable[str]:
     if not report or not report["cells"]:
         return
-    tolerance = number(report["rtol"])
+    tolerance, checked = number(report["rtol"]), len(report["cells"])
     how = f"integrated again by diffrax's `diffeqsolve` at a relative tolerance of {tolerance}"
-    how += " (or, with noise, on fresh sample paths)" * ("noise" in spec)
+    how += " (or, with noise, on fresh sample paths)" if "noise" in spec else ""
     how = "iterated again" if declared.get("discrete") else how
     yield (
-        f"As a check, {_cells(len(report['cells']))}, drawn from every regime and by preference "
-        f"beside borders, {'was' if len(report['cells']) == 1 else 'were'} {how}, from the model's "
+        f"As a check, {count_cells(checked)}, drawn from every regime and by preference "
+        f"beside borders, {'was' if checked == 1 else 'were'} {how}, from the model's "
         "own function and with none of the criteria above."
     )
     were = "was" if report["inconclusive"] == 1 else "were"
@@ -205,11 +207,11 @@ def _verification(
     )
 
 
-def _software(result: "xr.Dataset") -> str:
+def _describe_software(result: "xr.Dataset") -> str:
     versions = json.loads(result.attrs.get("versions", "{}"))
     names = {"jax": "JAX", "diffrax": "diffrax", "numpy": "NumPy", "python": "Python"}
-    others = _listed(f"{name} {versions.get(key, 'unknown')}" for key, name in names.items())
+    others = _join(f"{name} {versions.get(key, 'unknown')}" for key, name in names.items())
     return (
         f"The software was sweeps {versions.get('bifurcation-sweeps', 'unknown')} with {others}, "
-        f"running on {_literal(result.attrs.get('device', 'an unknown device'))}."
+        f"running on {_escape(result.attrs.get('device', 'an unknown device'))}."
     )

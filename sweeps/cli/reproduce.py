@@ -1,35 +1,33 @@
-"""`sweeps reproduce`."""
+"""The `reproduce` command."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from sweeps.cli import common
-from sweeps.cli.common import JsonOption, stderr, stdout
-from sweeps.cli.placement import runs_on
+import sweeps
+from sweeps.cli.console import print_json, progress_bar, stderr, stdout
+from sweeps.cli.options import JsonOption
 
 
-@runs_on(lambda options: "auto")
 def reproduce(
     model: Annotated[
         str | None,
         typer.Argument(metavar="[MODEL]", help="One built-in model. Default: all five papers."),
     ] = None,
     out: Annotated[
-        Path, typer.Option("--out", metavar="DIR", help="The folder for the report and figures.")
+        Path, typer.Option(metavar="DIR", help="The folder for the report and figures.")
     ] = Path("results/papers"),
     as_json: JsonOption = False,
 ) -> None:
     """Compute the examples of the built-in models' papers, and compare them with print."""
-    import sweeps
     from sweeps.papers.reproduction import REPORT
     from sweeps.sweep import compile_cache
 
     compile_cache.enable()
-    with common.progress_bar("Claims and figures") as progress:
+    with progress_bar("Claims and figures") as progress:
         rows = sweeps.reproduce(model, out, progress=progress)
-    (common.print_json if as_json else _print_differences)(rows)
+    (print_json if as_json else _print_differences)(rows)
     (stderr if as_json else stdout).print(f"Report: {out / REPORT}")
 
 
@@ -38,10 +36,11 @@ def _print_differences(rows: list[dict[str, Any]]) -> None:
     from sweeps.papers.report import comparison, tally
 
     for name in dict.fromkeys(row["model"] for row in rows):
-        own = [row for row in rows if row["model"] == name]
-        held, _, undecided = tally(own)
+        checks = [row for row in rows if row["model"] == name]
+        held, _, undecided = tally(checks)
         unsure = f", {undecided} undecided" if undecided else ""
-        stdout.print(f"{name}: {held} of {len(own)} checks of printed values hold{unsure}")
-        for row in (row for row in own if row["verdict"] != HOLDS):
-            source, subject, printed, computed = comparison(row)
-            stdout.print(f"  {source}, {subject}: printed {printed}; computed {computed}")
+        stdout.print(f"{name}: {held} of {len(checks)} checks of printed values hold{unsure}")
+        for row in checks:
+            if row["verdict"] != HOLDS:
+                source, subject, printed, computed = comparison(row)
+                stdout.print(f"  {source}, {subject}: printed {printed}; computed {computed}")

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from sweeps.cli.common import parse_set, show_warnings, stderr
-from sweeps.cli.run import Device, DeviceOption
+from sweeps.cli.console import show_warnings, stderr
+from sweeps.cli.options import DeviceChoice, DeviceOption, option, parse_assignments
 from sweeps.errors import InputError
 from sweeps.service.access import TOKEN_VARIABLE, Access
 from sweeps.service.limits import Limits
@@ -27,17 +27,12 @@ HostOption = Annotated[
 ]
 ModelsOption = Annotated[
     list[Path] | None,
-    typer.Option(
-        metavar="FILE", help="Also offer the models of this Python or model file. Repeatable."
-    ),
+    option("FILE", "Also offer the models of this Python or model file. Repeatable."),
 ]
+_DEFAULT_LIMITS = ", ".join(f"{name}={value}" for name, value in vars(Limits()).items())
 LimitOption = Annotated[
     list[str] | None,
-    typer.Option(
-        metavar="NAME=VALUE",
-        help="Change a limit. Repeatable. Defaults: "
-        + ", ".join(f"{name}={value}" for name, value in vars(Limits()).items()),
-    ),
+    option("NAME=VALUE", f"Change a limit. Repeatable. Defaults: {_DEFAULT_LIMITS}"),
 ]
 
 
@@ -47,14 +42,15 @@ def serve(
     host: HostOption = "127.0.0.1",
     models: ModelsOption = None,
     limit: LimitOption = None,
-    device: DeviceOption = Device.AUTO,
+    device: DeviceOption = DeviceChoice.AUTO,
 ) -> None:
     """Run the job service and the explorer page, until Ctrl-C."""
     access = Access(host, os.environ.get(TOKEN_VARIABLE) or None)
-    limits = Limits.from_options(parse_set(limit, "--limit"))
+    limits = Limits.from_options(parse_assignments(limit, "--limit"))
     if not all(map(find_spec, ("fastapi", "uvicorn"))):
         raise InputError("serve needs FastAPI and uvicorn: pip install fastapi uvicorn")
-    if device is Device.CPU:  # for the workers, which load a model before they are given a device
+    if device is DeviceChoice.CPU:
+        # The workers inherit this. They load a model before they are told the device.
         os.environ["JAX_PLATFORMS"] = "cpu"
     from sweeps.service import app
     from sweeps.service.registry import Registry

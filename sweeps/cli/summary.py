@@ -1,68 +1,71 @@
-"""What a finished run found, counted without loading the result whole."""
+"""The summary of a finished sweep, counted slab by slab so that a large one fits in memory."""
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sweeps.cli import shares
+from sweeps.cli.console import count_cells
 from sweeps.labels import ADVICE, Label, Reason
 
 if TYPE_CHECKING:
     import xarray as xr
 
 SLAB_CELLS = 4_000_000
-_MOST_LOST = 6  # that are named
-_FILES = {"result": "Result", "figure": "Figure", "summary_figure": "Summary", "methods": "Methods"}
+_MAX_LOST_NAMED = 6
+_FILE_TITLES = {
+    "result": "Result",
+    "figure": "Figure",
+    "summary_figure": "Summary",
+    "methods": "Methods",
+}
 
 
 def summarise(result: "xr.Dataset") -> dict[str, Any]:
-    """Cells per regime and per reason, who is lost in how many, and what to try if undecided.
+    """Count the cells per regime, per reason and per lost population, as `run --json` prints them.
 
-    With noisy cells, `shares` has the shares of their paths with the times that those cover.
+    Undecided cells come with advice. With noisy cells, `shares` has the groups of `ShareGroups`.
     """
     regimes: Counter[int] = Counter()
     reasons: Counter[int] = Counter()
-    evidence: Counter[int] = Counter()
-    lost = np.zeros(result.sizes.get("state", 0), np.int64)
-    marked = {"inferred": 0, "attractor_count": 0}
+    undecided: Counter[int] = Counter()
+    num_states = result.sizes.get("state", 0)
+    lost = np.zeros(num_states, np.int64)
+    optional_counts: Counter[str] = Counter()
     groups = shares.ShareGroups()
-    # A share for each state takes eight times the memory of `survives`.
-    smaller = len(lost) if "extinction_probability" in result else len(lost) // 8
-    for slab in _slabs(result["regime"], max(1, smaller)):
-        groups.add(result.isel(slab))
-        regime = result["regime"].isel(slab).values
+    # Counted in float64s: a state has a share under noise, and otherwise one byte of `survives`.
+    values_per_cell = num_states if "extinction_probability" in result else num_states // 8
+    for box in _slabs(result["regime"], SLAB_CELLS // max(1, values_per_cell)):
+        slab = result.isel(box)
+        groups.add(slab)
+        regime, reason = slab["regime"].values, slab["reason"].values
         regimes.update(_counts(regime))
-        reason = result["reason"].isel(slab).values
-        evidence.update(_counts(reason))
-        reasons.update(_counts(reason[regime == Label.UNDECIDED]))
+        reasons.update(_counts(reason))
+        undecided.update(_counts(reason[regime == Label.UNDECIDED]))
         if (extinct := regime == Label.EXTINCTION).any():
-            lost += (~result["survives"].isel(slab).values[extinct]).sum(axis=0)
-        for name, ordinary in (("inferred", 0), ("attractor_count", 1)):
-            if name in result:
-                marked[name] += int((result[name].isel(slab).values > ordinary).sum())
+            lost += (~slab["survives"].values[extinct]).sum(axis=0)
+        if "inferred" in slab:
+            optional_counts["inferred"] += int((slab["inferred"].values > 0).sum())
+        if "attractor_count" in slab:
+            optional_counts["multistable"] += int((slab["attractor_count"].values > 1).sum())
+    often_lost_first = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost)]
     summary = {
         "model": result.attrs["model"],
         "axes": dict(result["regime"].sizes),
         "cells": result["regime"].size,
         "regimes": {Label(code).name.lower(): n for code, n in regimes.most_common()},
-        "lost": {str(result["state"].values[i]): int(lost[i]) for i in _most_first(lost)},
-        "reasons": {Reason(code).name.lower(): n for code, n in evidence.most_common()},
+        "lost": {str(result["state"].values[i]): int(lost[i]) for i in often_lost_first},
+        "reasons": {Reason(code).name.lower(): n for code, n in reasons.most_common()},
         "undecided": [
             {"reason": Reason(code).name.lower(), "cells": n, "advice": ADVICE.get(Reason(code))}
-            for code, n in reasons.most_common()
+            for code, n in undecided.most_common()
         ],
     }
-    if listed := groups.listed():
-        summary["shares"] = listed
-    keys = {"inferred": "inferred", "attractor_count": "multistable"}
-    return summary | {keys[name]: count for name, count in marked.items() if name in result}
-
-
-def _most_first(counts: np.ndarray) -> np.ndarray:
-    return np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    if share_groups := groups.by_variable():
+        summary["shares"] = share_groups
+    return summary | optional_counts
 
 
 def _counts(codes: np.ndarray) -> dict[int, int]:
@@ -70,49 +73,44 @@ def _counts(codes: np.ndarray) -> dict[int, int]:
     return dict(zip(values.tolist(), counts.tolist(), strict=True))
 
 
-def _slabs(array: "xr.DataArray", smaller: int = 1) -> Iterator[dict[Any, slice]]:
-    """Boxes of whole stored chunks that cover the array, of about SLAB_CELLS / `smaller` cells."""
-    box = list(array.encoding.get("chunks") or [1] * array.ndim)
+def _slabs(array: "xr.DataArray", size: int) -> Iterator[dict[Any, slice]]:
+    """Boxes of about `size` cells that cover the array, each made of whole stored chunks."""
+    from sweeps.store.blocks import boxes, whole
+
+    sides = list(array.encoding.get("chunks") or [1] * array.ndim)
     for i in reversed(range(array.ndim)):
-        box[i] = min(array.shape[i], box[i] * max(1, SLAB_CELLS // smaller // int(np.prod(box))))
-    for corner in product(*map(range, [0] * array.ndim, array.shape, box)):
-        yield {dim: slice(at, at + n) for dim, at, n in zip(array.dims, corner, box, strict=True)}
+        sides[i] = min(array.shape[i], sides[i] * max(1, size // int(np.prod(sides))))
+    for box in boxes(whole(array.shape), tuple(sides)):
+        yield dict(zip(array.dims, box, strict=True))
 
 
 def describe(summary: dict[str, Any]) -> str:
-    """The summary of a run, to be read."""
+    """The summary as the text that `sweeps run` prints."""
     total = summary["cells"]
     width = len(f"{total:,}")
     axes = " x ".join(f"{n} {name}" for name, n in summary["axes"].items())
     lines = [
-        f"{summary['model']}: {_cells(total)}{f' ({axes})' if axes else ''} "
+        f"{summary['model']}: {count_cells(total)}{f' ({axes})' if axes else ''} "
         f"in {summary['seconds']:.1f} s"
     ]
     for name, n in summary["regimes"].items():
-        lines.append(f"  {name.replace('_', ' '):12} {n:{width},}  {_share(n, total):>6}")
-    if lost := [f"{name} in {_cells(n)}" for name, n in summary["lost"].items()]:
-        more = f", and {len(lost) - _MOST_LOST} more" * (len(lost) > _MOST_LOST)
-        lines.append(f"Lost: {', '.join(lost[:_MOST_LOST])}{more}")
+        share = "<0.1%" if n < total / 1000 else f"{n / total:.1%}"
+        lines.append(f"  {name.replace('_', ' '):12} {n:{width},}  {share:>6}")
+    if lost := [f"{name} in {count_cells(n)}" for name, n in summary["lost"].items()]:
+        more = f", and {len(lost) - _MAX_LOST_NAMED} more" if len(lost) > _MAX_LOST_NAMED else ""
+        lines.append(f"Lost: {', '.join(lost[:_MAX_LOST_NAMED])}{more}")
     for name, groups in summary.get("shares", {}).items():
-        lines.append(f"Under noise, {shares.EVENTS[name]}")
+        lines.append(f"Under noise, {shares.PATH_EVENTS[name]}")
         lines += [f"  {shares.with_cells(group)}" for group in groups]
     if "influence" in summary:
         chances = ", ".join(f"{dim} {chance:.0%}" for dim, chance in summary["influence"].items())
         lines.append(f"Chance that one axis alone changes the regime: {chances}")
     if "multistable" in summary:
-        lines.append(f"More than one attractor: {_cells(summary['multistable'])}")
+        lines.append(f"More than one attractor: {count_cells(summary['multistable'])}")
     if "inferred" in summary:
-        lines.append(f"Inferred from their neighbours: {_cells(summary['inferred'])}")
+        lines.append(f"Inferred from their neighbours: {count_cells(summary['inferred'])}")
     for entry in summary["undecided"]:
         advice = entry["advice"] or entry["reason"].replace("_", " ")
-        lines.append(f"Undecided, {_cells(entry['cells'])}: {advice}.")
-    lines += [f"{words}: {summary[key]}" for key, words in _FILES.items() if key in summary]
+        lines.append(f"Undecided, {count_cells(entry['cells'])}: {advice}.")
+    lines += [f"{title}: {summary[key]}" for key, title in _FILE_TITLES.items() if key in summary]
     return "\n".join(lines)
-
-
-def _cells(count: int) -> str:
-    return f"{count:,} cell{'s' * (count != 1)}"
-
-
-def _share(count: int, total: int) -> str:
-    return "<0.1%" if count < total / 1000 else f"{count / total:.1%}"

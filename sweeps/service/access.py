@@ -9,11 +9,11 @@ from urllib.parse import urlsplit
 from sweeps.errors import InputError
 
 TOKEN_VARIABLE = "SWEEPS_TOKEN"
-SHORTEST_TOKEN = 16
+MIN_TOKEN_LENGTH = 16
 
 
-class Refusal(Exception):
-    """A request that the server turns down, with its HTTP status."""
+class HttpError(Exception):
+    """The server turns a request down, with this HTTP status."""
 
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
@@ -30,9 +30,9 @@ def is_loopback(host: str) -> bool:
 
 def check_token(token: str) -> None:
     """Refuse a token that is easily guessed, or that an HTTP header cannot carry."""
-    if len(token) < SHORTEST_TOKEN or not all("!" <= letter <= "~" for letter in token):
+    if len(token) < MIN_TOKEN_LENGTH or not all("!" <= letter <= "~" for letter in token):
         raise InputError(
-            f"{TOKEN_VARIABLE} must be {SHORTEST_TOKEN} or more ASCII characters without spaces. "
+            f"{TOKEN_VARIABLE} must be {MIN_TOKEN_LENGTH} or more ASCII characters without spaces. "
             'Make one with: python -c "import secrets; print(secrets.token_urlsafe())"'
         )
 
@@ -54,30 +54,31 @@ class Access:
             )
 
     def check(self, path: str, headers: Mapping[str, str]) -> None:
-        """Raise a Refusal unless a request with these headers (lower-case names) may go on."""
+        """Raise HttpError unless a request is allowed. The names of `headers` are in lower case."""
         host = headers.get("host", "")
-        # A foreign name that resolves to loopback is how a web page would get at a local server.
-        # With a token that gains it nothing, and the machine may go by any name.
-        if self.token is None and not is_loopback(_split(f"//{host}")[0]):
-            raise Refusal(403, f'The Host "{host}" is not this machine. Use localhost.')
+        # By DNS rebinding, a web page can reach a local server under a foreign name. A token
+        # already stops that, so with one the machine may go by any name.
+        if self.token is None and not is_loopback(_host_and_netloc(f"//{host}")[0]):
+            raise HttpError(403, f'The Host "{host}" is not this machine. Use localhost.')
         origin = headers.get("origin")
-        if origin is not None and _split(origin)[1] != host.lower():
-            raise Refusal(403, f'The Origin "{origin}" is another site than this server.')
+        if origin is not None and _host_and_netloc(origin)[1] != host.lower():
+            raise HttpError(403, f'The Origin "{origin}" is another site than this server.')
         if path == "/" or path.startswith("/static/"):
             return  # the page holds no data, and has to load in order to ask for the token
         if headers.get("sec-fetch-site") in ("cross-site", "same-site"):
-            raise Refusal(403, "The request comes from a page of another Origin.")
-        given = headers.get("authorization", "").encode()
-        if self.token and not secrets.compare_digest(given, f"Bearer {self.token}".encode()):
-            raise Refusal(
+            raise HttpError(403, "The request comes from a page of another Origin.")
+        authorization = headers.get("authorization", "").encode()
+        expected = f"Bearer {self.token}".encode()
+        if self.token and not secrets.compare_digest(authorization, expected):
+            raise HttpError(
                 401,
                 'This server needs its token: send "Authorization: Bearer TOKEN", '
                 f"or set {TOKEN_VARIABLE} for sweeps run --server.",
             )
 
 
-def _split(url: str) -> tuple[str, str | None]:
-    """The host name of a URL, without and with its port."""
+def _host_and_netloc(url: str) -> tuple[str, str | None]:
+    """The host of a URL without and with its port, or ("", None) if the URL is malformed."""
     try:
         parts = urlsplit(url)
     except ValueError:

@@ -1,4 +1,4 @@
-"""The web application, and running it."""
+"""The FastAPI application, and the uvicorn server that runs it."""
 
 import asyncio
 import signal
@@ -17,22 +17,22 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from sweeps import __version__
 from sweeps.errors import InputError
 from sweeps.service import api, explorer
-from sweeps.service.access import Access, Refusal
+from sweeps.service.access import Access, HttpError
 from sweeps.service.service import Service
-from sweeps.service.worker import Failed, Stopped
+from sweeps.service.worker import TaskFailed, TaskStopped
 
 STATIC = Path(__file__).parent / "static"
-FAREWELL_SECONDS = 2  # for requests under way when the server is told to stop
+SHUTDOWN_SECONDS = 2  # for requests under way when the server is told to stop
 
-_HEADERS = {
+_RESPONSE_HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
 
 
-class Guard:
-    """Middleware that applies an `Access` to every request, before any of its body is read."""
+class AccessMiddleware:
+    """Applies an `Access` to every request, before any of its body is read."""
 
     def __init__(self, app: ASGIApp, access: Access) -> None:
         self.app, self.access = app, access
@@ -40,28 +40,28 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_HEADERS)
+                MutableHeaders(scope=message).update(_RESPONSE_HEADERS)
             await send(message)
 
         app = self.app
         try:
             self.access.check(scope["path"], Headers(scope=scope))
-        except Refusal as refusal:
-            app = _explain(None, refusal)
+        except HttpError as refusal:
+            app = _error_response(None, refusal)
         await app(scope, receive, send_with_headers)
 
 
-def _explain(request: Request | None, error: Exception) -> Response:
-    """Every error as `{"detail": message}`."""
+def _error_response(request: Request | None, error: Exception) -> Response:
+    """Answer an error with its HTTP status and the body `{"detail": message}`."""
     status, message = 500, str(error)
-    if isinstance(error, Refusal):
+    if isinstance(error, HttpError):
         status = error.status
     elif isinstance(error, InputError):
         status = 422
     elif isinstance(error, RequestValidationError):
         status = 422
         message = " ".join(f"{fault['loc'][-1]}: {fault['msg']}." for fault in error.errors())
-    elif isinstance(error, Stopped):
+    elif isinstance(error, TaskStopped):
         status, message = 503, "The server is stopping."
     headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
     return JSONResponse({"detail": message}, status, headers)
@@ -79,10 +79,10 @@ def create_app(service: Service, access: Access) -> FastAPI:
         redoc_url=None,
     )
     app.state.service = service
-    app.state.turns = defaultdict(asyncio.Lock)  # by worker
-    app.add_middleware(Guard, access=access)
-    for kind in (Refusal, InputError, RequestValidationError, Failed, Stopped):
-        app.add_exception_handler(kind, _explain)
+    app.state.locks = defaultdict(asyncio.Lock)  # one for each worker, and one for uploads
+    app.add_middleware(AccessMiddleware, access=access)
+    for error_type in (HttpError, InputError, RequestValidationError, TaskFailed, TaskStopped):
+        app.add_exception_handler(error_type, _error_response)
     app.include_router(api.router)
     app.include_router(explorer.router)
     app.mount("/static", StaticFiles(directory=STATIC))
@@ -100,9 +100,9 @@ def listen(access: Access, port: int) -> socket.socket:
     try:
         return socket.create_server((access.host, port), family=family)
     except OSError as error:
-        why = str(error.strerror).partition(" (")[0]
+        cause = str(error.strerror).partition(" (")[0]
         raise InputError(
-            f"Cannot listen on {access.host}, port {port}: {why}. Choose another --port or --host."
+            f"Cannot listen on {access.host}, port {port}: {cause}. Choose another --port or --host."
         ) from None
 
 
@@ -113,10 +113,10 @@ def serve(service: Service, access: Access, listener: socket.socket) -> None:
         log_level="warning",
         lifespan="off",
         ws="none",
-        timeout_graceful_shutdown=FAREWELL_SECONDS,
+        timeout_graceful_shutdown=SHUTDOWN_SECONDS,
     )
     server = uvicorn.Server(config)
     # uvicorn raises the signal again when it has stopped, which must not skip the caller's cleanup.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, server.handle_exit)
+    for signal_number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(signal_number, server.handle_exit)
     server.run([listener])

@@ -1,4 +1,4 @@
-"""Running a grid on a `sweeps serve`. This needs only the standard library."""
+"""The client behind `sweeps run --server`. It does not need the `serve` extra."""
 
 import json
 import os
@@ -33,9 +33,9 @@ from sweeps.store.reading import STORE_NAME, stored_attributes
 if TYPE_CHECKING:
     import xarray
 
-POLL_SECONDS = 0.25
-ANSWER_SECONDS = 60
-PATIENCE_SECONDS = 120  # for a server that goes away during a job, as it does to restart
+JOB_POLL_SECONDS = 0.25
+REQUEST_TIMEOUT_SECONDS = 60
+MAX_OUTAGE_SECONDS = 120  # for a server that goes away during a job, as it does to restart
 
 
 def run_remote(
@@ -59,28 +59,28 @@ def run_remote(
     assert isinstance(given, Mapping)
     if refine is not None:
         given = {**given, "refine": refine}
-    checked, spec = _resolve(server, given, path, set)
+    checked, spec = _check_on_server(server, given, path, set)
     stored = stored_attributes(Folder(out, checked).path) or {}
     if stored.get("trace_hash") and not overwrite:
-        now = server.ask("grids/identity", spec)
-        checked = replace(checked, trace_hash=now["trace_hash"], doubt=now["doubt"])
+        identity = server.call("grids/identity", spec)
+        checked = replace(checked, trace_hash=identity["trace_hash"], doubt=identity["doubt"])
     folder = Folder(out, checked)
     if folder.check(overwrite) and not overwrite and folder.is_finished():
         return load(folder.path)
     with folder.locked():
         name = path.stem[:100] if path else ""
-        job_id = server.ask(f"jobs?{urlencode({'name': name})}", spec)["id"]
+        job_id = server.call(f"jobs?{urlencode({'name': name})}", spec)["id"]
         try:
-            _wait(server, job_id, progress or (lambda done, total: None))
+            _wait_for_job(server, job_id, progress or (lambda done, total: None))
         except KeyboardInterrupt:
             with suppress(OSError, InputError):
-                server.ask(f"jobs/{job_id}/cancel", {})
+                server.call(f"jobs/{job_id}/cancel", {})
             raise
-        _fetch(server, job_id, folder.path)
+        _download_result(server, job_id, folder.path)
     return load(folder.path)
 
 
-def _resolve(
+def _check_on_server(
     server: "_Server",
     given: Mapping[str, Any],
     path: Path | None,
@@ -88,52 +88,53 @@ def _resolve(
 ) -> tuple[Grid, dict[str, Any]]:
     """Have the server check the grid, as its model need not exist here.
 
-    Returns the grid with a model that has no equations, and what to submit.
+    Returns the grid, with a stand-in for the model that has no equations, and the JSON to submit.
     """
     place = str(path or "grid")
-    name = _model_name(server, given.get("model"), path.parent if path else Path(), place)
+    name = _name_on_server(server, given.get("model"), path.parent if path else Path(), place)
     if "set" in given:
         raise InputError(f'{place} has an unknown key "set". A fixed value belongs in [params].')
     try:
-        answer = server.ask("grids/resolved", {**given, "model": name, "set": overrides})
+        answer = server.call("grids/resolved", {**given, "model": name, "set": overrides})
     except InputError as error:
-        _, ours, problem = str(error).partition(" answered 422: grid")
-        raise InputError(place + problem if ours else str(error)) from None
+        # The server's message begins with the word "grid", where the user expects a file's name.
+        _, is_about_grid, problem = str(error).partition(" answered 422: grid")
+        raise InputError(place + problem if is_about_grid else str(error)) from None
     info, spec = answer["model"], answer["grid"]
-    declared = Model(
+    stand_in = Model(
         name=info["name"],
-        function=_on_server,
+        function=_missing_equations,
         states=info["states"],
         params=info["params"],
         signed=tuple(info["signed"]),
-        noise=_on_server if info["noisy"] else None,
+        noise=_missing_equations if info["noisy"] else None,
         angles=tuple(info["angles"]),
         labels=info["labels"],
         shapes={array: tuple(shape) for array, shape in info["shapes"].items()},
     )
     tables = {key: value for key, value in spec.items() if key not in DECLARED_KEYS}
-    grid = read_grid({**tables, "model": declared})
+    grid = read_grid({**tables, "model": stand_in})
     return replace(grid, source_hash=info["source_hash"], spec=spec), answer["brief"]
 
 
-def _on_server(*_: Any) -> None:
+def _missing_equations(*_: Any) -> None:
     raise RuntimeError("Only the server has this model's equations.")
 
 
-def _model_name(server: "_Server", name: Any, folder: Path, place: str) -> str:
-    """What the server calls the grid's model.
+def _name_on_server(server: "_Server", name: Any, folder: Path, place: str) -> str:
+    """The server's name for the grid's model.
 
-    A model file is sent. Python never is: it stands for the server's model with the same source.
+    A model file is uploaded. A Python file never is: the server must have the same source already.
     """
     name = os.fsdecode(name).strip() if isinstance(name, str | os.PathLike) else name
     if isinstance(name, str) and is_model_file(name):
         file = folder / user_path(name.replace("\\", "/"), "model file")
-        data = read_bytes(file, "model file", MOST_BYTES + 1)
-        info = server.ask(f"models?{urlencode({'name': file.name})}", data)
+        content = read_bytes(file, "model file", MOST_BYTES + 1)
+        info = server.call(f"models?{urlencode({'name': file.name})}", content)
         for warning in info["warnings"]:
             warnings.warn(warning, stacklevel=2)
         return str(info["name"])
-    offered = server.ask("models")
+    offered = server.call("models")
     if isinstance(name, str) and (":" in name or name.endswith(".py")):
         source_hash = catalog.resolve(name, folder, place).source_hash
         for info in offered:
@@ -143,52 +144,54 @@ def _model_name(server: "_Server", name: Any, folder: Path, place: str) -> str:
             f'{place}: the server has no model with the source of "{name}", and takes no code from '
             "a request. Have its operator register this file with sweeps serve --models FILE."
         )
-    for info in offered:
-        if info["name"] == name:
-            return str(name)
+    names = [info["name"] for info in offered]
+    if name in names:
+        return str(name)
     problem = f'the server has no model "{name}"' if name else "no model is named"
-    raise InputError(f"{place}: {problem}. {suggest(str(name), [m['name'] for m in offered])}")
+    raise InputError(f"{place}: {problem}. {suggest(str(name), names)}")
 
 
-def _wait(server: "_Server", job_id: str, progress: Callable[[int, int], None]) -> None:
-    heard = time.monotonic()
+def _wait_for_job(server: "_Server", job_id: str, progress: Callable[[int, int], None]) -> None:
+    last_answer = time.monotonic()
     while True:
         try:
-            job = server.ask(f"jobs/{job_id}")
+            job = server.call(f"jobs/{job_id}")
         except OSError as error:
-            if time.monotonic() - heard > PATIENCE_SECONDS:
+            if time.monotonic() - last_answer > MAX_OUTAGE_SECONDS:
                 raise OSError(f"{error} Job {job_id} resumes when the server does.") from None
         else:
-            heard = time.monotonic()
+            last_answer = time.monotonic()
             progress(round(job["progress"] * job["cells"]), job["cells"])
             if job["status"] == "done":
                 return
             if job["status"] == "cancelled":
                 raise OSError(f"Job {job_id} was cancelled on the server.")
             if job["status"] == "failed":
-                kind = InputError if job["bad_input"] else OSError
-                raise kind(f"Job {job_id} failed on the server. {job['error']}")
-        time.sleep(POLL_SECONDS)
+                error_type = InputError if job["bad_input"] else OSError
+                raise error_type(f"Job {job_id} failed on the server. {job['error']}")
+        time.sleep(JOB_POLL_SECONDS)
 
 
-def _fetch(server: "_Server", job_id: str, store: Path) -> None:
-    """What was at `store` stays until its replacement has arrived whole."""
+def _download_result(server: "_Server", job_id: str, store: Path) -> None:
+    """Download a job's result. An earlier one at `store` stays until the new one is complete."""
     with tempfile.TemporaryDirectory(prefix=".fetching-", dir=store.parent) as scratch:
         archive = Path(scratch, "result.zip")
         try:
             with server.open(f"jobs/{job_id}/result") as answer, archive.open("wb") as file:
                 shutil.copyfileobj(answer, file)
             with zipfile.ZipFile(archive) as packed:
-                packed.extractall(scratch)  # which keeps every name inside the folder
+                packed.extractall(scratch)  # which lets no name lead out of the folder
         except (HTTPException, zipfile.BadZipFile):
             raise OSError(f"The result of job {job_id} was cut short on its way here.") from None
-        load(scratch)
+        load(scratch)  # raises if it is not a sound result
         if store.exists():
             store.rename(Path(scratch, "replaced"))
         Path(scratch, STORE_NAME).rename(store)
 
 
 class _Server:
+    """The routes under /api. A refusal raises InputError, and any other failure OSError."""
+
     def __init__(self, url: str) -> None:
         self.url = (url if "://" in url else f"http://{url}").rstrip("/")
         try:
@@ -201,11 +204,11 @@ class _Server:
         self._token = os.environ.get(TOKEN_VARIABLE)
         if self._token:
             check_token(self._token)
-        # To a proxy, loopback is another machine.
+        # Bypass any proxy for loopback, which it would take to mean its own machine.
         proxies: dict[str, str] | None = {} if is_loopback(parts.hostname or "") else None
         self._opener = urllib.request.build_opener(urllib.request.ProxyHandler(proxies))
 
-    def ask(self, route: str, body: Any = None) -> Any:
+    def call(self, route: str, body: Any = None) -> Any:
         try:
             with self.open(route, body) as answer:
                 return json.load(answer)
@@ -215,20 +218,23 @@ class _Server:
             raise OSError(f"{self.url} does not answer as sweeps serve does.") from None
 
     def open(self, route: str, body: Any = None) -> HTTPResponse:
+        """GET a route, or with a body POST to it: bytes as a file, and all else as JSON."""
         is_file = isinstance(body, bytes)
-        data = body if is_file or body is None else json.dumps(body, default=str).encode()
+        payload = body if is_file or body is None else json.dumps(body, default=str).encode()
         headers = {"Content-Type": "application/octet-stream" if is_file else "application/json"}
-        request = urllib.request.Request(f"{self.url}/api/{route}", data, headers)
+        request = urllib.request.Request(f"{self.url}/api/{route}", payload, headers)
         if self._token:
             request.add_unredirected_header("Authorization", f"Bearer {self._token}")
         try:
-            return self._opener.open(request, timeout=ANSWER_SECONDS)
+            return self._opener.open(request, timeout=REQUEST_TIMEOUT_SECONDS)
         except HTTPError as error:
             detail = error.reason
             with error, suppress(ValueError, KeyError, TypeError):
                 detail = json.load(error)["detail"]
-            kind = InputError if error.code < 500 and error.code != 429 else OSError
-            raise kind(f"{self.url} answered {error.code}: {detail}") from None
+            error_type = InputError if error.code < 500 and error.code != 429 else OSError
+            raise error_type(f"{self.url} answered {error.code}: {detail}") from None
         except OSError as error:
-            why = getattr(error, "reason", error)
-            raise OSError(f"{self.url} is out of reach ({why}). Is sweeps serve running?") from None
+            cause = getattr(error, "reason", error)
+            raise OSError(
+                f"{self.url} is out of reach ({cause}). Is sweeps serve running?"
+            ) from None

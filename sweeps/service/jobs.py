@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-Status = Literal["queued", "running", "done", "failed", "cancelled"]
+JobStatus = Literal["queued", "running", "done", "failed", "cancelled"]
 
 SCHEMA = """
 CREATE TABLE IF NOT EXISTS jobs (
@@ -33,7 +33,7 @@ class Job(BaseModel):
     """A submitted sweep, or a result that `sweeps run` left under the root."""
 
     id: str
-    status: Status
+    status: JobStatus
     name: str
     created: datetime
     cells: int
@@ -46,7 +46,7 @@ class Job(BaseModel):
     )
 
 
-class Queue:
+class JobQueue:
     """Jobs in order of submission. Every change is on disk before its method returns."""
 
     def __init__(self, folder: Path) -> None:
@@ -58,11 +58,12 @@ class Queue:
         self._db.row_factory = sqlite3.Row
         self._execute(SCHEMA)
 
-    def add(self, name: str, grid: dict[str, Any], cells: int, room: int) -> Job | None:
-        """Queue a grid, unless `room` jobs are unfinished already."""
+    def add(self, name: str, grid: dict[str, Any], cells: int, capacity: int) -> Job | None:
+        """Queue a grid. Returns None if `capacity` jobs are unfinished already."""
         job_id = secrets.token_hex(6)
         with self._lock:
-            if self._execute(f"SELECT count(*) FROM jobs WHERE {UNFINISHED}")[0][0] >= room:
+            [(unfinished,)] = self._execute(f"SELECT count(*) FROM jobs WHERE {UNFINISHED}")
+            if unfinished >= capacity:
                 return None
             self._execute(
                 "INSERT INTO jobs (id, name, created, grid, cells) VALUES (?, ?, ?, ?, ?)",
@@ -76,11 +77,11 @@ class Queue:
     def all(self) -> list[Job]:
         return self._select("ORDER BY position")
 
-    def take(self) -> Job | None:
-        """Mark the oldest unfinished job as running, and return it. After a crash it already is."""
+    def start_next(self) -> Job | None:
+        """Mark the oldest unfinished job as running, and return it. A crash may have left it so."""
         with self._lock:
             for job in self._select(f"WHERE {UNFINISHED} ORDER BY position LIMIT 1"):
-                self._execute("UPDATE jobs SET status = 'running' WHERE id = ?", (job.id,))
+                self.update(job.id, status="running")
                 return self.get(job.id)
         return None
 

@@ -10,24 +10,24 @@ from sweeps.grid.values import table, whole
 
 @dataclass(frozen=True)
 class Limits:
-    """The operator changes one with `--limit name=value`."""
+    """The limits of a server, which its operator changes with `--limit name=value`."""
 
-    body: int = 256 * 1024  # bytes
+    body: int = 256 * 1024  # bytes of a submitted grid
     cells: int = 4096 * 4096  # each start of a cell counts as one
-    paths: int = 4096
+    paths: int = 4096  # per noisy cell
     steps: int = 100_000_000  # per cell
     queue: int = 100  # jobs that are queued or running
     upload: int = 8 * 1024 * 1024  # bytes of a model file
-    uploads: int = 200  # model files that are kept; 0 takes none
+    uploads: int = 200  # model files that are kept; 0 turns uploads off
 
     @classmethod
     def from_options(cls, given: Mapping[str, float]) -> "Limits":
         known = table(given, "--limit", vars(cls()))
-        least = {name: int(name != "uploads") for name in known}
-        return cls(**{name: whole(known[name], f"--limit {name}", least[name]) for name in known})
+        minimum = {key: 0 if key == "uploads" else 1 for key in known}
+        return cls(**{key: whole(known[key], f"--limit {key}", minimum[key]) for key in known})
 
     def describe(self, name: str) -> str:
-        """The end of a refusal."""
+        """A clause that states one limit, for the message of a refusal."""
         return f"this server's {name} limit is {getattr(self, name):,}"
 
     def check(self, grid: Grid) -> None:

@@ -2,39 +2,44 @@
 
 import logging
 import threading
+import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
 from sweeps.errors import InputError
-from sweeps.service import offers, results, tasks
-from sweeps.service.access import Refusal
-from sweeps.service.jobs import Job, Queue
+from sweeps.grid import read_grid
+from sweeps.service import results, tasks
+from sweeps.service.access import HttpError
+from sweeps.service.descriptions import CheckedGrid, ModelInfo, describe_grid
+from sweeps.service.jobs import Job, JobQueue
 from sweeps.service.limits import Limits
-from sweeps.service.offers import ModelInfo, Resolved
 from sweeps.service.registry import Registry
 from sweeps.service.uploads import Uploads, names_for
-from sweeps.service.worker import Failed, Stopped, Worker
+from sweeps.service.worker import TaskFailed, TaskStopped, Worker
 
-IDLE_SECONDS = 1.0
-READING_SECONDS = 50  # for a model file: a client waits a minute for its answer
-SETTLE_SECONDS = 0.5  # a signal that ends both the worker and the server must not fail the job
+QUEUE_POLL_SECONDS = 1.0
+READ_TIMEOUT_SECONDS = 50  # for a model file: a client waits a minute for its answer
+# How long to wait before a job counts as failed, in case the server is ending with its worker.
+FAILURE_DELAY_SECONDS = 0.5
 _ON_CPU = {"JAX_PLATFORMS": "cpu"}  # the GPU and its memory belong to the sweeps
 
 
 class Service:
-    """While it is entered, it owns the root's queue and works through it."""
+    """A context manager that locks the queue under `root`, and runs its jobs in a thread."""
 
     def __init__(self, root: Path, registry: Registry, limits: Limits, device: str) -> None:
         self.root = root.expanduser().resolve()
         self.registry, self.limits, self._device = registry, limits, device
-        # Apart, so that a click waits neither for a sweep nor for curves.
-        self._sweeper = Worker(tasks.prepare)
-        self.quick = Worker(tasks.prepare, _ON_CPU)
-        self.slow = Worker(tasks.prepare, _ON_CPU)
-        self._reader = Worker(tasks.quieten, _ON_CPU)  # a file may crash the library that reads it
+        # Separate processes, so that a click on a cell waits neither for a sweep nor for curves.
+        self._sweep_worker = Worker(tasks.prepare)
+        self.cell_worker = Worker(tasks.prepare, _ON_CPU)
+        self.plot_worker = Worker(tasks.prepare, _ON_CPU)
+        # A model file may crash the library that reads it. Its warnings go to the client.
+        self._file_worker = Worker(partial(warnings.simplefilter, "ignore"), _ON_CPU)
         self._submitted, self._closing = threading.Event(), threading.Event()
         self._runner = threading.Thread(target=self._run_jobs, daemon=True)
 
@@ -52,7 +57,7 @@ class Service:
             raise InputError(
                 f"--root {self.root} cannot be written to ({error.strerror}). Choose another."
             ) from None
-        self._queue = Queue(folder)
+        self._queue = JobQueue(folder)
         self._uploads = self.registry.uploads = Uploads(folder / "uploads")
         self._runner.start()
         return self
@@ -61,19 +66,21 @@ class Service:
         """Stop working. The running job stays as it is, for the next server to resume."""
         self._closing.set()
         self._submitted.set()
-        for worker in (self._sweeper, self.quick, self.slow, self._reader):
+        for worker in (self._sweep_worker, self.cell_worker, self.plot_worker, self._file_worker):
             worker.close()
         self._runner.join()
         self._lock.release()
 
-    def upload(self, given_name: str, data: bytes) -> ModelInfo:
+    def upload(self, file_name: str, content: bytes) -> ModelInfo:
         """Read a model file, and offer its model from now on."""
         if not self.limits.uploads:
-            raise Refusal(403, f"No model file is taken: {self.limits.describe('uploads')}.")
-        info: ModelInfo = self._read(tasks.describe, data, *names_for(given_name, data))
+            raise HttpError(403, f"No model file is taken: {self.limits.describe('uploads')}.")
+        info: ModelInfo = self._run_reader(
+            tasks.describe_upload, content, *names_for(file_name, content)
+        )
         in_use = {job.grid["model"] for job in self._queue.all()}
-        if not self._uploads.add(data, info, self.limits.uploads, in_use):
-            raise Refusal(
+        if not self._uploads.add(content, info, self.limits.uploads, in_use):
+            raise HttpError(
                 429,
                 f"Jobs use every model file that is kept, and {self.limits.describe('uploads')}. "
                 "Have the operator raise --limit uploads.",
@@ -81,29 +88,30 @@ class Service:
         return info
 
     def resolve(
-        self, given: Mapping[str, Any], overrides: Mapping[str, float] | None = None
-    ) -> Resolved:
+        self, spec: Mapping[str, Any], overrides: Mapping[str, float] | None = None
+    ) -> CheckedGrid:
         """Check a grid against its model and the limits."""
-        if not self.registry.is_loaded(given.get("model")):
-            order = self.registry.order(given)
-            return self._read(tasks.resolve, given["model"], order, overrides, self.limits)
-        grid = self.registry.read(given, overrides)
+        if not self.registry.is_loaded(spec.get("model")):
+            upload = self.registry.for_worker(spec)
+            return self._run_reader(tasks.check_grid, spec["model"], upload, overrides, self.limits)
+        grid = read_grid({**spec, "model": self.registry.loaded[spec["model"]]}, set=overrides)
         self.limits.check(grid)
-        return offers.resolved(given["model"], grid)
+        return describe_grid(spec["model"], grid)
 
-    def _read(self, task: Callable[..., Any], *args: Any) -> Any:
+    def _run_reader(self, task: Callable[..., Any], *args: Any) -> Any:
         try:
-            return self._reader.call(task, *args, timeout=READING_SECONDS)
-        except Failed as error:
+            return self._file_worker.call(task, *args, timeout=READ_TIMEOUT_SECONDS)
+        except TaskFailed as error:
             raise InputError(f"The model file could not be read. {error}") from None
 
-    def submit(self, given: Mapping[str, Any], name: str) -> Job:
-        checked = self.resolve(given)
-        model = given["model"] if self.registry.is_loaded(given["model"]) else checked.model.name
+    def submit(self, spec: Mapping[str, Any], name: str) -> Job:
+        """Check a grid and queue it. Without a name, the job is named after its model and axes."""
+        checked = self.resolve(spec)
+        model = spec["model"] if self.registry.is_loaded(spec["model"]) else checked.model.name
         name = name.strip() or ": ".join(filter(None, [model, " × ".join(checked.dims)]))
         job = self._queue.add(name, checked.brief, checked.cells, self.limits.queue)
         if job is None:
-            raise Refusal(
+            raise HttpError(
                 429, f"The queue is full: {self.limits.describe('queue')}. Try again later."
             )
         self._submitted.set()
@@ -112,25 +120,25 @@ class Service:
     def jobs(self) -> list[Job]:
         """The queue's jobs and the other results under the root, oldest first."""
         queued = self._queue.all()
-        found = results.find(self.root, {self._folder(job) for job in queued})
-        return sorted([*queued, *(job for job, _ in found)], key=lambda job: job.created)
+        others = results.find_results(self.root, skip={self._folder(job) for job in queued})
+        return sorted([*queued, *(job for job, _ in others)], key=lambda job: job.created)
 
     def find(self, job_id: str) -> tuple[Job, Path]:
         """A job and its folder. The id is only ever compared, never made into a path."""
         if job := self._queue.get(job_id):
             return job, self._folder(job)
-        for job, folder in results.find(self.root, ()):
+        for job, folder in results.find_results(self.root):
             if job.id == job_id:
                 return job, folder
-        raise Refusal(404, f'There is no job "{job_id}". GET /api/jobs lists them.')
+        raise HttpError(404, f'There is no job "{job_id}". GET /api/jobs lists them.')
 
     def cancel(self, job_id: str) -> Job:
         self._queue.update(job_id, status="cancelled")
         job, _ = self.find(job_id)
         if job.status == "running":
-            raise Refusal(409, "This is the work of a sweeps run. Stop it where it was started.")
+            raise HttpError(409, "This is the work of a sweeps run. Stop it where it was started.")
         if job.status != "cancelled":
-            raise Refusal(409, f"The job has already ended ({job.status}).")
+            raise HttpError(409, f"The job has already ended ({job.status}).")
         return job
 
     def _folder(self, job: Job) -> Path:
@@ -140,14 +148,14 @@ class Service:
         while not self._closing.is_set():
             self._submitted.clear()
             try:
-                if job := self._queue.take():
-                    self._run(job)
+                if job := self._queue.start_next():
+                    self._run_job(job)
                     continue
             except Exception:  # a full disk, say: the queue goes on once there is room
                 logging.getLogger(__name__).exception("The queue cannot be updated.")
-            self._submitted.wait(IDLE_SECONDS)
+            self._submitted.wait(QUEUE_POLL_SECONDS)
 
-    def _run(self, job: Job) -> None:
+    def _run_job(self, job: Job) -> None:
         def progress(done: int, total: int) -> None:
             self._queue.update(job.id, progress=done / total)
 
@@ -155,14 +163,14 @@ class Service:
             return self.find(job.id)[0].status == "cancelled"
 
         try:
-            task = (tasks.sweep, self.registry.order(job.grid), self._folder(job), self._device)
-            self._sweeper.call(*task, progress=progress, stop=cancelled)
-        except Stopped:
+            args = (self.registry.for_worker(job.grid), self._folder(job), self._device)
+            self._sweep_worker.call(tasks.sweep, *args, progress=progress, stop=cancelled)
+        except TaskStopped:
             return
         except InputError as error:
             self._queue.update(job.id, status="failed", error=str(error), bad_input=True)
-        except Failed as error:
-            if not self._closing.wait(SETTLE_SECONDS):
+        except TaskFailed as error:
+            if not self._closing.wait(FAILURE_DELAY_SECONDS):
                 self._queue.update(job.id, status="failed", error=str(error))
         else:
             self._queue.update(job.id, status="done", progress=1.0)

@@ -1,7 +1,6 @@
-"""What the worker processes do. Each task is a thin call of the library."""
+"""The functions that run in worker processes. Each is a thin call of the library."""
 
 import tempfile
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,15 +13,15 @@ from sweeps.grid import freeze, read_grid
 from sweeps.model.fingerprint import fingerprint
 from sweeps.plots.palette import SERIES
 from sweeps.plots.text import plain, titled
-from sweeps.service import offers
+from sweeps.service.descriptions import CheckedGrid, ModelInfo, describe_grid, describe_model
 from sweeps.service.limits import Limits
-from sweeps.service.registry import Order
+from sweeps.service.registry import WorkerGrid
 from sweeps.service.results import FIGURE_NAME
-from sweeps.service.worker import Progress
+from sweeps.service.worker import ProgressCallback
 from sweeps.store.describing import grid_labels
 from sweeps.store.files import replacing
 
-Held = Mapping[str, float]
+Overrides = Mapping[str, float]  # parameters and initial values to fix, as by `--set`
 
 
 def prepare() -> None:
@@ -32,35 +31,31 @@ def prepare() -> None:
     compile_cache.enable()
 
 
-def quieten() -> None:
-    """Set up the worker that reads model files. Their warnings go to the client."""
-    warnings.simplefilter("ignore")
+def describe_upload(content: bytes, file_name: str, model_name: str) -> ModelInfo:
+    model = from_bytes(content, file_name)
+    return describe_model(model_name, model, fingerprint(model))
 
 
-def describe(data: bytes, file: str, name: str) -> offers.ModelInfo:
-    """Read an uploaded model file."""
-    model = from_bytes(data, file)
-    return offers.describe(name, model, fingerprint(model))
-
-
-def resolve(name: str, order: Order, overrides: Held | None, limits: Limits) -> offers.Resolved:
-    """Check a grid whose model was uploaded."""
-    grid = order.read(overrides)
+def check_grid(
+    name: str, sent: WorkerGrid, overrides: Overrides | None, limits: Limits
+) -> CheckedGrid:
+    """Check a grid whose model was uploaded, and has this `name` on the server."""
+    grid = sent.read(overrides)
     limits.check(grid)
-    return offers.resolved(name, grid)
+    return describe_grid(name, grid)
 
 
-def sweep(order: Order, folder: Path, device: str, progress: Progress) -> None:
+def sweep(sent: WorkerGrid, folder: Path, device: str, progress: ProgressCallback) -> None:
     """Run or resume a job."""
     with using(device):
-        sweeps.run(order.read(), folder, device=device, progress=progress)
+        sweeps.run(sent.read(), folder, device=device, progress=progress)
     with replacing(folder / FIGURE_NAME) as draft:
         draft.write_bytes(figure(folder))
 
 
-def identity(order: Order) -> dict[str, str]:
-    """What the model computes just now."""
-    grid = freeze(order.read())
+def identity(sent: WorkerGrid) -> dict[str, str]:
+    """The hash of the model's trace, and as `doubt` what the model uses that the hash misses."""
+    grid = freeze(sent.read())
     return {"trace_hash": grid.trace_hash, "doubt": grid.doubt}
 
 
@@ -71,11 +66,11 @@ def figure(folder: Path) -> bytes:
         return Path(scratch, FIGURE_NAME).read_bytes()
 
 
-def trajectory(order: Order, held: Held) -> dict[str, Any]:
-    """One cell in time: under noise, its first sample path."""
+def trajectory(sent: WorkerGrid, fixed: Overrides) -> dict[str, Any]:
+    """The time series of one cell, or under noise its first sample path."""
     from sweeps.simulation import preview
 
-    grid = order.read(held)
+    grid = sent.read(fixed)
     run, labels = preview(grid), grid_labels(grid)
     states = [
         {
@@ -97,33 +92,32 @@ def trajectory(order: Order, held: Held) -> dict[str, Any]:
     }
 
 
-def equilibria(order: Order, held: Held) -> list[dict[str, Any]]:
-    """The equilibria of one cell."""
-    grid = order.read(held)
+def equilibria(sent: WorkerGrid, fixed: Overrides) -> list[dict[str, Any]]:
+    grid = sent.read(fixed)
     if grid.model.periods:
         raise InputError("A forced model has no equilibria.")
     return list(sweeps.equilibria(grid))
 
 
-def curves(order: Order, held: Held, folder: Path) -> dict[str, Any]:
-    """What `sweeps plot --curves` draws over the axes that are not held: curves, or points."""
+def curves(sent: WorkerGrid, fixed: Overrides, folder: Path) -> dict[str, Any]:
+    """The bifurcation curves or points along the axes that are not fixed, as in `plot --curves`."""
     from sweeps.plots import borders
     from sweeps.plots.analysis.curves import KINDS
     from sweeps.plots.source import Source
     from sweeps.plots.view import choose_view
     from sweeps.steady.system import CONSERVED_NOTE
 
-    found = order.found()
-    free = read_grid({**order.spec, "model": found}, set=held).axes
-    swept = [axis.dim for axis in free if not axis.initial and len(axis.values) > 1]
+    loaded = sent.load_model()
+    free_axes = read_grid({**sent.spec, "model": loaded}, set=fixed).axes
+    swept = [axis.dim for axis in free_axes if not axis.initial and len(axis.values) > 1]
     if not swept:
         raise InputError("Curves need an axis that sweeps a parameter.")
     # An initial value moves no bifurcation, unless it sets a total that the model conserves.
-    others = {axis.dim: float(axis.values.max()) for axis in free if axis.dim not in swept}
+    others = {axis.dim: float(axis.values.max()) for axis in free_axes if axis.dim not in swept}
     result = sweeps.load(folder)
-    view = choose_view(result, "regime", axes=swept, at={**held, **others}, also=borders.VARIABLES)
-    traced = Source(result, view, found.model).bifurcations({})
-    if any(axis.initial for axis in free) and CONSERVED_NOTE in traced.notes:
+    view = choose_view(result, "regime", axes=swept, at={**fixed, **others}, also=borders.VARIABLES)
+    traced = Source(result, view, loaded.model).bifurcations({})
+    if any(axis.initial for axis in free_axes) and CONSERVED_NOTE in traced.notes:
         raise InputError("This model conserves a total, so its curves need parameters as axes.")
     notes = list(traced.notes)
     if len(swept) == 2 and result.attrs.get("complete"):

@@ -1,4 +1,4 @@
-"""A warm child process that runs one task at a time, so that a crash costs only that task."""
+"""A long-lived child process that runs one task at a time, so that a crash costs only that task."""
 
 import multiprocessing
 import os
@@ -13,23 +13,26 @@ from typing import Any
 
 from sweeps.errors import InputError
 
-POLL_SECONDS = 0.1
-GRACE_SECONDS = 3.0
-"""How long a task has to notice that it should stop, before its process is killed."""
+PIPE_POLL_SECONDS = 0.1
+GRACE_SECONDS = 3.0  # for a task to notice that it should stop, before its process is killed
 
-Progress = Callable[[int, int], None]
+ProgressCallback = Callable[[int, int], None]
 
 
-class Failed(Exception):
+class TaskFailed(Exception):
     """The task raised, ran out of time, or took its process down."""
 
 
-class Stopped(Exception):
+class TaskStopped(Exception):
     """The task was told to stop, and did."""
 
 
 class Worker:
-    """The server's end of the process, which starts on first use and again after a crash."""
+    """The server's handle on a child process, which starts on first use and again after a crash.
+
+    The child is sent `(task, args, reports_progress)`, or None to stop the task. It sends back
+    `(kind, value)`: any number of the kind "progress", and then one "return" or "raise".
+    """
 
     def __init__(
         self, prepare: Callable[[], None], environment: Mapping[str, str] | None = None
@@ -38,46 +41,52 @@ class Worker:
         self._environment = dict(environment or {})
         self._child: tuple[BaseProcess, Connection] | None = None
         self._closed = False
-        self._busy = threading.Lock()
-        self._changing = threading.Lock()
+        self._call_lock = threading.Lock()
+        self._child_lock = threading.Lock()
 
     def call(
         self,
         task: Callable[..., Any],
         *args: Any,
-        progress: Progress | None = None,
+        progress: ProgressCallback | None = None,
         stop: Callable[[], bool] = lambda: False,
         timeout: float = float("inf"),
     ) -> Any:
         """Return `task(*args)`, computed in the process. An InputError is raised as itself.
 
-        Given `progress`, the task gets a keyword of that name, which reports here and raises in
-        the task once `stop()` is true.
+        With `progress`, the task is given a callback of that name, which forwards to it. Once
+        `stop()` is true, that callback raises TaskStopped in the task.
         """
-        with self._busy:
+        with self._call_lock:
             process, pipe = self._start()
             try:
                 pipe.send((task, args, progress is not None))
-                return self._wait(pipe, progress, stop, timeout)
+                return self._await_answer(pipe, progress, stop, timeout)
             except (EOFError, OSError):
                 process.join(GRACE_SECONDS)
                 self._kill()
                 if self._closed:
-                    raise Stopped from None
-                raise Failed(f"The worker process {_fate(process.exitcode)}.") from None
-            except (InputError, Failed, Stopped):
+                    raise TaskStopped from None
+                raise TaskFailed(
+                    f"The worker process {_describe_exit(process.exitcode)}."
+                ) from None
+            except (InputError, TaskFailed, TaskStopped):
                 raise
             except Exception:  # from a callback, with the task still under way
                 self._kill()
                 raise
 
     def close(self) -> None:
-        """End the process for good. A call under way raises Stopped."""
+        """End the process for good. A call under way raises TaskStopped."""
         self._closed = True
         self._kill()
 
-    def _wait(
-        self, pipe: Connection, progress: Progress | None, stop: Callable[[], bool], timeout: float
+    def _await_answer(
+        self,
+        pipe: Connection,
+        progress: ProgressCallback | None,
+        stop: Callable[[], bool],
+        timeout: float,
     ) -> Any:
         deadline = time.monotonic() + timeout
         stopping = False
@@ -85,7 +94,7 @@ class Worker:
             if not stopping and stop():
                 pipe.send(None)
                 stopping, deadline = True, time.monotonic() + GRACE_SECONDS
-            if not pipe.poll(POLL_SECONDS):
+            if not pipe.poll(PIPE_POLL_SECONDS):
                 continue
             kind, value = pipe.recv()
             if kind == "return":
@@ -95,41 +104,47 @@ class Worker:
             if progress:
                 progress(*value)
         self._kill()
-        raise Stopped if stopping else Failed(f"There was no answer within {timeout:g} seconds.")
+        raise (
+            TaskStopped
+            if stopping
+            else TaskFailed(f"There was no answer within {timeout:g} seconds.")
+        )
 
     def _start(self) -> tuple[BaseProcess, Connection]:
-        with self._changing:
+        with self._child_lock:
             if self._closed:
-                raise Stopped
+                raise TaskStopped
             if self._child is None or not self._child[0].is_alive():
                 context = multiprocessing.get_context("spawn")  # JAX does not survive a fork
-                ours, theirs = context.Pipe()
+                pipe, child_pipe = context.Pipe()
                 process = context.Process(
-                    target=_work, args=(theirs, self._prepare, self._environment)
+                    target=_child_main, args=(child_pipe, self._prepare, self._environment)
                 )
                 process.start()
-                theirs.close()
-                self._child = process, ours
+                child_pipe.close()
+                self._child = process, pipe
             return self._child
 
     def _kill(self) -> None:
-        with self._changing:
+        with self._child_lock:
             if self._child:
                 self._child[0].kill()
                 self._child[0].join()
             self._child = None
 
 
-def _fate(exit_code: int | None) -> str:
+def _describe_exit(exit_code: int | None) -> str:
     if exit_code is not None and exit_code < 0:
         return f"was ended by signal {-exit_code}: it crashed or ran out of memory"
     return f"exited with status {exit_code}"
 
 
-def _work(pipe: Connection, prepare: Callable[[], None], environment: Mapping[str, str]) -> None:
-    """The life of the child process."""
+def _child_main(
+    pipe: Connection, prepare: Callable[[], None], environment: Mapping[str, str]
+) -> None:
+    """The main loop of the child process."""
     os.environ.update(environment)
-    # These reach the whole process group. Dying of one would fail a job that should resume.
+    # These signals reach the whole process group. Dying of one would fail a job that should resume.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     threading.Thread(target=_die_with_parent, daemon=True).start()
@@ -137,7 +152,7 @@ def _work(pipe: Connection, prepare: Callable[[], None], environment: Mapping[st
     try:
         while True:
             if request := pipe.recv():  # None is a request to stop that came too late
-                pipe.send(_attempt(pipe, *request))
+                pipe.send(_run_task(pipe, *request))
     except (EOFError, OSError):
         os._exit(0)
 
@@ -149,23 +164,23 @@ def _die_with_parent() -> None:
     os._exit(1)
 
 
-def _attempt(
-    pipe: Connection, task: Callable[..., Any], args: tuple, reports: bool
+def _run_task(
+    pipe: Connection, task: Callable[..., Any], args: tuple, reports_progress: bool
 ) -> tuple[str, Any]:
     lock = threading.Lock()
 
     def progress(done: int, total: int) -> None:
         with lock:
-            if pipe.poll():
-                raise Stopped
+            if pipe.poll():  # the only message during a task is the request to stop
+                raise TaskStopped
             pipe.send(("progress", (int(done), int(total))))
 
     try:
-        return "return", task(*args, progress=progress) if reports else task(*args)
-    except Stopped:
-        return "raise", Stopped()
+        return "return", task(*args, progress=progress) if reports_progress else task(*args)
+    except TaskStopped:
+        return "raise", TaskStopped()
     except InputError as error:
         return "raise", InputError(str(error))
     except Exception as error:
         traceback.print_exc()
-        return "raise", Failed(f"{type(error).__name__}: {error}")
+        return "raise", TaskFailed(f"{type(error).__name__}: {error}")

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import sweeps
 from sweeps.cli import app
-from sweeps.cli.methods import methods
+from sweeps.cli.methods import methods_text
 from sweeps.cli.summary import summarise
 from tests.sweep.painting import Painter, disc
 
@@ -35,16 +35,16 @@ def test_a_run_over_three_axes_writes_its_methods_and_a_summary(tmp_path, monkey
     Painter(monkeypatch, disc)
     Path("mine.py").write_text(MODEL)
     Path("mine.toml").write_text(GRID)
-    found = json.loads(CliRunner().invoke(app, ["run", "--json"], catch_exceptions=False).stdout)
-    assert found["lost"] == {"y": found["regimes"]["extinction"]}
-    assert set(found["influence"]) == set("abc") and Path(found["summary_figure"]).is_file()
-    text = Path(found["methods"]).read_text("utf-8")
+    summary = json.loads(CliRunner().invoke(app, ["run", "--json"], catch_exceptions=False).stdout)
+    assert summary["lost"] == {"y": summary["regimes"]["extinction"]}
+    assert set(summary["influence"]) == set("abc") and Path(summary["summary_figure"]).is_file()
+    text = Path(summary["methods"]).read_text("utf-8")
     for words in (
         "`mine` was run on a grid of 240 cells, over a (days; 12 values from 0 to 1)",
         "τ = 0.25",
         "relative tolerance of 1e−7",
         "Floquet multipliers",
-        f"{found['regimes']['limit_cycle']} limit cycle",
+        f"{summary['regimes']['limit_cycle']} limit cycle",
         "No cell was left undecided.",
         "with JAX 0.",
     ):
@@ -71,6 +71,8 @@ def test_a_users_words_are_plain_text_in_the_methods(monkeypatch, words):
     grid = {"grid": {"a": [0, 1], "b": [0, 1]}, "labels": {"a": words}}
     result = sweeps.run({"model": replace(model, name=words), **grid})
     markdown = MarkdownIt().enable("strikethrough")
-    _, paragraph = (t for t in markdown.parse(methods(result, summarise(result))) if t.children)
+    _, paragraph = (
+        t for t in markdown.parse(methods_text(result, summarise(result))) if t.children
+    )
     assert [token.type for token in paragraph.children] == ["text"]
     assert paragraph.children[0].content.count(" ".join(words.split())) == 2

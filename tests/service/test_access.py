@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 from sweeps import cli
 from sweeps.errors import InputError
 from sweeps.service import app
-from sweeps.service.access import Access, Refusal
+from sweeps.service.access import Access, HttpError
 from tests.service.harness import TOKEN
 
 
@@ -16,7 +16,7 @@ def test_any_address_but_loopback_needs_a_token(host):
         Access(host)
     access = Access(host, TOKEN)
     access.check("/api/jobs", {"host": "lab.example:8000", "authorization": f"Bearer {TOKEN}"})
-    with pytest.raises(Refusal, match="needs its token"):
+    with pytest.raises(HttpError, match="needs its token"):
         access.check("/api/jobs", {"host": "localhost"})
 
 

@@ -12,13 +12,13 @@ from sweeps.service import maps
 
 def unpack(packed):
     offset = 4 + struct.unpack_from("<I", packed)[0]
-    found = json.loads(packed[4:offset])
-    for name, dtype in found["planes"]:
-        plane = np.frombuffer(packed, dtype, found["width"] * found["height"], offset)
-        found[name] = plane.reshape(found["height"], found["width"])
+    decoded = json.loads(packed[4:offset])
+    for name, dtype in decoded["planes"]:
+        plane = np.frombuffer(packed, dtype, decoded["width"] * decoded["height"], offset)
+        decoded[name] = plane.reshape(decoded["height"], decoded["width"])
         offset += plane.nbytes
     assert offset == len(packed)
-    return found
+    return decoded
 
 
 def test_a_slice_has_the_stored_values_in_the_colours_of_the_figures(server, finished):
@@ -56,10 +56,13 @@ def test_every_field_of_every_kind_of_result_can_be_shown(server, more):
 
 
 def test_a_long_axis_is_thinned_and_its_indices_follow(server, finished, monkeypatch):
-    monkeypatch.setattr(maps, "MOST_VALUES", 4)
+    monkeypatch.setattr(maps, "MAX_AXIS_LENGTH", 4)
     result = maps.Explored(server.root / "jobs" / finished)
     assert [len(axis["values"]) for axis in result.layout()["axes"]] == [4, 4]
-    assert result.values(result.hold([1, 0])) == {"K": np.linspace(0.2, 4, 12)[3], "d": 0.3}
+    assert result.axis_values(result.fixed_indices([1, 0])) == {
+        "K": np.linspace(0.2, 4, 12)[3],
+        "d": 0.3,
+    }
 
 
 @pytest.mark.parametrize(

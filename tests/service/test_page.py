@@ -129,13 +129,13 @@ def test_curves_of_cycles_and_special_points_are_named(page, server, finished):
         return {"kind": kind, "points": points, "stable": stable, "special": special}
 
     cusp = [{"kind": "cusp", "at": {"K": 2, "d": 0.6}}]
-    found = [
+    curves = [
         curve("fold", 0.4, [True, False, False], cusp),
         curve("cycle_branch", 0.9, [True] * 3, cusp),
         curve("hopf", 0.5, [False] * 3),
     ]
     kinds = {key: kind._asdict() for key, kind in KINDS.items()}
-    answer = {"found": found, "notes": [], "kinds": kinds}
+    answer = {"found": curves, "notes": [], "kinds": kinds}
     page.route("**/curves?*", lambda route: route.fulfill(json=answer))
     open_job(page, server, finished)
     page.check("#curves")

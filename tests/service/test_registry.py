@@ -38,11 +38,11 @@ def test_a_file_cannot_take_the_name_of_a_built_in(tmp_path):
 
 def test_a_file_edited_under_a_running_server_is_not_mistaken_for_the_old(tmp_path):
     (tmp_path / "mine.py").write_text(SOURCE)
-    order = Registry([tmp_path / "mine.py"]).order({"model": "decay"})
-    assert order.read().model.name == "decay"
+    grid = Registry([tmp_path / "mine.py"]).for_worker({"model": "decay"})
+    assert grid.read().model.name == "decay"
     (tmp_path / "mine.py").write_text(SOURCE.replace("-u.x", "-2 * u.x"))
     with pytest.raises(InputError, match="changed since the server started"):
-        order.read()
+        grid.read()
 
 
 def test_a_result_is_not_explored_with_a_model_whose_data_have_changed(tmp_path):
@@ -51,8 +51,8 @@ def test_a_result_is_not_explored_with_a_model_whose_data_have_changed(tmp_path)
     reads = f"-float(Path({str(rate)!r}).read_text()) * u.x"
     (tmp_path / "mine.py").write_text("from pathlib import Path" + SOURCE.replace("-u.x", reads))
     registry, spec = Registry([tmp_path / "mine.py"]), {"model": "decay"}
-    order = registry.order(spec, tasks.identity(registry.order(spec))["trace_hash"])
-    assert order.read().model.name == "decay"
+    grid = registry.for_worker(spec, tasks.identity(registry.for_worker(spec))["trace_hash"])
+    assert grid.read().model.name == "decay"
     rate.write_text("2")
     with pytest.raises(InputError, match="not the result's model"):
-        order.read()
+        grid.read()

@@ -3,7 +3,7 @@ import pytest
 import sweeps
 from sweeps.errors import InputError
 from sweeps.grid import read_grid
-from sweeps.service import offers, tasks
+from sweeps.service import descriptions, tasks
 from sweeps.service.client import run_remote
 from sweeps.service.uploads import Uploads, names_for
 from tests.service.harness import PREY_ODE, rosenzweig_regime
@@ -91,9 +91,9 @@ def test_uploads_keep_to_the_limits(strict):
 
 def test_uploads_outlive_the_server_and_the_oldest_idle_one_makes_room(tmp_path):
     def add(uploads, k, in_use):
-        data = f"x'=-{k}*x".encode()
-        info = tasks.describe(data, *names_for("decay.ode", data))
-        return uploads.add(data, info, 2, in_use) and info.name
+        content = f"x'=-{k}*x".encode()
+        info = tasks.describe_upload(content, *names_for("decay.ode", content))
+        return uploads.add(content, info, 2, in_use) and info.name
 
     uploads = Uploads(tmp_path)
     used, _ = add(uploads, 1, ()), add(uploads, 2, ())
@@ -110,7 +110,7 @@ def test_a_job_lists_only_the_entries_of_an_array_that_it_changes():
         return u.x * (p.r - p.A @ u.x)
 
     given = {"model": community, "params": {"A[0,1]": 5}, "grid": {"A[1,1]": [1, 2]}}
-    checked = offers.resolved("community", read_grid(given))
+    checked = descriptions.describe_grid("community", read_grid(given))
     assert (checked.brief["params"], checked.brief["initial"]) == ({"A[0,1]": 5, "r": 1}, {})
     again = read_grid(checked.brief | {"model": community})
     assert again.spec["params"] == checked.grid["params"]

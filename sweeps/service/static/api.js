@@ -2,19 +2,19 @@
 
 import { byId, element } from "./dom.js";
 
-let asking = null;
+let tokenPrompt = null; // shared by all requests that wait for the token
 
 function askForToken() {
-  asking ??= new Promise((resolve) => {
+  tokenPrompt ??= new Promise((resolve) => {
     byId("login").onclose = () => {
       sessionStorage.setItem("token", byId("token").value);
       byId("token").value = "";
-      asking = null;
+      tokenPrompt = null;
       resolve();
     };
     byId("login").showModal();
   });
-  return asking;
+  return tokenPrompt;
 }
 
 async function request(path, options = {}) {
@@ -27,28 +27,23 @@ async function request(path, options = {}) {
       const { detail } = await response.json().catch(() => ({}));
       throw new Error(detail ?? `The server answered ${response.status}.`);
     }
-    if (token === sessionStorage.getItem("token")) await askForToken();
+    if (token === sessionStorage.getItem("token")) await askForToken(); // else it was entered meanwhile
   }
 }
 
 export const get = async (path, signal) => (await request(path, { signal })).json();
 
-export const cancel = (id) => request(`api/jobs/${id}/cancel`, { method: "POST" });
+const post = async (path, body, headers) => (await request(path, { method: "POST", body, headers })).json();
+
+export const cancel = (id) => post(`api/jobs/${id}/cancel`);
 
 export async function submit(grid, name) {
-  const response = await request(`api/jobs?${new URLSearchParams({ name })}`, {
-    method: "POST",
-    headers: { "Content-Type": "application/json" },
-    body: JSON.stringify(grid),
-  });
-  return (await response.json()).id;
+  const headers = { "Content-Type": "application/json" };
+  return (await post(`api/jobs?${new URLSearchParams({ name })}`, JSON.stringify(grid), headers)).id;
 }
 
 /** Send a model file. Resolves to the server's description of its model. */
-export async function upload(file) {
-  const query = new URLSearchParams({ name: file.name });
-  return (await request(`api/models?${query}`, { method: "POST", body: file })).json();
-}
+export const upload = (file) => post(`api/models?${new URLSearchParams({ name: file.name })}`, file);
 
 export async function download(path, name) {
   const href = URL.createObjectURL(await (await request(path)).blob());
@@ -56,14 +51,14 @@ export async function download(path, name) {
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
-/** A slice of a result, in the packing that maps.py describes. */
+/** Fetch a slice of a result, and unpack it into its JSON header and typed arrays (see maps.py). */
 export async function getSlice(id, query, signal) {
   const response = await request(`explorer/${id}/map?${new URLSearchParams(query)}`, { signal });
   const buffer = await response.arrayBuffer();
-  const length = new DataView(buffer).getUint32(0, true);
-  const slice = JSON.parse(new TextDecoder().decode(new Uint8Array(buffer, 4, length)));
+  const headerBytes = new DataView(buffer).getUint32(0, true);
+  const slice = JSON.parse(new TextDecoder().decode(new Uint8Array(buffer, 4, headerBytes)));
   const types = { float64: Float64Array, int32: Int32Array, int8: Int8Array };
-  let offset = 4 + length;
+  let offset = 4 + headerBytes;
   for (const [name, type] of slice.planes) {
     slice[name] = new types[type](buffer, offset, slice.width * slice.height);
     offset += slice[name].byteLength;
@@ -71,7 +66,7 @@ export async function getSlice(id, query, signal) {
   return slice;
 }
 
-/** A source of abort signals, each of which aborts the one before: only the latest answer counts. */
+/** Returns a function that makes abort signals. Each aborts the one before, so only the latest request counts. */
 export function latestOnly() {
   let controller = null;
   return () => {

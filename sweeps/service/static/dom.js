@@ -15,8 +15,8 @@ export function svg(tag, attributes = {}, ...children) {
   return node;
 }
 
-/** Fill a select, which shows `titles`, keeping its choice where that is still on offer. */
-export function offer(select, values, fallback = values[0], titles = values) {
+/** Fill a <select> with `values`, shown as `titles`. It keeps its choice if that is among them. */
+export function fillSelect(select, values, fallback = values[0], titles = values) {
   const chosen = values.includes(select.value) ? select.value : fallback;
   select.replaceChildren(...values.map((value, i) => new Option(titles[i], value)));
   select.value = chosen;
@@ -29,7 +29,7 @@ export function legendEntry(colour, text) {
   return element("li", {}, swatch, text);
 }
 
-export function format(value, digits = 4) {
+export function formatNumber(value, digits = 4) {
   if (Math.abs(value) === Infinity) return value > 0 ? "∞" : "-∞";
   if (!Number.isFinite(value)) return "–";
   const rounded = Number(value.toPrecision(digits));
@@ -37,7 +37,7 @@ export function format(value, digits = 4) {
   return size !== 0 && (size < 1e-3 || size >= 1e6) ? rounded.toExponential() : String(rounded);
 }
 
-/** A model's name, less the hash that tells uploaded files of one name apart. */
+/** A model's name, without the hash that tells uploaded files of one name apart. */
 export const modelTitle = (name) => name.replace(/@[0-9a-f]+$/, "");
 
 export const countCells = (count) => `${count.toLocaleString("en")} cell${count === 1 ? "" : "s"}`;

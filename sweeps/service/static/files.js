@@ -7,7 +7,7 @@ import { addModel } from "./form.js";
 export function acceptFiles() {
   byId("choose-file").onclick = () => byId("file").click();
   byId("file").onchange = async () => {
-    await send([...byId("file").files]);
+    await uploadAll([...byId("file").files]);
     byId("file").value = ""; // so that the same file can be chosen again after an edit
   };
   for (const type of ["dragover", "dragleave", "drop"]) {
@@ -15,15 +15,15 @@ export function acceptFiles() {
       if (!event.dataTransfer.types.includes("Files")) return;
       event.preventDefault();
       document.body.classList.toggle("dragging", type === "dragover");
-      if (type === "drop") send([...event.dataTransfer.files]);
+      if (type === "drop") uploadAll([...event.dataTransfer.files]);
     });
   }
 }
 
-async function send(files) {
+async function uploadAll(files) {
   const button = byId("choose-file");
   if (button.disabled || !files.length) return;
-  const idle = button.textContent;
+  const idleText = button.textContent;
   byId("file-error").textContent = "";
   byId("submit").disabled = button.disabled = true;
   try {
@@ -34,6 +34,6 @@ async function send(files) {
   } catch (error) {
     byId("file-error").textContent = error.message;
   }
-  button.textContent = idle;
+  button.textContent = idleText;
   byId("submit").disabled = button.disabled = false;
 }

@@ -1,8 +1,8 @@
-// Grids, as objects in a grid file's shape.
+// Editing grids, which are objects in a grid file's shape, and writing them as TOML.
 
-const FINER = 2; // a box has at least this many new cells to each old one, along each axis
-const FEWEST_CELLS = 32;
-const MOST_CELLS = 2048;
+const MIN_REFINEMENT = 2; // a box has at least this many new cells to each old one, along each axis
+const MIN_CELLS = 32;
+const MAX_CELLS = 2048;
 
 /** Sweep a parameter or initial value over a range, or fix it to a number. */
 export function assign(grid, { name, initial }, value) {
@@ -10,7 +10,7 @@ export function assign(grid, { name, initial }, value) {
   else grid.grid[initial ? `initial.${name}` : name] = value;
 }
 
-/** The grid of a box on a map: `shown` are the map's axes, and the others are fixed at `at`. */
+/** The grid of a box between the cells `low` and `high`. The axes that are not `shown` are fixed at the indices `at`. */
 export function finerGrid(original, axes, at, shown, [low, high]) {
   const grid = { ...structuredClone(original), grid: {} };
   shown.forEach((axis, i) => assign(grid, axis, finerRange(axis, low[i], high[i])));
@@ -23,7 +23,7 @@ function finerRange(axis, first, last) {
   if (first === last) [first, last] = [Math.max(first - 1, 0), Math.min(last + 1, axis.size - 1)];
   const values = axis.values.slice(first, last + 1);
   const round = (value) => Number(value.toPrecision(axis.digits + 1));
-  const num = Math.min(Math.max(axis.size, FINER * values.length, FEWEST_CELLS), MOST_CELLS);
+  const num = Math.min(Math.max(axis.size, MIN_REFINEMENT * values.length, MIN_CELLS), MAX_CELLS);
   const range = { start: round(Math.min(...values)), stop: round(Math.max(...values)), num };
   return axis.log ? { ...range, scale: "log" } : range;
 }

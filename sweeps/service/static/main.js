@@ -11,15 +11,15 @@ const BUSY_POLL_MS = 400;
 const IDLE_POLL_MS = 3000;
 
 const viewer = new Viewer(open);
-const entries = new Map(); // the list's buttons, by job id
+const buttons = new Map(); // in the list, by job id
 let jobs = [];
-let drawn = null; // the state of the open job that the map shows
+let drawnState = null; // the id, status and progress of the job as the map shows it
 let timer = null;
-let polls = 0;
+let latestPoll = 0; // so that the answer to an earlier poll is dropped
 
-const unfinished = ({ status }) => status === "queued" || status === "running";
+const isUnfinished = ({ status }) => status === "queued" || status === "running";
 const percent = ({ progress }) => `${Math.floor(100 * progress)}%`;
-const openJob = () => jobs.find(({ id }) => `#${id}` === location.hash);
+const currentJob = () => jobs.find(({ id }) => `#${id}` === location.hash);
 
 function open(id) {
   location.hash = id;
@@ -27,32 +27,32 @@ function open(id) {
 
 async function poll() {
   clearTimeout(timer);
-  const mine = ++polls;
+  const thisPoll = ++latestPoll;
   try {
     const answer = await get("api/jobs");
-    if (mine !== polls) return;
+    if (thisPoll !== latestPoll) return;
     jobs = answer;
     byId("connection").textContent = "";
     drawList();
-    await drawOpenJob();
+    await drawCurrentJob();
   } catch (error) {
     byId("connection").textContent = `No answer from the server (${error.message}). Trying again…`;
   }
-  if (mine === polls) timer = setTimeout(poll, jobs.some(unfinished) ? BUSY_POLL_MS : IDLE_POLL_MS);
+  if (thisPoll === latestPoll) timer = setTimeout(poll, jobs.some(isUnfinished) ? BUSY_POLL_MS : IDLE_POLL_MS);
 }
 
-/** Buttons are kept from poll to poll, and their contents while unchanged, so no click is lost. */
+/** Update the list in place: a button that was replaced in the middle of a click would lose it. */
 function drawList() {
-  for (const [id, button] of entries) {
+  for (const [id, button] of buttons) {
     if (jobs.some((job) => job.id === id)) continue;
     button.parentNode.remove();
-    entries.delete(id);
+    buttons.delete(id);
   }
   for (const job of jobs) {
-    if (!entries.has(job.id)) addEntry(job);
-    const button = entries.get(job.id);
+    if (!buttons.has(job.id)) addEntry(job);
+    const button = buttons.get(job.id);
     const running = job.status === "running";
-    button.ariaCurrent = String(job === openJob());
+    button.ariaCurrent = String(job === currentJob());
     Object.assign(button.querySelector(".badge"), {
       className: `badge ${job.status}`,
       textContent: running ? percent(job) : job.status,
@@ -69,33 +69,33 @@ function addEntry(job) {
     element("span", { className: "note" }, `${modelTitle(job.grid.model)} · ${countCells(job.cells)}`),
     element("progress"),
   );
-  entries.set(job.id, button);
+  buttons.set(job.id, button);
   byId("jobs").prepend(element("li", {}, button));
 }
 
-async function drawOpenJob() {
-  const job = openJob();
+async function drawCurrentJob() {
+  const job = currentJob();
   const state = job && [job.id, job.status, job.progress].join();
-  if (state === drawn) return;
-  drawn = state;
+  if (state === drawnState) return;
+  drawnState = state;
   byId("welcome").hidden = Boolean(job);
   byId("result").hidden = byId("hint").hidden = !job;
   if (job) drawHeader(job);
-  if (!(await viewer.show(job)) && drawn === state) drawn = null;
+  if (!(await viewer.show(job)) && drawnState === state) drawnState = null;
 }
 
 function drawHeader(job) {
   const status = job.status === "running" ? `running, ${percent(job)}` : job.status;
   const created = new Date(job.created).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
-  const act = (id, available, action) => {
+  const bindButton = (id, available, action) => {
     const onclick = () => action().catch((error) => (byId("result-error").textContent = error.message));
     Object.assign(byId(id), { hidden: !available, onclick });
   };
   byId("title").textContent = job.name;
   byId("status").textContent = [modelTitle(job.grid.model), countCells(job.cells), created, status].join(" · ");
-  act("cancel", unfinished(job), () => cancel(job.id).then(poll));
-  act("get-figure", job.status === "done", () => download(`api/jobs/${job.id}/figure`, `${job.name}.png`));
-  act("get-result", job.status === "done", () => download(`api/jobs/${job.id}/result`, `${job.name}.zip`));
+  bindButton("cancel", isUnfinished(job), () => cancel(job.id).then(poll));
+  bindButton("get-figure", job.status === "done", () => download(`api/jobs/${job.id}/figure`, `${job.name}.png`));
+  bindButton("get-result", job.status === "done", () => download(`api/jobs/${job.id}/result`, `${job.name}.zip`));
 }
 
 async function start() {

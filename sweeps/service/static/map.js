@@ -12,7 +12,7 @@ const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowD
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 export class MapView {
-  /** Cells are [column, row]. `describe(cell)` gives the tooltip's nodes. */
+  /** A cell is [column, row], counted from the bottom left. `describe(cell)` gives the nodes of its tooltip. */
   constructor({ describe, onPick, onBox }) {
     Object.assign(this, { describe, onPick, onBox });
     this.node = byId("map");
@@ -24,7 +24,7 @@ export class MapView {
     this.node.onpointerup = (event) => this.release(event);
     this.node.onpointercancel = () => (this.pressed = null);
     this.node.onpointerleave = () => this.hover(null);
-    this.node.onkeydown = (event) => this.key(event);
+    this.node.onkeydown = (event) => this.handleKey(event);
   }
 
   clear() {
@@ -38,19 +38,21 @@ export class MapView {
   show(slice, x, y) {
     Object.assign(this, { slice, x, y });
     const { width, height, shade, colours } = slice;
+    // Each colour becomes one 32-bit RGBA word, so that a pixel takes a single write.
     const bytes = colours.flatMap((hex) => [1, 3, 5].map((i) => parseInt(hex.slice(i, i + 2), 16)).concat(255));
-    const table = new Uint32Array(Uint8Array.from(bytes).buffer);
+    const rgba = new Uint32Array(Uint8Array.from(bytes).buffer);
     const pixels = new ImageData(width, height);
     const words = new Uint32Array(pixels.data.buffer);
     for (let row = 0; row < height; row++) {
       const [from, to] = [row * width, (height - 1 - row) * width];
-      for (let column = 0; column < width; column++) words[to + column] = table[shade[from + column]];
+      for (let column = 0; column < width; column++) words[to + column] = rgba[shade[from + column]];
     }
     Object.assign(this.image, { width, height }).getContext("2d").putImageData(pixels, 0, 0);
     this.draw();
     this.hover(this.hovered);
   }
 
+  /** The rectangle inside the axes, in CSS pixels. */
   get frame() {
     const width = this.node.clientWidth - MARGIN.left - MARGIN.right;
     const room = this.node.clientHeight - MARGIN.top - MARGIN.bottom;
@@ -71,110 +73,111 @@ export class MapView {
     const { left, top, width, height } = this.frame;
     const across = (event.clientX - corner.left - left) / width;
     const up = 1 - (event.clientY - corner.top - top) / height;
-    const cell = this.within([across * this.slice.width, up * this.slice.height].map(Math.floor));
+    const cell = this.clampCell([across * this.slice.width, up * this.slice.height].map(Math.floor));
     return { cell, inside: across >= 0 && across <= 1 && up >= 0 && up <= 1 };
   }
 
-  within([column, row]) {
+  clampCell([column, row]) {
     return [clamp(column, 0, this.slice.width - 1), clamp(row, 0, this.slice.height - 1)];
   }
 
-  blank(id) {
+  /** Clear a canvas and fit it to the map's size. Returns its context, which takes CSS pixels. */
+  resetCanvas(id) {
     const canvas = byId(id);
     canvas.width = this.node.clientWidth * devicePixelRatio;
     canvas.height = this.node.clientHeight * devicePixelRatio;
-    const pen = canvas.getContext("2d");
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    return pen;
+    const context = canvas.getContext("2d");
+    context.scale(devicePixelRatio, devicePixelRatio);
+    return context;
   }
 
   draw() {
-    const pen = this.blank("picture");
+    const context = this.resetCanvas("picture");
     this.drawOverlay();
     if (!this.slice) return;
     const { frame } = this;
     const rectangle = [frame.left, frame.top, frame.width, frame.height];
-    pen.imageSmoothingEnabled = false;
-    pen.drawImage(this.image, ...rectangle);
-    pen.strokeStyle = pen.fillStyle = INK;
-    pen.strokeRect(...rectangle);
-    pen.textBaseline = "middle";
-    if (this.x) this.drawAcross(pen, frame);
-    if (this.y) this.drawUp(pen, frame);
-    pen.beginPath();
-    pen.rect(...rectangle);
-    pen.clip();
-    for (const curve of this.curves) this.drawCurve(pen, frame, curve);
-    for (const mark of this.marks) this.drawMark(pen, frame, mark);
+    context.imageSmoothingEnabled = false;
+    context.drawImage(this.image, ...rectangle);
+    context.strokeStyle = context.fillStyle = INK;
+    context.strokeRect(...rectangle);
+    context.textBaseline = "middle";
+    if (this.x) this.drawXAxis(context, frame);
+    if (this.y) this.drawYAxis(context, frame);
+    context.beginPath();
+    context.rect(...rectangle);
+    context.clip();
+    for (const curve of this.curves) this.drawCurve(context, frame, curve);
+    for (const mark of this.marks) this.drawMark(context, frame, mark);
   }
 
-  drawAcross(pen, frame) {
+  drawXAxis(context, frame) {
     const bottom = frame.top + frame.height;
-    Object.assign(pen, { font: "12px system-ui", textAlign: "center" });
+    Object.assign(context, { font: "12px system-ui", textAlign: "center" });
     for (const [position, label] of this.x.ticks(Math.max(2, frame.width / 85))) {
       const [at] = this.toPixel([position, 0], frame);
-      pen.fillRect(at - 0.5, bottom, 1, 5);
-      pen.fillText(label, at, bottom + 15);
+      context.fillRect(at - 0.5, bottom, 1, 5);
+      context.fillText(label, at, bottom + 15);
     }
-    pen.font = "600 14px system-ui";
-    pen.fillText(this.x.title, frame.left + frame.width / 2, bottom + 35, frame.width);
+    context.font = "600 14px system-ui";
+    context.fillText(this.x.title, frame.left + frame.width / 2, bottom + 35, frame.width);
   }
 
-  drawUp(pen, frame) {
-    Object.assign(pen, { font: "12px system-ui", textAlign: "right" });
+  drawYAxis(context, frame) {
+    Object.assign(context, { font: "12px system-ui", textAlign: "right" });
     for (const [position, label] of this.y.ticks(Math.max(2, frame.height / 75))) {
       const [, at] = this.toPixel([0, position], frame);
-      pen.fillRect(frame.left - 5, at - 0.5, 5, 1);
-      pen.fillText(label, frame.left - 8, at, frame.left - 24);
+      context.fillRect(frame.left - 5, at - 0.5, 5, 1);
+      context.fillText(label, frame.left - 8, at, frame.left - 24);
     }
-    pen.save();
-    Object.assign(pen, { font: "600 14px system-ui", textAlign: "center" });
-    pen.translate(8, frame.top + frame.height / 2);
-    if (this.y.title.length > 2) pen.rotate(-Math.PI / 2); // on its side, an l reads as a dash
-    pen.fillText(this.y.title, 0, 0, frame.height);
-    pen.restore();
+    context.save();
+    Object.assign(context, { font: "600 14px system-ui", textAlign: "center" });
+    context.translate(8, frame.top + frame.height / 2);
+    if (this.y.title.length > 2) context.rotate(-Math.PI / 2); // on its side, an l reads as a dash
+    context.fillText(this.y.title, 0, 0, frame.height);
+    context.restore();
   }
 
-  drawCurve(pen, frame, { positions, dashes, faint, light }) {
-    pen.globalAlpha = faint ? 0.3 : 1;
-    pen.beginPath();
-    for (const position of positions) pen.lineTo(...this.toPixel(position, frame));
-    outline(pen, dashes, light && !faint);
+  drawCurve(context, frame, { positions, dashes, unstable, light }) {
+    context.globalAlpha = unstable ? 0.3 : 1;
+    context.beginPath();
+    for (const position of positions) context.lineTo(...this.toPixel(position, frame));
+    strokeWithEdge(context, dashes, light && !unstable);
   }
 
-  /** A code beside a point, on the side of the middle of the map. */
-  drawMark(pen, frame, { position, code, dot }) {
+  /** Write a bifurcation's code beside its point, on the side that keeps it within the map. */
+  drawMark(context, frame, { position, code, dot }) {
     const [x, y] = this.toPixel(position, frame);
-    Object.assign(pen, { globalAlpha: 1, fillStyle: "#fff", strokeStyle: INK, lineWidth: 1.4 }).setLineDash([]);
+    Object.assign(context, { globalAlpha: 1, fillStyle: "#fff", strokeStyle: INK, lineWidth: 1.4 }).setLineDash([]);
     if (dot) {
-      pen.beginPath();
-      pen.arc(x, y, 4.5, 0, 2 * Math.PI);
-      pen.fill();
-      pen.stroke();
+      context.beginPath();
+      context.arc(x, y, 4.5, 0, 2 * Math.PI);
+      context.fill();
+      context.stroke();
     }
     const at = [x + (x < frame.left + frame.width - 40 ? 16 : -16), y + (y < frame.top + 30 ? 12 : -12)];
-    Object.assign(pen, { font: "600 12px system-ui", textAlign: "center", fillStyle: INK, strokeStyle: "#fff", lineWidth: 3 });
-    pen.strokeText(code, ...at);
-    pen.fillText(code, ...at);
+    Object.assign(context, { font: "600 12px system-ui", textAlign: "center", fillStyle: INK, strokeStyle: "#fff", lineWidth: 3 });
+    context.strokeText(code, ...at);
+    context.fillText(code, ...at);
   }
 
   drawOverlay() {
-    const pen = this.blank("overlay");
+    const context = this.resetCanvas("overlay");
     if (!this.slice) return;
     if (this.box) {
       const [[left, bottom], [right, top]] = this.box;
       const [x0, y0] = this.toPixel([left - 0.5, top + 0.5]);
       const [x1, y1] = this.toPixel([right + 0.5, bottom - 0.5]);
-      pen.rect(x0, y0, x1 - x0, y1 - y0);
-      pen.fillStyle = "#ffffff40";
-      pen.fill();
-      outline(pen, [5, 3]);
+      context.rect(x0, y0, x1 - x0, y1 - y0);
+      context.fillStyle = "#ffffff40";
+      context.fill();
+      strokeWithEdge(context, [5, 3]);
     }
     for (const [cell, radius] of [[this.picked, 7], [this.hovered, 3]]) {
       if (!cell) continue;
-      pen.beginPath();
-      pen.arc(...this.toPixel(cell), radius, 0, 2 * Math.PI);
-      outline(pen, []);
+      context.beginPath();
+      context.arc(...this.toPixel(cell), radius, 0, 2 * Math.PI);
+      strokeWithEdge(context, []);
     }
   }
 
@@ -223,21 +226,21 @@ export class MapView {
     this.pressed = null;
   }
 
-  key(event) {
+  handleKey(event) {
     if (!this.slice) return;
     const cell = this.hovered ?? this.picked ?? [0, 0];
     const step = ARROWS[event.key];
     if (event.key === "Enter") this.pick(cell);
     if (!step) return;
     event.preventDefault();
-    this.hover(this.within(cell.map((index, i) => index + step[i] * (event.shiftKey ? 10 : 1))));
+    this.hover(this.clampCell(cell.map((index, i) => index + step[i] * (event.shiftKey ? 10 : 1))));
   }
 }
 
-/** Stroke the current path in ink on white, or if `light` in white on ink: either shows on any colour. */
-function outline(pen, dashes, light = false) {
-  Object.assign(pen, { strokeStyle: light ? INK : "#ffffffb0", lineWidth: 4, lineJoin: "round" }).setLineDash([]);
-  pen.stroke();
-  Object.assign(pen, { strokeStyle: light ? "#fff" : INK, lineWidth: 1.6 }).setLineDash(dashes);
-  pen.stroke();
+/** Stroke the current path dark with a white edge, or if `light` the other way round, to show on any colour. */
+function strokeWithEdge(context, dashes, light = false) {
+  Object.assign(context, { strokeStyle: light ? INK : "#ffffffb0", lineWidth: 4, lineJoin: "round" }).setLineDash([]);
+  context.stroke();
+  Object.assign(context, { strokeStyle: light ? "#fff" : INK, lineWidth: 1.6 }).setLineDash(dashes);
+  context.stroke();
 }

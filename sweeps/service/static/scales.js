@@ -1,6 +1,6 @@
 // Ticks, and the place of a value along a swept axis.
 
-import { format } from "./dom.js";
+import { formatNumber } from "./dom.js";
 
 /** About `count` round numbers from low to high. */
 export function linearTicks(low, high, count) {
@@ -12,6 +12,7 @@ export function linearTicks(low, high, count) {
   return Array.from({ length }, (_, i) => (first + i) * step);
 }
 
+/** About `count` ticks on a logarithmic axis: powers of ten, and if there is room their multiples by 2 and 5. */
 function logTicks(low, high, count) {
   const [from, to] = [Math.log10(low), Math.log10(high)];
   if (to - from < 1) return linearTicks(low, high, count);
@@ -40,35 +41,35 @@ export class Axis {
     Object.assign(this, description);
     this.size = this.values.length;
     this.digits = digitsFor(this.values);
-    this.warp = this.log ? (value) => Math.log(Math.abs(value)) : (value) => value;
-    this.warped = this.values.map(this.warp);
-    const steps = this.warped.slice(1).map((value, i) => value - this.warped[i]);
+    this.transform = this.log ? (value) => Math.log(Math.abs(value)) : (value) => value;
+    this.coordinates = this.values.map(this.transform);
+    const steps = this.coordinates.slice(1).map((value, i) => value - this.coordinates[i]);
     this.ordered = this.size > 1 && steps.every((step) => step * steps[0] > 0);
-    this.even = this.ordered && steps.every((step) => Math.abs(step / steps[0] - 1) < 1e-3);
+    this.evenlySpaced = this.ordered && steps.every((step) => Math.abs(step / steps[0] - 1) < 1e-3);
   }
 
   describe(index) {
-    return `${this.symbol} = ${format(this.values[index], this.digits)}`;
+    return `${this.symbol} = ${formatNumber(this.values[index], this.digits)}`;
   }
 
   /** The fractional position of a value on an ordered axis. */
   position(value) {
-    const { warped } = this;
-    const target = this.warp(value);
-    const past = warped.findIndex((other) => (other - target) * (warped[1] - warped[0]) > 0);
-    const right = past < 0 ? this.size - 1 : Math.max(past, 1);
-    return right - (warped[right] - target) / (warped[right] - warped[right - 1]);
+    const { coordinates } = this;
+    const target = this.transform(value);
+    const beyond = coordinates.findIndex((other) => (other - target) * (coordinates[1] - coordinates[0]) > 0);
+    const right = beyond < 0 ? this.size - 1 : Math.max(beyond, 1);
+    return right - (coordinates[right] - target) / (coordinates[right] - coordinates[right - 1]);
   }
 
   /** About `count` pairs of a position and its label. */
   ticks(count) {
-    if (!this.even || this.size <= count) {
+    if (!this.evenlySpaced || this.size <= count) {
       const stride = Math.ceil(this.size / count);
-      const labels = this.values.map((value, i) => [i, format(value, this.digits)]);
+      const labels = this.values.map((value, i) => [i, formatNumber(value, this.digits)]);
       return labels.filter(([i]) => i % stride === 0);
     }
     const [low, high] = [this.values[0], this.values.at(-1)].sort((a, b) => a - b);
     const ticks = (this.log && low > 0 ? logTicks : linearTicks)(low, high, count);
-    return ticks.map((value) => [this.position(value), format(value, this.digits)]);
+    return ticks.map((value) => [this.position(value), formatNumber(value, this.digits)]);
   }
 }

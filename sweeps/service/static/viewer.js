@@ -2,9 +2,9 @@
 
 import { get, getSlice, latestOnly } from "./api.js";
 import { closeBox, openBox } from "./box.js";
-import { closeCell, openCell, prepareCells } from "./cell.js";
+import { closeCell, openCell, warmUp } from "./cell.js";
 import { updateCurves } from "./curves.js";
-import { byId, element, format, legendEntry, offer } from "./dom.js";
+import { byId, element, formatNumber, legendEntry, fillSelect } from "./dom.js";
 import { finerGrid } from "./grids.js";
 import { MapView } from "./map.js";
 import { Axis, digitsFor } from "./scales.js";
@@ -24,8 +24,8 @@ export class Viewer {
       if (byId("field").value === "winding" && !angles.includes(byId("state").value)) byId("state").value = angles[0];
       this.load();
     };
-    byId("x-axis").onchange = byId("y-axis").onchange = () => this.turn();
-    byId("curves").onchange = () => this.trace();
+    byId("x-axis").onchange = byId("y-axis").onchange = () => this.changeAxes();
+    byId("curves").onchange = () => this.refreshCurves();
   }
 
   /** Show a job's result, or what has been added to it. Resolves to whether that worked. */
@@ -50,7 +50,7 @@ export class Viewer {
     const signal = this.nextSignal();
     const { id, error } = this.job;
     try {
-      if (!this.layout) this.arrange(await get(`explorer/${id}/layout`, signal));
+      if (!this.layout) this.setUpControls(await get(`explorer/${id}/layout`, signal));
       if (this.layout) await this.loadSlice(signal);
       byId("result-error").textContent = error ?? "";
     } catch (failure) {
@@ -64,35 +64,35 @@ export class Viewer {
     const field = this.layout.fields.find(({ name }) => name === byId("field").value);
     byId("field").title = field.meaning;
     byId("state").parentNode.hidden = !field.per_state;
-    const [place, at] = [this.place(), [...this.at]];
-    const slice = await getSlice(this.job.id, { ...place, field: field.name, state: byId("state").value }, signal);
-    this.drawn = { at, axes: this.shown };
+    const [query, at] = [this.sliceQuery(), [...this.at]];
+    const slice = await getSlice(this.job.id, { ...query, field: field.name, state: byId("state").value }, signal);
+    this.drawn = { at, axes: this.shown }; // the controls may be ahead of the map while it loads
     drawLegend(slice);
     byId("glossary").textContent = field.name === "regime" ? this.layout.glossary : "";
     this.map.show(slice, ...this.shown);
     if (this.map.picked && this.inspected !== this.describe(this.map.picked, false).join()) {
-      this.inspect(this.map.picked);
+      this.inspect(this.map.picked); // another slice or a new verdict lies under the picked cell
     }
   }
 
-  /** Set up the controls. The layout is null until the job has written something. */
-  arrange(layout) {
+  /** The layout is null until the job has written something. */
+  setUpControls(layout) {
     this.layout = layout;
     if (!layout) return;
     this.axes = layout.axes.map((axis) => new Axis(axis));
-    this.at = this.axes.map(() => 0);
+    this.at = this.axes.map(() => 0); // the index at which each axis is fixed while it is not shown
     const longest = [...this.axes].sort((a, b) => b.size - a.size).slice(0, 2);
     this.shown = this.axes.filter((axis) => longest.includes(axis));
-    offer(byId("field"), layout.fields.map(({ name }) => name), "regime");
-    offer(byId("state"), layout.states, layout.states[0], layout.titles);
-    this.arrangeAxes();
+    fillSelect(byId("field"), layout.fields.map(({ name }) => name), "regime");
+    fillSelect(byId("state"), layout.states, layout.states[0], layout.titles);
+    this.setUpAxes();
     byId("viewer").hidden = false;
-    prepareCells(this.job.id, this.axes.map(({ size }) => size >> 1));
+    warmUp(this.job.id, this.axes.map(({ size }) => size >> 1));
   }
 
-  arrangeAxes() {
+  setUpAxes() {
     ["x-axis", "y-axis"].forEach((id, i) => {
-      offer(byId(id), this.axes.map(({ dim }) => dim), undefined, this.axes.map(({ title }) => title));
+      fillSelect(byId(id), this.axes.map(({ dim }) => dim), undefined, this.axes.map(({ title }) => title));
       byId(id).value = this.shown[i]?.dim;
       byId(id).parentNode.hidden = this.axes.length < 3;
     });
@@ -112,32 +112,33 @@ export class Viewer {
     input.oninput = () => {
       this.at[index] = input.valueAsNumber;
       output.textContent = axis.describe(this.at[index]);
-      this.dropBox();
+      this.clearBox();
       updateCurves(this.map);
       this.load();
     };
-    input.onchange = () => this.trace();
+    input.onchange = () => this.refreshCurves();
     return element("label", { title: axis.title }, input, output);
   }
 
-  /** Follow a new choice of the axes across and up. Choosing the same one for both swaps them. */
-  turn() {
+  /** Follow a new choice of the x and y axes. Choosing the same one for both swaps them. */
+  changeAxes() {
     const [x, y] = ["x-axis", "y-axis"].map((id) => this.axes.find(({ dim }) => dim === byId(id).value));
     this.shown = x === y ? [...this.shown].reverse() : [x, y];
     this.map.clear();
     closeCell();
     closeBox();
-    this.arrangeAxes();
-    this.trace();
+    this.setUpAxes();
+    this.refreshCurves();
     this.load();
   }
 
-  place() {
+  /** The slice on show as the server names it: the indices of a cell in it, and the numbers of its axes. */
+  sliceQuery() {
     return { at: this.at.join(), axes: this.shown.map((axis) => this.axes.indexOf(axis)).join() };
   }
 
-  trace() {
-    updateCurves(this.map, `explorer/${this.job.id}/curves?${new URLSearchParams(this.place())}`, ...this.shown);
+  refreshCurves() {
+    updateCurves(this.map, `explorer/${this.job.id}/curves?${new URLSearchParams(this.sliceQuery())}`, ...this.shown);
   }
 
   /** The index along every axis of a cell of the map as it is drawn. */
@@ -153,7 +154,7 @@ export class Viewer {
     const lines = [where.join(", ") || "The only cell", slice.regimes[slice.regime[flat]], slice.reasons[slice.reason[flat]]];
     if (withField && slice.title) {
       const isNumber = slice.ticks || Math.abs(slice.value?.[flat]) === Infinity;
-      lines.push(`${slice.title}: ${isNumber ? format(slice.value[flat], 6) : slice.classes[slice.shade[flat]]}`);
+      lines.push(`${slice.title}: ${isNumber ? formatNumber(slice.value[flat], 6) : slice.classes[slice.shade[flat]]}`);
     }
     return lines.filter(Boolean);
   }
@@ -167,10 +168,10 @@ export class Viewer {
   offerBox(box) {
     const grid = finerGrid(this.layout.grid, this.axes, this.drawn.at, this.drawn.axes, box);
     const name = `${this.job.name.replace(/, finer$/, "").slice(0, 90)}, finer`;
-    openBox(grid, name, { onSubmitted: this.onSubmitted, onClose: () => this.dropBox() });
+    openBox(grid, name, { onSubmitted: this.onSubmitted, onClose: () => this.clearBox() });
   }
 
-  dropBox() {
+  clearBox() {
     this.map.box = null;
     this.map.drawOverlay();
     closeBox();
@@ -185,7 +186,7 @@ function drawLegend({ classes, colours, ticks, legend }) {
   }
   const ramp = element("div", { className: "ramp" });
   ramp.style.background = `linear-gradient(to right, ${colours.slice(1)})`;
-  const labels = ticks.map((tick) => element("span", {}, format(tick, digitsFor(ticks))));
+  const labels = ticks.map((tick) => element("span", {}, formatNumber(tick, digitsFor(ticks))));
   const bar = element("div", {}, ramp, element("div", { className: "row spread" }, ...labels));
   byId("legend").replaceChildren(element("li", {}, bar), legendEntry(colours[0], "no value"));
 }

@@ -1,4 +1,4 @@
-"""What the server tells its clients of a model, of a grid that it has checked, and of examples."""
+"""The JSON in which the server describes its models, checked grids and examples."""
 
 import inspect
 import math
@@ -14,7 +14,7 @@ from sweeps.model import Model
 from sweeps.plots.text import plain, titled
 from sweeps.store.describing import grid_labels
 
-Spec = dict[str, Any]
+Spec = dict[str, Any]  # a grid in the shape of a grid file
 
 
 class ModelInfo(BaseModel):
@@ -35,12 +35,12 @@ class ModelInfo(BaseModel):
     needs_inputs_end: bool = Field(description="Whether its inputs neither end nor repeat.")
 
 
-class Resolved(BaseModel):
-    """A grid that has been checked."""
+class CheckedGrid(BaseModel):
+    """A grid that has been checked against its model."""
 
     grid: Spec  # with every default filled in
-    brief: Spec  # the same, but for array entries that have their defaults
-    model: ModelInfo  # as this grid needs it
+    brief: Spec  # without the entries of arrays that have their defaults
+    model: ModelInfo  # with the parameters and labels that it has in this grid
     dims: list[str]
     cells: int
 
@@ -54,10 +54,11 @@ class Example(BaseModel):
     cells: int
 
 
-def describe(name: str, model: Model, source_hash: str) -> ModelInfo:
-    """With every parameter that a grid may set."""
+def describe_model(name: str, model: Model, source_hash: str) -> ModelInfo:
+    """Describe a model, with every parameter that a grid may set."""
     source, params = source_of(model), fitting.with_followers(model).params
-    labels = grid_labels(Grid(model, (), {}, {}, source_hash=source_hash, labels=model.labels))
+    bare = Grid(model, axes=(), params={}, initial={}, source_hash=source_hash, labels=model.labels)
+    labels = grid_labels(bare)
     shown = (key for key in (*model.states, *params) if "[" not in key or key in labels)
     titles = {key: plain(titled(key, labels)) for key in shown}
     about = source.title if source else (inspect.getdoc(model.function) or "").partition("\n\n")[0]
@@ -78,39 +79,39 @@ def describe(name: str, model: Model, source_hash: str) -> ModelInfo:
     )
 
 
-def resolved(name: str, grid: Grid) -> Resolved:
-    """`name` is what the server calls the grid's model."""
+def describe_grid(name: str, grid: Grid) -> CheckedGrid:
+    """Describe a grid whose model has this `name` on the server."""
     if grid.unending:
         raise InputError(grid.unending)
-    model = describe(grid.model.name, grid.model, grid.source_hash)
+    model = describe_model(grid.model.name, grid.model, grid.source_hash)
     model.params, model.labels = dict(grid.model.params), dict(grid.model.labels)
     spec = {**grid.spec, "model": name}
-    dims = [axis.dim for axis in grid.axes]
-    return Resolved(grid=spec, brief=brief(spec, model), model=model, dims=dims, cells=grid.size)
+    brief, dims = without_default_entries(spec, model), [axis.dim for axis in grid.axes]
+    return CheckedGrid(grid=spec, brief=brief, model=model, dims=dims, cells=grid.size)
 
 
-def brief(spec: Mapping[str, Any], model: ModelInfo) -> Spec:
-    """A grid without the entries of arrays that it leaves as they are: there may be 100,000."""
-    found = dict(spec)
+def without_default_entries(spec: Mapping[str, Any], model: ModelInfo) -> Spec:
+    """Drop from a grid the entries of arrays that have their defaults: there may be 100,000."""
+    brief = dict(spec)
     for table, defaults in (("params", model.params), ("initial", model.states)):
-        if model.shapes and isinstance(found.get(table), Mapping):
-            found[table] = {
+        if model.shapes and isinstance(brief.get(table), Mapping):
+            brief[table] = {
                 key: value
-                for key, value in found[table].items()
+                for key, value in brief[table].items()
                 if key.partition("[")[0] not in model.shapes or value != defaults.get(key)
             }
-    return found
+    return brief
 
 
-def examples(names: Mapping[str, str]) -> list[Example]:
-    """`names` has each model's by the hash of its source. A file starts with what it shows."""
+def describe_examples(name_by_source_hash: Mapping[str, str]) -> list[Example]:
+    """Describe the bundled grids, each by the first sentence of the comment that opens its file."""
     paths = catalog.example_grids()
     for path in sorted(catalog.ROOT.glob("grids/*/*.toml")):
         paths[f"{path.parent.name}.{path.stem}" if path.stem in paths else path.stem] = path
-    found = []
+    examples = []
     for name, path in paths.items():
         grid = read_grid(path)
         about = path.read_text("utf-8").partition("\n")[0].strip("# .").partition(". ")[0]
-        spec = resolved(names[grid.source_hash], grid).brief
-        found.append(Example(name=name, description=f"{about}.", grid=spec, cells=grid.size))
-    return found
+        spec = describe_grid(name_by_source_hash[grid.source_hash], grid).brief
+        examples.append(Example(name=name, description=f"{about}.", grid=spec, cells=grid.size))
+    return examples

@@ -1,0 +1,70 @@
+"""The options and arguments that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sweeps.errors import InputError
+
+
+class DeviceChoice(StrEnum):
+    AUTO = "auto"
+    CPU = "cpu"
+    GPU = "gpu"
+
+
+def option(metavar: str, text: str, *flags: str) -> Any:
+    """An option that takes a value. Its help `text` has to state the default."""
+    return typer.Option(*flags, metavar=metavar, help=text, show_default=False)
+
+
+def flag(name: str, text: str) -> Any:
+    """An option that is off by default, and has no `--no-` form."""
+    return typer.Option(name, help=text)
+
+
+MODEL_FILE_KINDS = "an SBML, Antimony or XPPAUT file"
+
+FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")]
+GridOption = Annotated[
+    Path | None,
+    option("FILE", "A grid file, or the folder of a run. Default: the grid file in this folder."),
+]
+ModelOption = Annotated[
+    str | None,
+    option(
+        "NAME", f"In place of a grid file: a built-in, my_models.py:name, or {MODEL_FILE_KINDS}."
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    option(
+        "NAME=VALUE",
+        "Fix a parameter (k=2), even a swept one, or an initial value (initial.x=1). Repeatable.",
+        "--set",
+    ),
+]
+JsonOption = Annotated[bool, flag("--json", "Print only JSON on stdout.")]
+DeviceOption = Annotated[
+    DeviceChoice, typer.Option(case_sensitive=False, help="auto takes a GPU if there is one.")
+]
+ColumnOption = Annotated[
+    str | None, option("single|double", "Size the figure for a journal's column.")
+]
+
+
+def parse_assignments(pairs: list[str] | None, option_name: str = "--set") -> dict[str, float]:
+    """The values of a repeated `name=value` option. The last one for a name counts."""
+    values = {}
+    for pair in pairs or ():
+        name, _, text = pair.partition("=")
+        try:
+            values[name.strip()] = float(text.replace("−", "-"))
+        except ValueError:
+            raise InputError(
+                f'{option_name} "{pair}" is not a name and a number. '
+                f"Write one such as {option_name} k=0.5, and repeat the option for more."
+            ) from None
+    return values

@@ -1,0 +1,88 @@
+"""The `plot` command."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sweeps.cli import options
+from sweeps.cli.console import print_json, stdout
+from sweeps.cli.options import flag, option
+from sweeps.grid import catalog
+
+
+def plot(
+    folder: options.FolderArgument,
+    out: Annotated[
+        Path | None, option("FILE", "A .png, .svg or .pdf file. Default: a PNG in DIR.")
+    ] = None,
+    field: Annotated[
+        str, option("NAME", "A variable of the result, such as period or state_max.")
+    ] = "regime",
+    state: Annotated[
+        str | None, option("NAME", "One state, of a field with a value per state.")
+    ] = None,
+    axes: Annotated[
+        str | None, option("X,Y", "One or two axes to draw. Default: the two longest.")
+    ] = None,
+    at: Annotated[
+        list[str] | None,
+        option("NAME=VALUE", "Hold an axis at its nearest computed value. Repeatable."),
+    ] = None,
+    curves: Annotated[
+        bool, flag("--curves", "Add the bifurcations of equilibria and cycles.")
+    ] = False,
+    orbit: Annotated[
+        bool, flag("--orbit", "Draw the peaks of each state against the one axis.")
+    ] = False,
+    summary: Annotated[
+        bool | None,
+        typer.Option(
+            help="Draw which axes decide the regime, and each regime's share along each. "
+            "Default: in place of more than 12 maps.",
+            show_default=False,
+        ),
+    ] = None,
+    column: options.ColumnOption = None,
+    model: Annotated[
+        str | None, option("FILE:NAME", "For --curves and --orbit, if the model's file has moved.")
+    ] = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Draw a stored result: any field or slice, as PNG, SVG or PDF."""
+    from sweeps.plots import borders, figure
+    from sweeps.plots.page import Page
+    from sweeps.plots.text import plain
+
+    fixed_axes = options.parse_assignments(at, "--at")
+    # The default name spells out the options, so that no figure overwrites a different one.
+    words = ["regimes" if field == "regime" else field, state, axes, *(at or ())]
+    words += ["curves" if curves else None, "orbit" if orbit else None]
+    words += [{True: "summary", False: "sheet", None: None}[summary], column]
+    stem = re.sub(r"[^\w.=+-]+", "_", "_".join(filter(None, words)))
+    file = out or (folder.parent if folder.suffix == ".zarr" else folder) / f"{stem}.png"
+    if curves or orbit:
+        from sweeps.sweep import compile_cache
+
+        compile_cache.enable()
+    contents = figure.Options(
+        field=field,
+        state=state,
+        axes=axes,
+        at=fixed_axes,
+        curves=curves,
+        orbit=orbit,
+        summary=summary,
+        model=catalog.resolve(model, Path(), "--model").model if model else None,
+    )
+    page = Page(column=column)
+    _, border, notes = figure.draw(folder, file, contents, page)
+    if as_json:
+        print_json({"figure": file, "caption": page.caption, "border": border, "notes": notes})
+        return
+    for line in [*(map(plain, borders.sentences(border)) if border else ()), *notes]:
+        stdout.print(line)
+    if column:
+        stdout.print(f"For the caption: {page.caption}")
+    stdout.print(f"Figure: {file}")
