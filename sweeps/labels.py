@@ -1,8 +1,9 @@
 """The labels of a result. Their numbers are stored in files: add new ones, never renumber."""
 
-from enum import IntEnum
+from enum import IntEnum, unique
 
 
+@unique
 class Label(IntEnum):
     """The long-run behaviour of a cell of a grid."""
 
@@ -17,6 +18,7 @@ class Label(IntEnum):
     EXTINCTION = 7  # a population is lost; used only for `regime`, never for `attractor`
 
 
+@unique
 class Reason(IntEnum):
     """The evidence behind a label, or why a cell is undecided, which `ADVICE` explains."""
 
@@ -33,7 +35,7 @@ class Reason(IntEnum):
     HETEROCLINIC = 9
     WENT_NEGATIVE = 10
     NOT_FINITE = 11
-    UNSTABLE_ROOT = 1  # the orbit contracts onto a linearly stable equilibrium2
+    UNSTABLE_ROOT = 12
     STEP_UNDERFLOW = 13
     STATISTICS_SETTLED = 14  # the statistics of the sample paths no longer change
     WITHIN_ERROR_BAR = 15

@@ -102,7 +102,8 @@ def listen(access: Access, port: int) -> socket.socket:
     except OSError as error:
         cause = str(error.strerror).partition(" (")[0]
         raise InputError(
-            f"Cannot listen on {access.host}, port {port}: {cause}. Choose another --port or --host."
+            f"Cannot listen on {access.host}, port {port}: {cause}. "
+            "Choose another --port or --host."
         ) from None
 
 

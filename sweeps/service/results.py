@@ -9,7 +9,6 @@ import time
 from collections.abc import Collection, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
 
 from sweeps.service.access import HttpError
 from sweeps.service.jobs import Job, JobStatus
@@ -45,12 +44,10 @@ def _as_job(root: Path, folder: Path) -> Job | None:
     try:
         attributes = stored_attributes(store) or {}
         metadata = json.loads((array / "zarr.json").read_bytes())
-        status, progress = (
-            ("done", 1.0) if attributes["complete"] else _estimate_progress(array, metadata)
-        )
+        status, progress = _status_and_progress(array, metadata, attributes["complete"])
         job = Job(
             id="run-" + hashlib.sha256(os.fsencode(folder.relative_to(root))).hexdigest()[:12],
-            status=status,  # type: ignore[arg-type]
+            status=status,
             name=os.fsencode(name).decode(errors="replace"),
             created=datetime.fromtimestamp((array / "zarr.json").stat().st_mtime, UTC),
             cells=math.prod(map(int, metadata["shape"])),
@@ -63,10 +60,12 @@ def _as_job(root: Path, folder: Path) -> Job | None:
     return job
 
 
-def _estimate_progress(array: Path, metadata: dict[str, Any]) -> tuple[JobStatus, float]:
-    """The status and progress of an incomplete result, judged by the chunk files of one array."""
-    block = metadata["chunk_grid"]["configuration"]["chunk_shape"]
-    blocks = math.prod(-(-n // side) for n, side in zip(metadata["shape"], block, strict=True))
+def _status_and_progress(array: Path, metadata: dict, complete: bool) -> tuple[JobStatus, float]:
+    """An incomplete result is judged by the number and the age of one array's chunk files."""
+    if complete:
+        return "done", 1.0
+    shape, block = metadata["shape"], metadata["chunk_grid"]["configuration"]["chunk_shape"]
+    blocks = math.prod(math.ceil(n / side) for n, side in zip(shape, block, strict=True))
     written = sum(name.startswith("c") for name in os.listdir(array))
     growing = time.time() - array.stat().st_mtime < STALE_SECONDS
     return "running" if growing else "cancelled", min(written / blocks, 1.0)

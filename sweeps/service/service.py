@@ -23,7 +23,7 @@ from sweeps.service.worker import TaskFailed, TaskStopped, Worker
 
 QUEUE_POLL_SECONDS = 1.0
 READ_TIMEOUT_SECONDS = 50  # for a model file: a client waits a minute for its answer
-# How long to wait before a job counts as failed, in case the server is ending with its worker.
+# A signal that ends both a worker and the server must not fail the job, so wait to see.
 FAILURE_DELAY_SECONDS = 0.5
 _ON_CPU = {"JAX_PLATFORMS": "cpu"}  # the GPU and its memory belong to the sweeps
 
@@ -75,9 +75,8 @@ class Service:
         """Read a model file, and offer its model from now on."""
         if not self.limits.uploads:
             raise HttpError(403, f"No model file is taken: {self.limits.describe('uploads')}.")
-        info: ModelInfo = self._run_reader(
-            tasks.describe_upload, content, *names_for(file_name, content)
-        )
+        safe_name, model_name = names_for(file_name, content)
+        info: ModelInfo = self._run_reader(tasks.describe_upload, content, safe_name, model_name)
         in_use = {job.grid["model"] for job in self._queue.all()}
         if not self._uploads.add(content, info, self.limits.uploads, in_use):
             raise HttpError(

@@ -67,9 +67,7 @@ class Worker:
                 self._kill()
                 if self._closed:
                     raise TaskStopped from None
-                raise TaskFailed(
-                    f"The worker process {_describe_exit(process.exitcode)}."
-                ) from None
+                raise TaskFailed(_describe_exit(process.exitcode)) from None
             except (InputError, TaskFailed, TaskStopped):
                 raise
             except Exception:  # from a callback, with the task still under way
@@ -82,11 +80,7 @@ class Worker:
         self._kill()
 
     def _await_answer(
-        self,
-        pipe: Connection,
-        progress: ProgressCallback | None,
-        stop: Callable[[], bool],
-        timeout: float,
+        self, pipe: Connection, progress: ProgressCallback | None, stop: Callable, timeout: float
     ) -> Any:
         deadline = time.monotonic() + timeout
         stopping = False
@@ -104,11 +98,9 @@ class Worker:
             if progress:
                 progress(*value)
         self._kill()
-        raise (
-            TaskStopped
-            if stopping
-            else TaskFailed(f"There was no answer within {timeout:g} seconds.")
-        )
+        if stopping:
+            raise TaskStopped
+        raise TaskFailed(f"There was no answer within {timeout:g} seconds.")
 
     def _start(self) -> tuple[BaseProcess, Connection]:
         with self._child_lock:
@@ -118,7 +110,7 @@ class Worker:
                 context = multiprocessing.get_context("spawn")  # JAX does not survive a fork
                 pipe, child_pipe = context.Pipe()
                 process = context.Process(
-                    target=_child_main, args=(child_pipe, self._prepare, self._environment)
+                    target=_main, args=(child_pipe, self._prepare, self._environment)
                 )
                 process.start()
                 child_pipe.close()
@@ -135,13 +127,13 @@ class Worker:
 
 def _describe_exit(exit_code: int | None) -> str:
     if exit_code is not None and exit_code < 0:
-        return f"was ended by signal {-exit_code}: it crashed or ran out of memory"
-    return f"exited with status {exit_code}"
+        fate = f"was ended by signal {-exit_code}: it crashed or ran out of memory"
+    else:
+        fate = f"exited with status {exit_code}"
+    return f"The worker process {fate}."
 
 
-def _child_main(
-    pipe: Connection, prepare: Callable[[], None], environment: Mapping[str, str]
-) -> None:
+def _main(pipe: Connection, prepare: Callable[[], None], environment: Mapping[str, str]) -> None:
     """The main loop of the child process."""
     os.environ.update(environment)
     # These signals reach the whole process group. Dying of one would fail a job that should resume.
