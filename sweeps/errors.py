@@ -25,11 +25,11 @@ class AnalysisError(RuntimeError):
     A command ends on this with the status 1.
 
     Example:
-        >>> try:  # one predator dies too fast to coexist with the other species
-        ...     sweeps.sensitivity({"model": "fear", "params": {"delta": 100}})
-        ... except sweeps.AnalysisError:
-        ...     print("no coexistence")
-        no coexistence
+        >>> try:  # with this death rate, the three species cannot coexist
+        ...     sweeps.sensitivity({"model": "fear", "params": {"d": 100}}, present="x,y,z")
+        ... except sweeps.AnalysisError as error:
+        ...     print(str(error).split(".")[0])
+        Newton's method found no equilibrium with x, y, z present
     """
 
 

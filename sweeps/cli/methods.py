@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MAX_FIXED_VALUES = 40  # with more parameters or initial values, the text refers to the result
-_MAX_AXIS_VALUES = 8  # a longer axis is given by its ends
+_MAX_QUOTED_AXIS_LENGTH = 8  # a longer axis is given by its ends
 
 # What Markdown, or the dialects of GitHub and pandoc, would read as markup in a line of text.
 _MARKDOWN_SYNTAX = re.compile(r"[\\`*\[\]~^$|]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.")
@@ -120,7 +120,7 @@ def _describe_grid(result: "xr.Dataset", spec: Mapping[str, Any], cells: int) ->
 
 def _describe_axis(axis: "xr.DataArray", label: str) -> str:
     values = axis.values
-    if len(values) <= _MAX_AXIS_VALUES:
+    if len(values) <= _MAX_QUOTED_AXIS_LENGTH:
         extent = ", ".join(number(value, 6) for value in values)
     else:
         extent = f"{len(values):,} values from {number(values[0], 6)} to {number(values[-1], 6)}"

@@ -43,8 +43,8 @@ async def _service(request: Request) -> Service:
 
 ServiceDep = Annotated[Service, Depends(_service)]
 
-_REFUSED = {"model": create_model("Problem", detail=(str, ...)), "description": "Refused"}
-router = APIRouter(prefix="/api", responses={"4XX": _REFUSED})
+_ERROR_ANSWER = {"model": create_model("Problem", detail=(str, ...)), "description": "Refused"}
+router = APIRouter(prefix="/api", responses={"4XX": _ERROR_ANSWER})
 
 # The routes read their bodies themselves, to hold them to a limit, so OpenAPI has to be told.
 _EXAMPLE_GRID = {"model": "fear", "grid": {"k": {"start": 0, "stop": 3, "num": 64}}}

@@ -234,7 +234,5 @@ class _Server:
             error_type = InputError if error.code < 500 and error.code != 429 else OSError
             raise error_type(f"{self.url} answered {error.code}: {detail}") from None
         except OSError as error:
-            cause = getattr(error, "reason", error)
-            raise OSError(
-                f"{self.url} is out of reach ({cause}). Is sweeps serve running?"
-            ) from None
+            problem = f"{self.url} is out of reach ({getattr(error, 'reason', error)})"
+            raise OSError(f"{problem}. Is sweeps serve running?") from None

@@ -51,7 +51,7 @@ export async function download(path, name) {
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
 
-/** Fetch a slice of a result, and unpack it into its JSON header and typed arrays (see maps.py). */
+/** Fetch a slice of a result, and unpack it into its JSON header and typed arrays (see slices.py). */
 export async function getSlice(id, query, signal) {
   const response = await request(`explorer/${id}/map?${new URLSearchParams(query)}`, { signal });
   const buffer = await response.arrayBuffer();

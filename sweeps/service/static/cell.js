@@ -2,7 +2,7 @@
 
 import { get, latestOnly } from "./api.js";
 import { drawChart } from "./chart.js";
-import { byId, element, formatNumber, legendEntry, fillSelect } from "./dom.js";
+import { byId, element, fillSelect, formatNumber, legendEntry } from "./dom.js";
 
 const MAX_NAMED_STATES = 10; // further states are grey, and have no column in the table
 const TRANSIENT_SHARE = 0.6; // of a trajectory, which is drawn pale in the phase portrait

@@ -61,7 +61,7 @@ function placeCurve({ points, stable }, kind, x, y) {
   return pieces;
 }
 
-/** The points of codimension two on the map, each uniqueByName: one may lie on several curves. */
+/** The points of codimension two on the map, each once: one may lie on several curves. */
 function specialPoints(curves, kinds, x, y) {
   const marks = [];
   for (const { kind, at } of curves.flatMap(({ special }) => special ?? [])) {
@@ -80,7 +80,7 @@ function showCurves(map, curves, marks, note) {
     svg("path", { d: "M0 4h26", stroke: colour, "stroke-width": width, "stroke-dasharray": dashes.join(" ") });
   const sample = ({ dashes, light }) =>
     light ? [stroke("currentColor", 4, []), stroke("#fff", 1.6, dashes)] : [stroke("currentColor", 1.6, dashes)];
-  const uniqueByName = (list) => [...new Map(list.map((each) => [each.name, each])).values()];
+  const uniqueByName = (list) => [...new Map(list.map((entry) => [entry.name, entry])).values()];
   byId("curve-legend").replaceChildren(
     ...uniqueByName(curves).map((curve) => element("li", {}, svg("svg", { class: "stroke" }, ...sample(curve)), curve.name)),
     ...uniqueByName(marks.filter(({ dot }) => dot)).map(({ code, name }) => element("li", {}, `○ ${code}: ${name}`)),

@@ -1,12 +1,12 @@
 // The form for a new sweep.
 
 import { submit } from "./api.js";
-import { byId, element, modelTitle, fillSelect } from "./dom.js";
+import { byId, element, fillSelect, modelTitle } from "./dom.js";
 import { assign } from "./grids.js";
 
 const FIRST_MODEL = "fear";
 const DEFAULT_CELLS = 128; // along each of the first two axes
-const COSTLY_MODEL_CELLS = 32; // in its place, for a model that is noisy, large or uploaded
+const COSTLY_MODEL_CELLS = 32; // along those two axes, for a model that is noisy, large or uploaded
 const MANY_STATES = 12; // a model with more counts as large
 const FURTHER_AXIS_CELLS = 5; // along the third axis and later ones
 const MAX_MENU_ENTRIES = 500; // with more quantities, an axis is chosen by typing its name

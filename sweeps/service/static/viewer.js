@@ -4,7 +4,7 @@ import { get, getSlice, latestOnly } from "./api.js";
 import { closeBox, openBox } from "./box.js";
 import { closeCell, openCell, warmUp } from "./cell.js";
 import { updateCurves } from "./curves.js";
-import { byId, element, formatNumber, legendEntry, fillSelect } from "./dom.js";
+import { byId, element, fillSelect, formatNumber, legendEntry } from "./dom.js";
 import { finerGrid } from "./grids.js";
 import { MapView } from "./map.js";
 import { Axis, digitsFor } from "./scales.js";
