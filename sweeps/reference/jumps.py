@@ -16,6 +16,9 @@ from sweeps.reference.switches import switches
 
 LOOK_AHEAD_SAMPLES = 64  # times at which the switches of time are read, in looking ahead
 MAX_CASCADE_ROUNDS = 8  # rounds of events that set each other off, beyond one for each event
+# Of the time between two samples, on each side of a crossing. XLA may round a level differently
+# each time that it is computed, so a bracket as narrow as the rounding could lose its sign change.
+CROSSING_MARGIN = 1e-11
 
 
 class StretchEnd(NamedTuple):
@@ -25,6 +28,7 @@ class StretchEnd(NamedTuple):
     after: Scalar
     u_before: State
     u_after: State
+    armed: Array  # the `when` events whose condition was below zero on the way there
 
 
 def bisect(
@@ -89,12 +93,16 @@ def first_crossing(
     samples = (pieces.start[:, None] + pieces.length[:, None] * NODES[1:]).ravel()
     times = jnp.minimum(jnp.append(orbit.t, samples), steps.end)
     above, branches = jax.vmap(read)(times)
+    above = above.at[0].set(above[0] & ~orbit.armed)
     changed = differ((above[:-1], branches[:-1]), (above[1:], branches[1:]))
     first, met = changed.argmax(), changed.any()
     bracket = jnp.where(met, times[first + jnp.arange(2)], steps.end)
     low, high = bisect(lambda t: differ((above[first], branches[first]), read(t)), *bracket)
+    margin = CROSSING_MARGIN * (bracket[1] - bracket[0])
+    low, high = jnp.clip(jnp.array([low - margin, high + margin]), *bracket)
     u_low, u_high = (jnp.where(met, pieces.at(t), steps.u) for t in (low, high))
-    return StretchEnd(low, high, u_low, u_high), (branches[1:] != branches[:-1]).any()
+    end = StretchEnd(low, high, u_low, u_high, armed=~above[jnp.where(met, first, -1)])
+    return end, (branches[1:] != branches[:-1]).any()
 
 
 def slide_or_leave(field: OrbitField, crossing: StretchEnd, u: State) -> tuple[Surface, State]:
@@ -103,11 +111,12 @@ def slide_or_leave(field: OrbitField, crossing: StretchEnd, u: State) -> tuple[S
     Also the state, put on that surface, or on the right side of one that it leaves.
     """
     before = field.switches_at(crossing.before, crossing.u_before)
-    changed = field.switches_at(crossing.after, crossing.u_after).branches != before.branches
+    after = field.switches_at(crossing.after, crossing.u_after)
+    changed, levels = after.branches != before.branches, (before.levels + after.levels) / 2
     first, old = changed.argmax(), field.orbit.surface
     slid = old.switch >= 0
     surface = Surface(
-        jnp.where(slid, old.switch, first), jnp.where(slid, old.level, before.levels[first])
+        jnp.where(slid, old.switch, first), jnp.where(slid, old.level, levels[first])
     )
     sides = field.sides(surface, crossing.after, u)
     slides = (slid | changed.any()) & sides.is_near & sides.pushes.all()
@@ -122,6 +131,7 @@ class Jump(NamedTuple):
     u: State
     timed: Array  # which timed events fired
     conditional: Array  # which `when` events fired
+    armed: Array  # which may fire next
     endless: Array  # events went on setting each other off
 
 
@@ -136,7 +146,7 @@ def fire_events(
     times = jax.lax.stop_gradient(equations.next_firings(fired, problem))
     timed = times <= t * (1 + TIME_RESOLUTION)
     above = equations.conditions(t, u, problem) >= 0
-    rising = above & (equations.conditions(crossing.before, crossing.u_before, problem) < 0)
+    rising = above & crossing.armed
 
     def apply(u: State, timed: Array, rising: Array) -> State:
         by_time, by_state = iter(zip(timed, times, strict=True)), iter(rising)
@@ -147,18 +157,18 @@ def fire_events(
         return u
 
     def cascade(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        u, timed, rising, above, all_risen, rounds = carry
-        u = apply(u, timed, rising)
-        now_above = equations.conditions(t, u, problem) >= 0
-        return u, timed & False, now_above & ~above, now_above, all_risen | rising, rounds + 1
+        u, timed, rising, armed, all_risen, rounds = carry
+        u, armed = apply(u, timed, rising), armed & ~rising
+        above = equations.conditions(t, u, problem) >= 0
+        return u, timed & False, above & armed, armed | ~above, all_risen | rising, rounds + 1
 
     def goes_on(carry: tuple[Array, ...]) -> Array:
         _, timed, rising, *_, rounds = carry
         return (timed.any() | rising.any()) & (rounds < len(rising) + MAX_CASCADE_ROUNDS)
 
-    start: tuple[Array, ...] = u, timed, rising, above, rising, jnp.array(0)
-    u, _, left, _, all_risen, _ = jax.lax.while_loop(goes_on, cascade, start)
-    return Jump(u, timed, all_risen, left.any())
+    start: tuple[Array, ...] = u, timed, rising, crossing.armed | ~above, rising, jnp.array(0)
+    u, _, left, armed, all_risen, _ = jax.lax.while_loop(goes_on, cascade, start)
+    return Jump(u, timed, conditional=all_risen, armed=armed, endless=left.any())
 
 
 def shift_of(field: OrbitField, crossing: StretchEnd, velocity: State) -> Scalar:

@@ -66,6 +66,7 @@ class OrbitState(NamedTuple):
     absolute_error: Bool[Array, "states"]  # near zero, its error cannot be kept relative
     fired: Int[Array, "timed_events"]  # how often each has
     last_fired: Float[Array, "conditions"]  # when each did
+    armed: Bool[Array, "conditions"]  # it was last seen below zero
     surface: Surface  # along which it slides
     speed: Scalar  # the greatest in the last stretch, in largest sizes per unit of time
     chatter: Int[Array, ""]  # stretches in a row that met a switch at once
@@ -92,6 +93,7 @@ def at_rest(equations: ModelEquations, method: Method, problem: Problem, key: Ar
         absolute_error=jnp.zeros(len(u), bool),
         fired=jnp.zeros(len(equations.timed_events), int),
         last_fired=jnp.full(len(equations.model.conditions), -jnp.inf),
+        armed=jnp.zeros(len(equations.model.conditions), bool),
         surface=Surface(count - 1, zero),
         speed=zero,
         chatter=count,

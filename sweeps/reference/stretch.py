@@ -51,7 +51,7 @@ def begin(equations: ModelEquations, method: Method, problem: Problem, key: Arra
     """The orbit at time 0, after any events at that time."""
     orbit = at_rest(equations, method, problem, key)
     if equations.timed_events:
-        start = StretchEnd(orbit.t, orbit.t, orbit.u, orbit.u)
+        start = StretchEnd(orbit.t, orbit.t, orbit.u, orbit.u, orbit.armed)
         jump = fire_events(equations, problem, orbit.fired, start, jnp.zeros(()))
         peak = jnp.abs(jax.lax.stop_gradient(jump.u))
         orbit = orbit._replace(u=jump.u, peak=peak, fired=orbit.fired + jump.timed)
@@ -84,7 +84,8 @@ def next_stretch(
     steps, failed = _finite_part(orbit, steps)
     field = field.looking_at(steps.pieces)
 
-    crossing, chatter = StretchEnd(steps.end, steps.end, steps.u, steps.u), orbit.chatter
+    crossing = StretchEnd(steps.end, steps.end, steps.u, steps.u, orbit.armed)
+    chatter = orbit.chatter
     if model.conditions or watched.in_state and not method.noisy:
         crossing, switched = first_crossing(field, steps, orbit.chatter < CHATTERING)
         at_once = (steps.pieces.start < crossing.after).sum() <= 2
@@ -201,6 +202,7 @@ def _across(field: OrbitField, orbit: OrbitState, crossing: StretchEnd) -> tuple
             u=jump.u,
             dt=jnp.where(jump.conditional.any(), restart, orbit.dt),
             fired=orbit.fired + jump.timed,
+            armed=jump.armed,
             last_fired=jnp.where(jump.conditional, orbit.t, orbit.last_fired),
         )
     if method.differentiated and jumps:

@@ -164,6 +164,17 @@ def test_a_reset_and_its_saltation():
     np.testing.assert_allclose(gradient, jax.grad(exact, (0, 1))(1.5, 1.0), rtol=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-3, pytest.param(7e4, marks=pytest.mark.slow)])
+def test_no_event_is_lost_in_the_rounding_of_its_condition(unit):
+    reset = when(lambda t, u, p: u.x / unit - 1.45, lambda t, u, p: {"x": 0.75 * unit})
+    grows = model(states={"x": 1.075 * unit}, params={"K": 2}, events=[reset])(
+        lambda t, u, p: u.x * (1 - u.x / unit / p.K)
+    )
+    times = np.linspace(0, 60, 200)
+    highest = jax.vmap(lambda K: solve(grows, {"K": K}, times).x.max())(np.linspace(1.46, 4, 64))
+    assert (highest <= 1.45 * unit).all()
+
+
 def test_timed_events_come_in_order_and_count_at_their_own_time():
     events = [every("T", lambda t, u, p: {"x": u.x + 1}), at(0.3, lambda t, u, p: {"x": 2 * u.x})]
     counts = model(states={"x": 0.0}, params={"T": 0.1}, events=events)(lambda t, u, p: 0.0)
