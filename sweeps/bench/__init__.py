@@ -1,1 +1,1 @@
-"""Benchmarks: each compares `sweeps` with another way of doing the job, within one run."""
+"""`sweeps bench`, which times `sweeps` and other ways of doing its job within one run."""

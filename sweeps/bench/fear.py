@@ -1,5 +1,7 @@
 """The headline benchmark: the fear map, dense and refined, against the usual ways."""
 
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -10,14 +12,14 @@ import numpy as np
 
 from sweeps.backend.devices import describe, find_devices, usable_cores
 from sweeps.bench import peers
-from sweeps.bench.meter import metered
-from sweeps.bench.timing import as_process, in_turns, seconds
+from sweeps.bench.meter import measure_step_loops
+from sweeps.bench.timing import in_turns, seconds
 from sweeps.grid import read_grid
 from sweeps.sweep import run
 
 
 def write_grid(folder: Path, size: int) -> Path:
-    """The fear map with `size` cells a side."""
+    """Write the grid file of the fear map with `size` cells a side."""
     path, axis = folder / f"fear{size}.toml", f"{{ start = 0, stop = 3, num = {size} }}"
     path.write_text(f'model = "fear"\n[grid]\nk = {axis}\nl = {axis}\n', "utf-8")
     return path
@@ -26,20 +28,20 @@ def write_grid(folder: Path, size: int) -> Path:
 def measure(
     size: int, refined_size: int, device: str, rounds: int, say: Callable[[str], None]
 ) -> dict[str, Any]:
-    """Seconds for the whole map, each way. Peers are timed on a random sample and scaled."""
+    """Time the whole map in each way. Peers are timed on a random sample, and scaled up."""
     devices, cores = find_devices(device), usable_cores()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
         grid = read_grid(write_grid(folder, size))
         sweep = partial(run, grid, device=device)
         say("Compiling")
-        first = seconds(sweep)
-        with metered() as engine:
+        cold = seconds(sweep)
+        with measure_step_loops() as loops:
             result = sweep()
-        truth = result["attractor"].values.ravel()
+        our_labels = result["attractor"].values.ravel()
 
-        work: dict[str, Callable[[], Any]] = {"sweeps": sweep}
-        scale, right = {}, {}
+        contestants: dict[str, Callable[[], Any]] = {"sweeps": sweep}
+        scale, agreement = {}, {}
         for peer, (make, sample) in _peers(grid.model, devices[0], cores).items():
             try:
                 solve = make()
@@ -47,16 +49,17 @@ def measure(
                 say(f"No {peer}. To compare with it: pip install {peer}")
                 continue
             index = np.random.default_rng(0).integers(grid.size, size=sample)
-            work[peer] = partial(solve, grid.cells(index))
-            right[peer] = float(np.mean(peers.labels(work[peer]()) == truth[index]))
+            contestants[peer] = partial(solve, grid.cells(index))
+            agreement[peer] = float(np.mean(peers.labels(contestants[peer]()) == our_labels[index]))
+            # SciPy runs on one core, and is credited with a perfect speed-up on the others.
             scale[peer] = grid.size / sample / (cores if peer == "scipy" else 1)
         if refined_size:
             path = write_grid(folder, refined_size)
             command = ["run", "--grid", str(path), "--out", str(folder / "out"), "--overwrite"]
-            work["refined"] = partial(as_process, [*command, "--refine", "--device", device])
-            work["refined"]()  # fills the compile cache
+            contestants["refined"] = partial(_run_command, *command, "--refine", "--device", device)
+            contestants["refined"]()  # fills the compile cache
         say(f"Timing {rounds} rounds")
-        times = in_turns(work, rounds)
+        times = in_turns(contestants, rounds)
 
     warm = times["sweeps"]
     report: dict[str, Any] = {
@@ -64,15 +67,14 @@ def measure(
         "cores": cores,
         "size": size,
         "seconds": warm,
-        "compile_seconds": max(first - warm, 0),
+        "compile_seconds": max(cold - warm, 0),
         "steps_per_cell": float(result["steps"].mean()),
-        "lane_occupancy": engine["lane_occupancy"],
-        "ns_per_step": engine["ns_per_step"],
+        **loops,
         "peers": {
             peer: {
                 "seconds": times[peer] * scale[peer],
                 "ratio": times[peer] * scale[peer] / warm,
-                "labels_right": right[peer],
+                "labels_right": agreement[peer],
             }
             for peer in scale
         },
@@ -84,11 +86,15 @@ def measure(
     return report
 
 
+def _run_command(*arguments: str) -> None:
+    subprocess.run([sys.executable, "-m", "sweeps", *arguments], capture_output=True, check=True)
+
+
 def _peers(model: Any, device: Any, cores: int) -> dict[str, tuple[Callable[[], peers.Peer], int]]:
-    """How to make each, and the cells in its sample: a second or two of work."""
+    """Return for each peer its factory, and the size of a sample that takes a second or two."""
     return {
-        "recipe": (partial(peers.recipe, model, device), 2 * peers.CALL * cores),
-        "heyoka": (partial(peers.heyoka_batch, model), 16 * peers.CALL * cores),
-        "numba": (partial(peers.numba_loop, model), 4 * peers.CALL * cores),
+        "recipe": (partial(peers.recipe, model, device), 2 * peers.BATCH_CELLS * cores),
+        "heyoka": (partial(peers.heyoka_batch, model), 16 * peers.BATCH_CELLS * cores),
+        "numba": (partial(peers.numba_loop, model), 4 * peers.BATCH_CELLS * cores),
         "scipy": (partial(peers.scipy_loop, model), 4),
     }

@@ -1,4 +1,4 @@
-"""What the step loops did during a run: how full their pools were, and what a step cost."""
+"""Measuring the engine's step loops: how full their pools of lanes are, and what a step costs."""
 
 import time
 from collections.abc import Iterator
@@ -15,29 +15,31 @@ from sweeps.engine.table import Table
 
 
 @contextmanager
-def metered() -> Iterator[dict[str, float]]:
-    """Yields a dict, which is filled in when the block ends. It waits after every visit."""
-    visits: list[tuple[float, float, float]] = []
-    plain = Table.visit
+def measure_step_loops() -> Iterator[dict[str, float]]:
+    """Yield a dict that gets `lane_occupancy` and `ns_per_step` when the block ends.
 
-    def counted(table: Any, stage: Stage, queue: Queue, count: int) -> None:
+    Meanwhile the host waits for the device after every stage, so do not time the block itself.
+    """
+    visits: list[tuple[float, float, float]] = []
+    visit = Table.visit
+
+    def measured_visit(table: Any, stage: Stage, queue: Queue, count: int) -> None:
         if not stage.integrates:
-            return plain(table, stage, queue, count)
+            return visit(table, stage, queue, count)
         before, start = np.array(table.record("spent")[0]), time.perf_counter()
-        plain(table, stage, queue, count)
+        visit(table, stage, queue, count)
         after = np.array(table.record("spent")[0])
-        seconds, steps = (
-            time.perf_counter() - start,
-            (after - before)[np.array(queue.slots)[:count], 0],
-        )
+        seconds = time.perf_counter() - start
+        steps = (after - before)[np.array(queue.slots)[:count], 0]
         lanes = table.programs.width(count)
         if table.programs.program(stage, lanes).is_native:
             lanes = LANES
-        pools = np.pad(steps, (0, -count % lanes)).reshape(-1, lanes)  # an unserved one is zero
+        # A pool runs until its slowest lane is done. Lanes without a cell take no steps.
+        pools = np.pad(steps, (0, -count % lanes)).reshape(-1, lanes)
         visits.append((seconds, steps.sum(), pools.max(axis=1).sum() * lanes))
 
-    figures: dict[str, float] = {}
-    with patch.object(Table, "visit", counted):
-        yield figures
-    busy, steps, slots = np.sum(visits, axis=0)
-    figures.update(lane_occupancy=steps / slots, ns_per_step=1e9 * busy / steps, stepping=busy)
+    measures: dict[str, float] = {}
+    with patch.object(Table, "visit", measured_visit):
+        yield measures
+    seconds, steps, capacity = np.sum(visits, axis=0)
+    measures.update(lane_occupancy=steps / capacity, ns_per_step=1e9 * seconds / steps)

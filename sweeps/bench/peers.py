@@ -1,6 +1,6 @@
 """The usual ways to draw a regime map: integrate to a fixed time, and look at the last tenth.
 
-Each peer is built from the model's own function, compiled beforehand. It takes some cells and
+Each peer is built from the model's cell_out function, compiled beforehand. It takes some cells and
 returns their states (cells, times, states) at `TIMES`.
 """
 
@@ -24,19 +24,21 @@ from sweeps.model.definition import derivatives
 HORIZON = 1000.0
 TIMES = np.linspace(0.9 * HORIZON, HORIZON, 64)
 RTOL, ATOL = 1e-6, 1e-9
-CALL = 256  # cells
-OSCILLATES = 1e-3  # a range above this share of the maximum is taken for a cycle
+BATCH_CELLS = 256  # in one call of a peer
+_MIN_AMPLITUDE = 1e-3  # a range above this share of the maximum is taken for a cycle
 
 Peer = Callable[[Cells], np.ndarray]
 
 
 def labels(states: np.ndarray) -> np.ndarray:
-    """Equilibrium or cycle, by the amplitude."""
-    swings = np.ptp(states, axis=1) > OSCILLATES * states.max(axis=1)
+    """Label each cell as an equilibrium or a cycle, by its amplitude."""
+    swings = np.ptp(states, axis=1) > _MIN_AMPLITUDE * states.max(axis=1)
     return np.where(swings.any(axis=1), Label.LIMIT_CYCLE, Label.EQUILIBRIUM)
 
 
-def _in_calls(call: Peer, size: int) -> Peer:
+def _in_batches(call: Peer, size: int) -> Peer:
+    """Split the cells into batches of this size, and solve those on every core."""
+
     def peer(cells: Cells) -> np.ndarray:
         parts = np.arange(cells.initial.shape[1]).reshape(-1, size)
         return np.concatenate(on_every_core(lambda part: call(take(cells, part)), parts))
@@ -45,7 +47,7 @@ def _in_calls(call: Peer, size: int) -> Peer:
 
 
 def recipe(model: Model, device: Any) -> Peer:
-    """`jit(vmap(diffeqsolve))`, as diffrax's users write it."""
+    """Solve with `jit(vmap(diffeqsolve))`, as diffrax's users do."""
 
     def solve(params: jax.Array, initial: jax.Array) -> Any:
         return diffrax.diffeqsolve(
@@ -68,11 +70,11 @@ def recipe(model: Model, device: Any) -> Peer:
         with jax.enable_x64(True):
             return np.asarray(compiled(*jax.device_put((cells.params.T, cells.initial.T), device)))
 
-    return _in_calls(call, CALL)
+    return _in_batches(call, BATCH_CELLS)
 
 
 def heyoka_batch(model: Model) -> Peer:
-    """heyoka's Taylor integrator in batch mode, eight cells wide."""
+    """Solve with heyoka's Taylor integrator in batch mode, eight cells wide."""
     import heyoka
 
     width = 8
@@ -83,19 +85,19 @@ def heyoka_batch(model: Model) -> Peer:
     times = np.repeat(np.append(0, TIMES)[:, None], width, axis=1)
 
     def call(cells: Cells) -> np.ndarray:
-        integrator, found = copy.deepcopy(template), []
+        integrator, batches = copy.deepcopy(template), []
         for first in range(0, cells.initial.shape[1], width):
             integrator.set_time(0.0)
             integrator.state[:] = cells.initial[:, first : first + width]
             integrator.pars[:] = cells.params[: len(integrator.pars), first : first + width]
-            found.append(integrator.propagate_grid(times)[-1][1:].transpose(2, 0, 1))
-        return np.concatenate(found)
+            batches.append(integrator.propagate_grid(times)[-1][1:].transpose(2, 0, 1))
+        return np.concatenate(batches)
 
-    return _in_calls(call, 4 * CALL)
+    return _in_batches(call, 4 * BATCH_CELLS)
 
 
 def _plain_function(model: Model) -> Any:
-    """The model as a function of two arrays, free of anything but arithmetic."""
+    """Return the model as a function of two arrays that holds nothing but arithmetic."""
     import sympy
 
     u, p = sympy.symbols(f"u:{len(model.states)}"), sympy.symbols(f"p:{len(model.params)}")
@@ -103,7 +105,7 @@ def _plain_function(model: Model) -> Any:
 
 
 def numba_loop(model: Model) -> Peer:
-    """Tsit5 with step-size control, one cell at a time, compiled by Numba."""
+    """Solve a cell at a time in Numba, by the 5(4) pair of Tsitouras (2011) with adaptive steps."""
     import numba
 
     rates, tableau = numba.njit(_plain_function(model)), diffrax.Tsit5.tableau
@@ -125,34 +127,35 @@ def numba_loop(model: Model) -> Peer:
                     stage[j] = u[j] + step * total
                 for j, value in enumerate(rates(stage, p)):
                     slopes[i + 1, j] = value
-            square = 1e-20
+            error_squared = 1e-20
             for j in range(n):
                 total = 0.0
                 for k in range(7):
                     total += errors[k] * slopes[k, j]
-                square += (step * total / (ATOL + RTOL * max(abs(u[j]), abs(stage[j])))) ** 2 / n
-            if square <= 1:
+                tolerance = ATOL + RTOL * max(abs(u[j]), abs(stage[j]))
+                error_squared += (step * total / tolerance) ** 2 / n
+            if error_squared <= 1:
                 arrived, t = step < h, t + step
                 for j in range(n):
-                    u[j], slopes[0, j] = stage[j], slopes[6, j]
+                    u[j], slopes[0, j] = stage[j], slopes[6, j]  # first same as last
                 if arrived:
                     out[saved], saved = u, saved + 1
                     continue
-            h = step * min(10.0, max(0.2, 0.9 * square**-0.1))
+            h = step * min(10.0, max(0.2, 0.9 * error_squared**-0.1))
 
     def call(cells: Cells) -> np.ndarray:
         out = np.empty((cells.initial.shape[1], len(TIMES), len(cells.initial)))
-        for p, u, own in zip(cells.params.T.copy(), cells.initial.T.copy(), out, strict=True):
-            solve(p, u, own)
+        for p, u, cell_out in zip(cells.params.T.copy(), cells.initial.T.copy(), out, strict=True):
+            solve(p, u, cell_out)
         return out
 
-    return _in_calls(call, CALL // 4)
+    return _in_batches(call, BATCH_CELLS // 4)
 
 
 def scipy_loop(model: Model) -> Peer:
-    """`solve_ivp`, on one core since it holds the interpreter's lock."""
+    """Solve with `solve_ivp`, on one core since it holds the interpreter's lock."""
 
-    def one(p: list[float], u: np.ndarray) -> np.ndarray:
+    def solve(p: list[float], u: np.ndarray) -> np.ndarray:
         return solve_ivp(
             lambda t, u: derivatives(model, t, u.tolist(), p),
             (0, HORIZON),
@@ -162,4 +165,4 @@ def scipy_loop(model: Model) -> Peer:
             atol=ATOL,
         ).y.T
 
-    return lambda cells: np.stack(list(map(one, cells.params.T.tolist(), cells.initial.T)))
+    return lambda cells: np.stack(list(map(solve, cells.params.T.tolist(), cells.initial.T)))

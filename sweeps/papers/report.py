@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from sweeps.papers.checks.comparison import as_text, describe_values
 from sweeps.papers.claims import FAILS, HOLDS, UNDECIDED
-from sweeps.papers.finding import described, shown
 
-Section = Mapping[str, Any]
+PaperSection = Mapping[str, Any]
 """One paper's `citation`, `remarks`, `defaults`, `rows`, `examples` and `diagrams`."""
 
 _INTRODUCTION = """\
@@ -24,8 +24,7 @@ are no measure of a paper. The comparison rests on our reading of the papers' te
 plotted curves, and takes noise in the sense of Itô."""
 
 
-def markdown(sections: Mapping[str, Section]) -> str:
-    """The whole report."""
+def markdown(sections: Mapping[str, PaperSection]) -> str:
     counts = {name: tally(section["rows"]) for name, section in sections.items()}
     summary = _table(
         ["Model", "Checks", "Hold", "Do not hold", "Undecided"],
@@ -33,25 +32,30 @@ def markdown(sections: Mapping[str, Section]) -> str:
     )
     parts = [_INTRODUCTION, summary]
     for name, section in sections.items():
-        parts += _section(name, section)
+        parts += _paper_paragraphs(name, section)
     return "\n\n".join(parts) + "\n"
 
 
 def tally(rows: Iterable[Mapping[str, Any]]) -> list[int]:
-    """How many rows hold, do not hold and are undecided."""
+    """Count the rows that hold, do not hold and are undecided."""
     counts = Counter(row["verdict"] for row in rows)
     return [counts[verdict] for verdict in (HOLDS, FAILS, UNDECIDED)]
 
 
 def comparison(row: Mapping[str, Any]) -> list[str]:
-    """A row's place in the paper, its subject, and the printed and computed values, in words."""
+    """Put into words a row's place in the paper, its subject, and its two values."""
     subject = row["what"] + (f" ({row['setting']})" if row["setting"] else "")
     printed, computed = row["printed"], row["computed"]
     keys = [*printed, *(["kind"] if "survivors" not in computed else [])]
-    return [row["source"], subject, described(printed, printed), described(computed, keys)]
+    return [
+        row["source"],
+        subject,
+        describe_values(printed, printed),
+        describe_values(computed, keys),
+    ]
 
 
-def _section(name: str, section: Section) -> list[str]:
+def _paper_paragraphs(name: str, section: PaperSection) -> list[str]:
     parts = [f"## {name}", section["citation"], section["remarks"]]
     parts.append(f"Unless a row says otherwise: {section['defaults']}.")
     for verdict, heading in (
@@ -69,7 +73,7 @@ def _section(name: str, section: Section) -> list[str]:
     parts.append("### Bifurcation diagrams")
     for diagram in section["diagrams"]:
         parts += [f"{_caption(diagram)} Along {diagram['axis']}.", _image(diagram)]
-        parts.append(_points(diagram["axis"], diagram["points"]))
+        parts.append(_points_table(diagram["axis"], diagram["points"]))
     return parts
 
 
@@ -81,13 +85,13 @@ def _image(picture: Mapping[str, Any]) -> str:
     return f"![{picture['source']}]({picture['file']})"
 
 
-def _points(axis: str, points: Sequence[Mapping[str, Any]]) -> str:
+def _points_table(axis: str, points: Sequence[Mapping[str, Any]]) -> str:
     if not points:
         return "No equilibrium changes its stability in this range."
     return _table(
         [axis, "Bifurcation", "Present", "Detail"],
         (
-            [shown(p["value"], 8), p["kind"].capitalize(), ", ".join(p["present"]), _detail(p)]
+            [as_text(p["value"], 8), p["kind"].capitalize(), ", ".join(p["present"]), _detail(p)]
             for p in points
         ),
     )
@@ -97,7 +101,7 @@ def _detail(point: Mapping[str, Any]) -> str:
     if point["kind"] == "hopf":
         return (
             f"stable {point['stable_side']}; {point['criticality']}, "
-            f"ω = {shown(point['omega'])}, l1 = {shown(point['l1'], 4)}"
+            f"ω = {as_text(point['omega'])}, l1 = {as_text(point['l1'], 4)}"
         )
     return f"{point['invader']} invades {point['invades']}" if "invader" in point else ""
 

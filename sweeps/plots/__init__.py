@@ -1,4 +1,4 @@
-"""Figures of results. Importing this package, or its `palette`, does not import matplotlib."""
+"""Figures of results. `plot` is imported on first use, so that this needs no matplotlib."""
 
 from typing import TYPE_CHECKING, Any
 

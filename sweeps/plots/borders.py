@@ -12,82 +12,87 @@ import numpy as np
 import xarray as xr
 
 from sweeps.labels import Label
-from sweeps.plots.analysis.curves import Finding
-from sweeps.plots.attribution import explained_edges
+from sweeps.plots.analysis.curves import Bifurcation
+from sweeps.plots.bifurcations.attribution import CellPairs, explained_edges
 from sweeps.plots.regimes import classes_of, peak_counts
 from sweeps.plots.text import number, symbol
 
 VARIABLES = ("period", "peaks", "state_min", "state_max")
-"""What `edges` reads besides the labels."""
+"""The variables that are needed to find a border, besides the labels."""
 
-_PERIOD_JUMP = 1.5  # half way to a doubling
+_PERIOD_JUMP = 1.5  # the ratio of two periods that is half way to a doubling
 _STATE_JUMP = 0.2  # of a state's spread over the map: more is another attractor, not a grown one
-_REGULAR = (Label.EQUILIBRIUM, Label.LIMIT_CYCLE)
+_REGULAR_LABELS = (Label.EQUILIBRIUM, Label.LIMIT_CYCLE)
 
-_JUMP = "a basin's edge or a global bifurcation"
+_JUMP_CAUSE = "a basin's edge or a global bifurcation"
 _CAUSES = (
     "the onset of divergence",
     "a threshold under noise",
     "a crisis or a basin's edge, beside chaos",
     "the onset of chaos",
     "the edge of a torus",
-    _JUMP,
+    _JUMP_CAUSE,
     "a bifurcation that was not traced",
 )
 
 
-class Edges(NamedTuple):
+class Border(NamedTuple):
     """The border of a map, edge by edge."""
 
     at: np.ndarray  # (edges, 2): the values of the axes
-    explained: np.ndarray
+    explained: np.ndarray  # by a bifurcation curve
     regular: np.ndarray  # with an equilibrium or a cycle on each side
     cause: np.ndarray  # what it looks like, as an index into `_CAUSES`
 
 
-def edges(data: xr.Dataset, axes: Sequence[str], curves: Sequence[Finding]) -> Edges:
-    """The border of one map, whose only dimensions are `axes` and the states."""
+def edges(data: xr.Dataset, axes: Sequence[str], curves: Sequence[Bifurcation]) -> Border:
+    """Find the border of one map, whose only dimensions are `axes` and the states."""
     data = data.transpose(*axes, ...)
-    kind, index, period = (
-        data["attractor"].values,
-        classes_of(data, False)[0],
-        data["period"].values,
-    )
-    ends = np.concatenate([data["state_min"].values, data["state_max"].values], axis=-1)
-    ends = np.where(np.isfinite(ends), ends, np.nan)
-    states = data.sizes["state"]
-    spread = np.tile([_spread(ends[..., i::states]) for i in range(states)], 2)
-    peaks, firsts, seconds = peak_counts(data), [], []
-    for step in ((1, 0), (0, 1)):
-        a = np.s_[: kind.shape[0] - step[0], : kind.shape[1] - step[1]]
-        b = np.s_[step[0] :, step[1] :]
-        jumps = np.maximum(period[a], period[b]) > _PERIOD_JUMP * np.minimum(period[a], period[b])
-        if peaks is not None:  # on a coarse map, a period that only grows steeply would pass too
-            jumps &= peaks[a] != peaks[b]
-        decided = np.minimum(kind[a], kind[b]) > Label.UNDECIDED
-        firsts.append(np.argwhere(decided & ((index[a] != index[b]) | jumps)))
-        seconds.append(firsts[-1] + step)
-    one, other = (tuple(np.concatenate(cells).T) for cells in (firsts, seconds))
-    middle, sides = (np.array(one) + other).T / 2, np.array([kind[one], kind[other]])
-    apart = (np.abs(ends[one] - ends[other]) > _STATE_JUMP * spread).any(axis=-1)
+    pairs = _differing_neighbours(data)
+    cells = pairs[..., 0], pairs[..., 1]
+    sides = data["attractor"].values[cells]  # (2, edges)
+    extremes = np.stack([data["state_min"].values, data["state_max"].values], axis=-1)
+    extremes = np.where(np.isfinite(extremes), extremes, np.nan)
+    spreads = np.array([[_spread(extremes[:, :, i])] for i in range(data.sizes["state"])])
+    before, after = extremes[cells]
+    jumps = (np.abs(after - before) > _STATE_JUMP * spreads).any(axis=(1, 2))
 
     def beside(label: Label) -> np.ndarray:
         return (sides == label).any(axis=0)
 
     chaos = beside(Label.CHAOS)
-    signs = [beside(Label.DIVERGED), beside(Label.STATIONARY), chaos & apart, chaos]
-    signs += [beside(Label.TORUS), apart]
+    # These are the signs of the `_CAUSES`, in their order. The first one that holds counts.
+    signs = [beside(Label.DIVERGED), beside(Label.STATIONARY), chaos & jumps, chaos]
+    signs += [beside(Label.TORUS), jumps]
+    middle = pairs.mean(axis=0)
     at = [np.interp(middle[:, i], range(data.sizes[d]), data[d]) for i, d in enumerate(axes)]
-    return Edges(
-        np.column_stack(at),
-        explained_edges(data, axes, np.array([one, other]).swapaxes(1, 2), curves),
-        np.isin(sides[0], _REGULAR) & np.isin(sides[1], _REGULAR),
-        np.select(signs, range(len(signs)), len(signs)),
+    return Border(
+        at=np.column_stack(at),
+        explained=explained_edges(data, axes, pairs, curves),
+        regular=np.asarray(np.isin(sides, _REGULAR_LABELS).all(axis=0)),
+        cause=np.select(signs, range(len(signs)), default=len(signs)),
     )
 
 
-def report(maps: Sequence[Edges], axes: Sequence[str]) -> dict[str, Any]:
-    """The shares of the border that are explained, and the rest by cause, largest first."""
+def _differing_neighbours(data: xr.Dataset) -> CellPairs:
+    """Return the pairs of neighbouring cells that are decided and differ in regime."""
+    attractor, period, peaks = data["attractor"].values, data["period"].values, peak_counts(data)
+    regime, _ = classes_of(data, peaks=False)
+    pairs = []
+    for step in ((1, 0), (0, 1)):
+        a = np.s_[: regime.shape[0] - step[0], : regime.shape[1] - step[1]]
+        b = np.s_[step[0] :, step[1] :]
+        jumps = np.maximum(period[a], period[b]) > _PERIOD_JUMP * np.minimum(period[a], period[b])
+        if peaks is not None:  # on a coarse map, a period that only grows steeply would pass too
+            jumps &= peaks[a] != peaks[b]
+        decided = np.minimum(attractor[a], attractor[b]) > Label.UNDECIDED
+        first = np.argwhere(decided & ((regime[a] != regime[b]) | jumps))
+        pairs.append(np.array([first, first + step]))
+    return np.concatenate(pairs, axis=1)
+
+
+def report(maps: Sequence[Border], axes: Sequence[str]) -> dict[str, Any]:
+    """Sum up the share of these borders that is explained, and the rest by cause, largest first."""
     at, explained, regular, cause = map(np.concatenate, zip(*maps, strict=True))
     rest = [
         {
@@ -108,7 +113,7 @@ def report(maps: Sequence[Edges], axes: Sequence[str]) -> dict[str, Any]:
 
 
 def sentences(border: Mapping[str, Any]) -> list[str]:
-    """A report in words: first the shares, and then each part of the rest."""
+    """Put a report into words: first the explained shares, and then each part of the rest."""
     if not border["edges"]:
         return ["This map has no border between regimes."]
     head = f"{_percent(border['explained'])} of the border between regimes is explained by a curve"
@@ -120,22 +125,19 @@ def sentences(border: Mapping[str, Any]) -> list[str]:
             f"{symbol(dim)} " + " to ".join(dict.fromkeys(number(end, 3) for end in ends))
             for dim, ends in part["within"].items()
         )
-        cause = part["cause"] + " such as a saddle connection" * (part["cause"] == _JUMP)
+        cause = part["cause"].replace(_JUMP_CAUSE, f"{_JUMP_CAUSE} such as a saddle connection")
         lines.append(f"{_percent(part['share'])} is not, and looks like {cause}, at {where}.")
     return lines
 
 
 def _percent(share: float) -> str:
-    """Never rounded to all or to none."""
-    return (
-        "100%"
-        if share == 1
-        else f"{min(share, 0.999):.1%}"
-        if share >= 1e-3 or not share
-        else "<0.1%"
-    )
+    """Format a share without ever rounding it to all or to none."""
+    if 0 < share < 1e-3:
+        return "<0.1%"
+    return "100%" if share == 1 else f"{min(share, 0.999):.1%}"
 
 
 def _spread(values: np.ndarray) -> float:
+    """Return the range without outliers. That of a constant is infinite, so that it never jumps."""
     known = values[np.isfinite(values)]
     return (float(np.ptp(np.quantile(known, [0.02, 0.98]))) if known.size else 0) or np.inf

@@ -14,22 +14,25 @@ from matplotlib.figure import Figure
 from sweeps.backend import devices
 from sweeps.errors import InputError
 from sweeps.model import Model
-from sweeps.plots import basins, borders, canvas, overlays
-from sweeps.plots.analysis import draw_analysis, is_analysis
-from sweeps.plots.card import draw_card
-from sweeps.plots.diagram import draw_diagram, is_numeric
-from sweeps.plots.maps import draw_maps
+from sweeps.plots import borders
+from sweeps.plots.canvas import check_file, save
+from sweeps.plots.colours.basins import colour_largest_basins, needs_basins
 from sweeps.plots.page import Page
-from sweeps.plots.painting import Painting, paint, paint_basins
-from sweeps.plots.series import draw_simulation
+from sweeps.plots.painting import Colouring, paint
+from sweeps.plots.sensitivity.bars import draw_sobol, draw_tornado
+from sweeps.plots.simulation.series import draw_simulation
 from sweeps.plots.source import Source
-from sweeps.plots.summary import draw_summary
+from sweeps.plots.sweep import overlays
+from sweeps.plots.sweep.many_axes import draw_summary
+from sweeps.plots.sweep.one_axis import draw_diagram, is_numeric
+from sweeps.plots.sweep.one_cell import draw_cell
+from sweeps.plots.sweep.two_axes import draw_maps
 from sweeps.plots.text import field_name
-from sweeps.plots.view import MOST_FACETS_ALONE, View, choose_view, named, slices
+from sweeps.plots.view import MAX_FACETS, ResultView, choose_view, held_indices, match_name
 
 
 class Options(NamedTuple):
-    """What to draw of a result. `plot` explains each."""
+    """The arguments of `plot` that say what to draw of a result."""
 
     field: str = "regime"
     state: str | None = None
@@ -41,18 +44,18 @@ class Options(NamedTuple):
     model: Model | None = None
 
     def refuse(self, names: str, why: str) -> None:
-        """Raise InputError if any of these options is given."""
-        given = (name for name in names.split() if getattr(self, name))
-        for name in (name for name in given if getattr(self, name) != self._field_defaults[name]):
-            raise InputError(f"{name} {why}. Leave it out.")
+        """Raise InputError if any of these options, separated by spaces, is given."""
+        for name in names.split():
+            if (value := getattr(self, name)) and value != self._field_defaults[name]:
+                raise InputError(f"{name} {why}. Leave it out.")
 
 
 class Drawing(NamedTuple):
     """A figure, and what was learnt in drawing it."""
 
     figure: Figure
-    border: dict[str, Any] | None = None  # with curves on a map: `borders.report`
-    caveats: Sequence[str] = ()  # of the continuation
+    border: dict[str, Any] | None = None  # how much of a map's border its curves explain
+    caveats: Sequence[str] = ()  # the notes of the continuation
 
 
 def plot(
@@ -93,32 +96,45 @@ def plot(
             are then left for a caption, which is the figure's `get_label()`.
         ax: Matplotlib axes to draw into, one for each panel, in place of a new figure.
         model: For `curves` and `orbit`, the model of a result that cannot name its file.
+
+    Returns:
+        The matplotlib figure. It is not registered with pyplot, unless `ax` was.
+
+    Raises:
+        InputError: If an option names nothing in the result, or does not suit this kind of figure.
+
+    Example:
+        >>> run = sweeps.simulate({"model": "fear"}, until=50)  # doctest: +SKIP
+        >>> figure = sweeps.plot(run, "fear.png")  # doctest: +SKIP
+        >>> figure.axes[0].get_ylabel()  # doctest: +SKIP
+        '$x$ (prey)'
     """
-    options = Options(field, state, axes, at, curves, orbit, summary, model)
+    options = Options(
+        field, state, axes, at, curves=curves, orbit=orbit, summary=summary, model=model
+    )
     return draw(result, file, options, Page(ax, column)).figure
 
 
 def draw(result: Any, file: str | Path | None, options: Options, page: Page) -> Drawing:
-    """`plot`, with its findings."""
+    """Do the work of `plot`, and return with the figure what the command line also reports."""
     if file is not None:
-        canvas.check_file(file)
-    data = _open(result)
-    page.model_name = _model_name(data)
-    if is_analysis(data):
+        check_file(file)
+    result = _open(result)
+    page.model_name = _model_name(result)
+    if _is_analysis(result):
         options.refuse("axes at curves orbit summary", "needs a sweep, and this is an analysis")
-        field = None if options.field == "regime" else options.field
-        drawing = Drawing(draw_analysis(data, field, page, options.state))
-    elif "trajectory" in data:
+        drawing = Drawing(_draw_analysis(page, result, options))
+    elif "trajectory" in result:
         options.refuse("field at curves orbit summary", "needs a sweep, and this is a simulation")
-        drawing = Drawing(draw_simulation(page, data, options.state, options.axes))
-    elif is_summarised(data, options):
+        drawing = Drawing(draw_simulation(page, result, options.state, options.axes))
+    elif is_summarised(result, options):
         options.refuse("field state curves orbit", "does not go with a summary")
-        drawing = Drawing(draw_summary(page, data, options.axes, options.at))
+        drawing = Drawing(draw_summary(page, result, options.axes, options.at))
     else:
         with devices.using() if options.curves or options.orbit else nullcontext():
-            drawing = _draw_sweep(page, data, options)
+            drawing = _draw_sweep(page, result, options)
     if file is not None:
-        canvas.save(drawing.figure, file)
+        save(drawing.figure, file)
     return drawing
 
 
@@ -126,25 +142,21 @@ def is_summarised(result: xr.Dataset, options: Options) -> bool:
     """Whether a summary is asked for, or a plain regime map would have too many panels to read."""
     if options.summary is not None:
         return options.summary
-    if (
-        options.field != "regime"
-        or options.axes
-        or options.state
-        or options.curves
-        or options.orbit
-    ):
+    has_overlay = options.curves or options.orbit
+    if options.field != "regime" or options.axes or options.state or has_overlay:
         return False
-    held = slices(result, options.at or {})[0]
+    held, _ = held_indices(result, options.at or {})
     lengths = sorted(n for dim, n in result["attractor"].sizes.items() if dim not in held)
-    return math.prod(lengths[:-2]) > MOST_FACETS_ALONE
+    return math.prod(lengths[:-2]) > MAX_FACETS
 
 
 def _open(result: Any) -> Any:
+    """Load a folder, and refuse what cannot be drawn."""
     if isinstance(result, str | Path):
         from sweeps.store import load
 
         result = load(result)
-    if is_analysis(result):
+    if _is_analysis(result):
         return result
     if not isinstance(result, xr.Dataset) or not {"attractor", "survives"} <= set(result):
         raise InputError(
@@ -153,8 +165,8 @@ def _open(result: Any) -> Any:
         )
     if "state" not in result.dims:
         raise InputError('The result has lost its "state" dimension. Use state=, not .sel(state=).')
-    for dim in (dim for dim, size in result.sizes.items() if not size):
-        raise InputError(f'The result has no values along "{dim}". Select a wider range.')
+    if empty := [dim for dim, size in result.sizes.items() if not size]:
+        raise InputError(f'The result has no values along "{empty[0]}". Select a wider range.')
     return result
 
 
@@ -164,37 +176,62 @@ def _model_name(result: Any) -> str:
     return result["model"] if isinstance(result, Mapping) else result.grid.model.name
 
 
+def _is_analysis(result: Any) -> bool:
+    """Whether this is what `bifurcations` or `sensitivity` returns."""
+    if isinstance(result, xr.Dataset):
+        return {"derivative", "elasticity", "reason"} <= set(result)
+    return hasattr(result, "branches") or (isinstance(result, Mapping) and "of" in result)
+
+
+def _draw_analysis(page: Page, result: Any, options: Options) -> Figure:
+    # Two modules are imported late, so that the figure of a sweep does not wait for `analysis`.
+    field = None if options.field == "regime" else options.field
+    if isinstance(result, xr.Dataset):
+        from sweeps.plots.analysis.maps import draw_sensitivity_maps
+
+        return draw_sensitivity_maps(page, result, field, options.state)
+    if isinstance(result, Mapping):
+        if options.state:
+            raise InputError("A sensitivity at one point has no choice of state. Leave it out.")
+        return draw_sobol(page, result) if "sobol" in result else draw_tornado(page, result, field)
+    from sweeps.plots.bifurcations.diagram import draw_bifurcations
+
+    return draw_bifurcations(page, result, options.state)
+
+
 def _draw_sweep(page: Page, result: xr.Dataset, options: Options) -> Drawing:
     curves, orbit = options.curves, options.orbit
-    field = named(options.field, [str(name) for name in result], "field", "in this result")
+    field = match_name(options.field, [str(name) for name in result], "field", "in this result")
     also = borders.VARIABLES if curves else ()
-    view = choose_view(result, field, options.state, options.axes, options.at, also)
-    overlays.check(view, field, curves, orbit)
-    source = Source(result, view, options.model) if curves or orbit else None
+    view = choose_view(result, field, options.state, axes=options.axes, at=options.at, also=also)
+    overlays.check_options(view, field, curves, orbit)
+    cache = Source(result, view, options.model) if curves or orbit else None
     legend: list[Artist] = []
     heading = border = None
     if len(view.axes) == 2:
         states = view.states if "state" in view.data[field].dims else [None]
-        paintings = {state: _paint(result, view, field, state) for state in states}
-        panels, swatches = draw_maps(page, view, field, paintings)
-        lines, border = overlays.add_curves(panels, view, source) if source else ([], None)
-        legend, heading = [*swatches, *lines], paintings[states[0]].heading
+        colourings = {state: _choose_colouring(result, view, field, state) for state in states}
+        panels, swatches = draw_maps(page, view, field, colourings)
+        lines, border = overlays.add_curves(panels, view, cache) if cache else ([], None)
+        legend, heading = [*swatches, *lines], colourings[states[0]].heading
     elif view.axes:
         numeric = is_numeric(view.data[field])
-        strip = _paint(result, view, "regime" if numeric else field)
-        peaks = overlays.peaks(view, source) if source and orbit else None
+        strip = _choose_colouring(result, view, "regime" if numeric else field)
+        peaks = overlays.compute_peaks(view, cache.grid) if cache and orbit else None
         rows, legend = draw_diagram(page, view, field, strip, peaks)
-        legend += overlays.add_points(rows, view, source, not numeric) if source and curves else []
+        if cache and curves:
+            legend += overlays.add_points(rows, view, cache, with_branches=not numeric)
         heading = strip.heading
     else:
-        draw_card(page, view, field)
+        draw_cell(page, view, field)
     title = view.title if field == "regime" else f"{view.title}: {field_name(field)}"
     figure = page.finish(title, view.notes, legend, heading)
-    return Drawing(figure, border, source.caveats if source else ())
+    return Drawing(figure, border, cache.caveats if cache else ())
 
 
-def _paint(result: xr.Dataset, view: View, field: str, state: str | None = None) -> Painting:
-    if field == "attractor_id" or (field == "regime" and basins.needs_basins(view.data)):
-        described = basins.describe_attractors(view.data, result)
-        return paint_basins(view.data, described, basins.colours(view.data, described))
+def _choose_colouring(
+    result: xr.Dataset, view: ResultView, field: str, state: str | None = None
+) -> Colouring:
+    if field == "attractor_id" or (field == "regime" and needs_basins(view.data)):
+        return colour_largest_basins(view.data, result)
     return paint(view.data, field, state)

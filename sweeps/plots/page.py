@@ -1,8 +1,8 @@
-"""Where a figure goes: on a page of its own size, in a journal's column, or into a user's axes."""
+"""Placing a figure: at its natural size, in a journal's column, or in a user's axes."""
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -13,21 +13,19 @@ from matplotlib.legend import Legend
 from matplotlib.text import Text
 
 from sweeps.errors import InputError, suggest
-from sweeps.plots import canvas
-from sweeps.plots.text import plain, typeset, verbatim, wrapped
+from sweeps.plots.canvas import StandaloneFigure, new_figure
+from sweeps.plots.text import escape_invalid_math, escape_math, plain, wrap
 
-COLUMNS = {"single": 85 / 25.4, "double": 175 / 25.4}
-"""Widths in inches, which are within what most journals allow."""
-
+_COLUMN_WIDTHS = {"single": 85 / 25.4, "double": 175 / 25.4}  # inches, as most journals allow
 _PRINT_DPI = 600
-_PRINT_SIZE, _PRINT_SMALL = 8, 7  # points
-_TALLEST = 9.0  # inches, of a printed page
-_NARROWEST = 0.75  # inches for each panel in a row
-_WIDEST_BESIDE = 6.5  # inches: a wider figure has its legend below
+_PRINT_FONT, _PRINT_SMALL_FONT = 8, 7  # points
+_MAX_HEIGHT = 9.0  # inches, of a printed page
+_MIN_PANEL_WIDTH = 0.75  # inches for each panel in a row
+_MAX_WIDTH_BESIDE_LEGEND = 6.5  # inches: a wider figure has its legend below
 _LEGEND_ROWS_PER_INCH = 4.6
-_NOTE_LINE = 0.135  # inches
-_LETTER = 0.56 / 72  # the mean width of a character, in inches per point of its size
-_LEGEND: dict[str, Any] = {
+_NOTE_LINE_HEIGHT = 0.135  # inches
+_CHARACTER_WIDTH = 0.56 / 72  # on average, in inches per point of the font size
+_LEGEND_STYLE: dict[str, Any] = {
     "alignment": "left",
     "handlelength": 1.7,
     "handleheight": 1.1,
@@ -37,53 +35,64 @@ _LEGEND: dict[str, Any] = {
 
 
 class Page:
-    """One figure in the making: first `panels` or `new_figure`, then drawing, then `finish`."""
+    """A figure being made. Call `panels` or `new_figure`, draw, and then call `finish`."""
 
     def __init__(self, ax: Axes | Sequence[Axes] | None = None, column: str | None = None) -> None:
-        self.given: list[Axes] = [] if ax is None else list(np.ravel(np.array(ax, object)))
-        if ax is not None and not (self.given and all(isinstance(a, Axes) for a in self.given)):
+        given = [] if ax is None else list(np.ravel(np.array(ax, object)))
+        if ax is not None and not (given and all(isinstance(item, Axes) for item in given)):
             raise InputError(
                 f"ax is {type(ax).__name__}. Give matplotlib axes, as plt.subplots() returns them."
             )
-        if column not in (None, *COLUMNS):
-            raise InputError(f'column is "{column}". {suggest(str(column), COLUMNS)}')
-        if column and self.given:
+        if column not in (None, *_COLUMN_WIDTHS):
+            raise InputError(f'column is "{column}". {suggest(str(column), _COLUMN_WIDTHS)}')
+        if column and given:
             raise InputError("column sizes a new figure, and ax has one. Leave out one of them.")
+        self.user_axes: list[Axes] = given
         self.column = column
         self.caption = ""  # the title and the notes, in plain text
-        self.model_name = ""  # which starts the title, may stand in notes, and is never mathtext
-        self._figure: canvas.OwnFigure
+        self.model_name = ""  # escaped in the title and the notes, since it is never mathtext
+        self._figure: StandaloneFigure
 
     @property
     def narrow(self) -> bool:
-        """Whether panels had better stand above each other."""
+        """Whether the page is so narrow that panels should be stacked."""
         return self.column == "single"
 
-    def new_figure(self, width: float, height: float, across: int = 1) -> Figure:
-        """A figure to lay out freely, whose natural size holds `across` panels side by side."""
-        if self.given:
+    def new_figure(self, width: float, height: float, columns: int = 1) -> Figure:
+        """Create a figure for the caller to lay out, with `columns` panels side by side."""
+        if self.user_axes:
             raise InputError("This figure lays out its own panels. Leave out ax.")
-        if self.column and COLUMNS[self.column] / across < _NARROWEST:
+        if self.column and _COLUMN_WIDTHS[self.column] / columns < _MIN_PANEL_WIDTH:
             raise InputError(
-                f"A {self.column} column is too narrow for {across} panels side by side. "
+                f"A {self.column} column is too narrow for {columns} panels side by side. "
                 f"Draw fewer with --at or --state{', or use a double column' * self.narrow}."
             )
-        self._figure = canvas.new_figure(width, height)
+        self._figure = new_figure(width, height)
         return self._figure
 
-    def panels(self, width: float, height: float, across: int, count: int) -> list[Axes]:
-        """Axes for `count` panels, row by row: the user's, or new ones in a figure of this size."""
-        if not self.given:
-            figure = self.new_figure(width, height, across)
-            cells = figure.add_gridspec(max(1, math.ceil(count / across)), across)
-            figure.align_ylabels(panels := [figure.add_subplot(cells[i]) for i in range(count)])
-            return panels
-        if len(self.given) != count:
+    def panels(self, width: float, height: float, columns: int, count: int) -> list[Axes]:
+        """Return `count` axes, row by row: the user's, or new ones in a figure of this size."""
+        if self.user_axes:
+            return self.user_panels(count)
+        figure = self.new_figure(width, height, columns)
+        slots = figure.add_gridspec(max(1, math.ceil(count / columns)), columns)
+        panels = [figure.add_subplot(slots[i]) for i in range(count)]
+        figure.align_ylabels(panels)
+        return panels
+
+    def stacked_panels(self, count: int, min_height: float) -> tuple[list[Axes], int]:
+        """Return wide panels for a shared horizontal axis, and how many columns they fill."""
+        columns = math.ceil(count / 5)
+        height = max(min_height, 1.75 * math.ceil(count / columns)) + 0.8
+        return self.panels(max(5.6, 3.6 * columns), height, columns, count), columns
+
+    def user_panels(self, count: int) -> list[Axes]:
+        if len(self.user_axes) != count:
             raise InputError(
-                f"This figure has {count} panels, and ax holds {len(self.given)}. Give as many "
+                f"This figure has {count} panels, and ax holds {len(self.user_axes)}. Give as many "
                 "axes, or choose one panel with state= or at=."
             )
-        return self.given
+        return self.user_axes
 
     def finish(
         self,
@@ -92,116 +101,112 @@ class Page:
         legend: Sequence[Artist] = (),
         heading: str | None = None,
     ) -> Figure:
-        """Add the legend and, on a page of its own, the title and the notes on what is left out."""
+        """Add the legend with its `heading` and, at the natural size, the title and the notes."""
         name = self.model_name
-        title = typeset(title.replace(name, verbatim(name), 1))
-        notes = [typeset(_as_word(name).sub(lambda _: verbatim(name), note)) for note in notes]
+        title = escape_invalid_math(title.replace(name, escape_math(name), 1))
+        as_word = re.compile(rf"(?<![\w$]){re.escape(name)}(?![\w$])")
+        notes = [escape_invalid_math(as_word.sub(lambda _: escape_math(name), n)) for n in notes]
         self.caption = plain(" ".join([title.replace("\n", ": ") + ".", *notes]))
-        if self.given:
-            return self._finish_given(legend, heading)
+        self._handles, self._heading = legend, heading
+        if self.user_axes:
+            return self._finish_user_axes()
         figure = self._figure
         figure.set_label(self.caption)
         if self.column:
-            self._fit_column(COLUMNS[self.column], legend, heading)
+            self._fit_column(_COLUMN_WIDTHS[self.column])
         else:
-            self._fit_around(title, notes, legend, heading)
+            self._fit_natural_size(title, notes)
         _wrap_labels(figure)
         return figure
 
-    def _finish_given(self, handles: Sequence[Artist], heading: str | None) -> Figure:
-        """The legend goes beside the last axes if a layout will make room, and else inside."""
-        figure = cast(Figure, self.given[0].figure.figure)
-        style: dict[str, Any] = _LEGEND | {"fontsize": "small"}
+    def _finish_user_axes(self) -> Figure:
+        """Put the legend beside the last axes if a layout engine makes room, or else inside."""
+        figure = cast(Figure, self.user_axes[0].figure.figure)
+        style: dict[str, Any] = _LEGEND_STYLE | {"fontsize": "small"}
         if figure.get_layout_engine():
             style |= {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
-        if handles:
-            self.given[-1].legend(handles=handles, title=heading, **style)
+        if self._handles:
+            self.user_axes[-1].legend(handles=self._handles, title=self._heading, **style)
         return figure
 
-    def _fit_around(
-        self, title: str, notes: Sequence[str], handles: Sequence[Artist], heading: str | None
-    ) -> None:
+    def _fit_natural_size(self, title: str, notes: Sequence[str]) -> None:
         """Grow the figure by its legend and notes, so that the panels keep their size."""
         figure = self._figure
         width, height = figure.get_size_inches()
         below = None
-        if handles and width > _WIDEST_BESIDE:
-            below = _legend_below(figure, handles, heading, 9, "lower center")
-        elif handles:
-            width += _size(_legend_beside(figure, handles, heading, 9))[0]
+        if self._handles and width > _MAX_WIDTH_BESIDE_LEGEND:
+            below = self._legend_below(9, "lower center")
+        elif self._handles:
+            width += _inches(self._legend_beside(9))[0]
         figure.suptitle(title, x=0.012, ha="left", fontsize=10.5)
-        text = wrapped(" ".join(notes), int(width / (8 * _LETTER)))
-        for_notes = (0.05 + _NOTE_LINE * (text.count("\n") + 1)) * bool(text)
-        margin = for_notes + (_size(below)[1] + 0.08 if below else 0)
-        figure.set_size_inches(width, height := height + margin)
+        text = wrap(" ".join(notes), int(width / (8 * _CHARACTER_WIDTH)))
+        notes_height = 0.05 + _NOTE_LINE_HEIGHT * (text.count("\n") + 1) if text else 0
+        margin = notes_height + (_inches(below)[1] + 0.08 if below else 0)
+        height += margin
+        figure.set_size_inches(width, height)
         # The layout would give the notes and the legend the same margin, so this one is set here.
         cast(Any, figure.get_layout_engine()).set(rect=(0, margin / height, 1, 1 - margin / height))
         if text:
             figure.supxlabel(text, x=0.012, y=0.04 / height, ha="left", size=8, color="#555555")
         if below:
-            below.set_bbox_to_anchor((0, for_notes / height, 1, 1))
+            below.set_bbox_to_anchor((0, notes_height / height, 1, 1))
 
-    def _fit_column(self, width: float, handles: Sequence[Artist], heading: str | None) -> None:
+    def _fit_column(self, width: float) -> None:
+        """Resize the figure to a column of this width, with the fonts and lines of print."""
         figure = self._figure
         natural_width, natural_height = figure.get_size_inches()
         figure.print_dpi = _PRINT_DPI
         for ax in figure.axes:
-            ax.tick_params(labelsize=_PRINT_SMALL, length=2.5, width=0.6)
+            ax.tick_params(labelsize=_PRINT_SMALL_FONT, length=2.5, width=0.6)
             ax.spines[:].set_linewidth(0.6)
         for text in figure.findobj(Text):
-            text.set_fontsize(min(float(text.get_fontsize()), _PRINT_SIZE))
+            text.set_fontsize(min(float(text.get_fontsize()), _PRINT_FONT))
         figure.set_figwidth(width)
-        room, below = width, 0.0
-        if handles:
-            beside = _legend_beside(figure, handles, heading, _PRINT_SMALL)
-            if (room := width - _size(beside)[0]) < 0.8 * natural_width:
+        panels_width, legend_height = width, 0.0
+        if self._handles:
+            beside = self._legend_beside(_PRINT_SMALL_FONT)
+            if (panels_width := width - _inches(beside)[0]) < 0.8 * natural_width:
                 beside.remove()
-                room, below = width, _size(_legend_below(figure, handles, heading, _PRINT_SMALL))[1]
-        scale = np.clip(room / natural_width, 0.7, 1.1)
-        figure.set_figheight(min(scale * (natural_height - 0.25) + below, _TALLEST))
+                below = self._legend_below(_PRINT_SMALL_FONT)
+                panels_width, legend_height = width, _inches(below)[1]
+        scale = np.clip(panels_width / natural_width, 0.7, 1.1)
+        figure.set_figheight(min(scale * (natural_height - 0.25) + legend_height, _MAX_HEIGHT))
+
+    def _add_legend(self, size: float, loc: str, columns: int) -> Legend:
+        style: dict[str, Any] = {"fontsize": size, "title_fontsize": size, "frameon": False}
+        style |= _LEGEND_STYLE | {"loc": loc, "ncols": columns}
+        return self._figure.legend(handles=self._handles, title=self._heading, **style)
+
+    def _legend_beside(self, size: float) -> Legend:
+        rows = max(1, int((self._figure.get_figheight() - 0.6) * _LEGEND_ROWS_PER_INCH))
+        return self._add_legend(size, "outside right center", math.ceil(len(self._handles) / rows))
+
+    def _legend_below(self, size: float, loc: str = "outside lower center") -> Legend:
+        """Add the legend below the panels, in as many columns as fit, and wrap its long entries."""
+        width = self._figure.get_figwidth()
+        limit = int((width - 0.5) / (size * _CHARACTER_WIDTH))
+        for handle in self._handles:
+            lines = str(handle.get_label()).split("\n")
+            handle.set_label("\n".join(wrap(s, limit) if len(s) > limit else s for s in lines))
+        for columns in range(min(len(self._handles), 4), 0, -1):
+            legend = self._add_legend(size, loc, columns)
+            if columns == 1 or _inches(legend)[0] < width - 0.1:
+                break
+            legend.remove()
+        return legend
 
 
-def _as_word(name: str) -> re.Pattern[str]:
-    return re.compile(rf"(?<![\w$]){re.escape(name)}(?![\w$])")
+def legend_entries(panels: Iterable[Axes]) -> dict[str, Artist]:
+    """Return the labelled artists of these panels, one for each label."""
+    return {
+        label: artist
+        for ax in panels
+        for artist, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
 
 
-def _size(legend: Legend) -> np.ndarray:
+def _inches(legend: Legend) -> np.ndarray:
     return np.array(legend.get_window_extent().size) / legend.figure.dpi
-
-
-def _legend(
-    figure: Figure, handles: Sequence[Artist], heading: str | None, size: float, **place: Any
-) -> Legend:
-    fonts: dict[str, Any] = {"fontsize": size, "title_fontsize": size}
-    return figure.legend(handles=handles, title=heading, frameon=False, **fonts, **_LEGEND, **place)
-
-
-def _legend_beside(
-    figure: Figure, handles: Sequence[Artist], heading: str | None, size: float
-) -> Legend:
-    rows = max(1, int((figure.get_figheight() - 0.6) * _LEGEND_ROWS_PER_INCH))
-    columns = math.ceil(len(handles) / rows)
-    return _legend(figure, handles, heading, size, loc="outside right center", ncols=columns)
-
-
-def _legend_below(
-    figure: Figure,
-    handles: Sequence[Artist],
-    heading: str | None,
-    size: float,
-    loc: str = "outside lower center",
-) -> Legend:
-    """In as many columns as fit. An entry that is too long for the figure is wrapped."""
-    for handle in handles:
-        longest = int((figure.get_figwidth() - 0.5) / (size * _LETTER))
-        lines = str(handle.get_label()).split("\n")
-        handle.set_label("\n".join(wrapped(s, longest) if len(s) > longest else s for s in lines))
-    for columns in range(min(len(handles), 4), 0, -1):
-        legend = _legend(figure, handles, heading, size, loc=loc, ncols=columns)
-        if columns == 1 or _size(legend)[0] < figure.get_figwidth() - 0.1:
-            break
-        legend.remove()
-    return legend
 
 
 def _wrap_labels(figure: Figure) -> None:
@@ -209,5 +214,5 @@ def _wrap_labels(figure: Figure) -> None:
     for ax in figure.axes:
         room = 1.1 * np.array(ax.bbox.size) / figure.dpi
         for label, inches in zip((ax.xaxis.label, ax.yaxis.label), room, strict=True):
-            width = max(10, int(inches / (float(label.get_fontsize()) * _LETTER)))
-            label.set_text(wrapped(label.get_text(), width))
+            width = max(10, int(inches / (float(label.get_fontsize()) * _CHARACTER_WIDTH)))
+            label.set_text(wrap(label.get_text(), width))

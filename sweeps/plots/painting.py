@@ -1,7 +1,8 @@
-"""From a field of a result to colours and a legend."""
+"""Choosing the colours and the legend for a field of a result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from string import ascii_uppercase
 from typing import cast
 
@@ -19,137 +20,129 @@ from sweeps.store.describing import labels_in
 
 NO_VALUE = "#e4e4e4"
 MOST_CLASSES = 16  # in a legend; the rest, which are the smallest, share a line
-ALIKE = 9  # in lightness, of 100: colours that are closer are hard to tell apart in a grey print
-_MANY_STATES = 12
-_LOSS_BANDS = 5
+MIN_LIGHTNESS_GAP = 9  # of 100: closer colours are hard to tell apart in a grey print
+_MAX_NAMED_STATES = 12  # with more, cells may be coloured by the number of states lost
+_LOSS_BANDS = 5  # ranges of that number, each with its own shade
 _LOG_RANGE = 300  # a positive field that spans this ratio gets a logarithmic colour bar
-_OUTLYING = 1e-3  # the share of cells at each end that may not take up half of a colour bar
-_COUNTS = ("peaks", "attractor_count")
+_OUTLIER_SHARE = 1e-3  # the share of cells at each end that may not take up half of a colour bar
+_COUNT_FIELDS = ("peaks", "attractor_count")
 
 
 @dataclass(frozen=True)
-class Painting:
-    """Values, NaN where there is none, and how to colour them."""
+class Colouring:
+    """The values of a field, with NaN where there is none, and how to colour them."""
 
     values: xr.DataArray
     colours: Colormap
     norm: Normalize
     legend: Sequence[Patch] = ()  # empty for a continuous field, which has a colour bar
-    heading: str | None = None
-    keys: Sequence[str] = ()  # per category, a letter to write in its region
+    heading: str | None = None  # of the legend
+    letters: Sequence[str] = ()  # per category, a letter to write in its region
     extend: str = "neither"  # the ends of the colour bar that values lie beyond
 
 
 def swatch(colour: str, label: str) -> Patch:
-    """A legend entry."""
     return Patch(facecolor=colour, edgecolor="#666666", linewidth=0.4, label=label)
 
 
-def paint(data: xr.Dataset, field: str, state: str | None = None) -> Painting:
+def paint(data: xr.Dataset, field: str, state: str | None = None) -> Colouring:
     """Colour one field, for one state if it has a value per state."""
     if field == "regime":
         return paint_regimes(data)
     values = data[field].sel(state=state) if "state" in data[field].dims else data[field]
     computed = data["attractor"] != Label.MISSING
     if "flag_values" in values.attrs:
-        return _labels(values.where(computed & (values >= 0)), field)
+        return _colour_codes(values.where(computed & (values >= 0)), field)
     if values.dtype == bool:
         known = data["attractor"].isin(list(palette.SHADES)) if "survives" in field else computed
         colours = [palette.SERIES[1], palette.SERIES[0]]
-        return _categories(values.where(known), colours, ["no", "yes"])
-    values = numbers_of(data, values)
+        return _colour_categories(values.where(known), colours, ["no", "yes"])
+    values = computed_values(data, values)
     finite = values.values[np.isfinite(values.values)]
-    counted = field in _COUNTS or (field == "period" and is_map(data))
+    counted = field in _COUNT_FIELDS or (field == "period" and is_map(data))
     if counted and finite.size and finite.max() < MOST_CLASSES:
         counts = np.arange(int(finite.max()) + 1)
         present = np.unique(finite.round())
         ranks = np.searchsorted(present, counts) / max(len(present) - 1, 1)
-        shades = matplotlib.colormaps["viridis"](ranks)
-        return _categories(values.round(), [to_hex(c) for c in shades], [str(n) for n in counts])
-    return _continuous(values, finite)
+        colours = [to_hex(shade) for shade in matplotlib.colormaps["viridis"](ranks)]
+        return _colour_categories(values.round(), colours, [str(n) for n in counts])
+    return _colour_continuous(values, finite)
 
 
-def numbers_of(data: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
-    """The values as floats, with NaN in cells that were not computed."""
+def computed_values(data: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
+    """Return the finite values as floats, with NaN in cells that are missing or only inferred."""
     known = (data["attractor"] != Label.MISSING) & np.isfinite(values)
     if "inferred" in data and values.name != "attractor_count":
         known &= ~data["inferred"]
     return values.astype(float).where(known)
 
 
-def paint_regimes(data: xr.Dataset, peaks: bool = True) -> Painting:
-    """Colour cells by their attractor, who survives on it and, if asked, a cycle's peaks."""
+def paint_regimes(data: xr.Dataset, peaks: bool = True) -> Colouring:
+    """Colour cells by their attractor, its survivors and, if `peaks`, a cycle's number of peaks."""
     index, classes = classes_of(data, peaks)
-    states, labels = [str(name) for name in data["state"].values], labels_in(data.attrs)
-    if len(states) > _MANY_STATES and len(classes) > MOST_CLASSES // 2:
-        return _paint_losses(data["attractor"].copy(data=index), classes, len(states))
+    values = data["attractor"].copy(data=index)
+    states, labels = data["state"].values.tolist(), labels_in(data.attrs)
+    if len(states) > _MAX_NAMED_STATES and len(classes) > MOST_CLASSES // 2:
+        return _colour_by_losses(values, classes, len(states))
 
-    def name(entry: palette.RegimeClass) -> str:
-        worded = entry.legend(states, lambda state: titled(state, labels))
-        return worded if entry.survives.count(False) == 1 else entry.legend(states, symbol)
+    def name(regime: palette.RegimeClass) -> str:
+        one_lost = regime.survives.count(False) == 1  # only then is there room for its label
+        return regime.legend(states, partial(titled, labels=labels) if one_lost else symbol)
 
-    present = [entry for entry in classes if entry.attractor != Label.MISSING]
-    by_size = sorted(present, key=lambda entry: (any(entry.survives), -entry.cells))
-    listed = [entry for entry in present if entry in by_size[:MOST_CLASSES]]
-    keys = dict(zip(listed, _keys([entry.colour for entry in listed]), strict=True))
-    legend = [swatch(entry.colour, f"{keys[entry]}  {name(entry)}".strip()) for entry in listed]
-    if rest := by_size[MOST_CLASSES:]:
-        share = sum(entry.cells for entry in rest) / index.size
-        legend.append(
-            Patch(visible=False, label=f"and {len(rest)} smaller, in {share:.1%} of cells")
-        )
-    return Painting(
-        data["attractor"].copy(data=index),
-        *_listed([entry.colour for entry in classes]),
-        legend,
-        keys=[keys.get(entry, "") for entry in classes] if any(keys.values()) else (),
-    )
+    present = [regime for regime in classes if regime.attractor != Label.MISSING]
+    by_priority = sorted(present, key=lambda regime: (any(regime.survives), -regime.cells))
+    listed = [regime for regime in present if regime in by_priority[:MOST_CLASSES]]
+    letter_of = dict(zip(listed, _region_letters([r.colour for r in listed]), strict=True))
+    legend = [swatch(r.colour, f"{letter_of[r]}  {name(r)}".strip()) for r in listed]
+    if unlisted := by_priority[MOST_CLASSES:]:
+        share = sum(regime.cells for regime in unlisted) / index.size
+        label = f"and {len(unlisted)} smaller, in {share:.1%} of cells"
+        legend.append(Patch(visible=False, label=label))
+    letters = [letter_of.get(regime, "") for regime in classes]
+    return _colour_index(values, [regime.colour for regime in classes], legend, letters)
 
 
-def _keys(colours: Sequence[str]) -> list[str]:
-    """A letter for each colour if a grey print would confuse any two, and otherwise none."""
+def _region_letters(colours: Sequence[str]) -> list[str]:
+    """Return a letter for each colour if a grey print would confuse any two, and "" otherwise."""
     gaps = np.diff(sorted(map(palette.lightness, colours)))
-    letters = ascii_uppercase if (gaps < ALIKE).any() else ""
+    letters = ascii_uppercase if (gaps < MIN_LIGHTNESS_GAP).any() else ""
     return [letters[i : i + 1] for i in range(len(colours))]
 
 
-def _paint_losses(
-    index: xr.DataArray, classes: Sequence[palette.RegimeClass], states: int
-) -> Painting:
-    """In a large community, colour by how many are lost: which ones, no legend could hold."""
-    lost = np.array([entry.survives.count(False) for entry in classes])
-    some = lost[(lost > 0) & (lost < states)]
+def _colour_by_losses(
+    index: xr.DataArray, classes: Sequence[palette.RegimeClass], num_states: int
+) -> Colouring:
+    """Colour a large community by how many states are lost, since no legend could say which."""
+    losses = np.array([regime.survives.count(False) for regime in classes])
+    some = losses[(losses > 0) & (losses < num_states)]
     low, high = (some.min(), some.max()) if some.size else (1, 1)
-    starts = np.unique(np.linspace(low, high + 1, _LOSS_BANDS + 1).round().astype(int))
-    looks: dict[tuple[int, int], tuple[str, str]] = {}
-    own = []
-    for entry, count in zip(classes, lost, strict=True):
-        band = int(np.searchsorted(starts, count, "right"))
-        colour, text = palette.COLOURS[entry.attractor], palette.label_name(entry.attractor)
-        own.append((int(entry.attractor) if count < states else len(Label), band))
-        if count == states:
-            colour, text = entry.colour, "all extinct"
-        elif count:
-            first, last = starts[band - 1], starts[band] - 1
-            colour = palette.blend(colour, "#ffffff", 0.88 * band / (len(starts) - 1))
-            text += f": {first}{f'–{last}' * int(last > first)} of {states} extinct"
-        looks[own[-1]] = colour, text
-    order = sorted(looks)
-    groups = index.copy(data=np.array([order.index(key) for key in own])[index.values])
-    colours, texts = zip(*(looks[key] for key in order), strict=True)
-    keys = _keys(colours)
-    legend = [
-        swatch(colour, f"{key}  {text}".strip())
-        for colour, key, text, (kind, _) in zip(colours, keys, texts, order, strict=True)
-        if kind != Label.MISSING
-    ]
-    keys = [key * (kind != Label.MISSING) for key, (kind, _) in zip(keys, order, strict=True)]
-    return Painting(groups, *_listed(colours), legend, keys=keys if any(keys) else ())
+    band_starts = np.unique(np.linspace(low, high + 1, _LOSS_BANDS + 1).round().astype(int))
+    groups = []  # (kind, band, colour, text) for each class; total extinction sorts last
+    for regime, lost in zip(classes, losses, strict=True):
+        kind, band = int(regime.attractor), int(np.searchsorted(band_starts, lost, "right"))
+        colour, text = palette.COLOURS[regime.attractor], palette.label_name(regime.attractor)
+        if lost == num_states:
+            kind, colour, text = len(Label), regime.colour, "all extinct"
+        elif lost:
+            first, last = band_starts[band - 1], band_starts[band] - 1
+            colour = palette.blend(colour, "#ffffff", 0.88 * band / (len(band_starts) - 1))
+            text += f": {f'{first}–{last}' if last > first else first} of {num_states} extinct"
+        groups.append((kind, band, colour, text))
+    distinct = sorted(set(groups))
+    values = index.copy(data=np.array([distinct.index(group) for group in groups])[index.values])
+    kinds, _, colours, texts = zip(*distinct, strict=True)
+    letters, legend = _region_letters(colours), []
+    for i, kind in enumerate(kinds):
+        if kind == Label.MISSING:
+            letters[i] = ""
+        else:
+            legend.append(swatch(colours[i], f"{letters[i]}  {texts[i]}".strip()))
+    return _colour_index(values, colours, legend, letters)
 
 
 def paint_basins(
-    data: xr.Dataset, descriptions: dict[int, str], own: Sequence[str] = ()
-) -> Painting:
+    data: xr.Dataset, descriptions: dict[int, str], colours: Sequence[str] = ()
+) -> Colouring:
     """Colour cells by `attractor_id`. Attractors beyond the described ones share a colour."""
     ids = data["attractor_id"]
     index = xr.where(ids >= 0, len(descriptions), len(descriptions) + 1)
@@ -157,32 +150,36 @@ def paint_basins(
     for position, attractor_id in enumerate(descriptions):
         index = index.where(ids != attractor_id, position)
     others = ["#555555", palette.COLOURS[Label.UNDECIDED], palette.COLOURS[Label.DIVERGED]]
-    colours = [*(own or palette.SERIES[: len(descriptions)]), *others]
+    colours = [*(colours or palette.SERIES[: len(descriptions)]), *others]
     labels = [*descriptions.values(), "other attractors", "undecided", "diverged"]
-    painting = _categories(index.where(data["attractor"] != Label.MISSING), colours, labels)
-    return replace(painting, heading="basin of")
+    colouring = _colour_categories(index.where(data["attractor"] != Label.MISSING), colours, labels)
+    return replace(colouring, heading="basin of")
 
 
-def _listed(colours: Sequence[str]) -> tuple[Colormap, Normalize]:
-    listed = ListedColormap(list(colours)).with_extremes(bad=NO_VALUE)
-    return listed, Normalize(-0.5, len(colours) - 0.5)
+def _colour_index(
+    index: xr.DataArray, colours: Sequence[str], legend: list[Patch], letters: Sequence[str] = ()
+) -> Colouring:
+    """Colour the value i with `colours[i]`."""
+    colormap = ListedColormap(list(colours)).with_extremes(bad=NO_VALUE)
+    return Colouring(index, colormap, Normalize(-0.5, len(colours) - 0.5), legend, letters=letters)
 
 
-def _categories(index: xr.DataArray, colours: Sequence[str], labels: Sequence[str]) -> Painting:
+def _colour_categories(index: xr.DataArray, colours: list[str], labels: list[str]) -> Colouring:
     present = np.unique(index.values[np.isfinite(index.values)]).astype(int)
-    return Painting(index, *_listed(colours), [swatch(colours[i], labels[i]) for i in present])
+    return _colour_index(index, colours, [swatch(colours[i], labels[i]) for i in present])
 
 
-def _labels(values: xr.DataArray, field: str) -> Painting:
-    """Colour by code. Codes have gaps, and a later release may have stored ones unknown here."""
+def _colour_codes(values: xr.DataArray, field: str) -> Colouring:
+    """Colour a field of labels or reasons. Codes have gaps, and a later release may add some."""
     names = {int(k): palette.label_name(k) for k in (Reason if field == "reason" else Label)}
-    own = {} if field == "reason" else {int(k): palette.COLOURS[k] for k in Label}
+    fixed = {} if field == "reason" else {int(k): palette.COLOURS[k] for k in Label}
     codes = range(int(values.fillna(0).max()) + 1)
-    colours = [own.get(code) or palette.reason_colour(code) for code in codes]
-    return _categories(values, colours, [names.get(code, f"code {code}") for code in codes])
+    colours = [fixed.get(code) or palette.reason_colour(code) for code in codes]
+    return _colour_categories(values, colours, [names.get(code, f"code {code}") for code in codes])
 
 
-def _continuous(values: xr.DataArray, finite: np.ndarray) -> Painting:
+def _colour_continuous(values: xr.DataArray, finite: np.ndarray) -> Colouring:
+    """Choose a colour bar: centred on zero for a rate, logarithmic, or linear without outliers."""
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
     name, norm = "viridis", Normalize(low, high)
     if low < 0 < high and values.name in ("lyapunov", "growth_rate"):
@@ -190,11 +187,11 @@ def _continuous(values: xr.DataArray, finite: np.ndarray) -> Painting:
     elif low > 0 and high > _LOG_RANGE * low:
         norm = LogNorm(low, high)
     elif np.isclose(low, high, rtol=1e-9, atol=0):  # or rounding errors would fill the colour bar
-        return _categories(values * 0, [palette.SERIES[0]], [number(low)])
+        return _colour_categories(values * 0, [palette.SERIES[0]], [number(low)])
     elif finite.size:
-        most = np.quantile(finite, [_OUTLYING, 1 - _OUTLYING], method="nearest")
-        if not np.isclose(most[0], most[1], rtol=1e-6, atol=0) and np.ptp(most) < (high - low) / 2:
-            norm = Normalize(*most)
+        bulk = np.quantile(finite, [_OUTLIER_SHARE, 1 - _OUTLIER_SHARE], method="nearest")
+        if not np.isclose(bulk[0], bulk[1], rtol=1e-6, atol=0) and np.ptp(bulk) < (high - low) / 2:
+            norm = Normalize(*bulk)
     colours = matplotlib.colormaps[name].with_extremes(bad=NO_VALUE)
     beyond = int(low < cast(float, norm.vmin)) + 2 * int(high > cast(float, norm.vmax))
-    return Painting(values, colours, norm, extend=("neither", "min", "max", "both")[beyond])
+    return Colouring(values, colours, norm, extend=("neither", "min", "max", "both")[beyond])

@@ -6,7 +6,6 @@ colour depends on nothing else, so it means the same in every map. The kinds dif
 which colour-blind readers and grey printers both keep.
 """
 
-from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -16,7 +15,9 @@ import numpy as np
 
 from sweeps.labels import Label, Reason
 
-# Nobody lost; the first, second or third state lost; two of those; all three (of more).
+INK = "#222222"  # of lines and dots
+
+# The shades stand for: no state lost; the first, second or third lost; two of those; all three.
 SHADES: dict[Label, tuple[str, ...]] = {
     Label.EQUILIBRIUM: (
         "#185ca2", "#4a7fd6", "#3ca6d3", "#95b6f7", "#8291b3", "#a5defb", "#ddeaf9", "#babed7",
@@ -47,21 +48,23 @@ PEAKS = {
     1: COLOURS[Label.LIMIT_CYCLE], 2: "#ffd92e", 3: "#f7ab8a", 4: "#d32f14", 5: "#fff0b8",
     9: "#a8906a",
 }  # fmt: skip
-"""The colour of a cycle with at least so many peaks. Along a cascade, dark and light take turns."""
+"""A cycle's colour by its least number of peaks. Along a cascade, dark and light alternate."""
 
 SERIES = (
     "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9",
     "#d55e00", "#332288", "#f0e442", "#882255", "#999933",
 )  # fmt: skip
-"""For things that only need telling apart, such as states or basins."""
+"""Colours for things that only need telling apart, such as states or basins."""
 
 _PALE_SERIES = (
     "#99ddff", "#eedd88", "#44bb99", "#ffaabb", "#77aadd", "#ee8866", "#bbcc33", "#555555",
 )  # fmt: skip
 
+# The shade for a bit mask of lost states, modulo 7. No power of two is a multiple of 7, so losing
+# one more state always changes the shade.
 _SHADE_OF_REMAINDER = (7, 1, 2, 4, 3, 5, 6)
-_SHADES_APART = (0, 5, 2)
-_MOST_NAMES = 4  # in a legend entry; more are counted
+_BASIN_SHADES = (0, 5, 2)  # far enough apart to tell attractors of one kind from each other
+_MAX_NAMES = 4  # in a legend entry; more are counted
 _STATES_PER_PASS = 30  # so that a class number and a bit per state fit in 64 bits
 
 
@@ -77,7 +80,6 @@ class RegimeClass:
 
     @property
     def colour(self) -> str:
-        """Its colour as "#rrggbb". Losing one more state always changes the shade."""
         if all(self.survives):
             return PEAKS[self.peaks] if self.peaks else COLOURS[self.attractor]
         if not any(self.survives):
@@ -87,54 +89,47 @@ class RegimeClass:
         return blend(shade, PEAKS[self.peaks], 0.6) if self.peaks > 1 else shade
 
     def label(self, states: Sequence[str], show: Callable[[str], str] = str) -> str:
-        """A cell's verdict with its survivors, such as "limit cycle: x, y".
-
-        `show` typesets a state's name.
-        """
+        """Name the class by its survivors, as in "limit cycle: x, y". `show` typesets a state."""
         if not self.survives:
             return label_name(self.attractor)
-        alive, lost = self._parted(states)
-        if not alive:
+        if not any(self.survives):
             return "all extinct"
-        if len(alive) <= _MOST_NAMES:
-            who = ", ".join(map(show, alive))
-        elif len(lost) <= _MOST_NAMES:
-            who = f"all but {', '.join(map(show, lost))}" if lost else "all"
-        else:
-            who = f"{len(alive)} of {len(states)} survive"
-        return f"{self._kind()}: {who}"
+        count = f"{self.survives.count(True)} of {len(states)} survive"
+        return f"{self._attractor_name()}: {self._list(states, show, alive=True) or count}"
 
     def legend(self, states: Sequence[str], show: Callable[[str], str] = str) -> str:
-        """A region's name, which speaks of states only if some are lost: "chaos: z extinct"."""
+        """Name the class by the states that are lost, if any are, as in "chaos: z extinct"."""
         if all(self.survives):
-            return self._kind()
-        alive, lost = self._parted(states)
-        if not alive:
+            return self._attractor_name()
+        if not any(self.survives):
             return "all extinct"
-        if len(lost) <= _MOST_NAMES:
-            who = ", ".join(map(show, lost))
-        elif len(alive) <= _MOST_NAMES:
-            who = f"all but {', '.join(map(show, alive))}"
-        else:
-            who = f"{len(lost)} of {len(states)}"
-        return f"{self._kind()}: {who} extinct"
+        count = f"{self.survives.count(False)} of {len(states)}"
+        return f"{self._attractor_name()}: {self._list(states, show, alive=False) or count} extinct"
 
-    def _parted(self, states: Sequence[str]) -> tuple[list[str], list[str]]:
-        flags = dict(zip(states, self.survives, strict=True))
-        return [s for s in states if flags[s]], [s for s in states if not flags[s]]
+    def _list(self, states: Sequence[str], show: Callable[[str], str], alive: bool) -> str:
+        """List the living or the lost states, or else their exceptions; "" if both are too many."""
+        chosen = [s for s, survives in zip(states, self.survives, strict=True) if survives == alive]
+        others = [state for state in states if state not in chosen]
+        if len(chosen) <= _MAX_NAMES:
+            return ", ".join(map(show, chosen))
+        if len(others) <= _MAX_NAMES:
+            return f"all but {', '.join(map(show, others))}" if others else "all"
+        return ""
 
-    def _kind(self) -> str:
+    def _attractor_name(self) -> str:
         if not self.peaks:
             return label_name(self.attractor)
         last = min((least - 1 for least in PEAKS if least > self.peaks), default=None)
-        count = str(self.peaks)
-        count += " or more" if last is None else f"–{last}" * (last > self.peaks)
-        how = f"period {count}" if self.iterates else f"{count} peak{'s' * (self.peaks > 1)}"
-        return f"{label_name(self.attractor)}, {how}"
+        if last is None:
+            count = f"{self.peaks} or more"
+        else:
+            count = f"{self.peaks}–{last}" if last > self.peaks else str(self.peaks)
+        noun = "peaks" if self.peaks > 1 else "peak"
+        detail = f"period {count}" if self.iterates else f"{count} {noun}"
+        return f"{label_name(self.attractor)}, {detail}"
 
 
 def label_name(label: Label | Reason) -> str:
-    """A label or a reason in words."""
     return "not computed" if label.name == "MISSING" else label.name.lower().replace("_", " ")
 
 
@@ -143,13 +138,13 @@ def _rgb(colour: str) -> np.ndarray:
 
 
 def blend(colour: str, other: str, share: float) -> str:
-    """A colour moved this share of the way to another."""
+    """Move a colour this share of the way to another."""
     mixed = (1 - share) * _rgb(colour) + share * _rgb(other)
     return "#" + bytes(mixed.round().astype(int).tolist()).hex()
 
 
 def lightness(colour: str) -> float:
-    """The CIE lightness, from 0 to 100: all that a grey print keeps of a colour."""
+    """Return the CIE lightness L* of an sRGB colour, from 0 to 100. A grey print keeps only it."""
     rgb = _rgb(colour) / 255
     linear = np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
     luminance = float(linear @ [0.2126, 0.7152, 0.0722])
@@ -158,24 +153,24 @@ def lightness(colour: str) -> float:
 
 @cache
 def reason_colour(reason: int) -> str:
-    """The colour of a reason, fixed by its code and shared with no other.
+    """Return the colour of a reason, which is fixed by its code and shared with no other.
 
-    Past the chosen colours, each code takes the one that is farthest from all before it.
+    Once the listed colours run out, each code takes the one that is farthest from all before it.
     """
     chosen = (COLOURS[Label.MISSING], COLOURS[Label.UNDECIDED], *SERIES, *_PALE_SERIES)
     if reason + 1 < len(chosen):
         return chosen[reason + 1]
     taken = [_rgb(reason_colour(code)) for code in range(Reason.MISSING, reason)]
-    free = np.array(list(product(range(25, 216, 38), repeat=3)))
-    distance = np.linalg.norm(free[:, None] - taken, axis=-1).min(axis=1)
-    return "#" + bytes(free[distance.argmax()].tolist()).hex()
+    candidates = np.array(list(product(range(25, 216, 38), repeat=3)))
+    distance = np.linalg.norm(candidates[:, None] - taken, axis=-1).min(axis=1)
+    return "#" + bytes(candidates[distance.argmax()].tolist()).hex()
 
 
 def basin_colours(kinds: Sequence[Label]) -> list[str]:
-    """A colour for each attractor: a shade of its kind's hue, unless there are too many alike."""
-    if max(map(kinds.count, kinds), default=0) > len(_SHADES_APART):
+    """Colour attractors in shades of their kinds' hues, unless too many are of one kind."""
+    if max(map(kinds.count, kinds), default=0) > len(_BASIN_SHADES):
         return list(SERIES[: len(kinds)])
-    return [SHADES[kind][_SHADES_APART[kinds[:i].count(kind)]] for i, kind in enumerate(kinds)]
+    return [SHADES[kind][_BASIN_SHADES[kinds[:i].count(kind)]] for i, kind in enumerate(kinds)]
 
 
 def regime_classes(
@@ -184,42 +179,43 @@ def regime_classes(
     peaks: np.ndarray | None = None,
     iterates: bool = False,
 ) -> tuple[np.ndarray, list[RegimeClass]]:
-    """Sort cells into classes: each cell's index into the list, and the list in legend order.
+    """Sort cells into classes. Returns each cell's index, and the classes in legend order.
 
     `survives` has the shape of `attractor` and then one entry per state. `peaks`, which
     `regimes.peak_counts` gives, tells cycles apart if any has more than one; they are the periods
     of a map if `iterates`.
     """
     kinds = np.asarray(attractor).ravel().astype(np.int64)
-    judged = np.isin(kinds, list(SHADES))
+    bounded = np.isin(kinds, list(SHADES))  # survival means nothing in the other cells
     alive = np.asarray(survives, bool).reshape(kinds.size, np.shape(survives)[-1])
-    alive = alive & judged[:, None]
-    index = np.where(judged & ~alive.any(axis=1), int(Label.EXTINCTION), kinds)
-    counts = np.zeros(kinds.size, np.int64)
-    if peaks is not None and (np.ravel(peaks)[index == Label.LIMIT_CYCLE] > 1).any():
-        most = max(PEAKS)
-        least = np.array([list(PEAKS)[bisect_right(list(PEAKS), n) - 1] for n in range(most + 1)])
-        counts = least[np.clip(np.ravel(peaks), 1, most)] * (index == Label.LIMIT_CYCLE)
-        index = index * (most + 1) + counts
+    alive = alive & bounded[:, None]
+    # A cell's kind, peaks and survivors become the digits of one integer, which `unique` numbers.
+    key = np.where(bounded & ~alive.any(axis=1), int(Label.EXTINCTION), kinds)
+    is_cycle, bands = key == Label.LIMIT_CYCLE, np.zeros(kinds.size, np.int64)
+    if peaks is not None and (np.ravel(peaks)[is_cycle] > 1).any():
+        starts = np.array(list(PEAKS))
+        bands = starts[np.digitize(np.maximum(np.ravel(peaks), 1), starts) - 1] * is_cycle
+        key = key * (max(PEAKS) + 1) + bands
     for start in range(0, alive.shape[1], _STATES_PER_PASS):
         for column in alive.T[start : start + _STATES_PER_PASS]:
-            index = 2 * index + column
-        _, first, index, sizes = np.unique(index, True, True, True)
+            key = 2 * key + column
+        _, first_cells, key, sizes = np.unique_all(key)
     classes = [
         RegimeClass(
-            Label(kinds[i]),
-            tuple(alive[i].tolist()) if judged[i] else (),
-            int(size),
-            int(counts[i]),
-            iterates,
+            attractor=Label(kinds[i]),
+            survives=tuple(alive[i].tolist()) if bounded[i] else (),
+            cells=int(size),
+            peaks=int(bands[i]),
+            iterates=iterates,
         )
-        for i, size in zip(first, sizes, strict=True)
+        for i, size in zip(first_cells, sizes, strict=True)
     ]
     order = sorted(range(len(classes)), key=lambda i: _legend_order(classes[i]))
-    return np.argsort(order)[index].reshape(np.shape(attractor)), [classes[i] for i in order]
+    return np.argsort(order)[key].reshape(np.shape(attractor)), [classes[i] for i in order]
 
 
 def _legend_order(entry: RegimeClass) -> tuple:
+    """Sort classes with survivors first, by kind and then by their losses."""
     if not any(entry.survives):
         return (1, not entry.survives, -entry.attractor)
     lost = [not alive for alive in entry.survives]

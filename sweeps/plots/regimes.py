@@ -3,8 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from sweeps.labels import Label
-from sweeps.plots import palette
+from sweeps.labels import Label, Reason
+from sweeps.plots.palette import RegimeClass, label_name, regime_classes
+from sweeps.plots.text import number, symbol
 from sweeps.store.describing import declared_in
 
 
@@ -13,35 +14,42 @@ def is_map(data: xr.Dataset) -> bool:
     return bool(declared_in(data.attrs).get("discrete"))
 
 
-def classes_of(
-    data: xr.Dataset, peaks: bool = True
-) -> tuple[np.ndarray, list[palette.RegimeClass]]:
-    """Each cell's index into a list of classes, in the order of the dimensions of `attractor`."""
+def classes_of(data: xr.Dataset, peaks: bool = True) -> tuple[np.ndarray, list[RegimeClass]]:
+    """Return each cell's index, laid out like `attractor`, and the classes that it indexes."""
     attractor = data["attractor"]
     survives = data["survives"].transpose(*attractor.dims, "state").values
     counts = peak_counts(data) if peaks else None
-    return palette.regime_classes(attractor.values, survives, counts, is_map(data))
+    return regime_classes(attractor.values, survives, counts, is_map(data))
 
 
 def peak_counts(data: xr.Dataset) -> np.ndarray | None:
-    """For each cycle, the fewest peaks of any state that has some; for a map, the period.
+    """Count the peaks of each cycle: the fewest of any state that has some, or a map's period.
 
-    A doubling reaches every state, but a shoulder that grows into a peak seldom does.
-    A cycle that was inferred from its neighbours has the count of the nearest computed one.
+    The fewest are taken because a period doubling reaches every state, whereas a shoulder that
+    grows into a peak seldom does. An inferred cycle has the count of the nearest computed one.
     """
     name, cycles = "period" if is_map(data) else "peaks", data["attractor"] == Label.LIMIT_CYCLE
     if name not in data or not cycles.any():
         return None
     values = data[name].transpose(*cycles.dims, ...).values.reshape(*cycles.shape, -1)
-    counts = (
-        np.nan_to_num(np.fmin.reduce(np.where(values > 0, values, np.nan), axis=-1))
-        .round()
-        .astype(np.int64)
-    )
+    fewest = np.fmin.reduce(np.where(values > 0, values, np.nan), axis=-1)
+    counts = np.nan_to_num(fewest).round().astype(np.int64)
     if "inferred" in data and (counts > 1).any():
         from scipy.ndimage import distance_transform_edt
 
         unknown = (data["inferred"] | ~cycles).transpose(*cycles.dims).values
         if unknown.ndim:
-            counts = counts[tuple(distance_transform_edt(unknown, None, False, True))]
+            nearest = distance_transform_edt(unknown, return_distances=False, return_indices=True)
+            counts = counts[tuple(nearest)]
     return counts
+
+
+def verdict_text(cell: xr.Dataset) -> str:
+    """Put one cell's verdict into words, as in "limit cycle: x, y (period 3.257)"."""
+    _, [regime] = classes_of(cell, peaks=False)
+    text, reason = regime.label(cell["state"].values.tolist(), symbol), Reason(int(cell["reason"]))
+    if np.isfinite(cell["period"]):
+        return f"{text} (period {number(float(cell['period']))})"
+    if reason == Reason.MISSING or (regime.survives and reason != Reason.STABILITY_UNDETERMINED):
+        return text
+    return f"{text} ({label_name(reason)})"

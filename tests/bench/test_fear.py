@@ -18,7 +18,7 @@ def test_the_peers_label_by_amplitude():
 @pytest.mark.slow
 def test_every_peer_solves_the_same_equations(monkeypatch):
     """On a map of four corners, to a horizon that is long enough for them."""
-    monkeypatch.setattr(peers, "CALL", 4)
+    monkeypatch.setattr(peers, "BATCH_CELLS", 4)
     monkeypatch.setattr(peers, "TIMES", peers.TIMES / 5)
     monkeypatch.setattr(peers, "HORIZON", peers.HORIZON / 5)
     command = ["bench", "--size", "2", "--refined", "0", "--rounds", "1", "--json"]

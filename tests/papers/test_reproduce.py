@@ -7,8 +7,8 @@ from typer.testing import CliRunner
 
 import sweeps
 from sweeps.cli import app
-from sweeps.papers.finding import agrees
-from sweeps.papers.paper import paper_names, read_paper
+from sweeps.papers.checks.comparison import agrees
+from sweeps.papers.reading import paper_names, read_paper
 from tests.engine.support import PAPERS
 
 REFERENCE = {entry["id"]: entry for entry in PAPERS}

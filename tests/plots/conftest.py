@@ -13,9 +13,9 @@ def synthetic(axes, states=("x", "y", "z"), log=()):
     total = np.broadcast_to(sum(s / (1 + i // 2 * 3) for i, s in enumerate(shares)), shape)
     data = {}
     for name, variable in VARIABLES.items():
-        own = (len(states),) if variable.per_state else ()
-        dims = (*axes, "state") if own else tuple(axes)
-        data[name] = (dims, np.full(shape + own, variable.blank, variable.dtype))
+        state_shape = (len(states),) if variable.per_state else ()
+        dims = (*axes, "state") if state_shape else tuple(axes)
+        data[name] = (dims, np.full(shape + state_shape, variable.blank, variable.dtype))
     coords = {
         d: (d, np.asarray(v, float), {"scale": "log" if d in log else "linear"})
         for d, v in axes.items()

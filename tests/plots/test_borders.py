@@ -36,12 +36,12 @@ def report(result, curves):
 
 
 def test_the_rest_is_placed_and_given_a_cause(bands):
-    found = report(bands, [upright(A[5]), upright(A[9], kind="period_doubling")])
-    assert (found["edges"], found["explained"], found["regular_explained"]) == (40, 0.5, 1)
-    crisis, onset = found["unexplained"]
+    border = report(bands, [upright(A[5]), upright(A[9], kind="period_doubling")])
+    assert (border["edges"], border["explained"], border["regular_explained"]) == (40, 0.5, 1)
+    crisis, onset = border["unexplained"]
     assert "crisis" in crisis["cause"] and A[19] < crisis["within"]["a"][0] < A[20]
     assert (onset["cause"], onset["share"]) == ("the onset of chaos", 0.25)
-    assert borders.sentences(found)[0].startswith("50.0% of the border")
+    assert borders.sentences(border)[0].startswith("50.0% of the border")
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,11 @@ from matplotlib.colors import LogNorm, to_hex
 
 from sweeps import InputError
 from sweeps.labels import Label
-from sweeps.plots import plot, view
+from sweeps.plots import plot
 from sweeps.plots.painting import paint
 from sweeps.plots.palette import COLOURS, RegimeClass
 from sweeps.plots.text import symbol
+from sweeps.plots.view import choose_view
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 K = np.linspace(0, 3, 12)
@@ -85,7 +86,7 @@ def test_six_axes_get_a_headed_panel_per_combination(make):
 
 def test_too_many_facets_are_thinned_and_the_figure_says_so(make):
     result = make({name: np.arange(5.0) for name in "abcdef"})
-    chosen = view.choose_view(result, "regime")
+    chosen = choose_view(result, "regime")
     assert [chosen.data[dim].values.tolist() for dim in chosen.facets] == [[0, 2, 4]] * 4
     assert "Showing 3 of the 5 values of $f$." in chosen.notes
 
@@ -193,7 +194,7 @@ def test_a_huge_lazy_result_is_thinned_before_it_is_read(tmp_path, monkeypatch):
     result = xr.open_zarr(tmp_path, chunks=None, consolidated=False)
     result = result.assign_coords(k=np.arange(side), l=np.arange(side), state=["x"])
     result["regime"] = result["attractor"]
-    monkeypatch.setattr(view, "MOST_CELLS_ALONG", 200)
+    monkeypatch.setattr("sweeps.plots.view.MAX_CELLS_PER_AXIS", 200)
     tracemalloc.start()
     figure = plot(result)
     peak = tracemalloc.get_traced_memory()[1]

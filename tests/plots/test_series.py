@@ -51,7 +51,7 @@ def test_a_users_axes_get_the_series_or_the_portrait(make):
 
 def subcritical(make, monkeypatch):
     """A Hopf point at k = 1, whose unstable cycle turns back at k = 2."""
-    monkeypatch.setattr("sweeps.plots.analysis.diagram._sweep", lambda *_: make({"k": K}))
+    monkeypatch.setattr("sweeps.plots.bifurcations.diagram._sweep_along", lambda *_: make({"k": K}))
     radius = np.linspace(0, 1.55, 32)
     k, size = 2 - (radius**2 - 1) ** 2, np.outer(radius, np.ones(3))
     cycle = CycleBranch(k, 0 * k + 3, 2 - size, 2 + size, 0 * size + 2, radius[1:] > 1, ("", ""))

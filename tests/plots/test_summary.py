@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from sweeps.labels import Label
-from sweeps.plots import influence, plot
+from sweeps.plots import plot
+from sweeps.plots.influence import influence, sample
 from tests.plots.test_figure import K, legend, pixels
 
 
@@ -15,12 +16,12 @@ def test_influence_is_the_share_of_pairs_along_an_axis_that_differ(make):
     kinds = np.random.default_rng(0).integers(-1, 3, (5, 4, 3))
     kinds[:] = kinds[..., :1]
     result["attractor"].values[...] = kinds
-    found = influence.influence(influence.sample(result, {}))
+    chances = influence(sample(result, {}))
     for axis, dim in enumerate("abc"):
         lines = np.moveaxis(kinds, axis, -1).reshape(-1, kinds.shape[axis])
         pairs = [a != b for line in lines for a, b in itertools.combinations(line[line > 0], 2)]
-        assert found[dim] == pytest.approx(np.mean(pairs))
-    assert list(found)[-1] == "c" and found["c"] == 0
+        assert chances[dim] == pytest.approx(np.mean(pairs))
+    assert list(chances)[-1] == "c" and chances["c"] == 0
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

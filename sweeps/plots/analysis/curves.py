@@ -1,136 +1,134 @@
 """Bifurcation curves and their special points, laid over a map or drawn by themselves."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patheffects import Normal, Stroke, withStroke
 
-from sweeps.plots.canvas import INK
+from sweeps.plots.palette import INK
 
-Finding = Mapping[str, Any]
+Bifurcation = Mapping[str, Any]
 """A point or a curve, as `bifurcations` lists it."""
 
 
-class Kind(NamedTuple):
+class KindStyle(NamedTuple):
     """How a kind of bifurcation is written and drawn."""
 
     name: str
-    code: str  # beside a point
+    code: str  # the abbreviation beside a point
     marker: str
     dashes: Any = "-"
-    light: bool = False  # a white curve with a dark edge, which marks those of cycles
+    light: bool = False  # whether the curve is white with a dark edge, as those of cycles are
 
 
+class Marker(NamedTuple):
+    """A bifurcation point, in the data coordinates of a panel."""
+
+    kind: KindStyle
+    x: float
+    y: float
+
+
+_DASH_DOT_DOT = (0, (5, 1, 1, 1, 1, 1))
 KINDS = {
-    "hopf": Kind("Hopf", "H", "o"),
-    "fold": Kind("fold", "F", "s", "-."),
-    "transcritical": Kind("transcritical", "TC", "D", "--"),
-    "branch": Kind("branch point", "BP", "^", ":"),
-    "period_doubling": Kind("period doubling", "PD", "v", "-", True),
-    "cycle_fold": Kind("fold of cycles", "FC", "p", "-.", True),
-    "neimark_sacker": Kind("Neimark–Sacker", "NS", "h", ":", True),
-    "cycle_transcritical": Kind("invasion of a cycle", "IC", "d", "--", True),
-    "cycle_branch": Kind("branch point of cycles", "BC", "<", (0, (5, 1, 1, 1, 1, 1)), True),
-    "homoclinic": Kind("homoclinic", "HC", "X", (0, (8, 2)), True),
-    "bogdanov_takens": Kind("Bogdanov–Takens", "BT", "o"),
-    "cusp": Kind("cusp", "CP", "^"),
-    "bautin": Kind("Bautin", "GH", "s"),
-    "zero_hopf": Kind("zero-Hopf", "ZH", "D"),
-    "hopf_hopf": Kind("Hopf–Hopf", "HH", "p"),
+    "hopf": KindStyle("Hopf", "H", "o"),
+    "fold": KindStyle("fold", "F", "s", "-."),
+    "transcritical": KindStyle("transcritical", "TC", "D", "--"),
+    "branch": KindStyle("branch point", "BP", "^", ":"),
+    "period_doubling": KindStyle("period doubling", "PD", "v", "-", light=True),
+    "cycle_fold": KindStyle("fold of cycles", "FC", "p", "-.", light=True),
+    "neimark_sacker": KindStyle("Neimark–Sacker", "NS", "h", ":", light=True),
+    "cycle_transcritical": KindStyle("invasion of a cycle", "IC", "d", "--", light=True),
+    "cycle_branch": KindStyle("branch point of cycles", "BC", "<", _DASH_DOT_DOT, light=True),
+    "homoclinic": KindStyle("homoclinic", "HC", "X", (0, (8, 2)), light=True),
+    "bogdanov_takens": KindStyle("Bogdanov–Takens", "BT", "o"),
+    "cusp": KindStyle("cusp", "CP", "^"),
+    "bautin": KindStyle("Bautin", "GH", "s"),
+    "zero_hopf": KindStyle("zero-Hopf", "ZH", "D"),
+    "hopf_hopf": KindStyle("Hopf–Hopf", "HH", "p"),
 }
 
-UNDETERMINED = "#aa3399"
+UNDETERMINED_COLOUR = "#aa3399"
 """The colour of an equilibrium whose stability cannot be computed, and of its bifurcations."""
 
-_CURVE_LABELS = {
-    "stable": "{}",
-    "unstable": "faint: already unstable",
-    "undetermined": "{}, stability undetermined",
-}
-_SAME_PLACE = 0.004  # of a panel
-_CODE = np.array([0.2, 0.12])  # the room that a point's code takes, in inches
-_AROUND = np.array([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 2.4), (0, -2.4), (2.4, 1), (-2.4, 1)])
+_MIN_MARKER_GAP = 0.004  # of a panel: closer points of one kind are the same point
+_CODE_SIZE = np.array([0.2, 0.12])  # the room that a point's code takes, in inches
+_CODE_OFFSETS = [(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 2.4), (0, -2.4), (2.4, 1), (-2.4, 1)]
 
 
-def kind_name(kind: str) -> str:
-    """A kind of bifurcation, as it is written in a sentence."""
-    return KINDS[kind].name
-
-
-def stable_segments(curve: Finding) -> np.ndarray:
-    """For each segment of a curve, whether something stable bifurcates there."""
+def stable_segments(curve: Bifurcation) -> np.ndarray:
+    """Return for each segment of a curve whether something stable bifurcates there."""
     flags = np.asarray(curve["stable"], bool)
     return flags[:-1] | flags[1:]
 
 
 def stability_words(stable: np.ndarray, undetermined: np.ndarray | bool = False) -> np.ndarray:
-    """For each segment of a line: "stable", "unstable" or "undetermined"."""
+    """Call each segment of a line "stable", "unstable" or "undetermined"."""
     return np.where(stable, "stable", np.where(undetermined, "undetermined", "unstable"))
 
 
-def segment_stability(curve: Finding) -> np.ndarray:
-    """For each segment of a curve, the stability of what bifurcates there, in those words."""
+def segment_stability(curve: Bifurcation) -> np.ndarray:
+    """Call what bifurcates on each segment of a curve "stable", "unstable" or "undetermined"."""
     unknown = np.broadcast_to(curve.get("undetermined", False), len(curve["stable"]))
     return stability_words(stable_segments(curve), unknown[:-1] & unknown[1:])
 
 
-def draw_curves(ax: Axes, curves: Iterable[Finding], axes: Sequence[str]) -> None:
+def draw_curves(ax: Axes, curves: Iterable[Bifurcation], axes: Sequence[str]) -> None:
     """Draw what `bifurcations` traced, with the first of `axes` running across.
 
-    Pieces at which nothing stable bifurcates leave a regime map as it is, so they are faint.
+    Pieces at which nothing stable bifurcates leave a regime map as it is, so they are drawn thin.
     What is drawn carries labels for a legend, and the panel keeps its limits.
     """
-    special: list[Finding] = []
+    markers = []
     for curve in curves:
         kind, (x, y) = KINDS[curve["kind"]], (np.asarray(curve["points"][dim]) for dim in axes)
-        for stability, piece in pieces(segment_stability(curve)):
-            style: dict[str, Any] = {"lw": 0.6, "alpha": 0.6, "zorder": 3, "color": INK}
-            if stability == "stable":
-                core, edge = ("white", INK) if kind.light else (INK, "white")
-                halo = [Stroke(linewidth=2.2, foreground=edge, alpha=0.9), Normal()]
-                style = {"lw": 1.1, "color": core, "path_effects": halo, "zorder": 4}
-            elif stability == "undetermined":
-                halo = [Stroke(linewidth=2.2, foreground="white", alpha=0.9), Normal()]
-                style = {"lw": 1.1, "color": UNDETERMINED, "path_effects": halo, "zorder": 3.5}
-            style["label"] = _CURVE_LABELS[stability].format(kind.name)
+        for stability, piece in split_by_stability(segment_stability(curve)):
+            style = _curve_style(kind, stability)
             ax.plot(x[piece], y[piece], ls=kind.dashes, scalex=False, scaley=False, **style)
-        special += curve.get("special", ())
-    places = _distinct(
-        ax, ((KINDS[p["kind"]], p["at"][axes[0]], p["at"][axes[1]]) for p in special)
-    )
-    for kind, across, up in places:
-        look: dict[str, Any] = {"marker": kind.marker, "fc": "white", "ec": INK, "zorder": 5}
-        ax.scatter(across, up, 22, linewidths=0.9, label=f"{kind.code}: {kind.name}", **look)
-    write_codes(ax, places)
+        for point in curve.get("special", ()):
+            markers.append(Marker(KINDS[point["kind"]], point["at"][axes[0]], point["at"][axes[1]]))
+    for kind, across, up in _visible_once(ax, markers):
+        style = {"marker": kind.marker, "fc": "white", "ec": INK, "linewidths": 0.9, "zorder": 5}
+        ax.scatter(across, up, s=22, label=f"{kind.code}: {kind.name}", **style)
+    write_codes(ax, markers)
 
 
-def _distinct(
-    ax: Axes, places: Iterable[tuple[Kind, float, float]]
-) -> list[tuple[Kind, float, float]]:
-    """Those within the panel, and each once: a point may lie on several curves."""
-    kept: list[tuple[tuple[Kind, float, float], np.ndarray]] = []
-    for place in places:
-        at = (ax.transData - ax.transAxes).transform(place[1:])
-        twin = any(p[0] is place[0] and np.abs(other - at).max() < _SAME_PLACE for p, other in kept)
-        if not twin and ((at >= 0) & (at <= 1)).all():
-            kept.append((place, at))
-    return [place for place, _ in kept]
+def _curve_style(kind: KindStyle, stability: str) -> dict[str, Any]:
+    if stability == "unstable":
+        return {"c": INK, "lw": 0.6, "alpha": 0.6, "zorder": 3, "label": "faint: already unstable"}
+    core, edge = ("white", INK) if kind.light else (INK, "white")
+    label, zorder = kind.name, 4.0
+    if stability == "undetermined":
+        core, edge = UNDETERMINED_COLOUR, "white"
+        label, zorder = f"{kind.name}, stability undetermined", 3.5
+    halo = [Stroke(linewidth=2.2, foreground=edge, alpha=0.9), Normal()]
+    return {"c": core, "lw": 1.1, "path_effects": halo, "zorder": zorder, "label": label}
 
 
-def write_codes(ax: Axes, places: Iterable[tuple[Kind, float, float]]) -> None:
-    """Write each point's code beside it, on the side that has most room."""
-    size = np.array(ax.bbox.size) / ax.figure.dpi
-    places = _distinct(ax, places)
-    points = [(ax.transData - ax.transAxes).transform(place[1:]) * size for place in places]
-    taken = list(points)
-    for (kind, x, y), at in zip(places, points, strict=True):
-        spots = at + 0.62 * _CODE * _AROUND
+def _visible_once(ax: Axes, markers: Iterable[Marker]) -> dict[Marker, np.ndarray]:
+    """Map the markers inside the panel to axes coordinates. One on several curves is kept once."""
+    kept: dict[Marker, np.ndarray] = {}
+    for marker in markers:
+        at = (ax.transData - ax.transAxes).transform((marker.x, marker.y))
+        gaps = [np.abs(kept[other] - at).max() for other in kept if other.kind is marker.kind]
+        if ((at >= 0) & (at <= 1)).all() and min(gaps, default=1) >= _MIN_MARKER_GAP:
+            kept[marker] = at
+    return kept
+
+
+def write_codes(ax: Axes, markers: Iterable[Marker]) -> None:
+    """Write each marker's code beside it, on the side that has most room."""
+    size = np.array(ax.bbox.size) / ax.figure.dpi  # all positions here are in inches
+    positions = {marker: at * size for marker, at in _visible_once(ax, markers).items()}
+    taken = list(positions.values())
+    for (kind, x, y), at in positions.items():
+        spots = at + 0.62 * _CODE_SIZE * _CODE_OFFSETS
         others = np.array([other for other in taken if other is not at]).reshape(-1, 2)
-        room = (np.abs(spots[:, None] - others) / _CODE).max(axis=-1).min(axis=1, initial=1)
-        inside = ((spots > _CODE / 2) & (spots < size - _CODE / 2)).all(axis=1)
+        room = (np.abs(spots[:, None] - others) / _CODE_SIZE).max(axis=-1).min(axis=1, initial=1)
+        inside = ((spots > _CODE_SIZE / 2) & (spots < size - _CODE_SIZE / 2)).all(axis=1)
         taken.append(spots[np.argmax(room + inside)])
         style: dict[str, Any] = {"ha": "center", "va": "center", "size": 7.5, "zorder": 6}
         style |= {"path_effects": [withStroke(linewidth=1.8, foreground="white")]}
@@ -138,17 +136,8 @@ def write_codes(ax: Axes, places: Iterable[tuple[Kind, float, float]]) -> None:
         ax.annotate(kind.code, (x, y), shift, textcoords="offset points", in_layout=False, **style)
 
 
-def entries_of(axes: Iterable[Axes]) -> dict[str, Artist]:
-    """What these panels have drawn for a legend, once for each label."""
-    return {
-        label: artist
-        for ax in axes
-        for artist, label in zip(*ax.get_legend_handles_labels(), strict=True)
-    }
-
-
-def pieces(words: np.ndarray) -> Iterator[tuple[str, slice]]:
-    """For one word per segment of a line: each run of equal words, and the points that it joins."""
+def split_by_stability(words: np.ndarray) -> Iterator[tuple[str, slice]]:
+    """Yield each run of a line's segments that share a word, with the slice of its points."""
     cuts = [0, *(np.flatnonzero(words[1:] != words[:-1]) + 1), len(words)] if len(words) else []
-    for start, stop in zip(cuts[:-1], cuts[1:], strict=True):
+    for start, stop in pairwise(cuts):
         yield str(words[start]), slice(start, stop + 1)

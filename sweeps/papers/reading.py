@@ -9,6 +9,8 @@ from sweeps.errors import InputError, suggest
 from sweeps.grid.catalog import ROOT, builtin_models
 from sweeps.model import Model
 
+_PAPERS_FOLDER = ROOT / "models" / "papers"
+_CASE_TABLES = ("example", "diagram", "claim")
 _GRID_TABLES = ("grid", "params", "initial", "starts", "noise")
 
 
@@ -24,7 +26,7 @@ class Case:
 
     @property
     def grid(self) -> dict[str, Any]:
-        """Its settings, as `sweeps.run` takes them."""
+        """The case's settings, as `sweeps.run` takes them."""
         tables = {key: self.entry[key] for key in _GRID_TABLES if key in self.entry}
         return {"model": self.model.name} | tables
 
@@ -34,19 +36,19 @@ class Case:
 
     @property
     def axis(self) -> str:
-        """The one parameter that it varies."""
+        """The one parameter that the case varies."""
         [name] = self.entry["grid"]
         return name
 
     @property
     def span(self) -> tuple[float, float]:
-        """The range of that parameter."""
+        """The range of the parameter that the case varies."""
         axis = self.entry["grid"][self.axis]
         return axis["start"], axis["stop"]
 
     @property
     def setting(self) -> str:
-        """Where it departs from the model's defaults."""
+        """How the case departs from the model's defaults, in words."""
         words = [f"{name} = {value:g}" for name, value in self.entry.get("params", {}).items()]
         if start := self.entry.get("initial"):
             values = (self.model.states | start).values()
@@ -56,8 +58,6 @@ class Case:
 
 @dataclass(frozen=True)
 class Paper:
-    """One paper."""
-
     model: Model
     citation: str
     remarks: str
@@ -67,17 +67,15 @@ class Paper:
 
 
 def paper_names() -> list[str]:
-    """The built-in models that come from a paper."""
-    return sorted(path.stem for path in (ROOT / "models" / "papers").glob("*.toml"))
+    return sorted(path.stem for path in _PAPERS_FOLDER.glob("*.toml"))
 
 
 def read_paper(name: str) -> Paper:
-    """The paper behind a built-in model."""
     if name not in paper_names():
         raise InputError(
             f'There is no paper for the model "{name}". {suggest(name, paper_names())}'
         )
-    data = tomllib.loads((ROOT / "models" / "papers" / f"{name}.toml").read_text("utf-8"))
+    toml = tomllib.loads((_PAPERS_FOLDER / f"{name}.toml").read_text("utf-8"))
     model = builtin_models()[name]
-    cases = ([Case(model, entry) for entry in data[key]] for key in ("example", "diagram", "claim"))
-    return Paper(model, data["citation"], data["remarks"], *cases)
+    cases = {f"{key}s": [Case(model, entry) for entry in toml[key]] for key in _CASE_TABLES}
+    return Paper(model, toml["citation"], toml["remarks"], **cases)

@@ -1,7 +1,12 @@
-"""Laying the values of a sweep along an axis of a panel."""
+"""Scales, ticks and cell boundaries for the axes of a sweep.
 
+An axis is linear, logarithmic or a "list", whose values get equal cells with a tick each.
+"""
+
+import math
 from collections.abc import Sequence
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -10,49 +15,57 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocato
 
 from sweeps.plots.text import Labels, number, titled
 
-MOST_LISTED = 12  # an uneven list up to this long gets equal cells, each with its own tick
-_FEW = 5  # so does any axis this short
-_EVEN = 0.05  # steps this close, relative to the mean step, count as equal
-
-Scale = Literal["linear", "log", "list"]
+_MAX_UNEVEN_LIST = 12  # an unevenly spaced axis up to this length is drawn as a list
+_MAX_EVEN_LIST = 5  # the same limit for an evenly spaced axis
 
 
-def is_even(values: np.ndarray, tolerance: float = _EVEN) -> bool:
-    """Whether the steps between values are equal."""
+def is_evenly_spaced(values: np.ndarray, tolerance: float = 0.05) -> bool:
+    """Whether the steps between values differ by at most `tolerance` times their mean."""
     steps = np.diff(values)
     return len(steps) < 2 or bool(np.ptp(steps) <= tolerance * steps.mean())
 
 
-def scale_of(axis: xr.DataArray) -> Scale:
-    """How to space an axis whose values increase."""
+def _scale_of(axis: xr.DataArray) -> Literal["linear", "log", "list"]:
+    """Choose the scale of an axis whose values increase."""
     values = axis.values
     if len(values) > 1 and axis.attrs.get("scale") == "log":
         return "log" if values[0] > 0 else "list"
-    if len(values) <= _FEW or (len(values) <= MOST_LISTED and not is_even(values)):
+    even = is_evenly_spaced(values)
+    if len(values) <= (_MAX_EVEN_LIST if even else _MAX_UNEVEN_LIST):
         return "list"
-    geometric = values[0] > 0 and not is_even(values) and is_even(np.log(values))
+    geometric = values[0] > 0 and not even and is_evenly_spaced(np.log(values))
     return "log" if geometric else "linear"
 
 
 def cell_edges(axis: xr.DataArray) -> np.ndarray:
-    """The boundaries of the cells: half way between values, on the axis's own scale."""
-    log = scale_of(axis) == "log"
-    centres = _extended(np.log(axis.values) if log else axis.values)
+    """Return the boundaries of the cells, which lie half way between values on the axis's scale."""
+    log = _scale_of(axis) == "log"
+    centres = _extend(np.log(axis.values) if log else axis.values)
     edges = (centres[:-1] + centres[1:]) / 2
     return np.exp(edges) if log else edges
 
 
-def in_cells(axis: xr.DataArray, values: Sequence[float]) -> np.ndarray:
-    """Where values lie along an axis, counted in cells from its first one's centre."""
-    spacing = np.log if scale_of(axis) == "log" else np.asarray
-    knots = _extended(_extended(_extended(spacing(axis.values))))
+def to_cell_units(axis: xr.DataArray, values: Sequence[float]) -> np.ndarray:
+    """Convert values to distances in cells from the first centre, up to 3 cells past the ends."""
+    spacing = np.log if _scale_of(axis) == "log" else np.asarray
+    knots = _extend(_extend(_extend(spacing(axis.values))))
     return np.interp(spacing(values), knots, np.arange(len(knots)) - 3)
 
 
-def _extended(values: np.ndarray) -> np.ndarray:
-    """The values with one more step at each end."""
+def _extend(values: np.ndarray) -> np.ndarray:
+    """Extend the values by one step at each end."""
     steps = np.diff(values) if len(values) > 1 else [abs(values[0]) or 1.0]
     return np.concatenate([[values[0] - steps[0]], values, [values[-1] + steps[-1]]])
+
+
+def fill_cells(ax: Axes, axis: xr.DataArray, low: Any, high: Any, where: Any, **style: Any) -> None:
+    """Fill from `low` to `high` over the whole width of each cell at which `where` is true."""
+    low, high, where = (np.repeat(np.broadcast_to(a, axis.shape), 2) for a in (low, high, where))
+    ax.fill_between(np.repeat(cell_edges(axis), 2)[1:-1], low, high, where, lw=0, **style)
+
+
+def round_ticks(max_intervals: int, symmetric: bool = False) -> MaxNLocator:
+    return MaxNLocator(max_intervals, steps=[1, 2, 5, 10], symmetric=symmetric)
 
 
 def set_axis(
@@ -63,16 +76,14 @@ def set_axis(
     Data coordinates are the swept values on every scale, so curves can be drawn over any map.
     """
     side, set_scale = getattr(ax, f"{which}axis"), getattr(ax, f"set_{which}scale")
-    scale, edges = scale_of(axis), cell_edges(axis)
+    scale, edges = _scale_of(axis), cell_edges(axis)
     if scale == "list":
-        knots = _extended(axis.values)
+        knots = _extend(axis.values)
         ranks = np.arange(len(knots))
-        to_rank, to_value = (
-            lambda v: np.interp(v, knots, ranks),
-            lambda r: np.interp(r, ranks, knots),
-        )
+        to_rank = partial(np.interp, xp=knots, fp=ranks)
+        to_value = partial(np.interp, xp=ranks, fp=knots)
         set_scale("function", functions=(to_rank, to_value))
-        marked = axis.values[:: -(-axis.size // (2 * ticks - 2))]
+        marked = axis.values[:: math.ceil(axis.size / (2 * ticks - 2))]
         side.set_ticks(marked, [number(value) for value in marked])
         if which == "x" and sum(len(number(value)) + 1 for value in marked) > 5 * ticks:
             side.set_tick_params(labelrotation=90)
@@ -80,8 +91,8 @@ def set_axis(
         set_scale("log")
         decades = np.log10(edges[-1] / edges[0])
         if decades < 2:
-            nearly_linear = MaxNLocator(ticks - 1, steps=[1, 2, 5, 10])
-            side.set_major_locator(nearly_linear if decades < 1 else LogLocator(subs=(1, 2, 5)))
+            locator = round_ticks(ticks - 1) if decades < 1 else LogLocator(subs=(1, 2, 5))
+            side.set_major_locator(locator)
             side.set_major_formatter(lambda value, _: number(value))
         else:
             side.set_major_locator(LogLocator(numticks=ticks + 1))
@@ -89,7 +100,7 @@ def set_axis(
         if ticks < 5:
             side.set_minor_locator(NullLocator())
     else:
-        side.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+        side.set_major_locator(round_ticks(ticks))
         ax.ticklabel_format(axis=which, scilimits=(-3, 5), useMathText=True)  # type: ignore[arg-type]
     getattr(ax, f"set_{which}lim")(edges[0], edges[-1])
     title = titled(str(axis.name), labels or {})

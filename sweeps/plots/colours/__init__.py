@@ -1,0 +1,1 @@
+"""From the cells of a result to colours, legends and hatching."""

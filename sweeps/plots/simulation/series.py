@@ -1,0 +1,174 @@
+"""The figure of a simulation: time series, a phase portrait and, under noise, histograms."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
+from matplotlib.ticker import LogLocator, NullLocator
+
+from sweeps.plots.layout.scales import set_ylabel
+from sweeps.plots.page import Page
+from sweeps.plots.palette import SERIES
+from sweeps.plots.regimes import is_map, verdict_text
+from sweeps.plots.simulation import portrait
+from sweeps.plots.text import assignments, titled
+from sweeps.plots.view import A_STATE, choose_states, parse_axes
+from sweeps.store.describing import labels_in
+
+_MAX_SERIES_PANELS = 6  # more states share one panel
+_MAX_LEGEND_STATES = 16  # more are coloured by whether they survive
+_SHOWN_PATHS = 3
+_MAX_TITLE_VALUES = 8
+_UNREADABLE_SHARE = 0.03  # of a panel's width or height: too little to read anything in
+_LOG_SCALE_FLOOR = 1e-30  # relative to the top of the scale
+_BINS = 40
+
+
+def draw_simulation(
+    page: Page, run: xr.Dataset, state: str | None, axes: str | Sequence[str] | None
+) -> Figure:
+    """Draw what `simulate` returned. `axes` names the states of the phase portrait.
+
+    A user's matplotlib axes get the portrait if its states are named, and else the time series.
+    """
+    all_states = run["state"].values.tolist()
+    states = choose_states(all_states, state)
+    shown = parse_axes(axes, all_states, A_STATE, 3) if axes else portrait.default_states(run)
+    noisy, notes, legend = "paths" in run, [], list[Artist]()
+    if noisy and len(states) > _MAX_SERIES_PANELS:
+        notes.append(f"Showing the first {_MAX_SERIES_PANELS} of {len(states)} states.")
+        states = states[:_MAX_SERIES_PANELS]
+    rows = len(states) if len(states) <= _MAX_SERIES_PANELS else 1
+    if page.user_axes and axes:
+        portrait.draw_portrait(page.user_panels(1)[0], run, shown)
+    elif page.user_axes and not noisy:
+        panels = page.user_panels(1 if len(page.user_axes) == 1 else len(states))
+        legend = _draw_series(panels, run, states, notes)
+    else:
+        height = max(3.9, 1.05 * rows + 0.8)
+        if page.narrow:
+            figure = page.new_figure(4.2, height + 3)
+            halves = figure.add_gridspec(2, height_ratios=[height - 0.8, 3.4])
+        else:
+            figure = page.new_figure(9.6 if noisy else 8.6, height)
+            halves = figure.add_gridspec(1, 2, width_ratios=[1.6 if noisy else 1.3, 1])
+        if noisy:
+            _draw_ensemble(figure, halves[0], run, states, notes)
+        else:
+            slots = halves[0].subgridspec(rows, 1)
+            panels = [figure.add_subplot(slots[row]) for row in range(rows)]
+            legend = _draw_series(panels, run, states, notes)
+        figure.align_ylabels()
+        ax = figure.add_subplot(halves[1], projection="3d" if len(shown) == 3 else None)
+        portrait.draw_portrait(ax, run, shown)
+    if run["trajectory"].isnull().any() and not noisy:
+        last = run["time"].where(run["trajectory"].notnull().all("state")).max()
+        notes.append(f"The run could not be continued past {assignments({'t': float(last)})}.")
+    return page.finish(_title(run), notes, legend)
+
+
+def _title(run: xr.Dataset) -> str:
+    """Name the model, the values that differ from its defaults, and the verdict."""
+    changed = list(json.loads(run.attrs.get("changed", "{}")).items())
+    parts = [run.attrs.get("model"), assignments(dict(changed[:_MAX_TITLE_VALUES]))]
+    more = ", …" if len(changed) > _MAX_TITLE_VALUES else ""
+    return f"{', '.join(filter(None, parts))}{more}\n{verdict_text(run)}"
+
+
+def _colour(run: xr.Dataset, state: str) -> str:
+    return SERIES[list(run["state"].values).index(state) % len(SERIES)]
+
+
+def _set_time_axis(panels: Sequence[Axes], run: xr.Dataset) -> None:
+    for ax in panels:
+        ax.set_xlim(0, float(run["time"][-1]))
+        ax.tick_params(labelbottom=ax is panels[-1])
+    labels = {"t": "iterates"} if is_map(run) else {}
+    panels[-1].set_xlabel(titled("t", labels | labels_in(run.attrs)))
+
+
+def _choose_scale(ax: Axes, values: np.ndarray) -> None:
+    """Use a log scale for a positive state that drops at once, and would else lie on the axis."""
+    later = values[int(_UNREADABLE_SHARE * len(values)) :]
+    if later.size and (values >= 0).all() and 0 < later.max() < _UNREADABLE_SHARE * values.max():
+        ax.set_yscale("log", nonpositive="mask")
+        ax.yaxis.set_major_locator(LogLocator(numticks=4))
+        ax.yaxis.set_minor_locator(NullLocator())
+        bottom = max(ax.dataLim.minposy, _LOG_SCALE_FLOOR * values.max())
+        ax.set_ylim(bottom / 2, 2 * ax.dataLim.ymax)
+
+
+def _draw_series(
+    panels: Sequence[Axes], run: xr.Dataset, states: list[str], notes: list[str]
+) -> list[Artist]:
+    """Draw each state in its own panel, or all in one. Returns the legend that one panel needs."""
+    separate, many = len(panels) == len(states), len(states) > _MAX_LEGEND_STATES
+    for i, state in enumerate(states):
+        ax, values = panels[i % len(panels)], run["trajectory"].sel(state=state).values
+        label = titled(state, labels_in(run.attrs))
+        style: dict[str, Any] = {"c": _colour(run, state), "label": label}
+        if many:
+            alive = bool(run["survives"].sel(state=state))
+            style = {"c": SERIES[0 if alive else 1], "alpha": 0.6}
+            style["label"] = "survives" if alive else "dies out"
+        if is_map(run):
+            style |= portrait.iterate_style(len(values))
+        else:  # once the colours run out, they are used again with dashes
+            dashes = "-" if many else ("-", "--")[i // len(SERIES) % 2]
+            style |= {"ls": dashes, "lw": 0.6 if many else 1.1}
+        heights, times = portrait.break_at_wraps(run, [state], np.array([values, run["time"]]))
+        ax.plot(times, heights, **style)
+        set_ylabel(ax, label if separate else "state")
+        if separate:
+            _choose_scale(ax, values)
+    _set_time_axis(panels, run)
+    if many:
+        notes.append(f"Each of the {len(states)} states has a line.")
+    legend = {line.get_label(): line for line in panels[0].get_lines()}
+    return [] if separate or len(legend) == 1 else list(legend.values())
+
+
+def _draw_ensemble(
+    figure: Figure, place: SubplotSpec, run: xr.Dataset, states: list[str], notes: list[str]
+) -> None:
+    """Draw bands of quantiles and a few paths, with a histogram of the late values beside them."""
+    slots = place.subgridspec(len(states), 2, width_ratios=[4.5, 1], wspace=0)
+    time, panels = run["time"].values, []
+    for row, state in enumerate(states):
+        ax, series = figure.add_subplot(slots[row, 0]), run.sel(state=state)
+        colour = _colour(run, state)
+        q05, q25, median, q75, q95 = series["quantiles"].transpose("quantile", "time").values
+        band: dict[str, Any] = {"color": colour, "lw": 0, "rasterized": True}
+        ax.fill_between(time, q05, q95, alpha=0.2, **band)
+        ax.fill_between(time, q25, q75, alpha=0.35, **band)
+        paths = series["paths"].transpose("time", "path").values
+        ax.plot(time, paths[:, :_SHOWN_PATHS], c="#555555", lw=0.35, alpha=0.7, rasterized=True)
+        ax.plot(time, median, c=colour, lw=1.3)
+        set_ylabel(ax, titled(state, labels_in(run.attrs)))
+        _choose_scale(ax, median)
+        late = paths[len(time) // 2 :, ~run["crossed_zero"].values]
+        _draw_histogram(figure.add_subplot(slots[row, 1], sharey=ax), late, colour)
+        panels.append(ax)
+    _set_time_axis(panels, run)
+    count, crossed = run.sizes["path"], int(run["crossed_zero"].sum())
+    notes.append(
+        f"Median, 25–75% and 5–95% of {count:,} paths, with {min(count, _SHOWN_PATHS)} in grey; "
+        "histograms of the second half; portrait of one path."
+    )
+    if crossed:
+        notes.append(f"Paths that crossed zero, and end there: {crossed:,}.")
+
+
+def _draw_histogram(ax: Axes, values: np.ndarray, colour: str) -> None:
+    low, high = ax.get_ylim()
+    edges = (np.geomspace if ax.get_yscale() == "log" else np.linspace)(low, high, _BINS + 1)
+    counts, _ = np.histogram(values[np.isfinite(values)], edges)
+    ax.stairs(counts, edges, orientation="horizontal", fill=True, color=colour, alpha=0.7)
+    ax.set_ylim(low, high)
+    ax.set_axis_off()

@@ -1,0 +1,1 @@
+"""Figures of what `run` returns, with a module for each number of axes."""

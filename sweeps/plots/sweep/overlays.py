@@ -1,0 +1,118 @@
+"""What a sweep's figure computes afresh from the stored grid: bifurcations and peaks."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from sweeps.errors import InputError
+from sweeps.grid import Grid
+from sweeps.plots import borders
+from sweeps.plots.analysis.curves import (
+    KINDS,
+    Bifurcation,
+    Marker,
+    draw_curves,
+    segment_stability,
+    write_codes,
+)
+from sweeps.plots.bifurcations.branches import draw_cycles, draw_equilibria
+from sweeps.plots.page import legend_entries
+from sweeps.plots.palette import INK
+from sweeps.plots.source import Source
+from sweeps.plots.sweep.one_axis import Peaks
+from sweeps.plots.sweep.two_axes import Panel
+from sweeps.plots.view import MAX_FACETS, ResultView
+
+_MIN_CURVE_LENGTH = 0.01  # of a panel: a shorter curve is no longer than its line is wide
+_NONE_FOUND = "No bifurcation of an attractor was found here."
+
+
+def check_options(view: ResultView, field: str, curves: bool, orbit: bool) -> None:
+    """Refuse curves or peaks on a figure that has no place for them."""
+    if orbit and len(view.axes) != 1:
+        raise InputError(
+            f"An orbit diagram needs one axis, and this figure has {len(view.axes)}. "
+            + ("Name one with --axes and hold the others with --at." if view.axes else "Sweep one.")
+        )
+    if orbit and field != "regime":
+        raise InputError(f'An orbit diagram shows peaks, not "{field}". Leave out field or orbit.')
+    if curves and not view.axes:
+        raise InputError("Bifurcation curves need an axis, and this figure has none. Sweep one.")
+    panels = math.prod(view.data.sizes[dim] for dim in view.facets)
+    if curves and panels > MAX_FACETS:
+        raise InputError(
+            f"Curves are traced for up to {MAX_FACETS} panels, and this figure has "
+            f"{panels}. Hold some of {', '.join(view.facets)} with --at."
+        )
+
+
+def add_curves(
+    panels: Sequence[Panel], view: ResultView, cache: Source
+) -> tuple[list[Artist], dict[str, Any]]:
+    """Lay the bifurcation curves over each map. Returns their legend and the border's report."""
+    edges = {}
+    for ax, at in panels:
+        held = {dim: float(value) for dim, value in at.items() if dim not in ("state", "basin")}
+        curves = cache.bifurcations(held).found
+        # Curves of what is unstable throughout would only confuse.
+        draw_curves(ax, [c for c in curves if _may_be_stable(ax, c, view.axes)], view.axes)
+        if (key := tuple(held.values())) not in edges:  # the states' panels share one border
+            edges[key] = borders.edges(view.data.sel(held), view.axes, curves)
+    entries = legend_entries(panel.ax for panel in panels)
+    report = borders.report(list(edges.values()), view.axes)
+    if not entries:
+        view.notes.append(_NONE_FOUND)
+    view.notes.extend(borders.sentences(report)[:2])
+    order = sorted(entries, key=lambda name: (":" in name, not name.endswith("unstable")))
+    return [entries[name] for name in order], report
+
+
+def _may_be_stable(ax: Axes, curve: Bifurcation, axes: Sequence[str]) -> bool:
+    """Whether what bifurcates may be stable on a visible piece of the curve."""
+    points = np.array([curve["points"][dim] for dim in axes]).T
+    visible = (ax.transData - ax.transAxes).transform(points).clip(0, 1)
+    lengths = np.linalg.norm(np.diff(visible, axis=0), axis=1)
+    return bool(lengths[segment_stability(curve) != "unstable"].sum() > _MIN_CURVE_LENGTH)
+
+
+def add_points(
+    panels: Mapping[str, Axes], view: ResultView, cache: Source, with_branches: bool
+) -> list[Artist]:
+    """Draw a vertical line at each bifurcation along the one axis. Returns the legend's entries.
+
+    `with_branches` adds what a sweep cannot show: the branches that are unstable, or whose
+    stability is undetermined.
+    """
+    continued = cache.bifurcations({})
+    points = [point for point in continued.found if point["changes_stability"]]
+    before = legend_entries(panels.values())
+    for state, ax in panels.items():
+        ax.set_ylim(ax.get_ylim())  # which stops the branches from rescaling the panel
+        if with_branches:
+            index = list(view.data["state"].values).index(state)
+            draw_equilibria(ax, continued.branches, index, with_stable=False)
+            draw_cycles(ax, continued.cycles, index, with_stable=False)
+        for point in points:
+            kind = KINDS[point["kind"]]
+            label = f"{kind.code}: {kind.name}"
+            ax.axvline(point["value"], c=INK, lw=0.6, ls=kind.dashes, label=label)
+    top = next(iter(panels.values()))
+    height = (top.transAxes - top.transData).transform((0, 0.99))[1]
+    write_codes(top, [Marker(KINDS[point["kind"]], point["value"], height) for point in points])
+    if not points:
+        view.notes.append(_NONE_FOUND)
+    return [line for name, line in legend_entries(panels.values()).items() if name not in before]
+
+
+def compute_peaks(view: ResultView, grid: Grid) -> Peaks:
+    """Simulate the cells of the view, for the points of an orbit diagram."""
+    from sweeps.simulation.orbits import orbit_peaks
+
+    shown, order = view.data[view.axes[0]].values, np.argsort(grid.axes[0].values)
+    index = order[np.searchsorted(grid.axes[0].values, shown, sorter=order)]
+    peaks = orbit_peaks(grid.model, grid.cells(index), grid.settings, view.data)
+    return {state: (shown[cells], heights) for state, (cells, heights) in peaks.items()}
