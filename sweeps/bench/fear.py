@@ -19,7 +19,6 @@ from sweeps.sweep import run
 
 
 def write_grid(folder: Path, size: int) -> Path:
-    """Write the grid file of the fear map with `size` cells a side."""
     path, axis = folder / f"fear{size}.toml", f"{{ start = 0, stop = 3, num = {size} }}"
     path.write_text(f'model = "fear"\n[grid]\nk = {axis}\nl = {axis}\n', "utf-8")
     return path

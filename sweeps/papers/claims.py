@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from sweeps.papers.checks import attractors, bifurcations, equilibria
-from sweeps.papers.checks.comparison import Comparison
+from sweeps.papers.checks.comparison import ClaimCheck
 from sweeps.papers.reading import Case
 
 HOLDS, FAILS, UNDECIDED = "holds", "does not hold", "undecided"
 
-_CHECKS: dict[str, Callable[[Case], Comparison]] = {
+_CHECKS: dict[str, Callable[[Case], ClaimCheck]] = {
     "equilibria": equilibria.count,
     "equilibrium": equilibria.location,
     "stability": equilibria.stability,

@@ -119,7 +119,7 @@ def draw(result: Any, file: str | Path | None, options: Options, page: Page) -> 
     """Do the work of `plot`, and return with the figure what the command line also reports."""
     if file is not None:
         check_file(file)
-    result = _open(result)
+    result = _load_and_check(result)
     page.model_name = _model_name(result)
     if _is_analysis(result):
         options.refuse("axes at curves orbit summary", "needs a sweep, and this is an analysis")
@@ -150,8 +150,7 @@ def is_summarised(result: xr.Dataset, options: Options) -> bool:
     return math.prod(lengths[:-2]) > MAX_FACETS
 
 
-def _open(result: Any) -> Any:
-    """Load a folder, and refuse what cannot be drawn."""
+def _load_and_check(result: Any) -> Any:
     if isinstance(result, str | Path):
         from sweeps.store import load
 

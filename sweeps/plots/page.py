@@ -116,7 +116,7 @@ class Page:
             self._fit_column(_COLUMN_WIDTHS[self.column])
         else:
             self._fit_natural_size(title, notes)
-        _wrap_labels(figure)
+        _wrap_long_axis_labels(figure)
         return figure
 
     def _finish_user_axes(self) -> Figure:
@@ -209,8 +209,7 @@ def _inches(legend: Legend) -> np.ndarray:
     return np.array(legend.get_window_extent().size) / legend.figure.dpi
 
 
-def _wrap_labels(figure: Figure) -> None:
-    """Break the labels that are longer than their panels."""
+def _wrap_long_axis_labels(figure: Figure) -> None:
     for ax in figure.axes:
         room = 1.1 * np.array(ax.bbox.size) / figure.dpi
         for label, inches in zip((ax.xaxis.label, ax.yaxis.label), room, strict=True):

@@ -15,7 +15,7 @@ from sweeps import __version__
 from sweeps.errors import InputError
 from sweeps.grid import Grid, read_grid
 from sweeps.model import Model
-from sweeps.plots.bifurcations.branches import OSCILLATING
+from sweeps.plots.bifurcations.branches import MOVING_LABELS
 from sweeps.plots.view import ResultView
 from sweeps.store.files import replacing
 from sweeps.store.identity import frozen_as_stored, stored_grid
@@ -75,7 +75,7 @@ class Source:
 
     def bifurcations(self, held: Mapping[str, float]) -> CachedSlice:
         """Return the bifurcations along the view's axes, with its facets `held` at these values."""
-        oscillates = bool(self._view.data["attractor"].sel(held).isin(OSCILLATING).any())
+        oscillates = bool(self._view.data["attractor"].sel(held).isin(MOVING_LABELS).any())
         key = json.dumps({"at": self._fixed | dict(held), "cycles": oscillates}, sort_keys=True)
         if key not in self._slices:
             self._slices[key] = self._continue(held, oscillates)

@@ -15,7 +15,7 @@ from sweeps.plots.text import Labels, assignments, escape_invalid_math, field_na
 from sweeps.store.describing import labels_in
 
 MAX_CELLS_PER_AXIS = 2048  # more than a printed panel can resolve
-_MAX_CELLS = MAX_CELLS_PER_AXIS**2  # in all panels together
+_MAX_FIGURE_CELLS = MAX_CELLS_PER_AXIS**2  # in all panels together
 MAX_STATE_VALUES = 2**25  # of a variable that has one for each state
 _MAX_STATE_PANELS = 12
 _STATES_IF_TOO_MANY = 6  # the number of panels for a model with more states than that
@@ -76,7 +76,7 @@ def choose_view(
         further.append("basin")
     counts = _facet_counts({dim: result.sizes[dim] for dim in further}, len(shown) == 2)
     facets = tuple(dim for dim in further if counts[dim] > 1)
-    max_cells = min(_MAX_CELLS, MAX_STATE_VALUES // result.sizes["state"])
+    max_cells = min(_MAX_FIGURE_CELLS, MAX_STATE_VALUES // result.sizes["state"])
     max_cells //= math.prod(counts.values())  # in each panel
     per_axis = min(MAX_CELLS_PER_AXIS, math.isqrt(max_cells) if len(shown) == 2 else max_cells)
     counts |= {dim: min(result.sizes[dim], per_axis) for dim in shown}

@@ -8,7 +8,7 @@ import xarray as xr
 
 import sweeps
 from sweeps.labels import Label, Reason
-from sweeps.papers.checks.comparison import Comparison, as_text
+from sweeps.papers.checks.comparison import ClaimCheck, as_text
 from sweeps.papers.reading import Case
 
 _WITHOUT_ATTRACTOR = ("undecided", "diverged")
@@ -53,7 +53,7 @@ def evidence_for(cell: xr.Dataset) -> str:
     return " ".join(sentences)
 
 
-def attractor(case: Case) -> Comparison:
+def attractor(case: Case) -> ClaimCheck:
     """Check the kind of attractor, and which populations survive on it."""
     cell = sweeps.run(case.grid)
     verdict, evidence = verdict_of(cell), evidence_for(cell)
@@ -64,14 +64,14 @@ def attractor(case: Case) -> Comparison:
         evidence += f" At t = {as_text(times)}, {name} is {as_text(verdict['watched'], 3)}."
     holds = all(verdict.get(key) == value for key, value in case["printed"].items())
     undecided = verdict["kind"] == "undecided"
-    return Comparison("long run", verdict, None if undecided else holds, evidence)
+    return ClaimCheck("long run", verdict, None if undecided else holds, evidence)
 
 
-def attractor_count(case: Case) -> Comparison:
+def attractor_count(case: Case) -> ClaimCheck:
     """Check how many attractors there are."""
     cell = sweeps.run(case.grid)
     count, unsure = int(cell["attractor_count"]), float(cell["undecided_fraction"])
-    return Comparison(
+    return ClaimCheck(
         "number of attractors",
         {"count": count},
         None if unsure else count == case["printed"]["count"],
@@ -79,13 +79,13 @@ def attractor_count(case: Case) -> Comparison:
     )
 
 
-def chaos(case: Case) -> Comparison:
+def chaos(case: Case) -> ClaimCheck:
     """Check whether there is chaos anywhere along an axis."""
     sweep = sweeps.run(case.grid)
     kinds = Counter(Label(kind).name.lower() for kind in sweep["attractor"].values)
     chaotic = kinds["chaos"] > 0
     tally = ", ".join(f"{count} {as_text(kind)}" for kind, count in kinds.items())
-    return Comparison(
+    return ClaimCheck(
         f"chaos for {case.axis} from {case.span[0]} to {case.span[1]}",
         {"chaos": chaotic},
         None if kinds["undecided"] and not chaotic else chaotic == case["printed"]["chaos"],
@@ -93,13 +93,13 @@ def chaos(case: Case) -> Comparison:
     )
 
 
-def removal(case: Case) -> Comparison:
+def removal(case: Case) -> ClaimCheck:
     """Check whether a population is lost anywhere along an axis."""
     name, sweep = case["state"], sweeps.run(case.grid).sel(state=case["state"])
     decided = sweep["attractor"] != Label.UNDECIDED
     removed, last = bool((decided & ~sweep["survives"]).any()), sweep.isel({case.axis: -1})
     value, left = float(last[case.axis]), float(last["state_mean"])
-    return Comparison(
+    return ClaimCheck(
         f"high {case.axis} removes {name}",
         {"removed": removed},
         removed == case["printed"]["removed"] if removed or decided.all() else None,
@@ -108,11 +108,11 @@ def removal(case: Case) -> Comparison:
     )
 
 
-def exit_probability(case: Case) -> Comparison:
+def exit_probability(case: Case) -> ClaimCheck:
     """Check, to within four standard errors, how often a population crosses zero."""
     share, paths = float(sweeps.run(case.grid)["exit_probability"]), case["noise"]["paths"]
     error = float(np.sqrt(share * (1 - share) / paths))
-    return Comparison(
+    return ClaimCheck(
         "probability that a population crosses zero",
         {"probability": round(share, 3), "error": error},
         abs(share - case["printed"]["probability"]) <= 4 * error,

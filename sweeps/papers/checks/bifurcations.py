@@ -9,20 +9,20 @@ import numpy as np
 
 import sweeps
 from sweeps.papers.checks.attractors import verdict_of
-from sweeps.papers.checks.comparison import EXACT_RTOL, Comparison, agrees, as_text, describe_values
+from sweeps.papers.checks.comparison import EXACT_RTOL, ClaimCheck, agrees, as_text, describe_values
 from sweeps.papers.reading import Case
 
 _POINT_DIGITS = 9  # of the parameter value at a bifurcation
 
 
-def hopf(case: Case) -> Comparison:
+def hopf(case: Case) -> ClaimCheck:
     """Check where the first Hopf point lies."""
     point = _points(case, "hopf")[0]
     evidence = f"The frequency is {as_text(point['omega'])}; stable {point['stable_side']}."
     return _compare_location(case, f"Hopf point in {case.axis}", point, evidence)
 
 
-def transcritical(case: Case) -> Comparison:
+def transcritical(case: Case) -> ClaimCheck:
     """Check where a population can first invade."""
     point = _points(case, "transcritical")[0]
     what = f"{case.axis} at which {point['invader']} invades {', '.join(point['present'])}"
@@ -30,10 +30,10 @@ def transcritical(case: Case) -> Comparison:
     return _compare_location(case, what, point, evidence)
 
 
-def first_lyapunov(case: Case) -> Comparison:
+def first_lyapunov(case: Case) -> ClaimCheck:
     """Check the sign of a Hopf point's first Lyapunov coefficient."""
     point = _points(case, "hopf")[case.entry.get("which", 1) - 1]
-    return Comparison(
+    return ClaimCheck(
         f"first Lyapunov coefficient at a Hopf point in {case.axis}",
         {key: point[key] for key in ("l1", "criticality", "value")},
         point["l1"] * case["printed"]["l1"] > 0,
@@ -41,7 +41,7 @@ def first_lyapunov(case: Case) -> Comparison:
     )
 
 
-def direction(case: Case) -> Comparison:
+def direction(case: Case) -> ClaimCheck:
     """Check whether raising the parameter between two values gives stability or takes it away."""
     low, high = case["between"]
     points = _points(case, "hopf")
@@ -49,7 +49,7 @@ def direction(case: Case) -> Comparison:
     passed = [e for e, p in zip(effects, points, strict=True) if low < p["value"] < high]
     effect = passed[0] if len(passed) % 2 else "no change"
     steps = (f"{e} at {as_text(p['value'])}" for e, p in zip(effects, points, strict=True))
-    return Comparison(
+    return ClaimCheck(
         f"raising {case.axis} from {low} to {high}",
         {"effect": effect},
         effect == case["printed"]["effect"],
@@ -57,7 +57,7 @@ def direction(case: Case) -> Comparison:
     )
 
 
-def interval(case: Case) -> Comparison:
+def interval(case: Case) -> ClaimCheck:
     """Check the ends of the range in which a regime is reached."""
     claimed, printed = {key: case[key] for key in ("kind", "survivors")}, case["printed"]
     what = f"range of {case.axis} with {describe_values(claimed, claimed)}"
@@ -69,9 +69,9 @@ def interval(case: Case) -> Comparison:
                 for end, value in ends.items()
                 if not agrees(printed[end], value)
             ]
-            return Comparison(what, dict(ends), not objections, " ".join(objections))
+            return ClaimCheck(what, dict(ends), not objections, " ".join(objections))
     unsure = any(regime["kind"] == "undecided" for regime, _ in intervals)
-    return Comparison(what, {}, None if unsure else False, "This regime was not reached.")
+    return ClaimCheck(what, {}, None if unsure else False, "This regime was not reached.")
 
 
 @lru_cache(maxsize=16)
@@ -90,12 +90,12 @@ def _points(case: Case, kind: str) -> list[dict[str, Any]]:
     ]
 
 
-def _compare_location(case: Case, what: str, point: dict[str, Any], evidence: str) -> Comparison:
+def _compare_location(case: Case, what: str, point: dict[str, Any], evidence: str) -> ClaimCheck:
     printed, value = case["printed"]["value"], point["value"]
     if not (holds := agrees(printed, value)):
         gap = as_text(abs(float(printed) - value), 2)
         evidence += f" It lies at {as_text(value, _POINT_DIGITS)}, {gap} from the printed value."
-    return Comparison(what, {"value": value}, holds, evidence)
+    return ClaimCheck(what, {"value": value}, holds, evidence)
 
 
 @lru_cache(maxsize=16)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 EXACT_RTOL = 1e-8  # for a printed number that is meant exactly
 
 
-class Comparison(NamedTuple):
+class ClaimCheck(NamedTuple):
     """The outcome of checking one claim."""
 
     what: str  # the subject of the claim, in words

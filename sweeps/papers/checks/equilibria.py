@@ -9,7 +9,7 @@ import pandas as pd
 import sweeps
 from sweeps.labels import Label
 from sweeps.model.definition import derivatives
-from sweeps.papers.checks.comparison import Comparison, agrees, as_text
+from sweeps.papers.checks.comparison import ClaimCheck, agrees, as_text
 from sweeps.papers.reading import Case
 
 _LAST_DIGITS_RTOL = 1e-3  # a relative error below this is in the last digits
@@ -17,15 +17,15 @@ _TRANSIENT_PERIODS = 500  # of a simulation that is to end on the cycle
 _ON_CYCLE_DISTANCE = 0.02  # relative to the cycle's size
 
 
-def count(case: Case) -> Comparison:
+def count(case: Case) -> ClaimCheck:
     """Check how many equilibria there are."""
     roots = sweeps.equilibria(case.grid)
     faces = "; ".join(", ".join(root["present"]) or "none" for root in roots)
     holds = len(roots) == case["printed"]["count"]
-    return Comparison("number of equilibria", {"count": len(roots)}, holds, f"Present: {faces}.")
+    return ClaimCheck("number of equilibria", {"count": len(roots)}, holds, f"Present: {faces}.")
 
 
-def location(case: Case) -> Comparison:
+def location(case: Case) -> ClaimCheck:
     """Check where the coexistence equilibrium lies."""
     root, printed = _find_equilibrium(case), case["printed"]["state"]
     state, point = list(root["state"].values()), np.array(printed, float)
@@ -38,14 +38,14 @@ def location(case: Case) -> Comparison:
         elif not root["stable"]:
             evidence += _cycle_evidence(case, point)
     computed = {"state": state, "stability": root["stability"]}
-    return Comparison("coexistence equilibrium", computed, holds, " ".join(evidence))
+    return ClaimCheck("coexistence equilibrium", computed, holds, " ".join(evidence))
 
 
-def stability(case: Case) -> Comparison:
+def stability(case: Case) -> ClaimCheck:
     """Check whether the equilibrium of some populations is stable."""
     root = _find_equilibrium(case)
     computed = {"stability": root["stability"], "state": list(root["state"].values())}
-    return Comparison(
+    return ClaimCheck(
         f"equilibrium of {', '.join(case['present'])}",
         computed,
         root["stability"] == case["printed"]["stability"],
@@ -53,10 +53,10 @@ def stability(case: Case) -> Comparison:
     )
 
 
-def mean_square(case: Case) -> Comparison:
+def mean_square(case: Case) -> ClaimCheck:
     """Check whether the coexistence equilibrium is mean-square stable under its noise."""
     moments = _find_equilibrium(case)["mean_square"]
-    return Comparison(
+    return ClaimCheck(
         "mean-square stable",
         moments,
         moments["stable"] == case["printed"]["stable"],
@@ -64,12 +64,12 @@ def mean_square(case: Case) -> Comparison:
     )
 
 
-def sensitivity(case: Case) -> Comparison:
+def sensitivity(case: Case) -> ClaimCheck:
     """Check which way a parameter moves the equilibrium."""
     by = case["by"]
     slopes = [row[by] for row in sweeps.sensitivity(case.grid, by=by)["derivative"].values()]
     signs = [int(np.sign(slope)) for slope in slopes]
-    return Comparison(
+    return ClaimCheck(
         f"signs of the equilibrium's derivatives by {by}",
         {"signs": signs, "derivative": slopes},
         signs == case["printed"]["signs"],
@@ -77,12 +77,12 @@ def sensitivity(case: Case) -> Comparison:
     )
 
 
-def inequality(case: Case) -> Comparison:
+def inequality(case: Case) -> ClaimCheck:
     """Check whether `left` exceeds `right`, two formulas in the parameters and the equilibrium."""
     values = case.params | _find_equilibrium(case)["state"]
     left = float(pd.eval(case["left"], engine="python", resolvers=[values]))
     right = float(pd.eval(case["right"], engine="python", resolvers=[values]))
-    return Comparison(
+    return ClaimCheck(
         "the sufficient condition for stability is met",
         {"satisfied": left > right, "left": left, "right": right},
         (left > right) == case["printed"]["satisfied"],

@@ -9,7 +9,7 @@ from sweeps.labels import Label
 from sweeps.plots.analysis.curves import UNDETERMINED_COLOUR, split_by_stability, stability_words
 from sweeps.plots.palette import COLOURS
 
-OSCILLATING = (Label.LIMIT_CYCLE, Label.TORUS, Label.CHAOS)
+MOVING_LABELS = (Label.LIMIT_CYCLE, Label.TORUS, Label.CHAOS)
 
 _ROUND_DOTS = {"ls": (0, (0.1, 2)), "dash_capstyle": "round"}
 # White gaps keep two dashed lines on top of each other from looking solid.

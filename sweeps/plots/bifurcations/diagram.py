@@ -17,7 +17,7 @@ from sweeps.grid.ranges import along, swept_axes
 from sweeps.labels import Label
 from sweeps.model import Model
 from sweeps.plots.analysis.curves import KINDS, Bifurcation, Marker, draw_curves, write_codes
-from sweeps.plots.bifurcations.branches import OSCILLATING, draw_cycles, draw_equilibria
+from sweeps.plots.bifurcations.branches import MOVING_LABELS, draw_cycles, draw_equilibria
 from sweeps.plots.layout import scales
 from sweeps.plots.page import Page, legend_entries
 from sweeps.plots.palette import COLOURS, INK, label_name
@@ -132,7 +132,7 @@ def _draw_ranges(ax: Axes, state: xr.Dataset, axis: Axis) -> list[float]:
     """Shade one state's range wherever the sweep oscillates. Returns the ends of those ranges."""
     x, low, high = state[axis.dim], state["state_min"].values, state["state_max"].values
     finite, heights = np.isfinite([low, high]).all(axis=0), []
-    for kind in OSCILLATING:
+    for kind in MOVING_LABELS:
         if (here := finite & (state["attractor"].values == kind)).any():
             colour, label = COLOURS[kind], f"{label_name(kind)} range"
             scales.fill_cells(ax, x, low, high, here, color=colour, alpha=0.25, label=label)

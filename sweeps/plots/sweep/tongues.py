@@ -34,7 +34,7 @@ def mark_tongues(cells: CellMap, attractor: np.ndarray, inches: float) -> list[P
             tongues[inside] = len(windings)
             windings.append(float(np.median(values[inside])))
     rgba = colouring.colours(colouring.norm(np.array(windings)))
-    names = [_as_fraction(winding, tolerance) for winding in windings]
+    names = [_fraction_or_decimal(winding, tolerance) for winding in windings]
     named = cells.name_regions(tongues, names, rgba, inches)
     _name_above(cells, np.where(np.isin(tongues[-1], named), -1, tongues[-1]), names, inches)
     unlocked = ~locked & np.isfinite(values)
@@ -57,8 +57,7 @@ def _name_above(cells: CellMap, top_row: np.ndarray, names: list[str], inches: f
             taken.append(x)
 
 
-def _as_fraction(winding: float, tolerance: float) -> str:
-    """Write a winding number as a simple fraction if it is one, and otherwise in decimals."""
+def _fraction_or_decimal(winding: float, tolerance: float) -> str:
     ratio = Fraction(winding).limit_denominator(_MAX_DENOMINATOR)
     exact = abs(ratio - winding) <= tolerance
     return str(ratio).replace("-", "\N{MINUS SIGN}") if exact else number(winding, 3)
