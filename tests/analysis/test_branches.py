@@ -29,12 +29,12 @@ def _diagram(system, name, fixed):
 
 def nearest(entry, kind, value):
     fixed = tuple(item for item in entry["params"].items() if item[0] != entry["vary"])
-    found = [p for p in _diagram(entry["model"], entry["vary"], fixed) if p["kind"] == kind]
-    return [point for point in found if point["value"] == pytest.approx(value, rel=1e-6)]
+    points = [p for p in _diagram(entry["model"], entry["vary"], fixed) if p["kind"] == kind]
+    return [point for point in points if point["value"] == pytest.approx(value, rel=1e-6)]
 
 
-def values(found, kind):
-    return [point["value"] for point in found if point["kind"] == kind]
+def values(points, kind):
+    return [point["value"] for point in points if point["kind"] == kind]
 
 
 @pytest.mark.parametrize("entry", papers("hopf"), ids=by_id)
@@ -67,33 +67,33 @@ def test_transcritical_points_of_the_papers(entry):
 
 @pytest.mark.parametrize("units", [(1, 1, 1), (1e-4, 1e-9, 1e9), (1e3, 1e9, 1e5)])
 def test_harvested_prey_in_any_units(units):
-    found = along(examples.harvested, "q", 0, 1, **dict(zip(("pace", "ux", "uy"), units)))  # noqa: B905
-    assert [point["kind"] for point in found] == ["transcritical", "hopf", "transcritical", "fold"]
+    points = along(examples.harvested, "q", 0, 1, **dict(zip(("pace", "ux", "uy"), units)))  # noqa: B905
+    assert [point["kind"] for point in points] == ["transcritical", "hopf", "transcritical", "fold"]
     expected = [0.6, 0.671594, 0.821904, 0.832929]
-    assert [point["value"] for point in found] == pytest.approx(expected, abs=1e-6)
-    assert not found.notes
-    assert all((branch.states >= 0).all() for branch in found.branches)
-    json.dumps(found, allow_nan=False)
+    assert [point["value"] for point in points] == pytest.approx(expected, abs=1e-6)
+    assert not points.notes
+    assert all((branch.states >= 0).all() for branch in points.branches)
+    json.dumps(points, allow_nan=False)
 
 
 def test_bazykin():
-    found = along(examples.bazykin, "a", 0, 1.2)
-    assert values(found, "hopf") == pytest.approx([0.01020625, 0.9797938], abs=1e-7)
-    assert values(found, "transcritical") == pytest.approx([0.99], abs=1e-10)
+    points = along(examples.bazykin, "a", 0, 1.2)
+    assert values(points, "hopf") == pytest.approx([0.01020625, 0.9797938], abs=1e-7)
+    assert values(points, "transcritical") == pytest.approx([0.99], abs=1e-10)
 
 
 @pytest.mark.slow
 def test_hastings_powell():
-    found = along(examples.hastings_powell, "b", 1.5, 3)
-    (hopf,) = [p for p in found if p["kind"] == "hopf" and p["changes_stability"]]
+    points = along(examples.hastings_powell, "b", 1.5, 3)
+    (hopf,) = [p for p in points if p["kind"] == "hopf" and p["changes_stability"]]
     assert hopf["value"] == pytest.approx(2.1137865, abs=1e-7)
 
 
 def test_co_oxidation():
-    found = along(examples.co_oxidation, "q", 0.5, 2)
-    assert values(found, "hopf") == pytest.approx([1.040991, 1.051558], abs=1e-6)
-    assert values(found, "fold") == pytest.approx([1.042049, 1.052200], abs=1e-6)
-    scaled = sorted(p["l1"] * p["omega"] for p in found if p["kind"] == "hopf")
+    points = along(examples.co_oxidation, "q", 0.5, 2)
+    assert values(points, "hopf") == pytest.approx([1.040991, 1.051558], abs=1e-6)
+    assert values(points, "fold") == pytest.approx([1.042049, 1.052200], abs=1e-6)
+    scaled = sorted(p["l1"] * p["omega"] for p in points if p["kind"] == "hopf")
     assert scaled == pytest.approx([4.33, 10.70], abs=0.01)
 
 
@@ -105,26 +105,26 @@ def test_lorenz():
 
 
 def test_mackey_glass():
-    found = along(examples.mackey_glass, "tau", 0, 4)
+    points = along(examples.mackey_glass, "tau", 0, 4)
     omega = np.sqrt(15)
     expected = (np.arccos(-1 / 4) + 2 * np.pi * np.arange(3)) / omega
-    assert values(found, "hopf") == pytest.approx(expected, abs=1e-10)
-    assert [point["changes_stability"] for point in found] == [True, False, False]
-    assert (found[0]["omega"], found[0]["criticality"]) == (pytest.approx(omega), "supercritical")
+    assert values(points, "hopf") == pytest.approx(expected, abs=1e-10)
+    assert [point["changes_stability"] for point in points] == [True, False, False]
+    assert (points[0]["omega"], points[0]["criticality"]) == (pytest.approx(omega), "supercritical")
 
 
 def test_a_branch_is_followed_round_both_folds():
-    found = along(examples.cubic, "a", -1, 1)
-    assert values(found, "fold") == pytest.approx(np.array([-2, 2]) / 27**0.5, abs=1e-10)
-    (branch,) = found.branches
+    points = along(examples.cubic, "a", -1, 1)
+    assert values(points, "fold") == pytest.approx(np.array([-2, 2]) / 27**0.5, abs=1e-10)
+    (branch,) = points.branches
     middle = (branch.states[1:, 0] + branch.states[:-1, 0]) / 2
     np.testing.assert_array_equal(branch.stable, np.abs(middle) > 3**-0.5)
 
 
 def test_a_closed_branch():
-    found = along(examples.cubic, "a", -3, 3, e=-1, b=0, c=-1, d=0)
-    assert values(found, "fold") == pytest.approx([0, 1], abs=1e-10)
-    assert len(found.branches) == 1
+    points = along(examples.cubic, "a", -3, 3, e=-1, b=0, c=-1, d=0)
+    assert values(points, "fold") == pytest.approx([0, 1], abs=1e-10)
+    assert len(points.branches) == 1
 
 
 def test_invasion_under_a_conserved_total_and_by_stages():
@@ -140,19 +140,19 @@ def test_two_hopf_points_closer_than_a_step():
         growth = 1e-6 - (p.a - 0.3) ** 2 - u.x**2 - u.y**2
         return jnp.array([growth * u.x - u.y, growth * u.y + u.x])
 
-    found = along(bubble, "a", -5, 5)
-    assert values(found, "hopf") == pytest.approx([0.299, 0.301], abs=1e-10)
-    assert [point["l1"] for point in found] == pytest.approx([-2, -2])
+    points = along(bubble, "a", -5, 5)
+    assert values(points, "hopf") == pytest.approx([0.299, 0.301], abs=1e-10)
+    assert [point["l1"] for point in points] == pytest.approx([-2, -2])
 
 
 def test_only_the_range_of_the_axis_matters():
-    def found(axis):
+    def invasions(axis):
         return values(
             sweeps.bifurcations({"model": "refuge", "grid": {"m1": axis}}), "transcritical"
         )
 
-    assert found([0.9, 0.1, 0.5]) == found(span(0.1, 0.9, 500))
-    assert found([0.1, 0.9])[:2] == pytest.approx([0.6, 0.60571379814791], abs=1e-10)
+    assert invasions([0.9, 0.1, 0.5]) == invasions(span(0.1, 0.9, 500))
+    assert invasions([0.1, 0.9])[:2] == pytest.approx([0.6, 0.60571379814791], abs=1e-10)
 
 
 def test_the_wrong_number_of_axes_is_refused_with_the_fix():

@@ -13,7 +13,7 @@ from tests.analysis.examples import span
 
 def in_cells(result, curves):
     """Dense points on the pieces that change stability, as fractional cell indices."""
-    found = []
+    segments = []
     for curve in curves:
         ends = []
         for dim, values in curve["points"].items():
@@ -22,8 +22,8 @@ def in_cells(result, curves):
             ends.append(np.interp(spacing(values), cells, np.arange(len(cells))))
         points, stable = np.transpose(ends), np.array(curve["stable"])
         dense = points[:-1] + np.linspace(0, 1, 9)[:, None, None] * np.diff(points, axis=0)
-        found.append(dense[:, stable[:-1] & stable[1:]].reshape(-1, 2))
-    return np.concatenate(found)
+        segments.append(dense[:, stable[:-1] & stable[1:]].reshape(-1, 2))
+    return np.concatenate(segments)
 
 
 def borders(classes, counts):

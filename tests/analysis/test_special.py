@@ -8,37 +8,39 @@ import pytest
 
 import sweeps
 from sweeps import model
-from sweeps.analysis.continuation.curves import follow_curves
+from sweeps.analysis.continuation.equilibria.curves import follow_curves
 from sweeps.analysis.grids import open_grid
 from sweeps.steady.system import system_of
 from tests.analysis import examples
 
 
 def curves(system, params=None, **axes):
-    found = sweeps.bifurcations({"model": system, "grid": axes, "params": params or {}})
-    json.dumps(found, allow_nan=False)
-    return found
+    traced = sweeps.bifurcations({"model": system, "grid": axes, "params": params or {}})
+    json.dumps(traced, allow_nan=False)
+    return traced
 
 
-def special(found, on, kind):
-    points = [p for curve in found if curve["kind"] == on for p in curve["special"]]
+def special(traced, on, kind):
+    points = [p for curve in traced if curve["kind"] == on for p in curve["special"]]
     return np.array(sorted(list(p["at"].values()) for p in points if p["kind"] == kind))
 
 
-def assert_at(found, on, kind, expected, atol=1e-8):
-    np.testing.assert_allclose(special(found, on, kind), sorted(expected), atol=atol, rtol=0)
+def assert_at(traced, on, kind, expected, atol=1e-8):
+    np.testing.assert_allclose(special(traced, on, kind), sorted(expected), atol=atol, rtol=0)
 
 
 def test_co_oxidation():
-    found = curves(examples.co_oxidation, q=[0.5, 2], k=[0.1, 1.2])
-    assert [curve["kind"] for curve in found] == ["fold", "hopf"] and not found.notes
+    traced = curves(examples.co_oxidation, q=[0.5, 2], k=[0.1, 1.2])
+    assert [curve["kind"] for curve in traced] == ["fold", "hopf"] and not traced.notes
     takens = [[1.4176276376, 0.9713975735], [1.1611987088, 0.7223390725]]
-    assert_at(found, "fold", "bogdanov_takens", takens)
-    assert_at(found, "hopf", "bogdanov_takens", takens)
-    assert_at(found, "fold", "cusp", [[1.0064083297, 0.3559912732]])
-    assert_at(found, "hopf", "bautin", [[0.9242550152, 0.3058792675], [0.8913189808, 0.2324873542]])
-    assert [len(curve["special"]) for curve in found] == [3, 4]
-    (cusp,) = [point for point in found[0]["special"] if point["kind"] == "cusp"]
+    assert_at(traced, "fold", "bogdanov_takens", takens)
+    assert_at(traced, "hopf", "bogdanov_takens", takens)
+    assert_at(traced, "fold", "cusp", [[1.0064083297, 0.3559912732]])
+    assert_at(
+        traced, "hopf", "bautin", [[0.9242550152, 0.3058792675], [0.8913189808, 0.2324873542]]
+    )
+    assert [len(curve["special"]) for curve in traced] == [3, 4]
+    (cusp,) = [point for point in traced[0]["special"] if point["kind"] == "cusp"]
     assert cusp["state"] == pytest.approx({"x": 0.03594, "y": 0.35201, "s": 0.45137}, abs=1e-5)
 
 
@@ -56,10 +58,10 @@ def test_the_zero_hopf_point_and_the_cusp_of_lorenz_84():
         f = x + q(x) / q.deriv()(x)
         return [f, np.sqrt((f - x) * q(x) / 4)]
 
-    found = curves(lorenz84, F=[0, 3], G=[0.05, 3])
-    assert_at(found, "fold", "zero_hopf", [fold(9 / 8)])
-    assert_at(found, "hopf", "zero_hopf", [fold(9 / 8)])
-    assert_at(found, "fold", "cusp", [fold((2 * q.deriv() ** 2 - 34 * q).roots().max())])
+    traced = curves(lorenz84, F=[0, 3], G=[0.05, 3])
+    assert_at(traced, "fold", "zero_hopf", [fold(9 / 8)])
+    assert_at(traced, "hopf", "zero_hopf", [fold(9 / 8)])
+    assert_at(traced, "fold", "cusp", [fold((2 * q.deriv() ** 2 - 34 * q).roots().max())])
 
 
 @pytest.mark.slow
@@ -69,17 +71,17 @@ def test_bogdanov_takens_and_hopf_hopf_points_under_delay():
         """Its roots solve z = 1 + 2 x - exp(-z tau), where x^2 = -a."""
         return p.a + u.x + u.x**2 - past.tau.x
 
-    found = curves(takens, a=[-0.5, 0.5], tau=[0.2, 2])
-    assert_at(found, "fold", "bogdanov_takens", [[0, 1]])
-    assert_at(found, "hopf", "bogdanov_takens", [[0, 1]])
+    traced = curves(takens, a=[-0.5, 0.5], tau=[0.2, 2])
+    assert_at(traced, "fold", "bogdanov_takens", [[0, 1]])
+    assert_at(traced, "hopf", "bogdanov_takens", [[0, 1]])
 
     @model(states={"x": 0.1, "v": 0}, params={"b": 0, "tau": 1}, delays=("tau",), signed=True)
     def spring(t, u, p, past):
         """Roots i w need w tau = k pi and w^2 = 1 - b cos(k pi)."""
         return u.v, p.b * past.tau.x - u.x - u.x**3
 
-    found = curves(spring, b=[-0.8, -0.4], tau=[4, 5.5])
-    assert_at(found, "hopf", "hopf_hopf", [[-0.6, np.pi / 0.4**0.5]] * 2)
+    traced = curves(spring, b=[-0.8, -0.4], tau=[4, 5.5])
+    assert_at(traced, "hopf", "hopf_hopf", [[-0.6, np.pi / 0.4**0.5]] * 2)
 
 
 @pytest.mark.slow
@@ -90,22 +92,22 @@ def test_hopf_hopf_and_bautin_points_of_coupled_normal_forms():
         one, other = p.a - p.b**2 + (p.b - 0.6) * r - s, p.b - 0.3 + 2 * r - s
         return one * u.x - u.y, one * u.y + u.x, other * u.v - 1.7 * u.w, other * u.w + 1.7 * u.v
 
-    found = curves(coupled, a=[-1, 1], b=[-0.5, 0.9])
-    assert_at(found, "hopf", "hopf_hopf", [[0.09, 0.3]] * 2)
-    assert_at(found, "hopf", "bautin", [[0.36, 0.6]])
-    assert sum(len(curve["special"]) for curve in found) == 3
+    traced = curves(coupled, a=[-1, 1], b=[-0.5, 0.9])
+    assert_at(traced, "hopf", "hopf_hopf", [[0.09, 0.3]] * 2)
+    assert_at(traced, "hopf", "bautin", [[0.36, 0.6]])
+    assert sum(len(curve["special"]) for curve in traced) == 3
 
 
 @pytest.mark.slow
 def test_three_curves_meet_where_a_population_invades_at_a_hopf_point():
     @model(states={"x": 0.1, "y": 0.1, "z": 1}, params={"a": 0, "b": 0}, signed=("x", "y"))
     def invaded(t, u, p):
-        own = p.a - 0.2 - u.x**2 - u.y**2 - u.z
-        return own * u.x - u.y, own * u.y + u.x, u.z * (p.b - 0.1 - u.z)
+        growth = p.a - 0.2 - u.x**2 - u.y**2 - u.z
+        return growth * u.x - u.y, growth * u.y + u.x, u.z * (p.b - 0.1 - u.z)
 
-    found = curves(invaded, a=[-1, 1], b=[-1, 1])
-    assert_at(found, "hopf", "zero_hopf", [[0.2, 0.1]] * 2)
-    assert_at(found, "transcritical", "zero_hopf", [[0.2, 0.1]])
+    traced = curves(invaded, a=[-1, 1], b=[-1, 1])
+    assert_at(traced, "hopf", "zero_hopf", [[0.2, 0.1]] * 2)
+    assert_at(traced, "transcritical", "zero_hopf", [[0.2, 0.1]])
 
 
 @pytest.mark.slow
@@ -126,8 +128,8 @@ def _circle(p):
 
 @model(states={"x": 0.1, "y": 0.1}, params={"a": 0, "b": 0, "r": 0.004}, signed=True)
 def bubble(t, u, p):
-    own = _circle(p) - u.x**2 - u.y**2
-    return jnp.array([own * u.x - u.y, own * u.y + u.x])
+    growth = _circle(p) - u.x**2 - u.y**2
+    return jnp.array([growth * u.x - u.y, growth * u.y + u.x])
 
 
 @model(states={"x": 0.1}, params={"a": 0, "b": 0, "r": 0.03}, signed=True)

@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from sweeps.analysis.continuation import of_equilibria, system_along
-from sweeps.analysis.cycles import paths, reports, starts
-from sweeps.analysis.cycles.branches import Diagram, Reach
+from sweeps.analysis.bifurcations.equilibria import equilibrium_bifurcations, system_along
+from sweeps.analysis.continuation.arclength import End
+from sweeps.analysis.cycles import reports, starts, tracing
+from sweeps.analysis.cycles.branches import CycleDiagram, SearchLimits
 from sweeps.analysis.cycles.field import field_of
-from sweeps.analysis.cycles.paths import End
-from sweeps.analysis.cycles.problems import Box
+from sweeps.analysis.cycles.problems import FreeParams
 from sweeps.analysis.cycles.slopes import cycle_slopes, location_slopes
 from sweeps.analysis.grids import open_grid
 from sweeps.model.definition import derivatives, param_rows
@@ -25,18 +25,22 @@ from tests.cycles import examples
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
-def begin(model, axis, ends, swings=4, **params):
+def begin(model, axis, ends, max_peaks=4, **params):
     spec = {"model": model, "grid": {axis: list(ends)}, "params": params}
     grid = open_grid(spec, None, "bifurcations", forced=True)
     system = system_along(grid)
-    diagram = Diagram(Box.of(system.model, grid.axes), Reach(swings=swings))
+    diagram = CycleDiagram(
+        FreeParams.of(system.model, grid.axes), SearchLimits(max_peaks=max_peaks)
+    )
     return grid, system, field_of(system, grid.axes), diagram
 
 
 @cache
 def from_hopf(*args, **params):
     grid, system, field, diagram = begin(*args, **params)
-    diagram.follow_from_rest(field, field.system.params, of_equilibria(grid, system))
+    diagram.follow_from_equilibria(
+        field, field.system.params, equilibrium_bifurcations(grid, system)
+    )
     return diagram
 
 
@@ -50,14 +54,16 @@ def from_orbit(model, axis, ends, rates, period, wait=40):
 
 
 def points(diagram, kind):
-    found = [reports.describe(one) for one in diagram.crossings if one.kind == kind]
-    json.dumps(found, allow_nan=False)
-    return sorted(found, key=lambda point: point["value"])
+    entries = [reports.describe(one) for one in diagram.crossings if one.kind == kind]
+    json.dumps(entries, allow_nan=False)
+    return sorted(entries, key=lambda point: point["value"])
 
 
-def assert_places(found, expected):
-    assert [point["value"] for point in found] == pytest.approx(list(expected), abs=1e-7)
-    assert [point["period"] for point in found] == pytest.approx(list(expected.values()), rel=1e-6)
+def assert_places(entries, expected):
+    assert [point["value"] for point in entries] == pytest.approx(list(expected), abs=1e-7)
+    assert [point["period"] for point in entries] == pytest.approx(
+        list(expected.values()), rel=1e-6
+    )
 
 
 @cache
@@ -69,13 +75,13 @@ def rossler():
 
 
 def test_rossler_doubles_thrice_each_time_on_the_cycle_born_before():
-    found = points(rossler(), "period_doubling")
-    assert_places(found, {2.832445028: 5.769820, 3.837358168: 11.572689, 4.124214732: 23.202611})
+    entries = points(rossler(), "period_doubling")
+    assert_places(entries, {2.832445028: 5.769820, 3.837358168: 11.572689, 4.124214732: 23.202611})
     assert len(rossler().crossings) == 3
-    for point in found:
+    for point in entries:
         large = sorted(complex(*pair).real for pair in point["multipliers"][:2])
         assert large == pytest.approx([-1, 1], abs=1e-6)
-    branch = reports.drawn(rossler().surveys[0])
+    branch = reports.tabulate_cycles(rossler().branches[0])
     assert branch.periods[branch.values.argmin()] == pytest.approx(5.748991, abs=1e-6)
     middles = (branch.values[1:] + branch.values[:-1]) / 2
     assert (branch.stable == (middles < 2.832445028)).all()
@@ -83,43 +89,43 @@ def test_rossler_doubles_thrice_each_time_on_the_cycle_born_before():
 
 def test_a_doubled_branch_leads_back_to_the_cycle_that_doubled():
     _, _, _, diagram = begin(examples.rossler, "c", (2.5, 3.5))
-    doubled = rossler().surveys[1].path.points
+    doubled = rossler().branches[1].path.points
     diagram.follow_from_cycle(min(doubled, key=lambda point: abs(point.values[0] - 3.2)).cycle)
     assert_places(points(diagram, "period_doubling"), {2.832445028: 5.769820})
-    assert (len(diagram.surveys), len(diagram.crossings), diagram.notes) == (2, 1, [])
+    assert (len(diagram.branches), len(diagram.crossings), diagram.notes) == (2, 1, [])
 
 
 @pytest.mark.slow
 def test_hastings_powell():
-    found = points(from_hopf(examples.hastings_powell, "b", (2, 2.35)), "period_doubling")
-    assert_places(found, {2.290883220: 60.767224})
+    entries = points(from_hopf(examples.hastings_powell, "b", (2, 2.35)), "period_doubling")
+    assert_places(entries, {2.290883220: 60.767224})
 
 
 def test_morris_lecar_turns_back_at_a_fold():
     diagram = from_hopf(examples.morris_lecar, "y", (0.074, 0.1))
     assert_places(points(diagram, "cycle_fold"), {0.0845694832: 4.222011})
-    (branch,) = map(reports.drawn, diagram.surveys)
+    (branch,) = map(reports.tabulate_cycles, diagram.branches)
     assert branch.periods[0] == pytest.approx(3.316883, abs=1e-4)
     assert (branch.stable == (np.diff(branch.values) < 0)).all()
 
 
 def test_lorenz_ends_on_homoclinic_orbits_and_not_at_folds():
     diagram = from_hopf(examples.lorenz, "r", (10, 30))
-    assert [crossing.kind for crossing in diagram.crossings] == ["homoclinic"] * 2
+    assert [bifurcation.kind for bifurcation in diagram.crossings] == ["homoclinic"] * 2
     for point in points(diagram, "homoclinic"):
         assert point["value"] == pytest.approx(13.926557, abs=1e-5)
-    assert not any(reports.drawn(survey).stable.any() for survey in diagram.surveys)
+    assert not any(reports.tabulate_cycles(branch).stable.any() for branch in diagram.branches)
 
 
 def test_mackey_glass():
-    found = points(from_hopf(examples.mackey_glass, "tau", (0.2, 1.6), 2), "period_doubling")
-    assert_places(found, {1.3249215258: 3.919650, 1.5792961941: 9.486346})
+    entries = points(from_hopf(examples.mackey_glass, "tau", (0.2, 1.6), 2), "period_doubling")
+    assert_places(entries, {1.3249215258: 3.919650, 1.5792961941: 9.486346})
 
 
 def test_a_canard_explosion_has_one_fold_and_liouvilles_multiplier():
     diagram = from_hopf(examples.van_der_pol, "a", (0, 1.2))
     assert (diagram.crossings, diagram.notes) == ([], [])
-    last = diagram.surveys[0].path.last
+    last = diagram.branches[0].path.last
     assert last.values[0] == 0
     eps = 1e-3  # Dorodnitsyn's series, whose next term is of order eps ** (4 / 3) log(eps)
     period = 3 - 2 * np.log(2) + 7.014322 * eps ** (2 / 3) + eps * (np.log(eps) / 3 - 1.3233)
@@ -135,14 +141,14 @@ def test_a_forced_oscillator_doubles_where_its_monodromy_says():
     def rates(t, u, force=0.2):
         x, v, *tangents = u
         jacobian = np.array([[0, 1], [1 - 3 * x**2, -0.3]])
-        own = v, x - x**3 - 0.3 * v + force * np.cos(1.2 * t)
-        return *own, *(jacobian @ np.reshape(tangents, (2, -1))).ravel()
+        field = v, x - x**3 - 0.3 * v + force * np.cos(1.2 * t)
+        return *field, *(jacobian @ np.reshape(tangents, (2, -1))).ravel()
 
-    (crossing,) = from_orbit(examples.duffing, "F", (0.2, 0.28), rates, period).crossings
-    cycle = crossing.point.cycle
-    assert (crossing.kind, cycle.period) == ("period_doubling", pytest.approx(period))
+    (bifurcation,) = from_orbit(examples.duffing, "F", (0.2, 0.28), rates, period).crossings
+    cycle = bifurcation.point.cycle
+    assert (bifurcation.kind, cycle.period) == ("period_doubling", pytest.approx(period))
     start, state = cycle.nodes[0, 0, -1] / 1.2, cycle.field.states(cycle.nodes[0, 0])
-    options = {"args": (crossing.point.values[0],), "rtol": 1e-11, "atol": 1e-12}
+    options = {"args": (bifurcation.point.values[0],), "rtol": 1e-11, "atol": 1e-12}
     end = solve_ivp(rates, (start, start + period), [*state, 1, 0, 0, 1], **options).y[:, -1]
     assert end[:2] == pytest.approx(state, abs=1e-7)
     assert np.linalg.eigvals(end[2:].reshape(2, 2)).min() == pytest.approx(-1, abs=1e-6)
@@ -164,7 +170,7 @@ def test_seasons_that_switch_cost_no_accuracy():
     (point,) = points(diagram, "cycle_transcritical")
     assert point["value"] == pytest.approx(2, abs=1e-9)  # the mean of x is 0.3 r + 0.1
     assert point["multipliers"] == [pytest.approx([1, 0]), pytest.approx([np.exp(-0.7), 0])]
-    assert (len(diagram.surveys), diagram.notes) == (2, [])
+    assert (len(diagram.branches), diagram.notes) == (2, [])
 
 
 def test_a_rotation_slows_to_a_saddle_node():
@@ -176,7 +182,7 @@ def test_a_rotation_slows_to_a_saddle_node():
     diagram = from_orbit(model, "w", (1.25, 0.5), rates, 8.37758041, wait=0)
     (point,) = points(diagram, "homoclinic")
     assert (point["value"], point["state"]) == (pytest.approx(1, abs=1e-4), {"theta": None})
-    branch = reports.drawn(diagram.surveys[0])
+    branch = reports.tabulate_cycles(diagram.branches[0])
     assert branch.periods == pytest.approx(2 * np.pi / np.sqrt(branch.values**2 - 1), rel=1e-4)
 
 
@@ -185,7 +191,7 @@ def test_a_consumer_invades_a_cycle_whose_troughs_get_deep():
     (point,) = points(diagram, "cycle_transcritical")
     assert (point["invader"], point["invades"], point["present"]) == ("z", "above", ["x", "y"])
     assert point["state"]["x"] == pytest.approx(0.4, abs=1e-8)
-    alone, together = map(reports.drawn, diagram.surveys)
+    alone, together = map(reports.tabulate_cycles, diagram.branches)
     assert 0 < alone.state_min[-1, 0] < 1e-40
     assert together.state_mean[:, 0] == pytest.approx(0.4, abs=1e-6)
     assert together.values[-1] == 30
@@ -198,7 +204,7 @@ def radius_squared(mu):
 @pytest.mark.slow
 def test_every_kind_beside_arrays_a_total_and_a_tally():
     diagram = from_hopf(examples.ring, "mu", (-0.5, 3))
-    first = [one for one in diagram.crossings if one in diagram.surveys[0].crossings]
+    first = [one for one in diagram.crossings if one in diagram.branches[0].crossings]
     expected = {"cycle_fold": 0.5, "cycle_transcritical": 1.2, "cycle_branch": 1.5}
     expected["neimark_sacker"] = 2.0
     assert {one.kind: one.point.values[0] for one in first} == pytest.approx(
@@ -210,7 +216,7 @@ def test_every_kind_beside_arrays_a_total_and_a_tally():
     assert len(fold["multipliers"]) == 7
     turn = np.exp(2j * np.pi * 0.3)
     assert min(abs(complex(*pair) - turn) for pair in torus["multipliers"]) < 1e-7
-    branches = list(map(reports.drawn, diagram.surveys))
+    branches = list(map(reports.tabulate_cycles, diagram.branches))
     broken = [b.state_mean[-1, 4] for b in branches if b.values[-1] == 3]
     size = np.sqrt(radius_squared(3) - 1.5)
     assert sorted(broken) == pytest.approx([-size, -size, 0, 0, size, size], abs=1e-6)
@@ -221,14 +227,16 @@ def test_a_delayed_invader_grows_as_its_births_allow():
     diagram = from_hopf(examples.delayed_invader, "mu", (-0.2, 1))
     (point,) = points(diagram, "cycle_transcritical")
     assert point["value"] == pytest.approx(0.5, abs=1e-7)
-    assert reports.drawn(diagram.surveys[1]).state_mean[-1, 2] == pytest.approx(0.5, abs=1e-6)
+    assert reports.tabulate_cycles(diagram.branches[1]).state_mean[-1, 2] == pytest.approx(
+        0.5, abs=1e-6
+    )
 
 
 def test_a_branch_that_is_given_up_keeps_its_points_and_says_so(monkeypatch):
-    monkeypatch.setattr(paths, "MOST_STEPS", 5)
+    monkeypatch.setattr(tracing, "CYCLE_STEPS", replace(tracing.CYCLE_STEPS, max_steps=5))
     diagram = from_hopf.__wrapped__(examples.morris_lecar, "y", (0.074, 0.1))
-    (survey,) = diagram.surveys
-    assert (len(survey.path.steps), survey.path.ends[1]) == (5, End.TOO_LONG)
+    (branch,) = diagram.branches
+    assert (len(branch.path.steps), branch.path.ends[1]) == (5, End.MAX_STEPS)
     assert "was given up at y = 0.07" in diagram.notes[0]
 
 
@@ -237,19 +245,19 @@ def test_slopes_agree_with_differences(delayed):
     diagram = from_hopf(examples.mackey_glass, "tau", (0.2, 1.6), 2) if delayed else rossler()
     cycle = diagram.crossings[0].point.cycle
     rows = tuple(range(len(cycle.params)))
-    found = cycle_slopes(cycle, rows)
+    slopes = cycle_slopes(cycle, rows)
     for row in rows:
         steps = 1e-5 * np.outer([1, -1], np.eye(len(rows))[row])
         up, down = (cycle_slopes(replace(cycle, params=cycle.params + s), ()).cycle for s in steps)
-        assert found.period[row] == pytest.approx((up.period - down.period) / 2e-5, abs=1e-5)
+        assert slopes.period[row] == pytest.approx((up.period - down.period) / 2e-5, abs=1e-5)
         differences = (np.array(up.extent) - np.array(down.extent)) / 2e-5
-        assert np.array(found.extent)[:, row] == pytest.approx(differences, abs=1e-4)
+        assert np.array(slopes.extent)[:, row] == pytest.approx(differences, abs=1e-4)
 
 
 def test_a_bifurcations_slopes_are_those_of_its_formula():
     diagram = from_hopf(examples.ring, "mu", (-0.5, 3))
     rows = tuple(param_rows(examples.ring, ["b", "w"]))
-    found = {one.kind: location_slopes(one, rows) for one in diagram.surveys[0].crossings}
-    assert found.pop("cycle_branch") is None
+    slopes = {one.kind: location_slopes(one, rows) for one in diagram.branches[0].crossings}
+    assert slopes.pop("cycle_branch") is None
     for kind, r2 in (("cycle_fold", 0.5), ("cycle_transcritical", 1.2), ("neimark_sacker", 2)):
-        assert found[kind] == pytest.approx(np.array([[-r2, 0], [0, -2 * np.pi]]), abs=1e-5)
+        assert slopes[kind] == pytest.approx(np.array([[-r2, 0], [0, -2 * np.pi]]), abs=1e-5)

@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pytest
 
-from sweeps.analysis.continuation import of_equilibria, system_along
+from sweeps.analysis.bifurcations.equilibria import equilibrium_bifurcations, system_along
 from sweeps.analysis.cycles import reports, starts
-from sweeps.analysis.cycles.curves import Curves
+from sweeps.analysis.cycles.curves import CycleCurves
 from sweeps.analysis.cycles.field import field_of
-from sweeps.analysis.cycles.problems import Box
-from sweeps.analysis.cycles.sightings import Sightings
+from sweeps.analysis.cycles.problems import FreeParams
+from sweeps.analysis.cycles.swept_cells import SweptCells
 from sweeps.analysis.grids import open_grid
 from sweeps.labels import Label
 from tests.cycles import examples
@@ -33,7 +33,15 @@ def painted(field, values):
 
     attractor = np.where(cyclic, Label.LIMIT_CYCLE, Label.EQUILIBRIUM)
     period = np.where(cyclic, 2 * np.pi, np.nan)
-    return Sightings(values, attractor, period, 1.0 * cyclic, present, ranges, cycle_at)
+    return SweptCells(
+        values=values,
+        attractor=attractor,
+        period=period,
+        peaks=1.0 * cyclic,
+        present=present,
+        ranges=ranges,
+        cycle_at=cycle_at,
+    )
 
 
 @np.errstate(all="ignore")
@@ -42,8 +50,10 @@ def test_a_fold_curve_ends_at_its_bautin_point_and_a_small_closed_curve_is_found
     axes = {"mu": list(values[0]), "b": list(values[1])}
     grid = open_grid({"model": examples.island, "grid": axes}, None, "bifurcations")
     system = system_along(grid)
-    field, box = field_of(system, grid.axes), Box.of(system.model, grid.axes)
-    curves = Curves(field, box, painted(field, values), of_equilibria(grid, system))
+    field, free = field_of(system, grid.axes), FreeParams.of(system.model, grid.axes)
+    curves = CycleCurves(
+        field, free, painted(field, values), equilibrium_bifurcations(grid, system)
+    )
     fold, invasion = sorted(map(reports.describe_curve, curves.paths), key=lambda c: c["kind"])
     json.dumps([fold, invasion], allow_nan=False)
     assert curves.notes == []

@@ -13,17 +13,19 @@ from tests.cycles import examples
 LOGISTIC = {"model": examples.logistic, "grid": {"r": {"start": 2.8, "stop": 3.86, "num": 64}}}
 
 
-def values(found, kind, period):
-    own = (p for p in found if p["kind"] == kind and p.get("period") == pytest.approx(period))
-    return [point["value"] for point in own]
+def values(diagram, kind, period):
+    matching = (
+        p for p in diagram if p["kind"] == kind and p.get("period") == pytest.approx(period)
+    )
+    return [point["value"] for point in matching]
 
 
 def test_a_maps_cycles_double_and_an_isolated_one_is_found_by_the_sweep():
     result = sweeps.run(LOGISTIC)
-    found = sweeps.bifurcations(LOGISTIC, cycles=True, result=result)
-    assert values(found, "period_doubling", 2) == pytest.approx([1 + np.sqrt(6)], abs=1e-8)
-    assert values(found, "cycle_fold", 3) == pytest.approx([1 + np.sqrt(8)], abs=1e-8)
-    assert [p for p in found if "state_min" not in p] == sweeps.bifurcations(LOGISTIC)
+    diagram = sweeps.bifurcations(LOGISTIC, cycles=True, result=result)
+    assert values(diagram, "period_doubling", 2) == pytest.approx([1 + np.sqrt(6)], abs=1e-8)
+    assert values(diagram, "cycle_fold", 3) == pytest.approx([1 + np.sqrt(8)], abs=1e-8)
+    assert [p for p in diagram if "state_min" not in p] == sweeps.bifurcations(LOGISTIC)
     with pytest.raises(sweeps.InputError, match="the result sweeps nothing of logistic"):
         sweeps.bifurcations(LOGISTIC, cycles=True, result=result.isel(r=0))
 
@@ -57,10 +59,12 @@ def test_a_forced_model_is_sent_to_its_cycles():
 
 @pytest.mark.slow
 def test_rossler_needs_no_starting_orbit():
-    found = sweeps.bifurcations({"model": examples.rossler, "grid": {"c": [2, 4.15]}}, cycles=True)
+    diagram = sweeps.bifurcations(
+        {"model": examples.rossler, "grid": {"c": [2, 4.15]}}, cycles=True
+    )
     expected = [2.832445028, 3.837358168, 4.124214732]
-    assert [point["value"] for point in found] == pytest.approx(expected, abs=1e-7)
-    assert found.notes == []
+    assert [point["value"] for point in diagram] == pytest.approx(expected, abs=1e-7)
+    assert diagram.notes == []
 
 
 @pytest.mark.slow
@@ -68,25 +72,25 @@ def test_curves_explain_the_borders_among_cycles_and_extinction():
     axes = {"s": {"start": 1e-4, "stop": 1e-2, "num": 32, "scale": "log"}}
     grid = {"model": "refuge", "grid": axes | {"m1": {"start": 0, "stop": 1, "num": 32}}}
     result = sweeps.run(grid)
-    found = sweeps.bifurcations(grid, cycles=True, result=result)
-    assert {c["invader"] for c in found if c["kind"] == "cycle_transcritical"} == {"P1", "P2"}
-    border = borders.edges(result, ["s", "m1"], found)
+    diagram = sweeps.bifurcations(grid, cycles=True, result=result)
+    assert {c["invader"] for c in diagram if c["kind"] == "cycle_transcritical"} == {"P1", "P2"}
+    border = borders.edges(result, ["s", "m1"], diagram)
     assert border.explained[border.regular].mean() > 0.95
 
 
 @pytest.mark.slow
 def test_a_very_stiff_cycle_is_followed_from_the_sweep():
     grid = {"model": examples.van_der_pol, "grid": {"a": [0, 0.9]}, "params": {"eps": 1e-6}}
-    found = sweeps.bifurcations(grid, cycles=True)
-    (branch,) = found.cycles
-    assert (found, found.notes, branch.stable.all()) == ([], [], True)
+    diagram = sweeps.bifurcations(grid, cycles=True)
+    (branch,) = diagram.cycles
+    assert (diagram, diagram.notes, branch.stable.all()) == ([], [], True)
     assert sorted(branch.values[[0, -1]]) == [0, 0.9]
     assert branch.periods.min() == pytest.approx(1.614401126, rel=1e-7)
 
 
 @pytest.mark.slow
 def test_a_fold_of_cycles_that_no_line_or_border_meets_is_traced_from_its_bautin_point(monkeypatch):
-    monkeypatch.setattr("sweeps.analysis.cycles.curves._LINES", ())
+    monkeypatch.setattr("sweeps.analysis.cycles.curves._SEARCH_LINES", ())
     grid = {"model": allee, "grid": {"d": span(0.01, 0.9, 32), "g": span(0, 0.3, 32)}}
     (fold,) = (c for c in sweeps.bifurcations(grid, cycles=True) if c["kind"] == "cycle_fold")
     ends = np.transpose(list(fold["points"].values()))[[0, -1]]

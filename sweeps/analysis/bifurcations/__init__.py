@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from sweeps.analysis.continuation import Bifurcations, of_equilibria, system_along
+from sweeps.analysis.bifurcations.equilibria import equilibrium_bifurcations, system_along
+from sweeps.analysis.continuation import Bifurcations
 from sweeps.analysis.grids import open_grid
 from sweeps.errors import InputError
-from sweeps.grid import Grid, GridLike, read_grid
+from sweeps.grid import GridLike, read_grid
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,43 +22,40 @@ def bifurcations(
 ) -> Bifurcations:
     """Locate the bifurcations within the range of one axis, or trace their curves in two.
 
-    `grid` is what `sweeps.run` takes; only each axis's range and scale matter. `set` fixes
-    parameters, swept ones too. A point has `kind` ("hopf", "fold", "transcritical" or "branch"),
-    `value`, `state`, `omega` and `l1`; a curve has `kind` and `points`, with a list per axis.
+    Args:
+        grid: What `sweeps.run` takes. Only each axis's range and scale matter.
+        set: Values at which to fix parameters, swept ones too.
+        cycles: Whether to add the bifurcations of cycles, each with a `period`. Cycles are
+            followed from Hopf points, and from those that a sweep finds.
+        result: That sweep, if it has been run already: what `sweeps.run` returned, with any other
+            axes held by `sel`.
 
-    `cycles` adds the bifurcations of cycles, each with a `period`. They are followed from Hopf
-    points and from the cycles that a sweep finds. `result` is that sweep, if it has been run
-    already: what `sweeps.run` returned, with any other axes held by `sel`.
+    Returns:
+        A list of dicts, ready for JSON. A point has `kind` (such as "hopf", "fold",
+        "transcritical" or "branch"), `value`, `state`, `omega` and `l1`. A curve has `kind`,
+        `points` with a list for each axis, and in `special` its points of codimension two. The
+        list's attribute `notes` says what it may be missing. Along one axis, its `branches` and
+        `cycles` hold the branches of equilibria and of cycles.
+
+    Raises:
+        InputError: If the grid has no axis or more than two, if the model is forced and `cycles`
+            is not set, or if the cycles of such a model cannot be continued.
+
+    Example:
+        >>> points = sweeps.bifurcations({"model": "fear", "grid": {"k": [0.1, 3]}})
+        >>> [(point["kind"], round(point["value"], 3)) for point in points]
+        [('hopf', 1.854)]
     """
     resolved = read_grid(grid, set=set)
     if cycles:
+        from sweeps.analysis.bifurcations.cycles import all_bifurcations, check_cycles
+
         check_cycles(resolved)
-    elif resolved.model.forcing_period is not None and not resolved.model.events:
+        return all_bifurcations(open_grid(resolved, None, "bifurcations", forced=True), result)
+    if resolved.model.forcing_period is not None and not resolved.model.events:
         raise InputError(
             f"{resolved.place}: {resolved.model.name} is forced, so it has no equilibria for "
             "bifurcations. Add --cycles (in Python, cycles=True) for those of its cycles."
         )
-    resolved = open_grid(resolved, None, "bifurcations", forced=cycles)
-    if not cycles:
-        return of_equilibria(resolved, system_along(resolved))
-    from sweeps.analysis.bifurcations.cycles import with_cycles
-
-    return with_cycles(resolved, result)
-
-
-def check_cycles(grid: Grid) -> None:
-    """Refuse a model whose cycles are not the smooth periodic solutions of its equations."""
-    model = grid.model
-    if model.events:
-        what, fix = "events", "Use `sweeps run`"
-    elif model.inputs_end is not None:
-        what, fix = "inputs_end", "Write it without the inputs that end"
-    elif model.discrete and model.periods:
-        what, fix = "discrete=True and a forcing_period", "Make one step of a whole period"
-    else:
-        return
-    others = "" if model.periods else ", or leave out --cycles (cycles=True) for its equilibria"
-    raise InputError(
-        f"{grid.place}: {model.name} has {what}, and the cycles of such a model are not "
-        f"continued. {fix}{others}."
-    )
+    resolved = open_grid(resolved, None, "bifurcations")
+    return equilibrium_bifurcations(resolved, system_along(resolved))

@@ -7,10 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweeps.analysis.continuation.arclength import AT_ZERO, MAX_POINTS, End, Path, Point, trace
-from sweeps.analysis.continuation.detection import OSCILLATING, Crossing, Survey, Tests
-from sweeps.analysis.continuation.face import Face
-from sweeps.analysis.continuation.normal_form import criticality, first_lyapunov
+from sweeps.analysis.continuation.arclength import End
+from sweeps.analysis.continuation.detection import OSCILLATING, Crossing, ScannedBranch, TestValues
+from sweeps.analysis.continuation.equilibria.algebraic import (
+    MAX_POINTS,
+    RESOLUTION,
+    SolutionCurve,
+    Vector,
+    trace_curve,
+)
+from sweeps.analysis.continuation.equilibria.face import Face
+from sweeps.analysis.continuation.equilibria.normal_form import criticality, first_lyapunov
+from sweeps.analysis.continuation.results import Branch
 from sweeps.grid import Axis
 from sweeps.grid.ranges import along
 from sweeps.numerics.spectrum import eigenvalues
@@ -18,205 +26,187 @@ from sweeps.steady.search import search_at, typical_size
 from sweeps.steady.stability import unstable_directions, without_totals
 from sweeps.steady.system import CROWD, Mask, System
 
-_SLICES = 13  # values of the axis at which equilibria are searched for
-_MAX_BRANCHES = 256
 _BRANCHES_IN_A_CROWD = 48
-_FIRST_SLICES = 4  # the ends and two in the middle
-_MANY_EQUILIBRIA = 64  # with more at one of those, no others are searched
-_INSET = 1.3e-6  # of the axis: its very ends are often degenerate
-_OFFSETS = (0.3, 1e-2, 1e-3)  # steps from a branch point at which the other branch is sought
-_RARE = 10.0 ** -np.arange(3, 13, 2)  # sizes of an invader, relative to its typical one
-
-
-class Branch(NamedTuple):
-    """A branch as it is drawn."""
-
-    values: np.ndarray  # (points,)
-    states: np.ndarray  # (points, n)
-    stable: np.ndarray  # (points - 1,): of the piece between two points
-    undetermined: np.ndarray | bool = False  # likewise: it has no slopes, or is non-hyperbolic
+_FIRST_SLICES = 4  # the ends of the axis and two values in its middle
+_MANY_EQUILIBRIA = 64  # with more at one of the first slices, no others are searched
+_END_INSET = 1.3e-6  # of the axis: its very ends are often degenerate
+_SWITCH_DISTANCES = (0.3, 1e-2, 1e-3)  # units from a branch point at which the other is sought
+_INVADER_SIZES = 10.0 ** -np.arange(3, 13, 2)  # relative to its typical size, tried in turn
+_GIVEN_UP = {
+    End.STALLED: "Newton's method failed or the Jacobian is singular",
+    End.MAX_STEPS: f"it has {MAX_POINTS} points",
+}
 
 
 class _Seed(NamedTuple):
+    """An equilibrium from which a branch is to be traced."""
+
     present: Mask
-    point: Point
-    towards: Point | None = None
+    point: Vector
+    tangent: Vector | None = None  # known after switching branches
 
 
 @dataclass
 class Diagram:
-    """What continuation along one axis found."""
+    """The bifurcation diagram of equilibria along one axis."""
 
-    surveys: list[Survey] = field(default_factory=list)
+    branches: list[ScannedBranch] = field(default_factory=list)
     crossings: list[Crossing] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
 def follow_branches(
-    system: System, axis: Axis, slices: int = _SLICES, most: int = _MAX_BRANCHES
+    system: System, axis: Axis, num_slices: int = 13, max_branches: int = 256
 ) -> Diagram:
-    """Trace the branches through equilibria found along the axis, and those that cross them."""
+    """Trace the branches through the equilibria at some values of an axis, and those they meet."""
     diagram, system = Diagram(notes=system.notes), system.sweeping([axis])
     if system.crowded:
-        slices, most = _FIRST_SLICES, _BRANCHES_IN_A_CROWD
+        num_slices, max_branches = _FIRST_SLICES, _BRANCHES_IN_A_CROWD
         diagram.notes.append(
             f"With more than {CROWD} populations, only the most stable branches were followed, "
             "and only the points at which they change stability are listed."
         )
-    seeds, typical = _search_slices(system, axis, slices, diagram.notes)
-    known: dict[bytes, list[Path]] = {}
+    seeds, typical = _search_slices(system, axis, num_slices, diagram.notes)
+    curves_by_face: dict[bytes, list[SolutionCurve]] = {}
     while seeds:
-        seed = seeds.popleft()
-        face = Face(system, seed.present, (axis,), typical)
-        point, paths = seed.point, known.setdefault(_key(face), [])
-        if any(path.passes(point) for path in paths):
+        present, point, tangent = seeds.popleft()
+        face = Face(system, present, (axis,), typical)
+        known = curves_by_face.setdefault(present.tobytes(), [])
+        if any(curve.contains(point) for curve in known):
             continue
-        if len(diagram.surveys) == most:
-            diagram.notes.append(f"Only {most} branches were followed, the most stable first.")
+        if len(diagram.branches) == max_branches:
+            diagram.notes.append(
+                f"Only {max_branches} branches were followed, the most stable first."
+            )
             break
-        if (path := trace(face.problem(), point, seed.towards)) is None:
-            if seed.towards is None:
-                diagram.notes.append(f"No branch could be followed from {place(face, point)}.")
+        if (curve := trace_curve(face.problem(), point, tangent)) is None:
+            if tangent is None:
+                diagram.notes.append(f"No branch could be followed from {face.format(point)}.")
             continue
-        paths.append(path)
-        seeds.extendleft(_Seed(face.present, onward) for onward in face.a_turn_away(path))
-        survey = Survey(face, path)
-        diagram.surveys.append(survey)
-        diagram.notes += loose_ends(face, path, "branch") + _survey_notes(survey)
-        for crossing in survey.crossings:
-            if not any(_same(crossing, other) for other in diagram.crossings):
-                diagram.crossings.append(crossing)
-                add = seeds.extendleft if crossing.changes_stability else seeds.extend
-                add(_switch(survey, crossing))
-    diagram.crossings.sort(key=lambda crossing: crossing.point[-1])
+        known.append(curve)
+        seeds.extendleft(_Seed(present, wrapped) for wrapped in face.wrapped_ends(curve))
+        branch = ScannedBranch(face, curve)
+        diagram.branches.append(branch)
+        diagram.notes += notes_on_ends(face, curve, "branch") + _notes_on_stability(branch)
+        for bifurcation in branch.crossings:
+            if not any(_is_same(bifurcation, other) for other in diagram.crossings):
+                diagram.crossings.append(bifurcation)
+                enqueue = seeds.extendleft if bifurcation.changes_stability else seeds.extend
+                enqueue(_switch_branch(curve, bifurcation))
+    diagram.crossings.sort(key=lambda bifurcation: bifurcation.point[-1])
     return diagram
 
 
-def describe(crossing: Crossing) -> dict[str, Any]:
+def describe(bifurcation: Crossing) -> dict[str, Any]:
     """A bifurcation as plain JSON."""
-    face, system = crossing.face, crossing.face.system
+    face, system, point = bifurcation.face, bifurcation.face.system, bifurcation.point
+    states, values = face.split(point)
     entry = {
-        "kind": crossing.kind,
-        "value": float(crossing.point[-1]),
-        "state": system.named(face.split(crossing.point)[0][:, 0]),
+        "kind": bifurcation.kind,
+        "value": float(point[-1]),
+        "state": system.named(states[:, 0]),
         "omega": None,
         "l1": None,
         "parameter": face.axes[0].name,
         "present": system.names(face.present),
-        "changes_stability": crossing.changes_stability,
-        "undetermined": crossing.undetermined,
+        "changes_stability": bifurcation.changes_stability,
+        "undetermined": bifurcation.undetermined,
     }
-    rises, falls = ("above", "below") if crossing.unstable_above else ("below", "above")
-    if crossing.kind in (*OSCILLATING, "period_doubling"):
-        omega, on_face = float(crossing.omega), (crossing.block == face.present).all()
-        (l1,) = first_lyapunov(face, crossing.point, np.array([omega])) if on_face else (None,)
+    unstable, stable = ("above", "below") if bifurcation.unstable_above else ("below", "above")
+    if bifurcation.kind in (*OSCILLATING, "period_doubling"):
+        omega, on_face = float(bifurcation.omega), (bifurcation.block == face.present).all()
+        (l1,) = first_lyapunov(face, point, np.array([omega])) if on_face else (None,)
         entry |= {"omega": omega, "l1": l1, "criticality": criticality(l1)}
-        entry["stable_side"] = falls if crossing.changes_stability else None
-    elif crossing.kind == "transcritical":
-        entry |= {"invader": ", ".join(system.names(crossing.block)), "invades": rises}
+        entry["stable_side"] = stable if bifurcation.changes_stability else None
+    elif bifurcation.kind == "transcritical":
+        entry |= {"invader": ", ".join(system.names(bifurcation.block)), "invades": unstable}
     if system.discrete:
-        roots = eigenvalues(system.linearise(*face.split(crossing.point)).jacobian)[:, 0]
+        roots = eigenvalues(system.linearise(states, values).jacobian)[:, 0]
         multipliers = sorted(1 + without_totals(system, roots), key=lambda z: (-abs(z), -z.imag))
         entry["multipliers"] = [[float(z.real), float(z.imag)] for z in multipliers]
     return entry
 
 
-def drawn(survey: Survey) -> Branch:
-    """The surveyed points, with the bifurcations and the ends on the boundary put in."""
-    path, crossings = survey.path, survey.crossings
-    positions = [*survey.positions, *(c.position for c in crossings), -1, len(path.points)]
-    points = np.array([*survey.points, *(c.point for c in crossings), *map(path.limit, (0, -1))])
+def tabulate_branch(branch: ScannedBranch) -> Branch:
+    """A branch's samples, with its bifurcations and the limits of its ends inserted."""
+    curve, face, special = branch.curve, branch.face, branch.crossings
+    positions = [*branch.positions, *(b.position for b in special), -1, len(curve.points)]
+    points = np.array([*branch.points, *(b.point for b in special), *map(curve.limit, (0, -1))])
     order = np.argsort(positions, kind="stable")
-    states = np.where(survey.face.system.tallies, np.nan, survey.face.split(points[order])[0].T)
-    return Branch(points[order, -1], states, *_stability_of_pieces(survey.tests, order))
+    states = np.where(face.system.tallies, np.nan, face.split(points[order])[0].T)
+    return Branch(points[order, -1], states, *_stability_of_segments(branch.tests, order))
 
 
-def _stability_of_pieces(tests: Tests, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which pieces between the points in this `order` are stable, and which undetermined.
+def _stability_of_segments(tests: TestValues, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which segments between the points in this `order` are stable, and which undetermined.
 
-    Points beyond the rows of `tests` are bifurcations and ends, which have no stability of their
-    own. A piece has that of its ends, or if they have none that of the nearest piece that has.
+    Points beyond the rows of `tests` are bifurcations and ends, which are neither stable nor
+    unstable. A segment takes the stability of its two points, or else of the nearest segment.
     """
     signs = np.where(tests.undetermined[:, None], 0, tests.signs)
-    verdicts = (signs < 0).all(axis=1).astype(int) - (signs > 0).any(axis=1)
-    verdicts = np.pad(verdicts, (0, len(order) - len(verdicts)))[order]
-    surveyed = order < len(signs)
-    decided = (verdicts[:-1] != 0) | (verdicts[1:] != 0)
-    if not (telling := np.flatnonzero(decided | surveyed[:-1] & surveyed[1:])).size:
+    stability = (signs < 0).all(axis=1).astype(int) - (signs > 0).any(axis=1)  # 1, -1 or 0
+    stability = np.pad(stability, (0, len(order) - len(stability)))[order]
+    sampled = order < len(signs)
+    decided = (stability[:-1] != 0) | (stability[1:] != 0)
+    if not (informative := np.flatnonzero(decided | sampled[:-1] & sampled[1:])).size:
         return decided, ~decided
-    nearest = telling[np.abs(np.arange(len(decided))[:, None] - telling).argmin(axis=1)]
-    return (verdicts[:-1] + verdicts[1:] > 0)[nearest], ~decided[nearest]
+    nearest = informative[np.abs(np.arange(len(decided))[:, None] - informative).argmin(axis=1)]
+    return (stability[:-1] + stability[1:] > 0)[nearest], ~decided[nearest]
 
 
-def place(face: Face, point: Point) -> str:
-    """A point in words."""
-    states, values = face.split(point)
-    words = [f"{a.name} = {value:.6g}" for a, value in zip(face.axes, values[:, 0], strict=True)]
-    return ", ".join(filter(None, [face.system.place(states[:, 0], face.present), *words]))
-
-
-def loose_ends(face: Face, path: Path, what: str) -> list[str]:
-    """Notes on the ends of a path that are not its true ends."""
-    why = {
-        End.STALLED: "Newton's method failed or the Jacobian is singular",
-        End.TOO_LONG: f"it has {MAX_POINTS} points",
-    }
+def notes_on_ends(face: Face, curve: SolutionCurve, name: str) -> list[str]:
+    """Notes on the ends at which continuation gave up, or the face stops being invariant."""
     notes = []
-    for end, index, outward in zip(path.ends, (0, -1), (-1, 1), strict=True):
-        if end not in why:
+    for end, index, outward in zip(curve.ends, (0, -1), (-1, 1), strict=True):
+        if end not in _GIVEN_UP:
             continue
-        point = path.points[index]
-        beyond = point + outward * AT_ZERO * path.tangents[index]
-        fed = face.system.names(face.fed(face.linearise(beyond)))
+        point = curve.points[index]
+        beyond = point + outward * RESOLUTION * curve.tangents[index]
+        fed = ", ".join(face.system.names(face.has_inflow(face.linearise(beyond))))
         notes.append(
-            f"A {what} ends at {place(face, point)}, where an inflow to {', '.join(fed)} starts."
+            f"A {name} ends at {face.format(point)}, where an inflow to {fed} starts."
             if fed
-            else f"A {what} was given up at {place(face, point)}: {why[end]}."
+            else f"A {name} was given up at {face.format(point)}: {_GIVEN_UP[end]}."
         )
     return notes
 
 
-def _key(face: Face) -> bytes:
-    return face.present.tobytes()
-
-
-def _survey_notes(survey: Survey) -> list[str]:
-    face, values = survey.face, survey.tests.values
+def _notes_on_stability(branch: ScannedBranch) -> list[str]:
+    face, num_roots = branch.face, branch.num_roots
     notes = [
-        f"Stability jumps at {place(face, point)}, where the model is not smooth."
-        for point in survey.jumps
+        f"Stability jumps at {face.format(point)}, where the model is not smooth."
+        for point in branch.jumps
     ]
-    if (unknown := survey.tests.undetermined).any():
+    if (values := branch.points[branch.tests.undetermined, -1]).size:
         members = ", ".join(face.system.names(face.present)) or "the origin"
         notes.append(
             f"Stability could not be computed, and is undetermined, on the branch of {members} "
-            f"from {face.axes[0].name} = {survey.points[unknown, -1].min():.6g} to "
-            f"{survey.points[unknown, -1].max():.6g}."
+            f"from {face.axes[0].name} = {values.min():.6g} to {values.max():.6g}."
         )
-    if survey.roots > face.size and (values[:, survey.roots - 1].real > 0).any():
-        notes.append(f"Hopf points beyond {survey.roots} unstable roots are left out.")
+    if num_roots > face.size and (branch.tests.values[:, num_roots - 1].real > 0).any():
+        notes.append(f"Hopf points beyond {num_roots} unstable roots are left out.")
     return notes
 
 
 def _search_slices(
-    system: System, axis: Axis, slices: int, notes: list[str]
+    system: System, axis: Axis, num_slices: int, notes: list[str]
 ) -> tuple[deque[_Seed], np.ndarray]:
     """Regular equilibria along the axis, the most stable first, and the states' typical sizes."""
-    inner = (np.arange(1, slices - 1) + 0.0618) / (slices - 1)
-    fractions = [*sorted(inner, key=lambda share: abs(share - 0.5))]
-    fractions[1:1] = [_INSET, 1 - _INSET]
-    columns: list[np.ndarray] = []
-    for some in np.split(along(axis, fractions), [_FIRST_SLICES]):
-        if not some.size or any(column.shape[1] > _MANY_EQUILIBRIA for column in columns):
+    inner = (np.arange(1, num_slices - 1) + 0.0618) / (num_slices - 1)  # off round numbers
+    fractions = sorted(inner, key=lambda fraction: abs(fraction - 0.5))
+    fractions[1:1] = [_END_INSET, 1 - _END_INSET]
+    slices: list[np.ndarray] = []  # each has a column for an equilibrium, with the parameter last
+    for batch in np.split(along(axis, fractions), [_FIRST_SLICES]):
+        if not batch.size or any(columns.shape[1] > _MANY_EQUILIBRIA for columns in slices):
             break
-        found, remarks = search_at(system, some[None])
-        notes += remarks
-        for roots, value in zip(found, some, strict=True):
+        equilibria, search_notes = search_at(system, batch[None])
+        notes += search_notes
+        for roots, value in zip(equilibria, batch, strict=True):
             if not roots.isolated.all():
                 notes.append("Lines or surfaces of equilibria are not followed: they are singular.")
             regular = roots.state[:, ~roots.singular]
-            columns.append(np.insert(regular, len(regular), value, axis=0))
-    states, values = np.split(np.hstack(columns), [-1])
+            slices.append(np.insert(regular, len(regular), value, axis=0))
+    states, values = np.split(np.hstack(slices), [-1])
     unstable = np.asarray(unstable_directions(system, states, values))
     order = np.argsort(unstable, kind="stable")
     if system.crowded:
@@ -229,55 +219,52 @@ def _search_slices(
     return deque(map(_Seed, faces[order], points)), typical
 
 
-def _same(one: Crossing, other: Crossing) -> bool:
-    """Two branches report the branch point that they share."""
-    if one.kind != other.kind or _key(one.face) != _key(other.face):
+def _is_same(one: Crossing, other: Crossing) -> bool:
+    """Whether two bifurcations are one, as when both branches report their branch point."""
+    if one.kind != other.kind or (one.face.present != other.face.present).any():
         return False
     gap = np.abs(one.point - other.point) / one.face.problem().unit(one.point)
     same_root = np.isclose(one.omega, other.omega, atol=0) and (one.block == other.block).all()
-    return bool(same_root and gap.max() < AT_ZERO)
+    return bool(same_root and gap.max() < RESOLUTION)
 
 
-def _switch(survey: Survey, crossing: Crossing) -> list[_Seed]:
-    """A point on the branch that crosses this one."""
-    if crossing.kind == "transcritical":
-        return _invaded(crossing)
-    if crossing.kind != "branch":
+def _switch_branch(curve: SolutionCurve, bifurcation: Crossing) -> list[_Seed]:
+    """A point on the branch that crosses this curve at a bifurcation, if there is one."""
+    face, point = bifurcation.face, bifurcation.point
+    if bifurcation.kind == "transcritical":
+        # The invader brings along the states that it must feed, or else all that it can.
+        system, invaded = face.system.at(point[-1:]), face.present | bifurcation.block
+        smallest, largest = system.closure(invaded), system.reach(invaded)
+        seeds = _invade(bifurcation, smallest)
+        return seeds if seeds or (smallest == largest).all() else _invade(bifurcation, largest)
+    if bifurcation.kind != "branch":
         return []
-    face, problem, point = survey.face, survey.path.problem, crossing.point
-    unit = problem.unit(point)
-    tangent = (survey.path.at(crossing.position + 0.1) - point) / unit
-    first, second = problem.directions(point, 2) / unit
+    unit = curve.problem.unit(point)
+    tangent = (curve.at(bifurcation.position + 0.1) - point) / unit
+    first, second = curve.problem.null_space(point, 2) / unit
     across = (first * (second @ tangent) - second * (first @ tangent)) * unit
     across /= np.linalg.norm(across / unit)
-    return _first_beside(face, point, (offset * across for offset in _OFFSETS))
+    return _try_moves(face, point, (distance * across for distance in _SWITCH_DISTANCES))
 
 
-def _invaded(crossing: Crossing) -> list[_Seed]:
-    """An equilibrium beside a transcritical point, with the invader rare but present."""
-    system = crossing.face.system.at(crossing.point[-1:])
-    invaded = crossing.face.present | crossing.block
-    fewest, most = system.closure(invaded), system.reach(invaded)
-    seeds = _invaded_on(crossing, fewest)
-    return seeds if seeds or (fewest == most).all() else _invaded_on(crossing, most)
-
-
-def _invaded_on(crossing: Crossing, present: Mask) -> list[_Seed]:
-    face = replace(crossing.face, present=present)
-    point = face.join(*crossing.face.split(crossing.point))
-    new = present & ~crossing.face.present
-    jacobian = face.linearise(point).jacobian[new][:, new, 0]
+def _invade(transcritical: Crossing, present: Mask) -> list[_Seed]:
+    """An equilibrium on a larger face, at which the invaders are rare but present."""
+    face = replace(transcritical.face, present=present)
+    point = face.join(*transcritical.face.split(transcritical.point))
+    invaders = present & ~transcritical.face.present
+    jacobian = face.linearise(point).jacobian[invaders][:, invaders, 0]
     if not np.isfinite(jacobian).all():
         return []
     rates, vectors = np.linalg.eig(jacobian)
     mode = np.zeros(len(present))
-    mode[new] = np.abs(vectors[:, np.abs(rates).argmin()])
+    mode[invaders] = np.abs(vectors[:, np.abs(rates).argmin()])
     direction = np.append(mode[present] / (mode / face.typical).max(), 0.0)
-    return _first_beside(face, point, (size * direction for size in _RARE))
+    return _try_moves(face, point, (size * direction for size in _INVADER_SIZES))
 
 
-def _first_beside(face: Face, point: Point, moves: Iterable[np.ndarray]) -> list[_Seed]:
+def _try_moves(face: Face, singular: Vector, moves: Iterable[Vector]) -> list[_Seed]:
+    """The first equilibrium to which one of these moves from a singular point leads, if any."""
     for move in moves:
-        if found := face.problem().beside(point, move):
-            return [_Seed(face.present, *found)]
+        if solution := face.problem().switch_branch(singular, move):
+            return [_Seed(face.present, *solution)]
     return []

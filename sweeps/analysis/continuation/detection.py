@@ -1,8 +1,8 @@
-"""Bifurcations on a branch: where a root of its face, or an invasion rate, changes sign.
+"""Detection and location of bifurcations on a branch of equilibria.
 
-Each test is a continuous function of position: the j-th largest real part of the face's roots, or
-the growth rate of a group of absent states. What kind of point a zero is shows once it is located.
-The roots of a map are the logarithms of its multipliers.
+Each test function is continuous along the branch: it is the j-th largest real part of the
+characteristic roots within the face, or the invasion rate of a group of absent states. A zero is
+classified once it is located. The roots of a map are the logarithms of its multipliers.
 """
 
 from dataclasses import dataclass
@@ -11,27 +11,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from sweeps.analysis.continuation.arclength import End, Path, Point, Points
-from sweeps.analysis.continuation.face import Face
+from sweeps.analysis.continuation.arclength import End
+from sweeps.analysis.continuation.dips import find_dips
+from sweeps.analysis.continuation.equilibria.algebraic import SolutionCurve, Vector, Vectors
+from sweeps.analysis.continuation.equilibria.face import Face
 from sweeps.numerics.spectrum import characteristic_roots, eigenvalues
 from sweeps.steady.stability import NEUTRAL, ROUNDING, TIED, invader_groups
 from sweeps.steady.system import Mask
 
 OSCILLATING = ("hopf", "neimark_sacker")  # the kinds at which a complex pair crosses
-_MAX_UNSTABLE_ROOTS = 64  # followed on a delayed branch
-_BESIDE = 0.02  # of a step: how far either side of a point its neighbourhood is sampled
-_DIP_ROUNDS = 8
-_JUMP = 1e-3  # a located zero must be this much smaller than the values that bracket it
-_NODES = 0.1 * np.cos(np.pi * (np.arange(8) + 0.5) / 8)  # around a branch point, but not on it
-_VERTICAL = 1e-6  # steps of the axis: a branch that spans less lies at one value
+_MAX_UNSTABLE_ROOTS = 64  # that are followed on a branch with delays
+_NEIGHBOURHOOD = 0.02  # of a step: a branch is sampled this far on either side of a zero
+_DIP_REFINEMENTS = 8
+_ZERO_RATIO = 1e-3  # a located zero must be this much smaller than the values that bracket it
+_CHEBYSHEV_NODES = 0.1 * np.cos(np.pi * (np.arange(8) + 0.5) / 8)  # around a branch point
+_VERTICAL = 1e-6  # units: a branch that spans less of the axis lies at one parameter value
 
 
-class Tests(NamedTuple):
-    """The test functions at rows of points."""
+class TestValues(NamedTuple):
+    """The test functions at some points, which are the real parts of `values`."""
 
-    values: np.ndarray  # (rows, tests), complex: the face's roots, then the invasion rates
-    rate: np.ndarray  # (rows,)
-    smooth: np.ndarray  # (rows,): whether the model has slopes at the equilibrium itself
+    values: np.ndarray  # (points, tests): the roots within the face, then the invasion rates
+    rate: np.ndarray  # (points,): the fastest rate, against which a real part is small or not
+    smooth: np.ndarray  # (points,): whether the model is differentiable at the equilibrium
 
     @property
     def signs(self) -> np.ndarray:
@@ -40,27 +42,33 @@ class Tests(NamedTuple):
 
     @property
     def undetermined(self) -> np.ndarray:
-        """The rows at which stability cannot be computed."""
+        """The points at which stability cannot be computed."""
         return np.asarray(~self.smooth | np.isnan(self.values).any(axis=1))
 
+    def others_stable(self, num_critical: int) -> np.ndarray:
+        """Whether every test function is negative, apart from so many that are nearest to zero."""
+        others = np.argsort(np.abs(self.values.real), axis=1)[:, num_critical:]
+        negative = np.take_along_axis(self.signs, others, axis=1) < 0
+        return np.asarray(negative.all(axis=1) & ~self.undetermined)
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Crossing:
-    """A located bifurcation."""
+    """A located bifurcation of equilibria."""
 
     kind: str
     face: Face
-    point: Point
-    position: float
-    block: Mask  # mask of the states whose characteristic determinant vanishes
+    point: Vector
+    position: float  # along its branch
+    block: Mask  # the states whose characteristic determinant vanishes
     omega: float
-    unstable_above: bool  # the crossing root, at larger values of the axis
+    unstable_above: bool  # the critical root is unstable at larger values of the parameter
     changes_stability: bool  # every other root is stable
     undetermined: bool  # the other roots cannot be computed
 
 
-def tests_at(face: Face, points: Points, groups: list[np.ndarray]) -> Tests:
-    """The tests at these points. A delay leaves far roots unresolved: they count as stable."""
+def evaluate_tests(face: Face, points: Vectors, groups: list[np.ndarray]) -> TestValues:
+    """The test functions at these points. Roots that a delay leaves unresolved count as stable."""
     linear, exponents = face.linearise(points), face.system.exponents
     delayed = face.size and face.system.dynamics.delayed
     count = max(_MAX_UNSTABLE_ROOTS, face.size) if delayed else face.size
@@ -73,31 +81,24 @@ def tests_at(face: Face, points: Points, groups: list[np.ndarray]) -> Tests:
     values = np.vstack([roots, *(np.where(linear.smooth, r, np.nan) for r in invasion)]).T
     if face.system.discrete:  # a multiplier may be zero
         values.real, rate = np.maximum(values.real, np.log(ROUNDING)), np.ones(len(rate))
-    return Tests(values, rate, np.asarray(linear.smooth))
+    return TestValues(values, rate, np.asarray(linear.smooth))
 
 
-def otherwise_stable(tests: Tests, critical: int) -> np.ndarray:
-    """Whether every test is negative, apart from the `critical` ones nearest to zero."""
-    order = np.argsort(np.abs(tests.values.real), axis=1)[:, critical:]
-    negative = np.take_along_axis(tests.signs, order, axis=1) < 0
-    return np.asarray(negative.all(axis=1) & ~tests.undetermined)
+class ScannedBranch:
+    """A branch with its bifurcations, sampled finely enough to show every change of sign."""
 
-
-class Survey:
-    """A branch, sampled finely enough to show every sign change of its tests."""
-
-    def __init__(self, face: Face, path: Path) -> None:
-        self.face, self.path = face, path
-        self.groups = invader_groups(face.linearise(path.points), face.present)
-        self.positions = np.arange(len(path.points), dtype=float)
-        self.points = path.points
-        self.tests = tests_at(face, path.points, self.groups)
-        self.roots = self.tests.values.shape[1] - len(self.groups)
+    def __init__(self, face: Face, curve: SolutionCurve) -> None:
+        self.face, self.curve = face, curve
+        self.groups = invader_groups(face.linearise(curve.points), face.present)
+        self.positions = np.arange(len(curve.points), dtype=float)
+        self.points = curve.points
+        self.tests = evaluate_tests(face, curve.points, self.groups)
+        self.num_roots = self.tests.values.shape[1] - len(self.groups)
         self.crossings: list[Crossing] = []
-        self.jumps: list[np.ndarray] = []  # points where a sign changes without a zero
-        self._handled: list[tuple[int, float]] = []
-        if np.ptp(path.points[:, -1]) > _VERTICAL * path.problem.unit(path.points[0])[-1]:
-            self._look_into_dips()
+        self.jumps: list[Vector] = []  # where a sign changes without a zero
+        self._located: list[tuple[int, float]] = []  # each zero's test function and position
+        if np.ptp(curve.points[:, -1]) > _VERTICAL * curve.problem.unit(curve.points[0])[-1]:
+            self._sample_dips()
             while bracket := self._next_bracket():
                 self._locate(*bracket)
 
@@ -106,111 +107,112 @@ class Survey:
         positions = np.setdiff1d(positions[inside], self.positions)
         if not positions.size:
             return
-        points = np.array([self.path.at(position) for position in positions])
-        tests = tests_at(self.face, points, self.groups)
+        points = np.array([self.curve.at(position) for position in positions])
+        tests = evaluate_tests(self.face, points, self.groups)
         slots = np.searchsorted(self.positions, positions)
         self.positions = np.insert(self.positions, slots, positions)
         self.points = np.insert(self.points, slots, points, axis=0)
         merged = zip(self.tests, tests, strict=True)
-        self.tests = Tests(*(np.insert(old, slots, new, axis=0) for old, new in merged))
+        self.tests = TestValues(*(np.insert(old, slots, new, axis=0) for old, new in merged))
 
-    def _look_into_dips(self) -> None:
-        """Sample where a parabola says that a test may cross zero and return between samples."""
-        for _ in range(_DIP_ROUNDS):
-            signs, size = self.tests.signs, np.abs(self.tests.values.real)
-            unit = self.path.problem.unit(self.points)[1:]
-            gaps = np.linalg.norm(np.diff(self.points, axis=0) / unit, axis=1)[:, None]
-            slopes = np.diff(size, axis=0) / gaps
-            bend = np.diff(slopes, axis=0) / (gaps[:-1] + gaps[1:])
-            offset = -(slopes[:-1] + bend * gaps[:-1]) / (2 * bend)
-            heading = np.diff(self.points[:, -1])
-            dips = (np.abs(signs[:-2] + signs[1:-1] + signs[2:]) == 3) & (bend > 0)
-            dips &= (
-                (-gaps[:-1] < offset) & (offset < gaps[1:]) & (bend * offset**2 > size[1:-1] / 4)
-            )
-            # A test touches zero where a pitchfork's side branch turns: that is no crossing.
-            rows, columns = np.nonzero(dips & (heading[:-1] * heading[1:] > 0)[:, None])
+    def _sample_dips(self) -> None:
+        for _ in range(_DIP_REFINEMENTS):
+            unit = self.curve.problem.unit(self.points)[1:]
+            lengths = np.linalg.norm(np.diff(self.points, axis=0) / unit, axis=1)
+            dips, vertex = find_dips(self.tests.values.real, self.tests.signs, lengths)
+            # A test function only touches zero where the side branch of a pitchfork turns.
+            advance = np.diff(self.points[:, -1])
+            rows, tests = np.nonzero(dips & (advance[:-1] * advance[1:] > 0)[:, None])
             if not rows.size:
                 return
-            lengths = np.append(0.0, np.cumsum(gaps))
-            targets = lengths[rows + 1] + offset[rows, columns]
-            self._sample(np.interp(targets, lengths, self.positions).round(6))
+            arclength = np.append(0.0, np.cumsum(lengths))
+            targets = arclength[rows + 1] + vertex[rows, tests]
+            self._sample(np.interp(targets, arclength, self.positions).round(6))
 
     def _next_bracket(self) -> tuple[int, int, int] | None:
-        """A test, and two rows between which it has a zero that is not yet handled."""
-        every = self.tests.signs
-        wanted = np.logical_or(~(every > 0).any(axis=1), not self.face.system.crowded)
-        for column, signs in enumerate(every.T):
+        """A test function, and two samples between which it has a zero that is not yet located."""
+        all_signs = self.tests.signs
+        # With many populations, only the zeros beside a stable sample are located.
+        wanted = np.logical_or(~(all_signs > 0).any(axis=1), not self.face.system.crowded)
+        for test, signs in enumerate(all_signs.T):
             rows = np.flatnonzero(signs)
             flips = np.flatnonzero(np.diff(signs[rows]))
-            pairs = list(zip(rows[flips], rows[flips + 1], strict=True))
-            for end, row, beside in ((0, 0, 1), (-1, len(signs) - 1, len(signs) - 2)):
-                on_axis_end = self.path.ends[end] == End.EDGE and signs[beside] and not signs[row]
-                if on_axis_end and np.isfinite(self.tests.values[row, column]):
-                    pairs.append((min(row, beside), max(row, beside)))
-            for low, high in (pair for pair in pairs if wanted[list(pair)].any()):
+            brackets = list(zip(rows[flips], rows[flips + 1], strict=True))
+            for end, row, inner in ((0, 0, 1), (-1, len(signs) - 1, len(signs) - 2)):
+                zero_on_bound = (
+                    self.curve.ends[end] == End.BOUND and signs[inner] and not signs[row]
+                )
+                if zero_on_bound and np.isfinite(self.tests.values[row, test]):
+                    brackets.append((min(row, inner), max(row, inner)))
+            for low, high in (bracket for bracket in brackets if wanted[list(bracket)].any()):
                 start, stop = self.positions[[low, high]]
-                if not any(c == column and start <= at <= stop for c, at in self._handled):
-                    return column, low, high
+                if not any(other == test and start <= at <= stop for other, at in self._located):
+                    return test, low, high
         return None
 
-    def _test(self, column: int, position: float) -> float:
-        tests = tests_at(self.face, self.path.at(position)[None], self.groups)
-        return float(np.nan_to_num(tests.values[0, column].real))
+    def _evaluate(self, test: int, position: float) -> float:
+        tests = evaluate_tests(self.face, self.curve.at(position)[None], self.groups)
+        return float(np.nan_to_num(tests.values[0, test].real))
 
-    def _locate(self, column: int, low: int, high: int) -> None:
-        bracket = self.positions[[low, high]]
-        values = self.tests.values[[low, high], column].real
+    def _locate(self, test: int, low: int, high: int) -> None:
+        """Find the zero of a test function between two samples, and record what it is."""
+        bracket, values = self.positions[[low, high]], self.tests.values[[low, high], test].real
         rising = (values[1] > values[0]) == (self.points[high, -1] > self.points[low, -1])
-        at_axis_end = not self.tests.signs[[low, high], column].all()
-        if at_axis_end:
+        if on_bound := not self.tests.signs[[low, high], test].all():
             position = float(bracket[np.abs(values).argmin()])
         else:
-            position = brentq(lambda s: self._test(column, s), *bracket, xtol=1e-13, disp=False)
-        point = self.path.at(position)
-        tests = tests_at(self.face, point[None], self.groups)
-        root = tests.values[0, column]
-        zeros = np.flatnonzero(np.abs(tests.values[0] - root) <= TIED * tests.rate[0])
-        zeros = np.union1d(zeros, np.flatnonzero(tests.values[0] == root.conjugate()))
-        zeros = zeros[zeros < self.roots] if column < self.roots else np.array([column])
-        self._handled += [(column, position), *((int(other), position) for other in zeros)]
-        beside = position + np.array([-_BESIDE, _BESIDE])
-        self._sample(beside)
-        if not abs(root.real) <= _JUMP * np.abs(values).max():
+            position = brentq(lambda s: self._evaluate(test, s), *bracket, xtol=1e-13, disp=False)
+        point, is_invasion = self.curve.at(position), test >= self.num_roots
+        tests = evaluate_tests(self.face, point[None], self.groups)
+        roots, rate, root = tests.values[0], tests.rate[0], tests.values[0, test]
+        tied = (np.abs(roots - root) <= TIED * rate) | (roots == root.conjugate())
+        critical = np.array([test]) if is_invasion else np.flatnonzero(tied[: self.num_roots])
+        self._located += [(int(other), position) for other in (test, *critical)]
+        either_side = position + np.array([-_NEIGHBOURHOOD, _NEIGHBOURHOOD])
+        self._sample(either_side)
+        if not abs(root.real) <= _ZERO_RATIO * np.abs(values).max():
             self.jumps.append(point)
             return
         omega, discrete = 0.0, self.face.system.discrete
-        block = self.face.present if column < self.roots else self.groups[column - self.roots]
         if discrete and np.pi - abs(root.imag) < TIED:
             kind, omega = "period_doubling", np.pi
-        elif column >= self.roots:
+        elif is_invasion:
             kind = "transcritical"
-        elif abs(root.imag) > TIED * tests.rate[0] or len(zeros) == 2 and _pair(tests, zeros):
+        elif abs(root.imag) > TIED * rate or _is_slow_pair(roots[critical], rate):
             kind, omega = OSCILLATING[discrete], abs(root.imag)
-        elif at_axis_end:
+        elif on_bound:
             return
-        elif np.prod([self.path.at(s)[-1] - point[-1] for s in beside]) > 0:
+        elif np.prod([self.curve.at(s)[-1] - point[-1] for s in either_side]) > 0:
             kind = "fold"
         else:
-            kind, point = "branch", self._branch_point(column, position)
-        others = bool(otherwise_stable(tests, len(zeros))[0]), bool(tests.undetermined[0])
-        self.crossings.append(
-            Crossing(kind, self.face, point, position, block, omega, bool(rising), *others)
+            kind, point = "branch", self._branch_point(test, position)
+        bifurcation = Crossing(
+            kind=kind,
+            face=self.face,
+            point=point,
+            position=position,
+            block=self.groups[test - self.num_roots] if is_invasion else self.face.present,
+            omega=omega,
+            unstable_above=bool(rising),
+            changes_stability=bool(tests.others_stable(len(critical))[0]),
+            undetermined=bool(tests.undetermined[0]),
         )
+        self.crossings.append(bifurcation)
 
-    def _branch_point(self, column: int, position: float) -> np.ndarray:
-        """Newton's method is singular at a branch point, so interpolate from either side."""
-        points = np.array([self.path.at(position + node) for node in _NODES])
-        values = tests_at(self.face, points, self.groups).values[:, column].real
-        axis = points[:, -1]
-        curves = [np.polynomial.Chebyshev.fit(axis, y, len(axis) - 1) for y in (values, *points.T)]
+    def _branch_point(self, test: int, position: float) -> Vector:
+        """Interpolate a branch point from either side, since Newton's method is singular there."""
+        points = np.array([self.curve.at(position + node) for node in _CHEBYSHEV_NODES])
+        values = evaluate_tests(self.face, points, self.groups).values[:, test].real
+        parameter = points[:, -1]
+        test_fit, *point_fit = (
+            np.polynomial.Chebyshev.fit(parameter, y, len(points) - 1) for y in (values, *points.T)
+        )
         if values[0] * values[-1] >= 0:
-            return self.path.at(position)
-        value = brentq(curves[0], axis[0], axis[-1], xtol=ROUNDING * np.ptp(axis))
-        return np.array([curve(value) for curve in curves[1:]])
+            return self.curve.at(position)
+        zero = brentq(test_fit, parameter[0], parameter[-1], xtol=ROUNDING * np.ptp(parameter))
+        return np.array([fit(zero) for fit in point_fit])
 
 
-def _pair(tests: Tests, zeros: np.ndarray) -> bool:
-    """Whether two roots near zero are a slow oscillation rather than a double real root."""
-    root = tests.values[0, zeros[0]]
-    return bool(abs(root.imag) > max(NEUTRAL * tests.rate[0], abs(root.real) / TIED))
+def _is_slow_pair(roots: np.ndarray, rate: float) -> bool:
+    """Whether roots near zero are a slow oscillation rather than a double real root."""
+    return len(roots) == 2 and abs(roots[0].imag) > max(NEUTRAL * rate, abs(roots[0].real) / TIED)

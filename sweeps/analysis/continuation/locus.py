@@ -1,7 +1,7 @@
-"""The equations of a bifurcation of equilibria.
+"""Defining systems: the equilibrium equations, augmented by the condition for a bifurcation.
 
-A characteristic determinant vanishes: at zero on the face (fold, branch), at zero among absent
-states (transcritical), at an imaginary root (Hopf), or at a map's multiplier on the unit circle.
+A characteristic determinant vanishes: at zero on the face (fold, branch point), at zero among
+absent states (transcritical), at an imaginary root (Hopf), or at a multiplier on the unit circle.
 """
 
 from collections.abc import Callable
@@ -10,98 +10,100 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.analysis.continuation.arclength import Point, Points, Problem
 from sweeps.analysis.continuation.detection import OSCILLATING, Crossing
-from sweeps.analysis.continuation.face import Face
+from sweeps.analysis.continuation.equilibria.algebraic import AlgebraicProblem, Vector, Vectors
+from sweeps.analysis.continuation.equilibria.face import Face
 from sweeps.grid import Axis
 from sweeps.steady.runs import SAME
 from sweeps.steady.stability import determinant
 from sweeps.steady.system import Mask
 
 
-class Anchor(NamedTuple):
-    """A pull towards the invariant subspace in which a curve of branch points lies.
+class Regularisation(NamedTuple):
+    """A term that pulls towards the invariant subspace in which a curve of branch points lies.
 
     A branch point persists because of a symmetry or a trivial branch. Its left null vector is then
-    normal to that subspace, and the pull makes the equations regular without moving their roots.
+    normal to that subspace, and the term makes the equations regular without moving their roots.
     """
 
-    state: np.ndarray
-    normal: np.ndarray  # measures the distance from the subspace, in steps
-    pull: np.ndarray
+    state: np.ndarray  # in the subspace
+    normal: np.ndarray  # measures the distance from the subspace, in units
+    pull: np.ndarray  # what that distance adds to the rates
 
 
 @dataclass(frozen=True, eq=False)
-class Locus:
+class DefiningSystem:
     """The equations of one kind of bifurcation on one face."""
 
     kind: str
     face: Face
-    block: Mask
-    frequency: float = 0.0  # a typical one, if it is an unknown
-    anchor: Anchor | None = None
+    block: Mask  # the states whose characteristic determinant vanishes
+    frequency: float = 0.0  # a typical one, if the frequency is an unknown
+    regularisation: Regularisation | None = None
 
     @property
     def key(self) -> tuple[str, bytes, bytes]:
         return self.kind, self.face.present.tobytes(), self.block.tobytes()
 
-    def problem(self) -> Problem:
+    def problem(self) -> AlgebraicProblem:
         return self.face.problem(self.equations, self.frequency)
 
-    def omega(self, points: Points) -> np.ndarray:
-        """The critical root's frequency at rows of points; in a map, its angle."""
+    def omega(self, points: Vectors) -> np.ndarray:
+        """The critical root's frequency at each point; in a map, the multiplier's angle."""
         if self.kind in OSCILLATING:
             return points[:, -1]
         return np.full(len(points), np.pi * (self.kind == "period_doubling"))
 
-    def equations(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        return self.linearised(point)[:2]
+    def equations(self, point: Vector) -> tuple[np.ndarray, np.ndarray]:
+        residual, jacobian, _ = self.linearised(point)
+        return residual, jacobian
 
-    def linearised(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def linearised(self, point: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residual, and its Jacobians by the unknowns and by all parameters."""
         face, system, oscillating = self.face, self.face.system, self.kind in OSCILLATING
         linear, by_params = face.differentiate(point)
-        rates, slopes = face.residual(linear, by_params)
-        if (anchor := self.anchor) is not None:
-            away = anchor.normal @ (point[: face.size] - anchor.state)
-            rates = rates + anchor.pull * (away if abs(away) < SAME else np.nan)
-            slopes[:, : face.size] += np.outer(anchor.pull, anchor.normal)
-        z = system.neutral_root(self.omega(point[None]))
-        z = z if oscillating else z.real + 0j
-        det = determinant(system, linear, *face.split(point), z, self.block[:, None])
-        of_det = det.by_params[:, 0]
+        rates, jacobian = face.residual(linear, by_params)
+        if (term := self.regularisation) is not None:
+            distance = term.normal @ (point[: face.size] - term.state)
+            rates = rates + term.pull * (distance if abs(distance) < SAME else np.nan)
+            jacobian[:, : face.size] += np.outer(term.pull, term.normal)
+        root = system.neutral_root(self.omega(point[None]))
+        root = root if oscillating else root.real + 0j
+        det = determinant(system, linear, *face.split(point), root, self.block[:, None])
+        det_by_params = det.by_params[:, 0]
         if (hold := system.hold_slopes) is not None:
-            of_det -= np.tensordot(det.by_now[face.present, :, 0], hold[face.present])
-        gradient = np.append(det.by_state[face.present], of_det[list(system.swept)])
+            det_by_params -= np.tensordot(det.by_now[face.present, :, 0], hold[face.present])
+        gradient = np.append(det.by_state[face.present], det_by_params[list(system.swept)])
         if oscillating:
-            gradient = np.append(gradient, 1j * (1 + system.discrete * z) * det.by_root)
-            slopes = np.hstack([slopes, np.zeros((len(slopes), 1))])
+            gradient = np.append(gradient, 1j * (1 + system.discrete * root) * det.by_root)
+            jacobian = np.hstack([jacobian, np.zeros((len(jacobian), 1))])
         parts: tuple[Callable, ...] = (np.real, np.imag) if oscillating else (np.real,)
         return (
             np.append(rates, [part(det.value) for part in parts]),
-            np.vstack([slopes, *(part(gradient) for part in parts)]),
-            np.vstack([by_params[face.present, :, 0], *(part(of_det) for part in parts)]),
+            np.vstack([jacobian, *(part(gradient) for part in parts)]),
+            np.vstack([by_params[face.present, :, 0], *(part(det_by_params) for part in parts)]),
         )
 
 
-def locus_of(crossing: Crossing, axes: tuple[Axis, ...]) -> tuple[Locus, np.ndarray]:
-    """A bifurcation's equations with these axes set free, and its point there."""
-    states, values = crossing.face.split(crossing.point)
-    system = crossing.face.system.at(values[:, 0]).sweeping(axes)
-    face = replace(crossing.face, system=system, axes=axes)
+def locus_of(bifurcation: Crossing, axes: tuple[Axis, ...]) -> tuple[DefiningSystem, Vector]:
+    """A bifurcation's defining system with these axes free, and the bifurcation as its solution."""
+    states, values = bifurcation.face.split(bifurcation.point)
+    system = bifurcation.face.system.at(values[:, 0]).sweeping(axes)
+    face = replace(bifurcation.face, system=system, axes=axes)
     point = face.join(states[:, 0], system.params[list(system.swept)])
-    locus = Locus(crossing.kind, face, crossing.block)
-    if crossing.kind in OSCILLATING:
-        return replace(locus, frequency=crossing.omega), np.append(point, crossing.omega)
-    if crossing.kind == "branch":
+    defining = DefiningSystem(bifurcation.kind, face, bifurcation.block)
+    if bifurcation.kind in OSCILLATING:
+        return replace(defining, frequency=bifurcation.omega), np.append(point, bifurcation.omega)
+    if bifurcation.kind == "branch":
         (left,), (right,), _ = null_vectors(face, point[None])
         rate = face.linearise(point).fastest[0] if face.size > 1 else 1.0
-        return replace(locus, anchor=Anchor(point[: face.size], left, rate * right)), point
-    return locus, point
+        term = Regularisation(state=point[: face.size], normal=left, pull=rate * right)
+        return replace(defining, regularisation=term), point
+    return defining, point
 
 
-def null_vectors(face: Face, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The left and right null vectors of singular Jacobians, one step long, and that step.
+def null_vectors(face: Face, points: Vectors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The left and right null vectors of singular Jacobians, one unit long, and the states' units.
 
     Their product is a positive multiple of the adjugate, and so is continuous along a curve.
     """

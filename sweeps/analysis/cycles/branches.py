@@ -7,230 +7,224 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sweeps.analysis.continuation.arclength import End
+from sweeps.analysis.continuation.results import format_values
 from sweeps.analysis.cycles import starts
 from sweeps.analysis.cycles.cycle import Cycle
-from sweeps.analysis.cycles.detection import Crossing, Survey, otherwise_stable
+from sweeps.analysis.cycles.detection import CycleBifurcation, ScannedCycleBranch
 from sweeps.analysis.cycles.field import Field
-from sweeps.analysis.cycles.paths import LOOSE_ENDS, End, Path, Step, trace, vanishing
-from sweeps.analysis.cycles.problems import Box, Problem
-from sweeps.analysis.cycles.sightings import Sightings
-from sweeps.analysis.cycles.starts import Start
+from sweeps.analysis.cycles.paths import CycleEnd, CyclePath, CycleStep, PathEnd
+from sweeps.analysis.cycles.problems import CycleProblem, FreeParams
+from sweeps.analysis.cycles.starts import BranchStart
+from sweeps.analysis.cycles.swept_cells import CellIndex, LineIndex, SweptCells
+from sweeps.analysis.cycles.tracing import notes_on_path, trace_cycles, vanishing
 
-_FIRST_STEPS = 16  # within these, a new branch that joins one with its kind of end is that one
-_NEAR = 2e-3  # relative: a sweep's ranges and periods are more accurate
+_DUPLICATE_STEPS = 16  # within these, a new branch that joins one with its kind of end is that one
+_SWEEP_ERROR = 2e-3  # relative: a sweep's ranges and periods are more accurate
 _OVERSHOOT = 0.25  # of its change over a step: a quantity may go this far beyond both ends
 
 
-@dataclass(frozen=True)
-class Reach:
-    """How far the search goes. Cascades and periodic windows have no end."""
+@dataclass(frozen=True, kw_only=True)
+class SearchLimits:
+    """How far the search for branches goes, since cascades and periodic windows have no end."""
 
-    branches: int = 48
-    unstable: int = 12  # of those, from bifurcations of cycles that are already unstable
-    swings: int = 16  # of a doubled cycle
-    any_swings: bool = True  # a cycle that is born with more is still followed, and doubled once
-    sightings: int = 12  # that no branch explains
-
-
-class _Lead(NamedTuple):
-    """A place from which branches may be followed."""
-
-    starts: Callable[[], Iterable[Start | None]]
-    what: str
-    doublings: int = 0
-    matters: bool = True  # to what is stable
+    max_branches: int = 48
+    max_unstable: int = 12  # branches from bifurcations of cycles that are already unstable
+    max_peaks: int = 16  # in the period of a doubled cycle; with 0, no branch is switched to
+    follow_long_cycles: bool = True  # one that is born with more peaks, and its first doubling
+    max_cells: int = 12  # of a sweep, whose cycles no branch explains
 
 
-class Diagram:
-    """The branches followed so far, and their bifurcations."""
+class _Origin(NamedTuple):
+    """A place from which branches are waiting to be followed."""
 
-    def __init__(self, box: Box, reach: Reach) -> None:
-        self.problem, self.reach = Problem(box), reach
-        self.surveys: list[Survey] = []
-        self.crossings: list[Crossing] = []
+    name: str  # for notes
+    start: Callable[[], BranchStart | None | list[BranchStart | None]]  # None for each failure
+    doublings: int = 0  # that led to it
+    changes_stability: bool = True
+
+
+class CycleDiagram:
+    """The bifurcation diagram of cycles along one axis, which the `follow` methods add to."""
+
+    def __init__(self, free: FreeParams, limits: SearchLimits) -> None:
+        self.free, self.problem, self.limits = free, CycleProblem(free), limits
+        self.branches: list[ScannedCycleBranch] = []
+        self.crossings: list[CycleBifurcation] = []
         self.notes: list[str] = []
-        self._unstable = 0
+        self._num_unstable = 0
 
-    def follow_from_rest(
+    def follow_from_equilibria(
         self, field: Field, params: np.ndarray, points: Iterable[Mapping[str, Any]]
     ) -> None:
-        """Follow the cycles that are born at these bifurcations of equilibria."""
-        born, leads = "period_doubling" if field.discrete else "hopf", []
-        for point in (point for point in points if point["kind"] == born):
-            own = params.copy()
-            own[self.problem.box.rows[0]] = point["value"]
+        """Follow the cycles that are born at these bifurcations of equilibria, given as JSON."""
+        kind, origins = "period_doubling" if field.discrete else "hopf", []
+        for point in (point for point in points if point["kind"] == kind):
+            at_point = params.copy()
+            at_point[self.free.rows[0]] = point["value"]
             face = field.on(np.isin(list(field.system.model.states), point["present"]))
-            at = self.problem, face, own, np.array(list(point["state"].values()), float)
-            start = (
-                partial(starts.at_fixed_doubling, *at)
-                if field.discrete
-                else partial(starts.at_hopf, *at, point["omega"])
-            )
-            where = f"{self.problem.box.axes[0].name} = {point['value']:.6g}"
-            what = f"the {'period doubling' if field.discrete else 'Hopf point'} at {where}"
-            leads.append(_Lead(partial(_one, start), what))
-        self._follow(leads)
+            state = np.array(list(point["state"].values()), float)
+            where = format_values(self.free.axes, [point["value"]])
+            if field.discrete:
+                start = partial(starts.at_fixed_point_doubling, self.problem, face, at_point, state)
+                origins.append(_Origin(f"the period doubling at {where}", start))
+            else:
+                start = partial(starts.at_hopf, self.problem, face, at_point, state, point["omega"])
+                origins.append(_Origin(f"the Hopf point at {where}", start))
+        self._follow(origins)
 
     def follow_from_cycle(self, cycle: Cycle) -> None:
         start = partial(starts.at_cycle, self.problem, cycle)
-        self._follow([_Lead(partial(_one, start), f"the cycle at {self._place(cycle)}")])
+        self._follow([_Origin(f"the cycle at {self.free.format(cycle)}", start)])
 
-    def follow_sightings(self, seen: Sightings, line: tuple[int | slice, ...] = ()) -> None:
-        """Follow the cycles that a sweep found along the axis, and that no branch explains."""
+    def follow_from_sweep(self, cells: SweptCells, line: LineIndex = ()) -> None:
+        """Follow the cycles that a sweep found along a line, and that no branch explains."""
         axis = line.index(slice(None)) if line else 0
-        tried, left = 0, []
-        for cell in seen.cycles(line):
-            if not self.reach.any_swings and seen.swings[cell] > self.reach.swings:
+        num_tried, skipped = 0, []
+        for cell in cells.cyclic_cells(line):
+            value = cells.values[axis][cell[axis]]
+            too_long = (
+                not self.limits.follow_long_cycles and cells.peaks[cell] > self.limits.max_peaks
+            )
+            if too_long or self._explains(cells, cell, value):
                 continue
-            value = seen.values[axis][cell[axis]]
-            if self._explains(value, seen.period[cell], seen.present[cell], seen.ranges[cell]):
+            where = format_values(self.free.axes, [value])
+            if num_tried == self.limits.max_cells:
+                skipped.append(where)
                 continue
-            where = f"{self.problem.box.axes[0].name} = {value:.6g}"
-            if tried == self.reach.sightings:
-                left.append(where)
-                continue
-            tried += 1
-            if (cycle := seen.cycle_at(cell)) is None:
+            num_tried += 1
+            if (cycle := cells.cycle_at(cell)) is None:
                 self.notes.append(
                     f"Newton's method did not converge on the sweep's cycle at {where}."
                 )
             else:
                 self.follow_from_cycle(cycle)
-        if left:
+        if skipped:
             self.notes.append(
-                f"The sweep found cycles in {len(left)} more cells, such as {left[0]}, that were "
-                "not followed. Narrow the axis to reach them."
+                f"The sweep found cycles in {len(skipped)} more cells, such as {skipped[0]}, that "
+                "were not followed. Narrow the axis to reach them."
             )
 
-    def _explains(
-        self, value: float, period: float, present: np.ndarray, ranges: np.ndarray
-    ) -> bool:
-        """Whether a stable piece of a branch has such a cycle."""
-        seen = np.concatenate([[value, period], *ranges])
+    def _explains(self, cells: SweptCells, cell: CellIndex, value: float) -> bool:
+        """Whether a stable step of a branch has a cycle with this cell's period and ranges."""
+        period, ranges = cells.period[cell], cells.ranges[cell]
+        observed = np.concatenate([[value, period], *ranges])
         sizes = np.concatenate([[0, period], *[np.abs(ranges).max(axis=0)] * 2])
-        for survey in self.surveys:
-            field = survey.path.first.cycle.field
-            if (field.present != present)[~field.tallies].any():
+        for branch in self.branches:
+            field = branch.path.first.cycle.field
+            if (field.present != cells.present[cell])[~field.tallies].any():
                 continue
-            for step in survey.path.steps:
+            for step in branch.path.steps:
                 if (step.start.values[0] - value) * (step.stop.values[0] - value) > 0:
                     continue
                 ends = np.array(
-                    [np.r_[p.values, p.cycle.period, *p.cycle.extent[:2]] for p in step]
+                    [
+                        np.r_[
+                            p.values,
+                            p.cycle.period,
+                            p.cycle.extent.state_min,
+                            p.cycle.extent.state_max,
+                        ]
+                        for p in step
+                    ]
                 )
-                slack = (0.5 + _OVERSHOOT) * np.ptp(ends, axis=0) + _NEAR * sizes
-                apart = (np.abs(seen - ends.mean(axis=0)) > slack).any()
-                if not apart and any(otherwise_stable(point.spectrum, 0) for point in step):
+                slack = (0.5 + _OVERSHOOT) * np.ptp(ends, axis=0) + _SWEEP_ERROR * sizes
+                differs = (np.abs(observed - ends.mean(axis=0)) > slack).any()
+                if not differs and any(point.spectrum.is_stable() for point in step):
                     return True
         return False
 
-    def _follow(self, leads: list[_Lead]) -> None:
-        while leads:
-            lead = leads.pop(min(range(len(leads)), key=lambda i: not leads[i].matters))
-            if len(self.surveys) >= self.reach.branches:
-                self.notes.append(f"Only {self.reach.branches} branches of cycles were followed.")
+    def _follow(self, queue: list[_Origin]) -> None:
+        """Follow these origins and all that they lead to, first those that change stability."""
+        limits = self.limits
+        while queue:
+            origin = queue.pop(min(range(len(queue)), key=lambda i: not queue[i].changes_stability))
+            if len(self.branches) >= limits.max_branches:
+                self.notes.append(f"Only {limits.max_branches} branches of cycles were followed.")
                 return
-            if not lead.matters and self._unstable >= self.reach.unstable:
+            if not origin.changes_stability and self._num_unstable >= limits.max_unstable:
                 self.notes.append("Not every branch that leaves an unstable cycle was followed.")
                 return
-            for start in lead.starts():
+            started = origin.start()
+            for start in started if isinstance(started, list) else [started]:
                 if start is None:
-                    self.notes.append(f"No branch of cycles could be followed from {lead.what}.")
+                    self.notes.append(f"No branch of cycles could be followed from {origin.name}.")
                 elif (path := self._trace(start)) is not None:
-                    self._unstable += not lead.matters
-                    leads += self._survey(path, lead)
+                    self._num_unstable += not origin.changes_stability
+                    queue += self._add_branch(path, origin)
 
-    def _trace(self, start: Start) -> Path | None:
-        """The branch, if it is new and within the range."""
-        known = [survey.path for survey in self.surveys]
-        if not self.problem.box.holds(start.point.cycle):
+    def _trace(self, start: BranchStart) -> CyclePath | None:
+        """The branch from a start, if it is new and within the range."""
+        known = [branch.path for branch in self.branches]
+        if not self.free.in_bounds(start.point.cycle):
             return None
-        if start.born is None and any(path.passes(start.point) for path in known):
+        if start.born_at is None and any(path.contains(start.point) for path in known):
             return None
-        path = trace(self.problem, start.point, known, start.born, start.step)
-        met = path.met if len(path.steps) <= _FIRST_STEPS else None
-        if path.is_retraced or met is not None and start.born in (*met.ends, End.BRANCHED):
+        path = trace_cycles(self.problem, start.point, known, start.born_at, start.ds)
+        joined = path.joined if len(path.steps) <= _DUPLICATE_STEPS else None
+        if path.is_retraced or joined and start.born_at in (*joined.ends, CycleEnd.BRANCHED):
             return None
-        self.notes += loose_ends(path, "A branch of cycles")
+        self.notes += notes_on_path(path, "A branch of cycles")
         return path if path.steps else None
 
-    def _survey(self, path: Path, origin: _Lead) -> list[_Lead]:
-        """Find a branch's bifurcations, and where it leads."""
-        survey, problem, leads = Survey(path), self.problem, []
-        self.surveys.append(survey)
-        self.notes += survey.notes
-        for crossing in survey.crossings:
-            if not any(crossing.is_same(other) for other in self.crossings):
-                self.crossings.append(crossing)
-                leads += self._leads_from(crossing, origin.doublings)
-        for point in survey.junctions:
-            start = partial(starts.at_junction, problem, point)
-            what = f"the pitchfork of cycles near {self._place(point.cycle)}"
-            leads.append(_Lead(partial(_one, start), what, origin.doublings, origin.matters))
-        outward = Step(*path.steps[0][::-1]), path.steps[-1]
-        for end, step in zip(path.ends, outward, strict=True):
-            is_origin = step is outward[0] and path.born
-            if end in (End.HALVED, End.VANISHED) and not is_origin:
-                what = f"the end of a branch at {self._place(step.stop.cycle)}"
-                leads.append(_Lead(partial(self._beyond, end, step), what, origin.doublings))
-        return leads
+    def _add_branch(self, path: CyclePath, origin: _Origin) -> list[_Origin]:
+        """Record a branch with its bifurcations, and return the origins of further branches."""
+        branch, origins = ScannedCycleBranch(path), []
+        self.branches.append(branch)
+        self.notes += branch.notes
+        for bifurcation in branch.crossings:
+            if not any(bifurcation.is_same(other) for other in self.crossings):
+                self.crossings.append(bifurcation)
+                origins += self._origins_at(bifurcation, origin.doublings)
+        for point in branch.pitchforks:
+            name = f"the pitchfork of cycles near {self.free.format(point.cycle)}"
+            start = partial(starts.at_pitchfork, self.problem, point)
+            origins.append(origin._replace(name=name, start=start))
+        outward = CycleStep(path.steps[0].stop, path.steps[0].start), path.steps[-1]
+        for end, step in list(zip(path.ends, outward, strict=True))[path.from_bifurcation :]:
+            if end in (CycleEnd.HALVED, End.VANISHED):
+                name = f"the end of a branch at {self.free.format(step.stop.cycle)}"
+                origins.append(_Origin(name, partial(self._parent, end, step), origin.doublings))
+        return origins
 
-    def _beyond(self, end: End, step: Step) -> list[Start | None]:
-        """The branch from which this one was born."""
-        cycle = step.stop.cycle
-        other = (
-            starts.halved(cycle) if end == End.HALVED else starts.without(cycle, vanishing(step))
-        )
-        if other is not None and other.field.discrete and other.period == 1:
+    def _parent(self, end: PathEnd, step: CycleStep) -> list[BranchStart | None]:
+        """Start the branch from which another was born, just beyond its last `step`."""
+        if end == CycleEnd.HALVED:
+            if (cycle := starts.solve_halved(step.stop.cycle)) is None:
+                return [None]
+        elif (cycle := starts.solve_without(step.stop.cycle, vanishing(step))) is None:
+            return []  # without the population, the others may come to rest
+        is_fixed_point = cycle.field.discrete and cycle.period == 1
+        return [] if is_fixed_point else [starts.at_cycle(self.problem, cycle)]
+
+    def _origins_at(self, bifurcation: CycleBifurcation, doublings: int) -> list[_Origin]:
+        """The origin of the branches that are born at a bifurcation, if they are to be followed."""
+        point, kind, max_peaks = bifurcation.point, bifurcation.kind, self.limits.max_peaks
+        name = f"the {kind.replace('_', ' ')} at {self.free.format(point.cycle)}"
+        start: Callable
+        if not max_peaks:
             return []
-        if other is None:  # without the population, the others may come to rest
-            return [None] * (end == End.HALVED)
-        return [starts.at_cycle(self.problem, other)]
-
-    def _leads_from(self, crossing: Crossing, doublings: int) -> list[_Lead]:
-        point, problem, matters = crossing.point, self.problem, crossing.changes_stability
-        what = f"the {crossing.kind.replace('_', ' ')} at {self._place(point.cycle)}"
-        if not self.reach.swings:
+        if kind == "cycle_branch":
+            start = partial(starts.at_branch_point, self.problem, point)
+        elif bifurcation.group is not None:
+            start = partial(starts.at_invasion, self.problem, point, bifurcation.group)
+        elif kind == "period_doubling":
+            is_limited = doublings or not self.limits.follow_long_cycles
+            if is_limited and 2 * max(_count_peaks(point.cycle), 2**doublings) > max_peaks:
+                self.notes.append(f"Cycles are not doubled beyond {max_peaks} swings in a period.")
+                return []
+            start, doublings = partial(starts.at_doubling, self.problem, point), doublings + 1
+        else:
             return []
-        if crossing.kind == "cycle_branch":
-            return [_Lead(partial(starts.at_branching, problem, point), what, doublings, matters)]
-        if crossing.group is not None:
-            start = partial(starts.at_invasion, problem, point, crossing.group)
-            return [_Lead(partial(_one, start), what, doublings, matters)]
-        if crossing.kind != "period_doubling":
-            return []
-        limited = doublings or not self.reach.any_swings
-        if limited and 2 * max(swings(point.cycle), 2**doublings) > self.reach.swings:
-            self.notes.append(
-                f"Cycles are not doubled beyond {self.reach.swings} swings in a period."
-            )
-            return []
-        start = partial(starts.at_doubling, problem, point)
-        return [_Lead(partial(_one, start), what, doublings + 1, matters)]
-
-    def _place(self, cycle: Cycle) -> str:
-        return self.problem.box.place(cycle)
+        return [_Origin(name, start, doublings, bifurcation.changes_stability)]
 
 
-def swings(cycle: Cycle) -> int:
-    """How often the simplest unknown that moves rises through its mean, or else turns."""
+def _count_peaks(cycle: Cycle) -> int:
+    """How often the simplest moving coordinate rises through its mean, or an angle turns."""
     if cycle.field.discrete:
         return len(cycle.durations)
     if cycle.turns.any():
         return round(np.abs(cycle.turns).max() / (2 * np.pi))
-    above = (cycle.nodes > cycle.mean(cycle.closed)).reshape(-1, len(cycle.turns))
+    above = (cycle.nodes > cycle.mean(cycle.all_nodes)).reshape(-1, len(cycle.turns))
     counts = (above & ~np.roll(above, 1, axis=0)).sum(axis=0)
-    return int(counts[cycle.swing > cycle.amplitude * _NEAR].min())
-
-
-def loose_ends(path: Path, what: str) -> list[str]:
-    """Notes on the ends of a path that are not its true ends."""
-    return [
-        f"{what} was given up at {path.problem.box.place(point.cycle)}: {end.value}."
-        for end, point in zip(path.ends, (path.first, path.last), strict=True)
-        if end in LOOSE_ENDS
-    ]
-
-
-def _one(start: Callable[[], Start | None]) -> list[Start | None]:
-    return [start()]
+    return int(counts[cycle.amplitudes > cycle.amplitude * _SWEEP_ERROR].min())

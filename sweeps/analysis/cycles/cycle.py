@@ -1,11 +1,11 @@
 """A cycle as a closed piecewise polynomial.
 
-The duration of every interval is an unknown. So the mesh moves with the jumps of a relaxation
+The duration of every mesh interval is an unknown. So the mesh moves with the jumps of a relaxation
 cycle, and a step along a branch is not held to the width of a jump. A map's cycle has one node to
-an interval, and each lasts one step.
+an interval, and each interval lasts one step.
 
-A *move* is a flat array: the change in the nodes, in the durations' logarithms, and then in the
-parameters that are free.
+A *move* is a flat array: the change in the nodes, then in the logarithms of the durations (their
+*stretch*), and then in the parameters that are free.
 """
 
 from dataclasses import dataclass, replace
@@ -16,134 +16,147 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from sweeps.analysis.cycles.field import Field, Rows
-from sweeps.analysis.cycles.polynomials import DEGREE, NODES, SLOPES, WEIGHTS, basis
+from sweeps.analysis.cycles.polynomials import DEGREE, LOBATTO, TO_MEAN, TO_SLOPES, lagrange_basis
 from sweeps.steady.equations import TURN
 
-_FAINT = 0.1  # of its initial value: a signed state that stays smaller is measured by this
-_DEPTH = 4.0  # below its peak, a logarithm is measured by this share of its depth
-_SAMPLES = np.linspace(0, 1, 2 * DEGREE + 1)  # in an interval, for a first look at extremes
-_AT_SAMPLES = basis(_SAMPLES)
+_MIN_SCALE = 0.1  # of its initial value: the scale of a signed state that stays smaller
+_TROUGH_DEPTH = 4.0  # a logarithm's scale grows by 1 for each such depth below its peak
+_PEAK_GUESSES = np.linspace(0, 1, 2 * DEGREE + 1)  # the places in an interval that are compared
+_AT_PEAK_GUESSES = lagrange_basis(_PEAK_GUESSES)
 
-Move = Float[np.ndarray, " unknowns"]
-Nodes = Float[np.ndarray, "intervals nodes own"]
+CycleMove = Float[np.ndarray, " unknowns"]
+NodeValues = Float[np.ndarray, "intervals nodes coordinates"]
 
 
 class Extent(NamedTuple):
-    """A number for each of the model's states."""
+    """The range and the mean over time of each of the model's states."""
 
     state_min: np.ndarray
     state_max: np.ndarray
     state_mean: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Cycle:
-    """A solution, or a guess at one."""
+    """A periodic solution, or a guess at one, in the coordinates of its field."""
 
     field: Field
     params: Float[np.ndarray, " params"]
-    nodes: Nodes  # an interval's last node is the first of the next
+    nodes: NodeValues  # without each interval's last node, which is the first of the next
     durations: Float[np.ndarray, " intervals"]
-    turns: Float[np.ndarray, " own"]  # what each angle gains in a period
-    stiff: Bool[np.ndarray, " intervals"]  # see `polynomials.rules`
+    turns: Float[np.ndarray, " coordinates"]  # what each angle gains in a period
+    stiff: Bool[np.ndarray, " intervals"]  # see `collocation_rule`
+
+    @staticmethod
+    def guess(
+        field: Field, params: np.ndarray, nodes: NodeValues, durations: np.ndarray
+    ) -> "Cycle":
+        """A cycle in which no angle turns and no interval is stiff."""
+        turns, stiff = np.zeros(nodes.shape[-1]), np.zeros(len(durations), bool)
+        return Cycle(
+            field=field, params=params, nodes=nodes, durations=durations, turns=turns, stiff=stiff
+        )
 
     @cached_property
-    def edges(self) -> np.ndarray:
-        """The times between the intervals, from 0 to the period."""
+    def mesh(self) -> np.ndarray:
+        """The mesh points: the times between the intervals, from 0 to the period."""
         return np.concatenate([[0.0], self.durations.cumsum()])
 
     @property
     def period(self) -> float:
-        return float(self.edges[-1])
+        return float(self.mesh[-1])
 
     @cached_property
-    def closed(self) -> Nodes:
-        """The nodes, with the last of each interval."""
-        return closed(self.nodes, self.turns)
+    def all_nodes(self) -> NodeValues:
+        return with_last_nodes(self.nodes, self.turns)
 
     @cached_property
-    def shares(self) -> Float[np.ndarray, "intervals nodes"]:
-        """The weight of each node of `closed` in a mean over time."""
-        weights = np.array([1.0, 0.0]) if self.field.discrete else WEIGHTS
+    def time_weights(self) -> Float[np.ndarray, "intervals nodes"]:
+        """The weight of each of `all_nodes` in a mean over time."""
+        weights = np.array([1.0, 0.0]) if self.field.discrete else TO_MEAN
         return np.outer(self.durations / self.period, weights)
 
-    def mean(self, values: Nodes) -> np.ndarray:
-        return np.asarray(self.shares.ravel() @ values.reshape(self.shares.size, -1))
+    def mean(self, values: NodeValues) -> np.ndarray:
+        return np.asarray(self.time_weights.ravel() @ values.reshape(self.time_weights.size, -1))
 
     @cached_property
-    def size(self) -> Float[np.ndarray, " own"]:
-        """What a change in each unknown is measured by."""
-        largest = np.maximum(np.abs(self.nodes).max(axis=(0, 1)), _FAINT)
+    def scale(self) -> Float[np.ndarray, " coordinates"]:
+        """The size against which a change in each coordinate is measured."""
+        largest = np.maximum(np.abs(self.nodes).max(axis=(0, 1)), _MIN_SCALE)
         return np.where(self.field.log | self.field.angle, 1.0, largest)
 
     @cached_property
-    def sizes(self) -> Nodes:
-        """The same at each node."""
+    def node_scales(self) -> NodeValues:
+        """The scale at each node, which is larger in the trough of a logarithm."""
         depth = self.nodes.max(axis=(0, 1)) - self.nodes
-        return np.asarray(self.size + depth * (self.field.log / _DEPTH))
+        return np.asarray(self.scale + depth * (self.field.log / _TROUGH_DEPTH))
 
     @cached_property
-    def swing(self) -> Float[np.ndarray, " own"]:
-        """The range of each unknown, relative to its size."""
-        return np.asarray(np.ptp(self.closed, axis=(0, 1)) / self.size)
+    def amplitudes(self) -> Float[np.ndarray, " coordinates"]:
+        """The range of each coordinate, relative to its scale."""
+        return np.asarray(np.ptp(self.all_nodes, axis=(0, 1)) / self.scale)
 
     @property
     def amplitude(self) -> float:
-        return float(self.swing.max())
+        return float(self.amplitudes.max())
 
-    def split(self, move: Move) -> tuple[Nodes, np.ndarray, np.ndarray]:
+    def unpack(self, move: CycleMove) -> tuple[NodeValues, np.ndarray, np.ndarray]:
+        """Views of a move's parts: of the nodes, the stretch and the parameters."""
         first, last = self.nodes.size, self.nodes.size + len(self.durations)
         return move[:first].reshape(self.nodes.shape), move[first:last], move[last:]
 
-    def move(self, nodes: np.ndarray, stretch: np.ndarray | float, values: np.ndarray) -> Move:
+    def pack(
+        self, nodes: np.ndarray | float, stretch: np.ndarray | float, values: np.ndarray
+    ) -> CycleMove:
+        """The move with these parts, of which the first two are broadcast."""
         move = np.empty(self.nodes.size + len(self.durations) + len(values))
-        parts = self.split(move)
-        parts[0][:], parts[1][:], parts[2][:] = nodes, stretch, values
+        of_nodes, of_stretch, of_values = self.unpack(move)
+        of_nodes[:], of_stretch[:], of_values[:] = nodes, stretch, values
         return move
 
-    def moved(self, move: Move, free: Rows) -> "Cycle":
-        (nodes, stretch, values), params = self.split(move), self.params.copy()
+    def moved(self, move: CycleMove, free: Rows) -> "Cycle":
+        (nodes, stretch, values), params = self.unpack(move), self.params.copy()
         params[list(free)] += values
         durations = self.durations if self.field.discrete else self.durations * np.exp(stretch)
-        return Cycle(self.field, params, self.nodes + nodes, durations, self.turns, self.stiff)
+        return replace(self, params=params, nodes=self.nodes + nodes, durations=durations)
 
-    def way_to(self, other: "Cycle", free: Rows) -> Move:
+    def move_to(self, other: "Cycle", free: Rows) -> CycleMove:
         """The move to a cycle with as many intervals."""
         stretch, values = np.log(other.durations / self.durations), other.params - self.params
-        return self.move(other.nodes - self.nodes, stretch, values[list(free)])
+        return self.pack(other.nodes - self.nodes, stretch, values[list(free)])
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each time: its lap, its interval, and the share of that which has passed."""
-        lap, within = np.divmod(times, self.period)
-        interval = np.searchsorted(self.edges[1:-1], within, side="right")
-        return lap.astype(int), interval, (within - self.edges[interval]) / self.durations[interval]
+        """For each time: the whole periods before it, its interval, and its place in that."""
+        periods, within = np.divmod(times, self.period)
+        interval = np.searchsorted(self.mesh[1:-1], within, side="right")
+        place = (within - self.mesh[interval]) / self.durations[interval]
+        return periods.astype(int), interval, place
 
     def remeshed(
-        self, edges: np.ndarray, stiff: np.ndarray, moves: np.ndarray | None = None
+        self, mesh: np.ndarray, stiff: np.ndarray, moves: np.ndarray | None = None
     ) -> tuple["Cycle", np.ndarray]:
-        """The cycle between other edges, which span its period, and rows of moves likewise."""
-        durations = np.diff(edges)
-        lap, interval, share = self.locate(edges[:-1, None] + durations[:, None] * NODES[:-1])
-        weights = basis(share)[..., None, :]
-        nodes = (weights @ self.closed[interval])[..., 0, :] + lap[..., None] * self.turns
-        other = Cycle(self.field, self.params, nodes, durations, self.turns, stiff)
-        carried = []
-        for change, stretch, values in map(self.split, () if moves is None else moves):
-            delay = np.interp(edges, self.edges, np.append(0, np.cumsum(stretch * self.durations)))
-            change = (weights @ closed(change)[interval])[..., 0, :]
-            carried.append(other.move(change, np.diff(delay) / durations, values))
-        return other, np.array(carried)
+        """The cycle, and these moves from it, interpolated on another mesh."""
+        durations = np.diff(mesh)
+        periods, interval, place = self.locate(mesh[:-1, None] + durations[:, None] * LOBATTO[:-1])
+        weights = lagrange_basis(place)[..., None, :]
+        nodes = (weights @ self.all_nodes[interval])[..., 0, :] + periods[..., None] * self.turns
+        cycle, new_moves = replace(self, nodes=nodes, durations=durations, stiff=stiff), []
+        for change, stretch, values in map(self.unpack, () if moves is None else moves):
+            shift = np.interp(mesh, self.mesh, np.append(0, np.cumsum(stretch * self.durations)))
+            change = (weights @ with_last_nodes(change)[interval])[..., 0, :]
+            new_moves.append(cycle.pack(change, np.diff(shift) / durations, values))
+        return cycle, np.array(new_moves)
 
-    def cut(self, pieces: np.ndarray) -> np.ndarray:
-        """The edges, with each interval in so many equal pieces."""
+    def subdivided_mesh(self, pieces: np.ndarray) -> np.ndarray:
+        """The mesh, with each interval cut into so many equal pieces."""
         counts = np.append(0, np.cumsum(pieces))
-        return np.asarray(np.interp(np.arange(counts[-1] + 1), counts, self.edges))
+        return np.asarray(np.interp(np.arange(counts[-1] + 1), counts, self.mesh))
 
     def doubled(self) -> "Cycle":
         """The cycle run through twice."""
         nodes = np.concatenate([self.nodes, self.nodes + self.turns])
         durations, stiff = np.tile(self.durations, 2), np.tile(self.stiff, 2)
-        return Cycle(self.field, self.params, nodes, durations, 2 * self.turns, stiff)
+        return replace(self, nodes=nodes, durations=durations, turns=2 * self.turns, stiff=stiff)
 
     @property
     def may_halve(self) -> bool:
@@ -153,51 +166,51 @@ class Cycle:
 
     def halved(self) -> "Cycle":
         """The first half, as a guess at a cycle."""
-        count = max(int(np.abs(self.edges - self.period / 2).argmin()), 1)
+        count = max(int(np.abs(self.mesh - self.period / 2).argmin()), 1)
         half = replace(self, nodes=self.nodes[:count], durations=self.durations[:count])
         if not self.field.discrete:
-            half = self.remeshed(np.append(self.edges[:count], self.period / 2), self.stiff)[0]
+            half, _ = self.remeshed(np.append(self.mesh[:count], self.period / 2), self.stiff)
         return replace(half, turns=self.turns / 2, stiff=self.stiff[:count])
 
     @cached_property
-    def half_difference(self) -> Float[np.ndarray, "intervals own"]:
-        """By how much each edge differs from the orbit half a period later, in its size."""
-        edges = self.nodes[:, 0]
+    def half_period_gap(self) -> Float[np.ndarray, "intervals coordinates"]:
+        """The scaled difference between each mesh point and the orbit half a period later."""
+        now = self.nodes[:, 0]
         if self.field.discrete:
-            gaps = np.roll(edges, len(edges) // 2, axis=0) - edges
-            return np.where(self.field.angle, np.sin(gaps), gaps / self.size)
-        lap, interval, share = self.locate(self.edges[:-1] + self.period / 2)
-        later = (basis(share)[:, None] @ self.closed[interval])[:, 0]
-        return np.asarray((later + (lap[:, None] - 0.5) * self.turns - edges) / self.size)
+            gaps = np.roll(now, len(now) // 2, axis=0) - now
+            return np.where(self.field.angle, np.sin(gaps), gaps / self.scale)
+        periods, interval, place = self.locate(self.mesh[:-1] + self.period / 2)
+        later = (lagrange_basis(place)[:, None] @ self.all_nodes[interval])[:, 0]
+        return np.asarray((later + (periods[:, None] - 0.5) * self.turns - now) / self.scale)
 
-    def stencil_of_extremes(self, sign: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each unknown, the interval of its greatest (1) or least value, and nodes' weights."""
-        columns, values = np.arange(self.nodes.shape[-1]), sign * self.closed
+    def locate_extremes(self, sign: int) -> tuple[np.ndarray, np.ndarray]:
+        """The interval of each coordinate's maximum (1) or minimum (-1), and its nodes' weights."""
+        columns, values = np.arange(self.nodes.shape[-1]), sign * self.all_nodes
         if self.field.discrete:
             return values[:, 0].argmax(axis=0), np.tile([1.0, 0.0], (len(columns), 1))
-        # A peak may lie just within either of two intervals, so look in all of them.
-        values = values.swapaxes(1, 2)
-        share = _SAMPLES[(values @ _AT_SAMPLES.T).argmax(axis=-1)]
-        slopes = values @ SLOPES.T
-        bends = slopes @ SLOPES.T
+        # A peak may lie just within either of two intervals, so Newton's method runs in all.
+        values, max_step = values.swapaxes(1, 2), _PEAK_GUESSES[1]
+        place = _PEAK_GUESSES[(values @ _AT_PEAK_GUESSES.T).argmax(axis=-1)]
+        slopes = values @ TO_SLOPES.T
+        curvatures = slopes @ TO_SLOPES.T
         for _ in range(3):
-            weights = basis(share)
-            slope, bend = (weights * slopes).sum(axis=-1), (weights * bends).sum(axis=-1)
-            step = np.divide(-slope, bend, out=np.zeros_like(bend), where=bend < 0)
-            share = np.clip(share + np.clip(step, -_SAMPLES[1], _SAMPLES[1]), 0, 1)
-        weights = basis(share)
+            weights = lagrange_basis(place)
+            slope, curvature = (weights * slopes).sum(axis=-1), (weights * curvatures).sum(axis=-1)
+            step = np.divide(-slope, curvature, out=np.zeros_like(slope), where=curvature < 0)
+            place = np.clip(place + np.clip(step, -max_step, max_step), 0, 1)
+        weights = lagrange_basis(place)
         interval = (weights * values).sum(axis=-1).argmax(axis=0)
         return interval, weights[interval, columns]
 
     @cached_property
     def extent(self) -> Extent:
-        """As a sweep gives it, also for angles."""
+        """The states' ranges and means. As in a sweep, a turning angle spans -pi to pi."""
         field, columns = self.field, np.arange(self.nodes.shape[-1])
         low, high = (
-            field.states((weights * self.closed[interval, :, columns]).sum(axis=-1))
-            for interval, weights in map(self.stencil_of_extremes, (-1, 1))
+            field.states((weights * self.all_nodes[interval, :, columns]).sum(axis=-1))
+            for interval, weights in map(self.locate_extremes, (-1, 1))
         )
-        mean = self.mean(field.states(self.closed))
+        mean = self.mean(field.states(self.all_nodes))
         shift, turning = field.system.wrapped(mean) - mean, np.abs(field.spread(self.turns)) > 0
         return Extent(
             np.where(turning, -np.pi, low + shift),
@@ -206,8 +219,8 @@ class Cycle:
         )
 
 
-def closed(nodes: Nodes, turns: np.ndarray | float = 0.0) -> Nodes:
-    """The nodes, with the last of each interval."""
+def with_last_nodes(nodes: NodeValues, turns: np.ndarray | float = 0.0) -> NodeValues:
+    """Append to each interval's nodes the first node of the next."""
     whole = np.empty((len(nodes), nodes.shape[1] + 1, nodes.shape[2]))
     whole[:, :-1], whole[:-1, -1], whole[-1, -1] = nodes, nodes[1:, 0], nodes[0, 0] + turns
     return whole

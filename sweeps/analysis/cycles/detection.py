@@ -1,11 +1,10 @@
-"""Bifurcations on a branch of cycles: where a multiplier or an invader's growth crosses 1.
+"""Bifurcations on a branch of cycles: where a Floquet multiplier crosses the unit circle.
 
-As for equilibria, each test is continuous: the logarithm of the j-th largest modulus. So a neutral
-saddle is no bifurcation, and neither is the rounding that turns a canard's parameter to and fro.
-What kind of point a zero is shows once it is located.
+As for equilibria, each test function is continuous: it is the logarithm of the j-th largest
+modulus, or of an invader's growth. So a neutral saddle is no bifurcation, and neither is the
+rounding that turns a canard's parameter to and fro. A zero is classified once it is located.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,293 +12,285 @@ import numpy as np
 from scipy.interpolate import BarycentricInterpolator
 from scipy.optimize import brentq
 
-from sweeps.analysis.cycles.adaptation import TOLERANCE
-from sweeps.analysis.cycles.floquet import Spectrum
-from sweeps.analysis.cycles.paths import SAME, End, Path, Step
-from sweeps.analysis.cycles.problems import Point, Problem, Test
+from sweeps.analysis.continuation.dips import find_dips
+from sweeps.analysis.cycles.adaptation import MESH_TOL
+from sweeps.analysis.cycles.collocation import linearise
+from sweeps.analysis.cycles.floquet import NEUTRAL_EXPONENT, spectrum
+from sweeps.analysis.cycles.paths import SAME_CYCLE, CycleEnd, CyclePath, CycleStep
+from sweeps.analysis.cycles.problems import CyclePoint, CycleTest
 
-NEUTRAL = 1e-7  # the logarithm of a modulus within this of zero has no sign
-_FLAT = 1e-5  # and a test that stays within this over a step is that of a neutral family
+_NEUTRAL_FAMILY = 1e-5  # an exponent that stays within this over a step is that of a neutral family
 # A mesh breaks the symmetry of a pitchfork a little, and leaves a fold that a finer mesh removes.
-_IMPERFECT = 1e-2
-_JUMP = 1e-3  # a located zero must be this much smaller than the values that bracket it
-_REAL = 1e-3  # an angle: rounding splits a double multiplier into a pair by less
-_DIP_ROUNDS = 4
-_MOST_HALVINGS = 20  # of a step in which a multiplier goes from beyond 1 to beyond -1
-_FINER = 1e-2  # on the mesh's tolerance, each time that a point is located again
-_LOCATED = 2e-7  # relative: a point that a finer mesh moves by less is accurate
-_ROOT = 1e-10  # of a step
-_NODES = np.array([-1, -0.6, -0.2, 0.2, 0.6, 1])  # around a branch point, but not on it
-_UPRIGHT = 1e-4  # units of the parameter in a step: with fewer, no turn can be seen
+_IMPERFECTION = 1e-2
+_RESIDUAL_RATIO = 1e-3  # a located zero must be this much smaller than the values that bracket it
+_REAL_ANGLE = 1e-3  # rounding splits a double multiplier into a pair of a smaller angle
+_DIP_CUTS = 4  # rounds of cutting steps at dips
+_MAX_BISECTIONS = 20  # of a step in which a multiplier goes from beyond 1 to beyond -1
+_FINER_MESH_TOLS = MESH_TOL * 1e-2 ** np.arange(1, 4)  # at which a point is located again, in turn
+_LOCATION_TOL = 2e-7  # relative: a point that a finer mesh moves by less is accurate
+_FRACTION_TOL = 1e-10  # of a step
+_STENCIL = np.array([-1, -0.6, -0.2, 0.2, 0.6, 1])  # around a branch point, but not on it
+_VERTICAL_HEADING = 1e-4  # units of the parameter in a step: with fewer, no turn can be seen
 
 
-@dataclass(frozen=True, eq=False)
-class Crossing:
-    """A located bifurcation."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CycleBifurcation:
+    """A located bifurcation of cycles."""
 
     kind: str
-    point: Point
+    point: CyclePoint
     position: float  # on its path, in steps
-    group: int | None  # of the invaders
-    unstable_above: bool  # the crossing multiplier, at larger values of the axis
     changes_stability: bool  # every other multiplier is stable
+    group: int | None = None  # of the invaders, if it is transcritical
+    unstable_above: bool = False  # the critical multiplier is unstable at larger values
 
     @property
-    def test(self) -> Test:
-        return Test(self.kind, self.group or 0)
+    def test(self) -> CycleTest:
+        return CycleTest(self.kind, self.group or 0)
 
-    def is_same(self, other: "Crossing") -> bool:
+    def is_same(self, other: "CycleBifurcation") -> bool:
         one, two = self.point, other.point
         if self.test != other.test or (one.cycle.field.present != two.cycle.field.present).any():
             return False
-        gaps = np.abs(one.features[0] - two.features[0]) / one.features[1]
-        return bool(gaps.max() < 10 * SAME)
+        return bool(np.abs(one.signature.offset_of(two.signature)).max() < 10 * SAME_CYCLE)
 
 
-class _Column(NamedTuple):
-    """One test: the multiplier of this rank, or this group of invaders."""
+class _RankedExponent(NamedTuple):
+    """Selects the exponent of this rank, or that of this group of invaders, at any point."""
 
     rank: int
-    invader: bool = False
+    is_invader: bool = False
 
-    def of(self, point: Point) -> complex:
-        values = point.spectrum.invasion if self.invader else point.spectrum.exponents
+    def at(self, point: CyclePoint) -> complex:
+        values = point.spectrum.invasion if self.is_invader else point.spectrum.exponents
         return complex(values[self.rank]) if self.rank < len(values) else -1.0
 
 
-class _Failure(Exception):
-    """Newton's method failed within a step."""
+class _NotLocated(Exception):
+    """Newton's method failed within a step, or the change of sign there is no zero."""
 
 
-def growths(spectrum: Spectrum) -> np.ndarray:
-    return np.concatenate([spectrum.exponents.real, spectrum.invasion])
+class ScannedCycleBranch:
+    """A branch with its bifurcations. The path's steps are cut finely enough to show them all."""
 
-
-def otherwise_stable(spectrum: Spectrum, critical: int) -> bool:
-    """Whether every test is negative, apart from the `critical` ones nearest to zero."""
-    values = growths(spectrum)
-    return bool((values[np.argsort(np.abs(values))[critical:]] < NEUTRAL).all())
-
-
-class Survey:
-    """A branch, with its steps cut finely enough to show every crossing."""
-
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: CyclePath) -> None:
         self.path, self.problem = path, path.problem
-        self.crossings: list[Crossing] = []
-        self.junctions: list[Point] = []  # where it turns with no crossing, as in a pitchfork
+        self.crossings: list[CycleBifurcation] = []
+        self.pitchforks: list[CyclePoint] = []  # where it turns back, but no multiplier crosses
         self.notes: list[str] = []
-        self._look_into_dips()
-        path.steps = [part for step in path.steps for part in self._simple(step)]
+        self._cut_at_dips()
+        path.steps = [part for step in path.steps for part in self._separate(step)]
         for index, step in enumerate(path.steps):
-            self._search(index, step)
-        for end, point, position in zip(
-            path.ends, (path.first, path.last), (0, len(path.steps)), strict=True
-        ):
-            if end == End.HOMOCLINIC:
-                stable = otherwise_stable(point.spectrum, 0)
-                self.crossings.append(Crossing("homoclinic", point, position, None, False, stable))
-
-    def _cut(self, step: Step, share: float) -> list[Step]:
-        middle = step.at(self.problem, share)
-        return [step] if middle is None else [Step(step.start, middle), Step(middle, step.stop)]
-
-    def _look_into_dips(self) -> None:
-        """Cut where a parabola says that a test may cross zero and return between points."""
-        path = self.path
-        for _ in range(_DIP_ROUNDS if len(path.steps) > 1 else 0):
-            points = path.points
-            ranks = 1 + max(_unstable(point) for point in points)
-            columns = [*map(_Column, range(ranks)), *_invaders(path.first)]
-            values = np.array([[column.of(point).real for column in columns] for point in points])
-            size, signs = np.abs(values), np.sign(values) * (np.abs(values) > _FLAT)
-            gaps = np.array([step.length for step in path.steps])[:, None]
-            slopes = np.diff(size, axis=0) / gaps
-            bend = np.diff(slopes, axis=0) / (gaps[:-1] + gaps[1:])
-            offset = -(slopes[:-1] + bend * gaps[:-1]) / (2 * bend)
-            dips = (np.abs(signs[:-2] + signs[1:-1] + signs[2:]) == 3) & (bend > 0)
-            dips &= (
-                (-gaps[:-1] < offset) & (offset < gaps[1:]) & (bend * offset**2 > size[1:-1] / 4)
+            self._scan(index, step)
+        ends = zip(path.ends, (path.first, path.last), (0, len(path.steps)), strict=True)
+        self.crossings += [
+            CycleBifurcation(
+                kind="homoclinic",
+                point=point,
+                position=position,
+                changes_stability=point.spectrum.is_stable(),
             )
+            for end, point, position in ends
+            if end == CycleEnd.HOMOCLINIC
+        ]
+
+    def _cut(self, step: CycleStep, fraction: float) -> list[CycleStep]:
+        if (middle := step.solve_at(self.problem, fraction)) is None:
+            return [step]
+        return [CycleStep(step.start, middle), CycleStep(middle, step.stop)]
+
+    def _cut_at_dips(self) -> None:
+        path = self.path
+        for _ in range(_DIP_CUTS if len(path.steps) > 1 else 0):
+            points = path.points
+            ranks = range(1 + max(map(_num_unstable, points)))
+            tests = [*map(_RankedExponent, ranks), *_invaders(path.first)]
+            values = np.array([[test.at(point).real for test in tests] for point in points])
+            signs = np.sign(values) * (np.abs(values) > _NEUTRAL_FAMILY)
+            lengths = np.array([step.length for step in path.steps])
+            dips, vertex = find_dips(values, signs, lengths)
             heading = np.array([point.heading[0] for point in points])
             cuts = {}
             for row, column in np.argwhere(dips & (heading[:-2] * heading[2:] > 0)[:, None]):
-                index = row + (offset[row, column] > 0)
-                cuts[index] = offset[row, column] / gaps[index, 0] % 1
+                index = row + (vertex[row, column] > 0)
+                cuts[index] = vertex[row, column] / lengths[index] % 1
             if not cuts:
                 return
             for index in sorted(cuts, reverse=True):
-                share = float(np.clip(cuts[index], 0.05, 0.95))
-                path.steps[index : index + 1] = self._cut(path.steps[index], share)
+                fraction = float(np.clip(cuts[index], 0.05, 0.95))
+                path.steps[index : index + 1] = self._cut(path.steps[index], fraction)
 
-    def _simple(self, step: Step, depth: int = 0) -> list[Step]:
-        """The step in parts, in each of which one multiplier or one pair crosses, if any."""
-        before, after = (_beyond(point) for point in step)
-        change = np.abs(before - after)
-        hidden = (change[:2] % 2).sum() > abs(before.sum() - after.sum())
-        crowded = abs(before.sum() - after.sum()) > 1 and change[:2].any() and depth < 3
-        if not (hidden or crowded):
+    def _separate(self, step: CycleStep, depth: int = 0) -> list[CycleStep]:
+        """Bisect a step until at most one multiplier, or one pair, crosses in each part."""
+        before, after = map(_unstable_by_kind, step)
+        real_changes, net_change = np.abs(before - after)[:2], abs(before.sum() - after.sum())
+        cancel_out = (real_changes % 2).sum() > net_change
+        coincide = net_change > 1 and real_changes.any() and depth < 3
+        if not (cancel_out or coincide):
             return [step]
-        if depth < _MOST_HALVINGS and len(parts := self._cut(step, 0.5)) == 2:
-            return [piece for part in parts for piece in self._simple(part, depth + 1)]
-        if hidden:
+        if depth < _MAX_BISECTIONS and len(halves := self._cut(step, 0.5)) == 2:
+            return [part for half in halves for part in self._separate(half, depth + 1)]
+        if cancel_out:
             self._note("A fold and a period doubling could not be told apart", step.start)
         return [step]
 
-    def _search(self, index: int, step: Step) -> None:
-        counts = sorted(map(_unstable, step))
-        columns = list(map(_Column, range(*counts)))
-        for column in _invaders(step.start):
-            if (column.of(step.start).real > NEUTRAL) != (column.of(step.stop).real > NEUTRAL):
-                columns.append(column)
-        turns = step.start.heading[0] * step.stop.heading[0] < 0
+    def _scan(self, index: int, step: CycleStep) -> None:
+        """Locate the zero of each test function that changes sign in this step."""
+        fewer, more = sorted(map(_num_unstable, step))
+        tests = list(map(_RankedExponent, range(fewer, more)))
+        for test in _invaders(step.start):
+            grows_before, grows_after = (test.at(point).real > NEUTRAL_EXPONENT for point in step)
+            if grows_before != grows_after:
+                tests.append(test)
+        before, after = (point.heading[0] for point in step)
+        turns_back = before * after < 0
         near_one = min(np.abs(point.spectrum.exponents).min(initial=1) for point in step) < 0.5
-        if turns and near_one and counts[0] == counts[1] and not _is_upright(step):
-            share = step.start.heading[0] / (step.start.heading[0] - step.stop.heading[0])
-            self.junctions.append(replace(step.start, cycle=step.guess(share)[0]))
-        while columns:
-            column = columns.pop(0)
-            if (size := max(abs(column.of(point).real) for point in step)) < _FLAT:
+        if turns_back and near_one and fewer == more and not _is_vertical(step):
+            at_turn, _ = step.interpolate(before / (before - after))
+            self.pitchforks.append(replace(step.start, cycle=at_turn))
+        while tests:
+            test = tests.pop(0)
+            if (size := max(abs(test.at(point).real) for point in step)) < _NEUTRAL_FAMILY:
                 continue
             try:
-                crossing, tied = self._locate(index, step, column, turns)
-            except _Failure:
-                if size > _IMPERFECT or column.invader or not near_one:
+                critical = self._locate(index, step, test, turns_back)
+                tests = [other for other in tests if other not in critical]
+            except _NotLocated:
+                if size > _IMPERFECTION or test.is_invader or not near_one:
                     self._note("Stability changes, but no bifurcation could be located", step.start)
-                continue
-            self.crossings.append(crossing)
-            columns = [other for other in columns if other not in tied]
 
     def _locate(
-        self, index: int, step: Step, column: _Column, turns: bool
-    ) -> tuple[Crossing, list[_Column]]:
-        """The crossing, and the tests that vanish there."""
-        ends = np.array([column.of(point) for point in step])
-        may_branch = not (column.invader or turns or _is_upright(step))
-        singular = may_branch and (np.abs(ends[ends.real.argmax()].imag) < _REAL)
-        share, point = (self._interpolated if singular else self._solved)(step, column)
-        if singular and abs(column.of(point).imag) > _REAL:
-            singular, (share, point) = False, self._solved(step, column)
-        value = column.of(point)
-        if not abs(value.real) <= _JUMP * np.abs(ends.real).max():
-            raise _Failure
-        if column.invader:
+        self, index: int, step: CycleStep, test: _RankedExponent, turns_back: bool
+    ) -> list[_RankedExponent]:
+        """Record the bifurcation at a test function's zero, and return all that vanish there."""
+        ends = np.array([test.at(point) for point in step])
+        may_branch = not (test.is_invader or turns_back or _is_vertical(step))
+        singular = may_branch and abs(ends[ends.real.argmax()].imag) < _REAL_ANGLE
+        fraction, point = (self._interpolate_zero if singular else self._solve_zero)(step, test)
+        if singular and abs(test.at(point).imag) > _REAL_ANGLE:
+            fraction, point = self._solve_zero(step, test)
+        exponent = test.at(point)
+        if not abs(exponent.real) <= _RESIDUAL_RATIO * np.abs(ends.real).max():
+            raise _NotLocated
+        if test.is_invader:
             kind = "cycle_transcritical"
-        elif abs(value.imag) > np.pi - _REAL:
+        elif abs(exponent.imag) > np.pi - _REAL_ANGLE:
             kind = "period_doubling"
-        elif abs(value.imag) > _REAL:
+        elif abs(exponent.imag) > _REAL_ANGLE:
             kind = "neimark_sacker"
         else:
             kind = "cycle_branch" if may_branch else "cycle_fold"
-        tied = [column]
-        if not column.invader:
-            others = point.spectrum.exponents
-            gaps = np.hypot(others.real - value.real, np.abs(others.imag) - abs(value.imag))
-            tied = [_Column(int(rank)) for rank in np.flatnonzero(gaps < _FLAT)]
+        critical = [test]
+        if not test.is_invader:
+            logs = point.spectrum.exponents
+            gaps = np.hypot(logs.real - exponent.real, np.abs(logs.imag) - abs(exponent.imag))
+            critical = list(map(_RankedExponent, np.flatnonzero(gaps < _NEUTRAL_FAMILY).tolist()))
         rising = (ends[1].real > ends[0].real) == (step.stop.values[0] > step.start.values[0])
-        stable = otherwise_stable(point.spectrum, len(tied))
-        group = column.rank if column.invader else None
-        return Crossing(kind, point, index + share, group, bool(rising), stable), tied
+        bifurcation = CycleBifurcation(
+            kind=kind,
+            point=point,
+            position=index + fraction,
+            changes_stability=point.spectrum.is_stable(len(critical)),
+            group=test.rank if test.is_invader else None,
+            unstable_above=bool(rising),
+        )
+        self.crossings.append(bifurcation)
+        return critical
 
-    def _solved(self, step: Step, column: _Column) -> tuple[float, Point]:
+    def _solve_zero(self, step: CycleStep, test: _RankedExponent) -> tuple[float, CyclePoint]:
+        """Locate a regular zero by Brent's method, and then on finer meshes."""
         points = {0.0: step.start, 1.0: step.stop}
 
-        def test(share: float) -> float:
-            if share not in points:
-                if (point := step.at(self.problem, share)) is None:
-                    raise _Failure
-                points[share] = point
-            return column.of(points[share]).real
+        def value(fraction: float) -> float:
+            if fraction not in points:
+                if (point := step.solve_at(self.problem, fraction)) is None:
+                    raise _NotLocated
+                points[fraction] = point
+            return test.at(points[fraction]).real
 
         # A multiplier may leave the unit circle from on it, as in a model without friction.
-        level = NEUTRAL * (test(0.0) * test(1.0) > 0 or min(abs(test(0)), abs(test(1))) < NEUTRAL)
-        share = brentq(lambda s: test(s) - level, 0, 1, xtol=_ROOT, disp=False)
-        test(share)
-        if level:
-            return share, points[share]
-        beside = min((s for s in points if abs(s - share) > 1e-4), key=lambda s: abs(s - share))
-        chord = step.start.cycle.way_to(step.stop.cycle, self.problem.box.rows)
-        point = points[share]
+        first, last = value(0.0), value(1.0)
+        from_neutral = first * last > 0 or min(abs(first), abs(last)) < NEUTRAL_EXPONENT
+        level = NEUTRAL_EXPONENT if from_neutral else 0.0
+        zero = brentq(lambda s: value(s) - level, 0, 1, xtol=_FRACTION_TOL, disp=False)
+        at_zero, point, chord = value(zero), points[zero], step.chord
+        if from_neutral:
+            return zero, point
+        nearby = min((s for s in points if abs(s - zero) > 1e-4), key=lambda s: abs(s - zero))
         length = point.metric.dot(chord, chord) / point.metric.dot(chord, point.tangent)
-        slope = (test(beside) - test(share)) / (beside - share) / length
-        finer = polished(self.problem, point, lambda p: column.of(p).real, slope, length / 10)
-        if finer is None and max(abs(test(0.0)), abs(test(1.0))) < _IMPERFECT:
-            raise _Failure
-        return share, finer or point
+        slope = (value(nearby) - at_zero) / (nearby - zero) / length
+        refined = self._refine_zero(point, test, slope, max_shift=length / 10)
+        if refined is None and max(abs(first), abs(last)) < _IMPERFECTION:
+            raise _NotLocated
+        return zero, refined or point
 
-    def _interpolated(self, step: Step, column: _Column) -> tuple[float, Point]:
-        """Newton's method is singular at a branch point, so interpolate from either side."""
-        first, last = (column.of(point).real for point in step)
-        share = first / (first - last)
+    def _refine_zero(
+        self, point: CyclePoint, test: _RankedExponent, slope: float, max_shift: float
+    ) -> CyclePoint | None:
+        """Locate a zero again on ever finer meshes, until it no longer moves.
+
+        Returns None if the first of them has no zero within `max_shift` along the tangent.
+        """
+        problem, confirmed = self.problem, None
+        for tolerance in _FINER_MESH_TOLS:
+            if (finer := problem.adapt(point, tolerance)) is point:
+                confirmed = point
+                continue
+            for _ in range(4):
+                if finer is None or not abs(shift := -test.at(finer).real / slope) < max_shift:
+                    return confirmed
+                if abs(shift) < 10 * _FRACTION_TOL:
+                    break
+                guess = finer.cycle.moved(shift * finer.tangent, problem.free.rows)
+                finer = problem.solve(guess, finer.basis)
+            if finer is None:
+                return confirmed
+            scale = np.maximum(np.abs(point.values), problem.free.unit(point.cycle))
+            if (np.abs(finer.values - point.values) / scale).max() < _LOCATION_TOL:
+                return finer
+            confirmed = point = finer
+        return confirmed
+
+    def _interpolate_zero(self, step: CycleStep, test: _RankedExponent) -> tuple[float, CyclePoint]:
+        """Interpolate a branch point from either side, since Newton's method is singular there."""
+        first, last = (test.at(point).real for point in step)
+        zero = first / (first - last)
         for width in (0.5, 0.15):
-            found = {s: step.at(self.problem, s) for s in share + width * _NODES}
-            points = {s: point for s, point in found.items() if point is not None}
-            if len(points) < len(_NODES) - 1:
-                raise _Failure
-            curve = BarycentricInterpolator(
-                list(points), [column.of(p).real for p in points.values()]
-            )
-            low, high = (share - width, share + width) if width < 0.5 else (0.0, 1.0)
-            low, high = (low, high) if curve(low) * curve(high) < 0 else (min(points), max(points))
-            if not curve(low) * curve(high) < 0:
-                raise _Failure
-            share = brentq(curve, low, high)
-        weights = BarycentricInterpolator(list(points), np.eye(len(points)))(share)
-        base, rows = step.start.cycle, self.problem.box.rows
-        cycle = base.moved(weights @ [base.way_to(p.cycle, rows) for p in points.values()], rows)
-        nearest = points[min(points, key=lambda s: abs(s - share))]
-        return share, self.problem.taken_as_solved(cycle, nearest)
+            attempts = {s: step.solve_at(self.problem, s) for s in zero + width * _STENCIL}
+            points = {s: point for s, point in attempts.items() if point is not None}
+            if len(points) < len(_STENCIL) - 1:
+                raise _NotLocated
+            fit = BarycentricInterpolator(list(points), [test.at(p).real for p in points.values()])
+            low, high = (zero - width, zero + width) if width < 0.5 else (0.0, 1.0)
+            low, high = (low, high) if fit(low) * fit(high) < 0 else (min(points), max(points))
+            if not fit(low) * fit(high) < 0:
+                raise _NotLocated
+            zero = brentq(fit, low, high)
+        weights = BarycentricInterpolator(list(points), np.eye(len(points)))(zero)
+        base, rows = step.start.cycle, self.problem.free.rows
+        cycle = base.moved(weights @ [base.move_to(p.cycle, rows) for p in points.values()], rows)
+        nearest = points[min(points, key=lambda s: abs(s - zero))]  # lends its tangent
+        return zero, replace(nearest, cycle=cycle, spectrum=spectrum(linearise(cycle)))
 
-    def _note(self, what: str, point: Point) -> None:
-        self.notes.append(f"{what} near {self.problem.box.place(point.cycle)}.")
+    def _note(self, what: str, point: CyclePoint) -> None:
+        self.notes.append(f"{what} near {self.problem.free.format(point.cycle)}.")
 
 
-def polished(
-    problem: Problem, point: Point, test: Callable[[Point], float], slope: float, reach: float
-) -> Point | None:
-    """A zero of the test, located again on ever finer meshes until it no longer moves.
-
-    None if the first of them has none within `reach` along the tangent.
-    """
-    found = None
-    for tolerance in TOLERANCE * _FINER ** np.arange(1, 4):
-        finer = problem.fitted(point, tolerance)
-        if finer is point:
-            found = point
-            continue
-        for _ in range(4):
-            if finer is None or not abs(shift := -test(finer) / slope) < reach:
-                return found
-            if abs(shift) < 10 * _ROOT:
-                break
-            guess = finer.cycle.moved(shift * finer.tangent, problem.box.rows)
-            finer = problem.correct(guess, finer.frame)
-        if finer is None:
-            return found
-        moved = np.abs(finer.values - point.values) / np.maximum(
-            np.abs(point.values), problem.box.unit(point.cycle)
-        )
-        found = point = finer
-        if moved.max() < _LOCATED:
-            break
-    return found
+def _num_unstable(point: CyclePoint) -> int:
+    return int((point.spectrum.exponents.real > NEUTRAL_EXPONENT).sum())
 
 
-def _unstable(point: Point) -> int:
-    return int((point.spectrum.exponents.real > NEUTRAL).sum())
-
-
-def _beyond(point: Point) -> np.ndarray:
+def _unstable_by_kind(point: CyclePoint) -> np.ndarray:
     """How many multipliers are beyond 1, beyond -1, and elsewhere outside the unit circle."""
-    angles = np.abs(point.spectrum.exponents[: _unstable(point)].imag)
+    angles = np.abs(point.spectrum.exponents[: _num_unstable(point)].imag)
     real = (angles == 0).sum(), (angles == np.pi).sum()
     return np.array([*real, len(angles) - sum(real)])
 
 
-def _invaders(point: Point) -> list[_Column]:
-    return [_Column(group, True) for group in range(len(point.spectrum.invasion))]
+def _invaders(point: CyclePoint) -> list[_RankedExponent]:
+    return [_RankedExponent(i, is_invader=True) for i in range(len(point.spectrum.invasion))]
 
 
-def _is_upright(step: Step) -> bool:
+def _is_vertical(step: CycleStep) -> bool:
     """Whether the parameter stays put, as it does in a canard explosion."""
-    return max(abs(point.heading[0]) for point in step) < _UPRIGHT
+    return max(abs(point.heading[0]) for point in step) < _VERTICAL_HEADING

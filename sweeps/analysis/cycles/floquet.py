@@ -1,9 +1,9 @@
-"""Floquet multipliers, held as logarithms so that none overflows.
+"""Floquet multipliers, held as their logarithms (the *exponents*) so that none overflows.
 
-Without delays they are the eigenvalues of a product of one matrix for each interval. The flow's own
-direction is projected out at every edge, which removes the trivial multiplier and the shear that
-would swamp the others near a saddle or in a jump. With delays they are those of the monodromy
-operator, collocated on the history.
+Without delays they are the eigenvalues of a product of one matrix for each mesh interval. The
+direction of the flow is projected out at every mesh point, which removes the trivial multiplier and
+the shear that would swamp the others near a saddle or in a jump. With delays they are the
+eigenvalues of the monodromy operator, collocated on the history.
 """
 
 from dataclasses import replace
@@ -15,228 +15,241 @@ from scipy import sparse
 from scipy.linalg import schur
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from sweeps.analysis.cycles.adaptation import RESOLVED, Pace, is_stiff, pace
+from sweeps.analysis.cycles.adaptation import RESOLVED_RATE, LocalRates, is_stiff, local_rates
 from sweeps.analysis.cycles.collocation import Linearised, linearise
-from sweeps.analysis.cycles.cycle import Cycle, Nodes
-from sweeps.analysis.cycles.polynomials import DEGREE, SLOPES
-from sweeps.analysis.cycles.systems import factorised
+from sweeps.analysis.cycles.cycle import Cycle, NodeValues
+from sweeps.analysis.cycles.linear_solver import factorise
+from sweeps.analysis.cycles.polynomials import DEGREE, TO_SLOPES
 from sweeps.steady.system import FAR
 
-_LEAST = 1e-300  # stands for a multiplier of zero
-_SPREAD = 1e5  # of multipliers taken from one product: rounding leaves the least eleven digits
-_MOST_PIECES = 4096
+NEUTRAL_EXPONENT = 1e-7  # the logarithm of a modulus within this of zero has no sign
+_MIN_MODULUS = 1e-300  # stands for a multiplier of zero
+_MAX_RATIO = 1e5  # of multipliers taken from one product: rounding leaves the least eleven digits
+_MAX_REFINED_INTERVALS = 4096
 _DECAY_PIECES = 4  # of an interval; a decay that needs more is too fast to matter
-_LEADING = 12  # multipliers that are kept of a delay's infinitely many, if the last is stable
-_DENSE = 100  # values in a history: for more, Arnoldi's method is faster
-_BESIDE_TRIVIAL = 0.1  # a multiplier this near to 1 shares its error with the trivial one
+_NUM_LEADING = 12  # multipliers that are kept of a delay's infinitely many, if the last is stable
+_MAX_DENSE_HISTORY = 100  # values: for more, Arnoldi's method is faster
+_NEAR_TRIVIAL = 0.1  # a multiplier this near to 1 shares its error with the trivial one
 
 Exponents = Complex[np.ndarray, " multipliers"]
 """Logarithms of multipliers, by falling real part."""
 
 
-class Spectrum(NamedTuple):
+class FloquetSpectrum(NamedTuple):
     """What decides whether a cycle is stable."""
 
     exponents: Exponents  # within its face, without the trivial one
-    invasion: Float[np.ndarray, " groups"]  # the logarithm of each absent group's growth in a lap
+    invasion: Float[np.ndarray, " groups"]  # see `invasion_exponent`
+
+    def is_stable(self, num_critical: int = 0) -> bool:
+        """Whether no exponent is positive, apart from so many that are nearest to zero."""
+        growth = np.concatenate([self.exponents.real, self.invasion])
+        return bool((growth[np.argsort(np.abs(growth))[num_critical:]] < NEUTRAL_EXPONENT).all())
 
 
-def spectrum(linear: Linearised, own: Pace | None = None) -> Spectrum:
-    """Raises LinAlgError if it cannot be computed."""
-    field = linear.cycle.field
-    rates = [invasion(linear, group) for group in field.invaders]
-    found = Spectrum(exponents(linear, own), np.array(rates))
-    if np.isnan(found.exponents).any() or np.isnan(found.invasion).any():
+def spectrum(linear: Linearised, rates: LocalRates | None = None) -> FloquetSpectrum:
+    """The spectrum of a cycle. Raises LinAlgError if it cannot be computed."""
+    invasion = np.array([invasion_exponent(linear, group) for group in linear.cycle.field.invaders])
+    logs = exponents(linear, rates)
+    if np.isnan(logs).any() or np.isnan(invasion).any():
         raise np.linalg.LinAlgError("not finite")
-    return found
+    return FloquetSpectrum(logs, invasion)
 
 
-def exponents(linear: Linearised, own: Pace | None = None) -> Exponents:
+def exponents(linear: Linearised, rates: LocalRates | None = None) -> Exponents:
+    """The nontrivial exponents within the cycle's face."""
     field = linear.cycle.field
-    states = field.own[:-1] if field.forced else field.own  # the clock's is the trivial one
+    states = field.own[:-1] if field.forced else field.own  # the clock has the trivial multiplier
     if not states.size:
         return np.empty(0, complex)
     if field.discrete:
-        return _of_product(_transfers(linear, states), len(states))
+        return _product_exponents(_transfer_matrices(linear, states), len(states))
     if field.delayed:
-        found = _Monodromy(_resolving(linear, states, own)[0], states).leading()[0]
-        return found if field.forced else _without_trivial(found)
-    # Liouville's formula gives the product of all, however stiff the equations are.
-    total = _integral(linear, np.einsum("jcaa->jc", linear.slopes(states)[:, :, :, 0]))
+        logs, _ = _Monodromy(_refine(linear, states, rates)[0], states).leading()
+        return logs if field.forced else _without_trivial(logs)
+    # Liouville's formula gives the product of all multipliers, however stiff the equations are.
+    total = _integral(linear, np.einsum("jcaa->jc", linear.jacobians(states)[:, :, :, 0]))
     if (count := len(field.own) - 1) <= 1:
         return np.full(count, total, complex)
-    own = own or pace(linear, states)
-    fine, pieces = _resolving(linear, states, own)
-    factors = _transfers(fine, states).copy()
+    rates = rates or local_rates(linear, states)
+    refined, pieces = _refine(linear, states, rates)
+    factors = _transfer_matrices(refined, states).copy()
     if not field.forced:
-        flow = linear.own(linear.jet.rate)[:, -1]
-        if (stiff := own.fastest > RESOLVED**2).any():  # there the rates magnify the orbit's error
-            flow = np.where(stiff[:, None], SLOPES[0] @ linear.cycle.closed, flow)
+        flow = linear.of_unknowns(linear.jet.rate)[:, -1]
+        if (stiff := rates.fastest > RESOLVED_RATE**2).any():  # there f magnifies the orbit's error
+            flow = np.where(stiff[:, None], TO_SLOPES[0] @ linear.cycle.all_nodes, flow)
         flow = (flow / np.linalg.norm(flow, axis=1, keepdims=True))[:, None]
-        first = np.cumsum(pieces) - pieces
-        factors[first] -= factors[first] @ flow.swapaxes(1, 2) * flow
-    found = _of_product(factors, count - 1)[:count]
-    if found[-1].real < found[0].real - np.log(_SPREAD) and found[-1].real < found[-2].real:
-        rest = total - found[:-1].sum()
-        found[-1] = rest.real + 1j * np.pi * (np.cos(rest.imag) < 0)
-    return _sorted(found)
+        first_pieces = np.cumsum(pieces) - pieces
+        factors[first_pieces] -= factors[first_pieces] @ flow.swapaxes(1, 2) * flow
+    logs = _product_exponents(factors, count - 1)[:count]
+    if logs[-1].real < logs[0].real - np.log(_MAX_RATIO) and logs[-1].real < logs[-2].real:
+        smallest = total - logs[:-1].sum()
+        logs[-1] = smallest.real + 1j * np.pi * (np.cos(smallest.imag) < 0)
+    return _descending(logs)
 
 
-def invasion(linear: Linearised, group: np.ndarray) -> float:
-    """The logarithm of the factor by which a rare group grows in one period."""
-    slopes = linear.slopes(group)
-    if linear.cycle.field.discrete:
-        return float(_of_product(_transfers(linear, group), 1)[0].real)
-    if _is_delayed(slopes):
-        return float(_Monodromy(_resolving(linear, group)[0], group).leading(1)[0][0].real)
-    if len(group) == 1:
-        return _integral(linear, slopes[:, :, 0, 0, 0])
-    return float(_of_product(_transfers(_resolving(linear, group)[0], group), 1)[0].real)
+def invasion_exponent(linear: Linearised, group: np.ndarray) -> float:
+    """The logarithm of the factor by which a rare group of absent states grows in one period."""
+    jacobians = linear.jacobians(group)
+    if not linear.cycle.field.discrete:
+        delayed = _has_delayed_terms(jacobians)
+        if len(group) == 1 and not delayed:
+            return _integral(linear, jacobians[:, :, 0, 0, 0])
+        linear, _ = _refine(linear, group)
+        if delayed:
+            logs, _ = _Monodromy(linear, group).leading(1)
+            return float(logs[0].real)
+    return float(_product_exponents(_transfer_matrices(linear, group), 1)[0].real)
 
 
-def invader_profile(linear: Linearised, states: np.ndarray) -> tuple[Cycle, Nodes]:
-    """The cycle, perhaps on a finer mesh, and the logarithms of a rare invader that just holds."""
-    cycle, slopes = linear.cycle, linear.slopes(states)
-    if len(states) == 1 and not cycle.field.discrete and not _is_delayed(slopes):
-        gains = cycle.durations[:, None] * slopes[:, :, 0, 0, 0]
-        rule = linear.rule.slopes[..., 1:]
-        rise = np.linalg.solve(np.broadcast_to(rule, (*gains.shape, DEGREE)), gains[..., None])
-        starts = np.cumsum(rise[:, -1:], axis=0) - rise[:, -1:]
-        return cycle, np.concatenate([starts, starts + rise[:, :-1]], axis=1)
-    fine = linear if cycle.field.discrete else _resolving(linear, states)[0]
-    operator = _Monodromy(fine, states)
-    found, vectors = operator.leading(_LEADING, vectors=True)
-    mode = operator.onward(np.abs(vectors[:, np.abs(found).argmin()]))
-    mode = mode[-len(states) - fine.residual[..., 0].size * len(states) : -len(states)]
-    return fine.cycle, np.log(np.abs(mode) + _LEAST).reshape(*fine.residual.shape[:2], -1)
+def invader_profile(linear: Linearised, states: np.ndarray) -> tuple[Cycle, NodeValues]:
+    """The cycle, perhaps on a finer mesh, and the logarithm of a neutral invader's Floquet mode."""
+    cycle, jacobians, size = linear.cycle, linear.jacobians(states), len(states)
+    if size == 1 and not cycle.field.discrete and not _has_delayed_terms(jacobians):
+        # The logarithm of a single invader is the integral of its growth rate.
+        growth = cycle.durations[:, None] * jacobians[:, :, 0, 0, 0]
+        slopes = np.broadcast_to(linear.rule.slopes[..., 1:], (*growth.shape, DEGREE))
+        rise = np.linalg.solve(slopes, growth[..., None])
+        at_mesh = np.cumsum(rise[:, -1:], axis=0) - rise[:, -1:]
+        return cycle, np.concatenate([at_mesh, at_mesh + rise[:, :-1]], axis=1)
+    refined = linear if cycle.field.discrete else _refine(linear, states)[0]
+    monodromy, (count, points, _) = _Monodromy(refined, states), refined.residual.shape
+    logs, histories = monodromy.leading(vectors=True)
+    mode = monodromy.extend(np.abs(histories[:, np.abs(logs).argmin()]))
+    mode = mode[-size - count * points * size : -size]
+    return refined.cycle, np.log(np.abs(mode) + _MIN_MODULUS).reshape(count, points, -1)
 
 
 def multipliers(cycle: Cycle) -> np.ndarray:
-    """All of them as they are reported: with the trivial one, and each absent group's largest."""
+    """The multipliers that are reported: with the trivial one, and each absent group's largest."""
     field, system = cycle.field, cycle.field.system
-    if system.hold is not None:
-        free = replace(system, hold=0 * system.hold, hold_slopes=None)
-        cycle = replace(cycle, field=replace(field, system=free))
-    found = spectrum(linearise(cycle))
-    kept = np.argsort(np.abs(found.exponents))[system.totals - field.tallies.sum() :]
+    if system.hold is not None:  # each conserved total then has a multiplier of 1, to be dropped
+        released = replace(system, hold=np.zeros_like(system.hold), hold_slopes=None)
+        cycle = replace(cycle, field=replace(field, system=released))
+    within, invasion = spectrum(linearise(cycle))
+    kept = np.argsort(np.abs(within))[system.totals - field.tallies.sum() :]
     trivial = [] if field.forced or field.discrete else [0.0]
-    logs = _sorted(np.concatenate([found.exponents[kept], found.invasion, trivial]))
+    logs = _descending(np.concatenate([within[kept], invasion, trivial]))
     phase = np.where(np.abs(logs.imag) == np.pi, -1, np.exp(1j * logs.imag))
-    return np.asarray(np.exp(np.minimum(logs.real, -np.log(_LEAST))) * phase)
+    return np.asarray(np.exp(np.minimum(logs.real, -np.log(_MIN_MODULUS))) * phase)
 
 
-def _is_delayed(slopes: np.ndarray) -> bool:
-    return bool((np.abs(slopes[:, :, :, 1:]) > 1 / FAR).any())
+def _has_delayed_terms(jacobians: np.ndarray) -> bool:
+    return bool((np.abs(jacobians[:, :, :, 1:]) > 1 / FAR).any())
 
 
 def _integral(linear: Linearised, values: np.ndarray) -> float:
+    """The integral over one period of values at the collocation points."""
     return float(linear.cycle.durations @ (linear.rule.weights * values).sum(axis=1))
 
 
-def _sorted(found: np.ndarray) -> Exponents:
-    return np.asarray(-np.sort(-found))
+def _descending(logs: np.ndarray) -> Exponents:
+    return np.asarray(-np.sort(-logs))
 
 
-def _logs(values: np.ndarray) -> Exponents:
-    return np.asarray(np.log(np.abs(values) + _LEAST) + 1j * np.angle(values))
+def _complex_log(values: np.ndarray) -> Exponents:
+    return np.asarray(np.log(np.abs(values) + _MIN_MODULUS) + 1j * np.angle(values))
 
 
-def _resolving(
-    linear: Linearised, states: np.ndarray, own: Pace | None = None
+def _refine(
+    linear: Linearised, states: np.ndarray, rates: LocalRates | None = None
 ) -> tuple[Linearised, np.ndarray]:
     """The equations on a mesh that resolves these states' modes, and the pieces of each interval.
 
     All growth is resolved, and at least as much decay: a canard has a great deal of both.
     """
-    cycle, (fastest, growth) = linear.cycle, own or pace(linear, states)
+    cycle, (fastest, growth) = linear.cycle, rates or local_rates(linear, states)
     if cycle.field.delayed:  # a mode that does not decay turns no faster than the past drives it
-        lagged = np.abs(linear.slopes(states)[:, :, :, 1:]).sum(axis=3).mean(axis=1)
+        lagged = np.abs(linear.jacobians(states)[:, :, :, 1:]).sum(axis=3).mean(axis=1)
         turning = np.abs(np.linalg.eigvals(lagged)).max(axis=1) * cycle.durations
-        fastest = fastest + np.minimum(turning, _DECAY_PIECES * RESOLVED)
-    if not (fast := fastest > RESOLVED).any():
+        fastest = fastest + np.minimum(turning, _DECAY_PIECES * RESOLVED_RATE)
+    if not (fast := fastest > RESOLVED_RATE).any():
         return linear, np.ones(len(fast), int)
-    most = max(_DECAY_PIECES, growth.sum() / fast.sum())
-    wanted = np.maximum(growth, np.minimum(fastest, most * RESOLVED)) / RESOLVED
-    pieces = np.maximum(np.ceil(wanted * min(1.0, _MOST_PIECES / wanted.sum())), 1).astype(int)
+    max_decay = max(_DECAY_PIECES, growth.sum() / fast.sum()) * RESOLVED_RATE
+    wanted = np.maximum(growth, np.minimum(fastest, max_decay)) / RESOLVED_RATE
+    wanted *= min(1.0, _MAX_REFINED_INTERVALS / wanted.sum())
+    pieces = np.maximum(np.ceil(wanted), 1).astype(int)
     stiff = is_stiff(2 * fastest / pieces, growth / pieces)
-    return linearise(cycle.remeshed(cycle.cut(pieces), stiff.repeat(pieces))[0]), pieces
+    refined, _ = cycle.remeshed(cycle.subdivided_mesh(pieces), stiff.repeat(pieces))
+    return linearise(refined), pieces
 
 
-def _transfers(linear: Linearised, states: np.ndarray) -> np.ndarray:
-    """The matrices that carry a small change in these states across each interval."""
-    size = len(states)
-    if linear.past is None and "condensed" in vars(linear) and states is linear.cycle.field.own:
+def _transfer_matrices(linear: Linearised, states: np.ndarray) -> np.ndarray:
+    """The matrices that carry a perturbation of these states across each interval."""
+    size, is_condensed = len(states), "condensed" in vars(linear)  # cached by Newton's method
+    if linear.delayed is None and is_condensed and states is linear.cycle.field.own:
         return linear.condensed[:, -size:, :size]
     blocks = linear.blocks(states)
     return np.asarray(np.linalg.solve(blocks[..., size:], -blocks[..., :size])[:, -size:])
 
 
-def _of_product(factors: np.ndarray, wanted: int) -> Exponents:
-    """Those of a product, of which the largest `wanted` are accurate unless they are tiny."""
-    product, scale = factors, 0.0
+def _product_exponents(factors: np.ndarray, num_wanted: int) -> Exponents:
+    """The exponents of a product. The largest `num_wanted` are accurate, unless they are tiny."""
+    product, log_scale = factors, 0.0
     while len(product) > 1:
         pairs = product[1::2] @ product[:-1:2]
-        norms = np.abs(pairs).max(axis=(1, 2), keepdims=True) + _LEAST
-        scale += np.log(norms).sum()
+        norms = np.abs(pairs).max(axis=(1, 2), keepdims=True) + _MIN_MODULUS
+        log_scale += np.log(norms).sum()
         product = np.concatenate([pairs / norms, product[2 * len(pairs) :]])
-    found = _sorted(_logs(np.linalg.eigvals(product[0]))) + scale
-    floor = found[0].real - np.log(_SPREAD)
-    if floor < 0 or (large := int((found.real > floor).sum())) >= wanted:
-        return found
-    # Carry the span of the large ones round, and take the others from what is left.
-    least = np.exp((found[large - 1].real + max(found[large].real, floor - 1)) / 2 - scale)
-    _, first, large = schur(product[0], sort=lambda re, im: np.hypot(re, im) > least)
-    frame, rest = first, []
+    logs = _descending(_complex_log(np.linalg.eigvals(product[0]))) + log_scale
+    floor = logs[0].real - np.log(_MAX_RATIO)
+    if floor < 0 or (large := int((logs.real > floor).sum())) >= num_wanted:
+        return logs
+    # Deflate: carry the span of the large ones round by QR, and take the others from what is left.
+    split = np.exp((logs[large - 1].real + max(logs[large].real, floor - 1)) / 2 - log_scale)
+    _, first_basis, large = schur(product[0], sort=lambda re, im: np.hypot(re, im) > split)
+    basis, deflated = first_basis, []
     for factor in factors:
-        frame, upper = np.linalg.qr(factor @ frame)
-        rest.append(upper[large:, large:])
-    rest.append((first.T @ frame)[large:, large:])
-    return np.append(found[:large], _of_product(np.array(rest), wanted - large))
+        basis, upper = np.linalg.qr(factor @ basis)
+        deflated.append(upper[large:, large:])
+    deflated.append((first_basis.T @ basis)[large:, large:])
+    return np.append(logs[:large], _product_exponents(np.array(deflated), num_wanted - large))
 
 
 class _Monodromy:
-    """The map from a history of small changes in some states to that of one period later."""
+    """The map from the history of a perturbation of some states to that of one period later."""
 
     def __init__(self, linear: Linearised, states: np.ndarray) -> None:
-        rows, columns, values = linear.entries(states)
+        rows, columns, values = linear.triplets(states)
         size, count = len(states), linear.residual[..., 0].size * len(states)
-        later = columns >= size
-        first = min(int(columns.min()), 0)
-        self.size = size - first
-        entries = rows[later], np.minimum(columns[later] - size, count - 1), values[later]
-        self._solve = factorised(entries, count)
-        earlier = -values[~later], (rows[~later], columns[~later] - first)
-        self._push = sparse.csr_array(earlier, (count, self.size))
+        later, first = columns >= size, min(int(columns.min()), 0)
+        self.size = size - first  # of a history
+        future = rows[later], np.minimum(columns[later] - size, count - 1), values[later]
+        self._solve = factorise(future, count)
+        past = -values[~later], (rows[~later], columns[~later] - first)
+        self._from_history = sparse.csr_array(past, (count, self.size))
 
-    def onward(self, history: np.ndarray) -> np.ndarray:
+    def extend(self, history: np.ndarray) -> np.ndarray:
         """The history, followed by the period after it."""
-        return np.concatenate([history, self._solve(self._push @ history)])
+        return np.concatenate([history, self._solve(self._from_history @ history)])
 
-    def leading(self, count: int = _LEADING, vectors: bool = False) -> tuple[Exponents, np.ndarray]:
-        """The largest exponents. Unless one is asked for, they include all that are unstable."""
-        if self.size <= max(_DENSE, 3 * count):
-            matrix = self.onward(np.eye(self.size))[-self.size :]
+    def leading(
+        self, count: int = _NUM_LEADING, vectors: bool = False
+    ) -> tuple[Exponents, np.ndarray]:
+        """The largest exponents and their histories. If `count` > 1, all unstable ones are in."""
+        if self.size <= max(_MAX_DENSE_HISTORY, 3 * count):
+            matrix = self.extend(np.eye(self.size))[-self.size :]
             values, modes = np.linalg.eig(matrix) if vectors else (np.linalg.eigvals(matrix), None)
         else:
             shape, start = (self.size, self.size), 2 + np.cos(np.arange(self.size) ** 2)
-            operator = LinearOperator(shape, lambda v: self.onward(v)[-self.size :], dtype=float)
+            operator = LinearOperator(shape, lambda v: self.extend(v)[-self.size :], dtype=float)
             try:
                 values, modes = eigs(operator, count, v0=start, tol=1e-10, maxiter=64)
             except ArpackError as error:
                 raise np.linalg.LinAlgError(str(error)) from None
-            if count > 1 and np.abs(values).min() > 1 - _BESIDE_TRIVIAL:
+            if count > 1 and np.abs(values).min() > 1 - _NEAR_TRIVIAL:
                 return self.leading(2 * count, vectors)
-        found = _logs(values)
-        order = np.argsort(-found)[: max(count, 2 + (found.real > -_BESIDE_TRIVIAL).sum())]
-        return found[order], np.empty(0) if modes is None else modes[:, order]
+        logs = _complex_log(values)
+        order = np.argsort(-logs)[: max(count, 2 + (logs.real > -_NEAR_TRIVIAL).sum())]
+        return logs[order], np.empty(0) if modes is None else modes[:, order]
 
 
-def _without_trivial(found: Exponents) -> Exponents:
-    """Near a fold two multipliers are near 1, and only their product is accurate."""
-    first, *others = np.argsort(np.abs(found))
-    if abs(found[first]) > _BESIDE_TRIVIAL:
+def _without_trivial(logs: Exponents) -> Exponents:
+    """Drop the multiplier 1. Near a fold two are near 1, and only their product is accurate."""
+    trivial, *others = np.argsort(np.abs(logs))
+    if abs(logs[trivial]) > _NEAR_TRIVIAL:
         raise np.linalg.LinAlgError("no multiplier is 1")
-    if others and abs(found[others[0]]) < _BESIDE_TRIVIAL:
-        found = found.copy()
-        found[others[0]] += found[first] * ((found[first] + found[others[0]]).imag == 0)
-    return _sorted(np.delete(found, first))
+    if others and abs(logs[others[0]]) < _NEAR_TRIVIAL:
+        logs = logs.copy()
+        logs[others[0]] += logs[trivial] * ((logs[trivial] + logs[others[0]]).imag == 0)
+    return _descending(np.delete(logs, trivial))

@@ -1,93 +1,98 @@
-"""What was found, as plain JSON and as arrays to draw. `findings` describes the keys."""
+"""Bifurcations and branches of cycles, as JSON and as arrays to draw. `findings` has the keys."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from sweeps.analysis.continuation.arclength import End
 from sweeps.analysis.cycles import floquet
 from sweeps.analysis.cycles.curves import stable_along
-from sweeps.analysis.cycles.cycle import Cycle
-from sweeps.analysis.cycles.detection import Crossing, Survey, otherwise_stable
+from sweeps.analysis.cycles.detection import CycleBifurcation, ScannedCycleBranch
 from sweeps.analysis.cycles.field import Field
-from sweeps.analysis.cycles.paths import End, Path
+from sweeps.analysis.cycles.paths import CyclePath
+from sweeps.analysis.cycles.problems import CyclePoint
+from sweeps.analysis.cycles.tracing import END_REASONS
 from sweeps.analysis.findings import CycleBranch
 
 
-def describe(crossing: Crossing) -> dict[str, Any]:
+def describe(bifurcation: CycleBifurcation) -> dict[str, Any]:
     """A bifurcation along one axis."""
-    point, cycle = crossing.point, crossing.point.cycle
+    point, cycle = bifurcation.point, bifurcation.point.cycle
     entry = {
-        "kind": crossing.kind,
+        "kind": bifurcation.kind,
         "value": float(point.values[0]),
         "period": cycle.period,
+        # Adding zero turns -0.0 into 0.0.
         "multipliers": [[z.real + 0.0, z.imag + 0.0] for z in floquet.multipliers(cycle).tolist()],
-        **_states(cycle.field, np.array(cycle.extent)),
+        **_named_extent(cycle.field, np.array(cycle.extent)),
         "omega": None,
         "l1": None,
-        "parameter": point.box.axes[0].name,
+        "parameter": point.free.axes[0].name,
         "present": cycle.field.system.names(cycle.field.present),
-        "changes_stability": crossing.changes_stability,
+        "changes_stability": bifurcation.changes_stability,
     }
-    if crossing.group is not None:
-        side = "above" if crossing.unstable_above else "below"
-        entry |= {"invader": _invader(cycle.field, crossing.group), "invades": side}
+    if bifurcation.group is not None:
+        side = "above" if bifurcation.unstable_above else "below"
+        entry |= {"invader": _invader_names(cycle.field, bifurcation.group), "invades": side}
     return entry
 
 
-def describe_curve(path: Path) -> dict[str, Any]:
+def describe_curve(path: CyclePath) -> dict[str, Any]:
+    """A curve of bifurcations in two axes."""
     points, test, field = path.points, path.problem.test, path.first.cycle.field
     assert test is not None
     stable = stable_along(path).tolist()
     if End.LOOP in path.ends:  # its last step has gone past its first point
         points[-1], stable[-1] = points[0], stable[0]
-    values = np.transpose([point.values for point in points]).tolist()
-    curve = {
+    axes, values = path.problem.free.axes, np.transpose([point.values for point in points])
+    entry = {
         "kind": test.kind,
-        "points": {axis.name: row for axis, row in zip(path.problem.box.axes, values, strict=True)},
+        "points": {axis.name: row.tolist() for axis, row in zip(axes, values, strict=True)},
         "period": [point.cycle.period for point in points],
-        **_states(field, np.moveaxis(_extents([point.cycle for point in points]), 1, -1)),
+        **_named_extent(field, _extents(points).swapaxes(1, 2)),
         "present": field.system.names(field.present),
         "stable": stable,
         "special": [],
-        "ends": [end.value for end in path.ends],
+        "ends": [END_REASONS[end] for end in path.ends],
     }
     if test.kind == "cycle_transcritical":
-        curve["invader"] = _invader(field, test.group)
-    return curve
+        entry["invader"] = _invader_names(field, test.group)
+    return entry
 
 
-def drawn(survey: Survey) -> CycleBranch:
-    """The points of a branch, with its bifurcations put in."""
-    own = survey.path.points
-    crossings = [crossing for crossing in survey.crossings if crossing.kind != "homoclinic"]
-    order = np.argsort([*range(len(own)), *(c.position for c in crossings)], kind="stable")
-    points = [*own, *(crossing.point for crossing in crossings)]
-    verdicts = [2 * otherwise_stable(point.spectrum, 0) - 1 for point in own] + [0] * len(crossings)
-    cycles, signs = [points[i].cycle for i in order], np.array(verdicts)[order]
-    low, high, mean = _extents(cycles)
+def tabulate_cycles(branch: ScannedCycleBranch) -> CycleBranch:
+    """The points of a branch, with its bifurcations inserted."""
+    regular, (first_end, last_end) = branch.path.points, branch.path.ends
+    special = [bifurcation for bifurcation in branch.crossings if bifurcation.kind != "homoclinic"]
+    order = np.argsort([*range(len(regular)), *(b.position for b in special)], kind="stable")
+    unordered = [*regular, *(bifurcation.point for bifurcation in special)]
+    stability = [1 if point.spectrum.is_stable() else -1 for point in regular] + [0] * len(special)
+    points, signs = [unordered[i] for i in order], np.array(stability)[order]
+    low, high, mean = _extents(points)
     return CycleBranch(
-        np.array([points[i].values[0] for i in order]),
-        np.array([cycle.period for cycle in cycles]),
-        low,
-        high,
-        mean,
-        signs[:-1] + signs[1:] > 0,
-        (survey.path.ends[0].value, survey.path.ends[1].value),
+        values=np.array([point.values[0] for point in points]),
+        periods=np.array([point.cycle.period for point in points]),
+        state_min=low,
+        state_max=high,
+        state_mean=mean,
+        stable=signs[:-1] + signs[1:] > 0,
+        ends=(END_REASONS[first_end], END_REASONS[last_end]),
     )
 
 
-def _extents(cycles: Sequence[Cycle]) -> np.ndarray:
-    return np.array([cycle.extent for cycle in cycles]).swapaxes(0, 1)
+def _extents(points: Iterable[CyclePoint]) -> np.ndarray:
+    """The minima, maxima and means, as (3, points, n)."""
+    return np.array([point.cycle.extent for point in points]).swapaxes(0, 1)
 
 
-def _states(field: Field, extent: np.ndarray) -> dict[str, dict[str, Any]]:
-    """A tally has no values on a cycle, and a turning angle no mean."""
+def _named_extent(field: Field, extent: np.ndarray) -> dict[str, dict[str, Any]]:
+    """The extent by state. None stands for a tally's values, and for a turning angle's mean."""
     low, high, mean = np.where(np.isfinite(extent), extent, None).tolist()  # type: ignore[call-overload]
     rows = {"state": mean, "state_min": low, "state_max": high}
     return {key: dict(zip(field.system.model.states, rows[key], strict=True)) for key in rows}
 
 
-def _invader(field: Field, group: int) -> str:
+def _invader_names(field: Field, group: int) -> str:
     names = list(field.system.model.states)
     return ", ".join(names[row] for row in field.invaders[group])

@@ -8,220 +8,224 @@ import numpy as np
 from jaxtyping import Float
 from scipy.interpolate import PchipInterpolator
 
+from sweeps.analysis.continuation.arclength import End
 from sweeps.analysis.cycles import floquet
-from sweeps.analysis.cycles.adaptation import converged, is_stiff, pace, with_switches
+from sweeps.analysis.cycles.adaptation import converged, is_stiff, local_rates, with_switches
 from sweeps.analysis.cycles.collocation import STATE_UNIT, linearise
-from sweeps.analysis.cycles.cycle import Cycle, Move
+from sweeps.analysis.cycles.cycle import Cycle, CycleMove
 from sweeps.analysis.cycles.field import Field
-from sweeps.analysis.cycles.paths import SAME, End
-from sweeps.analysis.cycles.polynomials import NODES
-from sweeps.analysis.cycles.problems import Metric, Point, Problem
+from sweeps.analysis.cycles.paths import SAME_CYCLE, CycleEnd, PathEnd
+from sweeps.analysis.cycles.polynomials import LOBATTO
+from sweeps.analysis.cycles.problems import CyclePoint, CycleProblem, Metric
+from sweeps.analysis.cycles.tracing import CYCLE_STEPS
 from sweeps.steady.equations import TURN
 from sweeps.steady.system import Mask
 
-_STRIDES = (32, 8, 2)  # samples to an interval of the first mesh, tried in turn
-_ALIKE = 0.05  # relative: the collocated cycle must have the period and ranges of the samples
-_FIRST_INTERVALS = 8
-_OFFSETS = (5e-3, 5e-4, 5e-2, 5e-5)  # units from a singular point, tried in turn
-_RARE = (1e-4, 1e-7, 1e-10)  # an invader's peak, relative to its initial value
-_PATIENT = 24  # of Newton's steps, from a poor guess or beside a singular point
+_SAMPLES_PER_INTERVAL = (32, 8, 2)  # of the first mesh, tried in turn
+_MATCHES_SAMPLES = 0.05  # relative: the cycle must have the period and the ranges of its samples
+_HOPF_INTERVALS = 8
+_SWITCH_STEPS = (5e-3, 5e-4, 5e-2, 5e-5)  # units from a singular point, tried in turn
+_INVADER_PEAKS = (1e-4, 1e-7, 1e-10)  # relative to its initial value, tried in turn
+_START_ITERATIONS = 24  # of Newton's method, from a poor guess or beside a singular point
 
 
-class Start(NamedTuple):
-    """A point from which to trace a branch, and the first step."""
+class BranchStart(NamedTuple):
+    """A point from which to trace a branch, and the size of the first step."""
 
-    point: Point
-    born: End | None = None  # just behind it
-    step: float = 0.2
+    point: CyclePoint
+    born_at: PathEnd | None = None  # the bifurcation just behind the point, if there is one
+    ds: float = CYCLE_STEPS.ds
 
 
 def from_samples(
-    field: Field,
-    params: np.ndarray,
-    times: np.ndarray,
-    states: Float[np.ndarray, "times n"],
+    field: Field, params: np.ndarray, times: np.ndarray, states: Float[np.ndarray, "times n"]
 ) -> Cycle | None:
-    """The cycle near an orbit that is sampled over one period; None if there is none.
+    """The cycle, with its least period, near an orbit that is sampled over one period, or None.
 
-    The samples include both ends, and should be dense where the orbit is fast. A map's are its
-    steps. Its period is the least.
+    The samples include both ends, and should be dense where the orbit is fast. A map's samples are
+    its steps.
     """
     values, period = field.coordinates(states), times[-1] - times[0]
     if field.forced:
-        laps = max(round(period / field.forcing_period(params)), 1)
+        forcing_periods = max(round(period / field.forcing_period(params)), 1)
         clock = TURN * (times[0] / field.forcing_period(params) % 1)
-        values = np.column_stack([values, clock + TURN * laps * (times - times[0]) / period])
+        clock += TURN * forcing_periods * (times - times[0]) / period
+        values = np.column_stack([values, clock])
     times = times - times[0]
     if field.discrete:
-        count, none = len(times) - 1, np.zeros(values.shape[1])
-        guess = Cycle(field, params, values[:-1, None], np.ones(count), none, np.zeros(count, bool))
-        return _like(guess)
+        return _solve_near(Cycle.guess(field, params, values[:-1, None], np.ones(len(times) - 1)))
     values[:, field.angle] = np.unwrap(values[:, field.angle], axis=0)
     turns = TURN * np.rint((values[-1] - values[0]) / TURN) * field.angle
-    orbit = PchipInterpolator(
-        times, values - np.outer(times / period, values[-1] - values[0] - turns)
-    )
-    for stride in _STRIDES:
-        edges = with_switches(field, values[0, -1], turns[-1], np.append(times[:-1:stride], period))
-        durations = np.diff(edges)
-        nodes = orbit(edges[:-1, None] + durations[:, None] * NODES[:-1])
-        guess = Cycle(field, params, nodes, durations, turns, np.zeros(len(durations), bool))
-        guess = replace(guess, stiff=is_stiff(*pace(linearise(guess), field.own)))
-        if cycle := _like(guess):
+    closing_gap = values[-1] - values[0] - turns
+    orbit = PchipInterpolator(times, values - np.outer(times / period, closing_gap))
+    for stride in _SAMPLES_PER_INTERVAL:
+        mesh = with_switches(field, values[0, -1], turns[-1], np.append(times[:-1:stride], period))
+        durations = np.diff(mesh)
+        nodes = orbit(mesh[:-1, None] + durations[:, None] * LOBATTO[:-1])
+        guess = replace(Cycle.guess(field, params, nodes, durations), turns=turns)
+        if cycle := _solve_near(_mark_stiff(guess)):
             return cycle
     return None
 
 
-def _like(guess: Cycle) -> Cycle | None:
-    """The solution near a guess, unless Newton's method has gone off to another."""
-    if (found := converged(guess, iterations=_PATIENT)) is None:
+def _mark_stiff(guess: Cycle) -> Cycle:
+    return replace(guess, stiff=is_stiff(*local_rates(linearise(guess), guess.field.own)))
+
+
+def _solve_near(guess: Cycle) -> Cycle | None:
+    """The cycle near a guess; None if Newton's method fails or goes off to another."""
+    if (solution := converged(guess, iterations=_START_ITERATIONS)) is None:
         return None
-    cycle = found.cycle
-    gaps = np.abs(cycle.swing - guess.swing) - _ALIKE * guess.swing.max()
-    return (
-        least(cycle)
-        if max(gaps.max(), abs(cycle.period / guess.period - 1) - _ALIKE) <= SAME
-        else None
+    cycle = solution.cycle
+    in_range = (
+        np.abs(cycle.amplitudes - guess.amplitudes).max() - _MATCHES_SAMPLES * guess.amplitude
     )
+    in_period = abs(cycle.period / guess.period - 1) - _MATCHES_SAMPLES
+    return _with_least_period(cycle) if max(in_range, in_period) <= SAME_CYCLE else None
 
 
-def least(cycle: Cycle) -> Cycle:
-    """The cycle run through only once, if it is run through twice."""
-    repeats = np.abs(cycle.half_difference).max() < SAME * min(cycle.amplitude, 1.0)
-    return (halved(cycle) if repeats else None) or cycle
+def _with_least_period(cycle: Cycle) -> Cycle:
+    repeats = np.abs(cycle.half_period_gap).max() < SAME_CYCLE * min(cycle.amplitude, 1.0)
+    return (solve_halved(cycle) if repeats else None) or cycle
 
 
-def halved(cycle: Cycle) -> Cycle | None:
+def solve_halved(cycle: Cycle) -> Cycle | None:
     """The cycle of half the period, from one that nearly repeats itself."""
-    found = converged(cycle.halved(), iterations=_PATIENT) if cycle.may_halve else None
-    return None if found is None else least(found.cycle)
+    half = converged(cycle.halved(), iterations=_START_ITERATIONS) if cycle.may_halve else None
+    return None if half is None else _with_least_period(half.cycle)
 
 
-def without(cycle: Cycle, lost: np.ndarray) -> Cycle | None:
-    """The cycle on the face from which these unknowns, which are rare, are absent."""
+def solve_without(cycle: Cycle, rare: np.ndarray) -> Cycle | None:
+    """The cycle on the face from which the coordinates that are `rare` are absent."""
     present = cycle.field.present.copy()
-    present[cycle.field.own[lost]] = False
-    field, nodes = cycle.field.on(present), cycle.nodes[..., ~lost]
+    present[cycle.field.own[rare]] = False
+    field = cycle.field.on(present)
     if not len(field.own):
         return None
-    guess = replace(cycle, field=field, nodes=nodes, turns=cycle.turns[~lost])
-    found = converged(guess, iterations=_PATIENT)
-    return None if found is None or found.cycle.amplitude < SAME else found.cycle
+    guess = replace(cycle, field=field, nodes=cycle.nodes[..., ~rare], turns=cycle.turns[~rare])
+    solution = converged(guess, iterations=_START_ITERATIONS)
+    return None if solution is None or solution.cycle.amplitude < SAME_CYCLE else solution.cycle
 
 
-def at_cycle(problem: Problem, cycle: Cycle) -> Start | None:
-    """From a regular solution, in both directions."""
-    along = cycle.move(np.zeros(1), 0.0, problem.box.unit(cycle))
-    point = problem.correct(cycle, along[None], 0)
-    return None if point is None else Start(point)
+def at_cycle(problem: CycleProblem, cycle: Cycle) -> BranchStart | None:
+    """Start from a regular cycle, in both directions."""
+    along_parameter = cycle.pack(0.0, 0.0, problem.free.unit(cycle))
+    point = problem.solve(cycle, along_parameter[None], pinned=0)
+    return None if point is None else BranchStart(point)
 
 
 def at_hopf(
-    problem: Problem, field: Field, params: np.ndarray, state: np.ndarray, omega: float
-) -> Start | None:
-    """From the small oscillation that the linearisation gives."""
+    problem: CycleProblem, field: Field, params: np.ndarray, state: np.ndarray, omega: float
+) -> BranchStart | None:
+    """Start from the small oscillation that the linearisation at a Hopf point gives."""
     rest, delays = field.coordinates(state[None]), np.append(0.0, params[field.delay_rows])
-    slopes = field.jet(rest.repeat(len(delays), axis=0), params).by_state[field.own][..., field.own]
-    matrix = 1j * omega * np.eye(len(field.own)) - np.exp(-1j * omega * delays) @ slopes
-    if not np.isfinite(matrix).all():
+    jet = field.jet(rest.repeat(len(delays), axis=0), params)
+    jacobians = jet.by_state[field.own][..., field.own]
+    characteristic = 1j * omega * np.eye(len(field.own)) - np.exp(-1j * omega * delays) @ jacobians
+    if not np.isfinite(characteristic).all():
         return None
-    mode = np.linalg.svd(matrix)[2][-1].conj()
-    phases = TURN * (np.arange(_FIRST_INTERVALS)[:, None] + NODES[:-1]) / _FIRST_INTERVALS
+    mode = np.linalg.svd(characteristic).Vh[-1].conj()
+    phases = TURN * (np.arange(_HOPF_INTERVALS)[:, None] + LOBATTO[:-1]) / _HOPF_INTERVALS
     wave = (np.exp(1j * phases)[..., None] * mode).real
-    durations = np.full(_FIRST_INTERVALS, TURN / omega / _FIRST_INTERVALS)
-    still = Cycle(field, params, rest + 0 * wave, durations, 0 * rest[0], durations < 0)
-    still = replace(still, stiff=is_stiff(*pace(linearise(still), field.own)))
-    return _beside(problem, still, still.move(wave, 0.0, np.zeros(1)), End.HOPF)
+    durations = np.full(_HOPF_INTERVALS, TURN / omega / _HOPF_INTERVALS)
+    constant = _mark_stiff(Cycle.guess(field, params, np.full(wave.shape, rest), durations))
+    return _switch(problem, constant, constant.pack(wave, 0.0, np.zeros(1)), CycleEnd.HOPF)
 
 
-def at_doubling(problem: Problem, point: Point) -> Start | None:
-    nodes, stretch, values = point.cycle.split(point.tangent)
+def at_doubling(problem: CycleProblem, point: CyclePoint) -> BranchStart | None:
+    """Start the branch of twice the period, from a period doubling of a cycle."""
+    nodes, stretch, values = point.cycle.unpack(point.tangent)
     twice = point.cycle.doubled()
-    tangent = twice.move(np.tile(nodes, (2, 1, 1)), np.tile(stretch, 2), values)
-    across = _across(problem, twice, tangent)
-    return None if across is None else _beside(problem, twice, across, End.HALVED)
+    tangent = twice.pack(np.tile(nodes, (2, 1, 1)), np.tile(stretch, 2), values)
+    across = _second_null_vector(problem, twice, tangent)
+    return None if across is None else _switch(problem, twice, across, CycleEnd.HALVED)
 
 
-def at_fixed_doubling(
-    problem: Problem, field: Field, params: np.ndarray, state: np.ndarray
-) -> Start | None:
-    """From a map's fixed point with a multiplier of -1."""
-    rest = field.coordinates(state[None])[None]
-    fixed = Cycle(field, params, rest, np.ones(1), 0 * rest[0, 0], np.zeros(1, bool))
-    start = at_cycle(problem, fixed)
+def at_fixed_point_doubling(
+    problem: CycleProblem, field: Field, params: np.ndarray, state: np.ndarray
+) -> BranchStart | None:
+    """Start from a map's fixed point with a multiplier of -1."""
+    fixed_point = Cycle.guess(field, params, field.coordinates(state[None])[None], np.ones(1))
+    start = at_cycle(problem, fixed_point)
     return None if start is None else at_doubling(problem, start.point)
 
 
-def at_branching(problem: Problem, point: Point) -> list[Start | None]:
-    """Both halves of the branch that crosses this one."""
-    if (across := _across(problem, point.cycle, point.tangent)) is None:
+def at_branch_point(problem: CycleProblem, point: CyclePoint) -> list[BranchStart | None]:
+    """Start both halves of the branch that crosses this one."""
+    if (across := _second_null_vector(problem, point.cycle, point.tangent)) is None:
         return [None]
-    return [_beside(problem, point.cycle, side * across, End.BRANCHED) for side in (1, -1)]
+    return [_switch(problem, point.cycle, side * across, CycleEnd.BRANCHED) for side in (1, -1)]
 
 
-def at_junction(problem: Problem, point: Point) -> Start | None:
-    """The branch that goes straight on where this one, the side of a pitchfork, turns."""
-    across = _across(problem, point.cycle, point.tangent)
-    return None if across is None else _beside(problem, point.cycle, across, None, (0.1, 0.02))
+def at_pitchfork(problem: CycleProblem, point: CyclePoint) -> BranchStart | None:
+    """Start the branch that goes straight on where this one, the side of a pitchfork, turns."""
+    across = _second_null_vector(problem, point.cycle, point.tangent)
+    return None if across is None else _switch(problem, point.cycle, across, None, (0.1, 0.02))
 
 
-def at_invasion(problem: Problem, point: Point, group: int) -> Start | None:
-    """With the invader, and those that it feeds, rare but present."""
-    field = point.cycle.field
-    invaded = field.present.copy()
-    invaded[field.invaders[group]] = True
-    system = replace(field.system, params=point.cycle.params)
-    fewest, most = system.closure(invaded), system.reach(invaded)
-    start = _invaded(problem, point.cycle, fewest)
-    return start if start or (fewest == most).all() else _invaded(problem, point.cycle, most)
+def at_invasion(problem: CycleProblem, point: CyclePoint, group: int) -> BranchStart | None:
+    """Start the branch on which a group of invaders, and those that it feeds, are present."""
+    cycle, invaded = point.cycle, point.cycle.field.present.copy()
+    invaded[cycle.field.invaders[group]] = True
+    system = replace(cycle.field.system, params=cycle.params)
+    smallest, largest = system.closure(invaded), system.reach(invaded)
+    start = _invade(problem, cycle, smallest)
+    return start if start or (smallest == largest).all() else _invade(problem, cycle, largest)
 
 
-def _invaded(problem: Problem, resident: Cycle, present: Mask) -> Start | None:
-    old, field = resident.field, resident.field.on(present)
-    is_new = ~np.isin(field.own, old.own)
+def _invade(problem: CycleProblem, resident: Cycle, present: Mask) -> BranchStart | None:
+    field = resident.field.on(present)
+    is_new = ~np.isin(field.own, resident.field.own)
     try:
         resident, profile = floquet.invader_profile(linearise(resident), field.own[is_new])
     except np.linalg.LinAlgError:
         return None
     nodes, turns = np.zeros((*resident.nodes.shape[:2], len(is_new))), np.zeros(len(is_new))
     nodes[..., ~is_new], turns[~is_new] = resident.nodes, resident.turns
-    for rare in _RARE:
-        nodes[..., is_new] = profile - profile.max() + np.log(rare)
+    for peak in _INVADER_PEAKS:
+        nodes[..., is_new] = profile - profile.max() + np.log(peak)
         guess = replace(resident, field=field, nodes=nodes, turns=turns)
-        rising = guess.move(STATE_UNIT * is_new, 0.0, np.zeros(1))
-        point = problem.correct(guess, rising[None], iterations=_PATIENT)
-        if point is not None and _is_near(guess, point, 0.1):
-            return Start(point, End.VANISHED, 1.0)
+        rising = guess.pack(STATE_UNIT * is_new, 0.0, np.zeros(1))
+        if point := _correct_within(problem, guess, rising, max_distance=0.1):
+            return BranchStart(point, End.VANISHED, ds=1.0)
     return None
 
 
-def _across(problem: Problem, cycle: Cycle, tangent: Move) -> Move | None:
-    """The other null vector at a singular point, by one step of inverse iteration."""
-    cycle = cycle.moved(SAME**2 * tangent, problem.box.rows)  # it may be singular to the last bit
-    linear, metric = linearise(cycle, problem.box.rows), Metric(cycle, problem.box)
-    kick = np.random.default_rng(0).normal(size=linear.residual.shape)
+def _second_null_vector(
+    problem: CycleProblem, cycle: Cycle, tangent: CycleMove
+) -> CycleMove | None:
+    """The null vector normal to the tangent at a branch point, by a step of inverse iteration."""
+    rows = problem.free.rows
+    cycle = cycle.moved(SAME_CYCLE**2 * tangent, rows)  # it may be singular to the last bit
+    linear, metric = linearise(cycle, rows), Metric(cycle, problem.free)
+    noise = np.random.default_rng(0).normal(size=linear.residual.shape)
     try:
-        move = replace(linear, residual=kick).solve((tangent * metric.weights)[None])[0]
+        move = replace(linear, residual=noise).solve((tangent * metric.weights)[None])[0]
     except np.linalg.LinAlgError:
         return None
     return move if np.isfinite(move).all() else None
 
 
-def _beside(
-    problem: Problem,
-    cycle: Cycle,
-    direction: Move,
-    born: End | None,
-    offsets: Iterable[float] = _OFFSETS,
-) -> Start | None:
-    direction = direction / Metric(cycle, problem.box).length(direction)
-    for offset in offsets:
-        guess = cycle.moved(offset * direction, problem.box.rows)
-        point = problem.correct(guess, direction[None], iterations=_PATIENT)
-        if point is not None and _is_near(guess, point, max(4 * offset, 0.1)):
-            return Start(point, born, offset)
+def _switch(
+    problem: CycleProblem,
+    singular: Cycle,
+    direction: CycleMove,
+    born_at: PathEnd | None,
+    steps: Iterable[float] = _SWITCH_STEPS,
+) -> BranchStart | None:
+    """Step from a singular point onto the branch that leaves it in this direction."""
+    direction = direction / Metric(singular, problem.free).max_norm(direction)
+    for ds in steps:
+        guess = singular.moved(ds * direction, problem.free.rows)
+        if point := _correct_within(problem, guess, direction, max_distance=max(4 * ds, 0.1)):
+            return BranchStart(point, born_at, ds)
     return None
 
 
-def _is_near(guess: Cycle, point: Point, units: float) -> bool:
-    return point.metric.length(guess.way_to(point.cycle, point.box.rows)) < units
+def _correct_within(
+    problem: CycleProblem, guess: Cycle, tangent: CycleMove, max_distance: float
+) -> CyclePoint | None:
+    if (point := problem.solve(guess, tangent[None], iterations=_START_ITERATIONS)) is None:
+        return None
+    distance = point.metric.max_norm(guess.move_to(point.cycle, problem.free.rows))
+    return point if distance < max_distance else None
