@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from sweeps.analysis.continuation.arclength import (
+    ArclengthLimits,
     Correction,
     End,
     StepControl,
-    StepLimits,
     continue_branch,
 )
 
@@ -40,7 +40,7 @@ class UnitCircle:
         if point.real == self.bound:
             return End.BOUND
         to_bound = (point.real - self.bound) / point.imag if point.imag > 0 else np.inf
-        return StepLimits(np.array([to_bound]))
+        return ArclengthLimits(np.array([to_bound]))
 
     def correct(self, prediction):
         guess = prediction.origin + prediction.move

@@ -47,7 +47,7 @@ class StepControl:
         return float(min(self.ds_max, ds * factor))
 
 
-class StepLimits(NamedTuple):
+class ArclengthLimits(NamedTuple):
     """What limits the next step from a point."""
 
     to_bounds: np.ndarray  # the arclength at which each bounded unknown reaches its bound
@@ -82,7 +82,7 @@ class ContinuationProblem(Protocol[PointT, EndT]):
     def tangent(self, point: PointT) -> np.ndarray:
         """The tangent of unit length, in the direction of travel."""
 
-    def limits(self, point: PointT, ds: float) -> StepLimits | EndT:
+    def limits(self, point: PointT, ds: float) -> ArclengthLimits | EndT:
         """How far the next step may go, or why the branch ends at this point."""
 
     def correct(self, prediction: Prediction[PointT]) -> Correction[PointT] | None:
@@ -100,7 +100,7 @@ def continue_branch(
     for _ in range(control.max_steps):
         if isinstance(origin := problem.adapt(point), Enum):
             return cast(EndT, origin)
-        if not isinstance(limits := problem.limits(origin, ds), StepLimits):
+        if not isinstance(limits := problem.limits(origin, ds), ArclengthLimits):
             return limits
         if isinstance(step := _step(problem, origin, ds, limits, control), End):
             return step
@@ -114,7 +114,7 @@ def _step(
     problem: ContinuationProblem[PointT, EndT],
     origin: PointT,
     ds: float,
-    limits: StepLimits,
+    limits: ArclengthLimits,
     control: StepControl,
 ) -> tuple[PointT, float] | End:
     """Halve `ds` until a step is accepted. Return the new point and the next `ds`."""

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from sweeps.analysis.continuation.arclength import (
+    ArclengthLimits,
     Correction,
     End,
     Prediction,
     StepControl,
-    StepLimits,
     continue_branch,
 )
 from sweeps.analysis.cycles.adaptation import MAX_INTERVALS
@@ -119,7 +119,7 @@ class _PathExtension:
     def tangent(self, point: CyclePoint) -> CycleMove:
         return point.tangent
 
-    def limits(self, point: CyclePoint, ds: float) -> StepLimits | PathEnd:
+    def limits(self, point: CyclePoint, ds: float) -> ArclengthLimits | PathEnd:
         amplitude, to_hopf = point.cycle.amplitude, _distance_to_hopf(point)
         self.max_amplitude = max(self.max_amplitude, amplitude)
         negligible = _HOPF_AMPLITUDE * max(min(1.0, 20 * self.max_amplitude), _HOPF_AMPLITUDE)
@@ -133,7 +133,7 @@ class _PathExtension:
         gaps = np.where(speed > 1e-9, ahead / free.unit(point.cycle), np.inf)
         if (gaps / speed).min() < CYCLE_STEPS.ds_min * min(1.0, ds):
             return End.BOUND
-        return StepLimits(
+        return ArclengthLimits(
             to_bounds=gaps / speed,
             ds_max=_TOWARDS_SINGULARITY * min(to_hopf, _distance_to_branching(self.path)),
             scale=min(1.0, amplitude or 1.0),

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from sweeps.analysis.continuation.arclength import (
+    ArclengthLimits,
     Correction,
     End,
     Prediction,
     StepControl,
-    StepLimits,
     continue_branch,
 )
 
@@ -198,7 +198,7 @@ class _HalfCurve:
     def tangent(self, point: Oriented) -> Vector:
         return point.tangent
 
-    def limits(self, point: Oriented, ds: float) -> StepLimits | End:
+    def limits(self, point: Oriented, ds: float) -> ArclengthLimits | End:
         to_zero = self.problem.distances_to_zero(*point).min()
         to_bounds = self.problem.distances_to_bounds(*point)
         if to_bounds.min() < _CURVE_STEPS.ds_min:
@@ -207,7 +207,7 @@ class _HalfCurve:
             return End.VANISHED
         if (np.isinf(self.problem.upper) & (np.abs(point.point) > self.max_size)).any():
             return End.UNBOUNDED
-        return StepLimits(to_bounds, ds_max=_TOWARDS_ZERO * to_zero)
+        return ArclengthLimits(to_bounds, ds_max=_TOWARDS_ZERO * to_zero)
 
     def correct(self, prediction: Prediction[Oriented]) -> Correction[Oriented] | None:
         problem, (point, tangent), bound = self.problem, prediction.origin, prediction.bound
