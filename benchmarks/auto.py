@@ -29,14 +29,14 @@ import numpy as np  # noqa: E402
 from scipy.integrate import solve_ivp  # noqa: E402
 
 from sweeps import model  # noqa: E402
-from sweeps.analysis.continuation import system_along  # noqa: E402
-from sweeps.analysis.cycles import starts  # noqa: E402
-from sweeps.analysis.cycles.adaptation import converged  # noqa: E402
-from sweeps.analysis.cycles.detection import Survey  # noqa: E402
-from sweeps.analysis.cycles.field import field_of  # noqa: E402
-from sweeps.analysis.cycles.paths import trace  # noqa: E402
-from sweeps.analysis.cycles.polynomials import DEGREE  # noqa: E402
-from sweeps.analysis.cycles.problems import Box, Problem  # noqa: E402
+from sweeps.analysis.bifurcations.equilibria import system_along  # noqa: E402
+from sweeps.analysis.continuation.cycles import starts  # noqa: E402
+from sweeps.analysis.continuation.cycles.adaptation import solve_cycle  # noqa: E402
+from sweeps.analysis.continuation.cycles.detection import ScannedCycleBranch  # noqa: E402
+from sweeps.analysis.continuation.cycles.field import field_of  # noqa: E402
+from sweeps.analysis.continuation.cycles.polynomials import DEGREE  # noqa: E402
+from sweeps.analysis.continuation.cycles.problems import CycleProblem, FreeParams  # noqa: E402
+from sweeps.analysis.continuation.cycles.tracing import trace_cycles  # noqa: E402
 from sweeps.analysis.grids import open_grid  # noqa: E402
 
 AUTO = Path(os.environ.get("AUTO_DIR", "/usr/lib/auto-07p"))
@@ -75,7 +75,7 @@ def rossler(t, u, p):
 def setting():
     grid = open_grid({"model": rossler, "grid": {"c": [LOW, HIGH]}}, None, "bifurcations")
     system = system_along(grid)
-    return field_of(system, grid.axes), Problem(Box.of(system.model, grid.axes))
+    return field_of(system, grid.axes), CycleProblem(FreeParams.of(system.model, grid.axes))
 
 
 def first_cycles(values):
@@ -91,15 +91,17 @@ def first_cycles(values):
     times = np.linspace(*run.t_events[0][[-3, -1]], 513)
     cycle = starts.from_samples(setting()[0], np.array([0.2, LOW]), times, run.sol(times).T)
     guesses = (replace(cycle, params=np.array([b, LOW])) for b in values)
-    return [converged(guess, iterations=24).cycle for guess in guesses]
+    return [solve_cycle(guess, iterations=24).cycle for guess in guesses]
 
 
 def ours(cycle):
     """The doubling, the points, and their mean number of intervals."""
     field, problem = setting()
     with np.errstate(all="ignore"):
-        path = trace(problem, starts.at_cycle(problem, replace(cycle, field=field)).point)
-        doubling = min(crossing.point.values[0] for crossing in Survey(path).crossings)
+        path = trace_cycles(problem, starts.at_cycle(problem, replace(cycle, field=field)).point)
+        doubling = min(
+            crossing.point.values[0] for crossing in ScannedCycleBranch(path).bifurcations
+        )
     assert path.last.values[0] == HIGH or path.first.values[0] == HIGH
     return doubling, len(path.points), np.mean([len(p.cycle.durations) for p in path.points])
 

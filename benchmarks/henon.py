@@ -21,7 +21,7 @@ import numpy as np
 import sweeps
 from sweeps.backend.devices import usable_cores
 from sweeps.bench.timing import in_turns
-from sweeps.engine.maps import PATIENCE
+from sweeps.engine.maps import MIN_CHAOS_ITERATES
 from sweeps.labels import Label
 
 A, B, START = (0.0, 1.4), (0.0, 0.4), 0.1
@@ -100,7 +100,7 @@ def measure(size):
     )
     loops = {
         "loop": partial(baseline, a, b, horizon, tolerance),
-        "patient": partial(sample, PATIENCE, tolerance),
+        "patient": partial(sample, MIN_CHAOS_ITERATES, tolerance),
     }
     times = in_turns({"sweeps": sweep} | loops, ROUNDS)
     patient = times["patient"] * size**2 / min(SAMPLE, size**2)

@@ -3,8 +3,11 @@
 python benchmarks/scaling.py [cells] [states] [arrays] [start] [refine]
 """
 
+import os
+import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +16,24 @@ import numpy as np
 
 import sweeps
 from sweeps.bench.fear import write_grid
-from sweeps.bench.timing import as_process, seconds
+from sweeps.bench.timing import seconds
+
+
+def as_process(arguments, **environment):
+    """The seconds and the peak megabytes (NaN on Windows) of a whole `sweeps` command."""
+    command = [sys.executable, "-m", "sweeps", *arguments]
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        command, env=os.environ | environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    megabytes = float("nan")
+    if hasattr(os, "wait4"):
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    if process.wait():
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return time.perf_counter() - start, megabytes
 
 
 def run_fear(folder, size, *options):

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 import sweeps
-from sweeps.plots.canvas import save_compact
+from sweeps.plots.layout.saving import save_compact
 from sweeps.sweep import compile_cache
 
 ROOT = Path(__file__).parents[1]

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from sweeps.sweep import run
     from sweeps.verification.verify import verify
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AnalysisError",
@@ -102,8 +102,8 @@ def _with_devices(job: Callable[..., Any]) -> Callable[..., Any]:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'sweeps' has no attribute {name!r}")
-    found = getattr(import_module(f"sweeps.{_HOMES[name]}"), name)
-    return _with_devices(found) if name in _JOBS else found
+    public = getattr(import_module(f"sweeps.{_HOMES[name]}"), name)
+    return _with_devices(public) if name in _JOBS else public
 
 
 def __dir__() -> list[str]:

@@ -9,8 +9,6 @@ from pathlib import Path
 
 import pytest
 
-import sweeps
-
 ROOT = Path(__file__).parents[1]
 PAGES = [
     ROOT / "README.md",
@@ -47,7 +45,9 @@ def test_imports_point_one_way():
         return level[".".join(module.split(".")[:2])]
 
     for module in MODULES.keys() - {"sweeps", "sweeps.__main__"}:
-        assert all(level_of(used) <= level_of(module) for used in imports(module) - {"sweeps"}), module
+        assert all(level_of(used) <= level_of(module) for used in imports(module) - {"sweeps"}), (
+            module
+        )
 
 
 def test_there_is_no_import_circle():

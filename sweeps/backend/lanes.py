@@ -9,8 +9,6 @@ import numpy as np
 from jax import lax
 
 from sweeps.backend import compiler
-from sweeps.backend.pools import MIN_LANES, Kernel, across_lanes, kernel  # noqa: F401  (temporary)
-from sweeps.backend.pools import CompiledKernel as Program  # noqa: F401  (temporary)
 
 
 def fence(values: Any) -> Any:
@@ -33,7 +31,7 @@ def take(tree: Any, index: np.ndarray) -> Any:
     return jax.tree.map(lambda leaf: np.take(leaf, index, axis=-1), tree)
 
 
-def kinds(columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def distinct_columns(columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each distinct column with a mask of its occurrences. Each costs a pass over all."""
     remaining = np.ones(columns.shape[1], bool)
     while remaining.any():

@@ -70,7 +70,7 @@ def move(*to: tuple[Flags | bool, Stage | Go], agenda: Cases | None = None, **re
 
 @dataclass(frozen=True)
 class Strategy:
-    """The stages that decide a kind of cell, from the records `inputs` and `spent` (its steps)."""
+    """The stages that decide a kind of cell, from the records `inputs` and `num_steps`."""
 
     system: Hashable  # the static description of the equations
     stages: tuple[Stage, ...]  # a cell begins at the first

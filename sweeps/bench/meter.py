@@ -10,7 +10,7 @@ import numpy as np
 
 from sweeps.backend.compiler.operations import LANES
 from sweeps.backend.stages import Stage
-from sweeps.engine.programs import Queue
+from sweeps.engine.programs import SlotQueue
 from sweeps.engine.table import Table
 
 
@@ -23,12 +23,12 @@ def measure_step_loops() -> Iterator[dict[str, float]]:
     visits: list[tuple[float, float, float]] = []
     visit = Table.visit
 
-    def measured_visit(table: Any, stage: Stage, queue: Queue, count: int) -> None:
+    def measured_visit(table: Any, stage: Stage, queue: SlotQueue, count: int) -> None:
         if not stage.integrates:
             return visit(table, stage, queue, count)
-        before, start = np.array(table.record("spent")[0]), time.perf_counter()
+        before, start = np.array(table.record("num_steps")[0]), time.perf_counter()
         visit(table, stage, queue, count)
-        after = np.array(table.record("spent")[0])
+        after = np.array(table.record("num_steps")[0])
         seconds = time.perf_counter() - start
         steps = (after - before)[np.array(queue.slots)[:count], 0]
         lanes = table.programs.width(count)

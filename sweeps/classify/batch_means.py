@@ -41,17 +41,17 @@ def judge_exponent(blocks: Blocks, forced: bool) -> tuple[Flags, Flags]:
     rate, error = rate_and_error(blocks.growth, blocks.duration)
     keeps_up = (quarter_sums(blocks.growth) >= CHAOTIC_GROWTH / 4).all(axis=0)
     is_chaotic = (rate > SIGNIFICANT * error) & keeps_up
-    first, second = _halves(blocks.highest).max(axis=1)
+    first, second = halves(blocks.highest).max(axis=1)
     # On a cycle, however long, all that lasts of a tangent is a shift along the flow.
-    is_transverse = ((_halves(blocks.sine)[1] >= LINEAR_RANGE).mean(axis=0) >= 0.5) | forced
+    is_transverse = ((halves(blocks.sine)[1] >= LINEAR_RANGE).mean(axis=0) >= 0.5) | forced
     return is_chaotic, ~is_chaotic & (jnp.abs(second - first) <= BOUNDED_GROWTH) & is_transverse
 
 
 def has_no_trend(blocks: Blocks, floor: PerState) -> StateFlags:
     """Whether each state has the same range and mean in both halves of the orbit."""
-    halves = jax.tree.map(_halves, blocks.extent)
-    means, errors = jax.vmap(rate_and_error)(halves.integral, _halves(blocks.duration)[:, :, None])
-    first, second = (whole_extent(Extent(*(part[i] for part in halves))) for i in (0, 1))
+    extents = jax.tree.map(halves, blocks.extent)
+    means, errors = jax.vmap(rate_and_error)(extents.integral, halves(blocks.duration)[:, :, None])
+    first, second = (whole_extent(Extent(*(part[i] for part in extents))) for i in (0, 1))
     shift, width = range_shift(first, second, floor)
     allowed = SIGNIFICANT * jnp.hypot(*errors) + LEAST_MEAN_SHIFT * width
     return (shift <= CHAOS_RANGE_SHIFT * width) & (jnp.abs(means[0] - means[1]) <= allowed)
@@ -59,8 +59,8 @@ def has_no_trend(blocks: Blocks, floor: PerState) -> StateFlags:
 
 def keeps_growing(blocks: Blocks) -> StateFlags:
     """Whether each state gains significantly, and at the same rate, in both halves of the orbit."""
-    durations = _halves(blocks.duration)[:, :, None]
-    rates, errors = jax.vmap(rate_and_error)(_halves(blocks.change), durations)
+    durations = halves(blocks.duration)[:, :, None]
+    rates, errors = jax.vmap(rate_and_error)(halves(blocks.change), durations)
     allowed = SIGNIFICANT * jnp.hypot(*errors) + STEADY_RATE * jnp.abs(rates[1])
     gains = (jnp.abs(rates) > SIGNIFICANT * errors).all(axis=0)
     return gains & (jnp.abs(rates[0] - rates[1]) <= allowed)
@@ -91,5 +91,5 @@ def quarter_sums(amounts: Array) -> Array:
     return amounts.reshape(4, -1, *amounts.shape[1:]).sum(axis=1)
 
 
-def _halves(amounts: Array) -> Array:
+def halves(amounts: Array) -> Array:
     return amounts.reshape(2, -1, *amounts.shape[1:])

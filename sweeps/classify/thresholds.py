@@ -22,4 +22,4 @@ SAME_RATE = 0.25  # two estimates of a rate that agree so well cannot differ in 
 STEADY_RATE = 0.05  # the change from one run to the next in a rate that has settled
 MIN_RETURNS = 4  # fewer returns, or crossings, may be those of a transient
 SETTLING_STEPS = 2**8  # within which an equilibrium that attracts at an ordinary rate is found
-MAX_CORRECTIONS = 40  # of a trial orbit: enough to halve its radius down to rounding
+MAX_TRIAL_ROUNDS = 40  # of a trial orbit: enough to halve its radius down to rounding

@@ -14,7 +14,7 @@ from typer.core import TyperCommand
 
 from sweeps import __version__
 from sweeps.backend import devices
-from sweeps.cli import analysis, bench, figures, files, plot, reproduce, run, serve, verify
+from sweeps.cli import analysis, bench, files, plot, reproduce, run, serve, simulate, verify
 from sweeps.cli.console import stderr
 from sweeps.errors import AnalysisError, InputError
 from sweeps.paths import blaming, user_path
@@ -104,7 +104,7 @@ def _register(
 _register(run.run, lambda options: None if options["server"] else options["device"])
 _register(verify.verify)
 _register(plot.plot, lambda options: "cpu" if options["curves"] or options["orbit"] else None)
-_register(figures.simulate)
+_register(simulate.simulate)
 _register(analysis.equilibria)
 _register(analysis.bifurcations)
 _register(analysis.sensitivity)

@@ -108,7 +108,7 @@ def _output_paths(
     """The folder for results, and the figure's file if one is wanted."""
     if out is None and as_json:
         return grids.default_folder(grid), None
-    from sweeps.plots.canvas import check_file
+    from sweeps.plots.layout.saving import check_file
 
     out = out or grids.default_folder(grid) / f"{stem}.png"
     names_a_file = out.suffix[1:].isalpha() and not out.is_dir()

@@ -193,12 +193,12 @@ def _print_codimension_two(points: Sequence[Mapping[str, Any]]) -> None:
 
 def summarise_maps(maps: "xr.Dataset", folder: Path) -> dict[str, Any]:
     """A summary to print of sensitivity maps, which are stored in full under `folder`."""
+    from sweeps.analysis.sensitivity.derivatives import MaskReason
     from sweeps.analysis.sensitivity.maps import store_path
-    from sweeps.analysis.sensitivity.slopes import Gap
-    from sweeps.plots.analysis.maps import typical_elasticity
+    from sweeps.plots.sensitivity.maps import typical_elasticity
 
     sizes = zip(maps["parameter"].values.tolist(), typical_elasticity(maps).tolist(), strict=True)
-    counts = {gap.name.lower(): int((maps["reason"] == gap).sum()) for gap in Gap}
+    counts = {gap.name.lower(): int((maps["reason"] == gap).sum()) for gap in MaskReason}
     return {
         **{key: maps.attrs[key] for key in ("model", "of")},
         "present": list(filter(None, maps.attrs["present"].split(", "))),

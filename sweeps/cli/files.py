@@ -13,7 +13,7 @@ from sweeps.cli.options import MODEL_FILE_KINDS, FolderArgument, JsonOption, opt
 from sweeps.errors import InputError
 from sweeps.formats import is_model_file
 from sweeps.grid import catalog
-from sweeps.grid.facts import facts
+from sweeps.grid.model_summary import summarise_model
 from sweeps.grid.starter import starter_grid
 from sweeps.model import Model
 
@@ -50,7 +50,7 @@ def models(
             model = catalog.resolve(name, Path(), "models").model
             by_name = {model.name if is_model_file(name) else name.rpartition(":")[2]: model}
     if as_json:
-        print_json([{"name": key, **facts(model)} for key, model in by_name.items()])
+        print_json([{"name": key, **summarise_model(model)} for key, model in by_name.items()])
         return
     descriptions = (_describe(key, model, full=bool(name)) for key, model in by_name.items())
     stdout.print("\n\n".join(descriptions))
@@ -61,7 +61,7 @@ def models(
 
 def _describe(name: str, model: Model, full: bool) -> str:
     """A model's declaration as text. Unless `full`, it has no labels and one line of docstring."""
-    declared = facts(model)
+    declared = summarise_model(model)
     description = declared.pop("description")
     lines = [name, textwrap.indent(description if full else description.partition("\n")[0], "  ")]
     declared["labels"] = [f"{key}: {text}" for key, text in declared["labels"].items() if full]

@@ -7,7 +7,7 @@ from pathlib import Path
 from sweeps.cli.console import show_warnings
 from sweeps.cli.options import parse_assignments
 from sweeps.errors import InputError
-from sweeps.grid import Grid, catalog, check_model, parse_toml, read_grid
+from sweeps.grid import Grid, catalog, freeze, parse_toml, read_grid
 
 
 def from_options(path: Path | None, model: str | None, set_: list[str] | None) -> Grid:
@@ -71,7 +71,7 @@ def prepare(grid: Grid) -> None:
 
     # Inputs that neither end nor repeat are left to the library, which accepts them with --until.
     if not grid.unending:
-        check_model(grid)
+        freeze(grid)
     compile_cache.enable()
 
 

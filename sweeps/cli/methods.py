@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from sweeps.cli import shares
 from sweeps.cli.console import count_cells
 from sweeps.labels import Label, Reason
-from sweeps.plots.text import label_of, number, plain_symbol
-from sweeps.store.describing import declared_in, labels_in
-from sweeps.store.reports import kept_report
+from sweeps.plots.layout.text import label_of, number, plain_symbol
+from sweeps.store.descriptions import stored_declarations, stored_labels
+from sweeps.store.reports import load_report
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,7 +51,7 @@ _CAVEAT_PHRASES = {
 def write_methods(result: "xr.Dataset", summary: Mapping[str, Any], folder: Path) -> Path:
     """Write `methods.md` beside a result, with its verification if one is kept there."""
     file = folder / "methods.md"
-    file.write_text(methods_text(result, summary, kept_report(result, folder)), "utf-8")
+    file.write_text(methods_text(result, summary, load_report(result, folder)), "utf-8")
     return file
 
 
@@ -59,7 +59,7 @@ def methods_text(
     result: "xr.Dataset", summary: Mapping[str, Any], verification: Mapping[str, Any] | None = None
 ) -> str:
     """The text of `methods.md`, from a finished result, its summary and the report of `verify`."""
-    spec, declared = json.loads(result.attrs["grid"]), declared_in(result.attrs)
+    spec, declared = json.loads(result.attrs["grid"]), stored_declarations(result.attrs)
     sentences = [
         *_describe_grid(result, spec, summary["cells"]),
         *_describe_solver(spec, declared),
@@ -94,7 +94,7 @@ def _code(name: str) -> str:
 
 
 def _describe_grid(result: "xr.Dataset", spec: Mapping[str, Any], cells: int) -> Iterable[str]:
-    labels = labels_in(result.attrs)
+    labels = stored_labels(result.attrs)
     dims = result["regime"].dims
     axes = [_describe_axis(result[dim], label_of(str(dim), labels)) for dim in dims]
     over = f" on a grid of {count_cells(cells)}, over {_join(axes)}" if axes else " at one setting"
@@ -143,12 +143,12 @@ def _describe_solver(spec: Mapping[str, Any], declared: Mapping[str, Any]) -> It
     if declared.get("events"):
         yield "Events were located to the solver's tolerance."
     if "noise" in spec:
-        from sweeps.engine.noise import FEWEST_PATHS
+        from sweeps.engine.noise import MIN_PATHS
 
         scheme = "" if "method" in solver else " by Heun's method"
         yield (
             f"A cell with noise, if any, was instead integrated as an Itô equation{scheme}, on "
-            f"{max(spec['noise']['paths'], FEWEST_PATHS)} sample paths with the seed "
+            f"{max(spec['noise']['paths'], MIN_PATHS)} sample paths with the seed "
             f"{spec['noise']['seed']}."
         )
 
@@ -182,7 +182,7 @@ def _describe_shares(summary: Mapping[str, Any]) -> Iterable[str]:
         "time that they covered (`horizon`), which differs between cells."
     )
     for name, groups in summary["shares"].items():
-        cases = _join(map(shares.with_cells, groups), "; ")
+        cases = _join(map(shares.describe_group, groups), "; ")
         yield f"{shares.PATH_EVENTS[name].capitalize()} (`{name}`) {cases}."
 
 

@@ -51,9 +51,10 @@ def plot(
     as_json: options.JsonOption = False,
 ) -> None:
     """Draw a stored result: any field or slice, as PNG, SVG or PDF."""
-    from sweeps.plots import borders, figure
-    from sweeps.plots.page import Page
-    from sweeps.plots.text import plain
+    from sweeps.plots import figure
+    from sweeps.plots.bifurcations import borders
+    from sweeps.plots.layout.page import Page
+    from sweeps.plots.layout.text import plain
 
     fixed_axes = options.parse_assignments(at, "--at")
     # The default name spells out the options, so that no figure overwrites a different one.
@@ -66,7 +67,7 @@ def plot(
         from sweeps.sweep import compile_cache
 
         compile_cache.enable()
-    contents = figure.Options(
+    contents = figure.PlotOptions(
         field=field,
         state=state,
         axes=axes,

@@ -102,15 +102,15 @@ def run(
 def _write_reports(result: "xr.Dataset", summary: dict[str, Any], out: Path) -> dict[str, Any]:
     """Write the figures and methods.md, and return the entries that they add to the summary."""
     from sweeps.cli.methods import write_methods
-    from sweeps.plots.figure import Options, is_summarised
-    from sweeps.plots.influence import influence, sample
+    from sweeps.plots.figure import PlotOptions, is_summarised
+    from sweeps.plots.sweep.influence import influence, sample
 
     entries: dict[str, Any] = {"figure": out / "regimes.png"}
     sweeps.plot(result, entries["figure"])
     entries["methods"] = write_methods(result, summary, out)
     if sum(length > 1 for length in summary["axes"].values()) > 2:
         entries["influence"] = influence(sample(result, {}))
-        if not is_summarised(result, Options()):
+        if not is_summarised(result, PlotOptions()):
             entries["summary_figure"] = out / "summary.png"
             sweeps.plot(result, entries["summary_figure"], summary=True)
     return entries

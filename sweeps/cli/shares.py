@@ -80,6 +80,6 @@ def in_words(group: Mapping[str, Any]) -> str:
     return f"on {paths} by t = {format_range(*times)}"
 
 
-def with_cells(group: Mapping[str, Any]) -> str:
+def describe_group(group: Mapping[str, Any]) -> str:
     """A group's share and time in words, followed by its number of cells."""
     return f"{in_words(group)} ({count_cells(group['cells'])})"

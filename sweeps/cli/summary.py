@@ -75,12 +75,12 @@ def _counts(codes: np.ndarray) -> dict[int, int]:
 
 def _slabs(array: "xr.DataArray", size: int) -> Iterator[dict[Any, slice]]:
     """Boxes of about `size` cells that cover the array, each made of whole stored chunks."""
-    from sweeps.store.blocks import boxes, whole
+    from sweeps.store.blocks import full_box, split_box
 
     sides = list(array.encoding.get("chunks") or [1] * array.ndim)
     for i in reversed(range(array.ndim)):
         sides[i] = min(array.shape[i], sides[i] * max(1, size // int(np.prod(sides))))
-    for box in boxes(whole(array.shape), tuple(sides)):
+    for box in split_box(full_box(array.shape), tuple(sides)):
         yield dict(zip(array.dims, box, strict=True))
 
 
@@ -101,7 +101,7 @@ def describe(summary: dict[str, Any]) -> str:
         lines.append(f"Lost: {', '.join(lost[:_MAX_LOST_NAMED])}{more}")
     for name, groups in summary.get("shares", {}).items():
         lines.append(f"Under noise, {shares.PATH_EVENTS[name]}")
-        lines += [f"  {shares.with_cells(group)}" for group in groups]
+        lines += [f"  {shares.describe_group(group)}" for group in groups]
     if "influence" in summary:
         chances = ", ".join(f"{dim} {chance:.0%}" for dim, chance in summary["influence"].items())
         lines.append(f"Chance that one axis alone changes the regime: {chances}")

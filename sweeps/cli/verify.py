@@ -47,7 +47,7 @@ def verify_and_record(
 ) -> dict[str, Any]:
     """Verify a run's result, keep the report beside it, and print the report unless `quiet`."""
     from sweeps.cli.methods import write_methods
-    from sweeps.store.reports import keep_report
+    from sweeps.store.reports import save_report
     from sweeps.sweep import compile_cache
 
     started, result = time.monotonic(), sweeps.load(folder)
@@ -60,7 +60,7 @@ def verify_and_record(
             cell["command"] = _simulate_command(folder, model, cell)
     result_folder = Path(result.encoding["source"]).parent
     try:
-        keep_report(result, result_folder, report)
+        save_report(result, result_folder, report)
         if result.attrs.get("complete"):
             write_methods(result, summary or summarise(result), result_folder)
     except OSError as error:

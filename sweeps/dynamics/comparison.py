@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from sweeps.backend.devices import cpu_device
-from sweeps.backend.lanes import Kernel
-from sweeps.dynamics.evaluation import Point, evaluate
+from sweeps.backend.pools import Kernel
+from sweeps.dynamics.evaluation import ModelArgs, evaluate
 from sweeps.dynamics.graph import Floats, Graph
-from sweeps.dynamics.reading import primitives
+from sweeps.dynamics.reading import primitives_used
 from sweeps.model import Model
 from sweeps.model.definition import derivatives
 
@@ -40,7 +40,7 @@ class _Evaluation(NamedTuple):
     written: Floats  # the rates by the user's function
 
 
-def objection(
+def find_mismatch(
     model: Model, delayed: bool, graph: Graph, levels: Sequence[int], rates: Sequence[int]
 ) -> str | None:
     """Why the nodes `rates` may not replace the model's function, or None if they may."""
@@ -48,7 +48,7 @@ def objection(
         try:
             difference = _RateComparison(model, delayed, graph, levels, rates).first_difference()
         except (jax.errors.JaxRuntimeError, ValueError):  # the two ways a callback's error arrives
-            if not _CALLBACKS & primitives(model):
+            if not _CALLBACKS & primitives_used(model):
                 raise
             return "it cannot be compared with the original, since a callback raises an error"
     return difference and f"it is not the same function: {difference}"
@@ -64,11 +64,11 @@ class _RateComparison:
         self.slots = 1 + delayed * len(model.delays)
         self.defaults = np.array(list(model.params.values()), float)[:, None]
         self.param_rows = slice(1, 1 + len(model.params))
-        self.decades = 1 if _UNSAFE & primitives(model) else FAR_DECADES
+        self.decades = 1 if _UNSAFE & primitives_used(model) else FAR_DECADES
 
         def one_point(column: Array, sides: Array) -> tuple[Array, ...]:
             u, *past = column[self.param_rows.stop :].reshape(self.slots, -1)
-            at = Point(column[0], u, column[self.param_rows], past or None)  # type: ignore[arg-type]
+            at = ModelArgs(column[0], u, column[self.param_rows], past or None)  # type: ignore[arg-type]
             values = jnp.stack(evaluate(graph, [*levels, *rates], at, sides))
             written = jnp.asarray(derivatives(model, *at), float)
             return values[: len(levels)], values[len(levels) :], written

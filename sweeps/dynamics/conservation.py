@@ -14,9 +14,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from sweeps.dynamics.graph import MOST_NODES, Floats, Node
+from sweeps.dynamics.graph import MAX_ANALYSED_NODES, Floats, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval
-from sweeps.dynamics.reading import read
+from sweeps.dynamics.reading import read_graph
 from sweeps.dynamics.structure import domain, parameter_box
 from sweeps.dynamics.terms import Coefficient, Product, expand
 from sweeps.model import Model
@@ -37,14 +37,14 @@ def laws(model: Model, params: Floats) -> Floats:
     return _law_weights(model, parameter_box(params)).copy()
 
 
-def lasting_laws(model: Model, params: Floats, ignored: Sequence[int]) -> Floats:
+def laws_for_all_axes(model: Model, params: Floats, ignored: Sequence[int]) -> Floats:
     """The laws that hold for every value of the parameters that vary among these cells.
 
     They give no weight to the `ignored` states. None is claimed for a model with recurring events,
     or for one that is too large to multiply out quickly.
     """
     has_recurring_events = any(event.kind != "at" for event in model.events)
-    if has_recurring_events or len(read(model).graph.nodes) > MOST_NODES:
+    if has_recurring_events or len(read_graph(model).graph.nodes) > MAX_ANALYSED_NODES:
         return np.zeros((0, len(model.states)))
     box = tuple(ends if ends.is_point else ANYTHING for ends in parameter_box(params))
     weights = _law_weights(model, box)
@@ -65,7 +65,7 @@ def _law_weights(model: Model, box: tuple[Interval, ...]) -> Floats:
     return weights
 
 
-def deciding(model: Model, params: Floats) -> list[int]:
+def params_affecting_laws(model: Model, params: Floats) -> list[int]:
     """The rows of one cell's parameters whose change would alter or break a conservation law."""
 
     def num_laws(free: list[int]) -> int:
@@ -96,7 +96,7 @@ def _integer_laws(model: Model, box: list[Interval]) -> list[Law]:
 
 def _term_columns(model: Model, box: list[Interval]) -> list[TermColumn]:
     """Multiply the rates out, and return the coefficients of each distinct product."""
-    graph, rates = read(model).graph.copy(), read(model).rates
+    graph, rates = read_graph(model).graph.copy(), read_graph(model).rates
     lags = [Interval(0, 0), *(box[row] for row in param_rows(model, model.delays))]
 
     def merge_equal_lags(_: int, node: Node) -> int | None:

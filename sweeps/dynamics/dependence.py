@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.backend.lanes import kinds
+from sweeps.backend.lanes import distinct_columns
 from sweeps.dynamics.graph import Floats, Graph, Mask
-from sweeps.dynamics.reading import read
+from sweeps.dynamics.reading import read_graph
 from sweeps.model import Model
 from sweeps.model.definition import angle_mask
 
@@ -48,20 +48,20 @@ def tallies(model: Model, params: Floats) -> Mask:
     rows = np.flatnonzero((params == 0).any(axis=1))
     is_zero = params[rows] == 0
     is_tally = np.zeros((len(model.states), params.shape[1]), bool)
-    for _, alike in kinds(is_zero[~is_zero.all(axis=1)]):
+    for _, alike in distinct_columns(is_zero[~is_zero.all(axis=1)]):
         zero_params = frozenset(rows[is_zero[:, alike.argmax()]].tolist())
         is_tally[:, alike] = _tallies_with_zeros(model, zero_params)[:, None]
     return is_tally
 
 
-def other_movers(model: Model, tally: Mask) -> Mask:
+def dynamic_states(model: Model, tally: Mask) -> Mask:
     """Mark the states (states, cells) that are neither these tallies nor constant."""
     return ~tally & ~constants(model)[:, None]
 
 
 def constants(model: Model) -> Mask:
     """The states whose rate is zero, and which only an event that fires once may change."""
-    graph, rates = read(model).graph, read(model).rates
+    graph, rates = read_graph(model).graph, read_graph(model).rates
     is_constant = np.array([graph.number(rate) == 0 for rate in rates])
     for event, changed in zip(model.events, changed_states(model), strict=True):
         is_constant &= ~changed | (event.kind == "at")
@@ -71,10 +71,10 @@ def constants(model: Model) -> Mask:
 @lru_cache(maxsize=64)
 def changed_states(model: Model) -> Mask:
     """Which states (events, states) each event sets."""
-    graph, n = read(model).graph, len(model.states)
+    graph, n = read_graph(model).graph, len(model.states)
     unchanged = [
         [graph.nodes[node] == ("state", (), (0, i)) for i, node in enumerate(after)]
-        for after in read(model).changes
+        for after in read_graph(model).changes
     ]
     return ~np.array(unchanged, bool).reshape(-1, n)
 
@@ -82,11 +82,11 @@ def changed_states(model: Model) -> Mask:
 @lru_cache(maxsize=64)
 def sparsity(model: Model) -> Mask:
     """The sparsity pattern (rates, states) of the Jacobian, with its diagonal always included."""
-    uses = _dependences(read(model).graph, frozenset())
+    uses = _dependences(read_graph(model).graph, frozenset())
     return np.array(
         [
             _bits_to_mask(model, uses[rate].states | 1 << i)
-            for i, rate in enumerate(read(model).rates)
+            for i, rate in enumerate(read_graph(model).rates)
         ]
     )
 
@@ -94,7 +94,7 @@ def sparsity(model: Model) -> Mask:
 @lru_cache(maxsize=64)
 def undeclared_angles(model: Model) -> Mask:
     """The states that are not angles, though they only ever enter through periodic functions."""
-    rates, uses = read(model).rates, _dependences(read(model).graph, frozenset())
+    rates, uses = read_graph(model).rates, _dependences(read_graph(model).graph, frozenset())
     used = reduce(or_, (uses[rate].states for rate in rates))
     used &= ~reduce(or_, (uses[rate].aperiodic for rate in rates))
     return _bits_to_mask(model, used) & ~angle_mask(model)
@@ -106,7 +106,7 @@ def factored(model: Model) -> Mask:
 
     This quick test spares most populations of a large community the general proof in `structure`.
     """
-    graph, rates = read(model).graph, read(model).rates
+    graph, rates = read_graph(model).graph, read_graph(model).rates
     factors: list[int] = []  # the states that are a factor of each node
     is_smooth: list[bool] = []
     for op, args, value in graph.nodes:
@@ -134,7 +134,7 @@ def factored(model: Model) -> Mask:
 
 @lru_cache(maxsize=256)
 def _tallies_with_zeros(model: Model, zero_params: frozenset[int]) -> Mask:
-    equations = read(model)
+    equations = read_graph(model)
     uses = _dependences(equations.graph, zero_params)
     # A map's next state is treated like the state after an event.
     rates = () if model.discrete else equations.rates

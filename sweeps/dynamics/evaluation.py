@@ -26,7 +26,7 @@ _JAX_OPERATIONS: dict[str, Any] = {name: getattr(lax, name) for name in SMOOTH} 
 }
 
 
-class Point(NamedTuple):
+class ModelArgs(NamedTuple):
     """The arguments of a model's functions in one lane."""
 
     t: Array
@@ -35,7 +35,7 @@ class Point(NamedTuple):
     past: Any  # the states one delay ago, per delay; None if the past is the present
 
 
-def evaluate(graph: Graph, targets: Sequence[int], at: Point, sides: Array) -> list[Array]:
+def evaluate(graph: Graph, targets: Sequence[int], at: ModelArgs, sides: Array) -> list[Array]:
     """Evaluate the `targets` at a point, given the side of each switching surface."""
     slots = [at.u, *(() if at.past is None else at.past)]
     values: dict[int, Any] = {}

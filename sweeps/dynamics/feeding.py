@@ -12,7 +12,7 @@ import numpy as np
 
 from sweeps.dynamics.graph import Floats, Mask, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval, enclose, point
-from sweeps.dynamics.reading import read
+from sweeps.dynamics.reading import read_graph
 from sweeps.dynamics.structure import is_invariant, logarithmic
 from sweeps.model import Model
 
@@ -43,7 +43,7 @@ def _fed_where(
     model: Model, params: Floats, faces: Mask, sizes: Interval, test: Callable[[Interval], Mask]
 ) -> Mask:
     """Mark the absent populations (faces, states) for which the range of the rate passes `test`."""
-    graph, rates = read(model).graph, read(model).rates
+    graph, rates = read_graph(model).graph, read_graph(model).rates
 
     def input_range(node: Node) -> Interval:
         if node.op == "param":

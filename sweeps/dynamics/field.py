@@ -13,15 +13,15 @@ from jax import Array
 
 from sweeps.dynamics import filippov
 from sweeps.dynamics.dependence import factored
-from sweeps.dynamics.evaluation import Point
+from sweeps.dynamics.evaluation import ModelArgs
 from sweeps.dynamics.filippov import Sides
-from sweeps.dynamics.graph import MOST_NODES
-from sweeps.dynamics.linearisation import Linear, value_and_columns
-from sweeps.dynamics.reading import read
+from sweeps.dynamics.graph import MAX_ANALYSED_NODES
+from sweeps.dynamics.linearisation import Linearisation, value_and_columns
+from sweeps.dynamics.reading import read_graph
 from sweeps.dynamics.structure import cancelling
 from sweeps.dynamics.surfaces import Surfaces, surfaces
 from sweeps.model import Model
-from sweeps.model.definition import call, derivatives, param_rows, scalar
+from sweeps.model.definition import call_per_state, call_scalar, derivatives, param_rows
 
 NEAR_ZERO = 1e-100  # stands for a population of zero where the model must be evaluated
 
@@ -67,7 +67,7 @@ class Dynamics:
     @partial(jax.jit, static_argnums=0)
     def linearise(
         self, u: Array, p: Array, share: Array | None = None, t: Array | float = 0.0
-    ) -> Linear:
+    ) -> Linearisation:
         """The rates and Jacobians at a state that is constant in time.
 
         `share` says on which side of each switching surface the state is, or that it slides along
@@ -75,26 +75,26 @@ class Dynamics:
         """
         t, slots = t + jnp.zeros(u.shape[-1]), 1 + self.delayed * len(self.model.delays)
         if share is not None and self.surfaces is not None:
-            at = point(self.model, t, u, p, [u] * (slots - 1) or None)
+            at = model_arguments(self.model, t, u, p, [u] * (slots - 1) or None)
             one_lane = partial(filippov.linearised, self.surfaces)
             rate, jacobians = jax.vmap(one_lane, -1, -1)(at, share)
         else:
             stack = jnp.broadcast_to(u, (slots, *u.shape))
             rate, columns = value_and_columns(partial(self.rates_of_stack, t, p=p), stack)
             jacobians = columns.reshape(slots, len(u), *u.shape).swapaxes(1, 2)
-        return Linear(rate, jacobians[0], jacobians[1:])
+        return Linearisation(rate, jacobians[0], jacobians[1:])
 
     def stays_zero(self, zero: Array, p: Array) -> Array:
         """Whether the states marked in (states, lanes) stay zero, by the form of the equations.
 
         Zeros are propagated through the model's graph, to the rates and the recurring events.
         """
-        equations = read(self.model)
+        equations = read_graph(self.model)
         graph, events = equations.graph, zip(self.model.events, equations.changes, strict=True)
         recurring = (change for event, change in events if event.kind != "at")
         outputs = [pair for nodes in (equations.rates, *recurring) for pair in enumerate(nodes)]
         needed = graph.needed_for(node for _, node in outputs)
-        if len(needed) > MOST_NODES:
+        if len(needed) > MAX_ANALYSED_NODES:
             return ~(zero & ~factored(self.model)[:, None]).any(axis=0) & (not equations.changes)
         vanishes: dict[int, Any] = {}
         for node in needed:
@@ -130,8 +130,8 @@ def field(
     """
     switches = surfaces(model, past is not None) if sides is not None else None
 
-    def one_lane(at: Point, sides: Sides | None) -> Any:
-        def rates(at: Point) -> Any:
+    def one_lane(at: ModelArgs, sides: Sides | None) -> Any:
+        def rates(at: ModelArgs) -> Any:
             if switches is not None and sides is not None:
                 return _rows(model, filippov.rates(switches, at, sides))
             return jax.tree.map(lambda value: jnp.asarray(value, float), derivatives(model, *at))
@@ -141,26 +141,32 @@ def field(
             values = _with_row(values, i, _without_cancellation(rates, i, values[i], at))
         return values
 
-    return jax.vmap(one_lane, -1, -1)(point(model, t, u, p, past), sides)
+    return jax.vmap(one_lane, -1, -1)(model_arguments(model, t, u, p, past), sides)
 
 
-def point(model: Model, t: Array, u: Iterable, p: Iterable, past: Iterable | None) -> Point:
+def model_arguments(
+    model: Model, t: Array, u: Iterable, p: Iterable, past: Iterable | None
+) -> ModelArgs:
     """The arguments of the model's functions, in the form in which the model takes them."""
     rows = partial(_rows, model)
-    return Point(t, rows(u), rows(p), None if past is None else tuple(map(rows, past)))
+    return ModelArgs(t, rows(u), rows(p), None if past is None else tuple(map(rows, past)))
 
 
-def levels(model: Model, t: Array, u: Iterable[Array], p: Array) -> Array:
+def event_levels(model: Model, t: Array, u: Iterable[Array], p: Array) -> Array:
     """The values of the events' conditions. Condition i is evaluated at `t[i]` and `u[i]`."""
-    conditions = (jax.vmap(partial(scalar, model, function), -1) for function in model.conditions)
+    conditions = (
+        jax.vmap(partial(call_scalar, model, function), -1) for function in model.conditions
+    )
     return jnp.stack(
         [level(time, at, _rows(model, p)) for level, time, at in zip(conditions, t, u, strict=True)]
     )
 
 
-def after(model: Model, change: Callable[..., Any], t: Array, u: Array, p: Array) -> Array:
+def after_event(model: Model, change: Callable[..., Any], t: Array, u: Array, p: Array) -> Array:
     """The states after an event has applied its `change`."""
-    return jnp.asarray(jax.vmap(partial(call, model, change), -1, -1)(t, u, _rows(model, p)), float)
+    return jnp.asarray(
+        jax.vmap(partial(call_per_state, model, change), -1, -1)(t, u, _rows(model, p)), float
+    )
 
 
 def history(model: Model, t: Array, initial: Array, p: Array) -> Array:
@@ -170,7 +176,7 @@ def history(model: Model, t: Array, initial: Array, p: Array) -> Array:
         return initial
 
     def one_lane(t: Array, u: Array, p: Array) -> Array:
-        return jnp.asarray(call(model, function, t, u, p), float)
+        return jnp.asarray(call_per_state(model, function, t, u, p), float)
 
     return jax.vmap(one_lane, -1, -1)(t, initial, p)
 
@@ -187,7 +193,7 @@ def _with_row(values: Any, i: int, row: Array) -> Any:
 
 
 def _without_cancellation(
-    rates: Callable[[Point], list[Array]], i: int, plain: Array, at: Point
+    rates: Callable[[ModelArgs], list[Array]], i: int, plain: Array, at: ModelArgs
 ) -> Array:
     """Rate i as `u_i df_i/du_i` where it is linear in a rare state i, and otherwise `plain`."""
 

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweeps.dynamics.evaluation import Point
+from sweeps.dynamics.evaluation import ModelArgs
 from sweeps.dynamics.surfaces import Surfaces
 from sweeps.numerics.linear import inverse
 
-ON = 1e-11  # share of a level's scale: above rounding, but below any tolerance
+ON_SURFACE = 1e-11  # share of a level's scale: above rounding, but below any tolerance
 SLIDING_MARGIN = 1e-9  # a share this far outside [0, 1] still slides, as when one side is at rest
 DIAGONAL_SHIFT = 1e-12  # relative; keeps a matrix regular where two surfaces coincide
 # The iterations of each kind, which together locate a crossing to about 1e-9 of its step.
@@ -33,18 +33,18 @@ class Sides(NamedTuple):
     crossings: Array  # the number of crossings in this round
 
 
-def rates(surfaces: Surfaces, at: Point, sides: Sides) -> Array:
+def rates(surfaces: Surfaces, at: ModelArgs, sides: Sides) -> Array:
     """The rates on these sides. Sliding ends once the share that it needs leaves [0, 1]."""
     return surfaces.rates(at, _sliding_shares(surfaces, at, sides.share, sides.sliding)[0])
 
 
-def level_scale(surfaces: Surfaces, at: Point, share: Array, size: Array) -> Array:
+def level_scale(surfaces: Surfaces, at: ModelArgs, share: Array, size: Array) -> Array:
     """How much each level changes if the states change by their `size`."""
     by_time, by_state = _level_gradients(surfaces, at, share)
     return jnp.abs(by_state) @ size + 1e-4 * jnp.abs(by_time * at.t) + 1e-300
 
 
-def sides_at(surfaces: Surfaces, at: Point, old: Sides, width: Array) -> Sides:
+def sides_at(surfaces: Surfaces, at: ModelArgs, old: Sides, width: Array) -> Sides:
     """The sides for the next step. A level within `width` of zero is on its surface."""
     share = old.share
     for _ in range(surfaces.depth):  # a level may depend on another surface's side
@@ -74,30 +74,32 @@ def first_crossing(depths: Callable[[Array], Array], lanes: int) -> tuple[Array,
         ends, values = bracket
         theta = jnp.where(i < SCAN_STEPS + BISECTION_STEPS, ends.mean(axis=0), secant(ends, values))
         theta = jnp.where(i < SCAN_STEPS, (i + 1) / SCAN_STEPS, theta)
-        value = smallest(depths(theta)) + ON
+        value = smallest(depths(theta)) + ON_SURFACE
         replaced = jnp.array([value >= 0, value < 0]) & (theta <= ends[1])
         return jnp.where(replaced, theta, ends), jnp.where(replaced, value, values)
 
     zero = jnp.zeros(lanes)
-    bracket = jnp.stack([zero, zero + 1]), jnp.stack([smallest(depths(zero)), zero]) + ON
+    bracket = jnp.stack([zero, zero + 1]), jnp.stack([smallest(depths(zero)), zero]) + ON_SURFACE
     bracket = lax.fori_loop(0, SCAN_STEPS, narrow, bracket)
     _, depth_at_ends = bracket
     crosses = depth_at_ends[1] < 0
     refinements = crosses.any() * (BISECTION_STEPS + FALSI_STEPS)
     bracket = lax.fori_loop(SCAN_STEPS, SCAN_STEPS + refinements, narrow, bracket)
-    theta = jnp.where(crosses, jnp.maximum(secant(*bracket), ON), 1)
+    theta = jnp.where(crosses, jnp.maximum(secant(*bracket), ON_SURFACE), 1)
     depth = depths(theta)
     return theta, crosses & (depth == smallest(depth))
 
 
-def onto(surfaces: Surfaces, at: Point, share: Array, held: Array, size: Array) -> Array:
+def projection_step(
+    surfaces: Surfaces, at: ModelArgs, share: Array, held: Array, size: Array
+) -> Array:
     """The smallest change of state, relative to `size`, that puts a lane on the `held` surfaces."""
     normals = _level_gradients(surfaces, at, share)[1] * size
     weights = _solve_masked(normals @ normals.T, -surfaces.levels(at, share), held)
     return size * (weights @ jnp.where(held[:, None], normals, 0))
 
 
-def saltation(surfaces: Surfaces, at: Point, before: Sides, after: Sides, met: Array) -> Array:
+def saltation(surfaces: Surfaces, at: ModelArgs, before: Sides, after: Sides, met: Array) -> Array:
     """The saltation matrix, which carries a perturbation across the surfaces that were `met`.
 
     It also projects the perturbation onto the surfaces along which the lane then slides.
@@ -111,7 +113,7 @@ def saltation(surfaces: Surfaces, at: Point, before: Sides, after: Sides, met: A
     return jump - by_share @ _solve_masked(by_state @ by_share, by_state @ jump, after.sliding)
 
 
-def linearised(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Array]:
+def linearised(surfaces: Surfaces, at: ModelArgs, share: Array) -> tuple[Array, Array]:
     """The rates, and their Jacobians (1 + delays, n, n), of a lane that slides along surfaces.
 
     It is held to each surface whose `share` is strictly between 0 and 1. The share acts as a
@@ -156,7 +158,9 @@ def linearised(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Arra
     return jnp.where(valid, rate, jnp.nan), jnp.where(valid, slopes, jnp.nan)
 
 
-def _sliding_shares(surfaces: Surfaces, at: Point, share: Array, on: Array) -> tuple[Array, Array]:
+def _sliding_shares(
+    surfaces: Surfaces, at: ModelArgs, share: Array, on: Array
+) -> tuple[Array, Array]:
     """The shares on the surfaces that a lane is `on`, and a mask of those along which it slides.
 
     Newton's method brings the rates of the levels to zero, with the shares kept in [0, 1]. For one
@@ -183,12 +187,12 @@ def _sliding_shares(surfaces: Surfaces, at: Point, share: Array, on: Array) -> t
     return lax.fori_loop(0, 3, newton_step, (share, on))
 
 
-def _levels_of(surfaces: Surfaces, at: Point, share: Array) -> Callable[[Array, Array], Array]:
+def _levels_of(surfaces: Surfaces, at: ModelArgs, share: Array) -> Callable[[Array, Array], Array]:
     """The levels as a function of time and the present state."""
     return lambda t, u: surfaces.levels(at._replace(t=t, u=u), share)
 
 
-def _level_gradients(surfaces: Surfaces, at: Point, share: Array) -> tuple[Array, Array]:
+def _level_gradients(surfaces: Surfaces, at: ModelArgs, share: Array) -> tuple[Array, Array]:
     """The derivatives of the levels by time (surfaces,) and by state (surfaces, n)."""
     return jax.jacfwd(_levels_of(surfaces, at, share), (0, 1))(at.t, jnp.array(at.u))
 

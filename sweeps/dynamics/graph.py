@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
-MOST_NODES = 4096  # on a larger graph, an analysis that goes node by node takes seconds
-INPUTS = ("t", "state", "param", "side")
+MAX_ANALYSED_NODES = 4096  # on a larger graph, an analysis that goes node by node takes seconds
+INPUT_OPS = ("t", "state", "param", "side")
 STEP_OPS = ("lt", "eq", "floor", "round")  # the operations that are constant between their jumps
 SMOOTH: dict[str, Callable[..., Any]] = {
     "exp": np.exp,
@@ -41,7 +41,7 @@ SMOOTH: dict[str, Callable[..., Any]] = {
 }
 """The smooth functions of one argument, by their names in `jax.lax`."""
 
-OPERATIONS: dict[str, Callable[..., Any]] = SMOOTH | {
+NUMPY_OPS: dict[str, Callable[..., Any]] = SMOOTH | {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -69,7 +69,7 @@ class Opaque:
 class Node(NamedTuple):
     """One scalar. Truth values are 0 and 1, and integers are floats.
 
-    Besides `OPERATIONS`, `op` is one of:
+    Besides `NUMPY_OPS`, `op` is one of:
     - "const", with its number as `value`;
     - "t", "param" (`value` is its row) or "state" (`value` is its slot and its row);
     - "select", whose first argument is the index of the one to take among the others;
@@ -111,9 +111,9 @@ class Graph:
     def add(self, op: str, *args: int, value: Any = None) -> int:
         """Return the node of an operation, simplified by identities such as `x * 1 = x`."""
         known = [self.number(arg) for arg in args]
-        if op in OPERATIONS and None not in known:
+        if op in NUMPY_OPS and None not in known:
             with np.errstate(all="ignore"):
-                return self.constant(OPERATIONS[op](*known))
+                return self.constant(NUMPY_OPS[op](*known))
         if op == "select":
             if known[0] is not None:
                 return args[1 + int(np.clip(known[0], 0, len(args) - 2))]

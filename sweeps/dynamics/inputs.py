@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 from sweeps.dynamics import fallbacks
 from sweeps.dynamics.graph import SMOOTH, STEP_OPS, Floats, Graph, Mask, Node, Opaque
 from sweeps.dynamics.intervals import Interval, enclose, point
-from sweeps.dynamics.reading import read
-from sweeps.dynamics.timetable import common_period, prelude_end
+from sweeps.dynamics.reading import read_graph
+from sweeps.dynamics.timetable import common_period, input_phase_end
 from sweeps.errors import InputError
 from sweeps.model import Model
 from sweeps.model.definition import param_rows
 
-PIECES = 16  # the steps per forcing period that are taken anyway, and so need no stops
-UNREAD_PIECES = 1024  # the steps per period if time enters through an opaque operation
+STEPS_PER_FORCING = 16  # the steps per forcing period that are taken anyway, and so need no stops
+OPAQUE_STEPS = 1024  # the steps per period if time enters through an opaque operation
 MAX_CHANGE_PER_PIECE = 0.25  # the share of its range by which a term may change between stops
 TIME_RESOLUTION = 2.0**-46  # times that differ by less, relatively, are one: some tens of roundings
 MAX_STOPS = 2**16
@@ -68,14 +68,14 @@ def forcing_stops(model: Model, params: Floats, period: int = 0) -> Floats:
 
 
 def _period_stops(model: Model, params: Floats, period: int) -> Floats:
-    length, start = common_period(model, params), prelude_end(model, params)
+    length, start = common_period(model, params), input_phase_end(model, params)
     ends = start + period * length, start + (period + 1) * length
     return _input_terms(model).stops(model, params, *ends) - start
 
 
-def prelude_stops(model: Model, params: Floats) -> Floats:
+def input_phase_stops(model: Model, params: Floats) -> Floats:
     """The stops (stops, cells) within the input phase, padded with inf."""
-    end = prelude_end(model, params)
+    end = input_phase_end(model, params)
     if end.any():
         _input_terms(model).warn_if_opaque(model)
     stops = _input_terms(model).stops(model, params, np.zeros_like(end), np.where(end > 0, end, 1))
@@ -91,7 +91,7 @@ def stops_between(model: Model, params: Floats, start: float, end: float) -> Flo
 def history_stops(model: Model, params: Floats, initial: Floats) -> Floats:
     """The stops (stops, cells) of the history, back to the longest delay. They are negative."""
     longest = params[param_rows(model, model.delays)].max(axis=0)
-    terms = _InputTerms(read(model).graph, read(model).history, states_vary=False)
+    terms = _InputTerms(read_graph(model).graph, read_graph(model).history, states_vary=False)
     terms.warn_if_opaque(model)
     return terms.stops(model, params, -longest, np.zeros_like(longest), initial)
 
@@ -104,7 +104,7 @@ def has_switches(model: Model) -> bool:
 
 @lru_cache(maxsize=16)
 def _input_terms(model: Model) -> "_InputTerms":
-    equations = read(model)
+    equations = read_graph(model)
     targets = [*equations.rates, *equations.noise, *equations.conditions]
     return _InputTerms(equations.graph, targets, states_vary=True)
 
@@ -114,18 +114,18 @@ def rate_moments(model: Model, params: Floats, state: Floats, period: int) -> Fl
 
     They come from Gauss-Legendre quadrature between the stops, and are NaN where a rate is opaque.
     """
-    graph, rates = read(model).graph, read(model).rates
+    graph, rates = read_graph(model).graph, read_graph(model).rates
     length = common_period(model, params[:, None])[0]
-    uniform = length * np.linspace(period, period + 1, PIECES + 1)
+    uniform = length * np.linspace(period, period + 1, STEPS_PER_FORCING + 1)
     edges = np.union1d(uniform, _period_stops(model, params[:, None], period))
     edges = edges[np.isfinite(edges)]
-    nodes, weights = np.polynomial.legendre.leggauss(PIECES)
+    nodes, weights = np.polynomial.legendre.leggauss(STEPS_PER_FORCING)
     times = (edges[:-1] + np.outer(1 + nodes, np.diff(edges) / 2)).ravel()
     share = np.outer(weights, np.diff(edges) / 2).ravel() / length
 
     def input_range(node: Node) -> Interval:
         if node.op == "t":
-            return point(times + prelude_end(model, params[:, None]))
+            return point(times + input_phase_end(model, params[:, None]))
         return point(params[node.row] if node.op == "param" else state[node.row])
 
     ranges = enclose(graph, graph.needed_for(rates), input_range)
@@ -160,7 +160,7 @@ class _InputTerms:
                 model,
                 "time",
                 f"its dependence on t involves `{self.opaque.name}`, which cannot be searched for "
-                f"pulses and switches. So each period or stretch of input takes {UNREAD_PIECES:,} "
+                f"pulses and switches. So each period or stretch of input takes {OPAQUE_STEPS:,} "
                 "steps or more, which may be several times slower, and a pulse shorter than one "
                 "may be missed. If you can, write that term without it.",
             )
@@ -270,7 +270,7 @@ class _StopSearch:
         self.start, self.end = start, end
         self.resolution = TIME_RESOLUTION * np.maximum(np.abs(start), np.abs(end))
         whole = _TimePieces(np.arange(self.count), start, end)
-        parts = UNREAD_PIECES if terms.opaque else PIECES
+        parts = OPAQUE_STEPS if terms.opaque else STEPS_PER_FORCING
         self.uniform = whole.split(np.full(self.count, parts))
 
     def stops(self) -> list[Floats]:

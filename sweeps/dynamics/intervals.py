@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweeps.dynamics.graph import INPUTS, OPERATIONS, Graph, Node
+from sweeps.dynamics.graph import INPUT_OPS, NUMPY_OPS, Graph, Node
 
 _DOMAINS = {
     "log": (0, np.inf),
@@ -64,7 +64,7 @@ def enclose(
         for number in nodes:
             node = graph.nodes[number]
             args = [ranges[arg] for arg in node.args]
-            ranges[number] = input_range(node) if node.op in INPUTS else apply(node, args)
+            ranges[number] = input_range(node) if node.op in INPUT_OPS else apply(node, args)
     return ranges
 
 
@@ -98,7 +98,7 @@ def _hull(values: Sequence[Any]) -> Interval:
 
 def _monotone(op: str, a: Interval) -> Interval:
     ends = np.clip(np.broadcast_arrays(*a), *_DOMAINS[op]) if op in _DOMAINS else a
-    return _hull([OPERATIONS[op](end) for end in ends])
+    return _hull([NUMPY_OPS[op](end) for end in ends])
 
 
 def _product(a: Interval, b: Interval) -> Interval:

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sweeps.backend.lanes import kinds, take
+from sweeps.backend.lanes import distinct_columns, take
 from sweeps.cells import Cells
 from sweeps.dynamics.conservation import ROUNDING_BITS
 from sweeps.dynamics.dependence import sparsity
-from sweeps.dynamics.graph import MOST_NODES, Floats, Graph, Mask, Node
+from sweeps.dynamics.graph import MAX_ANALYSED_NODES, Floats, Graph, Mask, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval, enclose, point
-from sweeps.dynamics.reading import read
+from sweeps.dynamics.reading import read_graph
 from sweeps.dynamics.structure import domain
 from sweeps.dynamics.terms import expand
 from sweeps.model import Model
@@ -69,11 +69,11 @@ class InvariantSet(NamedTuple):
     twins: tuple[int, ...] = ()  # for each state the first that it equals; empty if all differ
 
 
-def by_cell(model: Model, cells: Cells, tallies: Mask) -> tuple[list[InvariantSet], Indices]:
+def find_sets(model: Model, cells: Cells, tallies: Mask) -> tuple[list[InvariantSet], Indices]:
     """The distinct invariant sets on which these cells start, and the index of each cell's set."""
     n, count = cells.initial.shape
-    nodes = len(read(model).graph.nodes)
-    if n == 1 or not count or model.history is not None or nodes > MOST_NODES:
+    nodes = len(read_graph(model).graph.nodes)
+    if n == 1 or not count or model.history is not None or nodes > MAX_ANALYSED_NODES:
         return [InvariantSet()], np.zeros(count, np.int64)
     sets: dict[InvariantSet, int] = {}
     set_of_cell = np.zeros(count, np.int64)
@@ -82,7 +82,7 @@ def by_cell(model: Model, cells: Cells, tallies: Mask) -> tuple[list[InvariantSe
         with np.errstate(all="ignore"):
             totals = _invariant_totals(model, batch)
             twins = _invariant_twins(model, batch, tallies[:, part])
-        for column, alike in kinds(np.vstack([twins, *totals.values()])):
+        for column, alike in distinct_columns(np.vstack([twins, *totals.values()])):
             held = tuple(total for total, holds in zip(totals, column[n:], strict=True) if holds)
             equal = () if (column[:n] == np.arange(n)).all() else tuple(column[:n].tolist())
             set_of_cell[part[alike]] = sets.setdefault(InvariantSet(held, equal), len(sets))
@@ -223,7 +223,7 @@ def _invariant_twins(model: Model, cells: Cells, tallies: Mask) -> Indices:
             twins[:, unsettled] = _split_by_rate(model, take(cells, unsettled), before)
             unsettled[unsettled] = (twins[:, unsettled] != before).any(axis=0)
             unsettled &= (twins != itself).any(axis=0)
-    for classes, same in kinds(twins.copy()):
+    for classes, same in distinct_columns(twins.copy()):
         if (classes != itself[:, 0]).any():
             residuals = partial(_twin_residuals, classes.tolist())
             proved = _is_invariant(model, cells.params[:, same], residuals)
@@ -249,7 +249,7 @@ def _generic_points(initial: Floats) -> Iterator[tuple[Floats, float]]:
 
 def _rate_bounds(model: Model, params: Floats, u: Floats, rows: range, t: float) -> Interval:
     """Bounds (rows, cells) on the rates, or on a map's image, within rounding of the states `u`."""
-    graph, rates = read(model).graph, read(model).rates
+    graph, rates = read_graph(model).graph, read_graph(model).rates
 
     def input_range(node: Node) -> Interval:
         if node.op == "t":
@@ -296,7 +296,7 @@ def _twin_residuals(
 
 def _is_invariant(model: Model, params: Floats, residuals: partial[list[int]]) -> Mask:
     """Mark the cells whose equations and events provably keep the `residuals` of a set at zero."""
-    equations, n = read(model), len(model.states)
+    equations, n = read_graph(model), len(model.states)
     graph = equations.graph.copy()
     slots = [
         [graph.add("state", value=(slot, i)) for i in range(n)]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.dynamics import intervals
-from sweeps.dynamics.graph import INPUTS, STEP_OPS, Graph, Node
+from sweeps.dynamics.graph import INPUT_OPS, STEP_OPS, Graph, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval, point
 
 ORDER_OF_LOG = -1e-3  # any negative power of x bounds log(x)
@@ -52,14 +52,14 @@ def limits(
     zero = scratch.constant(0)
 
     def set_to_zero(_: int, node: Node) -> int | None:
-        return zero if node.op in INPUTS and input_limit(node) is INFINITESIMAL else None
+        return zero if node.op in INPUT_OPS and input_limit(node) is INFINITESIMAL else None
 
     at_zero = scratch.rewritten(targets, set_to_zero)
     by_node: dict[int, Limit] = {}
     with np.errstate(all="ignore"):
         for number, rewritten in at_zero.items():
             node = graph.nodes[number]
-            if node.op in INPUTS:
+            if node.op in INPUT_OPS:
                 by_node[number] = input_limit(node)
                 continue
             value, order = _limit_of_operation(node, [by_node[arg] for arg in node.args])

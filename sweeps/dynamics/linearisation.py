@@ -9,27 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from sweeps.backend.platforms import Array, Same, namespace
+from sweeps.backend.namespaces import Array, SameArray, namespace
 from sweeps.numerics.spectrum import spectral_radius
 
-FAR = 1e40  # no state is this many times larger or smaller than its scale
+MAX_SCALE_RATIO = 1e40  # no state is this many times larger or smaller than its scale
 
 
-class Linear(NamedTuple, Generic[Same]):
+class Linearisation(NamedTuple, Generic[SameArray]):
     """The rates at a state, and their Jacobians by the present state and by each delayed one.
 
     Only `steady.System` fills in the last three fields. The engine's stages leave them None.
     """
 
-    rate: Float[Same, "n lanes"]
-    now: Float[Same, "n n lanes"]
-    lagged: Float[Same, "delays n n lanes"]
+    rate: Float[SameArray, "n lanes"]
+    now: Float[SameArray, "n n lanes"]
+    lagged: Float[SameArray, "delays n n lanes"]
     delays: Any = None  # (delays, lanes)
     smooth: Any = None  # (lanes,): false where the Jacobians exist only just off the boundary
     initial: Any = None  # (n, lanes): the initial values, if they set totals and follow parameters
 
     @property
-    def jacobian(self) -> Float[Same, "n n lanes"]:
+    def jacobian(self) -> Float[SameArray, "n n lanes"]:
         """The Jacobian when the past moves with the present, as it does along equilibria."""
         return sum(self.lagged, self.now)
 
@@ -39,7 +39,7 @@ class Linear(NamedTuple, Generic[Same]):
         return jnp.abs(self.now) + jnp.abs(self.lagged).sum(axis=0)
 
     @property
-    def fastest(self) -> Float[Same, " lanes"]:
+    def fastest(self) -> Float[SameArray, " lanes"]:
         """The spectral radius of the absolute Jacobians: the fastest rate, in any units."""
         xp = namespace(self)
         return spectral_radius(sum(xp.abs(self.lagged), xp.abs(self.now)))
@@ -56,7 +56,7 @@ class Linear(NamedTuple, Generic[Same]):
 
     def fed(self, present: Array) -> Array:
         """Which absent populations have an inflow, beyond what a step off the boundary causes."""
-        return ~present & (namespace(self).abs(self.rate) > ~self.smooth / FAR)
+        return ~present & (namespace(self).abs(self.rate) > ~self.smooth / MAX_SCALE_RATIO)
 
 
 def value_and_columns(

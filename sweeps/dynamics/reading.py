@@ -22,7 +22,7 @@ from sweeps.backend.jaxprs import bind, dtype_of
 from sweeps.dynamics.elementwise import EXACT_INTEGERS, Elementwise
 from sweeps.dynamics.graph import Graph, Opaque
 from sweeps.model import Model
-from sweeps.model.definition import call, derivatives, scalar
+from sweeps.model.definition import call_per_state, call_scalar, derivatives
 
 NodeArray = NDArray[np.int64]
 
@@ -51,7 +51,7 @@ class ModelGraph(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def read(model: Model) -> ModelGraph:
+def read_graph(model: Model) -> ModelGraph:
     """The graph of a model, which must be a snapshot if it has events."""
     graph, n, num_times = Graph(), len(model.states), 1 + len(model.delays)
     t = graph.add("t")
@@ -67,7 +67,7 @@ def read(model: Model) -> ModelGraph:
 
 
 @lru_cache(maxsize=16)
-def primitives(model: Model) -> frozenset[str]:
+def primitives_used(model: Model) -> frozenset[str]:
     """The names of all the JAX primitives that a model's functions use."""
     with jax.core.eval_context(), jax.enable_x64(True), on_cpu():
         within = map(jaxprs.nested_equations, _trace_model(model)[0].eqns)
@@ -80,9 +80,11 @@ def _trace_model(model: Model) -> tuple[ClosedJaxpr, Any]:
     def functions(t: jax.Array, states: Any, p: Any) -> list:
         values = [derivatives(model, t, states[0], p, list(states[1:]))]
         for function in (model.noise, model.history):
-            values.append(call(model, function, t, states[0], p) if callable(function) else ())
-        values.append([scalar(model, each, t, states[0], p) for each in model.conditions])
-        values += [call(model, event.change, t, states[0], p) for event in model.events]
+            values.append(
+                call_per_state(model, function, t, states[0], p) if callable(function) else ()
+            )
+        values.append([call_scalar(model, each, t, states[0], p) for each in model.conditions])
+        values += [call_per_state(model, event.change, t, states[0], p) for event in model.events]
         return jax.tree.map(lambda value: jnp.asarray(value, float), values)
 
     def placeholder(*shape: int) -> Any:

@@ -14,8 +14,8 @@ from sweeps.dynamics.dependence import changed_states, factored
 from sweeps.dynamics.graph import Floats, Graph, Mask, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval, point
 from sweeps.dynamics.limits import INFINITESIMAL, Limit, independent, limits
-from sweeps.dynamics.reading import read
-from sweeps.dynamics.timetable import INPUTS_END_RTOL, prelude_end
+from sweeps.dynamics.reading import read_graph
+from sweeps.dynamics.timetable import INPUTS_END_RTOL, input_phase_end
 from sweeps.model import Model
 
 ParamBox = Sequence[Interval]  # a range for each parameter
@@ -44,7 +44,7 @@ def logarithmic(model: Model, params: Floats, delayed: bool) -> Mask:
 
 def boundary(model: Model, params: Floats, delayed: bool) -> Boundary:
     """Classify zero as a boundary for noisy paths. Ready-made noise counts as proportional."""
-    equations = read(model)
+    equations = read_graph(model)
 
     def noise(i: int, p: ParamBox) -> Limit:
         return _limit_at(model, equations.noise[i], [i], p) if equations.noise else INFINITESIMAL
@@ -82,7 +82,7 @@ def is_forced(model: Model, params: Floats) -> Mask:
     """Whether each cell depends on time once its inputs have ended, or has periodic events."""
     if not model.periods:
         return np.zeros(params.shape[1], bool)
-    equations = read(model)
+    equations = read_graph(model)
     graph = equations.graph
     events = list(zip(model.events, equations.changes, strict=True))
     jumps = [pair for event, after in events if event.kind == "every" for pair in enumerate(after)]
@@ -102,12 +102,14 @@ def is_forced(model: Model, params: Floats) -> Mask:
         return no_jumps & _all(by_node[node].order == np.inf for node in timed)
 
     # The end of the input phase goes along as a last parameter.
-    return ~_proved(np.vstack([params, prelude_end(model, params)]), is_autonomous)
+    return ~_proved(np.vstack([params, input_phase_end(model, params)]), is_autonomous)
 
 
 def has_noise(model: Model, params: Floats) -> Mask:
     """For each cell, whether the user's noise function may be other than zero."""
-    quiet = [_proved(params, partial(_vanishes, model, node, [])) for node in read(model).noise]
+    quiet = [
+        _proved(params, partial(_vanishes, model, node, [])) for node in read_graph(model).noise
+    ]
     return ~np.all(quiet, axis=0)
 
 
@@ -117,7 +119,7 @@ def cancelling(model: Model) -> tuple[int, ...]:
 
     Rounding would otherwise change, or even reverse, the growth rate of a rare population.
     """
-    graph, rates = read(model).graph, read(model).rates
+    graph, rates = read_graph(model).graph, read_graph(model).rates
 
     def cancels(i: int) -> bool:
         by_node = _generic_limits(model, [rates[i]], [i])
@@ -136,7 +138,7 @@ def cancelling(model: Model) -> tuple[int, ...]:
 @lru_cache(maxsize=256)
 def is_ratio_dependent(model: Model) -> bool:
     """Whether the model divides by something that vanishes with its populations."""
-    graph, rates = read(model).graph, read(model).rates
+    graph, rates = read_graph(model).graph, read_graph(model).rates
     if factored(model).all():
         return False
     populations = np.flatnonzero(model.populations).tolist()
@@ -169,7 +171,7 @@ def _keeps_its_sign(model: Model, delayed: bool, i: int, p: ParamBox) -> Any:
     sources = _nodes_that_move(model, i, without_factored=True)
     keeps = _all(_limit_at(model, node, [i], p).is_proportional for node in sources)
     if delayed and not factored(model)[i]:
-        rate = _limit_at(model, read(model).rates[i], [i], p, past=False)
+        rate = _limit_at(model, read_graph(model).rates[i], [i], p, past=False)
         # A history function may be zero now and positive before: then the past must not feed it.
         keeps = keeps & (rate.is_proportional if model.history else rate.value.low >= 0)
     return keeps
@@ -177,8 +179,8 @@ def _keeps_its_sign(model: Model, delayed: bool, i: int, p: ParamBox) -> Any:
 
 def _nodes_that_move(model: Model, i: int, without_factored: bool = False) -> list[int]:
     """The nodes that can move state i: its rate, and its value after each event that sets it."""
-    after = zip(read(model).changes, changed_states(model), strict=True)
-    rate = [] if without_factored and factored(model)[i] else [read(model).rates[i]]
+    after = zip(read_graph(model).changes, changed_states(model), strict=True)
+    rate = [] if without_factored and factored(model)[i] else [read_graph(model).rates[i]]
     return [*rate, *(nodes[i] for nodes, changed in after if changed[i])]
 
 
@@ -210,7 +212,9 @@ def _limit_at(
     model: Model, node: int, face: Sequence[int], p: ParamBox, past: bool = True
 ) -> Limit:
     """A node's limit as the populations in `face` tend to zero, now and if `past` also earlier."""
-    return limits(read(model).graph, [node], partial(_input_limit, model, face, p, past))[node]
+    return limits(read_graph(model).graph, [node], partial(_input_limit, model, face, p, past))[
+        node
+    ]
 
 
 def _input_limit(model: Model, face: Sequence[int], p: ParamBox, past: bool, node: Node) -> Limit:
@@ -226,7 +230,7 @@ def _free_input(model: Model, p: ParamBox, node: Node) -> Limit:
 def _generic_limits(model: Model, targets: Sequence[int], face: Sequence[int]) -> dict[int, Limit]:
     """The limits as the populations in `face` tend to zero, for generic parameters."""
     input_limit = partial(_input_limit, model, face, _generic_params(model), True)
-    return limits(read(model).graph, targets, input_limit)
+    return limits(read_graph(model).graph, targets, input_limit)
 
 
 @lru_cache(maxsize=8)

@@ -15,16 +15,16 @@ import numpy as np
 from jax import Array
 
 from sweeps.dynamics import fallbacks
-from sweeps.dynamics.comparison import objection
-from sweeps.dynamics.evaluation import Point, evaluate
+from sweeps.dynamics.comparison import find_mismatch
+from sweeps.dynamics.evaluation import ModelArgs, evaluate
 from sweeps.dynamics.graph import STEP_OPS, Graph, Node
 from sweeps.dynamics.intervals import Interval, enclose, leaves_domain
-from sweeps.dynamics.reading import read
+from sweeps.dynamics.reading import read_graph
 from sweeps.dynamics.structure import domain
 from sweeps.model import Model
 
 # Beyond either, following the surfaces would cost more than leaving them to the error control.
-MOST_SURFACES = 32
+MAX_SURFACES = 32
 MAX_BLEND_NODES = 20_000
 
 _LEVEL_OFFSET = 1e-290  # gives a staircase's level a sign exactly on a step, and moves nothing else
@@ -46,11 +46,11 @@ class Surfaces(NamedTuple):
             depths.append(1 + max((depths[side] for side in sides), default=0))
         return max(depths)
 
-    def levels(self, at: Point, sides: Array) -> Array:
+    def levels(self, at: ModelArgs, sides: Array) -> Array:
         """Per surface, a function that is zero on it and positive above."""
         return jnp.stack(evaluate(self.graph, self.level_nodes, at, sides))
 
-    def rates(self, at: Point, sides: Array) -> Array:
+    def rates(self, at: ModelArgs, sides: Array) -> Array:
         return jnp.stack(evaluate(self.graph, self.rate_nodes, at, sides))
 
 
@@ -79,7 +79,7 @@ def surfaces(model: Model, delayed: bool) -> Surfaces | None:
 @lru_cache(maxsize=128)
 def _find_surfaces(model: Model, delayed: bool) -> Surfaces | str | None:
     """The surfaces, a sentence on why they cannot be followed, or None if there are none."""
-    graph, rates = read(model).graph.copy(), read(model).rates
+    graph, rates = read_graph(model).graph.copy(), read_graph(model).rates
     if not any(graph.nodes[node].op in (*STEP_OPS, "mod") for node in graph.needed_for(rates)):
         return None
 
@@ -96,14 +96,14 @@ def _find_surfaces(model: Model, delayed: bool) -> Surfaces | str | None:
     rates = rewrite(rates, finder.rule)
     if not finder.levels:
         return None
-    if (count := len(finder.levels)) > MOST_SURFACES:
-        return f"it has {count:,} switches on its states, and at most {MOST_SURFACES} are followed"
+    if (count := len(finder.levels)) > MAX_SURFACES:
+        return f"it has {count:,} switches on its states, and at most {MAX_SURFACES} are followed"
     blender = _Blender(graph)
     try:
         levels, rates = tuple(map(blender.mean, finder.levels)), tuple(map(blender.mean, rates))
     except _BlendTooLarge:
         return f"its {count} switches on its states combine in too many ways to be followed"
-    if reason := objection(model, delayed, graph, levels, rates):
+    if reason := find_mismatch(model, delayed, graph, levels, rates):
         return f"rewritten to follow its switches, {reason}"
     return Surfaces(graph, levels, rates)
 

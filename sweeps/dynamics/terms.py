@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.dynamics.graph import INPUTS, OPERATIONS, STEP_OPS, Graph, Node
+from sweeps.dynamics.graph import INPUT_OPS, NUMPY_OPS, STEP_OPS, Graph, Node
 from sweeps.dynamics.intervals import Interval, enclose
 
 MAX_PRODUCT_TERMS = 1024  # the factors of a longer product become atoms
@@ -150,7 +150,7 @@ class _Expansion:
     def visit(self, number: int) -> None:
         """Expand a node whose arguments are already expanded."""
         node = self.graph.nodes[number]
-        if node.op in INPUTS:
+        if node.op in INPUT_OPS:
             low, high = self.input_range(node)
             fixed = low == high and np.isfinite(low)
             self.terms[number] = _rational(float(low), exact=True) if fixed else self._atom(node)
@@ -244,7 +244,7 @@ class _Expansion:
         known = [value for value in map(_constant_value, reduced) if value is not None]
         if len(known) == len(args) and max(map(abs, known)) < np.finfo(float).max:
             with np.errstate(all="ignore"):
-                value = float(OPERATIONS[op](*map(float, known)))
+                value = float(NUMPY_OPS[op](*map(float, known)))
             if value and np.isfinite(value):
                 return {(): Coefficient(Fraction(value), abs(value), abs(value), value % 1 != 0)}
             return self._float(value)

@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from sweeps.backend.devices import Device, cpu_device
-from sweeps.backend.platforms import single_threaded
+from sweeps.backend.namespaces import single_threaded
 from sweeps.cells import Cells, Outcome, Settings, blank_outcome
 from sweeps.engine import driver, flows, maps, noise
 from sweeps.engine.groups import first_states

@@ -16,7 +16,7 @@ from sweeps.engine import table
 from sweeps.labels import Label
 
 
-class Job(NamedTuple):
+class StrategyJob(NamedTuple):
     """Cells that one strategy is to decide.
 
     A verdict whose attractor is `MISSING` hands the cell on to another strategy. Then
@@ -26,33 +26,33 @@ class Job(NamedTuple):
     strategy: Strategy
     rows: np.ndarray  # the cells' positions in the batch
     inputs: Any
-    spent: np.ndarray
-    successors: Callable[[int, "Job"], "Job"] | None = None
+    num_steps: np.ndarray
+    successors: Callable[[int, "StrategyJob"], "StrategyJob"] | None = None
 
-    def of(self, cells: np.ndarray) -> "Job":
-        rows, inputs, spent = take((self.rows, self.inputs, self.spent), cells)
-        return self._replace(rows=rows, inputs=inputs, spent=spent)
+    def of(self, cells: np.ndarray) -> "StrategyJob":
+        rows, inputs, num_steps = take((self.rows, self.inputs, self.num_steps), cells)
+        return self._replace(rows=rows, inputs=inputs, num_steps=num_steps)
 
 
-def run(jobs: Iterable[Job], outcome: Outcome, device: Device, tick: table.Tick) -> None:
+def run(jobs: Iterable[StrategyJob], outcome: Outcome, device: Device, tick: table.Tick) -> None:
     """Fill in the outcome of the jobs' cells."""
     for first in jobs:
         waiting = [first]
         while waiting:
             job = waiting.pop()
-            verdict, spent = _decide(job, device, tick)
+            verdict, num_steps = _decide(job, device, tick)
             rows = job.rows if len(job.rows) < len(outcome["steps"]) else slice(None)
-            for name, values in (verdict | {"steps": spent}).items():
+            for name, values in (verdict | {"steps": num_steps}).items():
                 outcome[name][..., rows] = values
             handed_on = verdict["attractor"] == Label.MISSING
             tick(-int(handed_on.sum()))
             for reason in np.unique(verdict["reason"][handed_on]).tolist():
                 assert job.successors is not None
                 cells = handed_on & (verdict["reason"] == reason)
-                waiting.append(job.successors(reason, job._replace(spent=spent).of(cells)))
+                waiting.append(job.successors(reason, job._replace(num_steps=num_steps).of(cells)))
 
 
-def _decide(job: Job, device: Device, tick: table.Tick) -> tuple[Outcome, np.ndarray]:
+def _decide(job: StrategyJob, device: Device, tick: table.Tick) -> tuple[Outcome, np.ndarray]:
     """A job's verdicts and steps. Pools too large for memory are halved, which alters rounding."""
     tuning = compiling.tuning_for(device)
     reported: list[int] = []
@@ -64,7 +64,7 @@ def _decide(job: Job, device: Device, tick: table.Tick) -> tuple[Outcome, np.nda
     while True:
         try:
             with jax.enable_x64(True):
-                return table.decide(job.strategy, job.inputs, job.spent, device, tuning, report)
+                return table.decide(job.strategy, job.inputs, job.num_steps, device, tuning, report)
         except Exception as error:
             if not is_out_of_memory(error):
                 raise

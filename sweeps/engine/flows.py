@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from sweeps.backend.devices import Device, cpu_device
-from sweeps.backend.lanes import kernel, kinds, take
+from sweeps.backend.lanes import distinct_columns, take
+from sweeps.backend.pools import kernel
 from sweeps.cells import Cells, Settings
 from sweeps.classify.flows.stiffness import IMPLICIT_STEP_COST, TO_IMPLICIT
 from sweeps.classify.flows.strategy import strategy
 from sweeps.dynamics import conservation, dependence, invariant_sets, structure, timetable
 from sweeps.dynamics.field import Dynamics
-from sweeps.engine.driver import Job
+from sweeps.engine.driver import StrategyJob
 from sweeps.engine.groups import count_stops, group_cells
 from sweeps.errors import InputError
 from sweeps.integrate.flows import solvers
@@ -28,7 +29,7 @@ LONGEST_STABLE_STEP = 3.5  # of an explicit solver, times the fastest rate
 
 def jobs(
     model: Model, cells: Cells, rows: np.ndarray, settings: Settings, device: Device
-) -> Iterator[Job]:
+) -> Iterator[StrategyJob]:
     """One job for each flow among the cells at `rows`."""
     method = solvers.ode_method(settings.method)
     for group in group_cells(model, cells, rows, device):
@@ -41,10 +42,10 @@ def jobs(
         }
         tallies = dependence.tallies(model, members.params)
         # With nothing else to label, an autonomous tally is a state like any other.
-        tallies &= group.forced | dependence.other_movers(model, tallies).any(axis=0)
-        sets, set_numbers = invariant_sets.by_cell(model, members, tallies)
+        tallies &= group.forced | dependence.dynamic_states(model, tallies).any(axis=0)
+        sets, set_numbers = invariant_sets.find_sets(model, members, tallies)
         traits = np.vstack([log.all(axis=0), set_numbers, tallies])
-        for (all_log, set_number, *is_tally), same in kinds(traits):
+        for (all_log, set_number, *is_tally), same in distinct_columns(traits):
             flow = Flow(
                 model,
                 method,
@@ -56,7 +57,7 @@ def jobs(
             )
             optional: dict[str, Any] = {} if all_log or not any(model.populations) else {"log": log}
             if flow.shoots:
-                laws = conservation.lasting_laws(model, members.params, list(flow.tally_rows))
+                laws = conservation.laws_for_all_axes(model, members.params, list(flow.tally_rows))
                 if len(laws):
                     optional["conservation_laws"] = np.repeat(laws[..., None], count, -1)
             inputs = FlowInputs(**arrays, **optional, schedule=group.schedule)
@@ -91,12 +92,12 @@ def check(model: Model, cells: Cells, settings: Settings) -> None:
         )
 
 
-def _job(flow: Flow, rows: np.ndarray, inputs: FlowInputs, num_steps: np.ndarray) -> Job:
-    def hand_on(which: int, job: Job) -> Job:
+def _job(flow: Flow, rows: np.ndarray, inputs: FlowInputs, num_steps: np.ndarray) -> StrategyJob:
+    def hand_on(which: int, job: StrategyJob) -> StrategyJob:
         step_cost = IMPLICIT_STEP_COST if which == TO_IMPLICIT else 1
         max_steps = job.num_steps + (job.inputs.max_steps - job.num_steps) // step_cost
         inputs = job.inputs._replace(max_steps=max_steps)
         return _job(successor(flow, which), job.rows, inputs, job.num_steps)
 
     num_stops = count_stops(inputs.schedule, inputs.history_stops)
-    return Job(strategy(flow, num_stops), rows, inputs, num_steps, successors=hand_on)
+    return StrategyJob(strategy(flow, num_stops), rows, inputs, num_steps, successors=hand_on)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sweeps.backend.devices import Device
-from sweeps.backend.lanes import kernel, kinds, take
-from sweeps.backend.platforms import Array
+from sweeps.backend.lanes import distinct_columns, take
+from sweeps.backend.namespaces import Array
+from sweeps.backend.pools import kernel
 from sweeps.cells import Cells
 from sweeps.dynamics import inputs, structure, timetable
 from sweeps.dynamics.field import history
@@ -53,13 +54,13 @@ def group_cells(
     times: dict = {}
     if model.periods:
         times["period"] = timetable.common_period(model, params)
-    if timetable.has_prelude(model):
-        times["inputs_end"] = timetable.prelude_end(model, params)
-        in_input_phase = inputs.prelude_stops(model, params)
+    if timetable.has_input_phase(model):
+        times["inputs_end"] = timetable.input_phase_end(model, params)
+        in_input_phase = inputs.input_phase_stops(model, params)
     if len(model.events) > len(model.conditions):
         times["timetable"] = timetable.timetable(model, params)
     tables = in_period, in_history, in_input_phase
-    for kind, same in kinds(np.array([delayed, forced, *map(table_size, tables)])):
+    for kind, same in distinct_columns(np.array([delayed, forced, *map(table_size, tables)])):
         is_delayed, is_forced, *sizes = kind.tolist()
         stops, history_stops, early_stops = map(padded_table, take(tables, same), sizes)
         schedule = take(Schedule(**times), same)._replace(stops=stops, early_stops=early_stops)

@@ -8,22 +8,23 @@ import numpy as np
 from jax import Array, lax
 
 from sweeps.backend.devices import cpu_device
-from sweeps.backend.lanes import MIN_LANES, kernel, kinds, take
+from sweeps.backend.lanes import distinct_columns, take
+from sweeps.backend.pools import MIN_LANES, kernel
 from sweeps.backend.stages import Counts, Flags, PerState
 from sweeps.cells import Cells, Settings
 from sweeps.classify.maps.records import RESTART_SHIFT, MapInputs, divergence_bound
 from sweeps.classify.maps.strategy import strategy
 from sweeps.dynamics import invariant_sets
 from sweeps.dynamics.dependence import tallies
-from sweeps.engine.driver import Job
+from sweeps.engine.driver import StrategyJob
 from sweeps.errors import InputError
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.loops import CHUNK_SIZE, DITHER, Iteration, MapOrbit
+from sweeps.integrate.maps.loops import CHUNK_SIZE, DITHER, MapIteration, MapOrbit
 from sweeps.integrate.maps.system import Map, MapPoint
 from sweeps.model import Model
 
 # Iterates before an orbit may be called chaotic, at the default rtol. They grow as 1 / sqrt(rtol).
-PATIENCE = 2**15
+MIN_CHAOS_ITERATES = 2**15
 ITERATES_PER_CALL = 1024
 MAX_RECORDED_VALUES = 2**22  # in one call
 
@@ -37,13 +38,15 @@ def check(model: Model, settings: Settings) -> None:
         )
 
 
-def jobs(model: Model, cells: Cells, settings: Settings) -> Iterator[Job]:
+def jobs(model: Model, cells: Cells, settings: Settings) -> Iterator[StrategyJob]:
     """One job for each group of cells that have the same tallies and the same invariant set."""
-    min_steps = min(PATIENCE * (Settings.rtol / settings.rtol) ** 0.5, settings.max_steps / 2)
+    min_steps = min(
+        MIN_CHAOS_ITERATES * (Settings.rtol / settings.rtol) ** 0.5, settings.max_steps / 2
+    )
     for system, rows, group in _systems(model, cells, tallies(model, cells.params)):
         limits = (np.full(len(rows), float(limit)) for limit in (settings.max_steps, min_steps))
         inputs = MapInputs._make([*group, *limits])
-        yield Job(strategy(system), rows, inputs, np.zeros(len(rows), np.int64))
+        yield StrategyJob(strategy(system), rows, inputs, np.zeros(len(rows), np.int64))
 
 
 def iterates(
@@ -80,25 +83,25 @@ def _systems(
     model: Model, cells: Cells, tally: np.ndarray
 ) -> Iterator[tuple[Map, np.ndarray, Cells]]:
     """Each distinct `Map`, the rows of its cells, and those cells with the parameters it takes."""
-    sets, set_numbers = invariant_sets.by_cell(model, cells, tally)
-    for (set_number, *is_tally), members in kinds(np.vstack([set_numbers, tally])):
+    sets, set_numbers = invariant_sets.find_sets(model, cells, tally)
+    for (set_number, *is_tally), members in distinct_columns(np.vstack([set_numbers, tally])):
         system = Map(model, tuple(map(bool, is_tally)), sets[set_number])
         params, initial = take(cells, members)
         params = np.vstack([params, *(total.of(initial) for total in system.held_on.totals)])
         yield system, np.flatnonzero(members), Cells(params, initial)
 
 
-def _begin(system: Map, cells: Cells, dither: Flags, skip: Counts) -> tuple[Iteration, MapPoint]:
+def _begin(system: Map, cells: Cells, dither: Flags, skip: Counts) -> tuple[MapIteration, MapPoint]:
     """The point after about `skip` iterates, which is NaN if the orbit has failed by then."""
     initial = jnp.asarray(cells.initial)
-    iteration = Iteration(jnp.asarray(cells.params), divergence_bound(initial), dither)
+    iteration = MapIteration(jnp.asarray(cells.params), divergence_bound(initial), dither)
     z = loops.perturb(system, system.point(initial), RESTART_SHIFT * dither)
     orbit = MapOrbit(z, initial, num_steps=jnp.zeros(dither.shape), failed=jnp.zeros_like(dither))
     orbit = loops.advance(system, iteration, orbit, jnp.ceil(skip / CHUNK_SIZE))
     return iteration, orbit.point._replace(y=jnp.where(orbit.failed, jnp.nan, orbit.point.y))
 
 
-def _record(system: Map, iteration: Iteration, z: MapPoint) -> tuple[MapPoint, Array]:
+def _record(system: Map, iteration: MapIteration, z: MapPoint) -> tuple[MapPoint, Array]:
     def step(z: MapPoint, _: None) -> tuple[MapPoint, PerState]:
         valid = loops.is_valid(system, z, iteration.bound)
         image = system.step(loops.perturb(system, z, DITHER * iteration.dither), iteration.params)

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweeps.backend.devices import Device, cpu_device
-from sweeps.backend.lanes import kernel, take
+from sweeps.backend.lanes import take
+from sweeps.backend.pools import kernel
 from sweeps.backend.stages import Counts, Go, Move, PerState, Stage, Strategy, move
 from sweeps.cells import Cells, Settings
 from sweeps.classify.noise.strategy import STAGES, Ensemble, NoiseInputs
 from sweeps.dynamics import dependence, structure
-from sweeps.engine.driver import Job
-from sweeps.engine.routes import Group, alike, table_rows
+from sweeps.engine.driver import StrategyJob
+from sweeps.engine.groups import CellGroup, count_stops, group_cells
 from sweeps.errors import InputError
 from sweeps.integrate import chart
 from sweeps.integrate.methods import plain_name
@@ -25,9 +26,9 @@ from sweeps.integrate.noise.stepping import PathState, PathStatus, StopAt
 from sweeps.integrate.noise.window import PathWindow
 from sweeps.labels import Label, Reason
 from sweeps.model import Model
-from sweeps.model.definition import NamedNoise, param_rows, time_of
+from sweeps.model.definition import NamedNoise, evaluate_time, param_rows
 
-FEWEST_PATHS = 16  # errors come from the scatter between paths
+MIN_PATHS = 16  # errors come from the scatter between paths
 MAX_STEPS_DIVISOR = 8  # each path may take `max_steps` divided by this
 RTOL_POWER = 1 / 3  # steps shrink with this power of an rtol below the default
 MIN_STEPS_PER_FORCING_PERIOD = 32
@@ -55,11 +56,11 @@ def drift_settings(settings: Settings) -> Settings:
 
 def jobs(
     model: Model, cells: Cells, rows: np.ndarray, settings: Settings, device: Device
-) -> Iterator[Job]:
+) -> Iterator[StrategyJob]:
     """The jobs that decide the noisy cells at `rows` of the batch."""
     if not len(rows):
         return
-    no_centre, paths = np.ones(len(rows), bool), max(settings.paths, FEWEST_PATHS)
+    no_centre, paths = np.ones(len(rows), bool), max(settings.paths, MIN_PATHS)
     no_steps = np.zeros_like(rows)
     for equation, members, setup in setups(model, take(cells, rows), settings, device):
         no_centre[members] = False
@@ -70,18 +71,22 @@ def jobs(
         yield _undecided_job(model, Reason.NO_EQUILIBRIUM, rows[no_centre], no_steps[no_centre])
 
 
-def _job(ensemble: Ensemble, rows: np.ndarray, inputs: NoiseInputs, num_steps: np.ndarray) -> Job:
+def _job(
+    ensemble: Ensemble, rows: np.ndarray, inputs: NoiseInputs, num_steps: np.ndarray
+) -> StrategyJob:
     equation, paths = ensemble
     size = paths * _path_bytes(equation)
     if size > MAX_CELL_BYTES:
         return _undecided_job(equation.model, Reason.LONG_NOISY_HISTORY, rows, num_steps)
 
-    def with_longer_history(times: int, job: Job) -> Job:
-        return _job(Ensemble(_enlarged(equation, times), paths), job.rows, job.inputs, job.spent)
+    def with_longer_history(times: int, job: StrategyJob) -> StrategyJob:
+        return _job(
+            Ensemble(_enlarged(equation, times), paths), job.rows, job.inputs, job.num_steps
+        )
 
-    fenced = equation.method == solvers.DEFAULT
+    fenced = equation.method == solvers.DEFAULT_SDE_METHOD
     strategy = Strategy(ensemble, STAGES, usual=STAGES, paths=paths, cell_bytes=size, fenced=fenced)
-    return Job(strategy, rows, inputs, num_steps, successors=with_longer_history)
+    return StrategyJob(strategy, rows, inputs, num_steps, successors=with_longer_history)
 
 
 def _give_up(n: int, inputs: Counts) -> Move:
@@ -94,8 +99,12 @@ def _give_up(n: int, inputs: Counts) -> Move:
 _GIVE_UP = Stage(_give_up)
 
 
-def _undecided_job(model: Model, reason: Reason, rows: np.ndarray, steps: np.ndarray) -> Job:
-    return Job(Strategy(len(model.states), (_GIVE_UP,)), rows, np.full(len(rows), reason), steps)
+def _undecided_job(
+    model: Model, reason: Reason, rows: np.ndarray, steps: np.ndarray
+) -> StrategyJob:
+    return StrategyJob(
+        Strategy(len(model.states), (_GIVE_UP,)), rows, np.full(len(rows), reason), steps
+    )
 
 
 def setups(
@@ -107,18 +116,18 @@ def setups(
         from sweeps.steady.search import coexistence  # slow to import, and seldom needed
 
         centre = coexistence(model, cells)
-    for group in alike(model, cells, np.flatnonzero(np.isfinite(centre).all(axis=0)), device):
+    for group in group_cells(model, cells, np.flatnonzero(np.isfinite(centre).all(axis=0)), device):
         setup = _setup(model, take(cells, group.rows), group, centre[:, group.rows], settings)
         equation = ItoEquation(model, group.delayed, method)
         capacity, logs = INITIAL_HISTORY_POINTS * group.delayed, np.all(setup.log, axis=0)
-        num_stops = table_rows(group.schedule, group.history_stops)
+        num_stops = count_stops(group.schedule, group.history_stops)
         for all_log in np.unique(logs).tolist():
             equation = replace(equation, all_log=all_log, capacity=capacity, num_stops=num_stops)
             yield equation, group.rows[logs == all_log], take(setup, logs == all_log)
 
 
 def _setup(
-    model: Model, cells: Cells, group: Group, centre: np.ndarray, settings: Settings
+    model: Model, cells: Cells, group: CellGroup, centre: np.ndarray, settings: Settings
 ) -> PathSetup:
     """Choose the coordinates and the step sizes of a group of cells."""
     u, at_zero = group.start, structure.boundary(model, cells.params, group.delayed)
@@ -127,10 +136,10 @@ def _setup(
         noiseless = np.array(noise_levels(model, cells.params)) == 0
         barrier, proportional = barrier & noiseless, proportional & noiseless
     tally = dependence.tallies(model, cells.params)
-    tally &= dependence.other_movers(model, tally).any(axis=0)
+    tally &= dependence.dynamic_states(model, tally).any(axis=0)
     # A population that is only ever fed stays positive, so its logarithm will do, unless it is
     # fed in pulses: between them it can fall so far that the next would be a jump in the logarithm.
-    pulsed = bool(table_rows(group.schedule, None) or model.events)
+    pulsed = bool(count_stops(group.schedule, None) or model.events)
     log = proportional & (at_zero.proportional | at_zero.fed & (u > 0) & ~tally & (not pulsed))
     origin = chart.to_chart(centre, log) if is_centred(model) else centre
     largest = np.abs(u).max(axis=0)
@@ -138,7 +147,7 @@ def _setup(
     per_cell = partial(np.full, len(group.rows))
     scale, dt_max = min(1.0, settings.rtol / Settings.rtol) ** RTOL_POWER, per_cell(UNFORCED_DT_MAX)
     if group.schedule.period is not None:
-        periods = [time_of(model, period, cells.params) for period in model.periods]
+        periods = [evaluate_time(model, period, cells.params) for period in model.periods]
         dt_max = scale * np.min(periods, axis=0) / MIN_STEPS_PER_FORCING_PERIOD
     fields: dict[str, Any] = {  # NumPy arrays, which become the lanes of JAX arrays
         "start": u,
@@ -175,7 +184,7 @@ def check(model: Model, cells: Cells, settings: Settings) -> None:
     noisy = take(cells, is_noisy(model, cells))
     if not noisy.initial.size:
         return
-    delays, paths = noisy.params[param_rows(model, model.delays)], max(settings.paths, FEWEST_PATHS)
+    delays, paths = noisy.params[param_rows(model, model.delays)], max(settings.paths, MIN_PATHS)
     smallest = ItoEquation(model, capacity=INITIAL_HISTORY_POINTS * bool(delays.any()))
     limit = f"the limit of {MAX_CELL_BYTES >> 30} GiB for one cell"
     if paths > (max_paths := MAX_CELL_BYTES // _path_bytes(smallest)):
@@ -230,7 +239,9 @@ class PathSampler:
     def advance(self, num_steps: np.ndarray | int, until: float = np.inf) -> PathWindow:
         """Step each path up to this count of steps, a round's worth at most, or to this time."""
         zero = np.zeros(len(self.paths.t))
-        run = kernel(_advance, self.equation, fenced=self.equation.method == solvers.DEFAULT)
+        run = kernel(
+            _advance, self.equation, fenced=self.equation.method == solvers.DEFAULT_SDE_METHOD
+        )
         stop = StopAt._make([zero + num_steps, zero + until])
         self.paths, window, self._states = run(cpu_device(), self.paths, self.setup, stop)
         return window
@@ -257,7 +268,7 @@ def _advance(
 
 def _steps_per_delay(equation: ItoEquation, setup: PathSetup) -> float:
     """The number of steps in one cell's longest delay, as a short run of a few paths shows it."""
-    pilot = PathSampler(equation, setup, FEWEST_PATHS)
+    pilot = PathSampler(equation, setup, MIN_PATHS)
     for number in range(1, PILOT_ROUNDS + 1):
         window = pilot.advance(number * rounds.STEPS_PER_ROUND)
     time = window.time[window.status == PathStatus.RUNNING]

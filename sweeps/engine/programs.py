@@ -34,7 +34,7 @@ class Places(NamedTuple):
     agenda: Array  # the stages that it has yet to visit, with a bit for each code
 
 
-class Queue(NamedTuple):
+class SlotQueue(NamedTuple):
     """The slots that wait for one stage."""
 
     slots: Array  # in the first `length` entries
@@ -61,7 +61,7 @@ class Programs:
         self.strategy, self.device = strategy, device
         self.tuning = tuning.fitted(strategy.cell_bytes, strategy.paths)
         self.slots = self.tuning.slots
-        self.layouts = {"inputs": inputs, "spent": RecordLayout.of(np.zeros(1, np.int64))}
+        self.layouts = {"inputs": inputs, "num_steps": RecordLayout.of(np.zeros(1, np.int64))}
         self._codes: dict[Stage | Go, int] = {Go.DONE: DECIDED, Go.AGENDA: _FROM_AGENDA}
         self._codes |= {stage: code for code, stage in enumerate(strategy.stages, FIRST_STAGE)}
         self._by_function: dict[Hashable, StageProgram] = {}
@@ -123,7 +123,7 @@ class Programs:
             new = one_pool(table, slots, places.agenda[slots], queue.code)
             return jax.tree.map(lambda part, x: scatter(part, slots, x), (written, places), new)
 
-        def run(written: RecordParts, places: Places, kept: RecordParts, queue: Queue) -> tuple:
+        def run(written: RecordParts, places: Places, kept: RecordParts, queue: SlotQueue) -> tuple:
             # The cells that would leave a step loop's last pool half empty wait for more.
             full = stage.integrates
             return runner.loop(queue.length, step, (written, places), (kept, queue), full)
@@ -134,7 +134,7 @@ class Programs:
         changed, _ = one_pool.eval_shape(self._table_shapes(reads), per_lane, per_lane, number)
         changes = {name: tuple(parts) for name, parts in changed.items()}
         written, kept = split_written(self._table_shapes(reads | writes), changes)
-        args = written, Places(per_slot, per_slot), kept, Queue(per_slot, number, number)
+        args = written, Places(per_slot, per_slot), kept, SlotQueue(per_slot, number, number)
         effort = Effort.SMALL if runner.is_native else Effort.LIGHT
         if stage.integrates and not runner.is_native:
             effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from sweeps.backend.compiler import Refusal
 from sweeps.classify.noise.strategy import Ensemble
 from sweeps.dynamics import fallbacks
-from sweeps.dynamics.reading import primitives
+from sweeps.dynamics.reading import primitives_used
 from sweeps.integrate.flows import solvers
 from sweeps.integrate.flows.flow import Flow
 from sweeps.integrate.maps.system import Map
@@ -19,7 +19,7 @@ def warn(system: Hashable, refusal: Refusal) -> None:
     cause, remedy = f"native code has no rule for {refusal.cause}", ""
     if refusal.is_too_large:
         cause = f"a step is too large for native code ({refusal.cause})"
-    elif refusal.primitive in primitives(model):
+    elif refusal.primitive in primitives_used(model):
         cause = f"it uses `{refusal.primitive}`, and {cause}"
         remedy = " If you can, write the model without it."
     elif diffrax_method:
@@ -33,7 +33,7 @@ def _model_and_diffrax_method(system: Hashable) -> tuple[Model, str | None]:
     """A strategy's model, and the name of its solver if diffrax takes the steps."""
     if isinstance(system, Ensemble):
         method = system.equation.method
-        return system.equation.model, None if method == noise_solvers.DEFAULT else method
+        return system.equation.model, None if method == noise_solvers.DEFAULT_SDE_METHOD else method
     if isinstance(system, Flow):
         return system.model, None if system.method in solvers.POOLED else system.method
     assert isinstance(system, Map)

@@ -24,7 +24,7 @@ from sweeps.engine.programs import (
     VACANT,
     Places,
     Programs,
-    Queue,
+    SlotQueue,
     programs_for,
     split_written,
 )
@@ -36,17 +36,22 @@ EXCHANGE_BLOCKS = 4  # the host exchanges cells with the table in blocks of this
 
 
 def decide(
-    strategy: Strategy, inputs: Any, spent: np.ndarray, device: Device, tuning: Tuning, tick: Tick
+    strategy: Strategy,
+    inputs: Any,
+    num_steps: np.ndarray,
+    device: Device,
+    tuning: Tuning,
+    tick: Tick,
 ) -> tuple[Any, np.ndarray]:
     """Run a strategy on some cells. Return their records `verdict` and their counts of steps."""
     layout = RecordLayout.of(inputs)
-    table = Table(programs_for(strategy, layout, device, tuning), len(spent))
-    if len(spent) >= _MIN_CELLS_TO_PRECOMPILE:
+    table = Table(programs_for(strategy, layout, device, tuning), len(num_steps))
+    if len(num_steps) >= _MIN_CELLS_TO_PRECOMPILE:
         for stage in strategy.usual:
-            table.programs.program(stage, table.programs.width(len(spent)))
+            table.programs.program(stage, table.programs.width(len(num_steps)))
     small, large = layout.split(inputs)
-    rows = [np.arange(len(spent))[None], spent[None], *small]  # as `_admit` takes them
-    while table.sent < min(len(spent), table.programs.slots) or table.received < len(spent):
+    rows = [np.arange(len(num_steps))[None], num_steps[None], *small]  # as `_admit` takes them
+    while table.sent < min(len(num_steps), table.programs.slots) or table.received < len(num_steps):
         before = table.decided
         queue, code, count = table.schedule()
         tick(table.decided - before)  # which may raise, so nothing must be running
@@ -78,7 +83,7 @@ class Table:
         self._bonus = send(np.array([0, -programs.slots, *bonus]), self._device)
         self._number = cache(lambda number: send(np.int64(number), self._device))
 
-    def schedule(self) -> tuple[Queue, int, int]:
+    def schedule(self) -> tuple[SlotQueue, int, int]:
         """Pick the next queue. Return it with its code and its length, as read by the host."""
         args = self._places.code, self._bonus, self._number(self._min_to_exchange())
         queue, numbers = compiled_like(_schedule, args, self._device)(*args)
@@ -91,7 +96,7 @@ class Table:
         """How many decided cells start an exchange, which always costs a whole block."""
         return 1 if self._unused else min(self._block, self.cells - self.received)
 
-    def visit(self, stage: Stage, queue: Queue, count: int) -> None:
+    def visit(self, stage: Stage, queue: SlotQueue, count: int) -> None:
         """Apply a stage to the cells that wait for it."""
         program = self.programs.program(stage, self.programs.width(count))
         names = (*stage.reads, *program.writes)
@@ -102,7 +107,7 @@ class Table:
             for i, part in parts.items():
                 records[name][i] = part
 
-    def exchange(self, queue: Queue, count: int, rows: list[np.ndarray], large: list) -> None:
+    def exchange(self, queue: SlotQueue, count: int, rows: list[np.ndarray], large: list) -> None:
         """Fetch a block of verdicts, and give their slots to the next cells of the inputs."""
         count = min(count, self._block)
         if self._unused:
@@ -119,10 +124,10 @@ class Table:
         parts = [np.empty((*leaf.shape[:-1], self._block)) for leaf in large]
         for part, leaf in zip(parts, large, strict=True):
             part[..., :admitted] = leaf[..., new]
-        inputs, spent = self.record("inputs"), self.record("spent")
-        self._places, self._cell, spent[0], inputs[:] = self._update(
+        inputs, num_steps = self.record("inputs"), self.record("num_steps")
+        self._places, self._cell, num_steps[0], inputs[:] = self._update(
             _admit,
-            _Admission(self._places, self._cell, spent[0], inputs),
+            _Admission(self._places, self._cell, num_steps[0], inputs),
             queue,
             (self._number(count), self._number(admitted)),
             send([matrix, *parts], self._device),
@@ -132,8 +137,8 @@ class Table:
         """Run a function on the device, where it overwrites its first argument."""
         return compiled_like(function, args, self._device, donated=1)(*args)
 
-    def _receive(self, queue: Queue, count: int) -> None:
-        args = [self._cell, *self.record("spent"), *self.record("verdict")], queue.slots
+    def _receive(self, queue: SlotQueue, count: int) -> None:
+        args = [self._cell, *self.record("num_steps"), *self.record("verdict")], queue.slots
         block = fetch(compiled_like(_block_reader(self._block), args, self._device)(*args))
         if not len(self._results):
             self._results = np.empty((len(block) - 1, self.cells))
@@ -168,7 +173,7 @@ def send(arrays: Any, device: Device) -> Any:
     return jax.device_put(arrays, device)
 
 
-def _schedule(codes: Array, bonus: Array, min_decided: Array) -> tuple[Queue, Array]:
+def _schedule(codes: Array, bonus: Array, min_decided: Array) -> tuple[SlotQueue, Array]:
     """The queue with the best score, and [its code, its length, the number of decided cells]."""
     counts = jnp.zeros_like(bonus).at[codes].add(1)
     score = jnp.where(counts > 0, counts + bonus, -len(codes))
@@ -177,7 +182,7 @@ def _schedule(codes: Array, bonus: Array, min_decided: Array) -> tuple[Queue, Ar
     waiting = codes == code
     position = jnp.where(waiting, jnp.cumsum(waiting) - 1, len(codes))
     slots = jnp.zeros_like(codes).at[position].set(jnp.arange(len(codes)), mode="drop")
-    return Queue(slots, counts[code], code), jnp.stack([code, counts[code], counts[DECIDED]])
+    return SlotQueue(slots, counts[code], code), jnp.stack([code, counts[code], counts[DECIDED]])
 
 
 @lru_cache
@@ -188,12 +193,12 @@ def _block_reader(block: int) -> Callable[[list[Array], Array], Array]:
     return read_block
 
 
-def _first_slots(queue: Queue, count: Array, size: int) -> Array:
+def _first_slots(queue: SlotQueue, count: Array, size: int) -> Array:
     """A queue's first `count` slots, padded to `size` with an index that a scatter drops."""
     return jnp.where(jnp.arange(size) < count, queue.slots[:size], len(queue.slots))
 
 
-def _vacate(places: Places, queue: Queue, count: Array) -> Places:
+def _vacate(places: Places, queue: SlotQueue, count: Array) -> Places:
     slots = _first_slots(queue, count, len(queue.slots))
     return places._replace(code=places.code.at[slots].set(VACANT, mode="drop"))
 
@@ -203,11 +208,11 @@ class _Admission(NamedTuple):
 
     places: Places
     cell: Array
-    spent: Array
+    num_steps: Array
     inputs: list[Array]
 
 
-def _admit(table: _Admission, queue: Queue, counts: tuple, new: list[Array]) -> _Admission:
+def _admit(table: _Admission, queue: SlotQueue, counts: tuple, new: list[Array]) -> _Admission:
     """Vacate a queue's first slots and put new cells in some. `counts` has those two numbers.
 
     The first part of `new` has a row of cell numbers and a row of steps above the small inputs.
@@ -220,6 +225,6 @@ def _admit(table: _Admission, queue: Queue, counts: tuple, new: list[Array]) -> 
     return _Admission(
         places=Places(code, agenda.at[slots].set(0, mode="drop")),
         cell=scatter(table.cell, slots, matrix[:1]),
-        spent=scatter(table.spent, slots, matrix[1:2]),
+        num_steps=scatter(table.num_steps, slots, matrix[1:2]),
         inputs=[scatter(part, slots, values) for part, values in parts],
     )

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweeps.backend.devices import cpu_device
-from sweeps.backend.lanes import MIN_LANES, choose, kernel, take
+from sweeps.backend.lanes import choose, take
+from sweeps.backend.pools import MIN_LANES, kernel
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.cells import Cells, Settings
 from sweeps.classify.flows import failures, stiffness, windows

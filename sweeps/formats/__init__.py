@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path, PurePath
 
 from sweeps.errors import InputError
-from sweeps.formats.limits import MAX_TEXT_BYTES, MOST_BYTES
+from sweeps.formats.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES
 from sweeps.formats.text import decode, read_bytes
 from sweeps.model import Model
 from sweeps.paths import user_path
@@ -44,7 +44,7 @@ def read_model(path: str | Path) -> Model:
     """
     file = user_path(path, "model file")
     _reader_for(str(file))  # a wrong suffix is reported before a missing file
-    return from_bytes(read_bytes(file, "model file", MOST_BYTES + 1), str(file))
+    return from_bytes(read_bytes(file, "model file", MAX_FILE_BYTES + 1), str(file))
 
 
 def from_bytes(content: bytes, place: str) -> Model:
@@ -52,7 +52,7 @@ def from_bytes(content: bytes, place: str) -> Model:
     from sweeps.formats.building import build
 
     reader = _reader_for(place)
-    max_bytes = MOST_BYTES if reader == "sbml" else MAX_TEXT_BYTES
+    max_bytes = MAX_FILE_BYTES if reader == "sbml" else MAX_TEXT_BYTES
     if len(content) > max_bytes:
         raise InputError(f"{place} is larger than {max_bytes // 2**20} MiB, which is the limit.")
     text = decode(content, code_page=True)

@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.special
 
-from sweeps.dynamics.graph import OPERATIONS, Graph, Node
+from sweeps.dynamics.graph import NUMPY_OPS, Graph, Node
 
 NOW = ""
 BEFORE = "<"  # in an event: before that event's first assignment
 TRIGGERED = "<<"  # in an event: before all of the events that fire at the same time
 # The NumPy function of each operation that a formula may contain.
-FORMULA_OPS: dict[str, Callable[..., Any]] = OPERATIONS | {
+FORMULA_OPS: dict[str, Callable[..., Any]] = NUMPY_OPS | {
     "select": lambda test, no, yes: np.where(test, yes, no),
     "opaque": scipy.special.gammaln,  # the only function that a graph has no name for
 }

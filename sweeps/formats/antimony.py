@@ -74,7 +74,7 @@ def _to_sbml(text: str, place: str, packages: Path) -> str:
         message = " ".join(output[location.end() if location else 0 :].split())[:400]
         line = min(int(location[1]), text.rstrip().count("\n") + 1) if location else 0
         raise file_error(place, line, f"Antimony cannot read it: {message}")
-    if not child or child.returncode or len(output) > limits.MOST_BYTES:
+    if not child or child.returncode or len(output) > limits.MAX_FILE_BYTES:
         raise file_error(
             place,
             0,

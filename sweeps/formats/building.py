@@ -52,7 +52,7 @@ def build(description: Description, name: str) -> Model:
     return model
 
 
-def followers(model: Model) -> dict[str, float]:
+def derived_defaults(model: Model) -> dict[str, float]:
     """The default values of the derived parameters, which are formulas unless a grid sets them."""
     if (source := source_of(model)) is None:
         return {}
@@ -66,7 +66,7 @@ def used_params(model: Model) -> set[str]:
     return {*model.delays, *(step.value for step in steps if step.op == "param")}
 
 
-def follower_as_time(model: Model, name: str) -> Time:
+def param_as_time(model: Model, name: str) -> Time:
     """The time that a parameter stands for: its name, or its formula if it is derived."""
     source = source_of(model)
     if source is None or name in model.params:
@@ -76,7 +76,7 @@ def follower_as_time(model: Model, name: str) -> Time:
     return as_time(equations, equations.inlined[name])
 
 
-def fitted(model: Model, ranges: signs.Ranges, end: float | str | None = None) -> Model:
+def adapt_to_grid(model: Model, ranges: signs.Ranges, end: float | str | None = None) -> Model:
     """Adapt a file's model to a grid that gives states and parameters values in these ranges.
 
     Inputs that neither end nor repeat are held constant from the time `end`, if there is one.

@@ -13,7 +13,7 @@ from sweeps.formats import limits
 from sweeps.formats.algebra import BEFORE, NOW, TRIGGERED, Algebra, NotSmooth
 from sweeps.formats.description import ARITIES, Description, Expression, FileEvent
 from sweeps.formats.errors import advice_for_undefined, file_error
-from sweeps.model.declaration import MOST_STATES
+from sweeps.model.declaration import MAX_MODEL_STATES
 
 # Formulas nest deeper than Python's stack allows, so recursion goes through a trampoline: a task
 # yields each task that it would call, is sent that task's node, and returns a node itself.
@@ -210,7 +210,7 @@ class _Resolver:
         if not self.states:
             raise self.error(0, "it has no state. Add a reaction or a differential equation.")
         for what, size, limit in (
-            ("states", len(self.states), MOST_STATES),
+            ("states", len(self.states), MAX_MODEL_STATES),
             ("parameters", len(self.params), limits.MAX_FILE_PARAMS),
             ("events", len(self.file.events), limits.MAX_FILE_EVENTS),
         ):

@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from sweeps.dynamics.graph import INPUTS, Node
+from sweeps.dynamics.graph import INPUT_OPS, Node
 from sweeps.formats.algebra import FORMULA_OPS, NOW
 from sweeps.formats.equations import FileEquations
 
-MAX_INTEGER_POWER = 64  # an integer power up to this is computed by multiplication
+MAX_UNROLLED_POWER = 64  # an integer power up to this is computed by multiplication
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +47,7 @@ class Formulas:
         for i, (op, _, payload) in enumerate(self.steps):
             if op == "state":
                 values[i] = (u if payload[0] == NOW else past[payload[0]])[payload[1]]
-            elif op in INPUTS:
+            elif op in INPUT_OPS:
                 values[i] = t if op == "t" else p[payload]
         jax = sys.modules.get("jax")
         traced = jax is not None and any(isinstance(x, jax.Array) for x in values.values())
@@ -55,7 +55,7 @@ class Formulas:
         values = {i: library["number"](value) for i, value in values.items()}
         with np.errstate(all="ignore"):
             for i, (op, args, payload) in enumerate(self.steps):
-                if op not in INPUTS:
+                if op not in INPUT_OPS:
                     operands = [values[arg] for arg in args]
                     values[i] = payload if op == "const" else _apply(library, op, operands)
         return _map_outputs(self.outputs, lambda i: library["number"](values[i]))
@@ -79,7 +79,7 @@ def _apply(library: Mapping[str, Callable[..., Any]], op: str, args: list[Any]) 
     if op == "sub" and literals[0] == 0:
         return -args[1]
     if op == "pow" and (power := literals[1]) is not None:
-        if power.is_integer() and abs(power) <= MAX_INTEGER_POWER:
+        if power.is_integer() and abs(power) <= MAX_UNROLLED_POWER:
             return args[0] ** int(power)
         if power == 0.5:
             return library["sqrt"](args[0])

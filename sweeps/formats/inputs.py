@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.dynamics.graph import Node
-from sweeps.dynamics.timetable import MOST_MULTIPLE
+from sweeps.dynamics.timetable import MAX_PERIOD_RATIO
 from sweeps.formats.equations import FileEquations
 from sweeps.formats.formulas import Formulas
 from sweeps.formats.trends import ROUNDING_RTOL, Trends, is_rounding
@@ -39,7 +39,7 @@ class CommonPeriod:
         common, *others = self.periods(p)
         for other in others:
             xp = (common + other).__array_namespace__()
-            multiples = common * np.arange(1.0, MOST_MULTIPLE + 1)
+            multiples = common * np.arange(1.0, MAX_PERIOD_RATIO + 1)
             remainders = abs(multiples / other - xp.round(multiples / other))
             divisible = remainders <= ROUNDING_RTOL * multiples / other
             common = xp.where(xp.any(divisible), multiples[xp.argmax(divisible)], np.nan)
@@ -154,8 +154,10 @@ def _common_period(equations: FileEquations, trends: Trends, periods: Sequence[i
     for period in periods:
         for i, other in enumerate(independent):
             ratio = trends.value(period) / (trends.value(other) or np.nan)
-            fraction = Fraction(ratio if 0 < ratio < np.inf else 0).limit_denominator(MOST_MULTIPLE)
-            is_simple = min(fraction.as_integer_ratio()) <= MOST_MULTIPLE
+            fraction = Fraction(ratio if 0 < ratio < np.inf else 0).limit_denominator(
+                MAX_PERIOD_RATIO
+            )
+            is_simple = min(fraction.as_integer_ratio()) <= MAX_PERIOD_RATIO
             if is_simple and is_rounding(fraction - ratio, ratio):
                 multiple = graph.add("mul", other, graph.constant(fraction.numerator))
                 independent[i] = period if fraction.denominator == 1 else multiple

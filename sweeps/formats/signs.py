@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from sweeps.dynamics.graph import INPUTS, Node
+from sweeps.dynamics.graph import INPUT_OPS, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval, apply, point
 from sweeps.formats.equations import FileEquations
 from sweeps.formats.trends import Trends, is_rounding
@@ -103,7 +103,7 @@ def _enclosure(
                 # Under an exponent that varies, a base is taken not to be negative. Which states
                 # are signed is part of a stored result's hash, so this must stay as it is.
                 args[0] = Interval(*np.maximum(args[0], 0.0))
-            ranges[number] = bounds = of_input(node) if node.op in INPUTS else apply(node, args)
+            ranges[number] = bounds = of_input(node) if node.op in INPUT_OPS else apply(node, args)
             if node.op == "div" and min(args[0].low, args[1].low) >= 0:
                 # A fraction x / (K + x) is at most 1, and a state reaches 0 only from above.
                 op, terms, _ = graph.nodes[node.args[1]]

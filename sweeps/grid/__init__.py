@@ -9,9 +9,9 @@
 from dataclasses import replace
 
 from sweeps.errors import InputError
+from sweeps.grid.definition import Axis, Grid, Starts
 from sweeps.grid.parsing import parse_toml
-from sweeps.grid.read import GridLike, read_grid, up_to
-from sweeps.grid.resolved import Axis, Grid, Starts
+from sweeps.grid.read import GridLike, read_grid, with_inputs_until
 from sweeps.model import Model
 
 __all__ = [
@@ -19,13 +19,12 @@ __all__ = [
     "Grid",
     "GridLike",
     "Starts",
-    "check_model",
     "freeze",
     "freeze_drift",
     "freeze_model",
     "parse_toml",
     "read_grid",
-    "up_to",
+    "with_inputs_until",
 ]
 
 
@@ -57,8 +56,3 @@ def freeze_drift(model: Model) -> Model:
     from sweeps.grid import tracing
 
     return tracing.take_snapshot(replace(model, history=None, noise=None))
-
-
-def check_model(grid: Grid) -> None:
-    """Raise InputError for a model that the engine could not run."""
-    freeze(grid)

@@ -12,7 +12,9 @@ from sweeps.grid import names
 from sweeps.model import Model
 
 
-def given_values(model: Model, given: object, place: str, *, initial: bool) -> dict[str, jax.Array]:
+def read_arguments(
+    model: Model, given: object, place: str, *, initial: bool
+) -> dict[str, jax.Array]:
     """Check a dict or named tuple of parameters, or of `initial` values, and key it by model name.
 
     A key may name a whole array or one of its entries.

@@ -8,9 +8,9 @@ import numpy as np
 
 from sweeps.cells import variables
 from sweeps.errors import InputError
+from sweeps.grid.definition import Axis
 from sweeps.grid.names import Target
-from sweeps.grid.resolved import Axis
-from sweeps.grid.values import number, shown, table, whole
+from sweeps.grid.value_checks import number, shown, table, whole_number
 
 MAX_CELLS = 2_000_000_000
 MAX_AXIS_VALUES = 10_000_000
@@ -65,7 +65,7 @@ def _range_spec(value: Mapping[str, Any], place: str) -> dict[str, Any]:
         if key not in given:
             raise InputError(f"{place} has no {key}. Write {_AXIS_FORMS}.")
     start, stop = (number(given[key], f"{place}: {key}") for key in ("start", "stop"))
-    spec = {"start": start, "stop": stop, "num": whole(given["num"], f"{place}: num", 1)}
+    spec = {"start": start, "stop": stop, "num": whole_number(given["num"], f"{place}: num", 1)}
     scale = str(given.get("scale", "linear")).strip().lower()
     if scale not in ("linear", "log"):
         raise InputError(f'{place}: scale is {shown(given["scale"])}. Write "linear" or "log".')

@@ -11,17 +11,17 @@ from sweeps.errors import InputError, suggest
 from sweeps.formats import is_model_file, read_model
 from sweeps.grid.names import spelled
 from sweeps.grid.python_files import run_python_file
-from sweeps.grid.values import shown
+from sweeps.grid.value_checks import shown
 from sweeps.model import Model
 from sweeps.model.fingerprint import fingerprint
 from sweeps.paths import user_path
 
 _SOURCE = Path(__file__).resolve().parent.parent
 # A wheel carries models/ and the example grids inside the package; a checkout has them beside it.
-ROOT = _SOURCE / "bundled" if (_SOURCE / "bundled").is_dir() else _SOURCE.parent
+BUNDLED_ROOT = _SOURCE / "bundled" if (_SOURCE / "bundled").is_dir() else _SOURCE.parent
 
 
-class Found(NamedTuple):
+class ResolvedModel(NamedTuple):
     """A model, the text that names it in a stored grid, and the hash of its source."""
 
     model: Model
@@ -42,7 +42,7 @@ def builtin_models() -> dict[str, Model]:
 @cache
 def _builtins() -> dict[str, Model]:
     models = {}
-    for path in sorted((ROOT / "models").glob("*.py")):
+    for path in sorted((BUNDLED_ROOT / "models").glob("*.py")):
         for name, model in models_in_file(path).items():
             _, source_hash = _origins[model]
             _origins[model] = name, source_hash
@@ -57,7 +57,7 @@ def is_builtin(source_hash: str) -> bool:
 
 def example_grids() -> dict[str, Path]:
     """The paths of the example grid files, by name."""
-    paths = [*ROOT.glob("*.toml"), *sorted((ROOT / "grids").glob("*.toml"))]
+    paths = [*BUNDLED_ROOT.glob("*.toml"), *sorted((BUNDLED_ROOT / "grids").glob("*.toml"))]
     return {path.stem: path for path in paths if path.stem != "pyproject"}
 
 
@@ -76,9 +76,9 @@ def models_in_file(path: str | Path) -> dict[str, Model]:
         return models
 
 
-def resolve(given: Any, folder: Path, place: str) -> Found:
+def resolve(given: Any, folder: Path, place: str) -> ResolvedModel:
     """The model that a grid's key `model` stands for. Paths are relative to `folder`."""
-    if isinstance(given, Found):
+    if isinstance(given, ResolvedModel):
         return given
     if isinstance(given, Model):
         model = given
@@ -91,7 +91,7 @@ def resolve(given: Any, folder: Path, place: str) -> Found:
             f'{place}: model is {shown(given)}. Name a built-in, or write "my_models.py:name".'
         )
     with _lock:
-        return Found(model, *(_origins.get(model) or (model.name, fingerprint(model))))
+        return ResolvedModel(model, *(_origins.get(model) or (model.name, fingerprint(model))))
 
 
 def _names_file(given: str) -> bool:

@@ -9,9 +9,9 @@ import numpy as np
 from sweeps.dynamics import timetable
 from sweeps.dynamics.inputs import rate_moments, stops_between
 from sweeps.errors import InputError
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.model import Model
-from sweeps.model.definition import angle_mask, call, derivatives, param_rows, scalar
+from sweeps.model.definition import angle_mask, call_per_state, call_scalar, derivatives, param_rows
 from sweeps.model.snapshot import TapedFunction
 
 PROBED_CELLS = 8
@@ -90,7 +90,7 @@ def _history_depends_on(grid: Grid, row: int, values: np.ndarray) -> bool:
         for u, p in _diagonal_cells(grid):
             starts = [np.where(np.arange(len(u)) == row, value, u) for value in tried]
             for t in _history_times(grid, p):
-                pasts = [_floats(call(model, model.history, t, v, p)) for v in starts]
+                pasts = [_floats(call_per_state(model, model.history, t, v, p)) for v in starts]
                 if (np.array(pasts) != pasts[0]).any():
                     return True
     return False
@@ -125,7 +125,7 @@ def _check_period(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
     """Check that the model repeats after its period, once its one-off inputs have ended."""
     model, u = grid.model, _without_zeros(u)
     period = timetable.common_period(model, p[:, None])[0]
-    start = timetable.prelude_end(model, p[:, None])[0]
+    start = timetable.input_phase_end(model, p[:, None])[0]
     name = model.periods[0] if isinstance(model.periods[0], str) else "T"
     now = _recurring_values(model, start + PROBE_PHASES * period, u, p)
     later = _recurring_values(model, start + (PROBE_PHASES + 1) * period, u, p)
@@ -150,8 +150,8 @@ def _recurring_values(model: Model, times: np.ndarray, u: np.ndarray, p: np.ndar
     changes = [event.change for event in model.events if event.kind != "at"]
     rows = []
     for t in times:
-        jumps = (_floats(call(model, change, t, u, p)) - u for change in changes)
-        levels = _floats(scalar(model, condition, t, u, p) for condition in model.conditions)
+        jumps = (_floats(call_per_state(model, change, t, u, p)) - u for change in changes)
+        levels = _floats(call_scalar(model, condition, t, u, p) for condition in model.conditions)
         rows.append(np.concatenate([_floats(derivatives(model, t, u, p)), *jumps, levels]))
     return np.array(rows)
 
@@ -165,7 +165,7 @@ def _never_fires_again(model: Model, values: np.ndarray) -> np.ndarray:
 
 def _check_inputs_end(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
     """Check that the model is autonomous after its inputs end, also between any late switches."""
-    model, end = grid.model, timetable.prelude_end(grid.model, p[:, None])[0]
+    model, end = grid.model, timetable.input_phase_end(grid.model, p[:, None])[0]
     first, last = end * (1 + UNCHANGED_RTOL), (end or 1) * LATE_INPUT_HORIZON
     try:
         edges = np.r_[first, stops_between(model, p, first, last)[:MAX_LATE_SWITCHES], last]
@@ -206,7 +206,7 @@ def _check_angles(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
                 "2 pi. Give the angle in radians, and use it only through functions such as sin."
             )
         for condition in model.conditions:
-            levels = _floats(scalar(model, condition, 0.0, state, p) for state in states)
+            levels = _floats(call_scalar(model, condition, 0.0, state, p) for state in states)
             before, after = levels.reshape(2, -1)
             if (np.abs(after - before) > UNCHANGED_RTOL * np.abs(levels).max()).any():
                 raise InputError(
@@ -221,7 +221,7 @@ def _check_history(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
     assert model.history is not None
     times = _history_times(grid, p)
     for t in times:
-        values = _floats(call(model, model.history, t, u, p))
+        values = _floats(call_per_state(model, model.history, t, u, p))
         for name, value in zip(model.states, values, strict=True):
             where = f"the history function of {model.name} gives {name} = {value:g} at t = {t:g}"
             if not np.isfinite(value):
@@ -240,7 +240,9 @@ def _check_noise_levels(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
     t, u = np.float64(0), _without_zeros(u)
     for row in np.flatnonzero(p < 0):
         flipped = np.where(np.arange(len(p)) == row, -p, p)
-        noise, flipped_noise = (_floats(call(model, model.noise, t, u, q)) for q in (p, flipped))
+        noise, flipped_noise = (
+            _floats(call_per_state(model, model.noise, t, u, q)) for q in (p, flipped)
+        )
         drift, flipped_drift = (_floats(derivatives(model, t, u, q)) for q in (p, flipped))
         is_level = (noise != flipped_noise).any() and (np.abs(noise) == np.abs(flipped_noise)).all()
         if is_level and (drift == flipped_drift).all():

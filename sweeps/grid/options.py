@@ -8,11 +8,11 @@ import numpy as np
 from sweeps.cells import Settings
 from sweeps.errors import InputError
 from sweeps.grid import names
-from sweeps.grid.resolved import Starts
-from sweeps.grid.values import number, shown, table, whole
+from sweeps.grid.definition import Starts
+from sweeps.grid.value_checks import number, shown, table, whole_number
 from sweeps.model import Model
 from sweeps.model.definition import all_names
-from sweeps.model.entries import spread
+from sweeps.model.entries import expand_arrays
 
 SOLVER_KEYS = ("method", "rtol", "max_steps")
 NOISE_KEYS = ("paths", "seed")
@@ -45,9 +45,9 @@ def read_settings(given: Mapping[str, Any], place: str) -> Settings:
     return Settings(
         method=method and method.strip().lower(),
         rtol=rtol,
-        max_steps=whole(steps, f"{at_solver} max_steps", 1, MAX_SOLVER_STEPS),
-        paths=whole(noise.get("paths", default.paths), f"{at_noise} paths", 1, MAX_PATHS),
-        seed=whole(noise.get("seed", default.seed), f"{at_noise} seed", 0, MAX_SEED),
+        max_steps=whole_number(steps, f"{at_solver} max_steps", 1, MAX_SOLVER_STEPS),
+        paths=whole_number(noise.get("paths", default.paths), f"{at_noise} paths", 1, MAX_PATHS),
+        seed=whole_number(noise.get("seed", default.seed), f"{at_noise} seed", 0, MAX_SEED),
     )
 
 
@@ -56,7 +56,7 @@ def read_starts(given: Any, model: Model, place: str) -> Starts | None:
     if given is None:
         return None
     entries = table(given, place)
-    count = whole(entries.pop("count", DEFAULT_STARTS), f"{place} count", 1, MAX_START_COUNT)
+    count = whole_number(entries.pop("count", DEFAULT_STARTS), f"{place} count", 1, MAX_START_COUNT)
     box = {}
     for key, value in entries.items():
         if not names.find(key, [*model.states, *model.params]):
@@ -120,7 +120,7 @@ def _read_state_names(value: Any, model: Model, place: str) -> list[str]:
         if not (name := names.find(key, known)):
             fix = names.nearest(key, dict.fromkeys(known))
             raise InputError(f'{place} has "{key}", which is no state of {model.name}. {fix}')
-        chosen.update(spread([name], model.shapes))
+        chosen.update(expand_arrays([name], model.shapes))
     return [name for name in model.states if name in chosen]
 
 

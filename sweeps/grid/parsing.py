@@ -22,7 +22,7 @@ _TOKEN = re.compile(
 _INITIAL_KEY = re.compile(r"""^\s*initial\s*\.\s*["']?(\w+(?:\[[\d, ]+\])?)["']?\s*=""")
 
 # A pattern in a line that is not valid TOML, and the advice for it.
-_SYNTAX_HINTS = (
+_TOML_HINTS = (
     (r"^```", "Remove the ``` lines that came with the pasted text."),
     (r'"[^"]*\\', "Write a path with / in place of \\."),
     (r"=\s*-?\d+,\d+\s*(#|$)", "Write numbers with a decimal point and no commas."),
@@ -90,5 +90,5 @@ def _syntax_error_message(error: str, text: str, place: str) -> str:
         hint = "This name is given twice: keep one."
     else:
         code = line.partition("#")[0]
-        hint = next((hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, code)), "")
+        hint = next((hint for pattern, hint in _TOML_HINTS if re.search(pattern, code)), "")
     return f"{place}, line {number}: not valid TOML ({problem}): `{line[:120]}`. {hint}".strip()

@@ -10,14 +10,14 @@ import numpy as np
 
 from sweeps.errors import InputError, refuse_traced, suggest
 from sweeps.formats.text import read_bytes
-from sweeps.grid import catalog, fitting, names, options
+from sweeps.grid import catalog, names, options, specialisation
 from sweeps.grid.axes import AxisSpec, axis_spec, build_axes, flatten_initial
+from sweeps.grid.definition import Grid
 from sweeps.grid.names import Target
 from sweeps.grid.parsing import parse_toml
-from sweeps.grid.resolved import Grid
-from sweeps.grid.values import number, shown, table
+from sweeps.grid.value_checks import number, shown, table
 from sweeps.model import Model
-from sweeps.model.definition import NamedNoise, all_names, times
+from sweeps.model.definition import NamedNoise, all_names, declared_times
 from sweeps.model.entries import entries
 from sweeps.paths import user_path
 
@@ -39,7 +39,7 @@ def read_grid(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Grid
         if not set:
             return grid
         rebuilt = replace(_rebuild(grid, {}, set), refine=grid.refine)
-        if not fitting.have_same_structure(rebuilt.model, grid.model):
+        if not specialisation.have_same_structure(rebuilt.model, grid.model):
             return rebuilt
         return replace(rebuilt, model=grid.model, trace_hash=grid.trace_hash, doubt=grid.doubt)
     if isinstance(grid, Mapping):
@@ -61,7 +61,7 @@ def read_grid(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Grid
     return _build_grid(given, str(path), path.parent, set)
 
 
-def up_to(grid: Grid, until: float | None) -> Grid:
+def with_inputs_until(grid: Grid, until: float | None) -> Grid:
     """The grid for a run that stops at `until`, where inputs that never end are taken to end."""
     if not grid.unending or until is None:
         return grid
@@ -70,7 +70,7 @@ def up_to(grid: Grid, until: float | None) -> Grid:
 
 def _rebuild(grid: Grid, keys: Mapping[str, Any], overrides: Mapping[str, float] | None) -> Grid:
     """Build a grid again from its spec, with these top-level keys and overridden values."""
-    model = catalog.Found(grid.original or grid.model, grid.spec["model"], grid.source_hash)
+    model = catalog.ResolvedModel(grid.original or grid.model, grid.spec["model"], grid.source_hash)
     return _build_grid({**grid.spec, "model": model, **keys}, grid.place, Path(), overrides)
 
 
@@ -79,7 +79,7 @@ def _build_grid(
 ) -> Grid:
     _check_layout(given, place)
     original, reference, source_hash = catalog.resolve(given["model"], folder, place)
-    model = fitting.with_followers(original)
+    model = specialisation.with_followers(original)
     _check_declared_on_top(given, model, place)
     at_grid = f"{place}: [grid]"
     swept = _read_table(given.get("grid"), at_grid, model, names.parameter_or_initial, axis_spec)
@@ -97,7 +97,7 @@ def _build_grid(
     for name, (low, high) in starts.box.items() if starts else ():
         start = values.get(Target(name, initial=True), model.states[name])
         ranges[name] = min(low, start), max(high, start)
-    model, declared = fitting.fit(original, ranges, declared, place)
+    model, declared = specialisation.specialise(original, ranges, declared, place)
     grid = Grid(
         model=model,
         axes=axes,
@@ -110,10 +110,10 @@ def _build_grid(
         place=place,
         source_hash=source_hash,
         derived={name: formula for name, formula in model.derived.items() if name not in ranges},
-        original=original if fitting.is_from_file(original) or original.derived else None,
-        unending=fitting.unending(model, declared),
+        original=original if specialisation.is_from_file(original) or original.derived else None,
+        unending=specialisation.endless_inputs_error(model, declared),
     )
-    grid = fitting.with_derived_values(grid)
+    grid = specialisation.with_derived_values(grid)
     origins = {target: f"{place}: [{_table_of(target)}]" for target in fixed}
     _check_signs(grid, origins | dict.fromkeys(overridden, "--set"))
     _check_starts(grid)
@@ -251,7 +251,7 @@ def _check_signs(grid: Grid, origins: Mapping[Target, str]) -> None:
     """Refuse a negative period, time, delay, noise level or population, and a period of zero."""
     model = grid.model
     levels = model.noise.levels if isinstance(model.noise, NamedNoise) else ()
-    periods, time_params = model.periods, [time for _, time, _ in times(model)]
+    periods, time_params = model.periods, [time for _, time, _ in declared_times(model)]
     for name, where, value in _lowest_values(grid, origins):
         if name in periods and value <= 0:
             whose = "a forcing period" if name == model.forcing_period else "an event's period"

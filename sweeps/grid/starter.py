@@ -9,9 +9,9 @@ from typing import Any
 
 from sweeps.errors import InputError, suggest
 from sweeps.formats import is_model_file
-from sweeps.grid import catalog, fitting
+from sweeps.grid import catalog, specialisation
 from sweeps.grid.axes import RESULT_NAMES
-from sweeps.grid.facts import facts
+from sweeps.grid.model_summary import summarise_model
 from sweeps.grid.options import DECLARED_KEYS
 from sweeps.model import Model
 
@@ -67,7 +67,7 @@ def starter_grid(name: str) -> tuple[Path, str]:
 
 
 def _grid_text(model: Model, reference: str, file: Path) -> str:
-    swept, summary = worth_sweeping(model)[:2], facts(model)
+    swept, summary = worth_sweeping(model)[:2], summarise_model(model)
     num = 16 if model.noise is not None else 64
 
     def line(name: str, value: str) -> str:
@@ -88,9 +88,9 @@ def _grid_text(model: Model, reference: str, file: Path) -> str:
     text = _TEMPLATE.format(
         file=shlex.quote(str(file)),
         reference=json.dumps(reference, ensure_ascii=False),
-        declared=_declaration_lines(summary) if fitting.is_from_file(model) else "",
+        declared=_declaration_lines(summary) if specialisation.is_from_file(model) else "",
         axes="\n".join(axes),
-        params=commented_defaults(fitting.with_followers(model).params),
+        params=commented_defaults(specialisation.with_followers(model).params),
         initial=commented_defaults(model.states),
     )
     return text + _NOISE_TABLE if model.noise is not None else text
@@ -100,7 +100,7 @@ def worth_sweeping(model: Model) -> list[str]:
     """The parameters that could be axes. Of a model file's, only used ones, with zeros last."""
     taken = {*RESULT_NAMES, "winding", *model.periods, *model.derived}
     names = [name for name in model.params if name not in taken]
-    if not fitting.is_from_file(model):
+    if not specialisation.is_from_file(model):
         return names
     from sweeps.formats.building import used_params
 

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from sweeps.errors import InputError, traced_error
-from sweeps.grid import numeric_checks, returned
+from sweeps.grid import numeric_checks, return_checks
+from sweeps.grid.definition import Grid
 from sweeps.grid.python_files import describe_error, locate_error
-from sweeps.grid.resolved import Grid
 from sweeps.model import Model, snapshot, tape
 from sweeps.model.definition import Names, state_from_blocks
 from sweeps.model.entries import Block
@@ -53,7 +53,10 @@ def freeze_grid(grid: Grid, integrating: bool) -> Grid:
         if integrating and model is not grid.model:
             numeric_checks.warn_of_ignored_initial_values(grid, model)
     return replace(
-        grid, model=model, trace_hash=snapshot.trace_hash(model), doubt=snapshot.doubt(model)
+        grid,
+        model=model,
+        trace_hash=snapshot.trace_hash(model),
+        doubt=snapshot.unhashable_part(model),
     )
 
 
@@ -111,14 +114,16 @@ def _trace(model: Model, function: Any, role: Role, subject: str) -> TapedFuncti
             raise InputError(_tracing_error_message(error, subject, function)) from None
         place = _source_line(function) + subject
         if role == "change":
-            return returned.changed(model, place, values, args["u"])
+            return return_checks.states_after_event(model, place, values, args["u"])
         if role in ("function", "noise", "history"):
-            return returned.one_per_state(model, place, values)
-        return [returned.one_number(place, values, role == "condition")]
+            return return_checks.one_per_state(model, place, values)
+        return [return_checks.one_number(place, values, role == "condition")]
 
     layout = (Block("t", 0, ()), *states, *params, *states * len(delays))
     dtype = jnp.result_type(float)
-    shapes = [tape.Shape(block.shape, dtype) for block in (params if role == "time" else layout)]
+    shapes = [
+        tape.InputType(block.shape, dtype) for block in (params if role == "time" else layout)
+    ]
     recorded = tape.record(on_flat_inputs, shapes)
     original = function if recorded.doubt else None
     return TapedFunction(recorded, param_names, delays, original=original, role=role)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.backend.platforms import Array as AnyArray
-from sweeps.backend.platforms import Same, namespace
+from sweeps.backend.namespaces import Array as AnyArray
+from sweeps.backend.namespaces import SameArray, namespace
 
 IsLog = AnyArray | bool
 
@@ -44,12 +44,12 @@ def _per_capita_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array])
     return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
 
 
-def to_chart(u: Same, log: IsLog) -> Same:
+def to_chart(u: SameArray, log: IsLog) -> SameArray:
     xp = namespace(u, log)
     return xp.where(log, xp.where(u > 0, xp.log(xp.where(u > 0, u, 1)), ABSENT), u)
 
 
-def to_states(y: Same, log: IsLog) -> Same:
+def to_states(y: SameArray, log: IsLog) -> SameArray:
     xp = namespace(y, log)
     return y if log is False else xp.where(log, np.exp(y * log) if xp is np else exp(y), y)
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from sweeps.backend.stages import Lanes, PerState
-from sweeps.dynamics.field import Linear
 from sweeps.dynamics.invariant_sets import InvariantSet, Total
+from sweeps.dynamics.linearisation import Linearisation
 from sweeps.integrate import chart
 
 
@@ -70,8 +70,11 @@ def tangential_rates(
 
 
 def linearise_on_level(
-    totals: Sequence[Total], initial: PerState, linearise: Callable[[PerState], Linear], u: PerState
-) -> Linear:
+    totals: Sequence[Total],
+    initial: PerState,
+    linearise: Callable[[PerState], Linearisation],
+    u: PerState,
+) -> Linearisation:
     """Linearise equations that agree with the model's wherever its totals keep their values.
 
     Elsewhere they relax back to those values faster than any other mode decays. So their equilibria
@@ -81,10 +84,11 @@ def linearise_on_level(
     target, jvp = jax.linearize(lambda u: u * scaling_factors(totals, levels, u), u)
     identity = jnp.eye(n)[..., None] * jnp.ones_like(u[0])
     projector = jax.vmap(jvp, 1, 1)(identity)
-    rate, *jacobians = linearise(target)
+    linear = linearise(target)
+    rate, jacobians = linear.rate, (linear.now, linear.lagged)
     now, lagged = ((jacobian[..., None, :] * projector).sum(axis=-3) for jacobian in jacobians)
-    relaxation_rate = n * Linear(rate, now, lagged).fastest_rate()
-    return Linear(
+    relaxation_rate = n * Linearisation(rate, now, lagged).fastest_rate()
+    return Linearisation(
         rate + relaxation_rate * (target - u),
         now + relaxation_rate * (projector - identity),
         lagged,

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from sweeps.backend.lanes import choose
-from sweeps.dynamics.inputs import PIECES
+from sweeps.dynamics.inputs import STEPS_PER_FORCING
 from sweeps.dynamics.timetable import Timetable
 
 STOP_MARGIN = 1e-12  # of the period: rounding may put a switch this far from its stop
@@ -69,7 +69,7 @@ class Schedule(NamedTuple):
             end_time=end,
             ends_period=ends_period,
             margin=jnp.minimum(STOP_MARGIN * end, (end - start) / 4),
-            max_step=inputs_end / PIECES,
+            max_step=inputs_end / STEPS_PER_FORCING,
         )
         if late is None:
             fixed, never = self.autonomous_time, zero + jnp.inf
@@ -119,7 +119,7 @@ def _periodic_piece(t: Array, period: Array, stops: Array | None) -> TimePiece:
         end_time=jnp.where(ends_period, (periods + 1) * period, period_start + next_stop),
         ends_period=ends_period,
         margin=jnp.minimum(STOP_MARGIN * period, (end - start) / 4),
-        max_step=period / PIECES,
+        max_step=period / STEPS_PER_FORCING,
     )
 
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from sweeps.errors import InputError, refuse_traced, suggest
-from sweeps.model.definition import Model, NamedNoise, all_names, times
-from sweeps.model.entries import Block, Shapes, blocks, entries, spread
+from sweeps.model.definition import Model, NamedNoise, all_names, declared_times
+from sweeps.model.entries import Block, Shapes, blocks, entries, expand_arrays
 from sweeps.model.events import Event, Time
 
-MOST_STATES = 256  # the monodromy matrix of a cycle takes the square of this in memory
-MAX_PARAM_ENTRIES = 2 * MOST_STATES**2
+MAX_MODEL_STATES = 256  # the monodromy matrix of a cycle takes the square of this in memory
+MAX_PARAM_ENTRIES = 2 * MAX_MODEL_STATES**2
 
 
 def model(
@@ -70,7 +70,7 @@ def model(
 
     def decorate(function: Callable[..., Any]) -> Model:
         name = getattr(function, "__name__", "model")
-        state_values, state_shapes = _read_defaults(name, "states", states, MOST_STATES)
+        state_values, state_shapes = _read_defaults(name, "states", states, MAX_MODEL_STATES)
         param_values, param_shapes = _read_defaults(name, "params", params or {}, MAX_PARAM_ENTRIES)
         shapes = state_shapes | param_shapes
         signed_names = state_values if signed is True else _normalised_names(signed or ())
@@ -79,14 +79,14 @@ def model(
             function=function,
             states=state_values,
             params=param_values,
-            signed=spread(signed_names, shapes),
+            signed=expand_arrays(signed_names, shapes),
             delays=_normalised_names(delays),
             history=history,
             noise=_noise_per_entry(noise, blocks(list(state_values), shapes), shapes),
             forcing_period=forcing_period,
             events=tuple(events) if isinstance(events, list | tuple) else (events,),  # type: ignore[arg-type]
             discrete=bool(discrete),
-            angles=spread(_normalised_names(angles), shapes),
+            angles=expand_arrays(_normalised_names(angles), shapes),
             inputs_end=inputs_end,
             labels=_read_labels(name, labels or {}),
             shapes=shapes,
@@ -166,16 +166,16 @@ def check_declaration(model: Model) -> None:
     """Raise InputError for names that are unknown, and for kinds of model that cannot be mixed."""
     if not model.states:
         raise InputError(f'{model.name}: states is empty. Write states={{"x": 1.0, ...}}.')
-    if len(model.states) > MOST_STATES:
+    if len(model.states) > MAX_MODEL_STATES:
         raise InputError(
-            f"{model.name} has {len(model.states):,} states, and the limit is {MOST_STATES}."
+            f"{model.name} has {len(model.states):,} states, and the limit is {MAX_MODEL_STATES}."
         )
     state_names = {block.name for block in model.state_blocks}
     for both in state_names & {block.name for block in model.param_blocks}:
         raise InputError(f'{model.name}: "{both}" is a state and a parameter. Rename one.')
     _check_events(model)
     levels = model.noise.levels if isinstance(model.noise, NamedNoise) else ()
-    named_times = [(what, [time], "params") for what, time, _ in times(model)]
+    named_times = [(what, [time], "params") for what, time, _ in declared_times(model)]
     for keyword, used, table in (
         ("signed", model.signed, "states"),
         ("angles", model.angles, "states"),
@@ -218,7 +218,7 @@ def _check_events(model: Model) -> None:
             raise InputError(
                 f"{model.name}: the {what} of event {number} is {given}. Give a {what} above 0."
             )
-    for what, time, is_period in times(model):
+    for what, time, is_period in declared_times(model):
         if isinstance(time, str) or callable(time):
             continue
         valid = isinstance(time, Real) and not isinstance(time, bool) and 0 <= time < math.inf

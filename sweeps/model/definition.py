@@ -13,7 +13,7 @@ import numpy as np
 
 from sweeps.backend.devices import on_cpu
 from sweeps.errors import suggest
-from sweeps.model.entries import Block, Shapes, blocks, in_rows, rows_to_blocks
+from sweeps.model.entries import Block, Shapes, blocks, blocks_to_rows, rows_to_blocks
 from sweeps.model.events import Event, Time
 
 
@@ -187,7 +187,7 @@ def param_rows(model: Model, names: Iterable[str]) -> list[int]:
     return [list(model.params).index(name) for name in names]
 
 
-def time_of(model: Model, time: Time, params: Any) -> Any:
+def evaluate_time(model: Model, time: Time, params: Any) -> Any:
     """Evaluate a declared time for parameters (parameters, *cells), in NumPy or in JAX."""
     if isinstance(time, str):
         return params[param_rows(model, [time])[0]]
@@ -205,7 +205,7 @@ def time_of(model: Model, time: Time, params: Any) -> Any:
         return np.asarray(evaluate(params))
 
 
-def call(
+def call_per_state(
     model: Model, function: Callable[..., Any], t: Any, u: Any, p: Any, *extra_args: Any
 ) -> Any:
     """Call one of the user's `(t, u, p)` functions on plain vectors, and return a value per state.
@@ -214,7 +214,7 @@ def call(
     """
     values = function(t, state_tuple(model, u), named_params(model, p), *extra_args)
     values = by_block(model, values)
-    return in_rows(model.state_blocks, values) if model.shapes else tuple(values)
+    return blocks_to_rows(model.state_blocks, values) if model.shapes else tuple(values)
 
 
 def by_block(model: Model, values: Any) -> list[Any]:
@@ -235,18 +235,18 @@ def derivatives(model: Model, t: Any, u: Any, p: Any, past: Sequence[Any] | None
     equilibrium and when every delay is zero. An entry is a Python number if the model returns one.
     """
     if not model.delays:
-        return call(model, model.function, t, u, p)
+        return call_per_state(model, model.function, t, u, p)
     lagged = [u] * len(model.delays) if past is None else past
     named = Names("delay", model.delays, (state_tuple(model, state) for state in lagged))
-    return call(model, model.function, t, u, p, named)
+    return call_per_state(model, model.function, t, u, p, named)
 
 
-def scalar(model: Model, function: Callable[..., Any], t: Any, u: Any, p: Any) -> Any:
+def call_scalar(model: Model, function: Callable[..., Any], t: Any, u: Any, p: Any) -> Any:
     """Call a user's function that returns one number: a condition or a derived initial value."""
     return function(t, state_tuple(model, u), named_params(model, p))
 
 
-def times(model: Model) -> list[tuple[str, Time, bool]]:
+def declared_times(model: Model) -> list[tuple[str, Time, bool]]:
     """Every time that a model declares, as (its name in messages, the time, is it a period)."""
     declared = [
         ("forcing_period", model.forcing_period, True),

@@ -31,7 +31,7 @@ def entries(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, at))}]" for at in itertools.product(*map(range, shape))]
 
 
-def spread(names: Iterable[str], shapes: Shapes) -> tuple[str, ...]:
+def expand_arrays(names: Iterable[str], shapes: Shapes) -> tuple[str, ...]:
     """The names, with that of each array replaced by the names of its entries."""
     return tuple(entry for name in names for entry in entries(name, shapes.get(name, ())))
 
@@ -61,7 +61,7 @@ def rows_to_blocks(layout: Sequence[Block], values: Any) -> list[Any]:
     ]
 
 
-def in_rows(layout: Sequence[Block], values: Sequence[Any]) -> Any:
+def blocks_to_rows(layout: Sequence[Block], values: Sequence[Any]) -> Any:
     """Flatten one value per block into a JAX vector with one value per row."""
     import jax.numpy as jnp
 

@@ -22,7 +22,7 @@ from sweeps.model.definition import Model
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 # Later fields of `Model` are hashed only where they are set, which keeps stored hashes valid.
 _ALWAYS_HASHED_FIELDS = 9
-_MAX_NESTING = 12  # of helpers that call helpers, and of containers within containers
+_MAX_WALK_DEPTH = 12  # of helpers that call helpers, and of containers within containers
 
 
 def is_library(file: str) -> bool:
@@ -62,7 +62,7 @@ class _Hasher:
             self.add_text(repr(value))
         elif isinstance(value, set | frozenset):
             self.add_text(sorted(repr(v) for v in value if isinstance(v, Number | str | tuple)))
-        elif depth <= _MAX_NESTING and id(value) not in self.seen:
+        elif depth <= _MAX_WALK_DEPTH and id(value) not in self.seen:
             if not isinstance(value, tuple):
                 self.seen[id(value)] = value
             for part in self.parts_of(value):

@@ -123,7 +123,7 @@ def trace_hash(snapshot: Model) -> str:
     )
 
 
-def doubt(snapshot: Model) -> str:
+def unhashable_part(snapshot: Model) -> str:
     """The name of something in the snapshot that cannot be hashed, such as a callback; or ""."""
     functions = (part.function for part in list_functions(snapshot))
     tapes = (function.tape for function in functions if isinstance(function, TapedFunction))
@@ -132,7 +132,7 @@ def doubt(snapshot: Model) -> str:
 
 def interned(snapshot: Model) -> Model:
     """The canonical object for all equal snapshots, so that they share their compiled code."""
-    if doubt(snapshot):
+    if unhashable_part(snapshot):
         return snapshot
     states, params = dict(snapshot.states), dict(snapshot.params)
     key = digest_of(trace_hash(snapshot), snapshot.name, states, params, dict(snapshot.labels))

@@ -40,7 +40,7 @@ def digest_of(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-class Shape(NamedTuple):
+class InputType(NamedTuple):
     """The shape and type of a tape's input."""
 
     shape: tuple[int, ...]
@@ -75,7 +75,7 @@ class TapeStep(NamedTuple):
 class Tape:
     """A function from arrays to a list of arrays, as a sequence of steps."""
 
-    inputs: tuple[Shape, ...]
+    inputs: tuple[InputType, ...]
     steps: tuple[TapeStep, ...]
     outputs: tuple[TapeOperand, ...]
     doubt: str = ""  # names a part that the digest cannot see into, such as a callback
@@ -140,7 +140,7 @@ class Tape:
         return read(self.outputs)
 
 
-def record(function: Callable[..., Sequence[Any]], inputs: Sequence[Shape]) -> Tape:
+def record(function: Callable[..., Sequence[Any]], inputs: Sequence[InputType]) -> Tape:
     """Trace a function into a tape, with the values that its globals have now."""
     with _recording(next(_recording_numbers)):
         return _Recorder().trace(function, inputs, RULE_DEPTH)
@@ -249,7 +249,7 @@ class _Recorder:
         self._doubt = ""
         self._calls: dict[tuple[ClosedJaxpr, int], _Call] = {}
 
-    def trace(self, function: Callable[..., Any], inputs: Sequence[Shape], depth: int) -> Tape:
+    def trace(self, function: Callable[..., Any], inputs: Sequence[InputType], depth: int) -> Tape:
         return self._tape(jax.make_jaxpr(function)(*(x.struct() for x in inputs)), depth)
 
     def _tape(self, traced: ClosedJaxpr | Jaxpr, depth: int) -> Tape:
@@ -356,8 +356,8 @@ class _Recorder:
         return None
 
 
-def _shapes(atoms: Sequence[Any]) -> tuple[Shape, ...]:
-    return tuple(Shape(x.aval.shape, x.aval.dtype, x.aval.weak_type) for x in atoms)
+def _shapes(atoms: Sequence[Any]) -> tuple[InputType, ...]:
+    return tuple(InputType(x.aval.shape, x.aval.dtype, x.aval.weak_type) for x in atoms)
 
 
 def _replace_within(value: Any, kind: Any, change: Callable[[Any], object]) -> Any:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Inexact
 
 from sweeps.backend import compiler
-from sweeps.backend.platforms import Array, Same, namespace, one_by_one
+from sweeps.backend.namespaces import Array, SameArray, namespace, one_by_one
 
 _MAX_COMPARED_ROWS = 4  # up to this size, comparing rows finds the pivot sooner than argmax
 _MAX_GAUSS_JORDAN = 10  # LAPACK is faster than our elimination on larger matrices
@@ -19,8 +19,8 @@ _MAX_UNPIVOTED = 48  # and on these, faster than our elimination without pivotin
 
 @np.errstate(all="ignore")
 def solve(
-    matrix: Inexact[Same, "n n lanes"], right: Inexact[Same, "n *k lanes"]
-) -> Inexact[Same, "n *k lanes"]:
+    matrix: Inexact[SameArray, "n n lanes"], right: Inexact[SameArray, "n *k lanes"]
+) -> Inexact[SameArray, "n *k lanes"]:
     """Solve real or complex equations, with partial pivoting."""
     xp = namespace(matrix, right)
     if right.ndim == 2:
@@ -39,18 +39,18 @@ def solve(
     return xp.where(finite, solution, np.nan)
 
 
-def inverse(matrix: Inexact[Same, "n n lanes"]) -> Inexact[Same, "n n lanes"]:
+def inverse(matrix: Inexact[SameArray, "n n lanes"]) -> Inexact[SameArray, "n n lanes"]:
     xp = namespace(matrix)
     identity = xp.eye(len(matrix), dtype=matrix.dtype)[..., None]
     return solve(matrix, xp.broadcast_to(identity, matrix.shape))
 
 
-def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """The product of a matrix and a vector in each lane."""
     return (matrix * vector).sum(axis=1)
 
 
-def jacobian(
+def sparse_jacobian(
     push: Callable[[jax.Array], jax.Array], like: jax.Array, sparsity: np.ndarray | None = None
 ) -> jax.Array:
     """The matrix (n, n, lanes) of a linear map of arrays like this one.
@@ -74,7 +74,7 @@ def jacobian(
     return jnp.where(sparsity[..., None], lax.optimization_barrier(compressed)[:, group], 0)
 
 
-def dominant_inverse(matrix: Inexact[jax.Array, "n n lanes"]) -> Inexact[jax.Array, "n n lanes"]:
+def unpivoted_inverse(matrix: Inexact[jax.Array, "n n lanes"]) -> Inexact[jax.Array, "n n lanes"]:
     """The inverse of `1 - h J`, in place and without pivoting, as is usual in chemical kinetics.
 
     A step that meets a vanishing pivot is rejected, and a shorter one has a dominant diagonal

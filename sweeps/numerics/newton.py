@@ -12,7 +12,7 @@ absent populations, or the memory of a damping. To find a root of x^2 = a:
         x, a = state
         return (x + equations.unit * step, a), abs(step[0]) < 1e-9, x[0] < 0
 
-    (x, _), converged = newton(linearise, move, (guess, a), steps=20)
+    (x, _), converged = newton(linearise, move, (guess, a), max_steps=20)
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from sweeps.backend.lanes import take
-from sweeps.backend.platforms import Array, namespace, switch, while_loop
+from sweeps.backend.namespaces import Array, namespace, switch, while_loop
 from sweeps.numerics.linear import solve
 
 _Tree = TypeVar("_Tree")
@@ -33,7 +33,7 @@ _TIKHONOV = 1e-13  # just above the rounding of normal equations whose rows have
 _MIN_NUMPY_LANES = 32  # in NumPy, so few lanes cost no more than one
 
 
-class Equations(NamedTuple):
+class NewtonEquations(NamedTuple):
     """Equations `value = 0`, linearised at a point."""
 
     value: Float[Array, "n lanes"]
@@ -51,7 +51,7 @@ class _Iteration(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def implicit_step(equations: Equations) -> Float[Array, "n lanes"]:
+def implicit_step(equations: NewtonEquations) -> Float[Array, "n lanes"]:
     """The step, in `unit`s, that solves `(shift - jacobian) step = value`; NaN if it is singular.
 
     That is an implicit Euler step of `u' = value` over the time `1 / shift`, and without a shift
@@ -62,7 +62,7 @@ def implicit_step(equations: Equations) -> Float[Array, "n lanes"]:
 
 
 @np.errstate(all="ignore")
-def least_squares_step(equations: Equations) -> Float[Array, "n lanes"]:
+def least_squares_step(equations: NewtonEquations) -> Float[Array, "n lanes"]:
     """`implicit_step`, or the shortest least-squares step if singular, as on a line of roots."""
     xp, step = namespace(equations), implicit_step(equations)
     singular = ~(xp.abs(step) < _MAX_REGULAR_STEP).all(axis=0)
@@ -76,7 +76,7 @@ def least_squares_step(equations: Equations) -> Float[Array, "n lanes"]:
     return switch(singular.any(), [lambda: step, least_squares])
 
 
-def _scaled(equations: Equations) -> tuple[Array, Array]:
+def _scaled(equations: NewtonEquations) -> tuple[Array, Array]:
     """The step's matrix and right side, with rows of size one so that pivots ignore units."""
     xp = namespace(equations)
     value, jacobian, unit, fixed, shift = equations
@@ -92,14 +92,14 @@ def _scaled(equations: Equations) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def newton(
-    linearise: Callable[[_Tree], Equations],
-    move: Callable[[_Tree, Equations, Array], tuple[_Tree, Array, Array]],
+    linearise: Callable[[_Tree], NewtonEquations],
+    move: Callable[[_Tree, NewtonEquations, Array], tuple[_Tree, Array, Array]],
     start: _Tree,
-    steps: int,
+    max_steps: int,
     active: Bool[Array, " lanes"] | None = None,
-    step: Callable[[Equations], Array] = implicit_step,
+    step: Callable[[NewtonEquations], Array] = implicit_step,
 ) -> tuple[_Tree, Bool[Array, " lanes"]]:
-    """Each lane's last state, and whether it converged within this many steps.
+    """Each lane's last state, and whether it converged within `max_steps`.
 
     `move(state, equations, step)` is given the full `step`. It returns the next state, the
     lanes that have converged with it, and those that have failed. A lane stops at either, and
@@ -128,11 +128,11 @@ def newton(
     # In NumPy, the loop starts afresh on the active lanes alone once only so few are left.
     few = 2 * lanes // 3 if xp is np and lanes > 2 * _MIN_NUMPY_LANES else 0
     state, active, converged, num_steps = while_loop(
-        lambda last: (last.active.sum() > few) & (last.num_steps < steps), iterate, first
+        lambda last: (last.active.sum() > few) & (last.num_steps < max_steps), iterate, first
     )
-    if few and active.any() and num_steps < steps:
+    if few and active.any() and num_steps < max_steps:
         rest = np.argsort(~active, kind="stable")[: max(active.sum(), _MIN_NUMPY_LANES)]
-        remaining = int(steps - num_steps)
+        remaining = int(max_steps - num_steps)
         ends, later = newton(linearise, move, take(state, rest), remaining, active[rest], step)
         state, converged = jax.tree.map(np.array, (state, converged))
         converged[rest] |= later

@@ -11,7 +11,7 @@ import sweeps
 from sweeps.papers.checks.attractors import evidence_for, verdict_of
 from sweeps.papers.checks.comparison import describe_values
 from sweeps.papers.reading import Case
-from sweeps.plots.canvas import save_compact
+from sweeps.plots.layout.saving import save_compact
 
 
 def draw_example(case: Case, folder: Path) -> dict[str, Any]:

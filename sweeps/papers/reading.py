@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from sweeps.errors import InputError, suggest
-from sweeps.grid.catalog import ROOT, builtin_models
+from sweeps.grid.catalog import BUNDLED_ROOT, builtin_models
 from sweeps.model import Model
 
-_PAPERS_FOLDER = ROOT / "models" / "papers"
+_PAPERS_FOLDER = BUNDLED_ROOT / "models" / "papers"
 _CASE_TABLES = ("example", "diagram", "claim")
 _GRID_TABLES = ("grid", "params", "initial", "starts", "noise")
 

@@ -14,24 +14,24 @@ from matplotlib.figure import Figure
 from sweeps.backend import devices
 from sweeps.errors import InputError
 from sweeps.model import Model
-from sweeps.plots import borders
-from sweeps.plots.canvas import check_file, save
+from sweeps.plots.bifurcations import borders
+from sweeps.plots.bifurcations.cache import CurveCache
 from sweeps.plots.colours.basins import colour_largest_basins, needs_basins
-from sweeps.plots.page import Page
-from sweeps.plots.painting import Colouring, paint
+from sweeps.plots.colours.colouring import Colouring, colour_field
+from sweeps.plots.layout.page import Page
+from sweeps.plots.layout.saving import check_file, save
+from sweeps.plots.layout.text import field_name
+from sweeps.plots.selection import MAX_FACETS, ResultView, choose_view, held_indices, match_name
 from sweeps.plots.sensitivity.bars import draw_sobol, draw_tornado
 from sweeps.plots.simulation.series import draw_simulation
-from sweeps.plots.source import Source
 from sweeps.plots.sweep import overlays
 from sweeps.plots.sweep.many_axes import draw_summary
 from sweeps.plots.sweep.one_axis import draw_diagram, is_numeric
 from sweeps.plots.sweep.one_cell import draw_cell
 from sweeps.plots.sweep.two_axes import draw_maps
-from sweeps.plots.text import field_name
-from sweeps.plots.view import MAX_FACETS, ResultView, choose_view, held_indices, match_name
 
 
-class Options(NamedTuple):
+class PlotOptions(NamedTuple):
     """The arguments of `plot` that say what to draw of a result."""
 
     field: str = "regime"
@@ -109,13 +109,13 @@ def plot(
         >>> figure.axes[0].get_ylabel()  # doctest: +SKIP
         '$x$ (prey)'
     """
-    options = Options(
+    options = PlotOptions(
         field, state, axes, at, curves=curves, orbit=orbit, summary=summary, model=model
     )
     return draw(result, file, options, Page(ax, column)).figure
 
 
-def draw(result: Any, file: str | Path | None, options: Options, page: Page) -> Drawing:
+def draw(result: Any, file: str | Path | None, options: PlotOptions, page: Page) -> Drawing:
     """Do the work of `plot`, and return with the figure what the command line also reports."""
     if file is not None:
         check_file(file)
@@ -138,7 +138,7 @@ def draw(result: Any, file: str | Path | None, options: Options, page: Page) -> 
     return drawing
 
 
-def is_summarised(result: xr.Dataset, options: Options) -> bool:
+def is_summarised(result: xr.Dataset, options: PlotOptions) -> bool:
     """Whether a summary is asked for, or a plain regime map would have too many panels to read."""
     if options.summary is not None:
         return options.summary
@@ -182,11 +182,11 @@ def _is_analysis(result: Any) -> bool:
     return hasattr(result, "branches") or (isinstance(result, Mapping) and "of" in result)
 
 
-def _draw_analysis(page: Page, result: Any, options: Options) -> Figure:
+def _draw_analysis(page: Page, result: Any, options: PlotOptions) -> Figure:
     # Two modules are imported late, so that the figure of a sweep does not wait for `analysis`.
     field = None if options.field == "regime" else options.field
     if isinstance(result, xr.Dataset):
-        from sweeps.plots.analysis.maps import draw_sensitivity_maps
+        from sweeps.plots.sensitivity.maps import draw_sensitivity_maps
 
         return draw_sensitivity_maps(page, result, field, options.state)
     if isinstance(result, Mapping):
@@ -198,13 +198,13 @@ def _draw_analysis(page: Page, result: Any, options: Options) -> Figure:
     return draw_bifurcations(page, result, options.state)
 
 
-def _draw_sweep(page: Page, result: xr.Dataset, options: Options) -> Drawing:
+def _draw_sweep(page: Page, result: xr.Dataset, options: PlotOptions) -> Drawing:
     curves, orbit = options.curves, options.orbit
     field = match_name(options.field, [str(name) for name in result], "field", "in this result")
-    also = borders.VARIABLES if curves else ()
+    also = borders.BORDER_VARIABLES if curves else ()
     view = choose_view(result, field, options.state, axes=options.axes, at=options.at, also=also)
     overlays.check_options(view, field, curves, orbit)
-    cache = Source(result, view, options.model) if curves or orbit else None
+    cache = CurveCache(result, view, options.model) if curves or orbit else None
     legend: list[Artist] = []
     heading = border = None
     if len(view.axes) == 2:
@@ -233,4 +233,4 @@ def _choose_colouring(
 ) -> Colouring:
     if field == "attractor_id" or (field == "regime" and needs_basins(view.data)):
         return colour_largest_basins(view.data, result)
-    return paint(view.data, field, state)
+    return colour_field(view.data, field, state)

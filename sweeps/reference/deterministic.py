@@ -15,7 +15,7 @@ import lineax
 import optimistix
 from jax import Array
 
-from sweeps.reference.equations import Scalar, State
+from sweeps.reference.equations import Real, State
 from sweeps.reference.orbit import OrbitField
 from sweeps.reference.pieces import NODES, STEPS_PER_STRETCH, Pieces
 from sweeps.reference.scales import tolerances
@@ -29,15 +29,15 @@ class Steps(NamedTuple):
     """What one call gave."""
 
     pieces: Pieces
-    end: Scalar
+    end: Real
     u: State  # at the end
-    next_dt: Scalar
+    next_dt: Real
     attempts: Array
 
 
 class StepLimits(NamedTuple):
-    shortest: Scalar  # a step this short is accepted whatever its error
-    longest: Scalar
+    shortest: Real  # a step this short is accepted whatever its error
+    longest: Real
 
 
 class _Record(NamedTuple):
@@ -46,7 +46,7 @@ class _Record(NamedTuple):
     solver_state: Any
     pieces: Pieces
     accepted: Array
-    end: Scalar
+    end: Real
     u: State
 
 
@@ -54,7 +54,7 @@ class _Recording(diffrax.AbstractAdaptiveSolver):
     """A solver that keeps its steps as `Pieces`, and gives them to the vector field as `args`."""
 
     solver: diffrax.AbstractSolver
-    shortest_delay: Scalar | None
+    shortest_delay: Real | None
     tolerance: State
     least_passes: int = equinox.field(static=True)
 
@@ -106,12 +106,12 @@ class _Recording(diffrax.AbstractAdaptiveSolver):
         return record.u, error, {"y0": y0, "y1": record.u}, record, diffrax.RESULTS.successful
 
 
-def shortest_delay(field: OrbitField) -> Scalar:
+def shortest_delay(field: OrbitField) -> Real:
     delays = jax.lax.stop_gradient(field.equations.delays(field.problem))
     return jnp.min(delays, where=delays > 0, initial=jnp.inf)
 
 
-def advance(field: OrbitField, stop: Scalar, limits: StepLimits) -> Steps:
+def advance(field: OrbitField, stop: Real, limits: StepLimits) -> Steps:
     """Step from the orbit's time towards `stop`."""
     equations, method, orbit = field.equations, field.method, field.orbit
     rtol, atol = tolerances(equations, orbit, method.rtol)

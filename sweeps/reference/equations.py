@@ -11,22 +11,22 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from sweeps.grid import returned
+from sweeps.grid import return_checks
 from sweeps.model import Model
 from sweeps.model.definition import (
     NamedNoise,
-    call,
+    call_per_state,
+    call_scalar,
     derivatives,
+    evaluate_time,
     named_params,
     param_rows,
-    scalar,
     state_tuple,
-    time_of,
 )
-from sweeps.model.entries import in_rows
+from sweeps.model.entries import blocks_to_rows
 from sweeps.model.events import Event
 
-Scalar = Float[Array, ""]
+Real = Float[Array, ""]
 State = Float[Array, "states"]
 Lagged = Float[Array, "delays states"]
 
@@ -74,20 +74,22 @@ class ModelEquations:
 
     def periods(self, problem: Problem) -> Float[Array, "periods"]:
         """Those of the forcing and of the periodic events."""
-        return jnp.array([time_of(self.model, T, problem.params) for T in self.model.periods])
+        return jnp.array([evaluate_time(self.model, T, problem.params) for T in self.model.periods])
 
-    def history(self, t: Scalar, problem: Problem) -> State:
+    def history(self, t: Real, problem: Problem) -> State:
         """The states at a time up to and including 0."""
         if self.model.history is None:
             return problem.initial
-        return _array(call(self.model, self.model.history, t, problem.initial, problem.params))
+        return _array(
+            call_per_state(self.model, self.model.history, t, problem.initial, problem.params)
+        )
 
-    def rates(self, t: Scalar, u: State, problem: Problem, lagged: Lagged | None = None) -> State:
+    def rates(self, t: Real, u: State, problem: Problem, lagged: Lagged | None = None) -> State:
         """The time derivatives, or a map's next state. By default the past equals the present."""
         past = None if lagged is None else list(lagged)
         return _array(derivatives(self.model, t, u, problem.params, past))
 
-    def drift(self, t: Scalar, u: State, problem: Problem, computed: Lagged) -> State:
+    def drift(self, t: Real, u: State, problem: Problem, computed: Lagged) -> State:
         """The time derivatives, given the computed states one delay ago, where there are any."""
         if not self.delay_names:
             return self.rates(t, u, problem)
@@ -97,12 +99,12 @@ class ModelEquations:
         ]
         return self.rates(t, u, problem, jnp.stack(lagged))
 
-    def amplitudes(self, t: Scalar, u: State, problem: Problem) -> State:
+    def amplitudes(self, t: Real, u: State, problem: Problem) -> State:
         """The factor of each state's Brownian increment, in Ito's sense."""
         noise = self.model.noise
         assert noise is not None
         if not isinstance(noise, NamedNoise):
-            return _array(call(self.model, noise, t, u, problem.params))
+            return _array(call_per_state(self.model, noise, t, u, problem.params))
         named = dict(zip(self.model.params, problem.params, strict=True))
         levels = _array([0 if name is None else named[name] for name in noise.levels])
         return levels * (u if problem.centre is None else u - problem.centre)
@@ -114,25 +116,29 @@ class ModelEquations:
         each = jax.vmap(self.amplitudes, (0, 0, None))
         return (jnp.abs(each(scatter[:, 0], states, problem._replace(centre=None))) > 0).any()
 
-    def conditions(self, t: Scalar, u: State, problem: Problem) -> Float[Array, "conditions"]:
+    def conditions(self, t: Real, u: State, problem: Problem) -> Float[Array, "conditions"]:
         """The numbers that fire the `when` events by rising through zero."""
-        return _array([scalar(self.model, c, t, u, problem.params) for c in self.model.conditions])
+        return _array(
+            [call_scalar(self.model, c, t, u, problem.params) for c in self.model.conditions]
+        )
 
-    def after_event(self, event: Event, t: Scalar, u: State, problem: Problem) -> State:
+    def after_event(self, event: Event, t: Real, u: State, problem: Problem) -> State:
         model, before = self.model, state_tuple(self.model, u)
         jumps = event.change(t, before, named_params(model, problem.params))
-        return in_rows(model.state_blocks, returned.changed(model, model.name, jumps, before))
+        return blocks_to_rows(
+            model.state_blocks, return_checks.states_after_event(model, model.name, jumps, before)
+        )
 
     def next_firings(self, fired: Array, problem: Problem) -> Float[Array, "timed_events"]:
         """When each timed event is next due, after it has fired so many times."""
         due = []
         for event, count in zip(self.timed_events, fired, strict=True):
             assert event.first is not None
-            first = time_of(self.model, event.first, problem.params)
+            first = evaluate_time(self.model, event.first, problem.params)
             if event.period is None:
                 due.append(jnp.where(count == 0, first, jnp.inf))
             else:  # as a product, so that the tenth dose comes at exactly 10 * T
-                period = time_of(self.model, event.period, problem.params)
+                period = evaluate_time(self.model, event.period, problem.params)
                 due.append(period * (first / period + count))
         return _array(due)
 
@@ -142,7 +148,7 @@ class ModelEquations:
         for name, formula in model.derived.items():
             if name in given:
                 continue
-            value = scalar(model, formula, 0.0, initial, params)
+            value = call_scalar(model, formula, 0.0, initial, params)
             if name in model.states:
                 initial = initial.at[list(model.states).index(name)].set(value)
             else:

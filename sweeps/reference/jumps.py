@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweeps.reference.deterministic import Steps
-from sweeps.reference.equations import ModelEquations, Problem, Scalar, State
-from sweeps.reference.orbit import TIME_RESOLUTION, OrbitField
+from sweeps.reference.equations import ModelEquations, Problem, Real, State
+from sweeps.reference.orbit import TIME_EPSILON, OrbitField
 from sweeps.reference.pieces import NODES
 from sweeps.reference.sliding import Surface
 from sweeps.reference.switches import switches
@@ -24,16 +24,14 @@ CROSSING_MARGIN = 1e-11
 class StretchEnd(NamedTuple):
     """The end of a stretch. If a switch lies there, it is between `before` and `after`."""
 
-    before: Scalar
-    after: Scalar
+    before: Real
+    after: Real
     u_before: State
     u_after: State
     armed: Array  # the `when` events whose condition was below zero on the way there
 
 
-def bisect(
-    has_changed: Callable[[Scalar], Array], low: Scalar, high: Scalar
-) -> tuple[Array, Array]:
+def bisect(has_changed: Callable[[Real], Array], low: Real, high: Real) -> tuple[Array, Array]:
     """Narrow a bracket of a change to the rounding of its times."""
 
     def halve(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -44,25 +42,25 @@ def bisect(
 
     def is_wide(bracket: tuple[Array, Array, Array]) -> Array:
         low, high, count = bracket
-        return (high - low > TIME_RESOLUTION / 8 * high) & (count < 64)
+        return (high - low > TIME_EPSILON / 8 * high) & (count < 64)
 
     return jax.lax.while_loop(is_wide, halve, (low, high, jnp.array(0)))[:2]
 
 
-def next_switch_in_time(field: OrbitField, horizon: Scalar) -> tuple[Scalar, Scalar]:
+def next_switch_in_time(field: OrbitField, horizon: Real) -> tuple[Real, Real]:
     """The times just before and after the next pulse mark; or `horizon` twice, if none is met."""
     watched, t = switches(field.equations), field.orbit.t
     problem = jax.lax.stop_gradient(field.problem)
     now = watched.pulse_marks(t, problem)
 
-    def has_changed(time: Scalar) -> Array:
+    def has_changed(time: Real) -> Array:
         return (watched.pulse_marks(time, problem) != now).any()
 
     times = jnp.linspace(t, horizon, LOOK_AHEAD_SAMPLES + 1)
     changed = jax.vmap(has_changed)(times[1:])
     first, met = changed.argmax(), changed.any()
     low, high = bisect(has_changed, *jnp.where(met, times[first + jnp.arange(2)], horizon))
-    margin = jnp.where(met, TIME_RESOLUTION * high, 0)
+    margin = jnp.where(met, TIME_EPSILON * high, 0)
     return jnp.maximum(low - margin, t), high + margin
 
 
@@ -76,7 +74,7 @@ def first_crossing(
     equations, problem, orbit = field.equations, field.problem, field.orbit
     pieces, slides = steps.pieces, orbit.surface.switch >= 0
 
-    def read(t: Scalar) -> tuple[Array, Array]:
+    def read(t: Real) -> tuple[Array, Array]:
         u = pieces.at(t)
         above = equations.conditions(t, u, problem) >= 0
         if not field.can_slide:
@@ -115,9 +113,7 @@ def slide_or_leave(field: OrbitField, crossing: StretchEnd, u: State) -> tuple[S
     changed, levels = after.branches != before.branches, (before.levels + after.levels) / 2
     first, old = changed.argmax(), field.orbit.surface
     slid = old.switch >= 0
-    surface = Surface(
-        jnp.where(slid, old.switch, first), jnp.where(slid, old.level, levels[first])
-    )
+    surface = Surface(jnp.where(slid, old.switch, first), jnp.where(slid, old.level, levels[first]))
     sides = field.sides(surface, crossing.after, u)
     slides = (slid | changed.any()) & sides.is_near & sides.pushes.all()
     beside = jnp.where(sides.pushes[0], sides.points[1], sides.points[0])
@@ -136,7 +132,7 @@ class Jump(NamedTuple):
 
 
 def fire_events(
-    equations: ModelEquations, problem: Problem, fired: Array, crossing: StretchEnd, shift: Scalar
+    equations: ModelEquations, problem: Problem, fired: Array, crossing: StretchEnd, shift: Real
 ) -> Jump:
     """Apply the events that are due, in the model's order, and then those that they set off.
 
@@ -144,7 +140,7 @@ def fire_events(
     """
     t, u = crossing.after, crossing.u_after
     times = jax.lax.stop_gradient(equations.next_firings(fired, problem))
-    timed = times <= t * (1 + TIME_RESOLUTION)
+    timed = times <= t * (1 + TIME_EPSILON)
     above = equations.conditions(t, u, problem) >= 0
     rising = above & crossing.armed
 
@@ -171,7 +167,7 @@ def fire_events(
     return Jump(u, timed, conditional=all_risen, armed=armed, endless=left.any())
 
 
-def shift_of(field: OrbitField, crossing: StretchEnd, velocity: State) -> Scalar:
+def shift_of(field: OrbitField, crossing: StretchEnd, velocity: State) -> Real:
     """Zero, but with the derivative of the crossing's time, by the implicit function theorem.
 
     Moving the state along the field by it before the jump, and back after it, applies the saltation
@@ -180,10 +176,10 @@ def shift_of(field: OrbitField, crossing: StretchEnd, velocity: State) -> Scalar
     equations, problem, orbit = field.equations, field.problem, field.orbit
     watched, fixed = switches(equations), jax.lax.stop_gradient
 
-    def read(t: Scalar, u: State) -> tuple[Array, Array]:
+    def read(t: Real, u: State) -> tuple[Array, Array]:
         conditions = equations.conditions(t, u, problem)
         both = watched.of_time(t, problem), field.switches_at(t, u)
-        timers = t * (1 + TIME_RESOLUTION) - equations.next_firings(orbit.fired, problem)
+        timers = t * (1 + TIME_EPSILON) - equations.next_firings(orbit.fired, problem)
         branches = [timers >= 0, conditions >= 0, *(part.branches for part in both)]
         levels = [timers, conditions, *(part.levels for part in both)]
         return jnp.concatenate(levels), jnp.concatenate(branches)

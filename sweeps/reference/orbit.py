@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from sweeps.reference.equations import ModelEquations, Lagged, Problem, Scalar, State
+from sweeps.reference.equations import Lagged, ModelEquations, Problem, Real, State
 from sweeps.reference.pieces import Past, Pieces
-from sweeps.reference.sliding import SurfaceSides, Surface, sides
+from sweeps.reference.sliding import Surface, SurfaceSides, sides
 from sweeps.reference.switches import SwitchReading, switches
 
-TIME_RESOLUTION = 16 * np.finfo(float).eps  # of a time: two that were computed in different ways
+TIME_EPSILON = 16 * np.finfo(float).eps  # of a time: two that were computed in different ways
 UNDERFLOW = 1e-280  # a smaller state is taken as zero, while its error can still be represented
 SMALL_SHARE = (
     1e-3  # of its largest size: below it, the error of a state that changes sign is absolute
@@ -57,18 +57,18 @@ FAILURES = {
 class OrbitState(NamedTuple):
     """All that is needed to go on from time `t`."""
 
-    t: Scalar
+    t: Real
     u: State
     past: Past
-    dt: Scalar  # the step to try next
-    first_dt: Scalar
+    dt: Real  # the step to try next
+    first_dt: Real
     peak: State  # the largest size that each state has had
     absolute_error: Bool[Array, "states"]  # near zero, its error cannot be kept relative
     fired: Int[Array, "timed_events"]  # how often each has
     last_fired: Float[Array, "conditions"]  # when each did
     armed: Bool[Array, "conditions"]  # it was last seen below zero
     surface: Surface  # along which it slides
-    speed: Scalar  # the greatest in the last stretch, in largest sizes per unit of time
+    speed: Real  # the greatest in the last stretch, in largest sizes per unit of time
     chatter: Int[Array, ""]  # stretches in a row that met a switch at once
     stalled: Int[Array, ""]  # steps in a row that were lost in the rounding of t
     laboured: Int[Array, ""]  # recent steps that noise in the rates held short
@@ -114,7 +114,7 @@ class OrbitField(NamedTuple):
     problem: Problem
     orbit: OrbitState
     pasts: tuple[Pieces, ...]  # for each delay, the steps that it reads
-    known_until: Scalar
+    known_until: Real
 
     @classmethod
     def of(
@@ -138,7 +138,7 @@ class OrbitField(NamedTuple):
             self.method.noisy or self.method.differentiated
         )
 
-    def __call__(self, t: Scalar, u: State) -> State:
+    def __call__(self, t: Real, u: State) -> State:
         if not self.can_slide:
             return self.drift(t, u)
         surface = self.orbit.surface
@@ -146,20 +146,20 @@ class OrbitField(NamedTuple):
             surface.switch >= 0, lambda t, u: self.sides(surface, t, u).velocity, self.drift, t, u
         )
 
-    def drift(self, t: Scalar, u: State) -> State:
+    def drift(self, t: Real, u: State) -> State:
         return self.equations.drift(t, u, self.problem, self.lagged(t, u))
 
-    def switches_at(self, t: Scalar, u: State) -> SwitchReading:
+    def switches_at(self, t: Real, u: State) -> SwitchReading:
         return switches(self.equations).of_state(t, u, self.problem, self.lagged(t, u))
 
-    def sides(self, surface: Surface, t: Scalar, u: State) -> SurfaceSides:
-        def level(t: Scalar, u: State) -> Scalar:
+    def sides(self, surface: Surface, t: Real, u: State) -> SurfaceSides:
+        def level(t: Real, u: State) -> Real:
             return self.switches_at(t, u).levels[surface.switch] - surface.level
 
         sizes = jnp.where(self.equations.populations, jnp.abs(u), self.orbit.peak)
         return sides(level, self.drift, t, u, sizes)
 
-    def lagged(self, t: Scalar, u: State) -> Lagged:
+    def lagged(self, t: Real, u: State) -> Lagged:
         """The computed states at `t` less each delay."""
         delays = self.equations.delays(self.problem)
         if not len(delays):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.reference.equations import ModelEquations, Scalar, State
+from sweeps.reference.equations import ModelEquations, Real, State
 from sweeps.reference.orbit import SMALL_SHARE, UNDERFLOW, OrbitState
 
 POWER_ITERATIONS = 12  # the first half only turns the vector; a factor of 2 is accurate enough
@@ -19,7 +19,7 @@ LABOURED_CHANGE = 1e-3  # of a state: steps that are rejected while all move les
 DIFFERENCE_STEP = 1e-5  # relative: a central difference this wide is exact but for rounding
 
 
-def spectral_radius(function: Callable[[State], State], u: State, peak: State) -> Scalar:
+def spectral_radius(function: Callable[[State], State], u: State, peak: State) -> Real:
     """That of the function's Jacobian, by power iteration. Zero where there is no Jacobian."""
     unit = jnp.where(peak > 0, peak, 1)
     jacobian_times = jax.linearize(function, u)[1]
@@ -56,7 +56,7 @@ def labour(orbit: OrbitState, u: State, attempts: Array, accepted: Array) -> Arr
 
 
 def drowned_in_rounding(
-    function: Callable[[State], State], orbit: OrbitState, rate: Scalar, rtol: float
+    function: Callable[[State], State], orbit: OrbitState, rate: Real, rtol: float
 ) -> Array:
     """The small states whose derivative has lost its relative accuracy, as 1 - exp(-x) does."""
     u = orbit.u

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.reference.equations import Scalar, State
+from sweeps.reference.equations import Real, State
 
 SIDE_OFFSET = 1e-12  # of the states' sizes: so far from a switch, rounding cannot change the side
 MAX_SURFACE_DRIFT = 1e-5  # and so near, a state has drifted off it, and was not moved by an event
@@ -21,7 +21,7 @@ class Surface(NamedTuple):
     """Where one of the switches of the state changes branch."""
 
     switch: Array  # its number, or -1 for none
-    level: Scalar
+    level: Real
 
 
 class SurfaceSides(NamedTuple):
@@ -45,9 +45,9 @@ class SurfaceSides(NamedTuple):
 
 
 def sides(
-    level: Callable[[Scalar, State], Scalar],
-    drift: Callable[[Scalar, State], State],
-    t: Scalar,
+    level: Callable[[Real, State], Real],
+    drift: Callable[[Real, State], State],
+    t: Real,
     u: State,
     sizes: State,
 ) -> SurfaceSides:

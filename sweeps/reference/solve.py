@@ -15,19 +15,18 @@ from jax.typing import ArrayLike
 
 from sweeps.backend.devices import refuse_forked
 from sweeps.errors import AnalysisError, InputError
-from sweeps.grid import arguments, catalog, fitting, freeze_model
-from sweeps.grid.values import whole
+from sweeps.grid import arguments, catalog, freeze_model, specialisation
+from sweeps.grid.value_checks import whole_number
 from sweeps.model import Model
-from sweeps.model.definition import state_tuple, time_of
-from sweeps.model.definition import times as declared_times
-from sweeps.model.snapshot import doubt
+from sweeps.model.definition import declared_times, evaluate_time, state_tuple
+from sweeps.model.snapshot import unhashable_part
 from sweeps.reference.derivatives import Function, by_jacobians
 from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.reference.orbit import FAILURES, LONG_PAST_CAPACITY, Method, OrbitStatus
 from sweeps.reference.switches import switches
 from sweeps.reference.trajectory import Trajectory, integrate, iterate, known
 
-RTOL = 1e-10
+SOLVE_RTOL = 1e-10
 _PLACE = "sweeps.solve"
 
 
@@ -76,9 +75,9 @@ def solve(
         )
         wanted = _times(fitted, times)
         if not isinstance(seed, jax.Array):
-            seed = whole(seed, f"{_PLACE}: seed", 0, 2**32 - 1)
+            seed = whole_number(seed, f"{_PLACE}: seed", 0, 2**32 - 1)
         _check_values(fitted, values)
-        method = Method(RTOL, noisy=_is_noisy(equations, values))
+        method = Method(SOLVE_RTOL, noisy=_is_noisy(equations, values))
         order = jnp.argsort(wanted.ravel())
         rest = wanted.ravel()[order], jnp.asarray(seed)
         trajectory = _trajectory(equations, method, given, values, *rest)
@@ -99,10 +98,10 @@ def _fitted(
 
     A model file is read differently once a value that was a formula has been given.
     """
-    named = fitting.with_followers(model)
-    given = arguments.given_values(named, params, f"{_PLACE}: params", initial=False)
-    given |= arguments.given_values(named, initial, f"{_PLACE}: initial", initial=True)
-    fitted = fitting.fit(model, dict.fromkeys(given, (0.0, np.inf)), {}, _PLACE)[0]
+    named = specialisation.with_followers(model)
+    given = arguments.read_arguments(named, params, f"{_PLACE}: params", initial=False)
+    given |= arguments.read_arguments(named, initial, f"{_PLACE}: initial", initial=True)
+    fitted = specialisation.specialise(model, dict.fromkeys(given, (0.0, np.inf)), {}, _PLACE)[0]
     values = arguments.with_defaults(fitted, given, initial=False)
     values += arguments.with_defaults(fitted, given, initial=True)
     return fitted, values, frozenset(given)
@@ -150,7 +149,7 @@ def _check_values(model: Model, values: list[Array]) -> None:
         return
     with jax.ensure_compile_time_eval():
         for what, time, is_period in declared_times(model):
-            value = float(time_of(model, time, row[: len(model.params)]))
+            value = float(evaluate_time(model, time, row[: len(model.params)]))
             if not (value > 0 if is_period else value >= 0):
                 least = "above 0" if is_period else "0 or more"
                 raise InputError(f"{_PLACE}: {what} comes to {value:g}. It must be {least}.")
@@ -188,7 +187,7 @@ def _trajectory(
     plain: Function = partial(run, method)
     differentiable: Function = partial(run, method._replace(differentiated=True))
     inputs = [_not_varied(times), seed, *values]
-    if doubt(equations.snapshot):  # the model may close over a value that is being varied
+    if unhashable_part(equations.snapshot):  # the model may close over a value that is being varied
         converted, closed_over = jax.closure_convert(differentiable, *inputs)
         if closed_over:
             plain = differentiable = converted

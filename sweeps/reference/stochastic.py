@@ -15,7 +15,7 @@ import optimistix
 from jax import Array
 
 from sweeps.reference.deterministic import StepLimits, Steps, shortest_delay
-from sweeps.reference.equations import ModelEquations, Problem, Scalar, State
+from sweeps.reference.equations import ModelEquations, Problem, Real, State
 from sweeps.reference.orbit import OrbitField
 from sweeps.reference.pieces import NODES, STEPS_PER_STRETCH, Pieces
 from sweeps.reference.scales import spectral_radius
@@ -24,7 +24,7 @@ CENTRE_GUESSES = 32  # from which the centre of the noise is sought
 GUESS_DECADES = 3.0  # by which they differ from the initial values, at most
 
 
-def advance(field: OrbitField, stop: Scalar, limits: StepLimits, drift_rate: Scalar) -> Steps:
+def advance(field: OrbitField, stop: Real, limits: StepLimits, drift_rate: Real) -> Steps:
     """Take equal steps, each `rtol ** (1/5)` of the fastest time constant, towards `stop`."""
     equations, method, problem, orbit = field.equations, field.method, field.problem, field.orbit
     count = STEPS_PER_STRETCH

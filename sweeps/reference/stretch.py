@@ -6,7 +6,7 @@ from jax import Array
 
 from sweeps.reference import deterministic, stochastic
 from sweeps.reference.deterministic import StepLimits, Steps
-from sweeps.reference.equations import ModelEquations, Problem, Scalar, State
+from sweeps.reference.equations import ModelEquations, Problem, Real, State
 from sweeps.reference.jumps import (
     StretchEnd,
     fire_events,
@@ -16,10 +16,10 @@ from sweeps.reference.jumps import (
     slide_or_leave,
 )
 from sweeps.reference.orbit import (
-    TIME_RESOLUTION,
+    TIME_EPSILON,
     UNDERFLOW,
-    OrbitField,
     Method,
+    OrbitField,
     OrbitState,
     OrbitStatus,
     at_rest,
@@ -61,7 +61,7 @@ def begin(equations: ModelEquations, method: Method, problem: Problem, key: Arra
 
 
 def next_stretch(
-    equations: ModelEquations, method: Method, problem: Problem, orbit: OrbitState, until: Scalar
+    equations: ModelEquations, method: Method, problem: Problem, orbit: OrbitState, until: Real
 ) -> tuple[OrbitState, Pieces]:
     """Go on, at most to `until`. Returns the orbit there, and the steps that led to it."""
     model, watched = equations.model, switches(equations)
@@ -100,7 +100,7 @@ def next_stretch(
     knots = jax.lax.stop_gradient(jnp.vstack([knots, crossing.u_after]))
     changed_sign = ~equations.populations & (jnp.sign(knots) * jnp.sign(orbit.u) < 0).any(axis=0)
     drowned = drowned_in_rounding(local_field, orbit, rate, method.rtol)
-    stalls = crossing.after - orbit.t <= 4 * steps.attempts * TIME_RESOLUTION * orbit.t
+    stalls = crossing.after - orbit.t <= 4 * steps.attempts * TIME_EPSILON * orbit.t
     stiff_step = STEP_OF_DERIVATIVES if method.differentiated else STIFF_DT
     moved = orbit._replace(
         t=crossing.after,
@@ -135,22 +135,22 @@ def next_stretch(
     return moved._replace(status=status), pieces
 
 
-def _next_stop(field: OrbitField, until: Scalar) -> tuple[Scalar, Scalar]:
+def _next_stop(field: OrbitField, until: Real) -> tuple[Real, Real]:
     """The time up to which the equations are smooth in t, and that from which they are again."""
     equations, problem, orbit = field.equations, field.problem, field.orbit
     stop = equations.next_firings(orbit.fired, problem).min(initial=jnp.inf)
     kinks = jnp.outer(equations.delays(problem), 1 + jnp.arange(NUM_KINKS))
-    kink = jnp.min(kinks, where=kinks > orbit.t * (1 + TIME_RESOLUTION), initial=jnp.inf)
+    kink = jnp.min(kinks, where=kinks > orbit.t * (1 + TIME_EPSILON), initial=jnp.inf)
     stop = jnp.array([stop, kink, until, field.known_until]).min()
     if not switches(equations).in_time:
         return stop, stop
     ahead = jnp.minimum(LOOK_AHEAD * orbit.dt, equations.periods(problem).min(initial=jnp.inf))
     # Always far enough to see past a switch that the last stretch crept up to.
-    ahead = jnp.maximum(ahead, LOOK_AHEAD * TIME_RESOLUTION * orbit.t)
+    ahead = jnp.maximum(ahead, LOOK_AHEAD * TIME_EPSILON * orbit.t)
     return next_switch_in_time(field, jax.lax.stop_gradient(jnp.minimum(stop, orbit.t + ahead)))
 
 
-def _step_limits(field: OrbitField, velocity: State, rate: Scalar) -> StepLimits:
+def _step_limits(field: OrbitField, velocity: State, rate: Real) -> StepLimits:
     equations, method, problem, orbit = field.equations, field.method, field.problem, field.orbit
     turning = jnp.abs(jnp.where(equations.angles, velocity, 0)).max()
     period = jnp.minimum(equations.periods(problem).min(initial=jnp.inf), 2 * jnp.pi / turning)
@@ -158,7 +158,7 @@ def _step_limits(field: OrbitField, velocity: State, rate: Scalar) -> StepLimits
     if method.differentiated:
         patient = IMPLICIT_STEP_OF_DERIVATIVES * orbit.t * method.implicit
         longest = jnp.minimum(longest, jnp.maximum(STEP_OF_DERIVATIVES / rate, patient))
-    shortest = TIME_RESOLUTION * jnp.maximum(orbit.t, orbit.first_dt)
+    shortest = TIME_EPSILON * jnp.maximum(orbit.t, orbit.first_dt)
     if switches(equations).in_state:
         # Where two switches hold it, or it spirals into one, short steps zigzag about its path.
         speed = jnp.maximum(_relative_speed(equations, orbit, velocity), orbit.speed)
@@ -167,7 +167,7 @@ def _step_limits(field: OrbitField, velocity: State, rate: Scalar) -> StepLimits
     return StepLimits(shortest, longest)
 
 
-def _relative_speed(equations: ModelEquations, orbit: OrbitState, velocities: Array) -> Scalar:
+def _relative_speed(equations: ModelEquations, orbit: OrbitState, velocities: Array) -> Real:
     size = jnp.where(equations.angles, 1, orbit.peak)
     return jnp.where(size > 0, jnp.abs(velocities) / size, 0).max()
 

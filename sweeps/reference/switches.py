@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxpr_as_fun
 
-from sweeps.reference.equations import ModelEquations, Problem, Scalar, State
+from sweeps.reference.equations import ModelEquations, Problem, Real, State
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to")
 _ROUNDINGS = ("floor", "ceil", "round", "sign", "convert_element_type")
@@ -34,11 +34,9 @@ class SwitchReading(NamedTuple):
 class WatchedSwitches(NamedTuple):
     """The switches of a model's time derivatives."""
 
-    of_time: Callable[[Scalar, Problem], SwitchReading]  # those that no state affects
-    of_state: Callable[
-        [Scalar, State, Problem, Array], SwitchReading
-    ]  # also given the lagged states
-    pulse_marks: Callable[[Scalar, Problem], Array]  # signs that change at each pulse in time
+    of_time: Callable[[Real, Problem], SwitchReading]  # those that no state affects
+    of_state: Callable[[Real, State, Problem, Array], SwitchReading]  # also given the lagged states
+    pulse_marks: Callable[[Real, Problem], Array]  # signs that change at each pulse in time
     in_time: bool  # whether there are any of the first or the last kind
     in_state: bool
     jumps: bool  # whether there are any of the first two kinds
@@ -84,8 +82,8 @@ def switches(equations: ModelEquations) -> WatchedSwitches:
             levels.append(jnp.broadcast_to(level, jnp.shape(result)).ravel())
         return SwitchReading(jnp.concatenate(branches), jnp.concatenate(levels))
 
-    def pulse_marks(t: Scalar, problem: Problem) -> Array:
-        def marked(t: Scalar) -> SwitchReading:
+    def pulse_marks(t: Real, problem: Problem) -> Array:
+        def marked(t: Real) -> SwitchReading:
             return read([*time_switches, *shapers], t, state, problem, lagged)
 
         (branches, _), (_, slopes) = jax.jvp(marked, (t,), (jnp.ones_like(t),))

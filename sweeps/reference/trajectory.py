@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from sweeps.reference.equations import ModelEquations, Problem, State
-from sweeps.reference.orbit import TIME_RESOLUTION, Method, OrbitState, OrbitStatus
+from sweeps.reference.orbit import TIME_EPSILON, Method, OrbitState, OrbitStatus
 from sweeps.reference.pieces import Pieces
 from sweeps.reference.stochastic import with_centre
 from sweeps.reference.stretch import begin, next_stretch
@@ -110,7 +110,7 @@ def _fill(
 
 def _recorded(progress: _Filling, pieces: Pieces, times: Times) -> _Filling:
     """With the states at the times that the pieces cover. An event's own time is left for later."""
-    covered = progress.orbit.t * (1 - 4 * TIME_RESOLUTION) * jnp.isfinite(pieces.start[0])
+    covered = progress.orbit.t * (1 - 4 * TIME_EPSILON) * jnp.isfinite(pieces.start[0])
 
     def record(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         states, filled = carry

@@ -19,7 +19,7 @@ from urllib.parse import urlencode, urlsplit
 
 from sweeps.errors import InputError, suggest
 from sweeps.formats import is_model_file
-from sweeps.formats.limits import MOST_BYTES
+from sweeps.formats.limits import MAX_FILE_BYTES
 from sweeps.formats.text import read_bytes
 from sweeps.grid import Grid, catalog, parse_toml, read_grid
 from sweeps.grid.options import DECLARED_KEYS
@@ -129,7 +129,7 @@ def _name_on_server(server: "_Server", name: Any, folder: Path, place: str) -> s
     name = os.fsdecode(name).strip() if isinstance(name, str | os.PathLike) else name
     if isinstance(name, str) and is_model_file(name):
         file = folder / user_path(name.replace("\\", "/"), "model file")
-        content = read_bytes(file, "model file", MOST_BYTES + 1)
+        content = read_bytes(file, "model file", MAX_FILE_BYTES + 1)
         info = server.call(f"models?{urlencode({'name': file.name})}", content)
         for warning in info["warnings"]:
             warnings.warn(warning, stacklevel=2)

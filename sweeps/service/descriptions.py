@@ -9,10 +9,10 @@ from pydantic import BaseModel, Field
 
 from sweeps.errors import InputError
 from sweeps.formats.building import source_of
-from sweeps.grid import Grid, catalog, fitting, read_grid
+from sweeps.grid import Grid, catalog, read_grid, specialisation
 from sweeps.model import Model
-from sweeps.plots.text import plain, titled
-from sweeps.store.describing import grid_labels
+from sweeps.plots.layout.text import plain, with_label
+from sweeps.store.descriptions import grid_labels
 
 Spec = dict[str, Any]  # a grid in the shape of a grid file
 
@@ -56,11 +56,11 @@ class Example(BaseModel):
 
 def describe_model(name: str, model: Model, source_hash: str) -> ModelInfo:
     """Describe a model, with every parameter that a grid may set."""
-    source, params = source_of(model), fitting.with_followers(model).params
+    source, params = source_of(model), specialisation.with_followers(model).params
     bare = Grid(model, axes=(), params={}, initial={}, source_hash=source_hash, labels=model.labels)
     labels = grid_labels(bare)
     shown = (key for key in (*model.states, *params) if "[" not in key or key in labels)
-    titles = {key: plain(titled(key, labels)) for key in shown}
+    titles = {key: plain(with_label(key, labels)) for key in shown}
     about = source.title if source else (inspect.getdoc(model.function) or "").partition("\n\n")[0]
     return ModelInfo(
         name=name,
@@ -75,7 +75,7 @@ def describe_model(name: str, model: Model, source_hash: str) -> ModelInfo:
         labels=labels,
         titles={key: title for key, title in titles.items() if title != key},
         warnings=list(source.warnings) if source else [],
-        needs_inputs_end=bool(fitting.unending(model, {})),
+        needs_inputs_end=bool(specialisation.endless_inputs_error(model, {})),
     )
 
 
@@ -106,7 +106,7 @@ def without_default_entries(spec: Mapping[str, Any], model: ModelInfo) -> Spec:
 def describe_examples(name_by_source_hash: Mapping[str, str]) -> list[Example]:
     """Describe the bundled grids, each by the first sentence of the comment that opens its file."""
     paths = catalog.example_grids()
-    for path in sorted(catalog.ROOT.glob("grids/*/*.toml")):
+    for path in sorted(catalog.BUNDLED_ROOT.glob("grids/*/*.toml")):
         paths[f"{path.parent.name}.{path.stem}" if path.stem in paths else path.stem] = path
     examples = []
     for name, path in paths.items():

@@ -18,8 +18,8 @@ from sweeps.errors import InputError
 from sweeps.service import descriptions, tasks
 from sweeps.service.access import HttpError
 from sweeps.service.api import ServiceDep, run_task
-from sweeps.service.maps import Explored
 from sweeps.service.registry import WorkerGrid
+from sweeps.service.slices import ThinnedResult
 from sweeps.service.tasks import Overrides
 from sweeps.store.reading import STORE_NAME
 
@@ -27,9 +27,9 @@ router = APIRouter(prefix="/explorer", include_in_schema=False)
 
 
 @contextmanager
-def _reading(folder: Path) -> Iterator[Explored]:
+def _reading(folder: Path) -> Iterator[ThinnedResult]:
     try:
-        yield Explored(folder)
+        yield ThinnedResult(folder)
     except (InputError, HttpError):
         raise
     except Exception as error:  # Zarr and its codecs raise many kinds

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sweeps.errors import InputError
 from sweeps.grid import Grid
-from sweeps.grid.values import table, whole
+from sweeps.grid.value_checks import table, whole_number
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,9 @@ class Limits:
     def from_options(cls, given: Mapping[str, float]) -> "Limits":
         known = table(given, "--limit", vars(cls()))
         minimum = {key: 0 if key == "uploads" else 1 for key in known}
-        return cls(**{key: whole(known[key], f"--limit {key}", minimum[key]) for key in known})
+        return cls(
+            **{key: whole_number(known[key], f"--limit {key}", minimum[key]) for key in known}
+        )
 
     def describe(self, name: str) -> str:
         """A clause that states one limit, for the message of a refusal."""

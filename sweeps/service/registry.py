@@ -9,12 +9,12 @@ from sweeps.errors import InputError, suggest
 from sweeps.formats import from_bytes, is_model_file
 from sweeps.formats.text import read_bytes
 from sweeps.grid import Grid, catalog, read_grid
-from sweeps.grid.values import shown
+from sweeps.grid.value_checks import shown
 from sweeps.model import Model
 from sweeps.model.fingerprint import fingerprint
 from sweeps.service.descriptions import Example, ModelInfo, describe_examples, describe_model
 from sweeps.service.uploads import Upload, Uploads
-from sweeps.store.identity import frozen_as_stored
+from sweeps.store.identity import freeze_and_check
 
 
 class WorkerGrid(NamedTuple):
@@ -24,12 +24,12 @@ class WorkerGrid(NamedTuple):
     source_hash: str
     trace_hash: str = ""  # if the grid is that of a stored result, whose model it has to match
 
-    def load_model(self) -> catalog.Found:
+    def load_model(self) -> catalog.ResolvedModel:
         """Load the model. Messages give a model file's name, but not its path on the server."""
         reference = self.spec["model"]
         if is_model_file(reference):
             model = from_bytes(read_bytes(Path(reference), "model file"), Path(reference).name)
-            entry = catalog.Found(model, reference, fingerprint(model))
+            entry = catalog.ResolvedModel(model, reference, fingerprint(model))
         else:
             entry = catalog.resolve(reference, Path(), "grid")
         if entry.source_hash != self.source_hash:
@@ -44,10 +44,10 @@ class WorkerGrid(NamedTuple):
         spec = {**self.spec, "model": self.load_model()}
         if not self.trace_hash:
             return read_grid(spec, set=overrides)
-        return read_grid(frozen_as_stored(self._asdict(), read_grid(spec)), set=overrides)
+        return read_grid(freeze_and_check(self._asdict(), read_grid(spec)), set=overrides)
 
 
-def _locate(model: Model) -> catalog.Found:
+def _locate(model: Model) -> catalog.ResolvedModel:
     return catalog.resolve(model, Path(), "--models")
 
 
@@ -69,7 +69,9 @@ class Registry:
                         f'--models {file} defines "{name}", and so does a built-in or an earlier '
                         "file. Rename it."
                     )
-        for file in sorted(catalog.ROOT.glob("grids/*/*.py")):  # the models of further examples
+        for file in sorted(
+            catalog.BUNDLED_ROOT.glob("grids/*/*.py")
+        ):  # the models of further examples
             defined = catalog.models_in_file(file)
             models |= {f"{file.parent.name}.{name}": model for name, model in defined.items()}
         # The models that this process has. An uploaded one is only ever read by a worker.

@@ -11,14 +11,14 @@ from sweeps.errors import InputError
 from sweeps.formats import from_bytes
 from sweeps.grid import freeze, read_grid
 from sweeps.model.fingerprint import fingerprint
-from sweeps.plots.palette import SERIES
-from sweeps.plots.text import plain, titled
+from sweeps.plots.colours.palette import CATEGORY_COLOURS
+from sweeps.plots.layout.text import plain, with_label
 from sweeps.service.descriptions import CheckedGrid, ModelInfo, describe_grid, describe_model
 from sweeps.service.limits import Limits
 from sweeps.service.registry import WorkerGrid
 from sweeps.service.results import FIGURE_NAME
 from sweeps.service.worker import ProgressCallback
-from sweeps.store.describing import grid_labels
+from sweeps.store.descriptions import grid_labels
 from sweeps.store.files import replacing
 
 Overrides = Mapping[str, float]  # parameters and initial values to fix, as by `--set`
@@ -75,8 +75,8 @@ def trajectory(sent: WorkerGrid, fixed: Overrides) -> dict[str, Any]:
     states = [
         {
             "name": name,
-            "title": plain(titled(name, labels)),
-            "colour": SERIES[i % len(SERIES)],
+            "title": plain(with_label(name, labels)),
+            "colour": CATEGORY_COLOURS[i % len(CATEGORY_COLOURS)],
             "angle": name in grid.model.angles,
             "values": run.sel(state=name).values.tolist(),
         }
@@ -101,10 +101,10 @@ def equilibria(sent: WorkerGrid, fixed: Overrides) -> list[dict[str, Any]]:
 
 def curves(sent: WorkerGrid, fixed: Overrides, folder: Path) -> dict[str, Any]:
     """The bifurcation curves or points along the axes that are not fixed, as in `plot --curves`."""
-    from sweeps.plots import borders
-    from sweeps.plots.analysis.curves import KINDS
-    from sweeps.plots.source import Source
-    from sweeps.plots.view import choose_view
+    from sweeps.plots.bifurcations import borders
+    from sweeps.plots.bifurcations.cache import CurveCache
+    from sweeps.plots.bifurcations.curves import KIND_STYLES
+    from sweeps.plots.selection import choose_view
     from sweeps.steady.system import CONSERVED_NOTE
 
     loaded = sent.load_model()
@@ -115,13 +115,17 @@ def curves(sent: WorkerGrid, fixed: Overrides, folder: Path) -> dict[str, Any]:
     # An initial value moves no bifurcation, unless it sets a total that the model conserves.
     others = {axis.dim: float(axis.values.max()) for axis in free_axes if axis.dim not in swept}
     result = sweeps.load(folder)
-    view = choose_view(result, "regime", axes=swept, at={**fixed, **others}, also=borders.VARIABLES)
-    traced = Source(result, view, loaded.model).bifurcations({})
+    view = choose_view(
+        result, "regime", axes=swept, at={**fixed, **others}, also=borders.BORDER_VARIABLES
+    )
+    traced = CurveCache(result, view, loaded.model).bifurcations({})
     if any(axis.initial for axis in free_axes) and CONSERVED_NOTE in traced.notes:
         raise InputError("This model conserves a total, so its curves need parameters as axes.")
     notes = list(traced.notes)
     if len(swept) == 2 and result.attrs.get("complete"):
-        report = borders.report([borders.edges(view.data, view.axes, traced.found)], view.axes)
+        report = borders.report(
+            [borders.find_border(view.data, view.axes, traced.bifurcations)], view.axes
+        )
         notes.insert(0, plain(borders.sentences(report)[0]))
-    kinds = {key: kind._asdict() for key, kind in KINDS.items()}
-    return {"found": traced.found, "notes": notes, "kinds": kinds}
+    kinds = {key: kind._asdict() for key, kind in KIND_STYLES.items()}
+    return {"found": traced.bifurcations, "notes": notes, "kinds": kinds}

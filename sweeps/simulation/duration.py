@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from sweeps.cells import Cells, Outcome, Settings
-from sweeps.dynamics.timetable import prelude_end
+from sweeps.dynamics.timetable import input_phase_end
 from sweeps.labels import Label
 from sweeps.model import Model
-from sweeps.model.definition import derivatives, time_of
+from sweeps.model.definition import derivatives, evaluate_time
 from sweeps.simulation import series
 
 MAX_OSCILLATIONS_SHOWN = 60  # more run together in a figure
@@ -55,7 +55,9 @@ def time_scale(model: Model, params: np.ndarray, state: np.ndarray) -> float:
     with jax.enable_x64(True):
         jacobian = np.nan_to_num(np.asarray(_jacobian(model)(state, params)), posinf=0, neginf=0)
     rate = float(np.abs(np.linalg.eigvals(jacobian)).max())
-    times = np.array([time_of(model, time, params) for time in (*model.delays, *model.periods)])
+    times = np.array(
+        [evaluate_time(model, time, params) for time in (*model.delays, *model.periods)]
+    )
     return 1 / rate if rate > 0 else float(times.max(initial=0)) or 1.0
 
 
@@ -81,7 +83,10 @@ def peak_times(model: Model, times: np.ndarray, states: np.ndarray) -> np.ndarra
 
 def _flow_duration(model: Model, cell: Cells, settings: Settings, verdict: Outcome) -> float:
     """Lengthen trial runs from the fastest time constant. All reach past the inputs that end."""
-    period, inputs_end = np.nan_to_num(verdict["period"]).item(), prelude_end(model, cell.params)[0]
+    period, inputs_end = (
+        np.nan_to_num(verdict["period"]).item(),
+        input_phase_end(model, cell.params)[0],
+    )
     duration = max(TRIAL_GROWTH * time_scale(model, cell.params[:, 0], cell.initial[:, 0]), period)
     duration += TRANSIENT_MARGIN * inputs_end
     for _ in range(MAX_TRIAL_RUNS):

@@ -14,12 +14,12 @@ from sweeps.cells import Cells, Outcome, Settings
 from sweeps.engine.classify import check, classify
 from sweeps.engine.noise import is_noisy, sample_paths
 from sweeps.errors import InputError
-from sweeps.grid import Grid, GridLike, freeze, read_grid, up_to
+from sweeps.grid import Grid, GridLike, freeze, read_grid, with_inputs_until
 from sweeps.labels import Label, Reason
 from sweeps.model import Model
 from sweeps.simulation import series
 from sweeps.simulation.duration import default_duration
-from sweeps.store import describing, schema
+from sweeps.store import descriptions, schema
 
 NUM_TIMES, NUM_NOISY_TIMES = 8001, 2001
 PREVIEW_TIMES, PREVIEW_NOISY_TIMES = 4001, 501
@@ -60,7 +60,7 @@ def simulate(
     if until is not None and not (isinstance(until, Real) and 0 < until < math.inf):
         raise InputError(f"until is {until!r}. Give a time above 0, or leave it out.")
     given = read_grid(grid, set=set)
-    grid = _hold_axes(up_to(given, until))
+    grid = _hold_axes(with_inputs_until(given, until))
     model, cell, settings = grid.model, grid.cells(np.zeros(1, int)), grid.settings
     noisy = bool(is_noisy(model, cell)[0])
     count = NUM_NOISY_TIMES if noisy else NUM_TIMES
@@ -120,9 +120,9 @@ def _with_stability_checked(grid: Grid, verdict: Outcome) -> Outcome:
     at_root = verdict["attractor"] == Label.EQUILIBRIUM and verdict["reason"] == Reason.STABLE_ROOT
     if not at_root or verdict["survives"].all() or grid.model.periods:
         return verdict
-    from sweeps.analysis.equilibria.listing import has_slopes  # slow to import
+    from sweeps.analysis.equilibria.listing import is_differentiable_at  # slow to import
 
-    if has_slopes(grid, verdict["state_mean"]):
+    if is_differentiable_at(grid, verdict["state_mean"]):
         return verdict
     return verdict | {"reason": np.full_like(verdict["reason"], Reason.STABILITY_UNDETERMINED)}
 
@@ -160,7 +160,7 @@ def _dataset(grid: Grid, cell: Cells, times: np.ndarray, verdict: Outcome) -> xr
         "source_hash": grid.source_hash,
         "trace_hash": grid.trace_hash,
         "changed": json.dumps(changed),
-        "labels": json.dumps(describing.grid_labels(grid)),
-        "declared": json.dumps(describing.declared(model)),
+        "labels": json.dumps(descriptions.grid_labels(grid)),
+        "declared": json.dumps(descriptions.summarise_model(model)),
     }
     return xr.Dataset(variables, {"time": times, "state": list(model.states)}, attributes)

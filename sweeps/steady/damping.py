@@ -7,7 +7,7 @@ trust radius, which halves when its step reverses, as in bisection, and recovers
 import math
 from typing import NamedTuple
 
-from sweeps.backend.platforms import Array, namespace
+from sweeps.backend.namespaces import Array, namespace
 from sweeps.steady.system import Faces, States
 
 _MAX_LOG_STEP = math.log(10)  # but a population may grow freely until it first overshoots

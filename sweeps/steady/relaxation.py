@@ -8,8 +8,9 @@ They damp oscillations too, so they often end at the unstable equilibrium within
 import numpy as np
 
 from sweeps.backend.lanes import take
-from sweeps.numerics.newton import Equations, implicit_step
-from sweeps.steady.system import Linear, System
+from sweeps.dynamics.linearisation import Linearisation
+from sweeps.numerics.newton import NewtonEquations, implicit_step
+from sweeps.steady.system import System
 
 _MAX_EULER_STEPS = 300
 _MAX_CORRECTION = 0.2  # the relative change that a second Newton iteration of a step may make
@@ -28,7 +29,7 @@ def relax(
     state, populations, scale = initial * present, system.populations, system.scale_of(initial)
     peaks = np.where(populations, state, np.maximum(np.abs(state), scale))
 
-    def linearise(at: np.ndarray, lanes: np.ndarray) -> Linear:
+    def linearise(at: np.ndarray, lanes: np.ndarray) -> Linearisation:
         # Totals are held gently in a rare population, which their rounding would swamp.
         weight = np.where(populations, np.nan_to_num(at / (at + peaks[:, lanes])), 1.0)
         return system.held(system.linearise(at, values[:, lanes]), at, weight)
@@ -42,7 +43,7 @@ def relax(
         old, jacobian, shift, peak = take((state, jacobians, shifts, peaks), active)
         unit = np.where(peak > 0, np.maximum(np.abs(old), _PEAK_FLOOR * peak), scale[:, active])
         absent = ~take(present, active)
-        equations = Equations(rates[:, active], jacobian, unit, fixed=absent, shift=shift)
+        equations = NewtonEquations(rates[:, active], jacobian, unit, fixed=absent, shift=shift)
         step = unit * implicit_step(equations)
         new = np.where(populations, np.maximum(old + step, MAYBE_LOST * old), old + step)
         # The error is the next Newton correction, or the clipping that kept a population positive.

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from sweeps.backend.lanes import join, take
-from sweeps.backend.platforms import Array, namespace
+from sweeps.backend.namespaces import Array, namespace
 from sweeps.cells import Cells
 from sweeps.model import Model
-from sweeps.steady.pools import in_pools
+from sweeps.steady.chunks import map_in_chunks
+from sweeps.steady.newton_runs import MAX_RUN_STEPS, SAME_ROOT_RTOL, Runs, converge_all
 from sweeps.steady.relaxation import MAYBE_LOST, SURELY_LOST, relax
-from sweeps.steady.runs import MAX_RUN_STEPS, SAME, Runs, converge_all
-from sweeps.steady.stability import ROUNDING, regular_inverse, unstable_directions
-from sweeps.steady.system import Mask, States, SweptValues, System
+from sweeps.steady.stability import ZERO_SUM_RTOL, regular_inverse, unstable_directions
+from sweeps.steady.system import StateMask, States, SweptValues, System
 from sweeps.steady.system.building import dynamics_of
 
 _STARTS_AT_POINT = 96  # per face, at most, where one set of parameter values is searched
@@ -113,7 +113,7 @@ def search_at(
     return by_point, notes
 
 
-def search_face(system: System, values: np.ndarray, face: Mask, initial: np.ndarray) -> Roots:
+def search_face(system: System, values: np.ndarray, face: StateMask, initial: np.ndarray) -> Roots:
     """The equilibria inside one face at each of these values. No lane's depend on another lane."""
     shape = len(face), values.shape[1]
     jobs = Jobs(values, np.broadcast_to(face[:, None], shape), np.broadcast_to(initial, shape))
@@ -158,7 +158,7 @@ def preferred(
     cost = np.where(filled, 0.0, np.inf)
     slot, job = np.nonzero(filled & (filled.sum(axis=0) > 1))
     initial = initial if initial.shape[1] == 1 else initial[:, job]
-    cost[slot, job] = in_pools(_cost, system, (states[:, slot, job], values[:, job], initial))
+    cost[slot, job] = map_in_chunks(_cost, system, (states[:, slot, job], values[:, job], initial))
     return states[:, cost.argmin(axis=0), np.arange(states.shape[2])]
 
 
@@ -167,7 +167,7 @@ def typical_size(system: System, states: np.ndarray) -> Float[np.ndarray, " n"]:
     typical = system.scale[:, 0].copy()
     for row in np.flatnonzero(~system.angles[:, 0]):
         sizes = np.abs(states[row])
-        if (nonzero := sizes[sizes > ROUNDING * typical[row]]).size:
+        if (nonzero := sizes[sizes > ZERO_SUM_RTOL * typical[row]]).size:
             typical[row] = np.median(nonzero)
     return typical
 
@@ -267,7 +267,7 @@ def _distinct(system: System, jobs: Jobs, states: JobStates) -> Roots:
         linear = system.linearise(state, values)
         singular = np.isnan(regular_inverse(system, linear, state, values, present, scale))[0, 0]
         rounds.append(Roots(job, state, singular, isolated=np.ones(len(job), bool)))
-        rtol = np.where(singular, _SINGULAR_RTOL, SAME)
+        rtol = np.where(singular, _SINGULAR_RTOL, SAME_ROOT_RTOL)
         tolerance = rtol * (np.abs(state) + ~system.populations * scale)
         gaps = np.abs(system.wrapped(states[..., job] - state[:, None]))
         is_copy = (gaps <= tolerance[:, None]).all(axis=0)

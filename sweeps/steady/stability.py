@@ -10,16 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
-from sweeps.backend.platforms import Array, namespace, switch
+from sweeps.backend.namespaces import Array, namespace, switch
+from sweeps.dynamics import derivatives
 from sweeps.dynamics.field import NEAR_ZERO
+from sweeps.dynamics.linearisation import Linearisation
 from sweeps.numerics.linear import inverse
-from sweeps.numerics.spectrum import characteristic_matrix, eigenvalues, in_one_loop
-from sweeps.steady import derivatives
-from sweeps.steady.system import Faces, Linear, Mask, States, SweptValues, System
+from sweeps.numerics.spectrum import characteristic_matrix, eigenvalues, share_feedback_loop
+from sweeps.steady.system import Faces, StateMask, States, SweptValues, System
 
-NEUTRAL = 1e-11  # a real part below this fraction of the fastest rate has no sign
-TIED = 1e-6  # roots this close, relative to their size, cannot be told apart
-ROUNDING = 5e-16  # a sum below this fraction of its terms is zero
+ZERO_GROWTH_RTOL = 1e-11  # a real part below this fraction of the fastest rate has no sign
+TIED_ROOTS_RTOL = 1e-6  # roots this close, relative to their size, cannot be told apart
+ZERO_SUM_RTOL = 5e-16  # a sum below this fraction of its terms is zero
 ROUNDOFF_RTOL = 1e-13  # the rounding error that a few operations accumulate
 DOUBLE_ROOT_RTOL = 1e-7  # just above the error of a double root, the square root of rounding
 # A matrix counts as singular if errors of those two sizes change its determinant by this fraction,
@@ -55,7 +56,7 @@ def inverse_if_regular(matrices: Matrices, nearby: Matrices) -> Matrices:
 @np.errstate(all="ignore")
 def regular_inverse(
     system: System,
-    linear: Linear,
+    linear: Linearisation,
     states: States,
     values: SweptValues,
     present: Faces | None = None,
@@ -95,21 +96,21 @@ def unstable_directions(system: System, states: States, values: SweptValues | No
 
 def without_totals(system: System, roots: Complex[Array, "m *lanes"]) -> Array:
     """The roots in the same order, without the zero root of each conserved total."""
-    if not system.totals:
+    if not system.num_totals:
         return roots
     xp = namespace(roots)
-    kept = xp.argsort(xp.abs(roots), axis=0, stable=True)[system.totals :]
+    kept = xp.argsort(xp.abs(roots), axis=0, stable=True)[system.num_totals :]
     return xp.take_along_axis(roots, xp.sort(kept, axis=0), axis=0)
 
 
-def invader_groups(linear: Linear, present: Mask) -> list[np.ndarray]:
+def invader_groups(linear: Linearisation, present: StateMask) -> list[np.ndarray]:
     """Masks of the absent states that can only invade together, such as a species' stages."""
     acts_on = (linear.now != 0).any(axis=-1) | (linear.lagged != 0).any(axis=(0, -1))
-    loops = in_one_loop(acts_on & np.outer(~present, ~present))
+    loops = share_feedback_loop(acts_on & np.outer(~present, ~present))
     return list(np.unique(loops[~present], axis=0)[::-1])
 
 
-def resolvent(linear: Linear, z: Array, block: Faces) -> tuple[Matrices, Matrices]:
+def resolvent(linear: Linearisation, z: Array, block: Faces) -> tuple[Matrices, Matrices]:
     """The inverse of `Delta(z)` and the derivative `Delta'(z)`, for the states in `block`.
 
     At a root the inverse is huge, and its rows and columns are multiples of the null vectors.
@@ -138,7 +139,12 @@ class Determinant(NamedTuple):
 
 
 def determinant(
-    system: System, linear: Linear, states: States, values: SweptValues, z: Array, block: Faces
+    system: System,
+    linear: Linearisation,
+    states: States,
+    values: SweptValues,
+    z: Array,
+    block: Faces,
 ) -> Determinant:
     """The characteristic determinant of the states in `block`, at or near a simple root z.
 

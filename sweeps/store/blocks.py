@@ -12,7 +12,7 @@ CellBox = tuple[slice, ...]
 GridShape = tuple[int, ...]
 
 
-def whole(shape: GridShape) -> CellBox:
+def full_box(shape: GridShape) -> CellBox:
     return tuple(slice(0, length) for length in shape)
 
 
@@ -33,7 +33,7 @@ def block_shape(shape: GridShape, cells: int) -> GridShape:
     return tuple(sides)
 
 
-def boxes(box: CellBox, block: GridShape) -> Iterator[CellBox]:
+def split_box(box: CellBox, block: GridShape) -> Iterator[CellBox]:
     """The blocks that cover a box, with the last axis running fastest."""
     starts = [range(side.start, side.stop, step) for side, step in zip(box, block, strict=True)]
     for corner in itertools.product(*starts):

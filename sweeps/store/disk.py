@@ -17,9 +17,18 @@ import numpy as np
 
 from sweeps.cells import Outcome
 from sweeps.grid.axes import RESULT_NAMES
-from sweeps.grid.resolved import Grid
-from sweeps.store import describing, entries, schema
-from sweeps.store.blocks import CellBox, GridShape, as_box, as_cells, boxes, extent, volume, whole
+from sweeps.grid.definition import Grid
+from sweeps.store import array_names, descriptions, schema
+from sweeps.store.blocks import (
+    CellBox,
+    GridShape,
+    as_box,
+    as_cells,
+    extent,
+    full_box,
+    split_box,
+    volume,
+)
 from sweeps.store.files import replacing
 from sweeps.store.journal import Journal
 from sweeps.store.reading import load
@@ -38,7 +47,7 @@ def create(path: Path, grid: Grid, block: GridShape, device: str) -> None:
     import zarr
 
     group = zarr.create_group(path, zarr_format=3, attributes=schema.attributes(grid, device))
-    names = entries.stored_names((axis.dim for axis in grid.axes), RESULT_NAMES)
+    names = array_names.stored_names((axis.dim for axis in grid.axes), RESULT_NAMES)
     for dim, (values, attributes) in schema.coordinates(grid).items():
         name = names.get(dim, dim)
         coordinate = group.create_array(
@@ -46,7 +55,7 @@ def create(path: Path, grid: Grid, block: GridShape, device: str) -> None:
             shape=values.shape,
             dtype=str if values.dtype.kind == "U" else values.dtype,
             dimension_names=(dim,),
-            attributes={**attributes, **({} if name == dim else {entries.AXIS_ATTRIBUTE: dim})},
+            attributes={**attributes, **({} if name == dim else {array_names.AXIS_ATTRIBUTE: dim})},
         )
         coordinate[:] = values
     for name, field in schema.fields(grid).items():
@@ -117,7 +126,7 @@ class DiskStore:
         for name, field in added.items():
             _create_variable(group, self._grid, self.block, name, field)
         older = [name for name in self._fields if name not in added]
-        for box in boxes(whole(self._grid.shape), self.block):
+        for box in split_box(full_box(self._grid.shape), self.block):
             if self._has_chunks(older, box):
                 self._write_chunks(added, box, schema.blank(self._grid, volume(box), added))
         _consolidate(self._path)
@@ -151,7 +160,7 @@ class DiskStore:
     def record_labels(self) -> None:
         """Store the grid's display labels, which may change without changing what is computed."""
         stored = self._root_metadata()["attributes"]
-        for attribute, value in describing.relabelled(stored, self._grid).items():
+        for attribute, value in descriptions.relabelled(stored, self._grid).items():
             self._set_attribute(attribute, value)
 
     def finish(self) -> "xarray.Dataset":
@@ -175,7 +184,7 @@ class DiskStore:
         for name, field in fields.items():
             stored = np.dtype(field.dtype).newbyteorder("<")
             chunk = np.full(self.block + outcome[name].shape[:-1], field.blank, stored)
-            chunk[whole(extent(box))] = as_box(outcome[name], box)
+            chunk[full_box(extent(box))] = as_box(outcome[name], box)
             with replacing(Path(self._chunk_path(name, box))) as draft:
                 draft.write_bytes(codec.encode(chunk.ravel()))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sweeps.errors import InputError
 from sweeps.paths import blaming, writable_file
-from sweeps.store.blocks import CellBox, boxes, extent, volume, whole
+from sweeps.store.blocks import CellBox, extent, full_box, split_box, volume
 from sweeps.store.files import replacing
 from sweeps.store.reading import load
 
@@ -54,7 +54,7 @@ def export(result: "xarray.Dataset | str | Path", file: str | Path) -> None:
 def _slabs(shape: tuple[int, ...], size: int) -> Iterator[CellBox]:
     """Boxes of at most `size` entries that pass through an array in its own order."""
     sides = [max(1, min(n, size // math.prod(shape[i + 1 :]))) for i, n in enumerate(shape)]
-    return boxes(whole(shape), tuple(sides))
+    return split_box(full_box(shape), tuple(sides))
 
 
 def _write_csv(result: "xarray.Dataset", path: Path) -> None:

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from sweeps.errors import InputError
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.paths import blaming, user_path
-from sweeps.store import describing, disk, schema
-from sweeps.store.blocks import GridShape, boxes, whole
+from sweeps.store import descriptions, disk, schema
+from sweeps.store.blocks import GridShape, full_box, split_box
 from sweeps.store.identity import model_change
 from sweeps.store.reading import STORE_NAME, check_format, stored_attributes
 
@@ -55,7 +55,7 @@ class Folder:
         if disk.absent_variables(self.path, self._grid):  # from an older version
             return True
         store = disk.DiskStore(self.path, self._grid)
-        return all(map(store.has, boxes(whole(self._grid.shape), store.block)))
+        return all(map(store.has, split_box(full_box(self._grid.shape), store.block)))
 
     def resume(self, device: str) -> disk.DiskStore:
         """Open the unfinished result that is here."""
@@ -115,7 +115,7 @@ class Folder:
             lock.release()
 
     def _relabel(self, attributes: Mapping[str, Any]) -> None:
-        if describing.relabelled(attributes, self._grid):
+        if descriptions.relabelled(attributes, self._grid):
             # A result that is read-only, or that a run is writing, keeps the labels that it has.
             with suppress(InputError), self.locked():
                 disk.DiskStore(self.path, self._grid).record_labels()

@@ -7,7 +7,7 @@ from typing import Any
 
 from sweeps.errors import InputError
 from sweeps.grid import catalog, freeze, read_grid
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.model import Model
 
 
@@ -25,7 +25,7 @@ def stored_grid(attributes: Mapping[str, Any], model: Model | str | None, who_ne
         ) from None
 
 
-def frozen_as_stored(attributes: Mapping[str, Any], grid: Grid) -> Grid:
+def freeze_and_check(attributes: Mapping[str, Any], grid: Grid) -> Grid:
     """Freeze a grid's model, and raise InputError unless it is the one that made the result."""
     frozen = freeze(grid)
     if change := model_change(attributes, frozen):

@@ -8,7 +8,7 @@ import numpy as np
 
 from sweeps.cells import Outcome
 from sweeps.errors import InputError
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.store import schema
 from sweeps.store.blocks import CellBox, GridShape, as_box, as_cells
 from sweeps.store.journal import Journal

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from sweeps.errors import InputError
 from sweeps.paths import user_path
-from sweeps.store.entries import restored
+from sweeps.store.array_names import restored
 from sweeps.store.schema import FORMAT_VERSION
 
 if TYPE_CHECKING:

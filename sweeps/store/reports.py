@@ -15,12 +15,12 @@ if TYPE_CHECKING:
 REPORT_NAME = "verification.json"
 
 
-def keep_report(result: "xr.Dataset", folder: Path, report: Mapping[str, Any]) -> None:
+def save_report(result: "xr.Dataset", folder: Path, report: Mapping[str, Any]) -> None:
     with replacing(folder / REPORT_NAME) as draft:
         draft.write_text(json.dumps({"sweep": _identity(result), **report}, indent=2), "utf-8")
 
 
-def kept_report(result: "xr.Dataset", folder: Path) -> dict[str, Any] | None:
+def load_report(result: "xr.Dataset", folder: Path) -> dict[str, Any] | None:
     """The stored report, or None if it is missing, damaged, or about a sweep since replaced."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         kept = json.loads((folder / REPORT_NAME).read_bytes())

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.cells import Outcome, variables
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.labels import Label, Reason
-from sweeps.store import describing
+from sweeps.store import descriptions
 
 FORMAT_VERSION = 1
 """Raise it only when an older version would misread a result. New variables need no new version."""
@@ -111,8 +111,8 @@ def attributes(grid: Grid, device: str) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "model": grid.model.name,
         "grid": json.dumps(grid.spec),
-        "labels": json.dumps(describing.grid_labels(grid)),
-        "declared": json.dumps(describing.declared(grid.model)),
+        "labels": json.dumps(descriptions.grid_labels(grid)),
+        "declared": json.dumps(descriptions.summarise_model(grid.model)),
         "source_hash": grid.source_hash,
         "trace_hash": grid.trace_hash,
         "versions": _versions(),

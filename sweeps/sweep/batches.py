@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from sweeps.cells import Outcome
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.sweep import sizes, starts
 from sweeps.sweep.executors import Executor
 

@@ -25,7 +25,7 @@ from sweeps.backend.devices import describe, find_devices
 from sweeps.cells import Outcome
 from sweeps.errors import InputError
 from sweeps.grid import freeze, freeze_model
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.model import Model
 from sweeps.model.fingerprint import is_library
 from sweeps.sweep import compile_cache, gpus

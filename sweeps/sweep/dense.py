@@ -1,6 +1,6 @@
 """Computing every cell of a grid, block by block."""
 
-from sweeps.store.blocks import boxes, flat_indices, volume, whole
+from sweeps.store.blocks import flat_indices, full_box, split_box, volume
 from sweeps.store.disk import DiskStore
 from sweeps.store.memory import MemoryStore
 from sweeps.sweep.batches import BatchScheduler
@@ -12,11 +12,11 @@ Store = DiskStore | MemoryStore
 def fill_dense(store: Store, batches: BatchScheduler) -> None:
     """Compute and write the blocks that the store lacks."""
     grid = batches.grid
-    everything = whole(grid.shape)
-    stored = bytes(map(store.has, boxes(everything, store.block)))
+    everything = full_box(grid.shape)
+    stored = bytes(map(store.has, split_box(everything, store.block)))
 
     def blocks() -> zip:
-        return zip(boxes(everything, store.block), stored, strict=True)
+        return zip(split_box(everything, store.block), stored, strict=True)
 
     done = sum(volume(box) for box, is_stored in blocks() if is_stored)
     batches.report_progress(done)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from sweeps.backend.devices import DEVICE_CHOICES
 from sweeps.errors import InputError, suggest
 from sweeps.grid import GridLike, freeze, read_grid
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.store import load, memory
 from sweeps.store.folder import Folder
 from sweeps.sweep import sizes

@@ -19,7 +19,7 @@ from sweeps.backend.devices import (
     usable_cores,
 )
 from sweeps.cells import Outcome
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.sweep.starts import cells_of_runs
 
 OnDecided = Callable[[int], None]  # is told the number of runs that have just got a verdict

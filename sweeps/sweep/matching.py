@@ -10,7 +10,7 @@ import numpy as np
 
 from sweeps.cells import Outcome
 from sweeps.dynamics.dependence import tallies
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.labels import Label, Reason
 from sweeps.store import schema
 from sweeps.sweep.sizes import extreme_cells

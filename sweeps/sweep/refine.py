@@ -10,10 +10,18 @@ import math
 import numpy as np
 
 from sweeps.cells import Outcome
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.labels import Reason
 from sweeps.store import schema
-from sweeps.store.blocks import CellBox, GridShape, boxes, extent, flat_indices, volume, whole
+from sweeps.store.blocks import (
+    CellBox,
+    GridShape,
+    extent,
+    flat_indices,
+    full_box,
+    split_box,
+    volume,
+)
 from sweeps.store.journal import Journal
 from sweeps.sweep import sizes
 from sweeps.sweep.batches import BatchScheduler
@@ -30,12 +38,12 @@ _CLASS_VARIABLES = ("attractor", "regime", "survives", "attractor_count", "attra
 def fill_refined(store: Store, batches: BatchScheduler) -> None:
     """Refine and write the tiles that the store lacks."""
     grid = batches.grid
-    everything = whole(grid.shape)
-    stored = filter(store.has, boxes(everything, store.block))
+    everything = full_box(grid.shape)
+    stored = filter(store.has, split_box(everything, store.block))
     batches.report_progress(sum(map(volume, stored)))
     catalogue, done = catalogue_for(grid), 0
-    for box in boxes(everything, _tile_shape(grid.shape, store.block)):
-        missing = [block for block in boxes(box, store.block) if not store.has(block)]
+    for box in split_box(everything, _tile_shape(grid.shape, store.block)):
+        missing = [block for block in split_box(box, store.block) if not store.has(block)]
         # Attractors are numbered as they are met, so a catalogue must see finished tiles again.
         if missing or catalogue:
             tile = _Tile(box, batches, store.journal(box), catalogue)

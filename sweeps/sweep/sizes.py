@@ -7,7 +7,7 @@ depend on the grid alone, so that every machine writes the same files.
 import numpy as np
 
 from sweeps.cells import Cells
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.model.definition import NamedNoise, param_rows
 from sweeps.store.blocks import GridShape, block_shape
 

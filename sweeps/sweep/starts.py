@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from sweeps.cells import Cells, Outcome
-from sweeps.grid.resolved import Grid
+from sweeps.grid.definition import Grid
 from sweeps.labels import Label
 from sweeps.store import schema
 from sweeps.sweep.matching import Matcher, is_attractor, traits

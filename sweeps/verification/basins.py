@@ -9,7 +9,7 @@ import numpy as np
 from sweeps.labels import Label
 from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.verification import orbits
-from sweeps.verification.claims import Claim, CellFinding, Agreement
+from sweeps.verification.claims import Agreement, CellFinding, Claim
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,7 +11,7 @@ from sweeps.verification.recurrence import LEAST_SWING, returns
 
 MIN_ENDING_STEPS = 2**13  # before a slow drift can be told from none
 MIN_TORUS_RETURNS = 100  # of a torus
-MAX_NAMED_STATES = 4  # states in a description
+MAX_DESCRIBED_STATES = 4  # states in a description
 
 
 class Ending(NamedTuple):
@@ -95,4 +95,4 @@ def described(evidence: OrbitSoFar, lost: np.ndarray | bool = False) -> str:
             parts.append(f"{name} = {high:.6g}")
         else:
             parts.append(f"{name} from {low:.4g} to {high:.4g}")
-    return ", ".join(parts[:MAX_NAMED_STATES] + ["..."] * (len(parts) > MAX_NAMED_STATES))
+    return ", ".join(parts[:MAX_DESCRIBED_STATES] + ["..."] * (len(parts) > MAX_DESCRIBED_STATES))

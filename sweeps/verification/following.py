@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.model.definition import time_of
+from sweeps.model.definition import evaluate_time
 from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.reference.orbit import UNDERFLOW, Method, OrbitState, OrbitStatus
 from sweeps.reference.pieces import Pieces
@@ -19,9 +19,9 @@ from sweeps.reference.stretch import CHATTERING, begin, next_stretch
 from sweeps.verification.programs import call
 from sweeps.verification.window import OrbitWindow
 
-RTOL = 1e-8  # a hundredth of the engine's default
-EXPLICIT = Method(RTOL)
-STEPS_PER_CALL = 2048
+VERIFY_RTOL = 1e-8  # a hundredth of the engine's default
+EXPLICIT = Method(VERIFY_RTOL)
+FOLLOWED_PER_CALL = 2048
 MAX_WINDOW_NUMBERS = 2**22  # numbers of a window; of a longer one, only the end is kept
 MAX_WINDOW_SPAN = 1e3  # times the time so far: a window's, where steps grow without limit
 UNBOUNDED_RATIO = 1e40  # times the largest initial value, as for the label `diverged`
@@ -101,7 +101,7 @@ class Follower:
     def forcing_period(self) -> float | None:
         """The least time after which all inputs repeat. A map's is 1."""
         model, params = self.equations.model, np.asarray(self.problem.params)
-        periods = [float(time_of(model, period, params)) for period in model.periods]
+        periods = [float(evaluate_time(model, period, params)) for period in model.periods]
         if not periods:
             return 1.0 if model.discrete else None
         ratios = (
@@ -125,7 +125,7 @@ class Follower:
         function = _iterate if self.equations.model.discrete else _integrate
         last, kept = self.steps + steps, []
         while self.steps < last and self.t < until and self.status == OrbitStatus.RUNNING:
-            limits = np.array(min(last, self.steps + STEPS_PER_CALL)), np.array(until, float)
+            limits = np.array(min(last, self.steps + FOLLOWED_PER_CALL)), np.array(until, float)
             arguments = self.problem, self.orbit, *limits
             self.orbit, pieces, count = call(function, self.equations, self.method, *arguments)
             kept.append([np.asarray(part)[: int(count)] for part in pieces])
@@ -142,7 +142,9 @@ def inputs_end(equations: ModelEquations, problem: Problem) -> float:
     """The time from which the model is autonomous or periodic."""
     model, params = equations.model, np.asarray(problem.params)
     times = [model.inputs_end, *(e.first for e in model.events if e.first is not e.period)]
-    return max((float(time_of(model, t, params)) for t in times if t is not None), default=0.0)
+    return max(
+        (float(evaluate_time(model, t, params)) for t in times if t is not None), default=0.0
+    )
 
 
 def _begin(equations: ModelEquations, method: Method, problem: Problem) -> OrbitState:
@@ -179,7 +181,7 @@ def _integrate(
         orbit, pieces = next_stretch(equations, method, problem, orbit, until)
         return orbit, record.overwritten(count, pieces), count + jnp.isfinite(pieces.start).sum()
 
-    record = Pieces.unused(STEPS_PER_CALL + 64, len(orbit.u))  # with room for a last stretch
+    record = Pieces.unused(FOLLOWED_PER_CALL + 64, len(orbit.u))  # with room for a last stretch
     return jax.lax.while_loop(goes_on, extend, (orbit, record, jnp.array(0)))
 
 
@@ -198,7 +200,7 @@ def _iterate(
         u = jnp.where(jnp.abs(u) < UNDERFLOW, 0, u)
         return u, u
 
-    states = jnp.vstack([orbit.u, jax.lax.scan(step, orbit.u, length=STEPS_PER_CALL)[1]])
+    states = jnp.vstack([orbit.u, jax.lax.scan(step, orbit.u, length=FOLLOWED_PER_CALL)[1]])
     wanted = jnp.minimum(last - orbit.steps, jnp.ceil(until - orbit.t)).astype(int)
     finite = jnp.cumprod(jnp.isfinite(states).all(axis=1)).sum() - 1
     count = jnp.minimum(wanted, finite)

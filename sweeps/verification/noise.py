@@ -13,10 +13,10 @@ from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.reference.orbit import UNDERFLOW, Method, OrbitState, OrbitStatus
 from sweeps.reference.stochastic import with_centre
 from sweeps.reference.stretch import begin, next_stretch
-from sweeps.verification.claims import Claim, CellFinding, Agreement
+from sweeps.verification.claims import Agreement, CellFinding, Claim
 from sweeps.verification.following import UNBOUNDED_RATIO, inputs_end
 from sweeps.verification.losses import RARE_SHARE, RESEEDED_SHARE
-from sweeps.verification.objections import STATE_RTOL, STANDARD_ERRORS
+from sweeps.verification.objections import STANDARD_ERRORS, STATE_RTOL
 from sweeps.verification.programs import call
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class PathSums(NamedTuple):
     high: Array
 
 
-class PathEstimate(NamedTuple):
+class MeanOverPaths(NamedTuple):
     """A mean over paths for each state, with its standard error."""
 
     value: np.ndarray
@@ -54,9 +54,9 @@ class PathEstimate(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    mean: PathEstimate
-    std: PathEstimate
-    growth_rate: PathEstimate
+    mean: MeanOverPaths
+    std: MeanOverPaths
+    growth_rate: MeanOverPaths
 
 
 @np.errstate(all="ignore")
@@ -173,16 +173,16 @@ def _compare_window(
 
 
 def _statistics(sums: PathSums, origin: np.ndarray) -> Statistics:
-    def ratio(amounts: Any, times: Any) -> PathEstimate:
+    def ratio(amounts: Any, times: Any) -> MeanOverPaths:
         value = amounts.sum(axis=0) / times.sum(axis=0)
         scatter = (amounts - value * times).std(axis=0, ddof=1) / times.mean(axis=0)
-        return PathEstimate(value, scatter / len(amounts) ** 0.5)
+        return MeanOverPaths(value, scatter / len(amounts) ** 0.5)
 
     offset, squares = ratio(sums.integral, sums.time), ratio(sums.squares, sums.time)
     std = np.sqrt(np.maximum(squares.value - offset.value**2, 0))
     return Statistics(
-        mean=PathEstimate(origin + offset.value, offset.error),
-        std=PathEstimate(std, np.nan_to_num(squares.error / (2 * std), posinf=0)),
+        mean=MeanOverPaths(origin + offset.value, offset.error),
+        std=MeanOverPaths(std, np.nan_to_num(squares.error / (2 * std), posinf=0)),
         growth_rate=ratio(sums.fall, sums.fall_time),
     )
 

@@ -15,8 +15,8 @@ from sweeps.verification.window import OrbitWindow
 # What counts as the same. Each is at least ten times the error that the engine allows itself, and
 # below what a figure would show.
 STATE_RTOL = 1e-3  # of a state's size, or of the orbit's where it has to close
-PERIOD_RTOL = 1e-3
-RATE_RTOL = 0.02
+SAME_PERIOD_RTOL = 1e-3
+SAME_RATE_RTOL = 0.02
 EXPONENT_RTOL = 0.25  # twins at a finite distance feel more than the linearised flow
 STANDARD_ERRORS = 4.5  # by which two estimates of one number all but never differ
 
@@ -166,7 +166,9 @@ def _of_cycle(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray) -> tuple[
     if not closing:
         return "it does not repeat", None
     periods = [section.period(loops) for loops in closing]
-    matching = [period for period in periods if not abs(period / claim.period - 1) > PERIOD_RTOL]
+    matching = [
+        period for period in periods if not abs(period / claim.period - 1) > SAME_PERIOD_RTOL
+    ]
     if not matching:
         return f"its period is not {claim.period:.6g}", None
     period = matching[0]
@@ -256,7 +258,7 @@ def _of_growth_rates(claim: Claim, evidence: OrbitSoFar, period: float | None) -
     if not rated.any():
         return ""
     seen, error = losses.growth_rates(evidence.follower, evidence.window, rated, period)
-    margin = RATE_RTOL * np.abs(seen)
+    margin = SAME_RATE_RTOL * np.abs(seen)
     if claim.kind in (Label.TORUS, Label.CHAOS):  # the engine's is of a finite run too
         margin = 2 * (margin + STANDARD_ERRORS * error)
     rates = zip(evidence.names, seen, claim.growth_rate, strict=True)

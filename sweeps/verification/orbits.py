@@ -9,7 +9,7 @@ from sweeps.labels import Label
 from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.reference.orbit import FAILURES, LONG_PAST_CAPACITY, Method, OrbitStatus
 from sweeps.verification import twins
-from sweeps.verification.claims import Claim, CellFinding, Agreement
+from sweeps.verification.claims import Agreement, CellFinding, Claim
 from sweeps.verification.ending import Ending, described, ending
 from sweeps.verification.following import EXPLICIT, Follower
 from sweeps.verification.objections import MAX_IRREGULAR_STEPS, OrbitSoFar, objection

@@ -31,9 +31,7 @@ def call(
         with _compiling:
             if not slot:
                 bound = partial(function, equations, method)
-                slot.append(
-                    Compiled(bound, arrays, cpu_device(), effort=Effort.SMALL).ready()
-                )
+                slot.append(Compiled(bound, arrays, cpu_device(), effort=Effort.SMALL).ready())
     return slot[0](*arrays)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sweeps.labels import Label
-from sweeps.store.blocks import block_shape, boxes, flat_indices, whole
+from sweeps.store.blocks import block_shape, flat_indices, full_box, split_box
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,7 +41,7 @@ def _candidates(result: "xr.Dataset", count: int) -> dict[SampleGroup, list[int]
     names = [name for name in _DISTINGUISHING if name in result]
     random = np.random.default_rng(0)
     drawn: dict[SampleGroup, list[tuple[float, int]]] = defaultdict(list)
-    for box in boxes(whole(shape), block_shape(shape, SLAB_VALUES // result.sizes["state"])):
+    for box in split_box(full_box(shape), block_shape(shape, SLAB_VALUES // result.sizes["state"])):
         slab = result[names].isel(dict(zip(dims, box, strict=True))).load()
         index = flat_indices(box, shape)
         columns = [slab[name].values.reshape(len(index), -1) for name in names]

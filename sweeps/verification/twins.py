@@ -12,7 +12,8 @@ from sweeps.verification.recurrence import GENERIC_PHASE, SwingCoordinates
 from sweeps.verification.window import OrbitWindow
 
 # Distances, as shares of the orbit's size. The exponent is measured from the first passage of
-# TWINS_NEAR to that of TWINS_APART, so the twin has turned into the growing direction, and chance helps both.
+# the second to that of the third, when the twin has turned into the growing direction. Chance
+# helps both passages alike.
 TWIN_NUDGE, TWINS_NEAR, TWINS_APART = 1e-8, 1e-6, 1e-3
 MIN_PARTINGS, MAX_PARTINGS = 2, 12
 FIRST_TWIN_STEPS = 256
@@ -34,7 +35,7 @@ def movable(follower: Follower) -> np.ndarray:
 def parting_time(
     follower: Follower, window: OrbitWindow, chosen: np.ndarray, steps: int, trial: int = 0
 ) -> float | None:
-    """The time in which a twin goes from TWINS_NEAR to TWINS_APART, or None if it has not in so many steps.
+    """The time in which a twin goes from near to apart, or None if it has not in so many steps.
 
     The follower itself goes on meanwhile.
     """

@@ -14,16 +14,16 @@ import xarray as xr
 from sweeps.backend import devices
 from sweeps.errors import InputError
 from sweeps.grid import Grid
-from sweeps.grid.values import whole
+from sweeps.grid.value_checks import whole_number
 from sweeps.labels import Label
 from sweeps.model import Model
 from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.store import load
-from sweeps.store.identity import frozen_as_stored, stored_grid
+from sweeps.store.identity import freeze_and_check, stored_grid
 from sweeps.sweep.starts import cells_of_runs, runs_of_cells
 from sweeps.verification import basins, noise, orbits
-from sweeps.verification.claims import Claim, CellFinding, Agreement
-from sweeps.verification.following import RTOL, Follower
+from sweeps.verification.claims import Agreement, CellFinding, Claim
+from sweeps.verification.following import VERIFY_RTOL, Follower
 from sweeps.verification.programs import stop_on
 from sweeps.verification.sampling import sample
 
@@ -58,10 +58,10 @@ def verify(
         >>> report["agree"], report["disagree"]
         (2, 0)
     """
-    count = whole(cells, "cells", 1)
+    count = whole_number(cells, "cells", 1)
     dataset = result if isinstance(result, xr.Dataset) else load(os.fspath(result))
     grid = stored_grid(dataset.attrs, model, "Verifying needs")
-    equations = ModelEquations(grid.model, frozen_as_stored(dataset.attrs, grid).model)
+    equations = ModelEquations(grid.model, freeze_and_check(dataset.attrs, grid).model)
     dataset = _whole(dataset, grid)
     chosen, cancelled = sample(dataset, count), threading.Event()
     report = progress or (lambda done, total: None)
@@ -79,7 +79,7 @@ def verify(
     counts = Counter(entry["outcome"] for entry in entries)
     return {
         **{str(outcome): counts[outcome] for outcome in Agreement},
-        "rtol": RTOL,
+        "rtol": VERIFY_RTOL,
         "cells": entries,
     }
 

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 import sweeps
 from sweeps.labels import Label
-from sweeps.plots.palette import regime_classes
+from sweeps.plots.colours.palette import regime_classes
 from tests.analysis import examples
 from tests.analysis.examples import span
 

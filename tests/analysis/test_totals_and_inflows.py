@@ -94,5 +94,5 @@ def test_a_total_in_other_units(total, volume):
 def test_a_leak_that_is_swept_from_zero_leaves_no_total():
     grid = {"model": epidemic, "grid": {"leak": {"start": 0, "stop": 1e-20, "num": 2}}}
     grid = open_grid(grid, None, "a test")
-    assert with_conserved_totals(system_of(grid)).totals == 1
-    assert with_conserved_totals(system_of(grid), grid.axes).totals == 0
+    assert with_conserved_totals(system_of(grid)).num_totals == 1
+    assert with_conserved_totals(system_of(grid), grid.axes).num_totals == 0

@@ -6,7 +6,7 @@ import pytest
 
 import sweeps
 from sweeps import model
-from sweeps.cli import figures
+from sweeps.cli import simulate
 from sweeps.cli.analysis_tables import print_bifurcations
 from sweeps.labels import Label, Reason
 from tests.analysis.examples import delayed_allee, leslie, span
@@ -46,7 +46,7 @@ def test_a_sweep_of_it_shows_the_same_also_from_its_kept_curves(tmp_path):
 def test_a_run_that_ends_there_is_not_said_to_reach_a_stable_root(capsys):
     run = sweeps.simulate(LESLIE, set={"a": 1})
     assert (run.regime, run.reason) == (Label.EXTINCTION, Reason.STABILITY_UNDETERMINED)
-    figures._print_numbers(run)
+    simulate._print_verdict(run)
     assert f"all extinct ({UNDETERMINED})" in capsys.readouterr().out
     assert UNDETERMINED in sweeps.plot(run).get_suptitle()
     assert sweeps.simulate(LESLIE, set={"a": 0.3}).reason == Reason.STABLE_ROOT

@@ -11,7 +11,7 @@ from sweeps.backend.stages import Go, Move, Stage
 from sweeps.classify.flows.monodromy import Revolution
 from sweeps.classify.flows.roots import Root
 from sweeps.classify.flows.strategy import CRITERIA
-from sweeps.classify.flows.windows import Memory, Window
+from sweeps.classify.flows.windows import CellMemory, Window
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.flows.flow import Flow, FlowInputs
 from sweeps.integrate.flows.observers import Returns, Section
@@ -46,7 +46,7 @@ RETURNS = Returns(
     longest=1.0,
 )
 _TOLERANCE = Tolerance(1e-6, pair(1e-110))
-MEMORY = Memory(
+MEMORY = CellMemory(
     window_steps=324.0,
     largest=pair(2.0),
     size=pair(1.6),

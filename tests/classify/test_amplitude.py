@@ -4,14 +4,14 @@ import numpy as np
 
 from sweeps.backend.stages import Go
 from sweeps.classify.flows import amplitude
-from sweeps.classify.thresholds import MAX_CORRECTIONS
+from sweeps.classify.thresholds import MAX_TRIAL_ROUNDS
 from tests.classify.summaries import (
     FLOW,
     FOCUS,
     INPUTS,
+    MEMORY,
     NAN,
     RUN,
-    MEMORY,
     WINDOW,
     changed,
     check,
@@ -73,6 +73,6 @@ def test_rates_at_two_radii_must_lead_to_the_focus():
         "out of tune": (Go.AGENDA, {"root.frequency": 7}),
         "other maxima than laps": (Go.AGENDA, {"trial_run.extent.peaks": 12}),
         "cut short": (Go.AGENDA, {"trial_run.until": 107}),
-        "too many runs": (Go.AGENDA, first | {"known.num_runs": MAX_CORRECTIONS}),
+        "too many runs": (Go.AGENDA, first | {"known.num_runs": MAX_TRIAL_ROUNDS}),
     }
     check(after_circling, RECORDS | {"trial_run": side, "known": known}, cases)

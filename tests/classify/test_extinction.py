@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import sweeps
 from sweeps.classify.flows import extinction
 from sweeps.grid import freeze_model
-from sweeps.integrate.schedule import Schedule
 from sweeps.integrate.flows.flow import Flow
+from sweeps.integrate.schedule import Schedule
 from tests.classify.summaries import INPUTS, check, pair
 
 # The second population falls at the rate 1, from far above where its births peak.

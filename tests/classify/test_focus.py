@@ -4,7 +4,7 @@ from pytest import approx
 
 from sweeps.classify.flows import focus
 from sweeps.labels import Label, Reason
-from tests.classify.summaries import FOCUS, REVOLUTION, NAN, check, pair
+from tests.classify.summaries import FOCUS, NAN, REVOLUTION, check, pair
 
 
 def landau(a, b, c=0.0, r=0.1):

@@ -10,9 +10,9 @@ from sweeps.integrate.flows.observers import Returns
 from tests.classify.summaries import (
     FLOW,
     INPUTS,
+    MEMORY,
     NAN,
     RUN,
-    MEMORY,
     WINDOW,
     changed,
     check,

@@ -2,7 +2,7 @@ from functools import partial
 
 from sweeps.backend.stages import Go
 from sweeps.classify.flows import power_law
-from tests.classify.summaries import FLOW, INPUTS, RUN, MEMORY, WINDOW, changed, check, pair, stage
+from tests.classify.summaries import FLOW, INPUTS, MEMORY, RUN, WINDOW, changed, check, pair, stage
 
 
 def test_a_steady_power_is_tried_once_the_steps_have_stalled():

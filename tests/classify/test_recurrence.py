@@ -2,7 +2,7 @@ import numpy as np
 
 from sweeps.backend.stages import Go
 from sweeps.classify.flows import recurrence
-from tests.classify.summaries import FLOW, INPUTS, RUN, MEMORY, WINDOW, changed, check, pair, stage
+from tests.classify.summaries import FLOW, INPUTS, MEMORY, RUN, WINDOW, changed, check, pair, stage
 
 GIVEN = {"inputs": INPUTS, "window": WINDOW}
 

@@ -1,6 +1,6 @@
 from sweeps.classify.flows import floquet, shooting
 from sweeps.classify.flows.floquet import Closure, CycleEstimate, Shooting
-from tests.classify.summaries import FLOW, INPUTS, REVOLUTION, NAN, WINDOW, check, pair
+from tests.classify.summaries import FLOW, INPUTS, NAN, REVOLUTION, WINDOW, check, pair
 
 ORBIT = CycleEstimate(real=0.5, imag=0.0, period=1.0, radius=0.5, u=pair(1.0), log_growth=pair(0.0))
 GIVEN = {

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import sweeps
 from sweeps.cli import app
-from sweeps.grid import catalog, check_model, parse_toml, read_grid
+from sweeps.grid import catalog, freeze, parse_toml, read_grid
 from sweeps.labels import Label
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -68,7 +68,7 @@ def test_the_models_of_the_manual_are_sound(tmp_path):
     models = catalog.models_in_file(tmp_path / "manual.py")
     assert len(models) == 7
     for model in models.values():
-        check_model(read_grid({"model": model}))
+        freeze(read_grid({"model": model}))
 
 
 def test_the_grid_of_the_manual_reads():

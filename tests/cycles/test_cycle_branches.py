@@ -13,11 +13,11 @@ from scipy.integrate import solve_ivp
 
 from sweeps.analysis.bifurcations.equilibria import equilibrium_bifurcations, system_along
 from sweeps.analysis.continuation.arclength import End
-from sweeps.analysis.cycles import reports, starts, tracing
-from sweeps.analysis.cycles.branches import CycleDiagram, SearchLimits
-from sweeps.analysis.cycles.field import field_of
-from sweeps.analysis.cycles.problems import FreeParams
-from sweeps.analysis.cycles.slopes import cycle_slopes, location_slopes
+from sweeps.analysis.continuation.cycles import reports, starts, tracing
+from sweeps.analysis.continuation.cycles.branches import CycleDiagram, SearchLimits
+from sweeps.analysis.continuation.cycles.field import field_of
+from sweeps.analysis.continuation.cycles.problems import FreeParams
+from sweeps.analysis.continuation.cycles.slopes import cycle_slopes, location_slopes
 from sweeps.analysis.grids import open_grid
 from sweeps.model.definition import derivatives, param_rows
 from tests.cycles import examples
@@ -54,7 +54,7 @@ def from_orbit(model, axis, ends, rates, period, wait=40):
 
 
 def points(diagram, kind):
-    entries = [reports.describe(one) for one in diagram.crossings if one.kind == kind]
+    entries = [reports.describe(one) for one in diagram.bifurcations if one.kind == kind]
     json.dumps(entries, allow_nan=False)
     return sorted(entries, key=lambda point: point["value"])
 
@@ -77,7 +77,7 @@ def rossler():
 def test_rossler_doubles_thrice_each_time_on_the_cycle_born_before():
     entries = points(rossler(), "period_doubling")
     assert_places(entries, {2.832445028: 5.769820, 3.837358168: 11.572689, 4.124214732: 23.202611})
-    assert len(rossler().crossings) == 3
+    assert len(rossler().bifurcations) == 3
     for point in entries:
         large = sorted(complex(*pair).real for pair in point["multipliers"][:2])
         assert large == pytest.approx([-1, 1], abs=1e-6)
@@ -92,7 +92,7 @@ def test_a_doubled_branch_leads_back_to_the_cycle_that_doubled():
     doubled = rossler().branches[1].path.points
     diagram.follow_from_cycle(min(doubled, key=lambda point: abs(point.values[0] - 3.2)).cycle)
     assert_places(points(diagram, "period_doubling"), {2.832445028: 5.769820})
-    assert (len(diagram.branches), len(diagram.crossings), diagram.notes) == (2, 1, [])
+    assert (len(diagram.branches), len(diagram.bifurcations), diagram.notes) == (2, 1, [])
 
 
 @pytest.mark.slow
@@ -111,7 +111,7 @@ def test_morris_lecar_turns_back_at_a_fold():
 
 def test_lorenz_ends_on_homoclinic_orbits_and_not_at_folds():
     diagram = from_hopf(examples.lorenz, "r", (10, 30))
-    assert [bifurcation.kind for bifurcation in diagram.crossings] == ["homoclinic"] * 2
+    assert [bifurcation.kind for bifurcation in diagram.bifurcations] == ["homoclinic"] * 2
     for point in points(diagram, "homoclinic"):
         assert point["value"] == pytest.approx(13.926557, abs=1e-5)
     assert not any(reports.tabulate_cycles(branch).stable.any() for branch in diagram.branches)
@@ -124,14 +124,14 @@ def test_mackey_glass():
 
 def test_a_canard_explosion_has_one_fold_and_liouvilles_multiplier():
     diagram = from_hopf(examples.van_der_pol, "a", (0, 1.2))
-    assert (diagram.crossings, diagram.notes) == ([], [])
+    assert (diagram.bifurcations, diagram.notes) == ([], [])
     last = diagram.branches[0].path.last
     assert last.values[0] == 0
     eps = 1e-3  # Dorodnitsyn's series, whose next term is of order eps ** (4 / 3) log(eps)
     period = 3 - 2 * np.log(2) + 7.014322 * eps ** (2 / 3) + eps * (np.log(eps) / 3 - 1.3233)
     assert last.cycle.period == pytest.approx(period, abs=3e-4)
     assert last.spectrum.exponents.real < -1 / eps
-    (fold,) = from_hopf(examples.fitzhugh_nagumo, "I", (0, 0.8)).crossings
+    (fold,) = from_hopf(examples.fitzhugh_nagumo, "I", (0, 0.8)).bifurcations
     assert fold.kind == "cycle_fold"
 
 
@@ -144,7 +144,7 @@ def test_a_forced_oscillator_doubles_where_its_monodromy_says():
         field = v, x - x**3 - 0.3 * v + force * np.cos(1.2 * t)
         return *field, *(jacobian @ np.reshape(tangents, (2, -1))).ravel()
 
-    (bifurcation,) = from_orbit(examples.duffing, "F", (0.2, 0.28), rates, period).crossings
+    (bifurcation,) = from_orbit(examples.duffing, "F", (0.2, 0.28), rates, period).bifurcations
     cycle = bifurcation.point.cycle
     assert (bifurcation.kind, cycle.period) == ("period_doubling", pytest.approx(period))
     start, state = cycle.nodes[0, 0, -1] / 1.2, cycle.field.states(cycle.nodes[0, 0])
@@ -204,7 +204,7 @@ def radius_squared(mu):
 @pytest.mark.slow
 def test_every_kind_beside_arrays_a_total_and_a_tally():
     diagram = from_hopf(examples.ring, "mu", (-0.5, 3))
-    first = [one for one in diagram.crossings if one in diagram.branches[0].crossings]
+    first = [one for one in diagram.bifurcations if one in diagram.branches[0].bifurcations]
     expected = {"cycle_fold": 0.5, "cycle_transcritical": 1.2, "cycle_branch": 1.5}
     expected["neimark_sacker"] = 2.0
     assert {one.kind: one.point.values[0] for one in first} == pytest.approx(
@@ -243,7 +243,7 @@ def test_a_branch_that_is_given_up_keeps_its_points_and_says_so(monkeypatch):
 @pytest.mark.parametrize("delayed", [False, True])
 def test_slopes_agree_with_differences(delayed):
     diagram = from_hopf(examples.mackey_glass, "tau", (0.2, 1.6), 2) if delayed else rossler()
-    cycle = diagram.crossings[0].point.cycle
+    cycle = diagram.bifurcations[0].point.cycle
     rows = tuple(range(len(cycle.params)))
     slopes = cycle_slopes(cycle, rows)
     for row in rows:
@@ -257,7 +257,7 @@ def test_slopes_agree_with_differences(delayed):
 def test_a_bifurcations_slopes_are_those_of_its_formula():
     diagram = from_hopf(examples.ring, "mu", (-0.5, 3))
     rows = tuple(param_rows(examples.ring, ["b", "w"]))
-    slopes = {one.kind: location_slopes(one, rows) for one in diagram.branches[0].crossings}
+    slopes = {one.kind: location_slopes(one, rows) for one in diagram.branches[0].bifurcations}
     assert slopes.pop("cycle_branch") is None
     for kind, r2 in (("cycle_fold", 0.5), ("cycle_transcritical", 1.2), ("neimark_sacker", 2)):
         assert slopes[kind] == pytest.approx(np.array([[-r2, 0], [0, -2 * np.pi]]), abs=1e-5)

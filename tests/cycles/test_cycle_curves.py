@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from sweeps.analysis.bifurcations.equilibria import equilibrium_bifurcations, system_along
-from sweeps.analysis.cycles import reports, starts
-from sweeps.analysis.cycles.curves import CycleCurves
-from sweeps.analysis.cycles.field import field_of
-from sweeps.analysis.cycles.problems import FreeParams
-from sweeps.analysis.cycles.swept_cells import SweptCells
+from sweeps.analysis.continuation.cycles import reports, starts
+from sweeps.analysis.continuation.cycles.curves import CycleCurves
+from sweeps.analysis.continuation.cycles.field import field_of
+from sweeps.analysis.continuation.cycles.problems import FreeParams
+from sweeps.analysis.continuation.cycles.swept_cells import SweptCells
 from sweeps.analysis.grids import open_grid
 from sweeps.labels import Label
 from tests.cycles import examples

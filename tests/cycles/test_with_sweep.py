@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 import sweeps
 from sweeps.cli import app
-from sweeps.plots import borders
+from sweeps.plots.bifurcations import borders
 from tests.analysis.examples import allee, span
 from tests.cycles import examples
 
@@ -74,7 +74,7 @@ def test_curves_explain_the_borders_among_cycles_and_extinction():
     result = sweeps.run(grid)
     diagram = sweeps.bifurcations(grid, cycles=True, result=result)
     assert {c["invader"] for c in diagram if c["kind"] == "cycle_transcritical"} == {"P1", "P2"}
-    border = borders.edges(result, ["s", "m1"], diagram)
+    border = borders.find_border(result, ["s", "m1"], diagram)
     assert border.explained[border.regular].mean() > 0.95
 
 
@@ -90,7 +90,7 @@ def test_a_very_stiff_cycle_is_followed_from_the_sweep():
 
 @pytest.mark.slow
 def test_a_fold_of_cycles_that_no_line_or_border_meets_is_traced_from_its_bautin_point(monkeypatch):
-    monkeypatch.setattr("sweeps.analysis.cycles.curves._SEARCH_LINES", ())
+    monkeypatch.setattr("sweeps.analysis.continuation.cycles.curves._SEARCH_LINES", ())
     grid = {"model": allee, "grid": {"d": span(0.01, 0.9, 32), "g": span(0, 0.3, 32)}}
     (fold,) = (c for c in sweeps.bifurcations(grid, cycles=True) if c["kind"] == "cycle_fold")
     ends = np.transpose(list(fold["points"].values()))[[0, -1]]

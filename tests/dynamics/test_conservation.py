@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sweeps import model
-from sweeps.dynamics.conservation import deciding, laws
+from sweeps.dynamics.conservation import laws, params_affecting_laws
 
 PARAMS = {"b": 0.7, "K": np.e, "zero": 0.0}
 
@@ -89,7 +89,7 @@ def test_a_parameter_weighs_the_total(volume):
 
     ((x, y),) = laws_of(tanks)
     assert y / x == pytest.approx(volume, rel=1e-14, abs=0)
-    assert deciding(tanks, np.array([2, volume])) == [1]
+    assert params_affecting_laws(tanks, np.array([2, volume])) == [1]
     assert len(laws(tanks, np.array([[1, 2], [volume, volume]]))) == 1
     assert not len(laws(tanks, np.array([[1, 1], [volume, 2 * volume]])))
 

@@ -62,4 +62,4 @@ def test_the_input_phase_ends_on_a_multiple_of_the_common_period():
     system = model(states={"x": 1}, params={"T": 0.2, "then": 0}, events=events)(lambda t, u, p: 0)
     params = cells(system, T=[0.2, 0.9], then=[0, 2.8]).params
     np.testing.assert_allclose(timetable.common_period(system, params), [0.6, 0.9])
-    np.testing.assert_allclose(timetable.prelude_end(system, params), [1.8, 3.6])
+    np.testing.assert_allclose(timetable.input_phase_end(system, params), [1.8, 3.6])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import sweeps
-from sweeps.dynamics.invariant_sets import InvariantSet, Total, by_cell
+from sweeps.dynamics.invariant_sets import InvariantSet, Total, find_sets
 from sweeps.grid import freeze_model
 from tests.engine.support import builtin, cells
 
@@ -15,7 +15,7 @@ FREE = InvariantSet()
 def sets_of(model, **values):
     model = freeze_model(model)
     given = cells(model, **values)
-    sets, numbers = by_cell(model, given, np.zeros(given.initial.shape, bool))
+    sets, numbers = find_sets(model, given, np.zeros(given.initial.shape, bool))
     return [sets[number] for number in numbers]
 
 

@@ -8,7 +8,7 @@ import pytest
 from sweeps import model
 from sweeps.dynamics import structure
 from sweeps.dynamics.intervals import Interval, enclose, point
-from sweeps.dynamics.reading import read
+from sweeps.dynamics.reading import read_graph
 from sweeps.model.definition import derivatives
 from tests.engine.support import builtin, cells
 
@@ -54,7 +54,7 @@ EXPRESSIONS = {
 @pytest.mark.parametrize("name", EXPRESSIONS)
 def test_a_graph_has_the_model_s_values_and_its_intervals_hold_them(name):
     example = of(EXPRESSIONS[name])
-    graph, rates = read(example).graph, read(example).rates
+    graph, rates = read_graph(example).graph, read_graph(example).rates
     rng, p = np.random.default_rng(0), list(example.params.values())
     low = rng.uniform([-3, 0, 0, -3], 3, (200, 4)).T
     width = 10 ** rng.uniform(-3, 0.5, low.shape)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from sweeps import model
 from sweeps.grid import catalog
 
-_SHOWN = catalog.models_in_file(catalog.ROOT / "grids" / "multistable" / "models.py")
+_SHOWN = catalog.models_in_file(catalog.BUNDLED_ROOT / "grids" / "multistable" / "models.py")
 harvested, lorenz84 = _SHOWN["harvested"], _SHOWN["lorenz84"]
 
 

@@ -23,10 +23,10 @@ def begin(ceiling, inputs):
     return move((True, STEP), agenda=agenda, value=inputs, notes=0 * inputs)
 
 
-def step(ceiling, value, spent):
+def step(ceiling, value, num_steps):
     active = (value > 1) & (value <= ceiling)
     value = jnp.where(active, jnp.where(value % 2, 3 * value + 1, value // 2), value)
-    return move((active, Go.AGAIN), value=value, spent=spent + active)
+    return move((active, Go.AGAIN), value=value, num_steps=num_steps + active)
 
 
 def two(ceiling, notes):
@@ -46,12 +46,12 @@ BEGIN, TWO, THREE, FINISH = map(Stage, (begin, two, three, finish))
 STEP = Stage(step, integrates=True)
 
 
-def job(ceiling, rows, inputs, spent):
+def job(ceiling, rows, inputs, num_steps):
     def handed_on(reason, failed):
-        return job(HIGH, failed.rows, failed.inputs, failed.spent)
+        return job(HIGH, failed.rows, failed.inputs, failed.num_steps)
 
     strategy = Strategy(ceiling, (BEGIN, STEP, TWO, THREE, FINISH))
-    return driver.Job(strategy, rows, inputs, spent, handed_on)
+    return driver.StrategyJob(strategy, rows, inputs, num_steps, handed_on)
 
 
 def run(numbers, rows):

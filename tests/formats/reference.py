@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from sweeps.model.definition import derivatives, scalar
+from sweeps.model.definition import call_scalar, derivatives
 
 MOST_EVENTS = 10_000
 
@@ -23,7 +23,7 @@ def trajectory(grid, times, rtol=1e-10, atol=1e-14):
     due = {event: _times(event, named, end) for event in model.events if event.kind != "when"}
 
     def above(t, u):
-        return {event for event in watched if scalar(model, event.condition, t, u, p) >= 0}
+        return {event for event in watched if call_scalar(model, event.condition, t, u, p) >= 0}
 
     def fire(t, u, events):
         """These in order, and then any whose condition they lift."""
@@ -32,7 +32,7 @@ def trajectory(grid, times, rtol=1e-10, atol=1e-14):
                 return u
             event = min(events, key=model.events.index)
             before, new = above(t, u), u.copy()
-            for name, value in scalar(model, event.change, t, u, p).items():
+            for name, value in call_scalar(model, event.change, t, u, p).items():
                 new[rows.index(name)] = value
             u, events = new, events - {event} | (above(t, new) - before)
         raise RuntimeError("the events never end")

@@ -15,7 +15,7 @@ import sweeps
 from sweeps import InputError
 from sweeps.cli import app
 from sweeps.grid import freeze, read_grid
-from sweeps.grid.read import up_to
+from sweeps.grid.read import with_inputs_until
 from sweeps.model.definition import derivatives
 from sweeps.model.snapshot import portable
 from tests.formats.writing import model_of, sbml
@@ -108,7 +108,7 @@ def test_inputs_without_an_end_get_one_from_a_run_or_a_grid():
     assert "inputs_end = 100" in grid.unending
     with pytest.raises(InputError, match="depends on t"):
         freeze(grid)
-    for ended in (up_to(grid, 7.0), read_grid({"model": model, "inputs_end": 7})):
+    for ended in (with_inputs_until(grid, 7.0), read_grid({"model": model, "inputs_end": 7})):
         assert not ended.unending and freeze(ended).model.inputs_end == 7
         assert [derivatives(ended.model, t, [0], [])[0] for t in (6, 8)] == [6, 7]
 

@@ -16,7 +16,14 @@ from sweeps.errors import InputError
 from sweeps.formats import from_bytes
 from sweeps.grid import freeze, read_grid
 from sweeps.labels import Label
-from sweeps.model.definition import call, derivatives, named_params, scalar, state_tuple, time_of
+from sweeps.model.definition import (
+    call_per_state,
+    call_scalar,
+    derivatives,
+    evaluate_time,
+    named_params,
+    state_tuple,
+)
 
 CELL = """\
 # A cell that fires
@@ -163,7 +170,7 @@ def test_initial_values(text, values, warning):
 
 def test_the_start_of_an_array_follows_a_parameter():
     model, _ = read("x[1..2]'=a ;; par a=2 ;; x[1..2](0)=[j]*a")
-    assert scalar(model, model.derived["x2"], 0.0, *start(model, a=5)) == 10
+    assert call_scalar(model, model.derived["x2"], 0.0, *start(model, a=5)) == 10
 
 
 def test_arrays_and_blocks():
@@ -213,8 +220,8 @@ def test_folded_states_are_angles():
 def test_the_past_of_a_delayed_state(text, past, warning):
     model, warned = read(f"x'=-delay(x,tau) ;; par tau=2 ;; @ delay=5 ;; {text}")
     assert model.delays == ("tau",) and model.states == {"x": 1} and warning in warned
-    assert call(model, model.history, -2.0, *start(model)) == (past,)
-    assert call(model, model.history, 0.0, *start(model)) == (1,)
+    assert call_per_state(model, model.history, -2.0, *start(model)) == (past,)
+    assert call_per_state(model, model.history, 0.0, *start(model)) == (1,)
     assert derivatives(model, 0.0, *start(model), [[7.0]]) == (-7,)
 
 
@@ -241,14 +248,16 @@ def test_assignments_see_new_states_but_old_parameters_and_fixed_quantities():
     )
     (event,) = model.events
     assert jump(model, event, x=1) == {"x": 5, "a": 7, "y": 15, "z": 16}
-    below, above = (scalar(model, event.condition, 0.0, *start(model, x=x)) for x in (0.9, 1.1))
+    below, above = (
+        call_scalar(model, event.condition, 0.0, *start(model, x=x)) for x in (0.9, 1.1)
+    )
     assert below < 0 < above
 
 
 def test_events_at_known_times():
     model, _ = read("x'=-x ;; par on=3 ;; global 0 t {x=2} ;; global 1 t-on {x=x+1}")
     assert [event.kind for event in model.events] == ["at", "at"]
-    times = [time_of(model, event.first, np.array([[4.0]])) for event in model.events]
+    times = [evaluate_time(model, event.first, np.array([[4.0]])) for event in model.events]
     assert np.ravel(times).tolist() == [0, 4]
 
 
@@ -258,7 +267,9 @@ def test_wiener_terms_become_noise():
         " ;; @ meth=euler"
     )
     assert rates(model, y=2) == [0.5, 2, 1]
-    assert call(model, model.noise, 0.0, *start(model, y=2)) == pytest.approx((2.5, -0.2, 0))
+    assert call_per_state(model, model.noise, 0.0, *start(model, y=2)) == pytest.approx(
+        (2.5, -0.2, 0)
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 from sweeps import InputError, model
-from sweeps.grid import catalog, check_model, read_grid
+from sweeps.grid import catalog, freeze, read_grid
 
 
 def check(function=lambda t, u, p: u, grid=None, **keywords):
     params = {"a": 1.0, "T": 2.0}
     built = model(states={"x": 1.0, "y": 2.0}, params=params, **keywords)(function)
-    return check_model(read_grid({"model": built, "grid": grid}))
+    return freeze(read_grid({"model": built, "grid": grid}))
 
 
 def delayed(t, u, p, past):
@@ -26,7 +26,7 @@ def into_numpy(t, u, p):
 
 @pytest.mark.parametrize("name", catalog.builtin_models())
 def test_builtins_pass(name):
-    assert check_model(read_grid({"model": name})) is None
+    assert freeze(read_grid({"model": name})).model.name == name
 
 
 @pytest.mark.parametrize(

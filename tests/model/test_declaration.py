@@ -8,7 +8,7 @@ import pytest
 
 from sweeps import InputError, at, every, model, proportional, when
 from sweeps.grid import freeze, parse_toml, read_grid
-from sweeps.model.definition import call, derivatives
+from sweeps.model.definition import call_per_state, derivatives
 
 
 def halve(t, u, p):
@@ -65,7 +65,7 @@ def test_each_part_of_an_event_counts_in_the_hash_and_survives_pickling():
     grids = [frozen(), *(frozen(events=[event]) for event in events)]
     assert len({grid.trace_hash for grid in grids}) == len(grids)
     sent = pickle.loads(pickle.dumps(grids[-1].model))
-    assert call(sent, sent.events[0].change, 0.0, [3.0], [1.0, 2.0]) == (1.5,)
+    assert call_per_state(sent, sent.events[0].change, 0.0, [3.0], [1.0, 2.0]) == (1.5,)
 
 
 @model(states={"x": [1, 2], "z": 3}, params={"A": np.eye(2), "d": 1}, signed=["x"])

@@ -66,7 +66,7 @@ def test_the_result_the_summary_and_the_methods_give_each_share_with_its_time(pr
     (crossed,) = listed["shares"]["exit_probability"]
     assert crossed == {"cells": 3, "share": [0, 0], "horizon": [horizon.min(), horizon.max()]}
     for text in (printed, Path(listed["methods"]).read_text("utf-8")):
-        assert all(shares.with_cells(group) in text for group in [*groups, crossed])
+        assert all(shares.describe_group(group) in text for group in [*groups, crossed])
 
 
 def test_simulate_gives_the_times_of_its_verdict_and_of_its_paths(project):
@@ -91,4 +91,4 @@ def test_an_independent_run_to_the_horizon_loses_the_same_share(project):
 def test_a_share_in_words():
     group = {"cells": 1200, "share": [1 / 1024, 0.78125], "horizon": [949.6, 123456]}
     words = "on 0.0977% to 78.1% of the paths by t = 950 to 123000 (1,200 cells)"
-    assert shares.with_cells(group) == words
+    assert shares.describe_group(group) == words

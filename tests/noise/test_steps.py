@@ -12,10 +12,10 @@ from scipy import stats
 from models.food_chain import food_chain
 from models.two_predators import two_predators
 from sweeps.backend import compiling
+from sweeps.backend.records import RecordLayout
 from sweeps.cells import Settings
 from sweeps.engine import noise
 from sweeps.engine.programs import Programs
-from sweeps.engine.records import Layout
 from sweeps.integrate.noise import random_numbers, rounds, solvers
 from tests.noise.examples import cells, feller, logistic, seasonal, signed
 
@@ -129,7 +129,7 @@ def test_kernels_lower_for_cuda_without_callbacks(of, monkeypatch):
     device = jax.local_devices()[0]
     job = next(noise.jobs(of, cell, np.arange(1), Settings(), device))
     monkeypatch.setattr(compiling.Compiled, "ready", lambda self: self)  # lowered, but not compiled
-    programs = Programs(job.strategy, Layout.of(job.inputs), device, compiling.ACCELERATOR)
+    programs = Programs(job.strategy, RecordLayout.of(job.inputs), device, compiling.ACCELERATOR)
     for stage in job.strategy.stages:
         program = programs.program(stage, programs.width(2**20)).compiled.result()
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), program.signature)

@@ -2,13 +2,13 @@ import jax
 import numpy as np
 import pytest
 
-from sweeps.numerics.newton import Equations, implicit_step, least_squares_step, newton
+from sweeps.numerics.newton import NewtonEquations, implicit_step, least_squares_step, newton
 
 
 def square_roots(a, active):
     def linearise(state):
         x, a, _ = state
-        return Equations(x**2 - a, 2 * x[None], x)
+        return NewtonEquations(x**2 - a, 2 * x[None], x)
 
     def move(state, equations, step):
         x, a, steps = state
@@ -31,7 +31,7 @@ def test_a_shifted_step_is_implicit_euler_and_keeps_a_conserved_total():
     jacobian = np.array([[-1, 2, np.nan], [1, -2, 5], [np.nan, 1, 1]])[..., None] * np.ones(2)
     u, fixed = np.array([[3.0], [1e-3], [1]]), np.array([[False], [False], [True]])
     value = np.array([[-2.998], [2.998], [np.nan]]) * np.ones(2)
-    moved = u + u * implicit_step(Equations(value, jacobian, u, fixed, np.array([2, 1e-7])))
+    moved = u + u * implicit_step(NewtonEquations(value, jacobian, u, fixed, np.array([2, 1e-7])))
     euler = np.linalg.solve(np.eye(2) - jacobian[:2, :2, 0] / 2, u[:2, 0])
     np.testing.assert_allclose(moved[:, 0], [*euler, 1])
     np.testing.assert_allclose(moved[:, 1], [3.001 * 2 / 3, 3.001 / 3, 1], rtol=1e-6)
@@ -52,6 +52,8 @@ def test_dropping_stopped_lanes_changes_no_lane():
 
 def test_on_a_line_of_roots_the_step_goes_to_the_nearest():
     jacobian = np.array([[[1, 1], [1, 0]], [[2, 0], [2, 4.0]]])
-    step = least_squares_step(Equations(np.array([[1, 1], [2, 2.0]]), jacobian, np.ones((2, 2))))
+    step = least_squares_step(
+        NewtonEquations(np.array([[1, 1], [2, 2.0]]), jacobian, np.ones((2, 2)))
+    )
     np.testing.assert_allclose(step, [[-0.5, -1], [-0.5, -0.5]], rtol=1e-2)
     np.testing.assert_allclose(step[:, 0].sum(), -1, rtol=1e-12)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from sweeps.labels import Label
-from sweeps.plots import borders
-from sweeps.plots.analysis.curves import draw_curves
-from sweeps.plots.canvas import new_figure
+from sweeps.plots.bifurcations import borders
+from sweeps.plots.bifurcations.curves import draw_curves
+from sweeps.plots.layout.saving import new_figure
 
 A, B = np.geomspace(1, 1000, 31), np.linspace(0, 1, 10)
 
@@ -32,7 +32,7 @@ def bands(make):
 
 
 def report(result, curves):
-    return borders.report([borders.edges(result, "ab", curves)], "ab")
+    return borders.report([borders.find_border(result, "ab", curves)], "ab")
 
 
 def test_the_rest_is_placed_and_given_a_cause(bands):

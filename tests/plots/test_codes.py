@@ -7,11 +7,11 @@ import xarray as xr
 from matplotlib.colors import to_hex
 
 import sweeps
-from sweeps.analysis.sensitivity.slopes import Gap
+from sweeps.analysis.sensitivity.derivatives import MaskReason
 from sweeps.labels import Label, Reason
-from sweeps.plots import palette
-from sweeps.plots.painting import paint
-from sweeps.service.maps import Explored
+from sweeps.plots.colours import palette
+from sweeps.plots.colours.colouring import colour_field
+from sweeps.service.slices import ThinnedResult
 from tests.plots.codes import FIELDS, every_code, words
 from tests.service.test_maps import unpack
 
@@ -71,7 +71,7 @@ def test_the_card_of_a_cell_names_its_reason(folder):
 def test_a_code_from_a_later_release_is_drawn(folder):
     result = sweeps.load(folder).load()
     result["reason"].values[1] = 100
-    assert paint(result, "reason").legend[-1].get_label() == "code 100"
+    assert colour_field(result, "reason").legend[-1].get_label() == "code 100"
     assert len({palette.reason_colour(code) for code in range(-1, 128)}) == 129
 
 
@@ -98,7 +98,7 @@ def test_netcdf_keeps_each_code_with_its_name(folder, tmp_path):
 
 @pytest.mark.parametrize("field", ["regime", "attractor", "reason"])
 def test_the_page_is_sent_each_codes_name(folder, field):
-    shown = unpack(Explored(folder).slice([0, 0], [0, 1], field, "x"))
+    shown = unpack(ThinnedResult(folder).slice([0, 0], [0, 1], field, "x"))
     result = sweeps.load(folder)
     stored = result["attractor" if field == "regime" else field].values[:, 0]
     for i, (code, reason) in enumerate(zip(stored, result["reason"].values[:, 0], strict=True)):
@@ -110,14 +110,19 @@ def test_the_page_is_sent_each_codes_name(folder, field):
 
 
 def test_a_sensitivity_map_gives_each_gap_the_colour_in_its_legend():
-    codes = np.array([list(Gap)] * 2).T
-    blank = np.where(codes == Gap.NONE, 1.0, np.nan)
+    codes = np.array([list(MaskReason)] * 2).T
+    blank = np.where(codes == MaskReason.NONE, 1.0, np.nan)
     slopes = (("a", "b", "state", "parameter"), blank[..., None, None])
     result = xr.Dataset(
         {"derivative": slopes, "elasticity": slopes, "reason": (("a", "b"), codes)}
         | {"margin": (("a", "b"), blank), "equilibrium": (("a", "b", "state"), blank[..., None])},
-        {"a": np.arange(1.0, len(Gap) + 1), "b": [1.0, 2.0], "state": ["x"], "parameter": ["a"]},
+        {
+            "a": np.arange(1.0, len(MaskReason) + 1),
+            "b": [1.0, 2.0],
+            "state": ["x"],
+            "parameter": ["a"],
+        },
     )
     figure = sweeps.plot(result)
     drawn = first_row(figure, layer=1)[1:]
-    assert drawn == list(legend_of(figure).values()) and len(set(drawn)) == len(Gap) - 1
+    assert drawn == list(legend_of(figure).values()) and len(set(drawn)) == len(MaskReason) - 1

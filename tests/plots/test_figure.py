@@ -9,10 +9,10 @@ from matplotlib.colors import LogNorm, to_hex
 from sweeps import InputError
 from sweeps.labels import Label
 from sweeps.plots import plot
-from sweeps.plots.painting import paint
-from sweeps.plots.palette import COLOURS, RegimeClass
-from sweeps.plots.text import symbol
-from sweeps.plots.view import choose_view
+from sweeps.plots.colours.colouring import colour_field
+from sweeps.plots.colours.palette import COLOURS, RegimeClass
+from sweeps.plots.layout.text import symbol
+from sweeps.plots.selection import choose_view
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 K = np.linspace(0, 3, 12)
@@ -194,7 +194,7 @@ def test_a_huge_lazy_result_is_thinned_before_it_is_read(tmp_path, monkeypatch):
     result = xr.open_zarr(tmp_path, chunks=None, consolidated=False)
     result = result.assign_coords(k=np.arange(side), l=np.arange(side), state=["x"])
     result["regime"] = result["attractor"]
-    monkeypatch.setattr("sweeps.plots.view.MAX_CELLS_PER_AXIS", 200)
+    monkeypatch.setattr("sweeps.plots.selection.MAX_CELLS_PER_AXIS", 200)
     tracemalloc.start()
     figure = plot(result)
     peak = tracemalloc.get_traced_memory()[1]
@@ -263,6 +263,6 @@ def test_one_outlier_does_not_flatten_a_colour_bar():
     periods = np.linspace(3, 4, 4000)
     periods[0] = 50
     data = xr.Dataset({"period": ("k", periods), "attractor": ("k", np.full(4000, 2))})
-    painted = paint(data, "period")
+    painted = colour_field(data, "period")
     assert painted.norm.vmax == pytest.approx(4, abs=0.01) and painted.extend == "both"
-    assert paint(data.isel(k=slice(1, None)), "period").extend == "neither"
+    assert colour_field(data.isel(k=slice(1, None)), "period").extend == "neither"

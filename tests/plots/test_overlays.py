@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 import sweeps
 from sweeps.cli import app
 from sweeps.labels import Label
-from sweeps.plots.canvas import save_compact
-from sweeps.plots.palette import COLOURS
+from sweeps.plots.colours.palette import COLOURS
+from sweeps.plots.layout.saving import save_compact
 from tests.analysis.examples import allee, span
 from tests.engine.support import PAPERS
 
@@ -73,7 +73,7 @@ def test_curves_are_kept_beside_the_result_and_explain_its_border(folder, monkey
     (folder / "curves.json").write_text('{"sweep": ')
     first = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
     assert first["border"]["edges"] > 5 and first["border"]["explained"] == 1
-    monkeypatch.setattr("sweeps.plots.source.read_grid", None)
+    monkeypatch.setattr("sweeps.plots.bifurcations.cache.read_grid", None)
     assert json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout) == first
 
 

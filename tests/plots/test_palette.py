@@ -7,7 +7,7 @@ import pytest
 from matplotlib.colors import to_rgb
 
 from sweeps.labels import Label
-from sweeps.plots.palette import COLOURS, SHADES, RegimeClass, regime_classes
+from sweeps.plots.colours.palette import COLOURS, SHADES, RegimeClass, regime_classes
 
 # Full-severity simulations of Machado, Oliveira and Fernandes (2009), on linear RGB.
 VISION = {
@@ -81,5 +81,5 @@ def test_labels_name_the_shorter_list():
 
 
 def test_the_palette_needs_no_matplotlib():
-    code = "import sys, sweeps.plots.palette; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, sweeps.plots.colours.palette; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

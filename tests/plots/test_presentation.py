@@ -9,10 +9,10 @@ import pytest
 from sweeps import InputError
 from sweeps.labels import Label
 from sweeps.plots import plot
-from sweeps.plots.canvas import new_figure
-from sweeps.plots.page import Page
-from sweeps.plots.palette import COLOURS, PEAKS, lightness
-from sweeps.plots.text import plain, plain_symbol, symbol, titled
+from sweeps.plots.colours.palette import COLOURS, PEAK_COLOURS, lightness
+from sweeps.plots.layout.page import Page
+from sweeps.plots.layout.saving import new_figure
+from sweeps.plots.layout.text import plain, plain_symbol, symbol, with_label
 from tests.plots.test_figure import K, caption, colour_at, legend, pixels
 from tests.plots.test_palette import VISION, closest
 
@@ -40,7 +40,7 @@ def texts(ax):
     ],
 )
 def test_a_name_with_its_label(name, labels, shown):
-    assert titled(name, labels) == shown
+    assert with_label(name, labels) == shown
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_a_cascade_shows_on_the_regime_map(make, discrete):
         text.remove()
     image = pixels(figure)
     drawn = [colour_at(image, figure.axes[0], k, 1) for k in K[::2]]
-    assert drawn == [PEAKS[n] for n in (1, 2, 4, 5, 9, 9)]
+    assert drawn == [PEAK_COLOURS[n] for n in (1, 2, 4, 5, 9, 9)]
     assert legend(figure)[3].endswith("period 5–8" if discrete else "5–8 peaks")
 
 
@@ -92,10 +92,10 @@ def test_an_inferred_cycle_has_its_neighbours_peaks(make):
 def test_colours_stay_apart_in_grey():
     without_noise = [colour for kind, colour in COLOURS.items() if kind != Label.STATIONARY]
     assert np.diff(sorted(map(lightness, without_noise))).min() > 9
-    cascade = [*(PEAKS[n] for n in (1, 2, 4, 5, 9)), COLOURS[Label.CHAOS]]
+    cascade = [*(PEAK_COLOURS[n] for n in (1, 2, 4, 5, 9)), COLOURS[Label.CHAOS]]
     assert np.abs(np.diff(list(map(lightness, cascade)))).min() > 20
     for vision in VISION:
-        assert closest({*PEAKS.values(), *COLOURS.values()}, vision)[0] > 7
+        assert closest({*PEAK_COLOURS.values(), *COLOURS.values()}, vision)[0] > 7
 
 
 def test_regions_that_are_alike_in_grey_are_lettered(make):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from sweeps.analysis.continuation import Bifurcations
-from sweeps.analysis.continuation.branches import Branch
+from sweeps.analysis.continuation.equilibria.branches import Branch
 from sweeps.analysis.findings import CycleBranch
 from sweeps.grid import read_grid
 from sweeps.plots import plot
-from sweeps.plots.canvas import new_figure
+from sweeps.plots.layout.saving import new_figure
 from tests.plots.test_figure import K, legend, pixels
 from tests.plots.test_presentation import declare, texts
 

@@ -7,7 +7,7 @@ import pytest
 
 from sweeps.labels import Label
 from sweeps.plots import plot
-from sweeps.plots.influence import influence, sample
+from sweeps.plots.sweep.influence import influence, sample
 from tests.plots.test_figure import K, legend, pixels
 
 

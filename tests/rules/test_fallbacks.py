@@ -9,7 +9,7 @@ from sweeps import model, proportional
 from sweeps.backend.compiler import values
 from sweeps.cells import Settings
 from sweeps.dynamics import inputs
-from sweeps.dynamics.surfaces import MOST_SURFACES, surfaces
+from sweeps.dynamics.surfaces import MAX_SURFACES, surfaces
 from tests.engine.support import cells, kinds, verdicts
 
 slow = pytest.mark.slow
@@ -67,14 +67,14 @@ def test_time_that_passes_through_an_operation_without_a_rule():
     with pytest.warns(UserWarning) as caught:
         for period in range(2):
             stops = inputs.forcing_stops(driven, cells(driven).params, period)
-    assert "`lgamma`" in only_message(caught) and len(stops) >= inputs.UNREAD_PIECES - 1
+    assert "`lgamma`" in only_message(caught) and len(stops) >= inputs.OPAQUE_STEPS - 1
 
 
 def test_too_many_switches():
     @model(states={"x": 0.5})
     def stepped(t, u, p):
-        return 1 - (u.x > 1 + np.arange(MOST_SURFACES + 1)).sum()
+        return 1 - (u.x > 1 + np.arange(MAX_SURFACES + 1)).sum()
 
     with pytest.warns(UserWarning) as caught:
         assert surfaces(stepped, False) is None and surfaces(stepped, False) is None
-    assert f"{MOST_SURFACES + 1} switches" in only_message(caught)
+    assert f"{MAX_SURFACES + 1} switches" in only_message(caught)

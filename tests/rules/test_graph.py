@@ -11,8 +11,8 @@ from jax import lax
 from sweeps.backend import jaxprs
 from sweeps.backend.jaxprs import dtype_of
 from sweeps.dynamics import intervals
-from sweeps.dynamics.evaluation import Point, evaluate
-from sweeps.dynamics.graph import OPERATIONS, Graph, Node
+from sweeps.dynamics.evaluation import ModelArgs, evaluate
+from sweeps.dynamics.graph import NUMPY_OPS, Graph, Node
 from sweeps.dynamics.intervals import Interval, enclose, point
 from sweeps.dynamics.reading import Reader
 from sweeps.dynamics.terms import expand
@@ -52,7 +52,7 @@ def trace(function):
 
 
 def values_of(graph, nodes, state):
-    return jnp.stack(evaluate(graph, nodes, Point(0.0, list(state), (), None), None))
+    return jnp.stack(evaluate(graph, nodes, ModelArgs(0.0, list(state), (), None), None))
 
 
 def test_a_graph_has_the_function_s_values(family):
@@ -90,10 +90,10 @@ def test_an_interval_holds_the_function_s_values(family):
     assert not outside
 
 
-@pytest.mark.parametrize("op", OPERATIONS)
+@pytest.mark.parametrize("op", NUMPY_OPS)
 def test_an_operation_on_constants_or_on_points_is_that_on_variables(op):
     """The graph folds constants in NumPy, and intervals are NumPy's too, while JAX evaluates."""
-    graph, arity = Graph(), OPERATIONS[op].nin
+    graph, arity = Graph(), NUMPY_OPS[op].nin
     node = graph.add(op, *(graph.add("state", value=(0, i)) for i in range(arity)))
     args = np.reshape(np.meshgrid(*[np.add(cases.EDGES, 0.0)] * arity), (arity, -1))
     args = args[:, (op != "pow") | (args[0] > -np.inf)]  # NumPy takes `x**0.5` for a square root

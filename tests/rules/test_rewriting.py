@@ -9,9 +9,9 @@ from jax import lax
 import sweeps
 from sweeps import model
 from sweeps.dynamics import elementwise, filippov
-from sweeps.dynamics.evaluation import Point
+from sweeps.dynamics.evaluation import ModelArgs
 from sweeps.dynamics.surfaces import surfaces
-from sweeps.integrate.maps.system import TURN, Map
+from sweeps.integrate.maps.system import TWO_PI, Map
 from sweeps.model.definition import derivatives
 from tests.engine.support import verdicts
 from tests.rules import cases
@@ -112,7 +112,7 @@ def test_on_the_sides_that_a_run_starts_with_the_rates_are_the_written_ones(name
     rewritten = surfaces(written, False)
 
     def both(u):
-        at = Point(jnp.zeros(()), tuple(u), tuple(jnp.array([2.0, 0.0])), None)
+        at = ModelArgs(jnp.zeros(()), tuple(u), tuple(jnp.array([2.0, 0.0])), None)
         below = jnp.zeros(len(rewritten.level_nodes))
         sides = filippov.sides_at(rewritten, at, filippov.Sides(below, below > 0, below), below)
         return rewritten.rates(at, sides.share), jnp.array(derivatives(written, *at), float)
@@ -181,14 +181,14 @@ def rotation(step):
 
 
 def test_an_angle_is_lifted_through_a_change_of_sign():
-    system = rotation(lambda theta: -((-theta - 7) % TURN))
-    assert system._plain(jnp.ones((1, 1)), jnp.ones((0, 1))) == pytest.approx(8)
+    system = rotation(lambda theta: -((-theta - 7) % TWO_PI))
+    assert system.plain_image(jnp.ones((1, 1)), jnp.ones((0, 1))) == pytest.approx(8)
 
 
 def test_and_is_not_lifted_by_a_wrong_rule(faulty_sign):
-    system = rotation(lambda theta: (theta + jnp.sign(-theta * theta)) % TURN)
+    system = rotation(lambda theta: (theta + jnp.sign(-theta * theta)) % TWO_PI)
     with pytest.warns(UserWarning, match="turns of its angles, it is not the same function"):
-        assert system._plain(jnp.full((1, 1), 3.0), jnp.ones((0, 1))) == pytest.approx(2)
+        assert system.plain_image(jnp.full((1, 1), 3.0), jnp.ones((0, 1))) == pytest.approx(2)
 
 
 def test_a_function_that_raises_away_from_its_trajectory_is_left_as_it_is():

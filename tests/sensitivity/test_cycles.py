@@ -9,7 +9,7 @@ import xarray as xr
 
 import sweeps
 from sweeps import InputError, at, model, when
-from sweeps.analysis.sensitivity.slopes import Gap
+from sweeps.analysis.sensitivity.derivatives import MaskReason
 from tests.analysis import examples
 from tests.analysis.examples import span
 
@@ -35,7 +35,7 @@ def test_maps_of_the_period_the_range_and_the_mean(tmp_path):
     maps = sweeps.sensitivity(grid, tmp_path, of="period")
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "sensitivity_period.zarr", chunks=None), maps)
     a = maps["a"].where(maps["a"] > 0)
-    assert (maps["reason"] == xr.where(a > 0, Gap.NONE, Gap.NOT_FOUND)).all()
+    assert (maps["reason"] == xr.where(a > 0, MaskReason.NONE, MaskReason.NOT_FOUND)).all()
     np.testing.assert_allclose(maps["period"], 2 * np.pi / (a + maps["w"]))
     by_w = maps.sel(parameter="w")
     np.testing.assert_allclose(by_w["derivative"], -2 * np.pi / (a + maps["w"]) ** 2, rtol=1e-6)

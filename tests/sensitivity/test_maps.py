@@ -5,10 +5,10 @@ import xarray as xr
 
 import sweeps
 from sweeps import AnalysisError, InputError, model
-from sweeps.analysis.sensitivity.slopes import Gap, of_margin, of_states
+from sweeps.analysis.sensitivity.derivatives import MaskReason, of_margin, of_states
 from sweeps.grid import read_grid
-from sweeps.steady.pools import over_chunk
-from sweeps.steady.runs import Runs, converge
+from sweeps.steady.chunks import trace_chunk
+from sweeps.steady.newton_runs import Runs, converge
 from sweeps.steady.system import system_of
 from tests.analysis import examples
 from tests.analysis.examples import span
@@ -19,7 +19,7 @@ def test_cells_equal_points_and_are_masked_beyond_coexistence(of):
     grid = {"model": "two_predators", "grid": {"k": span(0, 12, 49), "l": [0.5, 2, 0.1, 1, 3, 4]}}
     maps = sweeps.sensitivity(grid, of=of)
     beyond = maps["k"] > 9.9456564
-    assert (maps["reason"] == xr.where(beyond, Gap.NOT_FOUND, Gap.NONE)).all()
+    assert (maps["reason"] == xr.where(beyond, MaskReason.NOT_FOUND, MaskReason.NONE)).all()
     assert (maps["derivative"].isnull() == beyond).all()
     for values in ({"k": 2.5, "l": 0.5}, {"k": 9.75, "l": 4}):
         point, cell = sweeps.sensitivity(grid, of=of, set=values), maps.sel(values)
@@ -32,7 +32,7 @@ def test_cells_equal_points_and_are_masked_beyond_coexistence(of):
 def test_a_window_narrower_than_the_searched_cells_is_found():
     maps = sweeps.sensitivity({"model": "refuge", "grid": {"m1": span(0.0001, 0.9991, 1000)}})
     window = (maps["m1"] > 0.6) & (maps["m1"] < 0.6057138)
-    assert ((maps["reason"] == Gap.NONE) == window).all()
+    assert ((maps["reason"] == MaskReason.NONE) == window).all()
 
 
 def test_the_nearest_stable_branch_is_followed_to_its_fold():
@@ -46,7 +46,7 @@ def test_the_nearest_stable_branch_is_followed_to_its_fold():
 
 def test_a_singular_cell_is_masked_as_such():
     maps = sweeps.sensitivity({"model": examples.cubic, "grid": {"b": [-1, 0, 1]}})
-    assert maps["reason"].values.tolist() == [Gap.NONE, Gap.SINGULAR, Gap.NONE]
+    assert maps["reason"].values.tolist() == [MaskReason.NONE, MaskReason.SINGULAR, MaskReason.NONE]
     assert maps["derivative"].sel(b=0).isnull().all()
 
 
@@ -123,7 +123,7 @@ def test_the_kernels_of_a_map_lower_for_cuda_without_library_calls(name):
         (of_states, (states, values), np.arange(2)),
         (of_margin, (states, values), np.arange(2)),
     ):
-        traced = jax.jit(over_chunk, static_argnums=0).trace(function, system, lanes, 100, shared)
+        traced = jax.jit(trace_chunk, static_argnums=0).trace(function, system, lanes, 100, shared)
         assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 

@@ -6,8 +6,8 @@ import pytest
 
 import sweeps
 from sweeps.labels import Label
-from sweeps.plots import palette
-from sweeps.service import maps
+from sweeps.plots.colours import palette
+from sweeps.service import slices
 
 
 def unpack(packed):
@@ -46,7 +46,7 @@ def test_a_slice_has_the_stored_values_in_the_colours_of_the_figures(server, fin
 )
 def test_every_field_of_every_kind_of_result_can_be_shown(server, more):
     job = server.wait(server.submit({"model": "rosenzweig", **more}))
-    result = maps.Explored(server.root / "jobs" / job["id"])
+    result = slices.ThinnedResult(server.root / "jobs" / job["id"])
     axes = range(len(result.dims))
     for field in result.layout()["fields"]:
         shown = unpack(result.slice([0] * len(axes), axes, field["name"], "P"))
@@ -57,7 +57,7 @@ def test_every_field_of_every_kind_of_result_can_be_shown(server, more):
 
 def test_a_long_axis_is_thinned_and_its_indices_follow(server, finished, monkeypatch):
     monkeypatch.setattr(maps, "MAX_AXIS_LENGTH", 4)
-    result = maps.Explored(server.root / "jobs" / finished)
+    result = slices.ThinnedResult(server.root / "jobs" / finished)
     assert [len(axis["values"]) for axis in result.layout()["axes"]] == [4, 4]
     assert result.axis_values(result.fixed_indices([1, 0])) == {
         "K": np.linspace(0.2, 4, 12)[3],

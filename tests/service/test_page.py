@@ -9,8 +9,8 @@ import pytest
 
 import sweeps
 from sweeps.labels import Label, Reason
-from sweeps.plots import palette
-from sweeps.plots.analysis.curves import KINDS
+from sweeps.plots.bifurcations.curves import KIND_STYLES
+from sweeps.plots.colours import palette
 from tests.plots.codes import CELLS, every_code, words
 from tests.service.harness import PREY_ODE, TOKEN, rosenzweig_grid, rosenzweig_regime
 
@@ -134,7 +134,7 @@ def test_curves_of_cycles_and_special_points_are_named(page, server, finished):
         curve("cycle_branch", 0.9, [True] * 3, cusp),
         curve("hopf", 0.5, [False] * 3),
     ]
-    kinds = {key: kind._asdict() for key, kind in KINDS.items()}
+    kinds = {key: kind._asdict() for key, kind in KIND_STYLES.items()}
     answer = {"found": curves, "notes": [], "kinds": kinds}
     page.route("**/curves?*", lambda route: route.fulfill(json=answer))
     open_job(page, server, finished)
@@ -286,7 +286,7 @@ def test_a_map_shows_its_cascade_and_has_no_survivors(page, server):
     sweep(page, ("a", 0.2, 1.4, 13), ("b", 0.29, 0.3, 2))
     expect(page.locator("#legend")).to_contain_text("limit cycle, period 4")
     expect(page.locator("#legend")).not_to_contain_text(":")
-    assert page.evaluate(PIXEL, spot(page, 0.4, 0.5)) == palette.PEAKS[2]
+    assert page.evaluate(PIXEL, spot(page, 0.4, 0.5)) == palette.PEAK_COLOURS[2]
     page.mouse.click(*spot(page, 0.4, 0.5))
     expect(page.locator("#series")).to_contain_text("iterate")
     expect(page.locator("#equilibria")).to_contain_text("largest μ")

@@ -9,7 +9,7 @@ import sweeps
 from sweeps.grid import read_grid
 from sweeps.labels import Label, Reason
 from sweeps.simulation import one_cell, preview
-from sweeps.simulation.orbits import nonsmooth_peaks, orbit_peaks
+from sweeps.simulation.orbit_diagram import nonsmooth_peaks, orbit_peaks
 from tests.engine.test_events import ball, integrate_and_fire, izhikevich
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

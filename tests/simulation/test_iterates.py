@@ -7,7 +7,7 @@ import sweeps
 from sweeps.grid import read_grid
 from sweeps.labels import Label
 from sweeps.simulation import preview
-from sweeps.simulation.orbits import orbit_peaks
+from sweeps.simulation.orbit_diagram import orbit_peaks
 from tests.maps.examples import logistic, plainly
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

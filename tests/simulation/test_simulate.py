@@ -12,7 +12,7 @@ from sweeps.grid import read_grid
 from sweeps.labels import Label
 from sweeps.model.definition import derivatives
 from sweeps.simulation import preview, series
-from sweeps.simulation.orbits import smooth_peaks
+from sweeps.simulation.orbit_diagram import smooth_peaks
 from tests.engine.support import PAPERS, builtin
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

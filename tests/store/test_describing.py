@@ -6,7 +6,7 @@ from zipfile import ZipFile
 
 import sweeps
 from sweeps.grid import catalog, read_grid
-from sweeps.store.describing import labels_in
+from sweeps.store.descriptions import stored_labels
 from tests.engine.support import DATA
 from tests.sweep.painting import grid
 
@@ -22,7 +22,7 @@ SOURCE_HASHES = {
 
 
 def test_the_built_in_models_keep_their_hashes_and_have_labels_for_their_names():
-    labels = tomllib.loads((catalog.ROOT / "models/labels.toml").read_text("utf-8"))
+    labels = tomllib.loads((catalog.BUNDLED_ROOT / "models/labels.toml").read_text("utf-8"))
     for name, model in catalog.builtin_models().items():
         assert read_grid({"model": name}).source_hash[:12] == SOURCE_HASHES[name]
         assert labels[name].keys() == {*model.states, *model.params}
@@ -32,14 +32,14 @@ def test_a_result_of_the_release_gets_its_models_labels(tmp_path):
     with ZipFile(DATA / "format_1.zip") as archive:
         archive.extractall(tmp_path)
     attributes = sweeps.load(tmp_path / "dense").attrs
-    assert labels_in(attributes)["k"] == "fear of predator y"
-    assert labels_in(attributes | {"source_hash": "a namesake's"}) == {}
+    assert stored_labels(attributes)["k"] == "fear of predator y"
+    assert stored_labels(attributes | {"source_hash": "a namesake's"}) == {}
 
 
 def test_a_rerun_takes_on_new_labels_and_computes_nothing(painter, tmp_path):
     sweeps.run(grid(3, 2, labels={"a": "old", "b": "gone"}), tmp_path)
     chunks = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/regime/c*")}
     result = sweeps.run(grid(3, 2, labels={"a": "new"}), tmp_path)
-    assert labels_in(result.attrs) == json.loads(result.attrs["grid"])["labels"] == {"a": "new"}
+    assert stored_labels(result.attrs) == json.loads(result.attrs["grid"])["labels"] == {"a": "new"}
     assert sweeps.plot(tmp_path).axes[0].get_xlabel() == "$a$ (new)"
     assert chunks and chunks == {path: path.stat().st_mtime_ns for path in chunks}

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import sweeps
-from sweeps.store import entries
+from sweeps.store import array_names
 
 AXES = ["k", "K", "K_", "Period", "State", "con", "σ", "ς"]
 
@@ -30,6 +30,6 @@ def test_axes_that_a_disk_would_confuse_are_kept_apart(painter, grid, tmp_path):
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_a_whole_dataset_is_stored_likewise(tmp_path):
     maps = xr.Dataset({"margin": (("k", "K"), np.eye(2))}, {"k": [1, 2], "K": [3, 4]})
-    entries.for_storing(maps).to_zarr(tmp_path)
+    array_names.for_storing(maps).to_zarr(tmp_path)
     assert_portable(tmp_path)
-    xr.testing.assert_identical(entries.restored(xr.open_zarr(tmp_path)).load(), maps)
+    xr.testing.assert_identical(array_names.restored(xr.open_zarr(tmp_path)).load(), maps)

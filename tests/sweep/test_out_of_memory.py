@@ -8,14 +8,14 @@ import xarray as xr
 import sweeps
 from sweeps.backend.compiling import Compiled
 from sweeps.backend.devices import cpu_device
-from sweeps.backend.lanes import MIN_LANES, Kernel, Program
+from sweeps.backend.pools import MIN_LANES, CompiledKernel, Kernel
 from sweeps.engine import classify
 from tests.sweep.painting import Painter, disc, grid
 
 EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8589934592 bytes."
 
 
-def limit(monkeypatch, stage, most, message=EXHAUSTED, kind=Program):
+def limit(monkeypatch, stage, most, message=EXHAUSTED, kind=CompiledKernel):
     """Make wider pools fail, as they are compiled or as they run. Returns the widths tried."""
     plain, tried = getattr(kind, stage), []
 

@@ -7,16 +7,16 @@ import numpy as np
 from sweeps.analysis.bifurcations.equilibria import equilibrium_bifurcations, system_along
 from sweeps.analysis.bifurcations.sweeping import swept_cells
 from sweeps.analysis.continuation import Bifurcations
-from sweeps.analysis.cycles import reports
-from sweeps.analysis.cycles.branches import CycleDiagram, SearchLimits
-from sweeps.analysis.cycles.curves import CycleCurves
-from sweeps.analysis.cycles.field import field_of
-from sweeps.analysis.cycles.problems import FreeParams
+from sweeps.analysis.continuation.cycles import reports
+from sweeps.analysis.continuation.cycles.branches import CycleDiagram, SearchLimits
+from sweeps.analysis.continuation.cycles.curves import CycleCurves
+from sweeps.analysis.continuation.cycles.field import field_of
+from sweeps.analysis.continuation.cycles.problems import FreeParams
 from sweeps.errors import InputError
 from sweeps.grid import Grid
 from sweeps.grid.ranges import swept_axes
 from sweeps.labels import Label
-from sweeps.steady.system import System, check_nothing_follows
+from sweeps.steady.system import System, check_derived_values_fixed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,7 +50,7 @@ def all_bifurcations(grid: Grid, result: "xr.Dataset | None") -> Bifurcations:
             entries = sorted(map(reports.describe_curve, curves.paths), key=lambda c: c["kind"])
             return Bifurcations(grid, equilibria + entries, equilibria.notes + curves.notes)
         diagram = search.diagram()
-        points = [*equilibria, *map(reports.describe, diagram.crossings)]
+        points = [*equilibria, *map(reports.describe, diagram.bifurcations)]
         return Bifurcations(
             grid,
             entries=sorted(points, key=lambda point: point["value"]),
@@ -70,7 +70,7 @@ class _CycleSearch:
     """What cycles are continued from: the cells of a sweep, and the bifurcations of equilibria."""
 
     def __init__(self, grid: Grid, system: System, result: "xr.Dataset | None") -> None:
-        check_nothing_follows(system, system.swept)
+        check_derived_values_fixed(system, system.swept)
         axes = swept_axes(grid)
         self.field, self.free = field_of(system, axes), FreeParams.of(system.model, axes)
         self.cells = swept_cells(grid, self.field, result)
@@ -87,5 +87,5 @@ class _CycleSearch:
         with np.errstate(all="ignore"):
             diagram.follow_from_equilibria(self.field, self.field.system.params, self.equilibria)
             diagram.follow_from_sweep(self.cells)
-        diagram.crossings.sort(key=lambda bifurcation: bifurcation.point.values[0])
+        diagram.bifurcations.sort(key=lambda bifurcation: bifurcation.point.values[0])
         return diagram

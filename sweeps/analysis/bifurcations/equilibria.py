@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from sweeps.analysis.continuation.branches import describe, follow_branches, tabulate_branch
+from sweeps.analysis.continuation.equilibria.branches import (
+    describe,
+    follow_branches,
+    tabulate_branch,
+)
 from sweeps.analysis.continuation.equilibria.curves import follow_curves
 from sweeps.analysis.continuation.equilibria.seeds import BorderPairs
 from sweeps.analysis.continuation.results import Bifurcations
@@ -38,5 +42,8 @@ def equilibrium_bifurcations(
             curves = follow_curves(system, (axes[0], axes[1]), borders)
             return Bifurcations(grid, curves, notes + curves.notes)
         diagram = follow_branches(system, axes[0])
-        points, branches = map(describe, diagram.crossings), map(tabulate_branch, diagram.branches)
+        points, branches = (
+            map(describe, diagram.bifurcations),
+            map(tabulate_branch, diagram.branches),
+        )
         return Bifurcations(grid, points, notes + diagram.notes, branches)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sweeps.analysis.cycles.cycle import Cycle
-from sweeps.analysis.cycles.field import Field
-from sweeps.analysis.cycles.starts import from_samples
+from sweeps.analysis.continuation.cycles.cycle import Cycle
+from sweeps.analysis.continuation.cycles.field import CycleField
+from sweeps.analysis.continuation.cycles.starts import from_samples
 from sweeps.cells import Cells, Settings
 from sweeps.engine.maps import iterates
 from sweeps.engine.trajectory import trajectory
@@ -19,8 +19,8 @@ _MAX_CLOSING_GAP = 0.02  # of a state's range: an orbit that misses its start by
 _CONSTANT_RANGE = 1e-6  # a state with a smaller range is constant but for the solver's error
 
 
-def cycle_from(
-    model: Model, cell: Cells, settings: Settings, field: Field, period: float
+def cycle_of_cell(
+    model: Model, cell: Cells, settings: Settings, field: CycleField, period: float
 ) -> Cycle | None:
     """The cycle of this period on the field's face, to which one cell's initial values lead."""
     for transient in _TRANSIENT_PERIODS:
@@ -45,7 +45,7 @@ def cycle_from(
     return None
 
 
-def _sample_gaps(field: Field, states: np.ndarray) -> tuple[np.ndarray, float]:
+def _sample_gaps(field: CycleField, states: np.ndarray) -> tuple[np.ndarray, float]:
     """The relative distances from each sample to the next, and from the last to the first."""
     path = field.coordinates(states)
     angle = field.angle[: path.shape[1]]

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sweeps.analysis.bifurcations.sampling import cycle_from
-from sweeps.analysis.cycles.cycle import Cycle
-from sweeps.analysis.cycles.field import Field
-from sweeps.analysis.cycles.swept_cells import CellIndex, SweptCells
+from sweeps.analysis.bifurcations.sampling import cycle_of_cell
+from sweeps.analysis.continuation.cycles.cycle import Cycle
+from sweeps.analysis.continuation.cycles.field import CycleField
+from sweeps.analysis.continuation.cycles.swept_cells import CellIndex, SweptCells
 from sweeps.engine.noise import drift_settings
 from sweeps.errors import InputError
 from sweeps.grid import Grid
-from sweeps.grid.ranges import along, swept_axes
+from sweeps.grid.ranges import swept_axes, value_at_fraction
 from sweeps.labels import Label, Reason
 from sweeps.model import Model
-from sweeps.model.definition import param_rows, time_of
+from sweeps.model.definition import evaluate_time, param_rows
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,7 +25,7 @@ _CELLS_PER_AXIS = {1: (64, 256), 2: (24, 64)}  # its least and greatest, by the 
 _NEEDED_VARIABLES = ("attractor", "reason", "period", "peaks", "survives", "state_min", "state_max")
 
 
-def swept_cells(grid: Grid, field: Field, result: "xr.Dataset | None") -> SweptCells:
+def swept_cells(grid: Grid, field: CycleField, result: "xr.Dataset | None") -> SweptCells:
     """The cells of the given result, or else of a new sweep. Noise is left out, as in branches."""
     axes = swept_axes(grid)
     if result is not None:
@@ -50,11 +50,13 @@ def swept_cells(grid: Grid, field: Field, result: "xr.Dataset | None") -> SweptC
         return params
 
     # A conserved total makes every cycle neutral, but is held. Other families have no branches.
-    isolated = (reason != Reason.NEUTRAL) | (field.system.totals > field.tallies.sum())
+    isolated = (reason != Reason.NEUTRAL) | (field.system.num_totals > field.tallies.sum())
     period = np.where((attractor == Label.LIMIT_CYCLE) & isolated, table["period"].values, np.nan)
     if field.forced:  # a state that the forcing leaves at rest has multipliers too
         resting = (attractor == Label.EQUILIBRIUM) & isolated
-        forcing = time_of(grid.model, grid.model.periods[0], params_at(np.argwhere(resting).T))
+        forcing = evaluate_time(
+            grid.model, grid.model.periods[0], params_at(np.argwhere(resting).T)
+        )
         period[resting] = forcing
     present = table["survives"].values | ~field.system.populations[:, 0]
 
@@ -63,7 +65,9 @@ def swept_cells(grid: Grid, field: Field, result: "xr.Dataset | None") -> SweptC
         at = {dim: row[[index]] for dim, row, index in zip(dims, values, cell, strict=True)}
         fixed = tuple(replace(axis, values=at.get(axis.dim, axis.values)) for axis in grid.axes)
         inputs = replace(grid, axes=fixed).cells(np.zeros(1, int))
-        return cycle_from(grid.model, inputs, grid.settings, field.on(present[cell]), period[cell])
+        return cycle_of_cell(
+            grid.model, inputs, grid.settings, field.on(present[cell]), period[cell]
+        )
 
     return SweptCells(
         values=values,
@@ -110,5 +114,5 @@ def _run_sweep(grid: Grid) -> "xr.Dataset":
     axes = []
     for axis in grid.axes:
         count = int(np.clip(len(axis.values), *_CELLS_PER_AXIS[len(swept)])) if axis in swept else 1
-        axes.append(replace(axis, values=along(axis, np.linspace(0, 1, count))))
+        axes.append(replace(axis, values=value_at_fraction(axis, np.linspace(0, 1, count))))
     return run(replace(grid, axes=tuple(axes), starts=None, refine=False))

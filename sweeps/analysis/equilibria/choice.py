@@ -9,13 +9,13 @@ import numpy as np
 from sweeps.analysis.equilibria.tracking import CellOrder, track
 from sweeps.errors import AnalysisError
 from sweeps.steady.search import far_from_initial, preferred, search, typical_size
-from sweeps.steady.stability import NEUTRAL, growth_rate
-from sweeps.steady.system import Mask, System
+from sweeps.steady.stability import ZERO_GROWTH_RTOL, growth_rate
+from sweeps.steady.system import StateMask, System
 
 _MAX_FALLBACK_FACES = 64  # tried for the samples of a global study that lose a population
 
 
-def at_point(system: System, present: Mask | None) -> tuple[np.ndarray, list[str]]:
+def at_point(system: System, present: StateMask | None) -> tuple[np.ndarray, list[str]]:
     """The chosen equilibrium (n, 1), and notes on the choice."""
     (smallest, largest), notes = _face_bounds(system, present), []
     equilibria = _all_equilibria(system)
@@ -35,7 +35,7 @@ def at_point(system: System, present: Mask | None) -> tuple[np.ndarray, list[str
 
 
 def in_cells(
-    system: System, values: np.ndarray, order: CellOrder, present: Mask | None
+    system: System, values: np.ndarray, order: CellOrder, present: StateMask | None
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """One face's equilibrium in each cell or NaN, that face, and notes on the choice."""
     smallest, largest = _face_bounds(system, present)
@@ -83,13 +83,13 @@ def _all_equilibria(system: System) -> np.ndarray:
     return search(system)[0].state
 
 
-def _face_bounds(system: System, present: Mask | None) -> tuple[np.ndarray, np.ndarray]:
+def _face_bounds(system: System, present: StateMask | None) -> tuple[np.ndarray, np.ndarray]:
     """The wanted populations with all that they must feed, and with all that they can feed."""
     present = system.initial != 0 if present is None else present
     return system.closure(present), system.reach(present)
 
 
-def _not_found_message(system: System, face: Mask) -> str:
+def _not_found_message(system: System, face: StateMask) -> str:
     names = system.names(face & system.populations[:, 0])
     having = f" with {', '.join(names)} present" if names else ""
     return f"Newton's method found no equilibrium{having}"
@@ -117,4 +117,4 @@ def _resists_invasion(
     linear = system.linearise(states, values)
     absent = ~system.face_of(states) & system.reach(system.initial != 0)[:, None]
     invaders = np.where(absent & absent[:, None], linear.jacobian, 0.0)
-    return np.less_equal(growth_rate(system, invaders), NEUTRAL * linear.fastest)
+    return np.less_equal(growth_rate(system, invaders), ZERO_GROWTH_RTOL * linear.fastest)

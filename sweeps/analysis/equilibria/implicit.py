@@ -17,7 +17,7 @@ from sweeps.grid import arguments, freeze_drift, read_grid
 from sweeps.model import Model
 from sweeps.model.definition import state_tuple
 from sweeps.steady.equations import steady_model
-from sweeps.steady.runs import Runs, converge
+from sweeps.steady.newton_runs import Runs, converge
 from sweeps.steady.stability import ROUNDOFF_RTOL, at_precision, regular_inverse
 from sweeps.steady.system import System
 from sweeps.steady.system.building import dynamics_of, tallies_at
@@ -63,8 +63,8 @@ def equilibrium(
         model = read_grid({"model": model}).model
     if model.periods:
         raise InputError(f"{_CALLER}: {model.name} is forced, so it has no equilibria.")
-    given = arguments.given_values(model, params, f"{_CALLER}: params", initial=False)
-    guessed = arguments.given_values(model, guess, f"{_CALLER}: guess", initial=True)
+    given = arguments.read_arguments(model, params, f"{_CALLER}: params", initial=False)
+    guessed = arguments.read_arguments(model, guess, f"{_CALLER}: guess", initial=True)
     values = arguments.with_defaults(model, given, initial=False)
     start = arguments.with_defaults(model, guessed, initial=True)
     fixed = frozenset(model.derived.keys() & {*given, *guessed})

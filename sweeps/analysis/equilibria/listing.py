@@ -11,24 +11,25 @@ from sweeps.analysis.equilibria import mean_square
 from sweeps.analysis.findings import Findings
 from sweeps.analysis.grids import open_grid
 from sweeps.backend.lanes import take
-from sweeps.backend.platforms import Array
+from sweeps.backend.namespaces import Array
 from sweeps.cells import Cells
-from sweeps.dynamics.timetable import prelude_end
+from sweeps.dynamics.linearisation import Linearisation
+from sweeps.dynamics.timetable import input_phase_end
 from sweeps.errors import InputError
 from sweeps.grid import Grid, GridLike
 from sweeps.grid.ranges import fix_hint, swept_axes
-from sweeps.model.definition import NamedNoise, scalar
+from sweeps.model.definition import NamedNoise, call_scalar
 from sweeps.numerics.spectrum import characteristic_roots
-from sweeps.steady.runs import SAME, STEP_RTOL
+from sweeps.steady.newton_runs import SAME_ROOT_RTOL, STEP_RTOL
 from sweeps.steady.search import Roots, coexistence, search
 from sweeps.steady.stability import (
-    NEUTRAL,
+    ZERO_GROWTH_RTOL,
     growth_rate,
     invader_groups,
     regular_inverse,
     without_totals,
 )
-from sweeps.steady.system import Linear, Mask, System, system_of, with_conserved_totals
+from sweeps.steady.system import StateMask, System, system_of, with_conserved_totals
 
 _SEARCH_NOTE = (
     "This is a search, by Newton's method from many starts on each face: it can miss an "
@@ -71,7 +72,7 @@ def equilibria(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Fin
     return Findings(_describe(system, roots), [_SEARCH_NOTE, *notes])
 
 
-def has_slopes(grid: Grid, state: np.ndarray) -> bool:
+def is_differentiable_at(grid: Grid, state: np.ndarray) -> bool:
     """Whether the model can be linearised at this equilibrium, which its stability needs."""
     system = system_of(grid)
     return bool(system.linearise(np.where(system.tallies, 0, state)[:, None]).smooth[0])
@@ -81,9 +82,9 @@ def _threshold_notes(system: System, states: np.ndarray) -> Iterator[str]:
     """Notes on the equilibria that no run can reach without firing an event."""
     if (model := system.declared) is None:
         return
-    late = 2 * prelude_end(model, system.params[:, None])[0] + 1
+    late = 2 * input_phase_end(model, system.params[:, None])[0] + 1
     for (number, event), state in product(enumerate(model.events, 1), states.T):
-        if event.condition and scalar(model, event.condition, late, state, system.params) >= 0:
+        if event.condition and call_scalar(model, event.condition, late, state, system.params) >= 0:
             yield (
                 f"At {system.place(state, np.ones(len(state), bool))} the condition of event "
                 f"{number} is not below zero: a run from below fires it before it gets there."
@@ -96,7 +97,7 @@ def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
     spectra = np.asarray(characteristic_roots(*linear.block(untallied), num_roots, thorough=True)).T
     singular = np.isnan(regular_inverse(system, linear, states, states[:0])[0, 0])
     faces, fastest, entries = np.asarray(system.face_of(states)), np.asarray(linear.fastest), []
-    without_tallies = replace(system, totals=system.totals - len(system.tally_names))
+    without_tallies = replace(system, num_totals=system.num_totals - len(system.tally_names))
     for row, (state, present) in enumerate(zip(states.T, faces.T, strict=True)):
         at_root = take(linear, np.array([row]))
         spectrum = spectra[row][np.isfinite(spectra[row]) & at_root.smooth]
@@ -126,14 +127,14 @@ def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
 def _stability(spectrum: Array, fastest_rate: float, singular: bool) -> str:
     if not spectrum.size:
         return "undetermined"
-    neutral = np.abs(spectrum.real) <= NEUTRAL * fastest_rate
+    neutral = np.abs(spectrum.real) <= ZERO_GROWTH_RTOL * fastest_rate
     neutral[np.abs(spectrum).argmin()] |= singular  # then the smallest root is really zero
     if (spectrum.real[~neutral] > 0).any():
         return "unstable"
     return "non-hyperbolic" if neutral.any() else "stable"
 
 
-def _invasion_rates(system: System, linear: Linear, present: Mask) -> dict[str, Any]:
+def _invasion_rates(system: System, linear: Linearisation, present: StateMask) -> dict[str, Any]:
     """Each absent population's growth rate when it is rare, or None where that is undefined."""
     rates: dict[str, float | None] = dict.fromkeys(system.names(~present))
     for group in invader_groups(linear, present) if linear.smooth else ():
@@ -150,7 +151,7 @@ def _invasion_rates(system: System, linear: Linear, present: Mask) -> dict[str, 
 
 
 def _mean_square(
-    system: System, state: np.ndarray, linear: Linear, spectrum: np.ndarray
+    system: System, state: np.ndarray, linear: Linearisation, spectrum: np.ndarray
 ) -> dict[str, Any]:
     """The `mean_square` key, if `around_equilibrium` noise vanishes at this equilibrium."""
     model = system.model
@@ -161,7 +162,9 @@ def _mean_square(
     if not levels.any():
         return {}
     centre = coexistence(model, Cells(system.params[:, None], system.initial[:, None]))[:, 0]
-    if not np.allclose(centre / system.scale[:, 0], state / system.scale[:, 0], SAME, STEP_RTOL):
+    if not np.allclose(
+        centre / system.scale[:, 0], state / system.scale[:, 0], SAME_ROOT_RTOL, STEP_RTOL
+    ):
         return {}
     rate = mean_square.abscissa(linear, levels, spectrum)
     return {"mean_square": {"abscissa": rate, "stable": rate < 0}}

@@ -3,17 +3,17 @@
 import numpy as np
 from scipy.optimize import brentq
 
+from sweeps.dynamics.linearisation import Linearisation
 from sweeps.numerics.linear import inverse
 from sweeps.numerics.spectrum import characteristic_matrix, eigenvalues, spectral_radius
-from sweeps.steady.stability import NEUTRAL
-from sweeps.steady.system import Linear
+from sweeps.steady.stability import ZERO_GROWTH_RTOL
 
 _GAUSS_POINTS = 8
 _RIPPLE_PANELS = 400  # half-periods of exp(i w delay) that the quadrature resolves
 _CUTOFF_FREQUENCY = 1e5  # times the fastest rate: beyond this frequency the response is 1 / (i w)
 
 
-def abscissa(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> float:
+def abscissa(linear: Linearisation, levels: np.ndarray, roots: np.ndarray) -> float:
     """The growth rate of `E|u - u*|^2` in the linearised Ito equation.
 
     Without delay it is the rightmost eigenvalue of the second moments' linear equation. `roots`
@@ -27,7 +27,7 @@ def abscissa(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> float:
     return float(eigenvalues(moments[..., None]).real.max())
 
 
-def _delayed_abscissa(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> float:
+def _delayed_abscissa(linear: Linearisation, levels: np.ndarray, roots: np.ndarray) -> float:
     """The variances obey a renewal equation, whose growth rate gives its kernel a gain of one."""
     noiseless = 2 * roots[0].real
     rate = float(linear.fastest[0] + levels @ levels)
@@ -35,7 +35,7 @@ def _delayed_abscissa(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> 
     def log_gain(log_gap: float) -> float:
         return float(np.log(_kernel_gain(linear, levels, roots, noiseless + np.exp(log_gap), rate)))
 
-    low, high = np.log(NEUTRAL * rate), np.log(rate)
+    low, high = np.log(ZERO_GROWTH_RTOL * rate), np.log(rate)
     if log_gain(low) <= 0:
         return float(noiseless)
     while log_gain(high) > 0:
@@ -44,7 +44,7 @@ def _delayed_abscissa(linear: Linear, levels: np.ndarray, roots: np.ndarray) -> 
 
 
 def _kernel_gain(
-    linear: Linear, levels: np.ndarray, roots: np.ndarray, growth: float, rate: float
+    linear: Linearisation, levels: np.ndarray, roots: np.ndarray, growth: float, rate: float
 ) -> float:
     """The spectral radius of the kernel's Laplace transform at `growth`.
 

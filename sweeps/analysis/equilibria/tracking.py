@@ -8,12 +8,12 @@ that a branch is carried to its fold.
 import numpy as np
 from jaxtyping import Float, Int
 
-from sweeps.steady.runs import MAX_RUN_STEPS, SAME
+from sweeps.steady.newton_runs import MAX_RUN_STEPS, SAME_ROOT_RTOL
 from sweeps.steady.search import Jobs, preferred, scaled_budget, search_face, solve_from
-from sweeps.steady.system import Mask, System
+from sweeps.steady.system import StateMask, System
 
 _SEARCH_ALL_CELLS = 256  # up to this many cells, each gets the full search
-_NUM_BLOCKS = 64  # with more cells, this many do
+_NUM_SEEDED_BLOCKS = 64  # with more cells, this many do
 _MAX_PER_CELL = 8  # equilibria that are carried from cell to cell
 _STEPS_FROM_NEIGHBOUR = 16
 
@@ -21,12 +21,12 @@ CellOrder = Int[np.ndarray, "..."]  # cell indices, arranged so that neighbours 
 
 
 def track(
-    system: System, values: np.ndarray, order: CellOrder, face: Mask, centre: np.ndarray
+    system: System, values: np.ndarray, order: CellOrder, face: StateMask, centre: np.ndarray
 ) -> Float[np.ndarray, "n cells"]:
     """The `preferred` equilibrium in each cell of `order`, or NaN. Starts lie around `centre`."""
     shape, blocks = np.array(order.shape), np.ones(order.ndim, int)
     search_all = order.size <= scaled_budget(system, _SEARCH_ALL_CELLS)
-    while blocks.prod() < (order.size if search_all else scaled_budget(system, _NUM_BLOCKS)):
+    while blocks.prod() < (order.size if search_all else scaled_budget(system, _NUM_SEEDED_BLOCKS)):
         axis = np.where(blocks < shape, blocks, np.inf).argmin()
         blocks[axis] = min(2 * blocks[axis], shape[axis])
     # For each of an axis's n indices, the middle of that one of its b blocks in which it lies.
@@ -84,7 +84,9 @@ class _CellEquilibria:
         new = np.isfinite(states[0, 0]) & (slots < _MAX_PER_CELL)
         occupied = np.flatnonzero(new & (slots > 0))
         candidates = states[..., occupied]
-        tolerance = SAME * (np.abs(candidates) + (~system.populations * system.scale)[..., None])
+        tolerance = SAME_ROOT_RTOL * (
+            np.abs(candidates) + (~system.populations * system.scale)[..., None]
+        )
         gaps = np.abs(system.wrapped(self.states[..., cells[occupied]] - candidates))
         new[occupied] = ~(gaps <= tolerance).all(0).any(0)
         cells, slots = cells[new], slots[new]

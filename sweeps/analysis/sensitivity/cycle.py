@@ -10,23 +10,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sweeps.analysis.bifurcations.sampling import cycle_from
-from sweeps.analysis.cycles.adaptation import converged
-from sweeps.analysis.cycles.cycle import Cycle, Extent
-from sweeps.analysis.cycles.field import field_of
-from sweeps.analysis.cycles.slopes import CycleSlopes, cycle_slopes
+from sweeps.analysis.bifurcations.sampling import cycle_of_cell
+from sweeps.analysis.continuation.cycles.adaptation import solve_cycle
+from sweeps.analysis.continuation.cycles.cycle import Cycle, CycleExtent
+from sweeps.analysis.continuation.cycles.field import field_of
+from sweeps.analysis.continuation.cycles.slopes import CycleSlopes, cycle_slopes
 from sweeps.analysis.equilibria.tracking import CellOrder
+from sweeps.analysis.sensitivity.derivatives import MaskReason
 from sweeps.analysis.sensitivity.request import Request
-from sweeps.analysis.sensitivity.slopes import Gap
 from sweeps.cells import Cells, Outcome
 from sweeps.dynamics.structure import is_forced
-from sweeps.dynamics.timetable import has_prelude, prelude_end
+from sweeps.dynamics.timetable import has_input_phase, input_phase_end
 from sweeps.engine.classify import check, classify
 from sweeps.engine.noise import is_noisy
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import AnalysisError, InputError
 from sweeps.labels import Label, Reason
-from sweeps.steady.system import check_nothing_follows
+from sweeps.steady.system import check_derived_values_fixed
 
 _ENGINE_PERIOD_RTOL = 1e-3  # between the period of the collocated cycle and the engine's
 _ENGINE_RANGE_RTOL = 2e-2  # the same for the range, if the cycle started from a neighbour's
@@ -74,7 +74,7 @@ def in_cells(request: Request, given: Cells, order: CellOrder) -> CycleMaps:
         period=np.full(count, np.nan),
         value=np.full((quantities, count), np.nan),
         derivative=np.full((len(request.by), quantities, count), np.nan),
-        reason=np.where(cycling, Gap.SINGULAR, Gap.NOT_FOUND).astype(np.int8),
+        reason=np.where(cycling, MaskReason.SINGULAR, MaskReason.NOT_FOUND).astype(np.int8),
     )
     solved: dict[int, Cycle] = {}  # by position in `order`, kept while it has a neighbour ahead
     strides = [order[(0,) * (axis + 1)].size for axis in range(order.ndim)][::-1]
@@ -84,7 +84,7 @@ def in_cells(request: Request, given: Cells, order: CellOrder) -> CycleMaps:
         if cycling[cell] and not cells.neutral[cell] and (solution := cells.solve(cell, near)):
             solved[place], maps.period[cell] = solution.cycle, solution.cycle.period
             maps.value[:, cell], maps.derivative[..., cell] = cells.quantities(cell, solution)
-            maps.reason[cell] = Gap.NONE
+            maps.reason[cell] = MaskReason.NONE
     return maps
 
 
@@ -98,7 +98,7 @@ class _ClassifiedCells:
         self.field = field_of(system, request.axes)
         self.outcome: Outcome = classify(grid.model, cells, grid.settings)
         # A conserved total makes every cycle neutral, but is held.
-        held = system.totals > len(system.tally_names)
+        held = system.num_totals > len(system.tally_names)
         self.neutral = (self.outcome["reason"] == Reason.NEUTRAL) & (not held)
 
     def solve(self, cell: int, near: list[Cycle]) -> CycleSlopes | None:
@@ -124,15 +124,15 @@ class _ClassifiedCells:
         grid, one_cell = self.request.grid, Cells(*(part[:, [cell]] for part in self.cells))
         present = self.outcome["survives"][:, cell] | ~self.field.system.populations[:, 0]
         for cycle in (cycle for cycle in near if (cycle.field.present == present).all()):
-            moved = converged(replace(cycle, params=one_cell.params[:, 0]))
+            moved = solve_cycle(replace(cycle, params=one_cell.params[:, 0]))
             if moved and self._has_period(cell, moved.cycle) and self._has_range(cell, moved.cycle):
                 yield moved.cycle
         model, period = grid.model, self.outcome["period"][cell]
-        if has_prelude(model):  # once the inputs have ended, the steady model is the model
-            after = prelude_end(model, one_cell.params) + period
+        if has_input_phase(model):  # once the inputs have ended, the steady model is the model
+            after = input_phase_end(model, one_cell.params) + period
             start = trajectory(model, one_cell, grid.settings, after)[0]
             model, one_cell = self.field.system.model, one_cell._replace(initial=start)
-        if sampled := cycle_from(model, one_cell, grid.settings, self.field.on(present), period):
+        if sampled := cycle_of_cell(model, one_cell, grid.settings, self.field.on(present), period):
             yield sampled
 
     def _has_period(self, cell: int, cycle: Cycle) -> bool:
@@ -153,7 +153,7 @@ class _ClassifiedCells:
         return is_forced(model, params + moved)
 
 
-def _of_extent(of: str, extent: Extent) -> np.ndarray:
+def _of_extent(of: str, extent: CycleExtent) -> np.ndarray:
     if of == "range":
         return np.asarray(extent.state_max - extent.state_min)
     return np.asarray(getattr(extent, f"state_{of}"))
@@ -161,7 +161,11 @@ def _of_extent(of: str, extent: Extent) -> np.ndarray:
 
 def _check_supported(request: Request, cells: Cells) -> None:
     grid, system, model = request.grid, request.system, request.grid.model
-    if any(event.kind != "at" for event in model.events) or model.periods and has_prelude(model):
+    if (
+        any(event.kind != "at" for event in model.events)
+        or model.periods
+        and has_input_phase(model)
+    ):
         what = "events" if model.events else "both forcing_period and inputs_end"
         raise InputError(
             f"{grid.place}: {model.name} has {what}, and derivatives of such a model's cycles are "
@@ -171,5 +175,5 @@ def _check_supported(request: Request, cells: Cells) -> None:
         raise InputError(
             f"{grid.place}: under noise there is no cycle. Use --set to make its levels 0."
         )
-    check_nothing_follows(system, sorted({*request.rows, *system.swept}))
+    check_derived_values_fixed(system, sorted({*request.rows, *system.swept}))
     check(model, cells, grid.settings)

@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 
 from sweeps.analysis.equilibria import choice
+from sweeps.analysis.sensitivity.derivatives import MaskReason, elasticity, sensitivities
 from sweeps.analysis.sensitivity.request import CYCLE_QUANTITIES, Request
-from sweeps.analysis.sensitivity.slopes import Gap, elasticity, sensitivities
 from sweeps.errors import InputError
 from sweeps.paths import user_path
-from sweeps.steady.pools import for_cells
-from sweeps.store import entries, schema
+from sweeps.steady.chunks import compiled_if_worthwhile
+from sweeps.store import array_names, schema
 
 _MAX_MAP_VALUES = 2**27  # cells times quantities times parameters, held in memory
 _MAX_CYCLE_CELLS = 2**16  # cells, each of which takes a collocation of its own
@@ -24,8 +24,8 @@ _RESERVED_NAMES = ("derivative", "elasticity", "parameter")
 _IDENTITY_KEYS = ("of", "grid", "source_hash", "asked")  # attributes that identify a study
 _REASON_ATTRS = {
     "long_name": "why the cell has no derivative",
-    "flag_values": [int(reason) for reason in Gap],
-    "flag_meanings": " ".join(reason.name.lower() for reason in Gap),
+    "flag_values": [int(reason) for reason in MaskReason],
+    "flag_meanings": " ".join(reason.name.lower() for reason in MaskReason),
 }
 
 
@@ -88,7 +88,10 @@ class _MapArrays(NamedTuple):
 
 
 def _of_equilibria(request: Request, order: np.ndarray) -> _MapArrays:
-    system, swept = for_cells(request.system, order.size), [a.values for a in request.axes]
+    system, swept = (
+        compiled_if_worthwhile(request.system, order.size),
+        [a.values for a in request.axes],
+    )
     values = np.stack(np.meshgrid(*swept, indexing="ij", copy=False)).reshape(len(swept), -1)
     states, face, notes = choice.in_cells(system, values, order, request.present)
     local = sensitivities(system, states, values, request.rows, request.of)
@@ -175,7 +178,9 @@ def _write(result: xr.Dataset, path: Path) -> None:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            entries.for_storing(result.assign_coords(names)).to_zarr(staging / "new", zarr_format=3)
+            array_names.for_storing(result.assign_coords(names)).to_zarr(
+                staging / "new", zarr_format=3
+            )
         if path.exists():
             path.rename(staging / "old")
         (staging / "new").rename(path)

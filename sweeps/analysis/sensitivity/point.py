@@ -4,16 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis.continuation.branches import Diagram, describe, follow_branches
+from sweeps.analysis.continuation.equilibria.branches import (
+    EquilibriumDiagram,
+    describe,
+    follow_branches,
+)
 from sweeps.analysis.equilibria import choice
+from sweeps.analysis.sensitivity.derivatives import (
+    EXPLANATIONS,
+    MaskReason,
+    of_bifurcation,
+    sensitivities,
+)
 from sweeps.analysis.sensitivity.request import Request
-from sweeps.analysis.sensitivity.slopes import EXPLANATIONS, Gap, of_bifurcation, sensitivities
 from sweeps.errors import AnalysisError
-from sweeps.steady.stability import NEUTRAL
-from sweeps.steady.system import check_nothing_follows
+from sweeps.steady.stability import ZERO_GROWTH_RTOL
+from sweeps.steady.system import check_derived_values_fixed
 
 # A bifurcation's entry, and its derivatives (by, quantities) if it has any.
-_Bifurcation = tuple[dict[str, Any], np.ndarray | None]
+_PointWithGradient = tuple[dict[str, Any], np.ndarray | None]
 
 
 def of_equilibrium(request: Request) -> dict[str, Any]:
@@ -21,7 +30,7 @@ def of_equilibrium(request: Request) -> dict[str, Any]:
     system = request.system
     state, notes = choice.at_point(system, request.present)
     local = sensitivities(system, state, state[:0], request.rows, request.of)
-    if reason := Gap(local.reason[0]):
+    if reason := MaskReason(local.reason[0]):
         place = system.place(state[:, 0], np.ones(len(state), bool))
         raise AnalysisError(
             f"There is no derivative at {place}, because {EXPLANATIONS[reason]}. Move a "
@@ -31,7 +40,7 @@ def of_equilibrium(request: Request) -> dict[str, Any]:
     body = {
         "state": system.named(state[:, 0]),
         "present": system.names(system.face_of(state)[:, 0]),
-        "stable": bool(margin > NEUTRAL * system.linearise(state).fastest[0]),
+        "stable": bool(margin > ZERO_GROWTH_RTOL * system.linearise(state).fastest[0]),
         "margin": margin if np.isfinite(margin) else None,
     }
     tables = request.tables(request.quantities, local.value[:, 0], local.derivative[..., 0])
@@ -43,8 +52,8 @@ def of_bifurcations(request: Request, cycles: bool) -> dict[str, Any]:
     (axis,), system = request.axes, request.system
     points, notes = _cycle_bifurcations(request) if cycles else ([], [])
     with np.errstate(all="ignore"):
-        diagram = Diagram() if system.model.periods else follow_branches(system, axis)
-        for crossing in diagram.crossings:
+        diagram = EquilibriumDiagram() if system.model.periods else follow_branches(system, axis)
+        for crossing in diagram.bifurcations:
             derivative = of_bifurcation(crossing)
             derivative = None if derivative is None else derivative[request.rows]
             points.append((describe(crossing), derivative))
@@ -71,12 +80,12 @@ def of_bifurcations(request: Request, cycles: bool) -> dict[str, Any]:
     return request.result({"points": [entry for entry, _ in points]}, diagram.notes + notes)
 
 
-def _cycle_bifurcations(request: Request) -> tuple[list[_Bifurcation], list[str]]:
+def _cycle_bifurcations(request: Request) -> tuple[list[_PointWithGradient], list[str]]:
     from sweeps.analysis.bifurcations.cycles import cycles_along
-    from sweeps.analysis.cycles import reports, slopes
+    from sweeps.analysis.continuation.cycles import reports, slopes
 
     rows = tuple(request.rows)
-    check_nothing_follows(request.system, sorted({*rows, *request.system.swept}))
+    check_derived_values_fixed(request.system, sorted({*rows, *request.system.swept}))
     diagram = cycles_along(request.grid, request.system)
-    points = [(reports.describe(c), slopes.location_slopes(c, rows)) for c in diagram.crossings]
+    points = [(reports.describe(c), slopes.location_slopes(c, rows)) for c in diagram.bifurcations]
     return points, diagram.notes

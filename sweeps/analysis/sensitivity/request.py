@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis.sensitivity.slopes import elasticity
+from sweeps.analysis.sensitivity.derivatives import elasticity
 from sweeps.grid import Axis, Grid
-from sweeps.steady.system import Mask, System
+from sweeps.steady.system import StateMask, System
 
 CYCLE_QUANTITIES = ("period", "range", "mean", "min", "max")
 
@@ -23,7 +23,7 @@ class Request:
     system: System
     of: str
     by: Sequence[str]
-    present: Mask | None  # the face that was asked for
+    present: StateMask | None  # the face that was asked for
 
     @property
     def rows(self) -> list[int]:

@@ -10,13 +10,18 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sweeps.analysis.equilibria import choice
+from sweeps.analysis.sensitivity.derivatives import (
+    EXPLANATIONS,
+    MaskReason,
+    Sensitivities,
+    sensitivities,
+)
 from sweeps.analysis.sensitivity.request import Request, table
-from sweeps.analysis.sensitivity.slopes import EXPLANATIONS, Gap, Sensitivities, sensitivities
 from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import Axis
-from sweeps.grid.ranges import along
-from sweeps.steady.pools import for_cells
-from sweeps.steady.runs import STEP_RTOL
+from sweeps.grid.ranges import value_at_fraction
+from sweeps.steady.chunks import compiled_if_worthwhile
+from sweeps.steady.newton_runs import STEP_RTOL
 
 _SAMPLE_SIZES = [2**power for power in range(4, 17)]
 _SOBOL_SEED = 1
@@ -38,7 +43,9 @@ def indices(request: Request, samples: int) -> dict[str, Any]:
     axes, names = request.axes, [axis.name for axis in request.axes]
     problem = {"num_vars": len(axes), "names": names, "bounds": [[0, 1]] * len(axes)}
     fractions = sample(problem, int(samples), calc_second_order=False, seed=_SOBOL_SEED)
-    values = np.stack([along(axis, at) for axis, at in zip(axes, fractions.T, strict=True)])
+    values = np.stack(
+        [value_at_fraction(axis, at) for axis, at in zip(axes, fractions.T, strict=True)]
+    )
     # In the order of a k-d tree's leaves, neighbours are near each other.
     sampled, notes = _evaluate(request, values, KDTree(fractions, leafsize=1).indices)
     varies = np.ptp(sampled.value, axis=1) > STEP_RTOL * np.abs(sampled.value).max(axis=1)
@@ -48,7 +55,7 @@ def indices(request: Request, samples: int) -> dict[str, Any]:
         for key, salib_key in _SALIB_KEYS.items():
             columns[key][:, row] = shares[salib_key]
     dp_dx = np.stack([_axis_derivative(axis, at) for axis, at in zip(axes, values, strict=True)])
-    squares = (sampled.derivative * dp_dx[:, None])[..., sampled.reason == Gap.NONE] ** 2
+    squares = (sampled.derivative * dp_dx[:, None])[..., sampled.reason == MaskReason.NONE] ** 2
     variance = np.where(varies, sampled.value.var(axis=1), np.nan)
     columns["derivative_bound"] = squares.mean(axis=-1) / (np.pi**2 * variance)
     elasticities = np.ma.masked_invalid(sampled.elasticity)
@@ -65,7 +72,7 @@ def _evaluate(
     request: Request, values: np.ndarray, order: np.ndarray
 ) -> tuple[Sensitivities, list[str]]:
     """The quantities at every sample: the estimators allow none to be left out."""
-    system = for_cells(request.system, len(order))
+    system = compiled_if_worthwhile(request.system, len(order))
     states, face, notes = choice.in_cells(system, values, order, request.present)
     if request.present is None and (lost := np.isnan(states[0]).mean()):
         choice.fill_gaps(system, values, order, states)
@@ -76,9 +83,12 @@ def _evaluate(
     sampled = sensitivities(system, states, values, list(system.swept), request.of)
     is_tally = system.tallies if request.of == "equilibrium" else np.zeros(1, bool)
     failed = ~np.isfinite(sampled.value[~is_tally]).all(axis=0)
-    if (sampled.reason != Gap.NONE).mean() > _MAX_SINGULAR_FRACTION or failed.any():
+    if (sampled.reason != MaskReason.NONE).mean() > _MAX_SINGULAR_FRACTION or failed.any():
         row = np.flatnonzero(failed if failed.any() else sampled.reason)[0]
-        reason, sample = Gap(sampled.reason[row]), zip(request.axes, values[:, row], strict=True)
+        reason, sample = (
+            MaskReason(sampled.reason[row]),
+            zip(request.axes, values[:, row], strict=True),
+        )
         place = ", ".join(f"{axis.name} = {value:.6g}" for axis, value in sample)
         raise AnalysisError(
             f"There are no Sobol indices, because in {(sampled.reason == reason).mean():.1%} of "

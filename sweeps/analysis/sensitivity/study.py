@@ -15,9 +15,9 @@ from sweeps.grid import Axis, Grid, GridLike
 from sweeps.grid.names import find, nearest
 from sweeps.grid.ranges import fix_hint, swept_axes
 from sweeps.model import Model
-from sweeps.model.entries import spread
+from sweeps.model.entries import expand_arrays
 from sweeps.steady.system import system_of, with_conserved_totals
-from sweeps.steady.system.totals import with_hold_derivatives
+from sweeps.steady.system.num_totals import with_hold_derivatives
 
 _EQUILIBRIUM_QUANTITIES = ("equilibrium", "margin")
 QUANTITIES = (*_EQUILIBRIUM_QUANTITIES, *CYCLE_QUANTITIES, "bifurcation")
@@ -133,7 +133,7 @@ def _parse_names(
     names = re.split(r",(?![^[]*\])", given) if isinstance(given, str) else map(str, given)
     for name in filter(str.strip, names):
         whole = [array] if (array := find(name, model.shapes)) else []
-        matches = [entry for entry in spread(whole, model.shapes) if entry in allowed]
+        matches = [entry for entry in expand_arrays(whole, model.shapes) if entry in allowed]
         if not (matches := matches or list(filter(None, [find(name, known)]))):
             raise InputError(
                 f'{option} names "{name}", which is not {what} of {model.name}. '

@@ -15,10 +15,10 @@ from sweeps.classify.flows.attractor import with_drift
 from sweeps.classify.flows.equilibrium import Approach
 from sweeps.classify.flows.recurrence import ClosedOrbit
 from sweeps.classify.flows.roots import Root
-from sweeps.classify.flows.windows import Criterion, Memory, Window
+from sweeps.classify.flows.windows import CellMemory, Criterion, Window
 from sweeps.classify.thresholds import (
     CLOSED_GAP,
-    MAX_CORRECTIONS,
+    MAX_TRIAL_ROUNDS,
     MIN_RETURNS,
     SAME_RATE,
     TIGHTEST_RTOL,
@@ -42,7 +42,7 @@ class SpiralTrial(NamedTuple):
     """A cell whose spiral is being measured. What is not yet known is NaN."""
 
     num_runs: Lanes
-    memory: Memory
+    memory: CellMemory
     weight: PerState  # in the radius
     period: Lanes
     radius: Lanes  # in the last run, unless the orbit has been scaled since
@@ -62,7 +62,9 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     return window._replace(memory=memory), decision
 
 
-def begin_spiral(flow: Flow, inputs: FlowInputs, main_run: Run, memory: Memory, root: Root) -> Move:
+def begin_spiral(
+    flow: Flow, inputs: FlowInputs, main_run: Run, memory: CellMemory, root: Root
+) -> Move:
     """Go on with the cells whose focus hardly attracts or repels."""
     period, weight = 2 * jnp.pi / root.frequency, jnp.where(root.missing, 0, memory.weight)
     is_slow = (jnp.abs(root.rate) * period <= SLOW_SPIRAL) & (root.frequency > 0)
@@ -78,7 +80,7 @@ def after_circling(
     trial_run: Run,
     spiral_trial: SpiralTrial,
     root: Root,
-    memory: Memory,
+    memory: CellMemory,
     num_steps: Counts,
 ) -> Move:
     """Settle what a few revolutions decide, and scale the orbits that go on."""
@@ -91,7 +93,7 @@ def after_circling(
     period = jnp.where(window.is_regular, period, trial.period)
     peaks = (run.extent.peaks * ~flow.tallies).max(axis=0)
     max_detuning = jnp.where(focus_rate > 0, focus.CYCLE_DETUNING, focus.FOCUS_DETUNING)
-    goes_on = (run.state.t >= run.until) & (trial.num_runs < MAX_CORRECTIONS)
+    goes_on = (run.state.t >= run.until) & (trial.num_runs < MAX_TRIAL_ROUNDS)
     goes_on &= jnp.abs(peaks - _revolutions(flow, inputs, trial)) <= 1
     goes_on &= focus.detuning(root, period) <= max_detuning
     is_steady = (

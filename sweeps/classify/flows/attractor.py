@@ -12,7 +12,7 @@ from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.classify.flows.windows import is_present
 from sweeps.classify.thresholds import CLOSED_GAP
 from sweeps.classify.verdicts import Verdict, verdict
-from sweeps.dynamics.dependence import other_movers
+from sweeps.dynamics.dependence import dynamic_states
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.flows.flow import Flow, FlowInputs
 from sweeps.integrate.flows.observers import SOLVER_NOISE
@@ -79,7 +79,7 @@ def _with_tallies(flow: Flow, variables: Verdict, drift: PerState) -> Verdict:
     """A tally that grows has an infinite range. If nothing else moves, the cell diverges."""
     grows, label, reason = drift != 0, variables["attractor"], variables["reason"]
     was_present = variables["survives"] | ~jnp.isnan(variables["growth_rate"])
-    diverges = grows.any(axis=0) & ~(other_movers(flow.model, flow.tallies) & was_present).any(
+    diverges = grows.any(axis=0) & ~(dynamic_states(flow.model, flow.tallies) & was_present).any(
         axis=0
     )
     goes_negative = (flow.populations & (drift < 0)).any(axis=0)

@@ -19,7 +19,7 @@ from sweeps.integrate.flows.stepper import Tolerance
 
 SPARE_STEPS = 32  # a revolution may take twice the steps expected, and these
 # The lengths of corrections are shares of the orbit's radius.
-MAX_CORRECTION = 0.5  # so that none passes the orbit's centre
+LONGEST_CORRECTION = 0.5  # so that none passes the orbit's centre
 CHECKED_CORRECTION = 0.05  # a longer one is checked for cycles that it may have passed
 ROUGH_CORRECTION = 0.03  # after a longer one, the next is still above `CLOSED_GAP`
 MAX_CORRECTION_ERROR = 1e-3  # a revolution whose error could move it further makes none
@@ -82,7 +82,7 @@ def correct(
     is_linear = ~shot.survives | ~flow.populations | (jnp.abs(revolution.log_growth) < 1)
     is_accurate = rtol <= MAX_CORRECTION_ERROR * margin * jnp.minimum(radius, 1)
     is_usable = goes_on & is_accurate & (jnp.isfinite(full) & is_linear).all(axis=0)
-    damping = fence(jnp.where(is_usable, jnp.fmin(1, MAX_CORRECTION * radius / length), 0))
+    damping = fence(jnp.where(is_usable, jnp.fmin(1, LONGEST_CORRECTION * radius / length), 0))
     step = jnp.where((damping > 0) & is_on_orbit(flow, shooting.largest), damping * full, 0)
     y, step = _corrected_point(flow, inputs, run.state.y[: flow.n], shot, step)
 

@@ -32,7 +32,10 @@ from sweeps.labels import Label, Reason
 SLOW_PER_STEP = 0.02  # a change below which a root is worth seeking; a moving state's is ten times
 RESTING_RANGE = 1e-3  # of its size: the range of a state at rest, and what is left of a dwindler
 RECENT_SHARE = 0.25  # of the time so far: a window spans a third, unless rounding holds steps short
-MIN_POWER, MAX_POWER = 0.2, 5.0  # of time, for a state that dies out or grows algebraically
+MIN_TIME_POWER, MAX_TIME_POWER = (
+    0.2,
+    5.0,
+)  # of time, for a state that dies out or grows algebraically
 OVERDUE_GROWTH = 50.0  # e-folds: by then even rounding would have left an unstable root
 FUSED_FOCUS_SHRINK = 0.8  # of the last window's range; it is one over the windows' growth
 
@@ -69,10 +72,9 @@ class Approach(NamedTuple):
 
     def with_resting(self, states: StateFlags, u: PerState) -> "Approach":
         """The approach with these states at rest at `u`."""
-        at_rest: dict = {"u": u, "velocity": 0, "low": u, "high": u, "is_resting": True}
-        return self._replace(
-            **{k: jnp.where(states, x, getattr(self, k)) for k, x in at_rest.items()}
-        )
+        moving = self.u, self.velocity, self.low, self.high, self.is_resting
+        u, velocity, low, high, resting = choose(states, (u, 0, u, u, True), moving)
+        return self._replace(u=u, velocity=velocity, low=low, high=high, is_resting=resting)
 
 
 def guess_at(window: Window, u: PerState, growth_rate: PerState) -> Guess:
@@ -107,7 +109,7 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
 
     dwindling = flow.populations & (window.u <= RESTING_RANGE * largest)
     for power in (-memory.growth_rate * state.t, -window.previous.growth_rate * window.run.t0):
-        dwindling &= (power >= MIN_POWER) & (power <= MAX_POWER)
+        dwindling &= (power >= MIN_TIME_POWER) & (power <= MAX_TIME_POWER)
     recovering = jnp.abs(window.u) < REST_DISTANCE * largest
     recovering &= jnp.where(window.u < 0, -1, 1) * state.f > 0
     recovering &= flow.populations | (window.tolerance.floor <= LOWEST_FLOOR)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from sweeps.backend.stages import Flags, PerState
 from sweeps.classify.flows.roots import Root
 from sweeps.classify.thresholds import SAME_RATE
-from sweeps.dynamics.field import levels
-from sweeps.dynamics.filippov import ON
+from sweeps.dynamics.field import event_levels
+from sweeps.dynamics.filippov import ON_SURFACE
 from sweeps.integrate.flows.flow import Flow, FlowInputs
 
 CLEARANCE = 10.0  # times the trajectory's offset, which may grow before it decays
@@ -27,14 +27,14 @@ def is_clear_of_events(
     t = jnp.zeros((count, u.shape[-1])) + inputs.schedule.autonomous_time
 
     def level(u: PerState) -> PerState:
-        return levels(flow.model, t, [u] * count, inputs.params)
+        return event_levels(flow.model, t, [u] * count, inputs.params)
 
     at_root, vjp = jax.vjp(level, root.u)
     gradients = jnp.abs(jax.vmap(vjp)(jnp.eye(count)[..., None] * jnp.ones_like(t))[0])
     now, speed = jax.jvp(level, (u,), (velocity,))
     variation = jnp.maximum((gradients * offset).sum(axis=1), jnp.abs(now - at_root))
     # A threshold at the root itself is never reached along a real mode.
-    is_on_threshold = jnp.abs(at_root) <= ON * (gradients * scale).sum(axis=1)
+    is_on_threshold = jnp.abs(at_root) <= ON_SURFACE * (gradients * scale).sum(axis=1)
     leading_real = jnp.where(root.frequency == 0, root.rate, jnp.nan)
     rates = jnp.concatenate([leading_real[None], root.invasion_rate])[:, None]
     follows_mode = jnp.abs(speed - rates * now) <= -SAME_RATE * rates * jnp.abs(now)

@@ -72,7 +72,9 @@ def _never_eases(
     )
 
     def growth(t: Lanes, u: PerState) -> Array:
-        events = (field.after(flow.model, each.change, t, u, inputs.params) for each in recurring)
+        events = (
+            field.after_event(flow.model, each.change, t, u, inputs.params) for each in recurring
+        )
         return jnp.stack([flow.dynamics.rates(t, u, inputs.params), *events]) / u
 
     def one_sample(carry: tuple[Array, Flags]) -> tuple[Array, Flags]:

@@ -5,7 +5,7 @@ import numpy as np
 
 from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, move
 from sweeps.classify.flows.attractor import without_attractor
-from sweeps.classify.flows.windows import Criterion, Memory, Window
+from sweeps.classify.flows.windows import CellMemory, Criterion, Window
 from sweeps.classify.thresholds import DIVERGED_RATIO, LOG_FLOAT_RANGE, MIN_RETURNS
 from sweeps.dynamics.dependence import undeclared_angles
 from sweeps.dynamics.field import NEAR_ZERO
@@ -116,7 +116,7 @@ def _is_stuck(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, F
     return window, count >= STUCK_WINDOWS
 
 
-def _is_turning(flow: Flow, window: Window) -> tuple[Memory, Flags | bool]:
+def _is_turning(flow: Flow, window: Window) -> tuple[CellMemory, Flags | bool]:
     """Whether a state that only enters through sines has long been going round."""
     memory, suspects = window.memory, undeclared_angles(flow.model)[:, None]
     if not suspects.any():

@@ -23,8 +23,8 @@ from sweeps.classify.flows import attractor, extinction, failures, torus
 from sweeps.classify.flows.extinction import Decline
 from sweeps.classify.flows.windows import (
     LOWEST_FLOOR,
+    CellMemory,
     Criterion,
-    Memory,
     Window,
     error_floor,
     is_present,
@@ -49,7 +49,7 @@ RESCALING_STEPS = 2**10  # in which no tangent can overflow
 AMPLE_GROWTH = 2.5 * CHAOTIC_GROWTH  # for each quarter to have its share, though they differ
 
 
-class ExponentEstimate(NamedTuple):
+class TangentProgress(NamedTuple):
     """Where a run with a tangent has got to."""
 
     rescalings: Lanes
@@ -96,11 +96,11 @@ def add_tangent(
     blocks = Blocks(empty, empty, highest=empty - jnp.inf, sine=empty, change=zeros, extent=extent)
     section = main_run.section._replace(radius=zero)
     run = runs.start(flow, state, main_run.tolerance, section, RESCALING_STEPS)
-    estimate = ExponentEstimate(zero, per_block, log_length=zero, y=start.y, blocks=blocks)
+    estimate = TangentProgress(zero, per_block, log_length=zero, y=start.y, blocks=blocks)
     return move((per_block > 0, CARRY_TANGENT), tangent_run=run, estimate=estimate)
 
 
-def rescale(flow: Flow, inputs: FlowInputs, tangent_run: Run, estimate: ExponentEstimate) -> Move:
+def rescale(flow: Flow, inputs: FlowInputs, tangent_run: Run, estimate: TangentProgress) -> Move:
     """Add a run to its block, and bring the tangent back to length one."""
     run, n, state, weight = tangent_run, flow.n, tangent_run.state, tangent_run.section.weight
     y, tangent = state.y[:n], state.y[n:]
@@ -147,9 +147,9 @@ def rescale(flow: Flow, inputs: FlowInputs, tangent_run: Run, estimate: Exponent
 def after_estimate(
     flow: Flow,
     inputs: FlowInputs,
-    estimate: ExponentEstimate,
+    estimate: TangentProgress,
     main_run: Run,
-    memory: Memory,
+    memory: CellMemory,
     num_steps: Counts,
 ) -> Move:
     """Settle chaos, and follow further what may be a torus."""

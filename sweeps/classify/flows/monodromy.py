@@ -144,7 +144,7 @@ def newton_step(revolution: Revolution, outward: PerState, populations: np.ndarr
     jacobian, residual = in_basis[:, :-1], in_basis[:, -1]
     values = eigenvalues(jacobian)
     multiplier = fence(leading(values, values.real**2 + values.imag**2))
-    # Newton's method would run to a repelling orbit. Mirroring the multiplier about 1 sends it away.
+    # The step would lead to a repelling orbit. Mirroring the multiplier about 1 sends it away.
     diagonal = 1 + 2 * jnp.maximum(multiplier.real - 1, 0)
     coefficients = solve(diagonal * jnp.eye(len(jacobian))[..., None] - jacobian, residual)
     step = fence((gap + (tangents * coefficients).sum(axis=1)) / diagonal)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from sweeps.backend.stages import Go, Lanes, Move, Stage, move
 from sweeps.classify.flows import roots
 from sweeps.classify.flows.attractor import with_drift
-from sweeps.classify.flows.equilibrium import MIN_POWER
-from sweeps.classify.flows.windows import Criterion, Memory, Window, is_present
+from sweeps.classify.flows.equilibrium import MIN_TIME_POWER
+from sweeps.classify.flows.windows import CellMemory, Criterion, Window, is_present
 from sweeps.classify.thresholds import STEADY_RATE
 from sweeps.classify.verdicts import verdict
 from sweeps.dynamics.field import NEAR_ZERO
@@ -29,7 +29,7 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     memory, (earlier_power, decades) = window.memory, window.memory.notes["power_law"]
     new_decades = jnp.log10(window.state.t / window.run.t0)
     power = jnp.log10(memory.size / window.previous.size) / new_decades
-    grows = (power >= MIN_POWER) & (jnp.abs(power - earlier_power) <= STEADY_RATE * power)
+    grows = (power >= MIN_TIME_POWER) & (jnp.abs(power - earlier_power) <= STEADY_RATE * power)
     grows = (grows & (memory.size >= memory.largest) & ~flow.tallies).any(axis=0)
     decades = jnp.where(grows, decades + new_decades, 0)
     stalled = window.run.num_steps >= STALLED_STEPS
@@ -40,7 +40,7 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
 
 
 def check_lifetime(
-    flow: Flow, inputs: FlowInputs, main_run: Run, memory: Memory, lifetime: Lanes
+    flow: Flow, inputs: FlowInputs, main_run: Run, memory: CellMemory, lifetime: Lanes
 ) -> Move:
     u = flow.states(inputs, main_run.state.y)
     linear = flow.linearise(inputs, jnp.where(flow.populations, jnp.maximum(u, NEAR_ZERO), u))

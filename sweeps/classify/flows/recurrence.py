@@ -17,8 +17,8 @@ from sweeps.classify.flows.extinction import Decline
 from sweeps.classify.flows.windows import (
     CLOSE_RETURN_RADIUS,
     SMALL_ORBIT,
+    CellMemory,
     Criterion,
-    Memory,
     Window,
     allowed_gap,
     is_present,
@@ -161,7 +161,7 @@ def begin_period(flow: Flow, inputs: FlowInputs, main_run: Run, orbit: ClosedOrb
 def after_period(
     flow: Flow, inputs: FlowInputs, trial_run: Run, orbit: ClosedOrbit, history: Array
 ) -> Move:
-    """Settle the orbits of one loop if all their history closes, and check others phase by phase."""
+    """Settle the orbits of one loop if all their history closes, and check others by phases."""
     run, period, survives, is_point = trial_run, orbit.period, orbit.survives, orbit.is_point
     offset = _history(flow, inputs, run) - history
     gap = jnp.abs(jnp.where(survives, run.section.weight * flow.wrapped(offset), 0))
@@ -210,7 +210,7 @@ def after_phase(
     trial_run: Run,
     orbit: ClosedOrbit,
     check: PhaseCheck,
-    memory: Memory,
+    memory: CellMemory,
 ) -> Move:
     """Note a phase of the first period, or compare the second with it, across the flow."""
     run, (done, first_period, widest, allowed) = trial_run, check
@@ -265,7 +265,7 @@ def _noise(window: Window) -> Lanes:
     return SOLVER_NOISE * window.run.tolerance.rtol * jnp.maximum(window.returns.diameter, 1)
 
 
-def _ripple(memory: Memory) -> Lanes:
+def _ripple(memory: CellMemory) -> Lanes:
     """The most that is left of the solver's ringing once the tolerance has been refined."""
     return RTOL_REFINEMENT**0.5 * memory.notes["ringing_gap"]
 

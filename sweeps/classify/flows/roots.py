@@ -7,14 +7,15 @@ from jax import Array, lax
 from jaxtyping import Complex
 
 from sweeps.backend.lanes import choose, fence
-from sweeps.backend.platforms import Array as AnyArray
+from sweeps.backend.namespaces import Array as AnyArray
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.classify.flows.windows import POPULATION_FLOOR
 from sweeps.classify.thresholds import SAME_RATE, VANISHING_RATE
-from sweeps.dynamics.field import NEAR_ZERO, Linear
+from sweeps.dynamics.field import NEAR_ZERO
+from sweeps.dynamics.linearisation import Linearisation
 from sweeps.integrate.flows.flow import Flow, FlowInputs
 from sweeps.integrate.flows.stepper import SolverState
-from sweeps.numerics.newton import Equations, newton
+from sweeps.numerics.newton import NewtonEquations, newton
 from sweeps.numerics.spectrum import characteristic_roots, eigenvalues
 
 MAX_ROOT_ITERATIONS = 8  # from within its basin, Newton's method needs five
@@ -58,8 +59,10 @@ def current_share(state: SolverState) -> Array | None:
     return state.sides and jnp.where(state.sides.sliding, 0.5, state.sides.share)
 
 
-def steady_equations(linear: Linear, unit: PerState, held: StateFlags, shift: Lanes) -> Equations:
-    return Equations(linear.rate, linear.now + linear.lagged.sum(axis=0), unit, held, shift)
+def steady_equations(
+    linear: Linearisation, unit: PerState, held: StateFlags, shift: Lanes
+) -> NewtonEquations:
+    return NewtonEquations(linear.rate, linear.now + linear.lagged.sum(axis=0), unit, held, shift)
 
 
 def find(
@@ -82,12 +85,12 @@ def find(
         ratio = jnp.fmax(jnp.exp(level - level.max(axis=0)), OUTNUMBERED_SHARE)
         return jnp.where(missing, NEAR_ZERO * ratio, u)
 
-    def linearise(iterate: tuple[PerState, StateFlags]) -> Equations:
+    def linearise(iterate: tuple[PerState, StateFlags]) -> NewtonEquations:
         u, missing = iterate
         linear = fence(flow.linearise(inputs, fence(off_boundary(u, missing)), guess.share))
         return steady_equations(linear, scale, missing, zero_rate(linear, ~missing))
 
-    def correct(iterate: tuple[PerState, StateFlags], at: Equations, step: AnyArray) -> tuple:
+    def correct(iterate: tuple[PerState, StateFlags], at: NewtonEquations, step: AnyArray) -> tuple:
         u, missing = iterate
         u += step * scale
         collapsed = flow.populations & ~flow.tallies & ~missing & (u < COLLAPSE_SHARE * scale)
@@ -167,7 +170,9 @@ def stability(
     return root, rate_holds | left_out.all(axis=0), invasion_holds.all(axis=0)
 
 
-def spectrum(flow: Flow, inputs: FlowInputs, linear: Linear, kept: StateFlags, count: int) -> Array:
+def spectrum(
+    flow: Flow, inputs: FlowInputs, linear: Linearisation, kept: StateFlags, count: int
+) -> Array:
     """At least the `count` rightmost roots of the kept states' equations, in no order."""
     both = kept & kept[:, None]
     decay = MASKING_RATE * (flow.n * linear.fastest_rate(kept) + SLOWEST_RATE)
@@ -185,12 +190,14 @@ def leading(values: Array, score: Array) -> Complex[Array, " lanes"]:
     return lax.complex(best.real, jnp.abs(best.imag))
 
 
-def zero_rate(linear: Linear, kept: StateFlags) -> Lanes:
+def zero_rate(linear: Linearisation, kept: StateFlags) -> Lanes:
     """The largest rate that cannot be told from zero."""
     return ZERO_EIGENVALUE * linear.fastest_rate(kept) + SLOWEST_RATE
 
 
-def _feeders(linear: Linear, lost: StateFlags, log: StateFlags | bool, row: Array) -> StateFlags:
+def _feeders(
+    linear: Linearisation, lost: StateFlags, log: StateFlags | bool, row: Array
+) -> StateFlags:
     """The lost population in this row, and the lost ones that feed it, however indirectly."""
     feeds = (linear.sizes > VANISHING_RATE) & lost & ~jnp.broadcast_to(log, lost.shape)[:, None]
     itself = jnp.broadcast_to(jnp.arange(len(lost))[:, None] == row, lost.shape)

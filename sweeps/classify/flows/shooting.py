@@ -38,7 +38,7 @@ from sweeps.classify.thresholds import (
     CLOSED_GAP,
     LINEAR_RANGE,
     LOG_FLOAT_RANGE,
-    MAX_CORRECTIONS,
+    MAX_TRIAL_ROUNDS,
     MIN_RETURNS,
     POINT_RADIUS,
     STEADY_RATE,
@@ -149,7 +149,7 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
     dwindling = flow.populations & is_on_orbit(flow, shooting.largest) & (revolution.log_growth < 0)
     dwindling &= revolution.u <= LINEAR_RANGE * shooting.uncorrected.u
     lost = shot.newton.vanishing | neutral & dwindling
-    # Nothing draws an orbit to a neutral cycle, so one that was reached by corrections says nothing.
+    # Nothing draws an orbit to a neutral cycle, so one reached by corrections says nothing.
     decided = stable | neutral & (~was_corrected | dwindling.any(axis=0))
     # The corrections may have passed a level at which a population would have stopped falling.
     highest = jnp.maximum(revolution.u, shooting.uncorrected.u)
@@ -159,7 +159,7 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
     outcome = _verdict(flow, inputs, run, shooting, shot, lost, stable, closure.is_point)
 
     goes_on &= is_final & ~neutral & (~on_cycle | attracts_cell & tallies_known)
-    goes_on &= shooting.revolutions + 1 < MAX_CORRECTIONS
+    goes_on &= shooting.revolutions + 1 < MAX_TRIAL_ROUNDS
     # Revolutions of many loops that come no nearer to closing lie on a torus.
     stalls = jnp.where(closure.gap > shooting.least_gap / 2, shooting.stalls + 1, 0)
     loops = jnp.maximum(
@@ -183,7 +183,7 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
         run.state._replace(f=run.state.f[: flow.n]),
     )
     to: list = [(decided & is_final & tallies_known, Go.DONE)]
-    to += [(overshot & (shooting.revolutions < MAX_CORRECTIONS), REVOLVE)]
+    to += [(overshot & (shooting.revolutions < MAX_TRIAL_ROUNDS), REVOLVE)]
     records = {"shooting": shooting, "shooting_run": _start(flow, inputs, shooting, state, start)}
     if not flow.forced:
         spirals, is_close = closure.gap >= SOLVER_NOISE * rtol, distance_from_mean <= LINEAR_RANGE

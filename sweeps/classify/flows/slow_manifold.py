@@ -22,7 +22,7 @@ from sweeps.numerics.newton import implicit_step
 SPECTRAL_GAP = 0.1  # the slow mode's rate over the next slowest, so that the others keep up
 STRIDE = 0.25  # of the mode's time constant, and of each state
 STRIDES_PER_SEARCH = 4  # between two searches for a root
-MAX_SEARCHES = 24  # enough for a state to change by nine orders of magnitude
+MAX_ROOT_SEARCHES = 24  # enough for a state to change by nine orders of magnitude
 
 
 def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move]:
@@ -50,9 +50,9 @@ def follow(flow: Flow, inputs: FlowInputs, approach: Approach, searches: Lanes) 
         approach, on_manifold = stride(flow, inputs, approach)
         return count + 1, approach, on_manifold & was_on_manifold
 
-    first = 0, approach, searches < MAX_SEARCHES
+    first = 0, approach, searches < MAX_ROOT_SEARCHES
     _, approach, on_manifold = lax.while_loop(is_striding, one_stride, first)
-    return move((on_manifold, FIND_ROOT), approach=approach, searches=searches + 1)
+    return move((on_manifold, FIND_ROOT_AHEAD), approach=approach, searches=searches + 1)
 
 
 def stride(flow: Flow, inputs: FlowInputs, approach: Approach) -> tuple[Approach, Flags]:
@@ -83,5 +83,5 @@ def _applies(flow: Flow) -> bool:
 
 
 FOLLOW = Stage(follow)
-FIND_ROOT = equilibrium.root_stage("approach", FOLLOW)
-CRITERION = Criterion(screen, (FOLLOW, FIND_ROOT), _applies)
+FIND_ROOT_AHEAD = equilibrium.root_stage("approach", FOLLOW)
+CRITERION = Criterion(screen, (FOLLOW, FIND_ROOT_AHEAD), _applies)

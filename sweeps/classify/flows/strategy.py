@@ -18,7 +18,7 @@ from sweeps.classify.flows import (
     stiffness,
     windows,
 )
-from sweeps.classify.flows.windows import Criterion, Memory
+from sweeps.classify.flows.windows import CellMemory, Criterion
 from sweeps.integrate.flows import ring, runs, stepper
 from sweeps.integrate.flows.flow import Flow, FlowInputs
 from sweeps.integrate.flows.observers import Section
@@ -51,9 +51,7 @@ def strategy(flow: Flow, num_stops: int = 0) -> Strategy:
     numbers = 2 * flow.capacity * ring.segment_size(flow.n) + 4 * flow.n**2 + 100 * flow.n
     cell_bytes = 8 * (numbers + len(flow.model.params) + num_stops)
     stages = BEGIN, *of_criteria, AFTER_WINDOW, WINDOW
-    return Strategy(
-        flow, stages, tuple(usual), cell_bytes=cell_bytes, fenced=flow.fenced
-    )
+    return Strategy(flow, stages, tuple(usual), cell_bytes=cell_bytes, fenced=flow.fenced)
 
 
 def begin(flow: Flow, inputs: FlowInputs, num_steps: Counts) -> Move:
@@ -67,7 +65,7 @@ def begin(flow: Flow, inputs: FlowInputs, num_steps: Counts) -> Move:
 
 
 def after_window(
-    flow: Flow, inputs: FlowInputs, main_run: Run, memory: Memory, num_steps: Counts
+    flow: Flow, inputs: FlowInputs, main_run: Run, memory: CellMemory, num_steps: Counts
 ) -> Move:
     """Let each criterion screen a window, and make ready the next for when their trials fail."""
     window = windows.summarise(flow, inputs, main_run, memory, num_steps)
@@ -105,7 +103,7 @@ def _next_window(
     state: SolverState,
     tolerance: Tolerance,
     section: Section,
-    memory: Memory,
+    memory: CellMemory,
 ) -> Run:
     """The next window's run, which stops where the one-off inputs end."""
     t, inputs_end = state.t, inputs.schedule.inputs_end

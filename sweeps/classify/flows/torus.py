@@ -13,7 +13,7 @@ from sweeps.classify.flows.windows import (
     CLOSE_RETURN_RADIUS,
     EVEN_RETURNS,
     MAX_TIGHTENING,
-    Memory,
+    CellMemory,
     error_floor,
 )
 from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS, RTOL_REFINEMENT, TIGHTEST_RTOL
@@ -37,7 +37,9 @@ class TorusTrial(NamedTuple):
     extent: Extent  # with which the next run's is compared
 
 
-def first_run(flow: Flow, main_run: Run, memory: Memory, survives: StateFlags, steps: Lanes) -> Run:
+def first_run(
+    flow: Flow, main_run: Run, memory: CellMemory, survives: StateFlags, steps: Lanes
+) -> Run:
     """A run at a tighter tolerance, lest the solver's drift cross a conservative system's tori."""
     # An implicit solver has a lower order, so it takes as many more steps for less.
     wanted = RTOL_REFINEMENT if flow.implicit else MAX_TIGHTENING
@@ -54,7 +56,7 @@ def after_torus_run(
     trial_run: Run,
     main_run: Run,
     torus_trial: TorusTrial,
-    memory: Memory,
+    memory: CellMemory,
     num_steps: Counts,
 ) -> Move:
     """Confirm the verdict of a torus, or start another run.

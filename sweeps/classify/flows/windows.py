@@ -34,7 +34,7 @@ CLOSE_RETURN_RADIUS = 10 * CLOSED_GAP  # so that every return of a closed orbit 
 EVEN_RETURNS = 1.01  # the longest time between returns over the shortest, on one cycle
 
 
-class Memory(NamedTuple):
+class CellMemory(NamedTuple):
     """What an undecided cell carries from one window to the next."""
 
     window_steps: Lanes  # of the next window
@@ -47,7 +47,7 @@ class Memory(NamedTuple):
     rtol_factor: Lanes  # below 1 once a cycle of several loops has failed to close
     notes: dict[str, Any]  # of the criteria, each under a name of its own
 
-    def with_notes(self, **notes: Any) -> "Memory":
+    def with_notes(self, **notes: Any) -> "CellMemory":
         return self._replace(notes=self.notes | notes)
 
 
@@ -55,8 +55,8 @@ class Window(NamedTuple):
     """A finished run, with the cell's memory before and after it."""
 
     run: Run
-    previous: Memory
-    memory: Memory
+    previous: CellMemory
+    memory: CellMemory
     state: SolverState  # from which the cell will go on
     tolerance: Tolerance  # with which it will go on
     num_steps: Counts  # of the cell so far
@@ -91,11 +91,11 @@ class Criterion(NamedTuple):
 
 def first_memory(
     flow: Flow, inputs: FlowInputs, state: SolverState, notes: dict[str, Any]
-) -> tuple[Memory, Tolerance]:
+) -> tuple[CellMemory, Tolerance]:
     """The memory and the tolerance of a cell that has not yet moved."""
     size, one = flow.magnitude(flow.states(inputs, state.y)), jnp.ones_like(state.t)
     floor = error_floor(flow, size)
-    memory = Memory(
+    memory = CellMemory(
         window_steps=FIRST_WINDOW_STEPS * one,
         largest=size,
         size=size,
@@ -110,7 +110,7 @@ def first_memory(
 
 
 def summarise(
-    flow: Flow, inputs: FlowInputs, run: Run, previous: Memory, num_steps: Counts
+    flow: Flow, inputs: FlowInputs, run: Run, previous: CellMemory, num_steps: Counts
 ) -> Window:
     """What a finished run has shown."""
     state, log, returns = run.state, flow.log(inputs), run.returns.unsquared()

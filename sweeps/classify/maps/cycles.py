@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.backend import platforms
+from sweeps.backend import namespaces
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.classify.maps.records import (
     MAX_LOST_DENSITY,
@@ -21,17 +21,17 @@ from sweeps.classify.maps.records import (
     MapInputs,
     MapProgress,
 )
-from sweeps.classify.scales import CLOSED, FAINT, SAME_RATE, SMALL
+from sweeps.classify.thresholds import CLOSED_GAP, LINEAR_RANGE, SAME_RATE, UNFED_SIZE
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import Jacobians
-from sweeps.integrate.maps.system import ROUNDOFF, TURN, Map, MapParams, MapPoint
+from sweeps.integrate.maps.system import ROUNDOFF, TWO_PI, Map, MapParams, MapPoint
 from sweeps.labels import Reason
-from sweeps.numerics.newton import Equations, newton
+from sweeps.numerics.newton import NewtonEquations, newton
 from sweeps.numerics.spectrum import eigenvalues
 
 MAX_CORRECTIONS = 32  # steps of Newton's method; a triple root, as on a bifurcation, takes about 20
 MAX_CORRECTION_LENGTH = 2  # in units of the states: one that tends to zero is about one unit away
-MAX_RESIDUAL = 1e-14  # relative, of a cycle that is closed: the rounding of a few iterates
+MAX_CYCLE_RESIDUAL = 1e-14  # relative, of a cycle that is closed: the rounding of a few iterates
 JACOBIAN_SHIFT = 1e-10  # keeps Newton's method on the level set of a conserved quantity
 MIN_SIGNED_UNIT = 1e-6  # of its peak: a signed state that tends to zero still needs a unit
 MULTIPLIER_ERROR = 1e-9  # rounding: a multiplier this near the unit circle is on it
@@ -83,7 +83,7 @@ def reason_for(evidence: CycleEvidence) -> Array:
     margin = 1 - evidence.spectral_radius
     linear = evidence.nonlinearity <= SAME_RATE * margin * evidence.distance
     reached = (evidence.distance <= STATE_RESOLUTION) | (
-        evidence.coarse_distance <= CLOSED
+        evidence.coarse_distance <= CLOSED_GAP
     ) & linear
     uninvaded = evidence.fading_are_rare & (evidence.invasion_rate < 0)
     holds = evidence.converged & uninvaded & (evidence.instability <= 0)
@@ -94,7 +94,11 @@ def reason_for(evidence: CycleEvidence) -> Array:
 
 def is_near_stable_cycle(evidence: CycleEvidence) -> Flags:
     """Whether the orbit is near the cycle, which without the fading populations does not repel."""
-    return evidence.converged & (evidence.instability <= 0) & (evidence.coarse_distance <= SMALL)
+    return (
+        evidence.converged
+        & (evidence.instability <= 0)
+        & (evidence.coarse_distance <= LINEAR_RANGE)
+    )
 
 
 def may_attract(evidence: CycleEvidence) -> Flags:
@@ -104,8 +108,10 @@ def may_attract(evidence: CycleEvidence) -> Flags:
 
 def is_approaching(before: Lanes, after: Lanes, contraction: Lanes) -> Flags:
     """Whether a distance fell as on a bifurcation, or nearly as the linear `contraction` would."""
-    linear = (contraction <= 1 - SMALL) & (after <= contraction ** (1 - SAME_RATE) * before)
-    return (before <= SMALL) & (before > 0) & ((after <= MAX_APPROACH_RATIO * before) | linear)
+    linear = (contraction <= 1 - LINEAR_RANGE) & (after <= contraction ** (1 - SAME_RATE) * before)
+    return (
+        (before <= LINEAR_RANGE) & (before > 0) & ((after <= MAX_APPROACH_RATIO * before) | linear)
+    )
 
 
 def radius_and_instability(multipliers: Array) -> tuple[Lanes, Lanes]:
@@ -138,7 +144,7 @@ def growth_rates(elasticity: Jacobians, start: Array, end: Array, fading: StateF
     off_diagonal = (jnp.abs(elasticity) > ROUNDOFF) & ~np.eye(len(start), dtype=bool)[..., None]
     coupled, alone = off_diagonal.any(axis=(0, 1)), end - start
     branches = [lambda: alone, lambda: jnp.where(coupled, joint_rates(), alone)]
-    rates = platforms.switch(coupled.any(), branches)
+    rates = namespaces.switch(coupled.any(), branches)
     linear = jnp.abs(degree - 1) <= DEGREE_ERROR
     return jnp.where(vanishes, -jnp.inf, jnp.where(linear, rates, jnp.inf))
 
@@ -185,8 +191,10 @@ def find_cycle(system: Map, inputs: MapInputs, progress: MapProgress, near: Near
     matrix = jnp.where(on_face & on_face[:, None], _rescaled(system, end, root, jacobian), 0)
     radius, instability = radius_and_instability(eigenvalues(matrix * unit / unit[:, None]))
     # Near a multiplier of one, as at a flip of half the period, the root is that much less exact.
-    error = jnp.clip(MAX_RESIDUAL / jnp.abs(1 - radius), STATE_RESOLUTION / 10, CLOSED)
-    scale = jnp.where(~system.populations & (jnp.abs(root.y) < SMALL * unit), progress.peak, unit)
+    error = jnp.clip(MAX_CYCLE_RESIDUAL / jnp.abs(1 - radius), STATE_RESOLUTION / 10, CLOSED_GAP)
+    scale = jnp.where(
+        ~system.populations & (jnp.abs(root.y) < LINEAR_RANGE * unit), progress.peak, unit
+    )
     scale = jnp.where(system.angles, 1, jnp.maximum(scale, unit))
     coarse_weight = jnp.where(weight > 0, 1 / scale, 0)
     extent, least_period = loops.trace_cycle(system, p, root, period, coarse_weight, error)
@@ -198,7 +206,7 @@ def find_cycle(system: Map, inputs: MapInputs, progress: MapProgress, near: Near
         logs = system.position(root), system.position(end)
         growth = growth_rates(elasticity, *logs, fading) / period
         low = jnp.where(fading, 0, low)
-    survives = ~(fading & (high <= FAINT)) & ~(absent & (high == 0))
+    survives = ~(fading & (high <= UNFED_SIZE)) & ~(absent & (high == 0))
     dormant = survives & is_dormant(system, progress.point, near.size)
     rare = near.size <= MAX_LOST_DENSITY * progress.peak
     offset = jnp.where(frozen, 0, start.y - root.y)
@@ -217,8 +225,8 @@ def find_cycle(system: Map, inputs: MapInputs, progress: MapProgress, near: Near
 
     mean, drift, tallies_known = total / period, jnp.zeros_like(unit), jnp.ones_like(converged)
     if system.angles.any():
-        turns = jnp.round((system.states(end) - system.states(root)) / TURN)
-        drift = jnp.where(system.angles, TURN * turns / period, 0)
+        turns = jnp.round((system.states(end) - system.states(root)) / TWO_PI)
+        drift = jnp.where(system.angles, TWO_PI * turns / period, 0)
     if system.tallies.any():  # they began the period at zero, so `end` has their gain
         so_far = jnp.where(system.tallies, progress.point.y, 0)
         negligible = STATE_RESOLUTION * jnp.maximum(jnp.abs(so_far - inputs.initial), high - low)
@@ -245,16 +253,16 @@ def _correct(
     """Solve F^period(z) = z. Return the root, the residual at `start`, and whether it converged."""
     identity = np.eye(system.n)[..., None]
 
-    def linearise(state: tuple[PerState, PerState, Lanes]) -> Equations:
+    def linearise(state: tuple[PerState, PerState, Lanes]) -> NewtonEquations:
         z = start._replace(y=state[0])
         end, jacobian = loops.monodromy(system, p, z, near.period)
         matrix = _rescaled(system, end, z, jacobian) - identity
-        return Equations(system.offset(end, z), matrix, unit, frozen, JACOBIAN_SHIFT)
+        return NewtonEquations(system.offset(end, z), matrix, unit, frozen, JACOBIAN_SHIFT)
 
-    def update(state: tuple, equations: Equations, step: platforms.Array) -> tuple:
+    def update(state: tuple, equations: NewtonEquations, step: namespaces.Array) -> tuple:
         y, first_residual, last_length = state
         residual = jnp.where(frozen, 0, 1 / unit * jnp.abs(equations.value)).max(axis=0)
-        closed, length = residual <= MAX_RESIDUAL, jnp.abs(step).max(axis=0)
+        closed, length = residual <= MAX_CYCLE_RESIDUAL, jnp.abs(step).max(axis=0)
         converged = closed | (length <= STATE_RESOLUTION)
         # Near a root the steps shrink.
         failed = ~converged & (length >= jnp.minimum(last_length, MAX_CORRECTION_LENGTH))

@@ -10,19 +10,25 @@ from jax import Array, lax
 from sweeps.backend.lanes import choose
 from sweeps.backend.stages import Counts, Flags, Lanes, PerState, StateFlags
 from sweeps.classify import batch_means
-from sweeps.classify.batch_means import BLOCKS, SIGNIFICANT, TORUS_RANGE, _halves, rate_and_error
+from sweeps.classify.batch_means import (
+    NUM_BLOCKS,
+    SIGNIFICANT,
+    TORUS_RANGE_SHIFT,
+    halves,
+    rate_and_error,
+)
 from sweeps.classify.maps import records
 from sweeps.classify.maps.cycles import weights
 from sweeps.classify.maps.records import STATE_RESOLUTION, MapAttractor, MapInputs, MapProgress
-from sweeps.classify.scales import LEAST_LAPS, SMALL
+from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import CHUNK_SIZE, MapOrbit, TangentBlock
-from sweeps.integrate.maps.system import ROUNDOFF, TURN, Map, MapParams
+from sweeps.integrate.maps.system import ROUNDOFF, TWO_PI, Map, MapParams
 
 MAX_TORUS_SHRINKAGE = 0.1  # e-folds of a tangent between halves of a run; a bifurcation gives 0.35
 MIN_QUARTER_DECLINE = 1  # e-folds in each quarter of a run: a lost population does not just dip
-ANGLE_PERIODS = (TURN, 1.0)  # those in which people write angles
+ANGLE_PERIODS = (TWO_PI, 1.0)  # those in which people write angles
 
 
 class ExponentEstimate(NamedTuple):
@@ -41,13 +47,14 @@ class ExponentEstimate(NamedTuple):
 def run_blocks(
     system: Map, inputs: MapInputs, progress: MapProgress, steps: Counts, chunks: Lanes, stride: int
 ) -> tuple[MapOrbit, PerState, TangentBlock]:
-    """Run `BLOCKS` blocks of so many chunks each, after one that lets the tangent align."""
+    """Run `NUM_BLOCKS` blocks of so many chunks each, after one that lets the tangent align."""
     unit = jnp.where(system.populations | system.angles | (progress.peak == 0), 1, progress.peak)
     weight, iteration = weights(system, progress, unit), progress.iteration(inputs)
     generic = np.random.default_rng(0).uniform(0.5, 1.5, (system.n, 1))  # in no symmetric subspace
     # Near a weak attractor the tangent takes many runs to align, so each goes on with the last's.
     tangent = (
-        jnp.where(jnp.isfinite(progress.tangent), progress.tangent, 0) + SMALL * generic * unit
+        jnp.where(jnp.isfinite(progress.tangent), progress.tangent, 0)
+        + LINEAR_RANGE * generic * unit
     )
     # A state that is zero for ever has no say in the exponent.
     tangent = jnp.where((weight > 0) & (progress.point.y != 0), tangent, 0)
@@ -61,13 +68,13 @@ def run_blocks(
         return (orbit, tangent, anchor), block
 
     start = progress.orbit(steps), tangent, progress.point
-    (orbit, tangent, _), blocks = lax.scan(run_block, start, jnp.arange(BLOCKS + 1))
+    (orbit, tangent, _), blocks = lax.scan(run_block, start, jnp.arange(NUM_BLOCKS + 1))
     return orbit, tangent, jax.tree.map(lambda x: x[1:], blocks)
 
 
 def judge(system: Map, progress: MapProgress, run: TangentBlock, chunks: Lanes) -> ExponentEstimate:
     """Judge the blocks of a run that ended at `progress.point`, without the fading populations."""
-    n, duration = system.n, CHUNK_SIZE * chunks + jnp.zeros((BLOCKS, 1))
+    n, duration = system.n, CHUNK_SIZE * chunks + jnp.zeros((NUM_BLOCKS, 1))
     low, high, total, _ = jax.tree.map(lambda rows: rows[:, :n], run.extent)
     drift, position = run.change.sum(axis=0) / duration.sum(axis=0), system.position(progress.point)
     lost, fading, absent = declines(system.populations, run.change, high, position, progress.peak)
@@ -83,7 +90,7 @@ def judge(system: Map, progress: MapProgress, run: TangentBlock, chunks: Lanes) 
         change=run.change,
         extent=Extent(low, high, integral=total, peaks=total),
     )
-    chaos, torus = batch_means.judge(blocks, forced=True)
+    chaos, torus = batch_means.judge_exponent(blocks, forced=True)
     steady = batch_means.has_no_trend(blocks, jnp.zeros_like(progress.peak))
     steady = steady & ~(system.populations & (high[-1] == 0)) | system.angles
     # Rounding can hold an orbit on a cycle that is unstable.
@@ -97,7 +104,7 @@ def judge(system: Map, progress: MapProgress, run: TangentBlock, chunks: Lanes) 
     torus &= (progress.fading == lost).all(axis=0) & (fading == lost).all(axis=0)
 
     low, high, mean = low.min(axis=0), high.max(axis=0), total.sum(axis=0) / duration.sum(axis=0)
-    drifts = system.angles & (high - low >= TURN) | system.tallies & batch_means.keeps_growing(
+    drifts = system.angles & (high - low >= TWO_PI) | system.tallies & batch_means.keeps_growing(
         blocks
     )
     decline = jnp.where(records.has_underflowed(position), -jnp.inf, drift)
@@ -122,26 +129,26 @@ def declines(
     `change` is that of their logarithms in each block, and `final` has those logarithms at the end.
     """
     rate, error = rate_and_error(change, jnp.ones_like(change))
-    quarters = batch_means.quarters(change)
-    stayed_zero = (high[BLOCKS // 2 :] == 0).all(axis=0)
+    quarters = batch_means.quarter_sums(change)
+    stayed_zero = (high[NUM_BLOCKS // 2 :] == 0).all(axis=0)
     absent = populations & (final == -jnp.inf) & stayed_zero
     falling = (rate < -SIGNIFICANT * error) & (quarters < -MIN_QUARTER_DECLINE).all(axis=0)
     falling |= records.has_underflowed(final) & stayed_zero
     lost = populations & ~absent & falling & (high[-1] <= records.MAX_LOST_DENSITY * peak)
-    fading = populations & ~absent & (quarters < 0).all(axis=0) & (high[-1] <= SMALL * peak)
+    fading = populations & ~absent & (quarters < 0).all(axis=0) & (high[-1] <= LINEAR_RANGE * peak)
     return lost, lost | fading, absent
 
 
 def covers_twice(low: Array, high: Array) -> StateFlags:
     """Whether each state has the same extremes in both halves of the blocks."""
-    low, high = _halves(low).min(axis=1), _halves(high).max(axis=1)
+    low, high = halves(low).min(axis=1), halves(high).max(axis=1)
     moved = jnp.maximum(jnp.abs(low[0] - low[1]), jnp.abs(high[0] - high[1]))
-    return moved <= TORUS_RANGE * (high[0] - low[0]) + STATE_RESOLUTION * jnp.abs(high[0])
+    return moved <= TORUS_RANGE_SHIFT * (high[0] - low[0]) + STATE_RESOLUTION * jnp.abs(high[0])
 
 
 def is_shrinking(max_log_length: Array) -> Flags:
     """Whether the tangent shrinks, however slowly, as on the way to a cycle. NaN counts too."""
-    first, second = _halves(max_log_length).max(axis=1)
+    first, second = halves(max_log_length).max(axis=1)
     return ~(second >= first - MAX_TORUS_SHRINKAGE)
 
 
@@ -153,15 +160,15 @@ def has_undeclared_angle(system: Map, p: MapParams, u: PerState, extent: Extent)
     candidates = np.isin(np.arange(system.n), list(rows))[:, None] & ~system.angles
     if not candidates.any():
         return False
-    low = _halves(extent.low[:, : system.n]).min(axis=1)
-    high = _halves(extent.high[:, : system.n]).max(axis=1)
+    low = halves(extent.low[:, : system.n]).min(axis=1)
+    high = halves(extent.high[:, : system.n]).max(axis=1)
     widening = jnp.maximum(low[0] - low[1], high[1] - high[0])
 
     def image(u: PerState) -> PerState:
         return system.image(system.point(u), p).value
 
     def rotates_with(period: float) -> Flags:
-        rotating = candidates & (widening >= LEAST_LAPS * period)
+        rotating = candidates & (widening >= MIN_RETURNS * period)
         turns = (image(u + period * rotating) - image(u)) / period
         error = ROUNDOFF * jnp.abs(u).max(axis=0) / period + STATE_RESOLUTION
         return rotating.any(axis=0) & (jnp.abs(turns - jnp.round(turns)) <= error).all(axis=0)

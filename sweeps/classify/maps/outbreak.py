@@ -13,7 +13,7 @@ import numpy as np
 
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.classify.batch_means import SIGNIFICANT, rate_and_error
-from sweeps.classify.scales import FAINT, HUGE
+from sweeps.classify.thresholds import DIVERGED_RATIO, UNFED_SIZE
 from sweeps.integrate.maps.extended import LN2
 from sweeps.integrate.maps.loops import TangentBlock
 from sweeps.integrate.maps.system import Map, MapPoint
@@ -39,17 +39,17 @@ def skip_climb(
     """
     assert z.whole is not None
     rate, error = rate_and_error(run.change, length + jnp.zeros_like(run.change))
-    depth = jnp.log(FAINT * peak) - system.position(z)
+    depth = jnp.log(UNFED_SIZE * peak) - system.position(z)
     negligible = system.populations & (z.y > 0) & (depth > 0)
     rising = negligible & (run.change > 0).all(axis=0) & (rate > SIGNIFICANT * error)
     skipped_steps = jnp.where(rising, depth / rate, jnp.inf).min(axis=0)
     whole = z.whole + jnp.where(rising, jnp.floor(skipped_steps * rate / LN2), 0)
     slowest = jnp.where(rising, rate, jnp.inf).min(axis=0)
-    max_steps = OUTBREAK_TIME_MARGIN * np.log(HUGE / FAINT) / slowest
+    max_steps = OUTBREAK_TIME_MARGIN * np.log(DIVERGED_RATIO / UNFED_SIZE) / slowest
     climb = Climb(MapPoint(z.y, whole), left_behind=negligible & ~rising, max_steps=max_steps)
     return rising.any(axis=0) & (negligible | steady | system.tallies).all(axis=0), climb
 
 
 def is_unchecked(system: Map, climb: Climb, peak: PerState, last: MapPoint) -> Flags:
     """Whether the populations that were left behind are still negligible at the `last` point."""
-    return (~climb.left_behind | (system.states(last) <= FAINT * peak)).all(axis=0)
+    return (~climb.left_behind | (system.states(last) <= UNFED_SIZE * peak)).all(axis=0)

@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 
 from sweeps.backend.stages import Counts, Flags, Lanes, PerState, StateFlags
 from sweeps.classify import verdicts
-from sweeps.classify.scales import HUGE
+from sweeps.classify.thresholds import DIVERGED_RATIO
 from sweeps.classify.verdicts import Verdict
 from sweeps.integrate.maps import extended
-from sweeps.integrate.maps.loops import Iteration, MapOrbit, perturb
-from sweeps.integrate.maps.system import TURN, Map, MapParams, MapPoint
+from sweeps.integrate.maps.loops import MapIteration, MapOrbit, perturb
+from sweeps.integrate.maps.system import TWO_PI, Map, MapParams, MapPoint
 from sweeps.labels import Label, Reason
 
 # Relative to its peak: a falling population is then too rare to matter, or to be held up.
@@ -70,8 +70,10 @@ class MapProgress(NamedTuple):
         failed = jnp.zeros_like(num_steps, bool)
         return MapOrbit(self.point, self.peak, num_steps.astype(float), failed)
 
-    def iteration(self, inputs: MapInputs) -> Iteration:
-        return Iteration(inputs.params, divergence_bound(inputs.initial), dither=self.restarts > 0)
+    def iteration(self, inputs: MapInputs) -> MapIteration:
+        return MapIteration(
+            inputs.params, divergence_bound(inputs.initial), dither=self.restarts > 0
+        )
 
     def moved_to(self, orbit: MapOrbit) -> "MapProgress":
         return self._replace(point=orbit.point, peak=orbit.peak)
@@ -92,12 +94,12 @@ class MapAttractor(NamedTuple):
 
 def divergence_bound(initial: PerState) -> Lanes:
     """The magnitude at which a state has diverged."""
-    return HUGE * jnp.maximum(jnp.abs(initial).max(axis=0), 1)
+    return DIVERGED_RATIO * jnp.maximum(jnp.abs(initial).max(axis=0), 1)
 
 
 def has_underflowed(log_density: PerState) -> StateFlags:
     """Whether a population has fallen faster than exponentially, to the end of `Extended`."""
-    return log_density <= -extended.DEEPEST * extended.LN2 / 2
+    return log_density <= -extended.MAX_BINARY_POWER * extended.LN2 / 2
 
 
 def attractor_verdict(system: Map, summary: MapAttractor, **variables: ArrayLike) -> Verdict:
@@ -107,11 +109,11 @@ def attractor_verdict(system: Map, summary: MapAttractor, **variables: ArrayLike
     of_angles = {}
     if system.angles.any():
         moves = jnp.asarray(variables["attractor"]) != Label.EQUILIBRIUM
-        rotates = system.angles & moves & ((drift != 0) | (high - low >= TURN))
-        shift = jnp.where(system.angles, TURN * jnp.ceil(mean / TURN - 0.5), 0)
+        rotates = system.angles & moves & ((drift != 0) | (high - low >= TWO_PI))
+        shift = jnp.where(system.angles, TWO_PI * jnp.ceil(mean / TWO_PI - 0.5), 0)
         low, high = jnp.where(rotates, -np.pi, low - shift), jnp.where(rotates, np.pi, high - shift)
         mean = jnp.where(rotates, np.nan, mean - shift)
-        winding = jnp.where(system.angles, drift / TURN, jnp.nan)
+        winding = jnp.where(system.angles, drift / TWO_PI, jnp.nan)
         of_angles["winding"] = jnp.where(winding == 0, 0, winding)  # never -0
     if system.tallies.any():
         grows = system.tallies & (drift != 0)

@@ -19,14 +19,14 @@ from jax import Array
 
 from sweeps.backend.lanes import choose
 from sweeps.backend.stages import Cases, Counts, Flags, Go, Lanes, Move, Stage, Strategy, move
-from sweeps.classify.batch_means import BLOCKS
+from sweeps.classify.batch_means import NUM_BLOCKS
 from sweeps.classify.maps import cycles, exponent, outbreak, records
 from sweeps.classify.maps.cycles import MULTIPLIER_ERROR, MapCycle, NearReturn
 from sweeps.classify.maps.records import MapInputs, MapProgress, failure_verdict, first_reason
-from sweeps.classify.scales import CLOSED, SMALL
+from sweeps.classify.thresholds import CLOSED_GAP, LINEAR_RANGE
 from sweeps.classify.verdicts import Verdict
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.loops import CHUNK_SIZE, DITHER, DITHER_INTERVAL, Iteration
+from sweeps.integrate.maps.loops import CHUNK_SIZE, DITHER, DITHER_INTERVAL, MapIteration
 from sweeps.integrate.maps.system import ROUNDOFF, Map, MapPoint
 from sweeps.labels import Label, Reason
 
@@ -58,15 +58,15 @@ def begin(system: Map, inputs: MapInputs) -> Move:
     return move((True, SEARCH[0]), progress=progress)
 
 
-def search(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts) -> Move:
+def search(system: Map, inputs: MapInputs, progress: MapProgress, num_steps: Counts) -> Move:
     """Take an early round's iterates if they are due, and find the next near return to try."""
     p, iteration = inputs.params, progress.iteration(inputs)
     new_round, late = jnp.isnan(progress.return_radius), progress.round >= NUM_EARLY
     early_round = jnp.minimum(progress.round, NUM_EARLY - 1).astype(int)
     chunks, max_period = jnp.asarray(EARLY_ROUNDS, float)[early_round].T
-    chunks = jnp.minimum(chunks, (inputs.max_steps - spent) // CHUNK_SIZE)
+    chunks = jnp.minimum(chunks, (inputs.max_steps - num_steps) // CHUNK_SIZE)
     chunks = jnp.where(new_round & ~late, chunks, 0)
-    orbit = loops.advance(system, iteration, progress.orbit(spent), chunks)
+    orbit = loops.advance(system, iteration, progress.orbit(num_steps), chunks)
     z, steps_ahead = orbit.point, SIZE_STEPS * math.ceil(system.n / SIZE_STEPS)
     ahead, size = loops.sizes_ahead(system, p, z, steps_ahead)
     failing = orbit.failed | ~(size.max(axis=0) < iteration.bound)
@@ -79,7 +79,7 @@ def search(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts)
         fading = jnp.where(late, progress.fading, rare & falling) | dormant
         progress = progress.with_fading(jnp.where(new_round, fading, progress.fading))
 
-    run_length = CHUNK_SIZE * BLOCKS * _block_chunks(progress)
+    run_length = CHUNK_SIZE * NUM_BLOCKS * _block_chunks(progress)
     max_period = jnp.where(late, run_length // MIN_PERIODS_IN_RUN, max_period)
     max_period = jnp.where(failing, 0, jnp.clip(inputs.max_steps - orbit.num_steps, 0, max_period))
     radius = jnp.where(new_round, _first_return_radius(progress), progress.return_radius)
@@ -88,7 +88,7 @@ def search(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts)
     period, gap = loops.first_return(system, p, start, weight, radius, max_period)
 
     returned, restart = period > 0, _has_hit_zero(system, inputs, progress, size) & ~orbit.failed
-    with_return = progress._replace(return_radius=jnp.minimum(gap / 2, SMALL))
+    with_return = progress._replace(return_radius=jnp.minimum(gap / 2, LINEAR_RANGE))
     without_return = _readmit(progress, dormant, otherwise=progress.next_round())
     progress = choose(returned | orbit.failed, with_return, without_return)
     progress = _restart_where(restart, system, inputs, progress)
@@ -98,12 +98,12 @@ def search(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts)
         *_to_round(system, progress),
         progress=progress,
         near=NearReturn(period, gap, size),
-        spent=(orbit.num_steps + jnp.where(returned, period, max_period)).astype(int),
+        num_steps=(orbit.num_steps + jnp.where(returned, period, max_period)).astype(int),
     )
 
 
 def shoot(
-    system: Map, inputs: MapInputs, progress: MapProgress, near: NearReturn, spent: Counts
+    system: Map, inputs: MapInputs, progress: MapProgress, near: NearReturn, num_steps: Counts
 ) -> Move:
     """Decide the cells whose near return is that of an attracting cycle, and send the others on."""
     cycle = cycles.find_cycle(system, inputs, progress, near)
@@ -141,12 +141,12 @@ def shoot(
         verdict=choose(
             failure != Reason.MISSING, failure_verdict(system, inputs, failure), verdict
         ),
-        spent=jnp.minimum(spent + near.period, inputs.max_steps).astype(int),
+        num_steps=jnp.minimum(num_steps + near.period, inputs.max_steps).astype(int),
     )
 
 
 def approach(
-    system: Map, inputs: MapInputs, progress: MapProgress, target: tuple, spent: Counts
+    system: Map, inputs: MapInputs, progress: MapProgress, target: tuple, num_steps: Counts
 ) -> Move:
     """Run for as long again, to see if the orbit closes in on a cycle that barely attracts.
 
@@ -159,11 +159,11 @@ def approach(
         from_face = jnp.where(progress.fading, system.states(z) / progress.peak, 0).max(axis=0)
         return jnp.maximum(loops.distance(system, z, root, weight), from_face)
 
-    longest_run = CHUNK_SIZE * (BLOCKS + 1) * BLOCK_CHUNKS[-1]
-    steps = jnp.minimum(jnp.minimum(spent, longest_run), inputs.max_steps - spent)
+    longest_run = CHUNK_SIZE * (NUM_BLOCKS + 1) * BLOCK_CHUNKS[-1]
+    steps = jnp.minimum(jnp.minimum(num_steps, longest_run), inputs.max_steps - num_steps)
     chunks = period * (steps // (CHUNK_SIZE * period))  # whole periods, to end in the same phase
     samples = jnp.clip(CHUNK_SIZE * chunks // (MIN_PERIODS_IN_RUN * period), 1, MAX_SAMPLED_PERIODS)
-    orbit = loops.advance(system, progress.iteration(inputs), progress.orbit(spent), chunks)
+    orbit = loops.advance(system, progress.iteration(inputs), progress.orbit(num_steps), chunks)
     before = loops.max_over_periods(
         system, inputs.params, progress.point, distance, period, samples
     )
@@ -175,24 +175,26 @@ def approach(
         (closes_in & (chunks > 0), Go.DONE),
         *_to_round(system, progress),
         progress=progress,
-        spent=orbit.num_steps.astype(int),
+        num_steps=orbit.num_steps.astype(int),
     )
 
 
-def estimate(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts) -> Move:
+def estimate(system: Map, inputs: MapInputs, progress: MapProgress, num_steps: Counts) -> Move:
     """Decide chaos, and a torus that has been seen twice with no cycle to be found in between."""
-    return _estimate(system, inputs, progress, spent, stride=1)
+    return _estimate(system, inputs, progress, num_steps, stride=1)
 
 
-def estimate_sparsely(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts) -> Move:
+def estimate_sparsely(
+    system: Map, inputs: MapInputs, progress: MapProgress, num_steps: Counts
+) -> Move:
     """A cheap map's first `estimate`, which takes the states' ranges from a sample of the run."""
-    return _estimate(system, inputs, progress, spent, stride=CHEAP_STRIDE)
+    return _estimate(system, inputs, progress, num_steps, stride=CHEAP_STRIDE)
 
 
 def _estimate(
     system: Map, inputs: MapInputs, progress: MapProgress, steps: Counts, stride: int
 ) -> Move:
-    affordable = stride * ((inputs.max_steps - steps) // (stride * CHUNK_SIZE * (BLOCKS + 1)))
+    affordable = stride * ((inputs.max_steps - steps) // (stride * CHUNK_SIZE * (NUM_BLOCKS + 1)))
     chunks = jnp.clip(affordable, 0, _block_chunks(progress))
     orbit, tangent, blocks = exponent.run_blocks(system, inputs, progress, steps, chunks, stride)
     progress = progress.moved_to(orbit)
@@ -233,19 +235,22 @@ def _estimate(
         (True, SEARCH[-1]),
         progress=_restart_where(restart, system, inputs, progress),
         verdict=choose(failed, failure_verdict(system, inputs, failure), verdict),
-        spent=orbit.num_steps.astype(int),
+        num_steps=orbit.num_steps.astype(int),
         **outbreak_records,
     )
 
 
 def follow_outbreak(
-    system: Map, inputs: MapInputs, progress: MapProgress, climb: outbreak.Climb, spent: Counts
+    system: Map, inputs: MapInputs, progress: MapProgress, climb: outbreak.Climb, num_steps: Counts
 ) -> Move:
     """Follow a copy of the orbit from its climb's end. It has diverged if nothing checks it."""
-    affordable = (inputs.max_steps - spent) // CHUNK_SIZE
-    max_chunks = jnp.minimum((BLOCKS + 1) * _block_chunks(progress), affordable)
+    affordable = (inputs.max_steps - num_steps) // CHUNK_SIZE
+    max_chunks = jnp.minimum((NUM_BLOCKS + 1) * _block_chunks(progress), affordable)
     chunks = jnp.minimum(jnp.ceil(climb.max_steps / CHUNK_SIZE), max_chunks)
-    iteration, orbit = progress.iteration(inputs), progress.orbit(spent)._replace(point=climb.point)
+    iteration, orbit = (
+        progress.iteration(inputs),
+        progress.orbit(num_steps)._replace(point=climb.point),
+    )
     orbit = loops.advance(system, iteration, orbit, chunks)
     last, _, reason = _locate_failure(system, iteration, orbit.point)
     diverged = orbit.failed & (reason == Reason.UNBOUNDED)
@@ -253,15 +258,17 @@ def follow_outbreak(
         (diverged & outbreak.is_unchecked(system, climb, progress.peak, last), Go.DONE),
         (True, SEARCH[-1]),
         verdict=failure_verdict(system, inputs, reason),
-        spent=orbit.num_steps.astype(int),
+        num_steps=orbit.num_steps.astype(int),
     )
 
 
-def explain_failure(system: Map, inputs: MapInputs, progress: MapProgress, spent: Counts) -> Move:
+def explain_failure(
+    system: Map, inputs: MapInputs, progress: MapProgress, num_steps: Counts
+) -> Move:
     """Go through a failed chunk again, one iterate at a time, to see what went wrong first."""
     if system.is_cheap:  # a polynomial can only overflow
-        verdict = failure_verdict(system, inputs, jnp.full_like(spent, Reason.UNBOUNDED))
-        return move((True, Go.DONE), verdict=verdict, spent=spent + CHUNK_SIZE)
+        verdict = failure_verdict(system, inputs, jnp.full_like(num_steps, Reason.UNBOUNDED))
+        return move((True, Go.DONE), verdict=verdict, num_steps=num_steps + CHUNK_SIZE)
     z, count, reason = _locate_failure(system, progress.iteration(inputs), progress.point)
     # This loop may round differently, and so take a chaotic orbit past the failure.
     progress = progress._replace(point=z, return_radius=jnp.full_like(count, jnp.nan))
@@ -270,12 +277,12 @@ def explain_failure(system: Map, inputs: MapInputs, progress: MapProgress, spent
         *_to_round(system, progress),
         progress=progress,
         verdict=failure_verdict(system, inputs, reason),
-        spent=spent + count.astype(int) + 1,
+        num_steps=num_steps + count.astype(int) + 1,
     )
 
 
 def _locate_failure(
-    system: Map, iteration: Iteration, z: MapPoint
+    system: Map, iteration: MapIteration, z: MapPoint
 ) -> tuple[MapPoint, Lanes, Array]:
     """The last valid point of the chunk from `z`, the iterates up to it, and why the next fails."""
     z, count = loops.last_valid(system, iteration, z)
@@ -294,8 +301,8 @@ def _restart_where(
 
 def _first_return_radius(progress: MapProgress) -> Lanes:
     """An early round tries only what can be accepted at once. A later one begins with period 1."""
-    # Two points within `CLOSED` of a cycle are at most twice that apart.
-    return jnp.where(progress.round >= NUM_EARLY, jnp.inf, 2 * CLOSED)
+    # Two points within `CLOSED_GAP` of a cycle are at most twice that apart.
+    return jnp.where(progress.round >= NUM_EARLY, jnp.inf, 2 * CLOSED_GAP)
 
 
 def _readmit(progress: MapProgress, populations: Array, otherwise: MapProgress) -> MapProgress:

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from sweeps.backend.lanes import across_lanes, choose, fence
+from sweeps.backend.lanes import choose, fence
+from sweeps.backend.pools import across_lanes
 from sweeps.backend.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 from sweeps.classify.noise.estimates import Flag, total
 from sweeps.classify.noise.invasion import per_capita
@@ -130,7 +131,7 @@ def check_cells(
     inputs: NoiseInputs,
     progress: NoiseProgress,
     windows: ClosedWindows,
-    spent: Counts,
+    num_steps: Counts,
 ) -> Move:
     """Give each cell a verdict, hand it on to a longer history, or let it run on."""
     cells = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (inputs, progress, windows))
@@ -142,7 +143,7 @@ def check_cells(
         (True, _ADVANCE),
         verdict=decision.verdict,
         progress=progress._replace(no_trend=decision.no_trend & doubled, lingering=lingering),
-        spent=spent + jnp.where(done, progress.num_steps, 0).astype(spent.dtype),
+        num_steps=num_steps + jnp.where(done, progress.num_steps, 0).astype(num_steps.dtype),
     )
 
 
@@ -166,7 +167,7 @@ def _check_cell(
         tally=cell.tally,
     )
     delay = cell.params[np.array(param_rows(model, model.delays), int)].max(initial=0)
-    period, inputs_end = cell.schedule.period, cell.schedule.quiet
+    period, inputs_end = cell.schedule.period, cell.schedule.inputs_end
     too_early = jnp.array(False)
     if inputs_end is not None:  # neither window may reach back to inputs that have since ended
         too_early = (running & (paths.t - now.time - before.time < inputs_end)).any()

@@ -10,7 +10,7 @@ from sweeps.formats.limits import MAX_FILE_EVENTS, MAX_FILE_PARAMS
 from sweeps.formats.xpp.grammar import NAME_PATTERN, NUMBER_PATTERN, Syntax, parse, subtrees, tokens
 from sweeps.formats.xpp.lines import SourceLine, read_lines
 from sweeps.formats.xpp.messages import MessageLog, quoted
-from sweeps.model.declaration import MOST_STATES
+from sweeps.model.declaration import MAX_MODEL_STATES
 
 NameKind = Literal[
     "state", "parameter", "number", "derived", "fixed", "function", "wiener", "table", "special"
@@ -24,7 +24,7 @@ _DEFINITION = re.compile(
 _REMARK = re.compile(rf"({NAME_PATTERN})(?:\s*:|\s+-+)\s+(\S.*)")
 _MODEL_OPTIONS = ("meth", "t0", "delay", "fold", "tor_per", "dt")  # the others are ignored
 _MAX_ODD_NAMES = 100  # each is looked for in every formula
-_MAX_OF_KIND: dict[NameKind, int] = {"state": MOST_STATES, "parameter": MAX_FILE_PARAMS}
+_MAX_OF_KIND: dict[NameKind, int] = {"state": MAX_MODEL_STATES, "parameter": MAX_FILE_PARAMS}
 
 _ALGEBRAIC = "Solve it for its variable, or let that relax to it quickly."
 _REFUSED = {

@@ -18,7 +18,7 @@ from jaxtyping import Float
 from sweeps.backend.lanes import choose, fence
 from sweeps.backend.stages import Flags, Lanes, PerState
 from sweeps.dynamics import field
-from sweeps.dynamics.filippov import ON
+from sweeps.dynamics.filippov import ON_SURFACE
 from sweeps.integrate import chart
 from sweeps.integrate.flows import ring
 from sweeps.integrate.flows.event_location import (
@@ -72,7 +72,7 @@ class Conditions(NamedTuple):
         u = [chart.floored_states(each[None], self.flow.log(inputs), False)[0] for each in y]
         if piece is not None:  # time runs on, though the model's is held inside the piece
             t = lax.stop_gradient(piece.model_time(t)) + (t - lax.stop_gradient(t))
-        return field.levels(self.flow.model, t, u, inputs.params)
+        return field.event_levels(self.flow.model, t, u, inputs.params)
 
     def levels(self, t: Lanes, y: Augmented) -> Levels:
         count = len(self.flow.model.conditions)
@@ -94,7 +94,7 @@ class Conditions(NamedTuple):
         return t if self.context.piece is None else t - self.context.piece.period_start
 
     def time_shift(self, t: Lanes, y: Augmented, f: Augmented, met: ConditionFlags) -> TimeShift:
-        """How much later each tangent's orbit reaches the first of the conditions that are `met`."""
+        """How much later each tangent's orbit reaches the first condition that is `met`."""
         n = self.flow.n
         _, jvp = jax.linearize(self.levels, t, y[:n])
         speed = jvp(jnp.ones_like(t), f[:n])
@@ -122,7 +122,7 @@ def at_run_start(conditions: Conditions, t: Lanes, y: Augmented, state: EventSta
     """The state with which a run starts from `y`, to which a trial may have moved the lane."""
     depth = state.depth
     if len(depth):
-        depth = updated_depth(depth, conditions.levels(t, y), ON * conditions.scales(t, y))
+        depth = updated_depth(depth, conditions.levels(t, y), ON_SURFACE * conditions.scales(t, y))
     return state._replace(depth=depth, num_fired=0 * t)
 
 
@@ -142,7 +142,10 @@ def locate(
     scales = conditions.scales(t, step.start)
     noise = LEVEL_NOISE * conditions.context.inputs.rtol * scales
     crossing = first_crossing(
-        lambda s: conditions.each_level(t + s * h, step.at(s[:, None])), depth, ON * scales, noise
+        lambda s: conditions.each_level(t + s * h, step.at(s[:, None])),
+        depth,
+        ON_SURFACE * scales,
+        noise,
     )
     short = crossing._replace(fraction=SHORT_OF_JUMP * crossing.fraction, met=none_met, depth=depth)
     return choose(crossing.met.any(axis=0) & ~jnp.asarray(may_jump), short, crossing)
@@ -181,7 +184,9 @@ def fire(
             time_shift = fence(before.time_shift(before.phase(t1), y, f, crossing.met))
             y = _shift_tangents(y, f[: flow.n], time_shift)
     event_time = t1 if before.context.piece is None else before.context.piece.event_time(t1)
-    unfired = Fired(y, state, met, time_shift, surface_width=ON * (scales + crossing.variation))
+    unfired = Fired(
+        y, state, met, time_shift, surface_width=ON_SURFACE * (scales + crossing.variation)
+    )
     return _cascade(after, t, event_time, _in_model_order(flow, met, timed), unfired)
 
 
@@ -256,9 +261,9 @@ def _delayed_time_shift(conditions: Conditions, span: ring.Span, t1: Lanes) -> T
         span.next_jump.argmin(axis=0),
     )
     [segment] = jnp.take_along_axis(span.before_jump, nearest[None, None], 0)
-    step, h = ring.interpolant_of(segment), segment[ring.LENGTH]
+    step, h = ring.interpolant_of(segment), segment[ring.LENGTH_ROW]
     y, f = step.at(1.0), step.last_slope / h
-    t, context = flow.context(segment[ring.START] + h, y, inputs, None, None)
+    t, context = flow.context(segment[ring.START_ROW] + h, y, inputs, None, None)
     then = conditions._replace(context=context)
     level, speed = jax.jvp(then.levels, (t, y), (jnp.ones_like(t), f))
     met = jnp.abs(level) <= inputs.rtol * (then.scales(t, y) + h * speed)

@@ -13,12 +13,13 @@ from jaxtyping import Float
 from sweeps.backend.lanes import fence
 from sweeps.backend.stages import Counts, Lanes, PerState, StateFlags
 from sweeps.dynamics.dependence import sparsity
-from sweeps.dynamics.field import Dynamics, Linear, field, history
+from sweeps.dynamics.field import Dynamics, field, history
 from sweeps.dynamics.filippov import Sides
 from sweeps.dynamics.inputs import has_switches
 from sweeps.dynamics.invariant_sets import InvariantSet
+from sweeps.dynamics.linearisation import Linearisation
 from sweeps.dynamics.structure import is_ratio_dependent
-from sweeps.dynamics.timetable import has_prelude
+from sweeps.dynamics.timetable import has_input_phase
 from sweeps.integrate import chart, projection
 from sweeps.integrate.flows import ring, solvers
 from sweeps.integrate.schedule import Schedule, TimePiece
@@ -116,14 +117,14 @@ class Flow:
     @property
     def nonsmooth(self) -> bool:
         """Whether the derivative may differ on the two sides of a step's end."""
-        timed = self.forced or has_prelude(self.model)
+        timed = self.forced or has_input_phase(self.model)
         switches = self.dynamics.surfaces is not None or timed and has_switches(self.model)
         return switches or self.has_events
 
     @property
     def has_events(self) -> bool:
         """Whether any event matters. Periodic ones that change nothing leave a flow unforced."""
-        timed = self.forced or has_prelude(self.model)
+        timed = self.forced or has_input_phase(self.model)
         return bool(self.model.conditions or timed and self.model.events)
 
     def log(self, inputs: FlowInputs) -> StateFlags | bool:
@@ -135,7 +136,9 @@ class Flow:
     def longest_delay(self, inputs: FlowInputs) -> Lanes:
         return self.delays(inputs).max(axis=0, initial=0)
 
-    def linearise(self, inputs: FlowInputs, u: PerState, share: Array | None = None) -> Linear:
+    def linearise(
+        self, inputs: FlowInputs, u: PerState, share: Array | None = None
+    ) -> Linearisation:
         """The rates and Jacobians at a constant state, once the one-off inputs have ended."""
         t, totals = inputs.schedule.autonomous_time, self.held_on.totals
         at = partial(self.dynamics.linearise, p=inputs.params, share=share, t=t)

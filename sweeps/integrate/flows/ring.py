@@ -21,7 +21,7 @@ SPAN_SEGMENTS = 4
 CAPACITIES = 128, 2048, 65_536  # powers of two; a cell whose ring fills starts afresh in the next
 _LEAST_JUMP = 1e-13  # relative: a smaller gap between two segments is rounding
 _FOR_EVER = 1e150
-START, LENGTH, _HEADER = 0, 1, 2  # a segment's first two rows, and their count
+START_ROW, LENGTH_ROW, _HEADER = 0, 1, 2  # a segment's first two rows, and their count
 _COEFFICIENTS = len(Interpolant._fields)
 
 
@@ -72,12 +72,12 @@ def map_coefficients(ring: Ring | None, function: Callable[[Array], Array]) -> R
 
 def evaluate(ring: Ring, times: Array) -> tuple[Array, Array]:
     """The coordinates (times, rows, lanes) and their derivatives, by a search of the whole ring."""
-    starts = ring.slots[:, START]
+    starts = ring.slots[:, START_ROW]
     is_written = jnp.arange(len(starts))[:, None] < ring.written
     slot = jnp.where(is_written & (starts <= times[:, None]), starts, -jnp.inf).argmax(axis=1)
     segments = jnp.take_along_axis(ring.slots, slot[:, None], axis=0)
-    interpolant, length = interpolant_of(segments), segments[:, LENGTH, None]
-    s = (times[:, None] - segments[:, START, None]) / length
+    interpolant, length = interpolant_of(segments), segments[:, LENGTH_ROW, None]
+    s = (times[:, None] - segments[:, START_ROW, None]) / length
     return interpolant.at(s), interpolant.slope(s) / length
 
 
@@ -103,9 +103,9 @@ def gather_span(ring: Ring) -> Span:
         fence(table.at[cell, at & capacity - 1].get(mode="promise_in_bounds").swapaxes(-1, -2))
         for at in (index, ring.written - 1)
     )
-    times = jnp.where(index < ring.written, segments[:, :, START], jnp.inf)
+    times = jnp.where(index < ring.written, segments[:, :, START_ROW], jnp.inf)
     has_more = index[:, -1] + 1 < ring.written
-    end = jnp.where(has_more, times[:, -1] + segments[:, -1, LENGTH], jnp.inf)
+    end = jnp.where(has_more, times[:, -1] + segments[:, -1, LENGTH_ROW], jnp.inf)
     return Span(fence(times), segments, end, latest)
 
 
@@ -150,13 +150,13 @@ def interpolate(span: Span, time: Array) -> Array:
         return chosen
 
     n = (span.segments.shape[2] - _HEADER) // _COEFFICIENTS
-    s = fence((time[:, None] - of_segment(START, 1)) / of_segment(LENGTH, 1))
+    s = fence((time[:, None] - of_segment(START_ROW, 1)) / of_segment(LENGTH_ROW, 1))
     return Interpolant(*(of_segment(_HEADER + i * n, n) for i in range(_COEFFICIENTS))).at(s)
 
 
 def extrapolate(span: Span, time: Array) -> Array:
     """The coordinates (rows, lanes) to which the newest segment leads."""
-    return interpolant_of(span.latest).at((time - span.latest[START]) / span.latest[LENGTH])
+    return interpolant_of(span.latest).at((time - span.latest[START_ROW]) / span.latest[LENGTH_ROW])
 
 
 def append(

@@ -16,7 +16,7 @@ from jax import Array, lax
 from sweeps.backend.compiling import is_wide
 from sweeps.backend.lanes import fence
 from sweeps.integrate.flows.runge_kutta import SolverStep, VectorField, padded_rows, weighted_sum
-from sweeps.numerics.linear import dominant_inverse, jacobian, times
+from sweeps.numerics.linear import matvec, sparse_jacobian, unpivoted_inverse
 
 ERROR_ORDER = 4.0
 
@@ -67,16 +67,16 @@ def rodas4_step(
     def by_states(change: Array) -> Array:
         return jvp(jnp.zeros_like(t), jnp.pad(change, ((0, len(y) - n), (0, 0))))
 
-    dfdy = jacobian(lambda change: by_states(change)[:n], allowed_error, sparsity)
-    inverted = dominant_inverse(jnp.eye(n)[..., None] / _GAMMA - h * dfdy)
+    dfdy = sparse_jacobian(lambda change: by_states(change)[:n], allowed_error, sparsity)
+    inverted = unpivoted_inverse(jnp.eye(n)[..., None] / _GAMMA - h * dfdy)
     h_dfdt = fence(h * jvp(jnp.ones_like(t), jnp.zeros_like(y)))
 
     def solve(right: Array) -> Array:
-        states = fence(times(inverted, right[:n]))
+        states = fence(matvec(inverted, right[:n]))
         if len(y) == n:
             return states
         tangents = fence(right[n:] + h * by_states(states)[n:]).reshape(n, -1, lanes)
-        return jnp.concatenate([states, times(inverted[:, :, None], tangents).reshape(-1, lanes)])
+        return jnp.concatenate([states, matvec(inverted[:, :, None], tangents).reshape(-1, lanes)])
 
     def stage(i: Array, k: Array) -> Array:
         time, d = (jnp.asarray(column)[i] for column in (_STAGE_TIMES, _D))

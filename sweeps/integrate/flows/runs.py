@@ -205,7 +205,7 @@ def _extended(
 def _delayed_point(
     flow: Flow, start: SolverState, attempt: Attempt, step: Interpolant, t: Lanes
 ) -> Array:
-    """The coordinates each delay before a time within a step, which a short delay does not leave."""
+    """The coordinates each delay before `t`. With a short delay, that is within the step."""
     inputs, span = attempt.context.inputs, attempt.context.span
     assert span is not None
     then = t - flow.delays(inputs)

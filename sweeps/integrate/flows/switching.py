@@ -10,8 +10,8 @@ from jax import Array
 
 from sweeps.backend.stages import Flags, Lanes, PerState
 from sweeps.dynamics import filippov
-from sweeps.dynamics.evaluation import Point
-from sweeps.dynamics.field import point
+from sweeps.dynamics.evaluation import ModelArgs
+from sweeps.dynamics.field import model_arguments
 from sweeps.dynamics.filippov import Sides
 from sweeps.integrate.flows.flow import Augmented, Flow, StepContext
 from sweeps.integrate.flows.interpolant import Interpolant
@@ -58,7 +58,9 @@ class Switches(NamedTuple):
         step = step.up_to(s)
         last = self._point(t + s * h, step.at(1.0))
         unit, last_size = self._unit(last), self._size(last)
-        onto = self._per_lane(filippov.onto, last, sides.share, sides.sliding | met, last_size)
+        onto = self._per_lane(
+            filippov.projection_step, last, sides.share, sides.sliding | met, last_size
+        )
         onto = jnp.where(jnp.isfinite(onto), onto, 0) / unit
         # A longer way back is not the solver's drift: the lane has left the surface in this step.
         drifted = (jnp.abs(onto) * unit <= self.rtol * jnp.maximum(size, last_size)).all(axis=0)
@@ -68,7 +70,7 @@ class Switches(NamedTuple):
         """The sides at the end of a step, and `y` with the saltation matrix applied to tangents."""
         n, at = self.flow.n, self._point(t, y)
         scale = self._per_lane(filippov.level_scale, at, old.share, self._size(at))
-        width = scale * jnp.where(old.sliding | met, self.rtol, filippov.ON)
+        width = scale * jnp.where(old.sliding | met, self.rtol, filippov.ON_SURFACE)
         sides = self._per_lane(filippov.sides_at, at, old, width)
         if len(y) > n:
             saltation, unit = (
@@ -80,16 +82,16 @@ class Switches(NamedTuple):
             y = y.at[n:].set(tangents.reshape(-1, len(t)))
         return y, sides._replace(crossings=sides.crossings + met)
 
-    def _point(self, t: Lanes, y: Augmented) -> Point:
+    def _point(self, t: Lanes, y: Augmented) -> ModelArgs:
         t, states, _ = self.flow.arguments(t, y, self.context)
         past = states[1:] if self.flow.delayed else None
-        return point(self.flow.model, t, states[0], self.context.inputs.params, past)
+        return model_arguments(self.flow.model, t, states[0], self.context.inputs.params, past)
 
-    def _unit(self, at: Point) -> PerState:
+    def _unit(self, at: ModelArgs) -> PerState:
         """The derivative of each state by its coordinate."""
         return jnp.where(self.flow.log(self.context.inputs), jnp.array(at.u), 1)
 
-    def _size(self, at: Point) -> PerState:
+    def _size(self, at: ModelArgs) -> PerState:
         return jnp.maximum(jnp.abs(jnp.array(at.u)), self.floor)
 
     def _per_lane(self, function: Callable[..., Any], *args: Any) -> Any:

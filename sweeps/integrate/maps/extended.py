@@ -21,7 +21,7 @@ from sweeps.backend.compiler.functions import LN2_PARTS
 from sweeps.backend.jaxprs import dtype_of
 
 LN2 = math.log(2)
-DEEPEST = 2.0**50  # the bound on powers, which keeps their sums exact
+MAX_BINARY_POWER = 2.0**50  # the bound on powers, which keeps their sums exact
 _MAX_PLAIN_LOG = 500.0  # a number with a smaller logarithm is far from the ends of a float's range
 _MAX_UNNORMALISED = 3  # up to this exponent, a mantissa is raised without normalising it
 _LINEAR_POWER = -200.0  # at a lower power, sin(x) is x to the last digit
@@ -51,7 +51,7 @@ class Extended(NamedTuple):
         bits = lax.bitcast_convert_type(lax.stop_gradient(self.mantissa), jnp.int64)
         shift = jnp.minimum((bits >> 52 & 0x7FF) - 1023, 1022).astype(float)  # its exponent
         zero = self.mantissa == 0
-        power = jnp.clip(self.power + shift, -DEEPEST, DEEPEST)
+        power = jnp.clip(self.power + shift, -MAX_BINARY_POWER, MAX_BINARY_POWER)
         factor = two_to(jnp.where(zero, self.power, -shift))
         return Extended(self.mantissa * factor, jnp.where(zero, 0, power))
 
@@ -123,8 +123,8 @@ def _aligned(a: Extended, b: Extended) -> tuple[Array, Array, Array]:
 
 def _aligned_along(x: Extended, axes: Sequence[int]) -> Extended:
     """Rescale an array to its highest power along some axes, where the power gets length one."""
-    power = jnp.where(x.mantissa == 0, -DEEPEST, x.power).max(tuple(axes), keepdims=True)
-    power = jnp.where(power == -DEEPEST, 0, power)
+    power = jnp.where(x.mantissa == 0, -MAX_BINARY_POWER, x.power).max(tuple(axes), keepdims=True)
+    power = jnp.where(power == -MAX_BINARY_POWER, 0, power)
     return Extended(x.mantissa * two_to(x.power - power), power)
 
 
@@ -152,7 +152,7 @@ def _extreme(eqn: JaxprEqn, a: Extended, b: Extended) -> Extended:
 
 
 def _exp(x: Array) -> Extended:
-    x = jnp.clip(x, -DEEPEST * LN2, DEEPEST * LN2)
+    x = jnp.clip(x, -MAX_BINARY_POWER * LN2, MAX_BINARY_POWER * LN2)
     power = lax.stop_gradient(jnp.where(jnp.abs(x) < _MAX_PLAIN_LOG, 0, jnp.round(x / LN2)))
     # A mantissa near one can be multiplied by many others.
     near = Extended(jnp.exp(x - power * LN2_PARTS[0] - power * LN2_PARTS[1]), power)

@@ -33,7 +33,7 @@ class MapOrbit(NamedTuple):
     failed: Flags  # then `point` is the last that passed its check
 
 
-class Iteration(NamedTuple):
+class MapIteration(NamedTuple):
     """The settings of a loop over iterates."""
 
     params: MapParams
@@ -70,7 +70,7 @@ def perturb(system: Map, z: MapPoint, share: Lanes) -> MapPoint:
     return z._replace(y=jnp.where(is_whole, z.y, z.y * (1 - share)))
 
 
-def advance(system: Map, iteration: Iteration, orbit: MapOrbit, num_chunks: Lanes) -> MapOrbit:
+def advance(system: Map, iteration: MapIteration, orbit: MapOrbit, num_chunks: Lanes) -> MapOrbit:
     """Iterate for so many chunks, or until one fails its check."""
 
     def step(z: MapPoint, _: None) -> tuple[MapPoint, None]:
@@ -85,7 +85,7 @@ def advance(system: Map, iteration: Iteration, orbit: MapOrbit, num_chunks: Lane
 
 def advance_with_tangent(
     system: Map,
-    iteration: Iteration,
+    iteration: MapIteration,
     orbit: MapOrbit,
     tangent: PerState,
     weight: PerState,
@@ -218,7 +218,7 @@ def trace_cycle(
     return extent, least
 
 
-def last_valid(system: Map, iteration: Iteration, z: MapPoint) -> tuple[MapPoint, Lanes]:
+def last_valid(system: Map, iteration: MapIteration, z: MapPoint) -> tuple[MapPoint, Lanes]:
     """The last valid point of the chunk that begins at `z`, and the iterates up to it."""
 
     def step(carry: tuple[MapPoint, Lanes, Flags]) -> tuple[MapPoint, Lanes, Flags]:
@@ -260,7 +260,9 @@ def _repeat(count: Array, step: Callable[[Array, Carry], Carry], start: Carry) -
     return lax.fori_loop(jnp.zeros((), int), count.astype(int), step, start)
 
 
-def _iterate(system: Map, iteration: Iteration, step: Callable, start: tuple, count: int) -> tuple:
+def _iterate(
+    system: Map, iteration: MapIteration, step: Callable, start: tuple, count: int
+) -> tuple:
     """Apply `step(point, carry)` so many times, with dither in the lanes that ask for it."""
     share = jnp.where(iteration.dither, DITHER, 0)
     interval = DITHER_INTERVAL if system.is_cheap else 1
@@ -274,7 +276,7 @@ def _iterate(system: Map, iteration: Iteration, step: Callable, start: tuple, co
 
 
 def _accept_if_valid(
-    system: Map, iteration: Iteration, orbit: MapOrbit, z: MapPoint, count: int
+    system: Map, iteration: MapIteration, orbit: MapOrbit, z: MapPoint, count: int
 ) -> MapOrbit:
     """Move the orbit on by `count` iterates to `z`, or mark it as failed."""
     valid = fence(is_valid(system, z, iteration.bound))

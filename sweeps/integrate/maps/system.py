@@ -13,11 +13,11 @@ from jaxtyping import Float
 
 from sweeps.backend.stages import PerState, StateFlags
 from sweeps.dynamics import evaluation, fallbacks
-from sweeps.dynamics.comparison import objection
+from sweeps.dynamics.comparison import find_mismatch
 from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.graph import Graph
 from sweeps.dynamics.invariant_sets import InvariantSet
-from sweeps.dynamics.reading import read
+from sweeps.dynamics.reading import read_graph
 from sweeps.integrate import projection
 from sweeps.integrate.maps import extended
 from sweeps.integrate.maps.extended import LN2, Extended, two_to
@@ -26,7 +26,7 @@ from sweeps.model import Model
 MapParams = Float[Array, "params lanes"]
 """The model's parameters, then the level of each total that is held."""
 
-TURN = 2 * np.pi
+TWO_PI = 2 * np.pi
 ROUNDOFF = 1e-12  # relative: what rounding leaves of a difference that should be zero
 _ARITHMETIC = ("const", "param", "state", "add", "sub", "mul", "abs")
 _MAX_CHEAP_OPERATIONS = 32
@@ -76,7 +76,7 @@ class Map:
     @property
     def graph(self) -> tuple[Graph, Sequence[int]]:
         """The model's operations, and the node of each state's next value."""
-        return read(self.model)[:2]
+        return read_graph(self.model)[:2]
 
     @cached_property
     def only_tallies(self) -> bool:
@@ -106,7 +106,7 @@ class Map:
     def states(self, z: MapPoint) -> PerState:
         """The plain states. An angle keeps its whole turns."""
         u = self._as_extended(z).value if self.populations.any() else z.y
-        return u + jnp.where(self.angles, TURN * z.whole, 0) if self.angles.any() else u  # type: ignore[operator]
+        return u + jnp.where(self.angles, TWO_PI * z.whole, 0) if self.angles.any() else u  # type: ignore[operator]
 
     def position(self, z: MapPoint) -> PerState:
         """The plain states, with each population replaced by its logarithm."""
@@ -124,12 +124,12 @@ class Map:
     def offset(self, z: MapPoint, anchor: MapPoint) -> PerState:
         """`z - anchor`, in the anchor's coordinates. An angle goes the short way round."""
         apart = z.y * self.rescaling(z, anchor) - anchor.y
-        return apart - TURN * self._whole_turns(apart) if self.angles.any() else apart
+        return apart - TWO_PI * self._whole_turns(apart) if self.angles.any() else apart
 
     def step(self, z: MapPoint, p: MapParams) -> MapPoint:
         """One iterate. A population that goes negative becomes NaN."""
         if z.whole is None:
-            return self._equalize_twins(MapPoint(self._plain(z.y, p), None))
+            return self._equalize_twins(MapPoint(self.plain_image(z.y, p), None))
         image = self.image(z, p)
         if self.populations.any():
             nan_or_zero = jnp.where(self.goes_negative(z, image), jnp.nan, 0)
@@ -140,8 +140,8 @@ class Map:
     def image(self, z: MapPoint, p: MapParams) -> Extended:
         """The next states as the model returns them, before any check."""
         if self.populations.any():
-            return extended.apply(self._plain, self._as_extended(z), p)
-        return Extended(self._plain(z.y, p), jnp.zeros_like(z.y))
+            return extended.apply(self.plain_image, self._as_extended(z), p)
+        return Extended(self.plain_image(z.y, p), jnp.zeros_like(z.y))
 
     def goes_negative(self, z: MapPoint, image: Extended) -> StateFlags:
         """The populations that an iterate takes below zero by more than its rounding."""
@@ -161,7 +161,7 @@ class Map:
         return Extended(z.y, jnp.where(self.populations, power, 0) if self.angles.any() else power)
 
     def _whole_turns(self, u: PerState) -> PerState:
-        return jax.lax.stop_gradient(jnp.where(self.angles, jnp.round(u / TURN), 0))
+        return jax.lax.stop_gradient(jnp.where(self.angles, jnp.round(u / TWO_PI), 0))
 
     def _to_coordinates(self, u: Extended, turns: PerState) -> MapPoint:
         """The coordinates of the states `u`, whose angles had already made these turns."""
@@ -172,10 +172,10 @@ class Map:
             y, whole = jnp.where(self.populations, y, u.value), self.populations * whole
         if self.angles.any():
             new_turns = self._whole_turns(y)
-            y, whole = y - TURN * new_turns, jnp.where(self.angles, turns + new_turns, whole)
+            y, whole = y - TWO_PI * new_turns, jnp.where(self.angles, turns + new_turns, whole)
         return MapPoint(y, whole)
 
-    def _plain(self, u: PerState, p: MapParams) -> PerState:
+    def plain_image(self, u: PerState, p: MapParams) -> PerState:
         """The map on plain states, with its angles lifted and its conserved totals restored."""
         t, num_params = jnp.zeros(u.shape[-1]), len(self.model.params)
         p, levels = p[:num_params], list(p[num_params:])
@@ -183,9 +183,13 @@ class Map:
         graph, lifts = self._lifts
         if lifts:
             lifted = partial(evaluation.evaluate, graph, list(lifts.values()), sides=jnp.zeros(0))
-            rows = jax.vmap(lifted, -1)(evaluation.Point(t, tuple(u), tuple(p), None))
+            rows = jax.vmap(lifted, -1)(evaluation.ModelArgs(t, tuple(u), tuple(p), None))
             image = image.at[np.array(list(lifts))].set(jnp.stack(rows))
-        return image * projection.factors(self.held_on.totals, levels, image) if levels else image
+        return (
+            image * projection.scaling_factors(self.held_on.totals, levels, image)
+            if levels
+            else image
+        )
 
     @cached_property
     def _lifts(self) -> tuple[Graph, dict[int, int]]:
@@ -195,14 +199,14 @@ class Map:
 
         def lifted(number: int) -> int:
             op, args, _ = graph.nodes[number]
-            if op == "mod" and np.isclose(graph.number(args[1]) or 0, TURN, ROUNDOFF, 0):
+            if op == "mod" and np.isclose(graph.number(args[1]) or 0, TWO_PI, ROUNDOFF, 0):
                 return lifted(args[0])
             keeps_turns = op in ("add", "sub") or op == "mul" and -1 in map(graph.number, args)
             return graph.add(op, *map(lifted, args)) if keeps_turns else number
 
         angles = np.flatnonzero(self.angles).tolist()
         lifts = {i: node for i in angles if (node := lifted(images[i])) != images[i]}
-        if lifts and (reason := objection(self.model, False, graph, (), images)):
+        if lifts and (reason := find_mismatch(self.model, False, graph, (), images)):
             fallbacks.warn(
                 self.model,
                 "turns",

@@ -14,21 +14,21 @@ from jax import Array
 from jaxtyping import Float
 
 from sweeps.backend.lanes import fence
-from sweeps.backend.platforms import Same
+from sweeps.backend.namespaces import SameArray
 from sweeps.backend.stages import Lanes, PerState, StateFlags
 from sweeps.dynamics.field import Dynamics, field, history
 from sweeps.integrate import chart
-from sweeps.integrate.clock import Schedule
 from sweeps.integrate.noise import solvers
+from sweeps.integrate.schedule import Schedule
 from sweeps.model import Model
-from sweeps.model.definition import NamedNoise, call, param_rows
+from sweeps.model.definition import NamedNoise, call_per_state, param_rows
 
 PerDelay = Float[Array, "delays states lanes"]
 
 MIN_LOG_DENSITY = -600.0  # of the rarest population that the model is given
 TINY_DENSITY = 1e-200  # too small to matter in any units: it stands for zero in slopes and ratios
 LINEARIZED_RADIUS = 1e-7  # relative distance from the noise's centre, within which digits run out
-NEGLIGIBLE_SHARE = 1e-30  # of its initial value: a rarer population is followed loosely
+NEGLIGIBLE_PART = 1e-30  # of its initial value: a rarer population is followed loosely
 # The weights of the parts of `squared_rate`:
 SLOPE_WEIGHT = 10.0  # steps have only order one where the noise depends on the coordinates
 NEGLIGIBLE_WEIGHT = 1 / 3  # such a population's logarithm still takes dozens of steps to come back
@@ -72,7 +72,7 @@ def is_centred(model: Model) -> bool:
     return isinstance(model.noise, NamedNoise) and model.noise.kind == "around_equilibrium"
 
 
-def noise_levels(model: Model, p: Same) -> list[Same]:
+def noise_levels(model: Model, p: SameArray) -> list[SameArray]:
     """The intensity of a `NamedNoise` on each state."""
     assert isinstance(model.noise, NamedNoise)
     rows = [param_rows(model, [name])[0] if name else None for name in model.noise.levels]
@@ -83,7 +83,7 @@ def noise_levels(model: Model, p: Same) -> list[Same]:
 class ItoEquation(Dynamics):
     """A noisy model and the way to integrate it. Each distinct one is compiled once."""
 
-    method: str = solvers.DEFAULT
+    method: str = solvers.DEFAULT_SDE_METHOD
     all_log: bool = False  # every state is a logarithm, which spares the tests at zero
     capacity: int = 0  # points of history; 0 unless it is delayed
     num_stops: int = 0  # rows in the tables of times that a step must end on
@@ -153,7 +153,7 @@ class ItoEquation(Dynamics):
             resolved = jnp.where(absorbed, 0, jnp.minimum(jnp.maximum(u, TINY_DENSITY) / floor, 1))
             noise_rate += SLOPE_WEIGHT * noise_slope**2 * jnp.where(setup.sqrt_noise, resolved, 1)
         # A population far too rare to matter is followed loosely, unless it is on its way back.
-        weight = jnp.where(log & (u <= NEGLIGIBLE_SHARE * setup.start), NEGLIGIBLE_WEIGHT, 1)
+        weight = jnp.where(log & (u <= NEGLIGIBLE_PART * setup.start), NEGLIGIBLE_WEIGHT, 1)
         growth = jnp.where(log, jnp.where(drift > 0, 1, weight) * drift, 0)
         noise_rate *= weight
         return jnp.asarray(drift_part + sum(noise_rate[i] ** 2 + growth[i] ** 2 for i in range(n)))
@@ -194,7 +194,9 @@ class ItoEquation(Dynamics):
 
         def one_lane(t: Array, u: tuple, p: tuple) -> tuple:
             assert callable(model.noise)
-            return tuple(jnp.asarray(value, float) for value in call(model, model.noise, t, u, p))
+            return tuple(
+                jnp.asarray(value, float) for value in call_per_state(model, model.noise, t, u, p)
+            )
 
         def amplitudes(*u: Array) -> tuple:
             return jax.vmap(one_lane)(t, u, tuple(setup.params))

@@ -12,7 +12,7 @@ from sweeps.backend.stages import Lanes, PerState
 from sweeps.errors import InputError, suggest
 from sweeps.integrate.methods import ode_solvers, plain_name, solver_classes
 
-DEFAULT = "heun"
+DEFAULT_SDE_METHOD = "heun"
 
 StageTerms = Callable[[Array | float, PerState, Any], tuple[PerState, PerState]]
 """Gives the drift and the amplitudes from a fraction of the step, the coordinates and `args`."""
@@ -31,7 +31,7 @@ def sde_solvers() -> dict[str, Any]:
 
 def sde_method(name: str | None) -> str:
     """The checked name of the solver for noisy cells. Naming an ODE solver leaves the default."""
-    plain, known = plain_name(name or DEFAULT), sde_solvers()
+    plain, known = plain_name(name or DEFAULT_SDE_METHOD), sde_solvers()
     if plain in known:
         return plain
     cls = solver_classes().get(plain)
@@ -41,7 +41,7 @@ def sde_method(name: str | None) -> str:
             + suggest(plain, known | ode_solvers())
         )
     if plain in ode_solvers() and not issubclass(cls, diffrax.AbstractStratonovichSolver):
-        return DEFAULT
+        return DEFAULT_SDE_METHOD
     raise InputError(
         f'[solver] has method = "{name}", which needs a special kind of equation, Levy areas or '
         f"a state of its own. For noise, choose from: {', '.join(known)}."
@@ -62,7 +62,9 @@ def step(
     method: str, terms: StageTerms, y: PerState, first: tuple, dt: Lanes, dw: PerState, args: Any
 ) -> PerState:
     """The coordinates after a step of length `dt`. `first` is what `terms` gives at its start."""
-    if method == DEFAULT:  # diffrax's Heun without its loop over stages, on a whole pool at once
+    if (
+        method == DEFAULT_SDE_METHOD
+    ):  # diffrax's Heun without its loop over stages, on a whole pool at once
         drift, amplitudes = first
         euler = drift * dt + amplitudes * dw
         drift, amplitudes = terms(1.0, y + euler, args)

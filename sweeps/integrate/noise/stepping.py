@@ -14,9 +14,10 @@ from jax import Array, lax
 
 from sweeps.backend.lanes import fence
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
-from sweeps.integrate import chart, clock, resets
+from sweeps.integrate import chart, resets
 from sweeps.integrate.noise import history, random_numbers, solvers
 from sweeps.integrate.noise.equation import ItoEquation, ItoTerms, PathSetup, PerDelay
+from sweeps.integrate.schedule import TimePiece, history_piece
 
 STEP_FRACTION = 0.2  # a step, as a share of the fastest time constant
 EULER_STEP_FRACTION = 0.02  # the same for Euler's and Milstein's methods
@@ -103,14 +104,14 @@ class _StageContext(NamedTuple):
 
     setup: PathSetup
     excerpt: history.Excerpt | None
-    piece: clock.Piece | None
+    piece: TimePiece | None
     t0: Lanes
     elapsed: Lanes
 
     def model_time(self) -> Lanes:
         if self.piece is None:
             return self.t0 + self.elapsed
-        return self.piece.shown(self.piece.phase + self.elapsed)
+        return self.piece.model_time(self.piece.phase + self.elapsed)
 
     def lagged(self, equation: ItoEquation, y: PerState) -> PerDelay | None:
         if self.excerpt is None:
@@ -249,7 +250,7 @@ def _step_pair(
     # The trapezoidal rule closes before a jump, and opens again after it.
     due = setup.schedule.firings(path.t) > setup.schedule.firings(t0)
     terms, fires = context_at(past, elapsed, y).terms(equation, y), due.any(axis=0)
-    path = fire_events(equation, path, setup, piece.moment(path.t), due)
+    path = fire_events(equation, path, setup, piece.event_time(path.t), due)
     sums = sums.add(terms, jnp.where(fires, path.last_dt / 2, 0), 0 * y, path.y)
     sums = sums._replace(drift=sums.drift + jnp.where(path.y > chart.ABSENT / 2, path.y - y, 0))
     return path._replace(last_dt=jnp.where(fires, 0, path.last_dt)), sums
@@ -287,7 +288,7 @@ def _drift_jumped(terms: ItoTerms, y: PerState, y1: PerState, dt: Lanes, kick: P
 
 def _next_stop(
     equation: ItoEquation, setup: PathSetup, t: Lanes, t_stop: Lanes
-) -> tuple[clock.Piece | None, Lanes, Lanes]:
+) -> tuple[TimePiece | None, Lanes, Lanes]:
     """The current piece of the schedule, the time that no step may pass, and the longest step."""
     schedule, length = setup.schedule, jnp.full_like(t, jnp.inf)
     if (piece := schedule.piece(t)) is not None:
@@ -296,7 +297,7 @@ def _next_stop(
         if schedule.timetable is not None:
             t_stop = jnp.minimum(t_stop, schedule.next_firing(t, piece))
     if setup.history_stops is not None:
-        end, spacing = clock.history_piece(setup.history_stops, t, equation.delays(setup.params))
+        end, spacing = history_piece(setup.history_stops, t, equation.delays(setup.params))
         t_stop, length = jnp.minimum(t_stop, end), jnp.minimum(length, spacing)
     return piece, t_stop, length / MIN_STEPS_PER_PIECE
 

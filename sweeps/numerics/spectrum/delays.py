@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Complex, Float
 
-from sweeps.backend.platforms import Array, Same, for_loop, namespace, switch, while_loop
+from sweeps.backend.namespaces import Array, SameArray, for_loop, namespace, switch, while_loop
 from sweeps.numerics.linear import solve
-from sweeps.numerics.spectrum.matrices import eigenvalues, in_one_loop
+from sweeps.numerics.spectrum.matrices import eigenvalues, share_feedback_loop
 
 _DEGREES = (5, 9, 16)  # of the collocation, tried in turn; the last is that of a column
 _GUESS_ERROR = 1e-4  # interpolation error of an eigenfunction at a corner of the box
@@ -71,13 +71,13 @@ class _BoxSearch(NamedTuple):
 
 @np.errstate(all="ignore")
 def characteristic_roots(
-    now: Float[Same, "n n lanes"],
-    lagged: Float[Same, "k n n lanes"],
-    delays: Float[Same, "k lanes"],
+    now: Float[SameArray, "n n lanes"],
+    lagged: Float[SameArray, "k n n lanes"],
+    delays: Float[SameArray, "k lanes"],
     count: int = 1,
     *,
     thorough: bool = False,
-) -> Complex[Same, "count lanes"]:
+) -> Complex[SameArray, "count lanes"]:
     """The `count` rightmost roots, rightmost first, and of a pair the upper one first.
 
     k may be 0, and so may a delay. The rightmost root and all unstable ones are resolved. Further
@@ -101,10 +101,10 @@ def characteristic_roots(
 
 
 def characteristic_matrix(
-    now: Float[Same, "n n lanes"],
-    lagged: Float[Same, "k n n lanes"],
-    delays: Float[Same, "k lanes"],
-    z: Complex[Same, " lanes"],
+    now: Float[SameArray, "n n lanes"],
+    lagged: Float[SameArray, "k n n lanes"],
+    delays: Float[SameArray, "k lanes"],
+    z: Complex[SameArray, " lanes"],
 ) -> tuple[Complex[Array, "n n lanes"], ...]:
     """`Delta(z)`, and its first and second derivatives by z."""
     identity = np.eye(len(now))[..., None]
@@ -127,7 +127,7 @@ def _reduced(equation: _DelayEquation) -> _DelayEquation:
     xp, (now, lagged, delays) = namespace(equation), equation
     instant = (delays == 0)[:, None, None]
     now, lagged = now + sum(lagged * instant), lagged * ~instant
-    loop = in_one_loop((now != 0) | (lagged != 0).any(axis=0))
+    loop = share_feedback_loop((now != 0) | (lagged != 0).any(axis=0))
     lagged = xp.where(loop, lagged, 0.0)
     return _DelayEquation(xp.where(loop, now, 0.0), lagged, delays * (lagged != 0).any(axis=(1, 2)))
 

@@ -11,13 +11,13 @@ from jax import lax
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from sweeps.backend import compiler
-from sweeps.backend.platforms import Array, Same, for_loop, namespace, one_by_one, switch
+from sweeps.backend.namespaces import Array, SameArray, for_loop, namespace, one_by_one, switch
 from sweeps.numerics.spectrum.qr import shifted_qr
 
 _MIN_ROOT_GAP = 1e-2  # a cubic's roots this far apart, relatively, lose at most four digits
 
 
-def eigenvalues(matrix: Inexact[Same, "n n lanes"]) -> Complex[Same, "n lanes"]:
+def eigenvalues(matrix: Inexact[SameArray, "n n lanes"]) -> Complex[SameArray, "n lanes"]:
     """The eigenvalues in no order; NaN for a matrix that is not finite.
 
     Those of a real matrix are exactly real, or come in exactly conjugate pairs.
@@ -39,12 +39,12 @@ def eigenvalues(matrix: Inexact[Same, "n n lanes"]) -> Complex[Same, "n lanes"]:
     return xp.where(finite, values, complex(np.nan, np.nan))
 
 
-def spectral_radius(matrix: Inexact[Same, "n n lanes"]) -> Float[Same, " lanes"]:
+def spectral_radius(matrix: Inexact[SameArray, "n n lanes"]) -> Float[SameArray, " lanes"]:
     """The largest modulus of an eigenvalue."""
     return namespace(matrix).abs(eigenvalues(matrix)).max(axis=0, initial=0.0)
 
 
-def in_one_loop(acts_on: Bool[Array, "n n *lanes"]) -> Bool[Array, "n n *lanes"]:
+def share_feedback_loop(acts_on: Bool[Array, "n n *lanes"]) -> Bool[Array, "n n *lanes"]:
     """Whether states i and j share a feedback loop, by Warshall's transitive closure."""
     n = len(acts_on)
     itself = np.eye(n, dtype=bool).reshape(n, n, *[1] * (acts_on.ndim - 2))
@@ -61,7 +61,7 @@ def _by_qr(matrix: Array) -> Array:
         matrix,
         cpu=lambda matrix: one_by_one(jnp.linalg.eigvals, matrix),
         # Couplings that close no loop move no eigenvalue, and cannot be balanced.
-        default=lambda matrix: shifted_qr(jnp.where(in_one_loop(matrix != 0), matrix, 0)),
+        default=lambda matrix: shifted_qr(jnp.where(share_feedback_loop(matrix != 0), matrix, 0)),
     )
 
 

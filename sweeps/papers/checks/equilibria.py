@@ -13,7 +13,7 @@ from sweeps.papers.checks.comparison import ClaimCheck, agrees, as_text
 from sweeps.papers.reading import Case
 
 _LAST_DIGITS_RTOL = 1e-3  # a relative error below this is in the last digits
-_TRANSIENT_PERIODS = 500  # of a simulation that is to end on the cycle
+_PERIODS_TO_SETTLE = 500  # of a simulation that is to end on the cycle
 _ON_CYCLE_DISTANCE = 0.02  # relative to the cycle's size
 
 
@@ -108,7 +108,7 @@ def _cycle_evidence(case: Case, point: np.ndarray) -> Sequence[str]:
     if cell["attractor"] != Label.LIMIT_CYCLE:
         return ()
     period = float(cell["period"])
-    end = sweeps.simulate(case.grid, until=_TRANSIENT_PERIODS * period)["trajectory"][-1].values
+    end = sweeps.simulate(case.grid, until=_PERIODS_TO_SETTLE * period)["trajectory"][-1].values
     start = dict(zip(case.model.states, end.tolist(), strict=True))
     cycle = sweeps.simulate(case.grid | {"initial": start}, until=period)["trajectory"].values
     distance = float(np.linalg.norm(cycle - point, axis=1).min())

@@ -18,10 +18,10 @@ import xarray as xr
 from jaxtyping import Bool, Int
 
 from sweeps.labels import Label
-from sweeps.plots.analysis.curves import Bifurcation, stable_segments
+from sweeps.plots.bifurcations.curves import BifurcationEntry, stable_segments
+from sweeps.plots.colours.regimes import is_discrete
 from sweeps.plots.layout.scales import to_cell_units
-from sweeps.plots.regimes import is_map
-from sweeps.store.describing import declared_in
+from sweeps.store.descriptions import stored_declarations
 
 CellPairs = Int[np.ndarray, "2 edges axes"]
 """The indices of the cells on the two sides of each edge."""
@@ -32,7 +32,7 @@ _EQUILIBRIUM_KINDS = ("hopf", "fold", "transcritical", "branch")
 
 
 def explained_edges(
-    data: xr.Dataset, axes: Sequence[str], pairs: CellPairs, curves: Sequence[Bifurcation]
+    data: xr.Dataset, axes: Sequence[str], pairs: CellPairs, curves: Sequence[BifurcationEntry]
 ) -> Bool[np.ndarray, " edges"]:
     """Return whether a curve explains each edge of a map, whose dimensions are `axes` and state."""
     from scipy.spatial import KDTree
@@ -46,16 +46,16 @@ def explained_edges(
     crossings = np.linspace(pairs[0], pairs[1], round(1 / _SAMPLE_SPACING) + 1)
     reach = _SAMPLE_SPACING + _CHORD_ERROR * max(data["attractor"].shape)
 
-    def on_face(curve: Bifurcation) -> Bool[np.ndarray, "2 edges"]:
+    def on_face(curve: BifurcationEntry) -> Bool[np.ndarray, "2 edges"]:
         """Whether a side's survivors are the populations that are present on the curve."""
         present = np.isin(states, curve["present"]) if "present" in curve else survives
         return np.asarray((survives == present)[..., ever_survives].all(axis=-1))
 
-    def stable_part(curve: Bifurcation, segments: np.ndarray | bool = True) -> KDTree:
+    def stable_part(curve: BifurcationEntry, segments: np.ndarray | bool = True) -> KDTree:
         points = np.array([to_cell_units(data[dim], curve["points"][dim]) for dim in axes]).T
         return KDTree(_sample_segments(points, segments & stable_segments(curve)))
 
-    def passes_between(curve: Bifurcation, segments: np.ndarray) -> Bool[np.ndarray, " edges"]:
+    def passes_between(curve: BifurcationEntry, segments: np.ndarray) -> Bool[np.ndarray, " edges"]:
         gaps = stable_part(curve, segments).query(crossings, distance_upper_bound=reach)[0]
         return np.asarray(gaps.min(axis=0) < np.inf)
 
@@ -79,16 +79,16 @@ def explained_edges(
     return explained
 
 
-def _labels_of_what_bifurcates(data: xr.Dataset, curve: Bifurcation) -> list[Label]:
+def _labels_of_what_bifurcates(data: xr.Dataset, curve: BifurcationEntry) -> list[Label]:
     """Return the labels that a cell on the curve's attractor may have, with noise or without."""
-    if curve["kind"] in _EQUILIBRIUM_KINDS or (is_map(data) and "state_min" not in curve):
+    if curve["kind"] in _EQUILIBRIUM_KINDS or (is_discrete(data) and "state_min" not in curve):
         return [Label.EQUILIBRIUM, Label.STATIONARY]
     # A state that a forcing leaves at rest is continued as a cycle.
-    at_rest = [Label.EQUILIBRIUM] if declared_in(data.attrs).get("forced") else []
+    at_rest = [Label.EQUILIBRIUM] if stored_declarations(data.attrs).get("forced") else []
     return [Label.LIMIT_CYCLE, Label.STATIONARY, *at_rest]
 
 
-def _supercritical_segments(curve: Bifurcation) -> np.ndarray:
+def _supercritical_segments(curve: BifurcationEntry) -> np.ndarray:
     """Return for each segment whether the first Lyapunov coefficient is known to be negative."""
     l1 = np.array(curve.get("l1", [None] * len(curve["stable"])), float)
     return np.asarray(np.fmax(l1[:-1], l1[1:]) < 0)

@@ -6,8 +6,12 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from sweeps.labels import Label
-from sweeps.plots.analysis.curves import UNDETERMINED_COLOUR, split_by_stability, stability_words
-from sweeps.plots.palette import COLOURS
+from sweeps.plots.bifurcations.curves import (
+    UNDETERMINED_COLOUR,
+    split_by_stability,
+    stability_words,
+)
+from sweeps.plots.colours.palette import COLOURS
 
 MOVING_LABELS = (Label.LIMIT_CYCLE, Label.TORUS, Label.CHAOS)
 

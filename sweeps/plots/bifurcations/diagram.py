@@ -10,20 +10,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sweeps.analysis.continuation import Bifurcations
-from sweeps.analysis.continuation.branches import Branch
+from sweeps.analysis.continuation.equilibria.branches import Branch
 from sweeps.errors import InputError
 from sweeps.grid import Axis, Grid
-from sweeps.grid.ranges import along, swept_axes
+from sweeps.grid.ranges import swept_axes, value_at_fraction
 from sweeps.labels import Label
 from sweeps.model import Model
-from sweeps.plots.analysis.curves import KINDS, Bifurcation, Marker, draw_curves, write_codes
 from sweeps.plots.bifurcations.branches import MOVING_LABELS, draw_cycles, draw_equilibria
+from sweeps.plots.bifurcations.curves import (
+    KIND_STYLES,
+    BifurcationEntry,
+    Marker,
+    draw_curves,
+    write_codes,
+)
+from sweeps.plots.colours.palette import COLOURS, INK, label_name
 from sweeps.plots.layout import scales
-from sweeps.plots.page import Page, legend_entries
-from sweeps.plots.palette import COLOURS, INK, label_name
-from sweeps.plots.text import titled
-from sweeps.plots.view import choose_states, limit_states
-from sweeps.store.describing import grid_labels
+from sweeps.plots.layout.page import Page, legend_entries
+from sweeps.plots.layout.text import with_label
+from sweeps.plots.selection import choose_states, limit_states
+from sweeps.store.descriptions import grid_labels
 
 _MAX_MARKERS = 24  # with more points, only those that change stability are marked
 _SWEEP_CELLS = (96, 256)  # the least and the most, in the sweep that gives the attractors' ranges
@@ -57,7 +63,9 @@ def _legend_order(name: str) -> tuple[bool, bool, bool, str]:
 def _as_continuous(axis: Axis) -> xr.DataArray:
     """Fill the axis's range with many values, so that a short list is not laid out as cells."""
     scale = {"scale": "log" if axis.log else "linear"}
-    return xr.DataArray(along(axis, np.linspace(0, 1, 200)), name=axis.name, attrs=scale)
+    return xr.DataArray(
+        value_at_fraction(axis, np.linspace(0, 1, 200)), name=axis.name, attrs=scale
+    )
 
 
 def _draw_branches(
@@ -85,7 +93,7 @@ def _draw_branches(
         if position + columns < len(states) and not page.user_axes:
             ax.set_xlabel("")
             ax.tick_params(labelbottom=False)
-        scales.set_ylabel(ax, titled(state, labels))
+        scales.set_ylabel(ax, with_label(state, labels))
         ax.ticklabel_format(axis="y", scilimits=(-3, 5), useMathText=True)
         draw_equilibria(ax, diagram.branches, i)
         draw_cycles(ax, diagram.cycles, i)
@@ -121,7 +129,9 @@ def _sweep_along(grid: Grid, axis: Axis) -> xr.Dataset:
     from sweeps.engine.noise import drift_settings
     from sweeps.sweep import run
 
-    cells = along(axis, np.linspace(0, 1, int(np.clip(len(axis.values), *_SWEEP_CELLS))))
+    cells = value_at_fraction(
+        axis, np.linspace(0, 1, int(np.clip(len(axis.values), *_SWEEP_CELLS)))
+    )
     axes = tuple(replace(other, values=cells) if other is axis else other for other in grid.axes)
     model, settings = _without_noise(grid.model), drift_settings(grid.settings)
     line = replace(grid, model=model, axes=axes, settings=settings, starts=None, refine=False)
@@ -142,9 +152,9 @@ def _draw_ranges(ax: Axes, state: xr.Dataset, axis: Axis) -> list[float]:
     return heights
 
 
-def _draw_marker(ax: Axes, point: Bifurcation, state: str) -> Marker:
+def _draw_marker(ax: Axes, point: BifurcationEntry, state: str) -> Marker:
     """Mark a bifurcation point. That of a cycle is marked at the cycle's maximum."""
-    kind, criticality = KINDS[point["kind"]], point.get("criticality")
+    kind, criticality = KIND_STYLES[point["kind"]], point.get("criticality")
     label = ", ".join(filter(None, [f"{kind.code}: {kind.name}", criticality]))
     fill = "#cc3311" if criticality == "supercritical" else "white"
     style: dict[str, Any] = {"mec": INK, "mew": 0.8, "ms": 5, "zorder": 5, "mfc": fill}

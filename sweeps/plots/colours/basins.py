@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from sweeps.labels import Label
-from sweeps.plots import palette
-from sweeps.plots.painting import Colouring, paint_basins
-from sweeps.plots.regimes import classes_of
-from sweeps.plots.text import number, symbol
+from sweeps.plots.colours import palette
+from sweeps.plots.colours.colouring import Colouring, colour_basins
+from sweeps.plots.colours.regimes import classify_regimes
+from sweeps.plots.layout.text import number, symbol
 
 _MAX_COORDINATES = 4  # of an attractor, in the legend
 _ZERO_COORDINATE = 1e-9  # relative to the largest one: a smaller coordinate is written as 0
@@ -19,7 +19,7 @@ def needs_basins(data: xr.Dataset) -> bool:
         return False
     known = data["attractor_id"].values >= 0
     count = len(np.unique(data["attractor_id"].values[known]))
-    return len(np.unique(classes_of(data)[0][known])) < count <= len(palette.SERIES)
+    return len(np.unique(classify_regimes(data)[0][known])) < count <= len(palette.CATEGORY_COLOURS)
 
 
 def colour_largest_basins(data: xr.Dataset, result: xr.Dataset) -> Colouring:
@@ -30,12 +30,12 @@ def colour_largest_basins(data: xr.Dataset, result: xr.Dataset) -> Colouring:
     distinct, first, sizes = np.unique(known_ids, return_index=True, return_counts=True)
     largest = [i for i in np.argsort(-sizes, kind="stable") if distinct[i] >= 0]
     descriptions = {}
-    for i in sorted(largest[: len(palette.SERIES)]):
+    for i in sorted(largest[: len(palette.CATEGORY_COLOURS)]):
         place = ids[np.unravel_index(first[i], ids.shape)]
         cell = result.sel({dim: place[dim].item() for dim in result["attractor"].dims})
         descriptions[int(distinct[i])] = _describe(cell)
     kinds = [Label(data["attractor"].values[ids.values == i][0]) for i in descriptions]
-    return paint_basins(data, descriptions, palette.basin_colours(kinds))
+    return colour_basins(data, descriptions, palette.basin_colours(kinds))
 
 
 def _describe(cell: xr.Dataset) -> str:

@@ -12,9 +12,9 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
 from sweeps.labels import Label
+from sweeps.plots.colours.colouring import MIN_LIGHTNESS_GAP, Colouring
+from sweeps.plots.colours.palette import COLOURS, INK, label_name, lightness
 from sweeps.plots.layout.scales import is_evenly_spaced
-from sweeps.plots.painting import MIN_LIGHTNESS_GAP, Colouring
-from sweeps.plots.palette import COLOURS, INK, label_name, lightness
 
 _RASTER_SIZE = 96  # points along each side of a panel, at which room for a name is sought
 _LETTER_RADIUS = 0.045  # inches from a letter's centre to the edge of its region

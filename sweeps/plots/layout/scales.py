@@ -13,7 +13,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
-from sweeps.plots.text import Labels, number, titled
+from sweeps.plots.layout.text import Labels, number, with_label
 
 _MAX_UNEVEN_LIST = 12  # an unevenly spaced axis up to this length is drawn as a list
 _MAX_EVEN_LIST = 5  # the same limit for an evenly spaced axis
@@ -103,7 +103,7 @@ def set_axis(
         side.set_major_locator(round_ticks(ticks))
         ax.ticklabel_format(axis=which, scilimits=(-3, 5), useMathText=True)  # type: ignore[arg-type]
     getattr(ax, f"set_{which}lim")(edges[0], edges[-1])
-    title = titled(str(axis.name), labels or {})
+    title = with_label(str(axis.name), labels or {})
     if which == "x":
         ax.set_xlabel(title)
     else:

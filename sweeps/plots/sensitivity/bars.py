@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sweeps.errors import InputError
-from sweeps.plots.analysis.curves import KINDS
+from sweeps.plots.bifurcations.curves import KIND_STYLES
+from sweeps.plots.colours.palette import INK
+from sweeps.plots.layout.page import Page, legend_entries
 from sweeps.plots.layout.scales import round_ticks
-from sweeps.plots.page import Page, legend_entries
-from sweeps.plots.palette import INK
-from sweeps.plots.text import assignments, field_name, symbol
+from sweeps.plots.layout.text import assignments, field_name, symbol
 
 _MAX_BARS = 20
 _MAX_PANELS = 12
@@ -106,7 +106,7 @@ def _quantities(result: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any],
     quantities: list[tuple[str, Mapping[str, Any], str]] = []
     for point in sorted(result["points"], key=lambda point: not point["changes_stability"]):
         if point["derivative"] is not None:
-            kind, name = KINDS[point["kind"]].name, point["parameter"]
+            kind, name = KIND_STYLES[point["kind"]].name, point["parameter"]
             quantities.append((f"{kind} at {assignments({name: point['value']})}", point, name))
     return quantities
 

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from sweeps.errors import InputError
+from sweeps.plots.colours.palette import CATEGORY_COLOURS, INK
+from sweeps.plots.colours.regimes import is_discrete
 from sweeps.plots.layout.scales import round_ticks, set_ylabel
-from sweeps.plots.palette import INK, SERIES
-from sweeps.plots.regimes import is_map
-from sweeps.plots.text import symbol, titled
-from sweeps.store.describing import declared_in, labels_in
+from sweeps.plots.layout.text import symbol, with_label
+from sweeps.store.descriptions import stored_declarations, stored_labels
 
 _DARK_SHARE = 0.25  # the end of the run is drawn dark, and the transient before it pale
 _TRANSIENT_COLOUR = "#6f9bc4"
@@ -29,7 +29,9 @@ def iterate_style(count: int) -> dict[str, Any]:
 
 
 def _angle_rows(run: xr.Dataset, states: list[str]) -> list[int]:
-    return [i for i, s in enumerate(states) if s in declared_in(run.attrs).get("angles", ())]
+    return [
+        i for i, s in enumerate(states) if s in stored_declarations(run.attrs).get("angles", ())
+    ]
 
 
 def break_at_wraps(run: xr.Dataset, states: list[str], points: np.ndarray) -> np.ndarray:
@@ -45,7 +47,7 @@ def draw_portrait(ax: Any, run: xr.Dataset, states: list[str]) -> None:
             f"A portrait of {len(states)} states does not fit these axes. Name three states for "
             'axes with projection="3d", and one or two for others.'
         )
-    noisy, discrete, path = "paths" in run, is_map(run), run["trajectory"]
+    noisy, discrete, path = "paths" in run, is_discrete(run), run["trajectory"]
     if noisy:  # take the first path that does not cross zero
         path = run["paths"].isel(path=int(run["crossed_zero"].values.argmin()))
     points = path.sel(state=states).transpose("state", "time").values.copy()
@@ -53,7 +55,9 @@ def draw_portrait(ax: Any, run: xr.Dataset, states: list[str]) -> None:
     angles = _angle_rows(run, states)
     unwrapped = np.unwrap(points[0]) if 0 in angles else points[0].copy()
     points[angles] = np.pi - (np.pi - points[angles]) % (2 * np.pi)  # into (-π, π]
-    labels = [titled(state, labels_in(run.attrs) if len(states) < 3 else {}) for state in states]
+    labels = [
+        with_label(state, stored_labels(run.attrs) if len(states) < 3 else {}) for state in states
+    ]
     if len(states) == 1 and (noisy or discrete):
         points = np.array([points[0, :-1], points[0, 1:]])
         labels.append(f"next {symbol(states[0])}")
@@ -69,7 +73,7 @@ def draw_portrait(ax: Any, run: xr.Dataset, states: list[str]) -> None:
     ax.plot(*points[:, : tail + 1], c=_TRANSIENT_COLOUR, lw=0.7, **style)
     ax.plot(*points[:, tail:], c=INK, lw=0.7 if noisy else 1.2, **style)
     ax.plot(*points[:, :1], "o", mfc="white", mec=INK, ms=5, label="start")
-    ax.plot(*points[:, -1:], "o", c=SERIES[5], ms=4.5, label="end")
+    ax.plot(*points[:, -1:], "o", c=CATEGORY_COLOURS[5], ms=4.5, label="end")
     for side, label in zip("xyz", labels, strict=False):
         axis = getattr(ax, f"{side}axis")
         axis.set_label_text(label)

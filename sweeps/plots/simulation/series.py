@@ -12,14 +12,14 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import LogLocator, NullLocator
 
+from sweeps.plots.colours.palette import CATEGORY_COLOURS
+from sweeps.plots.colours.regimes import is_discrete, verdict_text
+from sweeps.plots.layout.page import Page
 from sweeps.plots.layout.scales import set_ylabel
-from sweeps.plots.page import Page
-from sweeps.plots.palette import SERIES
-from sweeps.plots.regimes import is_map, verdict_text
+from sweeps.plots.layout.text import assignments, with_label
+from sweeps.plots.selection import A_STATE, choose_states, parse_axes
 from sweeps.plots.simulation import portrait
-from sweeps.plots.text import assignments, titled
-from sweeps.plots.view import A_STATE, choose_states, parse_axes
-from sweeps.store.describing import labels_in
+from sweeps.store.descriptions import stored_labels
 
 _MAX_SERIES_PANELS = 6  # more states share one panel
 _MAX_LEGEND_STATES = 16  # more are coloured by whether they survive
@@ -82,15 +82,15 @@ def _title(run: xr.Dataset) -> str:
 
 
 def _colour(run: xr.Dataset, state: str) -> str:
-    return SERIES[list(run["state"].values).index(state) % len(SERIES)]
+    return CATEGORY_COLOURS[list(run["state"].values).index(state) % len(CATEGORY_COLOURS)]
 
 
 def _set_time_axis(panels: Sequence[Axes], run: xr.Dataset) -> None:
     for ax in panels:
         ax.set_xlim(0, float(run["time"][-1]))
         ax.tick_params(labelbottom=ax is panels[-1])
-    labels = {"t": "iterates"} if is_map(run) else {}
-    panels[-1].set_xlabel(titled("t", labels | labels_in(run.attrs)))
+    labels = {"t": "iterates"} if is_discrete(run) else {}
+    panels[-1].set_xlabel(with_label("t", labels | stored_labels(run.attrs)))
 
 
 def _choose_scale(ax: Axes, values: np.ndarray) -> None:
@@ -111,16 +111,16 @@ def _draw_series(
     separate, many = len(panels) == len(states), len(states) > _MAX_LEGEND_STATES
     for i, state in enumerate(states):
         ax, values = panels[i % len(panels)], run["trajectory"].sel(state=state).values
-        label = titled(state, labels_in(run.attrs))
+        label = with_label(state, stored_labels(run.attrs))
         style: dict[str, Any] = {"c": _colour(run, state), "label": label}
         if many:
             alive = bool(run["survives"].sel(state=state))
-            style = {"c": SERIES[0 if alive else 1], "alpha": 0.6}
+            style = {"c": CATEGORY_COLOURS[0 if alive else 1], "alpha": 0.6}
             style["label"] = "survives" if alive else "dies out"
-        if is_map(run):
+        if is_discrete(run):
             style |= portrait.iterate_style(len(values))
         else:  # once the colours run out, they are used again with dashes
-            dashes = "-" if many else ("-", "--")[i // len(SERIES) % 2]
+            dashes = "-" if many else ("-", "--")[i // len(CATEGORY_COLOURS) % 2]
             style |= {"ls": dashes, "lw": 0.6 if many else 1.1}
         heights, times = portrait.break_at_wraps(run, [state], np.array([values, run["time"]]))
         ax.plot(times, heights, **style)
@@ -150,7 +150,7 @@ def _draw_ensemble(
         paths = series["paths"].transpose("time", "path").values
         ax.plot(time, paths[:, :_SHOWN_PATHS], c="#555555", lw=0.35, alpha=0.7, rasterized=True)
         ax.plot(time, median, c=colour, lw=1.3)
-        set_ylabel(ax, titled(state, labels_in(run.attrs)))
+        set_ylabel(ax, with_label(state, stored_labels(run.attrs)))
         _choose_scale(ax, median)
         late = paths[len(time) // 2 :, ~run["crossed_zero"].values]
         _draw_histogram(figure.add_subplot(slots[row, 1], sharey=ax), late, colour)

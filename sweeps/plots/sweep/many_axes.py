@@ -11,13 +11,13 @@ from matplotlib.ticker import PercentFormatter
 
 from sweeps.errors import InputError
 from sweeps.plots.colours.cell_map import CellMap
-from sweeps.plots.influence import influence, sample
+from sweeps.plots.colours.colouring import Colouring, colour_regimes
 from sweeps.plots.layout import scales
-from sweeps.plots.page import Page
-from sweeps.plots.painting import Colouring, paint_regimes
+from sweeps.plots.layout.page import Page
+from sweeps.plots.layout.text import Labels, assignments, symbol, wrap
+from sweeps.plots.selection import ResultView, choose_axes, held_indices
+from sweeps.plots.sweep.influence import influence, sample
 from sweeps.plots.sweep.two_axes import Panel, draw_panel
-from sweeps.plots.text import Labels, assignments, symbol, wrap
-from sweeps.plots.view import ResultView, choose_axes, held_indices
 
 _SLICE_HEIGHT, _SHARES_HEIGHT = 2.9, 1.55  # inches
 _SHARE_LEVELS = 400  # rows of the image in which shares are stacked
@@ -42,7 +42,7 @@ def draw_summary(
     notes.append("Each share is taken over all values of the other axes.")
     fixed = {dim: float(data[dim]) for dim in dims if dim not in free}
     view = ResultView(data, axes=shown, facets=facets, fixed=fixed, states=[], notes=notes)
-    colouring, chances = paint_regimes(data, peaks=False), influence(data)
+    colouring, chances = colour_regimes(data, peaks=False), influence(data)
 
     columns = 2 if page.narrow or len(free) in (2, 4) else 3
     rows = math.ceil(len(free) / columns)

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from sweeps.plots.colours.cell_map import CellMap, Hatching, hatchings_of
+from sweeps.plots.colours.colouring import Colouring, computed_values
+from sweeps.plots.colours.palette import INK
+from sweeps.plots.colours.regimes import is_discrete
 from sweeps.plots.layout import scales
-from sweeps.plots.page import Page
-from sweeps.plots.painting import Colouring, computed_values
-from sweeps.plots.palette import INK
-from sweeps.plots.regimes import is_map
-from sweeps.plots.text import symbol, titled
-from sweeps.plots.view import ResultView
+from sweeps.plots.layout.page import Page
+from sweeps.plots.layout.text import symbol, with_label
+from sweeps.plots.selection import ResultView
 
 _PANELS_PER_COLUMN = 6
 _MAX_BOLD_PEAKS = 32  # a cell with more peaks gets finer dots
@@ -40,9 +40,9 @@ def draw_diagram(
     panels = dict(zip(states, _stack_panels(page, view, strip, len(states)), strict=True))
     for state, ax in panels.items():
         part = data.sel(state=state) if state else data
-        label = titled(state, view.labels)
+        label = with_label(state, view.labels)
         if peaks is not None:
-            label = label if is_map(data) else f"peaks of {label}"
+            label = label if is_discrete(data) else f"peaks of {label}"
             _draw_peaks(ax, *peaks[state], axis.size)
         elif shows_ranges:
             legend |= {line.get_label(): line for line in _draw_range(ax, part, axis, strip)}

@@ -3,11 +3,11 @@
 import numpy as np
 
 from sweeps.labels import Reason
-from sweeps.plots.page import Page
-from sweeps.plots.palette import label_name
-from sweeps.plots.regimes import classes_of, verdict_text
-from sweeps.plots.text import field_name, number, symbol
-from sweeps.plots.view import ResultView
+from sweeps.plots.colours.palette import label_name
+from sweeps.plots.colours.regimes import classify_regimes, verdict_text
+from sweeps.plots.layout.page import Page
+from sweeps.plots.layout.text import field_name, number, symbol
+from sweeps.plots.selection import ResultView
 
 _TABLE_FIELDS = ("state_min", "state_mean", "state_max", "state_std", "growth_rate", "winding")
 _MAX_TABLE_STATES = 24
@@ -25,7 +25,7 @@ def draw_cell(page: Page, view: ResultView, field: str) -> None:
     table_height = _TABLE_ROW_HEIGHT * (len(states) + 1) if columns else 0
     figure = page.new_figure(max(5.0, 1.3 * len(columns) + 0.8), table_height + 1.3)
     banner, body = figure.subplots(2, height_ratios=[0.6, table_height + 0.01])
-    _, [regime] = classes_of(cell, peaks=False)
+    _, [regime] = classify_regimes(cell, peaks=False)
     banner.set(facecolor=regime.colour, xticks=[], yticks=[])
     text, reason = verdict_text(cell), label_name(Reason(int(cell["reason"])))
     if field == "reason" and reason not in text:

@@ -10,22 +10,22 @@ from matplotlib.axes import Axes
 
 from sweeps.errors import InputError
 from sweeps.grid import Grid
-from sweeps.plots import borders
-from sweeps.plots.analysis.curves import (
-    KINDS,
-    Bifurcation,
+from sweeps.plots.bifurcations import borders
+from sweeps.plots.bifurcations.branches import draw_cycles, draw_equilibria
+from sweeps.plots.bifurcations.cache import CurveCache
+from sweeps.plots.bifurcations.curves import (
+    KIND_STYLES,
+    BifurcationEntry,
     Marker,
     draw_curves,
     segment_stability,
     write_codes,
 )
-from sweeps.plots.bifurcations.branches import draw_cycles, draw_equilibria
-from sweeps.plots.page import legend_entries
-from sweeps.plots.palette import INK
-from sweeps.plots.source import Source
+from sweeps.plots.colours.palette import INK
+from sweeps.plots.layout.page import legend_entries
+from sweeps.plots.selection import MAX_FACETS, ResultView
 from sweeps.plots.sweep.one_axis import Peaks
 from sweeps.plots.sweep.two_axes import Panel
-from sweeps.plots.view import MAX_FACETS, ResultView
 
 _MIN_CURVE_LENGTH = 0.01  # of a panel: a shorter curve is no longer than its line is wide
 _NONE_FOUND = "No bifurcation of an attractor was found here."
@@ -51,17 +51,17 @@ def check_options(view: ResultView, field: str, curves: bool, orbit: bool) -> No
 
 
 def add_curves(
-    panels: Sequence[Panel], view: ResultView, cache: Source
+    panels: Sequence[Panel], view: ResultView, cache: CurveCache
 ) -> tuple[list[Artist], dict[str, Any]]:
     """Lay the bifurcation curves over each map. Returns their legend and the border's report."""
     edges = {}
     for ax, at in panels:
         held = {dim: float(value) for dim, value in at.items() if dim not in ("state", "basin")}
-        curves = cache.bifurcations(held).found
+        curves = cache.bifurcations(held).bifurcations
         # Curves of what is unstable throughout would only confuse.
         draw_curves(ax, [c for c in curves if _may_be_stable(ax, c, view.axes)], view.axes)
         if (key := tuple(held.values())) not in edges:  # the states' panels share one border
-            edges[key] = borders.edges(view.data.sel(held), view.axes, curves)
+            edges[key] = borders.find_border(view.data.sel(held), view.axes, curves)
     entries = legend_entries(panel.ax for panel in panels)
     report = borders.report(list(edges.values()), view.axes)
     if not entries:
@@ -71,7 +71,7 @@ def add_curves(
     return [entries[name] for name in order], report
 
 
-def _may_be_stable(ax: Axes, curve: Bifurcation, axes: Sequence[str]) -> bool:
+def _may_be_stable(ax: Axes, curve: BifurcationEntry, axes: Sequence[str]) -> bool:
     """Whether what bifurcates may be stable on a visible piece of the curve."""
     points = np.array([curve["points"][dim] for dim in axes]).T
     visible = (ax.transData - ax.transAxes).transform(points).clip(0, 1)
@@ -80,7 +80,7 @@ def _may_be_stable(ax: Axes, curve: Bifurcation, axes: Sequence[str]) -> bool:
 
 
 def add_points(
-    panels: Mapping[str, Axes], view: ResultView, cache: Source, with_branches: bool
+    panels: Mapping[str, Axes], view: ResultView, cache: CurveCache, with_branches: bool
 ) -> list[Artist]:
     """Draw a vertical line at each bifurcation along the one axis. Returns the legend's entries.
 
@@ -88,7 +88,7 @@ def add_points(
     stability is undetermined.
     """
     continued = cache.bifurcations({})
-    points = [point for point in continued.found if point["changes_stability"]]
+    points = [point for point in continued.bifurcations if point["changes_stability"]]
     before = legend_entries(panels.values())
     for state, ax in panels.items():
         ax.set_ylim(ax.get_ylim())  # which stops the branches from rescaling the panel
@@ -97,12 +97,14 @@ def add_points(
             draw_equilibria(ax, continued.branches, index, with_stable=False)
             draw_cycles(ax, continued.cycles, index, with_stable=False)
         for point in points:
-            kind = KINDS[point["kind"]]
+            kind = KIND_STYLES[point["kind"]]
             label = f"{kind.code}: {kind.name}"
             ax.axvline(point["value"], c=INK, lw=0.6, ls=kind.dashes, label=label)
     top = next(iter(panels.values()))
     height = (top.transAxes - top.transData).transform((0, 0.99))[1]
-    write_codes(top, [Marker(KINDS[point["kind"]], point["value"], height) for point in points])
+    write_codes(
+        top, [Marker(KIND_STYLES[point["kind"]], point["value"], height) for point in points]
+    )
     if not points:
         view.notes.append(_NONE_FOUND)
     return [line for name, line in legend_entries(panels.values()).items() if name not in before]
@@ -110,7 +112,7 @@ def add_points(
 
 def compute_peaks(view: ResultView, grid: Grid) -> Peaks:
     """Simulate the cells of the view, for the points of an orbit diagram."""
-    from sweeps.simulation.orbits import orbit_peaks
+    from sweeps.simulation.orbit_diagram import orbit_peaks
 
     shown, order = view.data[view.axes[0]].values, np.argsort(grid.axes[0].values)
     index = order[np.searchsorted(grid.axes[0].values, shown, sorter=order)]

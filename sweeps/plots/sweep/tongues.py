@@ -8,8 +8,8 @@ from matplotlib.patches import Patch
 
 from sweeps.labels import Label
 from sweeps.plots.colours.cell_map import CellMap
-from sweeps.plots.painting import Colouring, swatch
-from sweeps.plots.text import number
+from sweeps.plots.colours.colouring import Colouring, swatch
+from sweeps.plots.layout.text import number
 
 _TRANSLUCENT_WHITE = ListedColormap([(1, 1, 1, 0.72)]).with_extremes(bad="none")
 _WINDING_RTOL = 1e-4  # of the largest winding number: closer ones belong to one tongue

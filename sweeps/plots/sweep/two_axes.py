@@ -12,12 +12,12 @@ from matplotlib.patches import Patch
 
 from sweeps.labels import Label
 from sweeps.plots.colours.cell_map import CellMap, Hatching, hatchings_of
+from sweeps.plots.colours.colouring import NO_VALUE_COLOUR, Colouring, swatch
 from sweeps.plots.layout import scales
-from sweeps.plots.page import Page
-from sweeps.plots.painting import NO_VALUE, Colouring, swatch
+from sweeps.plots.layout.page import Page
+from sweeps.plots.layout.text import Labels, assignments, glossary, with_label
+from sweeps.plots.selection import ResultView, split_facets
 from sweeps.plots.sweep.tongues import mark_tongues
-from sweeps.plots.text import Labels, assignments, glossary, titled
-from sweeps.plots.view import ResultView, split_facets
 
 _LONE_PANEL_WIDTH = 3.9  # inches
 _SHEET_WIDTH = 6.6  # inches across many panels
@@ -76,7 +76,7 @@ def draw_maps(
             _add_colour_bar(state_axes, colouring, view.quantity_name(field, state))
         if (colouring.values.isnull() & (view.data["attractor"] != Label.MISSING)).any():
             infinite = view.data[field].dtype.kind == "f" and np.isinf(view.data[field]).any()
-            legend[None] = swatch(NO_VALUE, "no finite value" if infinite else "no value")
+            legend[None] = swatch(NO_VALUE_COLOUR, "no finite value" if infinite else "no value")
     return panels, [*legend.values(), *tongue_legend, *map(Hatching.swatch, hatchings)]
 
 
@@ -124,7 +124,7 @@ def _label_panel(panel: Panel, sheet: _Sheet, position: int, labels: Labels) -> 
     if sheet.column_dims and (row == 0 or not sheet.row_dims):
         text = assignments({dim: panel.at[dim] for dim in sheet.column_dims}, "\n")
         if sheet.column_dims == ["state"]:
-            text = titled(panel.at["state"], labels)
+            text = with_label(panel.at["state"], labels)
         ax.set_title(text, size=9)
     if sheet.row_dims and column == sheet.columns - 1:
         text = assignments({dim: panel.at[dim] for dim in sheet.row_dims}, "\n")

@@ -1,21 +1,25 @@
 """A model at given parameter values, with its scales, invariant faces and conserved totals."""
 
-from sweeps.dynamics.linearisation import FAR, Linear
-from sweeps.steady.system.building import CROWD, check_nothing_follows, system_of
-from sweeps.steady.system.definition import CONSERVED_NOTE, Faces, Mask, States, SweptValues, System
-from sweeps.steady.system.totals import with_conserved_totals
+from sweeps.steady.system.building import MANY_POPULATIONS, check_derived_values_fixed, system_of
+from sweeps.steady.system.definition import (
+    CONSERVED_NOTE,
+    Faces,
+    StateMask,
+    States,
+    SweptValues,
+    System,
+)
+from sweeps.steady.system.num_totals import with_conserved_totals
 
 __all__ = [
     "CONSERVED_NOTE",
-    "CROWD",
-    "FAR",
+    "MANY_POPULATIONS",
     "Faces",
-    "Linear",
-    "Mask",
+    "StateMask",
     "States",
     "SweptValues",
     "System",
-    "check_nothing_follows",
+    "check_derived_values_fixed",
     "system_of",
     "with_conserved_totals",
 ]

@@ -16,11 +16,13 @@ from sweeps.grid.ranges import swept_axes
 from sweeps.model import Model
 from sweeps.model.definition import param_rows
 from sweeps.steady.equations import steady_model
-from sweeps.steady.system.definition import Mask, System
+from sweeps.steady.system.definition import StateMask, System
 from sweeps.steady.system.derived import derived_values
-from sweeps.steady.system.totals import axis_ends, in_row_space
+from sweeps.steady.system.num_totals import axis_ends, in_row_space
 
-CROWD = 32  # with more populations that can be absent, only a few of their faces can be followed
+MANY_POPULATIONS = (
+    32  # with more populations that can be absent, only a few of their faces can be followed
+)
 
 
 def dynamics_of(model: Model) -> Dynamics:
@@ -38,7 +40,8 @@ def system_of(grid: Grid, varied: Iterable[str] = ()) -> System:
     tally_names = _free_tallies(model, box, {*varied, *(axis.name for axis in axes)})
     steady = steady_model(model, tally_names, frozenset(model.derived.keys() - grid.derived.keys()))
     crowded = (
-        sum(steady.populations) > CROWD and logarithmic(steady, box, False)[:, 0].sum() > CROWD
+        sum(steady.populations) > MANY_POPULATIONS
+        and logarithmic(steady, box, False)[:, 0].sum() > MANY_POPULATIONS
     )
     return System(
         dynamics_of(steady),
@@ -51,7 +54,7 @@ def system_of(grid: Grid, varied: Iterable[str] = ()) -> System:
     )
 
 
-def tallies_at(model: Model, nonzero_params: np.ndarray) -> Mask:
+def tallies_at(model: Model, nonzero_params: np.ndarray) -> StateMask:
     """The tallies when just these parameters are not zero; none if there is no other state."""
     is_tally = tallies(model, 1.0 * nonzero_params[:, None])[:, 0]
     return is_tally & ~is_tally.all()
@@ -67,7 +70,7 @@ def _free_tallies(model: Model, box: np.ndarray, varied: set[str]) -> tuple[str,
     return tuple(compress(model.states, free))
 
 
-def check_nothing_follows(system: System, rows: Sequence[int]) -> None:
+def check_derived_values_fixed(system: System, rows: Sequence[int]) -> None:
     """Refuse parameters that set a delay or a total by a formula, which collocation would miss."""
     model, params = system.model, system.params[:, None]
     if not (model.derived and len(rows)):

@@ -8,15 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
-from sweeps.backend.platforms import Array, namespace
-from sweeps.dynamics import feeding
+from sweeps.backend.namespaces import Array, namespace
+from sweeps.dynamics import derivatives, feeding
 from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.intervals import Interval
-from sweeps.dynamics.linearisation import FAR, Linear
+from sweeps.dynamics.linearisation import MAX_SCALE_RATIO, Linearisation
 from sweeps.grid import Axis
 from sweeps.model import Model
 from sweeps.model.definition import param_rows
-from sweeps.steady import derivatives
 from sweeps.steady.equations import TURN
 from sweeps.steady.system.derived import derived_rows, derived_values
 
@@ -35,7 +34,7 @@ _AUX = {"static": True}  # marks a field as auxiliary data of the pytree, which 
 States = Float[Array, "n lanes"]
 SweptValues = Float[Array, "swept lanes"]  # of the parameters that a system sweeps
 Faces = Bool[Array, "n #lanes"]  # which states are present in each lane
-Mask = Bool[np.ndarray, " n"]  # one set of states
+StateMask = Bool[np.ndarray, " n"]  # one set of states
 
 
 @jax.tree_util.register_dataclass
@@ -50,9 +49,11 @@ class System:
     params: Float[np.ndarray, " params"]
     initial: Float[np.ndarray, " n"]
     swept: tuple[int, ...] = field(default=(), metadata=_AUX)  # rows of `params`
-    totals: int = field(default=0, metadata=_AUX)  # the number of conserved sums of states
+    num_totals: int = field(default=0, metadata=_AUX)  # conserved sums of states
     hold: Float[np.ndarray, "n n"] | None = None  # the matrix that restores them: see `held`
-    hold_slopes: Float[np.ndarray, "n n params"] | None = None  # its derivative by each parameter
+    hold_by_params: Float[np.ndarray, "n n params"] | None = (
+        None  # its derivative by each parameter
+    )
     compiled: bool = field(default=False, metadata=_AUX)  # whether work on many lanes uses XLA
     discrete: bool = field(default=False, metadata=_AUX)  # a map: a rate is the change in a step
     angles_in_totals: tuple[str, ...] = field(default=(), metadata=_AUX)
@@ -82,7 +83,7 @@ class System:
         return self.angles & ~self._mask_of(self.angles_in_totals)
 
     @property
-    def tallies(self) -> Mask:
+    def tallies(self) -> StateMask:
         """The states on which no rate depends. Each is held like a total, and has no value."""
         return self._mask_of(self.tally_names)[:, 0]
 
@@ -93,7 +94,10 @@ class System:
     @property
     def notes(self) -> list[str]:
         """Notes for the user on how these equations differ from the declared model."""
-        notes, declared = [CONSERVED_NOTE] * (self.totals > len(self.tally_names)), self.declared
+        notes, declared = (
+            [CONSERVED_NOTE] * (self.num_totals > len(self.tally_names)),
+            self.declared,
+        )
         if self.tally_names:
             names = ", ".join(self.tally_names)
             notes.append(f"No rate depends on {names}: a tally has no value here, and may grow.")
@@ -140,7 +144,7 @@ class System:
         marked = zip(self.model.states, mask, strict=True)
         return [name for name, on in marked if on and name not in self.tally_names]
 
-    def place(self, state: np.ndarray, mask: Mask) -> str:
+    def place(self, state: np.ndarray, mask: StateMask) -> str:
         """The states in this mask as text for a message, such as "x = 1, y = 0.5"."""
         named = self.named(state)
         return ", ".join(f"{name} = {named[name]:.6g}" for name in self.names(mask))
@@ -154,11 +158,11 @@ class System:
 
         No equilibrium has the face without them. Other states may still have an inflow in places.
         """
-        sizes = Interval(self.scale[:, 0] / FAR, self.scale[:, 0] * FAR)
+        sizes = Interval(self.scale[:, 0] / MAX_SCALE_RATIO, self.scale[:, 0] * MAX_SCALE_RATIO)
         closed = feeding.always_fed(self.model, self.params, np.atleast_2d(faces), sizes)
         return closed.reshape(faces.shape)
 
-    def reach(self, face: Mask) -> Mask:
+    def reach(self, face: StateMask) -> StateMask:
         """The smallest invariant face that contains this one."""
         return feeding.ever_fed(self.model, self.params, face)
 
@@ -191,16 +195,16 @@ class System:
         xp, indirect = namespace(partials, jacobian), jacobian - scatter.T[..., None]
         return partials + xp.einsum("...dl,dpl->...pl", partials[..., rows, :], indirect)
 
-    def linearise(self, states: States, values: SweptValues | None = None) -> Linear:
+    def linearise(self, states: States, values: SweptValues | None = None) -> Linearisation:
         """The linearisation at states that are constant in time."""
         params = self.all_params(states[:0] if values is None else values)
         (rate, now, lagged), smooth = derivatives.linearise(self.dynamics, states, params)
         delays, (initial, _) = params[self.delay_rows], self._derived_initial(params)
-        return Linear(rate, now, lagged, delays=delays, smooth=smooth, initial=initial)
+        return Linearisation(rate, now, lagged, delays=delays, smooth=smooth, initial=initial)
 
     def differentiate(
         self, states: States, values: SweptValues
-    ) -> tuple[Linear, Float[Array, "n params lanes"]]:
+    ) -> tuple[Linearisation, Float[Array, "n params lanes"]]:
         """The linearisation, and the Jacobian by the parameters of the rates as `held`."""
         xp, params = namespace(states), self.all_params(values)
         stack = xp.broadcast_to(states, (1 + len(self.model.delays), *states.shape))
@@ -208,16 +212,18 @@ class System:
         (rate, by_stack, by_params), delays = results, params[self.delay_rows]
         initial, initial_by_params = self._derived_initial(params)
         now, lagged = by_stack[0], by_stack[1:]
-        linear = Linear(rate, now, lagged, delays=delays, smooth=smooth, initial=initial)
-        if self.hold_slopes is not None:
+        linear = Linearisation(rate, now, lagged, delays=delays, smooth=smooth, initial=initial)
+        if self.hold_by_params is not None:
             displacement = self.displacement(linear, states)
-            by_params = by_params - xp.einsum("ijp,jl->ipl", self.hold_slopes, displacement)
+            by_params = by_params - xp.einsum("ijp,jl->ipl", self.hold_by_params, displacement)
         by_params = self.total_derivative(by_params, values)
         if initial is not None:
             by_params = by_params + xp.einsum("ij,jpl->ipl", self.hold, initial_by_params)
         return linear, by_params
 
-    def held(self, linear: Linear, states: States, weight: Faces | States | float = 1.0) -> Linear:
+    def held(
+        self, linear: Linearisation, states: States, weight: Faces | States | float = 1.0
+    ) -> Linearisation:
         """Add the term `-weight * hold @ (states - initial)`, which restores the conserved totals.
 
         Of all equilibria it leaves those with the initial totals. It turns each total's zero
@@ -229,7 +235,7 @@ class System:
         restoring = (weight * self.hold.T[..., None]).swapaxes(0, 1)
         return linear._replace(rate=rate, now=linear.now - restoring)
 
-    def displacement(self, linear: Linear, states: States) -> States:
+    def displacement(self, linear: Linearisation, states: States) -> States:
         """The states minus each lane's initial values."""
         return states - (self.initial[:, None] if linear.initial is None else linear.initial)
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweeps.dynamics.derivatives import Arrays, numpy_or_traced
 from sweeps.dynamics.field import Dynamics
 from sweeps.model import Model
-from sweeps.model.definition import scalar
-from sweeps.steady.derivatives import Arrays, numpy_or_traced
+from sweeps.model.definition import call_scalar
 
 
 def derived_rows(model: Model) -> np.ndarray:
@@ -22,7 +22,7 @@ def derive(model: Model, initial: jax.Array, params: jax.Array) -> tuple[jax.Arr
     """One cell's initial values and parameters, with the derived ones computed."""
     n = len(initial)
     for row, function in zip(derived_rows(model), model.derived.values(), strict=True):
-        value = scalar(model, function, 0.0, initial, params)
+        value = call_scalar(model, function, 0.0, initial, params)
         if row < n:
             initial = initial.at[row].set(value)
         else:  # add a zero that keeps the parameter's derivative by itself at 1

@@ -11,7 +11,7 @@ import numpy as np
 from sweeps.dynamics import conservation
 from sweeps.errors import InputError
 from sweeps.grid import Axis
-from sweeps.grid.ranges import along
+from sweeps.grid.ranges import value_at_fraction
 from sweeps.numerics.spectrum import spectral_radius
 from sweeps.steady.equations import disturbances
 from sweeps.steady.system.definition import System
@@ -44,7 +44,7 @@ def with_conserved_totals(system: System, axes: Sequence[Axis] = ()) -> System:
     rate = spectral_radius(np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)))[0] or 1.0
     hold = (_MAP_RESTORING_RATE if system.discrete else rate) * _projector(weights, system.scale)
     angles = tuple(system.names(system.angles[:, 0] & weights.any(axis=0)))
-    return replace(system, hold=hold, totals=len(weights), angles_in_totals=angles)
+    return replace(system, hold=hold, num_totals=len(weights), angles_in_totals=angles)
 
 
 def with_hold_derivatives(system: System) -> System:
@@ -52,18 +52,18 @@ def with_hold_derivatives(system: System) -> System:
     if system.hold is None:
         return system
     params, by_params = system.params, np.zeros((*system.hold.shape, len(system.params)))
-    for row in conservation.deciding(system.model, params):
+    for row in conservation.params_affecting_laws(system.model, params):
         step = _WEIGHT_STEP * (abs(params[row]) or 1.0)
         shift = step * (np.arange(len(params)) == row)
         sides = [conservation.laws(system.model, (params + s)[:, None]) for s in (shift, -shift)]
-        if all(len(weights) == system.totals for weights in sides):
+        if all(len(weights) == system.num_totals for weights in sides):
             above, below = (_projector(weights, system.scale) for weights in sides)
             by_params[..., row] = (above - below) / (2 * step)
-    return replace(system, hold_slopes=by_params * np.trace(system.hold) / system.totals)
+    return replace(system, hold_by_params=by_params * np.trace(system.hold) / system.num_totals)
 
 
 def axis_ends(axes: Sequence[Axis]) -> np.ndarray:
-    return np.array([along(axis, [0, 1]) for axis in axes]).reshape(-1, 2)
+    return np.array([value_at_fraction(axis, [0, 1]) for axis in axes]).reshape(-1, 2)
 
 
 def in_row_space(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ def in_row_space(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 def _check_same_weights(system: System, axes: Sequence[Axis], weights: np.ndarray) -> None:
     """Refuse a total that every cell conserves, but with weights that differ between cells."""
-    inside = np.array([along(axis, [_GENERIC_FRACTION]) for axis in axes])
+    inside = np.array([value_at_fraction(axis, [_GENERIC_FRACTION]) for axis in axes])
     local = conservation.laws(system.model, np.asarray(system.all_params(inside)))
     for law in local[~in_row_space(local, weights)]:
         raise InputError(

@@ -12,17 +12,17 @@ import numpy as np
 from scipy.optimize import brentq
 
 from sweeps.analysis.continuation.arclength import End
-from sweeps.analysis.continuation.detection import OSCILLATING, evaluate_tests
 from sweeps.analysis.continuation.equilibria.algebraic import (
     RESOLUTION,
     SolutionCurve,
     Vector,
     Vectors,
 )
+from sweeps.analysis.continuation.equilibria.defining_systems import DefiningSystem, null_vectors
+from sweeps.analysis.continuation.equilibria.detection import OSCILLATING, evaluate_tests
 from sweeps.analysis.continuation.equilibria.normal_form import first_lyapunov
-from sweeps.analysis.continuation.locus import DefiningSystem, null_vectors
-from sweeps.steady import derivatives
-from sweeps.steady.stability import NEUTRAL, invader_groups
+from sweeps.dynamics import derivatives
+from sweeps.steady.stability import ZERO_GROWTH_RTOL, invader_groups
 
 _POSITION_TOL = 1e-11  # of a step
 _EITHER_SIDE = np.array([-1e-3, 1e-3])  # of a step: so near a true zero, unlike a pole or a jump,
@@ -106,7 +106,7 @@ class _CurveTests:
             for root in (1j * omega, -1j * omega) if defining.kind == "hopf" else (1j * omega,):
                 gaps = np.nan_to_num(np.abs(values - root), nan=np.finfo(float).max)
                 kept[rows, np.where(kept, gaps, np.inf)[:, :num_roots].argmin(axis=1)] = False
-        neutral = np.abs(values.real) <= NEUTRAL * tests.rate[:, None]
+        neutral = np.abs(values.real) <= ZERO_GROWTH_RTOL * tests.rate[:, None]
         # Only samples are rounded to zero: a single point is located as finely as rounding allows.
         values = np.where(neutral & (len(points) > 1), 1j * values.imag, values)
         return values[kept].reshape(len(points), -1)
@@ -122,7 +122,7 @@ class _CurveTests:
         _, lagged, delays = self.face.linearise(points).block(self.face.present)
         from_delays = np.einsum("li,kijl,kl,lj->l", left, lagged, delays, right)
         slope = (left * right).sum(axis=1) + from_delays
-        return np.where((np.abs(slope) > NEUTRAL) | (len(points) == 1), slope, 0.0)
+        return np.where((np.abs(slope) > ZERO_GROWTH_RTOL) | (len(points) == 1), slope, 0.0)
 
     def cusp_test(self) -> TestFunction:
         """The fold's quadratic coefficient, with a null vector that is oriented continuously."""
@@ -140,7 +140,9 @@ class _CurveTests:
             mode = np.zeros(history.shape)
             mode[:, face.present] = right.T
             params = system.all_params(values)
-            (second, _), _ = derivatives.along(system.dynamics, history, params, mode, mode, mode)
+            (second, _), _ = derivatives.multilinear_forms(
+                system.dynamics, history, params, mode, mode, mode
+            )
             sign = np.sign((right / unit * oriented[nearest]).sum(axis=1))
             return np.asarray(sign * (left.T * second[face.present]).sum(axis=0))
 

@@ -7,19 +7,19 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sweeps.analysis.continuation.arclength import End
-from sweeps.analysis.continuation.branches import Diagram, notes_on_ends
-from sweeps.analysis.continuation.detection import OSCILLATING, evaluate_tests
 from sweeps.analysis.continuation.equilibria import seeds
 from sweeps.analysis.continuation.equilibria.algebraic import SolutionCurve, Vector, trace_curve
+from sweeps.analysis.continuation.equilibria.branches import EquilibriumDiagram, notes_on_ends
 from sweeps.analysis.continuation.equilibria.codim2 import codim2_points
+from sweeps.analysis.continuation.equilibria.defining_systems import DefiningSystem, defining_system
+from sweeps.analysis.continuation.equilibria.detection import OSCILLATING, evaluate_tests
 from sweeps.analysis.continuation.equilibria.face import Face
 from sweeps.analysis.continuation.equilibria.normal_form import first_lyapunov
-from sweeps.analysis.continuation.locus import DefiningSystem, locus_of
 from sweeps.analysis.findings import Findings
 from sweeps.errors import InputError
 from sweeps.grid.ranges import fix_hint
 from sweeps.steady.stability import invader_groups
-from sweeps.steady.system import CROWD, System
+from sweeps.steady.system import MANY_POPULATIONS, System
 
 _MAX_CURVES = 64
 _CHORD_SAMPLES = np.linspace(0, 1, 17)[:, None, None]  # in each step, for distances from a curve
@@ -34,7 +34,7 @@ def follow_curves(
     """
     if system.crowded:
         raise InputError(
-            f"{system.model.name} has more than {CROWD} populations, so curves in two "
+            f"{system.model.name} has more than {MANY_POPULATIONS} populations, so curves in two "
             f"axes are not supported. Fix one axis with {fix_hint(axes[1:])}."
         )
     lines, curves = list(seeds.on_lines(system, axes)), _TracedCurves(axes)
@@ -56,11 +56,11 @@ class _TracedCurves:
         self.notes: list[str] = []
         self._trees: list[KDTree] = []
 
-    def add(self, diagrams: Iterable[Diagram]) -> None:
+    def add(self, diagrams: Iterable[EquilibriumDiagram]) -> None:
         """Trace the curves through these bifurcations, first those that change stability."""
-        points = [point for diagram in diagrams for point in diagram.crossings]
+        points = [point for diagram in diagrams for point in diagram.bifurcations]
         for bifurcation in sorted(points, key=lambda point: not point.changes_stability):
-            self._trace(*locus_of(bifurcation, self.axes))
+            self._trace(*defining_system(bifurcation, self.axes))
 
     def distance(self, points: np.ndarray, face: Face | None) -> np.ndarray:
         """The distance to the nearest curve on a face, or on any, in fractions of the axes."""

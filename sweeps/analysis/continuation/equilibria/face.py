@@ -16,9 +16,10 @@ from sweeps.analysis.continuation.equilibria.algebraic import (
     Vectors,
 )
 from sweeps.analysis.continuation.results import format_values
+from sweeps.dynamics.linearisation import Linearisation
 from sweeps.grid import Axis
 from sweeps.steady.equations import TURN
-from sweeps.steady.system import Linear, Mask, System
+from sweeps.steady.system import StateMask, System
 
 STEPS_PER_AXIS = 64  # the largest step crosses an axis in this many
 _STATE_FLOOR = 0.05  # of its typical size, below which a state's steps stop shrinking
@@ -44,7 +45,7 @@ class Face:
     """
 
     system: System  # which sweeps these axes
-    present: Mask
+    present: StateMask
     axes: tuple[Axis, ...]
     typical: np.ndarray  # size of each state
 
@@ -82,23 +83,25 @@ class Face:
                 wrapped.append(point)
         return wrapped
 
-    def linearise(self, points: Vectors) -> Linear:
+    def linearise(self, points: Vectors) -> Linearisation:
         """The linearisation, with conserved totals held fixed."""
         states, values = self.split(points)
         linear = self.system.linearise(states, values)
         return self.system.held(linear, states, self.present[:, None])
 
-    def differentiate(self, point: Vector) -> tuple[Linear, np.ndarray]:
+    def differentiate(self, point: Vector) -> tuple[Linearisation, np.ndarray]:
         """The linearisation at one point, and the rates' derivatives by all parameters."""
         states, values = self.split(point)
         linear, by_params = self.system.differentiate(states, values)
         return self.system.held(linear, states, self.present[:, None]), np.asarray(by_params)
 
-    def has_inflow(self, linear: Linear) -> np.ndarray:
+    def has_inflow(self, linear: Linearisation) -> np.ndarray:
         """Which absent states have an inflow, so that the face is not invariant."""
         return np.asarray(linear.fed(self.present[:, None])[:, 0])
 
-    def residual(self, linear: Linear, by_params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def residual(
+        self, linear: Linearisation, by_params: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The present states' rates, NaN unless the face is invariant, and their Jacobian."""
         jacobian = np.hstack([linear.jacobian[:, self.present], by_params[:, self.system.swept]])
         rates = np.where(self.has_inflow(linear).any(), np.nan, linear.rate[self.present, 0])

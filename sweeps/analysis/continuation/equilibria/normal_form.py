@@ -6,7 +6,7 @@ import numpy as np
 
 from sweeps.analysis.continuation.equilibria.algebraic import Vectors
 from sweeps.analysis.continuation.equilibria.face import Face
-from sweeps.steady import derivatives
+from sweeps.dynamics import derivatives
 from sweeps.steady.stability import resolvent
 
 _DEGENERATE = 1e-9  # a coefficient below this fraction of its terms has no sign
@@ -33,7 +33,9 @@ def first_lyapunov(face: Face, points: Vectors, omega: np.ndarray) -> list[float
             np.concatenate([(d.real, d.imag)[choice] for choice in choices], axis=-1)
             for d, choices in zip(directions, _REAL_OR_IMAG.T, strict=True)
         ]
-        both = np.where(present, derivatives.along(system.dynamics, history, params, *parts)[0], 0)
+        both = np.where(
+            present, derivatives.multilinear_forms(system.dynamics, history, params, *parts)[0], 0
+        )
         second, third = both.reshape(2, len(present), len(_REAL_OR_IMAG), -1)
         phase = 1j ** _REAL_OR_IMAG.sum(axis=1)
         return (phase * (_REAL_OR_IMAG[:, 2] == 0)) @ second, phase @ third

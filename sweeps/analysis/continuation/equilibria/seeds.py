@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import OptimizeResult, minimize
 
-from sweeps.analysis.continuation.branches import Diagram, follow_branches
-from sweeps.analysis.continuation.detection import ScannedBranch, evaluate_tests
 from sweeps.analysis.continuation.equilibria.algebraic import Vector, trace_curve
+from sweeps.analysis.continuation.equilibria.branches import EquilibriumDiagram, follow_branches
+from sweeps.analysis.continuation.equilibria.detection import ScannedBranch, evaluate_tests
 from sweeps.analysis.continuation.equilibria.face import STEPS_PER_AXIS, Face
 from sweeps.grid import Axis
-from sweeps.grid.ranges import along, share_of
+from sweeps.grid.ranges import fraction_of_range, value_at_fraction
 from sweeps.steady.search import search_face
-from sweeps.steady.stability import TIED
+from sweeps.steady.stability import TIED_ROOTS_RTOL
 from sweeps.steady.system import System
 
 # Fractions of one axis at which the other is searched: not round ones, which are often degenerate.
@@ -43,20 +43,22 @@ CurveDistance = Callable[[np.ndarray, Face | None], np.ndarray]
 
 def fractions_of(axes: AxisPair, values: np.ndarray) -> np.ndarray:
     """Parameter values, of shape (..., 2), as fractions of the axes' ranges."""
-    return np.stack([share_of(axis, values[..., i]) for i, axis in enumerate(axes)], axis=-1)
+    return np.stack(
+        [fraction_of_range(axis, values[..., i]) for i, axis in enumerate(axes)], axis=-1
+    )
 
 
-def on_lines(system: System, axes: AxisPair) -> Iterator[Diagram]:
+def on_lines(system: System, axes: AxisPair) -> Iterator[EquilibriumDiagram]:
     """The branches along lines across the whole plane."""
     for moving, fixed in (axes, axes[::-1]):
-        for value in along(fixed, _LINE_FRACTIONS):
+        for value in value_at_fraction(fixed, _LINE_FRACTIONS):
             line = system.sweeping([fixed]).at(value[None])
             yield follow_branches(line, moving, _SLICES_PER_LINE, _BRANCHES_PER_LINE)
 
 
 def across_borders(
     system: System, axes: AxisPair, borders: BorderPairs, distance: CurveDistance
-) -> Iterator[Diagram]:
+) -> Iterator[EquilibriumDiagram]:
     """The branches across borders that no curve is near, the most remote border first."""
     sides = fractions_of(axes, borders)
     middles, widths = sides.mean(axis=1), np.ptp(sides, axis=1)
@@ -71,14 +73,14 @@ def across_borders(
         to_searched = np.minimum(to_searched, np.linalg.norm(middles - middles[row], axis=1))
         ends = np.clip(middles[row, moving] + widths[row, moving] * np.array([-1.1, 1]), 0, 1)
         line = system.sweeping(axes).at(borders[row, 0])
-        short_axis = replace(axes[moving], values=along(axes[moving], ends))
+        short_axis = replace(axes[moving], values=value_at_fraction(axes[moving], ends))
         yield follow_branches(line, short_axis, _SLICES_PER_LINE, _BRANCHES_PER_LINE)
 
 
 def lattice_borders(system: System, axes: AxisPair) -> BorderPairs:
     """Neighbours on a lattice whose numbers of equilibria on the largest face differ by pairs."""
     side = max(int(np.sqrt(_LATTICE_BUDGET / len(system.initial))), 2)
-    values = [along(axis, (np.arange(side) + 0.4382) / side) for axis in axes]
+    values = [value_at_fraction(axis, (np.arange(side) + 0.4382) / side) for axis in axes]
     lattice = np.stack(np.meshgrid(*values, indexing="ij"), axis=-1)
     system = system.sweeping(axes)
     face = system.at(lattice[side // 2, side // 2]).reach(system.initial != 0)
@@ -101,8 +103,8 @@ class _NearMiss(NamedTuple):
 
 
 def from_near_misses(
-    lines: Iterable[Diagram], axes: AxisPair, distance: CurveDistance
-) -> Iterator[Diagram]:
+    lines: Iterable[EquilibriumDiagram], axes: AxisPair, distance: CurveDistance
+) -> Iterator[EquilibriumDiagram]:
     """The branches through points off the lines at which a root that came near zero gets there."""
     misses = [miss for line in lines for branch in line.branches for miss in _near_misses(branch)]
     minima: dict[tuple[bytes, int], list[np.ndarray]] = {}
@@ -111,18 +113,18 @@ def from_near_misses(
         for face, point in _descend(miss, axes, distance, known_minima):
             if (curve := trace_curve(face.problem(), point)) is not None:
                 branch = ScannedBranch(face, curve)
-                yield Diagram([branch], branch.crossings)
+                yield EquilibriumDiagram([branch], branch.bifurcations)
 
 
 def _near_misses(branch: ScannedBranch) -> Iterator[_NearMiss]:
     """The near misses of invasion rates, and of the roots next to the imaginary axis."""
     size, signs = np.abs(branch.tests.values.real), branch.tests.signs
-    is_minimum = (size[1:-1] < (1 - TIED) * size[:-2]) & (size[1:-1] <= size[2:])
+    is_minimum = (size[1:-1] < (1 - TIED_ROOTS_RTOL) * size[:-2]) & (size[1:-1] <= size[2:])
     is_minimum &= np.abs(signs[:-2] + signs[1:-1] + signs[2:]) == 3
     for row, test in np.argwhere(is_minimum) + [1, 0]:
         num_unstable = int((signs[row, : branch.num_roots] > 0).sum())
         if test >= branch.num_roots or test in (num_unstable - 1, num_unstable):
-            others = np.abs(size[row] - size[row, test]) > TIED * size[row, test]
+            others = np.abs(size[row] - size[row, test]) > TIED_ROOTS_RTOL * size[row, test]
             others_unstable = bool((signs[row, others] > 0).any())
             priority = others_unstable, size[row, test] / np.nanmax(size[:, test])
             yield _NearMiss(priority, branch, row, test)
@@ -143,7 +145,9 @@ def _descend(
     places, states, heights = [start], [state[:, 0]], [1.0]
 
     def on_line(place: np.ndarray, state: np.ndarray, moving: int) -> tuple[Face, Vector]:
-        values = np.array([along(axis, part) for axis, part in zip(axes, place, strict=True)])
+        values = np.array(
+            [value_at_fraction(axis, part) for axis, part in zip(axes, place, strict=True)]
+        )
         line_axes = (axes[moving],)
         line = replace(face, system=system.at(values).sweeping(line_axes), axes=line_axes)
         return line, line.join(state, values[[moving]])
@@ -172,7 +176,7 @@ def _descend(
             raise StopIteration
 
     simplex = start + _SIMPLEX_SIZE * np.where(start < 0.5, 1, -1) * np.eye(3, 2, -1)
-    options = {"initial_simplex": simplex, "maxfev": _DESCENT_EVALUATIONS, "fatol": TIED}
+    options = {"initial_simplex": simplex, "maxfev": _DESCENT_EVALUATIONS, "fatol": TIED_ROOTS_RTOL}
     minimize(
         height, start, method="Nelder-Mead", bounds=[(0, 1)] * 2, callback=stop, options=options
     )

@@ -1,0 +1,148 @@
+"""Bifurcation curves and their special points, laid over a map or drawn by themselves."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patheffects import Normal, Stroke, withStroke
+
+from sweeps.plots.colours.palette import INK
+
+BifurcationEntry = Mapping[str, Any]
+"""A point or a curve, as `bifurcations` lists it."""
+
+
+class KindStyle(NamedTuple):
+    """How a kind of bifurcation is written and drawn."""
+
+    name: str
+    code: str  # the abbreviation beside a point
+    marker: str
+    dashes: Any = "-"
+    light: bool = False  # whether the curve is white with a dark edge, as those of cycles are
+
+
+class Marker(NamedTuple):
+    """A bifurcation point, in the data coordinates of a panel."""
+
+    kind: KindStyle
+    x: float
+    y: float
+
+
+_DASH_DOT_DOT = (0, (5, 1, 1, 1, 1, 1))
+KIND_STYLES = {
+    "hopf": KindStyle("Hopf", "H", "o"),
+    "fold": KindStyle("fold", "F", "s", "-."),
+    "transcritical": KindStyle("transcritical", "TC", "D", "--"),
+    "branch": KindStyle("branch point", "BP", "^", ":"),
+    "period_doubling": KindStyle("period doubling", "PD", "v", "-", light=True),
+    "cycle_fold": KindStyle("fold of cycles", "FC", "p", "-.", light=True),
+    "neimark_sacker": KindStyle("Neimark–Sacker", "NS", "h", ":", light=True),
+    "cycle_transcritical": KindStyle("invasion of a cycle", "IC", "d", "--", light=True),
+    "cycle_branch": KindStyle("branch point of cycles", "BC", "<", _DASH_DOT_DOT, light=True),
+    "homoclinic": KindStyle("homoclinic", "HC", "X", (0, (8, 2)), light=True),
+    "bogdanov_takens": KindStyle("Bogdanov–Takens", "BT", "o"),
+    "cusp": KindStyle("cusp", "CP", "^"),
+    "bautin": KindStyle("Bautin", "GH", "s"),
+    "zero_hopf": KindStyle("zero-Hopf", "ZH", "D"),
+    "hopf_hopf": KindStyle("Hopf–Hopf", "HH", "p"),
+}
+
+UNDETERMINED_COLOUR = "#aa3399"
+"""The colour of an equilibrium whose stability cannot be computed, and of its bifurcations."""
+
+_MIN_MARKER_GAP = 0.004  # of a panel: closer points of one kind are the same point
+_CODE_SIZE = np.array([0.2, 0.12])  # the room that a point's code takes, in inches
+_CODE_OFFSETS = [(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 2.4), (0, -2.4), (2.4, 1), (-2.4, 1)]
+
+
+def stable_segments(curve: BifurcationEntry) -> np.ndarray:
+    """Return for each segment of a curve whether something stable bifurcates there."""
+    flags = np.asarray(curve["stable"], bool)
+    return flags[:-1] | flags[1:]
+
+
+def stability_words(stable: np.ndarray, undetermined: np.ndarray | bool = False) -> np.ndarray:
+    """Call each segment of a line "stable", "unstable" or "undetermined"."""
+    return np.where(stable, "stable", np.where(undetermined, "undetermined", "unstable"))
+
+
+def segment_stability(curve: BifurcationEntry) -> np.ndarray:
+    """Call what bifurcates on each segment of a curve "stable", "unstable" or "undetermined"."""
+    unknown = np.broadcast_to(curve.get("undetermined", False), len(curve["stable"]))
+    return stability_words(stable_segments(curve), unknown[:-1] & unknown[1:])
+
+
+def draw_curves(ax: Axes, curves: Iterable[BifurcationEntry], axes: Sequence[str]) -> None:
+    """Draw what `bifurcations` traced, with the first of `axes` running across.
+
+    Pieces at which nothing stable bifurcates leave a regime map as it is, so they are drawn thin.
+    What is drawn carries labels for a legend, and the panel keeps its limits.
+    """
+    markers = []
+    for curve in curves:
+        kind, (x, y) = (
+            KIND_STYLES[curve["kind"]],
+            (np.asarray(curve["points"][dim]) for dim in axes),
+        )
+        for stability, piece in split_by_stability(segment_stability(curve)):
+            style = _curve_style(kind, stability)
+            ax.plot(x[piece], y[piece], ls=kind.dashes, scalex=False, scaley=False, **style)
+        for point in curve.get("special", ()):
+            markers.append(
+                Marker(KIND_STYLES[point["kind"]], point["at"][axes[0]], point["at"][axes[1]])
+            )
+    for kind, across, up in _visible_once(ax, markers):
+        style = {"marker": kind.marker, "fc": "white", "ec": INK, "linewidths": 0.9, "zorder": 5}
+        ax.scatter(across, up, s=22, label=f"{kind.code}: {kind.name}", **style)
+    write_codes(ax, markers)
+
+
+def _curve_style(kind: KindStyle, stability: str) -> dict[str, Any]:
+    if stability == "unstable":
+        return {"c": INK, "lw": 0.6, "alpha": 0.6, "zorder": 3, "label": "faint: already unstable"}
+    core, edge = ("white", INK) if kind.light else (INK, "white")
+    label, zorder = kind.name, 4.0
+    if stability == "undetermined":
+        core, edge = UNDETERMINED_COLOUR, "white"
+        label, zorder = f"{kind.name}, stability undetermined", 3.5
+    halo = [Stroke(linewidth=2.2, foreground=edge, alpha=0.9), Normal()]
+    return {"c": core, "lw": 1.1, "path_effects": halo, "zorder": zorder, "label": label}
+
+
+def _visible_once(ax: Axes, markers: Iterable[Marker]) -> dict[Marker, np.ndarray]:
+    """Map the markers inside the panel to axes coordinates. One on several curves is kept once."""
+    kept: dict[Marker, np.ndarray] = {}
+    for marker in markers:
+        at = (ax.transData - ax.transAxes).transform((marker.x, marker.y))
+        gaps = [np.abs(kept[other] - at).max() for other in kept if other.kind is marker.kind]
+        if ((at >= 0) & (at <= 1)).all() and min(gaps, default=1) >= _MIN_MARKER_GAP:
+            kept[marker] = at
+    return kept
+
+
+def write_codes(ax: Axes, markers: Iterable[Marker]) -> None:
+    """Write each marker's code beside it, on the side that has most room."""
+    size = np.array(ax.bbox.size) / ax.figure.dpi  # all positions here are in inches
+    positions = {marker: at * size for marker, at in _visible_once(ax, markers).items()}
+    taken = list(positions.values())
+    for (kind, x, y), at in positions.items():
+        spots = at + 0.62 * _CODE_SIZE * _CODE_OFFSETS
+        others = np.array([other for other in taken if other is not at]).reshape(-1, 2)
+        room = (np.abs(spots[:, None] - others) / _CODE_SIZE).max(axis=-1).min(axis=1, initial=1)
+        inside = ((spots > _CODE_SIZE / 2) & (spots < size - _CODE_SIZE / 2)).all(axis=1)
+        taken.append(spots[np.argmax(room + inside)])
+        style: dict[str, Any] = {"ha": "center", "va": "center", "size": 7.5, "zorder": 6}
+        style |= {"path_effects": [withStroke(linewidth=1.8, foreground="white")]}
+        shift = tuple(72 * (taken[-1] - at))
+        ax.annotate(kind.code, (x, y), shift, textcoords="offset points", in_layout=False, **style)
+
+
+def split_by_stability(words: np.ndarray) -> Iterator[tuple[str, slice]]:
+    """Yield each run of a line's segments that share a word, with the slice of its points."""
+    cuts = [0, *(np.flatnonzero(words[1:] != words[:-1]) + 1), len(words)] if len(words) else []
+    for start, stop in pairwise(cuts):
+        yield str(words[start]), slice(start, stop + 1)
