@@ -9,7 +9,7 @@ from sweeps.steady.system.definition import (
     SweptValues,
     System,
 )
-from sweeps.steady.system.num_totals import with_conserved_totals
+from sweeps.steady.system.totals import with_conserved_totals
 
 __all__ = [
     "CONSERVED_NOTE",

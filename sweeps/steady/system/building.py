@@ -18,7 +18,7 @@ from sweeps.model.definition import param_rows
 from sweeps.steady.equations import steady_model
 from sweeps.steady.system.definition import StateMask, System
 from sweeps.steady.system.derived import derived_values
-from sweeps.steady.system.num_totals import axis_ends, in_row_space
+from sweeps.steady.system.totals import axis_ends, in_row_space
 
 MANY_POPULATIONS = (
     32  # with more populations that can be absent, only a few of their faces can be followed
