@@ -226,15 +226,16 @@ def _of_ranges(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray, duration
     if why := _first(counted & off, (f"{name} turns at another rate" for name in evidence.names)):
         return why
     ranged = bounded & ~(turning | equations.angles & equations.model.discrete)
+    # An orbit closes relative to its whole size, which a state with a small range does not set.
+    diameter = min(np.max(evidence.swings(window) / sizes, where=bounded, initial=0), 1)
+    resolution = STATE_RTOL * sizes * np.where(window.swing < STATE_RTOL * sizes, 1, diameter)
     for what, seen, claimed, share in (
         ("mean", window.mean(duration), claim.mean, margins.mean),
         ("minimum", window.low, claim.low, margins.extreme),
         ("maximum", window.high, claim.high, margins.extreme),
     ):
         offset = np.abs(np.where(equations.angles, _on_circle(seen - claimed), seen - claimed))
-        wrong = offset > share * window.swing + STATE_RTOL * sizes * (
-            window.swing < STATE_RTOL * sizes
-        )
+        wrong = offset > np.maximum(share * window.swing, resolution)
         if what == "minimum" and claim.kind == Label.LIMIT_CYCLE:  # a trough, however deep
             depth = np.log(window.high / window.low)
             deep = (

@@ -32,13 +32,12 @@ from sweeps.classify.flows.windows import (
     transverse_part,
     with_past,
 )
-from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS, RTOL_REFINEMENT
+from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS
 from sweeps.classify.verdicts import verdict
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.flows import ring, runs
 from sweeps.integrate.flows.flow import Flow, FlowInputs
-from sweeps.integrate.flows.observers import SOLVER_NOISE
 from sweeps.integrate.flows.runs import Run
 from sweeps.labels import Label, Reason
 
@@ -69,7 +68,10 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     # near a resonance.
     has_lasted = num_steps >= LONG_DRIFT_STEPS
     due &= (returns.number < MIN_RETURNS) | torus.are_uneven(returns) | has_lasted
-    due &= returns.diameter >= SOLVER_NOISE**2 * window.run.tolerance.rtol  # or it may be noise
+    due &= torus.exceeds_noise(returns, window.run)
+    # An orbit that still grows far beyond its earlier sizes is on no attractor yet.
+    grows = window.memory.size > (1 + batch_means.CHAOS_RANGE_SHIFT) * window.previous.largest
+    due &= ~(grows & ~flow.tallies & ~flow.angles).any(axis=0)
     memory = window.memory.with_notes(
         exponent_due=jnp.where(due, num_steps + 2 * steps, due_at),
         exponent_steps=jnp.where(due, 2 * steps, steps),
@@ -193,12 +195,12 @@ def after_estimate(
     steps = RESCALING_STEPS * estimate.rescalings
     run = torus.first_run(flow, main_run, memory, survives, steps)
     # A tangent that does not grow is on a long cycle, which the solver's error may have made.
-    rtol_factor = jnp.where(exponent <= SIGNIFICANT * error, RTOL_REFINEMENT, memory.rtol_factor)
+    memory = memory.refined(exponent <= SIGNIFICANT * error)
     # Weak chaos gets its next estimate at once, and as long as its growth asks for.
     is_weak, notes = is_settled & (exponent > SIGNIFICANT / 2 * error), memory.notes
     needed = jnp.minimum(AMPLE_GROWTH / blocks.growth.sum(axis=0), NUM_BLOCKS) * steps
     doubled = notes["exponent_steps"]
-    memory = memory._replace(rtol_factor=rtol_factor).with_notes(
+    memory = memory.with_notes(
         exponent_due=jnp.where(is_weak, 1.0 * num_steps, notes["exponent_due"]),
         exponent_steps=jnp.where(is_weak, jnp.maximum(needed, doubled), doubled),
     )

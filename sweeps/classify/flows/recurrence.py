@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.backend.lanes import choose
 from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 from sweeps.classify.flows import attractor, extinction, failures, tallies
 from sweeps.classify.flows.extinction import Decline
@@ -28,6 +27,7 @@ from sweeps.classify.flows.windows import (
 from sweeps.classify.thresholds import (
     CLOSED_GAP,
     MIN_RETURNS,
+    NEGLIGIBLE_SHARE,
     POINT_RADIUS,
     RTOL_REFINEMENT,
     STEADY_RATE,
@@ -40,7 +40,7 @@ from sweeps.integrate.flows.observers import SOLVER_NOISE, Returns
 from sweeps.integrate.flows.runs import Run
 from sweeps.labels import Reason
 
-SHOOTING_STEPS = 2**14  # after which a cell that could be shot is also waited for
+SLOW_CYCLE_STEPS = 2**14  # a cycle that takes longer attracts weakly, or has defied shooting
 GAP_FALL = 0.5  # from one window to the next: all the drift to come is then less than the last
 HISTORY_SLACK = 10.0  # on the returns' gap: points of the history also feel the error in the period
 NUM_HISTORY_POINTS = 16  # at which a delay's history must close too
@@ -73,7 +73,7 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     """Measure a period of the cells whose whole window lay on one closed orbit."""
     memory, returns, regular = window.memory, window.returns, _has_enough_returns(window)
     radius, last_gap = memory.return_radius, memory.notes["return_gap"]
-    is_waiting = (window.num_steps >= SHOOTING_STEPS) | (not flow.shoots)
+    is_waiting = (window.num_steps >= SLOW_CYCLE_STEPS) | (not flow.shoots)
     closes, orbit = closed_orbit(flow, inputs, window)
     noise = jnp.maximum(_noise(window), _ripple(memory))
     gap_falls = returns.farthest <= jnp.maximum(GAP_FALL * last_gap, noise)
@@ -89,14 +89,29 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     )
     # If not even the nearest returns close, the solver's error may be all that parts them.
     is_blurred = is_waiting & (radius < CLOSE_RETURN_RADIUS) & ~due
-    # Steps at their limit of stability keep a weakly damped mode ringing, at many tolerances.
-    rings = is_waiting & regular & ~gap_falls & (memory.rtol_factor == 1)
-    rings &= returns.farthest <= SOLVER_NOISE * _noise(window)
+    # So it may if a small gap stops falling: steps at their limit of stability keep a weakly
+    # damped mode ringing, and kinks in the past add noise.
+    is_small = is_waiting & regular & (returns.farthest <= SOLVER_NOISE * _noise(window))
+    rings = is_small & ~gap_falls & (memory.rtol_factor == 1)
+    stays_open = is_small & (returns.farthest > jnp.maximum(GAP_FALL * last_gap, orbit.allowed_gap))
+    # A weak attraction magnifies the solver's error, so the cycle must hold at a finer tolerance.
+    is_unconfirmed = due & (window.num_steps >= SLOW_CYCLE_STEPS) & (not flow.shoots)
+    is_unconfirmed &= (memory.rtol_factor == 1) & (window.run.tolerance.rtol >= inputs.rtol)
+    due &= ~is_unconfirmed
+    memory = memory.refined(is_blurred | rings | is_unconfirmed).refined(
+        stays_open & ~rings, times=2
+    )
+    steps = jnp.where(
+        is_closing | is_unconfirmed, window.previous.window_steps, memory.window_steps
+    )
     memory = memory._replace(
-        window_steps=jnp.where(is_closing, window.previous.window_steps, memory.window_steps),
-        return_radius=jnp.where(is_waiting, next_radius, radius),
-        rtol_factor=jnp.where(is_blurred | rings, RTOL_REFINEMENT, memory.rtol_factor),
-    ).with_notes(
+        window_steps=steps, return_radius=jnp.where(is_waiting, next_radius, radius)
+    )
+    # The steady fall of a negligible population would keep the others' returns from being seen.
+    is_fading = (memory.growth_rate * window.duration < -1) & (window.previous.growth_rate < 0)
+    is_fading &= flow.populations & (memory.size <= NEGLIGIBLE_SHARE * memory.largest)
+    memory = memory._replace(weight=jnp.where(is_waiting & is_fading, 0, memory.weight))
+    memory = memory.with_notes(
         return_gap=jnp.where(is_waiting & regular & ~rings, returns.farthest, jnp.inf),
         ringing_gap=jnp.where(rings, returns.farthest, memory.notes["ringing_gap"]),
     )
@@ -223,16 +238,16 @@ def after_phase(
     rtol = run.tolerance.rtol  # the second period is finer, to tell what the solver's error made
     finer = jnp.clip(TIGHTEST_RTOL, RTOL_REFINEMENT * rtol, rtol)
     tolerance = run.tolerance._replace(rtol=jnp.where(done == NUM_PHASES - 1, finer, rtol))
-    # A split orbit may be half of a cycle, which a smaller return radius will find.
-    factor = jnp.full_like(rtol, RTOL_REFINEMENT)
-    stricter = memory._replace(rtol_factor=factor, return_radius=factor * CLOSED_GAP)
+    # A split orbit may be half of a cycle, which a smaller return radius will find. Or the solver's
+    # error may have split it, which a cycle with many loops can magnify a lot.
+    radius = jnp.where(is_split, RTOL_REFINEMENT * CLOSED_GAP, memory.return_radius)
     return move(
         (~is_split & (done == 2 * NUM_PHASES - 1), Go.DONE),
         (~is_split, PHASE),
         (failures.has_outgrown_history(flow, run), failures.HAND_ON),
         trial_run=_run_over(flow, run._replace(tolerance=tolerance), orbit, NUM_PHASES),
         check=PhaseCheck(done + 1, jnp.where(is_this_phase, y, first_period), widest, allowed),
-        memory=choose(is_split, stricter, memory),
+        memory=memory.refined(is_split, times=2)._replace(return_radius=radius),
     )
 
 

@@ -20,7 +20,7 @@ from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS, RTOL_REFINEMEN
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.flows import runs
 from sweeps.integrate.flows.flow import Flow, FlowInputs
-from sweeps.integrate.flows.observers import Returns, Section
+from sweeps.integrate.flows.observers import SOLVER_NOISE, Returns, Section
 from sweeps.integrate.flows.runs import Run
 
 TORUS_RETURN_RADIUS = 2e-2  # of its diameter: even a slowly winding torus comes back so near
@@ -78,6 +78,7 @@ def after_torus_run(
     goes_on = (num_runs == 1) | (mismatch <= LINEAR_RANGE) & is_complete & (
         (num_runs == 2) | ~closes
     )
+    goes_on &= exceeds_noise(returns, main_run)
     # On a thin torus every revolution is a near return, and only the nearer ones come unevenly.
     is_thin = (num_runs > 1) & (returns.number >= MIN_RETURNS) & ~are_uneven(returns)
     smaller = jnp.maximum(returns.farthest / returns.diameter / 2, CLOSE_RETURN_RADIUS)
@@ -110,6 +111,11 @@ def fills_a_curve(returns: Returns, t: Lanes) -> Flags:
     octaves = jnp.log2(returns.longest / returns.shortest)
     doubled = jnp.minimum(jnp.abs(octaves - 1), jnp.abs(octaves - 2)) <= np.log2(EVEN_RETURNS)
     return are_uneven(returns) & keep_coming & stay_apart & ~doubled
+
+
+def exceeds_noise(returns: Returns, run: Run) -> Flags:
+    """Whether an orbit is too large for the solver's error in this run to have made it."""
+    return returns.diameter >= SOLVER_NOISE**2 * run.tolerance.rtol
 
 
 def are_uneven(returns: Returns) -> Flags:

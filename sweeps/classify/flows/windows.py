@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweeps.backend.stages import Counts, Flags, Lanes, Move, PerState, Stage, StateFlags
-from sweeps.classify.thresholds import CLOSED_GAP, TIGHTEST_RTOL, VANISHING_RATE
+from sweeps.classify.thresholds import CLOSED_GAP, RTOL_REFINEMENT, TIGHTEST_RTOL, VANISHING_RATE
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate.flows import ring
 from sweeps.integrate.flows.flow import Flow, FlowInputs
@@ -44,11 +44,16 @@ class CellMemory(NamedTuple):
     growth_rate: PerState  # of each state's logarithm, in the last window
     diameter: Lanes  # of the orbit in the last window
     return_radius: Lanes  # of the next window's section
-    rtol_factor: Lanes  # below 1 once a cycle of several loops has failed to close
+    rtol_factor: Lanes  # below 1 once the solver's error may have kept a cycle from closing
     notes: dict[str, Any]  # of the criteria, each under a name of its own
 
     def with_notes(self, **notes: Any) -> "CellMemory":
         return self._replace(notes=self.notes | notes)
+
+    def refined(self, due: Flags, times: int = 1) -> "CellMemory":
+        """Tighten the tolerance of the cells that are `due`, up to so many `times` in all."""
+        finer = jnp.maximum(RTOL_REFINEMENT * self.rtol_factor, RTOL_REFINEMENT**times)
+        return self._replace(rtol_factor=jnp.minimum(jnp.where(due, finer, 1), self.rtol_factor))
 
 
 class Window(NamedTuple):

@@ -71,11 +71,14 @@ def map_coefficients(ring: Ring | None, function: Callable[[Array], Array]) -> R
 
 
 def evaluate(ring: Ring, times: Array) -> tuple[Array, Array]:
-    """The coordinates (times, rows, lanes) and their derivatives, by a search of the whole ring."""
-    starts = ring.slots[:, START_ROW]
-    is_written = jnp.arange(len(starts))[:, None] < ring.written
-    slot = jnp.where(is_written & (starts <= times[:, None]), starts, -jnp.inf).argmax(axis=1)
-    segments = jnp.take_along_axis(ring.slots, slot[:, None], axis=0)
+    """The coordinates (times, rows, lanes) and their derivatives, found by bisection."""
+    capacity, starts = len(ring.slots), ring.slots[:, START_ROW]
+    number = jnp.broadcast_to(jnp.maximum(ring.written - capacity, 0), times.shape)
+    for halvings in range(1, capacity.bit_length()):
+        later = number + (capacity >> halvings)
+        has_begun = jnp.take_along_axis(starts, later & capacity - 1, axis=0) <= times
+        number = jnp.where((later < ring.written) & has_begun, later, number)
+    segments = jnp.take_along_axis(ring.slots, (number & capacity - 1)[:, None], axis=0)
     interpolant, length = interpolant_of(segments), segments[:, LENGTH_ROW, None]
     s = (times[:, None] - segments[:, START_ROW, None]) / length
     return interpolant.at(s), interpolant.slope(s) / length
