@@ -98,10 +98,9 @@ def ours(cycle):
     """The doubling, the points, and their mean number of intervals."""
     field, problem = setting()
     with np.errstate(all="ignore"):
-        path = trace_cycles(problem, starts.at_cycle(problem, replace(cycle, field=field)).point)
-        doubling = min(
-            crossing.point.values[0] for crossing in ScannedCycleBranch(path).bifurcations
-        )
+        path = trace_cycles(problem, starts.at_cycle(problem, replace(cycle, field=field)), [])
+        bifurcations = ScannedCycleBranch(path).bifurcations
+        doubling = min(bifurcation.point.values[0] for bifurcation in bifurcations)
     assert path.last.values[0] == HIGH or path.first.values[0] == HIGH
     return doubling, len(path.points), np.mean([len(p.cycle.durations) for p in path.points])
 
@@ -162,9 +161,10 @@ def compare(root, branches, cores):
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), ours, bare[:1]) as pool:
         list(pool.map(time.sleep, [1.0] * cores))  # until every process is warm
         list(pool.map(ours, bare[: 2 * cores]))
-        found, our_many, _ = timed(lambda: list(pool.map(ours, bare)))
+        our_results, our_many, _ = timed(lambda: list(pool.map(ours, bare)))
     with ThreadPoolExecutor(cores) as threads:
-        others, auto_many, _ = timed(lambda: list(threads.map(theirs, folders)))
+        auto_results, auto_many, _ = timed(lambda: list(threads.map(theirs, folders)))
+    gaps = [abs(a[0] - b[0]) for a, b in zip(our_results, auto_results, strict=True)]
     return {
         "intervals": intervals,
         "points": {"sweeps": points, "auto": count},
@@ -173,7 +173,7 @@ def compare(root, branches, cores):
         "one_branch_cpu_seconds": {"sweeps": our_cpu, "auto": auto_cpu},
         "branches": branches,
         "all_branches_seconds": {"sweeps": our_many, "auto": auto_many},
-        "largest_disagreement": max(abs(a[0] - b[0]) for a, b in zip(found, others, strict=True)),
+        "largest_disagreement": max(gaps),
     }
 
 
@@ -186,10 +186,10 @@ def main():
     if not (AUTO / "lib").is_dir():
         parser.error(f"there is no AUTO in {AUTO}. Install auto-07p, or set AUTO_DIR.")
     with tempfile.TemporaryDirectory() as root:
-        found = compare(Path(root), options.branches, options.cores)
+        report = compare(Path(root), options.branches, options.cores)
     if options.json:
-        return print(json.dumps(found, indent=2))
-    for name, value in found.items():
+        return print(json.dumps(report, indent=2))
+    for name, value in report.items():
         if isinstance(value, dict):
             value = "sweeps {sweeps:.3g}, AUTO {auto:.3g}".format(**value) + (
                 f", ratio {value['sweeps'] / value['auto']:.2f}" if "seconds" in name else ""

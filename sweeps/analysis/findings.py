@@ -5,22 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-CYCLE_KINDS = (
-    "period_doubling",
-    "cycle_fold",
-    "neimark_sacker",
-    "cycle_transcritical",
-    "cycle_branch",
-    "homoclinic",
-)
-"""The kinds of bifurcation of cycles. A map's fixed point shares some, but has no `state_min`.
-
-A point has `kind`, `parameter`, `value`, `period`, `multipliers` (pairs of real and imaginary
-part), `present` and `changes_stability`. `state` is the cycle's mean, and `state_min` and
-`state_max` are its range. A curve has `points`, each with its `period`, `stable`, mean and range,
-and the reasons for its two `ends`. An invasion also names its `invader`. A value that does not
-exist, such as the mean of a turning angle, is None.
-"""
+from sweeps.grid import Axis, Grid
 
 
 class Findings(list[dict[str, Any]]):
@@ -29,6 +14,15 @@ class Findings(list[dict[str, Any]]):
     def __init__(self, entries: Iterable[dict[str, Any]] = (), notes: Iterable[str] = ()) -> None:
         super().__init__(entries)
         self.notes = list(dict.fromkeys(notes))
+
+
+class Branch(NamedTuple):
+    """A branch of equilibria as it is drawn. A segment joins two successive points."""
+
+    values: np.ndarray  # (points,): of the parameter
+    states: np.ndarray  # (points, n)
+    stable: np.ndarray  # (segments,)
+    undetermined: np.ndarray | bool = False  # (segments,): not differentiable, or not hyperbolic
 
 
 class CycleBranch(NamedTuple):
@@ -41,3 +35,27 @@ class CycleBranch(NamedTuple):
     state_mean: np.ndarray  # (points, n)
     stable: np.ndarray  # (points - 1,): of the piece between two points
     ends: tuple[str, str]  # why it stops at its first and at its last point, in words
+
+
+class Bifurcations(Findings):
+    """Bifurcation points or curves of a `grid`.
+
+    Along one axis, `branches` has the branches of equilibria and `cycles` those of cycles.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        entries: Iterable[dict[str, Any]],
+        notes: Iterable[str],
+        branches: Iterable[Branch] = (),
+        cycles: Iterable[CycleBranch] = (),
+    ) -> None:
+        super().__init__(entries, notes)
+        self.grid, self.branches, self.cycles = grid, list(branches), list(cycles)
+
+
+def format_values(axes: Iterable[Axis], values: Iterable[float], digits: int = 6) -> str:
+    """A place in parameter space for a note, such as "k = 1.5, l = 0.2"."""
+    pairs = zip(axes, values, strict=True)
+    return ", ".join(f"{axis.name} = {value:.{digits}g}" for axis, value in pairs)

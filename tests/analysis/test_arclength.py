@@ -33,9 +33,6 @@ class UnitCircle:
     def adapt(self, point):
         return point
 
-    def tangent(self, point):
-        return 1j * point
-
     def limits(self, point, ds):
         if point.real == self.bound:
             return End.BOUND
@@ -43,7 +40,7 @@ class UnitCircle:
         return ArclengthLimits(np.array([to_bound]))
 
     def correct(self, prediction):
-        guess = prediction.origin + prediction.move
+        guess = prediction.origin + prediction.ds * (1j * prediction.origin)
         point = guess / abs(guess)
         if prediction.bound is not None:
             point = complex(self.bound, np.sqrt(1 - self.bound**2))

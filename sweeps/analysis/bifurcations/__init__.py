@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from sweeps.analysis.bifurcations.equilibria import equilibrium_bifurcations, system_along
-from sweeps.analysis.continuation import Bifurcations
+from sweeps.analysis.findings import Bifurcations
 from sweeps.analysis.grids import open_grid
 from sweeps.errors import InputError
 from sweeps.grid import GridLike, read_grid

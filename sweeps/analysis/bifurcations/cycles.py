@@ -6,12 +6,12 @@ import numpy as np
 
 from sweeps.analysis.bifurcations.equilibria import equilibrium_bifurcations, system_along
 from sweeps.analysis.bifurcations.sweeping import swept_cells
-from sweeps.analysis.continuation import Bifurcations
 from sweeps.analysis.continuation.cycles import reports
 from sweeps.analysis.continuation.cycles.branches import CycleDiagram, SearchLimits
 from sweeps.analysis.continuation.cycles.curves import CycleCurves
 from sweeps.analysis.continuation.cycles.field import field_of
 from sweeps.analysis.continuation.cycles.problems import FreeParams
+from sweeps.analysis.findings import Bifurcations
 from sweeps.errors import InputError
 from sweeps.grid import Grid
 from sweeps.grid.ranges import swept_axes
@@ -51,13 +51,10 @@ def all_bifurcations(grid: Grid, result: "xr.Dataset | None") -> Bifurcations:
             return Bifurcations(grid, equilibria + entries, equilibria.notes + curves.notes)
         diagram = search.diagram()
         points = [*equilibria, *map(reports.describe, diagram.bifurcations)]
-        return Bifurcations(
-            grid,
-            entries=sorted(points, key=lambda point: point["value"]),
-            notes=equilibria.notes + diagram.notes,
-            branches=equilibria.branches,
-            cycles=map(reports.tabulate_cycles, diagram.branches),
-        )
+        points.sort(key=lambda point: point["value"])
+        notes = equilibria.notes + diagram.notes
+        cycles = map(reports.tabulate_cycles, diagram.branches)
+        return Bifurcations(grid, points, notes, equilibria.branches, cycles)
 
 
 def cycles_along(grid: Grid, system: System) -> CycleDiagram:

@@ -2,14 +2,10 @@
 
 import numpy as np
 
-from sweeps.analysis.continuation.equilibria.branches import (
-    describe,
-    follow_branches,
-    tabulate_branch,
-)
+from sweeps.analysis.continuation.equilibria import branches
 from sweeps.analysis.continuation.equilibria.curves import follow_curves
 from sweeps.analysis.continuation.equilibria.seeds import BorderPairs
-from sweeps.analysis.continuation.results import Bifurcations
+from sweeps.analysis.findings import Bifurcations
 from sweeps.errors import InputError
 from sweeps.grid import Grid
 from sweeps.grid.ranges import fix_hint, swept_axes
@@ -41,9 +37,7 @@ def equilibrium_bifurcations(
         if len(axes) == 2:
             curves = follow_curves(system, (axes[0], axes[1]), borders)
             return Bifurcations(grid, curves, notes + curves.notes)
-        diagram = follow_branches(system, axes[0])
-        points, branches = (
-            map(describe, diagram.bifurcations),
-            map(tabulate_branch, diagram.branches),
-        )
-        return Bifurcations(grid, points, notes + diagram.notes, branches)
+        diagram = branches.follow_branches(system, axes[0])
+        points = map(branches.describe, diagram.bifurcations)
+        tables = map(branches.tabulate_branch, diagram.branches)
+        return Bifurcations(grid, points, notes + diagram.notes, branches=tables)

@@ -31,9 +31,8 @@ def swept_cells(grid: Grid, field: CycleField, result: "xr.Dataset | None") -> S
     if result is not None:
         _check_result(grid, result)
     if grid.model.noise is not None:
-        grid = replace(
-            grid, model=_without_noise(grid.model), settings=drift_settings(grid.settings)
-        )
+        settings = drift_settings(grid.settings)
+        grid = replace(grid, model=_without_noise(grid.model), settings=settings)
         result = None if result is None or _is_noisy(result) else result
     result = _run_sweep(grid) if result is None else result
     dims = [axis.dim for axis in axes]
@@ -41,23 +40,16 @@ def swept_cells(grid: Grid, field: CycleField, result: "xr.Dataset | None") -> S
     table = result[list(_NEEDED_VARIABLES)].isel(held).sortby(dims).transpose(*dims, "state")
     attractor, reason, peaks = (table[name].values for name in ("attractor", "reason", "peaks"))
     values = tuple(table[dim].values.astype(float) for dim in dims)
-    first = grid.cells(np.zeros(1, int))
-
-    def params_at(cells: np.ndarray) -> np.ndarray:
-        params = first.params.repeat(cells.shape[1], axis=1)
-        for row, axis, index in zip(param_rows(grid.model, dims), values, cells, strict=True):
-            params[row] = axis[index]
-        return params
-
     # A conserved total makes every cycle neutral, but is held. Other families have no branches.
     isolated = (reason != Reason.NEUTRAL) | (field.system.num_totals > field.tallies.sum())
     period = np.where((attractor == Label.LIMIT_CYCLE) & isolated, table["period"].values, np.nan)
     if field.forced:  # a state that the forcing leaves at rest has multipliers too
         resting = (attractor == Label.EQUILIBRIUM) & isolated
-        forcing = evaluate_time(
-            grid.model, grid.model.periods[0], params_at(np.argwhere(resting).T)
-        )
-        period[resting] = forcing
+        rows = param_rows(grid.model, dims)
+        params = grid.cells(np.zeros(1, int)).params.repeat(resting.sum(), axis=1)
+        for row, axis, index in zip(rows, values, np.nonzero(resting), strict=True):
+            params[row] = axis[index]
+        period[resting] = evaluate_time(grid.model, grid.model.periods[0], params)
     present = table["survives"].values | ~field.system.populations[:, 0]
 
     @cache
@@ -65,9 +57,8 @@ def swept_cells(grid: Grid, field: CycleField, result: "xr.Dataset | None") -> S
         at = {dim: row[[index]] for dim, row, index in zip(dims, values, cell, strict=True)}
         fixed = tuple(replace(axis, values=at.get(axis.dim, axis.values)) for axis in grid.axes)
         inputs = replace(grid, axes=fixed).cells(np.zeros(1, int))
-        return cycle_of_cell(
-            grid.model, inputs, grid.settings, field.on(present[cell]), period[cell]
-        )
+        face = field.on(present[cell])
+        return cycle_of_cell(grid.model, inputs, grid.settings, face, period[cell])
 
     return SweptCells(
         values=values,

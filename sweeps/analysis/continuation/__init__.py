@@ -1,5 +1,5 @@
 """Numerical continuation: `arclength` is the continuer, for `equilibria` and for `cycles`."""
 
-from sweeps.analysis.continuation.results import Bifurcations
+from sweeps.analysis.findings import Bifurcations
 
 __all__ = ["Bifurcations"]

@@ -57,10 +57,9 @@ class ArclengthLimits(NamedTuple):
 
 
 class Prediction(NamedTuple, Generic[PointT]):
-    """A step of length `ds` along the tangent."""
+    """A step of length `ds` along the origin's unit tangent, in the direction of travel."""
 
     origin: PointT
-    move: np.ndarray
     ds: float
     bound: int | None  # the index in `to_bounds` of an unknown that must land on its bound
 
@@ -78,9 +77,6 @@ class ContinuationProblem(Protocol[PointT, EndT]):
 
     def adapt(self, point: PointT) -> PointT | EndT:
         """Prepare a point for a step, as by adapting its mesh, or say why the branch ends."""
-
-    def tangent(self, point: PointT) -> np.ndarray:
-        """The tangent of unit length, in the direction of travel."""
 
     def limits(self, point: PointT, ds: float) -> ArclengthLimits | EndT:
         """How far the next step may go, or why the branch ends at this point."""
@@ -102,32 +98,21 @@ def continue_branch(
             return cast(EndT, origin)
         if not isinstance(limits := problem.limits(origin, ds), ArclengthLimits):
             return limits
-        if isinstance(step := _step(problem, origin, ds, limits, control), End):
-            return step
-        point, ds = step
+        to_bound = limits.to_bounds.min(initial=np.inf)
+        while ds >= control.ds_min * limits.scale:  # halve `ds` until a step is accepted
+            ds = min(ds, limits.ds_max, to_bound)
+            bound = int(limits.to_bounds.argmin()) if ds == to_bound else None
+            new = problem.correct(Prediction(origin, ds, bound))
+            if new and (new.error > control.max_error or new.cosine < control.min_cosine):
+                new = None
+            if limits.near_bound and (new is None or bound is None):
+                return End.BOUND
+            if new is not None:
+                break
+            ds /= 2
+        else:
+            return End.STALLED
+        point, ds = new.point, control.next_ds(ds, new.error)
         if end := problem.accept(origin, point):
             return end
     return End.MAX_STEPS
-
-
-def _step(
-    problem: ContinuationProblem[PointT, EndT],
-    origin: PointT,
-    ds: float,
-    limits: ArclengthLimits,
-    control: StepControl,
-) -> tuple[PointT, float] | End:
-    """Halve `ds` until a step is accepted. Return the new point and the next `ds`."""
-    to_bound = limits.to_bounds.min(initial=np.inf)
-    while ds >= control.ds_min * limits.scale:
-        ds = min(ds, limits.ds_max, to_bound)
-        bound = int(limits.to_bounds.argmin()) if ds == to_bound else None
-        new = problem.correct(Prediction(origin, ds * problem.tangent(origin), ds, bound))
-        if new and (new.error > control.max_error or new.cosine < control.min_cosine):
-            new = None
-        if limits.near_bound and (new is None or bound is None):
-            return End.BOUND
-        if new is not None:
-            return new.point, control.next_ds(ds, new.error)
-        ds /= 2
-    return End.STALLED

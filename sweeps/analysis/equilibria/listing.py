@@ -20,15 +20,9 @@ from sweeps.grid import Grid, GridLike
 from sweeps.grid.ranges import fix_hint, swept_axes
 from sweeps.model.definition import NamedNoise, call_scalar
 from sweeps.numerics.spectrum import characteristic_roots
+from sweeps.steady import stability
 from sweeps.steady.newton_runs import SAME_ROOT_RTOL, STEP_RTOL
 from sweeps.steady.search import Roots, coexistence, search
-from sweeps.steady.stability import (
-    ZERO_GROWTH_RTOL,
-    growth_rate,
-    invader_groups,
-    regular_inverse,
-    without_totals,
-)
 from sweeps.steady.system import StateMask, System, system_of, with_conserved_totals
 
 _SEARCH_NOTE = (
@@ -91,43 +85,41 @@ def _threshold_notes(system: System, states: np.ndarray) -> Iterator[str]:
             )
 
 
-def _describe(system: System, roots: Roots) -> list[dict[str, Any]]:
+def _describe(system: System, roots: Roots) -> Iterator[dict[str, Any]]:
     states, linear, untallied = roots.state, system.linearise(roots.state), ~system.tallies
     num_roots = int(untallied.sum()) + _EXTRA_DELAY_ROOTS * system.dynamics.delayed
     spectra = np.asarray(characteristic_roots(*linear.block(untallied), num_roots, thorough=True)).T
-    singular = np.isnan(regular_inverse(system, linear, states, states[:0])[0, 0])
-    faces, fastest, entries = np.asarray(system.face_of(states)), np.asarray(linear.fastest), []
+    singular = np.isnan(stability.regular_inverse(system, linear, states, states[:0])[0, 0])
+    faces, fastest = np.asarray(system.face_of(states)), np.asarray(linear.fastest)
     without_tallies = replace(system, num_totals=system.num_totals - len(system.tally_names))
     for row, (state, present) in enumerate(zip(states.T, faces.T, strict=True)):
         at_root = take(linear, np.array([row]))
         spectrum = spectra[row][np.isfinite(spectra[row]) & at_root.smooth]
-        exponents = system.exponents(without_totals(without_tallies, spectrum))
-        stability = _stability(exponents, fastest[row], singular[row])
+        exponents = system.exponents(stability.without_totals(without_tallies, spectrum))
+        kind = _stability(exponents, fastest[row], singular[row])
         if system.discrete:
             spectrum = np.array(sorted(1 + spectrum, key=lambda z: (-abs(z), -z.imag)))
-        entries.append(
-            {
-                "state": system.named(state),
-                "present": system.names(present),
-                "stable": stability == "stable",
-                "stability": stability,
-                # Adding zero turns -0.0 into 0.0.
-                "eigenvalues": [[float(z.real) + 0.0, float(z.imag) + 0.0] for z in spectrum],
-                "invasion_rates": _invasion_rates(system, at_root, present),
-                "isolated": bool(roots.isolated[row]),
-            }
-        )
+        entry = {
+            "state": system.named(state),
+            "present": system.names(present),
+            "stable": kind == "stable",
+            "stability": kind,
+            # Adding zero turns -0.0 into 0.0.
+            "eigenvalues": [[float(z.real) + 0.0, float(z.imag) + 0.0] for z in spectrum],
+            "invasion_rates": _invasion_rates(system, at_root, present),
+            "isolated": bool(roots.isolated[row]),
+        }
         if system.discrete:
-            entries[-1]["multipliers"] = entries[-1]["eigenvalues"]
+            entry["multipliers"] = entry["eigenvalues"]
         if present.all() and spectrum.size:
-            entries[-1] |= _mean_square(system, state, at_root, spectrum)
-    return entries
+            entry |= _mean_square(system, state, at_root, spectrum)
+        yield entry
 
 
 def _stability(spectrum: Array, fastest_rate: float, singular: bool) -> str:
     if not spectrum.size:
         return "undetermined"
-    neutral = np.abs(spectrum.real) <= ZERO_GROWTH_RTOL * fastest_rate
+    neutral = np.abs(spectrum.real) <= stability.ZERO_GROWTH_RTOL * fastest_rate
     neutral[np.abs(spectrum).argmin()] |= singular  # then the smallest root is really zero
     if (spectrum.real[~neutral] > 0).any():
         return "unstable"
@@ -137,10 +129,10 @@ def _stability(spectrum: Array, fastest_rate: float, singular: bool) -> str:
 def _invasion_rates(system: System, linear: Linearisation, present: StateMask) -> dict[str, Any]:
     """Each absent population's growth rate when it is rare, or None where that is undefined."""
     rates: dict[str, float | None] = dict.fromkeys(system.names(~present))
-    for group in invader_groups(linear, present) if linear.smooth else ():
+    for group in stability.invader_groups(linear, present) if linear.smooth else ():
         now, lagged, delays = linear.block(group)
         if system.discrete:
-            rate = growth_rate(system, now)[0]
+            rate = stability.growth_rate(system, now)[0]
         elif lagged.any() or group.sum() > 1:
             rate = characteristic_roots(now, lagged, delays)[0, 0].real
         else:
@@ -162,9 +154,8 @@ def _mean_square(
     if not levels.any():
         return {}
     centre = coexistence(model, Cells(system.params[:, None], system.initial[:, None]))[:, 0]
-    if not np.allclose(
-        centre / system.scale[:, 0], state / system.scale[:, 0], SAME_ROOT_RTOL, STEP_RTOL
-    ):
+    scale = system.scale[:, 0]
+    if not np.allclose(centre / scale, state / scale, SAME_ROOT_RTOL, STEP_RTOL):
         return {}
     rate = mean_square.abscissa(linear, levels, spectrum)
     return {"mean_square": {"abscissa": rate, "stable": rate < 0}}

@@ -84,9 +84,8 @@ class _CellEquilibria:
         new = np.isfinite(states[0, 0]) & (slots < _MAX_PER_CELL)
         occupied = np.flatnonzero(new & (slots > 0))
         candidates = states[..., occupied]
-        tolerance = SAME_ROOT_RTOL * (
-            np.abs(candidates) + (~system.populations * system.scale)[..., None]
-        )
+        floor = (~system.populations * system.scale)[..., None]
+        tolerance = SAME_ROOT_RTOL * (np.abs(candidates) + floor)
         gaps = np.abs(system.wrapped(self.states[..., cells[occupied]] - candidates))
         new[occupied] = ~(gaps <= tolerance).all(0).any(0)
         cells, slots = cells[new], slots[new]

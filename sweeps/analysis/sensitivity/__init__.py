@@ -1,5 +1,143 @@
-"""Derivatives by the parameters: at a point, as maps over a grid, and as global indices."""
+"""`sensitivity`: derivatives by the parameters at a point, as maps, or as global indices."""
 
-from sweeps.analysis.sensitivity.study import sensitivity
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
-__all__ = ["sensitivity"]
+import numpy as np
+
+from sweeps.analysis.grids import open_grid
+from sweeps.analysis.sensitivity import point
+from sweeps.analysis.sensitivity.request import CYCLE_QUANTITIES, Request
+from sweeps.errors import InputError, suggest
+from sweeps.grid import Axis, Grid, GridLike
+from sweeps.grid.names import find, nearest
+from sweeps.grid.ranges import fix_hint, swept_axes
+from sweeps.model import Model
+from sweeps.model.entries import expand_arrays
+from sweeps.steady.system import system_of, with_conserved_totals
+from sweeps.steady.system.totals import with_hold_derivatives
+
+_EQUILIBRIUM_QUANTITIES = ("equilibrium", "margin")
+QUANTITIES = (*_EQUILIBRIUM_QUANTITIES, *CYCLE_QUANTITIES, "bifurcation")
+
+
+def sensitivity(
+    grid: GridLike,
+    out: str | Path | None = None,
+    *,
+    set: Mapping[str, float] | None = None,
+    of: str = "equilibrium",
+    by: str | Sequence[str] | None = None,
+    present: str | Sequence[str] | None = None,
+    sobol: bool = False,
+    samples: int = 1024,
+    overwrite: bool = False,
+    cycles: bool = False,
+) -> Any:
+    """Differentiate an equilibrium, a cycle or the bifurcations by the parameters.
+
+    Args:
+        grid: What `sweeps.run` takes.
+        out: The folder in which to store maps as Zarr. With None, nothing is written.
+        set: Values by name, which fix parameters, swept ones too.
+        of: "equilibrium", its stability "margin", a cycle's "period", each state's "range",
+            "mean", "min" or "max" over a cycle, or the location of each "bifurcation" along the
+            grid's one axis.
+        by: The parameters to differentiate by, as a list or with commas; by default all.
+        present: The populations that the equilibrium has; by default those that start positive.
+        sobol: Compute global (Sobol) indices over the axes' ranges, in place of maps.
+        samples: For `sobol`, the base sample size: a power of two.
+        overwrite: Replace the maps of another grid in `out`.
+        cycles: For "bifurcation", include the bifurcations of cycles.
+
+    Returns:
+        At a point, a dict whose `derivative` and `elasticity` (`(p / q) dq/dp`) are tables by
+        quantity and parameter. Over axes, an `xarray.Dataset` with those variables, and the
+        `reason` why a cell is NaN. For "bifurcation", a dict whose `points` each have the two
+        tables. With `sobol`, a dict whose `sobol` has the tables of indices.
+
+    Raises:
+        AnalysisError: If there is nothing to differentiate, or it is singular.
+
+    Example:
+        >>> result = sweeps.sensitivity({"model": "fear"}, set={"k": 2.5}, by="k")
+        >>> round(result["derivative"]["x"]["k"], 4)
+        -0.0257
+    """
+    if of not in QUANTITIES:
+        raise InputError(f'--of is "{of}". {suggest(str(of), QUANTITIES)}')
+    if cycles and of != "bifurcation":
+        raise InputError(f"--cycles goes with --of bifurcation, and --of is {of}. Leave it out.")
+    task = f"sensitivity --of {of}" + " without --cycles" * (of == "bifurcation")
+    resolved = open_grid(grid, set, task, forced=cycles or of in CYCLE_QUANTITIES)
+    model, axes = resolved.model, swept_axes(resolved)
+    _check_axes(resolved, axes, of, sobol)
+    if present is not None and of not in _EQUILIBRIUM_QUANTITIES:
+        raise InputError(f"--present chooses an equilibrium, and --of is {of}. Leave one out.")
+    if by is not None and sobol:
+        raise InputError("--sobol varies the grid's axes, so it takes no --by. Leave one out.")
+    names = [name for name in model.params if of != "bifurcation" or name != axes[0].name]
+    if by is not None:
+        names = _parse_names(model, by, names, "--by", "a free parameter")
+    if not names:
+        raise InputError(
+            f"{resolved.place}: there is no parameter to differentiate by. "
+            "Name one in the model's params, and in --by if that is given."
+        )
+    face = None
+    if present is not None:
+        states = list(model.states)
+        face = np.isin(states, _parse_names(model, present, states, "--present", "a state"))
+    system = with_hold_derivatives(with_conserved_totals(system_of(resolved, names), axes))
+    request = Request(resolved, axes, system, of=of, by=names, present=face)
+    if sobol:
+        from sweeps.analysis.sensitivity.sobol import indices
+
+        return indices(request, samples)
+    if of == "bifurcation":
+        return point.of_bifurcations(request, cycles)
+    if axes:
+        from sweeps.analysis.sensitivity.maps import maps
+
+        return maps(request, out, overwrite)
+    if of in CYCLE_QUANTITIES:
+        from sweeps.analysis.sensitivity.cycle import at_point
+
+        return at_point(request)
+    return point.of_equilibrium(request)
+
+
+def _check_axes(grid: Grid, axes: Sequence[Axis], of: str, sobol: bool) -> None:
+    if sobol and of not in _EQUILIBRIUM_QUANTITIES:
+        raise InputError(f"--sobol takes --of equilibrium or margin, not {of}.")
+    if not axes and (sobol or of == "bifurcation"):
+        raise InputError(
+            f"{grid.place}: {'--sobol' if sobol else '--of bifurcation'} needs an axis with a "
+            "range. In a grid file, write name = { start = 0, stop = 1, num = 64 } under [grid]."
+        )
+    if of == "bifurcation" and len(axes) > 1:
+        raise InputError(
+            f"{grid.place}: --of {of} takes one axis, and this grid sweeps "
+            f"{', '.join(axis.name for axis in axes)}. Add {fix_hint(axes[1:])}."
+        )
+
+
+def _parse_names(
+    model: Model, given: str | Sequence[str], known: Sequence[str], option: str, what: str
+) -> list[str]:
+    """The distinct names in a list or a string with commas. An array stands for its entries."""
+    parsed, allowed = [], set(known)
+    # A comma within brackets, as in A[0,1], belongs to the name.
+    names = re.split(r",(?![^[]*\])", given) if isinstance(given, str) else map(str, given)
+    for name in filter(str.strip, names):
+        whole = [array] if (array := find(name, model.shapes)) else []
+        matches = [entry for entry in expand_arrays(whole, model.shapes) if entry in allowed]
+        if not (matches := matches or list(filter(None, [find(name, known)]))):
+            raise InputError(
+                f'{option} names "{name}", which is not {what} of {model.name}. '
+                f"{nearest(name, known)}"
+            )
+        parsed += matches
+    return list(dict.fromkeys(parsed))

@@ -140,7 +140,7 @@ class _ClassifiedCells:
 
     def _has_range(self, cell: int, cycle: Cycle) -> bool:
         seen = np.array([self.outcome[name][:, cell] for name in ("state_min", "state_max")])
-        error = np.abs(np.array([cycle.extent.state_min, cycle.extent.state_max]) - seen)
+        error = np.abs(cycle.extent.ranges - seen)
         miss = error > _ENGINE_RANGE_RTOL * np.abs(seen).max(axis=0)
         return not miss[:, cycle.field.present & ~self.field.system.tallies].any()
 
@@ -161,11 +161,8 @@ def _of_extent(of: str, extent: CycleExtent) -> np.ndarray:
 
 def _check_supported(request: Request, cells: Cells) -> None:
     grid, system, model = request.grid, request.system, request.grid.model
-    if (
-        any(event.kind != "at" for event in model.events)
-        or model.periods
-        and has_input_phase(model)
-    ):
+    has_recurring_events = any(event.kind != "at" for event in model.events)
+    if has_recurring_events or (model.periods and has_input_phase(model)):
         what = "events" if model.events else "both forcing_period and inputs_end"
         raise InputError(
             f"{grid.place}: {model.name} has {what}, and derivatives of such a model's cycles are "

@@ -66,17 +66,17 @@ def elasticity(
     return _without_negative_zeros(xp.multiply(derivative, ratio))
 
 
-def of_bifurcation(crossing: Bifurcation) -> Float[np.ndarray, "params quantities"] | None:
+def of_bifurcation(bifurcation: Bifurcation) -> Float[np.ndarray, "params quantities"] | None:
     """The derivatives of a bifurcation's place on its axis, and then of a Hopf point's omega.
 
     None if its defining equations are singular, as they are at a branch point or a cusp.
     """
-    if crossing.kind == "branch":
+    if bifurcation.kind == "branch":
         return None
-    locus, point = defining_system(crossing, crossing.face.axes)
-    _, jacobian, by_params = locus.linearised(point)
+    defining, point = defining_system(bifurcation, bifurcation.face.axes)
+    _, jacobian, by_params = defining.linearised(point)
     inverse = stability.inverse_if_regular(jacobian[..., None], jacobian[..., None])[..., 0]
-    derivative = np.asarray(0.0 - inverse @ by_params)[crossing.face.size :]
+    derivative = np.asarray(0.0 - inverse @ by_params)[bifurcation.face.size :]
     return derivative.T if np.isfinite(derivative).all() else None
 
 
@@ -130,10 +130,8 @@ def _implicit_derivative(
 def _masked(
     value: Array, derivative: Array, params: Array, rightmost: Array, reason: Array
 ) -> Sensitivities:
-    xp = namespace(derivative)
-    derivative = xp.where(
-        reason == MaskReason.NONE.value, _without_negative_zeros(derivative), np.nan
-    )
+    xp, is_valid = namespace(derivative), reason == MaskReason.NONE.value
+    derivative = xp.where(is_valid, _without_negative_zeros(derivative), np.nan)
     return Sensitivities(
         value=xp.asarray(value),
         derivative=xp.asarray(derivative),

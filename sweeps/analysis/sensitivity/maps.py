@@ -5,12 +5,12 @@ import shutil
 import tempfile
 import warnings
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from sweeps.analysis.equilibria import choice
+from sweeps.analysis.equilibria.tracking import CellOrder
 from sweeps.analysis.sensitivity.derivatives import MaskReason, elasticity, sensitivities
 from sweeps.analysis.sensitivity.request import CYCLE_QUANTITIES, Request
 from sweeps.errors import InputError
@@ -44,73 +44,34 @@ def maps(request: Request, out: str | Path | None, overwrite: bool) -> xr.Datase
     path = None if out is None else store_path(out, request.of)
     if path is not None:
         _check_destination(path, attributes, overwrite)
-    dataset = _compute(request)
+    swept = [axis.values for axis in request.axes]
+    cells = np.arange(request.grid.size).reshape(list(map(len, swept)))
+    order = cells[np.ix_(*map(np.argsort, swept))]  # with each axis sorted by its values
+    dataset = (_of_cycles if request.of in CYCLE_QUANTITIES else _of_equilibria)(request, order)
     dataset.attrs = attributes | dataset.attrs
     if path is not None:
         _write(dataset, path)
     return dataset
 
 
-def _compute(request: Request) -> xr.Dataset:
-    grid, swept = request.grid, [axis.values for axis in request.axes]
-    # A `CellOrder`: the cells' indices, with each axis sorted by its values.
-    order = np.arange(grid.size).reshape(list(map(len, swept)))[np.ix_(*map(np.argsort, swept))]
-    arrays = (_of_cycles if request.of in CYCLE_QUANTITIES else _of_equilibria)(request, order)
-    axes = tuple(axis.dim for axis in grid.axes)
-    coordinates: dict = schema.coordinates(grid) | {"parameter": (np.array(request.by), {})}
-
-    def variable(values: np.ndarray, inner: tuple[str, ...], meaning: str) -> xr.Variable:
-        shape = [len(coordinates[dim][0]) for dim in axes + inner]
-        return xr.Variable(axes + inner, values.T.reshape(shape), {"long_name": meaning})
-
-    inner = ("parameter",) if request.quantities == [request.of] else ("state", "parameter")
-    return xr.Dataset(
-        {
-            **{name: variable(*parts) for name, parts in arrays.variables.items()},
-            "derivative": variable(arrays.derivative, inner, f"derivative of the {request.of}"),
-            "elasticity": variable(arrays.elasticity, inner, f"elasticity of the {request.of}"),
-            "reason": (axes, arrays.reason.reshape(grid.shape), _REASON_ATTRS),
-        },
-        {dim: (dim, *coordinate) for dim, coordinate in coordinates.items()},
-        {"present": ", ".join(arrays.present), "notes": " ".join(request.notes(arrays.notes))},
-    )
-
-
-class _MapArrays(NamedTuple):
-    """The contents of the Dataset, with the cells along the last axis of each array."""
-
-    variables: dict[str, tuple[np.ndarray, tuple[str, ...], str]]  # values, dims and long name
-    derivative: np.ndarray
-    elasticity: np.ndarray
-    reason: np.ndarray
-    present: list[str]
-    notes: list[str]
-
-
-def _of_equilibria(request: Request, order: np.ndarray) -> _MapArrays:
-    system, swept = (
-        compiled_if_worthwhile(request.system, order.size),
-        [a.values for a in request.axes],
-    )
+def _of_equilibria(request: Request, order: CellOrder) -> xr.Dataset:
+    system = compiled_if_worthwhile(request.system, order.size)
+    swept = [axis.values for axis in request.axes]
     values = np.stack(np.meshgrid(*swept, indexing="ij", copy=False)).reshape(len(swept), -1)
     states, face, notes = choice.in_cells(system, values, order, request.present)
     local = sensitivities(system, states, values, request.rows, request.of)
     if system.tally_names or system.model.angles:
         states = np.where(system.tallies[:, None], np.nan, system.wrapped(states))
-    return _MapArrays(
-        variables={
-            "equilibrium": (states, ("state",), "the states at the equilibrium"),
-            "margin": (local.margin, (), "minus the real part of the rightmost root"),
-        },
-        derivative=local.derivative,
-        elasticity=local.elasticity,
-        reason=local.reason,
-        present=system.names(face),
-        notes=notes,
-    )
+    variables = {
+        "equilibrium": (states, ("state",), "the states at the equilibrium"),
+        "margin": (local.margin, (), "minus the real part of the rightmost root"),
+    }
+    dataset = _dataset(request, variables, local.derivative, local.elasticity, local.reason)
+    present = ", ".join(system.names(face))
+    return dataset.assign_attrs(present=present, notes=" ".join(request.notes(notes)))
 
 
-def _of_cycles(request: Request, order: np.ndarray) -> _MapArrays:
+def _of_cycles(request: Request, order: CellOrder) -> xr.Dataset:
     from sweeps.analysis.sensitivity.cycle import in_cells
 
     cells = request.grid.cells(np.arange(order.size))
@@ -118,7 +79,27 @@ def _of_cycles(request: Request, order: np.ndarray) -> _MapArrays:
     variables: dict = {request.of: (cycles.value, ("state",), f"the {request.of} over the cycle")}
     variables["period"] = cycles.period, (), "the least period of the cycle"
     relative = elasticity(cycles.value, cycles.derivative, cells.params[request.rows])
-    return _MapArrays(variables, cycles.derivative, relative, cycles.reason, present=[], notes=[])
+    dataset = _dataset(request, variables, cycles.derivative, relative, cycles.reason)
+    return dataset.assign_attrs(present="", notes=" ".join(request.notes([])))
+
+
+def _dataset(
+    request: Request, others: dict, derivative: np.ndarray, relative: np.ndarray, reason: np.ndarray
+) -> xr.Dataset:
+    """Label arrays whose cells come last. Each of the `others` is (values, dims, long name)."""
+    grid, axes = request.grid, tuple(axis.dim for axis in request.grid.axes)
+    coordinates: dict = schema.coordinates(grid) | {"parameter": (np.array(request.by), {})}
+
+    def variable(values: np.ndarray, inner: tuple[str, ...], meaning: str) -> xr.Variable:
+        shape = [len(coordinates[dim][0]) for dim in axes + inner]
+        return xr.Variable(axes + inner, values.T.reshape(shape), {"long_name": meaning})
+
+    inner = ("parameter",) if request.quantities == [request.of] else ("state", "parameter")
+    variables = {name: variable(*parts) for name, parts in others.items()}
+    variables["derivative"] = variable(derivative, inner, f"derivative of the {request.of}")
+    variables["elasticity"] = variable(relative, inner, f"elasticity of the {request.of}")
+    variables["reason"] = xr.Variable(axes, reason.reshape(grid.shape), _REASON_ATTRS)
+    return xr.Dataset(variables, {dim: (dim, *parts) for dim, parts in coordinates.items()})
 
 
 def _check_grid(request: Request) -> None:
@@ -150,9 +131,8 @@ def _check_destination(path: Path, attributes: dict, overwrite: bool) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
-        raise InputError(
-            f"{path.parent}: {error.strerror}. Name another folder with --out."
-        ) from None
+        message = f"{path.parent}: {error.strerror}. Name another folder with --out."
+        raise InputError(message) from None
     if not path.exists():
         return
     try:
@@ -178,9 +158,8 @@ def _write(result: xr.Dataset, path: Path) -> None:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            array_names.for_storing(result.assign_coords(names)).to_zarr(
-                staging / "new", zarr_format=3
-            )
+            stored = array_names.for_storing(result.assign_coords(names))
+            stored.to_zarr(staging / "new", zarr_format=3)
         if path.exists():
             path.rename(staging / "old")
         (staging / "new").rename(path)

@@ -4,32 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.analysis.continuation.equilibria.branches import (
-    EquilibriumDiagram,
-    describe,
-    follow_branches,
-)
+from sweeps.analysis.continuation.equilibria import branches
+from sweeps.analysis.continuation.equilibria.branches import EquilibriumDiagram, follow_branches
 from sweeps.analysis.equilibria import choice
-from sweeps.analysis.sensitivity.derivatives import (
-    EXPLANATIONS,
-    MaskReason,
-    of_bifurcation,
-    sensitivities,
-)
+from sweeps.analysis.sensitivity import derivatives
+from sweeps.analysis.sensitivity.derivatives import EXPLANATIONS, MaskReason
 from sweeps.analysis.sensitivity.request import Request
 from sweeps.errors import AnalysisError
 from sweeps.steady.stability import ZERO_GROWTH_RTOL
 from sweeps.steady.system import check_derived_values_fixed
-
-# A bifurcation's entry, and its derivatives (by, quantities) if it has any.
-_PointWithGradient = tuple[dict[str, Any], np.ndarray | None]
 
 
 def of_equilibrium(request: Request) -> dict[str, Any]:
     """The derivatives of the equilibrium's states, or of its margin."""
     system = request.system
     state, notes = choice.at_point(system, request.present)
-    local = sensitivities(system, state, state[:0], request.rows, request.of)
+    local = derivatives.sensitivities(system, state, state[:0], request.rows, request.of)
     if reason := MaskReason(local.reason[0]):
         place = system.place(state[:, 0], np.ones(len(state), bool))
         raise AnalysisError(
@@ -53,10 +43,10 @@ def of_bifurcations(request: Request, cycles: bool) -> dict[str, Any]:
     points, notes = _cycle_bifurcations(request) if cycles else ([], [])
     with np.errstate(all="ignore"):
         diagram = EquilibriumDiagram() if system.model.periods else follow_branches(system, axis)
-        for crossing in diagram.bifurcations:
-            derivative = of_bifurcation(crossing)
+        for bifurcation in diagram.bifurcations:
+            derivative = derivatives.of_bifurcation(bifurcation)
             derivative = None if derivative is None else derivative[request.rows]
-            points.append((describe(crossing), derivative))
+            points.append((branches.describe(bifurcation), derivative))
     if not points:
         raise AnalysisError(
             f"No bifurcation was found for {axis.name} from {axis.values.min():g} to "
@@ -80,7 +70,8 @@ def of_bifurcations(request: Request, cycles: bool) -> dict[str, Any]:
     return request.result({"points": [entry for entry, _ in points]}, diagram.notes + notes)
 
 
-def _cycle_bifurcations(request: Request) -> tuple[list[_PointWithGradient], list[str]]:
+def _cycle_bifurcations(request: Request) -> tuple[list[tuple[dict, np.ndarray | None]], list[str]]:
+    """Each one's entry with its derivatives (by, quantities) if it has any, and notes."""
     from sweeps.analysis.bifurcations.cycles import cycles_along
     from sweeps.analysis.continuation.cycles import reports, slopes
 

@@ -10,12 +10,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sweeps.analysis.equilibria import choice
-from sweeps.analysis.sensitivity.derivatives import (
-    EXPLANATIONS,
-    MaskReason,
-    Sensitivities,
-    sensitivities,
-)
+from sweeps.analysis.findings import format_values
+from sweeps.analysis.sensitivity import derivatives
+from sweeps.analysis.sensitivity.derivatives import EXPLANATIONS, MaskReason, Sensitivities
 from sweeps.analysis.sensitivity.request import Request, table
 from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import Axis
@@ -43,9 +40,7 @@ def indices(request: Request, samples: int) -> dict[str, Any]:
     axes, names = request.axes, [axis.name for axis in request.axes]
     problem = {"num_vars": len(axes), "names": names, "bounds": [[0, 1]] * len(axes)}
     fractions = sample(problem, int(samples), calc_second_order=False, seed=_SOBOL_SEED)
-    values = np.stack(
-        [value_at_fraction(axis, at) for axis, at in zip(axes, fractions.T, strict=True)]
-    )
+    values = np.stack(list(map(value_at_fraction, axes, fractions.T)))
     # In the order of a k-d tree's leaves, neighbours are near each other.
     sampled, notes = _evaluate(request, values, KDTree(fractions, leafsize=1).indices)
     varies = np.ptp(sampled.value, axis=1) > STEP_RTOL * np.abs(sampled.value).max(axis=1)
@@ -80,16 +75,13 @@ def _evaluate(
             f"In {lost:.1%} of the samples no equilibrium has {', '.join(system.names(face))}. "
             "There the one that nobody can invade stands in, with its lost populations at 0."
         )
-    sampled = sensitivities(system, states, values, list(system.swept), request.of)
+    sampled = derivatives.sensitivities(system, states, values, list(system.swept), request.of)
     is_tally = system.tallies if request.of == "equilibrium" else np.zeros(1, bool)
     failed = ~np.isfinite(sampled.value[~is_tally]).all(axis=0)
     if (sampled.reason != MaskReason.NONE).mean() > _MAX_SINGULAR_FRACTION or failed.any():
         row = np.flatnonzero(failed if failed.any() else sampled.reason)[0]
-        reason, sample = (
-            MaskReason(sampled.reason[row]),
-            zip(request.axes, values[:, row], strict=True),
-        )
-        place = ", ".join(f"{axis.name} = {value:.6g}" for axis, value in sample)
+        reason = MaskReason(sampled.reason[row])
+        place = format_values(request.axes, values[:, row])
         raise AnalysisError(
             f"There are no Sobol indices, because in {(sampled.reason == reason).mean():.1%} of "
             f"the samples, such as {place}, {EXPLANATIONS[reason]}. Narrow the axes: without "

@@ -3,7 +3,7 @@
     field          the equations on one face, in logarithms, with a clock if they are forced
     polynomials    the polynomial on one mesh interval, and the collocation rules
     cycle          a closed piecewise polynomial, whose mesh intervals are unknowns too
-    collocation    the collocation equations and Newton's method, over `linear_solver`
+    collocation    the collocation equations and Newton's method
     adaptation     the adaptation of the mesh
     floquet        the Floquet multipliers, and the growth of absent populations
     problems       the corrector: for cycles in one parameter, or a bifurcation in two

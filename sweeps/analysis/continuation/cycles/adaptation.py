@@ -4,12 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.analysis.continuation.cycles.collocation import (
-    CycleSolution,
-    Linearised,
-    newton,
-    step_units,
-)
+from sweeps.analysis.continuation.cycles import collocation
+from sweeps.analysis.continuation.cycles.collocation import CycleSolution, Linearised, newton
 from sweeps.analysis.continuation.cycles.cycle import Cycle
 from sweeps.analysis.continuation.cycles.field import SWITCH_OFFSET, CycleField, ParamRows
 from sweeps.analysis.continuation.cycles.polynomials import DEGREE, TO_LEGENDRE
@@ -36,6 +32,10 @@ class LocalRates(NamedTuple):
     fastest: np.ndarray  # the largest modulus
     growth: np.ndarray  # the largest real part, or zero
 
+    @property
+    def stiff(self) -> np.ndarray:
+        return np.asarray((self.fastest > _STIFF_RATE) & (self.growth < RESOLVED_RATE))
+
 
 def local_rates(linear: Linearised, states: np.ndarray) -> LocalRates:
     """The rates of these states. Where all is slow, `fastest` is only a bound and `growth` is 0."""
@@ -50,10 +50,6 @@ def local_rates(linear: Linearised, states: np.ndarray) -> LocalRates:
     return LocalRates(fastest, np.maximum(growth, 0))
 
 
-def is_stiff(fastest: np.ndarray, growth: np.ndarray) -> np.ndarray:
-    return np.asarray((fastest > _STIFF_RATE) & (growth < RESOLVED_RATE))
-
-
 class MeshNeed(NamedTuple):
     """What a cycle asks of its mesh."""
 
@@ -63,8 +59,8 @@ class MeshNeed(NamedTuple):
     def is_met(self, cycle: Cycle) -> bool:
         """Whether each interval is short enough and, within a margin, has the right rule."""
         fastest, growth = self.rates
-        needs_gauss, needs_radau = growth > 2 * RESOLVED_RATE, is_stiff(fastest / 4, 2 * growth)
-        wrong_rule = np.where(cycle.stiff, needs_gauss, needs_radau)
+        needs_radau = LocalRates(fastest / 4, 2 * growth).stiff
+        wrong_rule = np.where(cycle.stiff, growth > 2 * RESOLVED_RATE, needs_radau)
         return bool(self.pieces.max() < _TOO_COARSE and not wrong_rule.any())
 
     def allows_coarsening(self) -> bool:
@@ -82,10 +78,8 @@ def mesh_need(cycle: Cycle, rates: LocalRates, tolerance: float = MESH_TOL) -> M
     # The last coefficient may vanish by chance. The one before it is larger, but tells as much.
     before_last, last = coefficients.max(axis=-1).T
     error = np.maximum(last, (before_last / 3) ** (DEGREE / (DEGREE - 1)))
-    pieces = np.maximum(
-        (error / tolerance) ** (1 / DEGREE),
-        _TARGET_PIECES * _MIN_INTERVALS * cycle.durations / cycle.period,
-    )
+    min_pieces = _TARGET_PIECES * _MIN_INTERVALS * cycle.durations / cycle.period
+    pieces = np.maximum((error / tolerance) ** (1 / DEGREE), min_pieces)
     # Past a saddle the orbit hardly moves, but the time that it stays depends on the growth.
     for_growth = rates.growth / RESOLVED_RATE
     for_growth *= min(1.0, _MAX_GROWTH_INTERVALS / (for_growth.sum() or 1.0))
@@ -120,7 +114,9 @@ def adapt_mesh(
     mesh = with_switches(cycle.field, cycle.nodes[0, 0, -1], cycle.turns[-1], mesh)
     _, old, _ = cycle.locate((mesh[1:] + mesh[:-1]) / 2)
     ratio = np.diff(mesh) / cycle.durations[old]
-    return cycle.remeshed(mesh, is_stiff(*(rate[old] * ratio for rate in need.rates)), moves)
+    return cycle.remeshed(
+        mesh, LocalRates(*(rate[old] * ratio for rate in need.rates)).stiff, moves
+    )
 
 
 def with_switches(field: CycleField, start: float, gain: float, mesh: np.ndarray) -> np.ndarray:
@@ -143,13 +139,12 @@ def solve_cycle(
     Its tangents are its derivatives `by` these parameters.
     """
     for _ in range(MAX_ADAPTATIONS):
-        unit = step_units(guess, np.ones(len(by)))
+        unit = collocation.step_units(guess, np.ones(len(by)))
         fixed_params = np.eye(len(by), len(unit), len(unit) - len(by))
         if (solution := newton(guess, by, fixed_params, unit, iterations)) is None:
             return None
-        need = mesh_need(
-            solution.cycle, local_rates(solution.linear, guess.field.unknowns), tolerance
-        )
+        rates = local_rates(solution.linear, guess.field.unknowns)
+        need = mesh_need(solution.cycle, rates, tolerance)
         if need.is_met(solution.cycle):
             break
         if (adapted := adapt_mesh(solution.cycle, need)) is None:

@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.analysis.continuation.arclength import End
-from sweeps.analysis.continuation.cycles import starts
+from sweeps.analysis.continuation.cycles import starts, tracing
 from sweeps.analysis.continuation.cycles.cycle import Cycle
 from sweeps.analysis.continuation.cycles.detection import CycleBifurcation, ScannedCycleBranch
 from sweeps.analysis.continuation.cycles.field import CycleField
 from sweeps.analysis.continuation.cycles.paths import CycleEnd, CyclePath, CycleStep, PathEnd
 from sweeps.analysis.continuation.cycles.problems import CycleProblem, FreeParams
-from sweeps.analysis.continuation.cycles.starts import BranchStart
 from sweeps.analysis.continuation.cycles.swept_cells import CellIndex, LineIndex, SweptCells
-from sweeps.analysis.continuation.cycles.tracing import notes_on_path, trace_cycles, vanishing
-from sweeps.analysis.continuation.results import format_values
+from sweeps.analysis.continuation.cycles.tracing import BranchStart
+from sweeps.analysis.findings import format_values
 
 _DUPLICATE_STEPS = 16  # within these, a new branch that joins one with its kind of end is that one
 _SWEEP_ERROR = 2e-3  # relative: a sweep's ranges and periods are more accurate
@@ -80,13 +79,11 @@ class CycleDiagram:
     def follow_from_sweep(self, cells: SweptCells, line: LineIndex = ()) -> None:
         """Follow the cycles that a sweep found along a line, and that no branch explains."""
         axis = line.index(slice(None)) if line else 0
+        max_peaks = np.inf if self.limits.follow_long_cycles else self.limits.max_peaks
         num_tried, skipped = 0, []
         for cell in cells.cyclic_cells(line):
             value = cells.values[axis][cell[axis]]
-            too_long = (
-                not self.limits.follow_long_cycles and cells.peaks[cell] > self.limits.max_peaks
-            )
-            if too_long or self._explains(cells, cell, value):
+            if cells.peaks[cell] > max_peaks or self._explains(cells, cell, value):
                 continue
             where = format_values(self.free.axes, [value])
             if num_tried == self.limits.max_cells:
@@ -94,9 +91,8 @@ class CycleDiagram:
                 continue
             num_tried += 1
             if (cycle := cells.cycle_at(cell)) is None:
-                self.notes.append(
-                    f"Newton's method did not converge on the sweep's cycle at {where}."
-                )
+                note = f"Newton's method did not converge on the sweep's cycle at {where}."
+                self.notes.append(note)
             else:
                 self.follow_from_cycle(cycle)
         if skipped:
@@ -117,19 +113,9 @@ class CycleDiagram:
             for step in branch.path.steps:
                 if (step.start.values[0] - value) * (step.stop.values[0] - value) > 0:
                     continue
-                ends = np.array(
-                    [
-                        np.r_[
-                            p.values,
-                            p.cycle.period,
-                            p.cycle.extent.state_min,
-                            p.cycle.extent.state_max,
-                        ]
-                        for p in step
-                    ]
-                )
+                ends = [np.hstack([p.values, p.cycle.period, *p.cycle.extent.ranges]) for p in step]
                 slack = (0.5 + _OVERSHOOT) * np.ptp(ends, axis=0) + _SWEEP_ERROR * sizes
-                differs = (np.abs(observed - ends.mean(axis=0)) > slack).any()
+                differs = (np.abs(observed - np.mean(ends, axis=0)) > slack).any()
                 if not differs and any(point.spectrum.is_stable() for point in step):
                     return True
         return False
@@ -160,11 +146,11 @@ class CycleDiagram:
             return None
         if start.born_at is None and any(path.contains(start.point) for path in known):
             return None
-        path = trace_cycles(self.problem, start.point, known, start.born_at, start.ds)
+        path = tracing.trace_cycles(self.problem, start, known)
         joined = path.joined if len(path.steps) <= _DUPLICATE_STEPS else None
         if path.is_retraced or joined and start.born_at in (*joined.ends, CycleEnd.BRANCHED):
             return None
-        self.notes += notes_on_path(path, "A branch of cycles")
+        self.notes += tracing.notes_on_path(path, "A branch of cycles")
         return path if path.steps else None
 
     def _add_branch(self, path: CyclePath, origin: _Origin) -> list[_Origin]:
@@ -192,7 +178,7 @@ class CycleDiagram:
         if end == CycleEnd.HALVED:
             if (cycle := starts.solve_halved(step.stop.cycle)) is None:
                 return [None]
-        elif (cycle := starts.solve_without(step.stop.cycle, vanishing(step))) is None:
+        elif (cycle := starts.solve_without(step.stop.cycle, tracing.vanishing(step))) is None:
             return []  # without the population, the others may come to rest
         is_fixed_point = cycle.field.discrete and cycle.period == 1
         return [] if is_fixed_point else [starts.at_cycle(self.problem, cycle)]

@@ -6,28 +6,21 @@ Without delays the inner nodes are eliminated interval by interval, as in AUTO's
 parameters. A vector `states` lists the coordinates of the field among which a Jacobian is taken.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
 
+from sweeps.analysis.continuation.cycles import polynomials
 from sweeps.analysis.continuation.cycles.cycle import Cycle, CycleMove
-from sweeps.analysis.continuation.cycles.field import Jet, ParamRows
-from sweeps.analysis.continuation.cycles.linear_solver import (
-    Triplets,
-    concatenate_triplets,
-    factorise,
-)
-from sweeps.analysis.continuation.cycles.polynomials import (
-    DEGREE,
-    TO_SLOPES,
-    CollocationRule,
-    collocation_rule,
-    lagrange_basis,
-)
-from sweeps.dynamics.linearisation import MAX_SCALE_RATIO
+from sweeps.analysis.continuation.cycles.field import NEGLIGIBLE, Jet, ParamRows
+from sweeps.analysis.continuation.cycles.polynomials import DEGREE, TO_SLOPES, CollocationRule
 from sweeps.steady.equations import TURN
 
 STATE_UNIT = 0.4  # of its scale: the most that a step along a branch may change a coordinate
@@ -36,7 +29,10 @@ _COLLOCATION_TOL = 1e-7  # units: the last step, and so the error of the lineari
 _ROUNDING_STEP = 1e-4  # units: a smaller step that no longer shrinks is rounding, if singular
 _MAX_NEWTON_MOVE = 2.0  # units
 _CONSTRAINT_WEIGHT = 2.0**-20  # keeps a dense row from being made a pivot, which fills the rest
+_MAX_DENSE_UNKNOWNS = 220  # up to here, a dense solve takes less time than setting up a sparse one
 
+Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The rows, columns and values of a matrix's entries. They broadcast, and duplicates are added."""
 Constraints = Float[np.ndarray, "free unknowns"]
 """The rows that border the Jacobian, one for each free parameter. They ignore the inner nodes."""
 
@@ -164,12 +160,12 @@ class Linearised:
         lagged = self.jacobians(cycle.field.unknowns)[:, :, :, 1:]
         drift = np.einsum("j,jcakb,jckb->jcak", cycle.durations, lagged, velocity)
         now = past.times + cycle.params[cycle.field.delay_rows]
-        by_stretch = drift @ (
-            _time_in_intervals(cycle, now) - _time_in_intervals(cycle, past.times)
-        )
+        time_between = _time_in_intervals(cycle, now) - _time_in_intervals(cycle, past.times)
+        by_stretch = drift @ time_between
         by_stretch[np.arange(count), :, :, np.arange(count)] += sources[..., 0]
         by_params = sources[..., 1:-1] - drift @ (cycle.field.delay_rows[:, None] == self.free)
         right = -np.concatenate([by_stretch, by_params], axis=-1).reshape(nodes, -1)
+        bottom = _CONSTRAINT_WEIGHT * constraints
         in_right, in_bottom = np.nonzero(right), np.nonzero(constraints)
         interval = np.arange(count)[:, None]
         phase_columns = np.hstack([index[:, 0], nodes + interval, nodes + (interval - 1) % count])
@@ -177,15 +173,35 @@ class Linearised:
             (rows, columns % nodes, values),
             (in_right[0], nodes + in_right[1], right[in_right]),
             (nodes + interval, phase_columns, self._phase_conditions()),
-            (
-                nodes + count + in_bottom[0],
-                in_bottom[1],
-                _CONSTRAINT_WEIGHT * constraints[in_bottom],
-            ),
+            (nodes + count + in_bottom[0], in_bottom[1], bottom[in_bottom]),
         ]
         total = nodes + count + free
         solve = factorise(concatenate_triplets(parts), total)
         return solve(_right_hand_sides(total, -self.residual, free)).T
+
+
+def concatenate_triplets(parts: Iterable[Triplets]) -> Triplets:
+    """The entries of all parts, as three flat arrays."""
+    fields = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
+    rows, columns, values = (np.concatenate(arrays, axis=None) for arrays in fields)
+    return rows, columns, values
+
+
+def factorise(triplets: Triplets, size: int) -> Callable[[np.ndarray], np.ndarray]:
+    """The LU solver of flat triplets. Raises LinAlgError if they are singular or not finite."""
+    rows, columns, values = triplets
+    if not np.isfinite(values.sum()):
+        raise np.linalg.LinAlgError("not finite")
+    if size > _MAX_DENSE_UNKNOWNS:
+        try:
+            return splu(sparse.csc_array((values, (rows, columns)), (size, size))).solve
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+    matrix = np.bincount(columns * size + rows, values, size * size).reshape(size, size).T
+    factors, pivots, singular = lapack.dgetrf(matrix, overwrite_a=True)
+    if singular:
+        raise np.linalg.LinAlgError("singular")
+    return lambda rhs: lapack.dgetrs(factors, pivots, rhs)[0]
 
 
 def _right_hand_sides(size: int, of_newton: np.ndarray, free: int) -> np.ndarray:
@@ -223,7 +239,7 @@ def _condensed_pattern(count: int, points: int, size: int, free: int) -> tuple[n
 
 def linearise(cycle: Cycle, free: ParamRows = ()) -> Linearised:
     """The equations at a cycle. They are NaN if an absent population has an inflow there."""
-    field, rule, delayed = cycle.field, collocation_rule(cycle.stiff), None
+    field, rule, delayed = cycle.field, polynomials.collocation_rule(cycle.stiff), None
     if field.discrete:
         jet = field.jet(cycle.nodes[:, :, None], cycle.params, free)
         residual = cycle.all_nodes[:, 1:] - jet.rate[..., field.unknowns]
@@ -239,7 +255,7 @@ def linearise(cycle: Cycle, free: ParamRows = ()) -> Linearised:
         residual = rule.slopes @ cycle.all_nodes - cycle.durations[:, None, None] * rate
     if (
         field.invaders
-        and (np.abs(jet.rate[..., np.flatnonzero(~field.present)]) > 1 / MAX_SCALE_RATIO).any()
+        and (np.abs(jet.rate[..., np.flatnonzero(~field.present)]) > NEGLIGIBLE).any()
     ):
         residual = residual * np.nan
     return Linearised(
@@ -251,11 +267,10 @@ def _delayed_values(cycle: Cycle, rule: CollocationRule) -> tuple[DelayedPoints,
     now = cycle.mesh[:-1, None] + cycle.durations[:, None] * rule.points
     times = now[..., None] - cycle.params[cycle.field.delay_rows]
     periods, interval, place = cycle.locate(times)
-    weights = lagrange_basis(place)
+    weights = polynomials.lagrange_basis(place)
     values = (weights[..., None, :] @ cycle.all_nodes[interval])[..., 0, :]
-    return DelayedPoints(times, periods, interval, weights), values + periods[
-        ..., None
-    ] * cycle.turns
+    values = values + periods[..., None] * cycle.turns
+    return DelayedPoints(times, periods, interval, weights), values
 
 
 class CycleSolution(NamedTuple):

@@ -21,8 +21,8 @@ from sweeps.analysis.continuation.cycles.field import CycleField
 from sweeps.analysis.continuation.cycles.paths import CycleEnd, CyclePath
 from sweeps.analysis.continuation.cycles.problems import CycleProblem, CycleTest, FreeParams
 from sweeps.analysis.continuation.cycles.swept_cells import SweptCells
-from sweeps.analysis.continuation.cycles.tracing import notes_on_path, trace_cycles
-from sweeps.analysis.continuation.results import format_values
+from sweeps.analysis.continuation.cycles.tracing import BranchStart, notes_on_path, trace_cycles
+from sweeps.analysis.findings import Findings, format_values
 from sweeps.labels import Label
 
 # Fractions of one axis at which the other is searched: off its ends, which are often degenerate.
@@ -58,11 +58,7 @@ class CycleCurves:
     """
 
     def __init__(
-        self,
-        field: CycleField,
-        free: FreeParams,
-        cells: SweptCells,
-        equilibria: Sequence[JsonEntry],
+        self, field: CycleField, free: FreeParams, cells: SweptCells, equilibria: Findings
     ) -> None:
         self.field, self.free, self.cells = field, free, cells
         self.paths: list[CyclePath] = []
@@ -214,14 +210,13 @@ class CycleCurves:
         was_free = np.array(self.free.rows) == bifurcation.point.free.rows[0]
         nodes, stretch, values = cycle.unpack(bifurcation.point.tangent)
         along = cycle.pack(0.0, 0.0, ~was_free * self.free.unit(cycle))
-        point = problem.solve(
-            cycle, np.array([along, cycle.pack(nodes, stretch, was_free * values)])
-        )
+        across = cycle.pack(nodes, stretch, was_free * values)
+        point = problem.solve(cycle, np.array([along, across]))
         known = [path for path in self.paths if path.problem.test == problem.test]
         name = bifurcation.kind.replace("_", " ")
         if point is not None and any(path.contains(point) for path in known) or self._over_budget():
             return
-        if point is None or not (path := trace_cycles(problem, point, known)).steps:
+        if point is None or not (path := trace_cycles(problem, BranchStart(point), known)).steps:
             self.notes.append(f"No {name} curve could be traced from {self.free.format(cycle)}.")
         elif not path.is_retraced:
             self.paths.append(path)

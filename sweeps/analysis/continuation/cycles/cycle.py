@@ -15,19 +15,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from sweeps.analysis.continuation.cycles import polynomials
 from sweeps.analysis.continuation.cycles.field import CycleField, ParamRows
-from sweeps.analysis.continuation.cycles.polynomials import (
-    DEGREE,
-    LOBATTO,
-    TO_MEAN,
-    TO_SLOPES,
-    lagrange_basis,
-)
+from sweeps.analysis.continuation.cycles.polynomials import LOBATTO, TO_SLOPES, lagrange_basis
 from sweeps.steady.equations import TURN
 
+SAME_CYCLE = 1e-5  # the scaled values of one cycle on two meshes differ by less
 _MIN_SCALE = 0.1  # of its initial value: the scale of a signed state that stays smaller
 _TROUGH_DEPTH = 4.0  # a logarithm's scale grows by 1 for each such depth below its peak
-_PEAK_GUESSES = np.linspace(0, 1, 2 * DEGREE + 1)  # the places in an interval that are compared
+_PEAK_GUESSES = np.linspace(
+    0, 1, 2 * polynomials.DEGREE + 1
+)  # the places in an interval that are compared
 _AT_PEAK_GUESSES = lagrange_basis(_PEAK_GUESSES)
 
 CycleMove = Float[np.ndarray, " unknowns"]
@@ -40,6 +38,10 @@ class CycleExtent(NamedTuple):
     state_min: np.ndarray
     state_max: np.ndarray
     state_mean: np.ndarray
+
+    @property
+    def ranges(self) -> Float[np.ndarray, "2 n"]:
+        return np.array([self.state_min, self.state_max])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,7 +81,7 @@ class Cycle:
     @cached_property
     def time_weights(self) -> Float[np.ndarray, "intervals nodes"]:
         """The weight of each of `all_nodes` in a mean over time."""
-        weights = np.array([1.0, 0.0]) if self.field.discrete else TO_MEAN
+        weights = np.array([1.0, 0.0]) if self.field.discrete else polynomials.TO_MEAN
         return np.outer(self.durations / self.period, weights)
 
     def mean(self, values: NodeValues) -> np.ndarray:

@@ -14,8 +14,9 @@ from scipy.optimize import brentq
 
 from sweeps.analysis.continuation.cycles.adaptation import MESH_TOL
 from sweeps.analysis.continuation.cycles.collocation import linearise
+from sweeps.analysis.continuation.cycles.cycle import SAME_CYCLE
 from sweeps.analysis.continuation.cycles.floquet import NEUTRAL_EXPONENT, spectrum
-from sweeps.analysis.continuation.cycles.paths import SAME_CYCLE, CycleEnd, CyclePath, CycleStep
+from sweeps.analysis.continuation.cycles.paths import CycleEnd, CyclePath, CycleStep
 from sweeps.analysis.continuation.cycles.problems import CyclePoint, CycleTest
 from sweeps.analysis.continuation.dips import find_dips
 
@@ -83,16 +84,13 @@ class ScannedCycleBranch:
         for index, step in enumerate(path.steps):
             self._scan(index, step)
         ends = zip(path.ends, (path.first, path.last), (0, len(path.steps)), strict=True)
-        self.bifurcations += [
-            CycleBifurcation(
-                kind="homoclinic",
-                point=point,
-                position=position,
-                changes_stability=point.spectrum.is_stable(),
-            )
-            for end, point, position in ends
-            if end == CycleEnd.HOMOCLINIC
-        ]
+        for end, point, position in ends:
+            if end == CycleEnd.HOMOCLINIC:
+                stable = point.spectrum.is_stable()
+                homoclinic = CycleBifurcation(
+                    kind="homoclinic", point=point, position=position, changes_stability=stable
+                )
+                self.bifurcations.append(homoclinic)
 
     def _cut(self, step: CycleStep, fraction: float) -> list[CycleStep]:
         if (middle := step.solve_at(self.problem, fraction)) is None:

@@ -31,6 +31,7 @@ from sweeps.steady.equations import TURN
 from sweeps.steady.system import StateMask, System
 
 SWITCH_OFFSET = 1e-11  # a shift of the clock, above its rounding, that puts a point before a switch
+NEGLIGIBLE = 1 / MAX_SCALE_RATIO  # a scaled rate or derivative up to this counts as zero
 _PARAMS_PER_CALL = 2  # by which one call of the compiled function differentiates
 _POINTS_PER_CALL = 192
 _GENERIC_POSITION = 0.4382  # along an axis: no term vanishes there by chance
@@ -99,9 +100,8 @@ class CycleField:
             return []
         samples = np.random.default_rng(0).normal(0, 2, (64, 1, len(self.unknowns)))
         stack = samples.repeat(1 + len(self.delay_rows), axis=1)
-        acts_on = (np.abs(self.jet(stack, self.system.params).by_state) > 1 / MAX_SCALE_RATIO).any(
-            axis=(0, 2)
-        )
+        jacobians = self.jet(stack, self.system.params).by_state
+        acts_on = (np.abs(jacobians) > NEGLIGIBLE).any(axis=(0, 2))
         loops = np.asarray(share_feedback_loop(acts_on[np.ix_(absent, absent)]))
         return [absent[loop] for loop in np.unique(loops, axis=0)[::-1]]
 
@@ -192,11 +192,10 @@ class CycleField:
 
 
 def field_of(system: System, axes: Sequence[Axis] = ()) -> CycleField:
-    """The equations with every state present, as they are samples within these axes."""
+    """The equations with every state present, at generic values within these axes."""
     system, model = system.sweeping(axes), system.model
-    values = np.array(
-        [value_at_fraction(axis, [_GENERIC_POSITION, 0, 1]) for axis in axes]
-    ).reshape(-1, 3)
+    samples = [value_at_fraction(axis, [_GENERIC_POSITION, 0, 1]) for axis in axes]
+    values = np.array(samples).reshape(-1, 3)
     params = np.asarray(system.all_params(values))
     delayed = bool(params[system.delay_rows].any())
     forced = bool(is_forced(model, params).any())

@@ -15,17 +15,11 @@ from scipy import sparse
 from scipy.linalg import schur
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from sweeps.analysis.continuation.cycles.adaptation import (
-    RESOLVED_RATE,
-    LocalRates,
-    is_stiff,
-    local_rates,
-)
-from sweeps.analysis.continuation.cycles.collocation import Linearised, linearise
+from sweeps.analysis.continuation.cycles.adaptation import RESOLVED_RATE, LocalRates, local_rates
+from sweeps.analysis.continuation.cycles.collocation import Linearised, factorise, linearise
 from sweeps.analysis.continuation.cycles.cycle import Cycle, NodeValues
-from sweeps.analysis.continuation.cycles.linear_solver import factorise
+from sweeps.analysis.continuation.cycles.field import NEGLIGIBLE
 from sweeps.analysis.continuation.cycles.polynomials import DEGREE, TO_SLOPES
-from sweeps.dynamics.linearisation import MAX_SCALE_RATIO
 
 NEUTRAL_EXPONENT = 1e-7  # the logarithm of a modulus within this of zero has no sign
 _MIN_MODULUS = 1e-300  # stands for a multiplier of zero
@@ -64,9 +58,8 @@ def spectrum(linear: Linearised, rates: LocalRates | None = None) -> FloquetSpec
 def exponents(linear: Linearised, rates: LocalRates | None = None) -> Exponents:
     """The nontrivial exponents within the cycle's face."""
     field = linear.cycle.field
-    states = (
-        field.unknowns[:-1] if field.forced else field.unknowns
-    )  # the clock has the trivial multiplier
+    # The clock, which comes last, has the trivial multiplier.
+    states = field.unknowns[:-1] if field.forced else field.unknowns
     if not states.size:
         return np.empty(0, complex)
     if field.discrete:
@@ -142,7 +135,7 @@ def multipliers(cycle: Cycle) -> np.ndarray:
 
 
 def _has_delayed_terms(jacobians: np.ndarray) -> bool:
-    return bool((np.abs(jacobians[:, :, :, 1:]) > 1 / MAX_SCALE_RATIO).any())
+    return bool((np.abs(jacobians[:, :, :, 1:]) > NEGLIGIBLE).any())
 
 
 def _integral(linear: Linearised, values: np.ndarray) -> float:
@@ -176,7 +169,7 @@ def _refine(
     wanted = np.maximum(growth, np.minimum(fastest, max_decay)) / RESOLVED_RATE
     wanted *= min(1.0, _MAX_REFINED_INTERVALS / wanted.sum())
     pieces = np.maximum(np.ceil(wanted), 1).astype(int)
-    stiff = is_stiff(2 * fastest / pieces, growth / pieces)
+    stiff = LocalRates(2 * fastest / pieces, growth / pieces).stiff
     refined, _ = cycle.remeshed(cycle.subdivided_mesh(pieces), stiff.repeat(pieces))
     return linearise(refined), pieces
 

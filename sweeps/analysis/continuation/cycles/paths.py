@@ -1,31 +1,31 @@
 """A traced path: a branch of cycles in one parameter, or a curve of their bifurcations in two."""
 
 from dataclasses import dataclass, field
-from enum import Enum, auto
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from sweeps.analysis.continuation.arclength import End
-from sweeps.analysis.continuation.cycles.cycle import Cycle, CycleMove
+from sweeps.analysis.continuation.cycles.adaptation import MAX_INTERVALS
+from sweeps.analysis.continuation.cycles.cycle import SAME_CYCLE, Cycle, CycleMove
 from sweeps.analysis.continuation.cycles.problems import CyclePoint, CycleProblem, TangentBasis
 
-SAME_CYCLE = 1e-5  # the scaled signatures of one cycle on two meshes differ by less
 _NEAR_CHORD = 0.3  # of its length: a point that is farther from a chord is not on that step
 _RETRACED_STEPS = 6
 
 
 class CycleEnd(Enum):
-    """The reasons, besides those of `End`, why a path of cycles ends. See `END_REASONS`."""
+    """The reasons, besides those of `End`, why a path of cycles ends."""
 
-    HOPF = auto()
-    HALVED = auto()
-    BRANCHED = auto()
-    HOMOCLINIC = auto()
-    INFINITE_PERIOD = auto()
-    RESONANT = auto()
-    JOINS = auto()
-    MAX_INTERVALS = auto()
+    HOPF = "it shrinks to an equilibrium"
+    HALVED = "its period halves"
+    BRANCHED = "it branches off another"
+    HOMOCLINIC = "it nears a homoclinic or heteroclinic orbit"
+    INFINITE_PERIOD = "its period grows without bound"
+    RESONANT = "its two multipliers meet on the real axis"
+    JOINS = "it goes on as one that was followed before"
+    MAX_INTERVALS = f"it needs more than {MAX_INTERVALS} intervals"
 
 
 PathEnd = End | CycleEnd
@@ -80,19 +80,14 @@ class CyclePath:
         return self.ends == (CycleEnd.JOINS, CycleEnd.JOINS) and len(self.steps) <= _RETRACED_STEPS
 
     def reverse(self) -> None:
-        self.first = self.last.reversed()
-        self.steps = [
-            CycleStep(step.stop.reversed(), step.start.reversed()) for step in self.steps[::-1]
-        ]
+        self.first, backwards = self.last.reversed(), self.steps[::-1]
+        self.steps = [CycleStep(stop.reversed(), start.reversed()) for start, stop in backwards]
 
     def contains(self, point: CyclePoint, skip_last: int = 0) -> bool:
         """Whether a solution lies on this path, not counting so many of its last steps."""
         same_face = (self.first.cycle.field.present == point.cycle.field.present).all()
-        if (
-            len(self.steps) <= skip_last
-            or not same_face
-            or self.problem.free.rows != point.free.rows
-        ):
+        same_params = self.problem.free.rows == point.free.rows
+        if len(self.steps) <= skip_last or not (same_face and same_params):
             return False
         points = self.points[: len(self.steps) + 1 - skip_last]
         values, scales = point.signature

@@ -13,27 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from sweeps.analysis.continuation.cycles import floquet
-from sweeps.analysis.continuation.cycles.adaptation import (
-    MAX_ADAPTATIONS,
-    MESH_TOL,
-    LocalRates,
-    MeshNeed,
-    adapt_mesh,
-    local_rates,
-    mesh_need,
-)
-from sweeps.analysis.continuation.cycles.collocation import (
-    Constraints,
-    CycleSolution,
-    Linearised,
-    linearise,
-    newton,
-    step_units,
-)
+from sweeps.analysis.continuation.cycles import adaptation, collocation, floquet
+from sweeps.analysis.continuation.cycles.adaptation import MESH_TOL, LocalRates, mesh_need
+from sweeps.analysis.continuation.cycles.collocation import CycleSolution, Linearised, newton
 from sweeps.analysis.continuation.cycles.cycle import Cycle, CycleMove
 from sweeps.analysis.continuation.cycles.field import ParamRows
-from sweeps.analysis.continuation.results import format_values
+from sweeps.analysis.findings import format_values
 from sweeps.grid import Axis
 from sweeps.model import Model
 from sweeps.model.definition import param_rows
@@ -101,7 +86,7 @@ class Metric:
     """Measures moves from a cycle. All mesh points weigh the same, in a jump as in a slow phase."""
 
     def __init__(self, cycle: Cycle, free: FreeParams) -> None:
-        self.unit = step_units(cycle, free.unit(cycle))
+        self.unit = collocation.step_units(cycle, free.unit(cycle))
         weight = 1 / len(cycle.durations)
         on_mesh = weight * (np.arange(cycle.nodes.shape[1]) == 0)[:, None]
         self.weights = cycle.pack(on_mesh, weight, np.ones(len(free.rows))) / self.unit**2
@@ -147,7 +132,7 @@ class CyclePoint:
         return self.free.values(self.cycle)
 
     @cached_property
-    def need(self) -> MeshNeed:
+    def need(self) -> adaptation.MeshNeed:
         return mesh_need(self.cycle, self.rates)
 
     @cached_property
@@ -219,7 +204,7 @@ class CycleProblem:
                 solution = self._zero_of(self.test, solution, constraints, metric)
             if solution is None:
                 return None
-            rates = local_rates(solution.linear, guess.field.unknowns)
+            rates = adaptation.local_rates(solution.linear, guess.field.unknowns)
             spectrum = floquet.spectrum(solution.linear, rates)
         except np.linalg.LinAlgError:
             return None
@@ -227,23 +212,19 @@ class CycleProblem:
         basis /= np.abs(basis / metric.unit).max(axis=1, keepdims=True)
         if not np.isfinite(basis).all():
             return None
+        cycle = solution.cycle
         return CyclePoint(
-            cycle=solution.cycle,
-            free=self.free,
-            metric=metric,
-            basis=basis,
-            spectrum=spectrum,
-            rates=rates,
+            cycle=cycle, free=self.free, metric=metric, basis=basis, spectrum=spectrum, rates=rates
         )
 
     def adapt(self, point: CyclePoint, tolerance: float = MESH_TOL) -> CyclePoint | None:
         """The point on the best mesh on which it converges; None if it needs too many intervals."""
-        for attempt in range(MAX_ADAPTATIONS):
+        for attempt in range(adaptation.MAX_ADAPTATIONS):
             cycle = point.cycle
             need = point.need if tolerance == MESH_TOL else mesh_need(cycle, point.rates, tolerance)
             if (is_met := need.is_met(cycle)) and (attempt or not need.allows_coarsening()):
                 break
-            if (adapted := adapt_mesh(cycle, need, point.basis)) is None:
+            if (adapted := adaptation.adapt_mesh(cycle, need, point.basis)) is None:
                 return None
             guess, basis = adapted
             if is_met and len(guess.durations) > _WORTH_COARSENING * len(cycle.durations):
@@ -264,7 +245,9 @@ class CycleProblem:
 
         def displaced(sign: int) -> np.ndarray:
             moves = sign * steps[:, None] * solution.tangents
-            return np.array([test(linearise(cycle.moved(move, rows))) for move in moves])
+            return np.array(
+                [test(collocation.linearise(cycle.moved(move, rows))) for move in moves]
+            )
 
         value, ahead = test(solution.linear), displaced(1)
         if np.abs(ahead - value).max() > _SHALLOW_SLOPE * _TEST_DIFFERENCE:
@@ -272,7 +255,11 @@ class CycleProblem:
         return value, (ahead - displaced(-1)) / (2 * steps)
 
     def _zero_of(
-        self, test: CycleTest, solution: CycleSolution, constraints: Constraints, metric: Metric
+        self,
+        test: CycleTest,
+        solution: CycleSolution,
+        constraints: collocation.Constraints,
+        metric: Metric,
     ) -> CycleSolution | None:
         """Bring the test function to zero by the secant method, across the curve."""
         value, (slope_along, slope) = self._test_and_slopes(test, solution, metric)

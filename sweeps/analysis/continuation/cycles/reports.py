@@ -1,4 +1,8 @@
-"""Bifurcations and branches of cycles, as JSON and as arrays to draw. `findings` has the keys."""
+"""Bifurcations and branches of cycles, as JSON and as arrays to draw.
+
+`state` is a cycle's mean, and `state_min` and `state_max` are its range. A map's fixed point shares
+some kinds of bifurcation, but has no `state_min`. `multipliers` are (real, imaginary) pairs.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -64,9 +68,7 @@ def describe_curve(path: CyclePath) -> dict[str, Any]:
 def tabulate_cycles(branch: ScannedCycleBranch) -> CycleBranch:
     """The points of a branch, with its bifurcations inserted."""
     regular, (first_end, last_end) = branch.path.points, branch.path.ends
-    special = [
-        bifurcation for bifurcation in branch.bifurcations if bifurcation.kind != "homoclinic"
-    ]
+    special = [b for b in branch.bifurcations if b.kind != "homoclinic"]
     order = np.argsort([*range(len(regular)), *(b.position for b in special)], kind="stable")
     unordered = [*regular, *(bifurcation.point for bifurcation in special)]
     stability = [1 if point.spectrum.is_stable() else -1 for point in regular] + [0] * len(special)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,19 +9,14 @@ from scipy.interpolate import PchipInterpolator
 
 from sweeps.analysis.continuation.arclength import End
 from sweeps.analysis.continuation.cycles import floquet
-from sweeps.analysis.continuation.cycles.adaptation import (
-    is_stiff,
-    local_rates,
-    solve_cycle,
-    with_switches,
-)
+from sweeps.analysis.continuation.cycles.adaptation import local_rates, solve_cycle, with_switches
 from sweeps.analysis.continuation.cycles.collocation import STATE_UNIT, linearise
-from sweeps.analysis.continuation.cycles.cycle import Cycle, CycleMove
+from sweeps.analysis.continuation.cycles.cycle import SAME_CYCLE, Cycle, CycleMove
 from sweeps.analysis.continuation.cycles.field import CycleField
-from sweeps.analysis.continuation.cycles.paths import SAME_CYCLE, CycleEnd, PathEnd
+from sweeps.analysis.continuation.cycles.paths import CycleEnd, PathEnd
 from sweeps.analysis.continuation.cycles.polynomials import LOBATTO
 from sweeps.analysis.continuation.cycles.problems import CyclePoint, CycleProblem, Metric
-from sweeps.analysis.continuation.cycles.tracing import CYCLE_STEPS
+from sweeps.analysis.continuation.cycles.tracing import BranchStart
 from sweeps.steady.equations import TURN
 from sweeps.steady.system import StateMask
 
@@ -32,14 +26,6 @@ _HOPF_INTERVALS = 8
 _SWITCH_STEPS = (5e-3, 5e-4, 5e-2, 5e-5)  # units from a singular point, tried in turn
 _INVADER_PEAKS = (1e-4, 1e-7, 1e-10)  # relative to its initial value, tried in turn
 _START_ITERATIONS = 24  # of Newton's method, from a poor guess or beside a singular point
-
-
-class BranchStart(NamedTuple):
-    """A point from which to trace a branch, and the size of the first step."""
-
-    point: CyclePoint
-    born_at: PathEnd | None = None  # the bifurcation just behind the point, if there is one
-    ds: float = CYCLE_STEPS.ds
 
 
 def from_samples(
@@ -74,7 +60,7 @@ def from_samples(
 
 
 def _mark_stiff(guess: Cycle) -> Cycle:
-    return replace(guess, stiff=is_stiff(*local_rates(linearise(guess), guess.field.unknowns)))
+    return replace(guess, stiff=local_rates(linearise(guess), guess.field.unknowns).stiff)
 
 
 def _solve_near(guess: Cycle) -> Cycle | None:
@@ -82,9 +68,8 @@ def _solve_near(guess: Cycle) -> Cycle | None:
     if (solution := solve_cycle(guess, iterations=_START_ITERATIONS)) is None:
         return None
     cycle = solution.cycle
-    in_range = (
-        np.abs(cycle.amplitudes - guess.amplitudes).max() - _MATCHES_SAMPLES * guess.amplitude
-    )
+    range_error = np.abs(cycle.amplitudes - guess.amplitudes).max()
+    in_range = range_error - _MATCHES_SAMPLES * guess.amplitude
     in_period = abs(cycle.period / guess.period - 1) - _MATCHES_SAMPLES
     return _with_least_period(cycle) if max(in_range, in_period) <= SAME_CYCLE else None
 
@@ -126,9 +111,8 @@ def at_hopf(
     rest, delays = field.coordinates(state[None]), np.append(0.0, params[field.delay_rows])
     jet = field.jet(rest.repeat(len(delays), axis=0), params)
     jacobians = jet.by_state[field.unknowns][..., field.unknowns]
-    characteristic = (
-        1j * omega * np.eye(len(field.unknowns)) - np.exp(-1j * omega * delays) @ jacobians
-    )
+    identity = np.eye(len(field.unknowns))
+    characteristic = 1j * omega * identity - np.exp(-1j * omega * delays) @ jacobians
     if not np.isfinite(characteristic).all():
         return None
     mode = np.linalg.svd(characteristic).Vh[-1].conj()

@@ -1,32 +1,19 @@
 """Cycles as a problem for `continue_branch`: what limits a step, and how a path ends."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.analysis.continuation.arclength import (
-    ArclengthLimits,
-    Correction,
-    End,
-    Prediction,
-    StepControl,
-    continue_branch,
-)
-from sweeps.analysis.continuation.cycles.adaptation import MAX_INTERVALS
-from sweeps.analysis.continuation.cycles.cycle import Cycle, CycleMove
-from sweeps.analysis.continuation.cycles.paths import (
-    SAME_CYCLE,
-    CycleEnd,
-    CyclePath,
-    CycleStep,
-    PathEnd,
-)
+from sweeps.analysis.continuation import arclength
+from sweeps.analysis.continuation.arclength import ArclengthLimits, Correction, End, Prediction
+from sweeps.analysis.continuation.cycles.cycle import SAME_CYCLE, Cycle
+from sweeps.analysis.continuation.cycles.paths import CycleEnd, CyclePath, CycleStep, PathEnd
 from sweeps.analysis.continuation.cycles.polynomials import TO_SLOPES
 from sweeps.analysis.continuation.cycles.problems import UNITS_PER_AXIS, CyclePoint, CycleProblem
 from sweeps.dynamics.field import NEAR_ZERO
 
-CYCLE_STEPS = StepControl(
+CYCLE_STEPS = arclength.StepControl(
     ds=0.2,
     ds_min=1e-6,  # times the amplitude, if that is below 1
     max_steps=1000,  # in each direction
@@ -41,14 +28,7 @@ END_REASONS: dict[PathEnd, str] = {
     End.LOOP: "it closes",
     End.STALLED: "Newton's method fails, or the model is not smooth",
     End.MAX_STEPS: f"it has {CYCLE_STEPS.max_steps} points",
-    CycleEnd.HOPF: "it shrinks to an equilibrium",
-    CycleEnd.HALVED: "its period halves",
-    CycleEnd.BRANCHED: "it branches off another",
-    CycleEnd.HOMOCLINIC: "it nears a homoclinic or heteroclinic orbit",
-    CycleEnd.INFINITE_PERIOD: "its period grows without bound",
-    CycleEnd.RESONANT: "its two multipliers meet on the real axis",
-    CycleEnd.JOINS: "it goes on as one that was followed before",
-    CycleEnd.MAX_INTERVALS: f"it needs more than {MAX_INTERVALS} intervals",
+    **{end: end.value for end in CycleEnd},
 }
 
 _CHORD_WEIGHT = 4.0  # keeps the chords of a curve within a thousandth of the axes of it
@@ -69,17 +49,20 @@ _SAME_SHAPE = 0.05  # of the ranges of the states; also how near to a saddle an 
 _TIME_AT_SADDLE = 0.2  # the fraction of its period that a homoclinic orbit spends at one saddle
 
 
-def trace_cycles(
-    problem: CycleProblem,
-    point: CyclePoint,
-    known: Sequence[CyclePath] = (),
-    born_at: PathEnd | None = None,
-    ds: float = CYCLE_STEPS.ds,
-) -> CyclePath:
+class BranchStart(NamedTuple):
+    """A point from which to trace a path, and the size of the first step."""
+
+    point: CyclePoint
+    born_at: PathEnd | None = None  # the bifurcation just behind the point, if there is one
+    ds: float = CYCLE_STEPS.ds
+
+
+def trace_cycles(problem: CycleProblem, start: BranchStart, known: list[CyclePath]) -> CyclePath:
     """Follow the path through a point both ways, until it ends or joins one that is `known`.
 
     If it is born at a bifurcation just behind the point, it is followed only forwards.
     """
+    point, born_at, ds = start
     path = CyclePath(problem, point, from_bifurcation=born_at is not None)
     first_end = born_at or _PathExtension(path, known).follow(ds)
     if first_end == End.LOOP:
@@ -103,13 +86,13 @@ def notes_on_path(path: CyclePath, name: str) -> list[str]:
 class _PathExtension:
     """The `ContinuationProblem` that appends steps to a path."""
 
-    def __init__(self, path: CyclePath, known: Sequence[CyclePath]) -> None:
+    def __init__(self, path: CyclePath, known: list[CyclePath]) -> None:
         self.path, self.problem, self.known = path, path.problem, known
         self.max_amplitude = max(point.cycle.amplitude for point in path.points)
         self.test_is_lost = False  # in rounding, as a curve nears a Hopf point
 
     def follow(self, ds: float) -> PathEnd:
-        end = continue_branch(self, self.path.last, replace(CYCLE_STEPS, ds=ds))
+        end = arclength.continue_branch(self, self.path.last, replace(CYCLE_STEPS, ds=ds))
         if end == End.STALLED and self.test_is_lost:
             return CycleEnd.HOPF
         if end in (End.STALLED, CycleEnd.MAX_INTERVALS):
@@ -122,18 +105,14 @@ class _PathExtension:
         # On the new mesh a multiplier might just have changed sides, between two steps.
         return point if adapted is point else replace(adapted, spectrum=point.spectrum)
 
-    def tangent(self, point: CyclePoint) -> CycleMove:
-        return point.tangent
-
     def limits(self, point: CyclePoint, ds: float) -> ArclengthLimits | PathEnd:
         amplitude, to_hopf = point.cycle.amplitude, _distance_to_hopf(point)
         self.max_amplitude = max(self.max_amplitude, amplitude)
         negligible = _HOPF_AMPLITUDE * max(min(1.0, 20 * self.max_amplitude), _HOPF_AMPLITUDE)
         if to_hopf < np.inf and amplitude < negligible:
             return CycleEnd.HOPF
-        self.test_is_lost = bool(
-            self.problem.test and to_hopf < np.inf and amplitude < _LOST_AMPLITUDE
-        )
+        nears_hopf = to_hopf < np.inf and amplitude < _LOST_AMPLITUDE
+        self.test_is_lost = bool(self.problem.test and nears_hopf)
         free, speed = point.free, np.abs(point.heading)
         ahead = np.where(point.heading > 0, free.high - point.values, point.values - free.low)
         gaps = np.where(speed > 1e-9, ahead / free.unit(point.cycle), np.inf)
@@ -148,7 +127,7 @@ class _PathExtension:
 
     def correct(self, prediction: Prediction[CyclePoint]) -> Correction[CyclePoint] | None:
         origin, bound, free = prediction.origin, prediction.bound, self.problem.free
-        guess, metric = origin.cycle.moved(prediction.move, free.rows), origin.metric
+        guess, metric = origin.cycle.moved(prediction.ds * origin.tangent, free.rows), origin.metric
         if bound is not None:
             ends = free.high if origin.heading[bound] > 0 else free.low
             guess.params[free.rows[bound]] = ends[bound]
@@ -244,10 +223,8 @@ def _is_unbounded(first: Cycle, last: Cycle) -> bool:
 def _makes_no_progress(path: CyclePath) -> bool:
     if len(path.steps) <= _STALL_STEPS:
         return False
-    last = path.last
-    offsets = [
-        last.signature.offset_of(start.signature) for start, _ in path.steps[-_STALL_STEPS::8]
-    ]
+    last, recent = path.last, path.steps[-_STALL_STEPS::8]
+    offsets = [last.signature.offset_of(step.start.signature) for step in recent]
     return bool(np.abs(offsets).max() < _STALL_PROGRESS * min(last.cycle.amplitude, 1.0))
 
 
@@ -306,8 +283,7 @@ def _diverging_period(path: CyclePath, tolerance: float) -> CycleEnd | None:
     else:
         return None
     states = last.cycle.field.present & ~last.cycle.field.tallies
-    extents = earlier.cycle.extent, last.cycle.extent
-    then, now = (np.array([extent.state_min, extent.state_max])[:, states] for extent in extents)
+    then, now = (point.cycle.extent.ranges[:, states] for point in (earlier, last))
     if (np.abs(now - then) > _SAME_SHAPE * (now[1] - now[0]) + SAME_CYCLE * np.abs(now)).any():
         return None
     # The period of a canard grows too, but it passes no place more slowly than before.

@@ -7,14 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from sweeps.analysis.continuation.arclength import (
-    ArclengthLimits,
-    Correction,
-    End,
-    Prediction,
-    StepControl,
-    continue_branch,
-)
+from sweeps.analysis.continuation import arclength
+from sweeps.analysis.continuation.arclength import ArclengthLimits, Correction, End, Prediction
 
 Vector = Float[np.ndarray, " unknowns"]
 Vectors = Float[np.ndarray, "points unknowns"]
@@ -23,7 +17,7 @@ ResidualAndJacobian = Callable[[Vector], tuple[np.ndarray, np.ndarray]]
 STATE_STEP = 0.1  # the unit of a state, as a fraction of its size
 RESOLUTION = 1e-4  # units: points this near are the same, and a curve ends this near to a zero
 MAX_POINTS = 4000  # in each direction along a curve
-_CURVE_STEPS = StepControl(
+_CURVE_STEPS = arclength.StepControl(
     ds=0.25,
     ds_min=1e-9,  # a shorter step, or distance to a bound, is lost in rounding
     max_steps=MAX_POINTS - 1,
@@ -188,15 +182,12 @@ class _HalfCurve:
         self.max_size = _MAX_STATE_RATIO * problem.unit(start.point) / STATE_STEP
 
     def follow(self) -> End:
-        end = continue_branch(self, self.solutions[0], _CURVE_STEPS)
+        end = arclength.continue_branch(self, self.solutions[0], _CURVE_STEPS)
         to_bound = self.problem.distances_to_bounds(*self.solutions[-1]).min()
         return End.BOUND if end == End.STALLED and to_bound < _STALL_AT_BOUND else end
 
     def adapt(self, point: Oriented) -> Oriented:
         return point
-
-    def tangent(self, point: Oriented) -> Vector:
-        return point.tangent
 
     def limits(self, point: Oriented, ds: float) -> ArclengthLimits | End:
         to_zero = self.problem.distances_to_zero(*point).min()
@@ -211,7 +202,7 @@ class _HalfCurve:
 
     def correct(self, prediction: Prediction[Oriented]) -> Correction[Oriented] | None:
         problem, (point, tangent), bound = self.problem, prediction.origin, prediction.bound
-        guess = point + prediction.move
+        guess = point + prediction.ds * tangent
         normal = tangent if bound is None else tangent * (np.arange(len(point)) == bound)
         if (new := problem.solve(guess, normal)) is None or not problem.in_bounds(new.point):
             return None

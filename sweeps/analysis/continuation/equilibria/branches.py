@@ -8,22 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.analysis.continuation.arclength import End
-from sweeps.analysis.continuation.equilibria.algebraic import (
-    MAX_POINTS,
-    RESOLUTION,
-    SolutionCurve,
-    Vector,
-    trace_curve,
-)
-from sweeps.analysis.continuation.equilibria.detection import (
-    OSCILLATING,
-    Bifurcation,
-    ScannedBranch,
-    TestValues,
-)
+from sweeps.analysis.continuation.equilibria import algebraic, detection
+from sweeps.analysis.continuation.equilibria.algebraic import RESOLUTION, SolutionCurve, Vector
+from sweeps.analysis.continuation.equilibria.detection import Bifurcation, ScannedBranch
 from sweeps.analysis.continuation.equilibria.face import Face
 from sweeps.analysis.continuation.equilibria.normal_form import criticality, first_lyapunov
-from sweeps.analysis.continuation.results import Branch
+from sweeps.analysis.findings import Branch
 from sweeps.grid import Axis
 from sweeps.grid.ranges import value_at_fraction
 from sweeps.numerics.spectrum import eigenvalues
@@ -39,7 +29,7 @@ _SWITCH_DISTANCES = (0.3, 1e-2, 1e-3)  # units from a branch point at which the 
 _INVADER_SIZES = 10.0 ** -np.arange(3, 13, 2)  # relative to its typical size, tried in turn
 _GIVEN_UP = {
     End.STALLED: "Newton's method failed or the Jacobian is singular",
-    End.MAX_STEPS: f"it has {MAX_POINTS} points",
+    End.MAX_STEPS: f"it has {algebraic.MAX_POINTS} points",
 }
 
 
@@ -69,8 +59,7 @@ def follow_branches(
         num_slices, max_branches = _FIRST_SLICES, _BRANCHES_IN_A_CROWD
         diagram.notes.append(
             f"With more than {MANY_POPULATIONS} populations, only the most stable branches were "
-            "followed, "
-            "and only the points at which they change stability are listed."
+            "followed, and only the points at which they change stability are listed."
         )
     seeds, typical = _search_slices(system, axis, num_slices, diagram.notes)
     curves_by_face: dict[bytes, list[SolutionCurve]] = {}
@@ -81,11 +70,10 @@ def follow_branches(
         if any(curve.contains(point) for curve in known):
             continue
         if len(diagram.branches) == max_branches:
-            diagram.notes.append(
-                f"Only {max_branches} branches were followed, the most stable first."
-            )
+            note = f"Only {max_branches} branches were followed, the most stable first."
+            diagram.notes.append(note)
             break
-        if (curve := trace_curve(face.problem(), point, tangent)) is None:
+        if (curve := algebraic.trace_curve(face.problem(), point, tangent)) is None:
             if tangent is None:
                 diagram.notes.append(f"No branch could be followed from {face.format(point)}.")
             continue
@@ -119,7 +107,7 @@ def describe(bifurcation: Bifurcation) -> dict[str, Any]:
         "undetermined": bifurcation.undetermined,
     }
     unstable, stable = ("above", "below") if bifurcation.unstable_above else ("below", "above")
-    if bifurcation.kind in (*OSCILLATING, "period_doubling"):
+    if bifurcation.kind in (*detection.OSCILLATING, "period_doubling"):
         omega, on_face = float(bifurcation.omega), (bifurcation.block == face.present).all()
         (l1,) = first_lyapunov(face, point, np.array([omega])) if on_face else (None,)
         entry |= {"omega": omega, "l1": l1, "criticality": criticality(l1)}
@@ -143,7 +131,9 @@ def tabulate_branch(branch: ScannedBranch) -> Branch:
     return Branch(points[order, -1], states, *_stability_of_segments(branch.tests, order))
 
 
-def _stability_of_segments(tests: TestValues, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _stability_of_segments(
+    tests: detection.TestValues, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Which segments between the points in this `order` are stable, and which undetermined.
 
     Points beyond the rows of `tests` are bifurcations and ends, which are neither stable nor
@@ -218,11 +208,11 @@ def _search_slices(
     if system.crowded:
         order = order[unstable[order] == unstable[order[:1]]]
     faces = np.asarray(system.face_of(states)).T
-    typical = typical_size(system, states)
-    points = (
-        Face(system, faces[i], (axis,), typical).join(states[:, i], values[:, i]) for i in order
-    )
-    return deque(map(_Seed, faces[order], points)), typical
+    typical, seeds = typical_size(system, states), deque[_Seed]()
+    for i in order:
+        face = Face(system, faces[i], (axis,), typical)
+        seeds.append(_Seed(face.present, face.join(states[:, i], values[:, i])))
+    return seeds, typical
 
 
 def _is_same(one: Bifurcation, other: Bifurcation) -> bool:

@@ -12,16 +12,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from sweeps.analysis.continuation.arclength import End
-from sweeps.analysis.continuation.equilibria.algebraic import (
-    RESOLUTION,
-    SolutionCurve,
-    Vector,
-    Vectors,
-)
+from sweeps.analysis.continuation.equilibria import algebraic
+from sweeps.analysis.continuation.equilibria.algebraic import RESOLUTION, SolutionCurve, Vector
 from sweeps.analysis.continuation.equilibria.defining_systems import DefiningSystem, null_vectors
 from sweeps.analysis.continuation.equilibria.detection import OSCILLATING, evaluate_tests
 from sweeps.analysis.continuation.equilibria.normal_form import first_lyapunov
-from sweeps.dynamics import derivatives
+from sweeps.dynamics.derivatives import multilinear_forms
 from sweeps.steady.stability import ZERO_GROWTH_RTOL, invader_groups
 
 _POSITION_TOL = 1e-11  # of a step
@@ -71,7 +67,7 @@ class _CurveTests:
             reliable &= gaps[:, : self.params.stop].max(axis=1) > RESOLUTION
         self.positions = np.flatnonzero(reliable).astype(float)
 
-    def points(self, positions: np.ndarray) -> Vectors:
+    def points(self, positions: np.ndarray) -> algebraic.Vectors:
         return np.array([self.curve.at(position) for position in positions])
 
     def further_critical_roots(self) -> list[tuple[float, str]]:
@@ -140,9 +136,7 @@ class _CurveTests:
             mode = np.zeros(history.shape)
             mode[:, face.present] = right.T
             params = system.all_params(values)
-            (second, _), _ = derivatives.multilinear_forms(
-                system.dynamics, history, params, mode, mode, mode
-            )
+            (second, _), _ = multilinear_forms(system.dynamics, history, params, mode, mode, mode)
             sign = np.sign((right / unit * oriented[nearest]).sum(axis=1))
             return np.asarray(sign * (left.T * second[face.present]).sum(axis=0))
 

@@ -46,17 +46,13 @@ class DefiningSystem:
         return self.kind, self.face.present.tobytes(), self.block.tobytes()
 
     def problem(self) -> AlgebraicProblem:
-        return self.face.problem(self.equations, self.frequency)
+        return self.face.problem(lambda point: self.linearised(point)[:2], self.frequency)
 
     def omega(self, points: Vectors) -> np.ndarray:
         """The critical root's frequency at each point; in a map, the multiplier's angle."""
         if self.kind in OSCILLATING:
             return points[:, -1]
         return np.full(len(points), np.pi * (self.kind == "period_doubling"))
-
-    def equations(self, point: Vector) -> tuple[np.ndarray, np.ndarray]:
-        residual, jacobian, _ = self.linearised(point)
-        return residual, jacobian
 
     def linearised(self, point: Vector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residual, and its Jacobians by the unknowns and by all parameters."""

@@ -131,7 +131,7 @@ class ScannedBranch:
 
     def _next_bracket(self) -> tuple[int, int, int] | None:
         """A test function, and two samples between which it has a zero that is not yet located."""
-        all_signs = self.tests.signs
+        values, all_signs = self.tests.values, self.tests.signs
         # With many populations, only the zeros beside a stable sample are located.
         wanted = np.logical_or(~(all_signs > 0).any(axis=1), not self.face.system.crowded)
         for test, signs in enumerate(all_signs.T):
@@ -139,10 +139,8 @@ class ScannedBranch:
             flips = np.flatnonzero(np.diff(signs[rows]))
             brackets = list(zip(rows[flips], rows[flips + 1], strict=True))
             for end, row, inner in ((0, 0, 1), (-1, len(signs) - 1, len(signs) - 2)):
-                zero_on_bound = (
-                    self.curve.ends[end] == End.BOUND and signs[inner] and not signs[row]
-                )
-                if zero_on_bound and np.isfinite(self.tests.values[row, test]):
+                vanishes = signs[inner] and not signs[row] and np.isfinite(values[row, test])
+                if vanishes and self.curve.ends[end] == End.BOUND:
                     brackets.append((min(row, inner), max(row, inner)))
             for low, high in (bracket for bracket in brackets if wanted[list(bracket)].any()):
                 start, stop = self.positions[[low, high]]

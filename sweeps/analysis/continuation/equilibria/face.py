@@ -7,15 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sweeps.analysis.continuation.arclength import End
-from sweeps.analysis.continuation.equilibria.algebraic import (
-    STATE_STEP,
-    AlgebraicProblem,
-    ResidualAndJacobian,
-    SolutionCurve,
-    Vector,
-    Vectors,
-)
-from sweeps.analysis.continuation.results import format_values
+from sweeps.analysis.continuation.equilibria import algebraic
+from sweeps.analysis.continuation.equilibria.algebraic import STATE_STEP, Vector, Vectors
+from sweeps.analysis.findings import format_values
 from sweeps.dynamics.linearisation import Linearisation
 from sweeps.grid import Axis
 from sweeps.steady.equations import TURN
@@ -72,7 +66,7 @@ class Face:
         state = self.system.place(states[:, 0], self.present)
         return ", ".join(filter(None, [state, format_values(self.axes, values[:, 0])]))
 
-    def wrapped_ends(self, curve: SolutionCurve) -> list[Vector]:
+    def wrapped_ends(self, curve: algebraic.SolutionCurve) -> list[Vector]:
         """The points at which a curve goes on, where an angle reached the end of its range."""
         wrapped, turning = [], np.flatnonzero(self.system.turning[self.present, 0])
         for end in (end for end in (0, -1) if curve.ends[end] == End.BOUND):
@@ -111,8 +105,8 @@ class Face:
         return self.residual(*self.differentiate(point))
 
     def problem(
-        self, equations: ResidualAndJacobian | None = None, frequency: float = 0.0
-    ) -> AlgebraicProblem:
+        self, equations: algebraic.ResidualAndJacobian | None = None, frequency: float = 0.0
+    ) -> algebraic.AlgebraicProblem:
         """The problem of these equations. A typical `frequency` adds it as the last unknown."""
         unknowns = [self._state_unknown(int(row)) for row in np.flatnonzero(self.present)]
         unknowns += map(_parameter_unknown, self.axes)
@@ -121,7 +115,7 @@ class Face:
             unknowns.append(_relative_unknown(frequency)._replace(upper=upper, positive=True))
         columns = dict(zip(_Unknown._fields, np.array(unknowns).T, strict=True))
         columns["positive"] = columns["positive"] > 0
-        return AlgebraicProblem(equations=equations or self.equations, **columns)
+        return algebraic.AlgebraicProblem(equations=equations or self.equations, **columns)
 
     def _state_unknown(self, row: int) -> _Unknown:
         if not self.system.angles[row, 0]:

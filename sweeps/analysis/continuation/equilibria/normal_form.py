@@ -33,9 +33,8 @@ def first_lyapunov(face: Face, points: Vectors, omega: np.ndarray) -> list[float
             np.concatenate([(d.real, d.imag)[choice] for choice in choices], axis=-1)
             for d, choices in zip(directions, _REAL_OR_IMAG.T, strict=True)
         ]
-        both = np.where(
-            present, derivatives.multilinear_forms(system.dynamics, history, params, *parts)[0], 0
-        )
+        real_forms, _ = derivatives.multilinear_forms(system.dynamics, history, params, *parts)
+        both = np.where(present, real_forms, 0)
         second, third = both.reshape(2, len(present), len(_REAL_OR_IMAG), -1)
         phase = 1j ** _REAL_OR_IMAG.sum(axis=1)
         return (phase * (_REAL_OR_IMAG[:, 2] == 0)) @ second, phase @ third
@@ -50,9 +49,8 @@ def first_lyapunov(face: Face, points: Vectors, omega: np.ndarray) -> list[float
     p, right = inverse[row, :, lanes].T, inverse[:, column, lanes]
     right /= np.linalg.norm(right, axis=0)
     p /= (p[:, None] * by_root * right).sum(axis=(0, 1))
-    factor = (
-        np.exp(-1j * omega) / np.where(omega == np.pi, 6, 2) if system.discrete else 0.5 / omega
-    )
+    divisor = np.where(omega == np.pi, 6, 2)  # of a period doubling, or of a complex pair
+    factor = np.exp(-1j * omega) / divisor if system.discrete else 0.5 / omega
     q = np.exp(-1j * omega * delays) * right
     quadratic, cubic = forms(q, q, q.conj())
     h20 = response(quadratic, system.neutral_root(2 * omega))

@@ -43,9 +43,8 @@ CurveDistance = Callable[[np.ndarray, Face | None], np.ndarray]
 
 def fractions_of(axes: AxisPair, values: np.ndarray) -> np.ndarray:
     """Parameter values, of shape (..., 2), as fractions of the axes' ranges."""
-    return np.stack(
-        [fraction_of_range(axis, values[..., i]) for i, axis in enumerate(axes)], axis=-1
-    )
+    fractions = [fraction_of_range(axis, values[..., i]) for i, axis in enumerate(axes)]
+    return np.stack(fractions, axis=-1)
 
 
 def on_lines(system: System, axes: AxisPair) -> Iterator[EquilibriumDiagram]:
@@ -145,9 +144,7 @@ def _descend(
     places, states, heights = [start], [state[:, 0]], [1.0]
 
     def on_line(place: np.ndarray, state: np.ndarray, moving: int) -> tuple[Face, Vector]:
-        values = np.array(
-            [value_at_fraction(axis, part) for axis, part in zip(axes, place, strict=True)]
-        )
+        values = np.array(list(map(value_at_fraction, axes, place)))
         line_axes = (axes[moving],)
         line = replace(face, system=system.at(values).sweeping(line_axes), axes=line_axes)
         return line, line.join(state, values[[moving]])
@@ -177,9 +174,8 @@ def _descend(
 
     simplex = start + _SIMPLEX_SIZE * np.where(start < 0.5, 1, -1) * np.eye(3, 2, -1)
     options = {"initial_simplex": simplex, "maxfev": _DESCENT_EVALUATIONS, "fatol": TIED_ROOTS_RTOL}
-    minimize(
-        height, start, method="Nelder-Mead", bounds=[(0, 1)] * 2, callback=stop, options=options
-    )
+    bounds = [(0, 1)] * 2
+    minimize(height, start, method="Nelder-Mead", bounds=bounds, callback=stop, options=options)
     best = int(np.argmin(heights))
     is_new = heights[best] < _DESCENT_GAIN and not is_known(places[best])
     minima.append(places[best])
