@@ -95,10 +95,9 @@ def adapt_mesh(
     wanted = np.tile(_TARGET_PIECES * cycle.durations / need.pieces, 3)  # durations
     # The mesh is graded, so that no boundary layer hides at the end of a long interval.
     ramp = _MAX_GRADING * times
-    wanted = np.minimum(
-        np.minimum.accumulate(wanted - ramp) + ramp,
-        np.minimum.accumulate((wanted + ramp)[::-1])[::-1] - ramp,
-    )
+    forwards = np.minimum.accumulate(wanted - ramp) + ramp
+    backwards = np.minimum.accumulate((wanted + ramp)[::-1])[::-1] - ramp
+    wanted = np.minimum(forwards, backwards)
     knots = np.concatenate([[0.0], middles, [period]])
     logs, spans = np.log(np.interp(knots, times, wanted)), np.diff(knots)
     # Between knots the wanted duration is linear in time, so it is geometric in the count.
@@ -114,9 +113,8 @@ def adapt_mesh(
     mesh = with_switches(cycle.field, cycle.nodes[0, 0, -1], cycle.turns[-1], mesh)
     _, old, _ = cycle.locate((mesh[1:] + mesh[:-1]) / 2)
     ratio = np.diff(mesh) / cycle.durations[old]
-    return cycle.remeshed(
-        mesh, LocalRates(*(rate[old] * ratio for rate in need.rates)).stiff, moves
-    )
+    rates = LocalRates(*(rate[old] * ratio for rate in need.rates))
+    return cycle.remeshed(mesh, rates.stiff, moves)
 
 
 def with_switches(field: CycleField, start: float, gain: float, mesh: np.ndarray) -> np.ndarray:

@@ -253,10 +253,8 @@ def linearise(cycle: Cycle, free: ParamRows = ()) -> Linearised:
         jet = field.jet(stack, cycle.params, free)
         rate = jet.rate[:, :DEGREE, field.unknowns]
         residual = rule.slopes @ cycle.all_nodes - cycle.durations[:, None, None] * rate
-    if (
-        field.invaders
-        and (np.abs(jet.rate[..., np.flatnonzero(~field.present)]) > NEGLIGIBLE).any()
-    ):
+    absent = np.flatnonzero(~field.present)
+    if field.invaders and (np.abs(jet.rate[..., absent]) > NEGLIGIBLE).any():
         residual = residual * np.nan
     return Linearised(
         cycle=cycle, free=free, rule=rule, jet=jet, delayed=delayed, residual=residual

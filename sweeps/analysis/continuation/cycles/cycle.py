@@ -17,15 +17,13 @@ from jaxtyping import Bool, Float
 
 from sweeps.analysis.continuation.cycles import polynomials
 from sweeps.analysis.continuation.cycles.field import CycleField, ParamRows
-from sweeps.analysis.continuation.cycles.polynomials import LOBATTO, TO_SLOPES, lagrange_basis
+from sweeps.analysis.continuation.cycles.polynomials import DEGREE, LOBATTO, lagrange_basis
 from sweeps.steady.equations import TURN
 
 SAME_CYCLE = 1e-5  # the scaled values of one cycle on two meshes differ by less
 _MIN_SCALE = 0.1  # of its initial value: the scale of a signed state that stays smaller
 _TROUGH_DEPTH = 4.0  # a logarithm's scale grows by 1 for each such depth below its peak
-_PEAK_GUESSES = np.linspace(
-    0, 1, 2 * polynomials.DEGREE + 1
-)  # the places in an interval that are compared
+_PEAK_GUESSES = np.linspace(0, 1, 2 * DEGREE + 1)  # the places in an interval that are compared
 _AT_PEAK_GUESSES = lagrange_basis(_PEAK_GUESSES)
 
 CycleMove = Float[np.ndarray, " unknowns"]
@@ -199,8 +197,8 @@ class Cycle:
         # A peak may lie just within either of two intervals, so Newton's method runs in all.
         values, max_step = values.swapaxes(1, 2), _PEAK_GUESSES[1]
         place = _PEAK_GUESSES[(values @ _AT_PEAK_GUESSES.T).argmax(axis=-1)]
-        slopes = values @ TO_SLOPES.T
-        curvatures = slopes @ TO_SLOPES.T
+        slopes = values @ polynomials.TO_SLOPES.T
+        curvatures = slopes @ polynomials.TO_SLOPES.T
         for _ in range(3):
             weights = lagrange_basis(place)
             slope, curvature = (weights * slopes).sum(axis=-1), (weights * curvatures).sum(axis=-1)

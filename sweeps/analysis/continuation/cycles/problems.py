@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from sweeps.analysis.continuation.cycles import adaptation, collocation, floquet
 from sweeps.analysis.continuation.cycles.adaptation import MESH_TOL, LocalRates, mesh_need
-from sweeps.analysis.continuation.cycles.collocation import CycleSolution, Linearised, newton
+from sweeps.analysis.continuation.cycles.collocation import Constraints, CycleSolution, linearise
 from sweeps.analysis.continuation.cycles.cycle import Cycle, CycleMove
 from sweeps.analysis.continuation.cycles.field import ParamRows
 from sweeps.analysis.findings import format_values
@@ -167,7 +167,7 @@ class CycleTest:
     kind: str
     group: int = 0  # of invaders, for a transcritical bifurcation
 
-    def __call__(self, linear: Linearised) -> float:
+    def __call__(self, linear: collocation.Linearised) -> float:
         if self.kind == "cycle_transcritical":
             return floquet.invasion_exponent(linear, linear.cycle.field.invaders[self.group])
         logs = floquet.exponents(linear)
@@ -192,14 +192,14 @@ class CycleProblem:
         self, guess: Cycle, basis: TangentBasis, pinned: int | None = None, iterations: int = 8
     ) -> CyclePoint | None:
         """Correct a guess on the hyperplane normal to the tangent, or with a parameter `pinned`."""
-        metric = Metric(guess, self.free)
+        metric, rows = Metric(guess, self.free), self.free.rows
         constraints = basis * metric.weights
         constraints /= (constraints * basis).sum(axis=1, keepdims=True)
         if pinned is not None:
             column = pinned - len(basis)
             constraints[0], constraints[0, column] = 0.0, 1 / metric.unit[column]
         try:
-            solution = newton(guess, self.free.rows, constraints, metric.unit, iterations)
+            solution = collocation.newton(guess, rows, constraints, metric.unit, iterations)
             if solution is not None and self.test is not None:
                 solution = self._zero_of(self.test, solution, constraints, metric)
             if solution is None:
@@ -245,9 +245,7 @@ class CycleProblem:
 
         def displaced(sign: int) -> np.ndarray:
             moves = sign * steps[:, None] * solution.tangents
-            return np.array(
-                [test(collocation.linearise(cycle.moved(move, rows))) for move in moves]
-            )
+            return np.array([test(linearise(cycle.moved(move, rows))) for move in moves])
 
         value, ahead = test(solution.linear), displaced(1)
         if np.abs(ahead - value).max() > _SHALLOW_SLOPE * _TEST_DIFFERENCE:
@@ -255,11 +253,7 @@ class CycleProblem:
         return value, (ahead - displaced(-1)) / (2 * steps)
 
     def _zero_of(
-        self,
-        test: CycleTest,
-        solution: CycleSolution,
-        constraints: collocation.Constraints,
-        metric: Metric,
+        self, test: CycleTest, solution: CycleSolution, constraints: Constraints, metric: Metric
     ) -> CycleSolution | None:
         """Bring the test function to zero by the secant method, across the curve."""
         value, (slope_along, slope) = self._test_and_slopes(test, solution, metric)
@@ -274,7 +268,7 @@ class CycleProblem:
                 overlap = metric.dot(across, tangent) / metric.dot(tangent, tangent)
                 return solution._replace(tangents=np.array([tangent, across - overlap * tangent]))
             guess = solution.cycle.moved(shift * across, rows)
-            if (nearer := newton(guess, rows, constraints, metric.unit)) is None:
+            if (nearer := collocation.newton(guess, rows, constraints, metric.unit)) is None:
                 return None
             solution, previous = nearer, value
             if iteration:

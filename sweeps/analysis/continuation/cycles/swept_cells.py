@@ -44,11 +44,9 @@ class SweptCells:
         cells, pairs = np.moveaxis(np.indices(self.period.shape), 0, -1), []
         for axis in range(self.period.ndim):
             rows = np.moveaxis(cells, axis, 0)
-            pairs += [(rows[1:], rows[:-1]), (rows[:-1], rows[1:])]
-        near, far = (
-            np.concatenate([side.reshape(-1, self.period.ndim) for side in sides])
-            for sides in zip(*pairs, strict=True)
-        )
+            pair = np.stack([rows[1:], rows[:-1]]).reshape(2, -1, self.period.ndim)
+            pairs += [pair, pair[::-1]]
+        near, far = np.concatenate(pairs, axis=1)
         one, other = tuple(near.T), tuple(far.T)
         differ = self.attractor[one] != self.attractor[other]
         differ |= (self.present[one] != self.present[other]).any(axis=-1)

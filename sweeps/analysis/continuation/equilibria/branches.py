@@ -10,7 +10,7 @@ import numpy as np
 from sweeps.analysis.continuation.arclength import End
 from sweeps.analysis.continuation.equilibria import algebraic, detection
 from sweeps.analysis.continuation.equilibria.algebraic import RESOLUTION, SolutionCurve, Vector
-from sweeps.analysis.continuation.equilibria.detection import Bifurcation, ScannedBranch
+from sweeps.analysis.continuation.equilibria.detection import Bifurcation, ScannedBranch, TestValues
 from sweeps.analysis.continuation.equilibria.face import Face
 from sweeps.analysis.continuation.equilibria.normal_form import criticality, first_lyapunov
 from sweeps.analysis.findings import Branch
@@ -131,9 +131,7 @@ def tabulate_branch(branch: ScannedBranch) -> Branch:
     return Branch(points[order, -1], states, *_stability_of_segments(branch.tests, order))
 
 
-def _stability_of_segments(
-    tests: detection.TestValues, order: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _stability_of_segments(tests: TestValues, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which segments between the points in this `order` are stable, and which undetermined.
 
     Points beyond the rows of `tests` are bifurcations and ends, which are neither stable nor
