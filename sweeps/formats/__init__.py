@@ -63,18 +63,14 @@ def from_bytes(content: bytes, place: str) -> Model:
     except ModuleNotFoundError as error:
         if error.name not in ("libsbml", "antimony"):
             raise
-        raise InputError(
-            f"{place}: reading it needs {error.name}, which is not installed. "
-            'Run: pip install "bifurcation-sweeps[sbml]"'
-        ) from None
+        message = f"{place}: reading it needs {error.name}, which is not installed."
+        raise InputError(f'{message} Run: pip install "bifurcation-sweeps[sbml]"') from None
     name = os.fsencode(PurePath(place).stem).decode(errors="replace")  # it need not be UTF-8
     return build(read(text, place), name)
 
 
 def _reader_for(place: str) -> str:
     if not is_model_file(place):
-        raise InputError(
-            f"{place} is not named like a model file. End its name in .xml or .sbml for SBML, "
-            ".ant for Antimony, or .ode for XPPAUT."
-        )
+        fix = "End its name in .xml or .sbml for SBML, .ant for Antimony, or .ode for XPPAUT."
+        raise InputError(f"{place} is not named like a model file. {fix}")
     return READERS[PurePath(place).suffix.lower()]

@@ -283,11 +283,9 @@ class _Resolver:
     def _count(self, operations: int, line: int) -> None:
         self.operations += operations
         if self.operations > limits.MAX_FILE_OPERATIONS:
-            raise self.error(
-                line,
-                "with their functions written out, the formulas are too long. "
-                f"The limit is {limits.MAX_FILE_OPERATIONS:,} operations.",
-            )
+            message = "with their functions written out, the formulas are too long."
+            fix = f"The limit is {limits.MAX_FILE_OPERATIONS:,} operations."
+            raise self.error(line, f"{message} {fix}")
 
     @staticmethod
     def _run(task: _Task) -> int:

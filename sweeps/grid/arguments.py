@@ -39,10 +39,8 @@ def read_arguments(
             array = None
         if array is None or array.shape != shape:
             wanted = f"an array of shape {shape}" if shape else "one number"
-            raise InputError(
-                f"{place} has {key} = {reprlib.repr(value)}. Give {wanted}, and use jax.vmap for "
-                "many."
-            )
+            message = f"{place} has {key} = {reprlib.repr(value)}."
+            raise InputError(f"{message} Give {wanted}, and use jax.vmap for many.")
         values[name] = array
     return values
 

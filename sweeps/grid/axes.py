@@ -46,10 +46,8 @@ def axis_spec(value: Any, place: str) -> AxisSpec:
         return _range_spec(value, place)
     is_sequence = isinstance(value, Sequence) and not isinstance(value, str | bytes)
     if not is_sequence and getattr(value, "ndim", 0) != 1:
-        raise InputError(
-            f"{place} is {shown(value)}, which is not an axis. Write {_AXIS_FORMS}; "
-            "a fixed value goes in [params] or [initial]."
-        )
+        fix = f"Write {_AXIS_FORMS}; a fixed value goes in [params] or [initial]."
+        raise InputError(f"{place} is {shown(value)}, which is not an axis. {fix}")
     if len(value) == 0:
         raise InputError(f"{place} has no values. Write {_AXIS_FORMS}.")
     _check_length(len(value), place)
@@ -70,10 +68,8 @@ def _range_spec(value: Mapping[str, Any], place: str) -> dict[str, Any]:
     if scale not in ("linear", "log"):
         raise InputError(f'{place}: scale is {shown(given["scale"])}. Write "linear" or "log".')
     if scale == "log" and min(start, stop) <= 0:
-        raise InputError(
-            f"{place} is a log axis from {start:g} to {stop:g}. "
-            "Both ends must be above 0: start at a small number such as 1e-3, or drop the scale."
-        )
+        fix = "Both ends must be above 0: start at a small number such as 1e-3, or drop the scale."
+        raise InputError(f"{place} is a log axis from {start:g} to {stop:g}. {fix}")
     if not math.isfinite(stop - start):
         raise InputError(f"{place} from {start:g} to {stop:g} is too wide. Narrow it.")
     return spec | {"scale": "log"} if scale == "log" else spec

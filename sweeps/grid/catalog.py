@@ -130,8 +130,6 @@ def _model_named(given: str, folder: Path, place: str) -> Model:
     if name:
         raise InputError(f'{place}: {path} has no @model named "{name}". {suggest(name, models)}')
     if len(models) > 1:
-        raise InputError(
-            f"{place}: {path} has several models ({', '.join(models)}). "
-            f'Name one, as in "{file}:{next(iter(models))}".'
-        )
+        message = f"{place}: {path} has several models ({', '.join(models)})."
+        raise InputError(f'{message} Name one, as in "{file}:{next(iter(models))}".')
     return next(iter(models.values()))

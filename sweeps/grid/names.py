@@ -61,10 +61,8 @@ def state(model: Model, key: str, place: str) -> Target:
     if name := find(key, model.states):
         return Target(name, initial=True)
     if find(key, model.params):
-        raise InputError(
-            f'{place} has "{key}", which is a parameter of {model.name}, not a state. '
-            "Give its value in [params]."
-        )
+        message = f'{place} has "{key}", which is a parameter of {model.name}, not a state.'
+        raise InputError(f"{message} Give its value in [params].")
     raise _unknown_name_error(model, key, place, model.states)
 
 
@@ -75,20 +73,16 @@ def parameter_or_initial(model: Model, key: str, place: str) -> Target:
     if key.startswith(("initial.", "initial_")):
         return state(model, key[len("initial.") :], place)
     if name := find(key, model.states):
-        raise InputError(
-            f'{place} has "{key}", which is a state of {model.name}. '
-            f'For its initial value write "initial.{name}".'
-        )
+        message = f'{place} has "{key}", which is a state of {model.name}.'
+        raise InputError(f'{message} For its initial value write "initial.{name}".')
     raise _unknown_name_error(model, key, place, model.params)
 
 
 def _unknown_name_error(model: Model, key: str, place: str, known: Iterable[str]) -> InputError:
     if array := find(key.partition("[")[0], model.shapes):
         entry_names = entries(array, model.shapes[array])
-        return InputError(
-            f'{place} has "{key}", but {array} is an array. '
-            f'Name one entry, from "{entry_names[0]}" to "{entry_names[-1]}".'
-        )
+        fix = f'Name one entry, from "{entry_names[0]}" to "{entry_names[-1]}".'
+        return InputError(f'{place} has "{key}", but {array} is an array. {fix}')
     return InputError(
         f'{place} has "{key}", which {model.name} does not have. {nearest(key, known)}'
     )

@@ -227,10 +227,8 @@ def _check_history(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
             if not np.isfinite(value):
                 raise InputError(f"{where}. It must be finite back to t = {times[-1]:g}.")
             if value < 0 and name not in model.signed:
-                raise InputError(
-                    f"{where}, but a population cannot be negative. "
-                    f'Change the history, or declare signed=("{name}",).'
-                )
+                message = f"{where}, but a population cannot be negative."
+                raise InputError(f'{message} Change the history, or declare signed=("{name}",).')
 
 
 def _check_noise_levels(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:

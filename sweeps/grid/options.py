@@ -67,10 +67,8 @@ def read_starts(given: Any, model: Model, place: str) -> Starts | None:
             raise InputError(f'{place} gives "{name}" twice. Keep one.')
         box[name] = _read_interval(value, f"{place} {key}")
     if not box:
-        raise InputError(
-            f"{place} has no box. Give at least one state a range, "
-            f"such as {next(iter(model.states))} = [0.01, 5]."
-        )
+        fix = f"Give at least one state a range, such as {next(iter(model.states))} = [0.01, 5]."
+        raise InputError(f"{place} has no box. {fix}")
     return Starts(count, {name: box[name] for name in model.states if name in box})
 
 
@@ -130,10 +128,8 @@ def _read_time(value: Any, model: Model, place: str) -> str | float | bool:
     if not isinstance(value, str):
         return number(value, place)
     if not (name := names.find(value, model.params)):
-        raise InputError(
-            f'{place} is "{value}", which is no parameter of {model.name}. '
-            f"Give a number without quotes, or a parameter. {names.nearest(value, model.params)}"
-        )
+        fix = f"Give a number without quotes, or a parameter. {names.nearest(value, model.params)}"
+        raise InputError(f'{place} is "{value}", which is no parameter of {model.name}. {fix}')
     return name
 
 

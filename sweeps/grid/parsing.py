@@ -41,10 +41,8 @@ def parse_toml(content: bytes | str, place: str) -> dict[str, Any]:
     lines = _TOKEN.sub(_repair_token, text).split("\n")
     for number, line in enumerate(lines, 1):
         if _UNREADABLE in line or "\0" in line:
-            raise InputError(
-                f"{place}, line {number}: a character outside a comment is not UTF-8 text. "
-                "Save the file as plain text in UTF-8."
-            )
+            message = f"{place}, line {number}: a character outside a comment is not UTF-8 text."
+            raise InputError(f"{message} Save the file as plain text in UTF-8.")
     try:
         return tomllib.loads("\n".join(_keep_axis_order(lines)))
     except tomllib.TOMLDecodeError as error:

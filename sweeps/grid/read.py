@@ -217,10 +217,8 @@ def _split_arrays(
             continue
         shape, array = model.shapes[name], np.array(value, object)
         if array.ndim and array.shape != shape:
-            raise InputError(
-                f"{place} {key} is {shown(value)}, but {name} has the shape {shape}. "
-                "Give all its entries, or one number for all."
-            )
+            message = f"{place} {key} is {shown(value)}, but {name} has the shape {shape}."
+            raise InputError(f"{message} Give all its entries, or one number for all.")
         values = np.broadcast_to(array, shape).flat
         filled |= zip(entries(prefix + name, shape), values, strict=True)
     return single, filled

@@ -45,10 +45,8 @@ def states_after_event(
     """Check the dict of jumps that an event returns, and return all the states after them."""
     layout = model.state_blocks
     if not isinstance(values, Mapping):
-        raise InputError(
-            f"{subject} returns {_describe_type(values)}. "
-            f'Return a dict of the states that jump, as in {{"{layout[0].name}": 0.0}}.'
-        )
+        fix = f'Return a dict of the states that jump, as in {{"{layout[0].name}": 0.0}}.'
+        raise InputError(f"{subject} returns {_describe_type(values)}. {fix}")
     after, rows = dict(zip(layout, before, strict=True)), list(model.states)
     for key, value in values.items():
         name = str(key).replace(" ", "")

@@ -24,9 +24,8 @@ class GlobalEvent(NamedTuple):
 def read_events(file: Statements, translator: Translator, discrete: bool) -> list[GlobalEvent]:
     """Translate the `global` statements. Adjacent ones with the same condition make one event."""
     if discrete and file.events:
-        raise translator.log.unsupported(
-            file.events[0].line, "an event (global) in a map", "Write it with if(...)then(...)else."
-        )
+        fix = "Write it with if(...)then(...)else."
+        raise translator.log.unsupported(file.events[0].line, "an event (global) in a map", fix)
     # An assignment sees the states that earlier ones have set, but all else as before the event.
     before_event = {
         key: apply("before", translator.meanings[key])
@@ -54,17 +53,12 @@ def read_events(file: Statements, translator: Translator, discrete: bool) -> lis
 def _trigger(event: Global, translator: Translator) -> Term:
     condition = translator.statement(event.condition, event.line)
     if event.sign == 0 and condition is not terms.TIME_TERM:
-        raise translator.log.unsupported(
-            event.line,
-            "global 0 with any condition but t",
-            "It fires only if a step lands on exactly 0: use the sign 1 or -1.",
-        )
+        fix = "It fires only if a step lands on exactly 0: use the sign 1 or -1."
+        raise translator.log.unsupported(event.line, "global 0 with any condition but t", fix)
     if condition.op in (*terms.BOOLEAN_OPS, "mod", "abs"):
-        raise translator.log.error(
-            event.line,
-            "the condition of this global is never negative, so it never crosses zero. Write a "
-            "difference, such as x-1 for x>1.",
-        )
+        message = "the condition of this global is never negative, so it never crosses zero."
+        fix = "Write a difference, such as x-1 for x>1."
+        raise translator.log.error(event.line, f"{message} {fix}")
     return apply("le" if event.sign < 0 else "ge", condition, number(0))
 
 
@@ -78,11 +72,8 @@ def _steps(
             value = translator.statement(formula, event.line, overrides)
             steps.append((translator.names[key], value))
         elif key not in _DIRECTIVES:
-            raise translator.log.error(
-                event.line,
-                f'global sets "{name}", which is neither a state nor a parameter. Declare it, as '
-                f"in {name}'=0.",
-            )
+            message = f'global sets "{name}", which is neither a state nor a parameter.'
+            raise translator.log.error(event.line, f"{message} Declare it, as in {name}'=0.")
         elif key == "arret":
             translator.log.warn("arret", event.line, "arret is ignored: no run stops there.")
     return steps

@@ -78,11 +78,8 @@ def parse(text: str, start: str, line: int, log: MessageLog) -> Syntax:
     """Parse text by the rule `start`: "definition", "event" (without its sign) or "formula"."""
     depths = [0, *accumulate(1 if each == "(" else -1 for each in re.findall(r"[()]", text))]
     if max(depths) > MAX_NESTING:
-        raise log.error(
-            line,
-            f"brackets are nested {max(depths):,} deep, and the limit is {MAX_NESTING}. "
-            "Give some parts names.",
-        )
+        message = f"brackets are nested {max(depths):,} deep, and the limit is {MAX_NESTING}."
+        raise log.error(line, f"{message} Give some parts names.")
     try:
         return _parser().parse(text, start)
     except UnexpectedInput as error:

@@ -24,11 +24,9 @@ class InitialValues:
         for start in file.starts:
             key = translator.key(start.name)
             if key not in self._states:
-                raise self._log.error(
-                    start.line,
-                    f"{quoted(start.name)} is given an initial value, but has no equation. Check "
-                    "its spelling, or set a parameter with par.",
-                )
+                message = f"{quoted(start.name)} is given an initial value, but has no equation."
+                fix = "Check its spelling, or set a parameter with par."
+                raise self._log.error(start.line, f"{message} {fix}")
             if start.kind == "init":
                 self.plain[key] = leading_number(start.text)
             elif start.kind == "scalar":
@@ -52,12 +50,9 @@ class InitialValues:
             # The history also decides the value at t = 0, where xppaut jumps to the initial value.
             history[name] = apply("if", apply("lt", TIME_TERM, number(0)), term, named(name))
             if start is None:
-                self._log.warn(
-                    "history",
-                    self._states[key].line,
-                    f'the past of "{name}" is 0, as in xppaut, although it starts elsewhere. '
-                    f"For a constant past, write {name}(0)=... in place of init.",
-                )
+                message = f'the past of "{name}" is 0, as in xppaut, although it starts elsewhere.'
+                fix = f"For a constant past, write {name}(0)=... in place of init."
+                self._log.warn("history", self._states[key].line, f"{message} {fix}")
         return history
 
     def _scalar(self, start: StartStatement) -> float:

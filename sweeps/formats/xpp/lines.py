@@ -57,19 +57,15 @@ def _joined(text: str, log: MessageLog) -> Iterator[SourceLine]:
         if not pieces:
             first, in_comment = number, _is_comment(line)
         elif in_comment and line.strip() and not _is_comment(line):
-            log.warn(
-                "backslash",
-                number,
-                f"{quoted(line)} is part of a comment, as the line above has a backslash.",
-            )
+            message = f"{quoted(line)} is part of a comment, as the line above has a backslash."
+            log.warn("backslash", number, message)
         piece, backslash, _ = line.partition("\\")
         pieces.append(piece)
         if not backslash:
             joined, pieces = "".join(pieces), []
             if re.match(r"#include\s", joined):
-                raise log.unsupported(
-                    first, "#include", "A model file cannot open another: paste that one in."
-                )
+                fix = "A model file cannot open another: paste that one in."
+                raise log.unsupported(first, "#include", fix)
             code, _, comment = joined.partition("#")
             if in_comment:
                 code, comment = "", joined.strip().lstrip('#%"')
@@ -91,24 +87,16 @@ def _with_indices(
     ranges = list(_ARRAY_RANGE.finditer(line.text))
     if _ARRAY_START.match(line.text):
         if not ranges:
-            log.warn(
-                "entry",
-                line.number,
-                f"xppaut ignores {quoted(line.text)}, and so it is ignored here. Write x1(0), "
-                "not x[1](0).",
-            )
+            message = f"xppaut ignores {quoted(line.text)}, and so it is ignored here."
+            log.warn("entry", line.number, f"{message} Write x1(0), not x[1](0).")
             return [], [None]
         line = line._replace(is_array_start=True)
     if not ranges:
         return [line], [None]
     last = ranges[-1]
     if len(ranges) > 1:
-        log.warn(
-            "ranges",
-            line.number,
-            "only the last range of a line runs, and any other stands for its first number. "
-            "Write [j] in place of all but one.",
-        )
+        message = "only the last range of a line runs, and any other stands for its first number."
+        log.warn("ranges", line.number, f"{message} Write [j] in place of all but one.")
     before = _ARRAY_RANGE.sub(r"[\1]", line.text[: last.start()])
     template = line._replace(text=f"{before}[j]{line.text[last.end() :]}")
     return [template], _index_range(last, line, log)
@@ -124,9 +112,8 @@ def _read_block(
             return body
         if line.text:
             body.append(line)
-    raise log.error(
-        opening.number, f"the block {quoted(opening.text)} has no end. Close it with a line of %."
-    )
+    message = f"the block {quoted(opening.text)} has no end. Close it with a line of %."
+    raise log.error(opening.number, message)
 
 
 def _index_range(match: re.Match[str], line: SourceLine, log: MessageLog) -> range:
@@ -154,7 +141,6 @@ def _substitute_index(line: SourceLine, index: int | None, log: MessageLog) -> S
         return bracket[0]  # which no formula accepts, but a remark without a # may have
 
     if _VOLTERRA.search(line.text):
-        raise log.unsupported(
-            line.number, "a Volterra integral (int)", "Write an exponential kernel as a state."
-        )
+        fix = "Write an exponential kernel as a state."
+        raise log.unsupported(line.number, "a Volterra integral (int)", fix)
     return line._replace(text=_BRACKET.sub(entry, line.text))

@@ -64,21 +64,17 @@ class Quantities:
         for loop in linear.loops({name: term.names for name, term in self.formulas.items()}):
             solved = linear.solve({name: self.formulas[name] for name in loop})
             if solved is None:
-                raise self._log.unsupported(
-                    self.lines[loop[0]],
-                    f"an algebraic loop (of {', '.join(loop[:8])})",
-                    "Solve it, or make one of its quantities a state.",
-                )
+                what = f"an algebraic loop (of {', '.join(loop[:8])})"
+                fix = "Solve it, or make one of its quantities a state."
+                raise self._log.unsupported(self.lines[loop[0]], what, fix)
             self.formulas |= solved
 
     def _report_early_use(self, name: str, other: str) -> None:
         use = f'"{name}" uses "{other}" before line {self.lines[other]} has computed it'
         if self._discrete:
-            raise self._log.error(
-                self.lines[name],
-                f"{use}, which in a map is its value one step ago. Put the lines in order, or "
-                "make it a state.",
-            )
+            message = f"{use}, which in a map is its value one step ago."
+            fix = "Put the lines in order, or make it a state."
+            raise self._log.error(self.lines[name], f"{message} {fix}")
         self._log.warn(
             "order",
             self.lines[name],
@@ -96,11 +92,9 @@ class Quantities:
             return {}
         if misplaced := self._dependencies(x for term in others for x in term.names) & known.keys():
             name = min(misplaced)
-            raise self._log.unsupported(
-                self.lines[name],
-                f'the Wiener variable "{name}" in an event or an initial value',
-                "Use it in differential equations alone.",
-            )
+            what = f'the Wiener variable "{name}" in an event or an initial value'
+            fix = "Use it in differential equations alone."
+            raise self._log.unsupported(self.lines[name], what, fix)
         graph = {name: sorted(term.names) for name, term in self.formulas.items()}
         for name in TopologicalSorter(graph).static_order():
             if any(other in known for other in graph.get(name, ())):
@@ -116,11 +110,9 @@ class Quantities:
             for name in form:
                 if self._discrete or driven.setdefault(name, state) != state:
                     where = "a map" if self._discrete else f'both "{driven[name]}" and "{state}"'
-                    raise self._log.unsupported(
-                        self.lines[state],
-                        f'the Wiener variable "{name}" in {where}',
-                        "Give each differential equation its own.",
-                    )
+                    what = f'the Wiener variable "{name}" in {where}'
+                    fix = "Give each differential equation its own."
+                    raise self._log.unsupported(self.lines[state], what, fix)
             if len(form) > 1:
                 squares = (apply("pow", term, number(2)) for term in form.values())
                 noise[state] = apply("sqrt", apply("add", *squares))
@@ -132,11 +124,9 @@ class Quantities:
         try:
             return linear.split(term, known)
         except linear.NotLinear:
-            raise self._log.unsupported(
-                self.lines[name],
-                f'a Wiener variable inside a function, a power or a divisor, as in "{name}",',
-                "Add it as a term of its own, times an amplitude.",
-            ) from None
+            what = f'a Wiener variable inside a function, a power or a divisor, as in "{name}",'
+            fix = "Add it as a term of its own, times an amplitude."
+            raise self._log.unsupported(self.lines[name], what, fix) from None
 
     def parameters(self) -> dict[str, Term]:
         """The parameters that can be swept, and derived ones that keep their value from t = 0."""

@@ -92,12 +92,9 @@ def _is_stratonovich(
     if method[0] == "e":
         return False
     if noise and method[0] not in _METHODS_FOR_NOISE:
-        log.warn(
-            "noise method",
-            line,
-            f"with meth={quoted(method)} xppaut drops or distorts white noise. Here it has its "
-            "full strength, as with meth=runge-kutta.",
-        )
+        message = f"with meth={quoted(method)} xppaut drops or distorts white noise."
+        fix = "Here it has its full strength, as with meth=runge-kutta."
+        log.warn("noise method", line, f"{message} {fix}")
     for state in (state for state, term in noise.items() if quantities.uses(term, state)):
         log.warn(
             "stratonovich",

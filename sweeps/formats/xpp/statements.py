@@ -152,11 +152,8 @@ class _StatementReader:
         elif re.match(r"0\s*=", text):
             raise self.log.unsupported(line.number, "an algebraic equation (0=...)", _ALGEBRAIC)
         elif text.isdecimal() and not self.file.declared:
-            raise self.log.unsupported(
-                line.number,
-                "the old format that starts with the number of equations",
-                "Convert the file with xppaut -convert.",
-            )
+            what = "the old format that starts with the number of equations"
+            raise self.log.unsupported(line.number, what, "Convert the file with xppaut -convert.")
         elif start := _START.fullmatch(text):
             self._start(line, *start.groups())
         elif _DEFINITION.match(text):
@@ -225,9 +222,8 @@ class _StatementReader:
             name = name.partition("/")[0].strip()[1:]
         elif tree.data == "iterate":
             if step[0].lower() != "t" or step[2] != "1":
-                raise self.log.error(
-                    line.number, f"{quoted(text)} is no difference equation. Write {name}(t+1)=..."
-                )
+                message = f"{quoted(text)} is no difference equation. Write {name}(t+1)=..."
+                raise self.log.error(line.number, message)
             self.file.iterates = True
         arguments = tuple(word.lower() for head in heads for word in tokens(head))
         kind = cast(NameKind, tree.data) if tree.data in get_args(NameKind) else "state"
@@ -308,11 +304,8 @@ class _StatementReader:
     def _table(self, line: SourceLine, rest: str) -> None:
         fields = rest.split(maxsplit=5)
         if len(fields) < 2 or not fields[1].startswith("%"):
-            raise self.log.unsupported(
-                line.number,
-                "a table from a file",
-                "A model file cannot open another: write table name % count from to formula.",
-            )
+            fix = "A model file cannot open another: write table name % count from to formula."
+            raise self.log.unsupported(line.number, "a table from a file", fix)
         numbers = tuple(map(leading_number, fields[2:5]))
         is_complete = len(fields) == 6 and all(map(math.isfinite, numbers))
         if not is_complete or numbers[0] < 2 or numbers[1] >= numbers[2]:
@@ -327,9 +320,8 @@ class _StatementReader:
     def _special(self, line: SourceLine, rest: str) -> None:
         match = re.fullmatch(rf"({NAME_PATTERN})=(\w+)\((.*)\)", "".join(rest.split()))
         if not match:
-            raise self.log.error(
-                line.number, f"{quoted(line.text)} cannot be read. Write special name=conv(...)."
-            )
+            message = f"{quoted(line.text)} cannot be read. Write special name=conv(...)."
+            raise self.log.error(line.number, message)
         arguments = (match[2].lower(), *match[3].lower().split(","))
         self._declare(Declaration(match[1], "special", line.number, arguments=arguments))
 
@@ -365,9 +357,8 @@ class _StatementReader:
         formulas = "".join("".join(self._formulas).lower().split()) if self._odd_names else ""
         for name, line in self._odd_names.items():
             if len(self._odd_names) > _MAX_ODD_NAMES or name.lower() in formulas:
-                raise self.log.unsupported(
-                    line, f"the name {quoted(name)}", "Use letters, digits and _ alone."
-                )
+                fix = "Use letters, digits and _ alone."
+                raise self.log.unsupported(line, f"the name {quoted(name)}", fix)
 
 
 def _without_matlab_ending(text: str) -> str:

@@ -68,23 +68,19 @@ class WeightNetwork(NamedTuple):
 def read_network(special: Declaration, log: MessageLog) -> WeightNetwork:
     form, *args = special.arguments
     if form not in _NETWORK_FORMS:
-        raise log.unsupported(
-            special.line, f'the special function "{form}"', "Write it with sum(...)of(...)."
-        )
+        fix = "Write it with sum(...)of(...)."
+        raise log.unsupported(special.line, f'the special function "{form}"', fix)
     first_size = 1 if form == "conv" else 0
     sizes = [int(min(leading_number(arg), 1e9)) for arg in args[first_size : first_size + 2]]
     is_complete = len(args) == _NETWORK_FORMS[form].count(",") + 1 and min(sizes) > 0
     if not is_complete or form == "conv" and args[0][:1] not in ("e", "p", "z", "0"):
-        raise log.error(
-            special.line, f'"{special.name}" is not of the form {_NETWORK_FORMS[form]}.'
-        )
+        message = f'"{special.name}" is not of the form {_NETWORK_FORMS[form]}.'
+        raise log.error(special.line, message)
     count, width = sizes[::-1] if form == "mmult" else sizes
     if (total := count * (2 * width + 1 if form == "conv" else width)) > MAX_CONNECTIONS:
-        raise log.unsupported(
-            special.line,
-            f'the special function "{special.name}" with {total:,} terms',
-            f"The limit is {MAX_CONNECTIONS:,}: write a larger network in Python, with arrays.",
-        )
+        what = f'the special function "{special.name}" with {total:,} terms'
+        fix = f"The limit is {MAX_CONNECTIONS:,}: write a larger network in Python, with arrays."
+        raise log.unsupported(special.line, what, fix)
     return WeightNetwork(
         form,
         ends=args[0][:1],

@@ -104,11 +104,8 @@ class Translator:
                 raise self._too_large(scope.line)
             if term.depth <= MAX_NESTING:
                 return term
-        raise self.log.error(
-            scope.line,
-            f"operations and calls are nested deeper than the limit of {MAX_NESTING}. Give some "
-            "parts names.",
-        )
+        message = f"operations and calls are nested deeper than the limit of {MAX_NESTING}."
+        raise self.log.error(scope.line, f"{message} Give some parts names.")
 
     def _too_large(self, line: int) -> InputError:
         return self.log.error(
@@ -168,11 +165,8 @@ class Translator:
             count = len(callee.arguments) if callee.kind == "function" else 1
             self._check_count(name, args, count, scope)
             if key in scope.callers:
-                raise self.log.unsupported(
-                    callee.line,
-                    f'"{callee.name}", which calls itself,',
-                    "Write it without recursion.",
-                )
+                what = f'"{callee.name}", which calls itself,'
+                raise self.log.unsupported(callee.line, what, "Write it without recursion.")
             if callee.kind == "special":
                 args = [number(self.integer(args[0], scope))]
             if scope.table:
@@ -197,9 +191,8 @@ class Translator:
     def integer(self, term: Term, scope: Scope) -> int:
         """Evaluate a count or an index. Any parameter in it can then no longer be swept."""
         if term.default is None:
-            raise self.log.unsupported(
-                scope.line, "an index or a count that changes in time", "Use if(...)then(...)else."
-            )
+            fix = "Use if(...)then(...)else."
+            raise self.log.unsupported(scope.line, "an index or a count that changes in time", fix)
         self.index_names |= dict.fromkeys(term.names - self.index_names.keys(), scope.line)
         return int(term.default)
 
@@ -260,9 +253,8 @@ class Translator:
 
     def _check_count(self, name: str, args: Sized, count: int, scope: Scope) -> None:
         if len(args) != count:
-            raise self.log.error(
-                scope.line, f'"{name}" takes {count} argument{"s" * (count > 1)}, not {len(args)}.'
-            )
+            message = f'"{name}" takes {count} argument{"s" * (count > 1)}, not {len(args)}.'
+            raise self.log.error(scope.line, message)
 
     # The methods that `formula` calls, one for each rule of the grammar.
 
@@ -342,10 +334,8 @@ class Translator:
         *ends, body = subtrees(tree)
         first, last = (self.integer(self.formula(end, scope), scope) for end in ends)
         if last - first >= MAX_ARRAY_LENGTH:
-            raise self.log.error(
-                scope.line,
-                f"a sum has more terms than the limit of {MAX_ARRAY_LENGTH:,}. Use fewer.",
-            )
+            message = f"a sum has more terms than the limit of {MAX_ARRAY_LENGTH:,}. Use fewer."
+            raise self.log.error(scope.line, message)
         summands = []
         for index in range(first, last + 1):
             self._sum_index, before = index, self._steps
@@ -362,9 +352,8 @@ class Translator:
         self._check_count(name, args, 3 if key == "del_shft" else 2, scope)
         root = tokens(args[0])[0].lower() if args[0].data == "name" else ""
         if not root or root in scope.arguments:
-            raise self.log.error(
-                scope.line, f'"{name}" needs the name of a state first, as in {name}(x,...).'
-            )
+            message = f'"{name}" needs the name of a state first, as in {name}(x,...).'
+            raise self.log.error(scope.line, message)
         now = self.value(root, scope)
         if key != "delay":
             root = self.shifted(root, self.integer(self.formula(args[1], scope), scope), scope)
@@ -374,13 +363,11 @@ class Translator:
     def _delayed(self, name: str, lag: Term, scope: Scope) -> Term:
         state = self.declared.get(self.key(name))
         if state is None or state.kind != "state":
-            raise self.log.error(
-                scope.line, f'"{name}" is not a state, so it has no past. Delay the states in it.'
-            )
+            message = f'"{name}" is not a state, so it has no past. Delay the states in it.'
+            raise self.log.error(scope.line, message)
         if "t" in lag.names or not lag.names.isdisjoint(self._state_names):
-            raise self.log.unsupported(
-                scope.line, "a delay that changes in time", "Make it a formula of parameters."
-            )
+            fix = "Make it a formula of parameters."
+            raise self.log.unsupported(scope.line, "a delay that changes in time", fix)
         if not self._delays_enabled:
             self.log.warn(
                 "delay",
