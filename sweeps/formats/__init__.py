@@ -15,7 +15,7 @@ from sweeps.formats.text import decode, read_bytes
 from sweeps.model import Model
 from sweeps.paths import user_path
 
-READERS = {".xml": "sbml", ".sbml": "sbml", ".ant": "antimony", ".ode": "xpp"}
+READERS = {".xml": "sbml", ".sbml": "sbml", ".ant": "antimony", ".ode": "xpp.reader"}
 """For each suffix, the module whose `read(text, place)` returns a description."""
 
 

@@ -22,6 +22,7 @@ FORMULA_OPS: dict[str, Callable[..., Any]] = NUMPY_OPS | {
     "select": lambda test, no, yes: np.where(test, yes, no),
     "opaque": scipy.special.gammaln,  # the only function that a graph has no name for
 }
+_ERF_SCALE = 2 / math.pi**0.5
 _Vertex = TypeVar("_Vertex")
 
 
@@ -138,10 +139,6 @@ class Algebra(Graph):
         add, number, one = self.add, self.constant, self.one
         if op in ("and", "or", "xor", "not"):
             args = [self.truth(arg) for arg in args]
-
-        def ceiling(a: int) -> int:
-            return self.negative(add("floor", self.negative(a)))
-
         match op, args:
             case "add", _:
                 return self.fold(op, [self.zero, *args])
@@ -172,9 +169,10 @@ class Algebra(Graph):
             case "sign", [a]:
                 return add("sub", add("lt", self.zero, a), add("lt", a, self.zero))
             case "ceil", [a]:
-                return ceiling(a)
+                return self.negative(add("floor", self.negative(a)))
             case "trunc", [a]:
-                return self.where(add("lt", a, self.zero), ceiling(a), add("floor", a))
+                is_negative = add("lt", a, self.zero)
+                return self.where(is_negative, self.operation("ceil", [a]), add("floor", a))
             case "log10", [a]:
                 if (known := self.number(a)) is not None and known > 0:
                     return number(math.log10(known))
@@ -294,13 +292,6 @@ class Algebra(Graph):
         if op == "select":
             return self.where(a, db, slopes[1])
         square, half = add("mul", a, a), self.constant(0.5)
-
-        def arcsine_slope() -> int:
-            return add("div", one, add("sqrt", add("sub", one, square)))
-
-        def erf_slope() -> int:
-            return add("mul", self.constant(2 / math.pi**0.5), add("exp", self.negative(square)))
-
         outer: dict[str, Callable[[], int]] = {
             "exp": lambda: number,
             "log": lambda: add("div", one, a),
@@ -313,10 +304,10 @@ class Algebra(Graph):
             "cosh": lambda: add("sinh", a),
             "tanh": lambda: add("sub", one, add("mul", number, number)),
             "atan": lambda: add("div", one, add("add", one, square)),
-            "asin": arcsine_slope,
-            "acos": lambda: self.negative(arcsine_slope()),
-            "erf": erf_slope,
-            "erfc": lambda: self.negative(erf_slope()),
+            "asin": lambda: add("div", one, add("sqrt", add("sub", one, square))),
+            "acos": lambda: self.negative(outer["asin"]()),
+            "erf": lambda: add("mul", self.constant(_ERF_SCALE), add("exp", self.negative(square))),
+            "erfc": lambda: self.negative(outer["erf"]()),
         }
         if op not in outer:
             raise NotSmooth

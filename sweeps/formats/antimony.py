@@ -16,7 +16,7 @@ from sweeps.formats import limits
 from sweeps.formats.description import Description
 from sweeps.formats.errors import file_error
 from sweeps.formats.sbml.document import Document
-from sweeps.formats.sbml.network import describe
+from sweeps.formats.sbml.network import Network
 
 _STRING_OR_COMMENT = re.compile(
     r'```.*?(?:```|\Z)|"[^"\n]*"|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*', re.DOTALL
@@ -35,7 +35,7 @@ def read(text: str, place: str) -> Description:
     code = _STRING_OR_COMMENT.sub(_emptied, text)
     _check_imports_and_nesting(code, place)
     sbml = _to_sbml(text, place, Path(library.origin).parents[1])
-    return describe(Document(sbml, place, _LineFinder(code)))
+    return Network(Document(sbml, place, _LineFinder(code))).describe()
 
 
 def _emptied(match: re.Match[str]) -> str:
@@ -75,12 +75,9 @@ def _to_sbml(text: str, place: str, packages: Path) -> str:
         line = min(int(location[1]), text.rstrip().count("\n") + 1) if location else 0
         raise file_error(place, line, f"Antimony cannot read it: {message}")
     if not child or child.returncode or len(output) > limits.MAX_FILE_BYTES:
-        raise file_error(
-            place,
-            0,
-            f"Antimony could not write it out within {limits.ANTIMONY_SECONDS} seconds and "
-            f"{limits.ANTIMONY_MEMORY // 2**30} GiB. Use shorter formulas, or fewer modules.",
-        )
+        allowed = f"{limits.ANTIMONY_SECONDS} seconds and {limits.ANTIMONY_MEMORY // 2**30} GiB"
+        fix = "Use shorter formulas, or fewer modules."
+        raise file_error(place, 0, f"Antimony could not write it out within {allowed}. {fix}")
     return output
 
 

@@ -52,13 +52,6 @@ def build(description: Description, name: str) -> Model:
     return model
 
 
-def derived_defaults(model: Model) -> dict[str, float]:
-    """The default values of the derived parameters, which are formulas unless a grid sets them."""
-    if (source := source_of(model)) is None:
-        return {}
-    return {name: source.equations.defaults[name] for name in source.equations.derived_params}
-
-
 def used_params(model: Model) -> set[str]:
     """The parameters on which the rates, the noise or the jumps of a file's model depend."""
     parts = model.function, model.noise, *(x for e in model.events for x in (e.change, e.condition))
@@ -66,24 +59,22 @@ def used_params(model: Model) -> set[str]:
     return {*model.delays, *(step.value for step in steps if step.op == "param")}
 
 
-def param_as_time(model: Model, name: str) -> Time:
+def param_as_time(model: Model, source: ModelSource, name: str) -> Time:
     """The time that a parameter stands for: its name, or its formula if it is derived."""
-    source = source_of(model)
-    if source is None or name in model.params:
+    if name in model.params:
         return name
     set_by_grid = model.params.keys() & set(source.equations.derived_params)
     equations = source.equations.inline_derived(set_by_grid)
     return as_time(equations, equations.inlined[name])
 
 
-def adapt_to_grid(model: Model, ranges: signs.Ranges, end: float | str | None = None) -> Model:
+def adapt_to_grid(
+    model: Model, source: ModelSource, ranges: signs.Ranges, end: float | str | None
+) -> Model:
     """Adapt a file's model to a grid that gives states and parameters values in these ranges.
 
     Inputs that neither end nor repeat are held constant from the time `end`, if there is one.
     """
-    source = source_of(model)
-    if source is None:
-        return model
     original = source.equations
     # A value that is the default changes nothing, unless it stands in for a formula.
     ranges = {
@@ -141,10 +132,8 @@ def _make_model(
     graph, states, defaults = equations.graph, equations.rates, equations.defaults
     formulas, time = partial(Formulas.of, equations), partial(as_time, equations)
     # The formulas that decide the long run, each with its line in the file.
-    lines = {
-        node: equations.lines.get(state, 0)
-        for state, node in (*states.items(), *equations.noise.items())
-    }
+    by_state = *states.items(), *equations.noise.items()
+    lines = {node: equations.lines.get(state, 0) for state, node in by_state}
     for event in events:
         if event.kind != "at":  # a single event has no bearing on the long run
             lines |= dict.fromkeys(event.values.values(), event.line)

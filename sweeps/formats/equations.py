@@ -60,12 +60,10 @@ class FileEquations:
     @property
     def derived_params(self) -> list[str]:
         """The parameters that are formulas of other names, or whose value is not finite."""
-        return [
-            name
-            for name in self.params
-            if name not in self.delays
-            and (self.graph.has_inputs(self.starts[name]) or not math.isfinite(self.defaults[name]))
-        ]
+        formulas = {name for name, node in self.starts.items() if self.graph.has_inputs(node)}
+        not_finite = {name for name, value in self.defaults.items() if not math.isfinite(value)}
+        derived = (formulas | not_finite).difference(self.delays)
+        return [name for name in self.params if name in derived]
 
     def inline_derived(self, set_by_grid: Collection[str] = ()) -> "FileEquations":
         """Substitute each derived parameter's formula for it, so that every analysis respects it.

@@ -14,6 +14,7 @@ from sweeps.formats.algebra import FORMULA_OPS, NOW
 from sweeps.formats.equations import FileEquations
 
 MAX_UNROLLED_POWER = 64  # an integer power up to this is computed by multiplication
+_NUMPY_LIBRARY = FORMULA_OPS | {"number": lambda x: np.asarray(x, float)[()]}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +52,7 @@ class Formulas:
                 values[i] = t if op == "t" else p[payload]
         jax = sys.modules.get("jax")
         traced = jax is not None and any(isinstance(x, jax.Array) for x in values.values())
-        library = _jax_library() if traced else _numpy_library()
+        library = _jax_library() if traced else _NUMPY_LIBRARY
         values = {i: library["number"](value) for i, value in values.items()}
         with np.errstate(all="ignore"):
             for i, (op, args, payload) in enumerate(self.steps):
@@ -88,11 +89,6 @@ def _apply(library: Mapping[str, Callable[..., Any]], op: str, args: list[Any]) 
 
 def _is_test(value: Any) -> bool:
     return getattr(value, "dtype", None) == np.bool_
-
-
-@cache
-def _numpy_library() -> dict[str, Callable[..., Any]]:
-    return FORMULA_OPS | {"number": lambda x: np.asarray(x, float)[()]}
 
 
 @cache

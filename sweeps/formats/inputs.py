@@ -154,9 +154,8 @@ def _common_period(equations: FileEquations, trends: Trends, periods: Sequence[i
     for period in periods:
         for i, other in enumerate(independent):
             ratio = trends.value(period) / (trends.value(other) or np.nan)
-            fraction = Fraction(ratio if 0 < ratio < np.inf else 0).limit_denominator(
-                MAX_PERIOD_RATIO
-            )
+            exact = Fraction(ratio if 0 < ratio < np.inf else 0)
+            fraction = exact.limit_denominator(MAX_PERIOD_RATIO)
             is_simple = min(fraction.as_integer_ratio()) <= MAX_PERIOD_RATIO
             if is_simple and is_rounding(fraction - ratio, ratio):
                 multiple = graph.add("mul", other, graph.constant(fraction.numerator))

@@ -7,10 +7,12 @@ import numpy as np
 
 from sweeps.dynamics.graph import INPUT_OPS, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval, apply, point
+from sweeps.formats.algebra import Algebra
 from sweeps.formats.equations import FileEquations
 from sweeps.formats.trends import Trends, is_rounding
 
 Ranges = Mapping[str, tuple[float, float]]
+_Box = Mapping[str, Interval]  # an interval for each name
 _HALF_LINE = Interval(0.0, np.inf)
 
 
@@ -49,7 +51,7 @@ def signed_states(
         if name in ranges:
             values[name] = Interval(*ranges[name])
         elif graph.has_inputs(formula):
-            values[name] = _enclosure(equations, formula, values, {})
+            values[name] = _enclosure(graph, formula, values, {})
     # A switch or a counter that only events change is no population: at 0 it is not extinct.
     idle = (x for x in rates if rates[x] == (graph.state(x) if equations.discrete else graph.zero))
     counters = set(idle) - equations.amounts
@@ -62,29 +64,23 @@ def signed_states(
         positive -= may_leave
 
 
-def _stays_positive(
-    equations: FileEquations, name: str, starts: Mapping[str, Interval], now: Mapping[str, Interval]
-) -> Iterator[bool]:
+def _stays_positive(equations: FileEquations, name: str, starts: _Box, now: _Box) -> Iterator[bool]:
     """Yield each condition under which a state stays non-negative while the states are in `now`."""
-    anywhere = {**starts, **now}
+    graph, anywhere = equations.graph, {**starts, **now}
     face = {} if equations.discrete else {name: point(0.0)}
-    yield _enclosure(equations, equations.rates[name], anywhere, face).low >= 0
+    yield _enclosure(graph, equations.rates[name], anywhere, face).low >= 0
     if name in equations.noise:
-        yield _enclosure(equations, equations.noise[name], anywhere, face).is_zero
+        yield _enclosure(graph, equations.noise[name], anywhere, face).is_zero
     if name in equations.history:
         past = Interval(-np.inf, 0.0)
-        yield _enclosure(equations, equations.history[name], starts, {}, past).low >= 0
+        yield _enclosure(graph, equations.history[name], starts, {}, past).low >= 0
     for jump in equations.jumps:
         if name in jump.values:
-            yield _enclosure(equations, jump.values[name], anywhere, {}).low >= 0
+            yield _enclosure(graph, jump.values[name], anywhere, {}).low >= 0
 
 
 def _enclosure(
-    equations: FileEquations,
-    target: int,
-    values: Mapping[str, Interval],
-    present: Mapping[str, Interval],
-    times: Interval = _HALF_LINE,
+    graph: Algebra, target: int, values: _Box, present: _Box, times: Interval = _HALF_LINE
 ) -> Interval:
     """An interval that holds every value of a formula. `present` overrides undelayed states."""
 
@@ -94,7 +90,7 @@ def _enclosure(
         when, name = node.value
         return values[name] if when or name not in present else present[name]
 
-    graph, ranges = equations.graph, dict[int, Interval]()
+    ranges: dict[int, Interval] = {}
     with np.errstate(all="ignore"):
         for number in graph.needed_for([target]):
             node = graph.nodes[number]

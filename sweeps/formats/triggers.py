@@ -16,12 +16,14 @@ SIMULTANEOUS_RTOL = 1e-9  # relative to a trigger's times: closer ones count as 
 WINDOW_RTOL = 1e-6  # how far inside a window of time a step ends, clear of the event at its edge
 JUST_BELOW_ZERO = -1e-300  # the margin of a strict inequality whose two sides are equal
 
+_Assigned = Mapping[str, int]  # the node of each assigned state's new value
+
 
 class GraphEvent(NamedTuple):
     """An event in the form that a model declares, with nodes for its functions and times."""
 
     kind: Literal["when", "every", "at"]
-    values: Mapping[str, int]
+    values: _Assigned
     line: int
     condition: int | None = None
     first: int | None = None
@@ -76,11 +78,8 @@ def _merge_by_trigger(equations: FileEquations) -> list[tuple[FileJump, list[int
         if earlier is not None:
             jump = earlier._replace(values=_compose(graph, earlier.values, jump, graph.one, {}))
         groups[jump.trigger, jump.at_start] = jump, [*ranks, rank]
-    return [
-        (jump, ranks)
-        for jump, ranks in groups.values()
-        if jump.values and jump.trigger != graph.zero
-    ]
+    merged = groups.values()
+    return [(jump, ranks) for jump, ranks in merged if jump.values and jump.trigger != graph.zero]
 
 
 def _compose_queue(
@@ -104,11 +103,7 @@ def _compose_queue(
 
 
 def _compose(
-    graph: Algebra,
-    done: Mapping[str, int],
-    jump: FileJump,
-    fires: int,
-    triggered: Mapping[str, int],
+    graph: Algebra, done: _Assigned, jump: FileJump, fires: int, triggered: _Assigned
 ) -> dict[str, int]:
     """Append a jump to the simultaneous ones before it, giving one assignment for them all.
 
@@ -182,12 +177,11 @@ class _Trigger:
                 return join(*sorted(terms - {*timed})), times if slot == 1 else graph.invert(times)
         return None
 
-    def _timed_event(self, switch: _SwitchTime, values: Mapping[str, int]) -> GraphEvent:
+    def _timed_event(self, switch: _SwitchTime, values: _Assigned) -> GraphEvent:
         graph, (time, period) = self.graph, switch
         if period is None:
-            return GraphEvent(
-                "at", values, self.jump.line, first=graph.add("max", time, graph.zero)
-            )
+            first = graph.add("max", time, graph.zero)
+            return GraphEvent("at", values, self.jump.line, first=first)
         early = time if time == graph.zero else graph.add("mod", graph.negative(time), period)
         first = graph.add("sub", period, early)  # above 0, and at most one period
         return GraphEvent("every", values, self.jump.line, first=first, period=period)
@@ -325,15 +319,13 @@ class _Trigger:
             rises = rises == (self.time.value(crossing.slope) < 0)
         if not (period and rises) or (period.slope, period.bound) != (graph.zero, graph.zero):
             return None
-        first = graph.value(crossing.position, equations.defaults)
-        length = graph.value(period.offset, equations.defaults)
+        first, interval = crossing.position, period.offset
+        begin, length = (graph.value(node, equations.defaults) for node in (first, interval))
         strict = jump.trigger == test and graph.nodes[test].op == "lt"
-        starts = first > 0 or first == 0 and (jump.at_start or strict)
-        if not (starts and length > ROUNDING_RTOL * first):
+        starts = begin > 0 or begin == 0 and (jump.at_start or strict)
+        if not (starts and length > ROUNDING_RTOL * begin):
             return None
-        return GraphEvent(
-            "every", jump.values, jump.line, first=crossing.position, period=period.offset
-        )
+        return GraphEvent("every", jump.values, jump.line, first=first, period=interval)
 
     def _is_separable(self, gap: int, counter: int) -> bool:
         """Whether time enters with a slope that does not depend on the counter."""

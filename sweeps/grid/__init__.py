@@ -9,7 +9,7 @@
 from dataclasses import replace
 
 from sweeps.errors import InputError
-from sweeps.grid.definition import Axis, Grid, Starts
+from sweeps.grid.definition import Axis, Grid
 from sweeps.grid.parsing import parse_toml
 from sweeps.grid.read import GridLike, read_grid, with_inputs_until
 from sweeps.model import Model
@@ -18,7 +18,6 @@ __all__ = [
     "Axis",
     "Grid",
     "GridLike",
-    "Starts",
     "freeze",
     "freeze_drift",
     "freeze_model",

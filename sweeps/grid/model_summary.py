@@ -14,11 +14,7 @@ from sweeps.model.events import Event, Time
 def summarise_model(model: Model) -> dict[str, Any]:
     """Summarise a model. A time that depends on the parameters is given at their defaults."""
     noise, description, unending = model.noise, inspect.cleandoc(model.function.__doc__ or ""), ""
-    if specialisation.is_from_file(model):
-        from sweeps.formats.building import source_of
-
-        source = source_of(model)
-        assert source is not None
+    if source := specialisation.file_source(model):
         description, unending = source.title, source.unending
     values = {**specialisation.with_followers(model).params, **model.states}
     independent = {*model.params, *model.states} - model.derived.keys()
@@ -43,7 +39,7 @@ def summarise_model(model: Model) -> dict[str, Any]:
 def _plain_time(model: Model, time: Time | None) -> float | str | None:
     if not callable(time):
         return time
-    if specialisation.is_from_file(model):  # such functions can be evaluated without JAX
+    if specialisation.file_source(model):  # such functions can be evaluated without JAX
         return float(time(model.params))
     return float(evaluate_time(model, time, np.array(list(model.params.values()))))
 

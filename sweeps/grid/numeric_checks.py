@@ -238,9 +238,8 @@ def _check_noise_levels(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
     t, u = np.float64(0), _without_zeros(u)
     for row in np.flatnonzero(p < 0):
         flipped = np.where(np.arange(len(p)) == row, -p, p)
-        noise, flipped_noise = (
-            _floats(call_per_state(model, model.noise, t, u, q)) for q in (p, flipped)
-        )
+        noise = _floats(call_per_state(model, model.noise, t, u, p))
+        flipped_noise = _floats(call_per_state(model, model.noise, t, u, flipped))
         drift, flipped_drift = (_floats(derivatives(model, t, u, q)) for q in (p, flipped))
         is_level = (noise != flipped_noise).any() and (np.abs(noise) == np.abs(flipped_noise)).all()
         if is_level and (drift == flipped_drift).all():

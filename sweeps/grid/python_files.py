@@ -33,9 +33,8 @@ def run_python_file(path: Path) -> tuple[dict[str, Model], dict[str, str]]:
         line = f": `{error.text.strip()}`" if error.text else ""
         raise InputError(f"{where}, line {error.lineno or 1}: {error.msg}{line}") from None
     except (Exception, SystemExit) as error:
-        raise InputError(
-            f"{locate_error(error, sources) or path}: {describe_error(error)}"
-        ) from error
+        place = locate_error(error, sources) or path
+        raise InputError(f"{place}: {describe_error(error)}") from error
     models = {name: value for name, value in vars(module).items() if isinstance(value, Model)}
     return models, sources
 

@@ -110,7 +110,7 @@ def _build_grid(
         place=place,
         source_hash=source_hash,
         derived={name: formula for name, formula in model.derived.items() if name not in ranges},
-        original=original if specialisation.is_from_file(original) or original.derived else None,
+        original=original if specialisation.file_source(original) or original.derived else None,
         unending=specialisation.endless_inputs_error(model, declared),
     )
     grid = specialisation.with_derived_values(grid)

@@ -7,7 +7,7 @@ XPPAUT file is also rebuilt for the grid's values, which decide what can be infe
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,11 +18,14 @@ from sweeps.grid.names import Target
 from sweeps.model import Model
 from sweeps.model.declaration import check_declaration
 
+if TYPE_CHECKING:
+    from sweeps.formats.building import ModelSource
 
-def is_from_file(model: Model) -> bool:
-    """Whether a model was read from SBML, Antimony or XPPAUT. No reader is imported to find out."""
+
+def file_source(model: Model) -> "ModelSource | None":
+    """The SBML, Antimony or XPPAUT file behind a model, if any. This imports no reader."""
     building = sys.modules.get("sweeps.formats.building")
-    return building is not None and building.source_of(model) is not None
+    return building.source_of(model) if building else None
 
 
 def with_followers(model: Model) -> Model:
@@ -30,11 +33,10 @@ def with_followers(model: Model) -> Model:
 
     It serves to check names against, and not to be run.
     """
-    if not is_from_file(model):
+    if not (source := file_source(model)):
         return model
-    from sweeps.formats.building import derived_defaults
-
-    return replace(model, params={**model.params, **derived_defaults(model)})
+    derived = {name: source.equations.defaults[name] for name in source.equations.derived_params}
+    return replace(model, params={**model.params, **derived})
 
 
 def specialise(
@@ -50,14 +52,14 @@ def specialise(
         for key, value in stored.items()
         if key != "signed"
     }
-    if is_from_file(model):
+    if source := file_source(model):
         from sweeps.formats.building import adapt_to_grid, param_as_time
 
         end = None if changes.get("forcing_period") else changes.get("inputs_end")
-        original, model = model, adapt_to_grid(model, ranges, end)
+        original, model = model, adapt_to_grid(model, source, ranges, end)
         for key, value in changes.items():
             if isinstance(value, str):
-                changes[key] = param_as_time(model, value)
+                changes[key] = param_as_time(model, source, value)
         if set(model.signed).intersection(original.states) != set(original.signed):
             stored = {"signed": [name for name in model.signed if name in original.states]} | stored
         if "signed" in stored:  # a parameter that became a state is no population
@@ -84,13 +86,13 @@ def endless_inputs_error(model: Model, declared: Mapping[str, Any]) -> str:
 
     There is no error if the grid declares `inputs_end` or `forcing_period`.
     """
-    if not is_from_file(model) or model.discrete:
-        return ""
-    from sweeps.formats.building import source_of
-
-    source = source_of(model)
+    source = file_source(model)
     times = (declared.get(key, False) for key in ("inputs_end", "forcing_period"))
-    if not (source and source.unending) or any(time is not False for time in times):
+    if (
+        model.discrete
+        or not (source and source.unending)
+        or any(time is not False for time in times)
+    ):
         return ""
     return (
         f"{source.unending}, so the model has no long run. At the top of a grid file, say when to "

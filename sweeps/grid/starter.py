@@ -88,7 +88,7 @@ def _grid_text(model: Model, reference: str, file: Path) -> str:
     text = _TEMPLATE.format(
         file=shlex.quote(str(file)),
         reference=json.dumps(reference, ensure_ascii=False),
-        declared=_declaration_lines(summary) if specialisation.is_from_file(model) else "",
+        declared=_declaration_lines(summary) if specialisation.file_source(model) else "",
         axes="\n".join(axes),
         params=commented_defaults(specialisation.with_followers(model).params),
         initial=commented_defaults(model.states),
@@ -100,7 +100,7 @@ def worth_sweeping(model: Model) -> list[str]:
     """The parameters that could be axes. Of a model file's, only used ones, with zeros last."""
     taken = {*RESULT_NAMES, "winding", *model.periods, *model.derived}
     names = [name for name in model.params if name not in taken]
-    if not specialisation.is_from_file(model):
+    if not specialisation.file_source(model):
         return names
     from sweeps.formats.building import used_params
 

@@ -21,22 +21,19 @@ from sweeps.model.entries import Block
 from sweeps.model.fingerprint import is_library
 from sweeps.model.snapshot import Role, TapedFunction
 
-_TRACER_ADVICE: tuple[tuple[type | tuple[type, ...], str], ...] = (
-    (
-        jax.errors.TracerBoolConversionError,
+_TRACER_ADVICE: dict[type | tuple[type, ...], str] = {
+    jax.errors.TracerBoolConversionError: (
         "uses a Python `if`, `and`, `or`, `max` or `min` on a state or parameter. "
-        "Write jnp.where(condition, a, b), jnp.maximum or jnp.minimum (import jax.numpy as jnp).",
+        "Write jnp.where(condition, a, b), jnp.maximum or jnp.minimum (import jax.numpy as jnp)."
     ),
-    (
-        jax.errors.TracerIntegerConversionError,
-        "uses a state or parameter as a count or an index. Make that a constant in the file.",
+    jax.errors.TracerIntegerConversionError: (
+        "uses a state or parameter as a count or an index. Make that a constant in the file."
     ),
-    (
-        (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError),
+    (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError): (
         "passes a state or parameter to NumPy, `math`, `float` or `int`. Use jax.numpy in their "
-        "place: import jax.numpy as jnp, then jnp.exp(x), jnp.array([...]) and so on.",
+        "place: import jax.numpy as jnp, then jnp.exp(x), jnp.array([...]) and so on."
     ),
-)
+}
 
 
 def freeze_grid(grid: Grid, integrating: bool) -> Grid:
@@ -52,12 +49,8 @@ def freeze_grid(grid: Grid, integrating: bool) -> Grid:
             numeric_checks.check_grid(replace(grid, model=replace(grid.model, events=model.events)))
         if integrating and model is not grid.model:
             numeric_checks.warn_of_ignored_initial_values(grid, model)
-    return replace(
-        grid,
-        model=model,
-        trace_hash=snapshot.trace_hash(model),
-        doubt=snapshot.unhashable_part(model),
-    )
+    trace_hash, doubt = snapshot.trace_hash(model), snapshot.unhashable_part(model)
+    return replace(grid, model=model, trace_hash=trace_hash, doubt=doubt)
 
 
 def take_snapshot(model: Model) -> Model:
@@ -120,10 +113,8 @@ def _trace(model: Model, function: Any, role: Role, subject: str) -> TapedFuncti
         return [return_checks.one_number(place, values, role == "condition")]
 
     layout = (Block("t", 0, ()), *states, *params, *states * len(delays))
-    dtype = jnp.result_type(float)
-    shapes = [
-        tape.InputType(block.shape, dtype) for block in (params if role == "time" else layout)
-    ]
+    inputs = params if role == "time" else layout
+    shapes = [tape.InputType(block.shape, jnp.result_type(float)) for block in inputs]
     recorded = tape.record(on_flat_inputs, shapes)
     original = function if recorded.doubt else None
     return TapedFunction(recorded, param_names, delays, original=original, role=role)
@@ -135,7 +126,7 @@ def _tracing_error_message(error: Exception, subject: str, function: Any) -> str
     users_files = [file for file in files if file not in ours and not is_library(file)]
     where = locate_error(error, users_files)
     start = f"{where}: {subject}" if where else _source_line(function) + subject
-    for kind, fix in _TRACER_ADVICE:
+    for kind, fix in _TRACER_ADVICE.items():
         # NumPy reports `array[0] = state` as its own error, caused by JAX's.
         if isinstance(error, kind) or isinstance(error.__cause__, kind):
             return f"{start} {fix}"

@@ -2,8 +2,8 @@
 
 from sweeps.formats.description import Description
 from sweeps.formats.sbml.document import Document
-from sweeps.formats.sbml.network import describe
+from sweeps.formats.sbml.network import Network
 
 
 def read(text: str, place: str) -> Description:
-    return describe(Document(text, place))
+    return Network(Document(text, place)).describe()

@@ -1,20 +1,13 @@
 """Interpreting an SBML model as equations, by Level 3 Version 2 (Hucka et al. 2019)."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import libsbml
 
+from sweeps.formats import description
 from sweeps.formats.algebra import reachable
-from sweeps.formats.description import (
-    Description,
-    Expression,
-    FileEvent,
-    FileFunction,
-    apply,
-    name,
-    number,
-)
+from sweeps.formats.description import Description, Expression, FileEvent, apply, name, number
 from sweeps.formats.errors import file_error, located
 from sweeps.formats.sbml import mathml
 from sweeps.formats.sbml.document import Document
@@ -24,11 +17,13 @@ from sweeps.formats.sbml.units import Units, label
 _JUMP_OPS = ("if", "floor", "ceil", "trunc", "mod", "lt", "le", "gt", "ge", "eq", "ne", "delay")
 
 
-def describe(document: Document) -> Description:
-    return _Network(document).describe()
+def _with_operations(formulas: Mapping[str, Expression], ops: Collection[str]) -> list[str]:
+    """The symbols whose formulas contain any of these operations."""
+    parts = {symbol: mathml.subexpressions(formula) for symbol, formula in formulas.items()}
+    return [symbol for symbol in formulas if any(part.op in ops for part in parts[symbol])]
 
 
-class _Network:
+class Network:
     """Fills a description, `file`, from the elements of an SBML model."""
 
     def __init__(self, document: Document) -> None:
@@ -71,11 +66,7 @@ class _Network:
         file.params = dict(sorted(file.params.items(), key=lambda item: rank.get(item[0], 0)))
         file.amounts = self.species.keys() & file.states.keys()
         # An initial assignment also holds before the start.
-        file.history = {
-            state: value
-            for state, value in file.states.items()
-            if any(part.op == "time" for part in mathml.subexpressions(value))
-        }
+        file.history = {x: file.states[x] for x in _with_operations(file.states, ["time"])}
         file.events = [self._conserving_amounts(event, diluted) for event in events]
         file.labels = {key: text for key, text in file.labels.items() if text}
         return file
@@ -115,11 +106,12 @@ class _Network:
             count = function.getNumArguments()
             arguments = tuple(function.getArgument(i).getName() for i in range(count))
             if "wiki/Derivative" in notes[symbol] and count == 1:
-                self.file.functions[symbol] = FileFunction(
-                    arguments, apply("rate", name(arguments[0]))
-                )
-            elif symbol not in self.random_functions:
-                self.file.functions[symbol] = FileFunction(arguments, self._formula(function))
+                body = apply("rate", name(arguments[0]))
+            elif symbol in self.random_functions:
+                continue
+            else:
+                body = self._formula(function)
+            self.file.functions[symbol] = description.FileFunction(arguments, body)
 
     def _add_symbol(
         self, element: libsbml.SBase, symbol: str, value: Expression | None, unit: str
@@ -301,12 +293,8 @@ class _Network:
         A symbol with a continuous assignment rule gets that rule's derivative as its rate.
         """
         file = self.file
-        with_jumps = {
-            symbol
-            for symbol, formula in file.quantities.items()
-            if any(part.op in _JUMP_OPS for part in mathml.subexpressions(formula))
-        }
-        discontinuous = self._dependants(with_jumps & varying)
+        with_jumps = _with_operations(file.quantities, _JUMP_OPS)
+        discontinuous = self._dependants(varying.intersection(with_jumps))
         ruled = [x for x in self.initial if x in file.quantities and x not in discontinuous]
         for symbol in ruled:
             self.initial[symbol] = formula = file.quantities.pop(symbol)
@@ -317,9 +305,7 @@ class _Network:
         if given:
             message = "it has no reaction, rate rule or event, so it has no dynamics of its own."
             file.warnings.append(located(file.place, 0, message))
-        computed = [
-            x for x, value in given.items() if x in self.not_constant or value.op != "number"
-        ]
+        computed = [x for x in given if x in self.not_constant or given[x].op != "number"]
         return set(computed or given)
 
     def _species_rate(self, species: str, diluted: bool) -> Expression:

@@ -3,7 +3,3 @@
 `lines` expands arrays, `statements` sorts the lines and parses them with `grammar`, `translator`
 resolves their names into `terms`, and `reader` puts the description together.
 """
-
-from sweeps.formats.xpp.reader import read
-
-__all__ = ["read"]

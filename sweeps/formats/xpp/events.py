@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from itertools import groupby
-from typing import NamedTuple
 
+from sweeps.formats.description import FileEvent
 from sweeps.formats.xpp import terms
 from sweeps.formats.xpp.statements import Global, Statements
 from sweeps.formats.xpp.terms import Term, apply, number
@@ -12,17 +12,10 @@ from sweeps.formats.xpp.translator import Translator
 _DIRECTIVES = ("out_put", "no_interp", "arret")  # assigning these instructs xppaut itself
 
 
-class GlobalEvent(NamedTuple):
-    """Assignments that are made one after another when the trigger becomes true."""
-
-    trigger: Term
-    steps: list[tuple[str, Term]]
-    at_start: bool
-    line: int
-
-
-def read_events(file: Statements, translator: Translator, discrete: bool) -> list[GlobalEvent]:
-    """Translate the `global` statements. Adjacent ones with the same condition make one event."""
+def read_events(
+    file: Statements, translator: Translator, discrete: bool
+) -> tuple[list[FileEvent], set[str]]:
+    """The events, and the names that they use. Adjacent ones with one condition are merged."""
     if discrete and file.events:
         fix = "Write it with if(...)then(...)else."
         raise translator.log.unsupported(file.events[0].line, "an event (global) in a map", fix)
@@ -33,21 +26,21 @@ def read_events(file: Statements, translator: Translator, discrete: bool) -> lis
         if translator.meanings[key].default is None
     }
     fixed = {translator.names[key] for key in file.of_kind("fixed")}
-    events = []
+    events, used = [], set[str]()
     for (sign, _), group in groupby(file.events, lambda event: (event.sign, event.spelling)):
-        lines = list(group)
-        trigger = _trigger(lines[0], translator)
-        steps = [step for event in lines for step in _steps(event, translator, before_event)]
+        statements = list(group)
+        line, trigger = statements[0].line, _trigger(statements[0], translator)
+        steps = [step for event in statements for step in _steps(event, translator, before_event)]
         if sign == 0 and (too_early := {x for _, term in steps for x in term.names & fixed}):
             name = min(too_early)
-            raise translator.log.error(
-                lines[0].line,
-                f'global 0 t uses the fixed quantity "{name}", which xppaut has not computed by '
-                f"then. Write its formula here, or define it as !{name}=...",
-            )
+            use = f'global 0 t uses the fixed quantity "{name}"'
+            fix = f"Write its formula here, or define it as !{name}=..."
+            raise translator.log.error(line, f"{use}, which xppaut has not computed by then. {fix}")
         if steps:
-            events.append(GlobalEvent(trigger, steps, at_start=sign == 0, line=lines[0].line))
-    return events
+            used.update(trigger.names, *(term.names for _, term in steps))
+            formulas = tuple({name: term.expression} for name, term in steps)
+            events.append(FileEvent(trigger.expression, formulas, at_start=sign == 0, line=line))
+    return events, used
 
 
 def _trigger(event: Global, translator: Translator) -> Term:

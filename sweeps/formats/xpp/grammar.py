@@ -83,12 +83,10 @@ def parse(text: str, start: str, line: int, log: MessageLog) -> Syntax:
     try:
         return _parser().parse(text, start)
     except UnexpectedInput as error:
-        is_cut_short = isinstance(error, UnexpectedToken) and error.token.type == "$END"
-        problem = (
-            f"{quoted(text)} ends too soon"
-            if is_cut_short
-            else f"{quoted(text[error.pos_in_stream or 0 :])} cannot be read in {quoted(text)}"
-        )
+        if isinstance(error, UnexpectedToken) and error.token.type == "$END":
+            problem = f"{quoted(text)} ends too soon"
+        else:
+            problem = f"{quoted(text[error.pos_in_stream or 0 :])} cannot be read in {quoted(text)}"
     if (unspaced := "".join(text.split())) != text:
         with suppress(UnexpectedInput):
             tree = _parser().parse(unspaced, start)

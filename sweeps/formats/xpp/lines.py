@@ -40,11 +40,9 @@ def read_lines(text: str, log: MessageLog) -> Iterator[SourceLine]:
         body, indices = _with_indices(line, joined, log)
         room -= len(indices) * sum(len(each.text) for each in body)
         if room < 0:
-            raise log.error(
-                line.number,
-                "with its arrays written out, the file passes the limit of "
-                f"{MAX_EXPANDED_CHARACTERS:,} characters here. Use a smaller model.",
-            )
+            limit = f"the limit of {MAX_EXPANDED_CHARACTERS:,} characters"
+            message = f"with its arrays written out, the file passes {limit} here."
+            raise log.error(line.number, f"{message} Use a smaller model.")
         for index in indices:
             yield from (_substitute_index(each, index, log) for each in body)
 
@@ -118,12 +116,9 @@ def _read_block(
 
 def _index_range(match: re.Match[str], line: SourceLine, log: MessageLog) -> range:
     first, last = int(match[1]), int(match[2])
-    if abs(last - first) >= MAX_ARRAY_LENGTH:
-        raise log.error(
-            line.number,
-            f"the array {match[0]} has {abs(last - first) + 1:,} entries, and the limit is "
-            f"{MAX_ARRAY_LENGTH:,}. Use a shorter one.",
-        )
+    if (size := abs(last - first) + 1) > MAX_ARRAY_LENGTH:
+        limit = f"the limit is {MAX_ARRAY_LENGTH:,}. Use a shorter one."
+        raise log.error(line.number, f"the array {match[0]} has {size:,} entries, and {limit}")
     return range(first, last + 1) if first <= last else range(first, last - 1, -1)
 
 

@@ -1,6 +1,6 @@
 """Errors and warnings about the lines of an .ode file."""
 
-from collections import Counter
+from collections import defaultdict
 
 from sweeps.errors import InputError
 from sweeps.formats.errors import file_error, located
@@ -19,8 +19,7 @@ class MessageLog:
     def __init__(self, place: str) -> None:
         self.place = place
         self.warnings: list[str] = []
-        self._warned: set[tuple[str, int]] = set()
-        self._counts: Counter[str] = Counter()
+        self._warned_lines: dict[str, set[int]] = defaultdict(set)  # by the kind of warning
 
     def error(self, line: int, message: str) -> InputError:
         return file_error(self.place, line, message)
@@ -29,9 +28,9 @@ class MessageLog:
         return UnsupportedFeature(located(self.place, line, f"{what} is not supported. {fix}"))
 
     def warn(self, kind: str, line: int, message: str) -> None:
-        if (kind, line) not in self._warned and self._counts[kind] < MAX_WARNINGS_OF_A_KIND:
-            self._warned.add((kind, line))
-            self._counts[kind] += 1
+        lines = self._warned_lines[kind]
+        if line not in lines and len(lines) < MAX_WARNINGS_OF_A_KIND:
+            lines.add(line)
             self.warnings.append(located(self.place, line, message))
 
 

@@ -38,13 +38,13 @@ class Quantities:
                 self._translator.statement(each.formula, each.line)
         self._translator.index_names, self._translator.delayed = index_names, delayed
 
-    def keep_for(self, formulas: Iterable[Term]) -> None:
-        """Drop the quantities that these formulas do not need. The rest must be supported."""
+    def keep_for(self, used: Iterable[str]) -> None:
+        """Drop the quantities that the `used` names do not need. The rest must be supported."""
         # Whatever an index is computed from cannot be swept either.
         index_names = self._translator.index_names
         first = min(index_names.values(), default=0)
-        index_names |= dict.fromkeys(self._dependencies(index_names) - index_names.keys(), first)
-        needed = self._dependencies(name for term in formulas for name in term.names)
+        index_names |= dict.fromkeys(self.dependencies(index_names) - index_names.keys(), first)
+        needed = self.dependencies(used)
         for name, error in self._unsupported.items():
             if name in needed:
                 raise error
@@ -75,22 +75,18 @@ class Quantities:
             message = f"{use}, which in a map is its value one step ago."
             fix = "Put the lines in order, or make it a state."
             raise self._log.error(self.lines[name], f"{message} {fix}")
-        self._log.warn(
-            "order",
-            self.lines[name],
-            f"{use}. xppaut takes its previous value, which is right for small steps; here it is "
-            "the present one.",
-        )
+        previous = "xppaut takes its previous value, which is right for small steps"
+        self._log.warn("order", self.lines[name], f"{use}. {previous}; here it is the present one.")
 
-    def split_noise(self, rates: dict[str, Term], others: Iterable[Term]) -> dict[str, Term]:
+    def split_noise(self, rates: dict[str, Term], used_elsewhere: Iterable[str]) -> dict[str, Term]:
         """Remove the Wiener terms from `rates`, and return each state's noise amplitude.
 
-        Independent terms add in their squares. The formulas `others` must have no noise.
+        Independent terms add in their squares. The names `used_elsewhere` must have no noise.
         """
         known = {name: {name: number(1)} for name in self._names_of("wiener")}
         if not known:
             return {}
-        if misplaced := self._dependencies(x for term in others for x in term.names) & known.keys():
+        if misplaced := self.dependencies(used_elsewhere) & known.keys():
             name = min(misplaced)
             what = f'the Wiener variable "{name}" in an event or an initial value'
             fix = "Use it in differential equations alone."
@@ -143,22 +139,17 @@ class Quantities:
         for name in [name for name in self._names_of("derived") if name in self.formulas]:
             if too_early := self.formulas[name].names & fixed:
                 other = min(too_early)
-                raise self._log.error(
-                    self.lines[name],
-                    f'the derived parameter "{name}" uses the fixed quantity "{other}", which '
-                    f"xppaut has not computed by then. Write !{other}=..., or drop the !.",
-                )
+                use = f'the derived parameter "{name}" uses the fixed quantity "{other}"'
+                fix = f"Write !{other}=..., or drop the !."
+                message = f"{use}, which xppaut has not computed by then. {fix}"
+                raise self._log.error(self.lines[name], message)
             if self.formulas[name].names & changing:
                 params[name] = self.formulas.pop(name)
         return params
 
-    def uses(self, term: Term, name: str) -> bool:
-        """Whether a formula is computed from a name, perhaps by way of quantities."""
-        return name in self._dependencies(term.names)
-
     def _names_of(self, kind: NameKind) -> list[str]:
         return [self._translator.names[key] for key in self._file.of_kind(kind)]
 
-    def _dependencies(self, names: Iterable[str]) -> set[str]:
+    def dependencies(self, names: Iterable[str]) -> set[str]:
         """These names, and all those from which they are computed."""
         return reachable(names, lambda x: self.formulas[x].names if x in self.formulas else ())

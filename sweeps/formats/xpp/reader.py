@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from sweeps.formats.description import Description, Expression, FileEvent
+from sweeps.formats.description import Description, Expression
 from sweeps.formats.xpp import terms
 from sweeps.formats.xpp.events import read_events
 from sweeps.formats.xpp.initial_values import InitialValues
@@ -34,16 +34,14 @@ def read(text: str, place: str) -> Description:
         translator.names[key]: translator.statement(each.formula, each.line)
         for key, each in file.of_kind("state").items()
     }
-    events = read_events(file, translator, discrete)
+    events, used_by_events = read_events(file, translator, discrete)
     states, history = starts.values(), starts.history()
     quantities.check_auxiliary()
 
-    others = [*states.values(), *history.values()]
-    for event in events:
-        others += [event.trigger, *(term for _, term in event.steps)]
-    quantities.keep_for([*rates.values(), *others])
+    used_elsewhere = used_by_events | _names_in(states) | _names_in(history)
+    quantities.keep_for(_names_in(rates) | used_elsewhere)
     quantities.solve_loops()
-    noise = quantities.split_noise(rates, others)
+    noise = quantities.split_noise(rates, used_elsewhere)
     stratonovich = _is_stratonovich(file, log, quantities, noise)
     params = quantities.parameters()
 
@@ -63,21 +61,17 @@ def read(text: str, place: str) -> Description:
         noise=with_lines(noise),
         stratonovich=stratonovich,
         history=with_lines(history),
-        events=[
-            FileEvent(
-                event.trigger.expression,
-                tuple({name: term.expression} for name, term in event.steps),
-                at_start=event.at_start,
-                line=event.line,
-            )
-            for event in events
-        ],
+        events=events,
         angles=_angles(file, translator),
         labels=_labels(file, translator),
         title=file.title,
         warnings=log.warnings,
         lines=quantities.lines,
     )
+
+
+def _names_in(formulas: Mapping[str, Term]) -> set[str]:
+    return {name for term in formulas.values() for name in term.names}
 
 
 def _method(file: Statements) -> Option:
@@ -95,7 +89,7 @@ def _is_stratonovich(
         message = f"with meth={quoted(method)} xppaut drops or distorts white noise."
         fix = "Here it has its full strength, as with meth=runge-kutta."
         log.warn("noise method", line, f"{message} {fix}")
-    for state in (state for state, term in noise.items() if quantities.uses(term, state)):
+    for state in (x for x, term in noise.items() if x in quantities.dependencies(term.names)):
         log.warn(
             "stratonovich",
             quantities.lines[state],

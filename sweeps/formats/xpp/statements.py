@@ -201,11 +201,8 @@ class _StatementReader:
         if key == "t":
             raise self.log.error(new.line, f'"{new.name}" is the time. Choose another name.')
         if old := self.file.declared.get(key):
-            raise self.log.error(
-                new.line,
-                f'"{new.name}" is defined on line {old.line} already, as "{old.name}" (names '
-                "ignore case). Remove or rename one.",
-            )
+            message = f'"{new.name}" is defined on line {old.line} already, as "{old.name}"'
+            raise self.log.error(new.line, f"{message} (names ignore case). Remove or rename one.")
         if new.kind in _MAX_OF_KIND:
             self._counts[new.kind] += 1
             if self._counts[new.kind] > _MAX_OF_KIND[new.kind]:
@@ -217,7 +214,6 @@ class _StatementReader:
     def _definition(self, line: SourceLine, text: str) -> None:
         tree = self._parse(_without_matlab_ending(text), "definition", line)
         (name, *step), (*heads, formula) = tokens(tree), subtrees(tree)
-
         if tree.data == "derivative":
             name = name.partition("/")[0].strip()[1:]
         elif tree.data == "iterate":
@@ -245,15 +241,12 @@ class _StatementReader:
         for item in _items(rest):
             name, _, value = item.partition("=")
             value = value.rstrip(";")
-            if not math.isfinite(leading_number(value)):
+            if not math.isfinite(number := leading_number(value)):
                 raise self.log.error(line.number, f"{quoted(item)} is too large a number.")
             if value and not is_number(value):
-                self.log.warn(
-                    "value",
-                    line.number,
-                    f"{quoted(item)} gives {leading_number(value):g}, as only a plain number is "
-                    "read here. For a formula, write a line !name=formula.",
-                )
+                message = f"{quoted(item)} gives {number:g}, as only a plain number is read here."
+                fix = "For a formula, write a line !name=formula."
+                self.log.warn("value", line.number, f"{message} {fix}")
             yield name, value
 
     def _values(self, kind: NameKind, line: SourceLine, rest: str) -> None:
@@ -288,11 +281,8 @@ class _StatementReader:
     def _global(self, line: SourceLine, rest: str) -> None:
         match = re.fullmatch(r"([+-]?[01])(?![\d.])(.*)", rest[: rest.rfind("}") + 1] or rest)
         if not match:
-            raise self.log.error(
-                line.number,
-                f"{quoted(line.text)} has no sign. Write global 1 condition {{x=0}}, with 1 for "
-                "a rise through zero and -1 for a fall.",
-            )
+            form = "global 1 condition {x=0}, with 1 for a rise through zero and -1 for a fall"
+            raise self.log.error(line.number, f"{quoted(line.text)} has no sign. Write {form}.")
         if len(self.file.events) == MAX_FILE_EVENTS:
             raise self.log.error(line.number, f"there are over {MAX_FILE_EVENTS:,} events.")
         condition, *steps = subtrees(self._parse(match[2], "event", line))
@@ -309,11 +299,8 @@ class _StatementReader:
         numbers = tuple(map(leading_number, fields[2:5]))
         is_complete = len(fields) == 6 and all(map(math.isfinite, numbers))
         if not is_complete or numbers[0] < 2 or numbers[1] >= numbers[2]:
-            raise self.log.error(
-                line.number,
-                f"{quoted(line.text)} is no table. Write table name % count from to formula, "
-                "with 2 or more points and a rising range.",
-            )
+            form = "table name % count from to formula, with 2 or more points and a rising range"
+            raise self.log.error(line.number, f"{quoted(line.text)} is no table. Write {form}.")
         formula = subtrees(self._parse(fields[5], "formula", line))[0]
         self._declare(Declaration(fields[0], "table", line.number, formula, numbers=numbers))
 
@@ -344,8 +331,6 @@ class _StatementReader:
 
     def _declare_from_comments(self) -> None:
         """xppaut reads on past the # of a line of parameters, and a formula may rely on that."""
-        if not self._in_comments:
-            return
         used = set(re.findall(NAME_PATTERN, "\n".join(self._formulas).lower()))
         for declaration in self._in_comments:
             key = declaration.name.lower()

@@ -57,9 +57,8 @@ class Term:
         return self.default if self.op == "number" else None
 
 
-TIME_TERM = Term(
-    description.TIME, names=frozenset("t"), sign=NOT_NEGATIVE
-)  # no file can declare a t
+# No file can declare a t, so this name is free for the time.
+TIME_TERM = Term(description.TIME, names=frozenset("t"), sign=NOT_NEGATIVE)
 
 
 def number(value: float) -> Term:

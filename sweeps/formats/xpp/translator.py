@@ -33,14 +33,11 @@ _BINARY_OPERATORS: dict[str, Callable[[Term, Term], Term]] = {
     **{symbol: partial(apply, op) for symbol, op in _OPERATOR_NAMES.items()},
 }
 _POWER_SIGNS = {"^", "**"}
+_RANDOM = "the random function", "Give a number, or for white noise declare a wiener variable."
+_BESSEL = "the Bessel function", "Write the model in Python."
 _UNSUPPORTED_FUNCTIONS = {
-    **dict.fromkeys(
-        ("ran", "normal", "poisson"),
-        ("the random function", "Give a number, or for white noise declare a wiener variable."),
-    ),
-    **dict.fromkeys(
-        ("besselj", "bessely", "besseli"), ("the Bessel function", "Write the model in Python.")
-    ),
+    **dict.fromkeys(("ran", "normal", "poisson"), _RANDOM),
+    **dict.fromkeys(("besselj", "bessely", "besseli"), _BESSEL),
     **dict.fromkeys(("ishift", "set", "hom_bcs"), ("the function", "Write the equation without.")),
 }
 
@@ -108,11 +105,9 @@ class Translator:
         raise self.log.error(scope.line, f"{message} Give some parts names.")
 
     def _too_large(self, line: int) -> InputError:
-        return self.log.error(
-            line,
-            "with every call and sum written out, the formulas pass the limit of "
-            f"{MAX_FILE_OPERATIONS:,} operations here. Give repeated parts names.",
-        )
+        limit = f"the limit of {MAX_FILE_OPERATIONS:,} operations"
+        message = f"with every call and sum written out, the formulas pass {limit} here."
+        return self.log.error(line, f"{message} Give repeated parts names.")
 
     def value(self, name: str, scope: Scope) -> Term:
         """The term that a name stands for in this scope."""
@@ -171,9 +166,8 @@ class Translator:
                 args = [number(self.integer(args[0], scope))]
             if scope.table:
                 self._check_use_in_table(scope.table, key)
-            inside = scope._replace(
-                line=callee.line, arguments={}, callers=(*scope.callers, key), depth=scope.depth + 1
-            )
+            callers, depth = (*scope.callers, key), scope.depth + 1
+            inside = scope._replace(line=callee.line, arguments={}, callers=callers, depth=depth)
             return self._call_declared(callee, args, inside)
         if key == "not":
             raise self.log.error(scope.line, "put brackets round not(...): xppaut misreads it.")
@@ -200,8 +194,7 @@ class Translator:
         if callee.kind == "special":
             return self._network_output(callee, int(args[0].default or 0), scope)
         if callee.kind == "table":
-            point = partial(self._table_point, callee, scope)
-            return tables.interpolate(callee, args[0], point)
+            return tables.interpolate(callee, args[0], partial(self._table_point, callee, scope))
         assert callee.formula is not None
         if self._steps + self._expanded_size(callee, scope.depth) > MAX_FILE_OPERATIONS:
             raise self._too_large(scope.line)
@@ -303,25 +296,19 @@ class Translator:
     def _check_comparisons(self, tree: Syntax, scope: Scope) -> None:
         """Warn where xppaut's unusual precedence is unlikely to be what the author meant."""
         symbols = tokens(tree)
+        fix = "Add brackets to say what is meant."
         if tree.data == "power":
             if len(symbols) > 1:
-                self.log.warn(
-                    "powers",
-                    scope.line,
-                    "^ and comparisons group from the left, as in xppaut: a^b^c is (a^b)^c, and "
-                    "a<b^c is (a<b)^c. Add brackets to say what is meant.",
-                )
+                rule = "^ and comparisons group from the left, as in xppaut"
+                example = "a^b^c is (a^b)^c, and a<b^c is (a<b)^c"
+                self.log.warn("powers", scope.line, f"{rule}: {example}. {fix}")
             return
         beside = ["", *symbols] if tree.data != "prefix" else symbols
         for i, part in enumerate(subtrees(tree)):
             is_comparison = part.data == "power" and not _POWER_SIGNS.issuperset(tokens(part))
             if is_comparison and set(beside[i : i + 2]) - {"", "&", "|"}:
-                self.log.warn(
-                    "comparison",
-                    scope.line,
-                    "a comparison binds more tightly than + - * and /, as in xppaut: a<b+c is "
-                    "(a<b)+c. Add brackets to say what is meant.",
-                )
+                rule = "a comparison binds more tightly than + - * and /, as in xppaut"
+                self.log.warn("comparison", scope.line, f"{rule}: a<b+c is (a<b)+c. {fix}")
 
     def _choice(self, tree: Syntax, scope: Scope) -> Term:
         test, then, otherwise = subtrees(tree)
@@ -369,12 +356,9 @@ class Translator:
             fix = "Make it a formula of parameters."
             raise self.log.unsupported(scope.line, "a delay that changes in time", fix)
         if not self._delays_enabled:
-            self.log.warn(
-                "delay",
-                0,
-                f"the delay on line {scope.line} has no effect, as in xppaut, because the file "
-                "has no line such as @ delay=10. Add one with the longest delay.",
-            )
+            message = f"the delay on line {scope.line} has no effect, as in xppaut"
+            reason = "because the file has no line such as @ delay=10"
+            self.log.warn("delay", 0, f"{message}, {reason}. Add one with the longest delay.")
         if not self._delays_enabled or lag.constant is not None and lag.constant <= 0:
             return self.value(name, scope)
         self.delayed.add(self.key(name))
