@@ -7,7 +7,7 @@ from functools import partial
 
 from sweeps.formats import signs
 from sweeps.formats.description import Description
-from sweeps.formats.equations import FileEquations, resolve
+from sweeps.formats.equations import FileEquations, Resolver
 from sweeps.formats.errors import located
 from sweeps.formats.formulas import Formulas
 from sweeps.formats.inputs import as_time, infer_forcing
@@ -43,8 +43,9 @@ def source_of(model: Model) -> ModelSource | None:
 
 def build(description: Description, name: str) -> Model:
     """Build the model, and only if that succeeds, issue the description's warnings."""
-    source = ModelSource(resolve(description), description.title, tuple(description.warnings))
-    model = _make_model(source, source.equations.inline_derived(), name)
+    equations = Resolver(description).equations()
+    source = ModelSource(equations, description.title, tuple(description.warnings))
+    model = _make_model(source, equations.inline_derived(), name)
     for warning in description.warnings[:MAX_SHOWN_WARNINGS]:
         warnings.warn(warning, stacklevel=2)
     if more := description.warnings[MAX_SHOWN_WARNINGS:]:
@@ -156,6 +157,7 @@ def _make_model(
 
     noise = [equations.noise.get(state, graph.zero) for state in states]
     history = [equations.history.get(state, graph.state(state)) for state in states]
+    derived = {x: formulas(node) for x, node in equations.starts.items() if graph.has_inputs(node)}
     names = {"t", *states, *equations.params}
     model = Model(
         name=name,
@@ -172,9 +174,7 @@ def _make_model(
         angles=angles,
         inputs_end=forcing.inputs_end,
         labels={key: text for key, text in equations.labels.items() if key in names},
-        derived={
-            x: formulas(node) for x, node in equations.starts.items() if graph.has_inputs(node)
-        },
+        derived=derived,
     )
     check_declaration(replace(model, name=equations.place))
     return model

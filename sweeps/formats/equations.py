@@ -118,12 +118,7 @@ class FileEquations:
         )
 
 
-def resolve(description: Description) -> FileEquations:
-    """Resolve a description. Raises InputError for unknown names, cycles and exceeded limits."""
-    return _Resolver(description).equations()
-
-
-class _Resolver:
+class Resolver:
     """Translates expressions into nodes, and counts its operations to bound the work on a file."""
 
     def __init__(self, description: Description) -> None:
@@ -145,6 +140,7 @@ class _Resolver:
         return file_error(self.file.place, line, message)
 
     def equations(self) -> FileEquations:
+        """Resolve the file. Raises InputError for unknown names, cycles and exceeded limits."""
         file, graph = self.file, self.graph
         self._check_counts()
         rates = {name: self._run(self._rate(name)) for name in self.states}

@@ -12,6 +12,7 @@ from sweeps.formats.errors import file_error
 from sweeps.formats.limits import MAX_MATHML_TERMS, MAX_NESTING, MAX_XML_ELEMENTS
 
 _DECLARATION = re.compile(r"\A(\s*)(<\?xml[^>]*\?>)?")
+_UTF8_DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
 _PACKAGE_NAMESPACE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _IGNORED_PACKAGES = ("layout", "render", "groups", "fbc", "req")  # they do not change the equations
 _FREE_TEXT_TAGS = {"notes", "annotation", "message"}
@@ -25,7 +26,7 @@ class Document:
     ) -> None:
         self.place, self.line = place, line_of or (lambda element: int(element.getLine()))
         # The text is decoded already, whatever encoding it declares.
-        text = _DECLARATION.sub(_declared_as_utf8, text, 1)
+        text = _DECLARATION.sub(lambda old: _UTF8_DECLARATION + "\n" * old[0].count("\n"), text, 1)
         self._has_users_lines = line_of is None
         _Screen(self._error_at).check(text)
         self._sbml = libsbml.readSBMLFromString(text)  # the elements live as long as this does
@@ -44,10 +45,6 @@ class Document:
 
     def _error_at(self, line: int, message: str) -> InputError:
         return file_error(self.place, line if self._has_users_lines else 0, message)
-
-
-def _declared_as_utf8(start: re.Match[str]) -> str:
-    return '<?xml version="1.0" encoding="UTF-8"?>' + "\n" * start[0].count("\n")
 
 
 def _changes_the_meaning(error: libsbml.SBMLError) -> bool:

@@ -9,7 +9,7 @@ from sweeps.formats.xpp.events import read_events
 from sweeps.formats.xpp.initial_values import InitialValues
 from sweeps.formats.xpp.messages import MessageLog, quoted
 from sweeps.formats.xpp.quantities import Quantities
-from sweeps.formats.xpp.statements import Option, Statements, read_statements
+from sweeps.formats.xpp.statements import Option, StatementReader, Statements
 from sweeps.formats.xpp.terms import Term, apply, named, number
 from sweeps.formats.xpp.translator import Translator
 
@@ -21,7 +21,7 @@ _METHODS_FOR_NOISE = "emrvb"  # the one-step methods with a fixed step size
 def read(text: str, place: str) -> Description:
     """Describe the model in the text of an .ode file. `place` is how messages name the file."""
     log = MessageLog(place)
-    file = read_statements(text, log)
+    file = StatementReader(log).read(text)
     if not file.of_kind("state"):
         raise log.error(0, "there is no equation such as x'=... or x(t+1)=... Write one.")
     discrete = _is_discrete(file, log)

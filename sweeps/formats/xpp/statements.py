@@ -98,10 +98,6 @@ class Statements:
         return value if math.isfinite(value) else default
 
 
-def read_statements(text: str, log: MessageLog) -> Statements:
-    return _StatementReader(log).read(text)
-
-
 def leading_number(text: str) -> float:
     """The number with which a text starts, or else 0: all that xppaut reads of a value."""
     match = _SIGNED_NUMBER.match(text.strip())
@@ -112,7 +108,7 @@ def is_number(text: str) -> bool:
     return bool(_SIGNED_NUMBER.fullmatch(text.strip()))
 
 
-class _StatementReader:
+class StatementReader:
     """Fills `file` line by line. Each kind of statement has a method."""
 
     def __init__(self, log: MessageLog) -> None:

@@ -71,9 +71,10 @@ def read_network(special: Declaration, log: MessageLog) -> WeightNetwork:
         fix = "Write it with sum(...)of(...)."
         raise log.unsupported(special.line, f'the special function "{form}"', fix)
     first_size = 1 if form == "conv" else 0
+    ends = args[0][:1]
     sizes = [int(min(leading_number(arg), 1e9)) for arg in args[first_size : first_size + 2]]
     is_complete = len(args) == _NETWORK_FORMS[form].count(",") + 1 and min(sizes) > 0
-    if not is_complete or form == "conv" and args[0][:1] not in ("e", "p", "z", "0"):
+    if not is_complete or form == "conv" and ends not in ("e", "p", "z", "0"):
         message = f'"{special.name}" is not of the form {_NETWORK_FORMS[form]}.'
         raise log.error(special.line, message)
     count, width = sizes[::-1] if form == "mmult" else sizes
@@ -81,12 +82,7 @@ def read_network(special: Declaration, log: MessageLog) -> WeightNetwork:
         what = f'the special function "{special.name}" with {total:,} terms'
         fix = f"The limit is {MAX_CONNECTIONS:,}: write a larger network in Python, with arrays."
         raise log.unsupported(special.line, what, fix)
+    weights, offsets, first = args[first_size + 2], args[-2], args[-1]
     return WeightNetwork(
-        form,
-        ends=args[0][:1],
-        outputs=count,
-        width=width,
-        weights=args[first_size + 2],
-        offsets=args[-2],
-        first=args[-1],
+        form, ends, outputs=count, width=width, weights=weights, offsets=offsets, first=first
     )
