@@ -40,7 +40,7 @@ def test_builtins_pass(name):
     ],
 )
 def test_sound_functions_pass(function):
-    assert check(function) is None
+    assert check(function).trace_hash
 
 
 FAULTS = [
@@ -97,14 +97,14 @@ def test_faults_in_a_history(history, message):
 
 
 def test_a_history_may_use_time():
-    assert check(delayed, delays=("T",), history=lambda t, u, p: (jnp.exp(t), u.y)) is None
+    assert check(delayed, delays=("T",), history=lambda t, u, p: (jnp.exp(t), u.y)).trace_hash
 
 
 def test_the_forcing_must_have_the_declared_period():
     def forced(t, u, p):
         return jnp.sin(jnp.pi * p.a * t), -u.y
 
-    assert check(forced, {"a": [1, 2]}, forcing_period="T") is None
+    assert check(forced, {"a": [1, 2]}, forcing_period="T").trace_hash
     with pytest.raises(InputError, match="does not repeat"):
         check(forced, {"a": [1, 1.5]}, forcing_period="T")
 
@@ -112,4 +112,4 @@ def test_the_forcing_must_have_the_declared_period():
 def test_a_negative_level_of_custom_noise_is_refused_but_not_a_negative_exponent():
     with pytest.raises(InputError, match="a is -1, but a noise level"):
         check(grid={"a": [1, -1]}, noise=lambda t, u, p: (p.a * u.x, 0.1))
-    assert check(grid={"a": [1, -1]}, noise=lambda t, u, p: (u.x**p.a, u.y**p.a)) is None
+    assert check(grid={"a": [1, -1]}, noise=lambda t, u, p: (u.x**p.a, u.y**p.a)).trace_hash
