@@ -7,7 +7,7 @@ from functools import partial
 
 from sweeps.formats import signs
 from sweeps.formats.description import Description
-from sweeps.formats.equations import FileEquations, resolve
+from sweeps.formats.equations import FileEquations, Resolver
 from sweeps.formats.errors import located
 from sweeps.formats.formulas import Formulas
 from sweeps.formats.inputs import as_time, infer_forcing
@@ -43,20 +43,14 @@ def source_of(model: Model) -> ModelSource | None:
 
 def build(description: Description, name: str) -> Model:
     """Build the model, and only if that succeeds, issue the description's warnings."""
-    source = ModelSource(resolve(description), description.title, tuple(description.warnings))
-    model = _make_model(source, source.equations.inline_derived(), name)
+    equations = Resolver(description).equations()
+    source = ModelSource(equations, description.title, tuple(description.warnings))
+    model = _make_model(source, equations.inline_derived(), name)
     for warning in description.warnings[:MAX_SHOWN_WARNINGS]:
         warnings.warn(warning, stacklevel=2)
     if more := description.warnings[MAX_SHOWN_WARNINGS:]:
         warnings.warn(f"{description.place} has {len(more):,} more warnings.", stacklevel=2)
     return model
-
-
-def derived_defaults(model: Model) -> dict[str, float]:
-    """The default values of the derived parameters, which are formulas unless a grid sets them."""
-    if (source := source_of(model)) is None:
-        return {}
-    return {name: source.equations.defaults[name] for name in source.equations.derived_params}
 
 
 def used_params(model: Model) -> set[str]:
@@ -66,24 +60,22 @@ def used_params(model: Model) -> set[str]:
     return {*model.delays, *(step.value for step in steps if step.op == "param")}
 
 
-def param_as_time(model: Model, name: str) -> Time:
+def param_as_time(model: Model, source: ModelSource, name: str) -> Time:
     """The time that a parameter stands for: its name, or its formula if it is derived."""
-    source = source_of(model)
-    if source is None or name in model.params:
+    if name in model.params:
         return name
     set_by_grid = model.params.keys() & set(source.equations.derived_params)
     equations = source.equations.inline_derived(set_by_grid)
     return as_time(equations, equations.inlined[name])
 
 
-def adapt_to_grid(model: Model, ranges: signs.Ranges, end: float | str | None = None) -> Model:
+def adapt_to_grid(
+    model: Model, source: ModelSource, ranges: signs.Ranges, end: float | str | None
+) -> Model:
     """Adapt a file's model to a grid that gives states and parameters values in these ranges.
 
     Inputs that neither end nor repeat are held constant from the time `end`, if there is one.
     """
-    source = source_of(model)
-    if source is None:
-        return model
     original = source.equations
     # A value that is the default changes nothing, unless it stands in for a formula.
     ranges = {
@@ -141,10 +133,8 @@ def _make_model(
     graph, states, defaults = equations.graph, equations.rates, equations.defaults
     formulas, time = partial(Formulas.of, equations), partial(as_time, equations)
     # The formulas that decide the long run, each with its line in the file.
-    lines = {
-        node: equations.lines.get(state, 0)
-        for state, node in (*states.items(), *equations.noise.items())
-    }
+    by_state = *states.items(), *equations.noise.items()
+    lines = {node: equations.lines.get(state, 0) for state, node in by_state}
     for event in events:
         if event.kind != "at":  # a single event has no bearing on the long run
             lines |= dict.fromkeys(event.values.values(), event.line)
@@ -167,6 +157,7 @@ def _make_model(
 
     noise = [equations.noise.get(state, graph.zero) for state in states]
     history = [equations.history.get(state, graph.state(state)) for state in states]
+    derived = {x: formulas(node) for x, node in equations.starts.items() if graph.has_inputs(node)}
     names = {"t", *states, *equations.params}
     model = Model(
         name=name,
@@ -183,9 +174,7 @@ def _make_model(
         angles=angles,
         inputs_end=forcing.inputs_end,
         labels={key: text for key, text in equations.labels.items() if key in names},
-        derived={
-            x: formulas(node) for x, node in equations.starts.items() if graph.has_inputs(node)
-        },
+        derived=derived,
     )
     check_declaration(replace(model, name=equations.place))
     return model

@@ -60,12 +60,10 @@ class FileEquations:
     @property
     def derived_params(self) -> list[str]:
         """The parameters that are formulas of other names, or whose value is not finite."""
-        return [
-            name
-            for name in self.params
-            if name not in self.delays
-            and (self.graph.has_inputs(self.starts[name]) or not math.isfinite(self.defaults[name]))
-        ]
+        formulas = {name for name, node in self.starts.items() if self.graph.has_inputs(node)}
+        not_finite = {name for name, value in self.defaults.items() if not math.isfinite(value)}
+        derived = (formulas | not_finite).difference(self.delays)
+        return [name for name in self.params if name in derived]
 
     def inline_derived(self, set_by_grid: Collection[str] = ()) -> "FileEquations":
         """Substitute each derived parameter's formula for it, so that every analysis respects it.
@@ -120,12 +118,7 @@ class FileEquations:
         )
 
 
-def resolve(description: Description) -> FileEquations:
-    """Resolve a description. Raises InputError for unknown names, cycles and exceeded limits."""
-    return _Resolver(description).equations()
-
-
-class _Resolver:
+class Resolver:
     """Translates expressions into nodes, and counts its operations to bound the work on a file."""
 
     def __init__(self, description: Description) -> None:
@@ -147,6 +140,7 @@ class _Resolver:
         return file_error(self.file.place, line, message)
 
     def equations(self) -> FileEquations:
+        """Resolve the file. Raises InputError for unknown names, cycles and exceeded limits."""
         file, graph = self.file, self.graph
         self._check_counts()
         rates = {name: self._run(self._rate(name)) for name in self.states}
@@ -283,11 +277,9 @@ class _Resolver:
     def _count(self, operations: int, line: int) -> None:
         self.operations += operations
         if self.operations > limits.MAX_FILE_OPERATIONS:
-            raise self.error(
-                line,
-                "with their functions written out, the formulas are too long. "
-                f"The limit is {limits.MAX_FILE_OPERATIONS:,} operations.",
-            )
+            message = "with their functions written out, the formulas are too long."
+            fix = f"The limit is {limits.MAX_FILE_OPERATIONS:,} operations."
+            raise self.error(line, f"{message} {fix}")
 
     @staticmethod
     def _run(task: _Task) -> int:

@@ -227,10 +227,8 @@ def _check_history(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
             if not np.isfinite(value):
                 raise InputError(f"{where}. It must be finite back to t = {times[-1]:g}.")
             if value < 0 and name not in model.signed:
-                raise InputError(
-                    f"{where}, but a population cannot be negative. "
-                    f'Change the history, or declare signed=("{name}",).'
-                )
+                message = f"{where}, but a population cannot be negative."
+                raise InputError(f'{message} Change the history, or declare signed=("{name}",).')
 
 
 def _check_noise_levels(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
@@ -240,9 +238,8 @@ def _check_noise_levels(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
     t, u = np.float64(0), _without_zeros(u)
     for row in np.flatnonzero(p < 0):
         flipped = np.where(np.arange(len(p)) == row, -p, p)
-        noise, flipped_noise = (
-            _floats(call_per_state(model, model.noise, t, u, q)) for q in (p, flipped)
-        )
+        noise = _floats(call_per_state(model, model.noise, t, u, p))
+        flipped_noise = _floats(call_per_state(model, model.noise, t, u, flipped))
         drift, flipped_drift = (_floats(derivatives(model, t, u, q)) for q in (p, flipped))
         is_level = (noise != flipped_noise).any() and (np.abs(noise) == np.abs(flipped_noise)).all()
         if is_level and (drift == flipped_drift).all():

@@ -110,7 +110,7 @@ def _build_grid(
         place=place,
         source_hash=source_hash,
         derived={name: formula for name, formula in model.derived.items() if name not in ranges},
-        original=original if specialisation.is_from_file(original) or original.derived else None,
+        original=original if specialisation.file_source(original) or original.derived else None,
         unending=specialisation.endless_inputs_error(model, declared),
     )
     grid = specialisation.with_derived_values(grid)
@@ -217,10 +217,8 @@ def _split_arrays(
             continue
         shape, array = model.shapes[name], np.array(value, object)
         if array.ndim and array.shape != shape:
-            raise InputError(
-                f"{place} {key} is {shown(value)}, but {name} has the shape {shape}. "
-                "Give all its entries, or one number for all."
-            )
+            message = f"{place} {key} is {shown(value)}, but {name} has the shape {shape}."
+            raise InputError(f"{message} Give all its entries, or one number for all.")
         values = np.broadcast_to(array, shape).flat
         filled |= zip(entries(prefix + name, shape), values, strict=True)
     return single, filled

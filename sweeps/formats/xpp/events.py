@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from itertools import groupby
-from typing import NamedTuple
 
+from sweeps.formats.description import FileEvent
 from sweeps.formats.xpp import terms
 from sweeps.formats.xpp.statements import Global, Statements
 from sweeps.formats.xpp.terms import Term, apply, number
@@ -12,21 +12,13 @@ from sweeps.formats.xpp.translator import Translator
 _DIRECTIVES = ("out_put", "no_interp", "arret")  # assigning these instructs xppaut itself
 
 
-class GlobalEvent(NamedTuple):
-    """Assignments that are made one after another when the trigger becomes true."""
-
-    trigger: Term
-    steps: list[tuple[str, Term]]
-    at_start: bool
-    line: int
-
-
-def read_events(file: Statements, translator: Translator, discrete: bool) -> list[GlobalEvent]:
-    """Translate the `global` statements. Adjacent ones with the same condition make one event."""
+def read_events(
+    file: Statements, translator: Translator, discrete: bool
+) -> tuple[list[FileEvent], set[str]]:
+    """The events, and the names that they use. Adjacent ones with one condition are merged."""
     if discrete and file.events:
-        raise translator.log.unsupported(
-            file.events[0].line, "an event (global) in a map", "Write it with if(...)then(...)else."
-        )
+        fix = "Write it with if(...)then(...)else."
+        raise translator.log.unsupported(file.events[0].line, "an event (global) in a map", fix)
     # An assignment sees the states that earlier ones have set, but all else as before the event.
     before_event = {
         key: apply("before", translator.meanings[key])
@@ -34,37 +26,32 @@ def read_events(file: Statements, translator: Translator, discrete: bool) -> lis
         if translator.meanings[key].default is None
     }
     fixed = {translator.names[key] for key in file.of_kind("fixed")}
-    events = []
+    events, used = [], set[str]()
     for (sign, _), group in groupby(file.events, lambda event: (event.sign, event.spelling)):
-        lines = list(group)
-        trigger = _trigger(lines[0], translator)
-        steps = [step for event in lines for step in _steps(event, translator, before_event)]
+        statements = list(group)
+        line, trigger = statements[0].line, _trigger(statements[0], translator)
+        steps = [step for event in statements for step in _steps(event, translator, before_event)]
         if sign == 0 and (too_early := {x for _, term in steps for x in term.names & fixed}):
             name = min(too_early)
-            raise translator.log.error(
-                lines[0].line,
-                f'global 0 t uses the fixed quantity "{name}", which xppaut has not computed by '
-                f"then. Write its formula here, or define it as !{name}=...",
-            )
+            use = f'global 0 t uses the fixed quantity "{name}"'
+            fix = f"Write its formula here, or define it as !{name}=..."
+            raise translator.log.error(line, f"{use}, which xppaut has not computed by then. {fix}")
         if steps:
-            events.append(GlobalEvent(trigger, steps, at_start=sign == 0, line=lines[0].line))
-    return events
+            used.update(trigger.names, *(term.names for _, term in steps))
+            formulas = tuple({name: term.expression} for name, term in steps)
+            events.append(FileEvent(trigger.expression, formulas, at_start=sign == 0, line=line))
+    return events, used
 
 
 def _trigger(event: Global, translator: Translator) -> Term:
     condition = translator.statement(event.condition, event.line)
     if event.sign == 0 and condition is not terms.TIME_TERM:
-        raise translator.log.unsupported(
-            event.line,
-            "global 0 with any condition but t",
-            "It fires only if a step lands on exactly 0: use the sign 1 or -1.",
-        )
+        fix = "It fires only if a step lands on exactly 0: use the sign 1 or -1."
+        raise translator.log.unsupported(event.line, "global 0 with any condition but t", fix)
     if condition.op in (*terms.BOOLEAN_OPS, "mod", "abs"):
-        raise translator.log.error(
-            event.line,
-            "the condition of this global is never negative, so it never crosses zero. Write a "
-            "difference, such as x-1 for x>1.",
-        )
+        message = "the condition of this global is never negative, so it never crosses zero."
+        fix = "Write a difference, such as x-1 for x>1."
+        raise translator.log.error(event.line, f"{message} {fix}")
     return apply("le" if event.sign < 0 else "ge", condition, number(0))
 
 
@@ -78,11 +65,8 @@ def _steps(
             value = translator.statement(formula, event.line, overrides)
             steps.append((translator.names[key], value))
         elif key not in _DIRECTIVES:
-            raise translator.log.error(
-                event.line,
-                f'global sets "{name}", which is neither a state nor a parameter. Declare it, as '
-                f"in {name}'=0.",
-            )
+            message = f'global sets "{name}", which is neither a state nor a parameter.'
+            raise translator.log.error(event.line, f"{message} Declare it, as in {name}'=0.")
         elif key == "arret":
             translator.log.warn("arret", event.line, "arret is ignored: no run stops there.")
     return steps

@@ -40,11 +40,9 @@ def read_lines(text: str, log: MessageLog) -> Iterator[SourceLine]:
         body, indices = _with_indices(line, joined, log)
         room -= len(indices) * sum(len(each.text) for each in body)
         if room < 0:
-            raise log.error(
-                line.number,
-                "with its arrays written out, the file passes the limit of "
-                f"{MAX_EXPANDED_CHARACTERS:,} characters here. Use a smaller model.",
-            )
+            limit = f"the limit of {MAX_EXPANDED_CHARACTERS:,} characters"
+            message = f"with its arrays written out, the file passes {limit} here."
+            raise log.error(line.number, f"{message} Use a smaller model.")
         for index in indices:
             yield from (_substitute_index(each, index, log) for each in body)
 
@@ -57,19 +55,15 @@ def _joined(text: str, log: MessageLog) -> Iterator[SourceLine]:
         if not pieces:
             first, in_comment = number, _is_comment(line)
         elif in_comment and line.strip() and not _is_comment(line):
-            log.warn(
-                "backslash",
-                number,
-                f"{quoted(line)} is part of a comment, as the line above has a backslash.",
-            )
+            message = f"{quoted(line)} is part of a comment, as the line above has a backslash."
+            log.warn("backslash", number, message)
         piece, backslash, _ = line.partition("\\")
         pieces.append(piece)
         if not backslash:
             joined, pieces = "".join(pieces), []
             if re.match(r"#include\s", joined):
-                raise log.unsupported(
-                    first, "#include", "A model file cannot open another: paste that one in."
-                )
+                fix = "A model file cannot open another: paste that one in."
+                raise log.unsupported(first, "#include", fix)
             code, _, comment = joined.partition("#")
             if in_comment:
                 code, comment = "", joined.strip().lstrip('#%"')
@@ -91,24 +85,16 @@ def _with_indices(
     ranges = list(_ARRAY_RANGE.finditer(line.text))
     if _ARRAY_START.match(line.text):
         if not ranges:
-            log.warn(
-                "entry",
-                line.number,
-                f"xppaut ignores {quoted(line.text)}, and so it is ignored here. Write x1(0), "
-                "not x[1](0).",
-            )
+            message = f"xppaut ignores {quoted(line.text)}, and so it is ignored here."
+            log.warn("entry", line.number, f"{message} Write x1(0), not x[1](0).")
             return [], [None]
         line = line._replace(is_array_start=True)
     if not ranges:
         return [line], [None]
     last = ranges[-1]
     if len(ranges) > 1:
-        log.warn(
-            "ranges",
-            line.number,
-            "only the last range of a line runs, and any other stands for its first number. "
-            "Write [j] in place of all but one.",
-        )
+        message = "only the last range of a line runs, and any other stands for its first number."
+        log.warn("ranges", line.number, f"{message} Write [j] in place of all but one.")
     before = _ARRAY_RANGE.sub(r"[\1]", line.text[: last.start()])
     template = line._replace(text=f"{before}[j]{line.text[last.end() :]}")
     return [template], _index_range(last, line, log)
@@ -124,19 +110,15 @@ def _read_block(
             return body
         if line.text:
             body.append(line)
-    raise log.error(
-        opening.number, f"the block {quoted(opening.text)} has no end. Close it with a line of %."
-    )
+    message = f"the block {quoted(opening.text)} has no end. Close it with a line of %."
+    raise log.error(opening.number, message)
 
 
 def _index_range(match: re.Match[str], line: SourceLine, log: MessageLog) -> range:
     first, last = int(match[1]), int(match[2])
-    if abs(last - first) >= MAX_ARRAY_LENGTH:
-        raise log.error(
-            line.number,
-            f"the array {match[0]} has {abs(last - first) + 1:,} entries, and the limit is "
-            f"{MAX_ARRAY_LENGTH:,}. Use a shorter one.",
-        )
+    if (size := abs(last - first) + 1) > MAX_ARRAY_LENGTH:
+        limit = f"the limit is {MAX_ARRAY_LENGTH:,}. Use a shorter one."
+        raise log.error(line.number, f"the array {match[0]} has {size:,} entries, and {limit}")
     return range(first, last + 1) if first <= last else range(first, last - 1, -1)
 
 
@@ -154,7 +136,6 @@ def _substitute_index(line: SourceLine, index: int | None, log: MessageLog) -> S
         return bracket[0]  # which no formula accepts, but a remark without a # may have
 
     if _VOLTERRA.search(line.text):
-        raise log.unsupported(
-            line.number, "a Volterra integral (int)", "Write an exponential kernel as a state."
-        )
+        fix = "Write an exponential kernel as a state."
+        raise log.unsupported(line.number, "a Volterra integral (int)", fix)
     return line._replace(text=_BRACKET.sub(entry, line.text))

@@ -38,13 +38,13 @@ class Quantities:
                 self._translator.statement(each.formula, each.line)
         self._translator.index_names, self._translator.delayed = index_names, delayed
 
-    def keep_for(self, formulas: Iterable[Term]) -> None:
-        """Drop the quantities that these formulas do not need. The rest must be supported."""
+    def keep_for(self, used: Iterable[str]) -> None:
+        """Drop the quantities that the `used` names do not need. The rest must be supported."""
         # Whatever an index is computed from cannot be swept either.
         index_names = self._translator.index_names
         first = min(index_names.values(), default=0)
-        index_names |= dict.fromkeys(self._dependencies(index_names) - index_names.keys(), first)
-        needed = self._dependencies(name for term in formulas for name in term.names)
+        index_names |= dict.fromkeys(self.dependencies(index_names) - index_names.keys(), first)
+        needed = self.dependencies(used)
         for name, error in self._unsupported.items():
             if name in needed:
                 raise error
@@ -64,43 +64,33 @@ class Quantities:
         for loop in linear.loops({name: term.names for name, term in self.formulas.items()}):
             solved = linear.solve({name: self.formulas[name] for name in loop})
             if solved is None:
-                raise self._log.unsupported(
-                    self.lines[loop[0]],
-                    f"an algebraic loop (of {', '.join(loop[:8])})",
-                    "Solve it, or make one of its quantities a state.",
-                )
+                what = f"an algebraic loop (of {', '.join(loop[:8])})"
+                fix = "Solve it, or make one of its quantities a state."
+                raise self._log.unsupported(self.lines[loop[0]], what, fix)
             self.formulas |= solved
 
     def _report_early_use(self, name: str, other: str) -> None:
         use = f'"{name}" uses "{other}" before line {self.lines[other]} has computed it'
         if self._discrete:
-            raise self._log.error(
-                self.lines[name],
-                f"{use}, which in a map is its value one step ago. Put the lines in order, or "
-                "make it a state.",
-            )
-        self._log.warn(
-            "order",
-            self.lines[name],
-            f"{use}. xppaut takes its previous value, which is right for small steps; here it is "
-            "the present one.",
-        )
+            message = f"{use}, which in a map is its value one step ago."
+            fix = "Put the lines in order, or make it a state."
+            raise self._log.error(self.lines[name], f"{message} {fix}")
+        previous = "xppaut takes its previous value, which is right for small steps"
+        self._log.warn("order", self.lines[name], f"{use}. {previous}; here it is the present one.")
 
-    def split_noise(self, rates: dict[str, Term], others: Iterable[Term]) -> dict[str, Term]:
+    def split_noise(self, rates: dict[str, Term], used_elsewhere: Iterable[str]) -> dict[str, Term]:
         """Remove the Wiener terms from `rates`, and return each state's noise amplitude.
 
-        Independent terms add in their squares. The formulas `others` must have no noise.
+        Independent terms add in their squares. The names `used_elsewhere` must have no noise.
         """
         known = {name: {name: number(1)} for name in self._names_of("wiener")}
         if not known:
             return {}
-        if misplaced := self._dependencies(x for term in others for x in term.names) & known.keys():
+        if misplaced := self.dependencies(used_elsewhere) & known.keys():
             name = min(misplaced)
-            raise self._log.unsupported(
-                self.lines[name],
-                f'the Wiener variable "{name}" in an event or an initial value',
-                "Use it in differential equations alone.",
-            )
+            what = f'the Wiener variable "{name}" in an event or an initial value'
+            fix = "Use it in differential equations alone."
+            raise self._log.unsupported(self.lines[name], what, fix)
         graph = {name: sorted(term.names) for name, term in self.formulas.items()}
         for name in TopologicalSorter(graph).static_order():
             if any(other in known for other in graph.get(name, ())):
@@ -116,11 +106,9 @@ class Quantities:
             for name in form:
                 if self._discrete or driven.setdefault(name, state) != state:
                     where = "a map" if self._discrete else f'both "{driven[name]}" and "{state}"'
-                    raise self._log.unsupported(
-                        self.lines[state],
-                        f'the Wiener variable "{name}" in {where}',
-                        "Give each differential equation its own.",
-                    )
+                    what = f'the Wiener variable "{name}" in {where}'
+                    fix = "Give each differential equation its own."
+                    raise self._log.unsupported(self.lines[state], what, fix)
             if len(form) > 1:
                 squares = (apply("pow", term, number(2)) for term in form.values())
                 noise[state] = apply("sqrt", apply("add", *squares))
@@ -132,11 +120,9 @@ class Quantities:
         try:
             return linear.split(term, known)
         except linear.NotLinear:
-            raise self._log.unsupported(
-                self.lines[name],
-                f'a Wiener variable inside a function, a power or a divisor, as in "{name}",',
-                "Add it as a term of its own, times an amplitude.",
-            ) from None
+            what = f'a Wiener variable inside a function, a power or a divisor, as in "{name}",'
+            fix = "Add it as a term of its own, times an amplitude."
+            raise self._log.unsupported(self.lines[name], what, fix) from None
 
     def parameters(self) -> dict[str, Term]:
         """The parameters that can be swept, and derived ones that keep their value from t = 0."""
@@ -153,22 +139,17 @@ class Quantities:
         for name in [name for name in self._names_of("derived") if name in self.formulas]:
             if too_early := self.formulas[name].names & fixed:
                 other = min(too_early)
-                raise self._log.error(
-                    self.lines[name],
-                    f'the derived parameter "{name}" uses the fixed quantity "{other}", which '
-                    f"xppaut has not computed by then. Write !{other}=..., or drop the !.",
-                )
+                use = f'the derived parameter "{name}" uses the fixed quantity "{other}"'
+                fix = f"Write !{other}=..., or drop the !."
+                message = f"{use}, which xppaut has not computed by then. {fix}"
+                raise self._log.error(self.lines[name], message)
             if self.formulas[name].names & changing:
                 params[name] = self.formulas.pop(name)
         return params
 
-    def uses(self, term: Term, name: str) -> bool:
-        """Whether a formula is computed from a name, perhaps by way of quantities."""
-        return name in self._dependencies(term.names)
-
     def _names_of(self, kind: NameKind) -> list[str]:
         return [self._translator.names[key] for key in self._file.of_kind(kind)]
 
-    def _dependencies(self, names: Iterable[str]) -> set[str]:
+    def dependencies(self, names: Iterable[str]) -> set[str]:
         """These names, and all those from which they are computed."""
         return reachable(names, lambda x: self.formulas[x].names if x in self.formulas else ())

@@ -98,10 +98,6 @@ class Statements:
         return value if math.isfinite(value) else default
 
 
-def read_statements(text: str, log: MessageLog) -> Statements:
-    return _StatementReader(log).read(text)
-
-
 def leading_number(text: str) -> float:
     """The number with which a text starts, or else 0: all that xppaut reads of a value."""
     match = _SIGNED_NUMBER.match(text.strip())
@@ -112,7 +108,7 @@ def is_number(text: str) -> bool:
     return bool(_SIGNED_NUMBER.fullmatch(text.strip()))
 
 
-class _StatementReader:
+class StatementReader:
     """Fills `file` line by line. Each kind of statement has a method."""
 
     def __init__(self, log: MessageLog) -> None:
@@ -152,11 +148,8 @@ class _StatementReader:
         elif re.match(r"0\s*=", text):
             raise self.log.unsupported(line.number, "an algebraic equation (0=...)", _ALGEBRAIC)
         elif text.isdecimal() and not self.file.declared:
-            raise self.log.unsupported(
-                line.number,
-                "the old format that starts with the number of equations",
-                "Convert the file with xppaut -convert.",
-            )
+            what = "the old format that starts with the number of equations"
+            raise self.log.unsupported(line.number, what, "Convert the file with xppaut -convert.")
         elif start := _START.fullmatch(text):
             self._start(line, *start.groups())
         elif _DEFINITION.match(text):
@@ -204,11 +197,8 @@ class _StatementReader:
         if key == "t":
             raise self.log.error(new.line, f'"{new.name}" is the time. Choose another name.')
         if old := self.file.declared.get(key):
-            raise self.log.error(
-                new.line,
-                f'"{new.name}" is defined on line {old.line} already, as "{old.name}" (names '
-                "ignore case). Remove or rename one.",
-            )
+            message = f'"{new.name}" is defined on line {old.line} already, as "{old.name}"'
+            raise self.log.error(new.line, f"{message} (names ignore case). Remove or rename one.")
         if new.kind in _MAX_OF_KIND:
             self._counts[new.kind] += 1
             if self._counts[new.kind] > _MAX_OF_KIND[new.kind]:
@@ -220,14 +210,12 @@ class _StatementReader:
     def _definition(self, line: SourceLine, text: str) -> None:
         tree = self._parse(_without_matlab_ending(text), "definition", line)
         (name, *step), (*heads, formula) = tokens(tree), subtrees(tree)
-
         if tree.data == "derivative":
             name = name.partition("/")[0].strip()[1:]
         elif tree.data == "iterate":
             if step[0].lower() != "t" or step[2] != "1":
-                raise self.log.error(
-                    line.number, f"{quoted(text)} is no difference equation. Write {name}(t+1)=..."
-                )
+                message = f"{quoted(text)} is no difference equation. Write {name}(t+1)=..."
+                raise self.log.error(line.number, message)
             self.file.iterates = True
         arguments = tuple(word.lower() for head in heads for word in tokens(head))
         kind = cast(NameKind, tree.data) if tree.data in get_args(NameKind) else "state"
@@ -249,15 +237,12 @@ class _StatementReader:
         for item in _items(rest):
             name, _, value = item.partition("=")
             value = value.rstrip(";")
-            if not math.isfinite(leading_number(value)):
+            if not math.isfinite(number := leading_number(value)):
                 raise self.log.error(line.number, f"{quoted(item)} is too large a number.")
             if value and not is_number(value):
-                self.log.warn(
-                    "value",
-                    line.number,
-                    f"{quoted(item)} gives {leading_number(value):g}, as only a plain number is "
-                    "read here. For a formula, write a line !name=formula.",
-                )
+                message = f"{quoted(item)} gives {number:g}, as only a plain number is read here."
+                fix = "For a formula, write a line !name=formula."
+                self.log.warn("value", line.number, f"{message} {fix}")
             yield name, value
 
     def _values(self, kind: NameKind, line: SourceLine, rest: str) -> None:
@@ -292,11 +277,8 @@ class _StatementReader:
     def _global(self, line: SourceLine, rest: str) -> None:
         match = re.fullmatch(r"([+-]?[01])(?![\d.])(.*)", rest[: rest.rfind("}") + 1] or rest)
         if not match:
-            raise self.log.error(
-                line.number,
-                f"{quoted(line.text)} has no sign. Write global 1 condition {{x=0}}, with 1 for "
-                "a rise through zero and -1 for a fall.",
-            )
+            form = "global 1 condition {x=0}, with 1 for a rise through zero and -1 for a fall"
+            raise self.log.error(line.number, f"{quoted(line.text)} has no sign. Write {form}.")
         if len(self.file.events) == MAX_FILE_EVENTS:
             raise self.log.error(line.number, f"there are over {MAX_FILE_EVENTS:,} events.")
         condition, *steps = subtrees(self._parse(match[2], "event", line))
@@ -308,28 +290,21 @@ class _StatementReader:
     def _table(self, line: SourceLine, rest: str) -> None:
         fields = rest.split(maxsplit=5)
         if len(fields) < 2 or not fields[1].startswith("%"):
-            raise self.log.unsupported(
-                line.number,
-                "a table from a file",
-                "A model file cannot open another: write table name % count from to formula.",
-            )
+            fix = "A model file cannot open another: write table name % count from to formula."
+            raise self.log.unsupported(line.number, "a table from a file", fix)
         numbers = tuple(map(leading_number, fields[2:5]))
         is_complete = len(fields) == 6 and all(map(math.isfinite, numbers))
         if not is_complete or numbers[0] < 2 or numbers[1] >= numbers[2]:
-            raise self.log.error(
-                line.number,
-                f"{quoted(line.text)} is no table. Write table name % count from to formula, "
-                "with 2 or more points and a rising range.",
-            )
+            form = "table name % count from to formula, with 2 or more points and a rising range"
+            raise self.log.error(line.number, f"{quoted(line.text)} is no table. Write {form}.")
         formula = subtrees(self._parse(fields[5], "formula", line))[0]
         self._declare(Declaration(fields[0], "table", line.number, formula, numbers=numbers))
 
     def _special(self, line: SourceLine, rest: str) -> None:
         match = re.fullmatch(rf"({NAME_PATTERN})=(\w+)\((.*)\)", "".join(rest.split()))
         if not match:
-            raise self.log.error(
-                line.number, f"{quoted(line.text)} cannot be read. Write special name=conv(...)."
-            )
+            message = f"{quoted(line.text)} cannot be read. Write special name=conv(...)."
+            raise self.log.error(line.number, message)
         arguments = (match[2].lower(), *match[3].lower().split(","))
         self._declare(Declaration(match[1], "special", line.number, arguments=arguments))
 
@@ -352,8 +327,6 @@ class _StatementReader:
 
     def _declare_from_comments(self) -> None:
         """xppaut reads on past the # of a line of parameters, and a formula may rely on that."""
-        if not self._in_comments:
-            return
         used = set(re.findall(NAME_PATTERN, "\n".join(self._formulas).lower()))
         for declaration in self._in_comments:
             key = declaration.name.lower()
@@ -365,9 +338,8 @@ class _StatementReader:
         formulas = "".join("".join(self._formulas).lower().split()) if self._odd_names else ""
         for name, line in self._odd_names.items():
             if len(self._odd_names) > _MAX_ODD_NAMES or name.lower() in formulas:
-                raise self.log.unsupported(
-                    line, f"the name {quoted(name)}", "Use letters, digits and _ alone."
-                )
+                fix = "Use letters, digits and _ alone."
+                raise self.log.unsupported(line, f"the name {quoted(name)}", fix)
 
 
 def _without_matlab_ending(text: str) -> str:

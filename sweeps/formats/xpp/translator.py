@@ -33,14 +33,11 @@ _BINARY_OPERATORS: dict[str, Callable[[Term, Term], Term]] = {
     **{symbol: partial(apply, op) for symbol, op in _OPERATOR_NAMES.items()},
 }
 _POWER_SIGNS = {"^", "**"}
+_RANDOM = "the random function", "Give a number, or for white noise declare a wiener variable."
+_BESSEL = "the Bessel function", "Write the model in Python."
 _UNSUPPORTED_FUNCTIONS = {
-    **dict.fromkeys(
-        ("ran", "normal", "poisson"),
-        ("the random function", "Give a number, or for white noise declare a wiener variable."),
-    ),
-    **dict.fromkeys(
-        ("besselj", "bessely", "besseli"), ("the Bessel function", "Write the model in Python.")
-    ),
+    **dict.fromkeys(("ran", "normal", "poisson"), _RANDOM),
+    **dict.fromkeys(("besselj", "bessely", "besseli"), _BESSEL),
     **dict.fromkeys(("ishift", "set", "hom_bcs"), ("the function", "Write the equation without.")),
 }
 
@@ -104,18 +101,13 @@ class Translator:
                 raise self._too_large(scope.line)
             if term.depth <= MAX_NESTING:
                 return term
-        raise self.log.error(
-            scope.line,
-            f"operations and calls are nested deeper than the limit of {MAX_NESTING}. Give some "
-            "parts names.",
-        )
+        message = f"operations and calls are nested deeper than the limit of {MAX_NESTING}."
+        raise self.log.error(scope.line, f"{message} Give some parts names.")
 
     def _too_large(self, line: int) -> InputError:
-        return self.log.error(
-            line,
-            "with every call and sum written out, the formulas pass the limit of "
-            f"{MAX_FILE_OPERATIONS:,} operations here. Give repeated parts names.",
-        )
+        limit = f"the limit of {MAX_FILE_OPERATIONS:,} operations"
+        message = f"with every call and sum written out, the formulas pass {limit} here."
+        return self.log.error(line, f"{message} Give repeated parts names.")
 
     def value(self, name: str, scope: Scope) -> Term:
         """The term that a name stands for in this scope."""
@@ -168,18 +160,14 @@ class Translator:
             count = len(callee.arguments) if callee.kind == "function" else 1
             self._check_count(name, args, count, scope)
             if key in scope.callers:
-                raise self.log.unsupported(
-                    callee.line,
-                    f'"{callee.name}", which calls itself,',
-                    "Write it without recursion.",
-                )
+                what = f'"{callee.name}", which calls itself,'
+                raise self.log.unsupported(callee.line, what, "Write it without recursion.")
             if callee.kind == "special":
                 args = [number(self.integer(args[0], scope))]
             if scope.table:
                 self._check_use_in_table(scope.table, key)
-            inside = scope._replace(
-                line=callee.line, arguments={}, callers=(*scope.callers, key), depth=scope.depth + 1
-            )
+            callers, depth = (*scope.callers, key), scope.depth + 1
+            inside = scope._replace(line=callee.line, arguments={}, callers=callers, depth=depth)
             return self._call_declared(callee, args, inside)
         if key == "not":
             raise self.log.error(scope.line, "put brackets round not(...): xppaut misreads it.")
@@ -197,9 +185,8 @@ class Translator:
     def integer(self, term: Term, scope: Scope) -> int:
         """Evaluate a count or an index. Any parameter in it can then no longer be swept."""
         if term.default is None:
-            raise self.log.unsupported(
-                scope.line, "an index or a count that changes in time", "Use if(...)then(...)else."
-            )
+            fix = "Use if(...)then(...)else."
+            raise self.log.unsupported(scope.line, "an index or a count that changes in time", fix)
         self.index_names |= dict.fromkeys(term.names - self.index_names.keys(), scope.line)
         return int(term.default)
 
@@ -207,8 +194,7 @@ class Translator:
         if callee.kind == "special":
             return self._network_output(callee, int(args[0].default or 0), scope)
         if callee.kind == "table":
-            point = partial(self._table_point, callee, scope)
-            return tables.interpolate(callee, args[0], point)
+            return tables.interpolate(callee, args[0], partial(self._table_point, callee, scope))
         assert callee.formula is not None
         if self._steps + self._expanded_size(callee, scope.depth) > MAX_FILE_OPERATIONS:
             raise self._too_large(scope.line)
@@ -260,9 +246,8 @@ class Translator:
 
     def _check_count(self, name: str, args: Sized, count: int, scope: Scope) -> None:
         if len(args) != count:
-            raise self.log.error(
-                scope.line, f'"{name}" takes {count} argument{"s" * (count > 1)}, not {len(args)}.'
-            )
+            message = f'"{name}" takes {count} argument{"s" * (count > 1)}, not {len(args)}.'
+            raise self.log.error(scope.line, message)
 
     # The methods that `formula` calls, one for each rule of the grammar.
 
@@ -311,25 +296,19 @@ class Translator:
     def _check_comparisons(self, tree: Syntax, scope: Scope) -> None:
         """Warn where xppaut's unusual precedence is unlikely to be what the author meant."""
         symbols = tokens(tree)
+        fix = "Add brackets to say what is meant."
         if tree.data == "power":
             if len(symbols) > 1:
-                self.log.warn(
-                    "powers",
-                    scope.line,
-                    "^ and comparisons group from the left, as in xppaut: a^b^c is (a^b)^c, and "
-                    "a<b^c is (a<b)^c. Add brackets to say what is meant.",
-                )
+                rule = "^ and comparisons group from the left, as in xppaut"
+                example = "a^b^c is (a^b)^c, and a<b^c is (a<b)^c"
+                self.log.warn("powers", scope.line, f"{rule}: {example}. {fix}")
             return
         beside = ["", *symbols] if tree.data != "prefix" else symbols
         for i, part in enumerate(subtrees(tree)):
             is_comparison = part.data == "power" and not _POWER_SIGNS.issuperset(tokens(part))
             if is_comparison and set(beside[i : i + 2]) - {"", "&", "|"}:
-                self.log.warn(
-                    "comparison",
-                    scope.line,
-                    "a comparison binds more tightly than + - * and /, as in xppaut: a<b+c is "
-                    "(a<b)+c. Add brackets to say what is meant.",
-                )
+                rule = "a comparison binds more tightly than + - * and /, as in xppaut"
+                self.log.warn("comparison", scope.line, f"{rule}: a<b+c is (a<b)+c. {fix}")
 
     def _choice(self, tree: Syntax, scope: Scope) -> Term:
         test, then, otherwise = subtrees(tree)
@@ -342,10 +321,8 @@ class Translator:
         *ends, body = subtrees(tree)
         first, last = (self.integer(self.formula(end, scope), scope) for end in ends)
         if last - first >= MAX_ARRAY_LENGTH:
-            raise self.log.error(
-                scope.line,
-                f"a sum has more terms than the limit of {MAX_ARRAY_LENGTH:,}. Use fewer.",
-            )
+            message = f"a sum has more terms than the limit of {MAX_ARRAY_LENGTH:,}. Use fewer."
+            raise self.log.error(scope.line, message)
         summands = []
         for index in range(first, last + 1):
             self._sum_index, before = index, self._steps
@@ -362,9 +339,8 @@ class Translator:
         self._check_count(name, args, 3 if key == "del_shft" else 2, scope)
         root = tokens(args[0])[0].lower() if args[0].data == "name" else ""
         if not root or root in scope.arguments:
-            raise self.log.error(
-                scope.line, f'"{name}" needs the name of a state first, as in {name}(x,...).'
-            )
+            message = f'"{name}" needs the name of a state first, as in {name}(x,...).'
+            raise self.log.error(scope.line, message)
         now = self.value(root, scope)
         if key != "delay":
             root = self.shifted(root, self.integer(self.formula(args[1], scope), scope), scope)
@@ -374,20 +350,15 @@ class Translator:
     def _delayed(self, name: str, lag: Term, scope: Scope) -> Term:
         state = self.declared.get(self.key(name))
         if state is None or state.kind != "state":
-            raise self.log.error(
-                scope.line, f'"{name}" is not a state, so it has no past. Delay the states in it.'
-            )
+            message = f'"{name}" is not a state, so it has no past. Delay the states in it.'
+            raise self.log.error(scope.line, message)
         if "t" in lag.names or not lag.names.isdisjoint(self._state_names):
-            raise self.log.unsupported(
-                scope.line, "a delay that changes in time", "Make it a formula of parameters."
-            )
+            fix = "Make it a formula of parameters."
+            raise self.log.unsupported(scope.line, "a delay that changes in time", fix)
         if not self._delays_enabled:
-            self.log.warn(
-                "delay",
-                0,
-                f"the delay on line {scope.line} has no effect, as in xppaut, because the file "
-                "has no line such as @ delay=10. Add one with the longest delay.",
-            )
+            message = f"the delay on line {scope.line} has no effect, as in xppaut"
+            reason = "because the file has no line such as @ delay=10"
+            self.log.warn("delay", 0, f"{message}, {reason}. Add one with the longest delay.")
         if not self._delays_enabled or lag.constant is not None and lag.constant <= 0:
             return self.value(name, scope)
         self.delayed.add(self.key(name))
