@@ -79,10 +79,8 @@ class _RateComparison:
     def first_difference(self) -> str | None:
         """Describe the first point at which a rate differs by more than rounding, if any does."""
         rng = np.random.default_rng(0)
-        near, far = (
-            self._random_points(rng, NEAR_POINTS, 1),
-            self._random_points(rng, FAR_POINTS, self.decades),
-        )
+        near = self._random_points(rng, NEAR_POINTS, 1)
+        far = self._random_points(rng, FAR_POINTS, self.decades)
         points = np.hstack([near, self._beside_surfaces(np.hstack([near, far]))])
         values = self._on_true_sides(points)
         factors = np.full((len(points), 1), 1 + INPUT_PERTURBATION)
@@ -95,9 +93,8 @@ class _RateComparison:
         # Where a level is zero over a whole region, as that of `min(x, K) < K` is, a trajectory
         # keeps the side on which it came, which may be either.
         has_default_params = (points[self.param_rows] == self.defaults).all(axis=0)
-        on_either_side = (values.levels == 0) & values.levels[:, has_default_params].any(
-            axis=1, keepdims=True
-        )
+        is_ever_nonzero = values.levels[:, has_default_params].any(axis=1, keepdims=True)
+        on_either_side = (values.levels == 0) & is_ever_nonzero
         other_side = self.evaluate(points, 1.0 * (on_either_side | (values.levels > 0)))
         for rewritten in (values.rewritten, other_side.rewritten):
             wrong = np.isfinite(allowed) & ~(np.abs(rewritten - values.written) <= allowed)

@@ -10,14 +10,14 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from sweeps.dynamics.graph import MAX_ANALYSED_NODES, Floats, Node
 from sweeps.dynamics.intervals import ANYTHING, Interval
 from sweeps.dynamics.reading import read_graph
-from sweeps.dynamics.structure import domain, parameter_box
+from sweeps.dynamics.structure import domain, parameter_box, shared_params
 from sweeps.dynamics.terms import Coefficient, Product, expand
 from sweeps.model import Model
 from sweeps.model.definition import param_rows
@@ -46,8 +46,7 @@ def laws_for_all_axes(model: Model, params: Floats, ignored: Sequence[int]) -> F
     has_recurring_events = any(event.kind != "at" for event in model.events)
     if has_recurring_events or len(read_graph(model).graph.nodes) > MAX_ANALYSED_NODES:
         return np.zeros((0, len(model.states)))
-    box = tuple(ends if ends.is_point else ANYTHING for ends in parameter_box(params))
-    weights = _law_weights(model, box)
+    weights = _law_weights(model, shared_params(params))
     if not weights[:, ignored].any():
         return weights
     _, singular_values, combinations = np.linalg.svd(weights[:, ignored].T)
@@ -104,12 +103,10 @@ def _term_columns(model: Model, box: list[Interval]) -> list[TermColumn]:
             return graph.add("state", value=(lags.index(lag), node.row))
         return None
 
-    def input_range(node: Node) -> Interval:
-        return box[node.row] if node.op == "param" else domain(model, node)
-
     merged = graph.rewritten(rates, merge_equal_lags)
     columns: dict[Product, TermColumn] = defaultdict(dict)
-    for row, terms in enumerate(expand(graph, [merged[rate] for rate in rates], input_range)):
+    expanded = expand(graph, [merged[rate] for rate in rates], partial(domain, model, box=box))
+    for row, terms in enumerate(expanded):
         for product, coefficient in terms.items():
             columns[product][row] = coefficient
     return list(columns.values())

@@ -10,25 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sweeps.backend.lanes import distinct_columns
-from sweeps.dynamics.graph import Floats, Graph, Mask
+from sweeps.dynamics.graph import INPUT_OPS, Floats, Graph, Mask
 from sweeps.dynamics.reading import read_graph
 from sweeps.model import Model
 from sweeps.model.definition import angle_mask
 
 _PERIODIC_OPS = ("sin", "cos", "tan", "mod")
-_EVERYWHERE_SMOOTH_OPS = (
-    "const",
-    "t",
-    "param",
-    "state",
-    "add",
-    "sub",
-    "mul",
-    "exp",
-    "tanh",
-    "sin",
-    "cos",
-)
+_EVERYWHERE_SMOOTH_OPS = (*INPUT_OPS, "const", "add", "sub", "mul", "exp", "tanh", "sin", "cos")
 
 
 class _Dependence(NamedTuple):
@@ -82,19 +70,15 @@ def changed_states(model: Model) -> Mask:
 @lru_cache(maxsize=64)
 def sparsity(model: Model) -> Mask:
     """The sparsity pattern (rates, states) of the Jacobian, with its diagonal always included."""
-    uses = _dependences(read_graph(model).graph, frozenset())
-    return np.array(
-        [
-            _bits_to_mask(model, uses[rate].states | 1 << i)
-            for i, rate in enumerate(read_graph(model).rates)
-        ]
-    )
+    rates, uses = read_graph(model).rates, _dependences(read_graph(model).graph)
+    rows = [_bits_to_mask(model, uses[rate].states) for rate in rates]
+    return np.array(rows) | np.eye(len(rates), dtype=bool)
 
 
 @lru_cache(maxsize=64)
 def undeclared_angles(model: Model) -> Mask:
     """The states that are not angles, though they only ever enter through periodic functions."""
-    rates, uses = read_graph(model).rates, _dependences(read_graph(model).graph, frozenset())
+    rates, uses = read_graph(model).rates, _dependences(read_graph(model).graph)
     used = reduce(or_, (uses[rate].states for rate in rates))
     used &= ~reduce(or_, (uses[rate].aperiodic for rate in rates))
     return _bits_to_mask(model, used) & ~angle_mask(model)
@@ -127,9 +111,8 @@ def factored(model: Model) -> Mask:
             factors.append(factors[args[0]])
         else:
             factors.append(~0 if op == "const" and value == 0 else 0)  # every state divides zero
-    return np.array(
-        [is_smooth[rate] and factors[rate] >> i & 1 for i, rate in enumerate(rates)], bool
-    )
+    has_form = [is_smooth[rate] and factors[rate] >> i & 1 for i, rate in enumerate(rates)]
+    return np.array(has_form, bool)
 
 
 @lru_cache(maxsize=256)
@@ -153,7 +136,7 @@ def _tallies_with_zeros(model: Model, zero_params: frozenset[int]) -> Mask:
     return _bits_to_mask(model, moves & ~used) & ~angle_mask(model)
 
 
-def _dependences(graph: Graph, zero_params: frozenset[int]) -> list[_Dependence]:
+def _dependences(graph: Graph, zero_params: frozenset[int] = frozenset()) -> list[_Dependence]:
     """The dependence of every node, if the parameters in these rows are zero."""
     uses: list[_Dependence] = []
     for op, args, value in graph.nodes:

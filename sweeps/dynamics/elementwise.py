@@ -51,7 +51,7 @@ class Elementwise:
             "add_any": partial(add, "add"),
             "rsqrt": lambda a: add("div", self.one, add("sqrt", a)),
             "exp2": lambda a: add("pow", constant(2), a),
-            "ceil": self._ceiling,
+            "ceil": lambda a: self._negative(add("floor", self._negative(a))),
             "rem": self._truncated_remainder,
             "is_finite": lambda a: add("lt", add("abs", a), constant(np.inf)),
             "sign": lambda a: self._unless_nan(a, self._sign(a), a),
@@ -180,9 +180,6 @@ class Elementwise:
         """Evaluate at `a` the odd function that agrees with `function` from zero up."""
         mirrored = self._negative(function(self._negative(a)))
         return self.add("select", self.less(a, self.zero), function(a), mirrored)
-
-    def _ceiling(self, a: int) -> int:
-        return self._negative(self.add("floor", self._negative(a)))
 
     def _truncated(self, a: int) -> int:
         is_whole = self.graph.nodes[a].op in ("floor", "round")

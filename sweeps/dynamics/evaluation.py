@@ -6,24 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sweeps.dynamics.graph import SMOOTH, Graph, Opaque
+from sweeps.dynamics.graph import NUMPY_OPS, SMOOTH, Graph, Opaque
 
 _MAX_INTEGER_POWER = 2**31  # below this, a whole exponent is taken by multiplying
-_JAX_OPERATIONS: dict[str, Any] = {name: getattr(lax, name) for name in SMOOTH} | {
-    "add": jnp.add,
-    "sub": jnp.subtract,
-    "mul": jnp.multiply,
-    "div": jnp.divide,
-    "pow": jnp.power,
-    "abs": jnp.abs,
-    "max": jnp.maximum,
-    "min": jnp.minimum,
-    "floor": jnp.floor,
-    "round": jnp.rint,
-    "mod": jnp.mod,
-    "lt": lambda a, b: 1.0 * (a < b),
-    "eq": lambda a, b: 1.0 * (a == b),
-}
 
 
 class ModelArgs(NamedTuple):
@@ -62,10 +47,6 @@ def evaluate(graph: Graph, targets: Sequence[int], at: ModelArgs, sides: Array) 
                 if (operation, arguments) not in opaque_results:
                     opaque_results[operation, arguments] = operation.function(args)
                 values[number] = opaque_results[operation, arguments][position]
-            case "select":
-                values[number] = _select(*args)
-            case "blend":
-                values[number] = _blend(*args)
             case _:
                 values[number] = _JAX_OPERATIONS[op](*args)
     return [jnp.asarray(values[target], float) for target in targets]
@@ -82,3 +63,15 @@ def _blend(side: Array, below: Array, above: Array) -> Array:
     below = jnp.where((side < 1) | jnp.isfinite(below), below, above)
     above = jnp.where((side > 0) | jnp.isfinite(above), above, below)
     return (1 - side) * below + side * above
+
+
+# JAX's function of the same name as NumPy's, except that truth values must be numbers.
+_JAX_OPERATIONS: dict[str, Any] = {
+    op: getattr(lax, op) if op in SMOOTH else getattr(jnp, ufunc.__name__)
+    for op, ufunc in NUMPY_OPS.items()
+} | {
+    "lt": lambda a, b: 1.0 * (a < b),
+    "eq": lambda a, b: 1.0 * (a == b),
+    "select": _select,
+    "blend": _blend,
+}

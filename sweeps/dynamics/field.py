@@ -154,31 +154,23 @@ def model_arguments(
 
 def event_levels(model: Model, t: Array, u: Iterable[Array], p: Array) -> Array:
     """The values of the events' conditions. Condition i is evaluated at `t[i]` and `u[i]`."""
-    conditions = (
-        jax.vmap(partial(call_scalar, model, function), -1) for function in model.conditions
-    )
-    return jnp.stack(
-        [level(time, at, _rows(model, p)) for level, time, at in zip(conditions, t, u, strict=True)]
-    )
+    levels = (jax.vmap(partial(call_scalar, model, function), -1) for function in model.conditions)
+    triples = zip(levels, t, u, strict=True)
+    return jnp.stack([level(time, state, _rows(model, p)) for level, time, state in triples])
 
 
 def after_event(model: Model, change: Callable[..., Any], t: Array, u: Array, p: Array) -> Array:
     """The states after an event has applied its `change`."""
-    return jnp.asarray(
-        jax.vmap(partial(call_per_state, model, change), -1, -1)(t, u, _rows(model, p)), float
-    )
+    in_lanes = jax.vmap(partial(call_per_state, model, change), -1, -1)
+    return jnp.asarray(in_lanes(t, u, _rows(model, p)), float)
 
 
 def history(model: Model, t: Array, initial: Array, p: Array) -> Array:
     """The states at times `t <= 0`."""
-    function = model.history
-    if function is None:
+    if model.history is None:
         return initial
-
-    def one_lane(t: Array, u: Array, p: Array) -> Array:
-        return jnp.asarray(call_per_state(model, function, t, u, p), float)
-
-    return jax.vmap(one_lane, -1, -1)(t, initial, p)
+    in_lanes = jax.vmap(partial(call_per_state, model, model.history), -1, -1)
+    return jnp.asarray(in_lanes(t, initial, p), float)
 
 
 def _rows(model: Model, values: Any) -> Any:

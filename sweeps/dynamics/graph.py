@@ -17,28 +17,12 @@ Mask = NDArray[np.bool_]
 MAX_ANALYSED_NODES = 4096  # on a larger graph, an analysis that goes node by node takes seconds
 INPUT_OPS = ("t", "state", "param", "side")
 STEP_OPS = ("lt", "eq", "floor", "round")  # the operations that are constant between their jumps
+_POWERS_AND_LOGS = ("exp", "expm1", "log", "log1p", "sqrt", "cbrt")
+_HYPERBOLIC = ("tanh", "sinh", "cosh", "asinh", "atanh")
+_TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan")
 SMOOTH: dict[str, Callable[..., Any]] = {
-    "exp": np.exp,
-    "expm1": np.expm1,
-    "log": np.log,
-    "log1p": np.log1p,
-    "sqrt": np.sqrt,
-    "cbrt": np.cbrt,
-    "tanh": np.tanh,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "asinh": np.arcsinh,
-    "atanh": np.arctanh,
-    "logistic": scipy.special.expit,
-    "erf": scipy.special.erf,
-    "erfc": scipy.special.erfc,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-}
+    name: getattr(np, name) for name in (*_POWERS_AND_LOGS, *_HYPERBOLIC, *_TRIGONOMETRIC)
+} | {"logistic": scipy.special.expit, "erf": scipy.special.erf, "erfc": scipy.special.erfc}
 """The smooth functions of one argument, by their names in `jax.lax`."""
 
 NUMPY_OPS: dict[str, Callable[..., Any]] = SMOOTH | {

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sweeps.dynamics import fallbacks
-from sweeps.dynamics.graph import SMOOTH, STEP_OPS, Floats, Graph, Mask, Node, Opaque
+from sweeps.dynamics.graph import SMOOTH, STEP_OPS, Floats, Mask, Node, Opaque
 from sweeps.dynamics.intervals import Interval, enclose, point
 from sweeps.dynamics.reading import read_graph
 from sweeps.dynamics.timetable import common_period, input_phase_end
@@ -63,37 +63,36 @@ def forcing_stops(model: Model, params: Floats, period: int = 0) -> Floats:
 
     Periods and times count from the end of the input phase.
     """
-    _input_terms(model).warn_if_opaque(model)
+    _input_terms(model).warn_if_opaque()
     return _period_stops(model, params, period)
 
 
 def _period_stops(model: Model, params: Floats, period: int) -> Floats:
     length, start = common_period(model, params), input_phase_end(model, params)
     ends = start + period * length, start + (period + 1) * length
-    return _input_terms(model).stops(model, params, *ends) - start
+    return _input_terms(model).stops(params, *ends) - start
 
 
 def input_phase_stops(model: Model, params: Floats) -> Floats:
     """The stops (stops, cells) within the input phase, padded with inf."""
     end = input_phase_end(model, params)
     if end.any():
-        _input_terms(model).warn_if_opaque(model)
-    stops = _input_terms(model).stops(model, params, np.zeros_like(end), np.where(end > 0, end, 1))
+        _input_terms(model).warn_if_opaque()
+    stops = _input_terms(model).stops(params, np.zeros_like(end), np.where(end > 0, end, 1))
     return np.where(end > 0, stops, np.inf)
 
 
 def stops_between(model: Model, params: Floats, start: float, end: float) -> Floats:
     """The stops of one cell between two times."""
-    stops = _input_terms(model).stops(model, params[:, None], np.array([start]), np.array([end]))
-    return stops[:, 0]
+    return _input_terms(model).stops(params[:, None], np.array([start]), np.array([end]))[:, 0]
 
 
 def history_stops(model: Model, params: Floats, initial: Floats) -> Floats:
     """The stops (stops, cells) of the history, back to the longest delay. They are negative."""
     longest = params[param_rows(model, model.delays)].max(axis=0)
-    terms = _InputTerms(read_graph(model).graph, read_graph(model).history, states_vary=False)
-    terms.warn_if_opaque(model)
-    return terms.stops(model, params, -longest, np.zeros_like(longest), initial)
+    terms = _InputTerms(model, read_graph(model).history, states_vary=False)
+    terms.warn_if_opaque()
+    return terms.stops(params, -longest, np.zeros_like(longest), initial)
 
 
 @lru_cache(maxsize=128)
@@ -106,7 +105,7 @@ def has_switches(model: Model) -> bool:
 def _input_terms(model: Model) -> "_InputTerms":
     equations = read_graph(model)
     targets = [*equations.rates, *equations.noise, *equations.conditions]
-    return _InputTerms(equations.graph, targets, states_vary=True)
+    return _InputTerms(model, targets, states_vary=True)
 
 
 def rate_moments(model: Model, params: Floats, state: Floats, period: int) -> Floats:
@@ -138,8 +137,9 @@ def rate_moments(model: Model, params: Floats, state: Floats, period: int) -> Fl
 class _InputTerms:
     """The switches and the nonlinear terms, among those behind `targets`, that depend only on t."""
 
-    def __init__(self, graph: Graph, targets: Sequence[int], states_vary: bool) -> None:
-        self.graph, self.targets = graph.copy(), targets
+    def __init__(self, model: Model, targets: Sequence[int], states_vary: bool) -> None:
+        self.model, self.targets = model, targets
+        self.graph = graph = read_graph(model).graph.copy()
         self.timed = [node for node in graph.needed_for(targets) if graph.depends_on(node, "t")]
         self.stateless: set[int] = set()  # nodes of time and constants only, and not opaque
         self.opaque: Opaque | None = None  # the first operation that hides what time does
@@ -154,10 +154,10 @@ class _InputTerms:
         self.switches = dict(self._switch_indices(inputs))
         self.nonlinear = [number for number in inputs if self._is_nonlinear(graph.nodes[number])]
 
-    def warn_if_opaque(self, model: Model) -> None:
+    def warn_if_opaque(self) -> None:
         if self.opaque:
             fallbacks.warn(
-                model,
+                self.model,
                 "time",
                 f"its dependence on t involves `{self.opaque.name}`, which cannot be searched for "
                 f"pulses and switches. So each period or stretch of input takes {OPAQUE_STEPS:,} "
@@ -197,9 +197,7 @@ class _InputTerms:
         tests &= set(self.timed)
         return self.graph.needed_for([*self.switches.values(), *self.nonlinear, *tests])
 
-    def stops(
-        self, model: Model, params: Floats, start: Floats, end: Floats, initial: Any = None
-    ) -> Floats:
+    def stops(self, params: Floats, start: Floats, end: Floats, initial: Any = None) -> Floats:
         """The stops between two times, searched once for all cells whose inputs are the same.
 
         Only a history needs the `initial` values.
@@ -219,7 +217,7 @@ class _InputTerms:
             except _TooManyPieces:
                 if len(starts) == 1:
                     raise InputError(
-                        f"{model.name}: between t = {starts[0]:g} and {ends[0]:g} its inputs "
+                        f"{self.model.name}: between t = {starts[0]:g} and {ends[0]:g} its inputs "
                         f"switch or bend in more than {MAX_STOPS:,} places, which is the limit. "
                         "Give the shortest period that they share, or average the fastest."
                     ) from None
@@ -277,9 +275,8 @@ class _StopSearch:
         """The sorted stops of each cell."""
         cell, time = self._distinct(*self._switch_times())
         # The nonlinear terms are examined on the uniform pieces, cut at the switches.
-        piece_cell, ends = self._distinct(
-            np.r_[cell, self.uniform.cell], np.r_[time, self.uniform.end], keep_end=True
-        )
+        cuts = np.r_[cell, self.uniform.cell], np.r_[time, self.uniform.end]
+        piece_cell, ends = self._distinct(*cuts, keep_end=True)
         is_first = np.r_[True, np.diff(piece_cell) > 0]
         starts = np.where(is_first, self.start[piece_cell], np.roll(ends, 1))
         fast_cell, fast_time = self._fast_changes(_TimePieces(piece_cell, starts, ends))

@@ -107,11 +107,9 @@ def _product(a: Interval, b: Interval) -> Interval:
 
 
 def _inverse(a: Interval) -> Interval:
-    reciprocal = Interval(
-        np.where(a.high == 0, -np.inf, np.divide(1, a.high)),
-        np.where(a.low == 0, np.inf, np.divide(1, a.low)),
-    )
-    return reciprocal.unless((a.low < 0) & (a.high > 0), ANYTHING)
+    low = np.where(a.high == 0, -np.inf, np.divide(1, a.high))
+    high = np.where(a.low == 0, np.inf, np.divide(1, a.low))
+    return Interval(low, high).unless((a.low < 0) & (a.high > 0), ANYTHING)
 
 
 def _quotient(a: Interval, b: Interval) -> Interval:
@@ -144,10 +142,8 @@ def _contains_phase(a: Interval, phase: float, period: float) -> Any:
 
 def _sinusoid(function: Callable[[Any], Any], crest: float, a: Interval) -> Interval:
     low, high = _hull([function(end) for end in a])
-    return Interval(
-        np.where(_contains_phase(a, crest + np.pi, 2 * np.pi), -1.0, low),
-        np.where(_contains_phase(a, crest, 2 * np.pi), 1.0, high),
-    )
+    has_trough, has_crest = (_contains_phase(a, at, 2 * np.pi) for at in (crest + np.pi, crest))
+    return Interval(np.where(has_trough, -1.0, low), np.where(has_crest, 1.0, high))
 
 
 def _remainder(a: Interval, b: Interval) -> Interval:

@@ -20,9 +20,9 @@ from sweeps.cells import Cells
 from sweeps.dynamics.conservation import ROUNDING_BITS
 from sweeps.dynamics.dependence import sparsity
 from sweeps.dynamics.graph import MAX_ANALYSED_NODES, Floats, Graph, Mask, Node
-from sweeps.dynamics.intervals import ANYTHING, Interval, enclose, point
+from sweeps.dynamics.intervals import Interval, enclose, point
 from sweeps.dynamics.reading import read_graph
-from sweeps.dynamics.structure import domain
+from sweeps.dynamics.structure import domain, shared_params
 from sweeps.dynamics.terms import expand
 from sweeps.model import Model
 from sweeps.model.definition import angle_mask
@@ -211,11 +211,9 @@ def _invariant_twins(model: Model, cells: Cells, tallies: Mask) -> Indices:
     n = len(model.states)
     itself = np.arange(n)[:, None]
     # Twins must be alike in being populations, angles or tallies.
-    kind = np.array(model.populations) + 2 * angle_mask(model)
-    kind = kind[:, None] + 4 * tallies
-    twins = np.array(
-        [((cells.initial == cells.initial[i]) & (kind == kind[i])).argmax(axis=0) for i in range(n)]
-    )
+    kind = (np.array(model.populations) + 2 * angle_mask(model))[:, None] + 4 * tallies
+    alike = ((cells.initial == cells.initial[i]) & (kind == kind[i]) for i in range(n))
+    twins = np.array([each.argmax(axis=0) for each in alike])
     unsettled = (twins != itself).any(axis=0)
     for _ in range(TWIN_REFINEMENTS):
         if unsettled.any():
@@ -298,22 +296,15 @@ def _is_invariant(model: Model, params: Floats, residuals: partial[list[int]]) -
     """Mark the cells whose equations and events provably keep the `residuals` of a set at zero."""
     equations, n = read_graph(model), len(model.states)
     graph = equations.graph.copy()
-    slots = [
-        [graph.add("state", value=(slot, i)) for i in range(n)]
-        for slot in range(1 + len(model.delays))
-    ]
+    num_slots = 1 + len(model.delays)
+    slots = [[graph.add("state", value=(slot, i)) for i in range(n)] for slot in range(num_slots)]
     zero = [node for u in slots for node in residuals(graph, u)]
     motion = [equations.rates] if model.discrete else [slots[0], equations.rates]
     departures = residuals(graph, *motion)
     departures += [node for after in equations.changes for node in residuals(graph, after)]
 
     def holds_throughout(cells: Floats) -> bool:
-        def input_range(node: Node) -> Interval:
-            if node.op != "param":
-                return domain(model, node)
-            values = cells[node.row]
-            return point(values[0]) if (values == values[0]).all() else ANYTHING
-
+        input_range = partial(domain, model, box=shared_params(cells))
         return all(
             coefficient.rounded and abs(coefficient.value) <= ON_SET_RTOL * coefficient.size
             for terms in expand(graph, departures, input_range, zero)

@@ -114,15 +114,10 @@ def _power_order(a: Limit, b: Limit) -> Any:
     return np.where(a.value.is_zero & (a.order < np.inf), at_zero, order)
 
 
-def _logarithm_order(a: Limit) -> Any:
-    return np.where(_inverse_order(a) < 0, ORDER_OF_LOG, a.order)
-
-
 def _selection_order(index: Limit, *cases: Limit) -> Any:
     first, last = (np.clip(end, 0, len(cases) - 1) for end in index.value)
-    orders = [
-        np.where((first <= i) & (i <= last), case.order, np.inf) for i, case in enumerate(cases)
-    ]
+    possible = [(first <= i) & (i <= last) for i in range(len(cases))]
+    orders = [np.where(possible[i], case.order, np.inf) for i, case in enumerate(cases)]
     alike = intervals.apply(Node("select"), [index.value, *(case.value for case in cases)]).is_point
     return reduce(np.minimum, orders, np.where(alike | (index.order == np.inf), np.inf, 0))
 
@@ -145,7 +140,7 @@ _ORDER_RULES: dict[str, Callable[..., Any]] = {
     "pow": _power_order,
     "sqrt": lambda a: _power_order(a, independent(point(1 / 2))),
     "cbrt": lambda a: _power_order(a, independent(point(1 / 3))),
-    "log": _logarithm_order,
+    "log": lambda a: np.where(_inverse_order(a) < 0, ORDER_OF_LOG, a.order),
     "max": _maximum_order,
     "min": _minimum_order,
     "select": _selection_order,

@@ -7,12 +7,14 @@ from typing import Any, Generic, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Inexact
 
 from sweeps.backend.namespaces import Array, SameArray, namespace
 from sweeps.numerics.spectrum import spectral_radius
 
 MAX_SCALE_RATIO = 1e40  # no state is this many times larger or smaller than its scale
+
+Matrices = Inexact[Array, "n n lanes"]
 
 
 class Linearisation(NamedTuple, Generic[SameArray]):
@@ -57,6 +59,12 @@ class Linearisation(NamedTuple, Generic[SameArray]):
     def fed(self, present: Array) -> Array:
         """Which absent populations have an inflow, beyond what a step off the boundary causes."""
         return ~present & (namespace(self).abs(self.rate) > ~self.smooth / MAX_SCALE_RATIO)
+
+
+def on_face(matrices: Matrices, present: Bool[Array, "n #lanes"]) -> Matrices:
+    """The matrices with the rows and columns of absent states taken from the identity."""
+    identity = np.eye(len(present), dtype=bool)[..., None]
+    return namespace(matrices, present).where(present & present[:, None], matrices, identity)
 
 
 def value_and_columns(

@@ -4,8 +4,10 @@ Each traced array becomes an array of node numbers. A primitive that has no rule
 `elementwise`, becomes opaque nodes, which JAX itself evaluates.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial, reduce
+from itertools import count
 from typing import Any, NamedTuple
 
 import jax
@@ -78,13 +80,12 @@ def _trace_model(model: Model) -> tuple[ClosedJaxpr, Any]:
     """Trace all of a model's functions as one. Return the jaxpr and the shapes of its results."""
 
     def functions(t: jax.Array, states: Any, p: Any) -> list:
-        values = [derivatives(model, t, states[0], p, list(states[1:]))]
+        u = states[0]
+        values = [derivatives(model, t, u, p, list(states[1:]))]
         for function in (model.noise, model.history):
-            values.append(
-                call_per_state(model, function, t, states[0], p) if callable(function) else ()
-            )
-        values.append([call_scalar(model, each, t, states[0], p) for each in model.conditions])
-        values += [call_per_state(model, event.change, t, states[0], p) for event in model.events]
+            values.append(call_per_state(model, function, t, u, p) if callable(function) else ())
+        values.append([call_scalar(model, condition, t, u, p) for condition in model.conditions])
+        values += [call_per_state(model, event.change, t, u, p) for event in model.events]
         return jax.tree.map(lambda value: jnp.asarray(value, float), values)
 
     def placeholder(*shape: int) -> Any:
@@ -302,11 +303,8 @@ class Reader:
     def _opaque_nodes(
         self, operation: Opaque, args: Sequence[int], shapes: Sequence[tuple[int, ...]]
     ) -> list[NodeArray]:
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes], dtype=int)
-        count = ends[-1] if shapes else 0
-        nodes = [self.graph.add("opaque", *args, value=(operation, i)) for i in range(count)]
-        parts = np.split(np.array(nodes, np.int64), ends)
-        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
+        nodes = (self.graph.add("opaque", *args, value=(operation, i)) for i in count())
+        return [np.fromiter(nodes, np.int64, math.prod(shape)).reshape(shape) for shape in shapes]
 
     def _constants(self, values: Any) -> NodeArray:
         """The nodes of an array of constants, which are opaque if a float cannot hold them."""

@@ -2,6 +2,10 @@
 
 Each answer holds at all times, for all values of the other states and for every history. What
 cannot be proved is answered on the safe side: the population may leave zero, and time matters.
+
+A face of the state space is a mask of the states that are present, as signed states always are. An
+inflow that switches on beyond a threshold acts on only part of a face, so `always_fed` and
+`ever_fed` may differ.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -12,14 +16,13 @@ import numpy as np
 
 from sweeps.dynamics.dependence import changed_states, factored
 from sweeps.dynamics.graph import Floats, Graph, Mask, Node
-from sweeps.dynamics.intervals import ANYTHING, Interval, point
+from sweeps.dynamics.intervals import ANYTHING, Interval, enclose, point
 from sweeps.dynamics.limits import INFINITESIMAL, Limit, independent, limits
 from sweeps.dynamics.reading import read_graph
 from sweeps.dynamics.timetable import INPUTS_END_RTOL, input_phase_end
 from sweeps.model import Model
 
 ParamBox = Sequence[Interval]  # a range for each parameter
-Predicate = Callable[[ParamBox], Any]  # whether a claim is proved throughout such ranges
 
 PROOF_BATCH = 4096  # cells that are examined at once; every node holds three numbers for each
 
@@ -57,13 +60,12 @@ def boundary(model: Model, params: Floats, delayed: bool) -> Boundary:
         rate = _limit_at(model, equations.rates[i], [i], p, past=not delayed)
         return (rate.value.low >= 0) & noise(i, p).vanishes
 
+    for_each = partial(_proved_for_each, model, params)
     return Boundary(
         proportional=logarithmic(model, params, delayed),
-        fed=~_proved_for_each(model, params, unfed),
-        barrier=_proved_for_each(model, params, barrier),
-        proportional_noise=_proved_for_each(
-            model, params, lambda i, p: noise(i, p).is_proportional
-        ),
+        fed=~for_each(unfed),
+        barrier=for_each(barrier),
+        proportional_noise=for_each(lambda i, p: noise(i, p).is_proportional),
     )
 
 
@@ -76,6 +78,28 @@ def is_invariant(model: Model, params: Floats, zero: Mask) -> Mask:
             for node in _nodes_that_move(model, i, without_factored=True):
                 invariant[cells] &= _proved(params[:, cells], partial(_vanishes, model, node, rows))
     return invariant
+
+
+def always_fed(model: Model, params: Floats, faces: Mask, sizes: Interval) -> Mask:
+    """Faces (faces, states), widened by each population whose rate is nowhere zero on them.
+
+    Present populations range over `sizes`, which has one positive range for each state.
+    """
+    faces = faces | ~np.array(model.populations)
+    while (fed := _fed_where(model, params, faces, sizes, lambda rate: ~rate.holds(0))).any():
+        faces = faces | fed
+    return faces
+
+
+def ever_fed(model: Model, params: Floats, face: Mask) -> Mask:
+    """One face, widened by each population that may be fed on it, until it is proved invariant."""
+    face = face | ~np.array(model.populations)
+    sizes = Interval(np.zeros(len(face)), np.full(len(face), np.inf))
+    while (fed := _fed_where(model, params, face[None], sizes, lambda r: ~r.is_zero)[0]).any():
+        if is_invariant(model, params[:, None], ~face[:, None])[0]:  # terms may cancel
+            break
+        face = face | fed
+    return face
 
 
 def is_forced(model: Model, params: Floats) -> Mask:
@@ -95,7 +119,7 @@ def is_forced(model: Model, params: Floats) -> Mask:
         late_time = Limit(Interval(p[-1].low * (1 + INPUTS_END_RTOL), np.inf), 1.0)
 
         def input_limit(node: Node) -> Limit:
-            return late_time if node.op == "t" else _free_input(model, p, node)
+            return late_time if node.op == "t" else independent(domain(model, node, p))
 
         by_node = limits(graph, [*timed, *(node for _, node in jumps)], input_limit)
         no_jumps = _all(_is_unchanged(graph, by_node, node, i) for i, node in jumps)
@@ -107,10 +131,8 @@ def is_forced(model: Model, params: Floats) -> Mask:
 
 def has_noise(model: Model, params: Floats) -> Mask:
     """For each cell, whether the user's noise function may be other than zero."""
-    quiet = [
-        _proved(params, partial(_vanishes, model, node, [])) for node in read_graph(model).noise
-    ]
-    return ~np.all(quiet, axis=0)
+    claims = (partial(_vanishes, model, node, []) for node in read_graph(model).noise)
+    return ~np.all([_proved(params, is_quiet) for is_quiet in claims], axis=0)
 
 
 @lru_cache(maxsize=256)
@@ -122,7 +144,7 @@ def cancelling(model: Model) -> tuple[int, ...]:
     graph, rates = read_graph(model).graph, read_graph(model).rates
 
     def cancels(i: int) -> bool:
-        by_node = _generic_limits(model, [rates[i]], [i])
+        by_node = _limits_at(model, [rates[i]], [i], _generic_params(model))
         return any(
             limit.vanishes
             and limit.order < np.inf
@@ -142,7 +164,7 @@ def is_ratio_dependent(model: Model) -> bool:
     if factored(model).all():
         return False
     populations = np.flatnonzero(model.populations).tolist()
-    by_node = _generic_limits(model, rates, populations)
+    by_node = _limits_at(model, rates, populations, _generic_params(model))
     for number in by_node:
         op, args, _ = graph.nodes[number]
         if op == "div" and by_node[args[1]].vanishes:
@@ -152,8 +174,10 @@ def is_ratio_dependent(model: Model) -> bool:
     return False
 
 
-def domain(model: Model, node: Node) -> Interval:
-    """The range of an input about which nothing is known but that populations are not negative."""
+def domain(model: Model, node: Node, box: ParamBox = ()) -> Interval:
+    """The range of an input: populations are not negative, and parameters are in any given box."""
+    if node.op == "param" and box:
+        return box[node.row]
     is_population = node.op == "state" and model.populations[node.row]
     return Interval(0.0, np.inf) if is_population else ANYTHING
 
@@ -161,6 +185,11 @@ def domain(model: Model, node: Node) -> Interval:
 def parameter_box(params: Floats) -> tuple[Interval, ...]:
     """The range of each parameter over the cells (parameters, cells)."""
     return tuple(map(Interval, params.min(axis=1), params.max(axis=1)))
+
+
+def shared_params(params: Floats) -> tuple[Interval, ...]:
+    """The value of each parameter that all cells share, and any value for the others."""
+    return tuple(ends if ends.is_point else ANYTHING for ends in parameter_box(params))
 
 
 def _keeps_its_sign(model: Model, delayed: bool, i: int, p: ParamBox) -> Any:
@@ -175,6 +204,34 @@ def _keeps_its_sign(model: Model, delayed: bool, i: int, p: ParamBox) -> Any:
         # A history function may be zero now and positive before: then the past must not feed it.
         keeps = keeps & (rate.is_proportional if model.history else rate.value.low >= 0)
     return keeps
+
+
+def _fed_where(
+    model: Model, params: Floats, faces: Mask, sizes: Interval, test: Callable[[Interval], Mask]
+) -> Mask:
+    """Mark the absent populations (faces, states) for which the range of the rate passes `test`."""
+    graph, rates = read_graph(model).graph, read_graph(model).rates
+
+    def input_range(node: Node) -> Interval:
+        if node.op == "param":
+            return point(params[node.row])
+        if node.op == "t" or not model.populations[row := node.row]:
+            return ANYTHING
+        return Interval(*(faces[:, row] * ends[row] for ends in sizes))
+
+    fed = np.zeros(faces.shape, bool)
+    if faces.all():
+        return fed
+    rows = np.flatnonzero(~faces.all(axis=0) & ~_is_logarithmic(model, tuple(params))).tolist()
+    ranges = enclose(graph, graph.needed_for(rates[row] for row in rows), input_range)
+    for row in rows:
+        fed[:, row] = test(ranges[rates[row]])
+    return fed & ~faces
+
+
+@lru_cache(maxsize=64)
+def _is_logarithmic(model: Model, params: tuple[float, ...]) -> Mask:
+    return logarithmic(model, np.array(params, float)[:, None], delayed=False)[:, 0]
 
 
 def _nodes_that_move(model: Model, i: int, without_factored: bool = False) -> list[int]:
@@ -211,25 +268,18 @@ def _vanishes(model: Model, node: int, face: Sequence[int], p: ParamBox) -> Any:
 def _limit_at(
     model: Model, node: int, face: Sequence[int], p: ParamBox, past: bool = True
 ) -> Limit:
-    """A node's limit as the populations in `face` tend to zero, now and if `past` also earlier."""
-    return limits(read_graph(model).graph, [node], partial(_input_limit, model, face, p, past))[
-        node
-    ]
+    return _limits_at(model, [node], face, p, past)[node]
 
 
-def _input_limit(model: Model, face: Sequence[int], p: ParamBox, past: bool, node: Node) -> Limit:
-    if node.op == "state" and node.row in face and (past or node.slot == 0):
-        return INFINITESIMAL
-    return _free_input(model, p, node)
+def _limits_at(
+    model: Model, targets: Sequence[int], face: Sequence[int], p: ParamBox, past: bool = True
+) -> dict[int, Limit]:
+    """The limits as the populations in `face` tend to zero, now and if `past` also earlier."""
 
+    def input_limit(node: Node) -> Limit:
+        vanishes = node.op == "state" and node.row in face and (past or node.slot == 0)
+        return INFINITESIMAL if vanishes else independent(domain(model, node, p))
 
-def _free_input(model: Model, p: ParamBox, node: Node) -> Limit:
-    return independent(p[node.row] if node.op == "param" else domain(model, node))
-
-
-def _generic_limits(model: Model, targets: Sequence[int], face: Sequence[int]) -> dict[int, Limit]:
-    """The limits as the populations in `face` tend to zero, for generic parameters."""
-    input_limit = partial(_input_limit, model, face, _generic_params(model), True)
     return limits(read_graph(model).graph, targets, input_limit)
 
 
@@ -249,8 +299,8 @@ def _proved_for_each(model: Model, params: Floats, claim: Callable[[int, ParamBo
     return holds
 
 
-def _proved(params: Floats, claim: Predicate, box: ParamBox | None = None) -> Mask:
-    """Mark the cells for which a claim is proved.
+def _proved(params: Floats, claim: Callable[[ParamBox], Any], box: ParamBox | None = None) -> Mask:
+    """Mark the cells for which a claim is proved. It takes ranges, and must hold throughout them.
 
     Most claims hold for the whole box that the cells span, which is tried first.
     """
@@ -261,9 +311,6 @@ def _proved(params: Floats, claim: Predicate, box: ParamBox | None = None) -> Ma
     if not claim(box):
         for start in range(0, len(holds), PROOF_BATCH):
             part = slice(start, start + PROOF_BATCH)
-            by_cell = [
-                ends if ends.is_point else point(row[part])
-                for ends, row in zip(box, params, strict=True)
-            ]
-            holds[part] = claim(by_cell)
+            rows = zip(box, params[:, part], strict=True)
+            holds[part] = claim([ends if ends.is_point else point(row) for ends, row in rows])
     return holds

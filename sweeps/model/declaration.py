@@ -3,7 +3,7 @@
 import math
 import reprlib
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from keyword import iskeyword
 from numbers import Real
 from typing import Any
@@ -166,39 +166,30 @@ def check_declaration(model: Model) -> None:
     """Raise InputError for names that are unknown, and for kinds of model that cannot be mixed."""
     if not model.states:
         raise InputError(f'{model.name}: states is empty. Write states={{"x": 1.0, ...}}.')
-    if len(model.states) > MAX_MODEL_STATES:
-        raise InputError(
-            f"{model.name} has {len(model.states):,} states, and the limit is {MAX_MODEL_STATES}."
-        )
+    if (count := len(model.states)) > MAX_MODEL_STATES:
+        raise InputError(f"{model.name} has {count:,} states, and the limit is {MAX_MODEL_STATES}.")
     state_names = {block.name for block in model.state_blocks}
     for both in state_names & {block.name for block in model.param_blocks}:
         raise InputError(f'{model.name}: "{both}" is a state and a parameter. Rename one.')
     _check_events(model)
     levels = model.noise.levels if isinstance(model.noise, NamedNoise) else ()
-    named_times = [(what, [time], "params") for what, time, _ in declared_times(model)]
-    for keyword, used, table in (
-        ("signed", model.signed, "states"),
-        ("angles", model.angles, "states"),
-        ("delays", model.delays, "params"),
-        ("noise", levels, "params"),
-        *named_times,
-    ):
-        known = getattr(model, table)
+
+    def check_known(keyword: str, used: Iterable[Any], known: Collection[str], which: str) -> None:
         for name in used:
             if isinstance(name, str) and name not in known:
-                raise InputError(
-                    f'{model.name}: {keyword} names "{name}", which is not in {table}. '
-                    + suggest(name, known)
-                )
-    known = all_names(model)
-    for name in model.labels.keys() - known:
-        raise InputError(
-            f'{model.name}: labels names "{name}", which the model does not have. '
-            + suggest(name, known)
-        )
+                problem = f'{keyword} names "{name}", which {which}'
+                raise InputError(f"{model.name}: {problem}. {suggest(name, known)}")
+
+    check_known("signed", model.signed, model.states, "is not in states")
+    check_known("angles", model.angles, model.states, "is not in states")
+    check_known("delays", model.delays, model.params, "is not in params")
+    check_known("noise", levels, model.params, "is not in params")
+    for what, time, _ in declared_times(model):
+        check_known(what, [time], model.params, "is not in params")
+    check_known("labels", model.labels, all_names(model), "the model does not have")
     if isinstance(model.noise, NamedNoise) and len(levels) != len(model.states):
         raise InputError(
-            f"{model.name}: noise names {len(levels)} levels for {len(model.states)} states. "
+            f"{model.name}: noise names {len(levels)} levels for {count} states. "
             "Name one per state, or None for a state without noise."
         )
     if model.history is not None and not model.delays:

@@ -66,6 +66,5 @@ def blocks_to_rows(layout: Sequence[Block], values: Sequence[Any]) -> Any:
     import jax.numpy as jnp
 
     pairs = zip(layout, values, strict=True)
-    return jnp.concatenate(
-        [jnp.broadcast_to(jnp.asarray(x, float), block.shape).ravel() for block, x in pairs]
-    )
+    parts = [jnp.broadcast_to(jnp.asarray(x, float), block.shape).ravel() for block, x in pairs]
+    return jnp.concatenate(parts)

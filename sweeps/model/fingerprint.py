@@ -129,9 +129,8 @@ def _values_read_by(function: FunctionType) -> Iterator[Any]:
         if step.opname == "LOAD_GLOBAL":
             read.add(step.argval)
         stored = step.opname in ("STORE_GLOBAL", "STORE_DEREF")
-        increased = (
-            after_that.opname == "COPY" and after_that.arg == 2 and "LOAD" in following.opname
-        )
+        copies_pair = after_that.opname == "COPY" and after_that.arg == 2
+        increased = copies_pair and "LOAD" in following.opname
         if stored or increased or following.argval == "append":  # n += 1, n[0] += 1, n.append(t)
             written.add(step.argval)
     attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}

@@ -8,7 +8,7 @@ primitives as the function did, so JAX's transformations see no difference.
 import hashlib
 import itertools
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from functools import cache, cached_property
@@ -68,7 +68,6 @@ class TapeStep(NamedTuple):
     operation: "_Primitive | _Call | _CustomRule"
     operands: tuple[TapeOperand, ...]
     results: int  # how many values it makes
-    has_effect: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +80,17 @@ class Tape:
     doubt: str = ""  # names a part that the digest cannot see into, such as a callback
 
     def __call__(self, *args: Any) -> list[Any]:
-        values = list(args)
+        return self._run(args, lambda x: x.value, lambda step, given: step.operation(*given))
+
+    def _run(self, inputs: Sequence[Any], constant: Callable, apply: Callable) -> list[Any]:
+        """The outputs, where `constant(x)` gives a value and `apply(step, operands)` a step's."""
+        values = list(inputs)
 
         def read(operands: Sequence[TapeOperand]) -> list[Any]:
-            return [values[x] if isinstance(x, int) else x.value for x in operands]
+            return [values[x] if isinstance(x, int) else constant(x) for x in operands]
 
         for step in self.steps:
-            values += step.operation(*read(step.operands))
+            values += apply(step, read(step.operands))
         return read(self.outputs)
 
     @cached_property
@@ -98,19 +101,15 @@ class Tape:
         return digest_of(self._digests(inputs, effects), effects)
 
     def _digests(self, inputs: Sequence[str], effects: list[str]) -> list[str]:
-        values = list(inputs)
+        def apply(step: TapeStep, given: list[str]) -> list[str]:
+            if isinstance(step.operation, _Call):
+                return step.operation.body._digests(given, effects)
+            applied = digest_of(step.operation.digest, given)
+            if not step.results:  # so it is there for its effect
+                effects.append(applied)
+            return [f"{applied}.{i}" for i in range(step.results)]
 
-        def read(operands: Sequence[TapeOperand]) -> list[str]:
-            return [values[x] if isinstance(x, int) else x.digest for x in operands]
-
-        for operation, operands, results, has_effect in self.steps:
-            if isinstance(operation, _Call):
-                values += operation.body._digests(read(operands), effects)
-                continue
-            applied = digest_of(operation.digest, read(operands))
-            values += [f"{applied}.{i}" for i in range(results)]
-            effects += [applied] * has_effect
-        return read(self.outputs)
+        return self._run(inputs, lambda x: x.digest, apply)
 
     @property
     def holds_tracer(self) -> bool:
@@ -119,25 +118,21 @@ class Tape:
         JAX passes such a value to every nested call as an argument, so it shows at this level.
         """
         operands = (*self.outputs, *(x for step in self.steps for x in step.operands))
-        return any(
-            isinstance(x, Constant) and isinstance(x.value, jax.core.Tracer) for x in operands
-        )
+        constants = (x.value for x in operands if isinstance(x, Constant))
+        return any(isinstance(value, jax.core.Tracer) for value in constants)
 
     @cached_property
     def sources(self) -> list[frozenset[int]]:
         """For each output, the inputs that it may depend on."""
-        values = [frozenset([i]) for i in range(len(self.inputs))]
 
-        def read(operands: Sequence[TapeOperand]) -> list[frozenset[int]]:
-            return [values[x] if isinstance(x, int) else frozenset() for x in operands]
+        def apply(step: TapeStep, given: list[frozenset[int]]) -> list[frozenset[int]]:
+            inner: Sequence[Any] = [range(len(given))] * step.results
+            if isinstance(step.operation, _Call):
+                inner = step.operation.body.sources
+            return [frozenset().union(*(given[i] for i in used)) for used in inner]
 
-        for operation, operands, results, _ in self.steps:
-            given = read(operands)
-            inner: Sequence[Any] = [range(len(given))] * results
-            if isinstance(operation, _Call):
-                inner = operation.body.sources
-            values += [frozenset().union(*(given[i] for i in used)) for used in inner]
-        return read(self.outputs)
+        inputs = [frozenset([i]) for i in range(len(self.inputs))]
+        return self._run(inputs, lambda _: frozenset(), apply)
 
 
 def record(function: Callable[..., Sequence[Any]], inputs: Sequence[InputType]) -> Tape:
@@ -147,7 +142,10 @@ def record(function: Callable[..., Sequence[Any]], inputs: Sequence[InputType]) 
 
 
 class _BuiltOnDemand:
-    """A base that leaves out of a pickle the callable that was `_built` from the fields."""
+    """An operation whose callable is `_built` from its fields, and is left out of a pickle."""
+
+    def __call__(self, *args: Any) -> Sequence[Any]:
+        return self._built(*args)  # type: ignore[attr-defined]
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_built"}
@@ -171,18 +169,13 @@ class _Primitive(_BuiltOnDemand):
     digest: str
 
     @cached_property
-    def _built(self) -> tuple[Primitive, dict[str, Any]]:
+    def _built(self) -> Callable[..., list[Any]]:
         primitive = self.primitive
         if isinstance(primitive, tuple):
             primitive = getattr(__import__(primitive[0], fromlist=["_"]), primitive[1])
         assert isinstance(primitive, Primitive)
-        return primitive, {
-            key: _replace_within(value, _Nested, _Nested.jaxpr)
-            for key, value in self.params.items()
-        }
-
-    def __call__(self, *args: Any) -> Sequence[Any]:
-        return bind(*self._built, args)
+        params = _replace_within(self.params, _Nested, _Nested.jaxpr)
+        return lambda *args: bind(primitive, params, args)
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,9 +192,6 @@ class _Call(_BuiltOnDemand):
 
         call.__name__ = self.name
         return jax.jit(call)
-
-    def __call__(self, *args: Any) -> Sequence[Any]:
-        return self._built(*args)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,9 +228,6 @@ class _CustomRule(_BuiltOnDemand):
         forward.defjvp(push)
         return forward
 
-    def __call__(self, *args: Any) -> Sequence[Any]:
-        return self._built(*args)
-
 
 class _Recorder:
     """Turns jaxprs into tapes. Once it meets a part that no digest covers, all its tapes say so."""
@@ -258,7 +245,7 @@ class _Recorder:
 
         def add_step(equation: JaxprEqn, operands: list[TapeOperand]) -> list[TapeOperand]:
             operation, results = self._operation(equation, depth), len(equation.outvars)
-            steps.append(TapeStep(operation, tuple(operands), results, has_effect=not results))
+            steps.append(TapeStep(operation, tuple(operands), results))
             return [next(numbers) for _ in range(results)]
 
         inputs: list[TapeOperand] = [next(numbers) for _ in shapes]
@@ -301,10 +288,7 @@ class _Recorder:
         def nested(jaxpr: ClosedJaxpr | Jaxpr) -> _Nested:
             return _Nested(self._tape(jaxpr, depth), isinstance(jaxpr, ClosedJaxpr))
 
-        params = {
-            key: _replace_within(value, ClosedJaxpr | Jaxpr, nested)
-            for key, value in params.items()
-        }
+        params = _replace_within(params, ClosedJaxpr | Jaxpr, nested)
         # Later versions of JAX add parameters, which are None unless they are used.
         described = [
             (key, self._described(value, primitive.name))
@@ -360,16 +344,20 @@ def _shapes(atoms: Sequence[Any]) -> tuple[InputType, ...]:
     return tuple(InputType(x.aval.shape, x.aval.dtype, x.aval.weak_type) for x in atoms)
 
 
-def _replace_within(value: Any, kind: Any, change: Callable[[Any], object]) -> Any:
-    """Apply `change` to each instance of `kind` in a parameter, through nested tuples."""
-    if isinstance(value, kind):
-        return change(value)
-    if not isinstance(value, tuple):
-        return value
-    entries = [_replace_within(entry, kind, change) for entry in value]
-    if all(new is old for new, old in zip(entries, value, strict=True)):
-        return value
-    return tuple(entries) if type(value) is tuple else type(value)(*entries)
+def _replace_within(params: Mapping[str, Any], kind: Any, change: Callable) -> dict[str, Any]:
+    """Apply `change` to each instance of `kind` in the parameters, through nested tuples."""
+
+    def replaced(value: Any) -> Any:
+        if isinstance(value, kind):
+            return change(value)
+        if not isinstance(value, tuple):
+            return value
+        entries = [replaced(entry) for entry in value]
+        if all(new is old for new, old in zip(entries, value, strict=True)):
+            return value
+        return tuple(entries) if type(value) is tuple else type(value)(*entries)
+
+    return {key: replaced(value) for key, value in params.items()}
 
 
 def _is_jax(module: str) -> bool:
@@ -379,10 +367,8 @@ def _is_jax(module: str) -> bool:
 @cache
 def _import_path(primitive: Primitive) -> tuple[str, str] | None:
     """The module and the name under which JAX keeps a primitive, if it is one of JAX's."""
-    return next((place for place, value in _jax_globals() if value is primitive), None)
-
-
-def _jax_globals() -> Iterator[tuple[tuple[str, str], object]]:
     for module in ["jax.lax", *filter(_is_jax, list(sys.modules))]:
         for name, value in list(getattr(sys.modules[module], "__dict__", {}).items()):
-            yield (module, name), value
+            if value is primitive:
+                return module, name
+    return None

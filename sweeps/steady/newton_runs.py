@@ -1,5 +1,10 @@
-"""Runs of a damped Newton's method towards an equilibrium, each within one face."""
+"""Runs of a damped Newton's method towards an equilibrium, each within one face.
 
+On the flat side of a sigmoid, Newton's method jumps over the root for ever. So each state has a
+trust radius, which halves when its step reverses, as in bisection, and recovers when it does not.
+"""
+
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,18 +14,11 @@ from jaxtyping import Bool
 
 from sweeps.backend.lanes import take
 from sweeps.backend.namespaces import Array, namespace
-from sweeps.dynamics.linearisation import MAX_SCALE_RATIO
+from sweeps.dynamics.linearisation import MAX_SCALE_RATIO, on_face
 from sweeps.numerics.newton import NewtonEquations, least_squares_step, newton
 from sweeps.steady.chunks import map_in_chunks
-from sweeps.steady.damping import Damping, damp
-from sweeps.steady.stability import (
-    DOUBLE_ROOT_RTOL,
-    ROUNDOFF_RTOL,
-    ZERO_SUM_RTOL,
-    at_precision,
-    on_face,
-)
-from sweeps.steady.system import Faces, States, SweptValues, System
+from sweeps.steady.stability import DOUBLE_ROOT_RTOL, ROUNDOFF_RTOL, ZERO_SUM_RTOL, at_precision
+from sweeps.steady.system.definition import Faces, States, SweptValues, System
 
 MAX_RUN_STEPS = 80  # enough to halve the distance to a multiple root down to rounding
 STEP_RTOL = 1e-9  # a relative step this small, and far smaller than the last, ends a run
@@ -30,6 +28,9 @@ _MAX_RESIDUAL = 1e-5  # scaled: above this, a vanishing step is only a least-squ
 # A run is given up when it aims a population this many times its size below zero,
 _HOPELESS_STEP = 1e6
 _COLLAPSED = 1e-4  # and only this fraction of that population's start is left.
+_MAX_LOG_STEP = math.log(10)  # a decade, but a population grows freely until it overshoots
+_MIN_OVERSHOOT = 0.02  # a shorter step does not count as an overshoot
+_RADIUS_GROWTH = 1.3
 
 
 class Runs(NamedTuple):
@@ -41,23 +42,26 @@ class Runs(NamedTuple):
     scale: States  # the size of a state that may pass through zero
     positive: Faces  # the states that may not
     per_capita: Faces  # for these, if positive, solve f_i / u_i = 0, which has no root at u_i = 0
-    keep_direction: Bool[Array, " lanes"]  # see `damp`
-    cautious: Bool[Array, " lanes"]
+    keep_direction: Bool[Array, " lanes"]  # shorten a step as a whole, and not state by state
+    cautious: Bool[Array, " lanes"]  # shrink the radius; a distant root is found sooner without
 
 
 class _Iterate(NamedTuple):
     runs: Runs
     state: States
     step_size: Array  # of the last step, before damping
-    damping: Damping
+    radius: States  # each state's trust radius, as a logarithm
+    log_step: States  # the last step after damping, as a logarithm
 
 
 def converge(system: System, runs: Runs, max_steps: int = MAX_RUN_STEPS) -> tuple[States, Array]:
     """Where each run ended, and whether that is an equilibrium."""
     xp, start = namespace(runs), runs.start * runs.present
     runs = runs._replace(positive=runs.positive & runs.present)
-    damping = Damping.initial(start, runs.cautious)
-    first = _Iterate(runs, start, step_size=xp.full_like(start[0], np.inf), damping=damping)
+    # A cautious run may not leap to where a sigmoid is flat to the last digit.
+    radius = xp.where(runs.cautious, _MAX_LOG_STEP, xp.full_like(start, math.inf))
+    no_step = xp.full_like(start[0], np.inf)
+    first = _Iterate(runs, start, step_size=no_step, radius=radius, log_step=xp.zeros_like(start))
     equations, take_step = partial(_equations, system), partial(_take_step, system)
     last, converged = newton(equations, take_step, first, max_steps, step=least_squares_step)
     return last.state, converged & _is_equilibrium(system, runs, last.state)
@@ -122,11 +126,9 @@ def _take_step(
 ) -> tuple[_Iterate, Array, Array]:
     """The next iterate, the lanes that have converged, and those that have failed."""
     runs, xp, unit = last.runs, namespace(last), equations.unit
-    rounding, rtol, double_root_rtol, far = (
-        at_precision(threshold, step)
-        for threshold in (ZERO_SUM_RTOL, STEP_RTOL, DOUBLE_ROOT_RTOL, MAX_SCALE_RATIO)
-    )
-    damped, damping = damp(step, last.damping, runs.positive, runs.keep_direction, runs.cautious)
+    rounding, far = at_precision(ZERO_SUM_RTOL, step), at_precision(MAX_SCALE_RATIO, step)
+    rtol, double_root_rtol = at_precision(STEP_RTOL, step), at_precision(DOUBLE_ROOT_RTOL, step)
+    damped, radius = _damp(step, last)
     state, size = last.state + unit * damped, xp.abs(step).max(axis=0)
     state = xp.where(xp.abs(state) < rounding * unit, 0.0, state)
     state = system.wrapped(state, system.turning)
@@ -137,7 +139,27 @@ def _take_step(
     sinking = (step < -_HOPELESS_STEP) & (state < _COLLAPSED * runs.start)
     sinking |= state * far < runs.scale
     diverged = (runs.positive & sinking | ~(xp.abs(state) < far * runs.scale)).any(axis=0)
-    return _Iterate(runs, state, size, damping), converged, (settled | diverged) & ~converged
+    new = _Iterate(runs, state, size, radius=radius, log_step=_log_of(damped, runs.positive))
+    return new, converged, (settled | diverged) & ~converged
+
+
+def _damp(step: States, last: _Iterate) -> tuple[States, States]:
+    """Shorten a relative step, so that positive states stay so. Return it and the new radius."""
+    runs, xp = last.runs, namespace(step)
+    last_size = xp.abs(last.log_step)
+    reverses = _log_of(step, runs.positive) * last.log_step < -(last_size**2) / 2
+    overshot = (last_size > _MIN_OVERSHOOT) & reverses
+    radius = xp.where(overshot & runs.cautious, last_size / 2, _RADIUS_GROWTH * last.radius)
+    bounded = xp.minimum(radius, _MAX_LOG_STEP)
+    max_step = xp.expm1(xp.where(runs.positive, xp.where(step < 0, -bounded, radius), bounded))
+    fraction = xp.minimum(xp.abs(max_step) / xp.abs(step), 1.0)
+    return step * xp.where(runs.keep_direction, fraction.min(axis=0), fraction), radius
+
+
+def _log_of(step: States, positive: Faces) -> States:
+    xp = namespace(step)
+    change = xp.where(positive, xp.maximum(step, math.expm1(-_MAX_LOG_STEP)), xp.abs(step))
+    return xp.copysign(xp.log1p(change), step)
 
 
 def _is_equilibrium(system: System, runs: Runs, states: States) -> Array:

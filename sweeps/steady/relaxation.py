@@ -53,9 +53,8 @@ def relax(
         errors = np.maximum(np.abs(correction), np.abs(old + step - new) / _PEAK_FLOOR) / size
         error = np.nan_to_num(errors.max(axis=0), nan=np.inf) / _MAX_CORRECTION
         accepted, lanes = error < 1, active[error < 1]
-        state[:, lanes], rates[:, lanes], jacobians[..., lanes] = take(
-            (new, linear.rate, linear.jacobian), accepted
-        )
+        reached = take((new, linear.rate, linear.jacobian), accepted)
+        state[:, lanes], rates[:, lanes], jacobians[..., lanes] = reached
         peaks[:] = np.maximum(peaks, np.abs(state))
         shifts[active] *= np.clip(np.sqrt(2 * error), 1 / _MAX_DT_FACTOR, _MAX_DT_FACTOR)
         shifts = np.maximum(shifts, _MIN_SHIFT * fastest)

@@ -8,15 +8,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Complex, Float
 
 from sweeps.backend.namespaces import Array, namespace, switch
 from sweeps.dynamics import derivatives
 from sweeps.dynamics.field import NEAR_ZERO
-from sweeps.dynamics.linearisation import Linearisation
+from sweeps.dynamics.linearisation import Linearisation, Matrices, on_face
 from sweeps.numerics.linear import inverse
 from sweeps.numerics.spectrum import characteristic_matrix, eigenvalues, share_feedback_loop
-from sweeps.steady.system import Faces, StateMask, States, SweptValues, System
+from sweeps.steady.system.definition import Faces, StateMask, States, SweptValues, System
 
 ZERO_GROWTH_RTOL = 1e-11  # a real part below this fraction of the fastest rate has no sign
 TIED_ROOTS_RTOL = 1e-6  # roots this close, relative to their size, cannot be told apart
@@ -27,18 +27,10 @@ DOUBLE_ROOT_RTOL = 1e-7  # just above the error of a double root, the square roo
 _SINGULAR_CHANGE = 0.1
 _SINGULAR_CANCELLATION = 1e-12  # or if the determinant is only this fraction of its terms.
 
-Matrices = Inexact[Array, "n n lanes"]
-
 
 def at_precision(threshold: float, like: Array) -> float:
     """A float64 threshold, loosened to the same fraction of the digits in float32."""
     return threshold if like.dtype == np.float64 else threshold ** (23 / 52)
-
-
-def on_face(matrices: Matrices, present: Faces) -> Matrices:
-    """The matrices with the rows and columns of absent states taken from the identity."""
-    identity = np.eye(len(present), dtype=bool)[..., None]
-    return namespace(matrices, present).where(present & present[:, None], matrices, identity)
 
 
 def inverse_if_regular(matrices: Matrices, nearby: Matrices) -> Matrices:

@@ -20,9 +20,7 @@ from sweeps.steady.system.definition import StateMask, System
 from sweeps.steady.system.derived import derived_values
 from sweeps.steady.system.totals import axis_ends, in_row_space
 
-MANY_POPULATIONS = (
-    32  # with more populations that can be absent, only a few of their faces can be followed
-)
+MANY_POPULATIONS = 32  # if more can be absent, only a few of their faces can be followed
 
 
 def dynamics_of(model: Model) -> Dynamics:
@@ -39,10 +37,8 @@ def system_of(grid: Grid, varied: Iterable[str] = ()) -> System:
     box[param_rows(model, (axis.name for axis in axes))] = axis_ends(axes)
     tally_names = _free_tallies(model, box, {*varied, *(axis.name for axis in axes)})
     steady = steady_model(model, tally_names, frozenset(model.derived.keys() - grid.derived.keys()))
-    crowded = (
-        sum(steady.populations) > MANY_POPULATIONS
-        and logarithmic(steady, box, False)[:, 0].sum() > MANY_POPULATIONS
-    )
+    crowded = sum(steady.populations) > MANY_POPULATIONS
+    crowded = crowded and logarithmic(steady, box, delayed=False)[:, 0].sum() > MANY_POPULATIONS
     return System(
         dynamics_of(steady),
         params=cell.params[:, 0],

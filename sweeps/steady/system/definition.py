@@ -9,7 +9,7 @@ from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
 from sweeps.backend.namespaces import Array, namespace
-from sweeps.dynamics import derivatives, feeding
+from sweeps.dynamics import derivatives, structure
 from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.intervals import Interval
 from sweeps.dynamics.linearisation import MAX_SCALE_RATIO, Linearisation
@@ -51,9 +51,7 @@ class System:
     swept: tuple[int, ...] = field(default=(), metadata=_AUX)  # rows of `params`
     num_totals: int = field(default=0, metadata=_AUX)  # conserved sums of states
     hold: Float[np.ndarray, "n n"] | None = None  # the matrix that restores them: see `held`
-    hold_by_params: Float[np.ndarray, "n n params"] | None = (
-        None  # its derivative by each parameter
-    )
+    hold_by_params: Float[np.ndarray, "n n params"] | None = None  # its derivatives
     compiled: bool = field(default=False, metadata=_AUX)  # whether work on many lanes uses XLA
     discrete: bool = field(default=False, metadata=_AUX)  # a map: a rate is the change in a step
     angles_in_totals: tuple[str, ...] = field(default=(), metadata=_AUX)
@@ -94,14 +92,11 @@ class System:
     @property
     def notes(self) -> list[str]:
         """Notes for the user on how these equations differ from the declared model."""
-        notes, declared = (
-            [CONSERVED_NOTE] * (self.num_totals > len(self.tally_names)),
-            self.declared,
-        )
+        notes = [CONSERVED_NOTE] * (self.num_totals > len(self.tally_names))
         if self.tally_names:
             names = ", ".join(self.tally_names)
             notes.append(f"No rate depends on {names}: a tally has no value here, and may grow.")
-        if declared is not None and not declared.periods:
+        if (declared := self.declared) is not None and not declared.periods:
             kinds = {event.kind for event in declared.events}
             notes += [_INPUTS_ENDED_NOTE] * (declared.inputs_end is not None or "at" in kinds)
             notes += [_THRESHOLD_NOTE] * ("when" in kinds)
@@ -159,12 +154,12 @@ class System:
         No equilibrium has the face without them. Other states may still have an inflow in places.
         """
         sizes = Interval(self.scale[:, 0] / MAX_SCALE_RATIO, self.scale[:, 0] * MAX_SCALE_RATIO)
-        closed = feeding.always_fed(self.model, self.params, np.atleast_2d(faces), sizes)
+        closed = structure.always_fed(self.model, self.params, np.atleast_2d(faces), sizes)
         return closed.reshape(faces.shape)
 
     def reach(self, face: StateMask) -> StateMask:
         """The smallest invariant face that contains this one."""
-        return feeding.ever_fed(self.model, self.params, face)
+        return structure.ever_fed(self.model, self.params, face)
 
     def sweeping(self, axes: Iterable[Axis]) -> "System":
         """The system in which the parameters of these axes differ between lanes."""
