@@ -70,20 +70,14 @@ class Tuning(NamedTuple):
 
     def halved(self) -> "Tuning":
         widths = tuple(min(lanes, self.widths[0] // 2) for lanes in self.widths)
-        return self._replace(
-            widths=widths, slots=self.slots // 2, table_bytes=self.table_bytes // 2
-        )
+        slots, table_bytes = self.slots // 2, self.table_bytes // 2
+        return self._replace(widths=widths, slots=slots, table_bytes=table_bytes)
 
 
-# XLA rounds differently in each width, so a CPU has only one, and no batch alters a cell's bits.
 # Native code relies on the C library and calling convention of Linux and macOS.
-CPU = Tuning(
-    native=sys.platform != "win32",
-    widths=(16,),
-    pool_bytes=1 << 17,
-    slots=8192,
-    table_bytes=1 << 26,
-)
+_IS_UNIX = sys.platform != "win32"
+# XLA rounds differently in each width, so a CPU has only one, and no batch alters a cell's bits.
+CPU = Tuning(native=_IS_UNIX, widths=(16,), pool_bytes=1 << 17, slots=8192, table_bytes=1 << 26)
 ACCELERATOR = Tuning(
     native=False, widths=(32_768, 1024), pool_bytes=1 << 31, slots=1 << 18, table_bytes=1 << 31
 )

@@ -118,9 +118,9 @@ def start(choice: str = "auto") -> None:
             wanted = ",".join([*_running_platforms(), "cpu"])
             _allow_restart()
             _start_backends(wanted)
-        if _running_platforms() == ["cpu"] and jax.config.values.get("jax_platform_name"):
-            jax.config.update("jax_platform_name", "")  # an older way to demand a GPU
         runs_cpu_alone = _running_platforms() == ["cpu"]
+        if runs_cpu_alone and jax.config.values.get("jax_platform_name"):
+            jax.config.update("jax_platform_name", "")  # an older way to demand a GPU
         _backends.gpu_held_back = cpu_only and platforms != "cpu" and runs_cpu_alone
         _backends.started = True
 
@@ -166,9 +166,7 @@ def find_devices(choice: str) -> list[Device]:
 def describe(devices: list[Device]) -> str:
     """Name some devices for the user, as in "cpu" or "gpu (2 x NVIDIA A100)"."""
     first = devices[0]
-    if first.platform == "cpu":
-        return "cpu"
-    return f"gpu ({len(devices)} x {first.device_kind})"
+    return "cpu" if first.platform == "cpu" else f"gpu ({len(devices)} x {first.device_kind})"
 
 
 def is_out_of_memory(error: Exception) -> bool:

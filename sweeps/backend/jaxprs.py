@@ -17,14 +17,12 @@ _T = TypeVar("_T")
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _HIGH_LEVEL_CALL = "call_hi_primitive"  # such as `einsum`, after JAX 0.10
 _INDEXING = "dimension_numbers mode indices_are_sorted unique_indices"
+_SCATTERS = ("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
 _PARAMETERS = {
     # Each primitive's parameters that the rules take into account, or that cannot change a value.
     **dict.fromkeys(REDUCTIONS, "axes"),
     **dict.fromkeys(ACCUMULATIONS, "axis reverse"),
-    **{
-        f"scatter{name}": f"{_INDEXING} update_jaxpr update_consts"
-        for name in ("", "-add", "-sub", "-mul", "-min", "-max")
-    },
+    **dict.fromkeys(_SCATTERS, f"{_INDEXING} update_jaxpr update_consts"),
     **dict.fromkeys(("argmax", "argmin"), "axes index_dtype"),
     **dict.fromkeys(("empty", "empty2"), "shape dtype memory_space"),
     **dict.fromkeys(("rev", "squeeze"), "dimensions"),
@@ -168,10 +166,8 @@ def _scatter_apply(params: Mapping[str, Any], x: Array, indices: Array, unused: 
     """
     once = partial(jax.core.eval_jaxpr, params["update_jaxpr"], params["update_consts"])
     function = jnp.vectorize(lambda entry: once(entry, jnp.zeros_like(entry))[0])
-    ones = jnp.ones(jnp.shape(unused))
-    counts = lax.scatter_add(
-        jnp.zeros(x.shape), indices, ones, params["dimension_numbers"], mode=params["mode"]
-    )
+    ones, dimensions = jnp.ones(jnp.shape(unused)), params["dimension_numbers"]
+    counts = lax.scatter_add(jnp.zeros(x.shape), indices, ones, dimensions, mode=params["mode"])
 
     def apply(done: Array | int, x: Array) -> Array:
         due = done < counts

@@ -19,14 +19,9 @@ def fence(values: Any) -> Any:
 def take(tree: Any, index: np.ndarray) -> Any:
     """The chosen cells (a mask or indices) of every array. Choosing all in order copies nothing."""
     if index.dtype == bool:
-        if index.all():
-            return tree
-        index = np.flatnonzero(index)
-    elif (
-        (leaves := jax.tree.leaves(tree))
-        and len(index) == leaves[0].shape[-1]
-        and (np.diff(index) == 1).all()
-    ):
+        return tree if index.all() else take(tree, np.flatnonzero(index))
+    leaves = jax.tree.leaves(tree)
+    if leaves and len(index) == leaves[0].shape[-1] and (np.diff(index) == 1).all():
         return tree
     return jax.tree.map(lambda leaf: np.take(leaf, index, axis=-1), tree)
 

@@ -19,7 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.backend import compiler, compiling
+from sweeps.backend import compiling
+from sweeps.backend.compiler import Refusal, Unsupported, primitives
+from sweeps.backend.compiler.loop import for_each
 from sweeps.backend.compiling import Compiled, Effort, Tuning
 from sweeps.backend.devices import Device, is_out_of_memory, on_cpu, out_of_memory
 from sweeps.backend.records import RecordLayout
@@ -32,8 +34,9 @@ _MAX_POOLS_PER_CALL = 32
 _POOL_BYTES = 1 << 26  # a pool of large lanes (long histories) is narrowed to this size
 
 _T = TypeVar("_T")
+_PoolStep = Callable[[Array, _T, Any], _T]
 # It is None unless the program that is being traced may call native code.
-_refusals: ContextVar[list[compiler.Refusal] | None] = ContextVar("refusals", default=None)
+_refusals: ContextVar[list[Refusal] | None] = ContextVar("refusals", default=None)
 
 
 class Runner(NamedTuple):
@@ -43,17 +46,12 @@ class Runner(NamedTuple):
     is_native: bool
 
     def loop(
-        self,
-        count: Array,
-        step: Callable[[Array, _T, Any], _T],
-        written: _T,
-        kept: Any,
-        full_pools: bool = False,
+        self, count: Array, step: _PoolStep[_T], written: _T, kept: Any, full_pools: bool = False
     ) -> _T:
         """Trace `written = step(cells, written, kept)` over the cells numbered below `count`.
 
         With `full_pools`, XLA leaves out a last pool that is not full, unless it is the only one.
-        Native code makes the further demands on `step` that `compiler.for_each` lists.
+        Native code makes the further demands on `step` that `for_each` lists.
         """
 
         def next_pool(i: Array, written: _T, shared: tuple[Array, Any]) -> _T:
@@ -63,7 +61,7 @@ class Runner(NamedTuple):
             return step(cells, written, kept)
 
         if self.is_native:
-            return compiler.for_each(count, next_pool, written, (count, kept))
+            return for_each(count, next_pool, written, (count, kept))
         pools = jnp.maximum(count // self.lanes, 1) if full_pools else -(-count // self.lanes)
         return lax.fori_loop(0, pools, partial(next_pool, shared=(count, kept)), written)
 
@@ -98,17 +96,17 @@ def with_runner(trace: Callable[[Runner], _T], lanes: int, native: bool = True) 
     """
     if native and (refusals := _refusals.get()) is not None:
         try:
-            with compiler.tracing():
+            with primitives.tracing():
                 return trace(Runner(lanes=1, is_native=True))
-        except compiler.Unsupported as error:
+        except Unsupported as error:
             refusals.append(error.refusal)
     return trace(Runner(lanes, is_native=False))
 
 
 @contextmanager
-def tracing_for(tuning: Tuning) -> Iterator[list[compiler.Refusal]]:
+def tracing_for(tuning: Tuning) -> Iterator[list[Refusal]]:
     """The context in which to trace a program. It collects the reasons why native code refused."""
-    refusals: list[compiler.Refusal] = []
+    refusals: list[Refusal] = []
     token, was_collecting = _refusals.set(refusals if tuning.native else None), gc.isenabled()
     gc.disable()  # collection would take a third of the time
     try:

@@ -6,7 +6,7 @@ absent populations, or the memory of a damping. To find a root of x^2 = a:
 
     def linearise(state):
         x, a = state
-        return Equations(x**2 - a, 2 * x[None], unit=x)
+        return NewtonEquations(x**2 - a, 2 * x[None], unit=x)
 
     def move(state, equations, step):
         x, a = state

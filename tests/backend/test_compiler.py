@@ -175,4 +175,4 @@ def test_an_array_that_was_written_in_place_cannot_be_read_as_it_was(loops):
         return x.at[i].set(1.0).at[i].add(x[i])
 
     with pytest.raises(compiler.Unsupported, match="overwritten"):
-        jax.jit(lambda x: compiler.for_each(jnp.asarray(4), body, x, None))(jnp.zeros(4))
+        jax.jit(lambda x: loop.for_each(jnp.asarray(4), body, x, None))(jnp.zeros(4))

@@ -7,20 +7,10 @@ them registers. The `interpreter` starts on those instructions at once, and LLVM
 that it runs often (`machine`). Both do the same arithmetic, and a lane's bits depend neither on
 which of them ran nor on the other lanes.
 
-Branches and loops run under a mask, as in ispc (Pharr and Mark, 2012).
+Branches and loops run under a mask, as in ispc (Pharr and Mark, 2012). Start at `loop.for_each`.
 """
 
-from sweeps.backend.compiler.loop import for_each
-from sweeps.backend.compiler.primitives import in_memory, is_tracing, lapack, share_of_pool, tracing
+from sweeps.backend.compiler.primitives import in_memory, is_tracing, lapack, share_of_pool
 from sweeps.backend.compiler.refusals import Refusal, Unsupported
 
-__all__ = [
-    "Refusal",
-    "Unsupported",
-    "for_each",
-    "in_memory",
-    "is_tracing",
-    "lapack",
-    "share_of_pool",
-    "tracing",
-]
+__all__ = ["Refusal", "Unsupported", "in_memory", "is_tracing", "lapack", "share_of_pool"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,7 +15,7 @@ from sweeps.backend.compiler import functions
 from sweeps.backend.compiler.elementwise import Complex, Element, Rule, chosen, conversion, rule
 from sweeps.backend.compiler.refusals import MAX_OPERATIONS, TooLarge, Unsupported
 from sweeps.backend.compiler.values import Scalar, both, either, emit, opposite, select
-from sweeps.backend.jaxprs import shape_of
+from sweeps.backend.jaxprs import dtype_of, shape_of
 
 Elements: TypeAlias = np.ndarray  # of `Element` objects
 
@@ -38,7 +39,7 @@ def each(function: Rule, *arrays: Elements) -> Elements:
 
 
 def type_of(atom: Any) -> np.dtype:
-    dtype = getattr(atom.aval, "dtype", None)
+    dtype = dtype_of(atom)
     if not isinstance(dtype, np.dtype) or dtype.kind not in "biufc" or dtype == np.float16:
         raise Unsupported(f"the type {atom.aval}")
     return dtype
@@ -57,10 +58,8 @@ def _reduce_pairwise(function: Rule, items: Sequence[Any]) -> Any:
 
 
 def _pad(eqn: JaxprEqn, x: Elements, fill: Elements) -> Elements:
-    config = eqn.params["padding_config"]
-    places = [
-        low + np.arange(n) * (gap + 1) for (low, _, gap), n in zip(config, x.shape, strict=True)
-    ]
+    axes = zip(eqn.params["padding_config"], x.shape, strict=True)
+    places = [low + np.arange(n) * (gap + 1) for (low, _, gap), n in axes]
     padded = np.full(shape_of(eqn.outvars[0]), fill)
     kept = [(place >= 0) & (place < n) for place, n in zip(places, padded.shape, strict=True)]
     padded[np.ix_(*map(np.extract, kept, places))] = x[np.ix_(*kept)]
@@ -178,14 +177,13 @@ def _dot(eqn: JaxprEqn, *arrays: Elements) -> Elements:
     plus, times, zero = rule("add", dtype), rule("mul", dtype), constant(np.zeros((), dtype)).item()
     products, count = [], 0
     for rows, columns in zip(*sides, strict=True):
-        for row in rows:
-            for column in columns:
-                shared, total = sorted(row.keys() & column.keys()), zero
-                for k in shared:
-                    total = plus(total, times(row[k], column[k]))
-                products.append(total)
-                if (count := count + len(shared)) > MAX_OPERATIONS // 8:
-                    raise TooLarge("a large matrix product")
+        for row, column in product(rows, columns):
+            shared, total = sorted(row.keys() & column.keys()), zero
+            for k in shared:
+                total = plus(total, times(row[k], column[k]))
+            products.append(total)
+            if (count := count + len(shared)) > MAX_OPERATIONS // 8:
+                raise TooLarge("a large matrix product")
     return packed(products, shape_of(eqn.outvars[0]))
 
 

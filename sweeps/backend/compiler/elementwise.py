@@ -60,14 +60,8 @@ def rule(name: str, dtype: np.dtype) -> Rule:
 @cache
 def rules(dtype: np.dtype) -> dict[str, Rule]:
     """The rules for elements of one type, by the primitive's name."""
-    makers = {
-        "f": _float_rules,
-        "c": _complex_rules,
-        "b": _boolean_rules,
-        "i": _integer_rules,
-        "u": _integer_rules,
-    }
-    table = makers[dtype.kind](dtype)
+    makers = {"f": _float_rules, "c": _complex_rules, "b": _boolean_rules}
+    table = makers.get(dtype.kind, _integer_rules)(dtype)
     if dtype.kind in "fc":
         table["add_any"] = table["add"]
     if dtype.kind != "b":

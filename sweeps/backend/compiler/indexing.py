@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import product
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from jax import lax
@@ -81,6 +81,9 @@ class Memory(NamedTuple):
             raise Unsupported("an array is read after it was overwritten")
 
 
+Operand: TypeAlias = Elements | Memory
+
+
 def reserved(program: LaneProgram, shape: tuple[int, ...]) -> Memory:
     """Reserve an array of floats in each lane's scratch memory."""
     return Memory(Buffer(program.reserve(math.prod(shape)), shape, "f", is_written=True), 0)
@@ -90,7 +93,7 @@ def _clamped(start: Scalar, last: int) -> Scalar:
     return rule("clamp", _INDEX_TYPE)(0, start, last) if last else 0
 
 
-def _padded(starts: Sequence[Scalar], x: Elements | Memory) -> list[Scalar]:
+def _padded(starts: Sequence[Scalar], x: Operand) -> list[Scalar]:
     return [*starts, *[0] * (len(x.shape) - len(starts))]
 
 
@@ -99,7 +102,7 @@ def _is_within(starts: Sequence[Scalar], shape: Sequence[int], sizes: Sequence[i
     return reduce(both, [True, *(emit("ieq", x, _clamped(x, n - size)) for x, n, size in axes)])
 
 
-def read(x: Elements | Memory, starts: Sequence[Scalar], sizes: Sequence[int]) -> Elements:
+def read(x: Operand, starts: Sequence[Scalar], sizes: Sequence[int]) -> Elements:
     """Read a window, as `dynamic_slice` does. Axes beyond those given are read whole."""
     sizes, starts = [*sizes, *x.shape[len(sizes) :]], _padded(starts, x)
     starts = [_clamped(i, n - size) for i, n, size in zip(starts, x.shape, sizes, strict=True)]
@@ -143,12 +146,12 @@ def _spacing(row: list[Any]) -> int:
 
 
 def write(
-    x: Elements | Memory,
+    x: Operand,
     starts: Sequence[Scalar],
     block: Elements,
     due: Scalar = True,
     mix: Rule | None = None,
-) -> Elements | Memory:
+) -> Operand:
     """Write a block into `x` in the lanes where it is `due`, or `mix` it with the old entries."""
     room = [n - size for n, size in zip(x.shape, block.shape, strict=True)]
     starts = list(map(_clamped, _padded(starts, x), room))
@@ -182,7 +185,7 @@ def _corners(
         yield place, [known.get(axis, 0) for axis in range(rank)]
 
 
-def _gather(eqn: JaxprEqn, x: Elements | Memory, indices: Elements) -> Elements:
+def _gather(eqn: JaxprEqn, x: Operand, indices: Elements) -> Elements:
     dims, sizes = eqn.params["dimension_numbers"], eqn.params["slice_sizes"]
     batched = list(zip(dims.operand_batching_dims, dims.start_indices_batching_dims, strict=True))
     window = [shape_of(eqn.outvars[0])[axis] for axis in dims.offset_dims]
@@ -197,8 +200,8 @@ def _gather(eqn: JaxprEqn, x: Elements | Memory, indices: Elements) -> Elements:
 
 
 def _scatter(
-    name: str | None, eqn: JaxprEqn, x: Elements | Memory, indices: Elements, updates: Elements
-) -> Elements | Memory:
+    name: str | None, eqn: JaxprEqn, x: Operand, indices: Elements, updates: Elements
+) -> Operand:
     dims = eqn.params["dimension_numbers"]
     mix = rule(name, type_of(eqn.outvars[0])) if name else None
     batched = list(zip(dims.operand_batching_dims, dims.scatter_indices_batching_dims, strict=True))
@@ -213,13 +216,11 @@ def _scatter(
     return x
 
 
-def _dynamic_slice(eqn: JaxprEqn, x: Elements | Memory, *starts: Elements) -> Elements:
+def _dynamic_slice(eqn: JaxprEqn, x: Operand, *starts: Elements) -> Elements:
     return read(x, [start.item() for start in starts], eqn.params["slice_sizes"])
 
 
-def _dynamic_update(
-    eqn: JaxprEqn, x: Elements | Memory, block: Elements, *starts: Elements
-) -> Elements | Memory:
+def _dynamic_update(eqn: JaxprEqn, x: Operand, block: Elements, *starts: Elements) -> Operand:
     x = x if isinstance(x, Memory) else x.copy()
     return write(x, [start.item() for start in starts], block)
 

@@ -4,7 +4,6 @@ It uses the same text for each operation as a compiled stretch does, so the two 
 """
 
 import ctypes
-import threading
 from collections.abc import Iterator
 from functools import cache
 
@@ -73,17 +72,11 @@ run:
   ret ptr null
 }
 """
-_lock = threading.Lock()
-
-
-def register() -> None:
-    """Make the interpreter known to XLA as `TARGET`."""
-    with _lock:
-        _interpreter()
 
 
 @cache
-def _interpreter() -> Library:
+def register() -> Library:
+    """Compile the interpreter once, and make it known to XLA as `TARGET`."""
     start = _HANDLER.replace("PROGRAMS", str(PROGRAMS.ctypes.data))
     library = Library("\n".join([start, *_fortran_lines(), *_interpreter_lines()]))
     handler = ctypes.cast(library.address("handler"), ctypes.CFUNCTYPE(None))

@@ -73,9 +73,10 @@ class Loop:
 
         self._addressed: list[object] = [program.tables, hot]  # which the code points to
         program.clear()
-        interpreter.register()
         programs = interpreter.PROGRAMS
-        with _lock:  # the key is the same in most processes, so that XLA's cache serves them all
+        with _lock:
+            interpreter.register()
+            # The key is the same in most processes, so that XLA's cache serves them all.
             self.key = (zlib.crc32(code[:, 0].tobytes()) + 1) % len(programs)
             while programs[self.key].any():
                 self.key = (self.key + 1) % len(programs)

@@ -52,7 +52,8 @@ def _stretch_lines(assembly: Assembly, head: int) -> Iterator[str]:
         operation, args = OPERATIONS[OP_NAMES[op]], {}
         for letter, kind, register in zip("abcd", operation.takes, registers, strict=False):
             if register in assembly.constants and kind != "f":
-                args[letter] = _literal(kind, assembly.constants[register])
+                bits = assembly.constants[register]
+                args[letter] = f"splat (i64 {bits})" if kind == "i" else f"splat (i1 {bits & 1})"
                 continue
             if register not in names:
                 name = names[register] = f"%{letter}{i}"
@@ -65,11 +66,6 @@ def _stretch_lines(assembly: Assembly, head: int) -> Iterator[str]:
             if assembly.outlives[body.start + i]:
                 yield from (place(name, result), store(name, operation.gives, f"{name}.place"))
     yield "ret void\n}"
-
-
-def _literal(kind: str, bits: int) -> str:
-    scalar = {"f": f"double 0x{bits % 2**64:016X}", "i": f"i64 {bits}", "b": f"i1 {bits & 1}"}
-    return f"splat ({scalar[kind]})"
 
 
 def load(name: str, kind: str, place: str) -> str:

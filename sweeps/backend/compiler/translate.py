@@ -4,7 +4,7 @@ import ctypes
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
@@ -12,14 +12,12 @@ from jax.extend.core import JaxprEqn, Literal
 from sweeps.backend.compiler import arrays, indexing
 from sweeps.backend.compiler.arrays import Elements, constant, each, packed, type_of, zeros
 from sweeps.backend.compiler.elementwise import Complex, rule
-from sweeps.backend.compiler.indexing import INDEXING_RULES, Memory
+from sweeps.backend.compiler.indexing import INDEXING_RULES, Memory, Operand
 from sweeps.backend.compiler.operations import FORTRAN_ARGUMENTS
 from sweeps.backend.compiler.primitives import IN_MEMORY, LAPACK, SHARE
 from sweeps.backend.compiler.refusals import MAX_OPERATIONS, TooLarge, Unsupported
 from sweeps.backend.compiler.values import WORD, LaneProgram, Scalar, Value, both, emit, kind_of
 from sweeps.backend.jaxprs import interpret, scan_counts, shape_of, unknown_parameter
-
-Operand: TypeAlias = Elements | Memory
 
 _MAX_ARRAY_SIZE = MAX_OPERATIONS // 8
 _MAX_UNROLLED_PASSES = 16

@@ -33,9 +33,6 @@ class Value:
     def __sub__(self, other: "Value | float") -> "Value":
         return cast(Value, subtract(self, other))
 
-    def __rsub__(self, other: float) -> "Value":
-        return cast(Value, subtract(other, self))
-
     def __mul__(self, other: "Value | float") -> "Value":
         return cast(Value, multiply(self, other))
 
@@ -47,8 +44,6 @@ class Value:
 
     def __neg__(self) -> "Value":
         return cast(Value, negate(self))
-
-    __radd__, __rmul__ = __add__, __mul__
 
 
 class Region:

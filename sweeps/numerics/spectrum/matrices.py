@@ -70,13 +70,11 @@ def _in_native_code(matrix: jax.Array) -> jax.Array:
     # JOBVL, JOBVR, N, A and LDA come before the eigenvalues; VL to LWORK come after them.
     before, after = ("N", "N", n, matrix.T, n), (None, 1, None, 1, None, 4 * n)
     if jnp.iscomplexobj(matrix):
-        values, failed = compiler.lapack(
-            "zgeev", *before, zeros, *after, None, 0, returned=(5, 13), room=8 * n
-        )
+        args: tuple = (*before, zeros, *after, None, 0)
+        values, failed = compiler.lapack("zgeev", *args, returned=(5, 13), room=8 * n)
     else:
-        *parts, failed = compiler.lapack(
-            "dgeev", *before, zeros, zeros, *after, 0, returned=(5, 6, 13), room=4 * n
-        )
+        args = *before, zeros, zeros, *after, 0
+        *parts, failed = compiler.lapack("dgeev", *args, returned=(5, 6, 13), room=4 * n)
         values = lax.complex(*parts)
     return jnp.where(failed, np.nan, values)
 
