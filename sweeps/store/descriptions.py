@@ -26,7 +26,7 @@ def summarise_model(model: Model) -> dict[str, Any]:
 
 
 def stored_declarations(attributes: Attributes) -> dict[str, Any]:
-    """The summary that `declared` gave for a result. It is empty in results of version 0.1.0."""
+    """What `summarise_model` gave for a result. It is empty in results of version 0.1.0."""
     return json.loads(attributes.get("declared", "{}"))
 
 
@@ -48,12 +48,8 @@ def relabelled(attributes: Attributes, grid: Grid) -> dict[str, str]:
     spec, before = json.loads(attributes["grid"]), stored_labels(attributes)
     from_grid = spec.pop("labels", {})
     # A server's client does not know the model's labels, so those that are stored stand in.
-    kept = (
-        {}
-        if grid.model.labels
-        else {name: before[name] for name in before if name not in from_grid}
-    )
-    after = kept | grid_labels(grid)
+    kept = {name: label for name, label in before.items() if name not in from_grid}
+    after = grid_labels(grid) if grid.model.labels else kept | grid_labels(grid)
     if after == before:
         return {}
     spec |= {key: value for key, value in grid.spec.items() if key == "labels"}

@@ -18,17 +18,8 @@ import numpy as np
 from sweeps.cells import Outcome
 from sweeps.grid.axes import RESULT_NAMES
 from sweeps.grid.definition import Grid
-from sweeps.store import array_names, descriptions, schema
-from sweeps.store.blocks import (
-    CellBox,
-    GridShape,
-    as_box,
-    as_cells,
-    extent,
-    full_box,
-    split_box,
-    volume,
-)
+from sweeps.store import array_names, blocks, descriptions, schema
+from sweeps.store.blocks import CellBox, GridShape
 from sweeps.store.files import replacing
 from sweeps.store.journal import Journal
 from sweeps.store.reading import load
@@ -58,16 +49,15 @@ def create(path: Path, grid: Grid, block: GridShape, device: str) -> None:
             attributes={**attributes, **({} if name == dim else {array_names.AXIS_ATTRIBUTE: dim})},
         )
         coordinate[:] = values
-    for name, field in schema.fields(grid).items():
-        _create_variable(group, grid, block, name, field)
+    for name in schema.fields(grid):
+        _create_variable(group, grid, block, name)
     _consolidate(path)
 
 
-def _create_variable(
-    group: Any, grid: Grid, block: GridShape, name: str, field: schema.FieldSpec
-) -> None:
+def _create_variable(group: Any, grid: Grid, block: GridShape, name: str) -> None:
     from zarr.codecs import BloscCodec
 
+    field = schema.fields(grid)[name]
     inner = schema.inner_shape(grid, field)
     group.create_array(
         name,
@@ -92,10 +82,14 @@ def _consolidate(path: Path) -> None:
         zarr.consolidate_metadata(path)
 
 
+def _metadata(path: Path) -> dict[str, Any]:
+    return json.loads((path / "zarr.json").read_bytes())
+
+
 def absent_variables(path: Path, grid: Grid) -> list[str]:
     """The variables of this grid that a reader would not find in the store."""
     names = schema.fields(grid)
-    index = json.loads((path / "zarr.json").read_bytes()).get("consolidated_metadata")
+    index = _metadata(path).get("consolidated_metadata")
     indexed = index["metadata"] if index else names
     return [n for n in names if n not in indexed or not (path / n / "zarr.json").is_file()]
 
@@ -107,8 +101,8 @@ class DiskStore:
         self._path, self._grid = path, grid
         # `regime` is written last, so a cell that has it has every variable.
         self._fields = dict(sorted(schema.fields(grid).items(), key=lambda f: f[0] == "regime"))
-        layout = json.loads((path / "regime" / "zarr.json").read_bytes())
-        self.block: GridShape = tuple(layout["chunk_grid"]["configuration"]["chunk_shape"])
+        chunking = _metadata(path / "regime")["chunk_grid"]["configuration"]
+        self.block: GridShape = tuple(chunking["chunk_shape"])
 
     def has(self, box: CellBox) -> bool:
         """Whether this block is finished. A power failure can leave a file empty."""
@@ -123,19 +117,19 @@ class DiskStore:
 
         group = zarr.open_group(self._path, mode="r+", use_consolidated=False)
         added = {name: self._fields[name] for name in names}
-        for name, field in added.items():
-            _create_variable(group, self._grid, self.block, name, field)
+        for name in added:
+            _create_variable(group, self._grid, self.block, name)
         older = [name for name in self._fields if name not in added]
-        for box in split_box(full_box(self._grid.shape), self.block):
+        for box in blocks.split_box(blocks.full_box(self._grid.shape), self.block):
             if self._has_chunks(older, box):
-                self._write_chunks(added, box, schema.blank(self._grid, volume(box), added))
+                self._write_chunks(added, box, schema.blank(self._grid, blocks.volume(box), added))
         _consolidate(self._path)
 
     def read(self, box: CellBox) -> Outcome:
         import zarr
 
         group: Any = zarr.open_group(self._path, mode="r")
-        return {name: as_cells(group[name][(*box, ...)], box) for name in self._fields}
+        return {name: blocks.as_cells(group[name][(*box, ...)], box) for name in self._fields}
 
     def write(self, box: CellBox, outcome: Outcome) -> None:
         self._write_chunks(self._fields, box, outcome)
@@ -144,29 +138,24 @@ class DiskStore:
         """The journal of a refined tile, with the cells that earlier runs computed of it."""
         return Journal(self._path / _JOURNALS / ".".join(str(side.start) for side in tile))
 
-    def record_device(self, device: str) -> None:
-        """Add to the devices that have worked on this result."""
-        devices = self._root_metadata()["attributes"]["device"].split("; ")
+    def record_resuming(self, device: str) -> None:
+        """Add this run's device, and record the hashes of its model, whose comments may differ."""
+        grid, devices = self._grid, _metadata(self._path)["attributes"]["device"].split("; ")
         if device not in devices:
-            self._set_attribute("device", "; ".join([*devices, device]))
-
-    def record_model(self) -> None:
-        """Record the hashes of the model that resumes this result, whose comments may differ."""
-        stored = self._root_metadata()["attributes"]
-        for attribute in () if self._grid.doubt else ("trace_hash", "source_hash"):
-            if stored.get(attribute) != getattr(self._grid, attribute):
-                self._set_attribute(attribute, getattr(self._grid, attribute))
+            self._set_attributes(device="; ".join([*devices, device]))
+        if not grid.doubt:
+            self._set_attributes(trace_hash=grid.trace_hash, source_hash=grid.source_hash)
+        self.record_labels()
 
     def record_labels(self) -> None:
         """Store the grid's display labels, which may change without changing what is computed."""
-        stored = self._root_metadata()["attributes"]
-        for attribute, value in descriptions.relabelled(stored, self._grid).items():
-            self._set_attribute(attribute, value)
+        if changes := descriptions.relabelled(_metadata(self._path)["attributes"], self._grid):
+            self._set_attributes(**changes)
 
     def finish(self) -> "xarray.Dataset":
         """Mark the result as complete, and open it."""
         shutil.rmtree(self._path / _JOURNALS, ignore_errors=True)
-        self._set_attribute("complete", 1)
+        self._set_attributes(complete=1)
         return load(self._path)
 
     def _has_chunks(self, names: Iterable[str], box: CellBox) -> bool:
@@ -175,16 +164,15 @@ class DiskStore:
         except FileNotFoundError:
             return False
 
-    def _write_chunks(
-        self, fields: dict[str, schema.FieldSpec], box: CellBox, outcome: Outcome
-    ) -> None:
+    def _write_chunks(self, names: Iterable[str], box: CellBox, outcome: Outcome) -> None:
         from numcodecs import Blosc
 
         codec = Blosc(_CODEC, _LEVEL, Blosc.SHUFFLE)
-        for name, field in fields.items():
+        for name in names:
+            field = self._fields[name]
             stored = np.dtype(field.dtype).newbyteorder("<")
             chunk = np.full(self.block + outcome[name].shape[:-1], field.blank, stored)
-            chunk[full_box(extent(box))] = as_box(outcome[name], box)
+            chunk[blocks.full_box(blocks.extent(box))] = blocks.as_box(outcome[name], box)
             with replacing(Path(self._chunk_path(name, box))) as draft:
                 draft.write_bytes(codec.encode(chunk.ravel()))
 
@@ -193,16 +181,11 @@ class DiskStore:
         key = ".".join(map(str, ["c", *position, *[0] * len(self._fields[name].dims)]))
         return os.path.join(self._path, name, key)
 
-    def _root_metadata(self) -> dict[str, Any]:
-        return json.loads((self._path / "zarr.json").read_bytes())
-
-    def _set_attribute(self, attribute: str, value: Any) -> None:
-        root = self._root_metadata()
-        root["attributes"][attribute] = value
-        with (
-            replacing(self._path / "zarr.json") as draft,
-            draft.open("w", encoding="utf-8") as stream,
-        ):
+    def _set_attributes(self, **attributes: Any) -> None:
+        root = _metadata(self._path)
+        root["attributes"] |= attributes
+        file = self._path / "zarr.json"
+        with replacing(file) as draft, draft.open("w", encoding="utf-8") as stream:
             json.dump(root, stream, indent=2)
             stream.flush()
             os.fsync(stream.fileno())

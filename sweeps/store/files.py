@@ -12,15 +12,12 @@ _MAX_NAME_BYTES = 100  # with what a draft adds, well within any file system's l
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a hidden path to write to, which atomically replaces `path` if no error is raised."""
-    draft = path.with_name(f".{_shortened(path.name)}.draft")
+    encoded = os.fsencode(path.name)
+    name = path.name if len(encoded) <= _MAX_NAME_BYTES else hashlib.sha256(encoded).hexdigest()
+    draft = path.with_name(f".{name}.draft")
     try:
         yield draft
         os.replace(draft, path)
     except BaseException:
         draft.unlink(missing_ok=True)
         raise
-
-
-def _shortened(name: str) -> str:
-    encoded = os.fsencode(name)
-    return name if len(encoded) <= _MAX_NAME_BYTES else hashlib.sha256(encoded).hexdigest()

@@ -42,10 +42,13 @@ class Folder:
             )
         if overwrite:
             self._check_nothing_added()
-        else:
-            check_format(self.path, attributes)
-            self._check_same_sweep(attributes)
-            self._relabel(attributes)
+            return True
+        check_format(self.path, attributes)
+        self._check_same_sweep(attributes)
+        if descriptions.relabelled(attributes, self._grid):
+            # A result that is read-only, or that a run is writing, keeps the labels that it has.
+            with suppress(InputError), self.locked():
+                disk.DiskStore(self.path, self._grid).record_labels()
         return True
 
     def is_finished(self) -> bool:
@@ -68,9 +71,7 @@ class Folder:
         store = disk.DiskStore(self.path, self._grid)
         if absent:
             store.add_variables(absent)
-        store.record_device(device)
-        store.record_model()
-        store.record_labels()
+        store.record_resuming(device)
         return store
 
     def begin(self, block: GridShape, device: str) -> disk.DiskStore:
@@ -113,12 +114,6 @@ class Folder:
             raise
         finally:
             lock.release()
-
-    def _relabel(self, attributes: Mapping[str, Any]) -> None:
-        if descriptions.relabelled(attributes, self._grid):
-            # A result that is read-only, or that a run is writing, keeps the labels that it has.
-            with suppress(InputError), self.locked():
-                disk.DiskStore(self.path, self._grid).record_labels()
 
     def _hidden_sibling(self, purpose: str) -> Path:
         return self.path.with_name(f".{self.path.name}.{purpose}")
@@ -165,7 +160,8 @@ def _difference(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
         for key in before | after
         if key.partition(".")[0] not in ("model", "labels") and before.get(key) != after.get(key)
     ]
-    if not changes and _axis_order(before) != _axis_order(after):
+    old_axes, new_axes = ([key for key in x if key.startswith("grid.")] for x in (before, after))
+    if not changes and old_axes != new_axes:
         return "the axes are in another order"
     more = [f"and {len(changes) - 3} more"] if len(changes) > 3 else []
     return "; ".join(changes[:3] + more)
@@ -180,10 +176,6 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         elif value is not False:
             entries[prefix + key] = value
     return entries
-
-
-def _axis_order(entries: Mapping[str, Any]) -> list[str]:
-    return [key for key in entries if key.startswith("grid.")]
 
 
 def _format_value(value: Any) -> str:

@@ -11,6 +11,7 @@ from sweeps.errors import InputError
 from sweeps.grid.definition import Grid
 from sweeps.store import schema
 from sweeps.store.blocks import CellBox, GridShape, as_box, as_cells
+from sweeps.store.disk import DiskStore
 from sweeps.store.journal import Journal
 
 if TYPE_CHECKING:
@@ -61,11 +62,13 @@ class MemoryStore:
         import xarray
 
         grid = self._grid
-        return xarray.Dataset(
-            {
-                name: (schema.dims(grid, f), self._arrays[name], schema.field_attributes(name, f))
-                for name, f in self._fields.items()
-            },
-            {dim: (dim, *coordinate) for dim, coordinate in schema.coordinates(grid).items()},
-            schema.attributes(grid, self._device) | {"complete": 1},
-        )
+        variables = {
+            name: (schema.dims(grid, f), self._arrays[name], schema.field_attributes(name, f))
+            for name, f in self._fields.items()
+        }
+        coordinates = {dim: (dim, *parts) for dim, parts in schema.coordinates(grid).items()}
+        attributes = schema.attributes(grid, self._device) | {"complete": 1}
+        return xarray.Dataset(variables, coordinates, attributes)
+
+
+Store = DiskStore | MemoryStore

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 REPORT_NAME = "verification.json"
+_REPORT_KEYS = ("agree", "disagree", "inconclusive", "rtol", "cells")
 
 
 def save_report(result: "xr.Dataset", folder: Path, report: Mapping[str, Any]) -> None:
@@ -25,16 +26,13 @@ def load_report(result: "xr.Dataset", folder: Path) -> dict[str, Any] | None:
     with suppress(OSError, ValueError, KeyError, TypeError):
         kept = json.loads((folder / REPORT_NAME).read_bytes())
         if kept["sweep"] == _identity(result):
-            return {
-                key: kept[key] for key in ("agree", "disagree", "inconclusive", "rtol", "cells")
-            }
+            return {key: kept[key] for key in _REPORT_KEYS}
     return None
 
 
 def _identity(result: "xr.Dataset") -> str:
     """A hash of all that decides the result's numbers, which its display labels do not."""
     spec = json.loads(result.attrs["grid"]) | {"labels": None}
-    provenance = [
-        result.attrs.get(key) for key in ("source_hash", "trace_hash", "versions", "complete")
-    ]
+    keys = ("source_hash", "trace_hash", "versions", "complete")
+    provenance = [result.attrs.get(key) for key in keys]
     return hashlib.sha256(json.dumps([spec, provenance], sort_keys=True).encode()).hexdigest()

@@ -23,12 +23,8 @@ MAX_BASINS = 16
 ADDED_ON_RESUMING = ("horizon",)
 """Variables that an older version's unfinished result may lack. Its cells are left blank."""
 
-_FLAGS: dict[str, type[IntEnum]] = {
-    "attractor": Label,
-    "regime": Label,
-    "basin_kind": Label,
-    "reason": Reason,
-}
+_FLAGS: dict[str, type[IntEnum]] = dict.fromkeys(("attractor", "regime", "basin_kind"), Label)
+_FLAGS["reason"] = Reason
 
 
 class FieldSpec(NamedTuple):

@@ -75,18 +75,15 @@ class BatchScheduler:
     def try_one_cell(self) -> None:
         """Compute one cell, to meet any fault in the model before an old result is deleted."""
         self.report_progress(0)
-        for _ in self.compute([np.zeros(1, np.int64)], 1, (0, 0)):
-            pass
+        list(self.compute([np.zeros(1, np.int64)], cells=1, span=(0, 0)))
 
     def compute(
         self, requests: Iterable[np.ndarray], cells: int, span: tuple[float, float]
     ) -> Iterator[Outcome]:
         """Yield the outcome of each request, in order.
 
-        Args:
-            requests: Arrays of flat cell indices. They are drawn only as the executor has room.
-            cells: The number of cells in all requests together.
-            span: The progress to report before and after them.
+        Requests are arrays of flat cell indices, `cells` of them in all, and are drawn only as the
+        executor has room. `span` is the progress to report before and after them.
         """
         total, returned = cells * self._runs_per_cell, 0
         queue = (starts.runs_of_cells(self.grid, index) for index in requests)

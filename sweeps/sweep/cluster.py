@@ -6,11 +6,14 @@ outcomes come back to the client, which alone writes the result.
 
 import asyncio
 import itertools
+import os
 import pickle
+import socket
 import sys
 import threading
 import uuid
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack
@@ -28,8 +31,19 @@ from sweeps.grid import freeze, freeze_model
 from sweeps.grid.definition import Grid
 from sweeps.model import Model
 from sweeps.model.fingerprint import is_library
-from sweeps.sweep import compile_cache, gpus
+from sweeps.sweep import compile_cache
 from sweeps.sweep.executors import OnDecided, classify_runs
+
+
+class Gpu(NamedTuple):
+    """A card, named alike by every process that can see it."""
+
+    host: str
+    job: str  # SLURM numbers the cards of each job from 0
+    card: str
+
+
+GpusByWorker = dict[str, list[Gpu]]
 
 
 class Parcel(NamedTuple):
@@ -55,13 +69,13 @@ class ClusterExecutor:
             self._cleanup = stack.pop_all()
         self._device = device
         self.name, self.on_gpu = f"{hardware} on dask", hardware != "cpu"
-        self._visible: dict[str, list[gpus.Gpu]] = {}
-        self._assigned: dict[str, list[gpus.Gpu]] = {}
+        self._visible: GpusByWorker = {}
+        self._assigned: GpusByWorker = {}
 
     def slots(self) -> int:
         threads = self._client.nthreads()
         if self.on_gpu and threads.keys() != self._visible.keys():
-            self._assign_gpus(threads)
+            self._update_gpus(threads)
         return max(1, sum(threads.values()))
 
     def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[Outcome]:
@@ -72,19 +86,51 @@ class ClusterExecutor:
         classify = partial(_classify, device_indices=device_indices)
         return self._executor.submit(classify, self._parcel, runs, self._device)
 
-    def _assign_gpus(self, threads: Mapping[str, int]) -> None:
+    def _update_gpus(self, threads: Mapping[str, int]) -> None:
         """Give GPUs to the workers that have joined, and take back those of any that have left."""
         if new := [worker for worker in threads if worker not in self._visible]:
             answers = self._client.run(_visible_gpus, self._device, workers=new, on_error="ignore")
             self._visible |= answers
         self._visible = {worker: self._visible.get(worker, []) for worker in threads}
-        before, self._assigned = self._assigned, gpus.assign(self._visible, threads, self._assigned)
-        message = gpus.sharing_warning(self._assigned)
-        if message and message != gpus.sharing_warning(before):
+        before, self._assigned = self._assigned, assign_gpus(self._visible, threads, self._assigned)
+        message = sharing_warning(self._assigned)
+        if message and message != sharing_warning(before):
             warnings.warn(message, stacklevel=2)
 
     def close(self) -> None:
         self._cleanup.close()
+
+
+def assign_gpus(
+    visible: GpusByWorker, threads: Mapping[str, int], before: GpusByWorker
+) -> GpusByWorker:
+    """Give each worker the least used GPU that it sees, and spare ones for its further threads.
+
+    A worker keeps the first GPU that it had `before`, since its compiled code is there.
+    """
+    assigned = {worker: list(before.get(worker, ())[:1]) for worker in visible}
+    users = Counter(gpu for gpus in assigned.values() for gpu in gpus)
+    least_choice_first = sorted(visible, key=lambda worker: (len(visible[worker]), worker))
+    for turn in range(max(map(len, visible.values()), default=0)):
+        for worker in least_choice_first:
+            if visible[worker] and len(assigned[worker]) == turn < threads[worker]:
+                gpu = min(visible[worker], key=lambda gpu: users[gpu])
+                if turn == 0 or not users[gpu]:
+                    assigned[worker].append(gpu)
+                    users[gpu] += 1
+    return assigned
+
+
+def sharing_warning(assigned: GpusByWorker) -> str:
+    """A message about the GPUs that several workers use, or "" if there are none."""
+    users = Counter(gpu for gpus in assigned.values() for gpu in gpus)
+    shared = [f"{n} on GPU {gpu.card} of {gpu.host}" for gpu, n in sorted(users.items()) if n > 1]
+    if not shared:
+        return ""
+    return (
+        f"Dask workers share a GPU and its memory: {', '.join(shared)}. "
+        "One worker for each GPU is enough."
+    )
 
 
 def _connect(scheduler: Any, stack: ExitStack) -> Any:
@@ -176,9 +222,18 @@ def _prepare(parcel: Parcel, device: str) -> str:
     return describe(devices)
 
 
-async def _visible_gpus(device: str) -> list[gpus.Gpu]:
+def name_gpus(count: int) -> list[Gpu]:
+    """The `count` GPUs that this process sees, in JAX's order."""
+    cards = os.environ.get("CUDA_VISIBLE_DEVICES", "").replace(" ", "").split(",")
+    if len(cards) < count or not cards[0]:
+        cards = [str(number) for number in range(count)]
+    job = os.environ.get("SLURM_JOB_ID", "")
+    return [Gpu(socket.gethostname(), job, card) for card in cards[:count]]
+
+
+async def _visible_gpus(device: str) -> list[Gpu]:
     devices = await asyncio.to_thread(find_devices, device)  # the worker must keep answering
-    return [] if devices[0].platform == "cpu" else gpus.name_gpus(len(devices))
+    return [] if devices[0].platform == "cpu" else name_gpus(len(devices))
 
 
 def _classify(

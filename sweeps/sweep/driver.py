@@ -10,13 +10,15 @@ from sweeps.backend.devices import DEVICE_CHOICES
 from sweeps.errors import InputError, suggest
 from sweeps.grid import GridLike, freeze, read_grid
 from sweeps.grid.definition import Grid
-from sweeps.store import load, memory
+from sweeps.store import load
+from sweeps.store.blocks import flat_indices, full_box, split_box, volume
 from sweeps.store.folder import Folder
+from sweeps.store.memory import MemoryStore, Store, check_fits
 from sweeps.sweep import sizes
 from sweeps.sweep.batches import BatchScheduler
 from sweeps.sweep.cluster import ClusterExecutor
-from sweeps.sweep.dense import Store, fill_dense
 from sweeps.sweep.executors import Executor, LocalExecutor
+from sweeps.sweep.matching import catalogue_for
 from sweeps.sweep.notebook import notebook_progress
 from sweeps.sweep.refine import fill_refined
 
@@ -68,7 +70,7 @@ def run(
     checked = freeze(checked, integrating=True)
     folder = None if out is None else Folder(out, checked)
     if folder is None:
-        memory.check_fits(checked)
+        check_fits(checked)
     elif folder.check(overwrite) and not overwrite and folder.is_finished():
         report(checked.size, checked.size)
         return load(folder.path)
@@ -76,10 +78,14 @@ def run(
     from sweeps.engine.classify import check
 
     check(checked.model, sizes.extreme_cells(checked), checked.settings)
-    with closing(_executor(checked, device, scheduler)) as executor:
+    if scheduler is None:
+        executor: Executor = LocalExecutor(checked, device)
+    else:
+        executor = ClusterExecutor(checked, device, scheduler)
+    with closing(executor):
         batches = BatchScheduler(checked, executor, report)
         if folder is None:
-            store = memory.MemoryStore(checked, sizes.block_shape_for(checked), executor.name)
+            store = MemoryStore(checked, sizes.block_shape_for(checked), executor.name)
             return _fill(store, batches)
         with folder.locked():
             return _fill(_open_store(folder, batches, overwrite), batches)
@@ -96,12 +102,6 @@ def _with_refine(grid: Grid, refine: bool | None) -> Grid:
     return grid
 
 
-def _executor(grid: Grid, device: str, scheduler: Any) -> Executor:
-    if scheduler is None:
-        return LocalExecutor(grid, device)
-    return ClusterExecutor(grid, device, scheduler)
-
-
 def _open_store(folder: Folder, batches: BatchScheduler, overwrite: bool) -> Store:
     """Resume or begin a result. The folder is checked again, now that no other run can write."""
     if folder.check(overwrite):
@@ -112,7 +112,31 @@ def _open_store(folder: Folder, batches: BatchScheduler, overwrite: bool) -> Sto
 
 
 def _fill(store: Store, batches: BatchScheduler) -> "xarray.Dataset":
-    (fill_refined if batches.grid.refine else fill_dense)(store, batches)
+    (fill_refined if batches.grid.refine else _fill_dense)(store, batches)
     result = store.finish()
     batches.report(batches.grid.size, batches.grid.size)
     return result
+
+
+def _fill_dense(store: Store, batches: BatchScheduler) -> None:
+    """Compute and write every cell of the blocks that the store lacks."""
+    grid = batches.grid
+    everything = full_box(grid.shape)
+    stored = bytes(map(store.has, split_box(everything, store.block)))
+
+    def blocks() -> zip:
+        return zip(split_box(everything, store.block), stored, strict=True)
+
+    done = sum(volume(box) for box, is_stored in blocks() if is_stored)
+    batches.report_progress(done)
+    requests = (flat_indices(box, grid.shape) for box, is_stored in blocks() if not is_stored)
+    outcomes = batches.compute(requests, grid.size - done, (done, grid.size))
+    catalogue = catalogue_for(grid)
+    for box, is_stored in blocks():
+        if not is_stored:
+            outcome = next(outcomes)
+            if catalogue:
+                outcome["attractor_id"] = catalogue.identify(outcome)
+            store.write(box, outcome)
+        elif catalogue:  # to number the attractors as an undisturbed run would
+            catalogue.identify(store.read(box))

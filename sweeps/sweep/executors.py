@@ -8,16 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from sweeps.backend.devices import (
-    Device,
-    cpu_device,
-    describe,
-    find_devices,
-    is_out_of_memory,
-    on_cpu,
-    out_of_memory,
-    usable_cores,
-)
+from sweeps.backend import devices
+from sweeps.backend.devices import Device, usable_cores
 from sweeps.cells import Outcome
 from sweeps.grid.definition import Grid
 from sweeps.sweep.starts import cells_of_runs
@@ -45,16 +37,16 @@ class LocalExecutor:
     """One thread per usable core, or one per device where there are several or a GPU."""
 
     def __init__(self, grid: Grid, device: str) -> None:
-        devices = find_devices(device)
-        self.name, self.on_gpu = describe(devices), devices[0].platform != "cpu"
-        if len(devices) == 1 and not self.on_gpu:
-            devices = devices * usable_cores()
-        self._grid, self._slots = grid, len(devices)
+        hardware = devices.find_devices(device)
+        self.name, self.on_gpu = devices.describe(hardware), hardware[0].platform != "cpu"
+        if len(hardware) == 1 and not self.on_gpu:
+            hardware = hardware * usable_cores()
+        self._grid, self._slots = grid, len(hardware)
         self._idle: SimpleQueue[Device] = SimpleQueue()
-        for each in devices:
+        for each in hardware:
             self._idle.put(each)
         self._closed = threading.Event()
-        self._threads = ThreadPoolExecutor(len(devices), thread_name_prefix="sweeps")
+        self._threads = ThreadPoolExecutor(self._slots, thread_name_prefix="sweeps")
 
     def slots(self) -> int:
         return self._slots
@@ -84,15 +76,15 @@ def classify_runs(grid: Grid, runs: np.ndarray, device: Device, on_decided: OnDe
     from sweeps.engine.classify import classify
 
     try:
-        with on_cpu():
+        with devices.on_cpu():
             cells = cells_of_runs(grid, runs)
             return classify(grid.model, cells, grid.settings, device, tick=on_decided)
     except Exception as error:
-        if not is_out_of_memory(error):
+        if not devices.is_out_of_memory(error):
             raise
         if len(runs) == 1:
-            exhausted = cpu_device() if isinstance(error, MemoryError) else device
-            raise out_of_memory(exhausted, "one cell") from error
+            exhausted = devices.cpu_device() if isinstance(error, MemoryError) else device
+            raise devices.out_of_memory(exhausted, "one cell") from error
     # Out here, the failed attempt's arrays have been freed.
     halves = [classify_runs(grid, half, device, on_decided) for half in np.array_split(runs, 2)]
     return {name: np.concatenate([half[name] for half in halves], -1) for name in halves[0]}

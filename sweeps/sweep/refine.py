@@ -10,22 +10,13 @@ import math
 import numpy as np
 
 from sweeps.cells import Outcome
-from sweeps.grid.definition import Grid
 from sweeps.labels import Reason
-from sweeps.store import schema
-from sweeps.store.blocks import (
-    CellBox,
-    GridShape,
-    extent,
-    flat_indices,
-    full_box,
-    split_box,
-    volume,
-)
+from sweeps.store import blocks, schema
+from sweeps.store.blocks import CellBox, GridShape, extent, flat_indices, split_box, volume
 from sweeps.store.journal import Journal
+from sweeps.store.memory import Store
 from sweeps.sweep import sizes
 from sweeps.sweep.batches import BatchScheduler
-from sweeps.sweep.dense import Store
 from sweeps.sweep.lattice import Lattice, coarsest_stride
 from sweeps.sweep.matching import Catalogue, catalogue_for
 
@@ -38,7 +29,7 @@ _CLASS_VARIABLES = ("attractor", "regime", "survives", "attractor_count", "attra
 def fill_refined(store: Store, batches: BatchScheduler) -> None:
     """Refine and write the tiles that the store lacks."""
     grid = batches.grid
-    everything = full_box(grid.shape)
+    everything = blocks.full_box(grid.shape)
     stored = filter(store.has, split_box(everything, store.block))
     batches.report_progress(sum(map(volume, stored)))
     catalogue, done = catalogue_for(grid), 0
@@ -74,7 +65,7 @@ class _Tile:
     ) -> None:
         self.journal = journal
         self._box, self._batches, self._catalogue = box, batches, catalogue
-        self._grid: Grid = batches.grid
+        self._grid = batches.grid
         self._fields = schema.fields(self._grid)
         self._strides = tuple(coarsest_stride(axis.values) for axis in self._grid.axes)
         self._lattice = Lattice(extent(box), self._strides)

@@ -34,7 +34,10 @@ def batch_size(grid: Grid) -> int:
     """The number of runs for one call of the engine on a core."""
     model, params = grid.model, extreme_cells(grid).params
     runs = DELAY_BATCH if params[param_rows(model, model.delays)].any() else ODE_BATCH
-    if _is_noisy(grid, params):
+    is_noisy = model.noise is not None
+    if isinstance(model.noise, NamedNoise):
+        is_noisy = bool(params[param_rows(model, filter(None, model.noise.levels))].any())
+    if is_noisy:
         runs = min(runs, NOISE_BATCH_PATHS // grid.settings.paths)
     return max(1, runs * FULL_BATCH_STATES // max(len(model.states), FULL_BATCH_STATES))
 
@@ -56,10 +59,3 @@ def extreme_cells(grid: Grid) -> Cells:
     raised = np.eye(len(grid.axes), len(grid.axes) + 1, dtype=bool)
     corners = np.where(np.hstack([raised, ~raised]), high, low)
     return grid.cells(np.ravel_multi_index(tuple(corners), grid.shape))
-
-
-def _is_noisy(grid: Grid, params: np.ndarray) -> bool:
-    noise = grid.model.noise
-    if isinstance(noise, NamedNoise):
-        return bool(params[param_rows(grid.model, filter(None, noise.levels))].any())
-    return noise is not None

@@ -1,10 +1,10 @@
 import pytest
 
-from sweeps.sweep import gpus
+from sweeps.sweep import cluster
 
 
 def cards(text, host="one"):
-    return [gpus.Gpu(host, "", card) for card in text]
+    return [cluster.Gpu(host, "", card) for card in text]
 
 
 @pytest.mark.parametrize(
@@ -20,23 +20,25 @@ def cards(text, host="one"):
 )
 def test_gpus_are_shared_only_if_there_are_too_few(visible, threads, hands, shared):
     seen = {f"worker {i}": cards(text) for i, text in enumerate(visible)}
-    dealt = gpus.assign(seen, dict.fromkeys(seen, threads), {})
+    dealt = cluster.assign_gpus(seen, dict.fromkeys(seen, threads), {})
     assert list(dealt.values()) == [cards(text) for text in hands]
     assert (
-        ("2 on GPU 0 of one" in gpus.sharing_warning(dealt))
+        ("2 on GPU 0 of one" in cluster.sharing_warning(dealt))
         == shared
-        == bool(gpus.sharing_warning(dealt))
+        == bool(cluster.sharing_warning(dealt))
     )
 
 
 def test_a_new_worker_takes_what_is_free_and_hosts_are_apart():
     seen = {"a": cards("01"), "b": cards("01"), "c": cards("0", "two")}
-    dealt = gpus.assign(seen, dict.fromkeys(seen, 2), {"b": cards("01"), "gone": cards("1")})
+    dealt = cluster.assign_gpus(
+        seen, dict.fromkeys(seen, 2), {"b": cards("01"), "gone": cards("1")}
+    )
     assert dealt == {"a": cards("1"), "b": cards("0"), "c": cards("0", "two")}
 
 
 def test_cards_are_named_as_the_host_numbers_them(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3, 1")
-    assert [gpu.card for gpu in gpus.name_gpus(2)] == ["3", "1"]
+    assert [gpu.card for gpu in cluster.name_gpus(2)] == ["3", "1"]
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
-    assert [gpu.card for gpu in gpus.name_gpus(1)] == ["0"]
+    assert [gpu.card for gpu in cluster.name_gpus(1)] == ["0"]
