@@ -10,9 +10,11 @@ from sweeps.backend import compiling
 from sweeps.backend.devices import Device, is_out_of_memory, out_of_memory
 from sweeps.backend.lanes import take
 from sweeps.backend.pools import MIN_LANES
+from sweeps.backend.records import RecordLayout
 from sweeps.backend.stages import Strategy
 from sweeps.cells import Outcome
 from sweeps.engine import table
+from sweeps.engine.programs import programs_for
 from sweeps.labels import Label
 
 
@@ -36,20 +38,17 @@ class StrategyJob(NamedTuple):
 
 def run(jobs: Iterable[StrategyJob], outcome: Outcome, device: Device, tick: table.Tick) -> None:
     """Fill in the outcome of the jobs' cells."""
-    for first in jobs:
-        waiting = [first]
-        while waiting:
-            job = waiting.pop()
-            verdict, num_steps = _decide(job, device, tick)
-            rows = job.rows if len(job.rows) < len(outcome["steps"]) else slice(None)
-            for name, values in (verdict | {"steps": num_steps}).items():
-                outcome[name][..., rows] = values
-            handed_on = verdict["attractor"] == Label.MISSING
-            tick(-int(handed_on.sum()))
-            for reason in np.unique(verdict["reason"][handed_on]).tolist():
-                assert job.successors is not None
-                cells = handed_on & (verdict["reason"] == reason)
-                waiting.append(job.successors(reason, job._replace(num_steps=num_steps).of(cells)))
+    for job in jobs:
+        verdict, num_steps = _decide(job, device, tick)
+        rows = job.rows if len(job.rows) < len(outcome["steps"]) else slice(None)
+        for name, values in (verdict | {"steps": num_steps}).items():
+            outcome[name][..., rows] = values
+        handed_on = verdict["attractor"] == Label.MISSING
+        tick(-int(handed_on.sum()))
+        for reason in np.unique(verdict["reason"][handed_on]).tolist():
+            assert job.successors is not None
+            rest = job._replace(num_steps=num_steps).of(handed_on & (verdict["reason"] == reason))
+            run([job.successors(reason, rest)], outcome, device, tick)
 
 
 def _decide(job: StrategyJob, device: Device, tick: table.Tick) -> tuple[Outcome, np.ndarray]:
@@ -64,7 +63,8 @@ def _decide(job: StrategyJob, device: Device, tick: table.Tick) -> tuple[Outcome
     while True:
         try:
             with jax.enable_x64(True):
-                return table.decide(job.strategy, job.inputs, job.num_steps, device, tuning, report)
+                programs = programs_for(job.strategy, RecordLayout.of(job.inputs), device, tuning)
+                return table.decide(programs, job.inputs, job.num_steps, report)
         except Exception as error:
             if not is_out_of_memory(error):
                 raise

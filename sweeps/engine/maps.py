@@ -40,9 +40,8 @@ def check(model: Model, settings: Settings) -> None:
 
 def jobs(model: Model, cells: Cells, settings: Settings) -> Iterator[StrategyJob]:
     """One job for each group of cells that have the same tallies and the same invariant set."""
-    min_steps = min(
-        MIN_CHAOS_ITERATES * (Settings.rtol / settings.rtol) ** 0.5, settings.max_steps / 2
-    )
+    tightening = (Settings.rtol / settings.rtol) ** 0.5
+    min_steps = min(MIN_CHAOS_ITERATES * tightening, settings.max_steps / 2)
     for system, rows, group in _systems(model, cells, tallies(model, cells.params)):
         limits = (np.full(len(rows), float(limit)) for limit in (settings.max_steps, min_steps))
         inputs = MapInputs._make([*group, *limits])

@@ -80,9 +80,8 @@ def _job(
         return _undecided_job(equation.model, Reason.LONG_NOISY_HISTORY, rows, num_steps)
 
     def with_longer_history(times: int, job: StrategyJob) -> StrategyJob:
-        return _job(
-            Ensemble(_enlarged(equation, times), paths), job.rows, job.inputs, job.num_steps
-        )
+        enlarged = Ensemble(_enlarged(equation, times), paths)
+        return _job(enlarged, job.rows, job.inputs, job.num_steps)
 
     fenced = equation.method == solvers.DEFAULT_SDE_METHOD
     strategy = Strategy(ensemble, STAGES, usual=STAGES, paths=paths, cell_bytes=size, fenced=fenced)
@@ -102,9 +101,8 @@ _GIVE_UP = Stage(_give_up)
 def _undecided_job(
     model: Model, reason: Reason, rows: np.ndarray, steps: np.ndarray
 ) -> StrategyJob:
-    return StrategyJob(
-        Strategy(len(model.states), (_GIVE_UP,)), rows, np.full(len(rows), reason), steps
-    )
+    strategy = Strategy(len(model.states), (_GIVE_UP,))
+    return StrategyJob(strategy, rows, np.full(len(rows), reason), steps)
 
 
 def setups(
@@ -239,9 +237,8 @@ class PathSampler:
     def advance(self, num_steps: np.ndarray | int, until: float = np.inf) -> PathWindow:
         """Step each path up to this count of steps, a round's worth at most, or to this time."""
         zero = np.zeros(len(self.paths.t))
-        run = kernel(
-            _advance, self.equation, fenced=self.equation.method == solvers.DEFAULT_SDE_METHOD
-        )
+        fenced = self.equation.method == solvers.DEFAULT_SDE_METHOD
+        run = kernel(_advance, self.equation, fenced=fenced)
         stop = StopAt._make([zero + num_steps, zero + until])
         self.paths, window, self._states = run(cpu_device(), self.paths, self.setup, stop)
         return window

@@ -51,6 +51,15 @@ class StageProgram(NamedTuple):
     is_native: bool
     refusal: Refusal | None = None  # why XLA runs it, or its noisy paths, instead of native code
 
+    def apply(self, records: dict[str, list], places: Places, queue: SlotQueue) -> Places:
+        """Run on a queue, replace the parts of `records` that change, and return the new places."""
+        written, kept = _split_written(records, self.changes)
+        written, places = self.compiled.result()(written, places, kept, queue)
+        for name, parts in written.items():
+            for i, part in parts.items():
+                records[name][i] = part
+        return places
+
 
 class Programs:
     """All that is compiled for one strategy on one device. Threads share it."""
@@ -133,7 +142,7 @@ class Programs:
         number, per_lane, per_slot = integers(()), integers([runner.lanes]), integers([self.slots])
         changed, _ = one_pool.eval_shape(self._table_shapes(reads), per_lane, per_lane, number)
         changes = {name: tuple(parts) for name, parts in changed.items()}
-        written, kept = split_written(self._table_shapes(reads | writes), changes)
+        written, kept = _split_written(self._table_shapes(reads | writes), changes)
         args = written, Places(per_slot, per_slot), kept, SlotQueue(per_slot, number, number)
         effort = Effort.SMALL if runner.is_native else Effort.LIGHT
         if stage.integrates and not runner.is_native:
@@ -171,7 +180,7 @@ def _load(layout: RecordLayout, parts: Sequence[Array], slots: Array, stage: Sta
     return layout.unpack([fence(gather(parts[0], slots)), *large])
 
 
-def split_written(
+def _split_written(
     records: dict[str, list], changes: dict[str, tuple[int, ...]]
 ) -> tuple[RecordParts, RecordParts]:
     """Separate the parts of some records that a program writes from those that it leaves."""

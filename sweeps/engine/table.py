@@ -7,27 +7,18 @@ gets its verdict back once. A decided cell's slot goes to a new one.
 
 from collections.abc import Callable
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.backend.compiling import Tuning, compiled_like
+from sweeps.backend.compiling import compiled_like
 from sweeps.backend.devices import Device
-from sweeps.backend.records import RecordLayout, gather, scatter
-from sweeps.backend.stages import Stage, Strategy
-from sweeps.engine.programs import (
-    DECIDED,
-    FIRST_STAGE,
-    VACANT,
-    Places,
-    Programs,
-    SlotQueue,
-    programs_for,
-    split_written,
-)
+from sweeps.backend.records import gather, scatter
+from sweeps.backend.stages import Stage
+from sweeps.engine.programs import DECIDED, FIRST_STAGE, VACANT, Places, Programs, SlotQueue
 
 Tick = Callable[[int], None]  # is told how many more cells have been decided
 
@@ -36,29 +27,23 @@ EXCHANGE_BLOCKS = 4  # the host exchanges cells with the table in blocks of this
 
 
 def decide(
-    strategy: Strategy,
-    inputs: Any,
-    num_steps: np.ndarray,
-    device: Device,
-    tuning: Tuning,
-    tick: Tick,
+    programs: Programs, inputs: Any, num_steps: np.ndarray, tick: Tick
 ) -> tuple[Any, np.ndarray]:
     """Run a strategy on some cells. Return their records `verdict` and their counts of steps."""
-    layout = RecordLayout.of(inputs)
-    table = Table(programs_for(strategy, layout, device, tuning), len(num_steps))
-    if len(num_steps) >= _MIN_CELLS_TO_PRECOMPILE:
-        for stage in strategy.usual:
-            table.programs.program(stage, table.programs.width(len(num_steps)))
-    small, large = layout.split(inputs)
-    rows = [np.arange(len(num_steps))[None], num_steps[None], *small]  # as `_admit` takes them
-    while table.sent < min(len(num_steps), table.programs.slots) or table.received < len(num_steps):
+    table = Table(programs, len(num_steps))
+    if table.cells >= _MIN_CELLS_TO_PRECOMPILE:
+        for stage in programs.strategy.usual:
+            programs.program(stage, programs.width(table.cells))
+    small, large = programs.layouts["inputs"].split(inputs)
+    rows = [np.arange(table.cells)[None], num_steps[None], *small]  # as `_admit` takes them
+    while table.sent < min(table.cells, programs.slots) or table.received < table.cells:
         before = table.decided
         queue, code, count = table.schedule()
         tick(table.decided - before)  # which may raise, so nothing must be running
         if code == DECIDED:
             table.exchange(queue, count, rows, large)
         else:
-            table.visit(table.programs.stage(code), queue, count)
+            table.visit(programs.stage(code), queue, count)
     return table.verdicts()
 
 
@@ -85,27 +70,21 @@ class Table:
 
     def schedule(self) -> tuple[SlotQueue, int, int]:
         """Pick the next queue. Return it with its code and its length, as read by the host."""
-        args = self._places.code, self._bonus, self._number(self._min_to_exchange())
+        # An exchange always costs a whole block, so it waits until that many cells are decided.
+        min_decided = 1 if self._unused else min(self._block, self.cells - self.received)
+        args = self._places.code, self._bonus, self._number(min_decided)
         queue, numbers = compiled_like(_schedule, args, self._device)(*args)
         code, count, done = fetch(numbers).tolist()
         assert count and code != VACANT, "a cell has no stage to go to"
         self.decided = self.received + done - self._unused
         return queue, code, count
 
-    def _min_to_exchange(self) -> int:
-        """How many decided cells start an exchange, which always costs a whole block."""
-        return 1 if self._unused else min(self._block, self.cells - self.received)
-
     def visit(self, stage: Stage, queue: SlotQueue, count: int) -> None:
         """Apply a stage to the cells that wait for it."""
         program = self.programs.program(stage, self.programs.width(count))
         names = (*stage.reads, *program.writes)
         records = {name: self.record(stage.records.get(name, name)) for name in names}
-        written, kept = split_written(records, program.changes)
-        written, self._places = program.compiled.result()(written, self._places, kept, queue)
-        for name, parts in written.items():
-            for i, part in parts.items():
-                records[name][i] = part
+        self._places = program.apply(records, self._places, queue)
 
     def exchange(self, queue: SlotQueue, count: int, rows: list[np.ndarray], large: list) -> None:
         """Fetch a block of verdicts, and give their slots to the next cells of the inputs."""
@@ -125,13 +104,11 @@ class Table:
         for part, leaf in zip(parts, large, strict=True):
             part[..., :admitted] = leaf[..., new]
         inputs, num_steps = self.record("inputs"), self.record("num_steps")
-        self._places, self._cell, num_steps[0], inputs[:] = self._update(
-            _admit,
-            _Admission(self._places, self._cell, num_steps[0], inputs),
-            queue,
-            (self._number(count), self._number(admitted)),
-            send([matrix, *parts], self._device),
-        )
+        table = self._places, [self._cell, num_steps[0], *inputs]
+        counts = self._number(count), self._number(admitted)
+        arrivals = send([matrix, *parts], self._device)
+        self._places, filled = self._update(_admit, table, queue, counts, arrivals)
+        self._cell, num_steps[0], inputs[:] = filled[0], filled[1], filled[2:]
 
     def _update(self, function: Callable[..., Any], *args: Any) -> Any:
         """Run a function on the device, where it overwrites its first argument."""
@@ -203,28 +180,18 @@ def _vacate(places: Places, queue: SlotQueue, count: Array) -> Places:
     return places._replace(code=places.code.at[slots].set(VACANT, mode="drop"))
 
 
-class _Admission(NamedTuple):
-    """The arrays of the table that a new cell is written to."""
-
-    places: Places
-    cell: Array
-    num_steps: Array
-    inputs: list[Array]
-
-
-def _admit(table: _Admission, queue: SlotQueue, counts: tuple, new: list[Array]) -> _Admission:
+def _admit(
+    table: tuple[Places, list[Array]], queue: SlotQueue, counts: tuple, new: list[Array]
+) -> tuple[Places, list[Array]]:
     """Vacate a queue's first slots and put new cells in some. `counts` has those two numbers.
 
-    The first part of `new` has a row of cell numbers and a row of steps above the small inputs.
+    The table's arrays are the cells' numbers, their steps and the parts of their inputs. The first
+    part of `new` has a row of numbers and a row of steps above the small inputs.
     """
-    (vacated, admitted), (matrix, *large) = counts, new
+    (places, arrays), (vacated, admitted), (matrix, *large) = table, counts, new
     slots = _first_slots(queue, admitted, matrix.shape[-1])
-    code, agenda = _vacate(table.places, queue, vacated)
+    code, agenda = _vacate(places, queue, vacated)
     code = code.at[slots].set(FIRST_STAGE, mode="drop")
-    parts = zip(table.inputs, [matrix[2:], *large], strict=True)
-    return _Admission(
-        places=Places(code, agenda.at[slots].set(0, mode="drop")),
-        cell=scatter(table.cell, slots, matrix[:1]),
-        num_steps=scatter(table.num_steps, slots, matrix[1:2]),
-        inputs=[scatter(part, slots, values) for part, values in parts],
-    )
+    parts = zip(arrays, [matrix[:1], matrix[1:2], matrix[2:], *large], strict=True)
+    filled = [scatter(array, slots, values) for array, values in parts]
+    return Places(code, agenda.at[slots].set(0, mode="drop")), filled

@@ -42,6 +42,7 @@ async def _service(request: Request) -> Service:
 
 
 ServiceDep = Annotated[Service, Depends(_service)]
+_JobName = Annotated[str, Query(max_length=MAX_JOB_NAME_LENGTH, description="A label for lists.")]
 
 _ERROR_ANSWER = {"model": create_model("Problem", detail=(str, ...)), "description": "Refused"}
 router = APIRouter(prefix="/api", responses={"4XX": _ERROR_ANSWER})
@@ -112,13 +113,7 @@ async def resolve_grid(request: Request, service: ServiceDep) -> CheckedGrid:
 
 
 @router.post("/jobs", status_code=202, openapi_extra={"requestBody": _GRID_BODY})
-async def submit_job(
-    request: Request,
-    service: ServiceDep,
-    name: Annotated[
-        str, Query(max_length=MAX_JOB_NAME_LENGTH, description="A label for lists.")
-    ] = "",
-) -> Submitted:
+async def submit_job(request: Request, service: ServiceDep, name: _JobName = "") -> Submitted:
     """Check a grid and queue it."""
     body = await _read_body(request, service.limits)
     job = await run_in_threadpool(lambda: service.submit(_parse_grid(body), name))

@@ -22,11 +22,10 @@ class Limits:
 
     @classmethod
     def from_options(cls, given: Mapping[str, float]) -> "Limits":
-        known = table(given, "--limit", vars(cls()))
-        minimum = {key: 0 if key == "uploads" else 1 for key in known}
-        return cls(
-            **{key: whole_number(known[key], f"--limit {key}", minimum[key]) for key in known}
-        )
+        limits = {}
+        for name, value in table(given, "--limit", vars(cls())).items():
+            limits[name] = whole_number(value, f"--limit {name}", 0 if name == "uploads" else 1)
+        return cls(**limits)
 
     def describe(self, name: str) -> str:
         """A clause that states one limit, for the message of a refusal."""

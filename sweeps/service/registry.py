@@ -1,20 +1,31 @@
-"""The models that a request may name. The only Python that is loaded is the operator's."""
+"""The models that a request may name. The only Python that is loaded is the operator's.
 
-from collections.abc import Iterable, Mapping
+Model files hold no code, so any client may upload one.
+"""
+
+import hashlib
+import re
+import shutil
+import threading
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from sweeps.errors import InputError, suggest
-from sweeps.formats import from_bytes, is_model_file
+from sweeps.formats import READERS, from_bytes, is_model_file
 from sweeps.formats.text import read_bytes
 from sweeps.grid import Grid, catalog, read_grid
 from sweeps.grid.value_checks import shown
 from sweeps.model import Model
 from sweeps.model.fingerprint import fingerprint
 from sweeps.service.descriptions import Example, ModelInfo, describe_examples, describe_model
-from sweeps.service.uploads import Upload, Uploads
+from sweeps.store.files import replacing
 from sweeps.store.identity import freeze_and_check
+
+MAX_STEM_LENGTH = 50  # characters, so that a name fits any file system in any script
+_INFO_FILE = "info.json"
 
 
 class WorkerGrid(NamedTuple):
@@ -47,6 +58,65 @@ class WorkerGrid(NamedTuple):
         return read_grid(freeze_and_check(self._asdict(), read_grid(spec)), set=overrides)
 
 
+class Upload(NamedTuple):
+    file: Path
+    info: ModelInfo
+
+
+def names_for(given: str, content: bytes) -> tuple[str, str]:
+    """A harmless name for the file, and a name for its model that ends in the content's hash."""
+    path = PurePosixPath(given.replace("\\", "/"))
+    if not is_model_file(path.name):
+        raise InputError(
+            f'"{path.name}" is not named like a model file: {", ".join(READERS)}. A server takes '
+            "no Python; its operator can register that with --models."
+        )
+    stem = re.sub(r"[^\w .+-]|^[. ]", "_", path.stem[:MAX_STEM_LENGTH])
+    file = stem + path.suffix.lower()
+    return file, f"{file}@{hashlib.sha256(content).hexdigest()[:10]}"
+
+
+class Uploads:
+    """The uploads on disk, where they outlive the server: a folder each, with its description."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._lock = folder, threading.Lock()
+        self._by_name: dict[str, Upload] = {}
+        for stored in sorted(folder.glob(f"*/{_INFO_FILE}"), key=lambda file: file.stat().st_mtime):
+            with suppress(OSError, ValueError):
+                info = ModelInfo.model_validate_json(stored.read_bytes())
+                self._by_name[info.name] = Upload(self._file(info.name), info)
+
+    def all(self) -> dict[str, Upload]:
+        """The uploads by model name, oldest first."""
+        with self._lock:
+            return dict(self._by_name)
+
+    def add(self, content: bytes, info: ModelInfo, capacity: int, in_use: Collection[str]) -> bool:
+        """Keep a file, evicting the oldest unused ones. Returns False if there is no room."""
+        with self._lock:
+            others = [name for name in self._by_name if name != info.name]
+            excess = max(len(others) + 1 - capacity, 0)
+            unused = [name for name in others if name not in in_use]
+            if len(unused) < excess:
+                return False
+            for name in unused[:excess]:
+                shutil.rmtree(self._by_name.pop(name).file.parent, ignore_errors=True)
+            file = self._file(info.name)
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(file) as draft:
+                draft.write_bytes(content)
+            with replacing(file.with_name(_INFO_FILE)) as draft:
+                draft.write_text(info.model_dump_json(), "utf-8")
+            self._by_name.pop(info.name, None)  # so that a repeated upload counts as the newest
+            self._by_name[info.name] = Upload(file, info)
+            return True
+
+    def _file(self, name: str) -> Path:
+        folder = hashlib.sha256(name.encode()).hexdigest()[:16]
+        return self._folder / folder / Path(name.rpartition("@")[0]).name
+
+
 def _locate(model: Model) -> catalog.ResolvedModel:
     return catalog.resolve(model, Path(), "--models")
 
@@ -69,9 +139,7 @@ class Registry:
                         f'--models {file} defines "{name}", and so does a built-in or an earlier '
                         "file. Rename it."
                     )
-        for file in sorted(
-            catalog.BUNDLED_ROOT.glob("grids/*/*.py")
-        ):  # the models of further examples
+        for file in sorted(catalog.BUNDLED_ROOT.glob("grids/*/*.py")):  # further examples' models
             defined = catalog.models_in_file(file)
             models |= {f"{file.parent.name}.{name}": model for name, model in defined.items()}
         # The models that this process has. An uploaded one is only ever read by a worker.

@@ -17,8 +17,7 @@ from sweeps.service.access import HttpError
 from sweeps.service.descriptions import CheckedGrid, ModelInfo, describe_grid
 from sweeps.service.jobs import Job, JobQueue
 from sweeps.service.limits import Limits
-from sweeps.service.registry import Registry
-from sweeps.service.uploads import Uploads, names_for
+from sweeps.service.registry import Registry, Uploads, names_for
 from sweeps.service.worker import TaskFailed, TaskStopped, Worker
 
 QUEUE_POLL_SECONDS = 1.0
@@ -110,9 +109,8 @@ class Service:
         name = name.strip() or ": ".join(filter(None, [model, " × ".join(checked.dims)]))
         job = self._queue.add(name, checked.brief, checked.cells, self.limits.queue)
         if job is None:
-            raise HttpError(
-                429, f"The queue is full: {self.limits.describe('queue')}. Try again later."
-            )
+            limit = self.limits.describe("queue")
+            raise HttpError(429, f"The queue is full: {limit}. Try again later.")
         self._submitted.set()
         return job
 

@@ -114,18 +114,15 @@ def curves(sent: WorkerGrid, fixed: Overrides, folder: Path) -> dict[str, Any]:
         raise InputError("Curves need an axis that sweeps a parameter.")
     # An initial value moves no bifurcation, unless it sets a total that the model conserves.
     others = {axis.dim: float(axis.values.max()) for axis in free_axes if axis.dim not in swept}
+    at = {**fixed, **others}
     result = sweeps.load(folder)
-    view = choose_view(
-        result, "regime", axes=swept, at={**fixed, **others}, also=borders.BORDER_VARIABLES
-    )
+    view = choose_view(result, "regime", axes=swept, at=at, also=borders.BORDER_VARIABLES)
     traced = CurveCache(result, view, loaded.model).bifurcations({})
     if any(axis.initial for axis in free_axes) and CONSERVED_NOTE in traced.notes:
         raise InputError("This model conserves a total, so its curves need parameters as axes.")
     notes = list(traced.notes)
     if len(swept) == 2 and result.attrs.get("complete"):
-        report = borders.report(
-            [borders.find_border(view.data, view.axes, traced.bifurcations)], view.axes
-        )
-        notes.insert(0, plain(borders.sentences(report)[0]))
+        border = borders.find_border(view.data, view.axes, traced.bifurcations)
+        notes.insert(0, plain(borders.sentences(borders.report([border], view.axes))[0]))
     kinds = {key: kind._asdict() for key, kind in KIND_STYLES.items()}
     return {"found": traced.bifurcations, "notes": notes, "kinds": kinds}

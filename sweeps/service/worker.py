@@ -109,9 +109,8 @@ class Worker:
             if self._child is None or not self._child[0].is_alive():
                 context = multiprocessing.get_context("spawn")  # JAX does not survive a fork
                 pipe, child_pipe = context.Pipe()
-                process = context.Process(
-                    target=_main, args=(child_pipe, self._prepare, self._environment)
-                )
+                args = child_pipe, self._prepare, self._environment
+                process = context.Process(target=_main, args=args)
                 process.start()
                 child_pipe.close()
                 self._child = process, pipe
@@ -126,11 +125,9 @@ class Worker:
 
 
 def _describe_exit(exit_code: int | None) -> str:
-    if exit_code is not None and exit_code < 0:
-        fate = f"was ended by signal {-exit_code}: it crashed or ran out of memory"
-    else:
-        fate = f"exited with status {exit_code}"
-    return f"The worker process {fate}."
+    if exit_code is None or exit_code >= 0:
+        return f"The worker process exited with status {exit_code}."
+    return f"The worker process was ended by signal {-exit_code}: it crashed or ran out of memory."
 
 
 def _main(pipe: Connection, prepare: Callable[[], None], environment: Mapping[str, str]) -> None:

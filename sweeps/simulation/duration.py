@@ -55,10 +55,8 @@ def time_scale(model: Model, params: np.ndarray, state: np.ndarray) -> float:
     with jax.enable_x64(True):
         jacobian = np.nan_to_num(np.asarray(_jacobian(model)(state, params)), posinf=0, neginf=0)
     rate = float(np.abs(np.linalg.eigvals(jacobian)).max())
-    times = np.array(
-        [evaluate_time(model, time, params) for time in (*model.delays, *model.periods)]
-    )
-    return 1 / rate if rate > 0 else float(times.max(initial=0)) or 1.0
+    times = [evaluate_time(model, time, params) for time in (*model.delays, *model.periods)]
+    return 1 / rate if rate > 0 else float(np.max(times, initial=0)) or 1.0
 
 
 def angle_mask(model: Model) -> np.ndarray:
@@ -83,10 +81,8 @@ def peak_times(model: Model, times: np.ndarray, states: np.ndarray) -> np.ndarra
 
 def _flow_duration(model: Model, cell: Cells, settings: Settings, verdict: Outcome) -> float:
     """Lengthen trial runs from the fastest time constant. All reach past the inputs that end."""
-    period, inputs_end = (
-        np.nan_to_num(verdict["period"]).item(),
-        input_phase_end(model, cell.params)[0],
-    )
+    period = np.nan_to_num(verdict["period"]).item()
+    inputs_end = input_phase_end(model, cell.params)[0]
     duration = max(TRIAL_GROWTH * time_scale(model, cell.params[:, 0], cell.initial[:, 0]), period)
     duration += TRANSIENT_MARGIN * inputs_end
     for _ in range(MAX_TRIAL_RUNS):
@@ -99,9 +95,8 @@ def _flow_duration(model: Model, cell: Cells, settings: Settings, verdict: Outco
         settling = max(_settling_time(model, times, states, verdict), inputs_end)
         wanted = TRANSIENT_MARGIN * settling + PERIODS_SHOWN * period
         if len(peaks) > MAX_OSCILLATIONS_SHOWN:
-            return _round_up(
-                min(wanted or duration, max(peaks[MAX_OSCILLATIONS_SHOWN], 2 * period))
-            )
+            longest = max(peaks[MAX_OSCILLATIONS_SHOWN], 2 * period)
+            return _round_up(min(wanted or duration, longest))
         if wanted <= duration:
             return _round_up(wanted or duration)
         duration *= TRIAL_GROWTH
@@ -118,9 +113,8 @@ def _map_duration(model: Model, cell: Cells, settings: Settings, verdict: Outcom
         return failed.argmax()
     if label not in (Label.EQUILIBRIUM, Label.LIMIT_CYCLE):
         return _round_up(APERIODIC_ITERATES_SHOWN)
-    wanted = (
-        TRANSIENT_MARGIN * _settling_time(model, times, states, verdict) + PERIODS_SHOWN * period
-    )
+    settling = _settling_time(model, times, states, verdict)
+    wanted = TRANSIENT_MARGIN * settling + PERIODS_SHOWN * period
     return _round_up(max(min(wanted, MAX_TRANSIENT_ITERATES), 2 * period, MIN_ITERATES_SHOWN))
 
 

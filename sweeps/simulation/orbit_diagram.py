@@ -133,9 +133,8 @@ def _flow_peaks(
     start, periodic = input_phase_end(model, cells.params), np.isfinite(period)
     window = _window_lengths(model, cells, settings, start)
     per_period = SAMPLES_PER_WINDOW - 3  # the rest overlap, to catch a peak at either end
-    offsets = np.outer(
-        np.arange(SAMPLES_PER_WINDOW) / per_period, np.where(periodic, period, window)
-    )
+    span = np.where(periodic, period, window)
+    offsets = np.outer(np.arange(SAMPLES_PER_WINDOW) / per_period, span)
     times, states = np.empty_like(offsets), np.empty((SAMPLES_PER_WINDOW, *cells.initial.shape))
     pending = np.arange(len(period))
     for transient in FLOW_TRANSIENTS:
@@ -161,9 +160,8 @@ def _window_lengths(
     window = PEAKS_SHOWN * np.array([duration.time_scale(model, *point) for point in points])
     pending = np.arange(len(window))
     for _ in range(duration.MAX_TRIAL_RUNS):
-        times = start[pending] + np.outer(
-            np.linspace(1, 2, SAMPLES_PER_WINDOW // 4), window[pending]
-        )
+        offsets = np.outer(np.linspace(1, 2, SAMPLES_PER_WINDOW // 4), window[pending])
+        times = start[pending] + offsets
         states = trajectory(model, take(cells, pending), settings, times)
         runs = zip(times.T, np.moveaxis(states, -1, 0), strict=True)
         num_peaks = np.array([len(duration.peak_times(model, *run)) for run in runs])

@@ -56,7 +56,7 @@ def test_every_field_of_every_kind_of_result_can_be_shown(server, more):
 
 
 def test_a_long_axis_is_thinned_and_its_indices_follow(server, finished, monkeypatch):
-    monkeypatch.setattr(maps, "MAX_AXIS_LENGTH", 4)
+    monkeypatch.setattr(slices, "MAX_AXIS_LENGTH", 4)
     result = slices.ThinnedResult(server.root / "jobs" / finished)
     assert [len(axis["values"]) for axis in result.layout()["axes"]] == [4, 4]
     assert result.axis_values(result.fixed_indices([1, 0])) == {

@@ -5,7 +5,7 @@ from sweeps.errors import InputError
 from sweeps.grid import read_grid
 from sweeps.service import descriptions, tasks
 from sweeps.service.client import run_remote
-from sweeps.service.uploads import Uploads, names_for
+from sweeps.service.registry import Uploads, names_for
 from tests.service.harness import PREY_ODE, rosenzweig_regime
 
 DECAY_XML = """<?xml version="1.0" encoding="UTF-8"?>

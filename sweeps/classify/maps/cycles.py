@@ -14,13 +14,8 @@ from jax import Array, lax
 
 from sweeps.backend import namespaces
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
-from sweeps.classify.maps.records import (
-    MAX_LOST_DENSITY,
-    STATE_RESOLUTION,
-    MapAttractor,
-    MapInputs,
-    MapProgress,
-)
+from sweeps.classify.maps import records
+from sweeps.classify.maps.records import MAX_LOST_DENSITY, STATE_RESOLUTION, MapInputs, MapProgress
 from sweeps.classify.thresholds import CLOSED_GAP, LINEAR_RANGE, SAME_RATE, UNFED_SIZE
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import Jacobians
@@ -75,16 +70,15 @@ class MapCycle(NamedTuple):
     growth: PerState  # per iterate, of the fading populations
     peaks: PerState  # maxima of each state in a period
     tallies_known: Flags  # whether each tally is known either to drift or to stay
-    summary: MapAttractor
+    summary: records.MapAttractor
 
 
 def reason_for(evidence: CycleEvidence) -> Array:
     """Why the cycle is the cell's attractor, or `MISSING` if that is not yet shown."""
     margin = 1 - evidence.spectral_radius
     linear = evidence.nonlinearity <= SAME_RATE * margin * evidence.distance
-    reached = (evidence.distance <= STATE_RESOLUTION) | (
-        evidence.coarse_distance <= CLOSED_GAP
-    ) & linear
+    near = (evidence.coarse_distance <= CLOSED_GAP) & linear
+    reached = (evidence.distance <= STATE_RESOLUTION) | near
     uninvaded = evidence.fading_are_rare & (evidence.invasion_rate < 0)
     holds = evidence.converged & uninvaded & (evidence.instability <= 0)
     neutral = jnp.where(evidence.gap <= ROUNDOFF, Reason.NEUTRAL, Reason.MISSING)
@@ -94,11 +88,8 @@ def reason_for(evidence: CycleEvidence) -> Array:
 
 def is_near_stable_cycle(evidence: CycleEvidence) -> Flags:
     """Whether the orbit is near the cycle, which without the fading populations does not repel."""
-    return (
-        evidence.converged
-        & (evidence.instability <= 0)
-        & (evidence.coarse_distance <= LINEAR_RANGE)
-    )
+    near = evidence.coarse_distance <= LINEAR_RANGE
+    return evidence.converged & (evidence.instability <= 0) & near
 
 
 def may_attract(evidence: CycleEvidence) -> Flags:
@@ -109,9 +100,8 @@ def may_attract(evidence: CycleEvidence) -> Flags:
 def is_approaching(before: Lanes, after: Lanes, contraction: Lanes) -> Flags:
     """Whether a distance fell as on a bifurcation, or nearly as the linear `contraction` would."""
     linear = (contraction <= 1 - LINEAR_RANGE) & (after <= contraction ** (1 - SAME_RATE) * before)
-    return (
-        (before <= LINEAR_RANGE) & (before > 0) & ((after <= MAX_APPROACH_RATIO * before) | linear)
-    )
+    fell = (after <= MAX_APPROACH_RATIO * before) | linear
+    return (before <= LINEAR_RANGE) & (before > 0) & fell
 
 
 def radius_and_instability(multipliers: Array) -> tuple[Lanes, Lanes]:
@@ -192,9 +182,8 @@ def find_cycle(system: Map, inputs: MapInputs, progress: MapProgress, near: Near
     radius, instability = radius_and_instability(eigenvalues(matrix * unit / unit[:, None]))
     # Near a multiplier of one, as at a flip of half the period, the root is that much less exact.
     error = jnp.clip(MAX_CYCLE_RESIDUAL / jnp.abs(1 - radius), STATE_RESOLUTION / 10, CLOSED_GAP)
-    scale = jnp.where(
-        ~system.populations & (jnp.abs(root.y) < LINEAR_RANGE * unit), progress.peak, unit
-    )
+    tends_to_zero = ~system.populations & (jnp.abs(root.y) < LINEAR_RANGE * unit)
+    scale = jnp.where(tends_to_zero, progress.peak, unit)
     scale = jnp.where(system.angles, 1, jnp.maximum(scale, unit))
     coarse_weight = jnp.where(weight > 0, 1 / scale, 0)
     extent, least_period = loops.trace_cycle(system, p, root, period, coarse_weight, error)
@@ -243,7 +232,7 @@ def find_cycle(system: Map, inputs: MapInputs, progress: MapProgress, near: Near
         growth=growth,
         peaks=jnp.where(oscillates, jnp.maximum(peaks, 1), 0),
         tallies_known=tallies_known,
-        summary=MapAttractor(survives=survives, low=low, high=high, mean=mean, drift=drift),
+        summary=records.MapAttractor(survives=survives, low=low, high=high, mean=mean, drift=drift),
     )
 
 

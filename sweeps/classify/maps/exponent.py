@@ -10,13 +10,7 @@ from jax import Array, lax
 from sweeps.backend.lanes import choose
 from sweeps.backend.stages import Counts, Flags, Lanes, PerState, StateFlags
 from sweeps.classify import batch_means
-from sweeps.classify.batch_means import (
-    NUM_BLOCKS,
-    SIGNIFICANT,
-    TORUS_RANGE_SHIFT,
-    halves,
-    rate_and_error,
-)
+from sweeps.classify.batch_means import NUM_BLOCKS, SIGNIFICANT, TORUS_RANGE_SHIFT, halves
 from sweeps.classify.maps import records
 from sweeps.classify.maps.cycles import weights
 from sweeps.classify.maps.records import STATE_RESOLUTION, MapAttractor, MapInputs, MapProgress
@@ -52,10 +46,8 @@ def run_blocks(
     weight, iteration = weights(system, progress, unit), progress.iteration(inputs)
     generic = np.random.default_rng(0).uniform(0.5, 1.5, (system.n, 1))  # in no symmetric subspace
     # Near a weak attractor the tangent takes many runs to align, so each goes on with the last's.
-    tangent = (
-        jnp.where(jnp.isfinite(progress.tangent), progress.tangent, 0)
-        + LINEAR_RANGE * generic * unit
-    )
+    last = jnp.where(jnp.isfinite(progress.tangent), progress.tangent, 0)
+    tangent = last + LINEAR_RANGE * generic * unit
     # A state that is zero for ever has no say in the exponent.
     tangent = jnp.where((weight > 0) & (progress.point.y != 0), tangent, 0)
 
@@ -104,11 +96,10 @@ def judge(system: Map, progress: MapProgress, run: TangentBlock, chunks: Lanes) 
     torus &= (progress.fading == lost).all(axis=0) & (fading == lost).all(axis=0)
 
     low, high, mean = low.min(axis=0), high.max(axis=0), total.sum(axis=0) / duration.sum(axis=0)
-    drifts = system.angles & (high - low >= TWO_PI) | system.tallies & batch_means.keeps_growing(
-        blocks
-    )
+    drifts = system.angles & (high - low >= TWO_PI)
+    drifts |= system.tallies & batch_means.keeps_growing(blocks)
     decline = jnp.where(records.has_underflowed(position), -jnp.inf, drift)
-    exponent, error = rate_and_error(run.growth, duration)
+    exponent, error = batch_means.rate_and_error(run.growth, duration)
     return ExponentEstimate(
         chaos=chaos & settled & (run.growth[-1] > 0),
         torus=torus & settled,
@@ -128,7 +119,7 @@ def declines(
 
     `change` is that of their logarithms in each block, and `final` has those logarithms at the end.
     """
-    rate, error = rate_and_error(change, jnp.ones_like(change))
+    rate, error = batch_means.rate_and_error(change, jnp.ones_like(change))
     quarters = batch_means.quarter_sums(change)
     stayed_zero = (high[NUM_BLOCKS // 2 :] == 0).all(axis=0)
     absent = populations & (final == -jnp.inf) & stayed_zero

@@ -71,9 +71,8 @@ class MapProgress(NamedTuple):
         return MapOrbit(self.point, self.peak, num_steps.astype(float), failed)
 
     def iteration(self, inputs: MapInputs) -> MapIteration:
-        return MapIteration(
-            inputs.params, divergence_bound(inputs.initial), dither=self.restarts > 0
-        )
+        bound = divergence_bound(inputs.initial)
+        return MapIteration(inputs.params, bound, dither=self.restarts > 0)
 
     def moved_to(self, orbit: MapOrbit) -> "MapProgress":
         return self._replace(point=orbit.point, peak=orbit.peak)

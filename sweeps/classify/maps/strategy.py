@@ -48,9 +48,8 @@ def strategy(system: Map) -> Strategy:
     stages = BEGIN_MAP, *SEARCH, *SHOOT, ESTIMATE_SPARSELY, *ESTIMATE, APPROACH, EXPLAIN_FAILURE
     stages += (FOLLOW_OUTBREAK,) if system.populations.any() else ()
     cell_floats = len(system.model.params) + 4 * system.n**2 + 40 * system.n  # roughly
-    return Strategy(
-        system, stages, usual=(BEGIN_MAP, SEARCH[0], SHOOT[0]), cell_bytes=8 * cell_floats
-    )
+    usual = BEGIN_MAP, SEARCH[0], SHOOT[0]
+    return Strategy(system, stages, usual=usual, cell_bytes=8 * cell_floats)
 
 
 def begin(system: Map, inputs: MapInputs) -> Move:
@@ -91,7 +90,7 @@ def search(system: Map, inputs: MapInputs, progress: MapProgress, num_steps: Cou
     with_return = progress._replace(return_radius=jnp.minimum(gap / 2, LINEAR_RANGE))
     without_return = _readmit(progress, dormant, otherwise=progress.next_round())
     progress = choose(returned | orbit.failed, with_return, without_return)
-    progress = _restart_where(restart, system, inputs, progress)
+    progress = _restart_if(restart, system, inputs, progress)
     return move(
         (orbit.failed, EXPLAIN_FAILURE),
         *_to_shoot(returned & ~restart, period),
@@ -125,11 +124,12 @@ def shoot(
     failures = records.tally_failures(system, jnp.where(accepted, cycle.summary.drift, 0))
     failures[Reason.NOT_FINITE] = stuck & jnp.isnan(evidence.spectral_radius)
     failure = first_reason(failures | {Reason.UNSTABLE_ROOT: stuck})
+    verdict = choose(failure != Reason.MISSING, failure_verdict(system, inputs, failure), verdict)
 
     slow = promising & late & ~accepted
     onward = _readmit(progress, invading & cycles.is_near_stable_cycle(evidence), progress)
     onward = choose(promising & ~late, progress.next_round(), onward)
-    progress = choose(shorter | slow, progress, _restart_where(trapped, system, inputs, onward))
+    progress = choose(shorter | slow, progress, _restart_if(trapped, system, inputs, onward))
     return move(
         *_to_shoot(shorter, cycle.least_period),
         (accepted | stuck, Go.DONE),
@@ -138,9 +138,7 @@ def shoot(
         progress=progress,
         near=near._replace(period=cycle.least_period),
         target=(cycle.point, cycle.scale, cycle.least_period, rate),
-        verdict=choose(
-            failure != Reason.MISSING, failure_verdict(system, inputs, failure), verdict
-        ),
+        verdict=verdict,
         num_steps=jnp.minimum(num_steps + near.period, inputs.max_steps).astype(int),
     )
 
@@ -233,7 +231,7 @@ def _estimate(
         (restart, SEARCH[0]),
         *to_outbreak,
         (True, SEARCH[-1]),
-        progress=_restart_where(restart, system, inputs, progress),
+        progress=_restart_if(restart, system, inputs, progress),
         verdict=choose(failed, failure_verdict(system, inputs, failure), verdict),
         num_steps=orbit.num_steps.astype(int),
         **outbreak_records,
@@ -247,10 +245,8 @@ def follow_outbreak(
     affordable = (inputs.max_steps - num_steps) // CHUNK_SIZE
     max_chunks = jnp.minimum((NUM_BLOCKS + 1) * _block_chunks(progress), affordable)
     chunks = jnp.minimum(jnp.ceil(climb.max_steps / CHUNK_SIZE), max_chunks)
-    iteration, orbit = (
-        progress.iteration(inputs),
-        progress.orbit(num_steps)._replace(point=climb.point),
-    )
+    iteration = progress.iteration(inputs)
+    orbit = progress.orbit(num_steps)._replace(point=climb.point)
     orbit = loops.advance(system, iteration, orbit, chunks)
     last, _, reason = _locate_failure(system, iteration, orbit.point)
     diverged = orbit.failed & (reason == Reason.UNBOUNDED)
@@ -293,9 +289,7 @@ def _locate_failure(
     return z, count, jnp.where(negative, Reason.WENT_NEGATIVE, otherwise)
 
 
-def _restart_where(
-    due: Flags, system: Map, inputs: MapInputs, progress: MapProgress
-) -> MapProgress:
+def _restart_if(due: Flags, system: Map, inputs: MapInputs, progress: MapProgress) -> MapProgress:
     return choose(due, MapProgress.initial(system, inputs, progress.restarts + 1), progress)
 
 

@@ -1,4 +1,4 @@
-"""Averages over the paths of a cell, with standard errors.
+"""Averages over the paths of a cell, with standard errors, up to its stationary moments.
 
 Paths are independent, so their scatter gives the error, whatever the correlation time.
 """
@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from sweeps.backend.lanes import choose, fence
+from sweeps.integrate.noise.window import PathWindow
 from sweeps.numerics.linear import solve
 
 Flag = Bool[Array, ""]
@@ -25,6 +26,9 @@ AGREEMENT_ERRORS = 3.0  # standard errors within which two estimates agree: a mi
 NO_CHANGE = 1e-9  # a smaller relative change may be the rounding of sums over many steps
 _REGRESSION_RIDGE = 1e-12  # keeps a regression on dependent controls solvable
 _MAX_TABULATED_DOF = 1024  # its quantile serves for more, and errs on the wide side
+MIN_CONTROL_DENSITY = 1e-20  # of its highest ever: a population below this moves no digit
+# A regression needs these paths, and more for each control, for its residuals to give an error.
+MIN_REGRESSION_PATHS, PATHS_PER_CONTROL = 6, 2
 
 
 class PathEstimate(NamedTuple):
@@ -50,6 +54,14 @@ class PathEstimate(NamedTuple):
         """Whether the two differ by no more than their errors and a tolerance allow."""
         margin = jnp.hypot(self.margin(AGREEMENT_ERRORS), other.margin(AGREEMENT_ERRORS))
         return jnp.abs(self.value - other.value) <= margin + tolerance
+
+
+class Moments(NamedTuple):
+    """The long-run behaviour of each state on a group of paths."""
+
+    mean: PathEstimate
+    variance: PathEstimate
+    growth: PathEstimate  # per head, with the fading populations at zero
 
 
 def total(values: Array) -> Array:
@@ -94,6 +106,37 @@ def controlled_average(values: OnPaths, controls: OnPaths, weights: Array) -> Pa
     )
     dof = count - 1 - (size > 0).sum()
     return _estimate(mean + total(influence * centred), variance, count, dof)
+
+
+def moments(window: PathWindow, group: PathSet, fading: StateSet, log_peak: Array) -> Moments:
+    """The moments over one window. `log_peak` is that of each state's largest magnitude ever.
+
+    In the long run the drift of a state that stays averages to zero (Dynkin's formula; Henderson
+    and Glynn, 2002), and so does the density of one that fades. What the paths show of either is
+    chance or transient, and is regressed out. For Lotka-Volterra equations this leaves no error in
+    the means and growth rates.
+    """
+    weights = window.time * group
+    centre = average(window.mean, weights).value
+    squares = window.variance + (window.mean - centre[:, None]) ** 2
+    values = jnp.stack([window.mean, squares, window.per_time(window.growth)])
+    plain = average(values, weights)
+
+    log_high = highest(window.log_high, group)
+    by_density = fading & (log_high > log_peak + np.log(MIN_CONTROL_DENSITY))
+    by_drift = ~fading & (plain.value[1] > (NO_CHANGE * centre) ** 2)
+    min_paths = MIN_REGRESSION_PATHS + PATHS_PER_CONTROL * (by_drift | by_density).sum()
+    by_drift &= total(group) >= min_paths
+    drifts = jnp.where(by_drift[:, None], window.per_time(window.drift), 0)
+    controls = jnp.where(by_density[:, None], window.mean, drifts)
+    fit = controlled_average(values, controls, weights)
+
+    mean = plain.row(0).or_better(fit.row(0))
+    shift = (mean.value - centre) ** 2  # the squares are to be about the better mean
+    fitted = fit.value[1] - shift
+    plain_variance = plain.row(1)._replace(value=plain.value[1] + shift)
+    fit_variance = PathEstimate(fitted, jnp.where(fitted > 0, fit.error[1], jnp.inf), fit.dof[1])
+    return Moments(mean, plain_variance.or_better(fit_variance), growth=fit.row(2))
 
 
 def _normalised(weights: Array) -> tuple[Array, Number]:

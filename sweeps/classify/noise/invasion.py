@@ -13,7 +13,8 @@ from jaxtyping import Float
 
 from sweeps.backend.stages import Lanes, PerState
 from sweeps.classify.noise import estimates, stationarity
-from sweeps.classify.noise.estimates import PathEstimate, PathSet, StateSet, average, share
+from sweeps.classify.noise.estimates import Moments, PathEstimate, StateSet, average, share
+from sweeps.classify.noise.fates import Fates
 from sweeps.classify.noise.stationarity import MAX_POOLED_SHIFT, NEAR_BOUNDARY, CellFacts
 from sweeps.dynamics.field import Dynamics
 from sweeps.integrate.noise.equation import TINY_DENSITY
@@ -39,38 +40,29 @@ def has_sign(growth: PathEstimate, facts: CellFacts) -> StateSet:
 
 
 def declines(
-    now: PathWindow,
-    group: PathSet,
-    earlier: PathEstimate,
-    growth: PathEstimate,
-    rates: PerCapita,
-    facts: CellFacts,
+    now: PathWindow, fates: Fates, early: Moments, late: Moments, rates: PerCapita, facts: CellFacts
 ) -> StateSet:
     """Whether a population falls at a steady rate, and would do so however rare it was."""
+    group, growth = fates.group, late.growth
     falls = has_sign(growth, facts) & (growth.value < 0) & (average(now.growth, group).value < 0)
     uncrowded = rates[1] - rates[0] <= -MAX_CROWDING_SHARE * growth.value[:, None]
-    steady = earlier.agrees(growth, MAX_POOLED_SHIFT * jnp.abs(growth.value))
+    steady = early.growth.agrees(growth, MAX_POOLED_SHIFT * jnp.abs(growth.value))
     return falls & (share(uncrowded, group) > 0.5) & steady
 
 
 def recovers(
-    now: PathWindow,
-    group: PathSet,
-    suspect: StateSet,
-    growth: PathEstimate,
-    dominant: StateSet,
-    facts: CellFacts,
+    now: PathWindow, fates: Fates, growth: PathEstimate, dominant: StateSet, facts: CellFacts
 ) -> StateSet:
     """The one suspect population that comes in bursts, and grows whenever it is rare.
 
     Where several would, it is the `dominant` one, which holds the others down. If none does, they
     may be taking turns on a heteroclinic cycle, which no average describes.
     """
-    means = average(now.mean, group)
+    means = average(now.mean, fates.group)
     bursts = means.error * jnp.sqrt(means.dof + 1) > MIN_BURST_SCATTER * means.value
-    grows = suspect & has_sign(growth, facts) & (growth.value > 0)
+    grows = fates.suspect & has_sign(growth, facts) & (growth.value > 0)
     # One that rises on every path is still on its way up.
     fell_back = now.log_final < now.log_high + np.log(NEAR_BOUNDARY)
-    recurs = share(fell_back, group) >= 1 - stationarity.MIN_STEADY_SHARE
+    recurs = share(fell_back, fates.group) >= 1 - stationarity.MIN_STEADY_SHARE
     candidates = grows & bursts & recurs & (dominant | (grows.sum() == 1))
     return candidates & (candidates.sum() == 1)

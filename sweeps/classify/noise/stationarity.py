@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from sweeps.classify.noise import estimates
 from sweeps.classify.noise.estimates import NO_CHANGE, PathSet, StateSet, average, highest, share
-from sweeps.classify.noise.moments import Moments
 from sweeps.integrate.noise.window import PathWindow
 
 MAX_POOLED_SHIFT = 0.02  # of the spread, or of a rate: less is no change, however sharply known
@@ -70,7 +69,7 @@ def holds_spread(before: PathWindow, now: PathWindow, group: PathSet) -> StateSe
     return (share(steady, group) >= MIN_STEADY_SHARE) & together
 
 
-def same_moments(early: Moments, late: Moments) -> tuple[StateSet, StateSet]:
+def same_moments(early: estimates.Moments, late: estimates.Moments) -> tuple[StateSet, StateSet]:
     """Whether the means of two windows agree, and whether their variances do."""
     std, rounding = jnp.sqrt(late.variance.value), NO_CHANGE * jnp.abs(late.mean.value)
     return (

@@ -186,7 +186,7 @@ def _check_cell(
         delay_steps = delay * steps_per_time
         needed = history.num_enlargements(equation.capacity, delay_steps)
         enlargements = jnp.where(delay_steps <= window_steps, needed, 0)
-        hand_on = {"attractor": Label.MISSING, "reason": enlargements}  # see `Job.successors`
+        hand_on = {"attractor": Label.MISSING, "reason": enlargements}  # see `StrategyJob`
         verdict |= choose(enlargements > 0, hand_on, {name: verdict[name] for name in hand_on})
         done |= enlargements > 0
     return Decision(verdict, no_trend, lingering & ~too_early), done

@@ -18,7 +18,7 @@ from jax.extend.core import JaxprEqn
 
 from sweeps.backend import jaxprs
 from sweeps.backend.compiler.functions import LN2_PARTS
-from sweeps.backend.jaxprs import dtype_of
+from sweeps.backend.lanes import choose
 
 LN2 = math.log(2)
 MAX_BINARY_POWER = 2.0**50  # the bound on powers, which keeps their sums exact
@@ -70,8 +70,8 @@ def apply(function: Callable[[Array, Array], Array], x: Extended, p: Array) -> E
 
 def _equation(eqn: JaxprEqn, args: list[Any]) -> list[Any]:
     name, bind = eqn.primitive.name, partial(_bind, eqn)
-    floats = [dtype_of(atom) == np.float64 for atom in eqn.invars]
-    gives_floats = all(dtype_of(atom) == np.float64 for atom in eqn.outvars)
+    floats = [jaxprs.dtype_of(atom) == np.float64 for atom in eqn.invars]
+    gives_floats = all(jaxprs.dtype_of(atom) == np.float64 for atom in eqn.outvars)
     has_powers = name in ("exp", "pow") and all(floats) or any(type(x) is Extended for x in args)
     is_empty = name in _EXTENDED_RULES and any(0 in jaxprs.shape_of(atom) for atom in eqn.invars)
     if has_powers and not is_empty and not jaxprs.unknown_parameter(eqn):
@@ -83,7 +83,7 @@ def _equation(eqn: JaxprEqn, args: list[Any]) -> list[Any]:
             return _moved(eqn, operands)
         if name in _LIKE_IDENTITY:
             x = operands[0].normalised()
-            return [_where(x.power < _LINEAR_POWER, x, _extended(bind(_as_float(x))[0]))]
+            return [choose(x.power < _LINEAR_POWER, x, _extended(bind(_as_float(x))[0]))]
         if name in _EXTENDED_RULES and all(floats) and gives_floats:
             return [_EXTENDED_RULES[name](eqn, *operands)]
     return bind(*(_as_float(x) if isinstance(x, Extended) else x for x in args))
@@ -108,10 +108,6 @@ def _as_float(x: Extended) -> Array:
     """The value as plain arithmetic would have it, which is infinite above the range of floats."""
     half = jnp.floor(x.power / 2)
     return x.mantissa * two_to(half) * two_to(x.power - half)
-
-
-def _where(mask: Array, a: Extended, b: Extended) -> Extended:
-    return Extended(*(jnp.where(mask, *pair) for pair in zip(a, b, strict=True)))
 
 
 def _aligned(a: Extended, b: Extended) -> tuple[Array, Array, Array]:
@@ -148,7 +144,7 @@ def _matrix_product(eqn: JaxprEqn, a: Extended, b: Extended) -> Extended:
 def _extreme(eqn: JaxprEqn, a: Extended, b: Extended) -> Extended:
     first, second, _ = _aligned(a, b)
     beyond = first > second if eqn.primitive.name == "max" else first < second
-    return _where(beyond | jnp.isnan(first), a, b)
+    return choose(beyond | jnp.isnan(first), a, b)
 
 
 def _exp(x: Array) -> Extended:
@@ -166,14 +162,14 @@ def _log(x: Extended) -> Array:
 
 def _power(base: Extended, exponent: Array) -> Extended:
     positive = base.mantissa > 0
-    log = _log(_where(positive, base, _extended(jnp.ones(()))))
+    log = _log(choose(positive, base, _extended(jnp.ones(()))))
     log_bound = jnp.maximum(jnp.abs(exponent), 1) * jnp.abs(log)  # of the base and of the result
     far = positive & (log < jnp.inf) & (log_bound >= _MAX_PLAIN_LOG)
     # The slope of a root at zero would spoil every other derivative.
     flat = (base.mantissa == 0) & (exponent != 1)
     plain = jnp.where(flat | far, 1, base.value) ** exponent
     plain = jnp.where(flat, lax.stop_gradient(base.mantissa**exponent), plain)
-    return _where(far, _exp(exponent * log), _extended(plain).normalised())
+    return choose(far, _exp(exponent * log), _extended(plain).normalised())
 
 
 def _integer_power(eqn: JaxprEqn, x: Extended) -> Extended:

@@ -185,11 +185,9 @@ class Map:
             lifted = partial(evaluation.evaluate, graph, list(lifts.values()), sides=jnp.zeros(0))
             rows = jax.vmap(lifted, -1)(evaluation.ModelArgs(t, tuple(u), tuple(p), None))
             image = image.at[np.array(list(lifts))].set(jnp.stack(rows))
-        return (
-            image * projection.scaling_factors(self.held_on.totals, levels, image)
-            if levels
-            else image
-        )
+        if levels:
+            image *= projection.scaling_factors(self.held_on.totals, levels, image)
+        return image
 
     @cached_property
     def _lifts(self) -> tuple[Graph, dict[int, int]]:

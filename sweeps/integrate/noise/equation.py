@@ -194,9 +194,8 @@ class ItoEquation(Dynamics):
 
         def one_lane(t: Array, u: tuple, p: tuple) -> tuple:
             assert callable(model.noise)
-            return tuple(
-                jnp.asarray(value, float) for value in call_per_state(model, model.noise, t, u, p)
-            )
+            values = call_per_state(model, model.noise, t, u, p)
+            return tuple(jnp.asarray(value, float) for value in values)
 
         def amplitudes(*u: Array) -> tuple:
             return jax.vmap(one_lane)(t, u, tuple(setup.params))

@@ -25,9 +25,8 @@ _ANGLE_BITS = 20  # the other 44 set the radius, which so reaches 7.9: a chance 
 
 
 def path_key(seed: Lanes, path: Lanes) -> PathKeys:
-    return _mix(
-        ((seed.astype(jnp.uint64) << 32) | path.astype(jnp.uint64)) * _INCREMENT + _INCREMENT
-    )
+    stream = (seed.astype(jnp.uint64) << 32) | path.astype(jnp.uint64)
+    return _mix(stream * _INCREMENT + _INCREMENT)
 
 
 def draw(key: PathKeys, step: Lanes, states: int) -> tuple[Draws, Draws]:

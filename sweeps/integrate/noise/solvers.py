@@ -62,9 +62,7 @@ def step(
     method: str, terms: StageTerms, y: PerState, first: tuple, dt: Lanes, dw: PerState, args: Any
 ) -> PerState:
     """The coordinates after a step of length `dt`. `first` is what `terms` gives at its start."""
-    if (
-        method == DEFAULT_SDE_METHOD
-    ):  # diffrax's Heun without its loop over stages, on a whole pool at once
+    if method == DEFAULT_SDE_METHOD:  # diffrax's Heun on a whole pool, with no loop over stages
         drift, amplitudes = first
         euler = drift * dt + amplitudes * dw
         drift, amplitudes = terms(1.0, y + euler, args)

@@ -80,9 +80,8 @@ class PathIntegrals(NamedTuple):
 
     @classmethod
     def initial(cls, y: PerState, u: PerState) -> "PathIntegrals":
-        zeros = dict.fromkeys(
-            ("deviation", "squared_deviation", "drift", "noise"), jnp.zeros_like(y)
-        )
+        integrals = "deviation", "squared_deviation", "drift", "noise"
+        zeros = dict.fromkeys(integrals, jnp.zeros_like(y))
         return cls(time=jnp.zeros_like(y[0]), u0=u, low=y, high=y, **zeros)
 
     def add(self, terms: ItoTerms, weight: Lanes, kick: PerState, y1: PerState) -> "PathIntegrals":
@@ -316,20 +315,15 @@ def _allowed_dt(equation: ItoEquation, setup: PathSetup, last: Lanes, squared_ra
 
 
 def _detect_crossings(
-    equation: ItoEquation,
-    setup: PathSetup,
-    first: ItoTerms,
-    y: Array,
-    dt: Lanes,
-    exponential: Array,
+    equation: ItoEquation, setup: PathSetup, first: ItoTerms, y: Array, dt: Lanes, variate: Array
 ) -> tuple[PerState, StateFlags]:
     """Find the populations that went through zero in the step to `y`, and leave them negative.
 
-    A path can dip below zero and return within a step, with the chance that a Brownian bridge has.
-    Behind a barrier only the coordinate is negative, and the state is zero: moving it back would
-    add to the population.
+    A path can dip below zero and return within a step, with the chance that a Brownian bridge has,
+    which an exponential `variate` decides. Behind a barrier only the coordinate is negative, and
+    the state is zero: moving it back would add to the population.
     """
     u = y + setup.offset
-    dipped = 2 * first.u * u < exponential * first.noise**2 * dt
+    dipped = 2 * first.u * u < variate * first.noise**2 * dt
     crossed = fence(equation.populations & ~setup.log & ~setup.barrier & ((u < 0) | dipped))
     return jnp.where(crossed & (u > 0), -u - setup.offset, y), crossed
