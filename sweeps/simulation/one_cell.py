@@ -29,10 +29,7 @@ QUICK_MAX_STATES = 8  # a larger model gets fewer of those steps, in proportion
 
 
 def simulate(
-    grid: GridLike,
-    *,
-    until: float | None = None,
-    set: Mapping[str, float] | None = None,
+    grid: GridLike, *, until: float | None = None, set: Mapping[str, float] | None = None
 ) -> xr.Dataset:
     """Run one cell in time, and return its trajectory with its verdict.
 

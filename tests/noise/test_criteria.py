@@ -152,14 +152,11 @@ def test_paths_that_diffuse_apart_do_not_hold_their_spread():
 
 def test_only_a_dominant_rival_recovers():
     bursts = steady(0)._replace(mean=np.exp(3 * chance(6, 2)), log_final=np.full((2, PATHS), -20.0))
-    growth, recovers = (
-        PathEstimate(np.ones(2), np.full(2, 0.01), np.full(2, 63.0)),
-        invasion.recovers,
-    )
+    growth = PathEstimate(np.ones(2), np.full(2, 0.01), np.full(2, 63.0))
 
     def who(suspect, dominant):
-        suspect, dominant = np.array(suspect), np.array(dominant)
-        return quick(recovers)(bursts, EVERY, suspect, growth, dominant, FACTS).tolist()
+        ends = fates.Fates(np.array(suspect), None, None, None, group=EVERY, unchanged=True)
+        return quick(invasion.recovers)(bursts, ends, growth, np.array(dominant), FACTS).tolist()
 
     assert who([False, True], [False, False]) == [False, True]
     assert who([True, True], [True, False]) == [True, False]

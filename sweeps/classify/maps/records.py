@@ -16,8 +16,7 @@ from sweeps.integrate.maps.loops import MapIteration, MapOrbit, perturb
 from sweeps.integrate.maps.system import TWO_PI, Map, MapParams, MapPoint
 from sweeps.labels import Label, Reason
 
-# Relative to its peak: a falling population is then too rare to matter, or to be held up.
-MAX_LOST_DENSITY = 1e-12
+MAX_LOST_DENSITY = 1e-12  # of its peak: too rare to matter, to be held up or to return by chance
 # Relative: values this close are the same. Newton's method stops at a step this short, which leaves
 # an error of about its square.
 STATE_RESOLUTION = 1e-9

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from sweeps.classify.maps.records import MAX_LOST_DENSITY
 from sweeps.classify.noise import estimates
 from sweeps.classify.noise.estimates import NO_CHANGE, PathSet, StateSet, average, highest, share
 from sweeps.integrate.noise.window import PathWindow
@@ -20,7 +21,6 @@ MAX_DISPERSAL_ERRORS = 2.0  # diffusion doubles the paths' scatter, which is 3.6
 MAX_PEAK_RATIO = 30.0  # between windows: a population whose peaks move more is going elsewhere
 MAX_STRAY_SHARE = 0.001  # of the paths, that may be: none, unless there are very many
 NEAR_BOUNDARY = 1e-3  # relative distance within which zero, or the noise's centre, governs a state
-NO_RETURN = 1e-12  # a relative distance from zero, from which chance alone brings no path back
 
 
 class CellFacts(NamedTuple):
@@ -93,4 +93,4 @@ def has_collapsed(
 ) -> StateSet:
     """Whether a signed state has fallen onto zero, where its noise vanishes."""
     early, late = highest(before.log_high, group), highest(now.log_high, group)
-    return ~facts.population & (late <= early) & (late <= facts.log_peak + np.log(NO_RETURN))
+    return ~facts.population & (late <= early) & (late <= facts.log_peak + np.log(MAX_LOST_DENSITY))

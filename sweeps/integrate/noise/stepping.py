@@ -15,8 +15,9 @@ from jax import Array, lax
 from sweeps.backend.lanes import fence
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.integrate import chart, resets
-from sweeps.integrate.noise import history, random_numbers, solvers
+from sweeps.integrate.noise import history, solvers
 from sweeps.integrate.noise.equation import ItoEquation, ItoTerms, PathSetup, PerDelay
+from sweeps.integrate.noise.random_numbers import PathKeys, draw, path_key
 from sweeps.integrate.schedule import TimePiece, history_piece
 
 STEP_FRACTION = 0.2  # a step, as a share of the fastest time constant
@@ -98,6 +99,9 @@ class PathIntegrals(NamedTuple):
         )
 
 
+_Carry = tuple[PathState, PathIntegrals]
+
+
 class _StageContext(NamedTuple):
     """All but the coordinates that the equation needs, at some time into a pair of steps."""
 
@@ -127,16 +131,14 @@ class _StageContext(NamedTuple):
         return equation.terms(self.setup, self.model_time(), y, self.lagged(equation, y))
 
 
-def integrate(
-    equation: ItoEquation, path: PathState, setup: PathSetup, stop: StopAt
-) -> tuple[PathState, PathIntegrals]:
+def integrate(equation: ItoEquation, path: PathState, setup: PathSetup, stop: StopAt) -> _Carry:
     """Step every lane to its stop. A path that fails stays where it failed."""
-    key = fence(random_numbers.path_key(setup.seed, setup.path))
+    key = fence(path_key(setup.seed, setup.path))
 
-    def step_pair(_: Array, carry: tuple[PathState, PathIntegrals]) -> tuple:
-        return _step_pair(equation, *carry, setup, stop, key)
+    def step_pair(_: Array, carry: _Carry) -> _Carry:
+        return _step_pair(equation, carry, setup, stop, key)
 
-    def step_and_check(carry: tuple[PathState, PathIntegrals]) -> tuple:
+    def step_and_check(carry: _Carry) -> _Carry:
         path, sums = lax.fori_loop(0, PAIRS_PER_CHECK, step_pair, carry)
         return path._replace(status=_status(equation, path, setup)), sums
 
@@ -189,16 +191,12 @@ def _status(equation: ItoEquation, path: PathState, setup: PathSetup) -> Lanes:
 
 
 def _step_pair(
-    equation: ItoEquation,
-    path: PathState,
-    sums: PathIntegrals,
-    setup: PathSetup,
-    stop: StopAt,
-    key: random_numbers.PathKeys,
-) -> tuple[PathState, PathIntegrals]:
+    equation: ItoEquation, carry: _Carry, setup: PathSetup, stop: StopAt, key: PathKeys
+) -> _Carry:
     """Take two steps, and then apply the events on whose time they ended."""
+    path, sums = carry
     y, past, t0, last_dt, status = path.y, path.past, path.t, path.last_dt, path.status
-    normal, exponential = random_numbers.draw(key, path.num_steps, equation.n)
+    normal, exponential = draw(key, path.num_steps, equation.n)
     piece, t_stop, dt_max = _next_stop(equation, setup, t0, stop.t)
     active = was_active = _is_active(path, stop)
     can_cross = not equation.all_log and any(equation.model.populations)
