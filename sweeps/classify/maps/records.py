@@ -16,8 +16,7 @@ from sweeps.integrate.maps.loops import MapIteration, MapOrbit, perturb
 from sweeps.integrate.maps.system import TWO_PI, Map, MapParams, MapPoint
 from sweeps.labels import Label, Reason
 
-# Relative to its peak: a falling population is then too rare to matter, or to be held up.
-MAX_LOST_DENSITY = 1e-12
+MAX_LOST_DENSITY = 1e-12  # of its peak: too rare to matter, to be held up or to return by chance
 # Relative: values this close are the same. Newton's method stops at a step this short, which leaves
 # an error of about its square.
 STATE_RESOLUTION = 1e-9
@@ -71,9 +70,8 @@ class MapProgress(NamedTuple):
         return MapOrbit(self.point, self.peak, num_steps.astype(float), failed)
 
     def iteration(self, inputs: MapInputs) -> MapIteration:
-        return MapIteration(
-            inputs.params, divergence_bound(inputs.initial), dither=self.restarts > 0
-        )
+        bound = divergence_bound(inputs.initial)
+        return MapIteration(inputs.params, bound, dither=self.restarts > 0)
 
     def moved_to(self, orbit: MapOrbit) -> "MapProgress":
         return self._replace(point=orbit.point, peak=orbit.peak)

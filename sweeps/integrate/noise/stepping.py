@@ -15,8 +15,9 @@ from jax import Array, lax
 from sweeps.backend.lanes import fence
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.integrate import chart, resets
-from sweeps.integrate.noise import history, random_numbers, solvers
+from sweeps.integrate.noise import history, solvers
 from sweeps.integrate.noise.equation import ItoEquation, ItoTerms, PathSetup, PerDelay
+from sweeps.integrate.noise.random_numbers import PathKeys, draw, path_key
 from sweeps.integrate.schedule import TimePiece, history_piece
 
 STEP_FRACTION = 0.2  # a step, as a share of the fastest time constant
@@ -80,9 +81,8 @@ class PathIntegrals(NamedTuple):
 
     @classmethod
     def initial(cls, y: PerState, u: PerState) -> "PathIntegrals":
-        zeros = dict.fromkeys(
-            ("deviation", "squared_deviation", "drift", "noise"), jnp.zeros_like(y)
-        )
+        integrals = "deviation", "squared_deviation", "drift", "noise"
+        zeros = dict.fromkeys(integrals, jnp.zeros_like(y))
         return cls(time=jnp.zeros_like(y[0]), u0=u, low=y, high=y, **zeros)
 
     def add(self, terms: ItoTerms, weight: Lanes, kick: PerState, y1: PerState) -> "PathIntegrals":
@@ -97,6 +97,9 @@ class PathIntegrals(NamedTuple):
             low=jnp.minimum(self.low, y1),
             high=jnp.maximum(self.high, y1),
         )
+
+
+_Carry = tuple[PathState, PathIntegrals]
 
 
 class _StageContext(NamedTuple):
@@ -128,16 +131,14 @@ class _StageContext(NamedTuple):
         return equation.terms(self.setup, self.model_time(), y, self.lagged(equation, y))
 
 
-def integrate(
-    equation: ItoEquation, path: PathState, setup: PathSetup, stop: StopAt
-) -> tuple[PathState, PathIntegrals]:
+def integrate(equation: ItoEquation, path: PathState, setup: PathSetup, stop: StopAt) -> _Carry:
     """Step every lane to its stop. A path that fails stays where it failed."""
-    key = fence(random_numbers.path_key(setup.seed, setup.path))
+    key = fence(path_key(setup.seed, setup.path))
 
-    def step_pair(_: Array, carry: tuple[PathState, PathIntegrals]) -> tuple:
-        return _step_pair(equation, *carry, setup, stop, key)
+    def step_pair(_: Array, carry: _Carry) -> _Carry:
+        return _step_pair(equation, carry, setup, stop, key)
 
-    def step_and_check(carry: tuple[PathState, PathIntegrals]) -> tuple:
+    def step_and_check(carry: _Carry) -> _Carry:
         path, sums = lax.fori_loop(0, PAIRS_PER_CHECK, step_pair, carry)
         return path._replace(status=_status(equation, path, setup)), sums
 
@@ -190,16 +191,12 @@ def _status(equation: ItoEquation, path: PathState, setup: PathSetup) -> Lanes:
 
 
 def _step_pair(
-    equation: ItoEquation,
-    path: PathState,
-    sums: PathIntegrals,
-    setup: PathSetup,
-    stop: StopAt,
-    key: random_numbers.PathKeys,
-) -> tuple[PathState, PathIntegrals]:
+    equation: ItoEquation, carry: _Carry, setup: PathSetup, stop: StopAt, key: PathKeys
+) -> _Carry:
     """Take two steps, and then apply the events on whose time they ended."""
+    path, sums = carry
     y, past, t0, last_dt, status = path.y, path.past, path.t, path.last_dt, path.status
-    normal, exponential = random_numbers.draw(key, path.num_steps, equation.n)
+    normal, exponential = draw(key, path.num_steps, equation.n)
     piece, t_stop, dt_max = _next_stop(equation, setup, t0, stop.t)
     active = was_active = _is_active(path, stop)
     can_cross = not equation.all_log and any(equation.model.populations)
@@ -316,20 +313,15 @@ def _allowed_dt(equation: ItoEquation, setup: PathSetup, last: Lanes, squared_ra
 
 
 def _detect_crossings(
-    equation: ItoEquation,
-    setup: PathSetup,
-    first: ItoTerms,
-    y: Array,
-    dt: Lanes,
-    exponential: Array,
+    equation: ItoEquation, setup: PathSetup, first: ItoTerms, y: Array, dt: Lanes, variate: Array
 ) -> tuple[PerState, StateFlags]:
     """Find the populations that went through zero in the step to `y`, and leave them negative.
 
-    A path can dip below zero and return within a step, with the chance that a Brownian bridge has.
-    Behind a barrier only the coordinate is negative, and the state is zero: moving it back would
-    add to the population.
+    A path can dip below zero and return within a step, with the chance that a Brownian bridge has,
+    which an exponential `variate` decides. Behind a barrier only the coordinate is negative, and
+    the state is zero: moving it back would add to the population.
     """
     u = y + setup.offset
-    dipped = 2 * first.u * u < exponential * first.noise**2 * dt
+    dipped = 2 * first.u * u < variate * first.noise**2 * dt
     crossed = fence(equation.populations & ~setup.log & ~setup.barrier & ((u < 0) | dipped))
     return jnp.where(crossed & (u > 0), -u - setup.offset, y), crossed
