@@ -52,10 +52,9 @@ def classify(
     lost = present & ~outcome["survives"]
     outcome["regime"][:] = np.where(has_attractor & lost.any(axis=0), Label.EXTINCTION, attractor)
     if model.noise is not None:  # where it is off, every path is the same
-        outcome["extinction_probability"][:, ~noisy & has_attractor] = lost[
-            :, ~noisy & has_attractor
-        ]
-        outcome["exit_probability"][~noisy & has_attractor] = 0
+        certain = ~noisy & has_attractor
+        outcome["extinction_probability"][:, certain] = lost[:, certain]
+        outcome["exit_probability"][certain] = 0
         for name in ("state_std", "state_std_error", "state_mean_error"):
             outcome[name][:, ~noisy & (attractor == Label.EQUILIBRIUM)] = 0
     return outcome

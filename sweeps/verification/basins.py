@@ -14,9 +14,7 @@ from sweeps.verification.claims import Agreement, CellFinding, Claim
 if TYPE_CHECKING:
     import xarray as xr
 
-MAX_RERUN_STARTS = (
-    32  # that are run again in a cell; Sobol points are spread evenly from the first on
-)
+MAX_RERUN_STARTS = 32  # in a cell; Sobol points are spread evenly from the first on
 BY_CHANCE = 1e-5  # a share that so few starts would show this seldom is not the stored one
 
 
@@ -61,11 +59,9 @@ def check(
                 f"{len(robust)} of {len(starts)} starts end alike, where the result has "
                 f"{stored[basin]:.0f} of {count}: {findings[robust[0]].seen}"
             )
-            return CellFinding(
-                Agreement.DISAGREE, seen, start=np.asarray(starts[robust[0]].initial)
-            )
+            start = np.asarray(starts[robust[0]].initial)
+            return CellFinding(Agreement.DISAGREE, seen, start=start)
     if doubtful > len(starts) / 2:
-        return CellFinding(
-            Agreement.INCONCLUSIVE, f"{doubtful} of {len(starts)} starts have no clear end"
-        )
+        seen = f"{doubtful} of {len(starts)} starts have no clear end"
+        return CellFinding(Agreement.INCONCLUSIVE, seen)
     return CellFinding(Agreement.AGREE, f"{len(starts) - doubtful} starts bear out the shares")

@@ -7,11 +7,11 @@ import numpy as np
 from sweeps.labels import Label
 from sweeps.verification import losses, twins
 from sweeps.verification.objections import EXACT_GAP, MARGINS, STATE_RTOL, OrbitSoFar
-from sweeps.verification.recurrence import LEAST_SWING, returns
+from sweeps.verification.recurrence import SectionReturns, returns
 
 MIN_ENDING_STEPS = 2**13  # before a slow drift can be told from none
-MIN_TORUS_RETURNS = 100  # of a torus
-MAX_DESCRIBED_STATES = 4  # states in a description
+MIN_TORUS_RETURNS, FEW_LOOPS = 100, 8
+MAX_DESCRIBED_STATES = 4
 
 
 class Ending(NamedTuple):
@@ -44,19 +44,14 @@ def ending(evidence: OrbitSoFar, irregular_too: bool) -> Ending | None:
         kind, words = Label.EQUILIBRIUM, "an equilibrium"
     else:
         section = returns(follower, window, chosen)
-        change = np.abs(swings - evidence.swings(earlier)) / np.maximum(swings, LEAST_SWING * sizes)
-        drift = np.max(change, where=chosen, initial=0)
+        drift = np.max(evidence.swing_changes(), where=chosen, initial=0)
         if loops := section.exact_loops(10 * evidence.exact):
             kind, words = Label.LIMIT_CYCLE, f"a cycle of period {section.period(loops):.6g}"
         elif not irregular_too or drift > MARGINS[Label.CHAOS].extreme:
             return None
         elif parting := twins.exponent(follower, window, chosen, follower.steps_of_solver // 2):
             kind, words = Label.CHAOS, f"chaos with the exponent {parting.value:.2g}"
-        elif (
-            drift <= STATE_RTOL
-            and len(section.times) >= MIN_TORUS_RETURNS
-            and _fills(section.closing(0.01))
-        ):
+        elif drift <= STATE_RTOL and _fills_a_curve(section):
             kind, words = Label.TORUS, "a torus"
         else:
             return None
@@ -65,9 +60,10 @@ def ending(evidence: OrbitSoFar, irregular_too: bool) -> Ending | None:
     return Ending(kind, tuple((~lost).tolist()), f"{words} with {described(evidence, lost)}")
 
 
-def _fills(closing: list[int]) -> bool:
+def _fills_a_curve(section: SectionReturns) -> bool:
     """Whether it is far from every cycle of a few loops, which it might be creeping towards."""
-    return min(closing, default=np.inf) > 8
+    loops = min(section.closing(10 * STATE_RTOL), default=np.inf)
+    return len(section.times) >= MIN_TORUS_RETURNS and loops > FEW_LOOPS
 
 
 def _attracts(evidence: OrbitSoFar, kind: Label, chosen: np.ndarray, lost: np.ndarray) -> bool:
@@ -84,8 +80,7 @@ def _attracts(evidence: OrbitSoFar, kind: Label, chosen: np.ndarray, lost: np.nd
 
 def described(evidence: OrbitSoFar, lost: np.ndarray | bool = False) -> str:
     """The states of the latest window, in a few words."""
-    window, sizes = evidence.window, evidence.sizes()
-    turning = evidence.follower.equations.angles & (window.swing > 2 * np.pi)
+    window, sizes, turning = evidence.window, evidence.sizes(), evidence.turning
     lost, parts = np.broadcast_to(lost, sizes.shape), []
     for row, name in enumerate(evidence.names):
         low, high = window.low[row], window.high[row]

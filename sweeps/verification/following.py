@@ -69,6 +69,11 @@ class Follower:
         return int(self.orbit.chatter) >= CHATTERING
 
     @property
+    def is_blurred(self) -> np.ndarray:
+        """The states whose error is absolute, so that their tiny values mean nothing."""
+        return np.asarray(self.orbit.absolute_error)
+
+    @property
     def is_held_back(self) -> bool:
         """Whether the implicit solver would take longer steps."""
         return bool(self.orbit.stiff) and not self.method.implicit
@@ -104,10 +109,9 @@ class Follower:
         periods = [float(evaluate_time(model, period, params)) for period in model.periods]
         if not periods:
             return 1.0 if model.discrete else None
-        ratios = (
-            Fraction(max(periods) / T).limit_denominator(MAX_PERIOD_MULTIPLE) for T in periods
-        )
-        return max(periods) * math.lcm(*(ratio.denominator for ratio in ratios))
+        longest = max(periods)
+        ratios = (Fraction(longest / T).limit_denominator(MAX_PERIOD_MULTIPLE) for T in periods)
+        return longest * math.lcm(*(ratio.denominator for ratio in ratios))
 
     def turn_implicit(self) -> None:
         self.method, self._earlier_steps = self.method._replace(implicit=True), self.steps
@@ -142,9 +146,8 @@ def inputs_end(equations: ModelEquations, problem: Problem) -> float:
     """The time from which the model is autonomous or periodic."""
     model, params = equations.model, np.asarray(problem.params)
     times = [model.inputs_end, *(e.first for e in model.events if e.first is not e.period)]
-    return max(
-        (float(evaluate_time(model, t, params)) for t in times if t is not None), default=0.0
-    )
+    ends = (float(evaluate_time(model, t, params)) for t in times if t is not None)
+    return max(ends, default=0.0)
 
 
 def _begin(equations: ModelEquations, method: Method, problem: Problem) -> OrbitState:

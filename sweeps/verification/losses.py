@@ -8,14 +8,10 @@ from sweeps.reference.orbit import UNDERFLOW
 from sweeps.verification.following import Follower
 from sweeps.verification.window import OrbitWindow
 
-RARE_SHARE = (
-    1e-3  # of its largest size: a population this rare, falling at its stated rate, is lost
-)
+RARE_SHARE = 1e-3  # of its peak: a population this rare, falling at its stated rate, is lost
 GONE_SHARE = 1e-9  # and this rare, one for which no rate is stated; it no longer affects the others
-RESEEDED_SHARE = (
-    1e-100  # of its largest size: where one that has underflowed is put back, to be measured
-)
-MAX_REFILL_STEPS = 2**13  # steps, in which its past fills again too
+RESEEDED_SHARE = 1e-100  # where one that has underflowed is put back, to be measured
+MAX_REFILL_STEPS = 2**13  # in which its past fills again too
 RATE_BLOCKS = 8  # for the standard error of a rate on an irregular orbit
 
 
@@ -31,9 +27,7 @@ def is_fading(
 ) -> np.ndarray:
     """The populations that are below a share of their largest size, and are not coming back."""
     rare = follower.equations.populations & (window.high <= share * follower.peak)
-    stuck_in_rounding = np.asarray(follower.orbit.absolute_error) & (
-        window.high <= GONE_SHARE * follower.peak
-    )
+    stuck_in_rounding = follower.is_blurred & (window.high <= GONE_SHARE * follower.peak)
     return rare & ((window.high <= earlier.high / 2) | stuck_in_rounding)
 
 
@@ -44,13 +38,11 @@ def growth_rates(
     rates = _slopes(window, lost & (window.low > UNDERFLOW), period)
     underflowed = lost & (window.low <= UNDERFLOW) & (follower.peak > 0)
     if underflowed.any():
-        seeded = follower.moved(
-            np.where(underflowed, RESEEDED_SHARE * follower.peak - follower.u, 0)
-        )
+        seeded = follower.moved(underflowed * (RESEEDED_SHARE * follower.peak - follower.u))
         seeded.advance(MAX_REFILL_STEPS, seeded.t + 2 * follower.longest_delay)
         again = _slopes(seeded.advance(2 * len(window.starts) + 256), underflowed, period, 0.5)
         rates = GrowthRates(*np.where(underflowed, again, rates))
-    return GrowthRates(*np.where(np.asarray(follower.orbit.absolute_error), np.nan, rates))
+    return GrowthRates(*np.where(follower.is_blurred, np.nan, rates))
 
 
 def _slopes(

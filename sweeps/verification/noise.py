@@ -23,16 +23,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 NUM_PATHS = 32
-NOISY_METHOD = Method(
-    rtol=1e-6, noisy=True, past_capacity=2**10
-)  # steps of about 0.05 time constants
+NOISY_METHOD = Method(rtol=1e-6, noisy=True, past_capacity=2**10)  # steps of 0.05 time constants
 STRETCHES_PER_CALL = 32
 MAX_PATH_STEPS = 2**17  # of a path
 SCHEME_BIAS = 0.03  # of a statistic, that the two schemes' finite steps may make between them
-MAX_RELATIVE_ERROR = (
-    0.1  # of a statistic: with a larger standard error, to agree with it would mean nothing
-)
-MIN_PATHS_ALIKE = 8  # paths, from whose scatter the errors come
+MAX_RELATIVE_ERROR = 0.1  # of a statistic: with a larger one, to agree would mean nothing
+MIN_PATHS_ALIKE = 8  # from whose scatter the errors come
 
 
 class PathSums(NamedTuple):
@@ -44,6 +40,10 @@ class PathSums(NamedTuple):
     fall: Array  # the change of the logarithm, while that could be represented
     fall_time: Array
     high: Array
+
+    def over_stretches(self) -> "PathSums":
+        """Those of a window, from those of its parts along a further, leading axis."""
+        return PathSums(*(part.sum(axis=0) for part in self))._replace(high=self.high.max(axis=0))
 
 
 class MeanOverPaths(NamedTuple):
@@ -67,17 +67,15 @@ def check(equations: ModelEquations, problem: Problem, cell: "xr.Dataset") -> Ce
     largest = max(float(np.abs(orbits.u).max()), 1)
     origin = np.where(np.isfinite(claim.mean), claim.mean, 0)
     reseeded = ~claim.survives & (claim.growth_rate < 0) & (claim.reason != Reason.ABSORBED)
+    advance = partial(call, _advance, equations, NOISY_METHOD, problem)
     calls, earlier, seen = 1, "", "its inputs had not ended"
     while int(np.median(orbits.steps)) < MAX_PATH_STEPS:
         began, parts = np.asarray(orbits.t), []
         for _ in range(calls):
-            orbits, sums = call(
-                _advance, equations, NOISY_METHOD, problem, orbits, origin, reseeded
-            )
+            orbits, sums = advance(orbits, origin, reseeded)
             parts.append(sums)
         calls *= 2
-        sums = PathSums(*(np.sum(part, axis=0) for part in zip(*parts, strict=True)))
-        sums = sums._replace(high=np.max([part.high for part in parts], axis=0))
+        sums = jax.tree.map(lambda *sums: np.stack(sums), *parts).over_stretches()
         peak, running = np.asarray(orbits.peak), np.asarray(orbits.status) == OrbitStatus.RUNNING
         unbounded = (peak[:, ~np.isinf(claim.mean)] >= UNBOUNDED_RATIO * largest).any(axis=1)
         unbounded |= ~running & (peak.max(axis=1) >= UNBOUNDED_RATIO**0.25 * largest)
@@ -89,9 +87,8 @@ def check(equations: ModelEquations, problem: Problem, cell: "xr.Dataset") -> Ce
                     return CellFinding(Agreement.AGREE if agrees else Agreement.DISAGREE, seen)
             continue
         if running.sum() < MIN_PATHS_ALIKE:
-            return CellFinding(
-                Agreement.INCONCLUSIVE, f"only {running.sum()} of {NUM_PATHS} paths can go on"
-            )
+            seen = f"only {running.sum()} of {NUM_PATHS} paths can go on"
+            break
         if not began[running].min() > inputs_end(equations, problem):
             continue
         finding, what = _compare_window(equations, cell, sums, peak, running & ~unbounded, origin)
@@ -134,42 +131,29 @@ def _compare_window(
     size = np.maximum(np.abs(seen.mean.value), seen.std.value)
     floor = STATE_RTOL * np.maximum(size, np.where(equations.populations, 0, peak.mean(axis=0)))
     kept = claim.survives & ~np.isinf(claim.mean)
-    imprecise = ""
+    falling, imprecise = ~claim.survives & (claim.reason != Reason.ABSORBED), ""
     for what, variable, (value, error), unit, chosen in (
         ("mean", "state_mean", seen.mean, size, kept),
         ("standard deviation", "state_std", seen.std, seen.std.value, kept),
-        (
-            "growth rate",
-            "growth_rate",
-            seen.growth_rate,
-            np.abs(seen.growth_rate.value),
-            ~claim.survives,
-        ),
+        ("growth rate", "growth_rate", seen.growth_rate, np.abs(seen.growth_rate.value), falling),
     ):
         claimed, claimed_error = cell[variable].values, cell[f"{variable}_error"].values
         slack = 0 * floor if variable == "growth_rate" else floor
-        margin = (
-            STANDARD_ERRORS * np.hypot(error, np.nan_to_num(claimed_error))
-            + SCHEME_BIAS * unit
-            + slack
-        )
+        joint_error = np.hypot(error, np.nan_to_num(claimed_error))
+        margin = STANDARD_ERRORS * joint_error + SCHEME_BIAS * unit + slack
         chosen = chosen & np.isfinite(claimed) & np.isfinite(value)
-        if variable == "growth_rate" and claim.reason == Reason.ABSORBED:
-            continue
         for row in np.flatnonzero(chosen & (np.abs(value - claimed) > margin)):
             words = f"the {what} of {names[row]} is {value[row]:.4g}, not {claimed[row]:.4g}"
             is_sure = error[row] <= MAX_RELATIVE_ERROR * unit[row] and value[row] != 0
-            return CellFinding(
-                Agreement.DISAGREE, words
-            ), f"{variable} {row} {value[row]:.0e}" * bool(is_sure)
+            what_is_off = f"{variable} {row} {value[row]:.0e}" if is_sure else ""
+            return CellFinding(Agreement.DISAGREE, words), what_is_off
         limit = MAX_RELATIVE_ERROR * unit * (3 if variable != "state_mean" else 1) + slack
         for row in np.flatnonzero(chosen & (error > limit)):
             imprecise = f"the {what} of {names[row]} is too uncertain"
     if imprecise:
         return CellFinding(Agreement.INCONCLUSIVE, imprecise), ""
-    return CellFinding(
-        Agreement.AGREE, f"the statistics of {usable.sum()} paths, within their errors"
-    ), ""
+    words = f"the statistics of {usable.sum()} paths, within their errors"
+    return CellFinding(Agreement.AGREE, words), ""
 
 
 def _statistics(sums: PathSums, origin: np.ndarray) -> Statistics:
@@ -231,8 +215,6 @@ def _advance(
 
     def path(orbit: OrbitState) -> tuple[OrbitState, PathSums]:
         orbit, sums = jax.lax.scan(stretch, orbit, length=STRETCHES_PER_CALL)
-        return orbit, PathSums(*(part.sum(axis=0) for part in sums))._replace(
-            high=sums.high.max(axis=0)
-        )
+        return orbit, sums.over_stretches()
 
     return jax.vmap(path)(orbits)

@@ -34,13 +34,9 @@ MARGINS = {
     Label.TORUS: Margins(0.05, 0.1),
     Label.CHAOS: Margins(0.15, 0.4),
 }
-EXACT_GAP = (
-    1e-6  # of the orbit's size: a hundred times the tolerance, and so as near as it can close
-)
+EXACT_GAP = 1e-6  # of the orbit's size: a hundred times the tolerance, and as near as it can close
 EXACT_MAP_GAP = 1e-10  # which has only its rounding
-SETTLING_SHRINK = (
-    0.7  # of what it was at half the time: at a Hopf point a radius shrinks by 1 / sqrt(2)
-)
+SETTLING_SHRINK = 0.7  # as the time doubles: at a Hopf point a radius shrinks by 1 / sqrt(2)
 MIN_IRREGULAR_STEPS = 2**15  # that chaos or a torus must last
 MAX_IRREGULAR_STEPS = 2**17  # if the engine's own run was longer
 
@@ -65,6 +61,11 @@ class OrbitSoFar(NamedTuple):
     def exact(self) -> float:
         return EXACT_MAP_GAP if self.follower.equations.model.discrete else EXACT_GAP
 
+    @property
+    def turning(self) -> np.ndarray:
+        """The angles that go all the way round."""
+        return self.follower.equations.angles & (self.window.swing > 2 * np.pi)
+
     def sizes(self) -> np.ndarray:
         """What each state's distances are relative to. Only a population's may be its tiny self."""
         follower, equations = self.follower, self.follower.equations
@@ -80,6 +81,19 @@ class OrbitSoFar(NamedTuple):
             swings[angles] = np.ptp(turned, axis=0)
         return swings
 
+    def swing_changes(self) -> np.ndarray:
+        """The relative change in each state's range since the earlier window."""
+        now, before = self.swings(self.window), self.swings(self.earlier)
+        return np.abs(now - before) / np.maximum(now, LEAST_SWING * self.sizes())
+
+    def oscillates(self, chosen: np.ndarray) -> bool:
+        return bool((chosen & (self.swings(self.window) > EXACT_GAP * self.sizes())).any())
+
+    def offset(self, seen: np.ndarray, claimed: np.ndarray) -> np.ndarray:
+        """The distance between two values of each state. An angle's is that about the circle."""
+        angles, difference = self.follower.equations.angles, seen - claimed
+        return np.abs(np.where(angles, _on_circle(difference), difference))
+
 
 def objection(claim: Claim, evidence: OrbitSoFar) -> str:
     """Why the orbit does not yet bear the claim out."""
@@ -91,6 +105,8 @@ def objection(claim: Claim, evidence: OrbitSoFar) -> str:
     period = evidence.follower.forcing_period
     if claim.kind == Label.EQUILIBRIUM:
         why = _of_equilibrium(claim, evidence, bounded)
+    elif not evidence.oscillates(bounded):
+        why = "it does not oscillate"
     elif claim.kind == Label.LIMIT_CYCLE:
         why, period = _of_cycle(claim, evidence, bounded)
     else:
@@ -117,15 +133,11 @@ def _on_circle(angles: np.ndarray) -> np.ndarray:
 def _of_survivors(claim: Claim, evidence: OrbitSoFar) -> str:
     follower, window, earlier = evidence
     rated = np.isfinite(claim.growth_rate) & (claim.growth_rate < 0)
-    rare, gone = (
-        losses.is_fading(follower, window, earlier, x)
-        for x in (losses.RARE_SHARE, losses.GONE_SHARE)
-    )
+    rare = losses.is_fading(follower, window, earlier, losses.RARE_SHARE)
+    gone = losses.is_fading(follower, window, earlier, losses.GONE_SHARE)
     lingers = ~claim.survives & ~np.where(rated, rare, gone)
-    return _first(lingers, (f"{name} is not lost" for name in evidence.names)) or _first(
-        claim.survives & gone & follower.equations.populations,
-        (f"{name} dies out" for name in evidence.names),
-    )
+    why = _first(lingers, (f"{name} is not lost" for name in evidence.names))
+    return why or _first(claim.survives & gone, (f"{name} dies out" for name in evidence.names))
 
 
 def _of_equilibrium(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray) -> str:
@@ -134,41 +146,25 @@ def _of_equilibrium(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray) -> 
     swing, before = (
         np.max(evidence.swings(w) / sizes, where=bounded, initial=0) for w in (window, earlier)
     )
-    if (
-        swing > STATE_RTOL
-        or swing > max(SETTLING_SHRINK * before, EXACT_GAP)
-        and not follower.zigzags
-    ):
+    keeps_swinging = swing > max(SETTLING_SHRINK * before, EXACT_GAP) and not follower.zigzags
+    if swing > STATE_RTOL or keeps_swinging:
         return "it does not come to rest"
-    offset = np.where(
-        follower.equations.angles, _on_circle(follower.u - claim.mean), follower.u - claim.mean
-    )
-    return _first(
-        bounded & (np.abs(offset) > STATE_RTOL * sizes),
-        (f"{name} is not {x:.6g}" for name, x in zip(evidence.names, claim.mean, strict=True)),
-    )
+    wrong = bounded & (evidence.offset(follower.u, claim.mean) > STATE_RTOL * sizes)
+    return _first(wrong, map("{} is not {:.6g}".format, evidence.names, claim.mean))
 
 
 def _of_cycle(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray) -> tuple[str, float | None]:
     """Also the period that was seen."""
-    follower, window, earlier = evidence
-    swings, sizes = evidence.swings(window), evidence.sizes()
-    if not (bounded & (swings > EXACT_GAP * sizes)).any():
-        return "it does not oscillate", None
-    change = np.abs(swings - evidence.swings(earlier)) / np.maximum(swings, LEAST_SWING * sizes)
-    turning = follower.equations.angles & (window.swing > 2 * np.pi)
-    if (bounded & ~turning & (change > MARGINS[Label.LIMIT_CYCLE].extreme)).any():
+    follower, window, _ = evidence
+    changes = evidence.swing_changes() > MARGINS[Label.LIMIT_CYCLE].extreme
+    if (bounded & ~evidence.turning & changes).any():
         return "its range is still changing", None
     section = returns(follower, window, bounded)
-    closing = [
-        loops for loops in section.closing(STATE_RTOL) if _is_least(section, loops, evidence.exact)
-    ]
-    if not closing:
+    closing = section.closing(STATE_RTOL)
+    periods = [section.period(k) for k in closing if _is_least(section, k, evidence.exact)]
+    if not periods:
         return "it does not repeat", None
-    periods = [section.period(loops) for loops in closing]
-    matching = [
-        period for period in periods if not abs(period / claim.period - 1) > SAME_PERIOD_RTOL
-    ]
+    matching = [T for T in periods if not abs(T / claim.period - 1) > SAME_PERIOD_RTOL]
     if not matching:
         return f"its period is not {claim.period:.6g}", None
     period = matching[0]
@@ -188,8 +184,6 @@ def _is_least(section: SectionReturns, loops: int, exact: float) -> bool:
 def _of_irregular(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray) -> str:
     follower, window, _ = evidence
     wanted = np.clip(claim.steps, MIN_IRREGULAR_STEPS, MAX_IRREGULAR_STEPS)
-    if not (bounded & (evidence.swings(window) > EXACT_GAP * evidence.sizes())).any():
-        return "it does not oscillate"
     is_torus = claim.kind == Label.TORUS
     if follower.steps_of_solver < (MIN_IRREGULAR_STEPS if follower.method.implicit else wanted):
         return "it has not run for long enough"
@@ -215,17 +209,14 @@ def _of_ranges(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray, duration
     """Compare the means over the last `duration`, the extremes and the angles' rates of turning."""
     follower, window, _ = evidence
     equations, margins, sizes = follower.equations, MARGINS[claim.kind], evidence.sizes()
-    turning = equations.angles & (window.swing > 2 * np.pi)
-    first, last = window.at(
-        np.array([window.end - duration, window.end - equations.model.discrete])
-    )
+    first, last = window.at(window.end - np.array([duration, equations.model.discrete], float))
     turns = (last - first) / (2 * np.pi)
     # Whether a map takes its angles modulo 2 pi is its own affair, so its turns cannot be counted.
     counted = equations.angles & (not equations.model.discrete)
     off = np.abs(turns - claim.winding * duration) > 2 + margins.mean * np.abs(turns)
     if why := _first(counted & off, (f"{name} turns at another rate" for name in evidence.names)):
         return why
-    ranged = bounded & ~(turning | equations.angles & equations.model.discrete)
+    ranged = bounded & ~(evidence.turning | equations.angles & equations.model.discrete)
     # An orbit closes relative to its whole size, which a state with a small range does not set.
     diameter = min(np.max(evidence.swings(window) / sizes, where=bounded, initial=0), 1)
     resolution = STATE_RTOL * sizes * np.where(window.swing < STATE_RTOL * sizes, 1, diameter)
@@ -234,14 +225,11 @@ def _of_ranges(claim: Claim, evidence: OrbitSoFar, bounded: np.ndarray, duration
         ("minimum", window.low, claim.low, margins.extreme),
         ("maximum", window.high, claim.high, margins.extreme),
     ):
-        offset = np.abs(np.where(equations.angles, _on_circle(seen - claimed), seen - claimed))
-        wrong = offset > np.maximum(share * window.swing, resolution)
+        wrong = evidence.offset(seen, claimed) > np.maximum(share * window.swing, resolution)
         if what == "minimum" and claim.kind == Label.LIMIT_CYCLE:  # a trough, however deep
             depth = np.log(window.high / window.low)
-            deep = (
-                equations.populations & ~np.asarray(follower.orbit.absolute_error) & (claimed > 0)
-            )
-            wrong |= deep & (depth > 1) & (np.abs(np.log(seen / claimed)) > 5 * share * depth)
+            deep = equations.populations & (claimed > 0) & (depth > 1) & ~follower.is_blurred
+            wrong |= deep & (np.abs(np.log(seen / claimed)) > 5 * share * depth)
         pairs = zip(evidence.names, claimed, strict=True)
         if why := _first(ranged & wrong, (f"the {what} of {n} is not {x:.6g}" for n, x in pairs)):
             return why

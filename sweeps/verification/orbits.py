@@ -7,7 +7,7 @@ import numpy as np
 
 from sweeps.labels import Label
 from sweeps.reference.equations import ModelEquations, Problem
-from sweeps.reference.orbit import FAILURES, LONG_PAST_CAPACITY, Method, OrbitStatus
+from sweeps.reference.orbit import FAILURES, LONG_PAST_CAPACITY, UNDERFLOW, Method, OrbitStatus
 from sweeps.verification import twins
 from sweeps.verification.claims import Agreement, CellFinding, Claim
 from sweeps.verification.ending import Ending, described, ending
@@ -17,20 +17,12 @@ from sweeps.verification.objections import MAX_IRREGULAR_STEPS, OrbitSoFar, obje
 FIRST_FOLLOWED_STEPS = 128
 MAX_ORBIT_WORK = 2**20  # a few seconds' worth for a small model
 IMPLICIT_WORK = 8  # explicit steps, for one implicit step
-MAX_HELD_BACK_STEPS = (
-    2**18
-)  # explicit steps, while the orbit may yet arrive without the implicit solver
+MAX_HELD_BACK_STEPS = 2**18  # in which a stiff orbit may yet arrive under the explicit solver
 CREEP_SHARE = 1e-6  # of its size in a step: at this pace it would not
-TRANSIENT_FACTOR = (
-    64  # times the engine's steps: an irregular orbit that lasts so long is no transient
-)
-BLOW_UP_RATIO = (
-    1e6  # times its size a window before: an orbit that then fails has left in a finite time
-)
-MAX_TIME = 1e100  # a time
-START_NUDGE = (
-    10.0  # times the result's rtol: an end that hangs on less says nothing about the result
-)
+TRANSIENT_FACTOR = 64  # times the engine's steps: an irregular orbit so long is no transient
+BLOW_UP_RATIO = 1e6  # of growth, after which an orbit that fails has left in a finite time
+MAX_TIME = 1e100  # near rest, implicit steps reach any time
+START_NUDGE = 10.0  # times the result's rtol: an end that hangs on less says nothing of the result
 NUDGED_STARTS = 4
 
 _NAMES = {
@@ -64,10 +56,8 @@ def check(
     for nudged in nudged_starts(problem, rtol, movable):
         again = follow(equations, nudged, claims).ending
         if again is None or not again.is_like(end):
-            seen = (
-                f"{finding.seen}; but a start within {START_NUDGE * rtol:.0e} of this one does not"
-            )
-            return CellFinding(Agreement.INCONCLUSIVE, seen)
+            doubt = f"but a start within {START_NUDGE * rtol:.0e} of this one does not"
+            return CellFinding(Agreement.INCONCLUSIVE, f"{finding.seen}; {doubt}")
     return finding
 
 
@@ -93,11 +83,9 @@ def follow(
         window = follower.advance(max(follower.steps_of_solver, FIRST_FOLLOWED_STEPS)).later_half()
         work += (follower.steps - taken) * (IMPLICIT_WORK if follower.method.implicit else 1)
         if follower.status == OrbitStatus.PAST_FULL and method.past_capacity < LONG_PAST_CAPACITY:
-            if follower.is_held_back:
-                return follow(equations, problem, claims, method._replace(implicit=True))
-            return follow(
-                equations, problem, claims, method._replace(past_capacity=LONG_PAST_CAPACITY)
-            )
+            longer = method._replace(past_capacity=LONG_PAST_CAPACITY)
+            retry = method._replace(implicit=True) if follower.is_held_back else longer
+            return follow(equations, problem, claims, retry)
         if (follower.unbounded & ~_endless(claims)).any() or follower.status != OrbitStatus.RUNNING:
             return _broken_off(follower, claims, before)
         evidence = OrbitSoFar(follower, window, earlier or window)
@@ -135,21 +123,17 @@ def _creeps(evidence: OrbitSoFar) -> bool:
 
 def _broken_off(follower: Follower, claims: Sequence[Claim], earlier_peak: float) -> Followed:
     """The finding on an orbit that has grown without bound, or could not be continued."""
-    blew_up = follower.peak.max() >= BLOW_UP_RATIO * max(
-        min(earlier_peak, np.abs(follower.start).max()), 1e-300
-    )
+    earlier_size = max(min(earlier_peak, np.abs(follower.start).max()), UNDERFLOW)
+    blew_up = follower.peak.max() >= BLOW_UP_RATIO * earlier_size
     if not (follower.unbounded.any() or blew_up):
         seen = f"it stops at t = {follower.t:.6g}: {FAILURES[follower.status]}"
         return Followed(CellFinding(Agreement.INCONCLUSIVE, seen))
     name = list(follower.equations.model.states)[int(follower.peak.argmax())]
     seen = f"{name} grows without bound, to {follower.peak.max():.2g} by t = {follower.t:.6g}"
-    for number, claim in enumerate(claims):
-        if claim.kind == Label.DIVERGED:
-            return Followed(
-                CellFinding(Agreement.AGREE, seen, number), Ending(Label.DIVERGED, (), seen)
-            )
+    end, kinds = Ending(Label.DIVERGED, (), seen), [claim.kind for claim in claims]
+    if Label.DIVERGED in kinds:
+        return Followed(CellFinding(Agreement.AGREE, seen, kinds.index(Label.DIVERGED)), end)
     if (follower.equations.populations & (follower.u == 0) & (follower.peak > 0)).any():
-        return Followed(
-            CellFinding(Agreement.INCONCLUSIVE, f"{seen}, after a population underflowed")
-        )
-    return Followed(CellFinding(Agreement.DISAGREE, seen), Ending(Label.DIVERGED, (), seen))
+        seen += ", after a population underflowed"
+        return Followed(CellFinding(Agreement.INCONCLUSIVE, seen))
+    return Followed(CellFinding(Agreement.DISAGREE, seen), end)

@@ -48,9 +48,8 @@ def _candidates(result: "xr.Dataset", count: int) -> dict[SampleGroup, list[int]
         rows = np.hstack(columns).astype(np.int16)
         labelled = slab["regime"].values.ravel() > Label.UNDECIDED
         # A cell that was inferred is of its own group, but makes no border with a computed one.
-        borders = _beside_border(
-            rows[:, : -1 if "inferred" in names else None], slab["regime"].shape
-        )
+        labels = rows[:, :-1] if "inferred" in names else rows
+        borders = _beside_border(labels, slab["regime"].shape)
         keys = np.ascontiguousarray(np.column_stack([borders, rows]).astype(np.int16))
         kinds, which = np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), return_inverse=True)
         lots = random.random(len(index))

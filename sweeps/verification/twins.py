@@ -42,9 +42,8 @@ def parting_time(
     coordinates = SwingCoordinates(follower, window, chosen)
     size = np.minimum(np.maximum(window.swing, TWINS_APART * follower.peak), np.abs(follower.u))
     size = np.where(follower.equations.angles, 1, size) * (chosen & movable(follower))
-    twin = follower.moved(
-        TWIN_NUDGE * size * np.random.default_rng(trial).uniform(-1, 1, len(size))
-    )
+    direction = np.random.default_rng(trial).uniform(-1, 1, len(size))
+    twin = follower.moved(TWIN_NUDGE * size * direction)
     if not size.any():  # at whole numbers throughout, as a map that rounding has taken to zero
         twin = follower.moved(TWIN_NUDGE * follower.peak * chosen)
     near, length, last = math.nan, FIRST_TWIN_STEPS, follower.steps + steps

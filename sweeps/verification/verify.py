@@ -77,11 +77,8 @@ def verify(
             pool.shutdown(cancel_futures=True)
     entries = [check.result() for check in checks]
     counts = Counter(entry["outcome"] for entry in entries)
-    return {
-        **{str(outcome): counts[outcome] for outcome in Agreement},
-        "rtol": VERIFY_RTOL,
-        "cells": entries,
-    }
+    totals = {str(outcome): counts[outcome] for outcome in Agreement}
+    return totals | {"rtol": VERIFY_RTOL, "cells": entries}
 
 
 def _whole(result: xr.Dataset, grid: Grid) -> xr.Dataset:
@@ -97,12 +94,9 @@ def _entry(grid: Grid, equations: ModelEquations, result: xr.Dataset, index: int
     position = np.unravel_index(index, grid.shape) if grid.axes else ()
     cell = result.isel({a.dim: i for a, i in zip(grid.axes, position, strict=True)}).load()
     with jax.enable_x64(True), devices.on_cpu():
-        runs = cells_of_runs(
-            grid, runs_of_cells(grid, np.array([index]))[: 1 + basins.MAX_RERUN_STARTS]
-        )
-        problem, *starts = (
-            Problem(p, u) for p, u in zip(runs.params.T, runs.initial.T, strict=True)
-        )
+        numbers = runs_of_cells(grid, np.array([index]))[: 1 + basins.MAX_RERUN_STARTS]
+        runs = cells_of_runs(grid, numbers)
+        problem, *starts = map(Problem, runs.params.T, runs.initial.T)
         finding = _finding(grid, equations.at_params(problem.params), problem, starts, cell)
     entry = {
         "at": {axis.dim: float(cell[axis.dim]) for axis in grid.axes},
@@ -140,10 +134,8 @@ def _contradiction(
     """How the cell's own variables cannot all be true, or ""."""
     regime, kind = (Label(int(cell[name])) for name in ("regime", "attractor"))
     named, survives = f"its attractor is {kind.name.lower()}", cell["survives"].values.astype(bool)
-    if kind in (Label.MISSING, Label.UNDECIDED, Label.EXTINCTION) or regime not in (
-        kind,
-        Label.EXTINCTION,
-    ):
+    is_attractor = kind not in (Label.MISSING, Label.UNDECIDED, Label.EXTINCTION)
+    if not is_attractor or regime not in (kind, Label.EXTINCTION):
         return f"its regime is {regime.name.lower()}, but {named}"
     if kind == Label.DIVERGED:
         return ""

@@ -96,9 +96,8 @@ def after_circling(
     goes_on = (run.state.t >= run.until) & (trial.num_runs < MAX_TRIAL_ROUNDS)
     goes_on &= jnp.abs(peaks - _revolutions(flow, inputs, trial)) <= 1
     goes_on &= focus.detuning(root, period) <= max_detuning
-    is_steady = (
-        goes_on & window.is_regular & (jnp.abs(rate - trial.rate) <= SAME_RATE * jnp.abs(rate))
-    )
+    is_steady = jnp.abs(rate - trial.rate) <= SAME_RATE * jnp.abs(rate)
+    is_steady &= goes_on & window.is_regular
 
     # The solver's damping must be lost in the change per revolution.
     change = jnp.fmax(jnp.abs(focus_rate), jnp.abs(rate)) * period
@@ -112,9 +111,8 @@ def after_circling(
     misfit = jnp.abs((rate - share * trial.outer_rate) / (1 - share) - focus_rate)
     fits = misfit <= -focus.MAX_AMPLITUDE_MISFIT / 2 * jnp.minimum(trial.outer_rate, focus_rate)
     swing, growth_rate = window.high - window.low, window.memory.growth_rate
-    decided, outcome = focus.judge(
-        focus.Spiral(is_steady & fits, radius, rate, swing, growth_rate), root
-    )
+    spiral = focus.Spiral(is_steady & fits, radius, rate, swing, growth_rate)
+    decided, outcome = focus.judge(spiral, root)
     # About a stable focus it is scaled once: a second time could pass a cycle that spoiled the fit.
     goes_on &= ~(is_steady & (focus_rate <= 0) & ((rate >= 0) | jnp.isfinite(trial.outer_radius)))
 

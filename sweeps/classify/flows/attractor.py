@@ -27,13 +27,9 @@ def ranges(
     flow: Flow, inputs: FlowInputs, extent: Extent, duration: Lanes, survives: StateFlags
 ) -> Verdict:
     """The survivors' minima, maxima and means."""
-    values = (
-        *(flow.states(inputs, y) for y in (extent.low, extent.high)),
-        extent.integral / duration,
-    )
-    return {
-        name: jnp.where(survives, x, 0) for name, x in zip(RANGE_VARIABLES, values, strict=True)
-    }
+    low, high = flow.states(inputs, extent.low), flow.states(inputs, extent.high)
+    values = zip(RANGE_VARIABLES, (low, high, extent.integral / duration), strict=True)
+    return {name: jnp.where(survives, x, 0) for name, x in values}
 
 
 def count_loops(extent: Extent, states: StateFlags) -> Lanes:
@@ -48,10 +44,8 @@ def cycle_variables(
     extent, log = run.extent, flow.log(inputs)
     variables = ranges(flow, inputs, extent, period, survives)
     noise = SOLVER_NOISE * run.tolerance.allowed_error(flow.magnitude(extent.magnitude), log)
-    peaks = jnp.where(
-        survives & (extent.high - extent.low > noise), jnp.maximum(extent.peaks, 1), 0
-    )
-    mean = variables["state_mean"]
+    oscillates = survives & (extent.high - extent.low > noise)
+    peaks, mean = jnp.where(oscillates, jnp.maximum(extent.peaks, 1), 0), variables["state_mean"]
     return {name: jnp.where(is_point, mean, values) for name, values in variables.items()} | {
         "attractor": jnp.where(is_point, Label.EQUILIBRIUM, Label.LIMIT_CYCLE),
         "period": jnp.where(is_point, jnp.nan, period),
@@ -79,9 +73,8 @@ def _with_tallies(flow: Flow, variables: Verdict, drift: PerState) -> Verdict:
     """A tally that grows has an infinite range. If nothing else moves, the cell diverges."""
     grows, label, reason = drift != 0, variables["attractor"], variables["reason"]
     was_present = variables["survives"] | ~jnp.isnan(variables["growth_rate"])
-    diverges = grows.any(axis=0) & ~(dynamic_states(flow.model, flow.tallies) & was_present).any(
-        axis=0
-    )
+    has_dynamics = (dynamic_states(flow.model, flow.tallies) & was_present).any(axis=0)
+    diverges = grows.any(axis=0) & ~has_dynamics
     goes_negative = (flow.populations & (drift < 0)).any(axis=0)
     for fails, new_label, new_reason in (
         (diverges, Label.DIVERGED, Reason.UNBOUNDED),
@@ -90,9 +83,8 @@ def _with_tallies(flow: Flow, variables: Verdict, drift: PerState) -> Verdict:
         label = jnp.where(fails, np.int8(new_label), label)
         reason = jnp.where(fails, np.int8(new_reason), reason)
     failed = label != variables["attractor"]
-    variables |= {
-        name: jnp.where(grows, drift * jnp.inf, variables[name]) for name in RANGE_VARIABLES
-    }
+    for name in RANGE_VARIABLES:
+        variables[name] = jnp.where(grows, drift * jnp.inf, variables[name])
     variables["peaks"] = jnp.where(grows, 0 * variables["peaks"], variables["peaks"])
     numbers = {name: x for name, x in variables.items() if x.dtype.kind == "f"}
     blanked = {name: jnp.where(failed, jnp.nan, x) for name, x in numbers.items()}

@@ -10,7 +10,13 @@ from sweeps.classify.flows import monodromy
 from sweeps.classify.flows.floquet import CycleEstimate, Shooting
 from sweeps.classify.flows.monodromy import NewtonStep, Revolution
 from sweeps.classify.flows.windows import is_on_orbit
-from sweeps.classify.thresholds import CLOSED_GAP, LINEAR_RANGE, RTOL_REFINEMENT, TIGHTEST_RTOL
+from sweeps.classify.thresholds import (
+    CLOSED_GAP,
+    GAP_SAFETY,
+    LINEAR_RANGE,
+    RTOL_REFINEMENT,
+    TIGHTEST_RTOL,
+)
 from sweeps.integrate.flows import solvers
 from sweeps.integrate.flows.flow import Flow, FlowInputs
 from sweeps.integrate.flows.observers import Section
@@ -41,9 +47,8 @@ class Shot(NamedTuple):
     def drift_along(self, correction: PerState) -> Lanes:
         """How far the revolution moves along its slowest mode, in lengths of a correction."""
         dot, offset = self.revolution.dot, correction / self.revolution.unit
-        along = dot(self.newton.from_start, offset, self.survives) / dot(
-            offset, offset, self.survives
-        )
+        step, kept = self.newton.from_start, self.survives
+        along = dot(step, offset, kept) / dot(offset, offset, kept)
         return jnp.sqrt((1 - self.cycle.real) ** 2 + self.cycle.imag**2) * along
 
 
@@ -68,16 +73,9 @@ def correct(
     flow: Flow, inputs: FlowInputs, run: Run, shooting: Shooting, shot: Shot, goes_on: Flags
 ) -> tuple[Shooting, NextStart]:
     """Start from the run's end, corrected by Newton's step if the run was accurate enough."""
-    revolution, cycle, full, rtol = (
-        shot.revolution,
-        shot.cycle,
-        shot.newton.from_end,
-        run.tolerance.rtol,
-    )
-    margin, radius = (
-        jnp.abs(cycle.margin),
-        jnp.maximum(cycle.radius, MIN_FORCED_RADIUS * flow.forced),
-    )
+    revolution, cycle, full = shot.revolution, shot.cycle, shot.newton.from_end
+    rtol, margin = run.tolerance.rtol, jnp.abs(cycle.margin)
+    radius = jnp.maximum(cycle.radius, MIN_FORCED_RADIUS * flow.forced)
     length = jnp.sqrt(revolution.dot(full, full, shot.survives))
     is_linear = ~shot.survives | ~flow.populations | (jnp.abs(revolution.log_growth) < 1)
     is_accurate = rtol <= MAX_CORRECTION_ERROR * margin * jnp.minimum(radius, 1)
@@ -87,7 +85,7 @@ def correct(
     y, step = _corrected_point(flow, inputs, run.state.y[: flow.n], shot, step)
 
     # The revolution's error, magnified by 1 / margin, must stay well below what counts as closed.
-    needed = CLOSED_GAP / 5 * jnp.minimum(cycle.radius, 1) * margin
+    needed = CLOSED_GAP / GAP_SAFETY * jnp.minimum(cycle.radius, 1) * margin
     confirming = jnp.minimum(needed, RTOL_REFINEMENT * shooting.stable_at_rtol)
     needed = jnp.maximum(jnp.where(shooting.stable_at_rtol > 0, confirming, needed), TIGHTEST_RTOL)
     stays_rough = (rtol > shooting.rtol) & (damping * length > ROUGH_CORRECTION * radius)
@@ -96,17 +94,16 @@ def correct(
     correction = fence(flow.wrapped(flow.states(inputs, y) - revolution.u))
     is_checked, weight = damping * length > CHECKED_CORRECTION * radius, run.section.weight
     velocity = jnp.where(shot.survives, weight * run.state.f[: flow.n], 0)
+    has_jumped = (jnp.abs(step) > CLOSED_GAP * cycle.radius).any(axis=0)
     shooting = shooting._replace(
         basis=monodromy.transverse_basis(flow, velocity),
         last=cycle,
         drift=jnp.where(is_checked, shot.drift_along(correction), jnp.nan),
         correction=correction,
-        was_corrected=shooting.was_corrected
-        | (jnp.abs(step) > CLOSED_GAP * cycle.radius).any(axis=0),
+        was_corrected=shooting.was_corrected | has_jumped,
     )
-    section = Section(
-        run.state.t, y, jnp.where(shot.newton.vanishing, 0, weight), run.section.radius
-    )
+    weight = jnp.where(shot.newton.vanishing, 0, weight)
+    section = Section(run.state.t, y, weight, run.section.radius)
     max_steps = step_allowance(flow, run.num_steps, rtol, next_rtol)
     return shooting, NextStart(run.tolerance._replace(rtol=next_rtol), section, max_steps)
 
@@ -132,7 +129,6 @@ def _corrected_point(
     scaled = jnp.where(flow.log(inputs), end + jnp.log(factor), end * factor)
     # A signed state that keeps its sign may be unable to change it, so no correction does.
     shifted = end + step * unit
-    shifted = jnp.where(
-        shot.one_sided & (shifted / end < LINEAR_RANGE), LINEAR_RANGE * end, shifted
-    )
+    nears_zero = shot.one_sided & (shifted / end < LINEAR_RANGE)
+    shifted = jnp.where(nears_zero, LINEAR_RANGE * end, shifted)
     return fence(jnp.where(flow.populations, scaled, shifted)), step

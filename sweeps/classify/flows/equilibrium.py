@@ -32,10 +32,7 @@ from sweeps.labels import Label, Reason
 SLOW_PER_STEP = 0.02  # a change below which a root is worth seeking; a moving state's is ten times
 RESTING_RANGE = 1e-3  # of its size: the range of a state at rest, and what is left of a dwindler
 RECENT_SHARE = 0.25  # of the time so far: a window spans a third, unless rounding holds steps short
-MIN_TIME_POWER, MAX_TIME_POWER = (
-    0.2,
-    5.0,
-)  # of time, for a state that dies out or grows algebraically
+MIN_TIME_POWER, MAX_TIME_POWER = 0.2, 5.0  # for a state that dies out or grows algebraically
 OVERDUE_GROWTH = 50.0  # e-folds: by then even rounding would have left an unstable root
 FUSED_FOCUS_SHRINK = 0.8  # of the last window's range; it is one over the windows' growth
 
@@ -85,11 +82,8 @@ def guess_at(window: Window, u: PerState, growth_rate: PerState) -> Guess:
 def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move]:
     """Seek a root for the cells whose window ended on the way into an equilibrium."""
     memory, state, swing = window.memory, window.state, window.high - window.low
-    guess, scale, largest = (
-        guess_at(window, window.u, state.f),
-        _scale(flow, window),
-        memory.largest,
-    )
+    guess = guess_at(window, window.u, state.f)
+    scale, largest = _scale(flow, window), memory.largest
     # A state that creeps for ever moves little in a window that is a small part of the run.
     elapsed = state.t - inputs.schedule.autonomous_time / 2
     window_share = jnp.fmin(1, window.duration / (RECENT_SHARE * elapsed))

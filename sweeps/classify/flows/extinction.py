@@ -44,9 +44,8 @@ def is_final_on_orbit(
     """Whether a decline reaches zero while the other states range from `low` to `high`."""
     period = inputs.schedule.period if flow.forced else None
     phases = (jnp.arange(NUM_SAMPLES)[:, None] + 0.5) / NUM_SAMPLES
-    times = inputs.schedule.autonomous_time + phases * (
-        0 * inputs.rtol if period is None else period
-    )
+    span = 0 * inputs.rtol if period is None else period
+    times = inputs.schedule.autonomous_time + phases * span
     others = jnp.stack([decline.measured_at, low, high])
     return _never_eases(flow, inputs, decline, times, others) & _is_unfed(flow, inputs, decline)
 
@@ -59,22 +58,18 @@ def _never_eases(
     They are lowered together, beside each of the `others` (samples, states, lanes) at its time.
     """
     # The per-capita rate of a stage that others feed depends on ratios, which are lost when rare.
-    rare = jnp.where(
-        flow.log(inputs), UNFED_SIZE, jnp.maximum(NEGLIGIBLE_SHARE * decline.largest, UNFED_SIZE)
-    )
+    negligible = jnp.where(flow.log(inputs), 0, NEGLIGIBLE_SHARE * decline.largest)
+    rare = jnp.maximum(negligible, UNFED_SIZE)
     doubtful = decline.lost & (decline.rate < 0) & ~(decline.highest <= rare)
     if not flow.populations.any():
         return ~doubtful.any(axis=0)
-    recurring = [event for event in flow.model.events if event.kind != "at"]
+    changes = [event.change for event in flow.model.events if event.kind != "at"]
     # The growth that a level may add: to the rate, and to the factor of each event.
-    allowed = jnp.stack(
-        [-MAX_EASING * decline.rate, *[LINEAR_RANGE + 0 * decline.rate] * len(recurring)]
-    )
+    per_event = LINEAR_RANGE + 0 * decline.rate
+    allowed = jnp.stack([-MAX_EASING * decline.rate, *[per_event] * len(changes)])
 
     def growth(t: Lanes, u: PerState) -> Array:
-        events = (
-            field.after_event(flow.model, each.change, t, u, inputs.params) for each in recurring
-        )
+        events = (field.after_event(flow.model, change, t, u, inputs.params) for change in changes)
         return jnp.stack([flow.dynamics.rates(t, u, inputs.params), *events]) / u
 
     def one_sample(carry: tuple[Array, Flags]) -> tuple[Array, Flags]:

@@ -6,7 +6,13 @@ import numpy as np
 from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, move
 from sweeps.classify.flows.attractor import without_attractor
 from sweeps.classify.flows.windows import CellMemory, Criterion, Window
-from sweeps.classify.thresholds import DIVERGED_RATIO, LOG_FLOAT_RANGE, MIN_RETURNS
+from sweeps.classify.thresholds import (
+    DIVERGED_RATIO,
+    LOG_FLOAT_RANGE,
+    MIN_RETURNS,
+    TRANSIENT_STEPS,
+    ZERO_SHARE,
+)
 from sweeps.dynamics.dependence import undeclared_angles
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate import chart
@@ -18,10 +24,8 @@ from sweeps.labels import Label, Reason
 STUCK_DURATION = 1e-13  # of the time so far: a window that is shorter is lost in its rounding
 STUCK_WINDOWS = 2  # one may be a sharp turn
 BLOW_UP_GROWTH = 1.1  # in a stuck window, which no finite rate could make
-ABSORBED_SHARE = 1e-12  # of its largest size: a stuck population this rare has reached zero
 DIP_DEEPENING = 1.2  # from one dip of a logarithm to the next; those of a cycle stop deepening
 HETEROCLINIC_DIPS = 3  # ever deeper ones, of which two may be a transient's
-TURNING_STEPS = 2**14  # some thousand turns: by then a pendulum that was only pushed has stopped
 
 TO_LONGER_HISTORY = 0  # the successor to which a cell with a full ring is handed on
 
@@ -102,7 +106,7 @@ def _is_stuck(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, F
     count *= jnp.where(is_waiting, 0.5, 1)
     if inputs.log is not None:
         absorbed = flow.populations & ~inputs.log & stalls & (window.velocity < 0)
-        absorbed &= window.u <= ABSORBED_SHARE * memory.largest
+        absorbed &= window.u <= ZERO_SHARE * memory.largest
         absorbed &= flow.rates_at(inputs, jnp.where(absorbed, 0, window.u)) == 0
         y, largest, size = jnp.where(absorbed, 0, jnp.stack([state.y, memory.largest, memory.size]))
         state = state._replace(y=y, h=jnp.where(absorbed.any(axis=0), jnp.nan, state.h))
@@ -121,12 +125,10 @@ def _is_turning(flow: Flow, window: Window) -> tuple[CellMemory, Flags | bool]:
     memory, suspects = window.memory, undeclared_angles(flow.model)[:, None]
     if not suspects.any():
         return memory, False
-    is_early = window.num_steps <= TURNING_STEPS / 4
+    is_early = window.num_steps <= TRANSIENT_STEPS / 4
     early_size = jnp.where(is_early, memory.largest, memory.notes["early_size"])
-    turns = suspects & (memory.largest >= 2 * early_size)
-    turns &= (window.high - window.low >= 2 * np.pi * MIN_RETURNS) & (
-        window.num_steps >= TURNING_STEPS
-    )
+    turns = suspects & (memory.largest >= 2 * early_size) & (window.num_steps >= TRANSIENT_STEPS)
+    turns &= window.high - window.low >= 2 * np.pi * MIN_RETURNS
     return memory.with_notes(early_size=early_size), jnp.any(turns, axis=0)
 
 

@@ -92,9 +92,8 @@ class Evidence(NamedTuple):
 def judge(shooting: Shooting, cycle: CycleEstimate, closure: Closure, forced: bool) -> Evidence:
     margin, last, uncorrected = cycle.margin, shooting.last, shooting.uncorrected
     radius = jnp.where(closure.is_point, POINT_RADIUS / CLOSED_GAP, jnp.minimum(cycle.radius, 1))
-    on_cycle = closure.is_settled & (
-        closure.newton_step <= allowed_gap(closure.return_radius) * radius
-    )
+    closes = closure.newton_step <= allowed_gap(closure.return_radius) * radius
+    on_cycle = closes & closure.is_settled
     on_cycle &= closure.rtol <= jnp.minimum(CLOSED_GAP * radius * jnp.abs(margin), shooting.rtol)
     on_cycle &= SOLVER_NOISE * closure.gap <= jnp.abs(margin)  # a multiplier is off by the gap
     # Half of a doubled cycle can all but close, and then the other half has another multiplier.

@@ -48,9 +48,8 @@ def spiral_of(revolution: Revolution, swing: PerState, root: Root) -> Spiral:
     factor = 1 + dot(columns[:, -1], outward) / squared_radius
     change, expected = jnp.log(factor), root.rate * period
     change_at_focus = change - (dot(image, outward) / squared_radius / factor - 1) / 2
-    fits = jnp.abs(change_at_focus - expected) <= -MAX_AMPLITUDE_MISFIT * jnp.minimum(
-        change, expected
-    )
+    decay = -jnp.minimum(change, expected)
+    fits = jnp.abs(change_at_focus - expected) <= MAX_AMPLITUDE_MISFIT * decay
     fits &= detuning(root, period) <= FOCUS_DETUNING
     growth_rate = revolution.log_growth / period
     return Spiral(fits, jnp.sqrt(squared_radius), change / period, swing, growth_rate=growth_rate)

@@ -32,7 +32,7 @@ from sweeps.classify.flows.windows import (
     transverse_part,
     with_past,
 )
-from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS
+from sweeps.classify.thresholds import LEAST_DECLINE, LINEAR_RANGE, MIN_RETURNS
 from sweeps.classify.verdicts import verdict
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate.extent import Extent
@@ -107,9 +107,8 @@ def rescale(flow: Flow, inputs: FlowInputs, tangent_run: Run, estimate: TangentP
     run, n, state, weight = tangent_run, flow.n, tangent_run.state, tangent_run.section.weight
     y, tangent = state.y[:n], state.y[n:]
     # A signed state that keeps its sign counts like a logarithm, or its troughs would add noise.
-    one_sided = (run.tolerance.floor <= LOWEST_FLOOR) & (
-        weight * run.extent.magnitude >= LINEAR_RANGE
-    )
+    one_sided = run.tolerance.floor <= LOWEST_FLOOR
+    one_sided &= weight * run.extent.magnitude >= LINEAR_RANGE
     length = jnp.sqrt((jnp.where(one_sided, tangent / y, weight * tangent) ** 2).sum(axis=0))
     growth = jnp.where(run.num_steps == RESCALING_STEPS, jnp.log(length), jnp.nan)
     rows, rates = with_past(flow, inputs, state)
@@ -134,15 +133,13 @@ def rescale(flow: Flow, inputs: FlowInputs, tangent_run: Run, estimate: TangentP
     factor = jnp.concatenate([jnp.ones_like(weight), jnp.where(weight > 0, 1 / length, 0)])
     past = ring.map_coefficients(state.ring, lambda coefficients: coefficients * factor)
     state = state._replace(y=state.y * factor, f=state.f * factor, ring=past)
-    rescalings = estimate.rescalings + 1
+    rescalings, per_block = estimate.rescalings + 1, estimate.rescalings_per_block
     return move(
-        (rescalings == (NUM_BLOCKS + 1) * estimate.rescalings_per_block, AFTER_ESTIMATE),
+        (rescalings == (NUM_BLOCKS + 1) * per_block, AFTER_ESTIMATE),
         (~jnp.isnan(log_length), CARRY_TANGENT),
         (failures.has_outgrown_history(flow, run), failures.HAND_ON),
         tangent_run=runs.start(flow, state, run.tolerance, run.section, RESCALING_STEPS),
-        estimate=estimate._replace(
-            rescalings=rescalings, log_length=log_length, y=y, blocks=blocks
-        ),
+        estimate=TangentProgress(rescalings, per_block, log_length=log_length, y=y, blocks=blocks),
     )
 
 
@@ -158,9 +155,8 @@ def after_estimate(
     blocks = estimate.blocks._replace(extent=torus.in_states(flow, inputs, estimate.blocks.extent))
     present, extent = is_present(flow, memory.largest), whole_extent(blocks.extent)
     trend, trend_error = rate_and_error(blocks.change, blocks.duration[:, None])
-    falls = (trend < -SIGNIFICANT * trend_error) & (
-        batch_means.quarter_sums(blocks.change) < -1
-    ).all(axis=0)
+    falls = trend < -SIGNIFICANT * trend_error
+    falls &= (batch_means.quarter_sums(blocks.change) < -LEAST_DECLINE).all(axis=0)
     faded = ~jnp.asarray(flow.log(inputs)) & (blocks.extent.high[-1] <= NEAR_ZERO)
     lost = flow.populations & ~flow.tallies & present & (falls | faded)
     survives, turns = present & ~lost, flow.angles & (extent.high - extent.low >= 2 * np.pi)
@@ -173,13 +169,9 @@ def after_estimate(
     is_chaotic, is_neutral = batch_means.judge_exponent(blocks, flow.forced)
 
     exponent, error = rate_and_error(blocks.growth, blocks.duration)
-    duration, growth_rate = (
-        blocks.duration.sum(axis=0),
-        jnp.where(jnp.isnan(trend), memory.growth_rate, trend),
-    )
-    ranges = attractor.ranges(
-        flow, inputs, whole_extent(estimate.blocks.extent), duration, survives
-    )
+    growth_rate = jnp.where(jnp.isnan(trend), memory.growth_rate, trend)
+    in_chart, duration = whole_extent(estimate.blocks.extent), blocks.duration.sum(axis=0)
+    ranges = attractor.ranges(flow, inputs, in_chart, duration, survives)
     wanders = flow.tallies & ~stationary
     outcome = verdict(
         survives,
@@ -227,23 +219,14 @@ def _rescalings_per_block(inputs: FlowInputs, num_steps: Counts, wanted_steps: L
 
 
 def _first_notes(steps: Lanes, _: PerState) -> dict:
-    return {
-        "exponent_due": steps + FIRST_ESTIMATE_STEP,
-        "exponent_steps": 0 * steps + ESTIMATE_STEPS,
-    }
+    due = steps + FIRST_ESTIMATE_STEP
+    return {"exponent_due": due, "exponent_steps": jnp.full_like(steps, ESTIMATE_STEPS)}
 
 
 ADD_TANGENT, RESCALE, AFTER_ESTIMATE = Stage(add_tangent), Stage(rescale), Stage(after_estimate)
 CARRY_TANGENT = runs.stepping_stage("tangent_run", RESCALE)
 CRITERION = Criterion(
     screen,
-    (
-        ADD_TANGENT,
-        CARRY_TANGENT,
-        RESCALE,
-        AFTER_ESTIMATE,
-        torus.FOLLOW_TORUS,
-        torus.AFTER_TORUS_RUN,
-    ),
+    (ADD_TANGENT, CARRY_TANGENT, RESCALE, AFTER_ESTIMATE, *torus.STAGES),
     first_notes=_first_notes,
 )

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Complex, Float
 from sweeps.backend.lanes import fence
 from sweeps.backend.stages import Lanes, PerState, StateFlags
 from sweeps.classify.flows.roots import leading
+from sweeps.classify.thresholds import RIDGE
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate.flows.flow import Augmented, Flow, FlowInputs
 from sweeps.integrate.flows.runs import Run
@@ -22,7 +23,6 @@ from sweeps.numerics.spectrum import eigenvalues
 
 GRAZING_SINE = 0.05  # of the least angle at which an orbit may cross a radial section
 VANISHING_SHARE = 0.1  # a population is on its way out if Newton's step leaves less of it
-_RIDGE = 1e-13  # a little above rounding, for a total of which no part is present
 
 Offsets = Float[Array, "states columns lanes"]
 
@@ -106,7 +106,7 @@ def with_tangents(
     if inputs.conservation_laws is not None:
         normals = inputs.conservation_laws * unit * present
         normals /= jnp.maximum(jnp.abs(normals).max(axis=1, keepdims=True), NEAR_ZERO)
-        gram = (normals[:, None] * normals).sum(axis=2) + _RIDGE * jnp.eye(len(normals))[..., None]
+        gram = (normals[:, None] * normals).sum(axis=2) + RIDGE * jnp.eye(len(normals))[..., None]
         excess = solve(gram, (normals[:, :, None] * offsets).sum(axis=1))
         offsets -= (normals[:, :, None] * excess[:, None]).sum(axis=0)
     return jnp.concatenate([y, (offsets * chart_unit[:, None]).reshape(-1, y.shape[-1])])

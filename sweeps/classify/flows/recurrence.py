@@ -26,12 +26,14 @@ from sweeps.classify.flows.windows import (
 )
 from sweeps.classify.thresholds import (
     CLOSED_GAP,
+    LEAST_DECLINE,
     MIN_RETURNS,
     NEGLIGIBLE_SHARE,
     POINT_RADIUS,
     RTOL_REFINEMENT,
     STEADY_RATE,
     TIGHTEST_RTOL,
+    TRANSIENT_STEPS,
 )
 from sweeps.classify.verdicts import verdict
 from sweeps.integrate.flows import ring, runs
@@ -40,11 +42,9 @@ from sweeps.integrate.flows.observers import SOLVER_NOISE, Returns
 from sweeps.integrate.flows.runs import Run
 from sweeps.labels import Reason
 
-SLOW_CYCLE_STEPS = 2**14  # a cycle that takes longer attracts weakly, or has defied shooting
 GAP_FALL = 0.5  # from one window to the next: all the drift to come is then less than the last
 HISTORY_SLACK = 10.0  # on the returns' gap: points of the history also feel the error in the period
-NUM_HISTORY_POINTS = 16  # at which a delay's history must close too
-NUM_PHASES = 17  # at which a cycle of several loops must close; odd, to meet each band of a cascade
+NUM_PHASES = 17  # at which a history, or several loops, must close; odd, to meet a cascade's bands
 
 
 class ClosedOrbit(NamedTuple):
@@ -73,7 +73,8 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     """Measure a period of the cells whose whole window lay on one closed orbit."""
     memory, returns, regular = window.memory, window.returns, _has_enough_returns(window)
     radius, last_gap = memory.return_radius, memory.notes["return_gap"]
-    is_waiting = (window.num_steps >= SLOW_CYCLE_STEPS) | (not flow.shoots)
+    is_late = window.num_steps >= TRANSIENT_STEPS  # it attracts weakly, or has defied shooting
+    is_waiting = is_late | (not flow.shoots)
     closes, orbit = closed_orbit(flow, inputs, window)
     noise = jnp.maximum(_noise(window), _ripple(memory))
     gap_falls = returns.farthest <= jnp.maximum(GAP_FALL * last_gap, noise)
@@ -84,9 +85,8 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     wants_exact |= regular & (radius < CLOSE_RETURN_RADIUS)
     # While the gap keeps falling, a longer window or a smaller radius would only delay a verdict.
     is_closing = regular & (returns.farthest <= GAP_FALL * last_gap) & (not flow.shoots)
-    next_radius = jnp.where(
-        wants_exact, CLOSED_GAP, jnp.where(is_closing, radius, CLOSE_RETURN_RADIUS)
-    )
+    usual_radius = jnp.where(is_closing, radius, CLOSE_RETURN_RADIUS)
+    next_radius = jnp.where(is_waiting, jnp.where(wants_exact, CLOSED_GAP, usual_radius), radius)
     # If not even the nearest returns close, the solver's error may be all that parts them.
     is_blurred = is_waiting & (radius < CLOSE_RETURN_RADIUS) & ~due
     # So it may if a small gap stops falling: steps at their limit of stability keep a weakly
@@ -95,29 +95,25 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     rings = is_small & ~gap_falls & (memory.rtol_factor == 1)
     stays_open = is_small & (returns.farthest > jnp.maximum(GAP_FALL * last_gap, orbit.allowed_gap))
     # A weak attraction magnifies the solver's error, so the cycle must hold at a finer tolerance.
-    is_unconfirmed = due & (window.num_steps >= SLOW_CYCLE_STEPS) & (not flow.shoots)
+    is_unconfirmed = due & is_late & (not flow.shoots)
     is_unconfirmed &= (memory.rtol_factor == 1) & (window.run.tolerance.rtol >= inputs.rtol)
     due &= ~is_unconfirmed
-    memory = memory.refined(is_blurred | rings | is_unconfirmed).refined(
-        stays_open & ~rings, times=2
-    )
-    steps = jnp.where(
-        is_closing | is_unconfirmed, window.previous.window_steps, memory.window_steps
-    )
-    memory = memory._replace(
-        window_steps=steps, return_radius=jnp.where(is_waiting, next_radius, radius)
-    )
+    memory = memory.refined(is_blurred | rings | is_unconfirmed)
+    memory = memory.refined(stays_open & ~rings, times=2)
+    keeps_length = is_closing | is_unconfirmed
+    steps = jnp.where(keeps_length, window.previous.window_steps, memory.window_steps)
     # The steady fall of a negligible population would keep the others' returns from being seen.
-    is_fading = (memory.growth_rate * window.duration < -1) & (window.previous.growth_rate < 0)
-    is_fading &= flow.populations & (memory.size <= NEGLIGIBLE_SHARE * memory.largest)
-    memory = memory._replace(weight=jnp.where(is_waiting & is_fading, 0, memory.weight))
+    is_fading = flow.populations & (memory.growth_rate * window.duration < -LEAST_DECLINE)
+    is_fading &= window.previous.growth_rate < 0
+    is_fading &= memory.size <= NEGLIGIBLE_SHARE * memory.largest
+    weight = jnp.where(is_waiting & is_fading, 0, memory.weight)
+    memory = memory._replace(window_steps=steps, return_radius=next_radius, weight=weight)
     memory = memory.with_notes(
         return_gap=jnp.where(is_waiting & regular & ~rings, returns.farthest, jnp.inf),
         ringing_gap=jnp.where(rings, returns.farthest, memory.notes["ringing_gap"]),
     )
-    return window._replace(memory=memory), move(
-        agenda=[(is_waiting & due, BEGIN_PERIOD)], orbit=orbit
-    )
+    decision = move(agenda=[(is_waiting & due, BEGIN_PERIOD)], orbit=orbit)
+    return window._replace(memory=memory), decision
 
 
 def is_exact(returns: Returns) -> Flags:
@@ -127,12 +123,8 @@ def is_exact(returns: Returns) -> Flags:
 
 def closed_orbit(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Flags, ClosedOrbit]:
     """Whether the returns close, with every population either back at its level or lost."""
-    memory, returns, section, noise = (
-        window.memory,
-        window.returns,
-        window.run.section,
-        _noise(window),
-    )
+    memory, returns, section = window.memory, window.returns, window.run.section
+    noise = _noise(window)
     is_point = (returns.diameter <= noise) & (noise <= SOLVER_NOISE * POINT_RADIUS)
     is_point &= (window.previous.diameter <= SMALL_ORBIT) & flow.forced
     allowed = jnp.where(is_point, noise, allowed_gap(section.radius) * returns.diameter)
@@ -142,14 +134,11 @@ def closed_orbit(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Flags,
     closes &= window.duration >= flow.longest_delay(inputs)
 
     # Distances hardly see a rare population, so each is looked at by itself.
-    present, rate, elapsed = (
-        is_present(flow, memory.largest),
-        memory.growth_rate,
-        returns.t - section.t,
-    )
+    present = is_present(flow, memory.largest)
+    rate, elapsed = memory.growth_rate, returns.t - section.t
     checked = flow.populations & ~flow.tallies & present
     is_steady = jnp.abs(rate - window.previous.growth_rate) <= -STEADY_RATE * rate
-    lost = checked & is_steady & (rate * elapsed < -1)
+    lost = checked & is_steady & (rate * elapsed < -LEAST_DECLINE)
     comes_back = jnp.abs(rate * elapsed) <= jnp.maximum(allowed, CLOSED_GAP)
     closes &= (~checked | lost | comes_back).all(axis=0)
     decline = Decline(lost & closes, rate, window.u, window.high, memory.largest)
@@ -180,9 +169,8 @@ def after_period(
     run, period, survives, is_point = trial_run, orbit.period, orbit.survives, orbit.is_point
     offset = _history(flow, inputs, run) - history
     gap = jnp.abs(jnp.where(survives, run.section.weight * flow.wrapped(offset), 0))
-    closes = (run.state.t >= run.until) & (gap <= HISTORY_SLACK * orbit.allowed_gap).all(
-        axis=(0, 1)
-    )
+    closes = (gap <= HISTORY_SLACK * orbit.allowed_gap).all(axis=(0, 1))
+    closes &= run.state.t >= run.until
     drift = flow.whole_turns(offset[0]) / period
     if orbit.tally_rates is not None:
         change = tallies.over_period(flow, inputs, history[0], run, period, orbit.tally_rates)
@@ -190,9 +178,7 @@ def after_period(
         drift += change.drift
     is_flat = run.section.weight * (run.extent.high - run.extent.low) < orbit.ripple
     variables = attractor.cycle_variables(flow, inputs, run, period, survives, is_point)
-    variables["peaks"] = jnp.where(
-        is_flat & ~flow.tallies, 0 * variables["peaks"], variables["peaks"]
-    )
+    variables["peaks"] *= ~is_flat | flow.tallies
     outcome = verdict(
         survives,
         reason=Reason.RETURNS_CONVERGED,
@@ -272,7 +258,7 @@ def _history(flow: Flow, inputs: FlowInputs, run: Run) -> Array:
     state = run.state
     if state.ring is None:
         return state.y[None]
-    shares = jnp.arange(NUM_HISTORY_POINTS)[:, None] / NUM_HISTORY_POINTS
+    shares = jnp.arange(NUM_PHASES)[:, None] / NUM_PHASES
     return ring.evaluate(state.ring, state.t - shares * flow.delays(inputs).max(axis=0))[0]
 
 

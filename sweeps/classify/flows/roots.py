@@ -10,7 +10,7 @@ from sweeps.backend.lanes import choose, fence
 from sweeps.backend.namespaces import Array as AnyArray
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.classify.flows.windows import POPULATION_FLOOR
-from sweeps.classify.thresholds import SAME_RATE, VANISHING_RATE
+from sweeps.classify.thresholds import ROUNDING, SAME_RATE, VANISHING_RATE
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.dynamics.linearisation import Linearisation
 from sweeps.integrate.flows.flow import Flow, FlowInputs
@@ -21,7 +21,6 @@ from sweeps.numerics.spectrum import characteristic_roots, eigenvalues
 MAX_ROOT_ITERATIONS = 8  # from within its basin, Newton's method needs five
 LAST_CORRECTION = 1e-6  # of Newton's method; the error is about its square
 COLLAPSE_SHARE = 0.9  # a population that Newton's method takes below this share is tried at zero
-ZERO_EIGENVALUE = 1e-9  # of the fastest rate: rounding blurs those of a singular root so much
 SLOWEST_RATE = 1e-60  # stands in where every rate is zero
 OUTNUMBERED_SHARE = 1e-30  # of a lost population that falls behind another lost one
 MASKING_RATE = 4.0  # a state that is left out decays this many times faster than the fastest rate
@@ -109,7 +108,7 @@ def tally_drift(
 ) -> PerState:
     """The rates of the tallies at an equilibrium; zero where its error could make them."""
     linear = flow.linearise(inputs, u, guess.share)
-    error = ZERO_EIGENVALUE * (linear.sizes * jnp.where(missing, 0, guess.scale(flow))).sum(axis=1)
+    error = ROUNDING * (linear.sizes * jnp.where(missing, 0, guess.scale(flow))).sum(axis=1)
     return jnp.where(flow.tallies & (jnp.abs(linear.rate) > error + VANISHING_RATE), linear.rate, 0)
 
 
@@ -131,10 +130,8 @@ def stability(
     left_out = missing if drift is None else missing | (drift != 0)
     # There is a spectrum to find at each point, and one for each lost population whose invasion
     # rate is a root of several equations or of a delayed one.
-    coupled, has_coupled = (
-        lost & (~jnp.asarray(log) | flow.delayed),
-        flow.delayed or not flow.all_log,
-    )
+    coupled = lost & (~jnp.asarray(log) | flow.delayed)
+    has_coupled = flow.delayed or not flow.all_log
     wanted = jnp.concatenate([jnp.isfinite(points[:1, 0]), jnp.stack([is_near] * (num_points - 1))])
     if has_coupled:
         wanted = jnp.concatenate([wanted, coupled & wanted[0]])
@@ -143,9 +140,8 @@ def stability(
         u, kept = points[jnp.where(task < num_points, task, 0)], ~left_out
         linear = fence(flow.linearise(inputs, u, guess.share))
         if has_coupled:
-            kept = jnp.where(
-                task < num_points, kept, _feeders(linear, lost, log, task - num_points)
-            )
+            feeders = _feeders(linear, lost, log, task - num_points)
+            kept = jnp.where(task < num_points, kept, feeders)
         if_wanted = linear._replace(now=jnp.where(wanted[task], linear.now, jnp.nan))
         values = spectrum(flow, inputs, if_wanted, kept, 1)
         rightmost = jnp.where(kept.any(axis=0), leading(values, values.real), -jnp.inf)
@@ -192,7 +188,7 @@ def leading(values: Array, score: Array) -> Complex[Array, " lanes"]:
 
 def zero_rate(linear: Linearisation, kept: StateFlags) -> Lanes:
     """The largest rate that cannot be told from zero."""
-    return ZERO_EIGENVALUE * linear.fastest_rate(kept) + SLOWEST_RATE
+    return ROUNDING * linear.fastest_rate(kept) + SLOWEST_RATE
 
 
 def _feeders(

@@ -113,10 +113,8 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
     turns = flow.whole_turns(run.state.y[: flow.n] - run.section.y)
     drift, tallies_known = turns / revolution.period, jnp.ones_like(closure.is_point)
     if flow.tally_rows:
-        earlier_rate = shooting.last.log_growth
-        change = tallies.over_period(
-            flow, inputs, run.section.y, run, revolution.period, earlier_rate
-        )
+        y0, earlier_rate = run.section.y, shooting.last.log_growth
+        change = tallies.over_period(flow, inputs, y0, run, revolution.period, earlier_rate)
         cycle = cycle._replace(log_growth=jnp.where(flow.tallies, change.rate, cycle.log_growth))
         shot, drift = shot._replace(cycle=cycle), drift + change.drift
         closure = closure._replace(
@@ -139,9 +137,8 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
     overshot = returned & shooting.stays_monotone
     overshot &= corrections.has_overshot(shooting, cycle, shot.drift_along(shooting.correction))
     returned = fence(returned & ~overshot)
-    repels = cycle.margin < jnp.where(
-        cycle.is_monotone, 1 - MAX_REAL_MULTIPLIER, -SOLVER_NOISE * rtol
-    )
+    least_margin = jnp.where(cycle.is_monotone, 1 - MAX_REAL_MULTIPLIER, -SOLVER_NOISE * rtol)
+    repels = cycle.margin < least_margin
     goes_on = returned & ~repels & ~jnp.isnan(cycle.margin)
     evidence = floquet.judge(shooting, cycle, closure, flow.forced)
     on_cycle, attracts_cell, stable, neutral = fence([goes_on & flags for flags in evidence])
@@ -162,9 +159,8 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
     goes_on &= shooting.revolutions + 1 < MAX_TRIAL_ROUNDS
     # Revolutions of many loops that come no nearer to closing lie on a torus.
     stalls = jnp.where(closure.gap > shooting.least_gap / 2, shooting.stalls + 1, 0)
-    loops = jnp.maximum(
-        closure.loops, jnp.abs(turns + jnp.zeros_like(low)).max(axis=0) / (2 * jnp.pi)
-    )
+    rotations = jnp.abs(turns + jnp.zeros_like(low)).max(axis=0) / (2 * jnp.pi)
+    loops = jnp.maximum(closure.loops, rotations)
     is_open = closure.gap > CLOSED_GAP * LINEAR_RANGE * cycle.radius
     goes_on &= ~((loops > 2) & (stalls >= MIN_RETURNS) & is_open)
     shooting = shooting._replace(
@@ -174,17 +170,14 @@ def after_revolution(flow: Flow, inputs: FlowInputs, shooting_run: Run, shooting
         stalls=stalls,
     )
     corrected = corrections.correct(flow, inputs, run, shooting, shot, goes_on)
-    shooting, start = choose(
-        overshot, _backtrack(flow, inputs, run, previous, revolution), corrected
-    )
+    backtracked = _backtrack(flow, inputs, run, previous, revolution)
+    shooting, start = choose(overshot, backtracked, corrected)
 
-    is_rough, state = (
-        start.tolerance.rtol > shooting.rtol,
-        run.state._replace(f=run.state.f[: flow.n]),
-    )
+    is_rough = start.tolerance.rtol > shooting.rtol
     to: list = [(decided & is_final & tallies_known, Go.DONE)]
     to += [(overshot & (shooting.revolutions < MAX_TRIAL_ROUNDS), REVOLVE)]
-    records = {"shooting": shooting, "shooting_run": _start(flow, inputs, shooting, state, start)}
+    next_run = _start(flow, inputs, shooting, run.state, start)
+    records = {"shooting": shooting, "shooting_run": next_run}
     if not flow.forced:
         spirals, is_close = closure.gap >= SOLVER_NOISE * rtol, distance_from_mean <= LINEAR_RANGE
         to += [(goes_on & _aims_at_centre(run, shot) & (spirals | is_close), FIND_FOCUS)]
@@ -320,9 +313,8 @@ def _aims_at_centre(run: Run, shot: Shot) -> Flags:
 
 
 def _approach_to_centre(run: Run, shooting: Shooting, revolution: Revolution) -> Approach:
-    mean, growth_rate = (
-        x / revolution.period for x in (run.extent.integral, revolution.log_growth)
-    )
+    mean = run.extent.integral / revolution.period
+    growth_rate = revolution.log_growth / revolution.period
     guess = Guess(run.section.y, mean, growth_rate, shooting.largest, current_share(run.state))
     velocity = revolution.first_velocity * revolution.unit
     return Approach.at_point(guess, revolution.u, velocity, encircles=True)
@@ -345,9 +337,8 @@ def _start(
         y = jnp.where(raised, UNFED_SIZE * size / jnp.where(raised, size, 0).max(axis=0), y)
     on_orbit, section = is_on_orbit(flow, shooting.largest), start.section._replace(y=y)
     rows = monodromy.with_tangents(flow, inputs, y, shooting.scale, on_orbit, shooting.basis)
-    state = state._replace(
-        t=section.t, y=rows, f=jnp.pad(state.f, ((0, len(rows) - flow.n), (0, 0)))
-    )
+    f = jnp.pad(state.f[: flow.n], ((0, len(rows) - flow.n), (0, 0)))
+    state = state._replace(t=section.t, y=rows, f=f)
     return runs.start(flow, state, start.tolerance, section, start.max_steps, stops_at_return=True)
 
 

@@ -13,7 +13,13 @@ from sweeps.backend.stages import Flags, Lanes, Move, Stage, move
 from sweeps.classify.flows import equilibrium, roots
 from sweeps.classify.flows.equilibrium import Approach
 from sweeps.classify.flows.windows import Criterion, Window
-from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS, NEGLIGIBLE_SHARE, SETTLING_STEPS
+from sweeps.classify.thresholds import (
+    LINEAR_RANGE,
+    MIN_RETURNS,
+    NEGLIGIBLE_SHARE,
+    ROUNDING,
+    SETTLING_STEPS,
+)
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate import chart
 from sweeps.integrate.flows.flow import Flow, FlowInputs
@@ -65,7 +71,7 @@ def stride(flow: Flow, inputs: FlowInputs, approach: Approach) -> tuple[Approach
     slow, fast = -jnp.sort(-roots.spectrum(flow, inputs, linear, ~held, 2).real, axis=0)[:2]
 
     # A step as short as the fast modes measures the distance from the manifold.
-    shifts = jnp.stack([-fast, jnp.abs(slow) / STRIDE - roots.ZERO_EIGENVALUE * fast])
+    shifts = jnp.stack([-fast, jnp.abs(slow) / STRIDE - ROUNDING * fast])
     distance, step = lax.map(
         lambda shift: implicit_step(roots.steady_equations(linear, unit, held, shift)), shifts
     )

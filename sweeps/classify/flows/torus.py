@@ -75,10 +75,8 @@ def after_torus_run(
 
     steps = jnp.minimum(num_runs, 2) * run.max_steps
     closes = (returns.number > 0) & recurrence.is_exact(returns) & ~recurs
-    goes_on = (num_runs == 1) | (mismatch <= LINEAR_RANGE) & is_complete & (
-        (num_runs == 2) | ~closes
-    )
-    goes_on &= exceeds_noise(returns, main_run)
+    is_filling = (mismatch <= LINEAR_RANGE) & is_complete & ((num_runs == 2) | ~closes)
+    goes_on = ((num_runs == 1) | is_filling) & exceeds_noise(returns, main_run)
     # On a thin torus every revolution is a near return, and only the nearer ones come unevenly.
     is_thin = (num_runs > 1) & (returns.number >= MIN_RETURNS) & ~are_uneven(returns)
     smaller = jnp.maximum(returns.farthest / returns.diameter / 2, CLOSE_RETURN_RADIUS)
@@ -123,10 +121,10 @@ def are_uneven(returns: Returns) -> Flags:
 
 
 def in_states(flow: Flow, inputs: FlowInputs, extent: Extent) -> Extent:
-    return extent._replace(
-        low=flow.states(inputs, extent.low), high=flow.states(inputs, extent.high)
-    )
+    low, high = flow.states(inputs, extent.low), flow.states(inputs, extent.high)
+    return extent._replace(low=low, high=high)
 
 
 AFTER_TORUS_RUN = Stage(after_torus_run)
 FOLLOW_TORUS = runs.stepping_stage("trial_run", AFTER_TORUS_RUN)
+STAGES = FOLLOW_TORUS, AFTER_TORUS_RUN

@@ -11,7 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from sweeps.backend.stages import Counts, Flags, Lanes, Move, PerState, Stage, StateFlags
-from sweeps.classify.thresholds import CLOSED_GAP, RTOL_REFINEMENT, TIGHTEST_RTOL, VANISHING_RATE
+from sweeps.classify.thresholds import (
+    CLOSED_GAP,
+    GAP_SAFETY,
+    RTOL_REFINEMENT,
+    SIGNED_FLOOR,
+    TIGHTEST_RTOL,
+    VANISHING_RATE,
+)
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate.flows import ring
 from sweeps.integrate.flows.flow import Flow, FlowInputs
@@ -24,7 +31,6 @@ FIRST_WINDOW_STEPS = 64  # two or three revolutions of a simple cycle
 WINDOW_GROWTH = 1.5  # of each window after the second, so that no period is too long to be seen
 MAX_WINDOW_STEPS = 2**18
 MAX_TIME_GROWTH = 1e3  # in a window: near rest, implicit steps would pass all time unseen
-SIGNED_FLOOR = 1e-6  # of its largest magnitude: below this a signed state's error is absolute
 POPULATION_FLOOR = 1e-110  # the same for a population: well below `NEAR_ZERO`
 LOWEST_FLOOR = 1e-290  # and where a trough's depth must be exact: rtol times it is still a float
 SMALL_ORBIT = 0.1  # the tolerance is tightened in step with an orbit of a smaller diameter
@@ -200,7 +206,7 @@ def is_on_orbit(flow: Flow, largest: PerState) -> StateFlags:
 
 def allowed_gap(return_radius: Lanes) -> Lanes:
     """How well an orbit must close: well within a return's radius, or it may be half a cycle."""
-    return jnp.minimum(CLOSED_GAP, return_radius / 5)
+    return jnp.minimum(CLOSED_GAP, return_radius / GAP_SAFETY)
 
 
 def with_past(flow: Flow, inputs: FlowInputs, state: SolverState) -> tuple[Array, Array]:

@@ -15,8 +15,16 @@ from jax import Array, lax
 from sweeps.backend import namespaces
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.classify.maps import records
-from sweeps.classify.maps.records import MAX_LOST_DENSITY, STATE_RESOLUTION, MapInputs, MapProgress
-from sweeps.classify.thresholds import CLOSED_GAP, LINEAR_RANGE, SAME_RATE, UNFED_SIZE
+from sweeps.classify.maps.records import STATE_RESOLUTION, MapInputs, MapProgress
+from sweeps.classify.thresholds import (
+    CLOSED_GAP,
+    LINEAR_RANGE,
+    ROUNDING,
+    SAME_RATE,
+    SIGNED_FLOOR,
+    UNFED_SIZE,
+    ZERO_SHARE,
+)
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import Jacobians
 from sweeps.integrate.maps.system import ROUNDOFF, TWO_PI, Map, MapParams, MapPoint
@@ -28,9 +36,7 @@ MAX_CORRECTIONS = 32  # steps of Newton's method; a triple root, as on a bifurca
 MAX_CORRECTION_LENGTH = 2  # in units of the states: one that tends to zero is about one unit away
 MAX_CYCLE_RESIDUAL = 1e-14  # relative, of a cycle that is closed: the rounding of a few iterates
 JACOBIAN_SHIFT = 1e-10  # keeps Newton's method on the level set of a conserved quantity
-MIN_SIGNED_UNIT = 1e-6  # of its peak: a signed state that tends to zero still needs a unit
-MULTIPLIER_ERROR = 1e-9  # rounding: a multiplier this near the unit circle is on it
-MULTIPLIER_ERROR_AT_ONE = 1e-6  # larger, since a multiple root has only half its digits
+MULTIPLIER_ERROR_AT_ONE = 1e-6  # above `ROUNDING`, since a multiple root has only half its digits
 MAX_APPROACH_RATIO = 0.85  # of distances as the time doubles; on a bifurcation it is 0.71 or less
 HELD_LOG2_DENSITY = -400.0  # of the commonest fading population: its square is still a float
 MAX_HELD_LOG2_RATIO = 100.0  # between fading populations, so that the rarest is a float too
@@ -83,7 +89,7 @@ def reason_for(evidence: CycleEvidence) -> Array:
     holds = evidence.converged & uninvaded & (evidence.instability <= 0)
     neutral = jnp.where(evidence.gap <= ROUNDOFF, Reason.NEUTRAL, Reason.MISSING)
     stable = jnp.where(reached, Reason.STABLE_MULTIPLIERS, Reason.MISSING)
-    return jnp.where(holds, jnp.where(margin > MULTIPLIER_ERROR, stable, neutral), Reason.MISSING)
+    return jnp.where(holds, jnp.where(margin > ROUNDING, stable, neutral), Reason.MISSING)
 
 
 def is_near_stable_cycle(evidence: CycleEvidence) -> Flags:
@@ -94,7 +100,7 @@ def is_near_stable_cycle(evidence: CycleEvidence) -> Flags:
 
 def may_attract(evidence: CycleEvidence) -> Flags:
     """Whether the orbit is near a cycle that does not repel, and that no population can invade."""
-    return is_near_stable_cycle(evidence) & (evidence.invasion_rate <= MULTIPLIER_ERROR)
+    return is_near_stable_cycle(evidence) & (evidence.invasion_rate <= ROUNDING)
 
 
 def is_approaching(before: Lanes, after: Lanes, contraction: Lanes) -> Flags:
@@ -108,7 +114,7 @@ def radius_and_instability(multipliers: Array) -> tuple[Lanes, Lanes]:
     """The spectral radius, and how far a multiplier is outside the unit circle beyond its error."""
     modulus = jnp.sqrt(multipliers.real**2 + multipliers.imag**2)
     at_one = (multipliers.real - 1) ** 2 + multipliers.imag**2 <= MULTIPLIER_ERROR_AT_ONE**2
-    error = jnp.where(at_one, MULTIPLIER_ERROR_AT_ONE, MULTIPLIER_ERROR)
+    error = jnp.where(at_one, MULTIPLIER_ERROR_AT_ONE, ROUNDING)
     return modulus.max(axis=0), (modulus - 1 - error).max(axis=0)
 
 
@@ -141,7 +147,7 @@ def growth_rates(elasticity: Jacobians, start: Array, end: Array, fading: StateF
 
 def is_dormant(system: Map, z: MapPoint, size: PerState) -> StateFlags:
     """The populations that are rare at this point only, as where one year class excludes others."""
-    return system.populations & (z.y > 0) & (system.states(z) < MAX_LOST_DENSITY * size)
+    return system.populations & (z.y > 0) & (system.states(z) < ZERO_SHARE * size)
 
 
 def point_on_face(system: Map, progress: MapProgress) -> MapPoint:
@@ -156,7 +162,7 @@ def point_on_face(system: Map, progress: MapProgress) -> MapPoint:
 
 def units(system: Map, progress: MapProgress, size: PerState) -> PerState:
     """The unit in which each coordinate of the cell's point is measured."""
-    unit = jnp.maximum(size, MIN_SIGNED_UNIT * progress.peak)
+    unit = jnp.maximum(size, SIGNED_FLOOR * progress.peak)
     unit = jnp.where(system.angles | (unit == 0), 1, unit)
     return jnp.where(system.populations & (progress.point.y > 0), progress.point.y, unit)
 
@@ -197,7 +203,7 @@ def find_cycle(system: Map, inputs: MapInputs, progress: MapProgress, near: Near
         low = jnp.where(fading, 0, low)
     survives = ~(fading & (high <= UNFED_SIZE)) & ~(absent & (high == 0))
     dormant = survives & is_dormant(system, progress.point, near.size)
-    rare = near.size <= MAX_LOST_DENSITY * progress.peak
+    rare = near.size <= ZERO_SHARE * progress.peak
     offset = jnp.where(frozen, 0, start.y - root.y)
     unexplained = jnp.where(frozen, 0, gap + offset - (matrix * offset).sum(axis=1))
     evidence = CycleEvidence(

@@ -14,14 +14,13 @@ from sweeps.classify.batch_means import NUM_BLOCKS, SIGNIFICANT, TORUS_RANGE_SHI
 from sweeps.classify.maps import records
 from sweeps.classify.maps.cycles import weights
 from sweeps.classify.maps.records import STATE_RESOLUTION, MapAttractor, MapInputs, MapProgress
-from sweeps.classify.thresholds import LINEAR_RANGE, MIN_RETURNS
+from sweeps.classify.thresholds import LEAST_DECLINE, LINEAR_RANGE, MIN_RETURNS, ZERO_SHARE
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import CHUNK_SIZE, MapOrbit, TangentBlock
 from sweeps.integrate.maps.system import ROUNDOFF, TWO_PI, Map, MapParams
 
 MAX_TORUS_SHRINKAGE = 0.1  # e-folds of a tangent between halves of a run; a bifurcation gives 0.35
-MIN_QUARTER_DECLINE = 1  # e-folds in each quarter of a run: a lost population does not just dip
 ANGLE_PERIODS = (TWO_PI, 1.0)  # those in which people write angles
 
 
@@ -123,9 +122,9 @@ def declines(
     quarters = batch_means.quarter_sums(change)
     stayed_zero = (high[NUM_BLOCKS // 2 :] == 0).all(axis=0)
     absent = populations & (final == -jnp.inf) & stayed_zero
-    falling = (rate < -SIGNIFICANT * error) & (quarters < -MIN_QUARTER_DECLINE).all(axis=0)
+    falling = (rate < -SIGNIFICANT * error) & (quarters < -LEAST_DECLINE).all(axis=0)
     falling |= records.has_underflowed(final) & stayed_zero
-    lost = populations & ~absent & falling & (high[-1] <= records.MAX_LOST_DENSITY * peak)
+    lost = populations & ~absent & falling & (high[-1] <= ZERO_SHARE * peak)
     fading = populations & ~absent & (quarters < 0).all(axis=0) & (high[-1] <= LINEAR_RANGE * peak)
     return lost, lost | fading, absent
 

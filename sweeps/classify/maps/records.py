@@ -16,7 +16,6 @@ from sweeps.integrate.maps.loops import MapIteration, MapOrbit, perturb
 from sweeps.integrate.maps.system import TWO_PI, Map, MapParams, MapPoint
 from sweeps.labels import Label, Reason
 
-MAX_LOST_DENSITY = 1e-12  # of its peak: too rare to matter, to be held up or to return by chance
 # Relative: values this close are the same. Newton's method stops at a step this short, which leaves
 # an error of about its square.
 STATE_RESOLUTION = 1e-9

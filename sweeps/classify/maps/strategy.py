@@ -21,9 +21,9 @@ from sweeps.backend.lanes import choose
 from sweeps.backend.stages import Cases, Counts, Flags, Go, Lanes, Move, Stage, Strategy, move
 from sweeps.classify.batch_means import NUM_BLOCKS
 from sweeps.classify.maps import cycles, exponent, outbreak, records
-from sweeps.classify.maps.cycles import MULTIPLIER_ERROR, MapCycle, NearReturn
+from sweeps.classify.maps.cycles import MapCycle, NearReturn
 from sweeps.classify.maps.records import MapInputs, MapProgress, failure_verdict, first_reason
-from sweeps.classify.thresholds import CLOSED_GAP, LINEAR_RANGE
+from sweeps.classify.thresholds import CLOSED_GAP, LINEAR_RANGE, ROUNDING, ZERO_SHARE
 from sweeps.classify.verdicts import Verdict
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import CHUNK_SIZE, DITHER, DITHER_INTERVAL, MapIteration
@@ -72,9 +72,9 @@ def search(system: Map, inputs: MapInputs, progress: MapProgress, num_steps: Cou
     progress = progress._replace(point=z, peak=jnp.maximum(orbit.peak, jnp.where(failing, 0, size)))
     dormant = cycles.is_dormant(system, z, size)
     if system.populations.any():
-        falling = system.position(ahead) <= system.position(z) - MULTIPLIER_ERROR
+        falling = system.position(ahead) <= system.position(z) - ROUNDING
         falling |= records.has_underflowed(system.position(z))
-        rare = system.populations & (size <= records.MAX_LOST_DENSITY * progress.peak) & (z.y > 0)
+        rare = system.populations & (size <= ZERO_SHARE * progress.peak) & (z.y > 0)
         fading = jnp.where(late, progress.fading, rare & falling) | dormant
         progress = progress.with_fading(jnp.where(new_round, fading, progress.fading))
 
@@ -115,7 +115,7 @@ def shoot(
     verdict = _cycle_verdict(system, progress, cycle, near.period, rate, reason)
 
     # An orbit that sits on an unstable cycle was put there by rounding, or else by its start.
-    invading = evidence.converged & (cycle.growth > MULTIPLIER_ERROR)
+    invading = evidence.converged & (cycle.growth > ROUNDING)
     on_cycle = near.gap <= jnp.where(progress.restarts > 0, DITHER_INTERVAL * DITHER, 0)
     trapped = on_cycle & ~(evidence.instability <= 0) & ~invading.any(axis=0)
     from_start = system.offset(system.point(inputs.initial), cycle.point) / cycle.scale

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from sweeps.backend.lanes import choose, fence
+from sweeps.classify.thresholds import RIDGE, ROUNDING
 from sweeps.integrate.noise.window import PathWindow
 from sweeps.numerics.linear import solve
 
@@ -23,8 +24,6 @@ OnPaths = Float[Array, "*values paths"]
 
 SIGN_ERRORS = 4.5  # standard errors that give a sign: chance does so once in 300,000 checks
 AGREEMENT_ERRORS = 3.0  # standard errors within which two estimates agree: a miss costs only time
-NO_CHANGE = 1e-9  # a smaller relative change may be the rounding of sums over many steps
-_REGRESSION_RIDGE = 1e-12  # keeps a regression on dependent controls solvable
 _MAX_TABULATED_DOF = 1024  # its quantile serves for more, and errs on the wide side
 MIN_CONTROL_DENSITY = 1e-20  # of its highest ever: a population below this moves no digit
 # A regression needs these paths, and more for each control, for its residuals to give an error.
@@ -95,7 +94,7 @@ def controlled_average(values: OnPaths, controls: OnPaths, weights: Array) -> Pa
     weights, count = _normalised(weights)
     size = highest(jnp.abs(controls), weights > 0)
     centre, design = _centred(controls / jnp.where(size > 0, size, 1)[:, None], weights)
-    gram = (weights * design) @ design.T + _REGRESSION_RIDGE * np.eye(len(design))
+    gram = (weights * design) @ design.T + RIDGE * np.eye(len(design))
     slopes = solve(gram[..., None], (weights * design)[..., None])[..., 0]
     influence = weights - centre @ slopes
     mean, centred = _centred(values, weights)
@@ -124,7 +123,7 @@ def moments(window: PathWindow, group: PathSet, fading: StateSet, log_peak: Arra
 
     log_high = highest(window.log_high, group)
     by_density = fading & (log_high > log_peak + np.log(MIN_CONTROL_DENSITY))
-    by_drift = ~fading & (plain.value[1] > (NO_CHANGE * centre) ** 2)
+    by_drift = ~fading & (plain.value[1] > (ROUNDING * centre) ** 2)
     min_paths = MIN_REGRESSION_PATHS + PATHS_PER_CONTROL * (by_drift | by_density).sum()
     by_drift &= total(group) >= min_paths
     drifts = jnp.where(by_drift[:, None], window.per_time(window.drift), 0)

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool
 
-from sweeps.classify.maps.records import MAX_LOST_DENSITY
 from sweeps.classify.noise import stationarity
 from sweeps.classify.noise.estimates import Flag, OnPaths, PathSet, StateSet, highest, share, total
 from sweeps.classify.noise.stationarity import MAX_PATH_SHIFT, NEAR_BOUNDARY, CellFacts
+from sweeps.classify.thresholds import ZERO_SHARE
 from sweeps.integrate.noise.stepping import PathStatus
 from sweeps.integrate.noise.window import PathWindow
 
@@ -40,7 +40,7 @@ def sort_paths(before: PathWindow, now: PathWindow, facts: CellFacts) -> Fates:
     running, population = now.status == PathStatus.RUNNING, facts.population[:, None]
     zero = population & (now.log_high == -np.inf)
     log_peak = highest(jnp.maximum(before.log_high, now.log_high), running)[:, None]
-    log_rare, log_no_return = log_peak + np.log(NEAR_BOUNDARY), log_peak + np.log(MAX_LOST_DENSITY)
+    log_rare, log_no_return = log_peak + np.log(NEAR_BOUNDARY), log_peak + np.log(ZERO_SHARE)
     rare = population & (now.log_low < log_rare)
     suspect = (share(rare & (now.log_final != -np.inf), running) == 1)[:, None]
     suspect &= ~stationarity.holds_level(before, now, running, facts)[:, None]

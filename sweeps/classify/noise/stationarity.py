@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from sweeps.classify.maps.records import MAX_LOST_DENSITY
 from sweeps.classify.noise import estimates
-from sweeps.classify.noise.estimates import NO_CHANGE, PathSet, StateSet, average, highest, share
+from sweeps.classify.noise.estimates import PathSet, StateSet, average, highest, share
+from sweeps.classify.thresholds import ROUNDING, ZERO_SHARE
 from sweeps.integrate.noise.window import PathWindow
 
 MAX_POOLED_SHIFT = 0.02  # of the spread, or of a rate: less is no change, however sharply known
@@ -38,7 +38,7 @@ def has_no_trend(now: PathWindow, group: PathSet, facts: CellFacts) -> StateSet:
     """Whether a state neither rises nor falls, on average over the paths."""
     # The first shows a small trend in a well-regulated state, the second one hidden by noise.
     averages = average(jnp.stack([now.change, now.change - now.noise, jnp.abs(now.mean)]), group)
-    rounding = NO_CHANGE * jnp.where(facts.log, 1, averages.value[2])
+    rounding = ROUNDING * jnp.where(facts.log, 1, averages.value[2])
     flat = jnp.abs(averages.value) <= averages.margin(estimates.AGREEMENT_ERRORS) + rounding
     return flat[0] & flat[1]
 
@@ -47,7 +47,7 @@ def holds_level(before: PathWindow, now: PathWindow, group: PathSet, facts: Cell
     """Whether a state has stopped rising or falling, on average and path by path."""
     population, std = facts.population[:, None], jnp.sqrt(now.variance)
     allowed = MAX_PATH_SHIFT * jnp.where(population, jnp.minimum(std, now.mean), std)
-    steady = jnp.abs(now.mean - before.mean) <= allowed + NO_CHANGE * jnp.abs(now.mean)
+    steady = jnp.abs(now.mean - before.mean) <= allowed + ROUNDING * jnp.abs(now.mean)
     far_below_all_dips = np.log(NEAR_BOUNDARY) - highest(-before.log_low, group)[:, None]
     peak_moved = jnp.abs(now.log_high - before.log_high) > np.log(MAX_PEAK_RATIO)
     strays = population & ((now.log_final < far_below_all_dips) | peak_moved)
@@ -61,7 +61,7 @@ def holds_spread(before: PathWindow, now: PathWindow, group: PathSet) -> StateSe
     Paths that mix grow alike over a longer window. On neutral cycles they diffuse apart, however
     weak the noise.
     """
-    std, slack = jnp.sqrt(jnp.stack([before.variance, now.variance])), NO_CHANGE * jnp.abs(now.mean)
+    std, slack = jnp.sqrt(jnp.stack([before.variance, now.variance])), ROUNDING * jnp.abs(now.mean)
     steady = jnp.abs(std[1] - std[0]) <= MAX_PATH_STD_SHIFT * std[1] + slack
     scatter = (std - average(std, group).value[..., None]) ** 2
     dispersal = average(scatter[1] - scatter[0] - slack**2, group)
@@ -71,7 +71,7 @@ def holds_spread(before: PathWindow, now: PathWindow, group: PathSet) -> StateSe
 
 def same_moments(early: estimates.Moments, late: estimates.Moments) -> tuple[StateSet, StateSet]:
     """Whether the means of two windows agree, and whether their variances do."""
-    std, rounding = jnp.sqrt(late.variance.value), NO_CHANGE * jnp.abs(late.mean.value)
+    std, rounding = jnp.sqrt(late.variance.value), ROUNDING * jnp.abs(late.mean.value)
     return (
         early.mean.agrees(late.mean, MAX_POOLED_SHIFT * std + rounding),
         early.variance.agrees(late.variance, 2 * MAX_POOLED_SHIFT * std**2 + rounding**2),
@@ -93,4 +93,4 @@ def has_collapsed(
 ) -> StateSet:
     """Whether a signed state has fallen onto zero, where its noise vanishes."""
     early, late = highest(before.log_high, group), highest(now.log_high, group)
-    return ~facts.population & (late <= early) & (late <= facts.log_peak + np.log(MAX_LOST_DENSITY))
+    return ~facts.population & (late <= early) & (late <= facts.log_peak + np.log(ZERO_SHARE))

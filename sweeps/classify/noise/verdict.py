@@ -11,9 +11,10 @@ from jax import Array
 from sweeps.backend.lanes import choose, fence
 from sweeps.cells import Settings
 from sweeps.classify.noise import estimates, invasion, stationarity
-from sweeps.classify.noise.estimates import NO_CHANGE, SIGN_ERRORS, Flag, Moments, StateSet, total
+from sweeps.classify.noise.estimates import SIGN_ERRORS, Flag, Moments, StateSet, total
 from sweeps.classify.noise.fates import Fates, Losses, horizon, sort_paths
 from sweeps.classify.noise.stationarity import NEAR_BOUNDARY, CellFacts
+from sweeps.classify.thresholds import ROUNDING
 from sweeps.classify.verdicts import Verdict
 from sweeps.integrate.noise.stepping import PathStatus
 from sweeps.integrate.noise.window import PathWindow
@@ -204,7 +205,7 @@ def _meets_goals(late: Moments, fading: StateSet, facts: CellFacts, num_paths: i
     (mean, variance, growth), scale = late, np.sqrt(Settings.paths / num_paths)
     size = jnp.abs(mean.value)
     # The relative error of a variance is twice that of its root.
-    precise = variance.error <= 2 * scale * STD_GOAL * variance.value + (NO_CHANGE * size) ** 2
+    precise = variance.error <= 2 * scale * STD_GOAL * variance.value + (ROUNDING * size) ** 2
     size = jnp.where(facts.population, size, jnp.maximum(size, jnp.sqrt(variance.value)))
     precise &= mean.error <= scale * MEAN_GOAL * size
     return jnp.where(fading, growth.error <= -scale * GROWTH_GOAL * growth.value, precise)
@@ -214,10 +215,10 @@ def _statistics(now: PathWindow, fates: Fates, evidence: NoiseEvidence) -> dict[
     """The statistics of the main group, and NaN where they have not settled."""
     (mean, variance, growth), drift = evidence.moments, evidence.tally_drift
     std = jnp.where(evidence.at_centre, 0, jnp.sqrt(variance.value))
-    rounding = NO_CHANGE * jnp.abs(mean.value)
+    rounding = ROUNDING * jnp.abs(mean.value)
     gone, has_rate = evidence.lost | evidence.absorbed, evidence.lost | evidence.unsure
     std_error = jnp.where(std > 0, jnp.maximum(variance.error / (2 * std), rounding), 0)
-    growth_error = jnp.maximum(growth.error, NO_CHANGE * jnp.abs(growth.value))
+    growth_error = jnp.maximum(growth.error, ROUNDING * jnp.abs(growth.value))
 
     def if_steady(values: Array, if_drifting: Array | float = np.nan) -> Array:
         values = jnp.where(gone, 0, jnp.where(drift != 0, if_drifting, values))
