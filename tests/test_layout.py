@@ -50,6 +50,13 @@ def test_imports_point_one_way():
         )
 
 
+def test_the_files_that_the_guide_names_exist():
+    guide = (ROOT / "docs/development.md").read_text("utf-8")
+    paths = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", guide)
+    assert paths
+    assert not [p for p in paths if not ((ROOT / "sweeps" / p).exists() or (ROOT / p).exists())]
+
+
 def test_there_is_no_import_circle():
     """The top module, which holds the version and loads the others on demand, is left out."""
     graph = {module: imports(module) - {"sweeps"} for module in MODULES}

@@ -1,6 +1,6 @@
 """A hash of a model's source, which needs no JAX and is the same in every process.
 
-A server looks models up by it, and results of version 0.1.0 identify their model by nothing else.
+A server looks models up by it, and a result without a `trace_hash` knows its model by nothing else.
 So its value for a given model must not change. `snapshot.trace_hash` is the hash of what a model
 computes.
 """

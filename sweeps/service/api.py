@@ -92,7 +92,7 @@ async def upload_model(
 
 @router.get("/models/{name}/identity", include_in_schema=False)
 async def model_identity(name: str, request: Request, service: ServiceDep) -> dict[str, str]:
-    """The hash of a model's trace at its defaults, which clients of version 0.1.0 ask for."""
+    """The hash of a model's trace at its defaults, which a client of version 0.1.0 may ask for."""
     grid = service.registry.for_worker({"model": name})
     return await run_task(request, service.cell_worker, tasks.identity, grid)
 

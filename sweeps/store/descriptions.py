@@ -26,7 +26,7 @@ def summarise_model(model: Model) -> dict[str, Any]:
 
 
 def stored_declarations(attributes: Attributes) -> dict[str, Any]:
-    """What `summarise_model` gave for a result. It is empty in results of version 0.1.0."""
+    """What `summarise_model` gave for a result. One of version 0.1.0 may have stored none."""
     return json.loads(attributes.get("declared", "{}"))
 
 

@@ -39,7 +39,7 @@ def model_change(attributes: Mapping[str, Any], grid: Grid) -> str:
     """Say how the grid's model differs from the one that made a result, or return "".
 
     The hash of the trace decides. The hash of the source replaces it where there is none, as in
-    results of version 0.1.0, and must match too where a part of the model cannot be traced.
+    early results of version 0.1.0, and must match too where a part of the model cannot be traced.
     """
     change = f'the source of the model "{grid.model.name}" has changed'
     same_source = attributes.get("source_hash") == grid.source_hash

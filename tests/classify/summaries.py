@@ -87,7 +87,7 @@ WINDOW = Window(
     high=pair(1.6),
 )
 
-# A focus that hardly attracts, and a lap that starts to its right, heading up.
+# A focus that hardly attracts, and a revolution that starts to its right, heading up.
 FOCUS = Root(pair(1.0), pair(False), pair(False), -1e-3, 2 * np.pi, pair(NAN))
 REVOLUTION = Revolution(
     period=1.0,

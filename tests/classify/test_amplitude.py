@@ -26,7 +26,7 @@ def test_a_focus_is_sought_after_long_circling():
     cases = {
         "circling": (amplitude.FIND_CENTRE, {}),
         "too early": (Go.AGENDA, {"window.num_steps": 500}),
-        "few laps": (Go.AGENDA, {"window.run.extent.peaks": 2}),
+        "few revolutions": (Go.AGENDA, {"window.run.extent.peaks": 2}),
     }
     given = {"inputs": INPUTS, "window": WINDOW}
     check(lambda inputs, window: amplitude.screen(UNSHOT, inputs, window)[1], given, cases)
@@ -53,9 +53,9 @@ def test_rates_at_two_radii_must_lead_to_the_focus():
         return stage(amplitude.after_circling, records | {"spiral_trial": trial}, UNSHOT)
 
     duration, half = 6.02, 0.1 / np.sqrt(2)
-    six_laps = {"state.t": 100 + duration, "until": 100 + duration}
-    six_laps |= {"returns.t": 106, "returns.number": 6, "extent.peaks": 6}
-    side = changed(RUN, six_laps | {"extent.low": -half, "extent.high": half})
+    six_revolutions = {"state.t": 100 + duration, "until": 100 + duration}
+    six_revolutions |= {"returns.t": 106, "returns.number": 6, "extent.peaks": 6}
+    side = changed(RUN, six_revolutions | {"extent.low": -half, "extent.high": half})
     known = {"radius": 0.1 * np.exp(2e-3 * duration), "rate": -2e-3, "num_runs": 5.0}
     known |= {"outer_radius": 0.2, "outer_rate": -5e-3}
     first = {"known.outer_radius": NAN, "known.outer_rate": NAN}
@@ -71,7 +71,7 @@ def test_rates_at_two_radii_must_lead_to_the_focus():
             first | {"known.radius": 0.1 * np.exp(-2e-3 * duration), "known.rate": 2e-3},
         ),
         "out of tune": (Go.AGENDA, {"root.frequency": 7}),
-        "other maxima than laps": (Go.AGENDA, {"trial_run.extent.peaks": 12}),
+        "other maxima than revolutions": (Go.AGENDA, {"trial_run.extent.peaks": 12}),
         "cut short": (Go.AGENDA, {"trial_run.until": 107}),
         "too many runs": (Go.AGENDA, first | {"known.num_runs": MAX_TRIAL_ROUNDS}),
     }

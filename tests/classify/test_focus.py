@@ -8,15 +8,15 @@ from tests.classify.summaries import FOCUS, NAN, REVOLUTION, check, pair
 
 
 def landau(a, b, c=0.0, r=0.1):
-    """A lap of the map r -> r exp(a + b r^2 + c r^4)."""
+    """A revolution of the map r -> r exp(a + b r^2 + c r^4)."""
     factor = np.exp(a + b * r**2 + c * r**4)
     slope = factor * (1 + 2 * b * r**2 + 4 * c * r**4)
-    return {"lap.gap": (r * factor - r, 0), "lap.tangents": [[slope], [0]]}
+    return {"revolution.gap": (r * factor - r, 0), "revolution.tangents": [[slope], [0]]}
 
 
-def test_a_lap_must_fit_the_amplitude_equation_of_its_focus():
-    def spiral(lap, root):
-        found = focus.spiral_of(lap, lap.u, root)
+def test_a_revolution_must_fit_the_amplitude_equation_of_its_focus():
+    def spiral(revolution, root):
+        found = focus.spiral_of(revolution, revolution.u, root)
         return found.fits, found.rate
 
     cases = {
@@ -25,7 +25,7 @@ def test_a_lap_must_fit_the_amplitude_equation_of_its_focus():
         "another focus's rate": ((False, approx(-4e-3)), landau(-3e-3, -0.1)),
         "out of tune": ((False, approx(-2e-3)), landau(-1e-3, -0.1) | {"root.frequency": 7}),
     }
-    check(spiral, {"lap": REVOLUTION, "root": FOCUS}, cases)
+    check(spiral, {"revolution": REVOLUTION, "root": FOCUS}, cases)
 
 
 def test_where_a_spiral_ends():
@@ -44,8 +44,11 @@ def test_where_a_spiral_ends():
         "no fit": (none, {"spiral.fits": False}),
         "outwards": (none, {"spiral.rate": 1e-3}),
         "no root": (none, {"root.rate": NAN}),
-        "a cycle too faint for laps": ((Label.LIMIT_CYCLE, Reason.MARGINAL), {"root.rate": 1e-8}),
-        "a cycle that laps can find": (none, {"root.rate": 1e-3}),
+        "a cycle too faint for revolutions": (
+            (Label.LIMIT_CYCLE, Reason.MARGINAL),
+            {"root.rate": 1e-8},
+        ),
+        "a cycle that revolutions can find": (none, {"root.rate": 1e-3}),
         "too far out to scale down": (none, {"root.rate": 1e-8, "spiral.radius": 0.5}),
         "a population falls": (stable, lost),
         "but not as at the focus": (none, lost | {"spiral.growth_rate": (0, -0.1)}),

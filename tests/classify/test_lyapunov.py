@@ -40,6 +40,7 @@ def test_an_estimate_is_for_long_irregular_runs():
             irregular | {"inputs.max_steps": WINDOW.num_steps + 1000},
         ),
         "the solver's noise": (Go.AGENDA, irregular | {"window.returns.diameter": 1e-5}),
+        "still growing": (Go.AGENDA, irregular | {"window.memory.size": (1.6, 3)}),
     }
     given = {"inputs": INPUTS, "window": WINDOW}
     check(lambda inputs, window: lyapunov.screen(FLOW, inputs, window)[1], given, cases)
@@ -112,7 +113,7 @@ def test_a_torus_that_is_nearly_shown_gets_longer_runs():
         "once": (torus.FOLLOW_TORUS, {"torus_trial.num_runs": 0}),
         "nearly the same range": (torus.FOLLOW_TORUS, nearly),
         "another range": (Go.AGENDA, {"torus_trial.extent.high": 0.6}),
-        "every lap returns": (torus.FOLLOW_TORUS, even),
+        "every revolution returns": (torus.FOLLOW_TORUS, even),
         "in the third run too, and all but exactly": (
             Go.AGENDA,
             even | {"torus_trial.num_runs": 2} | exact,

@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import jax.numpy as jnp
 import numpy as np
 
 from sweeps.backend.stages import Go
@@ -76,6 +79,50 @@ def test_a_small_gap_that_stops_falling_is_tried_at_a_finer_tolerance():
     check(finer, GIVEN, cases)
 
 
+def test_a_gap_that_stays_open_is_refined_twice_and_no_more():
+    def factor(inputs, window):
+        return jnp.round(jnp.log10(recurrence.screen(FLOW, inputs, window)[0].memory.rtol_factor))
+
+    def gap(size, refined):
+        names = "window.memory.notes.return_gap", "window.returns.farthest"
+        return dict.fromkeys(names, size) | {"window.memory.rtol_factor": refined}
+
+    small_orbit = {"window.returns.diameter": 0.1}
+    cases = {
+        "once": (-2, gap(8e-5, 1) | small_orbit),
+        "twice": (-4, gap(8e-5, 1e-2) | small_orbit),
+        "no more": (-4, gap(8e-5, 1e-4) | small_orbit),
+        "it has closed": (-2, gap(8e-6, 1e-2) | small_orbit),
+    }
+    check(factor, GIVEN, cases)
+
+
+def test_a_slow_cycle_that_is_not_shot_must_close_at_a_finer_tolerance():
+    unshot = replace(FLOW, method="kvaerno5")
+    assert not unshot.shoots
+    cases = {
+        "slow": (Go.AGENDA, {}),
+        "quick": (recurrence.BEGIN_PERIOD, {"window.num_steps": 1000}),
+        "at the finer tolerance": (recurrence.BEGIN_PERIOD, {"window.memory.rtol_factor": 1e-2}),
+    }
+    given = changed(GIVEN, {"window.memory.notes.return_gap": 1e-6})
+    check(lambda inputs, window: recurrence.screen(unshot, inputs, window)[1], given, cases)
+
+
+def test_a_negligible_population_that_keeps_falling_has_no_weight():
+    def weight(inputs, window):
+        return recurrence.screen(FLOW, inputs, window)[0].memory.weight[1]
+
+    rare = {"window.memory.size": (1.6, 1e-12)}
+    now, before = ({f"window.{m}.growth_rate": (0, -0.5)} for m in ("memory", "previous"))
+    cases = {
+        "rare and falling": (0, rare | now | before),
+        "only just falling": (1, rare | now),
+        "still common": (1, now | before),
+    }
+    check(weight, GIVEN, cases)
+
+
 RECORDS = {
     "inputs": INPUTS,
     "trial_run": changed(RUN, {"until": 110, "extent.peaks": 1}),
@@ -88,7 +135,7 @@ def test_one_more_period_must_end_where_it_began():
     cases = {
         "one loop": (Go.DONE, {}),
         "two loops": (recurrence.BEGIN_PHASES, {"trial_run.extent.peaks": (1, 2)}),
-        "two laps of one": (Go.AGENDA, {"trial_run.extent.peaks": 2, "orbit.period": 2}),
+        "two revolutions of one": (Go.AGENDA, {"trial_run.extent.peaks": 2, "orbit.period": 2}),
         "a gap": (Go.AGENDA, {"history": 0.1}),
         "a gap in a lost population": (Go.DONE, {"history": (0, 5), "orbit.survives": (1, 0)}),
         "cut short": (Go.AGENDA, {"trial_run.until": 111}),

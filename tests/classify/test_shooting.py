@@ -59,7 +59,7 @@ def test_a_return_starts_a_trial_and_the_next_must_be_nearer():
     check(look, {"inputs": INPUTS, "window": WINDOW}, cases)
 
 
-def test_what_a_lap_proves():
+def test_what_a_revolution_proves():
     exact = {"closure.gap": 1e-10, "closure.rtol": 1e-10}
     neutral, far = multiplier(1) | exact, {"shooting.uncorrected.real": -0.5}
     cases = {
@@ -74,7 +74,7 @@ def test_what_a_lap_proves():
             multiplier(0.999) | exact | {"closure.gap": 1e-4},
         ),
         "half of a doubled cycle": (NOTHING, {"shooting.last.real": -0.5}),
-        "the first lap": (NOTHING, {"shooting.last.real": NAN, "shooting.last.period": NAN}),
+        "the first revolution": (NOTHING, {"shooting.last.real": NAN, "shooting.last.period": NAN}),
         "beside a saddle": (NOTHING, {"shooting.last.period": 1.1}),
         "repelling": (ELSEWHERE, multiplier(1.1) | {"shooting.stays_monotone": True}),
         "jumped to from another multiplier": (ELSEWHERE, far),
@@ -96,7 +96,7 @@ def test_what_a_lap_proves():
     check(judge(forced=False), GIVEN, cases)
 
 
-def test_a_forced_lap_may_be_a_point_and_never_creeps():
+def test_a_forced_revolution_may_be_a_point_and_never_creeps():
     point = {"cycle.radius": 0, "closure.newton_step": 1e-10, "closure.rtol": 1e-10}
     cases = {
         "a point": (STABLE, point | {"closure.is_point": True}),

@@ -11,7 +11,7 @@ def test_a_tally_grows_only_at_a_steady_rate_and_stays_only_if_it_gains_nothing(
         "falling steadily": ((True, False), {"rate": -1, "earlier_rate": -1}),
         "from a huge start": ((True, False), {"low": 1e9, "high": 1e9 + 1}),
         "slowing": ((False, False), {"earlier_rate": 2}),
-        "first lap": ((False, False), {"earlier_rate": np.nan}),
+        "first revolution": ((False, False), {"earlier_rate": np.nan}),
         "back where it was": ((False, True), {"rate": 1e-6, "earlier_rate": 1e-6}),
         "it has stopped": ((False, True), {"rate": 1e-4, "earlier_rate": 1e-2, "high": 100.0001}),
     }

@@ -67,9 +67,9 @@ def test_against_scipy(model, values, kind, until):
     if kind == "equilibrium":
         assert (np.abs(end - cell.state_mean) <= slack).all()
         return
-    lap = solve(model, values, until + cell.period, end, until)
+    revolution = solve(model, values, until + cell.period, end, until)
     times = np.union1d(lap.t, np.linspace(until, until + cell.period, 2001))
-    states = lap.sol(times)
+    states = revolution.sol(times)
     mean = np.trapezoid(states, times) / cell.period
     for ours, theirs in (
         (end, states[:, -1]),

@@ -10,7 +10,7 @@ from sweeps.store.descriptions import stored_labels
 from tests.engine.support import DATA
 from tests.sweep.painting import grid
 
-# Results of version 0.1.0, and servers, know the built-in models only by these.
+# Servers, and results without a trace_hash, know the built-in models only by these.
 SOURCE_HASHES = {
     "delayed_predator": "327039500698",
     "fear": "db0a8e6b761b",

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
+from scipy.interpolate import KroghInterpolator
 from scipy.optimize import brentq
 
 from sweeps.analysis.continuation.cycles.adaptation import MESH_TOL
@@ -258,13 +258,13 @@ class ScannedCycleBranch:
             points = {s: point for s, point in attempts.items() if point is not None}
             if len(points) < len(_STENCIL) - 1:
                 raise _NotLocated
-            fit = BarycentricInterpolator(list(points), [test.at(p).real for p in points.values()])
+            fit = KroghInterpolator(list(points), [test.at(p).real for p in points.values()])
             low, high = (zero - width, zero + width) if width < 0.5 else (0.0, 1.0)
             low, high = (low, high) if fit(low) * fit(high) < 0 else (min(points), max(points))
             if not fit(low) * fit(high) < 0:
                 raise _NotLocated
             zero = brentq(fit, low, high)
-        weights = BarycentricInterpolator(list(points), np.eye(len(points)))(zero)
+        weights = KroghInterpolator(list(points), np.eye(len(points)))(zero)
         base, rows = step.start.cycle, self.problem.free.rows
         cycle = base.moved(weights @ [base.move_to(p.cycle, rows) for p in points.values()], rows)
         nearest = points[min(points, key=lambda s: abs(s - zero))]  # lends its tangent
