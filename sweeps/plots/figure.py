@@ -16,12 +16,11 @@ from sweeps.errors import InputError
 from sweeps.model import Model
 from sweeps.plots.bifurcations import borders
 from sweeps.plots.bifurcations.cache import CurveCache
-from sweeps.plots.colours.basins import colour_largest_basins, needs_basins
-from sweeps.plots.colours.colouring import Colouring, colour_field
+from sweeps.plots.colours.colouring import choose_colouring
 from sweeps.plots.layout.page import Page
 from sweeps.plots.layout.saving import check_file, save
 from sweeps.plots.layout.text import field_name
-from sweeps.plots.selection import MAX_FACETS, ResultView, choose_view, held_indices, match_name
+from sweeps.plots.selection import MAX_FACETS, choose_view, held_indices, match_name
 from sweeps.plots.sensitivity.bars import draw_sobol, draw_tornado
 from sweeps.plots.simulation.series import draw_simulation
 from sweeps.plots.sweep import overlays
@@ -209,13 +208,13 @@ def _draw_sweep(page: Page, result: xr.Dataset, options: PlotOptions) -> Drawing
     heading = border = None
     if len(view.axes) == 2:
         states = view.states if "state" in view.data[field].dims else [None]
-        colourings = {state: _choose_colouring(result, view, field, state) for state in states}
+        colourings = {state: choose_colouring(view.data, result, field, state) for state in states}
         panels, swatches = draw_maps(page, view, field, colourings)
         lines, border = overlays.add_curves(panels, view, cache) if cache else ([], None)
         legend, heading = [*swatches, *lines], colourings[states[0]].heading
     elif view.axes:
         numeric = is_numeric(view.data[field])
-        strip = _choose_colouring(result, view, "regime" if numeric else field)
+        strip = choose_colouring(view.data, result, "regime" if numeric else field)
         peaks = overlays.compute_peaks(view, cache.grid) if cache and orbit else None
         rows, legend = draw_diagram(page, view, field, strip, peaks)
         if cache and curves:
@@ -226,11 +225,3 @@ def _draw_sweep(page: Page, result: xr.Dataset, options: PlotOptions) -> Drawing
     title = view.title if field == "regime" else f"{view.title}: {field_name(field)}"
     figure = page.finish(title, view.notes, legend, heading)
     return Drawing(figure, border, cache.caveats if cache else ())
-
-
-def _choose_colouring(
-    result: xr.Dataset, view: ResultView, field: str, state: str | None = None
-) -> Colouring:
-    if field == "attractor_id" or (field == "regime" and needs_basins(view.data)):
-        return colour_largest_basins(view.data, result)
-    return colour_field(view.data, field, state)
