@@ -20,7 +20,7 @@ from sweeps.plots.colours.colouring import choose_colouring
 from sweeps.plots.layout.page import Page
 from sweeps.plots.layout.saving import check_file, save
 from sweeps.plots.layout.text import field_name
-from sweeps.plots.selection import MAX_FACETS, choose_view, held_indices, match_name
+from sweeps.plots.selection import MAX_FACETS, ResultView, choose_view, held_indices, match_name
 from sweeps.plots.sensitivity.bars import draw_sobol, draw_tornado
 from sweeps.plots.simulation.series import draw_simulation
 from sweeps.plots.sweep import overlays
@@ -202,7 +202,7 @@ def _draw_sweep(page: Page, result: xr.Dataset, options: PlotOptions) -> Drawing
     field = match_name(options.field, [str(name) for name in result], "field", "in this result")
     also = borders.BORDER_VARIABLES if curves else ()
     view = choose_view(result, field, options.state, axes=options.axes, at=options.at, also=also)
-    overlays.check_options(view, field, curves, orbit)
+    _check_overlays(view, field, curves, orbit)
     cache = CurveCache(result, view, options.model) if curves or orbit else None
     legend: list[Artist] = []
     heading = border = None
@@ -225,3 +225,22 @@ def _draw_sweep(page: Page, result: xr.Dataset, options: PlotOptions) -> Drawing
     title = view.title if field == "regime" else f"{view.title}: {field_name(field)}"
     figure = page.finish(title, view.notes, legend, heading)
     return Drawing(figure, border, cache.caveats if cache else ())
+
+
+def _check_overlays(view: ResultView, field: str, curves: bool, orbit: bool) -> None:
+    """Refuse curves or peaks on a figure that has no place for them."""
+    if orbit and len(view.axes) != 1:
+        raise InputError(
+            f"An orbit diagram needs one axis, and this figure has {len(view.axes)}. "
+            + ("Name one with --axes and hold the others with --at." if view.axes else "Sweep one.")
+        )
+    if orbit and field != "regime":
+        raise InputError(f'An orbit diagram shows peaks, not "{field}". Leave out field or orbit.')
+    if curves and not view.axes:
+        raise InputError("Bifurcation curves need an axis, and this figure has none. Sweep one.")
+    panels = math.prod(view.data.sizes[dim] for dim in view.facets)
+    if curves and panels > MAX_FACETS:
+        raise InputError(
+            f"Curves are traced for up to {MAX_FACETS} panels, and this figure has "
+            f"{panels}. Hold some of {', '.join(view.facets)} with --at."
+        )

@@ -15,7 +15,7 @@ from sweeps import __version__
 from sweeps.errors import InputError
 from sweeps.grid import Grid, read_grid
 from sweeps.model import Model
-from sweeps.plots.bifurcations.branches import MOVING_LABELS
+from sweeps.plots.bifurcations.curves import MOVING_LABELS
 from sweeps.plots.selection import ResultView
 from sweeps.store.files import replacing
 from sweeps.store.identity import freeze_and_check, stored_grid

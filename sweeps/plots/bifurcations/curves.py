@@ -1,4 +1,4 @@
-"""Bifurcation curves and their special points, laid over a map or drawn by themselves."""
+"""Bifurcation curves, points and branches, laid over a sweep or drawn by themselves."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import Normal, Stroke, withStroke
 
-from sweeps.plots.colours.palette import INK
+from sweeps.labels import Label
+from sweeps.plots.colours.palette import COLOURS, INK
 
 BifurcationEntry = Mapping[str, Any]
 """A point or a curve, as `bifurcations` lists it."""
@@ -51,8 +52,19 @@ KIND_STYLES = {
     "hopf_hopf": KindStyle("Hopf–Hopf", "HH", "p"),
 }
 
-UNDETERMINED_COLOUR = "#aa3399"
-"""The colour of an equilibrium whose stability cannot be computed, and of its bifurcations."""
+MOVING_LABELS = (Label.LIMIT_CYCLE, Label.TORUS, Label.CHAOS)
+
+_UNDETERMINED = "stability undetermined"  # of an equilibrium, if it cannot be computed
+_UNDETERMINED_COLOUR = "#aa3399"  # of such an equilibrium, and of its bifurcations
+_ROUND_DOTS = {"ls": (0, (0.1, 2)), "dash_capstyle": "round"}
+# By the legend's label. White gaps keep two dashed lines on top of each other from looking solid.
+_BRANCH_STYLES: dict[str, dict[str, Any]] = {
+    "stable": {"c": COLOURS[Label.EQUILIBRIUM], "lw": 1.8, "zorder": 3},
+    "unstable": {"c": "#666666", "lw": 0.9, "ls": "--", "gapcolor": "white"},
+    _UNDETERMINED: {"c": _UNDETERMINED_COLOUR, "lw": 1.8, "zorder": 2.8, **_ROUND_DOTS},
+    "stable cycle": {"c": COLOURS[Label.LIMIT_CYCLE], "lw": 1.6, "zorder": 3},
+    "unstable cycle": {"c": "#b04a00", "lw": 1.1, "ls": (0, (1, 1.3)), "zorder": 2.5},
+}
 
 _MIN_MARKER_GAP = 0.004  # of a panel: closer points of one kind are the same point
 _CODE_SIZE = np.array([0.2, 0.12])  # the room that a point's code takes, in inches
@@ -65,15 +77,34 @@ def stable_segments(curve: BifurcationEntry) -> np.ndarray:
     return flags[:-1] | flags[1:]
 
 
-def stability_words(stable: np.ndarray, undetermined: np.ndarray | bool = False) -> np.ndarray:
-    """Call each segment of a line "stable", "unstable" or "undetermined"."""
-    return np.where(stable, "stable", np.where(undetermined, "undetermined", "unstable"))
+def _stability_words(stable: np.ndarray, undetermined: np.ndarray | bool) -> np.ndarray:
+    """Call each segment of a line "stable", "unstable" or "stability undetermined"."""
+    return np.where(stable, "stable", np.where(undetermined, _UNDETERMINED, "unstable"))
 
 
 def segment_stability(curve: BifurcationEntry) -> np.ndarray:
-    """Call what bifurcates on each segment of a curve "stable", "unstable" or "undetermined"."""
+    """Return for each segment of a curve the word for the stability of what bifurcates there."""
     unknown = np.broadcast_to(curve.get("undetermined", False), len(curve["stable"]))
-    return stability_words(stable_segments(curve), unknown[:-1] & unknown[1:])
+    return _stability_words(stable_segments(curve), unknown[:-1] & unknown[1:])
+
+
+def draw_branches(ax: Axes, continued: Any, state: int, with_stable: bool = True) -> None:
+    """Draw one state along branches of equilibria, and its minimum and maximum along cycles.
+
+    `continued` is fresh from `bifurcations` or from the cache. Only what is stable is solid.
+    """
+    lines = [
+        (branch.values, branch.states, _stability_words(branch.stable, branch.undetermined))
+        for branch in continued.branches
+    ]
+    for cycle in continued.cycles:
+        words = np.where(cycle.stable, "stable cycle", "unstable cycle")
+        lines += [(cycle.values, cycle.state_min, words), (cycle.values, cycle.state_max, words)]
+    for x, states, words in lines:
+        for word, piece in _split_by_stability(words):
+            if with_stable or word not in ("stable", "stable cycle"):
+                style = _BRANCH_STYLES[word]
+                ax.plot(x[piece], states[piece, state], label=word, scalex=False, **style)
 
 
 def draw_curves(ax: Axes, curves: Iterable[BifurcationEntry], axes: Sequence[str]) -> None:
@@ -84,17 +115,14 @@ def draw_curves(ax: Axes, curves: Iterable[BifurcationEntry], axes: Sequence[str
     """
     markers = []
     for curve in curves:
-        kind, (x, y) = (
-            KIND_STYLES[curve["kind"]],
-            (np.asarray(curve["points"][dim]) for dim in axes),
-        )
-        for stability, piece in split_by_stability(segment_stability(curve)):
+        kind = KIND_STYLES[curve["kind"]]
+        x, y = (np.asarray(curve["points"][dim]) for dim in axes)
+        for stability, piece in _split_by_stability(segment_stability(curve)):
             style = _curve_style(kind, stability)
             ax.plot(x[piece], y[piece], ls=kind.dashes, scalex=False, scaley=False, **style)
         for point in curve.get("special", ()):
-            markers.append(
-                Marker(KIND_STYLES[point["kind"]], point["at"][axes[0]], point["at"][axes[1]])
-            )
+            position = (point["at"][dim] for dim in axes)
+            markers.append(Marker(KIND_STYLES[point["kind"]], *position))
     for kind, across, up in _visible_once(ax, markers):
         style = {"marker": kind.marker, "fc": "white", "ec": INK, "linewidths": 0.9, "zorder": 5}
         ax.scatter(across, up, s=22, label=f"{kind.code}: {kind.name}", **style)
@@ -106,9 +134,9 @@ def _curve_style(kind: KindStyle, stability: str) -> dict[str, Any]:
         return {"c": INK, "lw": 0.6, "alpha": 0.6, "zorder": 3, "label": "faint: already unstable"}
     core, edge = ("white", INK) if kind.light else (INK, "white")
     label, zorder = kind.name, 4.0
-    if stability == "undetermined":
-        core, edge = UNDETERMINED_COLOUR, "white"
-        label, zorder = f"{kind.name}, stability undetermined", 3.5
+    if stability == _UNDETERMINED:
+        core, edge = _UNDETERMINED_COLOUR, "white"
+        label, zorder = f"{kind.name}, {_UNDETERMINED}", 3.5
     halo = [Stroke(linewidth=2.2, foreground=edge, alpha=0.9), Normal()]
     return {"c": core, "lw": 1.1, "path_effects": halo, "zorder": zorder, "label": label}
 
@@ -141,7 +169,7 @@ def write_codes(ax: Axes, markers: Iterable[Marker]) -> None:
         ax.annotate(kind.code, (x, y), shift, textcoords="offset points", in_layout=False, **style)
 
 
-def split_by_stability(words: np.ndarray) -> Iterator[tuple[str, slice]]:
+def _split_by_stability(words: np.ndarray) -> Iterator[tuple[str, slice]]:
     """Yield each run of a line's segments that share a word, with the slice of its points."""
     cuts = [0, *(np.flatnonzero(words[1:] != words[:-1]) + 1), len(words)] if len(words) else []
     for start, stop in pairwise(cuts):

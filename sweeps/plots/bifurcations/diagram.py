@@ -16,14 +16,7 @@ from sweeps.grid import Axis, Grid
 from sweeps.grid.ranges import swept_axes, value_at_fraction
 from sweeps.labels import Label
 from sweeps.model import Model
-from sweeps.plots.bifurcations.branches import MOVING_LABELS, draw_cycles, draw_equilibria
-from sweeps.plots.bifurcations.curves import (
-    KIND_STYLES,
-    BifurcationEntry,
-    Marker,
-    draw_curves,
-    write_codes,
-)
+from sweeps.plots.bifurcations import curves
 from sweeps.plots.colours.palette import COLOURS, INK, label_name
 from sweeps.plots.layout import scales
 from sweeps.plots.layout.page import Page, legend_entries
@@ -44,9 +37,9 @@ def draw_bifurcations(page: Page, diagram: Bifurcations, state: str | None) -> F
         panels = page.panels(4.75, 4.65, columns=1, count=1)
         for side, axis in zip("xy", axes, strict=True):
             scales.set_axis(panels[0], side, _as_continuous(axis), labels=grid_labels(diagram.grid))
-        draw_curves(panels[0], diagram, [axis.name for axis in axes])
+        curves.draw_curves(panels[0], diagram, [axis.name for axis in axes])
     else:
-        panels = _draw_branches(page, diagram, axes[0], state, notes)
+        panels = _draw_state_panels(page, diagram, axes[0], state, notes)
     if not diagram:
         notes.append("No bifurcation was found here.")
     entries = legend_entries(panels)
@@ -68,7 +61,7 @@ def _as_continuous(axis: Axis) -> xr.DataArray:
     )
 
 
-def _draw_branches(
+def _draw_state_panels(
     page: Page, diagram: Bifurcations, axis: Axis, asked: str | None, notes: list[str]
 ) -> list[Axes]:
     all_states, labels = list(diagram.grid.initial), grid_labels(diagram.grid)
@@ -95,8 +88,7 @@ def _draw_branches(
             ax.tick_params(labelbottom=False)
         scales.set_ylabel(ax, with_label(state, labels))
         ax.ticklabel_format(axis="y", scilimits=(-3, 5), useMathText=True)
-        draw_equilibria(ax, diagram.branches, i)
-        draw_cycles(ax, diagram.cycles, i)
+        curves.draw_branches(ax, diagram, i)
         # The panel has to show what is stable, and need not show all of the rest.
         in_view = _draw_ranges(ax, sweep.sel(state=state), axis)
         markers = [_draw_marker(ax, point, state) for point in points]
@@ -104,7 +96,7 @@ def _draw_branches(
         in_view += _cycle_extremes(diagram, i, in_view)
         is_cut |= _set_limits(ax, diagram.branches, i, axis.log, in_view)
         ax.set_ylim(ax.get_ylim())  # codes are placed within limits that no longer change
-        write_codes(ax, markers)
+        curves.write_codes(ax, markers)
     if is_cut:
         notes.append("Some branches leave the panels.")
     return panels
@@ -142,7 +134,7 @@ def _draw_ranges(ax: Axes, state: xr.Dataset, axis: Axis) -> list[float]:
     """Shade one state's range wherever the sweep oscillates. Returns the ends of those ranges."""
     x, low, high = state[axis.dim], state["state_min"].values, state["state_max"].values
     finite, heights = np.isfinite([low, high]).all(axis=0), []
-    for kind in MOVING_LABELS:
+    for kind in curves.MOVING_LABELS:
         if (here := finite & (state["attractor"].values == kind)).any():
             colour, label = COLOURS[kind], f"{label_name(kind)} range"
             scales.fill_cells(ax, x, low, high, here, color=colour, alpha=0.25, label=label)
@@ -152,14 +144,14 @@ def _draw_ranges(ax: Axes, state: xr.Dataset, axis: Axis) -> list[float]:
     return heights
 
 
-def _draw_marker(ax: Axes, point: BifurcationEntry, state: str) -> Marker:
+def _draw_marker(ax: Axes, point: curves.BifurcationEntry, state: str) -> curves.Marker:
     """Mark a bifurcation point. That of a cycle is marked at the cycle's maximum."""
-    kind, criticality = KIND_STYLES[point["kind"]], point.get("criticality")
+    kind, criticality = curves.KIND_STYLES[point["kind"]], point.get("criticality")
     label = ", ".join(filter(None, [f"{kind.code}: {kind.name}", criticality]))
     fill = "#cc3311" if criticality == "supercritical" else "white"
     style: dict[str, Any] = {"mec": INK, "mew": 0.8, "ms": 5, "zorder": 5, "mfc": fill}
     height = point.get("state_max", point["state"])[state]  # None for a tally
-    marker = Marker(kind, point["value"], np.nan if height is None else height)
+    marker = curves.Marker(kind, point["value"], np.nan if height is None else height)
     ax.plot(marker.x, marker.y, kind.marker, label=label, scalex=False, **style)
     return marker
 

@@ -1,6 +1,5 @@
 """What a sweep's figure computes afresh from the stored grid: bifurcations and peaks."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,46 +7,17 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from sweeps.errors import InputError
 from sweeps.grid import Grid
-from sweeps.plots.bifurcations import borders
-from sweeps.plots.bifurcations.branches import draw_cycles, draw_equilibria
+from sweeps.plots.bifurcations import borders, curves
 from sweeps.plots.bifurcations.cache import CurveCache
-from sweeps.plots.bifurcations.curves import (
-    KIND_STYLES,
-    BifurcationEntry,
-    Marker,
-    draw_curves,
-    segment_stability,
-    write_codes,
-)
 from sweeps.plots.colours.palette import INK
 from sweeps.plots.layout.page import legend_entries
-from sweeps.plots.selection import MAX_FACETS, ResultView
+from sweeps.plots.selection import ResultView
 from sweeps.plots.sweep.one_axis import Peaks
 from sweeps.plots.sweep.two_axes import Panel
 
 _MIN_CURVE_LENGTH = 0.01  # of a panel: a shorter curve is no longer than its line is wide
 _NONE_FOUND = "No bifurcation of an attractor was found here."
-
-
-def check_options(view: ResultView, field: str, curves: bool, orbit: bool) -> None:
-    """Refuse curves or peaks on a figure that has no place for them."""
-    if orbit and len(view.axes) != 1:
-        raise InputError(
-            f"An orbit diagram needs one axis, and this figure has {len(view.axes)}. "
-            + ("Name one with --axes and hold the others with --at." if view.axes else "Sweep one.")
-        )
-    if orbit and field != "regime":
-        raise InputError(f'An orbit diagram shows peaks, not "{field}". Leave out field or orbit.')
-    if curves and not view.axes:
-        raise InputError("Bifurcation curves need an axis, and this figure has none. Sweep one.")
-    panels = math.prod(view.data.sizes[dim] for dim in view.facets)
-    if curves and panels > MAX_FACETS:
-        raise InputError(
-            f"Curves are traced for up to {MAX_FACETS} panels, and this figure has "
-            f"{panels}. Hold some of {', '.join(view.facets)} with --at."
-        )
 
 
 def add_curves(
@@ -57,11 +27,11 @@ def add_curves(
     edges = {}
     for ax, at in panels:
         held = {dim: float(value) for dim, value in at.items() if dim not in ("state", "basin")}
-        curves = cache.bifurcations(held).bifurcations
+        traced = cache.bifurcations(held).bifurcations
         # Curves of what is unstable throughout would only confuse.
-        draw_curves(ax, [c for c in curves if _may_be_stable(ax, c, view.axes)], view.axes)
+        curves.draw_curves(ax, [c for c in traced if _may_be_stable(ax, c, view.axes)], view.axes)
         if (key := tuple(held.values())) not in edges:  # the states' panels share one border
-            edges[key] = borders.find_border(view.data.sel(held), view.axes, curves)
+            edges[key] = borders.find_border(view.data.sel(held), view.axes, traced)
     entries = legend_entries(panel.ax for panel in panels)
     report = borders.report(list(edges.values()), view.axes)
     if not entries:
@@ -71,12 +41,12 @@ def add_curves(
     return [entries[name] for name in order], report
 
 
-def _may_be_stable(ax: Axes, curve: BifurcationEntry, axes: Sequence[str]) -> bool:
+def _may_be_stable(ax: Axes, curve: curves.BifurcationEntry, axes: Sequence[str]) -> bool:
     """Whether what bifurcates may be stable on a visible piece of the curve."""
     points = np.array([curve["points"][dim] for dim in axes]).T
     visible = (ax.transData - ax.transAxes).transform(points).clip(0, 1)
     lengths = np.linalg.norm(np.diff(visible, axis=0), axis=1)
-    return bool(lengths[segment_stability(curve) != "unstable"].sum() > _MIN_CURVE_LENGTH)
+    return bool(lengths[curves.segment_stability(curve) != "unstable"].sum() > _MIN_CURVE_LENGTH)
 
 
 def add_points(
@@ -94,17 +64,15 @@ def add_points(
         ax.set_ylim(ax.get_ylim())  # which stops the branches from rescaling the panel
         if with_branches:
             index = list(view.data["state"].values).index(state)
-            draw_equilibria(ax, continued.branches, index, with_stable=False)
-            draw_cycles(ax, continued.cycles, index, with_stable=False)
+            curves.draw_branches(ax, continued, index, with_stable=False)
         for point in points:
-            kind = KIND_STYLES[point["kind"]]
+            kind = curves.KIND_STYLES[point["kind"]]
             label = f"{kind.code}: {kind.name}"
             ax.axvline(point["value"], c=INK, lw=0.6, ls=kind.dashes, label=label)
     top = next(iter(panels.values()))
     height = (top.transAxes - top.transData).transform((0, 0.99))[1]
-    write_codes(
-        top, [Marker(KIND_STYLES[point["kind"]], point["value"], height) for point in points]
-    )
+    markers = [curves.Marker(curves.KIND_STYLES[p["kind"]], p["value"], height) for p in points]
+    curves.write_codes(top, markers)
     if not points:
         view.notes.append(_NONE_FOUND)
     return [line for name, line in legend_entries(panels.values()).items() if name not in before]
