@@ -22,7 +22,7 @@ from sweeps.plots.layout.saving import check_file, save
 from sweeps.plots.layout.text import field_name
 from sweeps.plots.selection import MAX_FACETS, ResultView, choose_view, held_indices, match_name
 from sweeps.plots.sensitivity.bars import draw_sobol, draw_tornado
-from sweeps.plots.simulation.series import draw_simulation
+from sweeps.plots.simulation import draw_simulation
 from sweeps.plots.sweep import overlays
 from sweeps.plots.sweep.many_axes import draw_summary
 from sweeps.plots.sweep.one_axis import draw_diagram, is_numeric

@@ -12,14 +12,14 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import LogLocator, NullLocator
 
-from sweeps.plots.colours.palette import CATEGORY_COLOURS
+from sweeps.errors import InputError
+from sweeps.plots.colours.palette import CATEGORY_COLOURS, INK
 from sweeps.plots.colours.regimes import is_discrete, verdict_text
 from sweeps.plots.layout.page import Page
-from sweeps.plots.layout.scales import set_ylabel
-from sweeps.plots.layout.text import assignments, with_label
+from sweeps.plots.layout.scales import round_ticks, set_ylabel
+from sweeps.plots.layout.text import assignments, symbol, with_label
 from sweeps.plots.selection import A_STATE, choose_states, parse_axes
-from sweeps.plots.simulation import portrait
-from sweeps.store.descriptions import stored_labels
+from sweeps.store.descriptions import stored_declarations, stored_labels
 
 _MAX_SERIES_PANELS = 6  # more states share one panel
 _MAX_LEGEND_STATES = 16  # more are coloured by whether they survive
@@ -28,6 +28,8 @@ _MAX_TITLE_VALUES = 8
 _UNREADABLE_SHARE = 0.03  # of a panel's width or height: too little to read anything in
 _LOG_SCALE_FLOOR = 1e-30  # relative to the top of the scale
 _BINS = 40
+_DARK_SHARE = 0.25  # the end of the run is drawn dark, and the transient before it pale
+_TRANSIENT_COLOUR = "#6f9bc4"
 
 
 def draw_simulation(
@@ -39,14 +41,14 @@ def draw_simulation(
     """
     all_states = run["state"].values.tolist()
     states = choose_states(all_states, state)
-    shown = parse_axes(axes, all_states, A_STATE, 3) if axes else portrait.default_states(run)
+    in_portrait = parse_axes(axes, all_states, A_STATE, 3) if axes else _portrait_states(run)
     noisy, notes, legend = "paths" in run, [], list[Artist]()
     if noisy and len(states) > _MAX_SERIES_PANELS:
         notes.append(f"Showing the first {_MAX_SERIES_PANELS} of {len(states)} states.")
         states = states[:_MAX_SERIES_PANELS]
     rows = len(states) if len(states) <= _MAX_SERIES_PANELS else 1
     if page.user_axes and axes:
-        portrait.draw_portrait(page.user_panels(1)[0], run, shown)
+        _draw_portrait(page.user_panels(1)[0], run, in_portrait)
     elif page.user_axes and not noisy:
         panels = page.user_panels(1 if len(page.user_axes) == 1 else len(states))
         legend = _draw_series(panels, run, states, notes)
@@ -65,8 +67,8 @@ def draw_simulation(
             panels = [figure.add_subplot(slots[row]) for row in range(rows)]
             legend = _draw_series(panels, run, states, notes)
         figure.align_ylabels()
-        ax = figure.add_subplot(halves[1], projection="3d" if len(shown) == 3 else None)
-        portrait.draw_portrait(ax, run, shown)
+        ax = figure.add_subplot(halves[1], projection="3d" if len(in_portrait) == 3 else None)
+        _draw_portrait(ax, run, in_portrait)
     if run["trajectory"].isnull().any() and not noisy:
         last = run["time"].where(run["trajectory"].notnull().all("state")).max()
         notes.append(f"The run could not be continued past {assignments({'t': float(last)})}.")
@@ -81,7 +83,7 @@ def _title(run: xr.Dataset) -> str:
     return f"{', '.join(filter(None, parts))}{more}\n{verdict_text(run)}"
 
 
-def _colour(run: xr.Dataset, state: str) -> str:
+def _state_colour(run: xr.Dataset, state: str) -> str:
     return CATEGORY_COLOURS[list(run["state"].values).index(state) % len(CATEGORY_COLOURS)]
 
 
@@ -112,17 +114,17 @@ def _draw_series(
     for i, state in enumerate(states):
         ax, values = panels[i % len(panels)], run["trajectory"].sel(state=state).values
         label = with_label(state, stored_labels(run.attrs))
-        style: dict[str, Any] = {"c": _colour(run, state), "label": label}
+        style: dict[str, Any] = {"c": _state_colour(run, state), "label": label}
         if many:
             alive = bool(run["survives"].sel(state=state))
             style = {"c": CATEGORY_COLOURS[0 if alive else 1], "alpha": 0.6}
             style["label"] = "survives" if alive else "dies out"
         if is_discrete(run):
-            style |= portrait.iterate_style(len(values))
+            style |= _iterate_style(len(values))
         else:  # once the colours run out, they are used again with dashes
             dashes = "-" if many else ("-", "--")[i // len(CATEGORY_COLOURS) % 2]
             style |= {"ls": dashes, "lw": 0.6 if many else 1.1}
-        heights, times = portrait.break_at_wraps(run, [state], np.array([values, run["time"]]))
+        heights, times = _break_at_wraps(run, [state], np.array([values, run["time"]]))
         ax.plot(times, heights, **style)
         set_ylabel(ax, label if separate else "state")
         if separate:
@@ -142,7 +144,7 @@ def _draw_ensemble(
     time, panels = run["time"].values, []
     for row, state in enumerate(states):
         ax, series = figure.add_subplot(slots[row, 0]), run.sel(state=state)
-        colour = _colour(run, state)
+        colour = _state_colour(run, state)
         q05, q25, median, q75, q95 = series["quantiles"].transpose("quantile", "time").values
         band: dict[str, Any] = {"color": colour, "lw": 0, "rasterized": True}
         ax.fill_between(time, q05, q95, alpha=0.2, **band)
@@ -172,3 +174,75 @@ def _draw_histogram(ax: Axes, values: np.ndarray, colour: str) -> None:
     ax.stairs(counts, edges, orientation="horizontal", fill=True, color=colour, alpha=0.7)
     ax.set_ylim(low, high)
     ax.set_axis_off()
+
+
+def _portrait_states(run: xr.Dataset) -> list[str]:
+    """Return the first three survivors or, if fewer than two survive, the first three states."""
+    states = run["state"].values
+    survivors = states[run["survives"].values]
+    return (survivors if len(survivors) > 1 else states)[:3].tolist()
+
+
+def _iterate_style(count: int) -> dict[str, Any]:
+    """Return the style in which this many iterates of a map are drawn as dots."""
+    return {"ls": "", "marker": ".", "mew": 0, "ms": float(np.clip(50 / np.sqrt(count), 1.5, 6))}
+
+
+def _angle_rows(run: xr.Dataset, states: list[str]) -> list[int]:
+    angles = stored_declarations(run.attrs).get("angles", ())
+    return [i for i, state in enumerate(states) if state in angles]
+
+
+def _break_at_wraps(run: xr.Dataset, states: list[str], points: np.ndarray) -> np.ndarray:
+    """Insert NaN into a path, whose first rows are `states`, wherever an angle wraps round."""
+    wraps = (np.abs(np.diff(points[_angle_rows(run, states)])) > np.pi).any(axis=0)
+    return np.insert(points, np.flatnonzero(wraps) + 1, np.nan, axis=1)
+
+
+def _draw_portrait(ax: Any, run: xr.Dataset, states: list[str]) -> None:
+    """Draw the orbit in two or three states, or one state against its rate or its next value."""
+    if (len(states) == 3) != (ax.name == "3d"):
+        raise InputError(
+            f"A portrait of {len(states)} states does not fit these axes. Name three states for "
+            'axes with projection="3d", and one or two for others.'
+        )
+    noisy, discrete, path = "paths" in run, is_discrete(run), run["trajectory"]
+    if noisy:  # take the first path that does not cross zero
+        path = run["paths"].isel(path=int(run["crossed_zero"].values.argmin()))
+    points = path.sel(state=states).transpose("state", "time").values.copy()
+    points = points[:, : max(2, np.isfinite(points).all(axis=0).sum())]
+    angles = _angle_rows(run, states)
+    unwrapped = np.unwrap(points[0]) if 0 in angles else points[0].copy()
+    points[angles] = np.pi - (np.pi - points[angles]) % (2 * np.pi)  # into (-π, π]
+    user_labels = stored_labels(run.attrs) if len(states) < 3 else {}
+    labels = [with_label(state, user_labels) for state in states]
+    if len(states) == 1 and (noisy or discrete):
+        points = np.array([points[0, :-1], points[0, 1:]])
+        labels.append(f"next {symbol(states[0])}")
+    elif len(states) == 1:
+        points = np.array([points[0], np.gradient(unwrapped, float(run["time"][1]))])
+        labels.append(f"d{symbol(states[0])}/d$t$")
+    style: dict[str, Any] = {"rasterized": noisy}
+    if discrete:
+        style |= _iterate_style(points.shape[1])
+    else:
+        points = _break_at_wraps(run, states, points)
+    tail = int(points.shape[1] * (1 - _DARK_SHARE))
+    ax.plot(*points[:, : tail + 1], c=_TRANSIENT_COLOUR, lw=0.7, **style)
+    ax.plot(*points[:, tail:], c=INK, lw=0.7 if noisy else 1.2, **style)
+    ax.plot(*points[:, :1], "o", mfc="white", mec=INK, ms=5, label="start")
+    ax.plot(*points[:, -1:], "o", c=CATEGORY_COLOURS[5], ms=4.5, label="end")
+    for side, label in zip("xyz", labels, strict=False):
+        axis = getattr(ax, f"{side}axis")
+        axis.set_label_text(label)
+        axis.set_major_locator(round_ticks(4))
+        if len(points) == 3:
+            axis.set_rotate_label(False)
+            axis.set_pane_color("#f7f7f7")
+    if len(points) == 3:
+        ax.grid(False)
+        ax.set_box_aspect(None, zoom=0.86)
+        ax.tick_params(labelsize=8, pad=0)
+    else:
+        set_ylabel(ax, labels[1])
+    ax.legend(frameon=False, fontsize=8, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98))
