@@ -108,9 +108,7 @@ def plot(
         >>> figure.axes[0].get_ylabel()  # doctest: +SKIP
         '$x$ (prey)'
     """
-    options = PlotOptions(
-        field, state, axes, at, curves=curves, orbit=orbit, summary=summary, model=model
-    )
+    options = PlotOptions(field, state, axes, at, curves, orbit, summary, model)
     return draw(result, file, options, Page(ax, column)).figure
 
 

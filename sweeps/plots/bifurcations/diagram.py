@@ -55,10 +55,8 @@ def _legend_order(name: str) -> tuple[bool, bool, bool, str]:
 
 def _as_continuous(axis: Axis) -> xr.DataArray:
     """Fill the axis's range with many values, so that a short list is not laid out as cells."""
-    scale = {"scale": "log" if axis.log else "linear"}
-    return xr.DataArray(
-        value_at_fraction(axis, np.linspace(0, 1, 200)), name=axis.name, attrs=scale
-    )
+    values = value_at_fraction(axis, np.linspace(0, 1, 200))
+    return xr.DataArray(values, name=axis.name, attrs={"scale": "log" if axis.log else "linear"})
 
 
 def _draw_state_panels(
@@ -121,9 +119,8 @@ def _sweep_along(grid: Grid, axis: Axis) -> xr.Dataset:
     from sweeps.engine.noise import drift_settings
     from sweeps.sweep import run
 
-    cells = value_at_fraction(
-        axis, np.linspace(0, 1, int(np.clip(len(axis.values), *_SWEEP_CELLS)))
-    )
+    count = int(np.clip(len(axis.values), *_SWEEP_CELLS))
+    cells = value_at_fraction(axis, np.linspace(0, 1, count))
     axes = tuple(replace(other, values=cells) if other is axis else other for other in grid.axes)
     model, settings = _without_noise(grid.model), drift_settings(grid.settings)
     line = replace(grid, model=model, axes=axes, settings=settings, starts=None, refine=False)

@@ -28,10 +28,8 @@ def peak_counts(data: xr.Dataset) -> np.ndarray | None:
     The fewest are taken because a period doubling reaches every state, whereas a shoulder that
     grows into a peak seldom does. An inferred cycle has the count of the nearest computed one.
     """
-    name, cycles = (
-        "period" if is_discrete(data) else "peaks",
-        data["attractor"] == Label.LIMIT_CYCLE,
-    )
+    name = "period" if is_discrete(data) else "peaks"
+    cycles = data["attractor"] == Label.LIMIT_CYCLE
     if name not in data or not cycles.any():
         return None
     values = data[name].transpose(*cycles.dims, ...).values.reshape(*cycles.shape, -1)

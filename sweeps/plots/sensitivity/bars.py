@@ -41,7 +41,7 @@ def draw_tornado(page: Page, result: Mapping[str, Any], field: str | None) -> Fi
         notes.append("This equilibrium is not stable.")
     if len(quantities) > _MAX_PANELS:
         notes.append(f"Showing {_MAX_PANELS} of {len(quantities)} panels.")
-    panels, unranked, num_bars = [], set[str](), 0
+    panels, unranked = [], set[str]()
     for title, tables, name in quantities[:_MAX_PANELS]:
         measure = field or "elasticity"
         if not any(tables[measure][name].values()):
@@ -49,7 +49,7 @@ def draw_tornado(page: Page, result: Mapping[str, Any], field: str | None) -> Fi
         bars = {by: value for by, value in tables[measure][name].items() if value}
         unranked |= {by for by, slope in tables["derivative"][name].items() if slope} - set(bars)
         panels.append((title, measure, bars))
-        num_bars = max(num_bars, len(bars))
+    num_bars = max((len(bars) for _, _, bars in panels), default=0)
     if unranked:
         notes.append(f"At 0, so without an elasticity: {', '.join(map(symbol, sorted(unranked)))}.")
     if num_bars > _MAX_BARS:

@@ -50,11 +50,11 @@ def draw_sensitivity_maps(
         values = data[field].sel(state=(sensitive or list(data["state"].values))[:_MAX_STATE_ROWS])
     else:
         values = data[field].expand_dims(state=[data.attrs.get("of", "margin")])
-    draw, shown = (_draw_maps, _MAX_MAP_COLUMNS) if len(axes) == 2 else (_draw_lines, _MAX_LINES)
-    if (count := values.sizes["parameter"]) > shown:
-        notes.append(f"Showing the {shown} of {count} parameters with the largest elasticities.")
-        values = values.isel(parameter=np.argsort(-typical_elasticity(data), kind="stable")[:shown])
-    legend = draw(page, values.transpose("state", "parameter", *axes[::-1]), data, axes)
+    draw, limit = (_draw_maps, _MAX_MAP_COLUMNS) if len(axes) == 2 else (_draw_lines, _MAX_LINES)
+    if (count := values.sizes["parameter"]) > limit:
+        notes.append(f"Showing the {limit} of {count} parameters with the largest elasticities.")
+        values = values.isel(parameter=np.argsort(-typical_elasticity(data), kind="stable")[:limit])
+    legend = draw(page, values.transpose("state", "parameter", *axes[::-1]), data)
     legend += [swatch(*_GAP_STYLES[gap]) for gap in _GAP_STYLES if (data["reason"] == gap).any()]
     title = title_of(data.attrs.get("model", ""), field, data.attrs.get("of", "equilibrium"))
     notes += glossary([*axes, *map(str, values["parameter"].values)], stored_labels(data.attrs))
@@ -98,8 +98,10 @@ def _scale_limit(values: np.ndarray) -> float:
     return float(np.quantile(size, _LIMIT_QUANTILE) or size.max()) if size.size else 0.0
 
 
-def _draw_maps(page: Page, values: xr.DataArray, data: xr.Dataset, axes: list[str]) -> list[Artist]:
+def _draw_maps(page: Page, values: xr.DataArray, data: xr.Dataset) -> list[Artist]:
+    """Draw `values`, indexed by state, parameter, y and x, with a row of maps for each state."""
     rows, columns = values.shape[:2]
+    axes = values.dims[-1], values.dims[-2]
     inches = 3.4 if rows * columns == 1 else 1.9
     width = max(columns * (inches + 0.75) + 0.6, 4.8)
     panels = page.panels(width, rows * (inches + 0.3) + 0.9, columns, rows * columns)
@@ -112,10 +114,8 @@ def _draw_maps(page: Page, values: xr.DataArray, data: xr.Dataset, axes: list[st
         ax, slopes = panels[row * columns + column], values[row, column]
         for side, dim in zip("xy", axes, strict=True):
             scales.set_axis(ax, side, data[dim], ticks)
-        limit = (
-            max(_scale_limit(slopes.values), _MIN_RELATIVE_LIMIT * _scale_limit(values[row].values))
-            or 1.0
-        )
+        least_limit = _MIN_RELATIVE_LIMIT * _scale_limit(values[row].values)
+        limit = max(_scale_limit(slopes.values), least_limit) or 1.0
         colouring = Colouring(slopes, matplotlib.colormaps["RdBu_r"], Normalize(-limit, limit))
         CellMap(ax, (x, y), slopes.values, colouring).draw()
         CellMap(ax, (x, y), gaps.where(gaps > 0).values, gap_colouring).draw()
@@ -139,10 +139,9 @@ def _draw_maps(page: Page, values: xr.DataArray, data: xr.Dataset, axes: list[st
     return [hatch] if unstable.any() else []
 
 
-def _draw_lines(
-    page: Page, values: xr.DataArray, data: xr.Dataset, axes: list[str]
-) -> list[Artist]:
-    axis, unstable = data[axes[0]], (data["margin"] < 0).values
+def _draw_lines(page: Page, values: xr.DataArray, data: xr.Dataset) -> list[Artist]:
+    """Draw `values`, indexed by state, parameter and x, with a panel for each state."""
+    axis, unstable = data[values.dims[-1]], (data["margin"] < 0).values
     panels, columns = page.stacked_panels(len(values), min_height=3.2)
     for i, (ax, of_state) in enumerate(zip(panels, values, strict=True)):
         scales.set_axis(ax, "x", axis, 7 if columns == 1 else 5)
