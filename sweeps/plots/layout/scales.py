@@ -65,6 +65,7 @@ def fill_cells(ax: Axes, axis: xr.DataArray, low: Any, high: Any, where: Any, **
 
 
 def round_ticks(max_intervals: int, symmetric: bool = False) -> MaxNLocator:
+    """Return a locator whose ticks lie 1, 2 or 5 times a power of ten apart."""
     return MaxNLocator(max_intervals, steps=[1, 2, 5, 10], symmetric=symmetric)
 
 

@@ -147,6 +147,7 @@ def assignments(values: Mapping[str, float | str], separator: str = ", ") -> str
 
 
 def field_name(field: str) -> str:
+    """Put the name of a result's variable into words, as in "minimum" for `state_min`."""
     words = field.removeprefix("state_").replace("_", " ")
     words = words.replace("lyapunov", "Lyapunov exponent")
     return _FIELD_WORDS.get(words, escape_math(words))

@@ -74,15 +74,15 @@ def draw_sobol(page: Page, result: Mapping[str, Any]) -> Figure:
         tables = {key: table[quantity] for key, table in indices.items()}
         shown = [name for name in names if tables["total"][name] is not None]
         shown.sort(key=lambda name: -tables["total"][name])  # noqa: B023
-        column = {key: np.array([tables[key][name] for name in shown], float) for key in tables}
+        widths = {key: np.array([tables[key][name] for name in shown], float) for key in tables}
         rows, style = np.arange(len(shown)), {"error_kw": {"lw": 0.8}, "height": 0.38}
         for key, shift, colour, label in (
             ("first", -0.19, _PALE_BLUE, "first order"),
             ("total", 0.19, _BLUE, "total"),
         ):
-            bars: dict[str, Any] = {"xerr": column[f"{key}_error"], "color": colour} | style
-            ax.barh(rows + shift, column[key], label=label if shown else None, **bars)
-        bound = np.minimum(column["derivative_bound"], _MAX_SHOWN_BOUND)
+            bars: dict[str, Any] = {"xerr": widths[f"{key}_error"], "color": colour} | style
+            ax.barh(rows + shift, widths[key], label=label if shown else None, **bars)
+        bound = np.minimum(widths["derivative_bound"], _MAX_SHOWN_BOUND)
         for marker, here, label in (
             ("D", bound < _MAX_SHOWN_BOUND, "bound on the total,\nfrom derivatives"),
             (">", bound == _MAX_SHOWN_BOUND, "bound off the scale"),
@@ -111,11 +111,11 @@ def _quantities(result: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any],
     return quantities
 
 
-def _make_panels(page: Page, panels: int, bars: float) -> list[Axes]:
-    rows = max(math.ceil(panels / (2 if page.narrow else _PANELS_PER_ROW)), 1)
-    columns = max(math.ceil(panels / rows), 1)
-    height = rows * (0.2 * max(bars, 4) + 0.85) + 0.6
-    return page.panels(max(4.8, 2.7 * columns), height, columns, panels)
+def _make_panels(page: Page, num_panels: int, num_bars: float) -> list[Axes]:
+    rows = max(math.ceil(num_panels / (2 if page.narrow else _PANELS_PER_ROW)), 1)
+    columns = max(math.ceil(num_panels / rows), 1)
+    height = rows * (0.2 * max(num_bars, 4) + 0.85) + 0.6
+    return page.panels(max(4.8, 2.7 * columns), height, columns, num_panels)
 
 
 def _label_panel(ax: Axes, names: list[str], title: str, unit: str, if_empty: str) -> None:

@@ -37,14 +37,14 @@ def draw_cell(page: Page, view: ResultView, field: str) -> None:
     body.set_axis_off()
     if columns:
         table = [
-            [symbol(state)] + [_format(cell[name].sel(state=state).item()) for name in columns]
+            [symbol(state)] + [_table_entry(cell[name].sel(state=state).item()) for name in columns]
             for state in states
         ]
         heads = ["state"] + [field_name(name) for name in columns]
         body.table(table, colLabels=heads, cellLoc="center", edges="horizontal", bbox=(0, 0, 1, 1))  # type: ignore[arg-type]
 
 
-def _format(value: float | bool) -> str:
+def _table_entry(value: float | bool) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "" if np.isnan(value) else number(value, 6)

@@ -24,16 +24,16 @@ def add_curves(
     panels: Sequence[Panel], view: ResultView, cache: CurveCache
 ) -> tuple[list[Artist], dict[str, Any]]:
     """Lay the bifurcation curves over each map. Returns their legend and the border's report."""
-    edges = {}
+    map_borders = {}
     for ax, at in panels:
         held = {dim: float(value) for dim, value in at.items() if dim not in ("state", "basin")}
         traced = cache.bifurcations(held).bifurcations
         # Curves of what is unstable throughout would only confuse.
         curves.draw_curves(ax, [c for c in traced if _may_be_stable(ax, c, view.axes)], view.axes)
-        if (key := tuple(held.values())) not in edges:  # the states' panels share one border
-            edges[key] = borders.find_border(view.data.sel(held), view.axes, traced)
+        if (key := tuple(held.values())) not in map_borders:  # the states' panels share one border
+            map_borders[key] = borders.find_border(view.data.sel(held), view.axes, traced)
     entries = legend_entries(panel.ax for panel in panels)
-    report = borders.report(list(edges.values()), view.axes)
+    report = borders.report(list(map_borders.values()), view.axes)
     if not entries:
         view.notes.append(_NONE_FOUND)
     view.notes.extend(borders.sentences(report)[:2])
