@@ -16,14 +16,13 @@ from sweeps.errors import InputError
 from sweeps.model import Model
 from sweeps.plots.bifurcations import borders
 from sweeps.plots.bifurcations.cache import CurveCache
-from sweeps.plots.colours.basins import colour_largest_basins, needs_basins
-from sweeps.plots.colours.colouring import Colouring, colour_field
+from sweeps.plots.colours.colouring import choose_colouring
 from sweeps.plots.layout.page import Page
 from sweeps.plots.layout.saving import check_file, save
 from sweeps.plots.layout.text import field_name
 from sweeps.plots.selection import MAX_FACETS, ResultView, choose_view, held_indices, match_name
 from sweeps.plots.sensitivity.bars import draw_sobol, draw_tornado
-from sweeps.plots.simulation.series import draw_simulation
+from sweeps.plots.simulation import draw_simulation
 from sweeps.plots.sweep import overlays
 from sweeps.plots.sweep.many_axes import draw_summary
 from sweeps.plots.sweep.one_axis import draw_diagram, is_numeric
@@ -109,9 +108,7 @@ def plot(
         >>> figure.axes[0].get_ylabel()  # doctest: +SKIP
         '$x$ (prey)'
     """
-    options = PlotOptions(
-        field, state, axes, at, curves=curves, orbit=orbit, summary=summary, model=model
-    )
+    options = PlotOptions(field, state, axes, at, curves, orbit, summary, model)
     return draw(result, file, options, Page(ax, column)).figure
 
 
@@ -203,19 +200,19 @@ def _draw_sweep(page: Page, result: xr.Dataset, options: PlotOptions) -> Drawing
     field = match_name(options.field, [str(name) for name in result], "field", "in this result")
     also = borders.BORDER_VARIABLES if curves else ()
     view = choose_view(result, field, options.state, axes=options.axes, at=options.at, also=also)
-    overlays.check_options(view, field, curves, orbit)
+    _check_overlays(view, field, curves, orbit)
     cache = CurveCache(result, view, options.model) if curves or orbit else None
     legend: list[Artist] = []
     heading = border = None
     if len(view.axes) == 2:
         states = view.states if "state" in view.data[field].dims else [None]
-        colourings = {state: _choose_colouring(result, view, field, state) for state in states}
+        colourings = {state: choose_colouring(view.data, result, field, state) for state in states}
         panels, swatches = draw_maps(page, view, field, colourings)
         lines, border = overlays.add_curves(panels, view, cache) if cache else ([], None)
         legend, heading = [*swatches, *lines], colourings[states[0]].heading
     elif view.axes:
         numeric = is_numeric(view.data[field])
-        strip = _choose_colouring(result, view, "regime" if numeric else field)
+        strip = choose_colouring(view.data, result, "regime" if numeric else field)
         peaks = overlays.compute_peaks(view, cache.grid) if cache and orbit else None
         rows, legend = draw_diagram(page, view, field, strip, peaks)
         if cache and curves:
@@ -228,9 +225,20 @@ def _draw_sweep(page: Page, result: xr.Dataset, options: PlotOptions) -> Drawing
     return Drawing(figure, border, cache.caveats if cache else ())
 
 
-def _choose_colouring(
-    result: xr.Dataset, view: ResultView, field: str, state: str | None = None
-) -> Colouring:
-    if field == "attractor_id" or (field == "regime" and needs_basins(view.data)):
-        return colour_largest_basins(view.data, result)
-    return colour_field(view.data, field, state)
+def _check_overlays(view: ResultView, field: str, curves: bool, orbit: bool) -> None:
+    """Refuse curves or peaks on a figure that has no place for them."""
+    if orbit and len(view.axes) != 1:
+        raise InputError(
+            f"An orbit diagram needs one axis, and this figure has {len(view.axes)}. "
+            + ("Name one with --axes and hold the others with --at." if view.axes else "Sweep one.")
+        )
+    if orbit and field != "regime":
+        raise InputError(f'An orbit diagram shows peaks, not "{field}". Leave out field or orbit.')
+    if curves and not view.axes:
+        raise InputError("Bifurcation curves need an axis, and this figure has none. Sweep one.")
+    panels = math.prod(view.data.sizes[dim] for dim in view.facets)
+    if curves and panels > MAX_FACETS:
+        raise InputError(
+            f"Curves are traced for up to {MAX_FACETS} panels, and this figure has "
+            f"{panels}. Hold some of {', '.join(view.facets)} with --at."
+        )
