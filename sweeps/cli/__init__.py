@@ -3,6 +3,7 @@
 import gc
 import io
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import wraps
@@ -36,7 +37,7 @@ def _print_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _global_options(
+def _before_every_command(
     version: Annotated[
         bool,
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
@@ -50,6 +51,8 @@ def _global_options(
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # A warning is printed as one message, without the line of source that raised it.
+    warnings.showwarning = lambda message, *_, **__: stderr.print(f"Warning: {message}")
 
 
 def _exit(message: str, status: int) -> NoReturn:

@@ -1,9 +1,8 @@
-"""What commands print with: consoles, JSON, warnings and a progress bar."""
+"""What commands print with: consoles, JSON and a progress bar."""
 
 import json
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,11 +16,6 @@ LOG_SECONDS = 30  # between progress lines when stderr is a file
 # Users' text stays text: "[grid]" is not markup, and a path is never broken across lines.
 stdout = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 stderr = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
-
-
-def show_warnings() -> None:
-    """From now on, print a warning as one message, without the line of source that raised it."""
-    warnings.showwarning = lambda message, *_, **__: stderr.print(f"Warning: {message}")
 
 
 def count_cells(count: int) -> str:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import sweeps
-from sweeps.cli.console import print_json, show_warnings, stdout
+from sweeps.cli.console import print_json, stdout
 from sweeps.cli.options import MODEL_FILE_KINDS, FolderArgument, JsonOption, option
 from sweeps.errors import InputError
 from sweeps.formats import is_model_file
@@ -41,7 +41,6 @@ def models(
     as_json: JsonOption = False,
 ) -> None:
     """List the built-in models with their states and parameters, or show what a file holds."""
-    show_warnings()
     if name is None:
         by_name = catalog.builtin_models()
     else:
@@ -104,7 +103,6 @@ def init(
     """Write a commented grid file into this folder."""
     if name is not None and model is not None:
         raise InputError(f'Both "{name}" and --model {model} are given. Keep one.')
-    show_warnings()
     file, text = starter_grid(model or name or "fear")
     try:
         with file.open("x", encoding="utf-8") as stream:

@@ -4,7 +4,6 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from sweeps.cli.console import show_warnings
 from sweeps.cli.options import parse_assignments
 from sweeps.errors import InputError
 from sweeps.grid import Grid, catalog, freeze, parse_toml, read_grid
@@ -12,7 +11,6 @@ from sweeps.grid import Grid, catalog, freeze, parse_toml, read_grid
 
 def from_options(path: Path | None, model: str | None, set_: list[str] | None) -> Grid:
     """Read the grid that `--grid` or `--model`, and `--set`, describe. This imports no JAX."""
-    show_warnings()
     if path is not None and os.path.isdir(path):
         return read_grid(_grid_of_result(path, model), set=parse_assignments(set_))
     source, overrides = find_source(path, model), parse_assignments(set_)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from sweeps.cli.console import show_warnings, stderr
+from sweeps.cli.console import stderr
 from sweeps.cli.options import DeviceChoice, DeviceOption, option, parse_assignments
 from sweeps.errors import InputError
 from sweeps.service.access import TOKEN_VARIABLE, Access
@@ -56,7 +56,6 @@ def serve(
     from sweeps.service.registry import Registry
     from sweeps.service.service import Service
 
-    show_warnings()
     registry = Registry(models or ())
     with (
         app.listen(access, port) as listener,

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import sweeps
-from sweeps.cli.console import count_cells, print_json, progress_bar, show_warnings, stderr, stdout
+from sweeps.cli.console import count_cells, print_json, progress_bar, stderr, stdout
 from sweeps.cli.options import FolderArgument, JsonOption, option
 from sweeps.cli.summary import summarise
 
@@ -51,7 +51,6 @@ def verify_and_record(
     from sweeps.sweep import compile_cache
 
     started, result = time.monotonic(), sweeps.load(folder)
-    show_warnings()
     compile_cache.enable()
     with progress_bar("Verifying") as progress:
         report = sweeps.verify(result, cells=cells, model=model, progress=progress)

@@ -2,6 +2,7 @@ import errno
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -121,6 +122,25 @@ def test_a_full_disk_says_how_to_resume(project, monkeypatch):
     assert done.exit_code == 1
     assert "disk is full" in done.stderr
     assert "the same command without --overwrite resumes" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("words", "work"),
+    [
+        ("plot results", "sweeps.plots.figure.draw"),
+        ("reproduce", "sweeps.papers.reproduce"),
+        ("bench", "sweeps.bench.fear.measure"),
+        ("run --server unused", "sweeps.service.client.run_remote"),
+        ("init", "sweeps.cli.files.starter_grid"),
+    ],
+)
+def test_a_warning_is_one_line(project, monkeypatch, words, work):
+    def warn_and_stop(*args, **kwargs):
+        warnings.warn("Take care.", stacklevel=2)
+        raise sweeps.AnalysisError("Stopped.")
+
+    monkeypatch.setattr(work, warn_and_stop)
+    assert command(*words.split()).stderr == "Warning: Take care.\nError: Stopped.\n"
 
 
 def process(*words):
