@@ -1,6 +1,5 @@
 """The commands `equilibria`, `bifurcations` and `sensitivity`."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,7 +31,7 @@ def equilibria(
     grids.prepare(resolved)
     result = sweeps.equilibria(resolved)
     (print_json if as_json else tables.print_equilibria)(result)
-    _print_notes(result.notes, as_json)
+    _add_notes_and_figure(result, result.notes, None, as_json)
 
 
 def bifurcations(
@@ -54,8 +53,7 @@ def bifurcations(
         print_json(result)
     else:
         tables.print_bifurcations(result, cycles)
-    _print_notes(result.notes, as_json)
-    _save_figure(result, figure_file, as_json)
+    _add_notes_and_figure(result, result.notes, figure_file, as_json)
 
 
 def sensitivity(
@@ -98,8 +96,7 @@ def sensitivity(
     result = sweeps.sensitivity(resolved, folder, **keywords)
     report = result if isinstance(result, dict) else tables.summarise_maps(result, folder)
     (print_json if as_json else tables.print_sensitivity)(report)
-    _print_notes(report["notes"], as_json)
-    _save_figure(result, figure_file, as_json)
+    _add_notes_and_figure(result, report["notes"], figure_file, as_json)
 
 
 def _output_paths(
@@ -116,12 +113,11 @@ def _output_paths(
     return file.parent, file
 
 
-def _print_notes(notes: Iterable[str], as_json: bool) -> None:
+def _add_notes_and_figure(result: Any, notes: list[str], file: Path | None, as_json: bool) -> None:
+    """Print a result's notes, and draw it if there is a file. JSON keeps stdout to itself."""
+    console = stderr if as_json else stdout
     for note in notes:
-        (stderr if as_json else stdout).print(note)
-
-
-def _save_figure(result: Any, file: Path | None, as_json: bool) -> None:
+        console.print(note)
     if file is not None:
         sweeps.plot(result, file)
-        _print_notes([f"Figure: {file}"], as_json)
+        console.print(f"Figure: {file}")

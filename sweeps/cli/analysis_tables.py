@@ -99,7 +99,7 @@ def _print_equilibrium_points(points: Sequence[Mapping[str, Any]]) -> None:
             point["kind"],
             _number(point["value"], 10),
             *map(_number, point["state"].values()),
-            _changes_stability([point["changes_stability"]], [point["undetermined"]]),
+            _yes_no_or_in_part([point["changes_stability"]], [point["undetermined"]]),
             _details(point),
         ]
         for point in _shortlist(points, (p["changes_stability"] for p in points))
@@ -146,12 +146,10 @@ def _print_cycle_branches(bifurcations: "Bifurcations") -> None:
         _print_table(["cycles of period", "stable", "from", "to"], rows)
 
 
-def _yes_no_or_in_part(flags: Iterable[bool]) -> str:
+def _yes_no_or_in_part(flags: Iterable[bool], undetermined: Iterable[bool] = ()) -> str:
+    if any(undetermined) and not any(flags):
+        return "undetermined"
     return "yes" if all(flags) else "in part" if any(flags) else "no"
-
-
-def _changes_stability(flags: Sequence[bool], undetermined: Sequence[bool]) -> str:
-    return "undetermined" if any(undetermined) and not any(flags) else _yes_no_or_in_part(flags)
 
 
 def _print_curves(curves: Sequence[Mapping[str, Any]]) -> None:
@@ -167,7 +165,7 @@ def _print_curves(curves: Sequence[Mapping[str, Any]]) -> None:
             ", ".join(curve["present"]) or "none",
             end_point(curve, 0),
             end_point(curve, -1),
-            _changes_stability(curve["stable"], curve.get("undetermined", ())),
+            _yes_no_or_in_part(curve["stable"], curve.get("undetermined", ())),
             periods(curve) if "state_min" in curve else "",
         ]
         for curve in _shortlist(curves, (any(curve["stable"]) for curve in curves))
@@ -198,7 +196,7 @@ def summarise_maps(maps: "xr.Dataset", folder: Path) -> dict[str, Any]:
     from sweeps.plots.sensitivity.maps import typical_elasticity
 
     sizes = zip(maps["parameter"].values.tolist(), typical_elasticity(maps).tolist(), strict=True)
-    counts = {gap.name.lower(): int((maps["reason"] == gap).sum()) for gap in MaskReason}
+    counts = {reason.name.lower(): int((maps["reason"] == reason).sum()) for reason in MaskReason}
     return {
         **{key: maps.attrs[key] for key in ("model", "of")},
         "present": list(filter(None, maps.attrs["present"].split(", "))),

@@ -86,7 +86,8 @@ def run(
             named_after = source if isinstance(source, Path) else Path(source["model"])
             out = out or Path("results", named_after.stem)
             sweep = partial(run_remote, source, server, set=options.parse_assignments(set_))
-        with _sweep_progress(out, local=server is None) as progress:
+        with progress_bar("Cells") as move_bar:
+            progress = _local_progress(move_bar, out) if server is None else move_bar
             result = sweep(out=out, refine=refine, overwrite=overwrite, progress=progress)
         summary = summarise(result) | {"seconds": time.monotonic() - started}
         summary |= {"result": out / "sweep.zarr"} | _write_reports(result, summary, out)
@@ -116,26 +117,24 @@ def _write_reports(result: "xr.Dataset", summary: dict[str, Any], out: Path) -> 
     return entries
 
 
-@contextmanager
-def _sweep_progress(out: Path, local: bool) -> Iterator[Callable[[int, int], None]]:
-    """Show a progress bar, and for a local sweep say first how much of it is already stored."""
+def _local_progress(move_bar: Callable[[int, int], None], out: Path) -> Callable[[int, int], None]:
+    """The progress callback of a local sweep, which says first how much is already stored."""
     is_first_call = True
-    with progress_bar("Cells") as move_bar:
 
-        def progress(done: int, total: int) -> None:
-            nonlocal is_first_call
+    def progress(done: int, total: int) -> None:
+        nonlocal is_first_call
+        if not is_first_call:
             # The calling thread only waits, so it may as well import. Not so for a server's job:
             # its Ctrl-C is an exception, which would abort a compiled module in mid-import.
-            if local and not is_first_call:
-                import_module("sweeps.plots.figure")
-            elif local and done == total:
-                stderr.print(f"{out} already holds this sweep. --overwrite computes it again.")
-            elif local and done:
-                stderr.print(f"Resuming {out}: {done:,} of {total:,} cells are already stored.")
-            is_first_call = False
-            move_bar(done, total)
+            import_module("sweeps.plots.figure")
+        elif done == total:
+            stderr.print(f"{out} already holds this sweep. --overwrite computes it again.")
+        elif done:
+            stderr.print(f"Resuming {out}: {done:,} of {total:,} cells are already stored.")
+        is_first_call = False
+        move_bar(done, total)
 
-        yield progress
+    return progress
 
 
 @contextmanager
