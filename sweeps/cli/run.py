@@ -25,42 +25,35 @@ from sweeps.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-ResultFolderOption = Annotated[
-    Path | None, option("DIR", "Where to write. Default: results/<name of the grid file>.")
-]
-RefineOption = Annotated[
-    bool | None,
-    typer.Option(
-        help="Compute only near the borders between regimes, and infer the rest. "
-        "Default: the grid's refine key.",
-        show_default=False,
-    ),
-]
-SchedulerOption = Annotated[
-    str | None, option("ADDRESS", "Run on this dask.distributed scheduler.")
-]
-ServerOption = Annotated[
-    str | None, option("URL", "Run on this `sweeps serve`, and fetch the result.")
-]
-OverwriteOption = Annotated[
-    bool, flag("--overwrite", "Replace the result in DIR, rather than resume it.")
-]
-VerifyOption = Annotated[
-    bool, flag("--verify", "Then check a sample of the cells, as `sweeps verify` does.")
-]
-
 
 def run(
     grid: options.GridOption = None,
     model: options.ModelOption = None,
     set_: options.SetOption = None,
-    out: ResultFolderOption = None,
+    out: Annotated[
+        Path | None, option("DIR", "Where to write. Default: results/<name of the grid file>.")
+    ] = None,
     device: options.DeviceOption = DeviceChoice.AUTO,
-    refine: RefineOption = None,
-    scheduler: SchedulerOption = None,
-    server: ServerOption = None,
-    overwrite: OverwriteOption = False,
-    verify: VerifyOption = False,
+    refine: Annotated[
+        bool | None,
+        typer.Option(
+            help="Compute only near the borders between regimes, and infer the rest. "
+            "Default: the grid's refine key.",
+            show_default=False,
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None, option("ADDRESS", "Run on this dask.distributed scheduler.")
+    ] = None,
+    server: Annotated[
+        str | None, option("URL", "Run on this `sweeps serve`, and fetch the result.")
+    ] = None,
+    overwrite: Annotated[
+        bool, flag("--overwrite", "Replace the result in DIR, rather than resume it.")
+    ] = False,
+    verify: Annotated[
+        bool, flag("--verify", "Then check a sample of the cells, as `sweeps verify` does.")
+    ] = False,
     as_json: options.JsonOption = False,
 ) -> None:
     """Sweep a grid, and write DIR/sweep.zarr, DIR/regimes.png and DIR/methods.md.

@@ -13,35 +13,30 @@ from sweeps.errors import InputError
 from sweeps.service.access import TOKEN_VARIABLE, Access
 from sweeps.service.limits import Limits
 
-PortOption = Annotated[
-    int, typer.Option(metavar="N", min=0, max=65535, help="The port. 0 takes any free one.")
-]
-RootOption = Annotated[
-    Path, typer.Option(metavar="DIR", help="Holds the queue and the results to show.")
-]
-HostOption = Annotated[
-    str,
-    typer.Option(
-        metavar="ADDRESS", help=f"Where to listen. Any but loopback needs ${TOKEN_VARIABLE}."
-    ),
-]
-ModelsOption = Annotated[
-    list[Path] | None,
-    option("FILE", "Also offer the models of this Python or model file. Repeatable."),
-]
 _DEFAULT_LIMITS = ", ".join(f"{name}={value}" for name, value in vars(Limits()).items())
-LimitOption = Annotated[
-    list[str] | None,
-    option("NAME=VALUE", f"Change a limit. Repeatable. Defaults: {_DEFAULT_LIMITS}"),
-]
 
 
 def serve(
-    port: PortOption = 8000,
-    root: RootOption = Path("results"),
-    host: HostOption = "127.0.0.1",
-    models: ModelsOption = None,
-    limit: LimitOption = None,
+    port: Annotated[
+        int, typer.Option(metavar="N", min=0, max=65535, help="The port. 0 takes any free one.")
+    ] = 8000,
+    root: Annotated[
+        Path, typer.Option(metavar="DIR", help="Holds the queue and the results to show.")
+    ] = Path("results"),
+    host: Annotated[
+        str,
+        typer.Option(
+            metavar="ADDRESS", help=f"Where to listen. Any but loopback needs ${TOKEN_VARIABLE}."
+        ),
+    ] = "127.0.0.1",
+    models: Annotated[
+        list[Path] | None,
+        option("FILE", "Also offer the models of this Python or model file. Repeatable."),
+    ] = None,
+    limit: Annotated[
+        list[str] | None,
+        option("NAME=VALUE", f"Change a limit. Repeatable. Defaults: {_DEFAULT_LIMITS}"),
+    ] = None,
     device: DeviceOption = DeviceChoice.AUTO,
 ) -> None:
     """Run the job service and the explorer page, until Ctrl-C."""
