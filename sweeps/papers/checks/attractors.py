@@ -8,7 +8,7 @@ import xarray as xr
 
 import sweeps
 from sweeps.labels import Label, Reason
-from sweeps.papers.checks.comparison import ClaimCheck, as_text
+from sweeps.papers.checks.comparison import ClaimCheck, as_text, check_equal
 from sweeps.papers.reading import Case
 
 _WITHOUT_ATTRACTOR = ("undecided", "diverged")
@@ -62,21 +62,15 @@ def attractor(case: Case) -> ClaimCheck:
         ends = (sweeps.simulate(case.grid, until=time)["trajectory"][-1] for time in times)
         verdict["watched"] = [float(end.sel(state=name)) for end in ends]
         evidence += f" At t = {as_text(times)}, {name} is {as_text(verdict['watched'], 3)}."
-    holds = all(verdict.get(key) == value for key, value in case["printed"].items())
-    undecided = verdict["kind"] == "undecided"
-    return ClaimCheck("long run", verdict, None if undecided else holds, evidence)
+    return check_equal(case, "long run", verdict, evidence, decided=verdict["kind"] != "undecided")
 
 
 def attractor_count(case: Case) -> ClaimCheck:
     """Check how many attractors there are."""
     cell = sweeps.run(case.grid)
     count, unsure = int(cell["attractor_count"]), float(cell["undecided_fraction"])
-    return ClaimCheck(
-        "number of attractors",
-        {"count": count},
-        None if unsure else count == case["printed"]["count"],
-        f"A search from {case['starts']['count']} starts, not a proof.",
-    )
+    evidence = f"A search from {case['starts']['count']} starts, not a proof."
+    return check_equal(case, "number of attractors", {"count": count}, evidence, decided=not unsure)
 
 
 def chaos(case: Case) -> ClaimCheck:
@@ -85,12 +79,10 @@ def chaos(case: Case) -> ClaimCheck:
     kinds = Counter(Label(kind).name.lower() for kind in sweep["attractor"].values)
     chaotic = kinds["chaos"] > 0
     tally = ", ".join(f"{count} {as_text(kind)}" for kind, count in kinds.items())
-    return ClaimCheck(
-        f"chaos for {case.axis} from {case.span[0]} to {case.span[1]}",
-        {"chaos": chaotic},
-        None if kinds["undecided"] and not chaotic else chaotic == case["printed"]["chaos"],
-        f"Of {sweep.sizes[case.axis]} values: {tally}.",
-    )
+    what = f"chaos for {case.axis} from {case.span[0]} to {case.span[1]}"
+    evidence = f"Of {sweep.sizes[case.axis]} values: {tally}."
+    decided = chaotic or not kinds["undecided"]
+    return check_equal(case, what, {"chaos": chaotic}, evidence, decided)
 
 
 def removal(case: Case) -> ClaimCheck:
@@ -99,13 +91,10 @@ def removal(case: Case) -> ClaimCheck:
     decided = sweep["attractor"] != Label.UNDECIDED
     removed, last = bool((decided & ~sweep["survives"]).any()), sweep.isel({case.axis: -1})
     value, left = float(last[case.axis]), float(last["state_mean"])
-    return ClaimCheck(
-        f"high {case.axis} removes {name}",
-        {"removed": removed},
-        removed == case["printed"]["removed"] if removed or decided.all() else None,
-        f"At {case.axis} = {as_text(value)}, {name} settles at {as_text(left, 4)}, which is "
-        f"{as_text(left * value, 4)}/{case.axis}.",
-    )
+    what = f"high {case.axis} removes {name}"
+    evidence = f"At {case.axis} = {as_text(value)}, {name} settles at {as_text(left, 4)}"
+    evidence += f", which is {as_text(left * value, 4)}/{case.axis}."
+    return check_equal(case, what, {"removed": removed}, evidence, removed or bool(decided.all()))
 
 
 def exit_probability(case: Case) -> ClaimCheck:

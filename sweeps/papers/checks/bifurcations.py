@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 import sweeps
+from sweeps.papers.checks import comparison
 from sweeps.papers.checks.attractors import verdict_of
-from sweeps.papers.checks.comparison import EXACT_RTOL, ClaimCheck, agrees, as_text, describe_values
+from sweeps.papers.checks.comparison import ClaimCheck, agrees, as_text, check_equal
 from sweeps.papers.reading import Case
 
 _POINT_DIGITS = 9  # of the parameter value at a bifurcation
@@ -49,18 +50,15 @@ def direction(case: Case) -> ClaimCheck:
     passed = [e for e, p in zip(effects, points, strict=True) if low < p["value"] < high]
     effect = passed[0] if len(passed) % 2 else "no change"
     steps = (f"{e} at {as_text(p['value'])}" for e, p in zip(effects, points, strict=True))
-    return ClaimCheck(
-        f"raising {case.axis} from {low} to {high}",
-        {"effect": effect},
-        effect == case["printed"]["effect"],
-        f"Raising {case.axis} {' and '.join(steps)}.",
-    )
+    what = f"raising {case.axis} from {low} to {high}"
+    evidence = f"Raising {case.axis} {' and '.join(steps)}."
+    return check_equal(case, what, {"effect": effect}, evidence)
 
 
 def interval(case: Case) -> ClaimCheck:
     """Check the ends of the range in which a regime is reached."""
     claimed, printed = {key: case[key] for key in ("kind", "survivors")}, case["printed"]
-    what = f"range of {case.axis} with {describe_values(claimed, claimed)}"
+    what = f"range of {case.axis} with {comparison.describe_values(claimed, claimed)}"
     intervals = _regime_intervals(json.dumps(case.grid), case.axis, *case.span)
     for regime, ends in intervals:
         if regime == claimed:
@@ -102,7 +100,7 @@ def _compare_location(case: Case, what: str, point: dict[str, Any], evidence: st
 def _regime_intervals(grid: str, axis: str, start: float, stop: float) -> list[tuple[dict, dict]]:
     """List the regimes with their ends, by running a cell between any two changes of stability."""
     cuts = np.array([p["value"] for p in _bifurcations(grid) if p["changes_stability"]] + [stop])
-    cuts = cuts[np.diff(cuts, prepend=start) > EXACT_RTOL * np.abs(cuts)]
+    cuts = cuts[np.diff(cuts, prepend=start) > comparison.EXACT_RTOL * np.abs(cuts)]
     pieces = list(pairwise([float(start), *cuts.tolist()]))
     sweep = sweeps.run(json.loads(grid) | {"grid": {axis: [(a + b) / 2 for a, b in pieces]}})
     intervals: list[tuple[dict, dict]] = []

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from sweeps.papers.reading import Case
+
 EXACT_RTOL = 1e-8  # for a printed number that is meant exactly
 
 
@@ -14,6 +16,14 @@ class ClaimCheck(NamedTuple):
     computed: dict[str, Any]  # under the keys of the printed values, and perhaps more
     holds: bool | None  # None if the computation could not decide
     evidence: str
+
+
+def check_equal(
+    case: Case, what: str, computed: dict[str, Any], evidence: str, decided: bool = True
+) -> ClaimCheck:
+    """Check a claim that holds if each printed value equals the computed one of the same key."""
+    holds = all(computed.get(key) == value for key, value in case["printed"].items())
+    return ClaimCheck(what, computed, holds if decided else None, evidence)
 
 
 def agrees(printed: str | float, computed: float) -> bool:

@@ -1,6 +1,6 @@
 """Checks of what a paper says about its equilibria."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 import sweeps
 from sweeps.labels import Label
 from sweeps.model.definition import derivatives
-from sweeps.papers.checks.comparison import ClaimCheck, agrees, as_text
+from sweeps.papers.checks.comparison import ClaimCheck, agrees, as_text, check_equal
 from sweeps.papers.reading import Case
 
 _LAST_DIGITS_RTOL = 1e-3  # a relative error below this is in the last digits
@@ -21,8 +21,7 @@ def count(case: Case) -> ClaimCheck:
     """Check how many equilibria there are."""
     roots = sweeps.equilibria(case.grid)
     faces = "; ".join(", ".join(root["present"]) or "none" for root in roots)
-    holds = len(roots) == case["printed"]["count"]
-    return ClaimCheck("number of equilibria", {"count": len(roots)}, holds, f"Present: {faces}.")
+    return check_equal(case, "number of equilibria", {"count": len(roots)}, f"Present: {faces}.")
 
 
 def location(case: Case) -> ClaimCheck:
@@ -45,36 +44,25 @@ def stability(case: Case) -> ClaimCheck:
     """Check whether the equilibrium of some populations is stable."""
     root = _find_equilibrium(case)
     computed = {"stability": root["stability"], "state": list(root["state"].values())}
-    return ClaimCheck(
-        f"equilibrium of {', '.join(case['present'])}",
-        computed,
-        root["stability"] == case["printed"]["stability"],
-        f"It lies at {as_text(computed['state'])}. {_describe_stability(root)}",
-    )
+    evidence = f"It lies at {as_text(computed['state'])}. {_describe_stability(root)}"
+    return check_equal(case, f"equilibrium of {', '.join(case['present'])}", computed, evidence)
 
 
 def mean_square(case: Case) -> ClaimCheck:
     """Check whether the coexistence equilibrium is mean-square stable under its noise."""
     moments = _find_equilibrium(case)["mean_square"]
-    return ClaimCheck(
-        "mean-square stable",
-        moments,
-        moments["stable"] == case["printed"]["stable"],
-        f"The second moments of the linearisation grow at the rate {as_text(moments['abscissa'])}.",
-    )
+    rate = as_text(moments["abscissa"])
+    evidence = f"The second moments of the linearisation grow at the rate {rate}."
+    return check_equal(case, "mean-square stable", moments, evidence)
 
 
 def sensitivity(case: Case) -> ClaimCheck:
     """Check which way a parameter moves the equilibrium."""
     by = case["by"]
     slopes = [row[by] for row in sweeps.sensitivity(case.grid, by=by)["derivative"].values()]
-    signs = [int(np.sign(slope)) for slope in slopes]
-    return ClaimCheck(
-        f"signs of the equilibrium's derivatives by {by}",
-        {"signs": signs, "derivative": slopes},
-        signs == case["printed"]["signs"],
-        f"The derivatives are {as_text(slopes, 4)}.",
-    )
+    computed = {"signs": [int(np.sign(slope)) for slope in slopes], "derivative": slopes}
+    what = f"signs of the equilibrium's derivatives by {by}"
+    return check_equal(case, what, computed, f"The derivatives are {as_text(slopes, 4)}.")
 
 
 def inequality(case: Case) -> ClaimCheck:
@@ -82,13 +70,10 @@ def inequality(case: Case) -> ClaimCheck:
     values = case.params | _find_equilibrium(case)["state"]
     left = float(pd.eval(case["left"], engine="python", resolvers=[values]))
     right = float(pd.eval(case["right"], engine="python", resolvers=[values]))
-    return ClaimCheck(
-        "the sufficient condition for stability is met",
-        {"satisfied": left > right, "left": left, "right": right},
-        (left > right) == case["printed"]["satisfied"],
-        f"It needs `{case['left']}` = {as_text(left, 4)} to exceed `{case['right']}` = "
-        f"{as_text(right, 4)}.",
-    )
+    computed = {"satisfied": left > right, "left": left, "right": right}
+    evidence = f"It needs `{case['left']}` = {as_text(left, 4)}"
+    evidence += f" to exceed `{case['right']}` = {as_text(right, 4)}."
+    return check_equal(case, "the sufficient condition for stability is met", computed, evidence)
 
 
 def _find_equilibrium(case: Case) -> dict[str, Any]:
@@ -102,19 +87,17 @@ def _describe_stability(root: Mapping[str, Any]) -> str:
     return f"It is {root['stability']}, with the rightmost eigenvalue {eigenvalue}."
 
 
-def _cycle_evidence(case: Case, point: np.ndarray) -> Sequence[str]:
+def _cycle_evidence(case: Case, point: np.ndarray) -> list[str]:
     """Say if a printed, unstable "equilibrium" lies on the cycle, as a simulation's end would."""
     cell = sweeps.run(case.grid)
     if cell["attractor"] != Label.LIMIT_CYCLE:
-        return ()
+        return []
     period = float(cell["period"])
     end = sweeps.simulate(case.grid, until=_PERIODS_TO_SETTLE * period)["trajectory"][-1].values
     start = dict(zip(case.model.states, end.tolist(), strict=True))
     cycle = sweeps.simulate(case.grid | {"initial": start}, until=period)["trajectory"].values
     distance = float(np.linalg.norm(cycle - point, axis=1).min())
     if distance > _ON_CYCLE_DISTANCE * np.linalg.norm(np.ptp(cycle, axis=0)):
-        return ()
-    return [
-        f"That point lies {as_text(distance, 2)} from the limit cycle, so it may be where a "
-        "simulation ended."
-    ]
+        return []
+    gap = as_text(distance, 2)
+    return [f"That point lies {gap} from the limit cycle, so it may be where a simulation ended."]
