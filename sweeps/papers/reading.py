@@ -10,7 +10,6 @@ from sweeps.grid.catalog import BUNDLED_ROOT, builtin_models
 from sweeps.model import Model
 
 _PAPERS_FOLDER = BUNDLED_ROOT / "models" / "papers"
-_CASE_TABLES = ("example", "diagram", "claim")
 _GRID_TABLES = ("grid", "params", "initial", "starts", "noise")
 
 
@@ -58,6 +57,8 @@ class Case:
 
 @dataclass(frozen=True)
 class Paper:
+    """The contents of one file. Examples and diagrams are drawn, and claims are checked."""
+
     model: Model
     citation: str
     remarks: str
@@ -77,5 +78,5 @@ def read_paper(name: str) -> Paper:
         )
     toml = tomllib.loads((_PAPERS_FOLDER / f"{name}.toml").read_text("utf-8"))
     model = builtin_models()[name]
-    cases = {f"{key}s": [Case(model, entry) for entry in toml[key]] for key in _CASE_TABLES}
-    return Paper(model, toml["citation"], toml["remarks"], **cases)
+    cases = ([Case(model, entry) for entry in toml[key]] for key in ("example", "diagram", "claim"))
+    return Paper(model, toml["citation"], toml["remarks"], *cases)

@@ -1,11 +1,11 @@
-"""The report of printed against computed values, as Markdown."""
+"""The report of printed against computed values, as Markdown and in brief for the terminal."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from sweeps.papers.checks.comparison import as_text, describe_values
-from sweeps.papers.claims import FAILS, HOLDS, UNDECIDED
+from sweeps.papers.entries import FAILS, HOLDS, UNDECIDED
 
 PaperSection = Mapping[str, Any]
 """One paper's `citation`, `remarks`, `defaults`, `rows`, `examples` and `diagrams`."""
@@ -25,34 +25,40 @@ plotted curves, and takes noise in the sense of Itô."""
 
 
 def markdown(sections: Mapping[str, PaperSection]) -> str:
-    counts = {name: tally(section["rows"]) for name, section in sections.items()}
-    summary = _table(
-        ["Model", "Checks", "Hold", "Do not hold", "Undecided"],
-        ([f"[{name}](#{name})", sum(count), *count] for name, count in counts.items()),
-    )
-    parts = [_INTRODUCTION, summary]
+    counts = {name: _tally(section["rows"]) for name, section in sections.items()}
+    rows = ([f"[{name}](#{name})", sum(count), *count] for name, count in counts.items())
+    parts = [_INTRODUCTION, _table(["Model", "Checks", "Hold", "Do not hold", "Undecided"], rows)]
     for name, section in sections.items():
         parts += _paper_paragraphs(name, section)
     return "\n\n".join(parts) + "\n"
 
 
-def tally(rows: Iterable[Mapping[str, Any]]) -> list[int]:
+def differences(rows: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    """Lines of text: for each model how many of its rows hold, and then each that does not."""
+    for name in dict.fromkeys(row["model"] for row in rows):
+        checks = [row for row in rows if row["model"] == name]
+        held, _, undecided = _tally(checks)
+        unsure = f", {undecided} undecided" if undecided else ""
+        yield f"{name}: {held} of {len(checks)} checks of printed values hold{unsure}"
+        for row in checks:
+            if row["verdict"] != HOLDS:
+                source, subject, printed, computed = _in_words(row)
+                yield f"  {source}, {subject}: printed {printed}; computed {computed}"
+
+
+def _tally(rows: Iterable[Mapping[str, Any]]) -> list[int]:
     """Count the rows that hold, do not hold and are undecided."""
     counts = Counter(row["verdict"] for row in rows)
     return [counts[verdict] for verdict in (HOLDS, FAILS, UNDECIDED)]
 
 
-def comparison(row: Mapping[str, Any]) -> list[str]:
+def _in_words(row: Mapping[str, Any]) -> list[str]:
     """Put into words a row's place in the paper, its subject, and its two values."""
     subject = row["what"] + (f" ({row['setting']})" if row["setting"] else "")
     printed, computed = row["printed"], row["computed"]
     keys = [*printed, *(["kind"] if "survivors" not in computed else [])]
-    return [
-        row["source"],
-        subject,
-        describe_values(printed, printed),
-        describe_values(computed, keys),
-    ]
+    values = describe_values(printed, printed), describe_values(computed, keys)
+    return [row["source"], subject, *values]
 
 
 def _paper_paragraphs(name: str, section: PaperSection) -> list[str]:
@@ -65,36 +71,32 @@ def _paper_paragraphs(name: str, section: PaperSection) -> list[str]:
     ):
         if rows := [row for row in section["rows"] if row["verdict"] == verdict]:
             heads = ["Place", "What", "Printed", "Computed", "Evidence"]
-            lines = ([*comparison(row), row["evidence"]] for row in rows)
+            lines = ([*_in_words(row), row["evidence"]] for row in rows)
             parts += [f"### {heading}", _table(heads, lines)]
     parts.append("### Time series and phase portraits")
     for example in section["examples"]:
-        parts += [f"{_caption(example)} {example['text']}", _image(example)]
+        parts += _figure_paragraphs(example, example["text"])
     parts.append("### Bifurcation diagrams")
     for diagram in section["diagrams"]:
-        parts += [f"{_caption(diagram)} Along {diagram['axis']}.", _image(diagram)]
+        parts += _figure_paragraphs(diagram, f"Along {diagram['axis']}.")
         parts.append(_points_table(diagram["axis"], diagram["points"]))
     return parts
 
 
-def _caption(picture: Mapping[str, Any]) -> str:
-    return f"**{picture['source']}**" + (f" ({picture['setting']})." if picture["setting"] else ".")
-
-
-def _image(picture: Mapping[str, Any]) -> str:
-    return f"![{picture['source']}]({picture['file']})"
+def _figure_paragraphs(figure: Mapping[str, Any], text: str) -> list[str]:
+    """A figure's caption, which ends in `text`, and its image."""
+    setting = f" ({figure['setting']})" if figure["setting"] else ""
+    return [f"**{figure['source']}**{setting}. {text}", f"![{figure['source']}]({figure['file']})"]
 
 
 def _points_table(axis: str, points: Sequence[Mapping[str, Any]]) -> str:
     if not points:
         return "No equilibrium changes its stability in this range."
-    return _table(
-        [axis, "Bifurcation", "Present", "Detail"],
-        (
-            [as_text(p["value"], 8), p["kind"].capitalize(), ", ".join(p["present"]), _detail(p)]
-            for p in points
-        ),
+    rows = (
+        [as_text(p["value"], 8), p["kind"].capitalize(), ", ".join(p["present"]), _detail(p)]
+        for p in points
     )
+    return _table([axis, "Bifurcation", "Present", "Detail"], rows)
 
 
 def _detail(point: Mapping[str, Any]) -> str:

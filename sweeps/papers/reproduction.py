@@ -1,14 +1,15 @@
 """`reproduce`: check the papers' claims, draw their figures and write the report."""
 
+import itertools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from sweeps.errors import InputError
-from sweeps.papers import figures, report
-from sweeps.papers.claims import check_claim
-from sweeps.papers.reading import Case, Paper, paper_names, read_paper
+from sweeps.papers import report
+from sweeps.papers.entries import check_claim, draw_diagram, draw_example
+from sweeps.papers.reading import Case, paper_names, read_paper
 from sweeps.paths import user_path, writable_file
 
 REPORT = "report.md"
@@ -48,37 +49,30 @@ def reproduce(
         writable_file(folder / REPORT, "report")
     sections = _earlier_sections(folder) if folder else {}
     total = sum(len(p.claims) + (len(p.examples + p.diagrams) if folder else 0) for p in papers)
-    done = 0
+    show_progress, done = progress or (lambda done, total: None), itertools.count(1)
 
-    def run_all(work: Callable[..., dict], cases: list[Case], *args: Any) -> list[dict]:
-        nonlocal done
-        results = []
+    def counted(cases: list[Case]) -> Iterator[Case]:
         for case in cases:
-            results.append(work(case, *args))
-            done += 1
-            if progress:
-                progress(done, total)
-        return results
+            yield case
+            show_progress(next(done), total)
 
-    if progress:
-        progress(0, total)
+    show_progress(0, total)
     rows = []
     for paper in papers:
-        paper_rows = run_all(check_claim, paper.claims)
+        paper_rows = [check_claim(claim) for claim in counted(paper.claims)]
         rows += paper_rows
         if folder:
-            sections[paper.model.name] = _heading(paper) | {
+            defaults = {"params": paper.model.params, "initial": paper.model.states}
+            sections[paper.model.name] = {
+                "citation": paper.citation,
+                "remarks": paper.remarks,
+                "defaults": Case(paper.model, defaults).setting,
                 "rows": paper_rows,
-                "examples": run_all(figures.draw_example, paper.examples, folder),
-                "diagrams": run_all(figures.draw_diagram, paper.diagrams, folder),
+                "examples": [draw_example(case, folder) for case in counted(paper.examples)],
+                "diagrams": [draw_diagram(case, folder) for case in counted(paper.diagrams)],
             }
             _write(folder, dict(sorted(sections.items())))
     return rows
-
-
-def _heading(paper: Paper) -> dict[str, Any]:
-    defaults = Case(paper.model, {"params": paper.model.params, "initial": paper.model.states})
-    return {"citation": paper.citation, "remarks": paper.remarks, "defaults": defaults.setting}
 
 
 def _earlier_sections(folder: Path) -> dict[str, Any]:
