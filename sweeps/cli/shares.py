@@ -3,7 +3,8 @@
 Such a share holds only up to the time that the paths covered, the `horizon`, so both are given.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,40 +26,31 @@ PATH_EVENTS = {
 _NOISY_LABELS = (Label.STATIONARY, Label.DIVERGED, Label.UNDECIDED)
 
 
-class ShareGroups:
-    """Noisy cells, grouped by whether an event happened on no path, on some paths, or on all.
+def group_noisy_cells(slabs: Iterable["xr.Dataset"]) -> dict[str, list[dict[str, Any]]]:
+    """For each of `PATH_EVENTS`, group the cells by whether it happened on no path, some, or all.
 
     A group is a dict of its number of `cells`, and the ranges of their `share` and `horizon`.
     Older results have no horizon: their cells form separate groups, in which it is None.
+    Of the populations in a cell, the one lost most often counts.
     """
-
-    def __init__(self) -> None:
-        # By variable, and then by (lacks a horizon, 0 for no path or 1 for some or 2 for all).
-        self._groups: dict[str, dict[tuple[bool, int], Any]] = {name: {} for name in PATH_EVENTS}
-
-    def add(self, cells: "xr.Dataset") -> None:
-        """Count these cells. Of the populations in a cell, the one lost most often counts."""
+    # By variable, and then by (lacks a horizon, 0 for no path or 1 for some or 2 for all).
+    by_name: dict[str, dict[tuple[bool, int], Any]] = {name: {} for name in PATH_EVENTS}
+    for cells in slabs:
         if not PATH_EVENTS.keys() <= set(cells):
-            return
+            return {}
         noisy = np.isin(cells["attractor"].values, _NOISY_LABELS)
         horizon = cells["horizon"].values if "horizon" in cells else np.full(noisy.shape, np.nan)
-        for name, groups in self._groups.items():
+        for name, groups in by_name.items():
             share = cells[name].values
             share = share.max(axis=-1) if "state" in cells[name].dims else share
-            for rank, in_rank in enumerate([share == 0, (share > 0) & (share < 1), share == 1]):
-                for lacks_horizon in (False, True):
-                    members = noisy & in_rank & (np.isnan(horizon) == lacks_horizon)
-                    if members.any():
-                        empty = {"cells": 0, "share": None, "horizon": None}
-                        group = groups.setdefault((lacks_horizon, rank), empty)
-                        _extend(group, share[members], horizon[members])
-
-    def by_variable(self) -> dict[str, list[dict[str, Any]]]:
-        return {
-            name: [groups[key] for key in sorted(groups)]
-            for name, groups in self._groups.items()
-            if groups
-        }
+            in_rank = [share == 0, (share > 0) & (share < 1), share == 1]
+            for lacks_horizon, rank in product((False, True), range(3)):
+                members = noisy & in_rank[rank] & (np.isnan(horizon) == lacks_horizon)
+                if members.any():
+                    empty = {"cells": 0, "share": None, "horizon": None}
+                    group = groups.setdefault((lacks_horizon, rank), empty)
+                    _extend(group, share[members], horizon[members])
+    return {name: [groups[k] for k in sorted(groups)] for name, groups in by_name.items() if groups}
 
 
 def _extend(group: dict[str, Any], share: np.ndarray, horizon: np.ndarray) -> None:

@@ -133,7 +133,5 @@ def _print_shares(run: "xr.Dataset") -> None:
     """Print the fates of the paths that are drawn, and of the separate run behind the verdict."""
     crossed, end = int(run["crossed_zero"].sum()), float(run["time"][-1])
     stdout.print(f"Crossed zero: {crossed} of {run.sizes['path']} paths, by t = {end:g}")
-    groups = shares.ShareGroups()
-    groups.add(run)
-    for name, (group,) in groups.by_variable().items():
+    for name, (group,) in shares.group_noisy_cells([run]).items():
         stdout.print(f"In the verdict's run, {shares.PATH_EVENTS[name]} {shares.in_words(group)}.")

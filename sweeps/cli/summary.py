@@ -26,7 +26,7 @@ _FILE_TITLES = {
 def summarise(result: "xr.Dataset") -> dict[str, Any]:
     """Count the cells per regime, per reason and per lost population, as `run --json` prints them.
 
-    Undecided cells come with advice. With noisy cells, `shares` has the groups of `ShareGroups`.
+    Undecided cells come with advice. With noisy cells, `shares` is from `group_noisy_cells`.
     """
     regimes: Counter[int] = Counter()
     reasons: Counter[int] = Counter()
@@ -34,12 +34,10 @@ def summarise(result: "xr.Dataset") -> dict[str, Any]:
     num_states = result.sizes.get("state", 0)
     lost = np.zeros(num_states, np.int64)
     optional_counts: Counter[str] = Counter()
-    groups = shares.ShareGroups()
     # Counted in float64s: a state has a share under noise, and otherwise one byte of `survives`.
     values_per_cell = num_states if "extinction_probability" in result else num_states // 8
-    for box in _slabs(result["regime"], SLAB_CELLS // max(1, values_per_cell)):
-        slab = result.isel(box)
-        groups.add(slab)
+    boxes = list(_slabs(result["regime"], SLAB_CELLS // max(1, values_per_cell)))
+    for slab in map(result.isel, boxes):
         regime, reason = slab["regime"].values, slab["reason"].values
         regimes.update(_counts(regime))
         reasons.update(_counts(reason))
@@ -63,7 +61,7 @@ def summarise(result: "xr.Dataset") -> dict[str, Any]:
             for code, n in undecided.most_common()
         ],
     }
-    if share_groups := groups.by_variable():
+    if share_groups := shares.group_noisy_cells(map(result.isel, boxes)):
         summary["shares"] = share_groups
     return summary | optional_counts
 
