@@ -19,7 +19,7 @@ from sweeps.cli import grids, options
 from sweeps.cli.console import print_json, progress_bar, stderr, stdout
 from sweeps.cli.options import DeviceChoice, flag, option
 from sweeps.cli.summary import describe, summarise
-from sweeps.cli.verify import verify_and_record
+from sweeps.cli.verify import DEFAULT_CELLS, describe_report, verify_and_record
 from sweeps.errors import InputError
 
 if TYPE_CHECKING:
@@ -86,9 +86,11 @@ def run(
         summary |= {"result": out / "sweep.zarr"} | _write_reports(result, summary, out)
     if not as_json:
         stdout.print(describe(summary))
-    report = verify_and_record(out, summary=summary, quiet=as_json) if verify else {}
+    report = verify_and_record(out, DEFAULT_CELLS, summary=summary) if verify else {}
     if as_json:
         print_json(summary | ({"verification": report} if verify else {}))
+    elif verify:
+        stdout.print(describe_report(report))
     if report.get("disagree"):
         raise typer.Exit(1)
 

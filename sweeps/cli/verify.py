@@ -30,22 +30,19 @@ def verify(
 
     The exit status is 1 if any cell disagrees.
     """
-    report = verify_and_record(folder, cells, model, quiet=as_json)
+    report = verify_and_record(folder, cells, model)
     if as_json:
         print_json(report)
+    else:
+        stdout.print(describe_report(report))
     if report["disagree"]:
         raise typer.Exit(1)
 
 
 def verify_and_record(
-    folder: Path,
-    cells: int = DEFAULT_CELLS,
-    model: str | None = None,
-    *,
-    summary: Mapping[str, Any] | None = None,
-    quiet: bool,
+    folder: Path, cells: int, model: str | None = None, summary: Mapping[str, Any] | None = None
 ) -> dict[str, Any]:
-    """Verify a run's result, keep the report beside it, and print the report unless `quiet`."""
+    """Verify a run's result, and keep the report beside it. `summary` saves counting it again."""
     from sweeps.cli.methods import write_methods
     from sweeps.store.reports import save_report
     from sweeps.sweep import compile_cache
@@ -64,10 +61,7 @@ def verify_and_record(
             write_methods(result, summary or summarise(result), result_folder)
     except OSError as error:
         stderr.print(f"Warning: the check is not recorded in {result_folder}: {error.strerror}.")
-    report["seconds"] = time.monotonic() - started
-    if not quiet:
-        stdout.print(_describe(report))
-    return report
+    return report | {"seconds": time.monotonic() - started}
 
 
 def _simulate_command(folder: Path, model: str | None, cell: Mapping[str, Any]) -> str:
@@ -78,7 +72,7 @@ def _simulate_command(folder: Path, model: str | None, cell: Mapping[str, Any]) 
     return shlex.join(["sweeps", "simulate", "--grid", str(folder), *model_option, *settings])
 
 
-def _describe(report: Mapping[str, Any]) -> str:
+def describe_report(report: Mapping[str, Any]) -> str:
     """The report as text: the outcomes for each label, and the cells that do not agree."""
     cells = report["cells"]
     if not cells:
@@ -89,18 +83,14 @@ def _describe(report: Mapping[str, Any]) -> str:
         counts = ", ".join(f"{n:,} {outcome}" for outcome, n in sorted(outcomes.items()))
         lines.append(f"  {label.replace('_', ' '):12} {count:3,}: {counts}")
     inconclusive = [cell for cell in cells if cell["outcome"] == "inconclusive"]
-    shown = inconclusive[:_MAX_INCONCLUSIVE_PRINTED] + [
-        c for c in cells if c["outcome"] == "disagree"
-    ]
-    for cell in shown:
+    disagreeing = [cell for cell in cells if cell["outcome"] == "disagree"]
+    for cell in inconclusive[:_MAX_INCONCLUSIVE_PRINTED] + disagreeing:
         place = ", ".join(f"{name} = {value:.6g}" for name, value in cell["at"].items())
         heading = "Disagrees" if cell["outcome"] == "disagree" else "Inconclusive"
         stored = cell["label"].replace("_", " ")
         where = f" at {place}" if place else ""
         lines.append(f"{heading}{where}, stored as {stored}: {cell['seen']}.")
         lines.append(f"  {cell['command']}")
-    lines.append(
-        f"{report['agree']:,} agree, {report['disagree']:,} disagree, "
-        f"{report['inconclusive']:,} inconclusive."
-    )
+    totals = (f"{report[outcome]:,} {outcome}" for outcome in ("agree", "disagree", "inconclusive"))
+    lines.append(f"{', '.join(totals)}.")
     return "\n".join(lines)
