@@ -61,6 +61,7 @@ def measure(
         times = in_turns(contestants, rounds)
 
     warm = times["sweeps"]
+    whole_map = {peer: times[peer] * scale[peer] for peer in scale}
     report: dict[str, Any] = {
         "device": describe(devices),
         "cores": cores,
@@ -70,16 +71,12 @@ def measure(
         "steps_per_cell": float(result["steps"].mean()),
         **loops,
         "peers": {
-            peer: {
-                "seconds": times[peer] * scale[peer],
-                "ratio": times[peer] * scale[peer] / warm,
-                "labels_right": agreement[peer],
-            }
-            for peer in scale
+            peer: {"seconds": took, "ratio": took / warm, "labels_right": agreement[peer]}
+            for peer, took in whole_map.items()
         },
     }
     if refined_size:
-        recipe = report["peers"]["recipe"]["seconds"] * (refined_size / size) ** 2
+        recipe = whole_map["recipe"] * (refined_size / size) ** 2
         took = times["refined"]
         report["refined"] = {"size": refined_size, "seconds": took, "ratio": recipe / took}
     return report

@@ -1,6 +1,6 @@
 """The usual ways to draw a regime map: integrate to a fixed time, and look at the last tenth.
 
-Each peer is built from the model's cell_out function, compiled beforehand. It takes some cells and
+Each peer is built from the model's function, and compiled beforehand. It takes some cells and
 returns their states (cells, times, states) at `TIMES`.
 """
 

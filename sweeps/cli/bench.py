@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 import typer
-from rich.table import Table
+from rich.table import Column, Table
 
 from sweeps.backend.devices import DEVICE_CHOICES
 from sweeps.cli.console import print_json, stderr, stdout
@@ -32,15 +32,12 @@ def bench(
 def _print_report(report: dict[str, Any]) -> None:
     size = report["size"]
     stdout.print(f"Fear map, {size} x {size}, on {report['device']} with {report['cores']} cores")
-    table = Table(box=None)
-    table.add_column("")
-    for heading in ("seconds", "sweeps is faster by", "labels that agree"):
-        table.add_column(heading, justify="right")
+    headings = ("seconds", "sweeps is faster by", "labels that agree")
+    table = Table("", *(Column(heading, justify="right") for heading in headings), box=None)
     table.add_row("sweeps, warm", f"{report['seconds']:.2f}")
     for name, peer in report["peers"].items():
-        table.add_row(
-            name, f"{peer['seconds']:.1f}", f"{peer['ratio']:.1f}", f"{peer['labels_right']:.1%}"
-        )
+        figures = f"{peer['seconds']:.1f}", f"{peer['ratio']:.1f}", f"{peer['labels_right']:.1%}"
+        table.add_row(name, *figures)
     stdout.print(table)
     stdout.print(
         f"Compiling took {report['compile_seconds']:.1f} s more. "

@@ -4,7 +4,9 @@ import json
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import xarray as xr
 
 from sweeps.cli import shares
 from sweeps.cli.console import count_cells
@@ -12,9 +14,6 @@ from sweeps.labels import Label, Reason
 from sweeps.plots.layout.text import label_of, number, plain_symbol
 from sweeps.store.descriptions import stored_declarations, stored_labels
 from sweeps.store.reports import load_report
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MAX_FIXED_VALUES = 40  # with more parameters or initial values, the text refers to the result
 _MAX_QUOTED_AXIS_LENGTH = 8  # a longer axis is given by its ends
@@ -48,7 +47,7 @@ _CAVEAT_PHRASES = {
 }
 
 
-def write_methods(result: "xr.Dataset", summary: Mapping[str, Any], folder: Path) -> Path:
+def write_methods(result: xr.Dataset, summary: Mapping[str, Any], folder: Path) -> Path:
     """Write `methods.md` beside a result, with its verification if one is kept there."""
     file = folder / "methods.md"
     file.write_text(methods_text(result, summary, load_report(result, folder)), "utf-8")
@@ -56,7 +55,7 @@ def write_methods(result: "xr.Dataset", summary: Mapping[str, Any], folder: Path
 
 
 def methods_text(
-    result: "xr.Dataset", summary: Mapping[str, Any], verification: Mapping[str, Any] | None = None
+    result: xr.Dataset, summary: Mapping[str, Any], verification: Mapping[str, Any] | None = None
 ) -> str:
     """The text of `methods.md`, from a finished result, its summary and the report of `verify`."""
     spec, declared = json.loads(result.attrs["grid"]), stored_declarations(result.attrs)
@@ -93,7 +92,7 @@ def _code(name: str) -> str:
     return f"`{name}`" if re.fullmatch(r"[\w.-]+", name) else f'"{_escape(name)}"'
 
 
-def _describe_grid(result: "xr.Dataset", spec: Mapping[str, Any], cells: int) -> Iterable[str]:
+def _describe_grid(result: xr.Dataset, spec: Mapping[str, Any], cells: int) -> Iterable[str]:
     labels = stored_labels(result.attrs)
     dims = result["regime"].dims
     axes = [_describe_axis(result[dim], label_of(str(dim), labels)) for dim in dims]
@@ -118,7 +117,7 @@ def _describe_grid(result: "xr.Dataset", spec: Mapping[str, Any], cells: int) ->
         )
 
 
-def _describe_axis(axis: "xr.DataArray", label: str) -> str:
+def _describe_axis(axis: xr.DataArray, label: str) -> str:
     values = axis.values
     if len(values) <= _MAX_QUOTED_AXIS_LENGTH:
         extent = ", ".join(number(value, 6) for value in values)
@@ -207,7 +206,7 @@ def _describe_check(
     )
 
 
-def _describe_software(result: "xr.Dataset") -> str:
+def _describe_software(result: xr.Dataset) -> str:
     versions = json.loads(result.attrs.get("versions", "{}"))
     names = {"jax": "JAX", "diffrax": "diffrax", "numpy": "NumPy", "python": "Python"}
     others = _join(f"{name} {versions.get(key, 'unknown')}" for key, name in names.items())

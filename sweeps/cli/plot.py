@@ -67,15 +67,9 @@ def plot(
         from sweeps.sweep import compile_cache
 
         compile_cache.enable()
+    loaded = catalog.resolve(model, Path(), "--model").model if model else None
     contents = figure.PlotOptions(
-        field=field,
-        state=state,
-        axes=axes,
-        at=fixed_axes,
-        curves=curves,
-        orbit=orbit,
-        summary=summary,
-        model=catalog.resolve(model, Path(), "--model").model if model else None,
+        field, state, axes, fixed_axes, curves=curves, orbit=orbit, summary=summary, model=loaded
     )
     page = Page(column=column)
     _, border, notes = figure.draw(folder, file, contents, page)

@@ -68,9 +68,9 @@ def attractor(case: Case) -> ClaimCheck:
 def attractor_count(case: Case) -> ClaimCheck:
     """Check how many attractors there are."""
     cell = sweeps.run(case.grid)
-    count, unsure = int(cell["attractor_count"]), float(cell["undecided_fraction"])
+    count, undecided = int(cell["attractor_count"]), float(cell["undecided_fraction"])
     evidence = f"A search from {case['starts']['count']} starts, not a proof."
-    return check_equal(case, "number of attractors", {"count": count}, evidence, decided=not unsure)
+    return check_equal(case, "number of attractors", {"count": count}, evidence, not undecided)
 
 
 def chaos(case: Case) -> ClaimCheck:
@@ -101,9 +101,7 @@ def exit_probability(case: Case) -> ClaimCheck:
     """Check, to within four standard errors, how often a population crosses zero."""
     share, paths = float(sweeps.run(case.grid)["exit_probability"]), case["noise"]["paths"]
     error = float(np.sqrt(share * (1 - share) / paths))
-    return ClaimCheck(
-        "probability that a population crosses zero",
-        {"probability": round(share, 3), "error": error},
-        abs(share - case["printed"]["probability"]) <= 4 * error,
-        f"The standard error is {as_text(error, 2)}, from {paths} paths.",
-    )
+    computed = {"probability": round(share, 3), "error": error}
+    holds = abs(share - case["printed"]["probability"]) <= 4 * error
+    evidence = f"The standard error is {as_text(error, 2)}, from {paths} paths."
+    return ClaimCheck("probability that a population crosses zero", computed, holds, evidence)

@@ -34,12 +34,10 @@ def transcritical(case: Case) -> ClaimCheck:
 def first_lyapunov(case: Case) -> ClaimCheck:
     """Check the sign of a Hopf point's first Lyapunov coefficient."""
     point = _points(case, "hopf")[case.entry.get("which", 1) - 1]
-    return ClaimCheck(
-        f"first Lyapunov coefficient at a Hopf point in {case.axis}",
-        {key: point[key] for key in ("l1", "criticality", "value")},
-        point["l1"] * case["printed"]["l1"] > 0,
-        f"The point at {case.axis} = {as_text(point['value'])} is {point['criticality']}.",
-    )
+    what = f"first Lyapunov coefficient at a Hopf point in {case.axis}"
+    computed = {key: point[key] for key in ("l1", "criticality", "value")}
+    evidence = f"The point at {case.axis} = {as_text(point['value'])} is {point['criticality']}."
+    return ClaimCheck(what, computed, point["l1"] * case["printed"]["l1"] > 0, evidence)
 
 
 def direction(case: Case) -> ClaimCheck:
