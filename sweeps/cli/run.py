@@ -19,48 +19,41 @@ from sweeps.cli import grids, options
 from sweeps.cli.console import print_json, progress_bar, stderr, stdout
 from sweeps.cli.options import DeviceChoice, flag, option
 from sweeps.cli.summary import describe, summarise
-from sweeps.cli.verify import verify_and_record
+from sweeps.cli.verify import DEFAULT_CELLS, describe_report, verify_and_record
 from sweeps.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
-
-ResultFolderOption = Annotated[
-    Path | None, option("DIR", "Where to write. Default: results/<name of the grid file>.")
-]
-RefineOption = Annotated[
-    bool | None,
-    typer.Option(
-        help="Compute only near the borders between regimes, and infer the rest. "
-        "Default: the grid's refine key.",
-        show_default=False,
-    ),
-]
-SchedulerOption = Annotated[
-    str | None, option("ADDRESS", "Run on this dask.distributed scheduler.")
-]
-ServerOption = Annotated[
-    str | None, option("URL", "Run on this `sweeps serve`, and fetch the result.")
-]
-OverwriteOption = Annotated[
-    bool, flag("--overwrite", "Replace the result in DIR, rather than resume it.")
-]
-VerifyOption = Annotated[
-    bool, flag("--verify", "Then check a sample of the cells, as `sweeps verify` does.")
-]
 
 
 def run(
     grid: options.GridOption = None,
     model: options.ModelOption = None,
     set_: options.SetOption = None,
-    out: ResultFolderOption = None,
+    out: Annotated[
+        Path | None, option("DIR", "Where to write. Default: results/<name of the grid file>.")
+    ] = None,
     device: options.DeviceOption = DeviceChoice.AUTO,
-    refine: RefineOption = None,
-    scheduler: SchedulerOption = None,
-    server: ServerOption = None,
-    overwrite: OverwriteOption = False,
-    verify: VerifyOption = False,
+    refine: Annotated[
+        bool | None,
+        typer.Option(
+            help="Compute only near the borders between regimes, and infer the rest. "
+            "Default: the grid's refine key.",
+            show_default=False,
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None, option("ADDRESS", "Run on this dask.distributed scheduler.")
+    ] = None,
+    server: Annotated[
+        str | None, option("URL", "Run on this `sweeps serve`, and fetch the result.")
+    ] = None,
+    overwrite: Annotated[
+        bool, flag("--overwrite", "Replace the result in DIR, rather than resume it.")
+    ] = False,
+    verify: Annotated[
+        bool, flag("--verify", "Then check a sample of the cells, as `sweeps verify` does.")
+    ] = False,
     as_json: options.JsonOption = False,
 ) -> None:
     """Sweep a grid, and write DIR/sweep.zarr, DIR/regimes.png and DIR/methods.md.
@@ -86,15 +79,18 @@ def run(
             named_after = source if isinstance(source, Path) else Path(source["model"])
             out = out or Path("results", named_after.stem)
             sweep = partial(run_remote, source, server, set=options.parse_assignments(set_))
-        with _sweep_progress(out, local=server is None) as progress:
+        with progress_bar("Cells") as move_bar:
+            progress = _local_progress(move_bar, out) if server is None else move_bar
             result = sweep(out=out, refine=refine, overwrite=overwrite, progress=progress)
         summary = summarise(result) | {"seconds": time.monotonic() - started}
         summary |= {"result": out / "sweep.zarr"} | _write_reports(result, summary, out)
     if not as_json:
         stdout.print(describe(summary))
-    report = verify_and_record(out, summary=summary, quiet=as_json) if verify else {}
+    report = verify_and_record(out, DEFAULT_CELLS, summary=summary) if verify else {}
     if as_json:
         print_json(summary | ({"verification": report} if verify else {}))
+    elif verify:
+        stdout.print(describe_report(report))
     if report.get("disagree"):
         raise typer.Exit(1)
 
@@ -116,26 +112,24 @@ def _write_reports(result: "xr.Dataset", summary: dict[str, Any], out: Path) -> 
     return entries
 
 
-@contextmanager
-def _sweep_progress(out: Path, local: bool) -> Iterator[Callable[[int, int], None]]:
-    """Show a progress bar, and for a local sweep say first how much of it is already stored."""
+def _local_progress(move_bar: Callable[[int, int], None], out: Path) -> Callable[[int, int], None]:
+    """The progress callback of a local sweep, which says first how much is already stored."""
     is_first_call = True
-    with progress_bar("Cells") as move_bar:
 
-        def progress(done: int, total: int) -> None:
-            nonlocal is_first_call
+    def progress(done: int, total: int) -> None:
+        nonlocal is_first_call
+        if not is_first_call:
             # The calling thread only waits, so it may as well import. Not so for a server's job:
             # its Ctrl-C is an exception, which would abort a compiled module in mid-import.
-            if local and not is_first_call:
-                import_module("sweeps.plots.figure")
-            elif local and done == total:
-                stderr.print(f"{out} already holds this sweep. --overwrite computes it again.")
-            elif local and done:
-                stderr.print(f"Resuming {out}: {done:,} of {total:,} cells are already stored.")
-            is_first_call = False
-            move_bar(done, total)
+            import_module("sweeps.plots.figure")
+        elif done == total:
+            stderr.print(f"{out} already holds this sweep. --overwrite computes it again.")
+        elif done:
+            stderr.print(f"Resuming {out}: {done:,} of {total:,} cells are already stored.")
+        is_first_call = False
+        move_bar(done, total)
 
-        yield progress
+    return progress
 
 
 @contextmanager
