@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from sweeps.analysis.equilibria.implicit import equilibrium
     from sweeps.analysis.equilibria.listing import equilibria
     from sweeps.analysis.sensitivity import sensitivity
-    from sweeps.papers import reproduce
-    from sweeps.plots import plot
+    from sweeps.papers.reproduction import reproduce
+    from sweeps.plots.figure import plot
     from sweeps.reference.solve import solve
     from sweeps.simulation import simulate
     from sweeps.store import export, load
@@ -72,8 +72,8 @@ _HOMES = {
     "equilibrium": "analysis.equilibria.implicit",
     "export": "store",
     "load": "store",
-    "plot": "plots",
-    "reproduce": "papers",
+    "plot": "plots.figure",
+    "reproduce": "papers.reproduction",
     "run": "sweep",
     "sensitivity": "analysis.sensitivity",
     "simulate": "simulation",

@@ -12,8 +12,7 @@ import numpy as np
 
 from sweeps.backend.devices import describe, find_devices, usable_cores
 from sweeps.bench import peers
-from sweeps.bench.meter import measure_step_loops
-from sweeps.bench.timing import in_turns, seconds
+from sweeps.bench.timing import in_turns, measure_step_loops, seconds
 from sweeps.grid import read_grid
 from sweeps.sweep import run
 

@@ -1,12 +1,23 @@
-"""Timing on a machine whose speed drifts: contestants take turns, and the median counts."""
+"""Timing whole runs, and the engine's step loops within one.
+
+A machine's speed drifts, so contestants take turns, and the median counts.
+"""
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from statistics import median
 from typing import Any
+from unittest.mock import patch
 
+import numpy as np
+
+from sweeps.backend.compiler.operations import LANES
 from sweeps.backend.devices import usable_cores
+from sweeps.backend.stages import Stage
+from sweeps.engine.programs import SlotQueue
+from sweeps.engine.table import Table
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -24,3 +35,34 @@ def in_turns(contestants: Mapping[str, Callable[[], Any]], rounds: int) -> dict[
 def on_every_core(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
     with ThreadPoolExecutor(usable_cores()) as threads:
         return list(threads.map(work, parts))
+
+
+@contextmanager
+def measure_step_loops() -> Iterator[dict[str, float]]:
+    """Yield a dict that gets `lane_occupancy` and `ns_per_step` when the block ends.
+
+    Meanwhile the host waits for the device after every stage, so do not time the block itself.
+    """
+    visits: list[tuple[float, float, float]] = []
+    visit = Table.visit
+
+    def measured_visit(table: Any, stage: Stage, queue: SlotQueue, count: int) -> None:
+        if not stage.integrates:
+            return visit(table, stage, queue, count)
+        before, start = np.array(table.record("num_steps")[0]), time.perf_counter()
+        visit(table, stage, queue, count)
+        after = np.array(table.record("num_steps")[0])
+        seconds = time.perf_counter() - start
+        steps = (after - before)[np.array(queue.slots)[:count], 0]
+        lanes = table.programs.width(count)
+        if table.programs.program(stage, lanes).is_native:
+            lanes = LANES
+        # A pool runs until its slowest lane is done. Lanes without a cell take no steps.
+        pools = np.pad(steps, (0, -count % lanes)).reshape(-1, lanes)
+        visits.append((seconds, steps.sum(), pools.max(axis=1).sum() * lanes))
+
+    measures: dict[str, float] = {}
+    with patch.object(Table, "visit", measured_visit):
+        yield measures
+    seconds, steps, capacity = np.sum(visits, axis=0)
+    measures.update(lane_occupancy=steps / capacity, ns_per_step=1e9 * seconds / steps)

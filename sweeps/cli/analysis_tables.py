@@ -9,7 +9,7 @@ from sweeps.cli.console import format_range, stdout
 if TYPE_CHECKING:
     import xarray as xr
 
-    from sweeps.analysis.continuation import Bifurcations
+    from sweeps.analysis.findings import Bifurcations
 
 _MAX_TABLE_ROWS = 40  # with more, only what is stable or changes stability is listed
 _MAX_EIGENVALUES = 4

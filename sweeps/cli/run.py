@@ -99,7 +99,7 @@ def _write_reports(result: "xr.Dataset", summary: dict[str, Any], out: Path) -> 
     """Write the figures and methods.md, and return the entries that they add to the summary."""
     from sweeps.cli.methods import write_methods
     from sweeps.plots.figure import PlotOptions, is_summarised
-    from sweeps.plots.sweep.influence import influence, sample
+    from sweeps.plots.sweep.many_axes import influence, sample
 
     entries: dict[str, Any] = {"figure": out / "regimes.png"}
     sweeps.plot(result, entries["figure"])

@@ -2,17 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from sweeps.labels import Label
 from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.verification import orbits
 from sweeps.verification.claims import Agreement, CellFinding, Claim
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 MAX_RERUN_STARTS = 32  # in a cell; Sobol points are spread evenly from the first on
 BY_CHANCE = 1e-5  # a share that so few starts would show this seldom is not the stored one
@@ -21,7 +18,7 @@ BY_CHANCE = 1e-5  # a share that so few starts would show this seldom is not the
 def check(
     equations: ModelEquations,
     starts: Sequence[Problem],
-    cell: "xr.Dataset",
+    cell: xr.Dataset,
     count: int,
     rtol: float,
 ) -> CellFinding:

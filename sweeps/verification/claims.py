@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+import xarray as xr
 
 from sweeps.labels import Label, Reason
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 class Agreement(StrEnum):
@@ -45,7 +43,7 @@ class Claim:
     steps: int = 0  # that the engine spent on it
 
     @classmethod
-    def of_cell(cls, cell: "xr.Dataset") -> Self:
+    def of_cell(cls, cell: xr.Dataset) -> Self:
         """That on the orbit from the cell's own initial values."""
         unknown = np.full(cell.sizes["state"], np.nan)
         return cls(
@@ -64,7 +62,7 @@ class Claim:
         )
 
     @classmethod
-    def of_basin(cls, cell: "xr.Dataset", basin: int) -> Self:
+    def of_basin(cls, cell: xr.Dataset, basin: int) -> Self:
         """One of the attractors that `[starts]` found. A continuous family has no one place."""
         described, unknown = cell.isel(basin=basin), np.full(cell.sizes["state"], np.nan)
         is_family = int(cell["reason"]) == Reason.NEUTRAL

@@ -1,11 +1,12 @@
 """Testing the claim on a noisy cell, by the statistics of fresh sample paths."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from jax import Array
 
 from sweeps.labels import Label, Reason
@@ -18,9 +19,6 @@ from sweeps.verification.following import UNBOUNDED_RATIO, inputs_end
 from sweeps.verification.losses import RARE_SHARE, RESEEDED_SHARE
 from sweeps.verification.objections import STANDARD_ERRORS, STATE_RTOL
 from sweeps.verification.programs import call
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 NUM_PATHS = 32
 NOISY_METHOD = Method(rtol=1e-6, noisy=True, past_capacity=2**10)  # steps of 0.05 time constants
@@ -60,7 +58,7 @@ class Statistics(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def check(equations: ModelEquations, problem: Problem, cell: "xr.Dataset") -> CellFinding:
+def check(equations: ModelEquations, problem: Problem, cell: xr.Dataset) -> CellFinding:
     """Double the paths' length until their statistics match the cell's, or steadily do not."""
     claim = Claim.of_cell(cell)
     problem, orbits = call(_begin, equations, NOISY_METHOD, problem)
@@ -105,7 +103,7 @@ def check(equations: ModelEquations, problem: Problem, cell: "xr.Dataset") -> Ce
 
 def _compare_window(
     equations: ModelEquations,
-    cell: "xr.Dataset",
+    cell: xr.Dataset,
     sums: PathSums,
     peak: np.ndarray,
     usable: np.ndarray,

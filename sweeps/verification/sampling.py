@@ -2,15 +2,12 @@
 
 from collections import defaultdict
 from itertools import zip_longest
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from sweeps.labels import Label
 from sweeps.store.blocks import block_shape, flat_indices, full_box, split_box
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 SLAB_VALUES = 2**22  # that are read at once
 _DISTINGUISHING = ("regime", "attractor", "survives", "attractor_count", "attractor_id", "inferred")
@@ -18,7 +15,7 @@ _DISTINGUISHING = ("regime", "attractor", "survives", "attractor_count", "attrac
 SampleGroup = tuple[bool, bytes]  # whether its cells lie beside a border, and their labels
 
 
-def sample(result: "xr.Dataset", count: int) -> list[int]:
+def sample(result: xr.Dataset, count: int) -> list[int]:
     """The flat indices of up to `count` labelled cells. The same result gives the same ones."""
     groups = _candidates(result, count)
     inside, beside = (
@@ -35,7 +32,7 @@ def _in_turns(lists: list[list[int]]) -> list[int]:
     return [cell for row in zip_longest(*lists) for cell in row if cell is not None]
 
 
-def _candidates(result: "xr.Dataset", count: int) -> dict[SampleGroup, list[int]]:
+def _candidates(result: xr.Dataset, count: int) -> dict[SampleGroup, list[int]]:
     """Up to `count` cells of each group, drawn evenly from all of it, in a random order."""
     dims, shape = result["regime"].dims, result["regime"].shape
     names = [name for name in _DISTINGUISHING if name in result]

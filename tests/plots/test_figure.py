@@ -8,9 +8,9 @@ from matplotlib.colors import LogNorm, to_hex
 
 from sweeps import InputError
 from sweeps.labels import Label
-from sweeps.plots import plot
 from sweeps.plots.colours.colouring import colour_field
 from sweeps.plots.colours.palette import COLOURS, RegimeClass
+from sweeps.plots.figure import plot
 from sweeps.plots.layout.text import symbol
 from sweeps.plots.selection import choose_view
 

@@ -8,8 +8,8 @@ import pytest
 
 from sweeps import InputError
 from sweeps.labels import Label
-from sweeps.plots import plot
 from sweeps.plots.colours.palette import COLOURS, PEAK_COLOURS, lightness
+from sweeps.plots.figure import plot
 from sweeps.plots.layout.page import Page
 from sweeps.plots.layout.saving import new_figure
 from sweeps.plots.layout.text import plain, plain_symbol, symbol, with_label

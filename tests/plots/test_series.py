@@ -7,7 +7,7 @@ from sweeps.analysis.continuation import Bifurcations
 from sweeps.analysis.continuation.equilibria.branches import Branch
 from sweeps.analysis.findings import CycleBranch
 from sweeps.grid import read_grid
-from sweeps.plots import plot
+from sweeps.plots.figure import plot
 from sweeps.plots.layout.saving import new_figure
 from tests.plots.test_figure import K, legend, pixels
 from tests.plots.test_presentation import declare, texts

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from sweeps.labels import Label
-from sweeps.plots import plot
-from sweeps.plots.sweep.influence import influence, sample
+from sweeps.plots.figure import plot
+from sweeps.plots.sweep.many_axes import influence, sample
 from tests.plots.test_figure import K, legend, pixels
 
 

@@ -6,6 +6,7 @@ invasion rate there is negative (Turelli, 1978).
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,6 @@ from sweeps.backend.lanes import choose
 from sweeps.backend.stages import Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 from sweeps.classify.flows import extinction, roots
 from sweeps.classify.flows.attractor import with_drift, without_attractor
-from sweeps.classify.flows.event_clearance import is_clear_of_events
 from sweeps.classify.flows.extinction import Decline
 from sweeps.classify.flows.roots import Guess, Root
 from sweeps.classify.flows.windows import LOWEST_FLOOR, Criterion, Window
@@ -23,9 +23,11 @@ from sweeps.classify.thresholds import (
     MIN_RETURNS,
     NEGLIGIBLE_SHARE,
     REST_DISTANCE,
+    SAME_RATE,
 )
 from sweeps.classify.verdicts import Verdict, verdict
-from sweeps.dynamics.field import NEAR_ZERO
+from sweeps.dynamics.field import NEAR_ZERO, event_levels
+from sweeps.dynamics.filippov import ON_SURFACE
 from sweeps.integrate.flows.flow import Flow, FlowInputs
 from sweeps.labels import Label, Reason
 
@@ -35,6 +37,7 @@ RECENT_SHARE = 0.25  # of the time so far: a window spans a third, unless roundi
 MIN_TIME_POWER, MAX_TIME_POWER = 0.2, 5.0  # for a state that dies out or grows algebraically
 OVERDUE_GROWTH = 50.0  # e-folds: by then even rounding would have left an unstable root
 FUSED_FOCUS_SHRINK = 0.8  # of the last window's range; it is one over the windows' growth
+CLEARANCE = 10.0  # times the trajectory's offset, which may grow before it decays
 
 
 class Approach(NamedTuple):
@@ -184,6 +187,38 @@ def judge(
     overdue = resting & (instability * approach.time_at_rest > OVERDUE_GROWTH)
     otherwise = jnp.where(overdue, Reason.UNSTABLE_ROOT, Reason.MISSING)
     return jnp.where(uninvadable & (neutral | (root.rate < 0) & rate_holds), reason, otherwise)
+
+
+def is_clear_of_events(
+    flow: Flow,
+    inputs: FlowInputs,
+    root: Root,
+    u: PerState,
+    velocity: PerState,
+    offset: PerState,
+    scale: PerState,
+) -> Flags:
+    """Whether a trajectory that is settling on a root will get there without setting off an event.
+
+    Each condition must keep its sign within `offset` of the root, or only tend to zero there.
+    """
+    count = len(flow.model.conditions)
+    t = jnp.zeros((count, u.shape[-1])) + inputs.schedule.autonomous_time
+
+    def level(u: PerState) -> PerState:
+        return event_levels(flow.model, t, [u] * count, inputs.params)
+
+    at_root, vjp = jax.vjp(level, root.u)
+    gradients = jnp.abs(jax.vmap(vjp)(jnp.eye(count)[..., None] * jnp.ones_like(t))[0])
+    now, speed = jax.jvp(level, (u,), (velocity,))
+    variation = jnp.maximum((gradients * offset).sum(axis=1), jnp.abs(now - at_root))
+    # A threshold at the root itself is never reached along a real mode.
+    is_on_threshold = jnp.abs(at_root) <= ON_SURFACE * (gradients * scale).sum(axis=1)
+    leading_real = jnp.where(root.frequency == 0, root.rate, jnp.nan)
+    rates = jnp.concatenate([leading_real[None], root.invasion_rate])[:, None]
+    follows_mode = jnp.abs(speed - rates * now) <= -SAME_RATE * rates * jnp.abs(now)
+    tends_to_zero = is_on_threshold & (follows_mode.any(axis=0) | (speed == 0))
+    return ((jnp.abs(at_root) >= CLEARANCE * variation) | tends_to_zero).all(axis=0)
 
 
 def verdict_at(root: Root, reason: Array) -> Verdict:
