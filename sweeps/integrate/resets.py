@@ -23,10 +23,8 @@ def apply_events(
     went_negative = jnp.zeros(len(t), bool)
     for event, changes, fires in zip(model.events, changed_states(model), due, strict=True):
         u = chart.floored_states(y[None], log, False)[0]
-        new, changes = (
-            field.after_event(model, event.change, t, u, params),
-            changes[:, None] & fires,
-        )
+        new = field.after_event(model, event.change, t, u, params)
+        changes = changes[:, None] & fires
         if log is not False:
             factor = jnp.where(log & changes, new / jnp.where(log, u, 1), 1)
             went_negative |= ((factor < 0) & (y > chart.ABSENT)).any(axis=0)

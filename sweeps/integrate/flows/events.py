@@ -20,15 +20,8 @@ from sweeps.backend.stages import Flags, Lanes, PerState
 from sweeps.dynamics import field
 from sweeps.dynamics.filippov import ON_SURFACE
 from sweeps.integrate import chart
-from sweeps.integrate.flows import ring
-from sweeps.integrate.flows.event_location import (
-    DISARMED,
-    ConditionFlags,
-    EventCrossing,
-    Levels,
-    first_crossing,
-    updated_depth,
-)
+from sweeps.integrate.flows import event_location, ring
+from sweeps.integrate.flows.event_location import DISARMED, ConditionFlags, EventCrossing, Levels
 from sweeps.integrate.flows.flow import Augmented, Flow, FlowInputs, StepContext
 from sweeps.integrate.flows.interpolant import Interpolant
 from sweeps.integrate.flows.switching import SHORT_OF_JUMP
@@ -106,8 +99,8 @@ class Conditions(NamedTuple):
 def at_time_zero(flow: Flow, inputs: FlowInputs, y: PerState) -> tuple[PerState, EventState]:
     """The coordinates after the events at time zero. A condition fires only from below."""
     zero = jnp.zeros_like(inputs.rtol)
-    t, context = flow.context(zero, y, inputs, None, None)
-    conditions = Conditions(flow, context, 0 * y)
+    conditions = Conditions(flow, flow.context(inputs, zero, y), floor=0 * y)
+    t = conditions.context.stage_time
     levels = conditions.levels(t, y)
     state = EventState(jnp.where(levels < 0, -jnp.inf, DISARMED), zero, zero)
     if inputs.schedule.timetable is None:
@@ -118,35 +111,30 @@ def at_time_zero(flow: Flow, inputs: FlowInputs, y: PerState) -> tuple[PerState,
     return fired.y, fired.state
 
 
-def at_run_start(conditions: Conditions, t: Lanes, y: Augmented, state: EventState) -> EventState:
+def at_run_start(conditions: Conditions, y: Augmented, state: EventState) -> EventState:
     """The state with which a run starts from `y`, to which a trial may have moved the lane."""
-    depth = state.depth
+    depth, t = state.depth, conditions.context.stage_time
     if len(depth):
-        depth = updated_depth(depth, conditions.levels(t, y), ON_SURFACE * conditions.scales(t, y))
+        levels, least_dip = conditions.levels(t, y), ON_SURFACE * conditions.scales(t, y)
+        depth = event_location.updated_depth(depth, levels, least_dip)
     return state._replace(depth=depth, num_fired=0 * t)
 
 
 def locate(
-    conditions: Conditions,
-    t: Lanes,
-    h: Lanes,
-    step: Interpolant,
-    depth: Levels,
-    may_jump: Flags | bool,
+    conditions: Conditions, h: Lanes, step: Interpolant, depth: Levels, may_jump: Flags | bool
 ) -> EventCrossing:
     """The first condition that a step meets. Unless it `may_jump`, the step stops short of that."""
     one, none_met = jnp.ones_like(h), jnp.zeros(depth.shape, bool)
     if not len(depth):
         return EventCrossing(one, none_met, depth, variation=depth, step_factor=jnp.inf * one)
-    step = step.first_rows(conditions.flow.n)
+    t, step = conditions.context.stage_time, step.first_rows(conditions.flow.n)
+
+    def levels_at(s: Levels) -> Levels:
+        return conditions.each_level(t + s * h, step.at(s[:, None]))
+
     scales = conditions.scales(t, step.start)
     noise = LEVEL_NOISE * conditions.context.inputs.rtol * scales
-    crossing = first_crossing(
-        lambda s: conditions.each_level(t + s * h, step.at(s[:, None])),
-        depth,
-        ON_SURFACE * scales,
-        noise,
-    )
+    crossing = event_location.first_crossing(levels_at, depth, ON_SURFACE * scales, noise)
     short = crossing._replace(fraction=SHORT_OF_JUMP * crossing.fraction, met=none_met, depth=depth)
     return choose(crossing.met.any(axis=0) & ~jnp.asarray(may_jump), short, crossing)
 
@@ -154,16 +142,15 @@ def locate(
 def fire(
     before: Conditions,
     after: Conditions,
-    times: tuple[Lanes, Lanes],
     step: Interpolant,
     crossing: EventCrossing,
     state: EventState,
 ) -> Fired:
-    """Apply the events at the end of a step between these `times`.
+    """Apply the events at the end of a step.
 
     The conditions `before` have that step's context, and those `after` the next step's.
     """
-    flow, inputs, (t0, t1) = before.flow, before.context.inputs, times
+    flow, inputs, t0, t1 = before.flow, before.context.inputs, before.context.t, after.context.t
     y, t, depth = fence(step.at(1.0)), after.phase(t1), crossing.depth
     timed = jnp.zeros((len(flow.model.events) - len(depth), len(t)), bool)
     if inputs.schedule.timetable is not None:
@@ -184,25 +171,19 @@ def fire(
             time_shift = fence(before.time_shift(before.phase(t1), y, f, crossing.met))
             y = _shift_tangents(y, f[: flow.n], time_shift)
     event_time = t1 if before.context.piece is None else before.context.piece.event_time(t1)
-    unfired = Fired(
-        y, state, met, time_shift, surface_width=ON_SURFACE * (scales + crossing.variation)
-    )
+    surface_width = ON_SURFACE * (scales + crossing.variation)
+    unfired = Fired(y, state, met, time_shift, surface_width)
     return _cascade(after, t, event_time, _in_model_order(flow, met, timed), unfired)
 
 
 def leave(
-    before: Conditions,
-    after: Conditions,
-    t1: Lanes,
-    fired: Fired,
-    f_before: Augmented,
-    f_after: Augmented,
+    before: Conditions, after: Conditions, fired: Fired, f_before: Augmented, f_after: Augmented
 ) -> tuple[Augmented, EventState]:
     """Shift the tangents back after the events, and note which conditions bounce off zero."""
-    n, y, state, t = before.flow.n, fired.y, fired.state, after.phase(t1)
+    n, y, state, t1 = before.flow.n, fired.y, fired.state, after.context.t
     if not len(fired.met):
         return y, state
-    level, speed = jax.jvp(after.levels, (t, y), (jnp.ones_like(t), f_after))
+    level, speed = jax.jvp(after.levels, (after.phase(t1), y), (jnp.ones_like(t1), f_after))
     bounces = fired.met & (jnp.abs(level) <= fired.surface_width) & (speed <= 0)
     if fired.time_shift is not None:
         y = _shift_tangents(y, -f_after[:n], fired.time_shift)
@@ -239,7 +220,7 @@ def _cascade(
         # What an event resets to is as deep as its condition is then known to have been.
         depth = jnp.where(just_fired, jnp.where(level < -width, level, DISARMED), depth)
         set_off = (depth < 0) & (level >= 0) & due.any(axis=0)
-        depth = jnp.where(set_off, depth, updated_depth(depth, level, width))
+        depth = jnp.where(set_off, depth, event_location.updated_depth(depth, level, width))
         failure = jnp.where(went_negative, Reason.WENT_NEGATIVE, failure)
         due = jnp.zeros_like(due).at[conditional].set(set_off)
         return rounds + 1, due, fence(y), EventState(depth, num_fired, failure), met | just_fired
@@ -255,16 +236,13 @@ def _cascade(
 def _delayed_time_shift(conditions: Conditions, span: ring.Span, t1: Lanes) -> TimeShift:
     """The time shift of the past event, if any, that a delay reaches at the time `t1`."""
     assert span.next_jump is not None and span.before_jump is not None
-    flow, inputs, nearest = (
-        conditions.flow,
-        conditions.context.inputs,
-        span.next_jump.argmin(axis=0),
-    )
+    flow, inputs = conditions.flow, conditions.context.inputs
+    nearest = span.next_jump.argmin(axis=0)
     [segment] = jnp.take_along_axis(span.before_jump, nearest[None, None], 0)
     step, h = ring.interpolant_of(segment), segment[ring.LENGTH_ROW]
     y, f = step.at(1.0), step.last_slope / h
-    t, context = flow.context(segment[ring.START_ROW] + h, y, inputs, None, None)
-    then = conditions._replace(context=context)
+    then = conditions._replace(context=flow.context(inputs, segment[ring.START_ROW] + h, y))
+    t = then.context.stage_time
     level, speed = jax.jvp(then.levels, (t, y), (jnp.ones_like(t), f))
     met = jnp.abs(level) <= inputs.rtol * (then.scales(t, y) + h * speed)
     return then.time_shift(t, y, f, met & (speed > 0) & (t1 == span.next_jump.min(axis=0)))
@@ -278,6 +256,5 @@ def _shift_tangents(y: Augmented, f: PerState, time_shift: TimeShift) -> Augment
 
 def _in_model_order(flow: Flow, met: ConditionFlags, timed: Array) -> EventFlags:
     met_rows, timed_rows = iter(met), iter(timed)
-    return jnp.stack(
-        [next(met_rows if e.kind == "when" else timed_rows) for e in flow.model.events]
-    )
+    rows = [next(met_rows if event.kind == "when" else timed_rows) for event in flow.model.events]
+    return jnp.stack(rows)

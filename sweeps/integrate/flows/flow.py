@@ -46,11 +46,17 @@ class StepContext(NamedTuple):
     """What all the Runge-Kutta stages of a step share: the `args` of `Flow.rates`."""
 
     inputs: FlowInputs
-    span: ring.Span | None
+    t: Lanes  # at which the step starts
     h: Lanes
-    piece: TimePiece | None  # if there is one, stages are timed by the phase
-    sides: Sides | None
+    span: ring.Span | None
+    piece: TimePiece | None
     absent: StateFlags
+    sides: Sides | None = None
+
+    @property
+    def stage_time(self) -> Lanes:
+        """The step's start as its stages count time: by the phase, if there is a piece."""
+        return self.t if self.piece is None else self.piece.phase
 
 
 @dataclass(frozen=True)
@@ -175,20 +181,14 @@ class Flow:
         return chart.to_chart(u, self.log(inputs))
 
     def context(
-        self,
-        t: Lanes,
-        y: Augmented,
-        inputs: FlowInputs,
-        span: ring.Span | None,
-        sides: Sides | None,
-    ) -> tuple[Lanes, StepContext]:
-        """The time `t` as a step from there counts it, and that step's context."""
+        self, inputs: FlowInputs, t: Lanes, y: Augmented, span: ring.Span | None = None
+    ) -> StepContext:
+        """The context of a step from `y` at time `t`, as yet without a length or sides."""
         piece = fence(inputs.schedule.piece(t))
         if span is not None and self.has_events:
             span = ring.split_at_jumps(span, t, self.delays(inputs), self.n)
         absent = self.absent(inputs, y)
-        context = StepContext(inputs, span, h=0 * t, piece=piece, sides=sides, absent=absent)
-        return t if piece is None else piece.phase, context
+        return StepContext(inputs, t, h=0 * t, span=span, piece=piece, absent=absent)
 
     def past(self, inputs: FlowInputs, span: ring.Span, time: Array) -> Array:
         """The coordinates (delays, rows, lanes) at one time per delay."""

@@ -157,7 +157,7 @@ def _step_and_observe(
         crosses, t, y = ~jnp.isnan(s), state.t + s * attempt.h, fence(step.at(s))
     distance = section.squared_distance(flow.wrapped(y - section.y))
     if section.past is not None:
-        offsets = flow.wrapped(_delayed_point(flow, state, attempt, step, t) - section.past)
+        offsets = flow.wrapped(_delayed_point(flow, attempt, step, t) - section.past)
         distance += sum(map(section.squared_distance, offsets))
     end_distance = jnp.where(accepted, section.squared_distance(y1 - section.y), 0)
     distance, diameter = fence((distance, jnp.maximum(returns.diameter, end_distance)))
@@ -174,17 +174,15 @@ def _step_and_observe(
         until=jnp.where(is_near & run.stops_at_return, t, run.until),
         num_steps=run.num_steps + active,
         nan_if_failed=jnp.where(active, 0 * jnp.minimum(attempt.error, 1), run.nan_if_failed),
-        extent=choose(accepted, _extended(flow, inputs, run, attempt, step), run.extent),
+        extent=choose(accepted, _extended(flow, run, attempt, step), run.extent),
         returns=returns._replace(diameter=diameter).with_return(is_near, t, y, distance),
         strobe=strobe,
     )
 
 
-def _extended(
-    flow: Flow, inputs: FlowInputs, run: Run, attempt: Attempt, step: Interpolant
-) -> Extent:
+def _extended(flow: Flow, run: Run, attempt: Attempt, step: Interpolant) -> Extent:
     """The run's extent with one more step, and with the corner or jump in which that may end."""
-    extent, log, y1 = run.extent, flow.log(inputs), attempt.end.y[: flow.n]
+    extent, log, y1 = run.extent, flow.log(attempt.context.inputs), attempt.end.y[: flow.n]
     allowed_error = run.tolerance.allowed_error(flow.magnitude(y1), log)
     if extent.peaks is not None and flow.nonsmooth:  # a maximum may be a corner or begin a plateau
         slopes = step.first_slope, step.last_slope, attempt.h * attempt.end.f[: flow.n]
@@ -202,12 +200,10 @@ def _extended(
     return observers.extend(extent, step, attempt.h, log, allowed_error)
 
 
-def _delayed_point(
-    flow: Flow, start: SolverState, attempt: Attempt, step: Interpolant, t: Lanes
-) -> Array:
+def _delayed_point(flow: Flow, attempt: Attempt, step: Interpolant, t: Lanes) -> Array:
     """The coordinates each delay before `t`. With a short delay, that is within the step."""
     inputs, span = attempt.context.inputs, attempt.context.span
     assert span is not None
     then = t - flow.delays(inputs)
-    s = ((then - start.t) / attempt.h)[:, None]
+    s = ((then - attempt.context.t) / attempt.h)[:, None]
     return fence(jnp.where(s > 0, step.at(s), flow.past(inputs, span, then)[:, : flow.n]))

@@ -16,7 +16,7 @@ from sweeps.integrate.flows import events, ring, solvers
 from sweeps.integrate.flows.events import Conditions, EventState
 from sweeps.integrate.flows.flow import Augmented, Flow, FlowInputs, StepContext
 from sweeps.integrate.flows.interpolant import Interpolant
-from sweeps.integrate.flows.ring import Ring
+from sweeps.integrate.flows.ring import Ring, Span
 from sweeps.integrate.flows.runge_kutta import SolverStep
 from sweeps.integrate.flows.switching import Switches, unknown_sides
 from sweeps.integrate.schedule import TIME_ROUNDING, history_piece
@@ -62,6 +62,15 @@ class Attempt(NamedTuple):
     error: Lanes  # the mean square, in tolerances: good up to 1, and NaN if the model was
     context: StepContext
 
+    def shortened(self, fraction: Lanes, kept: Interpolant) -> "Attempt":
+        """The first `fraction` of the step, of which `kept` is the interpolant."""
+        h, end = self.h * fraction, self.end
+        # Steps follow the spacing of the crossings, or they might pass over two.
+        next_h = jnp.minimum(end.h, jnp.maximum(FACTOR_MAX * h, FACTOR_MIN * self.h))
+        t1, next_h = choose(fraction < 1, (self.context.t + h, next_h), (end.t, end.h))
+        end = end._replace(t=t1, h=next_h, y=kept.at(1.0))
+        return self._replace(h=h, interpolant=kept, end=end)
+
 
 def initial_state(flow: Flow, inputs: FlowInputs) -> SolverState:
     """The state at time zero, which `prepare` completes."""
@@ -80,14 +89,14 @@ def prepare(
 ) -> SolverState:
     """Find the derivative, the sides and, if need be, a step size for a state that was moved."""
     n, span = flow.n, state.ring and ring.gather_span(state.ring)
-    t, context = flow.context(state.t, state.y, inputs, span, None)
-    if state.sides is not None:
-        y, sides = Switches(flow, context, *tolerance).first_sides(t, state.y)
+    context = flow.context(inputs, state.t, state.y, span)
+    if (unknown := unknown_sides(flow, len(state.t))) is not None:
+        y, sides = Switches(flow, context, *tolerance).next_sides(state.y, unknown, unknown.sliding)
         state, context = state._replace(y=y, sides=sides), context._replace(sides=sides)
     if state.events is not None:
         conditions = Conditions(flow, context, tolerance.floor)
-        state = state._replace(events=events.at_run_start(conditions, t, state.y, state.events))
-    f = flow.rates(t, state.y, context)
+        state = state._replace(events=events.at_run_start(conditions, state.y, state.events))
+    f = flow.rates(context.stage_time, state.y, context)
     if flow.implicit:  # the solver's last slope is less noisy
         f = f.at[:n].set(jnp.where(jnp.isnan(state.h), f, state.f)[:n])
     size = jnp.where(flow.log(inputs), 1, jnp.abs(state.y[:n]))
@@ -106,9 +115,9 @@ def attempt_step(
 ) -> Attempt:
     """Try a step, no further than `until`. Unless it `may_jump`, it stops short of a switch."""
     n, log, span = flow.n, flow.log(inputs), state.ring and fence(ring.gather_span(state.ring))
-    t, context = flow.context(state.t, state.y, inputs, span, state.sides)
+    context = flow.context(inputs, state.t, state.y, span)
     h, t1 = _step_size(flow, state, context, until)
-    context = context._replace(h=h)
+    t, context = context.stage_time, context._replace(h=h, sides=state.sides)
     allowed = tolerance.allowed_error(flow.magnitude(state.y[:n]) + h * jnp.abs(state.f[:n]), log)
     step = solvers.try_step(
         flow.method, flow.rates, t, h, state.y, state.f, context, allowed, flow.sparsity
@@ -123,18 +132,16 @@ def attempt_step(
     # A step that was only shortened to land on a stop does not shorten the next.
     next_h = jnp.maximum(h * factor, jnp.where((h < state.h) & (factor > 1), state.h, 0))
 
-    y = (
-        projection.project(flow.held_on, inputs.initial, log, step.y)
-        if any(flow.held_on)
-        else step.y
-    )
+    y = step.y
+    if any(flow.held_on):
+        y = projection.project(flow.held_on, inputs.initial, log, y)
     slopes = h * state.f, h * step.f
     interpolant = Interpolant.through(state.y, y - state.y, *slopes, step.half_change)
-    end = SolverState(t=t1, h=jnp.minimum(next_h, MAX_STEP_SIZE), y=y, f=step.f)
+    end = state._replace(t=t1, h=jnp.minimum(next_h, MAX_STEP_SIZE), y=y, f=step.f, ring=None)
     attempt = Attempt(h, interpolant, end, error, context)
     if not flow.nonsmooth:
         return attempt
-    return _cut_at_first_jump(flow, tolerance, state, attempt, t, span, may_jump)
+    return _cut_at_first_jump(flow, tolerance, attempt, span, may_jump)
 
 
 def commit(
@@ -215,65 +222,47 @@ def _error_norm(
 
 
 def _cut_at_first_jump(
-    flow: Flow,
-    tolerance: Tolerance,
-    start: SolverState,
-    attempt: Attempt,
-    t: Lanes,
-    span: ring.Span | None,
-    may_jump: Flags | bool,
+    flow: Flow, tolerance: Tolerance, attempt: Attempt, span: Span | None, may_jump: Flags | bool
 ) -> Attempt:
     """Cut a step at the first surface or event that it meets, and restart the solver there."""
-    context, sides, event_state = attempt.context, start.sides, start.events
-    made_jump, full_h = jnp.zeros(len(t), bool), attempt.h
+    context, sides, event_state = attempt.context, attempt.end.sides, attempt.end.events
+    made_jump, y0 = jnp.zeros(len(context.t), bool), attempt.interpolant.start
     if sides is not None:
         switches = Switches(flow, context, *tolerance)
-        fraction, kept, met = switches.cut(t, attempt.h, attempt.interpolant, sides, may_jump)
-        made_jump, attempt = fraction < 1, _shortened(start, attempt, fraction, kept)
+        fraction, kept, met = switches.cut(attempt.interpolant, sides, may_jump)
+        made_jump, attempt = fraction < 1, attempt.shortened(fraction, kept)
     if event_state is not None:
         before, whole = Conditions(flow, context, tolerance.floor), fence(attempt.interpolant)
-        crossing = fence(events.locate(before, t, attempt.h, whole, event_state.depth, may_jump))
+        crossing = fence(events.locate(before, attempt.h, whole, event_state.depth, may_jump))
         rejected = crossing.step_factor == 0
-        limit = jnp.where(crossing.step_factor > 0, crossing.step_factor, 0.5) * full_h
+        limit = jnp.where(crossing.step_factor > 0, crossing.step_factor, 0.5) * context.h
         end = attempt.end._replace(h=jnp.minimum(attempt.end.h, limit))
         attempt = attempt._replace(end=end, error=attempt.error + 2 * rejected)
         kept = fence(whole.up_to(crossing.fraction))
-        attempt = _shortened(start, attempt, crossing.fraction, kept)
+        attempt = attempt.shortened(crossing.fraction, kept)
         if sides is not None:
             met &= crossing.fraction == 1
 
     t1, y, f_before = attempt.end.t, attempt.end.y, attempt.end.f
-    t, next_context = flow.context(t1, start.y, context.inputs, span, sides)
-    next_context = next_context._replace(h=attempt.h)
+    next_context = flow.context(context.inputs, t1, y0, span)._replace(h=attempt.h, sides=sides)
     if context.piece is not None:
         made_jump |= t1 == context.piece.end_time
     if event_state is not None:
         after = before._replace(context=next_context)
-        fired = events.fire(before, after, (start.t, t1), kept, crossing, event_state)
+        fired = events.fire(before, after, kept, crossing, event_state)
         any_fired = fired.state.num_fired > event_state.num_fired
         made_jump |= (crossing.fraction < 1) | any_fired | flow.delayed
-        y, next_context = (
-            fired.y,
-            next_context._replace(absent=flow.absent(context.inputs, fired.y)),
-        )
+        y = fired.y
+        next_context = next_context._replace(absent=flow.absent(context.inputs, y))
     if sides is not None:
-        y, new = Switches(flow, next_context, *tolerance).next_sides(t, y, sides, met)
+        y, new = Switches(flow, next_context, *tolerance).next_sides(y, sides, met)
         # An explicit step needs the derivative at the very point to which it has been moved.
         made_jump |= (new.sliding != sides.sliding).any(axis=0) | (not flow.implicit)
         sides, next_context = new, next_context._replace(sides=new)
-    f = flow.rates(t, y, next_context)
+    f = flow.rates(next_context.stage_time, y, next_context)
     if event_state is not None:
-        y, event_state = events.leave(before, after, t1, fired._replace(y=y), f_before, f)
+        y, event_state = events.leave(before, after, fired._replace(y=y), f_before, f)
         if len(y) > flow.n and flow.model.conditions:
-            f = flow.rates(t, y, next_context)
+            f = flow.rates(next_context.stage_time, y, next_context)
     f = jnp.where(made_jump, f, f_before)
     return attempt._replace(end=attempt.end._replace(y=y, f=f, sides=sides, events=event_state))
-
-
-def _shortened(start: SolverState, attempt: Attempt, fraction: Lanes, kept: Interpolant) -> Attempt:
-    """The first `fraction` of a step, of which `kept` is the interpolant."""
-    h, end = attempt.h * fraction, attempt.end
-    # Steps follow the spacing of the crossings, or they might pass over two.
-    next_h = jnp.minimum(end.h, jnp.maximum(FACTOR_MAX * h, FACTOR_MIN * attempt.h))
-    t1, next_h = choose(fraction < 1, (start.t + h, next_h), (end.t, end.h))
-    return attempt._replace(h=h, interpolant=kept, end=end._replace(t=t1, h=next_h, y=kept.at(1.0)))

@@ -13,6 +13,7 @@ from sweeps.dynamics import filippov
 from sweeps.dynamics.evaluation import ModelArgs
 from sweeps.dynamics.field import model_arguments
 from sweeps.dynamics.filippov import Sides
+from sweeps.dynamics.surfaces import Surfaces
 from sweeps.integrate.flows.flow import Augmented, Flow, StepContext
 from sweeps.integrate.flows.interpolant import Interpolant
 
@@ -27,26 +28,21 @@ class Switches(NamedTuple):
     rtol: Lanes
     floor: PerState  # of the error tolerance
 
-    def first_sides(self, t: Lanes, y: Augmented) -> tuple[Augmented, Sides]:
-        """`next_sides` for lanes of which only the state is known."""
-        sides = unknown_sides(self.flow, len(t))
-        assert sides is not None
-        return self.next_sides(t, y, sides, sides.sliding)
-
     def cut(
-        self, t: Lanes, h: Lanes, step: Interpolant, sides: Sides, may_jump: Flags | bool
+        self, step: Interpolant, sides: Sides, may_jump: Flags | bool
     ) -> tuple[Lanes, Interpolant, Array]:
         """End a step on the first surface that it meets, and on those that it slides along.
 
         Returns the fraction of the step that is kept, its interpolant, and the surfaces met.
         """
+        t, h = self.context.stage_time, self.context.h
         n, first = self.flow.n, self._point(t, step.start)
         size = jnp.maximum(self._size(first), self._unit(first) * jnp.abs(step.change[:n]))
         scale = self._per_lane(filippov.level_scale, first, sides.share, size)
 
         def levels(s: Lanes) -> Array:
             at = self._point(t + s * h, step.at(s))
-            return self._per_lane(lambda surfaces, *args: surfaces.levels(*args), at, sides.share)
+            return self._per_lane(Surfaces.levels, at, sides.share)
 
         # A lane that has only just left a surface may lie a little on its wrong side.
         sign = (2 * sides.share - 1) / scale
@@ -58,25 +54,23 @@ class Switches(NamedTuple):
         step = step.up_to(s)
         last = self._point(t + s * h, step.at(1.0))
         unit, last_size = self._unit(last), self._size(last)
-        onto = self._per_lane(
-            filippov.projection_step, last, sides.share, sides.sliding | met, last_size
-        )
+        on_surface = sides.sliding | met
+        onto = self._per_lane(filippov.projection_step, last, sides.share, on_surface, last_size)
         onto = jnp.where(jnp.isfinite(onto), onto, 0) / unit
         # A longer way back is not the solver's drift: the lane has left the surface in this step.
         drifted = (jnp.abs(onto) * unit <= self.rtol * jnp.maximum(size, last_size)).all(axis=0)
         return s, step._replace(change=step.change.at[:n].add(jnp.where(drifted, onto, 0))), met
 
-    def next_sides(self, t: Lanes, y: Augmented, old: Sides, met: Array) -> tuple[Augmented, Sides]:
-        """The sides at the end of a step, and `y` with the saltation matrix applied to tangents."""
-        n, at = self.flow.n, self._point(t, y)
+    def next_sides(self, y: Augmented, old: Sides, met: Array) -> tuple[Augmented, Sides]:
+        """The sides as the step starts, and `y` with the saltation matrix applied to tangents."""
+        n, t = self.flow.n, self.context.stage_time
+        at = self._point(t, y)
         scale = self._per_lane(filippov.level_scale, at, old.share, self._size(at))
         width = scale * jnp.where(old.sliding | met, self.rtol, filippov.ON_SURFACE)
         sides = self._per_lane(filippov.sides_at, at, old, width)
         if len(y) > n:
-            saltation, unit = (
-                self._per_lane(filippov.saltation, at, old, sides, met),
-                self._unit(at),
-            )
+            saltation = self._per_lane(filippov.saltation, at, old, sides, met)
+            unit = self._unit(at)
             tangents = y[n:].reshape(n, -1, len(t))
             tangents = ((saltation * unit / unit[:, None])[:, :, None] * tangents).sum(axis=1)
             y = y.at[n:].set(tangents.reshape(-1, len(t)))
