@@ -51,14 +51,13 @@ def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def sparse_jacobian(
-    push: Callable[[jax.Array], jax.Array], like: jax.Array, sparsity: np.ndarray | None = None
+    push: Callable[[jax.Array], jax.Array], like: jax.Array, sparsity: np.ndarray
 ) -> jax.Array:
     """The matrix (n, n, lanes) of a linear map of arrays like this one.
 
     Columns that share no row are computed together (Curtis, Powell and Reid, 1974).
     """
     n = len(like)
-    sparsity = np.ones((n, n), bool) if sparsity is None else sparsity
     filled: list[np.ndarray] = []  # the rows that each group of columns fills
     group = np.zeros(n, int)
     for j in np.argsort(-sparsity.sum(axis=0), kind="stable"):

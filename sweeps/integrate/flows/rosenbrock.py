@@ -6,8 +6,6 @@ The coefficients are Steinebach's (1993), which keep that order where a fast sta
 or a delayed one. The original ones need three times the steps there.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,13 +46,7 @@ _DENSE_OUTPUT = (
 
 
 def rodas4_step(
-    rates: VectorField,
-    t: Array,
-    h: Array,
-    y: Array,
-    args: Any,
-    allowed_error: Array,
-    sparsity: np.ndarray | None = None,
+    rates: VectorField, t: Array, h: Array, y: Array, allowed_error: Array, sparsity: np.ndarray
 ) -> SolverStep:
     """One step. The rows of `y` beyond those of `allowed_error` are tangent vectors.
 
@@ -62,7 +54,7 @@ def rodas4_step(
     serves all rows.
     """
     n, lanes = allowed_error.shape
-    _, jvp = jax.linearize(lambda t, y: rates(t, y, args), t, y)
+    _, jvp = jax.linearize(rates, t, y)
 
     def by_states(change: Array) -> Array:
         return jvp(jnp.zeros_like(t), jnp.pad(change, ((0, len(y) - n), (0, 0))))
@@ -81,7 +73,7 @@ def rodas4_step(
     def stage(i: Array, k: Array) -> Array:
         time, d = (jnp.asarray(column)[i] for column in (_STAGE_TIMES, _D))
         a_k, c_k = (weighted_sum(padded_rows(rows)[i, :-1], k) for rows in (_A, _C))
-        f = rates(t + time * h, fence(y + a_k), args)
+        f = rates(t + time * h, fence(y + a_k))
         new = fence(solve(fence(h * (f + d * h_dfdt) + c_k)))
         return lax.dynamic_update_index_in_dim(k, new, i, 0)
 

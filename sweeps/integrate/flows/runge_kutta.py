@@ -17,12 +17,12 @@ from jax import Array, lax
 from sweeps.backend.compiling import is_wide
 from sweeps.backend.lanes import fence
 from sweeps.integrate.flows.interpolant import cubic_half_change
-from sweeps.numerics.linear import inverse
+from sweeps.numerics.linear import inverse, matvec
 
 MAX_CHORD_STEPS = 10  # for one implicit stage, after which the step is rejected
 CHORD_TOLERANCE = 0.03  # for the last correction, as a share of the allowed error
 
-VectorField = Callable[[Array, Array, Any], Array]
+VectorField = Callable[[Array, Array], Array]  # of the time and the coordinates
 
 
 class SolverStep(NamedTuple):
@@ -34,7 +34,7 @@ class SolverStep(NamedTuple):
     half_change: Array  # of `y`, up to the step's midpoint
 
 
-def tsit5_step(rates: VectorField, t: Array, h: Array, y: Array, f: Array, args: Any) -> SolverStep:
+def tsit5_step(rates: VectorField, t: Array, h: Array, y: Array, f: Array) -> SolverStep:
     """One step of the explicit pair of Tsitouras (2011). `f` is the derivative at `y`."""
     tableau = diffrax.Tsit5.tableau
     a, c = padded_rows(tableau.a_lower), jnp.asarray(tableau.c)
@@ -42,7 +42,7 @@ def tsit5_step(rates: VectorField, t: Array, h: Array, y: Array, f: Array, args:
     def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         _, slopes = carry
         point = fence(y + h * weighted_sum(a[i], slopes))
-        slope = fence(rates(t + c[i] * h, point, args))
+        slope = fence(rates(t + c[i] * h, point))
         return point, lax.dynamic_update_index_in_dim(slopes, slope, i + 1, 0)
 
     slopes = jnp.concatenate([f[None], jnp.zeros((len(a), *y.shape))])
@@ -52,7 +52,7 @@ def tsit5_step(rates: VectorField, t: Array, h: Array, y: Array, f: Array, args:
 
 
 def kvaerno5_step(
-    rates: VectorField, t: Array, h: Array, y: Array, f: Array, args: Any, allowed_error: Array
+    rates: VectorField, t: Array, h: Array, y: Array, f: Array, allowed_error: Array
 ) -> SolverStep:
     """One step of the diagonally implicit pair of Kværnø (2004), solved by the chord method.
 
@@ -64,7 +64,7 @@ def kvaerno5_step(
     a, predictor = padded_rows(tableau.a_lower), padded_rows(tableau.a_predictor)
 
     def slope(fraction: Any, change: Array) -> Array:
-        return h * rates(t + fraction * h, y + allowed_error * change, args) / allowed_error
+        return h * rates(t + fraction * h, y + allowed_error * change) / allowed_error
 
     identity = jnp.eye(len(y))[..., None] * jnp.ones_like(h)
     _, jvp = jax.linearize(lambda change: slope(0.0, change), jnp.zeros_like(y))
@@ -81,7 +81,7 @@ def kvaerno5_step(
         def correct(carry: tuple) -> tuple:
             guess, unconverged, count = carry
             residual = slope(jnp.asarray(tableau.c)[i], explicit_part + diagonal * guess) - guess
-            step = jnp.sum(inverted * residual, axis=1)
+            step = matvec(inverted, residual)
             is_small = jnp.max(jnp.abs(step), axis=0) <= CHORD_TOLERANCE
             return jnp.where(unconverged, guess + step, guess), unconverged & ~is_small, count + 1
 

@@ -1,5 +1,6 @@
 """One trial step of any diffrax ODE solver, or of Rodas4, in every lane."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax import Array
 from sweeps.errors import InputError, suggest
 from sweeps.integrate.flows import rosenbrock
 from sweeps.integrate.flows.interpolant import cubic_half_change
-from sweeps.integrate.flows.runge_kutta import SolverStep, VectorField, kvaerno5_step, tsit5_step
+from sweeps.integrate.flows.runge_kutta import SolverStep, kvaerno5_step, tsit5_step
 from sweeps.integrate.methods import is_imex, ode_solvers, plain_name
 
 TSIT5, RODAS4 = "tsit5", "rodas4"  # the default, and the one to which stiff cells switch
@@ -58,28 +59,32 @@ def error_order(method: str) -> float:
 
 def try_step(
     method: str,
-    rates: VectorField,
+    rates: Callable[[Array, Array, Any], Array],
     t: Array,
     h: Array,
     y: Array,
     f: Array,
     args: Any,
     allowed_error: Array,
-    sparsity: np.ndarray | None = None,
+    sparsity: np.ndarray,
 ) -> SolverStep:
     """Take a step of length `h` from `y`, where the derivative is `f`.
 
     The rows of `y` beyond those of `allowed_error` are tangents, whose error is not controlled.
     """
+
+    def field(t: Array, y: Array) -> Array:
+        return rates(t, y, args)
+
     if method == TSIT5:
-        return tsit5_step(rates, t, h, y, f, args)
+        return tsit5_step(field, t, h, y, f)
     if method == RODAS4:
-        return rosenbrock.rodas4_step(rates, t, h, y, args, allowed_error, sparsity)
+        return rosenbrock.rodas4_step(field, t, h, y, allowed_error, sparsity)
     if len(tangents := y[len(allowed_error) :]):
         in_tangents = jnp.broadcast_to(TANGENT_RTOL * jnp.abs(tangents).max(axis=0), tangents.shape)
         allowed_error = jnp.concatenate([allowed_error, in_tangents])
     if method == "kvaerno5":
-        return kvaerno5_step(rates, t, h, y, f, args, allowed_error)
+        return kvaerno5_step(field, t, h, y, f, allowed_error)
     solver = _diffrax_solver(method)
 
     def one_lane(t: Array, h: Array, y: Array, args: Any, unit: Array) -> tuple:
@@ -99,7 +104,7 @@ def try_step(
         return y + unit * z1, unit * error, unit * curve.evaluate(s1 / 2), curve.derivative(s1)
 
     y1, error, half_change, last_slope = jax.vmap(one_lane, -1, -1)(t, h, y, args, allowed_error)
-    f1 = rates(t + h, y1, args)
+    f1 = field(t + h, y1)
     if is_implicit(method):
         # A stiff field magnifies the error in `y1`, and the solver's last slope does not. The
         # product with zero passes on a NaN.
