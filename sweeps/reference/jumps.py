@@ -9,9 +9,8 @@ from jax import Array
 
 from sweeps.reference.deterministic import Steps
 from sweeps.reference.equations import ModelEquations, Problem, Real, State
-from sweeps.reference.orbit import TIME_EPSILON, OrbitField
+from sweeps.reference.orbit import TIME_EPSILON, OrbitField, Surface
 from sweeps.reference.pieces import NODES
-from sweeps.reference.sliding import Surface
 from sweeps.reference.switches import switches
 
 LOOK_AHEAD_SAMPLES = 64  # times at which the switches of time are read, in looking ahead

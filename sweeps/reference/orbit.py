@@ -11,15 +11,13 @@ from jaxtyping import Bool, Float, Int
 
 from sweeps.reference.equations import Lagged, ModelEquations, Problem, Real, State
 from sweeps.reference.pieces import Past, Pieces
-from sweeps.reference.sliding import Surface, SurfaceSides, sides
 from sweeps.reference.switches import SwitchReading, switches
 
 TIME_EPSILON = 16 * np.finfo(float).eps  # of a time: two that were computed in different ways
 UNDERFLOW = 1e-280  # a smaller state is taken as zero, while its error can still be represented
-SMALL_SHARE = (
-    1e-3  # of its largest size: below it, the error of a state that changes sign is absolute
-)
 LONG_PAST_CAPACITY = 2**17  # steps, for a second try after the usual number proved too few
+SIDE_OFFSET = 1e-12  # of the states' sizes: so far from a switch, rounding cannot change the side
+MAX_SURFACE_DRIFT = 1e-5  # and so near, a state has drifted off it, and was not moved by an event
 
 
 class Method(NamedTuple):
@@ -52,6 +50,37 @@ FAILURES = {
     OrbitStatus.SLIDES: "the orbit slides along a switch, where it cannot be differentiated",
     OrbitStatus.STEP_LIMIT: "the limit of steps was reached",
 }
+
+
+class Surface(NamedTuple):
+    """Where one of the switches of the state changes branch."""
+
+    switch: Array  # its number, or -1 for none
+    level: Real
+
+
+class SurfaceSides(NamedTuple):
+    """A surface's two sides, the lower level first, at the points nearest to some state.
+
+    An orbit slides along a switch towards which both sides push (Filippov, 1988). Their fields are
+    the user's own function, called just below and just above the switch.
+    """
+
+    points: Float[Array, "2 states"]
+    velocities: Float[Array, "2 states"]
+    climbs: Float[Array, "2"]  # the rate at which each raises the level
+    is_near: Array
+
+    @property
+    def pushes(self) -> Array:
+        """Whether each side pushes towards the surface."""
+        return self.climbs * jnp.array([1, -1]) > 0
+
+    @property
+    def velocity(self) -> State:
+        """The mean of the two that keeps to the surface."""
+        below, above = self.velocities
+        return below + self.climbs[0] / (self.climbs[0] - self.climbs[1]) * (above - below)
 
 
 class OrbitState(NamedTuple):
@@ -134,9 +163,8 @@ class OrbitField(NamedTuple):
     @property
     def can_slide(self) -> bool:
         """Noise leaves a switch at once, and an orbit that is differentiated stops there."""
-        return switches(self.equations).in_state and not (
-            self.method.noisy or self.method.differentiated
-        )
+        may_slide = not (self.method.noisy or self.method.differentiated)
+        return switches(self.equations).in_state and may_slide
 
     def __call__(self, t: Real, u: State) -> State:
         if not self.can_slide:
@@ -153,11 +181,19 @@ class OrbitField(NamedTuple):
         return switches(self.equations).of_state(t, u, self.problem, self.lagged(t, u))
 
     def sides(self, surface: Surface, t: Real, u: State) -> SurfaceSides:
+        """The surface's sides next to `u`. Distances are relative to the states' sizes."""
+
         def level(t: Real, u: State) -> Real:
             return self.switches_at(t, u).levels[surface.switch] - surface.level
 
         sizes = jnp.where(self.equations.populations, jnp.abs(u), self.orbit.peak)
-        return sides(level, self.drift, t, u, sizes)
+        height, (by_time, normal) = jax.value_and_grad(level, (0, 1))(t, u)
+        unit = jnp.linalg.norm(normal * sizes)
+        distances = jnp.array([-SIDE_OFFSET, SIDE_OFFSET]) - height / unit
+        points = u + jnp.outer(distances, normal * sizes**2 / unit)
+        velocities = jax.vmap(self.drift, (None, 0))(t, points)
+        climbs = by_time + (velocities * normal).sum(axis=1)
+        return SurfaceSides(points, velocities, climbs, jnp.abs(height) <= MAX_SURFACE_DRIFT * unit)
 
     def lagged(self, t: Real, u: State) -> Lagged:
         """The computed states at `t` less each delay."""

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from sweeps.reference.equations import ModelEquations, Real, State
-from sweeps.reference.orbit import SMALL_SHARE, UNDERFLOW, OrbitState
+from sweeps.reference.orbit import UNDERFLOW, OrbitState
 
+SMALL_SHARE = 1e-3  # of its largest size: below it, a state that changes sign has an absolute error
 POWER_ITERATIONS = 12  # the first half only turns the vector; a factor of 2 is accurate enough
-STEPS_PER_LOOSENING = (
-    256  # laboured steps that loosen the tolerance tenfold; a jump is crossed in far fewer
-)
+# Laboured steps that loosen the tolerance tenfold; a jump is crossed in far fewer.
+STEPS_PER_LOOSENING = 256
 MAX_LOOSENINGS = 5
 LABOURED_CHANGE = 1e-3  # of a state: steps that are rejected while all move less are fighting noise
 DIFFERENCE_STEP = 1e-5  # relative: a central difference this wide is exact but for rounding
