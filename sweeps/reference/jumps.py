@@ -9,7 +9,7 @@ from jax import Array
 
 from sweeps.reference.deterministic import Steps
 from sweeps.reference.equations import ModelEquations, Problem, Real, State
-from sweeps.reference.orbit import TIME_EPSILON, OrbitField, Surface
+from sweeps.reference.orbit import TIME_EPSILON, OrbitField, OrbitState, Surface
 from sweeps.reference.pieces import NODES
 from sweeps.reference.switches import switches
 
@@ -18,6 +18,9 @@ MAX_CASCADE_ROUNDS = 8  # rounds of events that set each other off, beyond one f
 # Of the time between two samples, on each side of a crossing. XLA may round a level differently
 # each time that it is computed, so a bracket as narrow as the rounding could lose its sign change.
 CROSSING_MARGIN = 1e-11
+# Of the time since an event last fired: the first step after it, to see a bounce.
+DT_AFTER_EVENT = 0.01
+PILE_UP_INTERVAL = 1e-10  # of the time so far: an event that fires again so soon will never stop
 
 
 class StretchEnd(NamedTuple):
@@ -120,28 +123,37 @@ def slide_or_leave(field: OrbitField, crossing: StretchEnd, u: State) -> tuple[S
     return surface._replace(switch=jnp.where(slides, surface.switch, -1)), u
 
 
-class Jump(NamedTuple):
-    """An orbit just after a crossing."""
-
-    u: State
-    timed: Array  # which timed events fired
-    conditional: Array  # which `when` events fired
-    armed: Array  # which may fire next
-    endless: Array  # events went on setting each other off
+def carry_across(
+    field: OrbitField, orbit: OrbitState, crossing: StretchEnd
+) -> tuple[OrbitState, Array]:
+    """The orbit after the events at the end of a stretch, and whether they pile up."""
+    equations, shift, piles_up = field.equations, jnp.zeros(()), jnp.array(False)
+    jumps = equations.model.events or switches(equations).jumps
+    needs_saltation = field.method.differentiated and jumps
+    if needs_saltation:
+        velocity = field(crossing.before, crossing.u_before)
+        shift = _time_shift(field, crossing, velocity)
+        orbit = orbit._replace(u=orbit.u + shift * velocity)
+    if equations.model.events:
+        orbit = orbit._replace(armed=crossing.armed)
+        orbit, piles_up = fire_events(equations, field.problem, orbit, shift)
+    if needs_saltation:
+        orbit = orbit._replace(u=orbit.u - shift * field(crossing.after, orbit.u))
+    return orbit, piles_up
 
 
 def fire_events(
-    equations: ModelEquations, problem: Problem, fired: Array, crossing: StretchEnd, shift: Real
-) -> Jump:
+    equations: ModelEquations, problem: Problem, orbit: OrbitState, shift: Real
+) -> tuple[OrbitState, Array]:
     """Apply the events that are due, in the model's order, and then those that they set off.
 
-    `shift` is added to the time that they are shown.
+    `shift` is added to the time that they are shown. Also returns whether they pile up.
     """
-    t, u = crossing.after, crossing.u_after
-    times = jax.lax.stop_gradient(equations.next_firings(fired, problem))
+    t, u = orbit.t, orbit.u
+    times = jax.lax.stop_gradient(equations.next_firings(orbit.fired, problem))
     timed = times <= t * (1 + TIME_EPSILON)
     above = equations.conditions(t, u, problem) >= 0
-    rising = above & crossing.armed
+    rising = above & orbit.armed
 
     def apply(u: State, timed: Array, rising: Array) -> State:
         by_time, by_state = iter(zip(timed, times, strict=True)), iter(rising)
@@ -161,12 +173,16 @@ def fire_events(
         _, timed, rising, *_, rounds = carry
         return (timed.any() | rising.any()) & (rounds < len(rising) + MAX_CASCADE_ROUNDS)
 
-    start: tuple[Array, ...] = u, timed, rising, crossing.armed | ~above, rising, jnp.array(0)
-    u, _, left, armed, all_risen, _ = jax.lax.while_loop(goes_on, cascade, start)
-    return Jump(u, timed, conditional=all_risen, armed=armed, endless=left.any())
+    start: tuple[Array, ...] = u, timed, rising, orbit.armed | ~above, rising, jnp.array(0)
+    u, _, still_rising, armed, risen, _ = jax.lax.while_loop(goes_on, cascade, start)
+    interval = jnp.min(t - orbit.last_fired, where=risen, initial=jnp.inf)
+    dt = jnp.where(risen.any(), DT_AFTER_EVENT * jnp.minimum(interval, orbit.dt), orbit.dt)
+    fired, last_fired = orbit.fired + timed, jnp.where(risen, t, orbit.last_fired)
+    piles_up = still_rising.any() | (interval <= PILE_UP_INTERVAL * t)
+    return orbit._replace(u=u, dt=dt, fired=fired, armed=armed, last_fired=last_fired), piles_up
 
 
-def shift_of(field: OrbitField, crossing: StretchEnd, velocity: State) -> Real:
+def _time_shift(field: OrbitField, crossing: StretchEnd, velocity: State) -> Real:
     """Zero, but with the derivative of the crossing's time, by the implicit function theorem.
 
     Moving the state along the field by it before the jump, and back after it, applies the saltation

@@ -107,7 +107,9 @@ class OrbitState(NamedTuple):
     key: Array  # of the random numbers
 
 
-def at_rest(equations: ModelEquations, method: Method, problem: Problem, key: Array) -> OrbitState:
+def initial_orbit(
+    equations: ModelEquations, method: Method, problem: Problem, key: Array
+) -> OrbitState:
     """The orbit at time 0, before any event and with no step chosen."""
     zero, count = jnp.zeros(()), jnp.zeros((), int)
     u = equations.history(zero, problem)

@@ -4,17 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sweeps.reference import deterministic, stochastic
+from sweeps.reference import deterministic, jumps, stochastic
 from sweeps.reference.deterministic import StepLimits, Steps
 from sweeps.reference.equations import ModelEquations, Problem, Real, State
-from sweeps.reference.jumps import (
-    StretchEnd,
-    fire_events,
-    first_crossing,
-    next_switch_in_time,
-    shift_of,
-    slide_or_leave,
-)
 from sweeps.reference.orbit import (
     TIME_EPSILON,
     UNDERFLOW,
@@ -22,7 +14,7 @@ from sweeps.reference.orbit import (
     OrbitField,
     OrbitState,
     OrbitStatus,
-    at_rest,
+    initial_orbit,
 )
 from sweeps.reference.pieces import Pieces
 from sweeps.reference.scales import drowned_in_rounding, labour, spectral_radius
@@ -30,31 +22,24 @@ from sweeps.reference.switches import switches
 
 FIRST_DT = 1e-3  # of the fastest time constant at the start, or of 1 if that is longer
 STEPS_PER_PERIOD = 32  # at least, of the forcing and of an angle's turn
-NUM_KINKS = (
-    4  # multiples of a delay at which the history's end is felt, each in a higher derivative
-)
+NUM_KINKS = 4  # multiples of a delay where the history's end is felt, each in a higher derivative
 LOOK_AHEAD = 64  # steps, in which the next switch of time is sought
 # Steps that keep a derivative accurate where the orbit is at rest and its own error says nothing.
 STEP_OF_DERIVATIVES = 0.125  # of the fastest time constant
 IMPLICIT_STEP_OF_DERIVATIVES = 0.02  # of the time so far: any faster mode has died out
 STIFF_DT = 1.0  # fastest time constants: an accurate explicit step is so long only at rest
-DT_AFTER_EVENT = (
-    0.01  # of the time since an event last fired: the first step after it, to see a bounce
-)
-PILE_UP_INTERVAL = 1e-10  # of the time so far: an event that fires again so soon will never stop
-MAX_STALLED_STEPS = 4096  # steps
+MAX_STALLED_STEPS = 4096  # in a row that are lost in the rounding of t, after which the orbit fails
 CHATTERING = 4  # stretches in a row that meet a switch within their first two steps
 ZIGZAG_WIDTH = 1e-4  # of its largest size, by which a state that chatters may pass a switch
 
 
 def begin(equations: ModelEquations, method: Method, problem: Problem, key: Array) -> OrbitState:
     """The orbit at time 0, after any events at that time."""
-    orbit = at_rest(equations, method, problem, key)
+    orbit = initial_orbit(equations, method, problem, key)
     if equations.timed_events:
-        start = StretchEnd(orbit.t, orbit.t, orbit.u, orbit.u, orbit.armed)
-        jump = fire_events(equations, problem, orbit.fired, start, jnp.zeros(()))
-        peak = jnp.abs(jax.lax.stop_gradient(jump.u))
-        orbit = orbit._replace(u=jump.u, peak=peak, fired=orbit.fired + jump.timed)
+        after, _ = jumps.fire_events(equations, problem, orbit, shift=jnp.zeros(()))
+        peak = jnp.abs(jax.lax.stop_gradient(after.u))
+        orbit = orbit._replace(u=after.u, peak=peak, fired=after.fired)
     rate = spectral_radius(lambda u: equations.rates(orbit.t, u, problem), orbit.u, orbit.peak)
     dt = FIRST_DT / jnp.maximum(rate, 1)
     return orbit._replace(dt=dt, first_dt=dt)
@@ -84,17 +69,15 @@ def next_stretch(
     steps, failed = _finite_part(orbit, steps)
     field = field.looking_at(steps.pieces)
 
-    crossing = StretchEnd(steps.end, steps.end, steps.u, steps.u, orbit.armed)
+    crossing = jumps.StretchEnd(steps.end, steps.end, steps.u, steps.u, orbit.armed)
     chatter = orbit.chatter
     if model.conditions or watched.in_state and not method.noisy:
-        crossing, switched = first_crossing(field, steps, orbit.chatter < CHATTERING)
+        crossing, switched = jumps.first_crossing(field, steps, orbit.chatter < CHATTERING)
         at_once = (steps.pieces.start < crossing.after).sum() <= 2
         chatter = jnp.where(switched & (at_once | (chatter >= CHATTERING)), chatter + 1, 0)
     failed &= crossing.after >= steps.end
-    crossing = crossing._replace(
-        after=jnp.where(crossing.after >= stop, resumption, crossing.after)
-    )
-    pieces = steps.pieces.before(crossing.after)
+    end = jnp.where(crossing.after >= stop, resumption, crossing.after)
+    crossing, pieces = crossing._replace(after=end), steps.pieces.before(end)
 
     knots = jnp.where(jnp.isfinite(pieces.start)[:, None], pieces.coefficients[:, 0], orbit.u)
     knots = jax.lax.stop_gradient(jnp.vstack([knots, crossing.u_after]))
@@ -115,20 +98,19 @@ def next_stretch(
         stiff=steps.next_dt * rate >= stiff_step,
         steps=orbit.steps + jnp.maximum(steps.attempts, 1),
     )
-    moved, piles_up = _across(field, moved, crossing)
+    moved, piles_up = jumps.carry_across(field, moved, crossing)
     if field.can_slide:
-        surface, u = slide_or_leave(field, crossing, moved.u)
+        surface, u = jumps.slide_or_leave(field, crossing, moved.u)
         begins = surface.switch > orbit.surface.switch
         slopes = jnp.abs(pieces.coefficients[:, 1]) / pieces.length[:, None]
         speed = _relative_speed(equations, moved, slopes)
         moved = moved._replace(u=u, surface=surface, speed=speed, chatter=chatter * ~begins)
+    oldest_read = moved.t - equations.delays(problem).max(initial=0)
     failures = {
         OrbitStatus.NOT_FINITE: failed | ~jnp.isfinite(moved.u).all(),
         OrbitStatus.EVENTS_PILE_UP: piles_up,
         OrbitStatus.STALLED: moved.stalled > MAX_STALLED_STEPS,
-        OrbitStatus.PAST_FULL: ~moved.past.reaches(
-            moved.t - equations.delays(problem).max(initial=0)
-        ),
+        OrbitStatus.PAST_FULL: ~moved.past.reaches(oldest_read),
         OrbitStatus.SLIDES: method.differentiated & (chatter >= CHATTERING),
     }
     status = jnp.select(list(failures.values()), list(failures), OrbitStatus.RUNNING)
@@ -147,7 +129,8 @@ def _next_stop(field: OrbitField, until: Real) -> tuple[Real, Real]:
     ahead = jnp.minimum(LOOK_AHEAD * orbit.dt, equations.periods(problem).min(initial=jnp.inf))
     # Always far enough to see past a switch that the last stretch crept up to.
     ahead = jnp.maximum(ahead, LOOK_AHEAD * TIME_EPSILON * orbit.t)
-    return next_switch_in_time(field, jax.lax.stop_gradient(jnp.minimum(stop, orbit.t + ahead)))
+    horizon = jax.lax.stop_gradient(jnp.minimum(stop, orbit.t + ahead))
+    return jumps.next_switch_in_time(field, horizon)
 
 
 def _step_limits(field: OrbitField, velocity: State, rate: Real) -> StepLimits:
@@ -180,31 +163,3 @@ def _finite_part(orbit: OrbitState, steps: Steps) -> tuple[Steps, Array]:
     end = jnp.where(failed, pieces.start[first], steps.end)
     u = jnp.where(failed, pieces.coefficients[first, 0], steps.u)
     return steps._replace(pieces=pieces.before(end), end=end, u=u), failed
-
-
-def _across(field: OrbitField, orbit: OrbitState, crossing: StretchEnd) -> tuple[OrbitState, Array]:
-    """The orbit after the events at the end of a stretch, and whether they pile up."""
-    equations, method, problem = field.equations, field.method, field.problem
-    shift, piles_up = jnp.zeros(()), jnp.array(False)
-    jumps = equations.model.events or switches(equations).jumps
-    if method.differentiated and jumps:
-        velocity = field(crossing.before, crossing.u_before)
-        shift = shift_of(field, crossing, velocity)
-        orbit = orbit._replace(u=orbit.u + shift * velocity)
-    if equations.model.events:
-        jump = fire_events(
-            equations, problem, orbit.fired, crossing._replace(u_after=orbit.u), shift
-        )
-        interval = jnp.min(orbit.t - orbit.last_fired, where=jump.conditional, initial=jnp.inf)
-        restart = DT_AFTER_EVENT * jnp.minimum(interval, orbit.dt)
-        piles_up = jump.endless | (interval <= PILE_UP_INTERVAL * orbit.t)
-        orbit = orbit._replace(
-            u=jump.u,
-            dt=jnp.where(jump.conditional.any(), restart, orbit.dt),
-            fired=orbit.fired + jump.timed,
-            armed=jump.armed,
-            last_fired=jnp.where(jump.conditional, orbit.t, orbit.last_fired),
-        )
-    if method.differentiated and jumps:
-        orbit = orbit._replace(u=orbit.u - shift * field(crossing.after, orbit.u))
-    return orbit, piles_up
