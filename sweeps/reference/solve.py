@@ -2,7 +2,7 @@
 
 import os
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from sweeps.backend.devices import refuse_forked
@@ -20,7 +21,6 @@ from sweeps.grid.value_checks import whole_number
 from sweeps.model import Model
 from sweeps.model.definition import declared_times, evaluate_time, state_tuple
 from sweeps.model.snapshot import unhashable_part
-from sweeps.reference.derivatives import Function, by_jacobians
 from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.reference.orbit import FAILURES, LONG_PAST_CAPACITY, Method, OrbitStatus
 from sweeps.reference.switches import switches
@@ -28,6 +28,8 @@ from sweeps.reference.trajectory import Trajectory, integrate, iterate, known
 
 SOLVE_RTOL = 1e-10
 _PLACE = "sweeps.solve"
+
+Function = Callable[..., Any]
 
 
 def solve(
@@ -70,20 +72,19 @@ def solve(
     with jax.enable_x64(True):
         declared = catalog.resolve(model, Path(), _PLACE).model
         fitted, values, given = _fitted(declared, params, initial)
-        equations = ModelEquations(fitted, freeze_model(fitted)).at_params(
-            _concrete(values, np.nan)
-        )
+        equations = ModelEquations(fitted, freeze_model(fitted))
+        equations = equations.at_params(_concrete(values, np.nan))
         wanted = _times(fitted, times)
         if not isinstance(seed, jax.Array):
             seed = whole_number(seed, f"{_PLACE}: seed", 0, 2**32 - 1)
         _check_values(fitted, values)
         method = Method(SOLVE_RTOL, noisy=_is_noisy(equations, values))
         order = jnp.argsort(wanted.ravel())
-        rest = wanted.ravel()[order], jnp.asarray(seed)
-        trajectory = _trajectory(equations, method, given, values, *rest)
+        inputs = [_not_varied(wanted.ravel()[order]), jnp.asarray(seed), *values]
+        trajectory = _trajectory(equations, method, given, inputs)
         if known(trajectory.status == OrbitStatus.PAST_FULL):
             method = method._replace(past_capacity=LONG_PAST_CAPACITY)
-            trajectory = _trajectory(equations, method, given, values, *rest)
+            trajectory = _trajectory(equations, method, given, inputs)
         _check_end(fitted, trajectory)
         rows = np.array([list(fitted.states).index(name) for name in declared.states])
         states = trajectory.states[jnp.argsort(order)][:, rows]
@@ -161,19 +162,14 @@ def _is_noisy(equations: ModelEquations, values: list[Array]) -> bool:
         return False
     params, initial = np.split(_concrete(values, 0.618), [len(equations.model.params)])
     with jax.ensure_compile_time_eval():
-        return (
-            known(equations.has_noise(Problem(jnp.array(params), jnp.array(initial)))) is not False
-        )
+        problem = Problem(jnp.array(params), jnp.array(initial))
+        return known(equations.has_noise(problem)) is not False
 
 
 def _trajectory(
-    equations: ModelEquations,
-    method: Method,
-    given: frozenset[str],
-    values: list[Array],
-    times: Array,
-    seed: Array,
+    equations: ModelEquations, method: Method, given: frozenset[str], inputs: list[Array]
 ) -> Trajectory:
+    """The trajectory, differentiable by its `inputs`: the times, the seed and then the values."""
     model = equations.model
 
     def run(method: Method, times: Array, seed: Array, *values: Array) -> Trajectory:
@@ -186,15 +182,46 @@ def _trajectory(
 
     plain: Function = partial(run, method)
     differentiable: Function = partial(run, method._replace(differentiated=True))
-    inputs = [_not_varied(times), seed, *values]
     if unhashable_part(equations.snapshot):  # the model may close over a value that is being varied
         converted, closed_over = jax.closure_convert(differentiable, *inputs)
         if closed_over:
             plain = differentiable = converted
-            inputs += closed_over
-    return by_jacobians(plain, differentiable, partial(_check_derivative, equations, method))(
-        *inputs
-    )
+            inputs = [*inputs, *closed_over]
+    check = partial(_check_derivative, equations, method)
+    return _by_jacobians(plain, differentiable, check)(*inputs)
+
+
+def _by_jacobians(
+    values: Function, differentiable: Function, check: Callable[[int], None], order: int = 1
+) -> Function:
+    """`values`, with the derivatives of `differentiable`, in either mode and to any order.
+
+    JAX cannot run a loop of unknown length backwards. So the whole Jacobian is computed forwards,
+    by just the arguments that are being varied. A product with it is linear, and JAX can transpose
+    that. `check` is told each order of derivative that is asked for, and may refuse it by raising.
+    """
+    function = jax.custom_jvp(values)
+
+    def rule(arguments: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        check(order)
+        varied = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def twice(*arguments: Array) -> tuple[Any, Any]:
+            result = differentiable(*arguments)
+            return result, result
+
+        with_jacobians = jax.jacfwd(twice, varied, has_aux=True)
+        next_order = _by_jacobians(with_jacobians, with_jacobians, check, order + 1)
+        jacobians, result = next_order(*arguments)
+
+        def change(_: Array, by_argument: tuple[Array, ...]) -> Any:
+            pairs = zip(by_argument, varied, strict=True)
+            return sum(jnp.tensordot(slopes, tangents[i], tangents[i].ndim) for slopes, i in pairs)
+
+        return result, jax.tree.map(change, result, jacobians)
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
 
 
 @jax.custom_jvp
