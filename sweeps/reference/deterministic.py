@@ -117,8 +117,12 @@ def advance(field: OrbitField, stop: Real, limits: StepLimits) -> Steps:
     rtol, atol = tolerances(equations, orbit, method.rtol)
     tolerance = jax.lax.stop_gradient(atol + rtol * jnp.abs(orbit.u))
     dt = jnp.clip(orbit.dt, limits.shortest, jnp.maximum(limits.longest, limits.shortest))
+    stepper: diffrax.AbstractSolver = diffrax.Tsit5(scan_kind="lax")
+    if method.implicit:  # Kvaerno5 solves for a stage's derivative, so the tolerance is that of one
+        newton = diffrax.VeryChord(rtol=1e-6, atol=tolerance / dt, linear_solver=lineax.LU())
+        stepper = diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)
     solver = _Recording(
-        _implicit(tolerance / dt) if method.implicit else diffrax.Tsit5(scan_kind="lax"),
+        stepper,
         shortest_delay(field) if equations.delay_names else None,
         tolerance,
         least_passes=4 if method.differentiated else 2,  # derivatives move where the state rests
@@ -147,9 +151,3 @@ def advance(field: OrbitField, stop: Real, limits: StepLimits) -> Steps:
     next_dt = jnp.where(attempts == accepted, jnp.maximum(recent, UNTESTED_GROWTH * dt), recent)
     next_dt = jnp.where(accepted > 0, next_dt, dt * REJECTION_FACTOR**attempts)
     return Steps(pieces, jnp.maximum(jax.lax.stop_gradient(end), orbit.t), u, next_dt, attempts)
-
-
-def _implicit(tolerance: Any) -> diffrax.AbstractSolver:
-    """Kvaerno5 solves for a stage's derivative, so the tolerance is that of one."""
-    newton = diffrax.VeryChord(rtol=1e-6, atol=tolerance, linear_solver=lineax.LU())
-    return diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)

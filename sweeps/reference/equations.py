@@ -80,9 +80,8 @@ class ModelEquations:
         """The states at a time up to and including 0."""
         if self.model.history is None:
             return problem.initial
-        return _array(
-            call_per_state(self.model, self.model.history, t, problem.initial, problem.params)
-        )
+        states = call_per_state(self.model, self.model.history, t, problem.initial, problem.params)
+        return _array(states)
 
     def rates(self, t: Real, u: State, problem: Problem, lagged: Lagged | None = None) -> State:
         """The time derivatives, or a map's next state. By default the past equals the present."""
@@ -118,16 +117,14 @@ class ModelEquations:
 
     def conditions(self, t: Real, u: State, problem: Problem) -> Float[Array, "conditions"]:
         """The numbers that fire the `when` events by rising through zero."""
-        return _array(
-            [call_scalar(self.model, c, t, u, problem.params) for c in self.model.conditions]
-        )
+        levels = [call_scalar(self.model, c, t, u, problem.params) for c in self.model.conditions]
+        return _array(levels)
 
     def after_event(self, event: Event, t: Real, u: State, problem: Problem) -> State:
         model, before = self.model, state_tuple(self.model, u)
         jumps = event.change(t, before, named_params(model, problem.params))
-        return blocks_to_rows(
-            model.state_blocks, return_checks.states_after_event(model, model.name, jumps, before)
-        )
+        after = return_checks.states_after_event(model, model.name, jumps, before)
+        return blocks_to_rows(model.state_blocks, after)
 
     def next_firings(self, fired: Array, problem: Problem) -> Float[Array, "timed_events"]:
         """When each timed event is next due, after it has fired so many times."""

@@ -72,9 +72,8 @@ class Past(NamedTuple):
 
     def extended(self, pieces: Pieces) -> Self:
         used = jnp.isfinite(pieces.start)
-        slots = jnp.where(
-            used, (self.written + jnp.arange(len(used))) % self.capacity, self.capacity
-        )
+        steps = self.written + jnp.arange(len(used))
+        slots = jnp.where(used, steps % self.capacity, self.capacity)
         stored = jax.tree.map(lambda a, b: a.at[slots].set(b, mode="drop"), self.slots, pieces)
         return self._replace(slots=stored, written=self.written + used.sum())
 
@@ -98,6 +97,5 @@ class Past(NamedTuple):
 
     def reaches(self, t: Array) -> Array:
         """Whether nothing from `t` on has been overwritten."""
-        return (self.written <= self.capacity) | (
-            self.slots.start[self.written % self.capacity] <= t
-        )
+        oldest_start = self.slots.start[self.written % self.capacity]
+        return (self.written <= self.capacity) | (oldest_start <= t)

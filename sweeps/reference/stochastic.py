@@ -4,6 +4,7 @@ Heun's method converges to the Stratonovich solution, so it is given the drift t
 Ito one (Kloeden and Platen, 1992, section 4.9). No step is rejected, which would bias the noise.
 """
 
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -28,9 +29,8 @@ def advance(field: OrbitField, stop: Real, limits: StepLimits, drift_rate: Real)
     """Take equal steps, each `rtol ** (1/5)` of the fastest time constant, towards `stop`."""
     equations, method, problem, orbit = field.equations, field.method, field.problem, field.orbit
     count = STEPS_PER_STRETCH
-    noise_rate = spectral_radius(
-        lambda u: equations.amplitudes(orbit.t, u, problem), orbit.u, orbit.peak
-    )
+    amplitudes_now = partial(equations.amplitudes, orbit.t, problem=problem)
+    noise_rate = spectral_radius(amplitudes_now, orbit.u, orbit.peak)
     wanted = jnp.minimum(method.rtol**0.2 / jnp.maximum(drift_rate, noise_rate**2), 2 * orbit.dt)
     # A power of 2 does not move with the parameters, so nearby models meet the same noise.
     wanted = 2 ** jnp.floor(jnp.log2(jnp.minimum(wanted, limits.longest)))
@@ -71,11 +71,8 @@ def advance(field: OrbitField, stop: Real, limits: StepLimits, drift_rate: Real)
     assert solution.ys is not None
     states, used = clipped(solution.ys), jnp.arange(count) < taken
     lines = states[:-1, None] + NODES[:, None] * jnp.diff(states, axis=0)[:, None]
-    pieces = Pieces.through(
-        jnp.where(used, times[:-1], jnp.inf),
-        jnp.full(count, dt),
-        jnp.where(used[:, None, None], lines, 0),
-    )
+    starts, values = jnp.where(used, times[:-1], jnp.inf), jnp.where(used[:, None, None], lines, 0)
+    pieces = Pieces.through(starts, jnp.full(count, dt), values)
     return Steps(pieces, end, states[taken], wanted, taken)
 
 
@@ -108,9 +105,7 @@ def with_centre(equations: ModelEquations, problem: Problem) -> Problem:
         return equations.rates(zero, states(y), problem) / jnp.where(positive, states(y), 1)
 
     def root_from(guess: State, problem: Problem) -> optimistix.Solution:
-        newton: optimistix.Newton = optimistix.Newton(
-            rtol=1e-10, atol=1e-10, linear_solver=lineax.LU()
-        )
+        newton: Any = optimistix.Newton(rtol=1e-10, atol=1e-10, linear_solver=lineax.LU())
         return optimistix.root_find(per_capita, newton, guess, problem, max_steps=100, throw=False)
 
     fixed = jax.lax.stop_gradient(problem)

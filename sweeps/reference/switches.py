@@ -47,18 +47,14 @@ class WatchedSwitches(NamedTuple):
 def switches(equations: ModelEquations) -> WatchedSwitches:
     """Read them from a trace in which calls, and loops of fixed length, are written out."""
     model = equations.model
-    state, lagged = (
-        np.ones(len(model.states)),
-        np.ones((len(equations.delay_names), len(model.states))),
-    )
+    state, params = np.ones(len(model.states)), np.ones(len(model.params))
+    lagged = np.ones((len(equations.delay_names), len(state)))
 
     def drift(t: Array, u: Array, computed: Array, params: Array, initial: Array) -> Array:
         return equations.drift(t, u, Problem(params, initial), computed)
 
     with jax.disable_jit():
-        traced = jax.make_jaxpr(drift)(
-            np.zeros(()), state, lagged, np.ones(len(model.params)), state
-        )
+        traced = jax.make_jaxpr(drift)(np.zeros(()), state, lagged, params, state)
     time_input, *state_inputs = traced.jaxpr.invars[:3]
     timed, moving = _affected(traced.jaxpr, [time_input]), _affected(traced.jaxpr, state_inputs)
     varying = [eqn for eqn in traced.jaxpr.eqns if eqn.outvars and eqn.outvars[0] in timed | moving]

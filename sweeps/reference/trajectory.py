@@ -15,10 +15,8 @@ from sweeps.reference.stochastic import with_centre
 from sweeps.reference.stretch import begin, next_stretch
 
 MAX_SOLVE_STEPS = 50_000_000  # a few minutes' worth
-STEPS_WORTH_IMPLICIT = (
-    1_000_000  # explicit steps, which take as long as compiling the implicit solver
-)
-TIMES_AT_ONCE = 16
+STEPS_WORTH_IMPLICIT = 1_000_000  # explicit steps that take as long as compiling Kvaerno5
+TIMES_AT_ONCE = 16  # that are read off the pieces in one pass
 
 Times = Float[Array, "times"]
 
@@ -27,14 +25,14 @@ class Trajectory(NamedTuple):
     """The states at rising times. From where the orbit failed, if it did, they are NaN."""
 
     states: Float[Array, "times states"]
-    status: Array  # a `OrbitStatus`, as a float so that the whole can be differentiated
+    status: Array  # an `OrbitStatus`, as a float so that the whole can be differentiated
     end: Array  # the time that was reached
 
 
 class _Filling(NamedTuple):
     orbit: OrbitState
     states: Float[Array, "times states"]
-    filled: Int[Array, ""]
+    filled: Int[Array, ""]  # how many of the times have their states
 
 
 def known(flag: Array) -> bool | None:
@@ -83,11 +81,8 @@ def _start(
 
 
 def _is_unfinished(orbit: OrbitState, times: Times) -> Array:
-    return (
-        (orbit.status == OrbitStatus.RUNNING)
-        & (orbit.t < times[-1])
-        & (orbit.steps < MAX_SOLVE_STEPS)
-    )
+    is_under_way = (orbit.status == OrbitStatus.RUNNING) & (orbit.t < times[-1])
+    return is_under_way & (orbit.steps < MAX_SOLVE_STEPS)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
