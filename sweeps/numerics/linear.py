@@ -51,7 +51,7 @@ def matvec(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def sparse_jacobian(
-    push: Callable[[jax.Array], jax.Array], like: jax.Array, sparsity: np.ndarray
+    linear_map: Callable[[jax.Array], jax.Array], like: jax.Array, sparsity: np.ndarray
 ) -> jax.Array:
     """The matrix (n, n, lanes) of a linear map of arrays like this one.
 
@@ -67,7 +67,7 @@ def sparse_jacobian(
             filled.append(np.zeros(n, bool))
         filled[group[j]] |= sparsity[:, j]
     seeds = (group[:, None] == np.arange(len(filled)))[..., None] * jnp.ones_like(like)[:, None]
-    compressed = jax.vmap(push, 1, 1)(seeds)
+    compressed = jax.vmap(linear_map, 1, 1)(seeds)
     if len(filled) == n and (group == np.arange(n)).all():
         return compressed
     return jnp.where(sparsity[..., None], lax.optimization_barrier(compressed)[:, group], 0)

@@ -178,6 +178,7 @@ def fire_events(
     interval = jnp.min(t - orbit.last_fired, where=risen, initial=jnp.inf)
     dt = jnp.where(risen.any(), DT_AFTER_EVENT * jnp.minimum(interval, orbit.dt), orbit.dt)
     fired, last_fired = orbit.fired + timed, jnp.where(risen, t, orbit.last_fired)
+    # They went on setting each other off, or one has fired again too soon.
     piles_up = still_rising.any() | (interval <= PILE_UP_INTERVAL * t)
     return orbit._replace(u=u, dt=dt, fired=fired, armed=armed, last_fired=last_fired), piles_up
 

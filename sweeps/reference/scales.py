@@ -19,17 +19,17 @@ LABOURED_CHANGE = 1e-3  # of a state: steps that are rejected while all move les
 DIFFERENCE_STEP = 1e-5  # relative: a central difference this wide is exact but for rounding
 
 
-def spectral_radius(function: Callable[[State], State], u: State, peak: State) -> Real:
-    """That of the function's Jacobian, by power iteration. Zero where there is no Jacobian."""
-    unit = jnp.where(peak > 0, peak, 1)
-    jacobian_times = jax.linearize(function, u)[1]
+def spectral_radius(function: Callable[[State], State], orbit: OrbitState) -> Real:
+    """That of the function's Jacobian at the orbit's state, by power iteration. Zero if none."""
+    unit = jnp.where(orbit.peak > 0, orbit.peak, 1)
+    jacobian_times = jax.linearize(function, orbit.u)[1]
 
     def iterate(vector: Array, _: None) -> tuple[Array, Array]:
         image = jnp.nan_to_num(jacobian_times(vector * unit) / unit, posinf=0, neginf=0)
         growth = jnp.abs(image).max()
         return image / jnp.maximum(growth, UNDERFLOW), growth
 
-    generic = jnp.asarray(np.cos(1 + np.arange(len(u)) ** 2))
+    generic = jnp.asarray(np.cos(1 + np.arange(len(unit)) ** 2))
     growths = jax.lax.scan(iterate, generic, length=POWER_ITERATIONS)[1]
     return jax.lax.stop_gradient(jnp.exp(jnp.log(growths[POWER_ITERATIONS // 2 :]).mean()))
 

@@ -4,7 +4,6 @@ Heun's method converges to the Stratonovich solution, so it is given the drift t
 Ito one (Kloeden and Platen, 1992, section 4.9). No step is rejected, which would bias the noise.
 """
 
-from functools import partial
 from typing import Any
 
 import diffrax
@@ -29,8 +28,7 @@ def advance(field: OrbitField, stop: Real, limits: StepLimits, drift_rate: Real)
     """Take equal steps, each `rtol ** (1/5)` of the fastest time constant, towards `stop`."""
     equations, method, problem, orbit = field.equations, field.method, field.problem, field.orbit
     count = STEPS_PER_STRETCH
-    amplitudes_now = partial(equations.amplitudes, orbit.t, problem=problem)
-    noise_rate = spectral_radius(amplitudes_now, orbit.u, orbit.peak)
+    noise_rate = spectral_radius(lambda u: equations.amplitudes(orbit.t, u, problem), orbit)
     wanted = jnp.minimum(method.rtol**0.2 / jnp.maximum(drift_rate, noise_rate**2), 2 * orbit.dt)
     # A power of 2 does not move with the parameters, so nearby models meet the same noise.
     wanted = 2 ** jnp.floor(jnp.log2(jnp.minimum(wanted, limits.longest)))

@@ -40,7 +40,7 @@ def begin(equations: ModelEquations, method: Method, problem: Problem, key: Arra
         after, _ = jumps.fire_events(equations, problem, orbit, shift=jnp.zeros(()))
         peak = jnp.abs(jax.lax.stop_gradient(after.u))
         orbit = orbit._replace(u=after.u, peak=peak, fired=after.fired)
-    rate = spectral_radius(lambda u: equations.rates(orbit.t, u, problem), orbit.u, orbit.peak)
+    rate = spectral_radius(lambda u: equations.rates(orbit.t, u, problem), orbit)
     dt = FIRST_DT / jnp.maximum(rate, 1)
     return orbit._replace(dt=dt, first_dt=dt)
 
@@ -59,7 +59,7 @@ def next_stretch(
     def local_field(u: State) -> State:
         return equations.drift(orbit.t, u, problem, jnp.where(present, u, lagged))
 
-    rate = spectral_radius(local_field, orbit.u, orbit.peak)
+    rate = spectral_radius(local_field, orbit)
     limits = jax.lax.stop_gradient(_step_limits(field, local_field(orbit.u), rate))
     stop, resumption = jax.lax.stop_gradient(_next_stop(field, until))
     if method.noisy:

@@ -30,9 +30,11 @@ class Trajectory(NamedTuple):
 
 
 class _Filling(NamedTuple):
+    """An orbit under way, and its states at the wanted times that it has passed."""
+
     orbit: OrbitState
     states: Float[Array, "times states"]
-    filled: Int[Array, ""]  # how many of the times have their states
+    filled: Int[Array, ""]
 
 
 def known(flag: Array) -> bool | None:

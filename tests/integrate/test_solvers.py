@@ -59,8 +59,8 @@ def test_rodas_has_order_four_and_carries_tangents_as_well():
         )
 
     end, half, estimate = np.log2(errors(0.7 + 0 * h).reshape(3, 2, 2, 3).max(axis=2))
-    for found, order in ((end, 5), (half, 4), (estimate, 4)):  # of one step
-        np.testing.assert_allclose(-np.diff(found), order, atol=0.35)
+    for log_errors, order in ((end, 5), (half, 4), (estimate, 4)):  # of one step
+        np.testing.assert_allclose(-np.diff(log_errors), order, atol=0.35)
 
 
 def test_rodas_follows_a_cubic_to_rounding():

@@ -176,7 +176,7 @@ def fire(
     return _cascade(after, t, event_time, _in_model_order(flow, met, timed), unfired)
 
 
-def leave(
+def leave_surfaces(
     before: Conditions, after: Conditions, fired: Fired, f_before: Augmented, f_after: Augmented
 ) -> tuple[Augmented, EventState]:
     """Shift the tangents back after the events, and note which conditions bounce off zero."""

@@ -224,7 +224,10 @@ def _error_norm(
 def _cut_at_first_jump(
     flow: Flow, tolerance: Tolerance, attempt: Attempt, span: Span | None, may_jump: Flags | bool
 ) -> Attempt:
-    """Cut a step at the first surface or event that it meets, and restart the solver there."""
+    """Cut a step at the first surface or event that it meets, and restart the solver there.
+
+    `span` is the step's history before it was split at jumps.
+    """
     context, sides, event_state = attempt.context, attempt.end.sides, attempt.end.events
     made_jump, y0 = jnp.zeros(len(context.t), bool), attempt.interpolant.start
     if sides is not None:
@@ -261,7 +264,7 @@ def _cut_at_first_jump(
         sides, next_context = new, next_context._replace(sides=new)
     f = flow.rates(next_context.stage_time, y, next_context)
     if event_state is not None:
-        y, event_state = events.leave(before, after, fired._replace(y=y), f_before, f)
+        y, event_state = events.leave_surfaces(before, after, fired._replace(y=y), f_before, f)
         if len(y) > flow.n and flow.model.conditions:
             f = flow.rates(next_context.stage_time, y, next_context)
     f = jnp.where(made_jump, f, f_before)
