@@ -119,7 +119,8 @@ def advance(field: OrbitField, stop: Real, limits: StepLimits) -> Steps:
     dt = jnp.clip(orbit.dt, limits.shortest, jnp.maximum(limits.longest, limits.shortest))
     stepper: diffrax.AbstractSolver = diffrax.Tsit5(scan_kind="lax")
     if method.implicit:  # Kvaerno5 solves for a stage's derivative, so the tolerance is that of one
-        newton = diffrax.VeryChord(rtol=1e-6, atol=tolerance / dt, linear_solver=lineax.LU())
+        of_derivative: Any = tolerance / dt  # an array, though diffrax declares a float
+        newton = diffrax.VeryChord(rtol=1e-6, atol=of_derivative, linear_solver=lineax.LU())
         stepper = diffrax.Kvaerno5(scan_kind="lax", root_finder=newton)
     solver = _Recording(
         stepper,
