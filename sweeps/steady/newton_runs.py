@@ -18,7 +18,7 @@ from sweeps.dynamics.linearisation import MAX_SCALE_RATIO, on_face
 from sweeps.numerics.newton import NewtonEquations, least_squares_step, newton
 from sweeps.steady.chunks import map_in_chunks
 from sweeps.steady.stability import DOUBLE_ROOT_RTOL, ROUNDOFF_RTOL, ZERO_SUM_RTOL, at_precision
-from sweeps.steady.system.definition import Faces, States, SweptValues, System
+from sweeps.steady.system import Faces, States, SweptValues, System
 
 MAX_RUN_STEPS = 80  # enough to halve the distance to a multiple root down to rounding
 STEP_RTOL = 1e-9  # a relative step this small, and far smaller than the last, ends a run

@@ -13,12 +13,12 @@ from sweeps.backend.lanes import join, take
 from sweeps.backend.namespaces import Array, namespace
 from sweeps.cells import Cells
 from sweeps.model import Model
+from sweeps.steady.building import dynamics_of
 from sweeps.steady.chunks import map_in_chunks
 from sweeps.steady.newton_runs import MAX_RUN_STEPS, SAME_ROOT_RTOL, Runs, converge_all
 from sweeps.steady.relaxation import MAYBE_LOST, SURELY_LOST, relax
 from sweeps.steady.stability import ZERO_SUM_RTOL, regular_inverse, unstable_directions
 from sweeps.steady.system import StateMask, States, SweptValues, System
-from sweeps.steady.system.building import dynamics_of
 
 _STARTS_AT_POINT = 96  # per face, at most, where one set of parameter values is searched
 _STARTS_ALONG_AXIS = 32  # and where many are

@@ -16,7 +16,7 @@ from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.dynamics.linearisation import Linearisation, Matrices, on_face
 from sweeps.numerics.linear import inverse
 from sweeps.numerics.spectrum import characteristic_matrix, eigenvalues, share_feedback_loop
-from sweeps.steady.system.definition import Faces, StateMask, States, SweptValues, System
+from sweeps.steady.system import Faces, StateMask, States, SweptValues, System
 
 ZERO_GROWTH_RTOL = 1e-11  # a real part below this fraction of the fastest rate has no sign
 TIED_ROOTS_RTOL = 1e-6  # roots this close, relative to their size, cannot be told apart

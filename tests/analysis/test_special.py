@@ -10,7 +10,7 @@ import sweeps
 from sweeps import model
 from sweeps.analysis.continuation.equilibria.curves import follow_curves
 from sweeps.analysis.grids import open_grid
-from sweeps.steady.system import system_of
+from sweeps.steady.building import system_of
 from tests.analysis import examples
 
 

@@ -7,7 +7,7 @@ import pytest
 import sweeps
 from sweeps import model
 from sweeps.analysis.grids import open_grid
-from sweeps.steady.system import system_of, with_conserved_totals
+from sweeps.steady.building import system_of, with_conserved_totals
 
 
 @model(states={"a": 0.1, "h": 5}, params={"m": 0.1, "unit": 1})

@@ -7,9 +7,9 @@ import sweeps
 from sweeps import AnalysisError, InputError, model
 from sweeps.analysis.sensitivity.derivatives import MaskReason, of_margin, of_states
 from sweeps.grid import read_grid
+from sweeps.steady.building import system_of
 from sweeps.steady.chunks import trace_chunk
 from sweeps.steady.newton_runs import Runs, converge
-from sweeps.steady.system import system_of
 from tests.analysis import examples
 from tests.analysis.examples import span
 

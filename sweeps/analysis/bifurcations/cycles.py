@@ -16,7 +16,8 @@ from sweeps.errors import InputError
 from sweeps.grid import Grid
 from sweeps.grid.ranges import swept_axes
 from sweeps.labels import Label
-from sweeps.steady.system import System, check_derived_values_fixed
+from sweeps.steady.building import check_derived_values_fixed
+from sweeps.steady.system import System
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,7 +9,8 @@ from sweeps.analysis.findings import Bifurcations
 from sweeps.errors import InputError
 from sweeps.grid import Grid
 from sweeps.grid.ranges import fix_hint, swept_axes
-from sweeps.steady.system import System, system_of, with_conserved_totals
+from sweeps.steady.building import system_of, with_conserved_totals
+from sweeps.steady.system import System
 
 
 def system_along(grid: Grid) -> System:

@@ -16,12 +16,11 @@ from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import arguments, freeze_drift, read_grid
 from sweeps.model import Model
 from sweeps.model.definition import state_tuple
+from sweeps.steady.building import dynamics_of, tallies_at
 from sweeps.steady.equations import steady_model
 from sweeps.steady.newton_runs import Runs, converge
 from sweeps.steady.stability import ROUNDOFF_RTOL, at_precision, regular_inverse
-from sweeps.steady.system import System
-from sweeps.steady.system.building import dynamics_of, tallies_at
-from sweeps.steady.system.derived import derive
+from sweeps.steady.system import System, derive
 
 # The (per_capita, keep_direction, cautious) of `Runs` tried side by side, in order of preference.
 _RUN_OPTIONS = np.array([(1, 0, 1), (1, 0, 0), (1, 1, 0), (0, 0, 1)], bool)

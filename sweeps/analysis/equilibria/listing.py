@@ -21,9 +21,10 @@ from sweeps.grid.ranges import fix_hint, swept_axes
 from sweeps.model.definition import NamedNoise, call_scalar
 from sweeps.numerics.spectrum import characteristic_roots
 from sweeps.steady import stability
+from sweeps.steady.building import system_of, with_conserved_totals
 from sweeps.steady.newton_runs import SAME_ROOT_RTOL, STEP_RTOL
 from sweeps.steady.search import Roots, coexistence, search
-from sweeps.steady.system import StateMask, System, system_of, with_conserved_totals
+from sweeps.steady.system import StateMask, System
 
 _SEARCH_NOTE = (
     "This is a search, by Newton's method from many starts on each face: it can miss an "

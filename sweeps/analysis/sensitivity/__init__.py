@@ -16,8 +16,7 @@ from sweeps.grid.names import find, nearest
 from sweeps.grid.ranges import fix_hint, swept_axes
 from sweeps.model import Model
 from sweeps.model.entries import expand_arrays
-from sweeps.steady.system import system_of, with_conserved_totals
-from sweeps.steady.system.totals import with_hold_derivatives
+from sweeps.steady.building import system_of, with_conserved_totals, with_hold_derivatives
 
 _EQUILIBRIUM_QUANTITIES = ("equilibrium", "margin")
 QUANTITIES = (*_EQUILIBRIUM_QUANTITIES, *CYCLE_QUANTITIES, "bifurcation")

@@ -26,7 +26,7 @@ from sweeps.engine.noise import is_noisy
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import AnalysisError, InputError
 from sweeps.labels import Label, Reason
-from sweeps.steady.system import check_derived_values_fixed
+from sweeps.steady.building import check_derived_values_fixed
 
 _ENGINE_PERIOD_RTOL = 1e-3  # between the period of the collocated cycle and the engine's
 _ENGINE_RANGE_RTOL = 2e-2  # the same for the range, if the cycle started from a neighbour's

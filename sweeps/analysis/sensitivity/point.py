@@ -11,8 +11,8 @@ from sweeps.analysis.sensitivity import derivatives
 from sweeps.analysis.sensitivity.derivatives import EXPLANATIONS, MaskReason
 from sweeps.analysis.sensitivity.request import Request
 from sweeps.errors import AnalysisError
+from sweeps.steady.building import check_derived_values_fixed
 from sweeps.steady.stability import ZERO_GROWTH_RTOL
-from sweeps.steady.system import check_derived_values_fixed
 
 
 def of_equilibrium(request: Request) -> dict[str, Any]:

@@ -17,9 +17,10 @@ from sweeps.analysis.findings import Branch
 from sweeps.grid import Axis
 from sweeps.grid.ranges import value_at_fraction
 from sweeps.numerics.spectrum import eigenvalues
+from sweeps.steady.building import MANY_POPULATIONS
 from sweeps.steady.search import search_at, typical_size
 from sweeps.steady.stability import unstable_directions, without_totals
-from sweeps.steady.system import MANY_POPULATIONS, StateMask, System
+from sweeps.steady.system import StateMask, System
 
 _BRANCHES_IN_A_CROWD = 48
 _FIRST_SLICES = 4  # the ends of the axis and two values in its middle

@@ -18,8 +18,9 @@ from sweeps.analysis.continuation.equilibria.normal_form import first_lyapunov
 from sweeps.analysis.findings import Findings
 from sweeps.errors import InputError
 from sweeps.grid.ranges import fix_hint
+from sweeps.steady.building import MANY_POPULATIONS
 from sweeps.steady.stability import invader_groups
-from sweeps.steady.system import MANY_POPULATIONS, System
+from sweeps.steady.system import System
 
 _MAX_CURVES = 64
 _CHORD_SAMPLES = np.linspace(0, 1, 17)[:, None, None]  # in each step, for distances from a curve

@@ -1,23 +1,28 @@
-"""`System`: the equations of a model's equilibria, at given values of its parameters."""
+"""`System`: the equations of a model's equilibria, at given values of its parameters.
+
+*Derived* values are the parameters and initial values that the model computes from the others.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 from numpy.typing import ArrayLike
 
 from sweeps.backend.namespaces import Array, namespace
 from sweeps.dynamics import derivatives, structure
+from sweeps.dynamics.derivatives import Arrays, numpy_or_traced
 from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.intervals import Interval
 from sweeps.dynamics.linearisation import MAX_SCALE_RATIO, Linearisation
 from sweeps.grid import Axis
 from sweeps.model import Model
-from sweeps.model.definition import param_rows
+from sweeps.model.definition import call_scalar, param_rows
 from sweeps.steady.equations import TURN
-from sweeps.steady.system.derived import derived_rows, derived_values
 
 CONSERVED_NOTE = (
     "The model conserves a total of its states. It is held at its initial value, and its zero "
@@ -259,3 +264,36 @@ class System:
         is_derived = scatter.any(axis=1, keepdims=True)
         initial = xp.where(is_derived, scatter @ values, self.initial[:, None])
         return initial, xp.einsum("nd,dpl->npl", scatter, jacobian)
+
+
+def derived_rows(model: Model) -> np.ndarray:
+    """The indices of the derived values in a list of the states and then the parameters."""
+    names = [*model.states, *model.params] if model.derived else []
+    return np.array([names.index(name) for name in model.derived], int)
+
+
+def derive(model: Model, initial: jax.Array, params: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """One cell's initial values and parameters, with the derived ones computed."""
+    n = len(initial)
+    for row, function in zip(derived_rows(model), model.derived.values(), strict=True):
+        value = call_scalar(model, function, 0.0, initial, params)
+        if row < n:
+            initial = initial.at[row].set(value)
+        else:  # add a zero that keeps the parameter's derivative by itself at 1
+            old = params[row - n]
+            params = params.at[row - n].set(value + (old - jax.lax.stop_gradient(old)))
+    return initial, params
+
+
+@partial(numpy_or_traced, single_lane=True, by_params=True)
+def derived_values(dynamics: Dynamics, initial: jax.Array, params: jax.Array) -> Arrays:
+    """The model's derived values, and their Jacobian (derived, params, lanes)."""
+    model = dynamics.model
+
+    def one_lane(initial: jax.Array, params: jax.Array) -> Arrays:
+        def values(params: jax.Array) -> jax.Array:
+            return jnp.concatenate(derive(model, initial, params))[derived_rows(model)]
+
+        return values(params), jax.jacrev(values)(params)
+
+    return jax.vmap(one_lane, -1, -1)(initial, params)
