@@ -1,4 +1,4 @@
-"""`equilibria`: every equilibrium at one point, with its stability."""
+"""`equilibria`: every equilibrium at one point, with its stability, also in mean square."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -6,8 +6,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
-from sweeps.analysis.equilibria import mean_square
 from sweeps.analysis.findings import Findings
 from sweeps.analysis.grids import open_grid
 from sweeps.backend.lanes import take
@@ -18,8 +18,14 @@ from sweeps.dynamics.timetable import input_phase_end
 from sweeps.errors import InputError
 from sweeps.grid import Grid, GridLike
 from sweeps.grid.ranges import fix_hint, swept_axes
-from sweeps.model.definition import NamedNoise, call_scalar
-from sweeps.numerics.spectrum import characteristic_roots
+from sweeps.model.definition import Model, NamedNoise, call_scalar
+from sweeps.numerics.linear import inverse
+from sweeps.numerics.spectrum import (
+    characteristic_matrix,
+    characteristic_roots,
+    eigenvalues,
+    spectral_radius,
+)
 from sweeps.steady import stability
 from sweeps.steady.building import system_of, with_conserved_totals
 from sweeps.steady.newton_runs import SAME_ROOT_RTOL, STEP_RTOL
@@ -31,6 +37,9 @@ _SEARCH_NOTE = (
     "equilibrium, most easily one many orders of magnitude from the initial values."
 )
 _EXTRA_DELAY_ROOTS = 3  # listed beyond the number of states
+_GAUSS_POINTS = 8  # in each panel of the quadrature for mean-square stability with delays
+_RIPPLE_PANELS = 400  # half-periods of exp(i w delay) that the quadrature resolves
+_CUTOFF_FREQUENCY = 1e5  # times the fastest rate: beyond this frequency the response is 1 / (i w)
 
 
 def equilibria(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Findings:
@@ -63,7 +72,7 @@ def equilibria(grid: GridLike, *, set: Mapping[str, float] | None = None) -> Fin
         )
     system = with_conserved_totals(system_of(resolved))
     roots, notes = search(system)
-    notes += [*system.notes, *_threshold_notes(system, roots.state)]
+    notes += [*system.notes, *_threshold_notes(resolved.model, system, roots.state)]
     return Findings(_describe(system, roots), [_SEARCH_NOTE, *notes])
 
 
@@ -73,10 +82,8 @@ def is_differentiable_at(grid: Grid, state: np.ndarray) -> bool:
     return bool(system.linearise(np.where(system.tallies, 0, state)[:, None]).smooth[0])
 
 
-def _threshold_notes(system: System, states: np.ndarray) -> Iterator[str]:
+def _threshold_notes(model: Model, system: System, states: np.ndarray) -> Iterator[str]:
     """Notes on the equilibria that no run can reach without firing an event."""
-    if (model := system.declared) is None:
-        return
     late = 2 * input_phase_end(model, system.params[:, None])[0] + 1
     for (number, event), state in product(enumerate(model.events, 1), states.T):
         if event.condition and call_scalar(model, event.condition, late, state, system.params) >= 0:
@@ -158,5 +165,58 @@ def _mean_square(
     scale = system.scale[:, 0]
     if not np.allclose(centre / scale, state / scale, SAME_ROOT_RTOL, STEP_RTOL):
         return {}
-    rate = mean_square.abscissa(linear, levels, spectrum)
+    rate = _mean_square_abscissa(linear, levels, spectrum)
     return {"mean_square": {"abscissa": rate, "stable": rate < 0}}
+
+
+def _mean_square_abscissa(linear: Linearisation, levels: np.ndarray, roots: np.ndarray) -> float:
+    """The growth rate of `E|u - u*|^2` in the linearised Ito equation.
+
+    Without delay it is the rightmost eigenvalue of the second moments' linear equation. `roots`
+    are the equilibrium's characteristic roots, rightmost first.
+    """
+    if linear.lagged[linear.delays[:, 0] > 0].any():
+        return _delayed_abscissa(linear, levels, roots)
+    jacobian, identity = linear.jacobian[..., 0], np.eye(len(levels))
+    moments = np.kron(jacobian, identity) + np.kron(identity, jacobian)
+    moments += np.diag(np.diag(levels**2).ravel())
+    return float(eigenvalues(moments[..., None]).real.max())
+
+
+def _delayed_abscissa(linear: Linearisation, levels: np.ndarray, roots: np.ndarray) -> float:
+    """The variances obey a renewal equation, whose growth rate gives its kernel a gain of one."""
+    noiseless = 2 * roots[0].real
+    rate = float(linear.fastest[0] + levels @ levels)
+
+    def log_gain(log_gap: float) -> float:
+        return float(np.log(_kernel_gain(linear, levels, roots, noiseless + np.exp(log_gap), rate)))
+
+    low, high = np.log(stability.ZERO_GROWTH_RTOL * rate), np.log(rate)
+    if log_gain(low) <= 0:
+        return float(noiseless)
+    while log_gain(high) > 0:
+        high += 1
+    return float(noiseless + np.exp(brentq(log_gain, low, high)))
+
+
+def _kernel_gain(
+    linear: Linearisation, levels: np.ndarray, roots: np.ndarray, growth: float, rate: float
+) -> float:
+    """The spectral radius of the kernel's Laplace transform at `growth`.
+
+    The kernel holds the squared impulse responses, so by Parseval's theorem this is an integral
+    over frequency. Its Gauss panels are graded towards the peak that each root makes.
+    """
+    cutoff = _CUTOFF_FREQUENCY * rate
+    edges = [np.arange(_RIPPLE_PANELS) * np.pi / linear.delays.max(), [cutoff]]
+    for root in roots[roots.imag >= 0]:
+        width = (growth / 2 - root.real) / 2
+        graded = width * 2.0 ** np.arange(np.log2(cutoff / width))
+        edges += [root.imag + graded, root.imag - graded]
+    panels = np.unique(np.clip(np.concatenate(edges), 0, cutoff))
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    half = np.diff(panels)[:, None] / 2
+    z = growth / 2 + 1j * (panels[:-1, None] + half * (1 + nodes)).ravel()
+    response = np.abs(inverse(characteristic_matrix(*linear.block(), z)[0])) ** 2
+    power = response @ (half * weights).ravel() + np.eye(len(levels)) / cutoff
+    return float(spectral_radius((power * levels**2 / np.pi)[..., None])[0])

@@ -15,7 +15,7 @@ from sweeps.analysis.continuation.cycles.adaptation import solve_cycle
 from sweeps.analysis.continuation.cycles.cycle import Cycle, CycleExtent
 from sweeps.analysis.continuation.cycles.field import field_of
 from sweeps.analysis.continuation.cycles.slopes import CycleSlopes, cycle_slopes
-from sweeps.analysis.equilibria.tracking import CellOrder
+from sweeps.analysis.equilibria.choice import CellOrder
 from sweeps.analysis.sensitivity.derivatives import MaskReason
 from sweeps.analysis.sensitivity.request import Request
 from sweeps.cells import Cells, Outcome

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from sweeps.analysis.equilibria import choice
-from sweeps.analysis.equilibria.tracking import CellOrder
 from sweeps.analysis.sensitivity.derivatives import MaskReason, elasticity, sensitivities
 from sweeps.analysis.sensitivity.request import CYCLE_QUANTITIES, Request
 from sweeps.errors import InputError
@@ -54,7 +53,7 @@ def maps(request: Request, out: str | Path | None, overwrite: bool) -> xr.Datase
     return dataset
 
 
-def _of_equilibria(request: Request, order: CellOrder) -> xr.Dataset:
+def _of_equilibria(request: Request, order: choice.CellOrder) -> xr.Dataset:
     system = compiled_if_worthwhile(request.system, order.size)
     swept = [axis.values for axis in request.axes]
     values = np.stack(np.meshgrid(*swept, indexing="ij", copy=False)).reshape(len(swept), -1)
@@ -71,7 +70,7 @@ def _of_equilibria(request: Request, order: CellOrder) -> xr.Dataset:
     return dataset.assign_attrs(present=present, notes=" ".join(request.notes(notes)))
 
 
-def _of_cycles(request: Request, order: CellOrder) -> xr.Dataset:
+def _of_cycles(request: Request, order: choice.CellOrder) -> xr.Dataset:
     from sweeps.analysis.sensitivity.cycle import in_cells
 
     cells = request.grid.cells(np.arange(order.size))
