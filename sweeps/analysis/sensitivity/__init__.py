@@ -10,6 +10,7 @@ import numpy as np
 from sweeps.analysis.grids import open_grid
 from sweeps.analysis.sensitivity import point
 from sweeps.analysis.sensitivity.request import CYCLE_QUANTITIES, Request
+from sweeps.analysis.sensitivity.sobol import indices
 from sweeps.errors import InputError, suggest
 from sweeps.grid import Axis, Grid, GridLike
 from sweeps.grid.names import find, nearest
@@ -92,8 +93,6 @@ def sensitivity(
     system = with_hold_derivatives(with_conserved_totals(system_of(resolved, names), axes))
     request = Request(resolved, axes, system, of=of, by=names, present=face)
     if sobol:
-        from sweeps.analysis.sensitivity.sobol import indices
-
         return indices(request, samples)
     if of == "bifurcation":
         return point.of_bifurcations(request, cycles)
