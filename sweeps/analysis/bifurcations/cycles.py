@@ -26,7 +26,7 @@ from sweeps.model.definition import evaluate_time, param_rows
 from sweeps.steady.building import check_derived_values_fixed
 from sweeps.steady.system import System
 
-_CELLS_PER_AXIS = {1: (64, 256), 2: (24, 64)}  # its least and greatest, by the number of axes
+_CELLS_PER_AXIS = {1: (64, 256), 2: (24, 64)}  # fewest and most in a new sweep, by number of axes
 _NEEDED_VARIABLES = ("attractor", "reason", "period", "peaks", "survives", "state_min", "state_max")
 
 

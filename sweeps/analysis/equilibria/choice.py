@@ -8,17 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from sweeps.errors import AnalysisError
+from sweeps.steady import search
 from sweeps.steady.newton_runs import MAX_RUN_STEPS, SAME_ROOT_RTOL
-from sweeps.steady.search import (
-    Jobs,
-    far_from_initial,
-    preferred,
-    scaled_budget,
-    search,
-    search_face,
-    solve_from,
-    typical_size,
-)
 from sweeps.steady.stability import ZERO_GROWTH_RTOL, growth_rate
 from sweeps.steady.system import StateMask, System
 
@@ -96,7 +87,7 @@ def fill_gaps(system: System, values: np.ndarray, order: CellOrder, states: np.n
 
 
 def _all_equilibria(system: System) -> np.ndarray:
-    return search(system)[0].state
+    return search.search(system)[0].state
 
 
 def _face_bounds(system: System, present: StateMask | None) -> tuple[np.ndarray, np.ndarray]:
@@ -113,12 +104,12 @@ def _not_found_message(system: System, face: StateMask) -> str:
 
 def _search_centre(system: System, states: np.ndarray) -> np.ndarray:
     """The initial values, or the size of these equilibria if that is very different."""
-    typical = typical_size(system, states)
-    return typical if far_from_initial(system, typical) else system.initial
+    typical = search.typical_size(system, states)
+    return typical if search.far_from_initial(system, typical) else system.initial
 
 
 def _preferred(system: System, states: np.ndarray) -> np.ndarray:
-    return preferred(system, states[..., None], np.empty((0, 1)), system.initial[:, None])
+    return search.preferred(system, states[..., None], np.empty((0, 1)), system.initial[:, None])
 
 
 def _uninvadable(system: System, states: np.ndarray) -> np.ndarray:
@@ -146,29 +137,33 @@ def _track(
     cells that have more equilibria than they do, so that a branch is carried to its fold.
     """
     shape, blocks = np.array(order.shape), np.ones(order.ndim, int)
-    search_all = order.size <= scaled_budget(system, _SEARCH_ALL_CELLS)
-    while blocks.prod() < (order.size if search_all else scaled_budget(system, _NUM_SEEDED_BLOCKS)):
+    search_all = order.size <= search.scaled_budget(system, _SEARCH_ALL_CELLS)
+    num_blocks = order.size if search_all else search.scaled_budget(system, _NUM_SEEDED_BLOCKS)
+    while blocks.prod() < num_blocks:
         axis = np.where(blocks < shape, blocks, np.inf).argmin()
         blocks[axis] = min(2 * blocks[axis], shape[axis])
     # For each of an axis's n indices, the middle of that one of its b blocks in which it lies.
     middles = [(2 * (np.arange(n) * b // n) + 1) * n // (2 * b) for n, b in np.c_[shape, blocks]]
     searched = order[np.ix_(*map(np.unique, middles))].ravel()
-    roots = search_face(system, values[:, searched], face, centre[:, None]).by_job(len(searched))
-    known = _CellEquilibria(system, Jobs(values, face[:, None], centre[:, None]), searched, roots)
+    jobs = search.Jobs(values, face[:, None], centre[:, None])
+    roots = search.search_face(system, values[:, searched], face, jobs.initial)
+    known = _CellEquilibria(system, jobs, searched, roots.by_job(len(searched)))
     known.carry(order.ravel(), order[np.ix_(*middles)].ravel())
     # A narrow window of coexistence can lie between all the searched cells.
-    start = np.where(system.populations, system.scale_of(centre[:, None]), centre[:, None])
+    start = np.where(system.populations, system.scale_of(jobs.initial), jobs.initial)
     empty = order[known.counts.take(order) == 0]
     known.solve(empty, start.repeat(len(empty), axis=1), MAX_RUN_STEPS)
     for power in reversed(range(int((shape // blocks).max()).bit_length())):
         known.spread(order, 2**power)
-    return preferred(system, known.states, values, system.initial[:, None])
+    return search.preferred(system, known.states, values, system.initial[:, None])
 
 
 class _CellEquilibria:
     """The equilibria known so far in each cell: (n, slots, cells), filled from the first slot."""
 
-    def __init__(self, system: System, jobs: Jobs, cells: np.ndarray, roots: np.ndarray) -> None:
+    def __init__(
+        self, system: System, jobs: search.Jobs, cells: np.ndarray, roots: np.ndarray
+    ) -> None:
         self.system, self.jobs, roots = system, jobs, roots[:, :_MAX_PER_CELL]
         self.states = np.full((*roots.shape[:2], jobs.values.shape[1]), np.nan)
         self.counts = np.zeros(jobs.values.shape[1], np.int8)
@@ -201,7 +196,8 @@ class _CellEquilibria:
         if not cells.size:
             return
         system, jobs = self.system, self.jobs._replace(values=self.jobs.values.take(cells, axis=1))
-        states, slots = solve_from(system, jobs, starts[:, None], max_steps), self.counts[cells]
+        states = search.solve_from(system, jobs, starts[:, None], max_steps)
+        slots = self.counts[cells]
         new = np.isfinite(states[0, 0]) & (slots < _MAX_PER_CELL)
         occupied = np.flatnonzero(new & (slots > 0))
         candidates = states[..., occupied]

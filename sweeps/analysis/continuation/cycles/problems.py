@@ -73,13 +73,11 @@ class FreeParams:
         return f"{format_values(self.axes, self.values(cycle))} (period {cycle.period:.6g})"
 
     @cached_property
-    def _units(self) -> np.ndarray:
-        def relative_and_absolute(axis: Axis) -> tuple[float, float]:
-            if axis.log:
-                return min(np.ptp(np.log(axis.values)) / UNITS_PER_AXIS, _MAX_LOG_UNIT), 0.0
-            return 0.0, np.ptp(axis.values) / UNITS_PER_AXIS
-
-        return np.array(list(map(relative_and_absolute, self.axes))).T
+    def _units(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each axis's relative and absolute unit. Only a logarithmic axis has a relative one."""
+        spans = [np.ptp(np.log(axis.values) if axis.log else axis.values) for axis in self.axes]
+        log, units = [axis.log for axis in self.axes], np.divide(spans, UNITS_PER_AXIS)
+        return np.where(log, np.minimum(units, _MAX_LOG_UNIT), 0.0), np.where(log, 0.0, units)
 
 
 class Metric:

@@ -69,9 +69,9 @@ def _solve_near(guess: Cycle) -> Cycle | None:
         return None
     cycle = solution.cycle
     range_error = np.abs(cycle.amplitudes - guess.amplitudes).max()
-    in_range = range_error - _MATCHES_SAMPLES * guess.amplitude
-    in_period = abs(cycle.period / guess.period - 1) - _MATCHES_SAMPLES
-    return _with_least_period(cycle) if max(in_range, in_period) <= SAME_CYCLE else None
+    range_excess = range_error - _MATCHES_SAMPLES * guess.amplitude
+    period_excess = abs(cycle.period / guess.period - 1) - _MATCHES_SAMPLES
+    return _with_least_period(cycle) if max(range_excess, period_excess) <= SAME_CYCLE else None
 
 
 def _with_least_period(cycle: Cycle) -> Cycle:
