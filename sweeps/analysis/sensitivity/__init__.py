@@ -10,14 +10,14 @@ import numpy as np
 from sweeps.analysis.grids import open_grid
 from sweeps.analysis.sensitivity import point
 from sweeps.analysis.sensitivity.request import CYCLE_QUANTITIES, Request
+from sweeps.analysis.sensitivity.sobol import indices
 from sweeps.errors import InputError, suggest
 from sweeps.grid import Axis, Grid, GridLike
 from sweeps.grid.names import find, nearest
 from sweeps.grid.ranges import fix_hint, swept_axes
 from sweeps.model import Model
 from sweeps.model.entries import expand_arrays
-from sweeps.steady.system import system_of, with_conserved_totals
-from sweeps.steady.system.totals import with_hold_derivatives
+from sweeps.steady.building import system_of, with_conserved_totals, with_hold_derivatives
 
 _EQUILIBRIUM_QUANTITIES = ("equilibrium", "margin")
 QUANTITIES = (*_EQUILIBRIUM_QUANTITIES, *CYCLE_QUANTITIES, "bifurcation")
@@ -93,8 +93,6 @@ def sensitivity(
     system = with_hold_derivatives(with_conserved_totals(system_of(resolved, names), axes))
     request = Request(resolved, axes, system, of=of, by=names, present=face)
     if sobol:
-        from sweeps.analysis.sensitivity.sobol import indices
-
         return indices(request, samples)
     if of == "bifurcation":
         return point.of_bifurcations(request, cycles)

@@ -15,7 +15,7 @@ from sweeps.analysis.continuation.cycles.adaptation import solve_cycle
 from sweeps.analysis.continuation.cycles.cycle import Cycle, CycleExtent
 from sweeps.analysis.continuation.cycles.field import field_of
 from sweeps.analysis.continuation.cycles.slopes import CycleSlopes, cycle_slopes
-from sweeps.analysis.equilibria.tracking import CellOrder
+from sweeps.analysis.equilibria.choice import CellOrder
 from sweeps.analysis.sensitivity.derivatives import MaskReason
 from sweeps.analysis.sensitivity.request import Request
 from sweeps.cells import Cells, Outcome
@@ -26,7 +26,7 @@ from sweeps.engine.noise import is_noisy
 from sweeps.engine.trajectory import trajectory
 from sweeps.errors import AnalysisError, InputError
 from sweeps.labels import Label, Reason
-from sweeps.steady.system import check_derived_values_fixed
+from sweeps.steady.building import check_derived_values_fixed
 
 _ENGINE_PERIOD_RTOL = 1e-3  # between the period of the collocated cycle and the engine's
 _ENGINE_RANGE_RTOL = 2e-2  # the same for the range, if the cycle started from a neighbour's
