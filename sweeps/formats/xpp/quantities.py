@@ -1,16 +1,26 @@
 """Derived parameters and fixed quantities, and the white noise that may pass through them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from graphlib import TopologicalSorter
 
+import numpy as np
+
 from sweeps.formats.algebra import reachable
-from sweeps.formats.xpp import linear
-from sweeps.formats.xpp.linear import Coefficients
 from sweeps.formats.xpp.messages import UnsupportedFeature
 from sweeps.formats.xpp.statements import NameKind, Statements
 from sweeps.formats.xpp.terms import Term, apply, named, number
 from sweeps.formats.xpp.translator import Translator
+
+Coefficients = dict[str, Term]
+"""A linear form: the coefficient of each name, and under `CONSTANT_TERM` what remains."""
+
+CONSTANT_TERM = ""
+MAX_ALGEBRAIC_LOOP = 6  # solving one writes out a number of terms that grows exponentially
+
+
+class NotLinear(Exception):
+    """A formula multiplies two of the names of a linear form, or takes a function of one."""
 
 
 class Quantities:
@@ -61,8 +71,8 @@ class Quantities:
             for other in sorted(self.formulas[name].names):
                 if order.get(other, -1) >= order[name]:
                     self._report_early_use(name, other)
-        for loop in linear.loops({name: term.names for name, term in self.formulas.items()}):
-            solved = linear.solve({name: self.formulas[name] for name in loop})
+        for loop in _loops({name: term.names for name, term in self.formulas.items()}):
+            solved = _solve_loop({name: self.formulas[name] for name in loop})
             if solved is None:
                 what = f"an algebraic loop (of {', '.join(loop[:8])})"
                 fix = "Solve it, or make one of its quantities a state."
@@ -83,7 +93,7 @@ class Quantities:
 
         Independent terms add in their squares. The names `used_elsewhere` must have no noise.
         """
-        known = {name: {name: number(1)} for name in self._names_of("wiener")}
+        known = _unit_forms(self._names_of("wiener"))
         if not known:
             return {}
         if misplaced := self.dependencies(used_elsewhere) & known.keys():
@@ -102,7 +112,7 @@ class Quantities:
         driven: dict[str, str] = {}
         for state, rate in rates.items():
             form = dict(self._split(state, rate, known))
-            rates[state] = form.pop(linear.CONSTANT_TERM, number(0))
+            rates[state] = form.pop(CONSTANT_TERM, number(0))
             for name in form:
                 if self._discrete or driven.setdefault(name, state) != state:
                     where = "a map" if self._discrete else f'both "{driven[name]}" and "{state}"'
@@ -118,8 +128,8 @@ class Quantities:
 
     def _split(self, name: str, term: Term, known: Mapping[str, Coefficients]) -> Coefficients:
         try:
-            return linear.split(term, known)
-        except linear.NotLinear:
+            return _linear_form(term, known)
+        except NotLinear:
             what = f'a Wiener variable inside a function, a power or a divisor, as in "{name}",'
             fix = "Add it as a term of its own, times an amplitude."
             raise self._log.unsupported(self.lines[name], what, fix) from None
@@ -153,3 +163,86 @@ class Quantities:
     def dependencies(self, names: Iterable[str]) -> set[str]:
         """These names, and all those from which they are computed."""
         return reachable(names, lambda x: self.formulas[x].names if x in self.formulas else ())
+
+
+def _unit_forms(names: Iterable[str]) -> dict[str, Coefficients]:
+    return {name: {name: number(1)} for name in names}
+
+
+def _linear_form(term: Term, known: Mapping[str, Coefficients]) -> Coefficients:
+    """Write a term as a linear form, given the linear forms of some of the names in it."""
+    if term.names.isdisjoint(known.keys()):
+        return {CONSTANT_TERM: term}
+    if term.op == "name":
+        return known[str(term.expression.value)]
+    args = [_linear_form(arg, known) for arg in term.args]
+    dependent = [i for i, arg in enumerate(args) if arg.keys() - {CONSTANT_TERM}]
+    keys = dict.fromkeys(key for arg in args for key in arg)
+    if term.op in ("add", "sub", "neg") or term.op == "if" and 0 not in dependent:
+        first = int(term.op == "if")  # the condition is kept as it is
+        return {
+            key: apply(term.op, *term.args[:first], *(x.get(key, number(0)) for x in args[first:]))
+            for key in keys
+        }
+    if term.op == "mul" and len(dependent) == 1 or term.op == "div" and dependent == [0]:
+        before, after = term.args[: dependent[0]], term.args[dependent[0] + 1 :]
+        return {key: apply(term.op, *before, x, *after) for key, x in args[dependent[0]].items()}
+    raise NotLinear
+
+
+def _loops(uses: Mapping[str, Collection[str]]) -> list[list[str]]:
+    """The groups of names that use each other (strongly connected components), in given order."""
+    rows = {name: i for i, name in enumerate(uses)}
+    pairs = [(i, rows[other]) for name, i in rows.items() for other in uses[name] if other in rows]
+    if all(i > k for i, k in pairs):
+        return []
+    from scipy.sparse import coo_array, csgraph
+
+    graph = coo_array((np.ones(len(pairs)), tuple(np.transpose(pairs))), (len(rows),) * 2)
+    groups: dict[int, list[str]] = {}
+    _, components = csgraph.connected_components(graph, connection="strong")
+    for name, group in zip(rows, components, strict=True):
+        groups.setdefault(group, []).append(name)
+    return [names for names in groups.values() if len(names) > 1 or names[0] in uses[names[0]]]
+
+
+def _solve_loop(loop: Mapping[str, Term]) -> dict[str, Term] | None:
+    """Solve a linear algebraic loop by Gaussian elimination, into formulas that have no loop.
+
+    xppaut evaluates the loop once for each call of the equations, which is a Gauss-Seidel
+    iteration. So the result is None unless that converges, and the loop is linear and short.
+    """
+    names = list(loop)
+    if len(names) > MAX_ALGEBRAIC_LOOP:
+        return None
+    try:
+        rows = [_linear_form(term, _unit_forms(names)) for term in loop.values()]
+    except NotLinear:
+        return None
+    if not _converges(rows, names):
+        return None
+    for i, (name, row) in enumerate(zip(names, rows, strict=True)):
+        if diagonal := row.pop(name, None):
+            pivot = apply("sub", number(1), diagonal)
+            row |= {key: apply("div", x, pivot) for key, x in row.items()}
+        for later in rows[i + 1 :]:
+            if weight := later.pop(name, None):
+                for key, x in row.items():
+                    later[key] = apply("add", later.get(key, number(0)), apply("mul", weight, x))
+    return {
+        name: apply("add", *(apply("mul", x, named(key)) if key else x for key, x in row.items()))
+        for name, row in zip(names, rows, strict=True)
+    }
+
+
+def _converges(rows: Sequence[Coefficients], names: Sequence[str]) -> bool:
+    """Whether the Gauss-Seidel iteration has a spectral radius below 1 at the default values."""
+    weights = [[row.get(name, number(0)).default for name in names] for row in rows]
+    if any(None in row for row in weights):
+        return False
+    matrix = np.array(weights, float)
+    try:
+        iteration = np.linalg.solve(np.eye(len(names)) - np.tril(matrix, -1), np.triu(matrix))
+        return bool(np.abs(np.linalg.eigvals(iteration)).max() < 1)
+    except np.linalg.LinAlgError:
+        return False
