@@ -322,8 +322,8 @@ class _Trigger:
         first, interval = crossing.position, period.offset
         begin, length = (graph.value(node, equations.defaults) for node in (first, interval))
         strict = jump.trigger == test and graph.nodes[test].op == "lt"
-        starts = begin > 0 or begin == 0 and (jump.at_start or strict)
-        if not (starts and length > ROUNDING_RTOL * begin):
+        fires_first_time = begin > 0 or begin == 0 and (jump.at_start or strict)
+        if not (fires_first_time and length > ROUNDING_RTOL * begin):
             return None
         return GraphEvent("every", jump.values, jump.line, first=first, period=interval)
 

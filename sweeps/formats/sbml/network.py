@@ -122,7 +122,7 @@ class Network:
             self.not_constant.add(symbol)
 
     def _read_symbols(self) -> None:
-        self.file.labels["t"] = self.units.time()
+        self.file.labels["t"] = self.units.format(self.model.getTimeUnits() or "time")
         for species in self.model.getListOfSpecies():
             symbol = species.getId()
             if species.getCompartment() not in self.compartments:

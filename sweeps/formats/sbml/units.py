@@ -18,12 +18,11 @@ MAX_NAME_CHARACTERS = 80
 
 
 class Units:
+    """Writes out the units of a model's elements."""
+
     def __init__(self, model: libsbml.Model) -> None:
         self.model = model
         self.defined = {unit.getId(): unit for unit in model.getListOfUnitDefinitions()}
-
-    def time(self) -> str:
-        return self.format(self.model.getTimeUnits() or "time")
 
     def of_size(self, compartment: libsbml.Compartment) -> str:
         kind = {1: "length", 2: "area", 3: "volume"}.get(compartment.getSpatialDimensions(), "")

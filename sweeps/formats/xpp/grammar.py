@@ -31,7 +31,7 @@ names: NAME ("," NAME)*
 event: (sum | "{{" sum "}}") "{{" assignment (";" assignment)* ";"? "}}" ";"?
 assignment: NAME "=" sum
 
-formula: sum
+?formula: sum
 
 ?sum: product ((PLUS | MINUS | OR) product)*
 ?product: (signed | negation) ((TIMES | OVER | AND) signed)*

@@ -8,7 +8,7 @@ import numpy as np
 
 from sweeps.formats.algebra import reachable
 from sweeps.formats.xpp.messages import UnsupportedFeature
-from sweeps.formats.xpp.statements import NameKind, Statements
+from sweeps.formats.xpp.statements import Statements
 from sweeps.formats.xpp.terms import Term, apply, named, number
 from sweeps.formats.xpp.translator import Translator
 
@@ -28,7 +28,7 @@ class Quantities:
 
     def __init__(self, file: Statements, translator: Translator, discrete: bool) -> None:
         self._file, self._translator, self._discrete = file, translator, discrete
-        self._log, names = translator.log, translator.names
+        self._log, self._names_of, names = translator.log, translator.names_of, translator.names
         self.lines = {names[key]: each.line for key, each in file.declared.items()}
         self.formulas: dict[str, Term] = {}
         self._unsupported: dict[str, UnsupportedFeature] = {}
@@ -156,9 +156,6 @@ class Quantities:
             if self.formulas[name].names & changing:
                 params[name] = self.formulas.pop(name)
         return params
-
-    def _names_of(self, kind: NameKind) -> list[str]:
-        return [self._translator.names[key] for key in self._file.of_kind(kind)]
 
     def dependencies(self, names: Iterable[str]) -> set[str]:
         """These names, and all those from which they are computed."""

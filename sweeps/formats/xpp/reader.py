@@ -7,7 +7,7 @@ from itertools import groupby
 
 from sweeps.formats.description import Description, Expression, FileEvent
 from sweeps.formats.xpp import statements, terms
-from sweeps.formats.xpp.grammar import NUMBER_PATTERN, parse, subtrees
+from sweeps.formats.xpp.grammar import NUMBER_PATTERN, parse
 from sweeps.formats.xpp.messages import MessageLog, quoted
 from sweeps.formats.xpp.quantities import Quantities
 from sweeps.formats.xpp.statements import Global, Option, StartStatement, Statements
@@ -93,12 +93,10 @@ def _is_stratonovich(
         fix = "Here it has its full strength, as with meth=runge-kutta."
         log.warn("noise method", line, f"{message} {fix}")
     for state in (x for x, term in noise.items() if x in quantities.dependencies(term.names)):
-        log.warn(
-            "stratonovich",
-            quantities.lines[state],
-            f'the noise g of "{state}" depends on it, and is Stratonovich\'s, as in xppaut. So its '
-            "rate gains g g'/2, in equilibria and bifurcations too. For Ito's, add @ meth=euler.",
-        )
+        message = f'the noise g of "{state}" depends on it, and is Stratonovich\'s, as in xppaut.'
+        effect = "So its rate gains g g'/2, in equilibria and bifurcations too."
+        fix = "For Ito's, add @ meth=euler."
+        log.warn("stratonovich", quantities.lines[state], f"{message} {effect} {fix}")
     return True
 
 
@@ -181,18 +179,14 @@ class _InitialValues:
         if not math.isfinite(value):
             raise self._log.error(start.line, f"{quoted(text)} is too large a number.")
         if not statements.is_number(code := _without_comment(start)) or float(code) != value:
-            self._log.warn(
-                "start",
-                start.line,
-                f"{start.name} starts at {value:g}, which is all that xppaut makes of "
-                f"{quoted(start.text)}. Write a plain number, or add the line "
-                f"global 0 t {{{start.name}=formula}}.",
-            )
+            message = f"{start.name} starts at {value:g}, which is all that xppaut makes of"
+            fix = f"Write a plain number, or add the line global 0 t {{{start.name}=formula}}."
+            self._log.warn("start", start.line, f"{message} {quoted(start.text)}. {fix}")
         return value
 
     def _formula(self, start: StartStatement, overrides: dict[str, Term]) -> Term:
         tree = parse(_without_comment(start), "formula", start.line, self._log)
-        return self._translator.statement(subtrees(tree)[0], start.line, overrides)
+        return self._translator.statement(tree, start.line, overrides)
 
 
 def _without_comment(start: StartStatement) -> str:
@@ -212,7 +206,7 @@ def _read_events(
         for key in file.of_kind("parameter", "derived", "fixed")
         if translator.meanings[key].default is None
     }
-    fixed = {translator.names[key] for key in file.of_kind("fixed")}
+    fixed = set(translator.names_of("fixed"))
     events, used = [], set[str]()
     for (sign, _), group in groupby(file.events, lambda event: (event.sign, event.spelling)):
         merged = list(group)

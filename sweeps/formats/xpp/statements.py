@@ -271,7 +271,7 @@ class StatementReader:
 
     def _auxiliary(self, line: SourceLine, rest: str) -> None:
         name, _, text = rest.partition("=")
-        formula = subtrees(self._parse(_without_matlab_ending(text), "formula", line))[0]
+        formula = self._parse(_without_matlab_ending(text), "formula", line)
         self.file.auxiliary.append(Declaration(name.strip(), "fixed", line.number, formula))
 
     def _global(self, line: SourceLine, rest: str) -> None:
@@ -297,7 +297,7 @@ class StatementReader:
         if not is_complete or numbers[0] < 2 or numbers[1] >= numbers[2]:
             form = "table name % count from to formula, with 2 or more points and a rising range"
             raise self.log.error(line.number, f"{quoted(line.text)} is no table. Write {form}.")
-        formula = subtrees(self._parse(fields[5], "formula", line))[0]
+        formula = self._parse(fields[5], "formula", line)
         self._declare(Declaration(fields[0], "table", line.number, formula, numbers=numbers))
 
     def _special(self, line: SourceLine, rest: str) -> None:
@@ -318,12 +318,10 @@ class StatementReader:
                     if option != "dt" or name == "dt":
                         self.file.options.setdefault(option, []).append(Option(line.number, value))
                 elif option != "dt" and (option != "meth" or value[0] == "d"):
-                    self.log.warn(
-                        "option",
-                        line.number,
-                        f"xppaut overlooks {quoted(item)} as it is spaced, and so it is ignored "
-                        f"here. Start the line with {quoted('@ ' + item)}.",
-                    )
+                    cause = f"xppaut overlooks {quoted(item)} as it is spaced"
+                    fix = f"Start the line with {quoted('@ ' + item)}."
+                    message = f"{cause}, and so it is ignored here. {fix}"
+                    self.log.warn("option", line.number, message)
 
     def _declare_from_comments(self) -> None:
         """xppaut reads on past the # of a line of parameters, and a formula may rely on that."""

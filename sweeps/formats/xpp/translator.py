@@ -11,7 +11,7 @@ from sweeps.formats.limits import MAX_ARRAY_LENGTH, MAX_FILE_OPERATIONS, MAX_NES
 from sweeps.formats.xpp import tables, terms
 from sweeps.formats.xpp.grammar import Syntax, subtrees, tokens
 from sweeps.formats.xpp.messages import MessageLog
-from sweeps.formats.xpp.statements import Declaration, Statements
+from sweeps.formats.xpp.statements import Declaration, NameKind, Statements
 from sweeps.formats.xpp.terms import Term, apply, number
 
 NAME_LENGTH = 10  # xppaut keeps no more of a name
@@ -71,7 +71,7 @@ class Translator:
             [*statements.of_kind("parameter", "number", "derived", "wiener")],
         )
         self._places = {key: (row, i) for row in self._rows for i, key in enumerate(row)}
-        self._state_names = {self.names[key] for key in statements.of_kind("state")}
+        self._state_names = set(self.names_of("state"))
         self._sum_index = 0  # i' is one variable for all sums
         self._steps = self._size = 0  # syntax nodes visited, and operations produced
         self._expanded_sizes: dict[str, int] = {}
@@ -80,6 +80,10 @@ class Translator:
         """A name's key in `declared`. xppaut ignores case, and matches a truncated long name."""
         key = name.lower()
         return key if key in self.declared else self._shortened.get(key, key)
+
+    def names_of(self, kind: NameKind) -> list[str]:
+        """The model's names for all that the file declares of one kind, in order."""
+        return [self.names[key] for key, each in self.declared.items() if each.kind == kind]
 
     def statement(self, tree: Syntax | None, line: int, overrides: Mapping[str, Term] = {}) -> Term:
         """Translate the whole formula of a line, and count it against the limit on size."""
@@ -138,12 +142,9 @@ class Translator:
             return
         else:
             difference = "is still 0 when xppaut fills the table, but here has its value"
-        self.log.warn(
-            "table",
-            table.line,
-            f'the table "{table.name}" uses "{used.name}", which {difference}. So the results '
-            "differ from xppaut's. Write the table with parameters alone, or as a function.",
-        )
+        use = f'the table "{table.name}" uses "{used.name}", which {difference}.'
+        fix = "Write the table with parameters alone, or as a function."
+        self.log.warn("table", table.line, f"{use} So the results differ from xppaut's. {fix}")
 
     def shifted(self, root: str, offset: int, scope: Scope) -> str:
         """The name that is declared `offset` places after `root`, as `shift` finds it."""
