@@ -86,29 +86,25 @@ def build_axes(
         raise InputError(f"{place} has {len(specs)} axes, and the limit is {MAX_AXES}. Fix some.")
     shape = [spec["num"] if isinstance(spec, dict) else len(spec) for spec in specs.values()]
     if math.prod(shape) > MAX_CELLS:
-        raise InputError(
-            f"{place} has {' x '.join(f'{n:,}' for n in shape)} cells, and the limit is "
-            f"{MAX_CELLS:,}. Lower num, or split the sweep."
-        )
+        size = " x ".join(f"{n:,}" for n in shape)
+        fix = "Lower num, or split the sweep."
+        raise InputError(f"{place} has {size} cells, and the limit is {MAX_CELLS:,}. {fix}")
     for target, length in zip(specs, shape, strict=True):
         _check_length(length, f"{place} {target}")
     axes = tuple(_build_axis(target, spec, f"{place} {target}") for target, spec in specs.items())
     dims = [axis.dim for axis in axes]
     for dim in dims:
         if dim in RESULT_NAMES or dim in reserved or dims.count(dim) > 1:
-            raise InputError(
-                f'{place} sweeps "{dim}", a name that the result uses for something else. '
-                f'Rename the parameter in the model, for instance to "{dim}_".'
-            )
+            message = f'{place} sweeps "{dim}", a name that the result uses for something else.'
+            fix = f'Rename the parameter in the model, for instance to "{dim}_".'
+            raise InputError(f"{message} {fix}")
     return axes
 
 
 def _check_length(length: int, place: str) -> None:
     if length > MAX_AXIS_VALUES:
-        raise InputError(
-            f"{place} has {length:,} values, and the limit for one axis is "
-            f"{MAX_AXIS_VALUES:,}. Give fewer."
-        )
+        limit = f"the limit for one axis is {MAX_AXIS_VALUES:,}"
+        raise InputError(f"{place} has {length:,} values, and {limit}. Give fewer.")
 
 
 def _build_axis(target: Target, spec: AxisSpec, place: str) -> Axis:

@@ -87,9 +87,8 @@ def resolve(given: Any, folder: Path, place: str) -> ResolvedModel:
     elif callable(given):
         raise InputError(f"{place}: model is a plain function. Put @model(states=...) above it.")
     else:
-        raise InputError(
-            f'{place}: model is {shown(given)}. Name a built-in, or write "my_models.py:name".'
-        )
+        fix = 'Name a built-in, or write "my_models.py:name".'
+        raise InputError(f"{place}: model is {shown(given)}. {fix}")
     with _lock:
         return ResolvedModel(model, *(_origins.get(model) or (model.name, fingerprint(model))))
 

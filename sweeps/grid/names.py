@@ -49,10 +49,9 @@ def parameter(model: Model, key: str, place: str) -> Target:
     """The parameter that `key` names."""
     if name := find(key, model.params):
         return Target(name)
-    if name := find(key.removeprefix("initial."), model.states):
-        raise InputError(
-            f'{place} has "{key}", which is a state of {model.name}. Give its value in [initial].'
-        )
+    if find(key.removeprefix("initial."), model.states):
+        message = f'{place} has "{key}", which is a state of {model.name}.'
+        raise InputError(f"{message} Give its value in [initial].")
     raise _unknown_name_error(model, key, place, model.params)
 
 
@@ -83,6 +82,5 @@ def _unknown_name_error(model: Model, key: str, place: str, known: Iterable[str]
         entry_names = entries(array, model.shapes[array])
         fix = f'Name one entry, from "{entry_names[0]}" to "{entry_names[-1]}".'
         return InputError(f'{place} has "{key}", but {array} is an array. {fix}')
-    return InputError(
-        f'{place} has "{key}", which {model.name} does not have. {nearest(key, known)}'
-    )
+    fix = nearest(key, known)
+    return InputError(f'{place} has "{key}", which {model.name} does not have. {fix}')

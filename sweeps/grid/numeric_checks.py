@@ -243,7 +243,5 @@ def _check_noise_levels(grid: Grid, u: np.ndarray, p: np.ndarray) -> None:
         drift, flipped_drift = (_floats(derivatives(model, t, u, q)) for q in (p, flipped))
         is_level = (noise != flipped_noise).any() and (np.abs(noise) == np.abs(flipped_noise)).all()
         if is_level and (drift == flipped_drift).all():
-            raise InputError(
-                f"{grid.place}: {list(model.params)[row]} is {p[row]:g}, "
-                "but a noise level cannot be negative. Give 0 or more."
-            )
+            where = f"{grid.place}: {list(model.params)[row]} is {p[row]:g}"
+            raise InputError(f"{where}, but a noise level cannot be negative. Give 0 or more.")

@@ -33,14 +33,12 @@ def read_settings(given: Mapping[str, Any], place: str) -> Settings:
     noise = table(given.get("noise"), at_noise, NOISE_KEYS)
     method = solver.get("method")
     if method is not None and not (isinstance(method, str) and method.strip()):
-        raise InputError(
-            f'{at_solver} method is {shown(method)}. Name a diffrax solver, such as "tsit5".'
-        )
+        fix = 'Name a diffrax solver, such as "tsit5".'
+        raise InputError(f"{at_solver} method is {shown(method)}. {fix}")
     rtol = number(solver.get("rtol", default.rtol), f"{at_solver} rtol")
-    if not RTOL_RANGE[0] <= rtol <= RTOL_RANGE[1]:
-        raise InputError(
-            f"{at_solver} rtol is {rtol:g}. Give a number from {RTOL_RANGE[0]} to {RTOL_RANGE[1]}."
-        )
+    low, high = RTOL_RANGE
+    if not low <= rtol <= high:
+        raise InputError(f"{at_solver} rtol is {rtol:g}. Give a number from {low} to {high}.")
     steps = solver.get("max_steps", default.max_steps)
     return Settings(
         method=method and method.strip().lower(),
@@ -84,14 +82,12 @@ def _read_interval(value: Any, place: str) -> tuple[float, float]:
 
 def read_labels(given: Any, model: Model, place: str) -> dict[str, str]:
     known, labels = all_names(model), {}
-    for key, text in table(given, f"{place}: [labels]").items():
+    for key, text in table(given, place).items():
         if not (name := names.find(key, known)):
-            raise InputError(
-                f'{place}: [labels] has "{key}", which {model.name} does not have. '
-                + names.nearest(key, known)
-            )
+            fix = names.nearest(key, known)
+            raise InputError(f'{place} has "{key}", which {model.name} does not have. {fix}')
         if not isinstance(text, str):
-            raise InputError(f"{place}: [labels] {key} is {shown(text)}. Give words, in quotes.")
+            raise InputError(f"{place} {key} is {shown(text)}. Give words, in quotes.")
         labels[name] = text
     return labels
 

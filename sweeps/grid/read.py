@@ -91,7 +91,8 @@ def _build_grid(
     reserved = ["winding"] if declared.get("angles", model.angles) else []
     axes = build_axes(swept, at_grid, reserved)
     starts = options.read_starts(given.get("starts"), model, f"{place}: [starts]")
-    labels = {**model.labels, **options.read_labels(given.get("labels"), model, place)}
+    new_labels = options.read_labels(given.get("labels"), model, f"{place}: [labels]")
+    labels = {**model.labels, **new_labels}
     ranges = {target.name: (value, value) for target, value in values.items()}
     ranges |= {axis.name: (axis.values.min(), axis.values.max()) for axis in axes}
     for name, (low, high) in starts.box.items() if starts else ():
@@ -133,10 +134,8 @@ def _read_fixed(
         from_arrays |= _read_table(arrays, at, model, target_of, _fixed_number)
     for target in swept:
         if target in singly:
-            raise InputError(
-                f'{place}: "{target}" is both swept in [grid] and fixed in [{_table_of(target)}]. '
-                "Remove one of them."
-            )
+            clash = f"swept in [grid] and fixed in [{_table_of(target)}]"
+            raise InputError(f'{place}: "{target}" is both {clash}. Remove one of them.')
     return from_arrays | singly
 
 
@@ -183,9 +182,8 @@ def _check_declared_on_top(given: Mapping[str, Any], model: Model, place: str) -
     for section in (section for section in TABLES if isinstance(given.get(section), Mapping)):
         for key in options.DECLARED_KEYS:
             if key in given[section] and key not in all_names(model):
-                raise InputError(
-                    f'{place}: "{key}" is inside [{section}]. Move it above every table.'
-                )
+                fix = "Move it above every table."
+                raise InputError(f'{place}: "{key}" is inside [{section}]. {fix}')
 
 
 def _read_table(
@@ -274,10 +272,8 @@ def _check_signs(grid: Grid, origins: Mapping[Target, str]) -> None:
 def _check_starts(grid: Grid) -> None:
     for axis in grid.axes:
         if grid.starts and axis.name in grid.starts.box:
-            raise InputError(
-                f'{grid.place}: "initial.{axis.name}" is both swept in [grid] and searched in '
-                "[starts]. Remove one of them."
-            )
+            clash = f'"initial.{axis.name}" is both swept in [grid] and searched in [starts]'
+            raise InputError(f"{grid.place}: {clash}. Remove one of them.")
 
 
 def _canonical_spec(grid: Grid, reference: str, swept: Mapping[Target, AxisSpec]) -> dict[str, Any]:

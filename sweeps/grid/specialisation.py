@@ -75,10 +75,9 @@ def specialise(
 
 def have_same_structure(model: Model, other: Model) -> bool:
     """Whether two specialisations of one model, with the same declarations, came out the same."""
-    return all(
-        list(getattr(model, key)) == list(getattr(other, key))
-        for key in ("states", "params", "signed", "derived")
-    ) and [event.kind for event in model.events] == [event.kind for event in other.events]
+    keys = ("states", "params", "signed", "derived")
+    same_names = all(list(getattr(model, key)) == list(getattr(other, key)) for key in keys)
+    return same_names and [x.kind for x in model.events] == [x.kind for x in other.events]
 
 
 def endless_inputs_error(model: Model, declared: Mapping[str, Any]) -> str:
@@ -87,12 +86,8 @@ def endless_inputs_error(model: Model, declared: Mapping[str, Any]) -> str:
     There is no error if the grid declares `inputs_end` or `forcing_period`.
     """
     source = file_source(model)
-    times = (declared.get(key, False) for key in ("inputs_end", "forcing_period"))
-    if (
-        model.discrete
-        or not (source and source.unending)
-        or any(time is not False for time in times)
-    ):
+    timed = any(declared.get(key, False) is not False for key in ("inputs_end", "forcing_period"))
+    if model.discrete or not (source and source.unending) or timed:
         return ""
     return (
         f"{source.unending}, so the model has no long run. At the top of a grid file, say when to "
