@@ -69,15 +69,11 @@ def boundary(model: Model, params: Floats, delayed: bool) -> Boundary:
     )
 
 
-def is_invariant(model: Model, params: Floats, zero: Mask) -> Mask:
-    """For each cell, whether the face on which the populations in `zero` vanish is invariant."""
-    invariant = np.ones(zero.shape[1], bool)
-    for face in np.unique(zero, axis=1).T:
-        cells, rows = (zero == face[:, None]).all(axis=0), np.flatnonzero(face).tolist()
-        for i in rows:
-            for node in _nodes_that_move(model, i, without_factored=True):
-                invariant[cells] &= _proved(params[:, cells], partial(_vanishes, model, node, rows))
-    return invariant
+def is_invariant(model: Model, params: Floats, face: Mask) -> bool:
+    """Whether a face is provably invariant in one cell."""
+    absent, p = np.flatnonzero(~face).tolist(), list(map(point, params))
+    nodes = (node for i in absent for node in _nodes_that_move(model, i, without_factored=True))
+    return all(_vanishes(model, node, absent, p) for node in nodes)
 
 
 def always_fed(model: Model, params: Floats, faces: Mask, sizes: Interval) -> Mask:
@@ -96,7 +92,7 @@ def ever_fed(model: Model, params: Floats, face: Mask) -> Mask:
     face = face | ~np.array(model.populations)
     sizes = Interval(np.zeros(len(face)), np.full(len(face), np.inf))
     while (fed := _fed_where(model, params, face[None], sizes, lambda r: ~r.is_zero)[0]).any():
-        if is_invariant(model, params[:, None], ~face[:, None])[0]:  # terms may cancel
+        if is_invariant(model, params, face):  # terms may cancel
             break
         face = face | fed
     return face

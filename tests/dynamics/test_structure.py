@@ -142,8 +142,9 @@ def test_stages_vanish_only_together():
         return u.adults - u.young + p.inflow * bump(t), u.young - u.adults
 
     params = cells(stages, inflow=[0, 0, 1e-30]).params
-    zero = np.array([[True, True, True], [True, False, True]])
-    assert structure.is_invariant(stages, params, zero).tolist() == [True, False, False]
+    faces = np.array([[False, False], [False, True], [False, False]])
+    proved = [structure.is_invariant(stages, *cell) for cell in zip(params.T, faces, strict=True)]
+    assert proved == [True, False, False]
 
 
 def test_cancellation_and_ratios_are_seen_at_any_time():
