@@ -15,9 +15,9 @@ from functools import lru_cache, partial
 import numpy as np
 
 from sweeps.dynamics.graph import MAX_ANALYSED_NODES, Floats, Node
-from sweeps.dynamics.intervals import ANYTHING, Interval
+from sweeps.dynamics.intervals import ANYTHING, Interval, point
 from sweeps.dynamics.reading import read_graph
-from sweeps.dynamics.structure import domain, parameter_box, shared_params
+from sweeps.dynamics.structure import ParamBox, domain, parameter_box, shared_params
 from sweeps.dynamics.terms import Coefficient, Product, expand
 from sweeps.model import Model
 from sweeps.model.definition import param_rows
@@ -56,7 +56,7 @@ def laws_for_all_axes(model: Model, params: Floats, ignored: Sequence[int]) -> F
 
 @lru_cache(maxsize=64)
 def _law_weights(model: Model, box: tuple[Interval, ...]) -> Floats:
-    basis = _integer_laws(model, list(box))
+    basis = _integer_laws(model, box)
     weights = np.zeros((len(basis), len(model.states)))
     for row, law in zip(weights, basis, strict=True):
         largest = max(law.values(), key=abs)
@@ -68,7 +68,7 @@ def params_affecting_laws(model: Model, params: Floats) -> list[int]:
     """The rows of one cell's parameters whose change would alter or break a conservation law."""
 
     def num_laws(free: list[int]) -> int:
-        box = [ANYTHING if i in free else Interval(p, p) for i, p in enumerate(params)]
+        box = [ANYTHING if i in free else point(p) for i, p in enumerate(params)]
         return len(_integer_laws(model, box))
 
     def bisect(rows: list[int]) -> list[int]:
@@ -81,7 +81,7 @@ def params_affecting_laws(model: Model, params: Floats) -> list[int]:
     return bisect(list(range(len(params))))
 
 
-def _integer_laws(model: Model, box: list[Interval]) -> list[Law]:
+def _integer_laws(model: Model, box: ParamBox) -> list[Law]:
     """Start from one law per state, and keep the combinations in which each term cancels."""
     basis: list[Law] = [{row: 1} for row in range(len(model.states))]
     # Exact terms go before rounded ones, which would pass their errors on. But a tiny leak goes
@@ -93,10 +93,10 @@ def _integer_laws(model: Model, box: list[Interval]) -> list[Law]:
     return basis
 
 
-def _term_columns(model: Model, box: list[Interval]) -> list[TermColumn]:
+def _term_columns(model: Model, box: ParamBox) -> list[TermColumn]:
     """Multiply the rates out, and return the coefficients of each distinct product."""
     graph, rates = read_graph(model).graph.copy(), read_graph(model).rates
-    lags = [Interval(0, 0), *(box[row] for row in param_rows(model, model.delays))]
+    lags = [point(0), *(box[row] for row in param_rows(model, model.delays))]
 
     def merge_equal_lags(_: int, node: Node) -> int | None:
         if node.op == "state" and (lag := lags[node.slot]).is_point:

@@ -43,17 +43,15 @@ def tallies(model: Model, params: Floats) -> Mask:
 
 
 def dynamic_states(model: Model, tally: Mask) -> Mask:
-    """Mark the states (states, cells) that are neither these tallies nor constant."""
-    return ~tally & ~constants(model)[:, None]
+    """Mark the states (states, cells) that are neither these tallies nor constant.
 
-
-def constants(model: Model) -> Mask:
-    """The states whose rate is zero, and which only an event that fires once may change."""
+    A state is constant if its rate is zero, and only an event that fires once may change it.
+    """
     graph, rates = read_graph(model).graph, read_graph(model).rates
     is_constant = np.array([graph.number(rate) == 0 for rate in rates])
     for event, changed in zip(model.events, changed_states(model), strict=True):
         is_constant &= ~changed | (event.kind == "at")
-    return is_constant
+    return ~tally & ~is_constant[:, None]
 
 
 @lru_cache(maxsize=64)

@@ -55,14 +55,13 @@ def common_period(model: Model, params: Floats) -> Floats:
 
 def timetable(model: Model, params: Floats) -> Timetable:
     """The timetable of each cell, with each period adjusted to divide the common one exactly."""
-    timed = [event for event in model.events if event.first is not None]
+    timed = [(event.first, event.period) for event in model.events if event.first is not None]
     first, period = np.full((2, len(timed), params.shape[1]), np.inf)
     common = common_period(model, params) if model.periods else np.inf
-    for row, event in enumerate(timed):
-        assert event.first is not None
-        first[row] = evaluate_time(model, event.first, params)
-        if event.period is not None:
-            period[row] = common / np.rint(common / evaluate_time(model, event.period, params))
+    for row, (start, interval) in enumerate(timed):
+        first[row] = evaluate_time(model, start, params)
+        if interval is not None:
+            period[row] = common / np.rint(common / evaluate_time(model, interval, params))
     return Timetable(first, period)
 
 

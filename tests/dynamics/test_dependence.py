@@ -27,7 +27,8 @@ def test_a_tally_is_what_nothing_depends_on_in_that_cell():
     system = freeze_model(plant)
     is_tally = dependence.tallies(system, cells(system, decay=[0, 0.1]).params)
     assert [named(system, mask) for mask in is_tally.T] == [{"waste", "n"}, {"n"}]
-    assert named(system, dependence.constants(system)) == {"still"}
+    dynamic = dependence.dynamic_states(system, np.zeros((len(system.states), 1), bool))
+    assert named(system, ~dynamic[:, 0]) == {"still"}
     assert named(system, dependence.undeclared_angles(system)) == {"phase"}
     assert named(system, dependence.sparsity(system)[1]) == {"x", "waste"}
 
