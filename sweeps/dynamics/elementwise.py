@@ -64,7 +64,7 @@ class Elementwise:
             "div": lambda a, b: self._unless_zero(b, self._quotient(a, b), constant(-1)),
             "rem": lambda a, b: self._unless_zero(b, self._truncated_remainder(a, b), a),
         }
-        flags: dict[str, NodeRule] = {
+        booleans: dict[str, NodeRule] = {
             **{name: common[name] for name in ("max", "min", "lt", "gt", "le", "ge", "eq", "ne")},
             "not": self._not,
             "and": lambda a, b: add("select", a, self.zero, b),
@@ -72,7 +72,7 @@ class Elementwise:
             "xor": lambda a, b: add("select", a, b, self._not(b)),
         }
         # The rules by the `kind` of the operands' dtype, and those that depend on parameters.
-        self.by_kind = {"f": floats, "i": integers, "u": integers, "b": flags}
+        self.by_kind = {"f": floats, "i": integers, "u": integers, "b": booleans}
         self.by_equation: dict[str, Callable[[JaxprEqn], NodeRule]] = {
             "select_n": lambda eqn: partial(add, "select"),
             "integer_pow": lambda eqn: lambda a: add("pow", a, constant(eqn.params["y"])),

@@ -17,7 +17,7 @@ from sweeps.dynamics.evaluation import ModelArgs
 from sweeps.dynamics.surfaces import Surfaces
 from sweeps.numerics.linear import inverse
 
-ON_SURFACE = 1e-11  # share of a level's scale: above rounding, but below any tolerance
+ON_SURFACE = 1e-11  # relative to a level's scale: above rounding, but below any tolerance
 SLIDING_MARGIN = 1e-9  # a share this far outside [0, 1] still slides, as when one side is at rest
 DIAGONAL_SHIFT = 1e-12  # relative; keeps a matrix regular where two surfaces coincide
 # The iterations of each kind, which together locate a crossing to about 1e-9 of its step.

@@ -118,8 +118,8 @@ def rate_moments(model: Model, params: Floats, state: Floats, period: int) -> Fl
     uniform = length * np.linspace(period, period + 1, STEPS_PER_FORCING + 1)
     edges = np.union1d(uniform, _period_stops(model, params[:, None], period))
     edges = edges[np.isfinite(edges)]
-    nodes, weights = np.polynomial.legendre.leggauss(STEPS_PER_FORCING)
-    times = (edges[:-1] + np.outer(1 + nodes, np.diff(edges) / 2)).ravel()
+    abscissae, weights = np.polynomial.legendre.leggauss(STEPS_PER_FORCING)
+    times = (edges[:-1] + np.outer(1 + abscissae, np.diff(edges) / 2)).ravel()
     share = np.outer(weights, np.diff(edges) / 2).ravel() / length
 
     def input_range(node: Node) -> Interval:

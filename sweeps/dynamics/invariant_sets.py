@@ -72,12 +72,12 @@ class InvariantSet(NamedTuple):
 def find_sets(model: Model, cells: Cells, tallies: Mask) -> tuple[list[InvariantSet], Indices]:
     """The distinct invariant sets on which these cells start, and the index of each cell's set."""
     n, count = cells.initial.shape
-    nodes = len(read_graph(model).graph.nodes)
-    if n == 1 or not count or model.history is not None or nodes > MAX_ANALYSED_NODES:
+    num_nodes = len(read_graph(model).graph.nodes)
+    if n == 1 or not count or model.history is not None or num_nodes > MAX_ANALYSED_NODES:
         return [InvariantSet()], np.zeros(count, np.int64)
     sets: dict[InvariantSet, int] = {}
     set_of_cell = np.zeros(count, np.int64)
-    for part in np.array_split(np.arange(count), math.ceil(count * nodes / SCREENING_BATCH)):
+    for part in np.array_split(np.arange(count), math.ceil(count * num_nodes / SCREENING_BATCH)):
         batch = take(cells, part)
         with np.errstate(all="ignore"):
             totals = _invariant_totals(model, batch)
@@ -303,8 +303,8 @@ def _is_invariant(model: Model, params: Floats, residuals: partial[list[int]]) -
     departures = residuals(graph, *motion)
     departures += [node for after in equations.changes for node in residuals(graph, after)]
 
-    def holds_throughout(cells: Floats) -> bool:
-        input_range = partial(domain, model, box=shared_params(cells))
+    def holds_throughout(cell_params: Floats) -> bool:
+        input_range = partial(domain, model, box=shared_params(cell_params))
         return all(
             coefficient.rounded and abs(coefficient.value) <= ON_SET_RTOL * coefficient.size
             for terms in expand(graph, departures, input_range, zero)

@@ -55,9 +55,9 @@ class ModelGraph(NamedTuple):
 @lru_cache(maxsize=64)
 def read_graph(model: Model) -> ModelGraph:
     """The graph of a model, which must be a snapshot if it has events."""
-    graph, n, num_times = Graph(), len(model.states), 1 + len(model.delays)
+    graph, n, num_slots = Graph(), len(model.states), 1 + len(model.delays)
     t = graph.add("t")
-    u = [[graph.add("state", value=(slot, i)) for i in range(n)] for slot in range(num_times)]
+    u = [[graph.add("state", value=(slot, i)) for i in range(n)] for slot in range(num_slots)]
     p = [graph.add("param", value=i) for i in range(len(model.params))]
     inputs = [t, np.array(u), np.array(p, int)] if model.shapes else jax.tree.leaves((t, u, p))
     with jax.core.eval_context(), jax.enable_x64(True), on_cpu():

@@ -240,7 +240,7 @@ class _Recorder:
         return self._tape(jax.make_jaxpr(function)(*(x.struct() for x in inputs)), depth)
 
     def _tape(self, traced: ClosedJaxpr | Jaxpr, depth: int) -> Tape:
-        shapes = _shapes((traced.jaxpr if isinstance(traced, ClosedJaxpr) else traced).invars)
+        types = _input_types((traced.jaxpr if isinstance(traced, ClosedJaxpr) else traced).invars)
         numbers, steps = itertools.count(), []
 
         def add_step(equation: JaxprEqn, operands: list[TapeOperand]) -> list[TapeOperand]:
@@ -248,9 +248,9 @@ class _Recorder:
             steps.append(TapeStep(operation, tuple(operands), results))
             return [next(numbers) for _ in range(results)]
 
-        inputs: list[TapeOperand] = [next(numbers) for _ in shapes]
+        inputs: list[TapeOperand] = [next(numbers) for _ in types]
         outputs = interpret(traced, inputs, self._constant, add_step, inline=lambda call: False)
-        return Tape(shapes, tuple(steps), tuple(outputs), self._doubt)
+        return Tape(types, tuple(steps), tuple(outputs), self._doubt)
 
     def _constant(self, value: Any, aval: Any) -> Constant:
         if isinstance(value, jax.core.Tracer) or not isinstance(aval, jax.core.ShapedArray):
@@ -299,12 +299,12 @@ class _Recorder:
 
     def _with_rule(self, equation: JaxprEqn, body: Tape, depth: int) -> _CustomRule:
         """Record a function together with its custom derivative, which is traced now."""
-        shapes, reverse = _shapes(equation.invars), equation.primitive.name == "custom_vjp_call"
-        free = range(equation.params["num_consts"], len(shapes))
-        differentiable = tuple(i for i in free if jnp.issubdtype(shapes[i].dtype, jnp.inexact))
+        types, reverse = _input_types(equation.invars), equation.primitive.name == "custom_vjp_call"
+        free = range(equation.params["num_consts"], len(types))
+        differentiable = tuple(i for i in free if jnp.issubdtype(types[i].dtype, jnp.inexact))
 
         def rule(*values: Any) -> Sequence[Any]:
-            args, seeds = values[: len(shapes)], list(values[len(shapes) :])
+            args, seeds = values[: len(types)], list(values[len(types) :])
 
             def call(*varied: Any) -> list[Any]:
                 arguments = dict(enumerate(args)) | dict(zip(differentiable, varied, strict=True))
@@ -315,8 +315,8 @@ class _Recorder:
                 return jax.vjp(call, *primals)[1](seeds)
             return jax.tree.leaves(jax.jvp(call, primals, seeds))
 
-        seeds = _shapes(equation.outvars) if reverse else [shapes[i] for i in differentiable]
-        derivative = self.trace(rule, [*shapes, *seeds], depth - 1)
+        seeds = _input_types(equation.outvars) if reverse else [types[i] for i in differentiable]
+        derivative = self.trace(rule, [*types, *seeds], depth - 1)
         return _CustomRule(body, derivative, differentiable, reverse)
 
     def _described(self, value: object, primitive: str) -> object:
@@ -340,7 +340,7 @@ class _Recorder:
         return None
 
 
-def _shapes(atoms: Sequence[Any]) -> tuple[InputType, ...]:
+def _input_types(atoms: Sequence[Any]) -> tuple[InputType, ...]:
     return tuple(InputType(x.aval.shape, x.aval.dtype, x.aval.weak_type) for x in atoms)
 
 
