@@ -12,14 +12,14 @@ from sweeps.backend.lanes import distinct_columns, take
 from sweeps.backend.pools import MIN_LANES, kernel
 from sweeps.backend.stages import Counts, Flags, PerState
 from sweeps.cells import Cells, Settings
-from sweeps.classify.maps.records import RESTART_SHIFT, MapInputs, divergence_bound
+from sweeps.classify.maps.records import MapInputs, MapProgress
 from sweeps.classify.maps.strategy import strategy
 from sweeps.dynamics import invariant_sets
 from sweeps.dynamics.dependence import tallies
 from sweeps.engine.driver import StrategyJob
 from sweeps.errors import InputError
 from sweeps.integrate.maps import loops
-from sweeps.integrate.maps.loops import CHUNK_SIZE, DITHER, MapIteration, MapOrbit
+from sweeps.integrate.maps.loops import CHUNK_SIZE, DITHER, MapIteration
 from sweeps.integrate.maps.system import Map, MapPoint
 from sweeps.model import Model
 
@@ -92,15 +92,17 @@ def _systems(
 
 def _begin(system: Map, cells: Cells, dither: Flags, skip: Counts) -> tuple[MapIteration, MapPoint]:
     """The point after about `skip` iterates, which is NaN if the orbit has failed by then."""
-    initial = jnp.asarray(cells.initial)
-    iteration = MapIteration(jnp.asarray(cells.params), divergence_bound(initial), dither)
-    z = loops.perturb(system, system.point(initial), RESTART_SHIFT * dither)
-    orbit = MapOrbit(z, initial, num_steps=jnp.zeros(dither.shape), failed=jnp.zeros_like(dither))
+    zero = jnp.zeros(dither.shape)
+    inputs = MapInputs._make([*cells, zero, zero])  # nothing here reads the limits
+    progress = MapProgress.initial(system, inputs, restarts=dither.astype(float))
+    iteration, orbit = progress.iteration(inputs), progress.orbit(num_steps=zero)
     orbit = loops.advance(system, iteration, orbit, jnp.ceil(skip / CHUNK_SIZE))
     return iteration, orbit.point._replace(y=jnp.where(orbit.failed, jnp.nan, orbit.point.y))
 
 
 def _record(system: Map, iteration: MapIteration, z: MapPoint) -> tuple[MapPoint, Array]:
+    """The point `ITERATES_PER_CALL` iterates on, and the states at each iterate before it."""
+
     def step(z: MapPoint, _: None) -> tuple[MapPoint, PerState]:
         valid = loops.is_valid(system, z, iteration.bound)
         image = system.step(loops.perturb(system, z, DITHER * iteration.dither), iteration.params)

@@ -69,7 +69,7 @@ class MapProgress(NamedTuple):
         return MapOrbit(self.point, self.peak, num_steps.astype(float), failed)
 
     def iteration(self, inputs: MapInputs) -> MapIteration:
-        bound = divergence_bound(inputs.initial)
+        bound = DIVERGED_RATIO * jnp.maximum(jnp.abs(inputs.initial).max(axis=0), 1)
         return MapIteration(inputs.params, bound, dither=self.restarts > 0)
 
     def moved_to(self, orbit: MapOrbit) -> "MapProgress":
@@ -87,11 +87,6 @@ class MapAttractor(NamedTuple):
     high: PerState
     mean: PerState
     drift: PerState  # per iterate, of an angle or a tally that drifts for ever; otherwise zero
-
-
-def divergence_bound(initial: PerState) -> Lanes:
-    """The magnitude at which a state has diverged."""
-    return DIVERGED_RATIO * jnp.maximum(jnp.abs(initial).max(axis=0), 1)
 
 
 def has_underflowed(log_density: PerState) -> StateFlags:

@@ -10,7 +10,7 @@ Several stages share a function, so that cells with equal work queue together an
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -162,10 +162,8 @@ def approach(
     chunks = period * (steps // (CHUNK_SIZE * period))  # whole periods, to end in the same phase
     samples = jnp.clip(CHUNK_SIZE * chunks // (MIN_PERIODS_IN_RUN * period), 1, MAX_SAMPLED_PERIODS)
     orbit = loops.advance(system, progress.iteration(inputs), progress.orbit(num_steps), chunks)
-    before = loops.max_over_periods(
-        system, inputs.params, progress.point, distance, period, samples
-    )
-    after = loops.max_over_periods(system, inputs.params, orbit.point, distance, period, samples)
+    farthest = partial(loops.max_over_periods, system, inputs.params, distance, period, samples)
+    before, after = farthest(progress.point), farthest(orbit.point)
     closes_in = cycles.is_approaching(before, after, jnp.exp(rate * CHUNK_SIZE * chunks))
     progress = progress.moved_to(orbit).next_round()
     return move(

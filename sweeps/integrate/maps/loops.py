@@ -173,7 +173,7 @@ def first_return(
 
 
 def max_over_periods(
-    system: Map, p: MapParams, z: MapPoint, f: Callable[..., Lanes], period: Lanes, repeats: Lanes
+    system: Map, p: MapParams, f: Callable[..., Lanes], period: Lanes, repeats: Lanes, z: MapPoint
 ) -> Lanes:
     """The largest value of `f` on the orbit of `z`, sampled once in each of `repeats` periods."""
 

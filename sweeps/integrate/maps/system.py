@@ -29,7 +29,7 @@ MapParams = Float[Array, "params lanes"]
 TWO_PI = 2 * np.pi
 ROUNDOFF = 1e-12  # relative: what rounding leaves of a difference that should be zero
 _ARITHMETIC = ("const", "param", "state", "add", "sub", "mul", "abs")
-_MAX_CHEAP_OPERATIONS = 32
+_MAX_CHEAP_OPERATIONS = 32  # in an iterate that costs less than its check
 
 
 class MapPoint(NamedTuple):
@@ -100,8 +100,8 @@ class Map:
     def point(self, u: PerState) -> MapPoint:
         """The coordinates of plain states."""
         zero = jnp.zeros_like(u)
-        special = self.populations.any() or self.angles.any()
-        return self._to_coordinates(Extended(u, zero), zero) if special else MapPoint(u, None)
+        has_whole = self.populations.any() or self.angles.any()
+        return self._to_coordinates(Extended(u, zero), zero) if has_whole else MapPoint(u, None)
 
     def states(self, z: MapPoint) -> PerState:
         """The plain states. An angle keeps its whole turns."""
