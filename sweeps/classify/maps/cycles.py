@@ -15,7 +15,7 @@ from jax import Array, lax
 from sweeps.backend import namespaces
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.classify.maps import records
-from sweeps.classify.maps.records import STATE_RESOLUTION, MapInputs, MapProgress
+from sweeps.classify.maps.records import MapInputs, MapProgress
 from sweeps.classify.thresholds import (
     CLOSED_GAP,
     LINEAR_RANGE,
@@ -35,6 +35,7 @@ from sweeps.numerics.spectrum import eigenvalues
 MAX_CORRECTIONS = 32  # steps of Newton's method; a triple root, as on a bifurcation, takes about 20
 MAX_CORRECTION_LENGTH = 2  # in units of the states: one that tends to zero is about one unit away
 MAX_CYCLE_RESIDUAL = 1e-14  # relative, of a cycle that is closed: the rounding of a few iterates
+MIN_ROOT_ERROR = ROUNDING / 10  # relative: a root's points that are closer than this are one
 JACOBIAN_SHIFT = 1e-10  # keeps Newton's method on the level set of a conserved quantity
 MULTIPLIER_ERROR_AT_ONE = 1e-6  # above `ROUNDING`, since a multiple root has only half its digits
 MAX_APPROACH_RATIO = 0.85  # of distances as the time doubles; on a bifurcation it is 0.71 or less
@@ -84,7 +85,7 @@ def reason_for(evidence: CycleEvidence) -> Array:
     margin = 1 - evidence.spectral_radius
     linear = evidence.nonlinearity <= SAME_RATE * margin * evidence.distance
     near = (evidence.coarse_distance <= CLOSED_GAP) & linear
-    reached = (evidence.distance <= STATE_RESOLUTION) | near
+    reached = (evidence.distance <= ROUNDING) | near
     uninvaded = evidence.fading_are_rare & (evidence.invasion_rate < 0)
     holds = evidence.converged & uninvaded & (evidence.instability <= 0)
     neutral = jnp.where(evidence.gap <= ROUNDOFF, Reason.NEUTRAL, Reason.MISSING)
@@ -187,7 +188,7 @@ def find_cycle(system: Map, inputs: MapInputs, progress: MapProgress, near: Near
     matrix = jnp.where(on_face & on_face[:, None], _rescaled(system, end, root, jacobian), 0)
     radius, instability = radius_and_instability(eigenvalues(matrix * unit / unit[:, None]))
     # Near a multiplier of one, as at a flip of half the period, the root is that much less exact.
-    error = jnp.clip(MAX_CYCLE_RESIDUAL / jnp.abs(1 - radius), STATE_RESOLUTION / 10, CLOSED_GAP)
+    error = jnp.clip(MAX_CYCLE_RESIDUAL / jnp.abs(1 - radius), MIN_ROOT_ERROR, CLOSED_GAP)
     tends_to_zero = ~system.populations & (jnp.abs(root.y) < LINEAR_RANGE * unit)
     scale = jnp.where(tends_to_zero, progress.peak, unit)
     scale = jnp.where(system.angles, 1, jnp.maximum(scale, unit))
@@ -224,12 +225,12 @@ def find_cycle(system: Map, inputs: MapInputs, progress: MapProgress, near: Near
         drift = jnp.where(system.angles, TWO_PI * turns / period, 0)
     if system.tallies.any():  # they began the period at zero, so `end` has their gain
         so_far = jnp.where(system.tallies, progress.point.y, 0)
-        negligible = STATE_RESOLUTION * jnp.maximum(jnp.abs(so_far - inputs.initial), high - low)
+        negligible = ROUNDING * jnp.maximum(jnp.abs(so_far - inputs.initial), high - low)
         grows = system.tallies & (jnp.abs(end.y) > negligible)
         tallies_known = (~system.tallies | grows | (jnp.abs(gap) <= negligible)).all(axis=0)
         drift = jnp.where(grows, end.y / period, drift)
         low, high, mean = low + so_far, high + so_far, mean + so_far
-    oscillates = survives & (high - low > STATE_RESOLUTION * jnp.abs(high)) & (drift == 0)
+    oscillates = survives & (high - low > ROUNDING * jnp.abs(high)) & (drift == 0)
     return MapCycle(
         point=root,
         scale=scale,
@@ -258,7 +259,7 @@ def _correct(
         y, first_residual, last_length = state
         residual = jnp.where(frozen, 0, 1 / unit * jnp.abs(equations.value)).max(axis=0)
         closed, length = residual <= MAX_CYCLE_RESIDUAL, jnp.abs(step).max(axis=0)
-        converged = closed | (length <= STATE_RESOLUTION)
+        converged = closed | (length <= ROUNDING)  # it leaves an error of about its square
         # Near a root the steps shrink.
         failed = ~converged & (length >= jnp.minimum(last_length, MAX_CORRECTION_LENGTH))
         first_residual = jnp.where(last_length == jnp.inf, equations.value, first_residual)

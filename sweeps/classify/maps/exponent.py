@@ -13,8 +13,14 @@ from sweeps.classify import batch_means
 from sweeps.classify.batch_means import NUM_BLOCKS, SIGNIFICANT, TORUS_RANGE_SHIFT, halves
 from sweeps.classify.maps import records
 from sweeps.classify.maps.cycles import weights
-from sweeps.classify.maps.records import STATE_RESOLUTION, MapAttractor, MapInputs, MapProgress
-from sweeps.classify.thresholds import LEAST_DECLINE, LINEAR_RANGE, MIN_RETURNS, ZERO_SHARE
+from sweeps.classify.maps.records import MapAttractor, MapInputs, MapProgress
+from sweeps.classify.thresholds import (
+    LEAST_DECLINE,
+    LINEAR_RANGE,
+    MIN_RETURNS,
+    ROUNDING,
+    ZERO_SHARE,
+)
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import CHUNK_SIZE, MapOrbit, TangentBlock
@@ -133,7 +139,7 @@ def covers_twice(low: Array, high: Array) -> StateFlags:
     """Whether each state has the same extremes in both halves of the blocks."""
     low, high = halves(low).min(axis=1), halves(high).max(axis=1)
     moved = jnp.maximum(jnp.abs(low[0] - low[1]), jnp.abs(high[0] - high[1]))
-    return moved <= TORUS_RANGE_SHIFT * (high[0] - low[0]) + STATE_RESOLUTION * jnp.abs(high[0])
+    return moved <= TORUS_RANGE_SHIFT * (high[0] - low[0]) + ROUNDING * jnp.abs(high[0])
 
 
 def is_shrinking(max_log_length: Array) -> Flags:
@@ -160,7 +166,7 @@ def has_undeclared_angle(system: Map, p: MapParams, u: PerState, extent: Extent)
     def rotates_with(period: float) -> Flags:
         rotating = candidates & (widening >= MIN_RETURNS * period)
         turns = (image(u + period * rotating) - image(u)) / period
-        error = ROUNDOFF * jnp.abs(u).max(axis=0) / period + STATE_RESOLUTION
+        error = ROUNDOFF * jnp.abs(u).max(axis=0) / period + ROUNDING
         return rotating.any(axis=0) & (jnp.abs(turns - jnp.round(turns)) <= error).all(axis=0)
 
     return jnp.stack([rotates_with(period) for period in ANGLE_PERIODS]).any(axis=0)

@@ -16,10 +16,8 @@ from sweeps.integrate.maps.loops import MapIteration, MapOrbit, perturb
 from sweeps.integrate.maps.system import TWO_PI, Map, MapParams, MapPoint
 from sweeps.labels import Label, Reason
 
-# Relative: values this close are the same. Newton's method stops at a step this short, which leaves
-# an error of about its square.
-STATE_RESOLUTION = 1e-9
 RESTART_SHIFT = 1e-6  # of the initial values: a parabola's top squares it, and yet does not lose it
+UNDERFLOWED_LOG = -extended.MAX_BINARY_POWER * extended.LN2 / 2  # no steady decline gets this far
 
 
 class MapInputs(NamedTuple):
@@ -91,7 +89,7 @@ class MapAttractor(NamedTuple):
 
 def has_underflowed(log_density: PerState) -> StateFlags:
     """Whether a population has fallen faster than exponentially, to the end of `Extended`."""
-    return log_density <= -extended.MAX_BINARY_POWER * extended.LN2 / 2
+    return log_density <= UNDERFLOWED_LOG
 
 
 def attractor_verdict(system: Map, summary: MapAttractor, **variables: ArrayLike) -> Verdict:

@@ -32,14 +32,15 @@ from sweeps.labels import Label, Reason
 
 EARLY_ROUNDS = ((4, 16), (32, 64))  # the chunks of each, and the longest period that it tries
 NUM_EARLY = len(EARLY_ROUNDS)
-# Chunks in a block, by later round. The first gives an exponent to about half a percent, and runs
-# longer than the last would keep the host waiting.
+# Chunks in a block, by later round. The first gives an exponent to about half a percent. Beyond
+# the last, a run would keep the host waiting.
 BLOCK_CHUNKS = (32, 64, 128, 256, 512)
 MIN_PERIODS_IN_RUN = 8  # a later round tries periods that fit this often, so it costs little more
 SIZE_STEPS = 12  # iterates that give the states' sizes: whole periods of the commonest cycles
 MAX_SAMPLED_PERIODS = 256  # over which a distance is taken, since it swings along a spiral
 MAX_RESTARTS = 2  # an orbit that lands on the same point after so many does not do so by chance
-MAX_SHORT_PERIOD = 4  # longer cycles queue apart, so that they do not hold up the commonest
+QUEUE_PERIODS = (4, CHUNK_SIZE, np.inf)  # the longest in each queue, lest long cycles hold up short
+RETURN_NARROWING = 2  # each return tried is so many times nearer than the last, so few are tried
 CHEAP_STRIDE = 8  # chunks per one that is summed: sums and checks cost thrice a cheap iterate
 
 
@@ -87,7 +88,7 @@ def search(system: Map, inputs: MapInputs, progress: MapProgress, num_steps: Cou
     period, gap = loops.first_return(system, p, start, weight, radius, max_period)
 
     returned, restart = period > 0, _has_hit_zero(system, inputs, progress, size) & ~orbit.failed
-    with_return = progress._replace(return_radius=jnp.minimum(gap / 2, LINEAR_RANGE))
+    with_return = progress._replace(return_radius=jnp.minimum(gap / RETURN_NARROWING, LINEAR_RANGE))
     without_return = _readmit(progress, dormant, otherwise=progress.next_round())
     progress = choose(returned | orbit.failed, with_return, without_return)
     progress = _restart_if(restart, system, inputs, progress)
@@ -338,8 +339,7 @@ def _block_chunks(progress: MapProgress) -> Lanes:
 
 def _to_shoot(due: Flags, period: Lanes) -> Cases:
     """Queue for `shoot` with the cells that have a similar period."""
-    limits = MAX_SHORT_PERIOD, CHUNK_SIZE, np.inf
-    return [(due & (period <= limit), stage) for limit, stage in zip(limits, SHOOT, strict=True)]
+    return [(due & (period <= limit), SHOOT[i]) for i, limit in enumerate(QUEUE_PERIODS)]
 
 
 def _to_round(system: Map, progress: MapProgress) -> Cases:
@@ -354,7 +354,7 @@ def _to_round(system: Map, progress: MapProgress) -> Cases:
 
 BEGIN_MAP, EXPLAIN_FAILURE = Stage(begin), Stage(explain_failure)
 SEARCH = tuple(Stage(search, integrates=True) for _ in range(NUM_EARLY + 1))
-SHOOT = tuple(Stage(shoot, integrates=True) for _ in range(3))
+SHOOT = tuple(Stage(shoot, integrates=True) for _ in QUEUE_PERIODS)
 ESTIMATE = tuple(Stage(estimate, integrates=True) for _ in range(2))
 ESTIMATE_SPARSELY = Stage(estimate_sparsely, integrates=True)
 APPROACH = Stage(approach, integrates=True)
