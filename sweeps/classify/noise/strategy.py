@@ -26,7 +26,6 @@ from sweeps.integrate.noise.equation import ItoEquation, PathSetup
 from sweeps.integrate.noise.stepping import STEP_FRACTION, PathState, PathStatus, StopAt
 from sweeps.integrate.noise.window import PackedWindow, PathWindow, join_windows
 from sweeps.labels import Label
-from sweeps.model.definition import param_rows
 
 MIN_SEGMENTS = 4  # before a verdict: one for the transient, and three for the two windows
 MIN_PERIODS_IN_WINDOW = 8  # delays and forcing periods, so that a part of one matters little
@@ -166,7 +165,7 @@ def _check_cell(
         zero_rate=ZERO_RATE_SHARE * STEP_FRACTION * steps_per_time,
         tally=cell.tally,
     )
-    delay = cell.params[np.array(param_rows(model, model.delays), int)].max(initial=0)
+    delay = equation.delays(setup.params).max(initial=0)
     period, inputs_end = cell.schedule.period, cell.schedule.inputs_end
     too_early = jnp.array(False)
     if inputs_end is not None:  # neither window may reach back to inputs that have since ended
@@ -202,6 +201,7 @@ def _floor_power_of_two(x: Lanes) -> Lanes:
 
 
 def _has_doubled(inputs: NoiseInputs, progress: NoiseProgress) -> Flags:
+    """Whether the run has just doubled, and is long enough for two windows."""
     multiple = jnp.round(progress.num_steps / _first_segment_steps(inputs))
     return (multiple >= MIN_SEGMENTS) & (multiple == _floor_power_of_two(multiple))
 

@@ -11,7 +11,14 @@ from jax import Array
 from sweeps.backend.lanes import choose, fence
 from sweeps.cells import Settings
 from sweeps.classify.noise import estimates, invasion, stationarity
-from sweeps.classify.noise.estimates import SIGN_ERRORS, Flag, Moments, StateSet, total
+from sweeps.classify.noise.estimates import (
+    SIGN_ERRORS,
+    Flag,
+    Moments,
+    PathEstimate,
+    StateSet,
+    total,
+)
 from sweeps.classify.noise.fates import Fates, Losses, horizon, sort_paths
 from sweeps.classify.noise.stationarity import NEAR_BOUNDARY, CellFacts
 from sweeps.classify.thresholds import ROUNDING
@@ -41,10 +48,8 @@ class NoiseEvidence(NamedTuple):
     """What two windows show about the main group of paths."""
 
     moments: Moments
-    exponent: (
-        estimates.PathEstimate
-    )  # the Lyapunov exponent of the distance from the noise's centre
-    growth_at_zero: estimates.PathEstimate  # the drift per head of a population that was absorbed
+    exponent: PathEstimate  # the Lyapunov exponent of the distance from the noise's centre
+    growth_at_zero: PathEstimate  # the drift per head of a population that was absorbed
     absorbed: StateSet
     fading: StateSet  # the populations that may be on their way to zero
     lost: StateSet  # those of them that certainly are
@@ -197,11 +202,12 @@ def _moments_and_recovery(
     recovers = invasion.recovers(now, fates, growth.row(n), dominant, facts)
     accepted = jnp.where(recovers, np.arange(n), n).min()
     chosen = fence(jnp.array(both)[:, :, :, accepted])  # (moments, estimate's fields, windows, n)
-    early, late = (Moments(*map(estimates.PathEstimate._make, chosen[:, :, k])) for k in range(2))
+    early, late = (Moments(*map(PathEstimate._make, chosen[:, :, k])) for k in range(2))
     return early, late, recovers
 
 
 def _meets_goals(late: Moments, fading: StateSet, facts: CellFacts, num_paths: int) -> StateSet:
+    """Whether each state's moments, or a fading one's growth rate, are known precisely enough."""
     (mean, variance, growth), scale = late, np.sqrt(Settings.paths / num_paths)
     size = jnp.abs(mean.value)
     # The relative error of a variance is twice that of its root.

@@ -215,10 +215,7 @@ class ItoEquation(Dynamics):
         """The drift, linearised where a path is nearer to the centre than a state's digits show."""
         points = y[None] if past is None else jnp.concatenate([y[None], past])
         centre = self.states(setup, jnp.zeros_like(points))
-
-        def rates(states: Array) -> Array:
-            return self.rates(t, states[0], setup.params, None if past is None else states[1:])
-
+        rates = partial(self.rates_of_stack, t, p=setup.params)
         linear = jax.jvp(rates, (centre,), (points * jnp.where(self.is_log(setup), centre, 1),))[1]
         near = fence(sum(((points / setup.unit) ** 2).reshape(-1, len(t))) < LINEARIZED_RADIUS**2)
         return jnp.where(near, linear, drift)

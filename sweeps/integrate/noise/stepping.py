@@ -79,12 +79,6 @@ class PathIntegrals(NamedTuple):
     low: PerState
     high: PerState
 
-    @classmethod
-    def initial(cls, y: PerState, u: PerState) -> "PathIntegrals":
-        integrals = "deviation", "squared_deviation", "drift", "noise"
-        zeros = dict.fromkeys(integrals, jnp.zeros_like(y))
-        return cls(time=jnp.zeros_like(y[0]), u0=u, low=y, high=y, **zeros)
-
     def add(self, terms: ItoTerms, weight: Lanes, kick: PerState, y1: PerState) -> "PathIntegrals":
         """Add a point with its quadrature weight, and the noise and end of the step from it."""
         deviation = terms.u - self.u0
@@ -143,10 +137,10 @@ def integrate(equation: ItoEquation, path: PathState, setup: PathSetup, stop: St
         return path._replace(status=_status(equation, path, setup)), sums
 
     path = path._replace(past=path.past and history.lanes_first(path.past))
-    start = path, PathIntegrals.initial(path.y, equation.states(setup, path.y))
-    path, sums = lax.while_loop(
-        lambda carry: _is_active(carry[0], stop).any(), step_and_check, start
-    )
+    y, u0 = path.y, equation.states(setup, path.y)
+    zeros = dict.fromkeys(("deviation", "squared_deviation", "drift", "noise"), jnp.zeros_like(y))
+    start = path, PathIntegrals(time=jnp.zeros_like(y[0]), u0=u0, low=y, high=y, **zeros)
+    path, sums = lax.while_loop(lambda now: _is_active(now[0], stop).any(), step_and_check, start)
     return path._replace(past=path.past and history.lanes_last(path.past)), sums
 
 
