@@ -23,7 +23,6 @@ from sweeps.integrate.methods import plain_name
 from sweeps.integrate.noise import history, rounds, solvers
 from sweeps.integrate.noise.equation import ItoEquation, PathSetup, is_centred, noise_levels
 from sweeps.integrate.noise.stepping import PathState, PathStatus, StopAt
-from sweeps.integrate.noise.window import PathWindow
 from sweeps.labels import Label, Reason
 from sweeps.model import Model
 from sweeps.model.definition import NamedNoise, evaluate_time, param_rows
@@ -234,7 +233,7 @@ class PathSampler:
         self.paths: PathState = kernel(rounds.begin, equation)(cpu_device(), self.setup)
         self._states = np.asarray(self.setup.start)
 
-    def advance(self, num_steps: np.ndarray | int, until: float = np.inf) -> PathWindow:
+    def advance(self, num_steps: np.ndarray | int, until: float = np.inf) -> rounds.PathWindow:
         """Step each path up to this count of steps, a round's worth at most, or to this time."""
         zero = np.zeros(len(self.paths.t))
         fenced = self.equation.method == solvers.DEFAULT_SDE_METHOD
@@ -256,7 +255,7 @@ class PathSampler:
 
 def _advance(
     equation: ItoEquation, path: PathState, setup: PathSetup, stop: StopAt
-) -> tuple[PathState, PathWindow, PerState]:
+) -> tuple[PathState, rounds.PathWindow, PerState]:
     path, window = rounds.advance(equation, path, setup, stop)
     u = equation.true_states(setup, path.y)
     negative = jnp.minimum(u, -np.finfo(float).tiny)

@@ -10,8 +10,8 @@ from sweeps.classify.noise import estimates, fates, invasion, stationarity
 from sweeps.classify.noise.estimates import PathEstimate
 from sweeps.classify.noise.stationarity import CellFacts
 from sweeps.classify.noise.verdict import RunLength, decide
+from sweeps.integrate.noise.rounds import PathWindow, join_windows
 from sweeps.integrate.noise.stepping import PathStatus
-from sweeps.integrate.noise.window import PathWindow, join_windows
 from sweeps.labels import Label, Reason
 
 PATHS = 64

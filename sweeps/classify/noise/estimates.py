@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from sweeps.backend.lanes import choose, fence
 from sweeps.classify.thresholds import RIDGE, ROUNDING
-from sweeps.integrate.noise.window import PathWindow
+from sweeps.integrate.noise.rounds import PathWindow
 from sweeps.numerics.linear import solve
 
 Flag = Bool[Array, ""]

@@ -15,8 +15,8 @@ from sweeps.classify.noise import stationarity
 from sweeps.classify.noise.estimates import Flag, OnPaths, PathSet, StateSet, highest, share, total
 from sweeps.classify.noise.stationarity import MAX_PATH_SHIFT, NEAR_BOUNDARY, CellFacts
 from sweeps.classify.thresholds import ZERO_SHARE
+from sweeps.integrate.noise.rounds import PathWindow
 from sweeps.integrate.noise.stepping import PathStatus
-from sweeps.integrate.noise.window import PathWindow
 
 Losses = Bool[Array, "states paths"]
 

@@ -18,7 +18,7 @@ from sweeps.classify.noise.fates import Fates
 from sweeps.classify.noise.stationarity import MAX_POOLED_SHIFT, NEAR_BOUNDARY, CellFacts
 from sweeps.dynamics.field import Dynamics
 from sweeps.integrate.noise.equation import TINY_DENSITY
-from sweeps.integrate.noise.window import PathWindow
+from sweeps.integrate.noise.rounds import PathWindow
 
 PerCapita = Float[Array, "2 states paths"]  # as it is, and with the fading populations removed
 

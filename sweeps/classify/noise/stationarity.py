@@ -10,7 +10,7 @@ from jaxtyping import Float
 from sweeps.classify.noise import estimates
 from sweeps.classify.noise.estimates import PathSet, StateSet, average, highest, share
 from sweeps.classify.thresholds import ROUNDING, ZERO_SHARE
-from sweeps.integrate.noise.window import PathWindow
+from sweeps.integrate.noise.rounds import PathWindow
 
 MAX_POOLED_SHIFT = 0.02  # of the spread, or of a rate: less is no change, however sharply known
 # An average can hold while paths drift apart, so each must also agree with itself.

@@ -23,8 +23,8 @@ from sweeps.classify.noise.stationarity import CellFacts
 from sweeps.classify.noise.verdict import Decision, RunLength, decide
 from sweeps.integrate.noise import history, rounds
 from sweeps.integrate.noise.equation import ItoEquation, PathSetup
+from sweeps.integrate.noise.rounds import PackedWindow, PathWindow, join_windows
 from sweeps.integrate.noise.stepping import STEP_FRACTION, PathState, PathStatus, StopAt
-from sweeps.integrate.noise.window import PackedWindow, PathWindow, join_windows
 from sweeps.labels import Label
 
 MIN_SEGMENTS = 4  # before a verdict: one for the transient, and three for the two windows

@@ -23,8 +23,8 @@ from sweeps.classify.noise.fates import Fates, Losses, horizon, sort_paths
 from sweeps.classify.noise.stationarity import NEAR_BOUNDARY, CellFacts
 from sweeps.classify.thresholds import ROUNDING
 from sweeps.classify.verdicts import Verdict
+from sweeps.integrate.noise.rounds import PathWindow
 from sweeps.integrate.noise.stepping import PathStatus
-from sweeps.integrate.noise.window import PathWindow
 from sweeps.labels import Label, Reason
 
 GrowthProbe = Callable[[StateSet], invasion.PerCapita]  # `invasion.per_capita` at the paths' ends
