@@ -24,7 +24,9 @@ OnPaths = Float[Array, "*values paths"]
 
 SIGN_ERRORS = 4.5  # standard errors that give a sign: chance does so once in 300,000 checks
 AGREEMENT_ERRORS = 3.0  # standard errors within which two estimates agree: a miss costs only time
+LIKELY_ERRORS = 2.0  # standard errors that make an excess likely: chance gives them once in 40
 _MAX_TABULATED_DOF = 1024  # its quantile serves for more, and errs on the wide side
+MAJORITY = 0.5  # of the paths: no other group can be as large as one with a greater share
 MIN_CONTROL_DENSITY = 1e-20  # of its highest ever: a population below this moves no digit
 # A regression needs these paths, and more for each control, for its residuals to give an error.
 MIN_REGRESSION_PATHS, PATHS_PER_CONTROL = 6, 2

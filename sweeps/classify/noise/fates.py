@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool
 
-from sweeps.classify.noise import stationarity
+from sweeps.classify.noise import estimates, stationarity
 from sweeps.classify.noise.estimates import Flag, OnPaths, PathSet, StateSet, highest, share, total
 from sweeps.classify.noise.stationarity import MAX_PATH_SHIFT, NEAR_BOUNDARY, CellFacts
 from sweeps.classify.thresholds import ZERO_SHARE
@@ -86,7 +86,7 @@ def main_group(lost: Losses, running: PathSet, present: StateSet) -> PathSet:
     That is either the paths that lose some population, or those that lose none.
     """
     has_loss = (lost & present[:, None]).any(axis=0)
-    majority = running & (has_loss == (share(has_loss, running) > 0.5))
+    majority = running & (has_loss == (share(has_loss, running) > estimates.MAJORITY))
 
     def try_next_fate(sets: tuple[PathSet, PathSet]) -> tuple[PathSet, PathSet]:
         untried, largest = sets

@@ -25,6 +25,7 @@ PerCapita = Float[Array, "2 states paths"]  # as it is, and with the fading popu
 REMOVAL_FACTOR = 1e-40  # takes a population out of play, and leaves even `TINY_DENSITY` a float
 MAX_CROWDING_SHARE = 0.1  # of its decline: one that gains more by being rarer only crowds itself
 MIN_BURST_SCATTER = 0.2  # of the paths' means, relatively: from here on they reach down to zero
+MIN_RECURRING_SHARE = 1 - stationarity.MIN_STEADY_SHARE  # of the paths: fewer may be excursions
 
 
 def per_capita(model: Dynamics, t: Lanes, u: PerState, p: Array, removed: StateSet) -> PerCapita:
@@ -47,7 +48,7 @@ def declines(
     falls = has_sign(growth, facts) & (growth.value < 0) & (average(now.growth, group).value < 0)
     uncrowded = rates[1] - rates[0] <= -MAX_CROWDING_SHARE * growth.value[:, None]
     steady = early.growth.agrees(growth, MAX_POOLED_SHIFT * jnp.abs(growth.value))
-    return falls & (share(uncrowded, group) > 0.5) & steady
+    return falls & (share(uncrowded, group) > estimates.MAJORITY) & steady
 
 
 def recovers(
@@ -63,6 +64,6 @@ def recovers(
     grows = fates.suspect & has_sign(growth, facts) & (growth.value > 0)
     # One that rises on every path is still on its way up.
     fell_back = now.log_final < now.log_high + np.log(NEAR_BOUNDARY)
-    recurs = share(fell_back, fates.group) >= 1 - stationarity.MIN_STEADY_SHARE
+    recurs = share(fell_back, fates.group) >= MIN_RECURRING_SHARE
     candidates = grows & bursts & recurs & (dominant | (grows.sum() == 1))
     return candidates & (candidates.sum() == 1)

@@ -17,9 +17,8 @@ MAX_POOLED_SHIFT = 0.02  # of the spread, or of a rate: less is no change, howev
 MIN_STEADY_SHARE = 0.75  # of the paths that must, since any one may have a rare excursion
 MAX_PATH_SHIFT = 0.5  # of a path's spread, a population's mean, or a rate: one path is noisy
 MAX_PATH_STD_SHIFT = 0.25  # of its standard deviation, which a run-long diffusion would exceed
-MAX_DISPERSAL_ERRORS = 2.0  # diffusion doubles the paths' scatter, which is 3.6 errors on 64 paths
 MAX_PEAK_RATIO = 30.0  # between windows: a population whose peaks move more is going elsewhere
-MAX_STRAY_SHARE = 0.001  # of the paths, that may be: none, unless there are very many
+MAX_STRAY_SHARE = 0.001  # of the paths that may go elsewhere: none, unless there are very many
 NEAR_BOUNDARY = 1e-3  # relative distance within which zero, or the noise's centre, governs a state
 
 
@@ -59,18 +58,18 @@ def holds_spread(before: PathWindow, now: PathWindow, group: PathSet) -> StateSe
     """Whether most paths fluctuate as widely as they did, and differ in that no more than before.
 
     Paths that mix grow alike over a longer window. On neutral cycles they diffuse apart, however
-    weak the noise.
+    weak the noise. That doubles their scatter, which is 3.6 standard errors on 64 paths.
     """
     std, slack = jnp.sqrt(jnp.stack([before.variance, now.variance])), ROUNDING * jnp.abs(now.mean)
     steady = jnp.abs(std[1] - std[0]) <= MAX_PATH_STD_SHIFT * std[1] + slack
     scatter = (std - average(std, group).value[..., None]) ** 2
     dispersal = average(scatter[1] - scatter[0] - slack**2, group)
-    together = dispersal.value <= MAX_DISPERSAL_ERRORS * dispersal.error
+    together = dispersal.value <= estimates.LIKELY_ERRORS * dispersal.error
     return (share(steady, group) >= MIN_STEADY_SHARE) & together
 
 
 def same_moments(early: estimates.Moments, late: estimates.Moments) -> tuple[StateSet, StateSet]:
-    """Whether the means of two windows agree, and whether their variances do."""
+    """Whether the means of two windows agree, and their variances, which shift twice as much."""
     std, rounding = jnp.sqrt(late.variance.value), ROUNDING * jnp.abs(late.mean.value)
     return (
         early.mean.agrees(late.mean, MAX_POOLED_SHIFT * std + rounding),

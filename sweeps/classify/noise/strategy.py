@@ -28,11 +28,11 @@ from sweeps.integrate.noise.stepping import STEP_FRACTION, PathState, PathStatus
 from sweeps.labels import Label
 
 MIN_SEGMENTS = 4  # before a verdict: one for the transient, and three for the two windows
+MIN_LAST_SEGMENT = 0.5  # of the one before, which takes in a shorter one: that would tell little
 MIN_PERIODS_IN_WINDOW = 8  # delays and forcing periods, so that a part of one matters little
 MAX_STEPS_FOR_PRECISION = 2**16  # after these a label no longer waits for the goals of precision
 ZERO_RATE_SHARE = 1e-7  # of the fastest rate: a growth rate known to be below this has no sign
-LINGERING_LOG_DROP = 40.0  # lowers a lost population that lingers, to below the others' last digit
-MIN_STEPS_BEFORE_DROP = 4096  # most cells settle sooner by themselves
+MIN_STEPS_BEFORE_DROP = 4096  # of a lost population that lingers: most cells settle sooner
 MAX_UNREFINED_WORK = 2**19  # steps of all paths together; with more, the steps' bias would show
 REFINEMENT_POWER = 1 / 5  # of the work, with which that bias falls as fast as the sampling error
 
@@ -90,7 +90,7 @@ def advance(ensemble: Ensemble, inputs: NoiseInputs, progress: NoiseProgress) ->
     num_steps = jnp.minimum(progress.num_steps + rounds.STEPS_PER_ROUND, end)
     refinement = jnp.maximum(num_paths * end / MAX_UNREFINED_WORK, 1) ** -REFINEMENT_POWER
     setup = rounds.per_path(rounds.scale_steps(inputs.setup, refinement), num_paths)
-    drop = LINGERING_LOG_DROP * progress.lingering.repeat(num_paths, axis=-1)
+    drop = rounds.NEGLIGIBLE_LOG_GAP * progress.lingering.repeat(num_paths, axis=-1)
     paths = rounds.map_coordinates(_by_path(progress.paths), lambda y: y - drop)
     stop = StopAt(num_steps.repeat(num_paths), t=jnp.full_like(paths.t, jnp.inf))
     paths, window = across_lanes(partial(rounds.advance, equation), paths, setup, stop)
@@ -114,7 +114,9 @@ def close_segment(
     # The first segment holds the transient, and joins no window.
     last_half = jnp.where(previous_start > 0, join_windows(previous, segment), segment)
     end = steps + jnp.maximum(first * _floor_power_of_two(jnp.round(steps / first)) / 2, first)
-    end = jnp.where(end + (end - steps) / 2 > inputs.max_steps, inputs.max_steps, end)  # no stub
+    end = jnp.where(
+        end + MIN_LAST_SEGMENT * (end - steps) > inputs.max_steps, inputs.max_steps, end
+    )
     log_high, log_peak = PathWindow.unpack(segment).log_high, windows.log_peak[:, None]
     log_peak = jnp.where(log_high > log_peak, log_high, log_peak).max(axis=1)  # ignores NaN
     return move(

@@ -32,7 +32,6 @@ GrowthProbe = Callable[[StateSet], invasion.PerCapita]  # `invasion.per_capita` 
 MIN_GROUP_SIZE = 4  # paths that share a fate, for their scatter to give an error
 # The relative standard errors that a cell aims at with the default paths. More paths tighten them.
 MEAN_GOAL, STD_GOAL, GROWTH_GOAL = 0.005, 0.025, 0.01
-MIN_MAJORITY_ERRORS = 2.0  # by which a share must exceed a half: an even split does once in 40
 
 
 class RunLength(NamedTuple):
@@ -84,7 +83,8 @@ def decide(
     lost = fates.lost | (evidence.lost & fates.suspect)[:, None] & running
     loss_share = total((lost & facts.present[:, None]).any(axis=0)) / num_paths
     status_share = total(now.status == np.array(list(PathStatus))[:, None]) / num_paths
-    majority = 0.5 + MIN_MAJORITY_ERRORS * 0.5 / np.sqrt(num_paths)
+    even_split_error = 0.5 / np.sqrt(num_paths)
+    majority = estimates.MAJORITY + estimates.LIKELY_ERRORS * even_split_error
     mostly, running_share = status_share > majority, status_share[PathStatus.RUNNING]
     mixed = ~(mostly[PathStatus.CROSSED] | mostly[PathStatus.DIVERGED])
     mixed &= jnp.maximum(loss_share, running_share - loss_share) <= majority

@@ -23,7 +23,7 @@ PackedWindow = Float[Array, "rows *lanes"]  # a window as one array, which is fa
 
 STEPS_PER_ROUND = 512  # at most
 RAISED_LOG_DENSITY = -180.0  # no round can take a population from this level to one that matters
-MAX_LOG_GAP = 40.0  # between raised populations: a wider one changes no rate
+NEGLIGIBLE_LOG_GAP = 40.0  # a population so far below another is beyond that one's last digit
 MIN_CENTRE_DISTANCE = 1e-60  # nearer paths are moved back out, since they are linear there
 STEP_JITTER = 0.2  # paths differ by this share in their steps, so that they fall out of phase
 ABSORBING_FLOOR = 0.01  # noise like sqrt(u) is resolved down to this share of the path's mean
@@ -151,7 +151,7 @@ def raise_rare(equation: ItoEquation, setup: PathSetup, y: PerState) -> PathSetu
     earlier = np.tri(equation.n, k=-1, dtype=bool)[..., None]  # breaks ties
     above = log & ((level > level[:, None]) | (level == level[:, None]) & earlier)
     next_above = jnp.where(above, level, jnp.inf).min(axis=1)
-    slack = jnp.maximum(jnp.minimum(RAISED_LOG_DENSITY, next_above - MAX_LOG_GAP) - level, 0)
+    slack = jnp.maximum(jnp.minimum(RAISED_LOG_DENSITY, next_above - NEGLIGIBLE_LOG_GAP) - level, 0)
     lift = slack + jnp.where(above, slack, 0).sum(axis=1)
     rare = log & (level < RAISED_LOG_DENSITY) & (level > chart.ABSENT / 2)
     return setup._replace(offset=setup.origin + jnp.where(rare, lift, 0))
