@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sweeps.classify.noise import estimates, fates, invasion, stationarity
+from sweeps.classify.noise import estimates, losses, stationarity
 from sweeps.classify.noise.estimates import PathEstimate
 from sweeps.classify.noise.stationarity import CellFacts
 from sweeps.classify.noise.verdict import RunLength, decide
@@ -125,7 +125,7 @@ def test_joined_windows_have_the_moments_of_the_whole():
 def test_the_horizon_is_the_time_of_the_paths_that_are_still_at_risk():
     kind = np.repeat([0, 1, 2], [30, 14, 20])  # intact, with a population lost, stopped
     times, lost = np.array([100.0, 1e6, 3.0])[kind], np.array([kind == 1, ~EVERY])
-    horizon = quick(fates.horizon)
+    horizon = quick(losses.horizon)
     assert horizon(times, lost, kind < 2) == pytest.approx(100)
     assert horizon(times, lost, kind == 1) == pytest.approx(1e6)
     assert horizon(np.arange(PATHS) / 2, lost, ~EVERY) == (PATHS - 1) / 2
@@ -133,7 +133,7 @@ def test_the_horizon_is_the_time_of_the_paths_that_are_still_at_risk():
 
 def test_the_commonest_fate_is_on_the_side_of_the_majority():
     kind = np.repeat([0, 1, 2], [30, 14, 20])  # none lost, the first, the second
-    lost, commonest = np.array([kind == 1, kind == 2]), quick(fates.main_group)
+    lost, commonest = np.array([kind == 1, kind == 2]), quick(losses.main_group)
     assert (commonest(lost, EVERY, BOTH) == (kind == 2)).all()
     assert (commonest(lost, kind != 2, BOTH) == (kind == 0)).all()
     assert not commonest(lost, ~EVERY, BOTH).any()
@@ -155,8 +155,8 @@ def test_only_a_dominant_rival_recovers():
     growth = PathEstimate(np.ones(2), np.full(2, 0.01), np.full(2, 63.0))
 
     def who(suspect, dominant):
-        ends = fates.Fates(np.array(suspect), None, None, None, group=EVERY, unchanged=True)
-        return quick(invasion.recovers)(bursts, ends, growth, np.array(dominant), FACTS).tolist()
+        ends = losses.Fates(np.array(suspect), None, None, None, group=EVERY, unchanged=True)
+        return quick(losses.recovers)(bursts, ends, growth, np.array(dominant), FACTS).tolist()
 
     assert who([False, True], [False, False]) == [False, True]
     assert who([True, True], [True, False]) == [True, False]

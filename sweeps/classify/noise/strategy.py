@@ -18,7 +18,7 @@ from sweeps.backend.lanes import choose, fence
 from sweeps.backend.pools import across_lanes
 from sweeps.backend.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 from sweeps.classify.noise.estimates import Flag, total
-from sweeps.classify.noise.invasion import per_capita
+from sweeps.classify.noise.losses import per_capita
 from sweeps.classify.noise.stationarity import CellFacts
 from sweeps.classify.noise.verdict import Decision, RunLength, decide
 from sweeps.integrate.noise import history, rounds
@@ -28,7 +28,7 @@ from sweeps.integrate.noise.stepping import STEP_FRACTION, PathState, PathStatus
 from sweeps.labels import Label
 
 MIN_SEGMENTS = 4  # before a verdict: one for the transient, and three for the two windows
-MIN_LAST_SEGMENT = 0.5  # of the one before, which takes in a shorter one: that would tell little
+MIN_LAST_SEGMENT = 0.5  # of the one before: a shorter stub would tell little, so it joins that one
 MIN_PERIODS_IN_WINDOW = 8  # delays and forcing periods, so that a part of one matters little
 MAX_STEPS_FOR_PRECISION = 2**16  # after these a label no longer waits for the goals of precision
 ZERO_RATE_SHARE = 1e-7  # of the fastest rate: a growth rate known to be below this has no sign
@@ -114,9 +114,8 @@ def close_segment(
     # The first segment holds the transient, and joins no window.
     last_half = jnp.where(previous_start > 0, join_windows(previous, segment), segment)
     end = steps + jnp.maximum(first * _floor_power_of_two(jnp.round(steps / first)) / 2, first)
-    end = jnp.where(
-        end + MIN_LAST_SEGMENT * (end - steps) > inputs.max_steps, inputs.max_steps, end
-    )
+    leaves_stub = end + MIN_LAST_SEGMENT * (end - steps) > inputs.max_steps
+    end = jnp.where(leaves_stub, inputs.max_steps, end)
     log_high, log_peak = PathWindow.unpack(segment).log_high, windows.log_peak[:, None]
     log_peak = jnp.where(log_high > log_peak, log_high, log_peak).max(axis=1)  # ignores NaN
     return move(

@@ -10,16 +10,9 @@ from jax import Array
 
 from sweeps.backend.lanes import choose, fence
 from sweeps.cells import Settings
-from sweeps.classify.noise import estimates, invasion, stationarity
-from sweeps.classify.noise.estimates import (
-    SIGN_ERRORS,
-    Flag,
-    Moments,
-    PathEstimate,
-    StateSet,
-    total,
-)
-from sweeps.classify.noise.fates import Fates, Losses, horizon, sort_paths
+from sweeps.classify.noise import estimates, losses, stationarity
+from sweeps.classify.noise.estimates import SIGN_ERRORS, Flag, Moments, StateSet, total
+from sweeps.classify.noise.losses import Fates, Losses, horizon, sort_paths
 from sweeps.classify.noise.stationarity import NEAR_BOUNDARY, CellFacts
 from sweeps.classify.thresholds import ROUNDING
 from sweeps.classify.verdicts import Verdict
@@ -27,7 +20,7 @@ from sweeps.integrate.noise.rounds import PathWindow
 from sweeps.integrate.noise.stepping import PathStatus
 from sweeps.labels import Label, Reason
 
-GrowthProbe = Callable[[StateSet], invasion.PerCapita]  # `invasion.per_capita` at the paths' ends
+GrowthProbe = Callable[[StateSet], losses.PerCapita]  # `losses.per_capita` at the paths' ends
 
 MIN_GROUP_SIZE = 4  # paths that share a fate, for their scatter to give an error
 # The relative standard errors that a cell aims at with the default paths. More paths tighten them.
@@ -47,8 +40,8 @@ class NoiseEvidence(NamedTuple):
     """What two windows show about the main group of paths."""
 
     moments: Moments
-    exponent: PathEstimate  # the Lyapunov exponent of the distance from the noise's centre
-    growth_at_zero: PathEstimate  # the drift per head of a population that was absorbed
+    exponent: estimates.PathEstimate  # Lyapunov's, of the distance from the noise's centre
+    growth_at_zero: estimates.PathEstimate  # the drift per head of a population that was absorbed
     absorbed: StateSet
     fading: StateSet  # the populations that may be on their way to zero
     lost: StateSet  # those of them that certainly are
@@ -154,7 +147,7 @@ def _assess(
     early, late, recovers = _moments_and_recovery(before, now, fates, fading, facts)
     fading &= ~recovers
     rates = probe(fading | absorbed & (facts.log_peak > -np.inf))
-    lost = fence(fading & invasion.declines(now, fates, early, late, rates, facts))
+    lost = fence(fading & losses.declines(now, fates, early, late, rates, facts))
 
     same_mean, same_variance = stationarity.same_moments(early, late)
     same_level = same_mean & stationarity.holds_level(before, now, group, facts)
@@ -176,7 +169,7 @@ def _assess(
         absorbed=absorbed,
         fading=fading,
         lost=lost,
-        unsure=fading & ~invasion.has_sign(late.growth, facts),
+        unsure=fading & ~losses.has_sign(late.growth, facts),
         at_centre=at_centre,
         steady=fence(jnp.where(near_centre, at_centre, steady) & enough_paths),
         precise=at_centre | (exempt | _meets_goals(late, fading, facts, len(group))).all(),
@@ -199,10 +192,10 @@ def _moments_and_recovery(
     both = jax.vmap(jax.vmap(moments_of, (None, 0)), (0, None))(windows, hypotheses)
     growth = both.growth.row(1)  # in the later window
     dominant = ((growth.value < 0) | ~hypotheses).all(axis=1)[:n]
-    recovers = invasion.recovers(now, fates, growth.row(n), dominant, facts)
+    recovers = losses.recovers(now, fates, growth.row(n), dominant, facts)
     accepted = jnp.where(recovers, np.arange(n), n).min()
     chosen = fence(jnp.array(both)[:, :, :, accepted])  # (moments, estimate's fields, windows, n)
-    early, late = (Moments(*map(PathEstimate._make, chosen[:, :, k])) for k in range(2))
+    early, late = (Moments(*map(estimates.PathEstimate._make, chosen[:, :, k])) for k in range(2))
     return early, late, recovers
 
 
