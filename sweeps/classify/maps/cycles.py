@@ -35,7 +35,7 @@ from sweeps.numerics.spectrum import eigenvalues
 MAX_CORRECTIONS = 32  # steps of Newton's method; a triple root, as on a bifurcation, takes about 20
 MAX_CORRECTION_LENGTH = 2  # in units of the states: one that tends to zero is about one unit away
 MAX_CYCLE_RESIDUAL = 1e-14  # relative, of a cycle that is closed: the rounding of a few iterates
-MIN_ROOT_ERROR = ROUNDING / 10  # relative: a root's points that are closer than this are one
+MIN_ROOT_ERROR = ROUNDING / 10  # relative: points of a cycle this close are one, however stable
 JACOBIAN_SHIFT = 1e-10  # keeps Newton's method on the level set of a conserved quantity
 MULTIPLIER_ERROR_AT_ONE = 1e-6  # above `ROUNDING`, since a multiple root has only half its digits
 MAX_APPROACH_RATIO = 0.85  # of distances as the time doubles; on a bifurcation it is 0.71 or less

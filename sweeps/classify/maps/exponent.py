@@ -9,18 +9,12 @@ from jax import Array, lax
 
 from sweeps.backend.lanes import choose
 from sweeps.backend.stages import Counts, Flags, Lanes, PerState, StateFlags
-from sweeps.classify import batch_means
+from sweeps.classify import batch_means, thresholds
 from sweeps.classify.batch_means import NUM_BLOCKS, SIGNIFICANT, TORUS_RANGE_SHIFT, halves
 from sweeps.classify.maps import records
 from sweeps.classify.maps.cycles import weights
 from sweeps.classify.maps.records import MapAttractor, MapInputs, MapProgress
-from sweeps.classify.thresholds import (
-    LEAST_DECLINE,
-    LINEAR_RANGE,
-    MIN_RETURNS,
-    ROUNDING,
-    ZERO_SHARE,
-)
+from sweeps.classify.thresholds import LEAST_DECLINE, LINEAR_RANGE, ROUNDING, ZERO_SHARE
 from sweeps.integrate.extent import Extent
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import CHUNK_SIZE, MapOrbit, TangentBlock
@@ -164,7 +158,7 @@ def has_undeclared_angle(system: Map, p: MapParams, u: PerState, extent: Extent)
         return system.image(system.point(u), p).value
 
     def rotates_with(period: float) -> Flags:
-        rotating = candidates & (widening >= MIN_RETURNS * period)
+        rotating = candidates & (widening >= thresholds.MIN_RETURNS * period)
         turns = (image(u + period * rotating) - image(u)) / period
         error = ROUNDOFF * jnp.abs(u).max(axis=0) / period + ROUNDING
         return rotating.any(axis=0) & (jnp.abs(turns - jnp.round(turns)) <= error).all(axis=0)

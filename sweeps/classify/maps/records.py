@@ -17,7 +17,7 @@ from sweeps.integrate.maps.system import TWO_PI, Map, MapParams, MapPoint
 from sweeps.labels import Label, Reason
 
 RESTART_SHIFT = 1e-6  # of the initial values: a parabola's top squares it, and yet does not lose it
-UNDERFLOWED_LOG = -extended.MAX_BINARY_POWER * extended.LN2 / 2  # no steady decline gets this far
+UNDERFLOWED_LOG = -extended.MAX_BINARY_POWER * extended.LN2 / 2  # no ordinary decline gets so far
 
 
 class MapInputs(NamedTuple):

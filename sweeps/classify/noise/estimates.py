@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
+from scipy.special import ndtr, stdtrit
 
 from sweeps.backend.lanes import choose, fence
 from sweeps.classify.thresholds import RIDGE, ROUNDING
@@ -159,6 +160,4 @@ def _estimate(value: Array, variance: Array, count: Number, dof: Number) -> Path
 @cache
 def _t_quantiles(errors: float) -> np.ndarray:
     """The quantiles of Student's t that match a normal one of so many errors, from 1 dof on."""
-    from scipy.special import ndtr, stdtrit  # slow to import, and only noise needs it
-
     return stdtrit(np.arange(1, _MAX_TABULATED_DOF + 1), ndtr(errors))
