@@ -16,10 +16,8 @@ from sweeps.integrate.maps.loops import MapIteration, MapOrbit, perturb
 from sweeps.integrate.maps.system import TWO_PI, Map, MapParams, MapPoint
 from sweeps.labels import Label, Reason
 
-# Relative: values this close are the same. Newton's method stops at a step this short, which leaves
-# an error of about its square.
-STATE_RESOLUTION = 1e-9
 RESTART_SHIFT = 1e-6  # of the initial values: a parabola's top squares it, and yet does not lose it
+UNDERFLOWED_LOG = -extended.MAX_BINARY_POWER * extended.LN2 / 2  # no ordinary decline gets so far
 
 
 class MapInputs(NamedTuple):
@@ -69,7 +67,7 @@ class MapProgress(NamedTuple):
         return MapOrbit(self.point, self.peak, num_steps.astype(float), failed)
 
     def iteration(self, inputs: MapInputs) -> MapIteration:
-        bound = divergence_bound(inputs.initial)
+        bound = DIVERGED_RATIO * jnp.maximum(jnp.abs(inputs.initial).max(axis=0), 1)
         return MapIteration(inputs.params, bound, dither=self.restarts > 0)
 
     def moved_to(self, orbit: MapOrbit) -> "MapProgress":
@@ -89,14 +87,9 @@ class MapAttractor(NamedTuple):
     drift: PerState  # per iterate, of an angle or a tally that drifts for ever; otherwise zero
 
 
-def divergence_bound(initial: PerState) -> Lanes:
-    """The magnitude at which a state has diverged."""
-    return DIVERGED_RATIO * jnp.maximum(jnp.abs(initial).max(axis=0), 1)
-
-
 def has_underflowed(log_density: PerState) -> StateFlags:
     """Whether a population has fallen faster than exponentially, to the end of `Extended`."""
-    return log_density <= -extended.MAX_BINARY_POWER * extended.LN2 / 2
+    return log_density <= UNDERFLOWED_LOG
 
 
 def attractor_verdict(system: Map, summary: MapAttractor, **variables: ArrayLike) -> Verdict:

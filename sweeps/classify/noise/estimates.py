@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
+from scipy.special import ndtr, stdtrit
 
 from sweeps.backend.lanes import choose, fence
 from sweeps.classify.thresholds import RIDGE, ROUNDING
-from sweeps.integrate.noise.window import PathWindow
+from sweeps.integrate.noise.rounds import PathWindow
 from sweeps.numerics.linear import solve
 
 Flag = Bool[Array, ""]
@@ -24,7 +25,9 @@ OnPaths = Float[Array, "*values paths"]
 
 SIGN_ERRORS = 4.5  # standard errors that give a sign: chance does so once in 300,000 checks
 AGREEMENT_ERRORS = 3.0  # standard errors within which two estimates agree: a miss costs only time
+LIKELY_ERRORS = 2.0  # standard errors that make an excess likely: chance gives them once in 40
 _MAX_TABULATED_DOF = 1024  # its quantile serves for more, and errs on the wide side
+MAJORITY = 0.5  # of the paths: no other group can be as large as one with a greater share
 MIN_CONTROL_DENSITY = 1e-20  # of its highest ever: a population below this moves no digit
 # A regression needs these paths, and more for each control, for its residuals to give an error.
 MIN_REGRESSION_PATHS, PATHS_PER_CONTROL = 6, 2
@@ -157,6 +160,4 @@ def _estimate(value: Array, variance: Array, count: Number, dof: Number) -> Path
 @cache
 def _t_quantiles(errors: float) -> np.ndarray:
     """The quantiles of Student's t that match a normal one of so many errors, from 1 dof on."""
-    from scipy.special import ndtr, stdtrit  # slow to import, and only noise needs it
-
     return stdtrit(np.arange(1, _MAX_TABULATED_DOF + 1), ndtr(errors))

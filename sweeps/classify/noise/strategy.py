@@ -18,22 +18,21 @@ from sweeps.backend.lanes import choose, fence
 from sweeps.backend.pools import across_lanes
 from sweeps.backend.stages import Counts, Flags, Go, Lanes, Move, PerState, Stage, StateFlags, move
 from sweeps.classify.noise.estimates import Flag, total
-from sweeps.classify.noise.invasion import per_capita
+from sweeps.classify.noise.losses import per_capita
 from sweeps.classify.noise.stationarity import CellFacts
 from sweeps.classify.noise.verdict import Decision, RunLength, decide
 from sweeps.integrate.noise import history, rounds
 from sweeps.integrate.noise.equation import ItoEquation, PathSetup
+from sweeps.integrate.noise.rounds import PackedWindow, PathWindow, join_windows
 from sweeps.integrate.noise.stepping import STEP_FRACTION, PathState, PathStatus, StopAt
-from sweeps.integrate.noise.window import PackedWindow, PathWindow, join_windows
 from sweeps.labels import Label
-from sweeps.model.definition import param_rows
 
 MIN_SEGMENTS = 4  # before a verdict: one for the transient, and three for the two windows
+MIN_LAST_SEGMENT = 0.5  # of the one before: a shorter stub would tell little, so it joins that one
 MIN_PERIODS_IN_WINDOW = 8  # delays and forcing periods, so that a part of one matters little
 MAX_STEPS_FOR_PRECISION = 2**16  # after these a label no longer waits for the goals of precision
 ZERO_RATE_SHARE = 1e-7  # of the fastest rate: a growth rate known to be below this has no sign
-LINGERING_LOG_DROP = 40.0  # lowers a lost population that lingers, to below the others' last digit
-MIN_STEPS_BEFORE_DROP = 4096  # most cells settle sooner by themselves
+MIN_STEPS_BEFORE_DROP = 4096  # of a lost population that lingers: most cells settle sooner
 MAX_UNREFINED_WORK = 2**19  # steps of all paths together; with more, the steps' bias would show
 REFINEMENT_POWER = 1 / 5  # of the work, with which that bias falls as fast as the sampling error
 
@@ -91,7 +90,7 @@ def advance(ensemble: Ensemble, inputs: NoiseInputs, progress: NoiseProgress) ->
     num_steps = jnp.minimum(progress.num_steps + rounds.STEPS_PER_ROUND, end)
     refinement = jnp.maximum(num_paths * end / MAX_UNREFINED_WORK, 1) ** -REFINEMENT_POWER
     setup = rounds.per_path(rounds.scale_steps(inputs.setup, refinement), num_paths)
-    drop = LINGERING_LOG_DROP * progress.lingering.repeat(num_paths, axis=-1)
+    drop = rounds.NEGLIGIBLE_LOG_GAP * progress.lingering.repeat(num_paths, axis=-1)
     paths = rounds.map_coordinates(_by_path(progress.paths), lambda y: y - drop)
     stop = StopAt(num_steps.repeat(num_paths), t=jnp.full_like(paths.t, jnp.inf))
     paths, window = across_lanes(partial(rounds.advance, equation), paths, setup, stop)
@@ -115,7 +114,8 @@ def close_segment(
     # The first segment holds the transient, and joins no window.
     last_half = jnp.where(previous_start > 0, join_windows(previous, segment), segment)
     end = steps + jnp.maximum(first * _floor_power_of_two(jnp.round(steps / first)) / 2, first)
-    end = jnp.where(end + (end - steps) / 2 > inputs.max_steps, inputs.max_steps, end)  # no stub
+    leaves_stub = end + MIN_LAST_SEGMENT * (end - steps) > inputs.max_steps
+    end = jnp.where(leaves_stub, inputs.max_steps, end)
     log_high, log_peak = PathWindow.unpack(segment).log_high, windows.log_peak[:, None]
     log_peak = jnp.where(log_high > log_peak, log_high, log_peak).max(axis=1)  # ignores NaN
     return move(
@@ -166,7 +166,7 @@ def _check_cell(
         zero_rate=ZERO_RATE_SHARE * STEP_FRACTION * steps_per_time,
         tally=cell.tally,
     )
-    delay = cell.params[np.array(param_rows(model, model.delays), int)].max(initial=0)
+    delay = equation.delays(setup.params).max(initial=0)
     period, inputs_end = cell.schedule.period, cell.schedule.inputs_end
     too_early = jnp.array(False)
     if inputs_end is not None:  # neither window may reach back to inputs that have since ended
@@ -202,6 +202,7 @@ def _floor_power_of_two(x: Lanes) -> Lanes:
 
 
 def _has_doubled(inputs: NoiseInputs, progress: NoiseProgress) -> Flags:
+    """Whether the run has just doubled, and is long enough for two windows."""
     multiple = jnp.round(progress.num_steps / _first_segment_steps(inputs))
     return (multiple >= MIN_SEGMENTS) & (multiple == _floor_power_of_two(multiple))
 
