@@ -5,6 +5,7 @@ cell. XLA compiles it for a fixed number of lanes, a pool, and loops over the po
 takes it for one lane, and loops over the cells itself. Only `with_runner` chooses between the two.
 """
 
+import copy
 import gc
 import math
 import threading
@@ -20,8 +21,9 @@ import numpy as np
 from jax import Array, lax
 
 from sweeps.backend import compiling
-from sweeps.backend.compiler import Refusal, Unsupported, primitives
+from sweeps.backend.compiler import primitives
 from sweeps.backend.compiler.loop import for_each
+from sweeps.backend.compiler.refusals import Unsupported
 from sweeps.backend.compiling import Compiled, Effort, Tuning
 from sweeps.backend.devices import Device, is_out_of_memory, on_cpu, out_of_memory
 from sweeps.backend.records import RecordLayout
@@ -36,7 +38,7 @@ _POOL_BYTES = 1 << 26  # a pool of large lanes (long histories) is narrowed to t
 _T = TypeVar("_T")
 _PoolStep = Callable[[Array, _T, Any], _T]
 # It is None unless the program that is being traced may call native code.
-_refusals: ContextVar[list[Refusal] | None] = ContextVar("refusals", default=None)
+_refusals: ContextVar[list[Unsupported] | None] = ContextVar("refusals", default=None)
 
 
 class Runner(NamedTuple):
@@ -99,14 +101,15 @@ def with_runner(trace: Callable[[Runner], _T], lanes: int, native: bool = True) 
             with primitives.tracing():
                 return trace(Runner(lanes=1, is_native=True))
         except Unsupported as error:
-            refusals.append(error.refusal)
+            # A copy has no traceback, which holds the whole unfinished program.
+            refusals.append(copy.copy(error))
     return trace(Runner(lanes, is_native=False))
 
 
 @contextmanager
-def tracing_for(tuning: Tuning) -> Iterator[list[Refusal]]:
+def tracing_for(tuning: Tuning) -> Iterator[list[Unsupported]]:
     """The context in which to trace a program. It collects the reasons why native code refused."""
-    refusals: list[Refusal] = []
+    refusals: list[Unsupported] = []
     token, was_collecting = _refusals.set(refusals if tuning.native else None), gc.isenabled()
     gc.disable()  # collection would take a third of the time
     try:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.backend.compiler import Refusal
+from sweeps.backend.compiler.refusals import Unsupported
 from sweeps.backend.compiling import Compiled, Effort, Tuning
 from sweeps.backend.devices import Device
 from sweeps.backend.lanes import fence
@@ -49,7 +49,7 @@ class StageProgram(NamedTuple):
     writes: dict[str, RecordLayout]
     changes: dict[str, tuple[int, ...]]  # the parts of each record that it writes
     is_native: bool
-    refusal: Refusal | None = None  # why XLA runs it, or its noisy paths, instead of native code
+    refusal: Unsupported | None = None  # why XLA runs it, or its noisy paths, and not native code
 
     def apply(self, records: dict[str, list], places: Places, queue: SlotQueue) -> Places:
         """Run on a queue, replace the parts of `records` that change, and return the new places."""

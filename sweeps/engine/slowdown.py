@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 
-from sweeps.backend.compiler import Refusal
+from sweeps.backend.compiler.refusals import TooLarge, Unsupported
 from sweeps.classify.noise.strategy import Ensemble
 from sweeps.dynamics import fallbacks
 from sweeps.dynamics.reading import primitives_used
@@ -13,12 +13,12 @@ from sweeps.integrate.noise import solvers as noise_solvers
 from sweeps.model import Model
 
 
-def warn(system: Hashable, refusal: Refusal) -> None:
+def warn(system: Hashable, refusal: Unsupported) -> None:
     """Warn that native code refused a stage, and blame its size, its model or its solver."""
     model, diffrax_method = _model_and_diffrax_method(system)
-    cause, remedy = f"native code has no rule for {refusal.cause}", ""
-    if refusal.is_too_large:
-        cause = f"a step is too large for native code ({refusal.cause})"
+    cause, remedy = f"native code has no rule for {refusal}", ""
+    if isinstance(refusal, TooLarge):
+        cause = f"a step is too large for native code ({refusal})"
     elif refusal.primitive in primitives_used(model):
         cause = f"it uses `{refusal.primitive}`, and {cause}"
         remedy = " If you can, write the model without it."

@@ -7,8 +7,9 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from sweeps.backend import compiler, compiling
+from sweeps.backend import compiling
 from sweeps.backend.compiler import loop
+from sweeps.backend.compiler.refusals import Unsupported
 from sweeps.backend.pools import across_lanes, tracing_for
 from sweeps.numerics.linear import solve
 from sweeps.numerics.spectrum import eigenvalues
@@ -174,5 +175,5 @@ def test_an_array_that_was_written_in_place_cannot_be_read_as_it_was(loops):
     def body(i, x, _):
         return x.at[i].set(1.0).at[i].add(x[i])
 
-    with pytest.raises(compiler.Unsupported, match="overwritten"):
+    with pytest.raises(Unsupported, match="overwritten"):
         jax.jit(lambda x: loop.for_each(jnp.asarray(4), body, x, None))(jnp.zeros(4))

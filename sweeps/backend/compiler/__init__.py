@@ -11,6 +11,5 @@ Branches and loops run under a mask, as in ispc (Pharr and Mark, 2012). Start at
 """
 
 from sweeps.backend.compiler.primitives import in_memory, is_tracing, lapack, share_of_pool
-from sweeps.backend.compiler.refusals import Refusal, Unsupported
 
-__all__ = ["Refusal", "Unsupported", "in_memory", "is_tracing", "lapack", "share_of_pool"]
+__all__ = ["in_memory", "is_tracing", "lapack", "share_of_pool"]
