@@ -26,19 +26,27 @@ TYPES = {"f": f"<{LANES} x double>", "i": f"<{LANES} x i64>", "b": f"<{LANES} x 
 
 _F, _I, _B = TYPES.values()
 _POINTERS = f"<{LANES} x ptr>"
-_IN_LIBM = "acos acosh asin asinh atan atanh cbrt cosh erf erfc lgamma sinh tan atan2 fmod"
+_UNARY_LIBM = "acos acosh asin asinh atan atanh cbrt cosh erf erfc lgamma sinh tan"
+# The functions that are left to the C library, with the number of their arguments.
+LIBM = dict.fromkeys(_UNARY_LIBM.split(), 1) | {"atan2": 2, "fmod": 2}
+
+_Fold = Callable[..., float | int | bool]
 
 
 class Operation(NamedTuple):
     takes: str  # the kind of each argument, as a key of `TYPES`
     gives: str  # the kind of the result, or "" for an effect
     text: str  # LLVM's instructions that make `{r}` from `{a}`, `{b}`, `{c}` and `{d}`
-    fold: Callable[..., float | int | bool] | None = None  # the same operation on constants
+    fold: _Fold | None = None  # the same operation on constants
 
 
 def wrapped(number: int) -> int:
     """Wrap a number into the range of a signed 64-bit integer."""
     return (number + 2**63) % 2**64 - 2**63
+
+
+def _saturated(number: float) -> int:
+    return 0 if math.isnan(number) else int(min(max(number, -(2**63)), 2**63 - 1))
 
 
 def bits_of(number: float) -> int:
@@ -50,23 +58,22 @@ def _in_numpy(function: Callable[..., float]) -> Callable[..., float]:
     return np.errstate(all="ignore")(lambda *args: float(function(*args)))
 
 
-def _binary(name: str, kinds: str, fold: Callable[..., float | int | bool]) -> Operation:
+def _binary(name: str, kinds: str, fold: _Fold) -> Operation:
     return Operation(kinds[:2], kinds[2], f"{{r}} = {name} {TYPES[kinds[0]]} {{a}}, {{b}}", fold)
 
 
-def _call(name: str, takes: str, gives: str) -> str:
+def _intrinsic(name: str, kinds: str, fold: _Fold | None = None) -> Operation:
+    """A call of one of LLVM's own functions. The last of the `kinds` is that of its result."""
+    takes, gives = kinds[:-1], kinds[-1]
+    suffix = "".join(f".v{LANES}{kind}64" for kind in dict.fromkeys(gives + takes))
     typed = (f"{TYPES[kind]} {{{arg}}}" for kind, arg in zip(takes, "abc", strict=False))
-    return f"{{r}} = call {TYPES[gives]} @llvm.{name}({', '.join(typed)})"
-
-
-def _intrinsic(name: str, count: int, fold: Callable[..., float]) -> Operation:
-    takes = "f" * count
-    return Operation(takes, "f", _call(f"{name}.v{LANES}f64", takes, "f"), _in_numpy(fold))
+    text = f"{{r}} = call {TYPES[gives]} @llvm.{name}{suffix}({', '.join(typed)})"
+    return Operation(takes, gives, text, _in_numpy(fold) if fold and gives == "f" else fold)
 
 
 def _fused(negated: str) -> Operation:
     """A fused multiply-add, `a * b + c`, in which one argument is negated."""
-    text = _call(f"fmuladd.v{LANES}f64", "fff", "f").replace(f"{{{negated}}}", "{r}.minus")
+    text = _intrinsic("fmuladd", "ffff").text.replace(f"{{{negated}}}", "{r}.minus")
     return Operation("fff", "f", f"{{r}}.minus = fneg {_F} {{{negated}}}\n{text}")
 
 
@@ -86,7 +93,7 @@ def _shift(name: str, fold: Callable[[int, int], int]) -> Operation:
     return Operation("ii", "i", text, lambda a, b: wrapped(fold(a, b & 63)))
 
 
-def _cast(name: str, kinds: str, fold: Callable[..., float | int | bool] | None) -> Operation:
+def _cast(name: str, kinds: str, fold: _Fold | None = None) -> Operation:
     text = f"{{r}} = {name} {TYPES[kinds[0]]} {{a}} to {TYPES[kinds[1]]}"
     return Operation(kinds[0], kinds[1], text, fold)
 
@@ -117,7 +124,7 @@ _SPECIAL = {"erf": math.erf, "erfc": math.erfc, "lgamma": _log_gamma}  # NumPy h
 
 def _libm_call(name: str) -> Operation:
     """An operation that calls the C library's function on each lane in turn."""
-    args, lines, last = "ab" if name in ("atan2", "fmod") else "a", [], "poison"
+    args, lines, last = "ab"[: LIBM[name]], [], "poison"
     for i in range(LANES):
         lines += [f"{{r}}.{x}{i} = extractelement {_F} {{{x}}}, i32 {i}" for x in args]
         arguments = ", ".join(f"double {{r}}.{x}{i}" for x in args)
@@ -144,14 +151,14 @@ OPERATIONS: dict[str, Operation] = {
     "fmul": _binary("fmul", "fff", operator.mul),
     "fdiv": _binary("fdiv", "fff", _in_numpy(np.divide)),
     "fneg": Operation("f", "f", f"{{r}} = fneg {_F} {{a}}", operator.neg),
-    "fma": Operation("fff", "f", _call(f"fmuladd.v{LANES}f64", "fff", "f")),
+    "fma": _intrinsic("fmuladd", "ffff"),
     "fms": _fused("c"),
     "fnma": _fused("a"),
-    "fabs": _intrinsic("fabs", 1, abs),
-    "sqrt": _intrinsic("sqrt", 1, np.sqrt),
-    "floor": _intrinsic("floor", 1, np.floor),
-    "rint": _intrinsic("rint", 1, np.rint),
-    "copysign": _intrinsic("copysign", 2, math.copysign),
+    "fabs": _intrinsic("fabs", "ff", abs),
+    "sqrt": _intrinsic("sqrt", "ff", np.sqrt),
+    "floor": _intrinsic("floor", "ff", np.floor),
+    "rint": _intrinsic("rint", "ff", np.rint),
+    "copysign": _intrinsic("copysign", "fff", math.copysign),
     "fmax": _extreme("ogt", np.maximum, keeps_nan=True),
     "fmin": _extreme("olt", np.minimum, keeps_nan=True),
     "at_least": _extreme("ogt", np.maximum, keeps_nan=False),
@@ -170,9 +177,7 @@ OPERATIONS: dict[str, Operation] = {
     "shl": _shift("shl", operator.lshift),
     "shr": _shift("lshr", lambda a, b: a % 2**64 >> b),
     "sar": _shift("ashr", operator.rshift),
-    "popcount": Operation(
-        "i", "i", _call(f"ctpop.v{LANES}i64", "i", "i"), lambda a: (a % 2**64).bit_count()
-    ),
+    "popcount": _intrinsic("ctpop", "ii", lambda a: (a % 2**64).bit_count()),
     "ilt": _binary("icmp slt", "iib", operator.lt),
     "ile": _binary("icmp sle", "iib", operator.le),
     "ieq": _binary("icmp eq", "iib", operator.eq),
@@ -180,12 +185,7 @@ OPERATIONS: dict[str, Operation] = {
     "bor": _binary("or", "bbb", operator.or_),
     "bxor": _binary("xor", "bbb", operator.xor),
     "to_float": _cast("sitofp", "if", float),
-    "to_int": Operation(
-        "f",
-        "i",
-        _call(f"fptosi.sat.v{LANES}i64.v{LANES}f64", "f", "i"),
-        lambda a: 0 if math.isnan(a) else int(min(max(a, -(2**63)), 2**63 - 1)),
-    ),
+    "to_int": _intrinsic("fptosi.sat", "fi", _saturated),
     "as_float": _cast("bitcast", "if", lambda a: struct.unpack("d", struct.pack("q", a))[0]),
     "as_int": _cast("bitcast", "fi", bits_of),
     "to_single": Operation(
@@ -214,13 +214,12 @@ OPERATIONS: dict[str, Operation] = {
         )
         for kind, vector in TYPES.items()
     },
-    **{f"{kind}copy": _cast("bitcast", kind * 2, None) for kind in TYPES},
+    **{f"{kind}copy": _cast("bitcast", kind * 2) for kind in TYPES},
     # Call the routine `b` in the lanes `d`. The table `c` has its arguments' offsets from `a`.
     "fortran": Operation(
         "iiib", "", f"call void @fortran({_I} {{a}}, {_I} {{b}}, {_I} {{c}}, {_B} {{d}})"
     ),
     **_load_and_store("f"),
     **_load_and_store("i"),
-    **{name: _libm_call(name) for name in _IN_LIBM.split()},
+    **{name: _libm_call(name) for name in LIBM},
 }
-LIBM = {name: len(OPERATIONS[name].takes) for name in _IN_LIBM.split()}
