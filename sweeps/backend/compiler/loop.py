@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from sweeps.backend.compiler import interpreter, machine
+from sweeps.backend.compiler import machine
 from sweeps.backend.compiler.arrays import packed
 from sweeps.backend.compiler.assemble import CODES, assemble
 from sweeps.backend.compiler.indexing import Buffer, Memory
@@ -73,9 +73,9 @@ class Loop:
 
         self._addressed: list[object] = [program.tables, hot]  # which the code points to
         program.clear()
-        programs = interpreter.PROGRAMS
+        programs = machine.PROGRAMS
         with _lock:
-            interpreter.register()
+            machine.register()
             # The key is the same in most processes, so that XLA's cache serves them all.
             self.key = (zlib.crc32(code[:, 0].tobytes()) + 1) % len(programs)
             while programs[self.key].any():
@@ -83,7 +83,7 @@ class Loop:
             programs[self.key] = code.ctypes.data, ctypes.cast(hot, ctypes.c_void_p).value or 0
         weakref.finalize(self, programs[self.key].fill, 0).atexit = False
 
-    def optimise(self, runs: int = interpreter.HOT // 2) -> None:
+    def optimise(self, runs: int = machine.HOT // 2) -> None:
         """Compile the stretches that have run so many times. The loop may be running meanwhile."""
         if not self._compiling.acquire(blocking=False):
             return
@@ -107,7 +107,7 @@ def _result_shapes(*operands: Any, loop: Loop) -> list[Any]:
 def _lowered(context: mlir.LoweringRuleContext, *operands: Any, loop: Loop) -> Any:
     context.module_context.add_keepalive(loop)
     in_place = {i: i for i in range(2, 2 + loop.written)}
-    lower = jax.ffi.ffi_lowering(interpreter.TARGET, operand_output_aliases=in_place)
+    lower = jax.ffi.ffi_lowering(machine.TARGET, operand_output_aliases=in_place)
     return lower(context, *operands)
 
 

@@ -1,17 +1,85 @@
-"""Compile text in LLVM's assembly language to machine code, and write that text for stretches."""
+"""Machine code for assemblies: an interpreter that XLA calls, and the stretches that it runs often.
 
+Both are written in LLVM's assembly language, with the same text for each operation, so the two
+agree to the bit.
+"""
+
+import ctypes
 from collections.abc import Iterator, Sequence
+from functools import cache
 
+import jax
 import llvmlite.binding as llvm
+import numpy as np
 
-from sweeps.backend.compiler.assemble import OP_NAMES, REGISTER_BYTES, Assembly
-from sweeps.backend.compiler.operations import LANES, LIBM, OPERATIONS, TYPES, cpu_features
+from sweeps.backend.compiler import operations
+from sweeps.backend.compiler.assemble import OP_NAMES, REGISTER_BYTES, WORDS, Assembly
+from sweeps.backend.compiler.operations import LANES, LIBM, OPERATIONS, TYPES, spread
 
-BITS = f"i{LANES}"  # the type of a mask in a register
+TARGET = "sweeps_interpret"
+HOT = 2**14  # runs after which a stretch is compiled; they take a third as long as compiling it
+# The address of each live program's instructions, and of what to call when a stretch is hot.
+PROGRAMS = np.zeros((2**16, 2), np.int64)
+
+_BITS = f"i{LANES}"  # the type of a mask in a register
 _LIBM_DECLARATIONS = "".join(
     f"declare double @{name}({', '.join(['double'] * count)}) nounwind memory(none)\n"
     for name, count in LIBM.items()
 )
+
+# XLA calls this with a frame of its foreign function interface (xla/ffi/api/c_api.h): once to ask
+# for the version, and then with the operands. The first of those is a key of `PROGRAMS`.
+# The first result is room for the registers, and the second the lanes' scratch memory.
+_HANDLER = """
+%Buffer = type {i64, ptr, i32, ptr}
+%List = type {i64, ptr, i64, ptr, ptr}
+%Frame = type {i64, ptr, ptr, ptr, i32, %List, %List}
+%Question = type {i64, i32, ptr, ptr}
+%Answer = type {i64, {i64, ptr, i32, i32}, i32}
+
+define internal ptr @data(ptr %list, i64 %index) nounwind {
+  %at.buffers = getelementptr %List, ptr %list, i32 0, i32 4
+  %buffers = load ptr, ptr %at.buffers
+  %at.buffer = getelementptr ptr, ptr %buffers, i64 %index
+  %buffer = load ptr, ptr %at.buffer
+  %at.data = getelementptr %Buffer, ptr %buffer, i32 0, i32 3
+  %data = load ptr, ptr %at.data
+  ret ptr %data
+}
+
+define ptr @handler(ptr %frame) nounwind {
+  %at.question = getelementptr %Frame, ptr %frame, i32 0, i32 1
+  %question = load ptr, ptr %at.question
+  %plain = icmp eq ptr %question, null
+  br i1 %plain, label %run, label %extended
+extended:
+  %at.topic = getelementptr %Question, ptr %question, i32 0, i32 1
+  %topic = load i32, ptr %at.topic
+  %asks = icmp eq i32 %topic, 1
+  br i1 %asks, label %tell, label %run
+tell:
+  %at.answer = getelementptr %Question, ptr %question, i32 0, i32 3
+  %answer = load ptr, ptr %at.answer
+  %at.version = getelementptr %Answer, ptr %answer, i32 0, i32 1
+  store {i64, ptr, i32, i32} {i64 24, ptr null, i32 0, i32 3}, ptr %at.version
+  %at.traits = getelementptr %Answer, ptr %answer, i32 0, i32 2
+  store i32 0, ptr %at.traits
+  ret ptr null
+run:
+  %operands = getelementptr %Frame, ptr %frame, i32 0, i32 5
+  %results = getelementptr %Frame, ptr %frame, i32 0, i32 6
+  %at.key = call ptr @data(ptr %operands, i64 0)
+  %key = load i64, ptr %at.key
+  %at.code = getelementptr [2 x ptr], ptr inttoptr (i64 PROGRAMS to ptr), i64 %key
+  %at.hot = getelementptr ptr, ptr %at.code, i64 1
+  %code = load ptr, ptr %at.code
+  %hot = load ptr, ptr %at.hot
+  %file = call ptr @data(ptr %results, i64 0)
+  %scratch = call ptr @data(ptr %results, i64 1)
+  call void @interpret(ptr %code, ptr %hot, ptr %file, ptr %scratch, ptr %operands)
+  ret ptr null
+}
+"""
 
 
 class Library:
@@ -21,7 +89,7 @@ class Library:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            llvm.get_host_cpu_name(), cpu_features(), opt=1, jit=True
+            llvm.get_host_cpu_name(), operations.cpu_features(), opt=1, jit=True
         )
         module = llvm.parse_assembly(_LIBM_DECLARATIONS + text, llvm.create_context())
         self._engine = llvm.create_mcjit_compiler(module, machine)
@@ -29,6 +97,134 @@ class Library:
 
     def address(self, name: str) -> int:
         return self._engine.get_function_address(name)
+
+
+@cache
+def register() -> Library:
+    """Compile the interpreter once, and make it known to XLA as `TARGET`."""
+    start = _HANDLER.replace("PROGRAMS", str(PROGRAMS.ctypes.data))
+    library = Library("\n".join([start, *_fortran_lines(), *_interpreter_lines()]))
+    handler = ctypes.cast(library.address("handler"), ctypes.CFUNCTYPE(None))
+    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
+    return library
+
+
+def _fortran_lines() -> Iterator[str]:
+    """The text of `@fortran`, which calls a LAPACK routine for each lane of a mask in turn."""
+    integers, flags, places = TYPES["i"], TYPES["b"], range(operations.FORTRAN_ARGUMENTS)
+    parameters = f"{integers} %a, {integers} %b, {integers} %c, {flags} %d"
+    yield f"""define internal void @fortran({parameters}) noinline {{
+entry:
+  %function.number = extractelement {integers} %b, i32 0
+  %function = inttoptr i64 %function.number to ptr
+  %table.number = extractelement {integers} %c, i32 0
+  %table = inttoptr i64 %table.number to ptr
+  br label %lane
+lane:
+  %i = phi i32 [0, %entry], [%following, %next]
+  %due = extractelement {flags} %d, i32 %i
+  br i1 %due, label %call, label %next
+call:
+  %base.number = extractelement {integers} %a, i32 %i
+  %base = inttoptr i64 %base.number to ptr"""
+    for k in places:
+        yield f"%at{k} = getelementptr i64, ptr %table, i32 {k}\n%by{k} = load i64, ptr %at{k}"
+        yield f"%arg{k} = getelementptr i8, ptr %base, i64 %by{k}"
+    yield f"""call void %function({", ".join(f"ptr %arg{k}" for k in places)})
+  br label %next
+next:
+  %following = add i32 %i, 1
+  %last = icmp eq i32 %following, {LANES}
+  br i1 %last, label %end, label %lane
+end:
+  ret void
+}}"""
+
+
+def _interpreter_lines() -> Iterator[str]:
+    """The text of the interpreter: a switch on the instruction at `%at`, with a block for each."""
+    blocks = [name for name in OP_NAMES if name != "end"]
+    parameters = "ptr %code, ptr %hot, ptr %file, ptr %memory, ptr %operands"
+    yield f"define internal void @interpret({parameters}) {{\nentry: br label %next\nnext:"
+    exits = [*(name for name in blocks if name != "stretch"), "kept", "replaced"]
+    yield "%at = phi ptr [%code, %entry], " + ", ".join(f"[%{x}.next, %{x}]" for x in exits)
+    yield "%op = load i32, ptr %at"
+    cases = " ".join(f"i32 {code}, label %{name}" for code, name in enumerate(OP_NAMES))
+    yield f"switch i32 %op, label %never [{cases}]\nnever: unreachable\nend: ret void"
+    for name in blocks:
+        yield f"{name}:"
+        if name in OPERATIONS:
+            yield from _operation_lines(name)
+        elif name == "stretch":
+            yield from _stretch_head_lines()
+        else:
+            yield from _jump_lines(name) if name.startswith("skip") else _input_lines(name)
+    yield '}\n!0 = !{!"branch_weights", i32 1000, i32 1}'
+
+
+def _operation_lines(name: str) -> Iterator[str]:
+    operation, result = OPERATIONS[name], f"%{name}.r"
+    args = {letter: f"%{name}.{letter}" for letter in "abcd"}
+    for index, (kind, arg) in enumerate(zip(operation.takes, args.values(), strict=False)):
+        yield from (_register(arg, 2 + index), _load(arg, kind, f"{arg}.place"))
+    yield operation.text.format(r=result, **args)
+    if operation.gives:
+        yield from (_register(result, 1), _store(result, operation.gives, f"{result}.place"))
+    yield _onward(name)
+
+
+def _input_lines(name: str) -> Iterator[str]:
+    """Fill a register with a constant, or with the address of an argument or of scratch memory."""
+    result = f"%{name}.r"
+    if name == "constant":
+        yield _word(f"{result}.bits", 2, "i64")
+    elif name == "argument":
+        yield _word("%index", 2, "i64")
+        yield "%data = call ptr @data(ptr %operands, i64 %index)"
+        yield f"{result}.bits = ptrtoint ptr %data to i64"
+    else:
+        yield f"{result}.bits = ptrtoint ptr %memory to i64"
+    yield from (spread(result, "i", f"i64 {result}.bits"), _register(result, 1))
+    yield from (_store(result, "i", f"{result}.place"), _onward(name))
+
+
+def _stretch_head_lines() -> Iterator[str]:
+    """Call the stretch's compiled function and skip it. Without one, count a run and go into it."""
+    yield f"{_word('%function', 2, 'volatile ptr')}\n%absent = icmp eq ptr %function, null"
+    yield "br i1 %absent, label %counted, label %replaced\ncounted:"
+    yield f"{_word('%runs', 4, 'i64')}\n%more = add i64 %runs, 1"
+    yield from ("store i64 %more, ptr %runs.word", f"%rest = urem i64 %more, {HOT}")
+    yield "%cold = icmp ne i64 %rest, 0\nbr i1 %cold, label %kept, label %heated"
+    yield from ("heated: call void %hot()\nbr label %kept\nkept:", _onward("kept"))
+    yield f"replaced: call void %function(ptr %file)\n{_word('%length', 1)}"
+    yield _onward("replaced", "%length")
+
+
+def _jump_lines(name: str) -> Iterator[str]:
+    """The weights `!0` make this a branch. A computed address would have to wait for the mask."""
+    mask, test = f"%{name}.r", "eq" if name == "skip_if_none" else "ne"
+    yield from (_register(mask, 2), f"{mask} = load {_BITS}, ptr {mask}.place")
+    yield from (_word(f"{mask}.far", 1), f"{mask}.holds = icmp {test} {_BITS} {mask}, 0")
+    yield f"{mask}.skip = select i1 {mask}.holds, i32 {mask}.far, i32 0, !prof !0"
+    yield _onward(name, f"{mask}.skip")
+
+
+def _word(name: str, index: int, kind: str = "i32") -> str:
+    """The text that loads a word of the current instruction."""
+    address = f"{name}.word = getelementptr i32, ptr %at, i32 {index}"
+    return f"{address}\n{name} = load {kind}, ptr {name}.word"
+
+
+def _register(name: str, index: int) -> str:
+    """The text that points `name.place` at the register whose number is in this word."""
+    address = f"{name}.place = getelementptr [{REGISTER_BYTES} x i8], ptr %file, i32 {name}.number"
+    return f"{_word(f'{name}.number', index)}\n{address}"
+
+
+def _onward(name: str, skip: str = "0") -> str:
+    """The text that ends a block, by going to the next instruction and skipping so many more."""
+    address = f"%{name}.next = getelementptr [{WORDS} x i32], ptr %at, i32 {skip}, i32 {WORDS}"
+    return f"{address}\nbr label %next"
 
 
 def compile_stretches(assembly: Assembly, heads: Sequence[int]) -> Library:
@@ -58,26 +254,26 @@ def _stretch_lines(assembly: Assembly, head: int) -> Iterator[str]:
             if register not in names:
                 name = names[register] = f"%{letter}{i}"
                 invariant = ", !invariant.load !{}" * (kind != "b" and register not in written)
-                yield from (place(name, register), load(name, kind, f"{name}.place") + invariant)
+                yield from (place(name, register), _load(name, kind, f"{name}.place") + invariant)
             args[letter] = names[register]
         yield operation.text.format(r=f"%r{i}", **args)
         if operation.gives:
             name = names[result] = f"%r{i}"
             if assembly.outlives[body.start + i]:
-                yield from (place(name, result), store(name, operation.gives, f"{name}.place"))
+                yield from (place(name, result), _store(name, operation.gives, f"{name}.place"))
     yield "ret void\n}"
 
 
-def load(name: str, kind: str, place: str) -> str:
+def _load(name: str, kind: str, place: str) -> str:
     """The text that loads a register. A mask is stored as one bit for each lane."""
     if kind != "b":
         return f"{name} = load {TYPES[kind]}, ptr {place}, align 8"
     bits = f"{name}.mask"
-    return f"{bits} = load {BITS}, ptr {place}\n{name} = bitcast {BITS} {bits} to {TYPES[kind]}"
+    return f"{bits} = load {_BITS}, ptr {place}\n{name} = bitcast {_BITS} {bits} to {TYPES[kind]}"
 
 
-def store(name: str, kind: str, place: str) -> str:
+def _store(name: str, kind: str, place: str) -> str:
     if kind != "b":
         return f"store {TYPES[kind]} {name}, ptr {place}, align 8"
     bits = f"{name}.mask"
-    return f"{bits} = bitcast {TYPES[kind]} {name} to {BITS}\nstore {BITS} {bits}, ptr {place}"
+    return f"{bits} = bitcast {TYPES[kind]} {name} to {_BITS}\nstore {_BITS} {bits}, ptr {place}"
