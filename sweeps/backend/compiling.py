@@ -69,6 +69,7 @@ class Tuning(NamedTuple):
         return self._replace(widths=tuple(dict.fromkeys(widths)), slots=slots)
 
     def halved(self) -> "Tuning":
+        """The tuning to try after running out of memory."""
         widths = tuple(min(lanes, self.widths[0] // 2) for lanes in self.widths)
         slots, table_bytes = self.slots // 2, self.table_bytes // 2
         return self._replace(widths=widths, slots=slots, table_bytes=table_bytes)
@@ -129,16 +130,14 @@ _small_programs: dict[tuple, Compiled] = {}
 _small_lock = threading.Lock()
 
 
-def compiled_like(
-    function: Callable[..., Any], args: tuple, device: Device, donated: int = 0
-) -> Compiled:
-    """The function, compiled once for arguments of these shapes."""
+def call_compiled(function: Callable, args: tuple, device: Device, donated: int = 0) -> Any:
+    """Call a small function, which is compiled once for arguments of these shapes."""
     key = function, device, *(leaf.shape for leaf in jax.tree.leaves(args))
     with _small_lock:
         if key not in _small_programs:
             lowered = Compiled(function, args, device, effort=Effort.SMALL, donated=donated)
             _small_programs[key] = lowered.ready()
-        return _small_programs[key]
+    return _small_programs[key](*args)
 
 
 @cache

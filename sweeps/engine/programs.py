@@ -148,7 +148,7 @@ class Programs:
         if stage.integrates and not runner.is_native:
             effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
         compiled = Compiled(run, args, self.device, width, effort=effort, donated=2)
-        return StageProgram(_compilers().submit(compiled.ready), writes, changes, runner.is_native)
+        return StageProgram(_compilers.submit(compiled.ready), writes, changes, runner.is_native)
 
     def _table_shapes(self, layouts: dict[str, RecordLayout]) -> dict[str, list]:
         return {
@@ -192,7 +192,7 @@ def _split_written(
     return written, kept
 
 
-_compilers = lru_cache(maxsize=1)(partial(ThreadPoolExecutor, 2, thread_name_prefix="sweeps-xla"))
+_compilers = ThreadPoolExecutor(2, thread_name_prefix="sweeps-xla")  # starts its threads on demand
 _lock = threading.Lock()
 # Each holds a thousand memory maps or more, and Linux lets a process have 65,530.
 _cached = lru_cache(maxsize=16)(Programs)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.backend.compiling import compiled_like
+from sweeps.backend.compiling import call_compiled
 from sweeps.backend.devices import Device
 from sweeps.backend.records import gather, scatter
 from sweeps.backend.stages import Stage
@@ -22,7 +22,7 @@ from sweeps.engine.programs import DECIDED, FIRST_STAGE, VACANT, Places, Program
 
 Tick = Callable[[int], None]  # is told how many more cells have been decided
 
-_MIN_CELLS_TO_PRECOMPILE = 64  # the usual stages, side by side and from the start
+_MIN_CELLS_TO_PRECOMPILE = 64  # with so many, the usual stages all compile before they are needed
 EXCHANGE_BLOCKS = 4  # the host exchanges cells with the table in blocks of this share of its slots
 
 
@@ -73,7 +73,7 @@ class Table:
         # An exchange always costs a whole block, so it waits until that many cells are decided.
         min_decided = 1 if self._unused else min(self._block, self.cells - self.received)
         args = self._places.code, self._bonus, self._number(min_decided)
-        queue, numbers = compiled_like(_schedule, args, self._device)(*args)
+        queue, numbers = call_compiled(_schedule, args, self._device)
         code, count, done = fetch(numbers).tolist()
         assert count and code != VACANT, "a cell has no stage to go to"
         self.decided = self.received + done - self._unused
@@ -112,11 +112,11 @@ class Table:
 
     def _update(self, function: Callable[..., Any], *args: Any) -> Any:
         """Run a function on the device, where it overwrites its first argument."""
-        return compiled_like(function, args, self._device, donated=1)(*args)
+        return call_compiled(function, args, self._device, donated=1)
 
     def _receive(self, queue: SlotQueue, count: int) -> None:
         args = [self._cell, *self.record("num_steps"), *self.record("verdict")], queue.slots
-        block = fetch(compiled_like(_block_reader(self._block), args, self._device)(*args))
+        block = fetch(call_compiled(_block_reader(self._block), args, self._device))
         if not len(self._results):
             self._results = np.empty((len(block) - 1, self.cells))
         self._results[:, block[0, :count].astype(np.intp)] = block[1:, :count]

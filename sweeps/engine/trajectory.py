@@ -77,10 +77,8 @@ def _fill_in(
         if state.events is not None:
             active &= state.events.failure == 0
         if state.ring is not None:
-            full, can_grow = (
-                ring.is_full(state.ring, flow.capacity),
-                flow.capacity < ring.CAPACITIES[-1],
-            )
+            full = ring.is_full(state.ring, flow.capacity)
+            can_grow = flow.capacity < ring.CAPACITIES[-1]
             hand_on(failures.TO_LONGER_HISTORY, active & full & can_grow, inputs)
             active &= ~full
         if num_steps % STIFFNESS_CHECK_STEPS == 0:
