@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.backend.compiler import Refusal
+from sweeps.backend.compiler.refusals import Unsupported
 from sweeps.backend.compiling import Compiled, Effort, Tuning
 from sweeps.backend.devices import Device
 from sweeps.backend.lanes import fence
@@ -49,7 +49,7 @@ class StageProgram(NamedTuple):
     writes: dict[str, RecordLayout]
     changes: dict[str, tuple[int, ...]]  # the parts of each record that it writes
     is_native: bool
-    refusal: Refusal | None = None  # why XLA runs it, or its noisy paths, instead of native code
+    refusal: Unsupported | None = None  # why XLA runs it, or its noisy paths, and not native code
 
     def apply(self, records: dict[str, list], places: Places, queue: SlotQueue) -> Places:
         """Run on a queue, replace the parts of `records` that change, and return the new places."""
@@ -148,7 +148,7 @@ class Programs:
         if stage.integrates and not runner.is_native:
             effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
         compiled = Compiled(run, args, self.device, width, effort=effort, donated=2)
-        return StageProgram(_compilers().submit(compiled.ready), writes, changes, runner.is_native)
+        return StageProgram(_compilers.submit(compiled.ready), writes, changes, runner.is_native)
 
     def _table_shapes(self, layouts: dict[str, RecordLayout]) -> dict[str, list]:
         return {
@@ -192,7 +192,7 @@ def _split_written(
     return written, kept
 
 
-_compilers = lru_cache(maxsize=1)(partial(ThreadPoolExecutor, 2, thread_name_prefix="sweeps-xla"))
+_compilers = ThreadPoolExecutor(2, thread_name_prefix="sweeps-xla")  # starts its threads on demand
 _lock = threading.Lock()
 # Each holds a thousand memory maps or more, and Linux lets a process have 65,530.
 _cached = lru_cache(maxsize=16)(Programs)
