@@ -11,10 +11,11 @@ from typing import Any
 from sweeps.errors import InputError
 from sweeps.grid.definition import Grid
 from sweeps.paths import blaming, user_path
-from sweeps.store import descriptions, disk, schema
+from sweeps.store import descriptions, schema
 from sweeps.store.blocks import GridShape, full_box, split_box
 from sweeps.store.identity import model_change
 from sweeps.store.reading import STORE_NAME, check_format, stored_attributes
+from sweeps.store.writing import DiskStore, absent_variables, create_store
 
 _REMEDIES = "Choose another folder with --out, or replace the result with --overwrite."
 
@@ -48,41 +49,41 @@ class Folder:
         if descriptions.relabelled(attributes, self._grid):
             # A result that is read-only, or that a run is writing, keeps the labels that it has.
             with suppress(InputError), self.locked():
-                disk.DiskStore(self.path, self._grid).record_labels()
+                DiskStore(self.path, self._grid).record_labels()
         return True
 
     def is_finished(self) -> bool:
         """Whether the result that is here has every block."""
         if not (stored_attributes(self.path) or {}).get("complete"):
             return False
-        if disk.absent_variables(self.path, self._grid):  # from an older version
+        if absent_variables(self.path, self._grid):  # from an older version
             return True
-        store = disk.DiskStore(self.path, self._grid)
+        store = DiskStore(self.path, self._grid)
         return all(map(store.has, split_box(full_box(self._grid.shape), store.block)))
 
-    def resume(self, device: str) -> disk.DiskStore:
+    def resume(self, device: str) -> DiskStore:
         """Open the unfinished result that is here."""
-        absent = disk.absent_variables(self.path, self._grid)
+        absent = absent_variables(self.path, self._grid)
         if required := [name for name in absent if name not in schema.ADDED_ON_RESUMING]:
             raise InputError(
                 f'{self._out}: the unfinished result here has no variable "{required[0]}". Finish '
                 f"it with the version of sweeps that began it. {_REMEDIES}"
             )
-        store = disk.DiskStore(self.path, self._grid)
+        store = DiskStore(self.path, self._grid)
         if absent:
             store.add_variables(absent)
         store.record_resuming(device)
         return store
 
-    def begin(self, block: GridShape, device: str) -> disk.DiskStore:
+    def begin(self, block: GridShape, device: str) -> DiskStore:
         """Put an empty result in place of whatever result is here."""
         new, old = self._hidden_sibling("new"), self._hidden_sibling("old")
-        disk.create(new, self._grid, block, device)
+        create_store(new, self._grid, block, device)
         if self.path.exists():
             self.path.rename(old)
         new.rename(self.path)
         shutil.rmtree(old, ignore_errors=True)
-        return disk.DiskStore(self.path, self._grid)
+        return DiskStore(self.path, self._grid)
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -13,7 +13,7 @@ from sweeps.grid.definition import Grid
 from sweeps.store import load
 from sweeps.store.blocks import flat_indices, full_box, split_box, volume
 from sweeps.store.folder import Folder
-from sweeps.store.memory import MemoryStore, Store, check_fits
+from sweeps.store.writing import MemoryStore, Store, check_fits
 from sweeps.sweep import sizes
 from sweeps.sweep.batches import BatchScheduler
 from sweeps.sweep.cluster import ClusterExecutor

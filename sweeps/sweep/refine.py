@@ -13,8 +13,7 @@ from sweeps.cells import Outcome
 from sweeps.labels import Reason
 from sweeps.store import blocks, schema
 from sweeps.store.blocks import CellBox, GridShape, extent, flat_indices, split_box, volume
-from sweeps.store.journal import Journal
-from sweeps.store.memory import Store
+from sweeps.store.writing import Journal, Store
 from sweeps.sweep import sizes
 from sweeps.sweep.batches import BatchScheduler
 from sweeps.sweep.lattice import Lattice, coarsest_stride

@@ -7,7 +7,7 @@ import xarray as xr
 
 import sweeps
 from sweeps.errors import InputError
-from sweeps.store.disk import DiskStore
+from sweeps.store.writing import DiskStore
 from tests.sweep.painting import Stop, grid, stop_after_writes
 
 MODEL = """

@@ -13,7 +13,7 @@ import sweeps
 from sweeps.cells import blank_outcome
 from sweeps.cli import summary
 from sweeps.labels import Label
-from sweeps.store import disk
+from sweeps.store import writing
 from tests.engine.support import DATA
 from tests.sweep.painting import Stop, stop_after_writes
 
@@ -65,7 +65,7 @@ def test_a_finished_result_opens_as_it_is_and_says_that_its_times_are_unknown(st
 
 
 def test_resuming_adds_the_horizon_even_after_a_crash_on_the_way(stored, engine, monkeypatch):
-    stop_after_writes(monkeypatch, disk, "_consolidate", 0)
+    stop_after_writes(monkeypatch, writing, "_consolidate", 0)
     with pytest.raises(Stop):
         sweeps.run(NOISY, stored / "noisy_unfinished")
     result = resumed(NOISY, stored / "noisy_unfinished")

@@ -7,7 +7,7 @@ from sweeps import model
 from sweeps.cells import blank_outcome
 from sweeps.grid import read_grid
 from sweeps.labels import Label, Reason
-from sweeps.store.disk import DiskStore
+from sweeps.store.writing import DiskStore
 from sweeps.sweep.matching import Catalogue
 from tests.sweep.painting import Stop, stop_after_writes
 

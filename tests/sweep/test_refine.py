@@ -5,8 +5,7 @@ import xarray as xr
 import sweeps
 from sweeps.errors import InputError
 from sweeps.labels import Reason
-from sweeps.store.disk import DiskStore
-from sweeps.store.journal import Journal
+from sweeps.store.writing import DiskStore, Journal
 from sweeps.sweep import refine, sizes
 from sweeps.sweep.lattice import NOT_COMPUTED, Lattice
 from tests.sweep.painting import Painter, Stop, grid, stop_after_writes

@@ -1,4 +1,4 @@
-"""A result as a Zarr store, written one block at a time.
+"""Writing a result one block at a time: to a Zarr store, or to arrays in memory.
 
 A block is one chunk of every variable. Zarr lays out the store and reads it, but the chunks are
 written here, because its writer costs several times as much and leaves out a chunk of fill values.
@@ -6,22 +6,24 @@ Every chunk is renamed into place whole, so a block is finished exactly when its
 """
 
 import json
+import math
 import os
 import shutil
 import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from zipfile import BadZipFile
 
 import numpy as np
 
 from sweeps.cells import Outcome
+from sweeps.errors import InputError
 from sweeps.grid.axes import RESULT_NAMES
 from sweeps.grid.definition import Grid
 from sweeps.store import array_names, blocks, descriptions, schema
 from sweeps.store.blocks import CellBox, GridShape
 from sweeps.store.files import replacing
-from sweeps.store.journal import Journal
 from sweeps.store.reading import load
 
 if TYPE_CHECKING:
@@ -33,7 +35,7 @@ _CODEC, _LEVEL = "lz4", 5
 _JOURNALS = Path("inferred", "journal")
 
 
-def create(path: Path, grid: Grid, block: GridShape, device: str) -> None:
+def create_store(path: Path, grid: Grid, block: GridShape, device: str) -> None:
     """Lay out a store in which every cell is missing."""
     import zarr
 
@@ -94,8 +96,56 @@ def absent_variables(path: Path, grid: Grid) -> list[str]:
     return [n for n in names if n not in indexed or not (path / n / "zarr.json").is_file()]
 
 
+class Journal:
+    """The computed cells of a refined tile, kept until the tile's blocks can be written.
+
+    It holds their outcomes by flat cell index. If it has a folder, they survive a crash.
+    """
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder
+        self._pieces: list[tuple[np.ndarray, Outcome]] = []
+        for file in sorted(folder.glob("*.npz")) if folder else ():
+            try:
+                with file.open("rb") as stream, np.load(stream) as saved:
+                    outcome = dict(saved)
+            except (BadZipFile, EOFError, ValueError):  # cut short by a power failure
+                continue
+            self._pieces.append((outcome.pop("index"), outcome))
+
+    def missing(self, index: np.ndarray) -> np.ndarray:
+        """The cells among these that have not been computed."""
+        if not self._pieces:
+            return index
+        return index[~np.isin(index, np.concatenate([held for held, _ in self._pieces]))]
+
+    def add(self, index: np.ndarray, outcome: Outcome) -> None:
+        """Keep the outcome of these cells, given in increasing order."""
+        if self._folder:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with replacing(self._folder / f"{index[0]}.npz") as draft, draft.open("wb") as stream:
+                np.savez(stream, index=index, allow_pickle=False, **outcome)
+        self._pieces.append((index, outcome))
+
+    def fill(self, index: np.ndarray, outcome: Outcome) -> np.ndarray:
+        """Copy the computed cells of the sorted `index` into `outcome`, and return their mask."""
+        is_known = np.zeros(len(index), bool)
+        for held, values in self._pieces:
+            position = np.minimum(np.searchsorted(index, held), len(index) - 1)
+            wanted = np.flatnonzero(index[position] == held)
+            position = position[wanted]
+            is_known[position] = True
+            for name in values if len(wanted) else ():
+                outcome[name][..., position] = values[name][..., wanted]
+        return is_known
+
+    def discard(self) -> None:
+        if self._folder:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+
 class DiskStore:
-    """Reads and writes the blocks of a store that `create` has laid out for this grid."""
+    """Reads and writes the blocks of a store that `create_store` has laid out for this grid."""
 
     def __init__(self, path: Path, grid: Grid) -> None:
         self._path, self._grid = path, grid
@@ -189,3 +239,59 @@ class DiskStore:
             json.dump(root, stream, indent=2)
             stream.flush()
             os.fsync(stream.fileno())
+
+
+def check_fits(grid: Grid) -> None:
+    """Refuse a result that is larger than this machine's memory."""
+    needed = grid.size * sum(
+        np.dtype(field.dtype).itemsize * math.prod(schema.inner_shape(grid, field))
+        for field in schema.fields(grid).values()
+    )
+    if not hasattr(os, "sysconf"):
+        return
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > memory:
+        raise InputError(
+            f"{grid.place}: the result of {grid.size:,} cells takes {needed / 1e9:,.0f} GB, and "
+            f'this machine has {memory / 1e9:,.0f} GB. Write it to disk with out="a/folder".'
+        )
+
+
+class MemoryStore:
+    """A store with the methods of a `DiskStore`, on NumPy arrays."""
+
+    def __init__(self, grid: Grid, block: GridShape, device: str) -> None:
+        self.block = block
+        self._grid, self._device, self._fields = grid, device, schema.fields(grid)
+        self._arrays: Outcome = {
+            name: np.empty(grid.shape + schema.inner_shape(grid, field), field.dtype)
+            for name, field in self._fields.items()
+        }
+
+    def has(self, box: CellBox) -> bool:
+        return False  # no block is left from an earlier run
+
+    def read(self, box: CellBox) -> Outcome:
+        return {name: blocks.as_cells(array[box], box) for name, array in self._arrays.items()}
+
+    def write(self, box: CellBox, outcome: Outcome) -> None:
+        for name, array in self._arrays.items():
+            array[box] = blocks.as_box(outcome[name], box)
+
+    def journal(self, tile: CellBox) -> Journal:
+        return Journal(None)
+
+    def finish(self) -> "xarray.Dataset":
+        import xarray
+
+        grid = self._grid
+        variables = {
+            name: (schema.dims(grid, f), self._arrays[name], schema.field_attributes(name, f))
+            for name, f in self._fields.items()
+        }
+        coordinates = {dim: (dim, *parts) for dim, parts in schema.coordinates(grid).items()}
+        attributes = schema.attributes(grid, self._device) | {"complete": 1}
+        return xarray.Dataset(variables, coordinates, attributes)
+
+
+Store = DiskStore | MemoryStore
