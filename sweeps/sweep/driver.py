@@ -1,8 +1,11 @@
-"""`run`: from a grid to its result. Nothing heavy is imported until the input has been checked."""
+"""`run`: from a grid to its result. The engine is imported only once the input is checked."""
 
+import sys
+import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,11 +22,12 @@ from sweeps.sweep.batches import BatchScheduler
 from sweeps.sweep.cluster import ClusterExecutor
 from sweeps.sweep.executors import Executor, LocalExecutor
 from sweeps.sweep.matching import catalogue_for
-from sweeps.sweep.notebook import notebook_progress
 from sweeps.sweep.refine import fill_refined
 
 if TYPE_CHECKING:
     import xarray
+
+_BAR_UPDATE_SECONDS = 0.25
 
 
 def run(
@@ -65,7 +69,7 @@ def run(
     checked = _with_refine(read_grid(grid), refine)
     if device not in DEVICE_CHOICES:
         raise InputError(f'there is no device "{device}". {suggest(str(device), DEVICE_CHOICES)}')
-    report = progress or notebook_progress()
+    report = progress or _notebook_progress()
 
     checked = freeze(checked, integrating=True)
     folder = None if out is None else Folder(out, checked)
@@ -140,3 +144,28 @@ def _fill_dense(store: Store, batches: BatchScheduler) -> None:
             store.write(box, outcome)
         elif catalogue:  # to number the attractors as an undisturbed run would
             catalogue.identify(store.read(box))
+
+
+def _notebook_progress() -> Callable[[int, int], None]:
+    """A `progress(done, total)` that shows a bar in a Jupyter kernel, and nothing elsewhere."""
+    ipython = sys.modules.get("IPython")
+    if ipython is None or not hasattr(ipython.get_ipython(), "kernel"):
+        return lambda done, total: None
+    from IPython.display import DisplayHandle
+
+    handle, began, shown = DisplayHandle(), time.monotonic(), None
+
+    def progress(done: int, total: int) -> None:
+        nonlocal shown
+        now = time.monotonic()
+        if shown is not None and now < shown + _BAR_UPDATE_SECONDS and done < total:
+            return
+        text = f"{done:,} of {total:,} cells, {timedelta(seconds=round(now - began))}"
+        text += " (compiling)" * (not done)
+        bar = f'<progress value="{done}" max="{total}"></progress> {text}'
+        # Plain HTML needs no widget extension, and stays in a saved notebook.
+        send = handle.display if shown is None else handle.update
+        send({"text/html": bar, "text/plain": text}, raw=True)
+        shown = now
+
+    return progress

@@ -7,7 +7,7 @@ from sweeps.errors import InputError
 from sweeps.labels import Reason
 from sweeps.store.writing import DiskStore, Journal
 from sweeps.sweep import refine, sizes
-from sweeps.sweep.lattice import NOT_COMPUTED, Lattice
+from sweeps.sweep.refine import NOT_COMPUTED, Lattice
 from tests.sweep.painting import Painter, Stop, grid, stop_after_writes
 
 LABELS = ["attractor", "regime", "survives"]
