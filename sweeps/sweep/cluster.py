@@ -31,6 +31,7 @@ from sweeps.grid import freeze, freeze_model
 from sweeps.grid.definition import Grid
 from sweeps.model import Model
 from sweeps.model.fingerprint import is_library
+from sweeps.model.snapshot import portable, trace_hash
 from sweeps.sweep import compile_cache
 from sweeps.sweep.executors import OnDecided, classify_runs
 
@@ -156,8 +157,6 @@ def _pack(grid: Grid) -> Parcel:
     """Pickle a grid, with the user's modules by value, since workers cannot import them."""
     import cloudpickle
 
-    from sweeps.model.snapshot import portable
-
     grid = freeze(grid)
     already = cloudpickle.list_registry_pickle_by_value()
     modules = [module for module in _users_modules() if module.__name__ not in already]
@@ -202,8 +201,6 @@ def _load_model(pickled: bytes, nonce: str) -> Model:
 
 
 def _unpack(parcel: Parcel) -> Grid:
-    from sweeps.model.snapshot import trace_hash
-
     with _unpacking:
         model = _load_model(parcel.model, parcel.nonce)
         grid = replace(Grid(**pickle.loads(parcel.grid_fields)), model=model)
