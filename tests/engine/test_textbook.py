@@ -68,7 +68,7 @@ def test_against_scipy(model, values, kind, until):
         assert (np.abs(end - cell.state_mean) <= slack).all()
         return
     revolution = solve(model, values, until + cell.period, end, until)
-    times = np.union1d(lap.t, np.linspace(until, until + cell.period, 2001))
+    times = np.union1d(revolution.t, np.linspace(until, until + cell.period, 2001))
     states = revolution.sol(times)
     mean = np.trapezoid(states, times) / cell.period
     for ours, theirs in (
@@ -79,7 +79,7 @@ def test_against_scipy(model, values, kind, until):
     ):
         assert (np.abs(ours - theirs) <= slack).all()
     for parts in (2, 3):  # the period is the least one
-        assert (np.abs(lap.sol(until + cell.period / parts) - end) > slack).any()
+        assert (np.abs(revolution.sol(until + cell.period / parts) - end) > slack).any()
 
 
 @slow
