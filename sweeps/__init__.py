@@ -23,9 +23,10 @@ if TYPE_CHECKING:
     from sweeps.papers.reproduction import reproduce
     from sweeps.plots.figure import plot
     from sweeps.reference.solve import solve
-    from sweeps.simulation import simulate
-    from sweeps.store import export, load
-    from sweeps.sweep import run
+    from sweeps.simulation.one_cell import simulate
+    from sweeps.store.exporting import export
+    from sweeps.store.reading import load
+    from sweeps.sweep.driver import run
     from sweeps.verification.verify import verify
 
 __version__ = "0.2.0"
@@ -70,13 +71,13 @@ _HOMES = {
     "bifurcations": "analysis.bifurcations",
     "equilibria": "analysis.equilibria.listing",
     "equilibrium": "analysis.equilibria.implicit",
-    "export": "store",
-    "load": "store",
+    "export": "store.exporting",
+    "load": "store.reading",
     "plot": "plots.figure",
     "reproduce": "papers.reproduction",
-    "run": "sweep",
+    "run": "sweep.driver",
     "sensitivity": "analysis.sensitivity",
-    "simulate": "simulation",
+    "simulate": "simulation.one_cell",
     "solve": "reference.solve",
     "verify": "verification.verify",
 }

@@ -141,10 +141,10 @@ def call_compiled(function: Callable, args: tuple, device: Device, donated: int 
 
 
 @cache
-def outermost_jit(function: Callable[..., Any], static_argnums: int) -> Callable[..., Any]:
-    """`jax.jit` without YNNPACK. JAX refuses such options for a call within a traced function."""
+def outermost_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` without YNNPACK, and with the first argument static. JAX refuses it when nested."""
     options = known_options(_NO_YNNPACK, cpu_device())
-    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+    return jax.jit(function, static_argnums=0, compiler_options=options)
 
 
 def _sharding(device: Device) -> Any:

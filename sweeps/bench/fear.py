@@ -14,7 +14,7 @@ from sweeps.backend.devices import describe, find_devices, usable_cores
 from sweeps.bench import peers
 from sweeps.bench.timing import in_turns, measure_step_loops, seconds
 from sweeps.grid import read_grid
-from sweeps.sweep import run
+from sweeps.sweep.driver import run
 
 
 def write_grid(folder: Path, size: int) -> Path:

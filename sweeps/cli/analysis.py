@@ -1,30 +1,27 @@
 """The commands `equilibria`, `bifurcations` and `sensitivity`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import sweeps
 from sweeps.cli import analysis_tables as tables
-from sweeps.cli import grids
+from sweeps.cli import grids, options
 from sweeps.cli.console import print_json, stderr, stdout
-from sweeps.cli.options import GridOption, JsonOption, ModelOption, SetOption, flag, option
+from sweeps.cli.options import flag, option
 from sweeps.grid import Grid
 
-FolderOrFigureOption = Annotated[
-    Path | None,
-    option(
-        "PATH",
-        "A folder, or a .png, .svg or .pdf figure. Default: the grid's folder under results/; "
-        "no figure with --json.",
-    ),
-]
+FOLDER_OR_FIGURE = option(
+    "PATH",
+    "A folder, or a .png, .svg or .pdf figure. Default: the grid's folder under results/; "
+    "no figure with --json.",
+)
 
 
 def equilibria(
-    grid: GridOption = None,
-    model: ModelOption = None,
-    set_: SetOption = None,
-    as_json: JsonOption = False,
+    grid: Path | None = options.GRID,
+    model: str | None = options.MODEL,
+    set_: list[str] | None = options.SET,
+    as_json: bool = options.JSON,
 ) -> None:
     """Search for every non-negative equilibrium, with its stability and invasion rates."""
     resolved = grids.from_options(grid, model, set_)
@@ -35,14 +32,12 @@ def equilibria(
 
 
 def bifurcations(
-    grid: GridOption = None,
-    model: ModelOption = None,
-    set_: SetOption = None,
-    cycles: Annotated[
-        bool, flag("--cycles", "Follow cycles too, stable or not, and their bifurcations.")
-    ] = False,
-    out: FolderOrFigureOption = None,
-    as_json: JsonOption = False,
+    grid: Path | None = options.GRID,
+    model: str | None = options.MODEL,
+    set_: list[str] | None = options.SET,
+    cycles: bool = flag("--cycles", "Follow cycles too, stable or not, and their bifurcations."),
+    out: Path | None = FOLDER_OR_FIGURE,
+    as_json: bool = options.JSON,
 ) -> None:
     """Locate bifurcations along one axis, or trace their curves in two."""
     resolved = grids.from_options(grid, model, set_)
@@ -57,34 +52,25 @@ def bifurcations(
 
 
 def sensitivity(
-    grid: GridOption = None,
-    model: ModelOption = None,
-    set_: SetOption = None,
-    of: Annotated[
-        str,
-        option(
-            "WHAT",
-            "equilibrium (the default), its stability margin, a cycle's period, range, mean, min "
-            "or max, or the place of each bifurcation on the one axis.",
-        ),
-    ] = "equilibrium",
-    by: Annotated[str | None, option("A,B", "The parameters. Default: all.")] = None,
-    present: Annotated[
-        str | None,
-        option("X,Y", "The equilibrium's populations. Default: all that start positive."),
-    ] = None,
-    sobol: Annotated[
-        bool, flag("--sobol", "Global indices over the axes' ranges, in place of maps.")
-    ] = False,
-    cycles: Annotated[
-        bool, flag("--cycles", "With --of bifurcation, those of cycles too.")
-    ] = False,
-    samples: Annotated[int, option("N", "For --sobol, a power of two. Default: 1024.")] = 1024,
-    out: FolderOrFigureOption = None,
-    overwrite: Annotated[
-        bool, flag("--overwrite", "Replace the stored maps of another grid.")
-    ] = False,
-    as_json: JsonOption = False,
+    grid: Path | None = options.GRID,
+    model: str | None = options.MODEL,
+    set_: list[str] | None = options.SET,
+    of: str = option(
+        "WHAT",
+        "equilibrium (the default), its stability margin, a cycle's period, range, mean, min "
+        "or max, or the place of each bifurcation on the one axis.",
+        default="equilibrium",
+    ),
+    by: str | None = option("A,B", "The parameters. Default: all."),
+    present: str | None = option(
+        "X,Y", "The equilibrium's populations. Default: all that start positive."
+    ),
+    sobol: bool = flag("--sobol", "Global indices over the axes' ranges, in place of maps."),
+    cycles: bool = flag("--cycles", "With --of bifurcation, those of cycles too."),
+    samples: int = option("N", "For --sobol, a power of two. Default: 1024.", default=1024),
+    out: Path | None = FOLDER_OR_FIGURE,
+    overwrite: bool = flag("--overwrite", "Replace the stored maps of another grid."),
+    as_json: bool = options.JSON,
 ) -> None:
     """Derivatives and elasticities by every parameter: ranked at a point, as maps over axes."""
     resolved = grids.from_options(grid, model, set_)

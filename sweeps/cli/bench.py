@@ -1,31 +1,27 @@
 """The `bench` command."""
 
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 from rich.table import Column, Table
 
-from sweeps.backend.devices import DEVICE_CHOICES
+from sweeps.cli import options
 from sweeps.cli.console import print_json, stderr, stdout
-from sweeps.cli.options import JsonOption
-from sweeps.errors import InputError, suggest
 
 
 def bench(
-    size: Annotated[int, typer.Option(min=2, max=4096, help="Cells a side of the map.")] = 256,
-    refined: Annotated[
-        int, typer.Option(min=0, max=8192, help="Cells a side of the refined map; 0 for none.")
-    ] = 1024,
-    rounds: Annotated[int, typer.Option(min=1, help="Timings, of which the median counts.")] = 3,
-    device: Annotated[str, typer.Option(metavar="auto|cpu|gpu")] = "auto",
-    as_json: JsonOption = False,
+    size: int = typer.Option(256, min=2, max=4096, help="Cells a side of the map."),
+    refined: int = typer.Option(
+        1024, min=0, max=8192, help="Cells a side of the refined map; 0 for none."
+    ),
+    rounds: int = typer.Option(3, min=1, help="Timings, of which the median counts."),
+    device: options.DeviceChoice = options.DEVICE,
+    as_json: bool = options.JSON,
 ) -> None:
     """Time the fear map on this machine, against the usual ways to draw it."""
-    if device not in DEVICE_CHOICES:
-        raise InputError(f'--device "{device}" is not a device. {suggest(device, DEVICE_CHOICES)}')
     from sweeps.bench.fear import measure
 
-    report = measure(size, refined, device, rounds, stderr.print)
+    report = measure(size, refined, device.value, rounds, stderr.print)
     (print_json if as_json else _print_report)(report)
 
 

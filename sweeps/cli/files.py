@@ -3,13 +3,14 @@
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
 import sweeps
+from sweeps.cli import options
 from sweeps.cli.console import print_json, stdout
-from sweeps.cli.options import MODEL_FILE_KINDS, FolderArgument, JsonOption, option
+from sweeps.cli.options import MODEL_FILE_KINDS, option
 from sweeps.errors import InputError
 from sweeps.formats import is_model_file
 from sweeps.grid import catalog
@@ -19,9 +20,9 @@ from sweeps.model import Model
 
 
 def export(
-    folder: FolderArgument,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .csv or .nc file to write.")],
-    as_json: JsonOption = False,
+    folder: Path = options.FOLDER,
+    file: Path = typer.Argument(..., metavar="FILE", help="A .csv or .nc file to write."),
+    as_json: bool = options.JSON,
 ) -> None:
     """Write a result as CSV or NetCDF, by the file's extension."""
     sweeps.export(folder, file)
@@ -32,13 +33,10 @@ def export(
 
 
 def models(
-    name: Annotated[
-        str | None,
-        typer.Argument(
-            metavar="[NAME]", help=f"One built-in, my_models.py[:name], or {MODEL_FILE_KINDS}."
-        ),
-    ] = None,
-    as_json: JsonOption = False,
+    name: str | None = typer.Argument(
+        None, metavar="[NAME]", help=f"One built-in, my_models.py[:name], or {MODEL_FILE_KINDS}."
+    ),
+    as_json: bool = options.JSON,
 ) -> None:
     """List the built-in models with their states and parameters, or show what a file holds."""
     if name is None:
@@ -91,14 +89,11 @@ def _as_text(value: Any) -> str:
 
 
 def init(
-    name: Annotated[
-        str | None,
-        typer.Argument(metavar="[NAME]", help="A built-in or an example grid. Default: fear."),
-    ] = None,
-    model: Annotated[
-        str | None, option("FILE", f"my_models.py:name, or {MODEL_FILE_KINDS}.")
-    ] = None,
-    as_json: JsonOption = False,
+    name: str | None = typer.Argument(
+        None, metavar="[NAME]", help="A built-in or an example grid. Default: fear."
+    ),
+    model: str | None = option("FILE", f"my_models.py:name, or {MODEL_FILE_KINDS}."),
+    as_json: bool = options.JSON,
 ) -> None:
     """Write a commented grid file into this folder."""
     if name is not None and model is not None:

@@ -52,8 +52,8 @@ def _is_grid_file(path: Path) -> bool:
 
 
 def _grid_of_result(folder: Path, model: str | None) -> Grid:
-    from sweeps.store import load
     from sweeps.store.identity import stored_grid
+    from sweeps.store.reading import load
 
     if not any(os.path.exists(folder / name) for name in ("sweep.zarr", "zarr.json")):
         raise InputError(

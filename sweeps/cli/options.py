@@ -1,8 +1,7 @@
 """The options and arguments that several commands share."""
 
 from enum import StrEnum
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
@@ -15,44 +14,33 @@ class DeviceChoice(StrEnum):
     GPU = "gpu"
 
 
-def option(metavar: str, text: str, *flags: str) -> Any:
+def option(metavar: str, text: str, *flags: str, default: object = None) -> Any:
     """An option that takes a value. Its help `text` has to state the default."""
-    return typer.Option(*flags, metavar=metavar, help=text, show_default=False)
+    return typer.Option(default, *flags, metavar=metavar, help=text, show_default=False)
 
 
 def flag(name: str, text: str) -> Any:
     """An option that is off by default, and has no `--no-` form."""
-    return typer.Option(name, help=text)
+    return typer.Option(False, name, help=text)
 
 
 MODEL_FILE_KINDS = "an SBML, Antimony or XPPAUT file"
 
-FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")]
-GridOption = Annotated[
-    Path | None,
-    option("FILE", "A grid file, or the folder of a run. Default: the grid file in this folder."),
-]
-ModelOption = Annotated[
-    str | None,
-    option(
-        "NAME", f"In place of a grid file: a built-in, my_models.py:name, or {MODEL_FILE_KINDS}."
-    ),
-]
-SetOption = Annotated[
-    list[str] | None,
-    option(
-        "NAME=VALUE",
-        "Fix a parameter (k=2), even a swept one, or an initial value (initial.x=1). Repeatable.",
-        "--set",
-    ),
-]
-JsonOption = Annotated[bool, flag("--json", "Print only JSON on stdout.")]
-DeviceOption = Annotated[
-    DeviceChoice, typer.Option(case_sensitive=False, help="auto takes a GPU if there is one.")
-]
-ColumnOption = Annotated[
-    str | None, option("single|double", "Size the figure for a journal's column.")
-]
+FOLDER = typer.Argument(..., metavar="DIR", help="The folder of a run.")
+GRID = option("FILE", "A grid file, or the folder of a run. Default: the grid file in this folder.")
+MODEL = option(
+    "NAME", f"In place of a grid file: a built-in, my_models.py:name, or {MODEL_FILE_KINDS}."
+)
+SET = option(
+    "NAME=VALUE",
+    "Fix a parameter (k=2), even a swept one, or an initial value (initial.x=1). Repeatable.",
+    "--set",
+)
+JSON = flag("--json", "Print only JSON on stdout.")
+DEVICE = typer.Option(
+    DeviceChoice.AUTO, case_sensitive=False, help="auto takes a GPU if there is one."
+)
+COLUMN = option("single|double", "Size the figure for a journal's column.")
 
 
 def parse_assignments(pairs: list[str] | None, option_name: str = "--set") -> dict[str, float]:

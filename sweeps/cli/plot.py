@@ -2,7 +2,6 @@
 
 import re
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
@@ -13,42 +12,29 @@ from sweeps.grid import catalog
 
 
 def plot(
-    folder: options.FolderArgument,
-    out: Annotated[
-        Path | None, option("FILE", "A .png, .svg or .pdf file. Default: a PNG in DIR.")
-    ] = None,
-    field: Annotated[
-        str, option("NAME", "A variable of the result, such as period or state_max.")
-    ] = "regime",
-    state: Annotated[
-        str | None, option("NAME", "One state, of a field with a value per state.")
-    ] = None,
-    axes: Annotated[
-        str | None, option("X,Y", "One or two axes to draw. Default: the two longest.")
-    ] = None,
-    at: Annotated[
-        list[str] | None,
-        option("NAME=VALUE", "Hold an axis at its nearest computed value. Repeatable."),
-    ] = None,
-    curves: Annotated[
-        bool, flag("--curves", "Add the bifurcations of equilibria and cycles.")
-    ] = False,
-    orbit: Annotated[
-        bool, flag("--orbit", "Draw the peaks of each state against the one axis.")
-    ] = False,
-    summary: Annotated[
-        bool | None,
-        typer.Option(
-            help="Draw which axes decide the regime, and each regime's share along each. "
-            "Default: in place of more than 12 maps.",
-            show_default=False,
-        ),
-    ] = None,
-    column: options.ColumnOption = None,
-    model: Annotated[
-        str | None, option("FILE:NAME", "For --curves and --orbit, if the model's file has moved.")
-    ] = None,
-    as_json: options.JsonOption = False,
+    folder: Path = options.FOLDER,
+    out: Path | None = option("FILE", "A .png, .svg or .pdf file. Default: a PNG in DIR."),
+    field: str = option(
+        "NAME", "A variable of the result, such as period or state_max.", default="regime"
+    ),
+    state: str | None = option("NAME", "One state, of a field with a value per state."),
+    axes: str | None = option("X,Y", "One or two axes to draw. Default: the two longest."),
+    at: list[str] | None = option(
+        "NAME=VALUE", "Hold an axis at its nearest computed value. Repeatable."
+    ),
+    curves: bool = flag("--curves", "Add the bifurcations of equilibria and cycles."),
+    orbit: bool = flag("--orbit", "Draw the peaks of each state against the one axis."),
+    summary: bool | None = typer.Option(
+        None,
+        help="Draw which axes decide the regime, and each regime's share along each. "
+        "Default: in place of more than 12 maps.",
+        show_default=False,
+    ),
+    column: str | None = options.COLUMN,
+    model: str | None = option(
+        "FILE:NAME", "For --curves and --orbit, if the model's file has moved."
+    ),
+    as_json: bool = options.JSON,
 ) -> None:
     """Draw a stored result: any field or slice, as PNG, SVG or PDF."""
     from sweeps.plots import figure

@@ -1,24 +1,22 @@
 """The `reproduce` command."""
 
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
 import sweeps
+from sweeps.cli import options
 from sweeps.cli.console import print_json, progress_bar, stderr, stdout
-from sweeps.cli.options import JsonOption
 
 
 def reproduce(
-    model: Annotated[
-        str | None,
-        typer.Argument(metavar="[MODEL]", help="One built-in model. Default: all five papers."),
-    ] = None,
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="The folder for the report and figures.")
-    ] = Path("results/papers"),
-    as_json: JsonOption = False,
+    model: str | None = typer.Argument(
+        None, metavar="[MODEL]", help="One built-in model. Default: all five papers."
+    ),
+    out: Path = typer.Option(
+        Path("results/papers"), metavar="DIR", help="The folder for the report and figures."
+    ),
+    as_json: bool = options.JSON,
 ) -> None:
     """Compute the examples of the built-in models' papers, and compare them with print."""
     from sweeps.papers.report import differences

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -27,34 +27,22 @@ if TYPE_CHECKING:
 
 
 def run(
-    grid: options.GridOption = None,
-    model: options.ModelOption = None,
-    set_: options.SetOption = None,
-    out: Annotated[
-        Path | None, option("DIR", "Where to write. Default: results/<name of the grid file>.")
-    ] = None,
-    device: options.DeviceOption = DeviceChoice.AUTO,
-    refine: Annotated[
-        bool | None,
-        typer.Option(
-            help="Compute only near the borders between regimes, and infer the rest. "
-            "Default: the grid's refine key.",
-            show_default=False,
-        ),
-    ] = None,
-    scheduler: Annotated[
-        str | None, option("ADDRESS", "Run on this dask.distributed scheduler.")
-    ] = None,
-    server: Annotated[
-        str | None, option("URL", "Run on this `sweeps serve`, and fetch the result.")
-    ] = None,
-    overwrite: Annotated[
-        bool, flag("--overwrite", "Replace the result in DIR, rather than resume it.")
-    ] = False,
-    verify: Annotated[
-        bool, flag("--verify", "Then check a sample of the cells, as `sweeps verify` does.")
-    ] = False,
-    as_json: options.JsonOption = False,
+    grid: Path | None = options.GRID,
+    model: str | None = options.MODEL,
+    set_: list[str] | None = options.SET,
+    out: Path | None = option("DIR", "Where to write. Default: results/<name of the grid file>."),
+    device: DeviceChoice = options.DEVICE,
+    refine: bool | None = typer.Option(
+        None,
+        help="Compute only near the borders between regimes, and infer the rest. "
+        "Default: the grid's refine key.",
+        show_default=False,
+    ),
+    scheduler: str | None = option("ADDRESS", "Run on this dask.distributed scheduler."),
+    server: str | None = option("URL", "Run on this `sweeps serve`, and fetch the result."),
+    overwrite: bool = flag("--overwrite", "Replace the result in DIR, rather than resume it."),
+    verify: bool = flag("--verify", "Then check a sample of the cells, as `sweeps verify` does."),
+    as_json: bool = options.JSON,
 ) -> None:
     """Sweep a grid, and write DIR/sweep.zarr, DIR/regimes.png and DIR/methods.md.
 

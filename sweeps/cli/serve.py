@@ -3,12 +3,12 @@
 import os
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
+from sweeps.cli import options
 from sweeps.cli.console import stderr
-from sweeps.cli.options import DeviceChoice, DeviceOption, option, parse_assignments
+from sweeps.cli.options import DeviceChoice, option, parse_assignments
 from sweeps.errors import InputError
 from sweeps.service.access import TOKEN_VARIABLE, Access
 from sweeps.service.limits import Limits
@@ -17,27 +17,24 @@ _DEFAULT_LIMITS = ", ".join(f"{name}={value}" for name, value in vars(Limits()).
 
 
 def serve(
-    port: Annotated[
-        int, typer.Option(metavar="N", min=0, max=65535, help="The port. 0 takes any free one.")
-    ] = 8000,
-    root: Annotated[
-        Path, typer.Option(metavar="DIR", help="Holds the queue and the results to show.")
-    ] = Path("results"),
-    host: Annotated[
-        str,
-        typer.Option(
-            metavar="ADDRESS", help=f"Where to listen. Any but loopback needs ${TOKEN_VARIABLE}."
-        ),
-    ] = "127.0.0.1",
-    models: Annotated[
-        list[Path] | None,
-        option("FILE", "Also offer the models of this Python or model file. Repeatable."),
-    ] = None,
-    limit: Annotated[
-        list[str] | None,
-        option("NAME=VALUE", f"Change a limit. Repeatable. Defaults: {_DEFAULT_LIMITS}"),
-    ] = None,
-    device: DeviceOption = DeviceChoice.AUTO,
+    port: int = typer.Option(
+        8000, metavar="N", min=0, max=65535, help="The port. 0 takes any free one."
+    ),
+    root: Path = typer.Option(
+        Path("results"), metavar="DIR", help="Holds the queue and the results to show."
+    ),
+    host: str = typer.Option(
+        "127.0.0.1",
+        metavar="ADDRESS",
+        help=f"Where to listen. Any but loopback needs ${TOKEN_VARIABLE}.",
+    ),
+    models: list[Path] | None = option(
+        "FILE", "Also offer the models of this Python or model file. Repeatable."
+    ),
+    limit: list[str] | None = option(
+        "NAME=VALUE", f"Change a limit. Repeatable. Defaults: {_DEFAULT_LIMITS}"
+    ),
+    device: DeviceChoice = options.DEVICE,
 ) -> None:
     """Run the job service and the explorer page, until Ctrl-C."""
     access = Access(host, os.environ.get(TOKEN_VARIABLE) or None)

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
@@ -20,23 +20,20 @@ _PATH_VARIABLES = ("trajectory", "paths", "quantiles", "crossed_zero")
 
 
 def simulate(
-    grid: options.GridOption = None,
-    model: options.ModelOption = None,
-    set_: options.SetOption = None,
-    until: Annotated[
-        float | None, option("TIME", "When to stop. Default: once the attractor has been shown.")
-    ] = None,
-    out: Annotated[
-        Path | None,
-        option(
-            "FILE",
-            "A .png, .svg or .pdf figure, a .csv table, or a folder. "
-            "Default: simulation.png in the grid's folder under results/; nothing with --json.",
-        ),
-    ] = None,
-    axes: Annotated[str | None, option("X,Y,Z", "The states of the phase portrait.")] = None,
-    column: options.ColumnOption = None,
-    as_json: options.JsonOption = False,
+    grid: Path | None = options.GRID,
+    model: str | None = options.MODEL,
+    set_: list[str] | None = options.SET,
+    until: float | None = option(
+        "TIME", "When to stop. Default: once the attractor has been shown."
+    ),
+    out: Path | None = option(
+        "FILE",
+        "A .png, .svg or .pdf figure, a .csv table, or a folder. "
+        "Default: simulation.png in the grid's folder under results/; nothing with --json.",
+    ),
+    axes: str | None = option("X,Y,Z", "The states of the phase portrait."),
+    column: str | None = options.COLUMN,
+    as_json: bool = options.JSON,
 ) -> None:
     """Run one cell: time series, phase portrait and the verdict with its numbers."""
     resolved = grids.from_options(grid, model, set_)

@@ -5,13 +5,14 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 
 import sweeps
+from sweeps.cli import options
 from sweeps.cli.console import count_cells, print_json, progress_bar, stderr, stdout
-from sweeps.cli.options import FolderArgument, JsonOption, option
+from sweeps.cli.options import option
 from sweeps.cli.summary import summarise
 
 DEFAULT_CELLS = 64
@@ -19,12 +20,10 @@ _MAX_INCONCLUSIVE_PRINTED = 8  # the JSON lists all
 
 
 def verify(
-    folder: FolderArgument,
-    cells: Annotated[
-        int, typer.Option(metavar="N", help="How many cells to check.")
-    ] = DEFAULT_CELLS,
-    model: Annotated[str | None, option("FILE:NAME", "The model, if its file has moved.")] = None,
-    as_json: JsonOption = False,
+    folder: Path = options.FOLDER,
+    cells: int = typer.Option(DEFAULT_CELLS, metavar="N", help="How many cells to check."),
+    model: str | None = option("FILE:NAME", "The model, if its file has moved."),
+    as_json: bool = options.JSON,
 ) -> None:
     """Check a sample of a result's cells by plain integration, and add that to DIR/methods.md.
 

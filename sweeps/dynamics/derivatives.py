@@ -60,7 +60,7 @@ def numpy_or_traced(
         n, num_params = dynamics.n, len(dynamics.model.params)
         entries = n * n + num_params * (n if by_params else 1)
         width = min(max(_MAX_BATCH_ENTRIES // entries, 1), _MAX_BATCH_LANES)
-        program = partial(outermost_jit(function, static_argnums=0), dynamics)
+        program = partial(outermost_jit(function), dynamics)
         if single_lane and arrays[0].shape[-1] == 1:
             with jax.enable_x64(True):
                 return tuple(map(np.asarray, program(*arrays)))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.special
@@ -48,6 +48,9 @@ class Opaque:
 
     name: str
     function: Callable[[Sequence[Any]], list[Any]]
+
+
+_Vertex = TypeVar("_Vertex")
 
 
 class Node(NamedTuple):
@@ -135,12 +138,7 @@ class Graph:
 
     def needed_for(self, targets: Iterable[int]) -> list[int]:
         """The targets and all that they are computed from, arguments first."""
-        needed, stack = set(), list(targets)
-        while stack:
-            if (node := stack.pop()) not in needed:
-                needed.add(node)
-                stack.extend(self.nodes[node].args)
-        return sorted(needed)
+        return sorted(reachable(targets, lambda node: self.nodes[node].args))
 
     def opaque_operations(self, targets: Iterable[int]) -> list[Opaque]:
         """The opaque operations from which the targets are computed, the earliest first."""
@@ -182,3 +180,15 @@ class Graph:
             self._inputs.append(reduce(or_, (self._inputs[arg] for arg in node.args), bit))
             self.nodes.append(node)
         return self._numbers[node]
+
+
+def reachable(
+    roots: Iterable[_Vertex], successors: Callable[[_Vertex], Iterable[_Vertex]]
+) -> set[_Vertex]:
+    """The roots of a directed graph, and every vertex to which a path leads from them."""
+    visited, stack = set(), list(roots)
+    while stack:
+        if (vertex := stack.pop()) not in visited:
+            visited.add(vertex)
+            stack.extend(successors(vertex))
+    return visited

@@ -7,12 +7,12 @@ node holds when it is read (`NOW`, `BEFORE`, `TRIGGERED` or the name of a delay)
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.special
 
-from sweeps.dynamics.graph import NUMPY_OPS, Graph, Node
+from sweeps.dynamics.graph import NUMPY_OPS, Graph, Node, reachable
 
 NOW = ""
 BEFORE = "<"  # in an event: before that event's first assignment
@@ -23,19 +23,6 @@ FORMULA_OPS: dict[str, Callable[..., Any]] = NUMPY_OPS | {
     "opaque": scipy.special.gammaln,  # the only function that a graph has no name for
 }
 _ERF_SCALE = 2 / math.pi**0.5
-_Vertex = TypeVar("_Vertex")
-
-
-def reachable(
-    roots: Iterable[_Vertex], successors: Callable[[_Vertex], Iterable[_Vertex]]
-) -> set[_Vertex]:
-    """The roots of a directed graph, and every vertex to which a path leads from them."""
-    visited, stack = set(), list(roots)
-    while stack:
-        if (vertex := stack.pop()) not in visited:
-            visited.add(vertex)
-            stack.extend(successors(vertex))
-    return visited
 
 
 class NotSmooth(Exception):

@@ -8,15 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from sweeps.backend.namespaces import Array as AnyArray
 from sweeps.backend.namespaces import SameArray, namespace
+from sweeps.backend.stages import Flags, Lanes, PerState
+from sweeps.dynamics import field
+from sweeps.dynamics.dependence import changed_states
+from sweeps.model import Model
 
 IsLog = AnyArray | bool
 
 ABSENT = -1e30  # the logarithm that stands for a population of exactly zero
 LOG_FLOOR = -300.0  # the model is given no lower logarithm, so that f / u never underflows
 _LARGEST_LOG = 709.0  # of a float
+EventFlags = Bool[Array, "events lanes"]
 
 
 @jax.custom_jvp
@@ -71,3 +77,24 @@ def floored_states(y: Array, log: IsLog, keep_ratios: bool) -> Array:
     else:
         raised = jnp.maximum((y - highest) + jnp.maximum(highest, LOG_FLOOR), 2 * LOG_FLOOR)
     return to_states(jnp.where(log, raised, y), log)
+
+
+def apply_events(
+    model: Model, params: Array, log: IsLog, t: Lanes, y: PerState, due: EventFlags
+) -> tuple[PerState, Flags]:
+    """The coordinates after the events that are `due`, and whether a population went negative.
+
+    A population that is integrated as its logarithm only ever jumps by a factor.
+    """
+    went_negative = jnp.zeros(len(t), bool)
+    for event, changes, fires in zip(model.events, changed_states(model), due, strict=True):
+        u = floored_states(y[None], log, False)[0]
+        new = field.after_event(model, event.change, t, u, params)
+        changes = changes[:, None] & fires
+        if log is not False:
+            factor = jnp.where(log & changes, new / jnp.where(log, u, 1), 1)
+            went_negative |= ((factor < 0) & (y > ABSENT)).any(axis=0)
+            scaled = y + jnp.log(jnp.where(factor <= 0, 1, factor))
+            new = jnp.where(log, jnp.where(factor <= 0, ABSENT, scaled), new)
+        y = jnp.where(changes, new, y)
+    return y, went_negative

@@ -149,7 +149,7 @@ def is_summarised(result: xr.Dataset, options: PlotOptions) -> bool:
 
 def _load_and_check(result: Any) -> Any:
     if isinstance(result, str | Path):
-        from sweeps.store import load
+        from sweeps.store.reading import load
 
         result = load(result)
     if _is_analysis(result):

@@ -26,9 +26,8 @@ from sweeps.grid.options import DECLARED_KEYS
 from sweeps.model import Model
 from sweeps.paths import user_path
 from sweeps.service.access import TOKEN_VARIABLE, check_token, is_loopback
-from sweeps.store import load
 from sweeps.store.folder import Folder
-from sweeps.store.reading import STORE_NAME, stored_attributes
+from sweeps.store.reading import STORE_NAME, load, stored_attributes
 
 if TYPE_CHECKING:
     import xarray

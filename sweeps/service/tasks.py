@@ -68,7 +68,7 @@ def figure(folder: Path) -> bytes:
 
 def trajectory(sent: WorkerGrid, fixed: Overrides) -> dict[str, Any]:
     """The time series of one cell, or under noise its first sample path."""
-    from sweeps.simulation import preview
+    from sweeps.simulation.one_cell import preview
 
     grid = sent.read(fixed)
     run, labels = preview(grid), grid_labels(grid)

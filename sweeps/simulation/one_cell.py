@@ -158,6 +158,6 @@ def _dataset(grid: Grid, cell: Cells, times: np.ndarray, verdict: Outcome) -> xr
         "trace_hash": grid.trace_hash,
         "changed": json.dumps(changed),
         "labels": json.dumps(descriptions.grid_labels(grid)),
-        "declared": json.dumps(descriptions.summarise_model(model)),
+        "declared": json.dumps(descriptions.declarations(model)),
     }
     return xr.Dataset(variables, {"time": times, "state": list(model.states)}, attributes)

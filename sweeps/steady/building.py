@@ -16,8 +16,8 @@ from sweeps.dynamics.field import Dynamics
 from sweeps.dynamics.structure import logarithmic
 from sweeps.errors import InputError
 from sweeps.grid import Axis, Grid
+from sweeps.grid.definition import swept_axes, value_at_fraction
 from sweeps.grid.names import Target
-from sweeps.grid.ranges import swept_axes, value_at_fraction
 from sweeps.model import Model
 from sweeps.model.definition import param_rows
 from sweeps.numerics.spectrum import spectral_radius

@@ -51,7 +51,7 @@ def map_in_chunks(function: Callable[..., _T], system: System, lanes: tuple, *sh
                 return jax.tree.map(np.transpose, function(system, chunk, *shared))
             count = min(total - start, width)
             chunk = jax.tree.map(partial(padded, lanes=width), chunk)
-            program = outermost_jit(trace_chunk, static_argnums=0)
+            program = outermost_jit(trace_chunk)
             results = program(function, system, chunk, count, *shared)
             return jax.tree.map(lambda array: np.asarray(array)[:count], results)
 

@@ -13,7 +13,7 @@ from sweeps.model import Model
 Attributes = Mapping[str, Any]
 
 
-def summarise_model(model: Model) -> dict[str, Any]:
+def declarations(model: Model) -> dict[str, Any]:
     """Summarise the kind of equations, for a figure or a text that has no model at hand."""
     return {
         "discrete": model.discrete,
@@ -26,7 +26,7 @@ def summarise_model(model: Model) -> dict[str, Any]:
 
 
 def stored_declarations(attributes: Attributes) -> dict[str, Any]:
-    """What `summarise_model` gave for a result. One of version 0.1.0 may have stored none."""
+    """What `declarations` gave for a result. One of version 0.1.0 may have stored none."""
     return json.loads(attributes.get("declared", "{}"))
 
 

@@ -108,7 +108,7 @@ def attributes(grid: Grid, device: str) -> dict[str, Any]:
         "model": grid.model.name,
         "grid": json.dumps(grid.spec),
         "labels": json.dumps(descriptions.grid_labels(grid)),
-        "declared": json.dumps(descriptions.summarise_model(grid.model)),
+        "declared": json.dumps(descriptions.declarations(grid.model)),
         "source_hash": grid.source_hash,
         "trace_hash": grid.trace_hash,
         "versions": _versions(),

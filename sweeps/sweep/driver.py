@@ -13,9 +13,9 @@ from sweeps.backend.devices import DEVICE_CHOICES
 from sweeps.errors import InputError, suggest
 from sweeps.grid import GridLike, freeze, read_grid
 from sweeps.grid.definition import Grid
-from sweeps.store import load
 from sweeps.store.blocks import flat_indices, full_box, split_box, volume
 from sweeps.store.folder import Folder
+from sweeps.store.reading import load
 from sweeps.store.writing import MemoryStore, Store, check_fits
 from sweeps.sweep import sizes
 from sweeps.sweep.batches import BatchScheduler

@@ -18,8 +18,8 @@ from sweeps.grid.value_checks import whole_number
 from sweeps.labels import Label
 from sweeps.model import Model
 from sweeps.reference.equations import ModelEquations, Problem
-from sweeps.store import load
 from sweeps.store.identity import freeze_and_check, stored_grid
+from sweeps.store.reading import load
 from sweeps.sweep.starts import cells_of_runs, runs_of_cells
 from sweeps.verification import basins, noise, orbits
 from sweeps.verification.claims import Agreement, CellFinding, Claim

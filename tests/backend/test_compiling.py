@@ -25,5 +25,5 @@ def test_many_short_products_are_summed_rightly(effort):
 
 def test_also_by_the_programs_of_an_analysis():
     with jax.enable_x64(True):
-        program = outermost_jit(lambda function, x: function(x), static_argnums=0)
+        program = outermost_jit(lambda function, x: function(x))
         np.testing.assert_allclose(program(squared_norms, VECTORS), SQUARED_NORMS, rtol=1e-12)

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from sweeps.analysis.continuation import Bifurcations
 from sweeps.analysis.continuation.equilibria.branches import Branch
-from sweeps.analysis.findings import CycleBranch
+from sweeps.analysis.findings import Bifurcations, CycleBranch
 from sweeps.grid import read_grid
 from sweeps.plots.figure import plot
 from sweeps.plots.layout.saving import new_figure

@@ -8,7 +8,8 @@ from pytest import approx
 import sweeps
 from sweeps.grid import read_grid
 from sweeps.labels import Label, Reason
-from sweeps.simulation import one_cell, preview
+from sweeps.simulation import one_cell
+from sweeps.simulation.one_cell import preview
 from sweeps.simulation.orbit_diagram import nonsmooth_peaks, orbit_peaks
 from tests.engine.test_events import ball, integrate_and_fire, izhikevich
 

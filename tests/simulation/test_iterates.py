@@ -6,7 +6,7 @@ import pytest
 import sweeps
 from sweeps.grid import read_grid
 from sweeps.labels import Label
-from sweeps.simulation import preview
+from sweeps.simulation.one_cell import preview
 from sweeps.simulation.orbit_diagram import orbit_peaks
 from tests.maps.examples import logistic, plainly
 

@@ -11,7 +11,8 @@ from sweeps.cli import app
 from sweeps.grid import read_grid
 from sweeps.labels import Label
 from sweeps.model.definition import derivatives
-from sweeps.simulation import preview, series
+from sweeps.simulation import series
+from sweeps.simulation.one_cell import preview
 from sweeps.simulation.orbit_diagram import smooth_peaks
 from tests.engine.support import PAPERS, builtin
 

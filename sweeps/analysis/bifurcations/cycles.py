@@ -19,7 +19,7 @@ from sweeps.analysis.findings import Bifurcations
 from sweeps.engine.noise import drift_settings
 from sweeps.errors import InputError
 from sweeps.grid import Grid
-from sweeps.grid.ranges import swept_axes, value_at_fraction
+from sweeps.grid.definition import swept_axes, value_at_fraction
 from sweeps.labels import Label, Reason
 from sweeps.model import Model
 from sweeps.model.definition import evaluate_time, param_rows
@@ -170,7 +170,7 @@ def _without_noise(model: Model) -> Model:
 
 
 def _run_sweep(grid: Grid) -> xr.Dataset:
-    from sweeps.sweep import run
+    from sweeps.sweep.driver import run
 
     swept = swept_axes(grid)
     axes = []

@@ -8,7 +8,7 @@ from sweeps.analysis.continuation.equilibria.seeds import BorderPairs
 from sweeps.analysis.findings import Bifurcations
 from sweeps.errors import InputError
 from sweeps.grid import Grid
-from sweeps.grid.ranges import fix_hint, swept_axes
+from sweeps.grid.definition import fix_hint, swept_axes
 from sweeps.steady.building import system_of, with_conserved_totals
 from sweeps.steady.system import System
 

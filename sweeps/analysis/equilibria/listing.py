@@ -17,7 +17,7 @@ from sweeps.dynamics.linearisation import Linearisation
 from sweeps.dynamics.timetable import input_phase_end
 from sweeps.errors import InputError
 from sweeps.grid import Grid, GridLike
-from sweeps.grid.ranges import fix_hint, swept_axes
+from sweeps.grid.definition import fix_hint, swept_axes
 from sweeps.model.definition import Model, NamedNoise, call_scalar
 from sweeps.numerics.linear import inverse
 from sweeps.numerics.spectrum import (

@@ -13,8 +13,8 @@ from sweeps.analysis.sensitivity.request import CYCLE_QUANTITIES, Request
 from sweeps.analysis.sensitivity.sobol import indices
 from sweeps.errors import InputError, suggest
 from sweeps.grid import Axis, Grid, GridLike
+from sweeps.grid.definition import fix_hint, swept_axes
 from sweeps.grid.names import find, nearest
-from sweeps.grid.ranges import fix_hint, swept_axes
 from sweeps.model import Model
 from sweeps.model.entries import expand_arrays
 from sweeps.steady.building import system_of, with_conserved_totals, with_hold_derivatives

@@ -16,7 +16,7 @@ from sweeps.analysis.sensitivity.derivatives import EXPLANATIONS, MaskReason, Se
 from sweeps.analysis.sensitivity.request import Request, table
 from sweeps.errors import AnalysisError, InputError
 from sweeps.grid import Axis
-from sweeps.grid.ranges import value_at_fraction
+from sweeps.grid.definition import value_at_fraction
 from sweeps.steady.chunks import compiled_if_worthwhile
 from sweeps.steady.newton_runs import STEP_RTOL
 

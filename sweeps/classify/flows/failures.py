@@ -13,6 +13,7 @@ from sweeps.classify.thresholds import (
     TRANSIENT_STEPS,
     ZERO_SHARE,
 )
+from sweeps.classify.verdicts import first_reason
 from sweeps.dynamics.dependence import undeclared_angles
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate import chart
@@ -41,7 +42,7 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     lowest_logs = jnp.where(flow.log(inputs), run.extent.low, 0)
     dips, heteroclinic = count_deepening_dips(memory.notes["dips"], lowest_logs, state.y)
     _, num_fired, event_failure = state.events or (None, 0, 0)
-    failures = {  # the first that holds is the reason
+    failures = {
         Reason.WENT_NEGATIVE: negative.any(axis=0) | (event_failure == Reason.WENT_NEGATIVE),
         Reason.UNBOUNDED: ((huge | blows_up) & ~flow.tallies).any(axis=0),
         Reason.EVENTS_PILE_UP: (event_failure == Reason.EVENTS_PILE_UP) | stuck & (num_fired > 0),
@@ -52,9 +53,7 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
         Reason.HISTORY_FULL: state.ring is not None and ring.is_full(state.ring, flow.capacity),
         Reason.STEP_LIMIT: (run.num_steps == 0) & (window.num_steps >= inputs.max_steps),
     }
-    reason = jnp.full_like(inputs.max_steps, Reason.MISSING)
-    for cause, holds in reversed(failures.items()):
-        reason = jnp.where(holds, cause, reason)
+    reason = first_reason(failures)
     failed = reason != Reason.MISSING
     label = jnp.where(reason == Reason.UNBOUNDED, Label.DIVERGED, Label.UNDECIDED)
     if 0 < flow.capacity < ring.CAPACITIES[-1]:

@@ -120,14 +120,6 @@ def failure_verdict(system: Map, inputs: MapInputs, reason: Array) -> Verdict:
     return verdicts.verdict(present, attractor=label, reason=reason) | of_angles
 
 
-def first_reason(cases: dict[Reason, Flags]) -> Array:
-    """The first reason whose condition holds, or `MISSING`."""
-    reason = jnp.asarray(Reason.MISSING)
-    for cause, holds in reversed(cases.items()):
-        reason = jnp.where(holds, cause, reason)
-    return reason
-
-
 def tally_failures(system: Map, drift: PerState) -> dict[Reason, Flags]:
     """The ways in which a tally that drifts for ever leaves its cell without an attractor."""
     return {

@@ -22,9 +22,9 @@ from sweeps.backend.stages import Cases, Counts, Flags, Go, Lanes, Move, Stage, 
 from sweeps.classify.batch_means import NUM_BLOCKS
 from sweeps.classify.maps import cycles, exponent, outbreak, records
 from sweeps.classify.maps.cycles import MapCycle, NearReturn
-from sweeps.classify.maps.records import MapInputs, MapProgress, failure_verdict, first_reason
+from sweeps.classify.maps.records import MapInputs, MapProgress, failure_verdict
 from sweeps.classify.thresholds import CLOSED_GAP, LINEAR_RANGE, ROUNDING, ZERO_SHARE
-from sweeps.classify.verdicts import Verdict
+from sweeps.classify.verdicts import Verdict, first_reason
 from sweeps.integrate.maps import loops
 from sweeps.integrate.maps.loops import CHUNK_SIZE, DITHER, DITHER_INTERVAL, MapIteration
 from sweeps.integrate.maps.system import ROUNDOFF, Map, MapPoint

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 
 import libsbml
 
+from sweeps.dynamics.graph import reachable
 from sweeps.formats import description
-from sweeps.formats.algebra import reachable
 from sweeps.formats.description import Description, Expression, FileEvent, apply, name, number
 from sweeps.formats.errors import file_error, located
 from sweeps.formats.sbml import mathml

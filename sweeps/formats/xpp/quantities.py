@@ -6,7 +6,7 @@ from graphlib import TopologicalSorter
 
 import numpy as np
 
-from sweeps.formats.algebra import reachable
+from sweeps.dynamics.graph import reachable
 from sweeps.formats.xpp.messages import UnsupportedFeature
 from sweeps.formats.xpp.statements import Statements
 from sweeps.formats.xpp.terms import Term, apply, named, number

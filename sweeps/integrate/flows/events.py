@@ -20,12 +20,12 @@ from sweeps.backend.stages import Flags, Lanes, PerState
 from sweeps.dynamics import field
 from sweeps.dynamics.filippov import ON_SURFACE
 from sweeps.integrate import chart
+from sweeps.integrate.chart import EventFlags, apply_events
 from sweeps.integrate.flows import event_location, ring
 from sweeps.integrate.flows.event_location import DISARMED, ConditionFlags, EventCrossing, Levels
 from sweeps.integrate.flows.flow import Augmented, Flow, FlowInputs, StepContext
 from sweeps.integrate.flows.interpolant import Interpolant
 from sweeps.integrate.flows.switching import SHORT_OF_JUMP
-from sweeps.integrate.resets import EventFlags, apply_events
 from sweeps.labels import Reason
 
 TimeShift = Float[Array, "tangents lanes"]  # the derivative of an event's time along each tangent

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from sweeps.backend.lanes import fence
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
-from sweeps.integrate import chart, resets
+from sweeps.integrate import chart
 from sweeps.integrate.noise import history, solvers
 from sweeps.integrate.noise.equation import ItoEquation, ItoTerms, PathSetup, PerDelay
 from sweeps.integrate.noise.random_numbers import PathKeys, draw, path_key
@@ -156,7 +156,7 @@ def fire_events(
     log, before = equation.is_log(setup), path.y + setup.offset
     before = jnp.where(equation.populations & ~log, jnp.maximum(before, 0), before)
     due &= path.status == PathStatus.RUNNING
-    after, negative = resets.apply_events(equation.model, setup.params, log, t, before, due)
+    after, negative = chart.apply_events(equation.model, setup.params, log, t, before, due)
     negative |= _any_row(equation.populations & ~log & (after < 0))
     return path._replace(
         y=jnp.where(after == before, path.y, after - setup.offset),

@@ -9,11 +9,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sweeps.analysis.continuation import Bifurcations
 from sweeps.analysis.continuation.equilibria.branches import Branch
+from sweeps.analysis.findings import Bifurcations
 from sweeps.errors import InputError
 from sweeps.grid import Axis, Grid
-from sweeps.grid.ranges import swept_axes, value_at_fraction
+from sweeps.grid.definition import swept_axes, value_at_fraction
 from sweeps.labels import Label
 from sweeps.model import Model
 from sweeps.plots.bifurcations import curves
@@ -117,7 +117,7 @@ def _without_noise(model: Model) -> Model:
 def _sweep_along(grid: Grid, axis: Axis) -> xr.Dataset:
     """Sweep the axis for its attractors. The branches are those of the drift, so noise is off."""
     from sweeps.engine.noise import drift_settings
-    from sweeps.sweep import run
+    from sweeps.sweep.driver import run
 
     count = int(np.clip(len(axis.values), *_SWEEP_CELLS))
     cells = value_at_fraction(axis, np.linspace(0, 1, count))

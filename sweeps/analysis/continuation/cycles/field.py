@@ -24,7 +24,7 @@ from sweeps.dynamics.inputs import forcing_stops, has_switches
 from sweeps.dynamics.linearisation import MAX_SCALE_RATIO
 from sweeps.dynamics.structure import is_forced
 from sweeps.grid import Axis
-from sweeps.grid.ranges import value_at_fraction
+from sweeps.grid.definition import value_at_fraction
 from sweeps.model.definition import evaluate_time
 from sweeps.numerics.spectrum import share_feedback_loop
 from sweeps.steady.equations import TURN

@@ -15,7 +15,7 @@ from sweeps.analysis.continuation.equilibria.face import Face
 from sweeps.analysis.continuation.equilibria.normal_form import criticality, first_lyapunov
 from sweeps.analysis.findings import Branch
 from sweeps.grid import Axis
-from sweeps.grid.ranges import value_at_fraction
+from sweeps.grid.definition import value_at_fraction
 from sweeps.numerics.spectrum import eigenvalues
 from sweeps.steady.building import MANY_POPULATIONS
 from sweeps.steady.search import search_at, typical_size

@@ -28,7 +28,7 @@ from sweeps.analysis.continuation.equilibria.normal_form import first_lyapunov
 from sweeps.analysis.findings import Findings
 from sweeps.dynamics.derivatives import multilinear_forms
 from sweeps.errors import InputError
-from sweeps.grid.ranges import fix_hint
+from sweeps.grid.definition import fix_hint
 from sweeps.steady.building import MANY_POPULATIONS
 from sweeps.steady.stability import ZERO_GROWTH_RTOL, invader_groups
 from sweeps.steady.system import System

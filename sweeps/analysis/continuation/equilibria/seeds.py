@@ -18,7 +18,7 @@ from sweeps.analysis.continuation.equilibria.branches import EquilibriumDiagram,
 from sweeps.analysis.continuation.equilibria.detection import ScannedBranch, evaluate_tests
 from sweeps.analysis.continuation.equilibria.face import STEPS_PER_AXIS, Face
 from sweeps.grid import Axis
-from sweeps.grid.ranges import fraction_of_range, value_at_fraction
+from sweeps.grid.definition import fraction_of_range, value_at_fraction
 from sweeps.steady.search import search_face
 from sweeps.steady.stability import TIED_ROOTS_RTOL
 from sweeps.steady.system import System
