@@ -46,6 +46,9 @@ def files(archive):
 def by_scipy(model, times):
     if model.delays:
         raise Skipped("SciPy has no solver for delays")
+    u, p = (np.array(list(values.values())) for values in (model.states, model.params))
+    if not np.isfinite(derivatives(model, np.float64(0), u, p)).all():
+        raise Skipped("LSODA never returns from a start at which a rate is not finite")
     return reference.trajectory(read_grid({"model": model}), times)
 
 

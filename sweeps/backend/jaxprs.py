@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +16,13 @@ from sweeps.backend.array_rules import ACCUMULATIONS, REDUCTIONS
 _T = TypeVar("_T")
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _HIGH_LEVEL_CALL = "call_hi_primitive"  # such as `einsum`, after JAX 0.10
+_FORMULAS: dict[str, Callable[..., Array]] = {  # the primitives of JAX 0.12 that older ones express
+    "log2": lambda x: jnp.log(x) / math.log(2),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": lambda x, *coefficients: reduce(
+        lambda total, a: total * x + a, jnp.broadcast_arrays(x, *coefficients)[:0:-1]
+    ),
+}
 _INDEXING = "dimension_numbers mode indices_are_sorted unique_indices"
 _SCATTERS = ("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
 _PARAMETERS = {
@@ -94,7 +101,7 @@ def bind(primitive: Primitive, params: Mapping[str, Any], args: Sequence[Any]) -
 
 
 def _is_call(eqn: JaxprEqn) -> bool:
-    is_named = eqn.primitive.name in _CALLS or eqn.primitive.name == _HIGH_LEVEL_CALL
+    is_named = eqn.primitive.name in (*_CALLS, *_FORMULAS, _HIGH_LEVEL_CALL)
     return is_named or _is_scatter_apply(eqn.primitive, eqn.params)
 
 
@@ -102,10 +109,9 @@ def called(eqn: JaxprEqn) -> Any:
     """The jaxpr, open or closed, that a call stands for."""
     if eqn.primitive.name in _CALLS:
         return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+    expand = _FORMULAS.get(eqn.primitive.name, partial(_scatter_apply, eqn.params))
     if eqn.primitive.name == _HIGH_LEVEL_CALL:
         expand = partial(eqn.primitive.to_lojax, **eqn.params)
-    else:
-        expand = partial(_scatter_apply, eqn.params)
     return jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars))
 
 

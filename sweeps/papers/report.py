@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from sweeps.papers.checks.comparison import as_text, describe_values
-from sweeps.papers.reproduction import FAILS, HOLDS, UNDECIDED
+from sweeps.papers.entries import FAILS, HOLDS, UNDECIDED
 
 PaperSection = Mapping[str, Any]
 """One paper's `citation`, `remarks`, `defaults`, `rows`, `examples` and `diagrams`."""

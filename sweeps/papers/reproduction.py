@@ -2,45 +2,18 @@
 
 import itertools
 import json
-import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from matplotlib.figure import Figure
-
-import sweeps
 from sweeps.errors import InputError
 from sweeps.papers import report
-from sweeps.papers.checks import attractors, bifurcations, equilibria
-from sweeps.papers.checks.comparison import ClaimCheck, describe_values
+from sweeps.papers.entries import check_claim, draw_diagram, draw_example
 from sweeps.papers.reading import Case, paper_names, read_paper
 from sweeps.paths import user_path, writable_file
-from sweeps.plots.layout.saving import save_compact
 
 REPORT = "report.md"
 _REPORT_JSON = "report.json"
-HOLDS, FAILS, UNDECIDED = "holds", "does not hold", "undecided"
-
-_CHECKS: dict[str, Callable[[Case], ClaimCheck]] = {
-    "equilibria": equilibria.count,
-    "equilibrium": equilibria.location,
-    "stability": equilibria.stability,
-    "mean_square": equilibria.mean_square,
-    "sensitivity": equilibria.sensitivity,
-    "inequality": equilibria.inequality,
-    "attractor": attractors.attractor,
-    "attractor_count": attractors.attractor_count,
-    "chaos": attractors.chaos,
-    "removal": attractors.removal,
-    "exit_probability": attractors.exit_probability,
-    "hopf": bifurcations.hopf,
-    "transcritical": bifurcations.transcritical,
-    "first_lyapunov": bifurcations.first_lyapunov,
-    "direction": bifurcations.direction,
-    "interval": bifurcations.interval,
-}
 
 
 def reproduce(
@@ -121,47 +94,3 @@ def _write(folder: Path, sections: dict[str, Any]) -> None:
     values = json.dumps({"papers": sections}, indent=1, allow_nan=False)
     (folder / _REPORT_JSON).write_text(values + "\n", "utf-8")
     (folder / REPORT).write_text(report.markdown(sections), "utf-8")
-
-
-def check_claim(claim: Case) -> dict[str, Any]:
-    """Run the check that the claim names. The row is plain JSON."""
-    outcome = _CHECKS[claim["check"]](claim)
-    return {
-        "id": f"{claim.model.name}.{claim['id']}",
-        "model": claim.model.name,
-        "source": claim["source"],
-        "what": outcome.what,
-        "setting": claim.setting,
-        "printed": claim["printed"],
-        "computed": outcome.computed,
-        "verdict": UNDECIDED if outcome.holds is None else HOLDS if outcome.holds else FAILS,
-        "evidence": f"{outcome.evidence} {claim.entry.get('note', '')}".strip(),
-    }
-
-
-def draw_example(case: Case, folder: Path) -> dict[str, Any]:
-    """Save an example's time series and phase portrait. Returns its entry in the report."""
-    run = sweeps.simulate(case.grid, until=case.entry.get("until"))
-    verdict = describe_values(attractors.verdict_of(run), ("kind", "survivors"))
-    text = f"Computed: {verdict}. {attractors.evidence_for(run)}"
-    return _save(case, sweeps.plot(run), folder) | {"text": text}
-
-
-def draw_diagram(case: Case, folder: Path) -> dict[str, Any]:
-    """Save a bifurcation diagram. Returns its entry, with the points that change stability."""
-    diagram = sweeps.bifurcations(case.grid)
-    points = sorted((p for p in diagram if p["changes_stability"]), key=lambda p: p["value"])
-    figure = sweeps.plot(diagram)
-    if "log" in case.entry:  # names a state to draw on a log scale
-        row = list(case.model.states).index(case["log"])
-        heights = np.concatenate([branch.states[:, row] for branch in diagram.branches])
-        figure.axes[row].set_ylim(heights[heights > 0].min() / 2, heights.max() * 2)
-        figure.axes[row].set_yscale("log", nonpositive="mask")
-    return _save(case, figure, folder, case.axis) | {"axis": case.axis, "points": points}
-
-
-def _save(case: Case, figure: Figure, folder: Path, axis: str = "") -> dict[str, Any]:
-    stem = "_".join(re.findall(r"[a-z0-9]+", f"{case['source']} {axis}".lower()))
-    file = f"{case.model.name}/{stem}.png"
-    save_compact(figure, folder / file, dpi=100)
-    return {"source": case["source"], "setting": case.setting, "file": file}
