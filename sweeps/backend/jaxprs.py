@@ -127,7 +127,7 @@ def shape_of(atom: Any) -> tuple[int, ...]:
 def unknown_parameter(eqn: JaxprEqn) -> str | None:
     """The name of a parameter that is set but that the rules ignore, so that none may be used."""
     known = _PARAMETERS.get(eqn.primitive.name, "").split()
-    given = (name for name, value in eqn.params.items() if value is not None)
+    given = (name for name, value in eqn.params.items() if value is not None and name != "accuracy")
     return next((name for name in given if name not in known and "sharding" not in name), None)
 
 

@@ -8,6 +8,7 @@ from sweeps.classify.flows import recurrence
 from tests.classify.summaries import FLOW, INPUTS, MEMORY, RUN, WINDOW, changed, check, pair, stage
 
 GIVEN = {"inputs": INPUTS, "window": WINDOW}
+UNSHOT = replace(FLOW, method="kvaerno5")
 
 
 def test_returns_close_with_each_population_kept_or_lost():
@@ -81,7 +82,7 @@ def test_a_small_gap_that_stops_falling_is_tried_at_a_finer_tolerance():
 
 def test_a_gap_that_stays_open_is_refined_twice_and_no_more():
     def factor(inputs, window):
-        return jnp.round(jnp.log10(recurrence.screen(FLOW, inputs, window)[0].memory.rtol_factor))
+        return jnp.round(jnp.log10(recurrence.screen(UNSHOT, inputs, window)[0].memory.rtol_factor))
 
     def gap(size, refined):
         names = "window.memory.notes.return_gap", "window.returns.farthest"
@@ -98,15 +99,13 @@ def test_a_gap_that_stays_open_is_refined_twice_and_no_more():
 
 
 def test_a_slow_cycle_that_is_not_shot_must_close_at_a_finer_tolerance():
-    unshot = replace(FLOW, method="kvaerno5")
-    assert not unshot.shoots
     cases = {
         "slow": (Go.AGENDA, {}),
         "quick": (recurrence.BEGIN_PERIOD, {"window.num_steps": 1000}),
         "at the finer tolerance": (recurrence.BEGIN_PERIOD, {"window.memory.rtol_factor": 1e-2}),
     }
     given = changed(GIVEN, {"window.memory.notes.return_gap": 1e-6})
-    check(lambda inputs, window: recurrence.screen(unshot, inputs, window)[1], given, cases)
+    check(lambda inputs, window: recurrence.screen(UNSHOT, inputs, window)[1], given, cases)
 
 
 def test_a_negligible_population_that_keeps_falling_has_no_weight():

@@ -104,7 +104,9 @@ def correct(
     )
     weight = jnp.where(shot.newton.vanishing, 0, weight)
     section = Section(run.state.t, y, weight, run.section.radius)
-    max_steps = step_allowance(flow, run.num_steps, rtol, next_rtol)
+    # A rough revolution may have stepped over a stiff layer that the next one will resolve.
+    expected = jnp.maximum(run.num_steps, (run.max_steps - SPARE_STEPS) / 2)
+    max_steps = step_allowance(flow, expected, rtol, next_rtol)
     return shooting, NextStart(run.tolerance._replace(rtol=next_rtol), section, max_steps)
 
 

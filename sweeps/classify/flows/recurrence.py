@@ -99,7 +99,7 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     is_unconfirmed &= (memory.rtol_factor == 1) & (window.run.tolerance.rtol >= inputs.rtol)
     due &= ~is_unconfirmed
     memory = memory.refined(is_blurred | rings | is_unconfirmed)
-    memory = memory.refined(stays_open & ~rings, times=2)
+    memory = memory.refined(stays_open & ~rings, _refinements(flow))
     keeps_length = is_closing | is_unconfirmed
     steps = jnp.where(keeps_length, window.previous.window_steps, memory.window_steps)
     # The steady fall of a negligible population would keep the others' returns from being seen.
@@ -233,7 +233,7 @@ def after_phase(
         (failures.has_outgrown_history(flow, run), failures.HAND_ON),
         trial_run=_run_over(flow, run._replace(tolerance=tolerance), orbit, NUM_PHASES),
         check=PhaseCheck(done + 1, jnp.where(is_this_phase, y, first_period), widest, allowed),
-        memory=memory.refined(is_split, times=2)._replace(return_radius=radius),
+        memory=memory.refined(is_split, _refinements(flow))._replace(return_radius=radius),
     )
 
 
@@ -260,6 +260,11 @@ def _history(flow: Flow, inputs: FlowInputs, run: Run) -> Array:
         return state.y[None]
     shares = jnp.arange(NUM_PHASES)[:, None] / NUM_PHASES
     return ring.evaluate(state.ring, state.t - shares * flow.delays(inputs).max(axis=0))[0]
+
+
+def _refinements(flow: Flow) -> int:
+    """How often the tolerance may be refined. Shooting refines its own, at far less cost."""
+    return 1 if flow.shoots else 2
 
 
 def _noise(window: Window) -> Lanes:
