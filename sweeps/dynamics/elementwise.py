@@ -49,6 +49,7 @@ class Elementwise:
         floats: dict[str, NodeRule] = common | {
             **{name: partial(add, name) for name in (*SMOOTH, "div", "pow", "floor")},
             "add_any": partial(add, "add"),
+            "sub": self._difference,
             "rsqrt": lambda a: add("div", self.one, add("sqrt", a)),
             "exp2": lambda a: add("pow", constant(2), a),
             "ceil": lambda a: self._negative(add("floor", self._negative(a))),
@@ -175,6 +176,13 @@ class Elementwise:
 
     def _negative(self, a: int) -> int:
         return self.add("mul", self.constant(-1), a)  # `0 - a` would lose the sign of a zero
+
+    def _difference(self, a: int, b: int) -> int:
+        """`a - b`. The graph takes `x - x` for 0, but JAX makes NaNs so, from a chosen infinity."""
+        node = self.graph.nodes[a]
+        if a == b and node.op == "select" and np.inf in map(self.graph.number, node.args):
+            return self.add("add", a, self._negative(a))
+        return self.add("sub", a, b)
 
     def _odd(self, function: NodeRule, a: int) -> int:
         """Evaluate at `a` the odd function that agrees with `function` from zero up."""
