@@ -3,9 +3,11 @@
 import math
 from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas
+import xarray as xr
 
 from sweeps.errors import InputError
 from sweeps.paths import blaming, writable_file
@@ -13,15 +15,12 @@ from sweeps.store.blocks import CellBox, extent, full_box, split_box, volume
 from sweeps.store.files import replacing
 from sweeps.store.reading import load
 
-if TYPE_CHECKING:
-    import xarray
-
 VALUES_IN_MEMORY = 2**22
 
 _WITHIN_A_CELL = ("state", "basin")
 
 
-def export(result: "xarray.Dataset | str | Path", file: str | Path) -> None:
+def export(result: xr.Dataset | str | Path, file: str | Path) -> None:
     """Write a result as CSV or NetCDF.
 
     A CSV file has a row for each cell, a column for each state of a variable, and labels by name.
@@ -57,9 +56,7 @@ def _slabs(shape: tuple[int, ...], size: int) -> Iterator[CellBox]:
     return split_box(full_box(shape), tuple(sides))
 
 
-def _write_csv(result: "xarray.Dataset", path: Path) -> None:
-    import pandas
-
+def _write_csv(result: xr.Dataset, path: Path) -> None:
     widest = max(result.data_vars.values(), key=lambda variable: variable.ndim)
     axes = [dim for dim in widest.dims if dim not in _WITHIN_A_CELL]
     shape = tuple(result.sizes[dim] for dim in axes)
@@ -71,9 +68,7 @@ def _write_csv(result: "xarray.Dataset", path: Path) -> None:
             table.to_csv(stream, header=number == 0, index=False, lineterminator="\n")
 
 
-def _columns(
-    slab: "xarray.Dataset", axes: list[Hashable], box: CellBox
-) -> Iterator[tuple[str, Any]]:
+def _columns(slab: xr.Dataset, axes: list[Hashable], box: CellBox) -> Iterator[tuple[str, Any]]:
     """The name and the values of each column of a slab."""
     sizes = dict(zip(axes, extent(box), strict=True))
     fixed = [name for name, coordinate in slab.coords.items() if not coordinate.ndim]
@@ -88,15 +83,13 @@ def _columns(
 
 def _flag_names(values: np.ndarray, attributes: dict[Any, Any]) -> Any:
     """Replace the codes of a CF flag variable by their names. Other values are left as they are."""
-    import pandas
-
     if "flag_meanings" not in attributes:
         return values
     names = dict(zip(attributes["flag_values"], attributes["flag_meanings"].split(), strict=True))
     return pandas.Series(values).map(names)
 
 
-def _write_netcdf(result: "xarray.Dataset", path: Path) -> None:
+def _write_netcdf(result: xr.Dataset, path: Path) -> None:
     try:
         import h5netcdf
         import h5py  # noqa: F401
@@ -112,7 +105,7 @@ def _write_netcdf(result: "xarray.Dataset", path: Path) -> None:
             _copy(variable, file, str(name))
 
 
-def _copy(variable: "xarray.Variable", file: Any, name: str) -> None:
+def _copy(variable: xr.Variable, file: Any, name: str) -> None:
     """Copy one variable into a NetCDF file, encoded as xarray would."""
     import h5py
 

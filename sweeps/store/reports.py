@@ -5,23 +5,22 @@ import json
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import xarray as xr
 
 from sweeps.store.files import replacing
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 REPORT_NAME = "verification.json"
 _REPORT_KEYS = ("agree", "disagree", "inconclusive", "rtol", "cells")
 
 
-def save_report(result: "xr.Dataset", folder: Path, report: Mapping[str, Any]) -> None:
+def save_report(result: xr.Dataset, folder: Path, report: Mapping[str, Any]) -> None:
     with replacing(folder / REPORT_NAME) as draft:
         draft.write_text(json.dumps({"sweep": _identity(result), **report}, indent=2), "utf-8")
 
 
-def load_report(result: "xr.Dataset", folder: Path) -> dict[str, Any] | None:
+def load_report(result: xr.Dataset, folder: Path) -> dict[str, Any] | None:
     """The stored report, or None if it is missing, damaged, or about a sweep since replaced."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         kept = json.loads((folder / REPORT_NAME).read_bytes())
@@ -30,7 +29,7 @@ def load_report(result: "xr.Dataset", folder: Path) -> dict[str, Any] | None:
     return None
 
 
-def _identity(result: "xr.Dataset") -> str:
+def _identity(result: xr.Dataset) -> str:
     """A hash of all that decides the result's numbers, which its display labels do not."""
     spec = json.loads(result.attrs["grid"]) | {"labels": None}
     keys = ("source_hash", "trace_hash", "versions", "complete")
