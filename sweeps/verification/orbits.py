@@ -39,7 +39,8 @@ _NAMES = {
     Label.CHAOS: "chaos",
 }
 MIN_ENDING_STEPS = 2**13  # before a slow drift can be told from none
-MIN_TORUS_RETURNS, FEW_LOOPS = 100, 8
+MIN_IRREGULAR_RETURNS = 100  # in a window: with fewer, a cycle may have had no chance to repeat
+FEW_LOOPS = 8
 MAX_DESCRIBED_STATES = 4
 
 
@@ -76,7 +77,9 @@ def ending(evidence: OrbitSoFar, irregular_too: bool) -> Ending | None:
         drift = np.max(evidence.swing_changes(), where=chosen, initial=0)
         if loops := section.exact_loops(10 * evidence.exact):
             kind, words = Label.LIMIT_CYCLE, f"a cycle of period {section.period(loops):.6g}"
-        elif not irregular_too or drift > MARGINS[Label.CHAOS].extreme:
+        elif not (irregular_too and len(section.times) >= MIN_IRREGULAR_RETURNS):
+            return None
+        elif drift > MARGINS[Label.CHAOS].extreme:
             return None
         elif parting := twins.exponent(follower, window, chosen, follower.steps_of_solver // 2):
             kind, words = Label.CHAOS, f"chaos with the exponent {parting.value:.2g}"
@@ -91,8 +94,7 @@ def ending(evidence: OrbitSoFar, irregular_too: bool) -> Ending | None:
 
 def _fills_a_curve(section: SectionReturns) -> bool:
     """Whether it is far from every cycle of a few loops, which it might be creeping towards."""
-    loops = min(section.closing(10 * STATE_RTOL), default=np.inf)
-    return len(section.times) >= MIN_TORUS_RETURNS and loops > FEW_LOOPS
+    return min(section.closing(10 * STATE_RTOL), default=np.inf) > FEW_LOOPS
 
 
 def _attracts(evidence: OrbitSoFar, kind: Label, chosen: np.ndarray, lost: np.ndarray) -> bool:
