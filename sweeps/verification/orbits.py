@@ -75,11 +75,10 @@ def ending(evidence: OrbitSoFar, irregular_too: bool) -> Ending | None:
     else:
         section = returns(follower, window, chosen)
         drift = np.max(evidence.swing_changes(), where=chosen, initial=0)
+        irregular_too &= len(section.times) >= MIN_IRREGULAR_RETURNS
         if loops := section.exact_loops(10 * evidence.exact):
             kind, words = Label.LIMIT_CYCLE, f"a cycle of period {section.period(loops):.6g}"
-        elif not (irregular_too and len(section.times) >= MIN_IRREGULAR_RETURNS):
-            return None
-        elif drift > MARGINS[Label.CHAOS].extreme:
+        elif not irregular_too or drift > MARGINS[Label.CHAOS].extreme:
             return None
         elif parting := twins.exponent(follower, window, chosen, follower.steps_of_solver // 2):
             kind, words = Label.CHAOS, f"chaos with the exponent {parting.value:.2g}"

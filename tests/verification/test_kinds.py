@@ -125,3 +125,20 @@ def test_a_result_of_the_first_release(tmp_path):
     zipfile.ZipFile(Path(__file__).parents[1] / "data/format_1.zip").extractall(tmp_path)
     for store in ("dense", "refined"):
         assert_all_agree(sweeps.verify(tmp_path / store, cells=2), 2)
+
+
+@pytest.mark.slow
+def test_a_long_stiff_cycle_of_resets_is_not_taken_for_chaos():
+    """Few of its periods fit in a window, and twins seem to part at each reset."""
+
+    @sweeps.model(
+        states={"x": 1.142, "theta": -1.764, "fast": 0.4053},
+        signed=("x", "fast"),
+        angles=("theta",),
+        events=[sweeps.when(lambda t, u, p: u.x - 0.6414, lambda t, u, p: {"x": 0.5409})],
+    )
+    def pendulum(t, u, p):
+        return 1.004 - 1.265 * u.x - jnp.sin(u.theta) - 0.1 * u.fast, u.x, 1e4 * (u.x - u.fast)
+
+    [cell] = sweeps.verify(sweeps.run({"model": pendulum}), model=pendulum)["cells"]
+    assert cell["label"] == "limit_cycle" and cell["outcome"] != "disagree"
