@@ -102,8 +102,8 @@ def _print_verdict(run: "xr.Dataset") -> None:
         stdout.print(f"Why: {ADVICE[reason]}.")
     if reason == Reason.STABILITY_UNDETERMINED:
         stdout.print(
-            "This run approaches that equilibrium, at the rates below. The model has no slopes "
-            "there, so other starts nearby may not."
+            "This run approaches that equilibrium, at the rates below. The model is not "
+            "differentiable there, so other starts nearby may not."
         )
     for name, title, map_unit in (
         ("period", "Period", " iterates"),

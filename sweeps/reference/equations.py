@@ -15,6 +15,7 @@ from sweeps.grid import return_checks
 from sweeps.model import Model
 from sweeps.model.definition import (
     NamedNoise,
+    angle_mask,
     call_per_state,
     call_scalar,
     derivatives,
@@ -62,7 +63,7 @@ class ModelEquations:
 
     @cached_property
     def angles(self) -> np.ndarray:
-        return np.array([name in self.model.angles for name in self.model.states])
+        return angle_mask(self.model)
 
     @cached_property
     def timed_events(self) -> tuple[Event, ...]:

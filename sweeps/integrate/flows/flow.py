@@ -24,6 +24,7 @@ from sweeps.integrate import chart, projection
 from sweeps.integrate.flows import ring, solvers
 from sweeps.integrate.schedule import Schedule, TimePiece
 from sweeps.model import Model
+from sweeps.model.definition import angle_mask
 
 Augmented = Float[Array, "rows lanes"]
 """The n coordinates, followed by any tangent vectors as a flattened (n, tangents) array."""
@@ -85,7 +86,7 @@ class Flow:
 
     @property
     def angles(self) -> np.ndarray:
-        return np.isin(list(self.model.states), self.model.angles)[:, None]
+        return angle_mask(self.model)[:, None]
 
     @property
     def tallies(self) -> np.ndarray:

@@ -22,6 +22,7 @@ from sweeps.integrate import projection
 from sweeps.integrate.maps import extended
 from sweeps.integrate.maps.extended import LN2, Extended, two_to
 from sweeps.model import Model
+from sweeps.model.definition import angle_mask
 
 MapParams = Float[Array, "params lanes"]
 """The model's parameters, then the level of each total that is held."""
@@ -71,7 +72,7 @@ class Map:
 
     @cached_property
     def angles(self) -> np.ndarray:
-        return np.array([name in self.model.angles for name in self.model.states])[:, None]
+        return angle_mask(self.model)[:, None]
 
     @property
     def graph(self) -> tuple[Graph, Sequence[int]]:
