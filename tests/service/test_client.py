@@ -3,7 +3,6 @@ import signal
 import subprocess
 import sys
 import time
-from functools import partial
 
 import pytest
 
@@ -79,12 +78,12 @@ def test_refusals_and_failures_are_explained(server, strict, tmp_path, monkeypat
 
 def test_ctrl_c_cancels_the_job(strict, tmp_path):
     (tmp_path / "stopped.toml").write_text('model = "stall"')
-    args = [sys.executable, "-m", "sweeps", "run", "--grid", tmp_path / "stopped.toml"]
-    args += ["--out", tmp_path / "out", "--server", strict.url]
     # Tests that run in the background would pass on their deafness to Ctrl-C.
-    listen = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
-    options = {"env": environment(TOKEN), "stderr": subprocess.DEVNULL, "preexec_fn": listen}
-    with subprocess.Popen(args, **options) as client:
+    code = "import signal, sweeps.cli; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    args = [sys.executable, "-c", f"{code}; sweeps.cli.main()"]
+    args += ["run", "--grid", tmp_path / "stopped.toml"]
+    args += ["--out", tmp_path / "out", "--server", strict.url]
+    with subprocess.Popen(args, env=environment(TOKEN), stderr=subprocess.DEVNULL) as client:
         try:
             wait_for(lambda: any(job["name"] == "stopped" for job in strict.jobs()))
             time.sleep(0.5)  # for the answer with the job's id to reach the client
