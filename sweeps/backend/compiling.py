@@ -142,7 +142,10 @@ def call_compiled(function: Callable, args: tuple, device: Device, donated: int 
 
 @cache
 def outermost_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` without YNNPACK, and with the first argument static. JAX refuses it when nested."""
+    """`jax.jit` without YNNPACK, and with the first argument static.
+
+    JAX refuses such options for a call within a traced function.
+    """
     options = known_options(_NO_YNNPACK, cpu_device())
     return jax.jit(function, static_argnums=0, compiler_options=options)
 

@@ -23,6 +23,7 @@ _FORMULAS: dict[str, Callable[..., Array]] = {  # the primitives of JAX 0.12 tha
         lambda total, a: total * x + a, jnp.broadcast_arrays(x, *coefficients)[:0:-1]
     ),
 }
+_EXPANDED = frozenset((*_CALLS, *_FORMULAS, _HIGH_LEVEL_CALL))
 _INDEXING = "dimension_numbers mode indices_are_sorted unique_indices"
 _SCATTERS = ("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
 _PARAMETERS = {
@@ -101,17 +102,19 @@ def bind(primitive: Primitive, params: Mapping[str, Any], args: Sequence[Any]) -
 
 
 def _is_call(eqn: JaxprEqn) -> bool:
-    is_named = eqn.primitive.name in (*_CALLS, *_FORMULAS, _HIGH_LEVEL_CALL)
-    return is_named or _is_scatter_apply(eqn.primitive, eqn.params)
+    return eqn.primitive.name in _EXPANDED or _is_scatter_apply(eqn.primitive, eqn.params)
 
 
 def called(eqn: JaxprEqn) -> Any:
     """The jaxpr, open or closed, that a call stands for."""
     if eqn.primitive.name in _CALLS:
         return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-    expand = _FORMULAS.get(eqn.primitive.name, partial(_scatter_apply, eqn.params))
-    if eqn.primitive.name == _HIGH_LEVEL_CALL:
+    if eqn.primitive.name in _FORMULAS:
+        expand = _FORMULAS[eqn.primitive.name]
+    elif eqn.primitive.name == _HIGH_LEVEL_CALL:
         expand = partial(eqn.primitive.to_lojax, **eqn.params)
+    else:
+        expand = partial(_scatter_apply, eqn.params)
     return jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars))
 
 
@@ -126,8 +129,8 @@ def shape_of(atom: Any) -> tuple[int, ...]:
 
 def unknown_parameter(eqn: JaxprEqn) -> str | None:
     """The name of a parameter that is set but that the rules ignore, so that none may be used."""
-    known = _PARAMETERS.get(eqn.primitive.name, "").split()
-    given = (name for name, value in eqn.params.items() if value is not None and name != "accuracy")
+    known = ["accuracy", *_PARAMETERS.get(eqn.primitive.name, "").split()]  # it only moves rounding
+    given = (name for name, value in eqn.params.items() if value is not None)
     return next((name for name in given if name not in known and "sharding" not in name), None)
 
 

@@ -52,17 +52,17 @@ def measure_step_loops() -> Iterator[dict[str, float]]:
         before, start = np.array(table.record("num_steps")[0]), time.perf_counter()
         visit(table, stage, queue, count)
         after = np.array(table.record("num_steps")[0])
-        seconds = time.perf_counter() - start
+        elapsed = time.perf_counter() - start
         steps = (after - before)[np.array(queue.slots)[:count], 0]
         lanes = table.programs.width(count)
         if table.programs.program(stage, lanes).is_native:
             lanes = LANES
         # A pool runs until its slowest lane is done. Lanes without a cell take no steps.
         pools = np.pad(steps, (0, -count % lanes)).reshape(-1, lanes)
-        visits.append((seconds, steps.sum(), pools.max(axis=1).sum() * lanes))
+        visits.append((elapsed, steps.sum(), pools.max(axis=1).sum() * lanes))
 
     measures: dict[str, float] = {}
     with patch.object(Table, "visit", measured_visit):
         yield measures
-    seconds, steps, capacity = np.sum(visits, axis=0)
-    measures.update(lane_occupancy=steps / capacity, ns_per_step=1e9 * seconds / steps)
+    elapsed, steps, capacity = np.sum(visits, axis=0)
+    measures.update(lane_occupancy=steps / capacity, ns_per_step=1e9 * elapsed / steps)

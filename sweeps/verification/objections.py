@@ -86,8 +86,9 @@ class OrbitSoFar(NamedTuple):
         now, before = self.swings(self.window), self.swings(self.earlier)
         return np.abs(now - before) / np.maximum(now, LEAST_SWING * self.sizes())
 
-    def oscillates(self, chosen: np.ndarray) -> bool:
-        return bool((chosen & (self.swings(self.window) > EXACT_GAP * self.sizes())).any())
+    def oscillates(self, chosen: np.ndarray, least: float = EXACT_GAP) -> bool:
+        """Whether a chosen state swings by more than this share of its size."""
+        return bool((chosen & (self.swings(self.window) > least * self.sizes())).any())
 
     def offset(self, seen: np.ndarray, claimed: np.ndarray) -> np.ndarray:
         """The distance between two values of each state. An angle's is that about the circle."""

@@ -63,12 +63,11 @@ def ending(evidence: OrbitSoFar, irregular_too: bool) -> Ending | None:
     follower, window, earlier = evidence
     lost = losses.is_fading(follower, window, earlier, losses.GONE_SHARE)
     chosen = ~lost & ~(follower.unread & (window.swing > earlier.swing))
-    swings, sizes = evidence.swings(window), evidence.sizes()
     long_enough = follower.steps >= MIN_ENDING_STEPS or follower.method.implicit or evidence.is_idle
     if not long_enough or not chosen.any() and not lost.any():
         return None
     at_rest = STATE_RTOL if follower.zigzags else EXACT_GAP
-    if not (chosen & (swings > at_rest * sizes)).any():
+    if not evidence.oscillates(chosen, at_rest):
         if follower.is_held_back and not evidence.is_idle:
             return None
         kind, words = Label.EQUILIBRIUM, "an equilibrium"
