@@ -35,5 +35,5 @@ $(BIN)/python:
 	@touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) -e '.[all,dev]'
+	$(INSTALL) -e '.[all,dev,ptx]'
 	@touch $@ .venv/.core

@@ -21,6 +21,7 @@ GROUPS = {
     "Sweeps": "run verify load export plot",
     "Trajectories": "simulate solve",
     "Analysis": "equilibria equilibrium bifurcations sensitivity reproduce",
+    "The machine": "doctor",
     "Errors": "InputError AnalysisError",
 }
 SECTION = re.compile(r"(?m)^(Args|Attributes|Returns|Raises|Example):\n")

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from sweeps.analysis.equilibria.implicit import equilibrium
     from sweeps.analysis.equilibria.listing import equilibria
     from sweeps.analysis.sensitivity import sensitivity
+    from sweeps.checkup.report import doctor
     from sweeps.papers.reproduction import reproduce
     from sweeps.plots.figure import plot
     from sweeps.reference.solve import solve
@@ -38,6 +39,7 @@ __all__ = [
     "around_equilibrium",
     "at",
     "bifurcations",
+    "doctor",
     "equilibria",
     "equilibrium",
     "every",
@@ -69,6 +71,7 @@ devices.set_defaults()
 # Imported on first use, so that a model file or `sweeps --help` does not wait for JAX.
 _HOMES = {
     "bifurcations": "analysis.bifurcations",
+    "doctor": "checkup.report",
     "equilibria": "analysis.equilibria.listing",
     "equilibrium": "analysis.equilibria.implicit",
     "export": "store.exporting",
@@ -84,7 +87,16 @@ _HOMES = {
 
 # `equilibrium` and `solve` are JAX functions, which run where their arguments are. `plot` seldom
 # needs JAX.
-_JOBS = ("bifurcations", "equilibria", "reproduce", "run", "sensitivity", "simulate", "verify")
+_JOBS = (
+    "bifurcations",
+    "doctor",
+    "equilibria",
+    "reproduce",
+    "run",
+    "sensitivity",
+    "simulate",
+    "verify",
+)
 
 
 @cache

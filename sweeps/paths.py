@@ -2,6 +2,7 @@
 
 import errno
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -98,3 +99,15 @@ def _printable(path: object) -> str:
     text = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(path))
     half = _MAX_PATH_CHARACTERS // 2
     return text if len(text) <= _MAX_PATH_CHARACTERS else f"{text[:half]}...{text[-half:]}"
+
+
+def cache_folder(name: str) -> Path:
+    """A folder of ours in the user's cache, made if need be. Without one, it raises `OSError`."""
+    chosen = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    default = "Library/Caches" if sys.platform == "darwin" else ".cache"
+    try:
+        folder = Path(chosen or Path.home() / default, "sweeps", name)
+    except RuntimeError as error:  # there is no home folder
+        raise OSError(str(error)) from None
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder

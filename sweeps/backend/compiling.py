@@ -1,6 +1,5 @@
 """How work is sized and compiled for each kind of device. Only this module knows XLA's options."""
 
-import sys
 import threading
 from collections.abc import Callable
 from enum import Enum
@@ -11,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sweeps.backend import backends
 from sweeps.backend.devices import Device, cpu_device, is_out_of_memory
 
 
@@ -45,17 +45,19 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
     Effort.LIGHT: _FENCED | _LIGHT,
     Effort.SMALL: _BASE_OPTIONS | _LIGHT,
 }
+MIN_LANES = 8  # to which a pool is narrowed when memory runs out
 _MIN_POOL_LANES = 4  # of a pool, however large its cells
 
 
 class Tuning(NamedTuple):
     """The sizes of the engine's pools and of its table of cells, on one kind of device."""
 
-    native: bool  # whether our compiler may be used in place of XLA's pools
+    backend: str  # XLA's pools also take what our compiler refuses
     widths: tuple[int, ...]  # lanes of XLA's pools: the usual width, then any for few cells
     pool_bytes: int  # the memory that a pool may take
     slots: int  # cells on the device at once
     table_bytes: int  # the memory that those cells may take
+    slots_last: bool = False  # whether the table has a number of all its cells side by side
 
     def fitted(self, cell_bytes: int, paths: int) -> "Tuning":
         """The tuning cut down for cells of this size, each of which fills `paths` lanes."""
@@ -75,17 +77,22 @@ class Tuning(NamedTuple):
         return self._replace(widths=widths, slots=slots, table_bytes=table_bytes)
 
 
-# Native code relies on the C library and calling convention of Linux and macOS.
-_IS_UNIX = sys.platform != "win32"
 # XLA rounds differently in each width, so a CPU has only one, and no batch alters a cell's bits.
-CPU = Tuning(native=_IS_UNIX, widths=(16,), pool_bytes=1 << 17, slots=8192, table_bytes=1 << 26)
+CPU = Tuning("native", widths=(16,), pool_bytes=1 << 17, slots=8192, table_bytes=1 << 26)
 ACCELERATOR = Tuning(
-    native=False, widths=(32_768, 1024), pool_bytes=1 << 31, slots=1 << 18, table_bytes=1 << 31
+    "xla", (32_768, 1024), pool_bytes=1 << 31, slots=1 << 18, table_bytes=1 << 31, slots_last=True
 )
+# A kernel takes any number of cells. The pool is that of noisy paths, and fills a large GPU.
+KERNEL = ACCELERATOR._replace(backend="kernel", widths=(1 << 17,))
+EMULATED_KERNEL = CPU._replace(backend="kernel", slots_last=True)
 
 
 def tuning_for(device: Device) -> Tuning:
-    return CPU if device.platform == "cpu" else ACCELERATOR
+    """The tuning of a sweep on this device, for the back end that has been chosen."""
+    backend = backends.for_sweep(device)
+    if device.platform != "cpu":
+        return KERNEL if backend == "kernel" else ACCELERATOR
+    return EMULATED_KERNEL if backend == "kernel" else CPU._replace(backend=backend)
 
 
 def is_wide(lanes: int) -> bool:
@@ -94,7 +101,7 @@ def is_wide(lanes: int) -> bool:
 
 
 class Compiled:
-    """A function lowered for one device, to be compiled by `ready` before it is called.
+    """A function traced for one device, to be compiled by `ready` before it is called.
 
     It overwrites its first `donated` arguments. `lanes` only records the width of its pools.
     """
@@ -115,12 +122,17 @@ class Compiled:
         )
         self._options = _options(effort, device)
         jitted = jax.jit(function, donate_argnums=range(donated), keep_unused=True)
-        self._program: Any = jitted.lower(*self.signature)
+        self._program: Any = jitted.trace(*self.signature)
+        self.jaxpr = self._program.jaxpr
 
     def ready(self) -> "Compiled":
         with jax.enable_x64(True):
-            self._program = self._program.compile(self._options)
+            self._program = self._program.lower().compile(self._options)
         return self
+
+    def text(self) -> str:
+        """The program that XLA has made, in its own language."""
+        return self._program.as_text()
 
     def __call__(self, *args: Any) -> Any:
         return self._program(*args)
@@ -132,11 +144,12 @@ _small_lock = threading.Lock()
 
 def call_compiled(function: Callable, args: tuple, device: Device, donated: int = 0) -> Any:
     """Call a small function, which is compiled once for arguments of these shapes."""
-    key = function, device, *(leaf.shape for leaf in jax.tree.leaves(args))
+    leaves, structure = jax.tree.flatten(args)
+    key = function, device, structure, *(leaf.shape for leaf in leaves)
     with _small_lock:
         if key not in _small_programs:
-            lowered = Compiled(function, args, device, effort=Effort.SMALL, donated=donated)
-            _small_programs[key] = lowered.ready()
+            traced = Compiled(function, args, device, effort=Effort.SMALL, donated=donated)
+            _small_programs[key] = traced.ready()
     return _small_programs[key](*args)
 
 

@@ -7,10 +7,11 @@ them does. So whatever needs a device asks here first. JAX itself is imported on
 import logging
 import math
 import os
+import re
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
@@ -169,6 +170,24 @@ def describe(devices: list[Device]) -> str:
     return "cpu" if first.platform == "cpu" else f"gpu ({len(devices)} x {first.device_kind})"
 
 
+def driver_version() -> str:
+    """The version of NVIDIA's driver, or "" if Linux does not tell."""
+    version = re.search(r"\d+\.\d[\d.]*", _read(Path("/proc/driver/nvidia/version")))
+    return version[0] if version else ""
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Where there is no driver, keep CUDA's libraries from saying so on stderr as they are loaded."""
+    with ExitStack() as stack:
+        if _may_find_gpu() and not driver_version():
+            with suppress(OSError):  # the process has no stderr
+                stack.callback(os.close, kept := os.dup(2))
+                stack.callback(os.dup2, kept, 2)
+                os.dup2(stack.enter_context(open(os.devnull, "wb")).fileno(), 2)
+        yield
+
+
 def is_out_of_memory(error: Exception) -> bool:
     """Whether an allocation failed. XLA tells that only in its message."""
     if isinstance(error, AnalysisError | InputError):
@@ -224,7 +243,8 @@ def _start_backends(platforms: str | None) -> bool:
     log.addFilter(note)
     jax.config.update("jax_platforms", platforms)
     try:
-        _running_platforms()
+        with quietly():
+            _running_platforms()
     except RuntimeError as error:
         _backends.fault = _backends.fault or str(error)
         return False
@@ -247,7 +267,7 @@ def _allow_restart() -> None:
 def _why_no_gpu() -> str:
     import jax
 
-    install = 'An NVIDIA card needs: pip install "jax[cuda12]".'
+    install = 'An NVIDIA card needs: pip install "bifurcation-sweeps[cuda]".'
     if jax.config.values["jax_platforms"] == "cpu":
         return f"JAX looks for no GPU, because JAX_PLATFORMS is cpu. Unset it. {install}"
     if _backends.fault:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,6 +14,18 @@ from jax import Array
 from sweeps.backend.stages import Resident
 
 _LARGE_LEAF = 256  # numbers per cell, above which a leaf is moved only by the stages that use it
+
+
+class SlotsLast(NamedTuple):
+    """A matrix of a table that has a column for each slot, so that a GPU's warp loads a row whole.
+
+    Large leaves stay slot by slot: a thread reads runs of numbers from them, at its own index.
+    """
+
+    matrix: Any
+
+
+Part = Array | SlotsLast
 
 
 class _Leaf(NamedTuple):
@@ -49,9 +62,16 @@ class RecordLayout:
         paths = [path for path, is_large in jax.tree.leaves_with_path(flags) if is_large]
         return [getattr(path[-1], "name", "") if path else "" for path in paths]
 
-    def shapes(self, cells: int) -> list[tuple[int, ...]]:
-        """The shapes of the parts in a table, which has the cells first."""
-        return [(cells, self.rows), *((cells, *x.shape) for x in self.leaves if x.is_large)]
+    @property
+    def sizes(self) -> list[int]:
+        """The numbers per cell in each part."""
+        return [self.rows, *(math.prod(leaf.shape) for leaf in self.leaves if leaf.is_large)]
+
+    def parts(self, slots: int, slots_last: bool) -> list[Any]:
+        """The shapes and types of the parts in a table."""
+        floats = partial(jax.ShapeDtypeStruct, dtype=np.float64)
+        matrix = SlotsLast(floats((self.rows, slots))) if slots_last else floats((slots, self.rows))
+        return [matrix, *(floats((slots, *leaf.shape)) for leaf in self.leaves if leaf.is_large)]
 
     def unpack(self, parts: Sequence[Any]) -> Any:
         """Rebuild the record from parts that have their cells last."""
@@ -72,13 +92,17 @@ class RecordLayout:
         return small, [x for x, leaf in pairs if leaf.is_large]
 
 
-def gather(part: Array, slots: Array) -> Array:
+def gather(part: Part, slots: Array) -> Array:
     """Read these slots of a table's part into an array with the lanes last."""
+    if isinstance(part, SlotsLast):
+        return part.matrix.at[:, slots].get(mode="promise_in_bounds")
     return jnp.moveaxis(part.at[slots].get(mode="promise_in_bounds"), 0, -1)
 
 
-def scatter(part: Array, slots: Array, values: Array | Resident) -> Array:
+def scatter(part: Part, slots: Array, values: Array | Resident) -> Part:
     """Write values that have the lanes last to these slots. A slot out of range is dropped."""
     if isinstance(values, Resident):  # the stage has written it in place
         return values.table
+    if isinstance(part, SlotsLast):
+        return SlotsLast(part.matrix.at[:, slots].set(values.astype(float), mode="drop"))
     return part.at[slots].set(jnp.moveaxis(values, -1, 0).astype(part.dtype), mode="drop")

@@ -15,7 +15,7 @@ from typer.core import TyperCommand
 
 from sweeps import __version__
 from sweeps.backend import devices
-from sweeps.cli import analysis, bench, files, plot, reproduce, run, serve, simulate, verify
+from sweeps.cli import analysis, bench, doctor, files, plot, reproduce, run, serve, simulate, verify
 from sweeps.cli.console import stderr
 from sweeps.errors import AnalysisError, InputError
 from sweeps.paths import blaming, user_path
@@ -115,6 +115,7 @@ _register(files.models)
 _register(files.init)
 _register(reproduce.reproduce, lambda _: "auto")
 _register(bench.bench, lambda options: options["device"])
+_register(doctor.doctor, lambda options: options["device"])
 _register(serve.serve)
 
 

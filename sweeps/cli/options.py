@@ -14,6 +14,13 @@ class DeviceChoice(StrEnum):
     GPU = "gpu"
 
 
+class BackendChoice(StrEnum):
+    AUTO = "auto"
+    NATIVE = "native"
+    KERNEL = "kernel"
+    XLA = "xla"
+
+
 def option(metavar: str, text: str, *flags: str, default: object = None) -> Any:
     """An option that takes a value. Its help `text` has to state the default."""
     return typer.Option(default, *flags, metavar=metavar, help=text, show_default=False)

@@ -15,9 +15,10 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 import sweeps
+from sweeps.backend import backends
 from sweeps.cli import grids, options
 from sweeps.cli.console import print_json, progress_bar, stderr, stdout
-from sweeps.cli.options import DeviceChoice, flag, option
+from sweeps.cli.options import BackendChoice, DeviceChoice, flag, option
 from sweeps.cli.summary import describe, summarise
 from sweeps.cli.verify import DEFAULT_CELLS, describe_report, verify_and_record
 from sweeps.errors import InputError
@@ -32,6 +33,12 @@ def run(
     set_: list[str] | None = options.SET,
     out: Path | None = option("DIR", "Where to write. Default: results/<name of the grid file>."),
     device: DeviceChoice = options.DEVICE,
+    backend: BackendChoice | None = typer.Option(
+        None,
+        case_sensitive=False,
+        help="What runs the steps. Default: SWEEPS_BACKEND, or else auto, the fastest that works.",
+        show_default=False,
+    ),
     refine: bool | None = typer.Option(
         None,
         help="Compute only near the borders between regimes, and infer the rest. "
@@ -52,13 +59,19 @@ def run(
     with _advising_to_resume(overwrite, local=server is None):
         if server is None:
             resolved = grids.from_options(grid, model, set_)
-            grids.prepare(resolved)
+            choice = backends.checked(backend and backend.value, device.value)
+            backends.begin_trial(choice)
+            with backends.using(choice):
+                grids.prepare(resolved)
             out = out or grids.default_folder(resolved)
-            sweep = partial(sweeps.run, resolved, device=device.value, scheduler=scheduler)
+            sweep = partial(
+                sweeps.run, resolved, device=device.value, backend=choice, scheduler=scheduler
+            )
         else:
-            if device is not DeviceChoice.AUTO or scheduler is not None:
+            if device is not DeviceChoice.AUTO or backend is not None or scheduler is not None:
                 raise InputError(
-                    "--device and --scheduler do not go with --server, which chooses for itself."
+                    "--device, --backend and --scheduler do not go with --server, which chooses "
+                    "for itself."
                 )
             from sweeps.service.client import run_remote
 

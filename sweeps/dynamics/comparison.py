@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sweeps.backend.devices import cpu_device
-from sweeps.backend.pools import Kernel
+from sweeps.backend.batched import Batched
 from sweeps.dynamics.evaluation import ModelArgs, evaluate
 from sweeps.dynamics.graph import Floats, Graph
 from sweeps.dynamics.reading import primitives_used
@@ -73,8 +72,8 @@ class _RateComparison:
             written = jnp.asarray(derivatives(model, *at), float)
             return values[: len(levels)], values[len(levels) :], written
 
-        kernel = Kernel(jax.vmap(one_point, -1, -1))
-        self.evaluate = lambda points, sides: _Evaluation(*kernel(cpu_device(), points, sides))
+        at_points = Batched(jax.vmap(one_point, -1, -1))
+        self.evaluate = lambda points, sides: _Evaluation(*at_points(points, sides))
 
     def first_difference(self) -> str | None:
         """Describe the first point at which a rate differs by more than rounding, if any does."""

@@ -1,7 +1,6 @@
 """From a batch of cells to their verdicts."""
 
-from collections.abc import Callable
-from itertools import chain
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -24,6 +23,17 @@ def check(model: Model, cells: Cells, settings: Settings) -> None:
     flows.check(model, cells, settings)
 
 
+def jobs(model: Model, cells: Cells, settings: Settings) -> Iterator[driver.StrategyJob]:
+    """The cells in groups, each with the strategy that it begins under."""
+    if model.discrete:
+        yield from maps.jobs(model, cells, settings)
+        return
+    noisy = noise.is_noisy(model, cells)
+    drift = settings if model.noise is None else noise.drift_settings(settings)
+    yield from flows.jobs(model, cells, np.flatnonzero(~noisy), drift)
+    yield from noise.jobs(model, cells, np.flatnonzero(noisy), settings)
+
+
 def classify(
     model: Model,
     cells: Cells,
@@ -35,17 +45,11 @@ def classify(
     """The verdict on each cell. After each round, `tick` is told how many more are decided."""
     device, tick = device or cpu_device(), tick or (lambda decided: None)
     noisy = noise.is_noisy(model, cells)
-    drift = settings if model.noise is None else noise.drift_settings(settings)
-    start = first_states(model, cells, device)
+    start = first_states(model, cells)
     present = (start > 0) | ~np.array(model.populations)[:, None]
     outcome = blank_outcome(len(start), len(noisy), model.noise is not None, bool(model.angles))
-    continuous_jobs = chain(
-        flows.jobs(model, cells, np.flatnonzero(~noisy), drift, device),
-        noise.jobs(model, cells, np.flatnonzero(noisy), settings, device),
-    )
-    jobs = maps.jobs(model, cells, settings) if model.discrete else continuous_jobs
     with single_threaded(len(start)):
-        driver.run(jobs, outcome, device, tick)
+        driver.run(jobs(model, cells, settings), outcome, device, tick)
 
     attractor = outcome["attractor"]
     has_attractor = (attractor != Label.UNDECIDED) & (attractor != Label.DIVERGED)

@@ -9,7 +9,6 @@ import numpy as np
 from sweeps.backend import compiling
 from sweeps.backend.devices import Device, is_out_of_memory, out_of_memory
 from sweeps.backend.lanes import take
-from sweeps.backend.pools import MIN_LANES
 from sweeps.backend.records import RecordLayout
 from sweeps.backend.stages import Strategy
 from sweeps.cells import Outcome
@@ -68,7 +67,7 @@ def _decide(job: StrategyJob, device: Device, tick: table.Tick) -> tuple[Outcome
         except Exception as error:
             if not is_out_of_memory(error):
                 raise
-            if (lanes := tuning.widths[0]) <= MIN_LANES:
+            if (lanes := tuning.widths[0]) <= compiling.MIN_LANES:
                 raise out_of_memory(device, f"{lanes} trajectories at a time") from error
         report(-sum(reported))  # the job starts again
         tuning = tuning.halved()

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sweeps.backend.devices import Device, cpu_device
+from sweeps.backend.batched import batched
 from sweeps.backend.lanes import distinct_columns, take
-from sweeps.backend.pools import kernel
 from sweeps.cells import Cells, Settings
 from sweeps.classify.flows.stiffness import IMPLICIT_STEP_COST, TO_IMPLICIT
 from sweeps.classify.flows.strategy import strategy
@@ -27,12 +26,10 @@ from sweeps.numerics.spectrum import spectral_radius
 LONGEST_STABLE_STEP = 3.5  # of an explicit solver, times the fastest rate
 
 
-def jobs(
-    model: Model, cells: Cells, rows: np.ndarray, settings: Settings, device: Device
-) -> Iterator[StrategyJob]:
+def jobs(model: Model, cells: Cells, rows: np.ndarray, settings: Settings) -> Iterator[StrategyJob]:
     """One job for each flow among the cells at `rows`."""
     method = solvers.ode_method(settings.method)
-    for group in group_cells(model, cells, rows, device):
+    for group in group_cells(model, cells, rows):
         members, count = take(cells, group.rows), len(group.rows)
         log = structure.logarithmic(model, members.params, group.delayed)
         arrays: dict[str, Any] = members._asdict() | {
@@ -78,8 +75,8 @@ def check(model: Model, cells: Cells, settings: Settings) -> None:
     delays = cells.params[param_rows(model, model.delays)]
     if not (delays > 0).any():
         return
-    linearise = kernel(Dynamics.linearise, Dynamics(model, True))
-    linear = linearise(cpu_device(), cells.initial, cells.params)
+    linearise = batched(Dynamics.linearise, Dynamics(model, True))
+    linear = linearise(cells.initial, cells.params)
     rate = spectral_radius(np.abs(linear.now) + np.abs(linear.lagged).sum(axis=0))
     steps = delays * np.where(np.isfinite(rate), rate, 0) / LONGEST_STABLE_STEP
     row, cell = np.unravel_index(np.argmax(steps), steps.shape)

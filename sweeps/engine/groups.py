@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sweeps.backend.devices import Device
+from sweeps.backend.batched import batched
 from sweeps.backend.lanes import distinct_columns, take
 from sweeps.backend.namespaces import Array
-from sweeps.backend.pools import kernel
 from sweeps.cells import Cells
 from sweeps.dynamics import inputs, structure, timetable
 from sweeps.dynamics.field import history
@@ -28,22 +27,20 @@ class CellGroup(NamedTuple):
     history_stops: np.ndarray | None
 
 
-def first_states(model: Model, cells: Cells, device: Device) -> np.ndarray:
+def first_states(model: Model, cells: Cells) -> np.ndarray:
     """The states at time zero, on which a history function has the last word."""
     if model.history is None:
         return cells.initial
     t = np.zeros(cells.initial.shape[-1])
-    return kernel(history, model)(device, t, cells.initial, cells.params)
+    return batched(history, model)(t, cells.initial, cells.params)
 
 
-def group_cells(
-    model: Model, cells: Cells, rows: np.ndarray, device: Device
-) -> Iterator[CellGroup]:
+def group_cells(model: Model, cells: Cells, rows: np.ndarray) -> Iterator[CellGroup]:
     """Group the cells at `rows`, so that none pays for a delay or a forcing that is off."""
     if not len(rows):
         return
     cells = take(cells, rows)
-    params, start = cells.params, first_states(model, cells, device)
+    params, start = cells.params, first_states(model, cells)
     delayed = (params[param_rows(model, model.delays)] > 0).any(axis=0)
     forced = structure.is_forced(model, params)
     in_period = in_history = in_input_phase = np.zeros((0, len(rows)))

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sweeps.backend.devices import cpu_device
+from sweeps.backend.batched import batched
+from sweeps.backend.compiling import MIN_LANES
 from sweeps.backend.lanes import distinct_columns, take
-from sweeps.backend.pools import MIN_LANES, kernel
 from sweeps.backend.stages import Counts, Flags, PerState
 from sweeps.cells import Cells, Settings
 from sweeps.classify.maps.records import MapInputs, MapProgress
@@ -64,13 +64,13 @@ def iterates(
     states = np.full((len(times), n, count), np.nan)
     dither, transient = np.broadcast_to(dither, count), np.broadcast_to(transient, count)
     for system, rows, group in _systems(model, cells, np.zeros((n, count), bool)):
-        begin, record = (kernel(f, system, lanes=MIN_LANES) for f in (_begin, _record))
+        begin, record = (batched(f, system, lanes=MIN_LANES) for f in (_begin, _record))
         arguments = group, dither[rows], transient[rows]
         num_batches = math.ceil(len(rows) * n * ITERATES_PER_CALL / MAX_RECORDED_VALUES)
         for batch in np.array_split(np.arange(len(rows)), num_batches):
-            iteration, z = begin(cpu_device(), *take(arguments, batch))
+            iteration, z = begin(*take(arguments, batch))
             for first in range(0, int(times[-1]) + 1, ITERATES_PER_CALL):
-                z, recorded = record(cpu_device(), iteration, z)
+                z, recorded = record(iteration, z)
                 wanted = slice(*np.searchsorted(times, [first, first + ITERATES_PER_CALL]))
                 states[wanted, :, rows[batch]] = recorded[(times[wanted] - first).astype(int)]
                 if np.isnan(recorded[-1]).all():

@@ -8,9 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sweeps.backend.devices import Device, cpu_device
+from sweeps.backend.batched import batched
 from sweeps.backend.lanes import take
-from sweeps.backend.pools import kernel
 from sweeps.backend.stages import Counts, Go, Move, PerState, Stage, Strategy, move
 from sweeps.cells import Cells, Settings
 from sweeps.classify.noise.strategy import STAGES, Ensemble, NoiseInputs
@@ -53,15 +52,13 @@ def drift_settings(settings: Settings) -> Settings:
     return settings
 
 
-def jobs(
-    model: Model, cells: Cells, rows: np.ndarray, settings: Settings, device: Device
-) -> Iterator[StrategyJob]:
+def jobs(model: Model, cells: Cells, rows: np.ndarray, settings: Settings) -> Iterator[StrategyJob]:
     """The jobs that decide the noisy cells at `rows` of the batch."""
     if not len(rows):
         return
     no_centre, paths = np.ones(len(rows), bool), max(settings.paths, MIN_PATHS)
     no_steps = np.zeros_like(rows)
-    for equation, members, setup in setups(model, take(cells, rows), settings, device):
+    for equation, members, setup in setups(model, take(cells, rows), settings):
         no_centre[members] = False
         max_steps = np.full(len(members), max(settings.max_steps // MAX_STEPS_DIVISOR, 1), float)
         inputs = NoiseInputs._make([setup, max_steps])
@@ -105,7 +102,7 @@ def _undecided_job(
 
 
 def setups(
-    model: Model, cells: Cells, settings: Settings, device: Device
+    model: Model, cells: Cells, settings: Settings
 ) -> Iterator[tuple[ItoEquation, np.ndarray, PathSetup]]:
     """Each distinct equation, with its cells' rows and setup. Noise without a centre has none."""
     method, centre = solvers.sde_method(settings.method), np.zeros_like(cells.initial)
@@ -113,7 +110,7 @@ def setups(
         from sweeps.steady.search import coexistence  # slow to import, and seldom needed
 
         centre = coexistence(model, cells)
-    for group in group_cells(model, cells, np.flatnonzero(np.isfinite(centre).all(axis=0)), device):
+    for group in group_cells(model, cells, np.flatnonzero(np.isfinite(centre).all(axis=0))):
         setup = _setup(model, take(cells, group.rows), group, centre[:, group.rows], settings)
         equation = ItoEquation(model, group.delayed, method)
         capacity, logs = INITIAL_HISTORY_POINTS * group.delayed, np.all(setup.log, axis=0)
@@ -192,7 +189,7 @@ def check(model: Model, cells: Cells, settings: Settings) -> None:
     if not delays.any():
         return
     row, cell = np.unravel_index(delays.argmax(), delays.shape)
-    for equation, _, setup in setups(model, take(noisy, np.array([cell])), settings, cpu_device()):
+    for equation, _, setup in setups(model, take(noisy, np.array([cell])), settings):
         steps = _steps_per_delay(equation, setup)
         needed = affordable = int(history.num_enlargements(equation.capacity, steps))
         while affordable and paths * _path_bytes(_enlarged(equation, affordable)) > MAX_CELL_BYTES:
@@ -213,7 +210,7 @@ def sample_paths(model: Model, cell: Cells, settings: Settings, times: np.ndarra
     zero shows that population negative at the next time, and is NaN from then on.
     """
     check(model, cell, settings)
-    for equation, _, setup in setups(model, cell, settings, cpu_device()):  # one at most
+    for equation, _, setup in setups(model, cell, settings):  # one at most
         if equation.capacity:
             steps = _steps_per_delay(equation, setup)
             equation = _enlarged(equation, int(history.num_enlargements(equation.capacity, steps)))
@@ -230,16 +227,16 @@ class PathSampler:
 
     def __init__(self, equation: ItoEquation, setup: PathSetup, num_paths: int) -> None:
         self.equation, self.setup = equation, rounds.per_path(setup, num_paths)
-        self.paths: PathState = kernel(rounds.begin, equation)(cpu_device(), self.setup)
+        self.paths: PathState = batched(rounds.begin, equation)(self.setup)
         self._states = np.asarray(self.setup.start)
 
     def advance(self, num_steps: np.ndarray | int, until: float = np.inf) -> rounds.PathWindow:
         """Step each path up to this count of steps, a round's worth at most, or to this time."""
         zero = np.zeros(len(self.paths.t))
         fenced = self.equation.method == solvers.DEFAULT_SDE_METHOD
-        run = kernel(_advance, self.equation, fenced=fenced)
+        run = batched(_advance, self.equation, fenced=fenced)
         stop = StopAt._make([zero + num_steps, zero + until])
-        self.paths, window, self._states = run(cpu_device(), self.paths, self.setup, stop)
+        self.paths, window, self._states = run(self.paths, self.setup, stop)
         return window
 
     def states_at(self, time: float, max_steps: int) -> np.ndarray:

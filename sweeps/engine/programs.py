@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sweeps.backend import backends
 from sweeps.backend.compiler.refusals import Unsupported
 from sweeps.backend.compiling import Compiled, Effort, Tuning
 from sweeps.backend.devices import Device
 from sweeps.backend.lanes import fence
 from sweeps.backend.pools import Runner, tracing_for, with_runner
-from sweeps.backend.records import RecordLayout, gather, scatter
+from sweeps.backend.records import RecordLayout, SlotsLast, gather, scatter
 from sweeps.backend.stages import Go, Move, Resident, Stage, Strategy
 from sweeps.engine import slowdown
 
@@ -48,8 +49,8 @@ class StageProgram(NamedTuple):
     compiled: Future[Compiled]
     writes: dict[str, RecordLayout]
     changes: dict[str, tuple[int, ...]]  # the parts of each record that it writes
-    is_native: bool
-    refusal: Unsupported | None = None  # why XLA runs it, or its noisy paths, and not native code
+    backend: str  # of the stage itself: its noisy paths may have another
+    refusal: Unsupported | None = None  # why XLA runs it, or its noisy paths, and not our compiler
 
     def apply(self, records: dict[str, list], places: Places, queue: SlotQueue) -> Places:
         """Run on a queue, replace the parts of `records` that change, and return the new places."""
@@ -83,25 +84,38 @@ class Programs:
     def program(self, stage: Stage, lanes: int) -> StageProgram:
         """A stage's program. It is traced at once, and compiled in the background."""
         if (stage, lanes) not in self._by_stage:
-            with self._lock, tracing_for(self.tuning) as refusals:
+            with self._lock, tracing_for(self.tuning.backend) as refusals:
                 key = stage.function, tuple(self._reads(stage).values()), lanes
                 if key not in self._by_function:
                     # A cell of many noisy paths gives those to `across_lanes` instead.
-                    native = self.strategy.paths == 1
-                    program = with_runner(partial(self._trace, stage, lanes), lanes, native)
+                    generated = self.strategy.paths == 1
+                    program = with_runner(partial(self._trace, stage, lanes), lanes, generated)
                     self._by_function[key] = program._replace(refusal=next(iter(refusals), None))
                 for name, layout in self._by_function[key].writes.items():
                     known = self.layouts.setdefault(stage.records.get(name, name), layout)
                     assert known == layout, f"{stage.function.__name__} reshapes {name}"
                 self._by_stage[stage, lanes] = self._by_function[key]
         program = self._by_stage[stage, lanes]
-        if program.refusal and stage.integrates:  # the other stages take little of a run's time
-            slowdown.warn(self.strategy.system, program.refusal)
+        backend = self.tuning.backend
+        # On a CPU, the stages that take no steps take little of a run's time.
+        if program.refusal and (stage.integrates or backend == "kernel"):
+            slowdown.warn(self.strategy.system, program.refusal, backend)
+            backends.note_used("xla")
+        elif stage.integrates:
+            backends.note_used(backend)
         return program
+
+    def traced_stages(self) -> list[Stage]:
+        """The stages that have been asked for. Each follows the writers of what it reads."""
+        return list(dict.fromkeys(stage for stage, _ in self._by_stage))
 
     def width(self, count: int) -> int:
         """The lanes of the narrowest pool that holds so many cells, or else of the widest."""
         return min((x for x in self.tuning.widths if x >= count), default=self.tuning.widths[0])
+
+    def parts(self, layout: RecordLayout) -> list[Any]:
+        """The shapes and types of a record's parts in the table."""
+        return layout.parts(self.slots, self.tuning.slots_last)
 
     def _reads(self, stage: Stage) -> dict[str, RecordLayout]:
         return {name: self.layouts[stage.records.get(name, name)] for name in stage.reads}
@@ -130,12 +144,19 @@ class Programs:
             merged = {name: kept[name] | written.get(name, {}) for name in reads}
             table = {name: [parts[i] for i in sorted(parts)] for name, parts in merged.items()}
             new = one_pool(table, slots, places.agenda[slots], queue.code)
-            return jax.tree.map(lambda part, x: scatter(part, slots, x), (written, places), new)
+            return jax.tree.map(
+                lambda part, x: scatter(part, slots, x),
+                (written, places),
+                new,
+                is_leaf=lambda part: isinstance(part, SlotsLast),
+            )
 
         def run(written: RecordParts, places: Places, kept: RecordParts, queue: SlotQueue) -> tuple:
             # The cells that would leave a step loop's last pool half empty wait for more.
             full = stage.integrates
-            return runner.loop(queue.length, step, (written, places), (kept, queue), full)
+            return runner.loop(
+                queue.length, self.slots, step, (written, places), (kept, queue), full
+            )
 
         run.__name__ = stage.function.__name__
         integers: Any = partial(jax.ShapeDtypeStruct, dtype=np.int64)
@@ -144,17 +165,14 @@ class Programs:
         changes = {name: tuple(parts) for name, parts in changed.items()}
         written, kept = _split_written(self._table_shapes(reads | writes), changes)
         args = written, Places(per_slot, per_slot), kept, SlotQueue(per_slot, number, number)
-        effort = Effort.SMALL if runner.is_native else Effort.LIGHT
-        if stage.integrates and not runner.is_native:
+        effort = Effort.LIGHT if runner.backend == "xla" else Effort.SMALL
+        if stage.integrates and runner.backend == "xla":
             effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
         compiled = Compiled(run, args, self.device, width, effort=effort, donated=2)
-        return StageProgram(_compilers.submit(compiled.ready), writes, changes, runner.is_native)
+        return StageProgram(_compilers.submit(compiled.ready), writes, changes, runner.backend)
 
     def _table_shapes(self, layouts: dict[str, RecordLayout]) -> dict[str, list]:
-        return {
-            name: [jax.ShapeDtypeStruct(shape, float) for shape in layout.shapes(self.slots)]
-            for name, layout in layouts.items()
-        }
+        return {name: self.parts(layout) for name, layout in layouts.items()}
 
     def _next_places(self, move: Move, agenda: Array, current: Array) -> Places:
         """Where a move sends each lane, from the stage whose code is `current`."""
@@ -171,7 +189,7 @@ class Programs:
         return Places(code, agenda - lowest_bit)
 
 
-def _load(layout: RecordLayout, parts: Sequence[Array], slots: Array, stage: Stage) -> Any:
+def _load(layout: RecordLayout, parts: Sequence[Any], slots: Array, stage: Stage) -> Any:
     """The record in these slots of the table, as a stage takes it."""
     large = (
         Resident(part, slots) if name == stage.resident else gather(part, slots)

@@ -1,4 +1,4 @@
-"""The warning that a step loop on a CPU was left to XLA, with what the user can change."""
+"""The warning that a stage was left to XLA, with what the user can change."""
 
 from collections.abc import Hashable
 
@@ -13,17 +13,18 @@ from sweeps.integrate.noise import solvers as noise_solvers
 from sweeps.model import Model
 
 
-def warn(system: Hashable, refusal: Unsupported) -> None:
-    """Warn that native code refused a stage, and blame its size, its model or its solver."""
+def warn(system: Hashable, refusal: Unsupported, backend: str) -> None:
+    """Warn that our compiler refused a stage, and blame its size, its model or its solver."""
     model, diffrax_method = _model_and_diffrax_method(system)
-    cause, remedy = f"native code has no rule for {refusal}", ""
+    code = "native code" if backend == "native" else "a kernel"
+    cause, remedy = f"{code} has no rule for {refusal}", ""
     if isinstance(refusal, TooLarge):
-        cause = f"a step is too large for native code ({refusal})"
+        cause = f"a step is too large for {code} ({refusal})"
     elif refusal.primitive in primitives_used(model):
         cause = f"it uses `{refusal.primitive}`, and {cause}"
         remedy = " If you can, write the model without it."
     elif diffrax_method:
-        cause = f'native code cannot run diffrax\'s solver "{diffrax_method}"'
+        cause = f'{code} cannot run diffrax\'s solver "{diffrax_method}"'
         remedy = " Leave `method` out of [solver] to use the default."
     effect = "So XLA runs its steps, which is as accurate but several times slower."
     fallbacks.warn(model, "xla", f"{cause}. {effect}{remedy}")

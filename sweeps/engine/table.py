@@ -16,7 +16,7 @@ from jax import Array
 
 from sweeps.backend.compiling import call_compiled
 from sweeps.backend.devices import Device
-from sweeps.backend.records import gather, scatter
+from sweeps.backend.records import Part, RecordLayout, gather, scatter
 from sweeps.backend.stages import Stage
 from sweeps.engine.programs import DECIDED, FIRST_STAGE, VACANT, Places, Programs, SlotQueue
 
@@ -53,12 +53,12 @@ class Table:
     def __init__(self, programs: Programs, cells: int) -> None:
         self.programs, self.cells = programs, cells
         self.sent = self.received = self.decided = 0
-        self._device, self._records = programs.device, dict[str, list[Array]]()
+        self._device, self._records = programs.device, dict[str, list[Part]]()
         # Slots that have had no cell yet count as decided, so that an exchange fills them.
         self._unused = min(cells, programs.slots)
         code = np.where(np.arange(programs.slots) < cells, DECIDED, VACANT)
         self._places = Places(*send([code, np.zeros_like(code)], self._device))
-        self._cell = self._zeros((programs.slots, 1))  # the number of the cell in each slot
+        (self._cell,) = self._zeros(programs.layouts["num_steps"])  # the number of each slot's cell
         self._results = np.empty((0, cells))  # a row of steps, then the rows of the verdict
         self._block = max(programs.slots // EXCHANGE_BLOCKS, 1)
         # The bonus is added to a queue's length, for each code. It puts a stage that only judges
@@ -124,20 +124,22 @@ class Table:
 
     def verdicts(self) -> tuple[Any, np.ndarray]:
         layout, rows = self.programs.layouts["verdict"], self._results[1:]
-        sizes = np.cumsum([np.prod(shape[1:]) for shape in layout.shapes(0)])
+        sizes = np.cumsum(layout.sizes)
         return layout.unpack(np.split(rows, sizes[:-1])), self._results[0].astype(np.int64)
 
-    def record(self, name: str) -> list[Array]:
+    def record(self, name: str) -> list[Part]:
         """The parts of a record for all slots, which are allocated on first use."""
         if name not in self._records:
-            shapes = self.programs.layouts[name].shapes(self.programs.slots)
-            self._records[name] = list(map(self._zeros, shapes))
+            self._records[name] = self._zeros(self.programs.layouts[name])
         return self._records[name]
 
-    def _zeros(self, shape: tuple[int, ...]) -> Array:
-        if self._device.platform == "cpu":  # a copy is free there, and `jnp.zeros` would compile
-            return jax.device_put(np.zeros(shape), self._device)
-        return jnp.zeros(shape, device=self._device)
+    def _zeros(self, layout: RecordLayout) -> list[Part]:
+        def zeros(part: jax.ShapeDtypeStruct) -> Array:
+            if self._device.platform == "cpu":  # a copy is free there, and `jnp.zeros` compiles
+                return jax.device_put(np.zeros(part.shape), self._device)
+            return jnp.zeros(part.shape, device=self._device)
+
+        return jax.tree.map(zeros, self.programs.parts(layout))
 
 
 def fetch(array: Array) -> np.ndarray:
@@ -163,8 +165,8 @@ def _schedule(codes: Array, bonus: Array, min_decided: Array) -> tuple[SlotQueue
 
 
 @lru_cache
-def _block_reader(block: int) -> Callable[[list[Array], Array], Array]:
-    def read_block(parts: list[Array], slots: Array) -> Array:
+def _block_reader(block: int) -> Callable[[list[Part], Array], Array]:
+    def read_block(parts: list[Part], slots: Array) -> Array:
         return jnp.concatenate([gather(part, slots[:block]).reshape(-1, block) for part in parts])
 
     return read_block
@@ -181,8 +183,8 @@ def _vacate(places: Places, queue: SlotQueue, count: Array) -> Places:
 
 
 def _admit(
-    table: tuple[Places, list[Array]], queue: SlotQueue, counts: tuple, new: list[Array]
-) -> tuple[Places, list[Array]]:
+    table: tuple[Places, list[Part]], queue: SlotQueue, counts: tuple, new: list[Array]
+) -> tuple[Places, list[Part]]:
     """Vacate a queue's first slots and put new cells in some. `counts` has those two numbers.
 
     The table's arrays are the cells' numbers, their steps and the parts of their inputs. The first

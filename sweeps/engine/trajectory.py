@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sweeps.backend.devices import cpu_device
+from sweeps.backend.batched import batched
+from sweeps.backend.compiling import MIN_LANES
 from sweeps.backend.lanes import choose, take
-from sweeps.backend.pools import MIN_LANES, kernel
 from sweeps.backend.stages import Flags, Lanes, PerState, StateFlags
 from sweeps.cells import Cells, Settings
 from sweeps.classify.flows import failures, stiffness, windows
@@ -42,12 +42,12 @@ def trajectory(model: Model, cells: Cells, settings: Settings, times: np.ndarray
     """
     if model.noise is not None:
         settings = drift_settings(settings)
-    count, device = cells.initial.shape[-1], cpu_device()
+    count = cells.initial.shape[-1]
     times = np.broadcast_to(np.asarray(times, float).reshape(len(times), -1), (len(times), count))
-    states = np.where(times[:, None] <= 0, first_states(model, cells, device), np.nan)
+    states = np.where(times[:, None] <= 0, first_states(model, cells), np.nan)
     with np.errstate(all="ignore"):
         for rows in np.array_split(np.arange(count), -(-count // MAX_RECORDED_CELLS)):
-            for job in flows.jobs(model, cells, rows, settings, device):
+            for job in flows.jobs(model, cells, rows, settings):
                 assert isinstance(job.strategy.system, Flow)
                 _fill_in(job.strategy.system, job.rows, job.inputs, times, states)
     return states
@@ -57,9 +57,9 @@ def _fill_in(
     flow: Flow, rows: np.ndarray, inputs: FlowInputs, times: np.ndarray, states: np.ndarray
 ) -> None:
     """Write the states of the cells at `rows`. One that needs another flow starts afresh."""
-    device, num_steps = cpu_device(), 0
-    advance = kernel(_advance, flow, fenced=flow.fenced, lanes=MIN_LANES)
-    progress = kernel(_begin, flow, lanes=MIN_LANES)(device, inputs)
+    num_steps = 0
+    advance = batched(_advance, flow, fenced=flow.fenced, lanes=MIN_LANES)
+    progress = batched(_begin, flow, lanes=MIN_LANES)(inputs)
     if flow.has_events:  # some may fire at once
         start = chart.to_states(progress.state.y, flow.log(inputs))
         states[..., rows] = np.where(times[:, None, rows] <= 0, start, states[..., rows])
@@ -70,7 +70,7 @@ def _fill_in(
 
     while len(rows):
         t0, until = progress.state.t, times[-1, rows]
-        progress, dense = advance(device, inputs, progress, until)
+        progress, dense = advance(inputs, progress, until)
         _interpolate(dense, t0, flow.log(inputs), rows, times, states)
         state, num_steps = progress.state, num_steps + STEPS_PER_CALL
         active = (state.t < until) & (num_steps < inputs.max_steps)
@@ -84,7 +84,7 @@ def _fill_in(
         if num_steps % STIFFNESS_CHECK_STEPS == 0:
             active &= state.t > t0
             if not flow.implicit:
-                stiff = active & kernel(_is_stiff, flow, lanes=MIN_LANES)(device, inputs, progress)
+                stiff = active & batched(_is_stiff, flow, lanes=MIN_LANES)(inputs, progress)
                 max_steps = inputs.max_steps // stiffness.IMPLICIT_STEP_COST
                 hand_on(stiffness.TO_IMPLICIT, stiff, inputs._replace(max_steps=max_steps))
                 active &= ~stiff

@@ -11,6 +11,7 @@ from jaxtyping import Inexact
 
 from sweeps.backend import compiler
 from sweeps.backend.namespaces import Array, SameArray, namespace, one_by_one
+from sweeps.numerics import in_thread
 
 _MAX_COMPARED_ROWS = 4  # up to this size, comparing rows finds the pivot sooner than argmax
 _MAX_GAUSS_JORDAN = 10  # LAPACK is faster than our elimination on larger matrices
@@ -30,7 +31,8 @@ def solve(
     elif len(matrix) <= _MAX_GAUSS_JORDAN:
         return xp.asarray(_gauss_jordan(matrix, right))
     elif compiler.is_tracing():
-        solution = one_by_one(_solve_in_native_code, matrix, right)
+        routine = _solve_in_native_code if compiler.target() == "native" else in_thread.solve
+        solution = one_by_one(routine, matrix, right)
     else:
         # On a GPU, LAPACK would cost a library call per matrix or a trip to the host.
         by_lapack = partial(one_by_one, jnp.linalg.solve)

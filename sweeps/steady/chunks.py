@@ -70,5 +70,5 @@ def trace_chunk(
     def trace(runner: Runner) -> _T:
         return runner.map(lambda x: function(system, x, *shared), lanes, count, transposed=True)
 
-    # Native code takes only 64-bit arguments, and cannot close over the traced system.
-    return with_runner(trace, _POOL_LANES, native=False)
+    # Our compiler takes only 64-bit arguments, and cannot close over the traced system.
+    return with_runner(trace, _POOL_LANES, generated=False)

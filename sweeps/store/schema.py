@@ -2,6 +2,7 @@
 
 import json
 import platform
+from collections.abc import Iterable
 from enum import IntEnum
 from functools import cache
 from importlib import metadata
@@ -113,8 +114,14 @@ def attributes(grid: Grid, device: str) -> dict[str, Any]:
         "trace_hash": grid.trace_hash,
         "versions": _versions(),
         "device": device,
+        "backend": "",
         "complete": 0,
     }
+
+
+def listing(listed: str, names: Iterable[str]) -> str:
+    """An attribute that lists names, such as `device`, with any of these that it lacks."""
+    return "; ".join(dict.fromkeys([*filter(None, listed.split("; ")), *sorted(names)]))
 
 
 @cache

@@ -190,12 +190,14 @@ class DiskStore:
 
     def record_resuming(self, device: str) -> None:
         """Add this run's device, and record the hashes of its model, whose comments may differ."""
-        grid, devices = self._grid, _metadata(self._path)["attributes"]["device"].split("; ")
-        if device not in devices:
-            self._set_attributes(device="; ".join([*devices, device]))
+        grid = self._grid
+        self._add_to_listing("device", [device])
         if not grid.doubt:
             self._set_attributes(trace_hash=grid.trace_hash, source_hash=grid.source_hash)
         self.record_labels()
+
+    def record_backends(self, backends: Iterable[str]) -> None:
+        self._add_to_listing("backend", backends)
 
     def record_labels(self) -> None:
         """Store the grid's display labels, which may change without changing what is computed."""
@@ -231,6 +233,11 @@ class DiskStore:
         key = ".".join(map(str, ["c", *position, *[0] * len(self._fields[name].dims)]))
         return os.path.join(self._path, name, key)
 
+    def _add_to_listing(self, attribute: str, names: Iterable[str]) -> None:
+        listed = _metadata(self._path)["attributes"].get(attribute, "")
+        if (longer := schema.listing(listed, names)) != listed:
+            self._set_attributes(**{attribute: longer})
+
     def _set_attributes(self, **attributes: Any) -> None:
         root = _metadata(self._path)
         root["attributes"] |= attributes
@@ -262,7 +269,8 @@ class MemoryStore:
 
     def __init__(self, grid: Grid, block: GridShape, device: str) -> None:
         self.block = block
-        self._grid, self._device, self._fields = grid, device, schema.fields(grid)
+        self._grid, self._fields = grid, schema.fields(grid)
+        self._attributes = schema.attributes(grid, device) | {"complete": 1}
         self._arrays: Outcome = {
             name: np.empty(grid.shape + schema.inner_shape(grid, field), field.dtype)
             for name, field in self._fields.items()
@@ -281,6 +289,9 @@ class MemoryStore:
     def journal(self, tile: CellBox) -> Journal:
         return Journal(None)
 
+    def record_backends(self, backends: Iterable[str]) -> None:
+        self._attributes["backend"] = schema.listing(self._attributes["backend"], backends)
+
     def finish(self) -> "xarray.Dataset":
         import xarray
 
@@ -290,8 +301,7 @@ class MemoryStore:
             for name, f in self._fields.items()
         }
         coordinates = {dim: (dim, *parts) for dim, parts in schema.coordinates(grid).items()}
-        attributes = schema.attributes(grid, self._device) | {"complete": 1}
-        return xarray.Dataset(variables, coordinates, attributes)
+        return xarray.Dataset(variables, coordinates, self._attributes)
 
 
 Store = DiskStore | MemoryStore

@@ -16,7 +16,7 @@ import numpy as np
 from sweeps.cells import Outcome
 from sweeps.grid.definition import Grid
 from sweeps.sweep import sizes, starts
-from sweeps.sweep.executors import Executor
+from sweeps.sweep.executors import BatchResult, Executor
 
 MAX_WAVE_BATCHES = 8  # nothing of a wave is stored until all of it is done
 FINEST_SPLIT = 128  # to fill idle cores, batches shrink by up to this factor
@@ -35,7 +35,7 @@ class _Wave:
         batch_of_run[:num_batches] = np.arange(num_batches)  # so that no batch is empty
         self._members = [np.flatnonzero(batch_of_run == batch) for batch in range(num_batches)]
         self._num_decided = [0] * num_batches
-        self.futures: list[Future[Outcome]] = [
+        self.futures: list[Future[BatchResult]] = [
             executor.submit(runs[members], partial(self._count_decided, batch))
             for batch, members in enumerate(self._members)
         ]
@@ -50,7 +50,7 @@ class _Wave:
 
     def outcomes(self) -> Iterator[Outcome]:
         """The outcome of each request."""
-        parts = [future.result() for future in self.futures]
+        parts = [future.result().outcome for future in self.futures]
         order = np.empty(self._ends[-1], int)
         order[np.concatenate(self._members)] = np.arange(len(order))
         joined = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
@@ -66,6 +66,7 @@ class BatchScheduler:
         self._batch_size = sizes.batch_size(grid) * sizes.BATCH_FACTORS[executor.on_gpu]
         self._runs_per_cell = sizes.runs_per_cell(grid)
         self._reported = 0
+        self.on_backends: Callable[[set[str]], None] = lambda backends: None  # told what has run
 
     def report_progress(self, done: float) -> None:
         """Report progress. It never goes back, and reaches the total only with the result."""
@@ -91,6 +92,7 @@ class BatchScheduler:
         while self._submit_waves(waves, queue, total):
             if all(future.done() for future in waves[0].futures):
                 returned += waves[0].decided()
+                self.on_backends({x for done in waves[0].futures for x in done.result().backends})
                 for outcome in waves.popleft().outcomes():
                     yield starts.summarise(self.grid, outcome)
             else:

@@ -25,7 +25,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sweeps.backend.devices import describe, find_devices
-from sweeps.cells import Outcome
 from sweeps.errors import InputError
 from sweeps.grid import freeze, freeze_model
 from sweeps.grid.definition import Grid
@@ -33,7 +32,7 @@ from sweeps.model import Model
 from sweeps.model.fingerprint import is_library
 from sweeps.model.snapshot import portable, trace_hash
 from sweeps.sweep import compile_cache
-from sweeps.sweep.executors import OnDecided, classify_runs
+from sweeps.sweep.executors import BatchResult, OnDecided, classify_runs
 
 
 class Gpu(NamedTuple):
@@ -58,7 +57,7 @@ class Parcel(NamedTuple):
 class ClusterExecutor:
     """Runs batches on the threads of dask workers. Dask repeats those of a worker that dies."""
 
-    def __init__(self, grid: Grid, device: str, scheduler: Any) -> None:
+    def __init__(self, grid: Grid, device: str, backend: str, scheduler: Any) -> None:
         with ExitStack() as stack:
             self._client = client = _connect(scheduler, stack)
             # As a task's result rather than scattered data, it outlives the worker that holds it.
@@ -68,7 +67,7 @@ class ClusterExecutor:
             self._executor = client.get_executor(pure=False)
             stack.callback(self._executor.shutdown, wait=False)
             self._cleanup = stack.pop_all()
-        self._device = device
+        self._device, self._backend = device, backend
         self.name, self.on_gpu = f"{hardware} on dask", hardware != "cpu"
         self._visible: GpusByWorker = {}
         self._assigned: GpusByWorker = {}
@@ -79,13 +78,13 @@ class ClusterExecutor:
             self._update_gpus(threads)
         return max(1, sum(threads.values()))
 
-    def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[Outcome]:
+    def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[BatchResult]:
         device_indices = {
             worker: [self._visible[worker].index(gpu) for gpu in assigned]
             for worker, assigned in self._assigned.items()
         }
         classify = partial(_classify, device_indices=device_indices)
-        return self._executor.submit(classify, self._parcel, runs, self._device)
+        return self._executor.submit(classify, self._parcel, runs, self._device, self._backend)
 
     def _update_gpus(self, threads: Mapping[str, int]) -> None:
         """Give GPUs to the workers that have joined, and take back those of any that have left."""
@@ -234,8 +233,12 @@ async def _visible_gpus(device: str) -> list[Gpu]:
 
 
 def _classify(
-    parcel: Parcel, runs: np.ndarray, device: str, device_indices: Mapping[str, Sequence[int]]
-) -> Outcome:
+    parcel: Parcel,
+    runs: np.ndarray,
+    device: str,
+    backend: str,
+    device_indices: Mapping[str, Sequence[int]],
+) -> BatchResult:
     """Classify a batch. `device_indices` says which of its visible devices each worker may use."""
     from distributed import Reschedule, get_worker
 
@@ -252,4 +255,4 @@ def _classify(
     if not hasattr(_thread, "number"):
         _thread.number = next(_thread_numbers)
     chosen = devices[indices[_thread.number % len(indices)]]
-    return classify_runs(_unpack(parcel), runs, chosen, stop_if_abandoned)
+    return classify_runs(_unpack(parcel), runs, chosen, backend, stop_if_abandoned)

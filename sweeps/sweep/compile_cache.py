@@ -1,11 +1,12 @@
 """Keeping compiled functions between processes, in JAX's persistent cache."""
 
 import os
-import sys
 import warnings
 import zlib
 from contextlib import suppress
 from pathlib import Path
+
+from sweeps.paths import cache_folder
 
 MAX_CACHE_BYTES = 2**30  # beyond this, the least recently used entries are deleted
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
@@ -26,10 +27,8 @@ def enable() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
-        folder = _user_cache() / "sweeps" / "compiled"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tidy(folder)
-    except (OSError, RuntimeError):  # the latter if there is no home folder
+        tidy(folder := cache_folder("compiled"))
+    except OSError:
         return
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -72,9 +71,3 @@ def _is_intact(entry: bytes) -> bool:
     except (zlib.error, RuntimeError, ValueError):
         return False
     return True
-
-
-def _user_cache() -> Path:
-    chosen = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    default = "Library/Caches" if sys.platform == "darwin" else ".cache"
-    return Path(chosen or Path.home() / default)

@@ -9,6 +9,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sweeps.backend import backends
 from sweeps.backend.devices import DEVICE_CHOICES
 from sweeps.errors import InputError, suggest
 from sweeps.grid import GridLike, freeze, read_grid
@@ -35,6 +36,7 @@ def run(
     out: str | Path | None = None,
     *,
     device: str = "auto",
+    backend: str | None = None,
     refine: bool | None = None,
     scheduler: Any = None,
     overwrite: bool = False,
@@ -48,6 +50,9 @@ def run(
         out: The folder for `sweep.zarr`. An unfinished result of the same grid there is resumed,
             and a finished one is returned as it is. With None, nothing is written.
         device: "auto" (the GPUs, if there are any), "cpu" or "gpu".
+        backend: What runs the steps: "native" (a CPU's vectors), "kernel" (a GPU's thread for each
+            cell, which a CPU emulates), "xla", or "auto" for the fastest that works on the device.
+            None follows the variable SWEEPS_BACKEND, and without that is "auto".
         refine: Compute only near the boundaries between regimes. None follows the grid.
         scheduler: The address of a dask scheduler, or a `distributed.Client`, to compute on.
         overwrite: Start afresh, in place of the result in `out`.
@@ -69,8 +74,22 @@ def run(
     checked = _with_refine(read_grid(grid), refine)
     if device not in DEVICE_CHOICES:
         raise InputError(f'there is no device "{device}". {suggest(str(device), DEVICE_CHOICES)}')
-    report = progress or _notebook_progress()
+    backend = backends.checked(backend, device)
+    backends.begin_trial(backend)
+    with backends.using(backend):
+        device, report = backends.device_for(backend, device), progress or _notebook_progress()
+        return _run(checked, out, device, backend, scheduler, overwrite, report)
 
+
+def _run(
+    checked: Grid,
+    out: str | Path | None,
+    device: str,
+    backend: str,
+    scheduler: Any,
+    overwrite: bool,
+    report: Callable[[int, int], None],
+) -> "xarray.Dataset":
     checked = freeze(checked, integrating=True)
     folder = None if out is None else Folder(out, checked)
     if folder is None:
@@ -83,9 +102,9 @@ def run(
 
     check(checked.model, sizes.extreme_cells(checked), checked.settings)
     if scheduler is None:
-        executor: Executor = LocalExecutor(checked, device)
+        executor: Executor = LocalExecutor(checked, device, backend)
     else:
-        executor = ClusterExecutor(checked, device, scheduler)
+        executor = ClusterExecutor(checked, device, backend, scheduler)
     with closing(executor):
         batches = BatchScheduler(checked, executor, report)
         if folder is None:
@@ -116,6 +135,7 @@ def _open_store(folder: Folder, batches: BatchScheduler, overwrite: bool) -> Sto
 
 
 def _fill(store: Store, batches: BatchScheduler) -> "xarray.Dataset":
+    batches.on_backends = store.record_backends
     (fill_refined if batches.grid.refine else _fill_dense)(store, batches)
     result = store.finish()
     batches.report(batches.grid.size, batches.grid.size)

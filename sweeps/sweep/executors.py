@@ -4,17 +4,22 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from queue import SimpleQueue
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sweeps.backend import devices
+from sweeps.backend import backends, devices
 from sweeps.backend.devices import Device, usable_cores
 from sweeps.cells import Outcome
 from sweeps.grid.definition import Grid
 from sweeps.sweep.starts import cells_of_runs
 
 OnDecided = Callable[[int], None]  # is told the number of runs that have just got a verdict
+
+
+class BatchResult(NamedTuple):
+    outcome: Outcome
+    backends: set[str]  # those that took its steps
 
 
 class Executor(Protocol):
@@ -26,7 +31,7 @@ class Executor(Protocol):
     def slots(self) -> int:
         """How many batches it can work on at once, just now."""
 
-    def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[Outcome]:
+    def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[BatchResult]:
         """Start on a batch. `on_decided` may be called from any thread, or not at all."""
 
     def close(self) -> None:
@@ -36,12 +41,12 @@ class Executor(Protocol):
 class LocalExecutor:
     """One thread per usable core, or one per device where there are several or a GPU."""
 
-    def __init__(self, grid: Grid, device: str) -> None:
+    def __init__(self, grid: Grid, device: str, backend: str) -> None:
         hardware = devices.find_devices(device)
         self.name, self.on_gpu = devices.describe(hardware), hardware[0].platform != "cpu"
         if len(hardware) == 1 and not self.on_gpu:
             hardware = hardware * usable_cores()
-        self._grid, self._slots = grid, len(hardware)
+        self._grid, self._backend, self._slots = grid, backend, len(hardware)
         self._idle: SimpleQueue[Device] = SimpleQueue()
         for each in hardware:
             self._idle.put(each)
@@ -51,7 +56,7 @@ class LocalExecutor:
     def slots(self) -> int:
         return self._slots
 
-    def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[Outcome]:
+    def submit(self, runs: np.ndarray, on_decided: OnDecided) -> Future[BatchResult]:
         def report_or_cancel(decided: int) -> None:
             if self._closed.is_set():
                 raise CancelledError
@@ -63,16 +68,26 @@ class LocalExecutor:
         self._closed.set()
         self._threads.shutdown(wait=False, cancel_futures=True)
 
-    def _classify(self, runs: np.ndarray, on_decided: OnDecided) -> Outcome:
+    def _classify(self, runs: np.ndarray, on_decided: OnDecided) -> BatchResult:
         device = self._idle.get()
         try:
-            return classify_runs(self._grid, runs, device, on_decided)
+            return classify_runs(self._grid, runs, device, self._backend, on_decided)
         finally:
             self._idle.put(device)
 
 
-def classify_runs(grid: Grid, runs: np.ndarray, device: Device, on_decided: OnDecided) -> Outcome:
-    """Classify runs with the engine. A batch that runs out of memory is done in halves."""
+def classify_runs(
+    grid: Grid, runs: np.ndarray, device: Device, backend: str, on_decided: OnDecided
+) -> BatchResult:
+    """Classify runs with the engine, on a device and a choice of back end."""
+    with backends.using(backend) as used:
+        return BatchResult(_classify_or_halve(grid, runs, device, on_decided), used)
+
+
+def _classify_or_halve(
+    grid: Grid, runs: np.ndarray, device: Device, on_decided: OnDecided
+) -> Outcome:
+    """A batch that runs out of memory is done in halves."""
     from sweeps.engine.classify import classify
 
     try:
@@ -86,5 +101,7 @@ def classify_runs(grid: Grid, runs: np.ndarray, device: Device, on_decided: OnDe
             exhausted = devices.cpu_device() if isinstance(error, MemoryError) else device
             raise devices.out_of_memory(exhausted, "one cell") from error
     # Out here, the failed attempt's arrays have been freed.
-    halves = [classify_runs(grid, half, device, on_decided) for half in np.array_split(runs, 2)]
+    halves = [
+        _classify_or_halve(grid, half, device, on_decided) for half in np.array_split(runs, 2)
+    ]
     return {name: np.concatenate([half[name] for half in halves], -1) for name in halves[0]}

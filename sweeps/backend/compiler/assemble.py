@@ -42,12 +42,15 @@ class _Step(NamedTuple):
 
 
 def assemble(program: LaneProgram) -> Assembly:
-    steps, skips = _in_order(program.root, *_needed(program))
+    steps, skips = _in_order(program.root, *needed(program))
     return _with_registers(steps, skips, _last_uses(steps, skips))
 
 
-def _needed(program: LaneProgram) -> tuple[Counter[Value], set[Region]]:
-    """Count the uses of each value that an effect depends on, and list the regions of those."""
+def needed(program: LaneProgram) -> tuple[Counter[Value], set[Region]]:
+    """Count the uses of each value that an effect depends on, and list the regions of those.
+
+    A product that only a sum uses is fused with it, and is then no longer needed.
+    """
     uses, regions = Counter(program.effects), {program.root}
     waiting: list[Scalar] = [arg for effect in program.effects for arg in effect.args]
 
@@ -66,7 +69,23 @@ def _needed(program: LaneProgram) -> tuple[Counter[Value], set[Region]]:
                 waiting.extend(value.args)
                 if value.region not in regions:
                     enter(value.region)
+    for region in regions:
+        for item in region.code:
+            if type(item) is Value and item.op in ("fadd", "fsub") and item in uses:
+                _fuse(item, uses)
     return uses, regions
+
+
+def _fuse(value: Value, uses: Counter[Value]) -> None:
+    for side in (1, 0):
+        product = value.args[side]
+        if type(product) is not Value or product.op != "fmul":
+            continue
+        if uses[product] == 1 and product.region is value.region:
+            del uses[product]
+            value.op = "fma" if value.op == "fadd" else ("fms", "fnma")[side]
+            value.args = *product.args, value.args[1 - side]
+            return
 
 
 def _in_order(
@@ -76,21 +95,7 @@ def _in_order(
     steps: list[_Step] = []
     skips: dict[int, int] = {}
 
-    def fuse(value: Value) -> None:
-        for side in (1, 0):
-            product = value.args[side]
-            if type(product) is not Value or product.op != "fmul":
-                continue
-            if uses[product] == 1 and product.region is value.region:
-                del uses[product]
-                value.op = "fma" if value.op == "fadd" else ("fms", "fnma")[side]
-                value.args = *product.args, value.args[1 - side]
-                return
-
     def fill(region: Region) -> None:
-        for item in region.code:
-            if type(item) is Value and item.op in ("fadd", "fsub") and item in uses:
-                fuse(item)
         for item in region.code:
             if type(item) is Value and item in uses:
                 steps.append(_Step(item.op, item if item.kind else None, item.args))

@@ -6,6 +6,7 @@ With `single`, they stop at single precision.
 """
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import cast
 
@@ -41,7 +42,9 @@ def log(x: Value, single: bool = False) -> Value:
     tail = square * _polynomial(square, [2 / k for k in range(3, 11 if single else 23, 2)])
     result = power * LN2_PARTS[0] + (power * LN2_PARTS[1] + (f - s * (f - tail)))
     result = _where(emit("flt", x, math.inf), result, x)
-    return _where(emit("flt", 0.0, x), result, select(emit("feq", x, 0.0), -math.inf, math.nan))
+    # A subnormal number counts as zero, on a GPU too: a CPU takes it for zero in XLA's threads.
+    at_most_zero = select(emit("fle", 0.0, x), -math.inf, math.nan)
+    return _where(emit("fle", sys.float_info.min, x), result, at_most_zero)
 
 
 def log1p(x: Value, single: bool = False) -> Value:

@@ -18,7 +18,17 @@ from sweeps.backend.array_rules import view
 from sweeps.backend.compiler.arrays import Elements, constant, each, packed, type_of
 from sweeps.backend.compiler.elementwise import Element, Rule, chosen, rule
 from sweeps.backend.compiler.refusals import Unsupported
-from sweeps.backend.compiler.values import WORD, LaneProgram, Scalar, Value, both, emit, kind_of
+from sweeps.backend.compiler.rolling import Store, roll
+from sweeps.backend.compiler.values import (
+    WORD,
+    LaneProgram,
+    Scalar,
+    ThreadProgram,
+    Value,
+    both,
+    emit,
+    kind_of,
+)
 from sweeps.backend.jaxprs import shape_of
 
 _MAX_CANDIDATES = 8  # up to so many, comparing the index with each is quicker than a load
@@ -161,9 +171,15 @@ def write(
         program = x.buffer.address.region.program
         block = block if mix is None else each(mix, read(x, starts, block.shape), block)
         (address, offsets), mask = x.addresses(starts, block.shape), both(program.mask, due)
-        for offset, new in zip(offsets, block.flat, strict=True):
-            if getattr(new, "loaded_from", None) != x or new.args != (address, offset):
-                program.here(f"{x.buffer.kind}store", "", address, offset, new, mask)
+        stores: Any = [
+            Store(offset, new)
+            for offset, new in zip(offsets, block.flat, strict=True)
+            if getattr(new, "loaded_from", None) != x or new.args != (address, offset)
+        ]
+        if isinstance(program, ThreadProgram):
+            stores = roll(program, x, address, stores, mask)
+        for offset, new in stores:
+            program.here(f"{x.buffer.kind}store", "", address, offset, new, mask)
         return x.renewed()
     choices = ([i] if type(i) is int else range(n + 1) for i, n in zip(starts, room, strict=True))
     for corner in product(*choices):

@@ -4,109 +4,38 @@ Both are written in LLVM's assembly language, with the same text for each operat
 agree to the bit.
 """
 
-import ctypes
 from collections.abc import Iterator, Sequence
 from functools import cache
 
-import jax
-import llvmlite.binding as llvm
-import numpy as np
-
-from sweeps.backend.compiler import operations
+from sweeps.backend.compiler import ffi, operations
 from sweeps.backend.compiler.assemble import OP_NAMES, REGISTER_BYTES, WORDS, Assembly
-from sweeps.backend.compiler.operations import LANES, LIBM, OPERATIONS, TYPES, spread
+from sweeps.backend.compiler.ffi import Library
+from sweeps.backend.compiler.operations import LANES, OPERATIONS, TYPES, VECTORS, spread
 
-TARGET = "sweeps_interpret"
 HOT = 2**14  # runs after which a stretch is compiled; they take a third as long as compiling it
-# The address of each live program's instructions, and of what to call when a stretch is hot.
-PROGRAMS = np.zeros((2**16, 2), np.int64)
 
 _BITS = f"i{LANES}"  # the type of a mask in a register
-_LIBM_DECLARATIONS = "".join(
-    f"declare double @{name}({', '.join(['double'] * count)}) nounwind memory(none)\n"
-    for name, count in LIBM.items()
-)
-
-# XLA calls this with a frame of its foreign function interface (xla/ffi/api/c_api.h): once to ask
-# for the version, and then with the operands. The first of those is a key of `PROGRAMS`.
-# The first result is room for the registers, and the second the lanes' scratch memory.
-_HANDLER = """
-%Buffer = type {i64, ptr, i32, ptr}
-%List = type {i64, ptr, i64, ptr, ptr}
-%Frame = type {i64, ptr, ptr, ptr, i32, %List, %List}
-%Question = type {i64, i32, ptr, ptr}
-%Answer = type {i64, {i64, ptr, i32, i32}, i32}
-
-define internal ptr @data(ptr %list, i64 %index) nounwind {
-  %at.buffers = getelementptr %List, ptr %list, i32 0, i32 4
-  %buffers = load ptr, ptr %at.buffers
-  %at.buffer = getelementptr ptr, ptr %buffers, i64 %index
-  %buffer = load ptr, ptr %at.buffer
-  %at.data = getelementptr %Buffer, ptr %buffer, i32 0, i32 3
-  %data = load ptr, ptr %at.data
-  ret ptr %data
-}
-
-define ptr @handler(ptr %frame) nounwind {
-  %at.question = getelementptr %Frame, ptr %frame, i32 0, i32 1
-  %question = load ptr, ptr %at.question
-  %plain = icmp eq ptr %question, null
-  br i1 %plain, label %run, label %extended
-extended:
-  %at.topic = getelementptr %Question, ptr %question, i32 0, i32 1
-  %topic = load i32, ptr %at.topic
-  %asks = icmp eq i32 %topic, 1
-  br i1 %asks, label %tell, label %run
-tell:
-  %at.answer = getelementptr %Question, ptr %question, i32 0, i32 3
-  %answer = load ptr, ptr %at.answer
-  %at.version = getelementptr %Answer, ptr %answer, i32 0, i32 1
-  store {i64, ptr, i32, i32} {i64 24, ptr null, i32 0, i32 3}, ptr %at.version
-  %at.traits = getelementptr %Answer, ptr %answer, i32 0, i32 2
-  store i32 0, ptr %at.traits
-  ret ptr null
-run:
-  %operands = getelementptr %Frame, ptr %frame, i32 0, i32 5
-  %results = getelementptr %Frame, ptr %frame, i32 0, i32 6
-  %at.key = call ptr @data(ptr %operands, i64 0)
-  %key = load i64, ptr %at.key
-  %at.code = getelementptr [2 x ptr], ptr inttoptr (i64 PROGRAMS to ptr), i64 %key
-  %at.hot = getelementptr ptr, ptr %at.code, i64 1
-  %code = load ptr, ptr %at.code
-  %hot = load ptr, ptr %at.hot
+# The interpreter, as `ffi.enter` takes it. XLA's first result is room for the registers, and the
+# second the lanes' scratch memory. `publish` shows a compiled stretch to the interpreter's threads.
+_ENTRY = """
+define ptr @entry(ptr %code, ptr %hot, ptr %operands, ptr %results) nounwind {
   %file = call ptr @data(ptr %results, i64 0)
   %scratch = call ptr @data(ptr %results, i64 1)
   call void @interpret(ptr %code, ptr %hot, ptr %file, ptr %scratch, ptr %operands)
   ret ptr null
 }
+
+define void @publish(ptr %place, ptr %function) nounwind {
+  store atomic ptr %function, ptr %place release, align 8
+  ret void
+}
 """
 
 
-class Library:
-    """Compiled functions, which last as long as this object."""
-
-    def __init__(self, text: str) -> None:
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            llvm.get_host_cpu_name(), operations.cpu_features(), opt=1, jit=True
-        )
-        module = llvm.parse_assembly(_LIBM_DECLARATIONS + text, llvm.create_context())
-        self._engine = llvm.create_mcjit_compiler(module, machine)
-        self._engine.finalize_object()
-
-    def address(self, name: str) -> int:
-        return self._engine.get_function_address(name)
-
-
 @cache
-def register() -> Library:
-    """Compile the interpreter once, and make it known to XLA as `TARGET`."""
-    start = _HANDLER.replace("PROGRAMS", str(PROGRAMS.ctypes.data))
-    library = Library("\n".join([start, *_fortran_lines(), *_interpreter_lines()]))
-    handler = ctypes.cast(library.address("handler"), ctypes.CFUNCTYPE(None))
-    jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(handler), platform="cpu")
-    return library
+def interpreter() -> Library:
+    """The functions `entry` and `publish`."""
+    return Library("\n".join([ffi.DATA, _ENTRY, *_fortran_lines(), *_interpreter_lines()]))
 
 
 def _fortran_lines() -> Iterator[str]:
@@ -167,7 +96,7 @@ def _operation_lines(name: str) -> Iterator[str]:
     args = {letter: f"%{name}.{letter}" for letter in "abcd"}
     for index, (kind, arg) in enumerate(zip(operation.takes, args.values(), strict=False)):
         yield from (_register(arg, 2 + index), _load(arg, kind, f"{arg}.place"))
-    yield operation.text.format(r=result, **args)
+    yield operation.text.format(r=result, **args, **VECTORS)
     if operation.gives:
         yield from (_register(result, 1), _store(result, operation.gives, f"{result}.place"))
     yield _onward(name)
@@ -190,10 +119,13 @@ def _input_lines(name: str) -> Iterator[str]:
 
 def _stretch_head_lines() -> Iterator[str]:
     """Call the stretch's compiled function and skip it. Without one, count a run and go into it."""
-    yield f"{_word('%function', 2, 'volatile ptr')}\n%absent = icmp eq ptr %function, null"
+    yield f"{_word('%function', 2, 'atomic ptr')} acquire, align 8"
+    yield "%absent = icmp eq ptr %function, null"
     yield "br i1 %absent, label %counted, label %replaced\ncounted:"
-    yield f"{_word('%runs', 4, 'i64')}\n%more = add i64 %runs, 1"
-    yield from ("store i64 %more, ptr %runs.word", f"%rest = urem i64 %more, {HOT}")
+    # Threads share the count. One that is lost only delays the compiling.
+    yield f"{_word('%runs', 4, 'atomic i64')} monotonic, align 8\n%more = add i64 %runs, 1"
+    yield "store atomic i64 %more, ptr %runs.word monotonic, align 8"
+    yield f"%rest = urem i64 %more, {HOT}"
     yield "%cold = icmp ne i64 %rest, 0\nbr i1 %cold, label %kept, label %heated"
     yield from ("heated: call void %hot()\nbr label %kept\nkept:", _onward("kept"))
     yield f"replaced: call void %function(ptr %file)\n{_word('%length', 1)}"
@@ -256,7 +188,7 @@ def _stretch_lines(assembly: Assembly, head: int) -> Iterator[str]:
                 invariant = ", !invariant.load !{}" * (kind != "b" and register not in written)
                 yield from (place(name, register), _load(name, kind, f"{name}.place") + invariant)
             args[letter] = names[register]
-        yield operation.text.format(r=f"%r{i}", **args)
+        yield operation.text.format(r=f"%r{i}", **args, **VECTORS)
         if operation.gives:
             name = names[result] = f"%r{i}"
             if assembly.outlives[body.start + i]:

@@ -1,4 +1,7 @@
-"""The operations on a vector of lanes, each with its text in LLVM's assembly language."""
+"""The operations of a lane's program, each with its text in LLVM's assembly language.
+
+The text is a template for the types, so it serves both a CPU's vectors and a GPU's single numbers.
+"""
 
 import math
 import operator
@@ -23,12 +26,22 @@ LANES = 8 if "+avx512f" in cpu_features() else 4
 FORTRAN_ARGUMENTS = 14  # the most that a LAPACK routine may have
 # The kinds of value: floats, integers, and masks with a bit for each lane.
 TYPES = {"f": f"<{LANES} x double>", "i": f"<{LANES} x i64>", "b": f"<{LANES} x i1>"}
+SCALAR_TYPES = {"f": "double", "i": "i64", "b": "i1"}
+# What a template leaves open: those types, a `float`, an intrinsic's mark of its width, and 63.
+VECTORS = {"F": TYPES["f"], "I": TYPES["i"], "B": TYPES["b"], "single": f"<{LANES} x float>"}
+VECTORS |= {"width": f"v{LANES}", "last_bit": "splat (i64 63)"}
+SCALARS = {"F": "double", "I": "i64", "B": "i1", "single": "float", "width": "", "last_bit": "63"}
 
-_F, _I, _B = TYPES.values()
+_OPEN_TYPES = {"f": "{F}", "i": "{I}", "b": "{B}"}
+_F, _I, _B = _OPEN_TYPES.values()
 _POINTERS = f"<{LANES} x ptr>"
 _UNARY_LIBM = "acos acosh asin asinh atan atanh cbrt cosh erf erfc lgamma sinh tan"
 # The functions that are left to the C library, with the number of their arguments.
 LIBM = dict.fromkeys(_UNARY_LIBM.split(), 1) | {"atan2": 2, "fmod": 2}
+LIBM_DECLARATIONS = "".join(
+    f"declare double @{name}({', '.join(['double'] * count)}) nounwind memory(none)\n"
+    for name, count in LIBM.items()
+)
 
 _Fold = Callable[..., float | int | bool]
 
@@ -59,15 +72,17 @@ def _in_numpy(function: Callable[..., float]) -> Callable[..., float]:
 
 
 def _binary(name: str, kinds: str, fold: _Fold) -> Operation:
-    return Operation(kinds[:2], kinds[2], f"{{r}} = {name} {TYPES[kinds[0]]} {{a}}, {{b}}", fold)
+    return Operation(
+        kinds[:2], kinds[2], f"{{r}} = {name} {_OPEN_TYPES[kinds[0]]} {{a}}, {{b}}", fold
+    )
 
 
 def _intrinsic(name: str, kinds: str, fold: _Fold | None = None) -> Operation:
     """A call of one of LLVM's own functions. The last of the `kinds` is that of its result."""
     takes, gives = kinds[:-1], kinds[-1]
-    suffix = "".join(f".v{LANES}{kind}64" for kind in dict.fromkeys(gives + takes))
-    typed = (f"{TYPES[kind]} {{{arg}}}" for kind, arg in zip(takes, "abc", strict=False))
-    text = f"{{r}} = call {TYPES[gives]} @llvm.{name}{suffix}({', '.join(typed)})"
+    suffix = "".join(f".{{width}}{kind}64" for kind in dict.fromkeys(gives + takes))
+    typed = (f"{_OPEN_TYPES[kind]} {{{arg}}}" for kind, arg in zip(takes, "abc", strict=False))
+    text = f"{{r}} = call {_OPEN_TYPES[gives]} @llvm.{name}{suffix}({', '.join(typed)})"
     return Operation(takes, gives, text, _in_numpy(fold) if fold and gives == "f" else fold)
 
 
@@ -89,18 +104,18 @@ def _extreme(beyond: str, fold: Callable[..., float], keeps_nan: bool) -> Operat
 
 
 def _shift(name: str, fold: Callable[[int, int], int]) -> Operation:
-    text = f"{{r}}.by = and {_I} {{b}}, splat (i64 63)\n{{r}} = {name} {_I} {{a}}, {{r}}.by"
+    text = f"{{r}}.by = and {_I} {{b}}, {{last_bit}}\n{{r}} = {name} {_I} {{a}}, {{r}}.by"
     return Operation("ii", "i", text, lambda a, b: wrapped(fold(a, b & 63)))
 
 
 def _cast(name: str, kinds: str, fold: _Fold | None = None) -> Operation:
-    text = f"{{r}} = {name} {TYPES[kinds[0]]} {{a}} to {TYPES[kinds[1]]}"
+    text = f"{{r}} = {name} {_OPEN_TYPES[kinds[0]]} {{a}} to {_OPEN_TYPES[kinds[1]]}"
     return Operation(kinds[0], kinds[1], text, fold)
 
 
 def _load_and_store(kind: str) -> dict[str, Operation]:
     """The operations that load from the address `a + b`, and store `c` there in the lanes `d`."""
-    vec, suffix = TYPES[kind], f"v{LANES}{kind}64.v{LANES}p0"
+    vec, suffix = _OPEN_TYPES[kind], f"v{LANES}{kind}64.v{LANES}p0"
     place = f"{{r}}.sum = add {_I} {{a}}, {{b}}\n"
     place += f"{{r}}.at = inttoptr {_I} {{r}}.sum to {_POINTERS}\n"
     at = f"{_POINTERS} {{r}}.at, i32 8"
@@ -191,8 +206,7 @@ OPERATIONS: dict[str, Operation] = {
     "to_single": Operation(
         "f",
         "f",
-        f"{{r}}.short = fptrunc {_F} {{a}} to <{LANES} x float>\n"
-        f"{{r}} = fpext <{LANES} x float> {{r}}.short to {_F}",
+        "{r}.short = fptrunc {F} {a} to {single}\n{r} = fpext {single} {r}.short to {F}",
         _in_numpy(lambda a: float(np.float32(a))),
     ),
     # Each lane adds its own number.
@@ -212,7 +226,7 @@ OPERATIONS: dict[str, Operation] = {
         f"{kind}select": Operation(
             f"b{kind}{kind}", kind, f"{{r}} = select {_B} {{a}}, {vector} {{b}}, {vector} {{c}}"
         )
-        for kind, vector in TYPES.items()
+        for kind, vector in _OPEN_TYPES.items()
     },
     **{f"{kind}copy": _cast("bitcast", kind * 2) for kind in TYPES},
     # Call the routine `b` in the lanes `d`. The table `c` has its arguments' offsets from `a`.

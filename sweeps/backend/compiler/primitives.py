@@ -1,4 +1,4 @@
-"""JAX primitives of our own, by which a traced function asks for features of native code."""
+"""JAX primitives of our own, by which a traced function asks for features of generated code."""
 
 from contextlib import AbstractContextManager
 from typing import NoReturn
@@ -17,24 +17,30 @@ IN_MEMORY.def_abstract_eval(lambda array: array)
 LAPACK.def_abstract_eval(lambda *args, routine, returned, room: [args[i] for i in returned])
 LAPACK.multiple_results = True
 
-_tracing = jax.make_user_context(False)  # JAX keys its caches of traces by this
+_target = jax.make_user_context(None)  # JAX keys its caches of traces by this
 
 
 def _refuse_transformation(*args: object, **params: object) -> NoReturn:
-    raise Unsupported("LAPACK under vmap or jvp")
+    raise Unsupported("linear algebra in memory under vmap or jvp")
 
 
-batching.primitive_batchers[LAPACK] = ad.primitive_jvps[LAPACK] = _refuse_transformation
+for _primitive in (LAPACK, IN_MEMORY):
+    batching.primitive_batchers[_primitive] = ad.primitive_jvps[_primitive] = _refuse_transformation
 
 
 def is_tracing() -> bool:
     """Whether the function that is being traced is the body of a `for_each`."""
-    return _tracing.value
+    return _target.value is not None
 
 
-def tracing() -> AbstractContextManager[None]:
-    """The context in which to trace a function for native code."""
-    return _tracing(True)
+def target() -> str | None:
+    """The back end for which a `for_each` is being traced: "native", "kernel", or else None."""
+    return _target.value
+
+
+def tracing(backend: str) -> AbstractContextManager[None]:
+    """The context in which to trace a function for one of those back ends."""
+    return _target(backend)
 
 
 def share_of_pool(flags: Array) -> Array:

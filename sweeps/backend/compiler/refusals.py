@@ -1,6 +1,7 @@
 """The ways in which the compiler declines a function, which is then left to XLA."""
 
 MAX_OPERATIONS = 2**20  # these take seconds to make, and beyond them XLA's loops do better
+MAX_KERNEL_OPERATIONS = 2**16  # on which NVIDIA's assembler spends a minute or more
 
 
 class Unsupported(Exception):

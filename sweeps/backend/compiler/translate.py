@@ -16,7 +16,17 @@ from sweeps.backend.compiler.indexing import INDEXING_RULES, Memory, Operand
 from sweeps.backend.compiler.operations import FORTRAN_ARGUMENTS
 from sweeps.backend.compiler.primitives import IN_MEMORY, LAPACK, SHARE
 from sweeps.backend.compiler.refusals import MAX_OPERATIONS, TooLarge, Unsupported
-from sweeps.backend.compiler.values import WORD, LaneProgram, Scalar, Value, both, emit, kind_of
+from sweeps.backend.compiler.values import (
+    WORD,
+    LaneProgram,
+    Scalar,
+    ThreadProgram,
+    Value,
+    both,
+    emit,
+    kind_of,
+    select,
+)
 from sweeps.backend.jaxprs import interpret, scan_counts, shape_of, unknown_parameter
 
 _MAX_ARRAY_SIZE = MAX_OPERATIONS // 8
@@ -196,12 +206,15 @@ def _cond(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> list[Oper
 
 
 def _platform(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> Elements:
-    suits = (names is None or "cpu" in names for names in eqn.params["platforms"])
+    platform = "cuda" if isinstance(program, ThreadProgram) else "cpu"
+    suits = (names is None or platform in names for names in eqn.params["platforms"])
     return constant(list(suits).index(True))
 
 
 def _share(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> Elements:
     flag = both(program.mask, _elements(args[0]).item())
+    if isinstance(program, ThreadProgram):
+        return packed([select(flag, 1.0, 0.0)], ())
     counts = (program.here("count", "f", lanes) for lanes in (flag, program.mask))
     return packed([emit("fdiv", *counts)], ())
 

@@ -91,7 +91,7 @@ class LaneProgram:
             self.effects.append(value)
         return value
 
-    def table(self, numbers: Sequence[float]) -> int:
+    def table(self, numbers: Sequence[float]) -> Scalar:
         """Store some constants with the program, and return their address."""
         array = np.array(numbers)
         return self.tables.setdefault(array.tobytes(), array).ctypes.data
@@ -123,7 +123,7 @@ class LaneProgram:
         with self._region(both(self.mask, gate), loops=False) as region:
             for new, old in zip(body(), otherwise, strict=True):
                 variable = region.variable(old)
-                variable.args = old, select(region.mask, new, variable)
+                variable.args = old, select(self.mask, new, variable)
         return [self._after(variable) for variable in region.variables]
 
     def loop(
@@ -144,11 +144,11 @@ class LaneProgram:
             condition, updated = body(list(carried))
             for variable, new in zip(carried, updated, strict=True):
                 if not in_step:
-                    new = select(active, new, variable)
+                    new = select(self.mask, new, variable)
                 elif type(new) is Value and new.op == "variable" and new is not variable:
                     new = self.here(f"{new.kind}copy", new.kind, new)  # before that changes
                 variable.args += (new,)
-            active.args += (both(active, condition),)
+            active.args += (both(self.mask, condition),)
         return [self._after(variable) for variable in carried]
 
     def _after(self, x: Value) -> Scalar:
@@ -168,6 +168,26 @@ class LaneProgram:
         self.open.pop()
         self.homes, region.is_open = homes, False
         self.open[-1].code.append(region)
+
+
+class ThreadProgram(LaneProgram):
+    """The program of a GPU's thread, which is a lane on its own and so needs no mask.
+
+    An address is an offset into the argument, table or piece of scratch memory that it stems from.
+    """
+
+    @property
+    def mask(self) -> Scalar:
+        return True
+
+    def table(self, numbers: Sequence[float]) -> Scalar:
+        array = np.array(numbers)
+        self.tables.setdefault(array.tobytes(), array)
+        return self.here("table", "i", list(self.tables).index(array.tobytes()), len(array))
+
+    def reserve(self, words: int) -> Value:
+        self.room += words
+        return self.here("scratch", "i", self.room - words, words)
 
 
 def kind_of(x: Scalar) -> str:

@@ -12,7 +12,8 @@ from jaxtyping import Bool, Complex, Float, Inexact
 
 from sweeps.backend import compiler
 from sweeps.backend.namespaces import Array, SameArray, for_loop, namespace, one_by_one, switch
-from sweeps.numerics.spectrum.qr import shifted_qr
+from sweeps.numerics import in_thread
+from sweeps.numerics.qr import shifted_qr
 
 _MIN_ROOT_GAP = 1e-2  # a cubic's roots this far apart, relatively, lose at most four digits
 
@@ -23,6 +24,8 @@ def eigenvalues(matrix: Inexact[SameArray, "n n lanes"]) -> Complex[SameArray, "
     Those of a real matrix are exactly real, or come in exactly conjugate pairs.
     """
     xp, n = namespace(matrix), len(matrix)
+    if xp is jnp and compiler.target() == "kernel" and (n > 3 or xp.iscomplexobj(matrix)):
+        return _by_qr(matrix)  # which looks for what is not finite itself, in a loop
     finite = xp.isfinite(matrix).all(axis=(0, 1))
     if xp is np or n > 3 or xp.iscomplexobj(matrix):
         values = _by_qr(xp.where(finite, matrix, 0))
@@ -56,7 +59,8 @@ def _by_qr(matrix: Array) -> Array:
     if isinstance(matrix, np.ndarray):
         return np.linalg.eigvals(matrix.transpose(2, 0, 1)).T.astype(complex)
     if compiler.is_tracing():
-        return one_by_one(_in_native_code, matrix)
+        is_native = compiler.target() == "native"
+        return one_by_one(_in_native_code if is_native else in_thread.eigenvalues, matrix)
     return lax.platform_dependent(
         matrix,
         cpu=lambda matrix: one_by_one(jnp.linalg.eigvals, matrix),

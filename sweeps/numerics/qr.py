@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Inexact
 
-_MAX_SWEEPS = 30  # per eigenvalue, of which about three are needed
+MAX_SWEEPS = 30  # per eigenvalue, of which about three are needed
 _EXCEPTIONAL_EVERY = 10  # sweeps; an exceptional shift breaks a cyclic matrix's symmetry
 
 
@@ -35,11 +35,7 @@ def shifted_qr(matrix: Inexact[Array, "n n lanes"]) -> Complex[Array, "n lanes"]
             jnp.where(index[:-1] == last, band, 0).sum(axis=0)
             for band in (diagonal[:-1], above, below, diagonal[1:])
         )
-        half, root = (a - d) / 2, jnp.sqrt((a - d) ** 2 / 4 + b * c)
-        far = half + jnp.where((half.conj() * root).real < 0, -root, root)
-        shift = d - b * c / jnp.where(far == 0, 1, far)  # Wilkinson's shift
-        is_exceptional = (num_sweeps + 1) % _EXCEPTIONAL_EVERY == 0
-        shift += jnp.where(is_exceptional, (0.6 + 0.4j) * abs(c), 0)
+        shift = shift_for(a, b, c, d, num_sweeps=num_sweeps)
 
         def chase_bulge(k: Array, h: Array) -> Array:
             x = jnp.where(k == first, h[k, k] - shift, h[k, k - 1])
@@ -51,7 +47,7 @@ def shifted_qr(matrix: Inexact[Array, "n n lanes"]) -> Complex[Array, "n lanes"]
 
     def is_unfinished(carry: tuple[Array, Array, Array]) -> Array:
         _, coupled, num_sweeps = carry
-        return coupled.any() & (num_sweeps < _MAX_SWEEPS * n)
+        return coupled.any() & (num_sweeps < MAX_SWEEPS * n)
 
     if n == 1:
         return matrix[0] + 0j
@@ -60,6 +56,20 @@ def shifted_qr(matrix: Inexact[Array, "n n lanes"]) -> Complex[Array, "n lanes"]
     h, coupled, _ = lax.while_loop(is_unfinished, sweep, start)
     values = jnp.where(coupled.any(axis=0), jnp.nan, jnp.diagonal(h).T)
     return values if jnp.iscomplexobj(matrix) else _conjugate_pairs(values)
+
+
+def shift_for(*corner: Array, num_sweeps: Array) -> Array:
+    """Wilkinson's shift, from the last four entries of a block, and now and then an exceptional one."""
+    a, b, c, d = corner
+    half, square = (a - d) / 2, (a - d) ** 2 / 4 + b * c
+    # One of the two square roots, without cancellation.
+    larger = jnp.sqrt((abs(square) + abs(square.real)) / 2)
+    smaller = square.imag / jnp.where(larger == 0, 1, 2 * larger)
+    root = jnp.where(square.real < 0, lax.complex(smaller, larger), lax.complex(larger, smaller))
+    far = half + jnp.where((half.conj() * root).real < 0, -root, root)
+    is_exceptional = (num_sweeps + 1) % _EXCEPTIONAL_EVERY == 0
+    nudge = jnp.where(is_exceptional, (0.6 + 0.4j) * abs(c), 0)
+    return d - b * c / jnp.where(far == 0, 1, far) + nudge
 
 
 def _balanced(matrix: Array) -> Array:

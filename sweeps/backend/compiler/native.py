@@ -1,0 +1,54 @@
+"""A `for_each` as native code, which takes a vector of cells at a time on one core of a CPU."""
+
+import ctypes
+import threading
+import weakref
+import zlib
+
+import numpy as np
+
+from sweeps.backend.compiler import ffi, machine
+from sweeps.backend.compiler.assemble import CODES, assemble
+from sweeps.backend.compiler.operations import LANES
+from sweeps.backend.compiler.values import LaneProgram
+
+# The head of a stretch, read as 64-bit words, holds its compiled function and a count of its runs.
+_FUNCTION, _RUN_COUNT = 1, 2
+_Publish = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+
+
+class NativeLoop:
+    """A program's instructions, which compile themselves where they are run often."""
+
+    def __init__(self, program: LaneProgram) -> None:
+        self.assembly = assemble(program)
+        # XLA allocates these: room for the registers, and the lanes' scratch memory.
+        self.room = [(self.assembly.registers, LANES), (program.room + 1, LANES)]
+        code, weak_optimise = self.assembly.code, weakref.WeakMethod(self.optimise)
+        self.cold = np.flatnonzero(code[:, 0] == CODES["stretch"])  # heads not yet compiled
+        self._compiling = threading.Lock()
+
+        @ctypes.CFUNCTYPE(None)
+        def hot() -> None:
+            if optimise := weak_optimise():
+                optimise()
+
+        self._addressed: list[object] = [program.tables, hot]  # which the code points to
+        entry, on_hot = machine.interpreter().address("entry"), ctypes.cast(hot, ctypes.c_void_p)
+        checksum = zlib.crc32(code[:, 0].tobytes())
+        self.key = ffi.enter(self, checksum, entry, code.ctypes.data, on_hot.value or 0)
+
+    def optimise(self, runs: int = machine.HOT // 2) -> None:
+        """Compile the stretches that have run so many times. The loop may be running meanwhile."""
+        if not self._compiling.acquire(blocking=False):
+            return
+        try:
+            words = self.assembly.code.view(np.int64)
+            warm = words[self.cold, _RUN_COUNT] >= runs
+            heads, self.cold = self.cold[warm].tolist(), self.cold[~warm]
+            self._addressed.append(library := machine.compile_stretches(self.assembly, heads))
+            publish = _Publish(machine.interpreter().address("publish"))
+            for head in heads:
+                publish(words[head, _FUNCTION:].ctypes.data, library.address(f"at{head}"))
+        finally:
+            self._compiling.release()
