@@ -73,7 +73,7 @@ class Batched:
 
 
 class BatchedProgram:
-    """A `Batched` on one back end. Each call of its compiled code has the `shape` (lanes, pools)."""
+    """A `Batched` on one back end. Each call to XLA has the `shape` (lanes, pools)."""
 
     def __init__(
         self, batched: Batched, inputs: RecordLayout, backend: str, shape: tuple[int, int]

@@ -83,7 +83,7 @@ ACCELERATOR = Tuning(
     "xla", (32_768, 1024), pool_bytes=1 << 31, slots=1 << 18, table_bytes=1 << 31, slots_last=True
 )
 # A kernel takes any number of cells. The pool is that of noisy paths, and fills a large GPU.
-KERNEL = ACCELERATOR._replace(backend="kernel", widths=(1 << 17,))
+KERNEL = ACCELERATOR._replace(backend="kernel", widths=(1 << 16,))
 EMULATED_KERNEL = CPU._replace(backend="kernel", slots_last=True)
 
 
@@ -142,15 +142,15 @@ _small_programs: dict[tuple, Compiled] = {}
 _small_lock = threading.Lock()
 
 
-def call_compiled(function: Callable, args: tuple, device: Device, donated: int = 0) -> Any:
-    """Call a small function, which is compiled once for arguments of these shapes."""
+def small_program(function: Callable, args: tuple, device: Device, donated: int = 0) -> Compiled:
+    """A small function, which is compiled once for arguments of these shapes."""
     leaves, structure = jax.tree.flatten(args)
     key = function, device, structure, *(leaf.shape for leaf in leaves)
     with _small_lock:
         if key not in _small_programs:
             traced = Compiled(function, args, device, effort=Effort.SMALL, donated=donated)
             _small_programs[key] = traced.ready()
-    return _small_programs[key](*args)
+    return _small_programs[key]
 
 
 @cache

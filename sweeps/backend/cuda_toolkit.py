@@ -15,8 +15,8 @@ def find(file: str) -> Path:
     named = (os.environ.get(name) for name in ("CUDA_ROOT", "CUDA_HOME", "CUDA_PATH"))
     wheels = getattr(find_spec("nvidia"), "submodule_search_locations", None) or ()
     in_wheels = (Path(folder, name) for name in ("cu13", "cuda_nvcc") for folder in wheels)
-    for root in [*in_wheels, *filter(None, named), "/usr/local/cuda"]:
-        if (path := Path(root, file)).is_file():
+    for root in [*in_wheels, *(Path(name) for name in named if name), Path("/usr/local/cuda")]:
+        if (path := root / file).is_file():
             return path
     raise InputError(
         f"CUDA's {Path(file).name} is not installed. It comes with the extras cuda, cuda13 and "

@@ -178,7 +178,7 @@ def driver_version() -> str:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Where there is no driver, keep CUDA's libraries from saying so on stderr as they are loaded."""
+    """Where there is no driver, keep CUDA's libraries from saying so as they are loaded."""
     with ExitStack() as stack:
         if _may_find_gpu() and not driver_version():
             with suppress(OSError):  # the process has no stderr

@@ -40,8 +40,8 @@ def passes(backend: str, gpu: "Device | None" = None) -> bool:
     if problem and backend not in _warned:
         _warned.add(backend)
         warnings.warn(
-            f'The back end "{backend}" failed its trial on this machine: {problem}. So XLA runs the '
-            "steps, which is as accurate but slower. `sweeps doctor` tries it again.",
+            f'The back end "{backend}" failed its trial on this machine: {problem}. So XLA runs '
+            "the steps, which is as accurate but slower. `sweeps doctor` tries it again.",
             stacklevel=2,
         )
     return not problem

@@ -11,6 +11,7 @@ from statistics import median
 from typing import Any
 from unittest.mock import patch
 
+import jax
 import numpy as np
 
 from sweeps.backend.compiler.operations import LANES
@@ -18,6 +19,8 @@ from sweeps.backend.devices import usable_cores
 from sweeps.backend.stages import Stage
 from sweeps.engine.programs import SlotQueue
 from sweeps.engine.table import Table
+
+_LANES_IN_STEP = {"native": LANES, "kernel": 32}  # a vector, and a warp
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -49,14 +52,13 @@ def measure_step_loops() -> Iterator[dict[str, float]]:
     def measured_visit(table: Any, stage: Stage, queue: SlotQueue, count: int) -> None:
         if not stage.integrates:
             return visit(table, stage, queue, count)
-        before, start = np.array(table.record("num_steps")[0]), time.perf_counter()
+        before, start = _steps_by_slot(table), time.perf_counter()
         visit(table, stage, queue, count)
-        after = np.array(table.record("num_steps")[0])
+        after = _steps_by_slot(table)
         elapsed = time.perf_counter() - start
-        steps = (after - before)[np.array(queue.slots)[:count], 0]
-        lanes = table.programs.width(count)
-        if table.programs.program(stage, lanes).is_native:
-            lanes = LANES
+        steps = (after - before)[np.array(queue.slots)[:count]]
+        width = table.programs.width(count)
+        lanes = _LANES_IN_STEP.get(table.programs.program(stage, width).backend, width)
         # A pool runs until its slowest lane is done. Lanes without a cell take no steps.
         pools = np.pad(steps, (0, -count % lanes)).reshape(-1, lanes)
         visits.append((elapsed, steps.sum(), pools.max(axis=1).sum() * lanes))
@@ -66,3 +68,7 @@ def measure_step_loops() -> Iterator[dict[str, float]]:
         yield measures
     elapsed, steps, capacity = np.sum(visits, axis=0)
     measures.update(lane_occupancy=steps / capacity, ns_per_step=1e9 * elapsed / steps)
+
+
+def _steps_by_slot(table: Table) -> np.ndarray:
+    return np.array(jax.tree.leaves(table.record("num_steps"))[0]).ravel()

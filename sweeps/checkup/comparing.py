@@ -56,7 +56,7 @@ def run_trials(gpu: "Device | None") -> dict[str, str]:
 
 
 def compare(kind: str, chosen: list[Way], say: Callable[[str], None]) -> list[dict[str, Any]]:
-    """Sweep one kind twice in each way. A row has the seconds, and how it differs from the first."""
+    """Sweep one kind twice in each way. A row has its seconds and its problems."""
     rows, reference = [], None
     for way in chosen:
         say(f"{kind}, {way.backend} on the {way.device.upper()}")

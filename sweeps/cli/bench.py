@@ -30,9 +30,11 @@ def _print_report(report: dict[str, Any]) -> None:
     stdout.print(f"Fear map, {size} x {size}, on {report['device']} with {report['cores']} cores")
     headings = ("seconds", "sweeps is faster by", "labels that agree")
     table = Table("", *(Column(heading, justify="right") for heading in headings), box=None)
-    table.add_row("sweeps, warm", f"{report['seconds']:.2f}")
+    for name, backend in report["backends"].items():
+        ratio = "" if name == report["backend"] else f"{backend['seconds'] / report['seconds']:.1f}"
+        table.add_row(f"sweeps, warm, {name}", f"{backend['seconds']:.3g}", ratio)
     for name, peer in report["peers"].items():
-        figures = f"{peer['seconds']:.1f}", f"{peer['ratio']:.1f}", f"{peer['labels_right']:.1%}"
+        figures = f"{peer['seconds']:.2f}", f"{peer['ratio']:.1f}", f"{peer['labels_right']:.1%}"
         table.add_row(name, *figures)
     stdout.print(table)
     stdout.print(

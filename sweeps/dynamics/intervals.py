@@ -68,6 +68,25 @@ def enclose(
     return ranges
 
 
+def values_at(
+    graph: Graph, nodes: Iterable[int], input_value: Callable[[Node], Any]
+) -> dict[int, Any]:
+    """As `enclose`, but for plain numbers, at a tenth of the cost. What is not known is NaN."""
+    values: dict[int, Any] = {}
+    with np.errstate(all="ignore"):
+        for number in nodes:
+            node = graph.nodes[number]
+            args = [values[arg] for arg in node.args]
+            if node.op in INPUT_OPS:
+                values[number] = input_value(node)
+            elif node.op in NUMPY_OPS:
+                values[number] = np.asarray(NUMPY_OPS[node.op](*args), float)
+            else:
+                ends = apply(node, list(map(point, args)))
+                values[number] = np.where(ends.is_point, ends.low, np.nan)
+    return values
+
+
 def apply(node: Node, args: Sequence[Interval]) -> Interval:
     """The interval of a node's value, from the intervals of its arguments."""
     if node.op == "const":

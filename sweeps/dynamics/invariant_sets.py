@@ -7,7 +7,7 @@ invariant term by term. What cannot be proved is not claimed.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from sweeps.cells import Cells
 from sweeps.dynamics.conservation import ROUNDING_BITS
 from sweeps.dynamics.dependence import sparsity
 from sweeps.dynamics.graph import MAX_ANALYSED_NODES, Floats, Graph, Mask, Node
-from sweeps.dynamics.intervals import Interval, enclose, point
+from sweeps.dynamics.intervals import Interval, enclose, values_at
 from sweeps.dynamics.reading import read_graph
 from sweeps.dynamics.structure import domain, shared_params
 from sweeps.dynamics.terms import expand
@@ -35,6 +35,7 @@ MAX_WEIGHTED_STATES = 12  # with more, the directions of Euler steps are too ali
 EULER_STEP = 0.5  # the relative change, in one such step, of the state that changes fastest
 PLANAR_RTOL = 1e-12  # directions that leave a plane by less, relative to their spread, lie in it
 MAX_UNIT_DENOMINATOR = 1000  # in the ratio of two states' units, besides powers of 10
+ROUGH_RTOL = 1e-6  # rates that differ by more than this share are not tried with their rounding
 SCREENING_BATCH = 2**22  # nodes times cells that are screened at once
 
 Indices = NDArray[np.int64]
@@ -81,7 +82,7 @@ def find_sets(model: Model, cells: Cells, tallies: Mask) -> tuple[list[Invariant
         batch = take(cells, part)
         with np.errstate(all="ignore"):
             totals = _invariant_totals(model, batch)
-            twins = _invariant_twins(model, batch, tallies[:, part])
+            twins = _invariant_twins(model, batch, take(tallies, part))
         for column, alike in distinct_columns(np.vstack([twins, *totals.values()])):
             held = tuple(total for total, holds in zip(totals, column[n:], strict=True) if holds)
             equal = () if (column[:n] == np.arange(n)).all() else tuple(column[:n].tolist())
@@ -124,6 +125,9 @@ def _steady_at_start(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]
     first and last state must move, and one state must be coupled to all the others, as through a
     mean payoff.
     """
+    if not (is_near := _is_nearly_steady(model, cells)).any():
+        return
+    cells = take(cells, is_near)
     n, u = len(model.states), cells.initial
     whole = {(0, n), *((block.rows.start, block.rows.stop) for block in model.state_blocks)}
     is_angle = angle_mask(model)
@@ -141,7 +145,29 @@ def _steady_at_start(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]
                 total = Total(start, start + last + 1, power)
                 has_hub = coupled[total.rows, total.rows].all(axis=0).any()
                 if (has_hub or is_whole[last]) and not is_angle[total.rows].any():
-                    yield total, steady[last]
+                    suggested = is_near.copy()
+                    suggested[is_near] = steady[last]
+                    yield total, suggested
+
+
+def _is_nearly_steady(model: Model, cells: Cells) -> Mask:
+    """A quick screen: mark the cells in which some total's rate at the start is roughly zero.
+
+    The rates at a generic point give the scale, since all may vanish at the start.
+    """
+    u, (generic, t) = cells.initial, next(_generic_points(cells.initial))
+    rates, usual = _rates(model, cells.params, u, 0.0), _rates(model, cells.params, generic, t)
+    is_near = np.zeros(u.shape[1], bool)
+    for power in (1, 2):
+        change = _change_of_power(model, u, rates, power)
+        slack = ROUGH_RTOL * (abs(change) + abs(_change_of_power(model, generic, usual, power)))
+        slack += ROUGH_RTOL * abs(u) ** power if model.discrete else 0
+        for start in range(len(u) - 1):
+            total, allowed = change[start], slack[start]
+            for row in range(start + 1, len(u)):
+                total, allowed = total + change[row], allowed + slack[row]
+                is_near |= ~(abs(total) > allowed)
+    return is_near
 
 
 def _weighted_sums(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]:
@@ -154,7 +180,7 @@ def _weighted_sums(model: Model, cells: Cells) -> Iterator[tuple[Total, Mask]]:
         return
     size, directions = np.where(u == 0, 1, np.abs(u)), []
     for _ in range(n + 1):
-        change = np.mean(_rate_bounds(model, params, u, range(n), 0.0), axis=0) - u * model.discrete
+        change = _rates(model, params, u, 0.0) - u * model.discrete
         directions.append(change / size / np.abs(change / size).max())
         u = u + EULER_STEP * change / np.abs(change / np.where(u == 0, size, u)).max()
     if not np.isfinite(directions).all():
@@ -212,15 +238,16 @@ def _invariant_twins(model: Model, cells: Cells, tallies: Mask) -> Indices:
     itself = np.arange(n)[:, None]
     # Twins must be alike in being populations, angles or tallies.
     kind = (np.array(model.populations) + 2 * angle_mask(model))[:, None] + 4 * tallies
-    alike = ((cells.initial == cells.initial[i]) & (kind == kind[i]) for i in range(n))
-    twins = np.array([each.argmax(axis=0) for each in alike])
+    twins = _first_alike(
+        n, lambda i, j: (cells.initial[j] == cells.initial[i]) & (kind[j] == kind[i])
+    )
     unsettled = (twins != itself).any(axis=0)
     for _ in range(TWIN_REFINEMENTS):
         if unsettled.any():
-            before = twins[:, unsettled]
-            twins[:, unsettled] = _split_by_rate(model, take(cells, unsettled), before)
-            unsettled[unsettled] = (twins[:, unsettled] != before).any(axis=0)
-            unsettled &= (twins != itself).any(axis=0)
+            before, which = take(twins, unsettled), slice(None) if unsettled.all() else unsettled
+            after = _split_by_rate(model, take(cells, unsettled), before)
+            changed = (after != before).any(axis=0) & (after != itself).any(axis=0)
+            twins[:, which], unsettled[which] = after, changed
     for classes, same in distinct_columns(twins.copy()):
         if (classes != itself[:, 0]).any():
             residuals = partial(_twin_residuals, classes.tolist())
@@ -232,9 +259,30 @@ def _invariant_twins(model: Model, cells: Cells, tallies: Mask) -> Indices:
 def _split_by_rate(model: Model, cells: Cells, twins: Indices) -> Indices:
     """Separate the twins whose rates differ at a generic point at which all twins are equal."""
     n, (u, t) = len(twins), next(_generic_points(cells.initial))
-    low, high = _rate_bounds(model, cells.params, np.take_along_axis(u, twins, axis=0), range(n), t)
-    alike = ((twins == twins[i]) & (low <= high[i]) & (low[i] <= high) for i in range(n))
-    return np.array([each.argmax(axis=0) for each in alike])
+    u = np.take_along_axis(u, twins, axis=0)
+    rates = _rates(model, cells.params, u, t)
+    low, high = rates - ROUGH_RTOL * abs(rates), rates + ROUGH_RTOL * abs(rates)
+
+    def are_alike(i: int, j: slice) -> Mask:
+        return (twins[i] == twins[j]) & ~((low[j] > high[i]) | (low[i] > high[j]))
+
+    if (close := (_first_alike(n, are_alike) != np.arange(n)[:, None]).any(axis=0)).any():
+        bounds = _rate_bounds(model, cells.params[:, close], u[:, close], range(n), t)
+        low[:, close], high[:, close] = bounds
+    return _first_alike(n, are_alike)
+
+
+def _first_alike(n: int, are_alike: Callable[[int, slice], Mask]) -> Indices:
+    """For each state (states, cells), the first one that is like it."""
+    return np.array([_first_true(are_alike(i, slice(i + 1))) for i in range(n)])
+
+
+def _first_true(flags: Mask) -> Indices:
+    """`flags.argmax(axis=0)` where the last row is true, which is slow along a short first axis."""
+    first = np.full(flags.shape[1], len(flags) - 1)
+    for row in reversed(range(len(flags) - 1)):
+        first[flags[row]] = row
+    return first
 
 
 def _generic_points(initial: Floats) -> Iterator[tuple[Floats, float]]:
@@ -245,15 +293,27 @@ def _generic_points(initial: Floats) -> Iterator[tuple[Floats, float]]:
         yield size * rng.uniform(0.5, 1.5, (len(size), 1)), rng.uniform()
 
 
+def _rates(model: Model, params: Floats, u: Floats, t: float) -> Floats:
+    """The rates (states, cells), or a map's image. They are NaN if the graph does not tell."""
+    graph, rates = read_graph(model).graph, read_graph(model).rates
+    values = values_at(graph, graph.needed_for(rates), partial(_input_values, params, u, t))
+    return np.array([np.broadcast_to(values[rate], u.shape[1]) for rate in rates])
+
+
+def _input_values(params: Floats, u: Floats, t: float, node: Node) -> Any:
+    """An input's value in each cell, or just once if all cells share it."""
+    if node.op == "t":
+        return t
+    values = params[node.row] if node.op == "param" else u[node.row]
+    return values[:1] if (values == values[0]).all() else values
+
+
 def _rate_bounds(model: Model, params: Floats, u: Floats, rows: range, t: float) -> Interval:
     """Bounds (rows, cells) on the rates, or on a map's image, within rounding of the states `u`."""
     graph, rates = read_graph(model).graph, read_graph(model).rates
 
     def input_range(node: Node) -> Interval:
-        if node.op == "t":
-            return point(t)
-        values = params[node.row] if node.op == "param" else u[node.row]
-        values = values[:1] if (values == values[0]).all() else values
+        values = _input_values(params, u, t, node)
         rounding = ON_SET_RTOL * np.abs(values) * (node.op == "state")
         return Interval(values - rounding, values + rounding)
 
@@ -264,9 +324,14 @@ def _rate_bounds(model: Model, params: Floats, u: Floats, rows: range, t: float)
 
 def _power_change(model: Model, u: Floats, rates: Interval, power: int) -> Interval:
     """Bounds on the change of each `u**power`, per unit of time or per iterate."""
-    ends = np.array(rates)
-    ends = ends**power - u**power if model.discrete else power * u ** (power - 1) * ends
+    ends = _change_of_power(model, u, np.array(rates), power)
     return Interval(ends.min(axis=0), ends.max(axis=0))
+
+
+def _change_of_power(model: Model, u: Floats, rates: Floats, power: int) -> Floats:
+    if model.discrete:
+        return rates**power - u**power
+    return rates if power == 1 else power * u ** (power - 1) * rates
 
 
 def _total_residuals(

@@ -42,6 +42,8 @@ def logarithmic(model: Model, params: Floats, delayed: bool) -> Mask:
     Such a population can neither reach zero nor leave it. Unless `delayed`, the delays are taken to
     be zero.
     """
+    if params.size and _all_keep_their_sign(model, delayed, parameter_box(params)):
+        return np.repeat(np.array(model.populations)[:, None], params.shape[1], axis=1)
     return _proved_for_each(model, params, partial(_keeps_its_sign, model, delayed))
 
 
@@ -200,6 +202,12 @@ def _keeps_its_sign(model: Model, delayed: bool, i: int, p: ParamBox) -> Any:
         # A history function may be zero now and positive before: then the past must not feed it.
         keeps = keeps & (rate.is_proportional if model.history else rate.value.low >= 0)
     return keeps
+
+
+@lru_cache(maxsize=64)  # the batches of a sweep mostly span the same box
+def _all_keep_their_sign(model: Model, delayed: bool, box: tuple[Interval, ...]) -> bool:
+    rows = np.flatnonzero(model.populations).tolist()
+    return all(_keeps_its_sign(model, delayed, i, box) for i in rows)
 
 
 def _fed_where(

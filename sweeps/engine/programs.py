@@ -1,7 +1,7 @@
 """A strategy's stages as compiled programs, each of which serves all the cells that wait for it."""
 
 import threading
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from sweeps.backend.compiling import Compiled, Effort, Tuning
 from sweeps.backend.devices import Device
 from sweeps.backend.lanes import fence
 from sweeps.backend.pools import Runner, tracing_for, with_runner
-from sweeps.backend.records import RecordLayout, SlotsLast, gather, scatter
+from sweeps.backend.records import Part, RecordLayout, SlotsLast, gather, scatter
 from sweeps.backend.stages import Go, Move, Resident, Stage, Strategy
 from sweeps.engine import slowdown
 
@@ -52,14 +52,22 @@ class StageProgram(NamedTuple):
     backend: str  # of the stage itself: its noisy paths may have another
     refusal: Unsupported | None = None  # why XLA runs it, or its noisy paths, and not our compiler
 
-    def apply(self, records: dict[str, list], places: Places, queue: SlotQueue) -> Places:
-        """Run on a queue, replace the parts of `records` that change, and return the new places."""
-        written, kept = _split_written(records, self.changes)
-        written, places = self.compiled.result()(written, places, kept, queue)
-        for name, parts in written.items():
-            for i, part in parts.items():
-                records[name][i] = part
-        return places
+    def bound_to(self, records: dict[str, list]) -> Callable[[Places, SlotQueue], Places]:
+        """The function that runs on a queue, and replaces the parts of `records` that change."""
+        compiled = self.compiled.result()
+        written, kept = (
+            [(records[name], i) for name, parts in sorted(side.items()) for i in sorted(parts)]
+            for side in _split_written(records, self.changes)
+        )
+
+        def apply(places: Places, queue: SlotQueue) -> Places:
+            old, fixed = ([parts[i] for parts, i in side] for side in (written, kept))
+            new, places = compiled(old, places, fixed, queue)
+            for (parts, i), part in zip(written, new, strict=True):
+                parts[i] = part
+            return places
+
+        return apply
 
 
 class Programs:
@@ -71,6 +79,7 @@ class Programs:
         self.strategy, self.device = strategy, device
         self.tuning = tuning.fitted(strategy.cell_bytes, strategy.paths)
         self.slots = self.tuning.slots
+        self.is_on_gpu_threads = tuning.backend == "kernel" and device.platform != "cpu"
         self.layouts = {"inputs": inputs, "num_steps": RecordLayout.of(np.zeros(1, np.int64))}
         self._codes: dict[Stage | Go, int] = {Go.DONE: DECIDED, Go.AGENDA: _FROM_AGENDA}
         self._codes |= {stage: code for code, stage in enumerate(strategy.stages, FIRST_STAGE)}
@@ -144,26 +153,26 @@ class Programs:
             merged = {name: kept[name] | written.get(name, {}) for name in reads}
             table = {name: [parts[i] for i in sorted(parts)] for name, parts in merged.items()}
             new = one_pool(table, slots, places.agenda[slots], queue.code)
-            return jax.tree.map(
-                lambda part, x: scatter(part, slots, x),
-                (written, places),
-                new,
-                is_leaf=lambda part: isinstance(part, SlotsLast),
-            )
+            old = written, places
+            return jax.tree.map(lambda part, x: scatter(part, slots, x), old, new, is_leaf=_is_part)
 
-        def run(written: RecordParts, places: Places, kept: RecordParts, queue: SlotQueue) -> tuple:
+        def run(written: list[Part], places: Places, kept: list[Part], queue: SlotQueue) -> tuple:
+            """It takes the parts as plain lists, which are the quickest to pass."""
+            updated = jax.tree.unflatten(written_tree, written), places
+            shared = jax.tree.unflatten(kept_tree, kept), queue
             # The cells that would leave a step loop's last pool half empty wait for more.
-            full = stage.integrates
-            return runner.loop(
-                queue.length, self.slots, step, (written, places), (kept, queue), full
+            parts, places = runner.loop(
+                queue.length, self.slots, step, updated, shared, full_pools=stage.integrates
             )
+            return jax.tree.leaves(parts, _is_part), places
 
         run.__name__ = stage.function.__name__
         integers: Any = partial(jax.ShapeDtypeStruct, dtype=np.int64)
         number, per_lane, per_slot = integers(()), integers([runner.lanes]), integers([self.slots])
         changed, _ = one_pool.eval_shape(self._table_shapes(reads), per_lane, per_lane, number)
         changes = {name: tuple(parts) for name, parts in changed.items()}
-        written, kept = _split_written(self._table_shapes(reads | writes), changes)
+        sides = _split_written(self._table_shapes(reads | writes), changes)
+        (written, written_tree), (kept, kept_tree) = (jax.tree.flatten(x, _is_part) for x in sides)
         args = written, Places(per_slot, per_slot), kept, SlotQueue(per_slot, number, number)
         effort = Effort.LIGHT if runner.backend == "xla" else Effort.SMALL
         if stage.integrates and runner.backend == "xla":
@@ -187,6 +196,10 @@ class Programs:
         lowest_bit = jnp.where(code == _FROM_AGENDA, agenda & -agenda, 0)
         code = jnp.where(code == _FROM_AGENDA, lax.population_count(lowest_bit - 1), code)
         return Places(code, agenda - lowest_bit)
+
+
+def _is_part(tree: Any) -> bool:
+    return isinstance(tree, SlotsLast)
 
 
 def _load(layout: RecordLayout, parts: Sequence[Any], slots: Array, stage: Stage) -> Any:

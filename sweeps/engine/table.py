@@ -12,12 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from sweeps.backend.compiling import call_compiled
+from sweeps.backend.compiling import small_program
 from sweeps.backend.devices import Device
+from sweeps.backend.lanes import take
 from sweeps.backend.records import Part, RecordLayout, gather, scatter
 from sweeps.backend.stages import Stage
+from sweeps.engine.pace import LaunchPace
 from sweeps.engine.programs import DECIDED, FIRST_STAGE, VACANT, Places, Programs, SlotQueue
 
 Tick = Callable[[int], None]  # is told how many more cells have been decided
@@ -36,7 +38,7 @@ def decide(
             programs.program(stage, programs.width(table.cells))
     small, large = programs.layouts["inputs"].split(inputs)
     rows = [np.arange(table.cells)[None], num_steps[None], *small]  # as `_admit` takes them
-    while table.sent < min(table.cells, programs.slots) or table.received < table.cells:
+    while table.received < table.cells:
         before = table.decided
         queue, code, count = table.schedule()
         tick(table.decided - before)  # which may raise, so nothing must be running
@@ -59,7 +61,7 @@ class Table:
         code = np.where(np.arange(programs.slots) < cells, DECIDED, VACANT)
         self._places = Places(*send([code, np.zeros_like(code)], self._device))
         (self._cell,) = self._zeros(programs.layouts["num_steps"])  # the number of each slot's cell
-        self._results = np.empty((0, cells))  # a row of steps, then the rows of the verdict
+        self._blocks: list[np.ndarray] = []  # rows of cell numbers, of steps, and of the verdict
         self._block = max(programs.slots // EXCHANGE_BLOCKS, 1)
         # The bonus is added to a queue's length, for each code. It puts a stage that only judges
         # before a step loop, whose pool it may fill.
@@ -67,24 +69,37 @@ class Table:
         bonus = [0 if stage.integrates else pool for stage in programs.strategy.stages]
         self._bonus = send(np.array([0, -programs.slots, *bonus]), self._device)
         self._number = cache(lambda number: send(np.int64(number), self._device))
+        shapes = self._places.code, self._bonus, self._number(1)
+        self._schedule = small_program(_schedule, shapes, self._device)
+        self._visits: dict[tuple[Stage, int], Callable[[Places, SlotQueue], Places]] = {}
+        self._pace = LaunchPace(self._device) if programs.is_on_gpu_threads else None
 
     def schedule(self) -> tuple[SlotQueue, int, int]:
         """Pick the next queue. Return it with its code and its length, as read by the host."""
         # An exchange always costs a whole block, so it waits until that many cells are decided.
-        min_decided = 1 if self._unused else min(self._block, self.cells - self.received)
-        args = self._places.code, self._bonus, self._number(min_decided)
-        queue, numbers = call_compiled(_schedule, args, self._device)
+        # With no cell left to admit, it waits for all: they then leave in the order of their slots.
+        min_decided = self.cells - self.received
+        if self.sent < self.cells:
+            min_decided = 1 if self._unused else min(self._block, min_decided)
+        queue, numbers = self._schedule(self._places.code, self._bonus, self._number(min_decided))
         code, count, done = fetch(numbers).tolist()
+        if self._pace:
+            self._pace.finish()
         assert count and code != VACANT, "a cell has no stage to go to"
         self.decided = self.received + done - self._unused
         return queue, code, count
 
     def visit(self, stage: Stage, queue: SlotQueue, count: int) -> None:
         """Apply a stage to the cells that wait for it."""
-        program = self.programs.program(stage, self.programs.width(count))
-        names = (*stage.reads, *program.writes)
-        records = {name: self.record(stage.records.get(name, name)) for name in names}
-        self._places = program.apply(records, self._places, queue)
+        key = stage, self.programs.width(count)
+        if key not in self._visits:
+            program = self.programs.program(*key)
+            names = (*stage.reads, *program.writes)
+            records = {name: self.record(stage.records.get(name, name)) for name in names}
+            self._visits[key] = program.bound_to(records)
+        if self._pace and (allowed := self._pace.begin(stage, count)) < count:
+            queue = queue._replace(length=self._number(allowed))
+        self._places = self._visits[key](self._places, queue)
 
     def exchange(self, queue: SlotQueue, count: int, rows: list[np.ndarray], large: list) -> None:
         """Fetch a block of verdicts, and give their slots to the next cells of the inputs."""
@@ -92,11 +107,14 @@ class Table:
         if self._unused:
             self._unused -= count
         else:
-            self._receive(queue, count)
+            args = [self._cell, *self.record("num_steps"), *self.record("verdict")], queue.slots
+            block = fetch(self._call(_block_reader(self._block), *args))
+            self._blocks.append(block[:, :count])
+            self.received += count
         new = slice(self.sent, min(self.sent + count, self.cells))
         self.sent, admitted = new.stop, new.stop - new.start
         if not admitted:
-            self._places = self._update(_vacate, self._places, queue, self._number(count))
+            self._places = self._call(_vacate, self._places, queue, self._number(count), donated=1)
             return
         matrix = np.empty((sum(map(len, rows)), self._block))
         np.concatenate([row[:, new] for row in rows], out=matrix[:, :admitted])
@@ -107,31 +125,27 @@ class Table:
         table = self._places, [self._cell, num_steps[0], *inputs]
         counts = self._number(count), self._number(admitted)
         arrivals = send([matrix, *parts], self._device)
-        self._places, filled = self._update(_admit, table, queue, counts, arrivals)
+        self._places, filled = self._call(_admit, table, queue, counts, arrivals, donated=1)
         self._cell, num_steps[0], inputs[:] = filled[0], filled[1], filled[2:]
 
-    def _update(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Run a function on the device, where it overwrites its first argument."""
-        return call_compiled(function, args, self._device, donated=1)
-
-    def _receive(self, queue: SlotQueue, count: int) -> None:
-        args = [self._cell, *self.record("num_steps"), *self.record("verdict")], queue.slots
-        block = fetch(call_compiled(_block_reader(self._block), args, self._device))
-        if not len(self._results):
-            self._results = np.empty((len(block) - 1, self.cells))
-        self._results[:, block[0, :count].astype(np.intp)] = block[1:, :count]
-        self.received += count
-
     def verdicts(self) -> tuple[Any, np.ndarray]:
-        layout, rows = self.programs.layouts["verdict"], self._results[1:]
-        sizes = np.cumsum(layout.sizes)
-        return layout.unpack(np.split(rows, sizes[:-1])), self._results[0].astype(np.int64)
+        """The verdicts and steps of all cells, in their order."""
+        layout, rows = self.programs.layouts["verdict"], np.concatenate(self._blocks, axis=1)
+        order = np.empty(self.cells, np.intp)
+        order[rows[0].astype(np.intp)] = np.arange(self.cells)
+        rows = take(rows[1:], order)
+        verdict = layout.unpack(np.split(rows[1:], np.cumsum(layout.sizes)[:-1]))
+        return verdict, rows[0].astype(np.int64)
 
     def record(self, name: str) -> list[Part]:
         """The parts of a record for all slots, which are allocated on first use."""
         if name not in self._records:
             self._records[name] = self._zeros(self.programs.layouts[name])
         return self._records[name]
+
+    def _call(self, function: Callable[..., Any], *args: Any, donated: int = 0) -> Any:
+        """Run a small function on the device, where it overwrites its first `donated` arguments."""
+        return small_program(function, args, self._device, donated)(*args)
 
     def _zeros(self, layout: RecordLayout) -> list[Part]:
         def zeros(part: jax.ShapeDtypeStruct) -> Array:
@@ -154,7 +168,12 @@ def send(arrays: Any, device: Device) -> Any:
 
 def _schedule(codes: Array, bonus: Array, min_decided: Array) -> tuple[SlotQueue, Array]:
     """The queue with the best score, and [its code, its length, the number of decided cells]."""
-    counts = jnp.zeros_like(bonus).at[codes].add(1)
+    counts = lax.platform_dependent(
+        codes,
+        cpu=lambda codes: jnp.zeros_like(bonus).at[codes].add(1),
+        # A GPU's threads would all wait to add to the same few counts.
+        default=lambda codes: (codes == jnp.arange(len(bonus))[:, None]).sum(axis=1),
+    )
     score = jnp.where(counts > 0, counts + bonus, -len(codes))
     exchange_score = jnp.where(counts[DECIDED] >= min_decided, 2 * len(codes), 0)
     code = jnp.argmax(score.at[DECIDED].set(exchange_score))

@@ -1,10 +1,12 @@
 """The diffrax solvers that a grid's `method` can name."""
 
+from functools import cache
 from typing import Any
 
 import diffrax
 
 
+@cache
 def solver_classes() -> dict[str, Any]:
     """Every concrete diffrax solver, by its name in lower case."""
     return {

@@ -59,7 +59,7 @@ def shifted_qr(matrix: Inexact[Array, "n n lanes"]) -> Complex[Array, "n lanes"]
 
 
 def shift_for(*corner: Array, num_sweeps: Array) -> Array:
-    """Wilkinson's shift, from the last four entries of a block, and now and then an exceptional one."""
+    """Wilkinson's shift, from a block's last four entries, or now and then an exceptional one."""
     a, b, c, d = corner
     half, square = (a - d) / 2, (a - d) ** 2 / 4 + b * c
     # One of the two square roots, without cancellation.

@@ -270,7 +270,7 @@ class MemoryStore:
     def __init__(self, grid: Grid, block: GridShape, device: str) -> None:
         self.block = block
         self._grid, self._fields = grid, schema.fields(grid)
-        self._attributes = schema.attributes(grid, device) | {"complete": 1}
+        self._attributes: dict[str, Any] = schema.attributes(grid, device) | {"complete": 1}
         self._arrays: Outcome = {
             name: np.empty(grid.shape + schema.inner_shape(grid, field), field.dtype)
             for name, field in self._fields.items()

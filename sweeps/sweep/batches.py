@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -51,11 +52,15 @@ class _Wave:
     def outcomes(self) -> Iterator[Outcome]:
         """The outcome of each request."""
         parts = [future.result().outcome for future in self.futures]
-        order = np.empty(self._ends[-1], int)
-        order[np.concatenate(self._members)] = np.arange(len(order))
-        joined = {name: np.concatenate([part[name] for part in parts], -1) for name in parts[0]}
-        for rows in np.split(order, self._ends[:-1]):
-            yield {name: values.take(rows, -1) for name, values in joined.items()}
+        joined = parts[0]
+        if len(parts) > 1:
+            order = np.empty(self._ends[-1], int)
+            order[np.concatenate(self._members)] = np.arange(len(order))
+            joined = {
+                x: np.concatenate([part[x] for part in parts], -1).take(order, -1) for x in joined
+            }
+        for start, stop in pairwise([0, *self._ends]):
+            yield {name: values[..., start:stop] for name, values in joined.items()}
 
 
 class BatchScheduler:
@@ -63,7 +68,8 @@ class BatchScheduler:
 
     def __init__(self, grid: Grid, executor: Executor, report: Callable[[int, int], None]) -> None:
         self.grid, self.executor, self.report = grid, executor, report
-        self._batch_size = sizes.batch_size(grid) * sizes.BATCH_FACTORS[executor.on_gpu]
+        factor = sizes.BATCH_FACTORS[executor.on_gpu]
+        self._batch_size = min(sizes.batch_size(grid) * factor, sizes.MAX_BATCH)
         self._runs_per_cell = sizes.runs_per_cell(grid)
         self._reported = 0
         self.on_backends: Callable[[set[str]], None] = lambda backends: None  # told what has run

@@ -16,6 +16,8 @@ from sweeps.sweep.starts import cells_of_runs
 
 OnDecided = Callable[[int], None]  # is told the number of runs that have just got a verdict
 
+_THREADS_PER_GPU = 2  # one prepares or collects its batch while the other's is being computed
+
 
 class BatchResult(NamedTuple):
     outcome: Outcome
@@ -39,7 +41,7 @@ class Executor(Protocol):
 
 
 class LocalExecutor:
-    """One thread per usable core, or one per device where there are several or a GPU."""
+    """One thread per usable core, or per CPU device if there are several, or two per GPU."""
 
     def __init__(self, grid: Grid, device: str, backend: str) -> None:
         hardware = devices.find_devices(device)
@@ -48,10 +50,11 @@ class LocalExecutor:
             hardware = hardware * usable_cores()
         self._grid, self._backend, self._slots = grid, backend, len(hardware)
         self._idle: SimpleQueue[Device] = SimpleQueue()
+        hardware = hardware * (_THREADS_PER_GPU if self.on_gpu else 1)
         for each in hardware:
             self._idle.put(each)
         self._closed = threading.Event()
-        self._threads = ThreadPoolExecutor(self._slots, thread_name_prefix="sweeps")
+        self._threads = ThreadPoolExecutor(len(hardware), thread_name_prefix="sweeps")
 
     def slots(self) -> int:
         return self._slots

@@ -18,8 +18,10 @@ DELAY_BATCH = 1024
 NOISE_BATCH_PATHS = 4096
 FULL_BATCH_STATES = 4  # with more states than this, a batch shrinks in proportion
 
-BATCH_FACTORS = {False: 2, True: 16}
+BATCH_FACTORS = {False: 2, True: 64}
 """Blocks in a batch, by whether it is for a GPU, which needs far more lanes to be busy."""
+
+MAX_BATCH = 2**18  # runs: those that a GPU's table holds at once
 
 MAX_BLOCKS_ON_DISK = 2**16  # blocks of slow cells grow rather than make millions of files
 MAX_BLOCK_RUNS = 2**16  # a refined grid's blocks are this large, as most cells are only labels

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from sweeps import every, model, when
-from sweeps.backend.devices import cpu_device
 from sweeps.cells import Settings
 from sweeps.engine import flows
 from sweeps.grid import freeze_model
@@ -32,7 +31,7 @@ def kicked(t, u, p, past):
 def test_a_tangent_follows_a_perturbed_orbit_through_resets_cascades_and_their_echoes(tau, method):
     frozen, nudge = freeze_model(kicked), 1e-5
     batch = cells(frozen, tau=tau, v=0.1 + nudge * np.array([0, 1, -1]))
-    [job] = flows.jobs(frozen, batch, np.arange(3), Settings(method, 1e-10), cpu_device())
+    [job] = flows.jobs(frozen, batch, np.arange(3), Settings(method, 1e-10))
     flow, inputs = job.strategy.system, job.inputs
     tolerance = stepper.Tolerance(inputs.rtol, np.full((2, 3), 1e-3))
 

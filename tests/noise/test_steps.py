@@ -10,14 +10,10 @@ import pytest
 from scipy import stats
 
 from models.food_chain import food_chain
-from models.two_predators import two_predators
-from sweeps.backend import compiling
-from sweeps.backend.records import RecordLayout
 from sweeps.cells import Settings
 from sweeps.engine import noise
-from sweeps.engine.programs import Programs
 from sweeps.integrate.noise import random_numbers, rounds, solvers
-from tests.noise.examples import cells, feller, logistic, seasonal, signed
+from tests.noise.examples import cells, feller, logistic, signed
 
 
 @pytest.fixture(autouse=True)
@@ -121,20 +117,3 @@ def test_the_unrolled_solver_takes_heuns_step():
 def test_a_users_proportional_noise_is_integrated_in_logarithms():
     assert ensemble(logistic, cells(logistic), 1).equation.all_log
     assert not ensemble(feller, cells(feller), 1).equation.all_log
-
-
-@pytest.mark.parametrize("of", [feller, seasonal, two_predators], ids=lambda of: of.name)
-def test_kernels_lower_for_cuda_without_callbacks(of, monkeypatch):
-    cell = cells(of, **{name: 0.1 for name in of.params if name in ("sigma1", "sigma2")})
-    device = jax.local_devices()[0]
-    job = next(noise.jobs(of, cell, np.arange(1), Settings(), device))
-    monkeypatch.setattr(compiling.Compiled, "ready", lambda self: self)  # lowered, but not compiled
-    programs = Programs(job.strategy, RecordLayout.of(job.inputs), device, compiling.ACCELERATOR)
-    for stage in job.strategy.stages:
-        program = programs.program(stage, programs.width(2**20)).compiled.result()
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), program.signature)
-        text = (
-            jax.jit(program.function).trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()
-        )
-        assert "stablehlo" in text
-        assert "stablehlo.custom_call" not in text

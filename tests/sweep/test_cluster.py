@@ -118,12 +118,13 @@ def replace_on_workers(client):
 def engine(value):
     """A stand-in for `classify_runs` that reports `value(grid, device)` as every cell's period."""
 
-    def classify_runs(grid, runs, device, tick):
+    def classify_runs(grid, runs, device, backend, tick):
         from sweeps.cells import blank_outcome
+        from sweeps.sweep.executors import BatchResult
 
         outcome = blank_outcome(len(grid.initial), len(runs))
         outcome["period"][:] = value(grid, device)
-        return outcome
+        return BatchResult(outcome, {backend})
 
     return classify_runs
 
@@ -153,7 +154,7 @@ def test_workers_see_a_changed_data_file(client, replace_on_workers, tmp_path, c
 
 @pytest.mark.parametrize("how", ["exception", "killed client"])
 def test_stopping_a_run_stops_its_running_tasks(client, replace_on_workers, how):
-    def endless(grid, runs, device, tick):
+    def endless(grid, runs, device, backend, tick):
         for _ in range(6000):
             time.sleep(0.02)
             tick(0)

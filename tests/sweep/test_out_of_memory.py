@@ -6,16 +6,15 @@ import pytest
 import xarray as xr
 
 import sweeps
-from sweeps.backend.compiling import Compiled
-from sweeps.backend.devices import cpu_device
-from sweeps.backend.pools import MIN_LANES, CompiledKernel, Kernel
+from sweeps.backend.batched import Batched, BatchedProgram
+from sweeps.backend.compiling import MIN_LANES, Compiled
 from sweeps.engine import classify
 from tests.sweep.painting import Painter, disc, grid
 
 EXHAUSTED = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8589934592 bytes."
 
 
-def limit(monkeypatch, stage, most, message=EXHAUSTED, kind=CompiledKernel):
+def limit(monkeypatch, stage, most, message=EXHAUSTED, kind=BatchedProgram):
     """Make wider pools fail, as they are compiled or as they run. Returns the widths tried."""
     plain, tried = getattr(kind, stage), []
 
@@ -33,26 +32,26 @@ def limit(monkeypatch, stage, most, message=EXHAUSTED, kind=CompiledKernel):
 @pytest.mark.parametrize("stage", ["__init__", "__call__"])
 def test_a_pool_is_halved_until_it_fits(stage, monkeypatch):
     values, tried = np.linspace(0, 1, 101), limit(monkeypatch, stage, 16)
-    kernel = Kernel(lambda x: 2 * x)
+    double = Batched(lambda x: 2 * x)
     for _ in range(2):
-        np.testing.assert_array_equal(kernel(cpu_device(), values), 2 * values)
+        np.testing.assert_array_equal(double(values), 2 * values)
     assert tried[:3] == [64, 32, 16] and set(tried[3:]) <= {16}
 
 
 @pytest.mark.parametrize("stage", ["__init__", "__call__"])
 def test_the_narrowest_pool_fails_clearly_and_not_for_good(stage, monkeypatch):
-    tried, kernel = limit(monkeypatch, stage, 0), Kernel(lambda x: 2 * x, lanes=16)
+    tried, double = limit(monkeypatch, stage, 0), Batched(lambda x: 2 * x, lanes=16)
     with pytest.raises(sweeps.AnalysisError, match="CPU is out of memory, even for 8 traj"):
-        kernel(cpu_device(), np.ones(3))
+        double(np.ones(3))
     assert tried == [16, MIN_LANES]
     monkeypatch.undo()
-    assert kernel(cpu_device(), np.ones(3)).tolist() == [2, 2, 2]
+    assert double(np.ones(3)).tolist() == [2, 2, 2]
 
 
 def test_other_errors_are_not_tried_again(monkeypatch):
     tried = limit(monkeypatch, "__call__", 0, "INTERNAL: something else")
     with pytest.raises(jax.errors.JaxRuntimeError, match="something else"):
-        Kernel(lambda x: 2 * x)(cpu_device(), np.ones(3))
+        Batched(lambda x: 2 * x)(np.ones(3))
     assert tried == [64]
 
 

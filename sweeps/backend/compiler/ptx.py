@@ -1,4 +1,4 @@
-"""A kernel as PTX, the assembly language of NVIDIA's GPUs, and the call by which XLA launches it."""
+"""A kernel as PTX, NVIDIA's assembly language, and the call by which XLA launches it."""
 
 import re
 from functools import cache
@@ -29,7 +29,8 @@ def launch_config(kernel: Kernel) -> str:
     code = re.sub(r'["\\\n\t]', lambda match: f"\\{ord(match[0]):02X}", to_ptx(kernel))
     return (
         f'{{name="{ENTRY}", kernel_type="ptx", kernel_data="{code}", shared_mem_bytes=0, '
-        f"grid_x={kernel.blocks}, grid_y=1, grid_z=1, block_x={BLOCK_THREADS}, block_y=1, block_z=1}}"
+        f"grid_x={kernel.blocks}, grid_y=1, grid_z=1, "
+        f"block_x={BLOCK_THREADS}, block_y=1, block_z=1}}"
     )
 
 

@@ -25,7 +25,7 @@ def eigenvalues(matrix: Inexact[SameArray, "n n lanes"]) -> Complex[SameArray, "
     """
     xp, n = namespace(matrix), len(matrix)
     if xp is jnp and compiler.target() == "kernel" and (n > 3 or xp.iscomplexobj(matrix)):
-        return _by_qr(matrix)  # which looks for what is not finite itself, in a loop
+        return xp.asarray(_by_qr(matrix))  # which checks that it is finite, in a loop
     finite = xp.isfinite(matrix).all(axis=(0, 1))
     if xp is np or n > 3 or xp.iscomplexobj(matrix):
         values = _by_qr(xp.where(finite, matrix, 0))
