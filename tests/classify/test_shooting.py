@@ -1,5 +1,9 @@
-from sweeps.classify.flows import floquet, shooting
+import numpy as np
+from pytest import approx
+
+from sweeps.classify.flows import corrections, floquet, shooting
 from sweeps.classify.flows.floquet import Closure, CycleEstimate, Shooting
+from sweeps.classify.flows.monodromy import NewtonStep
 from tests.classify.summaries import FLOW, INPUTS, NAN, REVOLUTION, WINDOW, check, pair
 
 ORBIT = CycleEstimate(real=0.5, imag=0.0, period=1.0, radius=0.5, u=pair(1.0), log_growth=pair(0.0))
@@ -107,3 +111,23 @@ def test_a_forced_revolution_may_be_a_point_and_never_creeps():
         ),
     }
     check(judge(forced=True), GIVEN, cases)
+
+
+def test_a_correction_keeps_the_ratio_of_lost_stages_however_fast_they_fall():
+    def log_factors(inputs, shot):
+        step = corrections.step_from_end(shot)
+        return corrections._corrected_point(FLOW, inputs, 0 * step, shot, step)[0]
+
+    def fall(e_folds, *steps):
+        fallen = {"shot.revolution.log_growth": -e_folds, "shot.revolution.gap": np.expm1(-e_folds)}
+        return fallen | {"shot.newton.from_end": steps}
+
+    newton = NewtonStep(pair(-1.0), pair(0.0), 1.0, 0.5, vanishing=pair(True))
+    shot = corrections.Shot(REVOLUTION, newton, ORBIT, pair(0.0), pair(False), pair(True))
+    alike = approx(np.log([0.01, 0.01]))
+    cases = {
+        "slowly": (alike, fall(1, -np.exp(-1), -np.exp(-1))),
+        "to where Newton's step is rounding": (alike, fall(33.5, -2.9e-15, -7.8e-16)),
+        "and beyond": (alike, fall(50, 0, 1e-16)),
+    }
+    check(log_factors, {"inputs": INPUTS, "shot": shot}, cases)

@@ -14,6 +14,7 @@ from sweeps.classify.thresholds import (
     CLOSED_GAP,
     GAP_SAFETY,
     LINEAR_RANGE,
+    ROUNDING,
     RTOL_REFINEMENT,
     TIGHTEST_RTOL,
 )
@@ -73,7 +74,7 @@ def correct(
     flow: Flow, inputs: FlowInputs, run: Run, shooting: Shooting, shot: Shot, goes_on: Flags
 ) -> tuple[Shooting, NextStart]:
     """Start from the run's end, corrected by Newton's step if the run was accurate enough."""
-    revolution, cycle, full = shot.revolution, shot.cycle, shot.newton.from_end
+    revolution, cycle, full = shot.revolution, shot.cycle, step_from_end(shot)
     rtol, margin = run.tolerance.rtol, jnp.abs(cycle.margin)
     radius = jnp.maximum(cycle.radius, MIN_FORCED_RADIUS * flow.forced)
     length = jnp.sqrt(revolution.dot(full, full, shot.survives))
@@ -110,6 +111,15 @@ def correct(
     return shooting, NextStart(run.tolerance._replace(rtol=next_rtol), section, max_steps)
 
 
+def step_from_end(shot: Shot) -> PerState:
+    """Newton's step, which takes a population to zero where the little that is left is rounding.
+
+    Lost stages that feed each other must keep their ratios, or their next rates would be wrong.
+    """
+    left = jnp.exp(shot.revolution.log_growth)
+    return jnp.where(shot.newton.vanishing & (left <= ROUNDING), -left, shot.newton.from_end)
+
+
 def step_allowance(flow: Flow, num_steps: Lanes, rtol: Lanes, next_rtol: Lanes) -> Lanes:
     """The steps that a revolution may take at `next_rtol`, if it took `num_steps` at `rtol`."""
     log_ratio = jnp.log((rtol / next_rtol).astype(jnp.float32))
@@ -120,13 +130,14 @@ def _corrected_point(
     flow: Flow, inputs: FlowInputs, end: PerState, shot: Shot, step: PerState
 ) -> tuple[PerState, PerState]:
     """The coordinates a `step` from `end`, with no sign or total changed, and the step taken."""
-    gap, unit, laws = shot.revolution.gap, shot.revolution.unit, inputs.conservation_laws
+    left, unit = jnp.exp(shot.revolution.log_growth), shot.revolution.unit
+    laws = inputs.conservation_laws
     least = jnp.where(shot.newton.vanishing, LINEAR_RANGE, 1 / MAX_POPULATION_FACTOR)
     if laws is not None:  # all of it is shortened alike, or a total would change
-        change = step * jnp.where(flow.populations, 1 / (1 + gap), shot.one_sided * unit / end)
+        change = step * jnp.where(flow.populations, 1 / left, shot.one_sided * unit / end)
         allowed = jnp.where(change < 0, least - 1, MAX_POPULATION_FACTOR - 1) / change
         step *= jnp.where(laws.any(axis=0) & (allowed > 0), allowed, 1).min(axis=0, initial=1)
-    factor = jnp.clip(1 + step / (1 + gap), least, MAX_POPULATION_FACTOR)
+    factor = jnp.clip(1 + step / left, least, MAX_POPULATION_FACTOR)
     factor = jnp.where(jnp.isnan(factor), 1, factor)
     scaled = jnp.where(flow.log(inputs), end + jnp.log(factor), end * factor)
     # A signed state that keeps its sign may be unable to change it, so no correction does.
