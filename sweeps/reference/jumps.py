@@ -75,9 +75,10 @@ def first_crossing(
     """
     equations, problem, orbit = field.equations, field.problem, field.orbit
     pieces, slides = steps.pieces, orbit.surface.switch >= 0
+    is_empty = ~jnp.isfinite(pieces.start[0])  # as when two stops coincide
 
     def read(t: Real) -> tuple[Array, Array]:
-        u = pieces.at(t)
+        u = jnp.where(is_empty, orbit.u, pieces.at(t))
         above = equations.conditions(t, u, problem) >= 0
         if not field.can_slide:
             return above, field.switches_at(t, u).branches
@@ -100,7 +101,7 @@ def first_crossing(
     low, high = bisect(lambda t: differ((above[first], branches[first]), read(t)), *bracket)
     margin = CROSSING_MARGIN * (bracket[1] - bracket[0])
     low, high = jnp.clip(jnp.array([low - margin, high + margin]), *bracket)
-    u_low, u_high = (jnp.where(met, pieces.at(t), steps.u) for t in (low, high))
+    u_low, u_high = (jnp.where(met & ~is_empty, pieces.at(t), steps.u) for t in (low, high))
     end = StretchEnd(low, high, u_low, u_high, armed=~above[jnp.where(met, first, -1)])
     return end, (branches[1:] != branches[:-1]).any()
 

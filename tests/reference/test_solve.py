@@ -354,3 +354,17 @@ def test_derivatives_that_would_be_wrong_are_refused():
         jax.hessian(lambda current: solve(fires, {"I": current}, 50.0).v)(1.5)
     with pytest.raises(InputError, match="by its times"):
         jax.grad(lambda t: solve(logistic, None, t).x)(1.0)
+
+
+def test_no_event_fires_between_two_stops_that_all_but_coincide():
+    @model(
+        states={"x": 2.0},
+        params={"tau": 0.4818},
+        delays=("tau",),
+        forcing_period=5,
+        events=[when(lambda t, u, p: u.x - 1, lambda t, u, p: {"x": 0.5})],
+    )
+    def stays_above(t, u, p, past):
+        return jnp.where(t % 5 < 2, 0.2, 0.1) * (past.tau.x - u.x)
+
+    assert np.asarray(solve(stays_above, None, [1.0, 3.0]).x).tolist() == approx([2, 2])
