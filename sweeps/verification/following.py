@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from typing import Self
@@ -26,6 +27,21 @@ MAX_WINDOW_NUMBERS = 2**22  # numbers of a window; of a longer one, only the end
 MAX_WINDOW_SPAN = 1e3  # times the time so far: a window's, where steps grow without limit
 UNBOUNDED_RATIO = 1e40  # times the largest initial value, as for the label `diverged`
 MAX_PERIOD_MULTIPLE = 1000  # of a period, in the common one of the forcing and the events
+IMPLICIT_WORK = 8  # explicit steps, for one implicit step
+MAX_ORBIT_WORK = 2**20  # a few seconds' worth for a small model
+MAX_COPIES_WORK = 8 * MAX_ORBIT_WORK  # enough for twins that keep pace to test every window
+
+
+class OutOfWork(Exception):
+    """An orbit's copies have taken too many steps. What they had shown by then is no evidence."""
+
+
+@dataclass
+class Work:
+    """The steps that an orbit has taken, and those of all its copies, as explicit ones."""
+
+    own: int = 0
+    of_copies: int = 0
 
 
 class Follower:
@@ -37,6 +53,7 @@ class Follower:
         self.equations, self.problem, self.method = equations, problem, method
         self.orbit: OrbitState = call(_begin, equations, method._replace(implicit=False), problem)
         self.start, self._earlier_steps = self.u, 0
+        self.work, self._is_copy = Work(), False
 
     @property
     def t(self) -> float:
@@ -79,9 +96,13 @@ class Follower:
         return bool(self.orbit.stiff) and not self.method.implicit
 
     @property
+    def bound(self) -> float:
+        """A size beyond any that a model could mean."""
+        return UNBOUNDED_RATIO * max(np.abs(self.start).max(), 1)
+
+    @property
     def unbounded(self) -> np.ndarray:
-        """The states that have grown beyond any size that a model could mean."""
-        return self.peak >= UNBOUNDED_RATIO * max(np.abs(self.start).max(), 1)
+        return self.peak >= self.bound
 
     @cached_property
     def longest_delay(self) -> float:
@@ -119,7 +140,7 @@ class Follower:
     def moved(self, change: np.ndarray) -> Self:
         """A copy whose present state is changed by so much."""
         other = copy.copy(self)
-        other.orbit = self.orbit._replace(u=self.u + change)
+        other.orbit, other._is_copy = self.orbit._replace(u=self.u + change), True
         return other
 
     def advance(self, steps: int, until: float | None = None) -> OrbitWindow:
@@ -130,8 +151,9 @@ class Follower:
         last, kept = self.steps + steps, []
         while self.steps < last and self.t < until and self.status == OrbitStatus.RUNNING:
             limits = np.array(min(last, self.steps + FOLLOWED_PER_CALL)), np.array(until, float)
-            arguments = self.problem, self.orbit, *limits
+            arguments, before = (self.problem, self.orbit, *limits), self.steps
             self.orbit, pieces, count = call(function, self.equations, self.method, *arguments)
+            self._count(self.steps - before)
             kept.append([np.asarray(part)[: int(count)] for part in pieces])
             kept = kept[-max(MAX_WINDOW_NUMBERS // pieces.coefficients.size, 2) :]
             if self.unbounded.any():
@@ -140,6 +162,15 @@ class Follower:
             return OrbitWindow(np.array([self.t]), np.ones(1), self.u[None, None], self.t)
         starts, lengths, coefficients = map(np.concatenate, zip(*kept, strict=True))
         return OrbitWindow(starts, lengths, coefficients, self.t)
+
+    def _count(self, steps: int) -> None:
+        work = steps * (IMPLICIT_WORK if self.method.implicit else 1)
+        if not self._is_copy:
+            self.work.own += work
+            return
+        self.work.of_copies += work
+        if self.work.of_copies > MAX_COPIES_WORK:
+            raise OutOfWork
 
 
 def inputs_end(equations: ModelEquations, problem: Problem) -> float:

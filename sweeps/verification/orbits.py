@@ -8,9 +8,9 @@ import numpy as np
 from sweeps.labels import Label
 from sweeps.reference.equations import ModelEquations, Problem
 from sweeps.reference.orbit import FAILURES, LONG_PAST_CAPACITY, UNDERFLOW, Method, OrbitStatus
-from sweeps.verification import losses, twins
+from sweeps.verification import losses, runaway, twins
 from sweeps.verification.claims import Agreement, CellFinding, Claim
-from sweeps.verification.following import EXPLICIT, Follower
+from sweeps.verification.following import EXPLICIT, MAX_ORBIT_WORK, Follower, OutOfWork
 from sweeps.verification.objections import (
     EXACT_GAP,
     MARGINS,
@@ -19,13 +19,13 @@ from sweeps.verification.objections import (
     OrbitSoFar,
     objection,
 )
-from sweeps.verification.recurrence import SectionReturns, returns
+from sweeps.verification.recurrence import SectionReturns, SwingCoordinates, returns
 
 FIRST_FOLLOWED_STEPS = 128
-MAX_ORBIT_WORK = 2**20  # a few seconds' worth for a small model
-IMPLICIT_WORK = 8  # explicit steps, for one implicit step
 MAX_HELD_BACK_STEPS = 2**18  # in which a stiff orbit may yet arrive under the explicit solver
 CREEP_SHARE = 1e-6  # of its size in a step: at this pace it would not
+MIN_CRAWLING_STEPS = 2**15  # about a tenth of the time that compiling the implicit solver takes
+CRAWL_SHARE = 1e-3  # of its range in a step: accuracy alone would allow some thirty times as much
 TRANSIENT_FACTOR = 64  # times the engine's steps: an irregular orbit so long is no transient
 BLOW_UP_RATIO = 1e6  # of growth, after which an orbit that fails has left in a finite time
 MAX_TIME = 1e100  # near rest, implicit steps reach any time
@@ -77,7 +77,7 @@ def ending(evidence: OrbitSoFar, irregular_too: bool) -> Ending | None:
         irregular_too &= len(section.times) >= MIN_IRREGULAR_RETURNS
         if loops := section.exact_loops(10 * evidence.exact):
             kind, words = Label.LIMIT_CYCLE, f"a cycle of period {section.period(loops):.6g}"
-        elif not irregular_too or drift > MARGINS[Label.CHAOS].extreme:
+        elif not irregular_too or drift > MARGINS[Label.CHAOS].extreme or _climbs(evidence, chosen):
             return None
         elif parting := twins.exponent(follower, window, chosen, follower.steps_of_solver // 2):
             kind, words = Label.CHAOS, f"chaos with the exponent {parting.value:.2g}"
@@ -88,6 +88,13 @@ def ending(evidence: OrbitSoFar, irregular_too: bool) -> Ending | None:
     if not _attracts(evidence, kind, chosen, lost):
         return None
     return Ending(kind, tuple((~lost).tolist()), f"{words} with {described(evidence, lost)}")
+
+
+def _climbs(evidence: OrbitSoFar, chosen: np.ndarray) -> bool:
+    """Whether a state has stayed beyond all its sizes of the earlier window."""
+    follower, window, earlier = evidence
+    least, before = np.maximum(window.low, -window.high), np.maximum(earlier.high, -earlier.low)
+    return bool((chosen & ~follower.equations.angles & (least > (1 + STATE_RTOL) * before)).any())
 
 
 def _fills_a_curve(section: SectionReturns) -> bool:
@@ -164,17 +171,30 @@ def follow(
 ) -> Followed:
     """Follow one orbit until it bears out a claim, has ended elsewhere, or has taken too long."""
     follower = Follower(equations, problem, method)
+    try:
+        return _follow(follower, claims)
+    except OutOfWork:
+        seen = f"by t = {follower.t:.4g}, its twins have taken too many steps"
+        return Followed(CellFinding(Agreement.INCONCLUSIVE, seen))
+
+
+def _follow(follower: Follower, claims: Sequence[Claim]) -> Followed:
+    equations, problem, method = follower.equations, follower.problem, follower.method
     patience = max(TRANSIENT_FACTOR * max(claim.steps for claim in claims), MAX_IRREGULAR_STEPS)
     work, earlier, seen = 0, None, "it did not outlast its inputs and delays"
     end: Ending | None = None
+    evidence: OrbitSoFar | None = None
     while work < MAX_ORBIT_WORK and follower.t < MAX_TIME:
-        before, taken = follower.peak.max(), follower.steps
+        before = follower.peak.max()
         window = follower.advance(max(follower.steps_of_solver, FIRST_FOLLOWED_STEPS)).later_half()
-        work += (follower.steps - taken) * (IMPLICIT_WORK if follower.method.implicit else 1)
+        work = follower.work.own
         if follower.status == OrbitStatus.PAST_FULL and method.past_capacity < LONG_PAST_CAPACITY:
             longer = method._replace(past_capacity=LONG_PAST_CAPACITY)
             retry = method._replace(implicit=True) if follower.is_held_back else longer
             return follow(equations, problem, claims, retry)
+        if follower.status == OrbitStatus.PAST_FULL:
+            seen = _stop(follower)
+            break
         if (follower.unbounded & ~_endless(claims)).any() or follower.status != OrbitStatus.RUNNING:
             return _broken_off(follower, claims, before)
         evidence = OrbitSoFar(follower, window, earlier or window)
@@ -194,14 +214,46 @@ def follow(
             seen = f"by t = {follower.t:.4g}, {why}: {described(evidence)}"
             if evidence.is_idle:
                 break
-        if follower.is_held_back and (work >= MAX_HELD_BACK_STEPS or _creeps(evidence)):
+        if follower.is_held_back and _is_worth_turning(evidence):
             follower.turn_implicit()
         earlier = window
+    return _cut_short(evidence, claims, seen)
+
+
+def _cut_short(evidence: OrbitSoFar | None, claims: Sequence[Claim], seen: str) -> Followed:
+    """The finding on an orbit whose steps or history ran out. It can bear out only a runaway."""
+    kinds = [claim.kind for claim in claims]
+    if (
+        evidence
+        and Label.DIVERGED in kinds
+        and evidence.earlier.start >= evidence.follower.inputs_end
+    ):
+        climbs = runaway.running_away(evidence) & ~_endless(claims)
+        if climbs.any():
+            seen = runaway.described(evidence.follower, climbs)
+            return Followed(CellFinding(Agreement.AGREE, seen, kinds.index(Label.DIVERGED)))
     return Followed(CellFinding(Agreement.INCONCLUSIVE, seen))
+
+
+def _stop(follower: Follower) -> str:
+    return f"it stops at t = {follower.t:.6g}: {FAILURES[follower.status]}"
 
 
 def _endless(claims: Sequence[Claim]) -> np.ndarray:
     return np.any([np.isinf(claim.mean) for claim in claims], axis=0)
+
+
+def _is_worth_turning(evidence: OrbitSoFar) -> bool:
+    """Whether a stiff orbit should go on under the implicit solver."""
+    work = evidence.follower.work.own
+    crawls = work >= MIN_CRAWLING_STEPS and _crawls(evidence)
+    return work >= MAX_HELD_BACK_STEPS or crawls or _creeps(evidence)
+
+
+def _crawls(evidence: OrbitSoFar) -> bool:
+    follower, window, _ = evidence
+    points = SwingCoordinates(follower, window, follower.peak > 0)(window.knots)
+    return bool(np.abs(np.diff(points, axis=0)).max(axis=1, initial=0).mean() <= CRAWL_SHARE)
 
 
 def _creeps(evidence: OrbitSoFar) -> bool:
@@ -215,8 +267,7 @@ def _broken_off(follower: Follower, claims: Sequence[Claim], earlier_peak: float
     earlier_size = max(min(earlier_peak, np.abs(follower.start).max()), UNDERFLOW)
     blew_up = follower.peak.max() >= BLOW_UP_RATIO * earlier_size
     if not (follower.unbounded.any() or blew_up):
-        seen = f"it stops at t = {follower.t:.6g}: {FAILURES[follower.status]}"
-        return Followed(CellFinding(Agreement.INCONCLUSIVE, seen))
+        return Followed(CellFinding(Agreement.INCONCLUSIVE, _stop(follower)))
     name = list(follower.equations.model.states)[int(follower.peak.argmax())]
     seen = f"{name} grows without bound, to {follower.peak.max():.2g} by t = {follower.t:.6g}"
     end, kinds = Ending(Label.DIVERGED, (), seen), [claim.kind for claim in claims]
