@@ -53,7 +53,7 @@ def test_a_climb_is_checked_once_half_the_work_is_done():
 
 def test_a_term_that_is_negligible_now_may_stop_a_climb():
     flow = Flow(freeze_model(tightening_spring))
-    climb = runaway.Climb(
+    climb = runaway.Ascent(
         climbing=np.arange(4) == 0,
         rate=np.array([1.0, 0, 0, 0]),
         low=np.array([5e5, -1, -1, 0.999]),

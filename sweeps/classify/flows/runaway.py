@@ -29,7 +29,7 @@ FAST_PACE = 10.0  # times the rate of growth: such a state has had time to show 
 QUICKENING = 2.0  # of a pace: more than the sampling can make
 
 
-class Climb(NamedTuple):
+class Ascent(NamedTuple):
     """A window in which some states have gone on growing."""
 
     climbing: StateFlags
@@ -60,16 +60,16 @@ def screen(flow: Flow, inputs: FlowInputs, window: Window) -> tuple[Window, Move
     rate = jnp.log((memory.size + NEAR_ZERO) / (window.previous.size + NEAR_ZERO)) / window.duration
     return window._replace(memory=memory.with_notes(first_size=first_size)), move(
         agenda=[(climbing.any(axis=0) & is_late & is_whole, CHECK_RUNAWAY)],
-        climb=Climb(climbing, jnp.where(flow.tallies, 0, rate), window.low, window.high),
+        climb=Ascent(climbing, jnp.where(flow.tallies, 0, rate), window.low, window.high),
     )
 
 
-def check_runaway(flow: Flow, inputs: FlowInputs, climb: Climb) -> Move:
+def check_runaway(flow: Flow, inputs: FlowInputs, climb: Ascent) -> Move:
     verdict = without_attractor(flow, inputs, Label.DIVERGED, Reason.UNBOUNDED)
     return move((is_unchecked(flow, inputs, climb), Go.DONE), verdict=verdict)
 
 
-def is_unchecked(flow: Flow, inputs: FlowInputs, climb: Climb) -> Flags:
+def is_unchecked(flow: Flow, inputs: FlowInputs, climb: Ascent) -> Flags:
     """Whether a climb quickens the motion, and nothing in the equations stops it below the bound.
 
     A climbing state must keep half its rate wherever the others are in their ranges. Those ranges
@@ -112,7 +112,7 @@ def _changes(flow: Flow) -> list:
     return [event.change for event in flow.model.events if event.kind != "at"]
 
 
-def _read_level(flow: Flow, inputs: FlowInputs, climb: Climb, e_folds: PerState) -> LevelReading:
+def _read_level(flow: Flow, inputs: FlowInputs, climb: Ascent, e_folds: PerState) -> LevelReading:
     """Sample the window's range, after each state has grown by so many e-folds."""
     generator, shape = np.random.default_rng(0), (RUNAWAY_SAMPLES, flow.n, 1)
     shares = jnp.asarray(np.sin(generator.uniform(0, np.pi, shape)) ** 2)
