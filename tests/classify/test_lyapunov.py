@@ -129,3 +129,24 @@ def test_a_torus_that_is_nearly_shown_gets_longer_runs():
         "no steps left": (Go.AGENDA, even | {"num_steps": INPUTS.max_steps - 100}),
     }
     check(lambda **records: stage(torus.after_torus_run, records), given, cases)
+
+
+def test_an_estimate_that_falls_short_of_chaos_tightens_the_tolerance():
+    def is_tightened(**records):
+        return stage(lyapunov.after_estimate, records).records["memory"].rtol_factor < 1
+
+    extent = Extent(*(np.tile(part, 2) for part in STEADY.extent))
+    blocks = STEADY._replace(change=np.tile(STEADY.change, 2), extent=extent)
+    given = {
+        "inputs": INPUTS,
+        "estimate": lyapunov.TangentProgress(68.0, 4.0, 0.0, pair(0.0), blocks),
+        "main_run": RUN,
+        "memory": MEMORY,
+        "num_steps": 10**5,
+    }
+    cases = {
+        "chaos": (False, {"estimate.blocks.growth": 10}),
+        "steady but weak growth": (True, {"estimate.blocks.growth": 0.3}),
+        "none": (True, {}),
+    }
+    check(is_tightened, given, cases)

@@ -186,8 +186,8 @@ def after_estimate(
 
     steps = RESCALING_STEPS * estimate.rescalings
     run = torus.first_run(flow, main_run, memory, survives, steps)
-    # A tangent that does not grow is on a long cycle, which the solver's error may have made.
-    memory = memory.refined(exponent <= SIGNIFICANT * error)
+    # The solver's error may have made a long cycle, or a growth that is too weak to count yet.
+    memory = memory.refined(~is_chaotic)
     # Weak chaos gets its next estimate at once, and as long as its growth asks for.
     is_weak, notes = is_settled & (exponent > SIGNIFICANT / 2 * error), memory.notes
     needed = jnp.minimum(AMPLE_GROWTH / blocks.growth.sum(axis=0), NUM_BLOCKS) * steps
