@@ -88,7 +88,9 @@ def for_host() -> str:
 def begin_trial(choice: str) -> None:
     """Start on the trial that `for_host` may need, so that it runs beside the first tracing."""
     if choice not in ("native", "xla") and _IS_UNIX:
-        threading.Thread(target=trial.fault, args=("native",), daemon=True).start()
+        threading.Thread(
+            target=trial.fault, args=("native",), name="sweeps-trial", daemon=True
+        ).start()
 
 
 def _choice() -> str:

@@ -70,7 +70,7 @@ def compile_for(
             done.add(with_kernel)
             row = {"stage": name, "steps": stage.integrates, "kernel": None}
             row["xla"] = {"kernels": _count_kernels(with_pools), "seconds": xla_seconds}
-            for kernel in _kernels_in(with_kernel):
+            for kernel in kernels_in(with_kernel):
                 code = ptx.to_ptx(kernel)
                 if dump is not None:
                     (dump / f"{name}.ptx").write_text(code, "utf-8")
@@ -131,8 +131,7 @@ def absent_card(target: str) -> Device:
     plugins = filter(None, (_find_plugin(f"jax_plugins.xla_cuda{n}") for n in (13, 12)))
     if (plugin := next(plugins, None)) is None:
         raise InputError(f"--target needs XLA's compiler for NVIDIA's cards. {_INSTALL}")
-    known = dict.fromkeys(re.findall(r"'(sm_\d+)'", _ptxas("--help").stdout))
-    if target not in known:
+    if target not in (known := known_cards()):
         raise InputError(f'--target: ptxas knows no card "{target}". {suggest(target, known)}')
     major, minor = divmod(int(target.removeprefix("sm_")), 10)
     description = _CARD.replace("MAJOR", str(major)).replace("MINOR", str(minor))
@@ -143,6 +142,11 @@ def absent_card(target: str) -> Device:
             target, "cuda", target_config=description, topology="1x1x1"
         )
     return topology.devices[0]
+
+
+def known_cards() -> list[str]:
+    """The architectures that this `ptxas` can assemble for."""
+    return list(dict.fromkeys(re.findall(r"'(sm_\d+)'", _ptxas("--help").stdout)))
 
 
 def _find_plugin(module: str) -> Path | None:
@@ -166,7 +170,8 @@ def _compiled(programs: Programs, stage: Stage) -> tuple[Compiled, float]:
     return compiled, time.perf_counter() - start
 
 
-def _kernels_in(compiled: Compiled) -> Iterator[Kernel]:
+def kernels_in(compiled: Compiled) -> Iterator[Kernel]:
+    """The kernels of ours that a program launches."""
     equations = (each for eqn in compiled.jaxpr.eqns for each in nested_equations(eqn))
     return (eqn.params["loop"] for eqn in equations if eqn.primitive is FOR_EACH)
 

@@ -1,4 +1,6 @@
-"""Native code against XLA, on the same traced functions."""
+"""Generated code against XLA, on the same traced functions."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -7,40 +9,49 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from sweeps.backend import compiling
 from sweeps.backend.compiler import loop
+from sweeps.backend.compiler.kernel import Kernel
+from sweeps.backend.compiler.native import NativeLoop
+from sweeps.backend.compiler.primitives import tracing
 from sweeps.backend.compiler.refusals import Unsupported
-from sweeps.backend.pools import across_lanes, tracing_for
+from sweeps.backend.devices import on_cpu
 from sweeps.numerics.linear import solve
 from sweeps.numerics.spectrum import eigenvalues
+from tests.backend.support import TARGETS, generated
 
 LANES = 203  # no multiple of a vector's width
 ODD = [0.0, -0.0, 1, -1, 2, -2, 0.5, -2.5, 3, 31, 64, -33, 1e-300, 1e300, np.inf, -np.inf, np.nan]
 rng = np.random.default_rng(0)
 
 
-@pytest.fixture
-def loops(monkeypatch):
-    made, init = [], loop.Loop.__init__
-    monkeypatch.setattr(loop.Loop, "__init__", lambda x, *args: init(x, *args) or made.append(x))
+@pytest.fixture(params=TARGETS)
+def loops(request, monkeypatch):
+    """The loops that are made for one target of the compiler."""
+    kind = NativeLoop if request.param == "native" else Kernel
+    made, init = Loops(), kind.__init__
+    monkeypatch.setattr(kind, "__init__", lambda x, *args: init(x, *args) or made.append(x))
+    made.compile = partial(generated, request.param)
     with jax.enable_x64(True):
         yield made
 
 
-def natively(function, *args):
-    with tracing_for(compiling.CPU):
-        return jax.jit(lambda *args: across_lanes(function, *args)).lower(*args).compile()
+class Loops(list):
+    pass
 
 
 def check(loops, function, *args, rtol=1e-14, atol=0.0):
-    """Interpreted and compiled, it gives the same bits, and all but XLA's."""
-    program = natively(function, *args)
-    first = jax.device_get(program(*args))
-    loops[0].optimise(0)
-    assert not len(loops[0].cold)
-    np.testing.assert_equal(jax.device_get(program(*args)), first)
-    for results, true in zip(*map(jax.tree.leaves, (first, jax.jit(function)(*args))), strict=True):
-        np.testing.assert_allclose(results, true, rtol=rtol, atol=atol)
+    """It gives all but the bits of XLA on the CPU, and native code the same once it is compiled."""
+    program = loops.compile(function, *args)
+    first = program(*args)
+    if isinstance(loops[0], NativeLoop):
+        loops[0].optimise(0)
+        assert not len(loops[0].cold)
+    np.testing.assert_equal(program(*args), first)
+    with on_cpu():
+        expected = jax.jit(function)(*args)
+    for results, true in zip(*map(jax.tree.leaves, (first, expected)), strict=True):
+        # A GPU keeps the subnormal numbers that a CPU takes for zero.
+        np.testing.assert_allclose(results, true, rtol=rtol, atol=atol + np.finfo(float).tiny)
 
 
 def test_functions_of_one_number(loops):
@@ -61,7 +72,7 @@ def test_the_elementary_functions_are_good_to_a_few_roundings(loops):
     def values(xp, *args):
         return [getattr(xp, name)(x) for name, x in zip(names, args, strict=True)]
 
-    results = natively(lambda *args: values(jnp, *args), *args)(*args)
+    results = loops.compile(lambda *args: values(jnp, *args), *args)(*args)
     np.testing.assert_allclose(results, values(np, *args), rtol=3 * np.finfo(float).eps)
     assert len(loops) == 1
 
@@ -80,7 +91,7 @@ def test_functions_of_two_numbers(loops):
 def test_a_power_is_exact_where_it_can_be(loops):
     x, y = (z.ravel() for z in np.meshgrid([0.0, 1, 2, 10, -3], [0.0, 1, 2, 15, -1]))
     with np.errstate(all="ignore"):
-        np.testing.assert_array_equal(natively(jnp.power, x, y)(x, y), x**y)
+        np.testing.assert_array_equal(loops.compile(jnp.power, x, y)(x, y), x**y)
     x, y = (z.ravel() for z in np.meshgrid([0, 0.3, 7, -1.5, np.nan], [0.5, -2.7, 40, 41, 0]))
     loops.clear()
     check(loops, lambda x, y: (x**y, 2.0**y, x**1.5, x**4.0), x, y, rtol=1e-13)
@@ -149,7 +160,7 @@ def test_loops_and_branches_go_their_own_way_in_each_lane(loops):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1 + 2j])
-def test_lapack(unit, loops):
+def test_linear_algebra(unit, loops):
     def values(matrix, right):
         roots, solution = eigenvalues(unit * matrix), solve(unit * matrix, right)
         return jnp.sort(roots.real, axis=0), jnp.abs(roots).sum(axis=0), solution.real
@@ -162,18 +173,21 @@ def test_lapack(unit, loops):
 def test_a_structural_zero_costs_nothing(loops):
     x = rng.normal(size=(60, LANES))
     check(loops, lambda x: (2 * jnp.eye(60)[..., None] * x).sum(axis=1), x)
-    assert len(loops[0].assembly.code) < 60 * 6
+    (made,) = loops
+    assert (
+        made.text.count("mul double") if type(made) is Kernel else len(made.assembly.code)
+    ) < 360
 
 
 def test_what_is_not_known_is_left_to_xla(loops):
     x = rng.uniform(1, 2, LANES)
-    np.testing.assert_allclose(natively(special.digamma, x)(x), special.digamma(x), rtol=1e-12)
+    np.testing.assert_allclose(loops.compile(special.digamma, x)(x), special.digamma(x), rtol=1e-12)
     assert not loops
 
 
-def test_an_array_that_was_written_in_place_cannot_be_read_as_it_was(loops):
+def test_an_array_that_was_written_in_place_cannot_be_read_as_it_was():
     def body(i, x, _):
         return x.at[i].set(1.0).at[i].add(x[i])
 
-    with pytest.raises(Unsupported, match="overwritten"):
-        jax.jit(lambda x: loop.for_each(jnp.asarray(4), body, x, None))(jnp.zeros(4))
+    with pytest.raises(Unsupported, match="overwritten"), tracing("native"):
+        jax.jit(lambda x: loop.for_each(jnp.asarray(4), 4, body, x, None))(jnp.zeros(4))

@@ -45,8 +45,6 @@ def machine(tmp_path, monkeypatch):
     """Starts Python beside the plugin, with the model and its grid."""
     (tmp_path / "jax_plugins").mkdir()
     (tmp_path / "jax_plugins/fake.py").write_text(PLUGIN)
-    for real in ("xla_cuda12", "xla_cuda13"):  # these hide any that is installed
-        (tmp_path / f"jax_plugins/{real}.py").write_text("def initialize(): pass")
     (tmp_path / "mine.py").write_text(MODEL)
     (tmp_path / "map.toml").write_text('model = "mine.py:logistic"\n[grid]\nr = [-1, 1, 2]\n')
     monkeypatch.chdir(tmp_path)

@@ -1,4 +1,4 @@
-"""What is compiled, and that a GPU could run it."""
+"""What is compiled, and what travels to a device."""
 
 import gc
 import logging
@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 import sweeps
-from sweeps.backend import compiling
-from sweeps.backend.compiler.loop import Loop
+from sweeps.backend import backends, compiling
+from sweeps.backend.compiler.native import NativeLoop
 from sweeps.cells import Settings
 from sweeps.engine import table
 from sweeps.engine.classify import classify
+from tests.backend.support import gpu_settings
 from tests.engine import outside, textbook
-from tests.engine.cuda import as_accelerator, lowered_for_cuda, visited_stages
 from tests.engine.support import builtin, cells, verdicts
 
 
@@ -36,32 +36,21 @@ def test_new_values_and_sizes_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
-@pytest.mark.parametrize(
-    ("model", "values", "kernels"),
-    [
-        (builtin("fear"), {"tau": [0, 0.1]}, 6),
-        (textbook.driven, {"drive": 0.5}, 3),
-        (outside.van_der_pol, {}, 4),
-    ],
-    ids=["plain and delayed", "forced and chaotic", "stiff"],
-)
-def test_every_kernel_lowers_for_cuda_without_a_callback(model, values, kernels, monkeypatch):
-    texts = lowered_for_cuda(lambda: verdicts(model, **values), monkeypatch)
-    assert len(texts) >= kernels
-    for _, text in texts:
-        assert "64" in text and "stablehlo.custom_call" not in text  # which a callback would be
+@pytest.mark.parametrize("backend", ["native", pytest.param("kernel", marks=pytest.mark.slow)])
+def test_no_stage_of_a_small_model_is_left_to_xla(backend, monkeypatch):
+    visited, visit = set(), table.Table.visit
 
+    def noted(self, stage, *args):
+        visited.add((self.programs, stage))
+        visit(self, stage, *args)
 
-def test_no_stage_of_a_small_model_is_left_to_xla_on_a_cpu(monkeypatch):
-    def work():
+    monkeypatch.setattr(table.Table, "visit", noted)
+    with backends.using(backend):
         verdicts(builtin("fear"), tau=[0, 0.1])
         verdicts(textbook.driven, drive=0.5)
         verdicts(outside.van_der_pol)
-
-    visited = visited_stages(work, monkeypatch)
-    assert sum(map(len, visited.values())) > 15
-    for programs, stages in visited.items():
-        assert all(programs.program(stage, programs.width(1)).is_native for stage in stages)
+    assert len(visited) > 15
+    assert {each.program(stage, each.width(1)).backend for each, stage in visited} == {backend}
 
 
 def fear_cells(side):
@@ -69,14 +58,13 @@ def fear_cells(side):
     return cells(builtin("fear"), k=k, l=fear_of_z)
 
 
-def test_a_gpu_s_settings_give_the_same_labels(monkeypatch):
+@pytest.mark.slow
+def test_a_gpu_s_widest_pool_gives_the_same_labels():
     batch = fear_cells(32)
     usual = classify(builtin("fear"), batch, Settings())
-    wide = compiling.ACCELERATOR._replace(widths=compiling.ACCELERATOR.widths[:1], slots=2**15)
-    monkeypatch.setattr(compiling, "tuning_for", lambda device: wide)
-    with as_accelerator():
+    with gpu_settings(widths=compiling.ACCELERATOR.widths[:1], slots=2**15):
         on_gpu = classify(builtin("fear"), batch, Settings())
-    assert wide.widths[0] > 10_000 and len(set(usual["regime"])) > 1
+    assert len(set(usual["regime"])) > 1
     for name in ("regime", "reason", "survives"):
         np.testing.assert_array_equal(on_gpu[name], usual[name])
     np.testing.assert_allclose(on_gpu["period"], usual["period"], rtol=1e-6)
@@ -116,4 +104,4 @@ def test_compiling_the_interpreted_code_changes_no_bit():
 
 
 def loops():
-    return [x for x in gc.get_objects() if type(x) is Loop]
+    return [x for x in gc.get_objects() if type(x) is NativeLoop]

@@ -10,7 +10,6 @@ from sweeps.backend.lanes import take
 from sweeps.cells import Settings
 from sweeps.engine.classify import classify
 from sweeps.labels import Label
-from tests.engine.cuda import lowered_for_cuda
 from tests.engine.support import cells, kinds, verdicts
 from tests.maps import examples
 from tests.maps.examples import circle, discrete, henon, logistic, plainly, predator
@@ -155,18 +154,6 @@ def test_coexisting_attractors_are_counted_and_a_run_is_stored(tmp_path):
 def test_a_solver_is_refused():
     with pytest.raises(sweeps.InputError, match="discrete map.*Remove method"):
         sweeps.run({"model": logistic, "grid": {"r": [3]}, "solver": {"method": "tsit5"}})
-
-
-def test_every_kernel_lowers_for_cuda_without_a_callback(monkeypatch):
-    def work():
-        verdicts(logistic, r=[3, 4, 4.1])
-        verdicts(henon)
-
-    texts = lowered_for_cuda(work, monkeypatch)
-    assert {"shoot", "approach", "estimate", "estimate_sparsely", "explain_failure"} <= dict(
-        texts
-    ).keys()
-    assert not any("stablehlo.custom_call" in text for _, text in texts)
 
 
 @slow

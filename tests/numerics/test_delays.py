@@ -8,7 +8,7 @@ from scipy.special import lambertw
 
 from sweeps.numerics import spectrum
 from sweeps.numerics.spectrum.delays import _DelayEquation, _polish
-from tests.engine.cuda import as_accelerator
+from tests.backend.support import as_accelerator
 
 
 @cache

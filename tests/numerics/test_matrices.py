@@ -7,14 +7,30 @@ from scipy.optimize import linear_sum_assignment
 
 from sweeps.numerics.linear import solve
 from sweeps.numerics.spectrum import eigenvalues
-from tests.engine.cuda import as_accelerator
+from tests.backend.support import as_accelerator, generated
+
+
+def in_kernel(function, *arrays):
+    """A kernel's arguments and results are real, so complex ones go in two parts."""
+
+    def by_parts(*parts):
+        result = function(*(x + 1j * y if z else x for (x, y), z in zip(parts, kinds, strict=True)))
+        return result.real, result.imag
+
+    parts, kinds = [(x.real, x.imag) for x in arrays], list(map(np.iscomplexobj, arrays))
+    program = generated("kernel", by_parts, *parts)
+    assert not program.refusals
+    real, imaginary = program(*parts)
+    return real + 1j * imaginary
 
 
 def prepared(function, where):
-    """The function on NumPy arrays: as it is, or compiled for a CPU or an accelerator."""
+    """The function on NumPy arrays: as it is, or compiled for a CPU, an accelerator or a thread."""
     jitted = jax.jit(lambda *arrays: function(*arrays))
 
     def run(*arrays):
+        if where == "kernel":
+            return in_kernel(function, *arrays)
         with jax.enable_x64(True), as_accelerator() if where == "accelerator" else nullcontext():
             return np.asarray(jitted(*arrays))
 
@@ -29,6 +45,8 @@ def prepared(function, where):
         (4, complex, "cpu"),
         (40, float, "cpu"),
         (40, complex, "accelerator"),
+        (40, float, "kernel"),
+        (11, complex, "kernel"),
         (3, complex, "host"),
     ],
 )
@@ -65,7 +83,16 @@ def problems(n):
 
 @pytest.mark.parametrize(
     ("n", "where"),
-    [(1, "cpu"), (2, "cpu"), (3, "cpu"), (7, "cpu"), (3, "host"), (7, "accelerator")],
+    [
+        (1, "cpu"),
+        (2, "cpu"),
+        (3, "cpu"),
+        (7, "cpu"),
+        (3, "host"),
+        (7, "accelerator"),
+        (3, "kernel"),
+        (7, "kernel"),
+    ],
 )
 def test_eigenvalues_of_badly_scaled_triangular_and_defective_matrices(n, where):
     matrices, spectra, errors = zip(*problems(n), strict=True)

@@ -392,11 +392,11 @@ def equations(family, name):
 
 def compiled(function, *args):
     """Its values, without the time that XLA would take to optimise it."""
-    return jax.device_get(jax.jit(function).lower(*args).compile(_quick_options())(*args))
+    return jax.device_get(jax.jit(function).lower(*args).compile(quick_options())(*args))
 
 
 @cache
-def _quick_options():
+def quick_options():
     wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
     return known_options(wanted, cpu_device())
 

@@ -1,11 +1,12 @@
-"""The rules of native code, against JAX."""
+"""The rules of our compiler, against JAX."""
 
 import jax
 import numpy as np
+import pytest
 
-from sweeps.backend import compiling
 from sweeps.backend.compiler import arrays, elementwise, indexing, primitives, translate
-from sweeps.backend.pools import across_lanes, tracing_for
+from sweeps.backend.pools import across_lanes
+from tests.backend.support import TARGETS, compiled_for
 from tests.rules import cases
 
 REFUSED = {
@@ -25,7 +26,8 @@ WITHIN_RULES = {
 OURS = {each.name for each in (primitives.SHARE, primitives.IN_MEMORY, primitives.LAPACK)}
 
 
-def test_native_code_has_the_function_s_values_or_leaves_it_to_xla(family):
+@pytest.mark.parametrize("target", TARGETS)
+def test_generated_code_has_the_function_s_values_or_leaves_it_to_xla(family, target):
     functions = {name: jax.vmap(f, -1, -1) for name, f in cases.functions(family).items()}
     groups = [{name: f} for name, f in functions.items()] if family in REFUSED else [functions]
 
@@ -35,9 +37,13 @@ def test_native_code_has_the_function_s_values_or_leaves_it_to_xla(family):
 
         return {name: rows for group in groups for name, rows in of(group).items()}
 
-    with tracing_for(compiling.CPU) as refusals:
-        table = cases.compiled(values, *cases.points(family))
-    assert {refusal.primitive for refusal in refusals} == REFUSED.get(family, set())
+    program = compiled_for(target, values, tuple(cases.points(family)), cases.quick_options())
+    table = program(*cases.points(family))
+    if target != "native" and "by platform" in table:  # it takes a GPU's branch
+        x, _ = cases.points(family)
+        cosine, small = table.pop("by platform"), np.abs(x) < 10
+        np.testing.assert_allclose(cosine[small], np.cos(x[small]), atol=1e-15)
+    assert {refusal.primitive for refusal in program.refusals} == REFUSED.get(family, set())
     assert not cases.mismatches(family, table)
 
 

@@ -35,11 +35,12 @@ def write_project(folder):
 
 
 def start(code, *args, **variables):
-    """Start Python with these further environment variables, and none of the user's for JAX."""
+    """Start Python with these further environment variables, without JAX's or a GPU."""
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    path = os.pathsep.join(map(str, [ROOT, ROOT / "tests/data/without_cuda"]))
     return subprocess.Popen(
         [sys.executable, "-c", code, *map(str, args)],
-        env=inherited | {"PYTHONPATH": str(ROOT)} | {k: str(v) for k, v in variables.items()},
+        env=inherited | {"PYTHONPATH": path} | {k: str(v) for k, v in variables.items()},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
