@@ -171,7 +171,7 @@ def _sharding(device: Device) -> Any:
 
 @cache
 def _options(effort: Effort, device: Device) -> dict[str, Any]:
-    return known_options(_CPU_OPTIONS[effort] if device.platform == "cpu" else {}, device)
+    return known_options(_CPU_OPTIONS[effort], device) if device.platform == "cpu" else {}
 
 
 def known_options(wanted: dict[str, Any], device: Device) -> dict[str, Any]:

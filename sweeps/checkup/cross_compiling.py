@@ -7,6 +7,7 @@ import re
 import subprocess
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.util import find_spec
@@ -63,8 +64,8 @@ def compile_for(
         for stage in on_cpu.traced_stages():
             name = f"{len(rows) + 1:02}-{stage.function.__name__}"
             say(f"Compiling {name} for {target}")
-            with_kernel, kernel_seconds = _compiled(kernels, stage)
-            with_pools, xla_seconds = _compiled(pools, stage)
+            with_kernel, kernel_seconds = compile_stage(kernels, stage)
+            with_pools, xla_seconds = compile_stage(pools, stage)
             if with_kernel in done:  # stages of one function share their code
                 continue
             done.add(with_kernel)
@@ -160,11 +161,13 @@ def _ptxas(*arguments: str, folder: str | None = None) -> subprocess.CompletedPr
     return subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8")
 
 
-def _compiled(programs: Programs, stage: Stage) -> tuple[Compiled, float]:
+def compile_stage(programs: Programs, stage: Stage) -> tuple[Compiled, float]:
     """A stage as XLA has compiled it, and the seconds that this took with its tracing."""
     start = time.perf_counter()
     try:
-        compiled = programs.program(stage, programs.tuning.widths[0]).compiled.result()
+        with warnings.catch_warnings():  # JAX cannot load cached code without its card
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            compiled = programs.program(stage, programs.tuning.widths[0]).compiled.result()
     except jax.errors.JaxRuntimeError as error:
         raise AnalysisError(f"XLA refused the stage {stage.function.__name__}: {error}") from error
     return compiled, time.perf_counter() - start

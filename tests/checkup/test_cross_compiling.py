@@ -59,11 +59,11 @@ def test_the_fear_map_s_step_loops_spill_no_register():
     programs = Programs(on_cpu.strategy, on_cpu.layouts["inputs"], card, compiling.KERNEL)
     programs.layouts = dict(on_cpu.layouts)
     for stage in (stage for stage in on_cpu.traced_stages() if stage.integrates):
-        (kernel,) = cross_compiling.kernels_in(programs.program(stage, 1).compiled.result())
+        (kernel,) = cross_compiling.kernels_in(cross_compiling.compile_stage(programs, stage)[0])
         code = ptx.to_ptx(kernel)
         spills[stage] = cross_compiling.assemble(code, "sm_90")["spill_bytes"]
         # A number of one cell lies beside that of the next, and so far from the cell's next number.
-        offsets = set(map(int, re.findall(r"ld\.global\S* +\S+ \[%\w+\+(\d+)\]", code)))
+        offsets = set(map(int, re.findall(r"ld\.global\S*\s+\S+ \[%\w+\+(\d+)\]", code)))
         assert len(offsets) > 20 and min(offsets) >= 8 * compiling.KERNEL.slots
     assert len(spills) >= 2 and not any(spills.values())
 
