@@ -210,7 +210,9 @@ def _describe_software(result: xr.Dataset) -> str:
     versions = json.loads(result.attrs.get("versions", "{}"))
     names = {"jax": "JAX", "diffrax": "diffrax", "numpy": "NumPy", "python": "Python"}
     others = _join(f"{name} {versions.get(key, 'unknown')}" for key, name in names.items())
+    backends = result.attrs.get("backend", "").replace("; ", " and ")
     return (
         f"The software was sweeps {versions.get('bifurcation-sweeps', 'unknown')} with {others}, "
-        f"running on {_escape(result.attrs.get('device', 'an unknown device'))}."
+        f"running on {_escape(result.attrs.get('device', 'an unknown device'))}"
+        + (f" (back end: {_escape(backends)})." if backends else ".")
     )

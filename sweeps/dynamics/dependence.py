@@ -38,7 +38,7 @@ def tallies(model: Model, params: Floats) -> Mask:
     is_tally = np.zeros((len(model.states), params.shape[1]), bool)
     for _, alike in distinct_columns(is_zero[~is_zero.all(axis=1)]):
         zero_params = frozenset(rows[is_zero[:, alike.argmax()]].tolist())
-        is_tally[:, alike] = _tallies_with_zeros(model, zero_params)[:, None]
+        is_tally[_tallies_with_zeros(model, zero_params)] |= alike
     return is_tally
 
 

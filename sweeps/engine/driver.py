@@ -38,19 +38,23 @@ class StrategyJob(NamedTuple):
 def run(jobs: Iterable[StrategyJob], outcome: Outcome, device: Device, tick: table.Tick) -> None:
     """Fill in the outcome of the jobs' cells."""
     for job in jobs:
-        verdict, num_steps = _decide(job, device, tick)
-        rows = job.rows if len(job.rows) < len(outcome["steps"]) else slice(None)
-        for name, values in (verdict | {"steps": num_steps}).items():
-            outcome[name][..., rows] = values
-        handed_on = verdict["attractor"] == Label.MISSING
+        is_whole = len(job.rows) == len(outcome["steps"])
+        for cells, verdict, num_steps in _decide(job, device, tick):
+            for name, values in (verdict | {"steps": num_steps}).items():
+                outcome[name][..., cells if is_whole else job.rows[cells]] = values
+        handed_on = outcome["attractor"][job.rows] == Label.MISSING
+        reasons, job = (
+            outcome["reason"][job.rows],
+            job._replace(num_steps=outcome["steps"][job.rows]),
+        )
         tick(-int(handed_on.sum()))
-        for reason in np.unique(verdict["reason"][handed_on]).tolist():
+        for reason in np.unique(reasons[handed_on]).tolist():
             assert job.successors is not None
-            rest = job._replace(num_steps=num_steps).of(handed_on & (verdict["reason"] == reason))
+            rest = job.of(handed_on & (reasons == reason))
             run([job.successors(reason, rest)], outcome, device, tick)
 
 
-def _decide(job: StrategyJob, device: Device, tick: table.Tick) -> tuple[Outcome, np.ndarray]:
+def _decide(job: StrategyJob, device: Device, tick: table.Tick) -> list[table.Decided]:
     """A job's verdicts and steps. Pools too large for memory are halved, which alters rounding."""
     tuning = compiling.tuning_for(device)
     reported: list[int] = []

@@ -5,7 +5,7 @@ stage's program on them. The host reads three numbers a round, sends each cell's
 gets its verdict back once. A decided cell's slot goes to a new one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, lru_cache
 from typing import Any
 
@@ -16,22 +16,20 @@ from jax import Array, lax
 
 from sweeps.backend.compiling import small_program
 from sweeps.backend.devices import Device
-from sweeps.backend.lanes import take
 from sweeps.backend.records import Part, RecordLayout, gather, scatter
 from sweeps.backend.stages import Stage
 from sweeps.engine.pace import LaunchPace
 from sweeps.engine.programs import DECIDED, FIRST_STAGE, VACANT, Places, Programs, SlotQueue
 
 Tick = Callable[[int], None]  # is told how many more cells have been decided
+Decided = tuple[slice, Any, np.ndarray]  # some cells, their record `verdict`, and their steps
 
 _MIN_CELLS_TO_PRECOMPILE = 64  # with so many, the usual stages all compile before they are needed
 EXCHANGE_BLOCKS = 4  # the host exchanges cells with the table in blocks of this share of its slots
 
 
-def decide(
-    programs: Programs, inputs: Any, num_steps: np.ndarray, tick: Tick
-) -> tuple[Any, np.ndarray]:
-    """Run a strategy on some cells. Return their records `verdict` and their counts of steps."""
+def decide(programs: Programs, inputs: Any, num_steps: np.ndarray, tick: Tick) -> list[Decided]:
+    """Run a strategy on some cells, and return their verdicts."""
     table = Table(programs, len(num_steps))
     if table.cells >= _MIN_CELLS_TO_PRECOMPILE:
         for stage in programs.strategy.usual:
@@ -46,7 +44,7 @@ def decide(
             table.exchange(queue, count, rows, large)
         else:
             table.visit(programs.stage(code), queue, count)
-    return table.verdicts()
+    return list(table.verdicts())
 
 
 class Table:
@@ -128,14 +126,17 @@ class Table:
         self._places, filled = self._call(_admit, table, queue, counts, arrivals, donated=1)
         self._cell, num_steps[0], inputs[:] = filled[0], filled[1], filled[2:]
 
-    def verdicts(self) -> tuple[Any, np.ndarray]:
-        """The verdicts and steps of all cells, in their order."""
-        layout, rows = self.programs.layouts["verdict"], np.concatenate(self._blocks, axis=1)
-        order = np.empty(self.cells, np.intp)
-        order[rows[0].astype(np.intp)] = np.arange(self.cells)
-        rows = take(rows[1:], order)
-        verdict = layout.unpack(np.split(rows[1:], np.cumsum(layout.sizes)[:-1]))
-        return verdict, rows[0].astype(np.int64)
+    def verdicts(self) -> Iterator[Decided]:
+        """Yield the verdicts of all cells, in as few copies as their order allows."""
+        layout, blocks = self.programs.layouts["verdict"], self._blocks
+        cells = np.concatenate([block[0] for block in blocks]).astype(np.intp)
+        if (np.diff(cells) != 1).any():
+            order = np.empty_like(cells)
+            order[cells] = np.arange(self.cells)
+            blocks = [np.concatenate(blocks, axis=1).take(order, axis=1)]
+        for block in blocks:
+            verdict = layout.unpack(np.split(block[2:], np.cumsum(layout.sizes)[:-1]))
+            yield slice(int(block[0, 0]), int(block[0, -1]) + 1), verdict, block[1]
 
     def record(self, name: str) -> list[Part]:
         """The parts of a record for all slots, which are allocated on first use."""

@@ -146,8 +146,8 @@ def history_piece(stops: Array, t: Array, delays: Array) -> tuple[Array, Array]:
 def table_size(stops: np.ndarray) -> np.ndarray:
     """Per cell, the rows of a table that holds its stops and one more; 0 if it has none."""
     count = np.isfinite(stops).sum(axis=0)
-    power = np.ceil(np.log(count + 0.5) / np.log(TABLE_GROWTH)).astype(int)
-    return np.where(count > 0, TABLE_GROWTH**power, 0)
+    powers = np.ceil(np.log(np.arange(1, len(stops) + 1) + 0.5) / np.log(TABLE_GROWTH))
+    return np.append(0, TABLE_GROWTH ** powers.astype(int))[count]
 
 
 def padded_table(stops: np.ndarray, size: int) -> np.ndarray | None:
