@@ -1,6 +1,6 @@
 """What the fear map asks of a GPU and its host, counted without one, and an estimate for an H100.
 
-    python benchmarks/gpu_estimate.py [--size 1024]
+    python benchmarks/gpu_estimate.py [--size 1024] [--profile]
 
 Native code stands in for the kernels, with a GPU's batches and table, so the rounds and the host's
 work are those of a real run. The instructions are counted in each stage's PTX. It needs the extra
@@ -8,6 +8,7 @@ work are those of a real run. The instructions are counted in each stage's PTX. 
 """
 
 import argparse
+import os
 import re
 import time
 from collections import Counter
@@ -15,6 +16,7 @@ from unittest.mock import patch
 
 import jax
 import numpy as np
+from release import host_share
 
 import sweeps
 from sweeps.backend import compiling
@@ -98,7 +100,9 @@ def count(work):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--size", type=int, default=1024)
-    size = parser.parse_args().size
+    parser.add_argument("--profile", action="store_true", help="as for release.py")
+    options = parser.parse_args()
+    size = options.size
 
     def sweep(size):
         axis = {"start": 0, "stop": 3, "num": size}
@@ -112,6 +116,8 @@ def main():
     ):
         sweep(64)
         totals, passes, visits, (on_cpu,) = count(lambda: sweep(size))
+        if options.profile:
+            print(f"Python and NumPy: {host_share(os.getpid(), lambda: sweep(size)):.1f}%")
     card = cross_compiling.absent_card("sm_90")
     programs = Programs(on_cpu.strategy, on_cpu.layouts["inputs"], card, compiling.KERNEL)
     programs.layouts, instructions, moved = dict(on_cpu.layouts), 0, 0

@@ -1,6 +1,6 @@
 """This checkout against a release, each in a process of its own, timed in turns.
 
-    python benchmarks/release.py [JOB ...] [--release 69aef6d] [--rounds 3] [--profile]
+    python benchmarks/release.py [JOB ...] [--release f47186c] [--rounds 3] [--profile]
 
 Each job runs once to compile, and then the median of the warm runs counts. A label is lost if the
 release decided the cell and this checkout says anything else. `--profile` adds the share of Python
@@ -94,16 +94,17 @@ def once(worker):
     return json.loads(worker.stdout.readline())
 
 
-def host_share(worker, folder):
-    """Of the samples of one warm run."""
-    data = str(folder / "perf.data")
-    command = ["perf", "record", "-q", "-e", "cpu-clock", "-o", data, "-p", str(worker.pid)]
-    with subprocess.Popen(command) as perf:
-        time.sleep(1)
-        once(worker)
-        perf.send_signal(signal.SIGINT)
-    report = ["perf", "report", "-i", data, "--sort", "dso", "--stdio", "-q"]
-    lines = subprocess.run(report, capture_output=True, text=True, check=True).stdout.splitlines()
+def host_share(pid, work):
+    """The percentage of a process's samples that are in Python and NumPy while `work` runs."""
+    with tempfile.TemporaryDirectory() as folder:
+        data = os.path.join(folder, "perf.data")
+        command = ["perf", "record", "-q", "-e", "cpu-clock", "-o", data, "-p", str(pid)]
+        with subprocess.Popen(command) as perf:
+            time.sleep(1)
+            work()
+            perf.send_signal(signal.SIGINT)
+        report = ["perf", "report", "-i", data, "--sort", "dso", "--stdio", "-q"]
+        lines = subprocess.check_output(report, text=True).splitlines()
     return sum(float(line.split("%")[0]) for line in lines if HOST.search(line))
 
 
@@ -130,7 +131,11 @@ def warm(job, trees, folder, rounds, profile):
             for tree, path in zip(trees, saved, strict=True)
         ]
         runs = np.array([[once(worker) for worker in workers] for _ in range(1 + rounds)])
-        share = f", Python and NumPy {host_share(workers[1], folder):.1f}%" if profile else ""
+        share = ""
+        if profile:
+            share = (
+                f", Python and NumPy {host_share(workers[1].pid, partial(once, workers[1])):.1f}%"
+            )
     (old, new), (old_mb, new_mb) = np.median(runs[1:, :, 0], axis=0), runs[-1, :, 1]
     print(f"{job}: {compared(old, new)}; {old_mb:.0f} -> {new_mb:.0f} MB{share}")
     print(f"  first run: {runs[0, 0, 0]:.1f} s -> {runs[0, 1, 0]:.1f} s")
@@ -168,7 +173,7 @@ def cold(job, trees, folder, rounds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("jobs", nargs="*", help=f"of: {', '.join([*JOBS, *COLD])}")
-    parser.add_argument("--release", default="69aef6d", help="a commit")
+    parser.add_argument("--release", default="f47186c", help="a commit")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--profile", action="store_true")
     parser.add_argument("--serve", help=argparse.SUPPRESS)

@@ -21,7 +21,7 @@ BACKEND_CHOICES = ("auto", *BACKENDS)
 VARIABLE = "SWEEPS_BACKEND"
 
 # Code for the CPU relies on the C library and calling convention of Linux and macOS.
-_IS_UNIX = sys.platform != "win32"
+CAN_GENERATE = sys.platform != "win32"
 
 
 class _Request(NamedTuple):
@@ -42,7 +42,7 @@ def checked(choice: str | None, device: str = "auto") -> str:
         raise InputError(f'{place}: there is no back end "{choice}". {fix}')
     if choice == "native" and device == "gpu":
         raise InputError(f'{place} "native" runs only on a CPU. For a GPU, use "auto" or "kernel".')
-    if choice in ("native", "kernel") and not _IS_UNIX:
+    if choice in ("native", "kernel") and not CAN_GENERATE:
         raise InputError(f'{place} "{choice}" needs Linux or macOS. Use "auto" or "xla".')
     return choice
 
@@ -82,12 +82,12 @@ def for_host() -> str:
     """The back end for the rest, which runs on the CPU whatever a sweep's device."""
     if (choice := _choice()) in ("native", "xla"):
         return choice
-    return "native" if _IS_UNIX and trial.passes("native") else "xla"
+    return "native" if CAN_GENERATE and trial.passes("native") else "xla"
 
 
 def begin_trial(choice: str) -> None:
     """Start on the trial that `for_host` may need, so that it runs beside the first tracing."""
-    if choice not in ("native", "xla") and _IS_UNIX:
+    if choice not in ("native", "xla") and CAN_GENERATE:
         threading.Thread(
             target=trial.fault, args=("native",), name="sweeps-trial", daemon=True
         ).start()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sweeps.backend import trial
+from sweeps.backend import backends, trial
 from sweeps.backend.devices import Device
 from sweeps.checkup.kinds import GRIDS
 from sweeps.errors import AnalysisError, InputError
@@ -51,7 +51,7 @@ def ways(gpu: "Device | None", trials: dict[str, str]) -> list[Way]:
 
 def run_trials(gpu: "Device | None") -> dict[str, str]:
     """Try generated code afresh. The result has the fault of each back end, or "" for none."""
-    faults = {"native": trial.fault("native", again=True)}
+    faults = {"native": trial.fault("native", again=True)} if backends.CAN_GENERATE else {}
     return faults if gpu is None else faults | {"kernel": trial.fault("kernel", gpu, again=True)}
 
 

@@ -18,8 +18,8 @@ class LaunchPace:
     """Gives each stage as many cells as its last launch could have done in the target time."""
 
     def __init__(self, device: Device) -> None:
-        # So many threads run at once, and fewer would end no sooner.
-        self._fewest = device.core_count * _BLOCKS_AT_ONCE * BLOCK_THREADS
+        # So many threads run at once, and fewer would end no sooner. An emulator counts as one.
+        self._fewest = getattr(device, "core_count", 1) * _BLOCKS_AT_ONCE * BLOCK_THREADS
         self._allowed: dict[Stage, int] = {}
         self._running: tuple[Stage, int, float] | None = None
 

@@ -79,7 +79,6 @@ class Programs:
         self.strategy, self.device = strategy, device
         self.tuning = tuning.fitted(strategy.cell_bytes, strategy.paths)
         self.slots = self.tuning.slots
-        self.is_on_gpu_threads = tuning.backend == "kernel" and device.platform != "cpu"
         self.layouts = {"inputs": inputs, "num_steps": RecordLayout.of(np.zeros(1, np.int64))}
         self._codes: dict[Stage | Go, int] = {Go.DONE: DECIDED, Go.AGENDA: _FROM_AGENDA}
         self._codes |= {stage: code for code, stage in enumerate(strategy.stages, FIRST_STAGE)}

@@ -70,7 +70,7 @@ class Table:
         shapes = self._places.code, self._bonus, self._number(1)
         self._schedule = small_program(_schedule, shapes, self._device)
         self._visits: dict[tuple[Stage, int], Callable[[Places, SlotQueue], Places]] = {}
-        self._pace = LaunchPace(self._device) if programs.is_on_gpu_threads else None
+        self._pace = LaunchPace(self._device) if programs.tuning.backend == "kernel" else None
 
     def schedule(self) -> tuple[SlotQueue, int, int]:
         """Pick the next queue. Return it with its code and its length, as read by the host."""

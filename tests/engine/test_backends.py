@@ -60,6 +60,12 @@ def test_every_back_end_gives_the_same_result(kind, backend, device):
     assert differences(result, reference) == []
 
 
+def test_more_cells_than_one_launch_takes_have_the_bits_of_native_code():
+    grid = GRIDS["ordinary"] | {"grid": {"K": {"start": 0.3, "stop": 3, "num": 3000}}}
+    results = (sweeps.run(grid, backend=name, device="cpu") for name in ("kernel", "native"))
+    xr.testing.assert_equal(*results)
+
+
 def test_the_comparison_sees_a_label_a_survivor_and_a_number():
     true = natively("ordinary")
     wrong = true.copy(deep=True)
