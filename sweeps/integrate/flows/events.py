@@ -26,6 +26,7 @@ from sweeps.integrate.flows.event_location import DISARMED, ConditionFlags, Even
 from sweeps.integrate.flows.flow import Augmented, Flow, FlowInputs, StepContext
 from sweeps.integrate.flows.interpolant import Interpolant
 from sweeps.integrate.flows.switching import SHORT_OF_JUMP
+from sweeps.integrate.schedule import COINCIDENT
 from sweeps.labels import Reason
 
 TimeShift = Float[Array, "tangents lanes"]  # the derivative of an event's time along each tangent
@@ -236,8 +237,10 @@ def _cascade(
 def _delayed_time_shift(conditions: Conditions, span: ring.Span, t1: Lanes) -> TimeShift:
     """The time shift of the past event, if any, that a delay reaches at the time `t1`."""
     assert span.next_jump is not None and span.before_jump is not None
+    assert span.states_jump is not None
     flow, inputs = conditions.flow, conditions.context.inputs
-    nearest = span.next_jump.argmin(axis=0)
+    reached = span.states_jump & (span.next_jump <= t1 * (1 + COINCIDENT))
+    nearest = reached.argmax(axis=0)
     [segment] = jnp.take_along_axis(span.before_jump, nearest[None, None], 0)
     step, h = ring.interpolant_of(segment), segment[ring.LENGTH_ROW]
     y, f = step.at(1.0), step.last_slope / h
@@ -245,7 +248,7 @@ def _delayed_time_shift(conditions: Conditions, span: ring.Span, t1: Lanes) -> T
     t = then.context.stage_time
     level, speed = jax.jvp(then.levels, (t, y), (jnp.ones_like(t), f))
     met = jnp.abs(level) <= inputs.rtol * (then.scales(t, y) + h * speed)
-    return then.time_shift(t, y, f, met & (speed > 0) & (t1 == span.next_jump.min(axis=0)))
+    return then.time_shift(t, y, f, met & (speed > 0) & reached.any(axis=0))
 
 
 def _shift_tangents(y: Augmented, f: PerState, time_shift: TimeShift) -> Augmented:

@@ -42,6 +42,7 @@ class Span(NamedTuple):
     latest: Array  # (segment, lanes): the newest segment of all
     next_jump: Array | None = None  # (delays, lanes): when each delay next reaches a jump
     before_jump: Array | None = None  # (delays, segment, lanes): the segment that ends there
+    states_jump: Array | None = None  # (delays, lanes): whether they do there, or only a tangent
 
 
 def segment_size(rows: int) -> int:
@@ -115,10 +116,13 @@ def gather_span(ring: Ring) -> Span:
 def split_at_jumps(span: Span, t: Array, delays: Array, n: int) -> Span:
     """The span that a step from `t` may read if events make the `n` states jump.
 
-    Segments on the far side of a jump are hidden, so that no stage reads across it.
+    Segments on the far side of a jump are hidden, so that no stage reads across it. A tangent also
+    jumps wherever the states have a corner, and no error control would notice a step across that.
     """
-    starts = span.times[:, 1:]
-    jumps = ends_away_from(span.segments[:, :-1], span.segments[:, 1:, _HEADER : _HEADER + n])
+    starts, earlier = span.times[:, 1:], span.segments[:, :-1]
+    later = interpolant_of(span.segments[:, 1:]).start
+    jumps = ends_away_from(earlier, later)
+    of_states = ends_away_from(earlier, later[:, :, :n])
     reached_at = jnp.where(jumps, starts + delays[:, None], jnp.inf)
     passed = reached_at <= t * (1 + COINCIDENT)
     coming = jnp.where(passed, jnp.inf, reached_at)
@@ -131,6 +135,7 @@ def split_at_jumps(span: Span, t: Array, delays: Array, n: int) -> Span:
         end=jnp.where(span.end < jnp.inf, span.times[:, -1], jnp.inf),
         next_jump=next_jump,
         before_jump=jnp.take_along_axis(span.segments, which[:, None, None], 1)[:, 0],
+        states_jump=jnp.take_along_axis(of_states, which[:, None], 1)[:, 0],
     )
 
 
