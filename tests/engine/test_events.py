@@ -300,3 +300,21 @@ def test_a_pulse_vaccination_eradicates_above_its_threshold():
     assert endemic.regime == "limit_cycle" and endemic.state_max[2] == np.inf
     assert gone.regime == "extinction" and 0 < gone.state_max[2] < 1
     assert gone.growth_rate[1] == pytest.approx(40 * mean[1] - 10, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_delay_with_resets_has_the_exponents_of_exact_steps():
+    """The true ones are from twins under an exponential integrator, with 2,000 steps a delay."""
+
+    @model(
+        states={"x": 0.4078},
+        params={"level": 1.0, "tau": 7.531},
+        delays=["tau"],
+        events=[when(lambda t, u, p: u.x - p.level, lambda t, u, p: {"x": 0.4044 * p.level})],
+    )
+    def blowflies(t, u, p, past):
+        return 1.243 * (12 * past.tau.x * jnp.exp(-2.5 * past.tau.x / 3.0902) - u.x) - 0.04907 * u.x
+
+    neutral, chaotic = verdicts(blowflies, level=[1.44704, 0.94008])
+    assert neutral.attractor in ("torus", "undecided") and chaotic.attractor == "chaos"
+    assert chaotic.lyapunov == pytest.approx(0.021, abs=3 * chaotic.lyapunov_error)
