@@ -9,6 +9,8 @@ def compile_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["XDG_CACHE_HOME"] = os.environ.get("SWEEPS_TEST_CACHE", str(shared / "cache"))
+    from sweeps.backend import disk_cache
     from sweeps.sweep import compile_cache
 
     compile_cache.enable()
+    disk_cache.folder = None  # a test that patches a constant needs its stages traced afresh

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sweeps.backend.compiler import primitives
-from sweeps.backend.compiler.loop import for_each
+from sweeps.backend.compiler.loop import Loop, for_each
 from sweeps.backend.compiler.refusals import Unsupported
 from sweeps.backend.devices import on_cpu
 from sweeps.backend.records import RecordLayout
@@ -35,6 +35,7 @@ class Runner(NamedTuple):
 
     lanes: int
     backend: str
+    compiled: Loop | None = None  # what an earlier process made of the same `step`
 
     def loop(
         self,
@@ -59,7 +60,7 @@ class Runner(NamedTuple):
             return step(cells, written, kept)
 
         if self.backend != "xla":
-            return for_each(count, capacity, next_pool, written, (count, kept))
+            return for_each(count, capacity, next_pool, written, (count, kept), self.compiled)
         pools = jnp.maximum(count // self.lanes, 1) if full_pools else -(-count // self.lanes)
         return lax.fori_loop(0, pools, partial(next_pool, shared=(count, kept)), written)
 

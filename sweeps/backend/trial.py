@@ -7,7 +7,6 @@ or hang, and a bad access spoils a GPU for its whole process. So a child runs `c
 import hashlib
 import json
 import os
-import platform
 import signal
 import subprocess
 import sys
@@ -16,18 +15,16 @@ import time
 import warnings
 from contextlib import suppress
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 
 from sweeps.backend.devices import Device, driver_version
+from sweeps.backend.disk_cache import environment
 from sweeps.paths import cache_folder
 
 AGREES = "agrees"  # the last line that a child prints if all is well
 COMMAND = [sys.executable, "-P", "-m", "sweeps.backend.comparison"]
 TIME_LIMIT = 120  # seconds. A child takes a few, and more from a cluster's cold file system
 RETRY_SECONDS = 24 * 3600  # a failure may have been that of a busy machine, so it is forgotten
-
-_PACKAGES = ("jax", "jaxlib", "jax-cuda12-pjrt", "jax-cuda13-pjrt", "llvmlite", "scipy")
 
 _lock = threading.Lock()
 _faults: dict[str, str] = {}  # by the name of the record
@@ -62,31 +59,19 @@ def fault(backend: str, gpu: "Device | None" = None, *, again: bool = False) -> 
 @cache
 def _record_name(backend: str, gpu: "Device | None") -> str:
     """A hash of all that could change the outcome: the hardware, the versions and our compiler."""
-    import llvmlite.binding as llvm
-
-    facts = [platform.python_version(), platform.machine(), platform.system(), *platform.libc_ver()]
-    if gpu is None:
-        facts.append(llvm.get_host_cpu_name())
-        with suppress(RuntimeError):  # LLVM cannot list the features of every processor
-            facts.append(llvm.get_host_cpu_features().flatten())
-    else:
+    facts = [environment("backend/compiler/*.py")]
+    if gpu is not None:
         facts += [gpu.device_kind, gpu.client.platform_version, driver_version()]
-    for package in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            facts.append(f"{package} {metadata.version(package)}")
-    facts += [
-        file.read_text("utf-8") for file in sorted(Path(__file__).parent.glob("compiler/*.py"))
-    ]
     return f"{backend}-{hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:20]}.json"
 
 
 def _run_child(backend: str, gpu: "Device | None") -> str:
     search_path = filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[2])])
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(search_path)}
-    environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # this process may hold most of a GPU
-    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(search_path)}
+    variables["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # this process may hold most of a GPU
+    variables["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     if gpu is None:
-        environment["JAX_PLATFORMS"] = "cpu"
+        variables["JAX_PLATFORMS"] = "cpu"
     try:
         child = subprocess.run(
             [*COMMAND, backend, *([] if gpu is None else [str(gpu.id)])],
@@ -94,7 +79,7 @@ def _run_child(backend: str, gpu: "Device | None") -> str:
             capture_output=True,
             encoding="utf-8",
             errors="replace",
-            env=environment,
+            env=variables,
             timeout=TIME_LIMIT,
             start_new_session=True,  # or Ctrl-C would end it, and be remembered as its failure
         )

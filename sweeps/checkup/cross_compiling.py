@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -20,10 +20,9 @@ import numpy as np
 from sweeps.backend import compiling, cuda_toolkit
 from sweeps.backend.compiler import ptx
 from sweeps.backend.compiler.kernel import Kernel
-from sweeps.backend.compiler.loop import FOR_EACH
+from sweeps.backend.compiler.loop import loops_in
 from sweeps.backend.compiling import Compiled
 from sweeps.backend.devices import Device, cpu_device, quietly
-from sweeps.backend.jaxprs import nested_equations
 from sweeps.backend.records import RecordLayout
 from sweeps.backend.stages import Stage
 from sweeps.cells import blank_outcome
@@ -173,10 +172,9 @@ def compile_stage(programs: Programs, stage: Stage) -> tuple[Compiled, float]:
     return compiled, time.perf_counter() - start
 
 
-def kernels_in(compiled: Compiled) -> Iterator[Kernel]:
+def kernels_in(compiled: Compiled) -> list[Kernel]:
     """The kernels of ours that a program launches."""
-    equations = (each for eqn in compiled.jaxpr.eqns for each in nested_equations(eqn))
-    return (eqn.params["loop"] for eqn in equations if eqn.primitive is FOR_EACH)
+    return [loop for loop in loops_in(compiled.jaxpr) if isinstance(loop, Kernel)]
 
 
 def _count_kernels(compiled: Compiled) -> int:

@@ -21,3 +21,8 @@ def warn(model: Model, kind: Fallback, message: str) -> None:
             return
         kinds.add(kind)
     warnings.warn(f"{model.name}: {message}", stacklevel=2)
+
+
+def has_warned(model: Model) -> bool:
+    with _lock:
+        return model in _warned

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from sweeps.backend import backends
+from sweeps.backend.compiler.loop import loops_in
 from sweeps.backend.compiler.refusals import Unsupported
 from sweeps.backend.compiling import Compiled, Effort, Tuning
 from sweeps.backend.devices import Device
@@ -20,6 +21,7 @@ from sweeps.backend.pools import Runner, tracing_for, with_runner
 from sweeps.backend.records import Part, RecordLayout, SlotsLast, gather, scatter
 from sweeps.backend.stages import Go, Move, Resident, Stage, Strategy
 from sweeps.engine import slowdown
+from sweeps.engine.stage_cache import StageEntry, TranslatedStage
 
 # A slot's code says that its cell is decided, that it has none, or which stage its cell waits for.
 DECIDED, VACANT, FIRST_STAGE = range(3)
@@ -131,6 +133,8 @@ class Programs:
     def _trace(self, stage: Stage, width: int, runner: Runner) -> StageProgram:
         """Trace the program that applies a stage to a queue, and updates the table in place."""
         reads, writes = self._reads(stage), dict[str, RecordLayout]()
+        entry = StageEntry(self.strategy, self.tuning, stage, reads)
+        known = None if runner.backend == "xla" else entry.load()
 
         @jax.jit  # traced once, both to learn what it writes and to use it
         def one_pool(table: dict[str, list], slots: Array, agenda: Array, code: Array) -> tuple:
@@ -168,8 +172,15 @@ class Programs:
         run.__name__ = stage.function.__name__
         integers: Any = partial(jax.ShapeDtypeStruct, dtype=np.int64)
         number, per_lane, per_slot = integers(()), integers([runner.lanes]), integers([self.slots])
-        changed, _ = one_pool.eval_shape(self._table_shapes(reads), per_lane, per_lane, number)
-        changes = {name: tuple(parts) for name, parts in changed.items()}
+        if known:
+            runner, writes, changes = (
+                runner._replace(compiled=known.loop),
+                known.writes,
+                known.changes,
+            )
+        else:
+            changed, _ = one_pool.eval_shape(self._table_shapes(reads), per_lane, per_lane, number)
+            changes = {name: tuple(parts) for name, parts in changed.items()}
         sides = _split_written(self._table_shapes(reads | writes), changes)
         (written, written_tree), (kept, kept_tree) = (jax.tree.flatten(x, _is_part) for x in sides)
         args = written, Places(per_slot, per_slot), kept, SlotQueue(per_slot, number, number)
@@ -177,6 +188,8 @@ class Programs:
         if stage.integrates and runner.backend == "xla":
             effort = Effort.FULL if self.strategy.fenced else Effort.PLAIN
         compiled = Compiled(run, args, self.device, width, effort=effort, donated=2)
+        if runner.backend != "xla" and not known:
+            entry.save(TranslatedStage(loops_in(compiled.jaxpr)[0], writes, changes))
         return StageProgram(_compilers.submit(compiled.ready), writes, changes, runner.backend)
 
     def _table_shapes(self, layouts: dict[str, RecordLayout]) -> dict[str, list]:

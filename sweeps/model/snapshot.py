@@ -130,12 +130,17 @@ def unhashable_part(snapshot: Model) -> str:
     return next((tape.doubt for tape in tapes if tape.doubt), "")
 
 
+def identity(snapshot: Model) -> str:
+    """A hash of what a snapshot computes, and of its name, defaults and labels."""
+    declared = snapshot.states, snapshot.params, snapshot.labels
+    return digest_of(trace_hash(snapshot), snapshot.name, *map(dict, declared))
+
+
 def interned(snapshot: Model) -> Model:
     """The canonical object for all equal snapshots, so that they share their compiled code."""
     if unhashable_part(snapshot):
         return snapshot
-    states, params = dict(snapshot.states), dict(snapshot.params)
-    key = digest_of(trace_hash(snapshot), snapshot.name, states, params, dict(snapshot.labels))
+    key, states, params = identity(snapshot), dict(snapshot.states), dict(snapshot.params)
     with _lock:
         return _snapshots.setdefault(key, replace(snapshot, states=states, params=params))
 

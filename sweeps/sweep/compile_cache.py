@@ -1,4 +1,4 @@
-"""Keeping compiled functions between processes, in JAX's persistent cache."""
+"""Keeping compiled functions between processes, in JAX's persistent cache and in our own."""
 
 import os
 import warnings
@@ -6,6 +6,7 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
+from sweeps.backend import disk_cache
 from sweeps.paths import cache_folder
 
 MAX_CACHE_BYTES = 2**30  # beyond this, the least recently used entries are deleted
@@ -30,6 +31,7 @@ def enable() -> None:
         tidy(folder := cache_folder("compiled"))
     except OSError:
         return
+    disk_cache.folder = folder
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     jax.config.update("jax_compilation_cache_dir", str(folder))
 

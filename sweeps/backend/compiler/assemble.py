@@ -34,6 +34,13 @@ class Assembly(NamedTuple):
     constants: dict[int, int]  # the bits in those registers that never change
     outlives: np.ndarray  # whether an instruction's result is read beyond its stretch
 
+    def with_constants_replaced(self, new: dict[int, int]) -> "Assembly":
+        """A copy in which each of these constants has other bits."""
+        code = self.code.copy()
+        constants = {register: new.get(bits, bits) for register, bits in self.constants.items()}
+        code.view(np.int64)[: len(constants), 1] = list(constants.values())  # they come first
+        return self._replace(code=code, constants=constants)
+
 
 class _Step(NamedTuple):
     op: str

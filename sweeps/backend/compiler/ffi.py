@@ -133,6 +133,17 @@ def enter(owner: object, checksum: int, entry: int, first: int = 0, second: int 
     return key
 
 
+def lapack_address(name: str) -> int:
+    """The address of a routine, which SciPy exports for compiled code."""
+    from scipy import LowLevelCallable
+    from scipy.linalg import cython_lapack
+
+    routine = LowLevelCallable.from_cython(cython_lapack, name)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address_in = pointer(("PyCapsule_GetPointer", ctypes.pythonapi))
+    return address_in(routine.function, routine.signature.encode())
+
+
 def offered_version() -> tuple[int, int] | None:
     """The version of the installed XLA's interface, or None if its header does not tell."""
     try:

@@ -19,13 +19,15 @@ from sweeps.backend.compiler.operations import LANES
 from sweeps.backend.compiler.refusals import Unsupported
 from sweeps.backend.compiler.translate import translate
 from sweeps.backend.compiler.values import LaneProgram, Scalar, ThreadProgram, emit
+from sweeps.backend.jaxprs import nested_equations
 
 Written = TypeVar("Written")
+Loop = NativeLoop | Kernel
 
 _KIND_OF_TYPE = {np.dtype(np.float64): "f", np.dtype(np.int64): "i"}
 # Its operands are the count, the written arrays and the kept ones. Its results are the room that
 # its `loop` asks for, and the written arrays, in place.
-FOR_EACH = Primitive("for_each")
+_FOR_EACH = Primitive("for_each")
 
 
 def for_each(
@@ -34,20 +36,35 @@ def for_each(
     body: Callable[[Array, Written, Any], Written],
     written: Written,
     kept: Any,
+    loop: Loop | None = None,
 ) -> Written:
     """Within `jit` and `tracing`, `written = body(i, written, kept)` for each `i` below the count.
 
     The count is at most the capacity, and the arrays hold 64-bit numbers. The body changes those of
     `written` only at an index, and no pass may touch what another writes. It raises `Unsupported`
-    if the body is beyond this package.
+    if the body is beyond this package. Given the `loop` of an earlier call, it traces nothing.
     """
-    traced = jax.make_jaxpr(body)(jax.ShapeDtypeStruct((), np.int64), written, kept)
     arrays, structure = jax.tree.flatten(written)
+    if loop is None:
+        traced = jax.make_jaxpr(body)(jax.ShapeDtypeStruct((), np.int64), written, kept)
+        loop = _compile(traced, len(arrays), capacity)
+    operands = count, *arrays, *jax.tree.leaves(kept)
+    results = _FOR_EACH.bind(*operands, loop=loop, written=len(arrays))
+    return jax.tree.unflatten(structure, results[len(loop.room) :])
+
+
+def loops_in(jaxpr: Any) -> list[Loop]:
+    """The loops that a traced function calls."""
+    equations = (each for eqn in jaxpr.eqns for each in nested_equations(eqn))
+    return [eqn.params["loop"] for eqn in equations if eqn.primitive is _FOR_EACH]
+
+
+def _compile(traced: Any, written: int, capacity: int) -> Loop:
     is_kernel = primitives.target() == "kernel"
     program = ThreadProgram() if is_kernel else LaneProgram()
     try:
-        buffers = _translate_loop(program, traced, len(arrays))
-        loop = Kernel(program, buffers, capacity) if is_kernel else NativeLoop(program)
+        buffers = _translate_loop(program, traced, written)
+        return Kernel(program, buffers, capacity) if is_kernel else NativeLoop(program)
     except Exception as error:  # JAX's primitives are no stable interface, and XLA can stand in
         logging.getLogger("sweeps").debug("left to XLA: %r", error, exc_info=True)
         if isinstance(error, Unsupported):
@@ -55,9 +72,6 @@ def for_each(
         raise Unsupported(f"what JAX {jax.__version__} traces here ({error!r})") from error
     finally:
         program.clear()
-    operands = count, *arrays, *jax.tree.leaves(kept)
-    results = FOR_EACH.bind(*operands, loop=loop, written=len(arrays))
-    return jax.tree.unflatten(structure, results[len(loop.room) :])
 
 
 @np.errstate(all="ignore")
@@ -90,14 +104,12 @@ def _translate_loop(program: LaneProgram, traced: Any, written: int) -> list[Buf
     return buffers
 
 
-def _result_shapes(*operands: Any, loop: NativeLoop | Kernel, written: int) -> list[Any]:
+def _result_shapes(*operands: Any, loop: Loop, written: int) -> list[Any]:
     room = [jax.core.ShapedArray(shape, np.float64) for shape in loop.room]
     return [*room, *operands[1 : 1 + written]]
 
 
-def _on_cpu(
-    context: mlir.LoweringRuleContext, *operands: Any, loop: NativeLoop | Kernel, written: int
-) -> Any:
+def _on_cpu(context: mlir.LoweringRuleContext, *operands: Any, loop: Loop, written: int) -> Any:
     program = emulator.Emulator(loop) if isinstance(loop, Kernel) else loop
     context.module_context.add_keepalive(program)
     key = mlir.ir_constant(np.int64(program.key))
@@ -116,7 +128,7 @@ def _on_gpu(context: mlir.LoweringRuleContext, *operands: Any, loop: Kernel, wri
     return lower(context, *operands)
 
 
-FOR_EACH.multiple_results = True
-FOR_EACH.def_abstract_eval(_result_shapes)
-mlir.register_lowering(FOR_EACH, _on_cpu, platform="cpu")
-mlir.register_lowering(FOR_EACH, _on_gpu, platform="cuda")
+_FOR_EACH.multiple_results = True
+_FOR_EACH.def_abstract_eval(_result_shapes)
+mlir.register_lowering(_FOR_EACH, _on_cpu, platform="cpu")
+mlir.register_lowering(_FOR_EACH, _on_gpu, platform="cuda")

@@ -4,6 +4,7 @@ import ctypes
 import threading
 import weakref
 import zlib
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +22,31 @@ class NativeLoop:
     """A program's instructions, which compile themselves where they are run often."""
 
     def __init__(self, program: LaneProgram) -> None:
+        tables = {table.ctypes.data: table for table in program.tables.values()}
+        # By their addresses, which are among the code's constants: its tables, and LAPACK's names.
+        self._targets: dict[int, Any] = tables | {
+            address: name for name, address in program.routines.items()
+        }
         self.assembly = assemble(program)
         # XLA allocates these: room for the registers, and the lanes' scratch memory.
         self.room = [(self.assembly.registers, LANES), (program.room + 1, LANES)]
+        self._enter()
+
+    def __getstate__(self) -> tuple:
+        """What another process needs. It must be taken before the loop has run."""
+        return self.assembly, self.room, self._targets
+
+    def __setstate__(self, state: tuple) -> None:
+        assembly, self.room, targets = state
+        moved = {
+            old: ffi.lapack_address(target) if isinstance(target, str) else target.ctypes.data
+            for old, target in targets.items()
+        }
+        self._targets = {moved[old]: target for old, target in targets.items()}
+        self.assembly = assembly.with_constants_replaced(moved)
+        self._enter()
+
+    def _enter(self) -> None:
         code, weak_optimise = self.assembly.code, weakref.WeakMethod(self.optimise)
         self.cold = np.flatnonzero(code[:, 0] == CODES["stretch"])  # heads not yet compiled
         self._compiling = threading.Lock()
@@ -33,7 +56,7 @@ class NativeLoop:
             if optimise := weak_optimise():
                 optimise()
 
-        self._addressed: list[object] = [program.tables, hot]  # which the code points to
+        self._addressed: list[object] = [hot]  # which the code points to
         entry, on_hot = machine.interpreter().address("entry"), ctypes.cast(hot, ctypes.c_void_p)
         checksum = zlib.crc32(code[:, 0].tobytes())
         self.key = ffi.enter(self, checksum, entry, code.ctypes.data, on_hot.value or 0)

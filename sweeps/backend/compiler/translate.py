@@ -1,6 +1,5 @@
 """Translate a jaxpr into one lane's program. Calls are inlined, and arrays split into scalars."""
 
-import ctypes
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from sweeps.backend.compiler import arrays, indexing
+from sweeps.backend.compiler import arrays, ffi, indexing
 from sweeps.backend.compiler.arrays import Elements, constant, each, packed, type_of, zeros
 from sweeps.backend.compiler.elementwise import Complex, rule
 from sweeps.backend.compiler.indexing import INDEXING_RULES, Memory, Operand
@@ -236,7 +235,8 @@ def _lapack(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> list[Op
         for i, x in enumerate(scalars, start):
             program.here(f"{kind_of(x)}store", "", address, WORD * i, x, program.mask)
     table = program.table((WORD * np.resize(starts, FORTRAN_ARGUMENTS)).tolist())
-    routine = _lapack_address(eqn.params["routine"])
+    name = eqn.params["routine"]
+    routine = program.routines[name] = ffi.lapack_address(name)
     program.here("fortran", "", address, routine, table, program.mask)
     returned = [
         program.here(f"{kind_of(x)}load", kind_of(x), address, WORD * i)
@@ -244,17 +244,6 @@ def _lapack(program: LaneProgram, eqn: JaxprEqn, args: list[Operand]) -> list[Op
         for i, x in enumerate(arguments[k], starts[k])
     ]
     return _unflatten(returned, [_elements(args[k]) for k in eqn.params["returned"]])
-
-
-def _lapack_address(name: str) -> int:
-    """The address of a routine, which SciPy exports for compiled code."""
-    from scipy import LowLevelCallable
-    from scipy.linalg import cython_lapack
-
-    routine = LowLevelCallable.from_cython(cython_lapack, name)
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    address_in = pointer(("PyCapsule_GetPointer", ctypes.pythonapi))
-    return address_in(routine.function, routine.signature.encode())
 
 
 CONTROL_RULES: dict[str, Callable[[LaneProgram, JaxprEqn, list[Operand]], Any]] = {

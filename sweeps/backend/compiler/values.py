@@ -76,6 +76,7 @@ class LaneProgram:
         self.known: dict[tuple, Value] = {}  # by operation and arguments, for reuse
         self.effects: list[Value] = []
         self.tables: dict[bytes, np.ndarray] = {}  # kept alive, since the code has their addresses
+        self.routines: dict[str, int] = {}  # the addresses of those of LAPACK that it calls
         self.lane, self.scratch = self.here("lane", "i", 0), self.here("scratch", "i", 0)
         self.room = 0  # words of scratch memory that each lane needs
 
