@@ -66,7 +66,8 @@ class Table:
         pool = programs.tuning.widths[0]
         bonus = [0 if stage.integrates else pool for stage in programs.strategy.stages]
         self._bonus = send(np.array([0, -programs.slots, *bonus]), self._device)
-        self._number = cache(lambda number: send(np.int64(number), self._device))
+        # It must not hold `self`: only the garbage collector would then free the table.
+        self._number = cache(lambda number: send(np.int64(number), programs.device))
         shapes = self._places.code, self._bonus, self._number(1)
         self._schedule = small_program(_schedule, shapes, self._device)
         self._visits: dict[tuple[Stage, int], Callable[[Places, SlotQueue], Places]] = {}
