@@ -153,7 +153,8 @@ class Table:
         def zeros(part: jax.ShapeDtypeStruct) -> Array:
             if self._device.platform == "cpu":  # a copy is free there, and `jnp.zeros` compiles
                 return jax.device_put(np.zeros(part.shape), self._device)
-            return jnp.zeros(part.shape, device=self._device)
+            with jax.default_device(self._device):  # or they are made on the CPU, and sent
+                return jax.device_put(jnp.zeros(part.shape), self._device)
 
         return jax.tree.map(zeros, self.programs.parts(layout))
 

@@ -13,7 +13,7 @@ from jax import lax, nn
 from jax.scipy import special, stats
 
 from sweeps.backend.compiling import known_options
-from sweeps.backend.devices import cpu_device
+from sweeps.backend.devices import cpu_device, on_cpu
 from sweeps.backend.jaxprs import nested_equations
 
 EDGES = [0.0, -0.0, 1, -1, 2, -2, 3, 0.5, -0.5, 1.5, 2.5, -2.5, 0.1, 40, -33, 1e-300, -1e-300]
@@ -392,7 +392,8 @@ def equations(family, name):
 
 def compiled(function, *args):
     """Its values, without the time that XLA would take to optimise it."""
-    return jax.device_get(jax.jit(function).lower(*args).compile(quick_options())(*args))
+    with on_cpu():
+        return jax.device_get(jax.jit(function).lower(*args).compile(quick_options())(*args))
 
 
 @cache
