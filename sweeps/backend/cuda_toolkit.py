@@ -20,5 +20,5 @@ def find(file: str) -> Path:
             return path
     raise InputError(
         f"CUDA's {Path(file).name} is not installed. It comes with the extras cuda, cuda13 and "
-        'ptx, as in: pip install "bifurcation-sweeps[cuda]". Or set CUDA_ROOT to the toolkit.'
+        "ptx. Run: pip install nvidia-cuda-nvcc-cu12. Or set CUDA_ROOT to the toolkit's folder."
     )

@@ -267,7 +267,7 @@ def _allow_restart() -> None:
 def _why_no_gpu() -> str:
     import jax
 
-    install = 'An NVIDIA card needs: pip install "bifurcation-sweeps[cuda]".'
+    install = 'An NVIDIA card needs: pip install "jax[cuda12]", or "jax[cuda13]".'
     if jax.config.values["jax_platforms"] == "cpu":
         return f"JAX looks for no GPU, because JAX_PLATFORMS is cpu. Unset it. {install}"
     if _backends.fault:

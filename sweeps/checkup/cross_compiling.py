@@ -34,7 +34,7 @@ from sweeps.grid.definition import Grid
 
 SAMPLE_CELLS = 64  # are swept on the CPU, to learn which stages the grid needs
 
-_INSTALL = 'Run: pip install "bifurcation-sweeps[ptx]"'
+_INSTALL = "Install the extra ptx, or run: pip install jax-cuda12-pjrt nvidia-cuda-nvcc-cu12"
 # An H100, as XLA describes a card. For another, only the compute capability is changed.
 _CARD = """gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048

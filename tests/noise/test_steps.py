@@ -31,7 +31,7 @@ def drawn(seed, paths, steps, states):
 
 
 def ensemble(of, cell, paths, method=None):
-    equation, _, setup = next(noise.setups(of, cell, Settings(method), jax.local_devices()[0]))
+    equation, _, setup = next(noise.setups(of, cell, Settings(method)))
     return noise.PathSampler(equation, setup, paths)
 
 

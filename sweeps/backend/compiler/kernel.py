@@ -24,8 +24,8 @@ PLACE = f"{POINTER} @place({POINTER} %start, i64 %size, i64 %spacing, i64 %offse
 
 _SOURCES = ("argument", "table", "scratch")  # the operations whose result is a buffer's address
 _SCRATCH_BYTES = 1 << 30  # if all threads together would need more, each takes several cells
-# A thread's registers hold 127 numbers, and the stages of a step need four fifths of them.
-_HELD_IN_REGISTERS = 24
+# A thread's registers hold 127 numbers, and a step with tangent vectors needs most of them.
+_HELD_IN_REGISTERS = 16
 _SHARED_WORDS = 48  # of each thread: a block may have 48 KB on every card
 
 
@@ -78,7 +78,7 @@ class _ThreadWriter:
         self._stored: set[Value] = set()  # the buffers that have been stored to
         self._deferred: dict[Value, Value] = {}  # with the buffer of each
         self._parked: dict[Value, int] = {}  # with the word of each
-        self._fetched: dict[Value, str] = {}  # those of both that the current block may use
+        self._fetched: dict[Value, str] = {}  # the deferred loads that the current block may use
 
     def module(self, takes_turns: bool) -> str:
         """The whole text. A thread that `takes_turns` goes on to further cells."""
@@ -153,7 +153,7 @@ end:
         self._names |= {x: f"%{label}.last{i}" for i, x in enumerate(variables)}
         for x in parked:
             self._names[x] = self._operand(x, x.kind)
-            del self._parked[x], self._fetched[x]
+            del self._parked[x]
 
     def _park(self, loop: Region, variables: list[Value]) -> list[Value]:
         """Put those of a loop's variables and invariants in shared memory that it needs last."""
@@ -257,13 +257,12 @@ end:
         if type(x) is not Value:
             bits = bits_of(x) if type(x) is float else int(cast(int, x))
             return f"0x{bits % 2**64:016X}" if kind == "f" else str(bits)
-        if x not in self._parked and x not in self._deferred:
+        if x in self._parked:
+            return self._write_shared(x)
+        if x not in self._deferred:
             return self._names[x]
         if x not in self._fetched:
-            if x in self._parked:
-                name = self._write_shared(x)
-            else:
-                self._write_access(x, name := self._new_name())
+            self._write_access(x, name := self._new_name())
             self._fetched[x] = name
         return self._fetched[x]
 
