@@ -318,3 +318,23 @@ def test_a_delay_with_resets_has_the_exponents_of_exact_steps():
     neutral, chaotic = verdicts(blowflies, level=[1.44704, 0.94008])
     assert neutral.attractor in ("torus", "undecided") and chaotic.attractor == "chaos"
     assert chaotic.lyapunov == pytest.approx(0.021, abs=3 * chaotic.lyapunov_error)
+
+
+@pytest.mark.slow
+def test_the_rounding_of_a_rate_is_no_cycle():
+    """At rest the torque and gravity cancel, and the brake has only their rounding to act on."""
+
+    @model(
+        states={"x": 0.1271, "theta": -2.672},
+        params={"tau": 14.34, "kept": 0.321},
+        signed=["x"],
+        angles=["theta"],
+        delays=["tau"],
+        events=[every(26.68, lambda t, u, p: {"x": p.kept * u.x})],
+    )
+    def braked(t, u, p, past):
+        return 0.01 * (0.5301 - 10.45 * u.x - jnp.sin(u.theta) - past.tau.x), u.x
+
+    found = verdicts(braked, tau=np.linspace(2.317, 14.34, 6)[:, None], kept=[0.321, 0.417, 0.706])
+    assert {cell.attractor for cell in found} == {"equilibrium"}
+    np.testing.assert_allclose([cell.state_mean[1] for cell in found], np.arcsin(0.5301))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sweeps.backend.stages import Counts, Flags, Lanes, Move, PerState, Stage, StateFlags
@@ -18,6 +19,7 @@ from sweeps.classify.thresholds import (
     SIGNED_FLOOR,
     TIGHTEST_RTOL,
     VANISHING_RATE,
+    ZERO_SHARE,
 )
 from sweeps.dynamics.field import NEAR_ZERO
 from sweeps.integrate.flows import ring
@@ -181,16 +183,23 @@ def one_sided_error_floor(
 ) -> PerState:
     """`error_floor`, but next to none for the `one_sided` states that cannot cross zero from `u`.
 
-    The depth of such a state's trough sets the time that it takes to come back.
+    The depth of such a state's trough sets the time that it takes to come back. The others are
+    nudged both ways, since a rate that is only the rounding of a difference has no sign.
     """
     if flow.populations.all():
         return error_floor(flow, largest)
 
-    def outward_rate(is_chosen: Array) -> Array:
-        rates = flow.rates_at(inputs, jnp.where(is_chosen, jnp.sign(u) * NEAR_ZERO, u))
+    def outward_rate(is_chosen: Array, nudged: PerState) -> Array:
+        rates = flow.rates_at(inputs, jnp.where(is_chosen, jnp.sign(u) * NEAR_ZERO, nudged))
         return jnp.where(is_chosen, jnp.sign(u) * rates, 0).sum(axis=0)
 
-    keeps_sign = jax.vmap(outward_rate)(jnp.eye(flow.n, dtype=bool)[..., None]) >= -VANISHING_RATE
+    def keeps_sign_with(nudge: Array) -> StateFlags:
+        nudged = jnp.where(u == jnp.round(u), u, u * (1 + nudge))  # a whole number may hold a mode
+        each_state = jnp.eye(flow.n, dtype=bool)[..., None]
+        return jax.vmap(outward_rate, (0, None))(each_state, nudged) >= -VANISHING_RATE
+
+    nudge = ZERO_SHARE * np.random.default_rng(0).uniform(0.5, 1.5, (flow.n, 1))
+    keeps_sign = jax.vmap(keeps_sign_with)(np.stack([nudge, -nudge])).all(axis=0)
     exact = one_sided & keeps_sign & flow.plain_signed
     return jnp.where(exact, LOWEST_FLOOR, error_floor(flow, largest))
 
