@@ -43,10 +43,8 @@ def run(jobs: Iterable[StrategyJob], outcome: Outcome, device: Device, tick: tab
             for name, values in (verdict | {"steps": num_steps}).items():
                 outcome[name][..., cells if is_whole else job.rows[cells]] = values
         handed_on = outcome["attractor"][job.rows] == Label.MISSING
-        reasons, job = (
-            outcome["reason"][job.rows],
-            job._replace(num_steps=outcome["steps"][job.rows]),
-        )
+        reasons = outcome["reason"][job.rows]
+        job = job._replace(num_steps=outcome["steps"][job.rows])
         tick(-int(handed_on.sum()))
         for reason in np.unique(reasons[handed_on]).tolist():
             assert job.successors is not None

@@ -199,7 +199,7 @@ def one_sided_error_floor(
         return jax.vmap(outward_rate, (0, None))(each_state, nudged) >= -VANISHING_RATE
 
     nudge = ZERO_SHARE * np.random.default_rng(0).uniform(0.5, 1.5, (flow.n, 1))
-    keeps_sign = jax.vmap(keeps_sign_with)(np.stack([nudge, -nudge])).all(axis=0)
+    keeps_sign = jax.vmap(keeps_sign_with)(jnp.stack([nudge, -nudge])).all(axis=0)
     exact = one_sided & keeps_sign & flow.plain_signed
     return jnp.where(exact, LOWEST_FLOOR, error_floor(flow, largest))
 
