@@ -150,7 +150,8 @@ sys.path.insert(0, {str(Path(sweeps.__file__).parents[1])!r})
 signal.signal(signal.SIGINT, signal.default_int_handler)
 heavy = {{"jax", "xarray", "matplotlib", "scipy", "fastapi"}}
 atexit.register(lambda: print(sorted(heavy & sys.modules.keys())))
-from sweeps.cli import main
+from sweeps.cli import devices, main
+devices._may_find_gpu = lambda: False  # with a plugin, as of the extra ptx, JAX has to start first
 main()"""
     return subprocess.run([sys.executable, "-c", script, *words], capture_output=True, text=True)
 
