@@ -89,9 +89,8 @@ def _run_child(backend: str, gpu: "Device | None") -> str:
         return f"its process did not start ({error})"
     if child.returncode < 0:
         return f"it crashed ({signal.strsignal(-child.returncode)})"
-    last_line = ((child.stderr if child.returncode else child.stdout).strip().splitlines() or [""])[
-        -1
-    ]
+    said = child.stderr if child.returncode else child.stdout
+    last_line = (said.strip().splitlines() or [""])[-1]
     if child.returncode == 0 and last_line == AGREES:
         return ""
     return last_line.rstrip(".") or f"it ended with the status {child.returncode} and no answer"

@@ -59,32 +59,33 @@ def enclose(
     graph: Graph, nodes: Iterable[int], input_range: Callable[[Node], Interval]
 ) -> dict[int, Interval]:
     """The interval of each of `nodes`, in which arguments must come before their users."""
-    ranges: dict[int, Interval] = {}
-    with np.errstate(all="ignore"):
-        for number in nodes:
-            node = graph.nodes[number]
-            args = [ranges[arg] for arg in node.args]
-            ranges[number] = input_range(node) if node.op in INPUT_OPS else apply(node, args)
-    return ranges
+    return _walk(graph, nodes, input_range, apply)
 
 
 def values_at(
     graph: Graph, nodes: Iterable[int], input_value: Callable[[Node], Any]
 ) -> dict[int, Any]:
     """As `enclose`, but for plain numbers, at a tenth of the cost. What is not known is NaN."""
+    return _walk(graph, nodes, input_value, _plain_value)
+
+
+def _walk(
+    graph: Graph, nodes: Iterable[int], of_input: Callable[[Node], Any], rule: Callable[..., Any]
+) -> dict[int, Any]:
     values: dict[int, Any] = {}
     with np.errstate(all="ignore"):
         for number in nodes:
             node = graph.nodes[number]
             args = [values[arg] for arg in node.args]
-            if node.op in INPUT_OPS:
-                values[number] = input_value(node)
-            elif node.op in NUMPY_OPS:
-                values[number] = np.asarray(NUMPY_OPS[node.op](*args), float)
-            else:
-                ends = apply(node, list(map(point, args)))
-                values[number] = np.where(ends.is_point, ends.low, np.nan)
+            values[number] = of_input(node) if node.op in INPUT_OPS else rule(node, args)
     return values
+
+
+def _plain_value(node: Node, args: Sequence[Any]) -> Any:
+    if node.op in NUMPY_OPS:
+        return np.asarray(NUMPY_OPS[node.op](*args), float)
+    ends = apply(node, list(map(point, args)))
+    return np.where(ends.is_point, ends.low, np.nan)
 
 
 def apply(node: Node, args: Sequence[Interval]) -> Interval:

@@ -173,11 +173,8 @@ class Programs:
         integers: Any = partial(jax.ShapeDtypeStruct, dtype=np.int64)
         number, per_lane, per_slot = integers(()), integers([runner.lanes]), integers([self.slots])
         if known:
-            runner, writes, changes = (
-                runner._replace(compiled=known.loop),
-                known.writes,
-                known.changes,
-            )
+            runner = runner._replace(compiled=known.loop)
+            writes, changes = known.writes, known.changes
         else:
             changed, _ = one_pool.eval_shape(self._table_shapes(reads), per_lane, per_lane, number)
             changes = {name: tuple(parts) for name, parts in changed.items()}
